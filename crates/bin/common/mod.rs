@@ -1,0 +1,47 @@
+//! What every `main` shares: git's exit codes, and standard input and output as the peer.
+
+use std::fmt::Display;
+use std::io::{self, BufRead, Write};
+use std::process::{self, ExitCode};
+use std::time::Duration;
+
+use clap::error::ErrorKind;
+use packwire_core::wire::{self, Sink, Watchdog};
+use packwire_core::{Error, Result};
+
+const FATAL: u8 = 128;
+const USAGE: u8 = 129;
+
+/// Parses the flags and runs the program. This is its one error boundary.
+pub(crate) fn run<Flags: clap::Parser>(program: impl FnOnce(Flags) -> Result<()>) -> ExitCode {
+    match Flags::try_parse() {
+        Ok(flags) => program(flags).map_or_else(|error| ExitCode::from(fatal(error)), |()| ExitCode::SUCCESS),
+        Err(message) => {
+            let _ = message.print();
+            // git counts `-h` as a usage message.
+            let is_short_help =
+                message.kind() == ErrorKind::DisplayHelp && std::env::args_os().any(|argument| argument == "-h");
+            ExitCode::from(if message.use_stderr() || is_short_help { USAGE } else { 0 })
+        }
+    }
+}
+
+fn fatal(message: impl Display) -> u8 {
+    // One write, so that the line is not mixed with the client's on a shared terminal.
+    let _ = io::stderr().write_all(format!("fatal: {message}\n").as_bytes());
+    FATAL
+}
+
+/// Runs `service` on standard input and output. The process ends if the peer keeps it
+/// waiting for `timeout_seconds`, unless that is zero.
+pub(crate) fn on_standard_streams(
+    timeout_seconds: u64,
+    service: impl FnOnce(&mut dyn BufRead, &mut dyn Sink) -> Result<()>,
+) -> Result<()> {
+    let give_up =
+        move || process::exit(fatal(format_args!("timed out after {timeout_seconds} s without activity")).into());
+    let watchdog = (timeout_seconds > 0).then(|| Watchdog::start(Duration::from_secs(timeout_seconds), give_up));
+    let watchdog = watchdog.transpose().map_err(|error| Error::Setup(format!("cannot start the timer: {error}")))?;
+    let (mut input, mut output) = wire::standard_streams(watchdog).map_err(Error::Connection)?;
+    service(&mut input, &mut output)
+}

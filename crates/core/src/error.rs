@@ -1,0 +1,64 @@
+//! The one error type, split by whose fault it is.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use crate::hash::ObjectId;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The peer broke the protocol, or asked for something it may not have.
+    #[error("{0}")]
+    Request(String),
+    /// Reading from or writing to the peer failed.
+    #[error("the remote end hung up unexpectedly{}", hang_up_detail(.0))]
+    Connection(io::Error),
+    /// The operator's settings, or the repository's layout, cannot be used.
+    #[error("{0}")]
+    Setup(String),
+    /// Stored data does not follow its format.
+    #[error("{0}")]
+    Corrupt(String),
+    /// Objects that the repository should hold are absent. `ids` is never empty.
+    #[error("{what} {}", .ids[0])]
+    Missing { what: &'static str, ids: Vec<ObjectId> },
+    #[error("unable to access '{}': {source}", .path.display())]
+    File { path: PathBuf, source: io::Error },
+}
+
+impl Error {
+    pub(crate) fn corrupt(message: impl Into<String>) -> Self {
+        Self::Corrupt(message.into())
+    }
+
+    pub(crate) fn file(path: &Path, source: io::Error) -> Self {
+        Self::File { path: path.to_owned(), source }
+    }
+
+    pub(crate) fn missing(id: ObjectId) -> Self {
+        Self::Missing { what: "unable to read", ids: vec![id] }
+    }
+
+    /// The peer closed the connection where the protocol needs more.
+    pub fn hung_up() -> Self {
+        Self::Connection(io::ErrorKind::UnexpectedEof.into())
+    }
+
+    /// Says where corrupt data was found. Other errors already name their subject.
+    pub(crate) fn within(self, place: impl std::fmt::Display) -> Self {
+        match self {
+            Self::Corrupt(reason) => Self::Corrupt(format!("{place} is corrupt: {reason}")),
+            other => other,
+        }
+    }
+}
+
+fn hang_up_detail(cause: &io::Error) -> String {
+    match cause.kind() {
+        io::ErrorKind::UnexpectedEof | io::ErrorKind::BrokenPipe => String::new(),
+        _ => format!(": {cause}"),
+    }
+}

@@ -1,0 +1,150 @@
+//! Deltas: an object written as copies from a base and inserted bytes.
+
+mod encode;
+
+use std::ops::Range;
+
+pub(crate) use encode::BaseIndex;
+
+use super::take_size_varint;
+use crate::error::{Error, Result};
+
+pub(crate) enum Instruction<'a> {
+    Copy(Range<usize>),
+    Insert(&'a [u8]),
+}
+
+/// A delta's sizes and its unread instructions.
+#[derive(Clone, Copy)]
+pub(crate) struct Delta<'a> {
+    base_size: u64,
+    pub(crate) result_size: u64,
+    instructions: &'a [u8],
+}
+
+impl<'a> Delta<'a> {
+    /// The most bytes that the two sizes take.
+    pub(crate) const MAX_HEADER: usize = 18;
+
+    pub(crate) fn parse(mut bytes: &'a [u8]) -> Result<Self> {
+        let sizes = take_size_varint(&mut bytes).zip(take_size_varint(&mut bytes));
+        let (base_size, result_size) = sizes.ok_or_else(|| Error::corrupt("bad delta header"))?;
+        Ok(Self { base_size, result_size, instructions: bytes })
+    }
+
+    /// The next instruction. `None` at the end, and before a malformed one.
+    #[inline]
+    pub(crate) fn next_instruction(&mut self) -> Option<Instruction<'a>> {
+        let (&code, mut rest) = self.instructions.split_first()?;
+        let instruction = if code & 0x80 == 0 {
+            Instruction::Insert(rest.split_off(..usize::from(code)).filter(|_| code != 0)?)
+        } else {
+            let mut fields = 0u64;
+            for byte in (0..7).filter(|byte| code & 1 << byte != 0) {
+                fields |= u64::from(*rest.split_off_first()?) << (8 * byte);
+            }
+            let start = fields as u32 as usize;
+            let len = if fields >> 32 == 0 { 0x10000 } else { (fields >> 32) as usize };
+            Instruction::Copy(start..start.checked_add(len)?)
+        };
+        self.instructions = rest;
+        Some(instruction)
+    }
+
+    /// Replaces the contents of `out` with the object that the delta makes from `base`.
+    pub(crate) fn apply(mut self, base: &[u8], out: &mut Vec<u8>) -> Result<()> {
+        if self.measure(base.len()) != Some(self.result_size) {
+            return Err(Error::corrupt("the delta does not fit its base"));
+        }
+        out.clear();
+        out.try_reserve(self.result_size as usize).map_err(|_| Error::corrupt("the object does not fit in memory"))?;
+        while let Some(instruction) = self.next_instruction() {
+            out.extend_from_slice(match instruction {
+                Instruction::Copy(range) => &base[range],
+                Instruction::Insert(bytes) => bytes,
+            });
+        }
+        Ok(())
+    }
+
+    /// The size that the instructions really produce, if they are all sound.
+    fn measure(mut self, base_len: usize) -> Option<u64> {
+        let mut size = 0;
+        while let Some(instruction) = self.next_instruction() {
+            size += match instruction {
+                Instruction::Copy(range) if range.end > base_len => return None,
+                Instruction::Copy(range) => range.len() as u64,
+                Instruction::Insert(bytes) => bytes.len() as u64,
+            };
+        }
+        (self.instructions.is_empty() && self.base_size == base_len as u64).then_some(size)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn apply(base: &[u8], delta: &[u8]) -> Result<Vec<u8>> {
+        let mut out = Vec::new();
+        Delta::parse(delta)?.apply(base, &mut out).map(|()| out)
+    }
+
+    fn encode(base: &[u8], target: &[u8], limit: usize) -> Option<Vec<u8>> {
+        let mut delta = Vec::new();
+        BaseIndex::new(base).encode(base, target, limit, &mut delta).then_some(delta)
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded())]
+
+        #[test]
+        fn edits_round_trip(base in vec(0u8..4, 0..3000), edits in vec((any::<usize>(), 0usize..200, vec(any::<u8>(), 0..200)), 0..6)) {
+            let mut target = base.clone();
+            for (place, removed, inserted) in edits {
+                let start = place % (target.len() + 1);
+                target.splice(start..target.len().min(start + removed), inserted);
+            }
+            let delta = encode(&base, &target, usize::MAX).unwrap();
+            prop_assert_eq!(apply(&base, &delta).unwrap(), &target[..]);
+            prop_assert_eq!(encode(&base, &target, delta.len() - 1), None);
+        }
+
+        #[test]
+        fn a_small_edit_gives_a_small_delta(base in vec(any::<u8>(), 1000..5000), place in 0usize..1000) {
+            let mut target = base.clone();
+            target.insert(place, 7);
+            prop_assert!(encode(&base, &target, usize::MAX).unwrap().len() < 40);
+        }
+
+        #[test]
+        fn any_bytes_give_the_declared_size_or_an_error(base in vec(any::<u8>(), 0..100), size in 0u8..128, body in vec(any::<u8>(), 0..12)) {
+            if let Ok(result) = apply(&base, &[&[base.len() as u8, size][..], &body].concat()) {
+                prop_assert_eq!(result.len(), usize::from(size));
+            }
+        }
+    }
+
+    #[test]
+    fn copies_longer_than_one_instruction() {
+        let base: Vec<u8> = (0..300_000u32).flat_map(u32::to_le_bytes).collect();
+        assert!(apply(&base, &encode(&base, &base[3..], 200).unwrap()).unwrap() == base[3..]);
+    }
+
+    #[test]
+    fn unsound_deltas_are_refused() {
+        assert_eq!(apply(b"abc", b"\x03\x03\x91\x01\x02\x01x").unwrap(), b"bcx");
+        for bad in [
+            &b"\x03\x03\x91\x01\x03"[..],
+            b"\x04\x01\x01x",
+            b"\x03\x00\x00",
+            b"\x03\xff\xff\xff\xff\xff\x7f\x01x",
+            b"\x03\x02\x02x",
+        ] {
+            assert!(apply(b"abc", bad).is_err(), "{bad:?}");
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! zlib streams, with state that is reused from one object to the next.
+
+use zlib_rs::{Deflate, DeflateFlush, Inflate, InflateFlush, Status};
+
+use crate::error::{Error, Result};
+
+const WINDOW_BITS: u8 = 15;
+
+pub(crate) struct Inflater {
+    state: Inflate,
+    finished: bool,
+}
+
+impl Inflater {
+    pub(crate) fn new() -> Self {
+        Self { state: Inflate::new(true, WINDOW_BITS), finished: false }
+    }
+
+    pub(crate) fn restart(&mut self) {
+        self.state.reset(true);
+        self.finished = false;
+    }
+
+    /// Fills `out` from `input`, and returns how much it wrote. That is less than the whole
+    /// only at the end of the stream.
+    pub(crate) fn fill(&mut self, input: &mut &[u8], out: &mut [u8]) -> Result<usize> {
+        // The library counts each call in 32 bits.
+        const MOST_PER_CALL: usize = 1 << 30;
+        let mut written = 0;
+        while !self.finished && written < out.len() {
+            let before = (self.state.total_in(), self.state.total_out());
+            let end = out.len().min(written + MOST_PER_CALL);
+            let status = self
+                .state
+                .decompress(&input[..input.len().min(MOST_PER_CALL)], &mut out[written..end], InflateFlush::Finish)
+                .map_err(|error| Error::corrupt(format!("inflate: {}", error.as_str())))?;
+            let (used, made) = (self.state.total_in() - before.0, self.state.total_out() - before.1);
+            *input = &input[used as usize..];
+            written += made as usize;
+            self.finished = status == Status::StreamEnd;
+            if !self.finished && used == 0 && made == 0 {
+                return Err(Error::corrupt("inflate: the data is cut short"));
+            }
+        }
+        Ok(written)
+    }
+
+    /// Inflates one whole stream, which must hold `size` bytes, into `out`.
+    pub(crate) fn inflate(&mut self, input: &[u8], size: u64, out: &mut Vec<u8>) -> Result<()> {
+        self.restart();
+        out.clear();
+        self.finish(input, size, out)
+    }
+
+    /// Appends the rest of the stream to `out`, which must then hold `size` bytes.
+    pub(crate) fn finish(&mut self, mut input: &[u8], size: u64, out: &mut Vec<u8>) -> Result<()> {
+        // The fast inflate loop stops this far from the end of its buffer.
+        const SLACK: u64 = 320;
+        // The declared size is believed only this far beyond the bytes that have appeared.
+        const FIRST_STEP: u64 = 1 << 20;
+        while !self.finished && out.len() as u64 <= size {
+            let start = out.len();
+            let step = ((size - start as u64).min(FIRST_STEP.max(start as u64)) + SLACK) as usize;
+            out.try_reserve_exact(step).map_err(|_| Error::corrupt("the object does not fit in memory"))?;
+            out.resize(start + step, 0);
+            let made = self.fill(&mut input, &mut out[start..])?;
+            out.truncate(start + made);
+        }
+        check_size(out.len() as u64, size)
+    }
+
+    /// Passes the rest of the stream, which must be `size` bytes, to `consume` in pieces.
+    pub(crate) fn stream(
+        &mut self,
+        mut input: &[u8],
+        size: u64,
+        consume: &mut dyn FnMut(&[u8]) -> Result<()>,
+    ) -> Result<()> {
+        let mut piece = vec![0; size.saturating_add(1).min(128 << 10) as usize];
+        let mut total = 0;
+        while !self.finished && total <= size {
+            let made = self.fill(&mut input, &mut piece)?;
+            total += made as u64;
+            consume(&piece[..made])?;
+        }
+        check_size(total, size)
+    }
+}
+
+fn check_size(actual: u64, declared: u64) -> Result<()> {
+    if actual == declared { Ok(()) } else { Err(Error::corrupt("its size is not the declared one")) }
+}
+
+pub(crate) struct Deflater(Deflate);
+
+impl Deflater {
+    /// `level` is 0 to 9, or -1 for the default.
+    pub(crate) fn new(level: i32) -> Self {
+        Self(Deflate::new(level, true, WINDOW_BITS))
+    }
+
+    /// Appends `data` to `out` as one whole stream.
+    pub(crate) fn deflate(&mut self, data: &[u8], out: &mut Vec<u8>) {
+        self.restart();
+        self.feed(data, true, out);
+    }
+
+    pub(crate) fn restart(&mut self) {
+        self.0.reset();
+    }
+
+    /// Adds `data` to the stream, and ends it if this is the `last` piece.
+    pub(crate) fn feed(&mut self, mut data: &[u8], last: bool, out: &mut Vec<u8>) {
+        const MOST_PER_CALL: usize = 1 << 20;
+        while last || !data.is_empty() {
+            let piece = &data[..data.len().min(MOST_PER_CALL)];
+            let flush = if last && piece.len() == data.len() { DeflateFlush::Finish } else { DeflateFlush::NoFlush };
+            let (start, before) = (out.len(), (self.0.total_in(), self.0.total_out()));
+            out.resize(start + piece.len() / 2 + 4096, 0);
+            let status = self.0.compress(piece, &mut out[start..], flush).expect("deflate accepts any input");
+            data = &data[(self.0.total_in() - before.0) as usize..];
+            out.truncate(start + (self.0.total_out() - before.1) as usize);
+            if status == Status::StreamEnd {
+                break;
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_declared_size_must_be_the_real_one() {
+        let data: Vec<u8> = (0..3_000_000u32).map(|number| (number % 253) as u8).collect();
+        let (mut packed, mut out) = (Vec::new(), Vec::new());
+        Deflater::new(1).deflate(&data, &mut packed);
+        let mut inflater = Inflater::new();
+        for wrong in [0, 2_999_999, 3_000_001, u64::MAX] {
+            assert!(inflater.inflate(&packed, wrong, &mut out).is_err());
+            assert!(out.capacity() < 3 * data.len());
+        }
+        assert!(inflater.inflate(&packed[..packed.len() - 1], 3_000_000, &mut out).is_err());
+        inflater.inflate(&packed, 3_000_000, &mut out).unwrap();
+        assert!(out == data);
+    }
+}

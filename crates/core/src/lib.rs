@@ -1,0 +1,40 @@
+//! What two or more packwire programs share.
+//!
+//! The modules are layers, and each uses only those listed before it.
+
+mod environment;
+mod error;
+mod file;
+mod hash;
+mod mapped;
+mod parallel;
+pub mod text;
+pub mod trace;
+
+pub mod wire;
+
+pub mod config;
+
+mod format;
+mod object;
+
+pub mod store;
+
+pub mod refs;
+
+mod repository;
+
+pub mod history;
+
+pub mod packgen;
+
+pub mod protocol;
+
+#[cfg(test)]
+mod testing;
+
+pub use environment::Environment;
+pub use error::{Error, Result};
+pub use hash::{HashKind, ObjectId};
+pub use object::Kind;
+pub use repository::{PathRule, Repository};

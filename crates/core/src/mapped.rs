@@ -1,0 +1,68 @@
+//! Memory-mapped files.
+#![allow(unsafe_code)]
+
+use std::fs::File;
+use std::ops::{Deref, Range};
+use std::path::Path;
+
+use memmap2::{Mmap, UncheckedAdvice};
+
+use crate::error::{Error, Result};
+use crate::file;
+
+/// A read-only view of a file that git replaces by renaming and never changes in place.
+pub(crate) struct Mapped(Mmap);
+
+impl Mapped {
+    pub(crate) fn open(path: &Path) -> Result<Option<Self>> {
+        file::open(path)?.map(|(file, _)| Self::of(&file, path)).transpose()
+    }
+
+    pub(crate) fn of(file: &File, path: &Path) -> Result<Self> {
+        // SAFETY: packs, indexes, loose objects and ref tables are written once under a
+        // temporary name. Deleting or replacing one leaves this mapping as it was.
+        unsafe { Mmap::map(file) }.map(Self).map_err(|error| Error::file(path, error))
+    }
+
+    pub(crate) fn frozen(&self, range: Range<usize>) -> Frozen<'_> {
+        Frozen(&self.0[range])
+    }
+
+    /// Takes a range that is done with out of this process's resident memory.
+    pub(crate) fn release(&self, range: Range<usize>) {
+        assert!(range.start <= range.end && range.end <= self.0.len());
+        // SAFETY: the range lies in a shared, read-only file mapping, where a later access
+        // brings back the same bytes. Failure only leaves the pages resident.
+        let _ = unsafe { self.0.unchecked_advise_range(UncheckedAdvice::DontNeed, range.start, range.len()) };
+    }
+}
+
+impl Deref for Mapped {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+/// Bytes whose memory is never written again, even after the borrow ends. The kernel may
+/// hand such pages to a pipe's reader without copying them.
+#[derive(Clone, Copy)]
+pub struct Frozen<'a>(&'a [u8]);
+
+impl<'a> Frozen<'a> {
+    /// `bytes` must be a constant, not leaked heap.
+    pub(crate) const fn constant(bytes: &'static [u8]) -> Self {
+        Self(bytes)
+    }
+
+    pub fn bytes(self) -> &'a [u8] {
+        self.0
+    }
+
+    pub(crate) fn split_at(self, middle: usize) -> (Self, Self) {
+        let (head, tail) = self.0.split_at(middle);
+        (Self(head), Self(tail))
+    }
+}

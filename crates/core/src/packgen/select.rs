@@ -1,0 +1,212 @@
+//! Choosing the objects of a pack: tips, then commits, then their contents, then tags.
+
+use super::filter::Limits;
+use super::{PackRequest, PackSettings, Progress};
+use crate::error::{Error, Result};
+use crate::hash::ObjectId;
+use crate::history::{Bitmaps, Commits, Found, commits_between};
+use crate::object::Kind;
+use crate::store::{ObjectSet, ObjectStore, Reader, Slot};
+
+/// The objects that a pack will hold.
+pub struct Selection<'s> {
+    pub(super) store: &'s ObjectStore,
+    pub(super) request: &'s PackRequest,
+    pub(super) settings: PackSettings,
+    pub(super) limits: Limits,
+    pub(super) bitmaps: Option<Bitmaps<'s>>,
+    pub(super) send: ObjectSet,
+    /// Objects that the reader is known to have. It has many more.
+    pub(super) held: ObjectSet,
+    /// The trees and blobs that a walk found. Not all of them are sent.
+    pub(super) trees: Vec<Found>,
+    pub(super) blobs: Vec<Found>,
+    /// The reader's versions of the paths that have changed.
+    pub(super) held_versions: Vec<Found>,
+}
+
+/// Objects named in a request, with their tags peeled off.
+#[derive(Default)]
+pub(super) struct Tips {
+    pub(super) commits: Vec<Slot>,
+    pub(super) trees: Vec<Slot>,
+    /// Blobs and tags.
+    others: Vec<Slot>,
+}
+
+impl Tips {
+    fn add(&mut self, reader: &mut Reader<'_>, id: &ObjectId) -> Result<()> {
+        let peeled = reader.peel_chain(reader.store.slot(id))?;
+        self.others.extend(peeled.tags);
+        match peeled.kind {
+            Kind::Commit => self.commits.push(peeled.slot),
+            Kind::Tree => self.trees.push(peeled.slot),
+            Kind::Blob | Kind::Tag => self.others.push(peeled.slot),
+        }
+        Ok(())
+    }
+
+    fn all(&self) -> impl Iterator<Item = Slot> {
+        self.commits.iter().chain(&self.trees).chain(&self.others).copied()
+    }
+}
+
+/// The root trees that the commit walk leaves to be looked into.
+pub(super) struct Roots {
+    pub(super) wanted: Vec<Slot>,
+    /// Of the reader's commits next to the wanted ones.
+    pub(super) edges: Vec<Slot>,
+    /// Of the reader's commits whose contents must all be found.
+    pub(super) held: Vec<Slot>,
+}
+
+impl<'s> Selection<'s> {
+    pub fn new(
+        store: &'s ObjectStore,
+        request: &'s PackRequest,
+        settings: PackSettings,
+        progress: &Progress<'_>,
+    ) -> Result<Self> {
+        let limits = Limits::of(request.filter.as_ref());
+        // Bitmaps know neither paths nor depths, and reach past any cut.
+        let bitmaps_apply = request.shallow.is_empty()
+            && request.sparse_patterns.is_empty()
+            && matches!(limits.tree_depth, 0 | u64::MAX);
+        let mut selection = Self {
+            store,
+            request,
+            settings,
+            limits,
+            bitmaps: (settings.use_bitmaps && bitmaps_apply).then(|| Bitmaps::open(store)).flatten(),
+            send: ObjectSet::new(store),
+            held: ObjectSet::new(store),
+            trees: Vec::new(),
+            blobs: Vec::new(),
+            held_versions: Vec::new(),
+        };
+        let mut commits = Commits::new(store, request.shallow.iter().copied());
+        let (wants, haves) = read_tips(&mut commits.reader, request)?;
+        let mut roots = selection.select_commits(&mut commits, &wants, &haves)?;
+        drop(commits);
+        progress.advance(selection.send.len());
+        roots.held.extend(&haves.trees);
+        selection.select_contents(roots, &wants.trees, progress)?;
+        selection.held.extend(haves.all());
+        selection.send.remove_all(&selection.held);
+        selection.add_tips(&wants, &haves);
+        selection.check_presence()?;
+        selection.add_tags()?;
+        Ok(selection)
+    }
+
+    pub fn contains(&self, id: &ObjectId) -> bool {
+        self.send.contains(self.store.slot(id))
+    }
+
+    /// Takes out an object that the reader will get by other means. False if it was not in.
+    pub fn leave_out(&mut self, id: &ObjectId) -> bool {
+        let was_in = self.contains(id);
+        self.send.remove(self.store.slot(id));
+        was_in
+    }
+
+    fn select_commits(&mut self, commits: &mut Commits<'_>, wants: &Tips, haves: &Tips) -> Result<Roots> {
+        let (walked, mut held_commits) = match self.select_with_bitmaps(commits, wants, haves)? {
+            Some(outcome) => outcome,
+            None => (commits_between(commits, &wants.commits, &haves.commits, 0, &self.held)?, Vec::new()),
+        };
+        let mut roots = Roots { wanted: Vec::with_capacity(walked.len()), edges: Vec::new(), held: Vec::new() };
+        let mut edges = Vec::new();
+        for &slot in &walked {
+            let commit = commits.get(slot)?;
+            roots.wanted.push(commit.tree);
+            edges.extend(commit.parents.iter().filter(|&&parent| self.held.contains(parent)));
+        }
+        if !self.request.shallow.is_empty() {
+            // Across a cut the reader's commits are not next to ours, but are still alike.
+            edges.extend(&haves.commits);
+        }
+        if !self.request.shallow.is_empty() || !self.settings.changed_paths_only {
+            held_commits.extend(&edges);
+        }
+        for (slots, trees) in [(edges, &mut roots.edges), (held_commits, &mut roots.held)] {
+            for slot in slots {
+                trees.extend(commits.get_if_present(slot)?.map(|commit| commit.tree));
+            }
+        }
+        if self.limits.allows(Kind::Commit) {
+            self.send.extend(walked);
+        }
+        Ok(roots)
+    }
+
+    /// Fills `held` and `send` from bitmaps. Returns the wanted commits and the reader's
+    /// commits whose trees are still to be walked, or `None` if bitmaps are of no use.
+    fn select_with_bitmaps(
+        &mut self,
+        commits: &mut Commits<'_>,
+        wants: &Tips,
+        haves: &Tips,
+    ) -> Result<Option<(Vec<Slot>, Vec<Slot>)>> {
+        let Some(bitmaps) = &self.bitmaps else { return Ok(None) };
+        let mut held_commits = bitmaps.cover(commits, &haves.commits, None, &self.held)?;
+        let reached_a_bitmap = self.held.len() > 0;
+        self.held.extend(held_commits.iter().copied());
+        let walked = bitmaps.cover(commits, &wants.commits, Some(&self.held), &self.send)?;
+        // A bitmap on the wanted side brings in all of history, so then all that the reader
+        // has must be known. Otherwise that is only worth it if little is left to walk.
+        if self.send.len() == 0 && (self.settings.boundary_only || !reached_a_bitmap) {
+            held_commits.clear();
+        }
+        Ok(Some((walked, held_commits)))
+    }
+
+    /// What is asked for by id passes every filter. The reader may lack a tree or a blob
+    /// that its commits reach, so only a `have` of that very object keeps one back.
+    fn add_tips(&mut self, wants: &Tips, haves: &Tips) {
+        let named_haves = ObjectSet::new(self.store);
+        named_haves.extend(haves.all());
+        self.send.extend(wants.commits.iter().copied().filter(|&slot| !self.held.contains(slot)));
+        self.send.extend(wants.trees.iter().chain(&wants.others).copied().filter(|&slot| !named_haves.contains(slot)));
+    }
+
+    /// The pack's header gives the count, so this must be settled before it starts.
+    fn check_presence(&mut self) -> Result<()> {
+        let mut missing = Vec::new();
+        for slot in self.send.iter_from(Slot(self.store.catalog.slot_count())) {
+            missing.extend((!self.store.exists(slot)?).then_some(slot));
+        }
+        self.drop_missing(&missing, "unable to read")
+    }
+
+    pub(super) fn drop_missing(&mut self, missing: &[Slot], what: &'static str) -> Result<()> {
+        if !missing.is_empty() && !self.request.omit_missing {
+            return Err(Error::Missing { what, ids: missing.iter().map(|&slot| self.store.id(slot)).collect() });
+        }
+        missing.iter().for_each(|&slot| self.send.remove(slot));
+        Ok(())
+    }
+
+    fn add_tags(&mut self) -> Result<()> {
+        let mut reader = self.store.reader();
+        for (tag, target) in &self.request.tags {
+            let tag = self.store.slot(tag);
+            if !self.send.contains(tag) && self.contains(target) {
+                self.send.extend(reader.peel_chain(tag)?.tags);
+            }
+        }
+        Ok(())
+    }
+}
+
+fn read_tips(reader: &mut Reader<'_>, request: &PackRequest) -> Result<(Tips, Tips)> {
+    let (mut wants, mut haves) = (Tips::default(), Tips::default());
+    request.wants.iter().try_for_each(|id| wants.add(reader, id))?;
+    for id in &request.haves {
+        match haves.add(reader, id) {
+            Ok(()) | Err(Error::Missing { .. }) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok((wants, haves))
+}

@@ -1,0 +1,37 @@
+//! The parts of git's protocol that fetching and pushing share.
+
+mod advertisement;
+mod hidden;
+mod visible;
+
+pub use advertisement::Advertisement;
+pub use visible::VisibleRefs;
+
+use crate::environment::Environment;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Version {
+    #[default]
+    V0 = 0,
+    V1 = 1,
+    V2 = 2,
+}
+
+impl Version {
+    /// The highest known version that `GIT_PROTOCOL` asks for.
+    pub fn requested(environment: &Environment) -> Self {
+        let parameters = environment.get("GIT_PROTOCOL").unwrap_or_default().split(|&byte| byte == b':');
+        let version = |parameter: &[u8]| match parameter {
+            b"version=1" => Self::V1,
+            b"version=2" => Self::V2,
+            _ => Self::V0,
+        };
+        parameters.map(version).max().unwrap_or_default()
+    }
+}
+
+/// The value of the `agent` capability, which `GIT_USER_AGENT` overrides.
+pub fn agent(environment: &Environment) -> String {
+    let name = environment.get("GIT_USER_AGENT").unwrap_or(concat!("packwire/", env!("CARGO_PKG_VERSION")).as_bytes());
+    name.trim_ascii().iter().map(|&byte| if byte.is_ascii_graphic() { byte.into() } else { '.' }).collect()
+}

@@ -1,0 +1,134 @@
+//! The refs as a peer sees them: inside its namespace, and without the hidden ones.
+
+use bstr::ByteSlice;
+
+use super::hidden::HiddenRefs;
+use crate::error::{Error, Result};
+use crate::hash::ObjectId;
+use crate::object::{Header, Kind};
+use crate::refs::{self, Peel, Prefixes, Ref, Resolved};
+use crate::repository::Repository;
+use crate::store::Reader;
+use crate::text::Quoted;
+
+/// Every name that goes in or comes out is without the namespace.
+pub struct VisibleRefs<'r> {
+    repository: &'r Repository,
+    /// Empty, or `refs/namespaces/NAME/` once for each level.
+    namespace: Vec<u8>,
+    hidden: HiddenRefs,
+    reader: std::cell::RefCell<Option<Reader<'r>>>,
+}
+
+impl<'r> VisibleRefs<'r> {
+    /// `section` names the service's own `hideRefs` setting, such as `uploadpack`.
+    pub fn new(repository: &'r Repository, section: &str) -> Result<Self> {
+        let written = repository.environment().get("GIT_NAMESPACE").unwrap_or_default();
+        let levels = written.split_str("/").filter(|level| !level.is_empty());
+        let namespace = bstr::concat(levels.flat_map(|level| [b"refs/namespaces/", level, b"/"]));
+        if !written.is_empty() && !namespace.strip_suffix(b"/").is_some_and(refs::is_valid_name) {
+            return Err(Error::Setup(format!("bad git namespace path {}", Quoted(written))));
+        }
+        let hidden = HiddenRefs::read(repository.config(), section, &namespace)?;
+        Ok(Self { repository, namespace, hidden, reader: Default::default() })
+    }
+
+    /// The same namespace with nothing hidden.
+    pub fn with_hidden(&self) -> Self {
+        Self {
+            repository: self.repository,
+            namespace: self.namespace.clone(),
+            hidden: HiddenRefs::default(),
+            reader: Default::default(),
+        }
+    }
+
+    /// `None` if the name is hidden or bad, or the ref is damaged.
+    pub fn resolve(&self, name: &[u8]) -> Result<Option<Resolved>> {
+        let full_name = [&self.namespace, name].concat();
+        // Other files in the git directory, such as ORIG_HEAD, are never listed either.
+        if self.hidden.hides(&full_name) || !(name == b"HEAD" || name.starts_with(b"refs/")) {
+            return Ok(None);
+        }
+        let mut resolved = self.repository.refs.resolve(&full_name)?;
+        if let Some(Resolved { target, .. }) = &mut resolved {
+            *target = target.as_deref().and_then(|target| self.shown_name(target)).map(<[u8]>::to_vec);
+        }
+        Ok(resolved)
+    }
+
+    /// The ids of the refs that a short name such as `main` can mean, in git's order.
+    pub fn expand(&self, short_name: &[u8]) -> Result<Vec<ObjectId>> {
+        const FORMS: [(&str, &str); 6] = [
+            ("", ""),
+            ("refs/", ""),
+            ("refs/tags/", ""),
+            ("refs/heads/", ""),
+            ("refs/remotes/", ""),
+            ("refs/remotes/", "/HEAD"),
+        ];
+        let find = |(before, after): &(&str, &str)| {
+            let name = [before.as_bytes(), short_name, after.as_bytes()].concat();
+            Ok(self.resolve(&name)?.and_then(|resolved| resolved.id))
+        };
+        FORMS.iter().map(find).filter_map(Result::transpose).collect()
+    }
+
+    /// Visits in order HEAD and the refs under `refs/` that start with one of `prefixes`.
+    pub fn for_each(&self, prefixes: &[&[u8]], mut visit: impl FnMut(Ref<'_>) -> Result<()>) -> Result<()> {
+        if prefixes.iter().any(|prefix| b"HEAD".starts_with(prefix))
+            && let Some(Resolved { target, id: Some(id) }) = self.resolve(b"HEAD")?
+        {
+            visit(Ref { name: b"HEAD", id, target: target.as_deref(), peel: Peel::Unknown })?;
+        }
+        let wanted: Prefixes = prefixes.iter().map(|prefix| [&self.namespace, *prefix].concat()).collect();
+        let wanted = wanted.within(&[&self.namespace[..], b"refs/"].concat());
+        self.repository.refs.for_each(&wanted, &self.hidden.whole_folders(), |found| {
+            if self.hidden.hides(found.name) {
+                return Ok(());
+            }
+            let target = found.target.and_then(|target| self.shown_name(target));
+            visit(Ref { name: &found.name[self.namespace.len()..], target, ..found })
+        })
+    }
+
+    fn shown_name<'n>(&self, full_name: &'n [u8]) -> Option<&'n [u8]> {
+        full_name.strip_prefix(&self.namespace[..])
+    }
+
+    /// The object behind an annotated tag. `None` for any other ref, and for a broken tag.
+    #[inline]
+    pub fn peel(&self, found: &Ref<'_>) -> Result<Option<ObjectId>> {
+        match found.peel {
+            Peel::NotATag => Ok(None),
+            Peel::To(id) => Ok(Some(id)),
+            Peel::Unknown => self.with_reader(|reader| match reader.peel_id(&found.id) {
+                Err(Error::Missing { .. } | Error::Corrupt(_)) => Ok(None),
+                other => other,
+            }),
+        }
+    }
+
+    /// The patterns that a `sparse:oid` filter names with an expression such as `main:path`.
+    pub fn sparse_patterns(&self, expression: &[u8]) -> Result<Vec<u8>> {
+        const MAX_SIZE: u64 = 1 << 20;
+        self.with_reader(|reader| {
+            let slot = reader.resolve_revision(expression, |name| Ok(self.expand(name)?.first().copied()))?;
+            let slot =
+                slot.ok_or_else(|| Error::Request(format!("unable to access sparse blob in {}", Quoted(expression))))?;
+            let refuse = |reason| {
+                Err(Error::Request(format!("unable to parse sparse filter data in {}: {reason}", Quoted(expression))))
+            };
+            match reader.header(slot)? {
+                Header { kind: Kind::Blob, size: ..=MAX_SIZE } => Ok(reader.read(slot)?.data.to_vec()),
+                Header { kind: Kind::Blob, .. } => refuse("it is over 1 MiB"),
+                _ => refuse("it is not a blob"),
+            }
+        })
+    }
+
+    fn with_reader<T>(&self, read: impl FnOnce(&mut Reader<'r>) -> Result<T>) -> Result<T> {
+        let store = self.repository.objects()?;
+        read(self.reader.borrow_mut().get_or_insert_with(|| store.reader()))
+    }
+}

@@ -1,0 +1,117 @@
+//! The files format: a file for each ref, over `packed-refs`.
+//!
+//! `git pack-refs` writes the packed file before it deletes loose ones. Reading in the
+//! opposite order therefore never misses a ref.
+
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+
+use foldhash::HashSet;
+
+use super::merge::{Cursor, Listed};
+use super::packed::PackedRefs;
+use super::{Folders, Peel, Prefixes, Value, is_per_worktree};
+use crate::error::Result;
+use crate::hash::{HashKind, ObjectId};
+use crate::parallel::lock;
+use crate::{file, text};
+
+pub(super) struct Files {
+    folders: Folders,
+    hash: HashKind,
+    packed: Mutex<Option<Arc<PackedRefs>>>,
+}
+
+impl Files {
+    pub(super) fn new(folders: Folders, hash: HashKind) -> Self {
+        Self { folders, hash, packed: Mutex::default() }
+    }
+
+    /// `name` must be valid.
+    pub(super) fn read(&self, name: &[u8]) -> Result<Value> {
+        let folder = self.folders.worktree.as_ref().filter(|_| is_per_worktree(name)).unwrap_or(&self.folders.common);
+        if let Some(value) = self.read_loose(&folder.join(text::as_path(name)), true)? {
+            return Ok(value);
+        }
+        let Some(packed) = self.packed()? else { return Ok(Value::Deleted) };
+        Ok(packed.cursor().find(name)?.unwrap_or(Value::Deleted))
+    }
+
+    pub(super) fn with_layers(
+        &self,
+        wanted: &Prefixes,
+        skipped: &Prefixes,
+        list: impl FnOnce(&mut [&mut dyn Cursor]) -> Result<()>,
+    ) -> Result<()> {
+        let mut records = self.list_loose(&self.folders.common, wanted, skipped)?;
+        if let Some(worktree) = &self.folders.worktree {
+            records.retain(|(name, _)| !is_per_worktree(name));
+            records.extend(
+                self.list_loose(worktree, wanted, skipped)?.into_iter().filter(|(name, _)| is_per_worktree(name)),
+            );
+        }
+        let any_loose = !records.is_empty();
+        let mut loose = Listed::new(records);
+        match self.packed()? {
+            Some(packed) if any_loose => list(&mut [&mut loose, &mut packed.cursor()]),
+            Some(packed) => list(&mut [&mut packed.cursor()]),
+            None => list(&mut [&mut loose]),
+        }
+    }
+
+    /// The packed file as it is now.
+    fn packed(&self) -> Result<Option<Arc<PackedRefs>>> {
+        let path = self.folders.common.join("packed-refs");
+        let Some((file, metadata)) = file::open(&path)? else { return Ok(None) };
+        let mut cached = lock(&self.packed);
+        if !cached.as_ref().is_some_and(|packed| packed.is_still(&metadata)) {
+            *cached = Some(Arc::new(PackedRefs::open(&file, &metadata, &path, self.hash)?));
+        }
+        Ok(cached.clone())
+    }
+
+    fn read_loose(&self, path: &Path, may_be_link: bool) -> Result<Option<Value>> {
+        // Very old repositories make a symbolic ref with a symlink.
+        let link = may_be_link.then(|| path.read_link().ok()).flatten();
+        if let Some(target) = link.filter(|target| target.starts_with("refs")) {
+            return Ok(Some(Value::Symbolic(target.into_os_string().into_vec())));
+        }
+        let Some(content) = file::read(path)? else { return Ok(None) };
+        if let Some(target) = content.strip_prefix(b"ref:") {
+            return Ok(Some(Value::Symbolic(target.trim_ascii().to_vec())));
+        }
+        Ok(Some(match ObjectId::from_hex_prefix(self.hash, &content) {
+            Some((id, rest)) if rest.first().is_none_or(u8::is_ascii_whitespace) => Value::Id(id, Peel::Unknown),
+            _ => Value::Damaged,
+        }))
+    }
+
+    /// Walks down from `refs/`, so that a prefix from a peer is only compared, never opened.
+    fn list_loose(&self, root: &Path, wanted: &Prefixes, skipped: &Prefixes) -> Result<Vec<(Vec<u8>, Value)>> {
+        let mut records = Vec::new();
+        let mut folders = vec![b"refs/".to_vec()];
+        let mut followed_links = HashSet::default();
+        while let Some(folder) = folders.pop() {
+            for entry in file::list(&root.join(text::as_path(&folder)))? {
+                let file_name = entry.file_name();
+                let mut name = [&folder, file_name.as_bytes()].concat();
+                if file_name.as_bytes().starts_with(b".") || name.ends_with(b".lock") || !wanted.overlaps(&name) {
+                    continue;
+                }
+                let Ok(file_type) = entry.file_type() else { continue };
+                let is_linked_folder = file_type.is_symlink() && entry.path().is_dir();
+                if file_type.is_dir() || is_linked_folder {
+                    name.push(b'/');
+                    let is_loop = is_linked_folder && !followed_links.insert(entry.path().canonicalize().ok());
+                    if wanted.overlaps(&name) && skipped.matching(&name).is_none() && !is_loop {
+                        folders.push(name);
+                    }
+                } else if wanted.matching(&name).is_some() && (file_type.is_file() || file_type.is_symlink()) {
+                    records.extend(self.read_loose(&entry.path(), file_type.is_symlink())?.map(|value| (name, value)));
+                }
+            }
+        }
+        Ok(records)
+    }
+}

@@ -1,0 +1,111 @@
+//! A repository: its folders, format, settings, refs and objects.
+
+mod format;
+mod locate;
+mod revision;
+
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+
+use bstr::ByteSlice;
+use format::Format;
+pub use locate::PathRule;
+
+use crate::config::{Config, Location};
+use crate::environment::Environment;
+use crate::error::{Error, Result};
+use crate::file;
+use crate::hash::{HashKind, ObjectId};
+use crate::refs::RefStore;
+use crate::store::{self, ObjectStore, StoreSettings};
+use crate::text::{self, Escaped};
+
+pub struct Repository {
+    git_dir: PathBuf,
+    common_dir: PathBuf,
+    format: Format,
+    environment: Environment,
+    config: Config,
+    pub(crate) refs: RefStore,
+    objects: OnceLock<ObjectStore>,
+}
+
+impl Repository {
+    /// Opens the repository that a client's `path` names. It reads only the settings.
+    pub fn open(path: &[u8], rule: PathRule, environment: Environment) -> Result<Self> {
+        let (git_dir, common_dir) = locate::find(path, rule, &environment)?;
+        let mut files = vec![common_dir.join("config")];
+        let format = Format::read(&Config::of_file(&files[0])?, &environment)?;
+        files.extend(format.worktree_config.then(|| git_dir.join("config.worktree")));
+        let refs = RefStore::new(format.refs, format.ref_folders(&git_dir, &common_dir), format.hash);
+        let branch = || refs.resolve(b"HEAD").ok()??.target;
+        let config = Config::load(&environment, &Location { git_dir: &git_dir, files: &files, branch: &branch })?;
+        Ok(Self { git_dir, common_dir, format, environment, config, refs, objects: OnceLock::new() })
+    }
+
+    pub fn git_dir(&self) -> &Path {
+        &self.git_dir
+    }
+
+    pub fn hash(&self) -> HashKind {
+        self.format.hash
+    }
+
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    pub fn environment(&self) -> &Environment {
+        &self.environment
+    }
+
+    /// The object store, opened on first use.
+    pub fn objects(&self) -> Result<&ObjectStore> {
+        match self.objects.get() {
+            Some(store) => Ok(store),
+            None => self.fresh_objects().map(|store| self.objects.get_or_init(|| store)),
+        }
+    }
+
+    /// A second view of the objects, with the packs that exist now.
+    pub fn fresh_objects(&self) -> Result<ObjectStore> {
+        let objects = locate::objects_folder(&self.git_dir, &self.common_dir, &self.environment);
+        let extra =
+            store::split_alternates(self.environment.get("GIT_ALTERNATE_OBJECT_DIRECTORIES").unwrap_or_default(), b':');
+        let extra: Vec<_> = extra.iter().map(|path| self.git_dir.join(path)).collect();
+        ObjectStore::open(&objects, &extra, self.hash(), StoreSettings::read(&self.config)?)
+    }
+
+    /// The commits whose parents this repository lacks, sorted.
+    pub fn shallow_commits(&self) -> Result<Vec<ObjectId>> {
+        let path = match self.environment.get("GIT_SHALLOW_FILE") {
+            Some(path) => self.git_dir.join(text::as_path(path)),
+            None => self.common_dir.join("shallow"),
+        };
+        let parse = |line| {
+            ObjectId::from_hex(self.hash(), line)
+                .ok_or_else(|| Error::corrupt(format!("bad shallow line: {}", Escaped(line))))
+        };
+        let mut ids = file::read(&path)?.unwrap_or_default().lines().map(parse).collect::<Result<Vec<_>>>()?;
+        ids.sort_unstable();
+        ids.dedup();
+        Ok(ids)
+    }
+
+    /// The remotes that have promised the objects this repository lacks, in the order to try them.
+    pub fn promisor_remotes(&self) -> Result<Vec<&[u8]>> {
+        let mut names = Vec::new();
+        for entry in self.config.entries() {
+            let name = match entry.within("remote") {
+                Some((name, b"promisor")) if entry.boolean()? => name,
+                Some((name, b"partialclonefilter")) => name,
+                _ => continue,
+            };
+            if !names.contains(&name) && self.format.partial_clone.as_deref() != Some(name) {
+                names.push(name);
+            }
+        }
+        names.extend(self.format.partial_clone.as_deref());
+        Ok(names)
+    }
+}

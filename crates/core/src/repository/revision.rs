@@ -1,0 +1,73 @@
+//! The part of git's revision syntax that a request can use to name a blob.
+
+use bstr::ByteSlice;
+
+use crate::error::Result;
+use crate::hash::ObjectId;
+use crate::object::{self, CommitLinks, Kind};
+use crate::store::{Reader, Slot};
+use crate::text;
+
+impl Reader<'_> {
+    /// Resolves `NAME`, then any `~N` and `^N`, then an optional `:PATH`. `NAME` is a full
+    /// id, or is given to `find_ref`. `None` if the expression names nothing.
+    pub(crate) fn resolve_revision(
+        &mut self,
+        expression: &[u8],
+        find_ref: impl FnOnce(&[u8]) -> Result<Option<ObjectId>>,
+    ) -> Result<Option<Slot>> {
+        let (revision, path) =
+            expression.split_once_str(":").map_or((expression, None), |(revision, path)| (revision, Some(path)));
+        let (name, steps) = revision.split_at(revision.find_byteset("~^").unwrap_or(revision.len()));
+        let id = match ObjectId::from_hex(self.store.hash(), name) {
+            Some(id) => Some(id),
+            None => find_ref(name)?,
+        };
+        let Some(start) = id.map(|id| self.store.find(&id)).transpose()?.flatten() else { return Ok(None) };
+        match (self.follow_parents(start, steps)?, path) {
+            (Some(slot), Some(path)) => self.follow_path(slot, path),
+            (found, _) => Ok(found),
+        }
+    }
+
+    fn links_behind(&mut self, slot: Slot) -> Result<Option<CommitLinks>> {
+        let (slot, Kind::Commit) = self.peel(slot)? else { return Ok(None) };
+        CommitLinks::parse(self.store.hash(), &self.read(slot)?.data).map(Some)
+    }
+
+    fn follow_parents(&mut self, mut slot: Slot, mut steps: &[u8]) -> Result<Option<Slot>> {
+        while let Some((operator, rest)) = steps.split_first() {
+            let digits;
+            (digits, steps) = rest.split_at(rest.find_byteset("~^").unwrap_or(rest.len()));
+            let Some(number) = (if digits.is_empty() { Some(1) } else { text::parse_decimal(digits) }) else {
+                return Ok(None);
+            };
+            let (generations, parent) =
+                if *operator == b'~' { (number, 0) } else { (number.min(1), number.saturating_sub(1)) };
+            for _ in 0..generations {
+                let Some(id) = self.links_behind(slot)?.and_then(|links| links.parents.get(parent as usize).copied())
+                else {
+                    return Ok(None);
+                };
+                slot = self.store.slot(&id);
+            }
+        }
+        Ok(Some(slot))
+    }
+
+    fn follow_path(&mut self, start: Slot, path: &[u8]) -> Result<Option<Slot>> {
+        let mut slot = match self.links_behind(start)? {
+            Some(links) => self.store.slot(&links.tree),
+            None => self.peel(start)?.0,
+        };
+        for name in path.split_str("/").filter(|name| !name.is_empty()) {
+            let tree = self.read(slot)?;
+            let mut entries = object::tree_entries(self.store.hash(), &tree.data).filter(|_| tree.kind == Kind::Tree);
+            let Some(entry) = entries.find(|entry| entry.as_ref().map_or(true, |entry| entry.name == name)) else {
+                return Ok(None);
+            };
+            slot = self.store.slot(&entry?.id());
+        }
+        Ok(Some(slot))
+    }
+}

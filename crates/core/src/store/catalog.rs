@@ -1,0 +1,203 @@
+//! The packs that existed when the store was opened, and the order in which to search them.
+//!
+//! An object may be in several packs. Its slot is the copy that the search finds first.
+
+use std::cmp::Reverse;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use foldhash::{HashMap, HashSet};
+
+use super::{Packed, Slot, StoreSettings};
+use crate::error::{Error, Result};
+use crate::file;
+use crate::format::multi_index::MultiIndex;
+use crate::format::pack::Pack;
+use crate::hash::{HashKind, ObjectId};
+use crate::trace::warn;
+
+/// The other half of the numbers is left for strays.
+const MAX_PACKED_OBJECTS: u32 = u32::MAX / 2;
+
+pub(crate) struct Catalog {
+    pub(crate) packs: Vec<Pack>,
+    /// The first slot of each pack, and last the number of slots.
+    first_slots: Vec<u32>,
+    routes: Vec<Route>,
+    /// Whether the first route has a bitmap. It comes first so that its copies have the slots.
+    has_bitmap: bool,
+}
+
+/// One place to look for an id.
+pub(crate) enum Route {
+    Pack(usize),
+    /// The layers of a multi-pack index, each with the catalog's numbers for its packs.
+    Multi(Vec<(MultiIndex, Vec<usize>)>),
+}
+
+/// The names in one `pack` folder.
+pub(super) struct Listing {
+    folder: PathBuf,
+    names: HashSet<OsString>,
+}
+
+impl Listing {
+    pub(super) fn read(objects: &Path) -> Result<Self> {
+        let folder = objects.join("pack");
+        Ok(Self { names: file::list(&folder)?.iter().map(|entry| entry.file_name()).collect(), folder })
+    }
+
+    pub(super) fn index_paths(&self) -> impl Iterator<Item = PathBuf> {
+        let indexes = self.names.iter().map(Path::new).filter(|name| name.extension().is_some_and(|end| end == "idx"));
+        indexes.filter(|name| self.has(name.with_extension("pack"))).map(|name| self.folder.join(name))
+    }
+
+    fn has(&self, name: impl AsRef<std::ffi::OsStr>) -> bool {
+        self.names.contains(name.as_ref())
+    }
+
+    fn has_path(&self, path: &Path) -> bool {
+        path.strip_prefix(&self.folder).is_ok_and(|name| self.has(name))
+    }
+}
+
+/// A damaged pack is passed over: other packs may hold what the request needs.
+pub(super) fn open_pack(index_path: &Path, hash: HashKind, settings: StoreSettings) -> Option<Pack> {
+    let opened = Pack::open(index_path, hash, settings.reverse_index);
+    opened
+        .inspect_err(|error| warn(format_args!("ignoring pack {:?}: {error}", index_path.with_extension("pack"))))
+        .ok()?
+}
+
+fn open_all(directories: &[PathBuf], hash: HashKind, settings: StoreSettings) -> Result<(Vec<Listing>, Vec<Pack>)> {
+    // A pack that vanishes after the listing has a successor that the listing may lack.
+    // Its objects would still be found as strays, but without their deltas.
+    let mut retries = 3;
+    loop {
+        let listings = directories.iter().map(|objects| Listing::read(objects)).collect::<Result<Vec<_>>>()?;
+        let mut vanished = false;
+        let open = |path: PathBuf| {
+            let pack = open_pack(&path, hash, settings);
+            vanished |= pack.is_none() && !path.with_extension("pack").exists();
+            pack
+        };
+        let packs = listings.iter().flat_map(Listing::index_paths).filter_map(open).collect();
+        if !vanished || retries == 0 {
+            return Ok((listings, packs));
+        }
+        retries -= 1;
+    }
+}
+
+impl Catalog {
+    pub(super) fn open(directories: &[PathBuf], hash: HashKind, settings: StoreSettings) -> Result<Self> {
+        let (listings, mut packs) = open_all(directories, hash, settings)?;
+        // Large packs answer most searches, and hold the best deltas.
+        packs.sort_by(|left, right| {
+            (Reverse(left.count()), &left.index_path).cmp(&(Reverse(right.count()), &right.index_path))
+        });
+
+        let mut first_slots = vec![0u32];
+        for (number, pack) in packs.iter().enumerate() {
+            let next = first_slots[number].checked_add(pack.count()).filter(|&total| total <= MAX_PACKED_OBJECTS);
+            first_slots.push(
+                next.ok_or_else(|| Error::Setup(format!("the packs hold more than {MAX_PACKED_OBJECTS} objects")))?,
+            );
+        }
+
+        let indexed = listings.iter().filter(|listing| {
+            settings.multi_pack_index && (listing.has("multi-pack-index") || listing.has("multi-pack-index.d"))
+        });
+        let mut routes: Vec<_> = indexed.filter_map(|listing| multi_route(listing, &packs, hash)).collect();
+        // Packs under a multi-pack index are searched last too, so damage to it loses nothing.
+        let covered: HashSet<usize> = routes.iter().flat_map(Route::pack_numbers).collect();
+        let (late, early): (Vec<_>, Vec<_>) = (0..packs.len()).partition(|number| covered.contains(number));
+        routes.extend(early.into_iter().chain(late).map(Route::Pack));
+
+        let bitmapped = routes.iter().position(|route| match route {
+            Route::Multi(layers) => layers[0].0.bitmap_path.exists(),
+            Route::Pack(number) => {
+                listings.iter().any(|listing| listing.has_path(&packs[*number].index_path.with_extension("bitmap")))
+            }
+        });
+        if let Some(place) = bitmapped {
+            routes[..=place].rotate_right(1);
+        }
+        Ok(Self { packs, first_slots, routes, has_bitmap: bitmapped.is_some() })
+    }
+
+    #[inline]
+    pub(crate) fn slot_count(&self) -> u32 {
+        self.first_slots[self.packs.len()]
+    }
+
+    #[inline]
+    pub(crate) fn slot(&self, pack_number: usize, position: u32) -> Slot {
+        Slot(self.first_slots[pack_number] + position)
+    }
+
+    #[inline]
+    pub(super) fn packed(&self, slot: Slot) -> Option<Packed<'_>> {
+        let pack_number = self.first_slots.partition_point(|&first| first <= slot.0) - 1;
+        Some(Packed {
+            pack: self.packs.get(pack_number)?,
+            pack_number,
+            position: slot.0 - self.first_slots[pack_number],
+        })
+    }
+
+    #[inline]
+    pub(crate) fn find(&self, id: &ObjectId) -> Option<Slot> {
+        let (number, row) = self.locate(id)?;
+        Some(self.slot(number, self.packs[number].position_of_row(row)?))
+    }
+
+    /// The number of the first pack that holds `id`, and the row in its index.
+    #[inline]
+    pub(super) fn locate(&self, id: &ObjectId) -> Option<(usize, u32)> {
+        let in_pack = |number: usize| Some((number, self.packs[number].index.find(id)?));
+        self.routes.iter().find_map(|route| match route {
+            Route::Pack(number) => in_pack(*number),
+            // Only the choice of pack is taken on trust; the pack's own index confirms it.
+            Route::Multi(layers) => {
+                layers.iter().find_map(|(layer, numbers)| in_pack(*numbers.get(layer.pack_number(layer.find(id)?))?))
+            }
+        })
+    }
+
+    pub(crate) fn bitmapped_route(&self) -> Option<&Route> {
+        self.routes.first().filter(|_| self.has_bitmap)
+    }
+}
+
+impl Route {
+    fn pack_numbers(&self) -> Vec<usize> {
+        match self {
+            Self::Pack(number) => vec![*number],
+            Self::Multi(layers) => layers.iter().flat_map(|(_, numbers)| numbers).copied().collect(),
+        }
+    }
+}
+
+/// `None` if the folder's multi-pack index is unusable, or names a pack that is gone.
+fn multi_route(listing: &Listing, packs: &[Pack], hash: HashKind) -> Option<Route> {
+    let layers = MultiIndex::open_layers(&listing.folder, hash);
+    let layers = layers
+        .inspect_err(|error| warn(format_args!("ignoring the multi-pack-index in {:?}: {error}", listing.folder)))
+        .ok()?;
+    let numbers: HashMap<&Path, usize> = packs.iter().map(|pack| pack.index_path.as_path()).zip(0..).collect();
+    let with_numbers = |layer: MultiIndex| {
+        let found = layer
+            .pack_names
+            .iter()
+            .map(|name| numbers.get(listing.folder.join(name).as_path()).copied())
+            .collect::<Option<_>>()?;
+        Some((layer, found))
+    };
+    layers
+        .into_iter()
+        .map(with_numbers)
+        .collect::<Option<Vec<_>>>()
+        .filter(|layers| !layers.is_empty())
+        .map(Route::Multi)
+}

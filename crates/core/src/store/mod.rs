@@ -1,0 +1,146 @@
+//! The object store: packs and loose objects, here and in alternates, under one numbering.
+//!
+//! Each object has a [`Slot`]. Packs are laid end to end, so a packed object's slot follows
+//! from its position in its pack, and a set of objects is a bitset. Any other id is a
+//! *stray*, and gets the next free slot when it is first seen.
+
+mod alternates;
+pub(crate) mod batch;
+mod cache;
+mod catalog;
+mod reader;
+mod set;
+mod strays;
+
+use std::path::{Path, PathBuf};
+
+pub(crate) use alternates::split_list as split_alternates;
+pub(crate) use catalog::{Catalog, Route};
+pub use reader::Reader;
+pub use set::ObjectSet;
+use strays::Strays;
+
+use crate::config::Config;
+use crate::error::{Error, Result};
+use crate::format::pack::Pack;
+use crate::hash::{HashKind, ObjectId};
+
+/// An object's number in one [`ObjectStore`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Slot(pub(crate) u32);
+
+/// Where a packed object lies.
+#[derive(Clone, Copy)]
+pub(crate) struct Packed<'s> {
+    pub(crate) pack: &'s Pack,
+    pub(crate) pack_number: usize,
+    pub(crate) position: u32,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct StoreSettings {
+    pub(crate) multi_pack_index: bool,
+    pub(crate) reverse_index: bool,
+    pub(crate) commit_graph: bool,
+    /// Bytes of delta bases that one reader keeps.
+    base_cache: usize,
+    pub(crate) threads: Option<usize>,
+}
+
+impl StoreSettings {
+    pub(crate) fn read(config: &Config) -> Result<Self> {
+        // Bulk reads need no cache, so a small one is enough for the rest.
+        const BASE_CACHE: usize = 4 << 20;
+        Ok(Self {
+            multi_pack_index: config.boolean("core.multipackindex")?.unwrap_or(true),
+            reverse_index: config.boolean("pack.readreverseindex")?.unwrap_or(true),
+            commit_graph: config.boolean("core.commitgraph")?.unwrap_or(true),
+            base_cache: config.integer("core.deltabasecachelimit")?.unwrap_or(BASE_CACHE).min(BASE_CACHE),
+            threads: config.integer("pack.threads")?.filter(|&threads| threads > 0),
+        })
+    }
+}
+
+pub struct ObjectStore {
+    hash: HashKind,
+    pub(crate) settings: StoreSettings,
+    /// The repository's own `objects` folder, then its alternates.
+    pub(crate) directories: Vec<PathBuf>,
+    pub(crate) catalog: Catalog,
+    strays: Strays,
+    threads: std::sync::OnceLock<usize>,
+}
+
+impl ObjectStore {
+    pub(crate) fn open(
+        objects: &Path,
+        alternates: &[PathBuf],
+        hash: HashKind,
+        settings: StoreSettings,
+    ) -> Result<Self> {
+        let directories = alternates::directories(objects, alternates)?;
+        let catalog = Catalog::open(&directories, hash, settings)?;
+        Ok(Self { hash, settings, directories, catalog, strays: Strays::default(), threads: Default::default() })
+    }
+
+    pub fn hash(&self) -> HashKind {
+        self.hash
+    }
+
+    /// How many threads bulk work may use.
+    pub(crate) fn threads(&self) -> usize {
+        let available = || std::thread::available_parallelism().map_or(1, Into::into);
+        *self.threads.get_or_init(|| self.settings.threads.unwrap_or_else(available))
+    }
+
+    pub fn reader(&self) -> Reader<'_> {
+        Reader::new(self)
+    }
+
+    /// The slot of `id`, whether or not the object exists.
+    #[inline]
+    pub(crate) fn slot(&self, id: &ObjectId) -> Slot {
+        self.catalog.find(id).unwrap_or_else(|| self.stray_slot(id))
+    }
+
+    fn stray_slot(&self, id: &ObjectId) -> Slot {
+        Slot(self.catalog.slot_count() + self.strays.number(id))
+    }
+
+    /// The slot of `id` if the object exists, even in a pack newer than this store.
+    pub fn find(&self, id: &ObjectId) -> Result<Option<Slot>> {
+        if let Some(slot) = self.find_quickly(id) {
+            return Ok(Some(slot));
+        }
+        Ok(self.strays.locate(self, id)?.map(|_| self.stray_slot(id)))
+    }
+
+    /// As [`find`](Self::find), without looking for new packs. It suits ids that are often
+    /// absent, and where missing one does no harm.
+    pub fn find_quickly(&self, id: &ObjectId) -> Option<Slot> {
+        self.catalog.find(id).or_else(|| self.strays.is_loose(self, id).then(|| self.stray_slot(id)))
+    }
+
+    pub(crate) fn exists(&self, slot: Slot) -> Result<bool> {
+        Ok(self.packed(slot).is_some() || self.find(&self.id(slot))?.is_some())
+    }
+
+    pub fn id(&self, slot: Slot) -> ObjectId {
+        match self.packed(slot) {
+            Some(Packed { pack, position, .. }) => pack.index.id(pack.row(position)),
+            None => self.strays.id(slot.0 - self.catalog.slot_count()),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn packed(&self, slot: Slot) -> Option<Packed<'_>> {
+        self.catalog.packed(slot)
+    }
+
+    /// Names the object in an error about corrupt data.
+    #[cold]
+    pub(crate) fn blame(&self, slot: Slot, error: Error) -> Error {
+        let form = if self.packed(slot).is_some() { "packed" } else { "loose" };
+        error.within(format_args!("{form} object {}", self.id(slot)))
+    }
+}

@@ -1,0 +1,60 @@
+//! `GIT_TRACE2_EVENT`: facts about a request, as JSON lines in git's trace2 format.
+
+use std::fs::File;
+use std::io::Write;
+use std::time::Instant;
+
+use serde_json::{Value, json};
+
+use crate::environment::Environment;
+use crate::text::Escaped;
+
+pub struct EventLog {
+    target: Option<File>,
+    session_id: String,
+    start: Instant,
+}
+
+impl EventLog {
+    pub fn open(environment: &Environment) -> Self {
+        const VARIABLE: &str = "GIT_TRACE2_EVENT";
+        let now = jiff::Timestamp::now();
+        let own_id = format!("{}-P{:08x}", now.strftime("%Y%m%dT%H%M%S.%6fZ"), std::process::id());
+        let target = match environment.path(VARIABLE) {
+            Some(folder) if folder.is_absolute() && folder.is_dir() => super::append(&folder.join(&own_id)).ok(),
+            // A collector's socket is meant for git; saying so on every request would be noise.
+            Some(socket) if socket.to_string_lossy().starts_with("af_unix:") => None,
+            _ => super::open_target(environment, VARIABLE),
+        };
+        let session_id = match environment.get("GIT_TRACE2_PARENT_SID") {
+            Some(parent) if !parent.is_empty() => format!("{}/{own_id}", Escaped(parent).to_string().replace(' ', ".")),
+            _ => own_id,
+        };
+        Self { target, session_id, start: Instant::now() }
+    }
+
+    /// Names this request in the log and in the `session-id` capability.
+    pub fn session_id(&self) -> &str {
+        &self.session_id
+    }
+
+    /// Logs a value, which is only computed if there is a log.
+    pub fn record(&self, category: &str, key: &str, value: impl FnOnce() -> Value) {
+        let Some(mut target) = self.target.as_ref() else { return };
+        let value = value();
+        let elapsed = self.start.elapsed().as_secs_f64();
+        let event = json!({
+            "event": if value.is_string() { "data" } else { "data_json" },
+            "sid": self.session_id,
+            "thread": "main",
+            "time": jiff::Timestamp::now().strftime("%Y-%m-%dT%H:%M:%S.%6fZ").to_string(),
+            "t_abs": elapsed,
+            "t_rel": elapsed,
+            "nesting": 1,
+            "category": category,
+            "key": key,
+            "value": value,
+        });
+        let _ = target.write_all(format!("{event}\n").as_bytes());
+    }
+}

@@ -1,0 +1,121 @@
+//! Standard input and output as a connection to a peer.
+
+use std::fs::File;
+use std::io::{self, BufReader, ErrorKind, IoSlice, Read, Write};
+use std::os::fd::AsFd;
+
+use super::watchdog::timed;
+use super::{Sink, Watchdog};
+use crate::mapped::Frozen;
+
+/// With a watchdog, one write is kept this short, so that a slow reader is not taken for a
+/// dead one.
+const TIMED_WRITE: usize = 16 << 10;
+
+pub struct StandardInput {
+    file: File,
+    watchdog: Option<Watchdog>,
+}
+
+/// Unbuffered, unlike [`io::Stdout`], which would search the pack for line ends.
+pub struct StandardOutput {
+    file: File,
+    watchdog: Option<Watchdog>,
+    /// Unknown until there is something big to send.
+    is_pipe: Option<bool>,
+}
+
+pub fn standard_streams(watchdog: Option<Watchdog>) -> io::Result<(BufReader<StandardInput>, StandardOutput)> {
+    let input = StandardInput { file: io::stdin().as_fd().try_clone_to_owned()?.into(), watchdog: watchdog.clone() };
+    let output = StandardOutput { file: io::stdout().as_fd().try_clone_to_owned()?.into(), watchdog, is_pipe: None };
+    Ok((BufReader::new(input), output))
+}
+
+impl Read for StandardInput {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        timed(self.watchdog.as_ref(), || self.file.read(buffer))
+    }
+}
+
+impl Write for StandardOutput {
+    fn write(&mut self, mut bytes: &[u8]) -> io::Result<usize> {
+        if self.watchdog.is_some() {
+            bytes = &bytes[..bytes.len().min(TIMED_WRITE)];
+        }
+        timed(self.watchdog.as_ref(), || self.file.write(bytes))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Sink for StandardOutput {
+    fn write_frozen(&mut self, parts: &[Frozen<'_>]) -> io::Result<()> {
+        let mut slices: Vec<_> = parts.iter().map(|part| IoSlice::new(part.bytes())).collect();
+        let mut unsent = &mut slices[..];
+        IoSlice::advance_slices(&mut unsent, 0);
+        while !unsent.is_empty() {
+            let written = if *self.is_pipe.get_or_insert_with(|| pipe::widen(&self.file)) {
+                // This returns as soon as any of it fits, so a slow reader keeps the time fresh.
+                timed(self.watchdog.as_ref(), || pipe::lend_pages(&self.file, unsent))
+            } else if self.watchdog.is_some() {
+                self.write(&unsent[0])
+            } else {
+                self.file.write_vectored(unsent)
+            };
+            match written {
+                Ok(0) => return Err(ErrorKind::WriteZero.into()),
+                Ok(count) => IoSlice::advance_slices(&mut unsent, count),
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                // Some sandboxes forbid vmsplice. A plain write reports any real fault again.
+                Err(_) if self.is_pipe == Some(true) => self.is_pipe = Some(false),
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+}
+
+#[cfg(target_os = "linux")]
+mod pipe {
+    use std::fs::File;
+    use std::io::{self, IoSlice};
+
+    use nix::fcntl::{FcntlArg, SpliceFFlags, fcntl, vmsplice};
+
+    /// Fewer wake-ups than the default 64 KiB. It stays modest because all the pipes of a
+    /// user share one allowance, 64 MiB by default.
+    const SIZE: i32 = 256 << 10;
+
+    /// Whether `file` is a pipe. If so, it is made larger where the system allows.
+    pub(super) fn widen(file: &File) -> bool {
+        let Ok(size) = fcntl(file, FcntlArg::F_GETPIPE_SZ) else { return false };
+        if size < SIZE {
+            let _ = fcntl(file, FcntlArg::F_SETPIPE_SZ(SIZE));
+        }
+        true
+    }
+
+    /// `slices` must be of [`Frozen`](crate::mapped::Frozen) bytes.
+    #[allow(unsafe_code)]
+    pub(super) fn lend_pages(file: &File, slices: &[IoSlice<'_>]) -> io::Result<usize> {
+        // SAFETY: the pipe goes on referring to these pages, and they are never written.
+        // Were `file` a pipe's read end, the kernel would fail on read-only memory.
+        Ok(unsafe { vmsplice(file, slices, SpliceFFlags::empty()) }?)
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+mod pipe {
+    use std::fs::File;
+    use std::io::{self, IoSlice};
+
+    pub(super) fn widen(_: &File) -> bool {
+        false
+    }
+
+    pub(super) fn lend_pages(_: &File, _: &[IoSlice<'_>]) -> io::Result<usize> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+}

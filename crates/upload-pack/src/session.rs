@@ -1,0 +1,72 @@
+//! What every step of one conversation needs.
+
+use std::cell::Cell;
+
+use packwire_core::protocol::VisibleRefs;
+use packwire_core::store::Slot;
+use packwire_core::text::Escaped;
+use packwire_core::trace::EventLog;
+use packwire_core::wire::PacketWriter;
+use packwire_core::{Error, ObjectId, Repository, Result};
+
+use crate::settings::Settings;
+use crate::{Mode, promisor};
+
+pub(crate) struct Session<'r> {
+    pub(crate) repository: &'r Repository,
+    pub(crate) settings: Settings,
+    pub(crate) refs: VisibleRefs<'r>,
+    pub(crate) mode: Mode,
+    pub(crate) events: EventLog,
+    /// Off where an `ERR` line would be out of place, as it is once a pack has started.
+    pub(crate) may_send_err: Cell<bool>,
+}
+
+impl<'r> Session<'r> {
+    pub(crate) fn new(repository: &'r Repository, mode: Mode) -> Result<Self> {
+        Ok(Self {
+            repository,
+            settings: Settings::read(repository)?,
+            refs: VisibleRefs::new(repository, "uploadpack")?,
+            mode,
+            events: EventLog::open(repository.environment()),
+            may_send_err: Cell::new(true),
+        })
+    }
+
+    /// Finds an object that the client asks for, or refuses the request.
+    pub(crate) fn find_want(&self, id: &ObjectId) -> Result<Slot> {
+        let store = self.repository.objects()?;
+        let mut found = store.find(id)?;
+        if found.is_none() && promisor::fetch_missing(self, &[*id])? == promisor::Attempt::Made {
+            found = store.find(id)?;
+        }
+        found.ok_or_else(|| not_our_ref(id))
+    }
+
+    pub(crate) fn note_client_session(&self, id: &[u8]) {
+        self.events.record("transfer", "client-sid", || Escaped(id).to_string().into());
+    }
+
+    /// Over HTTP and git:// an `ERR` line is all that the client can show.
+    pub(crate) fn report(&self, error: &Error, writer: &mut PacketWriter<'_>) {
+        if self.may_send_err.get() && !matches!(error, Error::Connection(_)) {
+            let message = for_client(error);
+            // The error in hand matters more than a failure to pass it on.
+            let _ = writer.error(message.strip_prefix("git ").unwrap_or(&message));
+        }
+    }
+}
+
+/// The same words whether the object is absent or forbidden, so that they tell nothing.
+pub(crate) fn not_our_ref(id: &ObjectId) -> Error {
+    Error::Request(format!("git upload-pack: not our ref {id}"))
+}
+
+/// The error without the server's paths.
+pub(crate) fn for_client(error: &Error) -> String {
+    match error {
+        Error::File { source, .. } => format!("unable to access a file of the repository: {source}"),
+        other => other.to_string(),
+    }
+}

@@ -1,0 +1,87 @@
+//! Which objects a version 0 client may ask for.
+
+use foldhash::HashSet;
+use packwire_core::history::{self, Commits};
+use packwire_core::packgen::{PackRequest, PackSettings, Progress, Selection};
+use packwire_core::protocol::VisibleRefs;
+use packwire_core::store::Slot;
+use packwire_core::{Kind, ObjectId, Result};
+
+use crate::Mode;
+use crate::request::ObjectList;
+use crate::session::{Session, not_our_ref};
+
+pub(super) struct Authority<'a, 'r> {
+    session: &'a Session<'r>,
+    /// The refs that count. `None` where everything is allowed.
+    tips: Option<Vec<ObjectId>>,
+}
+
+impl<'a, 'r> Authority<'a, 'r> {
+    /// `advertised` is what this connection was shown, which holds even if a ref has moved.
+    pub(super) fn new(session: &'a Session<'r>, advertised: Option<Vec<ObjectId>>) -> Result<Self> {
+        let policy = session.settings.wants;
+        let tips = match advertised {
+            _ if policy.any => None,
+            _ if policy.hidden_tips || policy.reachable => {
+                Some([advertised.unwrap_or_default(), tips_of(&session.refs.with_hidden())?].concat())
+            }
+            Some(advertised) => Some(advertised),
+            None => Some(tips_of(&session.refs)?),
+        };
+        Ok(Self { session, tips })
+    }
+
+    pub(super) fn check(&self, wants: &ObjectList) -> Result<()> {
+        let Some(tips) = &self.tips else { return Ok(()) };
+        let mut others: HashSet<ObjectId> = wants.ids.iter().copied().collect();
+        for tip in tips {
+            others.remove(tip);
+        }
+        let others: Vec<_> =
+            wants.slots.iter().zip(&wants.ids).filter(|(_, id)| others.contains(id)).map(|(slot, _)| *slot).collect();
+        // A stateless client chose its wants from an earlier advertisement.
+        let may_be_behind = self.session.settings.wants.reachable || self.session.mode == Mode::Stateless;
+        let refused = if may_be_behind && !others.is_empty() { self.unreachable(tips, &others)? } else { others };
+        refused.first().map_or(Ok(()), |&slot| Err(not_our_ref(&self.session.repository.objects()?.id(slot))))
+    }
+
+    /// Naming a commit as shallow must not be a way to get the history below a hidden one.
+    pub(super) fn unshallowable(&self, shallow: &ObjectList) -> Result<Vec<Slot>> {
+        let Some(tips) = self.tips.as_ref().filter(|_| !shallow.is_empty()) else { return Ok(shallow.slots.clone()) };
+        let refused: HashSet<_> = self.unreachable(tips, &shallow.slots)?.into_iter().collect();
+        Ok(shallow.slots.iter().copied().filter(|slot| !refused.contains(slot)).collect())
+    }
+
+    fn unreachable(&self, tips: &[ObjectId], objects: &[Slot]) -> Result<Vec<Slot>> {
+        let repository = self.session.repository;
+        let (store, shallow) = (repository.objects()?, repository.shallow_commits()?);
+        let mut commits = Commits::new(store, shallow.iter().copied());
+        // A damaged ref vouches for nothing, and must not fail requests for other refs.
+        let (mut sound_tips, mut tip_commits) = (Vec::new(), Vec::new());
+        for tip in tips {
+            if let Some(Ok((slot, kind))) = store.find(tip)?.map(|slot| commits.reader().peel(slot)) {
+                sound_tips.push(*tip);
+                tip_commits.extend((kind == Kind::Commit).then_some(slot));
+            }
+        }
+        if objects.iter().all(|&slot| commits.reader().kind(slot).is_ok_and(|kind| kind == Kind::Commit)) {
+            return history::unreachable_from(&mut commits, &tip_commits, objects);
+        }
+        // For other objects there is no shortcut: list all that the refs reach.
+        let mut everything = PackRequest::default();
+        (everything.wants, everything.shallow, everything.omit_missing) = (sound_tips, shallow, true);
+        let selection =
+            Selection::new(store, &everything, PackSettings::read(repository.config())?, &Progress::new(None))?;
+        Ok(objects.iter().copied().filter(|&slot| !selection.contains(&store.id(slot))).collect())
+    }
+}
+
+fn tips_of(refs: &VisibleRefs<'_>) -> Result<Vec<ObjectId>> {
+    let mut ids = Vec::new();
+    refs.for_each(&[b""], |found| {
+        ids.push(found.id);
+        Ok(())
+    })?;
+    Ok(ids)
+}

@@ -1,0 +1,58 @@
+//! The `ls-refs` command.
+
+use packwire_core::Result;
+use packwire_core::refs::Resolved;
+
+use super::Call;
+use crate::request::{split_word, unexpected_line};
+use crate::settings::Unborn;
+
+/// Prefixes are only a hint. Past either limit they are dropped, and every ref is listed.
+const MAX_PREFIXES: usize = 65536;
+const MAX_PREFIX_BYTES: usize = 16 << 20;
+
+pub(super) fn run(Call { session, mut arguments, writer, .. }: Call<'_, '_, '_, '_>) -> Result<()> {
+    let (mut peel, mut symrefs, mut unborn) = (false, false, false);
+    let (mut prefixes, mut prefix_bytes) = (Vec::new(), 0);
+    let is_too_many = |count, bytes| count >= MAX_PREFIXES || bytes >= MAX_PREFIX_BYTES;
+    while let Some(line) = arguments.next()? {
+        match split_word(line) {
+            (b"peel", None) => peel = true,
+            (b"symrefs", None) => symrefs = true,
+            (b"unborn", None) => unborn = session.settings.unborn != Unborn::Ignore,
+            (b"ref-prefix", Some(_)) if is_too_many(prefixes.len(), prefix_bytes) => {}
+            (b"ref-prefix", Some(prefix)) => {
+                prefix_bytes += prefix.len();
+                prefixes.push(prefix.to_vec());
+            }
+            _ => return Err(unexpected_line(line)),
+        }
+    }
+    let prefixes: Vec<&[u8]> = if prefixes.is_empty() || is_too_many(prefixes.len(), prefix_bytes) {
+        vec![b""]
+    } else {
+        prefixes.iter().map(Vec::as_slice).collect()
+    };
+
+    if unborn
+        && symrefs
+        && prefixes.iter().any(|prefix| b"HEAD".starts_with(prefix))
+        && let Some(Resolved { target: Some(branch), id: None }) = session.refs.resolve(b"HEAD")?
+    {
+        writer.line(&[b"unborn HEAD symref-target:", &branch])?;
+    }
+    let mut attributes = Vec::new();
+    session.refs.for_each(&prefixes, |found| {
+        attributes.clear();
+        if let Some(target) = found.target.filter(|_| symrefs) {
+            attributes.extend_from_slice(b" symref-target:");
+            attributes.extend_from_slice(target);
+        }
+        if peel && let Some(peeled) = session.refs.peel(&found)? {
+            attributes.extend_from_slice(b" peeled:");
+            attributes.extend_from_slice(peeled.hex().as_ref());
+        }
+        writer.line(&[found.id.hex().as_ref(), b" ", found.name, &attributes])
+    })?;
+    writer.flush_packet()
+}
