@@ -1,1 +1,51 @@
-fn main() {}
+//! Developer commands, run as `cargo xtask COMMAND`.
+
+mod bench;
+mod demo;
+mod git;
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+use clap::Parser;
+
+#[derive(Parser)]
+#[command(name = "cargo xtask")]
+enum Task {
+    /// Build, serve a repository to stock git, and verify the clone
+    Demo {
+        /// The repository to serve [default: this checkout]
+        repository: Option<PathBuf>,
+    },
+    /// Time packwire beside git on a repository
+    Bench(bench::Options),
+    #[command(hide = true)]
+    Measure(bench::measure::Options),
+}
+
+fn main() -> Result<()> {
+    match Task::parse() {
+        Task::Demo { repository } => demo::run(repository.as_deref().unwrap_or(workspace())),
+        Task::Bench(options) => bench::run(&options),
+        Task::Measure(options) => bench::measure::run(&options),
+    }
+}
+
+fn workspace() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("xtask lies inside the workspace")
+}
+
+/// Builds the programs for release, and returns the folder that holds them.
+fn build() -> Result<PathBuf> {
+    let cargo = std::env::var_os("CARGO").unwrap_or_else(|| "cargo".into());
+    let target =
+        std::env::var_os("CARGO_TARGET_DIR").map_or_else(|| Ok(workspace().join("target")), std::path::absolute)?;
+    let mut command = Command::new(cargo);
+    command
+        .args(["build", "--release", "--locked", "--package", "packwire", "--target-dir"])
+        .arg(&target)
+        .current_dir(workspace());
+    ensure!(command.status()?.success(), "the build failed");
+    Ok(target.join("release"))
+}

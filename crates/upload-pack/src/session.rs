@@ -20,6 +20,8 @@ pub(crate) struct Session<'r> {
     pub(crate) events: EventLog,
     /// Off where an `ERR` line would be out of place, as it is once a pack has started.
     pub(crate) may_send_err: Cell<bool>,
+    /// The client will get from our promisor remotes what we lack. It says so only once.
+    pub(crate) promisor_accepted: Cell<bool>,
 }
 
 impl<'r> Session<'r> {
@@ -31,6 +33,7 @@ impl<'r> Session<'r> {
             mode,
             events: EventLog::open(repository.environment()),
             may_send_err: Cell::new(true),
+            promisor_accepted: Cell::new(false),
         })
     }
 

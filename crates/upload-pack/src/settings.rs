@@ -55,7 +55,7 @@ impl Settings {
             advertise_object_info: is_on("transfer.advertiseobjectinfo")?,
             advertise_bundle_uris: is_on("uploadpack.advertisebundleuris")?,
             advertise_promisors: is_on("promisor.advertise")?,
-            offer_packfile_uris: config.last("uploadpack.blobpackfileuri").is_some(),
+            offer_packfile_uris: config.last("uploadpack.blobpackfileuri").is_some_and(|entry| entry.string().is_ok()),
             unborn: match config.string("lsrefs.unborn")?.unwrap_or(b"advertise") {
                 b"advertise" => Unborn::Advertise,
                 b"allow" => Unborn::Allow,
@@ -105,7 +105,9 @@ impl FilterPolicy {
             match entry.within("uploadpackfilter") {
                 Some((name, b"allow")) => policy.by_name.push((name.to_vec(), entry.boolean()?)),
                 Some((b"tree", b"maxdepth")) => {
-                    policy.max_tree_depth = entry.integer()?;
+                    let unparsed =
+                        |error| Error::Setup(format!("unable to parse 'uploadpackfilter.tree.maxdepth': {error}"));
+                    policy.max_tree_depth = entry.integer().map_err(unparsed)?;
                     // A depth implies that the filter is allowed, unless that is set outright.
                     policy.by_name.insert(0, (b"tree".to_vec(), true));
                 }

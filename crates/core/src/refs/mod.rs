@@ -47,6 +47,7 @@ pub struct Resolved {
     pub target: Option<Vec<u8>>,
     /// `None` if the ref at the end does not exist.
     pub id: Option<ObjectId>,
+    pub(crate) peel: Peel,
 }
 
 #[derive(Clone, Debug)]
@@ -116,8 +117,8 @@ impl RefStore {
                 Backend::Reftable(tables) => tables.read(name)?,
             };
             match value {
-                Value::Id(id, _) => return Ok(Some(Resolved { target, id: Some(id) })),
-                Value::Deleted => return Ok(Some(Resolved { target, id: None })),
+                Value::Id(id, peel) => return Ok(Some(Resolved { target, id: Some(id), peel })),
+                Value::Deleted => return Ok(Some(Resolved { target, id: None, peel: Peel::NotATag })),
                 Value::Symbolic(next) => target = Some(next),
                 Value::Damaged => break,
             }
@@ -146,8 +147,8 @@ impl RefStore {
                 _ if name.iter().any(|&byte| byte <= b' ') => Ok(()),
                 Value::Id(..) | Value::Damaged => visit(damaged),
                 Value::Symbolic(_) => match self.resolve(name)? {
-                    Some(Resolved { target, id: Some(id) }) => {
-                        visit(Ref { name, id, target: target.as_deref(), peel: Peel::Unknown })
+                    Some(Resolved { target, id: Some(id), peel }) => {
+                        visit(Ref { name, id, target: target.as_deref(), peel })
                     }
                     _ => Ok(()),
                 },

@@ -36,7 +36,7 @@ fn capabilities(session: &Session<'_>) -> Result<Vec<u8>> {
     add_if(settings.wants.hidden_tips, "allow-tip-sha1-in-want", b"");
     add_if(settings.wants.reachable, "allow-reachable-sha1-in-want", b"");
     add_if(session.mode == Mode::Advertise, "no-done", b"");
-    if let Some(Resolved { target: Some(branch), id: Some(_) }) = session.refs.resolve(b"HEAD")? {
+    if let Some(Resolved { target: Some(branch), id: Some(_), .. }) = session.refs.resolve(b"HEAD")? {
         add_if(true, "symref=HEAD:", &branch);
     }
     add_if(settings.allow_filter, "filter", b"");

@@ -71,8 +71,8 @@ pub(super) const CAPABILITIES: &[Capability] = &[
         offer: |session| {
             if session.settings.advertise_promisors { promisor::advertisement(session.repository) } else { Ok(None) }
         },
-        usage: Use::Remark(|session, client, names| {
-            client.accepts_promisor |= promisor::accepts_any(session.repository, names.unwrap_or_default())?;
+        usage: Use::Remark(|session, _, names| {
+            session.promisor_accepted.set(promisor::accepts_any(session.repository, names.unwrap_or_default())?);
             Ok(())
         }),
     },

@@ -1,8 +1,7 @@
 //! The `fetch` command.
 
-use std::collections::BTreeMap;
-
 use bstr::ByteSlice;
+use foldhash::HashSet;
 use packwire_core::text::Escaped;
 use packwire_core::wire::PacketWriter;
 use packwire_core::{Error, ObjectId, Result};
@@ -31,7 +30,8 @@ pub(super) fn features(settings: &Settings) -> String {
 #[derive(Default)]
 struct Fetch {
     request: FetchRequest,
-    wanted_refs: BTreeMap<Vec<u8>, ObjectId>,
+    wanted_refs: Vec<(Vec<u8>, ObjectId)>,
+    wanted_names: HashSet<Vec<u8>>,
     any_haves: bool,
     /// The haves that we have too.
     common: ObjectList,
@@ -40,9 +40,9 @@ struct Fetch {
     sideband_all: bool,
 }
 
-pub(super) fn run(Call { session, client, mut arguments, writer }: Call<'_, '_, '_, '_>) -> Result<()> {
+pub(super) fn run(Call { session, mut arguments, writer }: Call<'_, '_, '_, '_>) -> Result<()> {
     let mut fetch = Fetch::read(session, &mut arguments, writer)?;
-    fetch.request.pack.omit_missing = client.accepts_promisor;
+    fetch.request.pack.omit_missing = session.promisor_accepted.get();
     let request = &fetch.request;
     request.log(session, fetch.common.ids.len(), fetch.wanted_refs.len());
     if request.wants.is_empty() && !fetch.wait_for_done {
@@ -109,9 +109,10 @@ impl Fetch {
     fn add_wanted_ref(&mut self, session: &Session<'_>, name: &[u8]) -> Result<()> {
         let id = session.refs.resolve(name)?.and_then(|resolved| resolved.id);
         let id = id.ok_or_else(|| Error::Request(format!("unknown ref {}", Escaped(name))))?;
-        if self.wanted_refs.insert(name.to_vec(), id).is_some() {
+        if !self.wanted_names.insert(name.to_vec()) {
             return Err(Error::Request(format!("duplicate want-ref {}", Escaped(name))));
         }
+        self.wanted_refs.push((name.to_vec(), id));
         self.request.add_want(session, id)
     }
 

@@ -37,7 +37,7 @@ pub(super) fn run(Call { session, mut arguments, writer, .. }: Call<'_, '_, '_, 
     if unborn
         && symrefs
         && prefixes.iter().any(|prefix| b"HEAD".starts_with(prefix))
-        && let Some(Resolved { target: Some(branch), id: None }) = session.refs.resolve(b"HEAD")?
+        && let Some(Resolved { target: Some(branch), id: None, .. }) = session.refs.resolve(b"HEAD")?
     {
         writer.line(&[b"unborn HEAD symref-target:", &branch])?;
     }

@@ -17,13 +17,12 @@ use crate::session::Session;
 /// What the client says about itself in front of a command.
 struct Client {
     hash: HashKind,
-    accepts_promisor: bool,
 }
 
 /// One command being served.
 struct Call<'c, 'r, 'i, 'o> {
     session: &'c Session<'r>,
-    client: Client,
+
     arguments: Arguments<'c, 'i>,
     writer: &'c mut PacketWriter<'o>,
 }
@@ -64,7 +63,7 @@ fn advertise(session: &Session<'_>, writer: &mut PacketWriter<'_>) -> Result<()>
 
 /// Returns false if the client has no more to ask.
 fn serve_request(session: &Session<'_>, reader: &mut PacketReader<'_>, writer: &mut PacketWriter<'_>) -> Result<bool> {
-    let mut client = Client { hash: HashKind::Sha1, accepts_promisor: false };
+    let mut client = Client { hash: HashKind::Sha1 };
     let mut command: Option<(&str, Command)> = None;
     let mut is_empty = true;
     let has_arguments = loop {
@@ -102,7 +101,7 @@ fn serve_request(session: &Session<'_>, reader: &mut PacketReader<'_>, writer: &
         )));
     }
     let arguments = Arguments { reader: has_arguments.then_some(reader), description: format!("{name} arguments") };
-    run(Call { session, client, arguments, writer })?;
+    run(Call { session, arguments, writer })?;
     writer.multiplex_lines(false);
     Ok(true)
 }

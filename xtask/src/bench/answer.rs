@@ -1,0 +1,50 @@
+//! What an answer holds, as judged by git, so that two answers can be compared.
+
+use std::collections::BTreeSet;
+use std::fs;
+
+use anyhow::{Context, Result, ensure};
+
+use crate::git::Git;
+
+/// The answer's lines, and the id of each object in its pack.
+pub(super) fn contents(mut answer: &[u8], has_pack: bool, served: &Git) -> Result<BTreeSet<String>> {
+    let (mut items, mut pack) = (BTreeSet::new(), Vec::new());
+    while let Some(digits) = answer.split_off(..4) {
+        let len = usize::from_str_radix(str::from_utf8(digits)?, 16)?;
+        match answer.split_off(..len.saturating_sub(4)).context("the answer is cut short")? {
+            [] | [2, ..] => {}
+            [1, data @ ..] => pack.extend_from_slice(data),
+            line => drop(items.insert(String::from_utf8_lossy(line).trim_end().to_owned())),
+        }
+    }
+    ensure!(has_pack != pack.is_empty() && !items.is_empty(), "the answer is not of the expected sort");
+    if has_pack {
+        items.extend(object_ids(&pack, served)?);
+    }
+    Ok(items)
+}
+
+fn object_ids(pack: &[u8], served: &Git) -> Result<Vec<String>> {
+    // The bases of a thin pack come from the served repository.
+    let scratch = tempfile::tempdir()?;
+    let receiver = served.at(scratch.path());
+    let format = format!("--object-format={}", served.run(["rev-parse", "--show-object-format"])?);
+    receiver.run(["init", "--bare", &format])?;
+    fs::write(
+        scratch.path().join("objects/info/alternates"),
+        served.folder.join("objects").as_os_str().as_encoded_bytes(),
+    )?;
+    receiver.feed(["index-pack", "--stdin", "--fix-thin", "received.pack"], pack)?;
+
+    // Each line is an offset, an id and a CRC. The added bases lie after the pack's own objects.
+    let index = receiver.feed(["show-index", &format], &fs::read(scratch.path().join("received.idx"))?)?;
+    let row = |line: &str| {
+        line.split_once(' ')
+            .and_then(|(offset, rest)| Some((offset.parse::<u64>().ok()?, rest.split(' ').next()?.to_owned())))
+    };
+    let mut rows = index.lines().map(row).collect::<Option<Vec<_>>>().context("bad output from git show-index")?;
+    rows.sort_unstable();
+    let count = u32::from_be_bytes(pack[8..12].try_into()?) as usize;
+    Ok(rows.into_iter().take(count).map(|(_, id)| id).collect())
+}

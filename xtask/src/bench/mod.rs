@@ -1,0 +1,137 @@
+//! `cargo xtask bench`: ours and git's program in turn on the same request.
+
+mod answer;
+pub(crate) mod measure;
+mod states;
+mod workloads;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use measure::{Figures, Server};
+use states::States;
+use workloads::{WORKLOADS, Workload};
+
+use crate::git::Git;
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    /// Any repository with more than 200 commits on the first-parent line of HEAD
+    repository: PathBuf,
+    /// A git to compare with. Give several, and each row uses the fastest
+    #[arg(long = "git", value_name = "PROGRAM", default_value = "git")]
+    peers: Vec<PathBuf>,
+    /// Timed runs of each program. Ref listings get ten times as many
+    #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u16).range(1..))]
+    runs: u16,
+    /// Only the rows whose name contains this
+    #[arg(long, default_value = "")]
+    only: String,
+    /// Keep the repository's states and the requests here, and use them again
+    #[arg(long, value_name = "FOLDER")]
+    keep: Option<PathBuf>,
+}
+
+pub(crate) fn run(options: &Options) -> Result<()> {
+    let source =
+        options.repository.canonicalize().with_context(|| format!("cannot find {}", options.repository.display()))?;
+    let ours = Server { name: "packwire".into(), command: vec![crate::build()?.join("git-upload-pack").into()] };
+    let scratch = tempfile::tempdir()?;
+    let folder = std::path::absolute(options.keep.as_deref().unwrap_or(scratch.path()))?;
+    fs::create_dir_all(&folder)?;
+    let gits = options
+        .peers
+        .iter()
+        .map(|program| Ok(Git { program: locate(program)?, folder: folder.clone() }))
+        .collect::<Result<Vec<_>>>()?;
+    let mut servers = vec![ours];
+    for git in &gits {
+        let name = git.run(["--version"])?.replace("git version ", "");
+        servers.push(Server { name, command: vec![git.program.clone().into(), "upload-pack".into()] });
+    }
+    let states = States::prepare(&gits[0], &source)?;
+
+    println!(
+        "| Workload | git | Wall ms (git / ours) | Speed-up | Target | CPU ms | Peak MiB | Bytes, ours | Size | Missed |"
+    );
+    println!("| --- | --- | --- | --- | --- | --- | --- | --- | --- | --- |");
+    for workload in WORKLOADS.iter().filter(|workload| workload.name.contains(&options.only)) {
+        let runs = usize::from(options.runs) * if workload.makes_pack() { 1 } else { 10 };
+        let figures =
+            compare(workload, &states, &servers, runs).with_context(|| format!("in the row '{}'", workload.name))?;
+        let fastest =
+            (1..servers.len()).min_by_key(|&number| figures[number].wall).context("no git to compare with")?;
+        print_row(workload, &servers[fastest].name, &figures[fastest], &figures[0]);
+    }
+    Ok(())
+}
+
+/// git runs in other folders, and the search of PATH should not be timed.
+fn locate(program: &Path) -> Result<PathBuf> {
+    if program.components().count() > 1 {
+        return Ok(std::path::absolute(program)?);
+    }
+    let folders = std::env::var_os("PATH").unwrap_or_default();
+    let found = std::env::split_paths(&folders).map(|folder| folder.join(program)).find(|path| path.is_file());
+    found.with_context(|| format!("{} is not on PATH: install git", program.display()))
+}
+
+/// The median figures of each server, after checking that their answers agree.
+fn compare(workload: &Workload, states: &States, servers: &[Server], runs: usize) -> Result<Vec<Figures>> {
+    let repository = states.get(workload.state);
+    let request = states
+        .root
+        .folder
+        .join(format!("{}.request", workload.name.replace(|letter: char| !letter.is_alphanumeric(), "")));
+    fs::write(&request, workload.request(&repository)?)?;
+
+    // This pass also warms the cache.
+    let contents = |server: &Server| {
+        answer::contents(&server.answer(&repository.folder, &request)?, workload.makes_pack(), &repository)
+    };
+    let ours = contents(&servers[0])?;
+    for peer in &servers[1..] {
+        let theirs = contents(peer)?;
+        let (extra, lacking) = (ours.difference(&theirs).count(), theirs.difference(&ours).count());
+        ensure!(
+            extra + lacking == 0,
+            "our answer has {extra} items that git {}'s has not, and lacks {lacking}",
+            peer.name
+        );
+    }
+
+    let mut samples = vec![Vec::new(); servers.len()];
+    for _ in 0..runs {
+        for (server, samples) in servers.iter().zip(&mut samples) {
+            samples.push(server.measure(&repository.folder, &request)?);
+        }
+    }
+    Ok(samples.iter().map(|samples| Figures::median(samples)).collect())
+}
+
+fn print_row(workload: &Workload, peer: &str, git: &Figures, ours: &Figures) {
+    let speed_up = git.wall.as_secs_f64() / ours.wall.as_secs_f64();
+    let growth = (ours.bytes as f64 / git.bytes as f64 - 1.0) * 100.0;
+    let checks = [
+        ("speed", speed_up >= workload.target),
+        ("CPU", ours.cpu <= git.cpu),
+        ("memory", ours.peak_kib <= git.peak_kib),
+        ("size", growth <= 5.0),
+    ];
+    let missed: Vec<_> = checks.iter().filter(|(_, met)| !met).map(|(name, _)| *name).collect();
+    let both = |value: fn(&Figures) -> f64| {
+        let decimals = usize::from(value(ours) < 20.0);
+        format!("{:.decimals$} / {:.decimals$}", value(git), value(ours))
+    };
+    println!(
+        "| {} | {peer} | {} | {speed_up:.1}× | {}× | {} | {} | {} | {growth:+.1}% | {} |",
+        workload.name,
+        both(|figures| figures.wall.as_secs_f64() * 1e3),
+        workload.target,
+        both(|figures| figures.cpu.as_secs_f64() * 1e3),
+        both(|figures| figures.peak_kib as f64 / 1024.0),
+        ours.bytes,
+        missed.join(", "),
+    );
+}

@@ -1,0 +1,62 @@
+//! The benchmark's rows, each with the request that git's client would send.
+
+use std::collections::BTreeSet;
+
+use anyhow::Result;
+
+use super::states::State;
+use crate::git::Git;
+
+pub(super) struct Workload {
+    pub(super) name: &'static str,
+    pub(super) state: State,
+    action: Action,
+    /// The speed-up to reach.
+    pub(super) target: f64,
+}
+
+#[derive(PartialEq)]
+enum Action {
+    ListRefs,
+    Clone,
+    ShallowClone,
+    BloblessClone,
+    Fetch,
+}
+
+pub(super) const WORKLOADS: &[Workload] = &[
+    Workload { name: "ls-refs", state: State::Tuned, action: Action::ListRefs, target: 1.5 },
+    Workload { name: "ls-refs, 100,000 refs", state: State::ManyRefs, action: Action::ListRefs, target: 3.0 },
+    Workload { name: "clone, plain", state: State::Plain, action: Action::Clone, target: 4.0 },
+    Workload { name: "clone, tuned", state: State::Tuned, action: Action::Clone, target: 3.0 },
+    Workload { name: "clone, busy", state: State::Busy, action: Action::Clone, target: 3.0 },
+    Workload { name: "depth 1, tuned", state: State::Tuned, action: Action::ShallowClone, target: 2.0 },
+    Workload { name: "blob:none, tuned", state: State::Tuned, action: Action::BloblessClone, target: 2.0 },
+    Workload { name: "fetch 100 commits, busy", state: State::Busy, action: Action::Fetch, target: 2.0 },
+];
+
+impl Workload {
+    pub(super) fn makes_pack(&self) -> bool {
+        self.action != Action::ListRefs
+    }
+
+    pub(super) fn request(&self, repository: &Git) -> Result<String> {
+        let id = |revision| repository.run(["rev-parse", revision]);
+        let every_tip = || -> Result<String> {
+            let wants = repository.run(["for-each-ref", "--format=want %(objectname)", "refs/heads", "refs/tags"])?;
+            Ok(Vec::from_iter(BTreeSet::from_iter(wants.lines())).join("\n"))
+        };
+        let fetch = |lines: String| ("fetch", format!("thin-pack\nno-progress\nofs-delta\n{lines}\ndone"));
+        let (command, arguments) = match self.action {
+            Action::ListRefs => ("ls-refs", "peel\nsymrefs\nunborn".to_owned()),
+            Action::Clone => fetch(every_tip()?),
+            Action::BloblessClone => fetch(format!("filter blob:none\n{}", every_tip()?)),
+            Action::ShallowClone => fetch(format!("include-tag\ndeepen 1\nwant {}", id("HEAD")?)),
+            Action::Fetch => fetch(format!("include-tag\nwant {}\nhave {}", id("HEAD")?, id("HEAD~100")?)),
+        };
+        let header = format!("command={command}\nobject-format={}", id("--show-object-format")?);
+        let packets =
+            |lines: &str| lines.lines().map(|line| format!("{:04x}{line}\n", line.len() + 5)).collect::<String>();
+        Ok(format!("{}0001{}0000", packets(&header), packets(&arguments)))
+    }
+}
