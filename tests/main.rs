@@ -1,1 +1,5 @@
+//! The built programs against real git.
 
+mod manual;
+mod support;
+mod upload_pack;

@@ -7,22 +7,36 @@ use anyhow::{Context, Result, ensure};
 
 use crate::git::Git;
 
-/// The answer's lines, and the id of each object in its pack.
-pub(super) fn contents(mut answer: &[u8], has_pack: bool, served: &Git) -> Result<BTreeSet<String>> {
-    let (mut items, mut pack) = (BTreeSet::new(), Vec::new());
-    while let Some(digits) = answer.split_off(..4) {
-        let len = usize::from_str_radix(str::from_utf8(digits)?, 16)?;
-        match answer.split_off(..len.saturating_sub(4)).context("the answer is cut short")? {
-            [] | [2, ..] => {}
-            [1, data @ ..] => pack.extend_from_slice(data),
-            line => drop(items.insert(String::from_utf8_lossy(line).trim_end().to_owned())),
+pub(super) struct Judge<'g> {
+    served: &'g Git,
+    /// Indexing a pack is slow, and servers often send the very same one.
+    last_pack: (Vec<u8>, Vec<String>),
+}
+
+impl<'g> Judge<'g> {
+    pub(super) fn new(served: &'g Git) -> Self {
+        Self { served, last_pack: Default::default() }
+    }
+
+    /// The answer's lines, and the id of each object in its pack.
+    pub(super) fn contents(&mut self, mut answer: &[u8], has_pack: bool) -> Result<BTreeSet<String>> {
+        let (mut items, mut pack) = (BTreeSet::new(), Vec::new());
+        while let Some(digits) = answer.split_off(..4) {
+            let len = usize::from_str_radix(str::from_utf8(digits)?, 16)?;
+            match answer.split_off(..len.saturating_sub(4)).context("the answer is cut short")? {
+                [] | [2, ..] => {}
+                [1, data @ ..] => pack.extend_from_slice(data),
+                line => drop(items.insert(String::from_utf8_lossy(line).trim_end().to_owned())),
+            }
         }
+        ensure!(has_pack != pack.is_empty() && !items.is_empty(), "the answer is not of the expected sort");
+        if has_pack && pack != self.last_pack.0 {
+            let ids = object_ids(&pack, self.served)?;
+            self.last_pack = (pack, ids);
+        }
+        items.extend(self.last_pack.1.iter().cloned());
+        Ok(items)
     }
-    ensure!(has_pack != pack.is_empty() && !items.is_empty(), "the answer is not of the expected sort");
-    if has_pack {
-        items.extend(object_ids(&pack, served)?);
-    }
-    Ok(items)
 }
 
 fn object_ids(pack: &[u8], served: &Git) -> Result<Vec<String>> {

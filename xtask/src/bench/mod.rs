@@ -8,6 +8,7 @@ mod workloads;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use answer::Judge;
 use anyhow::{Context, Result, ensure};
 use measure::{Figures, Server};
 use states::States;
@@ -87,8 +88,11 @@ fn compare(workload: &Workload, states: &States, servers: &[Server], runs: usize
     fs::write(&request, workload.request(&repository)?)?;
 
     // This pass also warms the cache.
-    let contents = |server: &Server| {
-        answer::contents(&server.answer(&repository.folder, &request)?, workload.makes_pack(), &repository)
+    let held = workload.held_objects(&repository)?;
+    let mut judge = Judge::new(&repository);
+    let mut contents = |server: &Server| {
+        let items = judge.contents(&server.answer(&repository.folder, &request)?, workload.makes_pack())?;
+        anyhow::Ok(&items - &held)
     };
     let ours = contents(&servers[0])?;
     for peer in &servers[1..] {

@@ -7,6 +7,8 @@ use anyhow::Result;
 use super::states::State;
 use crate::git::Git;
 
+const FETCH_FROM: &str = "HEAD~100";
+
 pub(super) struct Workload {
     pub(super) name: &'static str,
     pub(super) state: State,
@@ -40,6 +42,18 @@ impl Workload {
         self.action != Action::ListRefs
     }
 
+    /// What the client has already. Either server may send some of it again.
+    pub(super) fn held_objects(&self, repository: &Git) -> Result<BTreeSet<String>> {
+        if self.action != Action::Fetch {
+            return Ok(BTreeSet::new());
+        }
+        Ok(repository
+            .run(["rev-list", "--objects", "--no-object-names", FETCH_FROM])?
+            .lines()
+            .map(str::to_owned)
+            .collect())
+    }
+
     pub(super) fn request(&self, repository: &Git) -> Result<String> {
         let id = |revision| repository.run(["rev-parse", revision]);
         let every_tip = || -> Result<String> {
@@ -52,7 +66,7 @@ impl Workload {
             Action::Clone => fetch(every_tip()?),
             Action::BloblessClone => fetch(format!("filter blob:none\n{}", every_tip()?)),
             Action::ShallowClone => fetch(format!("include-tag\ndeepen 1\nwant {}", id("HEAD")?)),
-            Action::Fetch => fetch(format!("include-tag\nwant {}\nhave {}", id("HEAD")?, id("HEAD~100")?)),
+            Action::Fetch => fetch(format!("include-tag\nwant {}\nhave {}", id("HEAD")?, id(FETCH_FROM)?)),
         };
         let header = format!("command={command}\nobject-format={}", id("--show-object-format")?);
         let packets =

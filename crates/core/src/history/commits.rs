@@ -179,12 +179,11 @@ impl<'s> Commits<'s> {
         if !self.may_read_ahead || !paying_off || !matches!(self.graph, Graph::Absent) {
             return false;
         }
-        let slots: Vec<_> = (slot.0..store.catalog.slot_count())
-            .take(self.used.min(MAX_READ_AHEAD))
-            .map(Slot)
-            .filter(|slot| !self.known.contains_key(slot))
-            .take_while(|&slot| self.reader.kind(slot).is_ok_and(|kind| kind == Kind::Commit))
-            .collect();
+        let mut slots = self.unknown_neighbours(slot.0..store.catalog.slot_count());
+        if slots.len() < 2 && store.packed(slot).is_some() {
+            // Some importers write the oldest first.
+            slots = self.unknown_neighbours((0..=slot.0).rev());
+        }
         if slots.len() < 2 {
             return false;
         }
@@ -198,6 +197,21 @@ impl<'s> Commits<'s> {
             self.remember(slots[member], commit);
         }
         self.known.contains_key(&slot)
+    }
+
+    /// The unread commits at the start of `slots`, up to other objects or well-trodden ground.
+    fn unknown_neighbours(&mut self, slots: impl Iterator<Item = u32>) -> Vec<Slot> {
+        const MAX_KNOWN_IN_A_ROW: usize = 16;
+        let (mut found, mut known_in_a_row) = (Vec::new(), 0);
+        for slot in slots.take(self.used.min(MAX_READ_AHEAD)).map(Slot) {
+            known_in_a_row = if self.known.contains_key(&slot) { known_in_a_row + 1 } else { 0 };
+            match known_in_a_row {
+                0 if self.reader.kind(slot).is_ok_and(|kind| kind == Kind::Commit) => found.push(slot),
+                1..MAX_KNOWN_IN_A_ROW => {}
+                _ => break,
+            }
+        }
+        found
     }
 }
 

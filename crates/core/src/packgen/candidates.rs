@@ -83,7 +83,15 @@ pub(super) fn list(
     candidates.sort_by_cached_key(|&Candidate { slot, path, role, header, .. }| {
         (header.kind, path.ending, Reverse(largest[&path]), path.whole, role, Reverse(header.size), slot)
     });
-    Ok(candidates)
+    Ok(bring_bases_forward(candidates, selection.settings.window / 3))
+}
+
+/// The search looks only backwards, but a base that needs no work can serve the few
+/// targets before it just as well.
+fn bring_bases_forward(candidates: Vec<Candidate>, places: usize) -> Vec<Candidate> {
+    let mut numbered: Vec<_> = candidates.into_iter().enumerate().collect();
+    numbered.sort_by_key(|(place, candidate)| place + if candidate.role == Role::Target { places } else { 0 });
+    numbered.into_iter().map(|(_, candidate)| candidate).collect()
 }
 
 fn with_paths(selection: &Selection<'_>, targets: &[Slot]) -> Vec<Found> {

@@ -52,7 +52,7 @@ pub(super) fn send_targets<'s>(
 /// where the load allows, fall between unrelated paths.
 fn split(candidates: &[Candidate], threads: usize) -> Vec<&[Candidate]> {
     const JOBS_PER_THREAD: u64 = 8;
-    const MIN_WEIGHT: u64 = 128 << 10;
+    const MIN_WEIGHT: u64 = 256 << 10;
     let weight = |candidate: &Candidate| {
         if candidate.role == Role::Target { candidate.header.size.min(1 << 32) + 1024 } else { 0 }
     };
@@ -63,7 +63,7 @@ fn split(candidates: &[Candidate], threads: usize) -> Vec<&[Candidate]> {
         load += weight(candidate);
         let cut = candidates.get(place + 1).is_none_or(|next| {
             let (needed_load, needed_len) =
-                match (next.path.ending == candidate.path.ending, next.path == candidate.path) {
+                match (next.path.ending >> 16 == candidate.path.ending >> 16, next.path == candidate.path) {
                     (false, _) => (share, 0),
                     (true, false) => (2 * share, 0),
                     // A cut within one path costs a whole copy of the file.

@@ -1,7 +1,7 @@
 //! The `sparse:oid` filter: blobs chosen by the patterns of a sparse checkout.
 
 use bstr::ByteSlice;
-use foldhash::{HashMap, HashSet};
+use foldhash::HashSet;
 use gix_glob::Pattern;
 use gix_glob::pattern::Case;
 use gix_glob::wildmatch::Mode;
@@ -11,8 +11,9 @@ use crate::object::{self, Kind};
 use crate::store::{ObjectSet, ObjectStore, Slot};
 
 /// The answer depends on the path, so a tree is read once for each path that it has. A few
-/// trees that hold each other many times can have billions of paths.
-const MAX_REPEAT_VISITS: usize = 1 << 20;
+/// trees that hold each other many times can have billions of paths, so the memory for
+/// second and later paths is limited.
+const MAX_REPEAT_BYTES: usize = 64 << 20;
 
 struct Patterns(Vec<Pattern>);
 
@@ -59,40 +60,31 @@ pub(super) fn matching_blobs(
     opened: &ObjectSet,
 ) -> Result<ObjectSet> {
     let patterns = Patterns::parse(patterns);
-    let (mut reader, matching, read_before) = (store.reader(), ObjectSet::new(store), ObjectSet::new(store));
-    let mut path_numbers: HashMap<Vec<u8>, usize> = HashMap::default();
+    let (mut reader, matching, met_before) = (store.reader(), ObjectSet::new(store), ObjectSet::new(store));
     let mut visited = HashSet::default();
     let mut repeats = 0;
     let mut pending: Vec<_> = roots.iter().rev().map(|&root| (root, Vec::new(), false)).collect();
     while let Some((tree, mut path, inherited)) = pending.pop() {
+        let name_start = path.len();
         if !opened.contains(tree) {
             continue;
         }
-        repeats += usize::from(!read_before.insert(tree));
-        if repeats > MAX_REPEAT_VISITS {
-            return Err(Error::Request("the trees have too many paths for a sparse filter".into()));
-        }
-        let name_start = path.len();
         for entry in object::tree_entries(store.hash(), &reader.read_as(tree, Kind::Tree)?) {
             let entry = entry?;
-            let Some(kind) = entry.kind else { continue };
+            // A name with a slash is invalid, and the matcher must not be given one.
+            let Some(kind) = entry.kind.filter(|_| !entry.name.contains(&b'/')) else { continue };
             let slot = store.slot(&entry.id());
             path.truncate(name_start);
             path.extend_from_slice(entry.name);
-            let next_number = path_numbers.len();
-            let number = path_numbers
-                .get(&path)
-                .copied()
-                .unwrap_or_else(|| *path_numbers.entry(path.clone()).or_insert(next_number));
-            // A name with a slash is invalid, and the matcher must not be given one.
-            if !visited.insert((slot, number)) || entry.name.contains(&b'/') {
-                continue;
-            }
-            let included = patterns.includes(&path, name_start, kind == Kind::Tree).unwrap_or(inherited);
-            if kind == Kind::Tree {
-                pending.push((slot, [&path[..], b"/"].concat(), included));
-            } else if included {
-                matching.insert(slot);
+            let is_included = || patterns.includes(&path, name_start, kind == Kind::Tree).unwrap_or(inherited);
+            if kind == Kind::Blob {
+                matching.extend((!matching.contains(slot) && is_included()).then_some(slot));
+            } else if visited.insert((slot, path.clone())) {
+                repeats += if met_before.insert(slot) { 0 } else { path.len() + 64 };
+                if repeats > MAX_REPEAT_BYTES {
+                    return Err(Error::Request("the trees have too many paths for a sparse filter".into()));
+                }
+                pending.push((slot, [&path[..], b"/"].concat(), is_included()));
             }
         }
     }

@@ -1,0 +1,185 @@
+//! A repository in a temporary folder, driven by real git.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::Arc;
+
+use tempfile::TempDir;
+
+use super::{Run, UPLOAD_PACK, isolated};
+
+pub(crate) type Ids = BTreeSet<String>;
+
+pub(crate) struct Repo {
+    home: Arc<TempDir>,
+    pub(crate) path: PathBuf,
+}
+
+impl Repo {
+    /// An empty bare repository. `options` are for `git init`.
+    pub(crate) fn with(options: &str) -> Self {
+        let home = Arc::new(TempDir::new().unwrap());
+        fs::write(
+            home.path().join(".gitconfig"),
+            "[gc]\nauto = 0\n[maintenance]\nauto = false\n[core]\nfsync = none\n",
+        )
+        .unwrap();
+        let repo = Self { path: home.path().join("server.git"), home };
+        repo.at("").git(&format!("init --bare --template= -b main {options} server.git"));
+        repo
+    }
+
+    pub(crate) fn new() -> Self {
+        Self::with("")
+    }
+
+    /// A bare repository whose branch `main` has `count` commits, which are returned too.
+    pub(crate) fn linear(count: usize) -> (Self, Vec<String>) {
+        let repo = Self::new();
+        let commits = repo.extend("main", count);
+        (repo, commits)
+    }
+
+    /// Adds commits that each change `file` and `folder/BRANCH`. Returns them, oldest first.
+    pub(crate) fn extend(&self, branch: &str, count: usize) -> Vec<String> {
+        let existing: usize = self.git("rev-list --count --all").parse().unwrap();
+        let parent = self.git(&format!("for-each-ref --format=%(objectname) refs/heads/{branch}"));
+        let mut script = String::new();
+        for number in existing..existing + count {
+            script += &format!(
+                "commit refs/heads/{branch}\ncommitter test <test@example.com> {} +0000\ndata 0\n",
+                1_700_000_000 + number
+            );
+            if number == existing && !parent.is_empty() {
+                script += &format!("from {parent}\n");
+            }
+            script += &format!(
+                "M 644 inline file\ndata <<.\n{branch} {number}\n.\nM 644 inline folder/{branch}\ndata <<.\n{number}\n.\n"
+            );
+        }
+        self.feed("fast-import --quiet", script.as_bytes());
+        self.git(&format!("rev-list --reverse -{count} refs/heads/{branch}")).lines().map(str::to_owned).collect()
+    }
+
+    pub(crate) fn home(&self) -> &Path {
+        self.home.path()
+    }
+
+    /// Another folder beside this one. It need not exist yet.
+    pub(crate) fn at(&self, name: &str) -> Self {
+        Self { home: Arc::clone(&self.home), path: self.home().join(name) }
+    }
+
+    /// `words` are git's arguments, split at spaces.
+    pub(crate) fn command(&self, words: &str) -> Command {
+        let mut command = isolated("git", self.home());
+        command.args(words.split_whitespace()).current_dir(&self.path);
+        command
+    }
+
+    #[track_caller]
+    pub(crate) fn git(&self, words: &str) -> String {
+        self.feed(words, b"")
+    }
+
+    #[track_caller]
+    pub(crate) fn feed(&self, words: &str, input: &[u8]) -> String {
+        self.command(words).run(input).ok()
+    }
+
+    #[track_caller]
+    pub(crate) fn id(&self, revision: &str) -> String {
+        self.git(&format!("rev-parse --verify {revision}"))
+    }
+
+    /// Stores an object without checking it.
+    pub(crate) fn store(&self, kind: &str, content: &[u8]) -> String {
+        self.feed(&format!("hash-object -w --literally -t {kind} --stdin"), content)
+    }
+
+    /// Points `main` at a new root commit of `tree`.
+    pub(crate) fn commit_tree(&self, tree: &str) -> String {
+        let commit = self.git(&format!("commit-tree -m root {tree}"));
+        self.git(&format!("update-ref refs/heads/main {commit}"));
+        commit
+    }
+
+    /// What `git rev-list --objects` finds.
+    #[track_caller]
+    pub(crate) fn objects(&self, revisions: &str) -> Ids {
+        self.git(&format!("rev-list --objects --no-object-names {revisions}")).lines().map(str::to_owned).collect()
+    }
+
+    /// A git command in this folder whose remote end is our program, with no git on its PATH.
+    pub(crate) fn through_us(&self, verb: &str, words: &str) -> Command {
+        let mut command = self.command(verb);
+        command.arg(format!("--upload-pack=PATH=/nonexistent '{UPLOAD_PACK}'")).args(words.split_whitespace());
+        command
+    }
+
+    pub(crate) fn url(&self) -> String {
+        format!("file://{}", self.path.display())
+    }
+
+    /// Clones this repository through our program, and checks the result.
+    #[track_caller]
+    pub(crate) fn clone_to(&self, name: &str, options: &str) -> Self {
+        self.at("").through_us("clone", &format!("--bare {options} {} {name}", self.url())).run(b"").ok();
+        let clone = self.at(name);
+        clone.git("fsck --connectivity-only");
+        clone
+    }
+
+    /// Replaces a file, even a read-only one.
+    pub(crate) fn write(&self, name: impl AsRef<Path>, content: impl AsRef<[u8]>) -> PathBuf {
+        let path = self.path.join(name);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        let _ = fs::remove_file(&path);
+        fs::write(&path, content).unwrap();
+        path
+    }
+
+    pub(crate) fn write_script(&self, name: &str, body: &str) -> PathBuf {
+        let path = self.write(name, format!("#!/bin/sh\n{body}\n"));
+        fs::set_permissions(&path, fs::Permissions::from_mode(0o755)).unwrap();
+        path
+    }
+
+    /// Every file below this folder whose name ends with `ending`, sorted.
+    pub(crate) fn files(&self, ending: &str) -> Vec<PathBuf> {
+        let (mut pending, mut files) = (vec![self.path.clone()], Vec::new());
+        while let Some(path) = pending.pop() {
+            if path.is_dir() {
+                pending.extend(fs::read_dir(path).unwrap().map(|entry| entry.unwrap().path()));
+            } else if path.to_str().unwrap().ends_with(ending) {
+                files.push(path);
+            }
+        }
+        files.sort();
+        files
+    }
+
+    pub(crate) fn loose_path(&self, id: &str) -> PathBuf {
+        self.path.join("objects").join(&id[..2]).join(&id[2..])
+    }
+
+    /// The objects of `pack`, which git must accept. A thin pack's bases come from here.
+    #[track_caller]
+    pub(crate) fn ids_in(&self, pack: &[u8], thin: bool) -> Ids {
+        let scratch = TempDir::new().unwrap();
+        let mut command = self.command(if thin { "index-pack --stdin --fix-thin" } else { "index-pack --stdin" });
+        command.arg(scratch.path().join("p.pack")).run(pack).ok();
+        let hash = self.git("rev-parse --show-object-format");
+        let rows =
+            self.feed(&format!("show-index --object-format={hash}"), &fs::read(scratch.path().join("p.idx")).unwrap());
+        let mut rows: Vec<_> = rows.lines().map(|row| row.split(' ').collect::<Vec<_>>()).collect();
+        rows.sort_by_key(|row| row[0].parse::<u64>().unwrap());
+        let count = u32::from_be_bytes(pack[8..12].try_into().unwrap()) as usize;
+        let ids: Ids = rows[..count].iter().map(|row| row[1].to_owned()).collect();
+        assert_eq!(ids.len(), count, "an object is in the pack twice");
+        ids
+    }
+}

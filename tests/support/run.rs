@@ -1,0 +1,81 @@
+//! Running programs without the user's settings.
+
+use std::ffi::OsStr;
+use std::io::Write;
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::sync::Once;
+
+/// `home` holds the global config file. Dates are fixed, so ids are the same on every run.
+pub(crate) fn isolated(program: impl AsRef<OsStr>, home: &Path) -> Command {
+    static CHECK: Once = Once::new();
+    CHECK.call_once(require_git);
+    let mut command = Command::new(program);
+    command
+        .env_clear()
+        .env("PATH", std::env::var_os("PATH").unwrap())
+        .env("HOME", home)
+        .env("GIT_CONFIG_NOSYSTEM", "1");
+    for role in ["AUTHOR", "COMMITTER"] {
+        command.env(format!("GIT_{role}_NAME"), "test").env(format!("GIT_{role}_EMAIL"), "test@example.com");
+        command.env(format!("GIT_{role}_DATE"), "1700000000 +0000");
+    }
+    command
+}
+
+fn require_git() {
+    let advice = "these tests need git 2.47 or later on PATH: install it";
+    let version = String::from_utf8(Command::new("git").arg("--version").output().expect(advice).stdout).unwrap();
+    let numbers: Vec<u32> = version.split([' ', '.']).filter_map(|part| part.parse().ok()).take(2).collect();
+    assert!(numbers >= vec![2, 47], "{advice} (found {version})");
+}
+
+pub(crate) struct Finished {
+    pub(crate) code: Option<i32>,
+    pub(crate) stdout: Vec<u8>,
+    pub(crate) stderr: String,
+    command: String,
+}
+
+pub(crate) trait Run {
+    fn run(&mut self, input: &[u8]) -> Finished;
+}
+
+impl Run for Command {
+    fn run(&mut self, input: &[u8]) -> Finished {
+        let mut child = self.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        let mut stdin = child.stdin.take().unwrap();
+        let output = std::thread::scope(|scope| {
+            // A program may stop reading once it has seen something wrong.
+            scope.spawn(move || stdin.write_all(input));
+            child.wait_with_output().unwrap()
+        });
+        let stderr = String::from_utf8_lossy(&output.stderr).into_owned();
+        assert!(!stderr.contains("panicked"), "{stderr}");
+        Finished {
+            code: output.status.code(),
+            stdout: output.stdout,
+            stderr,
+            command: format!("{:?}", self.get_args()),
+        }
+    }
+}
+
+impl Finished {
+    /// What a successful program printed, without the last line end.
+    #[track_caller]
+    pub(crate) fn ok(self) -> String {
+        assert_eq!(self.code, Some(0), "{} failed: {}", self.command, self.stderr);
+        String::from_utf8_lossy(&self.stdout).trim_end().to_owned()
+    }
+
+    #[track_caller]
+    pub(crate) fn fails_with(self, message: &str) {
+        assert!(
+            self.code.is_some_and(|code| code != 0) && self.stderr.contains(message),
+            "{:?}: {}",
+            self.code,
+            self.stderr
+        );
+    }
+}

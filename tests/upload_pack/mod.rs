@@ -1,0 +1,13 @@
+mod bad_requests;
+mod command_line;
+mod config;
+mod damage;
+mod extensions;
+mod hook;
+mod negotiation;
+mod packs;
+mod refs;
+mod same_as_git;
+mod scale;
+mod shallow;
+mod visibility;

@@ -1,0 +1,156 @@
+//! On random histories in every layout: git's advertisement, and the right set of objects.
+
+use fastrand::Rng;
+
+use crate::support::{Ids, Layout, Repo, Server, fetch, random_repo};
+
+/// Raise this for a longer search.
+fn seeds() -> u64 {
+    std::env::var("PACKWIRE_TEST_SEEDS").map_or(1, |count| count.parse().unwrap())
+}
+
+fn check(layout: Layout) {
+    for seed in (0..seeds()).map(|number| number * 100 + layout as u64) {
+        println!("seed {seed}");
+        let repo = random_repo(seed, layout);
+        let mut rng = Rng::with_seed(seed);
+        same_advertisements(&repo);
+        clones_hold_everything(&repo);
+        fetches_send_what_is_needed(&repo, &mut rng);
+        filters_agree(&repo, &mut rng);
+        shallow_boundaries_agree(&repo, &mut rng);
+    }
+}
+
+macro_rules! layouts {
+    ($($name:ident: $layout:ident,)*) => {$(
+        #[test]
+        fn $name() {
+            check(Layout::$layout);
+        }
+    )*};
+}
+
+layouts! {
+    loose: Loose,
+    ancient: Ancient,
+    large_offsets: LargeOffsets,
+    bitmap: Bitmap,
+    busy: Busy,
+    multi_pack_bitmap: MultiPackBitmap,
+    chains: Chains,
+    alternate: Alternate,
+    sha256_reftable: Sha256Reftable,
+}
+
+fn lines(word: &str, ids: &[String]) -> String {
+    ids.iter().map(|id| format!("{word} {id}\n")).collect()
+}
+
+fn some_commits(repo: &Repo, rng: &mut Rng, most: usize) -> Vec<String> {
+    let count = rng.usize(1..=most);
+    rng.choose_multiple(repo.git("rev-list --all").lines().map(str::to_owned), count)
+}
+
+fn same_advertisements(repo: &Repo) {
+    for version in 0..=2 {
+        assert_eq!(Server::ours(repo).advertise(version).ok().lines, Server::git(repo).advertise(version).ok().lines);
+    }
+    for arguments in [
+        "",
+        "peel\nsymrefs",
+        "peel\nref-prefix refs/tags/t\nref-prefix refs/heads/topic/\nref-prefix HEAD\nref-prefix refs/tags/tag-1",
+    ] {
+        assert_eq!(
+            Server::ours(repo).call("ls-refs", arguments).ok().lines,
+            Server::git(repo).call("ls-refs", arguments).ok().lines
+        );
+    }
+}
+
+fn clones_hold_everything(repo: &Repo) {
+    let wants = repo.git("for-each-ref --format=want%20%(objectname)");
+    for options in ["", "ofs-delta"] {
+        let reply = fetch(repo, &format!("{wants}\n{options}"));
+        assert_eq!(reply.stderr, "", "every index should be usable");
+        assert_eq!(reply.ids(repo), repo.objects("--all"));
+    }
+    let branch = format!("want {}\ninclude-tag\nofs-delta", repo.id("next"));
+    assert_eq!(fetch(repo, &branch).ids(repo), Server::git(repo).fetch(&branch).ids(repo));
+    repo.clone_to("clone.git", "").git("fsck --full");
+}
+
+fn fetches_send_what_is_needed(repo: &Repo, rng: &mut Rng) {
+    for setting in ["", "", "", "pack.useSparse=false", "pack.useBitmaps=false", "pack.useBitmapBoundaryTraversal=true"]
+    {
+        let (wants, haves) = (some_commits(repo, rng, 3), some_commits(repo, rng, 2));
+        let (wanted, held) = (repo.objects(&wants.join(" ")), repo.objects(&haves.join(" ")));
+        let request = format!(
+            "{}{}thin-pack\n{}",
+            lines("want", &wants),
+            lines("have", &haves),
+            ["", "ofs-delta"][rng.usize(..2)]
+        );
+        let pack = Server::ours(repo).config(setting).fetch(&request).ok().pack;
+
+        // A client with nothing but `held` must be able to complete the pack.
+        let client = Repo::with(&format!("--object-format={}", repo.git("rev-parse --show-object-format")));
+        repo.feed(
+            &format!("pack-objects --revs --window=0 {}/objects/pack/pack", client.path.display()),
+            (haves.join("\n") + "\n").as_bytes(),
+        );
+        let sent = client.ids_in(&pack, true);
+        assert!(sent.is_superset(&(&wanted - &held)) && sent.is_subset(&wanted), "{request}");
+        let held_commits: Ids = repo.git(&format!("rev-list {}", haves.join(" "))).lines().map(str::to_owned).collect();
+        assert!(sent.is_disjoint(&held_commits), "{request}");
+    }
+}
+
+fn filters_agree(repo: &Repo, rng: &mut Rng) {
+    let sparse = format!("sparse:oid={}", repo.store("blob", b"# note\n/a/\n!1.txt\nsrc/**/[23].txt \n!/a/b\n"));
+    let simple = "blob:none blob:limit=2k tree:0 tree:1 tree:3 object:type=blob object:type=tree object:type=commit object:type=tag";
+    for filter in simple.split(' ').chain(["combine:tree:3+blob:limit=3000", &sparse]) {
+        let mut wants = some_commits(repo, rng, 2);
+        wants.push(repo.id(["nested", "of-blob", "main"][rng.usize(..3)]));
+        let request = format!("{}filter {filter}\nofs-delta", lines("want", &wants));
+        // In a combination git's parts disturb each other, so it is asked about each alone.
+        let from_git = |part: &str| {
+            Server::git(repo).config("pack.useBitmaps=false").fetch(&request.replace(filter, part)).ids(repo)
+        };
+        let expected = filter
+            .trim_start_matches("combine:")
+            .split('+')
+            .map(from_git)
+            .reduce(|left, right| &left & &right)
+            .unwrap();
+        let sent = fetch(repo, &request).ids(repo);
+        if filter.starts_with("object:type") {
+            // git passes a commit behind a wanted tag through the filter; for us it is asked for.
+            assert_eq!(
+                &sent - &Ids::from([repo.id("nested^{}")]),
+                &expected - &Ids::from([repo.id("nested^{}")]),
+                "{request}"
+            );
+        } else {
+            assert_eq!(sent, expected, "{request}");
+        }
+    }
+}
+
+fn shallow_boundaries_agree(repo: &Repo, rng: &mut Rng) {
+    let since = 1_600_000_000 + 100 * rng.usize(20..85);
+    for limit in [
+        "deepen 1".to_owned(),
+        format!("deepen {}", rng.usize(2..9)),
+        format!("deepen-since {since}"),
+        "deepen-not tag-40".to_owned(),
+    ] {
+        let request =
+            format!("want {}\n{}{limit}\ninclude-tag", repo.id("main"), lines("want", &some_commits(repo, rng, 1)));
+        let (mut ours, mut gits) = (fetch(repo, &request), Server::git(repo).fetch(&request));
+        ours.lines.sort();
+        gits.lines.sort();
+        assert_eq!(ours.lines, gits.lines, "{request}");
+        assert_eq!(ours.ids(repo), gits.ids(repo), "{request}");
+    }
+}
