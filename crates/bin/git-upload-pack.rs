@@ -1,12 +1,13 @@
 //! `git-upload-pack`: serves a clone or a fetch on standard input and output.
 
+#![no_main]
+
 mod common;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
-use std::process::ExitCode;
 
-use packwire_core::{Environment, PathRule, Repository, text};
+use packwire_core::{Environment, PathRule, Repository, Result, text};
 use packwire_upload_pack::Mode;
 
 /// Serve a clone or a fetch of a repository on standard input and output.
@@ -44,17 +45,17 @@ fn parse_seconds(value: &str) -> Result<u64, &'static str> {
     text::parse_scaled(value.as_bytes()).map(|seconds| seconds.max(0) as u64).ok_or("expected an integer")
 }
 
-fn main() -> ExitCode {
-    common::run(|flags: Flags| {
-        let rule = if flags.strict { PathRule::Strict } else { PathRule::Lenient };
-        let mode = match (flags.advertise_refs, flags.stateless_rpc) {
-            (true, _) => Mode::Advertise,
-            (false, true) => Mode::Stateless,
-            (false, false) => Mode::Stateful,
-        };
-        let repository = Repository::open(flags.directory.as_bytes(), rule, Environment::of_process())?;
-        common::on_standard_streams(flags.timeout.unwrap_or(0), |input, output| {
-            packwire_upload_pack::serve(&repository, mode, input, output)
-        })
+common::main!(serve);
+
+fn serve(flags: Flags) -> Result<()> {
+    let rule = if flags.strict { PathRule::Strict } else { PathRule::Lenient };
+    let mode = match (flags.advertise_refs, flags.stateless_rpc) {
+        (true, _) => Mode::Advertise,
+        (false, true) => Mode::Stateless,
+        (false, false) => Mode::Stateful,
+    };
+    let repository = Repository::open(flags.directory.as_bytes(), rule, Environment::of_process())?;
+    common::on_standard_streams(flags.timeout.unwrap_or(0), |input, output| {
+        packwire_upload_pack::serve(&repository, mode, input, output)
     })
 }

@@ -106,9 +106,9 @@ fn hiding_rules_and_namespaces_work_as_in_git() {
                 repo.feed("update-ref --stdin", script.as_bytes());
             }
         };
-        create(&["heads/a", "pull/1/head", "pull/2/head", "pull0", "tags/v1"]);
+        create(&["heads/a", "pull/1/head", "pull/2/head", "tags/v1"]);
         repo.git("pack-refs --all");
-        create(&["heads/ab", "pull/1/merge", "pull-request", "pull/3/head"]);
+        create(&["heads/ab", "pull/1/merge", "pull/3/head"]);
         repo.git("symbolic-ref refs/namespaces/one/HEAD refs/namespaces/one/refs/heads/a");
         for rules in [
             "",
@@ -141,6 +141,20 @@ fn hiding_rules_and_namespaces_work_as_in_git() {
             }
         }
     }
+}
+
+#[test]
+fn a_rule_hides_whole_components_only() {
+    let (repo, commits) = Repo::linear(1);
+    for name in ["pull/1", "pull-request", "pull0"] {
+        repo.git(&format!("update-ref refs/{name} main"));
+    }
+    repo.git("pack-refs --all");
+    let listed = Server::ours(&repo).config("transfer.hideRefs=refs/pull").call("ls-refs", "ref-prefix refs/p").lines;
+    assert_eq!(
+        listed,
+        [format!("{} refs/pull-request", commits[0]), format!("{} refs/pull0", commits[0]), "0000".into()]
+    );
 }
 
 #[test]

@@ -1,27 +1,32 @@
 //! What every `main` shares: git's exit codes, and standard input and output as the peer.
 
+mod start;
+
+use std::ffi::OsString;
 use std::fmt::Display;
 use std::io::{self, BufRead, Write};
-use std::process::{self, ExitCode};
+use std::process;
 use std::time::Duration;
 
 use clap::error::ErrorKind;
 use packwire_core::wire::{self, Sink, Watchdog};
 use packwire_core::{Error, Result};
 
+pub(crate) use start::{main, start};
+
 const FATAL: u8 = 128;
 const USAGE: u8 = 129;
 
 /// Parses the flags and runs the program. This is its one error boundary.
-pub(crate) fn run<Flags: clap::Parser>(program: impl FnOnce(Flags) -> Result<()>) -> ExitCode {
-    match Flags::try_parse() {
-        Ok(flags) => program(flags).map_or_else(|error| ExitCode::from(fatal(error)), |()| ExitCode::SUCCESS),
+fn run<Flags: clap::Parser>(arguments: &[OsString], program: fn(Flags) -> Result<()>) -> u8 {
+    match Flags::try_parse_from(arguments) {
+        Ok(flags) => program(flags).map_or_else(fatal, |()| 0),
         Err(message) => {
-            let _ = message.print();
+            let _ = message.print().and_then(|()| io::stdout().flush());
             // git counts `-h` as a usage message.
             let is_short_help =
-                message.kind() == ErrorKind::DisplayHelp && std::env::args_os().any(|argument| argument == "-h");
-            ExitCode::from(if message.use_stderr() || is_short_help { USAGE } else { 0 })
+                message.kind() == ErrorKind::DisplayHelp && arguments.iter().any(|argument| argument == "-h");
+            if message.use_stderr() || is_short_help { USAGE } else { 0 }
         }
     }
 }

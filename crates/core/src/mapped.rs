@@ -1,7 +1,7 @@
 //! Memory-mapped files.
 #![allow(unsafe_code)]
 
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::ops::{Deref, Range};
 use std::path::Path;
 
@@ -43,6 +43,35 @@ impl Deref for Mapped {
     #[inline]
     fn deref(&self) -> &[u8] {
         &self.0
+    }
+}
+
+/// A file's bytes: read if it is small, because a mapping costs more to set up and tear down.
+pub(crate) enum Contents {
+    Read(Vec<u8>),
+    Mapped(Mapped),
+}
+
+impl Contents {
+    pub(crate) fn of(file: &File, metadata: &Metadata, path: &Path) -> Result<Self> {
+        const MAP_FROM: u64 = 256 << 10;
+        if metadata.len() < MAP_FROM {
+            file::read_opened(file, metadata, path).map(Self::Read)
+        } else {
+            Mapped::of(file, path).map(Self::Mapped)
+        }
+    }
+}
+
+impl Deref for Contents {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        match self {
+            Self::Read(bytes) => bytes,
+            Self::Mapped(bytes) => bytes,
+        }
     }
 }
 

@@ -19,8 +19,8 @@ const MAX_FILES: usize = 10_000;
 /// The repository whose settings are read.
 pub(crate) struct Location<'a> {
     pub(crate) git_dir: &'a Path,
-    /// Its own config files, the one that wins last.
-    pub(crate) files: &'a [PathBuf],
+    /// Its own config files, the one that wins last, as [`Config::of_file`] read them.
+    pub(crate) files: &'a [(PathBuf, Config)],
     /// The full name of the branch that HEAD names.
     pub(crate) branch: &'a dyn Fn() -> Option<Vec<u8>>,
 }
@@ -91,8 +91,11 @@ impl<'a> Loader<'a> {
                 settings => self.add(settings?, Origin { file: Some(&path), ..top(scope) })?,
             }
         }
-        for path in self.location.files {
-            self.add(read_settings(path)?, Origin { file: Some(path), ..top(Scope::Repository) })?;
+        for (path, config) in self.location.files {
+            self.add(
+                config.entries().map(|entry| (entry.key.clone(), entry.value.clone())).collect(),
+                Origin { file: Some(path), ..top(Scope::Repository) },
+            )?;
         }
         self.add(command_line::settings(self.environment)?, top(Scope::Command))?;
         Ok(self)

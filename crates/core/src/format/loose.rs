@@ -7,14 +7,12 @@ use bstr::ByteSlice;
 use super::zlib::Inflater;
 use crate::error::{Error, Result};
 use crate::hash::ObjectId;
-use crate::mapped::Mapped;
+use crate::mapped::Contents;
 use crate::object::{Header, Kind};
 use crate::{file, text};
 
 /// `commit`, a space, twenty digits and a NUL fit.
 const MAX_HEADER: usize = 32;
-/// Below this, reading a file is cheaper than mapping it.
-const MAP_FROM: u64 = 128 << 10;
 
 pub(crate) fn path(objects: &Path, id: &ObjectId) -> PathBuf {
     let hex = id.hex();
@@ -22,10 +20,7 @@ pub(crate) fn path(objects: &Path, id: &ObjectId) -> PathBuf {
     [objects, text::as_path(folder), text::as_path(name)].iter().collect()
 }
 
-pub(crate) enum LooseFile {
-    Read(Vec<u8>),
-    Mapped(Mapped),
-}
+pub(crate) struct LooseFile(Contents);
 
 /// An object whose header has been inflated. The inflater holds the place in the rest.
 pub(crate) struct Opened<'f> {
@@ -38,18 +33,11 @@ pub(crate) struct Opened<'f> {
 impl LooseFile {
     pub(crate) fn open(path: &Path) -> Result<Option<Self>> {
         let Some((file, metadata)) = file::open(path)? else { return Ok(None) };
-        Ok(Some(if metadata.len() < MAP_FROM {
-            Self::Read(file::read_opened(&file, &metadata, path)?)
-        } else {
-            Self::Mapped(Mapped::of(&file, path)?)
-        }))
+        Contents::of(&file, &metadata, path).map(Self).map(Some)
     }
 
     pub(crate) fn begin(&self, inflater: &mut Inflater) -> Result<Opened<'_>> {
-        let mut rest: &[u8] = match self {
-            Self::Read(bytes) => bytes,
-            Self::Mapped(bytes) => bytes,
-        };
+        let mut rest = &self.0[..];
         let mut first = [0; MAX_HEADER];
         inflater.restart();
         let made = inflater.fill(&mut rest, &mut first)?;

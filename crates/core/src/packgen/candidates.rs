@@ -35,7 +35,7 @@ pub(super) struct Candidate {
 }
 
 /// Objects that should be searched even if they are stored whole. Whoever wrote their pack
-/// could not know what the reader has, or what lies in the pack with most of the objects.
+/// could not know what the reader has, or what lies in other packs.
 pub(super) fn worth_another_try(selection: &Selection<'_>) -> ObjectSet {
     let Selection { store, send, settings, .. } = selection;
     let retry = ObjectSet::new(store);
@@ -49,8 +49,12 @@ pub(super) fn worth_another_try(selection: &Selection<'_>) -> ObjectSet {
     let slots_of =
         |number: usize| store.catalog.slot(number, 0)..store.catalog.slot(number, store.catalog.packs[number].count());
     let main_pack = (0..store.catalog.packs.len()).rev().max_by_key(|&number| send.count_within(slots_of(number)));
-    if let Some(main) = main_pack.map(slots_of) {
-        retry.extend(send.iter().take_while(|&slot| slot < main.start).chain(send.iter_from(main.end)));
+    match main_pack.map(slots_of) {
+        // A few objects from elsewhere cannot improve much on it.
+        Some(main) if send.count_within(main.clone()) >= send.len() - send.len() / 8 => {
+            retry.extend(send.iter().take_while(|&slot| slot < main.start).chain(send.iter_from(main.end)));
+        }
+        _ => retry.add_all(send),
     }
     retry
 }

@@ -11,7 +11,7 @@ use crate::format::delta::BaseIndex;
 use crate::format::entry::{EntryHeader, Form};
 use crate::format::zlib::Deflater;
 use crate::parallel::{self, lock};
-use crate::store::{Reader, Slot};
+use crate::store::{Packed, Reader, Slot};
 
 /// A smaller object takes hardly more room than a delta would.
 const MIN_SIZE: u64 = 50;
@@ -169,20 +169,39 @@ impl<'s, 'c> Searcher<'s, 'c> {
 
     /// Returns the place in the window of the best base, with its delta in `best_delta`.
     fn find_base(&mut self, target: &mut Neighbour<'c>) -> Result<Option<usize>> {
-        let Candidate { header, height, .. } = *target.candidate;
+        let Candidate { slot, header, height, .. } = *target.candidate;
+        let store = self.selection.store;
+        // Whoever stored it whole has already tried the other objects of that pack.
+        let is_whole = |packed: &Packed<'_>| {
+            packed
+                .pack
+                .entry(packed.pack.offset(packed.position))
+                .is_ok_and(|entry| matches!(entry.header.form, Form::Whole(_)))
+        };
+        let tried_pack = store.packed(slot).filter(is_whole).map(|packed| packed.pack_number);
+        let was_tried = |base: &Candidate| {
+            base.role != Role::Held
+                && store.packed(base.slot).is_some_and(|packed| Some(packed.pack_number) == tried_pack)
+        };
         let max_depth = u64::from(self.selection.settings.max_depth);
         // A delta must halve the object and pay for naming its base. The deeper the base,
         // the more it must save, or one chain would use up the depth that others need.
-        let mut best_cost = (header.size / 2).saturating_sub(self.selection.store.hash().len() as u64);
+        let mut best_cost = (header.size / 2).saturating_sub(store.hash().len() as u64);
         let (mut best, mut best_likeness) = (None, 0.0);
         for (place, base) in self.window.iter_mut().enumerate() {
+            // Once the delta is a sliver of the object, better ones are hardly worth the search.
+            if best
+                .is_some_and(|best| place > best + 1 && best_cost < header.size / 16 || best_cost < header.size / 256)
+            {
+                break;
+            }
             let room = max_depth.saturating_sub(base.depth.into());
             let limit = best_cost * room / max_depth.max(1);
             let base_header = base.candidate.header;
             let plausible = base_header.kind == header.kind
                 && header.size < base_header.size + limit
                 && header.size >= base_header.size / 32;
-            if !plausible || room <= height.into() || limit == 0 {
+            if !plausible || room <= height.into() || limit == 0 || was_tried(base.candidate) {
                 continue;
             }
             let (data, base_data) = (load(&mut self.reader, target)?, load(&mut self.reader, base)?);

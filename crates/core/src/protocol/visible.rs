@@ -74,13 +74,8 @@ impl<'r> VisibleRefs<'r> {
         FORMS.iter().map(find).filter_map(Result::transpose).collect()
     }
 
-    /// Visits in order HEAD and the refs under `refs/` that start with one of `prefixes`.
+    /// Visits in order the refs under `refs/` that start with one of `prefixes`.
     pub fn for_each(&self, prefixes: &[&[u8]], mut visit: impl FnMut(Ref<'_>) -> Result<()>) -> Result<()> {
-        if prefixes.iter().any(|prefix| b"HEAD".starts_with(prefix))
-            && let Some(Resolved { target, id: Some(id), peel }) = self.resolve(b"HEAD")?
-        {
-            visit(Ref { name: b"HEAD", id, target: target.as_deref(), peel })?;
-        }
         let wanted: Prefixes = prefixes.iter().map(|prefix| [&self.namespace, *prefix].concat()).collect();
         let wanted = wanted.within(&[&self.namespace[..], b"refs/"].concat());
         self.repository.refs.for_each(&wanted, &self.hidden.whole_folders(), |found| {

@@ -63,10 +63,10 @@ impl Files {
     /// The packed file as it is now.
     fn packed(&self) -> Result<Option<Arc<PackedRefs>>> {
         let path = self.folders.common.join("packed-refs");
-        let Some((file, metadata)) = file::open(&path)? else { return Ok(None) };
         let mut cached = lock(&self.packed);
-        if !cached.as_ref().is_some_and(|packed| packed.is_still(&metadata)) {
-            *cached = Some(Arc::new(PackedRefs::open(&file, &metadata, &path, self.hash)?));
+        if !cached.as_ref().is_some_and(|packed| path.metadata().is_ok_and(|metadata| packed.is_still(&metadata))) {
+            let open = |(file, metadata)| PackedRefs::open(&file, &metadata, &path, self.hash).map(Arc::new);
+            *cached = file::open(&path)?.map(open).transpose()?;
         }
         Ok(cached.clone())
     }

@@ -5,13 +5,14 @@
 
 mod files;
 mod merge;
+mod name;
 mod packed;
 mod prefixes;
 mod reftable;
 
 use std::path::PathBuf;
 
-use bstr::ByteSlice;
+pub(crate) use name::is_valid_name;
 pub(crate) use prefixes::Prefixes;
 
 use crate::error::Result;
@@ -50,6 +51,13 @@ pub struct Resolved {
     pub(crate) peel: Peel,
 }
 
+impl Resolved {
+    /// The ref as a listing would show it under `name`, if it exists.
+    pub fn listed_as<'a>(&'a self, name: &'a [u8]) -> Option<Ref<'a>> {
+        Some(Ref { name, id: self.id?, target: self.target.as_deref(), peel: self.peel })
+    }
+}
+
 #[derive(Clone, Debug)]
 enum Value {
     Id(ObjectId, Peel),
@@ -73,17 +81,6 @@ pub(crate) struct Folders {
 
 fn is_per_worktree(name: &[u8]) -> bool {
     !name.starts_with(b"refs/") || PER_WORKTREE.iter().any(|folder| name.starts_with(folder))
-}
-
-/// Whether `name` is a well-formed name under `refs/`, or one in the style of `HEAD`.
-/// Only such a name may become a path.
-#[inline]
-pub(crate) fn is_valid_name(name: &[u8]) -> bool {
-    if name.starts_with(b"refs/") {
-        gix_validate::reference::name_partial(name.as_bstr()).is_ok()
-    } else {
-        !name.is_empty() && name.iter().all(|&byte| byte.is_ascii_uppercase() || byte == b'_')
-    }
 }
 
 pub(crate) struct RefStore {
@@ -146,12 +143,9 @@ impl RefStore {
                 // Such a name would break the framing of an advertisement.
                 _ if name.iter().any(|&byte| byte <= b' ') => Ok(()),
                 Value::Id(..) | Value::Damaged => visit(damaged),
-                Value::Symbolic(_) => match self.resolve(name)? {
-                    Some(Resolved { target, id: Some(id), peel }) => {
-                        visit(Ref { name, id, target: target.as_deref(), peel })
-                    }
-                    _ => Ok(()),
-                },
+                Value::Symbolic(_) => {
+                    self.resolve(name)?.as_ref().and_then(|end| end.listed_as(name)).map_or(Ok(()), &mut visit)
+                }
             }
         };
         match &self.backend {

@@ -11,30 +11,22 @@ use super::merge::Cursor;
 use super::{Peel, Value};
 use crate::error::{Error, Result};
 use crate::hash::{HashKind, ObjectId};
-use crate::mapped::Mapped;
+use crate::mapped::Contents;
 use crate::text::Escaped;
 
 pub(super) struct PackedRefs {
-    content: Content,
+    content: Contents,
+    records_start: usize,
     hash: HashKind,
     /// The refs for which a missing `^` line means "not a tag" start with this.
     peeled_under: Option<&'static [u8]>,
     identity: Identity,
 }
 
-enum Content {
-    Mapped {
-        file: Mapped,
-        records_start: usize,
-    },
-    /// Files from other tools and from git before 2.15 do not promise an order.
-    Sorted(Vec<u8>),
-}
-
 type Identity = (u64, u64, i64, i64);
 
 fn identity(metadata: &Metadata) -> Identity {
-    (metadata.ino(), metadata.len(), metadata.mtime(), metadata.mtime_nsec())
+    (metadata.ino(), metadata.len(), metadata.ctime(), metadata.ctime_nsec())
 }
 
 fn unexpected(text: &[u8]) -> Error {
@@ -43,7 +35,7 @@ fn unexpected(text: &[u8]) -> Error {
 
 impl PackedRefs {
     pub(super) fn open(file: &File, metadata: &Metadata, path: &Path, hash: HashKind) -> Result<Self> {
-        let file = Mapped::of(file, path)?;
+        let file = Contents::of(file, metadata, path)?;
         if file.last().is_some_and(|&last| last != b'\n') {
             return Err(Error::corrupt("unterminated line in packed-refs"));
         }
@@ -55,13 +47,11 @@ impl PackedRefs {
         let has = |wanted: &str| header.split(u8::is_ascii_whitespace).any(|word| word == wanted.as_bytes());
         let peeled_under: Option<&[u8]> =
             if has("fully-peeled") { Some(b"") } else { has("peeled").then_some(b"refs/tags/") };
-        let records_start = header.len();
-        let content = if has("sorted") {
-            Content::Mapped { file, records_start }
-        } else {
-            Content::Sorted(sorted(&file[records_start..], hash)?)
-        };
-        Ok(Self { content, hash, peeled_under, identity: identity(metadata) })
+        let header_len = header.len();
+        // Files from other tools and from git before 2.15 do not promise an order.
+        let (content, records_start) =
+            if has("sorted") { (file, header_len) } else { (Contents::Read(sorted(&file[header_len..], hash)?), 0) };
+        Ok(Self { content, records_start, hash, peeled_under, identity: identity(metadata) })
     }
 
     pub(super) fn is_still(&self, metadata: &Metadata) -> bool {
@@ -69,10 +59,7 @@ impl PackedRefs {
     }
 
     pub(super) fn cursor(&self) -> PackedCursor<'_> {
-        let records = match &self.content {
-            Content::Mapped { file, records_start } => &file[*records_start..],
-            Content::Sorted(records) => records,
-        };
+        let records = &self.content[self.records_start..];
         PackedCursor { refs: self, records, rest: &[], name: None, value: Value::Deleted }
     }
 }

@@ -34,9 +34,10 @@ impl Repository {
     /// Opens the repository that a client's `path` names. It reads only the settings.
     pub fn open(path: &[u8], rule: PathRule, environment: Environment) -> Result<Self> {
         let (git_dir, common_dir) = locate::find(path, rule, &environment)?;
-        let mut files = vec![common_dir.join("config")];
-        let format = Format::read(&Config::of_file(&files[0])?, &environment)?;
-        files.extend(format.worktree_config.then(|| git_dir.join("config.worktree")));
+        let read = |path: PathBuf| Config::of_file(&path).map(|config| (path, config));
+        let mut files = vec![read(common_dir.join("config"))?];
+        let format = Format::read(&files[0].1, &environment)?;
+        files.extend(format.worktree_config.then(|| read(git_dir.join("config.worktree"))).transpose()?);
         let refs = RefStore::new(format.refs, format.ref_folders(&git_dir, &common_dir), format.hash);
         let branch = || refs.resolve(b"HEAD").ok()??.target;
         let config = Config::load(&environment, &Location { git_dir: &git_dir, files: &files, branch: &branch })?;

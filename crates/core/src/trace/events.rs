@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::Write;
+use std::sync::OnceLock;
 use std::time::Instant;
 
 use serde_json::{Value, json};
@@ -11,31 +12,34 @@ use crate::text::Escaped;
 
 pub struct EventLog {
     target: Option<File>,
-    session_id: String,
+    parent_id: Option<Vec<u8>>,
+    session_id: OnceLock<String>,
     start: Instant,
 }
 
 impl EventLog {
     pub fn open(environment: &Environment) -> Self {
         const VARIABLE: &str = "GIT_TRACE2_EVENT";
-        let now = jiff::Timestamp::now();
-        let own_id = format!("{}-P{:08x}", now.strftime("%Y%m%dT%H%M%S.%6fZ"), std::process::id());
-        let target = match environment.path(VARIABLE) {
-            Some(folder) if folder.is_absolute() && folder.is_dir() => super::append(&folder.join(&own_id)).ok(),
+        let parent_id = environment.get("GIT_TRACE2_PARENT_SID").filter(|id| !id.is_empty()).map(<[u8]>::to_vec);
+        let mut log = Self { target: None, parent_id, session_id: OnceLock::new(), start: Instant::now() };
+        log.target = match environment.path(VARIABLE) {
+            Some(folder) if folder.is_absolute() && folder.is_dir() => {
+                log.session_id().rsplit('/').next().and_then(|own_id| super::append(&folder.join(own_id)).ok())
+            }
             // A collector's socket is meant for git; saying so on every request would be noise.
             Some(socket) if socket.to_string_lossy().starts_with("af_unix:") => None,
             _ => super::open_target(environment, VARIABLE),
         };
-        let session_id = match environment.get("GIT_TRACE2_PARENT_SID") {
-            Some(parent) if !parent.is_empty() => format!("{}/{own_id}", Escaped(parent).to_string().replace(' ', ".")),
-            _ => own_id,
-        };
-        Self { target, session_id, start: Instant::now() }
+        log
     }
 
     /// Names this request in the log and in the `session-id` capability.
     pub fn session_id(&self) -> &str {
-        &self.session_id
+        self.session_id.get_or_init(|| {
+            let parent = self.parent_id.as_ref().map(|id| format!("{}/", Escaped(id)).replace(' ', "."));
+            let now = jiff::Timestamp::now().strftime("%Y%m%dT%H%M%S.%6fZ");
+            format!("{}{now}-P{:08x}", parent.unwrap_or_default(), std::process::id())
+        })
     }
 
     /// Logs a value, which is only computed if there is a log.
@@ -45,7 +49,7 @@ impl EventLog {
         let elapsed = self.start.elapsed().as_secs_f64();
         let event = json!({
             "event": if value.is_string() { "data" } else { "data_json" },
-            "sid": self.session_id,
+            "sid": self.session_id(),
             "thread": "main",
             "time": jiff::Timestamp::now().strftime("%Y-%m-%dT%H:%M:%S.%6fZ").to_string(),
             "t_abs": elapsed,

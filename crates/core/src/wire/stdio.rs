@@ -39,6 +39,9 @@ impl Read for StandardInput {
 
 impl Write for StandardOutput {
     fn write(&mut self, mut bytes: &[u8]) -> io::Result<usize> {
+        if bytes.len() >= TIMED_WRITE {
+            self.is_pipe.get_or_insert_with(|| pipe::widen(&self.file));
+        }
         if self.watchdog.is_some() {
             bytes = &bytes[..bytes.len().min(TIMED_WRITE)];
         }

@@ -78,7 +78,7 @@ impl<'a, 'r> Authority<'a, 'r> {
 }
 
 fn tips_of(refs: &VisibleRefs<'_>) -> Result<Vec<ObjectId>> {
-    let mut ids = Vec::new();
+    let mut ids = Vec::from_iter(refs.resolve(b"HEAD")?.and_then(|head| head.id));
     refs.for_each(&[b""], |found| {
         ids.push(found.id);
         Ok(())

@@ -1,7 +1,8 @@
 //! The `ls-refs` command.
 
 use packwire_core::Result;
-use packwire_core::refs::Resolved;
+use packwire_core::refs::Ref;
+use packwire_core::wire::PacketWriter;
 
 use super::Call;
 use crate::request::{split_word, unexpected_line};
@@ -34,15 +35,8 @@ pub(super) fn run(Call { session, mut arguments, writer, .. }: Call<'_, '_, '_, 
         prefixes.iter().map(Vec::as_slice).collect()
     };
 
-    if unborn
-        && symrefs
-        && prefixes.iter().any(|prefix| b"HEAD".starts_with(prefix))
-        && let Some(Resolved { target: Some(branch), id: None, .. }) = session.refs.resolve(b"HEAD")?
-    {
-        writer.line(&[b"unborn HEAD symref-target:", &branch])?;
-    }
     let mut attributes = Vec::new();
-    session.refs.for_each(&prefixes, |found| {
+    let mut list = |found: Ref<'_>, writer: &mut PacketWriter<'_>| {
         attributes.clear();
         if let Some(target) = found.target.filter(|_| symrefs) {
             attributes.extend_from_slice(b" symref-target:");
@@ -53,6 +47,16 @@ pub(super) fn run(Call { session, mut arguments, writer, .. }: Call<'_, '_, '_, 
             attributes.extend_from_slice(peeled.hex().as_ref());
         }
         writer.line(&[found.id.hex().as_ref(), b" ", found.name, &attributes])
-    })?;
+    };
+    if prefixes.iter().any(|prefix| b"HEAD".starts_with(prefix))
+        && let Some(head) = session.refs.resolve(b"HEAD")?
+    {
+        match (head.listed_as(b"HEAD"), &head.target) {
+            (Some(found), _) => list(found, writer)?,
+            (None, Some(branch)) if unborn && symrefs => writer.line(&[b"unborn HEAD symref-target:", branch])?,
+            (None, _) => {}
+        }
+    }
+    session.refs.for_each(&prefixes, |found| list(found, writer))?;
     writer.flush_packet()
 }

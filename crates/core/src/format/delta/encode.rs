@@ -6,6 +6,7 @@ use crate::format::put_size_varint;
 const BLOCK: usize = 16;
 /// How many blocks with one hash are compared, which bounds the work on repetitive data.
 const MAX_PROBES: usize = 24;
+const SAMPLE_PROBES: usize = 4;
 /// A match this long is taken without looking for a longer one.
 const GOOD_MATCH: usize = 2048;
 /// The longest copy that every version of git reads.
@@ -31,7 +32,7 @@ impl BaseIndex {
     pub(crate) fn new(base: &[u8]) -> Self {
         let (blocks, _) = base.as_chunks::<BLOCK>();
         // Mostly empty, so that a miss is usually settled by one well-predicted branch.
-        let buckets = (blocks.len() * if base.len() < 1 << 20 { 4 } else { 1 }).next_power_of_two().max(16);
+        let buckets = (blocks.len() * if base.len() < 1 << 20 { 2 } else { 1 }).next_power_of_two().max(16);
         let mut index = Self { first: vec![0; buckets], next: vec![0; blocks.len()], shift: 64 - buckets.ilog2() };
         for (number, block) in blocks.iter().enumerate().rev() {
             // Of a run of equal blocks the first gives the longest match.
@@ -55,17 +56,21 @@ impl BaseIndex {
     }
 
     /// The longest stretch of the base that `wanted` starts with, if it is a block or more.
-    #[inline]
-    fn longest_match(&self, base: &[u8], wanted: &[u8], enough: usize) -> Option<Match> {
+    #[inline(always)]
+    fn longest_match(&self, base: &[u8], wanted: &[u8], enough: usize, probes: usize) -> Option<Match> {
         let block = wanted.first_chunk::<BLOCK>()?;
         let mut link = self.first[self.bucket(block)];
+        if link == 0 {
+            return None;
+        }
         let mut best = Match::default();
-        for _ in 0..MAX_PROBES {
+        for _ in 0..probes {
             if link == 0 || best.len >= enough {
                 break;
             }
             let start = (link as usize - 1) * BLOCK;
-            if base[start..].starts_with(block) {
+            // Most candidates fail at the byte where they would have to beat the best.
+            if base.get(start + best.len) == wanted.get(best.len) && base[start..].first_chunk() == Some(block) {
                 let len = common_prefix(&base[start..], wanted);
                 if len > best.len {
                     best = Match { start, len };
@@ -80,7 +85,7 @@ impl BaseIndex {
     /// It costs far less than encoding against a base that turns out to be unrelated.
     pub(crate) fn likeness(&self, base: &[u8], target: &[u8]) -> f32 {
         const SPAN: usize = 4 * BLOCK;
-        let samples = (target.len() / SPAN).clamp(1, 48);
+        let samples = (target.len() / SPAN).clamp(1, 32);
         let (mut matched, mut possible) = (0, 1);
         for sample in 0..samples {
             let start = sample * (target.len() / samples);
@@ -89,7 +94,7 @@ impl BaseIndex {
                 (start..target.len().min(start + BLOCK)).map(|place| &target[place..target.len().min(place + SPAN)]);
             let mut best = 0;
             for span in spans {
-                best = best.max(self.longest_match(base, span, span.len()).map_or(0, |found| found.len));
+                best = best.max(self.longest_match(base, span, span.len(), SAMPLE_PROBES).map_or(0, |found| found.len));
                 if best >= span.len() {
                     break;
                 }
@@ -108,7 +113,7 @@ impl BaseIndex {
         put_size_varint(out, target.len() as u64);
         let (mut place, mut unmatched_from) = (0, 0);
         while place + BLOCK <= target.len() {
-            let Some(found) = self.longest_match(base, &target[place..], GOOD_MATCH) else {
+            let Some(found) = self.longest_match(base, &target[place..], GOOD_MATCH, MAX_PROBES) else {
                 let unmatched = place - unmatched_from;
                 if out.len() + unmatched.saturating_sub(2 * BLOCK) > limit {
                     return false;

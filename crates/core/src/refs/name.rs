@@ -1,0 +1,77 @@
+//! Which ref names are well formed.
+
+use bstr::ByteSlice;
+
+/// Whether `name` is a well-formed name under `refs/`, or one in the style of `HEAD`.
+/// Only such a name may become a path.
+#[inline]
+pub(crate) fn is_valid_name(name: &[u8]) -> bool {
+    if name.starts_with(b"refs/") {
+        is_ordinary(name) || gix_validate::reference::name_partial(name.as_bstr()).is_ok()
+    } else {
+        !name.is_empty() && name.iter().all(|&byte| byte.is_ascii_uppercase() || byte == b'_')
+    }
+}
+
+const WORD: u8 = 1;
+const SEPARATOR: u8 = 2;
+/// After a dot, an `l` may be the start of `.lock`.
+const LETTER_L: u8 = 4;
+const UNUSUAL: u8 = 8;
+
+/// For each byte: its class, and the classes that need a closer look if they follow it.
+const CLASSES: [(u8, u8); 256] = {
+    let mut classes = [(UNUSUAL, 0); 256];
+    let mut byte = 0u8;
+    while byte < 128 {
+        classes[byte as usize] = match byte {
+            b'l' => (LETTER_L, UNUSUAL),
+            b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b'9' | b'-' | b'_' => (WORD, UNUSUAL),
+            b'/' => (SEPARATOR, UNUSUAL | SEPARATOR),
+            b'.' => (SEPARATOR, UNUSUAL | SEPARATOR | LETTER_L),
+            _ => (UNUSUAL, 0),
+        };
+        byte += 1;
+    }
+    classes
+};
+
+/// Passes nearly all real names without a branch. The full check would take a quarter of
+/// the time of a large listing.
+#[inline]
+fn is_ordinary(name: &[u8]) -> bool {
+    let (mut doubts, mut doubtful_next) = (0, UNUSUAL | SEPARATOR);
+    for &byte in name {
+        let (class, next) = CLASSES[usize::from(byte)];
+        doubts |= class & doubtful_next;
+        doubtful_next = next;
+    }
+    doubts | doubtful_next & SEPARATOR == 0
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded())]
+
+        #[test]
+        fn the_shortcut_passes_only_valid_names(names in prop::collection::vec(r"refs/(a|l|-|/|\.|\.lock|@|\{|\*| |é){0,5}", 40)) {
+            for name in names {
+                prop_assert_eq!(is_valid_name(name.as_bytes()), gix_validate::reference::name_partial(name.as_str().into()).is_ok(), "{}", name);
+            }
+        }
+    }
+
+    #[test]
+    fn usual_names_take_the_shortcut() {
+        assert!(
+            ["refs/heads/main", "refs/tags/v1.2.0-rc1", "refs/pull/7/head"]
+                .iter()
+                .all(|name| is_ordinary(name.as_bytes()))
+        );
+    }
+}
