@@ -8,7 +8,6 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 
 use packwire_core::{Environment, PathRule, Repository, Result, text};
-use packwire_upload_pack::Mode;
 
 /// Serve a clone or a fetch of a repository on standard input and output.
 #[derive(clap::Parser)]
@@ -21,21 +20,13 @@ struct Flags {
     /// Give up when the client has neither sent nor read for this long
     #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
     timeout: Option<u64>,
-    /// Answer one request, without advertising first
-    #[arg(long)]
-    stateless_rpc: bool,
-    /// Advertise refs or capabilities, then stop
-    #[arg(long, visible_alias = "http-backend-info-refs")]
-    advertise_refs: bool,
+    #[command(flatten)]
+    conversation: common::Conversation,
 
     #[arg(long, hide = true, overrides_with = "strict")]
     no_strict: bool,
     #[arg(long, hide = true, overrides_with = "timeout")]
     no_timeout: bool,
-    #[arg(long, hide = true, overrides_with = "stateless_rpc")]
-    no_stateless_rpc: bool,
-    #[arg(long, hide = true, overrides_with = "advertise_refs", alias = "no-http-backend-info-refs")]
-    no_advertise_refs: bool,
 
     /// The repository to serve
     directory: OsString,
@@ -49,11 +40,7 @@ common::main!(serve);
 
 fn serve(flags: Flags) -> Result<()> {
     let rule = if flags.strict { PathRule::Strict } else { PathRule::Lenient };
-    let mode = match (flags.advertise_refs, flags.stateless_rpc) {
-        (true, _) => Mode::Advertise,
-        (false, true) => Mode::Stateless,
-        (false, false) => Mode::Stateful,
-    };
+    let mode = flags.conversation.mode();
     let repository = Repository::open(flags.directory.as_bytes(), rule, Environment::of_process())?;
     common::on_standard_streams(flags.timeout.unwrap_or(0), |input, output| {
         packwire_upload_pack::serve(&repository, mode, input, output)

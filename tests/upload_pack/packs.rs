@@ -69,6 +69,24 @@ fn a_thin_pack_is_sent_only_on_request() {
 }
 
 #[test]
+fn every_changed_file_finds_the_clients_version_however_the_search_is_shared() {
+    let repo = Repo::new();
+    for version in 0..2 {
+        let mut script =
+            "commit refs/heads/main\ncommitter test <test@example.com> 1700000000 +0000\ndata 0\n".to_owned();
+        script += if version > 0 { "from refs/heads/main^0\n" } else { "" };
+        for file in 0..200 {
+            let mut rng = fastrand::Rng::with_seed(file);
+            let text: String = (0..20_000).map(|_| rng.alphanumeric()).collect();
+            script += &format!("M 644 inline {:x}\ndata <<.\n{text}{version}\n.\n", rng.u64(..));
+        }
+        repo.feed("-c fastimport.unpackLimit=999 fast-import --quiet", script.as_bytes());
+    }
+    let request = format!("want {}\nhave {}\nthin-pack", repo.id("main"), repo.id("main~1"));
+    assert!(Server::ours(&repo).config("pack.threads=4").fetch(&request).ok().total("(delta") >= 200);
+}
+
+#[test]
 fn offset_deltas_are_sent_only_on_request() {
     let repo = random_repo(14, Layout::Bitmap);
     let pack = fetch(&repo, &format!("want {}", repo.id("main"))).ok().pack;

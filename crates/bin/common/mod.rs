@@ -9,6 +9,7 @@ use std::process;
 use std::time::Duration;
 
 use clap::error::ErrorKind;
+use packwire_core::protocol::Mode;
 use packwire_core::wire::{self, Sink, Watchdog};
 use packwire_core::{Error, Result};
 
@@ -16,6 +17,31 @@ pub(crate) use start::{main, start};
 
 const FATAL: u8 = 128;
 const USAGE: u8 = 129;
+
+// The flags that choose which part of a conversation a service holds.
+#[derive(clap::Args)]
+pub(crate) struct Conversation {
+    /// Answer one request, without advertising first
+    #[arg(long)]
+    stateless_rpc: bool,
+    /// Advertise refs or capabilities, then stop
+    #[arg(long, visible_alias = "http-backend-info-refs")]
+    advertise_refs: bool,
+    #[arg(long, hide = true, overrides_with = "stateless_rpc")]
+    no_stateless_rpc: bool,
+    #[arg(long, hide = true, overrides_with = "advertise_refs", alias = "no-http-backend-info-refs")]
+    no_advertise_refs: bool,
+}
+
+impl Conversation {
+    pub(crate) fn mode(&self) -> Mode {
+        match (self.advertise_refs, self.stateless_rpc) {
+            (true, _) => Mode::Advertise,
+            (false, true) => Mode::Stateless,
+            (false, false) => Mode::Stateful,
+        }
+    }
+}
 
 /// Parses the flags and runs the program. This is its one error boundary.
 fn run<Flags: clap::Parser>(arguments: &[OsString], program: fn(Flags) -> Result<()>) -> u8 {

@@ -22,8 +22,16 @@ impl Environment {
     }
 
     pub fn set(&mut self, name: &str, value: impl AsRef<OsStr>) {
-        self.0.retain(|(key, _)| key != name);
+        self.remove(name);
         self.0.push((name.into(), value.as_ref().to_owned()));
+    }
+
+    pub fn remove(&mut self, name: &str) {
+        self.0.retain(|(key, _)| key != name);
+    }
+
+    pub fn remove_prefixed(&mut self, prefix: &str) {
+        self.0.retain(|(key, _)| !key.as_bytes().starts_with(prefix.as_bytes()));
     }
 
     pub fn boolean(&self, name: &str) -> Result<Option<bool>> {
@@ -39,7 +47,7 @@ impl Environment {
     }
 
     /// Replaces a leading `~` or `~user`. `None` if that home is unknown.
-    pub(crate) fn expand_home(&self, path: &[u8]) -> Option<PathBuf> {
+    pub fn expand_home(&self, path: &[u8]) -> Option<PathBuf> {
         let Some(rest) = path.strip_prefix(b"~") else {
             return Some(text::as_path(path).to_owned());
         };

@@ -47,6 +47,14 @@ impl Error {
         Self::Connection(io::ErrorKind::UnexpectedEof.into())
     }
 
+    /// The message without the server's paths, for showing to a peer.
+    pub fn for_peer(&self) -> String {
+        match self {
+            Self::File { source, .. } => format!("unable to access a file of the repository: {source}"),
+            other => other.to_string(),
+        }
+    }
+
     /// Says where corrupt data was found. Other errors already name their subject.
     pub(crate) fn within(self, place: impl std::fmt::Display) -> Self {
         match self {

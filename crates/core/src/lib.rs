@@ -15,6 +15,8 @@ pub mod wire;
 
 pub mod config;
 
+mod disk;
+
 mod format;
 mod object;
 
@@ -28,13 +30,19 @@ pub mod history;
 
 pub mod packgen;
 
+mod fsck;
+pub mod ingest;
+
 pub mod protocol;
+
+pub mod hooks;
 
 #[cfg(test)]
 mod testing;
 
+pub use disk::{Temporary, abandon_changes};
 pub use environment::Environment;
 pub use error::{Error, Result};
 pub use hash::{HashKind, ObjectId};
 pub use object::Kind;
-pub use repository::{PathRule, Repository};
+pub use repository::{PathRule, Repository, Worktree};

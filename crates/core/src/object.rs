@@ -42,11 +42,22 @@ pub(crate) struct Header {
 }
 
 impl Header {
+    /// As it stands in front of the content, in a loose object and under the hash.
+    pub(crate) fn text(self) -> String {
+        format!("{} {}\0", self.kind.name(), self.size)
+    }
+
     /// A hash that the object's content completes into its id.
     pub(crate) fn start_id(self, hash: HashKind) -> Checksum {
         let mut checksum = Checksum::new(hash);
-        checksum.update(format!("{} {}\0", self.kind.name(), self.size).as_bytes());
+        checksum.update(self.text().as_bytes());
         checksum
+    }
+}
+
+impl ObjectId {
+    pub fn empty_tree(hash: HashKind) -> Self {
+        Header { kind: Kind::Tree, size: 0 }.start_id(hash).finish()
     }
 }
 
@@ -81,6 +92,13 @@ pub(crate) fn tag_target(hash: HashKind, data: &[u8]) -> Result<ObjectId> {
     id_line(hash, data, b"object ").map(|(id, _)| id).ok_or_else(|| Error::corrupt("bad tag target"))
 }
 
+/// The target of a tag, with the kind that the tag says it has.
+pub(crate) fn tag_link(hash: HashKind, data: &[u8]) -> Option<(ObjectId, Kind)> {
+    let (id, rest) = id_line(hash, data, b"object ")?;
+    let (kind, rest) = rest.strip_prefix(b"type ")?.split_once_str("\n")?;
+    Some((id, Kind::from_name(kind)?)).filter(|_| rest.starts_with(b"tag ") && rest.contains(&b'\n'))
+}
+
 fn id_line<'a>(hash: HashKind, data: &'a [u8], field: &[u8]) -> Option<(ObjectId, &'a [u8])> {
     let (id, rest) = ObjectId::from_hex_prefix(hash, data.strip_prefix(field)?)?;
     Some((id, rest.strip_prefix(b"\n")?))
@@ -89,6 +107,7 @@ fn id_line<'a>(hash: HashKind, data: &'a [u8], field: &[u8]) -> Option<(ObjectId
 pub(crate) struct TreeEntry<'a> {
     /// `None` for a submodule, whose commit lives in another repository.
     pub(crate) kind: Option<Kind>,
+    pub(crate) mode: u32,
     pub(crate) name: &'a [u8],
     id: &'a [u8],
     /// How many bytes of the tree it takes.
@@ -117,7 +136,7 @@ impl<'a> TreeEntry<'a> {
             0o100000 | 0o120000 => Some(Kind::Blob),
             _ => None,
         };
-        Some(Self { kind, name: &rest[..name_len], id, len: digits + name_len + 2 + id.len() })
+        Some(Self { kind, mode, name: &rest[..name_len], id, len: digits + name_len + 2 + id.len() })
     }
 
     #[inline]

@@ -5,6 +5,8 @@ use std::fmt::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+use gix_glob::wildmatch::Mode;
+
 /// Shows untrusted bytes in single quotes on one short line, control characters escaped.
 pub struct Quoted<'a>(pub &'a [u8]);
 
@@ -35,8 +37,14 @@ impl fmt::Display for Escaped<'_> {
     }
 }
 
-pub(crate) fn as_path(bytes: &[u8]) -> &Path {
+pub fn as_path(bytes: &[u8]) -> &Path {
     Path::new(OsStr::from_bytes(bytes))
+}
+
+/// git's globs, in which only `**` crosses a slash.
+pub fn glob_matches(pattern: &[u8], text: &[u8], ignore_case: bool) -> bool {
+    let case = if ignore_case { Mode::IGNORE_CASE } else { Mode::empty() };
+    gix_glob::wildmatch(pattern.into(), text.into(), Mode::NO_MATCH_SLASH_LITERAL | case)
 }
 
 /// Digits alone: no sign, space or unit.
@@ -81,6 +89,12 @@ pub(crate) fn parse_boolean(text: &[u8]) -> Option<bool> {
         b"false" | b"no" | b"off" | b"" => Some(false),
         _ => parse_scaled(text).map(|number| number != 0),
     }
+}
+
+pub(crate) fn quote_c(plain: &[u8]) -> Vec<u8> {
+    let escaped =
+        plain.iter().flat_map(|&byte| matches!(byte, b'"' | b'\\').then_some(b'\\').into_iter().chain([byte]));
+    [b'"'].into_iter().chain(escaped).chain([b'"']).collect()
 }
 
 /// Reads a C-style quoted string from the start of `text`, and returns the rest too.

@@ -15,23 +15,11 @@ mod v2;
 
 use std::io::BufRead;
 
-use packwire_core::protocol::Version;
+use packwire_core::protocol::{Mode, Version};
 use packwire_core::trace::PacketTrace;
 use packwire_core::wire::{PacketReader, PacketWriter, Sink};
 use packwire_core::{Repository, Result};
 use session::Session;
-
-/// Which part of a conversation one call serves.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Mode {
-    /// All of it, over one connection.
-    Stateful,
-    /// The first message of a stateless conversation.
-    Advertise,
-    /// One request and its response, with no advertisement.
-    Stateless,
-}
 
 /// Serves `repository` in the protocol version that its environment asks for.
 ///

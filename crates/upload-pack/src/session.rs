@@ -9,8 +9,9 @@ use packwire_core::trace::EventLog;
 use packwire_core::wire::PacketWriter;
 use packwire_core::{Error, ObjectId, Repository, Result};
 
+use crate::promisor;
 use crate::settings::Settings;
-use crate::{Mode, promisor};
+use packwire_core::protocol::Mode;
 
 pub(crate) struct Session<'r> {
     pub(crate) repository: &'r Repository,
@@ -54,7 +55,7 @@ impl<'r> Session<'r> {
     /// Over HTTP and git:// an `ERR` line is all that the client can show.
     pub(crate) fn report(&self, error: &Error, writer: &mut PacketWriter<'_>) {
         if self.may_send_err.get() && !matches!(error, Error::Connection(_)) {
-            let message = for_client(error);
+            let message = error.for_peer();
             // The error in hand matters more than a failure to pass it on.
             let _ = writer.error(message.strip_prefix("git ").unwrap_or(&message));
         }
@@ -64,12 +65,4 @@ impl<'r> Session<'r> {
 /// The same words whether the object is absent or forbidden, so that they tell nothing.
 pub(crate) fn not_our_ref(id: &ObjectId) -> Error {
     Error::Request(format!("git upload-pack: not our ref {id}"))
-}
-
-/// The error without the server's paths.
-pub(crate) fn for_client(error: &Error) -> String {
-    match error {
-        Error::File { source, .. } => format!("unable to access a file of the repository: {source}"),
-        other => other.to_string(),
-    }
 }

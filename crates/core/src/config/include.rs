@@ -4,9 +4,9 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 
 use bstr::ByteSlice;
-use gix_glob::wildmatch::Mode;
 
 use crate::environment::Environment;
+use crate::text::glob_matches;
 
 #[derive(Clone, Copy)]
 pub(super) enum Condition<'a> {
@@ -30,11 +30,6 @@ impl<'a> Condition<'a> {
             _ => Self::Unknown,
         }
     }
-}
-
-pub(super) fn glob_matches(pattern: &[u8], text: &[u8], ignore_case: bool) -> bool {
-    let case = if ignore_case { Mode::IGNORE_CASE } else { Mode::empty() };
-    gix_glob::wildmatch(pattern.as_bstr(), text.as_bstr(), Mode::NO_MATCH_SLASH_LITERAL | case)
 }
 
 /// A pattern that ends with `/` takes in everything below.

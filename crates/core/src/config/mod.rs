@@ -6,6 +6,7 @@ mod parse;
 mod sources;
 
 use bstr::ByteSlice;
+pub(crate) use parse::parse_start;
 pub(crate) use sources::Location;
 
 use crate::error::{Error, Result};
@@ -48,7 +49,11 @@ impl Config {
     /// As [`last`](Self::last), but blind to the repository's own files, whose owner we may
     /// not trust.
     pub fn protected(&self, key: &str) -> Option<&Entry> {
-        self.entries().rfind(|entry| entry.scope != Scope::Repository && entry.key == key.as_bytes())
+        self.all_protected(key).next_back()
+    }
+
+    pub(crate) fn all_protected(&self, key: &str) -> impl DoubleEndedIterator<Item = &Entry> {
+        self.entries().filter(move |entry| entry.scope != Scope::Repository && entry.key == key.as_bytes())
     }
 
     pub fn string(&self, key: impl AsRef<[u8]>) -> Result<Option<&[u8]>> {
@@ -57,6 +62,16 @@ impl Config {
 
     pub fn boolean(&self, key: &str) -> Result<Option<bool>> {
         self.last(key).map(Entry::boolean).transpose()
+    }
+
+    /// A zlib level from `key`, or else from `core.compression`.
+    pub(crate) fn compression(&self, key: &str) -> Result<Option<i32>> {
+        let level = |entry: &Entry| {
+            Some(entry.integer()?)
+                .filter(|level| (-1..=9).contains(level))
+                .ok_or_else(|| entry.bad("compression level"))
+        };
+        self.last(key).or(self.last("core.compression")).map(level).transpose()
     }
 
     pub fn integer<T: TryFrom<i64>>(&self, key: &str) -> Result<Option<T>> {
@@ -76,7 +91,13 @@ impl Entry {
     }
 
     pub fn string(&self) -> Result<&[u8]> {
-        let missing = || Error::Setup(format!("missing value for {}", Quoted(&self.key)));
+        let key = Quoted(&self.key);
+        let missing = || {
+            Error::Setup(match self.scope {
+                Scope::Command => format!("missing value for {key}: unable to parse {key} from command-line config"),
+                _ => format!("missing value for {key}"),
+            })
+        };
         self.value.as_deref().ok_or_else(missing)
     }
 

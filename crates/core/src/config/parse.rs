@@ -5,12 +5,17 @@ pub(super) type Setting = (Vec<u8>, Option<Vec<u8>>);
 
 /// The settings of a file, or the number of its first bad line.
 pub(super) fn parse(text: &[u8]) -> Result<Vec<Setting>, usize> {
+    let (settings, bad_line) = parse_start(text);
+    bad_line.map_or(Ok(settings), Err)
+}
+
+/// The settings up to the first bad line, and its number if there is one.
+pub(crate) fn parse_start(text: &[u8]) -> (Vec<Setting>, Option<usize>) {
     let text = text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(text);
-    let mut parser = Parser { text, place: 0 };
-    parser.settings().ok_or_else(|| {
-        // The byte that was refused has been taken, and may itself be a line end.
-        1 + memchr::memchr_iter(b'\n', &text[..parser.place.saturating_sub(1)]).count()
-    })
+    let (mut parser, mut settings) = (Parser { text, place: 0 }, Vec::new());
+    let failed = parser.settings(&mut settings).is_none();
+    // The byte that was refused has been taken, and may itself be a line end.
+    (settings, failed.then(|| 1 + memchr::memchr_iter(b'\n', &text[..parser.place.saturating_sub(1)]).count()))
 }
 
 pub(super) fn is_name_byte(byte: u8) -> bool {
@@ -49,8 +54,7 @@ impl Parser<'_> {
         while self.take() != b'\n' {}
     }
 
-    fn settings(&mut self) -> Option<Vec<Setting>> {
-        let mut settings = Vec::new();
+    fn settings(&mut self, settings: &mut Vec<Setting>) -> Option<()> {
         let mut section = Vec::new();
         while self.place < self.text.len() {
             match self.take() {
@@ -61,7 +65,7 @@ impl Parser<'_> {
                 _ => return None,
             }
         }
-        Some(settings)
+        Some(())
     }
 
     /// Reads a header after its `[`, as the start of a key: `section.subsection.`.

@@ -135,7 +135,7 @@ impl<'a> Loader<'a> {
             }
             Condition::RemoteUrl(pattern) => {
                 self.asked_for_remotes = true;
-                self.remote_urls.iter().flatten().any(|url| include::glob_matches(pattern, url, false))
+                self.remote_urls.iter().flatten().any(|url| text::glob_matches(pattern, url, false))
             }
             Condition::Unknown => false,
         }

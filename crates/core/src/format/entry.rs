@@ -1,6 +1,6 @@
 //! The header in front of each object in a pack.
 
-use super::{put_size_varint, take_offset_varint, take_size_varint};
+use super::{put_offset_varint, put_size_varint, take_offset_varint, take_size_varint};
 use crate::error::{Error, Result};
 use crate::hash::{HashKind, ObjectId};
 use crate::object::Kind;
@@ -43,6 +43,17 @@ impl EntryHeader {
         Some(Self { form, size: upper | u64::from(first & 15) })
     }
 
+    /// Whether `bytes`, the start of a header, are all of it.
+    pub(crate) fn is_complete(hash: HashKind, bytes: &[u8]) -> bool {
+        let Some(size_len) = bytes.iter().position(|byte| byte & 0x80 == 0) else { return false };
+        let base = &bytes[size_len + 1..];
+        match bytes[0] >> 4 & 7 {
+            OFFSET_DELTA => base.iter().any(|byte| byte & 0x80 == 0),
+            ID_DELTA => base.len() >= hash.len(),
+            _ => true,
+        }
+    }
+
     pub(crate) fn put(&self, out: &mut Vec<u8>) {
         let number = match self.form {
             Form::Whole(kind) => kind as u8,
@@ -60,16 +71,6 @@ impl EntryHeader {
             Form::DeltaOn(base) => out.extend_from_slice(base.as_bytes()),
         }
     }
-}
-
-fn put_offset_varint(out: &mut Vec<u8>, mut value: u64) {
-    let start = out.len();
-    out.push(value as u8 & 0x7f);
-    while value >= 0x80 {
-        value = (value >> 7) - 1;
-        out.push(value as u8 | 0x80);
-    }
-    out[start..].reverse();
 }
 
 #[cfg(test)]

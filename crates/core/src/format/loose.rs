@@ -3,8 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use bstr::ByteSlice;
+use zlib_rs::adler32::{adler32, adler32_combine};
 
-use super::zlib::Inflater;
+use super::zlib::{Deflater, Inflater};
 use crate::error::{Error, Result};
 use crate::hash::ObjectId;
 use crate::mapped::Contents;
@@ -51,4 +52,24 @@ fn parse_header(bytes: &[u8]) -> Option<(Header, &[u8])> {
     let (kind, size) = header.split_once_str(" ")?;
     let header = Header { kind: Kind::from_name(kind)?, size: text::parse_decimal(size)? };
     (content.len() as u64 <= header.size).then_some((header, content))
+}
+
+/// The bytes of a loose object.
+pub(crate) fn encode(deflater: &mut Deflater, kind: Kind, data: &[u8]) -> Vec<u8> {
+    let mut file = Vec::new();
+    deflater.restart();
+    deflater.feed(Header { kind, size: data.len() as u64 }.text().as_bytes(), false, &mut file);
+    deflater.feed(data, true, &mut file);
+    file
+}
+
+/// Makes a loose object from a pack's zlib `stream` of its content without deflating again:
+/// the header goes in front as a stored block. Returns the three parts of the file.
+pub(crate) fn wrap(header: Header, stream: &[u8]) -> Option<(Vec<u8>, &[u8], [u8; 4])> {
+    let (blocks, content_sum) = stream.get(2..)?.split_last_chunk()?;
+    let text = header.text().into_bytes();
+    let len = text.len() as u16;
+    let start = [&[0x78, 0x01, 0][..], &len.to_le_bytes(), &(!len).to_le_bytes(), &text].concat();
+    let sum = adler32_combine(adler32(1, &text), u32::from_be_bytes(*content_sum), header.size);
+    Some((start, blocks, sum.to_be_bytes()))
 }

@@ -8,6 +8,7 @@ pub(crate) mod entry;
 mod ewah;
 mod id_table;
 mod index;
+pub(crate) mod index_writer;
 pub(crate) mod loose;
 pub(crate) mod multi_index;
 mod order;
@@ -56,6 +57,16 @@ fn take_size_varint(bytes: &mut &[u8]) -> Option<u64> {
         }
     }
     None
+}
+
+pub(crate) fn put_offset_varint(out: &mut Vec<u8>, mut value: u64) {
+    let start = out.len();
+    out.push(value as u8 & 0x7f);
+    while value >= 0x80 {
+        value = (value >> 7) - 1;
+        out.push(value as u8 | 0x80);
+    }
+    out[start..].reverse();
 }
 
 fn put_size_varint(out: &mut Vec<u8>, mut value: u64) {

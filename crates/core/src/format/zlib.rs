@@ -5,6 +5,8 @@ use zlib_rs::{Deflate, DeflateFlush, Inflate, InflateFlush, Status};
 use crate::error::{Error, Result};
 
 const WINDOW_BITS: u8 = 15;
+/// The fast inflate loop stops this far from the end of its buffer.
+pub(crate) const SLACK: u64 = 320;
 
 pub(crate) struct Inflater {
     state: Inflate,
@@ -21,26 +23,40 @@ impl Inflater {
         self.finished = false;
     }
 
+    pub(crate) fn is_finished(&self) -> bool {
+        self.finished
+    }
+
+    /// How much input the current stream has used.
+    pub(crate) fn used(&self) -> u64 {
+        self.state.total_in()
+    }
+
+    /// Inflates what it can of `input` into `out`, and returns how much it wrote.
+    pub(crate) fn step(&mut self, input: &mut &[u8], out: &mut [u8]) -> Result<usize> {
+        // The library counts each call in 32 bits.
+        const MOST_PER_CALL: usize = 1 << 30;
+        let before = (self.state.total_in(), self.state.total_out());
+        let room = out.len().min(MOST_PER_CALL);
+        let status = self
+            .state
+            .decompress(&input[..input.len().min(MOST_PER_CALL)], &mut out[..room], InflateFlush::Finish)
+            .map_err(|error| Error::corrupt(format!("inflate: {}", error.as_str())))?;
+        let (used, made) = (self.state.total_in() - before.0, self.state.total_out() - before.1);
+        *input = &input[used as usize..];
+        self.finished = status == Status::StreamEnd;
+        if !self.finished && used == 0 && made == 0 {
+            return Err(Error::corrupt("inflate: the data is cut short"));
+        }
+        Ok(made as usize)
+    }
+
     /// Fills `out` from `input`, and returns how much it wrote. That is less than the whole
     /// only at the end of the stream.
     pub(crate) fn fill(&mut self, input: &mut &[u8], out: &mut [u8]) -> Result<usize> {
-        // The library counts each call in 32 bits.
-        const MOST_PER_CALL: usize = 1 << 30;
         let mut written = 0;
         while !self.finished && written < out.len() {
-            let before = (self.state.total_in(), self.state.total_out());
-            let end = out.len().min(written + MOST_PER_CALL);
-            let status = self
-                .state
-                .decompress(&input[..input.len().min(MOST_PER_CALL)], &mut out[written..end], InflateFlush::Finish)
-                .map_err(|error| Error::corrupt(format!("inflate: {}", error.as_str())))?;
-            let (used, made) = (self.state.total_in() - before.0, self.state.total_out() - before.1);
-            *input = &input[used as usize..];
-            written += made as usize;
-            self.finished = status == Status::StreamEnd;
-            if !self.finished && used == 0 && made == 0 {
-                return Err(Error::corrupt("inflate: the data is cut short"));
-            }
+            written += self.step(input, &mut out[written..])?;
         }
         Ok(written)
     }
@@ -54,8 +70,6 @@ impl Inflater {
 
     /// Appends the rest of the stream to `out`, which must then hold `size` bytes.
     pub(crate) fn finish(&mut self, mut input: &[u8], size: u64, out: &mut Vec<u8>) -> Result<()> {
-        // The fast inflate loop stops this far from the end of its buffer.
-        const SLACK: u64 = 320;
         // The declared size is believed only this far beyond the bytes that have appeared.
         const FIRST_STEP: u64 = 1 << 20;
         while !self.finished && out.len() as u64 <= size {
@@ -87,7 +101,7 @@ impl Inflater {
     }
 }
 
-fn check_size(actual: u64, declared: u64) -> Result<()> {
+pub(crate) fn check_size(actual: u64, declared: u64) -> Result<()> {
     if actual == declared { Ok(()) } else { Err(Error::corrupt("its size is not the declared one")) }
 }
 

@@ -3,6 +3,7 @@
 mod bitmaps;
 mod commits;
 mod common;
+mod outline;
 mod range;
 mod shallow;
 mod trees;
@@ -10,6 +11,7 @@ mod trees;
 pub(crate) use bitmaps::Bitmaps;
 pub use commits::Commits;
 pub use common::CommonGround;
+pub(crate) use outline::Outline;
 pub(crate) use range::commits_between;
 pub use range::unreachable_from;
 pub use shallow::Boundary;

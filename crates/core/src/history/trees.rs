@@ -3,8 +3,8 @@
 //! A level's trees can be read in any order, so they are read in the order of their deltas.
 //! A delta says which entries a tree shares with its base, and those need no second look.
 
-use crate::error::Result;
-use crate::format::delta::{Delta, Instruction};
+use super::Outline;
+use crate::error::{Error, Result};
 use crate::object::{Kind, TreeEntry};
 use crate::store::batch::{self, Visit, Visitor};
 use crate::store::{ObjectSet, ObjectStore, Slot};
@@ -78,75 +78,6 @@ impl TreeWalk<'_> {
     }
 }
 
-/// Where the entries of a tree start, and last where it ends.
-#[derive(Default)]
-struct Outline {
-    starts: Vec<u32>,
-    /// Whether any start has the [`UNREPORTED`] flag.
-    has_unreported: bool,
-}
-
-/// Marks an entry that has only been met in trees outside the level.
-const UNREPORTED: u32 = 1 << 31;
-
-impl Outline {
-    /// `None` if `data` is not a well-formed tree.
-    fn of(
-        data: &[u8],
-        derived: Option<(&Self, Delta<'_>)>,
-        store: &ObjectStore,
-        unreported: &mut Vec<usize>,
-    ) -> Option<Self> {
-        u32::try_from(data.len()).ok().filter(|&len| len < UNREPORTED)?;
-        let mut starts = Vec::with_capacity(derived.map_or(data.len() / 32, |(base, _)| base.starts.len()) + 8);
-        let mut place = 0;
-        let mut parse_one = |starts: &mut Vec<u32>, place: &mut usize| {
-            unreported.push(starts.len());
-            starts.push(*place as u32 | UNREPORTED);
-            *place += TreeEntry::parse(store.hash(), &data[*place..]).ok()?.len;
-            Some(())
-        };
-        if let Some((base, mut delta)) = derived {
-            let mut made = 0;
-            while let Some(instruction) = delta.next_instruction() {
-                let copied = match instruction {
-                    Instruction::Copy(range) => range,
-                    Instruction::Insert(bytes) => {
-                        made += bytes.len();
-                        continue;
-                    }
-                };
-                let shift = made.wrapping_sub(copied.start);
-                while place < made + copied.len() {
-                    let shared =
-                        if place < made { &[] } else { base.whole_entries(place.wrapping_sub(shift), copied.end) };
-                    match shared.split_last() {
-                        Some((end, entries @ [_, ..])) => {
-                            starts.extend(entries.iter().map(|start| start.wrapping_add(shift as u32)));
-                            place = ((end & !UNREPORTED) as usize).wrapping_add(shift);
-                        }
-                        _ => parse_one(&mut starts, &mut place)?,
-                    }
-                }
-                made += copied.len();
-            }
-        }
-        while place < data.len() {
-            parse_one(&mut starts, &mut place)?;
-        }
-        starts.push(place as u32);
-        Some(Self { starts, has_unreported: true })
-    }
-
-    /// The starts from `from`, if an entry starts there, up to the last that is within `to`.
-    fn whole_entries(&self, from: usize, to: usize) -> &[u32] {
-        let offset = |start: &u32| (start & !UNREPORTED) as usize;
-        let Ok(first) = self.starts.binary_search_by_key(&from, offset) else { return &[] };
-        let rest = &self.starts[first..];
-        &rest[..rest.partition_point(|start| offset(start) <= to)]
-    }
-}
-
 struct Scanner<'w> {
     walk: TreeWalk<'w>,
     trees: &'w [Found],
@@ -172,22 +103,13 @@ impl Visitor for Scanner<'_> {
 
     fn visit(&mut self, object: Visit<'_, Outline>) -> Result<Outline> {
         let store = self.walk.store;
-        let mut unreported = Vec::new();
-        let outline = Outline::of(object.data, object.derived, store, &mut unreported);
-        // Nobody asked for a mere base, so it may be anything. Its deltas are parsed in full.
+        let outline = Outline::of(store.hash(), object.data, object.derived);
+        // Nobody asked for a mere base, so it may be anything.
         let Some(member) = object.member else { return Ok(outline.unwrap_or_default()) };
         let tree = self.trees[member];
         store.expect_kind(tree.slot, object.kind, Kind::Tree)?;
-        let mut outline =
-            outline.ok_or_else(|| store.blame(tree.slot, crate::Error::corrupt("malformed tree entry")))?;
-        if object.derived.is_some_and(|(base, _)| base.has_unreported) {
-            unreported = (0..outline.starts.len()).filter(|&number| outline.starts[number] & UNREPORTED != 0).collect();
-        }
-        for number in unreported {
-            outline.starts[number] &= !UNREPORTED;
-            self.report(&TreeEntry::parse(store.hash(), &object.data[outline.starts[number] as usize..])?, tree.path);
-        }
-        outline.has_unreported = false;
+        let mut outline = outline.ok_or_else(|| store.blame(tree.slot, Error::corrupt("malformed tree entry")))?;
+        outline.report(store.hash(), object.data, |entry| self.report(entry, tree.path));
         Ok(outline)
     }
 

@@ -15,7 +15,7 @@ use crate::parallel;
 use crate::store::{ObjectSet, Slot};
 
 /// Of the versions of one path that need no work, this many are offered as bases.
-const BASES_PER_PATH: usize = 2;
+const BASES_PER_PATH: usize = 3;
 
 /// In the order in which they stand in the list, since a base must come before its delta.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -87,15 +87,7 @@ pub(super) fn list(
     candidates.sort_by_cached_key(|&Candidate { slot, path, role, header, .. }| {
         (header.kind, path.ending, Reverse(largest[&path]), path.whole, role, Reverse(header.size), slot)
     });
-    Ok(bring_bases_forward(candidates, selection.settings.window / 3))
-}
-
-/// The search looks only backwards, but a base that needs no work can serve the few
-/// targets before it just as well.
-fn bring_bases_forward(candidates: Vec<Candidate>, places: usize) -> Vec<Candidate> {
-    let mut numbered: Vec<_> = candidates.into_iter().enumerate().collect();
-    numbered.sort_by_key(|(place, candidate)| place + if candidate.role == Role::Target { places } else { 0 });
-    numbered.into_iter().map(|(_, candidate)| candidate).collect()
+    Ok(candidates)
 }
 
 fn with_paths(selection: &Selection<'_>, targets: &[Slot]) -> Vec<Found> {
@@ -125,7 +117,10 @@ fn bases_for(selection: &Selection<'_>, targets: &[Found], writer: &PackWriter<'
     let written = selection.found().filter(is_near).filter(|found| writer.has_written(found.slot));
     let mut bases: Vec<_> =
         held.map(|found| (*found, Role::Held)).chain(written.map(|found| (*found, Role::Written))).collect();
-    bases.sort_unstable_by_key(|&(found, role)| (found.path, role, found.slot));
+    // The newest versions are loose, or else early in their pack.
+    bases.sort_unstable_by_key(|&(found, role)| {
+        (found.path, role, selection.store.packed(found.slot).is_some(), found.slot)
+    });
     let versions = bases.chunk_by(|left, right| (left.0.path, left.1) == (right.0.path, right.1));
     versions.flat_map(|versions| versions.iter().take(BASES_PER_PATH).copied()).collect()
 }

@@ -37,7 +37,7 @@ pub(super) fn send_targets<'s>(
         || Searcher::new(selection),
         |searcher, job| {
             searcher.window.clear();
-            for candidate in jobs[job] {
+            for candidate in with_bases_forward(jobs[job], selection.settings.window / 3) {
                 searcher.take(candidate, &writer)?;
                 progress.advance(usize::from(candidate.role == Role::Target));
             }
@@ -78,6 +78,14 @@ fn split(candidates: &[Candidate], threads: usize) -> Vec<&[Candidate]> {
     }
     jobs.sort_by_key(|&(load, _)| std::cmp::Reverse(load));
     jobs.into_iter().map(|(_, job)| job).collect()
+}
+
+/// The search looks only backwards, but an object that has been written can serve the few
+/// targets before it just as well.
+fn with_bases_forward(job: &[Candidate], places: usize) -> impl Iterator<Item = &Candidate> {
+    let mut numbered: Vec<_> = job.iter().enumerate().collect();
+    numbered.sort_by_key(|(place, candidate)| place + if candidate.role == Role::Written { 0 } else { places });
+    numbered.into_iter().map(|(_, candidate)| candidate)
 }
 
 /// An object in the window. It is read and indexed only when a target needs it.
@@ -123,7 +131,12 @@ impl<'s, 'c> Searcher<'s, 'c> {
         }
         if (MIN_SIZE..settings.big_object).contains(&candidate.header.size) && neighbour.depth < settings.max_depth {
             self.window.push_front(neighbour);
-            self.window.truncate(settings.window);
+        }
+        if self.window.len() > settings.window {
+            // The reader's version of a path stays, for when a chain on it has grown too long.
+            let may_go = |old: &Neighbour<'_>| old.candidate.role != Role::Held || old.candidate.path != candidate.path;
+            let place = self.window.iter().rposition(may_go).filter(|&place| place > 0);
+            self.window.remove(place.unwrap_or(self.window.len() - 1));
         }
         let memory = |neighbour: &Neighbour<'_>| {
             neighbour.data.as_ref().map_or(0, |data| data.len()) + neighbour.index.as_ref().map_or(0, BaseIndex::memory)

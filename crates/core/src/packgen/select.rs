@@ -103,6 +103,13 @@ impl<'s> Selection<'s> {
         self.send.contains(self.store.slot(id))
     }
 
+    /// Checks that what the trees call blobs are blobs, which serving takes on trust.
+    pub(crate) fn check_blob_kinds(&self) -> Result<()> {
+        let mut reader = self.store.reader();
+        let mut sent = self.blobs.iter().map(|blob| blob.slot).filter(|&slot| self.send.contains(slot));
+        sent.try_for_each(|slot| self.store.expect_kind(slot, reader.kind(slot)?, Kind::Blob))
+    }
+
     /// Takes out an object that the reader will get by other means. False if it was not in.
     pub fn leave_out(&mut self, id: &ObjectId) -> bool {
         let was_in = self.contains(id);

@@ -21,13 +21,12 @@ pub struct PackSettings {
 }
 
 impl PackSettings {
+    /// For a walk that must read every object that it selects.
+    pub(crate) fn without_bitmaps(self) -> Self {
+        Self { use_bitmaps: false, changed_paths_only: true, ..self }
+    }
+
     pub fn read(config: &Config) -> Result<Self> {
-        let compression = match config.last("pack.compression").or(config.last("core.compression")) {
-            Some(entry) => Some(entry.integer()?)
-                .filter(|level| (-1..=9).contains(level))
-                .ok_or_else(|| entry.bad("compression level"))?,
-            None => -1,
-        };
         let whole_pack_reuse = match config.last("pack.allowpackreuse") {
             Some(entry)
                 if entry.string().is_ok_and(|value| {
@@ -43,7 +42,7 @@ impl PackSettings {
             window: config.integer::<i32>("pack.window")?.unwrap_or(10).max(0) as usize,
             window_memory: config.integer("pack.windowmemory")?.filter(|&limit| limit > 0).unwrap_or(usize::MAX),
             max_depth: config.integer::<i32>("pack.depth")?.unwrap_or(50).clamp(0, 4095) as u32,
-            compression,
+            compression: config.compression("pack.compression")?.unwrap_or(-1),
             // A delta's offsets have 32 bits.
             big_object: config.integer("core.bigfilethreshold")?.unwrap_or(512 << 20).min(u32::MAX.into()),
             max_tree_depth: config.integer("core.maxtreedepth")?.unwrap_or(2048),

@@ -30,6 +30,17 @@ impl Version {
     }
 }
 
+/// Which part of a conversation one call of a service serves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// All of it, over one connection.
+    Stateful,
+    /// The first message of a stateless conversation.
+    Advertise,
+    /// One request and its response, with no advertisement.
+    Stateless,
+}
+
 /// The value of the `agent` capability, which `GIT_USER_AGENT` overrides.
 pub fn agent(environment: &Environment) -> String {
     let name = environment.get("GIT_USER_AGENT").unwrap_or(concat!("packwire/", env!("CARGO_PKG_VERSION")).as_bytes());

@@ -43,16 +43,39 @@ impl<'r> VisibleRefs<'r> {
         }
     }
 
+    /// The name that a ref has in the repository.
+    pub fn full_name(&self, name: &[u8]) -> Vec<u8> {
+        [&self.namespace, name].concat()
+    }
+
+    pub fn is_hidden(&self, name: &[u8]) -> bool {
+        self.hidden.hides(&self.full_name(name))
+    }
+
+    /// Visits the ids of the refs outside the namespace that are not hidden.
+    pub fn for_each_outside(&self, mut visit: impl FnMut(ObjectId) -> Result<()>) -> Result<()> {
+        let (all, inside) = (Prefixes::from_iter([Vec::new()]), Prefixes::from_iter([self.namespace.clone()]));
+        if self.namespace.is_empty() {
+            return Ok(());
+        }
+        self.repository
+            .refs
+            .for_each(&all, &inside, |found| if self.hidden.hides(found.name) { Ok(()) } else { visit(found.id) })
+    }
+
     /// `None` if the name is hidden or bad, or the ref is damaged.
     pub fn resolve(&self, name: &[u8]) -> Result<Option<Resolved>> {
-        let full_name = [&self.namespace, name].concat();
+        let full_name = self.full_name(name);
         // Other files in the git directory, such as ORIG_HEAD, are never listed either.
         if self.hidden.hides(&full_name) || !(name == b"HEAD" || name.starts_with(b"refs/")) {
             return Ok(None);
         }
         let mut resolved = self.repository.refs.resolve(&full_name)?;
-        if let Some(Resolved { target, .. }) = &mut resolved {
-            *target = target.as_deref().and_then(|target| self.shown_name(target)).map(<[u8]>::to_vec);
+        if let Some(resolved) = &mut resolved
+            && let Some(target) = resolved.target.take()
+        {
+            resolved.target = self.shown_name(&target).map(<[u8]>::to_vec);
+            resolved.leaves_namespace = resolved.target.is_none();
         }
         Ok(resolved)
     }
@@ -97,10 +120,7 @@ impl<'r> VisibleRefs<'r> {
         match found.peel {
             Peel::NotATag => Ok(None),
             Peel::To(id) => Ok(Some(id)),
-            Peel::Unknown => self.with_reader(|reader| match reader.peel_id(&found.id) {
-                Err(Error::Missing { .. } | Error::Corrupt(_)) => Ok(None),
-                other => other,
-            }),
+            Peel::Unknown => self.with_reader(|reader| found.peeled(reader)),
         }
     }
 

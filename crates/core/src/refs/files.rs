@@ -4,7 +4,7 @@
 //! opposite order therefore never misses a ref.
 
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use foldhash::HashSet;
@@ -28,10 +28,34 @@ impl Files {
         Self { folders, hash, packed: Mutex::default() }
     }
 
+    /// The folder that holds the ref's `refs` and `logs` folders.
+    pub(super) fn root_of(&self, name: &[u8]) -> &Path {
+        self.folders.worktree.as_ref().filter(|_| is_per_worktree(name)).unwrap_or(&self.folders.common)
+    }
+
+    pub(super) fn packed_path(&self) -> PathBuf {
+        self.folders.common.join("packed-refs")
+    }
+
+    /// `folder` must be a valid name and a slash.
+    pub(super) fn first_in(&self, folder: &[u8]) -> Result<Option<Vec<u8>>> {
+        let mut loose = self.list_loose(
+            self.root_of(folder),
+            folder,
+            &Prefixes::from_iter([folder.to_vec()]),
+            &Prefixes::default(),
+        )?;
+        let Some(packed) = self.packed()?.filter(|_| loose.is_empty()) else {
+            return Ok(loose.pop().map(|(name, _)| name));
+        };
+        let mut cursor = packed.cursor();
+        cursor.seek(folder)?;
+        Ok(cursor.record().map(|(name, _)| name.to_vec()).filter(|name| name.starts_with(folder)))
+    }
+
     /// `name` must be valid.
     pub(super) fn read(&self, name: &[u8]) -> Result<Value> {
-        let folder = self.folders.worktree.as_ref().filter(|_| is_per_worktree(name)).unwrap_or(&self.folders.common);
-        if let Some(value) = self.read_loose(&folder.join(text::as_path(name)), true)? {
+        if let Some(value) = self.read_loose(&self.root_of(name).join(text::as_path(name)), true)? {
             return Ok(value);
         }
         let Some(packed) = self.packed()? else { return Ok(Value::Deleted) };
@@ -44,11 +68,13 @@ impl Files {
         skipped: &Prefixes,
         list: impl FnOnce(&mut [&mut dyn Cursor]) -> Result<()>,
     ) -> Result<()> {
-        let mut records = self.list_loose(&self.folders.common, wanted, skipped)?;
+        let mut records = self.list_loose(&self.folders.common, b"refs/", wanted, skipped)?;
         if let Some(worktree) = &self.folders.worktree {
             records.retain(|(name, _)| !is_per_worktree(name));
             records.extend(
-                self.list_loose(worktree, wanted, skipped)?.into_iter().filter(|(name, _)| is_per_worktree(name)),
+                self.list_loose(worktree, b"refs/", wanted, skipped)?
+                    .into_iter()
+                    .filter(|(name, _)| is_per_worktree(name)),
             );
         }
         let any_loose = !records.is_empty();
@@ -61,8 +87,8 @@ impl Files {
     }
 
     /// The packed file as it is now.
-    fn packed(&self) -> Result<Option<Arc<PackedRefs>>> {
-        let path = self.folders.common.join("packed-refs");
+    pub(super) fn packed(&self) -> Result<Option<Arc<PackedRefs>>> {
+        let path = self.packed_path();
         let mut cached = lock(&self.packed);
         if !cached.as_ref().is_some_and(|packed| path.metadata().is_ok_and(|metadata| packed.is_still(&metadata))) {
             let open = |(file, metadata)| PackedRefs::open(&file, &metadata, &path, self.hash).map(Arc::new);
@@ -87,10 +113,16 @@ impl Files {
         }))
     }
 
-    /// Walks down from `refs/`, so that a prefix from a peer is only compared, never opened.
-    fn list_loose(&self, root: &Path, wanted: &Prefixes, skipped: &Prefixes) -> Result<Vec<(Vec<u8>, Value)>> {
+    /// Walks down from `top`, so that a prefix from a peer is only compared, never opened.
+    fn list_loose(
+        &self,
+        root: &Path,
+        top: &[u8],
+        wanted: &Prefixes,
+        skipped: &Prefixes,
+    ) -> Result<Vec<(Vec<u8>, Value)>> {
         let mut records = Vec::new();
-        let mut folders = vec![b"refs/".to_vec()];
+        let mut folders = vec![top.to_vec()];
         let mut followed_links = HashSet::default();
         while let Some(folder) = folders.pop() {
             for entry in file::list(&root.join(text::as_path(&folder)))? {

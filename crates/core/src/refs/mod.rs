@@ -1,4 +1,4 @@
-//! Reading refs, from files or from reftables.
+//! Refs, in files or in reftables.
 //!
 //! Either format is a stack of sorted layers in which the top one wins: loose refs over
 //! `packed-refs`, or newer tables over older ones.
@@ -8,15 +8,20 @@ mod merge;
 mod name;
 mod packed;
 mod prefixes;
+mod reflog;
 mod reftable;
+mod transaction;
 
 use std::path::PathBuf;
 
-pub(crate) use name::is_valid_name;
+pub use name::is_valid_name;
 pub(crate) use prefixes::Prefixes;
+pub(crate) use transaction::Writing;
+pub use transaction::{Failure, GENERAL_FAILURE, Transaction, Update};
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::hash::{HashKind, ObjectId};
+use crate::store::Reader;
 
 /// As in git, a longer chain of symbolic refs counts as a loop.
 const MAX_SYMBOLIC_DEPTH: usize = 5;
@@ -42,12 +47,28 @@ pub struct Ref<'a> {
     pub(crate) peel: Peel,
 }
 
+impl Ref<'_> {
+    /// The object behind an annotated tag. `None` for any other ref, and for a broken tag.
+    pub(crate) fn peeled(&self, reader: &mut Reader<'_>) -> Result<Option<ObjectId>> {
+        match self.peel {
+            Peel::NotATag => Ok(None),
+            Peel::To(id) => Ok(Some(id)),
+            Peel::Unknown => match reader.peel_id(&self.id) {
+                Err(Error::Missing { .. } | Error::Corrupt(_)) => Ok(None),
+                other => other,
+            },
+        }
+    }
+}
+
 /// Where a name leads.
 pub struct Resolved {
     /// For a symbolic ref, the name at the end of the chain.
     pub target: Option<Vec<u8>>,
     /// `None` if the ref at the end does not exist.
     pub id: Option<ObjectId>,
+    /// It is a symbolic ref whose `target` the peer has no name for.
+    pub leaves_namespace: bool,
     pub(crate) peel: Peel,
 }
 
@@ -103,19 +124,35 @@ impl RefStore {
         Self { hash, backend }
     }
 
+    fn read(&self, name: &[u8]) -> Result<Value> {
+        match &self.backend {
+            _ if !is_valid_name(name) => Ok(Value::Damaged),
+            Backend::Files(files) => files.read(name),
+            Backend::Reftable(tables) => tables.read(name),
+        }
+    }
+
+    /// Some ref whose name starts with `name` and a slash. `name` must be valid.
+    fn first_below(&self, name: &[u8]) -> Result<Option<Vec<u8>>> {
+        let folder = [name, b"/"].concat();
+        match &self.backend {
+            Backend::Files(files) => files.first_in(&folder),
+            Backend::Reftable(tables) => tables.first_in(folder),
+        }
+    }
+
     /// Follows symbolic refs. `None` if the name is bad, a ref is damaged or they form a loop.
     pub(crate) fn resolve(&self, name: &[u8]) -> Result<Option<Resolved>> {
         let mut target: Option<Vec<u8>> = None;
         for _ in 0..MAX_SYMBOLIC_DEPTH {
             let name = target.as_deref().unwrap_or(name);
-            let value = match &self.backend {
-                _ if !is_valid_name(name) => Value::Damaged,
-                Backend::Files(files) => files.read(name)?,
-                Backend::Reftable(tables) => tables.read(name)?,
-            };
-            match value {
-                Value::Id(id, peel) => return Ok(Some(Resolved { target, id: Some(id), peel })),
-                Value::Deleted => return Ok(Some(Resolved { target, id: None, peel: Peel::NotATag })),
+            match self.read(name)? {
+                Value::Id(id, peel) => {
+                    return Ok(Some(Resolved { target, id: Some(id), peel, leaves_namespace: false }));
+                }
+                Value::Deleted => {
+                    return Ok(Some(Resolved { target, id: None, peel: Peel::NotATag, leaves_namespace: false }));
+                }
                 Value::Symbolic(next) => target = Some(next),
                 Value::Damaged => break,
             }

@@ -5,7 +5,7 @@ use bstr::ByteSlice;
 /// Whether `name` is a well-formed name under `refs/`, or one in the style of `HEAD`.
 /// Only such a name may become a path.
 #[inline]
-pub(crate) fn is_valid_name(name: &[u8]) -> bool {
+pub fn is_valid_name(name: &[u8]) -> bool {
     if name.starts_with(b"refs/") {
         is_ordinary(name) || gix_validate::reference::name_partial(name.as_bstr()).is_ok()
     } else {

@@ -58,6 +58,38 @@ impl PackedRefs {
         self.identity == identity(metadata)
     }
 
+    /// The content of a file without the refs `names`. `None` if it has none of them.
+    pub(super) fn without(&self, mut names: Vec<&[u8]>) -> Result<Option<Vec<u8>>> {
+        let traits = match self.peeled_under {
+            Some(b"") => "peeled fully-peeled ",
+            Some(_) => "peeled ",
+            None => "",
+        };
+        let (mut cursor, mut cuts) = (self.cursor(), Vec::new());
+        names.sort_unstable();
+        for name in names {
+            let start = cursor.place_of(name)?;
+            if cursor.find(name)?.is_some() {
+                cuts.push(start..cursor.records.len() - cursor.rest.len());
+            }
+        }
+        if cuts.is_empty() {
+            return Ok(None);
+        }
+        let (mut content, mut kept_from) = (format!("# pack-refs with: {traits}sorted \n").into_bytes(), 0);
+        for cut in cuts {
+            content.extend_from_slice(
+                cursor
+                    .records
+                    .get(kept_from..cut.start)
+                    .ok_or_else(|| Error::corrupt("packed-refs is out of order"))?,
+            );
+            kept_from = cut.end;
+        }
+        content.extend_from_slice(&cursor.records[kept_from..]);
+        Ok(Some(content))
+    }
+
     pub(super) fn cursor(&self) -> PackedCursor<'_> {
         let records = &self.content[self.records_start..];
         PackedCursor { refs: self, records, rest: &[], name: None, value: Value::Deleted }
@@ -113,8 +145,9 @@ pub(super) struct PackedCursor<'a> {
     value: Value,
 }
 
-impl Cursor for PackedCursor<'_> {
-    fn seek(&mut self, name: &[u8]) -> Result<()> {
+impl PackedCursor<'_> {
+    /// Where the first record starts whose name is not before `name`.
+    fn place_of(&self, name: &[u8]) -> Result<usize> {
         let (mut low, mut high) = (0, self.records.len());
         while low < high {
             let line_start =
@@ -130,7 +163,13 @@ impl Cursor for PackedCursor<'_> {
                 high = start;
             }
         }
-        self.rest = &self.records[low..];
+        Ok(low)
+    }
+}
+
+impl Cursor for PackedCursor<'_> {
+    fn seek(&mut self, name: &[u8]) -> Result<()> {
+        self.rest = &self.records[self.place_of(name)?..];
         self.advance()
     }
 

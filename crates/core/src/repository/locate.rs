@@ -56,7 +56,7 @@ fn follow_gitfile(path: &Path, metadata: &std::fs::Metadata) -> Result<PathBuf> 
     Ok(path.with_file_name("").join(without_line_end(content.strip_prefix(b"gitdir: ").ok_or_else(invalid)?)))
 }
 
-fn without_line_end(mut line: &[u8]) -> &Path {
+pub(super) fn without_line_end(mut line: &[u8]) -> &Path {
     while let [start @ .., b'\r' | b'\n'] = line {
         line = start;
     }

@@ -1,8 +1,11 @@
 //! A repository: its folders, format, settings, refs and objects.
 
+mod change;
 mod format;
 mod locate;
+mod ownership;
 mod revision;
+mod worktree;
 
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
@@ -10,6 +13,7 @@ use std::sync::OnceLock;
 use bstr::ByteSlice;
 use format::Format;
 pub use locate::PathRule;
+pub use worktree::Worktree;
 
 use crate::config::{Config, Location};
 use crate::environment::Environment;
@@ -70,19 +74,35 @@ impl Repository {
 
     /// A second view of the objects, with the packs that exist now.
     pub fn fresh_objects(&self) -> Result<ObjectStore> {
-        let objects = locate::objects_folder(&self.git_dir, &self.common_dir, &self.environment);
+        let objects = self.objects_folder();
         let extra =
             store::split_alternates(self.environment.get("GIT_ALTERNATE_OBJECT_DIRECTORIES").unwrap_or_default(), b':');
         let extra: Vec<_> = extra.iter().map(|path| self.git_dir.join(path)).collect();
         ObjectStore::open(&objects, &extra, self.hash(), StoreSettings::read(&self.config)?)
     }
 
-    /// The commits whose parents this repository lacks, sorted.
-    pub fn shallow_commits(&self) -> Result<Vec<ObjectId>> {
-        let path = match self.environment.get("GIT_SHALLOW_FILE") {
+    pub fn objects_folder(&self) -> PathBuf {
+        locate::objects_folder(&self.git_dir, &self.common_dir, &self.environment)
+    }
+
+    /// As seen from the git directory.
+    pub(crate) fn default_hooks_folder(&self) -> Result<PathBuf> {
+        if self.git_dir == self.common_dir {
+            return Ok("hooks".into());
+        }
+        std::path::absolute(self.common_dir.join("hooks")).map_err(|error| Error::file(&self.common_dir, error))
+    }
+
+    fn shallow_path(&self) -> PathBuf {
+        match self.environment.get("GIT_SHALLOW_FILE") {
             Some(path) => self.git_dir.join(text::as_path(path)),
             None => self.common_dir.join("shallow"),
-        };
+        }
+    }
+
+    /// The commits whose parents this repository lacks, sorted.
+    pub fn shallow_commits(&self) -> Result<Vec<ObjectId>> {
+        let path = self.shallow_path();
         let parse = |line| {
             ObjectId::from_hex(self.hash(), line)
                 .ok_or_else(|| Error::corrupt(format!("bad shallow line: {}", Escaped(line))))

@@ -5,6 +5,7 @@
 use std::cmp::Reverse;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
@@ -20,7 +21,7 @@ use crate::trace::warn;
 const MAX_PACKED_OBJECTS: u32 = u32::MAX / 2;
 
 pub(crate) struct Catalog {
-    pub(crate) packs: Vec<Pack>,
+    pub(crate) packs: Vec<Arc<Pack>>,
     /// The first slot of each pack, and last the number of slots.
     first_slots: Vec<u32>,
     routes: Vec<Route>,
@@ -69,7 +70,13 @@ pub(super) fn open_pack(index_path: &Path, hash: HashKind, settings: StoreSettin
         .ok()?
 }
 
-fn open_all(directories: &[PathBuf], hash: HashKind, settings: StoreSettings) -> Result<(Vec<Listing>, Vec<Pack>)> {
+fn open_all(
+    directories: &[PathBuf],
+    hash: HashKind,
+    settings: StoreSettings,
+    already_open: &[Arc<Pack>],
+) -> Result<(Vec<Listing>, Vec<Arc<Pack>>)> {
+    let already_open: HashMap<_, _> = already_open.iter().map(|pack| (&pack.index_path, pack)).collect();
     // A pack that vanishes after the listing has a successor that the listing may lack.
     // Its objects would still be found as strays, but without their deltas.
     let mut retries = 3;
@@ -77,7 +84,10 @@ fn open_all(directories: &[PathBuf], hash: HashKind, settings: StoreSettings) ->
         let listings = directories.iter().map(|objects| Listing::read(objects)).collect::<Result<Vec<_>>>()?;
         let mut vanished = false;
         let open = |path: PathBuf| {
-            let pack = open_pack(&path, hash, settings);
+            let pack = already_open
+                .get(&path)
+                .map(|&pack| Arc::clone(pack))
+                .or_else(|| open_pack(&path, hash, settings).map(Arc::new));
             vanished |= pack.is_none() && !path.with_extension("pack").exists();
             pack
         };
@@ -90,8 +100,13 @@ fn open_all(directories: &[PathBuf], hash: HashKind, settings: StoreSettings) ->
 }
 
 impl Catalog {
-    pub(super) fn open(directories: &[PathBuf], hash: HashKind, settings: StoreSettings) -> Result<Self> {
-        let (listings, mut packs) = open_all(directories, hash, settings)?;
+    pub(super) fn open(
+        directories: &[PathBuf],
+        hash: HashKind,
+        settings: StoreSettings,
+        already_open: &[Arc<Pack>],
+    ) -> Result<Self> {
+        let (listings, mut packs) = open_all(directories, hash, settings, already_open)?;
         // Large packs answer most searches, and hold the best deltas.
         packs.sort_by(|left, right| {
             (Reverse(left.count()), &left.index_path).cmp(&(Reverse(right.count()), &right.index_path))
@@ -154,7 +169,7 @@ impl Catalog {
 
     /// The number of the first pack that holds `id`, and the row in its index.
     #[inline]
-    pub(super) fn locate(&self, id: &ObjectId) -> Option<(usize, u32)> {
+    pub(crate) fn locate(&self, id: &ObjectId) -> Option<(usize, u32)> {
         let in_pack = |number: usize| Some((number, self.packs[number].index.find(id)?));
         self.routes.iter().find_map(|route| match route {
             Route::Pack(number) => in_pack(*number),
@@ -180,7 +195,7 @@ impl Route {
 }
 
 /// `None` if the folder's multi-pack index is unusable, or names a pack that is gone.
-fn multi_route(listing: &Listing, packs: &[Pack], hash: HashKind) -> Option<Route> {
+fn multi_route(listing: &Listing, packs: &[Arc<Pack>], hash: HashKind) -> Option<Route> {
     let layers = MultiIndex::open_layers(&listing.folder, hash);
     let layers = layers
         .inspect_err(|error| warn(format_args!("ignoring the multi-pack-index in {:?}: {error}", listing.folder)))

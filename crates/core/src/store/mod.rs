@@ -13,6 +13,7 @@ mod set;
 mod strays;
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 pub(crate) use alternates::split_list as split_alternates;
 pub(crate) use catalog::{Catalog, Route};
@@ -50,7 +51,7 @@ pub(crate) struct StoreSettings {
 impl StoreSettings {
     pub(crate) fn read(config: &Config) -> Result<Self> {
         // Bulk reads need no cache, so a small one is enough for the rest.
-        const BASE_CACHE: usize = 4 << 20;
+        const BASE_CACHE: usize = 2 << 20;
         Ok(Self {
             multi_pack_index: config.boolean("core.multipackindex")?.unwrap_or(true),
             reverse_index: config.boolean("pack.readreverseindex")?.unwrap_or(true),
@@ -78,9 +79,28 @@ impl ObjectStore {
         hash: HashKind,
         settings: StoreSettings,
     ) -> Result<Self> {
-        let directories = alternates::directories(objects, alternates)?;
-        let catalog = Catalog::open(&directories, hash, settings)?;
+        Self::of_directories(alternates::directories(objects, alternates)?, hash, settings, &[])
+    }
+
+    /// A new store with one more object folder. It shares the packs that this one has open.
+    pub(crate) fn with_directory(&self, objects: &Path) -> Result<Self> {
+        let directories = self.directories.iter().cloned().chain([objects.to_owned()]).collect();
+        Self::of_directories(directories, self.hash, self.settings, &self.catalog.packs)
+    }
+
+    fn of_directories(
+        directories: Vec<PathBuf>,
+        hash: HashKind,
+        settings: StoreSettings,
+        already_open: &[Arc<Pack>],
+    ) -> Result<Self> {
+        let catalog = Catalog::open(&directories, hash, settings, already_open)?;
         Ok(Self { hash, settings, directories, catalog, strays: Strays::default(), threads: Default::default() })
+    }
+
+    /// The object folders that the repository borrows from.
+    pub fn alternates(&self) -> &[PathBuf] {
+        &self.directories[1..]
     }
 
     pub fn hash(&self) -> HashKind {

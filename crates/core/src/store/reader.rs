@@ -214,7 +214,7 @@ impl<'s> Reader<'s> {
 
     /// What `id` peels to, or `None` if it is not a tag. A ref listing asks little else of
     /// the store, so this avoids slots, which need a pack's reverse index.
-    pub(crate) fn peel_id(&mut self, id: &ObjectId) -> Result<Option<ObjectId>> {
+    pub fn peel_id(&mut self, id: &ObjectId) -> Result<Option<ObjectId>> {
         let mut peeled = None;
         for _ in 0..MAX_TAG_CHAIN {
             let current = peeled.unwrap_or(*id);

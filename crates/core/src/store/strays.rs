@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::format::loose::{self, LooseFile};
 use crate::format::pack::Pack;
 use crate::hash::ObjectId;
-use crate::object::{Header, Kind};
+
 use crate::parallel::lock;
 
 #[derive(Default)]
@@ -63,7 +63,7 @@ impl Strays {
                 return Ok(Some(Stray::Loose(file)));
             }
         }
-        if *id == (Header { kind: Kind::Tree, size: 0 }).start_id(store.hash).finish() {
+        if *id == ObjectId::empty_tree(store.hash) {
             return Ok(Some(Stray::EmptyTree));
         }
         // git removes a copy only after the new pack is in place, so look there last.

@@ -63,6 +63,16 @@ impl<'a> PacketReader<'a> {
         Ok(packet)
     }
 
+    /// The last line exactly as it came, with its LF if it had one.
+    pub fn last_payload(&self) -> &[u8] {
+        &self.payload
+    }
+
+    /// The stream itself, for a pack that follows the packets.
+    pub fn unframed(&mut self) -> &mut dyn BufRead {
+        self.input
+    }
+
     /// The next line of a list that a flush must end, or `None` at that flush.
     pub fn line_before_flush(&mut self, list: &str) -> Result<Option<&[u8]>> {
         match self.read()? {

@@ -54,9 +54,9 @@ struct Stream<'w, 's> {
 }
 
 impl Stream<'_, '_> {
-    fn note_data(&mut self) {
+    fn note_data(&mut self, bytes: &[u8]) {
         if let Some(trace) = self.writer.trace.as_ref().filter(|_| !self.data_started) {
-            trace.sent(b"PACK ...");
+            trace.sent(if bytes.starts_with(b"PACK") { b"PACK ..." } else { bytes });
         }
         self.data_started = true;
     }
@@ -71,7 +71,7 @@ impl<'w, 's> Multiplexer<'w, 's> {
     pub fn send(&self, band: Band, bytes: &[u8]) -> Result<()> {
         let mut stream = lock(&self.stream);
         if band == Band::Data {
-            stream.note_data();
+            stream.note_data(bytes);
         }
         match self.framing.payload_limit() {
             Some(limit) => {
@@ -137,7 +137,7 @@ impl<'w, 's> Multiplexer<'w, 's> {
                 parts.push(payload);
             }
             let mut stream = lock(&self.stream);
-            stream.note_data();
+            stream.note_data(b"PACK");
             stream.writer.frozen(&parts)?;
             stream.last_sent = Instant::now();
         }

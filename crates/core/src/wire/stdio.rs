@@ -28,7 +28,7 @@ pub struct StandardOutput {
 pub fn standard_streams(watchdog: Option<Watchdog>) -> io::Result<(BufReader<StandardInput>, StandardOutput)> {
     let input = StandardInput { file: io::stdin().as_fd().try_clone_to_owned()?.into(), watchdog: watchdog.clone() };
     let output = StandardOutput { file: io::stdout().as_fd().try_clone_to_owned()?.into(), watchdog, is_pipe: None };
-    Ok((BufReader::new(input), output))
+    Ok((BufReader::with_capacity(64 << 10, input), output))
 }
 
 impl Read for StandardInput {

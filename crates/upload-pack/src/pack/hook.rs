@@ -8,7 +8,7 @@ use std::thread;
 
 use packwire_core::packgen::PackRequest;
 use packwire_core::wire::Band;
-use packwire_core::{Error, Result};
+use packwire_core::{Error, Result, hooks};
 
 use super::Output;
 use crate::request::FetchRequest;
@@ -25,10 +25,7 @@ pub(super) fn run(
     output: &Output<'_, '_>,
 ) -> Result<()> {
     let repository = session.repository;
-    let mut child = repository
-        .environment()
-        .command("/bin/sh")
-        .args([b"-c", &[command, b" \"$@\""].concat()[..], command].map(OsStr::from_bytes))
+    let mut child = hooks::shell_command(repository.environment(), command)
         .args(arguments(request).iter().map(|argument| OsStr::from_bytes(argument)))
         .current_dir(repository.git_dir())
         .env("GIT_DIR", ".")
@@ -38,8 +35,7 @@ pub(super) fn run(
         .stderr(Stdio::piped())
         .spawn()
         .map_err(failed)?;
-    let (Some(mut input), Some(pack), Some(mut messages)) =
-        (child.stdin.take(), child.stdout.take(), child.stderr.take())
+    let (Some(mut input), Some(pack), Some(messages)) = (child.stdin.take(), child.stdout.take(), child.stderr.take())
     else {
         return Err(failed("it has no pipes"));
     };
@@ -47,12 +43,7 @@ pub(super) fn run(
     let relayed = thread::scope(|scope| {
         // A hook that answers from a cache need not read its input.
         thread::Builder::new().spawn_scoped(scope, move || input.write_all(revisions.as_bytes())).map_err(failed)?;
-        let relay_messages = move || {
-            let mut buffer = [0; 8192];
-            while let Ok(count @ 1..) = messages.read(&mut buffer) {
-                output.tell(&buffer[..count]);
-            }
-        };
+        let relay_messages = move || hooks::relay_all(messages, &|text| output.tell(text));
         thread::Builder::new().spawn_scoped(scope, relay_messages).map_err(failed)?;
         relay_pack(pack, request.uri_protocols.is_some(), output).inspect_err(|_| drop(child.kill()))
     });

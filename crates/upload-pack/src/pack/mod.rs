@@ -14,7 +14,7 @@ use packwire_core::{Error, ObjectId, Result};
 use crate::deepen::ShallowUpdate;
 use crate::promisor::{self, Attempt};
 use crate::request::FetchRequest;
-use crate::session::{self, Session};
+use crate::session::Session;
 
 const ABORT: &str = "aborting due to possible repository corruption on the remote side.";
 
@@ -101,7 +101,7 @@ pub(crate) fn send(
         Err(error) if !output.has_bands() => Err(error),
         Err(error) => {
             if framing != Framing::None {
-                output.tell(format!("fatal: {}\n", session::for_client(&error)).as_bytes());
+                output.tell(format!("fatal: {}\n", error.for_peer()).as_bytes());
                 let _ = output.bands.send(Band::Error, ABORT.as_bytes());
             }
             // Operators' alerts match on git's words for this.

@@ -5,10 +5,10 @@ use packwire_core::wire::{PacketReader, PacketWriter};
 use packwire_core::{Error, ObjectId, Result};
 
 use super::Dialect;
-use crate::Mode;
 use crate::negotiate::Negotiation;
 use crate::request::{parse_id, split_word};
 use crate::session::Session;
+use packwire_core::protocol::Mode;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) enum AckMode {

@@ -5,8 +5,8 @@ use packwire_core::refs::Ref;
 use packwire_core::wire::PacketWriter;
 use packwire_core::{ObjectId, Result};
 
-use crate::Mode;
 use crate::session::Session;
+use packwire_core::protocol::Mode;
 
 const ALWAYS: &str = "multi_ack thin-pack side-band side-band-64k ofs-delta shallow deepen-since deepen-not \
     deepen-relative no-progress include-tag multi_ack_detailed";

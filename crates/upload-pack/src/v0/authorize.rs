@@ -7,9 +7,9 @@ use packwire_core::protocol::VisibleRefs;
 use packwire_core::store::Slot;
 use packwire_core::{Kind, ObjectId, Result};
 
-use crate::Mode;
 use crate::request::ObjectList;
 use crate::session::{Session, not_our_ref};
+use packwire_core::protocol::Mode;
 
 pub(super) struct Authority<'a, 'r> {
     session: &'a Session<'r>,

@@ -12,12 +12,12 @@ use packwire_core::text::Quoted;
 use packwire_core::wire::{Framing, PacketReader, PacketWriter};
 use packwire_core::{Error, Result};
 
-use crate::Mode;
 use crate::deepen::ShallowUpdate;
 use crate::negotiate::Negotiation;
 use crate::pack::{self, Envelope};
 use crate::request::{FetchRequest, parse_id, split_word};
 use crate::session::Session;
+use packwire_core::protocol::Mode;
 
 /// The capabilities that shape the conversation rather than the pack.
 #[derive(Default)]

@@ -11,8 +11,8 @@ use packwire_core::text::Quoted;
 use packwire_core::wire::{Packet, PacketReader, PacketWriter};
 use packwire_core::{Error, HashKind, Result};
 
-use crate::Mode;
 use crate::session::Session;
+use packwire_core::protocol::Mode;
 
 /// What the client says about itself in front of a command.
 struct Client {

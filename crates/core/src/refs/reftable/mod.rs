@@ -1,8 +1,12 @@
 //! The reftable format: a stack of tables, named by `tables.list`.
 
 mod block;
+pub(super) mod compact;
+pub(super) mod log;
 mod table;
+pub(super) mod writer;
 
+use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
@@ -11,6 +15,8 @@ use table::Table;
 
 use super::merge::{self, Cursor, Listed};
 use super::{Folders, PER_WORKTREE, Prefixes, Value, is_per_worktree};
+use crate::config::Config;
+use crate::disk::{self, AtPath, Component, Disk, Patience, Temporary, WRITABLE};
 use crate::error::{Error, Result};
 use crate::file;
 use crate::hash::HashKind;
@@ -29,9 +35,31 @@ impl Reftables {
         Self { common: stack(&folders.common), worktree: folders.worktree.as_deref().map(stack) }
     }
 
+    pub(super) fn stacks(&self) -> impl Iterator<Item = &Stack> {
+        std::iter::once(&self.common).chain(&self.worktree)
+    }
+
+    pub(super) fn stack_of(&self, name: &[u8]) -> &Stack {
+        self.worktree.as_ref().filter(|_| is_per_worktree(name)).unwrap_or(&self.common)
+    }
+
+    pub(super) fn first_in(&self, folder: Vec<u8>) -> Result<Option<Vec<u8>>> {
+        let mut first = None;
+        let note = |name: &[u8], value: &Value| {
+            if first.is_none() && !matches!(value, Value::Deleted) {
+                first = Some(name.to_vec());
+            }
+            Ok(())
+        };
+        let snapshot = self.stack_of(&folder).current()?;
+        snapshot.with_layers(None, |layers| {
+            merge::for_each(layers, &Prefixes::from_iter([folder]), &Prefixes::default(), note)
+        })?;
+        Ok(first)
+    }
+
     pub(super) fn read(&self, name: &[u8]) -> Result<Value> {
-        let stack = self.worktree.as_ref().filter(|_| is_per_worktree(name)).unwrap_or(&self.common);
-        for table in &stack.current()?.tables {
+        for table in &self.stack_of(name).current()?.tables {
             if let Some(value) = table.cursor().find(name)? {
                 return Ok(value);
             }
@@ -51,25 +79,72 @@ impl Reftables {
     }
 }
 
-struct Stack {
-    folder: PathBuf,
+pub(super) struct RefRecord {
+    pub(super) name: Vec<u8>,
+    pub(super) update_index: u64,
+    pub(super) value: Value,
+}
+
+/// The `reftable.*` settings.
+#[derive(Clone, Copy)]
+pub(super) struct WriteOptions {
+    block_size: usize,
+    restart_interval: usize,
+    geometric_factor: u64,
+    pub(super) patience: Patience,
+}
+
+impl WriteOptions {
+    pub(super) fn read(config: &Config) -> Result<Self> {
+        let number = |key: &str, default: usize, most: usize| match config.last(key) {
+            Some(entry) if entry.integer::<usize>()? > most => Err(entry.bad("numeric")),
+            entry => Ok(entry.map(|entry| entry.integer()).transpose()?.filter(|&value| value > 0).unwrap_or(default)),
+        };
+        Ok(Self {
+            block_size: number("reftable.blocksize", 4096, (1 << 24) - 1)?,
+            restart_interval: number("reftable.restartinterval", 16, 65535)?,
+            geometric_factor: number("reftable.geometricfactor", 2, 256)? as u64,
+            patience: Patience::read(config, "reftable.locktimeout", 100)?,
+        })
+    }
+}
+
+pub(super) struct Stack {
+    pub(super) folder: PathBuf,
     hash: HashKind,
     snapshot: Mutex<Arc<Snapshot>>,
 }
 
 #[derive(Default)]
-struct Snapshot {
+pub(super) struct Snapshot {
     list: Vec<u8>,
     /// Newest first.
-    tables: Vec<Table>,
+    pub(super) tables: Vec<Table>,
 }
 
 impl Stack {
-    fn current(&self) -> Result<Arc<Snapshot>> {
+    pub(super) fn list_path(&self) -> PathBuf {
+        self.folder.join("tables.list")
+    }
+
+    /// Writes a table that no list names yet, and returns it with its name.
+    pub(super) fn add_file(
+        &self,
+        disk: &Disk,
+        indexes: RangeInclusive<u64>,
+        content: &[u8],
+    ) -> Result<(Temporary, String)> {
+        let name = format!("0x{:012x}-0x{:012x}-{}.ref", indexes.start(), indexes.end(), disk::random_suffix());
+        let path = self.folder.join(&name);
+        let (table, file) = Temporary::make(&path, || disk.create(&path, WRITABLE)).at(&path)?;
+        disk.finish(&file, content, Component::Reference).at(&path).map(|()| (table, name))
+    }
+
+    pub(super) fn current(&self) -> Result<Arc<Snapshot>> {
         let mut snapshot = lock(&self.snapshot);
         let mut failed_list = None;
         loop {
-            let list = file::read(&self.folder.join("tables.list"))?.unwrap_or_default();
+            let list = file::read(&self.list_path())?.unwrap_or_default();
             if list == snapshot.list {
                 return Ok(Arc::clone(&snapshot));
             }
@@ -104,6 +179,15 @@ impl Stack {
 }
 
 impl Snapshot {
+    /// The tables' file names, oldest first.
+    pub(super) fn names(&self) -> impl DoubleEndedIterator<Item = &[u8]> {
+        self.list.lines().filter(|name| !name.is_empty())
+    }
+
+    pub(super) fn next_update_index(&self) -> u64 {
+        self.tables.first().map_or(1, |newest| newest.update_indexes().end().saturating_add(1))
+    }
+
     fn with_layers(
         &self,
         top: Option<&mut Listed>,

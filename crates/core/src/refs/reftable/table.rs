@@ -1,5 +1,8 @@
 //! Reading the refs of one reftable file.
 
+use std::ops::RangeInclusive;
+
+use super::RefRecord;
 use super::block::{Block, take_name, u24};
 use crate::error::{Error, Result};
 use crate::format::{take_offset_varint, u32_at, u64_at};
@@ -8,14 +11,14 @@ use crate::mapped::Mapped;
 use crate::refs::merge::Cursor;
 use crate::refs::{Peel, Value};
 
-const REF_BLOCK: u8 = b'r';
-const INDEX_BLOCK: u8 = b'i';
+pub(super) const REF_BLOCK: u8 = b'r';
+pub(super) const INDEX_BLOCK: u8 = b'i';
 /// After its copy of the header, the footer has five positions and a CRC.
 const FOOTER_FIELDS_LEN: usize = 5 * 8 + 4;
 
-pub(super) struct Table {
+pub(in crate::refs) struct Table {
     file: Mapped,
-    hash: HashKind,
+    pub(super) hash: HashKind,
     header_len: usize,
     block_size: usize,
     footer: usize,
@@ -23,7 +26,7 @@ pub(super) struct Table {
     index: Option<usize>,
 }
 
-fn malformed() -> Error {
+pub(super) fn malformed() -> Error {
     Error::corrupt("a reftable has a malformed block")
 }
 
@@ -50,7 +53,33 @@ impl Table {
     }
 
     pub(super) fn cursor(&self) -> TableCursor<'_> {
-        TableCursor { table: self, next_block: None, records: &[], name: Vec::new(), value: None }
+        TableCursor { table: self, next_block: None, records: &[], name: Vec::new(), value: None, index_above_first: 0 }
+    }
+
+    pub(super) fn update_indexes(&self) -> RangeInclusive<u64> {
+        u64_at(&self.file, 8)..=u64_at(&self.file, 16)
+    }
+
+    /// Its size without the header and the footer.
+    pub(super) fn payload_len(&self) -> u64 {
+        (self.footer - self.header_len) as u64 + 1
+    }
+
+    /// The bytes from the first log block on, and how many of them are the file's header.
+    pub(super) fn log_section(&self) -> (&[u8], usize) {
+        let start = u64_at(&self.file, self.footer + self.header_len + 24) as usize;
+        (self.file.get(start..self.footer).unwrap_or_default(), if start == 0 { self.header_len } else { 0 })
+    }
+
+    pub(super) fn read_all(&self, out: &mut Vec<RefRecord>) -> Result<()> {
+        let mut cursor = self.cursor();
+        cursor.seek(b"")?;
+        while let Some(value) = cursor.value.take() {
+            let update_index = self.update_indexes().start().saturating_add(cursor.index_above_first);
+            out.push(RefRecord { name: cursor.name.clone(), update_index, value });
+            cursor.advance()?;
+        }
+        Ok(())
     }
 
     /// The ref or index block at `start`, and where the next block starts.
@@ -106,6 +135,8 @@ pub(super) struct TableCursor<'a> {
     records: &'a [u8],
     name: Vec<u8>,
     value: Option<Value>,
+    /// The record's update index, less the first of the table.
+    index_above_first: u64,
 }
 
 impl<'a> TableCursor<'a> {
@@ -121,7 +152,7 @@ impl<'a> TableCursor<'a> {
     fn take_record(&mut self) -> Option<Value> {
         let records = &mut self.records;
         let record_type = take_name(records, &mut self.name)?;
-        let _update_index = take_offset_varint(records)?;
+        self.index_above_first = take_offset_varint(records)?;
         let mut take_id = || records.split_off(..self.table.hash.len()).map(ObjectId::from_bytes);
         Some(match record_type {
             0 => Value::Deleted,

@@ -1,0 +1,34 @@
+//! For programs that write: a signal leaves no lock or temporary file behind.
+#![allow(unsafe_code)]
+
+use std::mem::MaybeUninit;
+
+use nix::libc::{self, SIGALRM, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGXCPU, SIGXFSZ};
+use packwire_core::{Error, Result};
+use signal_hook::iterator::Signals;
+
+pub(crate) fn clean_up_when_ended() -> Result<()> {
+    let failed = |error| Error::Setup(format!("cannot watch for signals: {error}"));
+    // Catching SIGXFSZ makes a file size limit an ordinary write error.
+    let watched =
+        [SIGALRM, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGXCPU, SIGXFSZ].into_iter().filter(|&signal| !is_ignored(signal));
+    let mut signals = Signals::new(watched).map_err(failed)?;
+    let watch = move || {
+        if let Some(signal) = signals.forever().find(|&signal| signal != SIGXFSZ) {
+            packwire_core::abandon_changes();
+            let _ = signal_hook::low_level::emulate_default_handler(signal);
+            std::process::abort();
+        }
+    };
+    std::thread::Builder::new().spawn(watch).map(drop).map_err(failed)
+}
+
+/// As under `nohup`, which must keep its effect.
+fn is_ignored(signal: libc::c_int) -> bool {
+    let mut action = MaybeUninit::<libc::sigaction>::zeroed();
+    // SAFETY: with no new action this only fills `action`, for which all zeros is valid too.
+    unsafe {
+        libc::sigaction(signal, std::ptr::null(), action.as_mut_ptr()) == 0
+            && action.assume_init().sa_sigaction == libc::SIG_IGN
+    }
+}

@@ -1,0 +1,50 @@
+//! `git-receive-pack`: accepts a push on standard input and output.
+
+#![no_main]
+
+mod common;
+#[path = "common/signals.rs"]
+mod signals;
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+
+use packwire_core::{Environment, PathRule, Repository, Result};
+use packwire_receive_pack::Options;
+
+/// Accept a push into a repository on standard input and output.
+#[derive(clap::Parser)]
+#[command(name = "git-receive-pack", version = concat!("(packwire) ", env!("CARGO_PKG_VERSION")))]
+#[command(args_override_self = true, infer_long_args = true)]
+struct Flags {
+    /// Report no progress
+    #[arg(short, long)]
+    quiet: bool,
+    /// Do not check that the pushed history is complete
+    #[arg(long)]
+    skip_connectivity_check: bool,
+    #[command(flatten)]
+    conversation: common::Conversation,
+
+    #[arg(long, hide = true)]
+    reject_thin_pack_for_testing: bool,
+    #[arg(long, hide = true, overrides_with = "quiet")]
+    no_quiet: bool,
+    #[arg(long, hide = true, overrides_with = "skip_connectivity_check")]
+    no_skip_connectivity_check: bool,
+
+    /// The repository to push into
+    directory: OsString,
+}
+
+common::main!(serve);
+
+fn serve(flags: Flags) -> Result<()> {
+    let mut options = Options::new(flags.conversation.mode(), flags.directory.as_bytes());
+    options.quiet = flags.quiet;
+    options.skip_connectivity_check = flags.skip_connectivity_check;
+    options.reject_thin_pack = flags.reject_thin_pack_for_testing;
+    let repository = Repository::open(&options.path, PathRule::Lenient, Environment::of_process())?;
+    signals::clean_up_when_ended()?;
+    common::on_standard_streams(0, |input, output| packwire_receive_pack::serve(&repository, &options, input, output))
+}

@@ -1,0 +1,51 @@
+//! `core.sharedRepository`: who besides the owner may use the files that we make.
+
+use std::fs::{self, Permissions};
+use std::io;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use crate::config::Config;
+use crate::error::Result;
+
+const SET_GROUP_ID: u32 = 0o2000;
+
+#[derive(Clone, Copy)]
+pub(super) enum Sharing {
+    Umask,
+    /// These permissions, besides those that the umask leaves.
+    AtLeast(u32),
+    Exactly(u32),
+}
+
+impl Sharing {
+    pub(super) fn read(config: &Config) -> Result<Self> {
+        let Some(entry) = config.last("core.sharedrepository") else { return Ok(Self::Umask) };
+        let value = entry.string().unwrap_or(b"true");
+        let octal = str::from_utf8(value).ok().and_then(|digits| u32::from_str_radix(digits, 8).ok());
+        Ok(match (value, octal) {
+            (b"umask", _) | (_, Some(0)) => Self::Umask,
+            (b"group", _) | (_, Some(1)) => Self::AtLeast(0o660),
+            (b"all" | b"world" | b"everybody", _) | (_, Some(2)) => Self::AtLeast(0o664),
+            (_, Some(mode)) if mode & 0o600 == 0o600 => Self::Exactly(mode & 0o666),
+            (_, Some(_)) => return Err(entry.bad("file mode")),
+            _ if entry.boolean()? => Self::AtLeast(0o660),
+            _ => Self::Umask,
+        })
+    }
+
+    pub(super) fn apply(self, path: &Path) -> io::Result<()> {
+        let (Self::AtLeast(mut granted) | Self::Exactly(mut granted)) = self else { return Ok(()) };
+        let metadata = path.metadata()?;
+        let before = metadata.permissions().mode() & 0o7777;
+        if before & 0o200 == 0 {
+            granted &= !0o222;
+        }
+        if metadata.is_dir() {
+            // Whoever may read a folder may enter it, and what is made inside keeps its group.
+            granted |= (granted & 0o444) >> 2 | if granted & 0o060 != 0 { SET_GROUP_ID } else { 0 };
+        }
+        let after = granted | if let Self::Exactly(_) = self { before & !0o777 } else { before };
+        if after == before { Ok(()) } else { fs::set_permissions(path, Permissions::from_mode(after)) }
+    }
+}

@@ -1,0 +1,86 @@
+//! What is done with each object while it is in memory: its id, its links, and fsck.
+
+use foldhash::HashSet;
+
+use super::Links;
+use super::loose_writer::LooseWriter;
+use crate::error::Result;
+use crate::fsck::Fsck;
+use crate::hash::{IdHasher, ObjectId};
+use crate::object::{self, CommitLinks, Header, Kind};
+use crate::store::ObjectStore;
+
+/// What all threads share.
+pub(super) struct Context<'a> {
+    pub(super) existing: &'a ObjectStore,
+    pub(super) fsck: Option<&'a Fsck<'a>>,
+    pub(super) shallow: HashSet<&'a ObjectId>,
+    /// Where objects go if the pack is not kept.
+    pub(super) loose: Option<&'a LooseWriter<'a>>,
+}
+
+#[derive(Default)]
+pub(super) struct Findings {
+    pub(super) resolved: Vec<(u32, ObjectId, Kind)>,
+    pub(super) links: Links,
+    /// An object was malformed, or was a shallow commit.
+    pub(super) some_links_unknown: bool,
+}
+
+impl Findings {
+    pub(super) fn merge(&mut self, other: Self) {
+        self.resolved.extend(other.resolved);
+        self.links.extend(other.links);
+        self.some_links_unknown |= other.some_links_unknown;
+    }
+}
+
+pub(super) struct Examiner<'a> {
+    context: &'a Context<'a>,
+    pub(super) hasher: IdHasher,
+    pub(super) findings: Findings,
+}
+
+impl<'a> Examiner<'a> {
+    pub(super) fn new(context: &'a Context<'a>) -> Self {
+        Self { context, hasher: IdHasher::new(context.existing.hash()), findings: Findings::default() }
+    }
+
+    pub(super) fn start_hash(&mut self, header: Header) {
+        self.hasher.update(header.text().as_bytes());
+    }
+
+    pub(super) fn finish_hash(&mut self, number: u32, kind: Kind) -> Result<ObjectId> {
+        self.hasher.finish().inspect(|&id| self.findings.resolved.push((number, id, kind)))
+    }
+
+    /// The links of a tree are left to the caller, who knows its base.
+    pub(super) fn examine(&mut self, number: u32, kind: Kind, data: &[u8], from_delta: bool) -> Result<ObjectId> {
+        self.start_hash(Header { kind, size: data.len() as u64 });
+        self.hasher.update(data);
+        let id = self.finish_hash(number, kind)?;
+        if let Some(fsck) = self.context.fsck {
+            fsck.check(&id, kind, data)?;
+        }
+        if let Some(loose) = self.context.loose.filter(|_| from_delta) {
+            loose.write(&id, kind, data)?;
+        }
+        self.findings.some_links_unknown |= self.add_links(&id, kind, data).is_none();
+        Ok(id)
+    }
+
+    /// `None` if some are left out.
+    fn add_links(&mut self, id: &ObjectId, kind: Kind, data: &[u8]) -> Option<()> {
+        let links = &mut self.findings.links;
+        match kind {
+            Kind::Commit => {
+                let commit = CommitLinks::parse(id.kind(), data).ok()?;
+                links.insert((commit.tree, Kind::Tree));
+                (!self.context.shallow.contains(id))
+                    .then(|| links.extend(commit.parents.into_iter().map(|parent| (parent, Kind::Commit))))
+            }
+            Kind::Tag => object::tag_link(id.kind(), data).map(|link| links.extend([link])),
+            Kind::Tree | Kind::Blob => Some(()),
+        }
+    }
+}

@@ -1,0 +1,193 @@
+//! Taking in a pack from a peer: index it, check it, and hold it in quarantine.
+//!
+//! While the pack arrives it is inflated once, and most objects get their ids. Trees, and
+//! deltas whose base was no longer at hand, are resolved afterwards from the spooled file.
+
+mod connectivity;
+mod examine;
+mod keep;
+mod loose_writer;
+mod quarantine;
+mod resolve;
+mod scan;
+mod spool;
+mod verify;
+
+use std::io::BufRead;
+
+pub use connectivity::Connectivity;
+use examine::{Context, Findings};
+use foldhash::HashSet;
+use loose_writer::LooseWriter;
+pub use quarantine::Quarantine;
+use spool::Spool;
+
+use crate::disk::{AtPath, Component};
+use crate::error::{Error, Result};
+use crate::format::entry::EntryHeader;
+use crate::format::index_writer::Row;
+use crate::fsck::Fsck;
+pub use crate::fsck::FsckSettings;
+use crate::hash::ObjectId;
+use crate::object::Kind;
+use crate::store::ObjectStore;
+
+#[derive(Default)]
+#[non_exhaustive]
+pub struct IngestOptions<'a> {
+    /// A pack with fewer objects than this is stored as loose objects.
+    pub unpack_limit: u32,
+    pub max_bytes: Option<u64>,
+    pub fsck: Option<&'a FsckSettings>,
+    /// Commits that may come without their parents.
+    pub shallow: &'a [ObjectId],
+}
+
+/// Told how the work goes.
+pub trait Observer: Sync {
+    /// The last byte has been read.
+    fn arrived(&self);
+    /// A line for the user, with its LF.
+    fn message(&self, line: &str);
+}
+
+/// What is known of a pack that has been taken in.
+pub struct Received {
+    /// The repository's objects, with those in quarantine.
+    pub objects: ObjectStore,
+    /// Whether it was kept as a pack.
+    pub is_pack: bool,
+    pub deltas: usize,
+    /// How many bases were added to complete a thin pack.
+    pub added_bases: usize,
+    ids: Vec<ObjectId>,
+    /// What its objects refer to outside it. `None` if that is not fully known.
+    outside: Option<Vec<(ObjectId, Kind)>>,
+    /// The commits among those, as far as known.
+    outside_commits: Vec<ObjectId>,
+}
+
+/// The entries of an incoming pack, in its order.
+#[derive(Default)]
+struct Entries {
+    /// An id is zero until the entry is resolved.
+    rows: Vec<Row>,
+    details: Vec<Detail>,
+    /// For the id of a base, the entries that name it.
+    by_base_id: foldhash::HashMap<ObjectId, Vec<u32>>,
+    /// Where the last entry ends.
+    end: u64,
+}
+
+#[derive(Clone, Copy)]
+struct Detail {
+    base: Base,
+    /// `None` until the entry is resolved.
+    kind: Option<Kind>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Base {
+    None,
+    Entry(u32),
+    ById,
+}
+
+impl Entries {
+    fn record(&mut self, findings: &mut Findings) {
+        for (number, id, kind) in std::mem::take(&mut findings.resolved) {
+            self.rows[number as usize].id = id;
+            self.details[number as usize].kind = Some(kind);
+        }
+    }
+
+    /// The header and the zlib stream of an entry, in the spooled `pack`.
+    fn stored<'p>(&self, pack: &'p [u8], number: u32) -> Result<(EntryHeader, &'p [u8])> {
+        let row = &self.rows[number as usize];
+        let end = self.rows.get(number as usize + 1).map_or(self.end, |next| next.offset);
+        let mut stream = &pack[row.offset as usize..end as usize];
+        Ok((EntryHeader::take(row.id.kind(), &mut stream)?, stream))
+    }
+
+    /// The entries' numbers in id order.
+    fn by_id(&self) -> Vec<u32> {
+        // Sorting by the first bytes alone keeps nearly all of the work in the cache.
+        let mut keys: Vec<u64> = self
+            .rows
+            .iter()
+            .zip(0..)
+            .map(|(row, number)| u64::from(crate::format::u32_at(row.id.as_bytes(), 0)) << 32 | number)
+            .collect();
+        keys.sort_unstable();
+        for alike in keys.chunk_by_mut(|left, right| left >> 32 == right >> 32).filter(|alike| alike.len() > 1) {
+            alike.sort_by_key(|&key| self.rows[key as u32 as usize].id);
+        }
+        keys.into_iter().map(|key| key as u32).collect()
+    }
+}
+
+impl Quarantine<'_> {
+    /// Reads exactly one pack from `input`.
+    pub fn receive(
+        &self,
+        input: &mut dyn BufRead,
+        options: &IngestOptions<'_>,
+        observer: &dyn Observer,
+    ) -> Result<Received> {
+        let (repository, existing) = (self.repository, self.repository.objects()?);
+        let mut spool = Spool::start(self, input, options.max_bytes)?;
+        let is_pack = spool.count >= options.unpack_limit && spool.count > 0;
+        let loose = LooseWriter::new(self)?;
+        let fsck = options.fsck.map(|settings| Fsck::new(settings, repository, observer)).transpose()?;
+        let context = Context {
+            existing,
+            fsck: fsck.as_ref(),
+            shallow: options.shallow.iter().collect(),
+            loose: (!is_pack).then_some(&loose),
+        };
+
+        let (mut entries, mut findings) = scan::scan(&mut spool, &context).map_err(|error| error.within("the pack"))?;
+        let spooled = spool.finish()?;
+        observer.arrived();
+        entries.record(&mut findings);
+
+        let pack = spooled.map()?;
+        let bases = std::thread::scope(|scope| {
+            // The disk can catch up while the processors are busy.
+            let syncing = (is_pack && self.disk.hardens(Component::Pack))
+                .then(|| std::thread::Builder::new().spawn_scoped(scope, || spooled.file.sync_data()));
+            let bases = resolve::resolve(&pack, &mut entries, &context, &mut findings)
+                .map_err(|error| error.within("the pack"))?;
+            syncing.and_then(Result::ok).map_or(Ok(()), crate::parallel::join).at(&spooled.path).map(|()| bases)
+        })?;
+
+        let by_id = entries.by_id();
+        let added = verify::bases_to_add(&entries, &by_id, &bases, fsck.is_some())?;
+        let may_lack = !repository.promisor_remotes()?.is_empty();
+        let mut outside = verify::links(&entries, &by_id, findings.links, existing, fsck.is_some() && !may_lack)?;
+        let outside_commits = outside.iter().filter(|(_, kind)| *kind == Kind::Commit).map(|(id, _)| *id).collect();
+        // A tree's links are listed only where it differs from its base.
+        outside.extend(bases.iter().filter(|(_, kind)| *kind == Kind::Tree));
+        let ids: Vec<_> = by_id.iter().map(|&number| entries.rows[number as usize].id).collect();
+        let deltas = entries.details.iter().filter(|detail| detail.base != Base::None).count();
+
+        if is_pack {
+            drop(pack);
+            keep::store_pack(self, spooled, entries, by_id, &added)?;
+        } else {
+            loose.write_whole_entries(&pack, &entries)?;
+            std::fs::remove_file(&spooled.path).at(&spooled.path)?;
+        }
+        verify::no_collisions(self, existing, &ids)?;
+        let objects = existing.with_directory(self.path())?;
+        fsck.map_or(Ok(()), |fsck| fsck.check_special_files(&objects, may_lack))?;
+        let outside = (!findings.some_links_unknown).then_some(outside);
+        Ok(Received { objects, is_pack, deltas, added_bases: added.len(), ids, outside, outside_commits })
+    }
+}
+
+fn refuse(reason: impl Into<String>) -> Error {
+    Error::Request(reason.into())
+}
+
+type Links = HashSet<(ObjectId, Kind)>;

@@ -1,0 +1,132 @@
+//! A private object folder, whose objects join the repository only when it is installed.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{ErrorKind, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use nix::fcntl::AT_FDCWD;
+use nix::sys::stat::{UtimensatFlags, utimensat};
+use nix::sys::time::TimeSpec;
+
+use super::loose_writer::LooseWriter;
+use crate::disk::{self, AtPath, Component, Disk, Temporary, WRITABLE};
+use crate::environment::Environment;
+use crate::error::Result;
+use crate::hash::{IdHasher, ObjectId};
+use crate::object::{Header, Kind};
+use crate::repository::Repository;
+use crate::{file, text};
+
+/// Dropping it removes it, with all that it holds.
+pub struct Quarantine<'r> {
+    pub(super) repository: &'r Repository,
+    pub(super) disk: Disk,
+    objects: PathBuf,
+    folder: Temporary,
+}
+
+impl<'r> Quarantine<'r> {
+    pub fn new(repository: &'r Repository) -> Result<Self> {
+        let objects = std::path::absolute(repository.objects_folder()).at(repository.git_dir())?;
+        // git's gc knows this name, and clears away what a crash leaves under it.
+        let path = objects.join(format!("tmp_objdir-incoming-{}", disk::random_suffix()));
+        let (folder, ()) = Temporary::make(&path, || DirBuilder::new().mode(0o700).create(&path)).at(&path)?;
+        Ok(Self { repository, disk: Disk::new(repository.config())?, objects, folder })
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        self.folder.path()
+    }
+
+    /// Sets the variables by which a program sees the quarantined objects, and adds to them.
+    pub fn expose(&self, environment: &mut Environment) -> Result<()> {
+        let packs = self.path().join("pack");
+        self.disk.make_folder(&packs).at(&packs)?;
+        let earlier = environment.get("GIT_ALTERNATE_OBJECT_DIRECTORIES").filter(|list| !list.is_empty());
+        let own = self.objects.as_os_str().as_bytes();
+        let own = if own.contains(&b':') { text::quote_c(own) } else { own.to_vec() };
+        let list = bstr::join(":", earlier.into_iter().chain([&own[..]]));
+        environment.set("GIT_ALTERNATE_OBJECT_DIRECTORIES", text::as_path(&list));
+        environment.set("GIT_OBJECT_DIRECTORY", self.path());
+        environment.set("GIT_QUARANTINE_PATH", self.path());
+        Ok(())
+    }
+
+    pub fn add_blob(&self, data: &[u8]) -> Result<ObjectId> {
+        let mut hasher = IdHasher::new(self.repository.hash());
+        hasher.update(Header { kind: Kind::Blob, size: data.len() as u64 }.text().as_bytes());
+        hasher.update(data);
+        let id = hasher.finish()?;
+        LooseWriter::new(self)?.write(&id, Kind::Blob, data).map(|()| id)
+    }
+
+    /// Moves the objects into the repository. The returned `.keep` files stop a repack from
+    /// dropping the new packs as unreachable: hold them until the refs have moved.
+    pub fn install(self) -> Result<Vec<Temporary>> {
+        disk::uninterrupted(|| {
+            let (mut keeps, mut any_loose) = (Vec::new(), false);
+            for entry in file::list(self.path())? {
+                let (name, target) = (entry.file_name(), self.objects.join(entry.file_name()));
+                if name == "pack" {
+                    keeps = self.install_packs(&target)?;
+                } else if name.len() == 2 {
+                    file::list(&entry.path())?
+                        .iter()
+                        .try_for_each(|object| self.link(&object.path(), &target.join(object.file_name())))?;
+                    self.disk.sync_folder(&target, Component::LooseObject)?;
+                    any_loose = true;
+                }
+            }
+            if any_loose {
+                self.disk.sync_folder(&self.objects, Component::LooseObject)?;
+            }
+            Ok(keeps)
+        })
+    }
+
+    fn install_packs(&self, target: &Path) -> Result<Vec<Temporary>> {
+        let mut names: Vec<PathBuf> =
+            file::list(&self.path().join("pack"))?.iter().map(|entry| entry.file_name().into()).collect();
+        names.retain(|name| !name.as_os_str().as_bytes().starts_with(b"tmp_"));
+        let is = |name: &Path, extension: &str| name.extension().is_some_and(|found| found == extension);
+        // Readers find a pack by its index, so that comes last.
+        names.sort_by_key(|name| (!is(name, "keep"), !is(name, "pack"), is(name, "idx")));
+        let mut keeps = Vec::new();
+        for name in &names {
+            if is(name, "pack") {
+                keeps.extend(self.make_keep(&target.join(name).with_extension("keep"))?);
+            }
+            self.link(&self.path().join("pack").join(name), &target.join(name))?;
+        }
+        if !names.is_empty() {
+            self.disk.sync_folder(target, Component::Pack)?;
+        }
+        Ok(keeps)
+    }
+
+    /// `None` if there is one already, which is then not ours to remove.
+    fn make_keep(&self, path: &Path) -> Result<Option<Temporary>> {
+        match Temporary::make(path, || self.disk.create(path, WRITABLE)) {
+            Ok((keep, mut file)) => writeln!(file, "packwire {}", std::process::id()).at(path).map(|()| Some(keep)),
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(None),
+            Err(error) => Err(error).at(path),
+        }
+    }
+
+    fn link(&self, from: &Path, to: &Path) -> Result<()> {
+        // A file that is there already has the same content. It may be old and unreachable,
+        // so it gets a new date, lest gc prune it before our refs move.
+        let refresh = || {
+            utimensat(AT_FDCWD, to, &TimeSpec::UTIME_NOW, &TimeSpec::UTIME_NOW, UtimensatFlags::FollowSymlink).is_ok()
+        };
+        let is_sound = || File::open(to).and_then(|file| file.metadata()).is_ok_and(|metadata| metadata.len() > 0);
+        match self.disk.with_folders(to, || fs::hard_link(from, to)) {
+            Ok(()) => Ok(()),
+            Err(error) if error.kind() == ErrorKind::AlreadyExists && is_sound() && refresh() => Ok(()),
+            // Some file systems have no hard links, and a crash can leave an empty object.
+            Err(_) => self.disk.with_folders(to, || fs::rename(from, to)).at(to),
+        }
+    }
+}

@@ -1,0 +1,254 @@
+//! Resolving what the scan left, on all cores: depth first from each whole object, and from
+//! each base that a thin pack expects us to have.
+
+use std::sync::Mutex;
+
+use foldhash::HashMap;
+
+use super::examine::{Context, Examiner, Findings};
+use super::{Base, Entries, refuse};
+use crate::error::{Error, Result};
+use crate::format::delta::Delta;
+use crate::format::entry::Form;
+use crate::format::u64_at;
+use crate::format::zlib::Inflater;
+use crate::hash::ObjectId;
+use crate::history::Outline;
+use crate::object::Kind;
+use crate::parallel::{self, lock};
+use crate::store::Reader;
+
+/// A delta's offsets have 32 bits, so no real one has a larger base or result.
+const MAX_IN_MEMORY: u64 = 4 << 30;
+const ENTRIES_PER_THREAD: usize = 32;
+const NONE: u32 = u32::MAX;
+
+/// Gives every entry its id. Returns the bases that were taken from the repository.
+pub(super) fn resolve(
+    pack: &[u8],
+    entries: &mut Entries,
+    context: &Context<'_>,
+    findings: &mut Findings,
+) -> Result<Vec<(ObjectId, Kind)>> {
+    let unresolved = |entries: &Entries| entries.details.iter().filter(|detail| detail.kind.is_none()).count();
+    let wanted_threads = unresolved(entries) / ENTRIES_PER_THREAD;
+    let threads = if wanted_threads > 1 { wanted_threads.min(context.existing.threads()) } else { 1 };
+    let forest = Forest::new(pack, entries);
+    let new_worker = || Worker::new(&forest, context);
+
+    let mut workers =
+        parallel::run(threads, forest.roots.len(), new_worker, |worker, job| worker.start_in_pack(forest.roots[job]))?;
+    let mut expected: Vec<_> = lock(&forest.waiting).iter().map(|(id, deltas)| (deltas[0], **id)).collect();
+    expected.sort_unstable();
+    workers.extend(parallel::run(threads, expected.len(), new_worker, |worker, job| {
+        worker.start_in_repository(&expected[job].1)
+    })?);
+
+    let mut bases = Vec::new();
+    for worker in workers {
+        findings.merge(worker.examiner.findings);
+        bases.extend(worker.bases_used);
+    }
+    bases.sort_unstable_by_key(|(id, _)| entries.by_base_id[id][0]);
+    entries.record(findings);
+    match unresolved(entries) {
+        0 => Ok(bases),
+        count => Err(refuse(format!("pack has {count} unresolved delta{}", if count == 1 { "" } else { "s" }))),
+    }
+}
+
+/// The unresolved entries, and those that they rest on.
+struct Forest<'a> {
+    pack: &'a [u8],
+    entries: &'a Entries,
+    roots: Vec<u32>,
+    first_child: Vec<u32>,
+    next_sibling: Vec<u32>,
+    /// Deltas that name their base by id, until an object with that id turns up.
+    waiting: Mutex<HashMap<&'a ObjectId, &'a [u32]>>,
+    /// The resolved entries by the start of their ids. Links to them need not be kept.
+    resolved: HashMap<u64, u32>,
+}
+
+fn short(id: &ObjectId) -> u64 {
+    u64_at(id.as_bytes(), 0)
+}
+
+impl<'a> Forest<'a> {
+    fn new(pack: &'a [u8], entries: &'a Entries) -> Self {
+        let count = entries.rows.len();
+        let mut forest = Self {
+            pack,
+            entries,
+            roots: Vec::new(),
+            first_child: vec![NONE; count],
+            next_sibling: vec![NONE; count],
+            waiting: Mutex::new(entries.by_base_id.iter().map(|(id, deltas)| (id, &deltas[..])).collect()),
+            resolved: HashMap::default(),
+        };
+        // A base comes before its deltas, so going backwards sees all of them first.
+        for (number, (row, detail)) in entries.rows.iter().zip(&entries.details).enumerate().rev() {
+            if detail.kind.is_some() {
+                forest.resolved.insert(short(&row.id), number as u32);
+                if forest.first_child[number] == NONE && !entries.by_base_id.contains_key(&row.id) {
+                    continue;
+                }
+            }
+            match detail.base {
+                Base::None => forest.roots.push(number as u32),
+                Base::Entry(base) => {
+                    forest.next_sibling[number] =
+                        std::mem::replace(&mut forest.first_child[base as usize], number as u32)
+                }
+                Base::ById => {}
+            }
+        }
+        forest.roots.reverse();
+        forest
+    }
+
+    fn deltas_naming(&self, id: &ObjectId) -> Vec<u32> {
+        let is_named = self.entries.by_base_id.contains_key(id);
+        is_named.then(|| lock(&self.waiting).remove(id)).flatten().unwrap_or_default().to_vec()
+    }
+
+    fn is_resolved_as(&self, id: &ObjectId, kind: Kind) -> bool {
+        let is_it = |&number: &u32| {
+            self.entries.rows[number as usize].id == *id && self.entries.details[number as usize].kind == Some(kind)
+        };
+        self.resolved.get(&short(id)).is_some_and(is_it)
+    }
+}
+
+/// An object with deltas on it still to resolve.
+struct Frame {
+    kind: Kind,
+    data: Vec<u8>,
+    outline: Outline,
+    deltas: Vec<u32>,
+}
+
+struct Worker<'a> {
+    forest: &'a Forest<'a>,
+    context: &'a Context<'a>,
+    examiner: Examiner<'a>,
+    reader: Option<Reader<'a>>,
+    inflater: Inflater,
+    delta: Vec<u8>,
+    buffers: Vec<Vec<u8>>,
+    bases_used: Vec<(ObjectId, Kind)>,
+}
+
+fn check_fits(size: u64) -> Result<()> {
+    if size <= MAX_IN_MEMORY {
+        Ok(())
+    } else {
+        Err(refuse(format!("an object of {size} bytes can only be sent as a blob that is in no delta")))
+    }
+}
+
+impl<'a> Worker<'a> {
+    fn new(forest: &'a Forest<'a>, context: &'a Context<'a>) -> Self {
+        Self {
+            forest,
+            context,
+            examiner: Examiner::new(context),
+            reader: None,
+            inflater: Inflater::new(),
+            delta: Vec::new(),
+            buffers: Vec::new(),
+            bases_used: Vec::new(),
+        }
+    }
+
+    fn start_in_pack(&mut self, root: u32) -> Result<()> {
+        let frame = self.unpack(root, None)?;
+        self.descend(frame)
+    }
+
+    /// A base that we lack may yet come out of another delta.
+    fn start_in_repository(&mut self, id: &ObjectId) -> Result<()> {
+        let store = self.context.existing;
+        let Some(slot) = store.find(id)? else { return Ok(()) };
+        let deltas = self.forest.deltas_naming(id);
+        if deltas.is_empty() {
+            return Ok(());
+        }
+        let reader = self.reader.get_or_insert_with(|| store.reader());
+        check_fits(reader.size(slot)?)?;
+        let object = reader.read(slot)?;
+        self.bases_used.push((*id, object.kind));
+        let mut outline = (object.kind == Kind::Tree)
+            .then(|| Outline::of(store.hash(), &object.data, None))
+            .flatten()
+            .unwrap_or_default();
+        outline.report(store.hash(), &object.data, |_| ());
+        self.descend(Frame { kind: object.kind, data: std::sync::Arc::unwrap_or_clone(object.data), outline, deltas })
+    }
+
+    fn descend(&mut self, root: Frame) -> Result<()> {
+        let mut frames = vec![root];
+        while let Some(base) = frames.last_mut() {
+            let next = base.deltas.pop().map(|number| self.unpack(number, Some(base))).transpose()?;
+            // Dropping a base with its last delta keeps a long chain in constant memory.
+            self.buffers.extend(frames.pop_if(|base| base.deltas.is_empty()).map(|done| done.data));
+            frames.extend(next);
+        }
+        self.buffers.truncate(4);
+        Ok(())
+    }
+
+    fn unpack(&mut self, number: u32, base: Option<&Frame>) -> Result<Frame> {
+        let Forest { pack, entries, first_child, next_sibling, .. } = self.forest;
+        let (header, stream) = entries.stored(pack, number)?;
+        check_fits(header.size)?;
+        let mut data = self.buffers.pop().unwrap_or_default();
+        let (kind, derived) = match (header.form, base) {
+            (Form::Whole(kind), _) => (self.inflater.inflate(stream, header.size, &mut data).map(|()| kind)?, None),
+            (_, Some(base)) => {
+                self.inflater.inflate(stream, header.size, &mut self.delta)?;
+                let delta = Delta::parse(&self.delta)?;
+                check_fits(delta.result_size)?;
+                delta.apply(&base.data, &mut data)?;
+                (base.kind, Some((&base.outline, delta)))
+            }
+            (_, None) => return Err(Error::corrupt("a delta has no base")),
+        };
+        let id = match entries.details[number as usize].kind {
+            Some(_) => entries.rows[number as usize].id,
+            None => self.examiner.examine(number, kind, &data, derived.is_some())?,
+        };
+        let outline = if kind == Kind::Tree {
+            add_tree_links(self.forest, &mut self.examiner.findings, &id, &data, derived)
+        } else {
+            Outline::default()
+        };
+
+        let link = |number: u32| Some(number).filter(|&number| number != NONE);
+        let mut deltas = self.forest.deltas_naming(&id);
+        deltas.extend(std::iter::successors(link(first_child[number as usize]), |&child| {
+            link(next_sibling[child as usize])
+        }));
+        // Leaves are taken first, so that fewer bases are held at once.
+        deltas.sort_by_key(|&child| first_child[child as usize] == NONE);
+        Ok(Frame { kind, data, outline, deltas })
+    }
+}
+
+fn add_tree_links(
+    forest: &Forest<'_>,
+    findings: &mut Findings,
+    tree: &ObjectId,
+    data: &[u8],
+    derived: Option<(&Outline, Delta<'_>)>,
+) -> Outline {
+    let outline = Outline::of(tree.kind(), data, derived);
+    findings.some_links_unknown |= outline.is_none();
+    let mut outline = outline.unwrap_or_default();
+    outline.report(tree.kind(), data, |entry| {
+        findings
+            .links
+            .extend(entry.kind.map(|kind| (entry.id(), kind)).filter(|(id, kind)| !forest.is_resolved_as(id, *kind)));
+    });
+    outline
+}

@@ -1,0 +1,213 @@
+//! The pass over a pack as it arrives.
+//!
+//! Only inflating finds where an entry ends, so one thread does that, and applies each delta
+//! whose base is recent. Hashing is most of the work and depends on nothing, so it is shared.
+
+use std::collections::VecDeque;
+use std::sync::mpsc::{self, SyncSender, TrySendError};
+use std::sync::{Arc, Mutex};
+use std::thread;
+
+use foldhash::HashMap;
+
+use super::examine::{Context, Examiner, Findings};
+use super::spool::Spool;
+use super::{Base, Detail, Entries};
+use crate::error::{Error, Result};
+use crate::format::delta::Delta;
+use crate::format::entry::{EntryHeader, Form};
+use crate::format::index_writer::Row;
+use crate::format::zlib::{self, Inflater};
+use crate::hash::ObjectId;
+use crate::object::{Header, Kind};
+use crate::parallel::{self, lock};
+
+/// Anything larger passes through in pieces.
+const MAX_IN_MEMORY: u64 = 4 << 20;
+const RECENT_BYTES: usize = 16 << 20;
+const BATCH_BYTES: usize = 256 << 10;
+const ENTRIES_PER_THREAD: u32 = 64;
+
+#[derive(Clone)]
+struct Resolved {
+    number: u32,
+    kind: Kind,
+    data: Arc<Vec<u8>>,
+    from_delta: bool,
+}
+
+pub(super) fn scan(spool: &mut Spool<'_>, context: &Context<'_>) -> Result<(Entries, Findings)> {
+    let wanted_threads = (spool.count / ENTRIES_PER_THREAD) as usize;
+    let helpers = if wanted_threads > 1 { wanted_threads.min(context.existing.threads()) - 1 } else { 0 };
+    let (sender, batches) = mpsc::sync_channel::<Vec<Resolved>>(4 * helpers);
+    let batches = Mutex::new(batches);
+    let help = || {
+        let mut examiner = Examiner::new(context);
+        loop {
+            let Ok(batch) = lock(&batches).recv() else { return Ok(examiner.findings) };
+            examine_all(&mut examiner, &batch)?;
+        }
+    };
+    thread::scope(|scope| {
+        let helpers: Vec<_> =
+            (0..helpers).filter_map(|_| thread::Builder::new().spawn_scoped(scope, help).ok()).collect();
+        let mut scanner = Scanner {
+            spool,
+            inflater: Inflater::new(),
+            entries: Entries::default(),
+            recent: Recent::default(),
+            delta: Vec::new(),
+            batch: Vec::new(),
+            batch_bytes: 0,
+            helpers: (!helpers.is_empty()).then_some(sender),
+            examiner: Examiner::new(context),
+        };
+        let outcome = scanner.scan_all();
+        let Scanner { entries, examiner, helpers: sender, .. } = scanner;
+        drop(sender);
+        let mut findings = examiner.findings;
+        helpers.into_iter().try_for_each(|helper| parallel::join(helper).map(|more| findings.merge(more)))?;
+        outcome.map(|()| (entries, findings))
+    })
+}
+
+fn examine_all(examiner: &mut Examiner<'_>, batch: &[Resolved]) -> Result<()> {
+    batch
+        .iter()
+        .try_for_each(|object| examiner.examine(object.number, object.kind, &object.data, object.from_delta).map(drop))
+}
+
+struct Scanner<'a, 'i> {
+    spool: &'a mut Spool<'i>,
+    inflater: Inflater,
+    entries: Entries,
+    recent: Recent,
+    delta: Vec<u8>,
+    batch: Vec<Resolved>,
+    batch_bytes: usize,
+    helpers: Option<SyncSender<Vec<Resolved>>>,
+    examiner: Examiner<'a>,
+}
+
+impl Scanner<'_, '_> {
+    fn scan_all(&mut self) -> Result<()> {
+        for number in 0..self.spool.count {
+            let offset = self.spool.offset;
+            let header = self.spool.entry_header()?;
+            let base = self.base_of(header.form, number, offset)?;
+            self.inflater.restart();
+            self.read_entry(number, header, base)?;
+            self.entries.rows.push(Row { id: ObjectId::zero(self.spool.hash), offset, crc: self.spool.take_crc() });
+            self.entries.details.push(Detail { base, kind: None });
+        }
+        self.entries.end = self.spool.offset;
+        examine_all(&mut self.examiner, &self.batch)
+    }
+
+    fn base_of(&mut self, form: Form, number: u32, offset: u64) -> Result<Base> {
+        match form {
+            Form::Whole(_) => Ok(Base::None),
+            Form::DeltaBack(distance) => {
+                let found = offset
+                    .checked_sub(distance)
+                    .and_then(|base| self.entries.rows.binary_search_by_key(&base, |row| row.offset).ok());
+                found
+                    .map(|base| Base::Entry(base as u32))
+                    .ok_or_else(|| Error::corrupt("a delta's base offset is not that of an entry"))
+            }
+            Form::DeltaOn(id) => {
+                self.entries.by_base_id.entry(id).or_default().push(number);
+                Ok(Base::ById)
+            }
+        }
+    }
+
+    fn read_entry(&mut self, number: u32, EntryHeader { form, size }: EntryHeader, base: Base) -> Result<()> {
+        let recent_base = if let Base::Entry(base) = base { self.recent.objects.get(&base).cloned() } else { None };
+        match (form, recent_base) {
+            // Trees wait, so that each can be compared with its base.
+            (Form::Whole(kind), _) if kind != Kind::Tree && size <= MAX_IN_MEMORY => {
+                let mut data = Vec::new();
+                inflate_whole(self.spool, &mut self.inflater, size, &mut data)?;
+                self.pass_on(Resolved { number, kind, data: Arc::new(data), from_delta: false })
+            }
+            (Form::Whole(Kind::Blob), _) => {
+                self.examiner.start_hash(Header { kind: Kind::Blob, size });
+                self.inflate_in_pieces(size, true)?;
+                self.examiner.finish_hash(number, Kind::Blob).map(drop)
+            }
+            (_, Some(base)) if size <= MAX_IN_MEMORY => {
+                inflate_whole(self.spool, &mut self.inflater, size, &mut self.delta)?;
+                let (delta, mut data) = (Delta::parse(&self.delta)?, Vec::new());
+                if delta.result_size > MAX_IN_MEMORY {
+                    return Ok(());
+                }
+                delta.apply(&base.data, &mut data)?;
+                self.pass_on(Resolved { number, kind: base.kind, data: Arc::new(data), from_delta: true })
+            }
+            _ => self.inflate_in_pieces(size, false),
+        }
+    }
+
+    fn inflate_in_pieces(&mut self, size: u64, hash_it: bool) -> Result<()> {
+        self.delta.resize((size.min(128 << 10) + zlib::SLACK) as usize, 0);
+        let mut total = 0;
+        while !self.inflater.is_finished() && total <= size {
+            let made = self.spool.inflate(&mut self.inflater, &mut self.delta)?;
+            total += made as u64;
+            if hash_it {
+                self.examiner.hasher.update(&self.delta[..made]);
+            }
+        }
+        zlib::check_size(total, size)
+    }
+
+    fn pass_on(&mut self, object: Resolved) -> Result<()> {
+        self.recent.add(object.clone());
+        self.batch_bytes += object.data.len() + 1024;
+        self.batch.push(object);
+        if self.batch_bytes < BATCH_BYTES {
+            return Ok(());
+        }
+        self.batch_bytes = 0;
+        let batch = std::mem::take(&mut self.batch);
+        let Some(helpers) = &self.helpers else { return examine_all(&mut self.examiner, &batch) };
+        // When the helpers are behind, this thread hashes too.
+        match helpers.try_send(batch) {
+            Ok(()) => Ok(()),
+            Err(TrySendError::Full(batch) | TrySendError::Disconnected(batch)) => {
+                examine_all(&mut self.examiner, &batch)
+            }
+        }
+    }
+}
+
+/// `size` is small enough to be taken on trust.
+fn inflate_whole(spool: &mut Spool<'_>, inflater: &mut Inflater, size: u64, out: &mut Vec<u8>) -> Result<()> {
+    out.resize((size + zlib::SLACK) as usize, 0);
+    let made = spool.inflate(inflater, out)?;
+    out.truncate(made);
+    zlib::check_size(made as u64, size)
+}
+
+/// The latest objects. git writes the deltas on one base close together.
+#[derive(Default)]
+struct Recent {
+    objects: HashMap<u32, Resolved>,
+    arrivals: VecDeque<u32>,
+    bytes: usize,
+}
+
+impl Recent {
+    fn add(&mut self, object: Resolved) {
+        let cost = |object: &Resolved| object.data.capacity() + 128;
+        self.bytes += cost(&object);
+        self.arrivals.push_back(object.number);
+        self.objects.insert(object.number, object);
+        while self.bytes > RECENT_BYTES
+            && let Some(oldest) = self.arrivals.pop_front().and_then(|number| self.objects.remove(&number))
+        {
+            self.bytes -= cost(&oldest);
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! Which updates are logged, and who is said to have made them.
+
+use std::cell::OnceCell;
+
+use bstr::ByteSlice;
+use nix::unistd::{User, gethostname, getuid};
+
+use crate::config::Config;
+use crate::environment::Environment;
+use crate::error::Result;
+use crate::hash::ObjectId;
+use crate::text;
+
+/// `core.logAllRefUpdates`. A log that exists is always added to.
+enum NewLogs {
+    Never,
+    ForBranches,
+    Always,
+}
+
+pub(super) struct ReflogPolicy<'r> {
+    new_logs: NewLogs,
+    config: &'r Config,
+    environment: &'r Environment,
+    message: &'r str,
+    entry: OnceCell<LogEntry>,
+}
+
+/// What all log entries of one transaction share.
+pub(super) struct LogEntry {
+    pub(super) name: Vec<u8>,
+    pub(super) email: Vec<u8>,
+    pub(super) time: u64,
+    /// As it is written: -130 is an hour and a half west.
+    pub(super) zone: i16,
+    pub(super) message: String,
+}
+
+impl<'r> ReflogPolicy<'r> {
+    pub(super) fn read(
+        config: &'r Config,
+        environment: &'r Environment,
+        is_bare: bool,
+        message: &'r str,
+    ) -> Result<Self> {
+        let new_logs = match config.last("core.logallrefupdates") {
+            Some(entry) if entry.string().is_ok_and(|value| value.eq_ignore_ascii_case(b"always")) => NewLogs::Always,
+            Some(entry) if entry.boolean()? => NewLogs::ForBranches,
+            None if !is_bare => NewLogs::ForBranches,
+            _ => NewLogs::Never,
+        };
+        Ok(Self { new_logs, config, environment, message, entry: OnceCell::new() })
+    }
+
+    pub(super) fn starts_log_for(&self, name: &[u8]) -> bool {
+        match self.new_logs {
+            NewLogs::Never => false,
+            NewLogs::ForBranches => {
+                name == b"HEAD"
+                    || ["refs/heads/", "refs/remotes/", "refs/notes/"].iter().any(|folder| name.starts_with_str(folder))
+            }
+            NewLogs::Always => true,
+        }
+    }
+
+    pub(super) fn entry(&self) -> &LogEntry {
+        self.entry.get_or_init(|| {
+            let chosen = |variable: &str, field: &str| {
+                let setting = |section| self.config.string(format!("{section}.{field}")).ok().flatten();
+                self.environment
+                    .get(variable)
+                    .or_else(|| setting("committer"))
+                    .or_else(|| setting("user"))
+                    .map(<[u8]>::to_vec)
+            };
+            let account = || User::from_uid(getuid()).ok().flatten();
+            let login = || account().map_or_else(|| "unknown".into(), |user| user.name);
+            let full_name = || {
+                account()
+                    .and_then(|user| Some(user.gecos.to_bytes().split_str(",").next()?.to_vec()))
+                    .filter(|name| !name.is_empty())
+            };
+            let name = chosen("GIT_COMMITTER_NAME", "name").or_else(full_name).unwrap_or_else(|| login().into());
+            let email = chosen("GIT_COMMITTER_EMAIL", "email")
+                .or_else(|| self.environment.get("EMAIL").map(<[u8]>::to_vec))
+                .unwrap_or_else(|| {
+                    format!("{}@{}", login(), gethostname().unwrap_or_default().to_string_lossy()).into()
+                });
+            let (time, zone) = self.environment.get("GIT_COMMITTER_DATE").and_then(parse_date).unwrap_or_else(now);
+            let clean =
+                |text: Vec<u8>| text.trim_ascii().iter().copied().filter(|byte| !b"<>\n\0".contains(byte)).collect();
+            LogEntry { name: clean(name), email: clean(email), time, zone, message: self.message.into() }
+        })
+    }
+}
+
+/// git's own form: seconds and a zone.
+fn parse_date(date: &[u8]) -> Option<(u64, i16)> {
+    let (seconds, zone) = date.strip_prefix(b"@").unwrap_or(date).split_once_str(" ")?;
+    Some((text::parse_decimal(seconds)?, zone.to_str().ok()?.parse().ok()?))
+}
+
+fn now() -> (u64, i16) {
+    let now = jiff::ZonedDateTime::now();
+    let minutes = now.offset().seconds() / 60;
+    (now.timestamp().as_second().max(0) as u64, (minutes / 60 * 100 + minutes % 60) as i16)
+}
+
+impl LogEntry {
+    /// As a line of a log file.
+    pub(super) fn line(&self, old: &ObjectId, new: &ObjectId) -> Vec<u8> {
+        let end = format!("> {} {:+05}\t{}\n", self.time, self.zone, self.message);
+        [format!("{old} {new} ").as_bytes(), &self.name, b" <", &self.email, end.as_bytes()].concat()
+    }
+}

@@ -1,0 +1,201 @@
+//! A transaction on loose and packed refs.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+use super::{GENERAL_FAILURE, Update, Writing};
+use crate::disk::{AtPath, Component, Lock, Patience, Temporary, WRITABLE};
+use crate::error::{Error, Result};
+use crate::file;
+use crate::refs::files::Files;
+use crate::text::{self, Escaped};
+
+pub(super) struct Staged<'r> {
+    writing: Writing<'r>,
+    store: &'r Files,
+    /// One for each update. A failed update has none.
+    locks: Vec<Option<Lock>>,
+    /// Held while refs are deleted, so that `pack-refs` cannot pack one that is half gone.
+    packed_lock: Option<Lock>,
+    new_packed: Option<Temporary>,
+    // Last, so that it is dropped after the locks.
+    folders: EmptyFolders,
+}
+
+pub(super) fn stage<'r>(writing: Writing<'r>, store: &'r Files, updates: &mut [Update]) -> Result<Staged<'r>> {
+    let patience = Patience::read(writing.config, "core.filesreflocktimeout", 100)?;
+    let mut staged = Staged {
+        writing,
+        store,
+        locks: Vec::new(),
+        packed_lock: None,
+        new_packed: None,
+        folders: EmptyFolders::default(),
+    };
+    // Two pushes that take their locks in one order cannot each wait for the other.
+    let mut order: Vec<_> = (0..updates.len()).filter(|&number| updates[number].is_live()).collect();
+    order.sort_by_key(|&number| &updates[number].name);
+    staged.locks.resize_with(updates.len(), || None);
+    for number in order {
+        let update = &mut updates[number];
+        match staged.lock(update, patience) {
+            Ok(lock) => staged.locks[number] = lock.filter(|_| update.is_live()),
+            Err(error) => update.fail_to_lock(GENERAL_FAILURE, error.for_peer()),
+        }
+        if update.new.is_zero() || !update.is_live() {
+            staged.folders.watch(store.root_of(&update.name), &update.name);
+        }
+    }
+    let deleted: Vec<_> = updates
+        .iter()
+        .filter(|update| update.is_live() && update.new.is_zero())
+        .map(|update| &update.name[..])
+        .collect();
+    if !deleted.is_empty() {
+        staged.stage_packed_refs(deleted)?;
+    }
+    Ok(staged)
+}
+
+fn stuck(name: &[u8]) -> Error {
+    Error::Setup(format!(
+        "Unable to create '{}.lock': File exists. Another process holds it, or one that crashed has left it",
+        Escaped(name)
+    ))
+}
+
+impl Staged<'_> {
+    fn lock(&self, update: &mut Update, patience: Patience) -> Result<Option<Lock>> {
+        let (disk, path) = (&self.writing.disk, self.store.root_of(&update.name).join(text::as_path(&update.name)));
+        let mut lock = match Lock::acquire(disk, &path, patience) {
+            Ok(lock) => lock,
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => return Err(stuck(&update.name)),
+            // A ref stands where a folder would have to be, so this one does not exist.
+            Err(error) if error.kind() == ErrorKind::NotADirectory => {
+                self.writing.verify(update)?;
+                return if update.is_live() && !update.new.is_zero() { Err(error).at(&path) } else { Ok(None) };
+            }
+            Err(error) => return Err(error).at(&path),
+        };
+        self.writing.verify(update)?;
+        if update.is_live() && !update.new.is_zero() {
+            if update.found.is_zero() && path.is_dir() {
+                remove_empty_tree(&path).at(&path)?;
+            }
+            lock.write(disk, format!("{}\n", update.new).as_bytes(), Component::Reference)?;
+        }
+        lock.close();
+        Ok(Some(lock))
+    }
+
+    fn stage_packed_refs(&mut self, deleted: Vec<&[u8]>) -> Result<()> {
+        let (disk, path) = (&self.writing.disk, self.store.packed_path());
+        self.packed_lock =
+            match Lock::acquire(disk, &path, Patience::read(self.writing.config, "core.packedrefstimeout", 1000)?) {
+                Err(error) if error.kind() == ErrorKind::AlreadyExists => return Err(stuck(b"packed-refs")),
+                lock => Some(lock.at(&path)?),
+            };
+        let Some(content) = self.store.packed()?.map(|packed| packed.without(deleted)).transpose()?.flatten() else {
+            return Ok(());
+        };
+        // Whoever holds the lock owns this name, so one that is there is left from a crash.
+        let path = path.with_added_extension("new");
+        let _ = fs::remove_file(&path);
+        let (temporary, file) = Temporary::make(&path, || disk.create(&path, WRITABLE)).at(&path)?;
+        self.new_packed = Some(temporary);
+        disk.finish(&file, &content, Component::Reference).at(&path)
+    }
+
+    pub(super) fn commit(mut self, updates: &mut [Update]) {
+        let fail_all = |updates: &mut [Update], error: &Error| {
+            updates.iter_mut().for_each(|update| update.fail(GENERAL_FAILURE, error.for_peer()))
+        };
+        // Logs can run out of space, so they all go before the first ref moves. Packed copies
+        // go before loose ones, or a deleted ref would come back for a moment with an old value.
+        let logged = updates.iter().filter(|update| update.is_live()).try_for_each(|update| self.log(update));
+        if let Err(error) =
+            logged.and_then(|()| self.new_packed.take().map_or(Ok(()), |new| new.rename(&self.store.packed_path())))
+        {
+            return fail_all(updates, &error);
+        }
+        let mut changed_folders =
+            BTreeSet::from_iter(self.packed_lock.as_ref().and_then(|lock| lock.target().parent()).map(Path::to_owned));
+        for (update, lock) in updates.iter_mut().zip(std::mem::take(&mut self.locks)) {
+            let Some(lock) = lock else { continue };
+            // Folders above it may be new too.
+            let levels =
+                if update.found.is_zero() { update.name.iter().filter(|&&byte| byte == b'/').count() } else { 1 };
+            changed_folders.extend(lock.target().ancestors().skip(1).take(levels).map(Path::to_owned));
+            let outcome = if update.new.is_zero() { self.delete(update, &lock) } else { lock.commit() };
+            outcome.unwrap_or_else(|error| update.fail(GENERAL_FAILURE, error.for_peer()));
+        }
+        if let Err(error) =
+            changed_folders.iter().try_for_each(|folder| self.writing.disk.sync_folder(folder, Component::Reference))
+        {
+            fail_all(updates, &error);
+        }
+    }
+
+    fn delete(&mut self, update: &Update, lock: &Lock) -> Result<()> {
+        let logs = self.store.root_of(&update.name).join("logs");
+        let _ = fs::remove_file(logs.join(text::as_path(&update.name)));
+        self.folders.watch(&logs, &update.name);
+        match fs::remove_file(lock.target()) {
+            Err(error) if !file::is_absent(&error) && !lock.target().is_dir() => Err(error).at(lock.target()),
+            _ => Ok(()),
+        }
+    }
+
+    fn log(&self, update: &Update) -> Result<()> {
+        let Writing { disk, reflog, .. } = &self.writing;
+        let own = (!update.new.is_zero() && update.found != update.new).then_some(&update.name);
+        for name in own.into_iter().chain(&update.aliases) {
+            let path = self.store.root_of(name).join("logs").join(text::as_path(name));
+            if !path.is_file() {
+                if !reflog.starts_log_for(name) {
+                    continue;
+                }
+                let _ = remove_empty_tree(&path);
+            }
+            let file = if path.is_file() {
+                File::options().append(true).open(&path)
+            } else {
+                disk.open(File::options().append(true).create(true), &path)
+            };
+            disk.finish(&file.at(&path)?, &reflog.entry().line(&update.found, &update.new), Component::Derived)
+                .at(&path)?;
+        }
+        Ok(())
+    }
+}
+
+/// Removes a folder that holds nothing but folders.
+fn remove_empty_tree(root: &Path) -> std::io::Result<()> {
+    let mut folders = vec![root.to_owned()];
+    for next in 0.. {
+        let Some(folder) = folders.get(next) else { break };
+        let inside = fs::read_dir(folder)?.flatten().filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
+        folders.extend(inside.map(|entry| entry.path()).collect::<Vec<_>>());
+    }
+    folders.iter().rev().try_for_each(fs::remove_dir)
+}
+
+/// Folders that a deletion or a lock may leave empty. They are removed on drop.
+#[derive(Default)]
+struct EmptyFolders(BTreeSet<PathBuf>);
+
+impl EmptyFolders {
+    /// `refs/` and the folders directly in it always stay.
+    fn watch(&mut self, root: &Path, name: &[u8]) {
+        let above = text::as_path(name).ancestors().skip(1).take_while(|folder| folder.components().count() > 2);
+        self.0.extend(above.map(|folder| root.join(folder)));
+    }
+}
+
+impl Drop for EmptyFolders {
+    fn drop(&mut self) {
+        self.0.iter().rev().for_each(|folder| drop(fs::remove_dir(folder)));
+    }
+}

@@ -1,0 +1,81 @@
+//! Changes to a repository other than to its objects.
+
+use std::collections::BTreeSet;
+use std::io::Write;
+use std::path::Path;
+
+use super::Repository;
+use crate::disk::{AtPath, Component, Disk, Lock, Patience, Temporary, WRITABLE};
+use crate::error::Result;
+use crate::file;
+use crate::hash::ObjectId;
+use crate::refs::{Prefixes, Transaction, Update, Writing};
+
+fn shallow_lines(ids: impl IntoIterator<Item = ObjectId>) -> String {
+    BTreeSet::from_iter(ids).iter().map(|id| format!("{id}\n")).collect()
+}
+
+impl Repository {
+    /// Locks and checks the refs of `updates`. `message` is for the reflogs.
+    pub fn prepare_updates<'r>(&'r self, updates: Vec<Update>, message: &'r str) -> Result<Transaction<'r>> {
+        Writing::new(&self.refs, &self.config, &self.environment, self.is_bare()?, message)?.prepare(updates)
+    }
+
+    /// Records that the history ends at `ids`, as well as where it did.
+    pub fn add_shallow_commits(&self, ids: &[ObjectId]) -> Result<()> {
+        let (disk, path) = (Disk::new(&self.config)?, self.shallow_path());
+        let mut lock =
+            Lock::acquire(&disk, &path, Patience::milliseconds(1000)).at(&path.with_added_extension("lock"))?;
+        lock.write(
+            &disk,
+            shallow_lines([self.shallow_commits()?, ids.to_vec()].concat()).as_bytes(),
+            Component::Reference,
+        )?;
+        lock.commit()
+    }
+
+    /// The shallow file as it would be with `ids`, for `GIT_SHALLOW_FILE`.
+    pub fn trial_shallow_file(&self, ids: &[ObjectId]) -> Result<Temporary> {
+        let folder = std::path::absolute(&self.common_dir).at(&self.common_dir)?;
+        let (temporary, mut file) = Disk::new(&self.config)?.temporary(&folder, "shallow_", WRITABLE)?;
+        file.write_all(shallow_lines([self.shallow_commits()?, ids.to_vec()].concat()).as_bytes())
+            .at(temporary.path())?;
+        Ok(temporary)
+    }
+
+    /// Rewrites the two lists that clients of the dumb HTTP protocol read.
+    pub fn update_server_info(&self) -> Result<()> {
+        let store = self.fresh_objects()?;
+        let (mut reader, mut refs) = (store.reader(), Vec::new());
+        self.refs.for_each(&Prefixes::from_iter([Vec::new()]), &Prefixes::default(), |found| {
+            if !found.id.is_zero() {
+                refs.extend([found.id.hex().as_ref(), b"\t", found.name, b"\n"].concat());
+                refs.extend(
+                    found
+                        .peeled(&mut reader)?
+                        .into_iter()
+                        .flat_map(|id| [id.hex().as_ref(), b"\t", found.name, b"^{}\n"].concat()),
+                );
+            }
+            Ok(())
+        })?;
+        self.replace_file(&self.common_dir.join("info"), "refs", &refs)?;
+
+        let own = store
+            .catalog
+            .packs
+            .iter()
+            .filter_map(|pack| pack.index_path.strip_prefix(store.directories[0].join("pack")).ok());
+        let packs: String = own.map(|index| format!("P {}\n", index.with_extension("pack").display())).collect();
+        self.replace_file(&self.objects_folder().join("info"), "packs", (packs + "\n").as_bytes())
+    }
+
+    fn replace_file(&self, folder: &Path, name: &str, content: &[u8]) -> Result<()> {
+        if file::read(&folder.join(name))?.as_deref() == Some(content) {
+            return Ok(());
+        }
+        let (temporary, mut file) = Disk::new(&self.config)?.temporary(folder, &format!("{name}_"), WRITABLE)?;
+        file.write_all(content).at(temporary.path())?;
+        temporary.rename(&folder.join(name))
+    }
+}

@@ -1,0 +1,227 @@
+//! One push, from its pack to its last hook.
+
+mod aliases;
+mod apply;
+mod checkout;
+mod proc_receive;
+mod rules;
+mod verify;
+
+use std::ffi::OsStr;
+use std::io::BufRead;
+use std::os::unix::ffi::OsStrExt;
+
+use packwire_core::hooks::{Call, Hooks};
+use packwire_core::ingest::{IngestOptions, Observer, Quarantine, Received};
+use packwire_core::store::ObjectStore;
+use packwire_core::wire::{Band, Framing, Multiplexer, PacketWriter};
+use packwire_core::{Environment, Error, Result, Temporary};
+
+use crate::command::{Command, Rewrite, Route, hook_line, refuse_all};
+use crate::messages::Messages;
+use crate::request::{ReportStyle, Request};
+use crate::{Session, housekeeping, report};
+
+/// What the steps of a push share.
+struct Push<'a, 'r> {
+    session: &'a Session<'r>,
+    request: &'a Request,
+    messages: &'a Messages<'a>,
+    hooks: Hooks<'a>,
+    /// For every hook.
+    environment: Environment,
+    /// For pre-receive and post-receive, which are also told of options and the certificate.
+    receive_environment: Environment,
+    received: Option<Received>,
+    /// The `.keep` of a new pack and the trial shallow file, held until the refs have moved.
+    temporaries: Vec<Temporary>,
+}
+
+pub(crate) fn run(
+    session: &Session<'_>,
+    mut request: Request,
+    input: &mut dyn BufRead,
+    writer: &mut PacketWriter<'_>,
+) -> Result<()> {
+    let has_pack = request.has_pack();
+    let mut commands = std::mem::take(&mut request.commands);
+    let bands = Multiplexer::new(writer, if request.side_band { Framing::Large } else { Framing::None });
+    // A client that has gone does not stop the push: once its pack is in, the refs still move
+    // and the hooks still run.
+    let relay = |text: &[u8]| drop(bands.send(Band::Progress, text));
+    let messages = Messages::new(&relay);
+    let mut push = Push::new(session, &request, &messages, Hooks::new(session.repository, &relay));
+
+    let keepalive = session.settings.keepalive;
+    let reported = bands.while_working(
+        || keepalive.filter(|_| messages.request_is_read()),
+        || (),
+        || {
+            let unpack_error = push.accept(has_pack.then_some(input), &mut commands);
+            push.temporaries.clear();
+            let reported = match request.report {
+                ReportStyle::None => Ok(()),
+                style => report::encode(style, unpack_error.as_deref(), &commands)
+                    .and_then(|report| bands.send(Band::Data, &report)),
+            };
+            let stored_a_pack = push.received.take().is_some_and(|received| received.is_pack);
+            let tidy = || housekeeping::run(session, stored_a_pack, &relay);
+            for outcome in [push.announce(&commands), tidy()] {
+                outcome.unwrap_or_else(|error| messages.error(error.for_peer()));
+            }
+            reported
+        },
+    );
+    reported.and_then(|()| if request.side_band { writer.flush_packet() } else { Ok(()) })
+}
+
+impl<'a, 'r> Push<'a, 'r> {
+    fn new(session: &'a Session<'r>, request: &'a Request, messages: &'a Messages<'a>, hooks: Hooks<'a>) -> Self {
+        let mut environment = session.repository.environment().clone();
+        environment.set("GIT_DIR", ".");
+        // A push made from another push's hook must not pass on that one's facts.
+        environment.remove_prefixed("GIT_PUSH_CERT");
+        environment.remove_prefixed("GIT_PUSH_OPTION_");
+        let mut receive_environment = environment.clone();
+        let options = request.push_options.as_deref().unwrap_or_default();
+        receive_environment.set("GIT_PUSH_OPTION_COUNT", options.len().to_string());
+        for (number, option) in options.iter().enumerate() {
+            receive_environment.set(&format!("GIT_PUSH_OPTION_{number}"), OsStr::from_bytes(option));
+        }
+        Self {
+            session,
+            request,
+            messages,
+            hooks,
+            environment,
+            receive_environment,
+            received: None,
+            temporaries: Vec::new(),
+        }
+    }
+
+    fn objects(&self) -> Result<&ObjectStore> {
+        self.received.as_ref().map_or_else(|| self.session.repository.objects(), |received| Ok(&received.objects))
+    }
+
+    /// Decides every command, and carries out those that pass. Returns why the pack was
+    /// refused, if it was.
+    fn accept(&mut self, pack: Option<&mut dyn BufRead>, commands: &mut [Command]) -> Option<String> {
+        let unpacked = self.unpack(pack);
+        self.messages.arrived();
+        let (error, reason) = match unpacked.map(|quarantine| self.execute(quarantine, commands)) {
+            Ok(Ok(())) => return None,
+            Ok(Err(error)) => (error, None),
+            Err(error) => (error, Some("unpacker error")),
+        };
+        if matches!(error, Error::File { .. }) {
+            // The operator needs the path that the client is not shown.
+            let _ = std::io::Write::write_all(&mut std::io::stderr(), format!("error: {error}\n").as_bytes());
+        }
+        self.messages.message(&format!("fatal: {}\n", error.for_peer()));
+        refuse_all(commands.iter_mut().filter(|command| !command.is_done), reason.unwrap_or("internal server error"));
+        reason.map(|_| error.for_peer())
+    }
+
+    fn unpack(&mut self, pack: Option<&mut dyn BufRead>) -> Result<Option<Quarantine<'a>>> {
+        let Session { repository, settings, options: flags, .. } = self.session;
+        let quarantine =
+            (pack.is_some() || self.request.certificate.is_some()).then(|| Quarantine::new(repository)).transpose()?;
+        let (Some(pack), Some(held)) = (pack, &quarantine) else { return Ok(quarantine) };
+        let shallow = [&repository.shallow_commits()?[..], &self.request.shallow].concat();
+        let mut options = IngestOptions::default();
+        (options.unpack_limit, options.max_bytes) = (settings.unpack_limit, settings.max_input_size);
+        (options.fsck, options.shallow) = (settings.fsck.as_ref(), &shallow);
+        let received = held.receive(pack, &options, self.messages)?;
+        let Received { is_pack, deltas, added_bases, .. } = received;
+        if flags.reject_thin_pack && added_bases > 0 {
+            return Err(Error::Request("the pack is thin".into()));
+        }
+        if is_pack && deltas > 0 && self.request.side_band && !self.request.quiet && !flags.quiet {
+            let end = match added_bases {
+                0 => "done".to_owned(),
+                count => format!("completed with {count} local object{}", if count == 1 { "" } else { "s" }),
+            };
+            self.messages.message(&format!("Resolving deltas: 100% ({deltas}/{deltas}), {end}.\n"));
+        }
+        self.received = Some(received);
+        Ok(quarantine)
+    }
+
+    fn execute(&mut self, quarantine: Option<Quarantine<'_>>, commands: &mut [Command]) -> Result<()> {
+        self.verify(commands)?;
+        if !commands.iter().any(Command::is_live) {
+            return Ok(());
+        }
+        if let (Some(certificate), Some(quarantine)) = (&self.request.certificate, &quarantine) {
+            certificate.describe(self.session, quarantine, self.messages, &mut self.receive_environment)?;
+        }
+        if !self.pre_receive_accepts(quarantine.as_ref(), commands)? {
+            refuse_all(commands, "pre-receive hook declined");
+            return Ok(());
+        }
+        match quarantine.map(Quarantine::install).transpose() {
+            Ok(keeps) => self.temporaries.extend(keeps.into_iter().flatten()),
+            Err(error) => {
+                refuse_all(commands, "unable to migrate objects to permanent storage");
+                return Err(error);
+            }
+        }
+        self.resolve_aliases(commands)?;
+        self.run_proc_receive(commands)?;
+        let outcome = self.apply(commands);
+        for number in 0..commands.len() {
+            if let Route::SameAs(other) = commands[number].route {
+                (commands[number].refusal, commands[number].is_done) =
+                    (commands[other].refusal.clone(), commands[other].is_done);
+            }
+        }
+        outcome
+    }
+
+    fn pre_receive_accepts(&self, quarantine: Option<&Quarantine<'_>>, commands: &[Command]) -> Result<bool> {
+        let hooks = self.hooks.find("pre-receive")?;
+        if hooks.is_empty() {
+            return Ok(true);
+        }
+        let mut environment = self.receive_environment.clone();
+        quarantine.map_or(Ok(()), |quarantine| quarantine.expose(&mut environment))?;
+        let shown = commands.iter().filter(|command| command.has_plain_name());
+        let input: Vec<_> = shown.flat_map(|command| hook_line(&command.old, &command.new, &command.name)).collect();
+        Ok(self.hooks.run(&hooks, &Call { arguments: &[], input: &input, environment: &environment }))
+    }
+
+    /// Runs post-receive and post-update. They cannot undo anything, so their status is ignored.
+    fn announce(&mut self, commands: &[Command]) -> Result<()> {
+        let done: Vec<_> = commands.iter().filter(|command| command.is_live() && !command.did_nothing).collect();
+        if done.is_empty() {
+            return Ok(());
+        }
+        if self.session.repository.environment().get("GIT_SHALLOW_FILE").is_none() {
+            self.environment.remove("GIT_SHALLOW_FILE");
+            self.receive_environment.remove("GIT_SHALLOW_FILE");
+        }
+        let (mut input, as_asked) = (Vec::new(), [Rewrite::default()]);
+        for command in &done {
+            for Rewrite { name, old, new, .. } in
+                if command.rewrites.is_empty() { &as_asked[..] } else { &command.rewrites }
+            {
+                input.extend(hook_line(
+                    &old.unwrap_or(command.old),
+                    &new.unwrap_or(command.new),
+                    name.as_ref().unwrap_or(&command.name),
+                ));
+            }
+        }
+        self.hooks.run(
+            &self.hooks.find("post-receive")?,
+            &Call { arguments: &[], input: &input, environment: &self.receive_environment },
+        );
+        let names: Vec<_> = done.iter().map(|command| &command.name[..]).collect();
+        self.hooks.run(
+            &self.hooks.find("post-update")?,
+            &Call { arguments: &names, input: b"", environment: &self.environment },
+        );
+        Ok(())
+    }
+}

@@ -1,0 +1,86 @@
+//! The checks that come before any hook: names, hidden refs, and complete history.
+
+use packwire_core::ingest::Connectivity;
+use packwire_core::text::Quoted;
+use packwire_core::{Error, ObjectId, Result};
+
+use super::Push;
+use crate::alternates;
+use crate::command::{Command, refuse_all};
+
+impl Push<'_, '_> {
+    pub(super) fn verify(&mut self, commands: &mut [Command]) -> Result<()> {
+        if self
+            .request
+            .certificate
+            .as_ref()
+            .is_some_and(|certificate| !certificate.covers(self.request.push_options.as_deref().unwrap_or_default()))
+        {
+            refuse_all(&mut *commands, "inconsistent push options");
+        }
+        for command in commands.iter_mut() {
+            if !command.has_plain_name() {
+                self.refuse_funny_name(command);
+            } else if self.session.refs.is_hidden(&command.name) {
+                command.refuse(if command.new.is_zero() {
+                    "deny deleting a hidden ref"
+                } else {
+                    "deny updating a hidden ref"
+                });
+            }
+        }
+        if !self.session.options.skip_connectivity_check {
+            self.check_connectivity(commands)?;
+        }
+        let cuts: Vec<_> = commands.iter().flat_map(|command| &command.new_shallow).copied().collect();
+        if !cuts.is_empty() {
+            // Hooks that walk the new commits must know where to stop.
+            let file = self.session.repository.trial_shallow_file(&cuts)?;
+            self.environment.set("GIT_SHALLOW_FILE", file.path());
+            self.receive_environment.set("GIT_SHALLOW_FILE", file.path());
+            self.temporaries.push(file);
+        }
+        Ok(())
+    }
+
+    pub(super) fn refuse_funny_name(&self, command: &mut Command) {
+        self.messages.error(format_args!("refusing to update funny ref {} remotely", Quoted(&command.name)));
+        command.refuse("funny refname");
+    }
+
+    fn check_connectivity(&self, commands: &mut [Command]) -> Result<()> {
+        let Some(received) = &self.received else { return Ok(()) };
+        let repository = self.session.repository;
+        let mut pending: Vec<_> =
+            commands.iter_mut().filter(|command| command.is_live() && !command.new.is_zero()).collect();
+        let tips: Vec<ObjectId> = pending.iter().map(|command| command.new).collect();
+        // What the client says that a ref holds proves nothing.
+        let mut near = Vec::new();
+        for command in pending.iter().filter(|command| !command.old.is_zero()) {
+            near.extend(self.session.refs.resolve(&command.name)?.and_then(|current| current.id));
+        }
+        let connectivity = Connectivity::new(repository, received, &tips, &near, || alternates::tips(repository))?;
+        if connectivity.check(&tips).is_ok() {
+            return Ok(());
+        }
+        for command in &mut pending {
+            let Err(error) = connectivity.check(&[command.new]) else { continue };
+            match connectivity.check_with_cuts(&command.new, &self.request.shallow) {
+                Ok(cuts) if self.session.settings.shallow_update => command.new_shallow = cuts,
+                Ok(_) => command.refuse("shallow update not allowed"),
+                Err(_) => {
+                    self.report_incomplete(&error);
+                    command.refuse("missing necessary objects");
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn report_incomplete(&self, error: &Error) {
+        let _ = std::io::Write::write_all(&mut std::io::stderr(), format!("fatal: {error}\n").as_bytes());
+        if self.request.side_band {
+            self.messages.error(error.for_peer());
+        }
+    }
+}
