@@ -1,5 +1,6 @@
 //! The built programs against real git.
 
 mod manual;
+mod receive_pack;
 mod support;
 mod upload_pack;

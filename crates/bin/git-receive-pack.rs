@@ -13,7 +13,7 @@ use packwire_core::{Environment, PathRule, Repository, Result};
 use packwire_receive_pack::Options;
 
 /// Accept a push into a repository on standard input and output.
-#[derive(clap::Parser)]
+#[derive(clap::Parser, Default)]
 #[command(name = "git-receive-pack", version = concat!("(packwire) ", env!("CARGO_PKG_VERSION")))]
 #[command(args_override_self = true, infer_long_args = true)]
 struct Flags {
@@ -35,6 +35,13 @@ struct Flags {
 
     /// The repository to push into
     directory: OsString,
+}
+
+impl common::Flags for Flags {
+    fn of_usual_call(arguments: &[OsString]) -> Option<Self> {
+        let (conversation, directory) = common::Conversation::of_usual_call(arguments)?;
+        Some(Self { conversation, directory, ..Self::default() })
+    }
 }
 
 common::main!(serve);

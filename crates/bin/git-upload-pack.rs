@@ -10,7 +10,7 @@ use std::os::unix::ffi::OsStrExt;
 use packwire_core::{Environment, PathRule, Repository, Result, text};
 
 /// Serve a clone or a fetch of a repository on standard input and output.
-#[derive(clap::Parser)]
+#[derive(clap::Parser, Default)]
 #[command(name = "git-upload-pack", version = concat!("(packwire) ", env!("CARGO_PKG_VERSION")))]
 #[command(args_override_self = true, infer_long_args = true)]
 struct Flags {
@@ -34,6 +34,13 @@ struct Flags {
 
 fn parse_seconds(value: &str) -> Result<u64, &'static str> {
     text::parse_scaled(value.as_bytes()).map(|seconds| seconds.max(0) as u64).ok_or("expected an integer")
+}
+
+impl common::Flags for Flags {
+    fn of_usual_call(arguments: &[OsString]) -> Option<Self> {
+        let (conversation, directory) = common::Conversation::of_usual_call(arguments)?;
+        Some(Self { conversation, directory, ..Self::default() })
+    }
 }
 
 common::main!(serve);

@@ -9,9 +9,14 @@ use std::sync::Arc;
 
 use tempfile::TempDir;
 
-use super::{Run, UPLOAD_PACK, isolated};
+use super::{RECEIVE_PACK, Run, UPLOAD_PACK, isolated};
 
 pub(crate) type Ids = BTreeSet<String>;
+
+/// An id as trees and packs hold it.
+pub(crate) fn raw_id(hex: &str) -> Vec<u8> {
+    (0..hex.len()).step_by(2).map(|place| u8::from_str_radix(&hex[place..place + 2], 16).unwrap()).collect()
+}
 
 pub(crate) struct Repo {
     home: Arc<TempDir>,
@@ -118,6 +123,43 @@ impl Repo {
         let mut command = self.command(verb);
         command.arg(format!("--upload-pack=PATH=/nonexistent '{UPLOAD_PACK}'")).args(words.split_whitespace());
         command
+    }
+
+    /// An empty bare repository beside this one. `options` are for `git init`.
+    pub(crate) fn sibling(&self, name: &str, options: &str) -> Self {
+        self.at("").git(&format!("init --bare --template= -b main {options} {name}"));
+        self.at(name)
+    }
+
+    /// `git push` from here into `server`, through our program.
+    pub(crate) fn push_to(&self, server: &Self, words: &str) -> Command {
+        let mut command = self.command("push");
+        command.arg(format!("--receive-pack='{RECEIVE_PACK}'")).arg(&server.path).args(words.split_whitespace());
+        command
+    }
+
+    /// A thin pack of `revisions`, which are separated by spaces.
+    pub(crate) fn pack(&self, revisions: &str) -> Vec<u8> {
+        let lines: String = revisions.split_whitespace().map(|revision| format!("{revision}\n")).collect();
+        let finished = self.command("pack-objects --revs --thin --stdout --delta-base-offset").run(lines.as_bytes());
+        assert_eq!(finished.code, Some(0), "{}", finished.stderr);
+        finished.stdout
+    }
+
+    pub(crate) fn refs(&self) -> String {
+        self.git("for-each-ref --format=%(objectname)%20%(refname)")
+    }
+
+    /// git finds nothing wrong, and no lock or temporary file is left.
+    #[track_caller]
+    pub(crate) fn assert_sound(&self) {
+        self.git("fsck --full --no-dangling");
+        let is_litter = |path: &PathBuf| {
+            let name = path.strip_prefix(&self.path).unwrap().to_str().unwrap();
+            [".lock", ".keep", ".new", "tmp_", "shallow_"].iter().any(|mark| name.contains(mark))
+        };
+        let folders = fs::read_dir(self.path.join("objects")).unwrap().map(|entry| entry.unwrap().path());
+        assert_eq!(self.files("").into_iter().chain(folders).find(is_litter), None);
     }
 
     pub(crate) fn url(&self) -> String {

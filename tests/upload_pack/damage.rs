@@ -5,7 +5,7 @@ use std::path::Path;
 
 use fastrand::Rng;
 
-use crate::support::{Layout, Repo, Run, Server, fetch, random_repo, v2};
+use crate::support::{Layout, Repo, Run, Server, fetch, random_repo, raw_id, v2};
 
 fn flip(repo: &Repo, path: &Path, place: usize) {
     let mut bytes = fs::read(path).unwrap();
@@ -142,13 +142,11 @@ fn deltas_that_rest_on_each_other_are_refused() {
     repo.commit_tree(&tree);
     repo.git("-c pack.indexVersion=1 -c repack.useDeltaBaseOffset=false repack -adb");
     // Make the one delta name itself as its base.
-    let raw =
-        |hex: &str| (0..20).map(|place| u8::from_str_radix(&hex[2 * place..][..2], 16).unwrap()).collect::<Vec<_>>();
     let path = repo.files(".pack").remove(0);
     let mut pack = fs::read(&path).unwrap();
-    let find = |blob: &String| pack.windows(20).rposition(|window| window == raw(blob));
+    let find = |blob: &String| pack.windows(20).rposition(|window| window == raw_id(blob));
     let (place, base) = (0..2).filter_map(|number| Some((find(&blobs[number])?, number))).max().unwrap();
-    pack[place..place + 20].copy_from_slice(&raw(&blobs[1 - base]));
+    pack[place..place + 20].copy_from_slice(&raw_id(&blobs[1 - base]));
     repo.write(path, pack);
     Server::ours(&repo).fetch(&format!("want {}", repo.id("main"))).aborted(&repo, "its deltas form a cycle");
 }

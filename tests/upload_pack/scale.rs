@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use crate::support::{Layout, Repo, Server, fetch, random_repo};
+use crate::support::{Layout, Repo, Server, fetch, random_repo, raw_id};
 
 fn commit_line(number: usize) -> String {
     format!(
@@ -67,10 +67,7 @@ fn each_tree_is_visited_once_and_depth_is_limited() {
 #[test]
 fn objects_that_break_todays_rules_are_served_byte_for_byte() {
     let (repo, _) = Repo::linear(1);
-    let raw = |revision: &str| {
-        let hex = repo.id(revision);
-        (0..20).map(|place| u8::from_str_radix(&hex[2 * place..][..2], 16).unwrap()).collect::<Vec<_>>()
-    };
+    let raw = |revision: &str| raw_id(&repo.id(revision));
     let entries =
         [&b"040000 z\0"[..], &raw("main:folder"), b"100664 a\0", &raw("main:file"), b"160000 module\0", &[7; 20]];
     let tree = repo.store("tree", &entries.concat());

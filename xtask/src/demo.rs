@@ -1,4 +1,5 @@
-//! `cargo xtask demo`: stock git clones through our upload-pack.
+//! `cargo xtask demo`: stock git clones through our upload-pack, then pushes through our
+//! receive-pack.
 
 use std::ffi::OsStr;
 use std::path::Path;
@@ -12,29 +13,42 @@ const BRANCHES_AND_TAGS: [&str; 3] = ["for-each-ref", "refs/heads", "refs/tags"]
 
 pub(crate) fn run(repository: &Path) -> Result<()> {
     let repository = repository.canonicalize().with_context(|| format!("cannot find {}", repository.display()))?;
-    let server = crate::build()?.join("git-upload-pack");
+    let programs = crate::build()?;
     let scratch = tempfile::tempdir()?;
     let git = Git { program: "git".into(), folder: scratch.path().to_owned() };
-    let clone = git.at("clone.git");
+    let (source, clone) = (git.at(&repository), git.at("clone.git"));
+    let ours = |service: &str| {
+        let program = programs.join(format!("git-{service}")).to_string_lossy().replace('\'', r"'\''");
+        format!("--{service}=PATH=/nonexistent '{program}'")
+    };
+    println!("Client: {}", git.run(["--version"])?);
+    println!("Server: the programs in {}, with no git on their PATH", programs.display());
 
-    println!("Cloning {} with {}", repository.display(), git.run(["--version"])?);
-    println!("through {}, which gets no git on its PATH", server.display());
-    let upload_pack = format!("--upload-pack=PATH=/nonexistent '{}'", server.to_string_lossy().replace('\'', r"'\''"));
     let start = Instant::now();
     git.run(
-        ["clone", "--bare", "--no-local", &upload_pack]
+        ["clone", "--bare", "--no-local", &ours("upload-pack")]
             .map(OsStr::new)
             .into_iter()
             .chain([repository.as_os_str(), clone.folder.as_os_str()]),
     )?;
-    let elapsed = start.elapsed();
+    verify("Cloned", start, &source, &clone)?;
 
-    clone.run(["fsck", "--full"])?;
-    let refs = clone.run(BRANCHES_AND_TAGS)?;
-    ensure!(refs == git.at(&repository).run(BRANCHES_AND_TAGS)?, "the clone's refs differ from the source's");
-    let objects = clone.run(["rev-list", "--count", "--objects", "--all"])?;
+    let mirror = clone.empty_like(&scratch.path().join("mirror.git"))?;
+    // The source may itself be a shallow checkout.
+    mirror.run(["config", "receive.shallowUpdate", "true"])?;
+    let start = Instant::now();
+    clone.run(["push", "--mirror", &ours("receive-pack"), "../mirror.git"])?;
+    verify("Pushed", start, &source, &mirror)
+}
+
+fn verify(verb: &str, start: Instant, source: &Git, copy: &Git) -> Result<()> {
+    let elapsed = start.elapsed();
+    copy.run(["fsck", "--full"])?;
+    let refs = copy.run(BRANCHES_AND_TAGS)?;
+    ensure!(refs == source.run(BRANCHES_AND_TAGS)?, "the copy's refs differ from the source's");
+    let objects = copy.run(["rev-list", "--count", "--objects", "--all"])?;
     println!(
-        "Cloned {objects} objects in {elapsed:.2?}. git fsck is clean, and the branches and tags match ({}).",
+        "{verb} {objects} objects in {elapsed:.2?}. git fsck is clean, and the branches and tags match ({}).",
         refs.lines().count()
     );
     Ok(())

@@ -33,6 +33,35 @@ impl Git {
 
     /// Returns what it prints, without the last line end.
     pub(crate) fn feed<S: AsRef<OsStr>>(&self, arguments: impl IntoIterator<Item = S>, input: &[u8]) -> Result<String> {
+        Ok(String::from_utf8_lossy(&self.bytes(arguments, input)?).trim_end().to_owned())
+    }
+
+    pub(crate) fn object_format(&self) -> Result<String> {
+        self.run(["rev-parse", "--show-object-format"])
+    }
+
+    /// An empty bare repository in `folder`, with this one's hash.
+    pub(crate) fn empty_like(&self, folder: &Path) -> Result<Self> {
+        std::fs::create_dir_all(folder)?;
+        let empty = self.at(folder);
+        empty.run(["init", "--bare", &format!("--object-format={}", self.object_format()?)]).map(|_| empty)
+    }
+
+    /// As [`empty_like`](Self::empty_like), but borrowing this bare repository's objects.
+    pub(crate) fn borrower(&self, folder: &Path) -> Result<Self> {
+        let borrower = self.empty_like(folder)?;
+        std::fs::write(
+            folder.join("objects/info/alternates"),
+            self.folder.join("objects").as_os_str().as_encoded_bytes(),
+        )?;
+        Ok(borrower)
+    }
+
+    pub(crate) fn bytes<S: AsRef<OsStr>>(
+        &self,
+        arguments: impl IntoIterator<Item = S>,
+        input: &[u8],
+    ) -> Result<Vec<u8>> {
         let mut command = Command::new(&self.program);
         isolate(&mut command)
             .args(arguments)
@@ -54,6 +83,6 @@ impl Git {
             words.join(" "),
             String::from_utf8_lossy(&output.stderr)
         );
-        Ok(String::from_utf8_lossy(&output.stdout).trim_end().to_owned())
+        Ok(output.stdout)
     }
 }

@@ -13,7 +13,7 @@ use clap::Parser;
 #[derive(Parser)]
 #[command(name = "cargo xtask")]
 enum Task {
-    /// Build, serve a repository to stock git, and verify the clone
+    /// Build, let stock git clone and push a repository through our programs, and verify both
     Demo {
         /// The repository to serve [default: this checkout]
         repository: Option<PathBuf>,

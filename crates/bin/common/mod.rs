@@ -18,8 +18,17 @@ pub(crate) use start::{main, start};
 const FATAL: u8 = 128;
 const USAGE: u8 = 129;
 
+/// A program's command line.
+pub(crate) trait Flags: clap::Parser {
+    /// Recognizes the calls that clients and web servers make. Setting up the full parser
+    /// would take a tenth of the time of a ref listing.
+    fn of_usual_call(_arguments: &[OsString]) -> Option<Self> {
+        None
+    }
+}
+
 // The flags that choose which part of a conversation a service holds.
-#[derive(clap::Args)]
+#[derive(clap::Args, Default)]
 pub(crate) struct Conversation {
     /// Answer one request, without advertising first
     #[arg(long)]
@@ -34,6 +43,20 @@ pub(crate) struct Conversation {
 }
 
 impl Conversation {
+    /// For arguments that are nothing but these flags in full, and then a path.
+    pub(crate) fn of_usual_call(arguments: &[OsString]) -> Option<(Self, OsString)> {
+        let (path, flags) = arguments.split_last().filter(|(path, _)| !path.as_encoded_bytes().starts_with(b"-"))?;
+        let mut conversation = Self::default();
+        for flag in flags {
+            match flag.as_encoded_bytes() {
+                b"--stateless-rpc" => conversation.stateless_rpc = true,
+                b"--advertise-refs" | b"--http-backend-info-refs" => conversation.advertise_refs = true,
+                _ => return None,
+            }
+        }
+        Some((conversation, path.clone()))
+    }
+
     pub(crate) fn mode(&self) -> Mode {
         match (self.advertise_refs, self.stateless_rpc) {
             (true, _) => Mode::Advertise,
@@ -44,8 +67,8 @@ impl Conversation {
 }
 
 /// Parses the flags and runs the program. This is its one error boundary.
-fn run<Flags: clap::Parser>(arguments: &[OsString], program: fn(Flags) -> Result<()>) -> u8 {
-    match Flags::try_parse_from(arguments) {
+fn run<F: Flags>(arguments: &[OsString], program: fn(F) -> Result<()>) -> u8 {
+    match F::of_usual_call(arguments.get(1..).unwrap_or_default()).map_or_else(|| F::try_parse_from(arguments), Ok) {
         Ok(flags) => program(flags).map_or_else(fatal, |()| 0),
         Err(message) => {
             let _ = message.print().and_then(|()| io::stdout().flush());

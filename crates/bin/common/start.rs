@@ -33,10 +33,10 @@ pub(crate) use main;
 /// # Safety
 ///
 /// `words` must point to `count` C strings.
-pub(crate) unsafe fn start<Flags: clap::Parser>(
+pub(crate) unsafe fn start<F: super::Flags>(
     count: c_int,
     words: *const *const c_char,
-    program: fn(Flags) -> Result<()>,
+    program: fn(F) -> Result<()>,
 ) -> c_int {
     // SAFETY: the caller's promise.
     let word = |number| unsafe { CStr::from_ptr(*words.add(number)) };

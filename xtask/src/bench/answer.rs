@@ -39,20 +39,22 @@ impl<'g> Judge<'g> {
     }
 }
 
+/// Whether a push's report has the pack unpacked and no ref refused.
+pub(super) fn is_accepted(answer: &[u8]) -> bool {
+    String::from_utf8_lossy(answer).split_once("unpack ok\n").is_some_and(|(_, report)| !report.contains("ng refs/"))
+}
+
 fn object_ids(pack: &[u8], served: &Git) -> Result<Vec<String>> {
     // The bases of a thin pack come from the served repository.
     let scratch = tempfile::tempdir()?;
-    let receiver = served.at(scratch.path());
-    let format = format!("--object-format={}", served.run(["rev-parse", "--show-object-format"])?);
-    receiver.run(["init", "--bare", &format])?;
-    fs::write(
-        scratch.path().join("objects/info/alternates"),
-        served.folder.join("objects").as_os_str().as_encoded_bytes(),
-    )?;
+    let receiver = served.borrower(scratch.path())?;
     receiver.feed(["index-pack", "--stdin", "--fix-thin", "received.pack"], pack)?;
 
     // Each line is an offset, an id and a CRC. The added bases lie after the pack's own objects.
-    let index = receiver.feed(["show-index", &format], &fs::read(scratch.path().join("received.idx"))?)?;
+    let index = receiver.feed(
+        ["show-index", &format!("--object-format={}", served.object_format()?)],
+        &fs::read(scratch.path().join("received.idx"))?,
+    )?;
     let row = |line: &str| {
         line.split_once(' ')
             .and_then(|(offset, rest)| Some((offset.parse::<u64>().ok()?, rest.split(' ').next()?.to_owned())))

@@ -50,6 +50,7 @@ impl Figures {
 
 pub(super) struct Server {
     pub(super) name: String,
+    /// The program and its flags.
     pub(super) command: Vec<OsString>,
 }
 
@@ -57,10 +58,11 @@ impl Server {
     fn output(&self, parent: &[OsString], repository: &Path, request: &Path) -> Result<Vec<u8>> {
         let words = [parent, &self.command].concat();
         let mut command = Command::new(&words[0]);
-        isolate(&mut command).args(&words[1..]).arg("--stateless-rpc").arg(repository);
+        isolate(&mut command).args(&words[1..]).arg(repository);
         // cargo sets a library path that every start of a program would have to search.
         let output = command
             .env("GIT_PROTOCOL", "version=2")
+            .env("GIT_USER_AGENT", "bench")
             .env_remove("LD_LIBRARY_PATH")
             .stdin(File::open(request)?)
             .output()?;

@@ -2,9 +2,11 @@
 
 mod answer;
 pub(crate) mod measure;
+mod pushes;
 mod states;
 mod workloads;
 
+use std::ffi::OsStr;
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -23,7 +25,7 @@ pub(crate) struct Options {
     /// A git to compare with. Give several, and each row uses the fastest
     #[arg(long = "git", value_name = "PROGRAM", default_value = "git")]
     peers: Vec<PathBuf>,
-    /// Timed runs of each program. Ref listings get ten times as many
+    /// Timed runs of each program. Brief rows get ten times as many
     #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u16).range(1..))]
     runs: u16,
     /// Only the rows whose name contains this
@@ -37,7 +39,7 @@ pub(crate) struct Options {
 pub(crate) fn run(options: &Options) -> Result<()> {
     let source =
         options.repository.canonicalize().with_context(|| format!("cannot find {}", options.repository.display()))?;
-    let ours = Server { name: "packwire".into(), command: vec![crate::build()?.join("git-upload-pack").into()] };
+    let programs = crate::build()?;
     let scratch = tempfile::tempdir()?;
     let folder = std::path::absolute(options.keep.as_deref().unwrap_or(scratch.path()))?;
     fs::create_dir_all(&folder)?;
@@ -46,11 +48,6 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         .iter()
         .map(|program| Ok(Git { program: locate(program)?, folder: folder.clone() }))
         .collect::<Result<Vec<_>>>()?;
-    let mut servers = vec![ours];
-    for git in &gits {
-        let name = git.run(["--version"])?.replace("git version ", "");
-        servers.push(Server { name, command: vec![git.program.clone().into(), "upload-pack".into()] });
-    }
     let states = States::prepare(&gits[0], &source)?;
 
     println!(
@@ -58,7 +55,8 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     );
     println!("| --- | --- | --- | --- | --- | --- | --- | --- | --- | --- |");
     for workload in WORKLOADS.iter().filter(|workload| workload.name.contains(&options.only)) {
-        let runs = usize::from(options.runs) * if workload.makes_pack() { 1 } else { 10 };
+        let servers = servers(workload, &programs, &gits)?;
+        let runs = usize::from(options.runs) * if workload.is_brief() { 10 } else { 1 };
         let figures =
             compare(workload, &states, &servers, runs).with_context(|| format!("in the row '{}'", workload.name))?;
         let fastest =
@@ -66,6 +64,24 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         print_row(workload, &servers[fastest].name, &figures[fastest], &figures[0]);
     }
     Ok(())
+}
+
+/// Ours first. A fetch is one stateless request; a push is the whole conversation.
+fn servers(workload: &Workload, programs: &Path, gits: &[Git]) -> Result<Vec<Server>> {
+    let (service, flags): (_, &[&str]) =
+        if workload.is_push() { ("receive-pack", &[]) } else { ("upload-pack", &["--stateless-rpc"]) };
+    let server = |name: String, start: &[&OsStr]| Server {
+        name,
+        command: start.iter().copied().chain(flags.iter().map(OsStr::new)).map(OsStr::to_owned).collect(),
+    };
+    let mut servers = vec![server("packwire".into(), &[programs.join(format!("git-{service}")).as_os_str()])];
+    for git in gits {
+        servers.push(server(
+            git.run(["--version"])?.replace("git version ", ""),
+            &[git.program.as_os_str(), OsStr::new(service)],
+        ));
+    }
+    Ok(servers)
 }
 
 /// git runs in other folders, and the search of PATH should not be timed.
@@ -80,18 +96,26 @@ fn locate(program: &Path) -> Result<PathBuf> {
 
 /// The median figures of each server, after checking that their answers agree.
 fn compare(workload: &Workload, states: &States, servers: &[Server], runs: usize) -> Result<Vec<Figures>> {
-    let repository = states.get(workload.state);
+    let state = states.get(workload.state);
+    let repository = if workload.is_push() { states.root.at("pushed.git") } else { state.clone() };
+    let reset = || if workload.is_push() { pushes::reset(&state.folder, &repository.folder) } else { Ok(()) };
     let request = states
         .root
         .folder
         .join(format!("{}.request", workload.name.replace(|letter: char| !letter.is_alphanumeric(), "")));
-    fs::write(&request, workload.request(&repository)?)?;
+    fs::write(&request, workload.request(states)?)?;
 
     // This pass also warms the cache.
     let held = workload.held_objects(&repository)?;
     let mut judge = Judge::new(&repository);
     let mut contents = |server: &Server| {
-        let items = judge.contents(&server.answer(&repository.folder, &request)?, workload.makes_pack())?;
+        reset()?;
+        let answer = server.answer(&repository.folder, &request)?;
+        if workload.is_push() {
+            ensure!(answer::is_accepted(&answer), "{} refused the push", server.name);
+            return pushes::contents(&repository);
+        }
+        let items = judge.contents(&answer, workload.makes_pack())?;
         anyhow::Ok(&items - &held)
     };
     let ours = contents(&servers[0])?;
@@ -108,6 +132,7 @@ fn compare(workload: &Workload, states: &States, servers: &[Server], runs: usize
     let mut samples = vec![Vec::new(); servers.len()];
     for _ in 0..runs {
         for (server, samples) in servers.iter().zip(&mut samples) {
+            reset()?;
             samples.push(server.measure(&repository.folder, &request)?);
         }
     }

@@ -22,6 +22,8 @@ pub(super) enum State {
     Busy,
     /// Plain, with 100,000 packed refs.
     ManyRefs,
+    /// With no objects and no refs.
+    Empty,
 }
 
 pub(super) struct States {
@@ -42,6 +44,7 @@ impl States {
         }
         eprintln!("Making the states of {} in {}", source.display(), root.folder.display());
         let plain = states.clone_from(source, State::Plain, "--no-local")?;
+        plain.empty_like(&states.get(State::Empty).folder)?.run(["config", "receive.autogc", "false"])?;
         states.make_busy(&plain)?;
         tune(&states.clone_from(&plain.folder, State::Tuned, "--no-hardlinks")?)?;
         add_refs(&states.clone_from(&plain.folder, State::ManyRefs, "--local")?)?;
@@ -55,6 +58,7 @@ impl States {
             State::Tuned => "tuned.git",
             State::Busy => "busy.git",
             State::ManyRefs => "many-refs.git",
+            State::Empty => "empty.git",
         })
     }
 

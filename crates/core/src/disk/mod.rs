@@ -71,6 +71,10 @@ impl Disk {
     }
 
     pub(crate) fn make_folder(&self, path: &Path) -> io::Result<()> {
+        // A quarantine that a signal has just removed must not come back.
+        if temporary::is_abandoned() {
+            return Err(ErrorKind::Interrupted.into());
+        }
         match self.with_folders(path, || fs::create_dir(path)) {
             Ok(()) => self.sharing.apply(path),
             Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, PoisonError, RwLock};
 use std::{fs, io};
 
@@ -14,6 +15,12 @@ use crate::parallel::lock;
 static EXISTING: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
 /// Held for reading during steps that must not be left half done.
 static CHANGING: RwLock<()> = RwLock::new(());
+
+static ABANDONED: AtomicBool = AtomicBool::new(false);
+
+pub(super) fn is_abandoned() -> bool {
+    ABANDONED.load(Ordering::SeqCst)
+}
 
 /// A file or folder that is removed when this is dropped.
 pub struct Temporary(Option<PathBuf>);
@@ -77,6 +84,7 @@ pub(crate) fn uninterrupted<T>(step: impl FnOnce() -> T) -> T {
 pub fn abandon_changes() {
     std::mem::forget(CHANGING.write());
     let existing = lock(&EXISTING);
+    ABANDONED.store(true, Ordering::SeqCst);
     existing.iter().for_each(|path| remove(path));
     std::mem::forget(existing);
 }

@@ -13,7 +13,7 @@ use nix::sys::time::TimeSpec;
 use super::loose_writer::LooseWriter;
 use crate::disk::{self, AtPath, Component, Disk, Temporary, WRITABLE};
 use crate::environment::Environment;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::hash::{IdHasher, ObjectId};
 use crate::object::{Header, Kind};
 use crate::repository::Repository;
@@ -29,6 +29,10 @@ pub struct Quarantine<'r> {
 
 impl<'r> Quarantine<'r> {
     pub fn new(repository: &'r Repository) -> Result<Self> {
+        if repository.config().last("extensions.compatobjectformat").is_some() {
+            // Each new object would need its second id recorded, in a format that is still changing.
+            return Err(Error::Setup("cannot add objects under the extension compatObjectFormat".into()));
+        }
         let objects = std::path::absolute(repository.objects_folder()).at(repository.git_dir())?;
         // git's gc knows this name, and clears away what a crash leaves under it.
         let path = objects.join(format!("tmp_objdir-incoming-{}", disk::random_suffix()));

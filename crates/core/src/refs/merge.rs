@@ -50,6 +50,9 @@ pub(super) fn for_each(
 /// The record with the lowest name. `tied` gets every layer that is at that name.
 #[inline]
 fn lowest<'c>(layers: &'c [&mut dyn Cursor], tied: &mut Vec<usize>) -> Option<(&'c [u8], &'c Value)> {
+    if let ([only], [0]) = (layers, &tied[..]) {
+        return only.record();
+    }
     let mut lowest: Option<(&[u8], &Value)> = None;
     for (number, layer) in layers.iter().enumerate() {
         let Some(record) = layer.record() else { continue };

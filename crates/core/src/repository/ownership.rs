@@ -14,7 +14,10 @@ use crate::text::{self, Quoted};
 impl Repository {
     /// Fails unless this user owns the repository, or the operator has declared it safe.
     pub fn check_ownership(&self) -> Result<()> {
-        let me = u64::from(geteuid().as_raw());
+        self.check_ownership_for(geteuid().as_raw().into())
+    }
+
+    fn check_ownership_for(&self, me: u64) -> Result<()> {
         let sudo_user = self.environment.get("SUDO_UID").and_then(text::parse_decimal).filter(|_| me == 0);
         let is_mine = |path: &Path| {
             path.metadata().is_ok_and(|metadata| [Some(me), sudo_user].contains(&Some(metadata.uid().into())))
@@ -47,6 +50,44 @@ impl Repository {
                 resolve(&listed[..listed.len() - 1]).is_some_and(|folder| real.starts_with(&folder) && real != folder)
             }
             _ => resolve(listed).is_some_and(|path| path == real),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+    use crate::{Environment, PathRule};
+
+    #[test]
+    fn only_the_operator_can_vouch_for_someone_elses_repository() {
+        let home = tempfile::tempdir().unwrap();
+        let path = home.path().join("theirs.git");
+        ["objects", "refs"].iter().for_each(|folder| fs::create_dir_all(path.join(folder)).unwrap());
+        fs::write(path.join("HEAD"), "ref: refs/heads/main\n").unwrap();
+        fs::write(path.join("config"), "[safe]\ndirectory = *\n").unwrap();
+        let owner = u64::from(path.metadata().unwrap().uid());
+        let allows = |user: u64, listed: &[&str]| {
+            let mut environment = Environment::default();
+            environment.set("HOME", home.path());
+            environment.set("GIT_CONFIG_NOSYSTEM", "1");
+            environment.set(
+                "GIT_CONFIG_PARAMETERS",
+                listed.iter().map(|path| format!("'safe.directory={path}' ")).collect::<String>(),
+            );
+            Repository::open(path.as_os_str().as_bytes(), PathRule::Strict, environment)
+                .unwrap()
+                .check_ownership_for(user)
+                .is_ok()
+        };
+        assert!(allows(owner, &[]));
+        for listed in [&[][..], &["/elsewhere"], &["*", ""], &["~"], &["~/theirs.git/*"], &["theirs.git"]] {
+            assert!(!allows(owner + 1, listed), "{listed:?}");
+        }
+        for listed in ["*", "~/theirs.git", "~/*"] {
+            assert!(allows(owner + 1, &[listed]), "{listed}");
         }
     }
 }

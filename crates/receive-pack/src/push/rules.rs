@@ -84,11 +84,11 @@ impl Push<'_, '_> {
         }
 
         let found = current.and_then(|current| current.id).unwrap_or(ObjectId::zero(self.session.repository.hash()));
-        if command.new.is_zero() && is_absent {
+        if command.new.is_zero() && is_absent && self.objects()?.find(&command.old)?.is_none() {
             self.messages.warning("deleting a non-existent ref");
             command.did_nothing = true;
             update.old = Some(found);
-        } else if command.new.is_zero() && self.objects()?.find(&found)?.is_none() {
+        } else if command.new.is_zero() && !is_absent && self.objects()?.find(&found)?.is_none() {
             // The client cannot know what a damaged ref holds.
             self.messages.warning("allowing deletion of corrupt ref");
             update.old = None;

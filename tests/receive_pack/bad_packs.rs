@@ -1,0 +1,104 @@
+//! Packs that are cut short, corrupt, or built to do harm.
+
+use std::fs;
+
+use fastrand::Rng;
+
+use super::client_and_server;
+use crate::support::{Push, RawPack, Repo, UNKNOWN, ZERO};
+
+/// The pack is refused for `reason` on both sides of the unpack limit, and leaves no trace.
+#[track_caller]
+fn assert_refused(server: &Repo, pack: &[u8], reason: &str) {
+    let before = server.files("");
+    for limit in [1, 100] {
+        let push = Push::ours_after(server, "ulimit -d 131072").config(&format!("receive.unpackLimit={limit}"));
+        push.send(&format!("{ZERO} {UNKNOWN} refs/heads/new"), pack).unpack_failed(reason);
+        assert_eq!(server.files(""), before);
+    }
+}
+
+#[test]
+fn a_pack_cut_short_or_changed_anywhere_is_refused() {
+    let (client, _, server) = client_and_server(3, "");
+    let (pack, mut rng) = (client.pack("main"), Rng::with_seed(1));
+    for len in (0..pack.len()).step_by(37).chain([11, pack.len() - 1]) {
+        assert_refused(&server, &pack[..len], "early EOF");
+    }
+    for _ in 0..40 {
+        let mut changed = pack.clone();
+        changed[rng.usize(..pack.len())] ^= 1 << rng.u8(..8);
+        assert_refused(&server, &changed, "");
+    }
+    server.assert_sound();
+}
+
+#[test]
+fn each_fault_is_named() {
+    let server = Repo::new();
+    let base = server.store("blob", b"base");
+    let blob = || RawPack::default().entry(3, 4, b"", b"text");
+    let mut bad_sum = blob().finish();
+    *bad_sum.last_mut().unwrap() ^= 1;
+    for (pack, reason) in [
+        (b"JUNKJUNKJUNKJUNK".to_vec(), "pack signature mismatch"),
+        (b"PACK\0\0\0\x09\0\0\0\0".to_vec(), "pack version unsupported"),
+        (b"PACK\0\0\0\x02\xff\xff\xff\xff".to_vec(), "early EOF"),
+        (bad_sum, "checksum mismatch"),
+        (RawPack::default().entry(5, 4, b"", b"text").finish(), "bad entry header"),
+        (RawPack::default().entry(3, 3, b"", b"text").finish(), "size is not the declared one"),
+        (RawPack::default().entry(3, 1 << 60, b"", b"text").finish(), "size is not the declared one"),
+        (RawPack::default().entry(2, 1 << 60, b"", b"text").finish(), "size is not the declared one"),
+        (blob().entry(6, 4, b"\0", b"\x04\x01\x01x").finish(), "bad entry header"),
+        (blob().entry(6, 4, b"\x01", b"\x04\x01\x01x").finish(), "not that of an entry"),
+        (blob().entry(6, 4, b"\x7f", b"\x04\x01\x01x").finish(), "not that of an entry"),
+        (RawPack::default().delta_on(UNKNOWN, b"\x04\x01\x01x").finish(), "pack has 1 unresolved delta"),
+        (RawPack::default().delta_on(&base, b"\x04\x05\x90\x05").finish(), "does not fit its base"),
+        (RawPack::default().delta_on(&base, b"\x04\xff\xff\xff\x7f\x01x").finish(), "does not fit its base"),
+        (
+            RawPack::default().delta_on(&base, b"\x04\xff\xff\xff\xff\xff\x7f\x01x").finish(),
+            "can only be sent as a blob",
+        ),
+    ] {
+        assert_refused(&server, &pack, reason);
+    }
+}
+
+#[test]
+fn deltas_that_would_be_stored_as_a_cycle_are_refused() {
+    let server = Repo::new();
+    let (first, second) = (server.store("blob", b"a"), server.feed("hash-object --stdin", b"b"));
+    assert_refused(&server, &RawPack::default().delta_on(&first, b"\x01\x01\x01a").finish(), "cycle");
+    assert_refused(
+        &server,
+        &RawPack::default().delta_on(&first, b"\x01\x01\x01b").delta_on(&second, b"\x01\x01\x01a").finish(),
+        "cycle",
+    );
+    assert_refused(
+        &server,
+        &RawPack::default().entry(3, 1, b"", b"b").delta_on(&second, b"\x01\x01\x01b").finish(),
+        "appears twice",
+    );
+}
+
+#[test]
+fn an_object_that_differs_from_ours_of_the_same_id_is_refused() {
+    let server = Repo::new();
+    let (id, other) = (server.store("blob", b"theirs"), server.store("blob", b"ours"));
+    server.write(server.loose_path(&id), fs::read(server.loose_path(&other)).unwrap());
+    assert_refused(
+        &server,
+        &RawPack::default().entry(3, 6, b"", b"theirs").finish(),
+        &format!("COLLISION FOUND WITH {id}"),
+    );
+}
+
+#[test]
+fn the_size_limit_stops_the_reading() {
+    let (client, commits, server) = client_and_server(2, "");
+    let (pack, command) = (client.pack("main"), format!("{ZERO} {} refs/heads/main", commits[1]));
+    let with_limit =
+        |limit: usize| Push::ours(&server).config(&format!("receive.maxInputSize={limit}")).send(&command, &pack);
+    with_limit(pack.len() - 1).unpack_failed("pack exceeds maximum allowed size");
+    assert_eq!(with_limit(pack.len()).verdicts(), ["ok"]);
+}

@@ -1,0 +1,133 @@
+//! No ref may reach an object that is not there.
+
+use fastrand::Rng;
+
+use super::client_and_server;
+use crate::support::{Layout, Push, RawPack, Repo, Run, UNKNOWN, ZERO, random_repo, raw_id};
+
+const MISSING: &str = "missing necessary objects";
+
+#[test]
+fn a_push_that_lacks_any_one_object_is_refused() {
+    let (client, mut rng) = (random_repo(21, Layout::Bitmap), Rng::with_seed(21));
+    let tip = client.id("main");
+    // Into an empty repository no link leaves the pack. After most of the history, many do.
+    for known in ["", "tag-10", "tag-80"] {
+        let server = client.sibling(&format!("target-{known}.git"), "");
+        if !known.is_empty() {
+            client.push_to(&server, &format!("{known}^{{}}:refs/heads/other")).run(b"").ok();
+        }
+        let needed = Vec::from_iter(&client.objects("main") - &server.objects("--all"));
+        let send = |ids: &[String]| {
+            let pack = client.command("pack-objects --stdout").run((ids.join("\n") + "\n").as_bytes()).stdout;
+            Push::ours(&server).send(&format!("{ZERO} {tip} refs/heads/main"), &pack)
+        };
+        let before = server.files("");
+        for _ in 0..12 {
+            let mut ids = needed.clone();
+            let left_out = ids.swap_remove(rng.usize(..ids.len()));
+            assert_eq!(send(&ids).verdicts(), [MISSING], "{known} {left_out}");
+        }
+        assert_eq!(server.files(""), before);
+        assert_eq!(send(&needed).verdicts(), ["ok"]);
+        server.assert_sound();
+    }
+}
+
+#[test]
+fn an_object_that_merely_exists_is_not_enough() {
+    for (leftover, sent) in [("main~1", "main~1..main"), ("main~1^{tree}", "main~1"), ("main~1:folder", "main~1")] {
+        let (client, commits, server) = client_and_server(2, "");
+        let kind = client.git(&format!("cat-file -t {leftover}"));
+        let stray = server.store(&kind, &client.command(&format!("cat-file {kind} {leftover}")).run(b"").stdout);
+        let ids = &client.objects(sent) - &client.objects(&stray);
+        let pack = ids.iter().fold(RawPack::default(), |pack, id| pack.object(&client, id)).finish();
+        let tip = &commits[usize::from(kind == "commit")];
+        // Claiming the leftover as the ref's old value must not make it trusted.
+        for old in [ZERO, &stray] {
+            assert_eq!(
+                Push::ours(&server).send(&format!("{old} {tip} refs/heads/main"), &pack).verdicts(),
+                [MISSING],
+                "{leftover}"
+            );
+        }
+        assert_eq!(
+            Push::ours(&server).send(&format!("{ZERO} {stray} refs/tags/stray"), &RawPack::empty()).verdicts(),
+            [MISSING]
+        );
+    }
+}
+
+#[test]
+fn what_a_tree_shares_with_an_incomplete_thin_base_is_checked_too() {
+    let server = Repo::new();
+    let entry = |name: &str, id: &str| [format!("100644 {name}\0").as_bytes(), &raw_id(id)].concat();
+    let (lacking, added) = (entry("a", UNKNOWN), entry("b", &server.store("blob", b"here")));
+    let base = server.store("tree", &lacking);
+    let tree = server.feed("hash-object -t tree --stdin", &[&lacking[..], &added].concat());
+    let delta = [&[29, 58, 0x90, 29, 29][..], &added].concat();
+    // Enough other objects that the links which leave the pack are few.
+    let pack = (0..20u8)
+        .fold(RawPack::default(), |pack, filler| pack.entry(3, 1, b"", &[filler]))
+        .delta_on(&base, &delta)
+        .finish();
+    assert_eq!(Push::ours(&server).send(&format!("{ZERO} {tree} refs/tags/tree"), &pack).verdicts(), [MISSING]);
+}
+
+#[test]
+fn a_link_of_the_wrong_kind_is_refused() {
+    let (client, _, server) = client_and_server(1, "");
+    client.push_to(&server, "main").run(b"").ok();
+    for (mode, target) in [("100644", "main:folder"), ("40000", "main:file"), ("40000", "main")] {
+        let tree = client.store("tree", &[format!("{mode} x\0").as_bytes(), &raw_id(&client.id(target))].concat());
+        let pack = RawPack::default().object(&client, &tree).finish();
+        Push::ours(&server).send(&format!("{ZERO} {tree} refs/tags/tree"), &pack).unpack_failed(", not a ");
+    }
+}
+
+#[test]
+fn only_the_incomplete_ref_is_refused_unless_the_push_is_atomic_or_the_check_is_off() {
+    let (client, commits, server) = client_and_server(1, "");
+    let (commands, pack) =
+        (format!("{ZERO} {} refs/heads/good\n{ZERO} {UNKNOWN} refs/heads/bad", commits[0]), client.pack("main"));
+    assert_eq!(Push::ours(&server).with("atomic").send(&commands, &pack).verdicts(), ["atomic push failure", MISSING]);
+    assert_eq!(server.refs(), "");
+    assert_eq!(Push::ours(&server).send(&commands, &pack).verdicts(), ["ok", MISSING]);
+
+    let orphan = client.extend("main", 2).remove(1);
+    let mut push = Push::ours(&server);
+    push.command.arg("--skip-connectivity-check");
+    assert_eq!(
+        push.send(&format!("{ZERO} {orphan} refs/heads/orphan"), &client.pack("main ^main~1")).verdicts(),
+        ["ok"]
+    );
+}
+
+#[test]
+fn a_shallow_client_may_build_on_our_history_but_cuts_it_only_if_allowed() {
+    let (origin, commits, server) = client_and_server(4, "");
+    let shallow = origin.clone_to("shallow.git", "--depth=2");
+    shallow.extend("main", 1);
+    shallow.push_to(&origin, "main:refs/heads/more").run(b"").ok();
+    assert!(!origin.path.join("shallow").exists());
+
+    shallow.push_to(&server, "main").run(b"").fails_with("shallow update not allowed");
+    server.git("config receive.shallowUpdate true");
+    server.git("config receive.fsckObjects true");
+    server.write_script("hooks/pre-receive", "read old new name; test $(git rev-list --count $new) = 3");
+    shallow.push_to(&server, "main").run(b"").ok();
+    assert_eq!(std::fs::read_to_string(server.path.join("shallow")).unwrap().trim(), commits[2]);
+    server.assert_sound();
+}
+
+#[test]
+fn the_history_of_an_alternate_is_advertised_and_need_not_be_sent() {
+    let (lender, commits, fork) = client_and_server(3, "");
+    fork.write("objects/info/alternates", "../../server.git/objects\n");
+    let advertised = |push: Push<'_>| push.raw("--advertise-refs", b"").ok().lines;
+    assert_eq!(advertised(Push::ours(&fork)), advertised(Push::git(&fork)));
+    assert!(advertised(Push::ours(&fork))[0].starts_with(&format!("{} .have\0", commits[2])));
+    assert_eq!(advertised(Push::ours(&fork).config("core.alternateRefsPrefixes=refs/tags")).len(), 2);
+    lender.push_to(&fork, "main").run(b"").ok();
+    assert_eq!(fork.git("count-objects"), "0 objects, 0 kilobytes");
+}

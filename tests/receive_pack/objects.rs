@@ -1,0 +1,195 @@
+//! What is stored for a good pack.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::time::{Duration, SystemTime};
+
+use super::{FORMATS, client_and_server};
+use crate::support::{Layout, Push, RECEIVE_PACK, RawPack, Repo, Run, ZERO, random_repo};
+
+/// Has git index each pack of `repo` afresh, and compares the files.
+fn assert_indexes_are_gits(repo: &Repo) {
+    let packs = repo.files(".pack");
+    assert!(!packs.is_empty());
+    for (number, pack) in packs.iter().enumerate() {
+        let copy = repo.at("").write(format!("copy-{number}.pack"), fs::read(pack).unwrap());
+        let name = repo.git(&format!("index-pack {}", copy.display()));
+        assert!(pack.ends_with(format!("pack-{name}.pack")));
+        for extension in ["idx", "rev"] {
+            assert!(
+                fs::read(pack.with_extension(extension)).unwrap() == fs::read(copy.with_extension(extension)).unwrap(),
+                "{extension}"
+            );
+        }
+    }
+}
+
+#[test]
+fn stock_git_pushes_random_histories_in_steps_with_no_git_on_the_server() {
+    for (seed, layout, settings) in [
+        (1, Layout::Bitmap, "receive.unpackLimit=1"),
+        (2, Layout::Loose, "receive.unpackLimit=1 repack.useDeltaBaseOffset=false"),
+        (3, Layout::Busy, "receive.unpackLimit=9999"),
+        (4, Layout::Sha256Reftable, "receive.unpackLimit=60 transfer.fsckObjects=true"),
+    ] {
+        let client = random_repo(seed, layout);
+        let server = client.sibling(
+            "target.git",
+            if layout == Layout::Sha256Reftable { "--object-format=sha256 --ref-format=reftable" } else { "" },
+        );
+        settings.split(' ').for_each(|setting| drop(server.git(&format!("config {}", setting.replace('=', " ")))));
+        for what in ["tag-20", "tag-30", "tag-70", "--mirror"] {
+            let mut push = client.command(&format!("push {} {what}", server.path.display()));
+            push.arg(format!("--receive-pack=PATH=/nonexistent '{RECEIVE_PACK}'")).run(b"").ok();
+            server.assert_sound();
+        }
+        assert_eq!(server.refs(), client.refs());
+        if settings.contains("9999") {
+            assert!(server.files(".pack").is_empty());
+        } else {
+            assert_indexes_are_gits(&server);
+        }
+    }
+}
+
+#[test]
+fn a_thin_pack_is_completed_on_both_sides_of_the_limit() {
+    for limit in [1, 100] {
+        let server = Repo::new();
+        let base = server.store("blob", b"0123456789");
+        let [middle, top] =
+            ["012345678x", "012345678y"].map(|text| server.feed("hash-object --stdin", text.as_bytes()));
+        // The first delta rests on the second, which rests on the repository.
+        let pack = RawPack::default()
+            .delta_on(&middle, b"\x0a\x0a\x90\x09\x01y")
+            .delta_on(&base, b"\x0a\x0a\x90\x09\x01x")
+            .finish();
+        let report = Push::ours(&server)
+            .config(&format!("receive.unpackLimit={limit}"))
+            .send(&format!("{ZERO} {top} refs/tags/top"), &pack);
+        assert_eq!(report.verdicts(), ["ok"]);
+        fs::remove_file(server.loose_path(&base)).unwrap();
+        assert_eq!(server.git("cat-file blob top"), "012345678y");
+        if limit == 1 {
+            assert_eq!(report.messages, "Resolving deltas: 100% (2/2), completed with 1 local object.\n");
+            assert_indexes_are_gits(&server);
+        }
+    }
+}
+
+#[test]
+fn a_blob_larger_than_the_heap_is_received_loose_and_packed() {
+    let client = Repo::new();
+    let path = client.at("").write("zeros", "");
+    fs::File::options().write(true).open(&path).unwrap().set_len(160 << 20).unwrap();
+    let blob =
+        client.git(&format!("-c core.bigFileThreshold=1m -c pack.compression=1 hash-object -w {}", path.display()));
+    let pack = client.pack(&blob);
+    for limit in [1, 100] {
+        let server = client.sibling(&format!("target-{limit}.git"), "");
+        let push = Push::ours_after(&server, "ulimit -d 65536").config(&format!("receive.unpackLimit={limit}"));
+        assert_eq!(push.send(&format!("{ZERO} {blob} refs/tags/big"), &pack).verdicts(), ["ok"]);
+        server.assert_sound();
+    }
+}
+
+#[test]
+fn deltas_too_large_or_too_late_for_the_first_pass_are_resolved() {
+    let client = Repo::new();
+    let (mut rng, mut script) = (fastrand::Rng::with_seed(1), String::new());
+    let text: String = (0..5 << 20).map(|_| if rng.u8(..) == 0 { rng.alphanumeric() } else { 'x' }).collect();
+    for version in 0..3 {
+        script += &format!(
+            "commit refs/heads/main\ncommitter test <test@example.com> 1700000000 +0000\ndata 0\nM 644 inline big\ndata <<.\n{text}{version}\n.\n"
+        );
+    }
+    client.feed("-c fastimport.unpackLimit=0 fast-import --quiet", script.as_bytes());
+    let server = client.sibling("target.git", "");
+    let report = Push::ours(&server)
+        .config("receive.unpackLimit=1")
+        .send(&format!("{ZERO} {} refs/heads/main", client.id("main")), &client.pack("main"));
+    assert!(report.verdicts() == ["ok"] && report.messages.contains("(2/2)"), "{}", report.messages);
+    assert_indexes_are_gits(&server);
+}
+
+#[test]
+fn an_object_that_is_there_already_gets_a_new_date() {
+    let (client, commits, server) = client_and_server(1, "");
+    let path = server.loose_path(&server.store("blob", b"main 0\n"));
+    let long_ago = SystemTime::UNIX_EPOCH + Duration::from_secs(1_000_000);
+    fs::File::open(&path).unwrap().set_modified(long_ago).unwrap();
+    assert_eq!(
+        Push::ours(&server).send(&format!("{ZERO} {} refs/heads/main", commits[0]), &client.pack("main")).verdicts(),
+        ["ok"]
+    );
+    assert_ne!(path.metadata().unwrap().modified().unwrap(), long_ago);
+}
+
+#[test]
+fn shared_repository_decides_every_mode() {
+    for format in FORMATS {
+        for (setting, read_only, writable, folder) in [
+            ("group", 0o440, 0o660, 0o2770),
+            ("all", 0o444, 0o664, 0o2775),
+            ("0640", 0o440, 0o640, 0o2750),
+            ("umask", 0o400, 0o600, 0o700),
+        ] {
+            let (client, commits, server) = client_and_server(2, format);
+            let before = server.files("");
+            let settings =
+                format!("core.sharedRepository={setting} core.logAllRefUpdates=always receive.updateServerInfo");
+            for (limit, revisions, name) in [(1, "main~1", "a/b"), (100, "main ^main~1", "c/d")] {
+                let push =
+                    Push::ours_after(&server, "umask 077").config(&format!("{settings} receive.unpackLimit={limit}"));
+                assert_eq!(
+                    push.send(
+                        &format!("{ZERO} {} refs/heads/{name}", commits[usize::from(limit > 1)]),
+                        &client.pack(revisions)
+                    )
+                    .verdicts(),
+                    ["ok"]
+                );
+            }
+            let mode = |path: &std::path::Path| path.metadata().unwrap().permissions().mode() & 0o7777;
+            for path in server.files("").iter().filter(|path| !before.contains(path)) {
+                let is_object = path.starts_with(server.path.join("objects")) && !path.ends_with("info/packs");
+                assert_eq!(mode(path), if is_object { read_only } else { writable }, "{setting} {}", path.display());
+            }
+            assert_eq!(mode(server.loose_path(&commits[1]).parent().unwrap()), folder);
+        }
+    }
+}
+
+#[test]
+fn server_info_is_gits() {
+    let (client, _, server) = client_and_server(40, "");
+    client.git("tag -a -m tag v1 main");
+    server.git("config receive.updateServerInfo true");
+    client.push_to(&server, "--mirror").run(b"").ok();
+    let read = || ["info/refs", "objects/info/packs"].map(|name| fs::read_to_string(server.path.join(name)).unwrap());
+    let ours = read();
+    server.git("update-server-info --force");
+    assert!(ours == read() && ours[0].contains("v1^{}") && ours[1].starts_with("P pack-"));
+}
+
+#[test]
+fn maintenance_runs_when_due_unless_turned_off() {
+    for (auto_gc, packs) in [(false, 3), (true, 1)] {
+        let (client, _, server) = client_and_server(3, "");
+        for setting in [
+            &format!("receive.autogc {auto_gc}"),
+            "receive.unpackLimit 1",
+            "gc.auto 9999",
+            "gc.autoPackLimit 2",
+            "gc.autoDetach false",
+            "maintenance.auto true",
+            "maintenance.strategy gc",
+        ] {
+            server.git(&format!("config {setting}"));
+        }
+        for step in ["main~2", "main~1", "main"] {
+            client.push_to(&server, &format!("{step}:refs/heads/main")).run(b"").ok();
+        }
+        assert_eq!(server.files(".pack").len(), packs);
+    }
+}

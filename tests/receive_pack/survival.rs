@@ -1,0 +1,141 @@
+//! A full disk, a signal, a client that waits or vanishes.
+
+use std::io::{Read, Write};
+use std::os::unix::process::ExitStatusExt;
+use std::process::{Child, Command, Stdio};
+use std::time::Duration;
+
+use super::{FORMATS, client_and_server, server_with_history};
+use crate::support::{Push, RawPack, Reply, Repo, Report, Run, ZERO};
+
+fn wait_until(is_so: impl Fn() -> bool) {
+    assert!((0..6000).any(|_| {
+        std::thread::sleep(Duration::from_millis(10));
+        is_so()
+    }));
+}
+
+fn start(push: Push<'_>, commands: &str, pack: &[u8]) -> Child {
+    let request = push.request(commands, pack);
+    let mut server = push
+        .prepare("--stateless-rpc")
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap();
+    server.stdin.as_mut().unwrap().write_all(&request).unwrap();
+    server
+}
+
+/// A hook that says when it has started, and ends when `../go` exists or the folder is gone.
+const PAUSE: &str = ": >../paused; while test -e ../paused && ! test -e ../go; do sleep 0.05; done";
+
+fn is_paused(server: &Repo) -> bool {
+    server.home().join("paused").exists()
+}
+
+#[test]
+fn a_write_that_fails_at_any_size_moves_nothing_and_leaves_nothing() {
+    for (format, limit) in FORMATS.into_iter().zip([1, 1000]) {
+        let (client, commits, server) = client_and_server(20, format);
+        let (commands, pack) = (format!("{ZERO} {} refs/heads/main", commits[19]), client.pack("main"));
+        let send = |blocks: usize| {
+            Push::ours_after(&server, &format!("ulimit -f {blocks}"))
+                .config(&format!("receive.unpackLimit={limit}"))
+                .send(&commands, &pack)
+        };
+        let enough = (0..100).find(|&blocks| {
+            let report = send(blocks);
+            if report.lines[0] != "unpack ok" {
+                report.unpack_failed("File too large");
+                assert_eq!(
+                    (server.refs().as_str(), server.git("count-objects").as_str()),
+                    ("", "0 objects, 0 kilobytes")
+                );
+            }
+            server.assert_sound();
+            report.lines[1] == "ok refs/heads/main"
+        });
+        assert!(enough > Some(2));
+
+        let (before, packed) = (server.refs(), server.git("pack-refs --all"));
+        let both = format!("{} {ZERO} refs/heads/main\n{ZERO} {} refs/tags/new{packed}", commits[19], commits[0]);
+        let push = Push::ours_after(&server, "ulimit -f 1")
+            .with("atomic")
+            .config("receive.denyDeleteCurrent=ignore core.logAllRefUpdates=always");
+        let long_name = format!("{both}/{}", ["x".repeat(200), "y".repeat(200), "z".repeat(200)].join("/"));
+        if format == FORMATS[0] {
+            server.write(format!("logs/{}", long_name.rsplit(' ').next().unwrap()), " ".repeat(600));
+        }
+        assert_eq!(push.send(&long_name, &RawPack::empty()).verdicts(), ["atomic transaction failed"; 2]);
+        assert_eq!((server.refs(), server.files(".lock")), (before, Vec::new()));
+    }
+}
+
+#[test]
+fn a_signal_leaves_no_lock_keep_or_quarantine() {
+    for format in FORMATS {
+        for (hook, signal, number) in
+            [("", "TERM", 15), ("pre-receive", "HUP", 1), ("update", "TERM", 15), ("reference-transaction", "TERM", 15)]
+        {
+            let (client, commits, server) = client_and_server(2, format);
+            let mut pack = client.pack("main");
+            if hook.is_empty() {
+                pack.pop();
+            } else {
+                server.write_script(&format!("hooks/{hook}"), &format!("test \"$1\" = preparing || {{ {PAUSE}; }}"));
+            }
+            let mut child = start(
+                Push::ours(&server).config("receive.unpackLimit=1"),
+                &format!("{ZERO} {} refs/heads/main", commits[1]),
+                &pack,
+            );
+            let _kept_open = child.stdin.take();
+            wait_until(|| if hook.is_empty() { !server.files("tmp_pack").is_empty() } else { is_paused(&server) });
+            Command::new("sh").args(["-c", &format!("kill -{signal} {}", child.id())]).run(b"").ok();
+            assert_eq!(child.wait().unwrap().signal(), Some(number));
+            server.at("").write("go", "");
+            assert_eq!(server.refs(), "");
+            server.assert_sound();
+        }
+    }
+}
+
+#[test]
+fn keepalives_start_only_once_the_pack_is_in() {
+    let (client, commits, server) = client_and_server(1, "");
+    server.write_script("hooks/pre-receive", PAUSE);
+    let pack = client.pack("main");
+    let mut child = start(
+        Push::ours(&server).config("receive.keepAlive=1"),
+        &format!("{ZERO} {} refs/heads/main", commits[0]),
+        &pack[..20],
+    );
+    let (mut output, mut answer) = (child.stdout.take().unwrap(), vec![0; 5]);
+    std::thread::scope(|scope| {
+        let first_bytes = scope.spawn(|| output.read_exact(&mut answer).unwrap());
+        std::thread::sleep(Duration::from_millis(2200));
+        assert!(!first_bytes.is_finished());
+        child.stdin.take().unwrap().write_all(&pack[20..]).unwrap();
+    });
+    assert_eq!(answer, b"0005\x01");
+    server.at("").write("go", "");
+    output.read_to_end(&mut answer).unwrap();
+    let mut reply = Reply::parse(&answer);
+    reply.code = child.wait().unwrap().code();
+    assert_eq!(Report::of(reply).verdicts(), ["ok"]);
+}
+
+#[test]
+fn post_receive_runs_even_if_the_client_has_gone() {
+    let (server, commits) = server_with_history("");
+    server.write_script("hooks/pre-receive", &format!("{PAUSE}; echo into the void"));
+    server.write_script("hooks/post-receive", "echo into the void; cat >../announced");
+    let command = format!("{ZERO} {} refs/heads/new", commits[0]);
+    let mut child = start(Push::ours(&server), &command, &RawPack::empty());
+    drop(child.stdout.take());
+    server.at("").write("go", "");
+    assert_eq!(child.wait().unwrap().code(), Some(128));
+    assert_eq!(std::fs::read_to_string(server.home().join("announced")).unwrap(), command + "\n");
+}
