@@ -71,6 +71,9 @@ fn a_namespace_holds_the_push_and_shows_other_refs_only_as_ids() {
     );
     assert_eq!([server.id("refs/namespaces/one/refs/heads/main"), server.id("main")], commits[..]);
     server.git("symbolic-ref --delete refs/namespaces/one/refs/heads/way-out");
+    let rewind = format!("{} {} refs/heads/main", commits[0], commits[1]);
+    let checked_out = inside(Push::ours(&server).config("core.bare=false"), "--stateless-rpc", &rewind);
+    assert_eq!(crate::support::Report::of(checked_out).verdicts(), ["branch is currently checked out"]);
     let lines = inside(Push::ours(&server), "--advertise-refs", "").lines;
     assert!(
         lines[0].starts_with(&format!("{} refs/heads/main\0", commits[0]))

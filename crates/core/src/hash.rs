@@ -1,5 +1,6 @@
 //! Object ids and the two hash functions.
 
+use std::cmp::Ordering;
 use std::fmt;
 
 use sha1::Digest;
@@ -54,10 +55,26 @@ impl HashKind {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct ObjectId {
     bytes: [u8; MAX_LEN],
     kind: HashKind,
+}
+
+impl Ord for ObjectId {
+    /// Byte order. The first word nearly always decides, and is far quicker to compare.
+    #[inline]
+    fn cmp(&self, other: &Self) -> Ordering {
+        let first_word = |id: &Self| u64::from_be_bytes(id.bytes.as_chunks().0[0]);
+        first_word(self).cmp(&first_word(other)).then_with(|| (&self.bytes, self.kind).cmp(&(&other.bytes, other.kind)))
+    }
+}
+
+impl PartialOrd for ObjectId {
+    #[inline]
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
 }
 
 impl ObjectId {

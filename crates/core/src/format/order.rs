@@ -16,7 +16,7 @@ use crate::trace::warn;
 const REVERSE_HEADER_LEN: usize = 12;
 
 /// A search costs about as much as this many rows of the tables.
-const ROWS_PER_SEARCH: u32 = 256;
+const ROWS_PER_SEARCH: u32 = 64;
 
 pub(super) struct PackOrder {
     /// The `.rev` file to try.

@@ -22,12 +22,26 @@ pub(super) struct Context<'a> {
 #[derive(Default)]
 pub(super) struct Findings {
     pub(super) resolved: Vec<(u32, ObjectId, Kind)>,
+    /// It may hold repeats.
     pub(super) links: Links,
+    distinct_links: usize,
     /// An object was malformed, or was a shallow commit.
     pub(super) some_links_unknown: bool,
 }
 
 impl Findings {
+    #[inline]
+    pub(super) fn add_link(&mut self, link: (ObjectId, Kind)) {
+        // Most links are new, so a set would cost more than weeding the list now and then.
+        const WEED_FROM: usize = 256 << 10;
+        self.links.push(link);
+        if self.links.len() >= WEED_FROM.max(2 * self.distinct_links) {
+            self.links.sort_unstable();
+            self.links.dedup();
+            self.distinct_links = self.links.len();
+        }
+    }
+
     pub(super) fn merge(&mut self, other: Self) {
         self.resolved.extend(other.resolved);
         self.links.extend(other.links);
@@ -71,15 +85,15 @@ impl<'a> Examiner<'a> {
 
     /// `None` if some are left out.
     fn add_links(&mut self, id: &ObjectId, kind: Kind, data: &[u8]) -> Option<()> {
-        let links = &mut self.findings.links;
+        let findings = &mut self.findings;
         match kind {
             Kind::Commit => {
                 let commit = CommitLinks::parse(id.kind(), data).ok()?;
-                links.insert((commit.tree, Kind::Tree));
+                findings.add_link((commit.tree, Kind::Tree));
                 (!self.context.shallow.contains(id))
-                    .then(|| links.extend(commit.parents.into_iter().map(|parent| (parent, Kind::Commit))))
+                    .then(|| commit.parents.into_iter().for_each(|parent| findings.add_link((parent, Kind::Commit))))
             }
-            Kind::Tag => object::tag_link(id.kind(), data).map(|link| links.extend([link])),
+            Kind::Tag => object::tag_link(id.kind(), data).map(|link| findings.add_link(link)),
             Kind::Tree | Kind::Blob => Some(()),
         }
     }

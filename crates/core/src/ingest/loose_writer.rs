@@ -6,7 +6,7 @@ use std::sync::Mutex;
 use super::{Base, Entries, Quarantine};
 use crate::disk::{AtPath, Component, READ_ONLY};
 use crate::error::{Error, Result};
-use crate::format::entry::Form;
+use crate::format::entry::{EntryHeader, Form};
 use crate::format::loose;
 use crate::format::zlib::Deflater;
 use crate::hash::ObjectId;
@@ -40,7 +40,9 @@ impl<'q> LooseWriter<'q> {
         for (number, row) in
             (0..).zip(&entries.rows).filter(|&(number, _)| entries.details[number as usize].base == Base::None)
         {
-            let (entry, stream) = entries.stored(pack, number)?;
+            let extent = entries.extent(number);
+            let mut stream = &pack[extent.start as usize..extent.end as usize];
+            let entry = EntryHeader::take(row.id.kind(), &mut stream)?;
             let Form::Whole(kind) = entry.form else { continue };
             let (start, blocks, end) = loose::wrap(Header { kind, size: entry.size }, stream)
                 .ok_or_else(|| Error::corrupt("bad zlib stream"))?;

@@ -14,17 +14,18 @@ mod spool;
 mod verify;
 
 use std::io::BufRead;
+use std::ops::Range;
 
 pub use connectivity::Connectivity;
 use examine::{Context, Findings};
-use foldhash::HashSet;
+
 use loose_writer::LooseWriter;
 pub use quarantine::Quarantine;
 use spool::Spool;
 
 use crate::disk::{AtPath, Component};
 use crate::error::{Error, Result};
-use crate::format::entry::EntryHeader;
+
 use crate::format::index_writer::Row;
 use crate::fsck::Fsck;
 pub use crate::fsck::FsckSettings;
@@ -101,12 +102,9 @@ impl Entries {
         }
     }
 
-    /// The header and the zlib stream of an entry, in the spooled `pack`.
-    fn stored<'p>(&self, pack: &'p [u8], number: u32) -> Result<(EntryHeader, &'p [u8])> {
-        let row = &self.rows[number as usize];
-        let end = self.rows.get(number as usize + 1).map_or(self.end, |next| next.offset);
-        let mut stream = &pack[row.offset as usize..end as usize];
-        Ok((EntryHeader::take(row.id.kind(), &mut stream)?, stream))
+    /// Where an entry lies in the pack.
+    fn extent(&self, number: u32) -> Range<u64> {
+        self.rows[number as usize].offset..self.rows.get(number as usize + 1).map_or(self.end, |next| next.offset)
     }
 
     /// The entries' numbers in id order.
@@ -151,12 +149,11 @@ impl Quarantine<'_> {
         observer.arrived();
         entries.record(&mut findings);
 
-        let pack = spooled.map()?;
         let bases = std::thread::scope(|scope| {
             // The disk can catch up while the processors are busy.
             let syncing = (is_pack && self.disk.hardens(Component::Pack))
                 .then(|| std::thread::Builder::new().spawn_scoped(scope, || spooled.file.sync_data()));
-            let bases = resolve::resolve(&pack, &mut entries, &context, &mut findings)
+            let bases = resolve::resolve(&spooled, &mut entries, &context, &mut findings)
                 .map_err(|error| error.within("the pack"))?;
             syncing.and_then(Result::ok).map_or(Ok(()), crate::parallel::join).at(&spooled.path).map(|()| bases)
         })?;
@@ -172,10 +169,9 @@ impl Quarantine<'_> {
         let deltas = entries.details.iter().filter(|detail| detail.base != Base::None).count();
 
         if is_pack {
-            drop(pack);
             keep::store_pack(self, spooled, entries, by_id, &added)?;
         } else {
-            loose.write_whole_entries(&pack, &entries)?;
+            loose.write_whole_entries(&spooled.map()?, &entries)?;
             std::fs::remove_file(&spooled.path).at(&spooled.path)?;
         }
         verify::no_collisions(self, existing, &ids)?;
@@ -190,4 +186,4 @@ fn refuse(reason: impl Into<String>) -> Error {
     Error::Request(reason.into())
 }
 
-type Links = HashSet<(ObjectId, Kind)>;
+type Links = Vec<(ObjectId, Kind)>;

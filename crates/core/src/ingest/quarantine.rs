@@ -76,9 +76,11 @@ impl<'r> Quarantine<'r> {
                 if name == "pack" {
                     keeps = self.install_packs(&target)?;
                 } else if name.len() == 2 {
-                    file::list(&entry.path())?
-                        .iter()
-                        .try_for_each(|object| self.link(&object.path(), &target.join(object.file_name())))?;
+                    // If the repository has no such folder, or an empty one, ours can take its place.
+                    if fs::rename(entry.path(), &target).is_err() {
+                        let link = |object: &fs::DirEntry| self.link(&object.path(), &target.join(object.file_name()));
+                        file::list(&entry.path())?.iter().try_for_each(link)?;
+                    }
                     self.disk.sync_folder(&target, Component::LooseObject)?;
                     any_loose = true;
                 }

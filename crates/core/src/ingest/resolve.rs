@@ -6,10 +6,11 @@ use std::sync::Mutex;
 use foldhash::HashMap;
 
 use super::examine::{Context, Examiner, Findings};
+use super::spool::Spooled;
 use super::{Base, Entries, refuse};
 use crate::error::{Error, Result};
 use crate::format::delta::Delta;
-use crate::format::entry::Form;
+use crate::format::entry::{EntryHeader, Form};
 use crate::format::u64_at;
 use crate::format::zlib::Inflater;
 use crate::hash::ObjectId;
@@ -25,7 +26,7 @@ const NONE: u32 = u32::MAX;
 
 /// Gives every entry its id. Returns the bases that were taken from the repository.
 pub(super) fn resolve(
-    pack: &[u8],
+    pack: &Spooled,
     entries: &mut Entries,
     context: &Context<'_>,
     findings: &mut Findings,
@@ -59,7 +60,7 @@ pub(super) fn resolve(
 
 /// The unresolved entries, and those that they rest on.
 struct Forest<'a> {
-    pack: &'a [u8],
+    pack: &'a Spooled,
     entries: &'a Entries,
     roots: Vec<u32>,
     first_child: Vec<u32>,
@@ -75,7 +76,7 @@ fn short(id: &ObjectId) -> u64 {
 }
 
 impl<'a> Forest<'a> {
-    fn new(pack: &'a [u8], entries: &'a Entries) -> Self {
+    fn new(pack: &'a Spooled, entries: &'a Entries) -> Self {
         let count = entries.rows.len();
         let mut forest = Self {
             pack,
@@ -134,6 +135,7 @@ struct Worker<'a> {
     examiner: Examiner<'a>,
     reader: Option<Reader<'a>>,
     inflater: Inflater,
+    stored: Vec<u8>,
     delta: Vec<u8>,
     buffers: Vec<Vec<u8>>,
     bases_used: Vec<(ObjectId, Kind)>,
@@ -155,6 +157,7 @@ impl<'a> Worker<'a> {
             examiner: Examiner::new(context),
             reader: None,
             inflater: Inflater::new(),
+            stored: Vec::new(),
             delta: Vec::new(),
             buffers: Vec::new(),
             bases_used: Vec::new(),
@@ -200,7 +203,11 @@ impl<'a> Worker<'a> {
 
     fn unpack(&mut self, number: u32, base: Option<&Frame>) -> Result<Frame> {
         let Forest { pack, entries, first_child, next_sibling, .. } = self.forest;
-        let (header, stream) = entries.stored(pack, number)?;
+        let extent = entries.extent(number);
+        check_fits(extent.end - extent.start)?;
+        pack.read(extent, &mut self.stored)?;
+        let mut stream = &self.stored[..];
+        let header = EntryHeader::take(self.context.existing.hash(), &mut stream)?;
         check_fits(header.size)?;
         let mut data = self.buffers.pop().unwrap_or_default();
         let (kind, derived) = match (header.form, base) {
@@ -246,9 +253,11 @@ fn add_tree_links(
     findings.some_links_unknown |= outline.is_none();
     let mut outline = outline.unwrap_or_default();
     outline.report(tree.kind(), data, |entry| {
-        findings
-            .links
-            .extend(entry.kind.map(|kind| (entry.id(), kind)).filter(|(id, kind)| !forest.is_resolved_as(id, *kind)));
+        if let Some(link) =
+            entry.kind.map(|kind| (entry.id(), kind)).filter(|(id, kind)| !forest.is_resolved_as(id, *kind))
+        {
+            findings.add_link(link);
+        }
     });
     outline
 }

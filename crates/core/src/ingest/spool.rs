@@ -2,6 +2,8 @@
 
 use std::fs::File;
 use std::io::{BufRead, ErrorKind, Write};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
 use super::{Quarantine, refuse};
@@ -157,6 +159,12 @@ impl<'i> Spool<'i> {
 }
 
 impl Spooled {
+    /// Unlike a mapping, this leaves none of the pack in resident memory.
+    pub(super) fn read(&self, extent: Range<u64>, out: &mut Vec<u8>) -> Result<()> {
+        out.resize((extent.end - extent.start) as usize, 0);
+        self.file.read_exact_at(out, extent.start).at(&self.path)
+    }
+
     /// The result must be dropped before the file is changed.
     pub(super) fn map(&self) -> Result<Contents> {
         std::io::Seek::rewind(&mut &self.file).at(&self.path)?;

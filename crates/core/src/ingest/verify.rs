@@ -58,12 +58,12 @@ fn has_cycle(entries: &Entries, by_id: &[u32]) -> bool {
 pub(super) fn links(
     entries: &Entries,
     by_id: &[u32],
-    links: Links,
+    mut links: Links,
     existing: &ObjectStore,
     must_exist: bool,
 ) -> Result<Vec<(ObjectId, Kind)>> {
-    let mut links = Vec::from_iter(links);
     links.sort_unstable();
+    links.dedup();
     let (mut reader, mut outside) = (existing.reader(), Vec::new());
     let mut in_pack = by_id
         .iter()

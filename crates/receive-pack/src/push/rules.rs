@@ -56,7 +56,11 @@ impl Push<'_, '_> {
         }
         let is_absent = current.as_ref().is_some_and(|current| current.id.is_none());
         let full_name = refs.full_name(&name);
-        let holders = || surroundings.worktrees.iter().filter(|worktree| worktree.branches.contains(&full_name));
+        // As in git, a work tree's branch is protected in every namespace.
+        let holds = |worktree: &&Worktree| {
+            worktree.branches.contains(&full_name) || (worktree.files.is_some() && worktree.branches.contains(&name))
+        };
+        let holders = || surroundings.worktrees.iter().filter(holds);
         let checkout = holders().find(|worktree| worktree.files.is_some());
 
         let verdict = self.check_current_branch(&name, checkout.is_some()).and_then(|()| match command.new.is_zero() {
