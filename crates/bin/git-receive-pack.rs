@@ -3,6 +3,8 @@
 #![no_main]
 
 mod common;
+#[path = "common/server.rs"]
+mod server;
 #[path = "common/signals.rs"]
 mod signals;
 
@@ -24,7 +26,7 @@ struct Flags {
     #[arg(long)]
     skip_connectivity_check: bool,
     #[command(flatten)]
-    conversation: common::Conversation,
+    conversation: server::Conversation,
 
     #[arg(long, hide = true)]
     reject_thin_pack_for_testing: bool,
@@ -39,19 +41,19 @@ struct Flags {
 
 impl common::Flags for Flags {
     fn of_usual_call(arguments: &[OsString]) -> Option<Self> {
-        let (conversation, directory) = common::Conversation::of_usual_call(arguments)?;
+        let (conversation, directory) = server::Conversation::of_usual_call(arguments)?;
         Some(Self { conversation, directory, ..Self::default() })
     }
 }
 
 common::main!(serve);
 
-fn serve(flags: Flags) -> Result<()> {
+fn serve(flags: Flags) -> Result<u8> {
     let mut options = Options::new(flags.conversation.mode(), flags.directory.as_bytes());
     options.quiet = flags.quiet;
     options.skip_connectivity_check = flags.skip_connectivity_check;
     options.reject_thin_pack = flags.reject_thin_pack_for_testing;
     let repository = Repository::open(&options.path, PathRule::Lenient, Environment::of_process())?;
     signals::clean_up_when_ended()?;
-    common::on_standard_streams(0, |input, output| packwire_receive_pack::serve(&repository, &options, input, output))
+    server::on_standard_streams(0, |input, output| packwire_receive_pack::serve(&repository, &options, input, output))
 }

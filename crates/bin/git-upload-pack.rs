@@ -3,6 +3,8 @@
 #![no_main]
 
 mod common;
+#[path = "common/server.rs"]
+mod server;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
@@ -21,7 +23,7 @@ struct Flags {
     #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
     timeout: Option<u64>,
     #[command(flatten)]
-    conversation: common::Conversation,
+    conversation: server::Conversation,
 
     #[arg(long, hide = true, overrides_with = "strict")]
     no_strict: bool,
@@ -38,18 +40,18 @@ fn parse_seconds(value: &str) -> Result<u64, &'static str> {
 
 impl common::Flags for Flags {
     fn of_usual_call(arguments: &[OsString]) -> Option<Self> {
-        let (conversation, directory) = common::Conversation::of_usual_call(arguments)?;
+        let (conversation, directory) = server::Conversation::of_usual_call(arguments)?;
         Some(Self { conversation, directory, ..Self::default() })
     }
 }
 
 common::main!(serve);
 
-fn serve(flags: Flags) -> Result<()> {
+fn serve(flags: Flags) -> Result<u8> {
     let rule = if flags.strict { PathRule::Strict } else { PathRule::Lenient };
     let mode = flags.conversation.mode();
     let repository = Repository::open(flags.directory.as_bytes(), rule, Environment::of_process())?;
-    common::on_standard_streams(flags.timeout.unwrap_or(0), |input, output| {
+    server::on_standard_streams(flags.timeout.unwrap_or(0), |input, output| {
         packwire_upload_pack::serve(&repository, mode, input, output)
     })
 }

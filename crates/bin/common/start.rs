@@ -36,7 +36,7 @@ pub(crate) use main;
 pub(crate) unsafe fn start<F: super::Flags>(
     count: c_int,
     words: *const *const c_char,
-    program: fn(F) -> Result<()>,
+    program: fn(F) -> Result<u8>,
 ) -> c_int {
     // SAFETY: the caller's promise.
     let word = |number| unsafe { CStr::from_ptr(*words.add(number)) };

@@ -34,6 +34,28 @@ impl Environment {
         self.0.retain(|(key, _)| !key.as_bytes().starts_with(prefix.as_bytes()));
     }
 
+    /// Removes the variables that describe one repository, and must not be applied to another.
+    pub fn leave_repository(&mut self) {
+        const LOCAL: [&str; 15] = [
+            "GIT_ALTERNATE_OBJECT_DIRECTORIES",
+            "GIT_COMMON_DIR",
+            "GIT_DIR",
+            "GIT_GRAFT_FILE",
+            "GIT_IMPLICIT_WORK_TREE",
+            "GIT_INDEX_FILE",
+            "GIT_NO_REPLACE_OBJECTS",
+            "GIT_OBJECT_DIRECTORY",
+            "GIT_PREFIX",
+            "GIT_QUARANTINE_PATH",
+            "GIT_REFERENCE_BACKEND",
+            "GIT_REPLACE_REF_BASE",
+            "GIT_SHALLOW_FILE",
+            "GIT_WORK_TREE",
+            "GIT_CONFIG",
+        ];
+        LOCAL.iter().for_each(|name| self.remove(name));
+    }
+
     pub fn boolean(&self, name: &str) -> Result<Option<bool>> {
         let Some(value) = self.get(name) else { return Ok(None) };
         text::parse_boolean(value)
@@ -42,7 +64,7 @@ impl Environment {
     }
 
     /// The variable as a path. An empty value counts as unset.
-    pub(crate) fn path(&self, name: &str) -> Option<&Path> {
+    pub fn path(&self, name: &str) -> Option<&Path> {
         self.get(name).filter(|value| !value.is_empty()).map(text::as_path)
     }
 
@@ -59,6 +81,13 @@ impl Environment {
         };
         expanded.push(OsStr::from_bytes(tail));
         Some(expanded.into())
+    }
+
+    /// A shell that runs `line` with any further arguments appended.
+    pub fn shell_command(&self, line: &[u8]) -> std::process::Command {
+        let mut command = self.command("/bin/sh");
+        command.args([b"-c", &[line, b" \"$@\""].concat()[..], line].map(OsStr::from_bytes));
+        command
     }
 
     /// A command that will see exactly these variables.

@@ -45,4 +45,4 @@ pub use environment::Environment;
 pub use error::{Error, Result};
 pub use hash::{HashKind, ObjectId};
 pub use object::Kind;
-pub use repository::{PathRule, Repository, Worktree};
+pub use repository::{PathRule, Repository, ShallowChange, Worktree};

@@ -83,7 +83,7 @@ pub fn parse_scaled(text: &[u8]) -> Option<i64> {
     i64::from_str_radix(str::from_utf8(digits).ok()?, radix).ok()?.checked_mul(sign * unit)
 }
 
-pub(crate) fn parse_boolean(text: &[u8]) -> Option<bool> {
+pub fn parse_boolean(text: &[u8]) -> Option<bool> {
     match text.to_ascii_lowercase().as_slice() {
         b"true" | b"yes" | b"on" => Some(true),
         b"false" | b"no" | b"off" | b"" => Some(false),
@@ -91,7 +91,7 @@ pub(crate) fn parse_boolean(text: &[u8]) -> Option<bool> {
     }
 }
 
-pub(crate) fn quote_c(plain: &[u8]) -> Vec<u8> {
+pub fn quote_c(plain: &[u8]) -> Vec<u8> {
     let escaped =
         plain.iter().flat_map(|&byte| matches!(byte, b'"' | b'\\').then_some(b'\\').into_iter().chain([byte]));
     [b'"'].into_iter().chain(escaped).chain([b'"']).collect()

@@ -5,10 +5,10 @@ use packwire_core::Result;
 use packwire_core::protocol::{self, Advertisement, Version};
 use packwire_core::wire::PacketWriter;
 
-use crate::{Session, alternates};
+use crate::Session;
 
 pub(crate) fn write(session: &Session<'_>, version: Version, writer: &mut PacketWriter<'_>) -> Result<()> {
-    let mut others = alternates::tips(session.repository)?;
+    let mut others = protocol::borrowed_tips(session.repository)?;
     session.refs.for_each_outside(|id| {
         others.push(id);
         Ok(())

@@ -3,7 +3,7 @@
 //! A push runs top to bottom: parse, quarantine, verify, hooks, transaction, report.
 
 mod advertise;
-mod alternates;
+
 mod certificate;
 mod command;
 mod housekeeping;

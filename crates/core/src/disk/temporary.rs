@@ -49,7 +49,7 @@ impl Temporary {
     }
 
     /// Lets it stay under the name that it has.
-    pub(crate) fn keep(mut self) {
+    pub fn keep(mut self) {
         self.0.take().map(|path| lock(&EXISTING).remove(&path));
     }
 }

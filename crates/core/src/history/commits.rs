@@ -113,6 +113,11 @@ impl<'s> Commits<'s> {
         Ok(self.get(slot)?.parents)
     }
 
+    /// The commit's date, or `None` if it is absent.
+    pub fn time(&mut self, slot: Slot) -> Result<Option<u64>> {
+        Ok(self.get_if_present(slot)?.map(|commit| commit.time))
+    }
+
     pub(crate) fn get(&mut self, slot: Slot) -> Result<Commit> {
         loop {
             if let Some(known) = self.known.get_mut(&slot) {

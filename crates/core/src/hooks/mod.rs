@@ -43,9 +43,7 @@ pub struct Call<'a> {
 
 /// A shell that runs `line` with any further arguments appended.
 pub fn shell_command(environment: &Environment, line: &[u8]) -> Command {
-    let mut command = environment.command("/bin/sh");
-    command.args([b"-c", &[line, b" \"$@\""].concat()[..], line].map(OsStr::from_bytes));
-    command
+    environment.shell_command(line)
 }
 
 impl<'r> Hooks<'r> {

@@ -77,6 +77,11 @@ impl<'a> Connectivity<'a> {
         self.walk(tips.to_vec(), &[]).map(drop)
     }
 
+    /// Lets the history end at `cuts` too.
+    pub fn allow_cuts(&mut self, cuts: &[ObjectId]) {
+        self.shallow.extend(cuts);
+    }
+
     /// As [`check`](Self::check) if the history may also end at `cuts`. Returns those that it does end at.
     pub fn check_with_cuts(&self, tip: &ObjectId, cuts: &[ObjectId]) -> Result<Vec<ObjectId>> {
         let mut needed = self.walk(vec![*tip], cuts)?;
@@ -109,6 +114,11 @@ impl<'a> Connectivity<'a> {
 }
 
 impl Received {
+    /// Whether its objects are known to refer only to each other.
+    pub fn is_self_contained(&self) -> bool {
+        self.outside.as_ref().is_some_and(Vec::is_empty)
+    }
+
     fn holds(&self, id: &ObjectId) -> bool {
         self.ids.binary_search(id).is_ok()
     }

@@ -14,13 +14,14 @@ use crate::format::pack;
 use crate::format::zlib::Deflater;
 use crate::hash::{Checksum, ObjectId};
 
+/// Returns the checksum in its name.
 pub(super) fn store_pack(
     quarantine: &Quarantine<'_>,
     mut spooled: Spooled,
     mut entries: Entries,
     mut by_id: Vec<u32>,
     bases: &[ObjectId],
-) -> Result<()> {
+) -> Result<ObjectId> {
     let (disk, config) = (&quarantine.disk, quarantine.repository.config());
     if !bases.is_empty() {
         append_bases(quarantine, &mut spooled, &mut entries, bases)?;
@@ -38,7 +39,8 @@ pub(super) fn store_pack(
     if config.boolean("pack.writereverseindex")?.unwrap_or(true) {
         write("rev", &|file| index_writer::write_reverse_index(file, &by_id, &spooled.checksum))?;
     }
-    write("idx", &|file| index_writer::write_index(file, &entries.rows, &by_id, &spooled.checksum))
+    write("idx", &|file| index_writer::write_index(file, &entries.rows, &by_id, &spooled.checksum))?;
+    Ok(spooled.checksum)
 }
 
 fn append_bases(

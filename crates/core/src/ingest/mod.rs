@@ -42,10 +42,14 @@ pub struct IngestOptions<'a> {
     pub fsck: Option<&'a FsckSettings>,
     /// Commits that may come without their parents.
     pub shallow: &'a [ObjectId],
+    /// The sender has promised the objects that it leaves out.
+    pub is_promised: bool,
 }
 
 /// Told how the work goes.
 pub trait Observer: Sync {
+    /// So many of the pack's objects and bytes have been read.
+    fn advanced(&self, _objects: u32, _of_objects: u32, _bytes: u64) {}
     /// The last byte has been read.
     fn arrived(&self);
     /// A line for the user, with its LF.
@@ -58,6 +62,10 @@ pub struct Received {
     pub objects: ObjectStore,
     /// Whether it was kept as a pack.
     pub is_pack: bool,
+    /// The checksum in the name of that pack.
+    pub pack_name: Option<ObjectId>,
+    /// How many objects came.
+    pub count: u32,
     pub deltas: usize,
     /// How many bases were added to complete a thin pack.
     pub added_bases: usize,
@@ -133,7 +141,8 @@ impl Quarantine<'_> {
         observer: &dyn Observer,
     ) -> Result<Received> {
         let (repository, existing) = (self.repository, self.repository.objects()?);
-        let mut spool = Spool::start(self, input, options.max_bytes)?;
+        let mut spool = Spool::start(self, input, options.max_bytes, observer)?;
+        let count = spool.count;
         let is_pack = spool.count >= options.unpack_limit && spool.count > 0;
         let loose = LooseWriter::new(self)?;
         let fsck = options.fsck.map(|settings| Fsck::new(settings, repository, observer)).transpose()?;
@@ -160,7 +169,7 @@ impl Quarantine<'_> {
 
         let by_id = entries.by_id();
         let added = verify::bases_to_add(&entries, &by_id, &bases, fsck.is_some())?;
-        let may_lack = !repository.promisor_remotes()?.is_empty();
+        let may_lack = options.is_promised || !repository.promisor_remotes()?.is_empty();
         let mut outside = verify::links(&entries, &by_id, findings.links, existing, fsck.is_some() && !may_lack)?;
         let outside_commits = outside.iter().filter(|(_, kind)| *kind == Kind::Commit).map(|(id, _)| *id).collect();
         // A tree's links are listed only where it differs from its base.
@@ -168,17 +177,28 @@ impl Quarantine<'_> {
         let ids: Vec<_> = by_id.iter().map(|&number| entries.rows[number as usize].id).collect();
         let deltas = entries.details.iter().filter(|detail| detail.base != Base::None).count();
 
-        if is_pack {
-            keep::store_pack(self, spooled, entries, by_id, &added)?;
+        let pack_name = if is_pack {
+            Some(keep::store_pack(self, spooled, entries, by_id, &added)?)
         } else {
             loose.write_whole_entries(&spooled.map()?, &entries)?;
             std::fs::remove_file(&spooled.path).at(&spooled.path)?;
-        }
+            None
+        };
         verify::no_collisions(self, existing, &ids)?;
         let objects = existing.with_directory(self.path())?;
         fsck.map_or(Ok(()), |fsck| fsck.check_special_files(&objects, may_lack))?;
         let outside = (!findings.some_links_unknown).then_some(outside);
-        Ok(Received { objects, is_pack, deltas, added_bases: added.len(), ids, outside, outside_commits })
+        Ok(Received {
+            objects,
+            is_pack,
+            pack_name,
+            count,
+            deltas,
+            added_bases: added.len(),
+            ids,
+            outside,
+            outside_commits,
+        })
     }
 }
 

@@ -66,6 +66,15 @@ impl<'r> Quarantine<'r> {
         LooseWriter::new(self)?.write(&id, Kind::Blob, data).map(|()| id)
     }
 
+    /// Marks a received pack as one whose sender has promised the objects that it leaves out.
+    pub fn mark_promised(&self, pack_name: &ObjectId, notes: &[u8]) -> Result<()> {
+        let path = self.path().join(format!("pack/pack-{pack_name}.promisor"));
+        self.disk
+            .create(&path, WRITABLE)
+            .and_then(|file| self.disk.finish(&file, notes, Component::PackMetadata))
+            .at(&path)
+    }
+
     /// Moves the objects into the repository. The returned `.keep` files stop a repack from
     /// dropping the new packs as unreachable: hold them until the refs have moved.
     pub fn install(self) -> Result<Vec<Temporary>> {

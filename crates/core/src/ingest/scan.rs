@@ -97,7 +97,7 @@ impl Scanner<'_, '_> {
             let base = self.base_of(header.form, number, offset)?;
             self.inflater.restart();
             self.read_entry(number, header, base)?;
-            self.entries.rows.push(Row { id: ObjectId::zero(self.spool.hash), offset, crc: self.spool.take_crc() });
+            self.entries.rows.push(Row { id: ObjectId::zero(self.spool.hash), offset, crc: self.spool.finish_entry() });
             self.entries.details.push(Detail { base, kind: None });
         }
         self.entries.end = self.spool.offset;

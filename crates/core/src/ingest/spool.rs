@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
-use super::{Quarantine, refuse};
+use super::{Observer, Quarantine, refuse};
 use crate::disk::{AtPath, READ_ONLY};
 use crate::error::{Error, Result};
 use crate::format::entry::EntryHeader;
@@ -20,13 +20,15 @@ const WRITE_SIZE: usize = 256 << 10;
 
 pub(super) struct Spool<'i> {
     input: &'i mut dyn BufRead,
+    observer: &'i dyn Observer,
+    entries_read: u32,
     pub(super) hash: HashKind,
     /// The number of entries that the header declares.
     pub(super) count: u32,
     /// How many bytes have been taken.
     pub(super) offset: u64,
     max_bytes: u64,
-    /// Of the bytes taken since the last call of `take_crc`.
+    /// Of the bytes of the current entry.
     crc: crc32fast::Hasher,
     checksum: Checksum,
     unwritten: Vec<u8>,
@@ -47,10 +49,13 @@ impl<'i> Spool<'i> {
         quarantine: &Quarantine<'_>,
         input: &'i mut dyn BufRead,
         max_bytes: Option<u64>,
+        observer: &'i dyn Observer,
     ) -> Result<Self> {
         let (hash, path) = (quarantine.repository.hash(), quarantine.path().join("tmp_pack"));
         let mut spool = Self {
             input,
+            observer,
+            entries_read: 0,
             hash,
             count: 0,
             offset: 0,
@@ -69,7 +74,7 @@ impl<'i> Spool<'i> {
             return Err(refuse("protocol error (pack version unsupported)"));
         }
         spool.count = u32_at(&header, 8);
-        spool.take_crc();
+        spool.crc.reset();
         Ok(spool)
     }
 
@@ -102,6 +107,7 @@ impl<'i> Spool<'i> {
     fn write_out(&mut self) -> Result<()> {
         self.file.write_all(&self.unwritten).at(&self.path)?;
         self.unwritten.clear();
+        self.observer.advanced(self.entries_read, self.count, self.offset);
         Ok(())
     }
 
@@ -139,7 +145,10 @@ impl<'i> Spool<'i> {
         Ok(written)
     }
 
-    pub(super) fn take_crc(&mut self) -> u32 {
+    /// Returns the CRC of the entry.
+    pub(super) fn finish_entry(&mut self) -> u32 {
+        self.entries_read += 1;
+        self.observer.advanced(self.entries_read, self.count, self.offset);
         let crc = self.crc.clone().finalize();
         self.crc.reset();
         crc

@@ -99,6 +99,10 @@ impl<'s> Selection<'s> {
         Ok(selection)
     }
 
+    pub fn object_count(&self) -> usize {
+        self.send.len()
+    }
+
     pub fn contains(&self, id: &ObjectId) -> bool {
         self.send.contains(self.store.slot(id))
     }

@@ -22,7 +22,7 @@ pub struct PackSettings {
 
 impl PackSettings {
     /// For a walk that must read every object that it selects.
-    pub(crate) fn without_bitmaps(self) -> Self {
+    pub fn without_bitmaps(self) -> Self {
         Self { use_bitmaps: false, changed_paths_only: true, ..self }
     }
 

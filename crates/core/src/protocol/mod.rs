@@ -1,10 +1,12 @@
 //! The parts of git's protocol that fetching and pushing share.
 
 mod advertisement;
+mod borrowed;
 mod hidden;
 mod visible;
 
 pub use advertisement::Advertisement;
+pub use borrowed::borrowed_tips;
 pub use visible::VisibleRefs;
 
 use crate::environment::Environment;

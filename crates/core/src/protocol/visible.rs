@@ -33,6 +33,11 @@ impl<'r> VisibleRefs<'r> {
         Ok(Self { repository, namespace, hidden, reader: Default::default() })
     }
 
+    /// Every ref, as the repository's own user sees them.
+    pub fn all(repository: &'r Repository) -> Self {
+        Self { repository, namespace: Vec::new(), hidden: HiddenRefs::default(), reader: Default::default() }
+    }
+
     /// The same namespace with nothing hidden.
     pub fn with_hidden(&self) -> Self {
         Self {
@@ -82,19 +87,8 @@ impl<'r> VisibleRefs<'r> {
 
     /// The ids of the refs that a short name such as `main` can mean, in git's order.
     pub fn expand(&self, short_name: &[u8]) -> Result<Vec<ObjectId>> {
-        const FORMS: [(&str, &str); 6] = [
-            ("", ""),
-            ("refs/", ""),
-            ("refs/tags/", ""),
-            ("refs/heads/", ""),
-            ("refs/remotes/", ""),
-            ("refs/remotes/", "/HEAD"),
-        ];
-        let find = |(before, after): &(&str, &str)| {
-            let name = [before.as_bytes(), short_name, after.as_bytes()].concat();
-            Ok(self.resolve(&name)?.and_then(|resolved| resolved.id))
-        };
-        FORMS.iter().map(find).filter_map(Result::transpose).collect()
+        let find = |name: Vec<u8>| Ok(self.resolve(&name)?.and_then(|resolved| resolved.id));
+        refs::full_names(short_name).into_iter().map(find).filter_map(Result::transpose).collect()
     }
 
     /// Visits in order the refs under `refs/` that start with one of `prefixes`.

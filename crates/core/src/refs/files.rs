@@ -33,6 +33,12 @@ impl Files {
         self.folders.worktree.as_ref().filter(|_| is_per_worktree(name)).unwrap_or(&self.folders.common)
     }
 
+    pub(super) fn logged_ids(&self, name: &[u8]) -> Result<Vec<ObjectId>> {
+        let log = file::read(&self.root_of(name).join("logs").join(text::as_path(name)))?.unwrap_or_default();
+        let new_id = |line: &[u8]| ObjectId::from_hex(self.hash, line.split(|&byte| byte == b' ').nth(1)?);
+        Ok(log.split(|&byte| byte == b'\n').filter_map(new_id).collect())
+    }
+
     pub(super) fn packed_path(&self) -> PathBuf {
         self.folders.common.join("packed-refs")
     }

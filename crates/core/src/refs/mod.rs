@@ -14,8 +14,9 @@ mod transaction;
 
 use std::path::PathBuf;
 
-pub use name::is_valid_name;
+pub use name::{full_names, is_valid_name};
 pub(crate) use prefixes::Prefixes;
+pub(crate) use reflog::LogEntry;
 pub(crate) use transaction::Writing;
 pub use transaction::{Failure, GENERAL_FAILURE, Transaction, Update};
 
@@ -138,6 +139,14 @@ impl RefStore {
         match &self.backend {
             Backend::Files(files) => files.first_in(&folder),
             Backend::Reftable(tables) => tables.first_in(folder),
+        }
+    }
+
+    /// The ids that a ref has had, as far as its log tells. `name` must be valid.
+    pub(crate) fn logged_ids(&self, name: &[u8]) -> Result<Vec<ObjectId>> {
+        match &self.backend {
+            Backend::Files(files) => files.logged_ids(name),
+            Backend::Reftable(tables) => tables.logged_ids(name),
         }
     }
 

@@ -13,6 +13,19 @@ pub fn is_valid_name(name: &[u8]) -> bool {
     }
 }
 
+/// What a short name such as `main` can stand for, in git's order.
+pub fn full_names(short_name: &[u8]) -> [Vec<u8>; 6] {
+    let forms = [
+        ("", ""),
+        ("refs/", ""),
+        ("refs/tags/", ""),
+        ("refs/heads/", ""),
+        ("refs/remotes/", ""),
+        ("refs/remotes/", "/HEAD"),
+    ];
+    forms.map(|(before, after)| [before.as_bytes(), short_name, after.as_bytes()].concat())
+}
+
 const WORD: u8 = 1;
 const SEPARATOR: u8 = 2;
 /// After a dot, an `l` may be the start of `.lock`.

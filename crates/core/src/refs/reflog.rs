@@ -27,7 +27,7 @@ pub(super) struct ReflogPolicy<'r> {
 }
 
 /// What all log entries of one transaction share.
-pub(super) struct LogEntry {
+pub(crate) struct LogEntry {
     pub(super) name: Vec<u8>,
     pub(super) email: Vec<u8>,
     pub(super) time: u64,
@@ -64,33 +64,7 @@ impl<'r> ReflogPolicy<'r> {
     }
 
     pub(super) fn entry(&self) -> &LogEntry {
-        self.entry.get_or_init(|| {
-            let chosen = |variable: &str, field: &str| {
-                let setting = |section| self.config.string(format!("{section}.{field}")).ok().flatten();
-                self.environment
-                    .get(variable)
-                    .or_else(|| setting("committer"))
-                    .or_else(|| setting("user"))
-                    .map(<[u8]>::to_vec)
-            };
-            let account = || User::from_uid(getuid()).ok().flatten();
-            let login = || account().map_or_else(|| "unknown".into(), |user| user.name);
-            let full_name = || {
-                account()
-                    .and_then(|user| Some(user.gecos.to_bytes().split_str(",").next()?.to_vec()))
-                    .filter(|name| !name.is_empty())
-            };
-            let name = chosen("GIT_COMMITTER_NAME", "name").or_else(full_name).unwrap_or_else(|| login().into());
-            let email = chosen("GIT_COMMITTER_EMAIL", "email")
-                .or_else(|| self.environment.get("EMAIL").map(<[u8]>::to_vec))
-                .unwrap_or_else(|| {
-                    format!("{}@{}", login(), gethostname().unwrap_or_default().to_string_lossy()).into()
-                });
-            let (time, zone) = self.environment.get("GIT_COMMITTER_DATE").and_then(parse_date).unwrap_or_else(now);
-            let clean =
-                |text: Vec<u8>| text.trim_ascii().iter().copied().filter(|byte| !b"<>\n\0".contains(byte)).collect();
-            LogEntry { name: clean(name), email: clean(email), time, zone, message: self.message.into() }
-        })
+        self.entry.get_or_init(|| LogEntry::new(self.config, self.environment, self.message))
     }
 }
 
@@ -107,6 +81,33 @@ fn now() -> (u64, i16) {
 }
 
 impl LogEntry {
+    pub(crate) fn new(config: &Config, environment: &Environment, message: &str) -> Self {
+        let chosen = |variable: &str, field: &str| {
+            let setting = |section| config.string(format!("{section}.{field}")).ok().flatten();
+            environment.get(variable).or_else(|| setting("committer")).or_else(|| setting("user")).map(<[u8]>::to_vec)
+        };
+        let account = || User::from_uid(getuid()).ok().flatten();
+        let login = || account().map_or_else(|| "unknown".into(), |user| user.name);
+        let full_name = || {
+            account()
+                .and_then(|user| Some(user.gecos.to_bytes().split_str(",").next()?.to_vec()))
+                .filter(|name| !name.is_empty())
+        };
+        let name = chosen("GIT_COMMITTER_NAME", "name").or_else(full_name).unwrap_or_else(|| login().into());
+        let email = chosen("GIT_COMMITTER_EMAIL", "email")
+            .or_else(|| environment.get("EMAIL").map(<[u8]>::to_vec))
+            .unwrap_or_else(|| format!("{}@{}", login(), gethostname().unwrap_or_default().to_string_lossy()).into());
+        let (time, zone) = environment.get("GIT_COMMITTER_DATE").and_then(parse_date).unwrap_or_else(now);
+        let clean =
+            |text: Vec<u8>| text.trim_ascii().iter().copied().filter(|byte| !b"<>\n\0".contains(byte)).collect();
+        LogEntry { name: clean(name), email: clean(email), time, zone, message: message.into() }
+    }
+
+    /// `Name <email>`.
+    pub(crate) fn person(&self) -> Vec<u8> {
+        [&self.name[..], b" <", &self.email, b">"].concat()
+    }
+
     /// As a line of a log file.
     pub(super) fn line(&self, old: &ObjectId, new: &ObjectId) -> Vec<u8> {
         let end = format!("> {} {:+05}\t{}\n", self.time, self.zone, self.message);

@@ -9,10 +9,26 @@ use crate::disk::{AtPath, Component, Disk, Lock, Patience, Temporary, WRITABLE};
 use crate::error::Result;
 use crate::file;
 use crate::hash::ObjectId;
-use crate::refs::{Prefixes, Transaction, Update, Writing};
+use crate::refs::{LogEntry, Prefixes, Transaction, Update, Writing};
 
 fn shallow_lines(ids: impl IntoIterator<Item = ObjectId>) -> String {
     BTreeSet::from_iter(ids).iter().map(|id| format!("{id}\n")).collect()
+}
+
+/// A new list of shallow commits, locked but not yet in force.
+pub struct ShallowChange {
+    lock: Lock,
+    is_empty: bool,
+}
+
+impl ShallowChange {
+    pub fn commit(self) -> Result<()> {
+        // git takes even an empty file for a shallow repository.
+        if self.is_empty && self.lock.target().exists() {
+            return std::fs::remove_file(self.lock.target()).at(self.lock.target());
+        }
+        if self.is_empty { Ok(()) } else { self.lock.commit() }
+    }
 }
 
 impl Repository {
@@ -23,15 +39,26 @@ impl Repository {
 
     /// Records that the history ends at `ids`, as well as where it did.
     pub fn add_shallow_commits(&self, ids: &[ObjectId]) -> Result<()> {
+        self.lock_shallow_commits(ids, &[])?.commit()
+    }
+
+    /// Gets ready to record that the history ends at `added`, and no longer at `removed`.
+    pub fn lock_shallow_commits(&self, added: &[ObjectId], removed: &[ObjectId]) -> Result<ShallowChange> {
         let (disk, path) = (Disk::new(&self.config)?, self.shallow_path());
         let mut lock =
             Lock::acquire(&disk, &path, Patience::milliseconds(1000)).at(&path.with_added_extension("lock"))?;
-        lock.write(
-            &disk,
-            shallow_lines([self.shallow_commits()?, ids.to_vec()].concat()).as_bytes(),
-            Component::Reference,
-        )?;
-        lock.commit()
+        let mut ids = BTreeSet::from_iter(self.shallow_commits()?.into_iter().chain(added.iter().copied()));
+        for id in removed {
+            ids.remove(id);
+        }
+        let is_empty = ids.is_empty();
+        lock.write(&disk, shallow_lines(ids).as_bytes(), Component::Reference)?;
+        Ok(ShallowChange { lock, is_empty })
+    }
+
+    /// The user as `Name <email>`.
+    pub fn committer(&self) -> Vec<u8> {
+        LogEntry::new(&self.config, &self.environment, "").person()
     }
 
     /// The shallow file as it would be with `ids`, for `GIT_SHALLOW_FILE`.

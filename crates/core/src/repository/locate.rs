@@ -49,7 +49,7 @@ fn with_suffixes(written: &[u8], environment: &Environment) -> Vec<PathBuf> {
     ["/.git", "", ".git/.git", ".git"].map(join).into()
 }
 
-fn follow_gitfile(path: &Path, metadata: &std::fs::Metadata) -> Result<PathBuf> {
+pub(super) fn follow_gitfile(path: &Path, metadata: &std::fs::Metadata) -> Result<PathBuf> {
     const MAX_LEN: u64 = 1 << 20;
     let content = if metadata.len() <= MAX_LEN { file::read(path)?.unwrap_or_default() } else { Vec::new() };
     let invalid = || Error::Setup(format!("invalid gitfile format: {}", Quoted(path.as_os_str().as_bytes())));
@@ -63,7 +63,7 @@ pub(super) fn without_line_end(mut line: &[u8]) -> &Path {
     text::as_path(line)
 }
 
-fn common_dir_if_valid(git_dir: &Path, environment: &Environment) -> Option<PathBuf> {
+pub(super) fn common_dir_if_valid(git_dir: &Path, environment: &Environment) -> Option<PathBuf> {
     has_valid_head(git_dir).then_some(())?;
     let common_dir = match environment.path("GIT_COMMON_DIR") {
         Some(path) => git_dir.join(path),

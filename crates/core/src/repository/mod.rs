@@ -1,6 +1,7 @@
 //! A repository: its folders, format, settings, refs and objects.
 
 mod change;
+mod discover;
 mod format;
 mod locate;
 mod ownership;
@@ -11,6 +12,7 @@ use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
 use bstr::ByteSlice;
+pub use change::ShallowChange;
 use format::Format;
 pub use locate::PathRule;
 pub use worktree::Worktree;
@@ -38,6 +40,10 @@ impl Repository {
     /// Opens the repository that a client's `path` names. It reads only the settings.
     pub fn open(path: &[u8], rule: PathRule, environment: Environment) -> Result<Self> {
         let (git_dir, common_dir) = locate::find(path, rule, &environment)?;
+        Self::at(git_dir, common_dir, environment)
+    }
+
+    fn at(git_dir: PathBuf, common_dir: PathBuf, environment: Environment) -> Result<Self> {
         let read = |path: PathBuf| Config::of_file(&path).map(|config| (path, config));
         let mut files = vec![read(common_dir.join("config"))?];
         let format = Format::read(&files[0].1, &environment)?;

@@ -14,19 +14,27 @@ use crate::text::{self, Quoted};
 impl Repository {
     /// Fails unless this user owns the repository, or the operator has declared it safe.
     pub fn check_ownership(&self) -> Result<()> {
-        self.check_ownership_for(geteuid().as_raw().into())
+        self.check_ownership_of(&self.git_dir)
     }
 
-    fn check_ownership_for(&self, me: u64) -> Result<()> {
+    /// `place` is the git directory or its work tree, whichever `safe.directory` must name.
+    pub(super) fn check_ownership_of(&self, place: &Path) -> Result<()> {
+        self.check_ownership_for(geteuid().as_raw().into(), place)
+    }
+
+    fn check_ownership_for(&self, me: u64, place: &Path) -> Result<()> {
         let sudo_user = self.environment.get("SUDO_UID").and_then(text::parse_decimal).filter(|_| me == 0);
         let is_mine = |path: &Path| {
             path.metadata().is_ok_and(|metadata| [Some(me), sudo_user].contains(&Some(metadata.uid().into())))
         };
         // The hooks of a linked work tree come from the common folder.
-        if is_mine(&self.git_dir) && (self.git_dir == self.common_dir || is_mine(&self.common_dir)) {
+        if is_mine(&self.git_dir)
+            && (place == self.git_dir || is_mine(place))
+            && (self.git_dir == self.common_dir || is_mine(&self.common_dir))
+        {
             return Ok(());
         }
-        let real = self.git_dir.canonicalize().at(&self.git_dir)?;
+        let real = place.canonicalize().at(place)?;
         let mut is_safe = false;
         for entry in self.config.all_protected("safe.directory") {
             let listed = entry.string().unwrap_or_default();
@@ -79,7 +87,7 @@ mod tests {
             );
             Repository::open(path.as_os_str().as_bytes(), PathRule::Strict, environment)
                 .unwrap()
-                .check_ownership_for(user)
+                .check_ownership_for(user, &path)
                 .is_ok()
         };
         assert!(allows(owner, &[]));

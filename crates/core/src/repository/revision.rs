@@ -1,16 +1,38 @@
-//! The part of git's revision syntax that a request can use to name a blob.
+//! The part of git's revision syntax that names an object by way of refs and ids.
 
 use bstr::ByteSlice;
 
+use super::Repository;
 use crate::error::Result;
 use crate::hash::ObjectId;
 use crate::object::{self, CommitLinks, Kind};
 use crate::store::{Reader, Slot};
-use crate::text;
+use crate::{refs, text};
+
+impl Repository {
+    /// The object that an expression such as `main~2` or `v1.0^{}` names, if it is here.
+    pub fn resolve_revision(&self, expression: &[u8]) -> Result<Option<ObjectId>> {
+        let store = self.objects()?;
+        let find = |name: &[u8]| {
+            for name in refs::full_names(if name == b"@" { b"HEAD" } else { name }) {
+                if let Some(id) = self.refs.resolve(&name)?.and_then(|resolved| resolved.id) {
+                    return Ok(Some(id));
+                }
+            }
+            store.expand_id(name)
+        };
+        Ok(store.reader().resolve_revision(expression, find)?.map(|slot| store.id(slot)))
+    }
+
+    /// The ids that a ref has had, as far as its log tells.
+    pub fn logged_ids(&self, name: &[u8]) -> Result<Vec<ObjectId>> {
+        if refs::is_valid_name(name) { self.refs.logged_ids(name) } else { Ok(Vec::new()) }
+    }
+}
 
 impl Reader<'_> {
-    /// Resolves `NAME`, then any `~N` and `^N`, then an optional `:PATH`. `NAME` is a full
-    /// id, or is given to `find_ref`. `None` if the expression names nothing.
+    /// Resolves `NAME`, then any `~N`, `^N` and `^{KIND}`, then an optional `:PATH`. `NAME` is a
+    /// full id, or is given to `find_ref`. `None` if the expression names nothing.
     pub(crate) fn resolve_revision(
         &mut self,
         expression: &[u8],
@@ -35,10 +57,31 @@ impl Reader<'_> {
         CommitLinks::parse(self.store.hash(), &self.read(slot)?.data).map(Some)
     }
 
+    fn peel_to(&mut self, slot: Slot, kind: &[u8]) -> Result<Option<Slot>> {
+        let (end, end_kind) = self.peel(slot)?;
+        Ok(match Kind::from_name(kind) {
+            None => kind.is_empty().then_some(end).or((kind == b"object").then_some(slot)),
+            Some(Kind::Tag) => (end != slot).then_some(slot),
+            Some(Kind::Tree) if end_kind == Kind::Commit => {
+                self.links_behind(end)?.map(|links| self.store.slot(&links.tree))
+            }
+            Some(kind) => (kind == end_kind).then_some(end),
+        })
+    }
+
     fn follow_parents(&mut self, mut slot: Slot, mut steps: &[u8]) -> Result<Option<Slot>> {
         while let Some((operator, rest)) = steps.split_first() {
             let digits;
             (digits, steps) = rest.split_at(rest.find_byteset("~^").unwrap_or(rest.len()));
+            if let (b'^', [b'{', kind @ .., b'}']) = (operator, digits) {
+                let Some(peeled) = self.peel_to(slot, kind)? else { return Ok(None) };
+                slot = peeled;
+                continue;
+            }
+            if self.peel(slot)?.1 != Kind::Commit {
+                return Ok(None);
+            }
+            slot = self.peel(slot)?.0;
             let Some(number) = (if digits.is_empty() { Some(1) } else { text::parse_decimal(digits) }) else {
                 return Ok(None);
             };

@@ -4,6 +4,7 @@
 //! from its position in its pack, and a set of objects is a bitset. Any other id is a
 //! *stray*, and gets the next free slot when it is first seen.
 
+mod abbreviation;
 mod alternates;
 pub(crate) mod batch;
 mod cache;

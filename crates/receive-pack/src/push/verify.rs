@@ -1,11 +1,12 @@
 //! The checks that come before any hook: names, hidden refs, and complete history.
 
 use packwire_core::ingest::Connectivity;
+use packwire_core::protocol::borrowed_tips;
 use packwire_core::text::Quoted;
 use packwire_core::{Error, ObjectId, Result};
 
 use super::Push;
-use crate::alternates;
+
 use crate::command::{Command, refuse_all};
 
 impl Push<'_, '_> {
@@ -59,7 +60,7 @@ impl Push<'_, '_> {
         for command in pending.iter().filter(|command| !command.old.is_zero()) {
             near.extend(self.session.refs.resolve(&command.name)?.and_then(|current| current.id));
         }
-        let connectivity = Connectivity::new(repository, received, &tips, &near, || alternates::tips(repository))?;
+        let connectivity = Connectivity::new(repository, received, &tips, &near, || borrowed_tips(repository))?;
         if connectivity.check(&tips).is_ok() {
             return Ok(());
         }

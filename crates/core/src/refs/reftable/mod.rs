@@ -19,7 +19,7 @@ use crate::config::Config;
 use crate::disk::{self, AtPath, Component, Disk, Patience, Temporary, WRITABLE};
 use crate::error::{Error, Result};
 use crate::file;
-use crate::hash::HashKind;
+use crate::hash::{HashKind, ObjectId};
 use crate::mapped::Mapped;
 use crate::parallel::lock;
 use crate::text::{self, Quoted};
@@ -65,6 +65,14 @@ impl Reftables {
             }
         }
         Ok(Value::Deleted)
+    }
+
+    pub(super) fn logged_ids(&self, name: &[u8]) -> Result<Vec<ObjectId>> {
+        let (stack, key_start) = (self.stack_of(name), [name, b"\0"].concat());
+        let records =
+            log::merged(&stack.current()?.tables)?.into_iter().filter(|record| record.key.starts_with(&key_start));
+        let len = stack.hash.len();
+        Ok(records.filter_map(|record| Some(ObjectId::from_bytes(&record.data?[len..2 * len]))).collect())
     }
 
     pub(super) fn with_layers(&self, list: impl FnOnce(&mut [&mut dyn Cursor]) -> Result<()>) -> Result<()> {

@@ -5,22 +5,12 @@ use std::path::Path;
 use std::process::Stdio;
 
 use bstr::ByteSlice;
-use packwire_core::protocol::VisibleRefs;
-use packwire_core::{Error, ObjectId, PathRule, Repository, Result, hooks, text};
 
-/// These describe our own repository, and must not be applied to another.
-const LOCAL_VARIABLES: [&str; 8] = [
-    "GIT_DIR",
-    "GIT_COMMON_DIR",
-    "GIT_OBJECT_DIRECTORY",
-    "GIT_ALTERNATE_OBJECT_DIRECTORIES",
-    "GIT_NAMESPACE",
-    "GIT_REFERENCE_BACKEND",
-    "GIT_SHALLOW_FILE",
-    "GIT_WORK_TREE",
-];
+use super::VisibleRefs;
+use crate::{Error, ObjectId, PathRule, Repository, Result, text};
 
-pub(crate) fn tips(repository: &Repository) -> Result<Vec<ObjectId>> {
+/// What the refs of the repository's alternates point to.
+pub fn borrowed_tips(repository: &Repository) -> Result<Vec<ObjectId>> {
     let mut tips = Vec::new();
     let lenders = repository
         .objects()?
@@ -36,9 +26,10 @@ pub(crate) fn tips(repository: &Repository) -> Result<Vec<ObjectId>> {
 
 fn add_tips(repository: &Repository, git_dir: &Path, tips: &mut Vec<ObjectId>) -> Result<()> {
     let (config, mut environment) = (repository.config(), repository.environment().clone());
-    LOCAL_VARIABLES.iter().for_each(|name| environment.remove(name));
+    environment.leave_repository();
+    environment.remove("GIT_NAMESPACE");
     if let Some(line) = config.string("core.alternaterefscommand")? {
-        let mut command = hooks::shell_command(&environment, line);
+        let mut command = environment.shell_command(line);
         let output = command
             .arg(git_dir)
             .current_dir(repository.git_dir())
@@ -54,7 +45,7 @@ fn add_tips(repository: &Repository, git_dir: &Path, tips: &mut Vec<ObjectId>) -
     let Some(lender) = opened.ok().filter(|lender| lender.hash() == repository.hash()) else { return Ok(()) };
     let patterns = config.string("core.alternaterefsprefixes")?.unwrap_or_default().split(u8::is_ascii_whitespace);
     let patterns: Vec<_> = patterns.filter(|pattern| !pattern.is_empty()).collect();
-    VisibleRefs::new(&lender, "receive")?.with_hidden().for_each(&[b""], |found| {
+    VisibleRefs::all(&lender).for_each(&[b""], |found| {
         if patterns.is_empty() || patterns.iter().any(|pattern| matches(pattern, found.name)) {
             tips.push(found.id);
         }

@@ -1,0 +1,52 @@
+//! For the clients: refs from standard input, and results to standard output.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, IsTerminal, Write};
+use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStringExt;
+
+use packwire_core::wire::PacketReader;
+use packwire_core::{Error, Result};
+use packwire_transport::Route;
+
+pub(crate) fn route(url: OsString, program: Option<OsString>, through_helper: bool) -> Route {
+    let mut route = Route::default();
+    (route.url, route.program, route.through_helper) =
+        (url.into_vec(), program.map(OsString::into_vec), through_helper);
+    route
+}
+
+/// The refs of the command line, then those of standard input.
+pub(crate) fn refs(arguments: Vec<OsString>, from_stdin: bool, in_packets: bool) -> Result<Vec<Vec<u8>>> {
+    let failed = |error| Error::Setup(format!("cannot read refs from standard input: {error}"));
+    let mut refs: Vec<_> = arguments.into_iter().map(OsString::into_vec).collect();
+    if from_stdin && in_packets {
+        // The server's greeting comes next, so not a byte more may be read.
+        let mut input =
+            BufReader::with_capacity(1, File::from(io::stdin().as_fd().try_clone_to_owned().map_err(failed)?));
+        let mut reader = PacketReader::new(&mut input, None);
+        while let Some(line) = reader.line_before_flush("the refs")? {
+            refs.push(line.to_vec());
+        }
+    } else if from_stdin {
+        for line in io::stdin().lock().split(b'\n') {
+            let mut line = line.map_err(failed)?;
+            line.pop_if(|end| *end == b'\r');
+            refs.extend((!line.is_empty()).then_some(line));
+        }
+    }
+    Ok(refs)
+}
+
+pub(crate) fn is_watched() -> bool {
+    io::stderr().is_terminal()
+}
+
+pub(crate) fn print(text: &[u8]) -> Result<()> {
+    let mut output = io::stdout().lock();
+    output
+        .write_all(text)
+        .and_then(|()| output.flush())
+        .map_err(|error| Error::Setup(format!("write failure on standard output: {error}")))
+}

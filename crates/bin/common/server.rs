@@ -1,0 +1,65 @@
+//! For the servers: standard input and output as the peer.
+
+use std::ffi::OsString;
+use std::io::BufRead;
+use std::process;
+use std::time::Duration;
+
+use packwire_core::protocol::Mode;
+use packwire_core::wire::{self, Sink, Watchdog};
+use packwire_core::{Error, Result};
+
+use crate::common::fatal;
+
+// The flags that choose which part of a conversation a service holds.
+#[derive(clap::Args, Default)]
+pub(crate) struct Conversation {
+    /// Answer one request, without advertising first
+    #[arg(long)]
+    stateless_rpc: bool,
+    /// Advertise refs or capabilities, then stop
+    #[arg(long, visible_alias = "http-backend-info-refs")]
+    advertise_refs: bool,
+    #[arg(long, hide = true, overrides_with = "stateless_rpc")]
+    no_stateless_rpc: bool,
+    #[arg(long, hide = true, overrides_with = "advertise_refs", alias = "no-http-backend-info-refs")]
+    no_advertise_refs: bool,
+}
+
+impl Conversation {
+    /// For arguments that are nothing but these flags in full, and then a path.
+    pub(crate) fn of_usual_call(arguments: &[OsString]) -> Option<(Self, OsString)> {
+        let (path, flags) = arguments.split_last().filter(|(path, _)| !path.as_encoded_bytes().starts_with(b"-"))?;
+        let mut conversation = Self::default();
+        for flag in flags {
+            match flag.as_encoded_bytes() {
+                b"--stateless-rpc" => conversation.stateless_rpc = true,
+                b"--advertise-refs" | b"--http-backend-info-refs" => conversation.advertise_refs = true,
+                _ => return None,
+            }
+        }
+        Some((conversation, path.clone()))
+    }
+
+    pub(crate) fn mode(&self) -> Mode {
+        match (self.advertise_refs, self.stateless_rpc) {
+            (true, _) => Mode::Advertise,
+            (false, true) => Mode::Stateless,
+            (false, false) => Mode::Stateful,
+        }
+    }
+}
+
+/// Runs `service` on standard input and output. The process ends if the peer keeps it
+/// waiting for `timeout_seconds`, unless that is zero.
+pub(crate) fn on_standard_streams(
+    timeout_seconds: u64,
+    service: impl FnOnce(&mut dyn BufRead, &mut dyn Sink) -> Result<()>,
+) -> Result<u8> {
+    let give_up =
+        move || process::exit(fatal(format_args!("timed out after {timeout_seconds} s without activity")).into());
+    let watchdog = (timeout_seconds > 0).then(|| Watchdog::start(Duration::from_secs(timeout_seconds), give_up));
+    let watchdog = watchdog.transpose().map_err(|error| Error::Setup(format!("cannot start the timer: {error}")))?;
+    let (mut input, mut output) = wire::standard_streams(watchdog).map_err(Error::Connection)?;
+    service(&mut input, &mut output).map(|()| 0)
+}

@@ -1,0 +1,89 @@
+//! Showing that what was asked for has arrived, and where its history ends.
+
+use packwire_core::history::Commits;
+use packwire_core::ingest::{Connectivity, Received};
+use packwire_core::store::ObjectStore;
+use packwire_core::text::Escaped;
+use packwire_core::{Error, ObjectId, Result, protocol};
+
+use crate::local::commit_behind;
+use crate::request::Boundary;
+use crate::{Fetch, Outcome};
+
+/// Commits at which history ends.
+pub(crate) struct Ends {
+    /// Where it does because of a limit that the user set.
+    pub(crate) asked: Vec<ObjectId>,
+    /// Where a shallow server's does. Ours ends there only if it must, lest history be hidden.
+    pub(crate) servers: Vec<ObjectId>,
+    /// Where it no longer does.
+    pub(crate) lifted: Vec<ObjectId>,
+}
+
+impl Ends {
+    pub(crate) fn new(fetch: &Fetch<'_>, boundary: Boundary) -> Self {
+        let mut ends = Self {
+            asked: Vec::new(),
+            servers: fetch.greeting.shallow.clone(),
+            lifted: Vec::from_iter(boundary.unshallow),
+        };
+        if fetch.options.deepen.is_asked() { &mut ends.asked } else { &mut ends.servers }.extend(boundary.shallow);
+        ends
+    }
+}
+
+fn incomplete(error: Error) -> Error {
+    Error::Request(format!("remote did not send all necessary objects: {error}"))
+}
+
+fn parents(store: &ObjectStore, id: &ObjectId) -> Result<Vec<ObjectId>> {
+    let mut commits = Commits::new(store, []);
+    let Some(slot) = commit_behind(commits.reader(), store.find_quickly(id))? else { return Ok(Vec::new()) };
+    Ok(commits.parents(slot)?.iter().map(|&parent| store.id(parent)).collect())
+}
+
+/// Returns the commits at which the history is now to end. A ref that would need one of the
+/// server's ends without leave is moved to the failures.
+pub(crate) fn verify(
+    fetch: &Fetch<'_>,
+    received: &Received,
+    is_partial: bool,
+    ends: &Ends,
+    outcome: &mut Outcome,
+) -> Result<Vec<ObjectId>> {
+    let (repository, store, mut cuts) = (fetch.repository, &received.objects, ends.asked.clone());
+    let may_end_early = fetch.options.accept_shallow || fetch.options.deepen.is_asked();
+    let uncovered = ends.lifted.iter().map(|id| parents(store, id)).collect::<Result<Vec<_>>>()?.concat();
+    let tips: Vec<_> = outcome.refs.iter().map(|found| found.id).chain(uncovered.iter().copied()).collect();
+    for id in &tips {
+        store.find(id)?.ok_or_else(|| incomplete(Error::Missing { what: "it left out", ids: vec![*id] }))?;
+    }
+    if is_partial {
+        // Whatever the tips lead to has been promised, except for what the server lacks too.
+        for id in ends.servers.iter().filter(|_| may_end_early) {
+            cuts.extend(parents(store, id)?.iter().any(|parent| store.find_quickly(parent).is_none()).then_some(*id));
+        }
+        return Ok(cuts);
+    }
+    let mut connectivity = Connectivity::new(repository, received, &tips, &[], || protocol::borrowed_tips(repository))?;
+    connectivity.allow_cuts(&ends.asked);
+    match connectivity.check(&tips) {
+        Ok(()) => return Ok(cuts),
+        Err(error) if ends.servers.is_empty() => return Err(incomplete(error)),
+        Err(_) => {}
+    }
+    for id in &uncovered {
+        cuts.extend(connectivity.check_with_cuts(id, &ends.servers).map_err(incomplete)?);
+    }
+    for found in std::mem::take(&mut outcome.refs) {
+        let needed = connectivity.check_with_cuts(&found.id, &ends.servers).map_err(incomplete)?;
+        if needed.is_empty() || may_end_early {
+            cuts.extend(needed);
+            outcome.refs.push(found);
+        } else {
+            let name = Escaped(&found.name);
+            outcome.failures.push(format!("rejected {name} because shallow roots are not allowed to be updated"));
+        }
+    }
+    Ok(cuts)
+}

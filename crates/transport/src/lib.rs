@@ -1,0 +1,27 @@
+//! A client's connection to a git server, and what both clients read from it.
+
+mod address;
+mod bands;
+mod connection;
+mod daemon;
+mod duplex;
+mod greeting;
+mod http;
+mod meter;
+mod policy;
+mod response;
+mod ssh;
+
+use std::fmt::Display;
+use std::io::Write;
+
+pub use address::{diagnose, without_credentials};
+pub use connection::{Connection, Route, Service};
+pub use greeting::{Capabilities, Greeting, RemoteRef};
+pub use meter::Meter;
+pub use response::Response;
+
+/// Writes a line for the user, in one piece so that it is not mixed with the server's.
+pub fn tell(line: impl Display) {
+    let _ = std::io::stderr().write_all(format!("{line}\n").as_bytes());
+}
