@@ -8,7 +8,7 @@ mod races;
 mod refs;
 mod reftable;
 mod rules;
-mod signed;
+
 mod survival;
 
 use crate::support::Repo;

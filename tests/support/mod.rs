@@ -16,5 +16,9 @@ pub(crate) const UPLOAD_PACK: &str = env!("CARGO_BIN_EXE_git-upload-pack");
 
 pub(crate) const RECEIVE_PACK: &str = env!("CARGO_BIN_EXE_git-receive-pack");
 
+pub(crate) const FETCH_PACK: &str = env!("CARGO_BIN_EXE_git-fetch-pack");
+
+pub(crate) const SEND_PACK: &str = env!("CARGO_BIN_EXE_git-send-pack");
+
 /// An id that no object has.
 pub(crate) const UNKNOWN: &str = "1234567890123456789012345678901234567890";

@@ -138,6 +138,13 @@ impl Repo {
         command
     }
 
+    /// One of our clients, run in this folder. `words` are split at spaces.
+    pub(crate) fn client(&self, program: &str, words: &str) -> Command {
+        let mut command = isolated(program, self.home());
+        command.args(words.split_whitespace()).current_dir(&self.path);
+        command
+    }
+
     /// A thin pack of `revisions`, which are separated by spaces.
     pub(crate) fn pack(&self, revisions: &str) -> Vec<u8> {
         let lines: String = revisions.split_whitespace().map(|revision| format!("{revision}\n")).collect();

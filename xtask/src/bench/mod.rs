@@ -1,6 +1,7 @@
 //! `cargo xtask bench`: ours and git's program in turn on the same request.
 
 mod answer;
+mod clients;
 pub(crate) mod measure;
 mod pushes;
 mod states;
@@ -25,6 +26,9 @@ pub(crate) struct Options {
     /// A git to compare with. Give several, and each row uses the fastest
     #[arg(long = "git", value_name = "PROGRAM", default_value = "git")]
     peers: Vec<PathBuf>,
+    /// gitoxide's program, to compare a clone with
+    #[arg(long, value_name = "PROGRAM")]
+    gix: Option<PathBuf>,
     /// Timed runs of each program. Brief rows get ten times as many
     #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u16).range(1..))]
     runs: u16,
@@ -61,9 +65,9 @@ pub(crate) fn run(options: &Options) -> Result<()> {
             compare(workload, &states, &servers, runs).with_context(|| format!("in the row '{}'", workload.name))?;
         let fastest =
             (1..servers.len()).min_by_key(|&number| figures[number].wall).context("no git to compare with")?;
-        print_row(workload, &servers[fastest].name, &figures[fastest], &figures[0]);
+        print_row(workload.name, workload.target, &servers[fastest].name, &figures[fastest], &figures[0]);
     }
-    Ok(())
+    clients::run(options, &programs, &gits, &states)
 }
 
 /// Ours first. A fetch is one stateless request; a push is the whole conversation.
@@ -139,11 +143,11 @@ fn compare(workload: &Workload, states: &States, servers: &[Server], runs: usize
     Ok(samples.iter().map(|samples| Figures::median(samples)).collect())
 }
 
-fn print_row(workload: &Workload, peer: &str, git: &Figures, ours: &Figures) {
+fn print_row(name: &str, target: f64, peer: &str, git: &Figures, ours: &Figures) {
     let speed_up = git.wall.as_secs_f64() / ours.wall.as_secs_f64();
-    let growth = (ours.bytes as f64 / git.bytes as f64 - 1.0) * 100.0;
+    let growth = (ours.bytes.max(1) as f64 / git.bytes.max(1) as f64 - 1.0) * 100.0;
     let checks = [
-        ("speed", speed_up >= workload.target),
+        ("speed", speed_up >= target),
         ("CPU", ours.cpu <= git.cpu),
         ("memory", ours.peak_kib <= git.peak_kib),
         ("size", growth <= 5.0),
@@ -155,9 +159,9 @@ fn print_row(workload: &Workload, peer: &str, git: &Figures, ours: &Figures) {
     };
     println!(
         "| {} | {peer} | {} | {speed_up:.1}× | {}× | {} | {} | {} | {growth:+.1}% | {} |",
-        workload.name,
+        name,
         both(|figures| figures.wall.as_secs_f64() * 1e3),
-        workload.target,
+        target,
         both(|figures| figures.cpu.as_secs_f64() * 1e3),
         both(|figures| figures.peak_kib as f64 / 1024.0),
         ours.bytes,

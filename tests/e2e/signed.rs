@@ -1,21 +1,16 @@
 //! Signed pushes, verified by real gpg and ssh-keygen.
 
 use std::fs;
-use std::process::Command;
 
-use super::client_and_server;
-use crate::support::{Push, RawPack, Repo, Report, Run, ZERO, isolated};
+use super::tool;
+use crate::support::{Push, RECEIVE_PACK, RawPack, Repo, Report, Run, SEND_PACK, ZERO};
 
 const SHOW: &str = "git cat-file blob $GIT_PUSH_CERT >../certificate; \
     echo \"$GIT_PUSH_CERT_STATUS|$GIT_PUSH_CERT_SIGNER|$GIT_PUSH_CERT_KEY|$GIT_PUSH_CERT_NONCE_STATUS|${GIT_PUSH_CERT_NONCE_SLOP:+slop}\" >../facts";
 
-fn tool(repo: &Repo, program: &str, package: &str, words: &[&str]) -> String {
-    assert!(Command::new(program).arg("-?").output().is_ok(), "this test needs {program}: install {package}");
-    isolated(program, repo.home()).args(words).current_dir(repo.home()).run(b"").ok()
-}
-
 fn signed_server() -> (Repo, Vec<String>, Repo) {
-    let (client, commits, server) = client_and_server(1, "");
+    let (client, commits) = Repo::linear(1);
+    let server = client.sibling("target.git", "");
     server.git("config receive.certNonceSeed secret");
     server.write_script("hooks/pre-receive", SHOW);
     (client, commits, server)
@@ -33,6 +28,21 @@ fn replay(push: Push<'_>, server: &Repo, certificate: &str) -> String {
         [lines.split_inclusive('\n').map(packet).collect::<String>().as_bytes(), b"0000", &RawPack::empty()].concat();
     Report::of(push.raw("--stateless-rpc", &request));
     facts(server)
+}
+
+/// Repeats the first push of `main`, which git's client has just made.
+fn assert_our_client_signs_alike(client: &Repo, server: &Repo) {
+    let is_date = |word: &str| word.parse::<i64>().is_ok();
+    let heading = || {
+        let certificate = last_certificate(server);
+        let words = certificate.split("\nnonce ").next().unwrap().split_whitespace();
+        words.map(|word| if is_date(word) { "DATE" } else { word }).collect::<Vec<_>>().join(" ")
+    };
+    let gits = (facts(server), heading());
+    server.git("update-ref -d refs/heads/main");
+    fs::remove_file(server.home().join("facts")).unwrap();
+    client.client(SEND_PACK, &format!("--signed --exec={RECEIVE_PACK} {} main", server.path.display())).run(b"").ok();
+    assert_eq!((facts(server), heading()), gits);
 }
 
 fn last_certificate(server: &Repo) -> String {
@@ -61,9 +71,9 @@ fn a_gpg_signature_is_verified() {
         .nth(4)
         .unwrap()
         .to_owned();
-    let pushed = client.push_to(&server, "--signed main").run(b"");
+    client.push_to(&server, "--signed main").run(b"").ok();
+    assert_our_client_signs_alike(&client, &server);
     tool(&client, "gpgconf", "gnupg", &["--kill", "all"]);
-    pushed.ok();
     assert_eq!(facts(&server), format!("G|test <test@example.com>|{key}|OK|"));
     let forged = last_certificate(&server).replace("refs/heads/main", "refs/heads/evil");
     assert!(replay(Push::ours(&server), &server, &forged).starts_with("B|"));
@@ -82,6 +92,7 @@ fn an_ssh_signature_is_verified() {
     server.git("config gpg.ssh.allowedSignersFile signers");
     client.push_to(&server, "--signed main").run(b"").ok();
     assert_eq!(facts(&server), format!("G|test@example.com|{fingerprint}|OK|"));
+    assert_our_client_signs_alike(&client, &server);
 
     let certificate = last_certificate(&server);
     assert!(replay(Push::ours(&server), &server, &certificate.replace("heads/main", "heads/evil")).starts_with("B|"));
