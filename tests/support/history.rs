@@ -66,7 +66,8 @@ fn maintain(repo: &Repo, layout: Layout, round: usize) {
         Layout::Chains => &["commit-graph write --reachable --split=no-merge"],
         _ => &[],
     };
-    steps.iter().for_each(|step| drop(repo.git(step)));
+    // With several threads, git's deltas differ from run to run.
+    steps.iter().for_each(|step| drop(repo.git(&format!("-c pack.threads=1 {step}"))));
     match layout {
         Layout::LargeOffsets if is_last => {
             repo.git("repack -adf --no-write-bitmap-index");

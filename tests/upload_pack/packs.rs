@@ -30,8 +30,9 @@ fn packs_are_at_most_five_percent_larger_than_gits() {
             format!("want {tip}\nofs-delta\ndeepen 1"),
             format!("want {tip}\nhave {old}\nofs-delta\nthin-pack"),
         ] {
-            let (ours, gits) =
-                (fetch(&repo, &request).ok().pack.len(), Server::git(&repo).fetch(&request).ok().pack.len());
+            // One thread keeps git's size steady. The benchmark compares sizes on all cores.
+            let [ours, gits] = [Server::ours(&repo), Server::git(&repo)]
+                .map(|server| server.config("pack.threads=1").fetch(&request).ok().pack.len());
             assert!(ours * 100 <= gits * 105, "{layout:?}: {ours} bytes against git's {gits} for {request}");
         }
     }

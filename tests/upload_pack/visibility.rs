@@ -96,7 +96,7 @@ fn a_ref_name_from_the_client_never_leaves_the_refs() {
 
 #[test]
 fn hiding_rules_and_namespaces_work_as_in_git() {
-    for format in ["files", "reftable"] {
+    let repos = ["files", "reftable"].map(|format| {
         let repo = Repo::with(&format!("--ref-format={format}"));
         let commit = repo.extend("main", 1).remove(0);
         let create = |names: &[&str]| {
@@ -110,6 +110,10 @@ fn hiding_rules_and_namespaces_work_as_in_git() {
         repo.git("pack-refs --all");
         create(&["heads/ab", "pull/1/merge", "pull/3/head"]);
         repo.git("symbolic-ref refs/namespaces/one/HEAD refs/namespaces/one/refs/heads/a");
+        (format, repo)
+    });
+    // git 2.47 loses refs when it skips hidden ones in a reftable, so its answer comes from files.
+    for (format, repo) in &repos {
         for rules in [
             "",
             "refs/pull/",
@@ -122,8 +126,8 @@ fn hiding_rules_and_namespaces_work_as_in_git() {
             for namespace in ["", "one", "one/two", "none"] {
                 let settings: String =
                     rules.split_whitespace().map(|rule| format!("transfer.hideRefs={rule} ")).collect();
-                let listings = |server: fn(&Repo) -> Server<'_>| {
-                    let server = || server(&repo).config(&settings).env("GIT_NAMESPACE", namespace);
+                let listings = |repo: &Repo, server: fn(&Repo) -> Server<'_>| {
+                    let server = || server(repo).config(&settings).env("GIT_NAMESPACE", namespace);
                     let lines = [server().advertise(0).ok().lines, server().call("ls-refs", "symrefs").ok().lines];
                     // git lists a namespace's HEAD twice.
                     lines.map(|lines| {
@@ -134,8 +138,8 @@ fn hiding_rules_and_namespaces_work_as_in_git() {
                     })
                 };
                 assert_eq!(
-                    listings(|repo| Server::ours(repo)),
-                    listings(|repo| Server::git(repo)),
+                    listings(repo, |repo| Server::ours(repo)),
+                    listings(&repos[0].1, |repo| Server::git(repo)),
                     "{format} {rules:?} {namespace:?}"
                 );
             }
