@@ -36,6 +36,7 @@ pub mod ingest;
 pub mod protocol;
 
 pub mod hooks;
+pub mod signing;
 
 #[cfg(test)]
 mod testing;

@@ -29,7 +29,7 @@ struct Mark {
     /// The server lists it. It must be offered, but its ancestors need not be.
     is_listed: bool,
     is_visited: bool,
-    is_acknowledged: bool,
+
     /// The length of the gap that it lies in, and how much of that is left.
     gap: u32,
     to_skip: u32,
@@ -163,11 +163,11 @@ impl<'r> Negotiator<'r> {
     }
 
     pub(crate) fn acknowledge(&mut self, id: &ObjectId) -> Result<()> {
-        let offered = self.store.find_quickly(id).and_then(|slot| Some((slot, self.marks.get_mut(&slot)?)));
+        let offered = self.store.find_quickly(id).and_then(|slot| Some((slot, self.marks.get(&slot)?)));
         let Some((slot, mark)) = offered.filter(|(_, mark)| mark.is_visited) else {
             return Err(Error::Request(format!("the server acknowledged {id}, which we did not offer")));
         };
-        if !std::mem::replace(&mut mark.is_acknowledged, true) && !mark.is_common {
+        if !mark.is_common {
             self.common.push(*id);
             self.in_vain = 0;
         }

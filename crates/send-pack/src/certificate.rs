@@ -8,6 +8,7 @@ use std::process::{Command, Stdio};
 use std::time::UNIX_EPOCH;
 
 use bstr::ByteSlice;
+use packwire_core::signing::{self, Format};
 use packwire_core::text::{self, Escaped, Quoted};
 use packwire_core::{Error, Repository, Result};
 use packwire_transport::{tell, without_credentials};
@@ -68,17 +69,14 @@ struct Signer {
 impl Signer {
     fn choose(repository: &Repository) -> Result<Self> {
         let (config, environment) = (repository.config(), repository.environment());
-        let format = config.string("gpg.format")?.unwrap_or(b"openpgp");
-        let (keys, default): (&[&str], _) = match format {
-            b"openpgp" => (&["gpg.program", "gpg.openpgp.program"], "gpg"),
-            b"x509" => (&["gpg.x509.program"], "gpgsm"),
-            b"ssh" => (&["gpg.ssh.program"], "ssh-keygen"),
+        let format = match config.string("gpg.format")?.unwrap_or(b"openpgp") {
+            b"openpgp" => Format::OpenPgp,
+            b"x509" => Format::X509,
+            b"ssh" => Format::Ssh,
             other => return Err(Error::Setup(format!("invalid value for 'gpg.format': {}", Quoted(other)))),
         };
-        let chosen = config.entries().rfind(|entry| keys.iter().any(|key| key.as_bytes() == entry.key()));
-        let program = chosen.map(|entry| entry.string()).transpose()?.and_then(|path| environment.expand_home(path));
-        let (program, key) = (program.unwrap_or_else(|| default.into()), config.string("user.signingkey")?);
-        if format == b"ssh" {
+        let (program, key) = (format.program(repository)?, config.string("user.signingkey")?);
+        if format == Format::Ssh {
             return Self::for_ssh(repository, program, key);
         }
         let (name, mut command) =
@@ -130,14 +128,7 @@ fn failure(reason: &dyn std::fmt::Display) -> Error {
 
 fn run(command: &mut Command, input: &[u8]) -> Result<Vec<u8>> {
     let name = Escaped(command.get_program().as_bytes()).to_string();
-    let started = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
-    let output = started.and_then(|mut child| {
-        let pipe = child.stdin.take();
-        std::thread::scope(|scope| {
-            std::thread::Builder::new().spawn_scoped(scope, move || pipe.map(|mut pipe| pipe.write_all(input)))?;
-            child.wait_with_output()
-        })
-    });
+    let output = signing::run(command.stderr(Stdio::piped()), input);
     match output.map_err(|error| failure(&format_args!("cannot run {name}: {error}")))? {
         output if output.status.success() => Ok(output.stdout),
         output => Err(failure(&output.stderr.trim_ascii_end().as_bstr())),

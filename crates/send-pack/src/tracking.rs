@@ -52,9 +52,7 @@ impl Remote {
         if changes.is_empty() {
             return Ok(());
         }
-        if repository.environment().get("GIT_QUARANTINE_PATH").is_some() {
-            return Err(Error::Setup("ref updates forbidden inside quarantine environment".into()));
-        }
+
         for change in repository.prepare_updates(changes, "update by push")?.commit() {
             if let Some(failure) = change.failure {
                 return Err(Error::Setup(format!("cannot update {}: {}", Quoted(&change.name), failure.message)));

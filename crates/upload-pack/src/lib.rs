@@ -15,7 +15,8 @@ mod v2;
 
 use std::io::BufRead;
 
-use packwire_core::protocol::{Mode, Version};
+pub use packwire_core::protocol::Mode;
+use packwire_core::protocol::Version;
 use packwire_core::trace::PacketTrace;
 use packwire_core::wire::{PacketReader, PacketWriter, Sink};
 use packwire_core::{Repository, Result};

@@ -41,11 +41,6 @@ pub struct Call<'a> {
     pub environment: &'a Environment,
 }
 
-/// A shell that runs `line` with any further arguments appended.
-pub fn shell_command(environment: &Environment, line: &[u8]) -> Command {
-    environment.shell_command(line)
-}
-
 impl<'r> Hooks<'r> {
     pub fn new(repository: &'r Repository, relay: Relay<'r>) -> Self {
         Self { repository, relay, exec_path: OnceCell::new() }
@@ -149,7 +144,7 @@ impl<'r> Hooks<'r> {
 
     fn command(&self, hook: &Hook, call: &Call<'_>, through_shell: bool) -> Command {
         let mut command = match &hook.0 {
-            Program::Shell(line) => shell_command(call.environment, line),
+            Program::Shell(line) => call.environment.shell_command(line),
             Program::File(_) if through_shell => call.environment.command("/bin/sh"),
             Program::File(path) => call.environment.command(path),
         };

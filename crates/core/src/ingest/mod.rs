@@ -60,9 +60,7 @@ pub trait Observer: Sync {
 pub struct Received {
     /// The repository's objects, with those in quarantine.
     pub objects: ObjectStore,
-    /// Whether it was kept as a pack.
-    pub is_pack: bool,
-    /// The checksum in the name of that pack.
+    /// The checksum in its name, if it was kept as a pack.
     pub pack_name: Option<ObjectId>,
     /// How many objects came.
     pub count: u32,
@@ -188,17 +186,7 @@ impl Quarantine<'_> {
         let objects = existing.with_directory(self.path())?;
         fsck.map_or(Ok(()), |fsck| fsck.check_special_files(&objects, may_lack))?;
         let outside = (!findings.some_links_unknown).then_some(outside);
-        Ok(Received {
-            objects,
-            is_pack,
-            pack_name,
-            count,
-            deltas,
-            added_bases: added.len(),
-            ids,
-            outside,
-            outside_commits,
-        })
+        Ok(Received { objects, pack_name, count, deltas, added_bases: added.len(), ids, outside, outside_commits })
     }
 }
 

@@ -1,9 +1,10 @@
 //! Finding the repository that a user or a hook is working in.
 
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use super::{Repository, locate};
+use super::Repository;
+use super::locate::git_dir_at;
 use crate::disk::AtPath;
 use crate::environment::Environment;
 use crate::error::{Error, Result};
@@ -43,15 +44,6 @@ impl Repository {
         }
         Err(Error::Setup("not a git repository (or any of the parent directories): .git".into()))
     }
-}
-
-fn git_dir_at(path: &Path, environment: &Environment) -> Result<Option<(PathBuf, PathBuf)>> {
-    let git_dir = match path.metadata() {
-        Ok(metadata) if metadata.is_file() => locate::follow_gitfile(path, &metadata)?,
-        Ok(_) => path.to_owned(),
-        Err(_) => return Ok(None),
-    };
-    Ok(locate::common_dir_if_valid(&git_dir, environment).map(|common_dir| (git_dir, common_dir)))
 }
 
 fn folders_to_search<'h>(here: &'h Path, environment: &Environment) -> Result<Vec<&'h Path>> {

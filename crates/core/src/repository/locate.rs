@@ -30,16 +30,21 @@ pub(super) fn find(written: &[u8], rule: PathRule, environment: &Environment) ->
         PathRule::Lenient => with_suffixes(written, environment),
     };
     for candidate in candidates {
-        let git_dir = match candidate.metadata() {
-            Ok(metadata) if metadata.is_file() => follow_gitfile(&candidate, &metadata)?,
-            Ok(_) => candidate,
-            Err(_) => continue,
-        };
-        if let Some(common_dir) = common_dir_if_valid(&git_dir, environment) {
-            return Ok((git_dir, common_dir));
+        if let Some(found) = git_dir_at(&candidate, environment)? {
+            return Ok(found);
         }
     }
     Err(Error::Setup(format!("{} does not appear to be a git repository", Quoted(written))))
+}
+
+/// As [`find`], for a path that is a git directory or a gitfile.
+pub(super) fn git_dir_at(path: &Path, environment: &Environment) -> Result<Option<(PathBuf, PathBuf)>> {
+    let git_dir = match path.metadata() {
+        Ok(metadata) if metadata.is_file() => follow_gitfile(path, &metadata)?,
+        Ok(_) => path.to_owned(),
+        Err(_) => return Ok(None),
+    };
+    Ok(common_dir_if_valid(&git_dir, environment).map(|common_dir| (git_dir, common_dir)))
 }
 
 fn with_suffixes(written: &[u8], environment: &Environment) -> Vec<PathBuf> {
@@ -49,7 +54,7 @@ fn with_suffixes(written: &[u8], environment: &Environment) -> Vec<PathBuf> {
     ["/.git", "", ".git/.git", ".git"].map(join).into()
 }
 
-pub(super) fn follow_gitfile(path: &Path, metadata: &std::fs::Metadata) -> Result<PathBuf> {
+fn follow_gitfile(path: &Path, metadata: &std::fs::Metadata) -> Result<PathBuf> {
     const MAX_LEN: u64 = 1 << 20;
     let content = if metadata.len() <= MAX_LEN { file::read(path)?.unwrap_or_default() } else { Vec::new() };
     let invalid = || Error::Setup(format!("invalid gitfile format: {}", Quoted(path.as_os_str().as_bytes())));
@@ -63,7 +68,7 @@ pub(super) fn without_line_end(mut line: &[u8]) -> &Path {
     text::as_path(line)
 }
 
-pub(super) fn common_dir_if_valid(git_dir: &Path, environment: &Environment) -> Option<PathBuf> {
+fn common_dir_if_valid(git_dir: &Path, environment: &Environment) -> Option<PathBuf> {
     has_valid_head(git_dir).then_some(())?;
     let common_dir = match environment.path("GIT_COMMON_DIR") {
         Some(path) => git_dir.join(path),

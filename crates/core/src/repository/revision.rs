@@ -78,10 +78,8 @@ impl Reader<'_> {
                 slot = peeled;
                 continue;
             }
-            if self.peel(slot)?.1 != Kind::Commit {
-                return Ok(None);
-            }
-            slot = self.peel(slot)?.0;
+            let (commit, Kind::Commit) = self.peel(slot)? else { return Ok(None) };
+            slot = commit;
             let Some(number) = (if digits.is_empty() { Some(1) } else { text::parse_decimal(digits) }) else {
                 return Ok(None);
             };

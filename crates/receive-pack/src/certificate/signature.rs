@@ -7,14 +7,8 @@ use std::path::{Path, PathBuf};
 use std::process::{Output, Stdio};
 
 use bstr::ByteSlice;
+use packwire_core::signing::{self, Format};
 use packwire_core::{Error, Repository, Result};
-
-#[derive(Clone, Copy)]
-enum Format {
-    OpenPgp,
-    X509,
-    Ssh,
-}
 
 const MARKERS: [(&str, Format); 4] = [
     ("-----BEGIN PGP SIGNATURE-----", Format::OpenPgp),
@@ -56,19 +50,11 @@ pub(super) fn start(text: &[u8]) -> Option<usize> {
 
 pub(super) fn verify(repository: &Repository, payload: &[u8], signature: &[u8]) -> Result<Verdict> {
     let Some(format) = format_of(signature) else { return Ok(Verdict::default()) };
-    let (keys, default): (&[&str], _) = match format {
-        Format::OpenPgp => (&["gpg.program", "gpg.openpgp.program"], "gpg"),
-        Format::X509 => (&["gpg.x509.program"], "gpgsm"),
-        Format::Ssh => (&["gpg.ssh.program"], "ssh-keygen"),
-    };
-    let chosen = repository.config().entries().rfind(|entry| keys.iter().any(|key| key.as_bytes() == entry.key()));
-    let program =
-        chosen.map(|entry| entry.string()).transpose()?.and_then(|path| repository.environment().expand_home(path));
+    let (program, default) = (format.program(repository)?, format.usual_program());
     let failed = |error| Error::Setup(format!("cannot verify the signature with {default}: {error}"));
     let mut file = tempfile::NamedTempFile::new().map_err(failed)?;
     file.write_all(signature).map_err(failed)?;
-    let verifier =
-        Verifier { repository, program: program.unwrap_or_else(|| default.into()), payload, signature: file.path() };
+    let verifier = Verifier { repository, program, payload, signature: file.path() };
     match format {
         Format::OpenPgp => verifier.gpg(&["--keyid-format=long"]).map_err(failed),
         Format::X509 => verifier.gpg(&[]).map_err(failed),
@@ -101,12 +87,7 @@ impl Verifier<'_> {
     fn run(&self, words: &[&str], more: &[&OsStr]) -> std::io::Result<Output> {
         let mut command = self.repository.environment().command(&self.program);
         command.args(words).args(more).current_dir(self.repository.git_dir());
-        let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?;
-        let (input, payload) = (child.stdin.take(), self.payload);
-        std::thread::scope(|scope| {
-            std::thread::Builder::new().spawn_scoped(scope, move || input.map(|mut input| input.write_all(payload)))?;
-            child.wait_with_output()
-        })
+        signing::run(command.stderr(Stdio::null()), self.payload)
     }
 
     fn gpg(&self, options: &[&str]) -> std::io::Result<Verdict> {

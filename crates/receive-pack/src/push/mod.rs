@@ -64,7 +64,7 @@ pub(crate) fn run(
                 style => report::encode(style, unpack_error.as_deref(), &commands)
                     .and_then(|report| bands.send(Band::Data, &report)),
             };
-            let stored_a_pack = push.received.take().is_some_and(|received| received.is_pack);
+            let stored_a_pack = push.received.take().is_some_and(|received| received.pack_name.is_some());
             let tidy = || housekeeping::run(session, stored_a_pack, &relay);
             for outcome in [push.announce(&commands), tidy()] {
                 outcome.unwrap_or_else(|error| messages.error(error.for_peer()));
@@ -133,11 +133,11 @@ impl<'a, 'r> Push<'a, 'r> {
         (options.unpack_limit, options.max_bytes) = (settings.unpack_limit, settings.max_input_size);
         (options.fsck, options.shallow) = (settings.fsck.as_ref(), &shallow);
         let received = held.receive(pack, &options, self.messages)?;
-        let Received { is_pack, deltas, added_bases, .. } = received;
+        let Received { pack_name, deltas, added_bases, .. } = received;
         if flags.reject_thin_pack && added_bases > 0 {
             return Err(Error::Request("the pack is thin".into()));
         }
-        if is_pack && deltas > 0 && self.request.side_band && !self.request.quiet && !flags.quiet {
+        if pack_name.is_some() && deltas > 0 && self.request.side_band && !self.request.quiet && !flags.quiet {
             let end = match added_bases {
                 0 => "done".to_owned(),
                 count => format!("completed with {count} local object{}", if count == 1 { "" } else { "s" }),

@@ -38,11 +38,12 @@ pub(crate) struct Http {
 
 impl Http {
     pub(crate) fn open(repository: &Repository, url: &[u8], service: Service, version: Version) -> Result<Self> {
-        let mut base = Url::parse(url)?;
+        let base = Url::parse(url)?;
         policy::check_allowed(repository, base.scheme(), true)?;
         let mut http = Self::new(repository, &base, service, version)?;
         let tail = format!("/info/refs?service={}", service.name());
         for _ in 0..=MAX_REDIRECTS {
+            let base = http.base.clone();
             let mut response = http.with_credentials(|http| http.run(http.request(Method::GET, &tail), ()))?;
             let location = response.headers().get(header::LOCATION).filter(|_| response.status().is_redirection());
             let Some(location) = location else {
@@ -66,7 +67,7 @@ impl Http {
                 // Headers that were set for every host may hold a secret too.
                 http = Self { extra_headers: Vec::new(), ..Self::new(repository, &next, service, version)? };
             }
-            (http.base, base) = (next.clone(), next);
+            http.base = next;
         }
         Err(http.failure("too many redirects"))
     }

@@ -25,7 +25,9 @@ pub(super) fn run(
     output: &Output<'_, '_>,
 ) -> Result<()> {
     let repository = session.repository;
-    let mut child = hooks::shell_command(repository.environment(), command)
+    let mut child = repository
+        .environment()
+        .shell_command(command)
         .args(arguments(request).iter().map(|argument| OsStr::from_bytes(argument)))
         .current_dir(repository.git_dir())
         .env("GIT_DIR", ".")
