@@ -34,6 +34,17 @@ pub(crate) fn run<State: Send>(
     })
 }
 
+/// Runs two jobs, side by side if `is_worth_a_thread`.
+pub(crate) fn both<A, B: Send>(is_worth_a_thread: bool, own: impl FnOnce() -> A, other: impl FnOnce() -> B + Send) -> (A, B) {
+    let other = Mutex::new(Some(other));
+    let run_other = || lock(&other).take().map(|job| job());
+    thread::scope(|scope| {
+        let helper = is_worth_a_thread.then(|| thread::Builder::new().spawn_scoped(scope, run_other).ok()).flatten();
+        let first = own();
+        (first, helper.map_or_else(run_other, join).expect("the job is taken once"))
+    })
+}
+
 pub(crate) fn join<T>(helper: thread::ScopedJoinHandle<'_, T>) -> T {
     helper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }

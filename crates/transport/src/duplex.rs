@@ -44,7 +44,7 @@ impl Duplex {
         let is_sending = Arc::<AtomicBool>::default();
         Ok(Self {
             output: Output { stream: Some(output), socket: None, is_sending: Arc::clone(&is_sending) },
-            input: BufReader::with_capacity(64 << 10, Input { stream: input, is_sending }),
+            input: BufReader::with_capacity(256 << 10, Input { stream: input, is_sending }),
             program: Program { child: None, patience },
         })
     }

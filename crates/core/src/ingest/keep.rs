@@ -29,17 +29,21 @@ pub(super) fn store_pack(
     }
     disk.finish(&spooled.file, b"", Component::Pack).at(&spooled.path)?;
 
-    let named = |extension: &str| quarantine.path().join(format!("pack/pack-{}.{extension}", spooled.checksum));
+    let folder = quarantine.path();
+    let named = |extension: &str| folder.join(format!("pack/pack-{}.{extension}", spooled.checksum));
     disk.with_folders(&named("pack"), || fs::rename(&spooled.path, named("pack"))).at(&spooled.path)?;
     let write = |extension: &str, fill: &dyn Fn(&File) -> io::Result<()>| {
         let path = named(extension);
         let file = disk.create(&path, READ_ONLY).at(&path)?;
         fill(&file).and_then(|()| disk.finish(&file, b"", Component::PackMetadata)).at(&path)
     };
-    if config.boolean("pack.writereverseindex")?.unwrap_or(true) {
-        write("rev", &|file| index_writer::write_reverse_index(file, &by_id, &spooled.checksum))?;
-    }
-    write("idx", &|file| index_writer::write_index(file, &entries.rows, &by_id, &spooled.checksum))?;
+    let wants_reverse = config.boolean("pack.writereverseindex")?.unwrap_or(true);
+    let (index, reverse) = crate::parallel::both(
+        entries.are_many(),
+        || write("idx", &|file| index_writer::write_index(file, &entries.rows, &by_id, &spooled.checksum)),
+        || wants_reverse.then(|| write("rev", &|file| index_writer::write_reverse_index(file, &by_id, &spooled.checksum))),
+    );
+    index.and(reverse.transpose())?;
     Ok(spooled.checksum)
 }
 

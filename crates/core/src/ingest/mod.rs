@@ -84,11 +84,15 @@ struct Entries {
     by_base_id: foldhash::HashMap<ObjectId, Vec<u32>>,
     /// Where the last entry ends.
     end: u64,
+    /// Small entries that the scan inflated but could not resolve, end to end.
+    stash: Vec<u8>,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 struct Detail {
     base: Base,
+    /// Its place in the stash, or empty. A whole entry there is a tree.
+    stashed: Range<u32>,
     /// `None` until the entry is resolved.
     kind: Option<Kind>,
 }
@@ -106,6 +110,11 @@ impl Entries {
             self.rows[number as usize].id = id;
             self.details[number as usize].kind = Some(kind);
         }
+    }
+
+    /// Whether a pass over them takes much longer than starting a thread.
+    fn are_many(&self) -> bool {
+        self.rows.len() >= 4096
     }
 
     /// Where an entry lies in the pack.
@@ -165,7 +174,12 @@ impl Quarantine<'_> {
             syncing.and_then(Result::ok).map_or(Ok(()), crate::parallel::join).at(&spooled.path).map(|()| bases)
         })?;
 
-        let by_id = entries.by_id();
+        entries.stash = Vec::new();
+        let weed_links = || {
+            findings.links.sort_unstable();
+            findings.links.dedup();
+        };
+        let (by_id, ()) = crate::parallel::both(entries.are_many(), || entries.by_id(), weed_links);
         let added = verify::bases_to_add(&entries, &by_id, &bases, fsck.is_some())?;
         let may_lack = options.is_promised || !repository.promisor_remotes()?.is_empty();
         let mut outside = verify::links(&entries, &by_id, findings.links, existing, fsck.is_some() && !may_lack)?;

@@ -203,23 +203,34 @@ impl<'a> Worker<'a> {
 
     fn unpack(&mut self, number: u32, base: Option<&Frame>) -> Result<Frame> {
         let Forest { pack, entries, first_child, next_sibling, .. } = self.forest;
-        let extent = entries.extent(number);
-        check_fits(extent.end - extent.start)?;
-        pack.read(extent, &mut self.stored)?;
-        let mut stream = &self.stored[..];
-        let header = EntryHeader::take(self.context.existing.hash(), &mut stream)?;
-        check_fits(header.size)?;
         let mut data = self.buffers.pop().unwrap_or_default();
-        let (kind, derived) = match (header.form, base) {
-            (Form::Whole(kind), _) => (self.inflater.inflate(stream, header.size, &mut data).map(|()| kind)?, None),
-            (_, Some(base)) => {
-                self.inflater.inflate(stream, header.size, &mut self.delta)?;
-                let delta = Delta::parse(&self.delta)?;
+        let stashed = &entries.details[number as usize].stashed;
+        let stashed = &entries.stash[stashed.start as usize..stashed.end as usize];
+        let mut inflate = |out: &mut Vec<u8>| {
+            let extent = entries.extent(number);
+            check_fits(extent.end - extent.start)?;
+            pack.read(extent, &mut self.stored)?;
+            let mut stream = &self.stored[..];
+            let header = EntryHeader::take(self.context.existing.hash(), &mut stream)?;
+            check_fits(header.size)?;
+            self.inflater.inflate(stream, header.size, out).map(|()| header.form)
+        };
+        let (kind, derived) = match base {
+            Some(base) => {
+                let delta = if stashed.is_empty() { inflate(&mut self.delta).map(|_| &self.delta[..])? } else { stashed };
+                let delta = Delta::parse(delta)?;
                 check_fits(delta.result_size)?;
                 delta.apply(&base.data, &mut data)?;
                 (base.kind, Some((&base.outline, delta)))
             }
-            (_, None) => return Err(Error::corrupt("a delta has no base")),
+            None if stashed.is_empty() => match inflate(&mut data)? {
+                Form::Whole(kind) => (kind, None),
+                _ => return Err(Error::corrupt("a delta has no base")),
+            },
+            None => {
+                stashed.clone_into(&mut data);
+                (Kind::Tree, None)
+            }
         };
         let id = match entries.details[number as usize].kind {
             Some(_) => entries.rows[number as usize].id,

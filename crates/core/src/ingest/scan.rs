@@ -4,11 +4,12 @@
 //! whose base is recent. Hashing is most of the work and depends on nothing, so it is shared.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::sync::mpsc::{self, SyncSender, TrySendError};
 use std::sync::{Arc, Mutex};
 use std::thread;
 
-use foldhash::HashMap;
+
 
 use super::examine::{Context, Examiner, Findings};
 use super::spool::Spool;
@@ -25,6 +26,9 @@ use crate::parallel::{self, lock};
 /// Anything larger passes through in pieces.
 const MAX_IN_MEMORY: u64 = 4 << 20;
 const RECENT_BYTES: usize = 16 << 20;
+/// Inflating a small entry again would cost far more than its size suggests.
+const STASH_BYTES: usize = 12 << 20;
+const MAX_STASHED: u64 = 2 << 10;
 const BATCH_BYTES: usize = 256 << 10;
 const ENTRIES_PER_THREAD: u32 = 64;
 
@@ -96,9 +100,11 @@ impl Scanner<'_, '_> {
             let header = self.spool.entry_header()?;
             let base = self.base_of(header.form, number, offset)?;
             self.inflater.restart();
+            let stash_start = self.entries.stash.len() as u32;
             self.read_entry(number, header, base)?;
+            let stashed: Range<u32> = stash_start..self.entries.stash.len() as u32;
             self.entries.rows.push(Row { id: ObjectId::zero(self.spool.hash), offset, crc: self.spool.finish_entry() });
-            self.entries.details.push(Detail { base, kind: None });
+            self.entries.details.push(Detail { base, stashed, kind: None });
         }
         self.entries.end = self.spool.offset;
         examine_all(&mut self.examiner, &self.batch)
@@ -110,7 +116,7 @@ impl Scanner<'_, '_> {
             Form::DeltaBack(distance) => {
                 let found = offset
                     .checked_sub(distance)
-                    .and_then(|base| self.entries.rows.binary_search_by_key(&base, |row| row.offset).ok());
+                    .and_then(|base| entry_at(&self.entries.rows, base));
                 found
                     .map(|base| Base::Entry(base as u32))
                     .ok_or_else(|| Error::corrupt("a delta's base offset is not that of an entry"))
@@ -123,7 +129,7 @@ impl Scanner<'_, '_> {
     }
 
     fn read_entry(&mut self, number: u32, EntryHeader { form, size }: EntryHeader, base: Base) -> Result<()> {
-        let recent_base = if let Base::Entry(base) = base { self.recent.objects.get(&base).cloned() } else { None };
+        let recent_base = if let Base::Entry(base) = base { self.recent.get(base).cloned() } else { None };
         match (form, recent_base) {
             // Trees wait, so that each can be compared with its base.
             (Form::Whole(kind), _) if kind != Kind::Tree && size <= MAX_IN_MEMORY => {
@@ -144,6 +150,11 @@ impl Scanner<'_, '_> {
                 }
                 delta.apply(&base.data, &mut data)?;
                 self.pass_on(Resolved { number, kind: base.kind, data: Arc::new(data), from_delta: true })
+            }
+            _ if size <= MAX_STASHED && self.entries.stash.len() < STASH_BYTES => {
+                inflate_whole(self.spool, &mut self.inflater, size, &mut self.delta)?;
+                self.entries.stash.extend_from_slice(&self.delta);
+                Ok(())
             }
             _ => self.inflate_in_pieces(size, false),
         }
@@ -182,6 +193,16 @@ impl Scanner<'_, '_> {
     }
 }
 
+/// A base is mostly close behind its delta, so the search starts at the end.
+fn entry_at(rows: &[Row], offset: u64) -> Option<usize> {
+    let mut start = rows.len();
+    let mut step = 8;
+    while start > 0 && rows.get(start).is_none_or(|row| row.offset > offset) {
+        (start, step) = (start.saturating_sub(step), step * 8);
+    }
+    rows[start..].binary_search_by_key(&offset, |row| row.offset).ok().map(|place| start + place)
+}
+
 /// `size` is small enough to be taken on trust.
 fn inflate_whole(spool: &mut Spool<'_>, inflater: &mut Inflater, size: u64, out: &mut Vec<u8>) -> Result<()> {
     out.resize((size + zlib::SLACK) as usize, 0);
@@ -193,19 +214,27 @@ fn inflate_whole(spool: &mut Spool<'_>, inflater: &mut Inflater, size: u64, out:
 /// The latest objects. git writes the deltas on one base close together.
 #[derive(Default)]
 struct Recent {
-    objects: HashMap<u32, Resolved>,
-    arrivals: VecDeque<u32>,
+    /// In the order of their numbers.
+    objects: VecDeque<Resolved>,
     bytes: usize,
 }
 
 impl Recent {
+    fn get(&self, number: u32) -> Option<&Resolved> {
+        // Where no later entry was passed over, its place follows from its number.
+        let behind = self.objects.back()?.number.checked_sub(number)? as usize;
+        let guess = self.objects.get((self.objects.len() - 1).saturating_sub(behind));
+        guess.filter(|object| object.number == number).or_else(|| {
+            self.objects.get(self.objects.binary_search_by_key(&number, |object| object.number).ok()?)
+        })
+    }
+
     fn add(&mut self, object: Resolved) {
         let cost = |object: &Resolved| object.data.capacity() + 128;
         self.bytes += cost(&object);
-        self.arrivals.push_back(object.number);
-        self.objects.insert(object.number, object);
+        self.objects.push_back(object);
         while self.bytes > RECENT_BYTES
-            && let Some(oldest) = self.arrivals.pop_front().and_then(|number| self.objects.remove(&number))
+            && let Some(oldest) = self.objects.pop_front()
         {
             self.bytes -= cost(&oldest);
         }

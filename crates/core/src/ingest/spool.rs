@@ -28,8 +28,9 @@ pub(super) struct Spool<'i> {
     /// How many bytes have been taken.
     pub(super) offset: u64,
     max_bytes: u64,
-    /// Of the bytes of the current entry.
+    /// Of the current entry's bytes before `summed`, a place in `unwritten`.
     crc: crc32fast::Hasher,
+    summed: usize,
     checksum: Checksum,
     unwritten: Vec<u8>,
     file: File,
@@ -61,7 +62,8 @@ impl<'i> Spool<'i> {
             offset: 0,
             max_bytes: max_bytes.unwrap_or(u64::MAX),
             crc: crc32fast::Hasher::new(),
-            checksum: Checksum::new(hash),
+            summed: 0,
+checksum: Checksum::new(hash),
             unwritten: Vec::new(),
             file: quarantine.disk.create(&path, READ_ONLY).at(&path)?,
             path,
@@ -74,22 +76,26 @@ impl<'i> Spool<'i> {
             return Err(refuse("protocol error (pack version unsupported)"));
         }
         spool.count = u32_at(&header, 8);
-        spool.crc.reset();
-        Ok(spool)
+        spool.summed = spool.unwritten.len();
+Ok(spool)
     }
 
     /// Offers `use_some` what has arrived, at least a byte, and takes what it advances over.
     #[inline]
     fn take<T>(&mut self, use_some: impl FnOnce(&mut &[u8]) -> Result<T>) -> Result<T> {
-        while self.input.fill_buf().is_err_and(|error| error.kind() == ErrorKind::Interrupted) {}
-        let available = self.input.fill_buf().map_err(Error::Connection)?;
+        let available = loop {
+            match self.input.fill_buf() {
+                Ok(available) => break available,
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) => return Err(Error::Connection(error)),
+            }
+        };
         if available.is_empty() {
             return Err(refuse("early EOF"));
         }
         let mut rest = available;
         let outcome = use_some(&mut rest)?;
         let taken = &available[..available.len() - rest.len()];
-        self.crc.update(taken);
         self.unwritten.extend_from_slice(taken);
         let count = taken.len();
         self.input.consume(count);
@@ -106,7 +112,8 @@ impl<'i> Spool<'i> {
 
     fn write_out(&mut self) -> Result<()> {
         self.file.write_all(&self.unwritten).at(&self.path)?;
-        self.unwritten.clear();
+        self.crc.update(&self.unwritten[std::mem::take(&mut self.summed)..]);
+self.unwritten.clear();
         self.observer.advanced(self.entries_read, self.count, self.offset);
         Ok(())
     }
@@ -130,6 +137,12 @@ impl<'i> Spool<'i> {
     pub(super) fn entry_header(&mut self) -> Result<EntryHeader> {
         const LONGER_THAN_ANY: usize = 64;
         let hash = self.hash;
+        let at_once = self.take(|available| {
+            (available.len() >= LONGER_THAN_ANY).then(|| EntryHeader::take(hash, available)).transpose()
+        })?;
+        if let Some(header) = at_once {
+            return Ok(header);
+        }
         EntryHeader::take(
             hash,
             &mut &self.take_until(|bytes| bytes.len() >= LONGER_THAN_ANY || EntryHeader::is_complete(hash, bytes))?[..],
@@ -149,7 +162,9 @@ impl<'i> Spool<'i> {
     pub(super) fn finish_entry(&mut self) -> u32 {
         self.entries_read += 1;
         self.observer.advanced(self.entries_read, self.count, self.offset);
-        let crc = self.crc.clone().finalize();
+        self.crc.update(&self.unwritten[self.summed..]);
+self.summed = self.unwritten.len();
+let crc = self.crc.clone().finalize();
         self.crc.reset();
         crc
     }

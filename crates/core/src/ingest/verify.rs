@@ -54,16 +54,14 @@ fn has_cycle(entries: &Entries, by_id: &[u32]) -> bool {
 }
 
 /// Checks that each link's target is of the kind that the link says, and returns the links
-/// that leave the pack. With `must_exist`, a target that is nowhere is an error too.
+/// that leave the pack. They must be sorted. With `must_exist`, a target that is nowhere is an error too.
 pub(super) fn links(
     entries: &Entries,
     by_id: &[u32],
-    mut links: Links,
+    links: Links,
     existing: &ObjectStore,
     must_exist: bool,
 ) -> Result<Vec<(ObjectId, Kind)>> {
-    links.sort_unstable();
-    links.dedup();
     let (mut reader, mut outside) = (existing.reader(), Vec::new());
     let mut in_pack = by_id
         .iter()

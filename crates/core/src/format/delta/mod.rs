@@ -33,15 +33,26 @@ impl<'a> Delta<'a> {
     }
 
     /// The next instruction. `None` at the end, and before a malformed one.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn next_instruction(&mut self) -> Option<Instruction<'a>> {
         let (&code, mut rest) = self.instructions.split_first()?;
         let instruction = if code & 0x80 == 0 {
             Instruction::Insert(rest.split_off(..usize::from(code)).filter(|_| code != 0)?)
         } else {
             let mut fields = 0u64;
-            for byte in (0..7).filter(|byte| code & 1 << byte != 0) {
-                fields |= u64::from(*rest.split_off_first()?) << (8 * byte);
+            if let Some(word) = rest.first_chunk() {
+                // Which fields are present is unpredictable, so this takes no branch on it.
+                let mut word = u64::from_le_bytes(*word);
+                for byte in 0..7 {
+                    let is_present = u64::from(code >> byte & 1);
+                    fields |= ((word & 0xff) * is_present) << (8 * byte);
+                    word >>= 8 * is_present;
+                }
+                rest = &rest[(code & 0x7f).count_ones() as usize..];
+            } else {
+                for byte in (0..7).filter(|byte| code & 1 << byte != 0) {
+                    fields |= u64::from(*rest.split_off_first()?) << (8 * byte);
+                }
             }
             let start = fields as u32 as usize;
             let len = if fields >> 32 == 0 { 0x10000 } else { (fields >> 32) as usize };
@@ -53,18 +64,26 @@ impl<'a> Delta<'a> {
 
     /// Replaces the contents of `out` with the object that the delta makes from `base`.
     pub(crate) fn apply(mut self, base: &[u8], out: &mut Vec<u8>) -> Result<()> {
-        if self.measure(base.len()) != Some(self.result_size) {
-            return Err(Error::corrupt("the delta does not fit its base"));
+        // A small size is taken on trust, which spares a pass over the instructions.
+        const TRUSTED_SIZE: u64 = 1 << 20;
+        let misfit = || Error::corrupt("the delta does not fit its base");
+        if self.base_size != base.len() as u64
+            || self.result_size > TRUSTED_SIZE && self.measure(base.len()) != Some(self.result_size)
+        {
+            return Err(misfit());
         }
         out.clear();
-        out.try_reserve(self.result_size as usize).map_err(|_| Error::corrupt("the object does not fit in memory"))?;
+        let mut room = self.result_size as usize;
+        out.try_reserve(room).map_err(|_| Error::corrupt("the object does not fit in memory"))?;
         while let Some(instruction) = self.next_instruction() {
-            out.extend_from_slice(match instruction {
-                Instruction::Copy(range) => &base[range],
+            let piece = match instruction {
+                Instruction::Copy(range) => base.get(range).ok_or_else(misfit)?,
                 Instruction::Insert(bytes) => bytes,
-            });
+            };
+            room = room.checked_sub(piece.len()).ok_or_else(misfit)?;
+            out.extend_from_slice(piece);
         }
-        Ok(())
+        if room == 0 && self.instructions.is_empty() { Ok(()) } else { Err(misfit()) }
     }
 
     /// The size that the instructions really produce, if they are all sound.
@@ -77,7 +96,7 @@ impl<'a> Delta<'a> {
                 Instruction::Insert(bytes) => bytes.len() as u64,
             };
         }
-        (self.instructions.is_empty() && self.base_size == base_len as u64).then_some(size)
+        self.instructions.is_empty().then_some(size)
     }
 }
 
