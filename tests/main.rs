@@ -1,8 +1,10 @@
 //! The built programs against real git.
 
 mod clients;
+mod controls;
 #[cfg(feature = "e2e")]
 mod e2e;
+mod fronts;
 mod manual;
 mod receive_pack;
 mod support;

@@ -5,8 +5,6 @@
 #[path = "common/client.rs"]
 mod client;
 mod common;
-#[path = "common/signals.rs"]
-mod signals;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
@@ -108,7 +106,7 @@ fn fetch(mut flags: Flags) -> Result<u8> {
     let repository = Repository::discover(Environment::of_process())?;
     let options = options(&mut flags)?;
     let route = client::route(flags.repository.clone(), flags.upload_pack.take(), flags.stateless_rpc);
-    signals::clean_up_when_ended()?;
+    packwire_core::clean_up_when_ended()?;
     let outcome = packwire_fetch_pack::fetch(&repository, &route, &options)?;
     outcome.failures.iter().for_each(|failure| tell(format_args!("error: {failure}")));
     client::print(&results(&flags, &outcome))?;

@@ -3,15 +3,17 @@
 #![no_main]
 
 mod common;
-#[path = "common/server.rs"]
-mod server;
-#[path = "common/signals.rs"]
-mod signals;
+#[path = "common/conversation.rs"]
+mod conversation;
+#[path = "common/streams.rs"]
+mod streams;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 
-use packwire_core::{Environment, PathRule, Repository, Result};
+use conversation::Conversation;
+use packwire_access::{Request, Service};
+use packwire_core::{Environment, Result};
 use packwire_receive_pack::Options;
 
 /// Accept a push into a repository on standard input and output.
@@ -26,7 +28,7 @@ struct Flags {
     #[arg(long)]
     skip_connectivity_check: bool,
     #[command(flatten)]
-    conversation: server::Conversation,
+    conversation: Conversation,
 
     #[arg(long, hide = true)]
     reject_thin_pack_for_testing: bool,
@@ -41,7 +43,7 @@ struct Flags {
 
 impl common::Flags for Flags {
     fn of_usual_call(arguments: &[OsString]) -> Option<Self> {
-        let (conversation, directory) = server::Conversation::of_usual_call(arguments)?;
+        let (conversation, directory) = Conversation::of_usual_call(arguments)?;
         Some(Self { conversation, directory, ..Self::default() })
     }
 }
@@ -53,7 +55,6 @@ fn serve(flags: Flags) -> Result<u8> {
     options.quiet = flags.quiet;
     options.skip_connectivity_check = flags.skip_connectivity_check;
     options.reject_thin_pack = flags.reject_thin_pack_for_testing;
-    let repository = Repository::open(&options.path, PathRule::Lenient, Environment::of_process())?;
-    signals::clean_up_when_ended()?;
-    server::on_standard_streams(0, |input, output| packwire_receive_pack::serve(&repository, &options, input, output))
+    let admission = Request::new(Service::ReceivePack, &options.path, Environment::of_process()).admit()?;
+    streams::serve(admission.timeout(None), |input, output| admission.receive_pack(options, input, output))
 }

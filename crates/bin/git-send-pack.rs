@@ -5,8 +5,6 @@
 #[path = "common/client.rs"]
 mod client;
 mod common;
-#[path = "common/signals.rs"]
-mod signals;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
@@ -145,7 +143,7 @@ fn push(flags: Flags) -> Result<u8> {
     options.show_progress = flags.progress || !flags.quiet && !flags.negations.no_progress && client::is_watched();
     let route = client::route(flags.repository, flags.receive_pack, flags.stateless_rpc);
 
-    signals::clean_up_when_ended()?;
+    packwire_core::clean_up_when_ended()?;
     let outcome = packwire_send_pack::push(&repository, &route, &options)?;
     if flags.helper_status {
         client::print(&outcome.helper_lines())?;

@@ -3,13 +3,18 @@
 #![no_main]
 
 mod common;
-#[path = "common/server.rs"]
-mod server;
+#[path = "common/conversation.rs"]
+mod conversation;
+#[path = "common/streams.rs"]
+mod streams;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
+use std::time::Duration;
 
-use packwire_core::{Environment, PathRule, Repository, Result, text};
+use conversation::Conversation;
+use packwire_access::{Request, Service};
+use packwire_core::{Environment, PathRule, Result, text};
 
 /// Serve a clone or a fetch of a repository on standard input and output.
 #[derive(clap::Parser, Default)]
@@ -23,7 +28,7 @@ struct Flags {
     #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
     timeout: Option<u64>,
     #[command(flatten)]
-    conversation: server::Conversation,
+    conversation: Conversation,
 
     #[arg(long, hide = true, overrides_with = "strict")]
     no_strict: bool,
@@ -40,7 +45,7 @@ fn parse_seconds(value: &str) -> Result<u64, &'static str> {
 
 impl common::Flags for Flags {
     fn of_usual_call(arguments: &[OsString]) -> Option<Self> {
-        let (conversation, directory) = server::Conversation::of_usual_call(arguments)?;
+        let (conversation, directory) = Conversation::of_usual_call(arguments)?;
         Some(Self { conversation, directory, ..Self::default() })
     }
 }
@@ -48,10 +53,9 @@ impl common::Flags for Flags {
 common::main!(serve);
 
 fn serve(flags: Flags) -> Result<u8> {
-    let rule = if flags.strict { PathRule::Strict } else { PathRule::Lenient };
-    let mode = flags.conversation.mode();
-    let repository = Repository::open(flags.directory.as_bytes(), rule, Environment::of_process())?;
-    server::on_standard_streams(flags.timeout.unwrap_or(0), |input, output| {
-        packwire_upload_pack::serve(&repository, mode, input, output)
-    })
+    let mut request = Request::new(Service::UploadPack, flags.directory.as_bytes(), Environment::of_process());
+    request.rule = if flags.strict { PathRule::Strict } else { PathRule::Lenient };
+    let admission = request.admit()?;
+    let timeout = admission.timeout(flags.timeout.filter(|&seconds| seconds > 0).map(Duration::from_secs));
+    streams::serve(timeout, |input, output| admission.upload_pack(flags.conversation.mode(), input, output))
 }

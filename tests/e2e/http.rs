@@ -5,7 +5,8 @@ use std::io::{self, BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
 use std::thread;
 
-use super::{Daemon, free_port, locate, tool};
+use super::guide::{make_certificates, start_nginx};
+use super::{Daemon, free_port, locate};
 use crate::support::{FETCH_PACK, Repo, Run, SEND_PACK, isolated};
 
 const PASSWORD: &str = "s3cret";
@@ -24,13 +25,7 @@ impl Site {
         server.git("config http.receivepack true");
         let (root, home, ports, cgi_port) =
             (server.at(""), server.home().display(), [(); 3].map(|()| free_port()), free_port());
-        let openssl = |words: String| tool(&server, "openssl", "openssl", &words.split(' ').collect::<Vec<_>>());
-        let request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2";
-        openssl(format!("{request} -subj /CN=authority -keyout ca.key -out ca.pem"));
-        openssl(format!(
-            "{request} -subj /CN=site -keyout site.key -out site.pem -CA ca.pem -CAkey ca.key \
-             -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE"
-        ));
+        make_certificates(&server);
         root.write("passwords", format!("user:{{PLAIN}}{PASSWORD}\n"));
         let parameters = [
             ("SCRIPT_FILENAME", &format!("{}/git-http-backend", server.git("--exec-path"))[..]),
@@ -44,14 +39,9 @@ impl Site {
         ]
         .map(|(name, value)| format!("fastcgi_param {name} {value};"))
         .concat();
-        let folders = ["client_body", "fastcgi", "proxy", "scgi", "uwsgi"]
-            .map(|name| format!("{name}_temp_path {home}/{name};"))
-            .concat();
         let [plain, other, tls] = ports;
         let settings = format!(
-            "daemon off; master_process off; pid {home}/pid; events {{}}
-            http {{
-                {folders} client_max_body_size 0;
+            "client_max_body_size 0;
                 log_format facts '$server_port $request_method $status user=$remote_user token=$http_x_token \
                     $http_content_encoding $http_transfer_encoding $http_user_agent';
                 access_log {home}/access facts;
@@ -69,13 +59,11 @@ impl Site {
                     location /loop {{ return 302 $request_uri; }}
                     location /page {{ default_type text/html; return 200 '<html>'; }}
                     location /closed {{ default_type text/plain; return 503 'back at noon'; }}
-                }}
-            }}"
+                }}"
         );
         let mut cgi = isolated(locate("fcgiwrap", "fcgiwrap"), server.home());
         let cgi = Daemon::start(cgi.arg("-s").arg(format!("tcp:127.0.0.1:{cgi_port}")), cgi_port);
-        let mut nginx = isolated(locate("nginx", "nginx-light"), server.home());
-        let nginx = Daemon::start(nginx.args(["-e", "stderr", "-c"]).arg(root.write("nginx.conf", settings)), tls);
+        let nginx = start_nginx(&server, &settings, tls);
         Self { client: server.sibling("client.git", ""), server, ports, _daemons: [cgi, nginx] }
     }
 

@@ -1,15 +1,16 @@
 //! The tests that need more than git: gpg, OpenSSH and nginx, on loopback.
 
+mod deployment;
+mod guide;
 mod http;
+mod peers;
+mod replicas;
 mod signed;
 mod ssh;
 
-use std::net::{TcpListener, TcpStream};
 use std::path::PathBuf;
-use std::process::{Child, Command, Stdio};
-use std::time::Duration;
 
-use crate::support::{Repo, Run, isolated};
+use crate::support::{Daemon, Repo, Run, free_port, isolated};
 
 fn locate(program: &str, package: &str) -> PathBuf {
     let folders = std::env::var("PATH").unwrap() + ":/usr/sbin";
@@ -19,30 +20,4 @@ fn locate(program: &str, package: &str) -> PathBuf {
 
 fn tool(repo: &Repo, program: &str, package: &str, words: &[&str]) -> String {
     isolated(locate(program, package), repo.home()).args(words).current_dir(repo.home()).run(b"").ok()
-}
-
-fn free_port() -> u16 {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
-}
-
-/// A server that ends with the test.
-struct Daemon(Child);
-
-impl Daemon {
-    fn start(command: &mut Command, port: u16) -> Self {
-        let mut daemon =
-            Self(command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap());
-        while TcpStream::connect(("127.0.0.1", port)).is_err() {
-            assert_eq!(daemon.0.try_wait().unwrap(), None, "{command:?} ended");
-            std::thread::sleep(Duration::from_millis(10));
-        }
-        daemon
-    }
-}
-
-impl Drop for Daemon {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
 }

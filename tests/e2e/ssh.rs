@@ -2,29 +2,16 @@
 
 use std::path::Path;
 
-use super::{Daemon, free_port, locate, tool};
-use crate::support::{FETCH_PACK, Layout, Run, SEND_PACK, isolated, random_repo};
+use super::guide::start_sshd;
+use crate::support::{FETCH_PACK, Layout, Run, SEND_PACK, random_repo};
 
 #[test]
 fn a_repository_is_mirrored_and_fetched_back_with_no_git_on_either_side() {
     let source = random_repo(5, Layout::Busy);
     let (mirror, restored) = (source.sibling("it's.git", ""), source.sibling("restored.git", ""));
-    for key in ["host", "user"] {
-        tool(&source, "ssh-keygen", "openssh-client", &["-q", "-t", "ed25519", "-N", "", "-f", key]);
-    }
-    let (home, port, programs) = (source.home().display(), free_port(), Path::new(SEND_PACK).parent().unwrap());
-    let settings = format!(
-        "ListenAddress 127.0.0.1:{port}\nHostKey {home}/host\nAuthorizedKeysFile {home}/user.pub\nPidFile none\nStrictModes no\n\
-         AcceptEnv GIT_PROTOCOL\nSetEnv PATH={} HOME={home}\n",
-        programs.display()
-    );
-    let mut sshd = isolated(locate("sshd", "openssh-server"), source.home());
-    let _sshd = Daemon::start(sshd.args(["-D", "-e", "-f"]).arg(source.at("").write("sshd_config", settings)), port);
-
-    let ssh = format!(
-        "{} -F none -i {home}/user -o StrictHostKeyChecking=no -o UserKnownHostsFile={home}/hosts -o BatchMode=yes",
-        locate("ssh", "openssh-client").display()
-    );
+    let programs = Path::new(SEND_PACK).parent().unwrap();
+    let (sshd, ssh) = start_sshd(&source, str::to_owned, "AcceptEnv GIT_PROTOCOL", programs);
+    let port = sshd.port;
     let url = format!("ssh://127.0.0.1:{port}{}", mirror.path.display());
     let run = |mut command: std::process::Command| {
         command.env("PATH", programs).env("GIT_SSH_COMMAND", &ssh).env("GIT_TRACE_PACKET", "1").run(b"")

@@ -73,6 +73,36 @@ impl Repo {
         self.home.path()
     }
 
+    /// Adds to the user's settings, which every repository in this home sees.
+    pub(crate) fn set_globally(&self, key: &str, value: impl AsRef<std::ffi::OsStr>) {
+        self.at("").command("config --global").arg(key).arg(value).run(b"").ok();
+    }
+
+    /// Turns the audit log on. The function gives its lines so far.
+    pub(crate) fn audit(&self) -> impl Fn() -> Vec<serde_json::Value> + use<> {
+        let path = self.at("").write("audit.log", "");
+        self.set_globally("packwire.logFile", &path);
+        move || {
+            let text = fs::read_to_string(&path).unwrap();
+            let whole = text.split_inclusive('\n').filter(|line| line.ends_with('\n'));
+            whole.map(|line| serde_json::from_str(line).unwrap()).collect()
+        }
+    }
+
+    /// Adds a commit to `main` with `count` files of `len` bytes that do not compress.
+    pub(crate) fn add_noise(&self, count: usize, len: usize) -> String {
+        let mut rng = fastrand::Rng::with_seed(self.objects("--all").len() as u64);
+        let parent = self.git("for-each-ref --format=from%20%(objectname) refs/heads/main");
+        let header = "commit refs/heads/main\ncommitter test <test@example.com> 1700000000 +0000\ndata 0\n";
+        let mut script = format!("{header}{parent}{}", if parent.is_empty() { "" } else { "\n" }).into_bytes();
+        for number in 0..count {
+            script.extend(format!("M 644 inline noise/{number}\ndata {len}\n").bytes());
+            script.extend(std::iter::repeat_with(|| rng.u8(..)).take(len));
+        }
+        self.feed("-c fastimport.unpackLimit=0 -c pack.compression=0 fast-import --quiet --depth=0", &script);
+        self.id("main")
+    }
+
     /// Another folder beside this one. It need not exist yet.
     pub(crate) fn at(&self, name: &str) -> Self {
         Self { home: Arc::clone(&self.home), path: self.home().join(name) }

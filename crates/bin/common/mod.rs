@@ -37,7 +37,7 @@ fn run<F: Flags>(arguments: &[OsString], program: fn(F) -> Result<u8>) -> u8 {
     }
 }
 
-pub(crate) fn fatal(message: impl Display) -> u8 {
+fn fatal(message: impl Display) -> u8 {
     // One write, so that the line is not mixed with the client's on a shared terminal.
     let _ = io::stderr().write_all(format!("fatal: {message}\n").as_bytes());
     FATAL

@@ -19,6 +19,9 @@ pub enum Error {
     /// The operator's settings, or the repository's layout, cannot be used.
     #[error("{0}")]
     Setup(String),
+    /// The server has too much to do. The same request may succeed later.
+    #[error("{0}")]
+    Busy(String),
     /// Stored data does not follow its format.
     #[error("{0}")]
     Corrupt(String),

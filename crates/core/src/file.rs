@@ -17,7 +17,7 @@ pub(crate) fn is_absent(error: &io::Error) -> bool {
 ///
 /// A repository may belong to someone else, so a FIFO or a device must not make us wait or
 /// read without end.
-pub(crate) fn open(path: &Path) -> Result<Option<(File, Metadata)>> {
+pub fn open(path: &Path) -> Result<Option<(File, Metadata)>> {
     let opened = File::options().read(true).custom_flags(OFlag::O_NONBLOCK.bits()).open(path);
     let file = match opened {
         Ok(file) => file,
@@ -34,7 +34,8 @@ pub(crate) fn open(path: &Path) -> Result<Option<(File, Metadata)>> {
     }
 }
 
-pub(crate) fn read(path: &Path) -> Result<Option<Vec<u8>>> {
+/// A regular file's content, or `None` if it is absent.
+pub fn read(path: &Path) -> Result<Option<Vec<u8>>> {
     let Some((file, metadata)) = open(path)? else { return Ok(None) };
     read_opened(&file, &metadata, path).map(Some)
 }

@@ -35,15 +35,17 @@ pub mod ingest;
 
 pub mod protocol;
 
+pub mod control;
 pub mod hooks;
 pub mod signing;
 
 #[cfg(test)]
 mod testing;
 
-pub use disk::{Temporary, abandon_changes};
+pub use disk::{Temporary, abandon_changes, clean_up_when_ended};
 pub use environment::Environment;
 pub use error::{Error, Result};
+pub use file::{open as open_file, read as read_file};
 pub use hash::{HashKind, ObjectId};
 pub use object::Kind;
-pub use repository::{PathRule, Repository, ShallowChange, Worktree};
+pub use repository::{Located, PathRule, Repository, ShallowChange, Worktree};

@@ -35,7 +35,11 @@ pub(crate) fn run<State: Send>(
 }
 
 /// Runs two jobs, side by side if `is_worth_a_thread`.
-pub(crate) fn both<A, B: Send>(is_worth_a_thread: bool, own: impl FnOnce() -> A, other: impl FnOnce() -> B + Send) -> (A, B) {
+pub(crate) fn both<A, B: Send>(
+    is_worth_a_thread: bool,
+    own: impl FnOnce() -> A,
+    other: impl FnOnce() -> B + Send,
+) -> (A, B) {
     let other = Mutex::new(Some(other));
     let run_other = || lock(&other).take().map(|job| job());
     thread::scope(|scope| {

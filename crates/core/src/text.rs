@@ -47,6 +47,12 @@ pub fn glob_matches(pattern: &[u8], text: &[u8], ignore_case: bool) -> bool {
     gix_glob::wildmatch(pattern.into(), text.into(), Mode::NO_MATCH_SLASH_LITERAL | case)
 }
 
+/// A glob that matches only `literal`.
+pub fn escape_glob(literal: &[u8]) -> Vec<u8> {
+    let escape = |&byte: &u8| b"*?[\\".contains(&byte).then_some(b'\\').into_iter().chain([byte]);
+    literal.iter().flat_map(escape).collect()
+}
+
 /// Digits alone: no sign, space or unit.
 pub fn parse_decimal(digits: &[u8]) -> Option<u64> {
     if digits.is_empty() {

@@ -21,9 +21,7 @@ pub(crate) struct Settings {
 
 impl Settings {
     pub(crate) fn read(config: &Config) -> Result<Self> {
-        let limit = |key| Ok::<_, Error>(config.integer::<i64>(key)?.and_then(|limit| u32::try_from(limit).ok()));
-        let unpack_limit = limit("fetch.unpacklimit")?.or(limit("transfer.unpacklimit")?).unwrap_or(100);
-        Ok(Self { unpack_limit, fsck: FsckSettings::read(config, "fetch")? })
+        Ok(Self { unpack_limit: config.unpack_limit("fetch")?, fsck: FsckSettings::read(config, "fetch")? })
     }
 }
 

@@ -8,11 +8,15 @@ use packwire_core::wire::PacketWriter;
 use crate::Session;
 
 pub(crate) fn write(session: &Session<'_>, version: Version, writer: &mut PacketWriter<'_>) -> Result<()> {
-    let mut others = protocol::borrowed_tips(session.repository)?;
-    session.refs.for_each_outside(|id| {
-        others.push(id);
-        Ok(())
-    })?;
+    let mut others = Vec::new();
+    // Under strict wants a push may not build on these, so the client must not think that it can.
+    if !session.settings.is_strict {
+        others = protocol::borrowed_tips(session.repository)?;
+        session.refs.for_each_outside(|id| {
+            others.push(id);
+            Ok(())
+        })?;
+    }
     let mut unsaid: HashSet<_> = others.iter().copied().collect();
 
     let mut advertisement = Advertisement::start(writer, version, capabilities(session).into_bytes())?;

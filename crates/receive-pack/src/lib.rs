@@ -14,11 +14,13 @@ mod request;
 mod settings;
 
 use std::io::BufRead;
+use std::sync::Arc;
 
 use packwire_core::protocol::{Mode, Version, VisibleRefs};
 use packwire_core::trace::{EventLog, PacketTrace};
 use packwire_core::wire::{PacketReader, PacketWriter, Sink};
 use packwire_core::{Error, Repository, Result};
+pub use push::{RefChange, RefRules};
 use request::Request;
 use settings::Settings;
 
@@ -34,11 +36,19 @@ pub struct Options {
     pub skip_connectivity_check: bool,
     /// Refuse a pack whose deltas rest on objects outside it.
     pub reject_thin_pack: bool,
+    pub ref_rules: Option<Arc<dyn RefRules>>,
 }
 
 impl Options {
     pub fn new(mode: Mode, path: &[u8]) -> Self {
-        Self { mode, path: path.to_vec(), quiet: false, skip_connectivity_check: false, reject_thin_pack: false }
+        Self {
+            mode,
+            path: path.to_vec(),
+            quiet: false,
+            skip_connectivity_check: false,
+            reject_thin_pack: false,
+            ref_rules: None,
+        }
     }
 }
 
@@ -71,6 +81,7 @@ pub fn serve(repository: &Repository, options: &Options, input: &mut dyn BufRead
         .filter(|&version| version == Version::V1)
         .unwrap_or_default();
     session.events.record("transfer", "negotiated-version", || (version as u8).to_string().into());
+    repository.facts().record("protocol", || (version as u8).into());
     let mut read_request = || {
         if options.mode != Mode::Stateless {
             advertise::write(&session, version, &mut writer)?;

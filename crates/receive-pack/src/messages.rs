@@ -1,24 +1,37 @@
 //! Text for the person who pushes.
 
 use std::fmt::Display;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use packwire_core::hooks::Relay;
 use packwire_core::ingest::Observer;
+use packwire_core::protocol::Mode;
 
 pub(crate) struct Messages<'a> {
     send: Relay<'a>,
     /// Keepalives wait for this, since some proxies cannot pass a response during a request.
     request_is_read: AtomicBool,
+    /// Over HTTP, text waits here until then: nginx ends an upload once the response starts.
+    held: Mutex<Option<Vec<u8>>>,
 }
 
 impl<'a> Messages<'a> {
-    pub(crate) fn new(send: Relay<'a>) -> Self {
-        Self { send, request_is_read: AtomicBool::new(false) }
+    pub(crate) fn new(send: Relay<'a>, mode: Mode) -> Self {
+        Self {
+            send,
+            request_is_read: AtomicBool::new(false),
+            held: Mutex::new((mode == Mode::Stateless).then(Vec::new)),
+        }
     }
 
     pub(crate) fn relay(&self, text: &[u8]) {
-        (self.send)(text);
+        const MAX_HELD: usize = 1 << 20;
+        match self.held.lock().as_deref_mut() {
+            Ok(Some(held)) if held.len() < MAX_HELD => held.extend(text),
+            Ok(Some(_)) => {}
+            _ => (self.send)(text),
+        }
     }
 
     pub(crate) fn error(&self, text: impl Display) {
@@ -37,6 +50,9 @@ impl<'a> Messages<'a> {
 impl Observer for Messages<'_> {
     fn arrived(&self) {
         self.request_is_read.store(true, Ordering::Relaxed);
+        if let Some(text) = self.held.lock().ok().and_then(|mut held| held.take()).filter(|text| !text.is_empty()) {
+            (self.send)(&text);
+        }
     }
 
     fn message(&self, line: &str) {

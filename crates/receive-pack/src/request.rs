@@ -121,6 +121,7 @@ impl Request {
                     return Err(Error::Request(format!("capability {} was not advertised", Quoted(word))));
                 }
                 (b"object-format", name) => format = name,
+                (b"agent", agent) => session.repository.facts().record("agent", || Escaped(agent).to_string().into()),
                 (b"session-id", id) => {
                     session.events.record("transfer", "client-sid", || Escaped(id).to_string().into())
                 }

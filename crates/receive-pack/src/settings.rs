@@ -19,6 +19,9 @@ pub(crate) struct Settings {
     pub(crate) fsck: Option<FsckSettings>,
     pub(crate) unpack_limit: u32,
     pub(crate) max_input_size: Option<u64>,
+    pub(crate) max_object_size: Option<u64>,
+    pub(crate) max_refs: Option<u64>,
+    pub(crate) is_strict: bool,
     pub(crate) keepalive: Option<Duration>,
     pub(crate) deny_deletes: bool,
     pub(crate) deny_non_fast_forwards: bool,
@@ -58,7 +61,7 @@ impl Denial {
 impl Settings {
     pub(crate) fn read(config: &Config) -> Result<Self> {
         let flag = |key, default| config.boolean(key).map(|value| value.unwrap_or(default));
-        let limit = |key| config.integer::<i32>(key).map(|limit| limit.and_then(|limit| u32::try_from(limit).ok()));
+
         let keepalive = config.integer::<i32>("receive.keepalive")?.unwrap_or(5);
         let rules = config.entries().filter(|entry| entry.key() == b"receive.procreceiverefs");
         Ok(Self {
@@ -69,8 +72,11 @@ impl Settings {
             nonce_seed: config.string("receive.certnonceseed")?.map(<[u8]>::to_vec),
             nonce_slop: config.integer("receive.certnonceslop")?.unwrap_or(0),
             fsck: FsckSettings::read(config, "receive")?,
-            unpack_limit: limit("receive.unpacklimit")?.or(limit("transfer.unpacklimit")?).unwrap_or(100),
+            unpack_limit: config.unpack_limit("receive")?,
             max_input_size: config.integer("receive.maxinputsize")?.filter(|&size| size > 0),
+            max_object_size: config.limit("packwire.maxobjectsize")?,
+            max_refs: config.limit("packwire.maxrefsperpush")?,
+            is_strict: packwire_core::protocol::is_strict(config)?,
             keepalive: (keepalive > 0).then(|| Duration::from_secs(keepalive as u64)),
             deny_deletes: flag("receive.denydeletes", false)?,
             deny_non_fast_forwards: flag("receive.denynonfastforwards", false)?,

@@ -47,12 +47,7 @@ pub(crate) fn send(
 
     let show = |line: &str| drop(io::stderr().write_all(line.as_bytes()));
     let progress = Progress::new(push.options.show_progress.then_some(&show));
-    let settings = PackSettings::read(push.repository.config())?;
-    let settings = if push.repository.config().boolean("push.usebitmaps")? == Some(false) {
-        settings.without_bitmaps()
-    } else {
-        settings
-    };
+    let settings = PackSettings::read_for_push(push.repository.config())?;
     // Choosing first means that a missing object ends the push before the server hears of it.
     let has_pack = !request.wants.is_empty();
     let selection =

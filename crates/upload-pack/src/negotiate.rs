@@ -1,14 +1,13 @@
 //! Finding out which objects the client already has.
 
 use packwire_core::history::{Commits, CommonGround};
-use packwire_core::store::{ObjectSet, ObjectStore, Slot};
+use packwire_core::store::{ObjectSet, Slot};
 use packwire_core::{Kind, ObjectId, Result};
 
 use crate::request::ObjectList;
 use crate::session::Session;
 
 pub(crate) struct Negotiation<'r> {
-    store: &'r ObjectStore,
     commits: Commits<'r>,
     ground: CommonGround,
     /// Every `have` that we have too.
@@ -20,22 +19,16 @@ pub(crate) struct Negotiation<'r> {
 
 impl<'r> Negotiation<'r> {
     pub(crate) fn new(session: &Session<'r>, wants: &[Slot]) -> Result<Self> {
+        session.repository.facts().phase("negotiate");
         let store = session.repository.objects()?;
         let commits = Commits::new(store, session.repository.shallow_commits()?);
         let ground = CommonGround::new(&commits, wants.to_vec());
-        Ok(Self {
-            store,
-            commits,
-            ground,
-            common: ObjectList::default(),
-            news: Vec::new(),
-            implied: ObjectSet::new(store),
-        })
+        Ok(Self { commits, ground, common: ObjectList::default(), news: Vec::new(), implied: ObjectSet::new(store) })
     }
 
     /// Takes a `have`, and returns whether we have that object too.
-    pub(crate) fn offer(&mut self, id: ObjectId) -> Result<bool> {
-        let Some(slot) = self.store.find_quickly(&id) else { return Ok(false) };
+    pub(crate) fn offer(&mut self, session: &Session<'_>, id: ObjectId) -> Result<bool> {
+        let Some(slot) = session.find_have(&id)? else { return Ok(false) };
         if !self.common.add(slot, id) {
             return Ok(true);
         }

@@ -133,7 +133,7 @@ impl FetchRequest {
     fn add_shallow(&mut self, session: &Session<'_>, id: ObjectId) -> Result<()> {
         let store = session.repository.objects()?;
         let Some(slot) = store.find(&id)? else { return Ok(()) };
-        if self.shallow.add(slot, id) && store.reader().kind(slot)? != Kind::Commit {
+        if session.may_see(&id)? && self.shallow.add(slot, id) && store.reader().kind(slot)? != Kind::Commit {
             return Err(Error::Request(format!("invalid shallow object {id}")));
         }
         Ok(())
@@ -147,6 +147,12 @@ impl FetchRequest {
         session.settings.filters.check(&filter)?;
         for part in filter.parts() {
             if let Filter::Sparse(blob) = part {
+                // Any other expression starts at a visible ref.
+                if let Some((id, _)) = ObjectId::from_hex_prefix(session.repository.hash(), blob)
+                    && !session.may_see(&id)?
+                {
+                    return Err(Error::Request(format!("unable to access sparse blob in {}", Quoted(blob))));
+                }
                 self.pack.sparse_patterns.push(session.refs.sparse_patterns(blob)?);
             }
         }

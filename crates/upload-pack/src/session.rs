@@ -1,7 +1,9 @@
 //! What every step of one conversation needs.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 
+use packwire_core::control::JobLimits;
+use packwire_core::packgen::{PackCache, Reachable};
 use packwire_core::protocol::VisibleRefs;
 use packwire_core::store::Slot;
 use packwire_core::text::Escaped;
@@ -19,6 +21,10 @@ pub(crate) struct Session<'r> {
     pub(crate) refs: VisibleRefs<'r>,
     pub(crate) mode: Mode,
     pub(crate) events: EventLog,
+    pub(crate) cache: Option<PackCache>,
+    pub(crate) limits: Option<JobLimits>,
+    /// What the visible refs reach, once strict wants have had to ask.
+    reachable: OnceCell<Reachable<'r>>,
     /// Off where an `ERR` line would be out of place, as it is once a pack has started.
     pub(crate) may_send_err: Cell<bool>,
     /// The client will get from our promisor remotes what we lack. It says so only once.
@@ -33,19 +39,50 @@ impl<'r> Session<'r> {
             refs: VisibleRefs::new(repository, "uploadpack")?,
             mode,
             events: EventLog::open(repository.environment()),
+            cache: PackCache::open(repository)?,
+            limits: JobLimits::open(repository)?,
+            reachable: OnceCell::new(),
             may_send_err: Cell::new(true),
             promisor_accepted: Cell::new(false),
         })
     }
 
+    /// Whether the client may learn that we have this object.
+    pub(crate) fn may_see(&self, id: &ObjectId) -> Result<bool> {
+        match self.reachable.get() {
+            _ if !self.settings.is_strict => Ok(true),
+            Some(reachable) => reachable.contains(id),
+            None => {
+                let reachable = Reachable::new(self.repository, self.refs.tips()?)?;
+                self.reachable.get_or_init(|| reachable).contains(id)
+            }
+        }
+    }
+
+    /// Finds an object that the client says it has. Claiming a hidden one must neither show
+    /// that it exists nor make it the base of a delta.
+    pub(crate) fn find_have(&self, id: &ObjectId) -> Result<Option<Slot>> {
+        match self.repository.objects()?.find_quickly(id) {
+            Some(slot) if self.may_see(id)? => Ok(Some(slot)),
+            _ => Ok(None),
+        }
+    }
+
     /// Finds an object that the client asks for, or refuses the request.
     pub(crate) fn find_want(&self, id: &ObjectId) -> Result<Slot> {
+        if !self.may_see(id)? {
+            return Err(not_our_ref(id));
+        }
         let store = self.repository.objects()?;
         let mut found = store.find(id)?;
         if found.is_none() && promisor::fetch_missing(self, &[*id])? == promisor::Attempt::Made {
             found = store.find(id)?;
         }
         found.ok_or_else(|| not_our_ref(id))
+    }
+
+    pub(crate) fn note_client_agent(&self, agent: &[u8]) {
+        self.repository.facts().record("agent", || Escaped(agent).to_string().into());
     }
 
     pub(crate) fn note_client_session(&self, id: &[u8]) {

@@ -22,6 +22,7 @@ pub(crate) struct Settings {
     pub(crate) keepalive: Option<Duration>,
     pub(crate) pack_objects_hook: Option<Vec<u8>>,
     pub(crate) lazy_fetch: bool,
+    pub(crate) is_strict: bool,
 }
 
 /// What a version 0 client may ask for beyond the advertised refs.
@@ -65,7 +66,14 @@ impl Settings {
             keepalive: (keepalive > 0).then(|| Duration::from_secs(keepalive as u64)),
             pack_objects_hook: hook.map(<[u8]>::to_vec),
             lazy_fetch: repository.environment().boolean("GIT_NO_LAZY_FETCH")? == Some(false),
+            is_strict: packwire_core::protocol::is_strict(config)?,
         })
+    }
+
+    /// What makes the service start a program, if anything does.
+    pub(crate) fn program_setting(&self) -> Option<&'static str> {
+        let hook = self.pack_objects_hook.as_ref().map(|_| "uploadpack.packObjectsHook");
+        hook.or(self.lazy_fetch.then_some("GIT_NO_LAZY_FETCH=0"))
     }
 }
 

@@ -6,7 +6,7 @@ use std::path::Path;
 use bstr::ByteSlice;
 
 use crate::environment::Environment;
-use crate::text::glob_matches;
+use crate::text::{escape_glob, glob_matches};
 
 #[derive(Clone, Copy)]
 pub(super) enum Condition<'a> {
@@ -74,9 +74,4 @@ fn absolute_patterns(pattern: &[u8], config_file: Option<&Path>, environment: &E
         }
         _ => vec![[b"**/", pattern].concat()],
     }
-}
-
-fn escape_glob(literal: &[u8]) -> Vec<u8> {
-    let escape = |&byte: &u8| b"*?[\\".contains(&byte).then_some(b'\\').into_iter().chain([byte]);
-    literal.iter().flat_map(escape).collect()
 }

@@ -5,10 +5,13 @@ mod include;
 mod parse;
 mod sources;
 
+use std::path::PathBuf;
+
 use bstr::ByteSlice;
 pub(crate) use parse::parse_start;
 pub(crate) use sources::Location;
 
+use crate::environment::Environment;
 use crate::error::{Error, Result};
 use crate::text::{self, Quoted};
 
@@ -56,6 +59,42 @@ impl Config {
         self.entries().filter(move |entry| entry.scope != Scope::Repository && entry.key == key.as_bytes())
     }
 
+    /// A protected setting that holds an absolute path, or one that starts with `~`.
+    pub fn protected_path(&self, key: &str, environment: &Environment) -> Result<Option<PathBuf>> {
+        let Some(entry) = self.protected(key).filter(|entry| entry.value.as_deref() != Some(b"")) else {
+            return Ok(None);
+        };
+        let path = environment.expand_home(entry.string()?).filter(|path| path.is_absolute());
+        path.map(Some).ok_or_else(|| entry.bad("absolute path"))
+    }
+
+    pub(crate) fn protected_count(&self, key: &str) -> Result<Option<u64>> {
+        self.protected(key).map(Entry::integer).transpose()
+    }
+
+    /// The operator's value and the repository's own, of which the stricter counts.
+    fn both_sides(&self, key: &str) -> [Option<&Entry>; 2] {
+        [self.protected(key), self.last(key)]
+    }
+
+    /// A switch that a repository's own files can turn on, but not off.
+    pub fn is_guard_on(&self, key: &str, default: bool) -> Result<bool> {
+        let [operators, last] = self.both_sides(key).map(|entry| entry.map_or(Ok(default), Entry::boolean));
+        Ok(operators? | last?)
+    }
+
+    /// A limit that a repository's own files can lower, but not raise. Zero means none.
+    pub fn limit(&self, key: &str) -> Result<Option<u64>> {
+        let limits = self.both_sides(key).into_iter().flatten().map(Entry::integer).collect::<Result<Vec<u64>>>()?;
+        Ok(limits.into_iter().filter(|&limit| limit > 0).min())
+    }
+
+    /// `SECTION.unpackLimit`, or else `transfer.unpackLimit`.
+    pub fn unpack_limit(&self, section: &str) -> Result<u32> {
+        let limit = |key: &str| Ok::<_, Error>(self.integer::<i32>(key)?.and_then(|limit| u32::try_from(limit).ok()));
+        Ok(limit(&format!("{section}.unpacklimit"))?.or(limit("transfer.unpacklimit")?).unwrap_or(100))
+    }
+
     pub fn string(&self, key: impl AsRef<[u8]>) -> Result<Option<&[u8]>> {
         self.last(key).map(Entry::string).transpose()
     }
@@ -80,6 +119,17 @@ impl Config {
 }
 
 impl Entry {
+    /// The settings of a text in git's syntax, each with its line, or the first bad line.
+    pub fn parse_all(text: &[u8]) -> Result<Vec<(usize, Self)>, usize> {
+        let mut entries = Vec::new();
+        let (mut line, mut counted) = (1, 0);
+        let bad_line = parse::visit(text, |text, place, (key, value)| {
+            line += memchr::memchr_iter(b'\n', &text[std::mem::replace(&mut counted, place)..place]).count();
+            entries.push((line, Self { key, value, scope: Scope::System }));
+        });
+        bad_line.map_or(Ok(entries), Err)
+    }
+
     /// `section.name` or `section.subsection.name`, in lower case but for the subsection.
     pub fn key(&self) -> &[u8] {
         &self.key

@@ -11,11 +11,18 @@ pub(super) fn parse(text: &[u8]) -> Result<Vec<Setting>, usize> {
 
 /// The settings up to the first bad line, and its number if there is one.
 pub(crate) fn parse_start(text: &[u8]) -> (Vec<Setting>, Option<usize>) {
+    let mut settings = Vec::new();
+    let bad_line = visit(text, |_, _, setting| settings.push(setting));
+    (settings, bad_line)
+}
+
+/// Gives `take` each setting, with the text and its place in it. Returns the first bad line.
+pub(super) fn visit(text: &[u8], take: impl FnMut(&[u8], usize, Setting)) -> Option<usize> {
     let text = text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(text);
-    let (mut parser, mut settings) = (Parser { text, place: 0 }, Vec::new());
-    let failed = parser.settings(&mut settings).is_none();
+    let mut parser = Parser { text, place: 0 };
+    let failed = parser.settings(take).is_none();
     // The byte that was refused has been taken, and may itself be a line end.
-    (settings, failed.then(|| 1 + memchr::memchr_iter(b'\n', &text[..parser.place.saturating_sub(1)]).count()))
+    failed.then(|| 1 + memchr::memchr_iter(b'\n', &text[..parser.place.saturating_sub(1)]).count())
 }
 
 pub(super) fn is_name_byte(byte: u8) -> bool {
@@ -54,13 +61,13 @@ impl Parser<'_> {
         while self.take() != b'\n' {}
     }
 
-    fn settings(&mut self, settings: &mut Vec<Setting>) -> Option<()> {
+    fn settings(&mut self, mut take: impl FnMut(&[u8], usize, Setting)) -> Option<()> {
         let mut section = Vec::new();
         while self.place < self.text.len() {
             match self.take() {
                 b'#' | b';' => self.skip_line(),
                 b'[' => section = self.section()?,
-                first if first.is_ascii_alphabetic() => settings.push(self.setting(&section, first)?),
+                first if first.is_ascii_alphabetic() => take(self.text, self.place, self.setting(&section, first)?),
                 byte if byte == b'\n' || is_blank(byte) => {}
                 _ => return None,
             }

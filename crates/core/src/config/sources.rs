@@ -36,6 +36,12 @@ impl Config {
         Ok(Loader::new(environment, location, Some(urls.collect())).read_all()?.config)
     }
 
+    /// The settings that hold outside any repository.
+    pub fn of_operator(environment: &Environment) -> Result<Self> {
+        // An empty path names no folder, so no `gitdir:` condition holds.
+        Self::load(environment, &Location { git_dir: Path::new(""), files: &[], branch: &|| None })
+    }
+
     /// One file without its includes, which is how a repository's format is read.
     pub(crate) fn of_file(path: &Path) -> Result<Self> {
         let entry = |(key, value)| Entry { key, value, scope: Scope::Repository };

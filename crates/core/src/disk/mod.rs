@@ -3,6 +3,7 @@
 mod durability;
 mod lock;
 mod sharing;
+mod signals;
 mod temporary;
 
 use std::fs::{self, File};
@@ -14,6 +15,7 @@ pub(crate) use durability::Component;
 use durability::Durability;
 pub(crate) use lock::{Lock, Patience};
 use sharing::Sharing;
+pub use signals::clean_up_when_ended;
 pub use temporary::{Temporary, abandon_changes};
 pub(crate) use temporary::{random_suffix, uninterrupted};
 

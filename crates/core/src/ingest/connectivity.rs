@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::hash::ObjectId;
 use crate::history::{Commits, commits_between};
 use crate::object::Kind;
-use crate::packgen::{PackRequest, PackSettings, Progress, Selection};
+use crate::packgen::{PackRequest, PackSettings, Progress, Reachable, Selection};
 use crate::refs::Prefixes;
 use crate::repository::Repository;
 use crate::store::{ObjectSet, Slot};
@@ -21,6 +21,7 @@ pub struct Connectivity<'a> {
     shallow: Vec<ObjectId>,
     /// Tips whose history is complete, enough of them to keep the walk short.
     trusted: Vec<ObjectId>,
+    within: Option<&'a Reachable<'a>>,
 }
 
 impl<'a> Connectivity<'a> {
@@ -33,8 +34,7 @@ impl<'a> Connectivity<'a> {
         near: &[ObjectId],
         borrowed: impl FnOnce() -> Result<Vec<ObjectId>>,
     ) -> Result<Self> {
-        let settings = PackSettings::read(repository.config())?.without_bitmaps();
-        let mut check = Self { received, settings, shallow: repository.shallow_commits()?, trusted: near.to_vec() };
+        let mut check = Self::trusting(repository, received, near.to_vec())?;
         let near: HashSet<_> = near.iter().collect();
         let foundations = received.outside_commits.iter().chain(tips.iter().filter(|tip| !received.holds(tip)));
         let foundations: Vec<_> = foundations.filter(|id| !near.contains(id)).copied().collect();
@@ -49,6 +49,16 @@ impl<'a> Connectivity<'a> {
             check.trusted.extend(distinct_ids(repository, b"refs/")?.into_iter().chain(borrowed()?));
         }
         Ok(check)
+    }
+
+    /// Takes an object as present only if it came in the pack or is in `reachable`.
+    pub fn within(repository: &Repository, received: &'a Received, reachable: &'a Reachable<'a>) -> Result<Self> {
+        Ok(Self { within: Some(reachable), ..Self::trusting(repository, received, reachable.tips().collect())? })
+    }
+
+    fn trusting(repository: &Repository, received: &'a Received, trusted: Vec<ObjectId>) -> Result<Self> {
+        let settings = PackSettings::read(repository.config())?.without_bitmaps();
+        Ok(Self { received, settings, shallow: repository.shallow_commits()?, trusted, within: None })
     }
 
     fn all_reached(&self, ids: &[ObjectId], from: &[ObjectId]) -> Result<bool> {
@@ -91,6 +101,15 @@ impl<'a> Connectivity<'a> {
     }
 
     fn walk(&self, roots: Vec<ObjectId>, cuts: &[ObjectId]) -> Result<Vec<ObjectId>> {
+        // The reason could name a hidden object, or tell one from an absent one.
+        let vague = |error| match self.within {
+            Some(_) => Error::Request("the pushed history needs objects that were not sent".into()),
+            None => error,
+        };
+        self.walk_openly(roots, cuts).map_err(vague)
+    }
+
+    fn walk_openly(&self, roots: Vec<ObjectId>, cuts: &[ObjectId]) -> Result<Vec<ObjectId>> {
         if roots.is_empty() {
             return Ok(Vec::new());
         }
@@ -109,6 +128,11 @@ impl<'a> Connectivity<'a> {
                 other => other,
             })?;
         selection.check_blob_kinds()?;
+        if let Some(reachable) = self.within {
+            for id in selection.ids().filter(|id| !self.received.holds(id)) {
+                reachable.contains(&id)?.then_some(()).ok_or_else(|| Error::missing(id))?;
+            }
+        }
         Ok(cuts.iter().copied().filter(|cut| selection.contains(cut)).collect())
     }
 }

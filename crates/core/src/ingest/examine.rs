@@ -2,12 +2,13 @@
 
 use foldhash::HashSet;
 
-use super::Links;
 use super::loose_writer::LooseWriter;
+use super::{Links, refuse};
 use crate::error::Result;
 use crate::fsck::Fsck;
 use crate::hash::{IdHasher, ObjectId};
 use crate::object::{self, CommitLinks, Header, Kind};
+use crate::packgen::Reachable;
 use crate::store::ObjectStore;
 
 /// What all threads share.
@@ -17,6 +18,15 @@ pub(super) struct Context<'a> {
     pub(super) shallow: HashSet<&'a ObjectId>,
     /// Where objects go if the pack is not kept.
     pub(super) loose: Option<&'a LooseWriter<'a>>,
+    pub(super) max_object_size: u64,
+    pub(super) within: Option<&'a Reachable<'a>>,
+}
+
+impl Context<'_> {
+    /// Whether the sender may learn that the repository has this object.
+    pub(super) fn may_use(&self, id: &ObjectId) -> Result<bool> {
+        self.within.map_or(Ok(true), |reachable| reachable.contains(id))
+    }
 }
 
 #[derive(Default)]
@@ -64,15 +74,24 @@ impl<'a> Examiner<'a> {
         self.hasher.update(header.text().as_bytes());
     }
 
-    pub(super) fn finish_hash(&mut self, number: u32, kind: Kind) -> Result<ObjectId> {
-        self.hasher.finish().inspect(|&id| self.findings.resolved.push((number, id, kind)))
+    pub(super) fn finish_hash(&mut self, number: u32, Header { kind, size }: Header) -> Result<ObjectId> {
+        let (id, limit) = (self.hasher.finish()?, self.context.max_object_size);
+        if size > limit {
+            return Err(refuse(format!(
+                "{} {id} has {size} bytes, but packwire.maxObjectSize is {limit}",
+                kind.name()
+            )));
+        }
+        self.findings.resolved.push((number, id, kind));
+        Ok(id)
     }
 
     /// The links of a tree are left to the caller, who knows its base.
     pub(super) fn examine(&mut self, number: u32, kind: Kind, data: &[u8], from_delta: bool) -> Result<ObjectId> {
-        self.start_hash(Header { kind, size: data.len() as u64 });
+        let header = Header { kind, size: data.len() as u64 };
+        self.start_hash(header);
         self.hasher.update(data);
-        let id = self.finish_hash(number, kind)?;
+        let id = self.finish_hash(number, header)?;
         if let Some(fsck) = self.context.fsck {
             fsck.check(&id, kind, data)?;
         }

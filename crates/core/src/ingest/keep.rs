@@ -41,7 +41,10 @@ pub(super) fn store_pack(
     let (index, reverse) = crate::parallel::both(
         entries.are_many(),
         || write("idx", &|file| index_writer::write_index(file, &entries.rows, &by_id, &spooled.checksum)),
-        || wants_reverse.then(|| write("rev", &|file| index_writer::write_reverse_index(file, &by_id, &spooled.checksum))),
+        || {
+            wants_reverse
+                .then(|| write("rev", &|file| index_writer::write_reverse_index(file, &by_id, &spooled.checksum)))
+        },
     );
     index.and(reverse.transpose())?;
     Ok(spooled.checksum)

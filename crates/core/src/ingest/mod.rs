@@ -31,6 +31,7 @@ use crate::fsck::Fsck;
 pub use crate::fsck::FsckSettings;
 use crate::hash::ObjectId;
 use crate::object::Kind;
+use crate::packgen::Reachable;
 use crate::store::ObjectStore;
 
 #[derive(Default)]
@@ -44,6 +45,9 @@ pub struct IngestOptions<'a> {
     pub shallow: &'a [ObjectId],
     /// The sender has promised the objects that it leaves out.
     pub is_promised: bool,
+    pub max_object_size: Option<u64>,
+    /// Objects of the repository outside this count as absent.
+    pub within: Option<&'a Reachable<'a>>,
 }
 
 /// Told how the work goes.
@@ -158,6 +162,8 @@ impl Quarantine<'_> {
             fsck: fsck.as_ref(),
             shallow: options.shallow.iter().collect(),
             loose: (!is_pack).then_some(&loose),
+            max_object_size: options.max_object_size.unwrap_or(u64::MAX),
+            within: options.within,
         };
 
         let (mut entries, mut findings) = scan::scan(&mut spool, &context).map_err(|error| error.within("the pack"))?;
@@ -182,7 +188,7 @@ impl Quarantine<'_> {
         let (by_id, ()) = crate::parallel::both(entries.are_many(), || entries.by_id(), weed_links);
         let added = verify::bases_to_add(&entries, &by_id, &bases, fsck.is_some())?;
         let may_lack = options.is_promised || !repository.promisor_remotes()?.is_empty();
-        let mut outside = verify::links(&entries, &by_id, findings.links, existing, fsck.is_some() && !may_lack)?;
+        let mut outside = verify::links(&entries, &by_id, findings.links, &context, fsck.is_some() && !may_lack)?;
         let outside_commits = outside.iter().filter(|(_, kind)| *kind == Kind::Commit).map(|(id, _)| *id).collect();
         // A tree's links are listed only where it differs from its base.
         outside.extend(bases.iter().filter(|(_, kind)| *kind == Kind::Tree));

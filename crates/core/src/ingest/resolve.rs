@@ -173,7 +173,7 @@ impl<'a> Worker<'a> {
     fn start_in_repository(&mut self, id: &ObjectId) -> Result<()> {
         let store = self.context.existing;
         let Some(slot) = store.find(id)? else { return Ok(()) };
-        let deltas = self.forest.deltas_naming(id);
+        let deltas = if self.context.may_use(id)? { self.forest.deltas_naming(id) } else { Vec::new() };
         if deltas.is_empty() {
             return Ok(());
         }
@@ -217,7 +217,8 @@ impl<'a> Worker<'a> {
         };
         let (kind, derived) = match base {
             Some(base) => {
-                let delta = if stashed.is_empty() { inflate(&mut self.delta).map(|_| &self.delta[..])? } else { stashed };
+                let delta =
+                    if stashed.is_empty() { inflate(&mut self.delta).map(|_| &self.delta[..])? } else { stashed };
                 let delta = Delta::parse(delta)?;
                 check_fits(delta.result_size)?;
                 delta.apply(&base.data, &mut data)?;

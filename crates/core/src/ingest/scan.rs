@@ -9,8 +9,6 @@ use std::sync::mpsc::{self, SyncSender, TrySendError};
 use std::sync::{Arc, Mutex};
 use std::thread;
 
-
-
 use super::examine::{Context, Examiner, Findings};
 use super::spool::Spool;
 use super::{Base, Detail, Entries};
@@ -114,9 +112,7 @@ impl Scanner<'_, '_> {
         match form {
             Form::Whole(_) => Ok(Base::None),
             Form::DeltaBack(distance) => {
-                let found = offset
-                    .checked_sub(distance)
-                    .and_then(|base| entry_at(&self.entries.rows, base));
+                let found = offset.checked_sub(distance).and_then(|base| entry_at(&self.entries.rows, base));
                 found
                     .map(|base| Base::Entry(base as u32))
                     .ok_or_else(|| Error::corrupt("a delta's base offset is not that of an entry"))
@@ -138,9 +134,10 @@ impl Scanner<'_, '_> {
                 self.pass_on(Resolved { number, kind, data: Arc::new(data), from_delta: false })
             }
             (Form::Whole(Kind::Blob), _) => {
-                self.examiner.start_hash(Header { kind: Kind::Blob, size });
+                let header = Header { kind: Kind::Blob, size };
+                self.examiner.start_hash(header);
                 self.inflate_in_pieces(size, true)?;
-                self.examiner.finish_hash(number, Kind::Blob).map(drop)
+                self.examiner.finish_hash(number, header).map(drop)
             }
             (_, Some(base)) if size <= MAX_IN_MEMORY => {
                 inflate_whole(self.spool, &mut self.inflater, size, &mut self.delta)?;
@@ -224,9 +221,9 @@ impl Recent {
         // Where no later entry was passed over, its place follows from its number.
         let behind = self.objects.back()?.number.checked_sub(number)? as usize;
         let guess = self.objects.get((self.objects.len() - 1).saturating_sub(behind));
-        guess.filter(|object| object.number == number).or_else(|| {
-            self.objects.get(self.objects.binary_search_by_key(&number, |object| object.number).ok()?)
-        })
+        guess
+            .filter(|object| object.number == number)
+            .or_else(|| self.objects.get(self.objects.binary_search_by_key(&number, |object| object.number).ok()?))
     }
 
     fn add(&mut self, object: Resolved) {

@@ -63,7 +63,7 @@ impl<'i> Spool<'i> {
             max_bytes: max_bytes.unwrap_or(u64::MAX),
             crc: crc32fast::Hasher::new(),
             summed: 0,
-checksum: Checksum::new(hash),
+            checksum: Checksum::new(hash),
             unwritten: Vec::new(),
             file: quarantine.disk.create(&path, READ_ONLY).at(&path)?,
             path,
@@ -77,7 +77,7 @@ checksum: Checksum::new(hash),
         }
         spool.count = u32_at(&header, 8);
         spool.summed = spool.unwritten.len();
-Ok(spool)
+        Ok(spool)
     }
 
     /// Offers `use_some` what has arrived, at least a byte, and takes what it advances over.
@@ -113,7 +113,7 @@ Ok(spool)
     fn write_out(&mut self) -> Result<()> {
         self.file.write_all(&self.unwritten).at(&self.path)?;
         self.crc.update(&self.unwritten[std::mem::take(&mut self.summed)..]);
-self.unwritten.clear();
+        self.unwritten.clear();
         self.observer.advanced(self.entries_read, self.count, self.offset);
         Ok(())
     }
@@ -163,8 +163,8 @@ self.unwritten.clear();
         self.entries_read += 1;
         self.observer.advanced(self.entries_read, self.count, self.offset);
         self.crc.update(&self.unwritten[self.summed..]);
-self.summed = self.unwritten.len();
-let crc = self.crc.clone().finalize();
+        self.summed = self.unwritten.len();
+        let crc = self.crc.clone().finalize();
         self.crc.reset();
         crc
     }

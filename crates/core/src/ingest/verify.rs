@@ -2,6 +2,7 @@
 
 use foldhash::HashSet;
 
+use super::examine::Context;
 use super::{Base, Entries, Links, Quarantine, refuse};
 use crate::error::Result;
 use crate::format::pack;
@@ -59,9 +60,10 @@ pub(super) fn links(
     entries: &Entries,
     by_id: &[u32],
     links: Links,
-    existing: &ObjectStore,
+    context: &Context<'_>,
     must_exist: bool,
 ) -> Result<Vec<(ObjectId, Kind)>> {
+    let existing = context.existing;
     let (mut reader, mut outside) = (existing.reader(), Vec::new());
     let mut in_pack = by_id
         .iter()
@@ -73,7 +75,9 @@ pub(super) fn links(
             Some(&(next, kind)) if next == id => kind,
             _ => {
                 outside.push((id, expected));
-                existing.find(&id)?.map(|slot| reader.kind(slot)).transpose()?
+                let kind = existing.find(&id)?.map(|slot| reader.kind(slot)).transpose()?;
+                let would_tell = must_exist || kind != Some(expected);
+                if would_tell && !context.may_use(&id)? { None } else { kind }
             }
         };
         match found {

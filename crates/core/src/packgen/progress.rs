@@ -49,6 +49,11 @@ impl<'r> Progress<'r> {
         self.finish();
     }
 
+    /// For a pack that another process makes.
+    pub(super) fn silence(&self) {
+        *lock(&self.phase) = Phase::Quiet;
+    }
+
     pub(super) fn start_compressing(&self, total: usize) {
         *lock(&self.phase) = Phase::Compressing { done: 0, total };
     }

@@ -103,6 +103,10 @@ impl<'s> Selection<'s> {
         self.send.len()
     }
 
+    pub(crate) fn ids(&self) -> impl Iterator<Item = ObjectId> {
+        self.send.iter().map(|slot| self.store.id(slot))
+    }
+
     pub fn contains(&self, id: &ObjectId) -> bool {
         self.send.contains(self.store.slot(id))
     }

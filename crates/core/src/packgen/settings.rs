@@ -26,6 +26,12 @@ impl PackSettings {
         Self { use_bitmaps: false, changed_paths_only: true, ..self }
     }
 
+    /// As [`read`](Self::read), with `push.useBitmaps` too.
+    pub fn read_for_push(config: &Config) -> Result<Self> {
+        let settings = Self::read(config)?;
+        Ok(Self { use_bitmaps: settings.use_bitmaps && config.boolean("push.usebitmaps")? != Some(false), ..settings })
+    }
+
     pub fn read(config: &Config) -> Result<Self> {
         let whole_pack_reuse = match config.last("pack.allowpackreuse") {
             Some(entry)

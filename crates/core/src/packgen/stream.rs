@@ -4,7 +4,7 @@ use std::sync::mpsc::{self, SyncSender};
 use std::thread::{self, Scope, ScopedJoinHandle};
 
 use crate::error::{Error, Result};
-use crate::hash::{Checksum, HashKind};
+use crate::hash::Checksum;
 use crate::mapped::Frozen;
 use crate::parallel;
 use crate::wire::Sink;
@@ -42,8 +42,8 @@ pub(super) struct PackStream<'scope, 'env> {
 }
 
 impl<'scope, 'env> PackStream<'scope, 'env> {
-    pub(super) fn new(sink: &'scope mut dyn Sink, hash: HashKind, scope: &'scope Scope<'scope, 'env>) -> Self {
-        Self { sink, scope, buffer: Vec::new(), offset: 0, checksum: Checksum::new(hash), helper: None }
+    pub(super) fn new(sink: &'scope mut dyn Sink, checksum: Checksum, scope: &'scope Scope<'scope, 'env>) -> Self {
+        Self { sink, scope, buffer: Vec::new(), offset: 0, checksum, helper: None }
     }
 
     pub(super) fn offset(&self) -> u64 {

@@ -5,10 +5,10 @@ use std::ops::Range;
 use foldhash::HashMap;
 
 use super::stream::{PIECE, PackStream};
-use super::{PackSummary, Selection};
+use super::{Marker, PackSummary, Selection};
 use crate::error::{Error, Result};
 use crate::format::entry::{EntryHeader, Form};
-use crate::format::pack::{self, Entry, Pack};
+use crate::format::pack::{Entry, Pack};
 use crate::store::{ObjectSet, Packed, Slot};
 
 /// A stored entry that has passed its check.
@@ -40,6 +40,7 @@ struct Run<'s> {
 pub(super) struct PackWriter<'scope, 'env> {
     selection: &'env Selection<'env>,
     stream: PackStream<'scope, 'env>,
+    marker: Marker<'env>,
     run: Option<Run<'env>>,
     written: ObjectSet,
     /// For entries written in slot order: from this slot on, add this to the stored offset.
@@ -52,9 +53,13 @@ pub(super) struct PackWriter<'scope, 'env> {
 }
 
 impl<'scope, 'env> PackWriter<'scope, 'env> {
-    pub(super) fn new(selection: &'env Selection<'env>, mut stream: PackStream<'scope, 'env>) -> Result<Self> {
-        stream.write(&pack::header(selection.send.len() as u32))?;
-        Ok(Self {
+    pub(super) fn new(
+        selection: &'env Selection<'env>,
+        stream: PackStream<'scope, 'env>,
+        marker: Marker<'env>,
+    ) -> Self {
+        Self {
+            marker,
             selection,
             stream,
             run: None,
@@ -64,7 +69,7 @@ impl<'scope, 'env> PackWriter<'scope, 'env> {
             last_in_order: None,
             header: Vec::new(),
             summary: PackSummary::default(),
-        })
+        }
     }
 
     pub(super) fn has_written(&self, slot: Slot) -> bool {
@@ -157,6 +162,7 @@ impl<'scope, 'env> PackWriter<'scope, 'env> {
 
     #[inline]
     fn count(&mut self, slot: Slot, form: Form) {
+        (self.marker)(slot, self.offset());
         self.summary.objects += 1;
         self.summary.deltas += u32::from(!matches!(form, Form::Whole(_)));
         self.written.insert(slot);

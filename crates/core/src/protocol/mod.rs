@@ -9,7 +9,9 @@ pub use advertisement::Advertisement;
 pub use borrowed::borrowed_tips;
 pub use visible::VisibleRefs;
 
+use crate::config::Config;
 use crate::environment::Environment;
+use crate::error::Result;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Version {
@@ -41,6 +43,11 @@ pub enum Mode {
     Advertise,
     /// One request and its response, with no advertisement.
     Stateless,
+}
+
+/// `packwire.strictWants`: a peer gets to know nothing that the refs it can see do not reach.
+pub fn is_strict(config: &Config) -> Result<bool> {
+    config.is_guard_on("packwire.strictwants", false)
 }
 
 /// The value of the `agent` capability, which `GIT_USER_AGENT` overrides.

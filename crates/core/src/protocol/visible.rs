@@ -85,6 +85,16 @@ impl<'r> VisibleRefs<'r> {
         Ok(resolved)
     }
 
+    /// The ids of `HEAD` and all refs.
+    pub fn tips(&self) -> Result<Vec<ObjectId>> {
+        let mut ids = Vec::from_iter(self.resolve(b"HEAD")?.and_then(|head| head.id));
+        self.for_each(&[b""], |found| {
+            ids.push(found.id);
+            Ok(())
+        })?;
+        Ok(ids)
+    }
+
     /// The ids of the refs that a short name such as `main` can mean, in git's order.
     pub fn expand(&self, short_name: &[u8]) -> Result<Vec<ObjectId>> {
         let find = |name: Vec<u8>| Ok(self.resolve(&name)?.and_then(|resolved| resolved.id));

@@ -87,14 +87,7 @@ impl Repository {
             Ok(())
         })?;
         self.replace_file(&self.common_dir.join("info"), "refs", &refs)?;
-
-        let own = store
-            .catalog
-            .packs
-            .iter()
-            .filter_map(|pack| pack.index_path.strip_prefix(store.directories[0].join("pack")).ok());
-        let packs: String = own.map(|index| format!("P {}\n", index.with_extension("pack").display())).collect();
-        self.replace_file(&self.objects_folder().join("info"), "packs", (packs + "\n").as_bytes())
+        self.replace_file(&self.objects_folder().join("info"), "packs", store.pack_list().as_bytes())
     }
 
     fn replace_file(&self, folder: &Path, name: &str, content: &[u8]) -> Result<()> {

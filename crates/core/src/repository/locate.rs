@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use bstr::ByteSlice;
 
+use super::Repository;
 use crate::environment::Environment;
 use crate::error::{Error, Result};
 use crate::file;
@@ -19,8 +20,35 @@ pub enum PathRule {
     Strict,
 }
 
-/// Returns the git directory, and the one that it shares with other work trees.
-pub(super) fn find(written: &[u8], rule: PathRule, environment: &Environment) -> Result<(PathBuf, PathBuf)> {
+/// A repository that has been found, but of which no setting has been read.
+pub struct Located {
+    path: PathBuf,
+    git_dir: PathBuf,
+    /// What it shares with other work trees.
+    common_dir: PathBuf,
+}
+
+impl Located {
+    pub fn find(written: &[u8], rule: PathRule, environment: &Environment) -> Result<Self> {
+        find(written, rule, environment)
+    }
+
+    /// The client's path, with the ending that made it a repository's.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// The git directory, the common one and the objects folder. Links may lead each elsewhere.
+    pub fn folders(&self, environment: &Environment) -> [PathBuf; 3] {
+        [self.git_dir.clone(), self.common_dir.clone(), objects_folder(&self.git_dir, &self.common_dir, environment)]
+    }
+
+    pub fn open(self, environment: Environment) -> Result<Repository> {
+        Repository::at(self.git_dir, self.common_dir, environment)
+    }
+}
+
+fn find(written: &[u8], rule: PathRule, environment: &Environment) -> Result<Located> {
     if written.starts_with(b"-") {
         return Err(Error::Setup(format!("strange pathname {} blocked", Quoted(written))));
     }
@@ -30,8 +58,8 @@ pub(super) fn find(written: &[u8], rule: PathRule, environment: &Environment) ->
         PathRule::Lenient => with_suffixes(written, environment),
     };
     for candidate in candidates {
-        if let Some(found) = git_dir_at(&candidate, environment)? {
-            return Ok(found);
+        if let Some((git_dir, common_dir)) = git_dir_at(&candidate, environment)? {
+            return Ok(Located { path: candidate, git_dir, common_dir });
         }
     }
     Err(Error::Setup(format!("{} does not appear to be a git repository", Quoted(written))))

@@ -1,6 +1,7 @@
 //! A repository: its folders, format, settings, refs and objects.
 
 mod change;
+mod create;
 mod discover;
 mod format;
 mod locate;
@@ -14,7 +15,7 @@ use std::sync::OnceLock;
 use bstr::ByteSlice;
 pub use change::ShallowChange;
 use format::Format;
-pub use locate::PathRule;
+pub use locate::{Located, PathRule};
 pub use worktree::Worktree;
 
 use crate::config::{Config, Location};
@@ -25,6 +26,7 @@ use crate::hash::{HashKind, ObjectId};
 use crate::refs::RefStore;
 use crate::store::{self, ObjectStore, StoreSettings};
 use crate::text::{self, Escaped};
+use crate::trace::Facts;
 
 pub struct Repository {
     git_dir: PathBuf,
@@ -34,13 +36,14 @@ pub struct Repository {
     config: Config,
     pub(crate) refs: RefStore,
     objects: OnceLock<ObjectStore>,
+    object_folders: OnceLock<Vec<PathBuf>>,
+    facts: Facts,
 }
 
 impl Repository {
     /// Opens the repository that a client's `path` names. It reads only the settings.
     pub fn open(path: &[u8], rule: PathRule, environment: Environment) -> Result<Self> {
-        let (git_dir, common_dir) = locate::find(path, rule, &environment)?;
-        Self::at(git_dir, common_dir, environment)
+        Located::find(path, rule, &environment)?.open(environment)
     }
 
     fn at(git_dir: PathBuf, common_dir: PathBuf, environment: Environment) -> Result<Self> {
@@ -51,7 +54,17 @@ impl Repository {
         let refs = RefStore::new(format.refs, format.ref_folders(&git_dir, &common_dir), format.hash);
         let branch = || refs.resolve(b"HEAD").ok()??.target;
         let config = Config::load(&environment, &Location { git_dir: &git_dir, files: &files, branch: &branch })?;
-        Ok(Self { git_dir, common_dir, format, environment, config, refs, objects: OnceLock::new() })
+        Ok(Self {
+            git_dir,
+            common_dir,
+            format,
+            environment,
+            config,
+            refs,
+            objects: OnceLock::new(),
+            object_folders: OnceLock::new(),
+            facts: Facts::default(),
+        })
     }
 
     pub fn git_dir(&self) -> &Path {
@@ -70,6 +83,45 @@ impl Repository {
         &self.environment
     }
 
+    /// For variables that hooks and services are to see. Those that locate files have been read.
+    pub fn environment_mut(&mut self) -> &mut Environment {
+        &mut self.environment
+    }
+
+    /// From now on, services note what they do in [`facts`](Self::facts).
+    pub fn keep_facts(&mut self) {
+        self.facts = Facts::kept();
+    }
+
+    pub fn facts(&self) -> &Facts {
+        &self.facts
+    }
+
+    /// The folder that all work trees share.
+    pub fn common_dir(&self) -> &Path {
+        &self.common_dir
+    }
+
+    /// Where its files are, objects aside.
+    pub(crate) fn own_places(&self) -> Vec<PathBuf> {
+        let refs = self.format.ref_folders(&self.git_dir, &self.common_dir).common;
+        let mut places = vec![self.git_dir.clone(), self.common_dir.clone(), refs];
+        places.extend(self.environment.path("GIT_SHALLOW_FILE").map(|_| self.shallow_path()));
+        places.dedup();
+        places
+    }
+
+    /// Its own objects folder, then those that it borrows from.
+    pub(crate) fn object_folders(&self) -> Result<&[PathBuf]> {
+        if let Some(folders) = self.object_folders.get() {
+            return Ok(folders);
+        }
+        let extra = self.environment.get("GIT_ALTERNATE_OBJECT_DIRECTORIES").unwrap_or_default();
+        let extra: Vec<_> = store::split_alternates(extra, b':').iter().map(|path| self.git_dir.join(path)).collect();
+        let folders = store::directories(&self.objects_folder(), &extra)?;
+        Ok(self.object_folders.get_or_init(|| folders))
+    }
+
     /// The object store, opened on first use.
     pub fn objects(&self) -> Result<&ObjectStore> {
         match self.objects.get() {
@@ -80,11 +132,12 @@ impl Repository {
 
     /// A second view of the objects, with the packs that exist now.
     pub fn fresh_objects(&self) -> Result<ObjectStore> {
-        let objects = self.objects_folder();
-        let extra =
-            store::split_alternates(self.environment.get("GIT_ALTERNATE_OBJECT_DIRECTORIES").unwrap_or_default(), b':');
-        let extra: Vec<_> = extra.iter().map(|path| self.git_dir.join(path)).collect();
-        ObjectStore::open(&objects, &extra, self.hash(), StoreSettings::read(&self.config)?)
+        ObjectStore::of_directories(
+            self.object_folders()?.to_vec(),
+            self.hash(),
+            StoreSettings::read(&self.config)?,
+            &[],
+        )
     }
 
     pub fn objects_folder(&self) -> PathBuf {

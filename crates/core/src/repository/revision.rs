@@ -107,7 +107,9 @@ impl Reader<'_> {
             let Some(entry) = entries.find(|entry| entry.as_ref().map_or(true, |entry| entry.name == name)) else {
                 return Ok(None);
             };
-            slot = self.store.slot(&entry?.id());
+            // A submodule's id could name any object here, and no ref vouches for it.
+            let Some(entry) = Some(entry?).filter(|entry| entry.kind.is_some()) else { return Ok(None) };
+            slot = self.store.slot(&entry.id());
         }
         Ok(Some(slot))
     }

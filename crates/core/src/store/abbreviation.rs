@@ -18,7 +18,13 @@ impl ObjectStore {
     /// repository, so that it is likely to stay unique.
     pub fn abbreviate(&self, id: &ObjectId) -> Result<String> {
         let least = (self.catalog.slot_count().max(1).ilog2() as usize + 1).div_ceil(2).max(7);
+        self.abbreviate_to(id, least)
+    }
+
+    /// As [`abbreviate`](Self::abbreviate), but with at least `least` digits.
+    pub fn abbreviate_to(&self, id: &ObjectId, least: usize) -> Result<String> {
         let mut hex = id.to_string();
+        let least = least.clamp(4, hex.len());
         let shared = |other: &ObjectId| {
             other.to_string().bytes().zip(hex.bytes()).take_while(|(left, right)| left == right).count()
         };

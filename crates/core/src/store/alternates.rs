@@ -11,7 +11,7 @@ use crate::{file, text};
 const MAX_DEPTH: usize = 6;
 
 /// `objects`, then `extra` and every alternate, each once.
-pub(super) fn directories(objects: &Path, extra: &[PathBuf]) -> Result<Vec<PathBuf>> {
+pub(crate) fn directories(objects: &Path, extra: &[PathBuf]) -> Result<Vec<PathBuf>> {
     let mut found = vec![objects.to_owned()];
     let mut pending: VecDeque<_> = extra.iter().cloned().chain(listed_in(objects)?).map(|path| (path, 1)).collect();
     let own = if pending.is_empty() { None } else { objects.canonicalize().ok() };

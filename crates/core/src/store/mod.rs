@@ -16,9 +16,9 @@ mod strays;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub(crate) use alternates::split_list as split_alternates;
+pub(crate) use alternates::{directories, split_list as split_alternates};
 pub(crate) use catalog::{Catalog, Route};
-pub use reader::Reader;
+pub use reader::{Reader, TreeItem};
 pub use set::ObjectSet;
 use strays::Strays;
 
@@ -89,7 +89,7 @@ impl ObjectStore {
         Self::of_directories(directories, self.hash, self.settings, &self.catalog.packs)
     }
 
-    fn of_directories(
+    pub(crate) fn of_directories(
         directories: Vec<PathBuf>,
         hash: HashKind,
         settings: StoreSettings,
@@ -102,6 +102,13 @@ impl ObjectStore {
     /// The object folders that the repository borrows from.
     pub fn alternates(&self) -> &[PathBuf] {
         &self.directories[1..]
+    }
+
+    /// The repository's own packs, as the dumb HTTP protocol lists them.
+    pub fn pack_list(&self) -> String {
+        let folder = self.directories[0].join("pack");
+        let own = self.catalog.packs.iter().filter_map(|pack| pack.index_path.strip_prefix(&folder).ok());
+        own.map(|index| format!("P {}\n", index.with_extension("pack").display())).collect::<String>() + "\n"
     }
 
     pub fn hash(&self) -> HashKind {

@@ -30,6 +30,13 @@ pub(crate) struct Peeled {
     pub(crate) kind: Kind,
 }
 
+#[non_exhaustive]
+pub struct TreeItem {
+    pub mode: u32,
+    pub name: Vec<u8>,
+    pub id: ObjectId,
+}
+
 /// One thread's buffers and cache.
 pub struct Reader<'s> {
     pub(crate) store: &'s ObjectStore,
@@ -117,9 +124,19 @@ impl<'s> Reader<'s> {
     }
 
     /// Reads an object that a link says is of `kind`.
-    pub(crate) fn read_as(&mut self, slot: Slot, kind: Kind) -> Result<Arc<Vec<u8>>> {
+    pub fn read_as(&mut self, slot: Slot, kind: Kind) -> Result<Arc<Vec<u8>>> {
         let object = self.read(slot)?;
         self.store.expect_kind(slot, object.kind, kind).map(|()| object.data)
+    }
+
+    pub fn tree(&mut self, id: &ObjectId) -> Result<Vec<TreeItem>> {
+        let (store, slot) = (self.store, self.store.slot(id));
+        let item =
+            |entry: object::TreeEntry<'_>| TreeItem { mode: entry.mode, name: entry.name.to_vec(), id: entry.id() };
+        let data = self.read_as(slot, Kind::Tree)?;
+        object::tree_entries(store.hash, &data)
+            .map(|entry| entry.map(item).map_err(|error| store.blame(slot, error)))
+            .collect()
     }
 
     fn read_in(&mut self, source: Source<'_>) -> Result<Object> {
@@ -135,7 +152,7 @@ impl<'s> Reader<'s> {
     }
 
     /// Passes the content to `consume` in pieces. Only a delta has to fit in memory.
-    pub(crate) fn stream(&mut self, slot: Slot, consume: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()> {
+    pub fn stream(&mut self, slot: Slot, consume: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()> {
         self.with_source(slot, |reader, source| {
             if let Source::Loose(file) = source {
                 let opened = file.begin(&mut reader.inflater)?;

@@ -1,7 +1,9 @@
 //! The logs that git's `GIT_TRACE*` variables turn on.
 
 mod events;
+mod facts;
 mod packets;
+mod syslog;
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -9,7 +11,9 @@ use std::os::fd::AsFd;
 use std::path::Path;
 
 pub use events::EventLog;
+pub use facts::Facts;
 pub use packets::PacketTrace;
+pub use syslog::Syslog;
 
 use crate::environment::Environment;
 use crate::text::{self, Quoted};
@@ -32,6 +36,6 @@ fn append(path: &Path) -> io::Result<File> {
 }
 
 /// Tells the operator of a fault that the request survives.
-pub(crate) fn warn(message: impl std::fmt::Display) {
+pub fn warn(message: impl std::fmt::Display) {
     let _ = writeln!(io::stderr(), "warning: {message}");
 }

@@ -10,14 +10,15 @@ use crate::environment::Environment;
 pub struct PacketTrace {
     target: Arc<File>,
     program: &'static str,
-    timestamps: bool,
+    /// For timestamps. It is read now, as the sandbox hides its file.
+    zone: Option<jiff::tz::TimeZone>,
 }
 
 impl PacketTrace {
     pub fn open(environment: &Environment, program: &'static str) -> Option<Self> {
         let target = Arc::new(super::open_target(environment, "GIT_TRACE_PACKET")?);
         let bare = environment.boolean("GIT_TRACE_BARE").ok().flatten().unwrap_or(false);
-        Some(Self { target, program, timestamps: !bare })
+        Some(Self { target, program, zone: (!bare).then(jiff::tz::TimeZone::system) })
     }
 
     pub(crate) fn received(&self, payload: &[u8]) {
@@ -31,9 +32,9 @@ impl PacketTrace {
     #[cold]
     fn record(&self, direction: char, payload: &[u8]) {
         let mut line = String::new();
-        if self.timestamps {
+        if let Some(zone) = &self.zone {
             // git names a source line here. Scripts that cut columns need the same width.
-            line = format!("{} {:<24}", jiff::ZonedDateTime::now().strftime("%H:%M:%S.%6f"), "packwire");
+            line = format!("{} {:<24}", zone.to_datetime(jiff::Timestamp::now()).strftime("%H:%M:%S.%6f"), "packwire");
         }
         line += &format!("packet: {:>12}{direction} ", self.program);
         for &byte in payload {

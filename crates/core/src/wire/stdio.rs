@@ -55,12 +55,40 @@ pub fn private_streams(
 ) -> io::Result<(StandardInput, StandardOutput)> {
     pipe::widen(&input);
     for file in [&input, &output].into_iter().filter(|_| patience.is_some()) {
-        fcntl(file, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
+        fcntl(file, FcntlArg::F_SETFL(flags_of(file)? | OFlag::O_NONBLOCK))?;
     }
     Ok((
         StandardInput { file: input, patience, watchdog: None },
         StandardOutput { file: output, patience, watchdog: None, is_pipe: None },
     ))
+}
+
+fn flags_of(file: &File) -> io::Result<OFlag> {
+    Ok(OFlag::from_bits_retain(fcntl(file, FcntlArg::F_GETFL)?))
+}
+
+/// Lends `serve` standard input and output as [`private_streams`], and then leaves them as
+/// they were for whoever shares them.
+pub fn with_patient_streams<T>(
+    patience: Duration,
+    serve: impl FnOnce(&mut BufReader<StandardInput>, &mut StandardOutput) -> T,
+) -> io::Result<T> {
+    let (input, output) = standard_streams(None)?;
+    let flags = [flags_of(&input.get_ref().file)?, flags_of(&output.file)?];
+    let (input, mut output) = private_streams(input.into_inner().file, output.file, Some(patience))?;
+    let mut input = BufReader::with_capacity(64 << 10, input);
+    let outcome = serve(&mut input, &mut output);
+    for (file, flags) in [&input.get_ref().file, &output.file].into_iter().zip(flags) {
+        fcntl(file, FcntlArg::F_SETFL(flags))?;
+    }
+    Ok(outcome)
+}
+
+impl StandardInput {
+    /// For one of [`private_streams`] that was made with some patience.
+    pub fn set_patience(&mut self, patience: Option<Duration>) {
+        self.patience = patience;
+    }
 }
 
 /// Repeats `attempt` until a non-blocking `file` is ready for it.
@@ -84,6 +112,11 @@ fn when_ready<T>(
 }
 
 impl StandardOutput {
+    /// For one of [`private_streams`] that was made with some patience.
+    pub fn set_patience(&mut self, patience: Option<Duration>) {
+        self.patience = patience;
+    }
+
     fn attempt(&self, write: impl Fn(&File) -> io::Result<usize>) -> io::Result<usize> {
         timed(self.watchdog.as_ref(), || {
             when_ready(&self.file, PollFlags::POLLOUT, self.patience, || write(&self.file))

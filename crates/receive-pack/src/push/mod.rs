@@ -3,6 +3,7 @@
 mod aliases;
 mod apply;
 mod checkout;
+mod permission;
 mod proc_receive;
 mod rules;
 mod verify;
@@ -11,11 +12,14 @@ use std::ffi::OsStr;
 use std::io::BufRead;
 use std::os::unix::ffi::OsStrExt;
 
+use packwire_core::control::JobLimits;
 use packwire_core::hooks::{Call, Hooks};
 use packwire_core::ingest::{IngestOptions, Observer, Quarantine, Received};
+use packwire_core::packgen::Reachable;
 use packwire_core::store::ObjectStore;
 use packwire_core::wire::{Band, Framing, Multiplexer, PacketWriter};
 use packwire_core::{Environment, Error, Result, Temporary};
+pub use permission::{RefChange, RefRules};
 
 use crate::command::{Command, Rewrite, Route, hook_line, refuse_all};
 use crate::messages::Messages;
@@ -33,6 +37,8 @@ struct Push<'a, 'r> {
     /// For pre-receive and post-receive, which are also told of options and the certificate.
     receive_environment: Environment,
     received: Option<Received>,
+    /// Under strict wants, what the push may build on.
+    reachable: Option<Reachable<'r>>,
     /// The `.keep` of a new pack and the trial shallow file, held until the refs have moved.
     temporaries: Vec<Temporary>,
 }
@@ -49,7 +55,7 @@ pub(crate) fn run(
     // A client that has gone does not stop the push: once its pack is in, the refs still move
     // and the hooks still run.
     let relay = |text: &[u8]| drop(bands.send(Band::Progress, text));
-    let messages = Messages::new(&relay);
+    let messages = Messages::new(&relay, session.options.mode);
     let mut push = Push::new(session, &request, &messages, Hooks::new(session.repository, &relay));
 
     let keepalive = session.settings.keepalive;
@@ -59,6 +65,8 @@ pub(crate) fn run(
         || {
             let unpack_error = push.accept(has_pack.then_some(input), &mut commands);
             push.temporaries.clear();
+            report::note_facts(session.repository.facts(), unpack_error.as_deref(), &commands);
+            session.repository.facts().phase("afterwards");
             let reported = match request.report {
                 ReportStyle::None => Ok(()),
                 style => report::encode(style, unpack_error.as_deref(), &commands)
@@ -96,6 +104,7 @@ impl<'a, 'r> Push<'a, 'r> {
             environment,
             receive_environment,
             received: None,
+            reachable: None,
             temporaries: Vec::new(),
         }
     }
@@ -107,13 +116,12 @@ impl<'a, 'r> Push<'a, 'r> {
     /// Decides every command, and carries out those that pass. Returns why the pack was
     /// refused, if it was.
     fn accept(&mut self, pack: Option<&mut dyn BufRead>, commands: &mut [Command]) -> Option<String> {
-        let unpacked = self.unpack(pack);
-        self.messages.arrived();
-        let (error, reason) = match unpacked.map(|quarantine| self.execute(quarantine, commands)) {
+        let (error, reason) = match self.unpack_and_execute(pack, commands) {
             Ok(Ok(())) => return None,
             Ok(Err(error)) => (error, None),
             Err(error) => (error, Some("unpacker error")),
         };
+        self.messages.arrived();
         if matches!(error, Error::File { .. }) {
             // The operator needs the path that the client is not shown.
             let _ = std::io::Write::write_all(&mut std::io::stderr(), format!("error: {error}\n").as_bytes());
@@ -123,16 +131,38 @@ impl<'a, 'r> Push<'a, 'r> {
         reason.map(|_| error.for_peer())
     }
 
+    /// The outer error is the pack's.
+    fn unpack_and_execute(&mut self, pack: Option<&mut dyn BufRead>, commands: &mut [Command]) -> Result<Result<()>> {
+        let (repository, facts) = (self.session.repository, self.session.repository.facts());
+        let limits = if pack.is_some() { JobLimits::open(repository)? } else { None };
+        limits.iter().for_each(|_| facts.phase("queue"));
+        // It ends before the hooks, which may themselves push or fetch on this host.
+        let job = limits.as_ref().map(|limits| limits.admit(&|line| self.messages.message(line))).transpose()?;
+        facts.phase("receive");
+        let quarantine = self.unpack(pack)?;
+        self.messages.arrived();
+        facts.phase("verify");
+        let verified = self.verify(commands);
+        drop(job);
+        facts.phase("update");
+        Ok(verified.and_then(|()| self.execute(quarantine, commands)))
+    }
+
     fn unpack(&mut self, pack: Option<&mut dyn BufRead>) -> Result<Option<Quarantine<'a>>> {
         let Session { repository, settings, options: flags, .. } = self.session;
         let quarantine =
             (pack.is_some() || self.request.certificate.is_some()).then(|| Quarantine::new(repository)).transpose()?;
         let (Some(pack), Some(held)) = (pack, &quarantine) else { return Ok(quarantine) };
         let shallow = [&repository.shallow_commits()?[..], &self.request.shallow].concat();
+        if settings.is_strict {
+            self.reachable = Some(Reachable::new(repository, self.session.refs.tips()?)?);
+        }
         let mut options = IngestOptions::default();
+        (options.max_object_size, options.within) = (settings.max_object_size, self.reachable.as_ref());
         (options.unpack_limit, options.max_bytes) = (settings.unpack_limit, settings.max_input_size);
         (options.fsck, options.shallow) = (settings.fsck.as_ref(), &shallow);
         let received = held.receive(pack, &options, self.messages)?;
+        repository.facts().record("objects", || received.count.into());
         let Received { pack_name, deltas, added_bases, .. } = received;
         if flags.reject_thin_pack && added_bases > 0 {
             return Err(Error::Request("the pack is thin".into()));
@@ -149,7 +179,6 @@ impl<'a, 'r> Push<'a, 'r> {
     }
 
     fn execute(&mut self, quarantine: Option<Quarantine<'_>>, commands: &mut [Command]) -> Result<()> {
-        self.verify(commands)?;
         if !commands.iter().any(Command::is_live) {
             return Ok(());
         }

@@ -1,6 +1,5 @@
 //! Whether one command may be carried out: the `receive.deny*` settings and the update hook.
 
-use packwire_core::history::{self, Commits};
 use packwire_core::hooks::{Call, Hook};
 use packwire_core::refs::{self, Update};
 use packwire_core::text::{Escaped, Quoted};
@@ -149,11 +148,10 @@ impl Push<'_, '_> {
             self.messages.error(format_args!("the pack should have held {}", command.new));
             return Ok(Err("bad pack"));
         };
-        let shallow = [self.session.repository.shallow_commits()?, command.new_shallow.clone()].concat();
-        let mut commits = Commits::new(store, shallow);
-        let kind = commits.reader().kind(new)?;
+        let mut reader = store.reader();
+        let kind = reader.kind(new)?;
         if kind == Kind::Tag {
-            update.peeled = commits.reader().peel_id(&command.new).ok().flatten();
+            update.peeled = reader.peel_id(&command.new).ok().flatten();
         }
         if !name.starts_with(b"refs/heads/") {
             return Ok(Ok(()));
@@ -166,14 +164,9 @@ impl Push<'_, '_> {
             ));
             return Ok(Err("invalid new value provided"));
         }
-        if self.session.settings.deny_non_fast_forwards && !command.old.is_zero() {
-            let old = store.find(&command.old)?;
-            if old.map_or(Ok(true), |old| {
-                history::unreachable_from(&mut commits, &[new], &[old]).map(|missed| !missed.is_empty())
-            })? {
-                self.messages.error(format_args!("denying non-fast-forward {} (you should pull first)", Escaped(name)));
-                return Ok(Err("non-fast-forward"));
-            }
+        if self.session.settings.deny_non_fast_forwards && !command.old.is_zero() && !self.is_fast_forward(command)? {
+            self.messages.error(format_args!("denying non-fast-forward {} (you should pull first)", Escaped(name)));
+            return Ok(Err("non-fast-forward"));
         }
         Ok(Ok(()))
     }

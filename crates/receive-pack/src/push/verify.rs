@@ -1,4 +1,4 @@
-//! The checks that come before any hook: names, hidden refs, and complete history.
+//! The checks that come before any hook: names, hidden refs, complete history and permissions.
 
 use packwire_core::ingest::Connectivity;
 use packwire_core::protocol::borrowed_tips;
@@ -30,9 +30,19 @@ impl Push<'_, '_> {
                 });
             }
         }
-        if !self.session.options.skip_connectivity_check {
+        if let Some(limit) = self.session.settings.max_refs
+            && let Some(first_over) = commands.get(limit as usize)
+        {
+            let (count, name) = (commands.len(), Quoted(&first_over.name));
+            self.messages.error(format_args!(
+                "this push has {count} refs, but packwire.maxRefsPerPush is {limit}: {name} is one too many"
+            ));
+            refuse_all(&mut *commands, "too many refs in one push");
+        }
+        if !self.session.options.skip_connectivity_check || self.reachable.is_some() {
             self.check_connectivity(commands)?;
         }
+        self.check_permissions(commands)?;
         let cuts: Vec<_> = commands.iter().flat_map(|command| &command.new_shallow).copied().collect();
         if !cuts.is_empty() {
             // Hooks that walk the new commits must know where to stop.
@@ -60,7 +70,10 @@ impl Push<'_, '_> {
         for command in pending.iter().filter(|command| !command.old.is_zero()) {
             near.extend(self.session.refs.resolve(&command.name)?.and_then(|current| current.id));
         }
-        let connectivity = Connectivity::new(repository, received, &tips, &near, || borrowed_tips(repository))?;
+        let connectivity = match &self.reachable {
+            Some(reachable) => Connectivity::within(repository, received, reachable)?,
+            None => Connectivity::new(repository, received, &tips, &near, || borrowed_tips(repository))?,
+        };
         if connectivity.check(&tips).is_ok() {
             return Ok(());
         }

@@ -1,14 +1,18 @@
 //! The last step of a fetch: the pack, with its progress, keepalives and errors.
 
 mod hook;
+mod output;
 mod uris;
 
 use std::io::Write;
-use std::sync::atomic::{AtomicBool, Ordering};
 
-use packwire_core::packgen::{PackSettings, Progress, Selection};
+pub(crate) use output::Envelope;
+use output::Output;
+use packwire_core::control::{Job, JobLimits};
+use packwire_core::packgen::{Order, PackSettings, PackSummary, Progress, Selection};
 use packwire_core::store::ObjectStore;
-use packwire_core::wire::{Band, Framing, Multiplexer, PacketWriter};
+use packwire_core::trace::Facts;
+use packwire_core::wire::{Band, Framing, PacketWriter};
 use packwire_core::{Error, ObjectId, Result};
 
 use crate::deepen::ShallowUpdate;
@@ -17,51 +21,6 @@ use crate::request::FetchRequest;
 use crate::session::Session;
 
 const ABORT: &str = "aborting due to possible repository corruption on the remote side.";
-
-/// How the pack is set into the response.
-#[derive(Clone, Copy)]
-pub(crate) enum Envelope {
-    /// Version 0: it follows the negotiation directly.
-    Bare(Framing),
-    /// Version 2: a `packfile` section, perhaps after a `packfile-uris` one.
-    Section { sideband_all: bool },
-}
-
-struct Output<'w, 's> {
-    bands: Multiplexer<'w, 's>,
-    envelope: Envelope,
-    /// Whether the client is reading pack data yet.
-    is_open: AtomicBool,
-}
-
-impl Output<'_, '_> {
-    /// Writes what must come before the pack's data. Only the first call does anything.
-    fn open(&self, uris: &[Vec<u8>]) -> Result<()> {
-        self.bands.with_writer(|writer| {
-            if self.is_open.swap(true, Ordering::Relaxed) || matches!(self.envelope, Envelope::Bare(_)) {
-                return writer.send();
-            }
-            if !uris.is_empty() {
-                writer.line(&[b"packfile-uris"])?;
-                uris.iter().try_for_each(|uri| writer.line(&[uri]))?;
-                writer.delimiter();
-            }
-            writer.line(&[b"packfile"]).and_then(|()| writer.send())
-        })
-    }
-
-    fn has_bands(&self) -> bool {
-        self.is_open.load(Ordering::Relaxed) || matches!(self.envelope, Envelope::Section { sideband_all: true })
-    }
-
-    /// Shows text to the user if that is possible yet. A peer that is gone is noticed by
-    /// the next write of data.
-    fn tell(&self, text: &[u8]) {
-        if self.has_bands() {
-            let _ = self.bands.send(Band::Progress, text);
-        }
-    }
-}
 
 pub(crate) fn send(
     session: &Session<'_>,
@@ -76,8 +35,7 @@ pub(crate) fn send(
     request.pack.shallow = [session.repository.shallow_commits()?, std::mem::take(&mut request.shallow.ids)].concat();
     update.apply(&mut request.pack);
 
-    let framing = if let Envelope::Bare(framing) = envelope { framing } else { Framing::Large };
-    let output = Output { bands: Multiplexer::new(writer, framing), envelope, is_open: AtomicBool::new(false) };
+    let (framing, output) = (envelope.framing(), Output::new(writer, envelope));
     if request.uri_protocols.is_none() {
         output.open(&[])?;
     }
@@ -88,7 +46,10 @@ pub(crate) fn send(
         || keepalive.filter(|_| output.has_bands()),
         || progress.tick(),
         || match &session.settings.pack_objects_hook {
-            Some(command) => hook::run(session, command, &request, &output),
+            Some(command) => start_job(session.limits.as_ref(), session.repository.facts(), &output).and_then(|_job| {
+                session.repository.facts().phase("write");
+                hook::run(session, command, &request, &output)
+            }),
             None => generate(session, &mut request, &output, &progress),
         },
     );
@@ -99,6 +60,10 @@ pub(crate) fn send(
         Ok(()) => writer.flush_packet(),
         Err(error @ Error::Connection(_)) => Err(error),
         Err(error) if !output.has_bands() => Err(error),
+        Err(error @ Error::Busy(_)) => {
+            let _ = output.bands.send(Band::Error, format!("{error}\n").as_bytes());
+            Err(error)
+        }
         Err(error) => {
             if framing != Framing::None {
                 output.tell(format!("fatal: {}\n", error.for_peer()).as_bytes());
@@ -114,6 +79,14 @@ pub(crate) fn send(
     }
 }
 
+fn start_job<'l>(limits: Option<&'l JobLimits>, facts: &Facts, output: &Output<'_, '_>) -> Result<Option<Job<'l>>> {
+    let admit = |limits: &'l JobLimits| {
+        facts.phase("queue");
+        limits.admit(&|line| output.tell(line.as_bytes()))
+    };
+    limits.map(admit).transpose()
+}
+
 fn generate(
     session: &Session<'_>,
     request: &mut FetchRequest,
@@ -127,6 +100,18 @@ fn generate(
             Ok(())
         })?;
     }
+    let (limits, facts) = (session.limits.as_ref(), session.repository.facts());
+    let start_job = || start_job(limits, facts, output);
+    // With URIs the pack is not the whole answer, and a lazy fetch changes the store midway.
+    let is_cacheable = request.uri_protocols.is_none() && !session.settings.lazy_fetch;
+    if let Some(cache) = session.cache.as_ref().filter(|_| is_cacheable) {
+        let store = session.repository.objects()?;
+        let order = Order { store, request: &request.pack, settings, progress, facts, start_job: &start_job };
+        let summary = output.without_waiting_to_tell(|| cache.send(&order, &mut &output.bands));
+        return summary.map(|summary| conclude(session, request, output, summary));
+    }
+    let _job = start_job()?;
+    facts.phase("select");
     // Each lazy fetch can uncover more that is missing, and brings a pack of its own.
     let mut refreshed: Option<ObjectStore> = None;
     let mut last_fetched = Vec::new();
@@ -163,9 +148,13 @@ fn write(
     if let Some(protocols) = &request.uri_protocols {
         output.open(&uris::offload(session.repository, protocols, &mut selection)?)?;
     }
-    let summary = selection.write(&mut &output.bands, progress)?;
+    session.repository.facts().phase("write");
+    selection.write(&mut &output.bands, progress).map(|summary| conclude(session, request, output, summary))
+}
+
+fn conclude(session: &Session<'_>, request: &FetchRequest, output: &Output<'_, '_>, summary: PackSummary) {
+    session.repository.facts().record("objects", || summary.objects().into());
     if !request.quiet {
         output.tell(format!("{summary}\n").as_bytes());
     }
-    Ok(())
 }

@@ -51,7 +51,7 @@ pub(super) fn negotiate(
                 (b"done", None) => return conclude(writer, mode, last_common),
                 _ => return Err(Error::Request(format!("git upload-pack: expected SHA1 list, got {}", Quoted(line)))),
             };
-            let status = if negotiation.offer(id)? {
+            let status = if negotiation.offer(session, id)? {
                 (last_common, any_common) = (Some(id), true);
                 match mode {
                     AckMode::Single => (negotiation.news.len() == 1).then_some(""),

@@ -2,8 +2,8 @@
 
 use foldhash::HashSet;
 use packwire_core::history::{self, Commits};
-use packwire_core::packgen::{PackRequest, PackSettings, Progress, Selection};
-use packwire_core::protocol::VisibleRefs;
+use packwire_core::packgen::Reachable;
+
 use packwire_core::store::Slot;
 use packwire_core::{Kind, ObjectId, Result};
 
@@ -24,10 +24,10 @@ impl<'a, 'r> Authority<'a, 'r> {
         let tips = match advertised {
             _ if policy.any => None,
             _ if policy.hidden_tips || policy.reachable => {
-                Some([advertised.unwrap_or_default(), tips_of(&session.refs.with_hidden())?].concat())
+                Some([advertised.unwrap_or_default(), session.refs.with_hidden().tips()?].concat())
             }
             Some(advertised) => Some(advertised),
-            None => Some(tips_of(&session.refs)?),
+            None => Some(session.refs.tips()?),
         };
         Ok(Self { session, tips })
     }
@@ -56,32 +56,20 @@ impl<'a, 'r> Authority<'a, 'r> {
     fn unreachable(&self, tips: &[ObjectId], objects: &[Slot]) -> Result<Vec<Slot>> {
         let repository = self.session.repository;
         let (store, shallow) = (repository.objects()?, repository.shallow_commits()?);
-        let mut commits = Commits::new(store, shallow.iter().copied());
+        let mut commits = Commits::new(store, shallow);
         // A damaged ref vouches for nothing, and must not fail requests for other refs.
-        let (mut sound_tips, mut tip_commits) = (Vec::new(), Vec::new());
+        let mut tip_commits = Vec::new();
         for tip in tips {
             if let Some(Ok((slot, kind))) = store.find(tip)?.map(|slot| commits.reader().peel(slot)) {
-                sound_tips.push(*tip);
                 tip_commits.extend((kind == Kind::Commit).then_some(slot));
             }
         }
         if objects.iter().all(|&slot| commits.reader().kind(slot).is_ok_and(|kind| kind == Kind::Commit)) {
             return history::unreachable_from(&mut commits, &tip_commits, objects);
         }
-        // For other objects there is no shortcut: list all that the refs reach.
-        let mut everything = PackRequest::default();
-        (everything.wants, everything.shallow, everything.omit_missing) = (sound_tips, shallow, true);
-        let selection =
-            Selection::new(store, &everything, PackSettings::read(repository.config())?, &Progress::new(None))?;
-        Ok(objects.iter().copied().filter(|&slot| !selection.contains(&store.id(slot))).collect())
+        let reachable = Reachable::new(repository, tips.iter().copied())?;
+        let refused =
+            |&slot: &Slot| reachable.contains(&store.id(slot)).map(|is_in| (!is_in).then_some(slot)).transpose();
+        objects.iter().filter_map(refused).collect()
     }
-}
-
-fn tips_of(refs: &VisibleRefs<'_>) -> Result<Vec<ObjectId>> {
-    let mut ids = Vec::from_iter(refs.resolve(b"HEAD")?.and_then(|head| head.id));
-    refs.for_each(&[b""], |found| {
-        ids.push(found.id);
-        Ok(())
-    })?;
-    Ok(ids)
 }

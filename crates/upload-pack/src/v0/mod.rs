@@ -108,7 +108,11 @@ impl Dialect {
             b"side-band-64k" => self.framing = Framing::Large,
             b"side-band" if self.framing == Framing::None => self.framing = Framing::Small,
             b"filter" => self.may_filter = session.settings.allow_filter,
-            _ => capability.strip_prefix(b"session-id=").into_iter().for_each(|id| session.note_client_session(id)),
+            _ => match capability.split_once_str("=") {
+                Some((b"session-id", id)) => session.note_client_session(id),
+                Some((b"agent", agent)) => session.note_client_agent(agent),
+                _ => {}
+            },
         }
     }
 }

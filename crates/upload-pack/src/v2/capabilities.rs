@@ -30,7 +30,10 @@ pub(super) const CAPABILITIES: &[Capability] = &[
     Capability {
         name: "agent",
         offer: |session| Ok(Some(protocol::agent(session.repository.environment()))),
-        usage: IGNORED,
+        usage: Use::Remark(|session, _, agent| {
+            session.note_client_agent(agent.unwrap_or_default());
+            Ok(())
+        }),
     },
     Capability {
         name: "ls-refs",

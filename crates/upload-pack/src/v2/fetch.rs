@@ -55,7 +55,7 @@ pub(super) fn run(Call { session, mut arguments, writer }: Call<'_, '_, '_, '_>)
     let mut update = ShallowUpdate::default();
     let must_cut = request.deepen.is_requested() || !session.repository.shallow_commits()?.is_empty();
     if must_cut {
-        // Any object can be had in version 2, so there is nothing to guard.
+        // In version 2, whatever the client may name it may have.
         update = ShallowUpdate::compute(session, request, || Ok(request.shallow.slots.clone()))?;
     }
     if must_cut || !request.shallow.is_empty() {
@@ -118,7 +118,7 @@ impl Fetch {
 
     fn add_have(&mut self, session: &Session<'_>, id: ObjectId) -> Result<()> {
         self.any_haves = true;
-        if let Some(slot) = session.repository.objects()?.find_quickly(&id) {
+        if let Some(slot) = session.find_have(&id)? {
             self.common.add(slot, id);
         }
         Ok(())
@@ -127,7 +127,7 @@ impl Fetch {
     /// Writes the `acknowledgments` section, and returns whether the pack follows.
     fn acknowledge(&self, session: &Session<'_>, writer: &mut PacketWriter<'_>) -> Result<bool> {
         let mut negotiation = Negotiation::new(session, &self.request.wants.slots)?;
-        self.common.ids.iter().try_for_each(|&id| negotiation.offer(id).map(drop))?;
+        self.common.ids.iter().try_for_each(|&id| negotiation.offer(session, id).map(drop))?;
         writer.line(&[b"acknowledgments"])?;
         if negotiation.news.is_empty() {
             writer.line(&[b"NAK"])?;

@@ -27,8 +27,8 @@ pub(super) fn object_info(Call { session, mut arguments, writer, .. }: Call<'_, 
     for id in ids {
         let size = match store.find(&id)? {
             _ if !with_size => String::new(),
-            Some(slot) => format!(" {}", reader.size(slot)?),
-            None => " ".into(),
+            Some(slot) if session.may_see(&id)? => format!(" {}", reader.size(slot)?),
+            _ => " ".into(),
         };
         writer.line_without_lf(&[id.hex().as_ref(), size.as_bytes()])?;
     }

@@ -1,15 +1,8 @@
-//! For the servers: standard input and output as the peer.
+//! For the two pack services: which part of a conversation to hold.
 
 use std::ffi::OsString;
-use std::io::BufRead;
-use std::process;
-use std::time::Duration;
 
 use packwire_core::protocol::Mode;
-use packwire_core::wire::{self, Sink, Watchdog};
-use packwire_core::{Error, Result};
-
-use crate::common::fatal;
 
 // The flags that choose which part of a conversation a service holds.
 #[derive(clap::Args, Default)]
@@ -48,18 +41,4 @@ impl Conversation {
             (false, false) => Mode::Stateful,
         }
     }
-}
-
-/// Runs `service` on standard input and output. The process ends if the peer keeps it
-/// waiting for `timeout_seconds`, unless that is zero.
-pub(crate) fn on_standard_streams(
-    timeout_seconds: u64,
-    service: impl FnOnce(&mut dyn BufRead, &mut dyn Sink) -> Result<()>,
-) -> Result<u8> {
-    let give_up =
-        move || process::exit(fatal(format_args!("timed out after {timeout_seconds} s without activity")).into());
-    let watchdog = (timeout_seconds > 0).then(|| Watchdog::start(Duration::from_secs(timeout_seconds), give_up));
-    let watchdog = watchdog.transpose().map_err(|error| Error::Setup(format!("cannot start the timer: {error}")))?;
-    let (mut input, mut output) = wire::standard_streams(watchdog).map_err(Error::Connection)?;
-    service(&mut input, &mut output).map(|()| 0)
 }

@@ -2,12 +2,19 @@
 #![allow(unsafe_code)]
 
 use std::mem::MaybeUninit;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use nix::libc::{self, SIGALRM, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGXCPU, SIGXFSZ};
-use packwire_core::{Error, Result};
 use signal_hook::iterator::Signals;
 
-pub(crate) fn clean_up_when_ended() -> Result<()> {
+use crate::error::{Error, Result};
+
+/// Takes over the signals that end a process. Later calls do nothing.
+pub fn clean_up_when_ended() -> Result<()> {
+    static IS_WATCHING: AtomicBool = AtomicBool::new(false);
+    if IS_WATCHING.swap(true, Ordering::Relaxed) {
+        return Ok(());
+    }
     let failed = |error| Error::Setup(format!("cannot watch for signals: {error}"));
     // Catching SIGXFSZ makes a file size limit an ordinary write error.
     let watched =
@@ -15,7 +22,7 @@ pub(crate) fn clean_up_when_ended() -> Result<()> {
     let mut signals = Signals::new(watched).map_err(failed)?;
     let watch = move || {
         if let Some(signal) = signals.forever().find(|&signal| signal != SIGXFSZ) {
-            packwire_core::abandon_changes();
+            super::abandon_changes();
             let _ = signal_hook::low_level::emulate_default_handler(signal);
             std::process::abort();
         }

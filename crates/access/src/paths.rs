@@ -1,0 +1,46 @@
+//! Where a path that a peer wrote really leads.
+
+use std::path::{Component, Path, PathBuf};
+
+use bstr::ByteSlice;
+
+/// Whether `path` has a `.`, `..` or empty step, or a control character. Any of those gives a
+/// repository a second name, or leads out of a folder.
+pub fn has_odd_steps(path: &[u8]) -> bool {
+    let inner = path.strip_prefix(b"/").unwrap_or(path);
+    let inner = inner.strip_suffix(b"/").unwrap_or(inner);
+    path.iter().any(u8::is_ascii_control)
+        || path.starts_with(b"//")
+        || !inner.is_empty() && inner.split_str("/").any(|step| matches!(step, b"" | b"." | b".."))
+}
+
+/// The absolute path with every link followed, of which the end need not exist.
+pub(crate) fn real(path: &Path) -> Option<PathBuf> {
+    let path = std::path::absolute(path).ok()?;
+    let (existing, start) = path.ancestors().find_map(|start| Some((start.canonicalize().ok()?, start)))?;
+    let rest = path.strip_prefix(start).ok()?;
+    rest.components().all(|step| matches!(step, Component::Normal(_))).then(|| existing.iter().chain(rest).collect())
+}
+
+pub(crate) fn is_inside(path: &Path, roots: &[PathBuf]) -> bool {
+    roots.iter().all(|root| real(path).zip(root.canonicalize().ok()).is_some_and(|(path, root)| path.starts_with(root)))
+}
+
+pub(crate) fn is_repository(folder: &Path) -> bool {
+    folder.join(".git").exists() || folder.join("HEAD").exists() && folder.join("objects").is_dir()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::has_odd_steps;
+
+    #[test]
+    fn only_plain_paths_pass() {
+        for plain in ["/", "/a", "a/b.git/", "/a/.git", "/a..b/...", "~user/a"] {
+            assert!(!has_odd_steps(plain.as_bytes()), "{plain}");
+        }
+        for odd in ["..", "//", "//a", "/a//b", "/a/./b", "/a/..", "/a/../", "../a", "/a//", "/a\nb", "/a\0"] {
+            assert!(has_odd_steps(odd.as_bytes()), "{odd}");
+        }
+    }
+}

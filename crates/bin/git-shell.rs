@@ -1,0 +1,63 @@
+//! `git-shell`: a login shell or forced command that allows only git.
+
+#![no_main]
+
+mod common;
+#[path = "common/streams.rs"]
+mod streams;
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
+
+use packwire_access::User;
+use packwire_core::protocol::Mode;
+use packwire_core::{Environment, Result};
+use packwire_shell::{Only, Options, Outcome, Shell};
+
+/// Run one git service or one of the operator's commands, for a client of sshd.
+#[derive(clap::Parser)]
+#[command(name = "git-shell", version = concat!("(packwire) ", env!("CARGO_PKG_VERSION")))]
+struct Flags {
+    /// The client's command [default: SSH_ORIGINAL_COMMAND, or else a prompt]
+    #[arg(short = 'c', allow_hyphen_values = true)]
+    command: Option<OsString>,
+    /// Who the key belongs to [default: the login name]
+    #[arg(long, value_name = "NAME")]
+    user: Option<OsString>,
+    /// Serve only what is in this folder, and count paths from it
+    #[arg(long, value_name = "FOLDER")]
+    root: Option<PathBuf>,
+    /// Allow only fetches and archives
+    #[arg(long, conflicts_with = "push_only")]
+    fetch_only: bool,
+    /// Allow only pushes
+    #[arg(long)]
+    push_only: bool,
+
+    // CVS clients pass their command without `-c`.
+    #[arg(hide = true, value_parser = ["cvs server"], conflicts_with = "command")]
+    cvs: Option<String>,
+}
+
+impl common::Flags for Flags {}
+
+common::main!(run);
+
+fn run(flags: Flags) -> Result<u8> {
+    let environment = Environment::of_process();
+    let forced = environment.get("SSH_ORIGINAL_COMMAND").map(<[u8]>::to_vec);
+    let command = flags.command.map(OsString::into_vec).or(flags.cvs.map(String::into_bytes)).or(forced);
+    let mut options = Options::default();
+    options.user = flags.user.map_or(User::Login, |name| User::Named(name.into_vec()));
+    options.root = flags.root;
+    options.only = flags.fetch_only.then_some(Only::Fetch).or(flags.push_only.then_some(Only::Push));
+    let shell = Shell::new(options, environment)?;
+    match command.map(|line| shell.run(&line)).transpose()? {
+        Some(Outcome::Serve(admission)) => {
+            streams::serve(admission.timeout(None), |input, output| admission.serve(Mode::Stateful, input, output))
+        }
+        Some(Outcome::Done(code)) => Ok(code),
+        None => shell.converse(&mut std::io::stdin().lock()),
+    }
+}

@@ -1,0 +1,131 @@
+//! Confining the thread that serves a repository, and the threads that it starts, with Landlock.
+
+use std::fs::{self, File};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+
+use landlock::{
+    ABI, Access, AccessFs, AccessNet, BitFlags, PathBeneath, Ruleset, RulesetAttr, RulesetCreatedAttr, RulesetError,
+    RulesetStatus, Scope,
+};
+
+use crate::error::Result;
+use crate::packgen::PackCache;
+use crate::repository::Repository;
+
+/// The newest that this was tested on. An older kernel enforces what it knows of it.
+const VERSION: ABI = ABI::V7;
+
+/// What a request needs beyond reading its repository. Files that are open stay usable.
+#[derive(Clone, Copy, Default)]
+#[non_exhaustive]
+pub struct Sandbox<'a> {
+    /// A setting that makes it start a program, whose needs are unknown.
+    pub program_setting: Option<&'a str>,
+    pub cache: Option<&'a PackCache>,
+}
+
+impl Sandbox<'_> {
+    /// Confines the calling thread for good. Where that cannot be done the request goes on,
+    /// and its facts say why.
+    pub fn enter(self, repository: &Repository) -> Result<()> {
+        let state = match self.program_setting {
+            _ if !repository.config().is_guard_on("packwire.sandbox", true)? => "off: packwire.sandbox is false".into(),
+            Some(setting) => format!("off: {setting} runs a program"),
+            None => match self.restrict(repository)? {
+                Ok(RulesetStatus::FullyEnforced) => "on".into(),
+                Ok(RulesetStatus::PartiallyEnforced) => "partial: the kernel's Landlock is old".into(),
+                Ok(RulesetStatus::NotEnforced) => "off: the kernel has no Landlock".into(),
+                Err(error) => format!("off: {error}"),
+            },
+        };
+        repository.facts().record("sandbox", || state.into());
+        Ok(())
+    }
+
+    fn restrict(self, repository: &Repository) -> Result<Result<RulesetStatus, RulesetError>> {
+        let read = AccessFs::ReadFile | AccessFs::ReadDir;
+        let mut rules = Vec::new();
+        let mut allow = |path: &Path, access: BitFlags<AccessFs>| {
+            let opened = File::options().read(true).custom_flags(nix::libc::O_PATH).open(path);
+            rules.extend(opened.ok().map(|place| PathBeneath::new(place, access)));
+        };
+        let (own, objects) = (repository.own_places(), repository.object_folders()?);
+        let outside = objects.iter().filter(|folder| folder.parent() != Some(repository.git_dir()));
+        own.iter().chain(outside).for_each(|place| allow(place, read));
+        // Some tools build a repository out of links to parts of another.
+        let packs: Vec<_> = objects.iter().map(|folder| folder.join("pack")).collect();
+        for entry in own.iter().chain(objects).chain(&packs).flat_map(fs::read_dir).flatten().flatten() {
+            if entry.file_type().is_ok_and(|kind| kind.is_symlink()) {
+                allow(&entry.path(), read);
+            }
+        }
+        if let Some(cache) = self.cache {
+            // Other repositories' entries can be evicted, but not read.
+            allow(cache.root(), AccessFs::ReadDir | AccessFs::RemoveFile);
+            allow(cache.folder(), read | AccessFs::WriteFile | AccessFs::MakeReg | AccessFs::RemoveFile);
+        }
+        let restrict = || {
+            Ruleset::default()
+                .handle_access(AccessFs::from_all(VERSION))?
+                .handle_access(AccessNet::from_all(VERSION))?
+                .scope(Scope::from_all(VERSION))?
+                .create()?
+                .add_rules(rules.into_iter().map(Ok::<_, RulesetError>))?
+                .restrict_self()
+        };
+        Ok(restrict().map(|status| status.ruleset))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::ErrorKind;
+    use std::net::{TcpListener, TcpStream};
+
+    use super::*;
+    use crate::config::Config;
+    use crate::{Environment, PathRule};
+
+    #[test]
+    fn it_denies_all_but_the_repository_its_alternates_and_its_cache() {
+        let home = tempfile::tempdir().unwrap();
+        let at = |name: &str| home.path().join(name);
+        let mut environment = Environment::default();
+        environment.set("GIT_CONFIG_SYSTEM", at("settings"));
+        fs::write(at("settings"), format!("[packwire]\ncacheDir = {}\n", at("cache").display())).unwrap();
+        let [mut served, lender, other] = ["served", "lender", "other"].map(|name| {
+            Repository::create(&at(name), &Config::default(), &environment).unwrap();
+            Repository::open(at(name).as_os_str().as_encoded_bytes(), PathRule::Strict, environment.clone()).unwrap()
+        });
+        fs::write(at("served/objects/info/alternates"), "../../lender/objects\n").unwrap();
+        fs::write(lender.objects_folder().join("object"), "").unwrap();
+        let [cache, others_cache] = [&served, &other].map(|repository| PackCache::open(repository).unwrap().unwrap());
+        fs::write(others_cache.folder().join("entry"), "").unwrap();
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        served.keep_facts();
+
+        let confined = move || {
+            Sandbox { cache: Some(&cache), ..Sandbox::default() }.enter(&served).unwrap();
+            let state = served.facts().take()["sandbox"].to_string();
+            assert!(!state.contains("off"), "{state}: this test needs Linux 6.7 or later with Landlock turned on");
+            fs::read(at("served/HEAD")).unwrap();
+            fs::read(at("lender/objects/object")).unwrap();
+            fs::write(cache.folder().join("entry"), "").unwrap();
+            let refused = [
+                fs::read(at("other/HEAD")).err(),
+                fs::read(at("lender/HEAD")).err(),
+                fs::read(at("settings")).err(),
+                fs::read(others_cache.folder().join("entry")).err(),
+                fs::write(at("served/HEAD"), "").err(),
+                fs::write(at("served/new"), "").err(),
+                fs::remove_file(at("served/config")).err(),
+                TcpStream::connect(listener.local_addr().unwrap()).err(),
+                std::process::Command::new("/bin/true").status().err(),
+                std::thread::scope(|scope| scope.spawn(|| fs::read(at("other/HEAD"))).join().unwrap().err()),
+            ];
+            assert_eq!(refused.map(|error| error.map(|error| error.kind())), [Some(ErrorKind::PermissionDenied); 10]);
+        };
+        std::thread::scope(|scope| scope.spawn(confined).join().unwrap());
+    }
+}

@@ -1,0 +1,155 @@
+//! One computed pack, shared by identical fetches across processes.
+//!
+//! The first to ask writes the pack to a file, at its own speed, and holds a lock on it
+//! meanwhile. Every client, its own too, is sent that file as it grows. If the file stops
+//! short for any reason, each process makes the rest of the pack by itself.
+
+mod entry;
+mod folder;
+mod record;
+
+use std::fs::File;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::{Duration, SystemTime};
+
+use entry::{End, Follower, Recorder};
+pub use folder::PackCache;
+use folder::{Claim, Key};
+
+use super::{PackRequest, PackSettings, PackSummary, Progress, Selection, reuse};
+use crate::control::Job;
+use crate::error::{Error, Result};
+use crate::parallel;
+use crate::store::ObjectStore;
+use crate::trace::Facts;
+use crate::wire::Sink;
+
+/// A pack that is asked for. The caller must have checked that its reader may have it.
+pub struct Order<'a> {
+    pub store: &'a ObjectStore,
+    pub request: &'a PackRequest,
+    pub settings: PackSettings,
+    pub progress: &'a Progress<'a>,
+    pub facts: &'a Facts,
+    /// Called before any pack work. A hit needs none.
+    pub start_job: &'a (dyn Fn() -> Result<Option<Job<'a>>> + Sync),
+}
+
+impl<'a> Order<'a> {
+    fn select(&self) -> Result<(Option<Job<'a>>, Selection<'a>)> {
+        let job = (self.start_job)()?;
+        self.facts.phase("select");
+        let selection = Selection::new(self.store, self.request, self.settings, self.progress)?;
+        self.facts.phase("write");
+        Ok((job, selection))
+    }
+}
+
+impl PackCache {
+    /// Streams the pack, from the cache or through it.
+    pub fn send(&self, order: &Order<'_>, sink: &mut dyn Sink) -> Result<PackSummary> {
+        // Each round ends with another process giving up before its first byte.
+        const ROUNDS: usize = 3;
+        let key = Key::of(order);
+        let note = |outcome: &str| order.facts.record("cache", || outcome.into());
+        let mut cut_short = None;
+        order.facts.phase("write");
+        for _ in 0..ROUNDS {
+            let Ok(Claim { file, draft }) = self.claim(&key) else { break };
+            let mut follower = Follower::new(file, &key);
+            let is_first = draft.is_some();
+            note(if is_first { "miss" } else { "hit" });
+            let end = match draft {
+                Some(draft) => self.make_and_follow(order, &key, draft, &mut follower, sink)?,
+                None => {
+                    order.progress.silence();
+                    follower.send(sink)?
+                }
+            };
+            match end {
+                End::Whole { objects } => {
+                    return Ok(PackSummary { objects, reused: objects, ..PackSummary::default() });
+                }
+                End::Uncached => {}
+                End::Broken => self.evict(&key, follower.file()),
+            }
+            cut_short = follower.sent_part(order.store.hash())?;
+            if cut_short.is_some() || is_first || end == End::Uncached {
+                break;
+            }
+        }
+        note(if cut_short.is_some() { "resumed" } else { "bypass" });
+        let (_job, selection) = order.select()?;
+        match cut_short {
+            Some(sent) => selection.write_rest(sent, sink, order.progress),
+            None => selection.write(sink, order.progress),
+        }
+    }
+
+    /// The pack is finished for the others even if this client has gone.
+    fn make_and_follow(
+        &self,
+        order: &Order<'_>,
+        key: &Key,
+        draft: File,
+        follower: &mut Follower<'_>,
+        sink: &mut dyn Sink,
+    ) -> Result<End> {
+        let own = thread::current();
+        thread::scope(|scope| {
+            let make = move || {
+                let outcome = with_heartbeat(&draft, || self.make(order, key, &draft, &own));
+                if outcome.is_err() {
+                    self.evict(key, &draft);
+                }
+                drop(draft);
+                own.unpark();
+                self.sweep();
+                outcome
+            };
+            let Ok(maker) = thread::Builder::new().spawn_scoped(scope, make) else { return Ok(End::Broken) };
+            let end = follower.send(sink);
+            match parallel::join(maker) {
+                // To the maker the file is the connection, and its trouble is not the client's.
+                Ok(()) | Err(Error::Connection(_)) => end,
+                Err(error) => Err(error),
+            }
+        })
+    }
+
+    fn make(&self, order: &Order<'_>, key: &Key, draft: &File, follower: &thread::Thread) -> Result<()> {
+        let (_job, selection) = order.select()?;
+        let recorder = Recorder::new(draft, key, self.max_bytes, follower);
+        // A stored pack goes out faster from where it is.
+        if reuse::whole_pack(&selection).is_some() {
+            return recorder.give_up().map_err(Error::Connection);
+        }
+        order.progress.finish_counting(selection.send.len());
+        let written = selection.write_entries(
+            None,
+            &|slot, offset| recorder.mark(order.store.id(slot), offset),
+            &mut &recorder,
+            order.progress,
+        );
+        if recorder.is_too_large() {
+            self.leave_uncached(key);
+            return Ok(());
+        }
+        recorder.finish(written?.objects).map_err(Error::Connection)
+    }
+}
+
+/// Shows the followers that the maker is alive while it has nothing to write.
+fn with_heartbeat<T>(file: &File, work: impl FnOnce() -> T) -> T {
+    let (working, finished) = mpsc::channel::<()>();
+    thread::scope(|scope| {
+        let _ = thread::Builder::new().spawn_scoped(scope, move || {
+            while finished.recv_timeout(Duration::from_secs(1)) == Err(RecvTimeoutError::Timeout) {
+                let _ = file.set_modified(SystemTime::now());
+            }
+        });
+        let _working = working;
+        work()
+    })
+}

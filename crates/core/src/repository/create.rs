@@ -1,0 +1,75 @@
+//! Making an empty bare repository.
+
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::path::Path;
+
+use super::Repository;
+use crate::config::Config;
+use crate::disk::{self, AtPath, Component, Disk, Temporary, WRITABLE};
+use crate::environment::Environment;
+use crate::error::{Error, Result};
+use crate::hash::HashKind;
+use crate::text::Quoted;
+use crate::{file, refs};
+
+impl Repository {
+    /// It appears whole or not at all. If another process makes it meanwhile, that one stands.
+    pub fn create(path: &Path, config: &Config, environment: &Environment) -> Result<()> {
+        let head = [b"refs/heads/", config.string("init.defaultbranch")?.unwrap_or(b"master")].concat();
+        if !refs::is_valid_name(&head) {
+            return Err(Error::Setup(format!("invalid init.defaultBranch: {}", Quoted(&head))));
+        }
+        let disk = Disk::new(config)?;
+        let draft = path.with_file_name(format!(".tmp_repository-{}", disk::random_suffix()));
+        let (draft, ()) = Temporary::make(&draft, || disk.make_folder(&draft)).at(&draft)?;
+        let at = |name: &str| draft.path().join(name);
+        // The template's hooks are push policy, and must be there for the first push.
+        if let Some(template) = config.protected_path("init.templatedir", environment)? {
+            copy_folder(&template, draft.path(), &disk).at(&template)?;
+        }
+        for folder in ["objects/info", "objects/pack", "refs/heads", "refs/tags"] {
+            disk.make_folder(&at(folder)).at(&at(folder))?;
+        }
+        let mut settings = file::read(&at("config"))?.unwrap_or_default();
+        settings.extend(match config.string("init.defaultobjectformat")?.and_then(HashKind::from_name) {
+            Some(HashKind::Sha256) => {
+                &b"\n[core]\n\trepositoryformatversion = 1\n\tbare = true\n[extensions]\n\tobjectformat = sha256\n"[..]
+            }
+            _ => b"\n[core]\n\trepositoryformatversion = 0\n\tbare = true\n",
+        });
+        for (name, content) in
+            [("config", settings.trim_ascii_start()), ("HEAD", &[b"ref: ", &head[..], b"\n"].concat())]
+        {
+            let _ = fs::remove_file(at(name));
+            // Without these two, nothing that is pushed later could be read after a crash.
+            disk.create(&at(name), WRITABLE)
+                .and_then(|file| disk.finish(&file, content, Component::Pack))
+                .at(&at(name))?;
+        }
+        disk.sync_folder(draft.path(), Component::Pack)?;
+        match draft.rename(path) {
+            Err(Error::File { source, .. }) if source.kind() == ErrorKind::DirectoryNotEmpty => Ok(()),
+            outcome => outcome.and_then(|()| disk.sync_folder(&path.join(".."), Component::Pack)),
+        }
+    }
+}
+
+fn copy_folder(from: &Path, to: &Path, disk: &Disk) -> io::Result<()> {
+    let mut pending = vec![(from.to_owned(), to.to_owned())];
+    while let Some((from, to)) = pending.pop() {
+        disk.make_folder(&to)?;
+        for entry in fs::read_dir(from)? {
+            let entry = entry?;
+            let (kind, copy) = (entry.file_type()?, to.join(entry.file_name()));
+            if kind.is_dir() {
+                pending.push((entry.path(), copy));
+            } else if kind.is_symlink() {
+                std::os::unix::fs::symlink(entry.path().read_link()?, copy)?;
+            } else {
+                fs::copy(entry.path(), copy)?;
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,151 @@
+//! One git:// connection, from its first packet to its service.
+
+use std::io::BufReader;
+use std::net::TcpStream;
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
+use std::process::Stdio;
+use std::time::Duration;
+
+use bstr::ByteSlice;
+use packwire_access::{Admission, RefusalKind, Request, Service, User};
+use packwire_core::protocol::Mode;
+use packwire_core::text::{self, Escaped, Quoted};
+use packwire_core::wire::{self, PacketReader, PacketWriter};
+use packwire_core::{Environment, Error, Result};
+
+use crate::greeting::Greeting;
+use crate::paths::Site;
+use crate::{Daemon, listener};
+
+const NO_SUCH_REPOSITORY: &str = "no such repository";
+const NOT_ENABLED: &str = "service not enabled";
+
+struct Denial {
+    /// For the client, under `--informative-errors`.
+    told: String,
+    logged: String,
+    /// It tells nothing of what exists, and so is always told.
+    is_public: bool,
+}
+
+impl Denial {
+    fn new(told: &str, logged: impl ToString) -> Self {
+        Self { told: told.into(), logged: logged.to_string(), is_public: false }
+    }
+}
+
+impl Daemon {
+    /// Returns whether it went well. Under inetd the two may be pipes.
+    pub(crate) fn serve_connection(&self, input: OwnedFd, output: OwnedFd) -> bool {
+        let socket = input.try_clone().map(TcpStream::from).ok().filter(|socket| socket.peer_addr().is_ok());
+        let outcome = self.converse(socket.as_ref(), input, output);
+        let went_well = outcome.unwrap_or_else(|error| {
+            self.log.error(format_args!("fatal: {}", error.to_string().replace('\n', " ")));
+            false
+        });
+        socket.filter(|_| !went_well).iter().for_each(listener::linger);
+        went_well
+    }
+
+    fn converse(&self, socket: Option<&TcpStream>, input: OwnedFd, output: OwnedFd) -> Result<bool> {
+        let mut environment = self.environment.clone();
+        if let Some(peer) = socket.and_then(|socket| socket.peer_addr().ok()) {
+            self.log.info(format_args!("Connection from {peer}"));
+            environment
+                .set("REMOTE_ADDR", if peer.is_ipv6() { format!("[{}]", peer.ip()) } else { peer.ip().to_string() });
+            environment.set("REMOTE_PORT", peer.port().to_string());
+        }
+        let first_wait = self.options.limits.init_timeout.unwrap_or(Duration::MAX);
+        let (input, mut output) =
+            wire::private_streams(input.into(), output.into(), Some(first_wait)).map_err(Error::Connection)?;
+        let mut input = BufReader::with_capacity(64 << 10, input);
+        let greeting = Greeting::read(&mut PacketReader::new(&mut input, None))
+            .inspect_err(|error| drop(PacketWriter::new(&mut output, None).error(&error.for_peer())))?;
+
+        self.log.info(format_args!("Request {} for {}", greeting.service.name(), Quoted(&greeting.path)));
+        environment.set("GIT_PROTOCOL", text::as_path(&greeting.parameters));
+        let address =
+            socket.and_then(|socket| socket.local_addr().ok()).map(|own| own.ip().to_string()).unwrap_or_default();
+        match self.admit(&Site { greeting: &greeting, address }, environment) {
+            Ok(admission) => {
+                let timeout = admission.timeout(self.options.timeout);
+                input.get_mut().set_patience(timeout);
+                output.set_patience(timeout);
+                admission.serve(Mode::Stateful, &mut input, &mut output).map(|()| true)
+            }
+            Err(Denial { told, logged, is_public }) => {
+                self.log.error(format_args!("{}: {}", Quoted(&greeting.path), logged.replace('\n', " ")));
+                let told = if is_public || self.options.informative_errors {
+                    &told
+                } else {
+                    "access denied or repository not exported"
+                };
+                PacketWriter::new(&mut output, None)
+                    .error(&format!("{told}: {}", Escaped(&greeting.path)))
+                    .map(|()| false)
+            }
+        }
+    }
+
+    fn admit(&self, site: &Site<'_>, environment: Environment) -> Result<Admission, Denial> {
+        let path = self.options.map_path(site, &environment);
+        let mut request =
+            Request::new(site.greeting.service, path.as_deref().unwrap_or(&site.greeting.path), environment);
+        (request.rule, request.user, request.transport) = (self.options.rule(), User::Anonymous, "git");
+        request.may_create = false;
+        if let Err(reason) = path {
+            return Err(Denial::new(NO_SUCH_REPOSITORY, request.refuse(reason).reason));
+        }
+        let admission = request.admit().map_err(|refusal| match refusal.kind {
+            RefusalKind::Absent | RefusalKind::Unseen => Denial::new(NO_SUCH_REPOSITORY, refusal.reason),
+            _ => Denial { told: refusal.message, logged: refusal.reason, is_public: true },
+        })?;
+        match self.check(&admission, site) {
+            Ok(()) => Ok(admission),
+            Err(denial) => {
+                admission.refuse(&denial.logged);
+                Err(denial)
+            }
+        }
+    }
+
+    fn check(&self, admission: &Admission, site: &Site<'_>) -> Result<(), Denial> {
+        let (options, service, repository) = (&self.options, site.greeting.service, admission.repository());
+        if !options.lists(admission.path()) {
+            return Err(Denial::new(NO_SUCH_REPOSITORY, "not in directory list"));
+        }
+        if !options.export_all && !admission.is_exported() {
+            return Err(Denial::new("repository not exported", "repository not exported"));
+        }
+        repository.check_ownership().map_err(|error| Denial::new(NO_SUCH_REPOSITORY, error))?;
+        let key = match service {
+            Service::ReceivePack => "daemon.receivepack",
+            Service::UploadArchive => "daemon.uploadarch",
+            _ => "daemon.uploadpack",
+        };
+        let own_choice = repository.config().boolean(key).map_err(|error| Denial::new(NOT_ENABLED, error))?;
+        if !own_choice.filter(|_| !options.fixed.contains(&service)).unwrap_or(options.enabled.contains(&service)) {
+            return Err(Denial::new(NOT_ENABLED, format_args!("{}: {NOT_ENABLED}", service.name())));
+        }
+        options.access_hook.as_ref().map_or(Ok(()), |hook| ask_hook(hook.as_bytes(), admission, site))
+    }
+}
+
+fn ask_hook(hook: &[u8], admission: &Admission, site: &Site<'_>) -> Result<(), Denial> {
+    const REJECTED: &str = "service rejected";
+    let repository = admission.repository();
+    let mut command = repository.environment().shell_command(hook);
+    command.arg(site.greeting.service.name()).arg(admission.path());
+    command.args([site.host(), &site.canonical_host(), &site.address, &site.greeting.port]);
+    command.current_dir(repository.git_dir()).env("GIT_DIR", ".").stdin(Stdio::null()).stderr(Stdio::inherit());
+    let answer =
+        command.output().map_err(|error| Denial::new(REJECTED, format_args!("cannot run the access hook: {error}")))?;
+    match answer.stdout.lines().next().filter(|line| !line.is_empty()) {
+        _ if answer.status.success() => Ok(()),
+        line => Err(Denial::new(
+            &line.map_or(REJECTED.into(), |line| Escaped(line).to_string()),
+            "declined by the access hook",
+        )),
+    }
+}

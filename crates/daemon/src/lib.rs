@@ -1,0 +1,152 @@
+//! The git:// server, and the listener that the HTTP server uses too.
+
+mod connection;
+mod greeting;
+pub mod listener;
+mod log;
+mod paths;
+mod process;
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{self, Write};
+use std::net::TcpStream;
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use listener::{Limits, Listener, Protocol};
+pub use log::Destination;
+use log::Log;
+use packwire_access::Service;
+use packwire_core::{Environment, Error, Result};
+
+/// What is served, and to whom.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    pub export_all: bool,
+    /// If there are any, only repositories in these are served.
+    pub folders: Vec<PathBuf>,
+    pub strict_paths: bool,
+    pub base_path: Option<OsString>,
+    pub base_path_relaxed: bool,
+    /// The folder in a user's home that `~user` stands for. Empty for the home itself.
+    pub user_path: Option<OsString>,
+    pub interpolated_path: Option<OsString>,
+    pub enabled: Vec<Service>,
+    /// Services that a repository's settings cannot turn on or off.
+    pub fixed: Vec<Service>,
+    pub access_hook: Option<OsString>,
+    pub informative_errors: bool,
+    pub timeout: Option<Duration>,
+    pub limits: Limits,
+    pub verbose: bool,
+    pub log: Destination,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            export_all: false,
+            folders: Vec::new(),
+            strict_paths: false,
+            base_path: None,
+            base_path_relaxed: false,
+            user_path: None,
+            interpolated_path: None,
+            enabled: vec![Service::UploadPack],
+            fixed: Vec::new(),
+            access_hook: None,
+            informative_errors: false,
+            timeout: None,
+            limits: Limits::new(32),
+            verbose: false,
+            log: Destination::StandardError,
+        }
+    }
+}
+
+/// Where a daemon listens, and what its process becomes.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Standalone {
+    /// Every address of the machine if there are none.
+    pub hosts: Vec<String>,
+    pub port: Option<u16>,
+    pub user: Option<String>,
+    pub group: Option<String>,
+    pub detach: bool,
+    pub pid_file: Option<PathBuf>,
+}
+
+pub struct Daemon {
+    options: Options,
+    environment: Environment,
+    log: Log,
+}
+
+impl Daemon {
+    pub fn new(options: Options, environment: Environment) -> Result<Self> {
+        if options.strict_paths && options.folders.is_empty() {
+            return Err(Error::Setup("option --strict-paths requires '<directory>' arguments".into()));
+        }
+        if let Some(base) = options.base_path.as_ref().map(PathBuf::from).filter(|base| !base.is_dir()) {
+            return Err(Error::Setup(format!("base-path '{}' does not exist or is not a directory", base.display())));
+        }
+        Ok(Self { log: Log::new(options.log, options.verbose), options, environment })
+    }
+
+    /// Serves the connection on standard input and output. Returns whether that went well.
+    pub fn serve_inetd(&self) -> Result<bool> {
+        // inetd gives the connection as standard error too.
+        if self.options.log != Destination::StandardError {
+            process::silence(nix::unistd::dup2_stderr)?;
+        }
+        let own = |stream: &dyn AsFd| stream.as_fd().try_clone_to_owned().map_err(Error::Connection);
+        Ok(self.serve_connection(own(&io::stdin())?, own(&io::stdout())?))
+    }
+
+    /// Serves until a signal ends the process. It must have no other thread.
+    pub fn listen(&self, standalone: &Standalone) -> Result<()> {
+        const DEFAULT_PORT: u16 = 9418;
+        let account = process::Account::find(standalone)?;
+        let listener = match Listener::inherited(&self.environment)? {
+            Some(listener) => listener,
+            None => Listener::bind(&standalone.hosts, standalone.port.unwrap_or(DEFAULT_PORT))?,
+        };
+        if standalone.detach {
+            process::detach()?;
+        }
+        if let Some(path) = &standalone.pid_file {
+            std::fs::write(path, format!("{}\n", std::process::id()))
+                .map_err(|source| Error::File { path: path.clone(), source })?;
+        }
+        account.map_or(Ok(()), |account| account.assume())?;
+        listener.run(self.options.limits, self)
+    }
+}
+
+impl Protocol for Daemon {
+    fn ready(&self) {
+        self.log.info("Ready to rumble");
+    }
+
+    fn has_arrived(&self, start: &[u8]) -> bool {
+        greeting::has_arrived(start)
+    }
+
+    fn serve(&self, connection: TcpStream, _closing: File) -> bool {
+        let input = OwnedFd::from(connection);
+        input.try_clone().is_ok_and(|output| self.serve_connection(input, output))
+    }
+
+    fn turn_away(&self, mut connection: &TcpStream, reason: listener::Excuse) {
+        self.log.error(format_args!("Dropping a connection: {reason}"));
+        let _ = connection.write_all(format!("{:04x}ERR {reason}", reason.to_string().len() + 8).as_bytes());
+    }
+
+    fn ended(&self, process: u32, went_well: bool) {
+        self.log.info(format_args!("[{process}] Disconnected{}", if went_well { "" } else { " (with error)" }));
+    }
+}

@@ -1,0 +1,284 @@
+//! Accepting connections, and serving each in a process of its own.
+//!
+//! A crash, a sandbox or a mapped pack that is cut short then touches one client only. A
+//! connection gets its process once its first request has arrived, so slow clients cost only
+//! a descriptor each.
+#![allow(unsafe_code)]
+
+mod sockets;
+
+use std::collections::VecDeque;
+use std::fs::File;
+use std::io::{self, ErrorKind, Read};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::os::fd::{AsFd, OwnedFd};
+use std::time::{Duration, Instant};
+
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::signal::{self, SigSet, Signal};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+use nix::sys::socket::{setsockopt, sockopt};
+use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
+use nix::unistd::{ForkResult, Pid, fork};
+use packwire_core::{Error, Result};
+
+/// Half of the usual limit on descriptors.
+const MAX_WAITING: usize = 512;
+/// How long a whole request waits for a free place.
+const MAX_QUEUE_TIME: Duration = Duration::from_secs(5);
+/// A longer request is left to its process to read.
+const MAX_PEEK: usize = 16 << 10;
+
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Limits {
+    /// Zero for no limit.
+    pub connections: usize,
+    /// How long a client may take over its first request.
+    pub init_timeout: Option<Duration>,
+}
+
+impl Limits {
+    pub fn new(connections: usize) -> Self {
+        Self { connections, init_timeout: Some(Duration::from_secs(30)) }
+    }
+}
+
+/// Why a connection is not served.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Excuse {
+    TooSlow,
+    Busy,
+}
+
+impl std::fmt::Display for Excuse {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(match self {
+            Self::TooSlow => "timed out waiting for the request",
+            Self::Busy => "too many connections; try again later",
+        })
+    }
+}
+
+pub trait Protocol {
+    /// Connections and signals are now taken.
+    fn ready(&self);
+    /// Whether `start` is enough to begin with.
+    fn has_arrived(&self, start: &[u8]) -> bool;
+    /// Runs in the new process, and returns whether it went well. `closing` ends when the
+    /// server shuts down.
+    fn serve(&self, connection: TcpStream, closing: File) -> bool;
+    /// The connection does not block.
+    fn turn_away(&self, connection: &TcpStream, reason: Excuse);
+    fn ended(&self, _process: u32, _went_well: bool) {}
+}
+
+pub struct Listener(Vec<TcpListener>);
+
+struct Waiting {
+    connection: TcpStream,
+    /// When it connected, or when its request was whole.
+    since: Instant,
+    seen: usize,
+    is_whole: bool,
+}
+
+struct Server<'p> {
+    protocol: &'p dyn Protocol,
+    limits: Limits,
+    sockets: Vec<TcpListener>,
+    signals: SignalFd,
+    waiting: VecDeque<Waiting>,
+    children: Vec<Pid>,
+    /// The children's end, and ours until shutdown.
+    closing: (OwnedFd, Option<OwnedFd>),
+}
+
+fn watched_signals() -> SigSet {
+    [Signal::SIGCHLD, Signal::SIGTERM, Signal::SIGINT].into_iter().collect()
+}
+
+pub(crate) fn require_one_thread() -> Result<()> {
+    match std::fs::read_dir("/proc/self/task").map(Iterator::count) {
+        Ok(2..) => Err(Error::Setup("a process with several threads cannot fork safely".into())),
+        _ => Ok(()),
+    }
+}
+
+/// Lets the client read our last words: closing with its data unread would reset the connection.
+pub fn linger(mut connection: &TcpStream) {
+    const PATIENCE: Duration = Duration::from_secs(2);
+    let _ = connection
+        .shutdown(Shutdown::Write)
+        .and(connection.set_nonblocking(false))
+        .and(connection.set_read_timeout(Some(PATIENCE)));
+    let (start, mut buffer) = (Instant::now(), [0; 16 << 10]);
+    while start.elapsed() < PATIENCE && connection.read(&mut buffer).is_ok_and(|count| count > 0) {}
+}
+
+impl Listener {
+    /// Serves until SIGTERM or SIGINT, lets the transfers in flight finish, and then ends the
+    /// process by that signal. A second signal ends the transfers too.
+    pub fn run(self, limits: Limits, protocol: &dyn Protocol) -> Result<()> {
+        require_one_thread()?;
+        let failed = |error: io::Error| Error::Setup(format!("cannot wait for connections: {error}"));
+        let mut server = Server::start(self.0, limits, protocol).map_err(failed)?;
+        protocol.ready();
+        let signal = server.serve().map_err(failed)?;
+        watched_signals().thread_unblock().and_then(|()| signal::raise(signal)).map_err(|error| failed(error.into()))
+    }
+}
+
+impl<'p> Server<'p> {
+    fn start(sockets: Vec<TcpListener>, limits: Limits, protocol: &'p dyn Protocol) -> io::Result<Self> {
+        sockets.iter().try_for_each(|socket| socket.set_nonblocking(true))?;
+        // SAFETY: this installs no handler. Were SIGCHLD ignored, no child could be waited for.
+        unsafe { signal::signal(Signal::SIGCHLD, signal::SigHandler::SigDfl) }?;
+        watched_signals().thread_block()?;
+        let signals = SignalFd::with_flags(&watched_signals(), SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?;
+        let (theirs, ours) = io::pipe()?;
+        let closing = (theirs.into(), Some(ours.into()));
+        Ok(Self { protocol, limits, sockets, signals, waiting: VecDeque::new(), children: Vec::new(), closing })
+    }
+
+    fn serve(&mut self) -> io::Result<Signal> {
+        let mut ended_by = None;
+        loop {
+            if let Some(signal) = ended_by.filter(|_| self.children.is_empty() && self.waiting.is_empty()) {
+                return Ok(signal);
+            }
+            self.wait()?;
+            while let Some(signal) = self.signals.read_signal()? {
+                match Signal::try_from(signal.ssi_signo as i32)? {
+                    Signal::SIGCHLD => self.reap(),
+                    signal if ended_by.replace(signal).is_some() => {
+                        self.children.iter().for_each(|&child| _ = signal::kill(child, Signal::SIGTERM))
+                    }
+                    _ => {
+                        (self.sockets, self.closing.1) = (Vec::new(), None);
+                        self.waiting.retain(|waiting| waiting.is_whole);
+                    }
+                }
+            }
+            self.start_children();
+        }
+    }
+
+    fn deadline(&self, waiting: &Waiting) -> Option<Instant> {
+        waiting.since.checked_add(if waiting.is_whole { MAX_QUEUE_TIME } else { self.limits.init_timeout? })
+    }
+
+    /// Waits for a signal, a connection, more of a request or a deadline, and deals with the last three.
+    fn wait(&mut self) -> io::Result<()> {
+        let unfinished =
+            self.waiting.iter().filter(|waiting| !waiting.is_whole).map(|waiting| waiting.connection.as_fd());
+        let all = unfinished.chain(self.sockets.iter().map(AsFd::as_fd)).chain([self.signals.as_fd()]);
+        let mut events: Vec<_> = all.map(|descriptor| PollFd::new(descriptor, PollFlags::POLLIN)).collect();
+        let next = self.waiting.iter().filter_map(|waiting| self.deadline(waiting)).min();
+        let limit = next.map(|next| next.saturating_duration_since(Instant::now()) + Duration::from_millis(1));
+        match poll(&mut events, limit.map_or(PollTimeout::NONE, |limit| limit.try_into().unwrap_or(PollTimeout::MAX))) {
+            Ok(_) | Err(nix::Error::EINTR) => {}
+            Err(error) => return Err(error.into()),
+        }
+        let mut has_news = events.iter().map(|event| event.any() == Some(true)).collect::<Vec<_>>().into_iter();
+        self.waiting
+            .retain_mut(|waiting| waiting.is_whole || has_news.next() != Some(true) || waiting.look(self.protocol));
+        for number in (0..self.sockets.len()).filter(|_| has_news.next() == Some(true)) {
+            self.accept(number);
+        }
+        while let Some(late) =
+            self.waiting.iter().position(|waiting| self.deadline(waiting).is_some_and(|end| end <= Instant::now()))
+        {
+            self.turn_away(late);
+        }
+        Ok(())
+    }
+
+    fn accept(&mut self, socket: usize) {
+        match self.sockets[socket]
+            .accept()
+            .and_then(|(connection, _)| connection.set_nonblocking(true).map(|()| connection))
+        {
+            Ok(connection) => {
+                self.waiting.push_back(Waiting { connection, since: Instant::now(), seen: 0, is_whole: false })
+            }
+            Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::ConnectionAborted) => {}
+            // Descriptors or memory have run out, which only time or dropping a client can mend.
+            Err(_) if self.waiting.is_empty() => std::thread::sleep(Duration::from_millis(50)),
+            Err(_) => self.make_room(),
+        }
+        if self.waiting.len() > MAX_WAITING {
+            self.make_room();
+        }
+    }
+
+    /// The slowest client goes, or else the newest.
+    fn make_room(&mut self) {
+        self.turn_away(self.waiting.iter().position(|waiting| !waiting.is_whole).unwrap_or(self.waiting.len() - 1));
+    }
+
+    fn turn_away(&mut self, number: usize) {
+        let Some(Waiting { mut connection, is_whole, .. }) = self.waiting.remove(number) else { return };
+        // Unread data would turn the close into a reset.
+        let _ = connection.read(&mut [0; MAX_PEEK]);
+        self.protocol.turn_away(&connection, if is_whole { Excuse::Busy } else { Excuse::TooSlow });
+    }
+
+    fn start_children(&mut self) {
+        while (self.limits.connections == 0 || self.children.len() < self.limits.connections)
+            && let Some(next) = self.waiting.iter().position(|waiting| waiting.is_whole)
+        {
+            // SAFETY: the process has one thread, so the child may do anything.
+            match unsafe { fork() } {
+                Ok(ForkResult::Parent { child }) => {
+                    self.children.push(child);
+                    self.waiting.remove(next);
+                }
+                Ok(ForkResult::Child) => {
+                    let went_well = self.be_child(next).unwrap_or(false);
+                    // SAFETY: nothing is buffered, and what the parent would clean up is not ours.
+                    unsafe { nix::libc::_exit((!went_well).into()) }
+                }
+                Err(_) => self.turn_away(next),
+            }
+        }
+    }
+
+    fn be_child(&mut self, number: usize) -> io::Result<bool> {
+        let connection = self.waiting.swap_remove_back(number).ok_or(ErrorKind::NotFound)?.connection;
+        (self.waiting, self.sockets, self.closing.1) = Default::default();
+        watched_signals().thread_unblock()?;
+        connection.set_nodelay(true)?;
+        setsockopt(&connection, sockopt::KeepAlive, &true)?;
+        sockets::wake_at(&connection, 1)?;
+        Ok(self.protocol.serve(connection, self.closing.0.try_clone()?.into()))
+    }
+
+    fn reap(&mut self) {
+        while let Ok(status) = waitpid(None, Some(WaitPidFlag::WNOHANG))
+            && let Some(child) = status.pid()
+        {
+            self.children.retain(|&other| other != child);
+            self.protocol.ended(child.as_raw() as u32, matches!(status, WaitStatus::Exited(_, 0)));
+        }
+    }
+}
+
+impl Waiting {
+    /// Looks at what has come without taking it. False if the client has gone.
+    fn look(&mut self, protocol: &dyn Protocol) -> bool {
+        let mut start = [0; MAX_PEEK];
+        let count = match self.connection.peek(&mut start) {
+            Ok(count @ 1..) => count,
+            outcome => return outcome.is_err_and(|error| error.kind() == ErrorKind::WouldBlock),
+        };
+        // Waking with nothing new means that the client has closed its side.
+        self.is_whole = count == self.seen || count == MAX_PEEK || protocol.has_arrived(&start[..count]);
+        self.seen = count;
+        if self.is_whole {
+            self.since = Instant::now();
+        }
+        self.is_whole || sockets::wake_at(&self.connection, count + 1).is_ok()
+    }
+}

@@ -1,0 +1,88 @@
+//! The CGI program: a request in variables and on standard input.
+
+use std::io::{self, BufRead, Read, Write};
+
+use hyper::StatusCode;
+use packwire_core::text::{self, Escaped, Quoted};
+use packwire_core::wire::{Frozen, Sink};
+use packwire_core::{Environment, Error, Result};
+
+use crate::handler::{Exchange, Failure, Pushes};
+use crate::response::{Head, Rejection, Response};
+
+struct Output<'o> {
+    sink: &'o mut dyn Sink,
+    /// `None` once it has been sent.
+    head: Option<Head>,
+}
+
+impl Output<'_> {
+    fn start(&mut self) -> io::Result<()> {
+        let Some(Head { status, headers }) = self.head.take() else { return Ok(()) };
+        let status = (status != StatusCode::OK).then(|| ("Status", status.to_string()));
+        let lines: String = status.iter().chain(&headers).map(|(name, value)| format!("{name}: {value}\r\n")).collect();
+        self.sink.write_all((lines + "\r\n").as_bytes())
+    }
+}
+
+impl Write for Output<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.start().and_then(|()| self.sink.write(bytes))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.sink.flush()
+    }
+}
+
+impl Sink for Output<'_> {
+    fn write_frozen(&mut self, parts: &[Frozen<'_>]) -> io::Result<()> {
+        self.start().and_then(|()| self.sink.write_frozen(parts))
+    }
+}
+
+impl Response for Output<'_> {
+    fn set_head(&mut self, head: Head) {
+        self.head = Some(head);
+    }
+
+    fn has_started(&self) -> bool {
+        self.head.is_none()
+    }
+}
+
+/// Answers one request. A refusal is an answer too, and its reason goes to standard error.
+pub fn serve_cgi(environment: Environment, input: &mut dyn BufRead, output: &mut dyn Sink) -> Result<()> {
+    let mut output = Output { sink: output, head: Some(Head::uncached(StatusCode::OK)) };
+    let outcome = read_request(environment)
+        .map_err(|problem| Rejection::new(StatusCode::INTERNAL_SERVER_ERROR, format_args!("fatal: {problem}")).into())
+        .and_then(|(exchange, len)| exchange.handle(&mut input.take(len), &mut output));
+    match outcome {
+        Ok(()) => {}
+        Err(Failure::Broken(error)) => return Err(error),
+        Err(Failure::Rejected(rejection)) => {
+            let _ = io::stderr().write_all(format!("{}\n", rejection.reason).as_bytes());
+            rejection.send(&mut output);
+        }
+    }
+    output.start().map_err(Error::Connection)
+}
+
+/// Returns the length of the body too. The web server need not close the stream after it.
+fn read_request(environment: Environment) -> Result<(Exchange, u64), String> {
+    let variable = |name| environment.get(name).filter(|value| !value.is_empty());
+    variable("REQUEST_METHOD").ok_or("No REQUEST_METHOD from server")?;
+    let (root, path) = match (variable("GIT_PROJECT_ROOT"), variable("PATH_INFO"), variable("PATH_TRANSLATED")) {
+        (Some(_), None, _) => return Err("GIT_PROJECT_ROOT is set but PATH_INFO is not".into()),
+        (Some(_), Some(path), _) if !path.starts_with(b"/") || packwire_access::has_odd_steps(path) => {
+            return Err(format!("{}: aliased", Quoted(path)));
+        }
+        (Some(root), Some(path), _) => (root.strip_suffix(b"/").unwrap_or(root), path),
+        (None, _, path) => (&b""[..], path.ok_or("No GIT_PROJECT_ROOT or PATH_TRANSLATED from server")?),
+    };
+    let parse = |digits| text::parse_decimal(digits).filter(|&len| len <= i64::MAX as u64);
+    let len = variable("CONTENT_LENGTH")
+        .map(|digits| parse(digits).ok_or_else(|| format!("failed to parse CONTENT_LENGTH: {}", Escaped(digits))));
+    let (path, len) = ([root, path].concat(), len.transpose()?.unwrap_or(u64::MAX));
+    Ok((Exchange { path, environment, roots: Vec::new(), pushes: Pushes::AsConfigured, has_logins: true }, len))
+}

@@ -1,0 +1,12 @@
+//! git over HTTP, as a CGI program or as a server of its own. Both give a request to one handler.
+
+mod body;
+mod cgi;
+mod dumb;
+mod handler;
+mod response;
+mod route;
+mod server;
+
+pub use cgi::serve_cgi;
+pub use server::{Options, listen};

@@ -1,0 +1,62 @@
+//! From an HTTP request to the variables that a CGI program would get.
+
+use std::net::SocketAddr;
+use std::os::unix::ffi::OsStrExt;
+
+use hyper::StatusCode;
+use hyper::http::request::Parts;
+use packwire_core::text::{self, Quoted};
+
+use super::Site;
+use crate::handler::{Exchange, Pushes};
+use crate::response::Rejection;
+
+/// No other header reaches a hook, so neither does a credential.
+const HEADERS: [(&str, &str); 4] = [
+    ("content-type", "CONTENT_TYPE"),
+    ("content-encoding", "HTTP_CONTENT_ENCODING"),
+    ("git-protocol", "HTTP_GIT_PROTOCOL"),
+    ("user-agent", "HTTP_USER_AGENT"),
+];
+
+impl Site {
+    pub(super) fn translate(&self, request: &Parts, peer: SocketAddr) -> Result<Exchange, Rejection> {
+        let path: Vec<u8> = percent_encoding::percent_decode_str(request.uri.path()).collect();
+        if !path.starts_with(b"/") || packwire_access::has_odd_steps(&path) {
+            return Err(Rejection::public(StatusCode::BAD_REQUEST, format_args!("bad path {}", Quoted(&path))));
+        }
+        let mut environment = self.environment.clone();
+        let mut set = |name, value: &[u8]| environment.set(name, text::as_path(value));
+        for (header, name) in HEADERS {
+            set(name, request.headers.get(header).map(|value| value.as_bytes()).unwrap_or_default());
+        }
+        set("REQUEST_METHOD", request.method.as_str().as_bytes());
+        set("SERVER_PROTOCOL", b"HTTP/1.1");
+        set("PATH_INFO", &path);
+        set("QUERY_STRING", request.uri.query().unwrap_or_default().as_bytes());
+        set("REMOTE_ADDR", peer.ip().to_string().as_bytes());
+        set("REMOTE_PORT", peer.port().to_string().as_bytes());
+        // If a proxy adds its header to the client's own, there is no telling which is which.
+        match Vec::from_iter(self.user_header.iter().flat_map(|name| request.headers.get_all(name)))[..] {
+            [] => set("REMOTE_USER", b""),
+            [user] => set("REMOTE_USER", user.as_bytes()),
+            _ => return Err(Rejection::public(StatusCode::BAD_REQUEST, "the user is named twice")),
+        }
+        if self.options.export_all {
+            set("GIT_HTTP_EXPORT_ALL", b"1");
+        }
+        let pushes = match (self.options.anonymous_push, &self.user_header) {
+            (true, _) => Pushes::ByAnyone,
+            (false, Some(_)) => Pushes::ByUsers,
+            (false, None) => Pushes::Never,
+        };
+        let (root, has_logins) = (&self.options.root, self.user_header.is_some());
+        Ok(Exchange {
+            path: [root.as_os_str().as_bytes(), &path].concat(),
+            environment,
+            roots: vec![root.clone()],
+            pushes,
+            has_logins,
+        })
+    }
+}

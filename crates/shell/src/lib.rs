@@ -1,0 +1,139 @@
+//! A login shell and forced command that runs nothing but git's services and the operator's commands.
+
+mod custom;
+mod extras;
+
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::PathBuf;
+
+use bstr::ByteSlice;
+use packwire_access::{Admission, Policy, Request, Service, User};
+use packwire_core::config::Config;
+use packwire_core::control::USER_VARIABLE;
+use packwire_core::text::{self, Quoted};
+use packwire_core::{Environment, Error, Result};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Only {
+    Fetch,
+    Push,
+}
+
+/// What a key's forced command says. The account's settings hold as well.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Options {
+    pub user: User,
+    pub root: Option<PathBuf>,
+    pub only: Option<Only>,
+}
+
+/// What a command line comes to.
+pub enum Outcome {
+    /// A service, for the caller to run on the connection.
+    Serve(Box<Admission>),
+    /// It has been carried out, with this exit code.
+    Done(u8),
+}
+
+pub struct Shell {
+    user: User,
+    /// Paths count from the first, and must stay in all.
+    roots: Vec<PathBuf>,
+    holds: Vec<Only>,
+    environment: Environment,
+    config: Config,
+}
+
+impl Shell {
+    pub fn new(options: Options, environment: Environment) -> Result<Self> {
+        let config = Config::of_operator(&environment)?;
+        let only =
+            config.protected("packwire.shellonly").map(|entry| match &entry.string()?.to_ascii_lowercase()[..] {
+                b"fetch" => Ok(Some(Only::Fetch)),
+                b"push" => Ok(Some(Only::Push)),
+                b"" => Ok(None),
+                _ => Err(entry.bad("'fetch' or 'push'")),
+            });
+        let holds = options.only.into_iter().chain(only.transpose()?.flatten()).collect();
+        let roots =
+            options.root.into_iter().chain(config.protected_path("packwire.shellroot", &environment)?).collect();
+        Ok(Self { user: options.user, roots, holds, environment, config })
+    }
+
+    pub fn run(&self, line: &[u8]) -> Result<Outcome> {
+        if let Some((service, argument)) = split_service(line) {
+            let path = unquote(argument).ok_or_else(|| Error::Request("bad argument".into()))?;
+            return Ok(Outcome::Serve(Box::new(self.request(service, &path)?.admit()?)));
+        }
+        let unrecognized = || Error::Request(format!("unrecognized command {}", Quoted(line)));
+        let words = shlex::bytes::split(line).ok_or_else(unrecognized)?;
+        let done = match self.built_in(&words)? {
+            Some(code) => Some(code),
+            None => self.run_custom(&words)?,
+        };
+        done.map(Outcome::Done).ok_or_else(unrecognized)
+    }
+
+    fn request(&self, service: Service, path: &[u8]) -> Result<Request> {
+        let needed = if service == Service::ReceivePack { Only::Push } else { Only::Fetch };
+        let mut request = Request::new(service, &self.below_root(path)?, self.environment.clone());
+        (request.user, request.roots) = (self.user.clone(), self.roots.clone());
+        match self.holds.iter().find(|&&hold| hold != needed) {
+            Some(Only::Fetch) => Err(request.refuse("this key or account may only fetch").into()),
+            Some(Only::Push) => Err(request.refuse("this key or account may only push").into()),
+            None => Ok(request),
+        }
+    }
+
+    /// `/a`, `~/a` and `a` are all the root's `a`. A path that spells out the root still works.
+    fn below_root(&self, path: &[u8]) -> Result<Vec<u8>> {
+        if path.is_empty() || path.starts_with(b"-") {
+            return Err(Error::Request("bad argument".into()));
+        }
+        let Some(root) = self.roots.first() else { return Ok(path.to_vec()) };
+        if packwire_access::has_odd_steps(path) {
+            return Err(Error::Request(format!("bad path {}", Quoted(path))));
+        }
+        let path = text::as_path(path);
+        let starts = [root.as_path(), "~".as_ref(), "/".as_ref()];
+        let inner = starts.iter().find_map(|start| path.strip_prefix(start).ok()).unwrap_or(path);
+        Ok(root.join(inner).into_os_string().into_vec())
+    }
+
+    fn policy(&self) -> Result<Option<Policy>> {
+        Ok(Policy::configured(&self.config, &self.environment)?)
+    }
+
+    /// For the operator's programs.
+    fn environment_with_user(&self) -> Environment {
+        let mut environment = self.environment.clone();
+        environment.remove(USER_VARIABLE);
+        self.user.name().inspect(|name| environment.set(USER_VARIABLE, std::ffi::OsStr::from_bytes(name)));
+        environment
+    }
+}
+
+fn split_service(line: &[u8]) -> Option<(Service, &[u8])> {
+    let rest = line.strip_prefix(b"git-").or_else(|| line.strip_prefix(b"git "))?;
+    let (name, argument) = rest.split_once_str(" ").unwrap_or((rest, b""));
+    Some((Service::from_name(name)?, argument))
+}
+
+/// One word in single quotes, in which `'` and `!` stand outside them after a backslash.
+fn unquote(argument: &[u8]) -> Option<Vec<u8>> {
+    let (mut path, mut rest) = (Vec::new(), argument);
+    loop {
+        let (quoted, after) = rest.strip_prefix(b"'")?.split_once_str("'")?;
+        path.extend(quoted);
+        match after {
+            [] => return Some(path),
+            [b'\\', escaped @ (b'\'' | b'!'), more @ ..] => {
+                path.push(*escaped);
+                rest = more;
+            }
+            _ => return None,
+        }
+    }
+}

@@ -1,0 +1,160 @@
+//! `export-subst`: filling in `$Format:...$` from the commit.
+
+mod describe;
+mod message;
+mod names;
+mod person;
+
+use bstr::ByteSlice;
+use message::Message;
+use names::Decoration;
+use packwire_core::protocol::VisibleRefs;
+use packwire_core::text::Quoted;
+use packwire_core::{Error, Kind, ObjectId, Repository, Result};
+use person::Person;
+
+pub(crate) struct Expander<'a> {
+    repository: &'a Repository,
+    refs: &'a VisibleRefs<'a>,
+    commit: ObjectId,
+    /// As in git, only the first `%(describe)` is filled in, since each is a walk.
+    may_describe: bool,
+}
+
+/// What a placeholder stands for, and the text after it. `None` if it is no placeholder.
+type Expansion<'t> = Option<(Vec<u8>, &'t [u8])>;
+
+impl<'a> Expander<'a> {
+    pub(crate) fn new(repository: &'a Repository, refs: &'a VisibleRefs<'a>, commit: ObjectId) -> Self {
+        Self { repository, refs, commit, may_describe: true }
+    }
+
+    pub(crate) fn expand_file(&mut self, mut data: &[u8]) -> Result<Vec<u8>> {
+        let store = self.repository.objects()?;
+        let missing = || Error::Missing { what: "unable to read", ids: vec![self.commit] };
+        let commit = store.reader().read_as(store.find(&self.commit)?.ok_or_else(missing)?, Kind::Commit)?;
+        let message = Message::parse(&commit)?;
+        let mut out = Vec::new();
+        while let Some((before, after)) = data.split_once_str("$Format:")
+            && let Some((format, rest)) = after.split_once_str("$")
+        {
+            out.extend(before);
+            self.expand(&message, format, &mut out)?;
+            data = rest;
+        }
+        out.extend(data);
+        Ok(out)
+    }
+
+    fn expand(&mut self, message: &Message, mut format: &[u8], out: &mut Vec<u8>) -> Result<()> {
+        while let Some((before, after)) = format.split_once_str("%") {
+            out.extend(before);
+            let modifier = after.first().filter(|byte| b"+- ".contains(byte));
+            let (text, rest) = match (modifier, &after[usize::from(modifier.is_some())..]) {
+                (None, [b'%', rest @ ..]) => (b"%".to_vec(), rest),
+                // As in git, what is no placeholder stays, but for a modifier and its sign.
+                (_, start) => self
+                    .placeholder(message, start)?
+                    .unwrap_or((Vec::from_iter(modifier.is_none().then_some(b'%')), start)),
+            };
+            match (modifier, text.is_empty()) {
+                (Some(b'+'), false) => out.push(b'\n'),
+                (Some(b' '), false) => out.push(b' '),
+                (Some(b'-'), true) => out.truncate(out.rfind_not_byteset("\n").map_or(0, |last| last + 1)),
+                _ => {}
+            }
+            out.extend(text);
+            format = rest;
+        }
+        out.extend(format);
+        Ok(())
+    }
+
+    fn placeholder<'t>(&mut self, message: &Message, text: &'t [u8]) -> Result<Expansion<'t>> {
+        let ids = |field| message.headers(field).filter_map(|hex| ObjectId::from_hex(self.repository.hash(), hex));
+        let show = |ids: Vec<ObjectId>, letter: u8| {
+            let one =
+                |id: &ObjectId| if letter.is_ascii_uppercase() { Ok(id.to_string()) } else { self.abbreviate(id) };
+            ids.iter().map(one).collect::<Result<Vec<_>>>().map(|ids| ids.join(" ").into_bytes())
+        };
+        let in_brackets = |start: usize| text[start..].split_once_str(")");
+        let (value, len) = match *text {
+            [b'n', ..] => (b"\n".to_vec(), 1),
+            [b'm', ..] => (b">".to_vec(), 1),
+            [b'x', high, low, ..] if let Some(byte) = hex_byte(high, low) => (vec![byte], 3),
+            [letter @ (b'H' | b'h'), ..] => (show(vec![self.commit], letter)?, 1),
+            [letter @ (b'T' | b't'), ..] => (show(ids("tree").collect(), letter)?, 1),
+            [letter @ (b'P' | b'p'), ..] => (show(ids("parent").collect(), letter)?, 1),
+            [b'd', ..] => (Decoration::default().of(self.refs, &self.commit)?, 1),
+            [b'D', ..] => (Decoration::bare().of(self.refs, &self.commit)?, 1),
+            [letter @ (b'e' | b's' | b'f' | b'b' | b'B'), ..] => (message.part(letter), 1),
+            [role @ (b'a' | b'c'), letter, ..] if b"nNeElLdDtiIs".contains(&letter) => {
+                let line =
+                    message.headers(if role == b'a' { "author" } else { "committer" }).next().unwrap_or_default();
+                (Person::parse(line).map_or(Ok(Vec::new()), |person| person.part(self.repository, letter))?, 2)
+            }
+            [b'g', letter, ..] if b"DdnNeEs".contains(&letter) => (Vec::new(), 2),
+            [b'C', ..]
+                if let Some(name) =
+                    ["Cred", "Cgreen", "Cblue", "Creset"].iter().find(|name| text.starts_with_str(name)) =>
+            {
+                (Vec::new(), name.len())
+            }
+            [b'C', b'(', ..]
+                if let Some((_, rest)) = in_brackets(2).filter(|(colour, _)| !colour.starts_with(b"always")) =>
+            {
+                return Ok(Some((Vec::new(), rest)));
+            }
+            [b'(', ..]
+                if let Some((atom, rest)) = in_brackets(1).filter(|(atom, _)| !atom.starts_with(b"trailers")) =>
+            {
+                return Ok(self.atom(atom)?.map(|value| (value, rest)));
+            }
+            // git would fill these in. An archive that differs from git's would be worse than none.
+            [b'a' | b'c', b'r' | b'h', ..]
+            | [b'N', ..]
+            | [b'G', b'G' | b'?' | b'S' | b'K' | b'F' | b'P' | b'T', ..] => {
+                return Err(unsupported(text));
+            }
+            _ if ["w(", "<(", "<|(", ">(", ">|(", ">>", "><", "C(always", "(trailers"]
+                .iter()
+                .any(|start| text.starts_with_str(start)) =>
+            {
+                return Err(unsupported(text));
+            }
+            _ => return Ok(None),
+        };
+        Ok(Some((value, &text[len..])))
+    }
+
+    fn atom(&mut self, atom: &[u8]) -> Result<Option<Vec<u8>>> {
+        let (name, options) = atom.split_once_str(":").unwrap_or((atom, b""));
+        let options = options.split_str(",").filter(|option| !option.is_empty());
+        let options =
+            options.map(|option| option.split_once_str("=").map_or((option, None), |(key, value)| (key, Some(value))));
+        match name {
+            b"decorate" => Decoration::with(options).map(|style| style.of(self.refs, &self.commit)).transpose(),
+            b"describe" if std::mem::take(&mut self.may_describe) => {
+                describe::Options::parse(options).map(|options| describe::describe(self, &options)).transpose()
+            }
+            _ => Ok(None),
+        }
+    }
+
+    fn abbreviate(&self, id: &ObjectId) -> Result<String> {
+        let store = self.repository.objects()?;
+        match self.repository.config().last("core.abbrev") {
+            Some(entry) if let Ok(least) = entry.integer() => store.abbreviate_to(id, least),
+            Some(entry) if entry.boolean().is_ok_and(|is_on| !is_on) => Ok(id.to_string()),
+            _ => store.abbreviate(id),
+        }
+    }
+}
+
+fn hex_byte(high: u8, low: u8) -> Option<u8> {
+    Some((char::from(high).to_digit(16)? << 4 | char::from(low).to_digit(16)?) as u8)
+}
+
+fn unsupported(text: &[u8]) -> Error {
+    Error::Request(format!("export-subst: the placeholder at {} is not supported", Quoted(&[b"%", text].concat())))
+}

@@ -1,0 +1,202 @@
+//! Going through the tree in order, and giving a format its entries.
+
+use std::sync::Arc;
+
+use packwire_core::hooks::Relay;
+use packwire_core::store::{Reader, Slot, TreeItem};
+use packwire_core::text::Quoted;
+use packwire_core::{Error, Kind, ObjectId, Repository, Result};
+
+use crate::attributes::{Attributes, State, Values};
+use crate::convert::Converter;
+use crate::format::{Content, Entry, Writer};
+use crate::pathspec::Pathspecs;
+use crate::request::Request;
+use crate::subject::Subject;
+use crate::subst::Expander;
+
+/// git ignores a larger one.
+const MAX_ATTRIBUTES_FILE: u64 = 100 << 20;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Mode {
+    Folder,
+    Submodule,
+    File,
+    Executable,
+    Link,
+}
+
+impl Mode {
+    pub(crate) fn of(bits: u32) -> Self {
+        match bits & 0o170000 {
+            0o040000 => Self::Folder,
+            0o100000 if bits & 0o100 == 0 => Self::File,
+            0o100000 => Self::Executable,
+            0o120000 => Self::Link,
+            _ => Self::Submodule,
+        }
+    }
+
+    pub(crate) fn is_folder(self) -> bool {
+        matches!(self, Self::Folder | Self::Submodule)
+    }
+}
+
+pub(crate) fn max_depth(repository: &Repository) -> Result<usize> {
+    Ok(repository.config().integer("core.maxtreedepth")?.unwrap_or(2048))
+}
+
+struct Folder {
+    id: ObjectId,
+    /// Of its path, with the slash.
+    path_len: usize,
+    items: std::vec::IntoIter<TreeItem>,
+}
+
+pub(crate) struct Walk<'a> {
+    repository: &'a Repository,
+    request: &'a Request,
+    root: ObjectId,
+    reader: Reader<'a>,
+    attributes: Attributes,
+    converter: Converter<'a>,
+    expander: Option<Expander<'a>>,
+    /// Larger files are streamed, and as in git get no conversion but `export-subst`.
+    big_file: u64,
+    tell: Relay<'a>,
+    entries: u64,
+}
+
+impl<'a> Walk<'a> {
+    pub(crate) fn new(
+        repository: &'a Repository,
+        request: &'a Request,
+        subject: &'a Subject<'a>,
+        attributes: Attributes,
+        tell: Relay<'a>,
+    ) -> Result<Self> {
+        Ok(Self {
+            repository,
+            request,
+            root: subject.tree,
+            reader: repository.objects()?.reader(),
+            attributes,
+            converter: Converter::new(repository, subject, tell)?,
+            expander: subject.commit.map(|commit| Expander::new(repository, &subject.refs, commit)),
+            big_file: repository.config().integer("core.bigfilethreshold")?.unwrap_or(512 << 20),
+            tell,
+            entries: 0,
+        })
+    }
+
+    pub(crate) fn run(mut self, mut pathspecs: Pathspecs, writer: &mut dyn Writer) -> Result<()> {
+        let (prefix, max_depth) = (&self.request.prefix, max_depth(self.repository)?);
+        if prefix.ends_with(b"/") {
+            let end = prefix.iter().rposition(|&byte| byte != b'/').map_or(1, |last| last + 2);
+            self.announce(&prefix[..end]);
+            writer.add(Entry::folder(&prefix[..end], self.root))?;
+        }
+        let (mut path, mut folders) = (Vec::new(), vec![self.enter(self.root, 0)?]);
+        // A folder gets its entry only once something in it is met.
+        let mut written = 1;
+        while let Some(folder) = folders.last_mut() {
+            path.truncate(folder.path_len);
+            let Some(item) = folder.items.next() else {
+                folders.pop();
+                written = written.min(folders.len());
+                self.attributes.leave();
+                continue;
+            };
+            path.extend(&item.name);
+            if matches!(&item.name[..], b"." | b"..")
+                || item.name.eq_ignore_ascii_case(b".git")
+                || item.name.contains(&b'/')
+            {
+                return Err(Error::Request(format!("invalid path {}", Quoted(&path))));
+            }
+            let mode = Mode::of(item.mode);
+            if mode != Mode::Folder && pathspecs.matches(&path, mode.is_folder()) {
+                for folder in &folders[std::mem::replace(&mut written, folders.len())..] {
+                    self.add(&path[..folder.path_len - 1], folder.id, Mode::Folder, writer)?;
+                }
+                self.add(&path, item.id, mode, writer)?;
+            } else if mode == Mode::Folder
+                && pathspecs.may_match_below(&path)
+                && !self.attributes.of(&path, true).is_set("export-ignore")
+            {
+                if folders.len() > max_depth {
+                    return Err(Error::Request("exceeded maximum allowed tree depth".into()));
+                }
+                path.push(b'/');
+                folders.push(self.enter(item.id, path.len())?);
+            }
+        }
+        self.repository.facts().record("objects", || self.entries.into());
+        Ok(())
+    }
+
+    fn slot(&self, id: &ObjectId) -> Result<Slot> {
+        self.repository.objects()?.find(id)?.ok_or_else(|| Error::Missing { what: "unable to read", ids: vec![*id] })
+    }
+
+    fn enter(&mut self, id: ObjectId, path_len: usize) -> Result<Folder> {
+        let items = self.reader.tree(&id)?;
+        let file = items.iter().find(|item| item.name == b".gitattributes" && !Mode::of(item.mode).is_folder());
+        let text =
+            match file.filter(|_| !self.request.worktree_attributes).map(|item| self.slot(&item.id)).transpose()? {
+                Some(slot) if self.reader.size(slot)? < MAX_ATTRIBUTES_FILE => self.reader.read_as(slot, Kind::Blob)?,
+                _ => Arc::default(),
+            };
+        if path_len == 0 {
+            self.attributes.enter_root(&text)
+        } else {
+            self.attributes.enter(path_len, &text)
+        }
+        Ok(Folder { id, path_len, items: items.into_iter() })
+    }
+
+    fn announce(&self, name: &[u8]) {
+        if self.request.verbose {
+            (self.tell)(&[name, b"\n"].concat());
+        }
+    }
+
+    fn add(&mut self, path: &[u8], id: ObjectId, mode: Mode, writer: &mut dyn Writer) -> Result<()> {
+        // A folder's own attributes were looked at before it was entered.
+        let values = if mode == Mode::Folder { Values::default() } else { self.attributes.of(path, mode.is_folder()) };
+        if values.is_set("export-ignore") {
+            return Ok(());
+        }
+        let name = [&self.request.prefix[..], path, if mode.is_folder() { b"/" } else { b"" }].concat();
+        self.announce(&name);
+        self.entries += 1;
+        if mode.is_folder() {
+            return writer.add(Entry::folder(&name, id));
+        }
+        let (slot, is_binary) = (self.slot(&id)?, declared_binary(self.repository, &values)?);
+        let size = self.reader.size(slot)?;
+        if mode != Mode::Link && size > self.big_file && !values.is_set("export-subst") {
+            let content = Content::Stream { size, reader: &mut self.reader, slot };
+            return writer.add(Entry { name: &name, id, mode, is_binary, content });
+        }
+        let mut data = self.reader.read_as(slot, Kind::Blob)?;
+        if mode != Mode::Link {
+            data = self.converter.convert(path, &id, &values, data)?;
+            if let Some(expander) = self.expander.as_mut().filter(|_| values.is_set("export-subst")) {
+                data = Arc::new(expander.expand_file(&data)?);
+            }
+        }
+        writer.add(Entry { name: &name, id, mode, is_binary, content: Content::Bytes(&data) })
+    }
+}
+
+/// What the `diff` attribute says, if it says anything.
+fn declared_binary(repository: &Repository, values: &Values<'_>) -> Result<Option<bool>> {
+    let of_driver = |name: &[u8]| repository.config().last([b"diff.", name, b".binary"].concat());
+    Ok(match values.get("diff") {
+        Some(State::Set) => Some(false),
+        Some(State::Unset) => Some(true),
+        _ => values.text("diff").and_then(of_driver).and_then(|entry| entry.boolean().ok()),
+    })
+}

@@ -1,0 +1,139 @@
+//! The audit log, and what it says of the sandbox.
+
+use std::os::unix::net::UnixDatagram;
+
+use serde_json::{Value, json};
+
+use crate::fronts::{start_daemon, through_shell};
+use crate::support::{Http, Repo, Run, Server, UPLOAD_ARCHIVE, ZERO, eventually, fetch};
+
+fn fields(line: &Value, names: &str) -> Value {
+    names.split(' ').map(|name| line[name].clone()).collect()
+}
+
+#[test]
+fn a_fetch_and_a_push_each_leave_one_full_line() {
+    let (client, commits) = Repo::linear(2);
+    let (server, log) = (client.sibling("target.git", ""), client.audit());
+    server.write_script("hooks/update", "test $1 = refs/heads/main");
+    let mut push = through_shell(&client, "--user ann", "push host:target main main:other");
+    push.env("GIT_USER_AGENT", "tool/1").env("SSH_CONNECTION", "127.0.0.9 1 127.0.0.1 22").run(b"");
+    let reply = Server::ours(&server).ask(
+        2,
+        "--stateless-rpc",
+        &crate::support::packets(&format!("command=fetch\nagent=a\x1b\"b\n0001\nwant {}\ndone\n0000", commits[0])),
+    );
+
+    let [push, fetch] = &log()[..] else { panic!("{:?}", log()) };
+    let path = server.path.canonicalize().unwrap();
+    assert_eq!(
+        fields(push, "format user address transport service repository protocol agent objects outcome reason"),
+        json!([
+            1,
+            "ann",
+            "127.0.0.9",
+            "ssh",
+            "receive-pack",
+            path,
+            0,
+            "tool/1",
+            client.objects("main").len(),
+            "partial",
+            "hook declined"
+        ])
+    );
+    let update = |name, result| json!({ "name": name, "old": ZERO, "new": commits[1], "result": result });
+    assert_eq!(push["refs"], json!([update("refs/heads/main", "ok"), update("refs/heads/other", "hook declined")]));
+    assert_eq!(
+        fields(fetch, "transport service protocol agent objects sandbox outcome"),
+        json!(["local", "upload-pack", 2, "a\\u{1b}\"b", client.objects("main~1").len(), "on", "ok"])
+    );
+    assert!(fetch["bytes_out"].as_u64().unwrap() > reply.pack.len() as u64 && push["bytes_in"].as_u64().unwrap() > 500);
+    let phases = |line: &Value| line["ms"].as_object().unwrap().keys().cloned().collect::<Vec<_>>().join(" ");
+    assert_eq!([phases(push), phases(fetch)], ["request receive verify update afterwards", "request select write"]);
+}
+
+#[test]
+fn refusals_are_logged_with_their_real_reason_and_credentials_never() {
+    let (client, _) = Repo::linear(1);
+    let (server, log) = (client.sibling("target.git", ""), client.audit());
+    server.git("config receive.advertisePushOptions true");
+    let (daemon, http) = (start_daemon(&client, ""), Http::start(&client, "--export-all --user-header X-User"));
+    for name in ["server", "absent"] {
+        client
+            .command(&format!("ls-remote git://127.0.0.1:{}/{name}", daemon.port))
+            .run(b"")
+            .fails_with("access denied");
+    }
+    assert_eq!(
+        fields(&log()[0], "user address transport outcome reason"),
+        json!([null, "127.0.0.1", "git", "refused", "repository not exported"])
+    );
+    assert!(log()[1]["reason"].as_str().unwrap().contains("does not appear to be a git repository"));
+
+    let headers = "-c http.extraHeader=X-User:ann -c http.extraHeader=Authorization:hunter2";
+    let url = http.url("target").replace("//", "//ann:hunter2@");
+    client.git(&format!("{headers} push -o token=hunter2 {url} main"));
+    client.git(&format!("{headers} ls-remote -o token=hunter2 {url}"));
+    http.get("/target/info/refs?service=git-upload-pack&token=hunter2");
+    let lines = eventually(|| Some(log()).filter(|lines| lines.len() == 7));
+    assert_eq!(fields(&lines[3], "user transport service outcome"), json!(["ann", "http", "receive-pack", "ok"]));
+    assert!(!(format!("{lines:?}") + &http.0.log()).contains("hunter2"));
+}
+
+#[test]
+fn it_goes_to_syslog_too_and_a_request_that_cannot_be_logged_is_refused() {
+    let (repo, _) = Repo::linear(1);
+    let logger = UnixDatagram::bind(repo.home().join("socket")).unwrap();
+    repo.set_globally("packwire.logToSyslog", "true");
+    repo.set_globally("packwire.syslogSocket", repo.home().join("socket"));
+    repo.git(&format!("config packwire.logFile {}/chosen-by-the-repository", repo.home().display()));
+    Server::ours(&repo).advertise(2).ok();
+    let mut buffer = [0; 4096];
+    let len = logger.recv(&mut buffer).unwrap();
+    let (header, line) = str::from_utf8(&buffer[..len]).unwrap().split_once(": ").unwrap();
+    assert!(header.starts_with("<30>packwire["), "{header}");
+    assert_eq!(serde_json::from_str::<Value>(line).unwrap()["outcome"], "ok");
+    assert!(!repo.home().join("chosen-by-the-repository").exists());
+
+    drop(logger);
+    let refused = Server::ours(&repo).advertise(2);
+    assert!(refused.lines.is_empty() && refused.stderr.contains("cannot open the audit log"));
+}
+
+#[test]
+fn the_sandbox_holds_the_real_programs_and_steps_aside_for_hooks() {
+    let (repo, commits) = Repo::linear(1);
+    let (log, want) = (repo.audit(), format!("want {}", commits[0]));
+    let state = || log().pop().unwrap()["sandbox"].as_str().unwrap().to_owned();
+    let archive = || repo.command(&format!("archive --remote=. --exec={UPLOAD_ARCHIVE} main")).run(b"");
+    // A link this deep is found only on the way, when it is too late to allow.
+    let blob = repo.loose_path(&repo.id("main:file"));
+    std::fs::rename(&blob, repo.home().join("elsewhere")).unwrap();
+    std::os::unix::fs::symlink(repo.home().join("elsewhere"), blob).unwrap();
+    repo.git("config packwire.sandbox false");
+    assert!(fetch(&repo, &want).stderr.contains("Permission denied"), "this test needs a kernel with Landlock");
+    archive().fails_with("Permission denied");
+
+    Server::ours(&repo).config("packwire.sandbox=false").fetch(&want).ok();
+    assert_eq!(state(), "off: packwire.sandbox is false");
+    let hooked =
+        Server::ours(&repo).env("PATH", std::env::var("PATH").unwrap()).config("uploadpack.packObjectsHook=env");
+    assert_eq!(hooked.fetch(&want).ids(&repo), repo.objects("main"));
+    assert_eq!(state(), "off: uploadpack.packObjectsHook runs a program");
+    repo.git("config filter.any.smudge cat");
+    archive().ok();
+    assert_eq!(state(), "off: filter.<driver> runs a program");
+}
+
+#[test]
+fn the_sandbox_allows_a_repository_that_is_built_of_links() {
+    let (real, commits) = Repo::linear(2);
+    real.git("gc --quiet");
+    let linked = real.sibling("linked.git", "");
+    for name in ["objects/pack", "refs", "packed-refs"] {
+        let _ = std::fs::remove_dir_all(linked.path.join(name));
+        std::os::unix::fs::symlink(real.path.join(name), linked.path.join(name)).unwrap();
+    }
+    assert_eq!(linked.clone_to("copy.git", "").id("main"), commits[1]);
+}

@@ -1,0 +1,39 @@
+//! The settings under `packwire.*`.
+
+mod audit;
+mod cache;
+mod limits;
+mod policy;
+mod strict;
+
+use std::io::Write;
+use std::process::{Child, Command, Stdio};
+
+use crate::support::{Reply, Repo, Server, v2};
+
+/// A server that has been sent `request`, and whose answer nobody reads yet.
+fn start(mut command: Command, request: &[u8]) -> Child {
+    let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    child.stdin.as_mut().unwrap().write_all(request).unwrap();
+    child
+}
+
+fn start_fetch(server: Server<'_>, repo: &Repo, arguments: &str) -> Child {
+    start(server.prepare(2, "--stateless-rpc"), &v2(repo, "fetch", &format!("{arguments}\ndone")))
+}
+
+/// Reads the answer up to and including `mark`.
+fn read_until(child: &mut Child, mark: &[u8]) -> Vec<u8> {
+    let (mut seen, mut byte) = (Vec::new(), [0]);
+    while !seen.ends_with(mark) {
+        std::io::Read::read_exact(child.stdout.as_mut().unwrap(), &mut byte).unwrap();
+        seen.extend(byte);
+    }
+    seen
+}
+
+fn finish(child: Child, seen: &[u8]) -> Reply {
+    let output = child.wait_with_output().unwrap();
+    let stderr = String::from_utf8_lossy(&output.stderr).into_owned();
+    Reply { code: output.status.code(), stderr, ..Reply::parse(&[seen, &output.stdout].concat()) }
+}

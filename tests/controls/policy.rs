@@ -1,0 +1,248 @@
+//! `packwire.policy`.
+
+use crate::fronts::{start_daemon, through_shell};
+use crate::support::{Finished, Http, POLICY, Repo, Run, SHELL, Server};
+
+const RULES: &str = r#"[group "leads"]
+    member = ann
+[group "Team"]
+    member = @leads, bob
+[repository "**"]
+    read = @team
+    write = @team
+[repository "public"]
+    read = @anyone
+[repository "secret.git"]
+    read = ann
+[repository "users/%u/*"]
+    read = @users
+    write = @users
+    create = @users
+[ref "**:refs/**"]
+    create = @users
+    update = @users
+    force = @users
+    delete = @users
+[ref "project:refs/heads/main"]
+    force = @leads
+    delete =
+[ref "**:refs/tags/**"]
+    force =
+"#;
+
+/// A client, with `project`, `public` and `secret` below `root` beside it.
+fn site() -> Repo {
+    let (client, _) = Repo::linear(3);
+    for name in ["project", "public", "secret"] {
+        client.sibling(&format!("root/{name}.git"), "").git("fetch ../../server.git main:main");
+    }
+    let root = client.home().join("root");
+    client.set_globally(
+        "packwire.policy",
+        client.at("").write("policy", format!("{RULES}[policy]\n    root = {}\n", root.display())),
+    );
+    client.set_globally("packwire.shellRoot", root);
+    client
+}
+
+fn git_as(client: &Repo, user: &str, words: &str) -> Finished {
+    through_shell(client, &format!("--user {user}"), words).run(b"")
+}
+
+#[test]
+fn reading_is_the_same_over_ssh_git_and_http() {
+    let client = site();
+    std::os::unix::fs::symlink("secret.git", client.home().join("root/alias.git")).unwrap();
+    client.sibling("root/secret.git/modules/part", "");
+    let daemon = start_daemon(&client, "--export-all --informative-errors");
+    let http = Http::start(&client, "--root root --export-all --user-header X-User");
+    let over_http = |user: &str, path: &str| http.ask(&format!("GET /{path}"), &[&format!("X-User: {user}")], b"");
+    for (user, name, may_read) in [
+        ("ann", "secret", true),
+        ("bob", "project", true),
+        ("eve", "public", true),
+        ("bob", "secret", false),
+        ("bob", "alias", false),
+        ("bob", "secret.git/modules/part", false),
+        ("eve", "project", false),
+        ("@team", "project", false),
+    ] {
+        let shown = |name: &str| git_as(&client, user, &format!("ls-remote host:{name}")).stderr.replace(name, "NAME");
+        assert_eq!(shown(name), if may_read { String::new() } else { shown("absent") }, "{user} {name}");
+        assert_eq!(git_as(&client, user, &format!("archive --remote=host:{name} main")).code == Some(0), may_read);
+        for route in ["info/refs?service=git-upload-pack", "HEAD"] {
+            let answer = over_http(user, &format!("{name}/{route}"));
+            assert!(
+                if may_read { answer.status == 200 } else { answer == over_http(user, &format!("absent/{route}")) },
+                "{user} {name}"
+            );
+        }
+    }
+    assert_eq!(
+        ["public", "project", "absent"].map(|name| over_http("", &format!("{name}/HEAD")).status),
+        [200, 401, 401]
+    );
+    let over_git = |name: &str| client.command(&format!("ls-remote git://127.0.0.1:{}/{name}", daemon.port)).run(b"");
+    over_git("root/public").ok();
+    for name in ["root/project", "root/absent", "server"] {
+        over_git(name).fails_with("no such repository");
+    }
+    // Run directly, a service goes by the login name, whatever a variable says.
+    let direct = Server::ours(&client.at("root/secret.git")).env("PACKWIRE_USER", "ann").advertise(0);
+    assert!(direct.lines.is_empty() && direct.stderr.contains("access to it is denied"), "{}", direct.stderr);
+}
+
+#[test]
+fn each_change_to_a_ref_is_judged_and_a_refusal_names_its_rule() {
+    let client = site();
+    let project = client.at("root/project.git");
+    project.write_script("hooks/post-receive", "echo thanks $PACKWIRE_USER");
+    project.git("symbolic-ref refs/heads/alias refs/heads/main");
+    project.git("config receive.denyDeleteCurrent ignore");
+    let tip = client.extend("main", 1).remove(0);
+    assert!(
+        git_as(&client, "bob", "push host:project main main:refs/heads/topic main~1:refs/tags/v1")
+            .stderr
+            .contains("thanks bob")
+    );
+    git_as(&client, "bob", "push host:project +main~2:refs/heads/topic").ok();
+    let before = project.refs();
+    for (user, refspecs, reason) in [
+        (
+            "bob",
+            "+main~1:main",
+            "bob may not force 'refs/heads/main': policy line 22, [ref \"project:refs/heads/main\"]",
+        ),
+        ("bob", "+main~1:alias", "bob may not force 'refs/heads/main'"),
+        ("ann", ":main", "ann may not delete 'refs/heads/main': policy line 23"),
+        ("ann", "+main:v1", "ann may not force 'refs/tags/v1': policy line 25"),
+        ("ann", "--atomic :main :topic", "atomic push failure"),
+    ] {
+        git_as(&client, user, &format!("push host:project {refspecs}")).fails_with(reason);
+    }
+    assert_eq!((project.refs(), project.id("main")), (before, tip));
+    git_as(&client, "ann", "push host:project +main~1:main :topic").ok();
+    git_as(&client, "eve", "push host:public main")
+        .fails_with("eve may not write 'public': policy line 7, [repository \"**\"]");
+
+    let http = Http::start(&client, "--root root --export-all --user-header X-User");
+    let push = |user: &str, words: &str| {
+        client.command(&format!("-c http.extraHeader=X-User:{user} push {}", http.url(words))).run(b"")
+    };
+    push("bob", "project +main~2:main").fails_with("policy line 22");
+    push("eve", "public main").fails_with("eve may not write 'public'");
+    assert!(push("ann", "project +main~2:main").stderr.contains("thanks ann"));
+    let daemon = start_daemon(&client, "--export-all --enable=receive-pack");
+    client
+        .command(&format!("push git://127.0.0.1:{}/root/public main", daemon.port))
+        .run(b"")
+        .fails_with("an anonymous user may not write");
+    project.assert_sound();
+}
+
+#[test]
+fn a_first_push_creates_a_repository_where_the_policy_allows() {
+    let client = site();
+    client.at("template").write_script("hooks/post-receive", "echo from the template");
+    client.set_globally("init.templateDir", client.home().join("template"));
+    client.set_globally("init.defaultBranch", "main");
+    assert!(git_as(&client, "eve", "push host:users/eve/notes main").stderr.contains("from the template"));
+    let created = client.at("root/users/eve/notes.git");
+    created.assert_sound();
+    assert_eq!(created.id("HEAD"), client.id("main"));
+
+    let before = client.at("root").files("");
+    for (user, name, reason) in [
+        ("eve", "users/ann/notes", "access to it is denied"),
+        ("'*'", "users/ann/notes", "access to it is denied"),
+        ("bob", "new", "bob may not create 'new': no rule of the policy allows it"),
+        ("eve", "users/eve/.hidden", "use letters"),
+        ("eve", "users/eve/a;b", "use letters"),
+        ("eve", "users/eve/notes.git/inner", "inside another repository"),
+    ] {
+        git_as(&client, user, &format!("push host:{name} main")).fails_with(reason);
+    }
+    git_as(&client, "eve", "ls-remote host:users/eve/other").fails_with("does not appear");
+    assert_eq!(client.at("root").files(""), before);
+
+    let info = |user: &str| client.at("").client(SHELL, &format!("--user {user} -c info")).run(b"").ok();
+    assert_eq!(info("eve").split_once('\n').unwrap().1, "R-\tpublic\nRW\tusers/eve/notes\nC\tusers/eve/*");
+    assert!(info("bob").contains("RW\tproject\n") && !info("bob").contains("secret"));
+}
+
+#[test]
+fn a_broken_policy_refuses_everything_and_names_its_line() {
+    let client = site();
+    let (path, check) = (client.home().join("policy"), || client.client(POLICY, "").run(b""));
+    let sound = std::fs::read_to_string(&path).unwrap();
+    assert_eq!(check().ok(), "The policy is valid.");
+    for (ending, problem) in [
+        ("[repository \"a\"]\nread = @nobody", "there is no group '@nobody'"),
+        ("[repository \"a\"]\nraed = ann", "unknown setting 'repository.a.raed'"),
+        ("[repository \"a\"]\nread", "missing value"),
+        ("[ref \"refs/heads/a\"]\nforce = ann", "write the section as"),
+        ("[include]\npath = more", "unknown setting"),
+        ("[group \"USERS\"]\nmember = ann", "the group '@users' is built in"),
+        ("[policy]\nroot = relative", "root must be an absolute path"),
+        ("\n[repository", "this is not git's config syntax"),
+    ] {
+        std::fs::write(&path, format!("{sound}{ending}\n")).unwrap();
+        check().fails_with(&format!("policy:29: {problem}"));
+        git_as(&client, "ann", "ls-remote host:public").fails_with("the access policy is broken at line 29\n");
+    }
+    std::fs::remove_file(&path).unwrap();
+    git_as(&client, "ann", "ls-remote host:public").fails_with("the access policy cannot be read");
+}
+
+#[test]
+fn decisions_are_explained_however_the_file_was_saved() {
+    let client = site();
+    let clean = std::fs::read_to_string(client.home().join("policy")).unwrap();
+    let windows = format!("\u{feff}{}", clean.replace('\n', "\r\n"));
+    let shouted = ["[group", "[repository", "[ref", "member", " read", " force", "@leads", "@users"]
+        .iter()
+        .fold(clean.clone(), |text, word| text.replace(word, &word.to_uppercase()));
+    for file in [
+        clean.into_bytes(),
+        shouted.into_bytes(),
+        windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        windows.into_bytes(),
+    ] {
+        client.write("../policy", file);
+        let ask = |question: &str| client.client(POLICY, &format!("--file ../policy {question}")).run(b"");
+        assert_eq!(ask("ann read secret.git").ok(), "ann may read 'secret': policy line 11, [repository \"secret\"]");
+        let denied = ask("bob force project refs/heads/main");
+        let expected = "bob may read 'project': policy line 6, [repository \"**\"]\n\
+            bob may write 'project': policy line 7, [repository \"**\"]\n\
+            bob may not force 'refs/heads/main': policy line 22, [ref \"project:refs/heads/main\"]\n";
+        assert_eq!((denied.code, str::from_utf8(&denied.stdout).unwrap()), (Some(1), expected));
+    }
+}
+
+#[test]
+fn a_repository_cannot_choose_its_own_policy() {
+    let client = site();
+    client.at("root/secret.git").command("config packwire.policy").arg("").run(b"").ok();
+    git_as(&client, "bob", "ls-remote host:secret").fails_with("denied");
+}
+
+#[test]
+fn lfs_commands_run_under_the_same_rules() {
+    let client = site();
+    let run = |flags: &str, line: &str| client.at("").client(SHELL, flags).args(["-c", line]).run(b"");
+    client.at("").write_script("git-shell-commands/git-lfs-transfer", "echo unchecked");
+    run("--user ann", "git-lfs-transfer secret download").fails_with("not set up");
+    for key in ["packwire.lfsAuthenticate", "packwire.lfsTransfer"] {
+        client.set_globally(key, "echo $PACKWIRE_USER");
+    }
+    let public = client.home().join("root/public.git").canonicalize().unwrap();
+    assert_eq!(
+        run("--user eve", "git-lfs-authenticate /public.git download extra").ok(),
+        format!("eve {} download", public.display())
+    );
+    assert_eq!(run("--user bob", "git-lfs-transfer 'public' upload").ok(), format!("bob {} upload", public.display()));
+    run("--user eve", "git-lfs-transfer public upload").fails_with("may not write");
+    run("--user bob", "git-lfs-authenticate secret download").fails_with("denied");
+    run("--user bob --fetch-only", "git-lfs-transfer public upload").fails_with("may only fetch");
+    run("--user bob", "git-lfs-transfer public '$(id)'").fails_with("usage");
+}

@@ -1,0 +1,101 @@
+//! Each way in that the guide sets up, with every client.
+
+use super::guide::{LOGIN, Site};
+use super::{Daemon, free_port, locate, peers};
+use crate::support::{POLICY, Run, isolated};
+
+/// The guide's own check.
+#[track_caller]
+fn assert_ours_answers(site: &Site, url: &str) {
+    let agent = site.trusting(site.script("on any client")).env("URL", url).run(b"").ok();
+    assert!(agent.starts_with("agent=packwire/"), "{agent}");
+}
+
+fn start_proxy(site: &mut Site) -> ([Daemon; 2], String) {
+    let http = site.start_http();
+    site.replace("127.0.0.1:8418", format!("127.0.0.1:{}", http.port));
+    let (nginx, url) = site.start_nginx("/etc/nginx/conf.d/packwire.conf");
+    ([http, nginx], url)
+}
+
+fn assert_only_users_push(site: &Site, url: &str) {
+    let anonymous = url.replace(LOGIN, "");
+    site.git("", &format!("clone --bare {anonymous} anonymous")).ok();
+    let tip = site.server.at("anonymous").add_noise(3, 1 << 20);
+    let push = |options: &str, url: &str| site.git("anonymous", &format!("{options} push {url} main"));
+    push("", &anonymous).fails_with("could not read Username");
+    push("-c http.extraHeader=X-Git-User:alice", &anonymous).fails_with("could not read Username");
+    push("", &url.replace("s3cret", "wrong")).fails_with("Authentication failed");
+    site.server.write_script("hooks/post-receive", "echo by $PACKWIRE_USER$HTTP_AUTHORIZATION.");
+    assert!(push("", url).stderr.contains("remote: by alice."));
+    assert_eq!(site.server.id("main"), tip);
+}
+
+#[test]
+fn ssh_serves_every_client() {
+    let site = Site::new();
+    let (_sshd, url) = site.start_sshd();
+    assert_ours_answers(&site, &url);
+    peers::all_use(&site, &url);
+    site.git("", &format!("ls-remote {}", url.replace("/project", "/../server"))).fails_with("bad path");
+}
+
+#[test]
+fn the_daemon_serves_every_client() {
+    let site = Site::new();
+    let daemon = site.start_unit(include_str!("../../dist/systemd/packwire-daemon.service"));
+    let url = format!("git://127.0.0.1:{}/project.git", daemon.port);
+    assert_ours_answers(&site, &url);
+    site.git("server.git", &format!("push {url} main:new")).fails_with("access denied");
+    site.server.git("config daemon.receivepack true");
+    peers::all_use(&site, &url);
+}
+
+#[test]
+fn the_listener_behind_tls_serves_every_client() {
+    let mut site = Site::new();
+    let (_servers, url) = start_proxy(&mut site);
+    assert_ours_answers(&site, &url);
+    peers::all_use(&site, &url);
+    assert_only_users_push(&site, &url);
+}
+
+#[test]
+fn cgi_behind_tls_serves_every_client() {
+    let (mut site, port) = (Site::new(), free_port());
+    let mut cgi = isolated(locate("fcgiwrap", "fcgiwrap"), site.server.home());
+    let _cgi = Daemon::start(cgi.arg("-s").arg(format!("tcp:127.0.0.1:{port}")), port);
+    site.replace("unix:/run/fcgiwrap.socket", format!("127.0.0.1:{port}"));
+    let (_nginx, url) = site.start_nginx("/etc/nginx/conf.d/packwire-cgi.conf");
+    assert_ours_answers(&site, &url);
+    peers::all_use(&site, &url);
+    assert_only_users_push(&site, &url);
+}
+
+#[test]
+fn the_guides_controls_hold_over_ssh_and_https() {
+    let mut site = Site::new();
+    site.server.at("").write(".gitconfig", site.file("/var/lib/git/.gitconfig"));
+    site.server.at("").write("policy", site.file("/etc/packwire.policy"));
+    assert_eq!(site.server.client(POLICY, "").run(b"").ok(), "The policy is valid.");
+    let ((sshd, ssh), (_servers, https)) = (site.start_sshd(), start_proxy(&mut site));
+    site.git("server.git", &format!("push {} main", ssh.replace("project", "private"))).ok();
+    site.server.at("git/private.git").write("git-daemon-export-ok", "");
+    for url in [&ssh, &https] {
+        site.git("server.git", &format!("push {url} +main~1:main")).fails_with("alice may not force 'refs/heads/main'");
+        site.git("", &format!("ls-remote {}", url.replace("project", "private"))).ok();
+    }
+    site.git("", &format!("ls-remote {}", https.replace(LOGIN, "").replace("project", "private")))
+        .fails_with("could not read Username");
+    let info = site
+        .server
+        .client(site.path("ssh").to_str().unwrap(), &format!("-p {} 127.0.0.1 info", sshd.port))
+        .run(b"")
+        .ok();
+    assert!(info.starts_with("hello alice") && info.ends_with("RW\tprivate\nRW\tproject\nC\t**"), "{info}");
+    assert!(
+        std::fs::read_to_string(site.path("audit.log"))
+            .unwrap()
+            .contains(r#""user":"alice","address":"127.0.0.1","transport":"ssh""#)
+    );
+}

@@ -1,0 +1,177 @@
+//! A server set up from the files that docs/deployment.md and the systemd units show.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use super::{Daemon, free_port, locate, tool};
+use crate::support::{Repo, Run, SHELL, isolated};
+
+pub(super) const LOGIN: &str = "alice:s3cret@";
+
+pub(super) struct Site {
+    /// `project.git`, exported.
+    pub(super) server: Repo,
+    /// What stands in the guide, and what stands for it here. Earlier ones are applied first.
+    places: Vec<(String, String)>,
+}
+
+/// Writes `site.pem` and `site.key` for 127.0.0.1, and `ca.pem`, which vouches for them.
+pub(super) fn make_certificates(repo: &Repo) {
+    let openssl = |words: String| tool(repo, "openssl", "openssl", &words.split(' ').collect::<Vec<_>>());
+    let request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2";
+    openssl(format!("{request} -subj /CN=authority -keyout ca.key -out ca.pem -addext keyUsage=keyCertSign"));
+    openssl(format!(
+        "{request} -subj /CN=site -keyout site.key -out site.pem -CA ca.pem -CAkey ca.key \
+         -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE"
+    ));
+}
+
+/// Runs nginx in `repo`'s home with `settings` in its `http` block.
+pub(super) fn start_nginx(repo: &Repo, settings: &str, port: u16) -> Daemon {
+    let home = repo.home().display();
+    let folders = ["client_body", "fastcgi", "proxy", "scgi", "uwsgi"]
+        .map(|name| format!("{name}_temp_path {home}/{name};"))
+        .concat();
+    let settings =
+        format!("daemon off; master_process off; pid {home}/pid; events {{}} http {{ {folders}\n{settings} }}");
+    let mut nginx = isolated(locate("nginx", "nginx-light"), repo.home());
+    Daemon::start(nginx.args(["-e", "stderr", "-c"]).arg(repo.at("").write("nginx.conf", settings)), port)
+}
+
+/// Runs sshd in `repo`'s home, with the keys `host` and `user` made there. Returns a command
+/// that logs in with the latter too.
+pub(super) fn start_sshd(
+    repo: &Repo,
+    key_line: impl FnOnce(&str) -> String,
+    settings: &str,
+    path: &Path,
+) -> (Daemon, String) {
+    for key in ["host", "user"] {
+        tool(repo, "ssh-keygen", "openssh-client", &["-q", "-t", "ed25519", "-N", "", "-f", key]);
+    }
+    let (home, port) = (repo.home().display(), free_port());
+    repo.at("").write("keys", key_line(&std::fs::read_to_string(repo.home().join("user.pub")).unwrap()));
+    let settings = format!(
+        "ListenAddress 127.0.0.1:{port}\nHostKey {home}/host\nAuthorizedKeysFile {home}/keys\nPidFile none\nStrictModes no\n\
+         SetEnv PATH={} HOME={home} GIT_CONFIG_NOSYSTEM=1\n{settings}",
+        path.display()
+    );
+    let mut sshd = isolated(locate("sshd", "openssh-server"), repo.home());
+    let sshd = Daemon::start(sshd.args(["-D", "-e", "-f"]).arg(repo.at("").write("sshd_config", settings)), port);
+    let options = format!(
+        "-F none -i {home}/user -o StrictHostKeyChecking=no -o UserKnownHostsFile={home}/hosts -o BatchMode=yes -o LogLevel=ERROR"
+    );
+    // The default key exchange takes a tenth of a second.
+    (sshd, format!("{} {options} -o KexAlgorithms=curve25519-sha256", locate("ssh", "openssh-client").display()))
+}
+
+impl Site {
+    pub(super) fn new() -> Self {
+        let (source, _) = Repo::linear(5);
+        let server = source.sibling("git/project.git", "");
+        server.git("fetch ../../server.git main:main");
+        server.write("git-daemon-export-ok", "");
+        make_certificates(&server);
+        let hash = tool(&server, "openssl", "openssl", &["passwd", "-6", "s3cret"]);
+        server.at("").write("passwords", format!("alice:{hash}\n"));
+        let home = |name: &str| server.home().join(name).display().to_string();
+        let places = [
+            ("/opt/packwire/bin", Path::new(SHELL).parent().unwrap().display().to_string()),
+            ("/srv/git", home("git")),
+            ("/var/lib/git", home("")),
+            ("/var/www", home("")),
+            ("/etc/packwire.policy", home("policy")),
+            ("/etc/ssl/git.pem", home("site.pem")),
+            ("/etc/ssl/private/git.key", home("site.key")),
+            ("/etc/nginx/git.passwords", home("passwords")),
+        ];
+        Self { places: places.map(|(shown, here)| (shown.to_owned(), here)).into(), server }
+    }
+
+    pub(super) fn replace(&mut self, shown: &str, here: impl ToString) {
+        self.places.insert(0, (shown.to_owned(), here.to_string()));
+    }
+
+    fn localize(&self, text: &str) -> String {
+        self.places.iter().fold(text.to_owned(), |text, (shown, here)| text.replace(shown, here))
+    }
+
+    /// The guide's block that has `title` as a comment line.
+    pub(super) fn file(&self, title: &str) -> String {
+        let mut blocks = include_str!("../../docs/deployment.md").split("```").skip(1).step_by(2);
+        let block = blocks.find(|block| block.contains(&format!("\n# {title}\n"))).unwrap();
+        self.localize(block.split_once('\n').unwrap().1)
+    }
+
+    /// Runs the guide's block as a script, in the repository.
+    pub(super) fn script(&self, title: &str) -> Command {
+        let mut command = self.server.client("/bin/sh", "-ec");
+        command.arg(self.file(title));
+        command
+    }
+
+    /// Starts a unit as systemd would: on its first connection, with its socket and variables.
+    pub(super) fn start_unit(&self, unit: &str) -> Daemon {
+        let line = self.localize(unit.lines().find_map(|line| line.strip_prefix("ExecStart=")).unwrap());
+        let (script, port) = (format!("{}\nexec {line}", self.file("/etc/default/packwire")), free_port());
+        let mut activate = isolated(locate("systemd-socket-activate", "systemd"), self.server.home());
+        activate.args([
+            "-E",
+            "HOME",
+            "-E",
+            "PATH",
+            "-E",
+            "GIT_CONFIG_NOSYSTEM",
+            "-l",
+            &format!("127.0.0.1:{port}"),
+            "/bin/sh",
+            "-c",
+            &script,
+        ]);
+        Daemon::start(std::os::unix::process::CommandExt::process_group(&mut activate, 0), port)
+    }
+
+    pub(super) fn start_http(&self) -> Daemon {
+        self.start_unit(include_str!("../../dist/systemd/packwire-http.service"))
+    }
+
+    /// Returns the repository's URL too.
+    pub(super) fn start_nginx(&mut self, title: &str) -> (Daemon, String) {
+        let port = free_port();
+        self.replace("listen 443", format!("listen 127.0.0.1:{port}"));
+        self.replace("HOST", format!("127.0.0.1:{port}"));
+        let settings = format!("access_log {};\n{}", self.path("access").display(), self.file(title));
+        (start_nginx(&self.server, &settings, port), format!("https://{LOGIN}127.0.0.1:{port}/project.git"))
+    }
+
+    /// Writes the script `ssh`, which logs in as alice. Returns the repository's URL too.
+    pub(super) fn start_sshd(&self) -> (Daemon, String) {
+        let key_line = |key: &str| self.file("/var/lib/git/.ssh/authorized_keys").replace("ssh-ed25519 AAAA...\n", key);
+        let (sshd, ssh) = start_sshd(
+            &self.server,
+            key_line,
+            &self.file("/etc/ssh/sshd_config.d/packwire.conf"),
+            Path::new("/nonexistent"),
+        );
+        self.server.at("").write_script("ssh", &format!("exec {ssh} \"$@\""));
+        let url =
+            format!("ssh://{}@127.0.0.1:{}/project.git", tool(&self.server, "id", "coreutils", &["-un"]), sshd.port);
+        (sshd, url)
+    }
+
+    pub(super) fn path(&self, name: &str) -> PathBuf {
+        self.server.home().join(name)
+    }
+
+    /// Gives a client this site's ssh key and certificate authority.
+    pub(super) fn trusting(&self, mut command: Command) -> Command {
+        command.env("GIT_SSH", self.path("ssh")).env("GIT_TERMINAL_PROMPT", "0");
+        command.env("GIT_SSL_CAINFO", self.path("ca.pem")).env("SSL_CERT_FILE", self.path("ca.pem"));
+        command
+    }
+
+    #[track_caller]
+    pub(super) fn git(&self, folder: &str, words: &str) -> crate::support::Finished {
+        self.trusting(self.server.at(folder).command(words)).run(b"")
+    }
+}

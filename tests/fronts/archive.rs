@@ -1,0 +1,231 @@
+//! `git-upload-archive`, byte for byte beside git's.
+
+use crate::support::{Finished, Repo, Run, UPLOAD_ARCHIVE};
+
+/// Points `main` at a new commit of these files, each a mode, a path and its content.
+pub(super) fn commit(repo: &Repo, files: &[(&str, &str, &[u8])]) {
+    let mut script = b"commit refs/heads/main\ncommitter test <test@example.com> 1700000000 +0000\ndata 0\n".to_vec();
+    for (mode, path, content) in files {
+        script.extend(match *mode {
+            "160000" => format!("M {mode} {} {path}\n", content.escape_ascii()).into_bytes(),
+            _ => [format!("M {mode} inline {path}\ndata {}\n", content.len()).as_bytes(), content, b"\n"].concat(),
+        });
+    }
+    repo.feed("fast-import --quiet --force", &script);
+}
+
+pub(super) fn ours(repo: &Repo, words: &str) -> Finished {
+    repo.command(&format!("archive --remote=. --exec={UPLOAD_ARCHIVE} {words}")).env("TZ", "XYZ-5:30").run(b"")
+}
+
+#[track_caller]
+pub(super) fn assert_same(repo: &Repo, words: &str) {
+    let (ours, gits) =
+        (ours(repo, words), repo.command(&format!("archive --remote=. {words}")).env("TZ", "XYZ-5:30").run(b""));
+    assert_eq!((ours.code, gits.code), (Some(0), Some(0)), "{words}: {} {}", ours.stderr, gits.stderr);
+    if let Some(place) = (0..=ours.stdout.len()).find(|&place| ours.stdout.get(place) != gits.stdout.get(place)) {
+        let around =
+            |bytes: &[u8]| bytes[place.saturating_sub(60)..bytes.len().min(place + 60)].escape_ascii().to_string();
+        let advice = "compressed formats match only a git that is built with zlib, not zlib-ng";
+        panic!("{words} differs at {place} ({advice}):\nours {}\ngit's {}", around(&ours.stdout), around(&gits.stdout));
+    }
+    assert_eq!(ours.stderr, gits.stderr, "{words}");
+}
+
+fn varied() -> Repo {
+    let repo = Repo::new();
+    let text: String = (0..40_000).map(|number| format!("line {}\n", number * number % 9973)).collect();
+    let noise: Vec<u8> = std::iter::repeat_with({
+        let mut rng = fastrand::Rng::with_seed(1);
+        move || rng.u8(..)
+    })
+    .take(70_000)
+    .collect();
+    let (long, deep) = ("n".repeat(101), format!("{0}/{0}/{0}/{0}/f", "d".repeat(77)));
+    let (fits, splits) = ("f".repeat(100), format!("{}/{}", "p".repeat(154), "q".repeat(100)));
+    commit(
+        &repo,
+        &[
+            ("644", "text", text.as_bytes()),
+            ("644", "noise", &noise),
+            ("644", "empty", b""),
+            ("644", "naïve", b"x"),
+            ("755", "src/run.sh", b"#!/bin/sh\n"),
+            ("644", "src/lib/a.c", b"a\n"),
+            ("644", "src/lib/b.h", b"b\n"),
+            ("644", "src.c", b"c\n"),
+            ("644", &long, b"long"),
+            ("644", &deep, b"deep"),
+            ("644", &fits, b"fits"),
+            ("644", &splits, b"splits"),
+            ("120000", "link", b"text"),
+            ("120000", "far", long.as_bytes()),
+            ("160000", "vendor/module", crate::support::UNKNOWN.as_bytes()),
+        ],
+    );
+    repo.git("tag -a -m note v1 main");
+    repo
+}
+
+#[test]
+fn every_format_is_gits_byte_for_byte() {
+    let repo = varied();
+    for format in ["tar", "tar.gz", "tgz -1", "tgz -9", "zip", "zip -0", "zip -9"] {
+        assert_same(&repo, &format!("--format={format} v1"));
+    }
+    for words in [
+        "--list",
+        "-v --prefix=a// HEAD src",
+        "--prefix=a- main",
+        "--pre b/c/ --no-verbose -- refs/heads/main",
+        "--mtime=2020-02-03T04:05:06+0100 v1:src",
+    ] {
+        assert_same(&repo, words);
+    }
+    repo.git("config core.bigFileThreshold 5");
+    for (umask, format) in [("027", "tar"), ("user", "tar"), ("0", "zip"), ("0", "zip -0")] {
+        repo.git(&format!("config tar.umask {umask}"));
+        assert_same(&repo, &format!("--format={format} v1"));
+    }
+}
+
+#[test]
+fn a_zip_holds_more_than_65535_entries() {
+    let repo = Repo::new();
+    let tree = |mode: &str, id: &str, count| {
+        repo.feed("mktree", (0..count).map(|name| format!("{mode} {id}\t{name}\n")).collect::<String>().as_bytes())
+    };
+    repo.commit_tree(&tree("040000 tree", &tree("160000 commit", crate::support::UNKNOWN, 256), 256));
+    assert_same(&repo, "--format=zip main");
+}
+
+#[test]
+fn paths_select_as_in_git() {
+    let repo = varied();
+    for paths in [
+        "src",
+        "src/",
+        ".",
+        "./src/lib text",
+        "*.c",
+        "src/*/b.?",
+        ":(glob)*.c",
+        ":(icase)SRC.C",
+        "src :!*.h",
+        ":!src",
+        "vendor/module",
+        ":/link",
+    ] {
+        assert_same(&repo, &format!("main {paths}"));
+    }
+    for (paths, reason) in [("text absent", "did not match any files"), ("sr", "did not match"), ("../text", "outside")]
+    {
+        let refused = ours(&repo, &format!("main {paths}"));
+        assert!(refused.stdout.is_empty());
+        refused.fails_with(reason);
+    }
+}
+
+#[test]
+fn attributes_leave_out_and_convert_as_in_git() {
+    let repo = Repo::new();
+    let rules = "[attr]private export-ignore\n*.key private\nkeep.key -export-ignore\n/tests export-ignore\ndocs/ export-ignore\n\
+        *.bat eol=crlf\n*.txt text\n*.auto text=auto eol=crlf\n*.old crlf=input\n*.bin binary\n*.id ident\n*.force diff\n\
+        *.16 working-tree-encoding=UTF-16 eol=crlf\n*.le working-tree-encoding=UTF-16LE-BOM\n*.l1 working-tree-encoding=ISO-8859-1\n\
+        *.up filter=upper\n*.bad filter=broken\nmodule export-ignore\n";
+    let mut files: Vec<(&str, &str, &[u8])> = vec![
+        ("644", ".gitattributes", rules.as_bytes()),
+        ("644", "sub/.gitattributes", b"b.key !export-ignore\n/local export-ignore\n*.bat -text\n"),
+        ("644", "mixed.bat", b"a\r\nb\nc\r"),
+        ("644", "mixed.auto", b"a\r\nb\n"),
+        ("644", "control.auto", b"a\x01\n"),
+        ("644", "zero.force", b"\0"),
+        ("644", "a.id", b"$Id$ $Id: old $ $Id: a b c $ $Id:\n$ $Idle$ $Id:$ $Id"),
+        ("120000", "link.bat", b"a\nb"),
+        ("160000", "deps/module", crate::support::UNKNOWN.as_bytes()),
+    ];
+    let plain = "a.key keep.key only/a.key sub/a.key sub/b.key sub/local sub/deep/local sub/a.bat sub/tests/a tests/a docs/a sub/docs \
+        a.bat a.txt a.auto a.old a.bin a.16 a.le a.l1 it's.up a.bad plain secret";
+    files.extend(plain.split_whitespace().map(|path| ("644", path, "één\ntwo\n".as_bytes())));
+    commit(&repo, &files);
+    repo.write("info/attributes", "secret export-ignore\nkeep.key eol=crlf\n");
+    repo.at("").write(".config/git/attributes", "plain ident\n*.txt -text\n");
+    repo.command("config filter.upper.smudge").arg("echo %f; tr a-z A-Z").run(b"").ok();
+    for setting in ["core.eol native", "core.eol crlf", "core.autocrlf input", "core.autocrlf true"] {
+        repo.git(&format!("config {setting}"));
+        assert_same(&repo, "main");
+    }
+    for words in ["--format=zip main", "--worktree-attributes main", "--mtime=2020-02-03T04:05:06+0100 main:sub"] {
+        assert_same(&repo, words);
+    }
+    repo.git("config filter.broken.smudge false");
+    ours(&repo, "main").ok();
+    repo.git("config filter.broken.required true");
+    ours(&repo, "main").fails_with("smudge filter 'broken' failed");
+}
+
+#[test]
+fn a_long_running_filter_serves_every_file() {
+    let repo = Repo::new();
+    commit(
+        &repo,
+        &[("644", ".gitattributes", b"*.big filter=store\n"), ("644", "a.big", b"1"), ("644", "b.big", b"2")],
+    );
+    let answer = |text: &str| format!("0013status=success\\n0000{:04x}{text}00000000", text.len() + 4);
+    let greeting = "0016git-filter-server\\n000eversion=2\\n00000016capability=smudge\\n0000";
+    let filter = repo
+        .write_script("filter", &format!("printf '{greeting}{}{}'; cat >../asked", answer("first"), answer("second")));
+    repo.git(&format!("config filter.store.process {}", filter.display()));
+    repo.git("config filter.store.required true");
+    assert_same(&repo, "main");
+    assert!(ours(&repo, "main").ok().contains("second"));
+    assert!(
+        std::fs::read_to_string(repo.home().join("asked")).unwrap().contains("command=smudge\n0013pathname=b.big\n")
+    );
+}
+
+#[test]
+fn only_the_operators_remote_formats_are_run() {
+    let repo = varied();
+    for (key, value) in [
+        ("tar.swap.command", "sh -c 'echo \"$0\" >&2; tr ab ba'"),
+        ("tar.swap.remote", "true"),
+        ("tar.own.command", "cat"),
+        ("tar.tgz.remote", "false"),
+    ] {
+        repo.command("config").args([key, value]).run(b"").ok();
+    }
+    assert_same(&repo, "--list");
+    assert_same(&repo, "--format=swap -19 main");
+    ours(&repo, "--format=own main").fails_with("Unknown archive format 'own'");
+    repo.git("config tar.swap.command false");
+    ours(&repo, "--format=swap main").fails_with("the archive filter failed");
+}
+
+#[test]
+fn only_what_a_ref_names_can_be_had() {
+    let (repo, commits) = Repo::linear(2);
+    let refusals = [
+        (commits[1].clone(), "no such ref"),
+        ("main~1".into(), "no such ref"),
+        ("main^{tree}".into(), "no such ref"),
+        ("main:file".into(), "not a tree object"),
+        ("main:absent".into(), "not a valid object name"),
+        ("--add-file=/etc/passwd main".into(), "cannot be used together"),
+        ("--format=tar -9 main".into(), "Argument not supported"),
+        ("--list main".into(), "extra command line parameter"),
+        ("--nonsense main".into(), "unknown option"),
+        ("main ".repeat(70), "Too many options"),
+    ];
+    for (words, reason) in refusals {
+        ours(&repo, &words).fails_with(reason);
+    }
+    commit(&repo, &[("160000", "module", commits[0].as_bytes())]);
+    ours(&repo, "main:module").fails_with("not a valid object name");
+    repo.git("config uploadArchive.allowUnreachable true");
+    assert_same(&repo, &format!("{}~1", &commits[1][..10]));
+
+    let tree = repo.store("tree", &[b"100644 ..\0", &crate::support::raw_id(&repo.store("blob", b"x"))[..]].concat());
+    repo.commit_tree(&tree);
+    ours(&repo, "main").fails_with("invalid path '..'");
+}

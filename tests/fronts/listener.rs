@@ -1,0 +1,161 @@
+//! `git-http-backend --listen`.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
+use nix::sys::signal::Signal;
+
+use crate::support::{Answer, HTTP_BACKEND, Http, Reply, Repo, Run, eventually, signal, v2};
+
+const FETCH: &str = "POST /server.git/git-upload-pack HTTP/1.0\r\nGit-Protocol: version=2\r\nContent-Type: application/x-git-upload-pack-request\r\n";
+
+fn answer_on(mut connection: TcpStream) -> Answer {
+    let mut bytes = Vec::new();
+    connection.read_to_end(&mut bytes).unwrap();
+    Answer::parse(&bytes)
+}
+
+#[test]
+fn git_clones_in_every_way_and_pushes_in_chunks() {
+    let (server, _) = Repo::linear(3);
+    server.git("repack -d");
+    server.add_noise(3, 1 << 20);
+    server.git("config http.uploadarchive true");
+    let http = Http::start(&server, "--export-all --anonymous-push");
+    let url = http.url("server.git");
+    for (name, version, is_smart) in [("v0", 0, "1"), ("v2", 2, "1"), ("dumb", 0, "0")] {
+        let mut clone = server.at("").command(&format!("-c protocol.version={version} clone --bare {url} {name}"));
+        clone.env("GIT_SMART_HTTP", is_smart).run(b"").ok();
+        assert_eq!(server.at(name).objects("--all"), server.objects("--all"));
+    }
+    let client = server.at("v2");
+    let tip = client.add_noise(3, 1 << 20);
+    let pushed = client
+        .command(&format!("push {url} main"))
+        .env("GIT_TRACE_CURL", "1")
+        .env("GIT_TRACE_CURL_NO_DATA", "1")
+        .run(b"");
+    assert!(pushed.stderr.contains("Send header: Transfer-Encoding: chunked"), "{}", pushed.stderr);
+    assert_eq!(server.id("main"), tip);
+    server.assert_sound();
+    assert!(client.git(&format!("archive --remote={url} main folder")) == client.git("archive main folder"));
+    assert!(http.get("/healthz").text().starts_with("ok packwire/"));
+    assert!(http.0.log().contains(&format!("listening on {}", http.url("").trim_end_matches('/'))));
+}
+
+#[test]
+fn it_is_read_only_until_the_operator_says_who_may_push() {
+    let repo = Repo::new();
+    repo.git("config http.receivepack true");
+    let statuses = |flags: &str| {
+        let http = Http::start(&repo, &format!("--export-all {flags}"));
+        let ask =
+            |headers: &[&str]| http.ask("GET /server.git/info/refs?service=git-receive-pack", headers, b"").status;
+        [
+            ask(&[]),
+            ask(&["X-User: ann"]),
+            ask(&["X-User:"]),
+            ask(&["Remote-User: ann"]),
+            ask(&["X-User: ann", "X-User: bob"]),
+        ]
+    };
+    assert_eq!(statuses(""), [403; 5]);
+    assert_eq!(statuses("--user-header x-user"), [401, 200, 401, 401, 400]);
+    assert_eq!(statuses("--anonymous-push"), [200; 5]);
+    repo.git("config http.receivepack false");
+    assert_eq!(statuses("--anonymous-push"), [403; 5]);
+}
+
+#[test]
+fn no_url_leaves_the_root_or_tells_what_is_there() {
+    let outside = Repo::new();
+    outside.write("git-daemon-export-ok", "");
+    let root = outside.at("root");
+    outside.sibling("root/public.git", "").write("git-daemon-export-ok", "");
+    outside.sibling("root/private.git", "");
+    std::os::unix::fs::symlink(&outside.path, root.path.join("link.git")).unwrap();
+    let http = Http::start(&outside, "--root root");
+    let refs = |repository: &str| http.get(&format!("{repository}/info/refs?service=git-upload-pack"));
+    assert_eq!(refs("/publ%69c").status, 200);
+    assert_eq!(refs("/absent.git").status, 404);
+    for hidden in ["/private.git", "/link.git", "/~root", "/--help"] {
+        assert_eq!(refs(hidden), refs("/absent.git"), "{hidden}");
+    }
+    for odd in [
+        "/../server.git",
+        "/%2e%2e/server.git",
+        "/public.git/..%2f..%2fserver.git",
+        "//public.git",
+        "/public%00",
+        "/public%0a",
+    ] {
+        assert_eq!(refs(odd).status, 400, "{odd}");
+    }
+    assert!(http.0.log().lines().all(|line| line.starts_with('[')), "{}", http.0.log());
+    for (flags, reason) in [
+        ("--listen 1", "--root"),
+        ("--listen :1 --root .", "PORT or HOST:PORT"),
+        ("--listen 0 --root absent", "absent"),
+    ] {
+        root.client(HTTP_BACKEND, flags).run(b"").fails_with(reason);
+    }
+}
+
+#[test]
+fn the_probe_before_a_large_request_changes_nothing() {
+    let repo = Repo::new();
+    let http = Http::start(&repo, "--export-all --anonymous-push");
+    for service in ["upload", "receive"] {
+        let kind = format!("Content-Type: application/x-git-{service}-pack-request");
+        let answer = http.ask(&format!("POST /server.git/git-{service}-pack"), &[&kind], b"0000");
+        assert_eq!((answer.status, answer.text()), (200, String::new()));
+    }
+    repo.assert_sound();
+}
+
+#[test]
+fn slow_and_oversized_requests_are_refused_while_others_are_served() {
+    let repo = Repo::new();
+    let http = Http::start(&repo, "--export-all --init-timeout 2 --timeout 1 --max-connections 2");
+    let slow_heads: Vec<_> = (0..8).map(|_| http.0.connect(b"GET /healthz HTTP/1.1\r\nHost")).collect();
+    let slow_body = http.0.connect(format!("{FETCH}Content-Length: 100\r\n\r\n00").as_bytes());
+    assert_eq!(http.get("/healthz").status, 200);
+    for connection in slow_heads.into_iter().chain([slow_body]) {
+        assert_eq!(answer_on(connection).status, 408);
+    }
+    assert_eq!(http.ask("GET /healthz", &[&format!("X: {}", "a".repeat(100_000))], b"").status, 431);
+    assert_eq!(Answer::parse(&http.0.exchange(b"\x16\x03\x01 this is TLS")).status, 400);
+    let kind = "Content-Type: application/x-git-upload-pack-request";
+    assert_eq!(http.ask("POST /server.git/git-upload-pack", &[kind], &vec![b'0'; 11 << 20]).status, 413);
+    assert_eq!(http.get("/healthz").status, 200);
+}
+
+#[test]
+fn a_client_that_stops_reading_loses_its_place() {
+    let repo = Repo::new();
+    let request = v2(&repo, "fetch", &format!("want {}\ndone", repo.add_noise(16, 1 << 20)));
+    let http = Http::start(&repo, "--export-all --timeout 1 --max-connections 1");
+    let stuck =
+        http.0.connect(&[format!("{FETCH}Content-Length: {}\r\n\r\n", request.len()).as_bytes(), &request].concat());
+    stuck.peek(&mut [0]).unwrap();
+    eventually(|| (http.get("/healthz").status == 200).then_some(()));
+    assert!(http.0.log().contains("hung up"), "{}", http.0.log());
+}
+
+#[test]
+fn shutdown_finishes_requests_and_closes_idle_connections() {
+    let (repo, commits) = Repo::linear(2);
+    let mut http = Http::start(&repo, "--export-all --init-timeout 0 --max-connections 2");
+    let request = v2(&repo, "fetch", &format!("want {}\ndone", commits[1]));
+    let mut busy = http.0.connect(format!("{FETCH}Content-Length: {}\r\n\r\n", request.len()).as_bytes());
+    let idle = http.0.connect(b"GET /healthz HTTP/1.1\r\nHost: a\r\n\r\n");
+    idle.peek(&mut [0]).unwrap();
+    assert_eq!(http.get("/healthz").status, 503);
+
+    signal(&http.0.child, Signal::SIGTERM);
+    assert_eq!(answer_on(idle).status, 200);
+    assert_eq!(http.0.child.try_wait().unwrap(), None);
+    busy.write_all(&request).unwrap();
+    assert_eq!(repo.ids_in(&Reply::parse(&answer_on(busy).body).pack, false), repo.objects("main"));
+    http.0.child.wait().unwrap();
+}

@@ -1,0 +1,78 @@
+//! `export-subst`, beside git's.
+
+use super::archive::{assert_same, commit, ours};
+use crate::support::{Layout, Repo, random_repo};
+
+/// Makes the branch `release`, whose one commit on top of `parents` holds `template`.
+fn release(repo: &Repo, parents: &str, template: &str) {
+    let files = [
+        (".gitattributes", "version export-subst\n"),
+        ("version", template),
+        (".mailmap", "Proper <proper@example.com> <AUTHOR@example.com>\n"),
+    ];
+    let lines = files.map(|(name, text)| format!("100644 blob {}\t{name}\n", repo.store("blob", text.as_bytes())));
+    let tree = repo.feed("mktree", lines.concat().as_bytes());
+    let parents: String = parents.split_whitespace().map(|parent| format!("parent {}\n", repo.id(parent))).collect();
+    let people =
+        "author an author <author@example.com> 1900000000 -0330\ncommitter test <test@example.com> 1900003600 +0000";
+    let text = format!("tree {tree}\n{parents}{people}\n\n\n[Fix] one..two  \nthings.\n\n\nBody\n\nend\n");
+    repo.git(&format!("update-ref refs/heads/release {}", repo.store("commit", text.as_bytes())));
+}
+
+#[test]
+fn placeholders_are_filled_in_as_by_git() {
+    let (repo, _) = Repo::linear(2);
+    let placeholders = "H h T t P p an aN ae aE al aL ad aD at ai aI as cn cN ce cd cD ct ci cI cs d D e s f b B n % m x41 xZ z gd \
+        Cred C(bold) +s +e -e -z +% (decorate) (decorate:prefix=[,suffix=%x29,separator=%x2C,tag=,pointer=>) (describe) (describe) (other)";
+    let template: String = placeholders.split_whitespace().map(|name| format!("$Format:\n%{name}|$\n")).collect();
+    release(&repo, "main main~1", &format!("{template}$Format:a% s% e%$ $Format:open"));
+    for words in [
+        "tag -a -m note v1 main~1",
+        "tag light release",
+        "update-ref refs/pull/1/head release",
+        "update-ref refs/remotes/a/b release",
+    ] {
+        repo.git(words);
+    }
+    for words in [
+        "branch other release",
+        "symbolic-ref HEAD refs/heads/release",
+        "tag -a -m note v2 release",
+        "config core.abbrev 12",
+    ] {
+        repo.git(words);
+        assert_same(&repo, "release");
+    }
+    assert_same(&repo, "--mtime=2020-02-03T04:05:06+0100 release:");
+}
+
+#[test]
+fn describe_finds_gits_tag_in_tangled_histories() {
+    for seed in 0..3 {
+        let repo = random_repo(seed, Layout::Bitmap);
+        for (number, id) in repo.git("rev-list --all").lines().step_by(11).enumerate().skip(1) {
+            repo.git(&format!("tag light-{number} {id}"));
+        }
+        for (parents, options) in [
+            ("main", ""),
+            ("next topic/a", ":tags"),
+            ("topic/b~3", ":tags=true,match=light*,abbrev=9"),
+            ("main~9", ":exclude=*0,abbrev=0"),
+            ("main", ":match=none"),
+        ] {
+            release(&repo, parents, &format!("$Format:%(describe{options})$"));
+            assert_same(&repo, "release");
+        }
+    }
+}
+
+#[test]
+fn what_would_differ_from_gits_is_refused() {
+    let repo = Repo::new();
+    for placeholder in ["%ar", "%G?", "%w(20)", "%<(9)", "%(trailers)", "%N"] {
+        release(&repo, "", &format!("$Format:{placeholder}$"));
+        ours(&repo, "release").fails_with("is not supported");
+    }
+    commit(&repo, &[("644", ".gitattributes", b"a working-tree-encoding=SHIFT-JIS\n"), ("644", "a", b"a")]);
+    ours(&repo, "main").fails_with("the encoding 'SHIFT-JIS' is not supported");
+}
