@@ -36,6 +36,10 @@ impl Git {
         Ok(String::from_utf8_lossy(&self.bytes(arguments, input)?).trim_end().to_owned())
     }
 
+    pub(crate) fn version(&self) -> Result<String> {
+        Ok(self.run(["--version"])?.replace("git version ", ""))
+    }
+
     pub(crate) fn object_format(&self) -> Result<String> {
         self.run(["rev-parse", "--show-object-format"])
     }

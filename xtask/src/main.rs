@@ -2,6 +2,7 @@
 
 mod bench;
 mod demo;
+mod dist;
 mod git;
 
 use std::path::{Path, PathBuf};
@@ -20,6 +21,10 @@ enum Task {
     },
     /// Time packwire beside git on a repository
     Bench(bench::Options),
+    /// Test with real sshd, nginx, systemd sockets and other clients, as docs/deployment.md sets them up
+    E2e,
+    /// Build a tarball and a Debian package
+    Dist(dist::Options),
     #[command(hide = true)]
     Measure(bench::measure::Options),
 }
@@ -28,6 +33,8 @@ fn main() -> Result<()> {
     match Task::parse() {
         Task::Demo { repository } => demo::run(repository.as_deref().unwrap_or(workspace())),
         Task::Bench(options) => bench::run(&options),
+        Task::E2e => e2e(),
+        Task::Dist(options) => dist::run(&options),
         Task::Measure(options) => bench::measure::run(&options),
     }
 }
@@ -36,16 +43,25 @@ fn workspace() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("xtask lies inside the workspace")
 }
 
+fn cargo(words: &str) -> Command {
+    let mut command = Command::new(std::env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
+    command.args(words.split(' ')).current_dir(workspace());
+    command
+}
+
+fn e2e() -> Result<()> {
+    let status = cargo("test --locked --workspace --features e2e --test integration --test dist -- e2e::").status()?;
+    ensure!(status.success(), "the tests failed");
+    Ok(())
+}
+
 /// Builds the programs for release, and returns the folder that holds them.
 fn build() -> Result<PathBuf> {
-    let cargo = std::env::var_os("CARGO").unwrap_or_else(|| "cargo".into());
     let target =
         std::env::var_os("CARGO_TARGET_DIR").map_or_else(|| Ok(workspace().join("target")), std::path::absolute)?;
-    let mut command = Command::new(cargo);
-    command
-        .args(["build", "--release", "--locked", "--package", "packwire", "--target-dir"])
-        .arg(&target)
-        .current_dir(workspace());
-    ensure!(command.status()?.success(), "the build failed");
+    ensure!(
+        cargo("build --release --locked --package packwire --target-dir").arg(&target).status()?.success(),
+        "the build failed"
+    );
     Ok(target.join("release"))
 }

@@ -54,14 +54,11 @@ impl Bench<'_> {
         let client = |label, start: Vec<OsString>| {
             let words =
                 ["env".into(), location.clone()].into_iter().chain(start).chain(flags.iter().map(OsString::from));
-            Server { name: label, command: words.collect() }
+            Server::new(label, words.collect())
         };
         let mut clients = vec![client("packwire".into(), vec![self.programs.join(format!("git-{name}")).into()])];
         for git in self.gits {
-            clients.push(client(
-                git.run(["--version"])?.replace("git version ", ""),
-                vec![git.program.clone().into(), name.into()],
-            ));
+            clients.push(client(git.version()?, vec![git.program.clone().into(), name.into()]));
         }
         Ok(clients)
     }
@@ -109,7 +106,7 @@ impl Bench<'_> {
         if let Some(gix) = &self.options.gix {
             let url = format!("file://{}", source.display());
             let words = [locate(gix)?.into(), "--no-verbose".into(), "clone".into(), "--bare".into(), url.into()];
-            clients.push(Server { name: "gix".into(), command: words.into() });
+            clients.push(Server::new("gix".into(), words.into()));
             self.reset()?;
             clients[git_count + 1].answer(&clone, Path::new("/dev/null"))?;
             sizes.push(pack_bytes(&self.target.at("clone.git"))?);

@@ -18,6 +18,9 @@ use crate::git::isolate;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
+    /// Run so many at once, each on the same input
+    #[arg(long, default_value_t = 1)]
+    copies: usize,
     #[arg(last = true, required = true)]
     command: Vec<OsString>,
 }
@@ -52,13 +55,24 @@ pub(super) struct Server {
     pub(super) name: String,
     /// The program and its flags.
     pub(super) command: Vec<OsString>,
+    /// Settings of ours, which git passes over.
+    pub(super) settings: Vec<(&'static str, OsString)>,
+    pub(super) copies: usize,
 }
 
 impl Server {
+    pub(super) fn new(name: String, command: Vec<OsString>) -> Self {
+        Self { name, command, settings: Vec::new(), copies: 1 }
+    }
+
     fn output(&self, parent: &[OsString], repository: &Path, request: &Path) -> Result<Vec<u8>> {
         let words = [parent, &self.command].concat();
         let mut command = Command::new(&words[0]);
         isolate(&mut command).args(&words[1..]).arg(repository);
+        for (number, (key, value)) in self.settings.iter().enumerate() {
+            command.env(format!("GIT_CONFIG_KEY_{number}"), key).env(format!("GIT_CONFIG_VALUE_{number}"), value);
+            command.env("GIT_CONFIG_COUNT", (number + 1).to_string());
+        }
         // cargo sets a library path that every start of a program would have to search.
         let output = command
             .env("GIT_PROTOCOL", "version=2")
@@ -76,7 +90,12 @@ impl Server {
 
     pub(super) fn measure(&self, repository: &Path, request: &Path) -> Result<Figures> {
         let report = String::from_utf8(self.output(
-            &[std::env::current_exe()?.into(), "measure".into(), "--".into()],
+            &[
+                std::env::current_exe()?.into(),
+                "measure".into(),
+                format!("--copies={}", self.copies).into(),
+                "--".into(),
+            ],
             repository,
             request,
         )?)?;
@@ -91,15 +110,26 @@ impl Server {
 
 /// Runs the command, reads its output through a pipe, and prints the figures.
 pub(crate) fn run(options: &Options) -> Result<()> {
-    let mut buffer = vec![1; 64 << 10];
-    let start = Instant::now();
-    let mut child = Command::new(&options.command[0]).args(&options.command[1..]).stdout(Stdio::piped()).spawn()?;
-    let mut output = child.stdout.take().context("no pipe from the server")?;
-    let mut bytes = 0;
-    while let count @ 1.. = output.read(&mut buffer)? {
-        bytes += count;
-    }
-    ensure!(child.wait()?.success(), "the server failed");
+    let run_one = |mut buffer: Vec<u8>| {
+        let mut command = Command::new(&options.command[0]);
+        if options.copies > 1 {
+            command.stdin(File::open("/dev/stdin")?);
+        }
+        let mut child = command.args(&options.command[1..]).stdout(Stdio::piped()).spawn()?;
+        let mut output = child.stdout.take().context("no pipe from the server")?;
+        let mut bytes = 0;
+        while let count @ 1.. = output.read(&mut buffer)? {
+            bytes += count;
+        }
+        ensure!(child.wait()?.success(), "the server failed");
+        Ok(bytes)
+    };
+    let (buffer, start) = (vec![1; 64 << 10], Instant::now());
+    let bytes = std::thread::scope(|scope| {
+        let others: Vec<_> = (1..options.copies).map(|_| scope.spawn(|| run_one(vec![1; 64 << 10]))).collect();
+        let own = run_one(buffer);
+        others.into_iter().map(|other| other.join().expect("it does not panic")).chain([own]).sum::<Result<usize>>()
+    })?;
     let wall = start.elapsed().as_micros();
     let usage = getrusage(UsageWho::RUSAGE_CHILDREN)?;
     println!("{wall} {} {} {bytes}", (usage.user_time() + usage.system_time()).num_microseconds(), usage.max_rss());

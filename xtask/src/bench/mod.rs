@@ -2,6 +2,7 @@
 
 mod answer;
 mod clients;
+mod crowds;
 pub(crate) mod measure;
 mod pushes;
 mod states;
@@ -15,7 +16,7 @@ use answer::Judge;
 use anyhow::{Context, Result, ensure};
 use measure::{Figures, Server};
 use states::States;
-use workloads::{WORKLOADS, Workload};
+use workloads::{Control, WORKLOADS, Workload};
 
 use crate::git::Git;
 
@@ -59,31 +60,38 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     );
     println!("| --- | --- | --- | --- | --- | --- | --- | --- | --- | --- |");
     for workload in WORKLOADS.iter().filter(|workload| workload.name.contains(&options.only)) {
-        let servers = servers(workload, &programs, &gits)?;
-        let runs = usize::from(options.runs) * if workload.is_brief() { 10 } else { 1 };
+        let servers = servers(workload, &programs, &gits, &states)?;
+        let runs = workload.runs(options.runs.into());
         let figures =
             compare(workload, &states, &servers, runs).with_context(|| format!("in the row '{}'", workload.name))?;
         let fastest =
             (1..servers.len()).min_by_key(|&number| figures[number].wall).context("no git to compare with")?;
         print_row(workload.name, workload.target, &servers[fastest].name, &figures[fastest], &figures[0]);
     }
-    clients::run(options, &programs, &gits, &states)
+    clients::run(options, &programs, &gits, &states)?;
+    crowds::run(options, &programs, &gits, &states)
 }
 
 /// Ours first. A fetch is one stateless request; a push is the whole conversation.
-fn servers(workload: &Workload, programs: &Path, gits: &[Git]) -> Result<Vec<Server>> {
+fn servers(workload: &Workload, programs: &Path, gits: &[Git], states: &States) -> Result<Vec<Server>> {
     let (service, flags): (_, &[&str]) =
         if workload.is_push() { ("receive-pack", &[]) } else { ("upload-pack", &["--stateless-rpc"]) };
-    let server = |name: String, start: &[&OsStr]| Server {
-        name,
-        command: start.iter().copied().chain(flags.iter().map(OsStr::new)).map(OsStr::to_owned).collect(),
+    let server = |name: String, start: &[&OsStr]| {
+        let server =
+            Server::new(name, start.iter().copied().chain(flags.iter().map(OsStr::new)).map(OsStr::to_owned).collect());
+        match workload.control {
+            Control::None => server,
+            Control::Strict => Server { settings: vec![("packwire.strictWants", "true".into())], ..server },
+            Control::Cache => Server {
+                settings: vec![("packwire.cacheDir", states.cache().into())],
+                copies: crowds::AT_ONCE,
+                ..server
+            },
+        }
     };
     let mut servers = vec![server("packwire".into(), &[programs.join(format!("git-{service}")).as_os_str()])];
     for git in gits {
-        servers.push(server(
-            git.run(["--version"])?.replace("git version ", ""),
-            &[git.program.as_os_str(), OsStr::new(service)],
-        ));
+        servers.push(server(git.version()?, &[git.program.as_os_str(), OsStr::new(service)]));
     }
     Ok(servers)
 }
@@ -93,16 +101,22 @@ fn locate(program: &Path) -> Result<PathBuf> {
     if program.components().count() > 1 {
         return Ok(std::path::absolute(program)?);
     }
-    let folders = std::env::var_os("PATH").unwrap_or_default();
+    let mut folders = std::env::var_os("PATH").unwrap_or_default();
+    folders.push(":/usr/sbin");
     let found = std::env::split_paths(&folders).map(|folder| folder.join(program)).find(|path| path.is_file());
-    found.with_context(|| format!("{} is not on PATH: install git", program.display()))
+    found.with_context(|| format!("{} is not on PATH: install it", program.display()))
 }
 
 /// The median figures of each server, after checking that their answers agree.
 fn compare(workload: &Workload, states: &States, servers: &[Server], runs: usize) -> Result<Vec<Figures>> {
     let state = states.get(workload.state);
     let repository = if workload.is_push() { states.root.at("pushed.git") } else { state.clone() };
-    let reset = || if workload.is_push() { pushes::reset(&state.folder, &repository.folder) } else { Ok(()) };
+    let reset = || {
+        if states.cache().exists() {
+            fs::remove_dir_all(states.cache())?;
+        }
+        if workload.is_push() { pushes::reset(&state.folder, &repository.folder) } else { Ok(()) }
+    };
     let request = states
         .root
         .folder
@@ -137,7 +151,12 @@ fn compare(workload: &Workload, states: &States, servers: &[Server], runs: usize
     for _ in 0..runs {
         for (server, samples) in servers.iter().zip(&mut samples) {
             reset()?;
-            samples.push(server.measure(&repository.folder, &request)?);
+            let figures = server.measure(&repository.folder, &request)?;
+            samples.push(if workload.control == Control::Cache {
+                Figures { wall: figures.cpu, ..figures }
+            } else {
+                figures
+            });
         }
     }
     Ok(samples.iter().map(|samples| Figures::median(samples)).collect())

@@ -22,6 +22,8 @@ pub(super) enum State {
     Busy,
     /// Plain, with 100,000 packed refs.
     ManyRefs,
+    /// The first 100 commits of the first-parent line, tuned.
+    Small,
     /// With no objects and no refs.
     Empty,
 }
@@ -48,6 +50,15 @@ impl States {
         states.make_busy(&plain)?;
         tune(&states.clone_from(&plain.folder, State::Tuned, "--no-hardlinks")?)?;
         add_refs(&states.clone_from(&plain.folder, State::ManyRefs, "--local")?)?;
+        let line = plain.run(["rev-list", "--first-parent", "--reverse", "HEAD"])?;
+        let small = plain.empty_like(&states.get(State::Small).folder)?;
+        let refspec = format!(
+            "{}:{}",
+            line.lines().nth(99).context("the history is too short")?,
+            small.run(["symbolic-ref", "HEAD"])?
+        );
+        plain.run([OsStr::new("push"), small.folder.as_os_str(), OsStr::new(&refspec)])?;
+        tune(&small)?;
         fs::write(stamp, source.as_os_str().as_encoded_bytes())?;
         Ok(states)
     }
@@ -58,8 +69,13 @@ impl States {
             State::Tuned => "tuned.git",
             State::Busy => "busy.git",
             State::ManyRefs => "many-refs.git",
+            State::Small => "small.git",
             State::Empty => "empty.git",
         })
+    }
+
+    pub(super) fn cache(&self) -> std::path::PathBuf {
+        self.root.folder.join("cache")
     }
 
     fn clone_from(&self, source: &Path, state: State, how: &str) -> Result<Git> {

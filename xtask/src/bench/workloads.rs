@@ -16,9 +16,19 @@ pub(super) struct Workload {
     action: Action,
     /// The speed-up to reach.
     pub(super) target: f64,
+    pub(super) control: Control,
 }
 
-#[derive(PartialEq)]
+/// A setting of ours that is turned on.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Control {
+    None,
+    Strict,
+    /// With many copies of the request at once, and an empty cache.
+    Cache,
+}
+
+#[derive(Clone, Copy, PartialEq)]
 enum Action {
     ListRefs,
     Clone,
@@ -30,20 +40,44 @@ enum Action {
 }
 
 pub(super) const WORKLOADS: &[Workload] = &[
-    Workload { name: "ls-refs", state: State::Tuned, action: Action::ListRefs, target: 1.5 },
-    Workload { name: "ls-refs, 100,000 refs", state: State::ManyRefs, action: Action::ListRefs, target: 3.0 },
-    Workload { name: "clone, plain", state: State::Plain, action: Action::Clone, target: 4.0 },
-    Workload { name: "clone, tuned", state: State::Tuned, action: Action::Clone, target: 3.0 },
-    Workload { name: "clone, busy", state: State::Busy, action: Action::Clone, target: 3.0 },
-    Workload { name: "depth 1, tuned", state: State::Tuned, action: Action::ShallowClone, target: 2.0 },
-    Workload { name: "blob:none, tuned", state: State::Tuned, action: Action::BloblessClone, target: 2.0 },
-    Workload { name: "fetch 100 commits, busy", state: State::Busy, action: Action::Fetch, target: 2.0 },
-    Workload { name: "receive everything", state: State::Empty, action: Action::PushEverything, target: 3.0 },
-    Workload { name: "receive one commit", state: State::Tuned, action: Action::PushOneCommit, target: 3.0 },
-    Workload { name: "receive one, 100,000 refs", state: State::ManyRefs, action: Action::PushOneCommit, target: 5.0 },
+    row("ls-refs", State::Tuned, Action::ListRefs, 1.5),
+    row("ls-refs, 100,000 refs", State::ManyRefs, Action::ListRefs, 3.0),
+    row("clone, plain", State::Plain, Action::Clone, 4.0),
+    row("clone, tuned", State::Tuned, Action::Clone, 3.0),
+    row("clone, busy", State::Busy, Action::Clone, 3.0),
+    row("depth 1, tuned", State::Tuned, Action::ShallowClone, 2.0),
+    row("blob:none, tuned", State::Tuned, Action::BloblessClone, 2.0),
+    row("fetch 100 commits, busy", State::Busy, Action::Fetch, 2.0),
+    row("receive everything", State::Empty, Action::PushEverything, 3.0),
+    row("receive one commit", State::Tuned, Action::PushOneCommit, 3.0),
+    row("receive one, 100,000 refs", State::ManyRefs, Action::PushOneCommit, 5.0),
+    row("strict: clone, tuned", State::Tuned, Action::Clone, 1.0).under(Control::Strict),
+    row("strict: fetch 100 commits, busy", State::Busy, Action::Fetch, 1.0).under(Control::Strict),
+    row("strict: receive one commit", State::Tuned, Action::PushOneCommit, 1.0).under(Control::Strict),
+    row("cache: 32 depth 1 at once, CPU", State::Tuned, Action::ShallowClone, 20.0).under(Control::Cache),
 ];
 
+const fn row(name: &'static str, state: State, action: Action, target: f64) -> Workload {
+    Workload { name, state, action, target, control: Control::None }
+}
+
+pub(super) fn every_tip(repository: &Git) -> Result<String> {
+    let wants = repository.run(["for-each-ref", "--format=want %(objectname)", "refs/heads", "refs/tags"])?;
+    Ok(Vec::from_iter(BTreeSet::from_iter(wants.lines())).join("\n"))
+}
+
+/// A version 2 request.
+pub(super) fn request(repository: &Git, command: &str, arguments: &str) -> Result<Vec<u8>> {
+    let header = format!("command={command}\nobject-format={}", repository.object_format()?);
+    let packets = |lines: &str| lines.lines().map(|line| format!("{:04x}{line}\n", line.len() + 5)).collect::<String>();
+    Ok(format!("{}0001{}0000", packets(&header), packets(arguments)).into_bytes())
+}
+
 impl Workload {
+    const fn under(self, control: Control) -> Self {
+        Self { control, ..self }
+    }
+
     pub(super) fn makes_pack(&self) -> bool {
         self.action != Action::ListRefs && !self.is_push()
     }
@@ -53,8 +87,12 @@ impl Workload {
     }
 
     /// Rows that take a few milliseconds need more runs for a steady median.
-    pub(super) fn is_brief(&self) -> bool {
-        matches!(self.action, Action::ListRefs | Action::PushOneCommit)
+    pub(super) fn runs(&self, usual: usize) -> usize {
+        match self.action {
+            _ if self.control == Control::Cache => usual.div_ceil(3),
+            Action::ListRefs | Action::PushOneCommit => usual * 10,
+            _ => usual,
+        }
     }
 
     /// What the client has already. Either server may send some of it again.
@@ -72,23 +110,16 @@ impl Workload {
     pub(super) fn request(&self, states: &States) -> Result<Vec<u8>> {
         let repository = &states.get(self.state);
         let id = |revision| repository.run(["rev-parse", revision]);
-        let every_tip = || -> Result<String> {
-            let wants = repository.run(["for-each-ref", "--format=want %(objectname)", "refs/heads", "refs/tags"])?;
-            Ok(Vec::from_iter(BTreeSet::from_iter(wants.lines())).join("\n"))
-        };
         let fetch = |lines: String| ("fetch", format!("thin-pack\nno-progress\nofs-delta\n{lines}\ndone"));
         let (command, arguments) = match self.action {
             Action::PushEverything => return pushes::whole_history(&states.get(State::Plain)),
             Action::PushOneCommit => return pushes::one_commit(repository),
             Action::ListRefs => ("ls-refs", "peel\nsymrefs\nunborn".to_owned()),
-            Action::Clone => fetch(every_tip()?),
-            Action::BloblessClone => fetch(format!("filter blob:none\n{}", every_tip()?)),
+            Action::Clone => fetch(every_tip(repository)?),
+            Action::BloblessClone => fetch(format!("filter blob:none\n{}", every_tip(repository)?)),
             Action::ShallowClone => fetch(format!("include-tag\ndeepen 1\nwant {}", id("HEAD")?)),
             Action::Fetch => fetch(format!("include-tag\nwant {}\nhave {}", id("HEAD")?, id(FETCH_FROM)?)),
         };
-        let header = format!("command={command}\nobject-format={}", repository.object_format()?);
-        let packets =
-            |lines: &str| lines.lines().map(|line| format!("{:04x}{line}\n", line.len() + 5)).collect::<String>();
-        Ok(format!("{}0001{}0000", packets(&header), packets(&arguments)).into_bytes())
+        request(repository, command, &arguments)
     }
 }
