@@ -6,6 +6,7 @@ mod controls;
 mod e2e;
 mod fronts;
 mod manual;
+mod proposals;
 mod receive_pack;
 mod support;
 mod upload_pack;

@@ -8,7 +8,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use packwire_access::Service;
+use packwire_access::{Service, User};
 use packwire_core::{Environment, Error, Result};
 use packwire_daemon::{Daemon, Destination, Options, Standalone};
 
@@ -58,6 +58,12 @@ struct Flags {
     /// Serve one connection, on standard input and output
     #[arg(long)]
     inetd: bool,
+    /// Open with the greeting protocol, for git+greet:// URLs
+    #[arg(long)]
+    greet: bool,
+    /// With --inetd as a key's forced command: who the key belongs to
+    #[arg(long, value_name = "NAME", requires = "inetd")]
+    client_name: Option<OsString>,
     /// Listen on this host's addresses [default: all]
     #[arg(long, value_name = "HOST")]
     listen: Vec<String>,
@@ -142,7 +148,7 @@ fn serve(flags: Flags) -> Result<u8> {
     (standalone.hosts, standalone.port) = (flags.listen.clone(), flags.port);
     (standalone.user, standalone.group) = (flags.user.clone(), flags.group.clone());
     (standalone.detach, standalone.pid_file) = (flags.detach, flags.pid_file.clone());
-    let is_inetd = flags.inetd;
+    let (is_inetd, greets) = (flags.inetd, flags.greet);
     if is_inetd && (flags.detach || flags.user.is_some() || flags.group.is_some()) {
         return Err(Error::Setup("--detach, --user and --group are incompatible with --inetd".into()));
     }
@@ -150,6 +156,7 @@ fn serve(flags: Flags) -> Result<u8> {
         return Err(Error::Setup("--listen= and --port= are incompatible with --inetd".into()));
     }
     let daemon = Daemon::new(options(flags)?, Environment::of_process())?;
+    let daemon = if greets { daemon.with_opening(packwire_proposals::greeting::OPENING) } else { daemon };
     if is_inetd {
         daemon.serve_inetd().map(|went_well| if went_well { 0 } else { 255 })
     } else {
@@ -184,6 +191,7 @@ fn options(flags: Flags) -> Result<Options> {
         list.retain(|&other| other != service);
         list.extend(matches!(flag, "enable" | "forbid-override").then_some(service));
     }
+    options.client = flags.client_name.map_or(User::Anonymous, |name| User::Named(name.into_encoded_bytes()));
     (options.export_all, options.strict_paths, options.folders) =
         (flags.export_all, flags.strict_paths, flags.directories);
     (options.base_path, options.base_path_relaxed) = (flags.base_path, flags.base_path_relaxed);

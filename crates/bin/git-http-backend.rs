@@ -13,6 +13,7 @@ use std::time::Duration;
 use packwire_core::config::Config;
 use packwire_core::{Environment, Result};
 use packwire_http_backend::Options;
+use packwire_proposals::draft_http::ROUTES;
 
 /// Serve repositories over HTTP: as a CGI program, or with --listen as a server.
 #[derive(clap::Parser, Default)]
@@ -58,9 +59,10 @@ fn serve(flags: Flags) -> Result<u8> {
     let limit = |seconds: u64| (seconds > 0).then(|| Duration::from_secs(seconds));
     let Some((address, root)) = flags.listen.zip(flags.root) else {
         // Settings that cannot be read are reported in the response.
-        let timeout = Config::of_operator(&environment).and_then(|config| config.limit("packwire.idletimeout"));
-        let timeout = timeout.ok().flatten().and_then(limit);
-        return streams::serve(timeout, |input, output| packwire_http_backend::serve_cgi(environment, input, output));
+        let timeout = Config::of_operator(&environment).and_then(|config| packwire_access::idle_timeout(&config));
+        return streams::serve(timeout.ok().flatten(), |input, output| {
+            packwire_http_backend::serve_cgi(environment, ROUTES, input, output)
+        });
     };
     let mut options = Options::new(address, root);
     (options.export_all, options.user_header, options.anonymous_push) =
@@ -69,5 +71,5 @@ fn serve(flags: Flags) -> Result<u8> {
     options.limits.init_timeout =
         flags.init_timeout.map_or(options.limits.init_timeout, |seconds| limit(seconds.into()));
     options.limits.connections = flags.max_connections.unwrap_or(options.limits.connections);
-    packwire_http_backend::listen(options, environment).map(|()| 0)
+    packwire_http_backend::listen(options, ROUTES, environment).map(|()| 0)
 }

@@ -73,6 +73,9 @@ struct Flags {
     /// Print each ref's status on standard output, for that helper
     #[arg(long)]
     helper_status: bool,
+    /// Over HTTP, speak the first draft of the smart protocol
+    #[arg(long)]
+    draft_http: bool,
     #[command(flatten)]
     negations: Negations,
 
@@ -141,7 +144,8 @@ fn push(flags: Flags) -> Result<u8> {
     options.signing = flags.signed.or(flags.negations.no_signed.then_some(Signing::Never));
     options.push_options = flags.push_option.into_iter().map(OsString::into_vec).collect();
     options.show_progress = flags.progress || !flags.quiet && !flags.negations.no_progress && client::is_watched();
-    let route = client::route(flags.repository, flags.receive_pack, flags.stateless_rpc);
+    let mut route = client::route(flags.repository, flags.receive_pack, flags.stateless_rpc);
+    route.dialect = flags.draft_http.then_some(packwire_proposals::draft_http::DIALECT);
 
     packwire_core::clean_up_when_ended()?;
     let outcome = packwire_send_pack::push(&repository, &route, &options)?;

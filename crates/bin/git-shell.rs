@@ -13,6 +13,7 @@ use std::path::PathBuf;
 use packwire_access::User;
 use packwire_core::protocol::Mode;
 use packwire_core::{Environment, Result};
+use packwire_proposals::objects;
 use packwire_shell::{Only, Options, Outcome, Shell};
 
 /// Run one git service or one of the operator's commands, for a client of sshd.
@@ -53,6 +54,14 @@ fn run(flags: Flags) -> Result<u8> {
     options.root = flags.root;
     options.only = flags.fetch_only.then_some(Only::Fetch).or(flags.push_only.then_some(Only::Push));
     let shell = Shell::new(options, environment)?;
+    if shell.config().boolean(objects::SHELL_SETTING)? == Some(true)
+        && let Some(path) = packwire_shell::path_for("object-server", command.as_deref().unwrap_or_default())?
+    {
+        let timeout = packwire_access::idle_timeout(shell.config())?;
+        return streams::serve(timeout, |input, output| {
+            objects::serve(&|service| shell.request(service, &path), input, output)
+        });
+    }
     match command.map(|line| shell.run(&line)).transpose()? {
         Some(Outcome::Serve(admission)) => {
             streams::serve(admission.timeout(None), |input, output| admission.serve(Mode::Stateful, input, output))

@@ -27,6 +27,8 @@ enum Task {
     Dist(dist::Options),
     #[command(hide = true)]
     Measure(bench::measure::Options),
+    #[command(hide = true)]
+    Connect { port: u16 },
 }
 
 fn main() -> Result<()> {
@@ -35,6 +37,7 @@ fn main() -> Result<()> {
         Task::Bench(options) => bench::run(&options),
         Task::E2e => e2e(),
         Task::Dist(options) => dist::run(&options),
+        Task::Connect { port } => bench::protocols::connect(port),
         Task::Measure(options) => bench::measure::run(&options),
     }
 }

@@ -24,11 +24,11 @@ mod e2e {
         let installed = || run("cd root && find . -path ./var -prune -o ! -name . -print");
 
         run(&format!("{dpkg} -i packwire_*.deb"));
-        let files = run("cd root && find opt usr -type f");
+        let files = run("cd root && find opt usr ! -type d");
         let is_ours =
             |file: &&str| file.starts_with("opt/packwire/") || file.starts_with("usr/lib/systemd/system/packwire-");
         assert_eq!(files.lines().find(|file| !is_ours(file)), None);
-        assert_eq!(files.matches("/bin/").count(), 9);
+        assert_eq!(files.matches("/bin/").count(), 13);
         assert_eq!(
             run("for program in root/opt/packwire/bin/*; do $program --version; done").matches("(packwire)").count(),
             9

@@ -11,4 +11,4 @@ mod request;
 pub use admission::Admission;
 pub use paths::has_odd_steps;
 pub use policy::{Action, Decision, Policy};
-pub use request::{Refusal, RefusalKind, Request, Service, User};
+pub use request::{Refusal, RefusalKind, Request, Service, User, idle_timeout};

@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use packwire_core::config::Config;
 use packwire_core::control::USER_VARIABLE;
@@ -111,6 +112,11 @@ impl From<Error> for Refusal {
     }
 }
 
+/// How long a client may neither send nor read.
+pub fn idle_timeout(config: &Config) -> Result<Option<Duration>> {
+    Ok(config.limit("packwire.idletimeout")?.map(Duration::from_secs))
+}
+
 /// A repository that was found, or why none was.
 struct Lookup {
     path: Option<PathBuf>,
@@ -158,7 +164,7 @@ impl Request {
                 Some(name) => repository.environment_mut().set(USER_VARIABLE, text::as_path(name)),
                 None => repository.environment_mut().remove(USER_VARIABLE),
             }
-            let idle_timeout = repository.config().limit("packwire.idletimeout")?.map(std::time::Duration::from_secs);
+            let idle_timeout = idle_timeout(repository.config())?;
             if record.is_some() {
                 repository.keep_facts();
                 if was_created {

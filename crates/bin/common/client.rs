@@ -14,6 +14,7 @@ pub(crate) fn route(url: OsString, program: Option<OsString>, through_helper: bo
     let mut route = Route::default();
     (route.url, route.program, route.through_helper) =
         (url.into_vec(), program.map(OsString::into_vec), through_helper);
+    route.handshake = Some(packwire_proposals::greeting::HANDSHAKE);
     route
 }
 

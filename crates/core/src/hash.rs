@@ -107,6 +107,11 @@ impl ObjectId {
         Some(id)
     }
 
+    /// As [`from_hex`](Self::from_hex), with the hash that the length implies.
+    pub fn from_any_hex(hex: &[u8]) -> Option<Self> {
+        Self::from_hex(HashKind::Sha1, hex).or_else(|| Self::from_hex(HashKind::Sha256, hex))
+    }
+
     /// Takes an id from the start of `text`, and returns the rest too.
     #[inline]
     pub fn from_hex_prefix(kind: HashKind, text: &[u8]) -> Option<(Self, &[u8])> {
@@ -119,7 +124,7 @@ impl ObjectId {
         &self.bytes[..self.kind.len()]
     }
 
-    pub(crate) fn kind(&self) -> HashKind {
+    pub fn kind(&self) -> HashKind {
         self.kind
     }
 

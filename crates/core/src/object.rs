@@ -99,6 +99,18 @@ pub(crate) fn tag_link(hash: HashKind, data: &[u8]) -> Option<(ObjectId, Kind)> 
     Some((id, Kind::from_name(kind)?)).filter(|_| rest.starts_with(b"tag ") && rest.contains(&b'\n'))
 }
 
+/// What an object refers to, submodules aside.
+pub(crate) fn links(hash: HashKind, kind: Kind, data: &[u8]) -> Result<Vec<ObjectId>> {
+    match kind {
+        Kind::Commit => CommitLinks::parse(hash, data).map(|commit| [commit.parents, vec![commit.tree]].concat()),
+        Kind::Tree => tree_entries(hash, data)
+            .filter_map(|entry| entry.map(|entry| entry.kind.map(|_| entry.id())).transpose())
+            .collect(),
+        Kind::Tag => tag_target(hash, data).map(|id| vec![id]),
+        Kind::Blob => Ok(Vec::new()),
+    }
+}
+
 fn id_line<'a>(hash: HashKind, data: &'a [u8], field: &[u8]) -> Option<(ObjectId, &'a [u8])> {
     let (id, rest) = ObjectId::from_hex_prefix(hash, data.strip_prefix(field)?)?;
     Some((id, rest.strip_prefix(b"\n")?))

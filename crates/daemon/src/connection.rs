@@ -8,13 +8,12 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use bstr::ByteSlice;
-use packwire_access::{Admission, RefusalKind, Request, Service, User};
+use packwire_access::{Admission, RefusalKind, Request, Service};
 use packwire_core::protocol::Mode;
 use packwire_core::text::{self, Escaped, Quoted};
-use packwire_core::wire::{self, PacketReader, PacketWriter};
+use packwire_core::wire;
 use packwire_core::{Environment, Error, Result};
 
-use crate::greeting::Greeting;
 use crate::paths::Site;
 use crate::{Daemon, listener};
 
@@ -60,8 +59,7 @@ impl Daemon {
         let (input, mut output) =
             wire::private_streams(input.into(), output.into(), Some(first_wait)).map_err(Error::Connection)?;
         let mut input = BufReader::with_capacity(64 << 10, input);
-        let greeting = Greeting::read(&mut PacketReader::new(&mut input, None))
-            .inspect_err(|error| drop(PacketWriter::new(&mut output, None).error(&error.for_peer())))?;
+        let greeting = self.opening.read_request(&mut input, &mut output, self.options.limits.init_timeout)?;
 
         self.log.info(format_args!("Request {} for {}", greeting.service.name(), Quoted(&greeting.path)));
         environment.set("GIT_PROTOCOL", text::as_path(&greeting.parameters));
@@ -69,6 +67,10 @@ impl Daemon {
             socket.and_then(|socket| socket.local_addr().ok()).map(|own| own.ip().to_string()).unwrap_or_default();
         match self.admit(&Site { greeting: &greeting, address }, environment) {
             Ok(admission) => {
+                if let Err(error) = self.opening.accept(&admission, &mut output) {
+                    admission.refuse(&error.to_string());
+                    return Err(error);
+                }
                 let timeout = admission.timeout(self.options.timeout);
                 input.get_mut().set_patience(timeout);
                 output.set_patience(timeout);
@@ -81,9 +83,7 @@ impl Daemon {
                 } else {
                     "access denied or repository not exported"
                 };
-                PacketWriter::new(&mut output, None)
-                    .error(&format!("{told}: {}", Escaped(&greeting.path)))
-                    .map(|()| false)
+                self.opening.deny(&format!("{told}: {}", Escaped(&greeting.path)), &mut output).map(|()| false)
             }
         }
     }
@@ -92,7 +92,8 @@ impl Daemon {
         let path = self.options.map_path(site, &environment);
         let mut request =
             Request::new(site.greeting.service, path.as_deref().unwrap_or(&site.greeting.path), environment);
-        (request.rule, request.user, request.transport) = (self.options.rule(), User::Anonymous, "git");
+        (request.rule, request.user, request.transport) =
+            (self.options.rule(), self.options.client.clone(), self.opening.transport());
         request.may_create = false;
         if let Err(reason) = path {
             return Err(Denial::new(NO_SUCH_REPOSITORY, request.refuse(reason).reason));

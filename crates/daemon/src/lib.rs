@@ -15,10 +15,11 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::path::PathBuf;
 use std::time::Duration;
 
+pub use greeting::{Greeting, Opening};
 use listener::{Limits, Listener, Protocol};
 pub use log::Destination;
 use log::Log;
-use packwire_access::Service;
+use packwire_access::{Service, User};
 use packwire_core::{Environment, Error, Result};
 
 /// What is served, and to whom.
@@ -39,6 +40,8 @@ pub struct Options {
     pub fixed: Vec<Service>,
     pub access_hook: Option<OsString>,
     pub informative_errors: bool,
+    /// Who every client is taken for.
+    pub client: User,
     pub timeout: Option<Duration>,
     pub limits: Limits,
     pub verbose: bool,
@@ -59,6 +62,7 @@ impl Default for Options {
             fixed: Vec::new(),
             access_hook: None,
             informative_errors: false,
+            client: User::Anonymous,
             timeout: None,
             limits: Limits::new(32),
             verbose: false,
@@ -82,6 +86,7 @@ pub struct Standalone {
 
 pub struct Daemon {
     options: Options,
+    opening: &'static dyn Opening,
     environment: Environment,
     log: Log,
 }
@@ -94,7 +99,12 @@ impl Daemon {
         if let Some(base) = options.base_path.as_ref().map(PathBuf::from).filter(|base| !base.is_dir()) {
             return Err(Error::Setup(format!("base-path '{}' does not exist or is not a directory", base.display())));
         }
-        Ok(Self { log: Log::new(options.log, options.verbose), options, environment })
+        Ok(Self { log: Log::new(options.log, options.verbose), options, opening: &greeting::GitOpening, environment })
+    }
+
+    /// Opens connections in another way than git:// does.
+    pub fn with_opening(self, opening: &'static dyn Opening) -> Self {
+        Self { opening, ..self }
     }
 
     /// Serves the connection on standard input and output. Returns whether that went well.
@@ -133,7 +143,7 @@ impl Protocol for Daemon {
     }
 
     fn has_arrived(&self, start: &[u8]) -> bool {
-        greeting::has_arrived(start)
+        self.opening.has_arrived(start)
     }
 
     fn serve(&self, connection: TcpStream, _closing: File) -> bool {
@@ -143,7 +153,7 @@ impl Protocol for Daemon {
 
     fn turn_away(&self, mut connection: &TcpStream, reason: listener::Excuse) {
         self.log.error(format_args!("Dropping a connection: {reason}"));
-        let _ = connection.write_all(format!("{:04x}ERR {reason}", reason.to_string().len() + 8).as_bytes());
+        let _ = connection.write_all(&self.opening.excuse(reason));
     }
 
     fn ended(&self, process: u32, went_well: bool) {

@@ -9,6 +9,7 @@ use packwire_core::{Environment, Error, Result};
 
 use crate::handler::{Exchange, Failure, Pushes};
 use crate::response::{Head, Rejection, Response};
+use crate::{ExtraRoutes, Reply};
 
 struct Output<'o> {
     sink: &'o mut dyn Sink,
@@ -41,6 +42,12 @@ impl Sink for Output<'_> {
     }
 }
 
+impl Reply for Output<'_> {
+    fn add_header(&mut self, name: &'static str, value: String) {
+        self.head = self.head.take().map(|head| head.with(name, value));
+    }
+}
+
 impl Response for Output<'_> {
     fn set_head(&mut self, head: Head) {
         self.head = Some(head);
@@ -52,9 +59,14 @@ impl Response for Output<'_> {
 }
 
 /// Answers one request. A refusal is an answer too, and its reason goes to standard error.
-pub fn serve_cgi(environment: Environment, input: &mut dyn BufRead, output: &mut dyn Sink) -> Result<()> {
+pub fn serve_cgi(
+    environment: Environment,
+    extra_routes: ExtraRoutes,
+    input: &mut dyn BufRead,
+    output: &mut dyn Sink,
+) -> Result<()> {
     let mut output = Output { sink: output, head: Some(Head::uncached(StatusCode::OK)) };
-    let outcome = read_request(environment)
+    let outcome = read_request(environment, extra_routes)
         .map_err(|problem| Rejection::new(StatusCode::INTERNAL_SERVER_ERROR, format_args!("fatal: {problem}")).into())
         .and_then(|(exchange, len)| exchange.handle(&mut input.take(len), &mut output));
     match outcome {
@@ -69,7 +81,7 @@ pub fn serve_cgi(environment: Environment, input: &mut dyn BufRead, output: &mut
 }
 
 /// Returns the length of the body too. The web server need not close the stream after it.
-fn read_request(environment: Environment) -> Result<(Exchange, u64), String> {
+fn read_request(environment: Environment, extra_routes: ExtraRoutes) -> Result<(Exchange, u64), String> {
     let variable = |name| environment.get(name).filter(|value| !value.is_empty());
     variable("REQUEST_METHOD").ok_or("No REQUEST_METHOD from server")?;
     let (root, path) = match (variable("GIT_PROJECT_ROOT"), variable("PATH_INFO"), variable("PATH_TRANSLATED")) {
@@ -84,5 +96,8 @@ fn read_request(environment: Environment) -> Result<(Exchange, u64), String> {
     let len = variable("CONTENT_LENGTH")
         .map(|digits| parse(digits).ok_or_else(|| format!("failed to parse CONTENT_LENGTH: {}", Escaped(digits))));
     let (path, len) = ([root, path].concat(), len.transpose()?.unwrap_or(u64::MAX));
-    Ok((Exchange { path, environment, roots: Vec::new(), pushes: Pushes::AsConfigured, has_logins: true }, len))
+    Ok((
+        Exchange { path, environment, roots: Vec::new(), pushes: Pushes::AsConfigured, has_logins: true, extra_routes },
+        len,
+    ))
 }

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use hyper::StatusCode;
 use packwire_access::{Admission, Refusal, RefusalKind, Request, Service, User};
+use packwire_core::config::Config;
 use packwire_core::protocol::{self, Mode, Version};
 use packwire_core::text::{self, Quoted};
 use packwire_core::wire::PacketWriter;
@@ -12,7 +13,7 @@ use packwire_core::{Environment, Error, Repository, Result};
 
 use crate::response::{Head, Rejection, Response};
 use crate::route::{Resource, Route};
-use crate::{body, dumb};
+use crate::{ExtraRoutes, body, dumb};
 
 /// A request, in the variables of CGI, and what the front end allows.
 pub(crate) struct Exchange {
@@ -23,6 +24,7 @@ pub(crate) struct Exchange {
     pub(crate) pushes: Pushes,
     /// Whether a client that is sent 401 can come back as a user.
     pub(crate) has_logins: bool,
+    pub(crate) extra_routes: ExtraRoutes,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -75,7 +77,7 @@ impl Exchange {
     }
 
     pub(crate) fn handle(&self, body: &mut dyn BufRead, response: &mut dyn Response) -> Result<(), Failure> {
-        let (path, route) = Route::parse(&self.path, self.variable("QUERY_STRING"))?;
+        let (path, route) = self.route()?;
         let method = self.variable("REQUEST_METHOD");
         if !route.methods().split(", ").any(|allowed| allowed.as_bytes() == method) {
             let reason = format!("{} is not allowed here", Quoted(method));
@@ -98,6 +100,10 @@ impl Exchange {
         let outcome = match route {
             Route::Dumb(resource) => return self.send_file(admission, resource, response),
             Route::Advertise(service) => advertise(admission, service, response),
+            Route::Extra(route) => {
+                response.set_head(Head::uncached(StatusCode::OK).with("Content-Type", route.response_type()));
+                route.serve(admission, &mut input, response)
+            }
             Route::Call(service) => {
                 response.set_head(smart_head(service, "result"));
                 admission.serve(Mode::Stateless, &mut input, response)
@@ -106,6 +112,16 @@ impl Exchange {
         outcome.map_err(
             |error| if response.has_started() { Failure::Broken(error) } else { Failure::Rejected(error.into()) },
         )
+    }
+
+    fn route(&self) -> Result<(&[u8], Route<'_>), Rejection> {
+        let query = self.variable("QUERY_STRING");
+        match self.extra_routes.iter().find(|route| route.query().as_bytes() == query) {
+            Some(&route) if Config::of_operator(&self.environment)?.boolean(route.setting())? == Some(true) => {
+                Ok((&self.path, Route::Extra(route)))
+            }
+            _ => Route::parse(&self.path, query),
+        }
     }
 
     fn request(&self, path: &[u8], route: &Route<'_>) -> Request {
@@ -125,8 +141,10 @@ impl Exchange {
         (request.transport, request.roots) = ("http", self.roots.clone());
         // A new repository has neither the mark of export nor settings that could allow the push.
         request.may_create = self.exports_all() && self.may_push(None);
-        if let Route::Dumb(_) = route {
-            request.label = "dumb";
+        match route {
+            Route::Dumb(_) => request.label = "dumb",
+            Route::Extra(route) => request.label = route.query(),
+            Route::Advertise(_) | Route::Call(_) => {}
         }
         request
     }
@@ -201,10 +219,9 @@ impl Exchange {
         route: &Route<'_>,
         body: &'b mut dyn BufRead,
     ) -> Result<Box<dyn BufRead + 'b>, Rejection> {
-        let Route::Call(service) = *route else { return Ok(Box::new(io::empty())) };
+        let Some(expected) = route.request_type() else { return Ok(Box::new(io::empty())) };
         // A web page cannot make a browser send this type to another site.
-        let (expected, found) =
-            (format!("application/x-git-{}-request", service.name()), self.variable("CONTENT_TYPE"));
+        let found = self.variable("CONTENT_TYPE");
         if found != expected.as_bytes() {
             let reason =
                 format!("Expected POST with Content-Type '{expected}', but received {} instead.", Quoted(found));
@@ -216,7 +233,7 @@ impl Exchange {
                 .ok_or_else(|| Error::Setup("failed to parse GIT_HTTP_MAX_REQUEST_BUFFER".into()))?,
             None => repository.config().integer("http.maxrequestbuffer")?.unwrap_or(10 << 20),
         };
-        body::open(service, self.variable("HTTP_CONTENT_ENCODING"), limit, body)
+        body::open(route.service(), self.variable("HTTP_CONTENT_ENCODING"), limit, body)
     }
 
     fn send_file(

@@ -3,10 +3,12 @@
 mod body;
 mod cgi;
 mod dumb;
+mod extra;
 mod handler;
 mod response;
 mod route;
 mod server;
 
 pub use cgi::serve_cgi;
+pub use extra::{ExtraRoute, ExtraRoutes, Reply};
 pub use server::{Options, listen};

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use hyper::StatusCode;
-use packwire_core::wire::Sink;
+
+use crate::Reply;
 
 pub(crate) struct Head {
     pub(crate) status: StatusCode,
@@ -25,7 +26,7 @@ impl Head {
 }
 
 /// The head goes out with the first byte of the body, so until then an error can replace it.
-pub(crate) trait Response: Sink {
+pub(crate) trait Response: Reply {
     fn set_head(&mut self, head: Head);
     fn has_started(&self) -> bool;
     /// Gives up on a client that neither sends nor reads for this long.

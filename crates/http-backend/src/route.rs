@@ -5,12 +5,14 @@ use hyper::StatusCode;
 use packwire_access::Service;
 use packwire_core::text::Quoted;
 
+use crate::ExtraRoute;
 use crate::response::Rejection;
 
 pub(crate) enum Route<'p> {
     Advertise(Service),
     Call(Service),
     Dumb(Resource<'p>),
+    Extra(&'static dyn ExtraRoute),
 }
 
 #[derive(Clone, Copy)]
@@ -77,10 +79,20 @@ impl<'p> Route<'p> {
         match *self {
             Self::Advertise(service) | Self::Call(service) => service,
             Self::Dumb(_) => Service::UploadPack,
+            Self::Extra(route) => route.service(),
+        }
+    }
+
+    /// The media type that is posted to it, if anything is.
+    pub(crate) fn request_type(&self) -> Option<String> {
+        match self {
+            Self::Call(service) => Some(format!("application/x-git-{}-request", service.name())),
+            Self::Extra(route) => route.request_type().map(Into::into),
+            Self::Advertise(_) | Self::Dumb(_) => None,
         }
     }
 
     pub(crate) fn methods(&self) -> &'static str {
-        if let Self::Call(_) = self { "POST" } else { "GET, HEAD" }
+        if self.request_type().is_some() { "POST" } else { "GET, HEAD" }
     }
 }

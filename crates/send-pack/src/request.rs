@@ -95,7 +95,7 @@ fn pack_request(push: &Push<'_>, going: &[&Update]) -> Result<PackRequest> {
 /// Asks the server's fetch side, over a second connection, what else it has.
 fn negotiate(push: &Push<'_>, tips: &[ObjectId]) -> Vec<ObjectId> {
     let mut route = push.route.clone();
-    (route.program, route.through_helper) = (None, false);
+    (route.program, route.through_helper, route.dialect) = (None, false, None);
     packwire_fetch_pack::common_commits(push.repository, &route, tips).unwrap_or_else(|error| {
         tell(format_args!("warning: {error}\nwarning: push negotiation failed; proceeding anyway with push"));
         Vec::new()

@@ -63,9 +63,10 @@ impl Shell {
     }
 
     pub fn run(&self, line: &[u8]) -> Result<Outcome> {
-        if let Some((service, argument)) = split_service(line) {
-            let path = unquote(argument).ok_or_else(|| Error::Request("bad argument".into()))?;
-            return Ok(Outcome::Serve(Box::new(self.request(service, &path)?.admit()?)));
+        for &service in Service::ALL {
+            if let Some(path) = path_for(service.name(), line)? {
+                return Ok(Outcome::Serve(Box::new(self.request(service, &path)?.admit()?)));
+            }
         }
         let unrecognized = || Error::Request(format!("unrecognized command {}", Quoted(line)));
         let words = shlex::bytes::split(line).ok_or_else(unrecognized)?;
@@ -76,7 +77,13 @@ impl Shell {
         done.map(Outcome::Done).ok_or_else(unrecognized)
     }
 
-    fn request(&self, service: Service, path: &[u8]) -> Result<Request> {
+    /// The operator's settings.
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    /// A request that is held to this user's root and direction.
+    pub fn request(&self, service: Service, path: &[u8]) -> Result<Request> {
         let needed = if service == Service::ReceivePack { Only::Push } else { Only::Fetch };
         let mut request = Request::new(service, &self.below_root(path)?, self.environment.clone());
         (request.user, request.roots) = (self.user.clone(), self.roots.clone());
@@ -115,10 +122,13 @@ impl Shell {
     }
 }
 
-fn split_service(line: &[u8]) -> Option<(Service, &[u8])> {
-    let rest = line.strip_prefix(b"git-").or_else(|| line.strip_prefix(b"git "))?;
-    let (name, argument) = rest.split_once_str(" ").unwrap_or((rest, b""));
-    Some((Service::from_name(name)?, argument))
+/// The path in `line`, if that is `git-NAME 'PATH'`.
+pub fn path_for(name: &str, line: &[u8]) -> Result<Option<Vec<u8>>> {
+    let rest = line.strip_prefix(b"git-").or_else(|| line.strip_prefix(b"git ")).unwrap_or_default();
+    let (found, argument) = rest.split_once_str(" ").unwrap_or((rest, b""));
+    (found == name.as_bytes())
+        .then(|| unquote(argument).ok_or_else(|| Error::Request("bad argument".into())))
+        .transpose()
 }
 
 /// One word in single quotes, in which `'` and `!` stand outside them after a backslash.

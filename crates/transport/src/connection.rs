@@ -1,8 +1,7 @@
 //! Requests and responses over any transport.
 
-use std::ffi::OsStr;
 use std::io::{self, BufRead, BufWriter, Write};
-use std::os::unix::ffi::OsStrExt;
+
 use std::thread;
 
 use packwire_core::protocol::Version;
@@ -10,10 +9,10 @@ use packwire_core::trace::PacketTrace;
 use packwire_core::wire::{PacketWriter, Sink};
 use packwire_core::{Error, Repository, Result};
 
-use crate::address::{self, Address, Scheme};
+use crate::address::{self, Scheme};
 use crate::duplex::Duplex;
 use crate::http::Http;
-use crate::{Response, daemon, policy, ssh};
+use crate::{Context, Handshake, HttpDialect, Response, daemon, policy, stream};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Service {
@@ -39,6 +38,10 @@ pub struct Route {
     pub program: Option<Vec<u8>>,
     /// git's HTTP helper is on standard input and output, and carries our requests.
     pub through_helper: bool,
+    /// Adds a kind of URL.
+    pub handshake: Option<&'static dyn Handshake>,
+    /// Takes the place of today's URLs and media types over HTTP.
+    pub dialect: Option<&'static dyn HttpDialect>,
 }
 
 enum Link {
@@ -67,33 +70,28 @@ impl Connection {
             return Ok(with(Link::Helper(Duplex::of_standard_streams().map_err(Error::Connection)?)));
         }
         if address::is_http(&route.url) {
-            return Ok(with(Link::Http(Box::new(Http::open(repository, &route.url, service, version)?))));
+            return Ok(with(Link::Http(Box::new(Http::open(
+                repository,
+                &route.url,
+                service,
+                version,
+                route.dialect,
+            )?))));
         }
-        let address = Address::parse(&route.url)?;
-        policy::check_allowed(repository, address.scheme.name(), true)?;
-        address.check()?;
+        let context = Context::of(repository);
+        if let Some(handshake) = route.handshake
+            && let Some(duplex) = stream::shake_hands(context, &route.url, service, handshake)?
+        {
+            return Ok(with(Link::Direct(duplex)));
+        }
+        let address = stream::checked_address(context, &route.url)?;
         if address.scheme == Scheme::Git {
-            let mut connection = with(Link::Direct(daemon::connect(repository, &address)?));
+            let mut connection = with(Link::Direct(daemon::connect(context, &address)?));
             connection.send(|writer| daemon::write_request(repository, &address, service, version, writer))?;
             return Ok(connection);
         }
-
-        let mut environment = repository.environment().clone();
-        environment.leave_repository();
-        // `git -c` settings are meant for this repository, and a hook inherits its server's version.
-        ["GIT_CONFIG_PARAMETERS", "GIT_CONFIG_COUNT", "GIT_PROTOCOL"].iter().for_each(|name| environment.remove(name));
-        if let Some(request) = policy::version_request(version) {
-            environment.set("GIT_PROTOCOL", request);
-        }
         let program = route.program.as_deref().unwrap_or(service.name().as_bytes());
-        let mut command = if address.scheme == Scheme::Ssh {
-            ssh::command(repository, &environment, &address, program)?
-        } else {
-            let mut shell = environment.command("/bin/sh");
-            shell.args([b"-c", &address.command_line(program)[..]].map(OsStr::from_bytes));
-            shell
-        };
-        Ok(with(Link::Direct(Duplex::spawn(&mut command, policy::patience(repository)?)?)))
+        Ok(with(Link::Direct(stream::start_program(context, &address, program, version)?)))
     }
 
     /// Whether the server forgets each request once it has answered.

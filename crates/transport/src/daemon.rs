@@ -14,13 +14,13 @@ use packwire_core::{Error, Repository, Result};
 
 use crate::address::Address;
 use crate::duplex::Duplex;
-use crate::{Service, policy};
+use crate::{Context, Service, policy};
 
-pub(crate) fn connect(repository: &Repository, address: &Address) -> Result<Duplex> {
-    let ((host, port), patience) = (address.host_and_port(), policy::patience(repository)?);
+pub(crate) fn connect(context: Context<'_>, address: &Address) -> Result<Duplex> {
+    let ((host, port), patience) = (address.host_and_port(), policy::patience(context.config)?);
     let port = port.unwrap_or(b"9418");
-    if let Some(proxy) = proxy_for(repository, &host)? {
-        let mut command = repository.environment().command(text::as_path(proxy));
+    if let Some(proxy) = proxy_for(context, &host)? {
+        let mut command = context.environment.command(text::as_path(proxy));
         return Duplex::spawn(command.args([&host, port].map(OsStr::from_bytes)), patience);
     }
     dial(&host.to_str_lossy(), port.to_str_lossy().parse().unwrap_or_default(), patience)
@@ -53,11 +53,11 @@ fn dial(host: &str, port: u16, patience: Option<Duration>) -> io::Result<TcpStre
 }
 
 /// The first `core.gitProxy` that fits wins. Each is `COMMAND` or `COMMAND for DOMAIN`.
-fn proxy_for<'r>(repository: &'r Repository, host: &[u8]) -> Result<Option<&'r [u8]>> {
-    if let Some(command) = repository.environment().get("GIT_PROXY_COMMAND") {
+fn proxy_for<'r>(context: Context<'r>, host: &[u8]) -> Result<Option<&'r [u8]>> {
+    if let Some(command) = context.environment.get("GIT_PROXY_COMMAND") {
         return Ok(Some(command).filter(|command| !command.is_empty()));
     }
-    for entry in repository.config().entries().filter(|entry| entry.key() == b"core.gitproxy") {
+    for entry in context.config.entries().filter(|entry| entry.key() == b"core.gitproxy") {
         let value = entry.string()?;
         let (command, domain) = value.split_once_str(" for ").unwrap_or((value, host));
         if matches!(host.strip_suffix(domain), Some([] | [.., b'.'])) {

@@ -19,7 +19,7 @@ use packwire_core::{Error, Result};
 pub(crate) struct Duplex {
     pub(crate) output: Output,
     pub(crate) input: BufReader<Input>,
-    program: Program,
+    pub(crate) program: Program,
 }
 
 pub(crate) struct Input {
@@ -33,7 +33,7 @@ pub(crate) struct Output {
     is_sending: Arc<AtomicBool>,
 }
 
-struct Program {
+pub(crate) struct Program {
     child: Option<Child>,
     patience: Option<Duration>,
 }

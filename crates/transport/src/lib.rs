@@ -11,6 +11,7 @@ mod meter;
 mod policy;
 mod response;
 mod ssh;
+mod stream;
 
 use std::fmt::Display;
 use std::io::Write;
@@ -18,8 +19,11 @@ use std::io::Write;
 pub use address::{diagnose, without_credentials};
 pub use connection::{Connection, Route, Service};
 pub use greeting::{Capabilities, Greeting, RemoteRef};
+pub use http::HttpDialect;
 pub use meter::Meter;
+pub use policy::Context;
 pub use response::Response;
+pub use stream::{Handshake, Stream};
 
 /// Writes a line for the user, in one piece so that it is not mixed with the server's.
 pub fn tell(line: impl Display) {

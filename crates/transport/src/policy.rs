@@ -2,13 +2,31 @@
 
 use std::time::Duration;
 
+use packwire_core::config::Config;
 use packwire_core::protocol::Version;
 use packwire_core::text::Quoted;
-use packwire_core::{Error, Repository, Result};
+use packwire_core::{Environment, Error, Repository, Result};
+
+/// The settings and variables that a connection is made under.
+#[derive(Clone, Copy)]
+pub struct Context<'a> {
+    pub(crate) config: &'a Config,
+    pub(crate) environment: &'a Environment,
+}
+
+impl<'a> Context<'a> {
+    pub fn new(config: &'a Config, environment: &'a Environment) -> Self {
+        Self { config, environment }
+    }
+
+    pub fn of(repository: &'a Repository) -> Self {
+        Self::new(repository.config(), repository.environment())
+    }
+}
 
 /// `is_from_user` is false for an address that a server named.
-pub(crate) fn check_allowed(repository: &Repository, scheme: &str, is_from_user: bool) -> Result<()> {
-    let (config, environment) = (repository.config(), repository.environment());
+pub(crate) fn check_allowed(context: Context<'_>, scheme: &str, is_from_user: bool) -> Result<()> {
+    let Context { config, environment } = context;
     let is_from_user = is_from_user && environment.boolean("GIT_PROTOCOL_FROM_USER")?.unwrap_or(true);
     let rule = config.last(format!("protocol.{scheme}.allow")).or(config.last("protocol.allow"));
     let is_allowed = match (environment.get("GIT_ALLOW_PROTOCOL"), rule) {
@@ -19,7 +37,7 @@ pub(crate) fn check_allowed(repository: &Repository, scheme: &str, is_from_user:
             b"user" => is_from_user,
             _ => return Err(rule.bad("always, never or user")),
         },
-        (None, None) => scheme != "file" || is_from_user,
+        (None, None) => matches!(scheme, "ssh" | "git" | "http" | "https") || is_from_user,
     };
     is_allowed.then_some(()).ok_or_else(|| Error::Setup(format!("transport '{scheme}' not allowed")))
 }
@@ -36,9 +54,9 @@ pub(crate) fn preferred_version(repository: &Repository) -> Result<Version> {
 }
 
 /// How long a server may neither send nor read.
-pub(crate) fn patience(repository: &Repository) -> Result<Option<Duration>> {
+pub(crate) fn patience(config: &Config) -> Result<Option<Duration>> {
     const DEFAULT_SECONDS: u32 = 600;
-    let seconds = repository.config().integer("packwire.stalltimeout")?.unwrap_or(DEFAULT_SECONDS);
+    let seconds = config.integer("packwire.stalltimeout")?.unwrap_or(DEFAULT_SECONDS);
     Ok((seconds > 0).then(|| Duration::from_secs(seconds.into())))
 }
 

@@ -5,7 +5,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::process::{Command, Stdio};
 
 use bstr::ByteSlice;
-use packwire_core::{Environment, Error, Repository, Result, text};
+use packwire_core::config::Config;
+use packwire_core::{Environment, Error, Result, text};
 
 use crate::address::Address;
 
@@ -51,12 +52,11 @@ impl Program<'_> {
 
 /// `environment` is the one for the program, with `GIT_PROTOCOL` if a version is asked for.
 pub(crate) fn command(
-    repository: &Repository,
+    config: &Config,
     environment: &Environment,
     address: &Address,
     service: &[u8],
 ) -> Result<Command> {
-    let config = repository.config();
     let program = match environment.get("GIT_SSH_COMMAND").or(config.string("core.sshcommand")?) {
         Some(line) => Program::ShellLine(line),
         None => Program::Path(environment.get("GIT_SSH").unwrap_or(b"ssh")),

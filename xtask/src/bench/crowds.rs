@@ -2,64 +2,20 @@
 
 use std::fs;
 use std::io::{BufReader, Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 use std::path::Path;
-use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 
+use super::Options;
+use super::running::{Running, command};
 use super::states::{State, States};
 use super::workloads::{every_tip, request};
-use super::{Options, locate};
-use crate::git::{Git, isolate};
+use crate::git::Git;
 
 pub(super) const AT_ONCE: usize = 32;
-
-/// A server that ends when it is dropped.
-struct Running {
-    name: String,
-    port: u16,
-    processes: Vec<Child>,
-}
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        for child in &mut self.processes {
-            // Each has a group of its own, with its workers.
-            let _ = nix::sys::signal::killpg(nix::unistd::Pid::from_raw(child.id() as i32), nix::sys::signal::SIGKILL);
-            let _ = child.wait();
-        }
-    }
-}
-
-impl Running {
-    fn new(name: &str) -> Self {
-        Self { name: name.into(), port: 0, processes: Vec::new() }
-    }
-
-    /// Starts the command that `make` gives for a free port, which becomes the server's.
-    fn with(mut self, make: impl FnOnce(u16) -> Result<Command>) -> Result<Self> {
-        self.port = TcpListener::bind("127.0.0.1:0")?.local_addr()?.port();
-        let mut command = make(self.port)?;
-        isolate(&mut command).env_remove("LD_LIBRARY_PATH").stdin(Stdio::null()).stderr(Stdio::null());
-        self.processes.push(std::os::unix::process::CommandExt::process_group(&mut command, 0).spawn()?);
-        for _ in 0..500 {
-            if TcpStream::connect(("127.0.0.1", self.port)).is_ok() {
-                return Ok(self);
-            }
-            std::thread::sleep(Duration::from_millis(10));
-        }
-        bail!("{command:?} did not start")
-    }
-}
-
-fn command(program: impl AsRef<Path>, words: &str, last: impl AsRef<Path>) -> Result<Command> {
-    let mut command = Command::new(locate(program.as_ref())?);
-    command.args(words.split(' ')).arg(last.as_ref());
-    Ok(command)
-}
 
 fn daemon(name: &str, program: &Path, root: &Path) -> Result<Running> {
     let flags = |port| format!("--listen=127.0.0.1 --port={port} --export-all --max-connections={}", 2 * AT_ONCE);

@@ -4,7 +4,9 @@ mod answer;
 mod clients;
 mod crowds;
 pub(crate) mod measure;
+pub(crate) mod protocols;
 mod pushes;
+mod running;
 mod states;
 mod workloads;
 
@@ -69,7 +71,8 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         print_row(workload.name, workload.target, &servers[fastest].name, &figures[fastest], &figures[0]);
     }
     clients::run(options, &programs, &gits, &states)?;
-    crowds::run(options, &programs, &gits, &states)
+    crowds::run(options, &programs, &gits, &states)?;
+    if protocols::NAME.contains(&options.only) { protocols::run(&programs, &states) } else { Ok(()) }
 }
 
 /// Ours first. A fetch is one stateless request; a push is the whole conversation.

@@ -81,6 +81,8 @@ fn lay_out(programs: &Path, home: &Path) -> Result<()> {
             )?;
         }
     }
+    // git finds a remote helper by the URL's scheme, and cargo cannot build a program of that name.
+    std::os::unix::fs::symlink("git-remote-greet", home.join("bin/git-remote-git+greet"))?;
     let texts = ["README.md", "LICENSE-APACHE", "LICENSE-MIT"].map(|name| workspace().join(name));
     for (files, folder) in [
         ([files_in("docs")?, texts.into()].concat(), "share/doc/packwire"),

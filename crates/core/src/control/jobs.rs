@@ -88,6 +88,23 @@ impl JobLimits {
         Ok(Job { _places: places.collect::<Result<_>>()? })
     }
 
+    /// Whether a job that came now would at least get to wait.
+    pub fn has_room(&self) -> Result<bool> {
+        for gate in &self.gates {
+            let mut bytes = (gate.start + 1..)
+                .take(gate.places as usize)
+                .chain((gate.start + GATE_BYTES / 2..).take(self.queue as usize));
+            if bytes
+                .find_map(|byte| self.is_free(byte).map(|is_free| is_free.then_some(())).transpose())
+                .transpose()?
+                .is_none()
+            {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
     fn pass(&self, gate: &Gate, start: Instant, tell: &dyn Fn(&str)) -> Result<Place<'_>> {
         let Gate { places, subject, .. } = gate;
         let busy =

@@ -13,7 +13,7 @@ use crate::object::{Header, Kind};
 use crate::{file, text};
 
 /// `commit`, a space, twenty digits and a NUL fit.
-const MAX_HEADER: usize = 32;
+pub(crate) const MAX_HEADER: usize = 32;
 
 pub(crate) fn path(objects: &Path, id: &ObjectId) -> PathBuf {
     let hex = id.hex();
@@ -47,7 +47,7 @@ impl LooseFile {
     }
 }
 
-fn parse_header(bytes: &[u8]) -> Option<(Header, &[u8])> {
+pub(crate) fn parse_header(bytes: &[u8]) -> Option<(Header, &[u8])> {
     let (header, content) = bytes.split_once_str(b"\0")?;
     let (kind, size) = header.split_once_str(" ")?;
     let header = Header { kind: Kind::from_name(kind)?, size: text::parse_decimal(size)? };

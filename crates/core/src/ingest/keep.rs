@@ -79,7 +79,7 @@ fn append_bases(
 }
 
 /// Writes the new count in the header, and the new checksum at `end`.
-fn reseal(mut file: &File, count: u32, end: u64, mut checksum: Checksum) -> io::Result<ObjectId> {
+pub(super) fn reseal(mut file: &File, count: u32, end: u64, mut checksum: Checksum) -> io::Result<ObjectId> {
     file.write_all_at(&pack::header(count), 0)?;
     file.set_len(end)?;
     file.rewind()?;

@@ -5,6 +5,7 @@
 
 mod connectivity;
 mod examine;
+mod gather;
 mod keep;
 mod loose_writer;
 mod quarantine;
@@ -18,6 +19,7 @@ use std::ops::Range;
 
 pub use connectivity::Connectivity;
 use examine::{Context, Findings};
+pub use gather::{Gathering, LooseObject};
 
 use loose_writer::LooseWriter;
 pub use quarantine::Quarantine;

@@ -139,6 +139,15 @@ impl<'s> Reader<'s> {
             .collect()
     }
 
+    /// What the object refers to, submodules aside.
+    pub fn links(&mut self, slot: Slot) -> Result<Vec<ObjectId>> {
+        match self.kind(slot)? {
+            Kind::Blob => Ok(Vec::new()),
+            kind => object::links(self.store.hash, kind, &self.read(slot)?.data)
+                .map_err(|error| self.store.blame(slot, error)),
+        }
+    }
+
     fn read_in(&mut self, source: Source<'_>) -> Result<Object> {
         match source {
             Source::Packed(pack, offset) => self.resolve(pack, offset),

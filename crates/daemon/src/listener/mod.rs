@@ -64,7 +64,7 @@ impl std::fmt::Display for Excuse {
 pub trait Protocol {
     /// Connections and signals are now taken.
     fn ready(&self);
-    /// Whether `start` is enough to begin with.
+    /// Whether `start`, which may be empty, is enough to begin with.
     fn has_arrived(&self, start: &[u8]) -> bool;
     /// Runs in the new process, and returns whether it went well. `closing` ends when the
     /// server shuts down.
@@ -201,7 +201,8 @@ impl<'p> Server<'p> {
             .and_then(|(connection, _)| connection.set_nonblocking(true).map(|()| connection))
         {
             Ok(connection) => {
-                self.waiting.push_back(Waiting { connection, since: Instant::now(), seen: 0, is_whole: false })
+                let is_whole = self.protocol.has_arrived(b"");
+                self.waiting.push_back(Waiting { connection, since: Instant::now(), seen: 0, is_whole });
             }
             Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::ConnectionAborted) => {}
             // Descriptors or memory have run out, which only time or dropping a client can mend.

@@ -25,6 +25,7 @@ use packwire_daemon::listener::{self, Excuse, Limits, Listener, Protocol};
 use streams::{Input, Line, Output};
 use tokio::net::unix::pipe;
 
+use crate::ExtraRoutes;
 use crate::handler::Failure;
 use crate::response::{Head, Rejection, Response};
 
@@ -54,6 +55,7 @@ impl Options {
 
 struct Site {
     options: Options,
+    extra_routes: ExtraRoutes,
     user_header: Option<HeaderName>,
     environment: Environment,
 }
@@ -68,7 +70,7 @@ fn log(line: impl std::fmt::Display) {
 }
 
 /// Serves until a signal ends the process. It must have no other thread.
-pub fn listen(mut options: Options, environment: Environment) -> Result<()> {
+pub fn listen(mut options: Options, extra_routes: ExtraRoutes, environment: Environment) -> Result<()> {
     let root = options.root.canonicalize().and_then(|root| root.read_dir().map(|_| root));
     options.root = root.map_err(|source| Error::File { path: options.root.clone(), source })?;
     let header = |name: &String| name.parse().map_err(|_| Error::Setup(format!("'{name}' is no name for a header")));
@@ -82,7 +84,8 @@ pub fn listen(mut options: Options, environment: Environment) -> Result<()> {
         None => Listener::bind(&[host.trim_matches(['[', ']']).to_owned()], port)?,
     };
     let (limits, addresses) = (options.limits, listener.addresses());
-    listener.run(limits, &Server { site: Arc::new(Site { options, user_header, environment }), addresses })
+    listener
+        .run(limits, &Server { site: Arc::new(Site { options, extra_routes, user_header, environment }), addresses })
 }
 
 impl Protocol for Server {
@@ -92,7 +95,9 @@ impl Protocol for Server {
 
     fn has_arrived(&self, start: &[u8]) -> bool {
         // The second is for what is no HTTP at all, such as the start of TLS.
-        start.contains_str("\n\r\n") || start.contains_str("\n\n") || !start[0].is_ascii_alphabetic()
+        start.contains_str("\n\r\n")
+            || start.contains_str("\n\n")
+            || start.first().is_some_and(|first| !first.is_ascii_alphabetic())
     }
 
     fn serve(&self, connection: TcpStream, closing: File) -> bool {

@@ -17,6 +17,7 @@ use packwire_core::wire::Sink;
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
 
+use crate::Reply;
 use crate::response::{Head, Response};
 
 /// Each second of waiting for a body, beyond the timeout, must bring this many bytes.
@@ -186,6 +187,12 @@ impl Write for Output {
 }
 
 impl Sink for Output {}
+
+impl Reply for Output {
+    fn add_header(&mut self, name: &'static str, value: String) {
+        self.start = self.start.take().map(|(head, give)| (head.with(name, value), give));
+    }
+}
 
 impl Response for Output {
     fn set_head(&mut self, head: Head) {

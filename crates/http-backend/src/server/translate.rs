@@ -57,6 +57,7 @@ impl Site {
             roots: vec![root.clone()],
             pushes,
             has_logins,
+            extra_routes: self.extra_routes,
         })
     }
 }

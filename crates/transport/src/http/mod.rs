@@ -4,27 +4,48 @@ mod credentials;
 mod settings;
 mod url;
 
-use std::fmt::Display;
+use std::fmt::{Debug, Display};
 use std::io::{self, BufRead, BufReader, Cursor, Read, Write};
+use std::panic::RefUnwindSafe;
 
 use credentials::Credentials;
 use flate2::Compression;
 use flate2::write::GzEncoder;
 use packwire_core::protocol::Version;
-use packwire_core::{Error, Repository, Result};
+use packwire_core::text::Escaped;
+use packwire_core::wire::PacketWriter;
+use packwire_core::{Error, HashKind, ObjectId, Repository, Result};
 use settings::Settings;
 use ureq::http::{self, HeaderName, HeaderValue, Method, StatusCode, header};
 use ureq::{Agent, AsSendBody, Body, SendBody};
 pub(crate) use url::Url;
 
 use crate::bands::Messages;
-use crate::{Response, Service, policy, tell};
+use crate::{Context, Response, Service, policy, tell};
 
 const MAX_REDIRECTS: usize = 20;
 /// A smaller request fits in a packet or two anyway.
 const COMPRESS_FROM: usize = 1024;
 
+/// Another form of smart HTTP, which selects its two requests by their query.
+pub trait HttpDialect: Debug + Sync + RefUnwindSafe {
+    /// Of the listing, and of the request.
+    fn queries(&self) -> [&'static str; 2];
+    /// Of the listing, the request and the result.
+    fn media_types(&self) -> [&'static str; 3];
+    /// The header of the listing that holds the server's capabilities.
+    fn capabilities_header(&self) -> &'static str;
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Part {
+    Advertisement,
+    Request,
+    Result,
+}
+
 pub(crate) struct Http {
+    dialect: Option<&'static dyn HttpDialect>,
     agent: Agent,
     /// The repository.
     base: Url,
@@ -37,24 +58,33 @@ pub(crate) struct Http {
 }
 
 impl Http {
-    pub(crate) fn open(repository: &Repository, url: &[u8], service: Service, version: Version) -> Result<Self> {
+    pub(crate) fn open(
+        repository: &Repository,
+        url: &[u8],
+        service: Service,
+        version: Version,
+        dialect: Option<&'static dyn HttpDialect>,
+    ) -> Result<Self> {
         let base = Url::parse(url)?;
-        policy::check_allowed(repository, base.scheme(), true)?;
-        let mut http = Self::new(repository, &base, service, version)?;
-        let tail = format!("/info/refs?service={}", service.name());
+        policy::check_allowed(Context::of(repository), base.scheme(), true)?;
+        let mut http = Self { dialect, ..Self::new(repository, &base, service, version)? };
+        let tail = http.tail(Part::Advertisement);
         for _ in 0..=MAX_REDIRECTS {
             let base = http.base.clone();
             let mut response = http.with_credentials(|http| http.run(http.request(Method::GET, &tail), ()))?;
             let location = response.headers().get(header::LOCATION).filter(|_| response.status().is_redirection());
             let Some(location) = location else {
-                http.take(response, "advertisement")?;
-                return http.skip_announcement().map(|()| http);
+                match dialect {
+                    Some(dialect) => http.take_listing(response, dialect, repository.hash())?,
+                    None => http.take(response, Part::Advertisement).and_then(|()| http.skip_announcement())?,
+                }
+                return Ok(http);
             };
             if !(Settings { repository, url: &base }).follows_redirects()? {
                 return Err(http.refusal(&mut response));
             }
             let mut next = Url { path: base.path.clone() + &tail, ..base.clone() }.join(location.as_bytes())?;
-            policy::check_allowed(repository, next.scheme(), false)?;
+            policy::check_allowed(Context::of(repository), next.scheme(), false)?;
             next.path = match next.path.strip_suffix(&tail) {
                 _ if base.is_secure && !next.is_secure => {
                     return Err(http.failure("refusing a redirect from https to http"));
@@ -65,7 +95,7 @@ impl Http {
             tell(format_args!("warning: redirecting to {next}/"));
             if !next.has_origin_of(&base) {
                 // Headers that were set for every host may hold a secret too.
-                http = Self { extra_headers: Vec::new(), ..Self::new(repository, &next, service, version)? };
+                http = Self { dialect, extra_headers: Vec::new(), ..Self::new(repository, &next, service, version)? };
             }
             http.base = next;
         }
@@ -75,6 +105,7 @@ impl Http {
     fn new(repository: &Repository, url: &Url, service: Service, version: Version) -> Result<Self> {
         let settings = Settings { repository, url };
         Ok(Self {
+            dialect: None,
             agent: settings.agent()?,
             base: url.clone(),
             service,
@@ -104,7 +135,7 @@ impl Http {
             Some(body) => http.run(http.post_request().header(header::CONTENT_ENCODING, "gzip"), &body[..]),
             None => http.run(http.post_request(), request),
         })?;
-        self.take(response, "result")
+        self.take(response, Part::Result)
     }
 
     pub(crate) fn post_stream(&mut self, mut request: impl Read) -> Result<()> {
@@ -117,7 +148,7 @@ impl Http {
         self.post(b"0000")?;
         let _ = self.body.fill_buf();
         let response = self.run(self.post_request(), SendBody::from_reader(&mut Cursor::new(start).chain(request)))?;
-        self.take(response, "result")
+        self.take(response, Part::Result)
     }
 
     fn request(&self, method: Method, tail: &str) -> http::request::Builder {
@@ -134,13 +165,25 @@ impl Http {
     }
 
     fn post_request(&self) -> http::request::Builder {
-        self.request(Method::POST, &format!("/{}", self.service.name()))
-            .header(header::CONTENT_TYPE, self.media_type("request"))
-            .header(header::ACCEPT, self.media_type("result"))
+        self.request(Method::POST, &self.tail(Part::Request))
+            .header(header::CONTENT_TYPE, self.media_type(Part::Request))
+            .header(header::ACCEPT, self.media_type(Part::Result))
     }
 
-    fn media_type(&self, kind: &str) -> String {
-        format!("application/x-{}-{kind}", self.service.name())
+    /// What follows the repository in the URL.
+    fn tail(&self, part: Part) -> String {
+        match (self.dialect, part) {
+            (Some(dialect), _) => format!("?{}", dialect.queries()[usize::from(part != Part::Advertisement)]),
+            (None, Part::Advertisement) => format!("/info/refs?service={}", self.service.name()),
+            (None, _) => format!("/{}", self.service.name()),
+        }
+    }
+
+    fn media_type(&self, part: Part) -> String {
+        let own = || {
+            format!("application/x-{}-{}", self.service.name(), ["advertisement", "request", "result"][part as usize])
+        };
+        self.dialect.map_or_else(own, |dialect| dialect.media_types()[part as usize].into())
     }
 
     fn run(&self, request: http::request::Builder, body: impl AsSendBody) -> Result<http::Response<Body>> {
@@ -160,17 +203,52 @@ impl Http {
         }
     }
 
-    fn take(&mut self, mut response: http::Response<Body>, kind: &str) -> Result<()> {
+    fn take(&mut self, mut response: http::Response<Body>, part: Part) -> Result<()> {
         if response.status() != StatusCode::OK {
             return Err(self.refusal(&mut response));
         }
         // Some servers give the empty answer to a probe no type.
         let media_type = response.body().mime_type().map(str::trim);
-        if media_type.map_or(kind != "result", |found| !found.eq_ignore_ascii_case(&self.media_type(kind))) {
+        if media_type.map_or(part != Part::Result, |found| !found.eq_ignore_ascii_case(&self.media_type(part))) {
             return Err(self.failure("it is not a git server, or speaks only the dumb protocol"));
         }
         self.body = Box::new(BufReader::with_capacity(64 << 10, response.into_body().into_reader()));
         self.credentials.note_success()
+    }
+
+    /// Any answer but the dialect's own shows a dumb server. The capabilities are put in front
+    /// of the refs, as the line that an empty repository sends.
+    fn take_listing(
+        &mut self,
+        response: http::Response<Body>,
+        dialect: &dyn HttpDialect,
+        hash: HashKind,
+    ) -> Result<()> {
+        let capabilities = response.headers().get(dialect.capabilities_header()).map(|list| list.as_bytes().to_vec());
+        let (status, media_type) = (response.status(), response.body().mime_type().unwrap_or("no type").to_owned());
+        if !media_type.trim().eq_ignore_ascii_case(&self.media_type(Part::Advertisement)) || status != StatusCode::OK {
+            self.refusal(&mut { response });
+            let answer = format!("{} with {}", status.as_u16(), Escaped(media_type.as_bytes()));
+            return Err(self.failure(format_args!(
+                "it answers {} by {answer}, so it is a dumb server, which takes no pushes",
+                self.tail(Part::Advertisement)
+            )));
+        }
+        self.take(response, Part::Advertisement)?;
+        let mut first = Vec::new();
+        let mut writer = PacketWriter::new(&mut first, None);
+        writer.line(&[
+            ObjectId::zero(hash).hex().as_ref(),
+            b" capabilities^{}\0",
+            &capabilities.unwrap_or_default(),
+        ])?;
+        writer.send()?;
+        self.put_back(first);
+        Ok(())
+    }
+
+    fn put_back(&mut self, start: Vec<u8>) {
+        self.body = Box::new(Cursor::new(start).chain(std::mem::replace(&mut self.body, Box::new(io::empty()))));
     }
 
     /// Passes the `# service=` line and its flush, which a version 2 server may leave out.
@@ -178,7 +256,7 @@ impl Http {
         let mut start = Vec::new();
         self.body.by_ref().take(5).read_to_end(&mut start).map_err(Error::Connection)?;
         let is_announced = start.ends_with(b"#");
-        self.body = Box::new(Cursor::new(start).chain(std::mem::replace(&mut self.body, Box::new(io::empty()))));
+        self.put_back(start);
         let mut response = Response::new(&mut self.body, None);
         while is_announced && response.line()?.is_some() {}
         Ok(())

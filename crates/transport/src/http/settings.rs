@@ -67,7 +67,7 @@ impl<'a> Settings<'a> {
         let name = self.text("GIT_HTTP_USER_AGENT", "useragent")?.map_or(own_name, |name| name.to_str_lossy().into());
         let low_speed_time = self.text("GIT_HTTP_LOW_SPEED_TIME", "lowspeedtime")?.and_then(text::parse_decimal);
         let patience = low_speed_time.filter(|&seconds| (1..1 << 32).contains(&seconds)).map(Duration::from_secs);
-        let (patience, proxy) = (patience.or(policy::patience(self.repository)?), self.proxy()?);
+        let (patience, proxy) = (patience.or(policy::patience(self.repository.config())?), self.proxy()?);
         let uses_tls =
             self.url.is_secure || proxy.as_ref().is_some_and(|proxy| proxy.uri().scheme_str() == Some("https"));
         let mut config =
