@@ -229,3 +229,20 @@ fn only_what_a_ref_names_can_be_had() {
     repo.commit_tree(&tree);
     ours(&repo, "main").fails_with("invalid path '..'");
 }
+
+#[test]
+fn a_tree_that_unfolds_without_end_is_refused() {
+    let repo = Repo::new();
+    let level = |below: String, _| {
+        let entries: String = (0..16).map(|name| format!("040000 tree {below}\t{name}\n")).collect();
+        repo.feed("mktree", entries.as_bytes())
+    };
+    let leaf = repo.feed("mktree", format!("100644 blob {}\tfile\n", repo.store("blob", b"x")).as_bytes());
+    let small = (0..2).fold(leaf, level);
+    repo.commit_tree(&small);
+    assert_same(&repo, "main");
+    repo.commit_tree(&(0..20).fold(small, level));
+    for words in ["main", "main */absent"] {
+        ours(&repo, words).fails_with("the tree has more than 16777216 paths");
+    }
+}

@@ -54,7 +54,7 @@ fn each_fault_is_named() {
         (blob().entry(6, 4, b"\x7f", b"\x04\x01\x01x").finish(), "not that of an entry"),
         (RawPack::default().delta_on(UNKNOWN, b"\x04\x01\x01x").finish(), "pack has 1 unresolved delta"),
         (RawPack::default().delta_on(&base, b"\x04\x05\x90\x05").finish(), "does not fit its base"),
-        (RawPack::default().delta_on(&base, b"\x04\xff\xff\xff\x7f\x01x").finish(), "does not fit its base"),
+        (RawPack::default().delta_on(&base, b"\x04\xff\xff\xff\x0f\x01x").finish(), "does not fit its base"),
         (
             RawPack::default().delta_on(&base, b"\x04\xff\xff\xff\xff\xff\x7f\x01x").finish(),
             "can only be sent as a blob",
@@ -62,6 +62,38 @@ fn each_fault_is_named() {
     ] {
         assert_refused(&server, &pack, reason);
     }
+}
+
+/// A delta that makes `blocks` times 64 KiB of zeros, and then `last`, from a base that starts with such a block.
+fn swelling(base_size: usize, blocks: usize, last: u8) -> Vec<u8> {
+    let size =
+        |size: usize| (0..5).map(move |step| (size >> (7 * step)) as u8 & 0x7f | if step < 4 { 0x80 } else { 0 });
+    size(base_size).chain(size((blocks << 16) + 1)).chain(vec![0x80; blocks]).chain([1, last]).collect()
+}
+
+#[test]
+fn a_small_pack_cannot_claim_much_memory() {
+    let server = Repo::new();
+    let zeros = |blocks: usize, last: u8| [vec![0; blocks << 16], vec![last]].concat();
+    let id = |blocks, last| server.feed("hash-object --stdin", &zeros(blocks, last));
+    let (seed, seed_size) = (server.store("blob", &zeros(1, 0)), (1 << 16) + 1);
+    let of_blocks = |blocks| RawPack::default().delta_on(&seed, &swelling(seed_size, blocks, 0));
+    assert_refused(&server, &of_blocks(60_000).finish(), "entry 1 of the pack expands to 3932160001 bytes");
+
+    // Each level keeps its base in memory, for a delta that is taken after the next level.
+    let comb = (0..60).fold(of_blocks(48), |pack, level| {
+        let (base, size) = (id(48, level), (48 << 16) + 1);
+        pack.delta_on(&base, &swelling(size, 1, level + 1)).delta_on(&base, &swelling(size, 48, level + 1))
+    });
+    let push = |settings: &str, pack: RawPack, id: &str| {
+        let settings = format!("receive.unpackLimit=1 {settings}");
+        Push::ours(&server).config(&settings).send(&format!("{ZERO} {id} refs/tags/big"), &pack.finish())
+    };
+    push("", comb, &seed).unpack_failed("of bases at once");
+
+    push("packwire.maxObjectSize=1m", of_blocks(1000), &seed)
+        .unpack_failed("65536001 bytes, but packwire.maxObjectSize is 1048576");
+    assert_eq!(push("", of_blocks(700), &id(700, 0)).verdicts(), ["ok"]);
 }
 
 #[test]

@@ -4,6 +4,7 @@
 
 mod attributes;
 mod convert;
+mod extent;
 mod format;
 mod pathspec;
 mod request;
@@ -80,6 +81,7 @@ impl<'r> Session<'r> {
             limits.iter().for_each(|_| repository.facts().phase("queue"));
             let _job = limits.as_ref().map(|limits| limits.admit(&|line| tell(line.as_bytes()))).transpose()?;
             repository.facts().phase("write");
+            extent::check(repository, subject.tree)?;
             let pathspecs = Pathspecs::check(repository, &subject.tree, &request.paths)?;
             let time = request.time.unwrap_or(subject.time);
             let plan = Plan { repository, commit: subject.commit, time, zone, level: request.level, tell: &tell };

@@ -10,6 +10,7 @@ mod keep;
 mod loose_writer;
 mod quarantine;
 mod resolve;
+mod room;
 mod scan;
 mod spool;
 mod verify;

@@ -6,6 +6,7 @@ use std::sync::Mutex;
 use foldhash::HashMap;
 
 use super::examine::{Context, Examiner, Findings};
+use super::room::Room;
 use super::spool::Spooled;
 use super::{Base, Entries, refuse};
 use crate::error::{Error, Result};
@@ -19,8 +20,6 @@ use crate::object::Kind;
 use crate::parallel::{self, lock};
 use crate::store::Reader;
 
-/// A delta's offsets have 32 bits, so no real one has a larger base or result.
-const MAX_IN_MEMORY: u64 = 4 << 30;
 const ENTRIES_PER_THREAD: usize = 32;
 const NONE: u32 = u32::MAX;
 
@@ -65,6 +64,9 @@ struct Forest<'a> {
     roots: Vec<u32>,
     first_child: Vec<u32>,
     next_sibling: Vec<u32>,
+    /// How many unresolved entries rest on each, as far as offsets tell.
+    dependants: Vec<u32>,
+
     /// Deltas that name their base by id, until an object with that id turns up.
     waiting: Mutex<HashMap<&'a ObjectId, &'a [u32]>>,
     /// The resolved entries by the start of their ids. Links to them need not be kept.
@@ -84,6 +86,7 @@ impl<'a> Forest<'a> {
             roots: Vec::new(),
             first_child: vec![NONE; count],
             next_sibling: vec![NONE; count],
+            dependants: vec![0; count],
             waiting: Mutex::new(entries.by_base_id.iter().map(|(id, deltas)| (id, &deltas[..])).collect()),
             resolved: HashMap::default(),
         };
@@ -98,6 +101,7 @@ impl<'a> Forest<'a> {
             match detail.base {
                 Base::None => forest.roots.push(number as u32),
                 Base::Entry(base) => {
+                    forest.dependants[base as usize] += forest.dependants[number] + 1;
                     forest.next_sibling[number] =
                         std::mem::replace(&mut forest.first_child[base as usize], number as u32)
                 }
@@ -134,19 +138,13 @@ struct Worker<'a> {
     context: &'a Context<'a>,
     examiner: Examiner<'a>,
     reader: Option<Reader<'a>>,
+    room: Room,
+
     inflater: Inflater,
     stored: Vec<u8>,
     delta: Vec<u8>,
     buffers: Vec<Vec<u8>>,
     bases_used: Vec<(ObjectId, Kind)>,
-}
-
-fn check_fits(size: u64) -> Result<()> {
-    if size <= MAX_IN_MEMORY {
-        Ok(())
-    } else {
-        Err(refuse(format!("an object of {size} bytes can only be sent as a blob that is in no delta")))
-    }
 }
 
 impl<'a> Worker<'a> {
@@ -156,6 +154,7 @@ impl<'a> Worker<'a> {
             context,
             examiner: Examiner::new(context),
             reader: None,
+            room: Room::default(),
             inflater: Inflater::new(),
             stored: Vec::new(),
             delta: Vec::new(),
@@ -165,6 +164,7 @@ impl<'a> Worker<'a> {
     }
 
     fn start_in_pack(&mut self, root: u32) -> Result<()> {
+        self.room = Room::new(self.forest.entries.end, 0, self.context.max_object_size);
         let frame = self.unpack(root, None)?;
         self.descend(frame)
     }
@@ -178,7 +178,9 @@ impl<'a> Worker<'a> {
             return Ok(());
         }
         let reader = self.reader.get_or_insert_with(|| store.reader());
-        check_fits(reader.size(slot)?)?;
+        let size = reader.size(slot)?;
+        Room::check_stored(size)?;
+        self.room = Room::new(self.forest.entries.end, size, self.context.max_object_size);
         let object = reader.read(slot)?;
         self.bases_used.push((*id, object.kind));
         let mut outline = (object.kind == Kind::Tree)
@@ -190,11 +192,17 @@ impl<'a> Worker<'a> {
     }
 
     fn descend(&mut self, root: Frame) -> Result<()> {
+        let mut held = root.data.len() as u64;
         let mut frames = vec![root];
         while let Some(base) = frames.last_mut() {
             let next = base.deltas.pop().map(|number| self.unpack(number, Some(base))).transpose()?;
             // Dropping a base with its last delta keeps a long chain in constant memory.
-            self.buffers.extend(frames.pop_if(|base| base.deltas.is_empty()).map(|done| done.data));
+            if let Some(done) = frames.pop_if(|base| base.deltas.is_empty()) {
+                held -= done.data.len() as u64;
+                self.buffers.push(done.data);
+            }
+            held += next.as_ref().map_or(0, |next| next.data.len() as u64);
+            self.room.check_held(held)?;
             frames.extend(next);
         }
         self.buffers.truncate(4);
@@ -202,17 +210,17 @@ impl<'a> Worker<'a> {
     }
 
     fn unpack(&mut self, number: u32, base: Option<&Frame>) -> Result<Frame> {
-        let Forest { pack, entries, first_child, next_sibling, .. } = self.forest;
+        let Forest { pack, entries, first_child, next_sibling, dependants, .. } = self.forest;
         let mut data = self.buffers.pop().unwrap_or_default();
         let stashed = &entries.details[number as usize].stashed;
         let stashed = &entries.stash[stashed.start as usize..stashed.end as usize];
         let mut inflate = |out: &mut Vec<u8>| {
             let extent = entries.extent(number);
-            check_fits(extent.end - extent.start)?;
+            Room::check_stored(extent.end - extent.start)?;
             pack.read(extent, &mut self.stored)?;
             let mut stream = &self.stored[..];
             let header = EntryHeader::take(self.context.existing.hash(), &mut stream)?;
-            check_fits(header.size)?;
+            Room::check_stored(header.size)?;
             self.inflater.inflate(stream, header.size, out).map(|()| header.form)
         };
         let (kind, derived) = match base {
@@ -220,7 +228,7 @@ impl<'a> Worker<'a> {
                 let delta =
                     if stashed.is_empty() { inflate(&mut self.delta).map(|_| &self.delta[..])? } else { stashed };
                 let delta = Delta::parse(delta)?;
-                check_fits(delta.result_size)?;
+                self.room.check_result(number, delta.result_size)?;
                 delta.apply(&base.data, &mut data)?;
                 (base.kind, Some((&base.outline, delta)))
             }
@@ -248,8 +256,8 @@ impl<'a> Worker<'a> {
         deltas.extend(std::iter::successors(link(first_child[number as usize]), |&child| {
             link(next_sibling[child as usize])
         }));
-        // Leaves are taken first, so that fewer bases are held at once.
-        deltas.sort_by_key(|&child| first_child[child as usize] == NONE);
+        // With the heaviest branch taken last, the bases held at once are logarithmic in number.
+        deltas.sort_by_key(|&child| std::cmp::Reverse(dependants[child as usize]));
         Ok(Frame { kind, data, outline, deltas })
     }
 }
