@@ -1,6 +1,6 @@
 //! A kill, a full disk or a failing disk at each system call that changes a repository.
 //!
-//! Each call meets one of the three faults. With `EVERY_FAULT=1` it meets them all.
+//! Each call meets one of the three faults. With `PACKWIRE_TEST_EVERY_FAULT=1` it meets them all.
 
 use std::collections::HashMap;
 use std::fs;
@@ -71,7 +71,7 @@ impl Job {
         let changes: Vec<_> = calls.iter().filter(|call| call.changes_a_file()).collect();
         assert!(changes.len() >= 8);
         for (number, call) in changes.iter().enumerate() {
-            let is_all = std::env::var_os("EVERY_FAULT").is_some();
+            let is_all = std::env::var_os("PACKWIRE_TEST_EVERY_FAULT").is_some();
             for fault in FAULTS.iter().filter(|fault| is_all || **fault == FAULTS[number % FAULTS.len()]) {
                 println!("{fault} at {}", call.text);
                 let repo = self.fresh_copy();

@@ -2,6 +2,7 @@
 
 mod archive;
 mod cgi;
+mod crowd;
 mod daemon;
 mod listener;
 mod shell;
