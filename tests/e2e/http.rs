@@ -48,9 +48,14 @@ impl Site {
                 server {{
                     listen 127.0.0.1:{plain}; listen 127.0.0.1:{other}; listen 127.0.0.1:{tls} ssl;
                     ssl_certificate {home}/site.pem; ssl_certificate_key {home}/site.key;
+                    ssl_client_certificate {home}/ca.pem; ssl_verify_client optional;
                     {parameters} auth_basic_user_file {home}/passwords;
                     location ~ ^/open(/.*) {{ fastcgi_pass 127.0.0.1:{cgi_port}; }}
                     location ~ ^/private(/.*) {{ auth_basic git; fastcgi_pass 127.0.0.1:{cgi_port}; }}
+                    location ~ ^/certified(/.*) {{
+                        if ($ssl_client_verify != SUCCESS) {{ return 403; }}
+                        fastcgi_pass 127.0.0.1:{cgi_port};
+                    }}
                     location ~ ^/moved(/.*) {{ return 301 /private$1$is_args$args; }}
                     location ~ ^/away(/.*) {{
                         if ($http_authorization = '') {{ return 401; }}
@@ -192,6 +197,22 @@ fn https_needs_a_trusted_authority_and_can_go_through_a_proxy() {
     assert!(requests.try_recv().is_err());
     site.assert_fetches(site.fetch(&url).env("https_proxy", &proxy));
     assert_eq!(requests.try_recv().unwrap(), format!("CONNECT 127.0.0.1:{port} HTTP/1.1"));
+}
+
+#[test]
+fn a_password_can_come_from_askpass_and_a_certificate_can_stand_in_for_one() {
+    let site = Site::new();
+    let script = format!("case $1 in Username*) echo user;; Password*user@*) echo {PASSWORD};; esac");
+    let askpass = site.server.at("").write_script("askpass", &script);
+    site.assert_fetches(site.fetch(&site.url("", "private")).env("GIT_ASKPASS", askpass));
+
+    let (url, home) =
+        (format!("https://127.0.0.1:{}/certified/server.git", site.ports[2]), site.server.home().display());
+    site.client.git(&format!("config http.sslCAInfo {home}/ca.pem"));
+    site.fetch(&url).run(b"").fails_with("403");
+    site.client.git(&format!("config http.sslCert {home}/site.pem"));
+    site.client.git(&format!("config http.sslKey {home}/site.key"));
+    site.assert_fetches(&mut site.fetch(&url));
 }
 
 #[test]

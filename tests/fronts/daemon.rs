@@ -146,6 +146,21 @@ fn paths_and_services_follow_the_flags() {
 }
 
 #[test]
+fn privileges_are_dropped_or_nothing_is_served() {
+    let repo = Repo::new();
+    if !nix::unistd::geteuid().is_root() {
+        let flags = format!("--listen=127.0.0.1 --port={} --user=nobody", crate::support::free_port());
+        return repo.client(DAEMON, &flags).run(b"").fails_with("cannot drop privileges");
+    }
+    let nobody = nix::unistd::User::from_name("nobody").unwrap().unwrap();
+    std::process::Command::new("chown").args(["-R", "nobody"]).arg(repo.home()).run(b"").ok();
+    let hook = repo.at("").write_script("hook", "echo $(id -ru) $(id -u) $(id -G); exit 1");
+    let flags = format!("--export-all --user=nobody --informative-errors --access-hook={}", hook.display());
+    let (uid, gid) = (nobody.uid, nobody.gid);
+    assert_eq!(ask(&start_daemon(&repo, &flags), "upload-pack /server\0"), format!("ERR {uid} {uid} {gid}"));
+}
+
+#[test]
 fn the_access_hook_is_told_of_each_request_and_can_decline() {
     let repo = Repo::new();
     let hook = repo

@@ -9,8 +9,11 @@ use bstr::ByteSlice;
 use packwire_core::config::Entry;
 use packwire_core::text::{self, Escaped};
 use packwire_core::{Environment, Error, Repository, Result};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
 use super::Url;
+
+const UNSAFE_IN_USER: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 /// For one origin only.
 pub(super) struct Credentials {
@@ -150,14 +153,16 @@ impl Credentials {
     }
 
     fn ask(&self, what: &str) -> Result<Vec<u8>> {
-        // The user name is left out: it may be a token.
+        // Messages leave the user name out, since it may be a token. A program needs it to find the password.
         let question = format!("{what} for '{}://{}'", self.url.scheme(), self.url.authority());
         let (prompt, fail) = (format!("{question}: "), |reason: &[u8]| {
             Error::Setup(format!("could not read {question}: {}", Escaped(reason)))
         });
         if let Some(program) = self.ask_program.as_deref().filter(|_| self.may_ask) {
             let mut command = self.environment.command(text::as_path(program));
-            let output = command.arg(&prompt).stdin(Stdio::null()).stderr(Stdio::inherit()).output();
+            let user = self.user.as_ref().map(|user| format!("{}@", percent_encode(user, UNSAFE_IN_USER)));
+            let prompt = prompt.replacen("://", &format!("://{}", user.unwrap_or_default()), 1);
+            let output = command.arg(prompt).stdin(Stdio::null()).stderr(Stdio::inherit()).output();
             if let Some(output) = output.ok().filter(|output| output.status.success()) {
                 return Ok(output.stdout.lines().next().unwrap_or_default().to_vec());
             }
