@@ -1,6 +1,8 @@
 //! Running programs without the user's settings.
 
 use std::ffi::OsStr;
+use std::fs;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::io::Write;
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -50,6 +52,7 @@ impl Run for Command {
             scope.spawn(move || stdin.write_all(input));
             child.wait_with_output().unwrap()
         });
+        record_for_fuzzing(self.get_program(), input, &output.stdout);
         let stderr = String::from_utf8_lossy(&output.stderr).into_owned();
         assert!(!stderr.contains("panicked"), "{stderr}");
         Finished {
@@ -58,6 +61,24 @@ impl Run for Command {
             stderr,
             command: format!("{:?}", self.get_args()),
         }
+    }
+}
+
+/// `fuzz/run` starts from what the tests say to the servers, and what those answer.
+fn record_for_fuzzing(program: &OsStr, input: &[u8], output: &[u8]) {
+    let Some(corpus) = std::env::var_os("PACKWIRE_TEST_CORPUS") else { return };
+    let target = match Path::new(program).file_name().and_then(OsStr::to_str) {
+        Some("git-upload-pack") => "fetch_request",
+        Some("git-receive-pack") => "push_request",
+        Some("git-object-server") => "object_protocol",
+        _ => return,
+    };
+    for (target, bytes) in
+        [(target, input), ("server_reply", output)].into_iter().filter(|(_, bytes)| bytes.len() <= 8192)
+    {
+        let (folder, name) =
+            (Path::new(&corpus).join(target), BuildHasherDefault::<DefaultHasher>::new().hash_one(bytes));
+        fs::create_dir_all(&folder).and_then(|()| fs::write(folder.join(name.to_string()), bytes)).unwrap();
     }
 }
 

@@ -1,0 +1,10 @@
+//! What each fuzz target does with an input. `fuzz/run` makes their repositories and first inputs.
+//!
+//! An error is a good answer to nonsense. Only a panic, a hang or a runaway allocation fails.
+
+mod files;
+mod fixture;
+mod peers;
+
+pub use files::{config_file, index_file, policy_file, ref_file};
+pub use peers::{archive_request, fetch_request, object_protocol, pack, push_request, server_reply};
