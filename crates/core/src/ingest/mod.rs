@@ -21,14 +21,12 @@ use std::ops::Range;
 pub use connectivity::Connectivity;
 use examine::{Context, Findings};
 pub use gather::{Gathering, LooseObject};
-
 use loose_writer::LooseWriter;
 pub use quarantine::Quarantine;
 use spool::Spool;
 
 use crate::disk::{AtPath, Component};
 use crate::error::{Error, Result};
-
 use crate::format::index_writer::Row;
 use crate::fsck::Fsck;
 pub use crate::fsck::FsckSettings;

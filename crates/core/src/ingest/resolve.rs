@@ -66,7 +66,6 @@ struct Forest<'a> {
     next_sibling: Vec<u32>,
     /// How many unresolved entries rest on each, as far as offsets tell.
     dependants: Vec<u32>,
-
     /// Deltas that name their base by id, until an object with that id turns up.
     waiting: Mutex<HashMap<&'a ObjectId, &'a [u32]>>,
     /// The resolved entries by the start of their ids. Links to them need not be kept.
@@ -139,7 +138,6 @@ struct Worker<'a> {
     examiner: Examiner<'a>,
     reader: Option<Reader<'a>>,
     room: Room,
-
     inflater: Inflater,
     stored: Vec<u8>,
     delta: Vec<u8>,
