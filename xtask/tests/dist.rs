@@ -31,7 +31,7 @@ mod e2e {
         assert_eq!(files.matches("/bin/").count(), 13);
         assert_eq!(
             run("for program in root/opt/packwire/bin/*; do $program --version; done").matches("(packwire)").count(),
-            9
+            13
         );
         assert!(files.contains("man5/packwire-config.5") && files.contains("packwire-http.socket"));
         let complete = "source root/opt/packwire/share/bash-completion/completions/git-daemon; COMP_WORDS=(git-daemon --inet); COMP_CWORD=1
