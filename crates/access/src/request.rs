@@ -199,18 +199,20 @@ impl Request {
     }
 
     fn look_up(&self) -> Lookup {
-        let located = Located::find(&self.path, self.rule, &self.environment).and_then(|found| {
-            let is_inside = found.folders(&self.environment).iter().all(|folder| paths::is_inside(folder, &self.roots));
-            if is_inside { Ok(found) } else { Err(Error::Setup("it lies outside the folder that is served".into())) }
-        });
+        let failed = |error| Lookup { path: None, common_dir: None, opened: Err(error) };
+        let found = match Located::find(&self.path, self.rule, &self.environment) {
+            Ok(found) => found,
+            Err(error) => return failed(error),
+        };
+        let folders = found.folders(&self.environment);
+        if !folders.iter().all(|folder| paths::is_inside(folder, &self.roots)) {
+            return failed(Error::Setup("it lies outside the folder that is served".into()));
+        }
+        let [_, common_dir, _] = folders;
         Lookup {
-            path: located.as_ref().ok().map(|found| found.path().to_owned()),
-            common_dir: located
-                .as_ref()
-                .ok()
-                .map(|found| found.folders(&self.environment))
-                .map(|[_, common, _]| common),
-            opened: located.and_then(|found| found.open(self.environment.clone())),
+            path: Some(found.path().to_owned()),
+            common_dir: Some(common_dir),
+            opened: found.open(self.environment.clone()),
         }
     }
 

@@ -145,10 +145,7 @@ impl Credentials {
         }
         input.extend(&self.extras);
         let mut command = self.environment.shell_command(helper);
-        let output = command.arg(action).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().and_then(|mut child| {
-            let _ = child.stdin.take().map(|mut pipe| pipe.write_all(&input));
-            child.wait_with_output()
-        });
+        let output = packwire_core::signing::run(command.arg(action), &input);
         Ok(output.map(|output| output.stdout).unwrap_or_default())
     }
 

@@ -1,8 +1,7 @@
 //! The operator's smudge filters, such as git-lfs: one run for each file, or one for all.
 
 use std::io::{self, BufReader, Write};
-use std::process::{Child, ChildStdin, ChildStdout, Stdio};
-use std::thread;
+use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
 
 use bstr::ByteSlice;
 use foldhash::HashMap;
@@ -52,13 +51,7 @@ impl<'a> Filters<'a> {
     fn run_once(&self, line: &[u8], path: &[u8], data: &[u8]) -> io::Result<Option<Vec<u8>>> {
         let quoted = [b"'", &path.replace("'", r"'\''")[..], b"'"].concat();
         let line = bstr::join("%", line.split_str("%%").map(|part| part.replace("%f", &quoted)));
-        let mut child = start(self.repository, &line, Stdio::piped())?;
-        let input = child.stdin.take();
-        let output = thread::scope(|scope| {
-            // A filter need not read its input.
-            thread::Builder::new().spawn_scoped(scope, move || input.map(|mut input| input.write_all(data)))?;
-            child.wait_with_output()
-        })?;
+        let output = packwire_core::signing::run(command(self.repository, &line).stderr(Stdio::piped()), data)?;
         (self.tell)(&output.stderr);
         Ok(output.status.success().then_some(output.stdout))
     }
@@ -71,10 +64,10 @@ impl<'a> Filters<'a> {
     }
 }
 
-fn start(repository: &Repository, line: &[u8], messages: Stdio) -> io::Result<Child> {
+fn command(repository: &Repository, line: &[u8]) -> Command {
     let mut command = repository.environment().command("/bin/sh");
     command.arg("-c").arg(packwire_core::text::as_path(line)).current_dir(repository.git_dir()).env("GIT_DIR", ".");
-    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(messages).spawn()
+    command
 }
 
 /// A filter that speaks git's long-running protocol.
@@ -85,7 +78,7 @@ struct Process {
 
 impl Process {
     fn start(repository: &Repository, line: &[u8]) -> Option<Self> {
-        let mut child = start(repository, line, Stdio::inherit()).ok()?;
+        let mut child = command(repository, line).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().ok()?;
         let pipes = child.stdin.take().zip(child.stdout.take().map(BufReader::new));
         let mut process = Self { child, pipes };
         let mut offer = |lines: &[&[u8]], needed: &[u8]| {
