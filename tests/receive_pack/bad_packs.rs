@@ -43,7 +43,8 @@ fn each_fault_is_named() {
     for (pack, reason) in [
         (b"JUNKJUNKJUNKJUNK".to_vec(), "pack signature mismatch"),
         (b"PACK\0\0\0\x09\0\0\0\0".to_vec(), "pack version unsupported"),
-        (b"PACK\0\0\0\x02\xff\xff\xff\xff".to_vec(), "early EOF"),
+        (b"PACK\0\0\0\x02\x7f\xff\xff\xff".to_vec(), "early EOF"),
+        (b"PACK\0\0\0\x02\x80\0\0\0".to_vec(), "at most 2147483647 objects"),
         (bad_sum, "checksum mismatch"),
         (RawPack::default().entry(5, 4, b"", b"text").finish(), "bad entry header"),
         (RawPack::default().entry(3, 3, b"", b"text").finish(), "size is not the declared one"),
@@ -57,7 +58,7 @@ fn each_fault_is_named() {
         (RawPack::default().delta_on(&base, b"\x04\xff\xff\xff\x0f\x01x").finish(), "does not fit its base"),
         (
             RawPack::default().delta_on(&base, b"\x04\xff\xff\xff\xff\xff\x7f\x01x").finish(),
-            "can only be sent as a blob",
+            "deltas expand to 4398046511103 bytes",
         ),
     ] {
         assert_refused(&server, &pack, reason);
@@ -78,7 +79,7 @@ fn a_small_pack_cannot_claim_much_memory() {
     let id = |blocks, last| server.feed("hash-object --stdin", &zeros(blocks, last));
     let (seed, seed_size) = (server.store("blob", &zeros(1, 0)), (1 << 16) + 1);
     let of_blocks = |blocks| RawPack::default().delta_on(&seed, &swelling(seed_size, blocks, 0));
-    assert_refused(&server, &of_blocks(60_000).finish(), "entry 1 of the pack expands to 3932160001 bytes");
+    assert_refused(&server, &of_blocks(6000).finish(), "entry 1 of the pack expands to 393216001 bytes");
 
     // Each level keeps its base in memory, for a delta that is taken after the next level.
     let comb = (0..60).fold(of_blocks(48), |pack, level| {
@@ -94,6 +95,18 @@ fn a_small_pack_cannot_claim_much_memory() {
     push("packwire.maxObjectSize=1m", of_blocks(1000), &seed)
         .unpack_failed("65536001 bytes, but packwire.maxObjectSize is 1048576");
     assert_eq!(push("", of_blocks(700), &id(700, 0)).verdicts(), ["ok"]);
+    server.git("tag -d big");
+    push("", of_blocks(1000), &seed).unpack_failed("packwire.extraDeltaRoom raises it");
+    assert_eq!(push("packwire.extraDeltaRoom=20m", of_blocks(1000), &id(1000, 0)).verdicts(), ["ok"]);
+}
+
+#[test]
+fn a_small_pack_cannot_claim_much_time() {
+    let server = Repo::new();
+    let seed = server.store("blob", &[0; 1 << 16]);
+    let deltas =
+        |count| (0..count).fold(RawPack::default(), |pack, last| pack.delta_on(&seed, &swelling(1 << 16, 640, last)));
+    assert_refused(&server, &deltas(250).finish(), "the pack's deltas expand to 10485760250 bytes");
 }
 
 #[test]

@@ -131,3 +131,45 @@ fn the_history_of_an_alternate_is_advertised_and_need_not_be_sent() {
     lender.push_to(&fork, "main").run(b"").ok();
     assert_eq!(fork.git("count-objects"), "0 objects, 0 kilobytes");
 }
+
+#[test]
+fn what_a_commit_shares_with_an_incomplete_parent_is_checked_too() {
+    let server = Repo::new();
+    let entry = |mode_and_name: &str, id: &str| [format!("{mode_and_name}\0").as_bytes(), &raw_id(id)].concat();
+    let (client, blob) = (server.sibling("client.git", ""), server.store("blob", b"here"));
+    let commit = |repo: &Repo, entries: &[u8], parent: &str| {
+        let (tree, person) = (repo.store("tree", entries), "test <test@example.com> 1700000000 +0000");
+        (repo.store("commit", format!("tree {tree}\n{parent}author {person}\ncommitter {person}\n\n").as_bytes()), tree)
+    };
+    for (shared, verdict) in
+        [(entry("100644 a", UNKNOWN), MISSING), (entry("40000 a", &blob), MISSING), (entry("100644 a", &blob), "ok")]
+    {
+        let (parent, _) = commit(&server, &shared, "");
+        let (tip, tree) = commit(&client, &[shared, entry("100644 b", &blob)].concat(), &format!("parent {parent}\n"));
+        let pack = RawPack::default().object(&client, &tip).object(&client, &tree).finish();
+
+        assert_eq!(Push::ours(&server).send(&format!("{ZERO} {tip} refs/heads/main"), &pack).verdicts(), [verdict]);
+    }
+}
+
+#[test]
+fn a_parent_vouches_only_for_the_kind_that_it_gives() {
+    let (client, commits, server) = client_and_server(1, "");
+    client.push_to(&server, "main").run(b"").ok();
+    let tree = client.store("tree", &[&b"40000 file\0"[..], &raw_id(&client.id("main:file"))].concat());
+    let tip = client.git(&format!("commit-tree -m wrong -p main {tree}"));
+    let pack = RawPack::default().object(&client, &tip).object(&client, &tree).finish();
+    Push::ours(&server)
+        .send(&format!("{} {tip} refs/heads/main", commits[0]), &pack)
+        .unpack_failed("is a blob, not a tree");
+}
+
+#[test]
+fn a_few_incomplete_tips_are_found_among_many() {
+    let (client, commits, server) = client_and_server(1, "");
+    let is_bad = |number: usize| [0, 17, 18, 40].contains(&number);
+    let command =
+        |number| format!("{ZERO} {} refs/heads/{number}\n", if is_bad(number) { UNKNOWN } else { &commits[0] });
+    let report = Push::ours(&server).send(&(0..41).map(command).collect::<String>(), &client.pack("main"));
+    assert_eq!(report.verdicts(), Vec::from_iter((0..41).map(|number| if is_bad(number) { MISSING } else { "ok" })));
+}

@@ -102,7 +102,9 @@ fn there_may_be_more_packs_than_descriptors() {
     let repo = Repo::new();
     let script: String = (1..=60).map(|number| commit_line(number) + "checkpoint\n").collect();
     repo.feed("-c fastimport.unpackLimit=0 fast-import --quiet", script.as_bytes());
-    assert_eq!(repo.files(".pack").len(), 60);
+    // Some objects are in two packs.
+    repo.feed("pack-objects objects/pack/pack", repo.git("rev-list -2 main~30").as_bytes());
+    assert_eq!(repo.files(".pack").len(), 61);
     assert_eq!(
         Server::ours_limited(&repo, "ulimit -n 16").fetch(&format!("want {}", repo.id("main"))).ids(&repo),
         repo.objects("main")

@@ -19,7 +19,7 @@ pub struct Connectivity<'a> {
     received: &'a Received,
     settings: PackSettings,
     shallow: Vec<ObjectId>,
-    /// Tips whose history is complete, enough of them to keep the walk short.
+    /// Tips whose history is complete, enough of them to keep the walk short. Sorted.
     trusted: Vec<ObjectId>,
     within: Option<&'a Reachable<'a>>,
 }
@@ -48,6 +48,7 @@ impl<'a> Connectivity<'a> {
         } else {
             check.trusted.extend(distinct_ids(repository, b"refs/")?.into_iter().chain(borrowed()?));
         }
+        check.trusted.sort_unstable();
         Ok(check)
     }
 
@@ -56,7 +57,8 @@ impl<'a> Connectivity<'a> {
         Ok(Self { within: Some(reachable), ..Self::trusting(repository, received, reachable.tips().collect())? })
     }
 
-    fn trusting(repository: &Repository, received: &'a Received, trusted: Vec<ObjectId>) -> Result<Self> {
+    fn trusting(repository: &Repository, received: &'a Received, mut trusted: Vec<ObjectId>) -> Result<Self> {
+        trusted.sort_unstable();
         let settings = PackSettings::read(repository.config())?.without_bitmaps();
         Ok(Self { received, settings, shallow: repository.shallow_commits()?, trusted, within: None })
     }
@@ -74,13 +76,12 @@ impl<'a> Connectivity<'a> {
 
     /// Succeeds if all that `tips` reach is here.
     pub fn check(&self, tips: &[ObjectId]) -> Result<()> {
-        // The links inside the pack were checked as it came. Where few leave it, as when a
-        // whole history is pushed, following those few saves reading every tree again.
-        if let Some(outside) =
-            self.received.outside.as_ref().filter(|outside| outside.len() <= self.received.ids.len() / 4)
-        {
+        // The links inside the pack were checked as it came. Where few leave it, following
+        // those few saves reading every tree again.
+        if let Some(outside) = &self.received.outside {
             let roots = outside.iter().map(|(id, _)| id).chain(tips.iter().filter(|tip| !self.received.holds(tip)));
-            if self.walk(roots.copied().collect(), &[]).is_ok() {
+            let roots: Vec<_> = roots.copied().filter(|id| self.trusted.binary_search(id).is_err()).collect();
+            if roots.len() <= tips.len() + self.received.ids.len() / 4 && self.walk(roots, &[]).is_ok() {
                 return Ok(());
             }
         }

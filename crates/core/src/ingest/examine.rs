@@ -19,6 +19,8 @@ pub(super) struct Context<'a> {
     /// Where objects go if the pack is not kept.
     pub(super) loose: Option<&'a LooseWriter<'a>>,
     pub(super) max_object_size: u64,
+    /// What the operator adds to the limits on deltas.
+    pub(super) extra_room: u64,
     pub(super) within: Option<&'a Reachable<'a>>,
 }
 

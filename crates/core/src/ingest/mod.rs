@@ -4,8 +4,10 @@
 //! deltas whose base was no longer at hand, are resolved afterwards from the spooled file.
 
 mod connectivity;
+mod entries;
 mod examine;
 mod gather;
+mod inherited;
 mod keep;
 mod loose_writer;
 mod quarantine;
@@ -16,18 +18,19 @@ mod spool;
 mod verify;
 
 use std::io::BufRead;
-use std::ops::Range;
 
 pub use connectivity::Connectivity;
-use examine::{Context, Findings};
+use entries::{Base, Detail, Entries};
+use examine::Context;
 pub use gather::{Gathering, LooseObject};
 use loose_writer::LooseWriter;
 pub use quarantine::Quarantine;
+use room::Room;
 use spool::Spool;
 
 use crate::disk::{AtPath, Component};
 use crate::error::{Error, Result};
-use crate::format::index_writer::Row;
+
 use crate::fsck::Fsck;
 pub use crate::fsck::FsckSettings;
 use crate::hash::ObjectId;
@@ -73,75 +76,10 @@ pub struct Received {
     /// How many bases were added to complete a thin pack.
     pub added_bases: usize,
     ids: Vec<ObjectId>,
-    /// What its objects refer to outside it. `None` if that is not fully known.
+    /// Objects outside it that reach all that it refers to there. `None` if those are not fully known.
     outside: Option<Vec<(ObjectId, Kind)>>,
     /// The commits among those, as far as known.
     outside_commits: Vec<ObjectId>,
-}
-
-/// The entries of an incoming pack, in its order.
-#[derive(Default)]
-struct Entries {
-    /// An id is zero until the entry is resolved.
-    rows: Vec<Row>,
-    details: Vec<Detail>,
-    /// For the id of a base, the entries that name it.
-    by_base_id: foldhash::HashMap<ObjectId, Vec<u32>>,
-    /// Where the last entry ends.
-    end: u64,
-    /// Small entries that the scan inflated but could not resolve, end to end.
-    stash: Vec<u8>,
-}
-
-#[derive(Clone)]
-struct Detail {
-    base: Base,
-    /// Its place in the stash, or empty. A whole entry there is a tree.
-    stashed: Range<u32>,
-    /// `None` until the entry is resolved.
-    kind: Option<Kind>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Base {
-    None,
-    Entry(u32),
-    ById,
-}
-
-impl Entries {
-    fn record(&mut self, findings: &mut Findings) {
-        for (number, id, kind) in std::mem::take(&mut findings.resolved) {
-            self.rows[number as usize].id = id;
-            self.details[number as usize].kind = Some(kind);
-        }
-    }
-
-    /// Whether a pass over them takes much longer than starting a thread.
-    fn are_many(&self) -> bool {
-        self.rows.len() >= 4096
-    }
-
-    /// Where an entry lies in the pack.
-    fn extent(&self, number: u32) -> Range<u64> {
-        self.rows[number as usize].offset..self.rows.get(number as usize + 1).map_or(self.end, |next| next.offset)
-    }
-
-    /// The entries' numbers in id order.
-    fn by_id(&self) -> Vec<u32> {
-        // Sorting by the first bytes alone keeps nearly all of the work in the cache.
-        let mut keys: Vec<u64> = self
-            .rows
-            .iter()
-            .zip(0..)
-            .map(|(row, number)| u64::from(crate::format::u32_at(row.id.as_bytes(), 0)) << 32 | number)
-            .collect();
-        keys.sort_unstable();
-        for alike in keys.chunk_by_mut(|left, right| left >> 32 == right >> 32).filter(|alike| alike.len() > 1) {
-            alike.sort_by_key(|&key| self.rows[key as u32 as usize].id);
-        }
-        keys.into_iter().map(|key| key as u32).collect()
-    }
 }
 
 impl Quarantine<'_> {
@@ -164,12 +102,14 @@ impl Quarantine<'_> {
             shallow: options.shallow.iter().collect(),
             loose: (!is_pack).then_some(&loose),
             max_object_size: options.max_object_size.unwrap_or(u64::MAX),
+            extra_room: repository.config().protected_count("packwire.extradeltaroom")?.unwrap_or(0),
             within: options.within,
         };
 
         let (mut entries, mut findings) = scan::scan(&mut spool, &context).map_err(|error| error.within("the pack"))?;
         let spooled = spool.finish()?;
         observer.arrived();
+        Room::check_total(&context, &entries)?;
         entries.record(&mut findings);
 
         let bases = std::thread::scope(|scope| {
@@ -189,10 +129,17 @@ impl Quarantine<'_> {
         let (by_id, ()) = crate::parallel::both(entries.are_many(), || entries.by_id(), weed_links);
         let added = verify::bases_to_add(&entries, &by_id, &bases, fsck.is_some())?;
         let may_lack = options.is_promised || !repository.promisor_remotes()?.is_empty();
-        let mut outside = verify::links(&entries, &by_id, findings.links, &context, fsck.is_some() && !may_lack)?;
-        let outside_commits = outside.iter().filter(|(_, kind)| *kind == Kind::Commit).map(|(id, _)| *id).collect();
+        let mut outside = verify::inner_links(&entries, &by_id, findings.links)?;
+        let outside_commits: Vec<_> =
+            outside.iter().filter(|(_, kind)| *kind == Kind::Commit).map(|(id, _)| *id).collect();
         // A tree's links are listed only where it differs from its base.
         outside.extend(bases.iter().filter(|(_, kind)| *kind == Kind::Tree));
+        outside.sort_unstable();
+        outside.dedup();
+        let must_exist = fsck.is_some() && !may_lack;
+        let may_inherit = !must_exist && entries.rows.len() <= inherited::MAX_OBJECTS;
+        let commits = Vec::from_iter(entries.ids_of(Kind::Commit).filter(|_| may_inherit));
+
         let ids: Vec<_> = by_id.iter().map(|&number| entries.rows[number as usize].id).collect();
         let deltas = entries.details.iter().filter(|detail| detail.base != Base::None).count();
 
@@ -205,6 +152,13 @@ impl Quarantine<'_> {
         };
         verify::no_collisions(self, existing, &ids)?;
         let objects = existing.with_directory(self.path())?;
+        if !commits.is_empty() {
+            let parents =
+                Vec::from_iter(outside_commits.iter().copied().filter(|id| context.may_use(id).unwrap_or(false)));
+            // A parent that cannot be read vouches for nothing.
+            outside = inherited::other_links(&objects, &ids, &commits, &parents, &outside).unwrap_or(outside);
+        }
+        verify::outer_links(&outside, &context, must_exist)?;
         fsck.map_or(Ok(()), |fsck| fsck.check_special_files(&objects, may_lack))?;
         let outside = (!findings.some_links_unknown).then_some(outside);
         Ok(Received { objects, pack_name, count, deltas, added_bases: added.len(), ids, outside, outside_commits })

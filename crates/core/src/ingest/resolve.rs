@@ -162,7 +162,7 @@ impl<'a> Worker<'a> {
     }
 
     fn start_in_pack(&mut self, root: u32) -> Result<()> {
-        self.room = Room::new(self.forest.entries.end, 0, self.context.max_object_size);
+        self.room = Room::new(self.context, self.forest.entries, 0);
         let frame = self.unpack(root, None)?;
         self.descend(frame)
     }
@@ -170,16 +170,16 @@ impl<'a> Worker<'a> {
     /// A base that we lack may yet come out of another delta.
     fn start_in_repository(&mut self, id: &ObjectId) -> Result<()> {
         let store = self.context.existing;
-        let Some(slot) = store.find(id)? else { return Ok(()) };
+        let reader = self.reader.get_or_insert_with(|| store.reader());
+        let Some(size) = reader.size_of(id)? else { return Ok(()) };
         let deltas = if self.context.may_use(id)? { self.forest.deltas_naming(id) } else { Vec::new() };
         if deltas.is_empty() {
             return Ok(());
         }
-        let reader = self.reader.get_or_insert_with(|| store.reader());
-        let size = reader.size(slot)?;
+
         Room::check_stored(size)?;
-        self.room = Room::new(self.forest.entries.end, size, self.context.max_object_size);
-        let object = reader.read(slot)?;
+        self.room = Room::new(self.context, self.forest.entries, size);
+        let object = reader.read_of(id)?;
         self.bases_used.push((*id, object.kind));
         let mut outline = (object.kind == Kind::Tree)
             .then(|| Outline::of(store.hash(), &object.data, None))

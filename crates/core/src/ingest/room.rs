@@ -1,9 +1,10 @@
-//! How much memory the deltas of a pack may claim.
+//! How much memory and time the deltas of a pack may claim.
 //!
 //! A few bytes of delta can describe gigabytes, so the allowance grows with what the sender
 //! really sent and with what the repository already holds.
 
-use super::refuse;
+use super::examine::Context;
+use super::{Entries, refuse};
 use crate::error::Result;
 
 /// A delta's offsets have 32 bits, so no real one has a larger base or result.
@@ -12,6 +13,11 @@ const FOR_ANY_PACK: u64 = 48 << 20;
 /// Twice what zlib can make of a byte.
 const PER_PACK_BYTE: u64 = 2048;
 const PER_BASE_BYTE: u64 = 32;
+/// For all results together. Hashing this much takes half a second.
+const TOTAL_FOR_ANY_PACK: u64 = 512 << 20;
+/// The most that git copies with one instruction, which takes over a byte.
+const TOTAL_PER_PACK_BYTE: u64 = 64 << 10;
+const REMEDY: &str = "packwire.extraDeltaRoom raises it";
 
 /// The allowance for the deltas that rest on one whole object.
 #[derive(Default)]
@@ -22,9 +28,34 @@ pub(super) struct Room {
 
 impl Room {
     /// `borrowed` is the size of that object if it comes from the repository.
-    pub(super) fn new(pack_bytes: u64, borrowed: u64, max_object_size: u64) -> Self {
-        let per_object = FOR_ANY_PACK + pack_bytes.min(MAX_IN_MEMORY) * PER_PACK_BYTE + borrowed * PER_BASE_BYTE;
-        Self { per_object, max_object_size }
+    pub(super) fn new(context: &Context<'_>, entries: &Entries, borrowed: u64) -> Self {
+        let usual = FOR_ANY_PACK + entries.end.min(MAX_IN_MEMORY) * PER_PACK_BYTE + borrowed * PER_BASE_BYTE;
+        Self { per_object: usual.saturating_add(context.extra_room), max_object_size: context.max_object_size }
+    }
+
+    /// What all results may add up to, bases from the repository aside.
+    pub(super) fn total(context: &Context<'_>, pack_bytes: u64) -> u64 {
+        pack_bytes
+            .saturating_mul(TOTAL_PER_PACK_BYTE)
+            .saturating_add(TOTAL_FOR_ANY_PACK)
+            .saturating_add(context.extra_room)
+    }
+
+    /// It goes by what the deltas declare, so a refusal comes before their work.
+    pub(super) fn check_total(context: &Context<'_>, entries: &Entries) -> Result<()> {
+        let (mut limit, needed) = (Self::total(context, entries.end), entries.expansion);
+        let (mut reader, mut bases) = (context.existing.reader(), entries.by_base_id.keys());
+        while needed > limit {
+            let over = || {
+                refuse(format!(
+                    "the pack's deltas expand to {needed} bytes, but the limit for so small a pack is {limit} ({REMEDY})"
+                ))
+            };
+            let base = bases.next().ok_or_else(over)?;
+            let size = if context.may_use(base)? { reader.size_of(base)? } else { None };
+            limit = limit.saturating_add(size.unwrap_or(0).min(MAX_IN_MEMORY) * PER_BASE_BYTE);
+        }
+        Ok(())
     }
 
     /// For an entry or a base that must be read whole.
@@ -38,21 +69,21 @@ impl Room {
     pub(super) fn check_result(&self, number: u32, size: u64) -> Result<()> {
         Self::check_stored(size)?;
         // A smaller one is built first, so that the refusal can give its id.
-        let (limit, name) = if size > self.max_object_size.max(FOR_ANY_PACK) {
-            (self.max_object_size, "packwire.maxObjectSize")
+        let limit = if size > self.max_object_size.max(FOR_ANY_PACK) {
+            format!("packwire.maxObjectSize is {}", self.max_object_size)
         } else if size > self.per_object {
-            (self.per_object, "the limit for a delta in so small a pack")
+            format!("the limit for a delta in so small a pack is {} ({REMEDY})", self.per_object)
         } else {
             return Ok(());
         };
-        Err(refuse(format!("entry {} of the pack expands to {size} bytes, but {name} is {limit}", number + 1)))
+        Err(refuse(format!("entry {} of the pack expands to {size} bytes, but {limit}", number + 1)))
     }
 
     /// For all the bases that one thread holds at once.
     pub(super) fn check_held(&self, bytes: u64) -> Result<()> {
-        match 2 * self.per_object {
+        match self.per_object.saturating_mul(2) {
             limit if bytes > limit => {
-                Err(refuse(format!("the pack's deltas need over {limit} bytes of bases at once")))
+                Err(refuse(format!("the pack's deltas need over {limit} bytes of bases at once ({REMEDY})")))
             }
             _ => Ok(()),
         }

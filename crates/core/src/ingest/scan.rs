@@ -10,6 +10,7 @@ use std::sync::{Arc, Mutex};
 use std::thread;
 
 use super::examine::{Context, Examiner, Findings};
+use super::room::Room;
 use super::spool::Spool;
 use super::{Base, Detail, Entries};
 use crate::error::{Error, Result};
@@ -55,6 +56,7 @@ pub(super) fn scan(spool: &mut Spool<'_>, context: &Context<'_>) -> Result<(Entr
             (0..helpers).filter_map(|_| thread::Builder::new().spawn_scoped(scope, help).ok()).collect();
         let mut scanner = Scanner {
             spool,
+            context,
             inflater: Inflater::new(),
             entries: Entries::default(),
             recent: Recent::default(),
@@ -81,6 +83,7 @@ fn examine_all(examiner: &mut Examiner<'_>, batch: &[Resolved]) -> Result<()> {
 
 struct Scanner<'a, 'i> {
     spool: &'a mut Spool<'i>,
+    context: &'a Context<'a>,
     inflater: Inflater,
     entries: Entries,
     recent: Recent,
@@ -136,13 +139,16 @@ impl Scanner<'_, '_> {
             (Form::Whole(Kind::Blob), _) => {
                 let header = Header { kind: Kind::Blob, size };
                 self.examiner.start_hash(header);
-                self.inflate_in_pieces(size, true)?;
+                self.inflate_in_pieces(form, size)?;
                 self.examiner.finish_hash(number, header).map(drop)
             }
             (_, Some(base)) if size <= MAX_IN_MEMORY => {
                 inflate_whole(self.spool, &mut self.inflater, size, &mut self.delta)?;
                 let (delta, mut data) = (Delta::parse(&self.delta)?, Vec::new());
-                if delta.result_size > MAX_IN_MEMORY {
+                self.entries.note_result(form, &self.delta);
+                if delta.result_size > MAX_IN_MEMORY
+                    || self.entries.expansion > Room::total(self.context, self.spool.offset)
+                {
                     return Ok(());
                 }
                 delta.apply(&base.data, &mut data)?;
@@ -150,20 +156,24 @@ impl Scanner<'_, '_> {
             }
             _ if size <= MAX_STASHED && self.entries.stash.len() < STASH_BYTES => {
                 inflate_whole(self.spool, &mut self.inflater, size, &mut self.delta)?;
+                self.entries.note_result(form, &self.delta);
                 self.entries.stash.extend_from_slice(&self.delta);
                 Ok(())
             }
-            _ => self.inflate_in_pieces(size, false),
+            _ => self.inflate_in_pieces(form, size),
         }
     }
 
-    fn inflate_in_pieces(&mut self, size: u64, hash_it: bool) -> Result<()> {
+    fn inflate_in_pieces(&mut self, form: Form, size: u64) -> Result<()> {
         self.delta.resize((size.min(128 << 10) + zlib::SLACK) as usize, 0);
         let mut total = 0;
         while !self.inflater.is_finished() && total <= size {
             let made = self.spool.inflate(&mut self.inflater, &mut self.delta)?;
+            if total == 0 {
+                self.entries.note_result(form, &self.delta[..made]);
+            }
             total += made as u64;
-            if hash_it {
+            if matches!(form, Form::Whole(Kind::Blob)) {
                 self.examiner.hasher.update(&self.delta[..made]);
             }
         }

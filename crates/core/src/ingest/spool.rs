@@ -15,6 +15,7 @@ use crate::format::u32_at;
 use crate::format::zlib::Inflater;
 use crate::hash::{Checksum, HashKind, ObjectId};
 use crate::mapped::Contents;
+use crate::store::MAX_PACKED_OBJECTS;
 
 const WRITE_SIZE: usize = 256 << 10;
 
@@ -76,6 +77,9 @@ impl<'i> Spool<'i> {
             return Err(refuse("protocol error (pack version unsupported)"));
         }
         spool.count = u32_at(&header, 8);
+        if spool.count > MAX_PACKED_OBJECTS {
+            return Err(refuse(format!("a pack may have at most {MAX_PACKED_OBJECTS} objects")));
+        }
         spool.summed = spool.unwritten.len();
         Ok(spool)
     }

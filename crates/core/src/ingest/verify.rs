@@ -1,15 +1,13 @@
 //! Checks that need every id of the pack.
 
-use foldhash::HashSet;
-
 use super::examine::Context;
 use super::{Base, Entries, Links, Quarantine, refuse};
 use crate::error::Result;
 use crate::format::pack;
 use crate::hash::{Checksum, HashKind, ObjectId};
 use crate::object::Kind;
+use crate::parallel;
 use crate::store::{ObjectStore, Reader};
-use crate::{file, parallel};
 
 fn find(entries: &Entries, by_id: &[u32], id: &ObjectId) -> Option<u32> {
     by_id.binary_search_by(|&number| entries.rows[number as usize].id.cmp(id)).ok().map(|place| by_id[place])
@@ -54,52 +52,52 @@ fn has_cycle(entries: &Entries, by_id: &[u32]) -> bool {
     })
 }
 
-/// Checks that each link's target is of the kind that the link says, and returns the links
-/// that leave the pack. They must be sorted. With `must_exist`, a target that is nowhere is an error too.
-pub(super) fn links(
-    entries: &Entries,
-    by_id: &[u32],
-    links: Links,
-    context: &Context<'_>,
-    must_exist: bool,
-) -> Result<Vec<(ObjectId, Kind)>> {
-    let existing = context.existing;
-    let (mut reader, mut outside) = (existing.reader(), Vec::new());
+/// Checks that each of the sorted `links` into the pack says the right kind, and returns the others.
+pub(super) fn inner_links(entries: &Entries, by_id: &[u32], links: Links) -> Result<Links> {
+    let mut outside = Vec::new();
     let mut in_pack = by_id
         .iter()
         .map(|&number| (entries.rows[number as usize].id, entries.details[number as usize].kind))
         .peekable();
     for (id, expected) in links {
         while in_pack.next_if(|(next, _)| *next < id).is_some() {}
-        let found = match in_pack.peek() {
-            Some(&(next, kind)) if next == id => kind,
-            _ => {
-                outside.push((id, expected));
-                let kind = existing.find(&id)?.map(|slot| reader.kind(slot)).transpose()?;
-                let would_tell = must_exist || kind != Some(expected);
-                if would_tell && !context.may_use(&id)? { None } else { kind }
-            }
-        };
-        match found {
-            None if must_exist => return Err(refuse(format!("did not receive expected object {id}"))),
-            Some(kind) if kind != expected => {
-                return Err(refuse(format!("object {id} is a {}, not a {}", kind.name(), expected.name())));
-            }
-            _ => {}
+        match in_pack.peek() {
+            Some(&(next, Some(kind))) if next == id => check_kind(&id, kind, expected)?,
+            _ => outside.push((id, expected)),
         }
     }
     Ok(outside)
 }
 
+/// The same check for links into the repository. With `must_exist`, an absent target is an error too.
+pub(super) fn outer_links(links: &[(ObjectId, Kind)], context: &Context<'_>, must_exist: bool) -> Result<()> {
+    let mut reader = context.existing.reader();
+    for &(id, expected) in links {
+        let kind = reader.kind_of(&id)?;
+        let would_tell = must_exist || kind != Some(expected);
+        match if would_tell && !context.may_use(&id)? { None } else { kind } {
+            Some(kind) => check_kind(&id, kind, expected)?,
+            None if must_exist => return Err(refuse(format!("did not receive expected object {id}"))),
+            None => {}
+        }
+    }
+    Ok(())
+}
+
+fn check_kind(id: &ObjectId, found: Kind, expected: Kind) -> Result<()> {
+    let wrong = || refuse(format!("object {id} is a {}, not a {}", found.name(), expected.name()));
+    (found == expected).then_some(()).ok_or_else(wrong)
+}
+
 /// An object that we already have under one of `ids` must be the very same.
 pub(super) fn no_collisions(quarantine: &Quarantine<'_>, existing: &ObjectStore, ids: &[ObjectId]) -> Result<()> {
     const IDS_PER_JOB: usize = 256;
-    let known = already_stored(existing, ids)?;
+    let known: Vec<_> = ids.iter().filter(|id| existing.holds(id)).collect();
     if known.is_empty() {
         return Ok(());
     }
     let incoming = ObjectStore::open(quarantine.path(), &[], existing.hash(), existing.settings)?;
-    let mut known: Vec<_> = known.iter().map(|id| (incoming.slot(id), existing.slot(id), id)).collect();
+    let mut known: Vec<_> = known.into_iter().map(|id| (incoming.slot(id), existing.slot(id), id)).collect();
     known.sort_unstable();
     let jobs: Vec<_> = known.chunks(IDS_PER_JOB).collect();
     let compare = |(ours, theirs): &mut (Reader<'_>, Reader<'_>), job: usize| {
@@ -122,24 +120,4 @@ fn fingerprint(reader: &mut Reader<'_>, slot: crate::store::Slot) -> Result<Obje
         Ok(())
     })?;
     Ok(sum.finish())
-}
-
-fn already_stored(store: &ObjectStore, ids: &[ObjectId]) -> Result<Vec<ObjectId>> {
-    // For many ids it is cheaper to list the loose objects than to ask about each.
-    const LIST_FROM: usize = 1024;
-    if ids.len() < LIST_FROM {
-        return Ok(ids.iter().copied().filter(|id| store.find_quickly(id).is_some()).collect());
-    }
-    let mut loose = HashSet::default();
-    for objects in &store.directories {
-        for folder in file::list(objects)?.iter().filter(|folder| folder.file_name().len() == 2) {
-            let hex = |file: &std::fs::DirEntry| {
-                [folder.file_name().as_encoded_bytes(), file.file_name().as_encoded_bytes()].concat()
-            };
-            loose.extend(
-                file::list(&folder.path())?.iter().filter_map(|file| ObjectId::from_hex(store.hash(), &hex(file))),
-            );
-        }
-    }
-    Ok(ids.iter().copied().filter(|id| store.catalog.locate(id).is_some() || loose.contains(id)).collect())
 }

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
+use super::small_packs::SmallPacks;
 use super::{Packed, Slot, StoreSettings};
 use crate::error::{Error, Result};
 use crate::file;
@@ -18,13 +19,16 @@ use crate::hash::{HashKind, ObjectId};
 use crate::trace::warn;
 
 /// The other half of the numbers is left for strays.
-const MAX_PACKED_OBJECTS: u32 = u32::MAX / 2;
+pub(crate) const MAX_PACKED_OBJECTS: u32 = u32::MAX / 2;
+/// Any more are searched through one table.
+const SEARCHED_ONE_BY_ONE: usize = 8;
 
 pub(crate) struct Catalog {
     pub(crate) packs: Vec<Arc<Pack>>,
     /// The first slot of each pack, and last the number of slots.
     first_slots: Vec<u32>,
     routes: Vec<Route>,
+    small: SmallPacks,
     /// Whether the first route has a bitmap. It comes first so that its copies have the slots.
     has_bitmap: bool,
 }
@@ -138,7 +142,10 @@ impl Catalog {
         if let Some(place) = bitmapped {
             routes[..=place].rotate_right(1);
         }
-        Ok(Self { packs, first_slots, routes, has_bitmap: bitmapped.is_some() })
+        let multis = routes.iter().rposition(|route| matches!(route, Route::Multi(_))).map_or(0, |last| last + 1);
+        let rest = routes.split_off(routes.len().min(multis + SEARCHED_ONE_BY_ONE));
+        let small = SmallPacks::new(rest.iter().flat_map(Route::pack_numbers).collect(), &packs);
+        Ok(Self { packs, first_slots, routes, small, has_bitmap: bitmapped.is_some() })
     }
 
     #[inline]
@@ -171,13 +178,14 @@ impl Catalog {
     #[inline]
     pub(crate) fn locate(&self, id: &ObjectId) -> Option<(usize, u32)> {
         let in_pack = |number: usize| Some((number, self.packs[number].index.find(id)?));
-        self.routes.iter().find_map(|route| match route {
+        let found = self.routes.iter().find_map(|route| match route {
             Route::Pack(number) => in_pack(*number),
             // Only the choice of pack is taken on trust; the pack's own index confirms it.
             Route::Multi(layers) => {
                 layers.iter().find_map(|(layer, numbers)| in_pack(*numbers.get(layer.pack_number(layer.find(id)?))?))
             }
-        })
+        });
+        found.or_else(|| self.small.locate(&self.packs, id))
     }
 
     pub(crate) fn bitmapped_route(&self) -> Option<&Route> {

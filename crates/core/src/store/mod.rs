@@ -9,15 +9,19 @@ mod alternates;
 pub(crate) mod batch;
 mod cache;
 mod catalog;
+mod loose_ids;
+mod peel;
 mod reader;
 mod set;
+mod small_packs;
 mod strays;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub(crate) use alternates::{directories, split_list as split_alternates};
-pub(crate) use catalog::{Catalog, Route};
+pub(crate) use catalog::{Catalog, MAX_PACKED_OBJECTS, Route};
+use loose_ids::LooseIds;
 pub use reader::{Reader, TreeItem};
 pub use set::ObjectSet;
 use strays::Strays;
@@ -70,6 +74,7 @@ pub struct ObjectStore {
     pub(crate) directories: Vec<PathBuf>,
     pub(crate) catalog: Catalog,
     strays: Strays,
+    loose: LooseIds,
     threads: std::sync::OnceLock<usize>,
 }
 
@@ -96,7 +101,15 @@ impl ObjectStore {
         already_open: &[Arc<Pack>],
     ) -> Result<Self> {
         let catalog = Catalog::open(&directories, hash, settings, already_open)?;
-        Ok(Self { hash, settings, directories, catalog, strays: Strays::default(), threads: Default::default() })
+        Ok(Self {
+            hash,
+            settings,
+            directories,
+            catalog,
+            strays: Strays::default(),
+            loose: LooseIds::default(),
+            threads: Default::default(),
+        })
     }
 
     /// The object folders that the repository borrows from.
@@ -143,10 +156,15 @@ impl ObjectStore {
         Ok(self.strays.locate(self, id)?.map(|_| self.stray_slot(id)))
     }
 
-    /// As [`find`](Self::find), without looking for new packs. It suits ids that are often
+    /// As [`find`](Self::find), without looking for what has come since. It suits ids that are often
     /// absent, and where missing one does no harm.
     pub fn find_quickly(&self, id: &ObjectId) -> Option<Slot> {
-        self.catalog.find(id).or_else(|| self.strays.is_loose(self, id).then(|| self.stray_slot(id)))
+        self.catalog.find(id).or_else(|| self.loose.contains(&self.directories, id).then(|| self.stray_slot(id)))
+    }
+
+    /// As [`find_quickly`](Self::find_quickly), where the slot is of no use.
+    pub(crate) fn holds(&self, id: &ObjectId) -> bool {
+        self.catalog.locate(id).is_some() || self.loose.contains(&self.directories, id)
     }
 
     pub(crate) fn exists(&self, slot: Slot) -> Result<bool> {

@@ -14,20 +14,10 @@ use crate::format::zlib::Inflater;
 use crate::hash::ObjectId;
 use crate::object::{self, Header, Kind};
 
-/// Real chains are one or two long. Ids rule out a cycle only if nobody has tampered.
-const MAX_TAG_CHAIN: usize = 100_000;
-
 #[derive(Clone)]
 pub(crate) struct Object {
     pub(crate) kind: Kind,
     pub(crate) data: Arc<Vec<u8>>,
-}
-
-/// What a chain of tags ends at. Any other object is its own end.
-pub(crate) struct Peeled {
-    pub(crate) tags: Vec<Slot>,
-    pub(crate) slot: Slot,
-    pub(crate) kind: Kind,
 }
 
 #[non_exhaustive]
@@ -61,17 +51,43 @@ impl<'s> Reader<'s> {
 
     fn with_source<T>(&mut self, slot: Slot, read: impl FnOnce(&mut Self, Source<'_>) -> Result<T>) -> Result<T> {
         let store = self.store;
-        let outcome = if let Some(packed) = store.packed(slot) {
-            read(self, Source::Packed(packed.pack, packed.pack.offset(packed.position)))
-        } else {
-            let id = store.id(slot);
-            match store.strays.locate(store, &id)?.ok_or_else(|| Error::missing(id))? {
-                Stray::Loose(file) => read(self, Source::Loose(&file)),
-                Stray::Packed(pack, offset) => read(self, Source::Packed(&pack, offset)),
-                Stray::EmptyTree => read(self, Source::EmptyTree),
-            }
+        let outcome = match store.packed(slot) {
+            Some(packed) => read(self, Source::Packed(packed.pack, packed.pack.offset(packed.position))),
+            None => self.with_stray(&store.id(slot), read),
         };
         outcome.map_err(|error| store.blame(slot, error))
+    }
+
+    /// Slots need a pack's reverse index, which costs more to check than a few objects do to read.
+    fn with_source_of<T>(&mut self, id: &ObjectId, read: impl FnOnce(&mut Self, Source<'_>) -> Result<T>) -> Result<T> {
+        let store = self.store;
+        let outcome = match store.catalog.locate(id).map(|(number, row)| (&store.catalog.packs[number], row)) {
+            Some((pack, row)) => read(self, Source::Packed(pack, pack.index.offset(row))),
+            None => self.with_stray(id, read),
+        };
+        outcome.map_err(|error| store.blame(store.slot(id), error))
+    }
+
+    fn with_stray<T>(&mut self, id: &ObjectId, read: impl FnOnce(&mut Self, Source<'_>) -> Result<T>) -> Result<T> {
+        match self.store.strays.locate(self.store, id)?.ok_or_else(|| Error::missing(*id))? {
+            Stray::Loose(file) => read(self, Source::Loose(&file)),
+            Stray::Packed(pack, offset) => read(self, Source::Packed(&pack, offset)),
+            Stray::EmptyTree => read(self, Source::EmptyTree),
+        }
+    }
+
+    /// `None` if the object is absent.
+    pub(crate) fn kind_of(&mut self, id: &ObjectId) -> Result<Option<Kind>> {
+        unless_missing(self.with_source_of(id, Self::kind_in))
+    }
+
+    /// `None` if the object is absent.
+    pub(crate) fn size_of(&mut self, id: &ObjectId) -> Result<Option<u64>> {
+        unless_missing(self.with_source_of(id, Self::size_in))
+    }
+
+    pub(crate) fn read_of(&mut self, id: &ObjectId) -> Result<Object> {
+        self.with_source_of(id, Self::read_in)
     }
 
     pub fn kind(&mut self, slot: Slot) -> Result<Kind> {
@@ -79,10 +95,14 @@ impl<'s> Reader<'s> {
     }
 
     pub fn size(&mut self, slot: Slot) -> Result<u64> {
-        self.with_source(slot, |reader, source| match source {
-            Source::Packed(pack, offset) => reader.result_size(&pack.entry(offset)?),
-            other => Ok(reader.header_in(other)?.size),
-        })
+        self.with_source(slot, Self::size_in)
+    }
+
+    fn size_in(&mut self, source: Source<'_>) -> Result<u64> {
+        match source {
+            Source::Packed(pack, offset) => self.result_size(&pack.entry(offset)?),
+            other => Ok(self.header_in(other)?.size),
+        }
     }
 
     pub(crate) fn header(&mut self, slot: Slot) -> Result<Header> {
@@ -223,55 +243,22 @@ impl<'s> Reader<'s> {
         }
         Ok(object)
     }
+}
 
-    pub(crate) fn peel_chain(&mut self, mut slot: Slot) -> Result<Peeled> {
-        let mut tags = Vec::new();
-        while tags.len() < MAX_TAG_CHAIN {
-            let kind = self.kind(slot)?;
-            if kind != Kind::Tag {
-                return Ok(Peeled { tags, slot, kind });
-            }
-            tags.push(slot);
-            let target = object::tag_target(self.store.hash, &self.read(slot)?.data);
-            slot = self.store.slot(&target.map_err(|error| self.store.blame(slot, error))?);
-        }
-        Err(self.store.blame(slot, Error::corrupt("its tags form a cycle")))
-    }
-
-    /// What `id` peels to, or `None` if it is not a tag. A ref listing asks little else of
-    /// the store, so this avoids slots, which need a pack's reverse index.
-    pub fn peel_id(&mut self, id: &ObjectId) -> Result<Option<ObjectId>> {
-        let mut peeled = None;
-        for _ in 0..MAX_TAG_CHAIN {
-            let current = peeled.unwrap_or(*id);
-            let target_if_tag = |reader: &mut Self, source: Source<'_>| match reader.kind_in(source)? {
-                Kind::Tag => object::tag_target(reader.store.hash, &reader.read_in(source)?.data).map(Some),
-                _ => Ok(None),
-            };
-            let target = match self.store.catalog.locate(&current) {
-                Some((number, row)) => {
-                    let pack = &self.store.catalog.packs[number];
-                    target_if_tag(self, Source::Packed(pack, pack.index.offset(row)))?
-                }
-                None => self.with_source(self.store.stray_slot(&current), target_if_tag)?,
-            };
-            let Some(target) = target else { return Ok(peeled) };
-            peeled = Some(target);
-        }
-        Err(Error::corrupt("its tags form a cycle"))
-    }
-
-    /// The first object that is not a tag, starting at `slot`, and its kind.
-    pub fn peel(&mut self, slot: Slot) -> Result<(Slot, Kind)> {
-        self.peel_chain(slot).map(|peeled| (peeled.slot, peeled.kind))
+fn unless_missing<T>(outcome: Result<T>) -> Result<Option<T>> {
+    match outcome {
+        Err(Error::Missing { .. }) => Ok(None),
+        other => other.map(Some),
     }
 }
 
 impl ObjectStore {
     pub(crate) fn expect_kind(&self, slot: Slot, found: Kind, expected: Kind) -> Result<()> {
-        if found == expected {
-            return Ok(());
-        }
-        Err(Error::corrupt(format!("object {} is a {}, not a {}", self.id(slot), found.name(), expected.name())))
+        if found == expected { Ok(()) } else { self.expect_kind_of(&self.id(slot), found, expected) }
+    }
+
+    pub(crate) fn expect_kind_of(&self, id: &ObjectId, found: Kind, expected: Kind) -> Result<()> {
+        let wrong = || Error::corrupt(format!("object {id} is a {}, not a {}", found.name(), expected.name()));
+        (found == expected).then_some(()).ok_or_else(wrong)
     }
 }

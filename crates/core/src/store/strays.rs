@@ -53,10 +53,6 @@ impl Strays {
         lock(&self.numbering).ids[number as usize]
     }
 
-    pub(super) fn is_loose(&self, store: &ObjectStore, id: &ObjectId) -> bool {
-        store.directories.iter().any(|objects| loose::path(objects, id).exists())
-    }
-
     pub(super) fn locate(&self, store: &ObjectStore, id: &ObjectId) -> Result<Option<Stray>> {
         for objects in &store.directories {
             if let Some(file) = LooseFile::open(&loose::path(objects, id))? {

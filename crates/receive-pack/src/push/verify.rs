@@ -74,17 +74,23 @@ impl Push<'_, '_> {
             Some(reachable) => Connectivity::within(repository, received, reachable)?,
             None => Connectivity::new(repository, received, &tips, &near, || borrowed_tips(repository))?,
         };
-        if connectivity.check(&tips).is_ok() {
-            return Ok(());
-        }
-        for command in &mut pending {
-            let Err(error) = connectivity.check(&[command.new]) else { continue };
-            match connectivity.check_with_cuts(&command.new, &self.request.shallow) {
-                Ok(cuts) if self.session.settings.shallow_update => command.new_shallow = cuts,
-                Ok(_) => command.refuse("shallow update not allowed"),
-                Err(_) => {
-                    self.report_incomplete(&error);
-                    command.refuse("missing necessary objects");
+        // Halving finds a few incomplete tips among many in a few walks.
+        let mut doubtful = Vec::from_iter(Some(0..tips.len()));
+        while let Some(range) = doubtful.pop() {
+            let Err(error) = connectivity.check(&tips[range.clone()]) else { continue };
+            if range.len() > 1 {
+                let middle = range.start.midpoint(range.end);
+                doubtful.extend([middle..range.end, range.start..middle]);
+                continue;
+            }
+            for command in &mut pending[range] {
+                match connectivity.check_with_cuts(&command.new, &self.request.shallow) {
+                    Ok(cuts) if self.session.settings.shallow_update => command.new_shallow = cuts,
+                    Ok(_) => command.refuse("shallow update not allowed"),
+                    Err(_) => {
+                        self.report_incomplete(&error);
+                        command.refuse("missing necessary objects");
+                    }
                 }
             }
         }
