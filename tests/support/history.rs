@@ -29,11 +29,36 @@ pub(crate) enum Layout {
     Sha256Reftable,
 }
 
+impl Layout {
+    pub(crate) const ALL: [Self; 9] = [
+        Self::Loose,
+        Self::Ancient,
+        Self::LargeOffsets,
+        Self::Bitmap,
+        Self::Busy,
+        Self::MultiPackBitmap,
+        Self::Chains,
+        Self::Alternate,
+        Self::Sha256Reftable,
+    ];
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Clock {
+    Steady,
+    /// A commit is often older than its parents, or just as old.
+    Erratic,
+}
+
 pub(crate) fn random_repo(seed: u64, layout: Layout) -> Repo {
+    random_repo_with(seed, layout, Clock::Steady)
+}
+
+pub(crate) fn random_repo_with(seed: u64, layout: Layout, clock: Clock) -> Repo {
     let repo =
         Repo::with(if layout == Layout::Sha256Reftable { "--object-format=sha256 --ref-format=reftable" } else { "" });
     repo.git("config uploadpack.allowFilter true");
-    let mut author = Author { rng: Rng::with_seed(seed), commits: 0 };
+    let mut author = Author { rng: Rng::with_seed(seed), commits: 0, clock };
     for round in 0..ROUNDS {
         let loose = layout == Layout::Loose || (layout == Layout::Busy && round == ROUNDS - 1);
         let marks = "--import-marks-if-exists=../marks --export-marks=../marks";
@@ -93,6 +118,7 @@ fn maintain(repo: &Repo, layout: Layout, round: usize) {
 struct Author {
     rng: Rng,
     commits: usize,
+    clock: Clock,
 }
 
 impl Author {
@@ -105,7 +131,8 @@ impl Author {
         self.commits += 1;
         let (number, rng) = (self.commits, &mut self.rng);
         let branch = if number % COMMITS_PER_ROUND == 0 { BRANCHES[0] } else { BRANCHES[rng.usize(..BRANCHES.len())] };
-        let signature = format!("test <test@example.com> {} +0000", 1_600_000_000 + 100 * number);
+        let step = if self.clock == Clock::Erratic && rng.u8(..3) == 0 { rng.usize(..120) } else { number };
+        let signature = format!("test <test@example.com> {} +0000", 1_600_000_000 + 100 * step);
         let mut script = format!(
             "commit refs/heads/{branch}\nmark :{number}\ncommitter {signature}\ndata <<.\ncommit {number}\n.\n"
         );

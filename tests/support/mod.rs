@@ -10,7 +10,7 @@ mod run;
 
 pub(crate) use client::{Reply, Server, fetch, packets, v2};
 pub(crate) use daemon::{Daemon, eventually, free_port, signal};
-pub(crate) use history::{Layout, random_repo};
+pub(crate) use history::{Clock, Layout, random_repo, random_repo_with};
 pub(crate) use http::{Answer, Http, gzip};
 pub(crate) use push::{Push, RawPack, Report, ZERO};
 pub(crate) use repo::{Ids, Repo, raw_id};

@@ -248,6 +248,12 @@ impl Repo {
     /// The objects of `pack`, which git must accept. A thin pack's bases come from here.
     #[track_caller]
     pub(crate) fn ids_in(&self, pack: &[u8], thin: bool) -> Ids {
+        self.ids_and_bases(pack, thin).0
+    }
+
+    /// As [`ids_in`](Self::ids_in), with the bases that git had to add.
+    #[track_caller]
+    pub(crate) fn ids_and_bases(&self, pack: &[u8], thin: bool) -> (Ids, Ids) {
         let scratch = TempDir::new().unwrap();
         let mut command = self.command(if thin { "index-pack --stdin --fix-thin" } else { "index-pack --stdin" });
         command.arg(scratch.path().join("p.pack")).run(pack).ok();
@@ -259,6 +265,6 @@ impl Repo {
         let count = u32::from_be_bytes(pack[8..12].try_into().unwrap()) as usize;
         let ids: Ids = rows[..count].iter().map(|row| row[1].to_owned()).collect();
         assert_eq!(ids.len(), count, "an object is in the pack twice");
-        ids
+        (ids, rows[count..].iter().map(|row| row[1].to_owned()).collect())
     }
 }

@@ -1,6 +1,5 @@
 //! The lines that every protocol version has in common.
 
-use foldhash::HashSet;
 use packwire_core::wire::PacketWriter;
 use packwire_core::{Error, HashKind, ObjectId, Result};
 use packwire_transport::{Response, tell};
@@ -9,6 +8,10 @@ use crate::Fetch;
 
 pub(crate) fn write_ids(writer: &mut PacketWriter<'_>, verb: &str, ids: &[ObjectId]) -> Result<()> {
     ids.iter().try_for_each(|id| writer.line(&[verb.as_bytes(), b" ", id.hex().as_ref()]))
+}
+
+pub(crate) fn takes_offset_deltas(fetch: &Fetch<'_>) -> Result<bool> {
+    Ok(fetch.repository.config().boolean("repack.usedeltabaseoffset")?.unwrap_or(true))
 }
 
 pub(crate) fn parse_id(hash: HashKind, hex: &[u8]) -> Result<ObjectId> {
@@ -48,21 +51,17 @@ fn spelled_out(spec: &[u8]) -> Vec<u8> {
 /// Where the server says that the history ends, and where it no longer does.
 #[derive(Default)]
 pub(crate) struct Boundary {
-    pub(crate) shallow: HashSet<ObjectId>,
-    pub(crate) unshallow: HashSet<ObjectId>,
+    pub(crate) shallow: Vec<ObjectId>,
+    pub(crate) unshallow: Vec<ObjectId>,
 }
 
 impl Boundary {
     pub(crate) fn add_line(&mut self, hash: HashKind, line: &[u8]) -> Result<()> {
-        const MAX_IDS: usize = 1 << 24;
         let (ids, hex) = match (line.strip_prefix(b"shallow "), line.strip_prefix(b"unshallow ")) {
             (Some(hex), _) => (&mut self.shallow, hex),
             (_, Some(hex)) => (&mut self.unshallow, hex),
             _ => return Err(Response::unexpected("shallow or unshallow", line)),
         };
-        ids.insert(parse_id(hash, hex)?);
-        (ids.len() <= MAX_IDS)
-            .then_some(())
-            .ok_or_else(|| Error::Request("the server lists too many shallow commits".into()))
+        parse_id(hash, hex).map(|id| ids.push(id))
     }
 }

@@ -59,7 +59,7 @@ fn capabilities(fetch: &Fetch<'_>, is_stateless: bool) -> Result<String> {
         ("thin-pack", options.thin),
         ("no-progress", !options.show_progress),
         ("include-tag", options.include_tags),
-        ("ofs-delta", fetch.repository.config().boolean("repack.usedeltabaseoffset")?.unwrap_or(true)),
+        ("ofs-delta", request::takes_offset_deltas(fetch)?),
         ("deepen-since", true),
         ("deepen-not", true),
         ("filter", options.filter.is_some()),
@@ -83,6 +83,8 @@ impl Talk<'_> {
             self.limits.iter().try_for_each(|line| writer.line(&[line]))?;
             writer.flush_packet().and_then(|()| rest(writer))
         })?;
+        // A stateless server says it all again in each round.
+        self.boundary = Boundary::default();
         let mut response = self.connection.response();
         while self.fetch.options.deepen.is_asked()
             && let Some(line) = response.line()?

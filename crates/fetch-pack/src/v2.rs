@@ -55,7 +55,7 @@ pub(crate) fn fetch(
         ("thin-pack", options.thin),
         ("no-progress", !options.show_progress),
         ("include-tag", options.include_tags),
-        ("ofs-delta", fetch.repository.config().boolean("repack.usedeltabaseoffset")?.unwrap_or(true)),
+        ("ofs-delta", request::takes_offset_deltas(fetch)?),
         ("deepen-relative", options.deepen.relative),
     ];
     lines.extend(flags.iter().filter(|(_, is_on)| *is_on).map(|(name, _)| name.as_bytes().to_vec()));

@@ -21,12 +21,12 @@ pub(crate) struct Ends {
 }
 
 impl Ends {
-    pub(crate) fn new(fetch: &Fetch<'_>, boundary: Boundary) -> Self {
-        let mut ends = Self {
-            asked: Vec::new(),
-            servers: fetch.greeting.shallow.clone(),
-            lifted: Vec::from_iter(boundary.unshallow),
-        };
+    pub(crate) fn new(fetch: &Fetch<'_>, mut boundary: Boundary) -> Self {
+        for ids in [&mut boundary.shallow, &mut boundary.unshallow] {
+            ids.sort_unstable();
+            ids.dedup();
+        }
+        let mut ends = Self { asked: Vec::new(), servers: fetch.greeting.shallow.clone(), lifted: boundary.unshallow };
         if fetch.options.deepen.is_asked() { &mut ends.asked } else { &mut ends.servers }.extend(boundary.shallow);
         ends
     }

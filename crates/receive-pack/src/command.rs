@@ -38,26 +38,41 @@ pub(crate) struct Rewrite {
     pub(crate) forced: bool,
 }
 
-impl Command {
+/// What a command's line says. It is half the size of a command, so an endless list is held as these.
+pub(crate) struct Change {
+    old: ObjectId,
+    new: ObjectId,
+    name: Box<[u8]>,
+}
+
+impl Change {
     pub(crate) fn parse(hash: HashKind, line: &[u8]) -> Result<Self> {
         let id_and_space =
             |text| ObjectId::from_hex_prefix(hash, text).and_then(|(id, rest)| Some((id, rest.strip_prefix(b" ")?)));
         let parsed = id_and_space(line).and_then(|(old, rest)| Some((old, id_and_space(rest)?)));
         let (old, (new, name)) = parsed
             .ok_or_else(|| Error::Request(format!("protocol error: expected old/new/ref, got {}", Quoted(line))))?;
-        Ok(Self {
+        Ok(Self { old, new, name: name.into() })
+    }
+}
+
+impl From<Change> for Command {
+    fn from(Change { old, new, name }: Change) -> Self {
+        Self {
             old,
             new,
-            name: name.to_vec(),
+            name: name.into(),
             refusal: None,
             route: Route::Transaction,
             rewrites: Vec::new(),
             new_shallow: Vec::new(),
             did_nothing: false,
             is_done: false,
-        })
+        }
     }
+}
 
+impl Command {
     /// The first reason given stands.
     pub(crate) fn refuse(&mut self, reason: &str) {
         self.refusal.get_or_insert_with(|| reason.to_owned());

@@ -7,7 +7,7 @@ use packwire_core::{Error, ObjectId, Result};
 
 use crate::Session;
 use crate::certificate::Certificate;
-use crate::command::Command;
+use crate::command::{Change, Command};
 
 /// Room for a mirror push of a million refs.
 const MAX_LINES: usize = 1 << 20;
@@ -60,7 +60,7 @@ impl Budget {
 impl Request {
     pub(crate) fn read(session: &Session<'_>, reader: &mut PacketReader<'_>) -> Result<Self> {
         let (mut request, mut budget, hash) = (Self::default(), Budget::default(), session.repository.hash());
-        let mut certificate = None;
+        let (mut changes, mut certificate) = (Vec::new(), None);
         while let Some(line) = reader.line_before_flush("the commands")? {
             budget.spend(line)?;
             let (line, capabilities) =
@@ -72,23 +72,20 @@ impl Request {
             } else if line == b"push-cert" && certificate.is_none() {
                 certificate = Some(read_certificate(reader, &mut budget)?);
             } else {
-                request.commands.push(Command::parse(hash, line)?);
+                changes.push(Change::parse(hash, line)?);
             }
         }
         if let Some(certificate) = certificate {
-            if !request.commands.is_empty() {
+            if !changes.is_empty() {
                 return Err(Error::Request("protocol error: got both push certificate and unsigned commands".into()));
             }
-            request.commands = certificate
-                .commands()
-                .map(|line| Command::parse(hash, line))
-                .take(MAX_LINES + 1)
-                .collect::<Result<_>>()?;
-            if request.commands.len() > MAX_LINES {
+            if certificate.commands().count() > MAX_LINES {
                 return Err(Error::Request(format!("a push may have at most {MAX_LINES} commands")));
             }
+            changes = certificate.commands().map(|line| Change::parse(hash, line)).collect::<Result<_>>()?;
             request.certificate = Some(certificate);
         }
+        request.commands = changes.into_iter().map(Command::from).collect();
         if let Some(options) = request.push_options.as_mut().filter(|_| !request.commands.is_empty()) {
             while let Some(option) = reader.line_before_flush("the push options")? {
                 budget.spend(option)?;

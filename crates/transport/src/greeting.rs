@@ -73,7 +73,7 @@ impl Greeting {
         }
         let mut greeting = Self::default();
         let mut is_first = true;
-        while let Some(line) = response.line()? {
+        while let Some(line) = response.line_of_listing()? {
             greeting.count(line)?;
             match line.strip_prefix(b"version ").filter(|_| is_first) {
                 Some(b"1") => greeting.version = Version::V1,
@@ -94,7 +94,7 @@ impl Greeting {
 
     /// Adds the answer to `ls-refs`.
     pub fn read_listing(&mut self, mut response: Response<'_>, hash: HashKind) -> Result<()> {
-        while let Some(line) = response.line()? {
+        while let Some(line) = response.line_of_listing()? {
             self.count(line)?;
             let (id, rest) = split_id(line, hash)?;
             self.add_ref(id, rest.split_str(" ").next().unwrap_or_default());

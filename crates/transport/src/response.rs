@@ -16,7 +16,15 @@ pub struct Response<'a> {
 
 impl<'a> Response<'a> {
     pub(crate) fn new(input: &'a mut dyn BufRead, trace: Option<PacketTrace>) -> Self {
-        Self { reader: PacketReader::new(input, trace.clone()), trace }
+        let mut reader = PacketReader::new(input, trace.clone());
+        reader.expect_an_end();
+        Self { reader, trace }
+    }
+
+    /// A listing has a limit of its own.
+    pub(crate) fn line_of_listing(&mut self) -> Result<Option<&[u8]>> {
+        self.reader.expect_an_end();
+        self.line()
     }
 
     pub(crate) fn at_end(&mut self) -> Result<bool> {

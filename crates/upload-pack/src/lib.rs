@@ -7,6 +7,7 @@ mod deepen;
 mod negotiate;
 mod pack;
 mod promisor;
+mod quota;
 mod request;
 mod session;
 mod settings;

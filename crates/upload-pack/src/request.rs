@@ -10,6 +10,7 @@ use packwire_core::text::{self, Escaped, Quoted};
 use packwire_core::{Error, Kind, ObjectId, Result};
 use serde_json::json;
 
+use crate::quota::{FEW, Quota};
 use crate::session::Session;
 
 /// Objects in the order in which they were first named.
@@ -46,6 +47,7 @@ pub(crate) struct Deepen {
     pub(crate) relative: bool,
     pub(crate) since: Option<u64>,
     pub(crate) not: ObjectList,
+    not_lines: Quota<FEW>,
 }
 
 impl Deepen {
@@ -63,6 +65,7 @@ pub(crate) struct FetchRequest {
     pub(crate) wants: ObjectList,
     /// Commits that the client has without their parents.
     pub(crate) shallow: ObjectList,
+    unknown_shallow: u32,
     pub(crate) deepen: Deepen,
     pub(crate) filter_spec: Option<Vec<u8>>,
     pub(crate) include_tags: bool,
@@ -118,7 +121,12 @@ impl FetchRequest {
             (b"deepen-since", Some(time)) => {
                 self.deepen.since = Some(positive(time).ok_or_else(|| invalid("deepen-since"))?)
             }
-            (b"deepen-not", Some(name)) => match session.refs.expand(name)?[..] {
+            (b"deepen-not", Some(name)) => match self
+                .deepen
+                .not_lines
+                .spend("deepen-not lines")
+                .and_then(|()| session.refs.expand(name))?[..]
+            {
                 [id] => drop(self.deepen.not.add(session.find_want(&id)?, id)),
                 [] => {
                     return Err(Error::Request(format!("git upload-pack: deepen-not is not a ref: {}", Escaped(line))));
@@ -132,7 +140,12 @@ impl FetchRequest {
 
     fn add_shallow(&mut self, session: &Session<'_>, id: ObjectId) -> Result<()> {
         let store = session.repository.objects()?;
-        let Some(slot) = store.find(&id)? else { return Ok(()) };
+        // Looking for a new pack after every miss would make a long list slow.
+        let found = if self.unknown_shallow < 1024 { store.find(&id)? } else { store.find_quickly(&id) };
+        let Some(slot) = found else {
+            self.unknown_shallow += 1;
+            return Ok(());
+        };
         if session.may_see(&id)? && self.shallow.add(slot, id) && store.reader().kind(slot)? != Kind::Commit {
             return Err(Error::Request(format!("invalid shallow object {id}")));
         }

@@ -7,6 +7,11 @@ use crate::error::{Error, Result};
 use crate::text::Escaped;
 use crate::trace::PacketTrace;
 
+/// A `want` and a `shallow` for each of a million refs, and a `have` for each of two million commits.
+const MAX_LIST_PACKETS: u64 = 1 << 22;
+/// Enough for those lines under SHA-256.
+const MAX_LIST_BYTES: u64 = 320 << 20;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Packet<'a> {
     /// A line of text, without its optional LF.
@@ -22,11 +27,19 @@ pub struct PacketReader<'a> {
     input: &'a mut dyn BufRead,
     payload: Vec<u8>,
     trace: Option<PacketTrace>,
+    packets: u64,
+    bytes: u64,
+    is_limited: bool,
 }
 
 impl<'a> PacketReader<'a> {
     pub fn new(input: &'a mut dyn BufRead, trace: Option<PacketTrace>) -> Self {
-        Self { input, payload: Vec::new(), trace }
+        Self { input, payload: Vec::new(), trace, packets: 0, bytes: 0, is_limited: false }
+    }
+
+    /// Starts to count anew, and fails once the peer has sent more than any real list holds.
+    pub fn expect_an_end(&mut self) {
+        (self.packets, self.bytes, self.is_limited) = (0, 0, true);
     }
 
     /// Waits for the peer to send something or to close the stream.
@@ -46,7 +59,13 @@ impl<'a> PacketReader<'a> {
         }
         let mut digits = [0; 4];
         self.input.read_exact(&mut digits).map_err(Error::Connection)?;
-        let packet = match parse_length(digits)? {
+        let length = parse_length(digits)?;
+        (self.packets, self.bytes) = (self.packets + 1, self.bytes + length as u64);
+        if self.is_limited && (self.packets > MAX_LIST_PACKETS || self.bytes > MAX_LIST_BYTES) {
+            let mib = MAX_LIST_BYTES >> 20;
+            return Err(Error::Request(format!("a message may have at most {MAX_LIST_PACKETS} lines, in {mib} MiB")));
+        }
+        let packet = match length {
             0 => Packet::Flush,
             1 => Packet::Delimiter,
             2 => Packet::ResponseEnd,

@@ -6,9 +6,13 @@ use packwire_core::{Error, ObjectId, Result};
 
 use super::Dialect;
 use crate::negotiate::Negotiation;
+use crate::quota::{Quota, ROUNDS};
 use crate::request::{parse_id, split_word};
 use crate::session::Session;
 use packwire_core::protocol::Mode;
+
+/// Later ones wait for the end of the round, or for a full buffer.
+const ACKS_SENT_AT_ONCE: u32 = 4096;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) enum AckMode {
@@ -29,9 +33,7 @@ pub(super) enum Outcome {
 }
 
 fn ack(writer: &mut PacketWriter<'_>, id: &ObjectId, status: &str) -> Result<()> {
-    writer.line(&[b"ACK ", id.hex().as_ref(), status.as_bytes()])?;
-    // Some clients never flush, and stop sending only when they see an answer.
-    writer.send()
+    writer.line(&[b"ACK ", id.hex().as_ref(), status.as_bytes()])
 }
 
 pub(super) fn negotiate(
@@ -43,7 +45,9 @@ pub(super) fn negotiate(
 ) -> Result<Outcome> {
     let mode = dialect.acks;
     let (mut last_common, mut said_ready) = (None, false);
+    let (mut rounds, mut acks) = (Quota::<ROUNDS>::default(), 0);
     loop {
+        rounds.spend("rounds of haves")?;
         let (mut any_common, mut any_unknown) = (false, false);
         while let Some(line) = reader.line_before_flush("the haves")? {
             let id = match split_word(line) {
@@ -65,7 +69,14 @@ pub(super) fn negotiate(
                 said_ready |= is_ready && mode == AckMode::Detailed;
                 is_ready.then_some(if mode == AckMode::Detailed { " ready" } else { " continue" })
             };
-            status.map_or(Ok(()), |status| ack(writer, &id, status))?;
+            if let Some(status) = status {
+                ack(writer, &id, status)?;
+                acks += 1;
+                // Some clients never flush, and stop sending only when they see an answer.
+                if acks <= ACKS_SENT_AT_ONCE {
+                    writer.send()?;
+                }
+            }
         }
 
         if let Some(id) = last_common.filter(|_| mode == AckMode::Detailed && any_common && !any_unknown)
@@ -94,5 +105,5 @@ fn conclude(writer: &mut PacketWriter<'_>, mode: AckMode, last_common: Option<Ob
         Some(_) if mode == AckMode::Single => {}
         Some(id) => ack(writer, &id, "")?,
     }
-    Ok(Outcome::SendPack)
+    writer.send().map(|()| Outcome::SendPack)
 }

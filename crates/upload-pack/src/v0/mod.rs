@@ -15,6 +15,7 @@ use packwire_core::{Error, Result};
 use crate::deepen::ShallowUpdate;
 use crate::negotiate::Negotiation;
 use crate::pack::{self, Envelope};
+use crate::quota::{FEW, Quota};
 use crate::request::{FetchRequest, parse_id, split_word};
 use crate::session::Session;
 use packwire_core::protocol::Mode;
@@ -40,6 +41,7 @@ pub(crate) fn serve(
         return Ok(());
     }
     writer.hold(session.mode == Mode::Stateless);
+    reader.expect_an_end();
     let (request, dialect) = read_wants(session, reader)?;
     if request.wants.is_empty() {
         return Ok(());
@@ -71,12 +73,19 @@ pub(crate) fn serve(
 
 fn read_wants(session: &Session<'_>, reader: &mut PacketReader<'_>) -> Result<(FetchRequest, Dialect)> {
     let (mut request, mut dialect) = (FetchRequest::default(), Dialect::default());
+    let (mut words, mut last_capabilities) = (Quota::<FEW>::default(), Vec::new());
     while let Some(line) = reader.line_before_flush("the wants")? {
         match split_word(line) {
             (b"want", Some(rest)) => {
                 let (hex, capabilities) = split_word(rest);
                 request.add_want(session, parse_id(session, hex)?)?;
-                for word in capabilities.unwrap_or_default().split_str(" ") {
+                // A client may repeat them on every line.
+                let Some(capabilities) = capabilities.filter(|&capabilities| capabilities != last_capabilities) else {
+                    continue;
+                };
+                capabilities.clone_into(&mut last_capabilities);
+                for word in capabilities.split_str(" ") {
+                    words.spend("capabilities")?;
                     if !request.take_option(word) {
                         dialect.take(session, word);
                     }

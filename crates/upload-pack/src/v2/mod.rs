@@ -11,6 +11,7 @@ use packwire_core::text::Quoted;
 use packwire_core::wire::{Packet, PacketReader, PacketWriter};
 use packwire_core::{Error, HashKind, Result};
 
+use crate::quota::{FEW, Quota};
 use crate::session::Session;
 use packwire_core::protocol::Mode;
 
@@ -65,7 +66,8 @@ fn advertise(session: &Session<'_>, writer: &mut PacketWriter<'_>) -> Result<()>
 fn serve_request(session: &Session<'_>, reader: &mut PacketReader<'_>, writer: &mut PacketWriter<'_>) -> Result<bool> {
     let mut client = Client { hash: HashKind::Sha1 };
     let mut command: Option<(&str, Command)> = None;
-    let mut is_empty = true;
+    let (mut is_empty, mut remarks) = (true, Quota::<FEW>::default());
+    reader.expect_an_end();
     let has_arguments = loop {
         let line = match reader.read()? {
             Packet::Line(line) => line,
@@ -76,6 +78,7 @@ fn serve_request(session: &Session<'_>, reader: &mut PacketReader<'_>, writer: &
             Packet::ResponseEnd => return Err(Error::Request("unexpected response end packet".into())),
         };
         is_empty = false;
+        remarks.spend("capabilities")?;
         let (key, value) = line.split_once_str("=").map_or((line, None), |(key, value)| (key, Some(value)));
         if let (b"command", Some(name)) = (key, value) {
             if let Some((earlier, _)) = command.replace(find_command(session, name)?) {
