@@ -1,23 +1,34 @@
 //! Inputs that stand in for a file on the server.
 
-use std::path::Path;
+use std::io::{Read, Write};
+use std::path::{Path, PathBuf};
 
+use bstr::ByteSlice;
+use flate2::read::ZlibDecoder;
+use flate2::write::ZlibEncoder;
 use packwire_access::{Action, Policy};
 use packwire_upload_pack::Mode;
 
 use crate::fixture::{FILES, Fixture, TABLE, home, packet, replace, with_checksum};
 
-fn serve_everything(fixture: &Fixture) {
-    let ls_refs = packet("command=ls-refs") + "0001" + &packet("peel") + &packet("symrefs") + "0000";
-    let fetch = |lines: &[&str]| {
-        let lines = ["want-ref refs/heads/main", "include-tag", "ofs-delta"].iter().chain(lines).chain(&["done"]);
-        packet("command=fetch") + "0001" + &lines.map(|line| packet(line)).collect::<String>() + "0000"
-    };
-    for request in [ls_refs, fetch(&[]), fetch(&["deepen-not refs/tags/old"]), fetch(&["filter blob:none"])] {
-        if let Ok(repository) = fixture.open(2) {
-            let _ = packwire_upload_pack::serve(&repository, Mode::Stateless, &mut request.as_bytes(), &mut Vec::new());
-        }
+fn call(fixture: &Fixture, command: &str, lines: &[&str]) {
+    let request = packet(command) + "0001" + &lines.iter().map(|line| packet(line)).collect::<String>() + "0000";
+    if let Ok(repository) = fixture.open(2) {
+        let _ = packwire_upload_pack::serve(&repository, Mode::Stateless, &mut request.as_bytes(), &mut Vec::new());
     }
+}
+
+fn fetch(fixture: &Fixture, lines: &[&str]) {
+    call(
+        fixture,
+        "command=fetch",
+        &[&["want-ref refs/heads/main", "include-tag", "ofs-delta"], lines, &["done"]].concat(),
+    );
+}
+
+fn serve_everything(fixture: &Fixture) {
+    call(fixture, "command=ls-refs", &["peel", "symrefs"]);
+    [&[][..], &["deepen-not refs/tags/old"], &["filter blob:none"]].iter().for_each(|lines| fetch(fixture, lines));
 }
 
 /// `is_kind` gets each file's path and content.
@@ -64,5 +75,53 @@ pub fn policy_file(input: &[u8]) {
         policy.decide(user, Action::parse(b"write", false).unwrap(), b"team/project", None);
         policy.decide(user, Action::parse(b"force", true).unwrap(), b"project", Some(b"refs/heads/main"));
         policy.creatable(user);
+    }
+}
+
+fn archive() {
+    let request = packet("argument --format=tar") + &packet("argument loose") + "0000";
+    let _ = packwire_upload_archive::serve_confined(&FILES.open(0).unwrap(), &mut request.as_bytes(), &mut Vec::new());
+}
+
+/// The files of the loose objects whose kind starts with `kind`, in the order of their ids.
+fn loose_files(kind: &[u8]) -> impl Iterator<Item = (&'static PathBuf, &'static Vec<u8>)> {
+    FILES.files.iter().filter(move |(_, file)| {
+        let mut start = vec![0; kind.len()];
+        ZlibDecoder::new(&file[..]).read_exact(&mut start).is_ok_and(|()| start == kind)
+    })
+}
+
+fn compressed(header: &str, content: &[u8]) -> Vec<u8> {
+    let mut encoder = ZlibEncoder::new(Vec::new(), flate2::Compression::none());
+    encoder.write_all(&[header.as_bytes(), content].concat()).and_then(|()| encoder.finish()).unwrap()
+}
+
+/// A loose commit, tree or tag. It gets a true header if its first word is followed by `@`.
+pub fn loose_object(input: &[u8]) {
+    let file = match input.split_once_str("@").filter(|(kind, _)| kind.len() <= "commit".len()) {
+        Some((kind, content)) => compressed(&format!("{} {}\0", kind.as_bstr(), content.len()), content),
+        None => compressed("", input),
+    };
+    for (path, original) in input.get(..2).into_iter().flat_map(loose_files).take(1) {
+        replace(path, &file);
+        fetch(&FILES, &["want-ref refs/tags/loose-tag", "filter blob:limit=20"]);
+        archive();
+        replace(path, original);
+    }
+}
+
+/// Attributes, a file with placeholders, a mailmap and sparse patterns, with `@@` between them.
+pub fn tree_files(input: &[u8]) {
+    let repository = FILES.open(0).unwrap();
+    for (name, content) in
+        [".gitattributes", "subst", ".mailmap", "sparse"].iter().zip(input.split_str("@@").chain([&b""[..]; 3]))
+    {
+        let id = repository.resolve_revision(format!("loose:{name}").as_bytes()).unwrap().unwrap().to_string();
+        let path = FILES.path.join("objects").join(&id[..2]).join(&id[2..]);
+        replace(&path, &compressed(&format!("blob {}\0", content.len()), content));
+    }
+    archive();
+    if input.split_str("@@").count() > 3 {
+        fetch(&FILES, &["want-ref refs/heads/loose", "filter sparse:oid=loose:sparse"]);
     }
 }

@@ -4,7 +4,9 @@
 
 mod files;
 mod fixture;
+mod fronts;
 mod peers;
 
-pub use files::{config_file, index_file, policy_file, ref_file};
+pub use files::{config_file, index_file, loose_object, policy_file, ref_file, tree_files};
+pub use fronts::{daemon_request, http_request, typed_text};
 pub use peers::{archive_request, fetch_request, object_protocol, pack, push_request, server_reply};

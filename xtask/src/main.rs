@@ -21,6 +21,10 @@ enum Task {
     },
     /// Time packwire beside git on a repository
     Bench(bench::Options),
+    /// Time the servers at a usual size and at ten times it
+    Growth,
+    /// Time the refusal of requests that are past a limit
+    Limits,
     /// Test with real sshd, nginx, systemd sockets and other clients, as docs/deployment.md sets them up
     E2e,
     /// Build a tarball and a Debian package
@@ -35,6 +39,8 @@ fn main() -> Result<()> {
     match Task::parse() {
         Task::Demo { repository } => demo::run(repository.as_deref().unwrap_or(workspace())),
         Task::Bench(options) => bench::run(&options),
+        Task::Growth => bench::strain::growth::run(),
+        Task::Limits => bench::strain::limits::run(),
         Task::E2e => e2e(),
         Task::Dist(options) => dist::run(&options),
         Task::Connect { port } => bench::protocols::connect(port),

@@ -8,6 +8,7 @@ pub(crate) mod protocols;
 mod pushes;
 mod running;
 mod states;
+pub(crate) mod strain;
 mod workloads;
 
 use std::ffi::OsStr;
