@@ -1,8 +1,12 @@
 //! For the servers: standard input and output as the peer.
 
+#[path = "input.rs"]
+mod input;
+
 use std::io::{BufRead, ErrorKind};
 use std::time::Duration;
 
+use input::Input;
 use packwire_core::wire::{self, Sink};
 use packwire_core::{Error, Result};
 
@@ -13,7 +17,8 @@ pub(crate) fn serve(
 ) -> Result<u8> {
     let outcome = match timeout {
         Some(timeout) => wire::with_patient_streams(timeout, |input, output| service(input, output)),
-        None => wire::standard_streams(None).map(|(mut input, mut output)| service(&mut input, &mut output)),
+        None => wire::standard_streams(None)
+            .map(|(input, mut output)| service(&mut Input::new(input.into_inner()), &mut output)),
     };
     match outcome.map_err(Error::Connection)? {
         Err(Error::Connection(cause)) if cause.kind() == ErrorKind::TimedOut => Err(Error::Request(cause.to_string())),

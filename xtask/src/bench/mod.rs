@@ -47,8 +47,8 @@ pub(crate) struct Options {
 pub(crate) fn run(options: &Options) -> Result<()> {
     let source =
         options.repository.canonicalize().with_context(|| format!("cannot find {}", options.repository.display()))?;
-    let programs = crate::build()?;
     let scratch = tempfile::tempdir()?;
+    let programs = install(scratch.path())?;
     let folder = std::path::absolute(options.keep.as_deref().unwrap_or(scratch.path()))?;
     fs::create_dir_all(&folder)?;
     let gits = options
@@ -74,6 +74,20 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     clients::run(options, &programs, &gits, &states)?;
     crowds::run(options, &programs, &gits, &states)?;
     if protocols::NAME.contains(&options.only) { protocols::run(&programs, &states) } else { Ok(()) }
+}
+
+/// Copies the programs, as installing does. A file fresh from the linker is cached in smaller
+/// pieces than git's is, and so takes longer to start.
+fn install(scratch: &Path) -> Result<PathBuf> {
+    let folder = scratch.join("bin");
+    fs::create_dir(&folder)?;
+    for entry in fs::read_dir(crate::build()?)? {
+        let entry = entry?;
+        if entry.file_name().as_encoded_bytes().starts_with(b"git-") && entry.path().extension().is_none() {
+            fs::copy(entry.path(), folder.join(entry.file_name()))?;
+        }
+    }
+    Ok(folder)
 }
 
 /// Ours first. A fetch is one stateless request; a push is the whole conversation.

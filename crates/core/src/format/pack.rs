@@ -87,6 +87,18 @@ impl Pack {
         self.order.position_at(&self.index, offset)
     }
 
+    /// Rows lie anywhere in the index. Touching those of many entries in one go lets the waits
+    /// for memory overlap, which they cannot while each entry is being worked on.
+    #[inline]
+    pub(crate) fn look_ahead(&self, position: u32) {
+        const STRETCH: u32 = 64;
+        if position.is_multiple_of(STRETCH) {
+            let ahead = position..self.count().min(position + STRETCH + 1);
+            let touch = |position| self.offset(position) as u32 ^ self.index.crc(self.row(position)).unwrap_or(0);
+            std::hint::black_box(ahead.map(touch).fold(0, u32::wrapping_add));
+        }
+    }
+
     /// The bytes that the entry at `position` takes, its header included.
     #[inline]
     pub(crate) fn extent(&self, position: u32) -> Result<Range<usize>> {

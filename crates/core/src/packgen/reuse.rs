@@ -29,6 +29,7 @@ pub(super) fn checked_extent(
     slot: Slot,
     Packed { pack, position, .. }: Packed<'_>,
 ) -> Result<Range<usize>> {
+    pack.look_ahead(position);
     let extent = pack.extent(position).map_err(|error| store.blame(slot, error))?;
     if pack.index.crc(pack.row(position)).is_some_and(|crc| crc != crc32fast::hash(&pack.data[extent.clone()])) {
         // The damage may be in the index, and then the entry is fine.

@@ -1,0 +1,44 @@
+//! A read buffer that starts small. Clearing a large one would be a twentieth of a ref listing.
+
+use std::io::{self, BufRead, Read};
+
+const FIRST_SIZE: usize = 2 << 10;
+/// The size of a pipe.
+const FULL_SIZE: usize = 64 << 10;
+
+pub(super) struct Input<R> {
+    source: R,
+    buffer: Vec<u8>,
+    start: usize,
+    end: usize,
+}
+
+impl<R> Input<R> {
+    pub(super) fn new(source: R) -> Self {
+        Self { source, buffer: vec![0; FIRST_SIZE], start: 0, end: 0 }
+    }
+}
+
+impl<R: Read> BufRead for Input<R> {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        if self.start == self.end {
+            if self.end == self.buffer.len() {
+                self.buffer.resize(FULL_SIZE, 0);
+            }
+            (self.start, self.end) = (0, self.source.read(&mut self.buffer)?);
+        }
+        Ok(&self.buffer[self.start..self.end])
+    }
+
+    fn consume(&mut self, count: usize) {
+        self.start += count;
+    }
+}
+
+impl<R: Read> Read for Input<R> {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        let count = self.fill_buf()?.read(out)?;
+        self.consume(count);
+        Ok(count)
+    }
+}
