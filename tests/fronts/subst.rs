@@ -76,3 +76,18 @@ fn what_would_differ_from_gits_is_refused() {
     commit(&repo, &[("644", ".gitattributes", b"a working-tree-encoding=SHIFT-JIS\n"), ("644", "a", b"a")]);
     ours(&repo, "main").fails_with("the encoding 'SHIFT-JIS' is not supported");
 }
+
+#[test]
+fn a_small_template_cannot_claim_much() {
+    let repo = Repo::new();
+    release(&repo, "", &format!("$Format:{}$", "%B".repeat(100)));
+    let long = repo.feed("commit-tree release:", &vec![b'x'; 1 << 20]);
+    repo.git(&format!("update-ref refs/heads/release {long}"));
+    ours(&repo, "release").fails_with("may add at most 64 MiB");
+
+    let styles = |count: usize| (0..40).map(|n| format!("$Format:%(decorate:tag={})$", n % count)).collect::<String>();
+    release(&repo, "", &styles(16));
+    assert_same(&repo, "release");
+    release(&repo, "", &styles(17));
+    ours(&repo, "release").fails_with("at most 16 styles");
+}

@@ -82,7 +82,7 @@ impl Gathering {
         self.file.write_all(bytes).at(&self.folder)
     }
 
-    /// Returns what the object links to. After an error the pack is of no more use.
+    /// Returns what the object links to, each once. After an error the pack is of no more use.
     pub fn add(&mut self, id: &ObjectId, object: LooseObject<impl BufRead>) -> Result<Vec<ObjectId>> {
         const MAX_IN_MEMORY: u64 = 128 << 20;
         let LooseObject { kind, size, .. } = object;
@@ -100,7 +100,14 @@ impl Gathering {
         self.deflater.feed(&[], true, &mut out);
         self.put(&out)?;
         self.count = self.count.checked_add(1).ok_or_else(|| refuse("too many objects"))?;
-        object::links(self.hash, kind, &kept).map_err(|error| refuse(error.to_string()))
+        // The caller holds these for long, and repeats cost the sender next to nothing.
+        let (links, mut seen) = (object::links(self.hash, kind, &kept), foldhash::HashSet::default());
+        Ok(links
+            .map_err(|error| refuse(error.to_string()))?
+            .iter()
+            .copied()
+            .filter(|link| seen.insert(*link))
+            .collect())
     }
 
     /// The whole pack.

@@ -5,6 +5,9 @@ mod message;
 mod names;
 mod person;
 
+use std::collections::HashMap;
+use std::rc::Rc;
+
 use bstr::ByteSlice;
 use message::Message;
 use names::Decoration;
@@ -13,12 +16,23 @@ use packwire_core::text::Quoted;
 use packwire_core::{Error, Kind, ObjectId, Repository, Result};
 use person::Person;
 
+/// A short placeholder can stand for a whole commit message, and be repeated.
+const MAX_ADDED_BYTES: usize = 64 << 20;
+/// Each is a pass over the refs.
+const MAX_DECORATIONS: usize = 16;
+/// How far a placeholder's closing bracket is looked for.
+const MAX_BRACKETED: usize = 1024;
+
 pub(crate) struct Expander<'a> {
     repository: &'a Repository,
     refs: &'a VisibleRefs<'a>,
     commit: ObjectId,
     /// As in git, only the first `%(describe)` is filled in, since each is a walk.
     may_describe: bool,
+    message: Option<Rc<Message>>,
+    /// The values of the placeholders that take work, by their text.
+    known: HashMap<Vec<u8>, Vec<u8>>,
+    decorations: usize,
 }
 
 /// What a placeholder stands for, and the text after it. `None` if it is no placeholder.
@@ -26,27 +40,33 @@ type Expansion<'t> = Option<(Vec<u8>, &'t [u8])>;
 
 impl<'a> Expander<'a> {
     pub(crate) fn new(repository: &'a Repository, refs: &'a VisibleRefs<'a>, commit: ObjectId) -> Self {
-        Self { repository, refs, commit, may_describe: true }
+        Self { repository, refs, commit, may_describe: true, message: None, known: HashMap::new(), decorations: 0 }
     }
 
-    pub(crate) fn expand_file(&mut self, mut data: &[u8]) -> Result<Vec<u8>> {
+    fn message(&mut self) -> Result<Rc<Message>> {
+        if let Some(message) = &self.message {
+            return Ok(Rc::clone(message));
+        }
         let store = self.repository.objects()?;
         let missing = || Error::Missing { what: "unable to read", ids: vec![self.commit] };
         let commit = store.reader().read_as(store.find(&self.commit)?.ok_or_else(missing)?, Kind::Commit)?;
-        let message = Message::parse(&commit)?;
-        let mut out = Vec::new();
+        Ok(Rc::clone(self.message.insert(Rc::new(Message::parse(&commit)?))))
+    }
+
+    pub(crate) fn expand_file(&mut self, mut data: &[u8]) -> Result<Vec<u8>> {
+        let (message, max_len, mut out) = (self.message()?, data.len() + MAX_ADDED_BYTES, Vec::new());
         while let Some((before, after)) = data.split_once_str("$Format:")
             && let Some((format, rest)) = after.split_once_str("$")
         {
             out.extend(before);
-            self.expand(&message, format, &mut out)?;
+            self.expand(&message, format, max_len, &mut out)?;
             data = rest;
         }
         out.extend(data);
         Ok(out)
     }
 
-    fn expand(&mut self, message: &Message, mut format: &[u8], out: &mut Vec<u8>) -> Result<()> {
+    fn expand(&mut self, message: &Message, mut format: &[u8], max_len: usize, out: &mut Vec<u8>) -> Result<()> {
         while let Some((before, after)) = format.split_once_str("%") {
             out.extend(before);
             let modifier = after.first().filter(|byte| b"+- ".contains(byte));
@@ -54,7 +74,7 @@ impl<'a> Expander<'a> {
                 (None, [b'%', rest @ ..]) => (b"%".to_vec(), rest),
                 // As in git, what is no placeholder stays, but for a modifier and its sign.
                 (_, start) => self
-                    .placeholder(message, start)?
+                    .remembered(message, start)?
                     .unwrap_or((Vec::from_iter(modifier.is_none().then_some(b'%')), start)),
             };
             match (modifier, text.is_empty()) {
@@ -63,11 +83,37 @@ impl<'a> Expander<'a> {
                 (Some(b'-'), true) => out.truncate(out.rfind_not_byteset("\n").map_or(0, |last| last + 1)),
                 _ => {}
             }
+            if out.len() + text.len() > max_len {
+                return Err(Error::Request(format!(
+                    "export-subst may add at most {} MiB to a file",
+                    MAX_ADDED_BYTES >> 20
+                )));
+            }
             out.extend(text);
             format = rest;
         }
         out.extend(format);
         Ok(())
+    }
+
+    fn remembered<'t>(&mut self, message: &Message, text: &'t [u8]) -> Result<Expansion<'t>> {
+        let key = match *text {
+            [b'a' | b'c', _, ..] => &text[..2],
+            [b'(', ..]
+                if text.starts_with(b"(decorate")
+                    && let Some((_, rest)) = in_brackets(text, 1) =>
+            {
+                &text[..text.len() - rest.len()]
+            }
+            [letter, ..] if b"hTtPpdDesfbB".contains(&letter) => &text[..1],
+            _ => return self.placeholder(message, text),
+        };
+        if let Some(value) = self.known.get(key) {
+            return Ok(Some((value.clone(), &text[key.len()..])));
+        }
+        let expansion = self.placeholder(message, text)?;
+        self.known.extend(expansion.as_ref().map(|(value, _)| (key.to_vec(), value.clone())));
+        Ok(expansion)
     }
 
     fn placeholder<'t>(&mut self, message: &Message, text: &'t [u8]) -> Result<Expansion<'t>> {
@@ -77,7 +123,7 @@ impl<'a> Expander<'a> {
                 |id: &ObjectId| if letter.is_ascii_uppercase() { Ok(id.to_string()) } else { self.abbreviate(id) };
             ids.iter().map(one).collect::<Result<Vec<_>>>().map(|ids| ids.join(" ").into_bytes())
         };
-        let in_brackets = |start: usize| text[start..].split_once_str(")");
+
         let (value, len) = match *text {
             [b'n', ..] => (b"\n".to_vec(), 1),
             [b'm', ..] => (b">".to_vec(), 1),
@@ -101,12 +147,12 @@ impl<'a> Expander<'a> {
                 (Vec::new(), name.len())
             }
             [b'C', b'(', ..]
-                if let Some((_, rest)) = in_brackets(2).filter(|(colour, _)| !colour.starts_with(b"always")) =>
+                if let Some((_, rest)) = in_brackets(text, 2).filter(|(colour, _)| !colour.starts_with(b"always")) =>
             {
                 return Ok(Some((Vec::new(), rest)));
             }
             [b'(', ..]
-                if let Some((atom, rest)) = in_brackets(1).filter(|(atom, _)| !atom.starts_with(b"trailers")) =>
+                if let Some((atom, rest)) = in_brackets(text, 1).filter(|(atom, _)| !atom.starts_with(b"trailers")) =>
             {
                 return Ok(self.atom(atom)?.map(|value| (value, rest)));
             }
@@ -133,12 +179,22 @@ impl<'a> Expander<'a> {
         let options =
             options.map(|option| option.split_once_str("=").map_or((option, None), |(key, value)| (key, Some(value))));
         match name {
-            b"decorate" => Decoration::with(options).map(|style| style.of(self.refs, &self.commit)).transpose(),
+            b"decorate" => Decoration::with(options).map(|style| self.decorate(style)).transpose(),
             b"describe" if std::mem::take(&mut self.may_describe) => {
                 describe::Options::parse(options).map(|options| describe::describe(self, &options)).transpose()
             }
             _ => Ok(None),
         }
+    }
+
+    fn decorate(&mut self, style: Decoration) -> Result<Vec<u8>> {
+        self.decorations += 1;
+        if self.decorations > MAX_DECORATIONS {
+            return Err(Error::Request(format!(
+                "export-subst may use at most {MAX_DECORATIONS} styles of %(decorate)"
+            )));
+        }
+        style.of(self.refs, &self.commit)
     }
 
     fn abbreviate(&self, id: &ObjectId) -> Result<String> {
@@ -149,6 +205,12 @@ impl<'a> Expander<'a> {
             _ => store.abbreviate(id),
         }
     }
+}
+
+/// What stands between `start` and the closing bracket, and what follows that.
+fn in_brackets(text: &[u8], start: usize) -> Option<(&[u8], &[u8])> {
+    let end = text[..text.len().min(MAX_BRACKETED)].find_byte(b')')?;
+    Some((text.get(start..end)?, &text[end + 1..]))
 }
 
 fn hex_byte(high: u8, low: u8) -> Option<u8> {
