@@ -10,9 +10,9 @@ use packwire_core::wire::Sink;
 use packwire_core::{Repository, Result};
 use packwire_receive_pack::{Options, RefRules};
 
+use crate::Service;
 use crate::audit::Record;
 use crate::counting::Counted;
-use crate::request::Service;
 
 /// The services that only read put the calling thread in the sandbox, which it can never
 /// leave. A push takes over the process's signals, so as to clean up after itself.

@@ -6,9 +6,13 @@ mod audit;
 mod counting;
 mod paths;
 mod policy;
+mod refusal;
 mod request;
+mod service;
 
 pub use admission::Admission;
 pub use paths::has_odd_steps;
 pub use policy::{Action, Decision, Policy};
-pub use request::{Refusal, RefusalKind, Request, Service, User, idle_timeout};
+pub use refusal::{Refusal, RefusalKind};
+pub use request::{Request, idle_timeout};
+pub use service::{Service, User};

@@ -12,54 +12,8 @@ use packwire_receive_pack::RefRules;
 
 use crate::admission::Admission;
 use crate::audit::Record;
-use crate::paths;
 use crate::policy::{Action, Policy};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Service {
-    UploadPack,
-    ReceivePack,
-    UploadArchive,
-}
-
-impl Service {
-    pub const ALL: &[Self] = &[Self::UploadPack, Self::ReceivePack, Self::UploadArchive];
-
-    /// Without `git-`.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::UploadPack => "upload-pack",
-            Self::ReceivePack => "receive-pack",
-            Self::UploadArchive => "upload-archive",
-        }
-    }
-
-    pub fn from_name(name: &[u8]) -> Option<Self> {
-        Self::ALL.iter().copied().find(|service| service.name().as_bytes() == name)
-    }
-}
-
-/// Who asks. It is never taken from the client.
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub enum User {
-    /// The account that the process runs as.
-    #[default]
-    Login,
-    Named(Vec<u8>),
-    Anonymous,
-}
-
-impl User {
-    pub fn name(&self) -> Option<Vec<u8>> {
-        match self {
-            Self::Login => nix::unistd::User::from_uid(nix::unistd::geteuid()).ok()?.map(|user| user.name.into()),
-            Self::Named(name) => Some(name.clone()).filter(|name| !name.is_empty()),
-            Self::Anonymous => None,
-        }
-    }
-}
+use crate::{Refusal, RefusalKind, Service, User, paths};
 
 #[non_exhaustive]
 pub struct Request {
@@ -75,41 +29,6 @@ pub struct Request {
     /// For the log: how it came, and what it is called.
     pub transport: &'static str,
     pub label: &'static str,
-}
-
-#[derive(Debug)]
-#[non_exhaustive]
-pub struct Refusal {
-    pub kind: RefusalKind,
-    /// For the peer. It tells nothing of repositories that the user may not read.
-    pub message: String,
-    /// For the operator.
-    pub reason: String,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum RefusalKind {
-    /// There is no such repository.
-    Absent,
-    /// There is none, or the policy does not let the user read it.
-    Unseen,
-    /// The policy lets the user read it, but not do this.
-    Forbidden,
-    /// The operator's settings cannot be used.
-    Broken,
-}
-
-impl From<Refusal> for Error {
-    fn from(refusal: Refusal) -> Self {
-        Self::Setup(refusal.message)
-    }
-}
-
-impl From<Error> for Refusal {
-    fn from(error: Error) -> Self {
-        Self { kind: RefusalKind::Broken, message: error.for_peer(), reason: error.to_string() }
-    }
 }
 
 /// How long a client may neither send nor read.

@@ -1,6 +1,6 @@
 //! A request's body, decoded and held to its limits.
 
-use std::io::{self, BufRead, BufReader, Cursor, ErrorKind, Read};
+use std::io::{self, BufRead, BufReader, Cursor, ErrorKind, Read, Take};
 
 use flate2::bufread::GzDecoder;
 use hyper::StatusCode;
@@ -15,30 +15,9 @@ const MAX_EXPANSION: u64 = 64;
 const MAX_FETCH_EXPANSION: u64 = 4;
 
 /// Lets each byte that is read buy so many inflated ones.
-struct Metered<R> {
-    input: R,
-    read: u64,
-}
-
-impl<R: BufRead> Read for Metered<R> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.input.read(buffer).inspect(|&count| self.read += count as u64)
-    }
-}
-
-impl<R: BufRead> BufRead for Metered<R> {
-    fn fill_buf(&mut self) -> io::Result<&[u8]> {
-        self.input.fill_buf()
-    }
-
-    fn consume(&mut self, count: usize) {
-        self.read += count as u64;
-        self.input.consume(count);
-    }
-}
-
 struct Inflating<R> {
-    decoder: GzDecoder<Metered<R>>,
+    /// `Take` counts down from `u64::MAX` what has been read.
+    decoder: GzDecoder<Take<R>>,
     made: u64,
     /// What is allowed however little was read.
     allowance: u64,
@@ -48,7 +27,7 @@ impl<R: BufRead> Read for Inflating<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.decoder.read(buffer)?;
         self.made += count as u64;
-        if self.made.saturating_sub(self.allowance) > self.decoder.get_ref().read * MAX_EXPANSION {
+        if self.made.saturating_sub(self.allowance) > (u64::MAX - self.decoder.get_ref().limit()) * MAX_EXPANSION {
             return Err(io::Error::new(ErrorKind::FileTooLarge, "the gzip body expands too far"));
         }
         Ok(count)
@@ -77,7 +56,7 @@ pub(crate) fn open<'b>(
         if !is_gzip {
             return Ok(Box::new(body));
         }
-        let decoder = GzDecoder::new(Metered { input: body, read: 0 });
+        let decoder = GzDecoder::new(body.take(u64::MAX));
         return Ok(Box::new(BufReader::with_capacity(64 << 10, Inflating { decoder, made: 0, allowance: limit })));
     }
     let mut bytes = read_whole(body, limit)?;

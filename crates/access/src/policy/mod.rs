@@ -15,7 +15,7 @@ use packwire_core::text::{self, Escaped, Quoted};
 use packwire_core::{Environment, Error, read_file};
 use packwire_receive_pack::{RefChange, RefRules};
 
-use crate::request::{Refusal, RefusalKind};
+use crate::{Refusal, RefusalKind};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]

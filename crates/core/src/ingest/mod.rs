@@ -6,6 +6,7 @@
 mod connectivity;
 mod entries;
 mod examine;
+mod forest;
 mod gather;
 mod inherited;
 mod keep;

@@ -1,27 +1,23 @@
 //! Resolving what the scan left, on all cores: depth first from each whole object, and from
 //! each base that a thin pack expects us to have.
 
-use std::sync::Mutex;
-
-use foldhash::HashMap;
-
 use super::examine::{Context, Examiner, Findings};
+use super::forest::Forest;
 use super::room::Room;
 use super::spool::Spooled;
-use super::{Base, Entries, refuse};
+use super::{Entries, refuse};
 use crate::error::{Error, Result};
 use crate::format::delta::Delta;
 use crate::format::entry::{EntryHeader, Form};
-use crate::format::u64_at;
+
 use crate::format::zlib::Inflater;
 use crate::hash::ObjectId;
 use crate::history::Outline;
 use crate::object::Kind;
-use crate::parallel::{self, lock};
+use crate::parallel;
 use crate::store::Reader;
 
 const ENTRIES_PER_THREAD: usize = 32;
-const NONE: u32 = u32::MAX;
 
 /// Gives every entry its id. Returns the bases that were taken from the repository.
 pub(super) fn resolve(
@@ -38,10 +34,9 @@ pub(super) fn resolve(
 
     let mut workers =
         parallel::run(threads, forest.roots.len(), new_worker, |worker, job| worker.start_in_pack(forest.roots[job]))?;
-    let mut expected: Vec<_> = lock(&forest.waiting).iter().map(|(id, deltas)| (deltas[0], **id)).collect();
-    expected.sort_unstable();
+    let expected = forest.awaited();
     workers.extend(parallel::run(threads, expected.len(), new_worker, |worker, job| {
-        worker.start_in_repository(&expected[job].1)
+        worker.start_in_repository(&expected[job])
     })?);
 
     let mut bases = Vec::new();
@@ -54,73 +49,6 @@ pub(super) fn resolve(
     match unresolved(entries) {
         0 => Ok(bases),
         count => Err(refuse(format!("pack has {count} unresolved delta{}", if count == 1 { "" } else { "s" }))),
-    }
-}
-
-/// The unresolved entries, and those that they rest on.
-struct Forest<'a> {
-    pack: &'a Spooled,
-    entries: &'a Entries,
-    roots: Vec<u32>,
-    first_child: Vec<u32>,
-    next_sibling: Vec<u32>,
-    /// How many unresolved entries rest on each, as far as offsets tell.
-    dependants: Vec<u32>,
-    /// Deltas that name their base by id, until an object with that id turns up.
-    waiting: Mutex<HashMap<&'a ObjectId, &'a [u32]>>,
-    /// The resolved entries by the start of their ids. Links to them need not be kept.
-    resolved: HashMap<u64, u32>,
-}
-
-fn short(id: &ObjectId) -> u64 {
-    u64_at(id.as_bytes(), 0)
-}
-
-impl<'a> Forest<'a> {
-    fn new(pack: &'a Spooled, entries: &'a Entries) -> Self {
-        let count = entries.rows.len();
-        let mut forest = Self {
-            pack,
-            entries,
-            roots: Vec::new(),
-            first_child: vec![NONE; count],
-            next_sibling: vec![NONE; count],
-            dependants: vec![0; count],
-            waiting: Mutex::new(entries.by_base_id.iter().map(|(id, deltas)| (id, &deltas[..])).collect()),
-            resolved: HashMap::default(),
-        };
-        // A base comes before its deltas, so going backwards sees all of them first.
-        for (number, (row, detail)) in entries.rows.iter().zip(&entries.details).enumerate().rev() {
-            if detail.kind.is_some() {
-                forest.resolved.insert(short(&row.id), number as u32);
-                if forest.first_child[number] == NONE && !entries.by_base_id.contains_key(&row.id) {
-                    continue;
-                }
-            }
-            match detail.base {
-                Base::None => forest.roots.push(number as u32),
-                Base::Entry(base) => {
-                    forest.dependants[base as usize] += forest.dependants[number] + 1;
-                    forest.next_sibling[number] =
-                        std::mem::replace(&mut forest.first_child[base as usize], number as u32)
-                }
-                Base::ById => {}
-            }
-        }
-        forest.roots.reverse();
-        forest
-    }
-
-    fn deltas_naming(&self, id: &ObjectId) -> Vec<u32> {
-        let is_named = self.entries.by_base_id.contains_key(id);
-        is_named.then(|| lock(&self.waiting).remove(id)).flatten().unwrap_or_default().to_vec()
-    }
-
-    fn is_resolved_as(&self, id: &ObjectId, kind: Kind) -> bool {
-        let is_it = |&number: &u32| {
-            self.entries.rows[number as usize].id == *id && self.entries.details[number as usize].kind == Some(kind)
-        };
-        self.resolved.get(&short(id)).is_some_and(is_it)
     }
 }
 
@@ -208,7 +136,7 @@ impl<'a> Worker<'a> {
     }
 
     fn unpack(&mut self, number: u32, base: Option<&Frame>) -> Result<Frame> {
-        let Forest { pack, entries, first_child, next_sibling, dependants, .. } = self.forest;
+        let Forest { pack, entries, .. } = self.forest;
         let mut data = self.buffers.pop().unwrap_or_default();
         let stashed = &entries.details[number as usize].stashed;
         let stashed = &entries.stash[stashed.start as usize..stashed.end as usize];
@@ -249,14 +177,7 @@ impl<'a> Worker<'a> {
             Outline::default()
         };
 
-        let link = |number: u32| Some(number).filter(|&number| number != NONE);
-        let mut deltas = self.forest.deltas_naming(&id);
-        deltas.extend(std::iter::successors(link(first_child[number as usize]), |&child| {
-            link(next_sibling[child as usize])
-        }));
-        // With the heaviest branch taken last, the bases held at once are logarithmic in number.
-        deltas.sort_by_key(|&child| std::cmp::Reverse(dependants[child as usize]));
-        Ok(Frame { kind, data, outline, deltas })
+        Ok(Frame { kind, data, outline, deltas: self.forest.deltas_on(number, &id) })
     }
 }
 

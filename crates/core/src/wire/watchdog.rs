@@ -8,6 +8,8 @@ use std::time::{Duration, Instant};
 use crate::parallel::lock;
 
 /// Times each blocking read and write. Our own work between them does not count.
+///
+/// The programs use [`with_patient_streams`](super::with_patient_streams), which needs no thread.
 #[derive(Clone)]
 pub struct Watchdog {
     waiting_since: Arc<Mutex<Option<Instant>>>,
