@@ -1,6 +1,7 @@
 //! A crowd that pushes, deletes and clones through the daemon while git maintains the repository.
 
 use std::collections::BTreeSet;
+use std::time::Instant;
 use std::{fs, thread};
 
 use fastrand::Rng;
@@ -18,16 +19,18 @@ const MAINTENANCE: [&str; 6] = [
     "commit-graph write --reachable --split",
 ];
 
-/// Raise this for a longer run.
-fn rounds() -> usize {
-    std::env::var("PACKWIRE_TEST_ROUNDS").map_or(3, |count| count.parse().unwrap())
+/// Three, or as many more as fill the seconds that a longer run asks for.
+fn rounds() -> impl Iterator<Item = usize> {
+    let seconds = std::env::var("PACKWIRE_TEST_SECONDS").map_or(0, |seconds| seconds.parse().unwrap());
+    let start = Instant::now();
+    (0..).take_while(move |&round| round < 3 || start.elapsed().as_secs() < seconds)
 }
 
 /// Returns the line for its branch that the server has last acknowledged.
 fn client(server: &Repo, url: &str, number: u64) -> Option<String> {
     let (own, branch) = (server.sibling(&format!("{number}.git"), ""), format!("refs/heads/crowd/{number}"));
     let (mut rng, mut acknowledged) = (Rng::with_seed(number), None);
-    for round in 0..rounds() {
+    for round in rounds() {
         let source = match rng.u8(..4) {
             0 => {
                 let copy = server.sibling(&format!("{number}-{round}.git"), "");
@@ -39,6 +42,7 @@ fn client(server: &Repo, url: &str, number: u64) -> Option<String> {
                 );
                 assert_eq!(refs.find(|line| line.ends_with(&format!(" {branch}"))), acknowledged.as_deref());
                 fs::remove_dir_all(&copy.path).unwrap();
+                println!("cloned");
                 continue;
             }
             1 if acknowledged.is_some() => String::new(),
@@ -46,6 +50,7 @@ fn client(server: &Repo, url: &str, number: u64) -> Option<String> {
             _ => own.extend(&number.to_string(), rng.usize(1..5)).pop().unwrap(),
         };
         let push = own.client(SEND_PACK, &format!("--thin {url} {source}:{branch}")).run(b"");
+        println!("{}", if push.code == Some(0) { "pushed" } else { "found a lock" });
         if push.code == Some(0) {
             acknowledged = (!source.is_empty()).then(|| format!("{source} {branch}"));
         } else {
@@ -74,7 +79,7 @@ fn check(format: &str) {
         let clients: Vec<_> = (0..CLIENTS).map(|number| scope.spawn(move || client(server, url, number))).collect();
         for step in MAINTENANCE.iter().cycle().take_while(|_| !clients.iter().all(|client| client.is_finished())) {
             // git may find a lock taken and give up.
-            server.command(step).run(b"");
+            println!("{step}: {:?}", server.command(step).run(b"").code);
         }
         clients.into_iter().filter_map(|client| client.join().unwrap()).chain([main]).collect()
     });
