@@ -5,11 +5,9 @@ use fastrand::Rng;
 use super::model::{Model, Object};
 use crate::support::{Clock, Ids, Layout, Reply, Repo, Server, packets, random_repo_with};
 
-const REQUESTS_PER_HISTORY: usize = 10;
-
-/// Raise this for a longer search.
-fn histories() -> u64 {
-    std::env::var("PACKWIRE_TEST_HISTORIES").map_or(Layout::ALL.len() as u64, |count| count.parse().unwrap())
+/// Set these for a longer search.
+fn count(variable: &str, usual: usize) -> usize {
+    std::env::var(variable).map_or(usual, |count| count.parse().unwrap())
 }
 
 #[derive(Debug)]
@@ -116,12 +114,13 @@ fn check(repo: &Repo, hash: &str, model: &Model, request: &Request) -> bool {
 
 fn check_all(clock: Clock) {
     let (mut requests, mut packs) = (0, 0);
-    for seed in (0..histories()).filter(|seed| seed % 2 == clock as u64) {
+    for seed in (0..count("PACKWIRE_TEST_HISTORIES", Layout::ALL.len()) as u64).filter(|seed| seed % 2 == clock as u64)
+    {
         println!("seed {seed}");
         let repo = random_repo_with(seed, Layout::ALL[seed as usize % Layout::ALL.len()], clock);
         let (model, hash, mut rng) =
             (Model::of(&repo), repo.git("rev-parse --show-object-format"), Rng::with_seed(seed));
-        for _ in 0..REQUESTS_PER_HISTORY {
+        for _ in 0..count("PACKWIRE_TEST_REQUESTS", 10) {
             requests += 1;
             packs += usize::from(check(&repo, &hash, &model, &Request::random(&model, &mut rng)));
         }

@@ -1,8 +1,10 @@
 //! Histories and objects of awkward size or shape, and maintenance while we serve.
 
+use std::io::{self, Read, Write};
+use std::process::Stdio;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use crate::support::{Layout, Repo, Server, fetch, random_repo, raw_id};
+use crate::support::{Layout, Repo, Server, fetch, random_repo, raw_id, v2};
 
 fn commit_line(number: usize) -> String {
     format!(
@@ -140,5 +142,25 @@ fn clones_survive_repacks_and_ref_packing() {
             cloner.join().unwrap()
         });
         packs.iter().for_each(|pack| assert_eq!(repo.ids_in(pack, false), expected));
+    }
+}
+
+#[test]
+fn a_large_stored_entry_does_not_stay_resident() {
+    let repo = Repo::new();
+    let (tip, blob) = (repo.add_noise(1, 96 << 20), repo.id("main:noise/0"));
+    // The first is the stored pack as it is, and the second a new one.
+    for want in [tip, blob] {
+        let mut command = Server::ours(&repo).prepare(2, "");
+        let mut server = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let mut input = server.stdin.take().unwrap();
+        input.write_all(&v2(&repo, "fetch", &format!("ofs-delta\nwant {want}\ndone"))).unwrap();
+        let mut output = server.stdout.take().unwrap();
+        assert_eq!(io::copy(&mut (&mut output).take(96 << 20), &mut io::sink()).unwrap(), 96 << 20);
+        let status = std::fs::read_to_string(format!("/proc/{}/status", server.id())).unwrap();
+        let peak_kib: u64 = status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap().parse().unwrap();
+        drop(input);
+        io::copy(&mut output, &mut io::sink()).unwrap();
+        assert!(server.wait().unwrap().success() && peak_kib < 72 << 10, "{peak_kib} KiB");
     }
 }

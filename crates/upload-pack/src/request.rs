@@ -121,21 +121,23 @@ impl FetchRequest {
             (b"deepen-since", Some(time)) => {
                 self.deepen.since = Some(positive(time).ok_or_else(|| invalid("deepen-since"))?)
             }
-            (b"deepen-not", Some(name)) => match self
-                .deepen
-                .not_lines
-                .spend("deepen-not lines")
-                .and_then(|()| session.refs.expand(name))?[..]
-            {
-                [id] => drop(self.deepen.not.add(session.find_want(&id)?, id)),
-                [] => {
-                    return Err(Error::Request(format!("git upload-pack: deepen-not is not a ref: {}", Escaped(line))));
-                }
-                _ => return Err(Error::Request(format!("git upload-pack: ambiguous deepen-not: {}", Escaped(line)))),
-            },
+            (b"deepen-not", Some(name)) => self.add_deepen_not(session, name)?,
             _ => return Ok(false),
         }
         Ok(true)
+    }
+
+    fn add_deepen_not(&mut self, session: &Session<'_>, name: &[u8]) -> Result<()> {
+        self.deepen.not_lines.spend("deepen-not lines")?;
+        let problem = match session.refs.expand(name)?[..] {
+            [id] => {
+                self.deepen.not.add(session.find_want(&id)?, id);
+                return Ok(());
+            }
+            [] => "deepen-not is not a ref",
+            _ => "ambiguous deepen-not",
+        };
+        Err(Error::Request(format!("git upload-pack: {problem}: deepen-not {}", Escaped(name))))
     }
 
     fn add_shallow(&mut self, session: &Session<'_>, id: ObjectId) -> Result<()> {

@@ -16,6 +16,7 @@ mod select;
 mod settings;
 mod sparse;
 mod stream;
+mod trail;
 mod writer;
 
 use std::fmt;

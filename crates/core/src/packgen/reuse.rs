@@ -5,6 +5,7 @@ use std::ops::Range;
 use foldhash::HashMap;
 
 use super::stream::PIECE;
+use super::trail::Trail;
 use super::writer::{PackWriter, Stored};
 use super::{PackSummary, Selection};
 use crate::error::{Error, Result};
@@ -31,11 +32,21 @@ pub(super) fn checked_extent(
 ) -> Result<Range<usize>> {
     pack.look_ahead(position);
     let extent = pack.extent(position).map_err(|error| store.blame(slot, error))?;
-    if pack.index.crc(pack.row(position)).is_some_and(|crc| crc != crc32fast::hash(&pack.data[extent.clone()])) {
+    if pack.index.crc(pack.row(position)).is_some_and(|crc| crc != crc_of(pack, extent.clone())) {
         // The damage may be in the index, and then the entry is fine.
         store.reader().verify(slot)?;
     }
     Ok(extent)
+}
+
+#[inline]
+fn crc_of(pack: &Pack, extent: Range<usize>) -> u32 {
+    let (mut crc, mut trail) = (crc32fast::Hasher::new(), Trail::starting_at(pack, extent.start));
+    for start in extent.clone().step_by(PIECE) {
+        crc.update(&pack.data[start..extent.end.min(start + PIECE)]);
+        trail.advance(pack, start);
+    }
+    crc.finalize()
 }
 
 /// The pack whose objects are exactly the selected ones, if it may be sent as it is.
@@ -135,30 +146,5 @@ pub(super) fn send_waiting<'s>(
         let Some(&base) = waiting.keys().min() else { return Ok(()) };
         super::search::stream_whole(selection, base, writer)?;
         ready.push(base);
-    }
-}
-
-/// Gives back the pages of a pack some way behind the place being sent, so that resident
-/// memory does not grow with the pack.
-#[derive(Default)]
-struct Trail<'s> {
-    pack: Option<&'s Pack>,
-    released: usize,
-}
-
-impl<'s> Trail<'s> {
-    /// Farther back than the pieces that are still being hashed.
-    const LAG: usize = 8 << 20;
-    const STEP: usize = 8 << 20;
-
-    #[inline]
-    fn advance(&mut self, pack: &'s Pack, place: usize) {
-        if !self.pack.is_some_and(|current| std::ptr::eq(current, pack)) {
-            *self = Self { pack: Some(pack), released: 0 };
-        }
-        if place >= self.released + Self::STEP + Self::LAG {
-            pack.data.release(self.released..place - Self::LAG);
-            self.released = place - Self::LAG;
-        }
     }
 }

@@ -5,6 +5,7 @@ use std::ops::Range;
 use foldhash::HashMap;
 
 use super::stream::{PIECE, PackStream};
+use super::trail::Trail;
 use super::{Marker, PackSummary, Selection};
 use crate::error::{Error, Result};
 use crate::format::entry::{EntryHeader, Form};
@@ -129,9 +130,11 @@ impl<'scope, 'env> PackWriter<'scope, 'env> {
         }
         let run = self.run.get_or_insert(Run { pack, start: extent.start, unsent: extent.clone() });
         run.unsent.end = extent.end;
+        let mut trail = Trail::starting_at(pack, extent.start);
         while run.unsent.len() >= PIECE {
             self.stream.write_stored(pack.data.frozen(run.unsent.start..run.unsent.start + PIECE))?;
             run.unsent.start += PIECE;
+            trail.advance(pack, run.unsent.start);
         }
         Ok(())
     }
