@@ -55,6 +55,8 @@ impl BitmapFile {
         }
         let name_hashes = file.len().checked_sub(hash.len() + 4 * objects as usize);
         let name_hashes = name_hashes.filter(|&start| u32_at(&file, 4) & NAME_HASHES != 0 && start >= place);
+        // The checksum has brought in all of it, and most requests read little.
+        file.release(0..file.len());
         Some(Self { file, kinds, entries, name_hashes })
     }
 
