@@ -1,4 +1,4 @@
-//! Gives the linker `common/start.ld`, if a trial shows that it takes such a script. Not all do.
+//! Gives the linker `start.ld`, if a trial shows that it takes such a script. Not all do.
 
 use std::env;
 use std::path::Path;
