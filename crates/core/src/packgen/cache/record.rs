@@ -7,7 +7,7 @@ use std::io;
 use std::os::unix::fs::FileExt;
 
 use super::folder::Key;
-use crate::format::u32_at;
+use crate::format::{pack, u32_at};
 
 /// Part of every key, so that a change of format finds no old entry.
 pub(super) const FORMAT: u32 = 1;
@@ -67,7 +67,12 @@ pub(super) fn read<'b>(file: &File, key: &Key, offset: u64, buffer: &'b mut Vec<
     let kind = [Kind::Partial, Kind::Boundary, Kind::Last, Kind::Uncached]
         .get(kind)
         .filter(|_| pack_len.max(ids_len) <= MAX_LEN);
-    let kind = *kind.ok_or(Unreadable::Damaged)?;
+    let has_its_parts = |kind: &Kind| match kind {
+        Kind::Uncached => true,
+        Kind::Last if ids_len != 4 => false,
+        _ => offset > 0 || pack_len >= pack::HEADER_LEN,
+    };
+    let kind = kind.copied().filter(has_its_parts).ok_or(Unreadable::Damaged)?;
     let len = pack_len + ids_len;
     buffer.resize(len.max(buffer.len()), 0);
     fill(&mut buffer[..len], offset + HEADER_LEN as u64)?;
@@ -76,4 +81,23 @@ pub(super) fn read<'b>(file: &File, key: &Key, offset: u64, buffer: &'b mut Vec<
     }
     let (pack, ids) = buffer[..len].split_at(pack_len);
     Ok(Record { kind, pack, ids, end: offset + (HEADER_LEN + len) as u64 })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::hash::{HashKind, ObjectId};
+
+    #[test]
+    fn a_record_that_lacks_a_part_is_damaged_whatever_its_crc() {
+        let (key, header) = (Key(ObjectId::zero(HashKind::Sha256)), pack::header(0));
+        let is_sound = |kind, pack: &[u8], ids: &[u8]| {
+            let file = tempfile::tempfile().unwrap();
+            write(&file, &key, 0, kind, pack, ids).unwrap();
+            read(&file, &key, 0, &mut Vec::new()).is_ok()
+        };
+        assert!(is_sound(Kind::Last, &header, &[0; 4]) && is_sound(Kind::Uncached, &[], &[]));
+        assert!(!is_sound(Kind::Last, &header, &[]));
+        assert!(!is_sound(Kind::Boundary, &header[..11], &[]));
+    }
 }
