@@ -18,6 +18,11 @@ pub enum Kind {
 }
 
 impl Kind {
+    /// Whether an object is of this kind, as a link to it says. The caller knows whose fault it is if not.
+    pub(crate) fn check(self, id: &ObjectId, found: Self) -> Result<(), String> {
+        if found == self { Ok(()) } else { Err(format!("object {id} is a {}, not a {}", found.name(), self.name())) }
+    }
+
     pub(crate) const ALL: [Self; 4] = [Self::Commit, Self::Tree, Self::Blob, Self::Tag];
 
     pub(crate) fn from_name(name: &[u8]) -> Option<Self> {

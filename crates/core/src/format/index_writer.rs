@@ -18,7 +18,9 @@ const LARGE_OFFSET: u64 = 1 << 31;
 /// `rows` are in pack order, and `by_id` lists their positions in id order.
 pub(crate) fn write_index(out: impl Write, rows: &[Row], by_id: &[u32], pack_checksum: &ObjectId) -> io::Result<()> {
     let mut out = Summed::new(out, pack_checksum);
-    let sorted = || by_id.iter().map(|&position| &rows[position as usize]);
+    // Fetching many rows in one go lets the waits for memory overlap.
+    let sorted =
+        || by_id.chunks(256).flat_map(|some| Vec::from_iter(some.iter().map(|&position| rows[position as usize])));
     out.put(b"\xfftOc\0\0\0\x02")?;
     for first_byte in 0..=u8::MAX {
         out.put(
@@ -29,7 +31,7 @@ pub(crate) fn write_index(out: impl Write, rows: &[Row], by_id: &[u32], pack_che
     sorted().try_for_each(|row| out.put(row.id.as_bytes()))?;
     sorted().try_for_each(|row| out.put(&row.crc.to_be_bytes()))?;
     let mut large = Vec::new();
-    for &Row { offset, .. } in sorted() {
+    for Row { offset, .. } in sorted() {
         out.put(
             &(if offset < LARGE_OFFSET { offset } else { LARGE_OFFSET | large.len() as u64 } as u32).to_be_bytes(),
         )?;

@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::format::commit_graph::CommitGraph;
 use crate::hash::ObjectId;
 use crate::object::{CommitLinks, Kind};
 use crate::store::batch::{self, Visit, Visitor};
-use crate::store::{ObjectStore, Reader, Slot};
+use crate::store::{ObjectStore, Reader, Slot, unless_missing};
 use crate::trace::warn;
 
 /// Checking this much of a commit-graph takes as long as inflating one commit.
@@ -130,10 +130,7 @@ impl<'s> Commits<'s> {
 
     /// As [`get`](Self::get), for history that the peer has and we may lack part of.
     pub(crate) fn get_if_present(&mut self, slot: Slot) -> Result<Option<Commit>> {
-        match self.get(slot) {
-            Err(Error::Missing { .. }) => Ok(None),
-            other => other.map(Some),
-        }
+        unless_missing(self.get(slot))
     }
 
     fn load(&mut self, slot: Slot) -> Result<()> {

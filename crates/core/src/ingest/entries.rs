@@ -41,6 +41,13 @@ pub(super) enum Base {
     ById,
 }
 
+/// The resolved entries in the order of their ids.
+pub(super) struct Sorted {
+    pub(super) numbers: Vec<u32>,
+    pub(super) ids: Vec<ObjectId>,
+    pub(super) kinds: Vec<Option<Kind>>,
+}
+
 impl Entries {
     pub(super) fn record(&mut self, findings: &mut Findings) {
         for (number, id, kind) in std::mem::take(&mut findings.resolved) {
@@ -70,6 +77,13 @@ impl Entries {
     /// Where an entry lies in the pack.
     pub(super) fn extent(&self, number: u32) -> Range<u64> {
         self.rows[number as usize].offset..self.rows.get(number as usize + 1).map_or(self.end, |next| next.offset)
+    }
+
+    pub(super) fn sorted(&self) -> Sorted {
+        let numbers = self.by_id();
+        let ids = numbers.iter().map(|&number| self.rows[number as usize].id).collect();
+        let kinds = numbers.iter().map(|&number| self.details[number as usize].kind).collect();
+        Sorted { numbers, ids, kinds }
     }
 
     /// The entries' numbers in id order.

@@ -12,6 +12,7 @@ mod inherited;
 mod keep;
 mod loose_writer;
 mod quarantine;
+mod recent;
 mod resolve;
 mod room;
 mod scan;
@@ -21,7 +22,7 @@ mod verify;
 use std::io::BufRead;
 
 pub use connectivity::Connectivity;
-use entries::{Base, Detail, Entries};
+use entries::{Base, Detail, Entries, Sorted};
 use examine::Context;
 pub use gather::{Gathering, LooseObject};
 use loose_writer::LooseWriter;
@@ -127,10 +128,10 @@ impl Quarantine<'_> {
             findings.links.sort_unstable();
             findings.links.dedup();
         };
-        let (by_id, ()) = crate::parallel::both(entries.are_many(), || entries.by_id(), weed_links);
-        let added = verify::bases_to_add(&entries, &by_id, &bases, fsck.is_some())?;
+        let (sorted, ()) = crate::parallel::both(entries.are_many(), || entries.sorted(), weed_links);
+        let added = verify::bases_to_add(&entries, &sorted, &bases, fsck.is_some())?;
         let may_lack = options.is_promised || !repository.promisor_remotes()?.is_empty();
-        let mut outside = verify::inner_links(&entries, &by_id, findings.links)?;
+        let mut outside = verify::inner_links(&sorted, findings.links)?;
         let outside_commits: Vec<_> =
             outside.iter().filter(|(_, kind)| *kind == Kind::Commit).map(|(id, _)| *id).collect();
         // A tree's links are listed only where it differs from its base.
@@ -141,7 +142,7 @@ impl Quarantine<'_> {
         let may_inherit = !must_exist && entries.rows.len() <= inherited::MAX_OBJECTS;
         let commits = Vec::from_iter(entries.ids_of(Kind::Commit).filter(|_| may_inherit));
 
-        let ids: Vec<_> = by_id.iter().map(|&number| entries.rows[number as usize].id).collect();
+        let Sorted { numbers: by_id, ids, .. } = sorted;
         let deltas = entries.details.iter().filter(|detail| detail.base != Base::None).count();
 
         let pack_name = if is_pack {
@@ -153,7 +154,7 @@ impl Quarantine<'_> {
         };
         verify::no_collisions(self, existing, &ids)?;
         let objects = existing.with_directory(self.path())?;
-        if !commits.is_empty() {
+        if !commits.is_empty() && !outside_commits.is_empty() {
             let parents =
                 Vec::from_iter(outside_commits.iter().copied().filter(|id| context.may_use(id).unwrap_or(false)));
             // A parent that cannot be read vouches for nothing.

@@ -143,7 +143,8 @@ impl<'a> Worker<'a> {
         let mut inflate = |out: &mut Vec<u8>| {
             let extent = entries.extent(number);
             Room::check_stored(extent.end - extent.start)?;
-            pack.read(extent, &mut self.stored)?;
+            // The quick way to inflate reads a little past the end. The pack's checksum is there at least.
+            pack.read(extent.start..extent.end + pack.checksum.as_bytes().len() as u64, &mut self.stored)?;
             let mut stream = &self.stored[..];
             let header = EntryHeader::take(self.context.existing.hash(), &mut stream)?;
             Room::check_stored(header.size)?;

@@ -3,13 +3,13 @@
 //! Only inflating finds where an entry ends, so one thread does that, and applies each delta
 //! whose base is recent. Hashing is most of the work and depends on nothing, so it is shared.
 
-use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::mpsc::{self, SyncSender, TrySendError};
 use std::sync::{Arc, Mutex};
 use std::thread;
 
 use super::examine::{Context, Examiner, Findings};
+use super::recent::{Batch, Recent};
 use super::room::Room;
 use super::spool::Spool;
 use super::{Base, Detail, Entries};
@@ -24,25 +24,17 @@ use crate::parallel::{self, lock};
 
 /// Anything larger passes through in pieces.
 const MAX_IN_MEMORY: u64 = 4 << 20;
-const RECENT_BYTES: usize = 16 << 20;
+
 /// Inflating a small entry again would cost far more than its size suggests.
 const STASH_BYTES: usize = 12 << 20;
 const MAX_STASHED: u64 = 2 << 10;
-const BATCH_BYTES: usize = 256 << 10;
-const ENTRIES_PER_THREAD: u32 = 64;
 
-#[derive(Clone)]
-struct Resolved {
-    number: u32,
-    kind: Kind,
-    data: Arc<Vec<u8>>,
-    from_delta: bool,
-}
+const ENTRIES_PER_THREAD: u32 = 64;
 
 pub(super) fn scan(spool: &mut Spool<'_>, context: &Context<'_>) -> Result<(Entries, Findings)> {
     let wanted_threads = (spool.count / ENTRIES_PER_THREAD) as usize;
     let helpers = if wanted_threads > 1 { wanted_threads.min(context.existing.threads()) - 1 } else { 0 };
-    let (sender, batches) = mpsc::sync_channel::<Vec<Resolved>>(4 * helpers);
+    let (sender, batches) = mpsc::sync_channel::<Arc<Batch>>(4 * helpers);
     let batches = Mutex::new(batches);
     let help = || {
         let mut examiner = Examiner::new(context);
@@ -61,8 +53,7 @@ pub(super) fn scan(spool: &mut Spool<'_>, context: &Context<'_>) -> Result<(Entr
             entries: Entries::default(),
             recent: Recent::default(),
             delta: Vec::new(),
-            batch: Vec::new(),
-            batch_bytes: 0,
+
             helpers: (!helpers.is_empty()).then_some(sender),
             examiner: Examiner::new(context),
         };
@@ -75,10 +66,10 @@ pub(super) fn scan(spool: &mut Spool<'_>, context: &Context<'_>) -> Result<(Entr
     })
 }
 
-fn examine_all(examiner: &mut Examiner<'_>, batch: &[Resolved]) -> Result<()> {
+fn examine_all(examiner: &mut Examiner<'_>, batch: &Batch) -> Result<()> {
     batch
         .iter()
-        .try_for_each(|object| examiner.examine(object.number, object.kind, &object.data, object.from_delta).map(drop))
+        .try_for_each(|(object, data)| examiner.examine(object.number, object.kind, data, object.from_delta).map(drop))
 }
 
 struct Scanner<'a, 'i> {
@@ -88,9 +79,7 @@ struct Scanner<'a, 'i> {
     entries: Entries,
     recent: Recent,
     delta: Vec<u8>,
-    batch: Vec<Resolved>,
-    batch_bytes: usize,
-    helpers: Option<SyncSender<Vec<Resolved>>>,
+    helpers: Option<SyncSender<Arc<Batch>>>,
     examiner: Examiner<'a>,
 }
 
@@ -100,15 +89,15 @@ impl Scanner<'_, '_> {
             let offset = self.spool.offset;
             let header = self.spool.entry_header()?;
             let base = self.base_of(header.form, number, offset)?;
-            self.inflater.restart();
             let stash_start = self.entries.stash.len() as u32;
             self.read_entry(number, header, base)?;
+            self.pass_on()?;
             let stashed: Range<u32> = stash_start..self.entries.stash.len() as u32;
             self.entries.rows.push(Row { id: ObjectId::zero(self.spool.hash), offset, crc: self.spool.finish_entry() });
             self.entries.details.push(Detail { base, stashed, kind: None });
         }
         self.entries.end = self.spool.offset;
-        examine_all(&mut self.examiner, &self.batch)
+        examine_all(&mut self.examiner, &self.recent.open)
     }
 
     fn base_of(&mut self, form: Form, number: u32, offset: u64) -> Result<Base> {
@@ -128,13 +117,11 @@ impl Scanner<'_, '_> {
     }
 
     fn read_entry(&mut self, number: u32, EntryHeader { form, size }: EntryHeader, base: Base) -> Result<()> {
-        let recent_base = if let Base::Entry(base) = base { self.recent.get(base).cloned() } else { None };
+        let recent_base = if let Base::Entry(base) = base { self.recent.find(base) } else { None };
         match (form, recent_base) {
             // Trees wait, so that each can be compared with its base.
             (Form::Whole(kind), _) if kind != Kind::Tree && size <= MAX_IN_MEMORY => {
-                let mut data = Vec::new();
-                inflate_whole(self.spool, &mut self.inflater, size, &mut data)?;
-                self.pass_on(Resolved { number, kind, data: Arc::new(data), from_delta: false })
+                self.recent.add(number, kind, |bytes| inflate_whole(self.spool, &mut self.inflater, size, bytes))
             }
             (Form::Whole(Kind::Blob), _) => {
                 let header = Header { kind: Kind::Blob, size };
@@ -143,18 +130,19 @@ impl Scanner<'_, '_> {
                 self.examiner.finish_hash(number, header).map(drop)
             }
             (_, Some(base)) if size <= MAX_IN_MEMORY => {
+                self.delta.clear();
                 inflate_whole(self.spool, &mut self.inflater, size, &mut self.delta)?;
-                let (delta, mut data) = (Delta::parse(&self.delta)?, Vec::new());
+                let delta = Delta::parse(&self.delta)?;
                 self.entries.note_result(form, &self.delta);
                 if delta.result_size > MAX_IN_MEMORY
                     || self.entries.expansion > Room::total(self.context, self.spool.offset)
                 {
                     return Ok(());
                 }
-                delta.apply(&base.data, &mut data)?;
-                self.pass_on(Resolved { number, kind: base.kind, data: Arc::new(data), from_delta: true })
+                self.recent.add_delta(number, delta, base)
             }
             _ if size <= MAX_STASHED && self.entries.stash.len() < STASH_BYTES => {
+                self.delta.clear();
                 inflate_whole(self.spool, &mut self.inflater, size, &mut self.delta)?;
                 self.entries.note_result(form, &self.delta);
                 self.entries.stash.extend_from_slice(&self.delta);
@@ -166,6 +154,7 @@ impl Scanner<'_, '_> {
 
     fn inflate_in_pieces(&mut self, form: Form, size: u64) -> Result<()> {
         self.delta.resize((size.min(128 << 10) + zlib::SLACK) as usize, 0);
+        self.inflater.restart();
         let mut total = 0;
         while !self.inflater.is_finished() && total <= size {
             let made = self.spool.inflate(&mut self.inflater, &mut self.delta)?;
@@ -180,15 +169,8 @@ impl Scanner<'_, '_> {
         zlib::check_size(total, size)
     }
 
-    fn pass_on(&mut self, object: Resolved) -> Result<()> {
-        self.recent.add(object.clone());
-        self.batch_bytes += object.data.len() + 1024;
-        self.batch.push(object);
-        if self.batch_bytes < BATCH_BYTES {
-            return Ok(());
-        }
-        self.batch_bytes = 0;
-        let batch = std::mem::take(&mut self.batch);
+    fn pass_on(&mut self) -> Result<()> {
+        let Some(batch) = self.recent.close_if_full() else { return Ok(()) };
         let Some(helpers) = &self.helpers else { return examine_all(&mut self.examiner, &batch) };
         // When the helpers are behind, this thread hashes too.
         match helpers.try_send(batch) {
@@ -210,40 +192,11 @@ fn entry_at(rows: &[Row], offset: u64) -> Option<usize> {
     rows[start..].binary_search_by_key(&offset, |row| row.offset).ok().map(|place| start + place)
 }
 
-/// `size` is small enough to be taken on trust.
+/// Appends to `out`. `size` is small enough to be taken on trust.
 fn inflate_whole(spool: &mut Spool<'_>, inflater: &mut Inflater, size: u64, out: &mut Vec<u8>) -> Result<()> {
-    out.resize((size + zlib::SLACK) as usize, 0);
-    let made = spool.inflate(inflater, out)?;
-    out.truncate(made);
+    let start = out.len();
+    out.resize(start + (size + zlib::SLACK) as usize, 0);
+    let made = spool.inflate_whole(inflater, &mut out[start..])?;
+    out.truncate(start + made);
     zlib::check_size(made as u64, size)
-}
-
-/// The latest objects. git writes the deltas on one base close together.
-#[derive(Default)]
-struct Recent {
-    /// In the order of their numbers.
-    objects: VecDeque<Resolved>,
-    bytes: usize,
-}
-
-impl Recent {
-    fn get(&self, number: u32) -> Option<&Resolved> {
-        // Where no later entry was passed over, its place follows from its number.
-        let behind = self.objects.back()?.number.checked_sub(number)? as usize;
-        let guess = self.objects.get((self.objects.len() - 1).saturating_sub(behind));
-        guess
-            .filter(|object| object.number == number)
-            .or_else(|| self.objects.get(self.objects.binary_search_by_key(&number, |object| object.number).ok()?))
-    }
-
-    fn add(&mut self, object: Resolved) {
-        let cost = |object: &Resolved| object.data.capacity() + 128;
-        self.bytes += cost(&object);
-        self.objects.push_back(object);
-        while self.bytes > RECENT_BYTES
-            && let Some(oldest) = self.objects.pop_front()
-        {
-            self.bytes -= cost(&oldest);
-        }
-    }
 }

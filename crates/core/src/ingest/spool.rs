@@ -162,6 +162,15 @@ impl<'i> Spool<'i> {
         Ok(written)
     }
 
+    /// As [`inflate`](Self::inflate), from the start of a stream that should fit in `out`.
+    pub(super) fn inflate_whole(&mut self, inflater: &mut Inflater, out: &mut [u8]) -> Result<usize> {
+        if let Some(made) = self.take(|available| Ok(inflater.at_once(available, out)))? {
+            return Ok(made);
+        }
+        inflater.restart();
+        self.inflate(inflater, out)
+    }
+
     /// Returns the CRC of the entry.
     pub(super) fn finish_entry(&mut self) -> u32 {
         self.entries_read += 1;

@@ -1,5 +1,6 @@
 //! Checks that need every id of the pack.
 
+use super::entries::Sorted;
 use super::examine::Context;
 use super::{Base, Entries, Links, Quarantine, refuse};
 use crate::error::Result;
@@ -9,8 +10,8 @@ use crate::object::Kind;
 use crate::parallel;
 use crate::store::{ObjectStore, Reader};
 
-fn find(entries: &Entries, by_id: &[u32], id: &ObjectId) -> Option<u32> {
-    by_id.binary_search_by(|&number| entries.rows[number as usize].id.cmp(id)).ok().map(|place| by_id[place])
+fn find(sorted: &Sorted, id: &ObjectId) -> Option<u32> {
+    sorted.ids.binary_search(id).ok().map(|place| sorted.numbers[place])
 }
 
 /// Of the `bases` that came from the repository, those that the pack does not hold too.
@@ -18,30 +19,29 @@ fn find(entries: &Entries, by_id: &[u32], id: &ObjectId) -> Option<u32> {
 /// A reader of the stored pack will look bases up by id, and must not be led in a circle.
 pub(super) fn bases_to_add(
     entries: &Entries,
-    by_id: &[u32],
+    sorted: &Sorted,
     bases: &[(ObjectId, Kind)],
     strict: bool,
 ) -> Result<Vec<ObjectId>> {
-    let id = |number: u32| entries.rows[number as usize].id;
-    let mut repeated = by_id.windows(2).map(|pair| (id(pair[0]), id(pair[1]))).filter(|(left, right)| left == right);
-    if let Some((twice, _)) = repeated.find(|(twice, _)| strict || entries.by_base_id.contains_key(twice)) {
+    let mut repeated = sorted.ids.windows(2).filter(|pair| pair[0] == pair[1]).map(|pair| pair[0]);
+    if let Some(twice) = repeated.find(|twice| strict || entries.by_base_id.contains_key(twice)) {
         return Err(refuse(format!("the same object {twice} appears twice in the pack")));
     }
-    let added: Vec<_> = bases.iter().map(|(id, _)| *id).filter(|id| find(entries, by_id, id).is_none()).collect();
-    if added.len() < bases.len() && has_cycle(entries, by_id) {
+    let added: Vec<_> = bases.iter().map(|(id, _)| *id).filter(|id| find(sorted, id).is_none()).collect();
+    if added.len() < bases.len() && has_cycle(entries, sorted) {
         return Err(pack::delta_cycle().within("the pack"));
     }
     Ok(added)
 }
 
-fn has_cycle(entries: &Entries, by_id: &[u32]) -> bool {
+fn has_cycle(entries: &Entries, sorted: &Sorted) -> bool {
     let mut bases: Vec<_> = entries
         .details
         .iter()
         .map(|detail| if let Base::Entry(base) = detail.base { Some(base) } else { None })
         .collect();
     for (id, deltas) in &entries.by_base_id {
-        let base = find(entries, by_id, id);
+        let base = find(sorted, id);
         deltas.iter().for_each(|&delta| bases[delta as usize] = base);
     }
     // Each walk leaves its mark. Meeting its own mark is a cycle; meeting another's is not.
@@ -53,16 +53,13 @@ fn has_cycle(entries: &Entries, by_id: &[u32]) -> bool {
 }
 
 /// Checks that each of the sorted `links` into the pack says the right kind, and returns the others.
-pub(super) fn inner_links(entries: &Entries, by_id: &[u32], links: Links) -> Result<Links> {
+pub(super) fn inner_links(sorted: &Sorted, links: Links) -> Result<Links> {
     let mut outside = Vec::new();
-    let mut in_pack = by_id
-        .iter()
-        .map(|&number| (entries.rows[number as usize].id, entries.details[number as usize].kind))
-        .peekable();
+    let mut in_pack = sorted.ids.iter().zip(&sorted.kinds).peekable();
     for (id, expected) in links {
-        while in_pack.next_if(|(next, _)| *next < id).is_some() {}
+        while in_pack.next_if(|(next, _)| **next < id).is_some() {}
         match in_pack.peek() {
-            Some(&(next, Some(kind))) if next == id => check_kind(&id, kind, expected)?,
+            Some(&(&next, &Some(kind))) if next == id => check_kind(&id, kind, expected)?,
             _ => outside.push((id, expected)),
         }
     }
@@ -85,8 +82,7 @@ pub(super) fn outer_links(links: &[(ObjectId, Kind)], context: &Context<'_>, mus
 }
 
 fn check_kind(id: &ObjectId, found: Kind, expected: Kind) -> Result<()> {
-    let wrong = || refuse(format!("object {id} is a {}, not a {}", found.name(), expected.name()));
-    (found == expected).then_some(()).ok_or_else(wrong)
+    expected.check(id, found).map_err(refuse)
 }
 
 /// An object that we already have under one of `ids` must be the very same.

@@ -22,6 +22,7 @@ use std::sync::Arc;
 pub(crate) use alternates::{directories, split_list as split_alternates};
 pub(crate) use catalog::{Catalog, MAX_PACKED_OBJECTS, Route};
 use loose_ids::LooseIds;
+pub(crate) use reader::unless_missing;
 pub use reader::{Reader, TreeItem};
 pub use set::ObjectSet;
 use strays::Strays;
@@ -186,7 +187,12 @@ impl ObjectStore {
     /// Names the object in an error about corrupt data.
     #[cold]
     pub(crate) fn blame(&self, slot: Slot, error: Error) -> Error {
-        let form = if self.packed(slot).is_some() { "packed" } else { "loose" };
-        error.within(format_args!("{form} object {}", self.id(slot)))
+        self.blame_id(&self.id(slot), error)
+    }
+
+    #[cold]
+    fn blame_id(&self, id: &ObjectId, error: Error) -> Error {
+        let form = if self.catalog.locate(id).is_some() { "packed" } else { "loose" };
+        error.within(format_args!("{form} object {id}"))
     }
 }

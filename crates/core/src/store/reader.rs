@@ -65,7 +65,7 @@ impl<'s> Reader<'s> {
             Some((pack, row)) => read(self, Source::Packed(pack, pack.index.offset(row))),
             None => self.with_stray(id, read),
         };
-        outcome.map_err(|error| store.blame(store.slot(id), error))
+        outcome.map_err(|error| store.blame_id(id, error))
     }
 
     fn with_stray<T>(&mut self, id: &ObjectId, read: impl FnOnce(&mut Self, Source<'_>) -> Result<T>) -> Result<T> {
@@ -245,7 +245,7 @@ impl<'s> Reader<'s> {
     }
 }
 
-fn unless_missing<T>(outcome: Result<T>) -> Result<Option<T>> {
+pub(crate) fn unless_missing<T>(outcome: Result<T>) -> Result<Option<T>> {
     match outcome {
         Err(Error::Missing { .. }) => Ok(None),
         other => other.map(Some),
@@ -258,7 +258,6 @@ impl ObjectStore {
     }
 
     pub(crate) fn expect_kind_of(&self, id: &ObjectId, found: Kind, expected: Kind) -> Result<()> {
-        let wrong = || Error::corrupt(format!("object {id} is a {}, not a {}", found.name(), expected.name()));
-        (found == expected).then_some(()).ok_or_else(wrong)
+        expected.check(id, found).map_err(Error::Corrupt)
     }
 }

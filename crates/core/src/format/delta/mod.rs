@@ -14,6 +14,17 @@ pub(crate) enum Instruction<'a> {
     Insert(&'a [u8]),
 }
 
+impl Instruction<'_> {
+    /// How many bytes it makes. `None` if it reaches past the end of the base.
+    #[inline]
+    fn len_within(&self, base_len: usize) -> Option<usize> {
+        match self {
+            Self::Copy(range) => (range.end <= base_len).then(|| range.len()),
+            Self::Insert(bytes) => Some(bytes.len()),
+        }
+    }
+}
+
 /// A delta's sizes and its unread instructions.
 #[derive(Clone, Copy)]
 pub(crate) struct Delta<'a> {
@@ -63,25 +74,37 @@ impl<'a> Delta<'a> {
     }
 
     /// Replaces the contents of `out` with the object that the delta makes from `base`.
-    pub(crate) fn apply(mut self, base: &[u8], out: &mut Vec<u8>) -> Result<()> {
+    pub(crate) fn apply(self, base: &[u8], out: &mut Vec<u8>) -> Result<()> {
+        out.clear();
+        self.append(base.len(), out, |out, instruction| {
+            out.extend_from_slice(match instruction {
+                Instruction::Copy(range) => &base[range],
+                Instruction::Insert(bytes) => bytes,
+            })
+        })
+    }
+
+    /// Has `put` carry out each instruction on `out`, once it is known to fit the base and the result.
+    #[inline]
+    pub(crate) fn append(
+        mut self,
+        base_len: usize,
+        out: &mut Vec<u8>,
+        put: impl Fn(&mut Vec<u8>, Instruction<'_>),
+    ) -> Result<()> {
         // A small size is taken on trust, which spares a pass over the instructions.
         const TRUSTED_SIZE: u64 = 1 << 20;
         let misfit = || Error::corrupt("the delta does not fit its base");
-        if self.base_size != base.len() as u64
-            || self.result_size > TRUSTED_SIZE && self.measure(base.len()) != Some(self.result_size)
+        if self.base_size != base_len as u64
+            || self.result_size > TRUSTED_SIZE && self.measure(base_len) != Some(self.result_size)
         {
             return Err(misfit());
         }
-        out.clear();
         let mut room = self.result_size as usize;
         out.try_reserve(room).map_err(|_| Error::corrupt("the object does not fit in memory"))?;
         while let Some(instruction) = self.next_instruction() {
-            let piece = match instruction {
-                Instruction::Copy(range) => base.get(range).ok_or_else(misfit)?,
-                Instruction::Insert(bytes) => bytes,
-            };
-            room = room.checked_sub(piece.len()).ok_or_else(misfit)?;
-            out.extend_from_slice(piece);
+            room = instruction.len_within(base_len).and_then(|len| room.checked_sub(len)).ok_or_else(misfit)?;
+            put(out, instruction);
         }
         if room == 0 && self.instructions.is_empty() { Ok(()) } else { Err(misfit()) }
     }
@@ -90,11 +113,7 @@ impl<'a> Delta<'a> {
     fn measure(mut self, base_len: usize) -> Option<u64> {
         let mut size = 0;
         while let Some(instruction) = self.next_instruction() {
-            size += match instruction {
-                Instruction::Copy(range) if range.end > base_len => return None,
-                Instruction::Copy(range) => range.len() as u64,
-                Instruction::Insert(bytes) => bytes.len() as u64,
-            };
+            size += instruction.len_within(base_len)? as u64;
         }
         self.instructions.is_empty().then_some(size)
     }

@@ -1,5 +1,7 @@
 //! zlib streams, with state that is reused from one object to the next.
 
+mod short;
+
 use zlib_rs::{Deflate, DeflateFlush, Inflate, InflateFlush, Status};
 
 use crate::error::{Error, Result};
@@ -7,15 +9,18 @@ use crate::error::{Error, Result};
 const WINDOW_BITS: u8 = 15;
 /// The fast inflate loop stops this far from the end of its buffer.
 pub(crate) const SLACK: u64 = 320;
+/// Beyond this size the library is as fast as [`short`].
+const MAX_SHORT: u64 = 32 << 10;
 
 pub(crate) struct Inflater {
     state: Inflate,
     finished: bool,
+    short: short::Decoder,
 }
 
 impl Inflater {
     pub(crate) fn new() -> Self {
-        Self { state: Inflate::new(true, WINDOW_BITS), finished: false }
+        Self { state: Inflate::new(true, WINDOW_BITS), finished: false, short: short::Decoder::default() }
     }
 
     pub(crate) fn restart(&mut self) {
@@ -61,8 +66,21 @@ impl Inflater {
         Ok(written)
     }
 
+    /// Tries to inflate a whole stream from the start of `input`, and returns how much it wrote.
+    /// `None` says nothing about the stream, which must then be read in steps.
+    pub(crate) fn at_once(&mut self, input: &mut &[u8], out: &mut [u8]) -> Option<usize> {
+        (out.len() as u64 <= MAX_SHORT + SLACK).then(|| self.short.decode(input, out))?
+    }
+
     /// Inflates one whole stream, which must hold `size` bytes, into `out`.
     pub(crate) fn inflate(&mut self, input: &[u8], size: u64, out: &mut Vec<u8>) -> Result<()> {
+        if size <= MAX_SHORT {
+            out.resize((size + SLACK) as usize, 0);
+            if let Some(made) = self.at_once(&mut { input }, out) {
+                out.truncate(made);
+                return check_size(made as u64, size);
+            }
+        }
         self.restart();
         out.clear();
         self.finish(input, size, out)
