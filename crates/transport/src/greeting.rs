@@ -6,11 +6,8 @@ use packwire_core::text::{Escaped, Quoted};
 use packwire_core::trace::EventLog;
 use packwire_core::{Error, HashKind, ObjectId, Repository, Result, refs};
 
+use crate::listing::for_each_line;
 use crate::{Response, tell};
-
-/// A listing must end some time. Ten million refs fit.
-const MAX_LISTING: usize = 2 << 30;
-const BYTES_PER_ITEM: usize = 96;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct RemoteRef {
@@ -59,7 +56,6 @@ pub struct Greeting {
     pub other_ids: Vec<ObjectId>,
     /// Commits whose parents the server lacks.
     pub shallow: Vec<ObjectId>,
-    size: usize,
 }
 
 impl Greeting {
@@ -73,8 +69,7 @@ impl Greeting {
         }
         let mut greeting = Self::default();
         let mut is_first = true;
-        while let Some(line) = response.line_of_listing()? {
-            greeting.count(line)?;
+        for_each_line(response, |line| {
             match line.strip_prefix(b"version ").filter(|_| is_first) {
                 Some(b"1") => greeting.version = Version::V1,
                 Some(b"2") => greeting.version = Version::V2,
@@ -85,7 +80,8 @@ impl Greeting {
                 None => greeting.add_line(line, hash)?,
             }
             is_first = false;
-        }
+            Ok(())
+        })?;
         if greeting.version == Version::V2 {
             greeting.check_hash(hash)?;
         }
@@ -93,18 +89,12 @@ impl Greeting {
     }
 
     /// Adds the answer to `ls-refs`.
-    pub fn read_listing(&mut self, mut response: Response<'_>, hash: HashKind) -> Result<()> {
-        while let Some(line) = response.line_of_listing()? {
-            self.count(line)?;
+    pub fn read_listing(&mut self, response: Response<'_>, hash: HashKind) -> Result<()> {
+        for_each_line(response, |line| {
             let (id, rest) = split_id(line, hash)?;
             self.add_ref(id, rest.split_str(" ").next().unwrap_or_default());
-        }
-        Ok(())
-    }
-
-    fn count(&mut self, line: &[u8]) -> Result<()> {
-        self.size += line.len() + BYTES_PER_ITEM;
-        (self.size <= MAX_LISTING).then_some(()).ok_or_else(|| Error::Request("the server lists too many refs".into()))
+            Ok(())
+        })
     }
 
     fn check_hash(&self, ours: HashKind) -> Result<()> {

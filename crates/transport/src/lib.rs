@@ -7,6 +7,7 @@ mod daemon;
 mod duplex;
 mod greeting;
 mod http;
+mod listing;
 mod meter;
 mod policy;
 mod response;

@@ -69,8 +69,16 @@ pub(super) fn every_tip(repository: &Git) -> Result<String> {
 /// A version 2 request.
 pub(super) fn request(repository: &Git, command: &str, arguments: &str) -> Result<Vec<u8>> {
     let header = format!("command={command}\nobject-format={}", repository.object_format()?);
-    let packets = |lines: &str| lines.lines().map(|line| format!("{:04x}{line}\n", line.len() + 5)).collect::<String>();
-    Ok(format!("{}0001{}0000", packets(&header), packets(arguments)).into_bytes())
+    let lines = |text: &str| Vec::from_iter(text.lines().map(|line| format!("{line}\n")));
+    Ok(packets([lines(&header), vec!["0001".into()], lines(arguments), vec!["0000".into()]].concat()))
+}
+
+/// `0000` and `0001` stand for themselves.
+pub(super) fn packets(lines: impl IntoIterator<Item = String>) -> Vec<u8> {
+    let packet = |line: String| {
+        if line.starts_with("000") && line.len() == 4 { line } else { format!("{:04x}{line}", line.len() + 4) }
+    };
+    lines.into_iter().map(packet).collect::<String>().into_bytes()
 }
 
 impl Workload {

@@ -6,7 +6,8 @@ use anyhow::{Result, ensure};
 use flate2::write::ZlibEncoder;
 use sha1::Digest;
 
-use super::{Request, Rig, packets};
+use super::super::workloads::packets;
+use super::{Request, Rig};
 
 /// More than any list may have.
 const ENDLESS: usize = 4_200_000;
@@ -27,7 +28,7 @@ pub(crate) fn run() -> Result<()> {
     let v0 =
         |line: &str| Request::OldFetch(list(&[&format!("want {tip} multi_ack"), "0000"], ENDLESS, &|_| line.into()));
     let commands = |count, len| Request::Push(list(&[], count, &|n| format!("{ZERO} {tip} refs/heads/{n:0len$}")));
-    let rows: [(&str, &str, &dyn Fn() -> Request); 13] = [
+    let rows: [(&str, &str, &dyn Fn() -> Request); 14] = [
         ("Endless `want` lines", "4194304 lines", &|| v2(&|_| format!("want {tip}"))),
         ("Endless `have` lines", "4194304 lines", &|| v2(&|n| format!("have {}", unknown(n)))),
         ("Endless `have` lines, each acknowledged", "4194304 lines", &|| v0(&format!("have {tip}"))),
@@ -42,6 +43,9 @@ pub(crate) fn run() -> Result<()> {
         ("1,000 deltas of 40 MB each", "deltas expand to", &|| swelling(1000, 600)),
         ("An archive of 10²⁰ paths", "paths", &|| {
             Request::Archive(packets(["argument bomb".into(), "0000".into()]))
+        }),
+        ("An endless ref listing, in a client", "too many refs", &|| {
+            Request::Listing(packets([format!("{tip} refs/heads/main\n")]))
         }),
     ];
     let mut item = format!("100644 blob {}", repository.run(["hash-object", "-w", "--stdin"])?);

@@ -1,4 +1,4 @@
-//! `cargo xtask growth` and `cargo xtask limits`: what the servers cost on inputs that are made to be hard.
+//! `cargo xtask growth` and `cargo xtask limits`: what the programs cost on inputs that are made to be hard.
 
 pub(crate) mod growth;
 pub(crate) mod limits;
@@ -21,6 +21,8 @@ enum Request {
     OldFetch(Vec<u8>),
     Push(Vec<u8>),
     Archive(Vec<u8>),
+    /// A line that a server repeats to fetch-pack without end.
+    Listing(Vec<u8>),
 }
 
 struct Rig {
@@ -28,13 +30,6 @@ struct Rig {
     scratch: tempfile::TempDir,
     /// Shell commands that set the limits of each run.
     caps: &'static str,
-}
-
-fn packets(lines: impl IntoIterator<Item = String>) -> Vec<u8> {
-    let packet = |line: String| {
-        if line.starts_with("000") && line.len() == 4 { line } else { format!("{:04x}{line}", line.len() + 4) }
-    };
-    lines.into_iter().map(packet).collect::<String>().into_bytes()
 }
 
 impl Rig {
@@ -53,14 +48,18 @@ impl Rig {
 
     /// Returns the end of the answer too. Each run has a fresh copy of `repository`.
     fn measure(&self, repository: &Path, request: &Request) -> Result<(Figures, String)> {
+        const SERVE: &str = r#""$0" "$@""#;
+        const LISTEN: &str = r#"GIT_DIR=$1 "$0" --all --upload-pack="yes '$(cat)' #" . 2>&1"#;
         let (program, version, bytes) = match request {
             Request::Fetch(bytes) => ("git-upload-pack", 2, bytes),
             Request::OldFetch(bytes) => ("git-upload-pack", 0, bytes),
             Request::Push(bytes) => ("git-receive-pack", 0, bytes),
             Request::Archive(bytes) => ("git-upload-archive", 0, bytes),
+            Request::Listing(line) => ("git-fetch-pack", 0, line),
         };
+        let call = if matches!(request, Request::Listing(_)) { LISTEN } else { SERVE };
         // A refusal is an answer like any other. Death by a signal is not.
-        let script = format!("{} && GIT_PROTOCOL=version={version} \"$0\" \"$@\"; [ $? -le 128 ]", self.caps);
+        let script = format!("{} && GIT_PROTOCOL=version={version} {call}; [ $? -le 128 ]", self.caps);
         let words = ["/bin/sh".into(), "-c".into(), OsString::from(script), self.programs.join(program).into()];
         let server = Server::new("packwire".into(), words.into());
         let (copy, file) = (self.scratch.path().join("copy"), self.scratch.path().join("request"));
