@@ -90,4 +90,10 @@ fn a_small_template_cannot_claim_much() {
     assert_same(&repo, "release");
     release(&repo, "", &styles(17));
     ours(&repo, "release").fails_with("at most 16 styles");
+
+    let of_len = |len: usize| format!("$Format:%(decorate:tag={})$", "x".repeat(len - "(decorate:tag=)".len()));
+    release(&repo, "", &of_len(1024));
+    assert_same(&repo, "release");
+    release(&repo, "", &of_len(1025));
+    ours(&repo, "release").fails_with("at most 1024 bytes");
 }

@@ -168,6 +168,13 @@ impl<'a> Expander<'a> {
             {
                 return Err(unsupported(text));
             }
+            _ if text.len() > MAX_BRACKETED
+                && ["C(", "(decorate", "(describe"].iter().any(|start| text.starts_with_str(start)) =>
+            {
+                return Err(Error::Request(format!(
+                    "export-subst: a placeholder may have at most {MAX_BRACKETED} bytes"
+                )));
+            }
             _ => return Ok(None),
         };
         Ok(Some((value, &text[len..])))
