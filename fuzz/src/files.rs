@@ -7,27 +7,32 @@ use bstr::ByteSlice;
 use flate2::read::ZlibDecoder;
 use flate2::write::ZlibEncoder;
 use packwire_access::{Action, Policy};
+use packwire_core::Repository;
 use packwire_upload_pack::Mode;
 
-use crate::fixture::{FILES, Fixture, TABLE, home, packet, replace, with_checksum};
+use crate::fixture::{FILES, Fixture, TABLE, home, packet, replace, with_checksum, with_footer_checksum};
 
-fn call(fixture: &Fixture, command: &str, lines: &[&str]) {
+pub(crate) const ARCHIVE_REQUEST: &str = "0019argument --format=tar0012argument loose0000";
+
+fn call(repository: &Repository, command: &str, lines: &[&str]) {
     let request = packet(command) + "0001" + &lines.iter().map(|line| packet(line)).collect::<String>() + "0000";
-    if let Ok(repository) = fixture.open(2) {
-        let _ = packwire_upload_pack::serve(&repository, Mode::Stateless, &mut request.as_bytes(), &mut Vec::new());
-    }
+    let _ = packwire_upload_pack::serve(repository, Mode::Stateless, &mut request.as_bytes(), &mut Vec::new());
 }
 
-fn fetch(fixture: &Fixture, lines: &[&str]) {
+pub(crate) fn fetch_from(repository: &Repository, lines: &[&str]) {
     call(
-        fixture,
+        repository,
         "command=fetch",
         &[&["want-ref refs/heads/main", "include-tag", "ofs-delta"], lines, &["done"]].concat(),
     );
 }
 
-fn serve_everything(fixture: &Fixture) {
-    call(fixture, "command=ls-refs", &["peel", "symrefs"]);
+fn fetch(fixture: &Fixture, lines: &[&str]) {
+    let _ = fixture.open(2).inspect(|repository| fetch_from(repository, lines));
+}
+
+pub(crate) fn serve_everything(fixture: &Fixture) {
+    let _ = fixture.open(2).inspect(|repository| call(repository, "command=ls-refs", &["peel", "symrefs"]));
     [&[][..], &["deepen-not refs/tags/old"], &["filter blob:none"]].iter().for_each(|lines| fetch(fixture, lines));
 }
 
@@ -54,7 +59,7 @@ pub fn index_file(input: &[u8]) {
 /// A reftable, or else `packed-refs`, a loose ref and `shallow`.
 pub fn ref_file(input: &[u8]) {
     if input.starts_with(b"REFT") {
-        in_place_of(|_, original| original.starts_with(b"REFT"), input);
+        in_place_of(|_, original| original.starts_with(b"REFT"), &with_footer_checksum(input));
     } else {
         in_place_of(
             |path, _| ["packed-refs", "refs/heads/loose", "shallow"].iter().any(|name| path.ends_with(name)),
@@ -79,8 +84,11 @@ pub fn policy_file(input: &[u8]) {
 }
 
 fn archive() {
-    let request = packet("argument --format=tar") + &packet("argument loose") + "0000";
-    let _ = packwire_upload_archive::serve_confined(&FILES.open(0).unwrap(), &mut request.as_bytes(), &mut Vec::new());
+    let _ = packwire_upload_archive::serve_confined(
+        &FILES.open(0).unwrap(),
+        &mut ARCHIVE_REQUEST.as_bytes(),
+        &mut Vec::new(),
+    );
 }
 
 /// The files of the loose objects whose kind starts with `kind`, in the order of their ids.
@@ -91,7 +99,7 @@ fn loose_files(kind: &[u8]) -> impl Iterator<Item = (&'static PathBuf, &'static 
     })
 }
 
-fn compressed(header: &str, content: &[u8]) -> Vec<u8> {
+pub(crate) fn compressed(header: &str, content: &[u8]) -> Vec<u8> {
     let mut encoder = ZlibEncoder::new(Vec::new(), flate2::Compression::none());
     encoder.write_all(&[header.as_bytes(), content].concat()).and_then(|()| encoder.finish()).unwrap()
 }

@@ -29,6 +29,7 @@ pub(crate) fn environment() -> Environment {
     environment.set("HOME", home());
     environment.set("PATH", "/usr/bin:/bin");
     environment.set("GIT_CONFIG_NOSYSTEM", "1");
+    environment.set("GIT_TERMINAL_PROMPT", "0");
     environment
 }
 
@@ -38,6 +39,17 @@ pub(crate) fn packet(text: &str) -> String {
 
 pub(crate) fn with_checksum(body: &[u8]) -> Vec<u8> {
     [body, &sha1::Sha1::digest(body)].concat()
+}
+
+/// Ends a SHA-1 reftable with the right CRC of its footer.
+pub(crate) fn with_footer_checksum(table: &[u8]) -> Vec<u8> {
+    let body = &table[..table.len().saturating_sub(4)];
+    [body, &crc32fast::hash(&body[body.len().saturating_sub(64)..]).to_be_bytes()].concat()
+}
+
+/// Sets what the stand-ins for servers and programs say.
+pub(crate) fn answer_with(reply: &[u8]) {
+    replace(&home().join("reply"), reply);
 }
 
 impl Fixture {
@@ -54,7 +66,16 @@ impl Fixture {
     }
 
     pub(crate) fn open(&self, version: u8) -> Result<Repository> {
+        self.open_with(version, "")
+    }
+
+    /// `settings` are `key=value` words.
+    pub(crate) fn open_with(&self, version: u8, settings: &str) -> Result<Repository> {
         let mut environment = environment();
+        environment.set(
+            "GIT_CONFIG_PARAMETERS",
+            Vec::from_iter(settings.split_whitespace().map(|word| format!("'{word}'"))).join(" "),
+        );
         environment.set("GIT_PROTOCOL", format!("version={version}"));
         Repository::open(self.path.as_os_str().as_bytes(), PathRule::Strict, environment)
     }

@@ -1,4 +1,4 @@
-//! Inputs that stand in for a peer.
+//! Inputs that stand in for a client.
 
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
@@ -7,10 +7,10 @@ use bstr::ByteSlice;
 use flate2::write::ZlibEncoder;
 use packwire_access::Request;
 use packwire_core::protocol::Mode;
-use packwire_transport::Route;
+
 use sha1::Digest;
 
-use crate::fixture::{FILES, Fixture, TABLE, environment, home, packet, replace, with_checksum};
+use crate::fixture::{FILES, Fixture, TABLE, environment, packet, with_checksum};
 
 /// The length decides what the content does not.
 fn either(input: &[u8]) -> &'static Fixture {
@@ -27,16 +27,25 @@ pub fn archive_request(input: &[u8]) {
     let _ = packwire_upload_archive::serve_confined(&FILES.open(0).unwrap(), &mut &*input, &mut Vec::new());
 }
 
-pub fn push_request(input: &[u8]) {
-    let (fixture, options) = (either(input), packwire_receive_pack::Options::new(Mode::Stateless, b"fuzz"));
-    let _ = packwire_receive_pack::serve(&fixture.open(0).unwrap(), &options, &mut &*input, &mut Vec::new());
+pub(crate) fn push_with(fixture: &Fixture, settings: &str, mut request: &[u8]) {
+    let options = packwire_receive_pack::Options::new(Mode::Stateless, b"fuzz");
+    let _ =
+        packwire_receive_pack::serve(&fixture.open_with(0, settings).unwrap(), &options, &mut request, &mut Vec::new());
     fixture.restore();
+}
+
+pub fn push_request(input: &[u8]) {
+    push_with(either(input), "", input);
 }
 
 /// Entries, each a type digit and its content, with `@@` between them. A delta rests on the entry before.
 ///
 /// They are compressed and sealed here, since no change would get past the checksums.
 pub fn pack(input: &[u8]) {
+    push_request(&push_of_entries(input));
+}
+
+pub(crate) fn push_of_entries(input: &[u8]) -> Vec<u8> {
     let (mut entries, mut count, mut previous, mut commands) = (Vec::new(), 0u32, 0, String::new());
     for (digit, content) in input.split_str("@@").filter_map(<[u8]>::split_first) {
         let (start, type_number) = (entries.len(), digit & 7);
@@ -61,31 +70,11 @@ pub fn pack(input: &[u8]) {
         (count, previous) = (count + 1, start);
     }
     let pack = with_checksum(&[b"PACK\0\0\0\x02", &count.to_be_bytes()[..], &entries].concat());
-    push_request(&[commands.as_bytes(), b"0000", &pack].concat());
+    [commands.as_bytes(), b"0000", &pack].concat()
 }
 
 pub fn object_protocol(input: &[u8]) {
     let request = |service| Ok(Request::new(service, FILES.path.as_os_str().as_bytes(), environment()));
     let _ = packwire_proposals::objects::serve(&request, &mut &*input, &mut Vec::new());
     FILES.restore();
-}
-
-/// All that a server says, whatever the client asks.
-pub fn server_reply(input: &[u8]) {
-    replace(&home().join("reply"), input);
-    let mut route = Route::default();
-    route.url = b"/nowhere".to_vec();
-    route.program = Some(b"cat ~/reply; exec >&-; exec cat >/dev/null #".to_vec());
-    let repository = TABLE.open(0).unwrap();
-    if input.contains_str("report-status") {
-        let mut options = packwire_send_pack::Options::default();
-        options.scope = packwire_send_pack::Scope::Mirror;
-        let _ = packwire_send_pack::push(&repository, &route, &options);
-    } else {
-        let mut options = packwire_fetch_pack::Options::default();
-        (options.all, options.accept_shallow) = (true, true);
-        options.deepen.depth = u32::from(input.contains_str("shallow "));
-        let _ = packwire_fetch_pack::fetch(&repository, &route, &options);
-    }
-    TABLE.restore();
 }

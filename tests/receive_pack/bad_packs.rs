@@ -98,6 +98,9 @@ fn a_small_pack_cannot_claim_much_memory() {
     server.git("tag -d big");
     push("", of_blocks(1000), &seed).unpack_failed("packwire.extraDeltaRoom raises it");
     assert_eq!(push("packwire.extraDeltaRoom=20m", of_blocks(1000), &id(1000, 0)).verdicts(), ["ok"]);
+    server.git("tag -d big");
+    push("packwire.extraDeltaRoom=9g", of_blocks(1 << 16), &seed)
+        .unpack_failed("4294967297 bytes can only be sent as a blob");
 }
 
 #[test]

@@ -152,8 +152,8 @@ fn read_report(reader: &mut PacketReader<'_>, commands: &mut [Command], hash: pa
             }
             _ => faults.push(format!("proc-receive reported bad status {} on ref {}", Quoted(word), Quoted(subject))),
         }
-        faults.dedup();
     }
+    faults.dedup();
     for command in commands.iter_mut().filter(|command| command.route == Route::ProcReceive && !command.is_done) {
         command.refuse("proc-receive failed to report status");
         all_accepted = false;
