@@ -3,6 +3,7 @@ mod command_line;
 mod config;
 mod damage;
 mod extensions;
+mod failed_write;
 mod hook;
 mod limits;
 mod model;

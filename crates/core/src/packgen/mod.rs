@@ -14,6 +14,7 @@ mod reuse;
 mod search;
 mod select;
 mod settings;
+mod shared_writer;
 mod sparse;
 mod stream;
 mod trail;

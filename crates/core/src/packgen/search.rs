@@ -1,16 +1,17 @@
 //! Searching for deltas, on all cores, and sending each object as soon as it has its form.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use super::candidates::{Candidate, Role};
+use super::shared_writer::SharedWriter;
 use super::writer::{PackWriter, Stored};
 use super::{Progress, Selection};
 use crate::error::Result;
 use crate::format::delta::BaseIndex;
 use crate::format::entry::{EntryHeader, Form};
 use crate::format::zlib::Deflater;
-use crate::parallel::{self, lock};
+use crate::parallel;
 use crate::store::{Packed, Reader, Slot};
 
 /// A smaller object takes hardly more room than a delta would.
@@ -30,7 +31,7 @@ pub(super) fn send_targets<'s>(
     progress.start_compressing(candidates.iter().filter(|candidate| candidate.role == Role::Target).count());
     let threads = selection.store.threads();
     let jobs = split(candidates, threads);
-    let writer = Mutex::new(writer);
+    let writer = SharedWriter::new(writer);
     parallel::run(
         threads,
         jobs.len(),
@@ -38,6 +39,9 @@ pub(super) fn send_targets<'s>(
         |searcher, job| {
             searcher.window.clear();
             for candidate in with_bases_forward(jobs[job], selection.settings.window / 3) {
+                if writer.has_failed() {
+                    break;
+                }
                 searcher.take(candidate, &writer)?;
                 progress.advance(usize::from(candidate.role == Role::Target));
             }
@@ -121,7 +125,7 @@ impl<'s, 'c> Searcher<'s, 'c> {
         }
     }
 
-    fn take(&mut self, candidate: &'c Candidate, writer: &Mutex<&mut PackWriter<'_, 's>>) -> Result<()> {
+    fn take(&mut self, candidate: &'c Candidate, writer: &SharedWriter<'_, '_, 's>) -> Result<()> {
         let settings = &self.selection.settings;
         let mut neighbour = Neighbour { candidate, data: None, index: None, depth: 0 };
         match candidate.role {
@@ -152,7 +156,7 @@ impl<'s, 'c> Searcher<'s, 'c> {
         packed.map_or(0, |packed| packed.pack.chain(packed.pack.offset(packed.position)).skip(1).count() as u32)
     }
 
-    fn send(&mut self, target: &mut Neighbour<'c>, writer: &Mutex<&mut PackWriter<'_, 's>>) -> Result<()> {
+    fn send(&mut self, target: &mut Neighbour<'c>, writer: &SharedWriter<'_, '_, 's>) -> Result<()> {
         let Candidate { slot, header, .. } = *target.candidate;
         let searchable = (MIN_SIZE..self.selection.settings.big_object).contains(&header.size);
         self.deflated.clear();
@@ -160,24 +164,26 @@ impl<'s, 'c> Searcher<'s, 'c> {
             self.deflater.deflate(&self.best_delta, &mut self.deflated);
             let base = &self.window[place];
             target.depth = base.depth + 1;
-            let mut writer = lock(writer);
-            let form = writer.delta_on(base.candidate.slot);
-            writer.start(slot, EntryHeader { form, size: self.best_delta.len() as u64 })?;
-            return writer.write(&self.deflated);
+            return writer.in_turn(|writer| {
+                let form = writer.delta_on(base.candidate.slot);
+                writer.start(slot, EntryHeader { form, size: self.best_delta.len() as u64 })?;
+                writer.write(&self.deflated)
+            });
         }
         let form = Form::Whole(header.kind);
         if let Some(stored) = Stored::of(self.selection, slot)?.filter(|stored| stored.entry.header.form == form) {
-            return lock(writer).copy(&stored, form);
+            return writer.in_turn(|writer| writer.copy(&stored, form));
         }
         // A large object that no search has loaded need not be held at all.
         if target.data.is_none() && header.size > 8 << 20 {
-            return stream_whole(self.selection, slot, &mut lock(writer));
+            return writer.in_turn(|writer| stream_whole(self.selection, slot, writer));
         }
         let data = load(&mut self.reader, target)?;
         self.deflater.deflate(&data, &mut self.deflated);
-        let mut writer = lock(writer);
-        writer.start(slot, EntryHeader { form, size: data.len() as u64 })?;
-        writer.write(&self.deflated)
+        writer.in_turn(|writer| {
+            writer.start(slot, EntryHeader { form, size: data.len() as u64 })?;
+            writer.write(&self.deflated)
+        })
     }
 
     /// Returns the place in the window of the best base, with its delta in `best_delta`.
