@@ -3,14 +3,14 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashSet;
 
 use crate::error::Result;
 use crate::format::commit_graph::CommitGraph;
 use crate::hash::ObjectId;
 use crate::object::{CommitLinks, Kind};
 use crate::store::batch::{self, Visit, Visitor};
-use crate::store::{ObjectStore, Reader, Slot, unless_missing};
+use crate::store::{ObjectStore, Reader, Slot, SlotMap, unless_missing};
 use crate::trace::warn;
 
 /// Checking this much of a commit-graph takes as long as inflating one commit.
@@ -72,7 +72,7 @@ pub struct Commits<'s> {
     pub(crate) reader: Reader<'s>,
     /// Commits that count as having no parents.
     cuts: HashSet<Slot>,
-    known: HashMap<Slot, Known>,
+    known: SlotMap<Known>,
     /// How many of `known` a walk has asked for. The rest were read ahead.
     used: usize,
     graph: Graph,
@@ -90,7 +90,7 @@ impl<'s> Commits<'s> {
         Self {
             reader: store.reader(),
             cuts: shallow.into_iter().map(|id| store.slot(&id)).collect(),
-            known: HashMap::default(),
+            known: SlotMap::new(),
             used: 0,
             graph: if store.settings.commit_graph { Graph::Unopened } else { Graph::Absent },
             may_read_ahead: true,
@@ -120,7 +120,7 @@ impl<'s> Commits<'s> {
 
     pub(crate) fn get(&mut self, slot: Slot) -> Result<Commit> {
         loop {
-            if let Some(known) = self.known.get_mut(&slot) {
+            if let Some(known) = self.known.get_mut(slot) {
                 self.used += usize::from(!std::mem::replace(&mut known.used, true));
                 return Ok(known.commit.clone());
             }
@@ -149,7 +149,7 @@ impl<'s> Commits<'s> {
         if self.is_cut(slot) {
             commit.parents = Parents::NONE;
         }
-        self.known.insert(slot, Known { commit, used: false });
+        self.known.add(slot, Known { commit, used: false });
     }
 
     fn graph(&mut self) -> Option<&CommitGraph> {
@@ -194,11 +194,11 @@ impl<'s> Commits<'s> {
             self.may_read_ahead = false;
             return false;
         };
-        self.known.reserve(slots.len());
+
         for (member, commit) in parsers.into_iter().flat_map(|parser| parser.parsed) {
             self.remember(slots[member], commit);
         }
-        self.known.contains_key(&slot)
+        self.known.contains(slot)
     }
 
     /// The unread commits at the start of `slots`, up to other objects or well-trodden ground.
@@ -206,7 +206,7 @@ impl<'s> Commits<'s> {
         const MAX_KNOWN_IN_A_ROW: usize = 16;
         let (mut found, mut known_in_a_row) = (Vec::new(), 0);
         for slot in slots.take(self.used.min(MAX_READ_AHEAD)).map(Slot) {
-            known_in_a_row = if self.known.contains_key(&slot) { known_in_a_row + 1 } else { 0 };
+            known_in_a_row = if self.known.contains(slot) { known_in_a_row + 1 } else { 0 };
             match known_in_a_row {
                 0 if self.reader.kind(slot).is_ok_and(|kind| kind == Kind::Commit) => found.push(slot),
                 1..MAX_KNOWN_IN_A_ROW => {}

@@ -13,6 +13,7 @@ mod loose_ids;
 mod peel;
 mod reader;
 mod set;
+mod slot_map;
 mod small_packs;
 mod strays;
 
@@ -25,6 +26,7 @@ use loose_ids::LooseIds;
 pub(crate) use reader::unless_missing;
 pub use reader::{Reader, TreeItem};
 pub use set::ObjectSet;
+pub(crate) use slot_map::SlotMap;
 use strays::Strays;
 
 use crate::config::Config;
