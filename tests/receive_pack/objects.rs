@@ -193,3 +193,16 @@ fn maintenance_runs_when_due_unless_turned_off() {
         assert_eq!(server.files(".pack").len(), packs);
     }
 }
+
+#[test]
+fn maintenance_has_started_when_the_push_ends() {
+    let (client, commits, server) = client_and_server(1, "");
+    let older_git = r#"case $* in *--detach) echo usage >&2; exit 129; esac"#;
+    for (number, (start, flags)) in [("", "--quiet --detach"), (older_git, "--quiet")].into_iter().enumerate() {
+        let git = server.write_script("programs/git", &format!("{start}\nsleep 0.2; echo \"$*\" >&2"));
+        let push = Push::ours_after(&server, &format!("PATH={}:$PATH", git.parent().unwrap().display()));
+        let push = push.config("receive.autogc=true maintenance.auto=true");
+        let report = push.send(&format!("{ZERO} {} refs/heads/{number}", commits[0]), &client.pack("main"));
+        assert_eq!(report.messages, format!("maintenance run --auto {flags}\n"));
+    }
+}

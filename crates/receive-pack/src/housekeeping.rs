@@ -1,7 +1,7 @@
 //! What follows a push: `receive.autogc` and `receive.updateServerInfo`.
 
 use std::io;
-use std::os::unix::process::CommandExt;
+
 use std::process::Stdio;
 
 use packwire_core::hooks::{self, Relay};
@@ -32,16 +32,25 @@ fn may_need_maintenance(repository: &Repository) -> bool {
     has_own_limits || repository.objects_folder().join("17").read_dir().is_ok_and(|mut sample| sample.nth(1).is_some())
 }
 
+/// git goes into the background by itself, once it has its lock. Waiting for that lets a caller
+/// move or remove a repository that needed no work as soon as the push has ended.
 fn start_maintenance(repository: &Repository, detached: bool, relay: Relay<'_>) -> io::Result<()> {
-    let mut command = repository.environment().command("git");
-    command.args(["maintenance", "run", "--auto", "--quiet"]).current_dir(repository.git_dir()).env("GIT_DIR", ".");
-    command.stdin(Stdio::null()).stdout(Stdio::null());
+    const BAD_USAGE: i32 = 129;
+    let maintenance = || {
+        let mut command = repository.environment().command("git");
+        command.args(["maintenance", "run", "--auto", "--quiet"]).current_dir(repository.git_dir()).env("GIT_DIR", ".");
+        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped());
+        command
+    };
     if detached {
-        // It holds none of the connection's pipes, so the client need not wait for it.
-        let mut child = command.stderr(Stdio::null()).process_group(0).spawn()?;
-        return std::thread::Builder::new().spawn(move || child.wait()).map(drop);
+        let output = maintenance().arg("--detach").output()?;
+        // Before 2.47 there is no such flag, and git goes by the setting.
+        if output.status.code() != Some(BAD_USAGE) {
+            hooks::relay_all(&output.stderr[..], relay);
+            return Ok(());
+        }
     }
-    let mut child = command.stderr(Stdio::piped()).spawn()?;
+    let mut child = maintenance().spawn()?;
     child.stderr.take().into_iter().for_each(|messages| hooks::relay_all(messages, relay));
     child.wait().map(drop)
 }
