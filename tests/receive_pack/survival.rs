@@ -86,11 +86,10 @@ fn a_signal_leaves_no_lock_keep_or_quarantine() {
             } else {
                 server.write_script(&format!("hooks/{hook}"), &format!("test \"$1\" = preparing || {{ {PAUSE}; }}"));
             }
-            let mut child = start(
-                Push::ours(&server).config("receive.unpackLimit=1"),
-                &format!("{ZERO} {} refs/heads/main", commits[1]),
-                &pack,
-            );
+            // Under `nohup` the server would inherit an ignored SIGHUP, and rightly go on.
+            let push = Push::ours_after(&server, r#"exec env --default-signal "$0" "$@""#);
+            let mut child =
+                start(push.config("receive.unpackLimit=1"), &format!("{ZERO} {} refs/heads/main", commits[1]), &pack);
             let _kept_open = child.stdin.take();
             wait_until(|| if hook.is_empty() { !server.files("tmp_pack").is_empty() } else { is_paused(&server) });
             Command::new("sh").args(["-c", &format!("kill -{signal} {}", child.id())]).run(b"").ok();
