@@ -55,10 +55,20 @@ impl HashKind {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct ObjectId {
     bytes: [u8; MAX_LEN],
     kind: HashKind,
+}
+
+impl std::hash::Hash for ObjectId {
+    /// Words hash faster than a slice. Every byte counts, as a peer can make up ids that share a prefix.
+    #[inline]
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        for half in self.bytes.as_chunks().0 {
+            state.write_u128(u128::from_ne_bytes(*half));
+        }
+    }
 }
 
 impl Ord for ObjectId {

@@ -1,6 +1,6 @@
 //! Reading pkt-lines.
 
-use std::io::{BufRead, ErrorKind};
+use std::io::{self, BufRead, ErrorKind};
 
 use super::MAX_PACKET;
 use crate::error::{Error, Result};
@@ -57,8 +57,7 @@ impl<'a> PacketReader<'a> {
         if self.at_end()? {
             return Ok(Packet::End);
         }
-        let mut digits = [0; 4];
-        self.input.read_exact(&mut digits).map_err(Error::Connection)?;
+        let digits = self.read_digits().map_err(Error::Connection)?;
         let length = parse_length(digits)?;
         (self.packets, self.bytes) = (self.packets + 1, self.bytes + length as u64);
         if self.is_limited && (self.packets > MAX_LIST_PACKETS || self.bytes > MAX_LIST_BYTES) {
@@ -80,6 +79,16 @@ impl<'a> PacketReader<'a> {
             trace.received(if let Packet::Line(line) = packet { line } else { &digits });
         }
         Ok(packet)
+    }
+
+    fn read_digits(&mut self) -> io::Result<[u8; 4]> {
+        // They are nearly always in the buffer, and a call to copy them costs more than the copy.
+        if let Some(&digits) = self.input.fill_buf()?.first_chunk() {
+            self.input.consume(digits.len());
+            return Ok(digits);
+        }
+        let mut digits = [0; 4];
+        self.input.read_exact(&mut digits).map(|()| digits)
     }
 
     /// The last line exactly as it came, with its LF if it had one.
