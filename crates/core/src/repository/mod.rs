@@ -37,6 +37,7 @@ pub struct Repository {
     pub(crate) refs: RefStore,
     objects: OnceLock<ObjectStore>,
     object_folders: OnceLock<Vec<PathBuf>>,
+    alternates_fixed: bool,
     facts: Facts,
 }
 
@@ -63,6 +64,7 @@ impl Repository {
             refs,
             objects: OnceLock::new(),
             object_folders: OnceLock::new(),
+            alternates_fixed: false,
             facts: Facts::default(),
         })
     }
@@ -111,8 +113,15 @@ impl Repository {
         places
     }
 
-    /// Its own objects folder, then those that it borrows from.
-    pub(crate) fn object_folders(&self) -> Result<&[PathBuf]> {
+    /// From now on, objects come only from the [`object_folders`](Self::object_folders): an alternate that is
+    /// added later is not looked in. It is for a caller that has judged those folders, and must be called
+    /// before the object store is first used.
+    pub fn fix_alternates(&mut self) {
+        self.alternates_fixed = true;
+    }
+
+    /// Its own objects folder, then those that it borrows from, as they were when first asked for.
+    pub fn object_folders(&self) -> Result<&[PathBuf]> {
         if let Some(folders) = self.object_folders.get() {
             return Ok(folders);
         }
