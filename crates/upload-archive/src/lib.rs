@@ -67,6 +67,7 @@ impl<'r> Session<'r> {
             limits: JobLimits::open(repository)?,
         };
         let mut sandbox = Sandbox::default();
+        sandbox.code_pages = true;
         sandbox.program_setting = session.formats.program_setting().or(convert::program_setting(repository.config()));
         sandbox.enter(repository).map(|()| session)
     }

@@ -23,6 +23,8 @@ pub struct Sandbox<'a> {
     /// A setting that makes it start a program, whose needs are unknown.
     pub program_setting: Option<&'a str>,
     pub cache: Option<&'a PackCache>,
+    /// It may call iconv, which reads a code page from the C library's folder when that is first used.
+    pub code_pages: bool,
 }
 
 impl Sandbox<'_> {
@@ -58,6 +60,12 @@ impl Sandbox<'_> {
         for entry in own.iter().chain(objects).chain(&packs).flat_map(fs::read_dir).flatten().flatten() {
             if entry.file_type().is_ok_and(|kind| kind.is_symlink()) {
                 allow(&entry.path(), read);
+            }
+        }
+        if self.code_pages {
+            let debian = format!("/usr/lib/{}-linux-gnu/gconv", std::env::consts::ARCH);
+            for folder in [debian.as_str(), "/usr/lib64/gconv", "/usr/lib/gconv"] {
+                allow(Path::new(folder), read);
             }
         }
         if let Some(cache) = self.cache {
