@@ -31,6 +31,9 @@ struct Flags {
     /// Take the user from this header, which a proxy must set, and let users push
     #[arg(long, value_name = "NAME", requires = "listen")]
     user_header: Option<String>,
+    /// Take the client's address from the X-Forwarded-For of this proxy; can be repeated
+    #[arg(long, value_name = "ADDRESS[/PREFIX]", requires = "listen")]
+    trusted_proxy: Vec<String>,
     /// Let anyone push
     #[arg(long, requires = "listen")]
     anonymous_push: bool,
@@ -67,6 +70,7 @@ fn serve(flags: Flags) -> Result<u8> {
     let mut options = Options::new(address, root);
     (options.export_all, options.user_header, options.anonymous_push) =
         (flags.export_all, flags.user_header, flags.anonymous_push);
+    options.trusted_proxies = flags.trusted_proxy;
     options.timeout = flags.timeout.map_or(options.timeout, |seconds| limit(seconds.into()));
     options.limits.init_timeout =
         flags.init_timeout.map_or(options.limits.init_timeout, |seconds| limit(seconds.into()));

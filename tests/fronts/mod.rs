@@ -1,5 +1,6 @@
 //! The programs that stand in front of the services.
 
+mod addresses;
 mod archive;
 mod cgi;
 mod crowd;

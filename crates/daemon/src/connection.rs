@@ -49,7 +49,7 @@ impl Daemon {
 
     fn converse(&self, socket: Option<&TcpStream>, input: OwnedFd, output: OwnedFd) -> Result<bool> {
         let mut environment = self.environment.clone();
-        if let Some(peer) = socket.and_then(|socket| socket.peer_addr().ok()) {
+        if let Some(peer) = socket.and_then(|socket| socket.peer_addr().ok()).map(listener::plain_address) {
             self.log.info(format_args!("Connection from {peer}"));
             environment
                 .set("REMOTE_ADDR", if peer.is_ipv6() { format!("[{}]", peer.ip()) } else { peer.ip().to_string() });
@@ -63,8 +63,8 @@ impl Daemon {
 
         self.log.info(format_args!("Request {} for {}", greeting.service.name(), Quoted(&greeting.path)));
         environment.set("GIT_PROTOCOL", text::as_path(&greeting.parameters));
-        let address =
-            socket.and_then(|socket| socket.local_addr().ok()).map(|own| own.ip().to_string()).unwrap_or_default();
+        let own = socket.and_then(|socket| socket.local_addr().ok()).map(listener::plain_address);
+        let address = own.map(|own| own.ip().to_string()).unwrap_or_default();
         match self.admit(&Site { greeting: &greeting, address }, environment) {
             Ok(admission) => {
                 if let Err(error) = self.opening.accept(&admission, &mut output) {

@@ -21,6 +21,7 @@ use nix::sys::socket::{setsockopt, sockopt};
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::{ForkResult, Pid, fork};
 use packwire_core::{Error, Result};
+pub use sockets::plain_address;
 
 /// Half of the usual limit on descriptors.
 const MAX_WAITING: usize = 512;

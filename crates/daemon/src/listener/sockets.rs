@@ -73,6 +73,13 @@ impl Listener {
     }
 }
 
+/// A socket that takes both families shows an IPv4 address as `::ffff:A.B.C.D`. This undoes that,
+/// so that hooks, logs and caps know a client by one address whichever socket it reached.
+pub fn plain_address(mut address: SocketAddr) -> SocketAddr {
+    address.set_ip(address.ip().to_canonical());
+    address
+}
+
 fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     let family = if address.is_ipv6() { AddressFamily::Inet6 } else { AddressFamily::Inet };
     let socket = socket::socket(family, SockType::Stream, SockFlag::SOCK_CLOEXEC, None)?;

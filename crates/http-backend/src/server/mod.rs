@@ -1,5 +1,6 @@
 //! `--listen`: an HTTP/1.1 server. Each connection has a process, and each request a thread.
 
+mod proxy;
 mod streams;
 mod translate;
 
@@ -22,6 +23,7 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use packwire_core::text::Escaped;
 use packwire_core::{Environment, Error, Result};
 use packwire_daemon::listener::{self, Excuse, Limits, Listener, Protocol};
+use proxy::Proxies;
 use streams::{Input, Line, Output};
 use tokio::net::unix::pipe;
 
@@ -41,6 +43,8 @@ pub struct Options {
     pub export_all: bool,
     /// The header in which an authenticating proxy names the user.
     pub user_header: Option<String>,
+    /// The peers whose `X-Forwarded-For` names the client, each as `ADDRESS` or `ADDRESS/PREFIX`.
+    pub trusted_proxies: Vec<String>,
     pub anonymous_push: bool,
     pub timeout: Option<Duration>,
     pub limits: Limits,
@@ -48,8 +52,16 @@ pub struct Options {
 
 impl Options {
     pub fn new(address: String, root: PathBuf) -> Self {
-        let (timeout, limits) = (Some(Duration::from_secs(600)), Limits::new(256));
-        Self { address, root, export_all: false, user_header: None, anonymous_push: false, timeout, limits }
+        Self {
+            address,
+            root,
+            export_all: false,
+            user_header: None,
+            trusted_proxies: Vec::new(),
+            anonymous_push: false,
+            timeout: Some(Duration::from_secs(600)),
+            limits: Limits::new(256),
+        }
     }
 }
 
@@ -57,6 +69,7 @@ struct Site {
     options: Options,
     extra_routes: ExtraRoutes,
     user_header: Option<HeaderName>,
+    proxies: Proxies,
     environment: Environment,
 }
 
@@ -75,6 +88,7 @@ pub fn listen(mut options: Options, extra_routes: ExtraRoutes, environment: Envi
     options.root = root.map_err(|source| Error::File { path: options.root.clone(), source })?;
     let header = |name: &String| name.parse().map_err(|_| Error::Setup(format!("'{name}' is no name for a header")));
     let user_header = options.user_header.as_ref().map(header).transpose()?;
+    let proxies = Proxies::parse(&options.trusted_proxies)?;
     let (host, port) = options.address.rsplit_once(':').unwrap_or(("127.0.0.1", &options.address));
     let port = port.parse().ok().filter(|_| !host.is_empty());
     let port =
@@ -83,9 +97,10 @@ pub fn listen(mut options: Options, extra_routes: ExtraRoutes, environment: Envi
         Some(listener) => listener,
         None => Listener::bind(&[host.trim_matches(['[', ']']).to_owned()], port)?,
     };
-    let (limits, addresses) = (options.limits, listener.addresses());
-    listener
-        .run(limits, &Server { site: Arc::new(Site { options, extra_routes, user_header, environment }), addresses })
+    let limits = options.limits;
+    let site = Arc::new(Site { options, extra_routes, user_header, proxies, environment });
+    let server = Server { site, addresses: listener.addresses() };
+    listener.run(limits, &server)
 }
 
 impl Protocol for Server {
@@ -129,7 +144,8 @@ impl Server {
         closing: File,
         workers: &RefCell<Vec<thread::JoinHandle<()>>>,
     ) -> io::Result<()> {
-        let (peer, shared) = (socket.peer_addr()?, Arc::new(socket.try_clone()?));
+        let peer = listener::plain_address(socket.peer_addr()?);
+        let shared = Arc::new(socket.try_clone()?);
         let answer = service_fn(|request: Request<Incoming>| {
             let (site, line) = (Arc::clone(&self.site), Line::new(Arc::clone(&shared), self.site.options.timeout));
             let (parts, body) = request.into_parts();
@@ -177,7 +193,11 @@ impl Site {
                 self.translate(request, peer).map_err(Failure::from).and_then(|exchange| exchange.handle(input, output))
             }
         };
-        let subject = format!("{peer} {} {}", request.method, Escaped(request.uri.path().as_bytes()));
+        let client = match self.client_address(request, peer) {
+            Some(client) if client != peer.ip() => client.to_string(),
+            _ => peer.to_string(),
+        };
+        let subject = format!("{client} {} {}", request.method, Escaped(request.uri.path().as_bytes()));
         match outcome {
             Ok(()) => {}
             Err(Failure::Broken(error)) => log(format_args!("{subject}: {}", error.to_string().replace('\n', " "))),

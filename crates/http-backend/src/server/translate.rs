@@ -1,6 +1,6 @@
 //! From an HTTP request to the variables that a CGI program would get.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::unix::ffi::OsStrExt;
 
 use hyper::StatusCode;
@@ -8,6 +8,7 @@ use hyper::http::request::Parts;
 use packwire_core::text::{self, Quoted};
 
 use super::Site;
+use super::proxy::FORWARDED_FOR;
 use crate::handler::{Exchange, Pushes};
 use crate::response::Rejection;
 
@@ -20,11 +21,20 @@ const HEADERS: [(&str, &str); 4] = [
 ];
 
 impl Site {
+    /// `None` if a trusted proxy has named the client in a way that cannot be read.
+    pub(super) fn client_address(&self, request: &Parts, peer: SocketAddr) -> Option<IpAddr> {
+        let headers: Vec<_> = request.headers.get_all(FORWARDED_FOR).iter().map(|value| value.as_bytes()).collect();
+        self.proxies.client(peer.ip(), &headers)
+    }
+
     pub(super) fn translate(&self, request: &Parts, peer: SocketAddr) -> Result<Exchange, Rejection> {
         let path: Vec<u8> = percent_encoding::percent_decode_str(request.uri.path()).collect();
         if !path.starts_with(b"/") || packwire_access::has_odd_steps(&path) {
             return Err(Rejection::public(StatusCode::BAD_REQUEST, format_args!("bad path {}", Quoted(&path))));
         }
+        let Some(client) = self.client_address(request, peer) else {
+            return Err(Rejection::public(StatusCode::BAD_REQUEST, "X-Forwarded-For holds no address"));
+        };
         let mut environment = self.environment.clone();
         let mut set = |name, value: &[u8]| environment.set(name, text::as_path(value));
         for (header, name) in HEADERS {
@@ -34,8 +44,10 @@ impl Site {
         set("SERVER_PROTOCOL", b"HTTP/1.1");
         set("PATH_INFO", &path);
         set("QUERY_STRING", request.uri.query().unwrap_or_default().as_bytes());
-        set("REMOTE_ADDR", peer.ip().to_string().as_bytes());
-        set("REMOTE_PORT", peer.port().to_string().as_bytes());
+        set("REMOTE_ADDR", client.to_string().as_bytes());
+        // A proxy's port says nothing of the client.
+        let port = if client == peer.ip() { peer.port().to_string() } else { String::new() };
+        set("REMOTE_PORT", port.as_bytes());
         // If a proxy adds its header to the client's own, there is no telling which is which.
         match Vec::from_iter(self.user_header.iter().flat_map(|name| request.headers.get_all(name)))[..] {
             [] => set("REMOTE_USER", b""),
