@@ -22,23 +22,54 @@ const OBJECTS: u8 = Component::LooseObject as u8 | Component::Pack as u8;
 const COMMITTED: u8 = OBJECTS | Component::Reference as u8;
 const DEFAULT: u8 = Component::Pack as u8 | Component::PackMetadata as u8;
 
+/// The last three cover no file that we write.
+const NAMES: [(&str, u8); 12] = [
+    ("loose-object", Component::LooseObject as u8),
+    ("pack", Component::Pack as u8),
+    ("pack-metadata", Component::PackMetadata as u8),
+    ("derived-metadata", Component::PackMetadata as u8),
+    ("reference", Component::Reference as u8),
+    ("objects", OBJECTS),
+    ("committed", COMMITTED),
+    ("added", COMMITTED),
+    ("all", u8::MAX),
+    ("commit-graph", 0),
+    ("index", 0),
+    ("object-map", 0),
+];
+
+/// As in git, a word stands for every name that starts with it. So `pack` includes `pack-metadata`.
+fn components_of(word: &[u8]) -> u8 {
+    let mut components = None;
+    for (name, named) in NAMES {
+        if name.as_bytes().starts_with(word) {
+            *components.get_or_insert(0) |= named;
+        }
+    }
+    if components.is_none() {
+        warn(format_args!("ignoring unknown core.fsync component {}", Quoted(word)));
+    }
+    components.unwrap_or(0)
+}
+
 impl Durability {
     pub(super) fn read(config: &Config) -> Result<Self> {
-        let (mut base, mut added, mut removed) = (DEFAULT, 0, 0);
+        let mut base = DEFAULT;
+        let mut added = 0;
+        let mut removed = 0;
         let list = config.string("core.fsync")?.unwrap_or_default();
-        for word in list.split(|&byte| byte == b',').map(<[u8]>::trim_ascii).filter(|word| !word.is_empty()) {
-            let (set, name) = word.strip_prefix(b"-").map_or((&mut added, word), |name| (&mut removed, name));
-            match name {
-                b"none" => base = 0,
-                b"loose-object" => *set |= Component::LooseObject as u8,
-                b"pack" => *set |= Component::Pack as u8,
-                b"pack-metadata" | b"derived-metadata" => *set |= Component::PackMetadata as u8,
-                b"reference" => *set |= Component::Reference as u8,
-                b"objects" => *set |= OBJECTS,
-                b"committed" | b"added" => *set |= COMMITTED,
-                b"all" => *set = u8::MAX,
-                b"commit-graph" | b"index" | b"object-map" => {}
-                _ => warn(format_args!("ignoring unknown core.fsync component {}", Quoted(name))),
+        let mut words = list.split(|&byte| byte == b',').map(<[u8]>::trim_ascii_start).peekable();
+        while let Some(word) = words.next() {
+            match word {
+                b"" => {}
+                // Anywhere but at the end, git takes it for an unknown name.
+                b"none" if words.peek().is_none() => base = 0,
+                b"-" => {
+                    warn("invalid value for variable core.fsync");
+                    break;
+                }
+                [b'-', name @ ..] => removed |= components_of(name),
+                name => added |= components_of(name),
             }
         }
         if config.boolean("core.fsyncobjectfiles")? == Some(true) {
@@ -49,5 +80,32 @@ impl Durability {
 
     pub(super) fn includes(self, component: Component) -> bool {
         self.0 & component as u8 != 0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_list_hardens_what_it_does_in_git() {
+        const REFERENCE: u8 = Component::Reference as u8;
+        let folder = tempfile::tempdir().unwrap();
+        for (list, expected) in [
+            ("ref", DEFAULT | REFERENCE),
+            ("c", DEFAULT | COMMITTED),
+            ("none,reference", DEFAULT | REFERENCE),
+            ("reference, none", REFERENCE),
+            ("none,", DEFAULT),
+            ("-none", DEFAULT),
+            ("-pack", 0),
+            ("-p,pack-m", Component::PackMetadata as u8),
+            ("-,ref", DEFAULT),
+            ("ref ,loose", DEFAULT | Component::LooseObject as u8),
+        ] {
+            let path = folder.path().join("config");
+            std::fs::write(&path, format!("[core]\nfsync = \"{list}\"\n")).unwrap();
+            assert_eq!(Durability::read(&Config::of_file(&path).unwrap()).unwrap().0, expected, "{list}");
+        }
     }
 }
