@@ -7,7 +7,7 @@ use zlib_rs::adler32::{adler32, adler32_combine};
 
 use super::zlib::{Deflater, Inflater};
 use crate::error::{Error, Result};
-use crate::hash::ObjectId;
+use crate::hash::{Checksum, ObjectId};
 use crate::mapped::Contents;
 use crate::object::{Header, Kind};
 use crate::{file, text};
@@ -44,6 +44,22 @@ impl LooseFile {
         let made = inflater.fill(&mut rest, &mut first)?;
         let (header, start) = parse_header(&first[..made]).ok_or_else(|| Error::corrupt("bad object header"))?;
         Ok(Opened { header, start: start.to_vec(), rest })
+    }
+
+    /// Fails unless the file holds the object `id` and nothing more.
+    pub(crate) fn verify(&self, id: &ObjectId) -> Result<()> {
+        let mut inflater = Inflater::new();
+        let opened = self.begin(&mut inflater)?;
+        let mut checksum: Checksum = opened.header.start_id(id.kind());
+        checksum.update(&opened.start);
+        inflater.stream(opened.rest, opened.header.size - opened.start.len() as u64, &mut |piece| {
+            checksum.update(piece);
+            Ok(())
+        })?;
+        if checksum.finish() != *id || inflater.used() != self.0.len() as u64 {
+            return Err(Error::corrupt("it does not match its id"));
+        }
+        Ok(())
     }
 }
 

@@ -1,7 +1,10 @@
 //! A private object folder, whose objects join the repository only when it is installed.
+//!
+//! A file's name says what it should hold, not what it does. One that is already in the repository
+//! is kept only if it is shown to be as good as ours.
 
 use std::fs::{self, DirBuilder, File};
-use std::io::{ErrorKind, Write};
+use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
@@ -14,6 +17,7 @@ use super::loose_writer::LooseWriter;
 use crate::disk::{self, AtPath, Component, Disk, Temporary, WRITABLE};
 use crate::environment::Environment;
 use crate::error::{Error, Result};
+use crate::format::loose::LooseFile;
 use crate::hash::{IdHasher, ObjectId};
 use crate::object::{Header, Kind};
 use crate::repository::Repository;
@@ -87,8 +91,7 @@ impl<'r> Quarantine<'r> {
                 } else if name.len() == 2 {
                     // If the repository has no such folder, or an empty one, ours can take its place.
                     if fs::rename(entry.path(), &target).is_err() {
-                        let link = |object: &fs::DirEntry| self.link(&object.path(), &target.join(object.file_name()));
-                        file::list(&entry.path())?.iter().try_for_each(link)?;
+                        self.install_loose(&entry, &target)?;
                     }
                     self.disk.sync_folder(&target, Component::LooseObject)?;
                     any_loose = true;
@@ -99,6 +102,20 @@ impl<'r> Quarantine<'r> {
             }
             Ok(keeps)
         })
+    }
+
+    fn install_loose(&self, folder: &fs::DirEntry, target: &Path) -> Result<()> {
+        for object in file::list(&folder.path())? {
+            let to = target.join(object.file_name());
+            let hex = [folder.file_name().as_bytes(), object.file_name().as_bytes()].concat();
+            // Two sound files of one object can differ in their compression.
+            let is_sound = || match (ObjectId::from_hex(self.repository.hash(), &hex), LooseFile::open(&to)) {
+                (Some(id), Ok(Some(file))) => file.verify(&id).is_ok(),
+                _ => false,
+            };
+            self.link(&object.path(), &to, is_sound)?;
+        }
+        Ok(())
     }
 
     fn install_packs(&self, target: &Path) -> Result<Vec<Temporary>> {
@@ -113,7 +130,11 @@ impl<'r> Quarantine<'r> {
             if is(name, "pack") {
                 keeps.extend(self.make_keep(&target.join(name).with_extension("keep"))?);
             }
-            self.link(&self.path().join("pack").join(name), &target.join(name))?;
+            let from = self.path().join("pack").join(name);
+            let to = target.join(name);
+            // These two count by being there, whatever they hold.
+            let is_mark = is(name, "keep") || is(name, "promisor");
+            self.link(&from, &to, || is_mark || have_same_content(&from, &to).unwrap_or(false))?;
         }
         if !names.is_empty() {
             self.disk.sync_folder(target, Component::Pack)?;
@@ -130,18 +151,47 @@ impl<'r> Quarantine<'r> {
         }
     }
 
-    fn link(&self, from: &Path, to: &Path) -> Result<()> {
-        // A file that is there already has the same content. It may be old and unreachable,
-        // so it gets a new date, lest gc prune it before our refs move.
-        let refresh = || {
-            utimensat(AT_FDCWD, to, &TimeSpec::UTIME_NOW, &TimeSpec::UTIME_NOW, UtimensatFlags::FollowSymlink).is_ok()
-        };
-        let is_sound = || File::open(to).and_then(|file| file.metadata()).is_ok_and(|metadata| metadata.len() > 0);
+    /// Gives our file `from` the name `to`, unless a file is there that `is_sound`.
+    fn link(&self, from: &Path, to: &Path, is_sound: impl FnOnce() -> bool) -> Result<()> {
         match self.disk.with_folders(to, || fs::hard_link(from, to)) {
-            Ok(()) => Ok(()),
-            Err(error) if error.kind() == ErrorKind::AlreadyExists && is_sound() && refresh() => Ok(()),
-            // Some file systems have no hard links, and a crash can leave an empty object.
-            Err(_) => self.disk.with_folders(to, || fs::rename(from, to)).at(to),
+            Ok(()) => return Ok(()),
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+                if is_sound() && refresh(to) {
+                    return Ok(());
+                }
+                // Refs may rely on the old file, so a crash must not leave an empty one in its place.
+                File::open(from).and_then(|file| file.sync_all()).at(from)?;
+            }
+            // Some file systems have no hard links.
+            Err(_) => {}
         }
+        self.disk.with_folders(to, || fs::rename(from, to)).at(to)
     }
+}
+
+/// Gives a file a new date. It may be old and unreachable, and gc must not prune it before our refs move.
+fn refresh(path: &Path) -> bool {
+    utimensat(AT_FDCWD, path, &TimeSpec::UTIME_NOW, &TimeSpec::UTIME_NOW, UtimensatFlags::FollowSymlink).is_ok()
+}
+
+fn have_same_content(ours: &Path, theirs: &Path) -> io::Result<bool> {
+    const PIECE: u64 = 256 << 10;
+    let Ok(Some((mut theirs, metadata))) = file::open(theirs) else { return Ok(false) };
+    let mut ours = File::open(ours)?;
+    let mut left = ours.metadata()?.len();
+    if left != metadata.len() {
+        return Ok(false);
+    }
+    let mut our_piece = vec![0; left.min(PIECE) as usize];
+    let mut their_piece = our_piece.clone();
+    while left > 0 {
+        let len = left.min(PIECE) as usize;
+        ours.read_exact(&mut our_piece[..len])?;
+        theirs.read_exact(&mut their_piece[..len])?;
+        if our_piece[..len] != their_piece[..len] {
+            return Ok(false);
+        }
+        left -= len as u64;
+    }
+    Ok(true)
 }
