@@ -1,11 +1,14 @@
 //! Damaged objects fail clearly, and damaged indexes cost only speed.
 
 use std::fs;
+use std::ops::Range;
 use std::path::Path;
 
 use fastrand::Rng;
 
-use crate::support::{Layout, Repo, Run, Server, fetch, random_repo, raw_id, v2};
+use crate::support::{
+    Layout, Push, RawPack, Repo, Run, Server, UPLOAD_ARCHIVE, ZERO, fetch, packets, random_repo, raw_id, v2,
+};
 
 fn flip(repo: &Repo, path: &Path, place: usize) {
     let mut bytes = fs::read(path).unwrap();
@@ -66,30 +69,131 @@ fn without_a_side_band_nothing_but_the_unfinished_pack_goes_to_stdout() {
     assert!(reply.stderr.contains("unable to read"));
 }
 
-#[test]
-fn damage_anywhere_in_an_accelerator_changes_nothing() {
+/// The parts of an accelerator: its chunks if it has a table of them, or else a few equal pieces.
+fn parts_of(file: &[u8]) -> Vec<Range<usize>> {
+    let table = match &file[..4] {
+        b"MIDX" => 12,
+        b"CGPH" => 8,
+        _ => return (0..3).map(|part| part * file.len() / 3..(part + 1) * file.len() / 3).collect(),
+    };
+    let start_of = |chunk: usize| u64::from_be_bytes(file[table + 12 * chunk + 4..][..8].try_into().unwrap()) as usize;
+    let mut bounds = vec![0];
+    bounds.extend((0..=usize::from(file[6])).map(start_of));
+    bounds.push(file.len());
+    bounds.windows(2).map(|pair| pair[0]..pair[1]).filter(|part| !part.is_empty()).collect()
+}
+
+/// The file cut short, and with one bit flipped in each of its parts.
+fn damaged_forms(intact: &[u8], rng: &mut Rng) -> Vec<(String, Vec<u8>)> {
+    let len = rng.usize(..intact.len());
+    let mut forms = vec![(format!("cut at {len}"), intact[..len].to_vec())];
+    for part in parts_of(intact) {
+        // A low bit of a number leaves it plausible, and the first numbers of a part are the most used.
+        let low_byte = |number: usize| (part.start + 4 * number + 3).min(part.end - 1);
+        for (place, bit) in [
+            (low_byte(1), 0),
+            (low_byte(rng.usize(..=part.len() / 4)), rng.u8(..2)),
+            (rng.usize(part.clone()), rng.u8(..8)),
+        ] {
+            let mut flipped = intact.to_vec();
+            flipped[place] ^= 1 << bit;
+            forms.push((format!("bit {bit} of byte {place}"), flipped));
+        }
+    }
+    forms
+}
+
+/// Damages each file with one of `endings` in turn, and tries every kind of request that may use it.
+fn assert_damage_changes_nothing(layout: Layout, endings: &[&str]) {
     let mut rng = Rng::with_seed(1);
-    for (layout, endings) in [
-        (Layout::Bitmap, &[".bitmap", ".rev", "commit-graph"][..]),
-        (Layout::MultiPackBitmap, &["multi-pack-index"]),
-        (Layout::Chains, &["-chain", ".graph", ".midx"]),
-    ] {
-        let repo = random_repo(5, layout);
-        let expected = repo.objects("main");
-        let request = v2(&repo, "fetch", &format!("want {}\nofs-delta\ndone", repo.id("main")));
-        for path in endings.iter().flat_map(|ending| repo.files(ending)) {
-            let intact = fs::read(&path).unwrap();
-            for trial in 0..if layout == Layout::MultiPackBitmap { 60 } else { 6 } {
-                let place = rng.usize(..intact.len());
-                println!("{} at {place}", path.display());
-                repo.write(&path, &intact[..if trial == 0 { place } else { intact.len() }]);
-                if trial > 0 {
-                    flip(&repo, &path, place);
-                }
-                let pack = Server::ours(&repo).ask(2, "--stateless-rpc", &request).ok().pack;
-                repo.write(&path, &intact);
-                assert_eq!(repo.ids_in(&pack, false), expected);
+    let repo = random_repo(5, layout);
+    let scratch = repo.sibling("scratch.git", "");
+    let [tip, old, blob] = ["main", "tag-30^{}", "light-10:1.txt"].map(|revision| repo.id(revision));
+    let hidden = repo.store("blob", b"no ref reaches this");
+    let all = repo.objects("main");
+    let new = &all - &repo.objects(&old);
+    let request = |arguments: String| v2(&repo, "fetch", &format!("{arguments}\nofs-delta\ndone"));
+    let clone = request(format!("want {tip}\nwant {blob}"));
+    let update = request(format!("want {tip}\nhave {old}"));
+    let forbidden = request(format!("want {hidden}"));
+    let ask =
+        |request: &[u8]| Server::ours(&repo).config("packwire.strictWants=true").ask(2, "--stateless-rpc", request);
+    let archive = || repo.client(UPLOAD_ARCHIVE, ".").run(&packets("argument main\n0000")).ok();
+    let intact_archive = archive();
+    // Damage seldom changes a pack, and git need not look at the same one twice.
+    let mut checked = std::collections::HashMap::new();
+    let mut ids_in = |pack: Vec<u8>| checked.entry(pack).or_insert_with_key(|pack| scratch.ids_in(pack, false)).clone();
+
+    for path in endings.iter().flat_map(|ending| repo.files(ending)) {
+        let intact = fs::read(&path).unwrap();
+        for (number, (damage, content)) in damaged_forms(&intact, &mut rng).into_iter().enumerate() {
+            println!("{}: {damage}", path.display());
+            repo.write(&path, content);
+            assert_eq!(ids_in(ask(&clone).ok().pack), all);
+            let sent = ids_in(ask(&update).ok().pack);
+            assert!(sent.is_superset(&new) && sent.is_subset(&all));
+            if number % 3 == 1 {
+                ask(&forbidden).refused("not our ref");
+                assert!(archive() == intact_archive);
+                let push = Push::ours(&repo).config("packwire.strictWants=true receive.autogc=false");
+                let commands = format!("{ZERO} {old} refs/heads/pushed\n{ZERO} {hidden} refs/tags/pushed");
+                assert_eq!(push.send(&commands, &RawPack::empty()).verdicts(), ["ok", "missing necessary objects"]);
+                fs::remove_file(repo.path.join("refs/heads/pushed")).unwrap();
             }
+        }
+        repo.write(&path, &intact);
+    }
+}
+
+#[test]
+fn damage_anywhere_in_the_accelerators_of_a_pack_changes_nothing() {
+    assert_damage_changes_nothing(Layout::Bitmap, &[".bitmap", ".rev", "commit-graph"]);
+}
+
+#[test]
+fn damage_anywhere_in_a_multi_pack_index_or_its_bitmap_changes_nothing() {
+    assert_damage_changes_nothing(Layout::MultiPackBitmap, &["multi-pack-index", ".bitmap", ".rev"]);
+}
+
+#[test]
+fn damage_anywhere_in_a_chain_of_accelerators_changes_nothing() {
+    assert_damage_changes_nothing(Layout::Chains, &["-chain", ".graph", ".midx", ".bitmap"]);
+}
+
+#[test]
+fn a_small_fetch_checks_no_large_accelerator_whole_and_is_not_misled() {
+    let repo = Repo::new();
+    let mut script = "commit refs/heads/main\ncommitter test <test@example.com> 1600000000 +0000\ndata 0\n".to_owned();
+    for number in 0..32_000 {
+        script += &format!("M 644 inline many/{}/{number}\ndata <<.\none of many {number}\n.\n", number % 200);
+    }
+    repo.feed("fast-import --quiet", script.as_bytes());
+    let commits = repo.extend("main", 3);
+    repo.git("repack -ad --window=0 --write-midx --write-bitmap-index");
+    let expected = repo.objects("main~1..main");
+    let request = v2(&repo, "fetch", &format!("want {}\nhave {}\ndone", commits[2], commits[1]));
+    let scratch = repo.sibling("scratch.git", "");
+    let small_fetch = || {
+        let reply = Server::ours(&repo).ask(2, "--stateless-rpc", &request).ok();
+        assert_eq!(scratch.ids_in(&reply.pack, false), expected);
+        reply.stderr
+    };
+
+    // Only a check of the whole file can notice these, and it would warn.
+    let [multi, bitmap, reverse] = ["multi-pack-index", ".bitmap", ".rev"].map(|ending| repo.files(ending).remove(0));
+    for (path, from_end) in [(&multi, 21), (&bitmap, 1), (&reverse, 1)] {
+        flip(&repo, path, fs::read(path).unwrap().len() - from_end);
+    }
+    assert_eq!(small_fetch(), "");
+    assert!(clone_main(&repo).ok().stderr.contains("the checksum of its multi-pack-index is wrong"));
+
+    // The newest commits and trees are first in the pack.
+    let intact = fs::read(&reverse).unwrap();
+    for position in 0..12 {
+        for byte in [0, 3] {
+            repo.write(&reverse, &intact);
+            flip(&repo, &reverse, 12 + 4 * position + byte);
+            small_fetch();
         }
     }
 }

@@ -9,6 +9,7 @@ use memmap2::{Mmap, UncheckedAdvice};
 
 use crate::error::{Error, Result};
 use crate::file;
+use crate::hash::{Checksum, HashKind};
 
 /// A read-only view of a file that git replaces by renaming and never changes in place.
 pub(crate) struct Mapped(Mmap);
@@ -26,6 +27,19 @@ impl Mapped {
 
     pub(crate) fn frozen(&self, range: Range<usize>) -> Frozen<'_> {
         Frozen(&self.0[range])
+    }
+
+    /// Whether it ends with the checksum of all that is before. Reading it leaves little of it resident.
+    pub(crate) fn is_sealed(&self, hash: HashKind) -> bool {
+        const PIECE: usize = 2 << 20;
+        let Some(body_len) = self.len().checked_sub(hash.len()) else { return false };
+        let mut checksum = Checksum::new(hash);
+        for start in (0..body_len).step_by(PIECE) {
+            let piece = start..body_len.min(start + PIECE);
+            checksum.update(&self[piece.clone()]);
+            self.release(piece);
+        }
+        checksum.finish().as_bytes() == &self[body_len..]
     }
 
     /// Takes a range that is done with out of this process's resident memory.

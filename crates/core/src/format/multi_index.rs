@@ -1,7 +1,11 @@
 //! A multi-pack index, or one layer of a chain of them.
+//!
+//! It can be too large to check for a small request. Until [`MultiIndex::is_intact`] has said so,
+//! each of its answers is a hint that must be confirmed elsewhere.
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 
 use super::chunks::{self, Chunks};
 use super::id_table::IdTable;
@@ -19,6 +23,7 @@ pub(crate) struct MultiIndex {
     locations: usize,
     large_offsets: Option<Range<usize>>,
     bit_order: Option<usize>,
+    is_intact: OnceLock<bool>,
     /// The `.idx` files of its packs, by pack number.
     pub(crate) pack_names: Vec<PathBuf>,
     pub(crate) checksum: ObjectId,
@@ -59,11 +64,21 @@ impl MultiIndex {
             large_offsets: chunks.get(b"LOFF"),
             bit_order: chunks.sized(b"RIDX", 4 * table.count as usize).ok(),
             bitmap_path: folder.join(format!("multi-pack-index-{checksum}.bitmap")),
+            is_intact: OnceLock::new(),
             pack_names,
             checksum,
             table,
             file,
         })
+    }
+
+    /// Its size in bytes, all of which [`is_intact`](Self::is_intact) reads the first time.
+    pub(crate) fn size(&self) -> usize {
+        self.file.len()
+    }
+
+    pub(crate) fn is_intact(&self) -> bool {
+        *self.is_intact.get_or_init(|| self.file.is_sealed(self.checksum.kind()))
     }
 
     pub(crate) fn count(&self) -> u32 {

@@ -2,13 +2,16 @@
 //!
 //! Nothing is computed until it is asked for. A few questions are answered by searching;
 //! after many, tables are built.
+//!
+//! The `.rev` file may be damaged. A few of its answers are each confirmed by the pack's index.
+//! Only after many, or after one that is wrong, is the whole file checked.
 
 use std::path::PathBuf;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use super::index::PackIndex;
-use super::u32_at;
+use super::{pack, u32_at};
 use crate::hash::HashKind;
 use crate::mapped::Mapped;
 use crate::trace::warn;
@@ -18,18 +21,25 @@ const REVERSE_HEADER_LEN: usize = 12;
 /// A search costs about as much as this many rows of the tables.
 const ROWS_PER_SEARCH: u32 = 64;
 
+/// Confirming one answer costs about as much as checking this many rows of the `.rev` file.
+const ROWS_PER_CONFIRMATION: u32 = 32;
+
 pub(super) struct PackOrder {
     /// The `.rev` file to try.
     reverse_index: Option<PathBuf>,
     hash: HashKind,
+    /// That file, if it has the right size and names this pack. Its rows are not checked.
+    stored: OnceLock<Option<Mapped>>,
+    confirmations: AtomicU32,
     rows: OnceLock<Rows>,
     tables: OnceLock<Tables>,
     searches: AtomicU32,
 }
 
-/// The row of each position.
+/// The row of each position, known to be right.
 enum Rows {
-    Stored(Mapped),
+    /// As the `.rev` file has them.
+    Stored,
     Sorted(Vec<u32>),
 }
 
@@ -40,15 +50,50 @@ struct Tables {
 
 impl PackOrder {
     pub(super) fn new(reverse_index: Option<PathBuf>, hash: HashKind) -> Self {
-        Self { reverse_index, hash, rows: OnceLock::new(), tables: OnceLock::new(), searches: AtomicU32::new(0) }
+        Self {
+            reverse_index,
+            hash,
+            stored: OnceLock::new(),
+            confirmations: AtomicU32::new(0),
+            rows: OnceLock::new(),
+            tables: OnceLock::new(),
+            searches: AtomicU32::new(0),
+        }
     }
 
     #[inline]
     pub(super) fn row(&self, index: &PackIndex, position: u32) -> u32 {
-        match self.rows.get_or_init(|| self.stored_rows(index).unwrap_or_else(|| sorted_rows(index))) {
-            Rows::Stored(file) => u32_at(file, REVERSE_HEADER_LEN + 4 * position as usize),
-            Rows::Sorted(rows) => rows[position as usize],
+        if self.rows.get().is_none()
+            && let Some(row) = self.confirmed_row(index, position)
+        {
+            return row;
         }
+        self.checked_row(index, position)
+    }
+
+    #[inline]
+    fn checked_row(&self, index: &PackIndex, position: u32) -> u32 {
+        match (self.rows.get_or_init(|| self.check_rows(index)), self.stored.get()) {
+            (Rows::Sorted(rows), _) => rows[position as usize],
+            (Rows::Stored, Some(Some(file))) => stored_row(file, position),
+            (Rows::Stored, _) => unreachable!("rows count as stored only once the file is open"),
+        }
+    }
+
+    /// The `.rev` file's row, if its offset lies between those of its neighbours, as that of no other
+    /// row does. `None` also once checking the whole file has become the cheaper way.
+    fn confirmed_row(&self, index: &PackIndex, position: u32) -> Option<u32> {
+        if self.confirmations.fetch_add(1, Ordering::Relaxed) >= index.count() / ROWS_PER_CONFIRMATION {
+            return None;
+        }
+        let file = self.stored(index)?;
+        let offset = stored_offset(file, index, position)?;
+        let follows = match position.checked_sub(1) {
+            Some(before) => stored_offset(file, index, before)? < offset,
+            None => offset == pack::HEADER_LEN as u64,
+        };
+        let precedes = position + 1 == index.count() || offset < stored_offset(file, index, position + 1)?;
+        (follows && precedes).then(|| stored_row(file, position))
     }
 
     #[inline]
@@ -77,16 +122,15 @@ impl PackOrder {
     }
 
     fn search(&self, index: &PackIndex, offset: u64) -> Option<u32> {
-        let (mut low, mut high) = (0u32, index.count());
-        while low < high {
-            let middle = low.midpoint(high);
-            match self.offset(index, middle).cmp(&offset) {
-                std::cmp::Ordering::Less => low = middle + 1,
-                std::cmp::Ordering::Greater => high = middle,
-                std::cmp::Ordering::Equal => return Some(middle),
-            }
+        // Damage can lead the search astray, but only where it ends needs to be confirmed.
+        if self.rows.get().is_none()
+            && let Some(file) = self.stored(index)
+            && let Some(position) = bisect(index.count(), offset, |position| stored_offset(file, index, position))
+            && self.offset(index, position) == offset
+        {
+            return Some(position);
         }
-        None
+        bisect(index.count(), offset, |position| Some(index.offset(self.checked_row(index, position))))
     }
 
     #[inline]
@@ -100,29 +144,75 @@ impl PackOrder {
     fn build_tables(&self, index: &PackIndex) -> Tables {
         let mut position_by_row = vec![0; index.count() as usize];
         let offset_of = |position| {
-            let row = self.row(index, position);
+            let row = self.checked_row(index, position);
             position_by_row[row as usize] = position;
             index.offset(row)
         };
         Tables { offset_by_position: (0..index.count()).map(offset_of).collect(), position_by_row }
     }
 
-    fn stored_rows(&self, index: &PackIndex) -> Option<Rows> {
-        let path = self.reverse_index.as_ref()?;
-        let file = Mapped::open(path).ok()??;
-        let end = REVERSE_HEADER_LEN + 4 * index.count() as usize;
-        let highest_row =
-            || file[REVERSE_HEADER_LEN..end].as_chunks().0.iter().map(|row| u32::from_be_bytes(*row)).max();
-        let sound = file.len() == end + 2 * self.hash.len()
-            && file.starts_with(b"RIDX\0\0\0\x01")
-            && file[end..].starts_with(index.pack_checksum())
-            && self.hash.trailer_matches(&file)
-            && highest_row() < Some(index.count());
-        if !sound {
+    fn stored(&self, index: &PackIndex) -> Option<&Mapped> {
+        let open = || {
+            let file = Mapped::open(self.reverse_index.as_ref()?).ok()??;
+            let end = rows_end(index);
+            let fits = file.len() == end + 2 * self.hash.len()
+                && file.starts_with(b"RIDX\0\0\0\x01")
+                && file[end..].starts_with(index.pack_checksum());
+            if !fits {
+                self.warn_of_damage();
+            }
+            fits.then_some(file)
+        };
+        self.stored.get_or_init(open).as_ref()
+    }
+
+    fn check_rows(&self, index: &PackIndex) -> Rows {
+        if let Some(file) = self.stored(index) {
+            let rows = file[REVERSE_HEADER_LEN..rows_end(index)].as_chunks().0;
+            let highest_row = rows.iter().map(|row| u32::from_be_bytes(*row)).max();
+            if highest_row < Some(index.count()) && self.hash.trailer_matches(file) {
+                return Rows::Stored;
+            }
+            self.warn_of_damage();
+        }
+        sorted_rows(index)
+    }
+
+    fn warn_of_damage(&self) {
+        if let Some(path) = &self.reverse_index {
             warn(format_args!("ignoring damaged reverse index '{}'", path.display()));
         }
-        sound.then_some(Rows::Stored(file))
     }
+}
+
+fn rows_end(index: &PackIndex) -> usize {
+    REVERSE_HEADER_LEN + 4 * index.count() as usize
+}
+
+#[inline]
+fn stored_row(file: &[u8], position: u32) -> u32 {
+    u32_at(file, REVERSE_HEADER_LEN + 4 * position as usize)
+}
+
+/// `None` if the `.rev` file names a row that the index lacks.
+fn stored_offset(file: &[u8], index: &PackIndex, position: u32) -> Option<u64> {
+    let row = stored_row(file, position);
+    (row < index.count()).then(|| index.offset(row))
+}
+
+/// The position below `count` for which `offset_at` gives `offset`.
+fn bisect(count: u32, offset: u64, offset_at: impl Fn(u32) -> Option<u64>) -> Option<u32> {
+    let mut low = 0u32;
+    let mut high = count;
+    while low < high {
+        let middle = low.midpoint(high);
+        match offset_at(middle)?.cmp(&offset) {
+            std::cmp::Ordering::Less => low = middle + 1,
+            std::cmp::Ordering::Greater => high = middle,
+            std::cmp::Ordering::Equal => return Some(middle),
+        }
+    }
+    None
 }
 
 fn sorted_rows(index: &PackIndex) -> Rows {

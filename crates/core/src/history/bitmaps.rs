@@ -1,6 +1,11 @@
 //! Reachability bitmaps, translated from their own numbering into slots.
+//!
+//! One wrong bit in a bitmap, or in the multi-pack index that numbers its bits, would drop an object
+//! without a sign. So both are checked whole before use, and a job too small to repay that does without.
 
-use foldhash::HashMap;
+use std::path::Path;
+
+use foldhash::{HashMap, HashSet};
 
 use super::Commits;
 use super::range::DateQueue;
@@ -12,6 +17,9 @@ use crate::mapped::Mapped;
 use crate::object::Kind;
 use crate::store::{ObjectSet, ObjectStore, Route, Slot};
 use crate::trace::warn;
+
+/// Checking this much of a file takes about as long as walking one commit and its trees.
+const BYTES_PER_COMMIT: u64 = 64 << 10;
 
 pub(crate) struct Bitmaps<'s> {
     store: &'s ObjectStore,
@@ -34,7 +42,73 @@ fn unsound() -> Error {
     Error::corrupt("it does not fit its index")
 }
 
+/// How many bytes opening the bitmaps of `route` has to check.
+fn bytes_to_check(store: &ObjectStore, route: &Route) -> u64 {
+    let size = |path: &Path| path.metadata().map_or(0, |metadata| metadata.len());
+    match route {
+        Route::Pack(number) => size(&store.catalog.packs[*number].index_path.with_extension("bitmap")),
+        Route::Multi(layers) => layers.iter().map(|(layer, _)| layer.size() as u64 + size(&layer.bitmap_path)).sum(),
+    }
+}
+
+/// Whether a walk down from `wants` ends in the history of `haves` within `budget` commits. It goes
+/// by dates and may be wrong, which costs only speed.
+fn is_short_walk(commits: &mut Commits<'_>, wants: &[Slot], haves: &[Slot], budget: usize) -> Result<bool> {
+    let mut queue = DateQueue::default();
+    let mut met = HashSet::default();
+    let mut open: HashSet<Slot> = wants.iter().copied().collect();
+    for have in haves {
+        open.remove(have);
+    }
+    if open.len() > budget {
+        return Ok(false);
+    }
+    for &tip in wants.iter().chain(haves) {
+        if met.insert(tip) {
+            queue.push(commits.get(tip)?.time, tip);
+        }
+    }
+    for _ in 0..budget {
+        if open.is_empty() {
+            break;
+        }
+        let Some((_, slot)) = queue.pop() else { break };
+        let is_wanted = open.remove(&slot);
+        let parents = commits.get(slot)?.parents;
+        if is_wanted && parents.is_empty() {
+            // All of a root commit's tree is new to the peer, and it may be of any size.
+            return Ok(false);
+        }
+        for &parent in parents.iter() {
+            let is_new = met.insert(parent);
+            if is_new {
+                queue.push(commits.get(parent)?.time, parent);
+            }
+            if !is_wanted {
+                open.remove(&parent);
+            } else if is_new {
+                open.insert(parent);
+            }
+        }
+    }
+    Ok(open.is_empty())
+}
+
 impl<'s> Bitmaps<'s> {
+    /// Whether there are bitmaps, and selecting the commits from `haves` to `wants` would repay their check.
+    pub(crate) fn are_worth_opening(commits: &mut Commits<'_>, wants: &[Slot], haves: &[Slot]) -> bool {
+        /// With a smaller budget than this, the check costs too little to be worth avoiding.
+        const MIN_BUDGET: usize = 16;
+        let store = commits.store();
+        let Some(route) = store.catalog.bitmapped_route() else { return false };
+        let budget = (bytes_to_check(store, route) / BYTES_PER_COMMIT) as usize;
+        if budget < MIN_BUDGET || (haves.is_empty() && !wants.is_empty()) {
+            return true;
+        }
+        // An error is left for the real walk, which may not need the commit that has it.
+        !is_short_walk(commits, wants, haves, budget).unwrap_or(false)
+    }
+
     /// `None` if there are none that can be used.
     pub(crate) fn open(store: &'s ObjectStore) -> Option<Self> {
         let route = store.catalog.bitmapped_route()?;
@@ -56,6 +130,9 @@ impl<'s> Bitmaps<'s> {
             Route::Multi(layers) => {
                 for (layer, pack_numbers) in layers {
                     let Some(file) = Mapped::open(&layer.bitmap_path)? else { break };
+                    if !layer.is_intact() {
+                        return Err(Error::corrupt("the checksum of its multi-pack-index is wrong"));
+                    }
                     self.files.push(BitmapFile::parse(file, hash, layer.checksum.as_bytes(), layer.count())?);
                     self.add_layer(layer, pack_numbers).ok_or_else(unsound)?;
                 }

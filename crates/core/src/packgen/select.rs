@@ -72,20 +72,28 @@ impl<'s> Selection<'s> {
         let bitmaps_apply = request.shallow.is_empty()
             && request.sparse_patterns.is_empty()
             && matches!(limits.tree_depth, 0 | u64::MAX);
+        let mut commits = Commits::new(store, request.shallow.iter().copied());
+        let (wants, haves) = read_tips(&mut commits.reader, request)?;
+        let mut bitmaps = None;
+        if settings.use_bitmaps && bitmaps_apply {
+            // Only bitmaps can tell how much of a wanted tree the reader's commits hold.
+            let needs_them = !wants.trees.is_empty() && !haves.commits.is_empty();
+            if needs_them || Bitmaps::are_worth_opening(&mut commits, &wants.commits, &haves.commits) {
+                bitmaps = Bitmaps::open(store);
+            }
+        }
         let mut selection = Self {
             store,
             request,
             settings,
             limits,
-            bitmaps: (settings.use_bitmaps && bitmaps_apply).then(|| Bitmaps::open(store)).flatten(),
+            bitmaps,
             send: ObjectSet::new(store),
             held: ObjectSet::new(store),
             trees: Vec::new(),
             blobs: Vec::new(),
             held_versions: Vec::new(),
         };
-        let mut commits = Commits::new(store, request.shallow.iter().copied());
-        let (wants, haves) = read_tips(&mut commits.reader, request)?;
         let mut roots = selection.select_commits(&mut commits, &wants, &haves)?;
         drop(commits);
         progress.advance(selection.send.len());
