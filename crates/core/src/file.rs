@@ -6,11 +6,26 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use nix::fcntl::OFlag;
+use nix::libc::{EAGAIN, EMFILE, ENFILE};
+use nix::unistd::{AccessFlags, access};
 
 use crate::error::{Error, Result};
 
 pub(crate) fn is_absent(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::InvalidFilename)
+}
+
+/// Whether this process has run out of memory or descriptors, which says nothing about the file.
+fn is_shortage(error: &io::Error) -> bool {
+    error.kind() == ErrorKind::OutOfMemory || matches!(error.raw_os_error(), Some(EMFILE | ENFILE | EAGAIN))
+}
+
+/// Whether `error` is the fault of one file or folder, so that others are still worth reading.
+pub(crate) fn spoils_only_itself(error: &Error) -> bool {
+    let Error::File { path, source } = error else { return false };
+    // `access` does not see the sandbox. What only the sandbox denies is a fault of the set-up.
+    let is_confined = source.kind() == ErrorKind::PermissionDenied && access(path, AccessFlags::R_OK).is_ok();
+    !is_shortage(source) && !is_confined
 }
 
 /// Opens a regular file. A folder in its place counts as absent.

@@ -1,9 +1,14 @@
 //! git's lock files: `NAME.lock` excludes other writers, and becomes the new `NAME`.
+//!
+//! A lock excludes git only if git takes the same one. So where `NAME` is a symbolic link, we
+//! follow it for just those files for which git does.
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
+
+use nix::errno::Errno;
 
 use super::{AtPath, Component, Disk, Temporary, WRITABLE};
 use crate::config::Config;
@@ -25,6 +30,19 @@ impl Patience {
     }
 }
 
+/// The end of the chain of symbolic links that starts at `path`.
+fn follow_links(path: &Path) -> io::Result<PathBuf> {
+    // Linux gives up after as many.
+    const MAX_LINKS: usize = 40;
+    let mut path = path.to_owned();
+    for _ in 0..=MAX_LINKS {
+        let Ok(next) = path.read_link() else { return Ok(path) };
+        path.pop();
+        path.push(next);
+    }
+    Err(Errno::ELOOP.into())
+}
+
 /// Dropping it releases the lock and leaves the file as it was.
 pub(crate) struct Lock {
     target: PathBuf,
@@ -34,8 +52,17 @@ pub(crate) struct Lock {
 }
 
 impl Lock {
+    /// Locks the file that `path` leads to, which need not exist. Repositories share files through
+    /// symbolic links, and such a link stays as it is.
+    ///
     /// Fails with [`ErrorKind::AlreadyExists`] if someone else keeps holding it.
-    pub(crate) fn acquire(disk: &Disk, target: &Path, patience: Patience) -> io::Result<Self> {
+    pub(crate) fn acquire(disk: &Disk, path: &Path, patience: Patience) -> io::Result<Self> {
+        Self::acquire_in_place(disk, &follow_links(path)?, patience)
+    }
+
+    /// As [`acquire`](Self::acquire), but a symbolic link is itself locked and replaced. That is
+    /// what git does with a loose ref, and with `tables.list`, whose names hold only in its own folder.
+    pub(crate) fn acquire_in_place(disk: &Disk, target: &Path, patience: Patience) -> io::Result<Self> {
         let path = target.with_added_extension("lock");
         let (start, mut pause) = (Instant::now(), Duration::from_micros(200));
         loop {

@@ -1,6 +1,9 @@
 //! The refs as a peer sees them: inside its namespace, and without the hidden ones.
 
+use std::cell::RefCell;
+
 use bstr::ByteSlice;
+use foldhash::HashSet;
 
 use super::hidden::HiddenRefs;
 use crate::error::{Error, Result};
@@ -17,7 +20,9 @@ pub struct VisibleRefs<'r> {
     /// Empty, or `refs/namespaces/NAME/` once for each level.
     namespace: Vec<u8>,
     hidden: HiddenRefs,
-    reader: std::cell::RefCell<Option<Reader<'r>>>,
+    reader: RefCell<Option<Reader<'r>>>,
+    /// Some ids that have turned out not to be tags. Many refs often name the same few commits.
+    not_tags: RefCell<HashSet<ObjectId>>,
 }
 
 impl<'r> VisibleRefs<'r> {
@@ -30,22 +35,21 @@ impl<'r> VisibleRefs<'r> {
             return Err(Error::Setup(format!("bad git namespace path {}", Quoted(written))));
         }
         let hidden = HiddenRefs::read(repository.config(), section, &namespace)?;
-        Ok(Self { repository, namespace, hidden, reader: Default::default() })
+        Ok(Self::of(repository, namespace, hidden))
+    }
+
+    fn of(repository: &'r Repository, namespace: Vec<u8>, hidden: HiddenRefs) -> Self {
+        Self { repository, namespace, hidden, reader: RefCell::default(), not_tags: RefCell::default() }
     }
 
     /// Every ref, as the repository's own user sees them.
     pub fn all(repository: &'r Repository) -> Self {
-        Self { repository, namespace: Vec::new(), hidden: HiddenRefs::default(), reader: Default::default() }
+        Self::of(repository, Vec::new(), HiddenRefs::default())
     }
 
     /// The same namespace with nothing hidden.
     pub fn with_hidden(&self) -> Self {
-        Self {
-            repository: self.repository,
-            namespace: self.namespace.clone(),
-            hidden: HiddenRefs::default(),
-            reader: Default::default(),
-        }
+        Self::of(self.repository, self.namespace.clone(), HiddenRefs::default())
     }
 
     /// The name that a ref has in the repository.
@@ -114,6 +118,12 @@ impl<'r> VisibleRefs<'r> {
         })
     }
 
+    /// The folders that listings could not read so far, by their full names and with their last slash.
+    /// Refs in them were left out, or listed with the older value that `packed-refs` has.
+    pub fn unreadable_folders(&self) -> Vec<Vec<u8>> {
+        self.repository.refs.unreadable_folders()
+    }
+
     fn shown_name<'n>(&self, full_name: &'n [u8]) -> Option<&'n [u8]> {
         full_name.strip_prefix(&self.namespace[..])
     }
@@ -122,10 +132,23 @@ impl<'r> VisibleRefs<'r> {
     #[inline]
     pub fn peel(&self, found: &Ref<'_>) -> Result<Option<ObjectId>> {
         match found.peel {
-            Peel::NotATag => Ok(None),
             Peel::To(id) => Ok(Some(id)),
-            Peel::Unknown => self.with_reader(|reader| found.peeled(reader)),
+            _ if found.is_plain() => Ok(None),
+            Peel::Unknown | Peel::Omitted => self.peel_object(found),
         }
+    }
+
+    fn peel_object(&self, found: &Ref<'_>) -> Result<Option<ObjectId>> {
+        const MAX_REMEMBERED: usize = 4096;
+        let mut not_tags = self.not_tags.borrow_mut();
+        if not_tags.contains(&found.id) {
+            return Ok(None);
+        }
+        let peeled = self.with_reader(|reader| found.peeled(reader))?;
+        if peeled.is_none() && not_tags.len() < MAX_REMEMBERED {
+            not_tags.insert(found.id);
+        }
+        Ok(peeled)
     }
 
     /// The patterns that a `sparse:oid` filter names with an expression such as `main:path`.

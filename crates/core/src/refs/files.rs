@@ -2,30 +2,40 @@
 //!
 //! `git pack-refs` writes the packed file before it deletes loose ones. Reading in the
 //! opposite order therefore never misses a ref.
+//!
+//! A loose ref or a folder that cannot be read spoils only itself: the others are still listed.
 
+use std::collections::BTreeSet;
+use std::fs::DirEntry;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use foldhash::HashSet;
 
-use super::merge::{Cursor, Listed};
+use super::merge::{self, Cursor, Listed};
 use super::packed::PackedRefs;
 use super::{Folders, Peel, Prefixes, Value, is_per_worktree};
 use crate::error::Result;
 use crate::hash::{HashKind, ObjectId};
 use crate::parallel::lock;
+use crate::trace::warn;
 use crate::{file, text};
 
 pub(super) struct Files {
     folders: Folders,
     hash: HashKind,
     packed: Mutex<Option<Arc<PackedRefs>>>,
+    unreadable_folders: Mutex<BTreeSet<Vec<u8>>>,
 }
 
 impl Files {
     pub(super) fn new(folders: Folders, hash: HashKind) -> Self {
-        Self { folders, hash, packed: Mutex::default() }
+        Self { folders, hash, packed: Mutex::default(), unreadable_folders: Mutex::default() }
+    }
+
+    pub(super) fn unreadable_folders(&self) -> Vec<Vec<u8>> {
+        lock(&self.unreadable_folders).iter().cloned().collect()
     }
 
     /// The folder that holds the ref's `refs` and `logs` folders.
@@ -57,6 +67,18 @@ impl Files {
         let mut cursor = packed.cursor();
         cursor.seek(folder)?;
         Ok(cursor.record().map(|(name, _)| name.to_vec()).filter(|name| name.starts_with(folder)))
+    }
+
+    /// The starts of `name`, which must be valid, that may be refs.
+    pub(super) fn names_above<'n>(&self, name: &'n [u8]) -> Result<Vec<&'n [u8]>> {
+        // Folders come first, then at most one file, then nothing.
+        let folders: Vec<_> = merge::folders_of(name).collect();
+        let is_folder = |folder: &&[u8]| self.root_of(name).join(text::as_path(folder)).is_dir();
+        let mut names = Vec::from_iter(folders.get(folders.partition_point(is_folder)).copied());
+        if let Some(packed) = self.packed()? {
+            names.extend(merge::records_above(&mut packed.cursor(), name)?);
+        }
+        Ok(names)
     }
 
     /// `name` must be valid.
@@ -109,7 +131,15 @@ impl Files {
         if let Some(target) = link.filter(|target| target.starts_with("refs")) {
             return Ok(Some(Value::Symbolic(target.into_os_string().into_vec())));
         }
-        let Some(content) = file::read(path)? else { return Ok(None) };
+        let content = match file::read(path) {
+            Ok(Some(content)) => content,
+            Ok(None) => return Ok(None),
+            Err(error) if file::spoils_only_itself(&error) => {
+                warn(format_args!("ignoring a ref: {error}"));
+                return Ok(Some(Value::Unreadable));
+            }
+            Err(error) => return Err(error),
+        };
         if let Some(target) = content.strip_prefix(b"ref:") {
             return Ok(Some(Value::Symbolic(target.trim_ascii().to_vec())));
         }
@@ -117,6 +147,19 @@ impl Files {
             Some((id, rest)) if rest.first().is_none_or(u8::is_ascii_whitespace) => Value::Id(id, Peel::Unknown),
             _ => Value::Damaged,
         }))
+    }
+
+    fn list_folder(&self, root: &Path, folder: &[u8]) -> Result<Vec<DirEntry>> {
+        match file::list(&root.join(text::as_path(folder))) {
+            // Without `refs/` itself there would be no other loose refs to save.
+            Err(error) if folder != b"refs/" && file::spoils_only_itself(&error) => {
+                if lock(&self.unreadable_folders).insert(folder.to_vec()) {
+                    warn(format_args!("ignoring a folder of refs: {error}"));
+                }
+                Ok(Vec::new())
+            }
+            outcome => outcome,
+        }
     }
 
     /// Walks down from `top`, so that a prefix from a peer is only compared, never opened.
@@ -131,7 +174,7 @@ impl Files {
         let mut folders = vec![top.to_vec()];
         let mut followed_links = HashSet::default();
         while let Some(folder) = folders.pop() {
-            for entry in file::list(&root.join(text::as_path(&folder)))? {
+            for entry in self.list_folder(root, &folder)? {
                 let file_name = entry.file_name();
                 let mut name = [&folder, file_name.as_bytes()].concat();
                 if file_name.as_bytes().starts_with(b".") || name.ends_with(b".lock") || !wanted.overlaps(&name) {

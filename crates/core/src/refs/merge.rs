@@ -1,5 +1,7 @@
 //! Listing a stack of sorted layers as one.
 
+use memchr::memchr_iter;
+
 use super::{Prefixes, Value};
 use crate::error::{Error, Result};
 
@@ -17,6 +19,32 @@ pub(super) trait Cursor {
         self.seek(name)?;
         Ok(self.record().filter(|(found, _)| *found == name).map(|(_, value)| value.clone()))
     }
+}
+
+/// The starts of `name` that could be refs themselves, shortest first: those before a slash, `refs` aside.
+pub(super) fn folders_of(name: &[u8]) -> impl Iterator<Item = &[u8]> {
+    memchr_iter(b'/', name).skip(1).map(|end| &name[..end])
+}
+
+/// Those of the [`folders_of`] `name` for which `layer` has a record.
+///
+/// A name may have thousands of steps, so each seek also rules out all the steps that it can.
+pub(super) fn records_above<'n>(layer: &mut dyn Cursor, name: &'n [u8]) -> Result<Vec<&'n [u8]>> {
+    let mut found = Vec::new();
+    let mut shortest = 0;
+    for folder in folders_of(name) {
+        if folder.len() < shortest {
+            continue;
+        }
+        layer.seek(folder)?;
+        let Some((next, _)) = layer.record().filter(|(next, _)| next.starts_with(folder)) else { break };
+        if next == folder {
+            found.push(folder);
+        }
+        // A longer start of `next` sorts before it, so the seek would have stopped there.
+        shortest = next.iter().zip(name).take_while(|(left, right)| left == right).count();
+    }
+    Ok(found)
 }
 
 /// Where layers hold the same name, the first one wins.

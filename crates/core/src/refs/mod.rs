@@ -21,6 +21,7 @@ pub(crate) use transaction::Writing;
 pub use transaction::{Failure, GENERAL_FAILURE, Transaction, Update};
 
 use crate::error::{Error, Result};
+use crate::file;
 use crate::hash::{HashKind, ObjectId};
 use crate::store::Reader;
 
@@ -34,7 +35,9 @@ const PER_WORKTREE: [&[u8]; 3] = [b"refs/bisect/", b"refs/rewritten/", b"refs/wo
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Peel {
     Unknown,
-    NotATag,
+    /// The store would have a peeled value if this were a tag, and has none. That is no proof:
+    /// `git refs migrate` writes tags without theirs, and later rewrites keep them so.
+    Omitted,
     To(ObjectId),
 }
 
@@ -49,13 +52,20 @@ pub struct Ref<'a> {
 }
 
 impl Ref<'_> {
+    /// Whether it is known not to be an annotated tag, without a look at its object.
+    #[inline]
+    pub(crate) fn is_plain(&self) -> bool {
+        self.id.is_zero() || (self.peel == Peel::Omitted && name::is_for_commits(self.target.unwrap_or(self.name)))
+    }
+
     /// The object behind an annotated tag. `None` for any other ref, and for a broken tag.
     pub(crate) fn peeled(&self, reader: &mut Reader<'_>) -> Result<Option<ObjectId>> {
         match self.peel {
-            Peel::NotATag => Ok(None),
             Peel::To(id) => Ok(Some(id)),
-            Peel::Unknown => match reader.peel_id(&self.id) {
+            _ if self.is_plain() => Ok(None),
+            Peel::Unknown | Peel::Omitted => match reader.peel_id(&self.id) {
                 Err(Error::Missing { .. } | Error::Corrupt(_)) => Ok(None),
+                Err(error) if file::spoils_only_itself(&error) => Ok(None),
                 other => other,
             },
         }
@@ -86,6 +96,8 @@ enum Value {
     Symbolic(Vec<u8>),
     Deleted,
     Damaged,
+    /// Its file cannot be read. Unlike a damaged ref it may hold a good value, and must not be changed.
+    Unreadable,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -142,6 +154,28 @@ impl RefStore {
         }
     }
 
+    /// Some ref whose name, with a slash, is the start of `name`. `name` must be valid.
+    fn first_above(&self, name: &[u8]) -> Result<Option<Vec<u8>>> {
+        let candidates = match &self.backend {
+            Backend::Files(files) => files.names_above(name)?,
+            Backend::Reftable(tables) => tables.names_above(name)?,
+        };
+        for candidate in candidates {
+            if !matches!(self.read(candidate)?, Value::Deleted) {
+                return Ok(Some(candidate.to_vec()));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The folders of loose refs that listings have had to pass over, each with its last slash.
+    pub(crate) fn unreadable_folders(&self) -> Vec<Vec<u8>> {
+        match &self.backend {
+            Backend::Files(files) => files.unreadable_folders(),
+            Backend::Reftable(_) => Vec::new(),
+        }
+    }
+
     /// The ids that a ref has had, as far as its log tells. `name` must be valid.
     pub(crate) fn logged_ids(&self, name: &[u8]) -> Result<Vec<ObjectId>> {
         match &self.backend {
@@ -150,7 +184,7 @@ impl RefStore {
         }
     }
 
-    /// Follows symbolic refs. `None` if the name is bad, a ref is damaged or they form a loop.
+    /// Follows symbolic refs. `None` if the name is bad, a ref is damaged or unreadable, or they form a loop.
     pub(crate) fn resolve(&self, name: &[u8]) -> Result<Option<Resolved>> {
         let mut target: Option<Vec<u8>> = None;
         for _ in 0..MAX_SYMBOLIC_DEPTH {
@@ -160,10 +194,10 @@ impl RefStore {
                     return Ok(Some(Resolved { target, id: Some(id), peel, leaves_namespace: false }));
                 }
                 Value::Deleted => {
-                    return Ok(Some(Resolved { target, id: None, peel: Peel::NotATag, leaves_namespace: false }));
+                    return Ok(Some(Resolved { target, id: None, peel: Peel::Unknown, leaves_namespace: false }));
                 }
                 Value::Symbolic(next) => target = Some(next),
-                Value::Damaged => break,
+                Value::Damaged | Value::Unreadable => break,
             }
         }
         Ok(None)
@@ -182,13 +216,13 @@ impl RefStore {
             return Ok(());
         }
         let each = |name: &[u8], value: &Value| {
-            let damaged = Ref { name, id: ObjectId::zero(self.hash), target: None, peel: Peel::NotATag };
+            let damaged = Ref { name, id: ObjectId::zero(self.hash), target: None, peel: Peel::Unknown };
             match *value {
                 Value::Deleted => Ok(()),
                 Value::Id(id, peel) if is_valid_name(name) => visit(Ref { name, id, target: None, peel }),
                 // Such a name would break the framing of an advertisement.
                 _ if name.iter().any(|&byte| byte <= b' ') => Ok(()),
-                Value::Id(..) | Value::Damaged => visit(damaged),
+                Value::Id(..) | Value::Damaged | Value::Unreadable => visit(damaged),
                 Value::Symbolic(_) => {
                     self.resolve(name)?.as_ref().and_then(|end| end.listed_as(name)).map_or(Ok(()), &mut visit)
                 }

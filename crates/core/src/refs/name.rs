@@ -26,6 +26,18 @@ pub fn full_names(short_name: &[u8]) -> [Vec<u8>; 6] {
     forms.map(|(before, after)| [before.as_bytes(), short_name, after.as_bytes()].concat())
 }
 
+/// Whether `name` is where only commits are kept: git refuses anything else in a branch, and forges
+/// keep the commits under review in the other folders. A server may have a million such refs.
+#[inline]
+pub(super) fn is_for_commits(mut name: &[u8]) -> bool {
+    const FOLDERS: [&[u8]; 5] =
+        [b"refs/heads/", b"refs/pull/", b"refs/merge-requests/", b"refs/keep-around/", b"refs/changes/"];
+    while let Some((_, inner)) = name.strip_prefix(b"refs/namespaces/").and_then(|rest| rest.split_once_str("/")) {
+        name = inner;
+    }
+    FOLDERS.iter().any(|folder| name.starts_with(folder))
+}
+
 const WORD: u8 = 1;
 const SEPARATOR: u8 = 2;
 /// After a dot, an `l` may be the start of `.lock`.

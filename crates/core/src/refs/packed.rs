@@ -18,7 +18,7 @@ pub(super) struct PackedRefs {
     content: Contents,
     records_start: usize,
     hash: HashKind,
-    /// The refs for which a missing `^` line means "not a tag" start with this.
+    /// The refs for which a missing `^` line claims "not a tag" start with this.
     peeled_under: Option<&'static [u8]>,
     identity: Identity,
 }
@@ -182,7 +182,7 @@ impl Cursor for PackedCursor<'_> {
         let id = |hex| ObjectId::from_hex(self.refs.hash, hex).ok_or_else(|| unexpected(self.rest));
         let peel = match (record.peeled, self.refs.peeled_under) {
             (Some(hex), _) => Peel::To(id(hex)?),
-            (None, Some(prefix)) if prefix.is_empty() || record.name.starts_with(prefix) => Peel::NotATag,
+            (None, Some(prefix)) if prefix.is_empty() || record.name.starts_with(prefix) => Peel::Omitted,
             (None, _) => Peel::Unknown,
         };
         self.value = Value::Id(id(record.id)?, peel);

@@ -6,8 +6,9 @@ use std::path::{Path, PathBuf};
 use super::Repository;
 use super::locate::without_line_end;
 use crate::disk::AtPath;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::refs::{RefStore, Resolved};
+use crate::trace::warn;
 use crate::{file, text};
 
 /// The main work tree, or a linked one.
@@ -19,6 +20,17 @@ pub struct Worktree {
     /// The branch that HEAD names, or those being rebased or bisected while it is detached.
     pub branches: Vec<Vec<u8>>,
     pub head_exists: bool,
+}
+
+/// As in git, a work tree that cannot be read is passed over, so that it does not stop every push.
+fn unless_unreadable<T>(outcome: Result<T>) -> Result<Option<T>> {
+    match outcome {
+        Err(error) if file::spoils_only_itself(&error) || matches!(error, Error::Corrupt(_)) => {
+            warn(format_args!("ignoring part of a work tree's state: {error}"));
+            Ok(None)
+        }
+        outcome => outcome.map(Some),
+    }
 }
 
 impl Repository {
@@ -35,13 +47,22 @@ impl Repository {
             None => Some(common.parent().filter(|_| common.ends_with(".git")).unwrap_or(&common).to_owned()),
         };
         let mut worktrees = vec![self.worktree(&common, &common, files)?];
-        for git_dir in file::list(&common.join("worktrees"))?.iter().map(|entry| entry.path()) {
-            if let Some(pointer) = file::read(&git_dir.join("gitdir"))? {
-                let files = git_dir.join(without_line_end(&pointer)).parent().map(Path::to_owned);
-                worktrees.push(self.worktree(&git_dir, &common, files)?);
-            }
+        for entry in unless_unreadable(file::list(&common.join("worktrees")))?.unwrap_or_default() {
+            worktrees.extend(unless_unreadable(self.linked_worktree(&entry.path(), &common))?.flatten());
         }
         Ok(worktrees)
+    }
+
+    fn linked_worktree(&self, git_dir: &Path, common: &Path) -> Result<Option<Worktree>> {
+        let pointer_path = git_dir.join("gitdir");
+        let files = match unless_unreadable(file::read(&pointer_path))? {
+            Some(Some(pointer)) => git_dir.join(without_line_end(&pointer)).parent().map(Path::to_owned),
+            Some(None) => return Ok(None),
+            // Its branch is checked out somewhere, and stays protected. This path is no folder, so
+            // an attempt to update the files fails.
+            None => Some(pointer_path),
+        };
+        self.worktree(git_dir, common, files).map(Some)
     }
 
     fn worktree(&self, git_dir: &Path, common: &Path, files: Option<PathBuf>) -> Result<Worktree> {
@@ -53,7 +74,8 @@ impl Repository {
                 [("rebase-merge/head-name", ""), ("rebase-apply/head-name", ""), ("BISECT_START", "refs/heads/")]
             {
                 branches.extend(
-                    file::read(&git_dir.join(record))?
+                    unless_unreadable(file::read(&git_dir.join(record)))?
+                        .flatten()
                         .map(|name| [prefix.as_bytes(), without_line_end(&name).as_os_str().as_bytes()].concat()),
                 );
             }

@@ -28,7 +28,7 @@ pub(in crate::refs) fn if_due(stack: &Stack, disk: &Disk, options: &WriteOptions
     if tables_due(&stack.current()?.tables, options.geometric_factor) < 2 {
         return Ok(());
     }
-    let try_lock = |path: &std::path::Path, patience| match Lock::acquire(disk, path, patience) {
+    let try_lock = |path: &std::path::Path, patience| match Lock::acquire_in_place(disk, path, patience) {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(None),
         lock => lock.map(Some).at(path),
     };

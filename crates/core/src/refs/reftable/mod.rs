@@ -58,6 +58,17 @@ impl Reftables {
         Ok(first)
     }
 
+    /// The starts of `name` that some table has a record for, which may be a deletion.
+    pub(super) fn names_above<'n>(&self, name: &'n [u8]) -> Result<Vec<&'n [u8]>> {
+        let mut names = Vec::new();
+        for stack in self.stacks() {
+            for table in &stack.current()?.tables {
+                names.extend(merge::records_above(&mut table.cursor(), name)?);
+            }
+        }
+        Ok(names)
+    }
+
     pub(super) fn read(&self, name: &[u8]) -> Result<Value> {
         for table in &self.stack_of(name).current()?.tables {
             if let Some(value) = table.cursor().find(name)? {

@@ -156,7 +156,7 @@ impl<'a> TableCursor<'a> {
         let mut take_id = || records.split_off(..self.table.hash.len()).map(ObjectId::from_bytes);
         Some(match record_type {
             0 => Value::Deleted,
-            1 => Value::Id(take_id()?, Peel::NotATag),
+            1 => Value::Id(take_id()?, Peel::Omitted),
             2 => Value::Id(take_id()?, Peel::To(take_id()?)),
             3 => {
                 let len = usize::try_from(take_offset_varint(records)?).ok()?;

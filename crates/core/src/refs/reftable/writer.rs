@@ -60,7 +60,7 @@ fn ref_fields(record: &RefRecord, first_index: u64) -> Fields<'_> {
     let mut body = Vec::new();
     put_offset_varint(&mut body, record.update_index.saturating_sub(first_index));
     let (record_type, parts): (u8, [&[u8]; 2]) = match &record.value {
-        Value::Deleted | Value::Damaged => (0, [b"", b""]),
+        Value::Deleted | Value::Damaged | Value::Unreadable => (0, [b"", b""]),
         Value::Id(id, Peel::To(peeled)) => (2, [id.as_bytes(), peeled.as_bytes()]),
         Value::Id(id, _) => (1, [id.as_bytes(), b""]),
         Value::Symbolic(target) => {

@@ -1,9 +1,13 @@
 //! A transaction on loose and packed refs.
 
-use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::ErrorKind;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+
+use foldhash::HashSet;
+use memchr::memrchr_iter;
+use nix::libc::PATH_MAX;
 
 use super::{GENERAL_FAILURE, Update, Writing};
 use crate::disk::{AtPath, Component, Lock, Patience, Temporary, WRITABLE};
@@ -12,6 +16,10 @@ use crate::file;
 use crate::refs::files::Files;
 use crate::text::{self, Escaped};
 
+/// A lock needs a folder for each step of the name. With more steps than this, making and removing
+/// them costs far more than first finding out whether the update has anything to do.
+const MANY_STEPS: usize = 8;
+
 pub(super) struct Staged<'r> {
     writing: Writing<'r>,
     store: &'r Files,
@@ -19,6 +27,7 @@ pub(super) struct Staged<'r> {
     locks: Vec<Option<Lock>>,
     /// Held while refs are deleted, so that `pack-refs` cannot pack one that is half gone.
     packed_lock: Option<Lock>,
+    /// The next `packed-refs`, beside the file that is locked.
     new_packed: Option<Temporary>,
     // Last, so that it is dropped after the locks.
     folders: EmptyFolders,
@@ -44,19 +53,22 @@ pub(super) fn stage<'r>(writing: Writing<'r>, store: &'r Files, updates: &mut [U
             Ok(lock) => staged.locks[number] = lock.filter(|_| update.is_live()),
             Err(error) => update.fail_to_lock(GENERAL_FAILURE, error.for_peer()),
         }
-        if update.new.is_zero() || !update.is_live() {
-            staged.folders.watch(store.root_of(&update.name), &update.name);
+    }
+    let mut deleted = Vec::new();
+    for (update, lock) in updates.iter().zip(&staged.locks) {
+        // A ref that was absent and is not locked may have been made since, and is not ours to delete.
+        if update.is_live() && update.new.is_zero() && (lock.is_some() || !update.found.is_zero()) {
+            deleted.push(&update.name[..]);
         }
     }
-    let deleted: Vec<_> = updates
-        .iter()
-        .filter(|update| update.is_live() && update.new.is_zero())
-        .map(|update| &update.name[..])
-        .collect();
     if !deleted.is_empty() {
         staged.stage_packed_refs(deleted)?;
     }
     Ok(staged)
+}
+
+fn slashes(name: &[u8]) -> usize {
+    name.iter().filter(|&&byte| byte == b'/').count()
 }
 
 fn stuck(name: &[u8]) -> Error {
@@ -67,9 +79,21 @@ fn stuck(name: &[u8]) -> Error {
 }
 
 impl Staged<'_> {
-    fn lock(&self, update: &mut Update, patience: Patience) -> Result<Option<Lock>> {
-        let (disk, path) = (&self.writing.disk, self.store.root_of(&update.name).join(text::as_path(&update.name)));
-        let mut lock = match Lock::acquire(disk, &path, patience) {
+    fn lock(&mut self, update: &mut Update, patience: Patience) -> Result<Option<Lock>> {
+        let disk = &self.writing.disk;
+        let root = self.store.root_of(&update.name);
+        let path = root.join(text::as_path(&update.name));
+        if slashes(&update.name) > MANY_STEPS && !path.parent().is_some_and(Path::is_dir) {
+            let mut trial = update.clone();
+            self.writing.verify(&mut trial)?;
+            if !trial.is_live() || (trial.new.is_zero() && trial.found.is_zero()) {
+                update.failure = trial.failure;
+                return Ok(None);
+            }
+        }
+        // Even an update that gets its lock may yet be given up.
+        self.folders.watch(root, &update.name);
+        let mut lock = match Lock::acquire_in_place(disk, &path, patience) {
             Ok(lock) => lock,
             Err(error) if error.kind() == ErrorKind::AlreadyExists => return Err(stuck(&update.name)),
             // A ref stands where a folder would have to be, so this one does not exist.
@@ -92,16 +116,16 @@ impl Staged<'_> {
 
     fn stage_packed_refs(&mut self, deleted: Vec<&[u8]>) -> Result<()> {
         let (disk, path) = (&self.writing.disk, self.store.packed_path());
-        self.packed_lock =
-            match Lock::acquire(disk, &path, Patience::read(self.writing.config, "core.packedrefstimeout", 1000)?) {
-                Err(error) if error.kind() == ErrorKind::AlreadyExists => return Err(stuck(b"packed-refs")),
-                lock => Some(lock.at(&path)?),
-            };
+        let patience = Patience::read(self.writing.config, "core.packedrefstimeout", 1000)?;
+        let lock = match Lock::acquire(disk, &path, patience) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => return Err(stuck(b"packed-refs")),
+            lock => self.packed_lock.insert(lock.at(&path)?),
+        };
         let Some(content) = self.store.packed()?.map(|packed| packed.without(deleted)).transpose()?.flatten() else {
             return Ok(());
         };
         // Whoever holds the lock owns this name, so one that is there is left from a crash.
-        let path = path.with_added_extension("new");
+        let path = lock.target().with_added_extension("new");
         let _ = fs::remove_file(&path);
         let (temporary, file) = Temporary::make(&path, || disk.create(&path, WRITABLE)).at(&path)?;
         self.new_packed = Some(temporary);
@@ -115,27 +139,45 @@ impl Staged<'_> {
         // Logs can run out of space, so they all go before the first ref moves. Packed copies
         // go before loose ones, or a deleted ref would come back for a moment with an old value.
         let logged = updates.iter().filter(|update| update.is_live()).try_for_each(|update| self.log(update));
-        if let Err(error) =
-            logged.and_then(|()| self.new_packed.take().map_or(Ok(()), |new| new.rename(&self.store.packed_path())))
-        {
+        if let Err(error) = logged.and_then(|()| self.replace_packed_refs()) {
             return fail_all(updates, &error);
         }
-        let mut changed_folders =
-            BTreeSet::from_iter(self.packed_lock.as_ref().and_then(|lock| lock.target().parent()).map(Path::to_owned));
+        // Each changed file, with the number of folders above it that have changed.
+        let mut changed = Vec::from_iter(self.packed_lock.as_ref().map(|lock| (lock.target().to_owned(), 1)));
         for (update, lock) in updates.iter_mut().zip(std::mem::take(&mut self.locks)) {
             let Some(lock) = lock else { continue };
             // Folders above it may be new too.
-            let levels =
-                if update.found.is_zero() { update.name.iter().filter(|&&byte| byte == b'/').count() } else { 1 };
-            changed_folders.extend(lock.target().ancestors().skip(1).take(levels).map(Path::to_owned));
+            let levels = if update.found.is_zero() { slashes(&update.name) } else { 1 };
+            changed.push((lock.target().to_owned(), levels));
             let outcome = if update.new.is_zero() { self.delete(update, &lock) } else { lock.commit() };
             outcome.unwrap_or_else(|error| update.fail(GENERAL_FAILURE, error.for_peer()));
         }
-        if let Err(error) =
-            changed_folders.iter().try_for_each(|folder| self.writing.disk.sync_folder(folder, Component::Reference))
-        {
+        if let Err(error) = self.sync_folders(&changed) {
             fail_all(updates, &error);
         }
+    }
+
+    fn replace_packed_refs(&mut self) -> Result<()> {
+        match (self.new_packed.take(), &self.packed_lock) {
+            (Some(new), Some(lock)) => new.rename(lock.target()),
+            _ => Ok(()),
+        }
+    }
+
+    fn sync_folders(&self, changed: &[(PathBuf, usize)]) -> Result<()> {
+        let disk = &self.writing.disk;
+        if !disk.hardens(Component::Reference) {
+            return Ok(());
+        }
+        let mut synced = HashSet::default();
+        for (file, levels) in changed {
+            for folder in file.ancestors().skip(1).take(*levels) {
+                if synced.insert(folder.as_os_str().as_bytes()) {
+                    disk.sync_folder(folder, Component::Reference)?;
+                }
+            }
+        }
+        Ok(())
     }
 
     fn delete(&mut self, update: &Update, lock: &Lock) -> Result<()> {
@@ -148,16 +190,18 @@ impl Staged<'_> {
         }
     }
 
-    fn log(&self, update: &Update) -> Result<()> {
+    fn log(&mut self, update: &Update) -> Result<()> {
         let Writing { disk, reflog, .. } = &self.writing;
         let own = (!update.new.is_zero() && update.found != update.new).then_some(&update.name);
         for name in own.into_iter().chain(&update.aliases) {
-            let path = self.store.root_of(name).join("logs").join(text::as_path(name));
+            let logs = self.store.root_of(name).join("logs");
+            let path = logs.join(text::as_path(name));
             if !path.is_file() {
                 if !reflog.starts_log_for(name) {
                     continue;
                 }
                 let _ = remove_empty_tree(&path);
+                self.folders.watch(&logs, name);
             }
             let file = if path.is_file() {
                 File::options().append(true).open(&path)
@@ -184,18 +228,27 @@ fn remove_empty_tree(root: &Path) -> std::io::Result<()> {
 
 /// Folders that a deletion or a lock may leave empty. They are removed on drop.
 #[derive(Default)]
-struct EmptyFolders(BTreeSet<PathBuf>);
+struct EmptyFolders(Vec<(PathBuf, Vec<u8>)>);
 
 impl EmptyFolders {
-    /// `refs/` and the folders directly in it always stay.
+    /// Notes the folders above the file `name` in `root`.
     fn watch(&mut self, root: &Path, name: &[u8]) {
-        let above = text::as_path(name).ancestors().skip(1).take_while(|folder| folder.components().count() > 2);
-        self.0.extend(above.map(|folder| root.join(folder)));
+        // No folder can have been made with a longer path.
+        let name = &name[..name.len().min(PATH_MAX as usize)];
+        self.0.push((root.to_owned(), name.to_vec()));
     }
 }
 
 impl Drop for EmptyFolders {
     fn drop(&mut self) {
-        self.0.iter().rev().for_each(|folder| drop(fs::remove_dir(folder)));
+        for (root, name) in &self.0 {
+            // `refs/` and the folders directly in it always stay.
+            for end in memrchr_iter(b'/', name).take(slashes(name).saturating_sub(2)) {
+                let removed = fs::remove_dir(root.join(text::as_path(&name[..end])));
+                if removed.is_err_and(|error| !file::is_absent(&error)) {
+                    break;
+                }
+            }
+        }
     }
 }

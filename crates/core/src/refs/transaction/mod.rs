@@ -7,8 +7,6 @@ mod reftable;
 
 use std::collections::BTreeSet;
 
-use bstr::ByteSlice;
-
 use super::reflog::ReflogPolicy;
 use super::{Backend, RefStore, Resolved, Value, is_valid_name};
 use crate::config::Config;
@@ -157,6 +155,7 @@ impl<'r> Writing<'r> {
             }
             (Value::Deleted, _) if update.new.is_zero() => {}
             (Value::Deleted, _) => self.check_room(update)?,
+            (Value::Unreadable, _) => update.fail_to_lock(GENERAL_FAILURE, "its file cannot be read"),
             (Value::Damaged, None) => {}
             (Value::Damaged | Value::Symbolic(_), _) => update.fail_to_lock(GENERAL_FAILURE, "reference broken"),
         }
@@ -165,12 +164,10 @@ impl<'r> Writing<'r> {
 
     /// A name cannot be both a ref and a folder of refs.
     fn check_room(&self, update: &mut Update) -> Result<()> {
-        let mut obstacle = self.refs.first_below(&update.name)?;
-        for end in update.name.find_iter("/").skip(1) {
-            if obstacle.is_none() && !matches!(self.refs.read(&update.name[..end])?, Value::Deleted) {
-                obstacle = Some(update.name[..end].to_vec());
-            }
-        }
+        let obstacle = match self.refs.first_below(&update.name)? {
+            None => self.refs.first_above(&update.name)?,
+            below => below,
+        };
         if let Some(obstacle) = obstacle {
             update.fail(
                 "refname conflict",

@@ -14,7 +14,7 @@ pub(super) struct Staged<'r> {
     list_lock: Lock,
     /// The new table under its final name, which nothing refers to yet.
     table: Option<Temporary>,
-    /// The updates that it holds.
+    /// The updates whose refs it holds. Of others it may hold only log entries.
     numbers: Vec<usize>,
     committed: Committed<'r>,
 }
@@ -25,38 +25,39 @@ pub(super) struct Committed<'r> {
     options: WriteOptions,
 }
 
-/// There are two stacks only in a linked work tree.
+/// There are two stacks only in a linked work tree. Its `HEAD` is logged in its own stack, even
+/// when the branch that moves is in the common one.
 pub(super) fn stage<'r>(
     writing: &Writing<'r>,
     tables: &'r Reftables,
     updates: &mut [Update],
 ) -> Result<Vec<Staged<'r>>> {
     let (disk, options) = (writing.disk, WriteOptions::read(writing.config)?);
-    let mut staged = Vec::new();
+    let mut locked = Vec::new();
     for stack in tables.stacks() {
+        let live = updates.iter().filter(|update| update.is_live());
+        let mut names = live.flat_map(|update| update.aliases.iter().chain([&update.name]));
+        if names.any(|name| std::ptr::eq(tables.stack_of(name), stack)) {
+            locked.push((stack, lock_list(&disk, stack, &options)?));
+        }
+    }
+    for update in updates.iter_mut().filter(|update| update.is_live()) {
+        writing.verify(update)?;
+    }
+
+    let mut staged = Vec::new();
+    for (stack, mut list_lock) in locked {
         let belongs = |name: &[u8]| std::ptr::eq(tables.stack_of(name), stack);
         let numbers: Vec<_> =
             (0..updates.len()).filter(|&number| updates[number].is_live() && belongs(&updates[number].name)).collect();
-        if numbers.is_empty() {
-            continue;
-        }
-        let mut list_lock = match Lock::acquire(&disk, &stack.list_path(), options.patience) {
-            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
-                return Err(Error::Setup("cannot lock references: another process holds reftable/tables.list.lock, or one that crashed has left it".into()));
-            }
-            lock => lock.at(&stack.list_path())?,
-        };
-        numbers.iter().try_for_each(|&number| writing.verify(&mut updates[number]))?;
-
         let snapshot = stack.current()?;
         let index = snapshot.next_update_index();
-        let live = || numbers.iter().map(|&number| &updates[number]).filter(|update| update.is_live());
-        let mut refs: Vec<_> = live().map(|update| ref_record(update, index)).collect();
+        let mut refs: Vec<_> = numbers.iter().map(|&number| ref_record(&updates[number], index)).collect();
         refs.sort_by(|left, right| left.name.cmp(&right.name));
-        let logs = log_records(writing, stack, live(), index, belongs)?;
+        let logs = log_records(writing, stack, updates.iter().filter(|update| update.is_live()), index, belongs)?;
 
         let mut table = None;
-        if !refs.is_empty() {
+        if !refs.is_empty() || !logs.is_empty() {
             let content = writer::write(writing.refs.hash, &options, index..=index, &refs, &logs)?;
             let (file, name) = stack.add_file(&disk, index..=index, &content)?;
             list_lock.write(
@@ -71,11 +72,21 @@ pub(super) fn stage<'r>(
     Ok(staged)
 }
 
+fn lock_list(disk: &Disk, stack: &Stack, options: &WriteOptions) -> Result<Lock> {
+    match Lock::acquire_in_place(disk, &stack.list_path(), options.patience) {
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => Err(Error::Setup(
+            "cannot lock references: another process holds reftable/tables.list.lock, or one that crashed has left it"
+                .into(),
+        )),
+        lock => lock.at(&stack.list_path()),
+    }
+}
+
 fn ref_record(update: &Update, update_index: u64) -> RefRecord {
     let value = if update.new.is_zero() {
         Value::Deleted
     } else {
-        Value::Id(update.new, update.peeled.map_or(Peel::NotATag, Peel::To))
+        Value::Id(update.new, update.peeled.map_or(Peel::Omitted, Peel::To))
     };
     RefRecord { name: update.name.clone(), update_index, value }
 }
@@ -102,7 +113,7 @@ fn log_records<'u>(
     };
     let mut records = Vec::new();
     for update in updates {
-        if update.new.is_zero() {
+        if update.new.is_zero() && belongs(&update.name) {
             records.extend(keys_of(&update.name)?.into_iter().map(|key| LogRecord { key, data: None }));
         }
         let own = (!update.new.is_zero() && update.found != update.new).then_some(&update.name);
