@@ -70,10 +70,12 @@ impl<'r> Session<'r> {
 
     /// Finds an object that the client asks for, or refuses the request.
     pub(crate) fn find_want(&self, id: &ObjectId) -> Result<Slot> {
+        let store = self.repository.objects()?;
         if !self.may_see(id)? {
+            // A pack that cannot be opened may hold the way to it. An absent object gets the same error.
+            store.check_packs()?;
             return Err(not_our_ref(id));
         }
-        let store = self.repository.objects()?;
         let mut found = store.find(id)?;
         if found.is_none() && promisor::fetch_missing(self, &[*id])? == promisor::Attempt::Made {
             found = store.find(id)?;

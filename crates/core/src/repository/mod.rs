@@ -10,7 +10,7 @@ mod revision;
 mod worktree;
 
 use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use bstr::ByteSlice;
 pub use change::ShallowChange;
@@ -24,7 +24,7 @@ use crate::error::{Error, Result};
 use crate::file;
 use crate::hash::{HashKind, ObjectId};
 use crate::refs::RefStore;
-use crate::store::{self, ObjectStore, StoreSettings};
+use crate::store::{self, NewAlternates, ObjectStore, StoreSettings};
 use crate::text::{self, Escaped};
 use crate::trace::Facts;
 
@@ -38,6 +38,7 @@ pub struct Repository {
     objects: OnceLock<ObjectStore>,
     object_folders: OnceLock<Vec<PathBuf>>,
     alternates_fixed: bool,
+    new_alternates: OnceLock<Arc<NewAlternates>>,
     facts: Facts,
 }
 
@@ -65,6 +66,7 @@ impl Repository {
             objects: OnceLock::new(),
             object_folders: OnceLock::new(),
             alternates_fixed: false,
+            new_alternates: OnceLock::new(),
             facts: Facts::default(),
         })
     }
@@ -114,10 +116,20 @@ impl Repository {
     }
 
     /// From now on, objects come only from the [`object_folders`](Self::object_folders): an alternate that is
-    /// added later is not looked in. It is for a caller that has judged those folders, and must be called
-    /// before the object store is first used.
+    /// added later is not looked in. It is for a caller that has judged those folders.
     pub fn fix_alternates(&mut self) {
         self.alternates_fixed = true;
+        // A store that is open may have looked further already.
+        self.objects.take();
+    }
+
+    /// `None` once the alternates are fixed.
+    pub(crate) fn new_alternates(&self) -> Result<Option<&Arc<NewAlternates>>> {
+        if self.alternates_fixed {
+            return Ok(None);
+        }
+        let known = self.object_folders()?;
+        Ok(Some(self.new_alternates.get_or_init(|| Arc::new(NewAlternates::new(known.to_vec(), self.hash())))))
     }
 
     /// Its own objects folder, then those that it borrows from, as they were when first asked for.
@@ -141,12 +153,10 @@ impl Repository {
 
     /// A second view of the objects, with the packs that exist now.
     pub fn fresh_objects(&self) -> Result<ObjectStore> {
-        ObjectStore::of_directories(
-            self.object_folders()?.to_vec(),
-            self.hash(),
-            StoreSettings::read(&self.config)?,
-            &[],
-        )
+        let settings = StoreSettings::read(&self.config)?;
+        let mut store = ObjectStore::of_directories(self.object_folders()?.to_vec(), self.hash(), settings, &[])?;
+        store.new_alternates = self.new_alternates()?.cloned();
+        Ok(store)
     }
 
     pub fn objects_folder(&self) -> PathBuf {

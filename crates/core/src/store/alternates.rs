@@ -12,6 +12,31 @@ const MAX_DEPTH: usize = 6;
 
 /// `objects`, then `extra` and every alternate, each once.
 pub(crate) fn directories(objects: &Path, extra: &[PathBuf]) -> Result<Vec<PathBuf>> {
+    gather(objects, extra, |path| {
+        warn(format_args!("object directory {path:?} does not exist; check objects/info/alternates"));
+    })
+}
+
+/// The alternates that have been added since [`directories`] gave `known`.
+pub(super) fn added_since(known: &[PathBuf]) -> Result<Vec<PathBuf>> {
+    let mut all = gather(&known[0], &[], |_| ())?;
+    all.retain(|folder| !known.contains(folder));
+    Ok(all)
+}
+
+/// Whether [`added_since`] may find any. This reads only inside `known`, as the sandbox allows.
+pub(super) fn may_have_grown(known: &[PathBuf]) -> Result<bool> {
+    for objects in known {
+        for listed in listed_in(objects)? {
+            if listed.canonicalize().is_ok_and(|real| !known.contains(&real)) {
+                return Ok(true);
+            }
+        }
+    }
+    Ok(false)
+}
+
+fn gather(objects: &Path, extra: &[PathBuf], note_absent: impl Fn(&Path)) -> Result<Vec<PathBuf>> {
     let mut found = vec![objects.to_owned()];
     let mut pending: VecDeque<_> = extra.iter().cloned().chain(listed_in(objects)?).map(|path| (path, 1)).collect();
     let own = if pending.is_empty() { None } else { objects.canonicalize().ok() };
@@ -24,7 +49,7 @@ pub(crate) fn directories(objects: &Path, extra: &[PathBuf]) -> Result<Vec<PathB
                 }
                 found.push(real);
             }
-            Err(_) => warn(format_args!("object directory {path:?} does not exist; check objects/info/alternates")),
+            Err(_) => note_absent(&path),
         }
     }
     Ok(found)

@@ -66,12 +66,15 @@ impl Listing {
     }
 }
 
-/// A damaged pack is passed over: other packs may hold what the request needs.
-pub(super) fn open_pack(index_path: &Path, hash: HashKind, settings: StoreSettings) -> Option<Pack> {
+/// A pack that is damaged or cannot be opened is passed over: other packs may hold what the request
+/// needs. If none does, the search for strays tries it again, and reports why it cannot be opened.
+fn open_pack(index_path: &Path, hash: HashKind, settings: StoreSettings) -> Option<Pack> {
     let opened = Pack::open(index_path, hash, settings.reverse_index);
-    opened
-        .inspect_err(|error| warn(format_args!("ignoring pack {:?}: {error}", index_path.with_extension("pack"))))
-        .ok()?
+    opened.inspect_err(|error| warn_of_pack(index_path, error)).ok()?
+}
+
+pub(super) fn warn_of_pack(index_path: &Path, error: &Error) {
+    warn(format_args!("ignoring pack {:?}: {error}", index_path.with_extension("pack")));
 }
 
 fn open_all(
@@ -111,10 +114,11 @@ impl Catalog {
         already_open: &[Arc<Pack>],
     ) -> Result<Self> {
         let (listings, mut packs) = open_all(directories, hash, settings, already_open)?;
-        // Large packs answer most searches, and hold the best deltas.
-        packs.sort_by(|left, right| {
-            (Reverse(left.count()), &left.index_path).cmp(&(Reverse(right.count()), &right.index_path))
-        });
+        // Large packs answer most searches, and hold the best deltas. Of two that are alike, one that has
+        // just been received goes first: it may have come to replace the other.
+        let older: HashSet<_> = already_open.iter().map(Arc::as_ptr).collect();
+        let rank = |pack: &Arc<Pack>| (Reverse(pack.count()), older.contains(&Arc::as_ptr(pack)));
+        packs.sort_by(|left, right| rank(left).cmp(&rank(right)).then_with(|| left.index_path.cmp(&right.index_path)));
 
         let mut first_slots = vec![0u32];
         for (number, pack) in packs.iter().enumerate() {

@@ -9,7 +9,9 @@ mod alternates;
 pub(crate) mod batch;
 mod cache;
 mod catalog;
+mod late_packs;
 mod loose_ids;
+mod new_alternates;
 mod peel;
 mod reader;
 mod set;
@@ -23,6 +25,7 @@ use std::sync::Arc;
 pub(crate) use alternates::{directories, split_list as split_alternates};
 pub(crate) use catalog::{Catalog, MAX_PACKED_OBJECTS, Route};
 use loose_ids::LooseIds;
+pub(crate) use new_alternates::NewAlternates;
 pub(crate) use reader::unless_missing;
 pub use reader::{Reader, TreeItem};
 pub use set::ObjectSet;
@@ -75,6 +78,10 @@ pub struct ObjectStore {
     pub(crate) settings: StoreSettings,
     /// The repository's own `objects` folder, then its alternates.
     pub(crate) directories: Vec<PathBuf>,
+    /// The one of those that holds objects just received. Its loose files count before older ones, which may be damaged.
+    incoming: Option<PathBuf>,
+    /// Where else to look for an object that none of those has.
+    pub(crate) new_alternates: Option<Arc<NewAlternates>>,
     pub(crate) catalog: Catalog,
     strays: Strays,
     loose: LooseIds,
@@ -94,7 +101,10 @@ impl ObjectStore {
     /// A new store with one more object folder. It shares the packs that this one has open.
     pub(crate) fn with_directory(&self, objects: &Path) -> Result<Self> {
         let directories = self.directories.iter().cloned().chain([objects.to_owned()]).collect();
-        Self::of_directories(directories, self.hash, self.settings, &self.catalog.packs)
+        let mut store = Self::of_directories(directories, self.hash, self.settings, &self.catalog.packs)?;
+        store.incoming = Some(objects.to_owned());
+        store.new_alternates = self.new_alternates.clone();
+        Ok(store)
     }
 
     pub(crate) fn of_directories(
@@ -108,6 +118,8 @@ impl ObjectStore {
             hash,
             settings,
             directories,
+            incoming: None,
+            new_alternates: None,
             catalog,
             strays: Strays::default(),
             loose: LooseIds::default(),
@@ -151,12 +163,18 @@ impl ObjectStore {
         Slot(self.catalog.slot_count() + self.strays.number(id))
     }
 
-    /// The slot of `id` if the object exists, even in a pack newer than this store.
+    /// The slot of `id` if the object exists, even in a pack or an alternate newer than this store.
+    /// If it is not found while some pack cannot be opened, that is the error.
     pub fn find(&self, id: &ObjectId) -> Result<Option<Slot>> {
         if let Some(slot) = self.find_quickly(id) {
             return Ok(Some(slot));
         }
         Ok(self.strays.locate(self, id)?.map(|_| self.stray_slot(id)))
+    }
+
+    /// Fails if some pack cannot be opened. An answer that rests on what the store lacks may then be wrong.
+    pub fn check_packs(&self) -> Result<()> {
+        self.strays.check_packs(self)
     }
 
     /// As [`find`](Self::find), without looking for what has come since. It suits ids that are often

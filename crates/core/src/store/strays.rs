@@ -3,10 +3,10 @@
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 
 use super::ObjectStore;
-use super::catalog::{Listing, open_pack};
+use super::late_packs::LatePacks;
 use crate::error::Result;
 use crate::format::loose::{self, LooseFile};
 use crate::format::pack::Pack;
@@ -17,20 +17,13 @@ use crate::parallel::lock;
 #[derive(Default)]
 pub(super) struct Strays {
     numbering: Mutex<Numbering>,
-    late: Mutex<LatePacks>,
+    late: Mutex<Option<LatePacks>>,
 }
 
 #[derive(Default)]
 struct Numbering {
     ids: Vec<ObjectId>,
     numbers: HashMap<ObjectId, u32>,
-}
-
-/// Packs that appeared after the store was opened.
-#[derive(Default)]
-struct LatePacks {
-    packs: Vec<Arc<Pack>>,
-    known: HashSet<PathBuf>,
 }
 
 pub(super) enum Stray {
@@ -54,42 +47,50 @@ impl Strays {
     }
 
     pub(super) fn locate(&self, store: &ObjectStore, id: &ObjectId) -> Result<Option<Stray>> {
-        for objects in &store.directories {
-            if let Some(file) = LooseFile::open(&loose::path(objects, id))? {
-                return Ok(Some(Stray::Loose(file)));
-            }
+        let older = &store.directories[..store.directories.len() - store.incoming.iter().len()];
+        if let Some(found) = find_loose(store.incoming.iter().chain(older), id)? {
+            return Ok(Some(found));
         }
         if *id == ObjectId::empty_tree(store.hash) {
             return Ok(Some(Stray::EmptyTree));
         }
-        // git removes a copy only after the new pack is in place, so look there last.
-        let mut late = lock(&self.late);
-        loop {
-            if let Some(found) = late.packs.iter().find_map(|pack| Some((pack, pack.index.find(id)?))) {
-                return Ok(Some(Stray::Packed(Arc::clone(found.0), found.0.index.offset(found.1))));
+        // git removes a copy only after the new pack, or the new alternate, is in place. So look there last.
+        self.with_late_packs(store, |late| {
+            if let Some(found) = late.locate(&store.directories, id)? {
+                return Ok(Some(found));
             }
-            if !late.rescan(store)? {
-                return Ok(None);
+            if let Some(alternates) = &store.new_alternates
+                && let Some(found) = alternates.locate(id)?
+            {
+                if let Stray::Packed(pack, _) = &found {
+                    late.adopt(pack);
+                }
+                return Ok(Some(found));
             }
-        }
+            late.check_all_opened().map(|()| None)
+        })
+    }
+
+    pub(super) fn check_packs(&self, store: &ObjectStore) -> Result<()> {
+        self.with_late_packs(store, |late| {
+            late.rescan(&store.directories)?;
+            late.check_all_opened()
+        })
+    }
+
+    fn with_late_packs<T>(&self, store: &ObjectStore, search: impl FnOnce(&mut LatePacks) -> T) -> T {
+        search(lock(&self.late).get_or_insert_with(|| LatePacks::new(store.hash, &store.catalog.packs)))
     }
 }
 
-impl LatePacks {
-    /// Whether any name was new. One that has already gone again counts: its successor may
-    /// have come after the listing.
-    fn rescan(&mut self, store: &ObjectStore) -> Result<bool> {
-        if self.known.is_empty() {
-            self.known.extend(store.catalog.packs.iter().map(|pack| pack.index_path.clone()));
+pub(super) fn find_loose<'d>(
+    directories: impl IntoIterator<Item = &'d PathBuf>,
+    id: &ObjectId,
+) -> Result<Option<Stray>> {
+    for objects in directories {
+        if let Some(file) = LooseFile::open(&loose::path(objects, id))? {
+            return Ok(Some(Stray::Loose(file)));
         }
-        let known_before = self.known.len();
-        for objects in &store.directories {
-            for path in Listing::read(objects)?.index_paths() {
-                if self.known.insert(path.clone()) {
-                    self.packs.extend(open_pack(&path, store.hash, store.settings).map(Arc::new));
-                }
-            }
-        }
-        Ok(self.known.len() > known_before)
     }
+    Ok(None)
 }

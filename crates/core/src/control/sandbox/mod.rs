@@ -1,12 +1,14 @@
 //! Confining the thread that serves a repository, and the threads that it starts, with Landlock.
 
+mod seccomp;
+
 use std::fs::{self, File};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use landlock::{
-    ABI, Access, AccessFs, AccessNet, BitFlags, PathBeneath, Ruleset, RulesetAttr, RulesetCreatedAttr, RulesetError,
-    RulesetStatus, Scope,
+    ABI, Access, AccessFs, AccessNet, BitFlags, PathBeneath, Ruleset, RulesetAttr, RulesetCreated, RulesetCreatedAttr,
+    RulesetError, RulesetStatus, Scope,
 };
 
 use crate::error::Result;
@@ -25,6 +27,8 @@ pub struct Sandbox<'a> {
     pub cache: Option<&'a PackCache>,
     /// It may call iconv, which reads a code page from the C library's folder when that is first used.
     pub code_pages: bool,
+    /// The request only lists refs, and ends too soon for new alternates to be worth a thread.
+    pub only_lists_refs: bool,
 }
 
 impl Sandbox<'_> {
@@ -34,15 +38,28 @@ impl Sandbox<'_> {
         let state = match self.program_setting {
             _ if !repository.config().is_guard_on("packwire.sandbox", true)? => "off: packwire.sandbox is false".into(),
             Some(setting) => format!("off: {setting} runs a program"),
-            None => match self.restrict(repository)? {
-                Ok(RulesetStatus::FullyEnforced) => "on".into(),
-                Ok(RulesetStatus::PartiallyEnforced) => "partial: the kernel's Landlock is old".into(),
-                Ok(RulesetStatus::NotEnforced) => "off: the kernel has no Landlock".into(),
-                Err(error) => format!("off: {error}"),
+            None => match seccomp::obstacle() {
+                Some(reason) => format!("off: {reason}"),
+                None => self.confine(repository)?,
             },
         };
         repository.facts().record("sandbox", || state.into());
         Ok(())
+    }
+
+    /// Returns the state for the facts.
+    fn confine(self, repository: &Repository) -> Result<String> {
+        if !self.only_lists_refs
+            && let Some(alternates) = repository.new_alternates()?
+        {
+            alternates.start_scout(allow_only_reading);
+        }
+        Ok(match self.restrict(repository)? {
+            Ok(RulesetStatus::FullyEnforced) => "on".into(),
+            Ok(RulesetStatus::PartiallyEnforced) => "partial: the kernel's Landlock is old".into(),
+            Ok(RulesetStatus::NotEnforced) => "off: the kernel has no Landlock".into(),
+            Err(error) => format!("off: {error}"),
+        })
     }
 
     fn restrict(self, repository: &Repository) -> Result<Result<RulesetStatus, RulesetError>> {
@@ -73,17 +90,24 @@ impl Sandbox<'_> {
             allow(cache.root(), AccessFs::ReadDir | AccessFs::RemoveFile);
             allow(cache.folder(), read | AccessFs::WriteFile | AccessFs::MakeReg | AccessFs::RemoveFile);
         }
-        let restrict = || {
-            Ruleset::default()
-                .handle_access(AccessFs::from_all(VERSION))?
-                .handle_access(AccessNet::from_all(VERSION))?
-                .scope(Scope::from_all(VERSION))?
-                .create()?
-                .add_rules(rules.into_iter().map(Ok::<_, RulesetError>))?
-                .restrict_self()
-        };
+        let restrict =
+            || deny_all_but(BitFlags::EMPTY)?.add_rules(rules.into_iter().map(Ok::<_, RulesetError>))?.restrict_self();
         Ok(restrict().map(|status| status.ruleset))
     }
+}
+
+fn deny_all_but(allowed: BitFlags<AccessFs>) -> Result<RulesetCreated, RulesetError> {
+    Ruleset::default()
+        .handle_access(AccessFs::from_all(VERSION) & !allowed)?
+        .handle_access(AccessNet::from_all(VERSION))?
+        .scope(Scope::from_all(VERSION))?
+        .create()
+}
+
+/// For the thread that looks in new alternates, which may be anywhere.
+fn allow_only_reading() {
+    // If this cannot be done, neither can the request be confined, and its facts say so.
+    let _ = deny_all_but(AccessFs::ReadFile | AccessFs::ReadDir).and_then(RulesetCreated::restrict_self);
 }
 
 #[cfg(test)]
