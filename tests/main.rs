@@ -8,5 +8,6 @@ mod fronts;
 mod manual;
 mod proposals;
 mod receive_pack;
+mod storage;
 mod support;
 mod upload_pack;

@@ -1,0 +1,85 @@
+//! Ref names of very many steps.
+
+use std::fs;
+
+use super::repo_in;
+use crate::support::{Push, RawPack, Repo, Server, ZERO};
+
+const LIMITS: &str = "ulimit -d 200000 && ulimit -t 10";
+
+fn deep(top: &str, steps: usize) -> String {
+    format!("refs/heads/{top}/{}end", "a/".repeat(steps))
+}
+
+#[track_caller]
+fn assert_no_folders_left(repo: &Repo) {
+    for folder in ["refs/heads", "logs/refs/heads"] {
+        for entry in fs::read_dir(repo.path.join(folder)).into_iter().flatten() {
+            let entry = entry.unwrap();
+            assert!(!entry.path().is_dir(), "{:?} is left", entry.file_name());
+        }
+    }
+}
+
+#[test]
+fn names_too_long_to_store_cost_little() {
+    for format in ["files", "reftable"] {
+        let (repo, commits) = repo_in(format);
+        repo.git("pack-refs --all");
+        let before = repo.refs();
+        let tip = &commits[1];
+        for (old, new) in [(ZERO, tip.as_str()), (tip, ZERO), (ZERO, ZERO)] {
+            let commands: String =
+                (0..10).map(|top| format!("{old} {new} {}\n", deep(&top.to_string(), 30_000))).collect();
+            let report = Push::ours_after(&repo, LIMITS).send(&commands, &RawPack::empty());
+            assert!(new == ZERO || !report.verdicts().contains(&"ok"));
+        }
+        let prefix = format!("ref-prefix {}", deep("0", 30_000));
+        assert_eq!(Server::ours_limited(&repo, LIMITS).call("ls-refs", &prefix).ok().lines, ["0000"]);
+        assert_eq!(repo.refs(), before);
+        assert_no_folders_left(&repo);
+    }
+}
+
+#[test]
+fn a_deep_name_is_stored_guarded_and_deleted() {
+    for (format, is_packed) in [("files", false), ("files", true), ("reftable", false)] {
+        let (repo, commits) = repo_in(format);
+        repo.git("config core.logAllRefUpdates true");
+        let tip = &commits[1];
+        let push = |old: &str, new: &str, name: &str| {
+            Push::ours_after(&repo, LIMITS).send(&format!("{old} {new} {name}"), &RawPack::empty()).verdicts().join(" ")
+        };
+        let name = deep("top", 200);
+        // These sort between the name and the starts of it.
+        let neighbours = [format!("{name}-1"), deep("top", 100).replace("/end", "-1")];
+        for name in neighbours.iter().chain([&name]) {
+            assert_eq!(push(ZERO, tip, name), "ok");
+        }
+        if is_packed {
+            repo.git("pack-refs --all");
+        }
+        assert_eq!(repo.id(&name), *tip);
+        assert_eq!(push(ZERO, tip, &format!("{name}/b/c/d")), "refname conflict");
+        assert_eq!(push(ZERO, tip, "refs/heads/top/a"), "refname conflict");
+        assert_eq!(push(ZERO, tip, "refs/heads/main/a/b"), "refname conflict");
+        for name in neighbours.iter().chain([&name]) {
+            assert_eq!(push(tip, ZERO, name), "ok");
+        }
+        assert_eq!(repo.refs(), format!("{tip} refs/heads/main"));
+        assert_no_folders_left(&repo);
+    }
+}
+
+#[test]
+fn an_update_that_is_given_up_leaves_no_folders() {
+    let (repo, commits) = Repo::linear(2);
+    let commands = format!("{ZERO} {0} {1}\n{0} {0} refs/heads/main", commits[0], deep("top", 20));
+    let report = Push::ours(&repo).with("atomic").send(&commands, &RawPack::empty());
+    assert_eq!(report.verdicts(), ["atomic transaction failed"; 2]);
+    assert_no_folders_left(&repo);
+
+    let overlong_step = format!("{ZERO} {} refs/heads/top/a/{}/end", commits[0], "x".repeat(300));
+    assert_ne!(Push::ours(&repo).send(&overlong_step, &RawPack::empty()).verdicts(), ["ok"]);
+    assert_no_folders_left(&repo);
+}

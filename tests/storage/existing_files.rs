@@ -1,0 +1,71 @@
+//! Received objects whose files are there already, but damaged.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+
+use crate::support::{FETCH_PACK, Push, Repo, Run, UPLOAD_PACK, ZERO};
+
+fn damaged_forms(intact: &[u8]) -> Vec<Vec<u8>> {
+    let mut forms = vec![Vec::new(), intact[..intact.len() / 2].to_vec(), [intact, b"more"].concat()];
+    for place in [14, intact.len() / 2, intact.len() - 1] {
+        let mut flipped = intact.to_vec();
+        flipped[place] ^= 4;
+        forms.push(flipped);
+    }
+    forms
+}
+
+/// `receive` brings the same objects into a repository without refs each time.
+fn assert_every_file_is_mended(target: &Repo, receive: impl Fn()) {
+    receive();
+    let files = target.at("target.git/objects").files("");
+    assert!(files.len() >= 3);
+    for path in files {
+        let intact = fs::read(&path).unwrap();
+        for damaged in damaged_forms(&intact) {
+            let _ = fs::remove_file(target.path.join("refs/heads/main"));
+            target.write(&path, damaged);
+            receive();
+            assert!(fs::read(&path).unwrap() == intact, "{} stays damaged", path.display());
+        }
+    }
+    target.assert_sound();
+}
+
+#[test]
+fn a_push_replaces_damaged_files_of_the_same_name() {
+    for limit in [1, 100] {
+        let (source, commits) = Repo::linear(1);
+        let target = source.sibling("target.git", "");
+        let pack = source.pack("main");
+        assert_every_file_is_mended(&target, || {
+            let push = Push::ours(&target).config(&format!("receive.unpackLimit={limit} receive.autogc=false"));
+            assert_eq!(push.send(&format!("{ZERO} {} refs/heads/main", commits[0]), &pack).verdicts(), ["ok"]);
+        });
+    }
+}
+
+#[test]
+fn a_fetch_replaces_damaged_files_of_the_same_name() {
+    for flags in ["--keep", ""] {
+        let (source, _) = Repo::linear(1);
+        let target = source.sibling("target.git", "");
+        let words = format!("{flags} --refetch --upload-pack={UPLOAD_PACK} {} refs/heads/main", source.path.display());
+        assert_every_file_is_mended(&target, || {
+            target.client(FETCH_PACK, &words).run(b"").ok();
+            for keep in target.files(".keep") {
+                fs::remove_file(keep).unwrap();
+            }
+        });
+    }
+}
+
+#[test]
+fn a_sound_loose_object_is_kept_however_it_is_compressed() {
+    let (repo, commits) = Repo::linear(1);
+    let inode = || repo.loose_path(&commits[0]).metadata().unwrap().ino();
+    let before = inode();
+    let report = Push::ours(&repo).send(&format!("{ZERO} {} refs/heads/copy", commits[0]), &repo.pack("main"));
+    assert_eq!(report.verdicts(), ["ok"]);
+    assert_eq!(inode(), before);
+}

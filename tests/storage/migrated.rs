@@ -1,0 +1,79 @@
+//! Annotated tags that are stored without their peeled value, as `git refs migrate` leaves them.
+
+use std::fs;
+
+use packwire_core::refs::Update;
+use packwire_core::{Environment, HashKind, ObjectId, PathRule, Repository};
+
+use super::{listing, repo_in};
+use crate::support::{Push, RawPack, Repo, Server, ZERO, fetch};
+
+const NAMES: [&str; 3] = ["refs/namespaces/n/refs/tags/v1", "refs/releases/v1", "refs/tags/v1"];
+
+/// Older versions of git would add the peeled values, so the refs are not written through git.
+fn repo_with_unpeeled_tags(format: &str) -> (Repo, String, String) {
+    let (repo, mut commits) = repo_in(format);
+    let commit = commits.remove(1);
+    let text = format!("object {commit}\ntype commit\ntag v1\ntagger t <t@example.com> 1 +0000\n\n");
+    let tag = repo.store("tag", text.as_bytes());
+    if format == "files" {
+        let lines: String = NAMES.iter().map(|name| format!("{tag} {name}\n")).collect();
+        let header = "# pack-refs with: peeled fully-peeled sorted ";
+        repo.write("packed-refs", format!("{header}\n{commit} refs/heads/side\n{lines}"));
+    } else {
+        repo.git("branch side main");
+        let path = repo.path.as_os_str().as_encoded_bytes();
+        let repository = Repository::open(path, PathRule::Strict, Environment::default()).unwrap();
+        let id = ObjectId::from_hex(HashKind::Sha1, tag.as_bytes()).unwrap();
+        let updates = NAMES.map(|name| Update::new(name.into(), None, id));
+        repository.prepare_updates(updates.into(), "").unwrap().commit();
+    }
+    (repo, tag, commit)
+}
+
+#[track_caller]
+fn assert_peeled(repo: &Repo, tag: &str, commit: &str) {
+    let listed = listing(Server::ours(repo));
+    let advertised = Server::ours(repo).advertise(0).lines;
+    for name in NAMES {
+        assert!(listed.contains(&format!("{tag} {name} peeled:{commit}")), "{listed:?}");
+        assert!(advertised.contains(&format!("{commit} {name}^{{}}")), "{advertised:?}");
+    }
+    let in_namespace = listing(Server::ours(repo).env("GIT_NAMESPACE", "n"));
+    assert!(in_namespace.contains(&format!("{tag} refs/tags/v1 peeled:{commit}")));
+    assert!(fetch(repo, &format!("want {commit}\ninclude-tag")).ids(repo).contains(tag));
+}
+
+#[test]
+fn such_tags_are_peeled_before_and_after_we_rewrite_the_refs() {
+    for format in ["files", "reftable"] {
+        let (repo, tag, commit) = repo_with_unpeeled_tags(format);
+        assert_peeled(&repo, &tag, &commit);
+
+        // The deletion rewrites packed-refs, and the new refs are enough to merge every reftable.
+        let mut commands = format!("{commit} {ZERO} refs/heads/side\n");
+        for number in 0..20 {
+            commands += &format!("{ZERO} {commit} refs/tags/light-{number}\n");
+        }
+        let report = Push::ours(&repo).config("receive.updateServerInfo=true").send(&commands, &RawPack::empty());
+        assert_eq!(report.verdicts(), ["ok"; 21]);
+        assert!(repo.files(".ref").len() <= 1);
+        assert_peeled(&repo, &tag, &commit);
+        assert!(listing(Server::ours(&repo)).contains(&format!("{commit} refs/tags/light-0")));
+        let for_dumb_clients = fs::read_to_string(repo.path.join("info/refs")).unwrap();
+        assert!(for_dumb_clients.contains(&format!("{commit}\trefs/tags/v1^{{}}\n")));
+    }
+}
+
+#[test]
+fn listing_branches_and_refs_under_review_opens_no_pack() {
+    for format in ["files", "reftable"] {
+        let (repo, _) = repo_in(format);
+        repo.git("update-ref refs/pull/1/head main");
+        repo.git("pack-refs --all");
+        // Opening the object store would warn of these.
+        repo.write("objects/pack/junk.idx", "junk");
+        repo.write("objects/pack/junk.pack", "junk");
+        assert_eq!(Server::ours(&repo).call("ls-refs", "peel").ok().stderr, "");
+    }
+}

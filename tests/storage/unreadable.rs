@@ -1,0 +1,132 @@
+//! Refs, work trees and packs that the server cannot open.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use super::listing;
+use super::restrictions::obey_modes;
+use crate::support::{Push, RawPack, Repo, Server, UNKNOWN, ZERO};
+
+/// A file or folder that nobody may read until this is dropped.
+struct Closed(PathBuf);
+
+impl Closed {
+    fn new(repo: &Repo, name: impl AsRef<Path>) -> Self {
+        let path = repo.path.join(name);
+        fs::set_permissions(&path, Permissions::from_mode(0o000)).unwrap();
+        Self(path)
+    }
+}
+
+impl Drop for Closed {
+    fn drop(&mut self) {
+        let _ = fs::set_permissions(&self.0, Permissions::from_mode(0o755));
+    }
+}
+
+fn server(repo: &Repo) -> Server<'_> {
+    let mut server = Server::ours(repo);
+    obey_modes(&mut server.command);
+    server
+}
+
+#[track_caller]
+fn push(repo: &Repo, old: &str, new: &str, name: &str) -> String {
+    let mut push = Push::ours(repo);
+    obey_modes(&mut push.command);
+    push.send(&format!("{old} {new} {name}"), &RawPack::empty()).verdicts().join(" ")
+}
+
+#[test]
+fn an_unreadable_ref_is_listed_as_damaged_and_never_changed() {
+    let (repo, commits) = Repo::linear(2);
+    let [old, tip] = &commits[..] else { unreachable!() };
+    repo.git("branch closed main~1");
+    repo.git("pack-refs --all");
+    repo.git("branch -f closed main");
+    let closed = Closed::new(&repo, "refs/heads/closed");
+
+    let expected = [format!("{tip} HEAD"), format!("{tip} refs/heads/main"), format!("{ZERO} refs/heads/closed")];
+    assert_eq!(listing(server(&repo)), BTreeSet::from(expected));
+    assert_eq!(push(&repo, ZERO, tip, "refs/heads/new"), "ok");
+    for from in [ZERO, old, tip] {
+        for to in [ZERO, old] {
+            assert_ne!(push(&repo, from, to, "refs/heads/closed"), "ok");
+        }
+    }
+    assert_ne!(push(&repo, ZERO, tip, "refs/heads/closed/below"), "ok");
+    drop(closed);
+    assert_eq!(repo.id("closed"), *tip);
+}
+
+#[test]
+fn an_unreadable_folder_is_passed_over_and_never_changed() {
+    let (repo, commits) = Repo::linear(2);
+    let [old, tip] = &commits[..] else { unreachable!() };
+    repo.git("branch team/closed/one main");
+    let closed = Closed::new(&repo, "refs/heads/team/closed");
+
+    assert_eq!(listing(server(&repo)), BTreeSet::from([format!("{tip} HEAD"), format!("{tip} refs/heads/main")]));
+    for name in ["team", "team/closed", "team/closed/one"] {
+        assert_ne!(push(&repo, ZERO, old, &format!("refs/heads/{name}")), "ok");
+    }
+    assert_ne!(push(&repo, tip, ZERO, "refs/heads/team/closed/one"), "ok");
+    assert_eq!(push(&repo, ZERO, old, "refs/heads/team/open"), "ok");
+    drop(closed);
+    assert_eq!(repo.id("team/closed/one"), *tip);
+}
+
+#[test]
+fn a_folder_that_only_the_sandbox_hides_is_an_error() {
+    let (repo, commits) = Repo::linear(1);
+    repo.at("outside").write("one", &commits[0]);
+    std::os::unix::fs::symlink(repo.home().join("outside"), repo.path.join("refs/heads/linked")).unwrap();
+    server(&repo).call("ls-refs", "").refused("Permission denied");
+}
+
+#[test]
+fn an_unreadable_work_tree_stops_no_push_and_others_stay_protected() {
+    let (repo, commits) = Repo::linear(2);
+    let [old, tip] = &commits[..] else { unreachable!() };
+    for name in ["closed", "half", "open"] {
+        repo.git(&format!("worktree add -b {name} ../{name} main"));
+    }
+    let _closed = [Closed::new(&repo, "worktrees/closed"), Closed::new(&repo, "worktrees/half/gitdir")];
+    assert_eq!(push(&repo, tip, old, "refs/heads/main"), "ok");
+    for name in ["refs/heads/half", "refs/heads/open"] {
+        assert_eq!(push(&repo, tip, old, name), "branch is currently checked out");
+    }
+}
+
+#[test]
+fn a_pack_that_cannot_be_opened_is_the_error_for_what_it_may_hold() {
+    let (repo, commits) = Repo::linear(2);
+    repo.git("repack -ad");
+    let other = repo.extend("other", 1).remove(0);
+    let other_objects = repo.objects("other");
+    for ending in [".pack", ".idx"] {
+        let _closed = Closed::new(&repo, &repo.files(ending)[0]);
+        for settings in ["", "packwire.strictWants=true"] {
+            for want in [&commits[1], UNKNOWN] {
+                server(&repo).config(settings).fetch(&format!("want {want}")).refused("Permission denied");
+            }
+        }
+        assert_eq!(listing(server(&repo)).len(), 3);
+        let pack = server(&repo).fetch(&format!("want {other}")).ok().pack;
+        assert_eq!(repo.sibling("scratch.git", "").ids_in(&pack, false), other_objects);
+    }
+}
+
+#[test]
+fn a_pack_that_cannot_be_mapped_gets_that_as_its_error() {
+    let (repo, commits) = Repo::linear(2);
+    repo.git("repack -ad");
+    let request = crate::support::v2(&repo, "fetch", &format!("want {}\ndone", commits[1]));
+    let path = repo.files(".pack").remove(0);
+    repo.write(&path, fs::read(&path).unwrap());
+    File::options().write(true).open(&path).unwrap().set_len(8 << 30).unwrap();
+    let server = Server::ours_limited(&repo, "ulimit -v 2000000");
+    server.ask(2, "--stateless-rpc", &request).refused("Cannot allocate memory");
+}
