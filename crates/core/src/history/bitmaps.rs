@@ -95,13 +95,17 @@ fn is_short_walk(commits: &mut Commits<'_>, wants: &[Slot], haves: &[Slot], budg
 }
 
 impl<'s> Bitmaps<'s> {
+    /// How many commits can be walked in the time that opening them takes. `None` if there are none.
+    pub(crate) fn cost_in_commits(store: &ObjectStore) -> Option<usize> {
+        let route = store.catalog.bitmapped_route()?;
+        Some((bytes_to_check(store, route) / BYTES_PER_COMMIT) as usize)
+    }
+
     /// Whether there are bitmaps, and selecting the commits from `haves` to `wants` would repay their check.
     pub(crate) fn are_worth_opening(commits: &mut Commits<'_>, wants: &[Slot], haves: &[Slot]) -> bool {
         /// With a smaller budget than this, the check costs too little to be worth avoiding.
         const MIN_BUDGET: usize = 16;
-        let store = commits.store();
-        let Some(route) = store.catalog.bitmapped_route() else { return false };
-        let budget = (bytes_to_check(store, route) / BYTES_PER_COMMIT) as usize;
+        let Some(budget) = Self::cost_in_commits(commits.store()) else { return false };
         if budget < MIN_BUDGET || (haves.is_empty() && !wants.is_empty()) {
             return true;
         }
