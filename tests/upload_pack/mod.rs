@@ -14,4 +14,5 @@ mod refs;
 mod same_as_git;
 mod scale;
 mod shallow;
+mod sparse;
 mod visibility;

@@ -1,11 +1,13 @@
 //! Small parsers for git's numbers and booleans, and safe display of untrusted bytes.
 
+mod glob;
+
 use std::ffi::OsStr;
 use std::fmt::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use gix_glob::wildmatch::Mode;
+pub use glob::{Budget, Glob, PatternList};
 
 /// Shows untrusted bytes in single quotes on one short line, control characters escaped.
 pub struct Quoted<'a>(pub &'a [u8]);
@@ -41,10 +43,12 @@ pub fn as_path(bytes: &[u8]) -> &Path {
     Path::new(OsStr::from_bytes(bytes))
 }
 
-/// git's globs, in which only `**` crosses a slash.
+/// git's globs, in which only `**` crosses a slash. The time is at most in proportion to the product of
+/// the two lengths. Patterns that a peer chooses go through [`Glob`], under a [`Budget`].
 pub fn glob_matches(pattern: &[u8], text: &[u8], ignore_case: bool) -> bool {
-    let case = if ignore_case { Mode::IGNORE_CASE } else { Mode::empty() };
-    gix_glob::wildmatch(pattern.into(), text.into(), Mode::NO_MATCH_SLASH_LITERAL | case)
+    // No pattern and text that fit in memory can use this up.
+    let mut budget = Budget::of(u64::MAX);
+    matches!(Glob::for_paths(pattern, ignore_case).matches(text, &mut budget), Ok(true))
 }
 
 /// A glob that matches only `literal`.

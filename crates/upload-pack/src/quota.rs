@@ -6,6 +6,10 @@ use packwire_core::{Error, Result};
 pub(crate) const FEW: u32 = 1 << 14;
 /// git's client sends at least 16 `have` lines in each.
 pub(crate) const ROUNDS: u32 = 1 << 18;
+/// Each `sparse:oid` filter can take a walk of history to find, and takes a walk of the trees to apply.
+pub(crate) const SPARSE_BLOBS: u32 = 8;
+/// For all of them together. They are held in memory, and are part of the pack cache's key.
+pub(crate) const MAX_SPARSE_BYTES: usize = 2 << 20;
 
 #[derive(Default)]
 pub(crate) struct Quota<const MAX: u32>(u32);

@@ -10,7 +10,7 @@ use packwire_core::text::{self, Escaped, Quoted};
 use packwire_core::{Error, Kind, ObjectId, Result};
 use serde_json::json;
 
-use crate::quota::{FEW, Quota};
+use crate::quota::{FEW, MAX_SPARSE_BYTES, Quota, SPARSE_BLOBS};
 use crate::session::Session;
 
 /// Objects in the order in which they were first named.
@@ -91,6 +91,35 @@ pub(crate) fn parse_id(session: &Session<'_>, hex: &[u8]) -> Result<ObjectId> {
     })
 }
 
+/// The blobs that the filter's `sparse:oid` parts name. Each comes once, as a repeat filters out nothing more.
+fn read_sparse_patterns(session: &Session<'_>, filter: &Filter) -> Result<Vec<Vec<u8>>> {
+    let mut expressions = HashSet::default();
+    let mut quota = Quota::<SPARSE_BLOBS>::default();
+    let mut blobs = Vec::new();
+    for part in filter.parts() {
+        let Filter::Sparse(expression) = part else { continue };
+        if !expressions.insert(expression) {
+            continue;
+        }
+        quota.spend("different sparse:oid filters")?;
+        // Any other expression starts at a visible ref.
+        if let Some((id, _)) = ObjectId::from_hex_prefix(session.repository.hash(), expression)
+            && !session.may_see(&id)?
+        {
+            return Err(Error::Request(format!("unable to access sparse blob in {}", Quoted(expression))));
+        }
+        let patterns = session.refs.sparse_patterns(expression)?;
+        if !blobs.contains(&patterns) {
+            blobs.push(patterns);
+        }
+        if blobs.iter().map(Vec::len).sum::<usize>() > MAX_SPARSE_BYTES {
+            let limit = MAX_SPARSE_BYTES >> 20;
+            return Err(Error::Request(format!("a request may have at most {limit} MiB of sparse patterns")));
+        }
+    }
+    Ok(blobs)
+}
+
 impl FetchRequest {
     pub(crate) fn add_want(&mut self, session: &Session<'_>, id: ObjectId) -> Result<()> {
         self.wants.add(session.find_want(&id)?, id);
@@ -160,17 +189,7 @@ impl FetchRequest {
         }
         let filter = Filter::parse(spec)?;
         session.settings.filters.check(&filter)?;
-        for part in filter.parts() {
-            if let Filter::Sparse(blob) = part {
-                // Any other expression starts at a visible ref.
-                if let Some((id, _)) = ObjectId::from_hex_prefix(session.repository.hash(), blob)
-                    && !session.may_see(&id)?
-                {
-                    return Err(Error::Request(format!("unable to access sparse blob in {}", Quoted(blob))));
-                }
-                self.pack.sparse_patterns.push(session.refs.sparse_patterns(blob)?);
-            }
-        }
+        self.pack.sparse_patterns = read_sparse_patterns(session, &filter)?;
         self.pack.filter = Some(filter);
         Ok(())
     }

@@ -1,46 +1,45 @@
 //! The `sparse:oid` filter: blobs chosen by the patterns of a sparse checkout.
+//!
+//! The answer depends on the path, so a tree is read once for each path that it has. A few trees
+//! that hold each other many times can have billions of paths, so memory and work are both bounded.
 
 use bstr::ByteSlice;
 use foldhash::HashSet;
 use gix_glob::Pattern;
-use gix_glob::pattern::Case;
-use gix_glob::wildmatch::Mode;
 
 use crate::error::{Error, Result};
 use crate::object::{self, Kind};
 use crate::store::{ObjectSet, ObjectStore, Slot};
+use crate::text::{Budget, PatternList};
 
-/// The answer depends on the path, so a tree is read once for each path that it has. A few
-/// trees that hold each other many times can have billions of paths, so the memory for
-/// second and later paths is limited.
-const MAX_REPEAT_BYTES: usize = 64 << 20;
+/// The memory for paths, beyond one of usual length for each tree.
+const MAX_EXTRA_BYTES: usize = 64 << 20;
+const USUAL_PATH_LEN: usize = 512;
 
-struct Patterns(Vec<Pattern>);
+#[derive(Default)]
+struct Patterns {
+    list: PatternList,
+    /// By the pattern's number.
+    is_negative: Vec<bool>,
+}
 
 impl Patterns {
     fn parse(text: &[u8]) -> Self {
+        let mut patterns = Self::default();
         let lines = text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(text).lines();
-        Self(
-            lines
-                .filter(|line| !line.starts_with(b"#"))
-                .filter_map(|line| Pattern::from_bytes(without_trailing_spaces(line)))
-                .collect(),
-        )
+        for line in lines.filter(|line| !line.starts_with(b"#")) {
+            if let Some(pattern) = Pattern::from_bytes(without_trailing_spaces(line)) {
+                patterns.is_negative.push(pattern.is_negative());
+                patterns.list.push(pattern);
+            }
+        }
+        patterns
     }
 
     /// The last pattern that matches decides. `None` if none does.
-    fn includes(&self, path: &[u8], name_start: usize, is_folder: bool) -> Option<bool> {
-        let name_start = Some(name_start).filter(|&start| start > 0);
-        let matches = |pattern: &&Pattern| {
-            pattern.matches_repo_relative_path(
-                path.as_bstr(),
-                name_start,
-                Some(is_folder),
-                Case::Sensitive,
-                Mode::NO_MATCH_SLASH_LITERAL,
-            )
-        };
-        self.0.iter().rfind(matches).map(|pattern| !pattern.is_negative())
+    fn includes(&self, path: &[u8], is_folder: bool, budget: &mut Budget) -> Result<Option<bool>> {
+        let number = self.list.last_match(path, is_folder, usize::MAX, budget)?;
+        Ok(number.map(|number| !self.is_negative[number]))
     }
 }
 
@@ -60,31 +59,48 @@ pub(super) fn matching_blobs(
     opened: &ObjectSet,
 ) -> Result<ObjectSet> {
     let patterns = Patterns::parse(patterns);
-    let (mut reader, matching, met_before) = (store.reader(), ObjectSet::new(store), ObjectSet::new(store));
+    let mut reader = store.reader();
+    let mut budget = Budget::default();
+    let matching = ObjectSet::new(store);
+    let met_before = ObjectSet::new(store);
+    let read_before = ObjectSet::new(store);
     let mut visited = HashSet::default();
-    let mut repeats = 0;
-    let mut pending: Vec<_> = roots.iter().rev().map(|&root| (root, Vec::new(), false)).collect();
+    let mut extra_bytes = 0;
+    let mut pending = Vec::new();
+    for &root in roots.iter().rev() {
+        if met_before.insert(root) {
+            pending.push((root, Vec::new(), false));
+        }
+    }
     while let Some((tree, mut path, inherited)) = pending.pop() {
         let name_start = path.len();
         if !opened.contains(tree) {
             continue;
         }
+        let is_first_reading = read_before.insert(tree);
         for entry in object::tree_entries(store.hash(), &reader.read_as(tree, Kind::Tree)?) {
             let entry = entry?;
+            path.truncate(name_start);
+            path.extend_from_slice(entry.name);
+            if is_first_reading {
+                budget.earn();
+            }
+            budget.visit(&path)?;
             // A name with a slash is invalid, and the matcher must not be given one.
             let Some(kind) = entry.kind.filter(|_| !entry.name.contains(&b'/')) else { continue };
             let slot = store.slot(&entry.id());
-            path.truncate(name_start);
-            path.extend_from_slice(entry.name);
-            let is_included = || patterns.includes(&path, name_start, kind == Kind::Tree).unwrap_or(inherited);
             if kind == Kind::Blob {
-                matching.extend((!matching.contains(slot) && is_included()).then_some(slot));
+                if !matching.contains(slot) && patterns.includes(&path, false, &mut budget)?.unwrap_or(inherited) {
+                    matching.insert(slot);
+                }
             } else if visited.insert((slot, path.clone())) {
-                repeats += if met_before.insert(slot) { 0 } else { path.len() + 64 };
-                if repeats > MAX_REPEAT_BYTES {
+                let is_new = met_before.insert(slot);
+                extra_bytes += if is_new { path.len().saturating_sub(USUAL_PATH_LEN) } else { path.len() + 64 };
+                if extra_bytes > MAX_EXTRA_BYTES {
                     return Err(Error::Request("the trees have too many paths for a sparse filter".into()));
                 }
-                pending.push((slot, [&path[..], b"/"].concat(), is_included()));
+                let is_included = patterns.includes(&path, true, &mut budget)?.unwrap_or(inherited);
+                pending.push((slot, [&path[..], b"/"].concat(), is_included));
             }
         }
     }

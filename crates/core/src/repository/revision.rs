@@ -58,10 +58,14 @@ impl Reader<'_> {
     }
 
     fn peel_to(&mut self, slot: Slot, kind: &[u8]) -> Result<Option<Slot>> {
+        // These stay where they are, so they could be repeated, each time down a long chain of tags.
+        if kind == b"object" || kind == b"tag" {
+            let own_kind = self.kind(slot)?;
+            return Ok((kind == b"object" || own_kind == Kind::Tag).then_some(slot));
+        }
         let (end, end_kind) = self.peel(slot)?;
         Ok(match Kind::from_name(kind) {
-            None => kind.is_empty().then_some(end).or((kind == b"object").then_some(slot)),
-            Some(Kind::Tag) => (end != slot).then_some(slot),
+            None => kind.is_empty().then_some(end),
             Some(Kind::Tree) if end_kind == Kind::Commit => {
                 self.links_behind(end)?.map(|links| self.store.slot(&links.tree))
             }
