@@ -115,11 +115,22 @@ fn paths_select_as_in_git() {
         ":!src",
         "vendor/module",
         ":/link",
+        ":(glob)**/lib/**",
+        ":(glob)sr**/a.c",
+        ":(glob)src/**/*.[!c]*",
+        ":(icase)[R-T]RC/L*",
+        "[[:alpha:]][]a-e-]x?",
+        ":(literal)src/lib :!src/*/a.c",
     ] {
         assert_same(&repo, &format!("main {paths}"));
     }
-    for (paths, reason) in [("text absent", "did not match any files"), ("sr", "did not match"), ("../text", "outside")]
-    {
+    for (paths, reason) in [
+        ("text absent", "did not match any files"),
+        (":!*", "did not match"),
+        (":(glob)/src", "outside"),
+        ("sr", "did not match"),
+        ("../text", "outside"),
+    ] {
         let refused = ours(&repo, &format!("main {paths}"));
         assert!(refused.stdout.is_empty());
         refused.fails_with(reason);
@@ -245,4 +256,82 @@ fn a_tree_that_unfolds_without_end_is_refused() {
     for words in ["main", "main */absent"] {
         ours(&repo, words).fails_with("the tree has more than 16777216 paths");
     }
+}
+
+#[test]
+fn code_pages_are_gits_byte_for_byte() {
+    let repo = Repo::new();
+    let encodings = "CP1252 Windows-1251 windows-1250 ISO-8859-2 ISO_8859-15 latin-1 latin5 US-ASCII KOI8-R KOI8-U SHIFT-JIS \
+        CP932 EUC-JP ISO-2022-JP EUC-KR GBK GB18030 BIG5 CP437 IBM850 cp866 MACINTOSH IBM037 UCS-2LE UTF-7 UTF-16-LE no-such";
+    let long = "日本\n".repeat(9000);
+    let texts = ["plain \\~\n", "café\n", "€ \u{81}\n", "да\n", "日本", "¥‾〜\n", &long].map(str::as_bytes);
+    let mut rules = String::new();
+    let mut contents = Vec::new();
+    for encoding in encodings.split_whitespace() {
+        rules += &format!("{encoding}/* working-tree-encoding={encoding} eol=crlf\n");
+        for (number, text) in texts.into_iter().chain([&b"\xff is not UTF-8"[..]]).enumerate() {
+            contents.push((format!("{encoding}/{number}"), text));
+        }
+    }
+    let mut files: Vec<_> = contents.iter().map(|(path, text)| ("644", path.as_str(), *text)).collect();
+    files.push(("644", ".gitattributes", rules.as_bytes()));
+    commit(&repo, &files);
+    assert_same(&repo, "main");
+    assert!(ours(&repo, "main CP1252").stdout.windows(6).any(|bytes| bytes == b"caf\xe9\r\n"));
+}
+
+/// Ours, with caps on its memory and processor time.
+fn limited(repo: &Repo, words: &str) -> Finished {
+    let script = format!("ulimit -d 524288 && ulimit -t 60 && exec {UPLOAD_ARCHIVE} \"$@\"");
+    let program = repo.write_script("limited", &script);
+    repo.command(&format!("archive --remote=. --exec={} {words}", program.display())).run(b"")
+}
+
+#[test]
+fn many_stars_are_matched_without_trying_every_way() {
+    let repo = Repo::new();
+    let stars = "**/".repeat(100);
+    let rules = format!("{stars}x? export-ignore\n{stars}s?cret export-ignore\n");
+    let [kept, secret] = ["kept", "secret"].map(|name| "a/".repeat(20) + name);
+    commit(&repo, &[("644", ".gitattributes", rules.as_bytes()), ("644", &kept, b""), ("644", &secret, b"")]);
+    limited(&repo, &format!("main :(glob){stars}x?")).fails_with("did not match any files");
+    let archive = limited(&repo, &format!("main :(glob){stars}*e*")).ok();
+    assert!(archive.contains(&kept) && !archive.contains(&secret));
+}
+
+#[test]
+fn many_rules_meet_many_paths_only_if_that_is_cheap() {
+    let repo = Repo::new();
+    let names: Vec<_> = (0..1000).map(|number| format!("file-{number}")).collect();
+    let with_rules = |rules: String| {
+        let mut files: Vec<_> = names.iter().map(|name| ("644", name.as_str(), &b""[..])).collect();
+        files.push(("644", ".gitattributes", rules.as_bytes()));
+        commit(&repo, &files);
+        limited(&repo, "main file-*")
+    };
+    let archive = with_rules((1..60_000).map(|number| format!("/file-{number} export-ignore\n")).collect()).ok();
+    assert!(archive.contains("file-0") && !archive.contains("file-1"));
+
+    let chain: String = (0..50_000).map(|number| format!("[attr]m{number} m{}\n", number + 1)).collect();
+    let archive = with_rules(format!("{chain}[attr]m50000 export-ignore\nfile-0 m0\n")).ok();
+    assert!(!archive.contains("file-0") && archive.contains("file-1"));
+
+    with_rules("*?x* text\n".repeat(100_000)).fails_with("takes too much work");
+    with_rules(format!("a{}\n", " b".repeat(1000)).repeat(1100)).fails_with("too many rules");
+    // git ignores a line of 2,048 bytes.
+    for (len, is_sent) in [(2047, false), (2048, true)] {
+        assert_eq!(with_rules(format!("{:len$}\n", "file-0 export-ignore")).ok().contains("file-0"), is_sent);
+    }
+}
+
+#[test]
+fn long_names_cannot_fill_the_memory() {
+    let repo = Repo::new();
+    let tree = |mode: &str, id: &str| {
+        let lines: String = (0..100).map(|name| format!("{mode} {id}\t{name:020000}\n")).collect();
+        repo.feed("mktree", lines.as_bytes())
+    };
+    repo.commit_tree(&tree("040000 tree", &tree("160000 commit", crate::support::UNKNOWN)));
+    limited(&repo, "--format=zip --output=/dev/null main").fails_with("too many paths for a ZIP");
+    limited(&repo, &format!("--prefix={} main", "p".repeat(4097))).fails_with("at most 4096 bytes");
 }

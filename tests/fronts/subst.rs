@@ -73,8 +73,8 @@ fn what_would_differ_from_gits_is_refused() {
         release(&repo, "", &format!("$Format:{placeholder}$"));
         ours(&repo, "release").fails_with("is not supported");
     }
-    commit(&repo, &[("644", ".gitattributes", b"a working-tree-encoding=SHIFT-JIS\n"), ("644", "a", b"a")]);
-    ours(&repo, "main").fails_with("the encoding 'SHIFT-JIS' is not supported");
+    commit(&repo, &[("644", ".gitattributes", b"a working-tree-encoding=CP1252//TRANSLIT\n"), ("644", "a", b"a")]);
+    ours(&repo, "main").fails_with("the encoding 'CP1252//TRANSLIT' is not supported");
 }
 
 #[test]
@@ -83,6 +83,11 @@ fn a_small_template_cannot_claim_much() {
     release(&repo, "", &format!("$Format:{}$", "%B".repeat(100)));
     let long = repo.feed("commit-tree release:", &vec![b'x'; 1 << 20]);
     repo.git(&format!("update-ref refs/heads/release {long}"));
+    ours(&repo, "release").fails_with("may add at most 64 MiB");
+    // Each `%-e` takes away the line ends that `%B` has just added.
+    release(&repo, "", &format!("$Format:{}$", "%B%-e".repeat(100)));
+    let blank = repo.feed("commit-tree release:", &vec![b'\n'; 1 << 20]);
+    repo.git(&format!("update-ref refs/heads/release {blank}"));
     ours(&repo, "release").fails_with("may add at most 64 MiB");
 
     let styles = |count: usize| (0..40).map(|n| format!("$Format:%(decorate:tag={})$", n % count)).collect::<String>();
@@ -96,4 +101,24 @@ fn a_small_template_cannot_claim_much() {
     assert_same(&repo, "release");
     release(&repo, "", &of_len(1025));
     ours(&repo, "release").fails_with("at most 1024 bytes");
+}
+
+#[test]
+fn a_commit_in_another_encoding_is_shown_as_by_git() {
+    let repo = Repo::new();
+    release(&repo, "", "$Format:%h$ $Format:%an|%e|%s|%B$ é $Format:%H%n$ $Format:%s$ é");
+    let tree = repo.id("release:");
+    for (encoding, text) in [
+        ("latin-1", &b"caf\xe9"[..]),
+        ("windows-1251", b"\xe4\xe0"),
+        ("CP1252", b"no such byte \x81"),
+        ("Shift_JIS", b"\x93\xfa\x96\x7b \\"),
+        ("ISO-2022-JP", b"\x1b$BF|K\\\x1b(B"),
+        ("no-such", b"\xe9"),
+    ] {
+        let rest = format!(" <a@example.com> 1 +0000\ncommitter b <b@example.com> 1 +0000\nencoding {encoding}\n\n");
+        let commit = [format!("tree {tree}\nauthor ").as_bytes(), text, rest.as_bytes(), text, b"\n"].concat();
+        repo.git(&format!("update-ref refs/heads/release {}", repo.store("commit", &commit)));
+        assert_same(&repo, "release");
+    }
 }

@@ -1,19 +1,38 @@
 //! The attributes of a path, from `.gitattributes` files and the server's own.
+//!
+//! Whoever can push writes those files, so reading and matching them is paid for from a [`Budget`],
+//! and the rules that are in force at once have a limit on their memory.
+
+use std::collections::hash_map::Entry;
 
 use bstr::ByteSlice;
 use foldhash::HashMap;
 pub(crate) use gix_attributes::State;
 use gix_attributes::parse::Kind;
-use gix_glob::pattern::Case;
-use gix_glob::wildmatch::Mode;
-use packwire_core::{Repository, Result, read_file};
+use packwire_core::text::{Budget, PatternList};
+use packwire_core::{Error, Repository, Result, read_file};
+
+/// git ignores a line of this length.
+const LONG_LINE: usize = 2048;
+/// Room for over 100,000 usual lines.
+const MAX_MEMORY: usize = 128 << 20;
+/// About what each takes in memory, beside its text.
+const LINE_MEMORY: usize = 256;
+const ASSIGNMENT_MEMORY: usize = 128;
+/// The steps that it takes to parse a byte, and to look an attribute up.
+const STEPS_PER_BYTE: usize = 4;
+const STEPS_PER_ASSIGNMENT: usize = 16;
 
 type Assignments = Vec<(String, State)>;
 
 /// The lines of one file, and the folder that they count from.
+#[derive(Default)]
 struct Rules {
     folder_len: usize,
-    lines: Vec<(gix_glob::Pattern, Assignments)>,
+    patterns: PatternList,
+    /// By the pattern's number.
+    assignments: Vec<Assignments>,
+    memory: usize,
 }
 
 pub(crate) struct Attributes {
@@ -23,19 +42,17 @@ pub(crate) struct Attributes {
     repository: Vec<u8>,
     top: Option<Rules>,
     macros: HashMap<String, Assignments>,
+    /// Of all the rules in force.
+    memory: usize,
 }
 
 /// What is set for one path.
 #[derive(Default)]
-pub(crate) struct Values<'a>(Vec<(&'a str, &'a State)>);
+pub(crate) struct Values<'a>(HashMap<&'a str, &'a State>);
 
 impl Values<'_> {
     pub(crate) fn get(&self, name: &str) -> Option<&State> {
-        self.0
-            .iter()
-            .find(|(found, _)| *found == name)
-            .map(|(_, state)| *state)
-            .filter(|state| **state != State::Unspecified)
+        self.0.get(name).copied().filter(|state| **state != State::Unspecified)
     }
 
     pub(crate) fn is_set(&self, name: &str) -> bool {
@@ -57,68 +74,96 @@ impl Attributes {
             (None, None) => environment.expand_home(b"~/.config/git/attributes"),
         };
         let own = read_file(&repository.common_dir().join("info/attributes"))?.unwrap_or_default();
-        let mut attributes = Self { stack: Vec::new(), repository: own, top: None, macros: HashMap::default() };
-        attributes.enter(0, b"[attr]binary -diff -merge -text");
+        let mut attributes =
+            Self { stack: Vec::new(), repository: own, top: None, macros: HashMap::default(), memory: 0 };
+        let mut budget = Budget::default();
+        attributes.enter(0, b"[attr]binary -diff -merge -text", &mut budget)?;
         // A server that has dropped its privileges often keeps a HOME it cannot read.
         for text in [system, user].into_iter().flatten().filter_map(|path| read_file(&path).ok().flatten()) {
-            attributes.enter(0, &text);
+            attributes.enter(0, &text, &mut budget)?;
         }
         Ok(attributes)
     }
 
     /// Enters the root of the tree. Macros can be defined only up to here.
-    pub(crate) fn enter_root(&mut self, text: &[u8]) {
-        self.enter(0, text);
+    pub(crate) fn enter_root(&mut self, text: &[u8], budget: &mut Budget) -> Result<()> {
+        self.enter(0, text, budget)?;
         let own = std::mem::take(&mut self.repository);
-        self.enter(0, &own);
+        self.enter(0, &own, budget)?;
         self.top = self.stack.pop();
+        Ok(())
     }
 
     /// Enters a folder whose path, with its slash, has `folder_len` bytes.
-    pub(crate) fn enter(&mut self, folder_len: usize, text: &[u8]) {
-        let mut lines = Vec::new();
-        // As in git, a bad line is passed over.
-        for (kind, assignments, _) in gix_attributes::parse(text).flatten() {
-            let own =
-                |found: gix_attributes::AssignmentRef<'_>| (found.name.as_str().to_owned(), found.state.to_owned());
-            match (kind, assignments.map(|found| found.map(own)).collect::<Result<Assignments, _>>()) {
-                (Kind::Pattern(pattern), Ok(assignments)) => lines.push((pattern, assignments)),
-                (Kind::Macro(name), Ok(assignments)) if folder_len == 0 => {
-                    drop(self.macros.insert(name.as_str().into(), assignments))
+    pub(crate) fn enter(&mut self, folder_len: usize, text: &[u8], budget: &mut Budget) -> Result<()> {
+        budget.spend(text.len() * STEPS_PER_BYTE)?;
+        let mut rules = Rules { folder_len, ..Rules::default() };
+        for line in text.lines().filter(|line| line.len() < LONG_LINE) {
+            let Some((kind, assignments)) = parse_line(line) else { continue };
+            budget.spend((1 + assignments.len()) * STEPS_PER_ASSIGNMENT)?;
+            rules.memory += LINE_MEMORY + line.len() + assignments.len() * ASSIGNMENT_MEMORY;
+            if self.memory + rules.memory > MAX_MEMORY {
+                return Err(Error::Request("the .gitattributes files have too many rules".into()));
+            }
+            match kind {
+                Kind::Pattern(pattern) => {
+                    rules.patterns.push(pattern);
+                    rules.assignments.push(assignments);
                 }
-                _ => {}
+                Kind::Macro(name) if folder_len == 0 => {
+                    self.macros.insert(name.as_str().into(), assignments);
+                }
+                Kind::Macro(_) => {}
             }
         }
-        self.stack.push(Rules { folder_len, lines });
+        self.memory += rules.memory;
+        self.stack.push(rules);
+        Ok(())
     }
 
     pub(crate) fn leave(&mut self) {
-        self.stack.pop();
+        if let Some(rules) = self.stack.pop() {
+            self.memory -= rules.memory;
+        }
     }
 
-    pub(crate) fn of(&self, path: &[u8], is_folder: bool) -> Values<'_> {
+    pub(crate) fn of(&self, path: &[u8], is_folder: bool, budget: &mut Budget) -> Result<Values<'_>> {
         let mut values = Values::default();
         for rules in self.top.iter().chain(self.stack.iter().rev()) {
             let path = &path[rules.folder_len..];
-            let name_start = path.rfind_byte(b'/').map(|slash| slash + 1);
-            for (pattern, assignments) in rules.lines.iter().rev() {
-                let mode = Mode::NO_MATCH_SLASH_LITERAL;
-                if pattern.matches_repo_relative_path(path.into(), name_start, Some(is_folder), Case::Sensitive, mode) {
-                    self.assign(assignments, &mut values);
-                }
+            let mut before = usize::MAX;
+            while let Some(number) = rules.patterns.last_match(path, is_folder, before, budget)? {
+                self.assign(&rules.assignments[number], &mut values, budget)?;
+                before = number;
             }
         }
-        values
+        Ok(values)
     }
 
     /// Goes from the last to the first, and the first to give a value stands.
-    fn assign<'a>(&'a self, assignments: &'a Assignments, values: &mut Values<'a>) {
+    fn assign<'a>(&'a self, assignments: &'a Assignments, values: &mut Values<'a>, budget: &mut Budget) -> Result<()> {
         let mut pending: Vec<_> = assignments.iter().collect();
         while let Some((name, state)) = pending.pop() {
-            if !values.0.iter().any(|(found, _)| found == name) {
-                values.0.push((name, state));
-                pending.extend(self.macros.get(name).filter(|_| *state == State::Set).into_iter().flatten());
+            budget.spend(STEPS_PER_ASSIGNMENT + name.len() / 4)?;
+            let Entry::Vacant(place) = values.0.entry(name) else { continue };
+            place.insert(state);
+            if *state == State::Set
+                && let Some(expansion) = self.macros.get(name)
+            {
+                pending.extend(expansion);
             }
         }
+        Ok(())
     }
+}
+
+/// `None` for a comment, and for a bad line, which git passes over too.
+fn parse_line(line: &[u8]) -> Option<(Kind, Assignments)> {
+    let (kind, written, _) = gix_attributes::parse(line).next()?.ok()?;
+    let mut assignments = Vec::new();
+    for assignment in written {
+        let assignment = assignment.ok()?;
+        assignments.push((assignment.name.as_str().to_owned(), assignment.state.to_owned()));
+    }
+    Some((kind, assignments))
 }

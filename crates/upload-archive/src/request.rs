@@ -7,6 +7,8 @@ use packwire_core::{Error, Result};
 
 /// As in git, which counts its own name too.
 const MAX_ARGUMENTS: usize = 64;
+/// It is repeated in every entry, and no system could unpack a longer path.
+const MAX_PREFIX: usize = 4096;
 const OPTIONS: [&str; 11] = [
     "add-file",
     "add-virtual-file",
@@ -94,6 +96,9 @@ impl Request {
                 }
                 _ => return Err(Error::Request(format!("Unexpected option --{option}"))),
             }
+        }
+        if request.prefix.len() > MAX_PREFIX {
+            return Err(Error::Request(format!("a prefix may have at most {MAX_PREFIX} bytes")));
         }
         let mut names = names.into_iter().chain(arguments);
         match (names.next(), wants_list) {

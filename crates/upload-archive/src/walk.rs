@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use foldhash::HashSet;
 use packwire_core::hooks::Relay;
 use packwire_core::store::{Reader, Slot, TreeItem};
-use packwire_core::text::Quoted;
+use packwire_core::text::{Budget, Quoted};
 use packwire_core::{Error, Kind, ObjectId, Repository, Result};
 
 use crate::attributes::{Attributes, State, Values};
@@ -66,6 +67,10 @@ pub(crate) struct Walk<'a> {
     big_file: u64,
     tell: Relay<'a>,
     entries: u64,
+    /// For the pathspecs and the attributes.
+    budget: Budget,
+    /// A tree that is met again adds nothing to the budget.
+    met: HashSet<ObjectId>,
 }
 
 impl<'a> Walk<'a> {
@@ -87,10 +92,12 @@ impl<'a> Walk<'a> {
             big_file: repository.config().integer("core.bigfilethreshold")?.unwrap_or(512 << 20),
             tell,
             entries: 0,
+            budget: Budget::default(),
+            met: HashSet::default(),
         })
     }
 
-    pub(crate) fn run(mut self, mut pathspecs: Pathspecs, writer: &mut dyn Writer) -> Result<()> {
+    pub(crate) fn run(mut self, pathspecs: Pathspecs, writer: &mut dyn Writer) -> Result<()> {
         let (prefix, max_depth) = (&self.request.prefix, max_depth(self.repository)?);
         if prefix.ends_with(b"/") {
             let end = prefix.iter().rposition(|&byte| byte != b'/').map_or(1, |last| last + 2);
@@ -109,6 +116,7 @@ impl<'a> Walk<'a> {
                 continue;
             };
             path.extend(&item.name);
+            self.budget.visit(&path)?;
             if matches!(&item.name[..], b"." | b"..")
                 || item.name.eq_ignore_ascii_case(b".git")
                 || item.name.contains(&b'/')
@@ -116,14 +124,14 @@ impl<'a> Walk<'a> {
                 return Err(Error::Request(format!("invalid path {}", Quoted(&path))));
             }
             let mode = Mode::of(item.mode);
-            if mode != Mode::Folder && pathspecs.matches(&path, mode.is_folder()) {
+            if mode != Mode::Folder && pathspecs.matches(&path, mode.is_folder(), &mut self.budget)? {
                 for folder in &folders[std::mem::replace(&mut written, folders.len())..] {
                     self.add(&path[..folder.path_len - 1], folder.id, Mode::Folder, writer)?;
                 }
                 self.add(&path, item.id, mode, writer)?;
             } else if mode == Mode::Folder
-                && pathspecs.may_match_below(&path)
-                && !self.attributes.of(&path, true).is_set("export-ignore")
+                && pathspecs.may_match_below(&path, &mut self.budget)?
+                && !self.attributes.of(&path, true, &mut self.budget)?.is_set("export-ignore")
             {
                 if folders.len() > max_depth {
                     return Err(Error::Request("exceeded maximum allowed tree depth".into()));
@@ -142,6 +150,11 @@ impl<'a> Walk<'a> {
 
     fn enter(&mut self, id: ObjectId, path_len: usize) -> Result<Folder> {
         let items = self.reader.tree(&id)?;
+        if self.met.insert(id) {
+            for _ in &items {
+                self.budget.earn();
+            }
+        }
         let file = items.iter().find(|item| item.name == b".gitattributes" && !Mode::of(item.mode).is_folder());
         let text =
             match file.filter(|_| !self.request.worktree_attributes).map(|item| self.slot(&item.id)).transpose()? {
@@ -149,9 +162,9 @@ impl<'a> Walk<'a> {
                 _ => Arc::default(),
             };
         if path_len == 0 {
-            self.attributes.enter_root(&text)
+            self.attributes.enter_root(&text, &mut self.budget)?;
         } else {
-            self.attributes.enter(path_len, &text)
+            self.attributes.enter(path_len, &text, &mut self.budget)?;
         }
         Ok(Folder { id, path_len, items: items.into_iter() })
     }
@@ -164,13 +177,18 @@ impl<'a> Walk<'a> {
 
     fn add(&mut self, path: &[u8], id: ObjectId, mode: Mode, writer: &mut dyn Writer) -> Result<()> {
         // A folder's own attributes were looked at before it was entered.
-        let values = if mode == Mode::Folder { Values::default() } else { self.attributes.of(path, mode.is_folder()) };
+        let values = if mode == Mode::Folder {
+            Values::default()
+        } else {
+            self.attributes.of(path, mode.is_folder(), &mut self.budget)?
+        };
         if values.is_set("export-ignore") {
             return Ok(());
         }
         let name = [&self.request.prefix[..], path, if mode.is_folder() { b"/" } else { b"" }].concat();
         self.announce(&name);
         self.entries += 1;
+        self.budget.earn();
         if mode.is_folder() {
             return writer.add(Entry::folder(&name, id));
         }

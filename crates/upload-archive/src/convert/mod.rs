@@ -1,16 +1,19 @@
 //! What a checkout would do to a file: `ident`, line ends, its encoding, then a filter.
 
+pub(crate) mod encoding;
 mod filter;
+mod iconv;
 mod line_ends;
 
 use std::sync::Arc;
 
 use bstr::ByteSlice;
+use encoding::Outcome;
 use filter::Filters;
 pub(crate) use filter::program_setting;
 use line_ends::LineEnds;
 use packwire_core::hooks::Relay;
-use packwire_core::text::Quoted;
+use packwire_core::text::{Escaped, Quoted};
 use packwire_core::{Error, ObjectId, Repository, Result};
 
 use crate::attributes::Values;
@@ -19,12 +22,13 @@ use crate::subject::Subject;
 pub(crate) struct Converter<'a> {
     line_ends: LineEnds,
     filters: Filters<'a>,
+    tell: Relay<'a>,
 }
 
 impl<'a> Converter<'a> {
     pub(crate) fn new(repository: &'a Repository, subject: &Subject<'_>, tell: Relay<'a>) -> Result<Self> {
         let filters = Filters::new(repository, subject.commit.unwrap_or(subject.tree), tell);
-        Ok(Self { line_ends: LineEnds::read(repository.config())?, filters })
+        Ok(Self { line_ends: LineEnds::read(repository.config())?, filters, tell })
     }
 
     pub(crate) fn convert(
@@ -38,12 +42,34 @@ impl<'a> Converter<'a> {
             data = Arc::new(expand_ident(&data, id));
         }
         data = self.line_ends.convert(values, &data).map_or(data, Arc::new);
-        if let Some(encoding) = values.text("working-tree-encoding").filter(|_| !data.is_empty()) {
-            data = encode(path, encoding, &data)?.map_or(data, Arc::new);
+        if values.is_set("working-tree-encoding") {
+            return Err(Error::Request("true/false are no valid working-tree-encodings".into()));
+        }
+        if let Some(encoding) = values.text("working-tree-encoding") {
+            data = self.encode(path, encoding, &data)?.map_or(data, Arc::new);
         }
         match values.text("filter") {
             Some(driver) => Ok(self.filters.smudge(driver, path, id, &data)?.map_or(data, Arc::new)),
             None => Ok(data),
+        }
+    }
+
+    /// `None` if the file stays as it is, as in git one does that the encoding cannot hold.
+    fn encode(&self, path: &[u8], encoding: &[u8], data: &[u8]) -> Result<Option<Vec<u8>>> {
+        if data.is_empty() || encoding::is_utf8(encoding) {
+            return Ok(None);
+        }
+        match encoding::encode(encoding, data) {
+            Outcome::Converted(encoded) => Ok(Some(encoded)),
+            Outcome::Failed => {
+                let line = format!("error: failed to encode {} from UTF-8 to {}\n", Quoted(path), Escaped(encoding));
+                (self.tell)(line.as_bytes());
+                Ok(None)
+            }
+            // An archive that differs from git's would be worse than none.
+            Outcome::Unsupported => {
+                Err(Error::Request(format!("{}: the encoding {} is not supported", Quoted(path), Quoted(encoding))))
+            }
         }
     }
 }
@@ -65,32 +91,4 @@ fn expand_ident(mut data: &[u8], id: &ObjectId) -> Vec<u8> {
     }
     out.extend(data);
     out
-}
-
-/// `None` if the file stays as it is, as in git one does that the encoding cannot hold.
-fn encode(path: &[u8], encoding: &[u8], data: &[u8]) -> Result<Option<Vec<u8>>> {
-    let name = encoding.to_ascii_uppercase().replace("-", "");
-    let text = data.to_str().ok();
-    let with_mark = |mark: bool| Some(mark.then_some('\u{feff}').into_iter().chain(text?.chars()).collect::<String>());
-    let utf16 = |mark, bytes: fn(u16) -> [u8; 2]| Some(with_mark(mark)?.encode_utf16().flat_map(bytes).collect());
-    let utf32 =
-        |mark, bytes: fn(u32) -> [u8; 4]| Some(with_mark(mark)?.chars().map(u32::from).flat_map(bytes).collect());
-    Ok(match &name[..] {
-        b"" | b"UTF8" => None,
-        b"UTF16" => utf16(true, u16::to_ne_bytes),
-        b"UTF16LE" | b"UTF16LEBOM" => utf16(name.ends_with(b"BOM"), u16::to_le_bytes),
-        b"UTF16BE" | b"UTF16BEBOM" => utf16(name.ends_with(b"BOM"), u16::to_be_bytes),
-        b"UTF32" => utf32(true, u32::to_ne_bytes),
-        b"UTF32LE" => utf32(false, u32::to_le_bytes),
-        b"UTF32BE" => utf32(false, u32::to_be_bytes),
-        b"ISO88591" | b"LATIN1" => text.and_then(|text| text.chars().map(|letter| u8::try_from(letter).ok()).collect()),
-        // An archive that differs from git's would be worse than none.
-        _ => {
-            return Err(Error::Request(format!(
-                "{}: the encoding {} is not supported",
-                Quoted(path),
-                Quoted(encoding)
-            )));
-        }
-    })
 }

@@ -12,6 +12,8 @@ use super::{Content, Entry, Plan, Writer};
 use crate::walk::Mode;
 
 const MAX_32: u64 = u32::MAX as u64;
+/// The directory is held in memory until the end. This is room for about a million usual paths.
+const MAX_DIRECTORY: usize = 128 << 20;
 const SIZES_FOLLOW: u64 = 1 << 3;
 const NAME_IS_UTF8: u64 = 1 << 11;
 const DEFLATED: u64 = 8;
@@ -201,7 +203,11 @@ impl Writer for Zip<'_> {
         let shared = self.shared_fields(&member, [member.stored_size, member.size], name, &extra);
         let is_text = !is_binary.unwrap_or(looks_binary);
         let own = fields(&[(0, 4), (is_text.into(), 2), (attributes, 4), (start, 4)]);
-        self.directory.extend([b"PK\x01\x02", &fields(&[(made_by, 2)])[..], &shared, &own, name, &extra].concat());
+        let line = [b"PK\x01\x02", &fields(&[(made_by, 2)])[..], &shared, &own, name, &extra].concat();
+        if self.directory.len() + line.len() > MAX_DIRECTORY {
+            return Err(Error::Request("the tree has too many paths for a ZIP: ask for tar".into()));
+        }
+        self.directory.extend(line);
         self.count += 1;
         Ok(())
     }

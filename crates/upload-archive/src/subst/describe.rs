@@ -7,6 +7,7 @@ use bstr::ByteSlice;
 use foldhash::HashMap;
 use packwire_core::history::Commits;
 use packwire_core::store::Slot;
+use packwire_core::text::{Budget, Glob};
 use packwire_core::{Kind, Result, text};
 
 use super::Expander;
@@ -38,10 +39,17 @@ impl<'o> Options<'o> {
         Some(options)
     }
 
-    fn takes(&self, name: &[u8]) -> bool {
-        let matches =
-            |pattern: &&[u8]| gix_glob::wildmatch((*pattern).into(), name.into(), gix_glob::wildmatch::Mode::empty());
-        (self.matching.is_empty() || self.matching.iter().any(matches)) && !self.excluded.iter().any(matches)
+    fn takes(&self, name: &[u8], budget: &mut Budget) -> Result<bool> {
+        budget.earn();
+        let mut any_of = |patterns: &[&[u8]]| -> Result<bool> {
+            for pattern in patterns {
+                if Glob::for_text(pattern, false).matches(name, budget)? {
+                    return Ok(true);
+                }
+            }
+            Ok(false)
+        };
+        Ok((self.matching.is_empty() || any_of(&self.matching)?) && !any_of(&self.excluded)?)
     }
 }
 
@@ -73,9 +81,10 @@ fn tags_by_commit(
     commits: &mut Commits<'_>,
 ) -> Result<HashMap<Slot, Tag>> {
     let (store, mut tags) = (expander.repository.objects()?, HashMap::<Slot, Tag>::default());
+    let mut budget = Budget::default();
     expander.refs.for_each(&[b"refs/tags/"], |found| {
         let (name, peeled) = (&found.name["refs/tags/".len()..], expander.refs.peel(&found)?);
-        if !options.takes(name) || peeled.is_none() && !options.lightweight_too {
+        if !options.takes(name, &mut budget)? || peeled.is_none() && !options.lightweight_too {
             return Ok(());
         }
         let Some((own, target)) = store.find(&found.id)?.zip(store.find(&peeled.unwrap_or(found.id))?) else {

@@ -18,6 +18,8 @@ use person::Person;
 
 /// A short placeholder can stand for a whole commit message, and be repeated.
 const MAX_ADDED_BYTES: usize = 64 << 20;
+/// Setting a conversion up counts as much as converting this many bytes.
+const CONVERSION_BYTES: usize = 1024;
 /// Each is a pass over the refs.
 const MAX_DECORATIONS: usize = 16;
 /// How far a placeholder's closing bracket is looked for.
@@ -54,22 +56,27 @@ impl<'a> Expander<'a> {
     }
 
     pub(crate) fn expand_file(&mut self, mut data: &[u8]) -> Result<Vec<u8>> {
-        let (message, max_len, mut out) = (self.message()?, data.len() + MAX_ADDED_BYTES, Vec::new());
+        let message = self.message()?;
+        let mut room = data.len() + MAX_ADDED_BYTES;
+        let mut out = Vec::new();
         while let Some((before, after)) = data.split_once_str("$Format:")
             && let Some((format, rest)) = after.split_once_str("$")
         {
             out.extend(before);
-            self.expand(&message, format, max_len, &mut out)?;
+            self.expand(&message, format, &mut room, &mut out)?;
             data = rest;
         }
         out.extend(data);
         Ok(out)
     }
 
-    fn expand(&mut self, message: &Message, mut format: &[u8], max_len: usize, out: &mut Vec<u8>) -> Result<()> {
+    /// What is filled in counts against `room` even if `%-` takes it away again, as the work was done.
+    fn expand(&mut self, message: &Message, mut format: &[u8], room: &mut usize, out: &mut Vec<u8>) -> Result<()> {
+        let mut has_read_commit = false;
         while let Some((before, after)) = format.split_once_str("%") {
             out.extend(before);
             let modifier = after.first().filter(|byte| b"+- ".contains(byte));
+            has_read_commit |= reads_commit(&after[usize::from(modifier.is_some())..]);
             let (text, rest) = match (modifier, &after[usize::from(modifier.is_some())..]) {
                 (None, [b'%', rest @ ..]) => (b"%".to_vec(), rest),
                 // As in git, what is no placeholder stays, but for a modifier and its sign.
@@ -83,16 +90,18 @@ impl<'a> Expander<'a> {
                 (Some(b'-'), true) => out.truncate(out.rfind_not_byteset("\n").map_or(0, |last| last + 1)),
                 _ => {}
             }
-            if out.len() + text.len() > max_len {
-                return Err(Error::Request(format!(
-                    "export-subst may add at most {} MiB to a file",
-                    MAX_ADDED_BYTES >> 20
-                )));
-            }
+            take_room(room, text.len())?;
             out.extend(text);
             format = rest;
         }
         out.extend(format);
+        // git now converts to the commit's encoding, and does so to all of the file up to here.
+        if has_read_commit && !message.is_stored_as_utf8() {
+            take_room(room, out.len() + CONVERSION_BYTES)?;
+            if let Some(encoded) = message.encode(out)? {
+                *out = encoded;
+            }
+        }
         Ok(())
     }
 
@@ -211,6 +220,23 @@ impl<'a> Expander<'a> {
             Some(entry) if entry.boolean().is_ok_and(|is_on| !is_on) => Ok(id.to_string()),
             _ => store.abbreviate(id),
         }
+    }
+}
+
+fn take_room(room: &mut usize, len: usize) -> Result<()> {
+    let too_much = || Error::Request(format!("export-subst may add at most {} MiB to a file", MAX_ADDED_BYTES >> 20));
+    *room = room.checked_sub(len).ok_or_else(too_much)?;
+    Ok(())
+}
+
+/// Whether git looks at the commit's text for the placeholder at the start of `text`. It does for
+/// most that it does not know, too.
+fn reads_commit(text: &[u8]) -> bool {
+    match *text {
+        [b'x', high, low, ..] => hex_byte(high, low).is_none(),
+        [b'(', ..] => !text.starts_with(b"(describe") && !text.starts_with(b"(decorate"),
+        [letter, ..] => !b"%nmHhTtPpdDgGSCw<>".contains(&letter),
+        [] => true,
     }
 }
 
