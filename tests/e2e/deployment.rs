@@ -1,5 +1,10 @@
 //! Each way in that the guide sets up, with every client.
 
+use std::os::unix::process::CommandExt;
+
+use nix::sys::signal::{Signal, killpg};
+use nix::unistd::Pid;
+
 use super::guide::{LOGIN, Site};
 use super::{Daemon, free_port, locate, peers};
 use crate::support::{POLICY, Run, isolated};
@@ -11,11 +16,33 @@ fn assert_ours_answers(site: &Site, url: &str) {
     assert!(agent.starts_with("agent=packwire/"), "{agent}");
 }
 
-fn start_proxy(site: &mut Site) -> ([Daemon; 2], String) {
+pub(super) fn start_proxy(site: &mut Site) -> ([Daemon; 2], String) {
     let http = site.start_http();
     site.replace("127.0.0.1:8418", format!("127.0.0.1:{}", http.port));
     let (nginx, url) = site.start_nginx("/etc/nginx/conf.d/packwire.conf");
     ([http, nginx], url)
+}
+
+/// fcgiwrap runs with the options of the guide's unit.
+pub(super) fn start_cgi(site: &mut Site) -> (Workers, Daemon, String) {
+    let port = free_port();
+    let unit = site.file("/etc/systemd/system/fcgiwrap.service.d/packwire.conf");
+    let options = unit.lines().find_map(|line| line.strip_prefix("Environment=\"DAEMON_OPTS=")).unwrap();
+    let mut cgi = isolated(locate("fcgiwrap", "fcgiwrap"), site.server.home());
+    cgi.args(options.trim_end_matches('"').split(' ')).arg("-s").arg(format!("tcp:127.0.0.1:{port}"));
+    let workers = Workers(Daemon::start(cgi.process_group(0), port));
+    site.replace("unix:/run/fcgiwrap.socket", format!("127.0.0.1:{port}"));
+    let (nginx, url) = site.start_nginx("/etc/nginx/conf.d/packwire-cgi.conf");
+    (workers, nginx, url)
+}
+
+/// fcgiwrap, whose workers would outlive it.
+pub(super) struct Workers(Daemon);
+
+impl Drop for Workers {
+    fn drop(&mut self) {
+        let _ = killpg(Pid::from_raw(self.0.child.id() as i32), Signal::SIGKILL);
+    }
 }
 
 fn assert_only_users_push(site: &Site, url: &str) {
@@ -62,11 +89,8 @@ fn the_listener_behind_tls_serves_every_client() {
 
 #[test]
 fn cgi_behind_tls_serves_every_client() {
-    let (mut site, port) = (Site::new(), free_port());
-    let mut cgi = isolated(locate("fcgiwrap", "fcgiwrap"), site.server.home());
-    let _cgi = Daemon::start(cgi.arg("-s").arg(format!("tcp:127.0.0.1:{port}")), port);
-    site.replace("unix:/run/fcgiwrap.socket", format!("127.0.0.1:{port}"));
-    let (_nginx, url) = site.start_nginx("/etc/nginx/conf.d/packwire-cgi.conf");
+    let mut site = Site::new();
+    let (_workers, _nginx, url) = start_cgi(&mut site);
     assert_ours_answers(&site, &url);
     peers::all_use(&site, &url);
     assert_only_users_push(&site, &url);

@@ -8,11 +8,15 @@ use crate::support::{Repo, Run, SHELL, isolated};
 
 pub(super) const LOGIN: &str = "alice:s3cret@";
 
+/// The same, as a header.
+pub(super) const AUTHORIZATION: &str = "Authorization: Basic YWxpY2U6czNjcmV0\r\n";
+
 pub(super) struct Site {
     /// `project.git`, exported.
     pub(super) server: Repo,
     /// What stands in the guide, and what stands for it here. Earlier ones are applied first.
     places: Vec<(String, String)>,
+    scheme: &'static str,
 }
 
 /// Writes `site.pem` and `site.key` for 127.0.0.1, and `ca.pem`, which vouches for them.
@@ -32,8 +36,9 @@ pub(super) fn start_nginx(repo: &Repo, settings: &str, port: u16) -> Daemon {
     let folders = ["client_body", "fastcgi", "proxy", "scgi", "uwsgi"]
         .map(|name| format!("{name}_temp_path {home}/{name};"))
         .concat();
-    let settings =
-        format!("daemon off; master_process off; pid {home}/pid; events {{}} http {{ {folders}\n{settings} }}");
+    let settings = format!(
+        "daemon off; master_process off; pid {home}/pid; events {{ worker_connections 1000; }} http {{ {folders}\n{settings} }}"
+    );
     let mut nginx = isolated(locate("nginx", "nginx-light"), repo.home());
     Daemon::start(nginx.args(["-e", "stderr", "-c"]).arg(repo.at("").write("nginx.conf", settings)), port)
 }
@@ -85,7 +90,7 @@ impl Site {
             ("/etc/ssl/private/git.key", home("site.key")),
             ("/etc/nginx/git.passwords", home("passwords")),
         ];
-        Self { places: places.map(|(shown, here)| (shown.to_owned(), here)).into(), server }
+        Self { places: places.map(|(shown, here)| (shown.to_owned(), here)).into(), server, scheme: "https" }
     }
 
     pub(super) fn replace(&mut self, shown: &str, here: impl ToString) {
@@ -141,7 +146,14 @@ impl Site {
         self.replace("listen 443", format!("listen 127.0.0.1:{port}"));
         self.replace("HOST", format!("127.0.0.1:{port}"));
         let settings = format!("access_log {};\n{}", self.path("access").display(), self.file(title));
-        (start_nginx(&self.server, &settings, port), format!("https://{LOGIN}127.0.0.1:{port}/project.git"))
+        (start_nginx(&self.server, &settings, port), format!("{}://{LOGIN}127.0.0.1:{port}/project.git", self.scheme))
+    }
+
+    /// Makes nginx speak plain HTTP, for tests that write their own requests.
+    pub(super) fn without_tls(mut self) -> Self {
+        self.places.push((" ssl;".to_owned(), ";".to_owned()));
+        self.scheme = "http";
+        self
     }
 
     /// Writes the script `ssh`, which logs in as alice. Returns the repository's URL too.

@@ -2,6 +2,7 @@
 
 mod crashes;
 mod deployment;
+mod greedy;
 mod guide;
 mod http;
 mod peers;

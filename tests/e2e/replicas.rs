@@ -1,24 +1,29 @@
 //! A primary and two read replicas behind nginx, and clones from a bundle.
 
+use std::io::Read;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
 use super::Daemon;
-use super::guide::Site;
-use crate::support::{Repo, Run, eventually};
+use super::guide::{AUTHORIZATION, Site};
+use crate::support::{Answer, RawPack, Repo, Run, ZERO, eventually, packets};
 
-struct Cluster {
-    site: Site,
-    url: String,
+pub(super) struct Cluster {
+    pub(super) site: Site,
+    pub(super) url: String,
     replicas: [(Repo, Daemon); 2],
-    _front: [Daemon; 2],
+    _primary: Daemon,
+    pub(super) nginx: Daemon,
 }
 
 impl Cluster {
     fn new() -> Self {
-        let mut site = Site::new();
+        Self::of(Site::new())
+    }
+
+    pub(super) fn of(mut site: Site) -> Self {
         let (primary, root) = (site.start_http(), site.path("git"));
         site.replace("primary:8418", format!("127.0.0.1:{}", primary.port));
         let replicas = ["replica1", "replica2"].map(|name| {
@@ -34,7 +39,7 @@ impl Cluster {
         site.server.write_script("hooks/post-receive", &site.file(HOOK));
         assert_eq!(site.script(HOOK).run(b"").stderr, "");
         let (nginx, url) = site.start_nginx("/etc/nginx/conf.d/packwire-replicas.conf");
-        Self { site, url, replicas, _front: [primary, nginx] }
+        Self { site, url, replicas, _primary: primary, nginx }
     }
 
     /// Returns the new tip, and what the hook said.
@@ -108,4 +113,89 @@ fn a_clone_takes_its_history_from_the_static_server() {
     assert!(
         std::fs::read_to_string(site.path("access")).unwrap().contains("GET /bundles/project.bundle HTTP/1.1\" 200")
     );
+}
+
+#[test]
+fn replicas_follow_forced_pushes_and_deletions() {
+    let cluster = Cluster::new();
+    for refspecs in [
+        "main:refs/heads/topic main:refs/tags/v1 main:refs/notes/other",
+        "+main~2:refs/heads/topic +main~1:refs/tags/v1 +main~1:refs/notes/other",
+        ":refs/heads/topic :refs/tags/v1 main:refs/heads/new",
+        "main:refs/heads/topic/below",
+    ] {
+        let pushed = cluster.site.git("server.git", &format!("push {} {refspecs}", cluster.url));
+        assert!(!pushed.stderr.contains("is behind"), "{}", pushed.stderr);
+        pushed.ok();
+        for (replica, _) in &cluster.replicas {
+            assert_eq!(replica.refs(), cluster.site.server.refs(), "{refspecs}");
+        }
+    }
+}
+
+#[test]
+fn no_spelling_of_a_push_reaches_a_replica() {
+    let cluster = Cluster::of(Site::new().without_tls());
+    let server = &cluster.site.server;
+    std::fs::remove_file(server.path.join("hooks/post-receive")).unwrap();
+    server.set_globally("packwire.draftHttp", "true");
+    // Only the primary has this, so an answer shows who gave it.
+    server.git("branch marker main");
+    let ask = |line: &str, media_type: &str, body: &[u8]| {
+        let head = format!(
+            "{line} HTTP/1.0\r\n{AUTHORIZATION}Content-Type: {media_type}\r\nContent-Length: {}\r\n\r\n",
+            body.len()
+        );
+        let mut answer = Vec::new();
+        cluster.nginx.connect(&[head.as_bytes(), body].concat()).read_to_end(&mut answer).unwrap();
+        Answer::parse(&answer).text()
+    };
+    let read = ask("GET /project.git/info/refs?service=git-upload-pack", "", b"");
+    assert!(read.contains("refs/heads/main") && !read.contains("marker"), "{read}");
+    for ending in [
+        "/info/refs?service=git-receive-pack",
+        "/info/refs?service=git-%72eceive-pack",
+        "/info/refs?service=git-upload-pack&service=git-receive-pack",
+        "/info/refs?service=git-receive-pack&x=/info/refs?service=git-upload-pack",
+        "?show-ref",
+    ] {
+        assert!(ask(&format!("GET /project.git{ending}"), "", b"").contains("refs/heads/marker"), "{ending}");
+    }
+
+    let smart = "application/x-git-receive-pack-request";
+    let pushes = [
+        ("/git-receive-pack", smart),
+        ("/git-%72eceive-pack", smart),
+        ("/git-receive-pack?/git-upload-pack", smart),
+        ("/git-receive-pack#/git-upload-pack", smart),
+        ("?receive-pack", "x-application/git-receive-pack"),
+    ];
+    for (number, (ending, media_type)) in pushes.into_iter().enumerate() {
+        let command = packets(&format!("{ZERO} {} refs/heads/new-{number}\0report-status\n0000", server.id("main")));
+        let report = ask(&format!("POST /project.git{ending}"), media_type, &[command, RawPack::empty()].concat());
+        assert!(server.refs().contains(&format!("new-{number}")), "{ending}: {report}");
+    }
+    for (replica, _) in &cluster.replicas {
+        assert!(!replica.refs().contains("new-"));
+    }
+}
+
+#[test]
+fn a_replica_takes_pushes_from_the_primary_alone() {
+    let mut site = Site::new();
+    site.replace("root = /srv/git", format!("root = {}", site.path("replica1").display()));
+    let policy = site.file("/etc/packwire.policy") + &site.file("at the end of each replica's policy");
+    let replica = site.server.sibling("replica1/project.git", "");
+    replica.write("git-daemon-export-ok", "");
+    site.server.set_globally("packwire.policy", site.server.at("").write("policy", policy));
+    site.replace("/srv/git", site.path("replica1").display());
+    let server = site.start_http();
+    let push = |user: &str, refspec: &str| {
+        let url = format!("http://127.0.0.1:{}/project.git", server.port);
+        site.git("server.git", &format!("-c http.extraHeader=X-Git-User:{user} push {url} {refspec}"))
+    };
+    push("alice", "main").fails_with("alice may not write");
+    push("primary", "main").ok();
+    push("primary", "+main~1:main").ok();
+    assert_eq!(replica.id("main"), site.server.id("main~1"));
 }
