@@ -61,6 +61,20 @@ fn a_fetch_replaces_damaged_files_of_the_same_name() {
 }
 
 #[test]
+fn a_different_but_undamaged_pack_of_the_same_name_is_not_replaced() {
+    let (source, commits) = Repo::linear(2);
+    let target = source.sibling("target.git", "");
+    let pack = source.pack("main");
+    let checksum: String = pack[pack.len() - 20..].iter().map(|byte| format!("{byte:02x}")).collect();
+    let other = source.pack("main~1");
+    let path = target.write(format!("objects/pack/pack-{checksum}.pack"), &other);
+    let push = Push::ours(&target).config("receive.unpackLimit=1");
+    let report = push.send(&format!("{ZERO} {} refs/heads/main", commits[1]), &pack);
+    assert_eq!(report.verdicts(), ["unable to migrate objects to permanent storage"]);
+    assert_eq!(fs::read(path).unwrap(), other);
+}
+
+#[test]
 fn a_sound_loose_object_is_kept_however_it_is_compressed() {
     let (repo, commits) = Repo::linear(1);
     let inode = || repo.loose_path(&commits[0]).metadata().unwrap().ino();

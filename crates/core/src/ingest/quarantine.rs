@@ -19,6 +19,7 @@ use crate::environment::Environment;
 use crate::error::{Error, Result};
 use crate::format::loose::LooseFile;
 use crate::hash::{IdHasher, ObjectId};
+use crate::mapped::Mapped;
 use crate::object::{Header, Kind};
 use crate::repository::Repository;
 use crate::{file, text};
@@ -134,12 +135,21 @@ impl<'r> Quarantine<'r> {
             let to = target.join(name);
             // These two count by being there, whatever they hold.
             let is_mark = is(name, "keep") || is(name, "promisor");
-            self.link(&from, &to, || is_mark || have_same_content(&from, &to).unwrap_or(false))?;
+            let is_sound = is_mark || have_same_content(&from, &to).unwrap_or(false);
+            if !is_sound && is(name, "pack") && self.is_whole_pack(&to) {
+                // Checksums of packs can be made to collide, and that pack may hold the only copy of an object.
+                return Err(Error::corrupt(format!("a different pack is already named {}", name.display())));
+            }
+            self.link(&from, &to, || is_sound)?;
         }
         if !names.is_empty() {
             self.disk.sync_folder(target, Component::Pack)?;
         }
         Ok(keeps)
+    }
+
+    fn is_whole_pack(&self, path: &Path) -> bool {
+        matches!(Mapped::open(path), Ok(Some(file)) if file.is_sealed(self.repository.hash()))
     }
 
     /// `None` if there is one already, which is then not ours to remove.
