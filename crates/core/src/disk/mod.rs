@@ -1,6 +1,7 @@
 //! Changing a repository's files: their modes, their durability, locks and temporary names.
 
 mod durability;
+mod folders;
 mod lock;
 mod sharing;
 mod signals;
@@ -13,7 +14,9 @@ use std::path::Path;
 
 pub(crate) use durability::Component;
 use durability::Durability;
+pub(crate) use folders::remove_empty_above;
 pub(crate) use lock::{Lock, Patience};
+use nix::fcntl::AT_FDCWD;
 use sharing::Sharing;
 pub use signals::clean_up_when_ended;
 pub use temporary::{Temporary, abandon_changes};
@@ -25,6 +28,9 @@ use crate::error::{Error, Result};
 /// Objects and packs never change.
 pub(crate) const READ_ONLY: u32 = 0o444;
 pub(crate) const WRITABLE: u32 = 0o666;
+
+/// Other programs remove empty folders at any moment, so making something in one may take this many tries.
+const TRIES: usize = 5;
 
 /// Adds the path to an I/O error.
 pub(crate) trait AtPath<T> {
@@ -56,13 +62,11 @@ impl Disk {
 
     pub(crate) fn open(&self, options: &fs::OpenOptions, path: &Path) -> io::Result<File> {
         let file = self.with_folders(path, || options.open(path))?;
-        self.sharing.apply(path).map(|()| file)
+        self.sharing.apply(AT_FDCWD, path).map(|()| file)
     }
 
     /// Runs `make`, which creates `path`, making the folders above it if it needs them.
     pub(crate) fn with_folders<T>(&self, path: &Path, make: impl Fn() -> io::Result<T>) -> io::Result<T> {
-        // Other programs remove empty folders at any moment.
-        const TRIES: usize = 5;
         for _ in 1..TRIES {
             match (make(), path.parent()) {
                 (Err(error), Some(folder)) if error.kind() == ErrorKind::NotFound => self.make_folder(folder)?,
@@ -73,15 +77,13 @@ impl Disk {
     }
 
     pub(crate) fn make_folder(&self, path: &Path) -> io::Result<()> {
-        // A quarantine that a signal has just removed must not come back.
-        if temporary::is_abandoned() {
-            return Err(ErrorKind::Interrupted.into());
+        for _ in 1..TRIES {
+            match folders::make(path, self.sharing) {
+                Err(error) if error.kind() == ErrorKind::NotFound => {}
+                outcome => return outcome,
+            }
         }
-        match self.with_folders(path, || fs::create_dir(path)) {
-            Ok(()) => self.sharing.apply(path),
-            Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
-            Err(error) => Err(error),
-        }
+        folders::make(path, self.sharing)
     }
 
     /// Writes the last of a file, and waits for the disk if `component` is to be hardened.

@@ -1,9 +1,12 @@
 //! `core.sharedRepository`: who besides the owner may use the files that we make.
 
-use std::fs::{self, Permissions};
 use std::io;
-use std::os::unix::fs::PermissionsExt;
+use std::os::fd::AsFd;
 use std::path::Path;
+
+use nix::fcntl::AtFlags;
+use nix::libc::{S_IFDIR, S_IFMT};
+use nix::sys::stat::{FchmodatFlags, Mode, fchmodat, fstatat};
 
 use crate::config::Config;
 use crate::error::Result;
@@ -34,18 +37,22 @@ impl Sharing {
         })
     }
 
-    pub(super) fn apply(self, path: &Path) -> io::Result<()> {
+    /// A relative `path` starts at the folder `start`.
+    pub(super) fn apply(self, start: impl AsFd, path: &Path) -> io::Result<()> {
         let (Self::AtLeast(mut granted) | Self::Exactly(mut granted)) = self else { return Ok(()) };
-        let metadata = path.metadata()?;
-        let before = metadata.permissions().mode() & 0o7777;
+        let mode = fstatat(&start, path, AtFlags::empty())?.st_mode;
+        let before = mode & 0o7777;
         if before & 0o200 == 0 {
             granted &= !0o222;
         }
-        if metadata.is_dir() {
+        if mode & S_IFMT == S_IFDIR {
             // Whoever may read a folder may enter it, and what is made inside keeps its group.
             granted |= (granted & 0o444) >> 2 | if granted & 0o060 != 0 { SET_GROUP_ID } else { 0 };
         }
         let after = granted | if let Self::Exactly(_) = self { before & !0o777 } else { before };
-        if after == before { Ok(()) } else { fs::set_permissions(path, Permissions::from_mode(after)) }
+        if after != before {
+            fchmodat(start, path, Mode::from_bits_truncate(after), FchmodatFlags::FollowSymlink)?;
+        }
+        Ok(())
     }
 }

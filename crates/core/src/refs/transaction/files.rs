@@ -6,11 +6,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use foldhash::HashSet;
-use memchr::memrchr_iter;
 use nix::libc::PATH_MAX;
 
 use super::{GENERAL_FAILURE, Update, Writing};
-use crate::disk::{AtPath, Component, Lock, Patience, Temporary, WRITABLE};
+use crate::disk::{self, AtPath, Component, Lock, Patience, Temporary, WRITABLE};
 use crate::error::{Error, Result};
 use crate::file;
 use crate::refs::files::Files;
@@ -243,12 +242,7 @@ impl Drop for EmptyFolders {
     fn drop(&mut self) {
         for (root, name) in &self.0 {
             // `refs/` and the folders directly in it always stay.
-            for end in memrchr_iter(b'/', name).take(slashes(name).saturating_sub(2)) {
-                let removed = fs::remove_dir(root.join(text::as_path(&name[..end])));
-                if removed.is_err_and(|error| !file::is_absent(&error)) {
-                    break;
-                }
-            }
+            disk::remove_empty_above(root, name, 2);
         }
     }
 }
