@@ -69,8 +69,10 @@ fn a_different_but_undamaged_pack_of_the_same_name_is_not_replaced() {
     let other = source.pack("main~1");
     let path = target.write(format!("objects/pack/pack-{checksum}.pack"), &other);
     let push = Push::ours(&target).config("receive.unpackLimit=1");
-    let report = push.send(&format!("{ZERO} {} refs/heads/main", commits[1]), &pack);
-    assert_eq!(report.verdicts(), ["unable to migrate objects to permanent storage"]);
+    let request = push.request(&format!("{ZERO} {} refs/heads/main", commits[1]), &pack);
+    let report = push.raw("--stateless-rpc", &request).pack;
+    assert!(String::from_utf8_lossy(&report).contains("ng refs/heads/main unable to migrate objects"));
+    assert_eq!(target.refs(), "");
     assert_eq!(fs::read(path).unwrap(), other);
 }
 
