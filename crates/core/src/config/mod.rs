@@ -2,6 +2,7 @@
 
 mod command_line;
 mod include;
+mod operator;
 mod parse;
 mod sources;
 
@@ -38,9 +39,27 @@ pub struct Entry {
 #[derive(Clone, Debug, Default)]
 pub struct Config {
     entries: Vec<Entry>,
+    /// Why one of the operator's files was passed over, if one was.
+    unreadable: Option<String>,
+    /// What `~` means in the operator's paths when `HOME` is of no use.
+    account_home: Option<PathBuf>,
 }
 
 impl Config {
+    /// Fails if one of the operator's files could not be read. A server must then refuse, since
+    /// that file may hold its access rules.
+    pub fn check_complete(&self) -> Result<()> {
+        match &self.unreadable {
+            Some(reason) => Err(Error::Setup(reason.clone())),
+            None => Ok(()),
+        }
+    }
+
+    /// Adds a setting that wins over all others, as one of `git -c` does.
+    pub(crate) fn add_override(&mut self, key: &str, value: &str) {
+        self.entries.push(Entry { key: key.into(), value: Some(value.into()), scope: Scope::Command });
+    }
+
     pub fn entries(&self) -> impl DoubleEndedIterator<Item = &Entry> {
         self.entries.iter()
     }
@@ -64,8 +83,13 @@ impl Config {
         let Some(entry) = self.protected(key).filter(|entry| entry.value.as_deref() != Some(b"")) else {
             return Ok(None);
         };
-        let path = environment.expand_home(entry.string()?).filter(|path| path.is_absolute());
-        path.map(Some).ok_or_else(|| entry.bad("absolute path"))
+        let written = entry.string()?;
+        let path = match (&self.account_home, written) {
+            (Some(home), b"~") => Some(home.clone()),
+            (Some(home), [b'~', b'/', rest @ ..]) => Some(home.join(text::as_path(rest))),
+            _ => environment.expand_home(written),
+        };
+        path.filter(|path| path.is_absolute()).map(Some).ok_or_else(|| entry.bad("absolute path"))
     }
 
     pub(crate) fn protected_count(&self, key: &str) -> Result<Option<u64>> {
@@ -121,13 +145,29 @@ impl Config {
 impl Entry {
     /// The settings of a text in git's syntax, each with its line, or the first bad line.
     pub fn parse_all(text: &[u8]) -> Result<Vec<(usize, Self)>, usize> {
-        let mut entries = Vec::new();
-        let (mut line, mut counted) = (1, 0);
-        let bad_line = parse::visit(text, |text, place, (key, value)| {
-            line += memchr::memchr_iter(b'\n', &text[std::mem::replace(&mut counted, place)..place]).count();
-            entries.push((line, Self { key, value, scope: Scope::System }));
+        Ok(Self::parse_sections(text)?.into_iter().flatten().collect())
+    }
+
+    /// As [`parse_all`](Self::parse_all), with one list for each section header that has settings.
+    pub fn parse_sections(text: &[u8]) -> Result<Vec<Vec<(usize, Self)>>, usize> {
+        let mut sections: Vec<Vec<_>> = Vec::new();
+        let mut line = 1;
+        let mut counted = 0;
+        let bad_line = parse::visit(text, |position, (key, value)| {
+            line += memchr::memchr_iter(b'\n', &position.text[counted..position.offset]).count();
+            counted = position.offset;
+            let entry = (line, Self { key, value, scope: Scope::System });
+            match sections.last_mut() {
+                Some(section) if !position.starts_section => section.push(entry),
+                _ => sections.push(vec![entry]),
+            }
         });
-        bad_line.map_or(Ok(entries), Err)
+        bad_line.map_or(Ok(sections), Err)
+    }
+
+    /// Whether it is from a repository's own files, and so not [protected](Config::protected).
+    pub fn is_from_repository(&self) -> bool {
+        self.scope == Scope::Repository
     }
 
     /// `section.name` or `section.subsection.name`, in lower case but for the subsection.

@@ -12,12 +12,21 @@ pub(super) fn parse(text: &[u8]) -> Result<Vec<Setting>, usize> {
 /// The settings up to the first bad line, and its number if there is one.
 pub(crate) fn parse_start(text: &[u8]) -> (Vec<Setting>, Option<usize>) {
     let mut settings = Vec::new();
-    let bad_line = visit(text, |_, _, setting| settings.push(setting));
+    let bad_line = visit(text, |_, setting| settings.push(setting));
     (settings, bad_line)
 }
 
-/// Gives `take` each setting, with the text and its place in it. Returns the first bad line.
-pub(super) fn visit(text: &[u8], take: impl FnMut(&[u8], usize, Setting)) -> Option<usize> {
+/// Where a setting stands.
+pub(super) struct Position<'a> {
+    /// The file, without a byte-order mark.
+    pub(super) text: &'a [u8],
+    pub(super) offset: usize,
+    /// Whether it is the first setting after a section header.
+    pub(super) starts_section: bool,
+}
+
+/// Gives `take` each setting. Returns the first bad line.
+pub(super) fn visit(text: &[u8], take: impl FnMut(Position<'_>, Setting)) -> Option<usize> {
     let text = text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(text);
     let mut parser = Parser { text, place: 0 };
     let failed = parser.settings(take).is_none();
@@ -61,13 +70,21 @@ impl Parser<'_> {
         while self.take() != b'\n' {}
     }
 
-    fn settings(&mut self, mut take: impl FnMut(&[u8], usize, Setting)) -> Option<()> {
+    fn settings(&mut self, mut take: impl FnMut(Position<'_>, Setting)) -> Option<()> {
         let mut section = Vec::new();
+        let mut starts_section = true;
         while self.place < self.text.len() {
             match self.take() {
                 b'#' | b';' => self.skip_line(),
-                b'[' => section = self.section()?,
-                first if first.is_ascii_alphabetic() => take(self.text, self.place, self.setting(&section, first)?),
+                b'[' => {
+                    section = self.section()?;
+                    starts_section = true;
+                }
+                first if first.is_ascii_alphabetic() => {
+                    let position = Position { text: self.text, offset: self.place, starts_section };
+                    take(position, self.setting(&section, first)?);
+                    starts_section = false;
+                }
                 byte if byte == b'\n' || is_blank(byte) => {}
                 _ => return None,
             }

@@ -1,10 +1,10 @@
 //! Reading every source of settings in order, with their includes.
 
-use std::io::ErrorKind;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::include::{self, Condition};
+use super::operator::{self, Content};
 use super::parse::{self, Setting};
 use super::{Config, Entry, Scope, command_line};
 use crate::environment::Environment;
@@ -45,7 +45,7 @@ impl Config {
     /// One file without its includes, which is how a repository's format is read.
     pub(crate) fn of_file(path: &Path) -> Result<Self> {
         let entry = |(key, value)| Entry { key, value, scope: Scope::Repository };
-        Ok(Self { entries: read_settings(path)?.into_iter().map(entry).collect() })
+        Ok(Self { entries: read_settings(path)?.into_iter().map(entry).collect(), ..Self::default() })
     }
 }
 
@@ -54,8 +54,11 @@ fn is_remote_url(entry: &Entry) -> bool {
 }
 
 fn read_settings(path: &Path) -> Result<Vec<Setting>> {
-    let text = file::read(path)?.unwrap_or_default();
-    parse::parse(&text).map_err(|line| {
+    parse_file(&file::read(path)?.unwrap_or_default(), path)
+}
+
+pub(super) fn parse_file(text: &[u8], path: &Path) -> Result<Vec<Setting>> {
+    parse::parse(text).map_err(|line| {
         let is_utf16 = text.starts_with(b"\xff\xfe")
             || text.starts_with(b"\xfe\xff")
             || text.iter().take(2).any(|&byte| byte == 0);
@@ -71,6 +74,13 @@ struct Origin<'a> {
     file: Option<&'a Path>,
     depth: usize,
     under_remote_condition: bool,
+}
+
+impl<'a> Origin<'a> {
+    /// That of a setting which no include has led to.
+    fn top(scope: Scope, file: Option<&'a Path>) -> Self {
+        Self { scope, file, depth: 0, under_remote_condition: false }
+    }
 }
 
 struct Loader<'a> {
@@ -89,22 +99,49 @@ impl<'a> Loader<'a> {
     }
 
     fn read_all(mut self) -> Result<Self> {
-        let top = |scope| Origin { scope, file: None, depth: 0, under_remote_condition: false };
-        for (scope, path) in operator_files(self.environment)? {
-            match read_settings(&path) {
-                // A server that has dropped its privileges often keeps a HOME it cannot read.
-                Err(Error::File { source, .. }) if source.kind() == ErrorKind::PermissionDenied => {}
-                settings => self.add(settings?, Origin { file: Some(&path), ..top(scope) })?,
+        let mut has_home = self.environment.path("HOME").is_some();
+        for (scope, path) in operator::files(self.environment)? {
+            match operator::read(&path, self.environment)? {
+                Content::Settings(settings) => self.add(settings, Origin::top(scope, Some(&path)))?,
+                Content::InClosedHome => {
+                    has_home = self.environment.path("HOME").is_some_and(|home| !operator::is_closed(home))
+                }
+                Content::Unreadable(error) => self.config.unreadable = Some(error.to_string()),
             }
         }
-        for (path, config) in self.location.files {
-            self.add(
-                config.entries().map(|entry| (entry.key.clone(), entry.value.clone())).collect(),
-                Origin { file: Some(path), ..top(Scope::Repository) },
-            )?;
+        if !has_home
+            && self.environment.get("GIT_CONFIG_GLOBAL").is_none()
+            && let Err(error) = self.add_own_settings_of_account()
+        {
+            self.config.unreadable = Some(error.to_string());
         }
-        self.add(command_line::settings(self.environment)?, top(Scope::Command))?;
+        for (path, config) in self.location.files {
+            let settings = config.entries().map(|entry| (entry.key.clone(), entry.value.clone())).collect();
+            self.add(settings, Origin::top(Scope::Repository, Some(path)))?;
+        }
+        self.add(command_line::settings(self.environment)?, Origin::top(Scope::Command, None))?;
         Ok(self)
+    }
+
+    /// Web servers start CGI programs without `HOME`. git then reads no file of the account's, but
+    /// the access rules must not depend on a variable, so `packwire.*` is taken from there anyway.
+    fn add_own_settings_of_account(&mut self) -> Result<()> {
+        let Some(home) = operator::account_home()? else { return Ok(()) };
+        let mut environment = self.environment.clone();
+        environment.set("HOME", &home);
+        let mut account = Loader::new(&environment, self.location, self.remote_urls.clone());
+        for path in operator::files_in_home(&home, &environment) {
+            match operator::read(&path, &environment)? {
+                Content::Settings(settings) => account.add(settings, Origin::top(Scope::Global, Some(&path)))?,
+                Content::InClosedHome => {}
+                Content::Unreadable(error) => return Err(error),
+            }
+        }
+        self.asked_for_remotes |= account.asked_for_remotes;
+        let own = account.config.entries.into_iter().filter(|entry| entry.key.starts_with(b"packwire."));
+        self.config.entries.extend(own);
+        self.config.account_home = Some(home);
+        Ok(())
     }
 
     fn add(&mut self, settings: Vec<Setting>, origin: Origin<'_>) -> Result<()> {
@@ -163,22 +200,4 @@ impl<'a> Loader<'a> {
         }
         self.add(settings, Origin { file: Some(&path), depth: origin.depth + 1, ..origin })
     }
-}
-
-/// The system's and the user's files.
-fn operator_files(environment: &Environment) -> Result<Vec<(Scope, PathBuf)>> {
-    let mut files = Vec::new();
-    if !environment.boolean("GIT_CONFIG_NOSYSTEM")?.unwrap_or(false) {
-        let path = environment.get("GIT_CONFIG_SYSTEM").unwrap_or(b"/etc/gitconfig");
-        files.push((Scope::System, text::as_path(path).to_owned()));
-    }
-    if let Some(path) = environment.get("GIT_CONFIG_GLOBAL") {
-        files.push((Scope::Global, text::as_path(path).to_owned()));
-    } else {
-        let home = environment.path("HOME");
-        let xdg = environment.path("XDG_CONFIG_HOME").map(Path::to_owned).or_else(|| Some(home?.join(".config")));
-        files.extend(xdg.map(|folder| (Scope::Global, folder.join("git/config"))));
-        files.extend(home.map(|home| (Scope::Global, home.join(".gitconfig"))));
-    }
-    Ok(files)
 }
