@@ -58,6 +58,16 @@ impl Error {
         }
     }
 
+    /// The `outcome` in the audit log of a request that ends with it.
+    pub fn outcome(&self) -> &'static str {
+        match self {
+            Self::Busy(_) => "busy",
+            Self::Request(_) => "refused",
+            Self::Connection(_) => "disconnected",
+            _ => "error",
+        }
+    }
+
     /// Says where corrupt data was found. Other errors already name their subject.
     pub(crate) fn within(self, place: impl std::fmt::Display) -> Self {
         match self {

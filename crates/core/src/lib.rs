@@ -48,4 +48,4 @@ pub use error::{Error, Result};
 pub use file::{open as open_file, read as read_file};
 pub use hash::{HashKind, ObjectId};
 pub use object::Kind;
-pub use repository::{Located, PathRule, Repository, ShallowChange, Worktree};
+pub use repository::{Located, PathRule, Provisional, Repository, ShallowChange, Worktree};

@@ -21,10 +21,17 @@ impl fmt::Display for Quoted<'_> {
 /// As [`Quoted`], without the quotes.
 pub struct Escaped<'a>(pub &'a [u8]);
 
-impl fmt::Display for Escaped<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        const MOST_SHOWN: usize = 512;
-        let shown = &self.0[..self.0.len().min(MOST_SHOWN)];
+impl Escaped<'_> {
+    /// The same escapes, for text that must not be cut short.
+    pub fn whole(bytes: &[u8]) -> String {
+        let mut text = String::new();
+        // Writing to a string cannot fail.
+        let _ = Escaped(bytes).write(&mut text, usize::MAX);
+        text
+    }
+
+    fn write(&self, f: &mut dyn Write, most_shown: usize) -> fmt::Result {
+        let shown = &self.0[..self.0.len().min(most_shown)];
         for chunk in shown.utf8_chunks() {
             for character in chunk.valid().chars() {
                 if character.is_control() {
@@ -36,6 +43,13 @@ impl fmt::Display for Escaped<'_> {
             write!(f, "{}", chunk.invalid().escape_ascii())?;
         }
         if shown.len() < self.0.len() { f.write_str("...") } else { Ok(()) }
+    }
+}
+
+impl fmt::Display for Escaped<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const MOST_SHOWN: usize = 512;
+        self.write(f, MOST_SHOWN)
     }
 }
 

@@ -1,8 +1,8 @@
 //! Making an empty bare repository.
 
-use std::fs;
+use std::fs::{self, File};
 use std::io::{self, ErrorKind};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::Repository;
 use crate::config::Config;
@@ -16,12 +16,24 @@ use crate::{file, refs};
 impl Repository {
     /// It appears whole or not at all. If another process makes it meanwhile, that one stands.
     pub fn create(path: &Path, config: &Config, environment: &Environment) -> Result<()> {
+        Draft::new(path, config, environment)?.publish(path).map(drop)
+    }
+}
+
+/// A whole repository beside the path that it is meant for, under a hidden name.
+pub(super) struct Draft {
+    directory: Temporary,
+    disk: Disk,
+}
+
+impl Draft {
+    pub(super) fn new(path: &Path, config: &Config, environment: &Environment) -> Result<Self> {
         let head = [b"refs/heads/", config.string("init.defaultbranch")?.unwrap_or(b"master")].concat();
         if !refs::is_valid_name(&head) {
             return Err(Error::Setup(format!("invalid init.defaultBranch: {}", Quoted(&head))));
         }
         let disk = Disk::new(config)?;
-        let draft = path.with_file_name(format!(".tmp_repository-{}", disk::random_suffix()));
+        let draft = hidden_name_beside(path);
         let (draft, ()) = Temporary::make(&draft, || disk.make_folder(&draft)).at(&draft)?;
         let at = |name: &str| draft.path().join(name);
         // The template's hooks are push policy, and must be there for the first push.
@@ -48,11 +60,29 @@ impl Repository {
                 .at(&at(name))?;
         }
         disk.sync_folder(draft.path(), Component::Pack)?;
-        match draft.rename(path) {
-            Err(Error::File { source, .. }) if source.kind() == ErrorKind::DirectoryNotEmpty => Ok(()),
-            outcome => outcome.and_then(|()| disk.sync_folder(&path.join(".."), Component::Pack)),
-        }
+        Ok(Self { directory: draft, disk })
     }
+
+    /// Adds an empty file.
+    pub(super) fn add_file(&self, name: &str) -> Result<File> {
+        let path = self.directory.path().join(name);
+        self.disk.create(&path, WRITABLE).at(&path)
+    }
+
+    /// False if something else is at `path` already.
+    pub(super) fn publish(self, path: &Path) -> Result<bool> {
+        match self.directory.rename(path) {
+            Ok(()) => {}
+            Err(Error::File { source, .. }) if source.kind() == ErrorKind::DirectoryNotEmpty => return Ok(false),
+            Err(error) => return Err(error),
+        }
+        self.disk.sync_folder(&path.join(".."), Component::Pack)?;
+        Ok(true)
+    }
+}
+
+pub(super) fn hidden_name_beside(path: &Path) -> PathBuf {
+    path.with_file_name(format!(".tmp_repository-{}", disk::random_suffix()))
 }
 
 fn copy_folder(from: &Path, to: &Path, disk: &Disk) -> io::Result<()> {

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use bstr::ByteSlice;
 
-use super::Repository;
+use super::{Repository, nesting};
 use crate::environment::Environment;
 use crate::error::{Error, Result};
 use crate::file;
@@ -43,6 +43,12 @@ impl Located {
         [self.git_dir.clone(), self.common_dir.clone(), objects_folder(&self.git_dir, &self.common_dir, environment)]
     }
 
+    /// Whether `directory` is a git directory or the top of a work tree, by the test that
+    /// [`find`](Self::find) uses. Directories that only have the right names do not pass it.
+    pub fn is_repository(directory: &Path) -> bool {
+        is_git_dir(directory) || directory.join(".git").exists()
+    }
+
     pub fn open(self, environment: Environment) -> Result<Repository> {
         Repository::at(self.git_dir, self.common_dir, environment)
     }
@@ -58,7 +64,9 @@ fn find(written: &[u8], rule: PathRule, environment: &Environment) -> Result<Loc
         PathRule::Lenient => with_suffixes(written, environment),
     };
     for candidate in candidates {
-        if let Some((git_dir, common_dir)) = git_dir_at(&candidate, environment)? {
+        if let Some((git_dir, common_dir)) = git_dir_at(&candidate, environment)?
+            && !nesting::is_written_by_pushes(&git_dir, environment)
+        {
             return Ok(Located { path: candidate, git_dir, common_dir });
         }
     }
@@ -94,6 +102,10 @@ pub(super) fn without_line_end(mut line: &[u8]) -> &Path {
         line = start;
     }
     text::as_path(line)
+}
+
+pub(super) fn is_git_dir(directory: &Path) -> bool {
+    common_dir_if_valid(directory, &Environment::default()).is_some()
 }
 
 fn common_dir_if_valid(git_dir: &Path, environment: &Environment) -> Option<PathBuf> {

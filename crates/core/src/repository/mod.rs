@@ -5,7 +5,9 @@ mod create;
 mod discover;
 mod format;
 mod locate;
+mod nesting;
 mod ownership;
+mod provisional;
 mod revision;
 mod worktree;
 
@@ -16,6 +18,7 @@ use bstr::ByteSlice;
 pub use change::ShallowChange;
 use format::Format;
 pub use locate::{Located, PathRule};
+pub use provisional::Provisional;
 pub use worktree::Worktree;
 
 use crate::config::{Config, Location};
@@ -90,6 +93,11 @@ impl Repository {
     /// For variables that hooks and services are to see. Those that locate files have been read.
     pub fn environment_mut(&mut self) -> &mut Environment {
         &mut self.environment
+    }
+
+    /// Turns `packwire.strictWants` on for this request, whatever the settings say.
+    pub fn require_strict_wants(&mut self) {
+        self.config.add_override("packwire.strictwants", "true");
     }
 
     /// From now on, services note what they do in [`facts`](Self::facts).
