@@ -3,13 +3,15 @@
 #![no_main]
 
 mod common;
+#[path = "common/policy.rs"]
+mod policy;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use packwire_access::{Service, User};
-use packwire_core::{Environment, Error, Result};
+use packwire_core::{Error, Result};
 use packwire_daemon::{Daemon, Destination, Options, Standalone};
 
 /// Serve repositories over git://, without authentication.
@@ -36,6 +38,8 @@ struct Flags {
     interpolated_path: Option<OsString>,
     #[command(flatten)]
     switches: Switches,
+    #[command(flatten)]
+    policy: policy::PolicyFlag,
     /// A command that accepts or declines each request
     #[arg(long, value_name = "COMMAND")]
     access_hook: Option<OsString>,
@@ -155,7 +159,8 @@ fn serve(flags: Flags) -> Result<u8> {
     if is_inetd && (flags.port.is_some() || !flags.listen.is_empty()) {
         return Err(Error::Setup("--listen= and --port= are incompatible with --inetd".into()));
     }
-    let daemon = Daemon::new(options(flags)?, Environment::of_process())?;
+    let environment = flags.policy.environment()?;
+    let daemon = Daemon::new(options(flags)?, environment)?;
     let daemon = if greets { daemon.with_opening(packwire_proposals::greeting::OPENING) } else { daemon };
     if is_inetd {
         daemon.serve_inetd().map(|went_well| if went_well { 0 } else { 255 })

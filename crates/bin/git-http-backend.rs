@@ -3,6 +3,8 @@
 #![no_main]
 
 mod common;
+#[path = "common/policy.rs"]
+mod policy;
 #[path = "common/streams.rs"]
 mod streams;
 
@@ -34,6 +36,8 @@ struct Flags {
     /// Take the client's address from the X-Forwarded-For of this proxy; can be repeated
     #[arg(long, value_name = "ADDRESS[/PREFIX]", requires = "listen")]
     trusted_proxy: Vec<String>,
+    #[command(flatten)]
+    policy: policy::PolicyFlag,
     /// Let anyone push
     #[arg(long, requires = "listen")]
     anonymous_push: bool,
@@ -49,16 +53,22 @@ struct Flags {
 }
 
 impl common::Flags for Flags {
-    /// A web server may pass the words of a client's query as arguments, so CGI takes no flags.
+    /// A web server may pass the words of a client's query as arguments, so CGI takes no flag but
+    /// `--policy`, which must never be lost.
     fn of_usual_call(arguments: &[OsString]) -> Option<Self> {
-        (arguments.is_empty() || std::env::var_os("REQUEST_METHOD").is_some()).then(Self::default)
+        if !arguments.is_empty() && std::env::var_os("REQUEST_METHOD").is_none() {
+            return None;
+        }
+        let mut flags = Self::default();
+        flags.policy.policy = packwire_http_backend::policy_argument(arguments, &Environment::of_process());
+        Some(flags)
     }
 }
 
 common::main!(serve);
 
 fn serve(flags: Flags) -> Result<u8> {
-    let environment = Environment::of_process();
+    let environment = flags.policy.environment()?;
     let limit = |seconds: u64| (seconds > 0).then(|| Duration::from_secs(seconds));
     let Some((address, root)) = flags.listen.zip(flags.root) else {
         // Settings that cannot be read are reported in the response.

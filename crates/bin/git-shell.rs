@@ -3,6 +3,8 @@
 #![no_main]
 
 mod common;
+#[path = "common/policy.rs"]
+mod policy;
 #[path = "common/streams.rs"]
 mod streams;
 
@@ -11,8 +13,8 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
 use packwire_access::User;
+use packwire_core::Result;
 use packwire_core::protocol::Mode;
-use packwire_core::{Environment, Result};
 use packwire_proposals::objects;
 use packwire_shell::{Only, Options, Outcome, Shell};
 
@@ -35,6 +37,8 @@ struct Flags {
     /// Allow only pushes
     #[arg(long)]
     push_only: bool,
+    #[command(flatten)]
+    policy: policy::PolicyFlag,
 
     // CVS clients pass their command without `-c`.
     #[arg(hide = true, value_parser = ["cvs server"], conflicts_with = "command")]
@@ -46,7 +50,7 @@ impl common::Flags for Flags {}
 common::main!(run);
 
 fn run(flags: Flags) -> Result<u8> {
-    let environment = Environment::of_process();
+    let environment = flags.policy.environment()?;
     let forced = environment.get("SSH_ORIGINAL_COMMAND").map(<[u8]>::to_vec);
     let command = flags.command.map(OsString::into_vec).or(flags.cvs.map(String::into_bytes)).or(forced);
     let mut options = Options::default();
@@ -54,9 +58,7 @@ fn run(flags: Flags) -> Result<u8> {
     options.root = flags.root;
     options.only = flags.fetch_only.then_some(Only::Fetch).or(flags.push_only.then_some(Only::Push));
     let shell = Shell::new(options, environment)?;
-    if shell.config().boolean(objects::SHELL_SETTING)? == Some(true)
-        && let Some(path) = packwire_shell::path_for("object-server", command.as_deref().unwrap_or_default())?
-    {
+    if let Some(path) = object_server_path(&shell, command.as_deref()).map_err(|error| shell.refuse(error))? {
         let timeout = packwire_access::idle_timeout(shell.config())?;
         return streams::serve(timeout, |input, output| {
             objects::serve(&|service| shell.request(service, &path), input, output)
@@ -69,4 +71,12 @@ fn run(flags: Flags) -> Result<u8> {
         Some(Outcome::Done(code)) => Ok(code),
         None => shell.converse(&mut std::io::stdin().lock()),
     }
+}
+
+/// The repository, if `command` asks for the object protocol and that is turned on.
+fn object_server_path(shell: &Shell, command: Option<&[u8]>) -> Result<Option<Vec<u8>>> {
+    if shell.config().boolean(objects::SHELL_SETTING)? != Some(true) {
+        return Ok(None);
+    }
+    packwire_shell::path_for("object-server", command.unwrap_or_default())
 }

@@ -5,7 +5,9 @@ use std::os::unix::net::UnixDatagram;
 use serde_json::{Value, json};
 
 use crate::fronts::{start_daemon, through_shell};
-use crate::support::{Http, Repo, Run, Server, UPLOAD_ARCHIVE, ZERO, eventually, fetch};
+use crate::support::{
+    HTTP_BACKEND, Http, Push, RawPack, Repo, Run, SHELL, Server, UPLOAD_ARCHIVE, ZERO, eventually, fetch, packets,
+};
 
 fn fields(line: &Value, names: &str) -> Value {
     names.split(' ').map(|name| line[name].clone()).collect()
@@ -136,4 +138,92 @@ fn the_sandbox_allows_a_repository_that_is_built_of_links() {
         std::os::unix::fs::symlink(real.path.join(name), linked.path.join(name)).unwrap();
     }
     assert_eq!(linked.clone_to("copy.git", "").id("main"), commits[1]);
+}
+
+#[test]
+fn a_request_that_never_reaches_a_repository_is_logged_too() {
+    let (client, _) = Repo::linear(1);
+    let log = client.audit();
+    let mut count = 0;
+    let mut assert_logged = |transport: &str, reason: &str| {
+        count += 1;
+        let lines = eventually(|| Some(log()).filter(|lines| lines.len() >= count));
+        let line = &lines[count - 1];
+        assert_eq!(fields(line, "transport outcome"), json!([transport, "refused"]), "{line}");
+        assert!(line["reason"].as_str().unwrap().contains(reason) && lines.len() == count, "{lines:?}");
+    };
+    for (line, reason) in [
+        ("git-upload-pack '../x'", "bad path '../x'"),
+        ("git-receive-pack '-x'", "bad argument"),
+        ("git-upload-pack unquoted", "bad argument"),
+        ("login hunter2", "unrecognized command 'login'"),
+    ] {
+        client.at("").client(SHELL, "--root . -c").arg(line).env("SSH_CONNECTION", "127.0.0.9").run(b"");
+        assert_logged("ssh", reason);
+    }
+    let http = Http::start(&client, "--export-all --user-header X-User");
+    for (line, headers, reason) in [
+        ("GET /../x/HEAD", &[][..], "bad path"),
+        ("GET /server/config?token=hunter2", &[], "Request not supported"),
+        ("GET /server/info/refs?service=git-other", &[], "Unsupported service"),
+        ("PUT /server/HEAD", &[], "'PUT' is not allowed"),
+        ("GET /server/HEAD", &["X-User: a", "X-User: b"], "named twice"),
+    ] {
+        http.ask(line, headers, b"");
+        assert_logged("http", reason);
+    }
+    let variables = [("REQUEST_METHOD", "GET"), ("GIT_PROJECT_ROOT", "/a"), ("PATH_INFO", "/../HEAD")];
+    client.client(HTTP_BACKEND, "").envs(variables).run(b"");
+    assert_logged("http", "aliased");
+
+    let hook = client.at("").write_script("decline", "echo closed today; exit 1");
+    let daemon = start_daemon(&client, &format!("--export-all --access-hook={}", hook.display()));
+    daemon.exchange(&packets("git-other /server"));
+    assert_logged("git", "Protocol error");
+    daemon.exchange(&packets("git-upload-pack /server"));
+    assert_logged("git", "declined by the access hook: closed today");
+    assert!(!format!("{:?}", log()).contains("hunter2"));
+}
+
+#[test]
+fn a_push_that_fails_is_logged_with_its_true_outcome_and_the_hooks_words() {
+    let (server, commits) = Repo::linear(1);
+    let log = server.audit();
+    let command = format!("{ZERO} {} refs/heads/new", commits[0]);
+    let last = |names: &str| fields(&log().pop().unwrap(), names);
+    for (hook, subject) in [("pre-receive", None), ("update", Some("refs/heads/new")), ("reference-transaction", None)]
+    {
+        let script = server.write_script(&format!("hooks/{hook}"), "echo no ticket >&2; exit 1");
+        Push::ours(&server).send(&command, &RawPack::empty());
+        let mut refusal = json!({ "hook": hook, "output": "no ticket" });
+        if let Some(name) = subject {
+            refusal["ref"] = name.into();
+        }
+        assert_eq!(last("outcome hooks"), json!(["refused", [refusal]]));
+        std::fs::remove_file(script).unwrap();
+    }
+
+    let slots = format!("packwire.maxJobs=1 packwire.maxQueue=0 packwire.slotFile={}/slots", server.home().display());
+    let holder = Push::ours(&server).config(&slots);
+    let request = holder.request(&command, b"PACK");
+    let mut holder = super::start(holder.prepare("--stateless-rpc"), &request);
+    eventually(|| {
+        server
+            .path
+            .join("objects")
+            .read_dir()
+            .unwrap()
+            .flatten()
+            .find(|entry| entry.file_name().to_string_lossy().starts_with("tmp_"))
+    });
+    Push::ours(&server).config(&slots).send(&command, &RawPack::empty());
+    assert_eq!(last("outcome"), json!(["busy"]));
+    drop(holder.stdin.take());
+    holder.wait_with_output().unwrap();
+    assert_eq!(last("outcome"), json!(["disconnected"]));
+
+    server.write(server.loose_path(&server.id("main:file")), "damaged");
+    fetch(&server, &format!("want {}", commits[0]));
+    assert_eq!(last("outcome"), json!(["error"]));
+    assert!(last("reason").to_string().contains(&server.id("main:file")), "{}", last("reason"));
 }

@@ -1,9 +1,13 @@
 //! The settings under `packwire.*`.
 
 mod audit;
+mod audit_changes;
 mod cache;
+mod creation;
 mod limits;
+mod naming;
 mod policy;
+mod settings;
 mod strict;
 
 use std::io::Write;

@@ -1,7 +1,7 @@
 //! `packwire.policy`.
 
 use crate::fronts::{start_daemon, through_shell};
-use crate::support::{Finished, Http, POLICY, Repo, Run, SHELL, Server};
+use crate::support::{Finished, Http, POLICY, Repo, Run, SHELL, Server, v2};
 
 const RULES: &str = r#"[group "leads"]
     member = ann
@@ -30,8 +30,13 @@ const RULES: &str = r#"[group "leads"]
     force =
 "#;
 
+pub(super) fn add_rules(client: &Repo, rules: &str) {
+    let earlier = std::fs::read_to_string(client.home().join("policy")).unwrap();
+    client.at("").write("policy", format!("{earlier}{rules}\n"));
+}
+
 /// A client, with `project`, `public` and `secret` below `root` beside it.
-fn site() -> Repo {
+pub(super) fn site() -> Repo {
     let (client, _) = Repo::linear(3);
     for name in ["project", "public", "secret"] {
         client.sibling(&format!("root/{name}.git"), "").git("fetch ../../server.git main:main");
@@ -45,7 +50,7 @@ fn site() -> Repo {
     client
 }
 
-fn git_as(client: &Repo, user: &str, words: &str) -> Finished {
+pub(super) fn git_as(client: &Repo, user: &str, words: &str) -> Finished {
     through_shell(client, &format!("--user {user}"), words).run(b"")
 }
 
@@ -158,7 +163,8 @@ fn a_first_push_creates_a_repository_where_the_policy_allows() {
         ("bob", "new", "bob may not create 'new': no rule of the policy allows it"),
         ("eve", "users/eve/.hidden", "use letters"),
         ("eve", "users/eve/a;b", "use letters"),
-        ("eve", "users/eve/notes.git/inner", "inside another repository"),
+        ("eve", "users/eve/notes.git/inner", "access to it is denied"),
+        ("eve", "users/eve/twice.git.git", "only the end of the path may be .git"),
     ] {
         git_as(&client, user, &format!("push host:{name} main")).fails_with(reason);
     }
@@ -245,4 +251,81 @@ fn lfs_commands_run_under_the_same_rules() {
     run("--user bob", "git-lfs-authenticate secret download").fails_with("denied");
     run("--user bob --fetch-only", "git-lfs-transfer public upload").fails_with("may only fetch");
     run("--user bob", "git-lfs-transfer public '$(id)'").fails_with("usage");
+}
+
+#[test]
+fn a_later_section_replaces_one_with_the_same_header() {
+    let client = site();
+    add_rules(&client, "[repository \"project\"]\nread = ann\nread = bob\ncreate = bob");
+    git_as(&client, "ann", "ls-remote host:project").ok();
+    git_as(&client, "bob", "ls-remote host:project").ok();
+    let info = || client.at("").client(SHELL, "--user bob -c info").run(b"").ok();
+    assert!(info().contains("C\tproject"));
+
+    add_rules(&client, "[repository \"project.git\"]\nread = ann\ncreate =");
+    git_as(&client, "ann", "ls-remote host:project").ok();
+    git_as(&client, "bob", "ls-remote host:project").fails_with("denied");
+    assert!(!info().contains("project"));
+
+    add_rules(&client, "[ref \"**:refs/heads/a\"]\ncreate = ann\n[ref \"**:refs/heads/a\"]\ncreate =");
+    git_as(&client, "ann", "push host:project main:a").fails_with("may not create");
+}
+
+#[test]
+fn the_checker_fails_on_a_pattern_that_can_never_match_and_the_server_goes_on() {
+    let client = site();
+    let sound = std::fs::read(client.home().join("policy")).unwrap();
+    let absolute = format!("[repository \"{}/root/project\"]\nread =", client.home().display());
+    for (rule, problem) in [
+        ("[repository \"project/\"]\nread =", "no name ends with a slash"),
+        ("[repository \"./project\"]\nread =", "a name is a plain path"),
+        ("[repository \"\"]\nread =", "a name is a plain path"),
+        ("[repository \"~/project\"]\nread =", "a name starts below the root"),
+        (&absolute, "a name starts below the root"),
+        ("[ref \"users//*:refs/**\"]\nforce =", "a name is a plain path"),
+        ("[ref \"**:refs/heads/release/.*\"]\nforce =", "no ref can have such a name"),
+        ("[ref \"**:refs/*\"]\nforce =", "it stops short of a branch or tag"),
+    ] {
+        client.at("").write("policy", &sound);
+        add_rules(&client, rule);
+        let checked = client.client(POLICY, "").run(b"");
+        assert!(checked.stderr.contains("policy:29: "), "{rule}: {}", checked.stderr);
+        checked.fails_with(&format!("can never match: {problem}"));
+        git_as(&client, "bob", "ls-remote host:project").ok();
+    }
+    client.at("").write("policy", format!("[policy]\nroot = {}\n", client.home().display()));
+    client.client(POLICY, "").run(b"").fails_with("no rule lets anyone read");
+}
+
+#[test]
+fn a_fork_shows_nothing_of_a_parent_that_the_user_may_not_read() {
+    let client = site();
+    let hidden = client.at("root/secret.git").extend("main", 1).remove(0);
+    let fork = client.at("root/project.git");
+    let middle = client.sibling("root/middle.git", "");
+    middle.write("objects/info/alternates", "../../secret.git/objects\n");
+    let learns = |user: &str| {
+        let ask = |line: &str, request: &[u8]| {
+            let mut shell = client.at("").client(SHELL, &format!("--user {user} -c"));
+            shell.arg(line).env("GIT_PROTOCOL", "version=2").run(request).stdout.escape_ascii().to_string()
+        };
+        let http = Http::start(&client, "--root root --export-all --user-header X-User");
+        let header = format!("X-User: {user}");
+        [
+            ask("git-receive-pack 'project'", b"0000").contains(&hidden),
+            ask("git-upload-pack 'project'", &v2(&fork, "fetch", &format!("want {hidden}\ndone"))).contains("PACK"),
+            http.ask("GET /project/objects/info/alternates", &[&header], b"").status == 200,
+        ]
+    };
+    for alternate in ["secret", "middle"] {
+        fork.write("objects/info/alternates", format!("../../{alternate}.git/objects\n"));
+        assert_eq!(learns("ann"), [true; 3], "{alternate}");
+        assert_eq!(learns("bob"), [false; 3], "{alternate}");
+    }
+    git_as(&client, "bob", "clone --bare host:project ../copy.git").ok();
+
+    std::fs::remove_dir_all(fork.path.join("objects")).unwrap();
+    std::os::unix::fs::symlink("../secret.git/objects", fork.path.join("objects")).unwrap();
+    assert!(learns("ann")[1]);
+    assert_eq!(learns("bob"), [false; 3]);
 }

@@ -1,5 +1,6 @@
 //! The tests that need more than git: gpg, strace, and OpenSSH and nginx on loopback.
 
+mod account;
 mod crashes;
 mod deployment;
 mod greedy;

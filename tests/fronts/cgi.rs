@@ -120,7 +120,7 @@ fn bodies_that_are_too_large_are_refused() {
     assert_eq!(post("GIT_HTTP_MAX_REQUEST_BUFFER=1k", &[b'0'; 1025]), 413);
     assert_eq!(post("HTTP_CONTENT_ENCODING=gzip", &gzip(&vec![b'0'; 41 << 20])), 413);
     assert_eq!(post("HTTP_CONTENT_ENCODING=br", b"0000"), 415);
-    assert_eq!(post("CONTENT_LENGTH=-1", b"0000"), 500);
+    assert_eq!(post("CONTENT_LENGTH=9223372036854775808", b"0000"), 500);
 
     let endless = format!("{ZERO} {} refs/heads/x\n", repo.id("main")).repeat(300_000);
     let line =
@@ -135,4 +135,32 @@ fn bodies_that_are_too_large_are_refused() {
 fn words_of_a_query_are_never_taken_for_flags() {
     let repo = exported();
     assert_eq!(answer(repo.client(HTTP_BACKEND, "--help"), &repo, "GET /absent/HEAD?--help", b"").status, 404);
+}
+
+#[test]
+fn a_length_is_read_as_git_reads_it() {
+    let repo = exported();
+    let request = v2(&repo, "ls-refs", "");
+    for (length, status) in [("-1", 200), ("1k", 200), ("0x400", 200), ("001024", 200), ("many", 500)] {
+        let call = format!("POST /server.git/git-upload-pack HTTP_GIT_PROTOCOL=version=2 CONTENT_LENGTH={length}");
+        let answer = ours(&repo, &call, &request);
+        assert_eq!((answer.status, answer.text().contains("refs/heads/main")), (status, status == 200), "{length}");
+    }
+}
+
+#[test]
+fn an_archive_that_needs_a_user_asks_for_one_where_we_do_the_asking() {
+    let repo = exported();
+    let request = crate::support::packets("argument main\n0000");
+    assert_eq!(ours(&repo, "POST /server.git/git-upload-archive", &request).status, 403);
+    let status = |flags: &str, user: &str| {
+        let headers = ["Content-Type: application/x-git-upload-archive-request", &format!("X-User: {user}")];
+        crate::support::Http::start(&repo, flags).ask("POST /server.git/git-upload-archive", &headers, &request).status
+    };
+    assert_eq!(
+        [status("--user-header X-User", ""), status("--user-header X-User", "ann"), status("", "")],
+        [401, 200, 403]
+    );
+    repo.git("config http.uploadarchive false");
+    assert_eq!(status("--user-header X-User", ""), 403);
 }

@@ -168,11 +168,9 @@ fn reference_transaction_sees_each_state_and_can_stop_the_first_two() {
                 format!("prepared {line}\n"),
                 format!("committed {line} {}\n", commits[0]),
             ];
-            assert!(
-                report.verdicts() == [verdict] && report.messages.starts_with(&expected[..states].concat()),
-                "{}",
-                report.messages
-            );
+            let aborted = if verdict == "ok" { String::new() } else { format!("aborted {line}\n") };
+            let expected = expected[..states].concat() + &aborted;
+            assert!(report.verdicts() == [verdict] && report.messages.starts_with(&expected), "{}", report.messages);
             server.assert_sound();
         }
     }

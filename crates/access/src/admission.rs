@@ -7,12 +7,12 @@ use std::time::Duration;
 
 use packwire_core::protocol::Mode;
 use packwire_core::wire::Sink;
-use packwire_core::{Repository, Result};
+use packwire_core::{Error, Repository, Result};
 use packwire_receive_pack::{Options, RefRules};
 
 use crate::Service;
-use crate::audit::Record;
 use crate::counting::Counted;
+use crate::witness::Witness;
 
 /// The services that only read put the calling thread in the sandbox, which it can never
 /// leave. A push takes over the process's signals, so as to clean up after itself.
@@ -24,7 +24,7 @@ pub struct Admission {
     pub(crate) path: PathBuf,
     pub(crate) ref_rules: Option<Arc<dyn RefRules>>,
     pub(crate) idle_timeout: Option<Duration>,
-    pub(crate) record: Option<Record>,
+    pub(crate) witness: Arc<Witness>,
 }
 
 impl Admission {
@@ -53,7 +53,12 @@ impl Admission {
 
     /// Ends the request for a reason of the caller's.
     pub fn refuse(self, reason: &str) {
-        self.record.into_iter().for_each(|record| record.refuse(reason));
+        self.witness.end(|record| record.refuse(reason));
+    }
+
+    /// As [`refuse`](Self::refuse), with the outcome that `error` stands for.
+    pub fn fail(self, error: &Error) {
+        self.witness.end(|record| record.fail(error));
     }
 
     /// Runs the service that was asked for.
@@ -82,6 +87,9 @@ impl Admission {
     pub fn receive_pack(self, mut options: Options, input: &mut dyn BufRead, output: &mut dyn Sink) -> Result<()> {
         assert_eq!(self.service, Service::ReceivePack, "only a push has been checked for the right to write");
         options.ref_rules.clone_from(&self.ref_rules);
+        if self.witness.is_needed() {
+            options.observer = Some(self.witness.clone());
+        }
         self.run(input, output, |repository, input, output| {
             packwire_core::clean_up_when_ended()?;
             packwire_receive_pack::serve(repository, &options, input, output)
@@ -95,10 +103,14 @@ impl Admission {
         output: &mut dyn Sink,
         service: impl FnOnce(&Repository, &mut dyn BufRead, &mut dyn Sink) -> Result<T>,
     ) -> Result<T> {
-        let Some(record) = self.record else { return service(&self.repository, input, output) };
-        let (mut input, mut output) = (Counted::new(input), Counted::new(output));
+        if !self.witness.has_log() {
+            return service(&self.repository, input, output);
+        }
+        let mut input = Counted::new(input);
+        let mut output = Counted::new(output);
         let outcome = service(&self.repository, &mut input, &mut output);
-        record.finish(self.repository.facts().take(), [input.bytes, output.bytes], outcome.as_ref().err());
+        let bytes = [input.bytes, output.bytes];
+        self.witness.end(|record| record.finish(self.repository.facts().take(), bytes, outcome.as_ref().err()));
         outcome
     }
 }

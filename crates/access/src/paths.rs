@@ -3,6 +3,7 @@
 use std::path::{Component, Path, PathBuf};
 
 use bstr::ByteSlice;
+use packwire_core::Located;
 
 /// Whether `path` has a `.`, `..` or empty step, or a control character. Any of those gives a
 /// repository a second name, or leads out of a folder.
@@ -26,8 +27,20 @@ pub(crate) fn is_inside(path: &Path, roots: &[PathBuf]) -> bool {
     roots.iter().all(|root| real(path).zip(root.canonicalize().ok()).is_some_and(|(path, root)| path.starts_with(root)))
 }
 
-pub(crate) fn is_repository(folder: &Path) -> bool {
-    folder.join(".git").exists() || folder.join("HEAD").exists() && folder.join("objects").is_dir()
+/// Whether another repository below `root` holds `path`. Both are real paths.
+pub(crate) fn is_nested(path: &Path, root: &Path) -> bool {
+    let own_top = if path.ends_with(".git") { path.parent().unwrap_or(path) } else { path };
+    let mut above = own_top.ancestors().skip(1).take_while(|above| above.starts_with(root) && *above != root);
+    above.any(Located::is_repository)
+}
+
+/// Whether `git_dir` is a bare repository inside another, below one of `roots`. Those with `.git` in
+/// their path are what git itself puts in a work tree, such as submodules.
+pub(crate) fn is_nested_and_bare(git_dir: &Path, roots: &[PathBuf]) -> bool {
+    roots.iter().any(|root| {
+        let (Some(path), Ok(root)) = (real(git_dir), root.canonicalize()) else { return true };
+        !path.iter().any(|step| step == ".git") && is_nested(&path, &root)
+    })
 }
 
 #[cfg(test)]

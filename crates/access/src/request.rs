@@ -7,13 +7,15 @@ use std::time::Duration;
 use packwire_core::config::Config;
 use packwire_core::control::USER_VARIABLE;
 use packwire_core::text::{self, Quoted};
-use packwire_core::{Environment, Error, Located, PathRule, Repository, Result};
+use packwire_core::trace::warn;
+use packwire_core::{Environment, Error, Located, PathRule, Provisional, Repository, Result};
 use packwire_receive_pack::RefRules;
 
 use crate::admission::Admission;
 use crate::audit::Record;
-use crate::policy::{Action, Policy};
-use crate::{Refusal, RefusalKind, Service, User, paths};
+use crate::policy::{self, Action, POLICY_VARIABLE, Policy};
+use crate::witness::Witness;
+use crate::{Refusal, RefusalKind, Service, User, alternates, paths, settings};
 
 #[non_exhaustive]
 pub struct Request {
@@ -40,7 +42,31 @@ pub fn idle_timeout(config: &Config) -> Result<Option<Duration>> {
 struct Lookup {
     path: Option<PathBuf>,
     common_dir: Option<PathBuf>,
-    opened: Result<Repository>,
+    opened: Result<Repository, Unopened>,
+}
+
+struct Unopened {
+    error: Error,
+    /// The operator's settings, which decide what the peer is told.
+    config: Config,
+}
+
+impl Lookup {
+    fn config(&self) -> &Config {
+        match &self.opened {
+            Ok(repository) => repository.config(),
+            Err(unopened) => &unopened.config,
+        }
+    }
+}
+
+/// What a request is given.
+struct Grant {
+    repository: Repository,
+    path: PathBuf,
+    ref_rules: Option<Arc<dyn RefRules>>,
+    provisional: Option<Provisional>,
+    is_creator: bool,
 }
 
 impl Request {
@@ -59,80 +85,167 @@ impl Request {
         }
     }
 
-    /// A refusal has been logged by the time it is returned.
+    /// A refusal has been logged by the time it is returned, and has created nothing.
     pub fn admit(self) -> Result<Admission, Refusal> {
-        let lookup = self.look_up();
-        let operators;
-        let config = match &lookup.opened {
-            Ok(repository) => repository.config(),
-            Err(_) => {
-                operators = Config::of_operator(&self.environment)?;
-                &operators
+        let lookup = self.look_up()?;
+        let config = lookup.config();
+        // Finding the account's name takes a tenth of a ref listing's time.
+        let needs_name = !matches!(self.user, User::Login)
+            || self.environment.get(POLICY_VARIABLE).is_some()
+            || config.entries().any(|entry| entry.key().starts_with(b"packwire."));
+        let user = if needs_name { self.user.name() } else { None };
+        let mut record = Record::start(&self, config, user.as_deref(), lookup.path.as_deref())?;
+        settings::setting_warnings(config).into_iter().for_each(warn);
+
+        let granted = self.grant(lookup, user.as_deref()).and_then(|grant| {
+            let timeout = idle_timeout(grant.repository.config())?;
+            Ok((grant, timeout))
+        });
+        let (Grant { mut repository, path, ref_rules, provisional, is_creator }, idle_timeout) = match granted {
+            Ok(granted) => granted,
+            Err(refusal) => {
+                if let Some(record) = record {
+                    record.refuse(&refusal.reason);
+                }
+                return Err(refusal);
             }
         };
-        // Finding the account's name takes a tenth of a ref listing's time.
-        let has_controls = config.entries().any(|entry| entry.key().starts_with(b"packwire."));
-        let user = if has_controls || !matches!(self.user, User::Login) { self.user.name() } else { None };
-        let record = Record::start(&self, config, user.as_deref(), lookup.path.as_deref())?;
-
-        let judged = self.judge(config, user.as_deref(), &lookup);
-        let admitted = judged.and_then(|(ref_rules, was_created)| {
-            let Lookup { path, opened, .. } = if was_created { self.look_up() } else { lookup };
-            let mut repository = opened.map_err(|error| self.absent(&error, ref_rules.is_some()))?;
-            match &user {
-                Some(name) => repository.environment_mut().set(USER_VARIABLE, text::as_path(name)),
-                None => repository.environment_mut().remove(USER_VARIABLE),
-            }
-            let idle_timeout = idle_timeout(repository.config())?;
-            if record.is_some() {
-                repository.keep_facts();
-                if was_created {
-                    repository.facts().record("created", || true.into());
-                }
-            }
-            Ok((repository, path.unwrap_or_default(), ref_rules, idle_timeout))
-        });
-        match admitted {
-            Ok((repository, path, ref_rules, idle_timeout)) => Ok(Admission {
-                repository,
-                service: self.service,
-                written: self.path,
-                path,
-                ref_rules,
-                idle_timeout,
-                record,
-            }),
-            Err(refusal) => {
-                record.into_iter().for_each(|record| record.refuse(&refusal.reason));
-                Err(refusal)
+        // These would show that the repository exists, so they come only now.
+        settings::repository_warnings(repository.config()).into_iter().for_each(warn);
+        match &user {
+            Some(name) => repository.environment_mut().set(USER_VARIABLE, text::as_path(name)),
+            None => repository.environment_mut().remove(USER_VARIABLE),
+        }
+        if let Some(record) = &mut record {
+            repository.keep_facts();
+            if provisional.is_some() {
+                record.set_repository(&path);
             }
         }
+        let witness = Arc::new(Witness::new(record, provisional, is_creator));
+        Ok(Admission { repository, service: self.service, written: self.path, path, ref_rules, idle_timeout, witness })
     }
 
     /// Logs a refusal that does not depend on the repository.
     pub fn refuse(self, reason: &str) -> Refusal {
-        let record = Config::of_operator(&self.environment)
-            .and_then(|config| Record::start(&self, &config, self.user.name().as_deref(), None));
-        record.into_iter().flatten().for_each(|record| record.refuse(reason));
-        Refusal { kind: RefusalKind::Forbidden, message: reason.into(), reason: reason.into() }
+        if let Some(record) = self.record_without_repository() {
+            record.refuse(reason);
+        }
+        forbidden(reason.into())
     }
 
-    fn look_up(&self) -> Lookup {
-        let failed = |error| Lookup { path: None, common_dir: None, opened: Err(error) };
-        let found = match Located::find(&self.path, self.rule, &self.environment) {
+    /// As [`refuse`](Self::refuse), with the outcome that `error` stands for.
+    pub fn fail(self, error: &Error) {
+        if let Some(record) = self.record_without_repository() {
+            record.fail(error);
+        }
+    }
+
+    /// For logging a client that was turned away before it had named a service.
+    pub fn unparsed(path: &[u8], environment: Environment) -> Self {
+        Self { label: "unknown", ..Self::new(Service::UploadPack, path, environment) }
+    }
+
+    fn record_without_repository(&self) -> Option<Record> {
+        let config = Config::of_operator(&self.environment).ok()?;
+        Record::start(self, &config, self.user.name().as_deref(), None).ok()?
+    }
+
+    fn look_up(&self) -> Result<Lookup> {
+        let unopened = |error| Config::of_operator(&self.environment).map(|config| Unopened { error, config });
+        let found = match self.locate() {
             Ok(found) => found,
-            Err(error) => return failed(error),
+            Err(error) => return Ok(Lookup { path: None, common_dir: None, opened: Err(unopened(error)?) }),
         };
-        let folders = found.folders(&self.environment);
-        if !folders.iter().all(|folder| paths::is_inside(folder, &self.roots)) {
-            return failed(Error::Setup("it lies outside the folder that is served".into()));
+        let [_, common_dir, _] = found.folders(&self.environment);
+        let path = found.path().to_owned();
+        let opened = match found.open(self.environment.clone()) {
+            Ok(repository) => Ok(repository),
+            Err(error) => Err(unopened(error)?),
+        };
+        Ok(Lookup { path: Some(path), common_dir: Some(common_dir), opened })
+    }
+
+    fn locate(&self) -> Result<Located> {
+        let found = Located::find(&self.path, self.rule, &self.environment)?;
+        let directories = found.folders(&self.environment);
+        if !directories.iter().all(|directory| paths::is_inside(directory, &self.roots)) {
+            return Err(Error::Setup("it lies outside the folder that is served".into()));
         }
-        let [_, common_dir, _] = folders;
-        Lookup {
-            path: Some(found.path().to_owned()),
-            common_dir: Some(common_dir),
-            opened: found.open(self.environment.clone()),
+        let [_, common_dir, _] = &directories;
+        if paths::is_nested_and_bare(common_dir, &self.roots) {
+            return Err(Error::Setup("it is inside another repository".into()));
         }
+        Ok(found)
+    }
+
+    /// Applies the policy, if there is one, and makes the repository if a push may.
+    fn grant(&self, mut lookup: Lookup, user: Option<&[u8]>) -> Result<Grant, Refusal> {
+        // Pushes that make the same repository at once, and are refused, remove it under each other.
+        const MAX_TRIES: usize = 8;
+        let mut created = None;
+        for _ in 0..MAX_TRIES {
+            let Some(policy) = Policy::configured(lookup.config(), &self.environment)? else {
+                let repository = lookup.opened.map_err(|unopened| self.absent(&unopened.error))?;
+                let path = lookup.path.unwrap_or_default();
+                return Ok(Grant { repository, path, ref_rules: None, provisional: None, is_creator: false });
+            };
+            let (place, name) = self.authorize(&policy, user, &lookup)?;
+            if created.is_none() && self.would_create(&lookup, &place) {
+                if let Some(reason) = policy.decide_by_name(user, Action::Create, &name, None).refusal() {
+                    return Err(forbidden(reason));
+                }
+                let path = policy.new_path(&name).map_err(forbidden)?;
+                created = Provisional::create(&path, lookup.config(), &self.environment)?;
+                // It is judged again, since `includeIf` can give it settings of its own.
+                lookup = self.look_up()?;
+                if lookup.path.is_some() {
+                    continue;
+                }
+            }
+            let mut repository = lookup.opened.map_err(|unopened| self.unseen(unopened.error.to_string()))?;
+            let is_creator = created.is_some();
+            let mut provisional = created.take();
+            if self.service == Service::ReceivePack && !is_creator {
+                provisional = match Provisional::join(repository.common_dir()) {
+                    Ok(hold) => hold,
+                    Err(Error::Busy(_)) => {
+                        lookup = self.look_up()?;
+                        continue;
+                    }
+                    Err(error) => return Err(error.into()),
+                };
+            }
+            alternates::hide_unreadable(&mut repository, &policy, user)?;
+            let ref_rules: Arc<dyn RefRules> = Arc::new(policy.for_refs(user, &name));
+            let path = lookup.path.unwrap_or_default();
+            return Ok(Grant { repository, path, ref_rules: Some(ref_rules), provisional, is_creator });
+        }
+        Err(Error::Busy("busy: other pushes are creating this repository; try again later".into()).into())
+    }
+
+    /// Decides by the repository's name alone, so that the answer is the same whether or not it
+    /// exists. Returns where it is or would be, and that name.
+    fn authorize(&self, policy: &Policy, user: Option<&[u8]>, lookup: &Lookup) -> Result<(PathBuf, Vec<u8>), Refusal> {
+        let place = lookup.common_dir.clone().or_else(|| policy::path_for_new(&self.path, &self.environment));
+        let place = place.ok_or_else(|| self.unseen("it is not below the policy's root".into()))?;
+        let name = policy.name_of(&place).map_err(|reason| self.unseen(reason.into()))?;
+        if let Some(reason) = policy.decide_by_name(user, Action::Read, &name, None).refusal() {
+            return Err(self.unseen(reason));
+        }
+        if self.service == Service::ReceivePack
+            && let Some(reason) = policy.decide_by_name(user, Action::Write, &name, None).refusal()
+        {
+            return Err(forbidden(reason));
+        }
+        Ok((place, name))
+    }
+
+    fn would_create(&self, lookup: &Lookup, place: &Path) -> bool {
+        self.service == Service::ReceivePack
+            && self.may_create
+            && lookup.path.is_none()
+            && paths::is_inside(place, &self.roots)
     }
 
     fn unseen(&self, reason: String) -> Refusal {
@@ -141,51 +254,17 @@ impl Request {
         Refusal { kind: RefusalKind::Unseen, message, reason }
     }
 
-    fn absent(&self, error: &Error, has_policy: bool) -> Refusal {
+    /// Without a policy. Under a root, the reason could name paths outside it.
+    fn absent(&self, error: &Error) -> Refusal {
         let reason = error.to_string();
-        match (has_policy, self.roots.is_empty()) {
-            (true, _) => self.unseen(reason),
-            (false, true) => Refusal { kind: RefusalKind::Absent, message: reason.clone(), reason },
-            (false, false) => Refusal { kind: RefusalKind::Absent, ..self.unseen(reason) },
-        }
-    }
-
-    /// Applies the policy, by the repository's name alone, so that the answer is the same
-    /// whether or not it exists. Returns the rules for refs, and whether it was made just now.
-    fn judge(
-        &self,
-        config: &Config,
-        user: Option<&[u8]>,
-        lookup: &Lookup,
-    ) -> Result<(Option<Arc<dyn RefRules>>, bool), Refusal> {
-        let Some(policy) = Policy::configured(config, &self.environment)? else { return Ok((None, false)) };
-        let place = lookup.common_dir.clone().or_else(|| self.place_for_new());
-        let name = place.as_deref().and_then(|place| policy.name_of(place));
-        let (Some(place), Some(name)) = (place, name) else {
-            return Err(self.unseen("it is not below the policy's root".into()));
-        };
-        let decide = |action| policy.decide(user, action, &name, None);
-        let forbidden = |reason: String| Refusal { kind: RefusalKind::Forbidden, message: reason.clone(), reason };
-
-        decide(Action::Read).refusal().map_or(Ok(()), |reason| Err(self.unseen(reason)))?;
-        let is_push = self.service == Service::ReceivePack;
-        is_push.then(|| decide(Action::Write).refusal()).flatten().map_or(Ok(()), |reason| Err(forbidden(reason)))?;
-        let is_new = is_push && self.may_create && lookup.path.is_none() && paths::is_inside(&place, &self.roots);
-        if is_new {
-            decide(Action::Create).refusal().map_or(Ok(()), |reason| Err(forbidden(reason)))?;
-            Repository::create(&policy.new_folder(&name, &place).map_err(forbidden)?, config, &self.environment)?;
-        }
-        Ok((Some(Arc::new(policy.for_refs(user, &name))), is_new))
-    }
-
-    /// Where the repository would be, if there were one.
-    fn place_for_new(&self) -> Option<PathBuf> {
-        let path = self.environment.expand_home(Some(&self.path[..]).filter(|path| !path.starts_with(b"-"))?)?;
-        let path: &Path = path.components().as_path();
-        Some(if path.extension().is_some_and(|end| end == "git") {
-            path.to_owned()
+        if self.roots.is_empty() {
+            Refusal { kind: RefusalKind::Absent, message: reason.clone(), reason }
         } else {
-            path.with_added_extension("git")
-        })
+            Refusal { kind: RefusalKind::Absent, ..self.unseen(reason) }
+        }
     }
+}
+
+fn forbidden(reason: String) -> Refusal {
+    Refusal { kind: RefusalKind::Forbidden, message: reason.clone(), reason }
 }

@@ -1,6 +1,6 @@
 //! One git:// connection, from its first packet to its service.
 
-use std::io::BufReader;
+use std::io::{BufReader, ErrorKind};
 use std::net::TcpStream;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
@@ -59,7 +59,8 @@ impl Daemon {
         let (input, mut output) =
             wire::private_streams(input.into(), output.into(), Some(first_wait)).map_err(Error::Connection)?;
         let mut input = BufReader::with_capacity(64 << 10, input);
-        let greeting = self.opening.read_request(&mut input, &mut output, self.options.limits.init_timeout)?;
+        let greeting = self.opening.read_request(&mut input, &mut output, self.options.limits.init_timeout);
+        let greeting = greeting.inspect_err(|error| self.log_unparsed(environment.clone(), error))?;
 
         self.log.info(format_args!("Request {} for {}", greeting.service.name(), Quoted(&greeting.path)));
         environment.set("GIT_PROTOCOL", text::as_path(&greeting.parameters));
@@ -68,7 +69,7 @@ impl Daemon {
         match self.admit(&Site { greeting: &greeting, address }, environment) {
             Ok(admission) => {
                 if let Err(error) = self.opening.accept(&admission, &mut output) {
-                    admission.refuse(&error.to_string());
+                    admission.fail(&error);
                     return Err(error);
                 }
                 let timeout = admission.timeout(self.options.timeout);
@@ -86,6 +87,18 @@ impl Daemon {
                 self.opening.deny(&format!("{told}: {}", Escaped(&greeting.path)), &mut output).map(|()| false)
             }
         }
+    }
+
+    /// Puts a client in the audit log that was turned away before it had named a service. One that
+    /// only hung up, as a port check does, has not been refused anything.
+    pub(crate) fn log_unparsed(&self, environment: Environment, error: &Error) {
+        if matches!(error, Error::Connection(cause) if cause.kind() != ErrorKind::TimedOut) {
+            return;
+        }
+        let mut request = Request::unparsed(b"", environment);
+        request.user = self.options.client.clone();
+        request.transport = self.opening.transport();
+        request.fail(error);
     }
 
     fn admit(&self, site: &Site<'_>, environment: Environment) -> Result<Admission, Denial> {
@@ -142,11 +155,11 @@ fn ask_hook(hook: &[u8], admission: &Admission, site: &Site<'_>) -> Result<(), D
     command.current_dir(repository.git_dir()).env("GIT_DIR", ".").stdin(Stdio::null()).stderr(Stdio::inherit());
     let answer =
         command.output().map_err(|error| Denial::new(REJECTED, format_args!("cannot run the access hook: {error}")))?;
-    match answer.stdout.lines().next().filter(|line| !line.is_empty()) {
-        _ if answer.status.success() => Ok(()),
-        line => Err(Denial::new(
-            &line.map_or(REJECTED.into(), |line| Escaped(line).to_string()),
-            "declined by the access hook",
-        )),
+    if answer.status.success() {
+        return Ok(());
+    }
+    match answer.stdout.lines().next().filter(|line| !line.is_empty()).map(Escaped) {
+        Some(line) => Err(Denial::new(&line.to_string(), format_args!("declined by the access hook: {line}"))),
+        None => Err(Denial::new(REJECTED, "declined by the access hook")),
     }
 }

@@ -20,6 +20,7 @@ use listener::{Limits, Listener, Protocol};
 pub use log::Destination;
 use log::Log;
 use packwire_access::{Service, User};
+use packwire_core::config::Config;
 use packwire_core::{Environment, Error, Result};
 
 /// What is served, and to whom.
@@ -99,7 +100,16 @@ impl Daemon {
         if let Some(base) = options.base_path.as_ref().map(PathBuf::from).filter(|base| !base.is_dir()) {
             return Err(Error::Setup(format!("base-path '{}' does not exist or is not a directory", base.display())));
         }
-        Ok(Self { log: Log::new(options.log, options.verbose), options, opening: &greeting::GitOpening, environment })
+        let log = Log::new(options.log, options.verbose);
+        // Each request warns on standard error, which nobody reads when the log goes elsewhere.
+        if options.log != Destination::StandardError
+            && let Ok(config) = Config::of_operator(&environment)
+        {
+            for warning in packwire_access::setting_warnings(&config) {
+                log.error(format_args!("warning: {warning}"));
+            }
+        }
+        Ok(Self { log, options, opening: &greeting::GitOpening, environment })
     }
 
     /// Opens connections in another way than git:// does.

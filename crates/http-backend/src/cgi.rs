@@ -1,13 +1,17 @@
 //! The CGI program: a request in variables and on standard input.
 
+use std::ffi::OsString;
 use std::io::{self, BufRead, Read, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 
+use bstr::ByteSlice;
 use hyper::StatusCode;
 use packwire_core::text::{self, Escaped, Quoted};
 use packwire_core::wire::{Frozen, Sink};
 use packwire_core::{Environment, Error, Result};
 
-use crate::handler::{Exchange, Failure, Pushes};
+use crate::handler::{self, Exchange, Failure, Pushes};
 use crate::response::{Head, Rejection, Response};
 use crate::{ExtraRoutes, Reply};
 
@@ -66,9 +70,13 @@ pub fn serve_cgi(
     output: &mut dyn Sink,
 ) -> Result<()> {
     let mut output = Output { sink: output, head: Some(Head::uncached(StatusCode::OK)) };
-    let outcome = read_request(environment, extra_routes)
-        .map_err(|problem| Rejection::new(StatusCode::INTERNAL_SERVER_ERROR, format_args!("fatal: {problem}")).into())
-        .and_then(|(exchange, len)| exchange.handle(&mut input.take(len), &mut output));
+    let outcome = match read_request(environment.clone(), extra_routes) {
+        Ok((exchange, len)) => exchange.handle(&mut input.take(len), &mut output),
+        Err(problem) => {
+            handler::log_unparsed(environment.get("PATH_INFO").unwrap_or_default(), &environment, &problem);
+            Err(Rejection::new(StatusCode::INTERNAL_SERVER_ERROR, format_args!("fatal: {problem}")).into())
+        }
+    };
     match outcome {
         Ok(()) => {}
         Err(Failure::Broken(error)) => return Err(error),
@@ -92,12 +100,42 @@ fn read_request(environment: Environment, extra_routes: ExtraRoutes) -> Result<(
         (Some(root), Some(path), _) => (root.strip_suffix(b"/").unwrap_or(root), path),
         (None, _, path) => (&b""[..], path.ok_or("No GIT_PROJECT_ROOT or PATH_TRANSLATED from server")?),
     };
-    let parse = |digits| text::parse_decimal(digits).filter(|&len| len <= i64::MAX as u64);
-    let len = variable("CONTENT_LENGTH")
-        .map(|digits| parse(digits).ok_or_else(|| format!("failed to parse CONTENT_LENGTH: {}", Escaped(digits))));
-    let (path, len) = ([root, path].concat(), len.transpose()?.unwrap_or(u64::MAX));
+    let len = match variable("CONTENT_LENGTH") {
+        Some(text) => body_length(text).ok_or_else(|| format!("failed to parse CONTENT_LENGTH: {}", Escaped(text)))?,
+        None => UNTIL_THE_END,
+    };
+    let path = [root, path].concat();
     Ok((
         Exchange { path, environment, roots: Vec::new(), pushes: Pushes::AsConfigured, has_logins: true, extra_routes },
         len,
     ))
+}
+
+const UNTIL_THE_END: u64 = u64::MAX;
+
+/// git reads it as it does a setting. Some gateways give -1 for a chunked body.
+fn body_length(text: &[u8]) -> Option<u64> {
+    // Leading zeros are allowed in HTTP, and do not mean octal.
+    if let Some(len) = text::parse_decimal(text) {
+        return (len <= i64::MAX as u64).then_some(len);
+    }
+    text::parse_scaled(text).map(|len| u64::try_from(len).unwrap_or(UNTIL_THE_END))
+}
+
+/// The file of `--policy` among the arguments of a CGI program, which a wrapper script may give.
+///
+/// A web server may also make arguments of the words of a client's query. If the flag could have come
+/// from there, or lacks its value, the result is a path that no policy can have, so the request is refused.
+pub fn policy_argument(arguments: &[OsString], environment: &Environment) -> Option<PathBuf> {
+    const NO_POLICY: &str = "/dev/null";
+    let position = arguments.iter().position(|argument| argument.as_bytes().starts_with(b"--policy"))?;
+    let query = percent_encoding::percent_decode(environment.get("QUERY_STRING").unwrap_or_default());
+    if query.collect::<Vec<u8>>().contains_str("--policy") {
+        return Some(NO_POLICY.into());
+    }
+    let file = match arguments[position].as_bytes() {
+        b"--policy" => arguments.get(position + 1).map(|file| file.as_bytes()),
+        joined => joined.strip_prefix(b"--policy="),
+    };
+    Some(file.filter(|file| !file.is_empty()).map_or(NO_POLICY.into(), |file| text::as_path(file).to_owned()))
 }

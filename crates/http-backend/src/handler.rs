@@ -67,6 +67,14 @@ fn ask_for_login(reason: impl ToString) -> Rejection {
     Rejection::new(StatusCode::UNAUTHORIZED, reason).with("WWW-Authenticate", "Basic realm=\"git\"")
 }
 
+/// Puts a request in the audit log that was refused before its service was known.
+pub(crate) fn log_unparsed(path: &[u8], environment: &Environment, reason: &str) {
+    let mut request = Request::unparsed(path, environment.clone());
+    request.user = User::Named(environment.get("REMOTE_USER").unwrap_or_default().to_vec());
+    request.transport = "http";
+    request.refuse(reason);
+}
+
 impl Exchange {
     fn variable(&self, name: &str) -> &[u8] {
         self.environment.get(name).unwrap_or_default()
@@ -77,15 +85,12 @@ impl Exchange {
     }
 
     pub(crate) fn handle(&self, body: &mut dyn BufRead, response: &mut dyn Response) -> Result<(), Failure> {
-        let (path, route) = self.route()?;
-        let method = self.variable("REQUEST_METHOD");
-        if !route.methods().split(", ").any(|allowed| allowed.as_bytes() == method) {
-            let reason = format!("{} is not allowed here", Quoted(method));
-            return Err(match self.variable("SERVER_PROTOCOL") {
-                b"" | b"HTTP/1.0" => Rejection::new(StatusCode::BAD_REQUEST, reason),
-                _ => Rejection::new(StatusCode::METHOD_NOT_ALLOWED, reason).with("Allow", route.methods()),
-            }
-            .into());
+        let (path, route) = self.route().inspect_err(|rejection| {
+            log_unparsed(&self.path, &self.environment, &rejection.reason);
+        })?;
+        if let Err(rejection) = self.check_method(&route) {
+            self.request(path, &route).refuse(&rejection.reason);
+            return Err(rejection.into());
         }
         let admission = self.request(path, &route).admit().map_err(|refusal| self.reject(refusal))?;
         admission.timeout(None).into_iter().for_each(|timeout| response.set_timeout(timeout));
@@ -112,6 +117,18 @@ impl Exchange {
         outcome.map_err(
             |error| if response.has_started() { Failure::Broken(error) } else { Failure::Rejected(error.into()) },
         )
+    }
+
+    fn check_method(&self, route: &Route<'_>) -> Result<(), Rejection> {
+        let method = self.variable("REQUEST_METHOD");
+        if route.methods().split(", ").any(|allowed| allowed.as_bytes() == method) {
+            return Ok(());
+        }
+        let reason = format!("{} is not allowed here", Quoted(method));
+        Err(match self.variable("SERVER_PROTOCOL") {
+            b"" | b"HTTP/1.0" => Rejection::new(StatusCode::BAD_REQUEST, reason),
+            _ => Rejection::new(StatusCode::METHOD_NOT_ALLOWED, reason).with("Allow", route.methods()),
+        })
     }
 
     fn route(&self) -> Result<(&[u8], Route<'_>), Rejection> {
@@ -208,6 +225,14 @@ impl Exchange {
             _ if is_enabled => Ok(()),
             Service::ReceivePack if self.pushes == Pushes::ByUsers && self.could_log_in() => {
                 Err(ask_for_login("a push needs a user"))
+            }
+            // git's own CGI program gives 403 here, and so does ours unless a policy has it ask for users.
+            Service::UploadArchive
+                if (self.pushes != Pushes::AsConfigured || admission.is_under_policy())
+                    && self.could_log_in()
+                    && config.last("http.uploadarchive").is_none() =>
+            {
+                Err(ask_for_login("an archive needs a user"))
             }
             _ => Err(Rejection::new(StatusCode::FORBIDDEN, format_args!("Service not enabled: '{name}'"))),
         }

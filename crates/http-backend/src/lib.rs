@@ -9,6 +9,6 @@ mod response;
 mod route;
 mod server;
 
-pub use cgi::serve_cgi;
+pub use cgi::{policy_argument, serve_cgi};
 pub use extra::{ExtraRoute, ExtraRoutes, Reply};
 pub use server::{Options, listen};

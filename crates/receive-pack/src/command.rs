@@ -8,6 +8,8 @@ pub(crate) struct Command {
     pub(crate) new: ObjectId,
     /// As the client knows it, without the namespace.
     pub(crate) name: Vec<u8>,
+    /// The full name of the ref that it locked, which a symbolic ref may have led to.
+    pub(crate) stored_name: Option<Vec<u8>>,
     /// The reason in its `ng` line.
     pub(crate) refusal: Option<String>,
     pub(crate) route: Route,
@@ -62,6 +64,7 @@ impl From<Change> for Command {
             old,
             new,
             name: name.into(),
+            stored_name: None,
             refusal: None,
             route: Route::Transaction,
             rewrites: Vec::new(),

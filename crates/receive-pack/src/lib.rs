@@ -3,7 +3,7 @@
 //! A push runs top to bottom: parse, quarantine, verify, hooks, transaction, report.
 
 mod advertise;
-
+mod audit;
 mod certificate;
 mod command;
 mod housekeeping;
@@ -16,6 +16,7 @@ mod settings;
 use std::io::BufRead;
 use std::sync::Arc;
 
+pub use audit::ChangeObserver;
 use packwire_core::protocol::{Mode, Version, VisibleRefs};
 use packwire_core::trace::{EventLog, PacketTrace};
 use packwire_core::wire::{PacketReader, PacketWriter, Sink};
@@ -37,6 +38,7 @@ pub struct Options {
     /// Refuse a pack whose deltas rest on objects outside it.
     pub reject_thin_pack: bool,
     pub ref_rules: Option<Arc<dyn RefRules>>,
+    pub observer: Option<Arc<dyn ChangeObserver>>,
 }
 
 impl Options {
@@ -48,6 +50,7 @@ impl Options {
             skip_connectivity_check: false,
             reject_thin_pack: false,
             ref_rules: None,
+            observer: None,
         }
     }
 }

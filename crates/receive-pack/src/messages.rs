@@ -14,6 +14,8 @@ pub(crate) struct Messages<'a> {
     request_is_read: AtomicBool,
     /// Over HTTP, text waits here until then: nginx ends an upload once the response starts.
     held: Mutex<Option<Vec<u8>>>,
+    /// The end of what the hook that is running has printed.
+    hook_output: Mutex<Vec<u8>>,
 }
 
 impl<'a> Messages<'a> {
@@ -22,6 +24,7 @@ impl<'a> Messages<'a> {
             send,
             request_is_read: AtomicBool::new(false),
             held: Mutex::new((mode == Mode::Stateless).then(Vec::new)),
+            hook_output: Mutex::default(),
         }
     }
 
@@ -32,6 +35,22 @@ impl<'a> Messages<'a> {
             Ok(Some(_)) => {}
             _ => (self.send)(text),
         }
+    }
+
+    /// Passes on what a hook prints, and keeps the end of it, where the reason for a refusal usually is.
+    pub(crate) fn relay_from_hook(&self, text: &[u8]) {
+        const MAX_KEPT: usize = 2048;
+        if let Ok(mut kept) = self.hook_output.lock() {
+            kept.extend(text);
+            let excess = kept.len().saturating_sub(MAX_KEPT);
+            kept.drain(..excess);
+        }
+        (self.send)(text);
+    }
+
+    /// What hooks have printed since the last call.
+    pub(crate) fn take_hook_output(&self) -> Vec<u8> {
+        self.hook_output.lock().map(|mut kept| std::mem::take(&mut *kept)).unwrap_or_default()
     }
 
     pub(crate) fn error(&self, text: impl Display) {

@@ -2,10 +2,7 @@
 
 use packwire_core::Result;
 use packwire_core::text::Escaped;
-use packwire_core::trace::Facts;
 use packwire_core::wire::PacketWriter;
-
-use serde_json::json;
 
 use crate::command::Command;
 use crate::request::ReportStyle;
@@ -34,17 +31,4 @@ pub(crate) fn encode(style: ReportStyle, unpack_error: Option<&str>, commands: &
     }
     writer.flush_packet()?;
     Ok(bytes)
-}
-
-/// The same, for the audit log.
-pub(crate) fn note_facts(facts: &Facts, unpack_error: Option<&str>, commands: &[Command]) {
-    let describe = |Command { name, old, new, refusal, .. }: &Command| {
-        let result = refusal.as_deref().unwrap_or("ok");
-        json!({ "name": Escaped(name).to_string(), "old": old.to_string(), "new": new.to_string(), "result": result })
-    };
-    facts.record("refs", || commands.iter().map(describe).collect());
-    if let Some(reason) = unpack_error.or_else(|| commands.iter().find_map(|command| command.refusal.as_deref())) {
-        facts.record("outcome", || if commands.iter().any(Command::is_live) { "partial" } else { "refused" }.into());
-        facts.record("reason", || reason.into());
-    }
 }

@@ -68,6 +68,7 @@ impl Shell {
         }
         if !self.holds.is_empty() || self.home()?.join(FOLDER).read_dir().is_err() {
             let hint = format!("hint: ~/{FOLDER} should exist and have read and execute access.");
+            self.log_refusal("the interactive shell is not enabled");
             return Err(Error::Setup(format!("Interactive git shell is not enabled.\n{hint}")));
         }
         self.start(b"help", &[])?;

@@ -50,14 +50,15 @@ impl Shell {
     fn lfs(&self, label: &'static str, key: &str, arguments: &[&[u8]]) -> Result<Option<u8>> {
         let Some(command) = self.config.protected(key).map(|entry| entry.string()).transpose()? else {
             // A command of the same name in `~/git-shell-commands` would get round a policy.
-            return self
-                .policy()?
-                .map_or(Ok(None), |_| Err(Error::Request(format!("git-{label} is not set up on this server"))));
+            if self.policy()?.is_some() {
+                return Err(self.refuse(Error::Request(format!("git-{label} is not set up on this server"))));
+            }
+            return Ok(None);
         };
         let (path, operation, service) = match *arguments {
             [path, b"download", ..] => (path, "download", Service::UploadPack),
             [path, b"upload", ..] => (path, "upload", Service::ReceivePack),
-            _ => return Err(Error::Request(format!("usage: git-{label} REPOSITORY download|upload"))),
+            _ => return Err(self.refuse(Error::Request(format!("usage: git-{label} REPOSITORY download|upload")))),
         };
         let mut request = self.request(service, path)?;
         (request.label, request.may_create) = (label, false);

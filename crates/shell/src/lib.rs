@@ -11,6 +11,7 @@ use packwire_access::{Admission, Policy, Request, Service, User};
 use packwire_core::config::Config;
 use packwire_core::control::USER_VARIABLE;
 use packwire_core::text::{self, Quoted};
+use packwire_core::trace::warn;
 use packwire_core::{Environment, Error, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,26 +50,62 @@ pub struct Shell {
 impl Shell {
     pub fn new(options: Options, environment: Environment) -> Result<Self> {
         let config = Config::of_operator(&environment)?;
-        let only =
-            config.protected("packwire.shellonly").map(|entry| match &entry.string()?.to_ascii_lowercase()[..] {
-                b"fetch" => Ok(Some(Only::Fetch)),
-                b"push" => Ok(Some(Only::Push)),
-                b"" => Ok(None),
-                _ => Err(entry.bad("'fetch' or 'push'")),
-            });
-        let holds = options.only.into_iter().chain(only.transpose()?.flatten()).collect();
-        let roots =
-            options.root.into_iter().chain(config.protected_path("packwire.shellroot", &environment)?).collect();
-        Ok(Self { user: options.user, roots, holds, environment, config })
+        let mut shell = Self {
+            user: options.user,
+            roots: Vec::from_iter(options.root),
+            holds: Vec::from_iter(options.only),
+            environment,
+            config,
+        };
+        // The operator's commands pass no other check, and a setting that turns them off may be unread.
+        if let Err(refusal) = packwire_access::require_readable_settings(&shell.config) {
+            shell.log_refusal(&refusal.reason);
+            return Err(refusal.into());
+        }
+        match shell.apply_settings() {
+            Ok(()) => Ok(shell),
+            Err(error) => Err(shell.refuse(error)),
+        }
+    }
+
+    fn apply_settings(&mut self) -> Result<()> {
+        if let Some(entry) = self.config.protected("packwire.shellonly") {
+            match &entry.string()?.to_ascii_lowercase()[..] {
+                b"fetch" => self.holds.push(Only::Fetch),
+                b"push" => self.holds.push(Only::Push),
+                b"" => {}
+                _ => return Err(entry.bad("'fetch' or 'push'")),
+            }
+        }
+        self.roots.extend(self.config.protected_path("packwire.shellroot", &self.environment)?);
+        Ok(())
+    }
+
+    /// Logs a refusal that comes before any service is known, and returns `error`.
+    pub fn refuse(&self, error: Error) -> Error {
+        self.log_refusal(&error.to_string());
+        error
+    }
+
+    fn log_refusal(&self, reason: &str) {
+        let mut request = Request::unparsed(b"", self.environment.clone());
+        request.user = self.user.clone();
+        request.refuse(reason);
     }
 
     pub fn run(&self, line: &[u8]) -> Result<Outcome> {
         for &service in Service::ALL {
-            if let Some(path) = path_for(service.name(), line)? {
+            if let Some(path) = path_for(service.name(), line).map_err(|error| self.refuse(error))? {
                 return Ok(Outcome::Serve(Box::new(self.request(service, &path)?.admit()?)));
             }
         }
-        let unrecognized = || Error::Request(format!("unrecognized command {}", Quoted(line)));
+        packwire_access::setting_warnings(&self.config).into_iter().for_each(warn);
+        let unrecognized = || {
+            // Its arguments could hold a password.
+            let name = line.split(u8::is_ascii_whitespace).next().unwrap_or_default();
+            self.log_refusal(&format!("unrecognized command {}", Quoted(name)));
+            Error::Request(format!("unrecognized command {}", Quoted(line)))
+        };
         let words = shlex::bytes::split(line).ok_or_else(unrecognized)?;
         let done = match self.built_in(&words)? {
             Some(code) => Some(code),
@@ -85,8 +122,16 @@ impl Shell {
     /// A request that is held to this user's root and direction.
     pub fn request(&self, service: Service, path: &[u8]) -> Result<Request> {
         let needed = if service == Service::ReceivePack { Only::Push } else { Only::Fetch };
-        let mut request = Request::new(service, &self.below_root(path)?, self.environment.clone());
-        (request.user, request.roots) = (self.user.clone(), self.roots.clone());
+        let mut request = Request::new(service, path, self.environment.clone());
+        request.user = self.user.clone();
+        request.roots = self.roots.clone();
+        match self.below_root(path) {
+            Ok(path) => request.path = path,
+            Err(error) => {
+                request.fail(&error);
+                return Err(error);
+            }
+        }
         match self.holds.iter().find(|&&hold| hold != needed) {
             Some(Only::Fetch) => Err(request.refuse("this key or account may only fetch").into()),
             Some(Only::Push) => Err(request.refuse("this key or account may only push").into()),
@@ -110,7 +155,10 @@ impl Shell {
     }
 
     fn policy(&self) -> Result<Option<Policy>> {
-        Ok(Policy::configured(&self.config, &self.environment)?)
+        Policy::configured(&self.config, &self.environment).map_err(|refusal| {
+            self.log_refusal(&refusal.reason);
+            refusal.into()
+        })
     }
 
     /// For the operator's programs.

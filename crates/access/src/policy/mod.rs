@@ -2,6 +2,7 @@
 //!
 //! For each action the last rule that matches decides, and where none does the answer is no.
 
+mod faults;
 mod names;
 mod parse;
 
@@ -15,7 +16,12 @@ use packwire_core::text::{self, Escaped, Quoted};
 use packwire_core::{Environment, Error, read_file};
 use packwire_receive_pack::{RefChange, RefRules};
 
-use crate::{Refusal, RefusalKind};
+use crate::{Refusal, RefusalKind, settings};
+
+pub(crate) use names::path_for_new;
+
+/// The variable that names a policy file in place of `packwire.policy`. `--policy` sets it.
+pub const POLICY_VARIABLE: &str = "PACKWIRE_POLICY_FILE";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -56,7 +62,10 @@ impl Action {
 
 #[derive(Debug)]
 pub struct Policy {
+    file: PathBuf,
+    /// The real path of the directory of the repositories.
     root: PathBuf,
+    written_root: PathBuf,
     /// By `@name` in lower case.
     groups: HashMap<Vec<u8>, Vec<Vec<u8>>>,
     rules: Vec<Rule>,
@@ -156,9 +165,19 @@ impl Identity {
 }
 
 impl Policy {
-    /// The one that `packwire.policy` names, if any.
+    /// The one that [`POLICY_VARIABLE`] or else `packwire.policy` names, if any. That there is none
+    /// is known only if all settings could be read.
     pub fn configured(config: &Config, environment: &Environment) -> Result<Option<Self>, Refusal> {
+        settings::require_readable_settings(config)?;
+        // An empty value, as from a script's unset variable, names no file and so refuses.
+        if let Some(path) = environment.get(POLICY_VARIABLE) {
+            return Self::read(text::as_path(path)).map(Some);
+        }
         config.protected_path("packwire.policy", environment)?.map(|path| Self::read(&path)).transpose()
+    }
+
+    pub(crate) fn root(&self) -> &Path {
+        &self.root
     }
 
     /// A peer is told which line is wrong, and the operator why.
@@ -167,7 +186,7 @@ impl Policy {
             |reason| Refusal { kind: RefusalKind::Broken, message: "the access policy cannot be read".into(), reason };
         let text = read_file(path)
             .and_then(|text| text.ok_or_else(|| Error::Setup(format!("there is no file {}", path.display()))));
-        parse::parse(&text.map_err(|error| unreadable(error.to_string()))?).map_err(|(line, problem)| Refusal {
+        parse::parse(path, &text.map_err(|error| unreadable(error.to_string()))?).map_err(|(line, problem)| Refusal {
             kind: RefusalKind::Broken,
             message: format!("the access policy is broken at line {line}"),
             reason: format!("{}:{line}: {problem}", path.display()),
@@ -191,9 +210,45 @@ impl Policy {
         }
     }
 
-    /// `name` is the ref's, for an action on one.
+    /// `repository` may be written with its `.git`. `name` is the ref's, for an action on one.
     pub fn decide(&self, user: Option<&[u8]>, action: Action, repository: &[u8], name: Option<&[u8]>) -> Decision {
-        self.identify(user).decide(&self.rules, action, names::plain(repository), name)
+        self.decide_by_name(user, action, names::plain(repository), name)
+    }
+
+    /// The decisions that a server would make for a client that asks for `path`, in order. As there,
+    /// links are followed, a new repository's name must be fit, and any move of a tag is forced.
+    pub fn explain(&self, user: Option<&[u8]>, action: Action, path: &[u8], ref_name: Option<&[u8]>) -> Vec<Decision> {
+        let denied = |sentence| Decision { is_allowed: false, sentence };
+        let name = match self.find_name(path) {
+            Ok(name) => name,
+            Err(reason) => return vec![denied(format!("nobody may use {}: {reason}", Quoted(path)))],
+        };
+        let is_tag = ref_name.is_some_and(|name| name.starts_with(b"refs/tags/"));
+        let action = match action {
+            Action::Ref(RefChange::Update) if is_tag => Action::Ref(RefChange::Force),
+            other => other,
+        };
+        let mut decisions = Vec::new();
+        for step in action.steps() {
+            decisions.push(self.decide_by_name(user, step, &name, ref_name.filter(|_| step == action)));
+        }
+        if action == Action::Create
+            && let Err(reason) = self.new_path(&name)
+        {
+            decisions.push(denied(reason));
+        }
+        decisions
+    }
+
+    /// `repository` is a name from [`name_of`](Self::name_of). Nothing more comes off its end.
+    pub(crate) fn decide_by_name(
+        &self,
+        user: Option<&[u8]>,
+        action: Action,
+        repository: &[u8],
+        ref_name: Option<&[u8]>,
+    ) -> Decision {
+        self.identify(user).decide(&self.rules, action, repository, ref_name)
     }
 
     pub(crate) fn for_refs(&self, user: Option<&[u8]>, repository: &[u8]) -> impl RefRules + use<> {
@@ -216,8 +271,16 @@ impl Policy {
     /// The patterns of the rules that let the user create repositories.
     pub fn creatable(&self, user: Option<&[u8]>) -> Vec<Vec<u8>> {
         let identity = self.identify(user);
-        let rules = self.rules.iter().filter(|rule| rule.action == Action::Create && identity.is_among(&rule.allowed));
-        rules.map(|rule| rule.repositories.replace("%u", user.unwrap_or_default())).collect()
+        let mut patterns = Vec::new();
+        for rule in self.rules.iter().filter(|rule| rule.action == Action::Create) {
+            let pattern = rule.repositories.replace("%u", user.unwrap_or_default());
+            // A later section with the same pattern replaces an earlier one.
+            patterns.retain(|earlier| *earlier != pattern);
+            if identity.is_among(&rule.allowed) {
+                patterns.push(pattern);
+            }
+        }
+        patterns
     }
 }
 

@@ -1,7 +1,7 @@
 //! Reading a policy. Anything that is not understood is an error, since it may have been meant to deny.
 
 use std::borrow::Cow;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use bstr::ByteSlice;
 use foldhash::HashMap;
@@ -15,21 +15,27 @@ const BUILT_IN_GROUPS: [&[u8]; 2] = [b"@anyone", b"@users"];
 #[derive(Default)]
 struct Draft {
     root: Option<PathBuf>,
+    written_root: PathBuf,
     groups: HashMap<Vec<u8>, Vec<Vec<u8>>>,
     rules: Vec<Rule>,
+    /// Where the rules of the section that is being read start.
+    section_start: usize,
     /// The groups that lines refer to.
     mentions: Vec<(usize, Vec<u8>)>,
 }
 
 /// The error is a line's number, and what is wrong with it.
-pub(super) fn parse(file: &[u8]) -> Result<Policy, (usize, String)> {
-    let entries =
-        Entry::parse_all(&as_utf8(file)).map_err(|line| (line, "this is not git's config syntax".to_owned()))?;
+pub(super) fn parse(file: &Path, text: &[u8]) -> Result<Policy, (usize, String)> {
+    let sections =
+        Entry::parse_sections(&as_utf8(text)).map_err(|line| (line, "this is not git's config syntax".to_owned()))?;
     let mut draft = Draft::default();
-    for (line, entry) in &entries {
-        draft.take(*line, entry).map_err(|problem| (*line, problem))?;
+    for section in &sections {
+        draft.section_start = draft.rules.len();
+        for (line, entry) in section {
+            draft.take(*line, entry).map_err(|problem| (*line, problem))?;
+        }
     }
-    let Draft { root, groups, rules, mentions } = draft;
+    let Draft { root, written_root, groups, rules, mentions, .. } = draft;
     if let Some((line, name)) =
         mentions.iter().find(|(_, name)| !groups.contains_key(name) && !BUILT_IN_GROUPS.contains(&&name[..]))
     {
@@ -37,6 +43,8 @@ pub(super) fn parse(file: &[u8]) -> Result<Policy, (usize, String)> {
     }
     Ok(Policy {
         root: root.ok_or((1, "[policy] needs root, the folder of the repositories".to_owned()))?,
+        written_root,
+        file: file.to_owned(),
         groups,
         rules,
     })
@@ -61,6 +69,7 @@ impl Draft {
                 Some(text::as_path(value)).filter(|root| root.is_absolute()).ok_or("root must be an absolute path")?;
             self.root =
                 Some(root.canonicalize().map_err(|error| format!("cannot use the root {}: {error}", Quoted(value)))?);
+            self.written_root = root.to_owned();
             return Ok(());
         }
         let words = value.split(|byte| byte.is_ascii_whitespace() || *byte == b',').filter(|word| !word.is_empty());
@@ -78,18 +87,16 @@ impl Draft {
                 return Ok(());
             }
             (_, Some((repositories, key)), _) => (repositories, None, key),
-            (.., Some((patterns, key))) => match patterns.rsplit_once_str(":") {
-                Some((repositories, refs)) if refs.starts_with(b"refs/") => (repositories, Some(refs.to_vec()), key),
-                _ => return Err("write the section as [ref \"REPOSITORIES:refs/...\"]".into()),
+            (.., Some((patterns, key))) => match patterns.rfind(":refs/") {
+                Some(colon) => (&patterns[..colon], Some(patterns[colon + 1..].to_vec()), key),
+                None => return Err("write the section as [ref \"REPOSITORIES:refs/...\"]".into()),
             },
             _ => return Err(unknown()),
         };
-        let (action, repositories) =
-            (Action::parse(key, refs.is_some()).ok_or_else(unknown)?, names::plain(repositories).to_vec());
-        // Within a section, lines add up.
-        let mut section =
-            self.rules.iter_mut().rev().take_while(|rule| rule.repositories == repositories && rule.refs == refs);
-        match section.find(|rule| rule.action == action) {
+        let action = Action::parse(key, refs.is_some()).ok_or_else(unknown)?;
+        let repositories = names::plain(repositories).to_vec();
+        // Within a section, lines add up. A later section replaces them, even under the same header.
+        match self.rules[self.section_start..].iter_mut().find(|rule| rule.action == action) {
             Some(rule) => rule.allowed.extend(listed),
             None => self.rules.push(Rule { line, repositories, refs, action, allowed: listed }),
         }

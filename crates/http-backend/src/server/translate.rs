@@ -9,7 +9,7 @@ use packwire_core::text::{self, Quoted};
 
 use super::Site;
 use super::proxy::FORWARDED_FOR;
-use crate::handler::{Exchange, Pushes};
+use crate::handler::{self, Exchange, Pushes};
 use crate::response::Rejection;
 
 /// No other header reaches a hook, so neither does a credential.
@@ -29,12 +29,9 @@ impl Site {
 
     pub(super) fn translate(&self, request: &Parts, peer: SocketAddr) -> Result<Exchange, Rejection> {
         let path: Vec<u8> = percent_encoding::percent_decode_str(request.uri.path()).collect();
-        if !path.starts_with(b"/") || packwire_access::has_odd_steps(&path) {
-            return Err(Rejection::public(StatusCode::BAD_REQUEST, format_args!("bad path {}", Quoted(&path))));
-        }
-        let Some(client) = self.client_address(request, peer) else {
-            return Err(Rejection::public(StatusCode::BAD_REQUEST, "X-Forwarded-For holds no address"));
-        };
+        let client = self.client_address(request, peer);
+        let is_client_named = client.is_some();
+        let client = client.unwrap_or(peer.ip());
         let mut environment = self.environment.clone();
         let mut set = |name, value: &[u8]| environment.set(name, text::as_path(value));
         for (header, name) in HEADERS {
@@ -48,14 +45,27 @@ impl Site {
         // A proxy's port says nothing of the client.
         let port = if client == peer.ip() { peer.port().to_string() } else { String::new() };
         set("REMOTE_PORT", port.as_bytes());
-        // If a proxy adds its header to the client's own, there is no telling which is which.
-        match Vec::from_iter(self.user_header.iter().flat_map(|name| request.headers.get_all(name)))[..] {
-            [] => set("REMOTE_USER", b""),
+        let users = Vec::from_iter(self.user_header.iter().flat_map(|name| request.headers.get_all(name)));
+        match users[..] {
             [user] => set("REMOTE_USER", user.as_bytes()),
-            _ => return Err(Rejection::public(StatusCode::BAD_REQUEST, "the user is named twice")),
+            _ => set("REMOTE_USER", b""),
         }
         if self.options.export_all {
             set("GIT_HTTP_EXPORT_ALL", b"1");
+        }
+        let problem = if !path.starts_with(b"/") || packwire_access::has_odd_steps(&path) {
+            Some(format!("bad path {}", Quoted(&path)))
+        } else if !is_client_named {
+            Some("X-Forwarded-For holds no address".into())
+        } else if users.len() > 1 {
+            // If a proxy adds its header to the client's own, there is no telling which is which.
+            Some("the user is named twice".into())
+        } else {
+            None
+        };
+        if let Some(problem) = problem {
+            handler::log_unparsed(&path, &environment, &problem);
+            return Err(Rejection::public(StatusCode::BAD_REQUEST, problem));
         }
         let pushes = match (self.options.anonymous_push, &self.user_header) {
             (true, _) => Pushes::ByAnyone,

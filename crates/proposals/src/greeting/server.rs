@@ -30,7 +30,8 @@ fn say(output: &mut dyn Sink, strings: &[&str]) -> Result<()> {
 fn close(output: &mut dyn Sink, reply: &str, detail: impl std::fmt::Display) -> Error {
     // The error in hand matters more than a failure to pass it on.
     let _ = say(output, &[&format!("C{reply}")]);
-    Error::Request(format!("{reply}: {detail}"))
+    let reason = format!("{reply}: {detail}");
+    if reply == LOAD_TOO_HIGH { Error::Busy(reason) } else { Error::Request(reason) }
 }
 
 fn first_string() -> String {

@@ -1,11 +1,12 @@
 //! Moving the refs, with the reference-transaction hook.
 
 use packwire_core::hooks::{Call, Hook};
-use packwire_core::refs::{GENERAL_FAILURE, Update};
+use packwire_core::refs::{GENERAL_FAILURE, Transaction, Update};
 use packwire_core::{Error, ObjectId, Result};
 
 use super::Push;
 use super::rules::Surroundings;
+use crate::audit;
 use crate::command::{Command, Route, hook_line, refuse_all};
 
 impl Push<'_, '_> {
@@ -52,70 +53,106 @@ impl Push<'_, '_> {
     /// `updates` has one entry for each of `commands`.
     fn transact(&self, commands: &mut [&mut Command], updates: Vec<Update>, hooks: &[Hook]) {
         let general = if self.request.atomic { "atomic transaction failed" } else { GENERAL_FAILURE };
-        let new_shallow: Vec<_> = commands.iter().map(|command| &command.new_shallow[..]).collect();
-        match self.run_transaction(updates, &new_shallow, hooks) {
-            Ok(updates) => {
-                for (command, update) in commands.iter_mut().zip(updates) {
-                    command.is_done = update.failure.is_none();
-                    if let Some(failure) = update.failure {
-                        self.messages.error(failure.message);
-                        command.refuse(if self.request.atomic { general } else { failure.reason });
-                    }
-                }
-            }
+        if updates.is_empty() {
+            return;
+        }
+        let transaction = match self.prepare(commands, updates, hooks) {
+            Ok(transaction) => transaction,
             Err(error) => {
                 self.messages.error(error.for_peer());
                 commands.iter_mut().for_each(|command| command.refuse(general));
+                return;
+            }
+        };
+        let prepared: Vec<bool> = transaction.updates().iter().map(|update| update.failure.is_none()).collect();
+        let updates = transaction.commit();
+        for (command, update) in commands.iter_mut().zip(&updates) {
+            command.is_done = update.failure.is_none();
+            command.stored_name = Some(update.name.clone());
+            if let Some(failure) = &update.failure {
+                self.messages.error(&failure.message);
+                command.refuse(if self.request.atomic { general } else { failure.reason });
             }
         }
+        if let Some(observer) = &self.session.options.observer {
+            let refs = commands.iter().flat_map(|command| audit::entries(command, &self.session.refs));
+            observer.after_change(refs.collect());
+        }
+        let failed_late =
+            updates.iter().zip(prepared).filter(|(update, was_prepared)| *was_prepared && update.failure.is_some());
+        self.tell_hooks("aborted", &self.hook_input(failed_late.map(|(update, _)| update), hooks), hooks);
+        self.tell_hooks("committed", &self.hook_input(live(&updates), hooks), hooks);
     }
 
-    fn run_transaction(
-        &self,
-        updates: Vec<Update>,
-        new_shallow: &[&[ObjectId]],
-        hooks: &[Hook],
-    ) -> Result<Vec<Update>> {
-        let repository = self.session.repository;
-        let tell = |state: &str, updates: &[Update]| {
-            let live = updates.iter().filter(|update| update.failure.is_none() && !hooks.is_empty());
-            let zero = ObjectId::zero(repository.hash());
-            let input: Vec<_> =
-                live.flat_map(|update| hook_line(&update.old.unwrap_or(zero), &update.new, &update.name)).collect();
-            let accepted = input.is_empty()
-                || self.hooks.run(
-                    hooks,
-                    &Call { arguments: &[state.as_bytes()], input: &input, environment: &self.environment },
-                );
-            accepted.then_some(()).ok_or_else(|| {
-                Error::Request(format!("in '{state}' phase, update aborted by the reference-transaction hook"))
-            })
-        };
-        if updates.is_empty() {
-            return Ok(updates);
+    /// Locks the refs, and does all else that can refuse the change. Once the hook has refused, or
+    /// has heard `prepared`, it is told `aborted` if the change is given up.
+    fn prepare(&self, commands: &[&mut Command], updates: Vec<Update>, hooks: &[Hook]) -> Result<Transaction<'_>> {
+        let input = self.hook_input(live(&updates), hooks);
+        if let Err(error) = self.ask_about_phase("preparing", &input, hooks) {
+            self.tell_hooks("aborted", &input, hooks);
+            return Err(error);
         }
-        tell("preparing", &updates)?;
-        let transaction = repository.prepare_updates(updates, "push")?;
-        if let Some(failure) =
-            transaction.updates().iter().find_map(|update| update.failure.as_ref()).filter(|_| self.request.atomic)
+        let transaction = self.session.repository.prepare_updates(updates, "push")?;
+        if self.request.atomic
+            && let Some(failure) = transaction.updates().iter().find_map(|update| update.failure.as_ref())
         {
             return Err(Error::Request(failure.message.clone()));
         }
-        tell("prepared", transaction.updates())?;
-
-        // A ref must never reach a commit whose missing parents are not yet excused.
-        let live = transaction.updates().iter().zip(new_shallow).filter(|(update, _)| update.failure.is_none());
-        let cuts: Vec<_> = live.flat_map(|(_, cuts)| *cuts).copied().collect();
-        if let Err(error) = if cuts.is_empty() { Ok(()) } else { repository.add_shallow_commits(&cuts) } {
-            let prepared = transaction.updates().to_vec();
+        let input = self.hook_input(live(transaction.updates()), hooks);
+        let ready = self
+            .ask_about_phase("prepared", &input, hooks)
+            .and_then(|()| self.before_commit(commands, transaction.updates()));
+        if let Err(error) = ready {
+            // The hook may count on the locks being free by then.
             drop(transaction);
-            let _ = tell("aborted", &prepared);
+            self.tell_hooks("aborted", &input, hooks);
             return Err(error);
         }
-        let updates = transaction.commit();
-        let _ = tell("committed", &updates);
-        Ok(updates)
+        Ok(transaction)
     }
+
+    fn before_commit(&self, commands: &[&mut Command], updates: &[Update]) -> Result<()> {
+        let locked: Vec<_> = commands.iter().zip(updates).filter(|(_, update)| update.failure.is_none()).collect();
+        if let Some(observer) = &self.session.options.observer
+            && !locked.is_empty()
+        {
+            let entry = |(command, update): &(&&mut Command, &Update)| {
+                audit::entry(&update.name, &command.name, &command.old, &command.new, audit::UNKNOWN)
+            };
+            observer.before_change(locked.iter().map(entry).collect())?;
+        }
+        // A ref must never reach a commit whose parents are missing before that commit is marked shallow.
+        let shallow: Vec<_> = locked.iter().flat_map(|(command, _)| &command.new_shallow).copied().collect();
+        if shallow.is_empty() { Ok(()) } else { self.session.repository.add_shallow_commits(&shallow) }
+    }
+
+    /// Empty if there is no hook to read it.
+    fn hook_input<'u>(&self, updates: impl Iterator<Item = &'u Update>, hooks: &[Hook]) -> Vec<u8> {
+        if hooks.is_empty() {
+            return Vec::new();
+        }
+        let zero = ObjectId::zero(self.session.repository.hash());
+        updates.flat_map(|update| hook_line(&update.old.unwrap_or(zero), &update.new, &update.name)).collect()
+    }
+
+    fn ask_about_phase(&self, phase: &str, input: &[u8], hooks: &[Hook]) -> Result<()> {
+        let call = Call { arguments: &[phase.as_bytes()], input, environment: &self.environment };
+        if input.is_empty() || self.ask_hooks("reference-transaction", None, hooks, &call) {
+            return Ok(());
+        }
+        Err(Error::Request(format!("in '{phase}' phase, update aborted by the reference-transaction hook")))
+    }
+
+    /// For the phases in which the hook's exit status is ignored.
+    fn tell_hooks(&self, phase: &str, input: &[u8], hooks: &[Hook]) {
+        if !input.is_empty() {
+            self.hooks.run(hooks, &Call { arguments: &[phase.as_bytes()], input, environment: &self.environment });
+        }
+    }
+}
+
+fn live(updates: &[Update]) -> impl Iterator<Item = &Update> {
+    updates.iter().filter(|update| update.failure.is_none())
 }
 
 fn is_ours(command: &Command) -> bool {

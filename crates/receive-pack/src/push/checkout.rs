@@ -16,9 +16,8 @@ impl Push<'_, '_> {
         let hooks = self.hooks.find("push-to-checkout")?;
         if !hooks.is_empty() {
             environment.set("GIT_WORK_TREE", files);
-            let accepted = self
-                .hooks
-                .run(&hooks, &Call { arguments: &[commit.as_bytes()], input: b"", environment: &environment });
+            let call = Call { arguments: &[commit.as_bytes()], input: b"", environment: &environment };
+            let accepted = self.ask_hooks("push-to-checkout", None, &hooks, &call);
             return Ok(accepted.then_some(()).ok_or("push-to-checkout hook declined"));
         }
 

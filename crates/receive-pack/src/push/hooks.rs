@@ -1,13 +1,37 @@
-//! The hooks that see a push as a whole.
+//! The hooks that see a push as a whole, and the record of any hook's refusal.
 
 use packwire_core::Result;
-use packwire_core::hooks::Call;
+use packwire_core::hooks::{Call, Hook};
 use packwire_core::ingest::Quarantine;
+use packwire_core::text::Escaped;
+use serde_json::json;
 
 use super::Push;
 use crate::command::{Command, Rewrite, hook_line};
 
 impl Push<'_, '_> {
+    /// Runs hooks that can refuse, and returns whether all accept. `subject` is the ref that they are asked about.
+    pub(super) fn ask_hooks(&self, event: &str, subject: Option<&[u8]>, hooks: &[Hook], call: &Call<'_>) -> bool {
+        let mut all_accept = true;
+        for hook in hooks {
+            self.messages.take_hook_output();
+            if !self.hooks.run(std::slice::from_ref(hook), call) {
+                self.note_hook_refusal(event, subject);
+                all_accept = false;
+            }
+        }
+        all_accept
+    }
+
+    pub(super) fn note_hook_refusal(&self, event: &str, subject: Option<&[u8]>) {
+        let output = self.messages.take_hook_output();
+        let mut refusal = json!({ "hook": event, "output": Escaped::whole(output.trim_ascii()) });
+        if let Some(name) = subject {
+            refusal["ref"] = Escaped(name).to_string().into();
+        }
+        self.hook_refusals.borrow_mut().push(refusal);
+    }
+
     pub(super) fn pre_receive_accepts(
         &self,
         quarantine: Option<&Quarantine<'_>>,
@@ -21,7 +45,12 @@ impl Push<'_, '_> {
         quarantine.map_or(Ok(()), |quarantine| quarantine.expose(&mut environment))?;
         let shown = commands.iter().filter(|command| command.has_plain_name());
         let input: Vec<_> = shown.flat_map(|command| hook_line(&command.old, &command.new, &command.name)).collect();
-        Ok(self.hooks.run(&hooks, &Call { arguments: &[], input: &input, environment: &environment }))
+        Ok(self.ask_hooks(
+            "pre-receive",
+            None,
+            &hooks,
+            &Call { arguments: &[], input: &input, environment: &environment },
+        ))
     }
 
     /// Runs post-receive and post-update. They cannot undo anything, so their status is ignored.

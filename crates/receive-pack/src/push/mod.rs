@@ -9,6 +9,7 @@ mod proc_receive;
 mod rules;
 mod verify;
 
+use std::cell::RefCell;
 use std::ffi::OsStr;
 use std::io::BufRead;
 use std::os::unix::ffi::OsStrExt;
@@ -25,7 +26,7 @@ pub use permission::{RefChange, RefRules};
 use crate::command::{Command, Route, refuse_all};
 use crate::messages::Messages;
 use crate::request::{ReportStyle, Request};
-use crate::{Session, housekeeping, report};
+use crate::{Session, audit, housekeeping, report};
 
 /// What the steps of a push share.
 struct Push<'a, 'r> {
@@ -42,6 +43,8 @@ struct Push<'a, 'r> {
     reachable: Option<Reachable<'r>>,
     /// The `.keep` of a new pack and the trial shallow file, held until the refs have moved.
     temporaries: Vec<Temporary>,
+    /// The hooks that have refused something, with their words, for the audit log.
+    hook_refusals: RefCell<Vec<serde_json::Value>>,
 }
 
 pub(crate) fn run(
@@ -57,7 +60,8 @@ pub(crate) fn run(
     // and the hooks still run.
     let relay = |text: &[u8]| drop(bands.send(Band::Progress, text));
     let messages = Messages::new(&relay, session.options.mode);
-    let mut push = Push::new(session, &request, &messages, Hooks::new(session.repository, &relay));
+    let from_hook = |text: &[u8]| messages.relay_from_hook(text);
+    let mut push = Push::new(session, &request, &messages, Hooks::new(session.repository, &from_hook));
 
     let keepalive = session.settings.keepalive;
     let reported = bands.while_working(
@@ -66,7 +70,6 @@ pub(crate) fn run(
         || {
             let unpack_error = push.accept(has_pack.then_some(input), &mut commands);
             push.temporaries.clear();
-            report::note_facts(session.repository.facts(), unpack_error.as_deref(), &commands);
             session.repository.facts().phase("afterwards");
             let reported = match request.report {
                 ReportStyle::None => Ok(()),
@@ -107,6 +110,7 @@ impl<'a, 'r> Push<'a, 'r> {
             received: None,
             reachable: None,
             temporaries: Vec::new(),
+            hook_refusals: RefCell::default(),
         }
     }
 
@@ -117,8 +121,13 @@ impl<'a, 'r> Push<'a, 'r> {
     /// Decides every command, and carries out those that pass. Returns why the pack was
     /// refused, if it was.
     fn accept(&mut self, pack: Option<&mut dyn BufRead>, commands: &mut [Command]) -> Option<String> {
-        let (error, reason) = match self.unpack_and_execute(pack, commands) {
-            Ok(Ok(())) => return None,
+        let mut pack = pack.map(audit::PackInput::new);
+        let outcome = self.unpack_and_execute(pack.as_mut().map(|pack| pack as &mut dyn BufRead), commands);
+        let (error, reason) = match outcome {
+            Ok(Ok(())) => {
+                self.note_outcome(None, commands);
+                return None;
+            }
             Ok(Err(error)) => (error, None),
             Err(error) => (error, Some("unpacker error")),
         };
@@ -129,7 +138,20 @@ impl<'a, 'r> Push<'a, 'r> {
         }
         self.messages.message(&format!("fatal: {}\n", error.for_peer()));
         refuse_all(commands.iter_mut().filter(|command| !command.is_done), reason.unwrap_or("internal server error"));
+        self.note_outcome(Some(&error), commands);
+        if pack.is_some_and(|pack| pack.was_cut_short) {
+            self.session.repository.facts().record("outcome", || Error::hung_up().outcome().into());
+        }
         reason.map(|_| error.for_peer())
+    }
+
+    fn note_outcome(&self, error: Option<&Error>, commands: &[Command]) {
+        let facts = self.session.repository.facts();
+        audit::note_outcome(facts, &self.session.refs, error, commands);
+        let hook_refusals = self.hook_refusals.take();
+        if !hook_refusals.is_empty() {
+            facts.record("hooks", || hook_refusals.into());
+        }
     }
 
     /// The outer error is the pack's.
@@ -202,8 +224,9 @@ impl<'a, 'r> Push<'a, 'r> {
         let outcome = self.apply(commands);
         for number in 0..commands.len() {
             if let Route::SameAs(other) = commands[number].route {
-                (commands[number].refusal, commands[number].is_done) =
-                    (commands[other].refusal.clone(), commands[other].is_done);
+                commands[number].refusal = commands[other].refusal.clone();
+                commands[number].is_done = commands[other].is_done;
+                commands[number].stored_name = commands[other].stored_name.clone();
             }
         }
         outcome

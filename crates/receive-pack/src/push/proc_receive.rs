@@ -11,6 +11,7 @@ use packwire_core::wire::{Packet, PacketReader, PacketWriter};
 use packwire_core::{Error, ObjectId, Result};
 
 use super::Push;
+use crate::audit;
 use crate::command::{Command, Rewrite, Route, hook_line, refuse_all};
 
 impl Push<'_, '_> {
@@ -31,6 +32,8 @@ impl Push<'_, '_> {
         let succeeded = match self.hooks.find_in_folder("proc-receive")? {
             Some(hook) => {
                 let call = Call { arguments: &[], input: b"", environment: &self.environment };
+                self.before_proc_receive(commands)?;
+                self.messages.take_hook_output();
                 let outcome = self.hooks.converse(&hook, &call, true, |child| self.talk(child, commands));
                 // Our own complaints come after all that the hook has said.
                 outcome.is_some_and(|(said, exited_well)| {
@@ -44,13 +47,28 @@ impl Push<'_, '_> {
             }
         };
         if !succeeded {
+            self.note_hook_refusal("proc-receive", None);
             let affected = |command: &&mut Command| self.request.atomic || command.route == Route::ProcReceive;
             refuse_all(
                 commands.iter_mut().filter(|command| !command.is_done).filter(affected),
                 "fail to run proc-receive hook",
             );
         }
+        if let Some(observer) = &self.session.options.observer {
+            let theirs = commands.iter().filter(|command| command.route == Route::ProcReceive);
+            observer.after_change(theirs.flat_map(|command| audit::entries(command, &self.session.refs)).collect());
+        }
         Ok(())
+    }
+
+    fn before_proc_receive(&self, commands: &[Command]) -> Result<()> {
+        let Some(observer) = &self.session.options.observer else { return Ok(()) };
+        let mut refs = Vec::new();
+        for command in commands.iter().filter(|command| command.route == Route::ProcReceive) {
+            let name = self.session.refs.full_name(&command.name);
+            refs.push(audit::entry(&name, &command.name, &command.old, &command.new, audit::UNKNOWN));
+        }
+        observer.before_change(refs)
     }
 
     /// Returns whether the hook accepted every command that it reported on.

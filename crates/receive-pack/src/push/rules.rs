@@ -81,7 +81,7 @@ impl Push<'_, '_> {
             input: b"",
             environment: &self.environment,
         };
-        if !self.hooks.run(&surroundings.update_hooks, &call) {
+        if !self.ask_hooks("update", Some(&command.name), &surroundings.update_hooks, &call) {
             self.messages.error(format_args!("hook declined to update {}", Escaped(&command.name)));
             return Ok(Err("hook declined"));
         }

@@ -69,6 +69,9 @@ pub(crate) fn send(
                 output.tell(format!("fatal: {}\n", error.for_peer()).as_bytes());
                 let _ = output.bands.send(Band::Error, ABORT.as_bytes());
             }
+            // The error that is returned has git's general words, and the log needs the cause.
+            session.repository.facts().record("outcome", || error.outcome().into());
+            session.repository.facts().record("reason", || error.to_string().into());
             // Operators' alerts match on git's words for this.
             let _ = writeln!(
                 std::io::stderr(),

@@ -1,0 +1,130 @@
+//! Finding what would make a server refuse every request, or leave a rule without effect.
+//!
+//! It leaves no file behind: one that root made here would be closed to the server's account.
+
+use std::io::{self, ErrorKind};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use nix::unistd::{AccessFlags, access};
+use packwire_core::config::Config;
+use packwire_core::packgen::PackSettings;
+use packwire_core::protocol::Mode;
+use packwire_core::{Environment, Error, PathRule, Repository, Result};
+
+use crate::{Policy, audit, settings};
+
+/// Each is a sentence for the operator.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Faults {
+    pub errors: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+/// Checks the operator's settings and `policy`, for the account that this process runs as.
+pub fn check(policy: Option<&Policy>, config: &Config, environment: &Environment) -> Faults {
+    let mut errors = settings::bad_values(config, environment);
+    if let Err(error) = config.check_complete() {
+        errors.push(error.to_string());
+    }
+    // These read the same values, and would report them again.
+    if errors.is_empty() {
+        let outcomes = [
+            check_audit_log(config, environment),
+            check_slot_file(config, environment),
+            check_shell_root(policy, config, environment),
+            try_services(environment),
+        ];
+        errors.extend(outcomes.into_iter().filter_map(Result::err).map(|error| error.to_string()));
+    }
+    if let Some(policy) = policy {
+        errors.extend(policy.faults());
+    }
+    Faults { errors, warnings: settings::setting_warnings(config) }
+}
+
+fn check_audit_log(config: &Config, environment: &Environment) -> Result<()> {
+    if let Some(path) = config.protected_path("packwire.logfile", environment)? {
+        check_writable(&path).map_err(|error| unusable("packwire.logFile", &path, error))?;
+    }
+    audit::connect_to_syslog(config, environment).map(drop)
+}
+
+fn check_slot_file(config: &Config, environment: &Environment) -> Result<()> {
+    let mut has_cap = false;
+    for key in ["packwire.maxjobs", "packwire.maxjobsperuser"] {
+        if let Some(entry) = config.protected(key) {
+            has_cap |= entry.integer::<u64>()? > 0;
+        }
+    }
+    match config.protected_path("packwire.slotfile", environment)? {
+        _ if !has_cap => Ok(()),
+        Some(path) => check_writable(&path).map_err(|error| unusable("packwire.slotFile", &path, error)),
+        None => Err(Error::Setup("a cap on jobs needs packwire.slotFile".into())),
+    }
+}
+
+fn check_shell_root(policy: Option<&Policy>, config: &Config, environment: &Environment) -> Result<()> {
+    let Some(path) = config.protected_path("packwire.shellroot", environment)? else { return Ok(()) };
+    let root = enterable(&path).map_err(|error| unusable("packwire.shellRoot", &path, error))?;
+    if let Some(policy) = policy
+        && !root.starts_with(policy.root())
+        && !policy.root().starts_with(&root)
+    {
+        let problem = io::Error::other(format!("nothing in it is below the policy's root, {:?}", policy.root()));
+        return Err(unusable("packwire.shellRoot", &path, problem));
+    }
+    Ok(())
+}
+
+/// The real path of a directory that this account can enter.
+pub(crate) fn enterable(directory: &Path) -> io::Result<std::path::PathBuf> {
+    let real = directory.canonicalize()?;
+    if !real.is_dir() {
+        return Err(ErrorKind::NotADirectory.into());
+    }
+    access(&real, AccessFlags::X_OK)?;
+    Ok(real)
+}
+
+fn unusable(key: &str, path: &Path, error: io::Error) -> Error {
+    Error::Setup(format!("cannot use {key}, {path:?}: {error}"))
+}
+
+/// Whether the file could be opened for writing, or made.
+fn check_writable(path: &Path) -> io::Result<()> {
+    match path.metadata() {
+        Ok(metadata) if metadata.is_dir() => Err(ErrorKind::IsADirectory.into()),
+        Ok(_) => Ok(access(path, AccessFlags::W_OK)?),
+        Err(_) if path.as_os_str().as_bytes().ends_with(b"/") => Err(ErrorKind::IsADirectory.into()),
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            // Opening a link to nothing makes the file that it names.
+            let file = path.with_file_name("").join(path.read_link().unwrap_or_else(|_| path.to_owned()));
+            Ok(access(&file.with_file_name(""), AccessFlags::W_OK | AccessFlags::X_OK)?)
+        }
+        Err(error) => Err(error),
+    }
+}
+
+/// Has the services read git's own settings, on an empty repository, as they would for a client.
+fn try_services(environment: &Environment) -> Result<()> {
+    let scratch = tempfile::tempdir().map_err(|error| Error::Setup(format!("cannot make a directory: {error}")))?;
+    let path = scratch.path().join("trial.git");
+    let mut environment = environment.clone();
+    // The checker may be called from a hook.
+    environment.leave_repository();
+    // These would make files, and have been checked.
+    let earlier = environment.get("GIT_CONFIG_PARAMETERS").unwrap_or_default();
+    let overrides = [earlier, b" 'packwire.cacheDir=' 'packwire.maxJobs=0' 'packwire.maxJobsPerUser=0'"].concat();
+    environment.set("GIT_CONFIG_PARAMETERS", packwire_core::text::as_path(&overrides));
+
+    Repository::create(&path, &Config::default(), &environment)?;
+    let repository = Repository::open(path.as_os_str().as_bytes(), PathRule::Strict, environment)?;
+    packwire_upload_pack::serve(&repository, Mode::Advertise, &mut io::empty(), &mut Vec::new())?;
+    PackSettings::read(repository.config())?;
+    let options = packwire_receive_pack::Options::new(Mode::Advertise, b"");
+    packwire_receive_pack::serve(&repository, &options, &mut io::empty(), &mut Vec::new())?;
+    repository.objects()?;
+    repository.prepare_updates(Vec::new(), "push").map(drop)
+}

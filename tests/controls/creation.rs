@@ -1,0 +1,94 @@
+//! A repository that a push creates stays only if that push, or one beside it, changes a ref.
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use super::policy::{add_rules, git_as, site};
+use super::{read_until, start};
+use crate::support::{Http, Push, Repo, SHELL, ZERO};
+
+fn top_level(client: &Repo) -> Vec<PathBuf> {
+    let mut paths: Vec<_> = client.home().join("root").read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
+    paths.sort();
+    paths
+}
+
+#[test]
+fn a_refused_request_creates_nothing() {
+    let client = site();
+    let before = top_level(&client);
+    let log = client.audit();
+    add_rules(&client, "[ref \"**:refs/heads/closed\"]\ncreate =");
+    client.at("template").write_script("hooks/update", "test $1 != refs/heads/declined");
+    client.set_globally("init.templateDir", client.home().join("template"));
+
+    git_as(&client, "eve", "push host:users/eve/new main:closed").fails_with("may not create");
+    git_as(&client, "eve", "push host:users/eve/new main:declined").fails_with("hook declined");
+    git_as(&client, "eve", "push --dry-run host:users/eve/new main").ok();
+    assert_eq!(top_level(&client), before);
+
+    let http = Http::start(&client, "--root root --export-all --user-header X-User");
+    let ask = |line: &str| http.ask(line, &["X-User: eve", "Content-Type: text/plain"], b"").status;
+    assert_eq!(ask("POST /users/eve/new/git-receive-pack"), 415);
+    assert_eq!(ask("GET /users/eve/new/info/refs?service=git-receive-pack"), 200);
+    client.set_globally("http.receivepack", "false");
+    assert_eq!(ask("GET /users/eve/new/info/refs?service=git-receive-pack"), 403);
+    assert_eq!(top_level(&client), before);
+    assert!(log().iter().all(|line| line.get("created").is_none()));
+
+    client.set_globally("http.receivepack", "true");
+    client.git(&format!("-c http.extraHeader=X-User:eve push {} main", http.url("users/eve/new")));
+    let created = client.at("root/users/eve/new.git");
+    assert_eq!(created.id("main"), client.id("main"));
+    assert_eq!(created.files("provisional"), Vec::<PathBuf>::new());
+    let line = log().into_iter().find(|line| line["created"] == true).unwrap();
+    assert_eq!(line["repository"], created.path.canonicalize().unwrap().to_str().unwrap());
+}
+
+#[test]
+fn it_is_not_removed_under_another_push() {
+    let client = site();
+    let created = client.at("root/users/eve/new.git");
+    let connect = || {
+        let mut shell = client.at("").client(SHELL, "--user eve -c");
+        shell.arg("git-receive-pack 'users/eve/new'");
+        let mut child = start(shell, b"");
+        read_until(&mut child, b"\n0000");
+        child
+    };
+    let end = |mut child: std::process::Child, request: &[u8]| {
+        child.stdin.take().unwrap().write_all(request).unwrap();
+        assert!(child.wait_with_output().unwrap().status.success());
+    };
+
+    let (creator, other) = (connect(), connect());
+    end(creator, b"0000");
+    assert!(created.path.exists());
+    end(other, b"0000");
+    assert!(!created.path.exists(), "the last push to end removes it");
+
+    let (creator, other) = (connect(), connect());
+    let command = format!("{ZERO} {} refs/heads/main", client.id("main"));
+    end(other, &Push::ours(&client).request(&command, &client.pack("main")));
+    end(creator, b"0000");
+    assert_eq!(created.id("main"), client.id("main"));
+
+    // Nor is one whose maker was killed, which the operator may have taken over.
+    std::fs::remove_dir_all(&created.path).unwrap();
+    let mut killed = connect();
+    killed.kill().unwrap();
+    killed.wait().unwrap();
+    end(connect(), b"0000");
+    assert!(created.path.exists());
+}
+
+#[test]
+fn a_damaged_repository_is_neither_replaced_nor_removed() {
+    let client = site();
+    git_as(&client, "eve", "push host:users/eve/old main").ok();
+    let damaged = client.at("root/users/eve/old.git");
+    std::fs::remove_file(damaged.path.join("HEAD")).unwrap();
+    let before = client.at("root").files("");
+    git_as(&client, "eve", "push host:users/eve/old main").fails_with("does not appear");
+    assert_eq!(client.at("root").files(""), before);
+}
