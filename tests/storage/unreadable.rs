@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use super::listing;
 use super::restrictions::obey_modes;
-use crate::support::{Push, RawPack, Repo, Server, UNKNOWN, ZERO};
+use crate::support::{Push, RECEIVE_PACK, RawPack, Repo, Run, SEND_PACK, Server, UNKNOWN, ZERO};
 
 /// A file or folder that nobody may read until this is dropped.
 struct Closed(PathBuf);
@@ -76,6 +76,28 @@ fn an_unreadable_folder_is_passed_over_and_never_changed() {
     assert_eq!(push(&repo, ZERO, old, "refs/heads/team/open"), "ok");
     drop(closed);
     assert_eq!(repo.id("team/closed/one"), *tip);
+}
+
+#[test]
+fn a_client_that_cannot_read_a_folder_neither_deletes_nor_rewinds_the_servers_refs() {
+    let (repo, _) = Repo::linear(2);
+    repo.git("branch team/one main~1");
+    repo.git("pack-refs --all");
+    repo.git("branch -f team/one main");
+    repo.git("branch team/two main");
+    let mirror = repo.clone_to("mirror.git", "");
+    let before = mirror.refs();
+    let _closed = Closed::new(&repo, "refs/heads/team");
+    let send = |flags: &str, refs: &str| {
+        let words = format!("{flags} --receive-pack={RECEIVE_PACK} {} {refs}", mirror.path.display());
+        let mut command = repo.client(SEND_PACK, &words);
+        obey_modes(&mut command);
+        command.run(b"")
+    };
+    send("--mirror", "").fails_with("cannot read the local refs in 'refs/heads/team/'");
+    send("--force", "team/one:refs/heads/team/one").fails_with("is broken");
+    send("", "main").ok();
+    assert_eq!(mirror.refs(), before);
 }
 
 #[test]

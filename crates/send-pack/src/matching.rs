@@ -33,10 +33,23 @@ pub(crate) fn pair_refs(push: &Push<'_>, refspecs: &[Refspec]) -> Result<Result<
     let zero = ObjectId::zero(repository.hash());
     let mut pairing =
         Pairing { repository, ours: BTreeMap::new(), updates: Vec::new(), places: HashMap::default(), zero };
-    VisibleRefs::all(repository).for_each(&[b""], |found| {
+    let local = VisibleRefs::all(repository);
+    local.for_each(&[b""], |found| {
         pairing.ours.insert(found.name.to_vec(), found.id);
         Ok(())
     })?;
+    for folder in local.unreadable_folders() {
+        // A mirror would delete its copies of the refs in there.
+        if scope == Scope::Mirror {
+            return Err(Error::Setup(format!("cannot read the local refs in {}", Quoted(&folder))));
+        }
+        // Those that are listed come from packed-refs, and may have moved since. They count as broken.
+        for (name, id) in &mut pairing.ours {
+            if name.starts_with(&folder) {
+                *id = zero;
+            }
+        }
+    }
     for found in push.greeting.refs.iter().filter(|found| found.name.starts_with(b"refs/")) {
         pairing.place_of(&found.name, found.id);
     }
