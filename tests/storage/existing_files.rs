@@ -77,6 +77,23 @@ fn a_different_but_undamaged_pack_of_the_same_name_is_not_replaced() {
 }
 
 #[test]
+fn a_push_is_refused_if_a_damaged_copy_in_another_pack_would_hide_its_object() {
+    let (source, commits) = Repo::linear(2);
+    let target = source.sibling("target.git", "");
+    target.feed("index-pack --stdin", &source.pack("main~1"));
+    let path = target.files(".pack").remove(0);
+    let mut damaged = fs::read(&path).unwrap();
+    // The first entry is the commit.
+    damaged[30] ^= 1;
+    target.write(&path, damaged);
+    for limit in [1, 100] {
+        let push = Push::ours(&target).config(&format!("receive.unpackLimit={limit}"));
+        let report = push.send(&format!("{ZERO} {} refs/heads/main", commits[1]), &source.pack("main"));
+        report.unpack_failed(&format!("packed object {} is corrupt", commits[0]));
+    }
+}
+
+#[test]
 fn a_sound_loose_object_is_kept_however_it_is_compressed() {
     let (repo, commits) = Repo::linear(1);
     let inode = || repo.loose_path(&commits[0]).metadata().unwrap().ino();

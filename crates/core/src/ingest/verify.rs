@@ -98,9 +98,12 @@ pub(super) fn no_collisions(quarantine: &Quarantine<'_>, existing: &ObjectStore,
     let jobs: Vec<_> = known.chunks(IDS_PER_JOB).collect();
     let compare = |(ours, theirs): &mut (Reader<'_>, Reader<'_>), job: usize| {
         for &(new, old, id) in jobs[job] {
-            // A copy of ours that cannot be read is no evidence, and the new one mends it.
-            if fingerprint(ours, old).ok().zip(Some(fingerprint(theirs, new)?)).is_some_and(|(old, new)| old != new) {
-                return Err(refuse(format!("SHA1 COLLISION FOUND WITH {id} !")));
+            let received = fingerprint(theirs, new)?;
+            match fingerprint(ours, old) {
+                Ok(stored) if stored != received => return Err(refuse(format!("SHA1 COLLISION FOUND WITH {id} !"))),
+                Err(error) if !existing.gives_way_to(old, &incoming) => return Err(error),
+                // A copy of ours that cannot be read is no evidence, and the new one mends it.
+                Ok(_) | Err(_) => {}
             }
         }
         Ok(())

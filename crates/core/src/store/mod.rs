@@ -188,6 +188,15 @@ impl ObjectStore {
         self.catalog.locate(id).is_some() || self.loose.contains(&self.directories, id)
     }
 
+    /// Whether readers will stop finding this copy of an object once the one in `incoming` is installed.
+    /// A loose copy is replaced or passed over. A packed one goes only with its whole pack.
+    pub(crate) fn gives_way_to(&self, slot: Slot, incoming: &Self) -> bool {
+        let Some(Packed { pack, .. }) = self.packed(slot) else { return true };
+        let own_folder = self.directories[0].join("pack");
+        let mut new_names = incoming.catalog.packs.iter().filter_map(|new| new.index_path.file_name());
+        new_names.any(|name| own_folder.join(name) == pack.index_path)
+    }
+
     pub(crate) fn exists(&self, slot: Slot) -> Result<bool> {
         Ok(self.packed(slot).is_some() || self.find(&self.id(slot))?.is_some())
     }
