@@ -52,6 +52,8 @@ impl ShallowUpdate {
                 unchanged.inner.extend(unshallowable()?);
                 unchanged
             }
+            // There is no boundary to go on from, and a search for one would walk all history.
+            _ if deepen.relative && deepen.depth.is_some() && request.shallow.is_empty() => unchanged,
             depth if deepen.relative && deepen.depth.is_some() => {
                 let current = ObjectSet::new(store);
                 current.extend(request.shallow.slots.iter().copied());

@@ -4,7 +4,8 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use super::Commits;
-use crate::error::Result;
+use super::commits::Commit;
+use crate::error::{Error, Result};
 use crate::store::{ObjectSet, Slot};
 
 /// Clocks can be wrong, so the walk goes this many commits past the point where the dates
@@ -38,65 +39,43 @@ pub(crate) fn commits_between(
     since: u64,
     held: &ObjectSet,
 ) -> Result<Vec<Slot>> {
+    let selected = Walk::new(commits, held, Damage::Fails).run(tips, excluded, since)?;
+    if excluded.is_empty() {
+        return Ok(selected);
+    }
+    // The excluded history may have holes, but a selected commit must not rest on one.
     let store = commits.store();
-    let mut walk = Walk {
-        commits,
-        held,
-        queue: DateQueue::default(),
-        queued: ObjectSet::new(store),
-        visited: ObjectSet::new(store),
-        open: 0,
-    };
-    excluded.iter().try_for_each(|&slot| walk.exclude(slot))?;
-    tips.iter().try_for_each(|&slot| walk.include(slot))?;
-
-    let (mut selected, mut oldest, mut extra_steps) = (Vec::new(), u64::MAX, EXTRA_STEPS);
-    while let Some((time, slot)) = walk.queue.pop() {
-        walk.visited.insert(slot);
-        let parents = walk.commits.get(slot)?.parents;
-        if held.contains(slot) {
-            parents.iter().try_for_each(|&parent| walk.exclude(parent))?;
-        } else {
-            walk.open -= 1;
-            if time >= since {
-                parents.iter().try_for_each(|&parent| walk.include(parent))?;
-                selected.push(slot);
-                oldest = oldest.min(time);
+    for &slot in &selected {
+        for &parent in commits.get(slot)?.parents.iter() {
+            if held.contains(parent) && !store.exists(parent)? {
+                return Err(Error::missing(store.id(parent)));
             }
         }
-        extra_steps = if walk.open > 0 || time >= oldest { EXTRA_STEPS } else { extra_steps - 1 };
-        if extra_steps == 0 {
-            break;
-        }
     }
-    selected.retain(|&slot| !held.contains(slot));
     Ok(selected)
 }
 
-/// Those of `targets` that none of `tips` reaches. Dates only guide the search: it ends
-/// when all are found or history runs out, so a wrong clock cannot change the answer.
-pub fn unreachable_from(commits: &mut Commits<'_>, tips: &[Slot], targets: &[Slot]) -> Result<Vec<Slot>> {
-    let reached = ObjectSet::new(commits.store());
-    let (mut queue, mut next, mut sought) = (DateQueue::default(), tips.to_vec(), targets.to_vec());
-    loop {
-        next.retain(|&slot| reached.insert(slot));
-        while sought.pop_if(|slot| reached.contains(*slot)).is_some() {}
-        if sought.is_empty() {
-            return Ok(sought);
-        }
-        for slot in next.drain(..) {
-            commits.get_if_present(slot)?.inspect(|commit| queue.push(commit.time, slot));
-        }
-        let Some((_, slot)) = queue.pop() else { break };
-        next.extend_from_slice(&commits.get(slot)?.parents);
-    }
-    sought.retain(|&slot| !reached.contains(slot));
-    Ok(sought)
+/// As [`commits_between`], but a commit that cannot be read is left out and ends its line of history.
+pub(crate) fn readable_commits_between(
+    commits: &mut Commits<'_>,
+    tips: &[Slot],
+    excluded: &[Slot],
+    held: &ObjectSet,
+) -> Result<Vec<Slot>> {
+    Walk::new(commits, held, Damage::IsSkipped).run(tips, excluded, 0)
+}
+
+/// What a commit that cannot be read does to a walk.
+#[derive(Clone, Copy, PartialEq)]
+enum Damage {
+    Fails,
+    IsSkipped,
 }
 
 struct Walk<'w, 's> {
     commits: &'w mut Commits<'s>,
     held: &'w ObjectSet,
+    damage: Damage,
     queue: DateQueue,
     queued: ObjectSet,
     visited: ObjectSet,
@@ -104,13 +83,64 @@ struct Walk<'w, 's> {
     open: usize,
 }
 
-impl Walk<'_, '_> {
+impl<'w, 's> Walk<'w, 's> {
+    fn new(commits: &'w mut Commits<'s>, held: &'w ObjectSet, damage: Damage) -> Self {
+        let queued = ObjectSet::new(commits.store());
+        let visited = ObjectSet::new(commits.store());
+        Self { commits, held, damage, queue: DateQueue::default(), queued, visited, open: 0 }
+    }
+
+    fn run(mut self, tips: &[Slot], excluded: &[Slot], since: u64) -> Result<Vec<Slot>> {
+        excluded.iter().try_for_each(|&slot| self.exclude(slot))?;
+        tips.iter().try_for_each(|&slot| self.include(slot))?;
+
+        let mut selected = Vec::new();
+        let mut oldest = u64::MAX;
+        let mut extra_steps = EXTRA_STEPS;
+        while let Some((time, slot)) = self.queue.pop() {
+            self.visited.insert(slot);
+            let parents = self.commits.get(slot)?.parents;
+            if self.held.contains(slot) {
+                parents.iter().try_for_each(|&parent| self.exclude(parent))?;
+            } else {
+                self.open -= 1;
+                if time >= since {
+                    parents.iter().try_for_each(|&parent| self.include(parent))?;
+                    selected.push(slot);
+                    oldest = oldest.min(time);
+                }
+            }
+            extra_steps = if self.open > 0 || time >= oldest { EXTRA_STEPS } else { extra_steps - 1 };
+            if extra_steps == 0 {
+                break;
+            }
+        }
+        selected.retain(|&slot| !self.held.contains(slot));
+        Ok(selected)
+    }
+
     fn include(&mut self, slot: Slot) -> Result<()> {
-        if !self.held.contains(slot) && self.queued.insert(slot) {
-            self.queue.push(self.commits.get(slot)?.time, slot);
-            self.open += 1;
+        if self.held.contains(slot) || self.queued.contains(slot) {
+            return Ok(());
+        }
+        match self.commits.get(slot) {
+            Ok(commit) => {
+                self.queued.insert(slot);
+                self.queue.push(commit.time, slot);
+                self.open += 1;
+            }
+            Err(_) if self.damage == Damage::IsSkipped => {}
+            Err(error) => return Err(error),
         }
         Ok(())
+    }
+
+    /// The excluded history may be the peer's, of which we lack a part.
+    fn read_excluded(&mut self, slot: Slot) -> Result<Option<Commit>> {
+        match self.damage {
+            Damage::Fails => self.commits.get_if_present(slot),
+            Damage::IsSkipped => Ok(self.commits.get(slot).ok()),
+        }
     }
 
     /// Marks a commit as held, with those of its ancestors that the walk has already passed.
@@ -119,7 +149,7 @@ impl Walk<'_, '_> {
         while let Some(slot) = pending.pop() {
             let newly_held = self.held.insert(slot);
             if self.queued.insert(slot) {
-                if let Some(commit) = self.commits.get_if_present(slot)? {
+                if let Some(commit) = self.read_excluded(slot)? {
                     self.queue.push(commit.time, slot);
                 }
             } else if newly_held && self.visited.contains(slot) {

@@ -1,23 +1,33 @@
 //! Which objects a set of tips reaches.
 
-use std::sync::OnceLock;
+use std::sync::{Mutex, OnceLock};
 
 use foldhash::HashSet;
 
 use super::{Filter, PackRequest, PackSettings, Progress, Selection};
 use crate::error::Result;
 use crate::hash::ObjectId;
+use crate::history::{Bitmaps, Boundary, Commits, Descent};
 use crate::object::Kind;
+use crate::parallel::lock;
 use crate::repository::Repository;
-use crate::store::{ObjectSet, ObjectStore};
+use crate::store::{ObjectSet, ObjectStore, Slot};
 
-/// Works out no more than the questions need: nothing for a tip, and no trees for a commit.
-/// Bitmaps are used where there are some.
+/// How many commits are searched, newest first, before all of them are listed.
+const RECENT_COMMITS: usize = 2048;
+/// About how many commits have their trees searched before all trees are listed.
+const COMMITS_WITH_RECENT_CONTENTS: usize = 32;
+
+/// Works out no more than the questions need: nothing for a tip, no trees for a commit, and no
+/// old history for a recent object. Bitmaps are used where there are some.
 pub struct Reachable<'r> {
     store: &'r ObjectStore,
     settings: PackSettings,
     shallow: Vec<ObjectId>,
     tips: HashSet<ObjectId>,
+    tip_commits: OnceLock<Vec<Slot>>,
+    recent_commits: OnceLock<Mutex<Descent>>,
+    recent_contents: OnceLock<Option<ObjectSet>>,
     commits: OnceLock<ObjectSet>,
     everything: OnceLock<ObjectSet>,
 }
@@ -29,6 +39,9 @@ impl<'r> Reachable<'r> {
             settings: PackSettings::read(repository.config())?,
             shallow: repository.shallow_commits()?,
             tips: tips.into_iter().collect(),
+            tip_commits: OnceLock::new(),
+            recent_commits: OnceLock::new(),
+            recent_contents: OnceLock::new(),
             commits: OnceLock::new(),
             everything: OnceLock::new(),
         })
@@ -38,31 +51,99 @@ impl<'r> Reachable<'r> {
         self.tips.iter().copied()
     }
 
+    /// Those of the repository's shallow commits that the tips reach.
+    pub fn shallow_commits(&self) -> Result<Vec<ObjectId>> {
+        let mut reached = Vec::new();
+        for id in &self.shallow {
+            if self.contains(id)? {
+                reached.push(*id);
+            }
+        }
+        Ok(reached)
+    }
+
     /// False for an object that is absent.
     pub fn contains(&self, id: &ObjectId) -> Result<bool> {
         let Some(slot) = self.store.find(id)? else { return Ok(false) };
         if self.tips.contains(id) {
             return Ok(true);
         }
-        let (known, filter) = match self.everything.get() {
-            None if matches!(self.store.reader().kind(slot)?, Kind::Commit | Kind::Tag) => {
-                (&self.commits, Some(Filter::TreeDepth(0)))
-            }
-            _ => (&self.everything, None),
-        };
-        let set = match known.get() {
-            Some(set) => set,
-            None => self.list(filter).map(|set| known.get_or_init(|| set))?,
-        };
-        Ok(set.contains(slot))
+        if let Some(everything) = self.everything.get() {
+            return Ok(everything.contains(slot));
+        }
+        // The kind only chooses the way. An error here would tell of a hidden object that is damaged.
+        match self.store.reader().kind(slot) {
+            Ok(Kind::Commit) if self.is_recent_commit(slot) => Ok(true),
+            Ok(Kind::Tree | Kind::Blob) if self.is_recent_content(slot) => Ok(true),
+            Ok(Kind::Commit | Kind::Tag) => self.is_listed(slot, &self.commits, Some(Filter::TreeDepth(0))),
+            Ok(Kind::Tree | Kind::Blob) | Err(_) => self.is_listed(slot, &self.everything, None),
+        }
     }
 
-    fn list(&self, filter: Option<Filter>) -> Result<ObjectSet> {
+    /// False proves nothing.
+    fn is_recent_commit(&self, slot: Slot) -> bool {
+        if self.has_small_bitmaps() || self.commits.get().is_some() {
+            return false;
+        }
+        let descent = self.recent_commits.get_or_init(|| Mutex::new(Descent::new(self.store, self.tip_commits())));
+        let mut descent = lock(descent);
+        descent.has_reached(slot) || descent.seek(&mut self.history(), slot, RECENT_COMMITS).unwrap_or(false)
+    }
+
+    /// False proves nothing.
+    fn is_recent_content(&self, slot: Slot) -> bool {
+        if self.has_small_bitmaps() {
+            return false;
+        }
+        let recent = self.recent_contents.get_or_init(|| self.list_recent().ok());
+        recent.as_ref().is_some_and(|recent| recent.contains(slot))
+    }
+
+    /// With them, listing everything costs no more than a look at recent history.
+    fn has_small_bitmaps(&self) -> bool {
+        const CHEAP: usize = 256;
+        let apply = self.settings.use_bitmaps && self.shallow.is_empty();
+        apply && Bitmaps::cost_in_commits(self.store).is_some_and(|cost| cost <= CHEAP)
+    }
+
+    fn history(&self) -> Commits<'r> {
+        Commits::new(self.store, self.shallow.iter().copied())
+    }
+
+    fn tip_commits(&self) -> &[Slot] {
+        self.tip_commits.get_or_init(|| {
+            let mut reader = self.store.reader();
+            let mut commits = Vec::new();
+            for tip in &self.tips {
+                if let Ok((slot, Kind::Commit)) = reader.peel(self.store.slot(tip)) {
+                    commits.push(slot);
+                }
+            }
+            commits
+        })
+    }
+
+    fn list_recent(&self) -> Result<ObjectSet> {
+        let tips = self.tip_commits();
+        // An amended commit builds on the parent of a tip, so that is always among them.
+        let depth = (COMMITS_WITH_RECENT_CONTENTS / tips.len().max(1)).max(2);
+        let boundary = Boundary::at_depth(&mut self.history(), tips, depth as u64)?;
+        self.list(boundary.shallow.iter().map(|&slot| self.store.id(slot)).collect(), None)
+    }
+
+    fn is_listed(&self, slot: Slot, known: &OnceLock<ObjectSet>, filter: Option<Filter>) -> Result<bool> {
+        if let Some(set) = known.get() {
+            return Ok(set.contains(slot));
+        }
+        let set = self.list(self.shallow.clone(), filter)?;
+        Ok(known.get_or_init(|| set).contains(slot))
+    }
+
+    fn list(&self, shallow: Vec<ObjectId>, filter: Option<Filter>) -> Result<ObjectSet> {
         // A damaged ref vouches for nothing, and must not fail requests for other refs.
         let mut reader = self.store.reader();
         let wants = self.tips().filter(|tip| reader.peel(self.store.slot(tip)).is_ok()).collect();
-        let request =
-            PackRequest { wants, shallow: self.shallow.clone(), filter, omit_missing: true, ..PackRequest::default() };
+        let request = PackRequest { wants, shallow, filter, omit_missing: true, ..PackRequest::default() };
         Ok(Selection::new(self.store, &request, self.settings, &Progress::new(None))?.send)
     }
 }

@@ -5,7 +5,7 @@ use std::io::{BufWriter, Write};
 
 use packwire_core::history::{self, Commits};
 use packwire_core::ingest::{Connectivity, FsckSettings, Gathering, IngestOptions, Observer, Quarantine};
-use packwire_core::packgen::{PackRequest, PackSettings, Progress, Reachable, Selection};
+use packwire_core::packgen::Reachable;
 use packwire_core::protocol::VisibleRefs;
 use packwire_core::text::Quoted;
 use packwire_core::{Error, Kind, ObjectId, Repository, Result};
@@ -128,27 +128,25 @@ impl Client {
         };
         let store = repository.objects()?;
         let mut commits = Commits::new(store, repository.shallow_commits()?);
-        let is_forward = match (store.find(&old)?, store.find(&new)?) {
+        let may_move = match (store.find(&old)?, store.find(&new)?) {
+            _ if force => true,
             (Some(old), Some(new)) if !name.starts_with(b"refs/tags/") => {
                 history::unreachable_from(&mut commits, &[new], &[old]).is_ok_and(|lost| lost.is_empty())
             }
             _ => old.is_zero() || old == new,
         };
-        if !is_forward && !force {
+        if !may_move {
             return Err(Error::Request(format!(
                 "{} is at {old}, and moving it would not be a fast-forward",
                 Quoted(name)
             )));
         }
         // The server names the objects, and must not get those of other branches that way.
-        let mut request = PackRequest::default();
-        (request.wants, request.shallow) = (vec![new], repository.shallow_commits()?);
-        let pushed =
-            Selection::new(store, &request, PackSettings::read_for_push(repository.config())?, &Progress::new(None))?;
+        let pushed = Reachable::new(repository, [new])?;
         let mut reader = store.reader();
-        self.update(name, old, new, |id, output| match store.find_quickly(&id).filter(|_| pushed.contains(&id)) {
-            Some(slot) => transfer::send(&mut reader, slot, id, output).map(|()| true),
-            None => Ok(false),
+        self.update(name, old, new, |id, output| match store.find_quickly(&id) {
+            Some(slot) if pushed.contains(&id)? => transfer::send(&mut reader, slot, id, output).map(|()| true),
+            _ => Ok(false),
         })
     }
 

@@ -7,7 +7,7 @@ use packwire_core::packgen::Reachable;
 use packwire_core::protocol::VisibleRefs;
 use packwire_core::text::Quoted;
 use packwire_core::wire::Sink;
-use packwire_core::{Error, Repository, Result};
+use packwire_core::{Error, ObjectId, Repository, Result};
 
 use super::line::{Code, Fault, Line};
 use super::{full_name, transfer, update};
@@ -68,6 +68,33 @@ fn read_command(input: &mut dyn BufRead, output: &mut dyn Write) -> Result<Optio
     }
 }
 
+/// The objects that the caller may read.
+struct Visible<'a, 'r> {
+    repository: &'r Repository,
+    refs: &'a VisibleRefs<'r>,
+    /// The tips as they were last listed, and what they reach.
+    known: Option<(Vec<ObjectId>, Reachable<'r>)>,
+    may_be_stale: bool,
+}
+
+impl Visible<'_, '_> {
+    /// History is walked again only if a ref has really moved.
+    fn contains(&mut self, id: &ObjectId) -> Result<bool> {
+        if let Some((_, reachable)) = &self.known
+            && !self.may_be_stale
+        {
+            return reachable.contains(id);
+        }
+        let tips = self.refs.tips()?;
+        let reachable = match self.known.take() {
+            Some((earlier, reachable)) if earlier == tips => reachable,
+            _ => Reachable::new(self.repository, tips.iter().copied())?,
+        };
+        self.may_be_stale = false;
+        self.known.insert((tips, reachable)).1.contains(id)
+    }
+}
+
 /// Returns the first command that is no read.
 fn serve_reads(
     repository: &Repository,
@@ -77,21 +104,18 @@ fn serve_reads(
 ) -> Result<Option<Line>> {
     let (mut output, mut next, mut objects) = (BufWriter::new(output), Some(first), 0);
     let (refs, store) = (VisibleRefs::new(repository, "uploadpack")?, repository.objects()?);
-    let (mut reader, mut reachable) = (store.reader(), None);
+    let mut reader = store.reader();
+    let mut visible = Visible { repository, refs: &refs, known: None, may_be_stale: false };
     loop {
         let (subject, answered) = match next {
             Some(Line::Query { name }) => {
                 // The ref may have moved, and its new objects are about to be asked for.
-                reachable = None;
+                visible.may_be_stale = true;
                 let id = refs.resolve(&full_name(&name)).map(|found| found.and_then(|found| found.id));
                 (name.clone(), id.and_then(|id| id.map(|id| Line::Value { name, id }.write(&mut output)).transpose()))
             }
             Some(Line::Ask(id)) => {
                 let mut send = || {
-                    let visible = match &mut reachable {
-                        Some(known) => known,
-                        unknown => unknown.insert(Reachable::new(repository, refs.tips()?)?),
-                    };
                     let slot =
                         if id.kind() == repository.hash() && visible.contains(&id)? { store.find(&id)? } else { None };
                     objects += u64::from(slot.is_some());

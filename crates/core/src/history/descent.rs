@@ -1,0 +1,51 @@
+//! A walk down from some tips that goes only as far as each question needs.
+
+use super::Commits;
+use super::range::DateQueue;
+use crate::error::Result;
+use crate::store::{ObjectSet, ObjectStore, Slot};
+
+/// It goes on from where it stopped, so all questions together visit each commit once.
+pub(crate) struct Descent {
+    reached: ObjectSet,
+    /// Reached commits that must be read before they can join the queue.
+    undated: Vec<Slot>,
+    queue: DateQueue,
+    visited: usize,
+}
+
+impl Descent {
+    pub(crate) fn new(store: &ObjectStore, tips: &[Slot]) -> Self {
+        let mut descent =
+            Self { reached: ObjectSet::new(store), undated: Vec::new(), queue: DateQueue::default(), visited: 0 };
+        descent.reach(tips);
+        descent
+    }
+
+    pub(crate) fn has_reached(&self, slot: Slot) -> bool {
+        self.reached.contains(slot)
+    }
+
+    /// False if history runs out first, or if the walk has visited `max_visited` commits in all.
+    pub(crate) fn seek(&mut self, commits: &mut Commits<'_>, target: Slot, max_visited: usize) -> Result<bool> {
+        while !self.has_reached(target) && self.visited < max_visited {
+            while let Some(slot) = self.undated.pop() {
+                if let Some(commit) = commits.get_if_present(slot)? {
+                    self.queue.push(commit.time, slot);
+                }
+            }
+            let Some((_, slot)) = self.queue.pop() else { break };
+            self.visited += 1;
+            self.reach(&commits.get(slot)?.parents);
+        }
+        Ok(self.has_reached(target))
+    }
+
+    fn reach(&mut self, slots: &[Slot]) {
+        for &slot in slots {
+            if self.reached.insert(slot) {
+                self.undated.push(slot);
+            }
+        }
+    }
+}
