@@ -3,6 +3,7 @@
 use std::fs;
 use std::process::Command;
 
+use crate::receive_pack::ancestry::long_branch;
 use crate::support::{FETCH_PACK, Layout, Repo, Run, UPLOAD_PACK, random_repo};
 
 const SERVERS: [&str; 2] = ["git-upload-pack", UPLOAD_PACK];
@@ -248,4 +249,33 @@ fn a_terminal_is_shown_objects_bytes_and_rate() {
             .all(|part| shown.contains(part)),
         "{shown}"
     );
+}
+
+#[test]
+fn many_refs_of_a_shallow_server_share_one_walk() {
+    let server = Repo::new();
+    let commits = long_branch(&server, "main", 10_000, |number| 1000 + number);
+    let tag = |(number, id)| format!("create refs/tags/{number} {id}\n");
+    server
+        .feed("update-ref --stdin", commits.iter().rev().take(400).enumerate().map(tag).collect::<String>().as_bytes());
+    server.write("shallow", format!("{}\n", commits[1]));
+    let client = server.sibling("client.git", "");
+    let fetch = |flags: &str| {
+        let mut command = client.client("/bin/sh", "-c");
+        command.arg(format!("ulimit -t 15 && exec \"$0\" --all {flags} ../server.git")).arg(FETCH_PACK).run(b"")
+    };
+    assert_eq!(fetch("").stderr.matches("because shallow roots are not allowed to be updated").count(), 402);
+    assert_eq!(fetch("--update-shallow").ok().lines().filter(|line| line.contains(" refs/")).count(), 401);
+    assert_eq!(std::fs::read_to_string(client.path.join("shallow")).unwrap().trim(), commits[1]);
+}
+
+#[test]
+fn a_tag_whose_commit_is_lost_is_not_taken_as_fetched() {
+    let (server, commits) = Repo::linear(1);
+    server.git("tag -a -m tag annotated main");
+    let client = server.sibling("client.git", "");
+    client.git("fetch ../server.git tag annotated");
+    std::fs::remove_file(client.loose_path(&commits[0])).unwrap();
+    client.client(FETCH_PACK, "../server.git refs/tags/annotated").run(b"").ok();
+    client.assert_sound();
 }

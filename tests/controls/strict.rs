@@ -1,6 +1,6 @@
 //! `packwire.strictWants`.
 
-use crate::support::{Http, Push, RawPack, Repo, Run, Server, UNKNOWN, UPLOAD_ARCHIVE, ZERO, fetch};
+use crate::support::{Http, Push, RawPack, Repo, Run, Server, UNKNOWN, UPLOAD_ARCHIVE, ZERO, fetch, raw_id};
 
 const SECRET: &[u8] = b"a secret that only the hidden ref reaches\n";
 
@@ -63,7 +63,7 @@ fn a_hidden_object_cannot_be_told_from_an_absent_one() {
 #[test]
 fn a_push_can_neither_point_at_nor_build_on_a_hidden_object() {
     for Site { repo, commits, hidden: [commit, tree, blob] } in sites() {
-        let entry = |mode: &str, id: &str| [format!("{mode} x\0").as_bytes(), &crate::support::raw_id(id)].concat();
+        let entry = |mode: &str, id: &str| [format!("{mode} x\0").as_bytes(), &raw_id(id)].concat();
         let commit_of = |tree: &str, parent: &str| {
             format!("tree {tree}\nparent {parent}\nauthor a <a> 1 +0000\ncommitter a <a> 1 +0000\n\n")
         };
@@ -124,4 +124,84 @@ fn a_repository_cannot_turn_it_off_and_a_fork_is_not_told_of_its_parent() {
     fetch(&fork, &format!("want {}", commits[1])).refused("not our ref");
     parent.push_to(&fork, "main").run(b"").ok();
     assert_eq!(fetch(&fork, &format!("want {}", commits[1])).ids(&fork), parent.objects("main"));
+}
+
+#[test]
+fn fsck_reads_no_hidden_file() {
+    for Site { repo, hidden, .. } in sites() {
+        let modules = repo.store("blob", b"[submodule \"x\"]\n\turl = -secret\n");
+        let answer = |name: &str, id: &str| {
+            // No other check looks at what a submodule's entry names.
+            let tree = [format!("160000 {name}\0").as_bytes(), &raw_id(id)].concat();
+            let tip = repo.feed("hash-object --literally -t tree --stdin", &tree);
+            let pack = RawPack::default().entry(2, tree.len() as u64, b"", &tree).finish();
+            let report =
+                Push::ours(&repo).config("receive.fsckObjects").send(&format!("{ZERO} {tip} refs/tags/a"), &pack);
+            format!("{:?} {}", report.lines, report.messages).replace(id, "ID")
+        };
+        for name in [".gitmodules", ".gitattributes"] {
+            assert!(answer(name, UNKNOWN).contains("unable to read"));
+            for id in hidden.iter().chain([&modules]) {
+                assert_eq!(answer(name, id), answer(name, UNKNOWN));
+            }
+        }
+        assert!(answer(".gitattributes", &repo.id("main:file")).contains("ok refs/tags/a"));
+    }
+}
+
+#[test]
+fn an_old_value_a_cut_or_a_damaged_object_tells_nothing_either() {
+    for Site { repo, commits, hidden } in sites() {
+        let damaged = repo.store("blob", b"damaged");
+        repo.write(repo.loose_path(&damaged), "no zlib stream");
+        let tip = &commits[2];
+        let answers = |id: &str| {
+            let tag = format!("object {id}\ntype blob\ntag a\n\n");
+            let tag_id = repo.feed("hash-object --literally -t tag --stdin", tag.as_bytes());
+            let tag_pack = RawPack::default().entry(4, tag.len() as u64, b"", tag.as_bytes()).finish();
+            let requests = [
+                (format!("{id} {ZERO} refs/heads/absent"), Vec::new()),
+                (format!("{id} {ZERO} refs/heads/absent\n{tip} {tip} refs/heads/main"), RawPack::empty()),
+                (format!("{id} {tip} refs/heads/main"), RawPack::empty()),
+                (format!("shallow {id}\n{ZERO} {id} refs/heads/new"), RawPack::empty()),
+                (format!("{ZERO} {tag_id} refs/tags/new"), tag_pack),
+                (format!("{ZERO} {tip} refs/tags/new"), RawPack::default().delta_on(id, b"\x07\x01\x01x").finish()),
+            ];
+            requests.map(|(commands, pack)| {
+                let push = Push::ours(&repo).config("receive.denyNonFastForwards receive.shallowUpdate");
+                let report = push.send(&commands, &pack);
+                format!("{:?} {}", report.lines, report.messages).replace(id, "ID")
+            })
+        };
+        let absent = answers(UNKNOWN);
+        assert!(absent[0].contains("deleting a non-existent ref"), "{absent:?}");
+        for id in hidden.iter().chain([&damaged]) {
+            assert_eq!(answers(id), absent);
+        }
+    }
+}
+
+#[test]
+fn old_history_is_read_only_for_a_question_about_it() {
+    let repo = Repo::new();
+    repo.git("config fastimport.unpackLimit 1000");
+    let commits = repo.extend("main", 60);
+    repo.git("config packwire.strictWants true");
+    let want = |revision: &str| fetch(&repo, &format!("want {}\ndeepen 1", repo.id(revision)));
+    assert_eq!(want("main~59:file").ids(&repo).len(), 1);
+
+    repo.write(repo.loose_path(&commits[3]), "damaged");
+    assert_eq!(want("main~2:file").ids(&repo).len(), 1);
+    assert!(want("main~40").ids(&repo).contains(&commits[19]));
+}
+
+#[test]
+fn a_hidden_shallow_commit_excuses_no_missing_parent() {
+    let [Site { repo, .. }, _] = sites();
+    let text = format!("tree {}\nparent {UNKNOWN}\n\n", repo.id("main^{tree}"));
+    let pack = RawPack::default().entry(1, text.len() as u64, b"", text.as_bytes()).finish();
+    let id = repo.store("commit", text.as_bytes());
+    repo.write("shallow", format!("{id}\n"));
+    let report = Push::ours(&repo).send(&format!("{ZERO} {id} refs/heads/new"), &pack);
+    assert_eq!(report.verdicts(), ["missing necessary objects"]);
 }

@@ -5,7 +5,7 @@ use std::fs;
 use fastrand::Rng;
 
 use super::client_and_server;
-use crate::support::{Push, RawPack, Repo, UNKNOWN, ZERO};
+use crate::support::{Push, RawPack, Repo, UNKNOWN, ZERO, raw_id};
 
 /// The pack is refused for `reason` on both sides of the unpack limit, and leaves no trace.
 #[track_caller]
@@ -149,4 +149,36 @@ fn the_size_limit_stops_the_reading() {
         |limit: usize| Push::ours(&server).config(&format!("receive.maxInputSize={limit}")).send(&command, &pack);
     with_limit(pack.len() - 1).unpack_failed("pack exceeds maximum allowed size");
     assert_eq!(with_limit(pack.len()).verdicts(), ["ok"]);
+}
+
+#[test]
+fn an_object_over_the_limit_is_never_held_in_memory() {
+    const SIZE: usize = 40 << 20;
+    let server = Repo::new();
+    let push = |pack: RawPack| {
+        let push = Push::ours_after(&server, "ulimit -d 32768").config("packwire.maxObjectSize=1m");
+        push.send(&format!("{ZERO} {UNKNOWN} refs/tags/big"), &pack.finish())
+    };
+    let over = |fact: String| format!("{fact} bytes, but packwire.maxObjectSize is 1048576");
+    let zeros = vec![0; SIZE + 1];
+    let id_as = |kind: &str| server.feed(&format!("hash-object --literally -t {kind} --stdin"), &zeros);
+    let small = || RawPack::default().entry(3, 1, b"", b"x");
+    for (number, kind) in [(1, "commit"), (2, "tree"), (4, "tag")] {
+        push(small().entry(number, zeros.len() as u64, b"", &zeros)).unpack_failed(&over(format!(
+            "{kind} {} has {}",
+            id_as(kind),
+            zeros.len()
+        )));
+        push(small().entry(number, 1 << 30, b"", b""))
+            .unpack_failed(&over("entry 2 of the pack expands to 1073741824".into()));
+    }
+
+    let base = server.store("blob", &[0; 1 << 16]);
+    push(small().delta_on(&base, &swelling(1 << 16, SIZE >> 16, 0))).unpack_failed(&over(format!(
+        "blob {} has {}",
+        id_as("blob"),
+        zeros.len()
+    )));
+    push(small().entry(7, SIZE as u64, &raw_id(&base), b""))
+        .unpack_failed(&over(format!("entry 2 of the pack is a delta of {SIZE}")));
 }

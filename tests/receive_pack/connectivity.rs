@@ -173,3 +173,86 @@ fn a_few_incomplete_tips_are_found_among_many() {
     let report = Push::ours(&server).send(&(0..41).map(command).collect::<String>(), &client.pack("main"));
     assert_eq!(report.verdicts(), Vec::from_iter((0..41).map(|number| if is_bad(number) { MISSING } else { "ok" })));
 }
+
+#[test]
+fn each_tip_is_judged_by_its_own_contents() {
+    let (client, commits, server) = client_and_server(1, "");
+    client.push_to(&server, "main").run(b"").ok();
+    let mut commands = String::new();
+    for branch in ["whole", "no-blob", "no-tree", "also-whole"] {
+        client.git(&format!("branch {branch} main"));
+        commands += &format!("{ZERO} {} refs/heads/{branch}\n", client.extend(branch, 2)[1]);
+    }
+    commands += &format!("{ZERO} {} refs/heads/old", commits[0]);
+    let mut ids = client.objects("--all ^main");
+    ids.remove(&client.id("no-blob~1:file"));
+    ids.remove(&client.id("no-tree:folder"));
+    let pack = ids.iter().fold(RawPack::default(), |pack, id| pack.object(&client, id)).finish();
+
+    let too_deep = Push::ours(&server).config("core.maxTreeDepth=0").send(&commands, &pack);
+    assert_eq!(too_deep.verdicts(), [MISSING, MISSING, MISSING, MISSING, "ok"]);
+    server.git("branch -D old");
+    let report = Push::ours(&server).config("core.maxTreeDepth=1").send(&commands, &pack);
+    assert_eq!(report.verdicts(), ["ok", MISSING, MISSING, "ok", "ok"]);
+    assert!(report.messages.contains(&client.id("no-blob~1:file")), "{}", report.messages);
+}
+
+#[test]
+fn only_the_cuts_that_a_moved_ref_needs_are_recorded() {
+    let (client, main, server) = client_and_server(2, "");
+    client.push_to(&server, "main").run(b"").ok();
+    let [taken, declined] = ["taken", "declined"].map(|branch| client.extend(branch, 3));
+    let on_main = client.extend("main", 1).remove(0);
+    server.write_script("hooks/update", "test $1 != refs/heads/declined");
+    let mut ids = client.objects("--all");
+    ids.remove(&taken[0]);
+    ids.remove(&declined[0]);
+    let pack = ids.iter().fold(RawPack::default(), |pack, id| pack.object(&client, id)).finish();
+    let commands = format!(
+        "shallow {}\nshallow {}\nshallow {on_main}\n{ZERO} {} refs/heads/taken\n{ZERO} {} refs/heads/declined\n\
+         {} {on_main} refs/heads/main",
+        taken[1], declined[1], taken[2], declined[2], main[1]
+    );
+    let report = Push::ours(&server).config("receive.shallowUpdate receive.denyNonFastForwards").send(&commands, &pack);
+    assert_eq!(report.verdicts(), ["ok", "hook declined", "ok"]);
+    assert_eq!(std::fs::read_to_string(server.path.join("shallow")).unwrap().trim(), taken[1]);
+}
+
+#[test]
+fn a_ref_whose_object_is_lost_vouches_for_nothing() {
+    let (client, commits, server) = client_and_server(3, "");
+    client.git("tag -a -m tag annotated main");
+    client.push_to(&server, "main annotated").run(b"").ok();
+    let fork = client.sibling("fork.git", "");
+    fork.write("objects/info/alternates", "../../target.git/objects\n");
+    let tip = &commits[2];
+    // Nothing in the child is shared with its parent.
+    let blob = client.store("blob", b"new");
+    let tree = client.feed("mktree", format!("100644 blob {blob}\tnew\n").as_bytes());
+    let child_of = |parent: &str| {
+        let child = client.git(&format!("commit-tree -m child -p {parent} {tree}"));
+        let pack = [&child, &tree, &blob].iter().fold(RawPack::default(), |pack, id| pack.object(&client, id));
+        (child, pack)
+    };
+    let assert_refused = |repo: &Repo, command: String, pack: RawPack| {
+        assert_eq!(Push::ours(repo).send(&command, &pack.finish()).verdicts(), [MISSING], "{command}");
+    };
+
+    // An amended commit rests on the parent of the ref's.
+    std::fs::remove_file(server.loose_path(&commits[1])).unwrap();
+    let (amended, pack) = child_of(&commits[1]);
+    assert_refused(&server, format!("{tip} {amended} refs/heads/main"), pack);
+
+    std::fs::remove_file(server.loose_path(tip)).unwrap();
+    let (child, _) = child_of(tip);
+    assert_refused(&server, format!("{tip} {child} refs/heads/main"), child_of(tip).1);
+    assert_refused(&server, format!("{ZERO} {child} refs/heads/other"), child_of(tip).1);
+    assert_refused(&fork, format!("{ZERO} {child} refs/heads/main"), child_of(tip).1);
+    assert_refused(&server, format!("{ZERO} {} refs/tags/copy", client.id("annotated")), RawPack::default());
+    // Sending it again does not bring back what is lost below it.
+    assert_refused(&server, format!("{tip} {child} refs/heads/main"), child_of(tip).1.object(&client, tip));
+
+    let mended = Push::ours(&server).send(&format!("{tip} {child} refs/heads/main"), &client.pack(&child));
+    assert_eq!(mended.verdicts(), ["ok"]);
+    server.assert_sound();
+}

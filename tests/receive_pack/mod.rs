@@ -1,3 +1,4 @@
+pub(crate) mod ancestry;
 mod bad_packs;
 mod connectivity;
 mod fsck;

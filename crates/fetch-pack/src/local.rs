@@ -72,8 +72,11 @@ impl Local {
         chosen: &[RemoteRef],
         negotiator: &mut Negotiator<'_>,
     ) -> Result<Vec<ObjectId>> {
+        let mut reader = fetch.repository.objects()?.reader();
+        // A tag can outlive what it names, and the commit-graph can list a commit that is lost.
+        let mut is_here = |id: &ObjectId| self.complete.contains(id) && reader.peel_id(id).is_ok();
         // A history that ends early can be deepened from a tip that we have.
-        let is_needed = |id: &ObjectId| fetch.options.deepen.is_asked() || !self.complete.contains(id);
+        let mut is_needed = |id: &ObjectId| fetch.options.deepen.is_asked() || !is_here(id);
         let mut seen = HashSet::default();
         let wants: Vec<_> =
             chosen.iter().map(|found| found.id).filter(|id| is_needed(id) && seen.insert(*id)).collect();

@@ -32,12 +32,11 @@ impl Ends {
     }
 }
 
-fn incomplete(error: Error) -> Error {
+fn incomplete(error: impl std::fmt::Display) -> Error {
     Error::Request(format!("remote did not send all necessary objects: {error}"))
 }
 
-fn parents(store: &ObjectStore, id: &ObjectId) -> Result<Vec<ObjectId>> {
-    let mut commits = Commits::new(store, []);
+fn parents(store: &ObjectStore, commits: &mut Commits<'_>, id: &ObjectId) -> Result<Vec<ObjectId>> {
     let Some(slot) = commit_behind(commits.reader(), store.find_quickly(id))? else { return Ok(Vec::new()) };
     Ok(commits.parents(slot)?.iter().map(|&parent| store.id(parent)).collect())
 }
@@ -53,7 +52,11 @@ pub(crate) fn verify(
 ) -> Result<Vec<ObjectId>> {
     let (repository, store, mut cuts) = (fetch.repository, &received.objects, ends.asked.clone());
     let may_end_early = fetch.options.accept_shallow || fetch.options.deepen.is_asked();
-    let uncovered = ends.lifted.iter().map(|id| parents(store, id)).collect::<Result<Vec<_>>>()?.concat();
+    let mut uncut = Commits::new(store, []);
+    let mut uncovered = Vec::new();
+    for id in &ends.lifted {
+        uncovered.extend(parents(store, &mut uncut, id)?);
+    }
     let tips: Vec<_> = outcome.refs.iter().map(|found| found.id).chain(uncovered.iter().copied()).collect();
     for id in &tips {
         store.find(id)?.ok_or_else(|| incomplete(Error::Missing { what: "it left out", ids: vec![*id] }))?;
@@ -61,29 +64,30 @@ pub(crate) fn verify(
     if is_partial {
         // Whatever the tips lead to has been promised, except for what the server lacks too.
         for id in ends.servers.iter().filter(|_| may_end_early) {
-            cuts.extend(parents(store, id)?.iter().any(|parent| store.find_quickly(parent).is_none()).then_some(*id));
+            if parents(store, &mut uncut, id)?.iter().any(|parent| store.find_quickly(parent).is_none()) {
+                cuts.push(*id);
+            }
         }
         return Ok(cuts);
     }
     let mut connectivity = Connectivity::new(repository, received, &tips, &[], || protocol::borrowed_tips(repository))?;
     connectivity.allow_cuts(&ends.asked);
-    match connectivity.check(&tips) {
-        Ok(()) => return Ok(cuts),
-        Err(error) if ends.servers.is_empty() => return Err(incomplete(error)),
-        Err(_) => {}
+    if ends.servers.is_empty() {
+        connectivity.check(&tips).map_err(incomplete)?;
+        return Ok(cuts);
     }
-    for id in &uncovered {
-        cuts.extend(connectivity.check_with_cuts(id, &ends.servers).map_err(incomplete)?);
+    let completeness = connectivity.check_each(&tips, &ends.servers).map_err(incomplete)?;
+    if let Some(flaw) = tips.iter().find_map(|tip| completeness.flaw(tip)) {
+        return Err(incomplete(flaw));
     }
     for found in std::mem::take(&mut outcome.refs) {
-        let needed = connectivity.check_with_cuts(&found.id, &ends.servers).map_err(incomplete)?;
-        if needed.is_empty() || may_end_early {
-            cuts.extend(needed);
+        if may_end_early || !completeness.needs_cuts(&found.id) {
             outcome.refs.push(found);
         } else {
             let name = Escaped(&found.name);
             outcome.failures.push(format!("rejected {name} because shallow roots are not allowed to be updated"));
         }
     }
+    cuts.extend(completeness.cuts_for(outcome.refs.iter().map(|found| found.id).chain(uncovered)));
     Ok(cuts)
 }

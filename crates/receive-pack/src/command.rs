@@ -15,8 +15,8 @@ pub(crate) struct Command {
     pub(crate) route: Route,
     /// What the proc-receive hook did in its place.
     pub(crate) rewrites: Vec<Rewrite>,
-    /// Commits at which its history ends, and which must become shallow here.
-    pub(crate) new_shallow: Vec<ObjectId>,
+    /// The new commit is known to descend from the old. It is worked out only where a rule needs it.
+    pub(crate) is_fast_forward: bool,
     /// It deletes a ref that was not there, of which the last hooks are not told.
     pub(crate) did_nothing: bool,
     /// It has been carried out, so a later failure must not be reported against it.
@@ -68,7 +68,7 @@ impl From<Change> for Command {
             refusal: None,
             route: Route::Transaction,
             rewrites: Vec::new(),
-            new_shallow: Vec::new(),
+            is_fast_forward: false,
             did_nothing: false,
             is_done: false,
         }

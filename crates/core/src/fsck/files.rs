@@ -7,6 +7,7 @@ use super::problem::Problem;
 use super::{Check, Fsck};
 use crate::config;
 use crate::error::Result;
+use crate::hash::ObjectId;
 use crate::object::Kind;
 use crate::parallel::lock;
 use crate::store::ObjectStore;
@@ -23,13 +24,20 @@ pub(super) enum Special {
 }
 
 impl Fsck<'_> {
-    /// `may_lack` is for a partial clone, where a promisor may hold the file.
-    pub(crate) fn check_special_files(&self, store: &ObjectStore, may_lack: bool) -> Result<()> {
-        let mut files: Vec<_> =
-            lock(&self.special_files).drain().map(|(id, special)| (store.slot(&id), id, special)).collect();
+    /// `may_lack` is for a partial clone, where a promisor may hold the file. An object that fails
+    /// `may_read` counts as absent.
+    pub(crate) fn check_special_files(
+        &self,
+        store: &ObjectStore,
+        may_lack: bool,
+        may_read: impl Fn(&ObjectId) -> Result<bool>,
+    ) -> Result<()> {
+        let mut files: Vec<_> = lock(&self.special_files).drain().collect();
+        // By id, since in any order of the store's the messages would tell which files it holds.
         files.sort_unstable();
         let mut reader = store.reader();
-        for (slot, id, special) in files {
+        for (id, special) in files {
+            let slot = store.slot(&id);
             let check = Check { fsck: self, id: &id };
             let (name, missing, not_a_blob, large) = match special {
                 Special::Modules => {
@@ -42,7 +50,8 @@ impl Fsck<'_> {
                     Problem::GitattributesLarge,
                 ),
             };
-            match store.exists(slot)?.then(|| reader.header(slot)).transpose()? {
+            let header = if may_read(&id)? && store.exists(slot)? { Some(reader.header(slot)?) } else { None };
+            match header {
                 None => check.report_if(!may_lack, missing, &format!("unable to read {name} blob"))?,
                 Some(header) if header.kind != Kind::Blob => {
                     check.report(not_a_blob, &format!("non-blob found at {name}"))?

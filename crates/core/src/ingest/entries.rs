@@ -3,8 +3,6 @@
 use std::ops::Range;
 
 use super::examine::Findings;
-use crate::format::delta::Delta;
-use crate::format::entry::Form;
 use crate::format::index_writer::Row;
 use crate::hash::ObjectId;
 use crate::object::Kind;
@@ -53,15 +51,6 @@ impl Entries {
         for (number, id, kind) in std::mem::take(&mut findings.resolved) {
             self.rows[number as usize].id = id;
             self.details[number as usize].kind = Some(kind);
-        }
-    }
-
-    /// `start` is the start of an entry's data. A malformed delta is refused when it is resolved.
-    pub(super) fn note_result(&mut self, form: Form, start: &[u8]) {
-        if !matches!(form, Form::Whole(_))
-            && let Ok(delta) = Delta::parse(start)
-        {
-            self.expansion = self.expansion.saturating_add(delta.result_size);
         }
     }
 

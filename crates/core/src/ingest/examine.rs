@@ -3,7 +3,7 @@
 use foldhash::HashSet;
 
 use super::loose_writer::LooseWriter;
-use super::{Links, refuse};
+use super::{Links, SizeLimit};
 use crate::error::Result;
 use crate::fsck::Fsck;
 use crate::hash::{IdHasher, ObjectId};
@@ -18,7 +18,7 @@ pub(super) struct Context<'a> {
     pub(super) shallow: HashSet<&'a ObjectId>,
     /// Where objects go if the pack is not kept.
     pub(super) loose: Option<&'a LooseWriter<'a>>,
-    pub(super) max_object_size: u64,
+    pub(super) size_limit: SizeLimit,
     /// What the operator adds to the limits on deltas.
     pub(super) extra_room: u64,
     pub(super) within: Option<&'a Reachable<'a>>,
@@ -76,14 +76,8 @@ impl<'a> Examiner<'a> {
         self.hasher.update(header.text().as_bytes());
     }
 
-    pub(super) fn finish_hash(&mut self, number: u32, Header { kind, size }: Header) -> Result<ObjectId> {
-        let (id, limit) = (self.hasher.finish()?, self.context.max_object_size);
-        if size > limit {
-            return Err(refuse(format!(
-                "{} {id} has {size} bytes, but packwire.maxObjectSize is {limit}",
-                kind.name()
-            )));
-        }
+    pub(super) fn finish_hash(&mut self, number: u32, kind: Kind) -> Result<ObjectId> {
+        let id = self.hasher.finish()?;
         self.findings.resolved.push((number, id, kind));
         Ok(id)
     }
@@ -93,7 +87,7 @@ impl<'a> Examiner<'a> {
         let header = Header { kind, size: data.len() as u64 };
         self.start_hash(header);
         self.hasher.update(data);
-        let id = self.finish_hash(number, header)?;
+        let id = self.finish_hash(number, kind)?;
         if let Some(fsck) = self.context.fsck {
             fsck.check(&id, kind, data)?;
         }

@@ -3,14 +3,17 @@
 //! While the pack arrives it is inflated once, and most objects get their ids. Trees, and
 //! deltas whose base was no longer at hand, are resolved afterwards from the spooled file.
 
+mod completeness;
 mod connectivity;
 mod entries;
 mod examine;
+mod flaws;
 mod forest;
 mod gather;
 mod inherited;
 mod keep;
 mod loose_writer;
+mod oversize;
 mod quarantine;
 mod recent;
 mod resolve;
@@ -21,11 +24,13 @@ mod verify;
 
 use std::io::BufRead;
 
+pub use completeness::Completeness;
 pub use connectivity::Connectivity;
 use entries::{Base, Detail, Entries, Sorted};
 use examine::Context;
 pub use gather::{Gathering, LooseObject};
 use loose_writer::LooseWriter;
+use oversize::SizeLimit;
 pub use quarantine::Quarantine;
 use room::Room;
 use spool::Spool;
@@ -80,7 +85,7 @@ pub struct Received {
     ids: Vec<ObjectId>,
     /// Objects outside it that reach all that it refers to there. `None` if those are not fully known.
     outside: Option<Vec<(ObjectId, Kind)>>,
-    /// The commits among those, as far as known.
+    /// The commits among those, as far as known. Sorted.
     outside_commits: Vec<ObjectId>,
 }
 
@@ -103,7 +108,7 @@ impl Quarantine<'_> {
             fsck: fsck.as_ref(),
             shallow: options.shallow.iter().collect(),
             loose: (!is_pack).then_some(&loose),
-            max_object_size: options.max_object_size.unwrap_or(u64::MAX),
+            size_limit: SizeLimit::new(options.max_object_size),
             extra_room: repository.config().protected_count("packwire.extradeltaroom")?.unwrap_or(0),
             within: options.within,
         };
@@ -161,7 +166,10 @@ impl Quarantine<'_> {
             outside = inherited::other_links(&objects, &ids, &commits, &parents, &outside).unwrap_or(outside);
         }
         verify::outer_links(&outside, &context, must_exist)?;
-        fsck.map_or(Ok(()), |fsck| fsck.check_special_files(&objects, may_lack))?;
+        if let Some(fsck) = &fsck {
+            let may_read = |id: &ObjectId| Ok(ids.binary_search(id).is_ok() || context.may_use(id)?);
+            fsck.check_special_files(&objects, may_lack, may_read)?;
+        }
         let outside = (!findings.some_links_unknown).then_some(outside);
         Ok(Received { objects, pack_name, count, deltas, added_bases: added.len(), ids, outside, outside_commits })
     }

@@ -97,10 +97,13 @@ impl<'a> Worker<'a> {
 
     /// A base that we lack may yet come out of another delta.
     fn start_in_repository(&mut self, id: &ObjectId) -> Result<()> {
+        if !self.context.may_use(id)? {
+            return Ok(());
+        }
         let store = self.context.existing;
         let reader = self.reader.get_or_insert_with(|| store.reader());
         let Some(size) = reader.size_of(id)? else { return Ok(()) };
-        let deltas = if self.context.may_use(id)? { self.forest.deltas_naming(id) } else { Vec::new() };
+        let deltas = self.forest.deltas_naming(id);
         if deltas.is_empty() {
             return Ok(());
         }
@@ -155,6 +158,13 @@ impl<'a> Worker<'a> {
                 let delta =
                     if stashed.is_empty() { inflate(&mut self.delta).map(|_| &self.delta[..])? } else { stashed };
                 let delta = Delta::parse(delta)?;
+                self.context.size_limit.check_result(
+                    number,
+                    self.context.existing.hash(),
+                    base.kind,
+                    &base.data,
+                    delta,
+                )?;
                 self.room.check_result(number, delta.result_size)?;
                 delta.apply(&base.data, &mut data)?;
                 (base.kind, Some((&base.outline, delta)))

@@ -23,14 +23,13 @@ const REMEDY: &str = "packwire.extraDeltaRoom raises it";
 #[derive(Default)]
 pub(super) struct Room {
     per_object: u64,
-    max_object_size: u64,
 }
 
 impl Room {
     /// `borrowed` is the size of that object if it comes from the repository.
     pub(super) fn new(context: &Context<'_>, entries: &Entries, borrowed: u64) -> Self {
         let usual = FOR_ANY_PACK + entries.end.min(MAX_IN_MEMORY) * PER_PACK_BYTE + borrowed * PER_BASE_BYTE;
-        Self { per_object: usual.saturating_add(context.extra_room), max_object_size: context.max_object_size }
+        Self { per_object: usual.saturating_add(context.extra_room) }
     }
 
     /// What all results may add up to, bases from the repository aside.
@@ -68,15 +67,14 @@ impl Room {
 
     pub(super) fn check_result(&self, number: u32, size: u64) -> Result<()> {
         Self::check_stored(size)?;
-        // A smaller one is built first, so that the refusal can give its id.
-        let limit = if size > self.max_object_size.max(FOR_ANY_PACK) {
-            format!("packwire.maxObjectSize is {}", self.max_object_size)
-        } else if size > self.per_object {
-            format!("the limit for a delta in so small a pack is {} ({REMEDY})", self.per_object)
-        } else {
-            return Ok(());
-        };
-        Err(refuse(format!("entry {} of the pack expands to {size} bytes, but {limit}", number + 1)))
+        if size > self.per_object {
+            return Err(refuse(format!(
+                "entry {} of the pack expands to {size} bytes, but the limit for a delta in so small a pack is {} ({REMEDY})",
+                number + 1,
+                self.per_object
+            )));
+        }
+        Ok(())
     }
 
     /// For all the bases that one thread holds at once.

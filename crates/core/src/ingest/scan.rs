@@ -72,6 +72,13 @@ fn examine_all(examiner: &mut Examiner<'_>, batch: &Batch) -> Result<()> {
         .try_for_each(|(object, data)| examiner.examine(object.number, object.kind, data, object.from_delta).map(drop))
 }
 
+/// What becomes of an entry that passes through in pieces.
+#[derive(Clone, Copy, PartialEq)]
+enum Pieces {
+    AreHashed,
+    AreDropped,
+}
+
 struct Scanner<'a, 'i> {
     spool: &'a mut Spool<'i>,
     context: &'a Context<'a>,
@@ -117,6 +124,14 @@ impl Scanner<'_, '_> {
     }
 
     fn read_entry(&mut self, number: u32, EntryHeader { form, size }: EntryHeader, base: Base) -> Result<()> {
+        let limit = self.context.size_limit;
+        match form {
+            Form::Whole(kind) => {
+                let header = Header { kind, size };
+                limit.check_whole(number, header, || self.id_of_refused(number, header))?;
+            }
+            Form::DeltaBack(_) | Form::DeltaOn(_) => limit.check_delta_data(number, size)?,
+        }
         let recent_base = if let Base::Entry(base) = base { self.recent.find(base) } else { None };
         match (form, recent_base) {
             // Trees wait, so that each can be compared with its base.
@@ -124,17 +139,17 @@ impl Scanner<'_, '_> {
                 self.recent.add(number, kind, |bytes| inflate_whole(self.spool, &mut self.inflater, size, bytes))
             }
             (Form::Whole(Kind::Blob), _) => {
-                let header = Header { kind: Kind::Blob, size };
-                self.examiner.start_hash(header);
-                self.inflate_in_pieces(form, size)?;
-                self.examiner.finish_hash(number, header).map(drop)
+                self.examiner.start_hash(Header { kind: Kind::Blob, size });
+                self.inflate_in_pieces(number, form, size, Pieces::AreHashed)?;
+                self.examiner.finish_hash(number, Kind::Blob).map(drop)
             }
             (_, Some(base)) if size <= MAX_IN_MEMORY => {
                 self.delta.clear();
                 inflate_whole(self.spool, &mut self.inflater, size, &mut self.delta)?;
+                self.note_result(number, form, self.delta.len())?;
                 let delta = Delta::parse(&self.delta)?;
-                self.entries.note_result(form, &self.delta);
                 if delta.result_size > MAX_IN_MEMORY
+                    || !limit.allows(delta.result_size)
                     || self.entries.expansion > Room::total(self.context, self.spool.offset)
                 {
                     return Ok(());
@@ -144,25 +159,43 @@ impl Scanner<'_, '_> {
             _ if size <= MAX_STASHED && self.entries.stash.len() < STASH_BYTES => {
                 self.delta.clear();
                 inflate_whole(self.spool, &mut self.inflater, size, &mut self.delta)?;
-                self.entries.note_result(form, &self.delta);
+                self.note_result(number, form, self.delta.len())?;
                 self.entries.stash.extend_from_slice(&self.delta);
                 Ok(())
             }
-            _ => self.inflate_in_pieces(form, size),
+            _ => self.inflate_in_pieces(number, form, size, Pieces::AreDropped),
         }
     }
 
-    fn inflate_in_pieces(&mut self, form: Form, size: u64) -> Result<()> {
+    fn id_of_refused(&mut self, number: u32, header: Header) -> Result<ObjectId> {
+        self.examiner.start_hash(header);
+        self.inflate_in_pieces(number, Form::Whole(header.kind), header.size, Pieces::AreHashed)?;
+        self.examiner.hasher.finish()
+    }
+
+    /// Counts what a delta says it makes. The first `len` bytes of the buffer are the start of the
+    /// entry's data. A malformed delta is refused when it is resolved.
+    fn note_result(&mut self, number: u32, form: Form, len: usize) -> Result<()> {
+        if !matches!(form, Form::Whole(_))
+            && let Ok(delta) = Delta::parse(&self.delta[..len])
+        {
+            self.context.size_limit.check_declared_result(number, delta.result_size)?;
+            self.entries.expansion = self.entries.expansion.saturating_add(delta.result_size);
+        }
+        Ok(())
+    }
+
+    fn inflate_in_pieces(&mut self, number: u32, form: Form, size: u64, pieces: Pieces) -> Result<()> {
         self.delta.resize((size.min(128 << 10) + zlib::SLACK) as usize, 0);
         self.inflater.restart();
         let mut total = 0;
         while !self.inflater.is_finished() && total <= size {
             let made = self.spool.inflate(&mut self.inflater, &mut self.delta)?;
             if total == 0 {
-                self.entries.note_result(form, &self.delta[..made]);
+                self.note_result(number, form, made)?;
             }
             total += made as u64;
-            if matches!(form, Form::Whole(Kind::Blob)) {
+            if pieces == Pieces::AreHashed {
                 self.examiner.hasher.update(&self.delta[..made]);
             }
         }

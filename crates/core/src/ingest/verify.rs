@@ -70,9 +70,11 @@ pub(super) fn inner_links(sorted: &Sorted, links: Links) -> Result<Links> {
 pub(super) fn outer_links(links: &[(ObjectId, Kind)], context: &Context<'_>, must_exist: bool) -> Result<()> {
     let mut reader = context.existing.reader();
     for &(id, expected) in links {
-        let kind = reader.kind_of(&id)?;
-        let would_tell = must_exist || kind != Some(expected);
-        match if would_tell && !context.may_use(&id)? { None } else { kind } {
+        let found = reader.kind_of(&id);
+        // Even the error of a damaged object would tell that it is there.
+        let would_tell = must_exist || !matches!(found, Ok(Some(kind)) if kind == expected);
+        let kind = if would_tell && !context.may_use(&id)? { None } else { found? };
+        match kind {
             Some(kind) => check_kind(&id, kind, expected)?,
             None if must_exist => return Err(refuse(format!("did not receive expected object {id}"))),
             None => {}

@@ -122,7 +122,7 @@ impl Push<'_, '_> {
             observer.before_change(locked.iter().map(entry).collect())?;
         }
         // A ref must never reach a commit whose parents are missing before that commit is marked shallow.
-        let shallow: Vec<_> = locked.iter().flat_map(|(command, _)| &command.new_shallow).copied().collect();
+        let shallow = self.completeness.cuts_for(locked.iter().map(|(_, update)| update.new));
         if shallow.is_empty() { Ok(()) } else { self.session.repository.add_shallow_commits(&shallow) }
     }
 

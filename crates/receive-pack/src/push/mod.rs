@@ -1,9 +1,11 @@
 //! One push, from its pack to its last hook.
 
 mod aliases;
+mod ancestry;
 mod apply;
 mod checkout;
 mod hooks;
+mod known;
 mod permission;
 mod proc_receive;
 mod rules;
@@ -16,7 +18,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use packwire_core::control::JobLimits;
 use packwire_core::hooks::Hooks;
-use packwire_core::ingest::{IngestOptions, Observer, Quarantine, Received};
+use packwire_core::ingest::{Completeness, IngestOptions, Observer, Quarantine, Received};
 use packwire_core::packgen::Reachable;
 use packwire_core::store::ObjectStore;
 use packwire_core::wire::{Band, Framing, Multiplexer, PacketWriter};
@@ -41,6 +43,8 @@ struct Push<'a, 'r> {
     received: Option<Received>,
     /// Under strict wants, what the push may build on.
     reachable: Option<Reachable<'r>>,
+    /// Where the history of each new value ends.
+    completeness: Completeness,
     /// The `.keep` of a new pack and the trial shallow file, held until the refs have moved.
     temporaries: Vec<Temporary>,
     /// The hooks that have refused something, with their words, for the audit log.
@@ -109,6 +113,7 @@ impl<'a, 'r> Push<'a, 'r> {
             receive_environment,
             received: None,
             reachable: None,
+            completeness: Completeness::default(),
             temporaries: Vec::new(),
             hook_refusals: RefCell::default(),
         }
@@ -175,11 +180,11 @@ impl<'a, 'r> Push<'a, 'r> {
         let Session { repository, settings, options: flags, .. } = self.session;
         let quarantine =
             (pack.is_some() || self.request.certificate.is_some()).then(|| Quarantine::new(repository)).transpose()?;
-        let (Some(pack), Some(held)) = (pack, &quarantine) else { return Ok(quarantine) };
-        let shallow = [&repository.shallow_commits()?[..], &self.request.shallow].concat();
         if settings.is_strict {
             self.reachable = Some(Reachable::new(repository, self.session.refs.tips()?)?);
         }
+        let (Some(pack), Some(held)) = (pack, &quarantine) else { return Ok(quarantine) };
+        let shallow = [&self.known_shallow_commits()?[..], &self.request.shallow].concat();
         let mut options = IngestOptions::default();
         (options.max_object_size, options.within) = (settings.max_object_size, self.reachable.as_ref());
         (options.unpack_limit, options.max_bytes) = (settings.unpack_limit, settings.max_input_size);

@@ -3,8 +3,7 @@
 use std::fmt::Debug;
 use std::panic::RefUnwindSafe;
 
-use packwire_core::history::{self, Commits};
-use packwire_core::{Kind, Result};
+use packwire_core::Result;
 
 use super::Push;
 use crate::command::Command;
@@ -29,34 +28,38 @@ impl Push<'_, '_> {
     /// The old id can be taken at the client's word, since the ref moves only if it is right.
     pub(super) fn check_permissions(&self, commands: &mut [Command]) -> Result<()> {
         let Some(rules) = &self.session.options.ref_rules else { return Ok(()) };
-        let refs = self.session.refs.with_hidden();
         for command in commands.iter_mut().filter(|command| command.is_live()) {
-            // A symbolic ref is no way round the rules of the ref that would change.
-            let target = refs.resolve(&command.name)?.and_then(|current| current.target);
-            for name in [Some(command.name.clone()), target].into_iter().flatten() {
-                let refusal = match (command.old.is_zero(), command.new.is_zero()) {
-                    (_, true) => rules.refusal(RefChange::Delete, &name),
-                    (true, false) => rules.refusal(RefChange::Create, &name),
-                    (false, false) => {
-                        match [RefChange::Update, RefChange::Force].map(|change| rules.refusal(change, &name)) {
-                            [None, None] => None,
-                            [update, _] if !name.starts_with(b"refs/tags/") && self.is_fast_forward(command)? => update,
-                            [_, force] => force,
-                        }
-                    }
-                };
-                refusal.into_iter().for_each(|reason| command.refuse(&reason));
+            for name in self.names_changed_by(command)? {
+                if let Some(reason) = rules.refusal(change_to(&name, command, command.is_fast_forward), &name) {
+                    command.refuse(&reason);
+                }
             }
         }
         Ok(())
     }
 
-    pub(super) fn is_fast_forward(&self, command: &Command) -> Result<bool> {
-        let store = self.objects()?;
-        let (Some(old), Some(new)) = (store.find(&command.old)?, store.find(&command.new)?) else { return Ok(false) };
-        let shallow = [self.session.repository.shallow_commits()?, command.new_shallow.clone()].concat();
-        let mut commits = Commits::new(store, shallow);
-        let are_commits = commits.reader().kind(old)? == Kind::Commit && commits.reader().kind(new)? == Kind::Commit;
-        Ok(are_commits && history::unreachable_from(&mut commits, &[new], &[old])?.is_empty())
+    /// Whether the rules would answer a fast-forward of `name` otherwise than a forced move.
+    pub(super) fn permission_needs_ancestry(&self, command: &Command, name: &[u8]) -> bool {
+        let Some(rules) = &self.session.options.ref_rules else { return false };
+        rules.refusal(change_to(name, command, true), name) != rules.refusal(change_to(name, command, false), name)
+    }
+
+    /// A symbolic ref is no way round the rules of the ref that would change.
+    pub(super) fn names_changed_by(&self, command: &Command) -> Result<Vec<Vec<u8>>> {
+        let mut names = vec![command.name.clone()];
+        names.extend(self.session.refs.with_hidden().resolve(&command.name)?.and_then(|current| current.target));
+        Ok(names)
+    }
+}
+
+fn change_to(name: &[u8], command: &Command, is_fast_forward: bool) -> RefChange {
+    if command.new.is_zero() {
+        RefChange::Delete
+    } else if command.old.is_zero() {
+        RefChange::Create
+    } else if is_fast_forward && !name.starts_with(b"refs/tags/") {
+        RefChange::Update
+    } else {
+        RefChange::Force
     }
 }

@@ -87,7 +87,7 @@ impl Push<'_, '_> {
         }
 
         let found = current.and_then(|current| current.id).unwrap_or(ObjectId::zero(self.session.repository.hash()));
-        if command.new.is_zero() && is_absent && self.objects()?.find(&command.old)?.is_none() {
+        if command.new.is_zero() && is_absent && self.find_known(&command.old)?.is_none() {
             self.messages.warning("deleting a non-existent ref");
             command.did_nothing = true;
             update.old = Some(found);
@@ -164,7 +164,7 @@ impl Push<'_, '_> {
             ));
             return Ok(Err("invalid new value provided"));
         }
-        if self.session.settings.deny_non_fast_forwards && !command.old.is_zero() && !self.is_fast_forward(command)? {
+        if self.session.settings.deny_non_fast_forwards && !command.old.is_zero() && !command.is_fast_forward {
             self.messages.error(format_args!("denying non-fast-forward {} (you should pull first)", Escaped(name)));
             return Ok(Err("non-fast-forward"));
         }

@@ -1,6 +1,6 @@
 //! The checks that come before any hook: names, hidden refs, complete history and permissions.
 
-use packwire_core::ingest::Connectivity;
+use packwire_core::ingest::{Completeness, Connectivity};
 use packwire_core::protocol::borrowed_tips;
 use packwire_core::text::Quoted;
 use packwire_core::{Error, ObjectId, Result};
@@ -40,10 +40,13 @@ impl Push<'_, '_> {
             refuse_all(&mut *commands, "too many refs in one push");
         }
         if !self.session.options.skip_connectivity_check || self.reachable.is_some() {
-            self.check_connectivity(commands)?;
+            self.completeness = self.check_connectivity(commands)?;
         }
+        self.mark_fast_forwards(commands)?;
         self.check_permissions(commands)?;
-        let cuts: Vec<_> = commands.iter().flat_map(|command| &command.new_shallow).copied().collect();
+        // The hooks hear of refused commands too.
+        let may_cut = commands.iter().filter(|_| self.session.settings.shallow_update);
+        let cuts = self.completeness.cuts_for(may_cut.map(|command| command.new));
         if !cuts.is_empty() {
             // Hooks that walk the new commits must know where to stop.
             let file = self.session.repository.trial_shallow_file(&cuts)?;
@@ -59,10 +62,10 @@ impl Push<'_, '_> {
         command.refuse("funny refname");
     }
 
-    fn check_connectivity(&self, commands: &mut [Command]) -> Result<()> {
-        let Some(received) = &self.received else { return Ok(()) };
+    fn check_connectivity(&self, commands: &mut [Command]) -> Result<Completeness> {
+        let Some(received) = &self.received else { return Ok(Completeness::default()) };
         let repository = self.session.repository;
-        let mut pending: Vec<_> =
+        let pending: Vec<_> =
             commands.iter_mut().filter(|command| command.is_live() && !command.new.is_zero()).collect();
         let tips: Vec<ObjectId> = pending.iter().map(|command| command.new).collect();
         // What the client says that a ref holds proves nothing.
@@ -74,27 +77,16 @@ impl Push<'_, '_> {
             Some(reachable) => Connectivity::within(repository, received, reachable)?,
             None => Connectivity::new(repository, received, &tips, &near, || borrowed_tips(repository))?,
         };
-        // Halving finds a few incomplete tips among many in a few walks.
-        let mut doubtful = Vec::from_iter(Some(0..tips.len()));
-        while let Some(range) = doubtful.pop() {
-            let Err(error) = connectivity.check(&tips[range.clone()]) else { continue };
-            if range.len() > 1 {
-                let middle = range.start.midpoint(range.end);
-                doubtful.extend([middle..range.end, range.start..middle]);
-                continue;
-            }
-            for command in &mut pending[range] {
-                match connectivity.check_with_cuts(&command.new, &self.request.shallow) {
-                    Ok(cuts) if self.session.settings.shallow_update => command.new_shallow = cuts,
-                    Ok(_) => command.refuse("shallow update not allowed"),
-                    Err(_) => {
-                        self.report_incomplete(&error);
-                        command.refuse("missing necessary objects");
-                    }
-                }
+        let completeness = connectivity.check_each(&tips, &self.request.shallow)?;
+        for command in pending {
+            if let Some(flaw) = completeness.flaw(&command.new) {
+                self.report_incomplete(flaw);
+                command.refuse("missing necessary objects");
+            } else if completeness.needs_cuts(&command.new) && !self.session.settings.shallow_update {
+                command.refuse("shallow update not allowed");
             }
         }
-        Ok(())
+        Ok(completeness)
     }
 
     fn report_incomplete(&self, error: &Error) {

@@ -1,0 +1,57 @@
+//! Which commands are fast-forwards. They are all judged at once, so that they share one walk.
+
+use packwire_core::history::{self, AncestryQuestion, Commits};
+use packwire_core::store::Slot;
+use packwire_core::{Kind, ObjectId, Result};
+
+use super::Push;
+use crate::command::Command;
+
+impl Push<'_, '_> {
+    /// A command that is passed over counts as forced, so no rule can let it through by mistake.
+    pub(super) fn mark_fast_forwards(&self, commands: &mut [Command]) -> Result<()> {
+        if !self.session.settings.deny_non_fast_forwards && self.session.options.ref_rules.is_none() {
+            return Ok(());
+        }
+        let mut moves = Vec::new();
+        for command in commands {
+            if self.needs_ancestry(command)? {
+                moves.push(command);
+            }
+        }
+        if moves.is_empty() {
+            return Ok(());
+        }
+        let new_cuts = self.completeness.cuts_for(moves.iter().map(|command| command.new));
+        let mut commits = Commits::new(self.objects()?, [self.known_shallow_commits()?, new_cuts].concat());
+        let mut asked = Vec::new();
+        let mut questions = Vec::new();
+        for command in moves {
+            if let Some(old) = self.known_commit(&mut commits, &command.old)?
+                && let Some(new) = self.known_commit(&mut commits, &command.new)?
+            {
+                asked.push(command);
+                questions.push(AncestryQuestion::new(vec![new], old));
+            }
+        }
+        for (command, is_ancestor) in asked.into_iter().zip(history::are_ancestors(&mut commits, &questions)?) {
+            command.is_fast_forward = is_ancestor;
+        }
+        Ok(())
+    }
+
+    fn needs_ancestry(&self, command: &Command) -> Result<bool> {
+        if !command.is_live() || command.old.is_zero() || command.new.is_zero() {
+            return Ok(false);
+        }
+        let is_guarded = |name: &[u8]| self.session.settings.deny_non_fast_forwards && name.starts_with(b"refs/heads/");
+        let names = self.names_changed_by(command)?;
+        Ok(names.iter().any(|name| is_guarded(name) || self.permission_needs_ancestry(command, name)))
+    }
+
+    /// One that cannot be read is no commit: that spoils its own command, and no other.
+    fn known_commit(&self, commits: &mut Commits<'_>, id: &ObjectId) -> Result<Option<Slot>> {
+        let found = self.find_known(id)?;
+        Ok(found.filter(|&slot| matches!(commits.reader().kind(slot), Ok(Kind::Commit))))
+    }
+}

@@ -1,0 +1,137 @@
+//! Fast-forwards are judged exactly, and many refs cost no more walking than a few.
+
+use fastrand::Rng;
+
+use crate::support::{Clock, Layout, Push, RawPack, Repo, Run, SEND_PACK, ZERO, random_repo_with};
+
+const DENY: &str = "receive.denyNonFastForwards";
+
+/// Several times what a shared walk takes, and a small part of what a walk for each ref would.
+const CPU_CAP: &str = "ulimit -t 15";
+
+/// Points the branch `moved/NUMBER` at each old commit. Returns the commands that move them to the new.
+fn moves(repo: &Repo, pairs: &[(&String, &String)]) -> String {
+    let mut packed = String::new();
+    let mut commands = String::new();
+    for (number, (old, new)) in pairs.iter().enumerate() {
+        packed += &format!("update refs/heads/moved/{number} {old}\n");
+        commands += &format!("{old} {new} refs/heads/moved/{number}\n");
+    }
+    repo.feed("update-ref --stdin", packed.as_bytes());
+    commands
+}
+
+/// The table of a dry run of our client, which makes the same moves in its own repository.
+fn client_says(repo: &Repo, pairs: &[(&String, &String)]) -> Vec<bool> {
+    let refspecs = pairs.iter().enumerate().map(|(number, (_, new))| format!("{new}:refs/heads/moved/{number}"));
+    let mut command = repo.client("/bin/sh", "-c");
+    command.arg(format!("{CPU_CAP} && exec \"$0\" \"$@\"")).args([SEND_PACK, "--dry-run", "--helper-status", "."]);
+    let table = String::from_utf8(command.args(refspecs).run(b"").stdout).unwrap();
+    let passes = |number| {
+        let line = table.lines().find(|line| line.split(' ').nth(1) == Some(&format!("refs/heads/moved/{number}")));
+        line.expect("each ref has a line").starts_with("ok ")
+    };
+    (0..pairs.len()).map(passes).collect()
+}
+
+#[track_caller]
+fn assert_judged(repo: &Repo, pairs: &[(&String, &String)], are_forward: &[bool]) {
+    let commands = moves(repo, pairs);
+    assert_eq!(client_says(repo, pairs), are_forward);
+    let report = Push::ours_after(repo, CPU_CAP).config(DENY).send(&commands, &RawPack::empty());
+    let expected = are_forward.iter().map(|&is_forward| if is_forward { "ok" } else { "non-fast-forward" });
+    assert_eq!(report.verdicts(), Vec::from_iter(expected));
+}
+
+/// A branch of `count` commits, oldest first, with the dates that `date` gives.
+pub(crate) fn long_branch(repo: &Repo, branch: &str, count: usize, date: impl Fn(usize) -> usize) -> Vec<String> {
+    let commit = |number| {
+        let committer = format!("committer test <test@example.com> {} +0000", date(number));
+        format!("commit refs/heads/{branch}\n{committer}\ndata <<.\n{branch} {number}\n.\n")
+    };
+    repo.feed("fast-import --quiet", (0..count).map(commit).collect::<String>().as_bytes());
+    repo.git(&format!("rev-list --reverse {branch}")).lines().map(str::to_owned).collect()
+}
+
+#[test]
+fn the_verdicts_are_exact_whatever_the_clocks_say() {
+    for (seed, layout, clock) in
+        [(1, Layout::Loose, Clock::Erratic), (2, Layout::Chains, Clock::Erratic), (3, Layout::Busy, Clock::Steady)]
+    {
+        let repo = random_repo_with(seed, layout, clock);
+        let commits = Vec::from_iter(repo.git("rev-list --all").lines().map(str::to_owned));
+        let mut rng = Rng::with_seed(seed);
+        let mut pairs = Vec::new();
+        let mut are_forward = Vec::new();
+        for _ in 0..30 {
+            let new = &commits[rng.usize(..commits.len())];
+            let ancestors = repo.git(&format!("rev-list {new}"));
+            for _ in 0..10 {
+                let old = &commits[rng.usize(..commits.len())];
+                pairs.push((old, new));
+                are_forward.push(ancestors.contains(old));
+            }
+        }
+        assert!(are_forward.contains(&true) && are_forward.contains(&false));
+        assert_judged(&repo, &pairs, &are_forward);
+    }
+}
+
+#[test]
+fn history_far_below_a_rewrite_is_not_read() {
+    let clocks: [fn(usize) -> usize; 3] = [|number| 1000 + number, |_| 1000, |number| 1000 - number];
+    for clock in clocks {
+        let repo = Repo::new();
+        repo.git("config fastimport.unpackLimit 1000");
+        let commits = long_branch(&repo, "main", 200, clock);
+        let amended = repo.git("commit-tree -m amended -p main~1 main^{tree}");
+        let rebased = repo.git("commit-tree -m rebased -p main~5 main^{tree}");
+        let tip = &commits[199];
+        let pairs = [(tip, &amended), (tip, &rebased), (tip, &commits[195]), (&amended, tip), (&commits[195], tip)];
+        let commands = moves(&repo, &pairs);
+        repo.write(repo.loose_path(&commits[20]), "damaged");
+        assert_eq!(client_says(&repo, &pairs), [false, false, false, false, true]);
+        let mut push = Push::ours(&repo).config(DENY);
+        push.command.arg("--skip-connectivity-check");
+        let report = push.send(&commands, &RawPack::empty());
+        assert_eq!(report.verdicts(), [&["non-fast-forward"; 4][..], &["ok"]].concat());
+    }
+}
+
+#[test]
+fn many_moves_across_a_long_history_share_their_walks() {
+    let repo = Repo::new();
+    let main = long_branch(&repo, "main", 20_000, |number| 1000 + number);
+    let unrelated = long_branch(&repo, "unrelated", 10_000, |number| 1000 + 2 * number);
+    let mut pairs = Vec::new();
+    let mut are_forward = Vec::new();
+    for number in 0..200 {
+        let high = &main[19_999 - number];
+        pairs.extend([(high, &main[10_000 + number]), (high, &unrelated[9_999 - number]), (&main[number], high)]);
+        are_forward.extend([false, false, true]);
+    }
+    assert_judged(&repo, &pairs, &are_forward);
+}
+
+#[test]
+fn many_shallow_or_incomplete_tips_share_their_walks() {
+    let client = Repo::new();
+    let commits = long_branch(&client, "main", 10_000, |number| 1000 + number);
+    let pack = client.pack(&format!("main ^{}", commits[0]));
+    let tree = RawPack::default().object(&client, "main^{tree}").finish();
+    let command = |(number, tip)| format!("{ZERO} {tip} refs/heads/{number}\n");
+    let commands: String = commits.iter().rev().take(400).enumerate().map(command).collect();
+    let cut = format!("shallow {}\n", commits[1]);
+
+    let server = client.sibling("target.git", "");
+    server.feed("unpack-objects", &tree);
+    for (settings, shallow, verdict) in [
+        ("", "", "missing necessary objects"),
+        ("", &cut, "shallow update not allowed"),
+        ("receive.shallowUpdate", &cut, "ok"),
+    ] {
+        let report = Push::ours_after(&server, CPU_CAP).config(settings).send(&format!("{shallow}{commands}"), &pack);
+        assert_eq!(report.verdicts(), [verdict; 400]);
+    }
+    assert_eq!(std::fs::read_to_string(server.path.join("shallow")).unwrap().trim(), commits[1]);
+}
