@@ -80,6 +80,9 @@ struct Flags {
     /// Go into the background
     #[arg(long)]
     detach: bool,
+    /// End at once on SIGTERM, and leave the transfers in flight to finish by themselves
+    #[arg(long, conflicts_with = "inetd")]
+    hand_over: bool,
     /// Write the process id here
     #[arg(long, value_name = "FILE")]
     pid_file: Option<PathBuf>,
@@ -182,6 +185,7 @@ fn options(flags: Flags) -> Result<Options> {
         let invalid = |_| Error::Setup(format!("invalid max-connections '{value}', expecting an integer"));
         options.limits.connections = value.parse::<i32>().map_err(invalid)?.max(0) as usize;
     }
+    options.limits.hands_over = flags.hand_over;
     options.log = match flags.log_destination.as_deref() {
         Some("syslog") => Destination::Syslog,
         None if flags.syslog || flags.inetd || flags.detach => Destination::Syslog,

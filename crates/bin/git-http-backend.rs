@@ -50,6 +50,9 @@ struct Flags {
     /// Serve this many connections at once; 0 for no limit [default: 256]
     #[arg(long, value_name = "COUNT", requires = "listen")]
     max_connections: Option<usize>,
+    /// End at once on SIGTERM, and leave the transfers in flight to finish by themselves
+    #[arg(long, requires = "listen")]
+    hand_over: bool,
 }
 
 impl common::Flags for Flags {
@@ -84,6 +87,7 @@ fn serve(flags: Flags) -> Result<u8> {
     options.timeout = flags.timeout.map_or(options.timeout, |seconds| limit(seconds.into()));
     options.limits.init_timeout =
         flags.init_timeout.map_or(options.limits.init_timeout, |seconds| limit(seconds.into()));
+    options.limits.hands_over = flags.hand_over;
     options.limits.connections = flags.max_connections.unwrap_or(options.limits.connections);
     packwire_http_backend::listen(options, ROUTES, environment).map(|()| 0)
 }

@@ -182,3 +182,37 @@ fn it_is_bounded_in_size_and_age() {
     eventually(|| (site.entries().len() == 2).then_some(()));
     assert!(bystander.exists());
 }
+
+#[test]
+fn clients_that_do_not_read_cannot_keep_evicted_entries_on_the_disk() {
+    let site = Site::new();
+    site.repo.set_globally("packwire.cacheSize", "4m");
+    let [mut first, mut second, newest] = ["deepen 1", "deepen 2", "thin-pack\ndeepen 2"].map(|extra| {
+        let request = format!("{}\n{extra}", site.request);
+        // This makes the entry, and evicts the one before.
+        fetch(&site.repo, &request).ok();
+        let mut child = start_fetch(Server::ours(&site.repo), &site.repo, &request);
+        let seen = read_until(&mut child, b"PACK");
+        (child, seen)
+    });
+    for (evicted, _) in [&mut first, &mut second] {
+        assert_eq!(eventually(|| evicted.try_wait().unwrap()).code(), Some(128));
+    }
+    let gave_way = |line: &&serde_json::Value| line["reason"].to_string().contains("its room in the pack cache");
+    assert_eq!((site.log)().iter().filter(gave_way).count(), 2);
+    finish(newest.0, &newest.1).ok();
+}
+
+#[test]
+fn a_stalled_client_keeps_an_evicted_entry_while_there_is_room() {
+    let site = Site::new();
+    let mut stalled = start_fetch(Server::ours(&site.repo), &site.repo, &site.request);
+    let seen = read_until(&mut stalled, b"PACK");
+    site.fetch();
+    fs::remove_file(site.entries().remove(0)).unwrap();
+    assert_eq!(site.fetch(), "miss");
+    // The second file is its note of the room that it takes.
+    eventually(|| (site.entries().len() == 2).then_some(()));
+    assert_eq!(finish(stalled, &seen).ids(&site.repo), site.repo.objects("main"));
+    assert_eq!(site.entries().len(), 1);
+}

@@ -1,9 +1,12 @@
 //! Caps on jobs, idle time, object size and refs.
 
-use std::process::Child;
+use std::process::{Child, Command};
 
 use super::{finish, read_until, start, start_fetch};
-use crate::support::{Http, Push, RawPack, Repo, Run, SHELL, Server, UPLOAD_ARCHIVE, ZERO, fetch, packets};
+use crate::fronts::Pause;
+use crate::support::{
+    HTTP_BACKEND, Http, Push, RawPack, Repo, Run, SHELL, Server, UPLOAD_ARCHIVE, ZERO, eventually, fetch, packets, v2,
+};
 
 /// A repository whose pack is larger than any pipe, and a request for it.
 fn limited(settings: &[(&str, &str)]) -> (Repo, String) {
@@ -14,13 +17,31 @@ fn limited(settings: &[(&str, &str)]) -> (Repo, String) {
     (repo, request)
 }
 
-/// A fetch by `user` that has got as far as `mark`.
-fn fetch_as(repo: &Repo, user: &str, request: &str, mark: &str) -> (Child, Vec<u8>) {
+fn shell_as(repo: &Repo, user: &str) -> Command {
     let mut shell = repo.client(SHELL, &format!("--user {user}"));
     shell.args(["-c", "git-upload-pack '.'"]).env("GIT_PROTOCOL", "version=2");
-    let mut child = start(shell, &packets(&format!("command=fetch\n0001\n{request}\ndone\n0000\n0000")));
+    shell
+}
+
+fn whole_fetch(request: &str) -> Vec<u8> {
+    packets(&format!("command=fetch\n0001\n{request}\ndone\n0000\n0000"))
+}
+
+/// A fetch by `user` that has got as far as `mark`.
+fn fetch_as(repo: &Repo, user: &str, request: &str, mark: &str) -> (Child, Vec<u8>) {
+    let mut child = start(shell_as(repo, user), &whole_fetch(request));
     let seen = read_until(&mut child, mark.as_bytes());
     (child, seen)
+}
+
+/// Makes the server work on its pack until the pause ends, so that it has no cause to give way.
+fn paused(mut server: Command, pause: &Pause) -> Command {
+    server.env("GIT_CONFIG_PARAMETERS", format!("'uploadpack.packObjectsHook={}'", pause.script.display()));
+    server
+}
+
+fn busy_fetch_as(repo: &Repo, user: &str, request: &str, pause: &Pause) -> Child {
+    start(paused(shell_as(repo, user), pause), &whole_fetch(request))
 }
 
 #[test]
@@ -28,7 +49,9 @@ fn work_past_the_cap_waits_then_is_told_busy_and_a_killed_job_frees_its_slot() {
     let (repo, request) = limited(&[("maxJobs", "1"), ("maxQueue", "1")]);
     repo.git("config uploadpack.keepAlive 1");
     let log = repo.audit();
-    let (mut holder, _) = fetch_as(&repo, "ann", &request, "PACK");
+    let pause = Pause::new(&repo);
+    let mut holder = busy_fetch_as(&repo, "ann", &request, &pause);
+    pause.await_arrivals(1);
     let (mut waiter, mut seen) = fetch_as(&repo, "bob", &request, "Waiting for one of the server's 1 job slots");
     seen.extend(read_until(&mut waiter, b"\r"));
 
@@ -52,26 +75,162 @@ fn work_past_the_cap_waits_then_is_told_busy_and_a_killed_job_frees_its_slot() {
 #[test]
 fn a_quiet_client_gets_keepalives_until_its_wait_is_over() {
     let (repo, request) = limited(&[("maxJobs", "1")]);
-    let (holder, seen) = fetch_as(&repo, "ann", &request, "PACK");
+    let pause = Pause::new(&repo);
+    let holder = busy_fetch_as(&repo, "ann", &request, &pause);
+    pause.await_arrivals(1);
     let mut waiter =
         start_fetch(Server::ours(&repo).config("uploadpack.keepAlive=1"), &repo, &format!("no-progress\n{request}"));
     let waited = read_until(&mut waiter, b"0005\x01");
     assert!(
         Server::ours(&repo).config("packwire.queueTimeout=1").fetch(&request).fatal.contains("none came free in time")
     );
-    finish(holder, &seen).ok();
+    drop(pause);
+    finish(holder, b"").ok();
     finish(waiter, &waited).ok();
 }
 
 #[test]
 fn one_users_backlog_does_not_hold_up_another() {
     let (repo, request) = limited(&[("maxJobs", "2"), ("maxJobsPerUser", "1")]);
-    let fetches = [("ann", "PACK"), ("ann", "Waiting for one of your 1 job slots"), ("bob", "PACK")];
-    for (child, seen) in fetches.map(|(user, mark)| fetch_as(&repo, user, &request, mark)) {
-        finish(child, &seen).ok();
-    }
+    let pause = Pause::new(&repo);
+    let holder = busy_fetch_as(&repo, "ann", &request, &pause);
+    pause.await_arrivals(1);
+    let (backlog, waited) = fetch_as(&repo, "ann", &request, "Waiting for one of your 1 job slots");
+    let (other, seen) = fetch_as(&repo, "bob", &request, "PACK");
+    finish(other, &seen).ok();
+    drop(pause);
+    finish(holder, b"").ok();
+    finish(backlog, &waited).ok();
     repo.set_globally("packwire.slotFile", "");
     assert!(fetch(&repo, &request).stderr.contains("needs packwire.slotFile"));
+}
+
+#[test]
+fn a_client_that_stalls_gives_its_slot_to_one_that_waits() {
+    let check = |queue: &str, stall: &(dyn Fn(&Repo, &str) -> Child + Sync)| {
+        let (repo, request) = limited(&[("maxJobs", "1"), ("maxQueue", queue)]);
+        let log = repo.audit();
+        let mut holder = stall(&repo, &request);
+        eventually(|| {
+            fetch(&repo, &request);
+            holder.try_wait().unwrap()
+        });
+        assert!(log().iter().any(|line| line["reason"].to_string().contains("had to give up its job slot")));
+        assert_eq!(fetch(&repo, &request).ids(&repo), repo.objects("main"));
+        repo.assert_sound();
+    };
+    let unread_fetch = |repo: &Repo, request: &str| fetch_as(repo, "ann", request, "PACK").0;
+    let unread_archive = |repo: &Repo, _: &str| {
+        let mut child = start(repo.client(UPLOAD_ARCHIVE, "."), &packets("argument main\n0000"));
+        read_until(&mut child, b"pax_global_header");
+        child
+    };
+    let half_a_push = |repo: &Repo, _: &str| {
+        let request = Push::ours(repo).request(&format!("{ZERO} {} refs/heads/new", repo.id("main")), b"PACK");
+        let child = start(Push::ours(repo).prepare(""), &request);
+        eventually(|| repo.files("tmp_pack").pop());
+        child
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(|| check("64", &unread_fetch));
+        scope.spawn(|| check("0", &unread_fetch));
+        scope.spawn(|| check("64", &unread_archive));
+        scope.spawn(|| check("64", &half_a_push));
+    });
+}
+
+#[test]
+fn a_push_needs_no_slot_until_its_pack_starts() {
+    let (repo, request) = limited(&[("maxJobs", "1"), ("maxQueue", "0")]);
+    let commands = Push::ours(&repo).request(&format!("{ZERO} {} refs/heads/new", repo.id("main")), b"");
+    let mut push = start(Push::ours(&repo).prepare(""), &commands);
+    let seen = read_until(&mut push, b"\n0000");
+    fetch(&repo, &request).ok();
+    std::io::Write::write_all(push.stdin.as_mut().unwrap(), &RawPack::empty()).unwrap();
+    finish(push, &seen).ok();
+    assert_eq!(repo.id("new"), repo.id("main"));
+}
+
+#[test]
+fn one_user_cannot_keep_the_queue_or_the_next_slot() {
+    let (repo, request) = limited(&[("maxJobs", "2"), ("maxQueue", "2")]);
+    let pause = Pause::new(&repo);
+    let mut holders = [(); 2].map(|()| busy_fetch_as(&repo, "ann", &request, &pause));
+    pause.await_arrivals(2);
+    let mut backlog = [(); 2].map(|()| {
+        let mut child = busy_fetch_as(&repo, "ann", &request, &pause);
+        let seen = read_until(&mut child, b"Waiting");
+        (child, seen)
+    });
+    let mut other = start(shell_as(&repo, "bob"), &whole_fetch(&request));
+    let mut seen = read_until(&mut other, b"Waiting");
+    eventually(|| backlog.iter_mut().find_map(|(child, _)| child.try_wait().unwrap()));
+    // Its next line of progress shows that it has had the time to put in its claim.
+    seen.extend(read_until(&mut other, b"\r"));
+
+    holders[0].kill().unwrap();
+    assert_eq!(finish(other, &seen).ids(&repo), repo.objects("main"));
+    drop(pause);
+    let mut fatal = backlog.map(|(child, seen)| finish(child, &seen).fatal);
+    fatal.sort();
+    assert!(fatal[0].is_empty() && fatal[1].contains("the queue is full"), "{fatal:?}");
+    for holder in holders {
+        holder.wait_with_output().unwrap();
+    }
+}
+
+#[test]
+fn an_address_is_one_party_however_it_is_written_and_is_no_user() {
+    let (repo, request) = limited(&[("maxJobsPerUser", "1"), ("maxQueue", "0")]);
+    let body = v2(&repo, "fetch", &format!("{request}\ndone"));
+    let cgi = |variable: &str, value: &str| {
+        let mut cgi = repo.client(HTTP_BACKEND, "");
+        cgi.env(variable, value).env("CONTENT_LENGTH", body.len().to_string()).envs([
+            ("REQUEST_METHOD", "POST"),
+            ("GIT_HTTP_EXPORT_ALL", "1"),
+            ("PATH_TRANSLATED", "./git-upload-pack"),
+            ("HTTP_GIT_PROTOCOL", "version=2"),
+            ("CONTENT_TYPE", "application/x-git-upload-pack-request"),
+        ]);
+        cgi
+    };
+    let pause = Pause::new(&repo);
+    let holders =
+        ["192.0.2.7", "[2001:db8::1]"].map(|address| start(paused(cgi("REMOTE_ADDR", address), &pause), &body));
+    pause.await_arrivals(2);
+    for (variable, value, is_same) in [
+        ("REMOTE_ADDR", "::ffff:192.0.2.7", true),
+        ("REMOTE_ADDR", "2001:DB8:0:0:ffff::2", true),
+        ("REMOTE_ADDR", "2001:db8:0:1::1", false),
+        ("REMOTE_ADDR", "192.0.2.8", false),
+        ("REMOTE_USER", "192.0.2.7", false),
+    ] {
+        assert_eq!(cgi(variable, value).run(&body).stderr.contains("busy: your"), is_same, "{value}");
+    }
+    drop(pause);
+    for holder in holders {
+        assert!(holder.wait_with_output().unwrap().status.success());
+    }
+}
+
+#[test]
+fn a_fetch_that_waits_for_a_slot_keeps_nobody_from_the_same_pack() {
+    let (repo, request) = limited(&[("maxJobs", "2"), ("maxJobsPerUser", "1"), ("maxQueue", "1")]);
+    repo.add_noise(1, 10);
+    repo.set_globally("packwire.cacheDir", repo.home().join("cache"));
+    let pause = Pause::new(&repo);
+    let holder = busy_fetch_as(&repo, "ann", &request, &pause);
+    pause.await_arrivals(1);
+    // They are more than the queue holds, but need only one job between them.
+    let waiters = [(); 3].map(|()| fetch_as(&repo, "ann", &request, "Waiting for one of your 1 job slots"));
+
+    let (other, seen) = fetch_as(&repo, "bob", &request, "packfile");
+    let pack = finish(other, &seen).ok().pack;
+    for (waiter, seen) in waiters {
+        assert!(finish(waiter, &seen).ok().pack == pack);
+    }
+    drop(pause);
+    finish(holder, b"").ok();
 }
 
 #[test]
@@ -92,7 +251,7 @@ fn every_service_gives_up_on_an_idle_client() {
     repo.set_globally("packwire.idleTimeout", "1");
     repo.git("config packwire.idleTimeout 0");
     let half_a_push = Push::ours(&repo).request(&format!("{ZERO} {} refs/heads/new", repo.id("main")), b"PACK");
-    let mut cgi = repo.client(crate::support::HTTP_BACKEND, "");
+    let mut cgi = repo.client(HTTP_BACKEND, "");
     cgi.envs([
         ("REQUEST_METHOD", "POST"),
         ("GIT_HTTP_EXPORT_ALL", "1"),

@@ -6,7 +6,7 @@ use std::os::unix::process::ExitStatusExt;
 
 use nix::sys::signal::Signal;
 
-use super::start_daemon;
+use super::{Pause, start_daemon};
 use crate::support::{DAEMON, Daemon, Reply, Repo, Run, eventually, packets, signal};
 
 const DENIED: &str = "ERR access denied or repository not exported";
@@ -193,12 +193,14 @@ fn slow_clients_hold_no_place_and_are_dropped() {
 #[test]
 fn past_the_limit_a_client_waits_and_then_is_told() {
     let repo = Repo::new();
-    let daemon = start_daemon(&repo, "--export-all --max-connections=1");
-    let mut holder = daemon.connect(&greeting("git-upload-pack /server"));
-    holder.peek(&mut [0]).unwrap();
+    let pause = Pause::new(&repo);
+    let flags = format!("--export-all --max-connections=1 --access-hook={}", pause.script.display());
+    let daemon = start_daemon(&repo, &flags);
+    let _holder = daemon.connect(&[&greeting("git-upload-pack /server")[..], b"0000"].concat());
+    pause.await_arrivals(1);
     assert_eq!(ask(&daemon, "upload-pack /server"), "ERR too many connections; try again later");
     let next = daemon.connect(&[&greeting("git-upload-pack /server")[..], b"0000"].concat());
-    holder.write_all(b"0000").unwrap();
+    drop(pause);
     assert_eq!(verdict(&rest_of(next)), "served");
 }
 

@@ -145,12 +145,11 @@ fn a_client_that_stops_reading_loses_its_place() {
 #[test]
 fn shutdown_finishes_requests_and_closes_idle_connections() {
     let (repo, commits) = Repo::linear(2);
-    let mut http = Http::start(&repo, "--export-all --init-timeout 0 --max-connections 2");
+    let mut http = Http::start(&repo, "--export-all --init-timeout 0");
     let request = v2(&repo, "fetch", &format!("want {}\ndone", commits[1]));
     let mut busy = http.0.connect(format!("{FETCH}Content-Length: {}\r\n\r\n", request.len()).as_bytes());
     let idle = http.0.connect(b"GET /healthz HTTP/1.1\r\nHost: a\r\n\r\n");
     idle.peek(&mut [0]).unwrap();
-    assert_eq!(http.get("/healthz").status, 503);
 
     signal(&http.0.child, Signal::SIGTERM);
     assert_eq!(answer_on(idle).status, 200);

@@ -6,10 +6,44 @@ mod cgi;
 mod crowd;
 mod daemon;
 mod listener;
+mod sharing;
 mod shell;
 mod subst;
 
-use crate::support::{DAEMON, Daemon, Repo, SHELL, free_port};
+use std::path::PathBuf;
+
+use crate::support::{DAEMON, Daemon, Repo, SHELL, eventually, free_port};
+
+/// Keeps a server at work of its own, as a long computation would, until it is dropped.
+pub(crate) struct Pause {
+    /// For a hook. It waits, and then runs its arguments if they are a git command.
+    pub(crate) script: PathBuf,
+    hold: PathBuf,
+    arrivals: PathBuf,
+}
+
+impl Pause {
+    pub(crate) fn new(repo: &Repo) -> Self {
+        let body =
+            "printf . >>~/arrivals; while test -e ~/hold; do sleep 0.05; done; test \"$1\" != git || exec \"$@\"";
+        let home = repo.at("");
+        Self {
+            script: home.write_script("pause", body),
+            hold: home.write("hold", ""),
+            arrivals: home.write("arrivals", ""),
+        }
+    }
+
+    pub(crate) fn await_arrivals(&self, count: u64) {
+        eventually(|| (self.arrivals.metadata().unwrap().len() >= count).then_some(()));
+    }
+}
+
+impl Drop for Pause {
+    fn drop(&mut self) {
+        let _ = std::fs::remove_file(&self.hold);
+    }
+}
 
 /// Our daemon, serving the folder that holds `repo`.
 pub(crate) fn start_daemon(repo: &Repo, flags: &str) -> Daemon {

@@ -2,7 +2,7 @@
 
 use std::io::{self, BufRead, Read, Write};
 
-use packwire_core::wire::{Frozen, Sink};
+use packwire_core::wire::{Frozen, Pace, Sink};
 
 pub(crate) struct Counted<S> {
     stream: S,
@@ -47,5 +47,9 @@ impl Sink for Counted<&mut dyn Sink> {
         self.stream.write_frozen(parts)?;
         self.bytes += parts.iter().map(|part| part.bytes().len() as u64).sum::<u64>();
         Ok(())
+    }
+
+    fn pace(&self) -> Option<Pace> {
+        self.stream.pace()
     }
 }

@@ -14,7 +14,7 @@ pub enum Error {
     #[error("{0}")]
     Request(String),
     /// Reading from or writing to the peer failed.
-    #[error("the remote end hung up unexpectedly{}", hang_up_detail(.0))]
+    #[error("{}", connection_failure(.0))]
     Connection(io::Error),
     /// The operator's settings, or the repository's layout, cannot be used.
     #[error("{0}")]
@@ -77,9 +77,22 @@ impl Error {
     }
 }
 
-fn hang_up_detail(cause: &io::Error) -> String {
+/// Why a read or write failed, when a client that lagged had to give up what is named.
+#[derive(Debug, thiserror::Error)]
+#[error("the server is full, and this client was idle or slow, so it had to give up its {0}")]
+pub(crate) struct GaveWay(pub(crate) &'static str);
+
+impl From<GaveWay> for io::Error {
+    fn from(cause: GaveWay) -> Self {
+        Self::new(io::ErrorKind::TimedOut, cause)
+    }
+}
+
+fn connection_failure(cause: &io::Error) -> String {
+    const HUNG_UP: &str = "the remote end hung up unexpectedly";
     match cause.kind() {
-        io::ErrorKind::UnexpectedEof | io::ErrorKind::BrokenPipe => String::new(),
-        _ => format!(": {cause}"),
+        _ if cause.get_ref().is_some_and(|inner| inner.is::<GaveWay>()) => cause.to_string(),
+        io::ErrorKind::UnexpectedEof | io::ErrorKind::BrokenPipe => HUNG_UP.into(),
+        _ => format!("{HUNG_UP}: {cause}"),
     }
 }

@@ -5,15 +5,17 @@ use std::net::TcpStream;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::process::Stdio;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bstr::ByteSlice;
 use packwire_access::{Admission, RefusalKind, Request, Service};
 use packwire_core::protocol::Mode;
 use packwire_core::text::{self, Escaped, Quoted};
-use packwire_core::wire;
+use packwire_core::wire::{self, Pace, Sink, StandardInput, StandardOutput};
 use packwire_core::{Environment, Error, Result};
 
+use crate::listener::Seat;
 use crate::paths::Site;
 use crate::{Daemon, listener};
 
@@ -35,19 +37,43 @@ impl Denial {
 }
 
 impl Daemon {
+    pub(crate) fn serve_socket(&self, connection: TcpStream, seat: Option<Seat>) -> bool {
+        let input = OwnedFd::from(connection);
+        input.try_clone().is_ok_and(|output| self.serve_connection(input, output, seat))
+    }
+
     /// Returns whether it went well. Under inetd the two may be pipes.
-    pub(crate) fn serve_connection(&self, input: OwnedFd, output: OwnedFd) -> bool {
+    pub(crate) fn serve_connection(&self, input: OwnedFd, output: OwnedFd, seat: Option<Seat>) -> bool {
         let socket = input.try_clone().map(TcpStream::from).ok().filter(|socket| socket.peer_addr().is_ok());
-        let outcome = self.converse(socket.as_ref(), input, output);
+        let seat = seat.map(Arc::new);
+        let mut pace = Pace::default();
+        let outcome = self.open_streams(input, output).and_then(|(input, output)| {
+            pace = output.pace().unwrap_or_default();
+            if let Some(seat) = &seat {
+                pace.hold(seat);
+            }
+            self.converse(socket.as_ref(), input, output)
+        });
         let went_well = outcome.unwrap_or_else(|error| {
             self.log.error(format_args!("fatal: {}", error.to_string().replace('\n', " ")));
             false
         });
-        socket.filter(|_| !went_well).iter().for_each(listener::linger);
+        // Somebody is waiting for the place of a client that gave way.
+        if let Some(socket) = &socket
+            && !went_well
+            && pace.check().is_ok()
+        {
+            listener::linger(socket);
+        }
         went_well
     }
 
-    fn converse(&self, socket: Option<&TcpStream>, input: OwnedFd, output: OwnedFd) -> Result<bool> {
+    fn open_streams(&self, input: OwnedFd, output: OwnedFd) -> Result<(StandardInput, StandardOutput)> {
+        let first_wait = self.options.limits.init_timeout.unwrap_or(Duration::MAX);
+        wire::private_streams(input.into(), output.into(), Some(first_wait)).map_err(Error::Connection)
+    }
+
+    fn converse(&self, socket: Option<&TcpStream>, input: StandardInput, mut output: StandardOutput) -> Result<bool> {
         let mut environment = self.environment.clone();
         if let Some(peer) = socket.and_then(|socket| socket.peer_addr().ok()).map(listener::plain_address) {
             self.log.info(format_args!("Connection from {peer}"));
@@ -55,9 +81,6 @@ impl Daemon {
                 .set("REMOTE_ADDR", if peer.is_ipv6() { format!("[{}]", peer.ip()) } else { peer.ip().to_string() });
             environment.set("REMOTE_PORT", peer.port().to_string());
         }
-        let first_wait = self.options.limits.init_timeout.unwrap_or(Duration::MAX);
-        let (input, mut output) =
-            wire::private_streams(input.into(), output.into(), Some(first_wait)).map_err(Error::Connection)?;
         let mut input = BufReader::with_capacity(64 << 10, input);
         let greeting = self.opening.read_request(&mut input, &mut output, self.options.limits.init_timeout);
         let greeting = greeting.inspect_err(|error| self.log_unparsed(environment.clone(), error))?;

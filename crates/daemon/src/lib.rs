@@ -11,12 +11,12 @@ use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, Write};
 use std::net::TcpStream;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::time::Duration;
 
 pub use greeting::{Greeting, Opening};
-use listener::{Limits, Listener, Protocol};
+use listener::{Limits, Listener, Protocol, Seat};
 pub use log::Destination;
 use log::Log;
 use packwire_access::{Service, User};
@@ -124,7 +124,7 @@ impl Daemon {
             process::silence(nix::unistd::dup2_stderr)?;
         }
         let own = |stream: &dyn AsFd| stream.as_fd().try_clone_to_owned().map_err(Error::Connection);
-        Ok(self.serve_connection(own(&io::stdin())?, own(&io::stdout())?))
+        Ok(self.serve_connection(own(&io::stdin())?, own(&io::stdout())?, None))
     }
 
     /// Serves until a signal ends the process. It must have no other thread.
@@ -157,8 +157,11 @@ impl Protocol for Daemon {
     }
 
     fn serve(&self, connection: TcpStream, _closing: File) -> bool {
-        let input = OwnedFd::from(connection);
-        input.try_clone().is_ok_and(|output| self.serve_connection(input, output))
+        self.serve_socket(connection, None)
+    }
+
+    fn serve_seated(&self, connection: TcpStream, _closing: File, seat: Seat) -> bool {
+        self.serve_socket(connection, Some(seat))
     }
 
     fn turn_away(&self, mut connection: &TcpStream, reason: listener::Excuse) {

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use bstr::ByteSlice;
 use hyper::StatusCode;
 use packwire_core::text::{self, Escaped, Quoted};
-use packwire_core::wire::{Frozen, Sink};
+use packwire_core::wire::{Frozen, Pace, Sink};
 use packwire_core::{Environment, Error, Result};
 
 use crate::handler::{self, Exchange, Failure, Pushes};
@@ -43,6 +43,10 @@ impl Write for Output<'_> {
 impl Sink for Output<'_> {
     fn write_frozen(&mut self, parts: &[Frozen<'_>]) -> io::Result<()> {
         self.start().and_then(|()| self.sink.write_frozen(parts))
+    }
+
+    fn pace(&self) -> Option<Pace> {
+        self.sink.pace()
     }
 }
 

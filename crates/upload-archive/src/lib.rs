@@ -78,9 +78,16 @@ impl<'r> Session<'r> {
         let format = formats.choose(request)?;
         let subject = Subject::find(repository, tree_name)?;
         let tell = |text: &[u8]| drop(bands.send(Band::Progress, text));
+        let pace = bands.client_pace();
+        if let Some(pace) = pace
+            && limits.is_some()
+        {
+            pace.watch();
+        }
         let write = || {
             limits.iter().for_each(|_| repository.facts().phase("queue"));
-            let _job = limits.as_ref().map(|limits| limits.admit(&|line| tell(line.as_bytes()))).transpose()?;
+            let _job =
+                limits.as_ref().map(|limits| limits.admit_client(pace, &|line| tell(line.as_bytes()))).transpose()?;
             repository.facts().phase("write");
             extent::check(repository, subject.tree)?;
             let pathspecs = Pathspecs::check(repository, &subject.tree, &request.paths)?;

@@ -1,5 +1,6 @@
 //! pkt-line framing, side-band multiplexing, and the byte streams beneath them.
 
+mod pace;
 mod reader;
 mod sideband;
 mod sink;
@@ -7,6 +8,7 @@ mod stdio;
 mod watchdog;
 mod writer;
 
+pub use pace::{Holding, Lag, Pace};
 pub use reader::{Packet, PacketReader};
 pub use sideband::{Band, Framing, Multiplexer};
 pub use sink::Sink;

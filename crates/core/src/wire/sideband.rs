@@ -6,7 +6,7 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::{MAX_PACKET, PacketWriter, Sink};
+use super::{MAX_PACKET, Pace, PacketWriter, Sink};
 use crate::error::{Error, Result};
 use crate::mapped::Frozen;
 use crate::parallel::lock;
@@ -44,6 +44,8 @@ impl Framing {
 /// Lets several threads write to the bands. A reference to it is a [`Sink`] for band 1.
 pub struct Multiplexer<'w, 's> {
     framing: Framing,
+    /// Kept outside the lock, which a write may hold for as long as the client does not read.
+    pace: Option<Pace>,
     stream: Mutex<Stream<'w, 's>>,
 }
 
@@ -64,8 +66,14 @@ impl Stream<'_, '_> {
 
 impl<'w, 's> Multiplexer<'w, 's> {
     pub fn new(writer: &'w mut PacketWriter<'s>, framing: Framing) -> Self {
+        let pace = writer.pace();
         let stream = Stream { writer, last_sent: Instant::now(), data_started: false };
-        Self { framing, stream: Mutex::new(stream) }
+        Self { framing, pace, stream: Mutex::new(stream) }
+    }
+
+    /// See [`Sink::pace`].
+    pub fn client_pace(&self) -> Option<&Pace> {
+        self.pace.as_ref()
     }
 
     pub fn send(&self, band: Band, bytes: &[u8]) -> Result<()> {
@@ -165,5 +173,9 @@ impl Write for &Multiplexer<'_, '_> {
 impl Sink for &Multiplexer<'_, '_> {
     fn write_frozen(&mut self, parts: &[Frozen<'_>]) -> io::Result<()> {
         parts.iter().try_for_each(|part| self.send_frozen(*part)).map_err(into_io)
+    }
+
+    fn pace(&self) -> Option<Pace> {
+        self.pace.clone()
     }
 }

@@ -3,46 +3,83 @@
 use std::fs::File;
 use std::io::{self, BufReader, ErrorKind, IoSlice, Read, Write};
 use std::os::fd::AsFd;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::watchdog::timed;
-use super::{Sink, Watchdog};
+use super::{Pace, Sink, Watchdog};
 use crate::mapped::Frozen;
 
 /// With a watchdog, one write is kept this short, so that a slow reader is not taken for a
 /// dead one.
 const TIMED_WRITE: usize = 16 << 10;
 
-pub struct StandardInput {
-    file: File,
-    patience: Option<Duration>,
-    watchdog: Option<Watchdog>,
-}
+pub struct StandardInput(End);
 
 /// Unbuffered, unlike [`io::Stdout`], which would search the pack for line ends.
 pub struct StandardOutput {
+    end: End,
+    /// Unknown until there is something big to send.
+    is_pipe: Option<bool>,
+    /// A write that gave way may have ended inside a packet, so nothing may follow it.
+    has_given_way: bool,
+}
+
+/// One direction of the connection.
+struct End {
     file: File,
     patience: Option<Duration>,
     watchdog: Option<Watchdog>,
-    /// Unknown until there is something big to send.
-    is_pipe: Option<bool>,
+    pace: Pace,
+    unblocked: Option<Unblocked>,
+}
+
+/// Keeps a file from blocking, and then leaves it as it was for whoever shares it.
+struct Unblocked {
+    /// `None` if it did not block anyway.
+    to_restore: Option<(File, OFlag)>,
+}
+
+impl Unblocked {
+    fn new(file: &File) -> io::Result<Self> {
+        let flags = flags_of(file)?;
+        if flags.contains(OFlag::O_NONBLOCK) {
+            return Ok(Self { to_restore: None });
+        }
+        let unblocked = Self { to_restore: Some((file.try_clone()?, flags)) };
+        fcntl(file, FcntlArg::F_SETFL(flags | OFlag::O_NONBLOCK))?;
+        Ok(unblocked)
+    }
+}
+
+impl Drop for Unblocked {
+    fn drop(&mut self) {
+        if let Some((file, flags)) = &self.to_restore {
+            let _ = fcntl(file, FcntlArg::F_SETFL(*flags));
+        }
+    }
+}
+
+fn streams(
+    input: File,
+    output: File,
+    patience: Option<Duration>,
+    watchdog: Option<Watchdog>,
+) -> (StandardInput, StandardOutput) {
+    let pace = Pace::default();
+    let end = |file| End { file, patience, watchdog: watchdog.clone(), pace: pace.clone(), unblocked: None };
+    (StandardInput(end(input)), StandardOutput { end: end(output), is_pipe: None, has_given_way: false })
+}
+
+fn standard_files() -> io::Result<(File, File)> {
+    Ok((io::stdin().as_fd().try_clone_to_owned()?.into(), io::stdout().as_fd().try_clone_to_owned()?.into()))
 }
 
 pub fn standard_streams(watchdog: Option<Watchdog>) -> io::Result<(BufReader<StandardInput>, StandardOutput)> {
-    let input = StandardInput {
-        file: io::stdin().as_fd().try_clone_to_owned()?.into(),
-        patience: None,
-        watchdog: watchdog.clone(),
-    };
-    let output = StandardOutput {
-        file: io::stdout().as_fd().try_clone_to_owned()?.into(),
-        patience: None,
-        watchdog,
-        is_pipe: None,
-    };
+    let (input, output) = standard_files()?;
+    let (input, output) = streams(input, output, None, watchdog);
     Ok((BufReader::with_capacity(64 << 10, input), output))
 }
 
@@ -57,10 +94,7 @@ pub fn private_streams(
     for file in [&input, &output].into_iter().filter(|_| patience.is_some()) {
         fcntl(file, FcntlArg::F_SETFL(flags_of(file)? | OFlag::O_NONBLOCK))?;
     }
-    Ok((
-        StandardInput { file: input, patience, watchdog: None },
-        StandardOutput { file: output, patience, watchdog: None, is_pipe: None },
-    ))
+    Ok(streams(input, output, patience, None))
 }
 
 fn flags_of(file: &File) -> io::Result<OFlag> {
@@ -73,71 +107,97 @@ pub fn with_patient_streams<T>(
     patience: Duration,
     serve: impl FnOnce(&mut BufReader<StandardInput>, &mut StandardOutput) -> T,
 ) -> io::Result<T> {
-    let (input, output) = standard_streams(None)?;
-    let flags = [flags_of(&input.get_ref().file)?, flags_of(&output.file)?];
-    let (input, mut output) = private_streams(input.into_inner().file, output.file, Some(patience))?;
-    let mut input = BufReader::with_capacity(64 << 10, input);
-    let outcome = serve(&mut input, &mut output);
-    for (file, flags) in [&input.get_ref().file, &output.file].into_iter().zip(flags) {
-        fcntl(file, FcntlArg::F_SETFL(flags))?;
+    let (input, output) = standard_files()?;
+    let _unblocked = [Unblocked::new(&input)?, Unblocked::new(&output)?];
+    pipe::widen(&input);
+    let (input, mut output) = streams(input, output, Some(patience), None);
+    Ok(serve(&mut BufReader::with_capacity(64 << 10, input), &mut output))
+}
+
+impl End {
+    /// Whether a read or write can be left to wait in the kernel for as long as it takes.
+    fn may_block(&self) -> bool {
+        self.patience.is_none() && !self.pace.is_watched()
     }
-    Ok(outcome)
+
+    /// Repeats `attempt` until the file is ready for it.
+    fn transfer(&mut self, event: PollFlags, mut attempt: impl FnMut(&File) -> io::Result<usize>) -> io::Result<usize> {
+        if self.pace.is_watched() && self.unblocked.is_none() {
+            self.unblocked = Some(Unblocked::new(&self.file)?);
+        }
+        timed(self.watchdog.as_ref(), || {
+            let mut waited = Duration::ZERO;
+            loop {
+                match attempt(&self.file) {
+                    Err(error) if error.kind() == ErrorKind::WouldBlock => waited += self.wait(event, waited)?,
+                    Err(error) => return Err(error),
+                    Ok(count) => {
+                        self.pace.moved(count);
+                        return Ok(count);
+                    }
+                }
+            }
+        })
+    }
+
+    /// Waits until another attempt is worth making, and returns how long that took.
+    fn wait(&self, event: PollFlags, waited: Duration) -> io::Result<Duration> {
+        self.pace.check()?;
+        let mut limit = if self.pace.is_watched() { Pace::TICK } else { Duration::MAX };
+        if let Some(patience) = self.patience {
+            if waited >= patience {
+                let message = format!("timed out after {} s without activity", patience.as_secs());
+                return Err(io::Error::new(ErrorKind::TimedOut, message));
+            }
+            // `poll` rounds down to milliseconds.
+            limit = limit.min((patience - waited).max(Duration::from_millis(1)));
+        }
+        let start = Instant::now();
+        match poll(&mut [PollFd::new(self.file.as_fd(), event)], limit.try_into().unwrap_or(PollTimeout::MAX)) {
+            Ok(_) | Err(nix::Error::EINTR) => {}
+            Err(error) => return Err(error.into()),
+        }
+        let time = start.elapsed();
+        self.pace.waited(time)?;
+        Ok(time)
+    }
 }
 
 impl StandardInput {
     /// For one of [`private_streams`] that was made with some patience.
     pub fn set_patience(&mut self, patience: Option<Duration>) {
-        self.patience = patience;
-    }
-}
-
-/// Repeats `attempt` until a non-blocking `file` is ready for it.
-fn when_ready<T>(
-    file: &File,
-    event: PollFlags,
-    patience: Option<Duration>,
-    mut attempt: impl FnMut() -> io::Result<T>,
-) -> io::Result<T> {
-    loop {
-        match attempt() {
-            Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-            outcome => return outcome,
-        }
-        let limit = patience.map_or(PollTimeout::NONE, |time| time.try_into().unwrap_or(PollTimeout::MAX));
-        if poll(&mut [PollFd::new(file.as_fd(), event)], limit)? == 0 {
-            let seconds = patience.unwrap_or_default().as_secs();
-            return Err(io::Error::new(ErrorKind::TimedOut, format!("timed out after {seconds} s without activity")));
-        }
+        self.0.patience = patience;
     }
 }
 
 impl StandardOutput {
     /// For one of [`private_streams`] that was made with some patience.
     pub fn set_patience(&mut self, patience: Option<Duration>) {
-        self.patience = patience;
+        self.end.patience = patience;
     }
 
-    fn attempt(&self, write: impl Fn(&File) -> io::Result<usize>) -> io::Result<usize> {
-        timed(self.watchdog.as_ref(), || {
-            when_ready(&self.file, PollFlags::POLLOUT, self.patience, || write(&self.file))
-        })
+    fn attempt(&mut self, write: impl Fn(&File) -> io::Result<usize>) -> io::Result<usize> {
+        if self.has_given_way {
+            self.end.pace.check()?;
+        }
+        let outcome = self.end.transfer(PollFlags::POLLOUT, write);
+        self.has_given_way = outcome.is_err() && self.end.pace.check().is_err();
+        outcome
     }
 }
 
 impl Read for StandardInput {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        timed(self.watchdog.as_ref(), || {
-            when_ready(&self.file, PollFlags::POLLIN, self.patience, || (&self.file).read(buffer))
-        })
+        self.0.transfer(PollFlags::POLLIN, |mut file| file.read(buffer))
     }
 }
 
 impl Write for StandardOutput {
     fn write(&mut self, mut bytes: &[u8]) -> io::Result<usize> {
         if bytes.len() >= TIMED_WRITE {
-            self.is_pipe.get_or_insert_with(|| pipe::widen(&self.file));
+            self.is_pipe.get_or_insert_with(|| pipe::widen(&self.end.file));
         }
-        if self.watchdog.is_some() {
+        if self.end.watchdog.is_some() {
             bytes = &bytes[..bytes.len().min(TIMED_WRITE)];
         }
         self.attempt(|mut file| file.write(bytes))
@@ -154,10 +214,11 @@ impl Sink for StandardOutput {
         let mut unsent = &mut slices[..];
         IoSlice::advance_slices(&mut unsent, 0);
         while !unsent.is_empty() {
-            let written = if *self.is_pipe.get_or_insert_with(|| pipe::widen(&self.file)) {
+            let written = if *self.is_pipe.get_or_insert_with(|| pipe::widen(&self.end.file)) {
+                let may_block = self.end.may_block();
                 // This returns as soon as any of it fits, so a slow reader keeps the time fresh.
-                self.attempt(|file| pipe::lend_pages(file, unsent, self.patience.is_none()))
-            } else if self.watchdog.is_some() {
+                self.attempt(|file| pipe::lend_pages(file, unsent, may_block))
+            } else if self.end.watchdog.is_some() {
                 self.write(&unsent[0])
             } else {
                 self.attempt(|mut file| file.write_vectored(unsent))
@@ -173,6 +234,10 @@ impl Sink for StandardOutput {
             }
         }
         Ok(())
+    }
+
+    fn pace(&self) -> Option<Pace> {
+        Some(self.end.pace.clone())
     }
 }
 

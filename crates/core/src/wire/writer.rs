@@ -1,6 +1,6 @@
 //! Writing pkt-lines.
 
-use super::{Band, MAX_PACKET, Sink};
+use super::{Band, MAX_PACKET, Pace, Sink};
 use crate::error::{Error, Result};
 use crate::mapped::Frozen;
 use crate::trace::PacketTrace;
@@ -91,6 +91,10 @@ impl<'a> PacketWriter<'a> {
         let written = self.sink.write_all(&self.buffer).and_then(|()| self.sink.flush());
         self.buffer.clear();
         written.map_err(Error::Connection)
+    }
+
+    pub(super) fn pace(&self) -> Option<Pace> {
+        self.sink.pace()
     }
 
     pub(super) fn frame(&mut self, band: Band, payload: &[u8]) -> Result<()> {

@@ -2,15 +2,18 @@
 //!
 //! A crash, a sandbox or a mapped pack that is cut short then touches one client only. A
 //! connection gets its process once its first request has arrived, so slow clients cost only
-//! a descriptor each.
+//! a descriptor each. When every place is taken and a request waits, a connection whose client
+//! lags is asked to give way.
 #![allow(unsafe_code)]
 
+mod seats;
+mod shares;
 mod sockets;
 
 use std::collections::VecDeque;
 use std::fs::File;
 use std::io::{self, ErrorKind, Read};
-use std::net::{Shutdown, TcpListener, TcpStream};
+use std::net::{IpAddr, Shutdown, TcpListener, TcpStream};
 use std::os::fd::{AsFd, OwnedFd};
 use std::time::{Duration, Instant};
 
@@ -20,7 +23,11 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::sys::socket::{setsockopt, sockopt};
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::{ForkResult, Pid, fork};
+use packwire_core::control::counted_address;
+use packwire_core::wire::Pace;
 use packwire_core::{Error, Result};
+pub use seats::Seat;
+use seats::Seats;
 pub use sockets::plain_address;
 
 /// Half of the usual limit on descriptors.
@@ -29,6 +36,7 @@ const MAX_WAITING: usize = 512;
 const MAX_QUEUE_TIME: Duration = Duration::from_secs(5);
 /// A longer request is left to its process to read.
 const MAX_PEEK: usize = 16 << 10;
+const ASK_EVERY: Duration = Pace::TICK.checked_div(2).unwrap();
 
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
@@ -37,11 +45,14 @@ pub struct Limits {
     pub connections: usize,
     /// How long a client may take over its first request.
     pub init_timeout: Option<Duration>,
+    /// End at the first signal, and leave the transfers in flight to finish by themselves. A
+    /// service manager can then start the next server at once.
+    pub hands_over: bool,
 }
 
 impl Limits {
     pub fn new(connections: usize) -> Self {
-        Self { connections, init_timeout: Some(Duration::from_secs(30)) }
+        Self { connections, init_timeout: Some(Duration::from_secs(30)), hands_over: false }
     }
 }
 
@@ -70,6 +81,15 @@ pub trait Protocol {
     /// Runs in the new process, and returns whether it went well. `closing` ends when the
     /// server shuts down.
     fn serve(&self, connection: TcpStream, closing: File) -> bool;
+    /// As [`serve`](Self::serve), where the places are limited. The connection gives way to others
+    /// only if this gives `seat` to the [`Pace`] of its streams.
+    fn serve_seated(&self, connection: TcpStream, closing: File, _seat: Seat) -> bool {
+        self.serve(connection, closing)
+    }
+    /// Whose request begins with `start`. It is the peer's own, unless that is a proxy.
+    fn client_address(&self, peer: IpAddr, _start: &[u8]) -> IpAddr {
+        peer
+    }
     /// The connection does not block.
     fn turn_away(&self, connection: &TcpStream, reason: Excuse);
     fn ended(&self, _process: u32, _went_well: bool) {}
@@ -79,10 +99,19 @@ pub struct Listener(Vec<TcpListener>);
 
 struct Waiting {
     connection: TcpStream,
+    peer: IpAddr,
+    /// The address that it counts for.
+    party: IpAddr,
     /// When it connected, or when its request was whole.
     since: Instant,
     seen: usize,
     is_whole: bool,
+}
+
+struct Child {
+    process: Pid,
+    party: IpAddr,
+    seat: Option<Seat>,
 }
 
 struct Server<'p> {
@@ -91,7 +120,10 @@ struct Server<'p> {
     sockets: Vec<TcpListener>,
     signals: SignalFd,
     waiting: VecDeque<Waiting>,
-    children: Vec<Pid>,
+    children: Vec<Child>,
+    seats: Seats,
+    /// When places were last asked for, if a request is still waiting for one.
+    last_asked: Option<Instant>,
     /// The children's end, and ours until shutdown.
     closing: (OwnedFd, Option<OwnedFd>),
 }
@@ -120,7 +152,8 @@ pub fn linger(mut connection: &TcpStream) {
 
 impl Listener {
     /// Serves until SIGTERM or SIGINT, lets the transfers in flight finish, and then ends the
-    /// process by that signal. A second signal ends the transfers too.
+    /// process by that signal. A second signal ends the transfers too. But see
+    /// [`Limits::hands_over`].
     pub fn run(self, limits: Limits, protocol: &dyn Protocol) -> Result<()> {
         require_one_thread()?;
         let failed = |error: io::Error| Error::Setup(format!("cannot wait for connections: {error}"));
@@ -140,7 +173,17 @@ impl<'p> Server<'p> {
         let signals = SignalFd::with_flags(&watched_signals(), SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?;
         let (theirs, ours) = io::pipe()?;
         let closing = (theirs.into(), Some(ours.into()));
-        Ok(Self { protocol, limits, sockets, signals, waiting: VecDeque::new(), children: Vec::new(), closing })
+        Ok(Self {
+            protocol,
+            limits,
+            sockets,
+            signals,
+            waiting: VecDeque::new(),
+            children: Vec::new(),
+            seats: Seats::new(limits.connections)?,
+            last_asked: None,
+            closing,
+        })
     }
 
     fn serve(&mut self) -> io::Result<Signal> {
@@ -154,7 +197,12 @@ impl<'p> Server<'p> {
                 match Signal::try_from(signal.ssi_signo as i32)? {
                     Signal::SIGCHLD => self.reap(),
                     signal if ended_by.replace(signal).is_some() => {
-                        self.children.iter().for_each(|&child| _ = signal::kill(child, Signal::SIGTERM))
+                        self.children.iter().for_each(|child| _ = signal::kill(child.process, Signal::SIGTERM))
+                    }
+                    signal if self.limits.hands_over => {
+                        if !self.hand_over()? {
+                            return Ok(signal);
+                        }
                     }
                     _ => {
                         (self.sockets, self.closing.1) = (Vec::new(), None);
@@ -163,6 +211,38 @@ impl<'p> Server<'p> {
                 }
             }
             self.start_children();
+            self.ask_for_places();
+        }
+    }
+
+    /// The connections that have been accepted but have no process yet would be lost with this
+    /// one, so a copy of it stays behind to serve them. Returns whether this is that copy.
+    fn hand_over(&mut self) -> io::Result<bool> {
+        self.sockets.clear();
+        self.closing.1 = None;
+        if self.waiting.is_empty() {
+            return Ok(false);
+        }
+        // SAFETY: the process has one thread, so the child may do anything.
+        if unsafe { fork() }?.is_parent() {
+            return Ok(false);
+        }
+        // They are not its children, so it would never hear that they have ended.
+        self.children.clear();
+        self.seats = Seats::new(self.limits.connections)?;
+        Ok(true)
+    }
+
+    /// Does so several times a second while a request waits, and takes it back when none does.
+    fn ask_for_places(&mut self) {
+        let is_anyone_waiting = self.waiting.iter().any(|waiting| waiting.is_whole);
+        let is_due = match self.last_asked {
+            Some(time) => !is_anyone_waiting || time.elapsed() >= ASK_EVERY,
+            None => is_anyone_waiting,
+        };
+        if is_due {
+            shares::ask_for_places(&self.waiting, &self.children, self.limits.connections);
+            self.last_asked = is_anyone_waiting.then(Instant::now);
         }
     }
 
@@ -176,7 +256,8 @@ impl<'p> Server<'p> {
             self.waiting.iter().filter(|waiting| !waiting.is_whole).map(|waiting| waiting.connection.as_fd());
         let all = unfinished.chain(self.sockets.iter().map(AsFd::as_fd)).chain([self.signals.as_fd()]);
         let mut events: Vec<_> = all.map(|descriptor| PollFd::new(descriptor, PollFlags::POLLIN)).collect();
-        let next = self.waiting.iter().filter_map(|waiting| self.deadline(waiting)).min();
+        let deadlines = self.waiting.iter().filter_map(|waiting| self.deadline(waiting));
+        let next = deadlines.chain(self.last_asked.map(|time| time + ASK_EVERY)).min();
         let limit = next.map(|next| next.saturating_duration_since(Instant::now()) + Duration::from_millis(1));
         match poll(&mut events, limit.map_or(PollTimeout::NONE, |limit| limit.try_into().unwrap_or(PollTimeout::MAX))) {
             Ok(_) | Err(nix::Error::EINTR) => {}
@@ -199,11 +280,13 @@ impl<'p> Server<'p> {
     fn accept(&mut self, socket: usize) {
         match self.sockets[socket]
             .accept()
-            .and_then(|(connection, _)| connection.set_nonblocking(true).map(|()| connection))
+            .and_then(|(connection, peer)| connection.set_nonblocking(true).map(|()| (connection, peer)))
         {
-            Ok(connection) => {
+            Ok((connection, peer)) => {
+                let peer = plain_address(peer).ip();
+                let party = counted_address(peer);
                 let is_whole = self.protocol.has_arrived(b"");
-                self.waiting.push_back(Waiting { connection, since: Instant::now(), seen: 0, is_whole });
+                self.waiting.push_back(Waiting { connection, peer, party, since: Instant::now(), seen: 0, is_whole });
             }
             Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::ConnectionAborted) => {}
             // Descriptors or memory have run out, which only time or dropping a client can mend.
@@ -215,9 +298,10 @@ impl<'p> Server<'p> {
         }
     }
 
-    /// The slowest client goes, or else the newest.
     fn make_room(&mut self) {
-        self.turn_away(self.waiting.iter().position(|waiting| !waiting.is_whole).unwrap_or(self.waiting.len() - 1));
+        if let Some(number) = shares::next_to_drop(&self.waiting) {
+            self.turn_away(number);
+        }
     }
 
     fn turn_away(&mut self, number: usize) {
@@ -229,39 +313,53 @@ impl<'p> Server<'p> {
 
     fn start_children(&mut self) {
         while (self.limits.connections == 0 || self.children.len() < self.limits.connections)
-            && let Some(next) = self.waiting.iter().position(|waiting| waiting.is_whole)
+            && let Some(next) = shares::next_to_serve(&self.waiting, &self.children)
         {
+            let seat = self.seats.take();
             // SAFETY: the process has one thread, so the child may do anything.
             match unsafe { fork() } {
                 Ok(ForkResult::Parent { child }) => {
-                    self.children.push(child);
+                    self.children.push(Child { process: child, party: self.waiting[next].party, seat });
                     self.waiting.remove(next);
                 }
                 Ok(ForkResult::Child) => {
-                    let went_well = self.be_child(next).unwrap_or(false);
+                    let went_well = self.be_child(next, seat).unwrap_or(false);
                     // SAFETY: nothing is buffered, and what the parent would clean up is not ours.
                     unsafe { nix::libc::_exit((!went_well).into()) }
                 }
-                Err(_) => self.turn_away(next),
+                Err(_) => {
+                    if let Some(seat) = seat {
+                        self.seats.give_back(seat);
+                    }
+                    self.turn_away(next);
+                }
             }
         }
     }
 
-    fn be_child(&mut self, number: usize) -> io::Result<bool> {
+    fn be_child(&mut self, number: usize, seat: Option<Seat>) -> io::Result<bool> {
         let connection = self.waiting.swap_remove_back(number).ok_or(ErrorKind::NotFound)?.connection;
         (self.waiting, self.sockets, self.closing.1) = Default::default();
         watched_signals().thread_unblock()?;
         connection.set_nodelay(true)?;
         setsockopt(&connection, sockopt::KeepAlive, &true)?;
         sockets::wake_at(&connection, 1)?;
-        Ok(self.protocol.serve(connection, self.closing.0.try_clone()?.into()))
+        let closing = self.closing.0.try_clone()?.into();
+        Ok(match seat {
+            Some(seat) => self.protocol.serve_seated(connection, closing, seat),
+            None => self.protocol.serve(connection, closing),
+        })
     }
 
     fn reap(&mut self) {
         while let Ok(status) = waitpid(None, Some(WaitPidFlag::WNOHANG))
             && let Some(child) = status.pid()
         {
-            self.children.retain(|&other| other != child);
+            if let Some(number) = self.children.iter().position(|other| other.process == child)
+                && let Some(seat) = self.children.remove(number).seat
+            {
+                self.seats.give_back(seat);
+            }
             self.protocol.ended(child.as_raw() as u32, matches!(status, WaitStatus::Exited(_, 0)));
         }
     }
@@ -280,6 +378,7 @@ impl Waiting {
         self.seen = count;
         if self.is_whole {
             self.since = Instant::now();
+            self.party = counted_address(protocol.client_address(self.peer, &start[..count]));
         }
         self.is_whole || sockets::wake_at(&self.connection, count + 1).is_ok()
     }

@@ -1,13 +1,14 @@
 //! `--listen`: an HTTP/1.1 server. Each connection has a process, and each request a thread.
 
 mod proxy;
+mod socket;
 mod streams;
 mod translate;
 
 use std::cell::RefCell;
 use std::fs::File;
 use std::io::{self, Write};
-use std::net::{SocketAddr, TcpStream};
+use std::net::{IpAddr, SocketAddr, TcpStream};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::thread;
@@ -21,9 +22,11 @@ use hyper::service::service_fn;
 use hyper::{Request, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use packwire_core::text::Escaped;
+use packwire_core::wire::Pace;
 use packwire_core::{Environment, Error, Result};
-use packwire_daemon::listener::{self, Excuse, Limits, Listener, Protocol};
+use packwire_daemon::listener::{self, Excuse, Limits, Listener, Protocol, Seat};
 use proxy::Proxies;
+use socket::Watch;
 use streams::{Input, Line, Output};
 use tokio::net::unix::pipe;
 
@@ -116,13 +119,18 @@ impl Protocol for Server {
     }
 
     fn serve(&self, connection: TcpStream, closing: File) -> bool {
-        let workers = RefCell::new(Vec::new());
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_io().enable_time().build();
-        let outcome = runtime.and_then(|runtime| runtime.block_on(self.converse(&connection, closing, &workers)));
-        // A push goes on to its end even if the client has gone.
-        workers.take().into_iter().for_each(|worker| drop(worker.join()));
-        listener::linger(&connection);
-        outcome.inspect_err(|error| log(error)).is_ok()
+        self.serve_at(&Pace::default(), connection, closing)
+    }
+
+    fn serve_seated(&self, connection: TcpStream, closing: File, seat: Seat) -> bool {
+        let pace = Pace::default();
+        let seat = Arc::new(seat);
+        pace.hold(&seat);
+        self.serve_at(&pace, connection, closing)
+    }
+
+    fn client_address(&self, peer: IpAddr, start: &[u8]) -> IpAddr {
+        self.site.proxies.client(peer, &proxy::headers_in(start)).unwrap_or(peer)
     }
 
     fn turn_away(&self, mut connection: &TcpStream, reason: Excuse) {
@@ -138,16 +146,38 @@ impl Protocol for Server {
 }
 
 impl Server {
+    fn serve_at(&self, pace: &Pace, connection: TcpStream, closing: File) -> bool {
+        let workers = RefCell::new(Vec::new());
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_io().enable_time().build();
+        let outcome = runtime.and_then(|runtime| {
+            let outcome = runtime.block_on(self.converse(&connection, closing, pace, &workers));
+            // A push goes on to its end even if the client has gone.
+            for worker in workers.take() {
+                let _ = worker.join();
+            }
+            outcome
+        });
+        // Somebody is waiting for the place of a client that gave way.
+        if pace.check().is_ok() {
+            listener::linger(&connection);
+        }
+        outcome.inspect_err(|error| log(error)).is_ok()
+    }
+
     async fn converse(
         &self,
         socket: &TcpStream,
         closing: File,
+        pace: &Pace,
         workers: &RefCell<Vec<thread::JoinHandle<()>>>,
     ) -> io::Result<()> {
         let peer = listener::plain_address(socket.peer_addr()?);
         let shared = Arc::new(socket.try_clone()?);
+        let watch = Watch::new(socket, pace);
         let answer = service_fn(|request: Request<Incoming>| {
-            let (site, line) = (Arc::clone(&self.site), Line::new(Arc::clone(&shared), self.site.options.timeout));
+            let site = Arc::clone(&self.site);
+            let line = Line::new(Arc::clone(&shared), pace.clone(), self.site.options.timeout);
+            let work = watch.start_work();
             let (parts, body) = request.into_parts();
             let (mut output, response) = Output::new(line.clone());
             // A fresh thread each time, since a request may leave its thread in the sandbox.
@@ -155,6 +185,7 @@ impl Server {
                 let mut input = Input::new(body, line);
                 site.answer(&parts, peer, &mut input, &mut output);
                 drop(output);
+                drop(work);
                 input.discard();
             });
             workers.borrow_mut().retain(|worker| !worker.is_finished());
@@ -167,16 +198,23 @@ impl Server {
             .header_read_timeout(self.site.options.limits.init_timeout)
             .max_header_size(MAX_HEAD)
             .half_close(true);
-        let stream = TokioIo::new(tokio::net::TcpStream::from_std(socket.try_clone()?)?);
+        let stream = TokioIo::new(watch.socket()?);
         let (mut connection, closing) =
             (std::pin::pin!(builder.serve_connection(stream, answer)), pipe::Receiver::from_file(closing)?);
+        let serve = async {
+            tokio::select! {
+                biased;
+                outcome = &mut connection => outcome,
+                _ = closing.readable() => {
+                    connection.as_mut().graceful_shutdown();
+                    connection.await
+                }
+            }
+        };
         let outcome = tokio::select! {
             biased;
-            outcome = &mut connection => outcome,
-            _ = closing.readable() => {
-                connection.as_mut().graceful_shutdown();
-                connection.await
-            }
+            outcome = serve => outcome,
+            error = watch.until_it_gives_way() => return Err(io::Error::other(format!("{peer}: {error}"))),
         };
         // An idle connection that times out is no fault.
         outcome.or_else(

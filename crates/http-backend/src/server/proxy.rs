@@ -73,6 +73,23 @@ impl Proxies {
     }
 }
 
+/// The values of `X-Forwarded-For` in the `start` of a request, for the listener, which counts a
+/// connection before hyper has seen it. None if the headers go on, as the last one matters most.
+pub(super) fn headers_in(start: &[u8]) -> Vec<&[u8]> {
+    let mut values = Vec::new();
+    for line in start.lines().skip(1) {
+        if line.is_empty() {
+            return values;
+        }
+        if let Some((name, value)) = line.split_once_str(":")
+            && name.eq_ignore_ascii_case(FORWARDED_FOR.as_bytes())
+        {
+            values.push(value);
+        }
+    }
+    Vec::new()
+}
+
 /// Some proxies add the port.
 fn parse_entry(entry: &[u8]) -> Option<IpAddr> {
     let entry = entry.to_str().ok()?;

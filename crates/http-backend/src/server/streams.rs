@@ -13,7 +13,7 @@ use http_body_util::BodyExt;
 use hyper::StatusCode;
 use hyper::body::{Body, Buf, Bytes, Frame, Incoming};
 use nix::sys::socket::{setsockopt, sockopt};
-use packwire_core::wire::Sink;
+use packwire_core::wire::{Pace, Sink};
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
 
@@ -28,13 +28,14 @@ const MIN_BYTES_PER_SECOND: u64 = 500;
 pub(super) struct Line {
     socket: Arc<TcpStream>,
     runtime: Handle,
+    pace: Pace,
     /// Zero for no limit.
     milliseconds: Arc<AtomicU32>,
 }
 
 impl Line {
-    pub(super) fn new(socket: Arc<TcpStream>, timeout: Option<Duration>) -> Self {
-        let line = Self { socket, runtime: Handle::current(), milliseconds: Arc::default() };
+    pub(super) fn new(socket: Arc<TcpStream>, pace: Pace, timeout: Option<Duration>) -> Self {
+        let line = Self { socket, runtime: Handle::current(), pace, milliseconds: Arc::default() };
         timeout.into_iter().for_each(|timeout| line.shorten(timeout));
         line
     }
@@ -74,13 +75,19 @@ impl Input {
             .timeout()
             .map_or(Duration::MAX, |timeout| timeout.min((timeout + earned).saturating_sub(self.waited)));
         let start = Instant::now();
-        let frame = self.line.runtime.block_on(until(limit, self.body.frame()));
-        self.waited += start.elapsed();
-        let Some(frame) =
-            frame.ok_or_else(|| io::Error::new(ErrorKind::TimedOut, "timed out waiting for the request"))?
-        else {
-            return Ok(false);
+        let frame = loop {
+            let asked = Instant::now();
+            let left = limit.saturating_sub(start.elapsed());
+            let frame = self.line.runtime.block_on(until(left.min(Pace::TICK), self.body.frame()));
+            self.line.pace.waited(asked.elapsed())?;
+            match frame {
+                Some(frame) => break frame,
+                None if left > Pace::TICK => {}
+                None => return Err(io::Error::new(ErrorKind::TimedOut, "timed out waiting for the request")),
+            }
         };
+        self.waited += start.elapsed();
+        let Some(frame) = frame else { return Ok(false) };
         self.piece = frame.map_err(io::Error::other)?.into_data().unwrap_or_default();
         self.received += self.piece.len() as u64;
         Ok(true)
@@ -176,7 +183,11 @@ impl Write for Output {
         if !bytes.is_empty() {
             let has_room = self.pieces.blocking_send(Bytes::copy_from_slice(bytes));
             self.send_head();
-            has_room.map_err(|_| ErrorKind::BrokenPipe)?;
+            if has_room.is_err() {
+                // The connection has ended, perhaps because its client had to give way.
+                self.line.pace.check()?;
+                return Err(ErrorKind::BrokenPipe.into());
+            }
         }
         Ok(bytes.len())
     }
@@ -186,7 +197,11 @@ impl Write for Output {
     }
 }
 
-impl Sink for Output {}
+impl Sink for Output {
+    fn pace(&self) -> Option<Pace> {
+        Some(self.line.pace.clone())
+    }
+}
 
 impl Reply for Output {
     fn add_header(&mut self, name: &'static str, value: String) {

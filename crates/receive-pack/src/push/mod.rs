@@ -21,7 +21,7 @@ use packwire_core::hooks::Hooks;
 use packwire_core::ingest::{Completeness, IngestOptions, Observer, Quarantine, Received};
 use packwire_core::packgen::Reachable;
 use packwire_core::store::ObjectStore;
-use packwire_core::wire::{Band, Framing, Multiplexer, PacketWriter};
+use packwire_core::wire::{Band, Framing, Multiplexer, Pace, PacketReader, PacketWriter};
 use packwire_core::{Environment, Error, Result, Temporary};
 pub use permission::{RefChange, RefRules};
 
@@ -36,6 +36,7 @@ struct Push<'a, 'r> {
     request: &'a Request,
     messages: &'a Messages<'a>,
     hooks: Hooks<'a>,
+    pace: Option<Pace>,
     /// For every hook.
     environment: Environment,
     /// For pre-receive and post-receive, which are also told of options and the certificate.
@@ -66,6 +67,7 @@ pub(crate) fn run(
     let messages = Messages::new(&relay, session.options.mode);
     let from_hook = |text: &[u8]| messages.relay_from_hook(text);
     let mut push = Push::new(session, &request, &messages, Hooks::new(session.repository, &from_hook));
+    push.pace = bands.client_pace().cloned();
 
     let keepalive = session.settings.keepalive;
     let reported = bands.while_working(
@@ -109,6 +111,7 @@ impl<'a, 'r> Push<'a, 'r> {
             request,
             messages,
             hooks,
+            pace: None,
             environment,
             receive_environment,
             received: None,
@@ -160,12 +163,23 @@ impl<'a, 'r> Push<'a, 'r> {
     }
 
     /// The outer error is the pack's.
-    fn unpack_and_execute(&mut self, pack: Option<&mut dyn BufRead>, commands: &mut [Command]) -> Result<Result<()>> {
+    fn unpack_and_execute(
+        &mut self,
+        mut pack: Option<&mut dyn BufRead>,
+        commands: &mut [Command],
+    ) -> Result<Result<()>> {
         let (repository, facts) = (self.session.repository, self.session.repository.facts());
         let limits = if pack.is_some() { JobLimits::open(repository)? } else { None };
-        limits.iter().for_each(|_| facts.phase("queue"));
+        if limits.is_some()
+            && let Some(pack) = &mut pack
+        {
+            // A client may work for minutes on its pack before it sends any, and needs no slot for that.
+            PacketReader::new(&mut **pack, None).at_end()?;
+            facts.phase("queue");
+        }
+        let tell = |line: &str| self.messages.message(line);
         // It ends before the hooks, which may themselves push or fetch on this host.
-        let job = limits.as_ref().map(|limits| limits.admit(&|line| self.messages.message(line))).transpose()?;
+        let job = limits.as_ref().map(|limits| limits.admit_client(self.pace.as_ref(), &tell)).transpose()?;
         facts.phase("receive");
         let quarantine = self.unpack(pack)?;
         self.messages.arrived();

@@ -36,6 +36,11 @@ pub(crate) fn send(
     update.apply(&mut request.pack);
 
     let (framing, output) = (envelope.framing(), Output::new(writer, envelope));
+    if let Some(pace) = output.bands.client_pace()
+        && (session.limits.is_some() || session.cache.is_some())
+    {
+        pace.watch();
+    }
     if request.uri_protocols.is_none() {
         output.open(&[])?;
     }
@@ -85,7 +90,7 @@ pub(crate) fn send(
 fn start_job<'l>(limits: Option<&'l JobLimits>, facts: &Facts, output: &Output<'_, '_>) -> Result<Option<Job<'l>>> {
     let admit = |limits: &'l JobLimits| {
         facts.phase("queue");
-        limits.admit(&|line| output.tell(line.as_bytes()))
+        limits.admit_client(output.bands.client_pace(), &|line| output.tell(line.as_bytes()))
     };
     limits.map(admit).transpose()
 }
@@ -110,7 +115,10 @@ fn generate(
     if let Some(cache) = session.cache.as_ref().filter(|_| is_cacheable) {
         let store = session.repository.objects()?;
         let order = Order { store, request: &request.pack, settings, progress, facts, start_job: &start_job };
-        let summary = output.without_waiting_to_tell(|| cache.send(&order, &mut &output.bands));
+        let summary = output.without_waiting_to_tell(|| match limits {
+            Some(limits) => cache.send_under(limits, &|line| output.tell(line.as_bytes()), &order, &mut &output.bands),
+            None => cache.send(&order, &mut &output.bands),
+        });
         return summary.map(|summary| conclude(session, request, output, summary));
     }
     let _job = start_job()?;

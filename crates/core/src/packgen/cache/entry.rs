@@ -3,11 +3,12 @@
 use std::collections::VecDeque;
 use std::fs::File;
 use std::io::{self, ErrorKind, Write};
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::thread::{self, Thread};
 use std::time::Duration;
 
 use super::folder::Key;
+use super::reading::Reading;
 use super::record::{self, Kind, Record, Unreadable};
 use crate::error::{Error, Result};
 use crate::format::u32_at;
@@ -105,13 +106,13 @@ pub(super) enum End {
         objects: u32,
     },
     Uncached,
-    /// The entry is damaged, or its maker has gone or stalled.
+    /// The entry is damaged, its maker has gone or stalled, or its room is needed.
     Broken,
 }
 
 /// Sends only whole objects, so that the pack can be finished whatever becomes of the entry.
 pub(super) struct Follower<'k> {
-    file: File,
+    reading: Arc<Reading>,
     key: &'k Key,
     /// The records before this offset have been sent.
     sent: u64,
@@ -119,12 +120,12 @@ pub(super) struct Follower<'k> {
 }
 
 impl<'k> Follower<'k> {
-    pub(super) fn new(file: File, key: &'k Key) -> Self {
-        Self { file, key, sent: 0, buffer: Vec::new() }
+    pub(super) fn new(reading: Arc<Reading>, key: &'k Key) -> Self {
+        Self { reading, key, sent: 0, buffer: Vec::new() }
     }
 
     pub(super) fn file(&self) -> &File {
-        &self.file
+        &self.reading.file
     }
 
     pub(super) fn send(&mut self, sink: &mut dyn Sink) -> Result<End> {
@@ -132,15 +133,19 @@ impl<'k> Follower<'k> {
         let (mut checked, mut pause, mut is_abandoned) = (0, PAUSES.0, false);
         let mut pass_on = |pack: &[u8]| sink.write_all(pack).and_then(|()| sink.flush()).map_err(Error::Connection);
         loop {
-            match record::read(&self.file, self.key, checked, &mut self.buffer) {
+            match record::read(&self.reading.file, self.key, checked, &mut self.buffer) {
                 Ok(Record { kind: Kind::Uncached, .. }) => return Ok(End::Uncached),
                 Ok(Record { kind: Kind::Partial, end, .. }) => checked = end,
                 Ok(Record { kind, pack, ids, end }) => {
-                    reread(&self.file, self.key, self.sent..checked, |record| pass_on(record.pack))?;
+                    self.reading.commit_to(end - self.sent);
+                    reread(&self.reading.file, self.key, self.sent..checked, |record| pass_on(record.pack))?;
                     pass_on(pack)?;
                     (self.sent, checked, pause) = (end, end, PAUSES.0);
                     if kind == Kind::Last {
                         return Ok(End::Whole { objects: u32_at(ids, 0) });
+                    }
+                    if self.reading.must_let_go() {
+                        return Ok(End::Broken);
                     }
                 }
                 Err(Unreadable::Unfinished) if !is_abandoned => {
@@ -157,15 +162,15 @@ impl<'k> Follower<'k> {
     }
 
     fn has_live_maker(&self) -> bool {
-        let touched = self.file.metadata().and_then(|metadata| metadata.modified());
-        self.file.try_lock_shared().is_err()
+        let touched = self.file().metadata().and_then(|metadata| metadata.modified());
+        self.file().try_lock_shared().is_err()
             && touched.is_ok_and(|time| time.elapsed().unwrap_or_default() < STALLED_AFTER)
     }
 
     /// `None` if nothing has been sent.
     pub(super) fn sent_part(&self, hash: HashKind) -> Result<Option<SentPart>> {
         let mut part: Option<SentPart> = None;
-        reread(&self.file, self.key, 0..self.sent, |Record { pack, ids, .. }| {
+        reread(&self.reading.file, self.key, 0..self.sent, |Record { pack, ids, .. }| {
             let part = part.get_or_insert_with(|| SentPart {
                 declared: u32_at(pack, 8),
                 ids: Vec::new(),

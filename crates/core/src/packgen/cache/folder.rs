@@ -16,6 +16,7 @@ use crate::repository::Repository;
 use crate::trace::warn;
 
 /// `packwire.cacheDir`, as one repository uses it.
+#[derive(Clone)]
 pub struct PackCache {
     root: PathBuf,
     folder: PathBuf,
@@ -90,7 +91,7 @@ impl PackCache {
         &self.folder
     }
 
-    fn path(&self, key: &Key) -> PathBuf {
+    pub(super) fn path(&self, key: &Key) -> PathBuf {
         self.folder.join(key.0.to_string())
     }
 
@@ -105,14 +106,30 @@ impl PackCache {
         Temporary::make(&path, || File::options().write(true).create_new(true).mode(0o600).open(&path))
     }
 
+    /// Whether [`claim`](Self::claim) would find an entry, as things stand.
+    pub(super) fn has(&self, key: &Key) -> bool {
+        self.path(key).metadata().is_ok_and(|entry| !self.is_expired(&entry))
+    }
+
+    /// The entry, if there is one that is not too old.
+    pub(super) fn find(&self, key: &Key) -> io::Result<Option<File>> {
+        match File::open(self.path(key)) {
+            Ok(file) if self.is_expired(&file.metadata()?) => {
+                self.evict(key, &file);
+                Ok(None)
+            }
+            Ok(file) => Ok(Some(file)),
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Finds the entry, or starts it.
     pub(super) fn claim(&self, key: &Key) -> io::Result<Claim> {
         const TRIES: usize = 4;
         for _ in 0..TRIES {
-            match File::open(self.path(key)) {
-                Ok(file) if self.is_expired(&file.metadata()?) => self.evict(key, &file),
-                Ok(file) => return Ok(Claim { file, draft: None }),
-                Err(error) if error.kind() == ErrorKind::NotFound => {}
-                Err(error) => return Err(error),
+            if let Some(file) = self.find(key)? {
+                return Ok(Claim { file, draft: None });
             }
             // It is locked before anyone can find it, or they would take it for abandoned.
             let (name, draft) = self.draft(key)?;
@@ -143,13 +160,17 @@ impl PackCache {
         }
     }
 
+    /// Those of every repository.
+    pub(super) fn files(&self) -> impl Iterator<Item = (fs::Metadata, PathBuf)> {
+        let list = |folder: PathBuf| fs::read_dir(folder).into_iter().flatten().flatten().filter(is_ours);
+        list(self.root.clone())
+            .flat_map(move |folder| list(folder.path()))
+            .filter_map(|entry| Some((entry.metadata().ok()?, entry.path())))
+    }
+
     /// Removes what is too old, then the oldest of the rest until the cache fits its size.
     pub(super) fn sweep(&self) {
-        let list = |folder: PathBuf| fs::read_dir(folder).into_iter().flatten().flatten().filter(is_ours);
-        let mut entries: Vec<_> = list(self.root.clone())
-            .flat_map(|folder| list(folder.path()))
-            .filter_map(|entry| Some((entry.metadata().ok()?, entry.path())))
-            .collect();
+        let mut entries: Vec<_> = self.files().collect();
         entries.sort_by_key(|(metadata, _)| std::cmp::Reverse(metadata.modified().ok()));
         let mut total = 0;
         for (metadata, path) in entries {

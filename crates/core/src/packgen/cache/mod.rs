@@ -3,12 +3,17 @@
 //! The first to ask writes the pack to a file, at its own speed, and holds a lock on it
 //! meanwhile. Every client, its own too, is sent that file as it grows. If the file stops
 //! short for any reason, each process makes the rest of the pack by itself.
+//!
+//! An entry is started only by a request that has its job slot. Otherwise everyone who wants the
+//! same pack would wait in that request's queue.
 
 mod entry;
 mod folder;
+mod reading;
 mod record;
 
 use std::fs::File;
+use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::{Duration, SystemTime};
@@ -16,9 +21,10 @@ use std::time::{Duration, SystemTime};
 use entry::{End, Follower, Recorder};
 pub use folder::PackCache;
 use folder::{Claim, Key};
+use reading::Reading;
 
 use super::{PackRequest, PackSettings, PackSummary, Progress, Selection, reuse};
-use crate::control::Job;
+use crate::control::{Job, JobLimits};
 use crate::error::{Error, Result};
 use crate::parallel;
 use crate::store::ObjectStore;
@@ -37,32 +43,83 @@ pub struct Order<'a> {
 }
 
 impl<'a> Order<'a> {
-    fn select(&self) -> Result<(Option<Job<'a>>, Selection<'a>)> {
-        let job = (self.start_job)()?;
+    fn select(&self) -> Result<Selection<'a>> {
         self.facts.phase("select");
         let selection = Selection::new(self.store, self.request, self.settings, self.progress)?;
         self.facts.phase("write");
-        Ok((job, selection))
+        Ok(selection)
     }
+}
+
+/// How the wait to make an entry ended.
+enum Turn<'j> {
+    /// There is no job if there is no cap.
+    Ours(Option<Job<'j>>),
+    /// Another request has started the entry meanwhile.
+    Anothers,
 }
 
 impl PackCache {
     /// Streams the pack, from the cache or through it.
     pub fn send(&self, order: &Order<'_>, sink: &mut dyn Sink) -> Result<PackSummary> {
-        // Each round ends with another process giving up before its first byte.
-        const ROUNDS: usize = 3;
+        self.send_in_turn(order, &|_| (order.start_job)().map(Turn::Ours), sink)
+    }
+
+    /// As [`send`](Self::send), but a request that waits under `limits` to make the pack stops
+    /// waiting once another has started it. `tell` gets a line for the user if there is a wait.
+    pub fn send_under(
+        &self,
+        limits: &JobLimits,
+        tell: &dyn Fn(&str),
+        order: &Order<'_>,
+        sink: &mut dyn Sink,
+    ) -> Result<PackSummary> {
+        let await_turn = |key: &Key| {
+            order.facts.phase("queue");
+            let work = self.path(key);
+            match limits.admit_unless_begun(work.as_os_str().as_encoded_bytes(), &|| self.has(key), tell)? {
+                Some(job) => Ok(Turn::Ours(Some(job))),
+                None => Ok(Turn::Anothers),
+            }
+        };
+        self.send_in_turn(order, &await_turn, sink)
+    }
+
+    fn send_in_turn<'j>(
+        &self,
+        order: &Order<'_>,
+        await_turn: &dyn Fn(&Key) -> Result<Turn<'j>>,
+        sink: &mut dyn Sink,
+    ) -> Result<PackSummary> {
+        // Each round ends with another process starting the entry, or giving up before its first byte.
+        const ROUNDS: usize = 4;
         let key = Key::of(order);
         let note = |outcome: &str| order.facts.record("cache", || outcome.into());
         let mut cut_short = None;
-        order.facts.phase("write");
         for _ in 0..ROUNDS {
-            let Ok(Claim { file, draft }) = self.claim(&key) else { break };
-            let mut follower = Follower::new(file, &key);
+            let mut job = None;
+            let claim = match self.find(&key) {
+                Ok(Some(file)) => Ok(Claim { file, draft: None }),
+                Ok(None) => {
+                    let Turn::Ours(granted) = await_turn(&key)? else { continue };
+                    job = granted;
+                    self.claim(&key)
+                }
+                Err(error) => Err(error),
+            };
+            let Ok(Claim { file, draft }) = claim else { break };
+            order.facts.phase("write");
+            let reading = Arc::new(Reading::new(self, &key, file));
+            if let Some(pace) = sink.pace() {
+                pace.hold(&reading);
+            }
+            let mut follower = Follower::new(reading, &key);
             let is_first = draft.is_some();
             note(if is_first { "miss" } else { "hit" });
             let end = match draft {
-                Some(draft) => self.make_and_follow(order, &key, draft, &mut follower, sink)?,
+                Some(draft) => self.make_and_follow(order, &key, job, draft, &mut follower, sink)?,
                 None => {
+                    drop(job);
                     order.progress.silence();
                     follower.send(sink)?
                 }
@@ -80,7 +137,8 @@ impl PackCache {
             }
         }
         note(if cut_short.is_some() { "resumed" } else { "bypass" });
-        let (_job, selection) = order.select()?;
+        let _job = (order.start_job)()?;
+        let selection = order.select()?;
         match cut_short {
             Some(sent) => selection.write_rest(sent, sink, order.progress),
             None => selection.write(sink, order.progress),
@@ -92,6 +150,7 @@ impl PackCache {
         &self,
         order: &Order<'_>,
         key: &Key,
+        job: Option<Job<'_>>,
         draft: File,
         follower: &mut Follower<'_>,
         sink: &mut dyn Sink,
@@ -100,6 +159,7 @@ impl PackCache {
         thread::scope(|scope| {
             let make = move || {
                 let outcome = with_heartbeat(&draft, || self.make(order, key, &draft, &own));
+                drop(job);
                 if outcome.is_err() {
                     self.evict(key, &draft);
                 }
@@ -119,7 +179,7 @@ impl PackCache {
     }
 
     fn make(&self, order: &Order<'_>, key: &Key, draft: &File, follower: &thread::Thread) -> Result<()> {
-        let (_job, selection) = order.select()?;
+        let selection = order.select()?;
         let recorder = Recorder::new(draft, key, self.max_bytes, follower);
         // A stored pack goes out faster from where it is.
         if reuse::whole_pack(&selection).is_some() {

@@ -11,7 +11,7 @@ use crate::format::{pack, u32_at};
 
 /// Part of every key, so that a change of format finds no old entry.
 pub(super) const FORMAT: u32 = 1;
-const HEADER_LEN: usize = 16;
+pub(super) const HEADER_LEN: usize = 16;
 /// Far above any that is written.
 const MAX_LEN: usize = 32 << 20;
 

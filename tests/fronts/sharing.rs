@@ -1,0 +1,139 @@
+//! Who gives way when every connection's place is taken.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::thread;
+use std::time::Duration;
+
+use super::{Pause, start_daemon};
+use crate::support::{Answer, Daemon, Http, Push, RawPack, Reply, Repo, Run, ZERO, eventually, packets, v2};
+
+const GREETING: &[u8] = b"0027git-upload-pack /server\0\0version=2\0";
+const HEALTH: &str = "GET /healthz HTTP/1.1\r\nHost: a\r\n\r\n";
+const GAVE_WAY: &str = "the server is full, and this client was idle or slow, so it had to give up its connection";
+
+/// The headers of a request to `service` whose body has `len` bytes.
+fn post(service: &str, len: usize) -> Vec<u8> {
+    let kind = format!("Content-Type: application/x-git-{service}-request");
+    format!(
+        "POST /server.git/git-{service} HTTP/1.0\r\nGit-Protocol: version=2\r\n{kind}\r\nContent-Length: {len}\r\n\r\n"
+    )
+    .into_bytes()
+}
+
+fn rest_of(mut connection: TcpStream) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    connection.read_to_end(&mut bytes).unwrap();
+    bytes
+}
+
+/// Sends a byte now and then, until the server hangs up.
+fn trickle(mut connection: &TcpStream) {
+    while connection.write_all(b"a").is_ok() {
+        thread::sleep(Duration::from_millis(50));
+    }
+}
+
+fn list_refs(repo: &Repo, daemon: &Daemon) -> bool {
+    repo.command(&format!("ls-remote git://127.0.0.1:{}/server", daemon.port)).run(b"").code == Some(0)
+}
+
+#[test]
+fn an_idle_git_connection_gives_way_only_to_one_that_waits() {
+    let (repo, commits) = Repo::linear(2);
+    let log = repo.audit();
+    let full = start_daemon(&repo, "--export-all --max-connections=1");
+    let roomy = start_daemon(&repo, "--export-all --max-connections=2");
+    let [mut spared, idle] = [&roomy, &full].map(|daemon| daemon.connect(GREETING));
+    spared.peek(&mut [0]).and(idle.peek(&mut [0])).unwrap();
+
+    eventually(|| list_refs(&repo, &full).then_some(()));
+    assert_eq!(log()[0]["reason"], GAVE_WAY);
+
+    assert!(list_refs(&repo, &roomy));
+    spared.write_all(&packets(&format!("command=fetch\n0001\nwant {}\ndone\n0000\n0000", commits[1]))).unwrap();
+    assert_eq!(repo.ids_in(&Reply::parse(&rest_of(spared)).pack, false), repo.objects("main"));
+}
+
+#[test]
+fn a_git_client_that_trickles_or_does_not_read_or_answer_gives_way() {
+    let repo = Repo::new();
+    let fetch = v2(&repo, "fetch", &format!("want {}\ndone", repo.add_noise(16, 1 << 20)));
+    let check = |flags: &str, start: &[u8], trickles: bool| {
+        let daemon = start_daemon(&repo, &format!("--export-all --max-connections=1 --init-timeout=0 {flags}"));
+        let holder = daemon.connect(start);
+        holder.peek(&mut [0]).unwrap();
+        thread::scope(|scope| {
+            if trickles {
+                scope.spawn(|| trickle(&holder));
+            }
+            eventually(|| {
+                let _ = daemon.connect(GREETING).read(&mut [0; 64]);
+                daemon.log().contains("had to give up its connection").then_some(())
+            });
+        });
+    };
+    thread::scope(|scope| {
+        scope.spawn(|| check("", &[GREETING, b"fff0"].concat(), true));
+        scope.spawn(|| check("", &[GREETING, &fetch].concat(), false));
+        scope.spawn(|| check("--greet", b"", false));
+    });
+}
+
+#[test]
+fn an_http_client_gives_way_wherever_it_keeps_the_server_waiting() {
+    let repo = Repo::new();
+    let fetch = v2(&repo, "fetch", &format!("want {}\ndone", repo.add_noise(16, 1 << 20)));
+    let push = Push::ours(&repo).request(&format!("{ZERO} {} refs/heads/new", repo.id("main")), b"PACK");
+    let log = repo.audit();
+    let check = |start: Vec<u8>, trickles: bool| {
+        let http = Http::start(&repo, "--export-all --anonymous-push --max-connections 1 --init-timeout 0 --timeout 0");
+        let holder = http.0.connect(&start);
+        thread::scope(|scope| {
+            if trickles {
+                scope.spawn(|| trickle(&holder));
+            }
+            eventually(|| (http.get("/healthz").status == 200).then_some(()));
+        });
+    };
+    thread::scope(|scope| {
+        for (start, trickles) in [
+            (HEALTH.into(), false),
+            (format!("{HEALTH}GET /healthz HTTP/1.1\r\nHost: ").into(), true),
+            (post("upload-pack", 100_000), false),
+            (post("upload-pack", 100_000), true),
+            ([post("upload-pack", fetch.len()), fetch.clone()].concat(), false),
+            ([post("receive-pack", 100_000), push.clone()].concat(), false),
+        ] {
+            scope.spawn(move || check(start, trickles));
+        }
+    });
+    let reasons: Vec<_> = log().iter().map(|line| line["reason"].to_string()).collect();
+    assert!(reasons.len() == 4 && reasons.iter().all(|reason| reason.contains(GAVE_WAY)), "{reasons:?}");
+    repo.assert_sound();
+}
+
+#[test]
+fn a_push_whose_hook_is_running_keeps_its_place() {
+    let (repo, commits) = Repo::linear(1);
+    let pause = Pause::new(&repo);
+    repo.write_script("hooks/pre-receive", &pause.script.display().to_string());
+    let http = Http::start(&repo, "--export-all --anonymous-push --max-connections 1");
+    let push = Push::ours(&repo).request(&format!("{ZERO} {} refs/heads/new", commits[0]), &RawPack::empty());
+    let pusher = http.0.connect(&[post("receive-pack", push.len()), push].concat());
+    pause.await_arrivals(1);
+    assert_eq!(http.get("/healthz").status, 503);
+    drop(pause);
+    assert!(Answer::parse(&rest_of(pusher)).text().contains("ok refs/heads/new"));
+}
+
+#[test]
+fn many_busy_clients_of_one_address_take_turns() {
+    let (repo, _) = Repo::linear(3);
+    let daemon = start_daemon(&repo, "--export-all --max-connections=3");
+    let request = [GREETING, &v2(&repo, "fetch", &format!("want {}\ndone", repo.id("main"))), b"0000"].concat();
+    let clients: Vec<_> = (0..12).map(|_| daemon.connect(&request)).collect();
+    for client in clients {
+        assert_eq!(repo.ids_in(&Reply::parse(&rest_of(client)).pack, false), repo.objects("main"));
+    }
+}
