@@ -9,6 +9,7 @@ mod listener;
 mod sharing;
 mod shell;
 mod subst;
+mod units;
 
 use std::path::PathBuf;
 
