@@ -6,7 +6,7 @@ use std::net::{Shutdown, TcpStream};
 use sha1::Digest;
 
 use super::{put_under_policy, scripted_server};
-use crate::fronts::start_daemon;
+use crate::fronts::{Pause, start_daemon};
 use crate::support::{DAEMON, Daemon, FETCH_PACK, Layout, Repo, Run, SEND_PACK, packets, random_repo};
 
 fn strings(texts: &[&str]) -> String {
@@ -83,7 +83,9 @@ fn every_reply_has_its_cause_byte_for_byte() {
 #[test]
 fn the_load_is_too_high_when_connections_or_job_slots_run_out() {
     let repo = Repo::new();
-    let tip = repo.add_noise(16, 1 << 20);
+    let tip = repo.add_noise(1, 10);
+    let pause = Pause::new(&repo);
+    repo.set_globally("uploadpack.packObjectsHook", &pause.script);
     for (key, value) in [("maxJobs", "1"), ("maxQueue", "0"), ("slotFile", "~/slots")] {
         repo.set_globally(&format!("packwire.{key}"), value);
     }
@@ -96,7 +98,7 @@ fn the_load_is_too_high_when_connections_or_job_slots_run_out() {
                 .concat(),
         )
         .unwrap();
-    holder.read_exact(&mut [0; 4096]).unwrap();
+    pause.await_arrivals(1);
 
     assert_eq!(
         replies(&other, &format!("RESPONSE{}", strings(&["fetch-pack /server"]))),
