@@ -205,3 +205,13 @@ fn a_hidden_shallow_commit_excuses_no_missing_parent() {
     let report = Push::ours(&repo).send(&format!("{ZERO} {id} refs/heads/new"), &pack);
     assert_eq!(report.verdicts(), ["missing necessary objects"]);
 }
+
+#[test]
+fn only_visible_shallow_commits_are_advertised() {
+    let [Site { repo, commits, hidden }, _] = sites();
+    repo.write("shallow", format!("{}\n{}\n", commits[1], hidden[0]));
+    for reply in [Push::ours(&repo).raw("--advertise-refs", b""), Server::ours(&repo).ask(0, "--advertise-refs", b"")] {
+        let shallow = Vec::from_iter(reply.ok().lines.into_iter().filter(|line| line.starts_with("shallow ")));
+        assert_eq!(shallow, [format!("shallow {}", commits[1])]);
+    }
+}

@@ -27,7 +27,7 @@ pub(crate) fn write(session: &Session<'_>, version: Version, writer: &mut Packet
         advertisement.add(&found.id, found.name)
     })?;
     others.iter().filter(|id| !id.is_zero() && unsaid.remove(id)).try_for_each(|id| advertisement.add(id, b".have"))?;
-    advertisement.finish(session.repository)
+    advertisement.finish_within(session.repository, &session.refs)
 }
 
 fn capabilities(session: &Session<'_>) -> String {

@@ -1,8 +1,9 @@
 //! The ref advertisement of protocol versions 0 and 1.
 
-use super::Version;
+use super::{Version, VisibleRefs, is_strict};
 use crate::error::Result;
 use crate::hash::ObjectId;
+use crate::packgen::Reachable;
 use crate::repository::Repository;
 use crate::wire::PacketWriter;
 
@@ -33,11 +34,25 @@ impl<'w, 's> Advertisement<'w, 's> {
         self.writer.line(&[id.hex().as_ref(), b" ", name, b"^{}"])
     }
 
-    pub fn finish(mut self, repository: &Repository) -> Result<()> {
+    /// Ends with all of the repository's shallow commits.
+    pub fn finish(self, repository: &Repository) -> Result<()> {
+        self.finish_with(repository, &repository.shallow_commits()?)
+    }
+
+    /// As [`finish`](Self::finish), but under strict wants it names only the commits that `refs` reach.
+    pub fn finish_within(self, repository: &Repository, refs: &VisibleRefs<'_>) -> Result<()> {
+        let mut shallow = repository.shallow_commits()?;
+        if !shallow.is_empty() && is_strict(repository.config())? {
+            shallow = Reachable::new(repository, refs.tips()?)?.shallow_commits()?;
+        }
+        self.finish_with(repository, &shallow)
+    }
+
+    fn finish_with(mut self, repository: &Repository, shallow: &[ObjectId]) -> Result<()> {
         if self.capabilities.is_some() {
             self.add(&ObjectId::zero(repository.hash()), b"capabilities^{}")?;
         }
-        for id in repository.shallow_commits()? {
+        for id in shallow {
             self.writer.line_without_lf(&[b"shallow ", id.hex().as_ref()])?;
         }
         self.writer.flush_packet()

@@ -27,7 +27,7 @@ pub(super) fn write(session: &Session<'_>, version: Version, writer: &mut Packet
     };
     head.map_or(Ok(()), &mut list)?;
     session.refs.for_each(&[b""], list)?;
-    advertisement.finish(session.repository).map(|()| ids)
+    advertisement.finish_within(session.repository, &session.refs).map(|()| ids)
 }
 
 fn capabilities(session: &Session<'_>, branch: Option<&[u8]>) -> Vec<u8> {
