@@ -4,6 +4,7 @@
 
 use std::path::Path;
 
+use bstr::ByteSlice;
 use foldhash::HashSet;
 use gix_pathspec::{Defaults, MagicSignature, SearchMode};
 use packwire_core::text::{Budget, Glob, Quoted};
@@ -79,9 +80,23 @@ impl Pathspec {
             return Ok(false);
         }
         // As in git, the glob starts at the first wildcard, so the stars of `a**/b` cross slashes.
-        let glob =
-            if self.is_glob { Glob::for_paths(wild, self.ignore_case) } else { Glob::for_text(wild, self.ignore_case) };
-        glob.matches(&path[literal.len()..], budget)
+        if self.glob(wild).matches(&path[literal.len()..], budget)? {
+            return Ok(true);
+        }
+        // git also takes `app/[id]/*.js` for the files of a folder that is really called `[id]`.
+        let name_start = path.rfind_byte(b'/').map_or(0, |slash| slash + 1);
+        if name_start <= literal.len() || !self.starts_with(&self.path, &path[..name_start]) {
+            return Ok(false);
+        }
+        self.glob(&self.path[name_start..]).matches(&path[name_start..], budget)
+    }
+
+    fn glob<'p>(&self, pattern: &'p [u8]) -> Glob<'p> {
+        if self.is_glob {
+            Glob::for_paths(pattern, self.ignore_case)
+        } else {
+            Glob::for_text(pattern, self.ignore_case)
+        }
     }
 
     fn may_match_below(&self, folder: &[u8], budget: &mut Budget) -> Result<bool> {
