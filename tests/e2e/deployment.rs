@@ -123,3 +123,29 @@ fn the_guides_controls_hold_over_ssh_and_https() {
             .contains(r#""user":"alice","address":"127.0.0.1","transport":"ssh""#)
     );
 }
+
+#[test]
+fn a_policy_that_is_named_to_the_servers_outlasts_a_typo() {
+    let with_typo = || {
+        let mut site = Site::new();
+        site.server.at("").write(".gitconfig", site.file("/var/lib/git/.gitconfig").replace("policy =", "polcy ="));
+        site.server.at("").write("policy", site.file("/etc/packwire.policy"));
+        for flag in ["--user alice", "--user-header X-Git-User"] {
+            site.replace(flag, format!("{flag} --policy /etc/packwire.policy"));
+        }
+        site.replace("fastcgi_pass", "fastcgi_param PACKWIRE_POLICY_FILE /etc/packwire.policy; fastcgi_pass");
+        site
+    };
+    let assert_rules_hold = |site: &Site, url: &str| {
+        site.git("server.git", &format!("push {url} +main~1:main")).fails_with("alice may not force 'refs/heads/main'");
+    };
+    let mut site = with_typo();
+    let (_sshd, ssh) = site.start_sshd();
+    assert_rules_hold(&site, &ssh);
+    let (_servers, https) = start_proxy(&mut site);
+    assert_rules_hold(&site, &https);
+
+    let mut site = with_typo();
+    let (_workers, _nginx, cgi) = start_cgi(&mut site);
+    assert_rules_hold(&site, &cgi);
+}
