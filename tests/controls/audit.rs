@@ -227,3 +227,18 @@ fn a_push_that_fails_is_logged_with_its_true_outcome_and_the_hooks_words() {
     assert_eq!(last("outcome"), json!(["error"]));
     assert!(last("reason").to_string().contains(&server.id("main:file")), "{}", last("reason"));
 }
+
+#[test]
+fn a_connection_that_the_listener_turns_away_is_logged() {
+    let (repo, _) = Repo::linear(1);
+    let log = repo.audit();
+    let daemon = start_daemon(&repo, "--init-timeout=1");
+    let http = Http::start(&repo, "--init-timeout 1");
+    let _silent = [daemon.connect(b"00"), http.0.connect(b"GET")];
+    let lines = eventually(|| Some(log()).filter(|lines| lines.len() == 2));
+    for transport in ["git", "http"] {
+        let line = lines.iter().find(|line| line["transport"] == transport).unwrap();
+        let expected = json!(["127.0.0.1", "unknown", "refused", "timed out waiting for the request"]);
+        assert_eq!(fields(line, "address service outcome reason"), expected);
+    }
+}

@@ -140,13 +140,16 @@ fn followers_outlive_a_maker_that_dies_or_stalls() {
 }
 
 #[test]
-fn a_first_client_that_hangs_up_still_fills_the_entry() {
+fn a_first_client_that_hangs_up_still_fills_the_entry_for_another() {
     let site = Site::new();
     let mut first = start_fetch(Server::ours(&site.repo), &site.repo, &site.request);
-    read_until(&mut first, b"packfile");
+    read_until(&mut first, b"PACK");
+    let mut second = start_fetch(Server::ours(&site.repo), &site.repo, &site.request);
+    let seen = read_until(&mut second, b"PACK");
     drop(first.stdout.take());
     assert_eq!(first.wait().unwrap().code(), Some(128));
-    assert_eq!(site.fetch(), "hit");
+    assert_eq!(finish(second, &seen).ids(&site.repo), site.repo.objects("main"));
+    assert_eq!(site.outcomes().pop().unwrap(), "hit");
 }
 
 #[test]

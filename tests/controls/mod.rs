@@ -4,6 +4,7 @@ mod audit;
 mod audit_changes;
 mod cache;
 mod creation;
+mod departure;
 mod limits;
 mod naming;
 mod policy;

@@ -103,6 +103,12 @@ impl Admission {
         output: &mut dyn Sink,
         service: impl FnOnce(&Repository, &mut dyn BufRead, &mut dyn Sink) -> Result<T>,
     ) -> Result<T> {
+        // A push whose pack is in goes on to its end, as its hooks may already have acted.
+        if self.service != Service::ReceivePack
+            && let Some(client) = output.pace()
+        {
+            self.repository.stop_reading_without(client);
+        }
         if !self.witness.has_log() {
             return service(&self.repository, input, output);
         }

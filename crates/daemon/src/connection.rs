@@ -1,7 +1,7 @@
 //! One git:// connection, from its first packet to its service.
 
 use std::io::{BufReader, ErrorKind};
-use std::net::TcpStream;
+use std::net::{IpAddr, TcpStream};
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::process::Stdio;
@@ -77,8 +77,7 @@ impl Daemon {
         let mut environment = self.environment.clone();
         if let Some(peer) = socket.and_then(|socket| socket.peer_addr().ok()).map(listener::plain_address) {
             self.log.info(format_args!("Connection from {peer}"));
-            environment
-                .set("REMOTE_ADDR", if peer.is_ipv6() { format!("[{}]", peer.ip()) } else { peer.ip().to_string() });
+            environment.set("REMOTE_ADDR", remote_address(peer.ip()));
             environment.set("REMOTE_PORT", peer.port().to_string());
         }
         let mut input = BufReader::with_capacity(64 << 10, input);
@@ -167,6 +166,11 @@ impl Daemon {
         }
         options.access_hook.as_ref().map_or(Ok(()), |hook| ask_hook(hook.as_bytes(), admission, site))
     }
+}
+
+/// git's daemon writes IPv6 addresses in brackets.
+pub(crate) fn remote_address(client: IpAddr) -> String {
+    if client.is_ipv6() { format!("[{client}]") } else { client.to_string() }
 }
 
 fn ask_hook(hook: &[u8], admission: &Admission, site: &Site<'_>) -> Result<(), Denial> {

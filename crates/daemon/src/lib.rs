@@ -10,7 +10,7 @@ mod process;
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, Write};
-use std::net::TcpStream;
+use std::net::{IpAddr, TcpStream};
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -167,6 +167,12 @@ impl Protocol for Daemon {
     fn turn_away(&self, mut connection: &TcpStream, reason: listener::Excuse) {
         self.log.error(format_args!("Dropping a connection: {reason}"));
         let _ = connection.write_all(&self.opening.excuse(reason));
+    }
+
+    fn log_refusal(&self, client: IpAddr, error: &Error) {
+        let mut environment = self.environment.clone();
+        environment.set("REMOTE_ADDR", connection::remote_address(client));
+        self.log_unparsed(environment, error);
     }
 
     fn ended(&self, process: u32, went_well: bool) {

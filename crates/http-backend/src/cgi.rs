@@ -77,7 +77,8 @@ pub fn serve_cgi(
     let outcome = match read_request(environment.clone(), extra_routes) {
         Ok((exchange, len)) => exchange.handle(&mut input.take(len), &mut output),
         Err(problem) => {
-            handler::log_unparsed(environment.get("PATH_INFO").unwrap_or_default(), &environment, &problem);
+            let path = environment.get("PATH_INFO").unwrap_or_default();
+            handler::unparsed_request(path, environment.clone()).refuse(&problem);
             Err(Rejection::new(StatusCode::INTERNAL_SERVER_ERROR, format_args!("fatal: {problem}")).into())
         }
     };

@@ -67,12 +67,13 @@ fn ask_for_login(reason: impl ToString) -> Rejection {
     Rejection::new(StatusCode::UNAUTHORIZED, reason).with("WWW-Authenticate", "Basic realm=\"git\"")
 }
 
-/// Puts a request in the audit log that was refused before its service was known.
-pub(crate) fn log_unparsed(path: &[u8], environment: &Environment, reason: &str) {
-    let mut request = Request::unparsed(path, environment.clone());
-    request.user = User::Named(environment.get("REMOTE_USER").unwrap_or_default().to_vec());
+/// For logging a request that was refused before its service was known.
+pub(crate) fn unparsed_request(path: &[u8], environment: Environment) -> Request {
+    let user = environment.get("REMOTE_USER").unwrap_or_default().to_vec();
+    let mut request = Request::unparsed(path, environment);
+    request.user = User::Named(user);
     request.transport = "http";
-    request.refuse(reason);
+    request
 }
 
 impl Exchange {
@@ -86,7 +87,7 @@ impl Exchange {
 
     pub(crate) fn handle(&self, body: &mut dyn BufRead, response: &mut dyn Response) -> Result<(), Failure> {
         let (path, route) = self.route().inspect_err(|rejection| {
-            log_unparsed(&self.path, &self.environment, &rejection.reason);
+            unparsed_request(&self.path, self.environment.clone()).refuse(&rejection.reason);
         })?;
         if let Err(rejection) = self.check_method(&route) {
             self.request(path, &route).refuse(&rejection.reason);

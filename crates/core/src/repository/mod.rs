@@ -27,9 +27,10 @@ use crate::error::{Error, Result};
 use crate::file;
 use crate::hash::{HashKind, ObjectId};
 use crate::refs::RefStore;
-use crate::store::{self, NewAlternates, ObjectStore, StoreSettings};
+use crate::store::{self, Demand, NewAlternates, ObjectStore, StoreSettings};
 use crate::text::{self, Escaped};
 use crate::trace::Facts;
+use crate::wire::Pace;
 
 pub struct Repository {
     git_dir: PathBuf,
@@ -42,6 +43,7 @@ pub struct Repository {
     object_folders: OnceLock<Vec<PathBuf>>,
     alternates_fixed: bool,
     new_alternates: OnceLock<Arc<NewAlternates>>,
+    demand: Arc<Demand>,
     facts: Facts,
 }
 
@@ -70,6 +72,7 @@ impl Repository {
             object_folders: OnceLock::new(),
             alternates_fixed: false,
             new_alternates: OnceLock::new(),
+            demand: Arc::default(),
             facts: Facts::default(),
         })
     }
@@ -98,6 +101,11 @@ impl Repository {
     /// Turns `packwire.strictWants` on for this request, whatever the settings say.
     pub fn require_strict_wants(&mut self) {
         self.config.add_override("packwire.strictwants", "true");
+    }
+
+    /// Makes reads of objects fail once `client` has gone. It is for requests that change nothing.
+    pub fn stop_reading_without(&self, client: Pace) {
+        self.demand.set_client(client);
     }
 
     /// From now on, services note what they do in [`facts`](Self::facts).
@@ -164,6 +172,7 @@ impl Repository {
         let settings = StoreSettings::read(&self.config)?;
         let mut store = ObjectStore::of_directories(self.object_folders()?.to_vec(), self.hash(), settings, &[])?;
         store.new_alternates = self.new_alternates()?.cloned();
+        store.demand = Arc::clone(&self.demand);
         Ok(store)
     }
 

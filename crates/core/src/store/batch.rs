@@ -197,6 +197,7 @@ impl<V: Visitor> Worker<'_, V> {
             Some(position) => store.blame(store.catalog.slot(node.pack_number as usize, position), error),
             None => error.within("a delta base"),
         })?;
+        store.demand.count(data.len())?;
         let derived = base.map(|base| Delta::parse(&self.delta).map(|delta| (&base.notes, delta))).transpose()?;
         let member = (node.member != NONE).then_some(node.member as usize);
         let notes = self.visitor.visit(Visit { member, kind, data: &data, derived })?;

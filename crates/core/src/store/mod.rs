@@ -9,6 +9,7 @@ mod alternates;
 pub(crate) mod batch;
 mod cache;
 mod catalog;
+mod demand;
 mod late_packs;
 mod loose_ids;
 mod new_alternates;
@@ -24,6 +25,7 @@ use std::sync::Arc;
 
 pub(crate) use alternates::{directories, split_list as split_alternates};
 pub(crate) use catalog::{Catalog, MAX_PACKED_OBJECTS, Route};
+pub(crate) use demand::Demand;
 use loose_ids::LooseIds;
 pub(crate) use new_alternates::NewAlternates;
 pub(crate) use reader::unless_missing;
@@ -83,6 +85,7 @@ pub struct ObjectStore {
     /// Where else to look for an object that none of those has.
     pub(crate) new_alternates: Option<Arc<NewAlternates>>,
     pub(crate) catalog: Catalog,
+    pub(crate) demand: Arc<Demand>,
     strays: Strays,
     loose: LooseIds,
     threads: std::sync::OnceLock<usize>,
@@ -121,6 +124,7 @@ impl ObjectStore {
             incoming: None,
             new_alternates: None,
             catalog,
+            demand: Arc::default(),
             strays: Strays::default(),
             loose: LooseIds::default(),
             threads: Default::default(),

@@ -51,6 +51,7 @@ impl<'s> Reader<'s> {
 
     fn with_source<T>(&mut self, slot: Slot, read: impl FnOnce(&mut Self, Source<'_>) -> Result<T>) -> Result<T> {
         let store = self.store;
+        store.demand.count(0)?;
         let outcome = match store.packed(slot) {
             Some(packed) => read(self, Source::Packed(packed.pack, packed.pack.offset(packed.position))),
             None => self.with_stray(&store.id(slot), read),
@@ -61,6 +62,7 @@ impl<'s> Reader<'s> {
     /// Slots need a pack's reverse index, which costs more to check than a few objects do to read.
     fn with_source_of<T>(&mut self, id: &ObjectId, read: impl FnOnce(&mut Self, Source<'_>) -> Result<T>) -> Result<T> {
         let store = self.store;
+        store.demand.count(0)?;
         let outcome = match store.catalog.locate(id).map(|(number, row)| (&store.catalog.packs[number], row)) {
             Some((pack, row)) => read(self, Source::Packed(pack, pack.index.offset(row))),
             None => self.with_stray(id, read),
@@ -169,15 +171,17 @@ impl<'s> Reader<'s> {
     }
 
     fn read_in(&mut self, source: Source<'_>) -> Result<Object> {
-        match source {
-            Source::Packed(pack, offset) => self.resolve(pack, offset),
+        let object = match source {
+            Source::Packed(pack, offset) => self.resolve(pack, offset)?,
             Source::Loose(file) => {
                 let mut opened = file.begin(&mut self.inflater)?;
                 self.inflater.finish(opened.rest, opened.header.size, &mut opened.start)?;
-                Ok(Object { kind: opened.header.kind, data: Arc::new(opened.start) })
+                Object { kind: opened.header.kind, data: Arc::new(opened.start) }
             }
-            Source::EmptyTree => Ok(Object { kind: Kind::Tree, data: Arc::default() }),
-        }
+            Source::EmptyTree => Object { kind: Kind::Tree, data: Arc::default() },
+        };
+        self.store.demand.count(object.data.len())?;
+        Ok(object)
     }
 
     /// Passes the content to `consume` in pieces. Only a delta has to fit in memory.

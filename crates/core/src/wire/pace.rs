@@ -7,9 +7,13 @@
 //! So our own work never counts against a client, and nobody gives way on a server with room.
 
 use std::io;
+use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::time::Duration;
+
+use nix::libc;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use crate::error::GaveWay;
 use crate::parallel::lock;
@@ -61,6 +65,8 @@ pub struct Pace(Arc<Shared>);
 struct Shared {
     is_watched: AtomicBool,
     state: Mutex<State>,
+    /// What we write to the client through.
+    connection: OnceLock<Weak<dyn AsFd + Send + Sync>>,
 }
 
 #[derive(Default)]
@@ -161,6 +167,29 @@ impl Pace {
             }
         }
         Ok(())
+    }
+
+    /// Lets [`check_present`](Self::check_present) look at the pipe or socket that leads to the client.
+    pub fn connect(&self, connection: &Arc<impl AsFd + Send + Sync + 'static>) {
+        let connection = Arc::downgrade(connection);
+        let _ = self.0.connection.set(connection);
+    }
+
+    /// Fails if nothing that we write can reach the client any more. It costs a system call.
+    pub fn check_present(&self) -> io::Result<()> {
+        self.check()?;
+        if self.has_event(PollFlags::empty()) { Err(io::ErrorKind::BrokenPipe.into()) } else { Ok(()) }
+    }
+
+    /// Whether the client has closed its side of a socket. Only a write shows if it still reads.
+    pub(super) fn has_stopped_sending(&self) -> bool {
+        self.has_event(PollFlags::from_bits_retain(libc::POLLRDHUP))
+    }
+
+    /// An error or a hang-up always counts as an event.
+    fn has_event(&self, events: PollFlags) -> bool {
+        let Some(connection) = self.0.connection.get().and_then(Weak::upgrade) else { return false };
+        poll(&mut [PollFd::new(connection.as_fd(), events)], PollTimeout::ZERO) == Ok(1)
     }
 
     /// Fails if the client has had to give way.

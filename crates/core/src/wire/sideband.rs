@@ -117,11 +117,15 @@ impl<'w, 's> Multiplexer<'w, 's> {
             let _ = thread::Builder::new().spawn_scoped(scope, move || {
                 while finished.recv_timeout(TICK) == Err(RecvTimeoutError::Timeout) {
                     tick();
+                    // Over TCP, a client that has gone looks like one that has only finished its request,
+                    // until something is sent to it.
+                    let is_in_doubt = self.pace.as_ref().is_some_and(Pace::has_stopped_sending);
                     let mut stream = lock(&self.stream);
                     if self.framing != Framing::None
-                        && keepalive().is_some_and(|limit| stream.last_sent.elapsed() + TICK / 2 >= limit)
+                        && keepalive()
+                            .is_some_and(|limit| is_in_doubt || stream.last_sent.elapsed() + TICK / 2 >= limit)
                     {
-                        // A peer that is gone is noticed by the work's next write.
+                        // The work finds out by itself if this fails.
                         let _ = stream.writer.keepalive();
                         stream.last_sent = Instant::now();
                     }

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{self, BufReader, ErrorKind, IoSlice, Read, Write};
 use std::os::fd::AsFd;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
@@ -29,7 +30,7 @@ pub struct StandardOutput {
 
 /// One direction of the connection.
 struct End {
-    file: File,
+    file: Arc<File>,
     patience: Option<Duration>,
     watchdog: Option<Watchdog>,
     pace: Pace,
@@ -69,8 +70,10 @@ fn streams(
     watchdog: Option<Watchdog>,
 ) -> (StandardInput, StandardOutput) {
     let pace = Pace::default();
+    let output = Arc::new(output);
+    pace.connect(&output);
     let end = |file| End { file, patience, watchdog: watchdog.clone(), pace: pace.clone(), unblocked: None };
-    (StandardInput(end(input)), StandardOutput { end: end(output), is_pipe: None, has_given_way: false })
+    (StandardInput(end(Arc::new(input))), StandardOutput { end: end(output), is_pipe: None, has_given_way: false })
 }
 
 fn standard_files() -> io::Result<(File, File)> {

@@ -92,6 +92,8 @@ pub trait Protocol {
     }
     /// The connection does not block.
     fn turn_away(&self, connection: &TcpStream, reason: Excuse);
+    /// Follows [`turn_away`](Self::turn_away), for the audit log.
+    fn log_refusal(&self, _client: IpAddr, _error: &Error) {}
     fn ended(&self, _process: u32, _went_well: bool) {}
 }
 
@@ -100,6 +102,8 @@ pub struct Listener(Vec<TcpListener>);
 struct Waiting {
     connection: TcpStream,
     peer: IpAddr,
+    /// The same, unless a trusted proxy has named another.
+    client: IpAddr,
     /// The address that it counts for.
     party: IpAddr,
     /// When it connected, or when its request was whole.
@@ -286,7 +290,15 @@ impl<'p> Server<'p> {
                 let peer = plain_address(peer).ip();
                 let party = counted_address(peer);
                 let is_whole = self.protocol.has_arrived(b"");
-                self.waiting.push_back(Waiting { connection, peer, party, since: Instant::now(), seen: 0, is_whole });
+                self.waiting.push_back(Waiting {
+                    connection,
+                    peer,
+                    client: peer,
+                    party,
+                    since: Instant::now(),
+                    seen: 0,
+                    is_whole,
+                });
             }
             Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::ConnectionAborted) => {}
             // Descriptors or memory have run out, which only time or dropping a client can mend.
@@ -305,10 +317,13 @@ impl<'p> Server<'p> {
     }
 
     fn turn_away(&mut self, number: usize) {
-        let Some(Waiting { mut connection, is_whole, .. }) = self.waiting.remove(number) else { return };
+        let Some(Waiting { mut connection, client, is_whole, .. }) = self.waiting.remove(number) else { return };
         // Unread data would turn the close into a reset.
         let _ = connection.read(&mut [0; MAX_PEEK]);
-        self.protocol.turn_away(&connection, if is_whole { Excuse::Busy } else { Excuse::TooSlow });
+        let reason = if is_whole { Excuse::Busy } else { Excuse::TooSlow };
+        self.protocol.turn_away(&connection, reason);
+        let error = if is_whole { Error::Busy(reason.to_string()) } else { Error::Request(reason.to_string()) };
+        self.protocol.log_refusal(client, &error);
     }
 
     fn start_children(&mut self) {
@@ -378,7 +393,8 @@ impl Waiting {
         self.seen = count;
         if self.is_whole {
             self.since = Instant::now();
-            self.party = counted_address(protocol.client_address(self.peer, &start[..count]));
+            self.client = protocol.client_address(self.peer, &start[..count]);
+            self.party = counted_address(self.client);
         }
         self.is_whole || sockets::wake_at(&self.connection, count + 1).is_ok()
     }

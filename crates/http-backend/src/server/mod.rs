@@ -31,7 +31,7 @@ use streams::{Input, Line, Output};
 use tokio::net::unix::pipe;
 
 use crate::ExtraRoutes;
-use crate::handler::Failure;
+use crate::handler::{self, Failure};
 use crate::response::{Head, Rejection, Response};
 
 const HEALTH_ROUTE: &str = "/healthz";
@@ -133,6 +133,13 @@ impl Protocol for Server {
         self.site.proxies.client(peer, &proxy::headers_in(start)).unwrap_or(peer)
     }
 
+    fn log_refusal(&self, client: IpAddr, error: &Error) {
+        let mut environment = self.site.environment.clone();
+        environment.set("REMOTE_ADDR", client.to_string());
+        environment.remove("REMOTE_USER");
+        handler::unparsed_request(b"", environment).fail(error);
+    }
+
     fn turn_away(&self, mut connection: &TcpStream, reason: Excuse) {
         log(format_args!("dropping a connection: {reason}"));
         let status =
@@ -173,6 +180,7 @@ impl Server {
     ) -> io::Result<()> {
         let peer = listener::plain_address(socket.peer_addr()?);
         let shared = Arc::new(socket.try_clone()?);
+        pace.connect(&shared);
         let watch = Watch::new(socket, pace);
         let answer = service_fn(|request: Request<Incoming>| {
             let site = Arc::clone(&self.site);

@@ -64,7 +64,7 @@ impl Site {
             None
         };
         if let Some(problem) = problem {
-            handler::log_unparsed(&path, &environment, &problem);
+            handler::unparsed_request(&path, environment).refuse(&problem);
             return Err(Rejection::public(StatusCode::BAD_REQUEST, problem));
         }
         let pushes = match (self.options.anonymous_push, &self.user_header) {

@@ -65,7 +65,8 @@ pub(crate) fn send(
         Ok(()) => writer.flush_packet(),
         Err(error @ Error::Connection(_)) => Err(error),
         Err(error) if !output.has_bands() => Err(error),
-        Err(error @ Error::Busy(_)) => {
+        // Neither says anything of the repository's health.
+        Err(error @ (Error::Busy(_) | Error::Request(_))) => {
             let _ = output.bands.send(Band::Error, format!("{error}\n").as_bytes());
             Err(error)
         }

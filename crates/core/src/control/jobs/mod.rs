@@ -73,23 +73,26 @@ impl JobLimits {
         Ok(self.pass_gates(&wait)?.expect("this job never becomes needless"))
     }
 
-    /// For `work` that several requests can share. `None` once another has begun it.
+    /// For `work` that several requests can share. `None` once another has begun it, or the client has gone.
     ///
     /// A party's requests for the same work take one place in the queue between them.
     pub(crate) fn admit_unless_begun(
         &self,
         work: &[u8],
         has_begun: &dyn Fn() -> bool,
+        pace: Option<&Pace>,
         tell: &dyn Fn(&str),
     ) -> Result<Option<Job<'_>>> {
-        let wait = Wait { start: Instant::now(), patience: self.patience, pace: None, tell, is_needless: has_begun };
+        // The work does not go at the client's pace, so the client only has to be there.
+        let is_needless = || has_begun() || pace.is_some_and(|pace| pace.check_present().is_err());
+        let wait = Wait { start: Instant::now(), patience: self.patience, pace: None, tell, is_needless: &is_needless };
         let gate = &self.gates[0];
         let line = gate.party.annex("work", work).turn();
         let mut first_in_line = gate.file.take(line.clone())?;
         let mut was_told = false;
         while first_in_line.is_none() {
             std::thread::sleep(RETRY);
-            if has_begun() {
+            if is_needless() {
                 return Ok(None);
             }
             if wait.is_over() {

@@ -75,7 +75,7 @@ impl Wait<'_> {
                 }
             }
             if let Some(pace) = self.pace {
-                pace.check().map_err(Error::Connection)?;
+                pace.check_present().map_err(Error::Connection)?;
             }
             std::thread::sleep(if standing.is_next() { RETRY / 4 } else { RETRY });
         }

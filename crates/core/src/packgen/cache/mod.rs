@@ -74,13 +74,20 @@ impl PackCache {
         order: &Order<'_>,
         sink: &mut dyn Sink,
     ) -> Result<PackSummary> {
+        let pace = sink.pace();
         let await_turn = |key: &Key| {
             order.facts.phase("queue");
             let work = self.path(key);
-            match limits.admit_unless_begun(work.as_os_str().as_encoded_bytes(), &|| self.has(key), tell)? {
-                Some(job) => Ok(Turn::Ours(Some(job))),
-                None => Ok(Turn::Anothers),
+            let job = limits.admit_unless_begun(
+                work.as_os_str().as_encoded_bytes(),
+                &|| self.has(key),
+                pace.as_ref(),
+                tell,
+            )?;
+            if let Some(pace) = &pace {
+                pace.check_present().map_err(Error::Connection)?;
             }
+            Ok(if job.is_some() { Turn::Ours(job) } else { Turn::Anothers })
         };
         self.send_in_turn(order, &await_turn, sink)
     }
@@ -109,6 +116,9 @@ impl PackCache {
             };
             let Ok(Claim { file, draft }) = claim else { break };
             order.facts.phase("write");
+            if draft.is_none() {
+                reading::announce(&file);
+            }
             let reading = Arc::new(Reading::new(self, &key, file));
             if let Some(pace) = sink.pace() {
                 pace.hold(&reading);
@@ -124,6 +134,7 @@ impl PackCache {
                     follower.send(sink)?
                 }
             };
+            order.store.demand.check()?;
             match end {
                 End::Whole { objects } => {
                     return Ok(PackSummary { objects, reused: objects, ..PackSummary::default() });
@@ -145,7 +156,7 @@ impl PackCache {
         }
     }
 
-    /// The pack is finished for the others even if this client has gone.
+    /// If this client goes, the pack is still finished as long as another reads it.
     fn make_and_follow(
         &self,
         order: &Order<'_>,
@@ -156,10 +167,14 @@ impl PackCache {
         sink: &mut dyn Sink,
     ) -> Result<End> {
         let own = thread::current();
+        // Locks belong to an open file, so this one sees those of all other requests.
+        let Ok(watched) = follower.file().try_clone() else { return Ok(End::Broken) };
+        order.store.demand.share(Some(Box::new(move || reading::has_other_readers(&watched))));
         thread::scope(|scope| {
             let make = move || {
                 let outcome = with_heartbeat(&draft, || self.make(order, key, &draft, &own));
                 drop(job);
+                order.store.demand.share(None);
                 if outcome.is_err() {
                     self.evict(key, &draft);
                 }
@@ -180,6 +195,7 @@ impl PackCache {
 
     fn make(&self, order: &Order<'_>, key: &Key, draft: &File, follower: &thread::Thread) -> Result<()> {
         let selection = order.select()?;
+        order.store.demand.check()?;
         let recorder = Recorder::new(draft, key, self.max_bytes, follower);
         // A stored pack goes out faster from where it is.
         if reuse::whole_pack(&selection).is_some() {

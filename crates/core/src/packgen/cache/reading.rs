@@ -12,6 +12,9 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant, SystemTime};
 
+use nix::fcntl::{FcntlArg, fcntl};
+use nix::libc;
+
 use super::folder::{Key, PackCache};
 use super::record;
 use crate::parallel::lock;
@@ -83,6 +86,21 @@ impl Reading {
         // Alone, it keeps room from nobody, even if it was too large to be kept.
         Ok(taken > 0 && taken.saturating_add(entry.len()) > self.cache.max_bytes)
     }
+}
+
+/// Shows the entry's maker that this request reads it too, until `entry` is closed. Without that
+/// the maker may stop when its own client goes, and this request then makes the rest itself.
+pub(super) fn announce(entry: &File) {
+    let _ = fcntl(entry, FcntlArg::F_OFD_SETLK(&lock_on_first_byte(libc::F_RDLCK)));
+}
+
+pub(super) fn has_other_readers(entry: &File) -> bool {
+    let mut lock = lock_on_first_byte(libc::F_WRLCK);
+    fcntl(entry, FcntlArg::F_OFD_GETLK(&mut lock)).is_ok() && lock.l_type != libc::F_UNLCK as libc::c_short
+}
+
+fn lock_on_first_byte(kind: libc::c_int) -> libc::flock {
+    libc::flock { l_type: kind as _, l_whence: libc::SEEK_SET as _, l_start: 0, l_len: 1, l_pid: 0 }
 }
 
 /// The bytes of packs that a file of the cache holds, or stands for.
