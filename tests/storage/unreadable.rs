@@ -135,6 +135,7 @@ fn a_pack_that_cannot_be_opened_is_the_error_for_what_it_may_hold() {
                 server(&repo).config(settings).fetch(&format!("want {want}")).refused("Permission denied");
             }
         }
+        assert_eq!(push(&repo, ZERO, &commits[0], "refs/heads/new"), "unable to open a pack of the repository");
         assert_eq!(listing(server(&repo)).len(), 3);
         let pack = server(&repo).fetch(&format!("want {other}")).ok().pack;
         assert_eq!(repo.sibling("scratch.git", "").ids_in(&pack, false), other_objects);

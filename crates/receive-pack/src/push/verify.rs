@@ -78,8 +78,15 @@ impl Push<'_, '_> {
             None => Connectivity::new(repository, received, &tips, &near, || borrowed_tips(repository))?,
         };
         let completeness = connectivity.check_each(&tips, &self.request.shallow)?;
+        let has_flaws = tips.iter().any(|tip| completeness.flaw(tip).is_some());
+        // What seems to be missing may be in such a pack, and then the client is not at fault.
+        let unopened_pack = if has_flaws { received.objects.check_packs().err() } else { None };
         for command in pending {
-            if let Some(flaw) = completeness.flaw(&command.new) {
+            let flaw = completeness.flaw(&command.new);
+            if let (Some(_), Some(error)) = (flaw, &unopened_pack) {
+                self.report_incomplete(error);
+                command.refuse("unable to open a pack of the repository");
+            } else if let Some(flaw) = flaw {
                 self.report_incomplete(flaw);
                 command.refuse("missing necessary objects");
             } else if completeness.needs_cuts(&command.new) && !self.session.settings.shallow_update {
