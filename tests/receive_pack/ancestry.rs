@@ -74,6 +74,11 @@ fn the_verdicts_are_exact_whatever_the_clocks_say() {
         }
         assert!(are_forward.contains(&true) && are_forward.contains(&false));
         assert_judged(&repo, &pairs, &are_forward);
+        // Generation numbers, for the older half of the history and then for all of it.
+        for covered in [&commits[commits.len() / 2..], &commits] {
+            repo.feed("commit-graph write --stdin-commits", covered.join("\n").as_bytes());
+            assert_judged(&repo, &pairs, &are_forward);
+        }
     }
 }
 

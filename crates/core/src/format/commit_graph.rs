@@ -16,6 +16,15 @@ const NO_PARENT: u32 = 0x7000_0000;
 /// On a second parent: the rest are in the edge list. On an edge: it is the last.
 const EDGE_FLAG: u32 = 1 << 31;
 
+/// A generation number. That of a commit in the graph is higher than those of all its ancestors.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Generation(u32);
+
+impl Generation {
+    /// That of every commit outside the graph. No commit inside descends from one.
+    pub(crate) const INFINITY: Self = Self(u32::MAX);
+}
+
 pub(crate) struct CommitGraph {
     hash: HashKind,
     layers: Vec<Layer>,
@@ -60,8 +69,7 @@ impl CommitGraph {
 
     /// `None` if the graph lacks the commit, or its record makes no sense.
     pub(crate) fn links(&self, id: &ObjectId) -> Option<CommitLinks> {
-        let (layer, row) = self.layers.iter().find_map(|layer| Some((layer, layer.table.find(&layer.file, id)?)))?;
-        let record = &layer.file[layer.records + row as usize * (self.hash.len() + 16)..];
+        let (layer, record) = self.record(id)?;
         let (tree, fields) = record.split_at(self.hash.len());
         let mut parents = Vec::new();
         for parent in [u32_at(fields, 0), u32_at(fields, 4)].into_iter().take_while(|&parent| parent != NO_PARENT) {
@@ -79,6 +87,19 @@ impl CommitGraph {
             }
         }
         Some(CommitLinks { tree: ObjectId::from_bytes(tree), parents, time: u64_at(fields, 8) & ((1 << 34) - 1) })
+    }
+
+    /// `None` if its writer computed no topological level, or the level did not fit.
+    pub(crate) fn generation(&self, id: &ObjectId) -> Option<Generation> {
+        const TOO_HIGH: u32 = (1 << 30) - 1;
+        let Some((_, record)) = self.record(id) else { return Some(Generation::INFINITY) };
+        let level = u32_at(record, self.hash.len() + 8) >> 2;
+        (1..TOO_HIGH).contains(&level).then_some(Generation(level))
+    }
+
+    fn record(&self, id: &ObjectId) -> Option<(&Layer, &[u8])> {
+        let (layer, row) = self.layers.iter().find_map(|layer| Some((layer, layer.table.find(&layer.file, id)?)))?;
+        Some((layer, &layer.file[layer.records + row as usize * (self.hash.len() + 16)..]))
     }
 
     /// The commit with this number, counted across the layers.

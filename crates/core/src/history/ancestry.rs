@@ -2,6 +2,7 @@
 //!
 //! Every answer is exact. "Yes" needs a path of parents. "No" needs every path from the tips to
 //! have ended, or to have reached an ancestor of the target, from which there is no way back up.
+//! Nor is there from a commit whose generation number is no higher than the target's.
 //! Dates only choose which commit is read next, so a wrong clock costs time and nothing else.
 
 use std::cmp::Reverse;
@@ -11,6 +12,7 @@ use foldhash::HashMap;
 
 use super::{Commits, Descent};
 use crate::error::Result;
+use crate::format::commit_graph::Generation;
 use crate::store::{Slot, SlotMap};
 
 /// A bit for each of the questions that share a walk.
@@ -140,6 +142,8 @@ struct Search<'w, 's> {
     /// For each target, the questions about it.
     asked: HashMap<Slot, Questions>,
     marks: SlotMap<Marks>,
+    /// Those of the targets, once the commit-graph is in use.
+    generations: Option<Vec<Option<Generation>>>,
     /// The commits whose parents have yet to get their `reached` marks.
     tips_queue: Queue,
     /// The same for the `ruled_out` marks.
@@ -163,6 +167,7 @@ impl<'w, 's> Search<'w, 's> {
             targets,
             asked,
             marks: SlotMap::new(),
+            generations: None,
             tips_queue: Queue::default(),
             targets_queue: Queue::default(),
             open,
@@ -224,10 +229,33 @@ impl<'w, 's> Search<'w, 's> {
         let marks = marks_of(&mut self.marks, slot);
         marks.is_in_tips_queue = false;
         let questions = marks.reached & !marks.ruled_out;
+        let questions = self.without_higher_targets(slot, questions & self.open);
         for &parent in self.commits.get(slot)?.parents.iter() {
             self.reach(parent, questions)?;
         }
         Ok(())
+    }
+
+    /// Leaves out the questions whose target cannot be below `slot`, by their generation numbers.
+    fn without_higher_targets(&mut self, slot: Slot, mut questions: Questions) -> Questions {
+        if questions == 0 || !self.commits.has_generations() {
+            return questions;
+        }
+        let own = match self.commits.generation(slot) {
+            None | Some(Generation::INFINITY) => return questions,
+            Some(own) => own,
+        };
+        let of_targets = || self.targets.iter().map(|&target| self.commits.generation(target)).collect();
+        let generations = self.generations.get_or_insert_with(of_targets);
+        let mut unseen = questions;
+        while unseen != 0 {
+            let number = unseen.trailing_zeros();
+            unseen &= !(1 << number);
+            if generations[number as usize].is_some_and(|target| target >= own) {
+                questions &= !(1 << number);
+            }
+        }
+        questions
     }
 
     fn reach(&mut self, slot: Slot, questions: Questions) -> Result<()> {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use foldhash::HashSet;
 
 use crate::error::Result;
-use crate::format::commit_graph::CommitGraph;
+use crate::format::commit_graph::{CommitGraph, Generation};
 use crate::hash::ObjectId;
 use crate::object::{CommitLinks, Kind};
 use crate::store::batch::{self, Visit, Visitor};
@@ -131,6 +131,16 @@ impl<'s> Commits<'s> {
     /// As [`get`](Self::get), for history that the peer has and we may lack part of.
     pub(crate) fn get_if_present(&mut self, slot: Slot) -> Result<Option<Commit>> {
         unless_missing(self.get(slot))
+    }
+
+    /// Whether a commit-graph has been checked, which happens only once a walk is long enough.
+    pub(crate) fn has_generations(&self) -> bool {
+        matches!(self.graph, Graph::Checked(_))
+    }
+
+    pub(crate) fn generation(&self, slot: Slot) -> Option<Generation> {
+        let Graph::Checked(graph) = &self.graph else { return None };
+        graph.generation(&self.store().id(slot))
     }
 
     fn load(&mut self, slot: Slot) -> Result<()> {
