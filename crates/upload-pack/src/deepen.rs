@@ -23,7 +23,7 @@ pub(crate) struct ShallowUpdate {
 }
 
 impl ShallowUpdate {
-    /// Without a `deepen*` line, this only tells where our own history ends.
+    /// Without a `deepen*` line, this only tells where our own history ends, and unshallows nothing.
     ///
     /// `unshallowable` is asked for the client's shallow commits whose parents it may have
     /// even though its wants may not reach them.
@@ -32,9 +32,14 @@ impl ShallowUpdate {
         request: &FetchRequest,
         unshallowable: impl FnOnce() -> Result<Vec<Slot>>,
     ) -> Result<Self> {
-        let (store, own_cuts) = (session.repository.objects()?, session.repository.shallow_commits()?);
-        let is_complete = own_cuts.is_empty();
-        let mut commits = Commits::new(store, own_cuts);
+        let store = session.repository.objects()?;
+        let mut cuts = session.repository.shallow_commits()?;
+        let is_complete = cuts.is_empty();
+        if !request.deepen.is_requested() {
+            // The client's boundary stays where it is, so nothing below it is of interest.
+            cuts.extend(&request.shallow.ids);
+        }
+        let mut commits = Commits::new(store, cuts);
         let tips = peeled_commits(&mut commits, &request.wants.slots)?;
         let unchanged = Boundary { shallow: Vec::new(), inner: ObjectSet::new(store) };
         let deepen = &request.deepen;
