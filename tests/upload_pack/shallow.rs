@@ -1,6 +1,6 @@
 //! Shallow clients and shallow servers.
 
-use crate::support::{Repo, Run, Server, UNKNOWN, fetch};
+use crate::support::{FETCH_PACK, Repo, Run, Server, UNKNOWN, fetch};
 
 #[test]
 fn stock_git_moves_its_boundary_in_every_way() {
@@ -79,4 +79,38 @@ fn impossible_boundaries_are_refused() {
     ] {
         fetch(&repo, &format!("want {}\n{lines}", commits[1])).refused(reason);
     }
+}
+
+#[test]
+fn a_shallow_server_leaves_the_boundary_of_a_client_that_asks_for_no_depth() {
+    let (repo, commits) = Repo::linear(8);
+    let middle = repo.clone_to("middle.git", "--depth=5");
+    let client = middle.clone_to("client.git", "--depth=2");
+    let new = middle.extend("main", 1).remove(0);
+    let reply = fetch(&middle, &format!("want {new}\nshallow {}\nhave {}", commits[6], commits[7])).ok();
+    assert!(!reply.lines.iter().any(|line| line.contains("shallow ")), "{:?}", reply.lines);
+
+    client.through_us("fetch", "origin main:main").run(b"").ok();
+    assert_eq!(client.git("rev-list --count main"), "3");
+    let newer = middle.extend("main", 1).remove(0);
+    client.client(FETCH_PACK, "../middle.git refs/heads/main").run(b"").ok();
+    assert_eq!(client.git(&format!("rev-list --count {newer}")), "4");
+}
+
+#[test]
+fn many_shallow_branches_are_negotiated_in_few_rounds() {
+    let repo = Repo::new();
+    let commit_on_each = |date: usize, from: &dyn Fn(usize) -> String| {
+        let commit = |number| {
+            let committer = format!("committer test <test@example.com> {} +0000", date + number);
+            format!("commit refs/heads/{number}\n{committer}\ndata 0\n{}", from(number))
+        };
+        repo.feed("fast-import --quiet", (0..300).map(commit).collect::<String>().as_bytes());
+    };
+    commit_on_each(1000, &|_| String::new());
+    let client = repo.clone_to("client.git", "--depth=1 --no-single-branch");
+    commit_on_each(2000, &|number| format!("from refs/heads/{number}^0\n"));
+    let finished = client.client(FETCH_PACK, &format!("--all {}", repo.url())).env("GIT_TRACE_PACKET", "1").run(b"");
+    assert_eq!(finished.stderr.matches("fetch-pack> command=fetch").count(), 2);
+    assert_eq!(finished.ok().lines().filter(|line| line.contains("refs/heads/")).count(), 300);
 }

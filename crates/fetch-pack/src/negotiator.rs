@@ -48,6 +48,8 @@ pub(crate) struct Negotiator<'r> {
     common: Vec<ObjectId>,
     in_vain: usize,
     offered: usize,
+    /// How many lines each request repeats, besides its `have` lines.
+    repeated_lines: usize,
 }
 
 impl<'r> Negotiator<'r> {
@@ -71,6 +73,7 @@ impl<'r> Negotiator<'r> {
             common: Vec::new(),
             in_vain: 0,
             offered: 0,
+            repeated_lines: 0,
         })
     }
 
@@ -139,6 +142,11 @@ impl<'r> Negotiator<'r> {
         Ok(None)
     }
 
+    /// A round costs both sides as much as the lines that it repeats. With many, the batches start larger.
+    pub(crate) fn set_repeated_lines(&mut self, count: usize) {
+        self.repeated_lines = count;
+    }
+
     /// The next batch, which is empty when there is nothing more worth offering.
     pub(crate) fn window(&mut self, is_stateless: bool) -> Result<Vec<ObjectId>> {
         const FIRST: usize = 16;
@@ -150,6 +158,7 @@ impl<'r> Negotiator<'r> {
             offered @ ..SLOW_GROWTH_FROM => offered + FIRST,
             offered => SLOW_GROWTH_FROM.max(offered / 10),
         };
+        let size = size.max(SLOW_GROWTH_FROM.min(self.repeated_lines / 4));
         let mut haves = Vec::new();
         while (self.common.is_empty() || self.in_vain < MAX_IN_VAIN)
             && haves.len() < size

@@ -59,6 +59,7 @@ pub(crate) fn fetch(
         ("deepen-relative", options.deepen.relative),
     ];
     lines.extend(flags.iter().filter(|(_, is_on)| *is_on).map(|(name, _)| name.as_bytes().to_vec()));
+    negotiator.set_repeated_lines(lines.len() + wants.len());
     loop {
         let haves = negotiator.window(true)?;
         command(fetch, connection, "fetch", |writer| {
