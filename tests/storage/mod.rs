@@ -7,6 +7,7 @@ mod links;
 mod migrated;
 mod restrictions;
 mod settings;
+mod tag_chains;
 mod unreadable;
 
 use std::collections::BTreeSet;

@@ -88,6 +88,7 @@ pub struct ObjectStore {
     pub(crate) demand: Arc<Demand>,
     strays: Strays,
     loose: LooseIds,
+    tag_shortcuts: peel::Shortcuts,
     threads: std::sync::OnceLock<usize>,
 }
 
@@ -127,6 +128,7 @@ impl ObjectStore {
             demand: Arc::default(),
             strays: Strays::default(),
             loose: LooseIds::default(),
+            tag_shortcuts: peel::Shortcuts::default(),
             threads: Default::default(),
         })
     }
@@ -176,7 +178,7 @@ impl ObjectStore {
         Ok(self.strays.locate(self, id)?.map(|_| self.stray_slot(id)))
     }
 
-    /// Fails if some pack cannot be opened. An answer that rests on what the store lacks may then be wrong.
+    /// Fails if some pack, or list of alternates, cannot be opened. An answer that rests on what the store lacks may then be wrong.
     pub fn check_packs(&self) -> Result<()> {
         self.strays.check_packs(self)
     }

@@ -1,0 +1,32 @@
+//! Many refs that lead into one long chain of tags.
+
+use sha1::{Digest, Sha1};
+
+use super::listing;
+use crate::support::{Push, RawPack, Repo, Server, ZERO};
+
+/// Many times what one walk of the chain takes, and a small part of what one for each ref would.
+const CPU_CAP: &str = "ulimit -t 10";
+
+#[test]
+fn a_chain_is_followed_once_for_all_refs() {
+    let (repo, commits) = Repo::linear(1);
+    let mut pack = RawPack::default();
+    let mut chain = vec![commits[0].clone()];
+    for number in 0..20_000 {
+        let kind = if number == 0 { "commit" } else { "tag" };
+        let tag = format!("object {}\ntype {kind}\ntag t\ntagger t <t@example.com> 1 +0000\n\n", chain[number]);
+        pack = pack.entry(4, tag.len() as u64, b"", tag.as_bytes());
+        let id = Sha1::digest(format!("tag {}\0{tag}", tag.len()));
+        chain.push(id.iter().map(|byte| format!("{byte:02x}")).collect());
+    }
+    let commands: String = (0..500).map(|number| format!("{ZERO} {} refs/tags/{number}\n", chain[20_000])).collect();
+    assert_eq!(Push::ours_after(&repo, CPU_CAP).send(&commands, &pack.finish()).verdicts(), ["ok"; 500]);
+
+    for (number, tag) in chain.iter().rev().take(500).enumerate() {
+        repo.write(format!("refs/tags/{number}"), format!("{tag}\n"));
+    }
+    let peeled = format!(" peeled:{}", commits[0]);
+    let lines = listing(Server::ours_limited(&repo, CPU_CAP));
+    assert_eq!(lines.iter().filter(|line| line.ends_with(&peeled)).count(), 500);
+}
