@@ -1,6 +1,9 @@
 //! Fast-forwards are judged exactly, and many refs cost no more walking than a few.
 
 use fastrand::Rng;
+use packwire_core::history::{Commits, unreachable_from};
+use packwire_core::{Environment, HashKind, ObjectId, PathRule, Repository};
+use sha1::{Digest, Sha1};
 
 use crate::support::{Clock, Layout, Push, RawPack, Repo, Run, SEND_PACK, ZERO, random_repo_with};
 
@@ -74,9 +77,11 @@ fn the_verdicts_are_exact_whatever_the_clocks_say() {
         }
         assert!(are_forward.contains(&true) && are_forward.contains(&false));
         assert_judged(&repo, &pairs, &are_forward);
-        // Generation numbers, for the older half of the history and then for all of it.
-        for covered in [&commits[commits.len() / 2..], &commits] {
-            repo.feed("commit-graph write --stdin-commits", covered.join("\n").as_bytes());
+        // Generation numbers of both kinds, for the older half of the history and then for all of it.
+        let older = &commits[commits.len() / 2..];
+        for (version, covered) in [(1, older), (2, older), (2, &commits)] {
+            let write = format!("-c commitGraph.generationVersion={version} commit-graph write --stdin-commits");
+            repo.feed(&write, covered.join("\n").as_bytes());
             assert_judged(&repo, &pairs, &are_forward);
         }
     }
@@ -139,4 +144,61 @@ fn many_shallow_or_incomplete_tips_share_their_walks() {
         assert_eq!(report.verdicts(), [verdict; 400]);
     }
     assert_eq!(std::fs::read_to_string(server.path.join("shallow")).unwrap().trim(), commits[1]);
+}
+
+/// Those of `targets` that `tip` does not reach, in the history that is cut off below `cuts`.
+fn unreachable(repo: &Repo, tip: &str, targets: &[String], cuts: &[String]) -> Vec<String> {
+    let path = repo.path.as_os_str().as_encoded_bytes();
+    let repository = Repository::open(path, PathRule::Strict, Environment::default()).unwrap();
+    let store = repository.objects().unwrap();
+    let id = |hex: &str| ObjectId::from_hex(HashKind::Sha1, hex.as_bytes()).unwrap();
+    let slot = |hex: &str| store.find(&id(hex)).unwrap().unwrap();
+    let mut commits = Commits::new(store, cuts.iter().map(|cut| id(cut)));
+    let targets: Vec<_> = targets.iter().map(|target| slot(target)).collect();
+    let found = unreachable_from(&mut commits, &[slot(tip)], &targets).unwrap();
+    found.into_iter().map(|slot| store.id(slot).to_string()).collect()
+}
+
+#[test]
+fn any_number_of_targets_is_judged_exactly_with_any_commit_graph() {
+    let repo = Repo::new();
+    // The jumps back in time are too large for the usual field of a corrected date.
+    let main = long_branch(&repo, "main", 1500, |number| if number % 400 == 0 { 4_000_000_000 } else { 1000 + number });
+    let check = || {
+        for step in [1, 5, 100] {
+            let sample = |commits: &[String]| Vec::from_iter(commits.iter().step_by(step).cloned());
+            let expected = [sample(&main[..200]), sample(&main[1400..])].concat();
+            assert_eq!(unreachable(&repo, &main[1399], &sample(&main), &main[200..201]), expected);
+        }
+    };
+    check();
+    for tip in [&main[1000], &main[1499]] {
+        repo.feed("commit-graph write --split=no-merge --stdin-commits", tip.as_bytes());
+        check();
+    }
+
+    // A graph whose checksum is right, but whose generation numbers are all the same.
+    repo.git("-c commitGraph.generationVersion=1 commit-graph write --reachable");
+    let mut graph = std::fs::read(repo.path.join("objects/info/commit-graph")).unwrap();
+    let name = graph.windows(4).position(|name| name == b"CDAT").unwrap();
+    let records = u64::from_be_bytes(graph[name + 4..name + 12].try_into().unwrap()) as usize;
+    for record in graph[records..].chunks_mut(36).take(main.len()) {
+        record[28..32].copy_from_slice(&[0, 0, 0, 4]);
+    }
+    graph.truncate(graph.len() - 20);
+    graph.extend(Sha1::digest(&graph));
+    repo.write("objects/info/commit-graph", graph);
+    check();
+}
+
+#[test]
+fn a_corrupt_commit_vouches_for_nothing_below_it() {
+    let repo = Repo::new();
+    repo.git("config fastimport.unpackLimit 1000");
+    let main = long_branch(&repo, "main", 10, |number| 1000 + number);
+    repo.write(repo.loose_path(&main[5]), "damaged");
+    for copies in [1, 600] {
+        let targets = vec![[main[2].clone(), main[7].clone()]; copies].concat();
+        assert_eq!(unreachable(&repo, &main[9], &targets, &[]), vec![main[2].clone(); copies]);
+    }
 }

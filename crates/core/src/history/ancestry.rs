@@ -2,25 +2,28 @@
 //!
 //! Every answer is exact. "Yes" needs a path of parents. "No" needs every path from the tips to
 //! have ended, or to have reached an ancestor of the target, from which there is no way back up.
-//! Nor is there from a commit whose generation number is no higher than the target's.
+//! Paths that enter the commit-graph are left to a [`GraphWalk`], which goes by generation numbers.
 //! Dates only choose which commit is read next, so a wrong clock costs time and nothing else.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
-use super::{Commits, Descent};
+use super::Commits;
+use super::graph_walk::GraphWalk;
 use crate::error::Result;
-use crate::format::commit_graph::Generation;
-use crate::store::{Slot, SlotMap};
+use crate::store::{ObjectSet, Slot, SlotMap};
 
 /// A bit for each of the questions that share a walk.
-type Questions = u128;
+pub(super) type Questions = u128;
 const QUESTIONS_PER_WALK: usize = Questions::BITS as usize;
 
 /// After so many steps on one side the other gets a turn, whatever the dates say.
 const MAX_STEPS_IN_A_ROW: u32 = 8;
+
+/// Looking at this many queued commits costs a small part of what reading one does.
+const REVIEWED_PER_STEP: usize = 32;
 
 /// For more targets than this, one walk of all history is cheaper than many walks that may stop early.
 const MAX_TARGETS_TO_RULE_OUT: usize = 8 * QUESTIONS_PER_WALK;
@@ -48,45 +51,89 @@ pub fn are_ancestors(commits: &mut Commits<'_>, questions: &[AncestryQuestion]) 
             distinct.push(question);
         }
     }
+    commits.expect_short_walks(distinct.len());
     let mut answers = Vec::new();
     for group in distinct.chunks(QUESTIONS_PER_WALK) {
         let targets: Vec<_> = group.iter().map(|question| question.target).collect();
-        let mut search = Search::new(commits, &targets);
+        let mut tips = Vec::new();
         for (number, question) in group.iter().enumerate() {
-            for &tip in &question.tips {
-                search.reach(tip, 1 << number)?;
-            }
+            tips.extend(question.tips.iter().map(|&tip| (tip, 1 << number)));
         }
-        answers.extend(search.finish()?);
+        answers.extend(with_fallback(|walk| Search::new(commits, &targets, Damage::Fails, walk).run(&tips))?);
     }
     Ok(questions.iter().map(|question| answers[places[question]]).collect())
 }
 
 /// Those of `targets` that none of `tips` reaches. A wrong clock cannot change the answer.
+///
+/// A commit that is lost or corrupt vouches for nothing below it, and is no error.
 pub fn unreachable_from(commits: &mut Commits<'_>, tips: &[Slot], targets: &[Slot]) -> Result<Vec<Slot>> {
-    let mut descent = Descent::new(commits.store(), tips);
-    let sought: Vec<_> = targets.iter().copied().filter(|&target| !descent.has_reached(target)).collect();
-    let mut unreachable = Vec::new();
-    if sought.len() > MAX_TARGETS_TO_RULE_OUT {
-        for target in sought {
-            if !descent.seek(commits, target, usize::MAX)? {
-                unreachable.push(target);
-            }
-        }
-        return Ok(unreachable);
-    }
-    for group in sought.chunks(QUESTIONS_PER_WALK) {
-        let mut search = Search::new(commits, group);
-        for &tip in tips {
-            search.reach(tip, Questions::MAX)?;
-        }
-        for (&target, is_reached) in group.iter().zip(search.finish()?) {
-            if !is_reached {
-                unreachable.push(target);
-            }
+    let tip_set = ObjectSet::new(commits.store());
+    tip_set.extend(tips.iter().copied());
+    let sought: Vec<_> = targets.iter().copied().filter(|&target| !tip_set.contains(target)).collect();
+    let marked_tips: Vec<_> = tips.iter().map(|&tip| (tip, Questions::MAX)).collect();
+    let mut answers = Vec::new();
+    while answers.len() < sought.len() {
+        let rest = &sought[answers.len()..];
+        // Inside the commit-graph, one walk serves any number of targets and still stops early.
+        let max_targets = if commits.checked_graph().is_some() { QUESTIONS_PER_WALK } else { MAX_TARGETS_TO_RULE_OUT };
+        if rest.len() > max_targets {
+            answers.extend(with_fallback(|walk| sweep(commits, tips, rest, walk))?);
+        } else {
+            let group = &rest[..rest.len().min(QUESTIONS_PER_WALK)];
+            answers
+                .extend(with_fallback(|walk| Search::new(commits, group, Damage::EndsPath, walk).run(&marked_tips))?);
         }
     }
-    Ok(unreachable)
+    Ok(sought.into_iter().zip(answers).filter(|&(_, is_reached)| !is_reached).map(|(target, _)| target).collect())
+}
+
+/// Whether each target is reached. `None` if that was left to generation numbers that cannot be used.
+type Answers = Option<Vec<bool>>;
+
+/// Runs `search` with the commit-graph's generation numbers, and if need be once more without.
+fn with_fallback(mut search: impl FnMut(GraphWalk) -> Result<Answers>) -> Result<Vec<bool>> {
+    if let Some(answers) = search(GraphWalk::new(true))? {
+        return Ok(answers);
+    }
+    Ok(search(GraphWalk::new(false))?.expect("nothing was left to the graph"))
+}
+
+/// Walks down from `tips` alone, until all `targets` are found or history runs out.
+fn sweep(commits: &mut Commits<'_>, tips: &[Slot], targets: &[Slot], mut graph_walk: GraphWalk) -> Result<Answers> {
+    let mut unfound: HashSet<Slot> = targets.iter().copied().collect();
+    let seen = ObjectSet::new(commits.store());
+    let mut queue = Queue::default();
+    let mut met = tips.to_vec();
+    while !unfound.is_empty() {
+        for slot in met.drain(..) {
+            if !seen.insert(slot) {
+                continue;
+            }
+            unfound.remove(&slot);
+            if !graph_walk.enter(commits, slot, 1)
+                && let Some(commit) = commits.get_if_sound(slot)?
+            {
+                queue.push(commit.time, slot);
+            }
+        }
+        let Some(slot) = queue.pop() else { break };
+        met.extend_from_slice(&commits.get(slot)?.parents);
+    }
+    let mut answers: Vec<_> = targets.iter().map(|target| !unfound.contains(target)).collect();
+    let asked: Vec<_> = targets.iter().map(|&target| (target, Questions::from(unfound.contains(&target)))).collect();
+    let Some(reached) = graph_walk.finish(commits, &asked) else { return Ok(None) };
+    for number in reached {
+        answers[number] = true;
+    }
+    Ok(Some(answers))
+}
+
+/// What a corrupt commit below the tips does.
+#[derive(Clone, Copy)]
+enum Damage {
+    Fails,
+    EndsPath,
 }
 
 /// What is known of one commit.
@@ -142,20 +189,20 @@ struct Search<'w, 's> {
     /// For each target, the questions about it.
     asked: HashMap<Slot, Questions>,
     marks: SlotMap<Marks>,
-    /// Those of the targets, once the commit-graph is in use.
-    generations: Option<Vec<Option<Generation>>>,
+    damage: Damage,
+    graph_walk: GraphWalk,
     /// The commits whose parents have yet to get their `reached` marks.
     tips_queue: Queue,
     /// The same for the `ruled_out` marks.
     targets_queue: Queue,
-    /// The questions that have no answer yet.
+    /// The questions that may yet find their target outside the commit-graph.
     open: Questions,
     /// The questions whose answer is yes.
     found: Questions,
 }
 
 impl<'w, 's> Search<'w, 's> {
-    fn new(commits: &'w mut Commits<'s>, targets: &'w [Slot]) -> Self {
+    fn new(commits: &'w mut Commits<'s>, targets: &'w [Slot], damage: Damage, graph_walk: GraphWalk) -> Self {
         let mut asked = HashMap::<Slot, Questions>::default();
         let mut open = 0;
         for (number, &target) in targets.iter().enumerate() {
@@ -167,7 +214,8 @@ impl<'w, 's> Search<'w, 's> {
             targets,
             asked,
             marks: SlotMap::new(),
-            generations: None,
+            damage,
+            graph_walk,
             tips_queue: Queue::default(),
             targets_queue: Queue::default(),
             open,
@@ -175,8 +223,24 @@ impl<'w, 's> Search<'w, 's> {
         }
     }
 
-    /// Whether each target is reached.
-    fn finish(mut self) -> Result<Vec<bool>> {
+    fn run(mut self, tips: &[(Slot, Questions)]) -> Result<Answers> {
+        for &(tip, questions) in tips {
+            self.reach(tip, questions)?;
+        }
+        self.walk_both_sides()?;
+        let mut found = self.found;
+        let mut unfound = Vec::new();
+        for (number, &target) in self.targets.iter().enumerate() {
+            unfound.push((target, 1 << number & !found));
+        }
+        let Some(reached) = self.graph_walk.finish(self.commits, &unfound) else { return Ok(None) };
+        for number in reached {
+            found |= 1 << number;
+        }
+        Ok(Some((0..self.targets.len()).map(|number| found & 1 << number != 0).collect()))
+    }
+
+    fn walk_both_sides(&mut self) -> Result<()> {
         for (number, &target) in self.targets.iter().enumerate() {
             self.rule_out_parents(target, 1 << number);
         }
@@ -184,13 +248,13 @@ impl<'w, 's> Search<'w, 's> {
         let mut steps_in_a_row = 0;
         let mut steps_to_review = 0;
         loop {
-            // A review looks at the whole queue, so it comes only after as many steps.
+            // A review looks at the whole queue, so the longer that is, the more seldom it comes.
             if steps_to_review == 0 || self.tips_queue.heap.is_empty() {
                 self.close_hopeless();
-                steps_to_review = self.tips_queue.heap.len();
+                steps_to_review = self.tips_queue.heap.len().div_ceil(REVIEWED_PER_STEP);
             }
             if self.open == 0 {
-                return Ok((0..self.targets.len()).map(|number| self.found & 1 << number != 0).collect());
+                return Ok(());
             }
             let next = self.next_side(side, steps_in_a_row);
             steps_in_a_row = if next == side { steps_in_a_row.saturating_add(1) } else { 1 };
@@ -214,7 +278,7 @@ impl<'w, 's> Search<'w, 's> {
         if tips > targets { Side::Tips } else { Side::Targets }
     }
 
-    /// Answers no to the questions that have only dead ends left.
+    /// Closes the questions that have only dead ends left.
     fn close_hopeless(&mut self) {
         let mut hopeful = 0;
         for &(_, _, slot) in &self.tips_queue.heap {
@@ -228,34 +292,11 @@ impl<'w, 's> Search<'w, 's> {
         let Some(slot) = self.tips_queue.pop() else { return Ok(()) };
         let marks = marks_of(&mut self.marks, slot);
         marks.is_in_tips_queue = false;
-        let questions = marks.reached & !marks.ruled_out;
-        let questions = self.without_higher_targets(slot, questions & self.open);
+        let questions = marks.reached & !marks.ruled_out & self.open;
         for &parent in self.commits.get(slot)?.parents.iter() {
             self.reach(parent, questions)?;
         }
         Ok(())
-    }
-
-    /// Leaves out the questions whose target cannot be below `slot`, by their generation numbers.
-    fn without_higher_targets(&mut self, slot: Slot, mut questions: Questions) -> Questions {
-        if questions == 0 || !self.commits.has_generations() {
-            return questions;
-        }
-        let own = match self.commits.generation(slot) {
-            None | Some(Generation::INFINITY) => return questions,
-            Some(own) => own,
-        };
-        let of_targets = || self.targets.iter().map(|&target| self.commits.generation(target)).collect();
-        let generations = self.generations.get_or_insert_with(of_targets);
-        let mut unseen = questions;
-        while unseen != 0 {
-            let number = unseen.trailing_zeros();
-            unseen &= !(1 << number);
-            if generations[number as usize].is_some_and(|target| target >= own) {
-                questions &= !(1 << number);
-            }
-        }
-        questions
     }
 
     fn reach(&mut self, slot: Slot, questions: Questions) -> Result<()> {
@@ -266,10 +307,14 @@ impl<'w, 's> Search<'w, 's> {
         let marks = marks_of(&mut self.marks, slot);
         let news = questions & self.open & !marks.reached & !marks.ruled_out;
         marks.reached |= news;
-        if news != 0
-            && !marks.is_in_tips_queue
-            && let Some(commit) = self.commits.get_if_present(slot)?
-        {
+        if news == 0 || marks.is_in_tips_queue || self.graph_walk.enter(self.commits, slot, news) {
+            return Ok(());
+        }
+        let commit = match self.damage {
+            Damage::Fails => self.commits.get_if_present(slot)?,
+            Damage::EndsPath => self.commits.get_if_sound(slot)?,
+        };
+        if let Some(commit) = commit {
             marks.is_in_tips_queue = true;
             self.tips_queue.push(commit.time, slot);
         }
@@ -284,12 +329,15 @@ impl<'w, 's> Search<'w, 's> {
         self.rule_out_parents(slot, questions);
     }
 
-    /// This side only saves work, so a commit that cannot be read just ends it.
+    /// This side only saves work, so a commit that cannot be read just ends it. So does the
+    /// commit-graph, whose generation numbers rule out all that this would.
     fn rule_out_parents(&mut self, child: Slot, questions: Questions) {
         let mut pending = Vec::new();
         let mut next = Some((child, questions));
         while let Some((child, questions)) = next {
-            if let Ok(child) = self.commits.get(child) {
+            if !self.graph_walk.covers(self.commits, child)
+                && let Ok(child) = self.commits.get(child)
+            {
                 for &parent in child.parents.iter() {
                     pending.extend(self.rule_out(parent, questions));
                 }

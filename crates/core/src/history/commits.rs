@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use foldhash::HashSet;
 
-use crate::error::Result;
-use crate::format::commit_graph::{CommitGraph, Generation};
+use crate::error::{Error, Result};
+use crate::format::commit_graph::CommitGraph;
 use crate::hash::ObjectId;
 use crate::object::{CommitLinks, Kind};
 use crate::store::batch::{self, Visit, Visitor};
@@ -18,6 +18,7 @@ const GRAPH_BYTES_PER_COMMIT: usize = 8 << 10;
 /// A walk that has inflated this many commits is likely to go on.
 const READ_AHEAD_FROM: usize = 256;
 const MAX_READ_AHEAD: usize = 32 << 10;
+const COMMITS_PER_SHORT_WALK: usize = 16;
 
 #[derive(Clone)]
 pub(crate) struct Commit {
@@ -75,6 +76,8 @@ pub struct Commits<'s> {
     known: SlotMap<Known>,
     /// How many of `known` a walk has asked for. The rest were read ahead.
     used: usize,
+    /// So many of those may be due to short walks, which are no reason to read ahead.
+    scattered: usize,
     graph: Graph,
     may_read_ahead: bool,
 }
@@ -92,6 +95,7 @@ impl<'s> Commits<'s> {
             cuts: shallow.into_iter().map(|id| store.slot(&id)).collect(),
             known: SlotMap::new(),
             used: 0,
+            scattered: 0,
             graph: if store.settings.commit_graph { Graph::Unopened } else { Graph::Absent },
             may_read_ahead: true,
         }
@@ -133,14 +137,31 @@ impl<'s> Commits<'s> {
         unless_missing(self.get(slot))
     }
 
-    /// Whether a commit-graph has been checked, which happens only once a walk is long enough.
-    pub(crate) fn has_generations(&self) -> bool {
-        matches!(self.graph, Graph::Checked(_))
+    /// As [`get_if_present`](Self::get_if_present), and a corrupt commit counts as absent too.
+    pub(super) fn get_if_sound(&mut self, slot: Slot) -> Result<Option<Commit>> {
+        match self.get_if_present(slot) {
+            Err(Error::Corrupt(_)) => Ok(None),
+            outcome => outcome,
+        }
     }
 
-    pub(crate) fn generation(&self, slot: Slot) -> Option<Generation> {
-        let Graph::Checked(graph) = &self.graph else { return None };
-        graph.generation(&self.store().id(slot))
+    /// Says that walks will start at `count` places, and may each end within a few commits.
+    pub(super) fn expect_short_walks(&mut self, count: usize) {
+        self.scattered += count * COMMITS_PER_SHORT_WALK;
+    }
+
+    /// The commit-graph if it has been checked, which happens only once a walk is long enough.
+    pub(super) fn checked_graph(&self) -> Option<&CommitGraph> {
+        if let Graph::Checked(graph) = &self.graph { Some(graph) } else { None }
+    }
+
+    /// The commit's position in the [`checked_graph`](Self::checked_graph).
+    pub(super) fn graph_position(&self, slot: Slot) -> Option<u32> {
+        self.checked_graph()?.position(&self.store().id(slot))
+    }
+
+    pub(super) fn cuts(&self) -> impl Iterator<Item = Slot> {
+        self.cuts.iter().copied()
     }
 
     fn load(&mut self, slot: Slot) -> Result<()> {
@@ -179,7 +200,7 @@ impl<'s> Commits<'s> {
                 },
             };
         }
-        if let Graph::Checked(graph) = &self.graph { Some(graph) } else { None }
+        self.checked_graph()
     }
 
     /// A walk finds one commit at a time, but packs keep commits together, newest first. So
@@ -187,7 +208,7 @@ impl<'s> Commits<'s> {
     /// Returns whether `slot` is now known.
     fn read_ahead(&mut self, slot: Slot) -> bool {
         let store = self.store();
-        let paying_off = self.used >= READ_AHEAD_FROM && self.known.len() <= self.used + self.used / 2;
+        let paying_off = self.used >= self.scattered + READ_AHEAD_FROM && self.known.len() <= self.used + self.used / 2;
         if !self.may_read_ahead || !paying_off || !matches!(self.graph, Graph::Absent) {
             return false;
         }
@@ -215,7 +236,7 @@ impl<'s> Commits<'s> {
     fn unknown_neighbours(&mut self, slots: impl Iterator<Item = u32>) -> Vec<Slot> {
         const MAX_KNOWN_IN_A_ROW: usize = 16;
         let (mut found, mut known_in_a_row) = (Vec::new(), 0);
-        for slot in slots.take(self.used.min(MAX_READ_AHEAD)).map(Slot) {
+        for slot in slots.take((self.used - self.scattered).min(MAX_READ_AHEAD)).map(Slot) {
             known_in_a_row = if self.known.contains(slot) { known_in_a_row + 1 } else { 0 };
             match known_in_a_row {
                 0 if self.reader.kind(slot).is_ok_and(|kind| kind == Kind::Commit) => found.push(slot),

@@ -5,6 +5,7 @@ mod bitmaps;
 mod commits;
 mod common;
 mod descent;
+mod graph_walk;
 mod outline;
 mod range;
 mod shallow;
