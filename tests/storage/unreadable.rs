@@ -40,7 +40,7 @@ fn push(repo: &Repo, old: &str, new: &str, name: &str) -> String {
 }
 
 #[test]
-fn an_unreadable_ref_is_listed_as_damaged_and_never_changed() {
+fn an_unreadable_ref_is_not_listed_and_never_changed() {
     let (repo, commits) = Repo::linear(2);
     let [old, tip] = &commits[..] else { unreachable!() };
     repo.git("branch closed main~1");
@@ -48,8 +48,11 @@ fn an_unreadable_ref_is_listed_as_damaged_and_never_changed() {
     repo.git("branch -f closed main");
     let closed = Closed::new(&repo, "refs/heads/closed");
 
-    let expected = [format!("{tip} HEAD"), format!("{tip} refs/heads/main"), format!("{ZERO} refs/heads/closed")];
+    let expected = [format!("{tip} HEAD"), format!("{tip} refs/heads/main")];
     assert_eq!(listing(server(&repo)), BTreeSet::from(expected));
+    let advertised = server(&repo).advertise(0).ok();
+    assert!(advertised.stderr.contains("ignoring a ref"), "{}", advertised.stderr);
+    assert!(!advertised.lines.iter().any(|line| line.contains("closed")));
     assert_eq!(push(&repo, ZERO, tip, "refs/heads/new"), "ok");
     for from in [ZERO, old, tip] {
         for to in [ZERO, old] {
@@ -105,7 +108,7 @@ fn a_folder_that_only_the_sandbox_hides_is_an_error() {
     let (repo, commits) = Repo::linear(1);
     repo.at("outside").write("one", &commits[0]);
     std::os::unix::fs::symlink(repo.home().join("outside"), repo.path.join("refs/heads/linked")).unwrap();
-    server(&repo).call("ls-refs", "").refused("Permission denied");
+    server(&repo).call("ls-refs", "").refused("packwire.sandbox");
 }
 
 #[test]
@@ -152,4 +155,70 @@ fn a_pack_that_cannot_be_mapped_gets_that_as_its_error() {
     File::options().write(true).open(&path).unwrap().set_len(8 << 30).unwrap();
     let server = Server::ours_limited(&repo, "ulimit -v 2000000");
     server.ask(2, "--stateless-rpc", &request).refused("Cannot allocate memory");
+}
+
+#[test]
+fn a_link_that_loops_does_not_stop_a_clone() {
+    let (repo, _) = Repo::linear(1);
+    let refs = repo.refs();
+    std::os::unix::fs::symlink("loop", repo.path.join("refs/heads/loop")).unwrap();
+    for version in [0, 2] {
+        assert_eq!(repo.clone_to(&format!("{version}.git"), &format!("-c protocol.version={version}")).refs(), refs);
+    }
+}
+
+/// A repository with one commit of its own, and the one that it borrows another from. Their ids are returned too.
+fn borrower() -> ((Repo, String), (Repo, String)) {
+    let (repo, mut own) = Repo::linear(1);
+    let lender = repo.sibling("secret.git", "");
+    let borrowed = lender.extend("lent", 1).remove(0);
+    lender.git("repack -ad");
+    repo.write("objects/info/alternates", "# The pool\n../../secret.git/objects\n");
+    ((repo, own.remove(0)), (lender, borrowed))
+}
+
+#[test]
+fn an_unreadable_alternate_is_the_error_only_for_what_it_may_hold() {
+    let ((repo, own), (lender, borrowed)) = borrower();
+    let own_objects = repo.objects("main");
+    let scratch = repo.sibling("scratch.git", "");
+    let pack = lender.files(".pack").remove(0);
+    let places = [
+        (&repo, Path::new("objects/info")),
+        (&repo, Path::new("objects/info/alternates")),
+        (&lender, Path::new("objects")),
+        (&lender, Path::new("objects/pack")),
+        (&lender, &pack),
+    ];
+    for (number, (owner, place)) in places.into_iter().enumerate() {
+        let _closed = Closed::new(owner, place);
+        let reply = server(&repo).fetch(&format!("want {own}")).ok();
+        assert!(reply.stderr.contains("warning: ignoring") && !reply.stderr.contains("secret"), "{}", reply.stderr);
+        assert_eq!(scratch.ids_in(&reply.pack, false), own_objects);
+        assert_eq!(push(&repo, ZERO, &own, &format!("refs/heads/{number}")), "ok");
+        for settings in ["", "packwire.strictWants=true"] {
+            let reply = server(&repo).config(settings).fetch(&format!("want {borrowed}"));
+            assert!(!reply.stderr.contains("secret"), "{}", reply.stderr);
+            reply.refused("Permission denied");
+        }
+    }
+}
+
+#[test]
+fn the_refs_of_an_alternate_are_only_a_hint() {
+    let ((repo, _), (lender, _)) = borrower();
+    let _closed = Closed::new(&lender, "refs/heads/lent");
+    lender.write("packed-refs", "junk\n");
+    let mut push = Push::ours(&repo);
+    obey_modes(&mut push.command);
+    let reply = push.raw("--advertise-refs", b"").ok();
+    assert_eq!(reply.stderr.trim(), "warning: ignoring the refs of an alternate, which cannot be read");
+}
+
+#[test]
+fn a_missing_alternate_is_named_by_its_line() {
+    let ((repo, own), (lender, _)) = borrower();
+    fs::remove_dir_all(&lender.path).unwrap();
+    let stderr = server(&repo).fetch(&format!("want {own}")).ok().stderr;
+    assert!(stderr.contains("line 2 of objects/info/alternates") && !stderr.contains("secret"), "{stderr}");
 }

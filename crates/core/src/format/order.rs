@@ -180,7 +180,9 @@ impl PackOrder {
 
     fn warn_of_damage(&self) {
         if let Some(path) = &self.reverse_index {
-            warn(format_args!("ignoring damaged reverse index '{}'", path.display()));
+            // The folder may be an alternate, which a client must not learn of.
+            let name = path.file_name().unwrap_or_default();
+            warn(format_args!("ignoring damaged reverse index '{}'", name.display()));
         }
     }
 }

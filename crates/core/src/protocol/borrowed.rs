@@ -7,6 +7,7 @@ use std::process::Stdio;
 use bstr::ByteSlice;
 
 use super::VisibleRefs;
+use crate::trace::warn;
 use crate::{Error, ObjectId, PathRule, Repository, Result, text};
 
 /// What the refs of the repository's alternates point to.
@@ -42,15 +43,21 @@ fn add_tips(repository: &Repository, git_dir: &Path, tips: &mut Vec<ObjectId>) -
     }
     // Its refs are only a hint, so one that cannot be opened is passed over.
     let opened = Repository::open(git_dir.as_os_str().as_bytes(), PathRule::Strict, environment);
-    let Some(lender) = opened.ok().filter(|lender| lender.hash() == repository.hash()) else { return Ok(()) };
+    let Some(mut lender) = opened.ok().filter(|lender| lender.hash() == repository.hash()) else { return Ok(()) };
+    // Warnings would give its path and the names of its refs to a client that may not read it.
+    lender.refs.keep_quiet();
     let patterns = config.string("core.alternaterefsprefixes")?.unwrap_or_default().split(u8::is_ascii_whitespace);
     let patterns: Vec<_> = patterns.filter(|pattern| !pattern.is_empty()).collect();
-    VisibleRefs::all(&lender).for_each(&[b""], |found| {
+    let listed = VisibleRefs::all(&lender).for_each(&[b""], |found| {
         if patterns.is_empty() || patterns.iter().any(|pattern| matches(pattern, found.name)) {
             tips.push(found.id);
         }
         Ok(())
-    })
+    });
+    if listed.is_err() {
+        warn("ignoring the refs of an alternate, which cannot be read");
+    }
+    Ok(())
 }
 
 /// As for `git for-each-ref`: a glob, or whole components from the start.

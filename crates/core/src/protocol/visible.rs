@@ -118,6 +118,12 @@ impl<'r> VisibleRefs<'r> {
         })
     }
 
+    /// As [`for_each`](Self::for_each), without the refs whose files cannot be read. A client that
+    /// was shown one would ask for its zero id, and could then fetch nothing.
+    pub fn for_each_readable(&self, prefixes: &[&[u8]], mut visit: impl FnMut(Ref<'_>) -> Result<()>) -> Result<()> {
+        self.for_each(prefixes, |found| if found.is_unreadable { Ok(()) } else { visit(found) })
+    }
+
     /// The folders that listings could not read so far, by their full names and with their last slash.
     /// Refs in them were left out, or listed with the older value that `packed-refs` has.
     pub fn unreadable_folders(&self) -> Vec<Vec<u8>> {

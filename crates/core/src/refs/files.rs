@@ -15,7 +15,7 @@ use foldhash::HashSet;
 
 use super::merge::{self, Cursor, Listed};
 use super::packed::PackedRefs;
-use super::{Folders, Peel, Prefixes, Value, is_per_worktree};
+use super::{Folders, Peel, Prefixes, Value, blame_sandbox, is_per_worktree};
 use crate::error::Result;
 use crate::hash::{HashKind, ObjectId};
 use crate::parallel::lock;
@@ -27,11 +27,13 @@ pub(super) struct Files {
     hash: HashKind,
     packed: Mutex<Option<Arc<PackedRefs>>>,
     unreadable_folders: Mutex<BTreeSet<Vec<u8>>>,
+    /// Whether to pass over what cannot be read without a warning.
+    pub(super) is_quiet: bool,
 }
 
 impl Files {
     pub(super) fn new(folders: Folders, hash: HashKind) -> Self {
-        Self { folders, hash, packed: Mutex::default(), unreadable_folders: Mutex::default() }
+        Self { folders, hash, packed: Mutex::default(), unreadable_folders: Mutex::default(), is_quiet: false }
     }
 
     pub(super) fn unreadable_folders(&self) -> Vec<Vec<u8>> {
@@ -135,10 +137,12 @@ impl Files {
             Ok(Some(content)) => content,
             Ok(None) => return Ok(None),
             Err(error) if file::spoils_only_itself(&error) => {
-                warn(format_args!("ignoring a ref: {error}"));
+                if !self.is_quiet {
+                    warn(format_args!("ignoring a ref: {error}"));
+                }
                 return Ok(Some(Value::Unreadable));
             }
-            Err(error) => return Err(error),
+            Err(error) => return Err(blame_sandbox(error)),
         };
         if let Some(target) = content.strip_prefix(b"ref:") {
             return Ok(Some(Value::Symbolic(target.trim_ascii().to_vec())));
@@ -153,12 +157,12 @@ impl Files {
         match file::list(&root.join(text::as_path(folder))) {
             // Without `refs/` itself there would be no other loose refs to save.
             Err(error) if folder != b"refs/" && file::spoils_only_itself(&error) => {
-                if lock(&self.unreadable_folders).insert(folder.to_vec()) {
+                if lock(&self.unreadable_folders).insert(folder.to_vec()) && !self.is_quiet {
                     warn(format_args!("ignoring a folder of refs: {error}"));
                 }
                 Ok(Vec::new())
             }
-            outcome => outcome,
+            outcome => outcome.map_err(blame_sandbox),
         }
     }
 

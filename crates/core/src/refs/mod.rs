@@ -12,6 +12,7 @@ mod reflog;
 mod reftable;
 mod transaction;
 
+use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 
 pub use name::{full_names, is_valid_name};
@@ -44,11 +45,12 @@ pub(crate) enum Peel {
 #[derive(Clone, Copy)]
 pub struct Ref<'a> {
     pub name: &'a [u8],
-    /// Zero for a damaged ref. Leaving it out would make mirrors delete their good copy.
+    /// Zero for a damaged or unreadable ref. Leaving it out would make mirrors delete their good copy.
     pub id: ObjectId,
     /// For a symbolic ref, the name that it leads to in the end.
     pub target: Option<&'a [u8]>,
     pub(crate) peel: Peel,
+    pub(crate) is_unreadable: bool,
 }
 
 impl Ref<'_> {
@@ -86,7 +88,7 @@ pub struct Resolved {
 impl Resolved {
     /// The ref as a listing would show it under `name`, if it exists.
     pub fn listed_as<'a>(&'a self, name: &'a [u8]) -> Option<Ref<'a>> {
-        Some(Ref { name, id: self.id?, target: self.target.as_deref(), peel: self.peel })
+        Some(Ref { name, id: self.id?, target: self.target.as_deref(), peel: self.peel, is_unreadable: false })
     }
 }
 
@@ -117,6 +119,20 @@ fn is_per_worktree(name: &[u8]) -> bool {
     !name.starts_with(b"refs/") || PER_WORKTREE.iter().any(|folder| name.starts_with(folder))
 }
 
+/// Names the setting in an error about a file that the account may read, and only the sandbox denies.
+fn blame_sandbox(error: Error) -> Error {
+    if file::spoils_only_itself(&error) {
+        return error;
+    }
+    match error {
+        Error::File { path, source } if source.kind() == ErrorKind::PermissionDenied => {
+            let reason = format!("{source}; packwire.sandbox does not let this symbolic link leave the repository");
+            Error::File { path, source: io::Error::new(ErrorKind::PermissionDenied, reason) }
+        }
+        other => other,
+    }
+}
+
 pub(crate) struct RefStore {
     hash: HashKind,
     backend: Backend,
@@ -135,6 +151,13 @@ impl RefStore {
             Format::Reftable => Backend::Reftable(reftable::Reftables::new(folders, hash)),
         };
         Self { hash, backend }
+    }
+
+    /// Turns off the warnings about loose refs that cannot be read.
+    pub(crate) fn keep_quiet(&mut self) {
+        if let Backend::Files(files) = &mut self.backend {
+            files.is_quiet = true;
+        }
     }
 
     fn read(&self, name: &[u8]) -> Result<Value> {
@@ -216,13 +239,17 @@ impl RefStore {
             return Ok(());
         }
         let each = |name: &[u8], value: &Value| {
-            let damaged = Ref { name, id: ObjectId::zero(self.hash), target: None, peel: Peel::Unknown };
+            let damaged =
+                Ref { name, id: ObjectId::zero(self.hash), target: None, peel: Peel::Unknown, is_unreadable: false };
             match *value {
                 Value::Deleted => Ok(()),
-                Value::Id(id, peel) if is_valid_name(name) => visit(Ref { name, id, target: None, peel }),
+                Value::Id(id, peel) if is_valid_name(name) => {
+                    visit(Ref { name, id, target: None, peel, is_unreadable: false })
+                }
                 // Such a name would break the framing of an advertisement.
                 _ if name.iter().any(|&byte| byte <= b' ') => Ok(()),
-                Value::Id(..) | Value::Damaged | Value::Unreadable => visit(damaged),
+                Value::Id(..) | Value::Damaged => visit(damaged),
+                Value::Unreadable => visit(Ref { is_unreadable: true, ..damaged }),
                 Value::Symbolic(_) => {
                     self.resolve(name)?.as_ref().and_then(|end| end.listed_as(name)).map_or(Ok(()), &mut visit)
                 }

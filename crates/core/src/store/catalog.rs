@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
+use super::alternates::{conceal, shown_path};
 use super::small_packs::SmallPacks;
 use super::{Packed, Slot, StoreSettings};
 use crate::error::{Error, Result};
@@ -52,6 +53,17 @@ impl Listing {
         Ok(Self { names: file::list(&folder)?.iter().map(|entry| entry.file_name()).collect(), folder })
     }
 
+    /// An alternate whose packs cannot be listed is passed over, as one pack that cannot be opened is.
+    fn read_or_warn(objects: &Path, own: &Path) -> Result<Self> {
+        match Self::read(objects) {
+            Err(error) if !objects.starts_with(own) && file::spoils_only_itself(&error) => {
+                warn(format_args!("ignoring the packs of an alternate: {}", conceal(error, own)));
+                Ok(Self { folder: objects.join("pack"), names: HashSet::default() })
+            }
+            outcome => outcome.map_err(|error| conceal(error, own)),
+        }
+    }
+
     pub(super) fn index_paths(&self) -> impl Iterator<Item = PathBuf> {
         let indexes = self.names.iter().map(Path::new).filter(|name| name.extension().is_some_and(|end| end == "idx"));
         indexes.filter(|name| self.has(name.with_extension("pack"))).map(|name| self.folder.join(name))
@@ -68,13 +80,14 @@ impl Listing {
 
 /// A pack that is damaged or cannot be opened is passed over: other packs may hold what the request
 /// needs. If none does, the search for strays tries it again, and reports why it cannot be opened.
-fn open_pack(index_path: &Path, hash: HashKind, settings: StoreSettings) -> Option<Pack> {
+fn open_pack(index_path: &Path, own: &Path, hash: HashKind, settings: StoreSettings) -> Option<Pack> {
     let opened = Pack::open(index_path, hash, settings.reverse_index);
-    opened.inspect_err(|error| warn_of_pack(index_path, error)).ok()?
+    opened.map_err(|error| warn_of_pack(index_path, own, error)).ok()?
 }
 
-pub(super) fn warn_of_pack(index_path: &Path, error: &Error) {
-    warn(format_args!("ignoring pack {:?}: {error}", index_path.with_extension("pack")));
+pub(super) fn warn_of_pack(index_path: &Path, own: &Path, error: Error) {
+    let pack = shown_path(&index_path.with_extension("pack"), own);
+    warn(format_args!("ignoring pack {pack:?}: {}", conceal(error, own)));
 }
 
 fn open_all(
@@ -87,14 +100,16 @@ fn open_all(
     // A pack that vanishes after the listing has a successor that the listing may lack.
     // Its objects would still be found as strays, but without their deltas.
     let mut retries = 3;
+    let own = &directories[0];
     loop {
-        let listings = directories.iter().map(|objects| Listing::read(objects)).collect::<Result<Vec<_>>>()?;
+        let listings =
+            directories.iter().map(|objects| Listing::read_or_warn(objects, own)).collect::<Result<Vec<_>>>()?;
         let mut vanished = false;
         let open = |path: PathBuf| {
             let pack = already_open
                 .get(&path)
                 .map(|&pack| Arc::clone(pack))
-                .or_else(|| open_pack(&path, hash, settings).map(Arc::new));
+                .or_else(|| open_pack(&path, own, hash, settings).map(Arc::new));
             vanished |= pack.is_none() && !path.with_extension("pack").exists();
             pack
         };
@@ -131,7 +146,8 @@ impl Catalog {
         let indexed = listings.iter().filter(|listing| {
             settings.multi_pack_index && (listing.has("multi-pack-index") || listing.has("multi-pack-index.d"))
         });
-        let mut routes: Vec<_> = indexed.filter_map(|listing| multi_route(listing, &packs, hash)).collect();
+        let mut routes: Vec<_> =
+            indexed.filter_map(|listing| multi_route(listing, &directories[0], &packs, hash)).collect();
         // Packs under a multi-pack index are searched last too, so damage to it loses nothing.
         let covered: HashSet<usize> = routes.iter().flat_map(Route::pack_numbers).collect();
         let (late, early): (Vec<_>, Vec<_>) = (0..packs.len()).partition(|number| covered.contains(number));
@@ -207,11 +223,15 @@ impl Route {
 }
 
 /// `None` if the folder's multi-pack index is unusable, or names a pack that is gone.
-fn multi_route(listing: &Listing, packs: &[Arc<Pack>], hash: HashKind) -> Option<Route> {
-    let layers = MultiIndex::open_layers(&listing.folder, hash);
-    let layers = layers
-        .inspect_err(|error| warn(format_args!("ignoring the multi-pack-index in {:?}: {error}", listing.folder)))
-        .ok()?;
+fn multi_route(listing: &Listing, own: &Path, packs: &[Arc<Pack>], hash: HashKind) -> Option<Route> {
+    let layers = match MultiIndex::open_layers(&listing.folder, hash) {
+        Ok(layers) => layers,
+        Err(error) => {
+            let folder = shown_path(&listing.folder, own);
+            warn(format_args!("ignoring the multi-pack-index in {folder:?}: {}", conceal(error, own)));
+            return None;
+        }
+    };
     let numbers: HashMap<&Path, usize> = packs.iter().map(|pack| pack.index_path.as_path()).zip(0..).collect();
     let with_numbers = |layer: MultiIndex| {
         let found = layer

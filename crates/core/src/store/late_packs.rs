@@ -2,30 +2,34 @@
 //!
 //! While a pack cannot be opened, nobody can say that an object is absent.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use foldhash::HashSet;
 
+use super::alternates::conceal;
 use super::catalog::{Listing, warn_of_pack};
 use super::strays::Stray;
 use crate::error::{Error, Result};
+use crate::file;
 use crate::format::pack::Pack;
 use crate::hash::{HashKind, ObjectId};
 
 pub(super) struct LatePacks {
     hash: HashKind,
+    /// The repository's own objects folder.
+    own: PathBuf,
     packs: Vec<Arc<Pack>>,
     /// The indexes that need not be tried again.
     known: HashSet<PathBuf>,
-    /// Why the last scan could not open some pack.
+    /// Why the last scan could not open some pack, or list some folder of packs.
     failure: Option<Error>,
 }
 
 impl LatePacks {
-    pub(super) fn new(hash: HashKind, already_open: &[Arc<Pack>]) -> Self {
+    pub(super) fn new(hash: HashKind, own: &Path, already_open: &[Arc<Pack>]) -> Self {
         let known = already_open.iter().map(|pack| pack.index_path.clone()).collect();
-        Self { hash, packs: Vec::new(), known, failure: None }
+        Self { hash, own: own.to_owned(), packs: Vec::new(), known, failure: None }
     }
 
     pub(super) fn locate(&mut self, directories: &[PathBuf], id: &ObjectId) -> Result<Option<Stray>> {
@@ -57,7 +61,15 @@ impl LatePacks {
         let known_before = self.known.len();
         self.failure = None;
         for objects in directories {
-            for path in Listing::read(objects)?.index_paths() {
+            let listing = match Listing::read(objects) {
+                Ok(listing) => listing,
+                Err(error) if file::spoils_only_itself(&error) => {
+                    self.failure = Some(conceal(error, &self.own));
+                    continue;
+                }
+                Err(error) => return Err(conceal(error, &self.own)),
+            };
+            for path in listing.index_paths() {
                 if self.known.contains(&path) {
                     continue;
                 }
@@ -65,11 +77,11 @@ impl LatePacks {
                 match Pack::open(&path, self.hash, false) {
                     Ok(pack) => self.packs.extend(pack.map(Arc::new)),
                     Err(error @ Error::File { .. }) => {
-                        self.failure = Some(error);
+                        self.failure = Some(conceal(error, &self.own));
                         continue;
                     }
                     // What a damaged pack held is lost, and a push may bring it back.
-                    Err(error) => warn_of_pack(&path, &error),
+                    Err(error) => warn_of_pack(&path, &self.own, error),
                 }
                 self.known.insert(path);
             }

@@ -31,13 +31,14 @@ pub(crate) struct NewAlternates {
 
 impl NewAlternates {
     pub(crate) fn new(known: Vec<PathBuf>, hash: HashKind) -> Self {
-        Self { known, hash, packs: Mutex::new(LatePacks::new(hash, &[])), scout: OnceLock::new() }
+        let packs = Mutex::new(LatePacks::new(hash, &known[0], &[]));
+        Self { known, hash, packs, scout: OnceLock::new() }
     }
 
     /// Leaves all searches to a new thread, which runs `prepare` first and ends when this is dropped.
     pub(crate) fn start_scout(&self, prepare: fn()) {
         let known = self.known.clone();
-        let mut packs = LatePacks::new(self.hash, &[]);
+        let mut packs = LatePacks::new(self.hash, &known[0], &[]);
         let (sender, questions) = mpsc::channel::<(ObjectId, Sender<Answer>)>();
         let serve = move || {
             prepare();
@@ -67,7 +68,7 @@ impl NewAlternates {
 
 fn search(known: &[PathBuf], packs: &mut LatePacks, id: &ObjectId) -> Answer {
     let added = alternates::added_since(known)?;
-    if let Some(found) = find_loose(&added, id)? {
+    if let Some(found) = find_loose(&added, id).map_err(|error| alternates::conceal(error, &known[0]))? {
         return Ok(Some(found));
     }
     let found = packs.locate(&added, id)?;

@@ -5,9 +5,10 @@ use std::sync::{Arc, Mutex};
 
 use foldhash::HashMap;
 
-use super::ObjectStore;
 use super::late_packs::LatePacks;
+use super::{ObjectStore, alternates};
 use crate::error::Result;
+use crate::file;
 use crate::format::loose::{self, LooseFile};
 use crate::format::pack::Pack;
 use crate::hash::ObjectId;
@@ -48,7 +49,8 @@ impl Strays {
 
     pub(super) fn locate(&self, store: &ObjectStore, id: &ObjectId) -> Result<Option<Stray>> {
         let older = &store.directories[..store.directories.len() - store.incoming.iter().len()];
-        if let Some(found) = find_loose(store.incoming.iter().chain(older), id)? {
+        let loose = find_loose(store.incoming.iter().chain(older), id);
+        if let Ok(Some(found)) = loose {
             return Ok(Some(found));
         }
         if *id == ObjectId::empty_tree(store.hash) {
@@ -67,30 +69,41 @@ impl Strays {
                 }
                 return Ok(Some(found));
             }
-            late.check_all_opened().map(|()| None)
+            // What could not be read may hold the object.
+            loose.map_err(|error| alternates::conceal(error, &store.directories[0]))?;
+            late.check_all_opened()?;
+            alternates::check_lists(&store.directories)?;
+            Ok(None)
         })
     }
 
     pub(super) fn check_packs(&self, store: &ObjectStore) -> Result<()> {
         self.with_late_packs(store, |late| {
             late.rescan(&store.directories)?;
-            late.check_all_opened()
+            late.check_all_opened()?;
+            alternates::check_lists(&store.directories)
         })
     }
 
     fn with_late_packs<T>(&self, store: &ObjectStore, search: impl FnOnce(&mut LatePacks) -> T) -> T {
-        search(lock(&self.late).get_or_insert_with(|| LatePacks::new(store.hash, &store.catalog.packs)))
+        let start = || LatePacks::new(store.hash, &store.directories[0], &store.catalog.packs);
+        search(lock(&self.late).get_or_insert_with(start))
     }
 }
 
+/// A file that cannot be read is the error only if no other folder has the object.
 pub(super) fn find_loose<'d>(
     directories: impl IntoIterator<Item = &'d PathBuf>,
     id: &ObjectId,
 ) -> Result<Option<Stray>> {
+    let mut failure = None;
     for objects in directories {
-        if let Some(file) = LooseFile::open(&loose::path(objects, id))? {
-            return Ok(Some(Stray::Loose(file)));
+        match LooseFile::open(&loose::path(objects, id)) {
+            Ok(Some(file)) => return Ok(Some(Stray::Loose(file))),
+            Ok(None) => {}
+            Err(error) if file::spoils_only_itself(&error) => failure = failure.or(Some(error)),
+            Err(error) => return Err(error),
         }
     }
-    Ok(None)
+    failure.map_or(Ok(None), Err)
 }

@@ -26,7 +26,7 @@ pub(super) fn write(session: &Session<'_>, version: Version, writer: &mut Packet
         session.refs.peel(&found)?.map_or(Ok(()), |peeled| advertisement.add_peeled(&peeled, found.name))
     };
     head.map_or(Ok(()), &mut list)?;
-    session.refs.for_each(&[b""], list)?;
+    session.refs.for_each_readable(&[b""], list)?;
     advertisement.finish_within(session.repository, &session.refs).map(|()| ids)
 }
 

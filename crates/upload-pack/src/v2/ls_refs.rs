@@ -57,6 +57,6 @@ pub(super) fn run(Call { session, mut arguments, writer, .. }: Call<'_, '_, '_, 
             (None, _) => {}
         }
     }
-    session.refs.for_each(&prefixes, |found| list(found, writer))?;
+    session.refs.for_each_readable(&prefixes, |found| list(found, writer))?;
     writer.flush_packet()
 }

@@ -163,7 +163,7 @@ impl Stack {
         let mut snapshot = lock(&self.snapshot);
         let mut failed_list = None;
         loop {
-            let list = file::read(&self.list_path())?.unwrap_or_default();
+            let list = file::read(&self.list_path()).map_err(super::blame_sandbox)?.unwrap_or_default();
             if list == snapshot.list {
                 return Ok(Arc::clone(&snapshot));
             }
