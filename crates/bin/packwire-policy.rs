@@ -41,6 +41,7 @@ common::main!(check);
 fn check(flags: Flags) -> Result<u8> {
     let policy = checked_policy(flags.file.as_deref())?;
     let (Some(user), Some(word), Some(repository)) = (flags.user, flags.action, flags.repository) else {
+        policy.doubts().into_iter().for_each(warn);
         say("The policy is valid.")?;
         return Ok(0);
     };

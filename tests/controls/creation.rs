@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use super::policy::{add_rules, git_as, site};
 use super::{read_until, start};
-use crate::support::{Http, Push, Repo, SHELL, ZERO};
+use crate::support::{Http, Push, Repo, Run, SHELL, ZERO, eventually};
 
 fn top_level(client: &Repo) -> Vec<PathBuf> {
     let mut paths: Vec<_> = client.home().join("root").read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
@@ -65,7 +65,7 @@ fn it_is_not_removed_under_another_push() {
     end(creator, b"0000");
     assert!(created.path.exists());
     end(other, b"0000");
-    assert!(!created.path.exists(), "the last push to end removes it");
+    assert!(!client.home().join("root/users").exists(), "the last push to end removes all that was made");
 
     let (creator, other) = (connect(), connect());
     let command = format!("{ZERO} {} refs/heads/main", client.id("main"));
@@ -91,4 +91,23 @@ fn a_damaged_repository_is_neither_replaced_nor_removed() {
     let before = client.at("root").files("");
     git_as(&client, "eve", "push host:users/eve/old main").fails_with("does not appear");
     assert_eq!(client.at("root").files(""), before);
+}
+
+#[test]
+fn first_pushes_that_come_at_once_are_all_taken() {
+    let client = site();
+    let log = client.audit();
+    let http = Http::start(&client, "--root root --export-all --user-header X-User");
+    for name in 0..5 {
+        let url = http.url(&format!("users/eve/{name}"));
+        std::thread::scope(|scope| {
+            for branch in 0..6 {
+                let mut push =
+                    client.command(&format!("-c http.extraHeader=X-User:eve push {url} main:refs/heads/{branch}"));
+                scope.spawn(move || push.run(b"").ok());
+            }
+        });
+        assert_eq!(client.at(&format!("root/users/eve/{name}.git")).refs().lines().count(), 6);
+    }
+    eventually(|| (log().iter().filter(|line| line["created"] == true).count() == 5).then_some(()));
 }

@@ -1,7 +1,7 @@
 //! Which directories are repositories, and by which name the policy knows each.
 
 use super::policy::{add_rules, git_as, site};
-use crate::fronts::through_shell;
+use crate::fronts::{start_daemon, through_shell};
 use crate::support::{POLICY, Repo, Run, SHELL, Server};
 
 #[test]
@@ -76,9 +76,13 @@ fn a_pushed_tree_does_not_make_a_repository() {
     let under_root = |path: &str| through_shell(&client, "--root .", &format!("ls-remote host:{path}")).run(b"");
     under_root("site/embedded").fails_with("does not appear");
     under_root("site/module").ok();
+    let daemon = start_daemon(&client, "--export-all");
+    let over_git = |path: &str| client.command(&format!("ls-remote git://127.0.0.1:{}/{path}", daemon.port)).run(b"");
+    over_git("site/embedded").fails_with("access denied");
+    over_git("site/module").ok();
 
     client.at("site").git("config receive.denyCurrentBranch updateInstead");
-    assert!(!is_served(&embedded));
+    assert!(Server::ours(&embedded).advertise(0).stderr.contains("in a work tree that pushes write to"));
     assert!(is_served(&client.at("site/module")));
 }
 

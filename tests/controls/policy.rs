@@ -281,6 +281,9 @@ fn the_checker_fails_on_a_pattern_that_can_never_match_and_the_server_goes_on() 
         ("[repository \"./project\"]\nread =", "a name is a plain path"),
         ("[repository \"\"]\nread =", "a name is a plain path"),
         ("[repository \"~/project\"]\nread =", "a name starts below the root"),
+        ("[repository \"secret \"]\nread =", "no repository has such a name"),
+        ("[repository \"^secret$\"]\nread =", "no repository has such a name"),
+        ("[ref \"**:refs/heads/*:refs/heads/*\"]\nforce =", "no repository has such a name"),
         (&absolute, "a name starts below the root"),
         ("[ref \"users//*:refs/**\"]\nforce =", "a name is a plain path"),
         ("[ref \"**:refs/heads/release/.*\"]\nforce =", "no ref can have such a name"),
@@ -293,8 +296,43 @@ fn the_checker_fails_on_a_pattern_that_can_never_match_and_the_server_goes_on() 
         checked.fails_with(&format!("can never match: {problem}"));
         git_as(&client, "bob", "ls-remote host:project").ok();
     }
-    client.at("").write("policy", format!("[policy]\nroot = {}\n", client.home().display()));
-    client.client(POLICY, "").run(b"").fails_with("no rule lets anyone read");
+    for rules in ["[repository \"**\"]\nread =", "[group \"none\"]\nmember =\n[repository \"**\"]\nread = @none"] {
+        client.at("").write("policy", &sound);
+        add_rules(&client, rules);
+        client.client(POLICY, "").run(b"").fails_with("no rule lets anyone read");
+    }
+}
+
+#[test]
+fn the_checker_warns_of_likely_mistakes() {
+    let client = site();
+    assert_eq!(client.client(POLICY, "").run(b"").stderr, "");
+    add_rules(&client, "[repository \"secert\"]\nread = team *\n[ref \"**:refs/heads/(a|b)\"]\nforce =");
+    let checked = client.client(POLICY, "").run(b"");
+    for warning in
+        ["'secert' matches no repository", "the group is written with @", "a list has no patterns", "a single glob"]
+    {
+        assert!(checked.stderr.contains(warning), "{}", checked.stderr);
+    }
+    checked.ok();
+}
+
+#[test]
+fn an_alternate_that_is_added_midway_is_judged_too() {
+    let client = site();
+    let hidden = client.at("root/secret.git").extend("main", 1).remove(0);
+    let fork = client.at("root/project.git");
+    for (user, is_sent) in [("ann", true), ("bob", false)] {
+        fork.write("objects/info/alternates", "");
+        let mut shell = client.at("").client(SHELL, &format!("--user {user} -c"));
+        shell.arg("git-upload-pack 'project'").env("GIT_PROTOCOL", "version=2");
+        let mut server = super::start(shell, b"");
+        super::read_until(&mut server, b"\n0000");
+        fork.write("objects/info/alternates", "../../secret.git/objects\n");
+        let request = v2(&fork, "fetch", &format!("want {hidden}\ndone"));
+        std::io::Write::write_all(&mut server.stdin.take().unwrap(), &request).unwrap();
+        assert_eq!(super::finish(server, b"").pack.starts_with(b"PACK"), is_sent, "{user}");
+    }
 }
 
 #[test]

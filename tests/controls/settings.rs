@@ -42,6 +42,15 @@ fn a_config_file_that_cannot_be_read_refuses_the_request() {
         fs::set_permissions(&path, Permissions::from_mode(0o700)).unwrap();
     }
     let file = client.home().join(".gitconfig");
+    client.at("").write(".gitconfig", "# A note\r[packwire]\rpolicy = /a\r");
+    assert_refused("its lines end with CR alone");
+    client.at("").write(".gitconfig", "[include]\npath = mounted/controls\n");
+    shell(&fetch).ok();
+    std::os::unix::fs::symlink("unmounted", client.home().join("mounted")).unwrap();
+    assert_refused("a link to a file that does not exist");
+    fs::create_dir_all(client.home().join("unmounted/controls")).unwrap();
+    assert_refused("it is a directory");
+    fs::remove_dir_all(client.home().join("unmounted")).unwrap();
     fs::remove_file(&file).unwrap();
     std::os::unix::fs::symlink("unmounted/gitconfig", &file).unwrap();
     assert_refused("a link to a file that does not exist");
@@ -67,6 +76,8 @@ fn a_key_that_has_no_effect_is_named() {
     );
     assert!(warnings("pakwire.strictWants=true").contains("did you mean packwire.strictWants?"));
     assert!(warnings("packwire.a.maxJobs=1").contains("did you mean packwire.maxJobs?"));
+    assert!(warnings("receive.policy=/a").contains("did you mean packwire.policy?"));
+    assert!(warnings("packwire.cacheAge=10m").contains("not minutes"));
     assert_eq!(warnings("pack.window=5 packwire.STRICTWANTS=true"), "");
 
     let page = include_str!("../../man/packwire-config.5");
@@ -114,6 +125,7 @@ fn the_checker_fails_on_each_setting_that_stops_the_server() {
     let path = client.home().join(".gitconfig");
     let sound = fs::read_to_string(&path).unwrap();
     let home = client.home().display();
+    client.at("").write("limits", "[packwire]\nmaxJobs = eight\n");
     for (settings, fault) in [
         ("[packwire]\nidleTimeout = 10min".to_owned(), "'10min' for 'packwire.idletimeout'"),
         ("[packwire]\nstrictWants = ture".into(), "'ture' for 'packwire.strictwants'"),
@@ -128,9 +140,21 @@ fn the_checker_fails_on_each_setting_that_stops_the_server() {
         (format!("[packwire]\nshellRoot = {home}/server.git"), "nothing in it is below the policy's root"),
         ("[uploadpack]\nallowFilter = ture".into(), "'uploadpack.allowfilter'"),
         ("[pack]\nwindow = many".into(), "'pack.window'"),
+        ("[uploadpack]\npackObjectsHook = /absent/hook".into(), "cannot use uploadpack.packObjectsHook"),
+        (format!("[includeIf \"gitdir:{home}/root/\"]\npath = limits"), "'eight' for 'packwire.maxjobs'"),
     ] {
         fs::write(&path, format!("{sound}{settings}\n")).unwrap();
         assert_ne!(git_as(&client, "ann", "clone --bare host:project ../copy.git").code, Some(0), "{settings}");
+        client.client(POLICY, "").run(b"").fails_with(fault);
+    }
+
+    for (settings, fault) in [
+        ("[packwire]\nlogFile = /dev/full", "cannot use packwire.logFile"),
+        ("[hook \"a\"]\nevent = pre-receive", "'hook.a.command' must be configured"),
+        ("[receive]\nfsckObjects\n[receive \"fsck\"]\nskipList = /absent", "cannot use receive.fsck.skipList"),
+    ] {
+        fs::write(&path, format!("{sound}{settings}\n")).unwrap();
+        assert_ne!(git_as(&client, "ann", "push host:project main:new").code, Some(0), "{settings}");
         client.client(POLICY, "").run(b"").fails_with(fault);
     }
 

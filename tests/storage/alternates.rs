@@ -67,17 +67,15 @@ fn a_push_builds_on_objects_that_have_moved_to_a_new_alternate() {
 }
 
 #[test]
-fn fixed_alternates_are_not_read_again() {
-    for is_fixed in [false, true] {
+fn a_new_alternate_is_read_only_if_the_filter_accepts_it() {
+    for is_accepted in [false, true] {
         let (repo, commits) = Repo::linear(1);
         let path = repo.path.as_os_str().as_encoded_bytes();
         let mut repository = Repository::open(path, PathRule::Strict, Environment::default()).unwrap();
         assert_eq!(repository.object_folders().unwrap().len(), 1);
-        if is_fixed {
-            repository.fix_alternates();
-        }
+        repository.filter_new_alternates(move |_| is_accepted);
         join_pool(&repo);
         let id = ObjectId::from_hex(HashKind::Sha1, commits[0].as_bytes()).unwrap();
-        assert_eq!(repository.objects().unwrap().find(&id).unwrap().is_none(), is_fixed);
+        assert_eq!(repository.objects().unwrap().find(&id).unwrap().is_some(), is_accepted);
     }
 }

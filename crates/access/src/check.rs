@@ -2,15 +2,19 @@
 //!
 //! It leaves no file behind: one that root made here would be closed to the server's account.
 
+use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use nix::unistd::{AccessFlags, access};
 use packwire_core::config::Config;
+use packwire_core::hooks::Hooks;
+use packwire_core::ingest::FsckSettings;
 use packwire_core::packgen::PackSettings;
 use packwire_core::protocol::Mode;
-use packwire_core::{Environment, Error, PathRule, Repository, Result};
+use packwire_core::{Environment, Error, PathRule, Repository, Result, text};
 
 use crate::{Policy, audit, settings};
 
@@ -24,6 +28,35 @@ pub struct Faults {
 
 /// Checks the operator's settings and `policy`, for the account that this process runs as.
 pub fn check(policy: Option<&Policy>, config: &Config, environment: &Environment) -> Faults {
+    let mut environment = environment.clone();
+    // The checker may be called from a hook.
+    environment.leave_repository();
+    let mut errors = check_settings(policy, config, &environment);
+    let mut warnings = settings::setting_warnings(config);
+    // `includeIf "gitdir:..."` can give the repositories settings that do not hold outside them.
+    if let Some(path) = policy.and_then(|policy| policy.repositories().next())
+        && let Ok(repository) = Repository::open(path.as_os_str().as_bytes(), PathRule::Lenient, environment.clone())
+    {
+        warnings = settings::setting_warnings(repository.config());
+        if errors.is_empty() {
+            errors = check_settings(policy, repository.config(), &environment);
+        }
+    }
+    if errors.is_empty()
+        && let Err(error) = try_services(&environment)
+    {
+        errors.push(error.to_string());
+    }
+    if let Some(policy) = policy {
+        errors.extend(policy.faults());
+    }
+    for path in config.missing_includes() {
+        warnings.push(format!("the included file {path:?} does not exist"));
+    }
+    Faults { errors, warnings }
+}
+
+fn check_settings(policy: Option<&Policy>, config: &Config, environment: &Environment) -> Vec<String> {
     let mut errors = settings::bad_values(config, environment);
     if let Err(error) = config.check_complete() {
         errors.push(error.to_string());
@@ -34,21 +67,48 @@ pub fn check(policy: Option<&Policy>, config: &Config, environment: &Environment
             check_audit_log(config, environment),
             check_slot_file(config, environment),
             check_shell_root(policy, config, environment),
-            try_services(environment),
+            check_pack_objects_hook(config),
         ];
         errors.extend(outcomes.into_iter().filter_map(Result::err).map(|error| error.to_string()));
     }
-    if let Some(policy) = policy {
-        errors.extend(policy.faults());
-    }
-    Faults { errors, warnings: settings::setting_warnings(config) }
+    errors
 }
 
 fn check_audit_log(config: &Config, environment: &Environment) -> Result<()> {
     if let Some(path) = config.protected_path("packwire.logfile", environment)? {
-        check_writable(&path).map_err(|error| unusable("packwire.logFile", &path, error))?;
+        let unusable = |error| unusable("packwire.logFile", &path, error);
+        check_writable(&path).map_err(unusable)?;
+        // Without O_NONBLOCK, opening a FIFO would wait for its reader.
+        if let Ok(file) = File::options().append(true).custom_flags(nix::libc::O_NONBLOCK).open(&path) {
+            audit::reserve(&file, 0).map_err(unusable)?;
+        }
     }
     audit::connect_to_syslog(config, environment).map(drop)
+}
+
+/// It is a shell command, so only a program that is named by its full path can be checked.
+fn check_pack_objects_hook(config: &Config) -> Result<()> {
+    let Some(entry) = config.protected("uploadpack.packobjectshook") else { return Ok(()) };
+    let first_word = entry.string()?.split(u8::is_ascii_whitespace).next().unwrap_or_default();
+    let is_plain = first_word.iter().all(|byte| byte.is_ascii_alphanumeric() || b"/._-".contains(byte));
+    if !is_plain || !first_word.starts_with(b"/") {
+        return Ok(());
+    }
+    let program = text::as_path(first_word);
+    access(program, AccessFlags::X_OK).map_err(|error| unusable("uploadpack.packObjectsHook", program, error.into()))
+}
+
+/// A relative path counts from each repository, so it cannot be checked here.
+fn check_skip_lists(config: &Config, environment: &Environment) -> Result<()> {
+    if FsckSettings::read(config, "receive")?.is_none() {
+        return Ok(());
+    }
+    for entry in config.entries().filter(|entry| entry.key() == b"receive.fsck.skiplist") {
+        if let Some(path) = environment.expand_home(entry.string()?).filter(|path| path.is_absolute()) {
+            File::open(&path).map_err(|error| unusable("receive.fsck.skipList", &path, error))?;
+        }
+    }
+    Ok(())
 }
 
 fn check_slot_file(config: &Config, environment: &Environment) -> Result<()> {
@@ -112,12 +172,10 @@ fn try_services(environment: &Environment) -> Result<()> {
     let scratch = tempfile::tempdir().map_err(|error| Error::Setup(format!("cannot make a directory: {error}")))?;
     let path = scratch.path().join("trial.git");
     let mut environment = environment.clone();
-    // The checker may be called from a hook.
-    environment.leave_repository();
     // These would make files, and have been checked.
     let earlier = environment.get("GIT_CONFIG_PARAMETERS").unwrap_or_default();
     let overrides = [earlier, b" 'packwire.cacheDir=' 'packwire.maxJobs=0' 'packwire.maxJobsPerUser=0'"].concat();
-    environment.set("GIT_CONFIG_PARAMETERS", packwire_core::text::as_path(&overrides));
+    environment.set("GIT_CONFIG_PARAMETERS", text::as_path(&overrides));
 
     Repository::create(&path, &Config::default(), &environment)?;
     let repository = Repository::open(path.as_os_str().as_bytes(), PathRule::Strict, environment)?;
@@ -125,6 +183,11 @@ fn try_services(environment: &Environment) -> Result<()> {
     PackSettings::read(repository.config())?;
     let options = packwire_receive_pack::Options::new(Mode::Advertise, b"");
     packwire_receive_pack::serve(&repository, &options, &mut io::empty(), &mut Vec::new())?;
+    check_skip_lists(repository.config(), repository.environment())?;
+    let hooks = Hooks::new(&repository, &|_| {});
+    for event in ["pre-receive", "update", "reference-transaction", "post-receive", "post-update"] {
+        hooks.find(event)?;
+    }
     repository.objects()?;
     repository.prepare_updates(Vec::new(), "push").map(drop)
 }

@@ -34,13 +34,12 @@ pub(crate) fn is_nested(path: &Path, root: &Path) -> bool {
     above.any(Located::is_repository)
 }
 
-/// Whether `git_dir` is a bare repository inside another, below one of `roots`. Those with `.git` in
-/// their path are what git itself puts in a work tree, such as submodules.
-pub(crate) fn is_nested_and_bare(git_dir: &Path, roots: &[PathBuf]) -> bool {
-    roots.iter().any(|root| {
-        let (Some(path), Ok(root)) = (real(git_dir), root.canonicalize()) else { return true };
-        !path.iter().any(|step| step == ".git") && is_nested(&path, &root)
-    })
+/// Whether `git_dir` is a bare repository inside another, below `root`. Those with `.git` in their
+/// path are what git itself puts in a work tree, such as submodules.
+pub(crate) fn is_nested_and_bare(git_dir: &Path, root: &Path) -> bool {
+    let (Some(path), Some(root)) = (real(git_dir), real(root)) else { return false };
+    let Ok(below) = path.strip_prefix(&root) else { return false };
+    !below.iter().any(|step| step == ".git") && is_nested(&path, &root)
 }
 
 #[cfg(test)]

@@ -26,6 +26,9 @@ pub struct Request {
     pub user: User,
     /// The repository must lie in each of these folders, wherever links lead.
     pub roots: Vec<PathBuf>,
+    /// The directory that paths count from, if it is not among the `roots`. Links may lead out of it,
+    /// but as in a root, a bare repository inside another is not served.
+    pub base: Option<PathBuf>,
     /// Whether a push may make its repository, if the policy lets the user.
     pub may_create: bool,
     /// For the log: how it came, and what it is called.
@@ -66,7 +69,23 @@ struct Grant {
     path: PathBuf,
     ref_rules: Option<Arc<dyn RefRules>>,
     provisional: Option<Provisional>,
-    is_creator: bool,
+}
+
+/// Whether a push has got its hold on a repository that may be provisional.
+enum Hold {
+    Taken(Provisional),
+    NotNeeded,
+    /// Another push made or removed the repository at that moment.
+    Missed,
+}
+
+fn join(repository: &Repository) -> Result<Hold> {
+    match Provisional::join(repository.common_dir()) {
+        Ok(Some(hold)) => Ok(Hold::Taken(hold)),
+        Ok(None) => Ok(Hold::NotNeeded),
+        Err(Error::Busy(_)) => Ok(Hold::Missed),
+        Err(error) => Err(error),
+    }
 }
 
 impl Request {
@@ -78,6 +97,7 @@ impl Request {
             rule: PathRule::Lenient,
             user: User::Login,
             roots: Vec::new(),
+            base: None,
             may_create: true,
             transport: if environment.get("SSH_CONNECTION").is_some() { "ssh" } else { "local" },
             label: service.name(),
@@ -101,7 +121,7 @@ impl Request {
             let timeout = idle_timeout(grant.repository.config())?;
             Ok((grant, timeout))
         });
-        let (Grant { mut repository, path, ref_rules, provisional, is_creator }, idle_timeout) = match granted {
+        let (Grant { mut repository, path, ref_rules, provisional }, idle_timeout) = match granted {
             Ok(granted) => granted,
             Err(refusal) => {
                 if let Some(record) = record {
@@ -122,7 +142,7 @@ impl Request {
                 record.set_repository(&path);
             }
         }
-        let witness = Arc::new(Witness::new(record, provisional, is_creator));
+        let witness = Arc::new(Witness::new(record, provisional));
         Ok(Admission { repository, service: self.service, written: self.path, path, ref_rules, idle_timeout, witness })
     }
 
@@ -138,6 +158,13 @@ impl Request {
     pub fn fail(self, error: &Error) {
         if let Some(record) = self.record_without_repository() {
             record.fail(error);
+        }
+    }
+
+    /// Logs a request that was answered without a repository.
+    pub fn succeed(self) {
+        if let Some(record) = self.record_without_repository() {
+            record.succeed();
         }
     }
 
@@ -173,7 +200,7 @@ impl Request {
             return Err(Error::Setup("it lies outside the folder that is served".into()));
         }
         let [_, common_dir, _] = &directories;
-        if paths::is_nested_and_bare(common_dir, &self.roots) {
+        if self.roots.iter().chain(&self.base).any(|root| paths::is_nested_and_bare(common_dir, root)) {
             return Err(Error::Setup("it is inside another repository".into()));
         }
         Ok(found)
@@ -181,47 +208,61 @@ impl Request {
 
     /// Applies the policy, if there is one, and makes the repository if a push may.
     fn grant(&self, mut lookup: Lookup, user: Option<&[u8]>) -> Result<Grant, Refusal> {
-        // Pushes that make the same repository at once, and are refused, remove it under each other.
-        const MAX_TRIES: usize = 8;
-        let mut created = None;
-        for _ in 0..MAX_TRIES {
+        // While pushes to a new repository end without a change, each may remove it under the others.
+        const MAX_TRIES: u32 = 30;
+        let mut provisional = None;
+        let mut tries = 0;
+        loop {
             let Some(policy) = Policy::configured(lookup.config(), &self.environment)? else {
                 let repository = lookup.opened.map_err(|unopened| self.absent(&unopened.error))?;
                 let path = lookup.path.unwrap_or_default();
-                return Ok(Grant { repository, path, ref_rules: None, provisional: None, is_creator: false });
+                return Ok(Grant { repository, path, ref_rules: None, provisional: None });
             };
             let (place, name) = self.authorize(&policy, user, &lookup)?;
-            if created.is_none() && self.would_create(&lookup, &place) {
-                if let Some(reason) = policy.decide_by_name(user, Action::Create, &name, None).refusal() {
-                    return Err(forbidden(reason));
-                }
-                let path = policy.new_path(&name).map_err(forbidden)?;
-                created = Provisional::create(&path, lookup.config(), &self.environment)?;
-                // It is judged again, since `includeIf` can give it settings of its own.
-                lookup = self.look_up()?;
-                if lookup.path.is_some() {
-                    continue;
-                }
-            }
-            let mut repository = lookup.opened.map_err(|unopened| self.unseen(unopened.error.to_string()))?;
-            let is_creator = created.is_some();
-            let mut provisional = created.take();
-            if self.service == Service::ReceivePack && !is_creator {
-                provisional = match Provisional::join(repository.common_dir()) {
-                    Ok(hold) => hold,
-                    Err(Error::Busy(_)) => {
+            if self.service == Service::ReceivePack && provisional.is_none() {
+                let attempt = match &lookup.opened {
+                    Ok(repository) => join(repository)?,
+                    Err(_) if self.would_create(&lookup, &place) => self.create(&policy, user, &name, &lookup)?,
+                    Err(_) => Hold::NotNeeded,
+                };
+                match attempt {
+                    Hold::NotNeeded => {}
+                    // It is opened and judged again, since `includeIf` can give it settings of its own.
+                    Hold::Taken(hold) => {
+                        provisional = Some(hold);
                         lookup = self.look_up()?;
                         continue;
                     }
-                    Err(error) => return Err(error.into()),
-                };
+                    Hold::Missed if tries < MAX_TRIES => {
+                        std::thread::sleep(Duration::from_millis(tries.into()));
+                        tries += 1;
+                        lookup = self.look_up()?;
+                        continue;
+                    }
+                    Hold::Missed if lookup.opened.is_ok() => {
+                        return Err(self.unseen("it was removed during the request".into()));
+                    }
+                    Hold::Missed => {}
+                }
             }
-            alternates::hide_unreadable(&mut repository, &policy, user)?;
+            let mut repository = lookup.opened.map_err(|unopened| self.unseen(unopened.error.to_string()))?;
             let ref_rules: Arc<dyn RefRules> = Arc::new(policy.for_refs(user, &name));
+            alternates::hide_unreadable(&mut repository, &Arc::new(policy), user)?;
             let path = lookup.path.unwrap_or_default();
-            return Ok(Grant { repository, path, ref_rules: Some(ref_rules), provisional, is_creator });
+            return Ok(Grant { repository, path, ref_rules: Some(ref_rules), provisional });
         }
-        Err(Error::Busy("busy: other pushes are creating this repository; try again later".into()).into())
+    }
+
+    fn create(&self, policy: &Policy, user: Option<&[u8]>, name: &[u8], lookup: &Lookup) -> Result<Hold, Refusal> {
+        if let Some(reason) = policy.decide_by_name(user, Action::Create, name, None).refusal() {
+            return Err(forbidden(reason));
+        }
+        let path = policy.new_path(name).map_err(forbidden)?;
+        // What is there is another push's new repository, or a damaged one that must be left alone.
+        if path.read_dir().is_ok_and(|mut entries| entries.next().is_some()) {
+            return Ok(Hold::Missed);
+        }
+        Ok(Provisional::create(&path, lookup.config(), &self.environment)?.map_or(Hold::Missed, Hold::Taken))
     }
 
     /// Decides by the repository's name alone, so that the answer is the same whether or not it
@@ -242,10 +283,7 @@ impl Request {
     }
 
     fn would_create(&self, lookup: &Lookup, place: &Path) -> bool {
-        self.service == Service::ReceivePack
-            && self.may_create
-            && lookup.path.is_none()
-            && paths::is_inside(place, &self.roots)
+        self.may_create && lookup.path.is_none() && paths::is_inside(place, &self.roots)
     }
 
     fn unseen(&self, reason: String) -> Refusal {

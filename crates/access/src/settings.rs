@@ -12,6 +12,7 @@ use crate::{Refusal, RefusalKind};
 enum Value {
     Boolean,
     Count,
+    Seconds,
     Path,
     Text,
     /// `fetch` or `push`.
@@ -28,12 +29,12 @@ enum Source {
 
 /// Every key that a program reads. One that is missing here is warned of as unknown.
 const SETTINGS: &[(&str, Value, Source)] = &[
-    ("packwire.cacheAge", Value::Count, Source::Operator),
+    ("packwire.cacheAge", Value::Seconds, Source::Operator),
     ("packwire.cacheDir", Value::Path, Source::Operator),
     ("packwire.cacheSize", Value::Count, Source::Operator),
     ("packwire.draftHttp", Value::Boolean, Source::Operator),
     ("packwire.extraDeltaRoom", Value::Count, Source::Operator),
-    ("packwire.idleTimeout", Value::Count, Source::Any),
+    ("packwire.idleTimeout", Value::Seconds, Source::Any),
     ("packwire.lfsAuthenticate", Value::Text, Source::Operator),
     ("packwire.lfsTransfer", Value::Text, Source::Operator),
     ("packwire.logFile", Value::Path, Source::Operator),
@@ -45,17 +46,20 @@ const SETTINGS: &[(&str, Value, Source)] = &[
     ("packwire.maxRefsPerPush", Value::Count, Source::Any),
     ("packwire.objectProtocol", Value::Boolean, Source::Operator),
     ("packwire.policy", Value::Path, Source::Operator),
-    ("packwire.queueTimeout", Value::Count, Source::Operator),
+    ("packwire.queueTimeout", Value::Seconds, Source::Operator),
     ("packwire.sandbox", Value::Boolean, Source::Any),
     ("packwire.shellOnly", Value::Direction, Source::Operator),
     ("packwire.shellRoot", Value::Path, Source::Operator),
     ("packwire.slotFile", Value::Path, Source::Operator),
-    ("packwire.stallTimeout", Value::Count, Source::Any),
+    ("packwire.stallTimeout", Value::Seconds, Source::Any),
     ("packwire.strictWants", Value::Boolean, Source::Any),
     ("packwire.syslogSocket", Value::Path, Source::Operator),
 ];
 
 const SECTION: &str = "packwire";
+/// Those under which a line of ours may end up by mistake. None has a key that is named like one of ours.
+const GITS_SECTIONS: &[&[u8]] =
+    &[b"core", b"daemon", b"gc", b"http", b"init", b"pack", b"receive", b"safe", b"transfer", b"uploadpack", b"user"];
 
 /// Refuses if a file of the operator's could not be read. The peer is not told its path.
 pub fn require_readable_settings(config: &Config) -> Result<(), Refusal> {
@@ -89,11 +93,22 @@ fn warnings<'c>(entries: impl Iterator<Item = &'c Entry>) -> Vec<String> {
 
 fn warning(entry: &Entry) -> Option<String> {
     let key = entry.key();
-    if let Some((name, _, source)) = SETTINGS.iter().find(|(name, ..)| key.eq_ignore_ascii_case(name.as_bytes())) {
-        let is_ignored = entry.is_from_repository() && *source == Source::Operator;
-        return is_ignored.then(|| format!("{name} is ignored in a repository's own config"));
+    if let Some((name, value, source)) = SETTINGS.iter().find(|(name, ..)| key.eq_ignore_ascii_case(name.as_bytes())) {
+        if entry.is_from_repository() && *source == Source::Operator {
+            return Some(format!("{name} is ignored in a repository's own config"));
+        }
+        let text = entry.string().ok()?;
+        if matches!(value, Value::Seconds) && matches!(text, [.., b'm' | b'M']) {
+            return Some(format!("{name} is in seconds, and the m of {} means 1,048,576, not minutes", Quoted(text)));
+        }
+        return None;
     }
-    let (section, _) = key.split_once_str(".")?;
+    let (section, own_name) = key.split_once_str(".")?;
+    if GITS_SECTIONS.contains(&section) {
+        let is_meant = |name: &&str| name.as_bytes()[SECTION.len() + 1..].eq_ignore_ascii_case(own_name);
+        let meant = SETTINGS.iter().map(|(name, ..)| *name).find(is_meant)?;
+        return Some(format!("unknown setting {}; did you mean {meant}?", Quoted(key)));
+    }
     if section != SECTION.as_bytes() && !is_misspelt_section(section) {
         return None;
     }
@@ -127,7 +142,7 @@ fn read(key: &str, value: Value, config: &Config, environment: &Environment) -> 
     let Some(entry) = config.protected(key) else { return Ok(()) };
     match value {
         Value::Boolean => entry.boolean().map(drop),
-        Value::Count => entry.integer::<u64>().map(drop),
+        Value::Count | Value::Seconds => entry.integer::<u64>().map(drop),
         Value::Path => config.protected_path(key, environment).map(drop),
         Value::Text => entry.string().map(drop),
         Value::Direction => match &entry.string()?.to_ascii_lowercase()[..] {

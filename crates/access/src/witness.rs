@@ -18,8 +18,6 @@ struct State {
     /// The refs that have been changed so far.
     changed: Vec<Value>,
     provisional: Option<Provisional>,
-    /// Whether this request made the repository.
-    is_creator: bool,
 }
 
 impl std::fmt::Debug for Witness {
@@ -29,8 +27,8 @@ impl std::fmt::Debug for Witness {
 }
 
 impl Witness {
-    pub(crate) fn new(record: Option<Record>, provisional: Option<Provisional>, is_creator: bool) -> Self {
-        Self(Mutex::new(State { record, standby: None, changed: Vec::new(), provisional, is_creator }))
+    pub(crate) fn new(record: Option<Record>, provisional: Option<Provisional>) -> Self {
+        Self(Mutex::new(State { record, standby: None, changed: Vec::new(), provisional }))
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -61,16 +59,16 @@ impl Witness {
 impl ChangeObserver for Witness {
     fn before_change(&self, refs: Vec<Value>) -> Result<()> {
         let state = &mut *self.state();
-        if let Some(record) = &mut state.record {
-            if state.is_creator {
-                record.set("created", true);
-            }
+        if let Some(record) = &state.record {
             record.insure(&mut state.standby, &[&state.changed[..], &refs].concat())?;
         }
-        match &state.provisional {
-            Some(provisional) => provisional.confirm(),
-            None => Ok(()),
+        if let Some(provisional) = &state.provisional
+            && provisional.confirm()?
+            && let Some(record) = &mut state.record
+        {
+            record.set("created", true);
         }
+        Ok(())
     }
 
     fn after_change(&self, refs: Vec<Value>) {

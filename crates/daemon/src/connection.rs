@@ -130,6 +130,7 @@ impl Daemon {
         (request.rule, request.user, request.transport) =
             (self.options.rule(), self.options.client.clone(), self.opening.transport());
         request.may_create = false;
+        request.base = self.options.base_path.as_ref().map(Into::into);
         if let Err(reason) = path {
             return Err(Denial::new(NO_SUCH_REPOSITORY, request.refuse(reason).reason));
         }

@@ -157,6 +157,9 @@ impl Exchange {
         let mut request = Request::new(route.service(), path, environment);
         request.user = self.user().map_or(User::Anonymous, |user| User::Named(user.to_vec()));
         (request.transport, request.roots) = ("http", self.roots.clone());
+        if self.roots.is_empty() {
+            request.base = self.environment.path("GIT_PROJECT_ROOT").map(Into::into);
+        }
         // A new repository has neither the mark of export nor settings that could allow the push.
         request.may_create = self.exports_all() && self.may_push(None);
         match route {

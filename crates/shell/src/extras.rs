@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use packwire_access::Service;
+use packwire_access::{Request, Service};
 use packwire_core::text::{Escaped, Quoted};
 use packwire_core::{Error, Result};
 
@@ -42,6 +42,10 @@ impl Shell {
         for pattern in policy.creatable(user.as_deref()).iter().filter(|_| may_push) {
             text += &format!("C\t{}\n", Escaped(pattern));
         }
+        let mut request = Request::unparsed(b"", self.environment.clone());
+        request.user = self.user.clone();
+        request.label = "info";
+        request.succeed();
         let mut output = io::stdout().lock();
         output.write_all(text.as_bytes()).and_then(|()| output.flush()).map(|()| Some(0)).map_err(Error::Connection)
     }
@@ -69,7 +73,10 @@ impl Shell {
                 repository.environment().shell_command(command).arg(git_dir).arg(operation).status().map_err(failed)?,
             );
             repository.facts().record("operation", || operation.into());
-            repository.facts().record("outcome", || if code == 0 { "ok" } else { "error" }.into());
+            if code != 0 {
+                repository.facts().record("outcome", || "error".into());
+                repository.facts().record("reason", || format!("its program exited with {code}").into());
+            }
             Ok(Some(code))
         })
     }

@@ -61,32 +61,8 @@ impl Destination {
         file.into_iter().chain(syslog)
     }
 
-    /// Fails unless the file has room for a line of about `len` bytes.
     pub(super) fn reserve(&self, len: usize) -> io::Result<()> {
-        // For the fields that come later, and for other requests' lines in the meantime.
-        const MARGIN: u64 = 64 << 10;
-        let Some(file) = &self.file else { return Ok(()) };
-        let metadata = file.metadata()?;
-        if !metadata.is_file() {
-            // A device that takes nothing says so even for no bytes.
-            return nix::unistd::write(file, b"").map(drop).map_err(Into::into);
-        }
-        let needed = len as u64 + MARGIN;
-        let (size_limit, _) = getrlimit(Resource::RLIMIT_FSIZE)?;
-        if metadata.len().saturating_add(needed) > size_limit {
-            return Err(ErrorKind::FileTooLarge.into());
-        }
-        match fallocate(file, FallocateFlags::FALLOC_FL_KEEP_SIZE, metadata.len() as i64, needed as i64) {
-            Ok(()) => Ok(()),
-            Err(error @ (Errno::ENOSPC | Errno::EDQUOT | Errno::EFBIG | Errno::EIO)) => Err(error.into()),
-            // Not every file system can set blocks aside.
-            Err(_) => {
-                let system = fstatvfs(file)?;
-                let is_full =
-                    system.blocks() > 0 && system.blocks_available().saturating_mul(system.fragment_size()) < needed;
-                if is_full { Err(ErrorKind::StorageFull.into()) } else { Ok(()) }
-            }
-        }
+        self.file.as_ref().map_or(Ok(()), |file| reserve(file, len))
     }
 
     pub(super) fn write(&self, fields: Fields) -> io::Result<()> {
@@ -102,6 +78,33 @@ impl Destination {
             }
         }
         to_file
+    }
+}
+
+/// Fails unless the file has room for a line of about `len` bytes.
+pub(crate) fn reserve(file: &File, len: usize) -> io::Result<()> {
+    // For the fields that come later, and for other requests' lines in the meantime.
+    const MARGIN: u64 = 64 << 10;
+    let metadata = file.metadata()?;
+    if !metadata.is_file() {
+        // A device that takes nothing says so even for no bytes.
+        return nix::unistd::write(file, b"").map(drop).map_err(Into::into);
+    }
+    let needed = len as u64 + MARGIN;
+    let (size_limit, _) = getrlimit(Resource::RLIMIT_FSIZE)?;
+    if metadata.len().saturating_add(needed) > size_limit {
+        return Err(ErrorKind::FileTooLarge.into());
+    }
+    match fallocate(file, FallocateFlags::FALLOC_FL_KEEP_SIZE, metadata.len() as i64, needed as i64) {
+        Ok(()) => Ok(()),
+        Err(error @ (Errno::ENOSPC | Errno::EDQUOT | Errno::EFBIG | Errno::EIO)) => Err(error.into()),
+        // Not every file system can set blocks aside.
+        Err(_) => {
+            let system = fstatvfs(file)?;
+            let is_full =
+                system.blocks() > 0 && system.blocks_available().saturating_mul(system.fragment_size()) < needed;
+            if is_full { Err(ErrorKind::StorageFull.into()) } else { Ok(()) }
+        }
     }
 }
 

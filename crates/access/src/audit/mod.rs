@@ -11,7 +11,7 @@ use std::path::Path;
 use std::time::Instant;
 
 use destination::Destination;
-pub(crate) use destination::connect_to_syslog;
+pub(crate) use destination::{connect_to_syslog, reserve};
 use packwire_core::config::Config;
 use packwire_core::text::Escaped;
 use packwire_core::trace::warn;
@@ -78,6 +78,11 @@ impl Record {
         self.fields.insert(key.into(), value.into());
     }
 
+    pub(crate) fn succeed(mut self) {
+        self.set("outcome", "ok");
+        self.write();
+    }
+
     pub(crate) fn refuse(self, reason: &str) {
         self.end_with("refused", reason);
     }
@@ -100,10 +105,7 @@ impl Record {
             // A service that has given its own outcome knows the first cause. The error followed from it.
             _ if self.fields.contains_key("outcome") => self.write(),
             Some(error) => self.fail(error),
-            None => {
-                self.set("outcome", "ok");
-                self.write();
-            }
+            None => self.succeed(),
         }
     }
 

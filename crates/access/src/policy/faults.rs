@@ -8,6 +8,7 @@
 use std::os::unix::ffi::OsStrExt;
 
 use bstr::ByteSlice;
+use foldhash::HashSet;
 use packwire_core::refs;
 use packwire_core::text::{self, Quoted};
 use packwire_receive_pack::RefChange;
@@ -23,7 +24,7 @@ impl Policy {
         if let Err(error) = check::enterable(&self.root) {
             faults.push(format!("{file}: cannot use the root {:?}: {error}", self.root));
         }
-        if !self.rules.iter().any(|rule| rule.action == Action::Read && !rule.allowed.is_empty()) {
+        if !self.lets_anyone_read() {
             faults.push(format!("{file}: no rule lets anyone read, so every request is refused"));
         }
         for rule in &self.rules {
@@ -32,6 +33,33 @@ impl Policy {
             }
         }
         faults
+    }
+
+    fn lets_anyone_read(&self) -> bool {
+        let mut replaced = HashSet::default();
+        for rule in self.rules.iter().rev().filter(|rule| rule.action == Action::Read) {
+            if replaced.insert(&rule.repositories) && self.names_a_user(&rule.allowed) {
+                return true;
+            }
+            if rule.repositories == b"**" {
+                break;
+            }
+        }
+        false
+    }
+
+    /// False if `listed` holds nothing but groups without members.
+    fn names_a_user(&self, listed: &[Vec<u8>]) -> bool {
+        let mut pending = Vec::from_iter(listed);
+        let mut seen = HashSet::default();
+        while let Some(word) = pending.pop() {
+            // Users and the built-in groups are not in there.
+            let Some(members) = self.groups.get(word) else { return true };
+            if seen.insert(word) {
+                pending.extend(members);
+            }
+        }
+        false
     }
 
     fn dead_pattern<'r>(&self, rule: &'r Rule) -> Option<(&'r [u8], &'static str)> {
@@ -50,6 +78,9 @@ impl Policy {
         if name.is_empty() || name.starts_with(b"/") || paths::has_odd_steps(&name) {
             return Some("a name is a plain path, without empty, . or .. steps");
         }
+        if is_unlikely_name(&name) && !self.matches_any(pattern, &self.existing(&[])) {
+            return Some("no repository has such a name, and no push can create one; a pattern is a single glob");
+        }
         // Such a name is possible, so it counts as a mistake only if there is no such directory.
         let is_mistaken_start = |start: &[u8]| {
             let start = text::as_path(start.strip_prefix(b"/").unwrap_or(start));
@@ -58,6 +89,12 @@ impl Policy {
         let starts = [self.root.as_os_str().as_bytes(), self.written_root.as_os_str().as_bytes(), b"~"];
         starts.into_iter().any(is_mistaken_start).then_some("a name starts below the root")
     }
+}
+
+/// Whether it has what a regular expression, a list, a refspec or a careless paste leaves in a pattern.
+fn is_unlikely_name(name: &[u8]) -> bool {
+    let is_invisible = |letter: char| matches!(letter, '\u{a0}' | '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}');
+    name.trim_ascii() != name || name.find_byteset("^$(){}|,:").is_some() || name.chars().any(is_invisible)
 }
 
 fn ref_problem(pattern: &[u8], action: Action) -> Option<&'static str> {

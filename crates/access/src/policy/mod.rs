@@ -2,6 +2,7 @@
 //!
 //! For each action the last rule that matches decides, and where none does the answer is no.
 
+mod doubts;
 mod faults;
 mod names;
 mod parse;

@@ -88,26 +88,37 @@ impl Policy {
         Ok(self.root.join(text::as_path(&[name, b".git"].concat())))
     }
 
-    pub(super) fn existing(&self, roots: &[PathBuf]) -> BTreeSet<Vec<u8>> {
-        let mut pending = vec![self.root.clone()];
-        let mut names = BTreeSet::new();
-        while let Some(directory) = pending.pop() {
-            for entry in directory.read_dir().into_iter().flatten().flatten() {
-                let is_directory = entry.file_type().is_ok_and(|kind| kind.is_dir());
-                if !is_directory || entry.file_name().as_bytes().starts_with(b".") {
-                    continue;
+    /// The repositories below the root, found as they are asked for.
+    pub(crate) fn repositories(&self) -> impl Iterator<Item = PathBuf> + use<> {
+        let mut pending = subdirectories(&self.root);
+        std::iter::from_fn(move || {
+            loop {
+                let directory = pending.pop()?;
+                if Located::is_repository(&directory) {
+                    return Some(directory);
                 }
-                let path = entry.path();
-                if !Located::is_repository(&path) {
-                    pending.push(path);
-                } else if paths::is_inside(&path, roots) {
-                    // A linked work tree or a gitfile goes by the repository that it leads to.
-                    names.extend(self.find_name(path.as_os_str().as_bytes()).ok());
-                }
+                pending.extend(subdirectories(&directory));
             }
-        }
-        names
+        })
     }
+
+    /// The names of those that are in each of `roots` too.
+    pub(super) fn existing(&self, roots: &[PathBuf]) -> BTreeSet<Vec<u8>> {
+        let paths = self.repositories().filter(|path| paths::is_inside(path, roots));
+        // A linked work tree or a gitfile goes by the repository that it leads to.
+        paths.filter_map(|path| self.find_name(path.as_os_str().as_bytes()).ok()).collect()
+    }
+}
+
+/// Without links, and without hidden ones such as the draft of a new repository.
+fn subdirectories(directory: &Path) -> Vec<PathBuf> {
+    let mut found = Vec::new();
+    for entry in directory.read_dir().into_iter().flatten().flatten() {
+        if entry.file_type().is_ok_and(|kind| kind.is_dir()) && !entry.file_name().as_bytes().starts_with(b".") {
+            found.push(entry.path());
+        }
+    }
+    found
 }
 
 #[cfg(test)]

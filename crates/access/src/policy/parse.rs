@@ -26,8 +26,11 @@ struct Draft {
 
 /// The error is a line's number, and what is wrong with it.
 pub(super) fn parse(file: &Path, text: &[u8]) -> Result<Policy, (usize, String)> {
-    let sections =
-        Entry::parse_sections(&as_utf8(text)).map_err(|line| (line, "this is not git's config syntax".to_owned()))?;
+    let text = as_utf8(text);
+    if text.trim_ascii_end().contains(&b'\r') && !text.contains(&b'\n') {
+        return Err((1, "its lines end with CR alone; save it with LF".to_owned()));
+    }
+    let sections = Entry::parse_sections(&text).map_err(|line| (line, "this is not git's config syntax".to_owned()))?;
     let mut draft = Draft::default();
     for section in &sections {
         draft.section_start = draft.rules.len();

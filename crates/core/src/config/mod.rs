@@ -41,6 +41,7 @@ pub struct Config {
     entries: Vec<Entry>,
     /// Why one of the operator's files was passed over, if one was.
     unreadable: Option<String>,
+    missing_includes: Vec<PathBuf>,
     /// What `~` means in the operator's paths when `HOME` is of no use.
     account_home: Option<PathBuf>,
 }
@@ -53,6 +54,11 @@ impl Config {
             Some(reason) => Err(Error::Setup(reason.clone())),
             None => Ok(()),
         }
+    }
+
+    /// The files that the operator's settings include, but that do not exist.
+    pub fn missing_includes(&self) -> &[PathBuf] {
+        &self.missing_includes
     }
 
     /// Adds a setting that wins over all others, as one of `git -c` does.

@@ -6,6 +6,7 @@
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
+use bstr::ByteSlice;
 use nix::errno::Errno;
 use nix::unistd::{self, AccessFlags};
 
@@ -49,8 +50,8 @@ pub(super) fn files_in_home(home: &Path, environment: &Environment) -> Vec<PathB
 
 /// What is at the path of one of the operator's files.
 pub(super) enum Content {
-    /// None, if there is no such file.
     Settings(Vec<Setting>),
+    Absent,
     /// It is in a home directory that the account cannot enter. A server that has dropped its
     /// privileges often keeps such a `HOME`.
     InClosedHome,
@@ -59,10 +60,13 @@ pub(super) enum Content {
 
 pub(super) fn read(path: &Path, environment: &Environment) -> Result<Content> {
     match file::read(path) {
+        Ok(Some(text)) if hides_our_section(&text) => {
+            Ok(Content::Unreadable(Error::file(path, io::Error::other("its lines end with CR alone; save it with LF"))))
+        }
         Ok(Some(text)) => parse_file(&text, path).map(Content::Settings),
         Ok(None) => Ok(match impostor(path) {
-            Some(problem) => Content::Unreadable(Error::file(path, io::Error::other(problem))),
-            None => Content::Settings(Vec::new()),
+            Some(error) => Content::Unreadable(error),
+            None => Content::Absent,
         }),
         Err(error) if !is_permission_denied(&error) => Err(error),
         Err(_) if is_in_closed_home(path, environment) => Ok(Content::InClosedHome),
@@ -74,14 +78,22 @@ fn is_permission_denied(error: &Error) -> bool {
     matches!(error, Error::File { source, .. } if source.kind() == ErrorKind::PermissionDenied)
 }
 
-/// What stands where the file should be, as after a mount that failed.
-fn impostor(path: &Path) -> Option<&'static str> {
-    path.symlink_metadata().ok()?;
-    match path.metadata() {
-        Ok(metadata) if metadata.is_dir() => Some("it is a directory"),
-        Ok(_) => None,
-        Err(_) => Some("it is a link to a file that does not exist"),
-    }
+/// A CR alone ends no line, so all that follows a comment in such a file is part of that comment.
+fn hides_our_section(text: &[u8]) -> bool {
+    text.contains(&b'\r') && text.to_ascii_lowercase().contains_str("\r[packwire")
+}
+
+/// What is wrong if something else stands where the file should be, as after a mount that failed.
+fn impostor(path: &Path) -> Option<Error> {
+    let (nearest, own) = path.ancestors().find_map(|above| Some((above, above.symlink_metadata().ok()?)))?;
+    let problem = if own.is_symlink() && !nearest.exists() {
+        "it is a link to a file that does not exist"
+    } else if nearest == path && path.is_dir() {
+        "it is a directory"
+    } else {
+        return None;
+    };
+    Some(Error::file(nearest, io::Error::other(problem)))
 }
 
 fn is_in_closed_home(path: &Path, environment: &Environment) -> bool {

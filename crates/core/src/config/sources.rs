@@ -106,6 +106,7 @@ impl<'a> Loader<'a> {
                 Content::InClosedHome => {
                     has_home = self.environment.path("HOME").is_some_and(|home| !operator::is_closed(home))
                 }
+                Content::Absent => {}
                 Content::Unreadable(error) => self.config.unreadable = Some(error.to_string()),
             }
         }
@@ -133,10 +134,11 @@ impl<'a> Loader<'a> {
         for path in operator::files_in_home(&home, &environment) {
             match operator::read(&path, &environment)? {
                 Content::Settings(settings) => account.add(settings, Origin::top(Scope::Global, Some(&path)))?,
-                Content::InClosedHome => {}
+                Content::Absent | Content::InClosedHome => {}
                 Content::Unreadable(error) => return Err(error),
             }
         }
+        account.config.check_complete()?;
         self.asked_for_remotes |= account.asked_for_remotes;
         let own = account.config.entries.into_iter().filter(|entry| entry.key.starts_with(b"packwire."));
         self.config.entries.extend(own);
@@ -184,6 +186,17 @@ impl<'a> Loader<'a> {
         }
     }
 
+    /// For a file that one of the operator's includes. As in git, it need not exist.
+    fn read_included(&mut self, path: &Path) -> Result<Vec<Setting>> {
+        match operator::read(path, self.environment)? {
+            Content::Settings(settings) => return Ok(settings),
+            Content::Absent => self.config.missing_includes.push(path.to_owned()),
+            Content::InClosedHome => self.config.unreadable = Some(format!("unable to access {path:?}")),
+            Content::Unreadable(error) => self.config.unreadable = Some(error.to_string()),
+        }
+        Ok(Vec::new())
+    }
+
     fn include(&mut self, written: &[u8], origin: Origin<'_>) -> Result<()> {
         let refuse = |reason: &str| Error::Setup(format!("{reason} while including {}", Quoted(written)));
         let mut path = self.environment.expand_home(written).ok_or_else(|| refuse("could not expand include path"))?;
@@ -191,7 +204,8 @@ impl<'a> Loader<'a> {
             let folder = origin.file.and_then(Path::parent);
             path = folder.ok_or_else(|| refuse("relative config includes must come from files"))?.join(path);
         }
-        let settings = read_settings(&path)?;
+        let settings =
+            if origin.scope == Scope::Repository { read_settings(&path)? } else { self.read_included(&path)? };
         self.files_read += 1;
         if !settings.is_empty() && (origin.depth >= MAX_INCLUDE_DEPTH || self.files_read > MAX_FILES) {
             return Err(refuse(&format!(

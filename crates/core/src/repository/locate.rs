@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 
 use bstr::ByteSlice;
 
-use super::{Repository, nesting};
+use super::Repository;
+use super::nesting::{self, PushedArea};
 use crate::environment::Environment;
 use crate::error::{Error, Result};
 use crate::file;
@@ -64,10 +65,17 @@ fn find(written: &[u8], rule: PathRule, environment: &Environment) -> Result<Loc
         PathRule::Lenient => with_suffixes(written, environment),
     };
     for candidate in candidates {
-        if let Some((git_dir, common_dir)) = git_dir_at(&candidate, environment)?
-            && !nesting::is_written_by_pushes(&git_dir, environment)
-        {
-            return Ok(Located { path: candidate, git_dir, common_dir });
+        let Some((git_dir, common_dir)) = git_dir_at(&candidate, environment)? else { continue };
+        match nesting::pushed_area(&git_dir, environment) {
+            None => return Ok(Located { path: candidate, git_dir, common_dir }),
+            // Saying more would show which branches there are.
+            Some(PushedArea::Refs) => {}
+            Some(PushedArea::WorkTree) => {
+                return Err(Error::Setup(format!(
+                    "{} is not served: it is in a work tree that pushes write to, under receive.denyCurrentBranch=updateInstead",
+                    Quoted(written)
+                )));
+            }
         }
     }
     Err(Error::Setup(format!("{} does not appear to be a git repository", Quoted(written))))

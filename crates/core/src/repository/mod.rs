@@ -11,6 +11,7 @@ mod provisional;
 mod revision;
 mod worktree;
 
+use std::panic::RefUnwindSafe;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
@@ -27,7 +28,7 @@ use crate::error::{Error, Result};
 use crate::file;
 use crate::hash::{HashKind, ObjectId};
 use crate::refs::RefStore;
-use crate::store::{self, Demand, NewAlternates, ObjectStore, StoreSettings};
+use crate::store::{self, AlternateFilter, Demand, NewAlternates, ObjectStore, StoreSettings};
 use crate::text::{self, Escaped};
 use crate::trace::Facts;
 use crate::wire::Pace;
@@ -41,7 +42,7 @@ pub struct Repository {
     pub(crate) refs: RefStore,
     objects: OnceLock<ObjectStore>,
     object_folders: OnceLock<Vec<PathBuf>>,
-    alternates_fixed: bool,
+    alternate_filter: Option<AlternateFilter>,
     new_alternates: OnceLock<Arc<NewAlternates>>,
     demand: Arc<Demand>,
     facts: Facts,
@@ -70,7 +71,7 @@ impl Repository {
             refs,
             objects: OnceLock::new(),
             object_folders: OnceLock::new(),
-            alternates_fixed: false,
+            alternate_filter: None,
             new_alternates: OnceLock::new(),
             demand: Arc::default(),
             facts: Facts::default(),
@@ -131,21 +132,19 @@ impl Repository {
         places
     }
 
-    /// From now on, objects come only from the [`object_folders`](Self::object_folders): an alternate that is
-    /// added later is not looked in. It is for a caller that has judged those folders.
-    pub fn fix_alternates(&mut self) {
-        self.alternates_fixed = true;
+    /// An alternate that is added from now on is looked in only if `may_use` accepts its real path. It
+    /// is for a caller that has judged the [`object_folders`](Self::object_folders).
+    pub fn filter_new_alternates(&mut self, may_use: impl Fn(&Path) -> bool + Send + Sync + RefUnwindSafe + 'static) {
+        self.alternate_filter = Some(Arc::new(may_use));
         // A store that is open may have looked further already.
         self.objects.take();
+        self.new_alternates.take();
     }
 
-    /// `None` once the alternates are fixed.
-    pub(crate) fn new_alternates(&self) -> Result<Option<&Arc<NewAlternates>>> {
-        if self.alternates_fixed {
-            return Ok(None);
-        }
+    pub(crate) fn new_alternates(&self) -> Result<&Arc<NewAlternates>> {
         let known = self.object_folders()?;
-        Ok(Some(self.new_alternates.get_or_init(|| Arc::new(NewAlternates::new(known.to_vec(), self.hash())))))
+        let new = || NewAlternates::new(known.to_vec(), self.hash(), self.alternate_filter.clone());
+        Ok(self.new_alternates.get_or_init(|| Arc::new(new())))
     }
 
     /// Its own objects folder, then those that it borrows from, as they were when first asked for.
@@ -171,7 +170,7 @@ impl Repository {
     pub fn fresh_objects(&self) -> Result<ObjectStore> {
         let settings = StoreSettings::read(&self.config)?;
         let mut store = ObjectStore::of_directories(self.object_folders()?.to_vec(), self.hash(), settings, &[])?;
-        store.new_alternates = self.new_alternates()?.cloned();
+        store.new_alternates = Some(Arc::clone(self.new_alternates()?));
         store.demand = Arc::clone(&self.demand);
         Ok(store)
     }

@@ -11,13 +11,22 @@ use super::Repository;
 use super::locate::{git_dir_at, is_git_dir};
 use crate::environment::Environment;
 
-/// Whether `git_dir` lies where pushes to another repository write.
-pub(super) fn is_written_by_pushes(git_dir: &Path, environment: &Environment) -> bool {
+/// Where pushes to another repository write.
+pub(super) enum PushedArea {
+    Refs,
+    WorkTree,
+}
+
+/// The one that `git_dir` lies in, if any.
+pub(super) fn pushed_area(git_dir: &Path, environment: &Environment) -> Option<PushedArea> {
     // It fails if the account cannot enter a directory above the current one.
     let real = git_dir.canonicalize().unwrap_or_else(|_| git_dir.to_owned());
     // `refs` may be a link to a directory of another name, so the path as written counts too.
     let is_plain = !git_dir.components().any(|step| step == Component::ParentDir);
-    is_among_refs(&real) || (is_plain && is_among_refs(git_dir)) || is_in_pushed_work_tree(&real, environment)
+    if is_among_refs(&real) || (is_plain && is_among_refs(git_dir)) {
+        return Some(PushedArea::Refs);
+    }
+    is_in_pushed_work_tree(&real, environment).then_some(PushedArea::WorkTree)
 }
 
 fn is_among_refs(path: &Path) -> bool {

@@ -4,6 +4,8 @@
 //! is about to change, it holds a marker file, on which every push into it keeps a shared lock. The
 //! last of those to end can get the exclusive lock, and removes the repository. So it is never
 //! removed under a push, and never once a push has been accepted.
+//!
+//! The marker's length is the number of directories above the repository that were made for it.
 
 use std::fs::{self, File, Metadata};
 use std::os::unix::fs::MetadataExt;
@@ -25,28 +27,23 @@ const MARKER: &str = "packwire-provisional";
 pub struct Provisional {
     path: PathBuf,
     marker: File,
-    /// The directories above it that were made for it, innermost first.
-    new_parents: Vec<PathBuf>,
 }
 
 impl Provisional {
     /// Makes an empty bare repository. `None` if something else got to `path` first.
     pub fn create(path: &Path, config: &Config, environment: &Environment) -> Result<Option<Self>> {
-        let missing = path.ancestors().skip(1).take_while(|parent| !parent.exists());
-        let new_parents: Vec<_> = missing.map(Path::to_owned).collect();
+        let new_parents = path.ancestors().skip(1).take_while(|parent| !parent.exists()).count();
         let publish = || {
             let draft = Draft::new(path, config, environment)?;
             let marker = draft.add_file(MARKER)?;
-            marker.lock_shared().at(path)?;
-            Ok(draft.publish(path)?.then_some(marker))
+            marker.set_len(new_parents as u64).and_then(|()| marker.lock_shared()).at(path)?;
+            Ok(draft.publish(path)?.then(|| Self { path: path.to_owned(), marker }))
         };
-        match publish() {
-            Ok(Some(marker)) => Ok(Some(Self { path: path.to_owned(), marker, new_parents })),
-            outcome => {
-                remove_if_empty(&new_parents);
-                outcome.map(|_| None)
-            }
+        let outcome = publish();
+        if !matches!(outcome, Ok(Some(_))) {
+            remove_empty_parents(path, new_parents);
         }
+        outcome
     }
 
     /// Takes a hold on the repository at `path`, if that is provisional. The error is
@@ -66,7 +63,7 @@ impl Provisional {
             }
             Ok(marker) => {
                 marker.lock_shared().at(&marker_path)?;
-                hold = Some(Self { path: path.to_owned(), marker, new_parents: Vec::new() });
+                hold = Some(Self { path: path.canonicalize().map_err(|_| removed())?, marker });
             }
             Err(error) if file::is_absent(&error) => {}
             Err(error) => return Err(Error::file(&marker_path, error)),
@@ -77,13 +74,14 @@ impl Provisional {
         }
     }
 
-    /// Makes the repository stay. It must come before any change to a ref.
-    pub fn confirm(&self) -> Result<()> {
+    /// Makes the repository stay. It must come before any change to a ref. True for the first call
+    /// among all pushes.
+    pub fn confirm(&self) -> Result<bool> {
         remove_marker(&self.path.join(MARKER))
     }
 
     /// Whether the repository has neither been confirmed nor replaced.
-    pub fn is_unconfirmed(&self) -> bool {
+    fn is_unconfirmed(&self) -> bool {
         match (self.marker.metadata(), self.path.join(MARKER).metadata()) {
             (Ok(held), Ok(present)) => is_same_file(&held, &present),
             _ => false,
@@ -119,7 +117,7 @@ impl Drop for Provisional {
         let hidden = hidden_name_beside(&self.path);
         if fs::rename(&self.path, &hidden).is_ok() {
             let _ = fs::remove_dir_all(&hidden);
-            remove_if_empty(&self.new_parents);
+            remove_empty_parents(&self.path, self.marker.metadata().map_or(0, |marker| marker.len() as usize));
         }
     }
 }
@@ -131,10 +129,12 @@ fn without_settings() -> Environment {
     environment
 }
 
-fn remove_marker(path: &Path) -> Result<()> {
+/// Whether it was there.
+fn remove_marker(path: &Path) -> Result<bool> {
     match fs::remove_file(path) {
-        Err(error) if !file::is_absent(&error) => Err(Error::file(path, error)),
-        _ => Ok(()),
+        Ok(()) => Ok(true),
+        Err(error) if file::is_absent(&error) => Ok(false),
+        Err(error) => Err(Error::file(path, error)),
     }
 }
 
@@ -142,8 +142,8 @@ fn is_same_file(one: &Metadata, other: &Metadata) -> bool {
     one.dev() == other.dev() && one.ino() == other.ino()
 }
 
-fn remove_if_empty(directories: &[PathBuf]) {
-    for directory in directories {
-        let _ = fs::remove_dir(directory);
+fn remove_empty_parents(path: &Path, count: usize) {
+    for parent in path.ancestors().skip(1).take(count) {
+        let _ = fs::remove_dir(parent);
     }
 }

@@ -27,7 +27,7 @@ pub(crate) use alternates::{directories, split_list as split_alternates};
 pub(crate) use catalog::{Catalog, MAX_PACKED_OBJECTS, Route};
 pub(crate) use demand::Demand;
 use loose_ids::LooseIds;
-pub(crate) use new_alternates::NewAlternates;
+pub(crate) use new_alternates::{AlternateFilter, NewAlternates};
 pub(crate) use reader::unless_missing;
 pub use reader::{Reader, TreeItem};
 pub use set::ObjectSet;

@@ -5,9 +5,10 @@
 //! does the looking. That thread is told only an id, never a path: it takes the folders from the
 //! repository's own list, which the confined threads cannot write.
 
-use std::path::PathBuf;
+use std::panic::RefUnwindSafe;
+use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, Sender};
-use std::sync::{Mutex, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::thread;
 
 use super::alternates;
@@ -19,7 +20,11 @@ use crate::parallel::lock;
 
 type Answer = Result<Option<Stray>>;
 
+/// Whether an object directory may be used.
+pub(crate) type AlternateFilter = Arc<dyn Fn(&Path) -> bool + Send + Sync + RefUnwindSafe>;
+
 pub(crate) struct NewAlternates {
+    filter: Option<AlternateFilter>,
     /// The object folders that the request started with, the repository's own first.
     known: Vec<PathBuf>,
     hash: HashKind,
@@ -30,20 +35,21 @@ pub(crate) struct NewAlternates {
 }
 
 impl NewAlternates {
-    pub(crate) fn new(known: Vec<PathBuf>, hash: HashKind) -> Self {
+    pub(crate) fn new(known: Vec<PathBuf>, hash: HashKind, filter: Option<AlternateFilter>) -> Self {
         let packs = Mutex::new(LatePacks::new(hash, &known[0], &[]));
-        Self { known, hash, packs, scout: OnceLock::new() }
+        Self { filter, known, hash, packs, scout: OnceLock::new() }
     }
 
     /// Leaves all searches to a new thread, which runs `prepare` first and ends when this is dropped.
     pub(crate) fn start_scout(&self, prepare: fn()) {
         let known = self.known.clone();
+        let filter = self.filter.clone();
         let mut packs = LatePacks::new(self.hash, &known[0], &[]);
         let (sender, questions) = mpsc::channel::<(ObjectId, Sender<Answer>)>();
         let serve = move || {
             prepare();
             for (id, reply) in questions {
-                let _ = reply.send(search(&known, &mut packs, &id));
+                let _ = reply.send(search(&known, filter.as_ref(), &mut packs, &id));
             }
         };
         // At the process limit the request goes on without, as it most likely can.
@@ -54,7 +60,7 @@ impl NewAlternates {
 
     pub(super) fn locate(&self, id: &ObjectId) -> Answer {
         let scout = match (alternates::may_have_grown(&self.known), self.scout.get()) {
-            (Ok(true), None) => return search(&self.known, &mut lock(&self.packs), id),
+            (Ok(true), None) => return search(&self.known, self.filter.as_ref(), &mut lock(&self.packs), id),
             // The list may be a symbolic link that leads out of the sandbox.
             (Ok(true) | Err(_), Some(scout)) => scout,
             (Ok(false), _) | (Err(_), None) => return Ok(None),
@@ -66,8 +72,11 @@ impl NewAlternates {
     }
 }
 
-fn search(known: &[PathBuf], packs: &mut LatePacks, id: &ObjectId) -> Answer {
-    let added = alternates::added_since(known)?;
+fn search(known: &[PathBuf], filter: Option<&AlternateFilter>, packs: &mut LatePacks, id: &ObjectId) -> Answer {
+    let mut added = alternates::added_since(known)?;
+    if let Some(may_use) = filter {
+        added.retain(|directory| may_use(directory));
+    }
     if let Some(found) = find_loose(&added, id).map_err(|error| alternates::conceal(error, &known[0]))? {
         return Ok(Some(found));
     }

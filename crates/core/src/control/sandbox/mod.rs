@@ -49,10 +49,8 @@ impl Sandbox<'_> {
 
     /// Returns the state for the facts.
     fn confine(self, repository: &Repository) -> Result<String> {
-        if !self.only_lists_refs
-            && let Some(alternates) = repository.new_alternates()?
-        {
-            alternates.start_scout(allow_only_reading);
+        if !self.only_lists_refs {
+            repository.new_alternates()?.start_scout(allow_only_reading);
         }
         Ok(match self.restrict(repository)? {
             Ok(RulesetStatus::FullyEnforced) => "on".into(),
