@@ -1,5 +1,6 @@
 //! The built programs against real git.
 
+mod auto_traits;
 mod clients;
 mod controls;
 #[cfg(feature = "e2e")]

@@ -140,6 +140,19 @@ fn a_client_that_stalls_gives_its_slot_to_one_that_waits() {
 }
 
 #[test]
+fn a_client_that_reads_in_bursts_gives_its_slot_only_to_another_user() {
+    let (repo, request) = limited(&[("maxJobs", "1"), ("queueTimeout", "5")]);
+    let (mut holder, _) = fetch_as(&repo, "ann", &request, "PACK");
+    std::io::Read::read_exact(holder.stdout.as_mut().unwrap(), &mut vec![0; 512 << 10]).unwrap();
+    let (own, seen) = fetch_as(&repo, "ann", &request, "Waiting");
+    assert!(finish(own, &seen).fatal.contains("none came free in time"));
+
+    let (other, seen) = fetch_as(&repo, "bob", &request, "Waiting");
+    assert_eq!(finish(other, &seen).ids(&repo), repo.objects("main"));
+    assert_eq!(holder.wait().unwrap().code(), Some(128));
+}
+
+#[test]
 fn a_push_needs_no_slot_until_its_pack_starts() {
     let (repo, request) = limited(&[("maxJobs", "1"), ("maxQueue", "0")]);
     let commands = Push::ours(&repo).request(&format!("{ZERO} {} refs/heads/new", repo.id("main")), b"");

@@ -1,5 +1,6 @@
 //! pkt-line framing, side-band multiplexing, and the byte streams beneath them.
 
+mod credit;
 mod pace;
 mod reader;
 mod sideband;

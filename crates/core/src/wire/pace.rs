@@ -8,6 +8,7 @@
 
 use std::io;
 use std::os::fd::AsFd;
+use std::panic::RefUnwindSafe;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::time::Duration;
@@ -15,6 +16,7 @@ use std::time::Duration;
 use nix::libc;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
+use super::credit::{Credit, unread_bytes};
 use crate::error::GaveWay;
 use crate::parallel::lock;
 
@@ -28,7 +30,7 @@ const SLOW_BYTES_PER_SECOND: u32 = 128 << 10;
 /// How badly a client keeps us waiting.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Lag {
-    /// It is getting on, as over a poor link.
+    /// It is getting on, as over a poor link, or may still be reading what it has taken.
     Slow,
     /// It is idle, or as good as idle.
     Stalled,
@@ -66,12 +68,13 @@ struct Shared {
     is_watched: AtomicBool,
     state: Mutex<State>,
     /// What we write to the client through.
-    connection: OnceLock<Weak<dyn AsFd + Send + Sync>>,
+    connection: OnceLock<Weak<dyn AsFd + Send + Sync + RefUnwindSafe>>,
 }
 
 #[derive(Default)]
 struct State {
     accounts: Vec<Account>,
+    credit: Credit,
     given_up: Option<&'static str>,
 }
 
@@ -103,8 +106,8 @@ impl Arrears {
 }
 
 impl Account {
-    fn lag(&self) -> Option<Lag> {
-        if self.stalled.time >= GRACE {
+    fn lag(&self, has_credit: bool) -> Option<Lag> {
+        if self.stalled.time >= GRACE && !has_credit {
             Some(Lag::Stalled)
         } else if self.slow.time >= GRACE {
             Some(Lag::Slow)
@@ -141,7 +144,13 @@ impl Pace {
         self.0.is_watched.load(Ordering::Relaxed)
     }
 
-    /// The client has sent or taken so many bytes.
+    /// We have written so many bytes to the client.
+    pub fn wrote(&self, bytes: usize) {
+        lock(&self.0.state).credit.wrote(bytes);
+        self.moved(bytes);
+    }
+
+    /// The client has sent so many bytes.
     pub fn moved(&self, bytes: usize) {
         for account in &mut lock(&self.0.state).accounts {
             account.stalled.pay(bytes);
@@ -155,10 +164,16 @@ impl Pace {
         let time = time.min(2 * Self::TICK);
         self.check()?;
         let mut state = lock(&self.0.state);
+        if state.accounts.is_empty() {
+            return Ok(());
+        }
+        let connection = self.0.connection.get().and_then(Weak::upgrade);
+        let unread = connection.map_or(0, |connection| unread_bytes(connection.as_fd()));
+        let has_credit = state.credit.covers(time, unread, STALLED_BYTES_PER_SECOND);
         for account in &mut state.accounts {
             account.stalled.add(time);
             account.slow.add(time);
-            if let Some(lag) = account.lag()
+            if let Some(lag) = account.lag(has_credit)
                 && let Some(holding) = account.holding.upgrade()
                 && holding.must_give_way(lag)
             {
@@ -169,8 +184,8 @@ impl Pace {
         Ok(())
     }
 
-    /// Lets [`check_present`](Self::check_present) look at the pipe or socket that leads to the client.
-    pub fn connect(&self, connection: &Arc<impl AsFd + Send + Sync + 'static>) {
+    /// Names the pipe or socket that leads to the client, which shows if it is there and what it has taken.
+    pub fn connect(&self, connection: &Arc<impl AsFd + Send + Sync + RefUnwindSafe + 'static>) {
         let connection = Arc::downgrade(connection);
         let _ = self.0.connection.set(connection);
     }

@@ -135,7 +135,11 @@ impl End {
                     Err(error) if error.kind() == ErrorKind::WouldBlock => waited += self.wait(event, waited)?,
                     Err(error) => return Err(error),
                     Ok(count) => {
-                        self.pace.moved(count);
+                        if event == PollFlags::POLLOUT {
+                            self.pace.wrote(count);
+                        } else {
+                            self.pace.moved(count);
+                        }
                         return Ok(count);
                     }
                 }

@@ -102,7 +102,7 @@ impl AsyncWrite for Socket<'_> {
         }
         watch.is_write_blocked.set(outcome.is_pending());
         if let Poll::Ready(Ok(count)) = outcome {
-            watch.pace.moved(count);
+            watch.pace.wrote(count);
         }
         outcome
     }
