@@ -1,9 +1,14 @@
 //! `git-http-backend --listen`.
 
-use std::io::{Read, Write};
+use std::fs::File;
+use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::TcpStream;
+use std::os::unix::net::UnixListener;
 
 use nix::sys::signal::Signal;
+use nix::sys::socket::{Backlog, listen};
+use nix::sys::stat::Mode;
+use packwire_core::trace::Syslog;
 
 use crate::support::{Answer, HTTP_BACKEND, Http, Reply, Repo, Run, eventually, signal, v2};
 
@@ -157,4 +162,45 @@ fn shutdown_finishes_requests_and_closes_idle_connections() {
     busy.write_all(&request).unwrap();
     assert_eq!(repo.ids_in(&Reply::parse(&answer_on(busy).body).pack, false), repo.objects("main"));
     http.0.child.wait().unwrap();
+}
+
+#[test]
+fn a_request_that_is_no_http_is_logged_as_refused() {
+    let repo = Repo::new();
+    let log = repo.audit();
+    let http = Http::start(&repo, "--export-all");
+    assert_eq!(Answer::parse(&http.0.exchange(b"GET / HTTP/1.1\r\nbad header\r\n\r\n")).status, 400);
+    assert_eq!(http.ask("GET /healthz", &[&format!("X: {}", "a".repeat(100_000))], b"").status, 431);
+    for line in eventually(|| Some(log()).filter(|lines| lines.len() == 2)) {
+        assert_eq!([&line["address"], &line["outcome"]], ["127.0.0.1", "refused"]);
+    }
+}
+
+#[test]
+fn a_stuck_audit_log_does_not_stop_the_listener_and_gets_its_lines_later() {
+    let repo = Repo::new();
+    let http = Http::start(&repo, "--init-timeout 1");
+    let fifo = repo.home().join("fifo");
+    nix::unistd::mkfifo(&fifo, Mode::S_IRWXU).unwrap();
+    repo.set_globally("packwire.logFile", &fifo);
+    for _ in 0..2 {
+        assert_eq!(answer_on(http.0.connect(b"GET")).status, 408);
+    }
+    assert_eq!(http.get("/healthz").status, 200);
+
+    // Open for writing too, it does not end between one writer and the next.
+    let log = File::options().read(true).write(true).open(&fifo).unwrap();
+    for line in BufReader::new(log).lines().take(2) {
+        assert!(line.unwrap().contains("timed out waiting for the request"));
+    }
+}
+
+#[test]
+fn a_logger_that_accepts_nobody_is_given_up_on() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("log");
+    let logger = UnixListener::bind(&path).unwrap();
+    listen(&logger, Backlog::new(1).unwrap()).unwrap();
+    let connections: Result<Vec<_>, _> = (0..8).map(|_| Syslog::connect(Some(&path), "test")).collect();
+    assert_eq!(connections.err().unwrap().kind(), ErrorKind::WouldBlock);
 }

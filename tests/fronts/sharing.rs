@@ -2,8 +2,11 @@
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::os::fd::AsRawFd;
 use std::thread;
 use std::time::Duration;
+
+use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, SockaddrIn, sockopt};
 
 use super::{Pause, start_daemon};
 use crate::support::{Answer, Daemon, Http, Push, RawPack, Reply, Repo, Run, ZERO, eventually, packets, v2};
@@ -25,6 +28,16 @@ fn rest_of(mut connection: TcpStream) -> Vec<u8> {
     let mut bytes = Vec::new();
     connection.read_to_end(&mut bytes).unwrap();
     bytes
+}
+
+/// A connection whose buffer takes next to nothing, so that it shows at once when it is not read.
+fn connect_unbuffered(daemon: &Daemon, start: &[u8]) -> TcpStream {
+    let own = socket::socket(AddressFamily::Inet, SockType::Stream, SockFlag::SOCK_CLOEXEC, None).unwrap();
+    socket::setsockopt(&own, sockopt::RcvBuf, &4096).unwrap();
+    socket::connect(own.as_raw_fd(), &SockaddrIn::new(127, 0, 0, 1, daemon.port)).unwrap();
+    let mut connection = TcpStream::from(own);
+    connection.write_all(start).unwrap();
+    connection
 }
 
 /// Sends a byte now and then, until the server hangs up.
@@ -61,7 +74,7 @@ fn a_git_client_that_trickles_or_does_not_read_or_answer_gives_way() {
     let fetch = v2(&repo, "fetch", &format!("want {}\ndone", repo.add_noise(16, 1 << 20)));
     let check = |flags: &str, start: &[u8], trickles: bool| {
         let daemon = start_daemon(&repo, &format!("--export-all --max-connections=1 --init-timeout=0 {flags}"));
-        let holder = daemon.connect(start);
+        let holder = connect_unbuffered(&daemon, start);
         holder.peek(&mut [0]).unwrap();
         thread::scope(|scope| {
             if trickles {
@@ -88,7 +101,7 @@ fn an_http_client_gives_way_wherever_it_keeps_the_server_waiting() {
     let log = repo.audit();
     let check = |start: Vec<u8>, trickles: bool| {
         let http = Http::start(&repo, "--export-all --anonymous-push --max-connections 1 --init-timeout 0 --timeout 0");
-        let holder = http.0.connect(&start);
+        let holder = connect_unbuffered(&http.0, &start);
         thread::scope(|scope| {
             if trickles {
                 scope.spawn(|| trickle(&holder));
@@ -118,11 +131,15 @@ fn a_push_whose_hook_is_running_keeps_its_place() {
     let (repo, commits) = Repo::linear(1);
     let pause = Pause::new(&repo);
     repo.write_script("hooks/pre-receive", &pause.script.display().to_string());
-    let http = Http::start(&repo, "--export-all --anonymous-push --max-connections 1");
+    let log = repo.audit();
+    let http = Http::start(&repo, "--export-all --anonymous-push --max-connections 1 --trusted-proxy 127.0.0.1");
     let push = Push::ours(&repo).request(&format!("{ZERO} {} refs/heads/new", commits[0]), &RawPack::empty());
     let pusher = http.0.connect(&[post("receive-pack", push.len()), push].concat());
     pause.await_arrivals(1);
-    assert_eq!(http.get("/healthz").status, 503);
+    let padding = format!("X: {}", "a".repeat(40_000));
+    assert_eq!(http.ask("GET /healthz", &[&padding, "X-Forwarded-For: 192.0.2.7"], b"").status, 503);
+    let refusal = eventually(|| log().into_iter().find(|line| line["outcome"] == "busy"));
+    assert_eq!(refusal["address"], "192.0.2.7", "however long its headers are");
     drop(pause);
     assert!(Answer::parse(&rest_of(pusher)).text().contains("ok refs/heads/new"));
 }
@@ -130,10 +147,36 @@ fn a_push_whose_hook_is_running_keeps_its_place() {
 #[test]
 fn many_busy_clients_of_one_address_take_turns() {
     let (repo, _) = Repo::linear(3);
-    let daemon = start_daemon(&repo, "--export-all --max-connections=3");
+    // The last of them waits for longer than it would if no place came free.
+    let hook = repo.at("").write_script("hook", "sleep 1");
+    let daemon = start_daemon(&repo, &format!("--export-all --max-connections=3 --access-hook={}", hook.display()));
     let request = [GREETING, &v2(&repo, "fetch", &format!("want {}\ndone", repo.id("main"))), b"0000"].concat();
-    let clients: Vec<_> = (0..12).map(|_| daemon.connect(&request)).collect();
+    let clients: Vec<_> = (0..21).map(|_| daemon.connect(&request)).collect();
     for client in clients {
         assert_eq!(repo.ids_in(&Reply::parse(&rest_of(client)).pack, false), repo.objects("main"));
     }
+}
+
+#[test]
+fn a_client_that_reads_in_bursts_keeps_its_place_from_its_own_address() {
+    let repo = Repo::new();
+    let fetch = v2(&repo, "fetch", &format!("want {}\ndone", repo.add_noise(16, 1 << 20)));
+    let daemon = start_daemon(&repo, "--export-all --max-connections=1");
+    let http = Http::start(&repo, "--export-all --max-connections 1");
+    let git_request = [GREETING, &fetch, b"0000"].concat();
+    let http_request = [post("upload-pack", fetch.len()), fetch].concat();
+    let mut readers = [daemon.connect(&git_request), http.0.connect(&http_request)];
+    for reader in &mut readers {
+        reader.read_exact(&mut vec![0; 1 << 20]).unwrap();
+    }
+    let git_waiter = daemon.connect(&[GREETING, b"0000"].concat());
+    let http_waiter = http.0.connect(b"GET /healthz HTTP/1.0\r\n\r\n");
+
+    // Longer than an idle client is given, and than a request waits when nobody may give way.
+    thread::sleep(Duration::from_secs(6));
+    for reader in readers {
+        assert!(rest_of(reader).len() > 15 << 20);
+    }
+    assert!(rest_of(git_waiter).starts_with(b"000eversion 2"));
+    assert_eq!(Answer::parse(&rest_of(http_waiter)).status, 200);
 }

@@ -165,11 +165,11 @@ impl Protocol for Daemon {
     }
 
     fn turn_away(&self, mut connection: &TcpStream, reason: listener::Excuse) {
-        self.log.error(format_args!("Dropping a connection: {reason}"));
         let _ = connection.write_all(&self.opening.excuse(reason));
     }
 
     fn log_refusal(&self, client: IpAddr, error: &Error) {
+        self.log.error(format_args!("Dropping a connection: {error}"));
         let mut environment = self.environment.clone();
         environment.set("REMOTE_ADDR", connection::remote_address(client));
         self.log_unparsed(environment, error);

@@ -1,10 +1,12 @@
 //! Lines for the system's logger.
 
 use std::io::{self, Write};
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::net::{UnixDatagram, UnixStream};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
+
+use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, UnixAddr};
 
 /// A logger that has stopped reading must not stop the server.
 const TIMEOUT: Duration = Duration::from_secs(1);
@@ -58,8 +60,11 @@ impl Socket {
                 Ok(Self::Datagram(datagram))
             }
             Err(error) if error.raw_os_error() == Some(nix::libc::EPROTOTYPE) => {
-                let stream = UnixStream::connect(path)?;
+                let socket = socket::socket(AddressFamily::Unix, SockType::Stream, SockFlag::SOCK_CLOEXEC, None)?;
+                let stream = UnixStream::from(socket);
+                // This comes first, as it also limits the wait for a logger that accepts nobody.
                 stream.set_write_timeout(Some(TIMEOUT))?;
+                socket::connect(stream.as_raw_fd(), &UnixAddr::new(path)?)?;
                 Ok(Self::Stream(stream))
             }
             Err(error) => Err(error),

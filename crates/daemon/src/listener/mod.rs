@@ -6,6 +6,7 @@
 //! lags is asked to give way.
 #![allow(unsafe_code)]
 
+mod refusals;
 mod seats;
 mod shares;
 mod sockets;
@@ -26,16 +27,19 @@ use nix::unistd::{ForkResult, Pid, fork};
 use packwire_core::control::counted_address;
 use packwire_core::wire::Pace;
 use packwire_core::{Error, Result};
+use refusals::Refusals;
 pub use seats::Seat;
 use seats::Seats;
 pub use sockets::plain_address;
 
 /// Half of the usual limit on descriptors.
 const MAX_WAITING: usize = 512;
-/// How long a whole request waits for a free place.
-const MAX_QUEUE_TIME: Duration = Duration::from_secs(5);
-/// A longer request is left to its process to read.
-const MAX_PEEK: usize = 16 << 10;
+/// How long a whole request waits while no place comes free and no client may give way.
+const MAX_STANDSTILL: Duration = Duration::from_secs(5);
+/// How long it waits in all.
+const MAX_QUEUE_TIME: Duration = Duration::from_secs(300);
+/// Enough for the longest packet or HTTP headers that are served. The rest is left to its process to read.
+const MAX_PEEK: usize = 64 << 10;
 const ASK_EVERY: Duration = Pace::TICK.checked_div(2).unwrap();
 
 #[derive(Clone, Copy, Debug)]
@@ -92,7 +96,7 @@ pub trait Protocol {
     }
     /// The connection does not block.
     fn turn_away(&self, connection: &TcpStream, reason: Excuse);
-    /// Follows [`turn_away`](Self::turn_away), for the audit log.
+    /// Follows [`turn_away`](Self::turn_away), for the logs. It runs in another process, so it may block.
     fn log_refusal(&self, _client: IpAddr, _error: &Error) {}
     fn ended(&self, _process: u32, _went_well: bool) {}
 }
@@ -128,6 +132,11 @@ struct Server<'p> {
     seats: Seats,
     /// When places were last asked for, if a request is still waiting for one.
     last_asked: Option<Instant>,
+    /// When a place last came free, or a client lagged and so might give one up.
+    last_prospect: Instant,
+    refusals: Refusals,
+    /// The process that is logging earlier refusals.
+    logger: Option<Pid>,
     /// The children's end, and ours until shutdown.
     closing: (OwnedFd, Option<OwnedFd>),
 }
@@ -164,6 +173,7 @@ impl Listener {
         let mut server = Server::start(self.0, limits, protocol).map_err(failed)?;
         protocol.ready();
         let signal = server.serve().map_err(failed)?;
+        server.start_logger();
         watched_signals().thread_unblock().and_then(|()| signal::raise(signal)).map_err(|error| failed(error.into()))
     }
 }
@@ -186,6 +196,9 @@ impl<'p> Server<'p> {
             children: Vec::new(),
             seats: Seats::new(limits.connections)?,
             last_asked: None,
+            last_prospect: Instant::now(),
+            refusals: Refusals::default(),
+            logger: None,
             closing,
         })
     }
@@ -216,7 +229,40 @@ impl<'p> Server<'p> {
             }
             self.start_children();
             self.ask_for_places();
+            if self.logger.is_none() {
+                self.start_logger();
+            }
         }
+    }
+
+    /// If no process can be started, the refusals are kept for the next try.
+    fn start_logger(&mut self) {
+        if self.refusals.is_empty() {
+            return;
+        }
+        // SAFETY: the process has one thread, so the child may do anything.
+        match unsafe { fork() } {
+            Ok(ForkResult::Parent { child }) => {
+                self.logger = Some(child);
+                self.refusals = Refusals::default();
+            }
+            Ok(ForkResult::Child) => {
+                if self.stop_being_listener().is_ok() {
+                    self.refusals.log(self.protocol);
+                }
+                // SAFETY: nothing is buffered, and what the parent would clean up is not ours.
+                unsafe { nix::libc::_exit(0) }
+            }
+            Err(_) => {}
+        }
+    }
+
+    /// For a new process, which must not keep open what the listener closes.
+    fn stop_being_listener(&mut self) -> io::Result<()> {
+        self.waiting.clear();
+        self.sockets.clear();
+        self.closing.1 = None;
+        Ok(watched_signals().thread_unblock()?)
     }
 
     /// The connections that have been accepted but have no process yet would be lost with this
@@ -233,6 +279,9 @@ impl<'p> Server<'p> {
         }
         // They are not its children, so it would never hear that they have ended.
         self.children.clear();
+        self.logger = None;
+        // The parent logs these as it ends.
+        self.refusals = Refusals::default();
         self.seats = Seats::new(self.limits.connections)?;
         Ok(true)
     }
@@ -247,11 +296,18 @@ impl<'p> Server<'p> {
         if is_due {
             shares::ask_for_places(&self.waiting, &self.children, self.limits.connections);
             self.last_asked = is_anyone_waiting.then(Instant::now);
+            if self.children.iter().flat_map(|child| &child.seat).any(|seat| seat.lag().is_some()) {
+                self.last_prospect = Instant::now();
+            }
         }
     }
 
     fn deadline(&self, waiting: &Waiting) -> Option<Instant> {
-        waiting.since.checked_add(if waiting.is_whole { MAX_QUEUE_TIME } else { self.limits.init_timeout? })
+        if !waiting.is_whole {
+            return waiting.since.checked_add(self.limits.init_timeout?);
+        }
+        let end_of_standstill = waiting.since.max(self.last_prospect) + MAX_STANDSTILL;
+        Some(end_of_standstill.min(waiting.since + MAX_QUEUE_TIME))
     }
 
     /// Waits for a signal, a connection, more of a request or a deadline, and deals with the last three.
@@ -322,8 +378,7 @@ impl<'p> Server<'p> {
         let _ = connection.read(&mut [0; MAX_PEEK]);
         let reason = if is_whole { Excuse::Busy } else { Excuse::TooSlow };
         self.protocol.turn_away(&connection, reason);
-        let error = if is_whole { Error::Busy(reason.to_string()) } else { Error::Request(reason.to_string()) };
-        self.protocol.log_refusal(client, &error);
+        self.refusals.add(client, reason);
     }
 
     fn start_children(&mut self) {
@@ -354,8 +409,7 @@ impl<'p> Server<'p> {
 
     fn be_child(&mut self, number: usize, seat: Option<Seat>) -> io::Result<bool> {
         let connection = self.waiting.swap_remove_back(number).ok_or(ErrorKind::NotFound)?.connection;
-        (self.waiting, self.sockets, self.closing.1) = Default::default();
-        watched_signals().thread_unblock()?;
+        self.stop_being_listener()?;
         connection.set_nodelay(true)?;
         setsockopt(&connection, sockopt::KeepAlive, &true)?;
         sockets::wake_at(&connection, 1)?;
@@ -370,6 +424,11 @@ impl<'p> Server<'p> {
         while let Ok(status) = waitpid(None, Some(WaitPidFlag::WNOHANG))
             && let Some(child) = status.pid()
         {
+            if self.logger == Some(child) {
+                self.logger = None;
+                continue;
+            }
+            self.last_prospect = Instant::now();
             if let Some(number) = self.children.iter().position(|other| other.process == child)
                 && let Some(seat) = self.children.remove(number).seat
             {

@@ -102,6 +102,7 @@ mod tests {
         let one = |letter: char| Waiting {
             connection: TcpStream::connect(listener.local_addr().unwrap()).unwrap(),
             peer: party(letter),
+            client: party(letter),
             party: party(letter),
             since: Instant::now(),
             seen: 0,

@@ -134,14 +134,11 @@ impl Protocol for Server {
     }
 
     fn log_refusal(&self, client: IpAddr, error: &Error) {
-        let mut environment = self.site.environment.clone();
-        environment.set("REMOTE_ADDR", client.to_string());
-        environment.remove("REMOTE_USER");
-        handler::unparsed_request(b"", environment).fail(error);
+        log(format_args!("dropping a connection: {error}"));
+        self.site.log_unparsed(client, error);
     }
 
     fn turn_away(&self, mut connection: &TcpStream, reason: Excuse) {
-        log(format_args!("dropping a connection: {reason}"));
         let status =
             if reason == Excuse::TooSlow { StatusCode::REQUEST_TIMEOUT } else { StatusCode::SERVICE_UNAVAILABLE };
         let headers = format!(
@@ -224,6 +221,12 @@ impl Server {
             outcome = serve => outcome,
             error = watch.until_it_gives_way() => return Err(io::Error::other(format!("{peer}: {error}"))),
         };
+        // hyper has answered this by itself, with 400, 414 or 431.
+        if let Err(error) = &outcome
+            && error.is_parse()
+        {
+            self.site.log_unparsed(peer.ip(), &Error::Request(error.to_string()));
+        }
         // An idle connection that times out is no fault.
         outcome.or_else(
             |error| if error.is_timeout() { Ok(()) } else { Err(io::Error::other(format!("{peer}: {error}"))) },
@@ -232,6 +235,14 @@ impl Server {
 }
 
 impl Site {
+    /// Puts a client in the audit log that was turned away before its headers had been read.
+    fn log_unparsed(&self, client: IpAddr, error: &Error) {
+        let mut environment = self.environment.clone();
+        environment.set("REMOTE_ADDR", client.to_string());
+        environment.remove("REMOTE_USER");
+        handler::unparsed_request(b"", environment).fail(error);
+    }
+
     fn answer(&self, request: &hyper::http::request::Parts, peer: SocketAddr, input: &mut Input, output: &mut Output) {
         let outcome = match request.uri.path() {
             HEALTH_ROUTE => self.report_health(output),

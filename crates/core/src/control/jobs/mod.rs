@@ -48,7 +48,7 @@ impl JobLimits {
             .protected_path("packwire.slotfile", repository.environment())?
             .ok_or_else(|| Error::Setup("a cap on jobs needs packwire.slotFile".into()))?;
         let file = SlotFile::open(path)?;
-        let queue = config.protected_count("packwire.maxqueue")?.unwrap_or(64);
+        let queue = config.protected_count("packwire.maxqueue")?.unwrap_or(256);
         let patience = Duration::from_secs(config.protected_count("packwire.queuetimeout")?.unwrap_or(60));
         let party = party::name(repository.environment());
         let mut gates = Vec::new();

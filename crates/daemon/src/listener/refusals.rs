@@ -1,0 +1,47 @@
+//! The refusals that have yet to be logged.
+//!
+//! Writing to a log can block for ever, and the listener must not. So it only notes each refusal
+//! here, and one short-lived process at a time logs all that have gathered.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use packwire_core::Error;
+
+use super::{Excuse, Protocol};
+
+/// While the log is stuck, any more are only counted.
+const MAX_KEPT: usize = 1 << 16;
+
+#[derive(Default)]
+pub(super) struct Refusals {
+    kept: Vec<(IpAddr, Excuse)>,
+    left_out: u64,
+}
+
+impl Refusals {
+    pub(super) fn add(&mut self, client: IpAddr, reason: Excuse) {
+        if self.kept.len() < MAX_KEPT {
+            self.kept.push((client, reason));
+        } else {
+            self.left_out += 1;
+        }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.kept.is_empty()
+    }
+
+    pub(super) fn log(&self, protocol: &dyn Protocol) {
+        for &(client, reason) in &self.kept {
+            let error = match reason {
+                Excuse::Busy => Error::Busy(reason.to_string()),
+                Excuse::TooSlow => Error::Request(reason.to_string()),
+            };
+            protocol.log_refusal(client, &error);
+        }
+        if self.left_out > 0 {
+            let message = format!("{} more connections were turned away while the log was stuck", self.left_out);
+            protocol.log_refusal(Ipv4Addr::UNSPECIFIED.into(), &Error::Request(message));
+        }
+    }
+}
