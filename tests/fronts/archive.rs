@@ -106,6 +106,10 @@ fn paths_select_as_in_git() {
     for paths in [
         "src",
         "src/",
+        "src/.",
+        "src/lib/..",
+        "src/..",
+        ":!s*/.",
         ".",
         "./src/lib text",
         "*.c",
@@ -131,6 +135,9 @@ fn paths_select_as_in_git() {
         (":!*", "did not match"),
         (":(glob)/src", "outside"),
         ("sr", "did not match"),
+        ("src.c/.", "did not match"),
+        ("src.c/x/..", "did not match"),
+        ("s*/.", "did not match"),
         ("../text", "outside"),
     ] {
         let refused = ours(&repo, &format!("main {paths}"));
@@ -318,12 +325,26 @@ fn many_rules_meet_many_paths_only_if_that_is_cheap() {
     let archive = with_rules(format!("{chain}[attr]m50000 export-ignore\nfile-0 m0\n")).ok();
     assert!(!archive.contains("file-0") && archive.contains("file-1"));
 
-    with_rules("*?x* text\n".repeat(100_000)).fails_with("takes too much work");
+    with_rules("*[xy]* text\n".repeat(100_000)).fails_with("takes too much work");
     with_rules(format!("a{}\n", " b".repeat(1000)).repeat(1100)).fails_with("too many rules");
     // git ignores a line of 2,048 bytes.
     for (len, is_sent) in [(2047, false), (2048, true)] {
         assert_eq!(with_rules(format!("{:len$}\n", "file-0 export-ignore")).ok().contains("file-0"), is_sent);
     }
+}
+
+#[test]
+fn thousands_of_usual_rules_are_served() {
+    let repo = Repo::new();
+    let lines = |number| format!("/backend/service-{number}/gen/** export-ignore\n*.[xX]{number} export-ignore\n");
+    let rules: String = (0..5000).map(lines).collect();
+    let mut names: Vec<_> = (0..3000).map(|number| format!("backend/service-{}/{number}.java", number % 50)).collect();
+    names.extend(["backend/service-4321/gen/secret".into(), "backend/secret.X4321".into()]);
+    let mut files: Vec<_> = names.iter().map(|name| ("644", name.as_str(), &b""[..])).collect();
+    files.push(("644", ".gitattributes", rules.as_bytes()));
+    commit(&repo, &files);
+    let archive = limited(&repo, "main backend").ok();
+    assert!(archive.contains("service-49/2999.java") && !archive.contains("secret"));
 }
 
 #[test]

@@ -60,10 +60,11 @@ fn each_tree_is_visited_once_and_depth_is_limited() {
         .fetch(&want)
         .aborted(&repo, "exceeded maximum allowed tree depth");
     let sparse = format!("{want}\nfilter sparse:oid={}", repo.store("blob", b"/nothing\n"));
-    Server::ours_limited(&repo, "ulimit -d 262144")
-        .config("uploadpack.allowFilter")
-        .fetch(&sparse)
-        .aborted(&repo, "too many paths");
+    let reply = Server::ours_limited(&repo, "ulimit -d 262144").config("uploadpack.allowFilter").fetch(&sparse);
+    // The fault is the request's, so the client gets the reason and no word of corruption.
+    assert!(reply.fatal.contains("takes too much work"), "{}", reply.fatal);
+    assert!(reply.pack.is_empty());
+    assert_eq!(reply.code, Some(128));
 }
 
 #[test]

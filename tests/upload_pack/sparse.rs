@@ -58,7 +58,7 @@ fn many_patterns_meet_many_paths_only_if_that_is_cheap() {
     repo.commit_tree(&tree(&repo, "100644 blob", &blob, (0..5000).map(|number| format!("file-{number}"))));
     let names: String = (4999..60_000).map(|number| format!("/file-{number}\n")).collect();
     assert!(fetch(&repo, &sparse(&repo, &names)).ids(&repo).contains(&blob));
-    let reply = fetch(&repo, &sparse(&repo, &"*?x*\n".repeat(200_000)));
+    let reply = fetch(&repo, &sparse(&repo, &"*[xy]*\n".repeat(140_000)));
     assert!(reply.stderr.contains("takes too much work"), "{}", reply.stderr);
 }
 
@@ -79,4 +79,36 @@ fn a_tree_with_many_paths_is_not_read_without_end() {
     repo.commit_tree(&(0..2).fold(wide, |below, _| tree(&repo, "040000 tree", &below, names(500))));
     let reply = fetch(&repo, &sparse(&repo, "absent"));
     assert!(reply.stderr.contains("takes too much work"), "{}", reply.stderr);
+}
+
+#[test]
+fn long_paths_to_one_tree_cannot_fill_the_memory() {
+    let repo = Repo::new();
+    let names = || (0..100).map(|number| format!("{number:02000}"));
+    let leaf = tree(&repo, "100644 blob", &repo.store("blob", b"content"), ["file".into()]);
+    repo.commit_tree(&(0..3).fold(leaf, |below, _| tree(&repo, "040000 tree", &below, names())));
+    let reply = fetch(&repo, &sparse(&repo, "absent"));
+    assert!(reply.stderr.contains("too many paths"), "{}", reply.stderr);
+}
+
+#[test]
+fn thousands_of_usual_patterns_are_served() {
+    let repo = Repo::new();
+    let [wanted, other] = ["wanted", "other"].map(|content| repo.store("blob", content.as_bytes()));
+    let files = tree(&repo, "100644 blob", &other, (0..10_000).map(|number| format!("handler-{number}.java")));
+    let last = tree(&repo, "100644 blob", &wanted, ["file".into()]);
+    let services = format!("040000 tree {files}\tservice-x\n040000 tree {last}\tservice-0\n");
+    repo.commit_tree(&tree(&repo, "040000 tree", &repo.feed("mktree", services.as_bytes()), ["backend".into()]));
+    let lines = |number| format!("/backend/service-{number}/*\n**/module-{number}/**\n*.{number}.java\n");
+    let sent = fetch(&repo, &sparse(&repo, &(0..5000).map(lines).collect::<String>())).ids(&repo);
+    assert!(sent.contains(&wanted) && !sent.contains(&other));
+}
+
+#[test]
+fn the_root_is_a_folder_with_an_empty_name() {
+    let (repo, _) = Repo::linear(2);
+    for patterns in ["*/", "**/", "/", "/*/", "?*/", "*/\n!folder", "*/\n!*/", "*/\n!/*/"] {
+        let filter = sparse(&repo, &format!("{patterns}\n"));
+        assert_eq!(fetch(&repo, &filter).ids(&repo), repo.objects(&format!("--filter={filter} main")), "{patterns}");
+    }
 }

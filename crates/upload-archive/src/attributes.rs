@@ -17,7 +17,7 @@ const LONG_LINE: usize = 2048;
 /// Room for over 100,000 usual lines.
 const MAX_MEMORY: usize = 128 << 20;
 /// About what each takes in memory, beside its text.
-const LINE_MEMORY: usize = 256;
+const LINE_MEMORY: usize = 512;
 const ASSIGNMENT_MEMORY: usize = 128;
 /// The steps that it takes to parse a byte, and to look an attribute up.
 const STEPS_PER_BYTE: usize = 4;
@@ -131,10 +131,8 @@ impl Attributes {
         let mut values = Values::default();
         for rules in self.top.iter().chain(self.stack.iter().rev()) {
             let path = &path[rules.folder_len..];
-            let mut before = usize::MAX;
-            while let Some(number) = rules.patterns.last_match(path, is_folder, before, budget)? {
+            for number in rules.patterns.all_matches(path, is_folder, budget)? {
                 self.assign(&rules.assignments[number], &mut values, budget)?;
-                before = number;
             }
         }
         Ok(values)

@@ -33,13 +33,15 @@ impl Pathspec {
         // The parser takes a last slash off, and a lone slash with it.
         let is_absolute = pattern.path().starts_with(b"/")
             || pattern.path().is_empty() && pattern.signature.contains(MagicSignature::MUST_BE_DIR);
+        // `a/.` and `a/b/..` both mean `a/`.
+        let ends_in_dots = pattern.path().ends_with(b"/.") || pattern.path().ends_with(b"/..");
         if is_absolute || pattern.normalize(Path::new(""), Path::new("")).is_err() {
             return Err(bad(written, "is outside the repository"));
         }
         let mut path = pattern.path().to_vec();
         if pattern.always_matches() {
             path.clear();
-        } else if pattern.signature.contains(MagicSignature::MUST_BE_DIR) {
+        } else if ends_in_dots || pattern.signature.contains(MagicSignature::MUST_BE_DIR) {
             path.push(b'/');
         }
         Ok(Self {

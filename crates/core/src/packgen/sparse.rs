@@ -21,6 +21,8 @@ struct Patterns {
     list: PatternList,
     /// By the pattern's number.
     is_negative: Vec<bool>,
+    /// What holds for the paths that no pattern decides.
+    includes_root: bool,
 }
 
 impl Patterns {
@@ -28,7 +30,11 @@ impl Patterns {
         let mut patterns = Self::default();
         let lines = text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(text).lines();
         for line in lines.filter(|line| !line.starts_with(b"#")) {
-            if let Some(pattern) = Pattern::from_bytes(without_trailing_spaces(line)) {
+            let line = without_trailing_spaces(line);
+            if matches_root(line.strip_prefix(b"!").unwrap_or(line)) {
+                patterns.includes_root = !line.starts_with(b"!");
+            }
+            if let Some(pattern) = Pattern::from_bytes(line) {
                 patterns.is_negative.push(pattern.is_negative());
                 patterns.list.push(pattern);
             }
@@ -38,9 +44,14 @@ impl Patterns {
 
     /// The last pattern that matches decides. `None` if none does.
     fn includes(&self, path: &[u8], is_folder: bool, budget: &mut Budget) -> Result<Option<bool>> {
-        let number = self.list.last_match(path, is_folder, usize::MAX, budget)?;
+        let number = self.list.last_match(path, is_folder, budget)?;
         Ok(number.map(|number| !self.is_negative[number]))
     }
+}
+
+/// git takes the root for a folder whose name is empty, so `*/` matches it, and `/*/` does not.
+fn matches_root(pattern: &[u8]) -> bool {
+    !pattern.is_empty() && pattern.strip_suffix(b"/").unwrap_or(pattern).iter().all(|&byte| byte == b'*')
 }
 
 fn without_trailing_spaces(mut line: &[u8]) -> &[u8] {
@@ -69,7 +80,7 @@ pub(super) fn matching_blobs(
     let mut pending = Vec::new();
     for &root in roots.iter().rev() {
         if met_before.insert(root) {
-            pending.push((root, Vec::new(), false));
+            pending.push((root, Vec::new(), patterns.includes_root));
         }
     }
     while let Some((tree, mut path, inherited)) = pending.pop() {

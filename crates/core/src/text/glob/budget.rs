@@ -7,7 +7,7 @@ use crate::error::{Error, Result};
 
 /// Some tenths of a second.
 const FREE_STEPS: u64 = 1 << 27;
-/// Enough to try some thousands of usual patterns.
+/// Enough for all the pathspecs of a request, or for a list of usual patterns, which is indexed.
 const STEPS_PER_NAME: u64 = 1 << 12;
 
 /// The steps that are left. A step is about the work of comparing one byte.

@@ -1,91 +1,180 @@
 //! The lines of a file of patterns, such as `.gitattributes`, in which later lines come first.
 //!
-//! Tools write such files with a line for each path. Lines without wildcards are therefore found
-//! by their hash, and cost nothing to the paths that they do not name.
+//! Tools write such files with a line for each path, folder or extension, so a path must not have
+//! to try them all. Lines without wildcards are found by their hash. The others are found by the
+//! folder that they spell out, and within that by a [fragment](super::fragments) of their text.
 
 use std::collections::BTreeSet;
 use std::hash::BuildHasher;
 
 use bstr::ByteSlice;
+use foldhash::HashMap;
 use gix_glob::Pattern;
 use gix_glob::pattern::Mode;
 
+use super::fragments::FragmentIndex;
 use super::{Budget, Glob};
 use crate::error::Result;
 
 #[derive(Default)]
 pub struct PatternList {
-    patterns: Vec<Pattern>,
+    lines: Vec<Line>,
     /// The hash and the number of each pattern without wildcards.
     literal: BTreeSet<(u64, usize)>,
-    /// The numbers of the others, in order.
-    wild: Vec<usize>,
+    /// The others, by their folder with its slash. Those that start with no folder are under "".
+    wild: HashMap<Vec<u8>, FragmentIndex>,
+    longest_folder: usize,
     hasher: foldhash::fast::RandomState,
 }
 
-struct Candidate<'a> {
-    path: &'a [u8],
-    name: &'a [u8],
-    is_folder: bool,
+struct Line {
+    pattern: Pattern,
+    /// Of the folder that it is kept under. That much is known to match when it is found.
+    folder_len: usize,
 }
 
 impl PatternList {
     /// Patterns are numbered from 0 as they are added.
     pub fn push(&mut self, pattern: Pattern) {
-        let number = self.patterns.len();
-        if pattern.first_wildcard_pos.is_some() {
-            self.wild.push(number);
+        let number = self.lines.len();
+        let mut folder_len = 0;
+        if let Some(wildcard) = pattern.first_wildcard_pos {
+            folder_len = name_start(&pattern.text[..wildcard]);
+            let (folder, rest) = pattern.text.split_at(folder_len);
+            self.wild.entry(folder.to_vec()).or_default().insert(rest, number);
+            self.longest_folder = self.longest_folder.max(folder_len);
         } else {
             self.literal.insert((self.hasher.hash_one(pattern.text.as_bytes()), number));
         }
-        self.patterns.push(pattern);
+        self.lines.push(Line { pattern, folder_len });
     }
 
-    /// The highest number under `before` whose pattern matches `path`, which counts from the file's folder.
-    pub fn last_match(
-        &self,
-        path: &[u8],
-        is_folder: bool,
-        before: usize,
-        budget: &mut Budget,
-    ) -> Result<Option<usize>> {
-        budget.spend(1)?;
-        if self.patterns.is_empty() {
-            return Ok(None);
-        }
-        budget.visit(path)?;
-        let name = &path[path.rfind_byte(b'/').map_or(0, |slash| slash + 1)..];
-        let candidate = Candidate { path, name, is_folder };
-        let mut last_literal = None;
-        for text in [name, path] {
-            let hash = self.hasher.hash_one(text);
-            for &(_, number) in self.literal.range((hash, 0)..(hash, before)).rev() {
-                if candidate.matches(&self.patterns[number], budget)? {
-                    last_literal = last_literal.max(Some(number));
-                    break;
-                }
-            }
-        }
-        for &number in self.wild[..self.wild.partition_point(|&number| number < before)].iter().rev() {
-            if Some(number) < last_literal {
-                break;
-            }
-            if candidate.matches(&self.patterns[number], budget)? {
+    /// The highest number whose pattern matches `path`, which counts from the file's folder.
+    pub fn last_match(&self, path: &[u8], is_folder: bool, budget: &mut Budget) -> Result<Option<usize>> {
+        for number in self.candidates(path, budget)?.into_iter().rev() {
+            if self.lines[number].matches(path, is_folder, budget)? {
                 return Ok(Some(number));
             }
         }
-        Ok(last_literal)
+        Ok(None)
+    }
+
+    /// The numbers of all the patterns that match, from the highest down.
+    pub fn all_matches(&self, path: &[u8], is_folder: bool, budget: &mut Budget) -> Result<Vec<usize>> {
+        let mut numbers = Vec::new();
+        for number in self.candidates(path, budget)?.into_iter().rev() {
+            if self.lines[number].matches(path, is_folder, budget)? {
+                numbers.push(number);
+            }
+        }
+        Ok(numbers)
+    }
+
+    /// The numbers of the patterns that may match, in order.
+    fn candidates(&self, path: &[u8], budget: &mut Budget) -> Result<Vec<usize>> {
+        budget.spend(1)?;
+        let mut numbers = Vec::new();
+        if self.lines.is_empty() {
+            return Ok(numbers);
+        }
+        budget.visit(path)?;
+        for text in [&path[name_start(path)..], path] {
+            let hash = self.hasher.hash_one(text);
+            numbers.extend(self.literal.range((hash, 0)..=(hash, usize::MAX)).map(|&(_, number)| number));
+        }
+        let slashes = memchr::memchr_iter(b'/', &path[..path.len().min(self.longest_folder)]);
+        for folder_len in [0].into_iter().chain(slashes.map(|slash| slash + 1)) {
+            budget.spend(4 + folder_len / 8)?;
+            if let Some(index) = self.wild.get(&path[..folder_len]) {
+                index.find(&path[folder_len..], &mut numbers, budget)?;
+            }
+        }
+        budget.spend(2 * numbers.len())?;
+        // This sort only merges the runs, each of which is in order already.
+        numbers.sort();
+        numbers.dedup();
+        Ok(numbers)
     }
 }
 
-impl Candidate<'_> {
-    #[inline]
-    fn matches(&self, pattern: &Pattern, budget: &mut Budget) -> Result<bool> {
-        budget.spend(1)?;
-        if pattern.mode.contains(Mode::MUST_BE_DIR) && !self.is_folder {
+impl Line {
+    fn matches(&self, path: &[u8], is_folder: bool, budget: &mut Budget) -> Result<bool> {
+        let mode = self.pattern.mode;
+        if mode.contains(Mode::MUST_BE_DIR) && !is_folder {
             return Ok(false);
         }
-        let is_for_names = pattern.mode.contains(Mode::NO_SUB_DIR) && !pattern.mode.contains(Mode::ABSOLUTE);
-        Glob::for_paths(&pattern.text, false).matches(if is_for_names { self.name } else { self.path }, budget)
+        let mut start = self.folder_len;
+        if mode.contains(Mode::NO_SUB_DIR) && !mode.contains(Mode::ABSOLUTE) {
+            start = name_start(path);
+            budget.spend(1 + (path.len() - start) / 32)?;
+        }
+        Glob::for_paths(&self.pattern.text[self.folder_len..], false).matches(&path[start..], budget)
+    }
+}
+
+fn name_start(path: &[u8]) -> usize {
+    path.rfind_byte(b'/').map_or(0, |slash| slash + 1)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn the_index_loses_no_match(
+            lines in prop::collection::vec(
+                r"(a|B|ab|abababab|/|/|\*|\*\*|\*\*/|\?|\\/|\\a|\[bB\]|\[ab\]|\[!a\]|\[\]a\]|\[){1,5}",
+                200,
+            ),
+            paths in prop::collection::vec("(a|b|B|abab){1,3}(/(a|b|B|abab){1,3}){0,3}", 20),
+        ) {
+            let mut list = PatternList::default();
+            let mut plain = Vec::new();
+            for pattern in lines.iter().filter_map(|line| Pattern::from_bytes(line.as_bytes())) {
+                list.push(pattern.clone());
+                plain.push(Line { pattern, folder_len: 0 });
+            }
+            let budget = &mut Budget::default();
+            for path in paths.iter().map(String::as_bytes) {
+                let numbers = (0..plain.len()).rev();
+                let expected: Vec<_> = numbers.filter(|&at| plain[at].matches(path, true, budget).unwrap()).collect();
+                prop_assert_eq!(list.last_match(path, true, budget).unwrap(), expected.first().copied());
+                prop_assert_eq!(list.all_matches(path, true, budget).unwrap(), expected);
+            }
+        }
+    }
+
+    /// Then no number of paths can use the budget up.
+    #[test]
+    fn a_path_earns_more_than_many_usual_lines_cost_it() {
+        let shapes = [
+            "/services/backend/svc#/gen/**",
+            "/services/backend/svc#/*",
+            "/services/**/Handler#.java",
+            "services/*/svc#/**/*.java",
+            "*.ext#",
+            "*.[pP][sS][dD]#",
+            "**/name#",
+            "**/module#/**",
+            "Request#*",
+            "*Handler#*",
+            "My[[:space:]]File#.psd",
+        ];
+        let mut list = PatternList::default();
+        for number in 0..5000 {
+            for shape in shapes {
+                list.push(Pattern::from_bytes(shape.replace('#', &format!("{number:04}")).as_bytes()).unwrap());
+            }
+        }
+        for number in (0..5000).step_by(7) {
+            let path =
+                format!("services/backend/svc{number:04}/src/main/java/com/example/RequestHandler{number:04}.java");
+            let mut budget = Budget::of(0);
+            budget.earn();
+            assert_eq!(list.all_matches(path.as_bytes(), false, &mut budget).unwrap().len(), 2);
+        }
     }
 }

@@ -5,6 +5,7 @@
 
 mod budget;
 mod class;
+mod fragments;
 mod list;
 
 pub use budget::Budget;
@@ -98,6 +99,9 @@ impl<'p> Glob<'p> {
                 && text.get(place.text).is_some_and(|&byte| !self.separates(byte))
             {
                 place.text += 1;
+                let skipped = self.skippable_len(&self.pattern[place.pattern..], &text[place.text..]);
+                budget.spend(skipped / 4)?;
+                place.text += skipped;
                 at = *place;
             } else if let Some(place) = &mut after_folders {
                 let untaken = &text[place.text..];
@@ -111,6 +115,15 @@ impl<'p> Glob<'p> {
                 return Ok(false);
             }
         }
+    }
+
+    /// How much of `text` a `*` has to take before the `pattern` that follows it has a chance.
+    fn skippable_len(&self, pattern: &[u8], text: &[u8]) -> usize {
+        let wanted = match pattern.first() {
+            Some(b'?' | b'[' | b'\\') => return 0,
+            first => first.map(|&byte| self.fold(byte)),
+        };
+        text.iter().position(|&byte| Some(self.fold(byte)) == wanted || self.separates(byte)).unwrap_or(text.len())
     }
 
     /// Most patterns are like `*.c`, and most names fail them by their last bytes.
