@@ -1,6 +1,7 @@
 //! A primary and two read replicas behind nginx, and clones from a bundle.
 
-use std::io::Read;
+use std::io::{Read, Write};
+use std::net::TcpListener;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use nix::sys::signal::{Signal, killpg};
@@ -93,6 +94,38 @@ fn reads_survive_the_death_of_a_replica_under_load() {
     assert_eq!(messages.matches("is behind").count(), 1, "{messages}");
     assert_eq!([replicas[dead].0.id("main"), replicas[1 - dead].0.id("main")], [tip, newer.clone()]);
     assert!(site.git("", &format!("ls-remote {url} main")).ok().starts_with(&newer));
+}
+
+#[test]
+fn a_request_that_one_replica_turns_away_goes_to_the_other() {
+    let mut site = Site::new().without_tls();
+    // It stands for both replicas, and turns every other request away.
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    for name in ["primary:8418", "replica1:8418", "replica2:8418"] {
+        site.replace(name, listener.local_addr().unwrap());
+    }
+    std::thread::spawn(move || {
+        for status in [503, 200, 503, 200] {
+            let (mut connection, _) = listener.accept().unwrap();
+            let mut request = Vec::new();
+            while !request.ends_with(b"the end") {
+                let mut buffer = [0; 8192];
+                let count = connection.read(&mut buffer).unwrap();
+                assert_ne!(count, 0);
+                request.extend(&buffer[..count]);
+            }
+            connection.write_all(format!("HTTP/1.0 {status} Status\r\n\r\n").as_bytes()).unwrap();
+        }
+    });
+    let body = "x".repeat(100_000) + "the end";
+    for service in ["git-upload-pack", "git-upload-archive"] {
+        // A new one each time, since nginx shuns a replica that has just failed.
+        let (nginx, _) = site.start_nginx("/etc/nginx/conf.d/packwire-replicas.conf");
+        let request = format!("POST /project.git/{service} HTTP/1.0\r\nContent-Length: {}\r\n\r\n{body}", body.len());
+        let mut answer = Vec::new();
+        nginx.connect(request.as_bytes()).read_to_end(&mut answer).unwrap();
+        assert_eq!(Answer::parse(&answer).status, 200, "{service}");
+    }
 }
 
 #[test]
