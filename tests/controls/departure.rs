@@ -1,10 +1,15 @@
 //! Work stops when the client has gone.
 
 use std::io::{Read, Write};
+use std::os::unix::process::CommandExt;
+use std::process::Child;
+
+use nix::sys::signal::{Signal, killpg};
+use nix::unistd::Pid;
 
 use super::{read_until, start_fetch};
 use crate::fronts::{Pause, start_daemon};
-use crate::support::{Http, Repo, Server, eventually, v2};
+use crate::support::{Http, Repo, Server, UPLOAD_ARCHIVE, eventually, packets, v2};
 
 #[test]
 fn a_long_walk_is_given_up() {
@@ -77,4 +82,86 @@ fn a_request_leaves_the_queue_and_a_hook_is_ended() {
     drop(holder.stdout.take());
     assert_ended();
     holder.wait().unwrap();
+}
+
+/// A program whose grandchild waits, and which writes down the ids of all three.
+fn waiting_family(repo: &Repo, pause: &Pause) -> String {
+    let home = repo.at("");
+    home.write("ids", "");
+    let mut script = pause.script.clone();
+    for name in ["grandchild", "child", "parent"] {
+        script = home.write_script(name, &format!("echo $$ >>~/ids; {}; exit", script.display()));
+    }
+    script.display().to_string()
+}
+
+fn await_end_of_family(repo: &Repo) {
+    let ids = std::fs::read_to_string(repo.home().join("ids")).unwrap();
+    assert_eq!(ids.lines().count(), 3);
+    for id in ids.lines() {
+        let is_alive = || std::fs::read_to_string(format!("/proc/{id}/stat")).is_ok_and(|stat| !stat.contains(") Z "));
+        eventually(|| (!is_alive()).then_some(()));
+    }
+}
+
+/// Asks for an archive that needs `program`, as the value of `key`.
+fn start_archive(repo: &Repo, key: &str, program: &str) -> Child {
+    repo.write("info/attributes", "* filter=slow\n");
+    repo.set_globally("tar.slow.remote", "true");
+    repo.set_globally(key, program);
+    let format = if key.starts_with("tar.") { "slow" } else { "tar" };
+    super::start(
+        repo.client(UPLOAD_ARCHIVE, "."),
+        &packets(&format!("argument --format={format}\nargument main\n0000")),
+    )
+}
+
+const ARCHIVE_PROGRAMS: [&str; 3] = ["tar.slow.command", "filter.slow.smudge", "filter.slow.process"];
+
+#[test]
+fn an_archives_program_is_ended_with_its_descendants() {
+    for key in ARCHIVE_PROGRAMS {
+        let (repo, _) = Repo::linear(1);
+        let log = repo.audit();
+        let pause = Pause::new(&repo);
+        let mut server = start_archive(&repo, key, &waiting_family(&repo, &pause));
+        pause.await_arrivals(1);
+        drop(server.stdout.take());
+        eventually(|| server.try_wait().unwrap());
+        assert_eq!(log().pop().unwrap()["outcome"], "disconnected", "{key}");
+        await_end_of_family(&repo);
+    }
+}
+
+#[test]
+fn a_process_that_a_program_left_behind_is_not_waited_for() {
+    for key in ARCHIVE_PROGRAMS {
+        let (repo, _) = Repo::linear(1);
+        let pause = Pause::new(&repo);
+        let mut server = start_archive(&repo, key, &format!("{} & true", pause.script.display()));
+        pause.await_arrivals(1);
+        drop(server.stdout.take());
+        eventually(|| server.try_wait().unwrap());
+    }
+}
+
+#[test]
+fn a_hook_ends_with_its_client_and_with_our_process_group() {
+    for is_signalled in [false, true] {
+        let (repo, commits) = Repo::linear(1);
+        let pause = Pause::new(&repo);
+        let hook = format!("uploadpack.packObjectsHook={}", waiting_family(&repo, &pause));
+        let hooked = Server::ours(&repo).env("PATH", std::env::var("PATH").unwrap()).config(&hook);
+        let mut command = hooked.prepare(2, "--stateless-rpc");
+        command.process_group(0);
+        let mut server = super::start(command, &v2(&repo, "fetch", &format!("want {}\ndone", commits[0])));
+        pause.await_arrivals(1);
+        if is_signalled {
+            killpg(Pid::from_raw(server.id() as i32), Signal::SIGTERM).unwrap();
+        } else {
+            drop(server.stdout.take());
+        }
+        eventually(|| server.try_wait().unwrap());
+        await_end_of_family(&repo);
+    }
 }

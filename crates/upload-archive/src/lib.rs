@@ -92,8 +92,16 @@ impl<'r> Session<'r> {
             extent::check(repository, subject.tree)?;
             let pathspecs = Pathspecs::check(repository, &subject.tree, &request.paths)?;
             let time = request.time.unwrap_or(subject.time);
-            let plan = Plan { repository, commit: subject.commit, time, zone, level: request.level, tell: &tell };
-            let walk = Walk::new(repository, request, &subject, attributes, &tell)?;
+            let plan = Plan {
+                repository,
+                commit: subject.commit,
+                time,
+                zone,
+                level: request.level,
+                tell: &tell,
+                client: pace,
+            };
+            let walk = Walk::new(repository, request, &subject, attributes, &tell, pace)?;
             let mut out = BufWriter::with_capacity(65515, bands);
             format.write(&plan, &mut out, |writer| walk.run(pathspecs, writer))?;
             out.flush().map_err(Error::Connection)

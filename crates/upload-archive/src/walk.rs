@@ -6,6 +6,7 @@ use foldhash::HashSet;
 use packwire_core::hooks::Relay;
 use packwire_core::store::{Reader, Slot, TreeItem};
 use packwire_core::text::{Budget, Quoted};
+use packwire_core::wire::Pace;
 use packwire_core::{Error, Kind, ObjectId, Repository, Result};
 
 use crate::attributes::{Attributes, State, Values};
@@ -80,6 +81,7 @@ impl<'a> Walk<'a> {
         subject: &'a Subject<'a>,
         attributes: Attributes,
         tell: Relay<'a>,
+        client: Option<&'a Pace>,
     ) -> Result<Self> {
         Ok(Self {
             repository,
@@ -87,7 +89,7 @@ impl<'a> Walk<'a> {
             root: subject.tree,
             reader: repository.objects()?.reader(),
             attributes,
-            converter: Converter::new(repository, subject, tell)?,
+            converter: Converter::new(repository, subject, tell, client)?,
             expander: subject.commit.map(|commit| Expander::new(repository, &subject.refs, commit)),
             big_file: repository.config().integer("core.bigfilethreshold")?.unwrap_or(512 << 20),
             tell,

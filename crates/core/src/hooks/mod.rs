@@ -1,6 +1,8 @@
 //! Running the operator's hooks, from the hooks folder and from settings.
 
 mod configured;
+mod descendants;
+mod worker;
 
 use std::cell::OnceCell;
 use std::ffi::OsStr;
@@ -11,6 +13,8 @@ use std::process::{Child, Command, Stdio};
 use std::thread;
 
 use nix::unistd::{AccessFlags, access};
+
+pub use worker::{Worker, WorkerPipe};
 
 use crate::environment::Environment;
 use crate::error::{Error, Result};

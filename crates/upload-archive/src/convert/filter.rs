@@ -1,14 +1,15 @@
 //! The operator's smudge filters, such as git-lfs: one run for each file, or one for all.
 
-use std::io::{self, BufReader, Write};
-use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
+use std::io::{self, BufReader, Read, Write};
+use std::process::{Command, Stdio};
+use std::thread;
 
 use bstr::ByteSlice;
 use foldhash::HashMap;
 use packwire_core::config::Config;
-use packwire_core::hooks::Relay;
+use packwire_core::hooks::{self, Relay, Worker, WorkerPipe};
 use packwire_core::text::Quoted;
-use packwire_core::wire::{PacketReader, PacketWriter};
+use packwire_core::wire::{Pace, PacketReader, PacketWriter};
 use packwire_core::{Error, ObjectId, Repository, Result};
 
 pub(crate) fn program_setting(config: &Config) -> Option<&'static str> {
@@ -21,13 +22,14 @@ pub(super) struct Filters<'a> {
     /// The commit or tree that is archived.
     source: ObjectId,
     tell: Relay<'a>,
+    client: Option<&'a Pace>,
     /// By command. `None` for one that does not smudge, or has failed.
     running: HashMap<&'a [u8], Option<Process>>,
 }
 
 impl<'a> Filters<'a> {
-    pub(super) fn new(repository: &'a Repository, source: ObjectId, tell: Relay<'a>) -> Self {
-        Self { repository, source, tell, running: HashMap::default() }
+    pub(super) fn new(repository: &'a Repository, source: ObjectId, tell: Relay<'a>, client: Option<&'a Pace>) -> Self {
+        Self { repository, source, tell, client, running: HashMap::default() }
     }
 
     /// `None` if the file stays as it is.
@@ -42,6 +44,12 @@ impl<'a> Filters<'a> {
             (None, Some(line)) => self.run_once(line, path, data).ok().flatten(),
             (None, None) => None,
         };
+        // A filter that was ended because the client has gone did not fail.
+        if smudged.is_none()
+            && let Some(client) = self.client
+        {
+            client.check_present().map_err(Error::Connection)?;
+        }
         if smudged.is_none() && setting(b"required").map_or(Ok(false), |entry| entry.boolean())? {
             return Err(Error::Setup(format!("{}: smudge filter {} failed", Quoted(path), Quoted(driver))));
         }
@@ -51,13 +59,22 @@ impl<'a> Filters<'a> {
     fn run_once(&self, line: &[u8], path: &[u8], data: &[u8]) -> io::Result<Option<Vec<u8>>> {
         let quoted = [b"'", &path.replace("'", r"'\''")[..], b"'"].concat();
         let line = bstr::join("%", line.split_str("%%").map(|part| part.replace("%f", &quoted)));
-        let output = packwire_core::signing::run(command(self.repository, &line).stderr(Stdio::piped()), data)?;
-        (self.tell)(&output.stderr);
-        Ok(output.status.success().then_some(output.stdout))
+        let mut filter = command(self.repository, &line);
+        let (worker, mut input, mut output) = Worker::start(filter.stderr(Stdio::piped()), self.client)?;
+        let messages = worker.messages()?;
+        let tell = self.tell;
+        let mut smudged = Vec::new();
+        thread::scope(|scope| {
+            thread::Builder::new().spawn_scoped(scope, move || hooks::relay_all(messages, tell))?;
+            // A filter need not read its input.
+            let feeding = thread::Builder::new().spawn_scoped(scope, move || input.write_all(data));
+            feeding.and_then(|_| output.read_to_end(&mut smudged)).inspect_err(|_| worker.end())
+        })?;
+        Ok(worker.wait().is_ok_and(|status| status.success()).then_some(smudged))
     }
 
     fn ask_process(&mut self, line: &'a [u8], path: &[u8], id: &ObjectId, data: &[u8]) -> Option<Vec<u8>> {
-        let running = self.running.entry(line).or_insert_with(|| Process::start(self.repository, line));
+        let running = self.running.entry(line).or_insert_with(|| Process::start(self.repository, line, self.client));
         let (source, blob) = (format!("treeish={}", self.source), format!("blob={id}"));
         let request = [b"command=smudge", &[b"pathname=", path].concat()[..], source.as_bytes(), blob.as_bytes()];
         running.as_mut()?.smudge(&request, data).inspect_err(|_| *running = None).ok()?
@@ -72,15 +89,14 @@ fn command(repository: &Repository, line: &[u8]) -> Command {
 
 /// A filter that speaks git's long-running protocol.
 struct Process {
-    child: Child,
-    pipes: Option<(ChildStdin, BufReader<ChildStdout>)>,
+    worker: Worker,
+    pipes: Option<(WorkerPipe, BufReader<WorkerPipe>)>,
 }
 
 impl Process {
-    fn start(repository: &Repository, line: &[u8]) -> Option<Self> {
-        let mut child = command(repository, line).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().ok()?;
-        let pipes = child.stdin.take().zip(child.stdout.take().map(BufReader::new));
-        let mut process = Self { child, pipes };
+    fn start(repository: &Repository, line: &[u8], client: Option<&Pace>) -> Option<Self> {
+        let (worker, input, output) = Worker::start(&mut command(repository, line), client).ok()?;
+        let mut process = Self { worker, pipes: Some((input, BufReader::new(output))) };
         let mut offer = |lines: &[&[u8]], needed: &[u8]| {
             process
                 .send(lines, None)
@@ -138,6 +154,6 @@ impl Process {
 impl Drop for Process {
     fn drop(&mut self) {
         self.pipes = None;
-        let _ = self.child.wait();
+        let _ = self.worker.wait();
     }
 }

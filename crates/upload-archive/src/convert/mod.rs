@@ -14,6 +14,7 @@ pub(crate) use filter::program_setting;
 use line_ends::LineEnds;
 use packwire_core::hooks::Relay;
 use packwire_core::text::{Escaped, Quoted};
+use packwire_core::wire::Pace;
 use packwire_core::{Error, ObjectId, Repository, Result};
 
 use crate::attributes::Values;
@@ -26,8 +27,13 @@ pub(crate) struct Converter<'a> {
 }
 
 impl<'a> Converter<'a> {
-    pub(crate) fn new(repository: &'a Repository, subject: &Subject<'_>, tell: Relay<'a>) -> Result<Self> {
-        let filters = Filters::new(repository, subject.commit.unwrap_or(subject.tree), tell);
+    pub(crate) fn new(
+        repository: &'a Repository,
+        subject: &Subject<'_>,
+        tell: Relay<'a>,
+        client: Option<&'a Pace>,
+    ) -> Result<Self> {
+        let filters = Filters::new(repository, subject.commit.unwrap_or(subject.tree), tell, client);
         Ok(Self { line_ends: LineEnds::read(repository.config())?, filters, tell })
     }
 

@@ -10,9 +10,10 @@ use std::thread;
 
 use deflate::{Deflater, Wrapper};
 use packwire_core::config::Config;
-use packwire_core::hooks::{self, Relay};
+use packwire_core::hooks::{self, Relay, Worker};
 use packwire_core::store::{Reader, Slot};
 use packwire_core::text::Quoted;
+use packwire_core::wire::Pace;
 use packwire_core::{Error, ObjectId, Repository, Result};
 
 use crate::request::Request;
@@ -54,6 +55,7 @@ pub(crate) struct Plan<'a> {
     pub(crate) zone: jiff::tz::TimeZone,
     pub(crate) level: Option<u32>,
     pub(crate) tell: Relay<'a>,
+    pub(crate) client: Option<&'a Pace>,
 }
 
 pub(crate) enum Format {
@@ -148,31 +150,23 @@ fn through_filter(
     let failed = |reason: &dyn std::fmt::Display| Error::Setup(format!("the archive filter failed: {reason}"));
     let mut filter = plan.repository.environment().shell_command(command);
     filter.args(plan.level.map(|level| format!("-{level}"))).current_dir(plan.repository.git_dir()).env("GIT_DIR", ".");
-    let mut child = filter
-        .stdin(Stdio::piped())
-        .stdout(Stdio::piped())
-        .stderr(Stdio::piped())
-        .spawn()
-        .map_err(|error| failed(&error))?;
-    let (Some(mut input), Some(mut output), Some(messages)) =
-        (child.stdin.take(), child.stdout.take(), child.stderr.take())
-    else {
-        return Err(failed(&"it has no pipes"));
-    };
+    filter.stderr(Stdio::piped());
+    let (worker, mut input, mut output) = Worker::start(&mut filter, plan.client).map_err(|error| failed(&error))?;
+    let messages = worker.messages().map_err(|error| failed(&error))?;
     let tell = plan.tell;
-    let outcome = thread::scope(|scope| {
-        thread::Builder::new()
-            .spawn_scoped(scope, move || hooks::relay_all(messages, tell))
-            .map_err(|error| failed(&error))?;
-        let copying = thread::Builder::new()
-            .spawn_scoped(scope, move || io::copy(&mut output, out))
-            .map_err(|error| failed(&error))?;
+    let (fed, copied) = thread::scope(|scope| {
+        let worker = &worker;
+        let copy = move || io::copy(&mut output, out).inspect_err(|_| worker.end());
+        let copying = thread::Builder::new().spawn_scoped(scope, copy);
+        let relaying = thread::Builder::new().spawn_scoped(scope, move || hooks::relay_all(messages, tell));
+        let copying = relaying.and(copying).inspect_err(|_| worker.end()).map_err(|error| failed(&error))?;
         let fed = feed(&mut input);
         drop(input);
-        copying.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).map_err(Error::Connection).and(fed)
-    });
-    match child.wait().map_err(|error| failed(&error))? {
-        status if status.success() => outcome,
+        Ok::<_, Error>((fed, copying.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))))
+    })?;
+    copied.map_err(Error::Connection)?;
+    match worker.wait()? {
+        status if status.success() => fed,
         status => Err(failed(&status)),
     }
 }

@@ -3,15 +3,12 @@
 use std::ffi::OsStr;
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::process::CommandExt;
 use std::process::Stdio;
-use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 
-use nix::sys::signal::{Signal, killpg};
-use nix::unistd::Pid;
+use packwire_core::hooks::Worker;
 use packwire_core::packgen::PackRequest;
-use packwire_core::wire::{Band, Pace};
+use packwire_core::wire::Band;
 use packwire_core::{Error, Result, hooks};
 
 use super::Output;
@@ -29,56 +26,27 @@ pub(super) fn run(
     output: &Output<'_, '_>,
 ) -> Result<()> {
     let repository = session.repository;
-    let mut child = repository
-        .environment()
-        .shell_command(command)
-        .args(arguments(request).iter().map(|argument| OsStr::from_bytes(argument)))
+    let mut hook = repository.environment().shell_command(command);
+    hook.args(arguments(request).iter().map(|argument| OsStr::from_bytes(argument)))
         .current_dir(repository.git_dir())
         .env("GIT_DIR", ".")
         .env("GIT_NO_LAZY_FETCH", if session.settings.lazy_fetch { "0" } else { "1" })
-        .stdin(Stdio::piped())
-        .stdout(Stdio::piped())
-        .stderr(Stdio::piped())
-        .process_group(0)
-        .spawn()
-        .map_err(failed)?;
-    let (Some(mut input), Some(pack), Some(messages)) = (child.stdin.take(), child.stdout.take(), child.stderr.take())
-    else {
-        return Err(failed("it has no pipes"));
-    };
+        .stderr(Stdio::piped());
+    let (worker, mut input, pack) = Worker::start(&mut hook, output.bands.client_pace()).map_err(failed)?;
+    let messages = worker.messages().map_err(failed)?;
     let revisions = revisions(&request.pack);
-    // The shell may have started the command as a child of its own, so the whole group goes.
-    let group = Pid::from_raw(child.id() as i32);
-    let kill = move || _ = killpg(group, Signal::SIGKILL);
     let relayed = thread::scope(|scope| {
         // A hook that answers from a cache need not read its input.
         thread::Builder::new().spawn_scoped(scope, move || input.write_all(revisions.as_bytes())).map_err(failed)?;
         let relay_messages = move || hooks::relay_all(messages, &|text| output.tell(text));
         thread::Builder::new().spawn_scoped(scope, relay_messages).map_err(failed)?;
-        let (_relaying, finished) = mpsc::channel::<()>();
-        let kill_once_gone = move || {
-            while finished.recv_timeout(Pace::TICK) == Err(RecvTimeoutError::Timeout) {
-                if check_client(output).is_err() {
-                    return kill();
-                }
-            }
-        };
-        thread::Builder::new().spawn_scoped(scope, kill_once_gone).map_err(failed)?;
-        relay_pack(pack, request.uri_protocols.is_some(), output).inspect_err(|_| kill())
+        relay_pack(pack, request.uri_protocols.is_some(), output).inspect_err(|_| worker.end())
     });
-    let status = child.wait().map_err(failed)?;
-    check_client(output)?;
+    let status = worker.wait()?;
     match relayed? {
         Some(last_byte) if status.success() => output.bands.send(Band::Data, &[last_byte]),
         None if status.success() => Err(failed("it wrote no pack")),
         _ => Err(failed(status)),
-    }
-}
-
-fn check_client(output: &Output<'_, '_>) -> Result<()> {
-    match output.bands.client_pace() {
-        Some(pace) => pace.check_present().map_err(Error::Connection),
-        None => Ok(()),
     }
 }
 
