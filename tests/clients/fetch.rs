@@ -279,3 +279,21 @@ fn a_tag_whose_commit_is_lost_is_not_taken_as_fetched() {
     client.client(FETCH_PACK, "../server.git refs/tags/annotated").run(b"").ok();
     client.assert_sound();
 }
+
+#[test]
+fn a_corrupt_copy_of_a_wanted_object_is_fetched_again() {
+    let (server, _) = Repo::linear(2);
+    server.git("tag -a -m tag annotated main~1");
+    let client = server.sibling("client.git", "");
+    let fetch = || client.client(FETCH_PACK, "--all ../server.git").run(b"").ok();
+    fetch();
+    for revision in ["main", "annotated", "main~1"] {
+        let path = client.loose_path(&server.id(revision));
+        let intact = fs::read(&path).unwrap();
+        for len in [0, intact.len() - 10] {
+            client.write(&path, &intact[..len]);
+            fetch();
+            client.assert_sound();
+        }
+    }
+}

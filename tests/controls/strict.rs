@@ -1,5 +1,10 @@
 //! `packwire.strictWants`.
 
+use std::fs::Permissions;
+use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
+
+use crate::storage::restrictions::obey_modes;
 use crate::support::{Http, Push, RawPack, Repo, Run, Server, UNKNOWN, UPLOAD_ARCHIVE, ZERO, fetch, raw_id};
 
 const SECRET: &[u8] = b"a secret that only the hidden ref reaches\n";
@@ -213,5 +218,79 @@ fn only_visible_shallow_commits_are_advertised() {
     for reply in [Push::ours(&repo).raw("--advertise-refs", b""), Server::ours(&repo).ask(0, "--advertise-refs", b"")] {
         let shallow = Vec::from_iter(reply.ok().lines.into_iter().filter(|line| line.starts_with("shallow ")));
         assert_eq!(shallow, [format!("shallow {}", commits[1])]);
+    }
+}
+
+/// What each request that can name `id` gets. `prepare` is applied to every server's command.
+fn answers_about(repo: &Repo, tip: &str, id: &str, prepare: fn(&mut Command)) -> Vec<String> {
+    let call = |command: &str, arguments: String| {
+        let mut server = Server::ours(repo).config("uploadpack.allowFilter=true transfer.advertiseObjectInfo=true");
+        prepare(&mut server.command);
+        server.call(command, &arguments).lines.join("\n")
+    };
+    let push = |command: String, pack: RawPack| {
+        let mut push = Push::ours(repo);
+        prepare(&mut push.command);
+        let report = push.send(&command, &pack.finish());
+        format!("{:?} {}", report.lines, report.messages)
+    };
+    let child = format!("tree {}\nparent {id}\n\n", repo.id(&format!("{tip}^{{tree}}")));
+    let child_id = repo.feed("hash-object --literally -t commit --stdin", child.as_bytes());
+    let answers = [
+        call("fetch", format!("want {id}\ndone")),
+        call("fetch", format!("want {tip}\nhave {id}")),
+        call("fetch", format!("no-progress\nwant {tip}\nshallow {id}\ndeepen 1\ndone")),
+        call("fetch", format!("want {tip}\nfilter sparse:oid={id}\ndone")),
+        call("object-info", format!("size\noid {id}")),
+        push(format!("{id} {ZERO} refs/heads/absent"), RawPack::default()),
+        push(format!("{ZERO} {tip} refs/tags/new"), RawPack::default().delta_on(id, b"\x07\x01\x01x")),
+        push(
+            format!("{ZERO} {child_id} refs/tags/new"),
+            RawPack::default().entry(1, child.len() as u64, b"", child.as_bytes()),
+        ),
+    ];
+    answers.iter().map(|answer| answer.replace(id, "ID")).collect()
+}
+
+#[test]
+fn a_branch_that_cannot_be_listed_tells_nothing_and_spoils_only_itself() {
+    for damage in ["deep tree", "lost commit", "corrupt commit", "corrupt tree"] {
+        let [Site { repo, commits, hidden }, _] = sites();
+        let other = repo.extend("other", 3);
+        match damage {
+            "deep tree" => {
+                repo.git("config core.maxTreeDepth 2");
+                let mut tree = repo.id("other^{tree}");
+                for _ in 0..3 {
+                    tree = repo.feed("mktree", format!("040000 tree {tree}\td\n").as_bytes());
+                }
+                repo.git(&format!("branch deep {}", repo.git(&format!("commit-tree -m deep {tree}"))));
+            }
+            "lost commit" => std::fs::remove_file(repo.loose_path(&other[1])).unwrap(),
+            "corrupt commit" => drop(repo.write(repo.loose_path(&other[1]), "")),
+            _ => drop(repo.write(repo.loose_path(&repo.id("other^{tree}")), "")),
+        }
+        let answers = |id: &str| answers_about(&repo, &commits[2], id, |_| ());
+        let absent = answers(UNKNOWN);
+        assert!(absent[0].contains("not our ref"), "{absent:?}");
+        for id in &hidden {
+            assert_eq!(answers(id), absent, "{damage}");
+        }
+        assert_eq!(fetch(&repo, &format!("want {}", commits[0])).ids(&repo), repo.objects(&commits[0]));
+        assert_eq!(fetch(&repo, &format!("want {}", repo.id("main~2:folder/main"))).ids(&repo).len(), 1, "{damage}");
+    }
+}
+
+#[test]
+fn a_pack_that_cannot_be_opened_tells_nothing() {
+    let [Site { repo, commits, hidden }, _] = sites();
+    let name = repo.feed("index-pack --stdin", &RawPack::default().entry(3, 9, b"", b"unrelated").finish());
+    let path = repo.files(&format!("{}.pack", &name["pack\t".len()..])).remove(0);
+    std::fs::set_permissions(path, Permissions::from_mode(0o000)).unwrap();
+    let answers = |id: &str| answers_about(&repo, &commits[2], id, obey_modes);
+    let absent = answers(UNKNOWN);
+    assert!(absent[0].contains("Permission denied"), "{absent:?}");
+    for id in &hidden {
+        assert_eq!(answers(id), absent);
     }
 }

@@ -130,15 +130,13 @@ fn deltas_that_would_be_stored_as_a_cycle_are_refused() {
 }
 
 #[test]
-fn an_object_that_differs_from_ours_of_the_same_id_is_refused() {
+fn a_file_that_holds_another_object_is_damage_and_no_collision() {
     let server = Repo::new();
     let (id, other) = (server.store("blob", b"theirs"), server.store("blob", b"ours"));
     server.write(server.loose_path(&id), fs::read(server.loose_path(&other)).unwrap());
-    assert_refused(
-        &server,
-        &RawPack::default().entry(3, 6, b"", b"theirs").finish(),
-        &format!("COLLISION FOUND WITH {id}"),
-    );
+    let pack = RawPack::default().entry(3, 6, b"", b"theirs").finish();
+    assert_eq!(Push::ours(&server).send(&format!("{ZERO} {id} refs/tags/blob"), &pack).verdicts(), ["ok"]);
+    assert_eq!(server.git("cat-file blob refs/tags/blob"), "theirs");
 }
 
 #[test]

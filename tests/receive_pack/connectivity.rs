@@ -256,3 +256,83 @@ fn a_ref_whose_object_is_lost_vouches_for_nothing() {
     assert_eq!(mended.verdicts(), ["ok"]);
     server.assert_sound();
 }
+
+#[test]
+fn a_damaged_tip_that_is_sent_again_vouches_for_nothing() {
+    for lost in ["main:file", "main^{tree}", "main~1"] {
+        let (client, commits, server) = client_and_server(2, "");
+        client.push_to(&server, "main").run(b"").ok();
+        let tip = &commits[1];
+        let child = client.git("commit-tree -m child -p main main^{tree}");
+        let command = format!("{tip} {child} refs/heads/main");
+        let pack = RawPack::default().object(&client, tip).object(&client, &child).finish();
+        std::fs::remove_file(server.loose_path(&client.id(lost))).unwrap();
+        for damage in ["", "no zlib stream"] {
+            server.write(server.loose_path(tip), damage);
+            assert_eq!(Push::ours(&server).send(&command, &pack).verdicts(), [MISSING], "{lost}");
+        }
+        assert_eq!(Push::ours(&server).send(&command, &client.pack(&child)).verdicts(), ["ok"]);
+        server.assert_sound();
+    }
+}
+
+#[test]
+fn a_corrupt_commit_stops_only_the_pushes_that_rest_on_it() {
+    let (client, commits, server) = client_and_server(4, "");
+    let other = client.extend("other", 3);
+    client.push_to(&server, "main other").run(b"").ok();
+    let path = server.loose_path(&other[1]);
+    let intact = std::fs::read(&path).unwrap();
+    for len in [0, intact.len() - 10] {
+        server.write(&path, &intact[..len]);
+        for strict in [false, true] {
+            let push = |tip: &str, pack: &[u8]| {
+                let push = Push::ours(&server).config(&format!("packwire.strictWants={strict}"));
+                push.send(&format!("{ZERO} {tip} refs/heads/{tip}"), pack).verdicts().join(" ")
+            };
+            let push_child = |parent: &str| {
+                let child = client.git(&format!("commit-tree -m {len}{strict} -p {parent} {parent}^{{tree}}"));
+                push(&child, &RawPack::default().object(&client, &child).finish())
+            };
+            assert_eq!(push_child(&commits[1]), "ok");
+            assert_eq!(push(&other[1], &RawPack::empty()), MISSING);
+            if len > 0 {
+                assert_eq!(push_child(&other[1]), MISSING);
+            }
+        }
+    }
+}
+
+#[test]
+fn trees_that_are_nested_too_deeply_are_refused_however_they_are_packed() {
+    const LEVELS: usize = 8;
+    let client = Repo::new();
+    let blob = client.store("blob", b"file");
+    let file = [&b"100644 a\0"[..], &raw_id(&blob)].concat();
+    let start = || RawPack::default().object(&client, &blob);
+    let mut top = client.store("tree", &file);
+    let mut whole = start().object(&client, &top);
+    let mut inherited = start().object(&client, &top);
+    let mut circular = start();
+    for _ in 0..LEVELS {
+        let folder = [&b"40000 d\0"[..], &raw_id(&top)].concat();
+        let below = client.command(&format!("cat-file tree {top}")).run(b"").stdout;
+        top = client.store("tree", &[&file[..], &folder].concat());
+        whole = whole.object(&client, &top);
+        // The subtree is named only by a base that nothing reaches.
+        let base = client.store("tree", &folder);
+        let delta = [&[28, 57, 29][..], &file, &[0x90, 28]].concat();
+        inherited = inherited.object(&client, &base).delta_on(&base, &delta);
+        // The subtree is a delta on the tree that holds it.
+        circular = circular.delta_on(&top, &[&[57, below.len() as u8, below.len() as u8][..], &below].concat());
+    }
+    let commit = client.commit_tree(&top);
+    for (number, pack) in [whole, inherited, circular.object(&client, &top)].into_iter().enumerate() {
+        let server = client.sibling(&format!("{number}.git"), "");
+        let pack = pack.object(&client, &commit).finish();
+        for (limit, verdict) in [(LEVELS - 1, MISSING), (LEVELS, "ok")] {
+            let push = Push::ours(&server).config(&format!("core.maxTreeDepth={limit}"));
+            assert_eq!(push.send(&format!("{ZERO} {commit} refs/heads/main"), &pack).verdicts(), [verdict], "{number}");
+        }
+    }
+}

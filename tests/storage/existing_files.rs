@@ -91,6 +91,38 @@ fn a_push_is_refused_if_a_damaged_copy_in_another_pack_would_hide_its_object() {
         let report = push.send(&format!("{ZERO} {} refs/heads/main", commits[1]), &source.pack("main"));
         report.unpack_failed(&format!("packed object {} is corrupt", commits[0]));
     }
+
+    let push = Push::ours(&target);
+    let request = push.request(&format!("{ZERO} {} refs/heads/main", commits[1]), &source.pack("main"));
+    let reply = push.raw("--stateless-rpc", &request);
+    let name = path.file_name().unwrap().to_str().unwrap();
+    assert!(reply.stderr.contains(name), "{}", reply.stderr);
+    assert!(!reply.progress.contains(name) && !String::from_utf8_lossy(&reply.pack).contains(name));
+}
+
+#[test]
+fn a_pack_whose_damage_reads_as_other_objects_is_replaced() {
+    let (source, commits) = Repo::linear(1);
+    let target = source.sibling("target.git", "");
+    let pack = source.pack("main");
+    target.feed("index-pack --stdin", &pack);
+    let count = source.objects("main").len();
+    for ending in [".pack", ".idx"] {
+        let path = target.files(ending).remove(0);
+        let intact = fs::read(&path).unwrap();
+        let mut damaged = intact.clone();
+        if ending == ".pack" {
+            // The first entry turns from a commit into a blob.
+            damaged[12] ^= 0x20;
+        } else {
+            let offsets = 8 + 1024 + 24 * count;
+            damaged.copy_within(offsets + 4..offsets + 8, offsets);
+        }
+        target.write(&path, damaged);
+        let push = Push::ours(&target).config("receive.unpackLimit=1 receive.autogc=false");
+        assert_eq!(push.send(&format!("{ZERO} {} refs/heads/a{ending}", commits[0]), &pack).verdicts(), ["ok"]);
+        assert!(fs::read(&path).unwrap() == intact);
+    }
 }
 
 #[test]

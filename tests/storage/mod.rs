@@ -5,7 +5,7 @@ mod deep_names;
 mod existing_files;
 mod links;
 mod migrated;
-mod restrictions;
+pub(crate) mod restrictions;
 mod settings;
 mod tag_chains;
 mod unreadable;

@@ -10,7 +10,7 @@ use nix::libc::{self, c_long, c_ulong, sock_filter, sock_fprog};
 use crate::support::{Repo, Server};
 
 /// Makes the modes of files count for `command`, even if it runs as root.
-pub(super) fn obey_modes(command: &mut Command) {
+pub(crate) fn obey_modes(command: &mut Command) {
     const CAP_DAC_OVERRIDE: c_ulong = 1;
     const CAP_DAC_READ_SEARCH: c_ulong = 2;
     if !nix::unistd::geteuid().is_root() {

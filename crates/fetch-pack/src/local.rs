@@ -29,6 +29,14 @@ pub(crate) fn commit_behind(reader: &mut Reader<'_>, slot: Option<Slot>) -> Resu
     }
 }
 
+/// A corrupt object counts as absent, so that it is fetched again. The default stands for that.
+fn absent_if_corrupt<T: Default>(outcome: Result<T>) -> Result<T> {
+    match outcome {
+        Err(Error::Corrupt(_)) => Ok(T::default()),
+        other => other,
+    }
+}
+
 impl Local {
     pub(crate) fn survey(fetch: &Fetch<'_>, chosen: &[RemoteRef]) -> Result<Self> {
         let (repository, store) = (fetch.repository, fetch.repository.objects()?);
@@ -45,8 +53,9 @@ impl Local {
 
         let mut commits = Commits::new(store, repository.shallow_commits()?);
         let mut dated = |id: &ObjectId| -> Result<Option<(u64, Slot)>> {
-            let Some(slot) = commit_behind(commits.reader(), store.find_quickly(id))? else { return Ok(None) };
-            Ok(commits.time(slot)?.map(|time| (time, slot)))
+            let commit = absent_if_corrupt(commit_behind(commits.reader(), store.find_quickly(id)))?;
+            let Some(slot) = commit else { return Ok(None) };
+            Ok(absent_if_corrupt(commits.time(slot))?.map(|time| (time, slot)))
         };
         let mut oldest = u64::MAX;
         for found in chosen.iter().filter(|found| !complete.contains(&found.id)) {
@@ -57,7 +66,7 @@ impl Local {
             while let Some((_, slot)) = queue.pop().filter(|&(time, _)| time >= oldest) {
                 complete.insert(store.id(slot));
                 for &parent in commits.parents(slot)?.iter() {
-                    let time = commits.time(parent)?.filter(|_| complete.insert(store.id(parent)));
+                    let time = absent_if_corrupt(commits.time(parent))?.filter(|_| complete.insert(store.id(parent)));
                     queue.extend(time.map(|time| (time, parent)));
                 }
             }
@@ -83,8 +92,12 @@ impl Local {
         fetch.note(format_args!("want {} of {} refs", wants.len(), chosen.len()));
         if !wants.is_empty() {
             let theirs = fetch.greeting.refs.iter().map(|found| &found.id);
-            theirs.filter(|id| self.complete.contains(id)).try_for_each(|id| negotiator.offer(id, true))?;
-            self.tips.iter().try_for_each(|id| negotiator.offer(id, false))?;
+            for id in theirs.filter(|id| self.complete.contains(id)) {
+                absent_if_corrupt(negotiator.offer(id, true))?;
+            }
+            for id in &self.tips {
+                absent_if_corrupt(negotiator.offer(id, false))?;
+            }
         }
         Ok(wants)
     }

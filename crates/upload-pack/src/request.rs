@@ -65,7 +65,7 @@ pub(crate) struct FetchRequest {
     pub(crate) wants: ObjectList,
     /// Commits that the client has without their parents.
     pub(crate) shallow: ObjectList,
-    unknown_shallow: u32,
+    unknown_shallow: usize,
     pub(crate) deepen: Deepen,
     pub(crate) filter_spec: Option<Vec<u8>>,
     pub(crate) include_tags: bool,
@@ -171,13 +171,8 @@ impl FetchRequest {
 
     fn add_shallow(&mut self, session: &Session<'_>, id: ObjectId) -> Result<()> {
         let store = session.repository.objects()?;
-        // Looking for a new pack after every miss would make a long list slow.
-        let found = if self.unknown_shallow < 1024 { store.find(&id)? } else { store.find_quickly(&id) };
-        let Some(slot) = found else {
-            self.unknown_shallow += 1;
-            return Ok(());
-        };
-        if session.may_see(&id)? && self.shallow.add(slot, id) && store.reader().kind(slot)? != Kind::Commit {
+        let Some(slot) = session.find_listed(&id, &mut self.unknown_shallow)? else { return Ok(()) };
+        if self.shallow.add(slot, id) && store.reader().kind(slot)? != Kind::Commit {
             return Err(Error::Request(format!("invalid shallow object {id}")));
         }
         Ok(())

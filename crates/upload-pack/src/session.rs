@@ -62,18 +62,34 @@ impl<'r> Session<'r> {
     /// Finds an object that the client says it has. Claiming a hidden one must neither show
     /// that it exists nor make it the base of a delta.
     pub(crate) fn find_have(&self, id: &ObjectId) -> Result<Option<Slot>> {
-        match self.repository.objects()?.find_quickly(id) {
-            Some(slot) if self.may_see(id)? => Ok(Some(slot)),
-            _ => Ok(None),
+        let Some(slot) = self.repository.objects()?.find_quickly(id) else { return Ok(None) };
+        match self.may_see(id) {
+            Ok(true) => Ok(Some(slot)),
+            Err(error @ Error::Connection(_)) => Err(error),
+            // An absent object has got no error either.
+            Ok(false) | Err(_) => Ok(None),
         }
+    }
+
+    /// Finds one of a list of objects that we need not have. `misses` counts those not found so far.
+    pub(crate) fn find_listed(&self, id: &ObjectId, misses: &mut usize) -> Result<Option<Slot>> {
+        // Looking for a new pack after every miss would make a long list slow.
+        const THOROUGH_MISSES: usize = 1024;
+        let found = if *misses >= THOROUGH_MISSES {
+            self.find_have(id)?
+        } else if self.may_see(id)? {
+            self.repository.objects()?.find(id)?
+        } else {
+            None
+        };
+        *misses += usize::from(found.is_none());
+        Ok(found)
     }
 
     /// Finds an object that the client asks for, or refuses the request.
     pub(crate) fn find_want(&self, id: &ObjectId) -> Result<Slot> {
         let store = self.repository.objects()?;
         if !self.may_see(id)? {
-            // A pack that cannot be opened may hold the way to it. An absent object gets the same error.
-            store.check_packs()?;
             return Err(not_our_ref(id));
         }
         let mut found = store.find(id)?;

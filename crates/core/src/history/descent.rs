@@ -1,11 +1,12 @@
 //! A walk down from some tips that goes only as far as each question needs.
 
-use super::Commits;
 use super::range::DateQueue;
+use super::{Commits, unless_damaged};
 use crate::error::Result;
 use crate::store::{ObjectSet, ObjectStore, Slot};
 
 /// It goes on from where it stopped, so all questions together visit each commit once.
+/// A commit that cannot be read is a dead end.
 pub(crate) struct Descent {
     reached: ObjectSet,
     /// Reached commits that must be read before they can join the queue.
@@ -30,7 +31,7 @@ impl Descent {
     pub(crate) fn seek(&mut self, commits: &mut Commits<'_>, target: Slot, max_visited: usize) -> Result<bool> {
         while !self.has_reached(target) && self.visited < max_visited {
             while let Some(slot) = self.undated.pop() {
-                if let Some(commit) = commits.get_if_present(slot)? {
+                if let Some(commit) = unless_damaged(commits.get(slot))? {
                     self.queue.push(commit.time, slot);
                 }
             }

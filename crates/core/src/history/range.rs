@@ -3,8 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use super::Commits;
-use super::commits::Commit;
+use super::{Commits, unless_damaged};
 use crate::error::{Error, Result};
 use crate::store::{ObjectSet, Slot};
 
@@ -43,13 +42,21 @@ pub(crate) fn commits_between(
     if excluded.is_empty() {
         return Ok(selected);
     }
-    // The excluded history may have holes, but a selected commit must not rest on one.
+    // The excluded history may have holes, but a tip must not be one, nor a selected commit rest on one.
     let store = commits.store();
+    for &tip in tips {
+        commits.get(tip)?;
+    }
     for &slot in &selected {
         for &parent in commits.get(slot)?.parents.iter() {
-            if held.contains(parent) && !store.exists(parent)? {
+            if !held.contains(parent) {
+                continue;
+            }
+            // The commit-graph can list a commit that is lost.
+            if !store.exists(parent)? {
                 return Err(Error::missing(store.id(parent)));
             }
+            commits.get(parent)?;
         }
     }
     Ok(selected)
@@ -65,7 +72,7 @@ pub(crate) fn readable_commits_between(
     Walk::new(commits, held, Damage::IsSkipped).run(tips, excluded, 0)
 }
 
-/// What a commit that cannot be read does to a walk.
+/// What a wanted commit that cannot be read does to a walk.
 #[derive(Clone, Copy, PartialEq)]
 enum Damage {
     Fails,
@@ -135,21 +142,14 @@ impl<'w, 's> Walk<'w, 's> {
         Ok(())
     }
 
-    /// The excluded history may be the peer's, of which we lack a part.
-    fn read_excluded(&mut self, slot: Slot) -> Result<Option<Commit>> {
-        match self.damage {
-            Damage::Fails => self.commits.get_if_present(slot),
-            Damage::IsSkipped => Ok(self.commits.get(slot).ok()),
-        }
-    }
-
     /// Marks a commit as held, with those of its ancestors that the walk has already passed.
     fn exclude(&mut self, slot: Slot) -> Result<()> {
         let mut pending = vec![slot];
         while let Some(slot) = pending.pop() {
             let newly_held = self.held.insert(slot);
             if self.queued.insert(slot) {
-                if let Some(commit) = self.read_excluded(slot)? {
+                // The excluded history may be the peer's, of which we lack a part, or a damaged branch.
+                if let Some(commit) = unless_damaged(self.commits.get(slot))? {
                     self.queue.push(commit.time, slot);
                 }
             } else if newly_held && self.visited.contains(slot) {

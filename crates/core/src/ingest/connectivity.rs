@@ -9,6 +9,7 @@ use foldhash::HashSet;
 
 use super::Received;
 use super::flaws::commits_behind;
+use super::verify::check_copy;
 use crate::error::{Error, Result};
 use crate::hash::ObjectId;
 use crate::history::{Commits, commits_between};
@@ -102,8 +103,10 @@ impl<'a> Connectivity<'a> {
     /// Succeeds if all that `tips` reach is here.
     pub fn check(&self, tips: &[ObjectId]) -> Result<()> {
         // The links inside the pack were checked as it came. Where few leave it, following
-        // those few saves reading every tree again.
-        if let Some(outside) = &self.received.outside {
+        // those few saves reading every tree again. But only a walk can refuse trees for their depth.
+        if let Some(outside) = &self.received.outside
+            && self.received.tree_depth_bound <= self.max_tree_depth
+        {
             let roots = outside.iter().map(|(id, _)| id).chain(tips.iter().filter(|tip| !self.received.holds(tip)));
             let mut reader = self.received.objects.reader();
             let roots: Vec<_> = roots.copied().filter(|id| !self.is_sound_tip(&mut reader, id)).collect();
@@ -198,11 +201,14 @@ impl Received {
         self.ids.binary_search(id).is_ok()
     }
 
-    /// Leaves out the tips that were lost and have come again in the pack. What they reach may be
-    /// lost too, so they are checked like any new object.
+    /// Leaves out the tips that were lost or damaged and have come again in the pack. What they reach
+    /// may be lost too, so they are checked like any new object.
     fn without_resent(&self, repository: &Repository, mut tips: Vec<ObjectId>) -> Result<Vec<ObjectId>> {
         let existing = repository.objects()?;
-        tips.retain(|id| !self.holds(id) || existing.holds(id));
+        let mut reader = existing.reader();
+        let mut was_sound =
+            |id: &ObjectId| existing.holds(id) && check_copy(&mut reader, existing.slot(id), id).is_ok();
+        tips.retain(|id| !self.holds(id) || was_sound(id));
         Ok(tips)
     }
 }

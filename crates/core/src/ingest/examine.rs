@@ -3,6 +3,7 @@
 use foldhash::HashSet;
 
 use super::loose_writer::LooseWriter;
+use super::nesting::Nesting;
 use super::{Links, SizeLimit};
 use crate::error::Result;
 use crate::fsck::Fsck;
@@ -37,6 +38,7 @@ pub(super) struct Findings {
     /// It may hold repeats.
     pub(super) links: Links,
     distinct_links: usize,
+    pub(super) nesting: Nesting,
     /// An object was malformed, or was a shallow commit.
     pub(super) some_links_unknown: bool,
 }
@@ -57,6 +59,7 @@ impl Findings {
     pub(super) fn merge(&mut self, other: Self) {
         self.resolved.extend(other.resolved);
         self.links.extend(other.links);
+        self.nesting.merge(other.nesting);
         self.some_links_unknown |= other.some_links_unknown;
     }
 }

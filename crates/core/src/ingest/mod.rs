@@ -13,6 +13,7 @@ mod gather;
 mod inherited;
 mod keep;
 mod loose_writer;
+mod nesting;
 mod oversize;
 mod quarantine;
 mod recent;
@@ -87,6 +88,8 @@ pub struct Received {
     outside: Option<Vec<(ObjectId, Kind)>>,
     /// The commits among those, as far as known. Sorted.
     outside_commits: Vec<ObjectId>,
+    /// Its trees are nested no deeper than this.
+    tree_depth_bound: u64,
 }
 
 impl Quarantine<'_> {
@@ -129,11 +132,14 @@ impl Quarantine<'_> {
         })?;
 
         entries.stash = Vec::new();
-        let weed_links = || {
+        let sort_entries_and_links = || {
             findings.links.sort_unstable();
             findings.links.dedup();
+            entries.sorted()
         };
-        let (sorted, ()) = crate::parallel::both(entries.are_many(), || entries.sorted(), weed_links);
+        let nesting = findings.nesting;
+        let (sorted, tree_depth_bound) =
+            crate::parallel::both(entries.are_many(), sort_entries_and_links, || nesting.depth_bound());
         let added = verify::bases_to_add(&entries, &sorted, &bases, fsck.is_some())?;
         let may_lack = options.is_promised || !repository.promisor_remotes()?.is_empty();
         let mut outside = verify::inner_links(&sorted, findings.links)?;
@@ -171,7 +177,17 @@ impl Quarantine<'_> {
             fsck.check_special_files(&objects, may_lack, may_read)?;
         }
         let outside = (!findings.some_links_unknown).then_some(outside);
-        Ok(Received { objects, pack_name, count, deltas, added_bases: added.len(), ids, outside, outside_commits })
+        Ok(Received {
+            objects,
+            pack_name,
+            count,
+            deltas,
+            added_bases: added.len(),
+            ids,
+            outside,
+            outside_commits,
+            tree_depth_bound,
+        })
     }
 }
 

@@ -54,7 +54,10 @@ pub(super) fn resolve(
 
 /// An object with deltas on it still to resolve.
 struct Frame {
+    id: ObjectId,
     kind: Kind,
+    /// Whether it is a tree of the pack that may hold other trees.
+    may_nest: bool,
     data: Vec<u8>,
     outline: Outline,
     deltas: Vec<u32>,
@@ -117,7 +120,8 @@ impl<'a> Worker<'a> {
             .flatten()
             .unwrap_or_default();
         outline.report(store.hash(), &object.data, |_| ());
-        self.descend(Frame { kind: object.kind, data: std::sync::Arc::unwrap_or_clone(object.data), outline, deltas })
+        let data = std::sync::Arc::unwrap_or_clone(object.data);
+        self.descend(Frame { id: *id, kind: object.kind, may_nest: false, data, outline, deltas })
     }
 
     fn descend(&mut self, root: Frame) -> Result<()> {
@@ -182,32 +186,37 @@ impl<'a> Worker<'a> {
             Some(_) => entries.rows[number as usize].id,
             None => self.examiner.examine(number, kind, &data, derived.is_some())?,
         };
-        let outline = if kind == Kind::Tree {
-            add_tree_links(self.forest, &mut self.examiner.findings, &id, &data, derived)
-        } else {
-            Outline::default()
-        };
-
-        Ok(Frame { kind, data, outline, deltas: self.forest.deltas_on(number, &id) })
+        let deltas = self.forest.deltas_on(number, &id);
+        let mut frame = Frame { id, kind, may_nest: false, data, outline: Outline::default(), deltas };
+        if kind == Kind::Tree {
+            add_tree_links(self.forest, &mut self.examiner.findings, &mut frame, derived);
+        }
+        if let Some(base) = base.filter(|base| base.may_nest) {
+            self.examiner.findings.nesting.add_base(&id, &base.id);
+            frame.may_nest = true;
+        }
+        Ok(frame)
     }
 }
 
 fn add_tree_links(
     forest: &Forest<'_>,
     findings: &mut Findings,
-    tree: &ObjectId,
-    data: &[u8],
+    tree: &mut Frame,
     derived: Option<(&Outline, Delta<'_>)>,
-) -> Outline {
-    let outline = Outline::of(tree.kind(), data, derived);
+) {
+    let outline = Outline::of(tree.id.kind(), &tree.data, derived);
     findings.some_links_unknown |= outline.is_none();
-    let mut outline = outline.unwrap_or_default();
-    outline.report(tree.kind(), data, |entry| {
-        if let Some(link) =
-            entry.kind.map(|kind| (entry.id(), kind)).filter(|(id, kind)| !forest.is_resolved_as(id, *kind))
-        {
-            findings.add_link(link);
+    tree.outline = outline.unwrap_or_default();
+    tree.outline.report(tree.id.kind(), &tree.data, |entry| {
+        let Some(kind) = entry.kind else { return };
+        let id = entry.id();
+        if kind == Kind::Tree {
+            findings.nesting.add_subtree(&tree.id, &id);
+            tree.may_nest = true;
+        }
+        if !forest.is_resolved_as(&id, kind) {
+            findings.add_link((id, kind));
         }
     });
-    outline
 }

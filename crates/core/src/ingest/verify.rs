@@ -3,12 +3,13 @@
 use super::entries::Sorted;
 use super::examine::Context;
 use super::{Base, Entries, Links, Quarantine, refuse};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::pack;
 use crate::hash::{Checksum, HashKind, ObjectId};
 use crate::object::Kind;
 use crate::parallel;
-use crate::store::{ObjectStore, Reader};
+use crate::store::{ObjectStore, Reader, Slot};
+use crate::trace::warn;
 
 fn find(sorted: &Sorted, id: &ObjectId) -> Option<u32> {
     sorted.ids.binary_search(id).ok().map(|place| sorted.numbers[place])
@@ -73,7 +74,13 @@ pub(super) fn outer_links(links: &[(ObjectId, Kind)], context: &Context<'_>, mus
         let found = reader.kind_of(&id);
         // Even the error of a damaged object would tell that it is there.
         let would_tell = must_exist || !matches!(found, Ok(Some(kind)) if kind == expected);
-        let kind = if would_tell && !context.may_use(&id)? { None } else { found? };
+        let may_use = if would_tell { context.may_use(&id) } else { Ok(true) };
+        let kind = match may_use {
+            Ok(true) => found?,
+            Err(error) if must_exist => return Err(error),
+            // A sound hidden object passes here, so an absent one must too. The connectivity check refuses both.
+            Ok(false) | Err(_) => None,
+        };
         match kind {
             Some(kind) => check_kind(&id, kind, expected)?,
             None if must_exist => return Err(refuse(format!("did not receive expected object {id}"))),
@@ -87,7 +94,7 @@ fn check_kind(id: &ObjectId, found: Kind, expected: Kind) -> Result<()> {
     expected.check(id, found).map_err(refuse)
 }
 
-/// An object that we already have under one of `ids` must be the very same.
+/// An object that we already have under one of `ids` must be the very same, or damaged and about to be replaced.
 pub(super) fn no_collisions(quarantine: &Quarantine<'_>, existing: &ObjectStore, ids: &[ObjectId]) -> Result<()> {
     const IDS_PER_JOB: usize = 256;
     let known: Vec<_> = ids.iter().filter(|id| existing.holds(id)).collect();
@@ -100,12 +107,22 @@ pub(super) fn no_collisions(quarantine: &Quarantine<'_>, existing: &ObjectStore,
     let jobs: Vec<_> = known.chunks(IDS_PER_JOB).collect();
     let compare = |(ours, theirs): &mut (Reader<'_>, Reader<'_>), job: usize| {
         for &(new, old, id) in jobs[job] {
-            let received = fingerprint(theirs, new)?;
-            match fingerprint(ours, old) {
-                Ok(stored) if stored != received => return Err(refuse(format!("SHA1 COLLISION FOUND WITH {id} !"))),
-                Err(error) if !existing.gives_way_to(old, &incoming) => return Err(error),
-                // A copy of ours that cannot be read is no evidence, and the new one mends it.
-                Ok(_) | Err(_) => {}
+            let received = digest(theirs, new, HashKind::Sha256)?;
+            let damage = match digest(ours, old, HashKind::Sha256) {
+                Ok(stored) if stored == received => continue,
+                Ok(_) => match check_copy(ours, old, id) {
+                    Ok(()) => return Err(refuse(format!("SHA1 COLLISION FOUND WITH {id} !"))),
+                    Err(error) => error,
+                },
+                Err(error) => error,
+            };
+            if let Some(packed) = existing.packed(old)
+                && !existing.gives_way_to(old, &incoming)
+            {
+                // The operator needs the path that the peer is not shown.
+                let path = packed.pack.index_path.with_extension("pack");
+                warn(format_args!("pack {path:?} has a damaged copy of {id}, which would hide the new one"));
+                return Err(damage);
             }
         }
         Ok(())
@@ -113,9 +130,17 @@ pub(super) fn no_collisions(quarantine: &Quarantine<'_>, existing: &ObjectStore,
     parallel::run(existing.threads(), jobs.len(), || (existing.reader(), incoming.reader()), compare).map(drop)
 }
 
+/// Checks that the copy at `slot` hashes to `id`. A damaged index can give the slot another id.
+pub(super) fn check_copy(reader: &mut Reader<'_>, slot: Slot, id: &ObjectId) -> Result<()> {
+    if digest(reader, slot, id.kind())? == *id {
+        return Ok(());
+    }
+    Err(Error::corrupt("it does not match its id").within(format_args!("stored object {id}")))
+}
+
 /// Lets objects of any size be compared without holding either.
-fn fingerprint(reader: &mut Reader<'_>, slot: crate::store::Slot) -> Result<ObjectId> {
-    let mut sum: Checksum = reader.header(slot)?.start_id(HashKind::Sha256);
+fn digest(reader: &mut Reader<'_>, slot: Slot, hash: HashKind) -> Result<ObjectId> {
+    let mut sum: Checksum = reader.header(slot)?.start_id(hash);
     reader.stream(slot, &mut |piece| {
         sum.update(piece);
         Ok(())

@@ -5,7 +5,7 @@ use foldhash::HashSet;
 use super::select::Roots;
 use super::{Progress, Selection, sparse};
 use crate::error::{Error, Result};
-use crate::history::{Found, Level, PathKey, TreeWalk};
+use crate::history::{Found, Level, PathKey, TreeWalk, unless_damaged};
 use crate::object::Kind;
 use crate::parallel;
 use crate::store::{ObjectSet, Slot};
@@ -48,7 +48,8 @@ impl Selection<'_> {
         let walk = TreeWalk { store: self.store, seen: Some(&self.held), blobs: self.limits.allows(Kind::Blob) };
         let mut level: Vec<_> = roots.iter().copied().filter(|&root| self.held.insert(root)).map(Found::root).collect();
         while !level.is_empty() {
-            level = walk.expand(&mut level)?.trees;
+            // Damage among the reader's trees only means that less is known to be held.
+            level = unless_damaged(walk.expand(&mut level))?.unwrap_or_default().trees;
         }
         Ok(())
     }
@@ -95,7 +96,7 @@ impl Selection<'_> {
             if depth > self.settings.max_tree_depth {
                 return Err(Error::Setup("exceeded maximum allowed tree depth".into()));
             }
-            theirs = TreeWalk { seen: None, ..walk }.expand(&mut theirs.trees)?;
+            theirs = unless_damaged(TreeWalk { seen: None, ..walk }.expand(&mut theirs.trees))?.unwrap_or_default();
             opened.extend(level.trees.iter().map(|tree| tree.slot));
             level = walk.expand(&mut level.trees)?;
             self.drop_missing(&level.missing, "bad tree object")?;

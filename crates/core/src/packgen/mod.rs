@@ -11,6 +11,7 @@ mod filter;
 mod progress;
 mod reachable;
 mod reuse;
+mod salvage;
 mod search;
 mod select;
 mod settings;

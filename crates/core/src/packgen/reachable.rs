@@ -1,13 +1,15 @@
 //! Which objects a set of tips reaches.
+//!
+//! An object that they do not reach gets the same answer as an absent one, and the same error.
 
 use std::sync::{Mutex, OnceLock};
 
 use foldhash::HashSet;
 
-use super::{Filter, PackRequest, PackSettings, Progress, Selection};
+use super::{Filter, PackRequest, PackSettings, Progress, Selection, salvage};
 use crate::error::Result;
 use crate::hash::ObjectId;
-use crate::history::{Bitmaps, Boundary, Commits, Descent};
+use crate::history::{Bitmaps, Boundary, Commits, Descent, unless_damaged};
 use crate::object::Kind;
 use crate::parallel::lock;
 use crate::repository::Repository;
@@ -30,6 +32,8 @@ pub struct Reachable<'r> {
     recent_contents: OnceLock<Option<ObjectSet>>,
     commits: OnceLock<ObjectSet>,
     everything: OnceLock<ObjectSet>,
+    /// Set once every pack is known to open.
+    packs_checked: OnceLock<()>,
 }
 
 impl<'r> Reachable<'r> {
@@ -44,6 +48,7 @@ impl<'r> Reachable<'r> {
             recent_contents: OnceLock::new(),
             commits: OnceLock::new(),
             everything: OnceLock::new(),
+            packs_checked: OnceLock::new(),
         })
     }
 
@@ -55,15 +60,27 @@ impl<'r> Reachable<'r> {
     pub fn shallow_commits(&self) -> Result<Vec<ObjectId>> {
         let mut reached = Vec::new();
         for id in &self.shallow {
-            if self.contains(id)? {
+            if self.reaches(id)? {
                 reached.push(*id);
             }
         }
         Ok(reached)
     }
 
-    /// False for an object that is absent.
+    /// False for an object that is absent. While a pack cannot be opened, that is the error in
+    /// place of any "no": the pack may hold the object, or the way to it.
     pub fn contains(&self, id: &ObjectId) -> Result<bool> {
+        if self.reaches(id)? {
+            return Ok(true);
+        }
+        if self.packs_checked.get().is_none() {
+            self.store.check_packs()?;
+            let _ = self.packs_checked.set(());
+        }
+        Ok(false)
+    }
+
+    fn reaches(&self, id: &ObjectId) -> Result<bool> {
         let Some(slot) = self.store.find(id)? else { return Ok(false) };
         if self.tips.contains(id) {
             return Ok(true);
@@ -144,6 +161,19 @@ impl<'r> Reachable<'r> {
         let mut reader = self.store.reader();
         let wants = self.tips().filter(|tip| reader.peel(self.store.slot(tip)).is_ok()).collect();
         let request = PackRequest { wants, shallow, filter, omit_missing: true, ..PackRequest::default() };
-        Ok(Selection::new(self.store, &request, self.settings, &Progress::new(None))?.send)
+        let selection = unless_damaged(Selection::new(self.store, &request, self.settings, &Progress::new(None)))?;
+        // Tips that were left out because the client has gone would make the list too short.
+        self.store.demand.check()?;
+        if let Some(selection) = selection {
+            return Ok(selection.send);
+        }
+        // The reason is told to nobody: only a question about an object that exists gets this far.
+        let listed = ObjectSet::new(self.store);
+        let mut commits = Commits::new(self.store, request.shallow.iter().copied());
+        let roots = salvage::list_history(&mut commits, &request.wants, &listed)?;
+        if request.filter.is_none() {
+            salvage::list_contents(self.store, roots, &listed)?;
+        }
+        Ok(listed)
     }
 }

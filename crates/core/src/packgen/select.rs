@@ -4,7 +4,7 @@ use super::filter::Limits;
 use super::{PackRequest, PackSettings, Progress};
 use crate::error::{Error, Result};
 use crate::hash::ObjectId;
-use crate::history::{Bitmaps, Commits, Found, commits_between};
+use crate::history::{Bitmaps, Commits, Found, commits_between, unless_damaged};
 use crate::object::Kind;
 use crate::store::{ObjectSet, ObjectStore, Reader, Slot};
 
@@ -154,7 +154,7 @@ impl<'s> Selection<'s> {
         }
         for (slots, trees) in [(edges, &mut roots.edges), (held_commits, &mut roots.held)] {
             for slot in slots {
-                trees.extend(commits.get_if_present(slot)?.map(|commit| commit.tree));
+                trees.extend(unless_damaged(commits.get(slot))?.map(|commit| commit.tree));
             }
         }
         if self.limits.allows(Kind::Commit) {
@@ -226,10 +226,7 @@ fn read_tips(reader: &mut Reader<'_>, request: &PackRequest) -> Result<(Tips, Ti
     let (mut wants, mut haves) = (Tips::default(), Tips::default());
     request.wants.iter().try_for_each(|id| wants.add(reader, id))?;
     for id in &request.haves {
-        match haves.add(reader, id) {
-            Ok(()) | Err(Error::Missing { .. }) => {}
-            Err(error) => return Err(error),
-        }
+        unless_damaged(haves.add(reader, id))?;
     }
     Ok((wants, haves))
 }

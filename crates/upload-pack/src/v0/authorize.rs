@@ -60,12 +60,19 @@ impl<'a, 'r> Authority<'a, 'r> {
         // A damaged ref vouches for nothing, and must not fail requests for other refs.
         let mut tip_commits = Vec::new();
         for tip in tips {
-            if let Some(Ok((slot, kind))) = store.find(tip)?.map(|slot| commits.reader().peel(slot)) {
-                tip_commits.extend((kind == Kind::Commit).then_some(slot));
+            if let Ok(Some(slot)) = store.find(tip)
+                && let Ok((commit, Kind::Commit)) = commits.reader().peel(slot)
+            {
+                tip_commits.push(commit);
             }
         }
         if objects.iter().all(|&slot| commits.reader().kind(slot).is_ok_and(|kind| kind == Kind::Commit)) {
-            return history::unreachable_from(&mut commits, &tip_commits, objects);
+            let refused = history::unreachable_from(&mut commits, &tip_commits, objects)?;
+            if !refused.is_empty() {
+                // A pack that cannot be opened may hold the way to them.
+                store.check_packs()?;
+            }
+            return Ok(refused);
         }
         let reachable = Reachable::new(repository, tips.iter().copied())?;
         let refused =

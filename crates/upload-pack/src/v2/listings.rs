@@ -26,13 +26,12 @@ pub(super) fn object_info(Call { session, mut arguments, writer, .. }: Call<'_, 
     let mut reader = store.reader();
     let mut misses = 0;
     for id in ids {
-        // Looking for a new pack after every miss would make a long list slow.
-        let found = if misses < 1024 { store.find(&id)? } else { store.find_quickly(&id) };
-        misses += usize::from(found.is_none());
-        let size = match found {
-            _ if !with_size => String::new(),
-            Some(slot) if session.may_see(&id)? => format!(" {}", reader.size(slot)?),
-            _ => " ".into(),
+        let size = if !with_size {
+            String::new()
+        } else if let Some(slot) = session.find_listed(&id, &mut misses)? {
+            format!(" {}", reader.size(slot)?)
+        } else {
+            " ".into()
         };
         writer.line_without_lf(&[id.hex().as_ref(), size.as_bytes()])?;
     }
