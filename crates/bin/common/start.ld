@@ -12,6 +12,8 @@ SECTIONS {
     *(.text.*13packwire_core4refs5files* .text.*13packwire_core4refs5merge* .text.*13packwire_core4refs6packed*)
     *(.text.*13packwire_core4refs8* .text.*13packwire_core4wire* .text.*13packwire_core8protocol*)
     *(.text.*$LT$packwire_core..refs..packed* .text.*$LT$packwire_core..wire* .text.*drop_in_place*Repository*)
+    *(.text.*5store6glance* .text.*6format5entry* .text.*15packwire_access8settings* .text.*15packwire_access7witness*)
+    *(.text.*hashbrown*reserve_rehash* .text.*hashbrown*6insert* .text.*read_exact_at* .text.*drop_in_place*Admission*)
     *(.text.*JobLimits4open* .text.*7sandbox* .text.*10alternates* .text.*PackCache4open*)
     *(.text.*landlock* .text.*6memchr* .text.*9const_hex* .text.*8foldhash* .text.*4bstr* .text.*std_detect* .text.*xgetbv*)
     *(.text.*raw_vec* .text.*__rust_alloc* .text.*alloc..slice..Concat* .text.*5alloc3fmt* .text.*5alloc4sync*drop_slow*)

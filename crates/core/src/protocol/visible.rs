@@ -11,7 +11,7 @@ use crate::hash::ObjectId;
 use crate::object::{Header, Kind};
 use crate::refs::{self, Peel, Prefixes, Ref, Resolved};
 use crate::repository::Repository;
-use crate::store::Reader;
+use crate::store::{Glance, Reader};
 use crate::text::Quoted;
 
 /// Every name that goes in or comes out is without the namespace.
@@ -21,6 +21,7 @@ pub struct VisibleRefs<'r> {
     namespace: Vec<u8>,
     hidden: HiddenRefs,
     reader: RefCell<Option<Reader<'r>>>,
+    glance: RefCell<Option<Glance>>,
     /// Some ids that have turned out not to be tags. Many refs often name the same few commits.
     not_tags: RefCell<HashSet<ObjectId>>,
 }
@@ -39,7 +40,14 @@ impl<'r> VisibleRefs<'r> {
     }
 
     fn of(repository: &'r Repository, namespace: Vec<u8>, hidden: HiddenRefs) -> Self {
-        Self { repository, namespace, hidden, reader: RefCell::default(), not_tags: RefCell::default() }
+        Self {
+            repository,
+            namespace,
+            hidden,
+            reader: RefCell::default(),
+            glance: RefCell::default(),
+            not_tags: RefCell::default(),
+        }
     }
 
     /// Every ref, as the repository's own user sees them.
@@ -150,11 +158,21 @@ impl<'r> VisibleRefs<'r> {
         if not_tags.contains(&found.id) {
             return Ok(None);
         }
-        let peeled = self.with_reader(|reader| found.peeled(reader))?;
+        let peeled = match self.kind_at_a_glance(&found.id) {
+            Some(Kind::Tag) | None => self.with_reader(|reader| found.peeled(reader))?,
+            Some(_) => None,
+        };
         if peeled.is_none() && not_tags.len() < MAX_REMEMBERED {
             not_tags.insert(found.id);
         }
         Ok(peeled)
+    }
+
+    fn kind_at_a_glance(&self, id: &ObjectId) -> Option<Kind> {
+        if self.reader.borrow().is_some() {
+            return None;
+        }
+        self.glance.borrow_mut().get_or_insert_with(|| Glance::new(&self.repository.objects_folder())).kind(id)
     }
 
     /// The patterns that a `sparse:oid` filter names with an expression such as `main:path`.
