@@ -20,12 +20,13 @@ fn a_chain_is_followed_once_for_all_refs() {
         let id = Sha1::digest(format!("tag {}\0{tag}", tag.len()));
         chain.push(id.iter().map(|byte| format!("{byte:02x}")).collect());
     }
-    let commands: String = (0..500).map(|number| format!("{ZERO} {} refs/tags/{number}\n", chain[20_000])).collect();
+    let command = |(number, tag)| format!("{ZERO} {tag} refs/tags/{number}\n");
+    let commands: String = chain.iter().rev().take(500).enumerate().map(command).collect();
     assert_eq!(Push::ours_after(&repo, CPU_CAP).send(&commands, &pack.finish()).verdicts(), ["ok"; 500]);
+    let wants: String = chain.iter().rev().take(500).map(|tag| format!("want {tag}\n")).collect();
+    let pack = Server::ours_limited(&repo, CPU_CAP).fetch(wants.trim_end()).ok().pack;
+    assert_eq!(pack[8..12], (20_000 + repo.objects("main").len() as u32).to_be_bytes());
 
-    for (number, tag) in chain.iter().rev().take(500).enumerate() {
-        repo.write(format!("refs/tags/{number}"), format!("{tag}\n"));
-    }
     let peeled = format!(" peeled:{}", commits[0]);
     let lines = listing(Server::ours_limited(&repo, CPU_CAP));
     assert_eq!(lines.iter().filter(|line| line.ends_with(&peeled)).count(), 500);

@@ -32,16 +32,22 @@ pub(super) struct Tips {
     pub(super) trees: Vec<Slot>,
     /// Blobs and tags.
     others: Vec<Slot>,
+    seen_tags: foldhash::HashSet<Slot>,
 }
 
 impl Tips {
     fn add(&mut self, reader: &mut Reader<'_>, id: &ObjectId) -> Result<()> {
-        let peeled = reader.peel_chain(reader.store.slot(id))?;
-        self.others.extend(peeled.tags);
-        match peeled.kind {
-            Kind::Commit => self.commits.push(peeled.slot),
-            Kind::Tree => self.trees.push(peeled.slot),
-            Kind::Blob | Kind::Tag => self.others.push(peeled.slot),
+        let mut slot = reader.store.slot(id);
+        let (end, kind) = reader.peel(slot)?;
+        // Many tips may lead into one chain of tags, which is then followed only once.
+        while slot != end && self.seen_tags.insert(slot) {
+            self.others.push(slot);
+            slot = reader.tag_target(slot)?;
+        }
+        match kind {
+            Kind::Commit => self.commits.push(end),
+            Kind::Tree => self.trees.push(end),
+            Kind::Blob | Kind::Tag => self.others.push(end),
         }
         Ok(())
     }
@@ -212,10 +218,16 @@ impl<'s> Selection<'s> {
 
     fn add_tags(&mut self) -> Result<()> {
         let mut reader = self.store.reader();
+        let mut added = foldhash::HashSet::default();
         for (tag, target) in &self.request.tags {
-            let tag = self.store.slot(tag);
-            if !self.send.contains(tag) && self.contains(target) {
-                self.send.extend(reader.peel_chain(tag)?.tags);
+            let mut slot = self.store.slot(tag);
+            if self.send.contains(slot) || !self.contains(target) {
+                continue;
+            }
+            let (end, _) = reader.peel(slot)?;
+            while slot != end && added.insert(slot) {
+                self.send.insert(slot);
+                slot = reader.tag_target(slot)?;
             }
         }
         Ok(())

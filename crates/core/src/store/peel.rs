@@ -22,13 +22,6 @@ const MAX_SHORTCUTS: usize = 50_000;
 /// Real chains are one or two long. Ids rule out a cycle only if nobody has tampered.
 const MAX_TAG_CHAIN: usize = 100_000;
 
-/// What a chain of tags ends at. Any other object is its own end.
-pub(crate) struct Peeled {
-    pub(crate) tags: Vec<Slot>,
-    pub(crate) slot: Slot,
-    pub(crate) kind: Kind,
-}
-
 /// From some tags to where the walk from them stopped: at the end of their chain, or where it is broken.
 #[derive(Default)]
 pub(super) struct Shortcuts(Mutex<HashMap<ObjectId, ObjectId>>);
@@ -55,17 +48,6 @@ struct Trail {
 }
 
 impl Reader<'_> {
-    pub(crate) fn peel_chain(&mut self, start: Slot) -> Result<Peeled> {
-        let (slot, kind) = self.peel(start)?;
-        let mut tags = Vec::new();
-        let mut tag = start;
-        while tag != slot {
-            tags.push(tag);
-            tag = self.tag_target(tag)?;
-        }
-        Ok(Peeled { tags, slot, kind })
-    }
-
     /// What `tag` names, which may be another tag.
     pub(crate) fn tag_target(&mut self, tag: Slot) -> Result<Slot> {
         let target = object::tag_target(self.store.hash, &self.read(tag)?.data);
