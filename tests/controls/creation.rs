@@ -61,13 +61,15 @@ fn it_is_not_removed_under_another_push() {
         assert!(child.wait_with_output().unwrap().status.success());
     };
 
-    let (creator, other) = (connect(), connect());
+    let creator = connect();
+    let other = connect();
     end(creator, b"0000");
     assert!(created.path.exists());
     end(other, b"0000");
     assert!(!client.home().join("root/users").exists(), "the last push to end removes all that was made");
 
-    let (creator, other) = (connect(), connect());
+    let creator = connect();
+    let other = connect();
     let command = format!("{ZERO} {} refs/heads/main", client.id("main"));
     end(other, &Push::ours(&client).request(&command, &client.pack("main")));
     end(creator, b"0000");
