@@ -111,16 +111,26 @@ struct Flags {
 struct Switches(Vec<(&'static str, String)>);
 
 const SWITCHES: [(&str, &str); 4] = [
-    ("enable", "Turn on upload-pack, upload-archive or receive-pack"),
+    (
+        "enable",
+        "Turn on upload-pack, upload-archive or receive-pack",
+    ),
     ("disable", "Turn a service off"),
-    ("allow-override", "Let a repository's settings turn a service on or off"),
+    (
+        "allow-override",
+        "Let a repository's settings turn a service on or off",
+    ),
     ("forbid-override", "Do not let them"),
 ];
 
 impl clap::Args for Switches {
     fn augment_args(command: clap::Command) -> clap::Command {
         let flag = |(name, help)| {
-            clap::Arg::new(name).long(name).help(help).value_name("SERVICE").action(clap::ArgAction::Append)
+            clap::Arg::new(name)
+                .long(name)
+                .help(help)
+                .value_name("SERVICE")
+                .action(clap::ArgAction::Append)
         };
         command.args(SWITCHES.map(flag))
     }
@@ -134,7 +144,11 @@ impl clap::FromArgMatches for Switches {
     fn from_arg_matches(matches: &clap::ArgMatches) -> Result<Self, clap::Error> {
         let mut found = Vec::new();
         for (flag, _) in SWITCHES {
-            let values = matches.get_many::<String>(flag).into_iter().flatten().map(|value| (flag, value.clone()));
+            let values = matches
+                .get_many::<String>(flag)
+                .into_iter()
+                .flatten()
+                .map(|value| (flag, value.clone()));
             found.extend(matches.indices_of(flag).into_iter().flatten().zip(values));
         }
         found.sort();
@@ -157,16 +171,26 @@ fn serve(flags: Flags) -> Result<u8> {
     (standalone.detach, standalone.pid_file) = (flags.detach, flags.pid_file.clone());
     let (is_inetd, greets) = (flags.inetd, flags.greet);
     if is_inetd && (flags.detach || flags.user.is_some() || flags.group.is_some()) {
-        return Err(Error::Setup("--detach, --user and --group are incompatible with --inetd".into()));
+        return Err(Error::Setup(
+            "--detach, --user and --group are incompatible with --inetd".into(),
+        ));
     }
     if is_inetd && (flags.port.is_some() || !flags.listen.is_empty()) {
-        return Err(Error::Setup("--listen= and --port= are incompatible with --inetd".into()));
+        return Err(Error::Setup(
+            "--listen= and --port= are incompatible with --inetd".into(),
+        ));
     }
     let environment = flags.policy.environment()?;
     let daemon = Daemon::new(options(flags)?, environment)?;
-    let daemon = if greets { daemon.with_opening(packwire_proposals::greeting::OPENING) } else { daemon };
+    let daemon = if greets {
+        daemon.with_opening(packwire_proposals::greeting::OPENING)
+    } else {
+        daemon
+    };
     if is_inetd {
-        daemon.serve_inetd().map(|went_well| if went_well { 0 } else { 255 })
+        daemon
+            .serve_inetd()
+            .map(|went_well| if went_well { 0 } else { 255 })
     } else {
         daemon.listen(&standalone).map(|()| 0)
     }
@@ -176,13 +200,24 @@ fn options(flags: Flags) -> Result<Options> {
     let mut options = Options::default();
     let seconds = |name, value: String| match value.parse::<u32>() {
         Ok(seconds) => Ok((seconds > 0).then(|| Duration::from_secs(seconds.into()))),
-        Err(_) => Err(Error::Setup(format!("invalid {name} '{value}', expecting a non-negative integer"))),
+        Err(_) => Err(Error::Setup(format!(
+            "invalid {name} '{value}', expecting a non-negative integer"
+        ))),
     };
-    options.timeout = flags.timeout.map_or(Ok(None), |value| seconds("timeout", value))?;
-    options.limits.init_timeout =
-        flags.init_timeout.map_or(Ok(options.limits.init_timeout), |value| seconds("init-timeout", value))?;
+    options.timeout = flags
+        .timeout
+        .map_or(Ok(None), |value| seconds("timeout", value))?;
+    options.limits.init_timeout = flags
+        .init_timeout
+        .map_or(Ok(options.limits.init_timeout), |value| {
+            seconds("init-timeout", value)
+        })?;
     if let Some(value) = flags.max_connections {
-        let invalid = |_| Error::Setup(format!("invalid max-connections '{value}', expecting an integer"));
+        let invalid = |_| {
+            Error::Setup(format!(
+                "invalid max-connections '{value}', expecting an integer"
+            ))
+        };
         options.limits.connections = value.parse::<i32>().map_err(invalid)?.max(0) as usize;
     }
     options.limits.hands_over = flags.hand_over;
@@ -194,18 +229,27 @@ fn options(flags: Flags) -> Result<Options> {
         Some(other) => return Err(Error::Setup(format!("unknown log destination '{other}'"))),
     };
     for (flag, name) in flags.switches.0 {
-        let service =
-            Service::from_name(name.as_bytes()).ok_or_else(|| Error::Setup(format!("No such service {name}")))?;
-        let list = if flag.ends_with("override") { &mut options.fixed } else { &mut options.enabled };
+        let service = Service::from_name(name.as_bytes())
+            .ok_or_else(|| Error::Setup(format!("No such service {name}")))?;
+        let list = if flag.ends_with("override") {
+            &mut options.fixed
+        } else {
+            &mut options.enabled
+        };
         list.retain(|&other| other != service);
         list.extend(matches!(flag, "enable" | "forbid-override").then_some(service));
     }
-    options.client = flags.client_name.map_or(User::Anonymous, |name| User::Named(name.into_encoded_bytes()));
+    options.client = flags.client_name.map_or(User::Anonymous, |name| {
+        User::Named(name.into_encoded_bytes())
+    });
     (options.export_all, options.strict_paths, options.folders) =
         (flags.export_all, flags.strict_paths, flags.directories);
     (options.base_path, options.base_path_relaxed) = (flags.base_path, flags.base_path_relaxed);
     (options.user_path, options.interpolated_path) = (flags.user_path, flags.interpolated_path);
-    (options.access_hook, options.informative_errors, options.verbose) =
-        (flags.access_hook, flags.informative_errors, flags.verbose);
+    (
+        options.access_hook,
+        options.informative_errors,
+        options.verbose,
+    ) = (flags.access_hook, flags.informative_errors, flags.verbose);
     Ok(options)
 }

@@ -16,7 +16,10 @@ use packwire_transport::tell;
 /// Fetch objects from another repository, and print the refs that they belong to.
 #[derive(clap::Parser)]
 #[command(name = "git-fetch-pack", version = concat!("(packwire) ", env!("CARGO_PKG_VERSION")))]
-#[command(args_override_self = true, help_template = "usage: {usage}\n\n{all-args}\n")]
+#[command(
+    args_override_self = true,
+    help_template = "usage: {usage}\n\n{all-args}\n"
+)]
 #[command(override_usage = "git fetch-pack [OPTIONS] <REPOSITORY> [REFS]...")]
 struct Flags {
     /// Fetch every ref
@@ -101,32 +104,60 @@ common::main!(fetch);
 
 fn fetch(mut flags: Flags) -> Result<u8> {
     if flags.diag_url {
-        return client::print(packwire_transport::diagnose(flags.repository.as_bytes())?.as_bytes()).map(|()| 0);
+        return client::print(
+            packwire_transport::diagnose(flags.repository.as_bytes())?.as_bytes(),
+        )
+        .map(|()| 0);
     }
     let repository = Repository::discover(Environment::of_process())?;
     let options = options(&mut flags)?;
-    let route = client::route(flags.repository.clone(), flags.upload_pack.take(), flags.stateless_rpc);
+    let route = client::route(
+        flags.repository.clone(),
+        flags.upload_pack.take(),
+        flags.stateless_rpc,
+    );
     packwire_core::clean_up_when_ended()?;
     let outcome = packwire_fetch_pack::fetch(&repository, &route, &options)?;
-    outcome.failures.iter().for_each(|failure| tell(format_args!("error: {failure}")));
+    outcome
+        .failures
+        .iter()
+        .for_each(|failure| tell(format_args!("error: {failure}")));
     client::print(&results(&flags, &outcome))?;
-    Ok(u8::from(outcome.refs.is_empty() || !outcome.failures.is_empty() || !outcome.ended_well))
+    Ok(u8::from(
+        outcome.refs.is_empty() || !outcome.failures.is_empty() || !outcome.ended_well,
+    ))
 }
 
 fn options(flags: &mut Flags) -> Result<Options> {
     let mut options = Options::default();
-    options.sought = client::refs(std::mem::take(&mut flags.refs), flags.stdin, flags.stateless_rpc)?;
+    options.sought = client::refs(
+        std::mem::take(&mut flags.refs),
+        flags.stdin,
+        flags.stateless_rpc,
+    )?;
     (options.all, options.thin, options.include_tags) = (flags.all, flags.thin, flags.include_tag);
-    (options.deepen.depth, options.deepen.relative) = (flags.depth.unwrap_or(0), flags.deepen_relative);
-    options.deepen.since =
-        flags.shallow_since.as_ref().map(|date| packwire_fetch_pack::parse_date(date.as_bytes())).transpose()?;
-    options.deepen.excluded_refs = flags.shallow_exclude.drain(..).map(OsString::into_vec).collect();
-    options.filter = packwire_fetch_pack::combine_filters(flags.filter.drain(..).map(OsString::into_vec).collect());
-    (options.refetch, options.from_promisor, options.verbose) = (flags.refetch, flags.from_promisor, flags.verbose);
+    (options.deepen.depth, options.deepen.relative) =
+        (flags.depth.unwrap_or(0), flags.deepen_relative);
+    options.deepen.since = flags
+        .shallow_since
+        .as_ref()
+        .map(|date| packwire_fetch_pack::parse_date(date.as_bytes()))
+        .transpose()?;
+    options.deepen.excluded_refs = flags
+        .shallow_exclude
+        .drain(..)
+        .map(OsString::into_vec)
+        .collect();
+    options.filter = packwire_fetch_pack::combine_filters(
+        flags.filter.drain(..).map(OsString::into_vec).collect(),
+    );
+    (options.refetch, options.from_promisor, options.verbose) =
+        (flags.refetch, flags.from_promisor, flags.verbose);
     (options.keep_pack, options.lock_pack) = (flags.keep > 0, flags.keep > 1 || flags.lock_pack);
     options.accept_shallow = flags.cloning || flags.update_shallow;
     // The helper has looked at the terminal already.
-    options.show_progress = !flags.quiet && !flags.no_progress && (flags.stateless_rpc || client::is_watched());
+    options.show_progress =
+        !flags.quiet && !flags.no_progress && (flags.stateless_rpc || client::is_watched());
     Ok(options)
 }
 
@@ -134,7 +165,9 @@ fn results(flags: &Flags, outcome: &Outcome) -> Vec<u8> {
     let mut text = Vec::new();
     if let Some(pack) = &outcome.pack {
         match &pack.keep_file {
-            Some(path) if flags.lock_pack => text.extend([b"lock ", path.as_os_str().as_bytes(), b"\n"].concat()),
+            Some(path) if flags.lock_pack => {
+                text.extend([b"lock ", path.as_os_str().as_bytes(), b"\n"].concat())
+            }
             Some(_) => text.extend(format!("keep\t{}\n", pack.name).bytes()),
             None if flags.lock_pack || pack.is_checked => {}
             None => text.extend(format!("pack\t{}\n", pack.name).bytes()),

@@ -63,7 +63,8 @@ impl common::Flags for Flags {
             return None;
         }
         let mut flags = Self::default();
-        flags.policy.policy = packwire_http_backend::policy_argument(arguments, &Environment::of_process());
+        flags.policy.policy =
+            packwire_http_backend::policy_argument(arguments, &Environment::of_process());
         Some(flags)
     }
 }
@@ -75,18 +76,25 @@ fn serve(flags: Flags) -> Result<u8> {
     let limit = |seconds: u64| (seconds > 0).then(|| Duration::from_secs(seconds));
     let Some((address, root)) = flags.listen.zip(flags.root) else {
         // Settings that cannot be read are reported in the response.
-        let timeout = Config::of_operator(&environment).and_then(|config| packwire_access::idle_timeout(&config));
+        let timeout = Config::of_operator(&environment)
+            .and_then(|config| packwire_access::idle_timeout(&config));
         return streams::serve(timeout.ok().flatten(), |input, output| {
             packwire_http_backend::serve_cgi(environment, ROUTES, input, output)
         });
     };
     let mut options = Options::new(address, root);
-    (options.export_all, options.user_header, options.anonymous_push) =
-        (flags.export_all, flags.user_header, flags.anonymous_push);
+    (
+        options.export_all,
+        options.user_header,
+        options.anonymous_push,
+    ) = (flags.export_all, flags.user_header, flags.anonymous_push);
     options.trusted_proxies = flags.trusted_proxy;
-    options.timeout = flags.timeout.map_or(options.timeout, |seconds| limit(seconds.into()));
-    options.limits.init_timeout =
-        flags.init_timeout.map_or(options.limits.init_timeout, |seconds| limit(seconds.into()));
+    options.timeout = flags
+        .timeout
+        .map_or(options.timeout, |seconds| limit(seconds.into()));
+    options.limits.init_timeout = flags
+        .init_timeout
+        .map_or(options.limits.init_timeout, |seconds| limit(seconds.into()));
     options.limits.hands_over = flags.hand_over;
     options.limits.connections = flags.max_connections.unwrap_or(options.limits.connections);
     packwire_http_backend::listen(options, ROUTES, environment).map(|()| 0)

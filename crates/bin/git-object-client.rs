@@ -62,12 +62,21 @@ common::main!(run);
 fn run(flags: Flags) -> Result<u8> {
     let line = |id: ObjectId| format!("{id}\n").into_bytes();
     let text = context::with_settings(|context, repository| {
-        let connect =
-            || Client::connect(context, flags.repository.as_bytes(), flags.exec.as_deref().map(OsStrExt::as_bytes));
+        let connect = || {
+            Client::connect(
+                context,
+                flags.repository.as_bytes(),
+                flags.exec.as_deref().map(OsStrExt::as_bytes),
+            )
+        };
         match &flags.action {
-            Action::Head { name, old: Some(old), new: Some(new) } => {
-                connect()?.swap(name.as_bytes(), *old, *new).map(|()| line(*new))
-            }
+            Action::Head {
+                name,
+                old: Some(old),
+                new: Some(new),
+            } => connect()?
+                .swap(name.as_bytes(), *old, *new)
+                .map(|()| line(*new)),
             Action::Head { name, .. } => connect()?.head(name.as_bytes()).map(line),
             Action::Get { id } => connect()?.get(*id).map(|(_, content)| content),
             Action::Fetch { name } => {
@@ -80,10 +89,16 @@ fn run(flags: Flags) -> Result<u8> {
                 let id = repository
                     .resolve_revision(revision)?
                     .ok_or_else(|| Error::Setup(format!("{} names no object", Quoted(revision))))?;
-                connect()?.push(repository, id, name.as_bytes(), flags.force).map(|()| line(id))
+                connect()?
+                    .push(repository, id, name.as_bytes(), flags.force)
+                    .map(|()| line(id))
             }
         }
     })?;
     let mut output = io::stdout().lock();
-    output.write_all(&text).and_then(|()| output.flush()).map(|()| 0).map_err(Error::Connection)
+    output
+        .write_all(&text)
+        .and_then(|()| output.flush())
+        .map(|()| 0)
+        .map_err(Error::Connection)
 }

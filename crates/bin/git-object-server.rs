@@ -27,7 +27,15 @@ common::main!(serve);
 
 fn serve(flags: Flags) -> Result<u8> {
     let environment = Environment::of_process();
-    let request = |service| Ok(Request::new(service, flags.repository.as_bytes(), environment.clone()));
+    let request = |service| {
+        Ok(Request::new(
+            service,
+            flags.repository.as_bytes(),
+            environment.clone(),
+        ))
+    };
     let timeout = packwire_access::idle_timeout(&Config::of_operator(&environment)?)?;
-    streams::serve(timeout, |input, output| packwire_proposals::objects::serve(&request, input, output))
+    streams::serve(timeout, |input, output| {
+        packwire_proposals::objects::serve(&request, input, output)
+    })
 }

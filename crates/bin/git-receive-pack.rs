@@ -44,7 +44,11 @@ struct Flags {
 impl common::Flags for Flags {
     fn of_usual_call(arguments: &[OsString]) -> Option<Self> {
         let (conversation, directory) = Conversation::of_usual_call(arguments)?;
-        Some(Self { conversation, directory, ..Self::default() })
+        Some(Self {
+            conversation,
+            directory,
+            ..Self::default()
+        })
     }
 }
 
@@ -55,6 +59,13 @@ fn serve(flags: Flags) -> Result<u8> {
     options.quiet = flags.quiet;
     options.skip_connectivity_check = flags.skip_connectivity_check;
     options.reject_thin_pack = flags.reject_thin_pack_for_testing;
-    let admission = Request::new(Service::ReceivePack, &options.path, Environment::of_process()).admit()?;
-    streams::serve(admission.timeout(None), |input, output| admission.receive_pack(options, input, output))
+    let admission = Request::new(
+        Service::ReceivePack,
+        &options.path,
+        Environment::of_process(),
+    )
+    .admit()?;
+    streams::serve(admission.timeout(None), |input, output| {
+        admission.receive_pack(options, input, output)
+    })
 }

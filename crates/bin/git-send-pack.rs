@@ -16,7 +16,11 @@ use packwire_transport::tell;
 /// Push objects to another repository, and update its refs.
 #[derive(clap::Parser)]
 #[command(name = "git-send-pack", version = concat!("(packwire) ", env!("CARGO_PKG_VERSION")))]
-#[command(args_override_self = true, infer_long_args = true, help_template = "usage: {usage}\n\n{all-args}\n")]
+#[command(
+    args_override_self = true,
+    infer_long_args = true,
+    help_template = "usage: {usage}\n\n{all-args}\n"
+)]
 #[command(override_usage = "git send-pack [OPTIONS] <REPOSITORY> [REFSPECS]...")]
 struct Flags {
     /// Push every branch
@@ -138,20 +142,36 @@ fn push(flags: Flags) -> Result<u8> {
         (_, true) => Scope::Mirror,
     };
     (options.force, options.force_if_includes) = (flags.force, flags.force_if_includes);
-    options.leases = flags.force_with_lease.iter().map(|lease| Lease::parse(lease.as_bytes())).collect();
+    options.leases = flags
+        .force_with_lease
+        .iter()
+        .map(|lease| Lease::parse(lease.as_bytes()))
+        .collect();
     options.remote = flags.remote.map(OsString::into_vec);
     (options.atomic, options.dry_run, options.thin) = (flags.atomic, flags.dry_run, flags.thin);
-    options.signing = flags.signed.or(flags.negations.no_signed.then_some(Signing::Never));
-    options.push_options = flags.push_option.into_iter().map(OsString::into_vec).collect();
-    options.show_progress = flags.progress || !flags.quiet && !flags.negations.no_progress && client::is_watched();
+    options.signing = flags
+        .signed
+        .or(flags.negations.no_signed.then_some(Signing::Never));
+    options.push_options = flags
+        .push_option
+        .into_iter()
+        .map(OsString::into_vec)
+        .collect();
+    options.show_progress =
+        flags.progress || !flags.quiet && !flags.negations.no_progress && client::is_watched();
     let mut route = client::route(flags.repository, flags.receive_pack, flags.stateless_rpc);
-    route.dialect = flags.draft_http.then_some(packwire_proposals::draft_http::DIALECT);
+    route.dialect = flags
+        .draft_http
+        .then_some(packwire_proposals::draft_http::DIALECT);
 
     packwire_core::clean_up_when_ended()?;
     let outcome = packwire_send_pack::push(&repository, &route, &options)?;
     if flags.helper_status {
         client::print(&outcome.helper_lines())?;
-    } else if let Some(table) = outcome.table(&repository, &route.url, flags.verbose)?.strip_suffix('\n') {
+    } else if let Some(table) = outcome
+        .table(&repository, &route.url, flags.verbose)?
+        .strip_suffix('\n')
+    {
         tell(table);
     }
     if outcome.is_up_to_date() {

@@ -52,13 +52,24 @@ common::main!(run);
 fn run(flags: Flags) -> Result<u8> {
     let environment = flags.policy.environment()?;
     let forced = environment.get("SSH_ORIGINAL_COMMAND").map(<[u8]>::to_vec);
-    let command = flags.command.map(OsString::into_vec).or(flags.cvs.map(String::into_bytes)).or(forced);
+    let command = flags
+        .command
+        .map(OsString::into_vec)
+        .or(flags.cvs.map(String::into_bytes))
+        .or(forced);
     let mut options = Options::default();
-    options.user = flags.user.map_or(User::Login, |name| User::Named(name.into_vec()));
+    options.user = flags
+        .user
+        .map_or(User::Login, |name| User::Named(name.into_vec()));
     options.root = flags.root;
-    options.only = flags.fetch_only.then_some(Only::Fetch).or(flags.push_only.then_some(Only::Push));
+    options.only = flags
+        .fetch_only
+        .then_some(Only::Fetch)
+        .or(flags.push_only.then_some(Only::Push));
     let shell = Shell::new(options, environment)?;
-    if let Some(path) = object_server_path(&shell, command.as_deref()).map_err(|error| shell.refuse(error))? {
+    if let Some(path) =
+        object_server_path(&shell, command.as_deref()).map_err(|error| shell.refuse(error))?
+    {
         let timeout = packwire_access::idle_timeout(shell.config())?;
         return streams::serve(timeout, |input, output| {
             objects::serve(&|service| shell.request(service, &path), input, output)
@@ -66,7 +77,9 @@ fn run(flags: Flags) -> Result<u8> {
     }
     match command.map(|line| shell.run(&line)).transpose()? {
         Some(Outcome::Serve(admission)) => {
-            streams::serve(admission.timeout(None), |input, output| admission.serve(Mode::Stateful, input, output))
+            streams::serve(admission.timeout(None), |input, output| {
+                admission.serve(Mode::Stateful, input, output)
+            })
         }
         Some(Outcome::Done(code)) => Ok(code),
         None => shell.converse(&mut std::io::stdin().lock()),

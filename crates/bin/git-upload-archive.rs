@@ -25,7 +25,13 @@ impl common::Flags for Flags {}
 common::main!(serve);
 
 fn serve(flags: Flags) -> Result<u8> {
-    let admission =
-        Request::new(Service::UploadArchive, flags.repository.as_bytes(), Environment::of_process()).admit()?;
-    streams::serve(admission.timeout(None), |input, output| admission.upload_archive(input, output))
+    let admission = Request::new(
+        Service::UploadArchive,
+        flags.repository.as_bytes(),
+        Environment::of_process(),
+    )
+    .admit()?;
+    streams::serve(admission.timeout(None), |input, output| {
+        admission.upload_archive(input, output)
+    })
 }

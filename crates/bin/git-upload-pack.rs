@@ -40,22 +40,43 @@ struct Flags {
 }
 
 fn parse_seconds(value: &str) -> Result<u64, &'static str> {
-    text::parse_scaled(value.as_bytes()).map(|seconds| seconds.max(0) as u64).ok_or("expected an integer")
+    text::parse_scaled(value.as_bytes())
+        .map(|seconds| seconds.max(0) as u64)
+        .ok_or("expected an integer")
 }
 
 impl common::Flags for Flags {
     fn of_usual_call(arguments: &[OsString]) -> Option<Self> {
         let (conversation, directory) = Conversation::of_usual_call(arguments)?;
-        Some(Self { conversation, directory, ..Self::default() })
+        Some(Self {
+            conversation,
+            directory,
+            ..Self::default()
+        })
     }
 }
 
 common::main!(serve);
 
 fn serve(flags: Flags) -> Result<u8> {
-    let mut request = Request::new(Service::UploadPack, flags.directory.as_bytes(), Environment::of_process());
-    request.rule = if flags.strict { PathRule::Strict } else { PathRule::Lenient };
+    let mut request = Request::new(
+        Service::UploadPack,
+        flags.directory.as_bytes(),
+        Environment::of_process(),
+    );
+    request.rule = if flags.strict {
+        PathRule::Strict
+    } else {
+        PathRule::Lenient
+    };
     let admission = request.admit()?;
-    let timeout = admission.timeout(flags.timeout.filter(|&seconds| seconds > 0).map(Duration::from_secs));
-    streams::serve(timeout, |input, output| admission.upload_pack(flags.conversation.mode(), input, output))
+    let timeout = admission.timeout(
+        flags
+            .timeout
+            .filter(|&seconds| seconds > 0)
+            .map(Duration::from_secs),
+    );
+    streams::serve(timeout, |input, output| {
+        admission.upload_pack(flags.conversation.mode(), input, output)
+    })
 }

@@ -40,21 +40,28 @@ common::main!(check);
 
 fn check(flags: Flags) -> Result<u8> {
     let policy = checked_policy(flags.file.as_deref())?;
-    let (Some(user), Some(word), Some(repository)) = (flags.user, flags.action, flags.repository) else {
+    let (Some(user), Some(word), Some(repository)) = (flags.user, flags.action, flags.repository)
+    else {
         policy.doubts().into_iter().for_each(warn);
         say("The policy is valid.")?;
         return Ok(0);
     };
     let user = Some(user.as_bytes()).filter(|user| !user.is_empty());
     let ref_name = flags.r#ref.as_deref().map(OsStrExt::as_bytes);
-    let Some(action) = Action::parse(word.to_ascii_lowercase().as_bytes(), ref_name.is_some()) else {
+    let Some(action) = Action::parse(word.to_ascii_lowercase().as_bytes(), ref_name.is_some())
+    else {
         let relation = if ref_name.is_some() { "on" } else { "without" };
-        return Err(Error::Setup(format!("'{word}' is no action {relation} a ref")));
+        return Err(Error::Setup(format!(
+            "'{word}' is no action {relation} a ref"
+        )));
     };
     if let Some(name) = ref_name
         && !(name.starts_with(b"refs/") && packwire_core::refs::is_valid_name(name))
     {
-        say(format_args!("nobody may {word} {}: it is not a ref's full name", Quoted(name)))?;
+        say(format_args!(
+            "nobody may {word} {}: it is not a ref's full name",
+            Quoted(name)
+        ))?;
         return Ok(1);
     }
     for decision in policy.explain(user, action, repository.as_bytes(), ref_name) {
@@ -74,12 +81,18 @@ fn checked_policy(file: Option<&Path>) -> Result<Policy> {
         Some(path) => Policy::read(path).map(Some),
         None => Policy::configured(&config, &environment),
     };
-    let mut faults = packwire_access::check(policy.as_ref().ok().and_then(Option::as_ref), &config, &environment);
+    let mut faults = packwire_access::check(
+        policy.as_ref().ok().and_then(Option::as_ref),
+        &config,
+        &environment,
+    );
     faults.warnings.iter().for_each(warn);
     match policy {
         Ok(Some(policy)) if faults.errors.is_empty() => return Ok(policy),
         Ok(Some(_)) => {}
-        Ok(None) => faults.errors.push("packwire.policy is not set, and there is no --file".into()),
+        Ok(None) => faults
+            .errors
+            .push("packwire.policy is not set, and there is no --file".into()),
         Err(refusal) if faults.errors.contains(&refusal.reason) => {}
         Err(refusal) => faults.errors.push(refusal.reason),
     }
@@ -87,5 +100,7 @@ fn checked_policy(file: Option<&Path>) -> Result<Policy> {
 }
 
 fn say(line: impl Display) -> Result<()> {
-    io::stdout().write_all(format!("{line}\n").as_bytes()).map_err(Error::Connection)
+    io::stdout()
+        .write_all(format!("{line}\n").as_bytes())
+        .map_err(Error::Connection)
 }

@@ -21,7 +21,9 @@ pub(crate) static TABLE: LazyLock<Fixture> = LazyLock::new(|| Fixture::load("tab
 
 /// This process's own folder.
 pub(crate) fn home() -> PathBuf {
-    std::env::var_os("PACKWIRE_FUZZ_HOME").expect("start the targets through fuzz/run").into()
+    std::env::var_os("PACKWIRE_FUZZ_HOME")
+        .expect("start the targets through fuzz/run")
+        .into()
 }
 
 pub(crate) fn environment() -> Environment {
@@ -44,7 +46,11 @@ pub(crate) fn with_checksum(body: &[u8]) -> Vec<u8> {
 /// Ends a SHA-1 reftable with the right CRC of its footer.
 pub(crate) fn with_footer_checksum(table: &[u8]) -> Vec<u8> {
     let body = &table[..table.len().saturating_sub(4)];
-    [body, &crc32fast::hash(&body[body.len().saturating_sub(64)..]).to_be_bytes()].concat()
+    [
+        body,
+        &crc32fast::hash(&body[body.len().saturating_sub(64)..]).to_be_bytes(),
+    ]
+    .concat()
 }
 
 /// Sets what the stand-ins for servers and programs say.
@@ -77,17 +83,25 @@ impl Fixture {
             Vec::from_iter(settings.split_whitespace().map(|word| format!("'{word}'"))).join(" "),
         );
         environment.set("GIT_PROTOCOL", format!("version={version}"));
-        Repository::open(self.path.as_os_str().as_bytes(), PathRule::Strict, environment)
+        Repository::open(
+            self.path.as_os_str().as_bytes(),
+            PathRule::Strict,
+            environment,
+        )
     }
 
     /// Undoes whatever an input has changed.
     pub(crate) fn restore(&self) {
         fs::remove_dir_all(&self.path).unwrap();
-        self.files.iter().for_each(|(path, content)| replace(path, content));
+        self.files
+            .iter()
+            .for_each(|(path, content)| replace(path, content));
     }
 }
 
 pub(crate) fn replace(path: &Path, content: &[u8]) {
     let _ = fs::remove_file(path);
-    fs::create_dir_all(path.parent().unwrap()).and_then(|()| fs::write(path, content)).unwrap();
+    fs::create_dir_all(path.parent().unwrap())
+        .and_then(|()| fs::write(path, content))
+        .unwrap();
 }

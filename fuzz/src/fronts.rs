@@ -15,10 +15,18 @@ use crate::fixture::{FILES, TABLE, environment, home, replace};
 
 /// All that a client says over git:// or in the greeting protocol, and all that a greeting server says.
 pub fn daemon_request(input: &[u8]) {
-    let _ = greeting::HANDSHAKE.begin(packwire_transport::Service::UploadPack, b"/", &mut &*input, &mut io::sink());
+    let _ = greeting::HANDSHAKE.begin(
+        packwire_transport::Service::UploadPack,
+        b"/",
+        &mut &*input,
+        &mut io::sink(),
+    );
     let mut options = packwire_daemon::Options::default();
-    (options.export_all, options.base_path, options.folders) = (true, Some(home().into()), vec![home()]);
-    options.interpolated_path = input.contains_str("=b").then(|| home().join("%H/%P%D").into());
+    (options.export_all, options.base_path, options.folders) =
+        (true, Some(home().into()), vec![home()]);
+    options.interpolated_path = input
+        .contains_str("=b")
+        .then(|| home().join("%H/%P%D").into());
     options.enabled.push(Service::UploadArchive);
     let daemon = || Daemon::new(options.clone(), environment()).unwrap();
     replace(&home().join("request"), input);
@@ -41,7 +49,10 @@ pub fn http_request(input: &[u8]) {
         "REMOTE_USER",
     ];
     let (mut environment, mut lines) = (environment(), input.splitn_str(names.len() + 1, "\n"));
-    names.iter().zip(&mut lines).for_each(|(name, value)| environment.set(name, OsStr::from_bytes(value)));
+    names
+        .iter()
+        .zip(&mut lines)
+        .for_each(|(name, value)| environment.set(name, OsStr::from_bytes(value)));
     environment.set("GIT_PROJECT_ROOT", home());
     environment.set("GIT_HTTP_EXPORT_ALL", "");
     // A push would take over the signal with which libFuzzer finds a hang.
@@ -56,9 +67,15 @@ pub fn http_request(input: &[u8]) {
 
 /// A URL, an ssh command, a revision, or settings as `git -c` passes them. Nothing is connected to or run.
 pub fn typed_text(input: &[u8]) {
-    let _ = (packwire_transport::diagnose(input), packwire_transport::without_credentials(input));
+    let _ = (
+        packwire_transport::diagnose(input),
+        packwire_transport::without_credentials(input),
+    );
     let _ = packwire_shell::path_for("upload-pack", input);
-    let _ = [&*FILES, &*TABLE][input.len() % 2].open(0).unwrap().resolve_revision(input);
+    let _ = [&*FILES, &*TABLE][input.len() % 2]
+        .open(0)
+        .unwrap()
+        .resolve_revision(input);
     let _ = packwire_core::packgen::Filter::parse(input);
     let mut environment = environment();
     environment.set("GIT_CONFIG_PARAMETERS", OsStr::from_bytes(input));

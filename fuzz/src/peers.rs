@@ -14,23 +14,44 @@ use crate::fixture::{FILES, Fixture, TABLE, environment, packet, with_checksum};
 
 /// The length decides what the content does not.
 fn either(input: &[u8]) -> &'static Fixture {
-    if input.len().is_multiple_of(2) { &FILES } else { &TABLE }
+    if input.len().is_multiple_of(2) {
+        &FILES
+    } else {
+        &TABLE
+    }
 }
 
 pub fn fetch_request(input: &[u8]) {
-    for (version, mode) in [(2, Mode::Stateful), (0, Mode::Stateful), (0, Mode::Stateless)] {
-        let _ = packwire_upload_pack::serve(&either(input).open(version).unwrap(), mode, &mut &*input, &mut Vec::new());
+    for (version, mode) in [
+        (2, Mode::Stateful),
+        (0, Mode::Stateful),
+        (0, Mode::Stateless),
+    ] {
+        let _ = packwire_upload_pack::serve(
+            &either(input).open(version).unwrap(),
+            mode,
+            &mut &*input,
+            &mut Vec::new(),
+        );
     }
 }
 
 pub fn archive_request(input: &[u8]) {
-    let _ = packwire_upload_archive::serve_confined(&FILES.open(0).unwrap(), &mut &*input, &mut Vec::new());
+    let _ = packwire_upload_archive::serve_confined(
+        &FILES.open(0).unwrap(),
+        &mut &*input,
+        &mut Vec::new(),
+    );
 }
 
 pub(crate) fn push_with(fixture: &Fixture, settings: &str, mut request: &[u8]) {
     let options = packwire_receive_pack::Options::new(Mode::Stateless, b"fuzz");
-    let _ =
-        packwire_receive_pack::serve(&fixture.open_with(0, settings).unwrap(), &options, &mut request, &mut Vec::new());
+    let _ = packwire_receive_pack::serve(
+        &fixture.open_with(0, settings).unwrap(),
+        &options,
+        &mut request,
+        &mut Vec::new(),
+    );
     fixture.restore();
 }
 
@@ -49,7 +70,10 @@ pub(crate) fn push_of_entries(input: &[u8]) -> Vec<u8> {
     let (mut entries, mut count, mut previous, mut commands) = (Vec::new(), 0u32, 0, String::new());
     for (digit, content) in input.split_str("@@").filter_map(<[u8]>::split_first) {
         let (start, type_number) = (entries.len(), digit & 7);
-        let (mut byte, mut rest) = (type_number << 4 | content.len() as u8 & 15, content.len() >> 4);
+        let (mut byte, mut rest) = (
+            type_number << 4 | content.len() as u8 & 15,
+            content.len() >> 4,
+        );
         while rest > 0 {
             entries.push(byte | 0x80);
             (byte, rest) = (rest as u8 & 0x7f, rest >> 7);
@@ -57,13 +81,22 @@ pub(crate) fn push_of_entries(input: &[u8]) -> Vec<u8> {
         entries.push(byte);
         match (type_number, start - previous) {
             (6, distance @ ..0x80) => entries.push(distance as u8),
-            (6, distance) => entries.extend([((distance >> 7) - 1) as u8 | 0x80, distance as u8 & 0x7f]),
+            (6, distance) => {
+                entries.extend([((distance >> 7) - 1) as u8 | 0x80, distance as u8 & 0x7f])
+            }
             _ => {}
         }
         let mut encoder = ZlibEncoder::new(&mut entries, flate2::Compression::none());
-        encoder.write_all(content).and_then(|()| encoder.finish()).unwrap();
-        if let Some(kind) = ["commit", "tree", "blob", "tag"].get(usize::from(type_number).wrapping_sub(1)) {
-            let digest = sha1::Sha1::digest([format!("{kind} {}\0", content.len()).as_bytes(), content].concat());
+        encoder
+            .write_all(content)
+            .and_then(|()| encoder.finish())
+            .unwrap();
+        if let Some(kind) =
+            ["commit", "tree", "blob", "tag"].get(usize::from(type_number).wrapping_sub(1))
+        {
+            let digest = sha1::Sha1::digest(
+                [format!("{kind} {}\0", content.len()).as_bytes(), content].concat(),
+            );
             let id: String = digest.iter().map(|byte| format!("{byte:02x}")).collect();
             commands += &packet(&format!("{} {id} refs/tags/{count}", "0".repeat(40)));
         }
@@ -74,7 +107,13 @@ pub(crate) fn push_of_entries(input: &[u8]) -> Vec<u8> {
 }
 
 pub fn object_protocol(input: &[u8]) {
-    let request = |service| Ok(Request::new(service, FILES.path.as_os_str().as_bytes(), environment()));
+    let request = |service| {
+        Ok(Request::new(
+            service,
+            FILES.path.as_os_str().as_bytes(),
+            environment(),
+        ))
+    };
     let _ = packwire_proposals::objects::serve(&request, &mut &*input, &mut Vec::new());
     FILES.restore();
 }

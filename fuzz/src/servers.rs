@@ -47,10 +47,19 @@ pub fn server_reply(input: &[u8]) {
 pub fn object_reply(input: &[u8]) {
     answer_with(input);
     let repository = TABLE.open(0).unwrap();
-    let mut client =
-        objects::Client::connect(Context::of(&repository), b"/nowhere", Some(&canned_program("reply"))).unwrap();
+    let mut client = objects::Client::connect(
+        Context::of(&repository),
+        b"/nowhere",
+        Some(&canned_program("reply")),
+    )
+    .unwrap();
     if input.contains_str("exists") {
-        let _ = client.push(&repository, repository.resolve_revision(b"main").unwrap().unwrap(), b"main", true);
+        let _ = client.push(
+            &repository,
+            repository.resolve_revision(b"main").unwrap().unwrap(),
+            b"main",
+            true,
+        );
     } else {
         let _ = client.fetch(&repository, b"main");
     }
@@ -64,8 +73,14 @@ pub fn http_reply(input: &[u8]) {
     match input.split_once_str("\n") {
         Some((b"", body)) => fetch_over_http(&repository, Some(body)),
         Some((capabilities, body)) if !capabilities.iter().any(u8::is_ascii_control) => {
-            let (dialect, header) = (draft_http::DIALECT, draft_http::DIALECT.capabilities_header());
-            let start = format!("200 OK\r\nContent-Type: {}\r\n{header}: ", dialect.media_types()[0]);
+            let (dialect, header) = (
+                draft_http::DIALECT,
+                draft_http::DIALECT.capabilities_header(),
+            );
+            let start = format!(
+                "200 OK\r\nContent-Type: {}\r\n{header}: ",
+                dialect.media_types()[0]
+            );
             let mut route = http_route(&[start.as_bytes(), capabilities].concat(), body);
             route.dialect = Some(dialect);
             mirror(&repository, &route);
@@ -78,7 +93,10 @@ pub fn http_reply(input: &[u8]) {
 /// Without a body the server asks for a password.
 pub(crate) fn fetch_over_http(repository: &Repository, body: Option<&[u8]>) {
     let route = match body {
-        Some(body) => http_route(b"200 OK\r\nContent-Type: application/x-git-upload-pack-advertisement", body),
+        Some(body) => http_route(
+            b"200 OK\r\nContent-Type: application/x-git-upload-pack-advertisement",
+            body,
+        ),
         None => http_route(b"401 Unauthorized", b""),
     };
     let mut options = packwire_fetch_pack::Options::default();
@@ -92,10 +110,18 @@ fn http_route(start: &[u8], body: &[u8]) -> Route {
     static SERVER: LazyLock<SocketAddr> = LazyLock::new(|| {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let address = listener.local_addr().unwrap();
-        std::thread::spawn(move || listener.incoming().flatten().for_each(|client| answer(client, &ANSWER)));
+        std::thread::spawn(move || {
+            listener
+                .incoming()
+                .flatten()
+                .for_each(|client| answer(client, &ANSWER))
+        });
         address
     });
-    let end = format!("\r\nContent-Length: {}\r\nConnection: close\r\n\r\n", body.len());
+    let end = format!(
+        "\r\nContent-Length: {}\r\nConnection: close\r\n\r\n",
+        body.len()
+    );
     *ANSWER.lock().unwrap() = [b"HTTP/1.1 ", start, end.as_bytes(), body].concat();
     let mut route = Route::default();
     route.url = format!("http://{}/project", *SERVER).into();
@@ -104,7 +130,13 @@ fn http_route(start: &[u8], body: &[u8]) -> Route {
 
 fn answer(client: TcpStream, answer: &Mutex<Vec<u8>>) {
     let mut request = BufReader::new(&client);
-    request.by_ref().lines().map_while(Result::ok).find(String::is_empty);
-    let _ = (&client).write_all(&answer.lock().unwrap()).and_then(|()| client.shutdown(std::net::Shutdown::Write));
+    request
+        .by_ref()
+        .lines()
+        .map_while(Result::ok)
+        .find(String::is_empty);
+    let _ = (&client)
+        .write_all(&answer.lock().unwrap())
+        .and_then(|()| client.shutdown(std::net::Shutdown::Write));
     let _ = std::io::copy(&mut request, &mut std::io::sink());
 }

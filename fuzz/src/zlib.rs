@@ -10,7 +10,8 @@ const ROOM: usize = 40_000;
 /// The content as far as it is sound, and the stream's length if all of it is.
 fn by_library(input: &[u8], has_header: bool) -> (Vec<u8>, Option<usize>) {
     let (mut inflate, mut out) = (Inflate::new(has_header, 15), vec![0; ROOM]);
-    let is_whole = inflate.decompress(input, &mut out, InflateFlush::Finish) == Ok(Status::StreamEnd);
+    let is_whole =
+        inflate.decompress(input, &mut out, InflateFlush::Finish) == Ok(Status::StreamEnd);
     out.truncate(inflate.total_out() as usize);
     (out, is_whole.then(|| inflate.total_in() as usize))
 }
@@ -21,10 +22,20 @@ pub fn zlib_stream(input: &[u8]) {
     let (content, len) = by_library(blocks, false);
     let checksum = zlib_rs::adler32::adler32(1, &content).to_be_bytes();
     let mut decoder = short::Decoder::default();
-    for stream in [input, &[&input[..2 + len.unwrap_or(blocks.len())], &checksum, &[0; 16]].concat()] {
+    for stream in [
+        input,
+        &[
+            &input[..2 + len.unwrap_or(blocks.len())],
+            &checksum,
+            &[0; 16],
+        ]
+        .concat(),
+    ] {
         let (mut rest, mut out) = (stream, vec![0; ROOM]);
         if let Some(made) = decoder.decode(&mut rest, &mut out) {
-            assert!(by_library(stream, true) == (out[..made].to_vec(), Some(stream.len() - rest.len())));
+            assert!(
+                by_library(stream, true) == (out[..made].to_vec(), Some(stream.len() - rest.len()))
+            );
         }
     }
 }

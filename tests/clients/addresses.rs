@@ -6,12 +6,17 @@ use crate::support::{FETCH_PACK, Repo, Run, SEND_PACK};
 
 /// A program that only notes its arguments.
 fn recorder(repo: &Repo, name: &str) -> String {
-    repo.at("").write_script(name, "printf '%s|' \"$@\" >\"$HOME/arguments\"").display().to_string()
+    repo.at("")
+        .write_script(name, "printf '%s|' \"$@\" >\"$HOME/arguments\"")
+        .display()
+        .to_string()
 }
 
 fn recorded(repo: &Repo) -> Option<String> {
     let path = repo.home().join("arguments");
-    fs::read_to_string(&path).ok().inspect(|_| fs::remove_file(&path).unwrap())
+    fs::read_to_string(&path)
+        .ok()
+        .inspect(|_| fs::remove_file(&path).unwrap())
 }
 
 #[test]
@@ -37,15 +42,18 @@ fn ssh_programs_get_the_arguments_that_git_gives() {
     ] {
         let program = recorder(&repo, name);
         for url in urls {
-            let [ours, theirs] =
-                [repo.client(FETCH_PACK, url), repo.command(&format!("fetch-pack {url}"))].map(|mut command| {
-                    command
-                        .env(variable, &program)
-                        .env("GIT_SSH_VARIANT", variant)
-                        .run(b"")
-                        .fails_with("Could not read from remote");
-                    recorded(&repo).unwrap()
-                });
+            let [ours, theirs] = [
+                repo.client(FETCH_PACK, url),
+                repo.command(&format!("fetch-pack {url}")),
+            ]
+            .map(|mut command| {
+                command
+                    .env(variable, &program)
+                    .env("GIT_SSH_VARIANT", variant)
+                    .run(b"")
+                    .fails_with("Could not read from remote");
+                recorded(&repo).unwrap()
+            });
             assert_eq!(ours, theirs, "{name} {url}");
         }
     }
@@ -70,7 +78,11 @@ fn an_address_never_becomes_an_option_or_a_second_line() {
     ] {
         for client in [FETCH_PACK, SEND_PACK] {
             let mut command = repo.client(client, &format!("-- {url}"));
-            command.env("GIT_SSH", &program).env("GIT_PROXY_COMMAND", &program).run(b"").fails_with(message);
+            command
+                .env("GIT_SSH", &program)
+                .env("GIT_PROXY_COMMAND", &program)
+                .run(b"")
+                .fails_with(message);
             assert_eq!(recorded(&repo), None, "{url}");
         }
     }
@@ -79,7 +91,11 @@ fn an_address_never_becomes_an_option_or_a_second_line() {
 #[test]
 fn protocols_can_be_forbidden() {
     let (repo, _) = Repo::linear(1);
-    let fetch = |variable, value| repo.client(FETCH_PACK, ". HEAD").env(variable, value).run(b"");
+    let fetch = |variable, value| {
+        repo.client(FETCH_PACK, ". HEAD")
+            .env(variable, value)
+            .run(b"")
+    };
     fetch("GIT_ALLOW_PROTOCOL", "ssh:https").fails_with("transport 'file' not allowed");
     fetch("GIT_PROTOCOL_FROM_USER", "0").fails_with("transport 'file' not allowed");
     repo.git("config protocol.allow never");
@@ -97,9 +113,15 @@ fn gits_daemon_is_reached_directly_and_through_a_proxy() {
         server.home().display()
     );
     let home = server.at("");
-    home.write_script("proxy", &format!("echo \"$@\" >\"$HOME/arguments\"\nexec git {words}"));
+    home.write_script(
+        "proxy",
+        &format!("echo \"$@\" >\"$HOME/arguments\"\nexec git {words}"),
+    );
     for host in ["127.0.0.1", "git.example.com"] {
-        home.write(format!("{host}/repo"), format!("gitdir: {}", server.path.display()));
+        home.write(
+            format!("{host}/repo"),
+            format!("gitdir: {}", server.path.display()),
+        );
     }
 
     let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
@@ -107,9 +129,19 @@ fn gits_daemon_is_reached_directly_and_through_a_proxy() {
     let mut daemon = home.command(&words);
     let serving = std::thread::spawn(move || {
         let socket = std::os::fd::OwnedFd::from(listener.accept().unwrap().0);
-        daemon.stdin(socket.try_clone().unwrap()).stdout(socket).status().unwrap()
+        daemon
+            .stdin(socket.try_clone().unwrap())
+            .stdout(socket)
+            .status()
+            .unwrap()
     });
-    assert_eq!(client.client(FETCH_PACK, &format!("{url} HEAD")).run(b"").ok(), format!("{} HEAD", commits[1]));
+    assert_eq!(
+        client
+            .client(FETCH_PACK, &format!("{url} HEAD"))
+            .run(b"")
+            .ok(),
+        format!("{} HEAD", commits[1])
+    );
     assert!(serving.join().unwrap().success());
 
     client
@@ -117,6 +149,15 @@ fn gits_daemon_is_reached_directly_and_through_a_proxy() {
         .arg(format!("{}/proxy for example.com", server.home().display()))
         .run(b"")
         .ok();
-    client.client(SEND_PACK, &format!("git://git.example.com/repo {}:refs/heads/new", commits[0])).run(b"").ok();
-    assert_eq!((server.id("new"), recorded(&server).unwrap()), (commits[0].clone(), "git.example.com 9418\n".into()));
+    client
+        .client(
+            SEND_PACK,
+            &format!("git://git.example.com/repo {}:refs/heads/new", commits[0]),
+        )
+        .run(b"")
+        .ok();
+    assert_eq!(
+        (server.id("new"), recorded(&server).unwrap()),
+        (commits[0].clone(), "git.example.com 9418\n".into())
+    );
 }

@@ -7,7 +7,9 @@ use crate::support::{FETCH_PACK, RawPack, Repo, Run, SEND_PACK, UNKNOWN, packets
 fn assert_fetch_fails(client: &Repo, flags: &str, answer: &[u8], message: &str) {
     let server = canned(client, answer);
     let before = client.files("");
-    let finished = client.client(FETCH_PACK, &format!("{server} {flags} --all remote")).run(b"");
+    let finished = client
+        .client(FETCH_PACK, &format!("{server} {flags} --all remote"))
+        .run(b"");
     assert_eq!(finished.code, Some(128), "{}", finished.stderr);
     finished.fails_with(message);
     assert_eq!(client.files(""), before);
@@ -19,15 +21,30 @@ fn what_is_no_greeting_is_named() {
     let client = Repo::new();
     for (answer, message) in [
         (b"".to_vec(), "Could not read from remote repository"),
-        (b"Welcome to this machine\n".to_vec(), "bad line length character: Welc"),
-        (packets("ERR access \x1b[2Jdenied"), "remote error: access \\u{1b}[2Jdenied"),
+        (
+            b"Welcome to this machine\n".to_vec(),
+            "bad line length character: Welc",
+        ),
+        (
+            packets("ERR access \x1b[2Jdenied"),
+            "remote error: access \\u{1b}[2Jdenied",
+        ),
         (packets("version 7\n0000"), "unknown protocol '7'"),
         (packets("hello\n0000"), "expected an id and a ref"),
         (packets(&format!("{UNKNOWN} refs/heads/main")), "hung up"),
-        (greeting(UNKNOWN, "object-format=sha256"), "mismatched algorithms"),
+        (
+            greeting(UNKNOWN, "object-format=sha256"),
+            "mismatched algorithms",
+        ),
     ] {
         assert_fetch_fails(&client, "", &answer, message);
-        client.client(SEND_PACK, &format!("{} remote :x", canned(&client, &answer))).run(b"").fails_with(message);
+        client
+            .client(
+                SEND_PACK,
+                &format!("{} remote :x", canned(&client, &answer)),
+            )
+            .run(b"")
+            .fails_with(message);
     }
 }
 
@@ -42,18 +59,38 @@ fn a_pack_that_is_not_what_was_asked_for_is_not_kept() {
         (band(&flipped), "checksum mismatch"),
         (band(&whole[..whole.len() / 2]), "early EOF"),
         (frame(1, &whole[..40]), "hung up"),
-        ([frame(1, &whole[..40]), frame(3, b"out of memory\n")].concat(), "remote error: out of memory"),
+        (
+            [frame(1, &whole[..40]), frame(3, b"out of memory\n")].concat(),
+            "remote error: out of memory",
+        ),
         (frame(9, b""), "bad band #9"),
-        (band(&[&whole[..], b"more"].concat()), "more data than it should"),
-        (band(&RawPack::empty()), "did not send all necessary objects"),
-        (band(&server.pack(&commits[0])), "did not send all necessary objects"),
-        (band(&RawPack::default().object(&server, "main").finish()), "did not send all necessary objects"),
+        (
+            band(&[&whole[..], b"more"].concat()),
+            "more data than it should",
+        ),
+        (
+            band(&RawPack::empty()),
+            "did not send all necessary objects",
+        ),
+        (
+            band(&server.pack(&commits[0])),
+            "did not send all necessary objects",
+        ),
+        (
+            band(&RawPack::default().object(&server, "main").finish()),
+            "did not send all necessary objects",
+        ),
     ] {
         for flags in ["", "-k"] {
             assert_fetch_fails(
                 &client,
                 flags,
-                &[greeting(&commits[1], "side-band-64k"), packets("NAK"), rest.clone()].concat(),
+                &[
+                    greeting(&commits[1], "side-band-64k"),
+                    packets("NAK"),
+                    rest.clone(),
+                ]
+                .concat(),
                 message,
             );
         }
@@ -65,12 +102,29 @@ fn false_claims_in_the_negotiation_are_refused() {
     let (client, commits) = Repo::linear(1);
     let start = greeting(UNKNOWN, "multi_ack_detailed shallow");
     for (flags, lines, message) in [
-        ("", format!("ACK {UNKNOWN} common"), "which we did not offer"),
+        (
+            "",
+            format!("ACK {UNKNOWN} common"),
+            "which we did not offer",
+        ),
         ("", "hello".into(), "expected ACK/NAK"),
-        ("--depth=1", format!("unshallow {}\n0000\nNAK\nNAK", commits[0]), "no shallow found"),
-        ("--shallow-exclude=x", "NAK".into(), "Server does not support --shallow-exclude"),
+        (
+            "--depth=1",
+            format!("unshallow {}\n0000\nNAK\nNAK", commits[0]),
+            "no shallow found",
+        ),
+        (
+            "--shallow-exclude=x",
+            "NAK".into(),
+            "Server does not support --shallow-exclude",
+        ),
     ] {
-        assert_fetch_fails(&client, flags, &[start.clone(), packets(&lines)].concat(), message);
+        assert_fetch_fails(
+            &client,
+            flags,
+            &[start.clone(), packets(&lines)].concat(),
+            message,
+        );
     }
 }
 
@@ -78,9 +132,17 @@ fn false_claims_in_the_negotiation_are_refused() {
 fn bad_ref_names_are_never_printed() {
     let (client, commits) = Repo::linear(1);
     let id = &commits[0];
-    let answer = packets(&format!("{id} refs/heads/main\0ofs-delta\n{id} refs/../config\n{id} --option\n0000"));
+    let answer = packets(&format!(
+        "{id} refs/heads/main\0ofs-delta\n{id} refs/../config\n{id} --option\n0000"
+    ));
     assert_eq!(
-        client.client(FETCH_PACK, &format!("{} --all remote", canned(&client, &answer))).run(b"").ok(),
+        client
+            .client(
+                FETCH_PACK,
+                &format!("{} --all remote", canned(&client, &answer))
+            )
+            .run(b"")
+            .ok(),
         format!("{id} refs/heads/main")
     );
 }
@@ -91,10 +153,31 @@ fn a_report_may_come_a_byte_at_a_time_and_messages_cannot_command_the_terminal()
     let report = packets("unpack ok\nok refs/heads/main\noption refname refs/changes/1\n0000");
     let frames = report.iter().flat_map(|&byte| frame(1, &[byte])).collect();
     let words = frame(2, b"\x1b[1;31mred\x1b[m \x1b]0;title\x07 \xc2\x9b2J");
-    let answer = [greeting(&commits[0], "report-status-v2 side-band-64k"), frames, words, b"0000".to_vec()].concat();
-    let finished = client.client(SEND_PACK, &format!("{} remote main", canned(&client, &answer))).run(b"");
-    assert!(finished.stderr.contains("remote: \x1b[1;31mred\x1b[m ^[]0;title^G \\xc2\\x9b2J"), "{}", finished.stderr);
-    assert!(finished.stderr.contains("main -> refs/changes/1"), "{}", finished.stderr);
+    let answer = [
+        greeting(&commits[0], "report-status-v2 side-band-64k"),
+        frames,
+        words,
+        b"0000".to_vec(),
+    ]
+    .concat();
+    let finished = client
+        .client(
+            SEND_PACK,
+            &format!("{} remote main", canned(&client, &answer)),
+        )
+        .run(b"");
+    assert!(
+        finished
+            .stderr
+            .contains("remote: \x1b[1;31mred\x1b[m ^[]0;title^G \\xc2\\x9b2J"),
+        "{}",
+        finished.stderr
+    );
+    assert!(
+        finished.stderr.contains("main -> refs/changes/1"),
+        "{}",
+        finished.stderr
+    );
     finished.ok();
 }
 
@@ -104,30 +187,59 @@ fn a_push_without_a_good_report_is_a_failure() {
     for (report, message) in [
         ("", "hung up"),
         ("unpack ok\n0000", "remote failed to report status"),
-        ("unpack disk full\nng refs/heads/main unpacker error\n0000", "remote unpack failed: disk full"),
-        ("unpack ok\nok refs/heads/other\n0000", "a ref that was pushed"),
+        (
+            "unpack disk full\nng refs/heads/main unpacker error\n0000",
+            "remote unpack failed: disk full",
+        ),
+        (
+            "unpack ok\nok refs/heads/other\n0000",
+            "a ref that was pushed",
+        ),
         ("ok refs/heads/main\n0000", "expected the unpack status"),
     ] {
-        let server = canned(&client, &[greeting(&commits[0], "report-status"), packets(report)].concat());
-        client.client(SEND_PACK, &format!("{server} remote main")).run(b"").fails_with(message);
+        let server = canned(
+            &client,
+            &[greeting(&commits[0], "report-status"), packets(report)].concat(),
+        );
+        client
+            .client(SEND_PACK, &format!("{server} remote main"))
+            .run(b"")
+            .fails_with(message);
     }
     let server = canned(&client, &greeting(&commits[0], "push-cert=\"quoted\""));
-    client.client(SEND_PACK, &format!("{server} --signed remote main")).run(b"").fails_with("invalid nonce");
+    client
+        .client(SEND_PACK, &format!("{server} --signed remote main"))
+        .run(b"")
+        .fails_with("invalid nonce");
 }
 
 #[test]
 fn a_stalled_server_is_given_up_on() {
     let client = Repo::new();
     let mut rng = fastrand::Rng::with_seed(1);
-    let blob = client.store("blob", &std::iter::repeat_with(|| rng.u8(..)).take(1 << 20).collect::<Vec<_>>());
+    let blob = client.store(
+        "blob",
+        &std::iter::repeat_with(|| rng.u8(..))
+            .take(1 << 20)
+            .collect::<Vec<_>>(),
+    );
     client.git("config packwire.stallTimeout 1");
-    let file = client.at("").write("greeting", greeting(UNKNOWN, "report-status side-band-64k"));
-    let server = client.at("").write_script("stall", &format!("cat '{}'\nexec sleep 20 2>&-", file.display()));
-    for (program, words) in
-        [(FETCH_PACK, "--all remote".to_owned()), (SEND_PACK, format!("remote {blob}:refs/blobs/big"))]
-    {
+    let file = client
+        .at("")
+        .write("greeting", greeting(UNKNOWN, "report-status side-band-64k"));
+    let server = client.at("").write_script(
+        "stall",
+        &format!("cat '{}'\nexec sleep 20 2>&-", file.display()),
+    );
+    for (program, words) in [
+        (FETCH_PACK, "--all remote".to_owned()),
+        (SEND_PACK, format!("remote {blob}:refs/blobs/big")),
+    ] {
         let mut command = client.client(program, &words);
-        command.arg(format!("--exec=exec '{}'", server.display())).run(b"").fails_with("timed out after 1 s");
+        command
+            .arg(format!("--exec=exec '{}'", server.display()))
+            .run(b"")
+            .fails_with("timed out after 1 s");
     }
     client.assert_sound();
 }

@@ -6,23 +6,40 @@ use crate::support::{FETCH_PACK, Repo, Run, SEND_PACK};
 
 /// Installs the script in the page that has `title` as its comment.
 fn install(server: &Repo, page: &str, title: &str) {
-    let script = page.split("#!/bin/sh\n").find(|block| block.starts_with(&format!("# {title}:"))).unwrap();
-    let script =
-        script.split("\n.Ed").next().unwrap().replace("backup:project.git", "../backup.git").replace("\\e", "\\");
+    let script = page
+        .split("#!/bin/sh\n")
+        .find(|block| block.starts_with(&format!("# {title}:")))
+        .unwrap();
+    let script = script
+        .split("\n.Ed")
+        .next()
+        .unwrap()
+        .replace("backup:project.git", "../backup.git")
+        .replace("\\e", "\\");
     let programs = Path::new(SEND_PACK).parent().unwrap().display();
-    server.write_script(&format!("hooks/{title}"), &format!("PATH='{programs}'\n{script}"));
+    server.write_script(
+        &format!("hooks/{title}"),
+        &format!("PATH='{programs}'\n{script}"),
+    );
 }
 
 fn repositories() -> (Repo, Repo, Repo) {
     let (client, _) = Repo::linear(3);
-    let (server, backup) = (client.sibling("target.git", ""), client.sibling("backup.git", ""));
+    let (server, backup) = (
+        client.sibling("target.git", ""),
+        client.sibling("backup.git", ""),
+    );
     (client, server, backup)
 }
 
 #[test]
 fn post_receive_keeps_a_mirror_that_can_be_fetched_back() {
     let (client, server, backup) = repositories();
-    install(&server, include_str!("../../man/git-send-pack.1"), "post-receive");
+    install(
+        &server,
+        include_str!("../../man/git-send-pack.1"),
+        "post-receive",
+    );
     client.git("tag -a -m note v1 main~1");
     for refspecs in ["main main:doomed v1", "+main~1:main :doomed"] {
         client.push_to(&server, refspecs).run(b"").ok();
@@ -35,31 +52,51 @@ fn post_receive_keeps_a_mirror_that_can_be_fetched_back() {
         .run(b"")
         .ok();
     assert!(listing.ends_with(&server.refs()), "{listing}");
-    assert_eq!(restored.objects(&server.git("rev-parse --all")), server.objects("--all"));
+    assert_eq!(
+        restored.objects(&server.git("rev-parse --all")),
+        server.objects("--all")
+    );
 }
 
 #[test]
 fn pre_receive_can_send_quarantined_objects() {
     let (client, server, backup) = repositories();
-    install(&server, include_str!("../../man/git-send-pack.1"), "pre-receive");
+    install(
+        &server,
+        include_str!("../../man/git-send-pack.1"),
+        "pre-receive",
+    );
     client.push_to(&server, "main").run(b"").ok();
     assert_eq!(backup.refs(), client.refs());
     backup.assert_sound();
 
     backup.write_script("hooks/pre-receive", "exit 1");
     client.extend("main", 1);
-    client.push_to(&server, "main").run(b"").fails_with("pre-receive hook declined");
+    client
+        .push_to(&server, "main")
+        .run(b"")
+        .fails_with("pre-receive hook declined");
     assert_eq!(server.refs(), backup.refs());
 }
 
 #[test]
 fn what_pre_receive_fetches_shares_the_fate_of_the_push() {
     let (client, server, backup) = repositories();
-    install(&server, include_str!("../../man/git-fetch-pack.1"), "pre-receive");
+    install(
+        &server,
+        include_str!("../../man/git-fetch-pack.1"),
+        "pre-receive",
+    );
     let fetched = backup.extend("policy", 30).pop().unwrap();
     let hook = std::fs::read_to_string(server.path.join("hooks/pre-receive")).unwrap();
-    server.write_script("hooks/pre-receive", &format!("{hook}\necho \"got $id\"; test -e ../accept"));
-    client.push_to(&server, "main").run(b"").fails_with(&format!("got {fetched}"));
+    server.write_script(
+        "hooks/pre-receive",
+        &format!("{hook}\necho \"got $id\"; test -e ../accept"),
+    );
+    client
+        .push_to(&server, "main")
+        .run(b"")
+        .fails_with(&format!("got {fetched}"));
     assert_eq!(server.git("cat-file --batch-all-objects --batch-check"), "");
 
     server.at("").write("accept", "");

@@ -9,7 +9,10 @@ use crate::support::{Repo, packets};
 /// A server that says `answer` whatever it is asked. Returns the flag that chooses it.
 fn canned(repo: &Repo, answer: &[u8]) -> String {
     let file = repo.at("").write("answer", answer);
-    let script = repo.at("").write_script("canned", &format!("cat '{}'\nexec cat >/dev/null", file.display()));
+    let script = repo.at("").write_script(
+        "canned",
+        &format!("cat '{}'\nexec cat >/dev/null", file.display()),
+    );
     // Without `exec`, the shell would hold the pipe open.
     format!("--exec=exec${{IFS}}{}", script.display())
 }

@@ -11,34 +11,59 @@ const SERVERS: [&str; 2] = ["git-receive-pack", RECEIVE_PACK];
 /// up. The exit codes, the tables and the servers' refs must be the same.
 #[track_caller]
 fn compare(client: &Repo, program: &str, prepare: impl Fn(&Repo), steps: &[&str]) {
-    let format = format!("--object-format={}", client.git("rev-parse --show-object-format"));
+    let format = format!(
+        "--object-format={}",
+        client.git("rev-parse --show-object-format")
+    );
     let run_all = |command: &dyn Fn(&str) -> Command| {
         let _ = fs::remove_dir_all(client.at("target.git").path);
         let server = client.sibling("target.git", &format);
         prepare(&server);
         let run = |step: &&str| {
-            let finished = command(&format!("--receive-pack={program} ../target.git {step}")).run(b"");
-            let is_table =
-                |line: &&str| [" ", "To ", "Everything", "remote: hook"].iter().any(|start| line.starts_with(start));
-            let table: Vec<_> = finished.stderr.lines().filter(is_table).map(str::to_owned).collect();
-            // git's advice on a bad refspec is indented too.
-            let table = if table.iter().any(|line| line.starts_with("To ")) || finished.code == Some(0) {
-                table
-            } else {
-                Vec::new()
+            let finished =
+                command(&format!("--receive-pack={program} ../target.git {step}")).run(b"");
+            let is_table = |line: &&str| {
+                [" ", "To ", "Everything", "remote: hook"]
+                    .iter()
+                    .any(|start| line.starts_with(start))
             };
+            let table: Vec<_> = finished
+                .stderr
+                .lines()
+                .filter(is_table)
+                .map(str::to_owned)
+                .collect();
+            // git's advice on a bad refspec is indented too.
+            let table =
+                if table.iter().any(|line| line.starts_with("To ")) || finished.code == Some(0) {
+                    table
+                } else {
+                    Vec::new()
+                };
             // Older versions of git end a refused push with 255.
-            let code = finished
-                .code
-                .map(|code| if code == 255 && (!table.is_empty() || !finished.stdout.is_empty()) { 1 } else { code });
-            (step.to_string(), code, String::from_utf8(finished.stdout).unwrap(), table, server.refs())
+            let code = finished.code.map(|code| {
+                if code == 255 && (!table.is_empty() || !finished.stdout.is_empty()) {
+                    1
+                } else {
+                    code
+                }
+            });
+            (
+                step.to_string(),
+                code,
+                String::from_utf8(finished.stdout).unwrap(),
+                table,
+                server.refs(),
+            )
         };
         let results: Vec<_> = steps.iter().map(run).collect();
         server.assert_sound();
         results
     };
     let ours = run_all(&|words| client.client(SEND_PACK, words));
-    for (ours, theirs) in ours.iter().zip(run_all(&|words| client.command(&format!("send-pack {words}")))) {
+    for (ours, theirs) in ours.iter().zip(run_all(&|words| {
+        client.command(&format!("send-pack {words}"))
+    })) {
         assert_eq!(*ours, theirs);
     }
 }
@@ -67,7 +92,13 @@ fn every_pairing_pushes_the_same() {
                 &client,
                 program,
                 |_| (),
-                &["main~3:refs/heads/main", "--thin main", "--thin --all", "--mirror", "-v --mirror"],
+                &[
+                    "main~3:refs/heads/main",
+                    "--thin main",
+                    "--thin --all",
+                    "--mirror",
+                    "-v --mirror",
+                ],
             );
         }
     }
@@ -112,16 +143,24 @@ fn refspecs_match_as_in_git() {
 fn two_sources_for_a_new_ref_and_a_lease_on_nothing_are_refused() {
     let client = client_with_branches();
     let server = client.sibling("target.git", "");
-    let push = |words: &str| client.client(SEND_PACK, &format!("../target.git {words}")).run(b"");
+    let push = |words: &str| {
+        client
+            .client(SEND_PACK, &format!("../target.git {words}"))
+            .run(b"")
+    };
     push("main main").ok();
-    for (words, message) in
-        [("main:twice other:twice", "multiple updates"), ("--force-with-lease other:main", "stale info")]
-    {
+    for (words, message) in [
+        ("main:twice other:twice", "multiple updates"),
+        ("--force-with-lease other:main", "stale info"),
+    ] {
         let finished = push(words);
         assert_eq!(finished.code, Some(1));
         finished.fails_with(message);
     }
-    assert_eq!(server.refs(), format!("{} refs/heads/main", client.id("main")));
+    assert_eq!(
+        server.refs(),
+        format!("{} refs/heads/main", client.id("main"))
+    );
 }
 
 #[test]
@@ -147,7 +186,12 @@ fn only_a_forced_update_may_lose_commits() {
         "--mirror",
     ];
     for program in SERVERS {
-        compare(&client, program, |server| drop(server.extend("theirs", 1)), &steps);
+        compare(
+            &client,
+            program,
+            |server| drop(server.extend("theirs", 1)),
+            &steps,
+        );
     }
 }
 
@@ -155,7 +199,10 @@ fn only_a_forced_update_may_lose_commits() {
 fn refusals_and_options_reach_the_user() {
     let prepare = |server: &Repo| {
         server.git("config receive.advertisePushOptions true");
-        server.write_script("hooks/pre-receive", "echo hook $GIT_PUSH_OPTION_COUNT $GIT_PUSH_OPTION_1");
+        server.write_script(
+            "hooks/pre-receive",
+            "echo hook $GIT_PUSH_OPTION_COUNT $GIT_PUSH_OPTION_1",
+        );
         server.write_script("hooks/update", "test $1 != refs/heads/other");
     };
     let steps = [
@@ -175,7 +222,12 @@ fn a_shallow_clone_can_push() {
     client.extend("main", 2);
     for program in SERVERS {
         compare(&client, program, |_| (), &["main"]);
-        compare(&client, program, |server| drop(server.git("fetch ../server.git main:main")), &["--thin main"]);
+        compare(
+            &client,
+            program,
+            |server| drop(server.git("fetch ../server.git main:main")),
+            &["--thin main"],
+        );
     }
 }
 
@@ -186,15 +238,25 @@ fn a_remotes_tracking_refs_are_leases_and_follow_the_push() {
         let (commits, server) = (client.extend("main", 3), client.sibling("target.git", ""));
         client.git("config core.logAllRefUpdates true");
         client.git("remote add origin ../target.git");
-        let push = |words: &str| client.client(SEND_PACK, &format!("--remote=origin ../target.git {words}")).run(b"");
+        let push = |words: &str| {
+            client
+                .client(SEND_PACK, &format!("--remote=origin ../target.git {words}"))
+                .run(b"")
+        };
         push("main").ok();
         assert_eq!(client.id("origin/main"), commits[2]);
 
         client.git(&format!("branch rewound {}", commits[0]));
-        push("--force-with-lease --force-if-includes rewound:main").fails_with("remote ref updated since checkout");
-        [2, 1].iter().for_each(|&number| drop(client.git(&format!("branch -f rewound {}", commits[number]))));
+        push("--force-with-lease --force-if-includes rewound:main")
+            .fails_with("remote ref updated since checkout");
+        [2, 1].iter().for_each(|&number| {
+            drop(client.git(&format!("branch -f rewound {}", commits[number])))
+        });
         push("--force-with-lease --force-if-includes rewound:main").ok();
-        assert_eq!((server.id("main"), client.id("origin/main")), (commits[1].clone(), commits[1].clone()));
+        assert_eq!(
+            (server.id("main"), client.id("origin/main")),
+            (commits[1].clone(), commits[1].clone())
+        );
 
         server.extend("main", 2);
         let stale = push("--force-with-lease main");
@@ -211,7 +273,8 @@ fn a_remotes_tracking_refs_are_leases_and_follow_the_push() {
 fn a_damaged_repository_changes_nothing_on_its_mirror() {
     let client = Repo::new();
     let blob = client.store("blob", b"content");
-    let commit = client.commit_tree(&client.feed("mktree", format!("100644 blob {blob}\tfile\n").as_bytes()));
+    let commit = client
+        .commit_tree(&client.feed("mktree", format!("100644 blob {blob}\tfile\n").as_bytes()));
     let server = client.sibling("target.git", "");
     let mirror = || client.client(SEND_PACK, "--mirror ../target.git").run(b"");
     let content = fs::read(client.loose_path(&blob)).unwrap();
@@ -230,7 +293,16 @@ fn a_damaged_repository_changes_nothing_on_its_mirror() {
 fn progress_shows_objects_bytes_and_rate() {
     let (client, _) = Repo::linear(2);
     client.sibling("target.git", "");
-    let stderr = client.client(SEND_PACK, "--progress ../target.git main").run(b"").stderr;
-    let line = stderr.lines().find(|line| line.contains("Writing objects: 100% (10/10), ")).expect(&stderr);
-    assert!(line.contains(" bytes | ") && line.trim_end().ends_with("/s, done."), "{line}");
+    let stderr = client
+        .client(SEND_PACK, "--progress ../target.git main")
+        .run(b"")
+        .stderr;
+    let line = stderr
+        .lines()
+        .find(|line| line.contains("Writing objects: 100% (10/10), "))
+        .expect(&stderr);
+    assert!(
+        line.contains(" bytes | ") && line.trim_end().ends_with("/s, done."),
+        "{line}"
+    );
 }

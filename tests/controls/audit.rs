@@ -6,7 +6,8 @@ use serde_json::{Value, json};
 
 use crate::fronts::{start_daemon, through_shell};
 use crate::support::{
-    HTTP_BACKEND, Http, Push, RawPack, Repo, Run, SHELL, Server, UPLOAD_ARCHIVE, ZERO, eventually, fetch, packets,
+    HTTP_BACKEND, Http, Push, RawPack, Repo, Run, SHELL, Server, UPLOAD_ARCHIVE, ZERO, eventually,
+    fetch, packets,
 };
 
 fn fields(line: &Value, names: &str) -> Value {
@@ -19,17 +20,27 @@ fn a_fetch_and_a_push_each_leave_one_full_line() {
     let (server, log) = (client.sibling("target.git", ""), client.audit());
     server.write_script("hooks/update", "test $1 = refs/heads/main");
     let mut push = through_shell(&client, "--user ann", "push host:target main main:other");
-    push.env("GIT_USER_AGENT", "tool/1").env("SSH_CONNECTION", "127.0.0.9 1 127.0.0.1 22").run(b"");
+    push.env("GIT_USER_AGENT", "tool/1")
+        .env("SSH_CONNECTION", "127.0.0.9 1 127.0.0.1 22")
+        .run(b"");
     let reply = Server::ours(&server).ask(
         2,
         "--stateless-rpc",
-        &crate::support::packets(&format!("command=fetch\nagent=a\x1b\"b\n0001\nwant {}\ndone\n0000", commits[0])),
+        &crate::support::packets(&format!(
+            "command=fetch\nagent=a\x1b\"b\n0001\nwant {}\ndone\n0000",
+            commits[0]
+        )),
     );
 
-    let [push, fetch] = &log()[..] else { panic!("{:?}", log()) };
+    let [push, fetch] = &log()[..] else {
+        panic!("{:?}", log())
+    };
     let path = server.path.canonicalize().unwrap();
     assert_eq!(
-        fields(push, "format user address transport service repository protocol agent objects outcome reason"),
+        fields(
+            push,
+            "format user address transport service repository protocol agent objects outcome reason"
+        ),
         json!([
             1,
             "ann",
@@ -44,15 +55,50 @@ fn a_fetch_and_a_push_each_leave_one_full_line() {
             "hook declined"
         ])
     );
-    let update = |name, result| json!({ "name": name, "old": ZERO, "new": commits[1], "result": result });
-    assert_eq!(push["refs"], json!([update("refs/heads/main", "ok"), update("refs/heads/other", "hook declined")]));
+    let update =
+        |name, result| json!({ "name": name, "old": ZERO, "new": commits[1], "result": result });
     assert_eq!(
-        fields(fetch, "transport service protocol agent objects sandbox outcome"),
-        json!(["local", "upload-pack", 2, "a\\u{1b}\"b", client.objects("main~1").len(), "on", "ok"])
+        push["refs"],
+        json!([
+            update("refs/heads/main", "ok"),
+            update("refs/heads/other", "hook declined")
+        ])
     );
-    assert!(fetch["bytes_out"].as_u64().unwrap() > reply.pack.len() as u64 && push["bytes_in"].as_u64().unwrap() > 500);
-    let phases = |line: &Value| line["ms"].as_object().unwrap().keys().cloned().collect::<Vec<_>>().join(" ");
-    assert_eq!([phases(push), phases(fetch)], ["request receive verify update afterwards", "request select write"]);
+    assert_eq!(
+        fields(
+            fetch,
+            "transport service protocol agent objects sandbox outcome"
+        ),
+        json!([
+            "local",
+            "upload-pack",
+            2,
+            "a\\u{1b}\"b",
+            client.objects("main~1").len(),
+            "on",
+            "ok"
+        ])
+    );
+    assert!(
+        fetch["bytes_out"].as_u64().unwrap() > reply.pack.len() as u64
+            && push["bytes_in"].as_u64().unwrap() > 500
+    );
+    let phases = |line: &Value| {
+        line["ms"]
+            .as_object()
+            .unwrap()
+            .keys()
+            .cloned()
+            .collect::<Vec<_>>()
+            .join(" ")
+    };
+    assert_eq!(
+        [phases(push), phases(fetch)],
+        [
+            "request receive verify update afterwards",
+            "request select write"
+        ]
+    );
 }
 
 #[test]
@@ -60,7 +106,10 @@ fn refusals_are_logged_with_their_real_reason_and_credentials_never() {
     let (client, _) = Repo::linear(1);
     let (server, log) = (client.sibling("target.git", ""), client.audit());
     server.git("config receive.advertisePushOptions true");
-    let (daemon, http) = (start_daemon(&client, ""), Http::start(&client, "--export-all --user-header X-User"));
+    let (daemon, http) = (
+        start_daemon(&client, ""),
+        Http::start(&client, "--export-all --user-header X-User"),
+    );
     for name in ["server", "absent"] {
         client
             .command(&format!("ls-remote git://127.0.0.1:{}/{name}", daemon.port))
@@ -69,9 +118,20 @@ fn refusals_are_logged_with_their_real_reason_and_credentials_never() {
     }
     assert_eq!(
         fields(&log()[0], "user address transport outcome reason"),
-        json!([null, "127.0.0.1", "git", "refused", "repository not exported"])
+        json!([
+            null,
+            "127.0.0.1",
+            "git",
+            "refused",
+            "repository not exported"
+        ])
     );
-    assert!(log()[1]["reason"].as_str().unwrap().contains("does not appear to be a git repository"));
+    assert!(
+        log()[1]["reason"]
+            .as_str()
+            .unwrap()
+            .contains("does not appear to be a git repository")
+    );
 
     let headers = "-c http.extraHeader=X-User:ann -c http.extraHeader=Authorization:hunter2";
     let url = http.url("target").replace("//", "//ann:hunter2@");
@@ -79,7 +139,10 @@ fn refusals_are_logged_with_their_real_reason_and_credentials_never() {
     client.git(&format!("{headers} ls-remote -o token=hunter2 {url}"));
     http.get("/target/info/refs?service=git-upload-pack&token=hunter2");
     let lines = eventually(|| Some(log()).filter(|lines| lines.len() == 7));
-    assert_eq!(fields(&lines[3], "user transport service outcome"), json!(["ann", "http", "receive-pack", "ok"]));
+    assert_eq!(
+        fields(&lines[3], "user transport service outcome"),
+        json!(["ann", "http", "receive-pack", "ok"])
+    );
     assert!(!(format!("{lines:?}") + &http.0.log()).contains("hunter2"));
 }
 
@@ -89,13 +152,22 @@ fn it_goes_to_syslog_too_and_a_request_that_cannot_be_logged_is_refused() {
     let logger = UnixDatagram::bind(repo.home().join("socket")).unwrap();
     repo.set_globally("packwire.logToSyslog", "true");
     repo.set_globally("packwire.syslogSocket", repo.home().join("socket"));
-    repo.git(&format!("config packwire.logFile {}/chosen-by-the-repository", repo.home().display()));
+    repo.git(&format!(
+        "config packwire.logFile {}/chosen-by-the-repository",
+        repo.home().display()
+    ));
     Server::ours(&repo).advertise(2).ok();
     let mut buffer = [0; 4096];
     let len = logger.recv(&mut buffer).unwrap();
-    let (header, line) = str::from_utf8(&buffer[..len]).unwrap().split_once(": ").unwrap();
+    let (header, line) = str::from_utf8(&buffer[..len])
+        .unwrap()
+        .split_once(": ")
+        .unwrap();
     assert!(header.starts_with("<30>packwire["), "{header}");
-    assert_eq!(serde_json::from_str::<Value>(line).unwrap()["outcome"], "ok");
+    assert_eq!(
+        serde_json::from_str::<Value>(line).unwrap()["outcome"],
+        "ok"
+    );
     assert!(!repo.home().join("chosen-by-the-repository").exists());
 
     drop(logger);
@@ -108,19 +180,29 @@ fn the_sandbox_holds_the_real_programs_and_steps_aside_for_hooks() {
     let (repo, commits) = Repo::linear(1);
     let (log, want) = (repo.audit(), format!("want {}", commits[0]));
     let state = || log().pop().unwrap()["sandbox"].as_str().unwrap().to_owned();
-    let archive = || repo.command(&format!("archive --remote=. --exec={UPLOAD_ARCHIVE} main")).run(b"");
+    let archive = || {
+        repo.command(&format!("archive --remote=. --exec={UPLOAD_ARCHIVE} main"))
+            .run(b"")
+    };
     // A link this deep is found only on the way, when it is too late to allow.
     let blob = repo.loose_path(&repo.id("main:file"));
     std::fs::rename(&blob, repo.home().join("elsewhere")).unwrap();
     std::os::unix::fs::symlink(repo.home().join("elsewhere"), blob).unwrap();
     repo.git("config packwire.sandbox false");
-    assert!(fetch(&repo, &want).stderr.contains("Permission denied"), "this test needs a kernel with Landlock");
+    assert!(
+        fetch(&repo, &want).stderr.contains("Permission denied"),
+        "this test needs a kernel with Landlock"
+    );
     archive().fails_with("Permission denied");
 
-    Server::ours(&repo).config("packwire.sandbox=false").fetch(&want).ok();
+    Server::ours(&repo)
+        .config("packwire.sandbox=false")
+        .fetch(&want)
+        .ok();
     assert_eq!(state(), "off: packwire.sandbox is false");
-    let hooked =
-        Server::ours(&repo).env("PATH", std::env::var("PATH").unwrap()).config("uploadpack.packObjectsHook=env");
+    let hooked = Server::ours(&repo)
+        .env("PATH", std::env::var("PATH").unwrap())
+        .config("uploadpack.packObjectsHook=env");
     assert_eq!(hooked.fetch(&want).ids(&repo), repo.objects("main"));
     assert_eq!(state(), "off: uploadpack.packObjectsHook runs a program");
     repo.git("config filter.any.smudge cat");
@@ -149,8 +231,15 @@ fn a_request_that_never_reaches_a_repository_is_logged_too() {
         count += 1;
         let lines = eventually(|| Some(log()).filter(|lines| lines.len() >= count));
         let line = &lines[count - 1];
-        assert_eq!(fields(line, "transport outcome"), json!([transport, "refused"]), "{line}");
-        assert!(line["reason"].as_str().unwrap().contains(reason) && lines.len() == count, "{lines:?}");
+        assert_eq!(
+            fields(line, "transport outcome"),
+            json!([transport, "refused"]),
+            "{line}"
+        );
+        assert!(
+            line["reason"].as_str().unwrap().contains(reason) && lines.len() == count,
+            "{lines:?}"
+        );
     };
     for (line, reason) in [
         ("git-upload-pack '../x'", "bad path '../x'"),
@@ -158,26 +247,52 @@ fn a_request_that_never_reaches_a_repository_is_logged_too() {
         ("git-upload-pack unquoted", "bad argument"),
         ("login hunter2", "unrecognized command 'login'"),
     ] {
-        client.at("").client(SHELL, "--root . -c").arg(line).env("SSH_CONNECTION", "127.0.0.9").run(b"");
+        client
+            .at("")
+            .client(SHELL, "--root . -c")
+            .arg(line)
+            .env("SSH_CONNECTION", "127.0.0.9")
+            .run(b"");
         assert_logged("ssh", reason);
     }
     let http = Http::start(&client, "--export-all --user-header X-User");
     for (line, headers, reason) in [
         ("GET /../x/HEAD", &[][..], "bad path"),
-        ("GET /server/config?token=hunter2", &[], "Request not supported"),
-        ("GET /server/info/refs?service=git-other", &[], "Unsupported service"),
+        (
+            "GET /server/config?token=hunter2",
+            &[],
+            "Request not supported",
+        ),
+        (
+            "GET /server/info/refs?service=git-other",
+            &[],
+            "Unsupported service",
+        ),
         ("PUT /server/HEAD", &[], "'PUT' is not allowed"),
-        ("GET /server/HEAD", &["X-User: a", "X-User: b"], "named twice"),
+        (
+            "GET /server/HEAD",
+            &["X-User: a", "X-User: b"],
+            "named twice",
+        ),
     ] {
         http.ask(line, headers, b"");
         assert_logged("http", reason);
     }
-    let variables = [("REQUEST_METHOD", "GET"), ("GIT_PROJECT_ROOT", "/a"), ("PATH_INFO", "/../HEAD")];
+    let variables = [
+        ("REQUEST_METHOD", "GET"),
+        ("GIT_PROJECT_ROOT", "/a"),
+        ("PATH_INFO", "/../HEAD"),
+    ];
     client.client(HTTP_BACKEND, "").envs(variables).run(b"");
     assert_logged("http", "aliased");
 
-    let hook = client.at("").write_script("decline", "echo closed today; exit 1");
-    let daemon = start_daemon(&client, &format!("--export-all --access-hook={}", hook.display()));
+    let hook = client
+        .at("")
+        .write_script("decline", "echo closed today; exit 1");
+    let daemon = start_daemon(
+        &client,
+        &format!("--export-all --access-hook={}", hook.display()),
+    );
     daemon.exchange(&packets("git-other /server"));
     assert_logged("git", "Protocol error");
     daemon.exchange(&packets("git-upload-pack /server"));
@@ -191,8 +306,11 @@ fn a_push_that_fails_is_logged_with_its_true_outcome_and_the_hooks_words() {
     let log = server.audit();
     let command = format!("{ZERO} {} refs/heads/new", commits[0]);
     let last = |names: &str| fields(&log().pop().unwrap(), names);
-    for (hook, subject) in [("pre-receive", None), ("update", Some("refs/heads/new")), ("reference-transaction", None)]
-    {
+    for (hook, subject) in [
+        ("pre-receive", None),
+        ("update", Some("refs/heads/new")),
+        ("reference-transaction", None),
+    ] {
         let script = server.write_script(&format!("hooks/{hook}"), "echo no ticket >&2; exit 1");
         Push::ours(&server).send(&command, &RawPack::empty());
         let mut refusal = json!({ "hook": hook, "output": "no ticket" });
@@ -203,7 +321,10 @@ fn a_push_that_fails_is_logged_with_its_true_outcome_and_the_hooks_words() {
         std::fs::remove_file(script).unwrap();
     }
 
-    let slots = format!("packwire.maxJobs=1 packwire.maxQueue=0 packwire.slotFile={}/slots", server.home().display());
+    let slots = format!(
+        "packwire.maxJobs=1 packwire.maxQueue=0 packwire.slotFile={}/slots",
+        server.home().display()
+    );
     let holder = Push::ours(&server).config(&slots);
     let request = holder.request(&command, b"PACK");
     let mut holder = super::start(holder.prepare("--stateless-rpc"), &request);
@@ -216,7 +337,9 @@ fn a_push_that_fails_is_logged_with_its_true_outcome_and_the_hooks_words() {
             .flatten()
             .find(|entry| entry.file_name().to_string_lossy().starts_with("tmp_"))
     });
-    Push::ours(&server).config(&slots).send(&command, &RawPack::empty());
+    Push::ours(&server)
+        .config(&slots)
+        .send(&command, &RawPack::empty());
     assert_eq!(last("outcome"), json!(["busy"]));
     drop(holder.stdin.take());
     holder.wait_with_output().unwrap();
@@ -225,7 +348,11 @@ fn a_push_that_fails_is_logged_with_its_true_outcome_and_the_hooks_words() {
     server.write(server.loose_path(&server.id("main:file")), "damaged");
     fetch(&server, &format!("want {}", commits[0]));
     assert_eq!(last("outcome"), json!(["error"]));
-    assert!(last("reason").to_string().contains(&server.id("main:file")), "{}", last("reason"));
+    assert!(
+        last("reason").to_string().contains(&server.id("main:file")),
+        "{}",
+        last("reason")
+    );
 }
 
 #[test]
@@ -237,8 +364,16 @@ fn a_connection_that_the_listener_turns_away_is_logged() {
     let _silent = [daemon.connect(b"00"), http.0.connect(b"GET")];
     let lines = eventually(|| Some(log()).filter(|lines| lines.len() == 2));
     for transport in ["git", "http"] {
-        let line = lines.iter().find(|line| line["transport"] == transport).unwrap();
-        let expected = json!(["127.0.0.1", "unknown", "refused", "timed out waiting for the request"]);
+        let line = lines
+            .iter()
+            .find(|line| line["transport"] == transport)
+            .unwrap();
+        let expected = json!([
+            "127.0.0.1",
+            "unknown",
+            "refused",
+            "timed out waiting for the request"
+        ]);
         assert_eq!(fields(line, "address service outcome reason"), expected);
     }
 }

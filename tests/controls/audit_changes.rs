@@ -10,22 +10,38 @@ use crate::support::{Push, RawPack, Repo, Run, Server, ZERO, eventually, packets
 #[test]
 fn a_ref_is_logged_by_its_real_and_whole_name() {
     let (server, commits) = Repo::linear(2);
-    let [old, new] = &commits[..] else { unreachable!() };
+    let [old, new] = &commits[..] else {
+        unreachable!()
+    };
     let log = server.audit();
     server.git(&format!("update-ref refs/heads/real {old}"));
     server.git("symbolic-ref refs/heads/alias refs/heads/real");
-    let long = format!("refs/heads/{}end", format!("{}/", "a".repeat(200)).repeat(4));
-    Push::ours(&server).send(&format!("{old} {new} refs/heads/alias\n{ZERO} {new} {long}"), &RawPack::empty());
-    let through_alias =
-        json!({ "name": "refs/heads/real", "old": old, "new": new, "result": "ok", "requested": "refs/heads/alias" });
-    assert_eq!(log()[0]["refs"], json!([through_alias, { "name": long, "old": ZERO, "new": new, "result": "ok" }]));
+    let long = format!(
+        "refs/heads/{}end",
+        format!("{}/", "a".repeat(200)).repeat(4)
+    );
+    Push::ours(&server).send(
+        &format!("{old} {new} refs/heads/alias\n{ZERO} {new} {long}"),
+        &RawPack::empty(),
+    );
+    let through_alias = json!({ "name": "refs/heads/real", "old": old, "new": new, "result": "ok", "requested": "refs/heads/alias" });
+    assert_eq!(
+        log()[0]["refs"],
+        json!([through_alias, { "name": long, "old": ZERO, "new": new, "result": "ok" }])
+    );
 
     let mut in_namespace = Push::ours(&server);
     in_namespace.command.env("GIT_NAMESPACE", "n");
     in_namespace.send(&format!("{ZERO} {new} refs/heads/a"), &RawPack::empty());
-    assert_eq!(log()[1]["refs"][0]["name"], "refs/namespaces/n/refs/heads/a");
+    assert_eq!(
+        log()[1]["refs"][0]["name"],
+        "refs/namespaces/n/refs/heads/a"
+    );
 
-    server.at("").write("answers", packets("version=1\n0000\nok refs/for/a\noption refname refs/changes/1\n0000"));
+    server.at("").write(
+        "answers",
+        packets("version=1\n0000\nok refs/for/a\noption refname refs/changes/1\n0000"),
+    );
     server.write_script("hooks/proc-receive", "cat ../answers; cat >/dev/null");
     Push::ours(&server)
         .config("receive.procReceiveRefs=refs/for")
@@ -38,23 +54,53 @@ fn a_ref_is_logged_by_its_real_and_whole_name() {
 fn a_push_that_is_killed_still_leaves_its_line() {
     for (hook, script, results) in [
         ("post-receive", "kill -KILL $PPID", json!(["ok", "ok"])),
-        ("post-receive", "kill -TERM $PPID; exec tail --pid=$PPID -s 0.01 -f /dev/null", json!(["ok", "ok"])),
-        ("reference-transaction", "test $1 != committed || kill -KILL $PPID", json!(["ok"])),
-        ("update", "test $1 != refs/heads/new || kill -KILL $PPID", json!(["ok"])),
+        (
+            "post-receive",
+            "kill -TERM $PPID; exec tail --pid=$PPID -s 0.01 -f /dev/null",
+            json!(["ok", "ok"]),
+        ),
+        (
+            "reference-transaction",
+            "test $1 != committed || kill -KILL $PPID",
+            json!(["ok"]),
+        ),
+        (
+            "update",
+            "test $1 != refs/heads/new || kill -KILL $PPID",
+            json!(["ok"]),
+        ),
     ] {
         let (server, commits) = Repo::linear(1);
         let log = server.audit();
         server.git("branch old main");
         server.write_script(&format!("hooks/{hook}"), script);
         let push = Push::ours(&server);
-        let commands = format!("{0} {ZERO} refs/heads/old\n{ZERO} {0} refs/heads/new", commits[0]);
+        let commands = format!(
+            "{0} {ZERO} refs/heads/old\n{ZERO} {0} refs/heads/new",
+            commits[0]
+        );
         let request = push.request(&commands, &RawPack::empty());
-        assert_eq!(push.prepare("--stateless-rpc").run(&request).code, None, "{script}");
+        assert_eq!(
+            push.prepare("--stateless-rpc").run(&request).code,
+            None,
+            "{script}"
+        );
 
-        let [line] = &log()[..] else { panic!("{script}: {:?}", log()) };
+        let [line] = &log()[..] else {
+            panic!("{script}: {:?}", log())
+        };
         let refs = line["refs"].as_array().unwrap();
-        assert_eq!(refs.iter().map(|entry| entry["result"].clone()).collect::<Value>(), results, "{script}");
-        assert_eq!([&refs[0]["name"], &line["outcome"]], ["refs/heads/old", "error"]);
+        assert_eq!(
+            refs.iter()
+                .map(|entry| entry["result"].clone())
+                .collect::<Value>(),
+            results,
+            "{script}"
+        );
+        assert_eq!(
+            [&refs[0]["name"], &line["outcome"]],
+            ["refs/heads/old", "error"]
+        );
     }
 }
 
@@ -63,12 +109,22 @@ fn no_ref_changes_if_the_log_has_no_room() {
     let (server, commits) = Repo::linear(1);
     let command = format!("{ZERO} {} refs/heads/new", commits[0]);
     let log = server.at("").write("large.log", vec![b'\n'; 1 << 20]);
-    for (push, path) in
-        [(Push::ours(&server), "/dev/full"), (Push::ours_after(&server, "ulimit -f 1024"), log.to_str().unwrap())]
-    {
-        let report = push.config(&format!("packwire.logFile={path}")).send(&command, &RawPack::empty());
+    for (push, path) in [
+        (Push::ours(&server), "/dev/full"),
+        (
+            Push::ours_after(&server, "ulimit -f 1024"),
+            log.to_str().unwrap(),
+        ),
+    ] {
+        let report = push
+            .config(&format!("packwire.logFile={path}"))
+            .send(&command, &RawPack::empty());
         assert_eq!(report.verdicts(), ["failed to update refs"]);
-        assert!(report.messages.contains("cannot write the audit log"), "{}", report.messages);
+        assert!(
+            report.messages.contains("cannot write the audit log"),
+            "{}",
+            report.messages
+        );
         assert!(!server.refs().contains("new"));
         server.assert_sound();
     }
@@ -80,21 +136,43 @@ fn syslog_gets_every_ref_of_a_large_push_in_parts() {
     let logger = UnixDatagram::bind(server.home().join("socket")).unwrap();
     server.set_globally("packwire.logToSyslog", "true");
     server.set_globally("packwire.syslogSocket", server.home().join("socket"));
-    let names: Vec<_> = (0..200).map(|number| format!("refs/heads/{number}")).collect();
-    let commands: String = names.iter().map(|name| format!("{ZERO} {} {name}\n", commits[0])).collect();
+    let names: Vec<_> = (0..200)
+        .map(|number| format!("refs/heads/{number}"))
+        .collect();
+    let commands: String = names
+        .iter()
+        .map(|name| format!("{ZERO} {} {name}\n", commits[0]))
+        .collect();
     Push::ours(&server).send(&commands, &RawPack::empty());
 
     logger.set_nonblocking(true).unwrap();
     let mut messages = Vec::new();
     let mut buffer = [0; 8192];
     while let Ok(len) = logger.recv(&mut buffer) {
-        let (_, line) = str::from_utf8(&buffer[..len]).unwrap().split_once(": ").unwrap();
+        let (_, line) = str::from_utf8(&buffer[..len])
+            .unwrap()
+            .split_once(": ")
+            .unwrap();
         messages.push(serde_json::from_str::<Value>(line).unwrap());
     }
-    assert_eq!([&messages[0]["outcome"], &messages[0]["refs_left_out"]], [&json!("ok"), &json!(200)]);
-    assert!(messages[1..].iter().all(|part| part["continued"] == true && part["time"] == messages[0]["time"]));
-    let logged = messages.iter().flat_map(|part| part["refs"].as_array().unwrap());
-    assert_eq!(logged.map(|entry| entry["name"].as_str().unwrap()).collect::<Vec<_>>(), names);
+    assert_eq!(
+        [&messages[0]["outcome"], &messages[0]["refs_left_out"]],
+        [&json!("ok"), &json!(200)]
+    );
+    assert!(
+        messages[1..]
+            .iter()
+            .all(|part| part["continued"] == true && part["time"] == messages[0]["time"])
+    );
+    let logged = messages
+        .iter()
+        .flat_map(|part| part["refs"].as_array().unwrap());
+    assert_eq!(
+        logged
+            .map(|entry| entry["name"].as_str().unwrap())
+            .collect::<Vec<_>>(),
+        names
+    );
 }
 
 #[test]
@@ -102,9 +180,18 @@ fn syslog_may_listen_on_a_stream() {
     let (repo, _) = Repo::linear(1);
     let logger = UnixListener::bind(repo.home().join("socket")).unwrap();
     logger.set_nonblocking(true).unwrap();
-    let settings = format!("packwire.logToSyslog=true packwire.syslogSocket={}/socket", repo.home().display());
+    let settings = format!(
+        "packwire.logToSyslog=true packwire.syslogSocket={}/socket",
+        repo.home().display()
+    );
     Server::ours(&repo).config(&settings).advertise(2).ok();
     let mut message = String::new();
-    eventually(|| logger.accept().ok()).0.read_to_string(&mut message).unwrap();
-    assert!(message.starts_with("<30>packwire[") && message.ends_with("}\0"), "{message}");
+    eventually(|| logger.accept().ok())
+        .0
+        .read_to_string(&mut message)
+        .unwrap();
+    assert!(
+        message.starts_with("<30>packwire[") && message.ends_with("}\0"),
+        "{message}"
+    );
 }

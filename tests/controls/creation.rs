@@ -8,7 +8,13 @@ use super::{read_until, start};
 use crate::support::{Http, Push, Repo, Run, SHELL, ZERO, eventually};
 
 fn top_level(client: &Repo) -> Vec<PathBuf> {
-    let mut paths: Vec<_> = client.home().join("root").read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
+    let mut paths: Vec<_> = client
+        .home()
+        .join("root")
+        .read_dir()
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .collect();
     paths.sort();
     paths
 }
@@ -19,7 +25,9 @@ fn a_refused_request_creates_nothing() {
     let before = top_level(&client);
     let log = client.audit();
     add_rules(&client, "[ref \"**:refs/heads/closed\"]\ncreate =");
-    client.at("template").write_script("hooks/update", "test $1 != refs/heads/declined");
+    client
+        .at("template")
+        .write_script("hooks/update", "test $1 != refs/heads/declined");
     client.set_globally("init.templateDir", client.home().join("template"));
 
     git_as(&client, "eve", "push host:users/eve/new main:closed").fails_with("may not create");
@@ -28,21 +36,39 @@ fn a_refused_request_creates_nothing() {
     assert_eq!(top_level(&client), before);
 
     let http = Http::start(&client, "--root root --export-all --user-header X-User");
-    let ask = |line: &str| http.ask(line, &["X-User: eve", "Content-Type: text/plain"], b"").status;
+    let ask = |line: &str| {
+        http.ask(line, &["X-User: eve", "Content-Type: text/plain"], b"")
+            .status
+    };
     assert_eq!(ask("POST /users/eve/new/git-receive-pack"), 415);
-    assert_eq!(ask("GET /users/eve/new/info/refs?service=git-receive-pack"), 200);
+    assert_eq!(
+        ask("GET /users/eve/new/info/refs?service=git-receive-pack"),
+        200
+    );
     client.set_globally("http.receivepack", "false");
-    assert_eq!(ask("GET /users/eve/new/info/refs?service=git-receive-pack"), 403);
+    assert_eq!(
+        ask("GET /users/eve/new/info/refs?service=git-receive-pack"),
+        403
+    );
     assert_eq!(top_level(&client), before);
     assert!(log().iter().all(|line| line.get("created").is_none()));
 
     client.set_globally("http.receivepack", "true");
-    client.git(&format!("-c http.extraHeader=X-User:eve push {} main", http.url("users/eve/new")));
+    client.git(&format!(
+        "-c http.extraHeader=X-User:eve push {} main",
+        http.url("users/eve/new")
+    ));
     let created = client.at("root/users/eve/new.git");
     assert_eq!(created.id("main"), client.id("main"));
     assert_eq!(created.files("provisional"), Vec::<PathBuf>::new());
-    let line = log().into_iter().find(|line| line["created"] == true).unwrap();
-    assert_eq!(line["repository"], created.path.canonicalize().unwrap().to_str().unwrap());
+    let line = log()
+        .into_iter()
+        .find(|line| line["created"] == true)
+        .unwrap();
+    assert_eq!(
+        line["repository"],
+        created.path.canonicalize().unwrap().to_str().unwrap()
+    );
 }
 
 #[test]
@@ -66,12 +92,18 @@ fn it_is_not_removed_under_another_push() {
     end(creator, b"0000");
     assert!(created.path.exists());
     end(other, b"0000");
-    assert!(!client.home().join("root/users").exists(), "the last push to end removes all that was made");
+    assert!(
+        !client.home().join("root/users").exists(),
+        "the last push to end removes all that was made"
+    );
 
     let creator = connect();
     let other = connect();
     let command = format!("{ZERO} {} refs/heads/main", client.id("main"));
-    end(other, &Push::ours(&client).request(&command, &client.pack("main")));
+    end(
+        other,
+        &Push::ours(&client).request(&command, &client.pack("main")),
+    );
     end(creator, b"0000");
     assert_eq!(created.id("main"), client.id("main"));
 
@@ -104,12 +136,20 @@ fn first_pushes_that_come_at_once_are_all_taken() {
         let url = http.url(&format!("users/eve/{name}"));
         std::thread::scope(|scope| {
             for branch in 0..6 {
-                let mut push =
-                    client.command(&format!("-c http.extraHeader=X-User:eve push {url} main:refs/heads/{branch}"));
+                let mut push = client.command(&format!(
+                    "-c http.extraHeader=X-User:eve push {url} main:refs/heads/{branch}"
+                ));
                 scope.spawn(move || push.run(b"").ok());
             }
         });
-        assert_eq!(client.at(&format!("root/users/eve/{name}.git")).refs().lines().count(), 6);
+        assert_eq!(
+            client
+                .at(&format!("root/users/eve/{name}.git"))
+                .refs()
+                .lines()
+                .count(),
+            6
+        );
     }
     eventually(|| (log().iter().filter(|line| line["created"] == true).count() == 5).then_some(()));
 }

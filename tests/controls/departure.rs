@@ -17,7 +17,11 @@ fn a_long_walk_is_given_up() {
     let log = repo.audit();
     repo.set_globally("packwire.strictWants", "true");
     // Only a walk of all history shows that no ref reaches it. Nothing is written before that ends.
-    let request = v2(&repo, "fetch", &format!("want {}\ndone", repo.store("blob", b"unreachable")));
+    let request = v2(
+        &repo,
+        "fetch",
+        &format!("want {}\ndone", repo.store("blob", b"unreachable")),
+    );
     for (hangs_up, outcome) in [(false, "refused"), (true, "disconnected")] {
         let mut server = super::start(Server::ours(&repo).prepare(2, "--stateless-rpc"), b"");
         if hangs_up {
@@ -34,18 +38,27 @@ fn a_request_leaves_the_queue_and_a_hook_is_ended() {
     let (repo, commits) = Repo::linear(1);
     let log = repo.audit();
     let pause = Pause::new(&repo);
-    for (key, value) in [("maxJobs", "1"), ("queueTimeout", "600"), ("slotFile", "~/slots")] {
+    for (key, value) in [
+        ("maxJobs", "1"),
+        ("queueTimeout", "600"),
+        ("slotFile", "~/slots"),
+    ] {
         repo.set_globally(&format!("packwire.{key}"), value);
     }
     let want = format!("want {}\nno-progress", commits[0]);
     let hook = format!("uploadpack.packObjectsHook={}", pause.script.display());
-    let hooked = Server::ours(&repo).env("PATH", std::env::var("PATH").unwrap()).config(&hook);
+    let hooked = Server::ours(&repo)
+        .env("PATH", std::env::var("PATH").unwrap())
+        .config(&hook);
     let mut holder = start_fetch(hooked, &repo, &want);
     pause.await_arrivals(1);
     let mut count = 0;
     let mut assert_ended = || {
         count += 1;
-        assert_eq!(eventually(|| log().get(count - 1).cloned())["outcome"], "disconnected");
+        assert_eq!(
+            eventually(|| log().get(count - 1).cloned())["outcome"],
+            "disconnected"
+        );
     };
 
     for settings in ["", "packwire.cacheDir=~/cache"] {
@@ -67,7 +80,10 @@ fn a_request_leaves_the_queue_and_a_hook_is_ended() {
         fetch.len()
     );
     let greeting = "git-upload-pack /server\0\0version=2\0";
-    for (server, opening) in [(&daemon, format!("{:04x}{greeting}", greeting.len() + 4)), (&http.0, post)] {
+    for (server, opening) in [
+        (&daemon, format!("{:04x}{greeting}", greeting.len() + 4)),
+        (&http.0, post),
+    ] {
         let mut connection = server.connect(&[opening.as_bytes(), &fetch].concat());
         let mut seen = Vec::new();
         while !seen.ends_with(b"slots...\n") {
@@ -90,7 +106,10 @@ fn waiting_family(repo: &Repo, pause: &Pause) -> String {
     home.write("ids", "");
     let mut script = pause.script.clone();
     for name in ["grandchild", "child", "parent"] {
-        script = home.write_script(name, &format!("echo $$ >>~/ids; {}; exit", script.display()));
+        script = home.write_script(
+            name,
+            &format!("echo $$ >>~/ids; {}; exit", script.display()),
+        );
     }
     script.display().to_string()
 }
@@ -99,7 +118,10 @@ fn await_end_of_family(repo: &Repo) {
     let ids = std::fs::read_to_string(repo.home().join("ids")).unwrap();
     assert_eq!(ids.lines().count(), 3);
     for id in ids.lines() {
-        let is_alive = || std::fs::read_to_string(format!("/proc/{id}/stat")).is_ok_and(|stat| !stat.contains(") Z "));
+        let is_alive = || {
+            std::fs::read_to_string(format!("/proc/{id}/stat"))
+                .is_ok_and(|stat| !stat.contains(") Z "))
+        };
         eventually(|| (!is_alive()).then_some(()));
     }
 }
@@ -109,14 +131,22 @@ fn start_archive(repo: &Repo, key: &str, program: &str) -> Child {
     repo.write("info/attributes", "* filter=slow\n");
     repo.set_globally("tar.slow.remote", "true");
     repo.set_globally(key, program);
-    let format = if key.starts_with("tar.") { "slow" } else { "tar" };
+    let format = if key.starts_with("tar.") {
+        "slow"
+    } else {
+        "tar"
+    };
     super::start(
         repo.client(UPLOAD_ARCHIVE, "."),
         &packets(&format!("argument --format={format}\nargument main\n0000")),
     )
 }
 
-const ARCHIVE_PROGRAMS: [&str; 3] = ["tar.slow.command", "filter.slow.smudge", "filter.slow.process"];
+const ARCHIVE_PROGRAMS: [&str; 3] = [
+    "tar.slow.command",
+    "filter.slow.smudge",
+    "filter.slow.process",
+];
 
 #[test]
 fn an_archives_program_is_ended_with_its_descendants() {
@@ -150,11 +180,19 @@ fn a_hook_ends_with_its_client_and_with_our_process_group() {
     for is_signalled in [false, true] {
         let (repo, commits) = Repo::linear(1);
         let pause = Pause::new(&repo);
-        let hook = format!("uploadpack.packObjectsHook={}", waiting_family(&repo, &pause));
-        let hooked = Server::ours(&repo).env("PATH", std::env::var("PATH").unwrap()).config(&hook);
+        let hook = format!(
+            "uploadpack.packObjectsHook={}",
+            waiting_family(&repo, &pause)
+        );
+        let hooked = Server::ours(&repo)
+            .env("PATH", std::env::var("PATH").unwrap())
+            .config(&hook);
         let mut command = hooked.prepare(2, "--stateless-rpc");
         command.process_group(0);
-        let mut server = super::start(command, &v2(&repo, "fetch", &format!("want {}\ndone", commits[0])));
+        let mut server = super::start(
+            command,
+            &v2(&repo, "fetch", &format!("want {}\ndone", commits[0])),
+        );
         pause.await_arrivals(1);
         if is_signalled {
             killpg(Pid::from_raw(server.id() as i32), Signal::SIGTERM).unwrap();

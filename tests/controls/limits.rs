@@ -5,7 +5,8 @@ use std::process::{Child, Command};
 use super::{finish, read_until, start, start_fetch};
 use crate::fronts::Pause;
 use crate::support::{
-    HTTP_BACKEND, Http, Push, RawPack, Repo, Run, SHELL, Server, UPLOAD_ARCHIVE, ZERO, eventually, fetch, packets, v2,
+    HTTP_BACKEND, Http, Push, RawPack, Repo, Run, SHELL, Server, UPLOAD_ARCHIVE, ZERO, eventually,
+    fetch, packets, v2,
 };
 
 /// A repository whose pack is larger than any pipe, and a request for it.
@@ -13,13 +14,17 @@ fn limited(settings: &[(&str, &str)]) -> (Repo, String) {
     let repo = Repo::new();
     let request = format!("want {}", repo.add_noise(2, 1 << 20));
     repo.set_globally("packwire.slotFile", repo.home().join("slots"));
-    settings.iter().for_each(|(key, value)| repo.set_globally(&format!("packwire.{key}"), value));
+    settings
+        .iter()
+        .for_each(|(key, value)| repo.set_globally(&format!("packwire.{key}"), value));
     (repo, request)
 }
 
 fn shell_as(repo: &Repo, user: &str) -> Command {
     let mut shell = repo.client(SHELL, &format!("--user {user}"));
-    shell.args(["-c", "git-upload-pack '.'"]).env("GIT_PROTOCOL", "version=2");
+    shell
+        .args(["-c", "git-upload-pack '.'"])
+        .env("GIT_PROTOCOL", "version=2");
     shell
 }
 
@@ -36,7 +41,10 @@ fn fetch_as(repo: &Repo, user: &str, request: &str, mark: &str) -> (Child, Vec<u
 
 /// Makes the server work on its pack until the pause ends, so that it has no cause to give way.
 fn paused(mut server: Command, pause: &Pause) -> Command {
-    server.env("GIT_CONFIG_PARAMETERS", format!("'uploadpack.packObjectsHook={}'", pause.script.display()));
+    server.env(
+        "GIT_CONFIG_PARAMETERS",
+        format!("'uploadpack.packObjectsHook={}'", pause.script.display()),
+    );
     server
 }
 
@@ -52,19 +60,31 @@ fn work_past_the_cap_waits_then_is_told_busy_and_a_killed_job_frees_its_slot() {
     let pause = Pause::new(&repo);
     let mut holder = busy_fetch_as(&repo, "ann", &request, &pause);
     pause.await_arrivals(1);
-    let (mut waiter, mut seen) = fetch_as(&repo, "bob", &request, "Waiting for one of the server's 1 job slots");
+    let (mut waiter, mut seen) = fetch_as(
+        &repo,
+        "bob",
+        &request,
+        "Waiting for one of the server's 1 job slots",
+    );
     seen.extend(read_until(&mut waiter, b"\r"));
 
     let turned_away = fetch(&repo, &request);
     assert!(
-        turned_away.fatal.starts_with("busy: the server's 1 job slots are in use and the queue is full")
+        turned_away
+            .fatal
+            .starts_with("busy: the server's 1 job slots are in use and the queue is full")
             && turned_away.pack.is_empty()
     );
     assert_eq!(log().pop().unwrap()["outcome"], "busy");
     Push::ours(&repo)
-        .send(&format!("{ZERO} {} refs/heads/new", repo.id("main")), &RawPack::empty())
+        .send(
+            &format!("{ZERO} {} refs/heads/new", repo.id("main")),
+            &RawPack::empty(),
+        )
         .unpack_failed("busy");
-    repo.command(&format!("archive --remote=. --exec={UPLOAD_ARCHIVE} main")).run(b"").fails_with("busy");
+    repo.command(&format!("archive --remote=. --exec={UPLOAD_ARCHIVE} main"))
+        .run(b"")
+        .fails_with("busy");
     Server::ours(&repo).call("ls-refs", "").ok();
 
     holder.kill().and_then(|()| holder.wait()).unwrap();
@@ -78,11 +98,18 @@ fn a_quiet_client_gets_keepalives_until_its_wait_is_over() {
     let pause = Pause::new(&repo);
     let holder = busy_fetch_as(&repo, "ann", &request, &pause);
     pause.await_arrivals(1);
-    let mut waiter =
-        start_fetch(Server::ours(&repo).config("uploadpack.keepAlive=1"), &repo, &format!("no-progress\n{request}"));
+    let mut waiter = start_fetch(
+        Server::ours(&repo).config("uploadpack.keepAlive=1"),
+        &repo,
+        &format!("no-progress\n{request}"),
+    );
     let waited = read_until(&mut waiter, b"0005\x01");
     assert!(
-        Server::ours(&repo).config("packwire.queueTimeout=1").fetch(&request).fatal.contains("none came free in time")
+        Server::ours(&repo)
+            .config("packwire.queueTimeout=1")
+            .fetch(&request)
+            .fatal
+            .contains("none came free in time")
     );
     drop(pause);
     finish(holder, b"").ok();
@@ -95,14 +122,23 @@ fn one_users_backlog_does_not_hold_up_another() {
     let pause = Pause::new(&repo);
     let holder = busy_fetch_as(&repo, "ann", &request, &pause);
     pause.await_arrivals(1);
-    let (backlog, waited) = fetch_as(&repo, "ann", &request, "Waiting for one of your 1 job slots");
+    let (backlog, waited) = fetch_as(
+        &repo,
+        "ann",
+        &request,
+        "Waiting for one of your 1 job slots",
+    );
     let (other, seen) = fetch_as(&repo, "bob", &request, "PACK");
     finish(other, &seen).ok();
     drop(pause);
     finish(holder, b"").ok();
     finish(backlog, &waited).ok();
     repo.set_globally("packwire.slotFile", "");
-    assert!(fetch(&repo, &request).stderr.contains("needs packwire.slotFile"));
+    assert!(
+        fetch(&repo, &request)
+            .stderr
+            .contains("needs packwire.slotFile")
+    );
 }
 
 #[test]
@@ -115,18 +151,28 @@ fn a_client_that_stalls_gives_its_slot_to_one_that_waits() {
             fetch(&repo, &request);
             holder.try_wait().unwrap()
         });
-        assert!(log().iter().any(|line| line["reason"].to_string().contains("had to give up its job slot")));
+        assert!(log().iter().any(|line| {
+            line["reason"]
+                .to_string()
+                .contains("had to give up its job slot")
+        }));
         assert_eq!(fetch(&repo, &request).ids(&repo), repo.objects("main"));
         repo.assert_sound();
     };
     let unread_fetch = |repo: &Repo, request: &str| fetch_as(repo, "ann", request, "PACK").0;
     let unread_archive = |repo: &Repo, _: &str| {
-        let mut child = start(repo.client(UPLOAD_ARCHIVE, "."), &packets("argument main\n0000"));
+        let mut child = start(
+            repo.client(UPLOAD_ARCHIVE, "."),
+            &packets("argument main\n0000"),
+        );
         read_until(&mut child, b"pax_global_header");
         child
     };
     let half_a_push = |repo: &Repo, _: &str| {
-        let request = Push::ours(repo).request(&format!("{ZERO} {} refs/heads/new", repo.id("main")), b"PACK");
+        let request = Push::ours(repo).request(
+            &format!("{ZERO} {} refs/heads/new", repo.id("main")),
+            b"PACK",
+        );
         let child = start(Push::ours(repo).prepare(""), &request);
         eventually(|| repo.files("tmp_pack").pop());
         child
@@ -155,7 +201,8 @@ fn a_client_that_reads_in_bursts_gives_its_slot_only_to_another_user() {
 #[test]
 fn a_push_needs_no_slot_until_its_pack_starts() {
     let (repo, request) = limited(&[("maxJobs", "1"), ("maxQueue", "0")]);
-    let commands = Push::ours(&repo).request(&format!("{ZERO} {} refs/heads/new", repo.id("main")), b"");
+    let commands =
+        Push::ours(&repo).request(&format!("{ZERO} {} refs/heads/new", repo.id("main")), b"");
     let mut push = start(Push::ours(&repo).prepare(""), &commands);
     let seen = read_until(&mut push, b"\n0000");
     fetch(&repo, &request).ok();
@@ -177,7 +224,11 @@ fn one_user_cannot_keep_the_queue_or_the_next_slot() {
     });
     let mut other = start(shell_as(&repo, "bob"), &whole_fetch(&request));
     let mut seen = read_until(&mut other, b"Waiting");
-    eventually(|| backlog.iter_mut().find_map(|(child, _)| child.try_wait().unwrap()));
+    eventually(|| {
+        backlog
+            .iter_mut()
+            .find_map(|(child, _)| child.try_wait().unwrap())
+    });
     // Its next line of progress shows that it has had the time to put in its claim.
     seen.extend(read_until(&mut other, b"\r"));
 
@@ -186,7 +237,10 @@ fn one_user_cannot_keep_the_queue_or_the_next_slot() {
     drop(pause);
     let mut fatal = backlog.map(|(child, seen)| finish(child, &seen).fatal);
     fatal.sort();
-    assert!(fatal[0].is_empty() && fatal[1].contains("the queue is full"), "{fatal:?}");
+    assert!(
+        fatal[0].is_empty() && fatal[1].contains("the queue is full"),
+        "{fatal:?}"
+    );
     for holder in holders {
         holder.wait_with_output().unwrap();
     }
@@ -198,18 +252,20 @@ fn an_address_is_one_party_however_it_is_written_and_is_no_user() {
     let body = v2(&repo, "fetch", &format!("{request}\ndone"));
     let cgi = |variable: &str, value: &str| {
         let mut cgi = repo.client(HTTP_BACKEND, "");
-        cgi.env(variable, value).env("CONTENT_LENGTH", body.len().to_string()).envs([
-            ("REQUEST_METHOD", "POST"),
-            ("GIT_HTTP_EXPORT_ALL", "1"),
-            ("PATH_TRANSLATED", "./git-upload-pack"),
-            ("HTTP_GIT_PROTOCOL", "version=2"),
-            ("CONTENT_TYPE", "application/x-git-upload-pack-request"),
-        ]);
+        cgi.env(variable, value)
+            .env("CONTENT_LENGTH", body.len().to_string())
+            .envs([
+                ("REQUEST_METHOD", "POST"),
+                ("GIT_HTTP_EXPORT_ALL", "1"),
+                ("PATH_TRANSLATED", "./git-upload-pack"),
+                ("HTTP_GIT_PROTOCOL", "version=2"),
+                ("CONTENT_TYPE", "application/x-git-upload-pack-request"),
+            ]);
         cgi
     };
     let pause = Pause::new(&repo);
-    let holders =
-        ["192.0.2.7", "[2001:db8::1]"].map(|address| start(paused(cgi("REMOTE_ADDR", address), &pause), &body));
+    let holders = ["192.0.2.7", "[2001:db8::1]"]
+        .map(|address| start(paused(cgi("REMOTE_ADDR", address), &pause), &body));
     pause.await_arrivals(2);
     for (variable, value, is_same) in [
         ("REMOTE_ADDR", "::ffff:192.0.2.7", true),
@@ -218,7 +274,14 @@ fn an_address_is_one_party_however_it_is_written_and_is_no_user() {
         ("REMOTE_ADDR", "192.0.2.8", false),
         ("REMOTE_USER", "192.0.2.7", false),
     ] {
-        assert_eq!(cgi(variable, value).run(&body).stderr.contains("busy: your"), is_same, "{value}");
+        assert_eq!(
+            cgi(variable, value)
+                .run(&body)
+                .stderr
+                .contains("busy: your"),
+            is_same,
+            "{value}"
+        );
     }
     drop(pause);
     for holder in holders {
@@ -235,7 +298,14 @@ fn a_fetch_that_waits_for_a_slot_keeps_nobody_from_the_same_pack() {
     let holder = busy_fetch_as(&repo, "ann", &request, &pause);
     pause.await_arrivals(1);
     // They are more than the queue holds, but need only one job between them.
-    let waiters = [(); 3].map(|()| fetch_as(&repo, "ann", &request, "Waiting for one of your 1 job slots"));
+    let waiters = [(); 3].map(|()| {
+        fetch_as(
+            &repo,
+            "ann",
+            &request,
+            "Waiting for one of your 1 job slots",
+        )
+    });
 
     let (other, seen) = fetch_as(&repo, "bob", &request, "packfile");
     let pack = finish(other, &seen).ok().pack;
@@ -249,10 +319,16 @@ fn a_fetch_that_waits_for_a_slot_keeps_nobody_from_the_same_pack() {
 #[test]
 fn a_hook_can_push_on_the_same_host_under_a_cap_of_one() {
     let (client, _) = limited(&[("maxJobs", "1"), ("maxQueue", "0")]);
-    let (server, mirror) = (client.sibling("target.git", ""), client.sibling("mirror.git", ""));
+    let (server, mirror) = (
+        client.sibling("target.git", ""),
+        client.sibling("mirror.git", ""),
+    );
     server.write_script(
         "hooks/post-receive",
-        &format!("git push --receive-pack='{}' --mirror ../mirror.git", crate::support::RECEIVE_PACK),
+        &format!(
+            "git push --receive-pack='{}' --mirror ../mirror.git",
+            crate::support::RECEIVE_PACK
+        ),
     );
     client.push_to(&server, "main").run(b"").ok();
     assert_eq!(mirror.refs(), client.refs());
@@ -263,7 +339,10 @@ fn every_service_gives_up_on_an_idle_client() {
     let (repo, _) = Repo::linear(1);
     repo.set_globally("packwire.idleTimeout", "1");
     repo.git("config packwire.idleTimeout 0");
-    let half_a_push = Push::ours(&repo).request(&format!("{ZERO} {} refs/heads/new", repo.id("main")), b"PACK");
+    let half_a_push = Push::ours(&repo).request(
+        &format!("{ZERO} {} refs/heads/new", repo.id("main")),
+        b"PACK",
+    );
     let mut cgi = repo.client(HTTP_BACKEND, "");
     cgi.envs([
         ("REQUEST_METHOD", "POST"),
@@ -273,7 +352,10 @@ fn every_service_gives_up_on_an_idle_client() {
     ]);
     let mut shell = repo.client(SHELL, "");
     shell.args(["-c", "git-upload-pack '.'"]);
-    let (daemon, http) = (crate::fronts::start_daemon(&repo, "--export-all"), Http::start(&repo, "--export-all"));
+    let (daemon, http) = (
+        crate::fronts::start_daemon(&repo, "--export-all"),
+        Http::start(&repo, "--export-all"),
+    );
     let connections = [
         daemon.connect(b"001bgit-upload-pack /server"),
         http.0.connect(b"POST /server/git-upload-pack HTTP/1.0\r\nContent-Type: application/x-git-upload-pack-request\r\nContent-Length: 9\r\n\r\n"),
@@ -288,7 +370,10 @@ fn every_service_gives_up_on_an_idle_client() {
     for mut child in children {
         let _open = child.stdin.take();
         let output = child.wait_with_output().unwrap();
-        assert!(String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).contains("timed out after 1 s"));
+        assert!(
+            String::from_utf8_lossy(&[output.stdout, output.stderr].concat())
+                .contains("timed out after 1 s")
+        );
     }
     for mut connection in connections {
         std::io::copy(&mut connection, &mut std::io::sink()).unwrap();
@@ -308,12 +393,19 @@ fn an_object_over_the_limit_is_named_in_any_form() {
     let (before, base) = (server.objects("--all"), client.id("main:noise/0"));
     for len in [1025, 5 << 20] {
         client.add_noise(1, len);
-        let reason = format!("blob {} has {len} bytes, but packwire.maxObjectSize is 1024", client.id("main:noise/0"));
+        let reason = format!(
+            "blob {} has {len} bytes, but packwire.maxObjectSize is 1024",
+            client.id("main:noise/0")
+        );
         client.push_to(&server, "main").run(b"").fails_with(&reason);
         client.git("update-ref refs/heads/main main~1");
     }
-    let twice = RawPack::default().delta_on(&base, &[0x80, 8, 0x80, 16, 0xa0, 4, 0xa0, 4]).finish();
-    Push::ours(&server).send(&format!("{ZERO} {base} refs/tags/a"), &twice).unpack_failed("has 2048 bytes");
+    let twice = RawPack::default()
+        .delta_on(&base, &[0x80, 8, 0x80, 16, 0xa0, 4, 0xa0, 4])
+        .finish();
+    Push::ours(&server)
+        .send(&format!("{ZERO} {base} refs/tags/a"), &twice)
+        .unpack_failed("has 2048 bytes");
     assert_eq!(server.objects("--all"), before);
     server.assert_sound();
 }

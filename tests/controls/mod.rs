@@ -18,13 +18,21 @@ use crate::support::{Reply, Repo, Server, v2};
 
 /// A server that has been sent `request`, and whose answer nobody reads yet.
 fn start(mut command: Command, request: &[u8]) -> Child {
-    let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    let mut child = command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
     child.stdin.as_mut().unwrap().write_all(request).unwrap();
     child
 }
 
 fn start_fetch(server: Server<'_>, repo: &Repo, arguments: &str) -> Child {
-    start(server.prepare(2, "--stateless-rpc"), &v2(repo, "fetch", &format!("{arguments}\ndone")))
+    start(
+        server.prepare(2, "--stateless-rpc"),
+        &v2(repo, "fetch", &format!("{arguments}\ndone")),
+    )
 }
 
 /// Reads the answer up to and including `mark`.
@@ -40,5 +48,9 @@ fn read_until(child: &mut Child, mark: &[u8]) -> Vec<u8> {
 fn finish(child: Child, seen: &[u8]) -> Reply {
     let output = child.wait_with_output().unwrap();
     let stderr = String::from_utf8_lossy(&output.stderr).into_owned();
-    Reply { code: output.status.code(), stderr, ..Reply::parse(&[seen, &output.stdout].concat()) }
+    Reply {
+        code: output.status.code(),
+        stderr,
+        ..Reply::parse(&[seen, &output.stdout].concat())
+    }
 }

@@ -8,13 +8,21 @@ use crate::support::{POLICY, Repo, Run, SHELL, Server};
 fn the_server_and_the_checker_agree_on_every_spelling() {
     let client = site();
     let root = client.at("root");
-    for path in ["public.git.git", "public.git/inner.git", "group.git/tool.git", "home/bob.git.git"] {
+    for path in [
+        "public.git.git",
+        "public.git/inner.git",
+        "group.git/tool.git",
+        "home/bob.git.git",
+    ] {
         client.sibling(&format!("root/{path}"), "");
     }
     root.git("init --quiet --template= tree");
     root.git("init --quiet --template= tree/nested");
     std::os::unix::fs::symlink("secret.git", root.path.join("alias.git")).unwrap();
-    add_rules(&client, "[repository \"home/%u\"]\nread = @users\n[repository \"group\"]\nread = eve");
+    add_rules(
+        &client,
+        "[repository \"home/%u\"]\nread = @users\n[repository \"group\"]\nread = eve",
+    );
     add_rules(&client, "[repository \"tree/.git\"]\nread = eve");
     let whole_path = format!("{}/secret.git", root.path.display());
     for (user, path, may_read) in [
@@ -39,11 +47,22 @@ fn the_server_and_the_checker_agree_on_every_spelling() {
         ("bob", "project/../project", false),
     ] {
         let served = git_as(&client, user, &format!("ls-remote host:{path}")).code == Some(0);
-        let checked = client.client(POLICY, &format!("{user} read {path}")).run(b"").code;
-        assert_eq!((served, checked), (may_read, Some(i32::from(!may_read))), "{user} {path}");
+        let checked = client
+            .client(POLICY, &format!("{user} read {path}"))
+            .run(b"")
+            .code;
+        assert_eq!(
+            (served, checked),
+            (may_read, Some(i32::from(!may_read))),
+            "{user} {path}"
+        );
     }
     let ask = |question| client.client(POLICY, question).run(b"").code;
-    assert_eq!(ask("ann update project refs/tags/v1"), Some(1), "any move of a tag is forced");
+    assert_eq!(
+        ask("ann update project refs/tags/v1"),
+        Some(1),
+        "any move of a tag is forced"
+    );
     assert_eq!(ask("eve create users/eve/.hidden"), Some(1));
     assert_eq!(ask("eve create users/eve/plain"), Some(0));
 }
@@ -53,12 +72,26 @@ fn branches_and_reflogs_do_not_make_a_repository() {
     let (client, _) = Repo::linear(1);
     let server = client.sibling("target.git", "");
     server.git("config core.logAllRefUpdates true");
-    client.push_to(&server, "main:x/HEAD main:x/objects/a main:x/refs/a").run(b"").ok();
+    client
+        .push_to(&server, "main:x/HEAD main:x/objects/a main:x/refs/a")
+        .run(b"")
+        .ok();
     std::os::unix::fs::symlink("target.git/refs/heads/x", client.home().join("link")).unwrap();
-    for path in ["target.git/refs/heads/x", "target.git/logs/refs/heads/x", "link"] {
+    for path in [
+        "target.git/refs/heads/x",
+        "target.git/logs/refs/heads/x",
+        "link",
+    ] {
         let inner = client.at(path);
-        assert_eq!(inner.git("--git-dir=. rev-parse --git-dir"), ".", "git takes it for one");
-        client.push_to(&inner, "main").run(b"").fails_with("does not appear to be a git repository");
+        assert_eq!(
+            inner.git("--git-dir=. rev-parse --git-dir"),
+            ".",
+            "git takes it for one"
+        );
+        client
+            .push_to(&inner, "main")
+            .run(b"")
+            .fails_with("does not appear to be a git repository");
         assert!(Server::ours(&inner).advertise(0).lines.is_empty());
     }
     server.assert_sound();
@@ -71,18 +104,33 @@ fn a_pushed_tree_does_not_make_a_repository() {
     let embedded = client.sibling("site/embedded.git", "");
     client.at("site").git("init --quiet --template= module");
     let is_served = |repo: &Repo| Server::ours(repo).advertise(0).code == Some(0);
-    assert!(is_served(&embedded), "the operator may keep one in a work tree");
+    assert!(
+        is_served(&embedded),
+        "the operator may keep one in a work tree"
+    );
 
-    let under_root = |path: &str| through_shell(&client, "--root .", &format!("ls-remote host:{path}")).run(b"");
+    let under_root =
+        |path: &str| through_shell(&client, "--root .", &format!("ls-remote host:{path}")).run(b"");
     under_root("site/embedded").fails_with("does not appear");
     under_root("site/module").ok();
     let daemon = start_daemon(&client, "--export-all");
-    let over_git = |path: &str| client.command(&format!("ls-remote git://127.0.0.1:{}/{path}", daemon.port)).run(b"");
+    let over_git = |path: &str| {
+        client
+            .command(&format!("ls-remote git://127.0.0.1:{}/{path}", daemon.port))
+            .run(b"")
+    };
     over_git("site/embedded").fails_with("access denied");
     over_git("site/module").ok();
 
-    client.at("site").git("config receive.denyCurrentBranch updateInstead");
-    assert!(Server::ours(&embedded).advertise(0).stderr.contains("in a work tree that pushes write to"));
+    client
+        .at("site")
+        .git("config receive.denyCurrentBranch updateInstead");
+    assert!(
+        Server::ours(&embedded)
+            .advertise(0)
+            .stderr
+            .contains("in a work tree that pushes write to")
+    );
     assert!(is_served(&client.at("site/module")));
 }
 
@@ -93,7 +141,15 @@ fn repositories_do_not_make_their_directory_look_like_one() {
     for name in ["team/HEAD/a", "team/objects/a", "team/refs/a", "team/next"] {
         git_as(&client, "bob", &format!("push host:{name} main")).ok();
     }
-    let info = client.at("").client(SHELL, "--user bob -c info").run(b"").ok();
-    assert!(info.contains("RW\tteam/next\n") && info.contains("RW\tteam/HEAD/a\n"), "{info}");
-    git_as(&client, "bob", "push host:team/later.git/a main").fails_with("only the end of the path may be .git");
+    let info = client
+        .at("")
+        .client(SHELL, "--user bob -c info")
+        .run(b"")
+        .ok();
+    assert!(
+        info.contains("RW\tteam/next\n") && info.contains("RW\tteam/HEAD/a\n"),
+        "{info}"
+    );
+    git_as(&client, "bob", "push host:team/later.git/a main")
+        .fails_with("only the end of the path may be .git");
 }

@@ -14,7 +14,11 @@ fn bound_by_modes(client: &Repo, program: &str) -> Command {
         return client.client(program, "");
     }
     let mut command = isolated("setpriv", client.home());
-    command.args(["--bounding-set=-dac_override,-dac_read_search", "--inh-caps=-all", program]);
+    command.args([
+        "--bounding-set=-dac_override,-dac_read_search",
+        "--inh-caps=-all",
+        program,
+    ]);
     command.current_dir(client.home());
     command
 }
@@ -22,29 +26,52 @@ fn bound_by_modes(client: &Repo, program: &str) -> Command {
 #[test]
 fn a_config_file_that_cannot_be_read_refuses_the_request() {
     let (client, _) = Repo::linear(1);
-    client.at("").write_script("git-shell-commands/hello", "echo hello");
-    let shell = |line: &str| bound_by_modes(&client, SHELL).args(["-c", line]).run(b"0000");
+    client
+        .at("")
+        .write_script("git-shell-commands/hello", "echo hello");
+    let shell = |line: &str| {
+        bound_by_modes(&client, SHELL)
+            .args(["-c", line])
+            .run(b"0000")
+    };
     let fetch = format!("git-upload-pack '{}'", client.path.display());
     let assert_refused = |reason: &str| {
         for line in [&fetch[..], "hello"] {
             let refused = shell(line);
-            assert!(refused.stdout.is_empty() && !refused.stderr.contains("config"), "{}", refused.stderr);
+            assert!(
+                refused.stdout.is_empty() && !refused.stderr.contains("config"),
+                "{}",
+                refused.stderr
+            );
             refused.fails_with("the server's settings cannot be read");
         }
         bound_by_modes(&client, POLICY).run(b"").fails_with(reason);
     };
     shell(&fetch).ok();
 
-    let directory = client.at("").write(".config/git/config", "").parent().unwrap().to_owned();
-    for path in [client.home().join(".gitconfig"), directory.join("config"), directory.clone()] {
+    let directory = client
+        .at("")
+        .write(".config/git/config", "")
+        .parent()
+        .unwrap()
+        .to_owned();
+    for path in [
+        client.home().join(".gitconfig"),
+        directory.join("config"),
+        directory.clone(),
+    ] {
         fs::set_permissions(&path, Permissions::from_mode(0o000)).unwrap();
         assert_refused("Permission denied");
         fs::set_permissions(&path, Permissions::from_mode(0o700)).unwrap();
     }
     let file = client.home().join(".gitconfig");
-    client.at("").write(".gitconfig", "# A note\r[packwire]\rpolicy = /a\r");
+    client
+        .at("")
+        .write(".gitconfig", "# A note\r[packwire]\rpolicy = /a\r");
     assert_refused("its lines end with CR alone");
-    client.at("").write(".gitconfig", "[include]\npath = mounted/controls\n");
+    client
+        .at("")
+        .write(".gitconfig", "[include]\npath = mounted/controls\n");
     shell(&fetch).ok();
     std::os::unix::fs::symlink("unmounted", client.home().join("mounted")).unwrap();
     assert_refused("a link to a file that does not exist");
@@ -62,7 +89,11 @@ fn a_config_file_that_cannot_be_read_refuses_the_request() {
     let closed = client.home().join("closed");
     fs::create_dir(&closed).unwrap();
     fs::set_permissions(&closed, Permissions::from_mode(0o000)).unwrap();
-    bound_by_modes(&client, SHELL).env("HOME", &closed).args(["-c", &fetch]).run(b"0000").ok();
+    bound_by_modes(&client, SHELL)
+        .env("HOME", &closed)
+        .args(["-c", &fetch])
+        .run(b"0000")
+        .ok();
     fs::set_permissions(&closed, Permissions::from_mode(0o700)).unwrap();
 }
 
@@ -81,11 +112,21 @@ fn a_key_that_has_no_effect_is_named() {
     assert_eq!(warnings("pack.window=5 packwire.STRICTWANTS=true"), "");
 
     let page = include_str!("../../man/packwire-config.5");
-    for name in page.split(" Cm packwire.").skip(1).map(|rest| rest.split_whitespace().next().unwrap()) {
-        assert!(!warnings(&format!("packwire.{name}=")).contains("unknown setting"), "{name}");
+    for name in page
+        .split(" Cm packwire.")
+        .skip(1)
+        .map(|rest| rest.split_whitespace().next().unwrap())
+    {
+        assert!(
+            !warnings(&format!("packwire.{name}=")).contains("unknown setting"),
+            "{name}"
+        );
     }
     repo.git("config packwire.policy /a");
-    assert_eq!(warnings(""), "warning: packwire.policy is ignored in a repository's own config\n");
+    assert_eq!(
+        warnings(""),
+        "warning: packwire.policy is ignored in a repository's own config\n"
+    );
 }
 
 #[test]
@@ -100,21 +141,42 @@ fn the_policy_flag_holds_whatever_the_settings_say() {
     over_ssh("--user ann --policy absent").fails_with("the access policy cannot be read");
 
     let daemon = start_daemon(&client, &format!("--export-all {flag}"));
-    let over_git =
-        |name: &str| client.command(&format!("ls-remote git://127.0.0.1:{}/root/{name}", daemon.port)).run(b"");
+    let over_git = |name: &str| {
+        client
+            .command(&format!(
+                "ls-remote git://127.0.0.1:{}/root/{name}",
+                daemon.port
+            ))
+            .run(b"")
+    };
     over_git("public").ok();
     over_git("secret").fails_with("access denied");
 
     let http = Http::start(&client, &format!("--root root --export-all {flag}"));
-    assert_eq!([http.get("/public/HEAD").status, http.get("/secret/HEAD").status], [200, 404]);
+    assert_eq!(
+        [
+            http.get("/public/HEAD").status,
+            http.get("/secret/HEAD").status
+        ],
+        [200, 404]
+    );
 
     let as_cgi = |arguments: &str, query: &str, name: &str| {
         let mut program = client.client(HTTP_BACKEND, arguments);
-        program.env("REQUEST_METHOD", "GET").env("QUERY_STRING", query).env("GIT_HTTP_EXPORT_ALL", "1");
-        program.env("PATH_TRANSLATED", client.home().join(format!("root/{name}/HEAD")));
+        program
+            .env("REQUEST_METHOD", "GET")
+            .env("QUERY_STRING", query)
+            .env("GIT_HTTP_EXPORT_ALL", "1");
+        program.env(
+            "PATH_TRANSLATED",
+            client.home().join(format!("root/{name}/HEAD")),
+        );
         Answer::parse(&program.run(b"").stdout).status
     };
-    assert_eq!([as_cgi(&flag, "", "public"), as_cgi(&flag, "", "secret")], [200, 401]);
+    assert_eq!(
+        [as_cgi(&flag, "", "public"), as_cgi(&flag, "", "secret")],
+        [200, 401]
+    );
     // A web server may have taken the arguments from the URL.
     assert_eq!(as_cgi(&flag, "--p%6flicy+FILE", "public"), 500);
 }
@@ -125,41 +187,101 @@ fn the_checker_fails_on_each_setting_that_stops_the_server() {
     let path = client.home().join(".gitconfig");
     let sound = fs::read_to_string(&path).unwrap();
     let home = client.home().display();
-    client.at("").write("limits", "[packwire]\nmaxJobs = eight\n");
+    client
+        .at("")
+        .write("limits", "[packwire]\nmaxJobs = eight\n");
     for (settings, fault) in [
-        ("[packwire]\nidleTimeout = 10min".to_owned(), "'10min' for 'packwire.idletimeout'"),
-        ("[packwire]\nstrictWants = ture".into(), "'ture' for 'packwire.strictwants'"),
-        ("[packwire]\nsandbox = maybe".into(), "'maybe' for 'packwire.sandbox'"),
+        (
+            "[packwire]\nidleTimeout = 10min".to_owned(),
+            "'10min' for 'packwire.idletimeout'",
+        ),
+        (
+            "[packwire]\nstrictWants = ture".into(),
+            "'ture' for 'packwire.strictwants'",
+        ),
+        (
+            "[packwire]\nsandbox = maybe".into(),
+            "'maybe' for 'packwire.sandbox'",
+        ),
         ("[packwire]\nshellOnly = pull".into(), "'fetch' or 'push'"),
         ("[packwire]\ncacheDir = cache".into(), "bad absolute path"),
         ("[packwire]\nmaxJobs = 8".into(), "needs packwire.slotFile"),
-        (format!("[packwire]\nmaxJobsPerUser = 1\nslotFile = {home}"), "cannot use packwire.slotFile"),
-        (format!("[packwire]\nlogFile = {home}/absent/log"), "cannot use packwire.logFile"),
-        (format!("[packwire]\nlogToSyslog\nsyslogSocket = {home}/absent"), "cannot open the audit log"),
-        (format!("[packwire]\nshellRoot = {home}/absent"), "cannot use packwire.shellRoot"),
-        (format!("[packwire]\nshellRoot = {home}/server.git"), "nothing in it is below the policy's root"),
-        ("[uploadpack]\nallowFilter = ture".into(), "'uploadpack.allowfilter'"),
+        (
+            format!("[packwire]\nmaxJobsPerUser = 1\nslotFile = {home}"),
+            "cannot use packwire.slotFile",
+        ),
+        (
+            format!("[packwire]\nlogFile = {home}/absent/log"),
+            "cannot use packwire.logFile",
+        ),
+        (
+            format!("[packwire]\nlogToSyslog\nsyslogSocket = {home}/absent"),
+            "cannot open the audit log",
+        ),
+        (
+            format!("[packwire]\nshellRoot = {home}/absent"),
+            "cannot use packwire.shellRoot",
+        ),
+        (
+            format!("[packwire]\nshellRoot = {home}/server.git"),
+            "nothing in it is below the policy's root",
+        ),
+        (
+            "[uploadpack]\nallowFilter = ture".into(),
+            "'uploadpack.allowfilter'",
+        ),
         ("[pack]\nwindow = many".into(), "'pack.window'"),
-        ("[uploadpack]\npackObjectsHook = /absent/hook".into(), "cannot use uploadpack.packObjectsHook"),
-        (format!("[includeIf \"gitdir:{home}/root/\"]\npath = limits"), "'eight' for 'packwire.maxjobs'"),
+        (
+            "[uploadpack]\npackObjectsHook = /absent/hook".into(),
+            "cannot use uploadpack.packObjectsHook",
+        ),
+        (
+            format!("[includeIf \"gitdir:{home}/root/\"]\npath = limits"),
+            "'eight' for 'packwire.maxjobs'",
+        ),
     ] {
         fs::write(&path, format!("{sound}{settings}\n")).unwrap();
-        assert_ne!(git_as(&client, "ann", "clone --bare host:project ../copy.git").code, Some(0), "{settings}");
+        assert_ne!(
+            git_as(&client, "ann", "clone --bare host:project ../copy.git").code,
+            Some(0),
+            "{settings}"
+        );
         client.client(POLICY, "").run(b"").fails_with(fault);
     }
 
     for (settings, fault) in [
-        ("[packwire]\nlogFile = /dev/full", "cannot use packwire.logFile"),
-        ("[hook \"a\"]\nevent = pre-receive", "'hook.a.command' must be configured"),
-        ("[receive]\nfsckObjects\n[receive \"fsck\"]\nskipList = /absent", "cannot use receive.fsck.skipList"),
+        (
+            "[packwire]\nlogFile = /dev/full",
+            "cannot use packwire.logFile",
+        ),
+        (
+            "[hook \"a\"]\nevent = pre-receive",
+            "'hook.a.command' must be configured",
+        ),
+        (
+            "[receive]\nfsckObjects\n[receive \"fsck\"]\nskipList = /absent",
+            "cannot use receive.fsck.skipList",
+        ),
     ] {
         fs::write(&path, format!("{sound}{settings}\n")).unwrap();
-        assert_ne!(git_as(&client, "ann", "push host:project main:new").code, Some(0), "{settings}");
+        assert_ne!(
+            git_as(&client, "ann", "push host:project main:new").code,
+            Some(0),
+            "{settings}"
+        );
         client.client(POLICY, "").run(b"").fails_with(fault);
     }
 
-    let settings = "[packwire]\nlogFile = ~/log\nmaxJobs = 1\nslotFile = ~/slots\ncacheDir = ~/cache\n";
+    let settings =
+        "[packwire]\nlogFile = ~/log\nmaxJobs = 1\nslotFile = ~/slots\ncacheDir = ~/cache\n";
     fs::write(&path, format!("{sound}{settings}")).unwrap();
-    assert_eq!(client.client(POLICY, "").run(b"").ok(), "The policy is valid.");
-    assert!(["log", "slots", "cache"].iter().all(|name| !client.home().join(name).exists()));
+    assert_eq!(
+        client.client(POLICY, "").run(b"").ok(),
+        "The policy is valid."
+    );
+    assert!(
+        ["log", "slots", "cache"]
+            .iter()
+            .all(|name| !client.home().join(name).exists())
+    );
 }

@@ -5,7 +5,9 @@ use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use crate::storage::restrictions::obey_modes;
-use crate::support::{Http, Push, RawPack, Repo, Run, Server, UNKNOWN, UPLOAD_ARCHIVE, ZERO, fetch, raw_id};
+use crate::support::{
+    Http, Push, RawPack, Repo, Run, Server, UNKNOWN, UPLOAD_ARCHIVE, ZERO, fetch, raw_id,
+};
 
 const SECRET: &[u8] = b"a secret that only the hidden ref reaches\n";
 
@@ -31,55 +33,105 @@ fn sites() -> [Site; 2] {
         ] {
             repo.git(words);
         }
-        Site { repo, commits, hidden: [commit, tree, blob] }
+        Site {
+            repo,
+            commits,
+            hidden: [commit, tree, blob],
+        }
     })
 }
 
 #[test]
 fn a_hidden_object_cannot_be_told_from_an_absent_one() {
-    for Site { repo, commits, hidden } in sites() {
-        for setting in ["uploadpack.allowAnySHA1InWant", "uploadpack.allowFilter", "transfer.advertiseObjectInfo"] {
+    for Site {
+        repo,
+        commits,
+        hidden,
+    } in sites()
+    {
+        for setting in [
+            "uploadpack.allowAnySHA1InWant",
+            "uploadpack.allowFilter",
+            "transfer.advertiseObjectInfo",
+        ] {
             repo.git(&format!("config {setting} true"));
         }
-        assert_eq!(fetch(&repo, &format!("want {}", commits[1])).ids(&repo), repo.objects(&commits[1]));
-        assert_eq!(fetch(&repo, &format!("want {}", repo.id("main~2:file"))).ids(&repo).len(), 1);
+        assert_eq!(
+            fetch(&repo, &format!("want {}", commits[1])).ids(&repo),
+            repo.objects(&commits[1])
+        );
+        assert_eq!(
+            fetch(&repo, &format!("want {}", repo.id("main~2:file")))
+                .ids(&repo)
+                .len(),
+            1
+        );
         let tip = &commits[2];
         let answers = |id: &str| {
             let replies = [
                 fetch(&repo, &format!("want {id}")),
                 Server::ours(&repo).stateful_v0(&format!("want {id}\n0000\ndone")),
                 Server::ours(&repo).call("fetch", &format!("want {tip}\nhave {id}")),
-                Server::ours(&repo).stateless_v0(&format!("want {tip} multi_ack_detailed\n0000\nhave {id}\n0000")),
-                fetch(&repo, &format!("no-progress\nwant {tip}\nshallow {id}\ndeepen 9")),
-                fetch(&repo, &format!("no-progress\nthin-pack\nwant {tip}\nhave {id}")),
+                Server::ours(&repo).stateless_v0(&format!(
+                    "want {tip} multi_ack_detailed\n0000\nhave {id}\n0000"
+                )),
+                fetch(
+                    &repo,
+                    &format!("no-progress\nwant {tip}\nshallow {id}\ndeepen 9"),
+                ),
+                fetch(
+                    &repo,
+                    &format!("no-progress\nthin-pack\nwant {tip}\nhave {id}"),
+                ),
                 fetch(&repo, &format!("want {tip}\nfilter sparse:oid={id}")),
                 Server::ours(&repo).call("object-info", &format!("size\noid {id}")),
             ];
             replies.map(|reply| (reply.lines.join("\n").replace(id, "ID"), reply.pack))
         };
         assert!(answers(UNKNOWN)[0].0.contains("not our ref"));
-        hidden.iter().for_each(|id| assert_eq!(answers(id), answers(UNKNOWN)));
+        hidden
+            .iter()
+            .for_each(|id| assert_eq!(answers(id), answers(UNKNOWN)));
 
-        let unguarded = Server::ours(&repo).config("packwire.strictWants=false").fetch(&format!("want {}", hidden[2]));
+        let unguarded = Server::ours(&repo)
+            .config("packwire.strictWants=false")
+            .fetch(&format!("want {}", hidden[2]));
         assert_eq!(unguarded.ids(&repo).len(), 1);
     }
 }
 
 #[test]
 fn a_push_can_neither_point_at_nor_build_on_a_hidden_object() {
-    for Site { repo, commits, hidden: [commit, tree, blob] } in sites() {
+    for Site {
+        repo,
+        commits,
+        hidden: [commit, tree, blob],
+    } in sites()
+    {
         let entry = |mode: &str, id: &str| [format!("{mode} x\0").as_bytes(), &raw_id(id)].concat();
         let commit_of = |tree: &str, parent: &str| {
-            format!("tree {tree}\nparent {parent}\nauthor a <a> 1 +0000\ncommitter a <a> 1 +0000\n\n")
+            format!(
+                "tree {tree}\nparent {parent}\nauthor a <a> 1 +0000\ncommitter a <a> 1 +0000\n\n"
+            )
         };
-        let id_of = |kind: &str, data: &[u8]| repo.feed(&format!("hash-object --literally -t {kind} --stdin"), data);
-        let whole = |kind: u8, data: &[u8]| RawPack::default().entry(kind, data.len() as u64, b"", data).finish();
+        let id_of = |kind: &str, data: &[u8]| {
+            repo.feed(&format!("hash-object --literally -t {kind} --stdin"), data)
+        };
+        let whole = |kind: u8, data: &[u8]| {
+            RawPack::default()
+                .entry(kind, data.len() as u64, b"", data)
+                .finish()
+        };
         let push = |shallow: &str, tip: &str, pack: &[u8]| {
-            let report = Push::ours(&repo).send(&format!("{shallow}{ZERO} {tip} refs/tags/new"), pack);
+            let report =
+                Push::ours(&repo).send(&format!("{shallow}{ZERO} {tip} refs/tags/new"), pack);
             format!("{:?} {}", report.lines, report.messages)
         };
         let attempts = |commit: &str, tree: &str, blob: &str| {
-            let (on_parent, on_tree) = (commit_of(&repo.id("main^{tree}"), commit), commit_of(tree, &commits[2]));
+            let (on_parent, on_tree) = (
+                commit_of(&repo.id("main^{tree}"), commit),
+                commit_of(tree, &commits[2]),
+            );
             let (on_blob, wrong_kind) = (entry("100644", blob), entry("40000", blob));
             let child = id_of("commit", on_parent.as_bytes());
             let copy = [SECRET.len() as u8, 8, 0x90, 8];
@@ -87,21 +139,47 @@ fn a_push_can_neither_point_at_nor_build_on_a_hidden_object() {
                 push("", commit, &RawPack::empty()),
                 push("", blob, &RawPack::empty()),
                 push("", &child, &whole(1, on_parent.as_bytes())),
-                push(&format!("shallow {child}\n"), &child, &whole(1, on_parent.as_bytes())),
-                push("", &id_of("commit", on_tree.as_bytes()), &whole(1, on_tree.as_bytes())),
+                push(
+                    &format!("shallow {child}\n"),
+                    &child,
+                    &whole(1, on_parent.as_bytes()),
+                ),
+                push(
+                    "",
+                    &id_of("commit", on_tree.as_bytes()),
+                    &whole(1, on_tree.as_bytes()),
+                ),
                 push("", &id_of("tree", &on_blob), &whole(2, &on_blob)),
                 push("", &id_of("tree", &wrong_kind), &whole(2, &wrong_kind)),
-                push("", &id_of("blob", &SECRET[..8]), &RawPack::default().delta_on(blob, &copy).finish()),
+                push(
+                    "",
+                    &id_of("blob", &SECRET[..8]),
+                    &RawPack::default().delta_on(blob, &copy).finish(),
+                ),
             ]
         };
         let refused = attempts(&commit, &tree, &blob);
-        assert!(refused.iter().all(|report| report.contains("ng refs/tags/new")), "{refused:?}");
-        assert_eq!(refused, attempts(UNKNOWN, &UNKNOWN.replace('1', "a"), &UNKNOWN.replace('1', "b")));
+        assert!(
+            refused
+                .iter()
+                .all(|report| report.contains("ng refs/tags/new")),
+            "{refused:?}"
+        );
+        assert_eq!(
+            refused,
+            attempts(
+                UNKNOWN,
+                &UNKNOWN.replace('1', "a"),
+                &UNKNOWN.replace('1', "b")
+            )
+        );
 
         // What is visible can be built on, and what is hidden can be sent again.
         assert!(push("", &commits[0], &RawPack::empty()).contains("ok refs/tags/new"));
-        let resent = Push::ours(&repo)
-            .send(&format!("{} {commit} refs/heads/main", commits[2]), &repo.pack("refs/hidden/a ^main"));
+        let resent = Push::ours(&repo).send(
+            &format!("{} {commit} refs/heads/main", commits[2]),
+            &repo.pack("refs/hidden/a ^main"),
+        );
         assert_eq!(resent.verdicts(), ["ok"]);
         repo.assert_sound();
     }
@@ -109,14 +187,31 @@ fn a_push_can_neither_point_at_nor_build_on_a_hidden_object() {
 
 #[test]
 fn archives_and_the_dumb_routes_are_no_way_round() {
-    let [Site { repo, commits, hidden }, _] = sites();
+    let [
+        Site {
+            repo,
+            commits,
+            hidden,
+        },
+        _,
+    ] = sites();
     repo.git("config uploadArchive.allowUnreachable true");
-    let archive = |name: &str| repo.command(&format!("archive --remote=. --exec={UPLOAD_ARCHIVE} {name}")).run(b"");
+    let archive = |name: &str| {
+        repo.command(&format!(
+            "archive --remote=. --exec={UPLOAD_ARCHIVE} {name}"
+        ))
+        .run(b"")
+    };
     archive(&commits[0]).ok();
     for name in ["refs/hidden/a", &hidden[0], &hidden[1], &hidden[0][..10]] {
         archive(name).fails_with("not a valid object name");
     }
-    assert_eq!(Http::start(&repo, "--export-all").get("/server.git/objects/info/packs").status, 403);
+    assert_eq!(
+        Http::start(&repo, "--export-all")
+            .get("/server.git/objects/info/packs")
+            .status,
+        403
+    );
 }
 
 #[test]
@@ -128,7 +223,10 @@ fn a_repository_cannot_turn_it_off_and_a_fork_is_not_told_of_its_parent() {
     parent.set_globally("packwire.strictWants", "true");
     fetch(&fork, &format!("want {}", commits[1])).refused("not our ref");
     parent.push_to(&fork, "main").run(b"").ok();
-    assert_eq!(fetch(&fork, &format!("want {}", commits[1])).ids(&fork), parent.objects("main"));
+    assert_eq!(
+        fetch(&fork, &format!("want {}", commits[1])).ids(&fork),
+        parent.objects("main")
+    );
 }
 
 #[test]
@@ -139,9 +237,12 @@ fn fsck_reads_no_hidden_file() {
             // No other check looks at what a submodule's entry names.
             let tree = [format!("160000 {name}\0").as_bytes(), &raw_id(id)].concat();
             let tip = repo.feed("hash-object --literally -t tree --stdin", &tree);
-            let pack = RawPack::default().entry(2, tree.len() as u64, b"", &tree).finish();
-            let report =
-                Push::ours(&repo).config("receive.fsckObjects").send(&format!("{ZERO} {tip} refs/tags/a"), &pack);
+            let pack = RawPack::default()
+                .entry(2, tree.len() as u64, b"", &tree)
+                .finish();
+            let report = Push::ours(&repo)
+                .config("receive.fsckObjects")
+                .send(&format!("{ZERO} {tip} refs/tags/a"), &pack);
             format!("{:?} {}", report.lines, report.messages).replace(id, "ID")
         };
         for name in [".gitmodules", ".gitattributes"] {
@@ -156,30 +257,50 @@ fn fsck_reads_no_hidden_file() {
 
 #[test]
 fn an_old_value_a_cut_or_a_damaged_object_tells_nothing_either() {
-    for Site { repo, commits, hidden } in sites() {
+    for Site {
+        repo,
+        commits,
+        hidden,
+    } in sites()
+    {
         let damaged = repo.store("blob", b"damaged");
         repo.write(repo.loose_path(&damaged), "no zlib stream");
         let tip = &commits[2];
         let answers = |id: &str| {
             let tag = format!("object {id}\ntype blob\ntag a\n\n");
             let tag_id = repo.feed("hash-object --literally -t tag --stdin", tag.as_bytes());
-            let tag_pack = RawPack::default().entry(4, tag.len() as u64, b"", tag.as_bytes()).finish();
+            let tag_pack = RawPack::default()
+                .entry(4, tag.len() as u64, b"", tag.as_bytes())
+                .finish();
             let requests = [
                 (format!("{id} {ZERO} refs/heads/absent"), Vec::new()),
-                (format!("{id} {ZERO} refs/heads/absent\n{tip} {tip} refs/heads/main"), RawPack::empty()),
+                (
+                    format!("{id} {ZERO} refs/heads/absent\n{tip} {tip} refs/heads/main"),
+                    RawPack::empty(),
+                ),
                 (format!("{id} {tip} refs/heads/main"), RawPack::empty()),
-                (format!("shallow {id}\n{ZERO} {id} refs/heads/new"), RawPack::empty()),
+                (
+                    format!("shallow {id}\n{ZERO} {id} refs/heads/new"),
+                    RawPack::empty(),
+                ),
                 (format!("{ZERO} {tag_id} refs/tags/new"), tag_pack),
-                (format!("{ZERO} {tip} refs/tags/new"), RawPack::default().delta_on(id, b"\x07\x01\x01x").finish()),
+                (
+                    format!("{ZERO} {tip} refs/tags/new"),
+                    RawPack::default().delta_on(id, b"\x07\x01\x01x").finish(),
+                ),
             ];
             requests.map(|(commands, pack)| {
-                let push = Push::ours(&repo).config("receive.denyNonFastForwards receive.shallowUpdate");
+                let push =
+                    Push::ours(&repo).config("receive.denyNonFastForwards receive.shallowUpdate");
                 let report = push.send(&commands, &pack);
                 format!("{:?} {}", report.lines, report.messages).replace(id, "ID")
             })
         };
         let absent = answers(UNKNOWN);
-        assert!(absent[0].contains("deleting a non-existent ref"), "{absent:?}");
+        assert!(
+            absent[0].contains("deleting a non-existent ref"),
+            "{absent:?}"
+        );
         for id in hidden.iter().chain([&damaged]) {
             assert_eq!(answers(id), absent);
         }
@@ -204,7 +325,9 @@ fn old_history_is_read_only_for_a_question_about_it() {
 fn a_hidden_shallow_commit_excuses_no_missing_parent() {
     let [Site { repo, .. }, _] = sites();
     let text = format!("tree {}\nparent {UNKNOWN}\n\n", repo.id("main^{tree}"));
-    let pack = RawPack::default().entry(1, text.len() as u64, b"", text.as_bytes()).finish();
+    let pack = RawPack::default()
+        .entry(1, text.len() as u64, b"", text.as_bytes())
+        .finish();
     let id = repo.store("commit", text.as_bytes());
     repo.write("shallow", format!("{id}\n"));
     let report = Push::ours(&repo).send(&format!("{ZERO} {id} refs/heads/new"), &pack);
@@ -213,10 +336,26 @@ fn a_hidden_shallow_commit_excuses_no_missing_parent() {
 
 #[test]
 fn only_visible_shallow_commits_are_advertised() {
-    let [Site { repo, commits, hidden }, _] = sites();
+    let [
+        Site {
+            repo,
+            commits,
+            hidden,
+        },
+        _,
+    ] = sites();
     repo.write("shallow", format!("{}\n{}\n", commits[1], hidden[0]));
-    for reply in [Push::ours(&repo).raw("--advertise-refs", b""), Server::ours(&repo).ask(0, "--advertise-refs", b"")] {
-        let shallow = Vec::from_iter(reply.ok().lines.into_iter().filter(|line| line.starts_with("shallow ")));
+    for reply in [
+        Push::ours(&repo).raw("--advertise-refs", b""),
+        Server::ours(&repo).ask(0, "--advertise-refs", b""),
+    ] {
+        let shallow = Vec::from_iter(
+            reply
+                .ok()
+                .lines
+                .into_iter()
+                .filter(|line| line.starts_with("shallow ")),
+        );
         assert_eq!(shallow, [format!("shallow {}", commits[1])]);
     }
 }
@@ -224,7 +363,8 @@ fn only_visible_shallow_commits_are_advertised() {
 /// What each request that can name `id` gets. `prepare` is applied to every server's command.
 fn answers_about(repo: &Repo, tip: &str, id: &str, prepare: fn(&mut Command)) -> Vec<String> {
     let call = |command: &str, arguments: String| {
-        let mut server = Server::ours(repo).config("uploadpack.allowFilter=true transfer.advertiseObjectInfo=true");
+        let mut server = Server::ours(repo)
+            .config("uploadpack.allowFilter=true transfer.advertiseObjectInfo=true");
         prepare(&mut server.command);
         server.call(command, &arguments).lines.join("\n")
     };
@@ -234,28 +374,50 @@ fn answers_about(repo: &Repo, tip: &str, id: &str, prepare: fn(&mut Command)) ->
         let report = push.send(&command, &pack.finish());
         format!("{:?} {}", report.lines, report.messages)
     };
-    let child = format!("tree {}\nparent {id}\n\n", repo.id(&format!("{tip}^{{tree}}")));
-    let child_id = repo.feed("hash-object --literally -t commit --stdin", child.as_bytes());
+    let child = format!(
+        "tree {}\nparent {id}\n\n",
+        repo.id(&format!("{tip}^{{tree}}"))
+    );
+    let child_id = repo.feed(
+        "hash-object --literally -t commit --stdin",
+        child.as_bytes(),
+    );
     let answers = [
         call("fetch", format!("want {id}\ndone")),
         call("fetch", format!("want {tip}\nhave {id}")),
-        call("fetch", format!("no-progress\nwant {tip}\nshallow {id}\ndeepen 1\ndone")),
+        call(
+            "fetch",
+            format!("no-progress\nwant {tip}\nshallow {id}\ndeepen 1\ndone"),
+        ),
         call("fetch", format!("want {tip}\nfilter sparse:oid={id}\ndone")),
         call("object-info", format!("size\noid {id}")),
         push(format!("{id} {ZERO} refs/heads/absent"), RawPack::default()),
-        push(format!("{ZERO} {tip} refs/tags/new"), RawPack::default().delta_on(id, b"\x07\x01\x01x")),
+        push(
+            format!("{ZERO} {tip} refs/tags/new"),
+            RawPack::default().delta_on(id, b"\x07\x01\x01x"),
+        ),
         push(
             format!("{ZERO} {child_id} refs/tags/new"),
             RawPack::default().entry(1, child.len() as u64, b"", child.as_bytes()),
         ),
     ];
-    answers.iter().map(|answer| answer.replace(id, "ID")).collect()
+    answers
+        .iter()
+        .map(|answer| answer.replace(id, "ID"))
+        .collect()
 }
 
 #[test]
 fn a_branch_that_cannot_be_listed_tells_nothing_and_spoils_only_itself() {
     for damage in ["deep tree", "lost commit", "corrupt commit", "corrupt tree"] {
-        let [Site { repo, commits, hidden }, _] = sites();
+        let [
+            Site {
+                repo,
+                commits,
+                hidden,
+            },
+            _,
+        ] = sites();
         let other = repo.extend("other", 3);
         match damage {
             "deep tree" => {
@@ -264,7 +426,10 @@ fn a_branch_that_cannot_be_listed_tells_nothing_and_spoils_only_itself() {
                 for _ in 0..3 {
                     tree = repo.feed("mktree", format!("040000 tree {tree}\td\n").as_bytes());
                 }
-                repo.git(&format!("branch deep {}", repo.git(&format!("commit-tree -m deep {tree}"))));
+                repo.git(&format!(
+                    "branch deep {}",
+                    repo.git(&format!("commit-tree -m deep {tree}"))
+                ));
             }
             "lost commit" => std::fs::remove_file(repo.loose_path(&other[1])).unwrap(),
             "corrupt commit" => drop(repo.write(repo.loose_path(&other[1]), "")),
@@ -276,16 +441,37 @@ fn a_branch_that_cannot_be_listed_tells_nothing_and_spoils_only_itself() {
         for id in &hidden {
             assert_eq!(answers(id), absent, "{damage}");
         }
-        assert_eq!(fetch(&repo, &format!("want {}", commits[0])).ids(&repo), repo.objects(&commits[0]));
-        assert_eq!(fetch(&repo, &format!("want {}", repo.id("main~2:folder/main"))).ids(&repo).len(), 1, "{damage}");
+        assert_eq!(
+            fetch(&repo, &format!("want {}", commits[0])).ids(&repo),
+            repo.objects(&commits[0])
+        );
+        assert_eq!(
+            fetch(&repo, &format!("want {}", repo.id("main~2:folder/main")))
+                .ids(&repo)
+                .len(),
+            1,
+            "{damage}"
+        );
     }
 }
 
 #[test]
 fn a_pack_that_cannot_be_opened_tells_nothing() {
-    let [Site { repo, commits, hidden }, _] = sites();
-    let name = repo.feed("index-pack --stdin", &RawPack::default().entry(3, 9, b"", b"unrelated").finish());
-    let path = repo.files(&format!("{}.pack", &name["pack\t".len()..])).remove(0);
+    let [
+        Site {
+            repo,
+            commits,
+            hidden,
+        },
+        _,
+    ] = sites();
+    let name = repo.feed(
+        "index-pack --stdin",
+        &RawPack::default().entry(3, 9, b"", b"unrelated").finish(),
+    );
+    let path = repo
+        .files(&format!("{}.pack", &name["pack\t".len()..]))
+        .remove(0);
     std::fs::set_permissions(path, Permissions::from_mode(0o000)).unwrap();
     let answers = |id: &str| answers_about(&repo, &commits[2], id, obey_modes);
     let absent = answers(UNKNOWN);

@@ -7,20 +7,45 @@ use crate::support::{Answer, HTTP_BACKEND, Repo, Run, isolated};
 fn the_access_rules_hold_without_home() {
     let (repo, _) = Repo::linear(1);
     let home = repo.home().display();
-    repo.at("").write("policy", format!("[policy]\nroot = {home}\n[repository \"**\"]\nread = ann\n"));
-    repo.at("").write("controls", "[packwire]\npolicy = ~/policy\n");
+    repo.at("").write(
+        "policy",
+        format!("[policy]\nroot = {home}\n[repository \"**\"]\nread = ann\n"),
+    );
+    repo.at("")
+        .write("controls", "[packwire]\npolicy = ~/policy\n");
     repo.set_globally("include.path", "~/controls");
     // As in git, no other setting is read from there.
     repo.set_globally("http.getanyfile", "false");
-    let users = repo.at("").write("passwd", format!("root:x:0:0::{home}:/bin/sh\n"));
+    let users = repo
+        .at("")
+        .write("passwd", format!("root:x:0:0::{home}:/bin/sh\n"));
     let status_for = |user: &str| {
         let mut command = isolated(locate("unshare", "util-linux"), repo.home());
-        command.args(["--map-root-user", "--mount", "sh", "-c", "mount --bind \"$0\" /etc/passwd && exec \"$1\""]);
+        command.args([
+            "--map-root-user",
+            "--mount",
+            "sh",
+            "-c",
+            "mount --bind \"$0\" /etc/passwd && exec \"$1\"",
+        ]);
         command.arg(&users).arg(HTTP_BACKEND).env_remove("HOME");
-        command.env("REQUEST_METHOD", "GET").env("REMOTE_USER", user).env("GIT_HTTP_EXPORT_ALL", "1");
-        let finished = command.env("PATH_TRANSLATED", repo.path.join("HEAD")).run(b"");
-        assert_eq!(finished.code, Some(0), "this test needs user namespaces: {}", finished.stderr);
+        command
+            .env("REQUEST_METHOD", "GET")
+            .env("REMOTE_USER", user)
+            .env("GIT_HTTP_EXPORT_ALL", "1");
+        let finished = command
+            .env("PATH_TRANSLATED", repo.path.join("HEAD"))
+            .run(b"");
+        assert_eq!(
+            finished.code,
+            Some(0),
+            "this test needs user namespaces: {}",
+            finished.stderr
+        );
         Answer::parse(&finished.stdout).status
     };
-    assert_eq!([status_for("ann"), status_for("bob"), status_for("")], [200, 404, 401]);
+    assert_eq!(
+        [status_for("ann"), status_for("bob"), status_for("")],
+        [200, 404, 401]
+    );
 }

@@ -8,7 +8,9 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use super::locate;
-use crate::support::{DAEMON, Daemon, FETCH_PACK, Finished, Push, RECEIVE_PACK, Repo, Run, ZERO, free_port, isolated};
+use crate::support::{
+    DAEMON, Daemon, FETCH_PACK, Finished, Push, RECEIVE_PACK, Repo, Run, ZERO, free_port, isolated,
+};
 
 const CALLS: &str = "openat,write,writev,pwrite64,ftruncate,fsync,fdatasync,fchmod,?chmod,fchmodat,?mkdir,mkdirat,\
     ?rename,?renameat,renameat2,?link,linkat,?unlink,unlinkat,?rmdir";
@@ -33,20 +35,42 @@ impl Job {
     fn fresh_copy(&self) -> Repo {
         let copy = self.template.at("copy.git");
         let _ = fs::remove_dir_all(&copy.path);
-        Command::new("cp").arg("-a").args([&self.template.path, &copy.path]).run(b"").ok();
+        Command::new("cp")
+            .arg("-a")
+            .args([&self.template.path, &copy.path])
+            .run(b"")
+            .ok();
         copy
     }
 
     fn run(&self, repo: &Repo) -> Finished {
-        isolated(self.program, repo.home()).args(&self.arguments).current_dir(&repo.path).run(&self.input)
+        isolated(self.program, repo.home())
+            .args(&self.arguments)
+            .current_dir(&repo.path)
+            .run(&self.input)
     }
 
     /// Returns the trace too.
     fn trace(&self, repo: &Repo, injection: Option<String>) -> (Finished, String) {
         let log = repo.home().join("trace");
         let mut strace = isolated(locate("strace", "strace"), repo.home());
-        strace.args(["-f", "-y", "-s", "200", "-e", &format!("trace={CALLS}"), "-o"]).arg(&log).args(injection);
-        let finished = strace.arg(self.program).args(&self.arguments).current_dir(&repo.path).run(&self.input);
+        strace
+            .args([
+                "-f",
+                "-y",
+                "-s",
+                "200",
+                "-e",
+                &format!("trace={CALLS}"),
+                "-o",
+            ])
+            .arg(&log)
+            .args(injection);
+        let finished = strace
+            .arg(self.program)
+            .args(&self.arguments)
+            .current_dir(&repo.path)
+            .run(&self.input);
         (finished, fs::read_to_string(log).unwrap())
     }
 
@@ -57,10 +81,18 @@ impl Job {
         let mut counts = HashMap::new();
         let call = |line: &str| {
             let (thread, text) = line.split_once(' ')?;
-            let name = text.trim_start().split_once('(').filter(|(name, _)| !name.contains(' '))?.0;
+            let name = text
+                .trim_start()
+                .split_once('(')
+                .filter(|(name, _)| !name.contains(' '))?
+                .0;
             let count = counts.entry(format!("{thread} {name}")).or_insert(0);
             *count += 1;
-            Some(Call { name: name.into(), ordinal: *count, text: text.trim_start().into() })
+            Some(Call {
+                name: name.into(),
+                ordinal: *count,
+                text: text.trim_start().into(),
+            })
         };
         trace.lines().filter_map(call).collect()
     }
@@ -72,15 +104,30 @@ impl Job {
         assert!(changes.len() >= 8);
         for (number, call) in changes.iter().enumerate() {
             let is_all = std::env::var_os("PACKWIRE_TEST_EVERY_FAULT").is_some();
-            for fault in FAULTS.iter().filter(|fault| is_all || **fault == FAULTS[number % FAULTS.len()]) {
+            for fault in FAULTS
+                .iter()
+                .filter(|fault| is_all || **fault == FAULTS[number % FAULTS.len()])
+            {
                 println!("{fault} at {}", call.text);
                 let repo = self.fresh_copy();
-                let (finished, trace) =
-                    self.trace(&repo, Some(format!("--inject={}:{fault}:when={}", call.name, call.ordinal)));
-                assert!(trace.contains("(INJECTED)") || trace.contains("killed by SIGKILL"), "{trace}");
+                let (finished, trace) = self.trace(
+                    &repo,
+                    Some(format!(
+                        "--inject={}:{fault}:when={}",
+                        call.name, call.ordinal
+                    )),
+                );
+                assert!(
+                    trace.contains("(INJECTED)") || trace.contains("killed by SIGKILL"),
+                    "{trace}"
+                );
                 repo.git("fsck --full --no-dangling");
-                if finished.code.is_some() && !call.name.contains("unlink") && call.name != "rmdir" {
-                    assert_eq!([repo.files(".lock"), repo.files("tmp_pack")].concat(), Vec::<PathBuf>::new());
+                if finished.code.is_some() && !call.name.contains("unlink") && call.name != "rmdir"
+                {
+                    assert_eq!(
+                        [repo.files(".lock"), repo.files("tmp_pack")].concat(),
+                        Vec::<PathBuf>::new()
+                    );
                 }
                 check(&repo, &finished);
             }
@@ -104,7 +151,8 @@ impl Call {
     /// The two paths of a successful rename or link.
     fn moved(&self) -> Option<(&str, &str)> {
         let mut paths = self.text.split('"').skip(1).step_by(2);
-        let is_move = (self.name.starts_with("rename") || self.name.starts_with("link")) && !self.text.contains("= -1");
+        let is_move = (self.name.starts_with("rename") || self.name.starts_with("link"))
+            && !self.text.contains("= -1");
         paths.next().zip(paths.next()).filter(|_| is_move)
     }
 }
@@ -114,11 +162,15 @@ fn source_and_template(format: &str, unpack_limit: u32) -> (Repo, Vec<String>, R
     let (source, commits) = Repo::linear(4);
     let template = source.sibling("template.git", &format!("--ref-format={format}"));
     let old = &commits[1];
-    source.git(&format!("push ../template.git {old}:refs/heads/main {old}:refs/heads/gone"));
+    source.git(&format!(
+        "push ../template.git {old}:refs/heads/main {old}:refs/heads/gone"
+    ));
     template.git("pack-refs --all");
-    for setting in
-        [&format!("transfer.unpackLimit {unpack_limit}"), "core.fsync committed", "core.logAllRefUpdates true"]
-    {
+    for setting in [
+        &format!("transfer.unpackLimit {unpack_limit}"),
+        "core.fsync committed",
+        "core.logAllRefUpdates true",
+    ] {
         template.git(&format!("config {setting}"));
     }
     template.git("config receive.autogc false");
@@ -136,14 +188,32 @@ fn push_job(format: &str, unpack_limit: u32) -> (Job, [Update; 3]) {
         ["refs/heads/gone", &commits[1], ZERO],
     ]
     .map(|update| update.map(str::to_owned));
-    let commands: String = updates.iter().map(|[name, old, new]| format!("{old} {new} {name}\n")).collect();
-    let input = Push::ours(&template).request(&commands, &source.pack(&format!("main ^{}", commits[1])));
-    (Job { template, program: RECEIVE_PACK, arguments: vec!["--stateless-rpc".into(), ".".into()], input }, updates)
+    let commands: String = updates
+        .iter()
+        .map(|[name, old, new]| format!("{old} {new} {name}\n"))
+        .collect();
+    let input =
+        Push::ours(&template).request(&commands, &source.pack(&format!("main ^{}", commits[1])));
+    (
+        Job {
+            template,
+            program: RECEIVE_PACK,
+            arguments: vec!["--stateless-rpc".into(), ".".into()],
+            input,
+        },
+        updates,
+    )
 }
 
 fn values(repo: &Repo, updates: &[Update; 3]) -> [String; 3] {
     let refs = repo.refs();
-    let value = |name: &str| refs.lines().find_map(|line| line.strip_suffix(name)).unwrap_or(ZERO).trim().to_owned();
+    let value = |name: &str| {
+        refs.lines()
+            .find_map(|line| line.strip_suffix(name))
+            .unwrap_or(ZERO)
+            .trim()
+            .to_owned()
+    };
     updates.each_ref().map(|[name, ..]| value(name))
 }
 
@@ -152,11 +222,17 @@ fn push_survives(format: &str, unpack_limit: u32) {
     job.try_faults(|repo, finished| {
         let report = String::from_utf8_lossy(&finished.stdout);
         for ([name, old, new], value) in updates.iter().zip(values(repo, &updates)) {
-            assert!(value == *new || value == *old && !report.contains(&format!("ok {name}")), "{name}: {report}");
+            assert!(
+                value == *new || value == *old && !report.contains(&format!("ok {name}")),
+                "{name}: {report}"
+            );
         }
         let next = job.run(repo).ok();
         let is_done = values(repo, &updates) == updates.each_ref().map(|[.., new]| new.clone());
-        assert!(is_done || next.contains(".lock") && !repo.files(".lock").is_empty(), "{next}");
+        assert!(
+            is_done || next.contains(".lock") && !repo.files(".lock").is_empty(),
+            "{next}"
+        );
         repo.git("fsck --full --no-dangling");
     });
 }
@@ -174,7 +250,8 @@ fn a_push_into_a_reftable_survives_a_fault_at_every_call() {
 
 #[test]
 fn a_fetch_survives_a_fault_at_every_call() {
-    for (format, unpack_limit, depth) in [("files", 100, None), ("reftable", 1, Some("--depth=1"))] {
+    for (format, unpack_limit, depth) in [("files", 100, None), ("reftable", 1, Some("--depth=1"))]
+    {
         let (source, commits, template) = source_and_template(format, unpack_limit);
         let words = ["--thin", "--no-progress"].into_iter().chain(depth);
         let mut arguments: Vec<_> = words.map(str::to_owned).collect();
@@ -182,8 +259,16 @@ fn a_fetch_survives_a_fault_at_every_call() {
         let port = free_port();
         let flags = format!("--export-all --listen=127.0.0.1 --port={port}");
         let _daemon = Daemon::start(&mut source.client(DAEMON, &flags), port);
-        arguments.extend([format!("git://127.0.0.1:{port}{}", source.path.display()), "refs/heads/main".into()]);
-        let job = Job { template, program: FETCH_PACK, arguments, input: Vec::new() };
+        arguments.extend([
+            format!("git://127.0.0.1:{port}{}", source.path.display()),
+            "refs/heads/main".into(),
+        ]);
+        let job = Job {
+            template,
+            program: FETCH_PACK,
+            arguments,
+            input: Vec::new(),
+        };
         let walk = format!("rev-list --objects {}", commits[3]);
         job.try_faults(|repo, finished| {
             if String::from_utf8_lossy(&finished.stdout).contains(&commits[3]) {
@@ -205,34 +290,71 @@ fn objects_and_then_refs_are_on_disk_before_the_push_is_acknowledged() {
     for (format, unpack_limit) in [("files", 100), ("files", 1), ("reftable", 1)] {
         let (job, _) = push_job(format, unpack_limit);
         let calls = job.calls(&job.fresh_copy());
-        let acknowledged = calls.iter().position(|call| call.text.contains("ok refs/heads/main")).unwrap();
+        let acknowledged = calls
+            .iter()
+            .position(|call| call.text.contains("ok refs/heads/main"))
+            .unwrap();
         let moves = |folder: &'static str| {
             let into = move |(at, call): (usize, &Call)| {
-                let (_, to) = call.moved().filter(|(_, to)| to.contains(folder) && !to.contains("tmp_objdir"))?;
+                let (_, to) = call
+                    .moved()
+                    .filter(|(_, to)| to.contains(folder) && !to.contains("tmp_objdir"))?;
                 Some((at, to.to_owned()))
             };
-            calls.iter().enumerate().filter_map(into).collect::<Vec<_>>()
+            calls
+                .iter()
+                .enumerate()
+                .filter_map(into)
+                .collect::<Vec<_>>()
         };
-        let (objects, refs) = (moves("objects/"), moves(if format == "files" { "refs/heads/" } else { "reftable/" }));
+        let (objects, refs) = (
+            moves("objects/"),
+            moves(if format == "files" {
+                "refs/heads/"
+            } else {
+                "reftable/"
+            }),
+        );
         assert!(objects.len() >= 3 && refs.len() >= 2);
 
         // Content is synced before its file gets a name, and the name before anything relies on it.
         for (moves, deadline) in [(&objects, refs[0].0), (&refs, acknowledged)] {
             for (at, to) in moves.iter().filter(|(at, _)| *at < acknowledged) {
                 let folder = to.rsplit('/').nth(1).unwrap();
-                assert!(calls[*at..deadline].iter().any(|call| call.syncs(&format!("/{folder}>"))), "{to}");
+                assert!(
+                    calls[*at..deadline]
+                        .iter()
+                        .any(|call| call.syncs(&format!("/{folder}>"))),
+                    "{to}"
+                );
             }
         }
         let written = |call: &Call| {
-            let path = call.text.split(['<', '>']).nth(1).filter(|_| call.name.contains("write"))?;
+            let path = call
+                .text
+                .split(['<', '>'])
+                .nth(1)
+                .filter(|_| call.name.contains("write"))?;
             // The spool of a pack that becomes loose objects is thrown away.
-            let is_scratch = path.ends_with(".keep") || path.ends_with("tmp_pack") && unpack_limit > 1;
+            let is_scratch =
+                path.ends_with(".keep") || path.ends_with("tmp_pack") && unpack_limit > 1;
             let is_vital = path.contains("copy.git") && !path.contains("/logs/") && !is_scratch;
             is_vital.then(|| path.to_owned())
         };
-        for (at, path) in calls[..acknowledged].iter().enumerate().filter_map(|(at, call)| Some((at, written(call)?))) {
-            let deadline = if path.contains("objects/") { objects[0].0 } else { acknowledged };
-            assert!(calls[at..deadline].iter().any(|call| call.syncs(&path)), "{path} was not synced");
+        for (at, path) in calls[..acknowledged]
+            .iter()
+            .enumerate()
+            .filter_map(|(at, call)| Some((at, written(call)?)))
+        {
+            let deadline = if path.contains("objects/") {
+                objects[0].0
+            } else {
+                acknowledged
+            };
+            assert!(
+                calls[at..deadline].iter().any(|call| call.syncs(&path)),
+                "{path} was not synced"
+            );
         }
     }
 }

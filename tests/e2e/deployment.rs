@@ -12,7 +12,11 @@ use crate::support::{POLICY, Run, isolated};
 /// The guide's own check.
 #[track_caller]
 fn assert_ours_answers(site: &Site, url: &str) {
-    let agent = site.trusting(site.script("on any client")).env("URL", url).run(b"").ok();
+    let agent = site
+        .trusting(site.script("on any client"))
+        .env("URL", url)
+        .run(b"")
+        .ok();
     assert!(agent.starts_with("agent=packwire/"), "{agent}");
 }
 
@@ -27,9 +31,14 @@ pub(super) fn start_proxy(site: &mut Site) -> ([Daemon; 2], String) {
 pub(super) fn start_cgi(site: &mut Site) -> (Workers, Daemon, String) {
     let port = free_port();
     let unit = site.file("/etc/systemd/system/fcgiwrap.service.d/packwire.conf");
-    let options = unit.lines().find_map(|line| line.strip_prefix("Environment=\"DAEMON_OPTS=")).unwrap();
+    let options = unit
+        .lines()
+        .find_map(|line| line.strip_prefix("Environment=\"DAEMON_OPTS="))
+        .unwrap();
     let mut cgi = isolated(locate("fcgiwrap", "fcgiwrap"), site.server.home());
-    cgi.args(options.trim_end_matches('"').split(' ')).arg("-s").arg(format!("tcp:127.0.0.1:{port}"));
+    cgi.args(options.trim_end_matches('"').split(' '))
+        .arg("-s")
+        .arg(format!("tcp:127.0.0.1:{port}"));
     let workers = Workers(Daemon::start(cgi.process_group(0), port));
     site.replace("unix:/run/fcgiwrap.socket", format!("127.0.0.1:{port}"));
     let (nginx, url) = site.start_nginx("/etc/nginx/conf.d/packwire-cgi.conf");
@@ -47,13 +56,18 @@ impl Drop for Workers {
 
 fn assert_only_users_push(site: &Site, url: &str) {
     let anonymous = url.replace(LOGIN, "");
-    site.git("", &format!("clone --bare {anonymous} anonymous")).ok();
+    site.git("", &format!("clone --bare {anonymous} anonymous"))
+        .ok();
     let tip = site.server.at("anonymous").add_noise(3, 1 << 20);
-    let push = |options: &str, url: &str| site.git("anonymous", &format!("{options} push {url} main"));
+    let push =
+        |options: &str, url: &str| site.git("anonymous", &format!("{options} push {url} main"));
     push("", &anonymous).fails_with("could not read Username");
     push("-c http.extraHeader=X-Git-User:alice", &anonymous).fails_with("could not read Username");
     push("", &url.replace("s3cret", "wrong")).fails_with("Authentication failed");
-    site.server.write_script("hooks/post-receive", "echo by $PACKWIRE_USER$HTTP_AUTHORIZATION.");
+    site.server.write_script(
+        "hooks/post-receive",
+        "echo by $PACKWIRE_USER$HTTP_AUTHORIZATION.",
+    );
     assert!(push("", url).stderr.contains("remote: by alice."));
     assert_eq!(site.server.id("main"), tip);
 }
@@ -64,7 +78,11 @@ fn ssh_serves_every_client() {
     let (_sshd, url) = site.start_sshd();
     assert_ours_answers(&site, &url);
     peers::all_use(&site, &url);
-    site.git("", &format!("ls-remote {}", url.replace("/project", "/../server"))).fails_with("bad path");
+    site.git(
+        "",
+        &format!("ls-remote {}", url.replace("/project", "/../server")),
+    )
+    .fails_with("bad path");
 }
 
 #[test]
@@ -73,7 +91,8 @@ fn the_daemon_serves_every_client() {
     let daemon = site.start_unit(include_str!("../../dist/systemd/packwire-daemon.service"));
     let url = format!("git://127.0.0.1:{}/project.git", daemon.port);
     assert_ours_answers(&site, &url);
-    site.git("server.git", &format!("push {url} main:new")).fails_with("access denied");
+    site.git("server.git", &format!("push {url} main:new"))
+        .fails_with("access denied");
     site.server.git("config daemon.receivepack true");
     peers::all_use(&site, &url);
 }
@@ -99,24 +118,54 @@ fn cgi_behind_tls_serves_every_client() {
 #[test]
 fn the_guides_controls_hold_over_ssh_and_https() {
     let mut site = Site::new();
-    site.server.at("").write(".gitconfig", site.file("/var/lib/git/.gitconfig"));
-    site.server.at("").write("policy", site.file("/etc/packwire.policy"));
-    assert_eq!(site.server.client(POLICY, "").run(b"").ok(), "The policy is valid.");
+    site.server
+        .at("")
+        .write(".gitconfig", site.file("/var/lib/git/.gitconfig"));
+    site.server
+        .at("")
+        .write("policy", site.file("/etc/packwire.policy"));
+    assert_eq!(
+        site.server.client(POLICY, "").run(b"").ok(),
+        "The policy is valid."
+    );
     let ((sshd, ssh), (_servers, https)) = (site.start_sshd(), start_proxy(&mut site));
-    site.git("server.git", &format!("push {} main", ssh.replace("project", "private"))).ok();
-    site.server.at("git/private.git").write("git-daemon-export-ok", "");
+    site.git(
+        "server.git",
+        &format!("push {} main", ssh.replace("project", "private")),
+    )
+    .ok();
+    site.server
+        .at("git/private.git")
+        .write("git-daemon-export-ok", "");
     for url in [&ssh, &https] {
-        site.git("server.git", &format!("push {url} +main~1:main")).fails_with("alice may not force 'refs/heads/main'");
-        site.git("", &format!("ls-remote {}", url.replace("project", "private"))).ok();
+        site.git("server.git", &format!("push {url} +main~1:main"))
+            .fails_with("alice may not force 'refs/heads/main'");
+        site.git(
+            "",
+            &format!("ls-remote {}", url.replace("project", "private")),
+        )
+        .ok();
     }
-    site.git("", &format!("ls-remote {}", https.replace(LOGIN, "").replace("project", "private")))
-        .fails_with("could not read Username");
+    site.git(
+        "",
+        &format!(
+            "ls-remote {}",
+            https.replace(LOGIN, "").replace("project", "private")
+        ),
+    )
+    .fails_with("could not read Username");
     let info = site
         .server
-        .client(site.path("ssh").to_str().unwrap(), &format!("-p {} 127.0.0.1 info", sshd.port))
+        .client(
+            site.path("ssh").to_str().unwrap(),
+            &format!("-p {} 127.0.0.1 info", sshd.port),
+        )
         .run(b"")
         .ok();
-    assert!(info.starts_with("hello alice") && info.ends_with("RW\tprivate\nRW\tproject\nC\t**"), "{info}");
+    assert!(
+        info.starts_with("hello alice") && info.ends_with("RW\tprivate\nRW\tproject\nC\t**"),
+        "{info}"
+    );
     assert!(
         std::fs::read_to_string(site.path("audit.log"))
             .unwrap()
@@ -128,16 +177,26 @@ fn the_guides_controls_hold_over_ssh_and_https() {
 fn a_policy_that_is_named_to_the_servers_outlasts_a_typo() {
     let with_typo = || {
         let mut site = Site::new();
-        site.server.at("").write(".gitconfig", site.file("/var/lib/git/.gitconfig").replace("policy =", "polcy ="));
-        site.server.at("").write("policy", site.file("/etc/packwire.policy"));
+        site.server.at("").write(
+            ".gitconfig",
+            site.file("/var/lib/git/.gitconfig")
+                .replace("policy =", "polcy ="),
+        );
+        site.server
+            .at("")
+            .write("policy", site.file("/etc/packwire.policy"));
         for flag in ["--user alice", "--user-header X-Git-User"] {
             site.replace(flag, format!("{flag} --policy /etc/packwire.policy"));
         }
-        site.replace("fastcgi_pass", "fastcgi_param PACKWIRE_POLICY_FILE /etc/packwire.policy; fastcgi_pass");
+        site.replace(
+            "fastcgi_pass",
+            "fastcgi_param PACKWIRE_POLICY_FILE /etc/packwire.policy; fastcgi_pass",
+        );
         site
     };
     let assert_rules_hold = |site: &Site, url: &str| {
-        site.git("server.git", &format!("push {url} +main~1:main")).fails_with("alice may not force 'refs/heads/main'");
+        site.git("server.git", &format!("push {url} +main~1:main"))
+            .fails_with("alice may not force 'refs/heads/main'");
     };
     let mut site = with_typo();
     let (_sshd, ssh) = site.start_sshd();

@@ -32,11 +32,19 @@ fn with_each_file(check: impl Fn(&Site, &Daemon, &str)) {
 
 /// A connection from 127.0.0.2, on which `start` has been sent.
 fn from_elsewhere(nginx: &Daemon, start: &str) -> TcpStream {
-    let own = socket(AddressFamily::Inet, SockType::Stream, SockFlag::SOCK_CLOEXEC, None).unwrap();
+    let own = socket(
+        AddressFamily::Inet,
+        SockType::Stream,
+        SockFlag::SOCK_CLOEXEC,
+        None,
+    )
+    .unwrap();
     bind(own.as_raw_fd(), &SockaddrIn::new(127, 0, 0, 2, 0)).unwrap();
     connect(own.as_raw_fd(), &SockaddrIn::new(127, 0, 0, 1, nginx.port)).unwrap();
     let mut connection = TcpStream::from(own);
-    connection.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+    connection
+        .set_read_timeout(Some(Duration::from_secs(60)))
+        .unwrap();
     connection.write_all(start.as_bytes()).unwrap();
     connection
 }
@@ -48,7 +56,9 @@ fn answer_on(mut connection: TcpStream) -> Answer {
 }
 
 fn post(path: &str, service: &str, headers: &str) -> String {
-    format!("POST /{path}/{service} HTTP/1.0\r\nContent-Type: application/x-{service}-request\r\n{headers}\r\n")
+    format!(
+        "POST /{path}/{service} HTTP/1.0\r\nContent-Type: application/x-{service}-request\r\n{headers}\r\n"
+    )
 }
 
 #[test]
@@ -74,9 +84,16 @@ fn nginx_stores_no_body() {
         std::fs::remove_dir(&folder).unwrap();
         std::fs::write(&folder, "").unwrap();
 
-        for (service, login) in [("git-upload-pack", ""), ("git-receive-pack", ""), ("git-receive-pack", AUTHORIZATION)]
-        {
-            let head = post("absent.git", service, &format!("{login}Content-Length: {}\r\n", 1u64 << 40));
+        for (service, login) in [
+            ("git-upload-pack", ""),
+            ("git-receive-pack", ""),
+            ("git-receive-pack", AUTHORIZATION),
+        ] {
+            let head = post(
+                "absent.git",
+                service,
+                &format!("{login}Content-Length: {}\r\n", 1u64 << 40),
+            );
             let mut connection = nginx.connect(head.as_bytes());
             // It may be refused before this is through.
             let _ = connection.write_all(&vec![0; 1 << 20]);

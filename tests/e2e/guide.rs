@@ -21,9 +21,18 @@ pub(super) struct Site {
 
 /// Writes `site.pem` and `site.key` for 127.0.0.1, and `ca.pem`, which vouches for them.
 pub(super) fn make_certificates(repo: &Repo) {
-    let openssl = |words: String| tool(repo, "openssl", "openssl", &words.split(' ').collect::<Vec<_>>());
+    let openssl = |words: String| {
+        tool(
+            repo,
+            "openssl",
+            "openssl",
+            &words.split(' ').collect::<Vec<_>>(),
+        )
+    };
     let request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2";
-    openssl(format!("{request} -subj /CN=authority -keyout ca.key -out ca.pem -addext keyUsage=keyCertSign"));
+    openssl(format!(
+        "{request} -subj /CN=authority -keyout ca.key -out ca.pem -addext keyUsage=keyCertSign"
+    ));
     openssl(format!(
         "{request} -subj /CN=site -keyout site.key -out site.pem -CA ca.pem -CAkey ca.key \
          -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE"
@@ -40,7 +49,12 @@ pub(super) fn start_nginx(repo: &Repo, settings: &str, port: u16) -> Daemon {
         "daemon off; master_process off; pid {home}/pid; events {{ worker_connections 1000; }} http {{ {folders}\n{settings} }}"
     );
     let mut nginx = isolated(locate("nginx", "nginx-light"), repo.home());
-    Daemon::start(nginx.args(["-e", "stderr", "-c"]).arg(repo.at("").write("nginx.conf", settings)), port)
+    Daemon::start(
+        nginx
+            .args(["-e", "stderr", "-c"])
+            .arg(repo.at("").write("nginx.conf", settings)),
+        port,
+    )
 }
 
 /// Runs sshd in `repo`'s home, with the keys `host` and `user` made there. Returns a command
@@ -52,22 +66,40 @@ pub(super) fn start_sshd(
     path: &Path,
 ) -> (Daemon, String) {
     for key in ["host", "user"] {
-        tool(repo, "ssh-keygen", "openssh-client", &["-q", "-t", "ed25519", "-N", "", "-f", key]);
+        tool(
+            repo,
+            "ssh-keygen",
+            "openssh-client",
+            &["-q", "-t", "ed25519", "-N", "", "-f", key],
+        );
     }
     let (home, port) = (repo.home().display(), free_port());
-    repo.at("").write("keys", key_line(&std::fs::read_to_string(repo.home().join("user.pub")).unwrap()));
+    repo.at("").write(
+        "keys",
+        key_line(&std::fs::read_to_string(repo.home().join("user.pub")).unwrap()),
+    );
     let settings = format!(
         "ListenAddress 127.0.0.1:{port}\nHostKey {home}/host\nAuthorizedKeysFile {home}/keys\nPidFile none\nStrictModes no\n\
          SetEnv PATH={} HOME={home} GIT_CONFIG_NOSYSTEM=1\n{settings}",
         path.display()
     );
     let mut sshd = isolated(locate("sshd", "openssh-server"), repo.home());
-    let sshd = Daemon::start(sshd.args(["-D", "-e", "-f"]).arg(repo.at("").write("sshd_config", settings)), port);
+    let sshd = Daemon::start(
+        sshd.args(["-D", "-e", "-f"])
+            .arg(repo.at("").write("sshd_config", settings)),
+        port,
+    );
     let options = format!(
         "-F none -i {home}/user -o StrictHostKeyChecking=no -o UserKnownHostsFile={home}/hosts -o BatchMode=yes -o LogLevel=ERROR"
     );
     // The default key exchange takes a tenth of a second.
-    (sshd, format!("{} {options} -o KexAlgorithms=curve25519-sha256", locate("ssh", "openssh-client").display()))
+    (
+        sshd,
+        format!(
+            "{} {options} -o KexAlgorithms=curve25519-sha256",
+            locate("ssh", "openssh-client").display()
+        ),
+    )
 }
 
 impl Site {
@@ -81,7 +113,10 @@ impl Site {
         server.at("").write("passwords", format!("alice:{hash}\n"));
         let home = |name: &str| server.home().join(name).display().to_string();
         let places = [
-            ("/opt/packwire/bin", Path::new(SHELL).parent().unwrap().display().to_string()),
+            (
+                "/opt/packwire/bin",
+                Path::new(SHELL).parent().unwrap().display().to_string(),
+            ),
             ("/srv/git", home("git")),
             ("/var/lib/git", home("")),
             ("/var/www", home("")),
@@ -90,7 +125,11 @@ impl Site {
             ("/etc/ssl/private/git.key", home("site.key")),
             ("/etc/nginx/git.passwords", home("passwords")),
         ];
-        Self { places: places.map(|(shown, here)| (shown.to_owned(), here)).into(), server, scheme: "https" }
+        Self {
+            places: places.map(|(shown, here)| (shown.to_owned(), here)).into(),
+            server,
+            scheme: "https",
+        }
     }
 
     pub(super) fn replace(&mut self, shown: &str, here: impl ToString) {
@@ -98,13 +137,22 @@ impl Site {
     }
 
     fn localize(&self, text: &str) -> String {
-        self.places.iter().fold(text.to_owned(), |text, (shown, here)| text.replace(shown, here))
+        self.places
+            .iter()
+            .fold(text.to_owned(), |text, (shown, here)| {
+                text.replace(shown, here)
+            })
     }
 
     /// The guide's block that has `title` as a comment line.
     pub(super) fn file(&self, title: &str) -> String {
-        let mut blocks = include_str!("../../docs/deployment.md").split("```").skip(1).step_by(2);
-        let block = blocks.find(|block| block.contains(&format!("\n# {title}\n"))).unwrap();
+        let mut blocks = include_str!("../../docs/deployment.md")
+            .split("```")
+            .skip(1)
+            .step_by(2);
+        let block = blocks
+            .find(|block| block.contains(&format!("\n# {title}\n")))
+            .unwrap();
         self.localize(block.split_once('\n').unwrap().1)
     }
 
@@ -117,9 +165,19 @@ impl Site {
 
     /// Starts a unit as systemd would: on its first connection, with its socket and variables.
     pub(super) fn start_unit(&self, unit: &str) -> Daemon {
-        let line = self.localize(unit.lines().find_map(|line| line.strip_prefix("ExecStart=")).unwrap());
-        let (script, port) = (format!("{}\nexec {line}", self.file("/etc/default/packwire")), free_port());
-        let mut activate = isolated(locate("systemd-socket-activate", "systemd"), self.server.home());
+        let line = self.localize(
+            unit.lines()
+                .find_map(|line| line.strip_prefix("ExecStart="))
+                .unwrap(),
+        );
+        let (script, port) = (
+            format!("{}\nexec {line}", self.file("/etc/default/packwire")),
+            free_port(),
+        );
+        let mut activate = isolated(
+            locate("systemd-socket-activate", "systemd"),
+            self.server.home(),
+        );
         activate.args([
             "-E",
             "HOME",
@@ -133,7 +191,10 @@ impl Site {
             "-c",
             &script,
         ]);
-        Daemon::start(std::os::unix::process::CommandExt::process_group(&mut activate, 0), port)
+        Daemon::start(
+            std::os::unix::process::CommandExt::process_group(&mut activate, 0),
+            port,
+        )
     }
 
     pub(super) fn start_http(&self) -> Daemon {
@@ -145,8 +206,15 @@ impl Site {
         let port = free_port();
         self.replace("listen 443", format!("listen 127.0.0.1:{port}"));
         self.replace("HOST", format!("127.0.0.1:{port}"));
-        let settings = format!("access_log {};\n{}", self.path("access").display(), self.file(title));
-        (start_nginx(&self.server, &settings, port), format!("{}://{LOGIN}127.0.0.1:{port}/project.git", self.scheme))
+        let settings = format!(
+            "access_log {};\n{}",
+            self.path("access").display(),
+            self.file(title)
+        );
+        (
+            start_nginx(&self.server, &settings, port),
+            format!("{}://{LOGIN}127.0.0.1:{port}/project.git", self.scheme),
+        )
     }
 
     /// Makes nginx speak plain HTTP, for tests that write their own requests.
@@ -158,16 +226,24 @@ impl Site {
 
     /// Writes the script `ssh`, which logs in as alice. Returns the repository's URL too.
     pub(super) fn start_sshd(&self) -> (Daemon, String) {
-        let key_line = |key: &str| self.file("/var/lib/git/.ssh/authorized_keys").replace("ssh-ed25519 AAAA...\n", key);
+        let key_line = |key: &str| {
+            self.file("/var/lib/git/.ssh/authorized_keys")
+                .replace("ssh-ed25519 AAAA...\n", key)
+        };
         let (sshd, ssh) = start_sshd(
             &self.server,
             key_line,
             &self.file("/etc/ssh/sshd_config.d/packwire.conf"),
             Path::new("/nonexistent"),
         );
-        self.server.at("").write_script("ssh", &format!("exec {ssh} \"$@\""));
-        let url =
-            format!("ssh://{}@127.0.0.1:{}/project.git", tool(&self.server, "id", "coreutils", &["-un"]), sshd.port);
+        self.server
+            .at("")
+            .write_script("ssh", &format!("exec {ssh} \"$@\""));
+        let url = format!(
+            "ssh://{}@127.0.0.1:{}/project.git",
+            tool(&self.server, "id", "coreutils", &["-un"]),
+            sshd.port
+        );
         (sshd, url)
     }
 
@@ -177,13 +253,18 @@ impl Site {
 
     /// Gives a client this site's ssh key and certificate authority.
     pub(super) fn trusting(&self, mut command: Command) -> Command {
-        command.env("GIT_SSH", self.path("ssh")).env("GIT_TERMINAL_PROMPT", "0");
-        command.env("GIT_SSL_CAINFO", self.path("ca.pem")).env("SSL_CERT_FILE", self.path("ca.pem"));
+        command
+            .env("GIT_SSH", self.path("ssh"))
+            .env("GIT_TERMINAL_PROMPT", "0");
+        command
+            .env("GIT_SSL_CAINFO", self.path("ca.pem"))
+            .env("SSL_CERT_FILE", self.path("ca.pem"));
         command
     }
 
     #[track_caller]
     pub(super) fn git(&self, folder: &str, words: &str) -> crate::support::Finished {
-        self.trusting(self.server.at(folder).command(words)).run(b"")
+        self.trusting(self.server.at(folder).command(words))
+            .run(b"")
     }
 }

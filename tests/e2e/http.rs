@@ -23,12 +23,19 @@ impl Site {
     fn new() -> Self {
         let (server, _) = Repo::linear(3);
         server.git("config http.receivepack true");
-        let (root, home, ports, cgi_port) =
-            (server.at(""), server.home().display(), [(); 3].map(|()| free_port()), free_port());
+        let (root, home, ports, cgi_port) = (
+            server.at(""),
+            server.home().display(),
+            [(); 3].map(|()| free_port()),
+            free_port(),
+        );
         make_certificates(&server);
         root.write("passwords", format!("user:{{PLAIN}}{PASSWORD}\n"));
         let parameters = [
-            ("SCRIPT_FILENAME", &format!("{}/git-http-backend", server.git("--exec-path"))[..]),
+            (
+                "SCRIPT_FILENAME",
+                &format!("{}/git-http-backend", server.git("--exec-path"))[..],
+            ),
             ("GIT_PROJECT_ROOT", &home.to_string()),
             ("GIT_HTTP_EXPORT_ALL", "1"),
             ("PATH_INFO", "$1"),
@@ -67,17 +74,30 @@ impl Site {
                 }}"
         );
         let mut cgi = isolated(locate("fcgiwrap", "fcgiwrap"), server.home());
-        let cgi = Daemon::start(cgi.arg("-s").arg(format!("tcp:127.0.0.1:{cgi_port}")), cgi_port);
+        let cgi = Daemon::start(
+            cgi.arg("-s").arg(format!("tcp:127.0.0.1:{cgi_port}")),
+            cgi_port,
+        );
         let nginx = start_nginx(&server, &settings, tls);
-        Self { client: server.sibling("client.git", ""), server, ports, _daemons: [cgi, nginx] }
+        Self {
+            client: server.sibling("client.git", ""),
+            server,
+            ports,
+            _daemons: [cgi, nginx],
+        }
     }
 
     fn url(&self, login: &str, place: &str) -> String {
-        format!("http://{login}127.0.0.1:{}/{place}/server.git", self.ports[0])
+        format!(
+            "http://{login}127.0.0.1:{}/{place}/server.git",
+            self.ports[0]
+        )
     }
 
     fn fetch(&self, url: &str) -> std::process::Command {
-        let mut command = self.client.client(FETCH_PACK, &format!("{url} refs/heads/main"));
+        let mut command = self
+            .client
+            .client(FETCH_PACK, &format!("{url} refs/heads/main"));
         command.env("GIT_TERMINAL_PROMPT", "0");
         command
     }
@@ -98,31 +118,59 @@ impl Site {
 fn fetches_negotiate_in_rounds_and_compress_long_requests() {
     let site = Site::new();
     for version in 0..3 {
-        site.client.git(&format!("config protocol.version {version}"));
+        site.client
+            .git(&format!("config protocol.version {version}"));
         site.assert_fetches(&mut site.fetch(&site.url("", "open")));
-        site.client.git(&format!("update-ref refs/heads/private {}", site.server.id("main")));
+        site.client.git(&format!(
+            "update-ref refs/heads/private {}",
+            site.server.id("main")
+        ));
         site.client.extend("private", 100);
         site.assert_fetches(&mut site.fetch(&site.url("", "open")));
         let shallow = site.server.sibling(&format!("shallow{version}.git"), "");
         shallow.git(&format!("config protocol.version {version}"));
         shallow.extend("private", 40);
-        shallow.client(FETCH_PACK, &format!("--depth=2 {} HEAD", site.url("", "open"))).run(b"").ok();
-        assert_eq!(shallow.git(&format!("rev-list --count {}", site.server.id("main"))), "2");
+        shallow
+            .client(
+                FETCH_PACK,
+                &format!("--depth=2 {} HEAD", site.url("", "open")),
+            )
+            .run(b"")
+            .ok();
+        assert_eq!(
+            shallow.git(&format!("rev-list --count {}", site.server.id("main"))),
+            "2"
+        );
     }
-    assert!(site.read("access").contains("gzip - git/"), "{}", site.read("access"));
+    assert!(
+        site.read("access").contains("gzip - git/"),
+        "{}",
+        site.read("access")
+    );
 }
 
 #[test]
 fn a_large_push_is_chunked_and_credentials_come_from_a_helper() {
     let site = Site::new();
     let mut rng = fastrand::Rng::with_seed(1);
-    let blob = site.client.store("blob", &std::iter::repeat_with(|| rng.u8(..)).take(3 << 20).collect::<Vec<_>>());
-    let helper = "echo $1 >>\"$HOME/calls\"; cat >\"$HOME/$1\"; echo username=user; echo password=$SECRET";
-    site.client
-        .git(&format!("config credential.helper {}", site.server.at("").write_script("helper", helper).display()));
+    let blob = site.client.store(
+        "blob",
+        &std::iter::repeat_with(|| rng.u8(..))
+            .take(3 << 20)
+            .collect::<Vec<_>>(),
+    );
+    let helper =
+        "echo $1 >>\"$HOME/calls\"; cat >\"$HOME/$1\"; echo username=user; echo password=$SECRET";
+    site.client.git(&format!(
+        "config credential.helper {}",
+        site.server.at("").write_script("helper", helper).display()
+    ));
     let push = |password| {
         site.client
-            .client(SEND_PACK, &format!("{} {blob}:refs/blobs/big", site.url("", "private")))
+            .client(
+                SEND_PACK,
+                &format!("{} {blob}:refs/blobs/big", site.url("", "private")),
+            )
             .env("SECRET", password)
             .run(b"")
     };
@@ -132,9 +180,17 @@ fn a_large_push_is_chunked_and_credentials_come_from_a_helper() {
     assert_eq!(site.read("calls"), "get\nerase\nget\nstore\n");
     assert_eq!(
         site.read("store"),
-        format!("protocol=http\nhost=127.0.0.1:{}\nusername=user\npassword={PASSWORD}\n", site.ports[0])
+        format!(
+            "protocol=http\nhost=127.0.0.1:{}\nusername=user\npassword={PASSWORD}\n",
+            site.ports[0]
+        )
     );
-    assert!(site.read("access").contains("POST 200 user=user token=- - chunked"), "{}", site.read("access"));
+    assert!(
+        site.read("access")
+            .contains("POST 200 user=user token=- - chunked"),
+        "{}",
+        site.read("access")
+    );
 }
 
 #[test]
@@ -143,7 +199,10 @@ fn secrets_follow_no_redirect_to_another_host_and_are_in_no_message() {
     let login = format!("user:{PASSWORD}@");
     site.client.git("config http.extraHeader X-Token:hidden");
     site.assert_fetches(&mut site.fetch(&site.url(&login, "moved")));
-    assert!(site.read("access").contains("POST 200 user=user token=hidden"));
+    assert!(
+        site.read("access")
+            .contains("POST 200 user=user token=hidden")
+    );
 
     for (place, message) in [
         ("away", "could not read Username"),
@@ -157,14 +216,31 @@ fn secrets_follow_no_redirect_to_another_host_and_are_in_no_message() {
         finished.fails_with(message);
     }
     let (log, other) = (site.read("access"), format!("{} ", site.ports[1]));
-    let elsewhere: Vec<_> = log.lines().filter_map(|line| line.strip_prefix(&other)).collect();
-    assert!(matches!(elsewhere[..], [line] if line.starts_with("GET 401 user=- token=- ")), "{log}");
+    let elsewhere: Vec<_> = log
+        .lines()
+        .filter_map(|line| line.strip_prefix(&other))
+        .collect();
+    assert!(
+        matches!(elsewhere[..], [line] if line.starts_with("GET 401 user=- token=- ")),
+        "{log}"
+    );
 
     site.client.extend("new", 1);
-    let pushed = site.client.client(SEND_PACK, &format!("{} new", site.url(&login, "private"))).run(b"");
-    assert!(pushed.stderr.starts_with(&format!("To {}\n", site.url("", "private"))), "{}", pushed.stderr);
+    let pushed = site
+        .client
+        .client(SEND_PACK, &format!("{} new", site.url(&login, "private")))
+        .run(b"");
+    assert!(
+        pushed
+            .stderr
+            .starts_with(&format!("To {}\n", site.url("", "private"))),
+        "{}",
+        pushed.stderr
+    );
     site.client.git("config http.followRedirects false");
-    site.fetch(&site.url(&login, "moved")).run(b"").fails_with("returned error: 301");
+    site.fetch(&site.url(&login, "moved"))
+        .run(b"")
+        .fails_with("returned error: 301");
 }
 
 #[test]
@@ -173,45 +249,76 @@ fn https_needs_a_trusted_authority_and_can_go_through_a_proxy() {
     let url = format!("https://127.0.0.1:{}/open/server.git", site.ports[2]);
     site.fetch(&url).run(b"").fails_with("certificate");
     let authority = site.server.home().join("ca.pem");
-    site.client.git(&format!("config http.https://127.0.0.1:1.sslCAInfo {}", authority.display()));
+    site.client.git(&format!(
+        "config http.https://127.0.0.1:1.sslCAInfo {}",
+        authority.display()
+    ));
     site.fetch(&url).run(b"").fails_with("certificate");
-    site.client.git(&format!("config http.{url}.sslCAInfo {}", authority.display()));
+    site.client.git(&format!(
+        "config http.{url}.sslCAInfo {}",
+        authority.display()
+    ));
     site.assert_fetches(&mut site.fetch(&url));
 
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let (proxy, port) = (format!("http://{}", listener.local_addr().unwrap()), site.ports[2]);
+    let (proxy, port) = (
+        format!("http://{}", listener.local_addr().unwrap()),
+        site.ports[2],
+    );
     let (report, requests) = std::sync::mpsc::channel();
     thread::spawn(move || {
         for mut client in listener.incoming().flatten() {
-            let head: Vec<_> =
-                BufReader::new(&client).lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
+            let head: Vec<_> = BufReader::new(&client)
+                .lines()
+                .map_while(Result::ok)
+                .take_while(|line| !line.is_empty())
+                .collect();
             report.send(head[0].clone()).unwrap();
             client.write_all(b"HTTP/1.1 200 OK\r\n\r\n").unwrap();
             let server = TcpStream::connect(("127.0.0.1", port)).unwrap();
-            for (mut from, mut to) in [(client.try_clone().unwrap(), server.try_clone().unwrap()), (server, client)] {
+            for (mut from, mut to) in [
+                (client.try_clone().unwrap(), server.try_clone().unwrap()),
+                (server, client),
+            ] {
                 thread::spawn(move || io::copy(&mut from, &mut to));
             }
         }
     });
-    site.assert_fetches(site.fetch(&url).env("https_proxy", &proxy).env("no_proxy", "example.com,127.0.0.1"));
+    site.assert_fetches(
+        site.fetch(&url)
+            .env("https_proxy", &proxy)
+            .env("no_proxy", "example.com,127.0.0.1"),
+    );
     assert!(requests.try_recv().is_err());
     site.assert_fetches(site.fetch(&url).env("https_proxy", &proxy));
-    assert_eq!(requests.try_recv().unwrap(), format!("CONNECT 127.0.0.1:{port} HTTP/1.1"));
+    assert_eq!(
+        requests.try_recv().unwrap(),
+        format!("CONNECT 127.0.0.1:{port} HTTP/1.1")
+    );
 }
 
 #[test]
 fn a_password_can_come_from_askpass_and_a_certificate_can_stand_in_for_one() {
     let site = Site::new();
-    let script = format!("case $1 in Username*) echo user;; Password*user@*) echo {PASSWORD};; esac");
+    let script =
+        format!("case $1 in Username*) echo user;; Password*user@*) echo {PASSWORD};; esac");
     let askpass = site.server.at("").write_script("askpass", &script);
-    site.assert_fetches(site.fetch(&site.url("", "private")).env("GIT_ASKPASS", askpass));
+    site.assert_fetches(
+        site.fetch(&site.url("", "private"))
+            .env("GIT_ASKPASS", askpass),
+    );
 
-    let (url, home) =
-        (format!("https://127.0.0.1:{}/certified/server.git", site.ports[2]), site.server.home().display());
-    site.client.git(&format!("config http.sslCAInfo {home}/ca.pem"));
+    let (url, home) = (
+        format!("https://127.0.0.1:{}/certified/server.git", site.ports[2]),
+        site.server.home().display(),
+    );
+    site.client
+        .git(&format!("config http.sslCAInfo {home}/ca.pem"));
     site.fetch(&url).run(b"").fails_with("403");
-    site.client.git(&format!("config http.sslCert {home}/site.pem"));
-    site.client.git(&format!("config http.sslKey {home}/site.key"));
+    site.client
+        .git(&format!("config http.sslCert {home}/site.pem"));
+    site.client
+        .git(&format!("config http.sslKey {home}/site.key"));
     site.assert_fetches(&mut site.fetch(&url));
 }
 
@@ -220,7 +327,10 @@ fn a_silent_server_is_given_up_on() {
     let (client, listener) = (Repo::new(), TcpListener::bind("127.0.0.1:0").unwrap());
     client.git("config packwire.stallTimeout 1");
     client
-        .client(FETCH_PACK, &format!("http://{}/repo", listener.local_addr().unwrap()))
+        .client(
+            FETCH_PACK,
+            &format!("http://{}/repo", listener.local_addr().unwrap()),
+        )
         .run(b"")
         .fails_with("timeout");
 }

@@ -17,10 +17,16 @@ use crate::support::{Daemon, Repo, Run, free_port, isolated};
 
 fn locate(program: &str, package: &str) -> PathBuf {
     let folders = std::env::var("PATH").unwrap() + ":/usr/sbin";
-    let found = std::env::split_paths(&folders).map(|folder| folder.join(program)).find(|path| path.is_file());
+    let found = std::env::split_paths(&folders)
+        .map(|folder| folder.join(program))
+        .find(|path| path.is_file());
     found.unwrap_or_else(|| panic!("this test needs {program}: install {package}"))
 }
 
 fn tool(repo: &Repo, program: &str, package: &str, words: &[&str]) -> String {
-    isolated(locate(program, package), repo.home()).args(words).current_dir(repo.home()).run(b"").ok()
+    isolated(locate(program, package), repo.home())
+        .args(words)
+        .current_dir(repo.home())
+        .run(b"")
+        .ok()
 }

@@ -21,17 +21,34 @@ enum Peer {
 /// Each peer clones, fetches shallow and pushes.
 pub(super) fn all_use(site: &Site, url: &str) {
     let folders = std::env::var_os("PATH").unwrap();
-    let gits: BTreeSet<_> =
-        std::env::split_paths(&folders).flat_map(|folder| folder.join("git").canonicalize()).collect();
-    let others = [Peer::Python("dulwich"), Peer::Python("pygit2"), Peer::JGit, Peer::Ours];
+    let gits: BTreeSet<_> = std::env::split_paths(&folders)
+        .flat_map(|folder| folder.join("git").canonicalize())
+        .collect();
+    let others = [
+        Peer::Python("dulwich"),
+        Peer::Python("pygit2"),
+        Peer::JGit,
+        Peer::Ours,
+    ];
     for (number, peer) in gits.into_iter().map(Peer::Git).chain(others).enumerate() {
         let run = |action, repo: &Repo| {
-            let finished = site.trusting(peer.command(site, action, url, repo)).run(b"");
-            assert!(!finished.stderr.contains("ModuleNotFoundError"), "{PYTHON_ADVICE}");
-            assert_eq!(finished.code, Some(0), "{peer:?} could not {action} with {url}: {}", finished.stderr);
+            let finished = site
+                .trusting(peer.command(site, action, url, repo))
+                .run(b"");
+            assert!(
+                !finished.stderr.contains("ModuleNotFoundError"),
+                "{PYTHON_ADVICE}"
+            );
+            assert_eq!(
+                finished.code,
+                Some(0),
+                "{peer:?} could not {action} with {url}: {}",
+                finished.stderr
+            );
         };
         let (server, tip) = (&site.server, site.server.id("main"));
-        let [whole, shallow] = ["whole", "shallow"].map(|name| server.at(&format!("{name}-{number}")));
+        let [whole, shallow] =
+            ["whole", "shallow"].map(|name| server.at(&format!("{name}-{number}")));
         run("clone", &whole);
         assert_eq!(whole.objects(&tip), server.objects("main"), "{peer:?}");
         // Debian's JGit has no shallow fetch.
@@ -51,28 +68,47 @@ impl Peer {
     fn command(&self, site: &Site, action: &str, url: &str, repo: &Repo) -> Command {
         let (home, folder) = (repo.at(""), repo.path.display());
         match (self, action) {
-            (Self::Git(git), "push") => repo.client(git.to_str().unwrap(), &format!("push {url} main")),
+            (Self::Git(git), "push") => {
+                repo.client(git.to_str().unwrap(), &format!("push {url} main"))
+            }
             (Self::Git(git), _) => home.client(
                 git.to_str().unwrap(),
-                &format!("clone --bare {} {url} {folder}", if action == "deepen" { "--depth=1" } else { "" }),
+                &format!(
+                    "clone --bare {} {url} {folder}",
+                    if action == "deepen" { "--depth=1" } else { "" }
+                ),
             ),
             (Self::Ours, "push") => repo.client(SEND_PACK, &format!("{url} main")),
             (Self::Ours, _) => {
                 home.git(&format!("init --bare -b main {folder}"));
-                repo.client(FETCH_PACK, &format!("--all {} {url}", if action == "deepen" { "--depth=1" } else { "" }))
+                repo.client(
+                    FETCH_PACK,
+                    &format!(
+                        "--all {} {url}",
+                        if action == "deepen" { "--depth=1" } else { "" }
+                    ),
+                )
             }
             (Self::Python(library), _) => {
                 let mut command = home.client(locate("python3", "python3").to_str().unwrap(), "-c");
-                command.args([include_str!("peers.py"), library, action, url]).arg(&repo.path);
+                command
+                    .args([include_str!("peers.py"), library, action, url])
+                    .arg(&repo.path);
                 command
             }
             (Self::JGit, "push") => jgit(
                 site,
-                repo.client(locate("jgit", "jgit-cli").to_str().unwrap(), &format!("push {url} refs/heads/main")),
+                repo.client(
+                    locate("jgit", "jgit-cli").to_str().unwrap(),
+                    &format!("push {url} refs/heads/main"),
+                ),
             ),
             (Self::JGit, _) => jgit(
                 site,
-                home.client(locate("jgit", "jgit-cli").to_str().unwrap(), &format!("clone --bare {url} {folder}")),
+                home.client(
+                    locate("jgit", "jgit-cli").to_str().unwrap(),
+                    &format!("clone --bare {url} {folder}"),
+                ),
             ),
         }
     }
@@ -81,9 +117,17 @@ impl Peer {
 fn jgit(site: &Site, mut command: Command) -> Command {
     let trust = site.path("trust.p12");
     if !trust.exists() {
-        site.server.at("").write("java/.netrc", "machine 127.0.0.1 login alice password s3cret\n");
+        site.server.at("").write(
+            "java/.netrc",
+            "machine 127.0.0.1 login alice password s3cret\n",
+        );
         let words = "-importcert -noprompt -file ca.pem -keystore trust.p12 -storepass public";
-        tool(&site.server, "keytool", "default-jre-headless", &words.split(' ').collect::<Vec<_>>());
+        tool(
+            &site.server,
+            "keytool",
+            "default-jre-headless",
+            &words.split(' ').collect::<Vec<_>>(),
+        );
     }
     // Debian's launcher leaves out libraries that it needs.
     let jars = [
@@ -94,11 +138,21 @@ fn jgit(site: &Site, mut command: Command) -> Command {
         "commons-logging",
         "commons-codec",
     ];
-    command.env("JGIT_CLASSPATH", jars.map(|name| format!("/usr/share/java/{name}.jar")).join(":"));
-    let options = format!("-Djavax.net.ssl.trustStore={} -Djavax.net.ssl.trustStorePassword=public", trust.display());
+    command.env(
+        "JGIT_CLASSPATH",
+        jars.map(|name| format!("/usr/share/java/{name}.jar"))
+            .join(":"),
+    );
+    let options = format!(
+        "-Djavax.net.ssl.trustStore={} -Djavax.net.ssl.trustStorePassword=public",
+        trust.display()
+    );
     command.env(
         "JAVA_TOOL_OPTIONS",
-        format!("{options} -Duser.home={} -XX:TieredStopAtLevel=1", site.path("java").display()),
+        format!(
+            "{options} -Duser.home={} -XX:TieredStopAtLevel=1",
+            site.path("java").display()
+        ),
     );
     command
 }

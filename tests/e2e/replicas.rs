@@ -32,21 +32,38 @@ impl Cluster {
             repo.write("git-daemon-export-ok", "");
             site.replace("/srv/git", site.path(name).display());
             let server = site.start_http();
-            site.replace(&format!("{name}:8418"), format!("127.0.0.1:{}", server.port));
+            site.replace(
+                &format!("{name}:8418"),
+                format!("127.0.0.1:{}", server.port),
+            );
             (repo, server)
         });
         site.replace("/srv/git", root.display());
         const HOOK: &str = "/srv/git/project.git/hooks/post-receive";
-        site.server.write_script("hooks/post-receive", &site.file(HOOK));
+        site.server
+            .write_script("hooks/post-receive", &site.file(HOOK));
         assert_eq!(site.script(HOOK).run(b"").stderr, "");
         let (nginx, url) = site.start_nginx("/etc/nginx/conf.d/packwire-replicas.conf");
-        Self { site, url, replicas, _primary: primary, nginx }
+        Self {
+            site,
+            url,
+            replicas,
+            _primary: primary,
+            nginx,
+        }
     }
 
     /// Returns the new tip, and what the hook said.
     fn push(&self) -> (String, String) {
-        let tip = self.site.server.at("server.git").extend("main", 1).remove(0);
-        let pushed = self.site.git("server.git", &format!("push {} main", self.url));
+        let tip = self
+            .site
+            .server
+            .at("server.git")
+            .extend("main", 1)
+            .remove(0);
+        let pushed = self
+            .site
+            .git("server.git", &format!("push {} main", self.url));
         assert_eq!(self.site.server.id("main"), tip, "{}", pushed.stderr);
         (tip, pushed.stderr)
     }
@@ -56,20 +73,38 @@ impl Cluster {
 fn reads_survive_the_death_of_a_replica_under_load() {
     const CLIENTS: usize = 3;
     let cluster = Cluster::new();
-    let (Cluster { site, url, replicas, .. }, log) = (&cluster, cluster.site.server.audit());
+    let (
+        Cluster {
+            site,
+            url,
+            replicas,
+            ..
+        },
+        log,
+    ) = (&cluster, cluster.site.server.audit());
     let (tip, _) = cluster.push();
     assert!(replicas.iter().all(|(repo, _)| repo.id("main") == tip));
 
-    let (started, done, is_killed) = (AtomicUsize::new(0), AtomicUsize::new(0), AtomicBool::new(false));
+    let (started, done, is_killed) = (
+        AtomicUsize::new(0),
+        AtomicUsize::new(0),
+        AtomicBool::new(false),
+    );
     let clone_until_three_follow_the_kill = || {
         let mut after = 0;
         while after < 3 {
-            let (name, was_killed) = (format!("clone-{}", started.fetch_add(1, SeqCst)), is_killed.load(SeqCst));
+            let (name, was_killed) = (
+                format!("clone-{}", started.fetch_add(1, SeqCst)),
+                is_killed.load(SeqCst),
+            );
             let cloned = site.git("", &format!("clone --bare {url} {name}"));
             // Only a transfer that the kill cut can fail.
             if was_killed || cloned.code == Some(0) {
                 cloned.ok();
-                assert_eq!(site.server.at(&name).objects("main"), site.server.objects(&tip));
+                assert_eq!(
+                    site.server.at(&name).objects("main"),
+                    site.server.objects(&tip)
+                );
             }
             after += usize::from(was_killed);
             done.fetch_add(1, SeqCst);
@@ -77,13 +112,18 @@ fn reads_survive_the_death_of_a_replica_under_load() {
     };
     let serves = |repo: &Repo| {
         let path = repo.path.canonicalize().unwrap();
-        log().iter().any(|line| line["service"] == "upload-pack" && line["repository"] == path.to_str().unwrap())
+        log().iter().any(|line| {
+            line["service"] == "upload-pack" && line["repository"] == path.to_str().unwrap()
+        })
     };
     let dead = std::thread::scope(|scope| {
         (0..CLIENTS).for_each(|_| drop(scope.spawn(clone_until_three_follow_the_kill)));
         eventually(|| (done.load(SeqCst) >= CLIENTS).then_some(()));
         let busy = usize::from(serves(&replicas[1].0));
-        let killed = killpg(Pid::from_raw(replicas[busy].1.child.id() as i32), Signal::SIGKILL);
+        let killed = killpg(
+            Pid::from_raw(replicas[busy].1.child.id() as i32),
+            Signal::SIGKILL,
+        );
         eventually(|| std::net::TcpStream::connect(("127.0.0.1", replicas[busy].1.port)).err());
         is_killed.store(true, SeqCst);
         killed.map(|()| busy).unwrap()
@@ -92,8 +132,15 @@ fn reads_survive_the_death_of_a_replica_under_load() {
 
     let (newer, messages) = cluster.push();
     assert_eq!(messages.matches("is behind").count(), 1, "{messages}");
-    assert_eq!([replicas[dead].0.id("main"), replicas[1 - dead].0.id("main")], [tip, newer.clone()]);
-    assert!(site.git("", &format!("ls-remote {url} main")).ok().starts_with(&newer));
+    assert_eq!(
+        [replicas[dead].0.id("main"), replicas[1 - dead].0.id("main")],
+        [tip, newer.clone()]
+    );
+    assert!(
+        site.git("", &format!("ls-remote {url} main"))
+            .ok()
+            .starts_with(&newer)
+    );
 }
 
 #[test]
@@ -114,16 +161,24 @@ fn a_request_that_one_replica_turns_away_goes_to_the_other() {
                 assert_ne!(count, 0);
                 request.extend(&buffer[..count]);
             }
-            connection.write_all(format!("HTTP/1.0 {status} Status\r\n\r\n").as_bytes()).unwrap();
+            connection
+                .write_all(format!("HTTP/1.0 {status} Status\r\n\r\n").as_bytes())
+                .unwrap();
         }
     });
     let body = "x".repeat(100_000) + "the end";
     for service in ["git-upload-pack", "git-upload-archive"] {
         // A new one each time, since nginx shuns a replica that has just failed.
         let (nginx, _) = site.start_nginx("/etc/nginx/conf.d/packwire-replicas.conf");
-        let request = format!("POST /project.git/{service} HTTP/1.0\r\nContent-Length: {}\r\n\r\n{body}", body.len());
+        let request = format!(
+            "POST /project.git/{service} HTTP/1.0\r\nContent-Length: {}\r\n\r\n{body}",
+            body.len()
+        );
         let mut answer = Vec::new();
-        nginx.connect(request.as_bytes()).read_to_end(&mut answer).unwrap();
+        nginx
+            .connect(request.as_bytes())
+            .read_to_end(&mut answer)
+            .unwrap();
         assert_eq!(Answer::parse(&answer).status, 200, "{service}");
     }
 }
@@ -134,17 +189,36 @@ fn a_clone_takes_its_history_from_the_static_server() {
     let (site, log) = (&cluster.site, cluster.site.server.audit());
     std::fs::create_dir(site.path("bundles")).unwrap();
     for (repo, _) in &cluster.replicas {
-        site.script("in /srv/git/project.git").current_dir(&repo.path).run(b"").ok();
+        site.script("in /srv/git/project.git")
+            .current_dir(&repo.path)
+            .run(b"")
+            .ok();
     }
     cluster.push();
-    site.git("", &format!("-c transfer.bundleURI=true clone --bare {} clone", cluster.url)).ok();
-    assert_eq!(site.server.at("clone").objects("main"), site.server.objects("main"));
+    site.git(
+        "",
+        &format!(
+            "-c transfer.bundleURI=true clone --bare {} clone",
+            cluster.url
+        ),
+    )
+    .ok();
+    assert_eq!(
+        site.server.at("clone").objects("main"),
+        site.server.objects("main")
+    );
     let sent = eventually(|| {
-        log().iter().find_map(|line| line["objects"].as_u64().filter(|_| line["service"] == "upload-pack"))
+        log().iter().find_map(|line| {
+            line["objects"]
+                .as_u64()
+                .filter(|_| line["service"] == "upload-pack")
+        })
     });
     assert_eq!(sent as usize, site.server.objects("main ^main~1").len());
     assert!(
-        std::fs::read_to_string(site.path("access")).unwrap().contains("GET /bundles/project.bundle HTTP/1.1\" 200")
+        std::fs::read_to_string(site.path("access"))
+            .unwrap()
+            .contains("GET /bundles/project.bundle HTTP/1.1\" 200")
     );
 }
 
@@ -157,7 +231,9 @@ fn replicas_follow_forced_pushes_and_deletions() {
         ":refs/heads/topic :refs/tags/v1 main:refs/heads/new",
         "main:refs/heads/topic/below",
     ] {
-        let pushed = cluster.site.git("server.git", &format!("push {} {refspecs}", cluster.url));
+        let pushed = cluster
+            .site
+            .git("server.git", &format!("push {} {refspecs}", cluster.url));
         assert!(!pushed.stderr.contains("is behind"), "{}", pushed.stderr);
         pushed.ok();
         for (replica, _) in &cluster.replicas {
@@ -180,11 +256,22 @@ fn no_spelling_of_a_push_reaches_a_replica() {
             body.len()
         );
         let mut answer = Vec::new();
-        cluster.nginx.connect(&[head.as_bytes(), body].concat()).read_to_end(&mut answer).unwrap();
+        cluster
+            .nginx
+            .connect(&[head.as_bytes(), body].concat())
+            .read_to_end(&mut answer)
+            .unwrap();
         Answer::parse(&answer).text()
     };
-    let read = ask("GET /project.git/info/refs?service=git-upload-pack", "", b"");
-    assert!(read.contains("refs/heads/main") && !read.contains("marker"), "{read}");
+    let read = ask(
+        "GET /project.git/info/refs?service=git-upload-pack",
+        "",
+        b"",
+    );
+    assert!(
+        read.contains("refs/heads/main") && !read.contains("marker"),
+        "{read}"
+    );
     for ending in [
         "/info/refs?service=git-receive-pack",
         "/info/refs?service=git-%72eceive-pack",
@@ -192,7 +279,10 @@ fn no_spelling_of_a_push_reaches_a_replica() {
         "/info/refs?service=git-receive-pack&x=/info/refs?service=git-upload-pack",
         "?show-ref",
     ] {
-        assert!(ask(&format!("GET /project.git{ending}"), "", b"").contains("refs/heads/marker"), "{ending}");
+        assert!(
+            ask(&format!("GET /project.git{ending}"), "", b"").contains("refs/heads/marker"),
+            "{ending}"
+        );
     }
 
     let smart = "application/x-git-receive-pack-request";
@@ -204,9 +294,19 @@ fn no_spelling_of_a_push_reaches_a_replica() {
         ("?receive-pack", "x-application/git-receive-pack"),
     ];
     for (number, (ending, media_type)) in pushes.into_iter().enumerate() {
-        let command = packets(&format!("{ZERO} {} refs/heads/new-{number}\0report-status\n0000", server.id("main")));
-        let report = ask(&format!("POST /project.git{ending}"), media_type, &[command, RawPack::empty()].concat());
-        assert!(server.refs().contains(&format!("new-{number}")), "{ending}: {report}");
+        let command = packets(&format!(
+            "{ZERO} {} refs/heads/new-{number}\0report-status\n0000",
+            server.id("main")
+        ));
+        let report = ask(
+            &format!("POST /project.git{ending}"),
+            media_type,
+            &[command, RawPack::empty()].concat(),
+        );
+        assert!(
+            server.refs().contains(&format!("new-{number}")),
+            "{ending}: {report}"
+        );
     }
     for (replica, _) in &cluster.replicas {
         assert!(!replica.refs().contains("new-"));
@@ -216,16 +316,26 @@ fn no_spelling_of_a_push_reaches_a_replica() {
 #[test]
 fn a_replica_takes_pushes_from_the_primary_alone() {
     let mut site = Site::new();
-    site.replace("root = /srv/git", format!("root = {}", site.path("replica1").display()));
-    let policy = site.file("/etc/packwire.policy") + &site.file("at the end of each replica's policy");
+    site.replace(
+        "root = /srv/git",
+        format!("root = {}", site.path("replica1").display()),
+    );
+    let policy =
+        site.file("/etc/packwire.policy") + &site.file("at the end of each replica's policy");
     let replica = site.server.sibling("replica1/project.git", "");
     replica.write("git-daemon-export-ok", "");
-    site.server.set_globally("packwire.policy", site.server.at("").write("policy", policy));
+    site.server.set_globally(
+        "packwire.policy",
+        site.server.at("").write("policy", policy),
+    );
     site.replace("/srv/git", site.path("replica1").display());
     let server = site.start_http();
     let push = |user: &str, refspec: &str| {
         let url = format!("http://127.0.0.1:{}/project.git", server.port);
-        site.git("server.git", &format!("-c http.extraHeader=X-Git-User:{user} push {url} {refspec}"))
+        site.git(
+            "server.git",
+            &format!("-c http.extraHeader=X-Git-User:{user} push {url} {refspec}"),
+        )
     };
     push("alice", "main").fails_with("alice may not write");
     push("primary", "main").ok();

@@ -17,15 +17,26 @@ fn signed_server() -> (Repo, Vec<String>, Repo) {
 }
 
 fn facts(server: &Repo) -> String {
-    fs::read_to_string(server.home().join("facts")).unwrap().trim().to_owned()
+    fs::read_to_string(server.home().join("facts"))
+        .unwrap()
+        .trim()
+        .to_owned()
 }
 
 /// Sends `certificate` as the request, and returns what the hook was told.
 fn replay(push: Push<'_>, server: &Repo, certificate: &str) -> String {
     let packet = |line: &str| format!("{:04x}{line}", line.len() + 4);
     let lines = format!("push-cert\0report-status side-band-64k\n{certificate}push-cert-end\n");
-    let request =
-        [lines.split_inclusive('\n').map(packet).collect::<String>().as_bytes(), b"0000", &RawPack::empty()].concat();
+    let request = [
+        lines
+            .split_inclusive('\n')
+            .map(packet)
+            .collect::<String>()
+            .as_bytes(),
+        b"0000",
+        &RawPack::empty(),
+    ]
+    .concat();
     Report::of(push.raw("--stateless-rpc", &request));
     facts(server)
 }
@@ -35,13 +46,29 @@ fn assert_our_client_signs_alike(client: &Repo, server: &Repo) {
     let is_date = |word: &str| word.parse::<i64>().is_ok();
     let heading = || {
         let certificate = last_certificate(server);
-        let words = certificate.split("\nnonce ").next().unwrap().split_whitespace();
-        words.map(|word| if is_date(word) { "DATE" } else { word }).collect::<Vec<_>>().join(" ")
+        let words = certificate
+            .split("\nnonce ")
+            .next()
+            .unwrap()
+            .split_whitespace();
+        words
+            .map(|word| if is_date(word) { "DATE" } else { word })
+            .collect::<Vec<_>>()
+            .join(" ")
     };
     let gits = (facts(server), heading());
     server.git("update-ref -d refs/heads/main");
     fs::remove_file(server.home().join("facts")).unwrap();
-    client.client(SEND_PACK, &format!("--signed --exec={RECEIVE_PACK} {} main", server.path.display())).run(b"").ok();
+    client
+        .client(
+            SEND_PACK,
+            &format!(
+                "--signed --exec={RECEIVE_PACK} {} main",
+                server.path.display()
+            ),
+        )
+        .run(b"")
+        .ok();
     assert_eq!((facts(server), heading()), gits);
 }
 
@@ -74,7 +101,10 @@ fn a_gpg_signature_is_verified() {
     client.push_to(&server, "--signed main").run(b"").ok();
     assert_our_client_signs_alike(&client, &server);
     tool(&client, "gpgconf", "gnupg", &["--kill", "all"]);
-    assert_eq!(facts(&server), format!("G|test <test@example.com>|{key}|OK|"));
+    assert_eq!(
+        facts(&server),
+        format!("G|test <test@example.com>|{key}|OK|")
+    );
     let forged = last_certificate(&server).replace("refs/heads/main", "refs/heads/evil");
     assert!(replay(Push::ours(&server), &server, &forged).starts_with("B|"));
 }
@@ -84,24 +114,46 @@ fn an_ssh_signature_is_verified() {
     let (client, _, server) = signed_server();
     let keygen = |words: &[&str]| tool(&client, "ssh-keygen", "openssh-client", words);
     keygen(&["-q", "-t", "ed25519", "-N", "", "-f", "key"]);
-    let fingerprint = keygen(&["-lf", "key"]).split(' ').nth(1).unwrap().to_owned();
+    let fingerprint = keygen(&["-lf", "key"])
+        .split(' ')
+        .nth(1)
+        .unwrap()
+        .to_owned();
     let public = fs::read_to_string(client.home().join("key.pub")).unwrap();
     server.write("signers", format!("test@example.com {public}"));
     client.git("config gpg.format ssh");
     client.git("config user.signingKey ../key");
     server.git("config gpg.ssh.allowedSignersFile signers");
     client.push_to(&server, "--signed main").run(b"").ok();
-    assert_eq!(facts(&server), format!("G|test@example.com|{fingerprint}|OK|"));
+    assert_eq!(
+        facts(&server),
+        format!("G|test@example.com|{fingerprint}|OK|")
+    );
     assert_our_client_signs_alike(&client, &server);
 
     let certificate = last_certificate(&server);
-    assert!(replay(Push::ours(&server), &server, &certificate.replace("heads/main", "heads/evil")).starts_with("B|"));
+    assert!(
+        replay(
+            Push::ours(&server),
+            &server,
+            &certificate.replace("heads/main", "heads/evil")
+        )
+        .starts_with("B|")
+    );
     server.write("revoked", &public);
     assert!(
-        replay(Push::ours(&server).config("gpg.ssh.revocationFile=revoked"), &server, &certificate).starts_with("B|")
+        replay(
+            Push::ours(&server).config("gpg.ssh.revocationFile=revoked"),
+            &server,
+            &certificate
+        )
+        .starts_with("B|")
     );
     server.write("signers", "");
-    assert!(replay(Push::ours(&server), &server, &certificate).starts_with(&format!("U||{fingerprint}|")));
+    assert!(
+        replay(Push::ours(&server), &server, &certificate)
+            .starts_with(&format!("U||{fingerprint}|"))
+    );
 }
 
 #[test]
@@ -125,17 +177,38 @@ fn nonces_are_gits_and_are_judged_by_age() {
             "certificate version 0.1\n{header}\n\n{ZERO} {} refs/heads/new\n-----BEGIN PGP SIGNATURE-----\n",
             commits[0]
         );
-        replay(push, &server, &certificate).strip_prefix("N|||").unwrap().to_owned()
+        replay(push, &server, &certificate)
+            .strip_prefix("N|||")
+            .unwrap()
+            .to_owned()
     };
     let patient = "receive.certNonceSlop=100000";
-    assert_eq!(status(Push::ours(&server).config(patient), &format!("nonce {gits}")), "OK|");
-    assert_eq!(status(Push::git(&server).config(patient), &format!("nonce {ours}")), "OK|");
-    assert_eq!(status(Push::ours(&server), &format!("nonce {ours}")), "SLOP|slop");
     assert_eq!(
-        status(Push::ours(&server).config(&format!("{patient} receive.certNonceSeed=other")), &format!("nonce {ours}")),
+        status(
+            Push::ours(&server).config(patient),
+            &format!("nonce {gits}")
+        ),
+        "OK|"
+    );
+    assert_eq!(
+        status(Push::git(&server).config(patient), &format!("nonce {ours}")),
+        "OK|"
+    );
+    assert_eq!(
+        status(Push::ours(&server), &format!("nonce {ours}")),
+        "SLOP|slop"
+    );
+    assert_eq!(
+        status(
+            Push::ours(&server).config(&format!("{patient} receive.certNonceSeed=other")),
+            &format!("nonce {ours}")
+        ),
         "BAD|"
     );
     assert_eq!(status(Push::ours(&server), "pusher x"), "MISSING|");
     server.git("config --unset receive.certNonceSeed");
-    assert_eq!(status(Push::ours(&server), &format!("nonce {ours}")), "UNSOLICITED|");
+    assert_eq!(
+        status(Push::ours(&server), &format!("nonce {ours}")),
+        "UNSOLICITED|"
+    );
 }

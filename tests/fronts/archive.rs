@@ -4,45 +4,83 @@ use crate::support::{Finished, Repo, Run, UPLOAD_ARCHIVE};
 
 /// Points `main` at a new commit of these files, each a mode, a path and its content.
 pub(super) fn commit(repo: &Repo, files: &[(&str, &str, &[u8])]) {
-    let mut script = b"commit refs/heads/main\ncommitter test <test@example.com> 1700000000 +0000\ndata 0\n".to_vec();
+    let mut script =
+        b"commit refs/heads/main\ncommitter test <test@example.com> 1700000000 +0000\ndata 0\n"
+            .to_vec();
     for (mode, path, content) in files {
         script.extend(match *mode {
             "160000" => format!("M {mode} {} {path}\n", content.escape_ascii()).into_bytes(),
-            _ => [format!("M {mode} inline {path}\ndata {}\n", content.len()).as_bytes(), content, b"\n"].concat(),
+            _ => [
+                format!("M {mode} inline {path}\ndata {}\n", content.len()).as_bytes(),
+                content,
+                b"\n",
+            ]
+            .concat(),
         });
     }
     repo.feed("fast-import --quiet --force", &script);
 }
 
 pub(super) fn ours(repo: &Repo, words: &str) -> Finished {
-    repo.command(&format!("archive --remote=. --exec={UPLOAD_ARCHIVE} {words}")).env("TZ", "XYZ-5:30").run(b"")
+    repo.command(&format!(
+        "archive --remote=. --exec={UPLOAD_ARCHIVE} {words}"
+    ))
+    .env("TZ", "XYZ-5:30")
+    .run(b"")
 }
 
 #[track_caller]
 pub(super) fn assert_same(repo: &Repo, words: &str) {
-    let (ours, gits) =
-        (ours(repo, words), repo.command(&format!("archive --remote=. {words}")).env("TZ", "XYZ-5:30").run(b""));
-    assert_eq!((ours.code, gits.code), (Some(0), Some(0)), "{words}: {} {}", ours.stderr, gits.stderr);
-    if let Some(place) = (0..=ours.stdout.len()).find(|&place| ours.stdout.get(place) != gits.stdout.get(place)) {
-        let around =
-            |bytes: &[u8]| bytes[place.saturating_sub(60)..bytes.len().min(place + 60)].escape_ascii().to_string();
+    let (ours, gits) = (
+        ours(repo, words),
+        repo.command(&format!("archive --remote=. {words}"))
+            .env("TZ", "XYZ-5:30")
+            .run(b""),
+    );
+    assert_eq!(
+        (ours.code, gits.code),
+        (Some(0), Some(0)),
+        "{words}: {} {}",
+        ours.stderr,
+        gits.stderr
+    );
+    if let Some(place) =
+        (0..=ours.stdout.len()).find(|&place| ours.stdout.get(place) != gits.stdout.get(place))
+    {
+        let around = |bytes: &[u8]| {
+            bytes[place.saturating_sub(60)..bytes.len().min(place + 60)]
+                .escape_ascii()
+                .to_string()
+        };
         let advice = "compressed formats match only a git that is built with zlib, not zlib-ng";
-        panic!("{words} differs at {place} ({advice}):\nours {}\ngit's {}", around(&ours.stdout), around(&gits.stdout));
+        panic!(
+            "{words} differs at {place} ({advice}):\nours {}\ngit's {}",
+            around(&ours.stdout),
+            around(&gits.stdout)
+        );
     }
     assert_eq!(ours.stderr, gits.stderr, "{words}");
 }
 
 fn varied() -> Repo {
     let repo = Repo::new();
-    let text: String = (0..40_000).map(|number| format!("line {}\n", number * number % 9973)).collect();
+    let text: String = (0..40_000)
+        .map(|number| format!("line {}\n", number * number % 9973))
+        .collect();
     let noise: Vec<u8> = std::iter::repeat_with({
         let mut rng = fastrand::Rng::with_seed(1);
         move || rng.u8(..)
     })
     .take(70_000)
     .collect();
-    let (long, deep) = ("n".repeat(101), format!("{0}/{0}/{0}/{0}/f", "d".repeat(77)));
-    let (fits, splits) = ("f".repeat(100), format!("{}/{}", "p".repeat(154), "q".repeat(100)));
+    let (long, deep) = (
+        "n".repeat(101),
+        format!("{0}/{0}/{0}/{0}/f", "d".repeat(77)),
+    );
+    let (fits, splits) = (
+        "f".repeat(100),
+        format!("{}/{}", "p".repeat(154), "q".repeat(100)),
+    );
     commit(
         &repo,
         &[
@@ -61,7 +99,11 @@ fn varied() -> Repo {
             ("644", &splits, b"splits"),
             ("120000", "link", b"text"),
             ("120000", "far", long.as_bytes()),
-            ("160000", "vendor/module", crate::support::UNKNOWN.as_bytes()),
+            (
+                "160000",
+                "vendor/module",
+                crate::support::UNKNOWN.as_bytes(),
+            ),
         ],
     );
     repo.git("tag -a -m note v1 main");
@@ -71,7 +113,9 @@ fn varied() -> Repo {
 #[test]
 fn every_format_is_gits_byte_for_byte() {
     let repo = varied();
-    for format in ["tar", "tar.gz", "tgz -1", "tgz -9", "zip", "zip -0", "zip -9"] {
+    for format in [
+        "tar", "tar.gz", "tgz -1", "tgz -9", "zip", "zip -0", "zip -9",
+    ] {
         assert_same(&repo, &format!("--format={format} v1"));
     }
     for words in [
@@ -84,7 +128,12 @@ fn every_format_is_gits_byte_for_byte() {
         assert_same(&repo, words);
     }
     repo.git("config core.bigFileThreshold 5");
-    for (umask, format) in [("027", "tar"), ("user", "tar"), ("0", "zip"), ("0", "zip -0")] {
+    for (umask, format) in [
+        ("027", "tar"),
+        ("user", "tar"),
+        ("0", "zip"),
+        ("0", "zip -0"),
+    ] {
         repo.git(&format!("config tar.umask {umask}"));
         assert_same(&repo, &format!("--format={format} v1"));
     }
@@ -94,9 +143,19 @@ fn every_format_is_gits_byte_for_byte() {
 fn a_zip_holds_more_than_65535_entries() {
     let repo = Repo::new();
     let tree = |mode: &str, id: &str, count| {
-        repo.feed("mktree", (0..count).map(|name| format!("{mode} {id}\t{name}\n")).collect::<String>().as_bytes())
+        repo.feed(
+            "mktree",
+            (0..count)
+                .map(|name| format!("{mode} {id}\t{name}\n"))
+                .collect::<String>()
+                .as_bytes(),
+        )
     };
-    repo.commit_tree(&tree("040000 tree", &tree("160000 commit", crate::support::UNKNOWN, 256), 256));
+    repo.commit_tree(&tree(
+        "040000 tree",
+        &tree("160000 commit", crate::support::UNKNOWN, 256),
+        256,
+    ));
     assert_same(&repo, "--format=zip main");
 }
 
@@ -155,27 +214,55 @@ fn attributes_leave_out_and_convert_as_in_git() {
         *.up filter=upper\n*.bad filter=broken\nmodule export-ignore\n";
     let mut files: Vec<(&str, &str, &[u8])> = vec![
         ("644", ".gitattributes", rules.as_bytes()),
-        ("644", "sub/.gitattributes", b"b.key !export-ignore\n/local export-ignore\n*.bat -text\n"),
+        (
+            "644",
+            "sub/.gitattributes",
+            b"b.key !export-ignore\n/local export-ignore\n*.bat -text\n",
+        ),
         ("644", "mixed.bat", b"a\r\nb\nc\r"),
         ("644", "mixed.auto", b"a\r\nb\n"),
         ("644", "control.auto", b"a\x01\n"),
         ("644", "zero.force", b"\0"),
-        ("644", "a.id", b"$Id$ $Id: old $ $Id: a b c $ $Id:\n$ $Idle$ $Id:$ $Id"),
+        (
+            "644",
+            "a.id",
+            b"$Id$ $Id: old $ $Id: a b c $ $Id:\n$ $Idle$ $Id:$ $Id",
+        ),
         ("120000", "link.bat", b"a\nb"),
         ("160000", "deps/module", crate::support::UNKNOWN.as_bytes()),
     ];
     let plain = "a.key keep.key only/a.key sub/a.key sub/b.key sub/local sub/deep/local sub/a.bat sub/tests/a tests/a docs/a sub/docs \
         a.bat a.txt a.auto a.old a.bin a.16 a.le a.l1 it's.up a.bad plain secret";
-    files.extend(plain.split_whitespace().map(|path| ("644", path, "één\ntwo\n".as_bytes())));
+    files.extend(
+        plain
+            .split_whitespace()
+            .map(|path| ("644", path, "één\ntwo\n".as_bytes())),
+    );
     commit(&repo, &files);
-    repo.write("info/attributes", "secret export-ignore\nkeep.key eol=crlf\n");
-    repo.at("").write(".config/git/attributes", "plain ident\n*.txt -text\n");
-    repo.command("config filter.upper.smudge").arg("echo %f; tr a-z A-Z").run(b"").ok();
-    for setting in ["core.eol native", "core.eol crlf", "core.autocrlf input", "core.autocrlf true"] {
+    repo.write(
+        "info/attributes",
+        "secret export-ignore\nkeep.key eol=crlf\n",
+    );
+    repo.at("")
+        .write(".config/git/attributes", "plain ident\n*.txt -text\n");
+    repo.command("config filter.upper.smudge")
+        .arg("echo %f; tr a-z A-Z")
+        .run(b"")
+        .ok();
+    for setting in [
+        "core.eol native",
+        "core.eol crlf",
+        "core.autocrlf input",
+        "core.autocrlf true",
+    ] {
         repo.git(&format!("config {setting}"));
         assert_same(&repo, "main");
     }
-    for words in ["--format=zip main", "--worktree-attributes main", "--mtime=2020-02-03T04:05:06+0100 main:sub"] {
+    for words in [
+        "--format=zip main",
+        "--worktree-attributes main",
+        "--mtime=2020-02-03T04:05:06+0100 main:sub",
+    ] {
         assert_same(&repo, words);
     }
     repo.git("config filter.broken.smudge false");
@@ -189,18 +276,35 @@ fn a_long_running_filter_serves_every_file() {
     let repo = Repo::new();
     commit(
         &repo,
-        &[("644", ".gitattributes", b"*.big filter=store\n"), ("644", "a.big", b"1"), ("644", "b.big", b"2")],
+        &[
+            ("644", ".gitattributes", b"*.big filter=store\n"),
+            ("644", "a.big", b"1"),
+            ("644", "b.big", b"2"),
+        ],
     );
-    let answer = |text: &str| format!("0013status=success\\n0000{:04x}{text}00000000", text.len() + 4);
+    let answer = |text: &str| {
+        format!(
+            "0013status=success\\n0000{:04x}{text}00000000",
+            text.len() + 4
+        )
+    };
     let greeting = "0016git-filter-server\\n000eversion=2\\n00000016capability=smudge\\n0000";
-    let filter = repo
-        .write_script("filter", &format!("printf '{greeting}{}{}'; cat >../asked", answer("first"), answer("second")));
+    let filter = repo.write_script(
+        "filter",
+        &format!(
+            "printf '{greeting}{}{}'; cat >../asked",
+            answer("first"),
+            answer("second")
+        ),
+    );
     repo.git(&format!("config filter.store.process {}", filter.display()));
     repo.git("config filter.store.required true");
     assert_same(&repo, "main");
     assert!(ours(&repo, "main").ok().contains("second"));
     assert!(
-        std::fs::read_to_string(repo.home().join("asked")).unwrap().contains("command=smudge\n0013pathname=b.big\n")
+        std::fs::read_to_string(repo.home().join("asked"))
+            .unwrap()
+            .contains("command=smudge\n0013pathname=b.big\n")
     );
 }
 
@@ -231,7 +335,10 @@ fn only_what_a_ref_names_can_be_had() {
         ("main^{tree}".into(), "no such ref"),
         ("main:file".into(), "not a tree object"),
         ("main:absent".into(), "not a valid object name"),
-        ("--add-file=/etc/passwd main".into(), "cannot be used together"),
+        (
+            "--add-file=/etc/passwd main".into(),
+            "cannot be used together",
+        ),
         ("--format=tar -9 main".into(), "Argument not supported"),
         ("--list main".into(), "extra command line parameter"),
         ("--nonsense main".into(), "unknown option"),
@@ -245,7 +352,14 @@ fn only_what_a_ref_names_can_be_had() {
     repo.git("config uploadArchive.allowUnreachable true");
     assert_same(&repo, &format!("{}~1", &commits[1][..10]));
 
-    let tree = repo.store("tree", &[b"100644 ..\0", &crate::support::raw_id(&repo.store("blob", b"x"))[..]].concat());
+    let tree = repo.store(
+        "tree",
+        &[
+            b"100644 ..\0",
+            &crate::support::raw_id(&repo.store("blob", b"x"))[..],
+        ]
+        .concat(),
+    );
     repo.commit_tree(&tree);
     ours(&repo, "main").fails_with("invalid path '..'");
 }
@@ -254,10 +368,15 @@ fn only_what_a_ref_names_can_be_had() {
 fn a_tree_that_unfolds_without_end_is_refused() {
     let repo = Repo::new();
     let level = |below: String, _| {
-        let entries: String = (0..16).map(|name| format!("040000 tree {below}\t{name}\n")).collect();
+        let entries: String = (0..16)
+            .map(|name| format!("040000 tree {below}\t{name}\n"))
+            .collect();
         repo.feed("mktree", entries.as_bytes())
     };
-    let leaf = repo.feed("mktree", format!("100644 blob {}\tfile\n", repo.store("blob", b"x")).as_bytes());
+    let leaf = repo.feed(
+        "mktree",
+        format!("100644 blob {}\tfile\n", repo.store("blob", b"x")).as_bytes(),
+    );
     let small = (0..2).fold(leaf, level);
     repo.commit_tree(&small);
     assert_same(&repo, "main");
@@ -273,27 +392,52 @@ fn code_pages_are_gits_byte_for_byte() {
     let encodings = "CP1252 Windows-1251 windows-1250 ISO-8859-2 ISO_8859-15 latin-1 latin5 US-ASCII KOI8-R KOI8-U SHIFT-JIS \
         CP932 EUC-JP ISO-2022-JP EUC-KR GBK GB18030 BIG5 CP437 IBM850 cp866 MACINTOSH IBM037 UCS-2LE UTF-7 UTF-16-LE no-such";
     let long = "日本\n".repeat(9000);
-    let texts = ["plain \\~\n", "café\n", "€ \u{81}\n", "да\n", "日本", "¥‾〜\n", &long].map(str::as_bytes);
+    let texts = [
+        "plain \\~\n",
+        "café\n",
+        "€ \u{81}\n",
+        "да\n",
+        "日本",
+        "¥‾〜\n",
+        &long,
+    ]
+    .map(str::as_bytes);
     let mut rules = String::new();
     let mut contents = Vec::new();
     for encoding in encodings.split_whitespace() {
         rules += &format!("{encoding}/* working-tree-encoding={encoding} eol=crlf\n");
-        for (number, text) in texts.into_iter().chain([&b"\xff is not UTF-8"[..]]).enumerate() {
+        for (number, text) in texts
+            .into_iter()
+            .chain([&b"\xff is not UTF-8"[..]])
+            .enumerate()
+        {
             contents.push((format!("{encoding}/{number}"), text));
         }
     }
-    let mut files: Vec<_> = contents.iter().map(|(path, text)| ("644", path.as_str(), *text)).collect();
+    let mut files: Vec<_> = contents
+        .iter()
+        .map(|(path, text)| ("644", path.as_str(), *text))
+        .collect();
     files.push(("644", ".gitattributes", rules.as_bytes()));
     commit(&repo, &files);
     assert_same(&repo, "main");
-    assert!(ours(&repo, "main CP1252").stdout.windows(6).any(|bytes| bytes == b"caf\xe9\r\n"));
+    assert!(
+        ours(&repo, "main CP1252")
+            .stdout
+            .windows(6)
+            .any(|bytes| bytes == b"caf\xe9\r\n")
+    );
 }
 
 /// Ours, with caps on its memory and processor time.
 fn limited(repo: &Repo, words: &str) -> Finished {
     let script = format!("ulimit -d 524288 && ulimit -t 60 && exec {UPLOAD_ARCHIVE} \"$@\"");
     let program = repo.write_script("limited", &script);
-    repo.command(&format!("archive --remote=. --exec={} {words}", program.display())).run(b"")
+    repo.command(&format!(
+        "archive --remote=. --exec={} {words}",
+        program.display()
+    ))
+    .run(b"")
 }
 
 #[test]
@@ -302,7 +446,14 @@ fn many_stars_are_matched_without_trying_every_way() {
     let stars = "**/".repeat(100);
     let rules = format!("{stars}x? export-ignore\n{stars}s?cret export-ignore\n");
     let [kept, secret] = ["kept", "secret"].map(|name| "a/".repeat(20) + name);
-    commit(&repo, &[("644", ".gitattributes", rules.as_bytes()), ("644", &kept, b""), ("644", &secret, b"")]);
+    commit(
+        &repo,
+        &[
+            ("644", ".gitattributes", rules.as_bytes()),
+            ("644", &kept, b""),
+            ("644", &secret, b""),
+        ],
+    );
     limited(&repo, &format!("main :(glob){stars}x?")).fails_with("did not match any files");
     let archive = limited(&repo, &format!("main :(glob){stars}*e*")).ok();
     assert!(archive.contains(&kept) && !archive.contains(&secret));
@@ -313,15 +464,25 @@ fn many_rules_meet_many_paths_only_if_that_is_cheap() {
     let repo = Repo::new();
     let names: Vec<_> = (0..1000).map(|number| format!("file-{number}")).collect();
     let with_rules = |rules: String| {
-        let mut files: Vec<_> = names.iter().map(|name| ("644", name.as_str(), &b""[..])).collect();
+        let mut files: Vec<_> = names
+            .iter()
+            .map(|name| ("644", name.as_str(), &b""[..]))
+            .collect();
         files.push(("644", ".gitattributes", rules.as_bytes()));
         commit(&repo, &files);
         limited(&repo, "main file-*")
     };
-    let archive = with_rules((1..60_000).map(|number| format!("/file-{number} export-ignore\n")).collect()).ok();
+    let archive = with_rules(
+        (1..60_000)
+            .map(|number| format!("/file-{number} export-ignore\n"))
+            .collect(),
+    )
+    .ok();
     assert!(archive.contains("file-0") && !archive.contains("file-1"));
 
-    let chain: String = (0..50_000).map(|number| format!("[attr]m{number} m{}\n", number + 1)).collect();
+    let chain: String = (0..50_000)
+        .map(|number| format!("[attr]m{number} m{}\n", number + 1))
+        .collect();
     let archive = with_rules(format!("{chain}[attr]m50000 export-ignore\nfile-0 m0\n")).ok();
     assert!(!archive.contains("file-0") && archive.contains("file-1"));
 
@@ -329,18 +490,33 @@ fn many_rules_meet_many_paths_only_if_that_is_cheap() {
     with_rules(format!("a{}\n", " b".repeat(1000)).repeat(1100)).fails_with("too many rules");
     // git ignores a line of 2,048 bytes.
     for (len, is_sent) in [(2047, false), (2048, true)] {
-        assert_eq!(with_rules(format!("{:len$}\n", "file-0 export-ignore")).ok().contains("file-0"), is_sent);
+        assert_eq!(
+            with_rules(format!("{:len$}\n", "file-0 export-ignore"))
+                .ok()
+                .contains("file-0"),
+            is_sent
+        );
     }
 }
 
 #[test]
 fn thousands_of_usual_rules_are_served() {
     let repo = Repo::new();
-    let lines = |number| format!("/backend/service-{number}/gen/** export-ignore\n*.[xX]{number} export-ignore\n");
+    let lines = |number| {
+        format!("/backend/service-{number}/gen/** export-ignore\n*.[xX]{number} export-ignore\n")
+    };
     let rules: String = (0..5000).map(lines).collect();
-    let mut names: Vec<_> = (0..3000).map(|number| format!("backend/service-{}/{number}.java", number % 50)).collect();
-    names.extend(["backend/service-4321/gen/secret".into(), "backend/secret.X4321".into()]);
-    let mut files: Vec<_> = names.iter().map(|name| ("644", name.as_str(), &b""[..])).collect();
+    let mut names: Vec<_> = (0..3000)
+        .map(|number| format!("backend/service-{}/{number}.java", number % 50))
+        .collect();
+    names.extend([
+        "backend/service-4321/gen/secret".into(),
+        "backend/secret.X4321".into(),
+    ]);
+    let mut files: Vec<_> = names
+        .iter()
+        .map(|name| ("644", name.as_str(), &b""[..]))
+        .collect();
     files.push(("644", ".gitattributes", rules.as_bytes()));
     commit(&repo, &files);
     let archive = limited(&repo, "main backend").ok();
@@ -351,10 +527,15 @@ fn thousands_of_usual_rules_are_served() {
 fn long_names_cannot_fill_the_memory() {
     let repo = Repo::new();
     let tree = |mode: &str, id: &str| {
-        let lines: String = (0..100).map(|name| format!("{mode} {id}\t{name:020000}\n")).collect();
+        let lines: String = (0..100)
+            .map(|name| format!("{mode} {id}\t{name:020000}\n"))
+            .collect();
         repo.feed("mktree", lines.as_bytes())
     };
-    repo.commit_tree(&tree("040000 tree", &tree("160000 commit", crate::support::UNKNOWN)));
+    repo.commit_tree(&tree(
+        "040000 tree",
+        &tree("160000 commit", crate::support::UNKNOWN),
+    ));
     limited(&repo, "--format=zip --output=/dev/null main").fails_with("too many paths for a ZIP");
     limited(&repo, &format!("--prefix={} main", "p".repeat(4097))).fails_with("at most 4096 bytes");
 }

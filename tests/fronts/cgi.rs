@@ -15,9 +15,19 @@ fn answer(mut program: Command, repo: &Repo, request: &str, body: &[u8]) -> Answ
         ("QUERY_STRING", query),
         ("SERVER_PROTOCOL", "HTTP/1.1"),
     ]);
-    program.env("CONTENT_TYPE", format!("application/x-{}-request", path.rsplit('/').next().unwrap()));
-    program.env("GIT_PROJECT_ROOT", repo.home()).env("GIT_USER_AGENT", "same");
-    Answer::parse(&program.envs(words.map(|word| word.split_once('=').unwrap())).run(body).stdout)
+    program.env(
+        "CONTENT_TYPE",
+        format!("application/x-{}-request", path.rsplit('/').next().unwrap()),
+    );
+    program
+        .env("GIT_PROJECT_ROOT", repo.home())
+        .env("GIT_USER_AGENT", "same");
+    Answer::parse(
+        &program
+            .envs(words.map(|word| word.split_once('=').unwrap()))
+            .run(body)
+            .stdout,
+    )
 }
 
 fn ours(repo: &Repo, request: &str, body: &[u8]) -> Answer {
@@ -69,21 +79,29 @@ fn statuses_headers_and_files_are_gits() {
         &blob[..2],
         &blob[2..]
     );
-    for settings in
-        ["", "'http.getanyfile=false' 'http.uploadpack=false' 'http.receivepack=true'", "'http.receivepack=false'"]
-    {
+    for settings in [
+        "",
+        "'http.getanyfile=false' 'http.uploadpack=false' 'http.receivepack=true'",
+        "'http.receivepack=false'",
+    ] {
         for request in requests.lines().map(str::trim) {
-            let [ours, gits] = [repo.client(HTTP_BACKEND, ""), repo.command("http-backend")].map(|mut program| {
-                program.env("GIT_CONFIG_PARAMETERS", settings);
-                let mut answer = answer(program, &repo, request, b"0000");
-                // git does not say what the text of a refusal is.
-                answer.headers.retain(|header| answer.status == 200 || !header.starts_with("content-"));
-                answer
-            });
+            let [ours, gits] =
+                [repo.client(HTTP_BACKEND, ""), repo.command("http-backend")].map(|mut program| {
+                    program.env("GIT_CONFIG_PARAMETERS", settings);
+                    let mut answer = answer(program, &repo, request, b"0000");
+                    // git does not say what the text of a refusal is.
+                    answer
+                        .headers
+                        .retain(|header| answer.status == 200 || !header.starts_with("content-"));
+                    answer
+                });
             assert_eq!(ours, gits, "{request} with {settings}");
         }
     }
-    assert_eq!(ours(&repo, "GET /server.git/HEAD", b"").text(), "ref: refs/heads/main\n");
+    assert_eq!(
+        ours(&repo, "GET /server.git/HEAD", b"").text(),
+        "ref: refs/heads/main\n"
+    );
     assert_eq!(ours(&repo, "HEAD /server.git/HEAD", b"").text(), "");
 }
 
@@ -97,34 +115,57 @@ fn a_body_is_read_to_its_length_and_inflated() {
             body.len()
         );
         let answer = ours(&repo, &line, &[&body[..], b"not part of it"].concat());
-        assert_eq!(repo.ids_in(&Reply::parse(&answer.body).pack, false), repo.objects("main"));
+        assert_eq!(
+            repo.ids_in(&Reply::parse(&answer.body).pack, false),
+            repo.objects("main")
+        );
         assert_eq!(ours(&repo, &line, &body[..body.len() - 9]).status, 400);
     }
 
     let target = repo.sibling("target.git", "");
     target.git("config core.logAllRefUpdates true");
-    let push = Push::ours(&target).request(&format!("{ZERO} {} refs/heads/main", repo.id("main")), &repo.pack("main"));
+    let push = Push::ours(&target).request(
+        &format!("{ZERO} {} refs/heads/main", repo.id("main")),
+        &repo.pack("main"),
+    );
     let mut program = target.client(HTTP_BACKEND, "");
-    program.env_remove("GIT_COMMITTER_NAME").env_remove("GIT_COMMITTER_EMAIL");
+    program
+        .env_remove("GIT_COMMITTER_NAME")
+        .env_remove("GIT_COMMITTER_EMAIL");
     let line = "POST /target/git-receive-pack GIT_HTTP_EXPORT_ALL=1 HTTP_CONTENT_ENCODING=gzip REMOTE_USER=ann REMOTE_ADDR=127.0.0.1";
-    assert!(answer(program, &target, line, &gzip(&push)).text().contains("ok refs/heads/main"));
-    assert_eq!(target.git("log -g --format=%gn:%ge main"), "ann:ann@http.127.0.0.1");
+    assert!(
+        answer(program, &target, line, &gzip(&push))
+            .text()
+            .contains("ok refs/heads/main")
+    );
+    assert_eq!(
+        target.git("log -g --format=%gn:%ge main"),
+        "ann:ann@http.127.0.0.1"
+    );
 }
 
 #[test]
 fn bodies_that_are_too_large_are_refused() {
     let repo = exported();
-    let post =
-        |variables: &str, body: &[u8]| ours(&repo, &format!("POST /server/git-upload-pack {variables}"), body).status;
+    let post = |variables: &str, body: &[u8]| {
+        ours(
+            &repo,
+            &format!("POST /server/git-upload-pack {variables}"),
+            body,
+        )
+        .status
+    };
     assert_eq!(post("GIT_HTTP_MAX_REQUEST_BUFFER=1k", &[b'0'; 1024]), 200);
     assert_eq!(post("GIT_HTTP_MAX_REQUEST_BUFFER=1k", &[b'0'; 1025]), 413);
-    assert_eq!(post("HTTP_CONTENT_ENCODING=gzip", &gzip(&vec![b'0'; 41 << 20])), 413);
+    assert_eq!(
+        post("HTTP_CONTENT_ENCODING=gzip", &gzip(&vec![b'0'; 41 << 20])),
+        413
+    );
     assert_eq!(post("HTTP_CONTENT_ENCODING=br", b"0000"), 415);
     assert_eq!(post("CONTENT_LENGTH=9223372036854775808", b"0000"), 500);
 
     let endless = format!("{ZERO} {} refs/heads/x\n", repo.id("main")).repeat(300_000);
-    let line =
-        "POST /server/git-receive-pack REMOTE_USER=ann HTTP_CONTENT_ENCODING=gzip GIT_HTTP_MAX_REQUEST_BUFFER=1k";
+    let line = "POST /server/git-receive-pack REMOTE_USER=ann HTTP_CONTENT_ENCODING=gzip GIT_HTTP_MAX_REQUEST_BUFFER=1k";
     let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::default());
     std::io::Write::write_all(&mut encoder, &Push::ours(&repo).request(&endless, b"")).unwrap();
     assert_eq!(ours(&repo, line, &encoder.finish().unwrap()).status, 413);
@@ -134,17 +175,38 @@ fn bodies_that_are_too_large_are_refused() {
 #[test]
 fn words_of_a_query_are_never_taken_for_flags() {
     let repo = exported();
-    assert_eq!(answer(repo.client(HTTP_BACKEND, "--help"), &repo, "GET /absent/HEAD?--help", b"").status, 404);
+    assert_eq!(
+        answer(
+            repo.client(HTTP_BACKEND, "--help"),
+            &repo,
+            "GET /absent/HEAD?--help",
+            b""
+        )
+        .status,
+        404
+    );
 }
 
 #[test]
 fn a_length_is_read_as_git_reads_it() {
     let repo = exported();
     let request = v2(&repo, "ls-refs", "");
-    for (length, status) in [("-1", 200), ("1k", 200), ("0x400", 200), ("001024", 200), ("many", 500)] {
-        let call = format!("POST /server.git/git-upload-pack HTTP_GIT_PROTOCOL=version=2 CONTENT_LENGTH={length}");
+    for (length, status) in [
+        ("-1", 200),
+        ("1k", 200),
+        ("0x400", 200),
+        ("001024", 200),
+        ("many", 500),
+    ] {
+        let call = format!(
+            "POST /server.git/git-upload-pack HTTP_GIT_PROTOCOL=version=2 CONTENT_LENGTH={length}"
+        );
         let answer = ours(&repo, &call, &request);
-        assert_eq!((answer.status, answer.text().contains("refs/heads/main")), (status, status == 200), "{length}");
+        assert_eq!(
+            (answer.status, answer.text().contains("refs/heads/main")),
+            (status, status == 200),
+            "{length}"
+        );
     }
 }
 
@@ -152,13 +214,25 @@ fn a_length_is_read_as_git_reads_it() {
 fn an_archive_that_needs_a_user_asks_for_one_where_we_do_the_asking() {
     let repo = exported();
     let request = crate::support::packets("argument main\n0000");
-    assert_eq!(ours(&repo, "POST /server.git/git-upload-archive", &request).status, 403);
+    assert_eq!(
+        ours(&repo, "POST /server.git/git-upload-archive", &request).status,
+        403
+    );
     let status = |flags: &str, user: &str| {
-        let headers = ["Content-Type: application/x-git-upload-archive-request", &format!("X-User: {user}")];
-        crate::support::Http::start(&repo, flags).ask("POST /server.git/git-upload-archive", &headers, &request).status
+        let headers = [
+            "Content-Type: application/x-git-upload-archive-request",
+            &format!("X-User: {user}"),
+        ];
+        crate::support::Http::start(&repo, flags)
+            .ask("POST /server.git/git-upload-archive", &headers, &request)
+            .status
     };
     assert_eq!(
-        [status("--user-header X-User", ""), status("--user-header X-User", "ann"), status("", "")],
+        [
+            status("--user-header X-User", ""),
+            status("--user-header X-User", "ann"),
+            status("", "")
+        ],
         [401, 200, 403]
     );
     repo.git("config http.uploadarchive false");

@@ -21,36 +21,61 @@ const MAINTENANCE: [&str; 6] = [
 
 /// Three, or as many more as fill the seconds that a longer run asks for.
 fn rounds() -> impl Iterator<Item = usize> {
-    let seconds = std::env::var("PACKWIRE_TEST_SECONDS").map_or(0, |seconds| seconds.parse().unwrap());
+    let seconds =
+        std::env::var("PACKWIRE_TEST_SECONDS").map_or(0, |seconds| seconds.parse().unwrap());
     let start = Instant::now();
     (0..).take_while(move |&round| round < 3 || start.elapsed().as_secs() < seconds)
 }
 
 /// Returns the line for its branch that the server has last acknowledged.
 fn client(server: &Repo, url: &str, number: u64) -> Option<String> {
-    let (own, branch) = (server.sibling(&format!("{number}.git"), ""), format!("refs/heads/crowd/{number}"));
+    let (own, branch) = (
+        server.sibling(&format!("{number}.git"), ""),
+        format!("refs/heads/crowd/{number}"),
+    );
     let (mut rng, mut acknowledged) = (Rng::with_seed(number), None);
     for round in rounds() {
         let source = match rng.u8(..4) {
             0 => {
                 let copy = server.sibling(&format!("{number}-{round}.git"), "");
-                let listing = copy.client(FETCH_PACK, &format!("--all -k {url}")).run(b"").ok();
+                let listing = copy
+                    .client(FETCH_PACK, &format!("--all -k {url}"))
+                    .run(b"")
+                    .ok();
                 let mut refs = listing.lines().filter(|line| line.contains(" refs/"));
                 copy.feed(
                     "rev-list --objects --stdin",
-                    refs.clone().map(|line| format!("{}\n", &line[..40])).collect::<String>().as_bytes(),
+                    refs.clone()
+                        .map(|line| format!("{}\n", &line[..40]))
+                        .collect::<String>()
+                        .as_bytes(),
                 );
-                assert_eq!(refs.find(|line| line.ends_with(&format!(" {branch}"))), acknowledged.as_deref());
+                assert_eq!(
+                    refs.find(|line| line.ends_with(&format!(" {branch}"))),
+                    acknowledged.as_deref()
+                );
                 fs::remove_dir_all(&copy.path).unwrap();
                 println!("cloned");
                 continue;
             }
             1 if acknowledged.is_some() => String::new(),
             // Both sides of the unpack limit.
-            _ => own.extend(&number.to_string(), rng.usize(1..5)).pop().unwrap(),
+            _ => own
+                .extend(&number.to_string(), rng.usize(1..5))
+                .pop()
+                .unwrap(),
         };
-        let push = own.client(SEND_PACK, &format!("--thin {url} {source}:{branch}")).run(b"");
-        println!("{}", if push.code == Some(0) { "pushed" } else { "found a lock" });
+        let push = own
+            .client(SEND_PACK, &format!("--thin {url} {source}:{branch}"))
+            .run(b"");
+        println!(
+            "{}",
+            if push.code == Some(0) {
+                "pushed"
+            } else {
+                "found a lock"
+            }
+        );
         if push.code == Some(0) {
             acknowledged = (!source.is_empty()).then(|| format!("{source} {branch}"));
         } else {
@@ -64,11 +89,16 @@ fn check(format: &str) {
     let server = Repo::with(format);
     let main = format!("{} refs/heads/main", server.extend("main", 50)[49]);
     server.git("config receive.unpackLimit 10");
-    let daemon = start_daemon(&server, "--export-all --enable=receive-pack --max-connections=0");
+    let daemon = start_daemon(
+        &server,
+        "--export-all --enable=receive-pack --max-connections=0",
+    );
     let url = format!("git://127.0.0.1:{}/server.git", daemon.port);
     let id = daemon.child.id();
     let idle_descriptors = || {
-        let is_idle = fs::read_to_string(format!("/proc/{id}/task/{id}/children")).unwrap().is_empty();
+        let is_idle = fs::read_to_string(format!("/proc/{id}/task/{id}/children"))
+            .unwrap()
+            .is_empty();
         is_idle.then(|| fs::read_dir(format!("/proc/{id}/fd")).unwrap().count())
     };
     server.git(&format!("ls-remote {url}"));
@@ -76,15 +106,32 @@ fn check(format: &str) {
 
     let expected: BTreeSet<_> = thread::scope(|scope| {
         let (server, url) = (&server, &url);
-        let clients: Vec<_> = (0..CLIENTS).map(|number| scope.spawn(move || client(server, url, number))).collect();
-        for step in MAINTENANCE.iter().cycle().take_while(|_| !clients.iter().all(|client| client.is_finished())) {
+        let clients: Vec<_> = (0..CLIENTS)
+            .map(|number| scope.spawn(move || client(server, url, number)))
+            .collect();
+        for step in MAINTENANCE
+            .iter()
+            .cycle()
+            .take_while(|_| !clients.iter().all(|client| client.is_finished()))
+        {
             // git may find a lock taken and give up.
             println!("{step}: {:?}", server.command(step).run(b"").code);
         }
-        clients.into_iter().filter_map(|client| client.join().unwrap()).chain([main]).collect()
+        clients
+            .into_iter()
+            .filter_map(|client| client.join().unwrap())
+            .chain([main])
+            .collect()
     });
     assert!(expected.len() > 1);
-    assert_eq!(server.refs().lines().map(str::to_owned).collect::<BTreeSet<_>>(), expected);
+    assert_eq!(
+        server
+            .refs()
+            .lines()
+            .map(str::to_owned)
+            .collect::<BTreeSet<_>>(),
+        expected
+    );
     eventually(|| idle_descriptors().filter(|count| *count <= descriptors));
     server.assert_sound();
 }

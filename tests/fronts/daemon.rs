@@ -18,7 +18,11 @@ fn greeting(text: &str) -> Vec<u8> {
 /// The first line of the answer, up to any colon, or `served`.
 fn verdict(answer: &[u8]) -> String {
     let line = Reply::parse(answer).lines.remove(0);
-    if line.starts_with("ERR ") { line.split(':').next().unwrap().into() } else { "served".into() }
+    if line.starts_with("ERR ") {
+        line.split(':').next().unwrap().into()
+    } else {
+        "served".into()
+    }
 }
 
 fn ask(daemon: &Daemon, request: &str) -> String {
@@ -26,10 +30,17 @@ fn ask(daemon: &Daemon, request: &str) -> String {
 }
 
 fn ask_inetd(repo: &Repo, flags: &str, request: &str) -> String {
-    let flags = format!("--inetd --log-destination=stderr {}", flags.replace("HOME", repo.home().to_str().unwrap()));
+    let flags = format!(
+        "--inetd --log-destination=stderr {}",
+        flags.replace("HOME", repo.home().to_str().unwrap())
+    );
     let request = request.replace("HOME", repo.home().to_str().unwrap());
     verdict(
-        &repo.at("").client(DAEMON, &flags).run(&[&greeting(&format!("git-{request}"))[..], b"0000"].concat()).stdout,
+        &repo
+            .at("")
+            .client(DAEMON, &flags)
+            .run(&[&greeting(&format!("git-{request}"))[..], b"0000"].concat())
+            .stdout,
     )
 }
 
@@ -45,19 +56,36 @@ fn it_serves_fetches_and_only_when_told_pushes_and_archives() {
     let daemon = start_daemon(&server, "--export-all --verbose");
     let url = format!("git://127.0.0.1:{}/server", daemon.port);
     for version in 0..3 {
-        server.at("").git(&format!("-c protocol.version={version} clone --bare {url} {version}.git"));
+        server.at("").git(&format!(
+            "-c protocol.version={version} clone --bare {url} {version}.git"
+        ));
         assert_eq!(server.at(&format!("{version}.git")).refs(), server.refs());
     }
-    assert!(daemon.log().contains("] Ready to rumble\n") && daemon.log().contains("Request upload-pack for '/server'"));
+    assert!(
+        daemon.log().contains("] Ready to rumble\n")
+            && daemon.log().contains("Request upload-pack for '/server'")
+    );
     let client = server.at("2.git");
     let tip = client.extend("main", 1).remove(0);
-    client.command(&format!("push {url} main")).run(b"").fails_with("access denied");
-    client.command(&format!("archive --remote={url} main")).run(b"").fails_with("access denied");
+    client
+        .command(&format!("push {url} main"))
+        .run(b"")
+        .fails_with("access denied");
+    client
+        .command(&format!("archive --remote={url} main"))
+        .run(b"")
+        .fails_with("access denied");
 
     server.git("config daemon.receivepack true");
     server.git("config daemon.uploadarch true");
     server.write_script("hooks/pre-receive", "echo from $REMOTE_ADDR");
-    assert!(client.command(&format!("push {url} main")).run(b"").stderr.contains("remote: from 127.0.0.1"));
+    assert!(
+        client
+            .command(&format!("push {url} main"))
+            .run(b"")
+            .stderr
+            .contains("remote: from 127.0.0.1")
+    );
     assert_eq!(server.id("main"), tip);
     assert!(client.git(&format!("archive --remote={url} main")) == client.git("archive main"));
 }
@@ -67,13 +95,19 @@ fn what_is_missing_and_what_is_forbidden_look_the_same() {
     let (exported, _) = Repo::linear(1);
     exported.write("git-daemon-export-ok", "");
     exported.sibling("private.git", "");
-    let (plain, informative) = (start_daemon(&exported, ""), start_daemon(&exported, "--informative-errors"));
+    let (plain, informative) = (
+        start_daemon(&exported, ""),
+        start_daemon(&exported, "--informative-errors"),
+    );
     assert_eq!(ask(&plain, "upload-pack /server.git\0host=a\0"), "served");
     for (request, reason) in [
         ("upload-pack /absent.git", "no such repository"),
         ("upload-pack /private.git", "repository not exported"),
         ("receive-pack /server.git", "service not enabled"),
-        ("upload-pack /private.git/../server.git", "no such repository"),
+        (
+            "upload-pack /private.git/../server.git",
+            "no such repository",
+        ),
         ("upload-pack //server.git", "no such repository"),
         ("upload-pack server.git", "no such repository"),
         ("upload-pack --help", "no such repository"),
@@ -95,37 +129,81 @@ fn what_is_missing_and_what_is_forbidden_look_the_same() {
         assert_eq!(ask(&plain, request), "ERR Invalid request");
     }
     assert_eq!(ask(&plain, "config /server"), "ERR Protocol error");
-    assert_eq!(verdict(&plain.exchange(b"GET / HTTP/1.1\r\n\r\n")), "ERR protocol error");
-    assert!(plain.log().lines().all(|line| line.starts_with('[')), "{}", plain.log());
+    assert_eq!(
+        verdict(&plain.exchange(b"GET / HTTP/1.1\r\n\r\n")),
+        "ERR protocol error"
+    );
+    assert!(
+        plain.log().lines().all(|line| line.starts_with('[')),
+        "{}",
+        plain.log()
+    );
 }
 
 #[test]
 fn paths_and_services_follow_the_flags() {
     let repo = Repo::new();
     repo.sibling("example.com/7/site.git", "");
-    repo.sibling("off.git", "").git("config daemon.uploadpack false");
+    repo.sibling("off.git", "")
+        .git("config daemon.uploadpack false");
     repo.sibling("public/own.git", "");
     for (flags, request, is_served) in [
         ("", "upload-pack HOME/server", true),
         ("HOME", "upload-pack HOME/server", true),
         ("HOME/serv HOME/public", "upload-pack HOME/server", false),
-        ("--strict-paths HOME/server.git", "upload-pack HOME/server.git", true),
-        ("--strict-paths HOME/server.git", "upload-pack HOME/server", false),
+        (
+            "--strict-paths HOME/server.git",
+            "upload-pack HOME/server.git",
+            true,
+        ),
+        (
+            "--strict-paths HOME/server.git",
+            "upload-pack HOME/server",
+            false,
+        ),
         ("--strict-paths HOME", "upload-pack HOME/server.git", false),
         ("--base-path=HOME/public", "upload-pack /own", true),
         ("--base-path=HOME/public", "upload-pack HOME/server", false),
-        ("--base-path=HOME/public --base-path-relaxed", "upload-pack HOME/server", true),
-        ("--interpolated-path=HOME/%H/%P%D", "upload-pack /site\0host=Example.COM.:7\0", true),
-        ("--interpolated-path=HOME/%H/%P%D", "upload-pack /site\0host=other:7\0", false),
+        (
+            "--base-path=HOME/public --base-path-relaxed",
+            "upload-pack HOME/server",
+            true,
+        ),
+        (
+            "--interpolated-path=HOME/%H/%P%D",
+            "upload-pack /site\0host=Example.COM.:7\0",
+            true,
+        ),
+        (
+            "--interpolated-path=HOME/%H/%P%D",
+            "upload-pack /site\0host=other:7\0",
+            false,
+        ),
         ("", "upload-pack ~/server", false),
         ("--user-path", "upload-pack ~/server", true),
         ("--user-path=public", "upload-pack ~/own", true),
         ("--user-path=public", "upload-pack ~/server", false),
         ("", "upload-pack HOME/off", false),
-        ("--forbid-override=upload-pack", "upload-pack HOME/off", true),
-        ("--forbid-override=upload-pack --allow-override=upload-pack", "upload-pack HOME/off", false),
-        ("--enable=receive-pack --disable=receive-pack", "receive-pack HOME/server", false),
-        ("--disable=receive-pack --enable=receive-pack", "receive-pack HOME/server", true),
+        (
+            "--forbid-override=upload-pack",
+            "upload-pack HOME/off",
+            true,
+        ),
+        (
+            "--forbid-override=upload-pack --allow-override=upload-pack",
+            "upload-pack HOME/off",
+            false,
+        ),
+        (
+            "--enable=receive-pack --disable=receive-pack",
+            "receive-pack HOME/server",
+            false,
+        ),
+        (
+            "--disable=receive-pack --enable=receive-pack",
+            "receive-pack HOME/server",
+            true,
+        ),
     ] {
         assert_eq!(
             ask_inetd(&repo, &format!("--export-all {flags}"), request),
@@ -149,28 +227,65 @@ fn paths_and_services_follow_the_flags() {
 fn privileges_are_dropped_or_nothing_is_served() {
     let repo = Repo::new();
     if !nix::unistd::geteuid().is_root() {
-        let flags = format!("--listen=127.0.0.1 --port={} --user=nobody", crate::support::free_port());
-        return repo.client(DAEMON, &flags).run(b"").fails_with("cannot drop privileges");
+        let flags = format!(
+            "--listen=127.0.0.1 --port={} --user=nobody",
+            crate::support::free_port()
+        );
+        return repo
+            .client(DAEMON, &flags)
+            .run(b"")
+            .fails_with("cannot drop privileges");
     }
     let nobody = nix::unistd::User::from_name("nobody").unwrap().unwrap();
-    std::process::Command::new("chown").args(["-R", "nobody"]).arg(repo.home()).run(b"").ok();
-    let hook = repo.at("").write_script("hook", "echo $(id -ru) $(id -u) $(id -G); exit 1");
-    let flags = format!("--export-all --user=nobody --informative-errors --access-hook={}", hook.display());
+    std::process::Command::new("chown")
+        .args(["-R", "nobody"])
+        .arg(repo.home())
+        .run(b"")
+        .ok();
+    let hook = repo
+        .at("")
+        .write_script("hook", "echo $(id -ru) $(id -u) $(id -G); exit 1");
+    let flags = format!(
+        "--export-all --user=nobody --informative-errors --access-hook={}",
+        hook.display()
+    );
     let (uid, gid) = (nobody.uid, nobody.gid);
-    assert_eq!(ask(&start_daemon(&repo, &flags), "upload-pack /server\0"), format!("ERR {uid} {uid} {gid}"));
+    assert_eq!(
+        ask(&start_daemon(&repo, &flags), "upload-pack /server\0"),
+        format!("ERR {uid} {uid} {gid}")
+    );
 }
 
 #[test]
 fn the_access_hook_is_told_of_each_request_and_can_decline() {
     let repo = Repo::new();
-    let hook = repo
-        .at("")
-        .write_script("hook", "echo \"$@ $REMOTE_ADDR\" >~/asked; test $6 = 1 || { echo closed today; exit 1; }");
-    let daemon = start_daemon(&repo, &format!("--export-all --informative-errors --access-hook={}", hook.display()));
-    assert_eq!(ask(&daemon, "upload-pack /server\0host=127.0.0.1:1\0"), "served");
+    let hook = repo.at("").write_script(
+        "hook",
+        "echo \"$@ $REMOTE_ADDR\" >~/asked; test $6 = 1 || { echo closed today; exit 1; }",
+    );
+    let daemon = start_daemon(
+        &repo,
+        &format!(
+            "--export-all --informative-errors --access-hook={}",
+            hook.display()
+        ),
+    );
+    assert_eq!(
+        ask(&daemon, "upload-pack /server\0host=127.0.0.1:1\0"),
+        "served"
+    );
     let asked = std::fs::read_to_string(repo.home().join("asked")).unwrap();
-    assert_eq!(asked, format!("upload-pack {} 127.0.0.1 127.0.0.1 127.0.0.1 1 127.0.0.1\n", repo.path.display()));
-    assert_eq!(ask(&daemon, "upload-pack /server\0host=127.0.0.1:2\0"), "ERR closed today");
+    assert_eq!(
+        asked,
+        format!(
+            "upload-pack {} 127.0.0.1 127.0.0.1 127.0.0.1 1 127.0.0.1\n",
+            repo.path.display()
+        )
+    );
+    assert_eq!(
+        ask(&daemon, "upload-pack /server\0host=127.0.0.1:2\0"),
+        "ERR closed today"
+    );
 }
 
 #[test]
@@ -184,21 +299,37 @@ fn slow_clients_hold_no_place_and_are_dropped() {
     assert_eq!(verdict(&rest_of(slow.remove(7))), "served");
 
     let hasty = start_daemon(&repo, "--export-all --init-timeout=1 --timeout=1");
-    let (unfinished, silent) = (hasty.connect(&request[..7]), hasty.connect(&greeting("git-upload-pack /server")));
-    assert_eq!(verdict(&rest_of(unfinished)), "ERR timed out waiting for the request");
+    let (unfinished, silent) = (
+        hasty.connect(&request[..7]),
+        hasty.connect(&greeting("git-upload-pack /server")),
+    );
+    assert_eq!(
+        verdict(&rest_of(unfinished)),
+        "ERR timed out waiting for the request"
+    );
     assert_eq!(verdict(&rest_of(silent)), "served");
-    assert!(hasty.log().contains("timed out after 1 s"), "{}", hasty.log());
+    assert!(
+        hasty.log().contains("timed out after 1 s"),
+        "{}",
+        hasty.log()
+    );
 }
 
 #[test]
 fn past_the_limit_a_client_waits_and_then_is_told() {
     let repo = Repo::new();
     let pause = Pause::new(&repo);
-    let flags = format!("--export-all --max-connections=1 --access-hook={}", pause.script.display());
+    let flags = format!(
+        "--export-all --max-connections=1 --access-hook={}",
+        pause.script.display()
+    );
     let daemon = start_daemon(&repo, &flags);
     let _holder = daemon.connect(&[&greeting("git-upload-pack /server")[..], b"0000"].concat());
     pause.await_arrivals(1);
-    assert_eq!(ask(&daemon, "upload-pack /server"), "ERR too many connections; try again later");
+    assert_eq!(
+        ask(&daemon, "upload-pack /server"),
+        "ERR too many connections; try again later"
+    );
     let next = daemon.connect(&[&greeting("git-upload-pack /server")[..], b"0000"].concat());
     drop(pause);
     assert_eq!(verdict(&rest_of(next)), "served");
@@ -213,9 +344,20 @@ fn a_transfer_in_flight_outlives_shutdown() {
     signal(&daemon.child, Signal::SIGTERM);
     eventually(|| TcpStream::connect(("127.0.0.1", daemon.port)).err());
     assert_eq!(daemon.child.try_wait().unwrap(), None);
-    connection.write_all(&packets(&format!("command=fetch\n0001\nwant {}\ndone\n0000\n0000", commits[2]))).unwrap();
-    assert_eq!(repo.ids_in(&Reply::parse(&rest_of(connection)).pack, false), repo.objects("main"));
-    assert_eq!(daemon.child.wait().unwrap().signal(), Some(Signal::SIGTERM as i32));
+    connection
+        .write_all(&packets(&format!(
+            "command=fetch\n0001\nwant {}\ndone\n0000\n0000",
+            commits[2]
+        )))
+        .unwrap();
+    assert_eq!(
+        repo.ids_in(&Reply::parse(&rest_of(connection)).pack, false),
+        repo.objects("main")
+    );
+    assert_eq!(
+        daemon.child.wait().unwrap().signal(),
+        Some(Signal::SIGTERM as i32)
+    );
 }
 
 #[test]
@@ -225,8 +367,16 @@ fn it_detaches_and_leaves_its_id() {
         "--listen=127.0.0.1 --port={port} --detach --log-destination=none --pid-file=pid --export-all --base-path=."
     );
     repo.at("").client(DAEMON, &flags).run(b"").ok();
-    let id = eventually(|| std::fs::read_to_string(repo.home().join("pid")).ok()?.strip_suffix('\n')?.parse().ok());
-    let listing = repo.command(&format!("ls-remote git://127.0.0.1:{port}/server")).run(b"");
+    let id = eventually(|| {
+        std::fs::read_to_string(repo.home().join("pid"))
+            .ok()?
+            .strip_suffix('\n')?
+            .parse()
+            .ok()
+    });
+    let listing = repo
+        .command(&format!("ls-remote git://127.0.0.1:{port}/server"))
+        .run(b"");
     nix::sys::signal::kill(nix::unistd::Pid::from_raw(id), Signal::SIGTERM).unwrap();
     assert_eq!(listing.ok(), "");
     eventually(|| TcpStream::connect(("127.0.0.1", port)).err());

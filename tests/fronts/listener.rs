@@ -29,7 +29,9 @@ fn git_clones_in_every_way_and_pushes_in_chunks() {
     let http = Http::start(&server, "--export-all --anonymous-push");
     let url = http.url("server.git");
     for (name, version, is_smart) in [("v0", 0, "1"), ("v2", 2, "1"), ("dumb", 0, "0")] {
-        let mut clone = server.at("").command(&format!("-c protocol.version={version} clone --bare {url} {name}"));
+        let mut clone = server.at("").command(&format!(
+            "-c protocol.version={version} clone --bare {url} {name}"
+        ));
         clone.env("GIT_SMART_HTTP", is_smart).run(b"").ok();
         assert_eq!(server.at(name).objects("--all"), server.objects("--all"));
     }
@@ -40,12 +42,24 @@ fn git_clones_in_every_way_and_pushes_in_chunks() {
         .env("GIT_TRACE_CURL", "1")
         .env("GIT_TRACE_CURL_NO_DATA", "1")
         .run(b"");
-    assert!(pushed.stderr.contains("Send header: Transfer-Encoding: chunked"), "{}", pushed.stderr);
+    assert!(
+        pushed
+            .stderr
+            .contains("Send header: Transfer-Encoding: chunked"),
+        "{}",
+        pushed.stderr
+    );
     assert_eq!(server.id("main"), tip);
     server.assert_sound();
-    assert!(client.git(&format!("archive --remote={url} main folder")) == client.git("archive main folder"));
+    assert!(
+        client.git(&format!("archive --remote={url} main folder"))
+            == client.git("archive main folder")
+    );
     assert!(http.get("/healthz").text().starts_with("ok packwire/"));
-    assert!(http.0.log().contains(&format!("listening on {}", http.url("").trim_end_matches('/'))));
+    assert!(http.0.log().contains(&format!(
+        "listening on {}",
+        http.url("").trim_end_matches('/')
+    )));
 }
 
 #[test]
@@ -54,8 +68,14 @@ fn it_is_read_only_until_the_operator_says_who_may_push() {
     repo.git("config http.receivepack true");
     let statuses = |flags: &str| {
         let http = Http::start(&repo, &format!("--export-all {flags}"));
-        let ask =
-            |headers: &[&str]| http.ask("GET /server.git/info/refs?service=git-receive-pack", headers, b"").status;
+        let ask = |headers: &[&str]| {
+            http.ask(
+                "GET /server.git/info/refs?service=git-receive-pack",
+                headers,
+                b"",
+            )
+            .status
+        };
         [
             ask(&[]),
             ask(&["X-User: ann"]),
@@ -76,11 +96,14 @@ fn no_url_leaves_the_root_or_tells_what_is_there() {
     let outside = Repo::new();
     outside.write("git-daemon-export-ok", "");
     let root = outside.at("root");
-    outside.sibling("root/public.git", "").write("git-daemon-export-ok", "");
+    outside
+        .sibling("root/public.git", "")
+        .write("git-daemon-export-ok", "");
     outside.sibling("root/private.git", "");
     std::os::unix::fs::symlink(&outside.path, root.path.join("link.git")).unwrap();
     let http = Http::start(&outside, "--root root");
-    let refs = |repository: &str| http.get(&format!("{repository}/info/refs?service=git-upload-pack"));
+    let refs =
+        |repository: &str| http.get(&format!("{repository}/info/refs?service=git-upload-pack"));
     assert_eq!(refs("/publ%69c").status, 200);
     assert_eq!(refs("/absent.git").status, 404);
     for hidden in ["/private.git", "/link.git", "/~root", "/--help"] {
@@ -96,7 +119,11 @@ fn no_url_leaves_the_root_or_tells_what_is_there() {
     ] {
         assert_eq!(refs(odd).status, 400, "{odd}");
     }
-    assert!(http.0.log().lines().all(|line| line.starts_with('[')), "{}", http.0.log());
+    assert!(
+        http.0.log().lines().all(|line| line.starts_with('[')),
+        "{}",
+        http.0.log()
+    );
     for (flags, reason) in [
         ("--listen 1", "--root"),
         ("--listen :1 --root .", "PORT or HOST:PORT"),
@@ -112,7 +139,11 @@ fn the_probe_before_a_large_request_changes_nothing() {
     let http = Http::start(&repo, "--export-all --anonymous-push");
     for service in ["upload", "receive"] {
         let kind = format!("Content-Type: application/x-git-{service}-pack-request");
-        let answer = http.ask(&format!("POST /server.git/git-{service}-pack"), &[&kind], b"0000");
+        let answer = http.ask(
+            &format!("POST /server.git/git-{service}-pack"),
+            &[&kind],
+            b"0000",
+        );
         assert_eq!((answer.status, answer.text()), (200, String::new()));
     }
     repo.assert_sound();
@@ -121,27 +152,62 @@ fn the_probe_before_a_large_request_changes_nothing() {
 #[test]
 fn slow_and_oversized_requests_are_refused_while_others_are_served() {
     let repo = Repo::new();
-    let http = Http::start(&repo, "--export-all --init-timeout 2 --timeout 1 --max-connections 2");
-    let slow_heads: Vec<_> = (0..8).map(|_| http.0.connect(b"GET /healthz HTTP/1.1\r\nHost")).collect();
-    let slow_body = http.0.connect(format!("{FETCH}Content-Length: 100\r\n\r\n00").as_bytes());
+    let http = Http::start(
+        &repo,
+        "--export-all --init-timeout 2 --timeout 1 --max-connections 2",
+    );
+    let slow_heads: Vec<_> = (0..8)
+        .map(|_| http.0.connect(b"GET /healthz HTTP/1.1\r\nHost"))
+        .collect();
+    let slow_body = http
+        .0
+        .connect(format!("{FETCH}Content-Length: 100\r\n\r\n00").as_bytes());
     assert_eq!(http.get("/healthz").status, 200);
     for connection in slow_heads.into_iter().chain([slow_body]) {
         assert_eq!(answer_on(connection).status, 408);
     }
-    assert_eq!(http.ask("GET /healthz", &[&format!("X: {}", "a".repeat(100_000))], b"").status, 431);
-    assert_eq!(Answer::parse(&http.0.exchange(b"\x16\x03\x01 this is TLS")).status, 400);
+    assert_eq!(
+        http.ask(
+            "GET /healthz",
+            &[&format!("X: {}", "a".repeat(100_000))],
+            b""
+        )
+        .status,
+        431
+    );
+    assert_eq!(
+        Answer::parse(&http.0.exchange(b"\x16\x03\x01 this is TLS")).status,
+        400
+    );
     let kind = "Content-Type: application/x-git-upload-pack-request";
-    assert_eq!(http.ask("POST /server.git/git-upload-pack", &[kind], &vec![b'0'; 11 << 20]).status, 413);
+    assert_eq!(
+        http.ask(
+            "POST /server.git/git-upload-pack",
+            &[kind],
+            &vec![b'0'; 11 << 20]
+        )
+        .status,
+        413
+    );
     assert_eq!(http.get("/healthz").status, 200);
 }
 
 #[test]
 fn a_client_that_stops_reading_loses_its_place() {
     let repo = Repo::new();
-    let request = v2(&repo, "fetch", &format!("want {}\ndone", repo.add_noise(16, 1 << 20)));
+    let request = v2(
+        &repo,
+        "fetch",
+        &format!("want {}\ndone", repo.add_noise(16, 1 << 20)),
+    );
     let http = Http::start(&repo, "--export-all --timeout 1 --max-connections 1");
-    let stuck =
-        http.0.connect(&[format!("{FETCH}Content-Length: {}\r\n\r\n", request.len()).as_bytes(), &request].concat());
+    let stuck = http.0.connect(
+        &[
+            format!("{FETCH}Content-Length: {}\r\n\r\n", request.len()).as_bytes(),
+            &request,
+        ]
+        .concat(),
+    );
     stuck.peek(&mut [0]).unwrap();
     eventually(|| (http.get("/healthz").status == 200).then_some(()));
     assert!(http.0.log().contains("hung up"), "{}", http.0.log());
@@ -152,7 +218,9 @@ fn shutdown_finishes_requests_and_closes_idle_connections() {
     let (repo, commits) = Repo::linear(2);
     let mut http = Http::start(&repo, "--export-all --init-timeout 0");
     let request = v2(&repo, "fetch", &format!("want {}\ndone", commits[1]));
-    let mut busy = http.0.connect(format!("{FETCH}Content-Length: {}\r\n\r\n", request.len()).as_bytes());
+    let mut busy = http
+        .0
+        .connect(format!("{FETCH}Content-Length: {}\r\n\r\n", request.len()).as_bytes());
     let idle = http.0.connect(b"GET /healthz HTTP/1.1\r\nHost: a\r\n\r\n");
     idle.peek(&mut [0]).unwrap();
 
@@ -160,7 +228,10 @@ fn shutdown_finishes_requests_and_closes_idle_connections() {
     assert_eq!(answer_on(idle).status, 200);
     assert_eq!(http.0.child.try_wait().unwrap(), None);
     busy.write_all(&request).unwrap();
-    assert_eq!(repo.ids_in(&Reply::parse(&answer_on(busy).body).pack, false), repo.objects("main"));
+    assert_eq!(
+        repo.ids_in(&Reply::parse(&answer_on(busy).body).pack, false),
+        repo.objects("main")
+    );
     http.0.child.wait().unwrap();
 }
 
@@ -169,10 +240,24 @@ fn a_request_that_is_no_http_is_logged_as_refused() {
     let repo = Repo::new();
     let log = repo.audit();
     let http = Http::start(&repo, "--export-all");
-    assert_eq!(Answer::parse(&http.0.exchange(b"GET / HTTP/1.1\r\nbad header\r\n\r\n")).status, 400);
-    assert_eq!(http.ask("GET /healthz", &[&format!("X: {}", "a".repeat(100_000))], b"").status, 431);
+    assert_eq!(
+        Answer::parse(&http.0.exchange(b"GET / HTTP/1.1\r\nbad header\r\n\r\n")).status,
+        400
+    );
+    assert_eq!(
+        http.ask(
+            "GET /healthz",
+            &[&format!("X: {}", "a".repeat(100_000))],
+            b""
+        )
+        .status,
+        431
+    );
     for line in eventually(|| Some(log()).filter(|lines| lines.len() == 2)) {
-        assert_eq!([&line["address"], &line["outcome"]], ["127.0.0.1", "refused"]);
+        assert_eq!(
+            [&line["address"], &line["outcome"]],
+            ["127.0.0.1", "refused"]
+        );
     }
 }
 
@@ -201,6 +286,8 @@ fn a_logger_that_accepts_nobody_is_given_up_on() {
     let path = folder.path().join("log");
     let logger = UnixListener::bind(&path).unwrap();
     listen(&logger, Backlog::new(1).unwrap()).unwrap();
-    let connections: Result<Vec<_>, _> = (0..8).map(|_| Syslog::connect(Some(&path), "test")).collect();
+    let connections: Result<Vec<_>, _> = (0..8)
+        .map(|_| Syslog::connect(Some(&path), "test"))
+        .collect();
     assert_eq!(connections.err().unwrap().kind(), ErrorKind::WouldBlock);
 }

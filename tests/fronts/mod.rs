@@ -25,8 +25,7 @@ pub(crate) struct Pause {
 
 impl Pause {
     pub(crate) fn new(repo: &Repo) -> Self {
-        let body =
-            "printf . >>~/arrivals; while test -e ~/hold; do sleep 0.05; done; test \"$1\" != git || exec \"$@\"";
+        let body = "printf . >>~/arrivals; while test -e ~/hold; do sleep 0.05; done; test \"$1\" != git || exec \"$@\"";
         let home = repo.at("");
         Self {
             script: home.write_script("pause", body),
@@ -49,14 +48,20 @@ impl Drop for Pause {
 /// Our daemon, serving the folder that holds `repo`.
 pub(crate) fn start_daemon(repo: &Repo, flags: &str) -> Daemon {
     let port = free_port();
-    let flags = format!("--listen=127.0.0.1 --port={port} --base-path={} {flags}", repo.home().display());
+    let flags = format!(
+        "--listen=127.0.0.1 --port={port} --base-path={} {flags}",
+        repo.home().display()
+    );
     Daemon::start(&mut repo.at("").client(DAEMON, &flags), port)
 }
 
 /// Makes git take `host:PATH` to our shell, as sshd does for a key whose forced command has `flags`.
 pub(crate) fn through_shell(repo: &Repo, flags: &str, words: &str) -> std::process::Command {
-    let stand_in = format!("f() {{ cd; SSH_ORIGINAL_COMMAND=$2 exec '{SHELL}' {flags}; }}; unset GIT_DIR; f");
+    let stand_in =
+        format!("f() {{ cd; SSH_ORIGINAL_COMMAND=$2 exec '{SHELL}' {flags}; }}; unset GIT_DIR; f");
     let mut command = repo.command(words);
-    command.env("GIT_SSH_COMMAND", stand_in).env("GIT_SSH_VARIANT", "simple");
+    command
+        .env("GIT_SSH_COMMAND", stand_in)
+        .env("GIT_SSH_VARIANT", "simple");
     command
 }

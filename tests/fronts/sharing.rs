@@ -9,11 +9,14 @@ use std::time::Duration;
 use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, SockaddrIn, sockopt};
 
 use super::{Pause, start_daemon};
-use crate::support::{Answer, Daemon, Http, Push, RawPack, Reply, Repo, Run, ZERO, eventually, packets, v2};
+use crate::support::{
+    Answer, Daemon, Http, Push, RawPack, Reply, Repo, Run, ZERO, eventually, packets, v2,
+};
 
 const GREETING: &[u8] = b"0027git-upload-pack /server\0\0version=2\0";
 const HEALTH: &str = "GET /healthz HTTP/1.1\r\nHost: a\r\n\r\n";
-const GAVE_WAY: &str = "the server is full, and this client was idle or slow, so it had to give up its connection";
+const GAVE_WAY: &str =
+    "the server is full, and this client was idle or slow, so it had to give up its connection";
 
 /// The headers of a request to `service` whose body has `len` bytes.
 fn post(service: &str, len: usize) -> Vec<u8> {
@@ -32,7 +35,13 @@ fn rest_of(mut connection: TcpStream) -> Vec<u8> {
 
 /// A connection whose buffer takes next to nothing, so that it shows at once when it is not read.
 fn connect_unbuffered(daemon: &Daemon, start: &[u8]) -> TcpStream {
-    let own = socket::socket(AddressFamily::Inet, SockType::Stream, SockFlag::SOCK_CLOEXEC, None).unwrap();
+    let own = socket::socket(
+        AddressFamily::Inet,
+        SockType::Stream,
+        SockFlag::SOCK_CLOEXEC,
+        None,
+    )
+    .unwrap();
     socket::setsockopt(&own, sockopt::RcvBuf, &4096).unwrap();
     socket::connect(own.as_raw_fd(), &SockaddrIn::new(127, 0, 0, 1, daemon.port)).unwrap();
     let mut connection = TcpStream::from(own);
@@ -48,7 +57,10 @@ fn trickle(mut connection: &TcpStream) {
 }
 
 fn list_refs(repo: &Repo, daemon: &Daemon) -> bool {
-    repo.command(&format!("ls-remote git://127.0.0.1:{}/server", daemon.port)).run(b"").code == Some(0)
+    repo.command(&format!("ls-remote git://127.0.0.1:{}/server", daemon.port))
+        .run(b"")
+        .code
+        == Some(0)
 }
 
 #[test]
@@ -64,16 +76,31 @@ fn an_idle_git_connection_gives_way_only_to_one_that_waits() {
     assert_eq!(log()[0]["reason"], GAVE_WAY);
 
     assert!(list_refs(&repo, &roomy));
-    spared.write_all(&packets(&format!("command=fetch\n0001\nwant {}\ndone\n0000\n0000", commits[1]))).unwrap();
-    assert_eq!(repo.ids_in(&Reply::parse(&rest_of(spared)).pack, false), repo.objects("main"));
+    spared
+        .write_all(&packets(&format!(
+            "command=fetch\n0001\nwant {}\ndone\n0000\n0000",
+            commits[1]
+        )))
+        .unwrap();
+    assert_eq!(
+        repo.ids_in(&Reply::parse(&rest_of(spared)).pack, false),
+        repo.objects("main")
+    );
 }
 
 #[test]
 fn a_git_client_that_trickles_or_does_not_read_or_answer_gives_way() {
     let repo = Repo::new();
-    let fetch = v2(&repo, "fetch", &format!("want {}\ndone", repo.add_noise(16, 1 << 20)));
+    let fetch = v2(
+        &repo,
+        "fetch",
+        &format!("want {}\ndone", repo.add_noise(16, 1 << 20)),
+    );
     let check = |flags: &str, start: &[u8], trickles: bool| {
-        let daemon = start_daemon(&repo, &format!("--export-all --max-connections=1 --init-timeout=0 {flags}"));
+        let daemon = start_daemon(
+            &repo,
+            &format!("--export-all --max-connections=1 --init-timeout=0 {flags}"),
+        );
         let holder = connect_unbuffered(&daemon, start);
         holder.peek(&mut [0]).unwrap();
         thread::scope(|scope| {
@@ -82,7 +109,10 @@ fn a_git_client_that_trickles_or_does_not_read_or_answer_gives_way() {
             }
             eventually(|| {
                 let _ = daemon.connect(GREETING).read(&mut [0; 64]);
-                daemon.log().contains("had to give up its connection").then_some(())
+                daemon
+                    .log()
+                    .contains("had to give up its connection")
+                    .then_some(())
             });
         });
     };
@@ -96,11 +126,21 @@ fn a_git_client_that_trickles_or_does_not_read_or_answer_gives_way() {
 #[test]
 fn an_http_client_gives_way_wherever_it_keeps_the_server_waiting() {
     let repo = Repo::new();
-    let fetch = v2(&repo, "fetch", &format!("want {}\ndone", repo.add_noise(16, 1 << 20)));
-    let push = Push::ours(&repo).request(&format!("{ZERO} {} refs/heads/new", repo.id("main")), b"PACK");
+    let fetch = v2(
+        &repo,
+        "fetch",
+        &format!("want {}\ndone", repo.add_noise(16, 1 << 20)),
+    );
+    let push = Push::ours(&repo).request(
+        &format!("{ZERO} {} refs/heads/new", repo.id("main")),
+        b"PACK",
+    );
     let log = repo.audit();
     let check = |start: Vec<u8>, trickles: bool| {
-        let http = Http::start(&repo, "--export-all --anonymous-push --max-connections 1 --init-timeout 0 --timeout 0");
+        let http = Http::start(
+            &repo,
+            "--export-all --anonymous-push --max-connections 1 --init-timeout 0 --timeout 0",
+        );
         let holder = connect_unbuffered(&http.0, &start);
         thread::scope(|scope| {
             if trickles {
@@ -112,17 +152,32 @@ fn an_http_client_gives_way_wherever_it_keeps_the_server_waiting() {
     thread::scope(|scope| {
         for (start, trickles) in [
             (HEALTH.into(), false),
-            (format!("{HEALTH}GET /healthz HTTP/1.1\r\nHost: ").into(), true),
+            (
+                format!("{HEALTH}GET /healthz HTTP/1.1\r\nHost: ").into(),
+                true,
+            ),
             (post("upload-pack", 100_000), false),
             (post("upload-pack", 100_000), true),
-            ([post("upload-pack", fetch.len()), fetch.clone()].concat(), false),
-            ([post("receive-pack", 100_000), push.clone()].concat(), false),
+            (
+                [post("upload-pack", fetch.len()), fetch.clone()].concat(),
+                false,
+            ),
+            (
+                [post("receive-pack", 100_000), push.clone()].concat(),
+                false,
+            ),
         ] {
             scope.spawn(move || check(start, trickles));
         }
     });
-    let reasons: Vec<_> = log().iter().map(|line| line["reason"].to_string()).collect();
-    assert!(reasons.len() == 4 && reasons.iter().all(|reason| reason.contains(GAVE_WAY)), "{reasons:?}");
+    let reasons: Vec<_> = log()
+        .iter()
+        .map(|line| line["reason"].to_string())
+        .collect();
+    assert!(
+        reasons.len() == 4 && reasons.iter().all(|reason| reason.contains(GAVE_WAY)),
+        "{reasons:?}"
+    );
     repo.assert_sound();
 }
 
@@ -132,16 +187,39 @@ fn a_push_whose_hook_is_running_keeps_its_place() {
     let pause = Pause::new(&repo);
     repo.write_script("hooks/pre-receive", &pause.script.display().to_string());
     let log = repo.audit();
-    let http = Http::start(&repo, "--export-all --anonymous-push --max-connections 1 --trusted-proxy 127.0.0.1");
-    let push = Push::ours(&repo).request(&format!("{ZERO} {} refs/heads/new", commits[0]), &RawPack::empty());
-    let pusher = http.0.connect(&[post("receive-pack", push.len()), push].concat());
+    let http = Http::start(
+        &repo,
+        "--export-all --anonymous-push --max-connections 1 --trusted-proxy 127.0.0.1",
+    );
+    let push = Push::ours(&repo).request(
+        &format!("{ZERO} {} refs/heads/new", commits[0]),
+        &RawPack::empty(),
+    );
+    let pusher = http
+        .0
+        .connect(&[post("receive-pack", push.len()), push].concat());
     pause.await_arrivals(1);
     let padding = format!("X: {}", "a".repeat(40_000));
-    assert_eq!(http.ask("GET /healthz", &[&padding, "X-Forwarded-For: 192.0.2.7"], b"").status, 503);
+    assert_eq!(
+        http.ask(
+            "GET /healthz",
+            &[&padding, "X-Forwarded-For: 192.0.2.7"],
+            b""
+        )
+        .status,
+        503
+    );
     let refusal = eventually(|| log().into_iter().find(|line| line["outcome"] == "busy"));
-    assert_eq!(refusal["address"], "192.0.2.7", "however long its headers are");
+    assert_eq!(
+        refusal["address"], "192.0.2.7",
+        "however long its headers are"
+    );
     drop(pause);
-    assert!(Answer::parse(&rest_of(pusher)).text().contains("ok refs/heads/new"));
+    assert!(
+        Answer::parse(&rest_of(pusher))
+            .text()
+            .contains("ok refs/heads/new")
+    );
 }
 
 #[test]
@@ -149,18 +227,36 @@ fn many_busy_clients_of_one_address_take_turns() {
     let (repo, _) = Repo::linear(3);
     // The last of them waits for longer than it would if no place came free.
     let hook = repo.at("").write_script("hook", "sleep 1");
-    let daemon = start_daemon(&repo, &format!("--export-all --max-connections=3 --access-hook={}", hook.display()));
-    let request = [GREETING, &v2(&repo, "fetch", &format!("want {}\ndone", repo.id("main"))), b"0000"].concat();
+    let daemon = start_daemon(
+        &repo,
+        &format!(
+            "--export-all --max-connections=3 --access-hook={}",
+            hook.display()
+        ),
+    );
+    let request = [
+        GREETING,
+        &v2(&repo, "fetch", &format!("want {}\ndone", repo.id("main"))),
+        b"0000",
+    ]
+    .concat();
     let clients: Vec<_> = (0..21).map(|_| daemon.connect(&request)).collect();
     for client in clients {
-        assert_eq!(repo.ids_in(&Reply::parse(&rest_of(client)).pack, false), repo.objects("main"));
+        assert_eq!(
+            repo.ids_in(&Reply::parse(&rest_of(client)).pack, false),
+            repo.objects("main")
+        );
     }
 }
 
 #[test]
 fn a_client_that_reads_in_bursts_keeps_its_place_from_its_own_address() {
     let repo = Repo::new();
-    let fetch = v2(&repo, "fetch", &format!("want {}\ndone", repo.add_noise(16, 1 << 20)));
+    let fetch = v2(
+        &repo,
+        "fetch",
+        &format!("want {}\ndone", repo.add_noise(16, 1 << 20)),
+    );
     let daemon = start_daemon(&repo, "--export-all --max-connections=1");
     let http = Http::start(&repo, "--export-all --max-connections 1");
     let git_request = [GREETING, &fetch, b"0000"].concat();

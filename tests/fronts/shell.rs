@@ -6,26 +6,46 @@ use super::through_shell;
 use crate::support::{Finished, Repo, Run, SHELL};
 
 fn shell(repo: &Repo, flags: &str, line: &str) -> Finished {
-    repo.at("").client(SHELL, flags).args(["-c", line]).run(b"0000")
+    repo.at("")
+        .client(SHELL, flags)
+        .args(["-c", line])
+        .run(b"0000")
 }
 
 #[test]
 fn it_serves_all_three_services_under_any_name() {
     let (client, _) = Repo::linear(2);
     let server = client.sibling("it's!$(x);.git", "");
-    through_shell(&client, "", "push host:it's!$(x); main").run(b"").ok();
+    through_shell(&client, "", "push host:it's!$(x); main")
+        .run(b"")
+        .ok();
     assert_eq!(server.refs(), client.refs());
-    through_shell(&client.at(""), "", "clone --bare host:~/it's!$(x);.git copy.git").run(b"").ok();
+    through_shell(
+        &client.at(""),
+        "",
+        "clone --bare host:~/it's!$(x);.git copy.git",
+    )
+    .run(b"")
+    .ok();
     assert_eq!(client.at("copy.git").refs(), client.refs());
     let archive = through_shell(&client, "", "archive --remote=host:server.git main").run(b"");
-    assert!(archive.stdout == client.command("archive main").run(b"").stdout, "{}", archive.stderr);
-    assert!(shell(&client, "", "git upload-pack 'server.git'").ok().contains("agent=packwire/"));
+    assert!(
+        archive.stdout == client.command("archive main").run(b"").stdout,
+        "{}",
+        archive.stderr
+    );
+    assert!(
+        shell(&client, "", "git upload-pack 'server.git'")
+            .ok()
+            .contains("agent=packwire/")
+    );
 }
 
 #[test]
 fn nothing_else_is_run() {
     let (repo, _) = Repo::linear(1);
-    repo.at("").write_script("git-shell-commands/sub/tool", "touch ~/ran");
+    repo.at("")
+        .write_script("git-shell-commands/sub/tool", "touch ~/ran");
     repo.at("").write_script("tool", "touch ~/ran");
     for (line, reason) in [
         ("touch ran", "unrecognized command"),
@@ -43,10 +63,17 @@ fn nothing_else_is_run() {
         ("git-upload-pack 'server.git'; touch ran", "bad argument"),
         ("git-upload-pack 'server.git' 'other'", "bad argument"),
         ("git-upload-pack 'server.git'$(touch ran)''", "bad argument"),
-        ("git-upload-pack '$(touch ran)'", "does not appear to be a git repository"),
+        (
+            "git-upload-pack '$(touch ran)'",
+            "does not appear to be a git repository",
+        ),
     ] {
         let finished = shell(&repo, "", line);
-        assert_eq!((finished.code, &finished.stdout[..]), (Some(128), &b""[..]), "{line}");
+        assert_eq!(
+            (finished.code, &finished.stdout[..]),
+            (Some(128), &b""[..]),
+            "{line}"
+        );
         finished.fails_with(reason);
     }
     assert!(!repo.home().join("ran").exists());
@@ -55,8 +82,13 @@ fn nothing_else_is_run() {
 #[test]
 fn a_key_or_an_account_is_held_to_one_direction() {
     let (repo, _) = Repo::linear(1);
-    repo.at("").write_script("git-shell-commands/ping", "echo pong");
-    let lines = ["git-upload-pack 'server'", "git-receive-pack 'server'", "ping"];
+    repo.at("")
+        .write_script("git-shell-commands/ping", "echo pong");
+    let lines = [
+        "git-upload-pack 'server'",
+        "git-receive-pack 'server'",
+        "ping",
+    ];
     let allowed = |flags| lines.map(|line| shell(&repo, flags, line).code == Some(0));
     assert_eq!(allowed(""), [true, true, true]);
     assert_eq!(allowed("--fetch-only"), [true, false, false]);
@@ -70,23 +102,47 @@ fn a_key_or_an_account_is_held_to_one_direction() {
 #[test]
 fn no_path_leaves_the_root_and_none_tells_what_is_outside() {
     let (outside, _) = Repo::linear(1);
-    let (root, inside) = (outside.home().join("root"), outside.sibling("root/a.git", ""));
+    let (root, inside) = (
+        outside.home().join("root"),
+        outside.sibling("root/a.git", ""),
+    );
     let flags = format!("--root {}", root.display());
     let fetch = |path: &str| shell(&inside, &flags, &format!("git-upload-pack '{path}'"));
     symlink("a.git", root.join("alias.git")).unwrap();
-    for path in ["a", "/a.git", "~/a.git/", "alias", inside.path.to_str().unwrap()] {
+    for path in [
+        "a",
+        "/a.git",
+        "~/a.git/",
+        "alias",
+        inside.path.to_str().unwrap(),
+    ] {
         assert!(fetch(path).ok().contains("capabilities^{}"), "{path}");
     }
 
     symlink(&outside.path, root.join("link.git")).unwrap();
     symlink("..", root.join("up")).unwrap();
-    outside.at("root").write("file.git", format!("gitdir: {}\n", outside.path.display()));
-    outside.sibling("root/common.git", "").write("commondir", "../../server.git\n");
+    outside
+        .at("root")
+        .write("file.git", format!("gitdir: {}\n", outside.path.display()));
+    outside
+        .sibling("root/common.git", "")
+        .write("commondir", "../../server.git\n");
     let borrower = outside.sibling("root/objects.git", "");
     std::fs::remove_dir_all(borrower.path.join("objects")).unwrap();
     symlink(outside.path.join("objects"), borrower.path.join("objects")).unwrap();
-    let message = |path: &str| fetch(path).stderr.replace(path.trim_start_matches('/'), "PATH");
-    for path in ["link.git", "up/server.git", "file.git", "common.git", "objects.git", outside.path.to_str().unwrap()] {
+    let message = |path: &str| {
+        fetch(path)
+            .stderr
+            .replace(path.trim_start_matches('/'), "PATH")
+    };
+    for path in [
+        "link.git",
+        "up/server.git",
+        "file.git",
+        "common.git",
+        "objects.git",
+        outside.path.to_str().unwrap(),
+    ] {
         assert_eq!(
             message(path).split_once("' does").unwrap().1,
             message("absent.git").split_once("' does").unwrap().1,
@@ -97,26 +153,49 @@ fn no_path_leaves_the_root_and_none_tells_what_is_outside() {
         fetch(path).fails_with("bad path");
     }
     outside.set_globally("packwire.shellRoot", &root);
-    shell(&inside, &format!("--root {}", outside.home().display()), "git-upload-pack 'server'").fails_with("denied");
+    shell(
+        &inside,
+        &format!("--root {}", outside.home().display()),
+        "git-upload-pack 'server'",
+    )
+    .fails_with("denied");
 }
 
 #[test]
 fn the_operators_commands_run_singly_or_at_a_prompt() {
     let home = Repo::new().at("");
-    home.client(SHELL, "").run(b"").fails_with("Interactive git shell is not enabled");
+    home.client(SHELL, "")
+        .run(b"")
+        .fails_with("Interactive git shell is not enabled");
     home.write_script("git-shell-commands/help", "echo try say");
-    home.write_script("git-shell-commands/say", "printf '[%s]' \"$PACKWIRE_USER\" \"$@\"; echo; exit 3");
+    home.write_script(
+        "git-shell-commands/say",
+        "printf '[%s]' \"$PACKWIRE_USER\" \"$@\"; echo; exit 3",
+    );
     let single = shell(&home, "--user ann", "say 'a b' $HOME;x");
-    assert_eq!((single.code, &single.stdout[..]), (Some(3), &b"[ann][a b][$HOME;x]\n"[..]));
+    assert_eq!(
+        (single.code, &single.stdout[..]),
+        (Some(3), &b"[ann][a b][$HOME;x]\n"[..])
+    );
 
-    let session = home.client(SHELL, "--user ann").run(b"\nsay 1\nnope\nsay 'open\nexit\nsay 2\n");
+    let session = home
+        .client(SHELL, "--user ann")
+        .run(b"\nsay 1\nnope\nsay 'open\nexit\nsay 2\n");
     assert!(
         session.stderr.contains("git> unrecognized command 'nope'")
             && session.stderr.contains("invalid command format")
     );
     assert_eq!(session.ok(), "try say\n[ann][1]");
-    home.client(SHELL, "").run(&vec![b'a'; 5 << 20]).fails_with("too long");
-    home.write_script("git-shell-commands/no-interactive-login", "echo no shell here >&2; exit 7");
+    home.client(SHELL, "")
+        .run(&vec![b'a'; 5 << 20])
+        .fails_with("too long");
+    home.write_script(
+        "git-shell-commands/no-interactive-login",
+        "echo no shell here >&2; exit 7",
+    );
     let refused = home.client(SHELL, "").run(b"say 1\n");
-    assert_eq!((refused.code, &refused.stderr[..], &refused.stdout[..]), (Some(7), "no shell here\n", &b""[..]));
+    assert_eq!(
+        (refused.code, &refused.stderr[..], &refused.stdout[..]),
+        (Some(7), "no shell here\n", &b""[..])
+    );
 }

@@ -8,15 +8,29 @@ fn release(repo: &Repo, parents: &str, template: &str) {
     let files = [
         (".gitattributes", "version export-subst\n"),
         ("version", template),
-        (".mailmap", "Proper <proper@example.com> <AUTHOR@example.com>\n"),
+        (
+            ".mailmap",
+            "Proper <proper@example.com> <AUTHOR@example.com>\n",
+        ),
     ];
-    let lines = files.map(|(name, text)| format!("100644 blob {}\t{name}\n", repo.store("blob", text.as_bytes())));
+    let lines = files.map(|(name, text)| {
+        format!(
+            "100644 blob {}\t{name}\n",
+            repo.store("blob", text.as_bytes())
+        )
+    });
     let tree = repo.feed("mktree", lines.concat().as_bytes());
-    let parents: String = parents.split_whitespace().map(|parent| format!("parent {}\n", repo.id(parent))).collect();
-    let people =
-        "author an author <author@example.com> 1900000000 -0330\ncommitter test <test@example.com> 1900003600 +0000";
-    let text = format!("tree {tree}\n{parents}{people}\n\n\n[Fix] one..two  \nthings.\n\n\nBody\n\nend\n");
-    repo.git(&format!("update-ref refs/heads/release {}", repo.store("commit", text.as_bytes())));
+    let parents: String = parents
+        .split_whitespace()
+        .map(|parent| format!("parent {}\n", repo.id(parent)))
+        .collect();
+    let people = "author an author <author@example.com> 1900000000 -0330\ncommitter test <test@example.com> 1900003600 +0000";
+    let text =
+        format!("tree {tree}\n{parents}{people}\n\n\n[Fix] one..two  \nthings.\n\n\nBody\n\nend\n");
+    repo.git(&format!(
+        "update-ref refs/heads/release {}",
+        repo.store("commit", text.as_bytes())
+    ));
 }
 
 #[test]
@@ -24,8 +38,15 @@ fn placeholders_are_filled_in_as_by_git() {
     let (repo, _) = Repo::linear(2);
     let placeholders = "H h T t P p an aN ae aE al aL ad aD at ai aI as cn cN ce cd cD ct ci cI cs d D e s f b B n % m x41 xZ z gd \
         Cred C(bold) +s +e -e -z +% (decorate) (decorate:prefix=[,suffix=%x29,separator=%x2C,tag=,pointer=>) (describe) (describe) (other)";
-    let template: String = placeholders.split_whitespace().map(|name| format!("$Format:\n%{name}|$\n")).collect();
-    release(&repo, "main main~1", &format!("{template}$Format:a% s% e%$ $Format:open"));
+    let template: String = placeholders
+        .split_whitespace()
+        .map(|name| format!("$Format:\n%{name}|$\n"))
+        .collect();
+    release(
+        &repo,
+        "main main~1",
+        &format!("{template}$Format:a% s% e%$ $Format:open"),
+    );
     for words in [
         "tag -a -m note v1 main~1",
         "tag light release",
@@ -50,7 +71,13 @@ fn placeholders_are_filled_in_as_by_git() {
 fn describe_finds_gits_tag_in_tangled_histories() {
     for seed in 0..3 {
         let repo = random_repo(seed, Layout::Bitmap);
-        for (number, id) in repo.git("rev-list --all").lines().step_by(11).enumerate().skip(1) {
+        for (number, id) in repo
+            .git("rev-list --all")
+            .lines()
+            .step_by(11)
+            .enumerate()
+            .skip(1)
+        {
             repo.git(&format!("tag light-{number} {id}"));
         }
         for (parents, options) in [
@@ -73,7 +100,17 @@ fn what_would_differ_from_gits_is_refused() {
         release(&repo, "", &format!("$Format:{placeholder}$"));
         ours(&repo, "release").fails_with("is not supported");
     }
-    commit(&repo, &[("644", ".gitattributes", b"a working-tree-encoding=CP1252//TRANSLIT\n"), ("644", "a", b"a")]);
+    commit(
+        &repo,
+        &[
+            (
+                "644",
+                ".gitattributes",
+                b"a working-tree-encoding=CP1252//TRANSLIT\n",
+            ),
+            ("644", "a", b"a"),
+        ],
+    );
     ours(&repo, "main").fails_with("the encoding 'CP1252//TRANSLIT' is not supported");
 }
 
@@ -90,13 +127,22 @@ fn a_small_template_cannot_claim_much() {
     repo.git(&format!("update-ref refs/heads/release {blank}"));
     ours(&repo, "release").fails_with("may add at most 64 MiB");
 
-    let styles = |count: usize| (0..40).map(|n| format!("$Format:%(decorate:tag={})$", n % count)).collect::<String>();
+    let styles = |count: usize| {
+        (0..40)
+            .map(|n| format!("$Format:%(decorate:tag={})$", n % count))
+            .collect::<String>()
+    };
     release(&repo, "", &styles(16));
     assert_same(&repo, "release");
     release(&repo, "", &styles(17));
     ours(&repo, "release").fails_with("at most 16 styles");
 
-    let of_len = |len: usize| format!("$Format:%(decorate:tag={})$", "x".repeat(len - "(decorate:tag=)".len()));
+    let of_len = |len: usize| {
+        format!(
+            "$Format:%(decorate:tag={})$",
+            "x".repeat(len - "(decorate:tag=)".len())
+        )
+    };
     release(&repo, "", &of_len(1024));
     assert_same(&repo, "release");
     release(&repo, "", &of_len(1025));
@@ -106,7 +152,11 @@ fn a_small_template_cannot_claim_much() {
 #[test]
 fn a_commit_in_another_encoding_is_shown_as_by_git() {
     let repo = Repo::new();
-    release(&repo, "", "$Format:%h$ $Format:%an|%e|%s|%B$ é $Format:%H%n$ $Format:%s$ é");
+    release(
+        &repo,
+        "",
+        "$Format:%h$ $Format:%an|%e|%s|%B$ é $Format:%H%n$ $Format:%s$ é",
+    );
     let tree = repo.id("release:");
     for (encoding, text) in [
         ("latin-1", &b"caf\xe9"[..]),
@@ -116,9 +166,21 @@ fn a_commit_in_another_encoding_is_shown_as_by_git() {
         ("ISO-2022-JP", b"\x1b$BF|K\\\x1b(B"),
         ("no-such", b"\xe9"),
     ] {
-        let rest = format!(" <a@example.com> 1 +0000\ncommitter b <b@example.com> 1 +0000\nencoding {encoding}\n\n");
-        let commit = [format!("tree {tree}\nauthor ").as_bytes(), text, rest.as_bytes(), text, b"\n"].concat();
-        repo.git(&format!("update-ref refs/heads/release {}", repo.store("commit", &commit)));
+        let rest = format!(
+            " <a@example.com> 1 +0000\ncommitter b <b@example.com> 1 +0000\nencoding {encoding}\n\n"
+        );
+        let commit = [
+            format!("tree {tree}\nauthor ").as_bytes(),
+            text,
+            rest.as_bytes(),
+            text,
+            b"\n",
+        ]
+        .concat();
+        repo.git(&format!(
+            "update-ref refs/heads/release {}",
+            repo.store("commit", &commit)
+        ));
         assert_same(&repo, "release");
     }
 }

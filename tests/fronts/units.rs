@@ -17,8 +17,15 @@ const UNITS: [&str; 2] = [
 #[test]
 fn systemd_ends_only_the_listener_and_need_not_wait_for_it() {
     for unit in UNITS {
-        let value = |key: &str| unit.lines().find_map(|line| line.strip_prefix(key)).unwrap_or_default();
-        assert_eq!([value("KillMode="), value("OOMPolicy=")], ["process", "continue"]);
+        let value = |key: &str| {
+            unit.lines()
+                .find_map(|line| line.strip_prefix(key))
+                .unwrap_or_default()
+        };
+        assert_eq!(
+            [value("KillMode="), value("OOMPolicy=")],
+            ["process", "continue"]
+        );
         assert!(value("ExecStart=").contains(" --hand-over "));
     }
 }
@@ -26,13 +33,19 @@ fn systemd_ends_only_the_listener_and_need_not_wait_for_it() {
 /// Afterwards its port is free for the next.
 fn stop(server: &mut Daemon) {
     signal(&server.child, Signal::SIGTERM);
-    assert_eq!(eventually(|| server.child.try_wait().unwrap()).signal(), Some(Signal::SIGTERM as i32));
+    assert_eq!(
+        eventually(|| server.child.try_wait().unwrap()).signal(),
+        Some(Signal::SIGTERM as i32)
+    );
     assert!(TcpStream::connect(("127.0.0.1", server.port)).is_err());
 }
 
 fn finish(mut connection: TcpStream, rest: &[u8]) -> Vec<u8> {
     let mut answer = Vec::new();
-    connection.write_all(rest).and_then(|()| connection.read_to_end(&mut answer)).unwrap();
+    connection
+        .write_all(rest)
+        .and_then(|()| connection.read_to_end(&mut answer))
+        .unwrap();
     answer
 }
 
@@ -41,13 +54,22 @@ fn a_daemon_that_hands_over_ends_at_once_and_loses_no_client() {
     let (repo, commits) = Repo::linear(2);
     let mut daemon = start_daemon(&repo, "--export-all --hand-over");
     let greeting = b"0027git-upload-pack /server\0\0version=2\0";
-    let fetch = packets(&format!("command=fetch\n0001\nwant {}\ndone\n0000\n0000", commits[1]));
+    let fetch = packets(&format!(
+        "command=fetch\n0001\nwant {}\ndone\n0000\n0000",
+        commits[1]
+    ));
     let just_accepted = daemon.connect(&greeting[..9]);
     let in_flight = daemon.connect(greeting);
     in_flight.peek(&mut [0]).unwrap();
     stop(&mut daemon);
-    for answer in [finish(in_flight, &fetch), finish(just_accepted, &[&greeting[9..], &fetch].concat())] {
-        assert_eq!(repo.ids_in(&Reply::parse(&answer).pack, false), repo.objects("main"));
+    for answer in [
+        finish(in_flight, &fetch),
+        finish(just_accepted, &[&greeting[9..], &fetch].concat()),
+    ] {
+        assert_eq!(
+            repo.ids_in(&Reply::parse(&answer).pack, false),
+            repo.objects("main")
+        );
     }
 }
 
@@ -66,7 +88,13 @@ fn an_http_server_that_hands_over_ends_at_once_and_loses_no_client() {
     let in_flight = http.0.connect(head);
     assert_eq!(http.get("/healthz").status, 200);
     stop(&mut http.0);
-    for answer in [finish(in_flight, &fetch), finish(just_accepted, &[&head[9..], &fetch].concat())] {
-        assert_eq!(repo.ids_in(&Reply::parse(&Answer::parse(&answer).body).pack, false), repo.objects("main"));
+    for answer in [
+        finish(in_flight, &fetch),
+        finish(just_accepted, &[&head[9..], &fetch].concat()),
+    ] {
+        assert_eq!(
+            repo.ids_in(&Reply::parse(&Answer::parse(&answer).body).pack, false),
+            repo.objects("main")
+        );
     }
 }

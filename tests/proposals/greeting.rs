@@ -7,16 +7,23 @@ use sha1::Digest;
 
 use super::{put_under_policy, scripted_server};
 use crate::fronts::{Pause, start_daemon};
-use crate::support::{DAEMON, Daemon, FETCH_PACK, Layout, Repo, Run, SEND_PACK, packets, random_repo};
+use crate::support::{
+    DAEMON, Daemon, FETCH_PACK, Layout, Repo, Run, SEND_PACK, packets, random_repo,
+};
 
 fn strings(texts: &[&str]) -> String {
-    texts.iter().map(|text| format!("{:04x}{text}", text.len())).collect()
+    texts
+        .iter()
+        .map(|text| format!("{:04x}{text}", text.len()))
+        .collect()
 }
 
 fn read_string(connection: &mut TcpStream) -> String {
     let mut take = |len| {
         let mut text = String::new();
-        Read::take(&mut *connection, len).read_to_string(&mut text).unwrap();
+        Read::take(&mut *connection, len)
+            .read_to_string(&mut text)
+            .unwrap();
         text
     };
     let len = u64::from_str_radix(&take(4), 16).unwrap();
@@ -24,22 +31,34 @@ fn read_string(connection: &mut TcpStream) -> String {
 }
 
 fn response(seed: &str) -> String {
-    sha1::Sha1::digest(seed).iter().fold("response ".to_owned(), |text, byte| format!("{text}{byte:02x}"))
+    sha1::Sha1::digest(seed)
+        .iter()
+        .fold("response ".to_owned(), |text, byte| {
+            format!("{text}{byte:02x}")
+        })
 }
 
 /// Reads the greeting, and returns the command that answers its challenge.
 fn greet(daemon: &Daemon) -> (TcpStream, String) {
     let mut connection = daemon.connect(b"");
     let [first, challenge, offer, timeout, end] = [(); 5].map(|()| read_string(&mut connection));
-    assert_eq!(first, format!("git 1.0 {}", nix::unistd::gethostname().unwrap().display()));
+    assert_eq!(
+        first,
+        format!("git 1.0 {}", nix::unistd::gethostname().unwrap().display())
+    );
     assert!(offer == "O fetch-pack" && timeout.starts_with("I timeout ") && end.is_empty());
-    (connection, response(challenge.strip_prefix("R challenge ").unwrap()))
+    (
+        connection,
+        response(challenge.strip_prefix("R challenge ").unwrap()),
+    )
 }
 
 /// What follows the greeting. `RESPONSE` in `input` stands for the right one.
 fn replies(daemon: &Daemon, input: &str) -> String {
     let (mut connection, response) = greet(daemon);
-    connection.write_all(input.replace("RESPONSE", &strings(&[&response])).as_bytes()).unwrap();
+    connection
+        .write_all(input.replace("RESPONSE", &strings(&[&response])).as_bytes())
+        .unwrap();
     connection.shutdown(Shutdown::Write).unwrap();
     let mut answer = String::new();
     connection.read_to_string(&mut answer).unwrap();
@@ -49,30 +68,53 @@ fn replies(daemon: &Daemon, input: &str) -> String {
 #[test]
 fn every_reply_has_its_cause_byte_for_byte() {
     let (repo, commits) = Repo::linear(1);
-    repo.sibling("broken.git", "").write("packed-refs", "not a ref");
-    repo.sibling("hollow.git", "").write("refs/heads/main", format!("{}\n", commits[0]));
+    repo.sibling("broken.git", "")
+        .write("packed-refs", "not a ref");
+    repo.sibling("hollow.git", "")
+        .write("refs/heads/main", format!("{}\n", commits[0]));
     let daemon = start_daemon(&repo, "--greet --export-all");
     let after_response = |command: &str| format!("RESPONSE{}", strings(&[command]));
     for (input, expected) in [
         (strings(&["response 00"]), "0017C5.2.1 Invalid response"),
         (strings(&["unable no such option"]), "000eC5.1.1 Too bad"),
-        (strings(&["fetch-pack /server"]), "001fC5.2 Answer the challenge first"),
+        (
+            strings(&["fetch-pack /server"]),
+            "001fC5.2 Answer the challenge first",
+        ),
         ("000Aunknown".into(), "000fC5.1 Bad length"),
         ("+004".into(), "000fC5.1 Bad length"),
         ("0009cut".into(), "0013C5.1 Unexpected end"),
-        (after_response("pull /server"), "00062.0 OK0014C5.1 Unknown command"),
+        (
+            after_response("pull /server"),
+            "00062.0 OK0014C5.1 Unknown command",
+        ),
         (
             after_response("fetch-pack /absent"),
             "00062.0 OK0038C5.3.1 access denied or repository not exported: /absent",
         ),
-        (after_response("send-pack /server"), "00062.0 OK0038C5.3.1 access denied or repository not exported: /server"),
-        (after_response("fetch-pack /broken"), "00062.0 OK0024C5.4.1 Invalid or corrupt repository"),
-        (after_response("fetch-pack /hollow"), "00062.0 OK0024C5.4.1 Invalid or corrupt repository"),
+        (
+            after_response("send-pack /server"),
+            "00062.0 OK0038C5.3.1 access denied or repository not exported: /server",
+        ),
+        (
+            after_response("fetch-pack /broken"),
+            "00062.0 OK0024C5.4.1 Invalid or corrupt repository",
+        ),
+        (
+            after_response("fetch-pack /hollow"),
+            "00062.0 OK0024C5.4.1 Invalid or corrupt repository",
+        ),
     ] {
         assert_eq!(replies(&daemon, &input), expected, "{input}");
     }
-    let begun = replies(&daemon, &format!("{}0000", after_response("fetch-pack /server")));
-    assert_eq!(begun.strip_prefix("00062.0 OK000b3.1.1 Begin").unwrap()[4..49], format!("{} HEAD", commits[0]));
+    let begun = replies(
+        &daemon,
+        &format!("{}0000", after_response("fetch-pack /server")),
+    );
+    assert_eq!(
+        begun.strip_prefix("00062.0 OK000b3.1.1 Begin").unwrap()[4..49],
+        format!("{} HEAD", commits[0])
+    );
     assert_ne!(greet(&daemon).1, greet(&daemon).1);
     assert!(daemon.log().contains("unable no such option"));
 
@@ -89,22 +131,35 @@ fn the_load_is_too_high_when_connections_or_job_slots_run_out() {
     for (key, value) in [("maxJobs", "1"), ("maxQueue", "0"), ("slotFile", "~/slots")] {
         repo.set_globally(&format!("packwire.{key}"), value);
     }
-    let (single, other) =
-        (start_daemon(&repo, "--greet --export-all --max-connections=1"), start_daemon(&repo, "--greet --export-all"));
+    let (single, other) = (
+        start_daemon(&repo, "--greet --export-all --max-connections=1"),
+        start_daemon(&repo, "--greet --export-all"),
+    );
     let (mut holder, response) = greet(&single);
     holder
         .write_all(
-            &[strings(&[&response, "fetch-pack /server"]).into_bytes(), packets(&format!("want {tip}\n0000\ndone"))]
-                .concat(),
+            &[
+                strings(&[&response, "fetch-pack /server"]).into_bytes(),
+                packets(&format!("want {tip}\n0000\ndone")),
+            ]
+            .concat(),
         )
         .unwrap();
     pause.await_arrivals(1);
 
     assert_eq!(
-        replies(&other, &format!("RESPONSE{}", strings(&["fetch-pack /server"]))),
+        replies(
+            &other,
+            &format!("RESPONSE{}", strings(&["fetch-pack /server"]))
+        ),
         "00062.0 OK0014C4.1.1 Load too high"
     );
-    let turned_away = repo.client(FETCH_PACK, &format!("--all git+greet://127.0.0.1:{}/server", single.port)).run(b"");
+    let turned_away = repo
+        .client(
+            FETCH_PACK,
+            &format!("--all git+greet://127.0.0.1:{}/server", single.port),
+        )
+        .run(b"");
     turned_away.fails_with("the load is too high; try again later (4.1.1 Load too high)");
 }
 
@@ -122,14 +177,38 @@ fn the_client_follows_the_rules_for_versions_options_and_codes() {
             "'magic' is not supported",
         ),
         (
-            vec!["git 1.7", "O magic", "I note", challenge, "", "2.0.9 fine", "XC5.3.1.6 no"],
+            vec![
+                "git 1.7",
+                "O magic",
+                "I note",
+                challenge,
+                "",
+                "2.0.9 fine",
+                "XC5.3.1.6 no",
+            ],
             asked.clone(),
             "access to the repository is denied (5.3.1.6 no)",
         ),
-        (vec!["git 1.0", challenge, "", "Z2 OK", "5.3.7"], asked.clone(), "a permission error (5.3.7)"),
-        (vec!["git 1.0", challenge, "", "2.0 OK", "4.12 later"], asked.clone(), "a transient error; try again later"),
-        (vec!["git 1.0", challenge, "", "2.0 OK", "9 what"], asked.clone(), "unexpected reply '9 what'"),
-        (vec!["git 1.0", challenge, "", "2.0 OK", "C3.1.1 Begin"], asked.clone(), "unexpected reply"),
+        (
+            vec!["git 1.0", challenge, "", "Z2 OK", "5.3.7"],
+            asked.clone(),
+            "a permission error (5.3.7)",
+        ),
+        (
+            vec!["git 1.0", challenge, "", "2.0 OK", "4.12 later"],
+            asked.clone(),
+            "a transient error; try again later",
+        ),
+        (
+            vec!["git 1.0", challenge, "", "2.0 OK", "9 what"],
+            asked.clone(),
+            "unexpected reply '9 what'",
+        ),
+        (
+            vec!["git 1.0", challenge, "", "2.0 OK", "C3.1.1 Begin"],
+            asked.clone(),
+            "unexpected reply",
+        ),
         (
             vec!["git 1.0", challenge, "", "2.0 OK", "Q3.1.1.6 go"],
             asked.clone(),
@@ -137,7 +216,9 @@ fn the_client_follows_the_rules_for_versions_options_and_codes() {
         ),
     ] {
         let (port, server) = scripted_server(strings(&script));
-        repo.client(SEND_PACK, &format!("git+greet://127.0.0.1:{port}/a main")).run(b"").fails_with(complaint);
+        repo.client(SEND_PACK, &format!("git+greet://127.0.0.1:{port}/a main"))
+            .run(b"")
+            .fails_with(complaint);
         assert_eq!(server.join().unwrap(), heard);
     }
     let (port, _) = scripted_server(strings(&["git 1.0", ""]));
@@ -149,22 +230,53 @@ fn the_client_follows_the_rules_for_versions_options_and_codes() {
 #[test]
 fn our_clients_and_stock_git_fetch_and_push() {
     let source = random_repo(4, Layout::Busy);
-    let (server, copy) = (source.sibling("target.git", ""), source.sibling("copy.git", ""));
+    let (server, copy) = (
+        source.sibling("target.git", ""),
+        source.sibling("copy.git", ""),
+    );
     let daemon = start_daemon(&source, "--greet --export-all --enable=receive-pack");
     let url = format!("git+greet://127.0.0.1:{}/target", daemon.port);
-    source.client(SEND_PACK, &format!("--mirror {url}")).run(b"").ok();
-    assert!(copy.client(FETCH_PACK, &format!("--all {url}")).run(b"").ok().ends_with(&source.refs()));
-    assert_eq!(copy.objects(&source.git("rev-parse --all")), source.objects("--all"));
+    source
+        .client(SEND_PACK, &format!("--mirror {url}"))
+        .run(b"")
+        .ok();
+    assert!(
+        copy.client(FETCH_PACK, &format!("--all {url}"))
+            .run(b"")
+            .ok()
+            .ends_with(&source.refs())
+    );
+    assert_eq!(
+        copy.objects(&source.git("rev-parse --all")),
+        source.objects("--all")
+    );
     copy.client(FETCH_PACK, &format!("--all {url}"))
         .env("GIT_ALLOW_PROTOCOL", "git")
         .run(b"")
         .fails_with("not allowed");
 
-    std::os::unix::fs::symlink(env!("CARGO_BIN_EXE_git-remote-greet"), source.home().join("git-remote-git+greet"))
-        .unwrap();
-    let path = format!("{}:{}", source.home().display(), std::env::var("PATH").unwrap());
-    let git = |folder: &str, words: String| source.at(folder).command(&words).env("PATH", &path).run(b"");
-    assert!(git("", format!("ls-remote {url} main")).ok().starts_with(&source.id("main")));
+    std::os::unix::fs::symlink(
+        env!("CARGO_BIN_EXE_git-remote-greet"),
+        source.home().join("git-remote-git+greet"),
+    )
+    .unwrap();
+    let path = format!(
+        "{}:{}",
+        source.home().display(),
+        std::env::var("PATH").unwrap()
+    );
+    let git = |folder: &str, words: String| {
+        source
+            .at(folder)
+            .command(&words)
+            .env("PATH", &path)
+            .run(b"")
+    };
+    assert!(
+        git("", format!("ls-remote {url} main"))
+            .ok()
+            .starts_with(&source.id("main"))
+    );
     git("", format!("clone --bare {url} clone")).ok();
     let tip = source.at("clone").add_noise(2, 1 << 20);
     git("clone", "push origin main".into()).ok();
@@ -184,7 +296,10 @@ fn over_standard_streams_it_is_under_the_same_rules() {
         );
         source
             .client(SEND_PACK, "git+greet://host/target main")
-            .env("GIT_PROXY_COMMAND", source.at("").write_script("proxy", &line))
+            .env(
+                "GIT_PROXY_COMMAND",
+                source.at("").write_script("proxy", &line),
+            )
             .run(b"")
     };
     push("").fails_with("5.3.1 access denied");
@@ -195,5 +310,8 @@ fn over_standard_streams_it_is_under_the_same_rules() {
     std::fs::remove_file(hook).unwrap();
     push("--client-name ann").ok();
     let line = log().pop().unwrap();
-    assert_eq!([&line["transport"], &line["user"], &line["outcome"]], ["greet", "ann", "ok"]);
+    assert_eq!(
+        [&line["transport"], &line["user"], &line["outcome"]],
+        ["greet", "ann", "ok"]
+    );
 }

@@ -12,11 +12,13 @@ use crate::support::Repo;
 
 /// Lets ann read and write everything, and bob only read.
 fn put_under_policy(repo: &Repo) {
-    let rules =
-        "[repository \"**\"]\nread = ann bob\nwrite = ann\n[ref \"**:refs/heads/*\"]\ncreate = ann\nupdate = ann\n";
+    let rules = "[repository \"**\"]\nread = ann bob\nwrite = ann\n[ref \"**:refs/heads/*\"]\ncreate = ann\nupdate = ann\n";
     repo.set_globally(
         "packwire.policy",
-        repo.at("").write("policy", format!("[policy]\nroot = {}\n{rules}", repo.home().display())),
+        repo.at("").write(
+            "policy",
+            format!("[policy]\nroot = {}\n{rules}", repo.home().display()),
+        ),
     );
 }
 

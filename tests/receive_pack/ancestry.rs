@@ -26,12 +26,19 @@ fn moves(repo: &Repo, pairs: &[(&String, &String)]) -> String {
 
 /// The table of a dry run of our client, which makes the same moves in its own repository.
 fn client_says(repo: &Repo, pairs: &[(&String, &String)]) -> Vec<bool> {
-    let refspecs = pairs.iter().enumerate().map(|(number, (_, new))| format!("{new}:refs/heads/moved/{number}"));
+    let refspecs = pairs
+        .iter()
+        .enumerate()
+        .map(|(number, (_, new))| format!("{new}:refs/heads/moved/{number}"));
     let mut command = repo.client("/bin/sh", "-c");
-    command.arg(format!("{CPU_CAP} && exec \"$0\" \"$@\"")).args([SEND_PACK, "--dry-run", "--helper-status", "."]);
+    command
+        .arg(format!("{CPU_CAP} && exec \"$0\" \"$@\""))
+        .args([SEND_PACK, "--dry-run", "--helper-status", "."]);
     let table = String::from_utf8(command.args(refspecs).run(b"").stdout).unwrap();
     let passes = |number| {
-        let line = table.lines().find(|line| line.split(' ').nth(1) == Some(&format!("refs/heads/moved/{number}")));
+        let line = table
+            .lines()
+            .find(|line| line.split(' ').nth(1) == Some(&format!("refs/heads/moved/{number}")));
         line.expect("each ref has a line").starts_with("ok ")
     };
     (0..pairs.len()).map(passes).collect()
@@ -41,26 +48,43 @@ fn client_says(repo: &Repo, pairs: &[(&String, &String)]) -> Vec<bool> {
 fn assert_judged(repo: &Repo, pairs: &[(&String, &String)], are_forward: &[bool]) {
     let commands = moves(repo, pairs);
     assert_eq!(client_says(repo, pairs), are_forward);
-    let report = Push::ours_after(repo, CPU_CAP).config(DENY).send(&commands, &RawPack::empty());
-    let expected = are_forward.iter().map(|&is_forward| if is_forward { "ok" } else { "non-fast-forward" });
+    let report = Push::ours_after(repo, CPU_CAP)
+        .config(DENY)
+        .send(&commands, &RawPack::empty());
+    let expected = are_forward
+        .iter()
+        .map(|&is_forward| if is_forward { "ok" } else { "non-fast-forward" });
     assert_eq!(report.verdicts(), Vec::from_iter(expected));
 }
 
 /// A branch of `count` commits, oldest first, with the dates that `date` gives.
-pub(crate) fn long_branch(repo: &Repo, branch: &str, count: usize, date: impl Fn(usize) -> usize) -> Vec<String> {
+pub(crate) fn long_branch(
+    repo: &Repo,
+    branch: &str,
+    count: usize,
+    date: impl Fn(usize) -> usize,
+) -> Vec<String> {
     let commit = |number| {
         let committer = format!("committer test <test@example.com> {} +0000", date(number));
         format!("commit refs/heads/{branch}\n{committer}\ndata <<.\n{branch} {number}\n.\n")
     };
-    repo.feed("fast-import --quiet", (0..count).map(commit).collect::<String>().as_bytes());
-    repo.git(&format!("rev-list --reverse {branch}")).lines().map(str::to_owned).collect()
+    repo.feed(
+        "fast-import --quiet",
+        (0..count).map(commit).collect::<String>().as_bytes(),
+    );
+    repo.git(&format!("rev-list --reverse {branch}"))
+        .lines()
+        .map(str::to_owned)
+        .collect()
 }
 
 #[test]
 fn the_verdicts_are_exact_whatever_the_clocks_say() {
-    for (seed, layout, clock) in
-        [(1, Layout::Loose, Clock::Erratic), (2, Layout::Chains, Clock::Erratic), (3, Layout::Busy, Clock::Steady)]
-    {
+    for (seed, layout, clock) in [
+        (1, Layout::Loose, Clock::Erratic),
+        (2, Layout::Chains, Clock::Erratic),
+        (3, Layout::Busy, Clock::Steady),
+    ] {
         let repo = random_repo_with(seed, layout, clock);
         let commits = Vec::from_iter(repo.git("rev-list --all").lines().map(str::to_owned));
         let mut rng = Rng::with_seed(seed);
@@ -80,7 +104,9 @@ fn the_verdicts_are_exact_whatever_the_clocks_say() {
         // Generation numbers of both kinds, for the older half of the history and then for all of it.
         let older = &commits[commits.len() / 2..];
         for (version, covered) in [(1, older), (2, older), (2, &commits)] {
-            let write = format!("-c commitGraph.generationVersion={version} commit-graph write --stdin-commits");
+            let write = format!(
+                "-c commitGraph.generationVersion={version} commit-graph write --stdin-commits"
+            );
             repo.feed(&write, covered.join("\n").as_bytes());
             assert_judged(&repo, &pairs, &are_forward);
         }
@@ -89,7 +115,8 @@ fn the_verdicts_are_exact_whatever_the_clocks_say() {
 
 #[test]
 fn history_far_below_a_rewrite_is_not_read() {
-    let clocks: [fn(usize) -> usize; 3] = [|number| 1000 + number, |_| 1000, |number| 1000 - number];
+    let clocks: [fn(usize) -> usize; 3] =
+        [|number| 1000 + number, |_| 1000, |number| 1000 - number];
     for clock in clocks {
         let repo = Repo::new();
         repo.git("config fastimport.unpackLimit 1000");
@@ -97,14 +124,26 @@ fn history_far_below_a_rewrite_is_not_read() {
         let amended = repo.git("commit-tree -m amended -p main~1 main^{tree}");
         let rebased = repo.git("commit-tree -m rebased -p main~5 main^{tree}");
         let tip = &commits[199];
-        let pairs = [(tip, &amended), (tip, &rebased), (tip, &commits[195]), (&amended, tip), (&commits[195], tip)];
+        let pairs = [
+            (tip, &amended),
+            (tip, &rebased),
+            (tip, &commits[195]),
+            (&amended, tip),
+            (&commits[195], tip),
+        ];
         let commands = moves(&repo, &pairs);
         repo.write(repo.loose_path(&commits[20]), "damaged");
-        assert_eq!(client_says(&repo, &pairs), [false, false, false, false, true]);
+        assert_eq!(
+            client_says(&repo, &pairs),
+            [false, false, false, false, true]
+        );
         let mut push = Push::ours(&repo).config(DENY);
         push.command.arg("--skip-connectivity-check");
         let report = push.send(&commands, &RawPack::empty());
-        assert_eq!(report.verdicts(), [&["non-fast-forward"; 4][..], &["ok"]].concat());
+        assert_eq!(
+            report.verdicts(),
+            [&["non-fast-forward"; 4][..], &["ok"]].concat()
+        );
     }
 }
 
@@ -117,7 +156,11 @@ fn many_moves_across_a_long_history_share_their_walks() {
     let mut are_forward = Vec::new();
     for number in 0..200 {
         let high = &main[19_999 - number];
-        pairs.extend([(high, &main[10_000 + number]), (high, &unrelated[9_999 - number]), (&main[number], high)]);
+        pairs.extend([
+            (high, &main[10_000 + number]),
+            (high, &unrelated[9_999 - number]),
+            (&main[number], high),
+        ]);
         are_forward.extend([false, false, true]);
     }
     assert_judged(&repo, &pairs, &are_forward);
@@ -130,7 +173,13 @@ fn many_shallow_or_incomplete_tips_share_their_walks() {
     let pack = client.pack(&format!("main ^{}", commits[0]));
     let tree = RawPack::default().object(&client, "main^{tree}").finish();
     let command = |(number, tip)| format!("{ZERO} {tip} refs/heads/{number}\n");
-    let commands: String = commits.iter().rev().take(400).enumerate().map(command).collect();
+    let commands: String = commits
+        .iter()
+        .rev()
+        .take(400)
+        .enumerate()
+        .map(command)
+        .collect();
     let cut = format!("shallow {}\n", commits[1]);
 
     let server = client.sibling("target.git", "");
@@ -140,10 +189,17 @@ fn many_shallow_or_incomplete_tips_share_their_walks() {
         ("", &cut, "shallow update not allowed"),
         ("receive.shallowUpdate", &cut, "ok"),
     ] {
-        let report = Push::ours_after(&server, CPU_CAP).config(settings).send(&format!("{shallow}{commands}"), &pack);
+        let report = Push::ours_after(&server, CPU_CAP)
+            .config(settings)
+            .send(&format!("{shallow}{commands}"), &pack);
         assert_eq!(report.verdicts(), [verdict; 400]);
     }
-    assert_eq!(std::fs::read_to_string(server.path.join("shallow")).unwrap().trim(), commits[1]);
+    assert_eq!(
+        std::fs::read_to_string(server.path.join("shallow"))
+            .unwrap()
+            .trim(),
+        commits[1]
+    );
 }
 
 /// Those of `targets` that `tip` does not reach, in the history that is cut off below `cuts`.
@@ -156,24 +212,39 @@ fn unreachable(repo: &Repo, tip: &str, targets: &[String], cuts: &[String]) -> V
     let mut commits = Commits::new(store, cuts.iter().map(|cut| id(cut)));
     let targets: Vec<_> = targets.iter().map(|target| slot(target)).collect();
     let found = unreachable_from(&mut commits, &[slot(tip)], &targets).unwrap();
-    found.into_iter().map(|slot| store.id(slot).to_string()).collect()
+    found
+        .into_iter()
+        .map(|slot| store.id(slot).to_string())
+        .collect()
 }
 
 #[test]
 fn any_number_of_targets_is_judged_exactly_with_any_commit_graph() {
     let repo = Repo::new();
     // The jumps back in time are too large for the usual field of a corrected date.
-    let main = long_branch(&repo, "main", 1500, |number| if number % 400 == 0 { 4_000_000_000 } else { 1000 + number });
+    let main = long_branch(&repo, "main", 1500, |number| {
+        if number % 400 == 0 {
+            4_000_000_000
+        } else {
+            1000 + number
+        }
+    });
     let check = || {
         for step in [1, 5, 100] {
             let sample = |commits: &[String]| Vec::from_iter(commits.iter().step_by(step).cloned());
             let expected = [sample(&main[..200]), sample(&main[1400..])].concat();
-            assert_eq!(unreachable(&repo, &main[1399], &sample(&main), &main[200..201]), expected);
+            assert_eq!(
+                unreachable(&repo, &main[1399], &sample(&main), &main[200..201]),
+                expected
+            );
         }
     };
     check();
     for tip in [&main[1000], &main[1499]] {
-        repo.feed("commit-graph write --split=no-merge --stdin-commits", tip.as_bytes());
+        repo.feed(
+            "commit-graph write --split=no-merge --stdin-commits",
+            tip.as_bytes(),
+        );
         check();
     }
 
@@ -199,6 +270,9 @@ fn a_corrupt_commit_vouches_for_nothing_below_it() {
     repo.write(repo.loose_path(&main[5]), "damaged");
     for copies in [1, 600] {
         let targets = vec![[main[2].clone(), main[7].clone()]; copies].concat();
-        assert_eq!(unreachable(&repo, &main[9], &targets, &[]), vec![main[2].clone(); copies]);
+        assert_eq!(
+            unreachable(&repo, &main[9], &targets, &[]),
+            vec![main[2].clone(); copies]
+        );
     }
 }

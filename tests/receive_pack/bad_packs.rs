@@ -12,8 +12,10 @@ use crate::support::{Push, RawPack, Repo, UNKNOWN, ZERO, raw_id};
 fn assert_refused(server: &Repo, pack: &[u8], reason: &str) {
     let before = server.files("");
     for limit in [1, 100] {
-        let push = Push::ours_after(server, "ulimit -d 131072").config(&format!("receive.unpackLimit={limit}"));
-        push.send(&format!("{ZERO} {UNKNOWN} refs/heads/new"), pack).unpack_failed(reason);
+        let push = Push::ours_after(server, "ulimit -d 131072")
+            .config(&format!("receive.unpackLimit={limit}"));
+        push.send(&format!("{ZERO} {UNKNOWN} refs/heads/new"), pack)
+            .unpack_failed(reason);
         assert_eq!(server.files(""), before);
     }
 }
@@ -42,22 +44,66 @@ fn each_fault_is_named() {
     *bad_sum.last_mut().unwrap() ^= 1;
     for (pack, reason) in [
         (b"JUNKJUNKJUNKJUNK".to_vec(), "pack signature mismatch"),
-        (b"PACK\0\0\0\x09\0\0\0\0".to_vec(), "pack version unsupported"),
-        (b"PACK\0\0\0\x02\x7f\xff\xff\xff".to_vec(), "early EOF"),
-        (b"PACK\0\0\0\x02\x80\0\0\0".to_vec(), "at most 2147483647 objects"),
-        (bad_sum, "checksum mismatch"),
-        (RawPack::default().entry(5, 4, b"", b"text").finish(), "bad entry header"),
-        (RawPack::default().entry(3, 3, b"", b"text").finish(), "size is not the declared one"),
-        (RawPack::default().entry(3, 1 << 60, b"", b"text").finish(), "size is not the declared one"),
-        (RawPack::default().entry(2, 1 << 60, b"", b"text").finish(), "size is not the declared one"),
-        (blob().entry(6, 4, b"\0", b"\x04\x01\x01x").finish(), "bad entry header"),
-        (blob().entry(6, 4, b"\x01", b"\x04\x01\x01x").finish(), "not that of an entry"),
-        (blob().entry(6, 4, b"\x7f", b"\x04\x01\x01x").finish(), "not that of an entry"),
-        (RawPack::default().delta_on(UNKNOWN, b"\x04\x01\x01x").finish(), "pack has 1 unresolved delta"),
-        (RawPack::default().delta_on(&base, b"\x04\x05\x90\x05").finish(), "does not fit its base"),
-        (RawPack::default().delta_on(&base, b"\x04\xff\xff\xff\x0f\x01x").finish(), "does not fit its base"),
         (
-            RawPack::default().delta_on(&base, b"\x04\xff\xff\xff\xff\xff\x7f\x01x").finish(),
+            b"PACK\0\0\0\x09\0\0\0\0".to_vec(),
+            "pack version unsupported",
+        ),
+        (b"PACK\0\0\0\x02\x7f\xff\xff\xff".to_vec(), "early EOF"),
+        (
+            b"PACK\0\0\0\x02\x80\0\0\0".to_vec(),
+            "at most 2147483647 objects",
+        ),
+        (bad_sum, "checksum mismatch"),
+        (
+            RawPack::default().entry(5, 4, b"", b"text").finish(),
+            "bad entry header",
+        ),
+        (
+            RawPack::default().entry(3, 3, b"", b"text").finish(),
+            "size is not the declared one",
+        ),
+        (
+            RawPack::default().entry(3, 1 << 60, b"", b"text").finish(),
+            "size is not the declared one",
+        ),
+        (
+            RawPack::default().entry(2, 1 << 60, b"", b"text").finish(),
+            "size is not the declared one",
+        ),
+        (
+            blob().entry(6, 4, b"\0", b"\x04\x01\x01x").finish(),
+            "bad entry header",
+        ),
+        (
+            blob().entry(6, 4, b"\x01", b"\x04\x01\x01x").finish(),
+            "not that of an entry",
+        ),
+        (
+            blob().entry(6, 4, b"\x7f", b"\x04\x01\x01x").finish(),
+            "not that of an entry",
+        ),
+        (
+            RawPack::default()
+                .delta_on(UNKNOWN, b"\x04\x01\x01x")
+                .finish(),
+            "pack has 1 unresolved delta",
+        ),
+        (
+            RawPack::default()
+                .delta_on(&base, b"\x04\x05\x90\x05")
+                .finish(),
+            "does not fit its base",
+        ),
+        (
+            RawPack::default()
+                .delta_on(&base, b"\x04\xff\xff\xff\x0f\x01x")
+                .finish(),
+            "does not fit its base",
+        ),
+        (
+            RawPack::default()
+                .delta_on(&base, b"\x04\xff\xff\xff\xff\xff\x7f\x01x")
+                .finish(),
             "deltas expand to 4398046511103 bytes",
         ),
     ] {
@@ -67,9 +113,14 @@ fn each_fault_is_named() {
 
 /// A delta that makes `blocks` times 64 KiB of zeros, and then `last`, from a base that starts with such a block.
 fn swelling(base_size: usize, blocks: usize, last: u8) -> Vec<u8> {
-    let size =
-        |size: usize| (0..5).map(move |step| (size >> (7 * step)) as u8 & 0x7f | if step < 4 { 0x80 } else { 0 });
-    size(base_size).chain(size((blocks << 16) + 1)).chain(vec![0x80; blocks]).chain([1, last]).collect()
+    let size = |size: usize| {
+        (0..5).map(move |step| (size >> (7 * step)) as u8 & 0x7f | if step < 4 { 0x80 } else { 0 })
+    };
+    size(base_size)
+        .chain(size((blocks << 16) + 1))
+        .chain(vec![0x80; blocks])
+        .chain([1, last])
+        .collect()
 }
 
 #[test]
@@ -79,16 +130,23 @@ fn a_small_pack_cannot_claim_much_memory() {
     let id = |blocks, last| server.feed("hash-object --stdin", &zeros(blocks, last));
     let (seed, seed_size) = (server.store("blob", &zeros(1, 0)), (1 << 16) + 1);
     let of_blocks = |blocks| RawPack::default().delta_on(&seed, &swelling(seed_size, blocks, 0));
-    assert_refused(&server, &of_blocks(6000).finish(), "entry 1 of the pack expands to 393216001 bytes");
+    assert_refused(
+        &server,
+        &of_blocks(6000).finish(),
+        "entry 1 of the pack expands to 393216001 bytes",
+    );
 
     // Each level keeps its base in memory, for a delta that is taken after the next level.
     let comb = (0..60).fold(of_blocks(48), |pack, level| {
         let (base, size) = (id(48, level), (48 << 16) + 1);
-        pack.delta_on(&base, &swelling(size, 1, level + 1)).delta_on(&base, &swelling(size, 48, level + 1))
+        pack.delta_on(&base, &swelling(size, 1, level + 1))
+            .delta_on(&base, &swelling(size, 48, level + 1))
     });
     let push = |settings: &str, pack: RawPack, id: &str| {
         let settings = format!("receive.unpackLimit=1 {settings}");
-        Push::ours(&server).config(&settings).send(&format!("{ZERO} {id} refs/tags/big"), &pack.finish())
+        Push::ours(&server)
+            .config(&settings)
+            .send(&format!("{ZERO} {id} refs/tags/big"), &pack.finish())
     };
     push("", comb, &seed).unpack_failed("of bases at once");
 
@@ -97,7 +155,10 @@ fn a_small_pack_cannot_claim_much_memory() {
     assert_eq!(push("", of_blocks(700), &id(700, 0)).verdicts(), ["ok"]);
     server.git("tag -d big");
     push("", of_blocks(1000), &seed).unpack_failed("packwire.extraDeltaRoom raises it");
-    assert_eq!(push("packwire.extraDeltaRoom=20m", of_blocks(1000), &id(1000, 0)).verdicts(), ["ok"]);
+    assert_eq!(
+        push("packwire.extraDeltaRoom=20m", of_blocks(1000), &id(1000, 0)).verdicts(),
+        ["ok"]
+    );
     server.git("tag -d big");
     push("packwire.extraDeltaRoom=9g", of_blocks(1 << 16), &seed)
         .unpack_failed("4294967297 bytes can only be sent as a blob");
@@ -107,24 +168,46 @@ fn a_small_pack_cannot_claim_much_memory() {
 fn a_small_pack_cannot_claim_much_time() {
     let server = Repo::new();
     let seed = server.store("blob", &[0; 1 << 16]);
-    let deltas =
-        |count| (0..count).fold(RawPack::default(), |pack, last| pack.delta_on(&seed, &swelling(1 << 16, 640, last)));
-    assert_refused(&server, &deltas(250).finish(), "the pack's deltas expand to 10485760250 bytes");
+    let deltas = |count| {
+        (0..count).fold(RawPack::default(), |pack, last| {
+            pack.delta_on(&seed, &swelling(1 << 16, 640, last))
+        })
+    };
+    assert_refused(
+        &server,
+        &deltas(250).finish(),
+        "the pack's deltas expand to 10485760250 bytes",
+    );
 }
 
 #[test]
 fn deltas_that_would_be_stored_as_a_cycle_are_refused() {
     let server = Repo::new();
-    let (first, second) = (server.store("blob", b"a"), server.feed("hash-object --stdin", b"b"));
-    assert_refused(&server, &RawPack::default().delta_on(&first, b"\x01\x01\x01a").finish(), "cycle");
+    let (first, second) = (
+        server.store("blob", b"a"),
+        server.feed("hash-object --stdin", b"b"),
+    );
     assert_refused(
         &server,
-        &RawPack::default().delta_on(&first, b"\x01\x01\x01b").delta_on(&second, b"\x01\x01\x01a").finish(),
+        &RawPack::default()
+            .delta_on(&first, b"\x01\x01\x01a")
+            .finish(),
         "cycle",
     );
     assert_refused(
         &server,
-        &RawPack::default().entry(3, 1, b"", b"b").delta_on(&second, b"\x01\x01\x01b").finish(),
+        &RawPack::default()
+            .delta_on(&first, b"\x01\x01\x01b")
+            .delta_on(&second, b"\x01\x01\x01a")
+            .finish(),
+        "cycle",
+    );
+    assert_refused(
+        &server,
+        &RawPack::default()
+            .entry(3, 1, b"", b"b")
+            .delta_on(&second, b"\x01\x01\x01b")
+            .finish(),
         "appears twice",
     );
 }
@@ -132,19 +215,36 @@ fn deltas_that_would_be_stored_as_a_cycle_are_refused() {
 #[test]
 fn a_file_that_holds_another_object_is_damage_and_no_collision() {
     let server = Repo::new();
-    let (id, other) = (server.store("blob", b"theirs"), server.store("blob", b"ours"));
-    server.write(server.loose_path(&id), fs::read(server.loose_path(&other)).unwrap());
+    let (id, other) = (
+        server.store("blob", b"theirs"),
+        server.store("blob", b"ours"),
+    );
+    server.write(
+        server.loose_path(&id),
+        fs::read(server.loose_path(&other)).unwrap(),
+    );
     let pack = RawPack::default().entry(3, 6, b"", b"theirs").finish();
-    assert_eq!(Push::ours(&server).send(&format!("{ZERO} {id} refs/tags/blob"), &pack).verdicts(), ["ok"]);
+    assert_eq!(
+        Push::ours(&server)
+            .send(&format!("{ZERO} {id} refs/tags/blob"), &pack)
+            .verdicts(),
+        ["ok"]
+    );
     assert_eq!(server.git("cat-file blob refs/tags/blob"), "theirs");
 }
 
 #[test]
 fn the_size_limit_stops_the_reading() {
     let (client, commits, server) = client_and_server(2, "");
-    let (pack, command) = (client.pack("main"), format!("{ZERO} {} refs/heads/main", commits[1]));
-    let with_limit =
-        |limit: usize| Push::ours(&server).config(&format!("receive.maxInputSize={limit}")).send(&command, &pack);
+    let (pack, command) = (
+        client.pack("main"),
+        format!("{ZERO} {} refs/heads/main", commits[1]),
+    );
+    let with_limit = |limit: usize| {
+        Push::ours(&server)
+            .config(&format!("receive.maxInputSize={limit}"))
+            .send(&command, &pack)
+    };
     with_limit(pack.len() - 1).unpack_failed("pack exceeds maximum allowed size");
     assert_eq!(with_limit(pack.len()).verdicts(), ["ok"]);
 }
@@ -159,7 +259,12 @@ fn an_object_over_the_limit_is_never_held_in_memory() {
     };
     let over = |fact: String| format!("{fact} bytes, but packwire.maxObjectSize is 1048576");
     let zeros = vec![0; SIZE + 1];
-    let id_as = |kind: &str| server.feed(&format!("hash-object --literally -t {kind} --stdin"), &zeros);
+    let id_as = |kind: &str| {
+        server.feed(
+            &format!("hash-object --literally -t {kind} --stdin"),
+            &zeros,
+        )
+    };
     let small = || RawPack::default().entry(3, 1, b"", b"x");
     for (number, kind) in [(1, "commit"), (2, "tree"), (4, "tag")] {
         push(small().entry(number, zeros.len() as u64, b"", &zeros)).unpack_failed(&over(format!(

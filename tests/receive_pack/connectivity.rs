@@ -15,11 +15,17 @@ fn a_push_that_lacks_any_one_object_is_refused() {
     for known in ["", "tag-10", "tag-80"] {
         let server = client.sibling(&format!("target-{known}.git"), "");
         if !known.is_empty() {
-            client.push_to(&server, &format!("{known}^{{}}:refs/heads/other")).run(b"").ok();
+            client
+                .push_to(&server, &format!("{known}^{{}}:refs/heads/other"))
+                .run(b"")
+                .ok();
         }
         let needed = Vec::from_iter(&client.objects("main") - &server.objects("--all"));
         let send = |ids: &[String]| {
-            let pack = client.command("pack-objects --stdout").run((ids.join("\n") + "\n").as_bytes()).stdout;
+            let pack = client
+                .command("pack-objects --stdout")
+                .run((ids.join("\n") + "\n").as_bytes())
+                .stdout;
             Push::ours(&server).send(&format!("{ZERO} {tip} refs/heads/main"), &pack)
         };
         let before = server.files("");
@@ -36,23 +42,43 @@ fn a_push_that_lacks_any_one_object_is_refused() {
 
 #[test]
 fn an_object_that_merely_exists_is_not_enough() {
-    for (leftover, sent) in [("main~1", "main~1..main"), ("main~1^{tree}", "main~1"), ("main~1:folder", "main~1")] {
+    for (leftover, sent) in [
+        ("main~1", "main~1..main"),
+        ("main~1^{tree}", "main~1"),
+        ("main~1:folder", "main~1"),
+    ] {
         let (client, commits, server) = client_and_server(2, "");
         let kind = client.git(&format!("cat-file -t {leftover}"));
-        let stray = server.store(&kind, &client.command(&format!("cat-file {kind} {leftover}")).run(b"").stdout);
+        let stray = server.store(
+            &kind,
+            &client
+                .command(&format!("cat-file {kind} {leftover}"))
+                .run(b"")
+                .stdout,
+        );
         let ids = &client.objects(sent) - &client.objects(&stray);
-        let pack = ids.iter().fold(RawPack::default(), |pack, id| pack.object(&client, id)).finish();
+        let pack = ids
+            .iter()
+            .fold(RawPack::default(), |pack, id| pack.object(&client, id))
+            .finish();
         let tip = &commits[usize::from(kind == "commit")];
         // Claiming the leftover as the ref's old value must not make it trusted.
         for old in [ZERO, &stray] {
             assert_eq!(
-                Push::ours(&server).send(&format!("{old} {tip} refs/heads/main"), &pack).verdicts(),
+                Push::ours(&server)
+                    .send(&format!("{old} {tip} refs/heads/main"), &pack)
+                    .verdicts(),
                 [MISSING],
                 "{leftover}"
             );
         }
         assert_eq!(
-            Push::ours(&server).send(&format!("{ZERO} {stray} refs/tags/stray"), &RawPack::empty()).verdicts(),
+            Push::ours(&server)
+                .send(
+                    &format!("{ZERO} {stray} refs/tags/stray"),
+                    &RawPack::empty()
+                )
+                .verdicts(),
             [MISSING]
         );
     }
@@ -61,44 +87,89 @@ fn an_object_that_merely_exists_is_not_enough() {
 #[test]
 fn what_a_tree_shares_with_an_incomplete_thin_base_is_checked_too() {
     let server = Repo::new();
-    let entry = |name: &str, id: &str| [format!("100644 {name}\0").as_bytes(), &raw_id(id)].concat();
-    let (lacking, added) = (entry("a", UNKNOWN), entry("b", &server.store("blob", b"here")));
+    let entry =
+        |name: &str, id: &str| [format!("100644 {name}\0").as_bytes(), &raw_id(id)].concat();
+    let (lacking, added) = (
+        entry("a", UNKNOWN),
+        entry("b", &server.store("blob", b"here")),
+    );
     let base = server.store("tree", &lacking);
-    let tree = server.feed("hash-object -t tree --stdin", &[&lacking[..], &added].concat());
+    let tree = server.feed(
+        "hash-object -t tree --stdin",
+        &[&lacking[..], &added].concat(),
+    );
     let delta = [&[29, 58, 0x90, 29, 29][..], &added].concat();
     // Enough other objects that the links which leave the pack are few.
     let pack = (0..20u8)
-        .fold(RawPack::default(), |pack, filler| pack.entry(3, 1, b"", &[filler]))
+        .fold(RawPack::default(), |pack, filler| {
+            pack.entry(3, 1, b"", &[filler])
+        })
         .delta_on(&base, &delta)
         .finish();
-    assert_eq!(Push::ours(&server).send(&format!("{ZERO} {tree} refs/tags/tree"), &pack).verdicts(), [MISSING]);
+    assert_eq!(
+        Push::ours(&server)
+            .send(&format!("{ZERO} {tree} refs/tags/tree"), &pack)
+            .verdicts(),
+        [MISSING]
+    );
 }
 
 #[test]
 fn a_link_of_the_wrong_kind_is_refused() {
     let (client, _, server) = client_and_server(1, "");
     client.push_to(&server, "main").run(b"").ok();
-    for (mode, target) in [("100644", "main:folder"), ("40000", "main:file"), ("40000", "main")] {
-        let tree = client.store("tree", &[format!("{mode} x\0").as_bytes(), &raw_id(&client.id(target))].concat());
+    for (mode, target) in [
+        ("100644", "main:folder"),
+        ("40000", "main:file"),
+        ("40000", "main"),
+    ] {
+        let tree = client.store(
+            "tree",
+            &[
+                format!("{mode} x\0").as_bytes(),
+                &raw_id(&client.id(target)),
+            ]
+            .concat(),
+        );
         let pack = RawPack::default().object(&client, &tree).finish();
-        Push::ours(&server).send(&format!("{ZERO} {tree} refs/tags/tree"), &pack).unpack_failed(", not a ");
+        Push::ours(&server)
+            .send(&format!("{ZERO} {tree} refs/tags/tree"), &pack)
+            .unpack_failed(", not a ");
     }
 }
 
 #[test]
 fn only_the_incomplete_ref_is_refused_unless_the_push_is_atomic_or_the_check_is_off() {
     let (client, commits, server) = client_and_server(1, "");
-    let (commands, pack) =
-        (format!("{ZERO} {} refs/heads/good\n{ZERO} {UNKNOWN} refs/heads/bad", commits[0]), client.pack("main"));
-    assert_eq!(Push::ours(&server).with("atomic").send(&commands, &pack).verdicts(), ["atomic push failure", MISSING]);
+    let (commands, pack) = (
+        format!(
+            "{ZERO} {} refs/heads/good\n{ZERO} {UNKNOWN} refs/heads/bad",
+            commits[0]
+        ),
+        client.pack("main"),
+    );
+    assert_eq!(
+        Push::ours(&server)
+            .with("atomic")
+            .send(&commands, &pack)
+            .verdicts(),
+        ["atomic push failure", MISSING]
+    );
     assert_eq!(server.refs(), "");
-    assert_eq!(Push::ours(&server).send(&commands, &pack).verdicts(), ["ok", MISSING]);
+    assert_eq!(
+        Push::ours(&server).send(&commands, &pack).verdicts(),
+        ["ok", MISSING]
+    );
 
     let orphan = client.extend("main", 2).remove(1);
     let mut push = Push::ours(&server);
     push.command.arg("--skip-connectivity-check");
     assert_eq!(
-        push.send(&format!("{ZERO} {orphan} refs/heads/orphan"), &client.pack("main ^main~1")).verdicts(),
+        push.send(
+            &format!("{ZERO} {orphan} refs/heads/orphan"),
+            &client.pack("main ^main~1")
+        )
+        .verdicts(),
         ["ok"]
     );
 }
@@ -108,15 +179,29 @@ fn a_shallow_client_may_build_on_our_history_but_cuts_it_only_if_allowed() {
     let (origin, commits, server) = client_and_server(4, "");
     let shallow = origin.clone_to("shallow.git", "--depth=2");
     shallow.extend("main", 1);
-    shallow.push_to(&origin, "main:refs/heads/more").run(b"").ok();
+    shallow
+        .push_to(&origin, "main:refs/heads/more")
+        .run(b"")
+        .ok();
     assert!(!origin.path.join("shallow").exists());
 
-    shallow.push_to(&server, "main").run(b"").fails_with("shallow update not allowed");
+    shallow
+        .push_to(&server, "main")
+        .run(b"")
+        .fails_with("shallow update not allowed");
     server.git("config receive.shallowUpdate true");
     server.git("config receive.fsckObjects true");
-    server.write_script("hooks/pre-receive", "read old new name; test $(git rev-list --count $new) = 3");
+    server.write_script(
+        "hooks/pre-receive",
+        "read old new name; test $(git rev-list --count $new) = 3",
+    );
     shallow.push_to(&server, "main").run(b"").ok();
-    assert_eq!(std::fs::read_to_string(server.path.join("shallow")).unwrap().trim(), commits[2]);
+    assert_eq!(
+        std::fs::read_to_string(server.path.join("shallow"))
+            .unwrap()
+            .trim(),
+        commits[2]
+    );
     server.assert_sound();
 }
 
@@ -127,7 +212,10 @@ fn the_history_of_an_alternate_is_advertised_and_need_not_be_sent() {
     let advertised = |push: Push<'_>| push.raw("--advertise-refs", b"").ok().lines;
     assert_eq!(advertised(Push::ours(&fork)), advertised(Push::git(&fork)));
     assert!(advertised(Push::ours(&fork))[0].starts_with(&format!("{} .have\0", commits[2])));
-    assert_eq!(advertised(Push::ours(&fork).config("core.alternateRefsPrefixes=refs/tags")).len(), 2);
+    assert_eq!(
+        advertised(Push::ours(&fork).config("core.alternateRefsPrefixes=refs/tags")).len(),
+        2
+    );
     lender.push_to(&fork, "main").run(b"").ok();
     assert_eq!(fork.git("count-objects"), "0 objects, 0 kilobytes");
 }
@@ -135,20 +223,48 @@ fn the_history_of_an_alternate_is_advertised_and_need_not_be_sent() {
 #[test]
 fn what_a_commit_shares_with_an_incomplete_parent_is_checked_too() {
     let server = Repo::new();
-    let entry = |mode_and_name: &str, id: &str| [format!("{mode_and_name}\0").as_bytes(), &raw_id(id)].concat();
-    let (client, blob) = (server.sibling("client.git", ""), server.store("blob", b"here"));
-    let commit = |repo: &Repo, entries: &[u8], parent: &str| {
-        let (tree, person) = (repo.store("tree", entries), "test <test@example.com> 1700000000 +0000");
-        (repo.store("commit", format!("tree {tree}\n{parent}author {person}\ncommitter {person}\n\n").as_bytes()), tree)
+    let entry = |mode_and_name: &str, id: &str| {
+        [format!("{mode_and_name}\0").as_bytes(), &raw_id(id)].concat()
     };
-    for (shared, verdict) in
-        [(entry("100644 a", UNKNOWN), MISSING), (entry("40000 a", &blob), MISSING), (entry("100644 a", &blob), "ok")]
-    {
+    let (client, blob) = (
+        server.sibling("client.git", ""),
+        server.store("blob", b"here"),
+    );
+    let commit = |repo: &Repo, entries: &[u8], parent: &str| {
+        let (tree, person) = (
+            repo.store("tree", entries),
+            "test <test@example.com> 1700000000 +0000",
+        );
+        (
+            repo.store(
+                "commit",
+                format!("tree {tree}\n{parent}author {person}\ncommitter {person}\n\n").as_bytes(),
+            ),
+            tree,
+        )
+    };
+    for (shared, verdict) in [
+        (entry("100644 a", UNKNOWN), MISSING),
+        (entry("40000 a", &blob), MISSING),
+        (entry("100644 a", &blob), "ok"),
+    ] {
         let (parent, _) = commit(&server, &shared, "");
-        let (tip, tree) = commit(&client, &[shared, entry("100644 b", &blob)].concat(), &format!("parent {parent}\n"));
-        let pack = RawPack::default().object(&client, &tip).object(&client, &tree).finish();
+        let (tip, tree) = commit(
+            &client,
+            &[shared, entry("100644 b", &blob)].concat(),
+            &format!("parent {parent}\n"),
+        );
+        let pack = RawPack::default()
+            .object(&client, &tip)
+            .object(&client, &tree)
+            .finish();
 
-        assert_eq!(Push::ours(&server).send(&format!("{ZERO} {tip} refs/heads/main"), &pack).verdicts(), [verdict]);
+        assert_eq!(
+            Push::ours(&server)
+                .send(&format!("{ZERO} {tip} refs/heads/main"), &pack)
+                .verdicts(),
+            [verdict]
+        );
     }
 }
 
@@ -156,9 +272,15 @@ fn what_a_commit_shares_with_an_incomplete_parent_is_checked_too() {
 fn a_parent_vouches_only_for_the_kind_that_it_gives() {
     let (client, commits, server) = client_and_server(1, "");
     client.push_to(&server, "main").run(b"").ok();
-    let tree = client.store("tree", &[&b"40000 file\0"[..], &raw_id(&client.id("main:file"))].concat());
+    let tree = client.store(
+        "tree",
+        &[&b"40000 file\0"[..], &raw_id(&client.id("main:file"))].concat(),
+    );
     let tip = client.git(&format!("commit-tree -m wrong -p main {tree}"));
-    let pack = RawPack::default().object(&client, &tip).object(&client, &tree).finish();
+    let pack = RawPack::default()
+        .object(&client, &tip)
+        .object(&client, &tree)
+        .finish();
     Push::ours(&server)
         .send(&format!("{} {tip} refs/heads/main", commits[0]), &pack)
         .unpack_failed("is a blob, not a tree");
@@ -168,10 +290,20 @@ fn a_parent_vouches_only_for_the_kind_that_it_gives() {
 fn a_few_incomplete_tips_are_found_among_many() {
     let (client, commits, server) = client_and_server(1, "");
     let is_bad = |number: usize| [0, 17, 18, 40].contains(&number);
-    let command =
-        |number| format!("{ZERO} {} refs/heads/{number}\n", if is_bad(number) { UNKNOWN } else { &commits[0] });
-    let report = Push::ours(&server).send(&(0..41).map(command).collect::<String>(), &client.pack("main"));
-    assert_eq!(report.verdicts(), Vec::from_iter((0..41).map(|number| if is_bad(number) { MISSING } else { "ok" })));
+    let command = |number| {
+        format!(
+            "{ZERO} {} refs/heads/{number}\n",
+            if is_bad(number) { UNKNOWN } else { &commits[0] }
+        )
+    };
+    let report = Push::ours(&server).send(
+        &(0..41).map(command).collect::<String>(),
+        &client.pack("main"),
+    );
+    assert_eq!(
+        report.verdicts(),
+        Vec::from_iter((0..41).map(|number| if is_bad(number) { MISSING } else { "ok" }))
+    );
 }
 
 #[test]
@@ -181,20 +313,37 @@ fn each_tip_is_judged_by_its_own_contents() {
     let mut commands = String::new();
     for branch in ["whole", "no-blob", "no-tree", "also-whole"] {
         client.git(&format!("branch {branch} main"));
-        commands += &format!("{ZERO} {} refs/heads/{branch}\n", client.extend(branch, 2)[1]);
+        commands += &format!(
+            "{ZERO} {} refs/heads/{branch}\n",
+            client.extend(branch, 2)[1]
+        );
     }
     commands += &format!("{ZERO} {} refs/heads/old", commits[0]);
     let mut ids = client.objects("--all ^main");
     ids.remove(&client.id("no-blob~1:file"));
     ids.remove(&client.id("no-tree:folder"));
-    let pack = ids.iter().fold(RawPack::default(), |pack, id| pack.object(&client, id)).finish();
+    let pack = ids
+        .iter()
+        .fold(RawPack::default(), |pack, id| pack.object(&client, id))
+        .finish();
 
-    let too_deep = Push::ours(&server).config("core.maxTreeDepth=0").send(&commands, &pack);
-    assert_eq!(too_deep.verdicts(), [MISSING, MISSING, MISSING, MISSING, "ok"]);
+    let too_deep = Push::ours(&server)
+        .config("core.maxTreeDepth=0")
+        .send(&commands, &pack);
+    assert_eq!(
+        too_deep.verdicts(),
+        [MISSING, MISSING, MISSING, MISSING, "ok"]
+    );
     server.git("branch -D old");
-    let report = Push::ours(&server).config("core.maxTreeDepth=1").send(&commands, &pack);
+    let report = Push::ours(&server)
+        .config("core.maxTreeDepth=1")
+        .send(&commands, &pack);
     assert_eq!(report.verdicts(), ["ok", MISSING, MISSING, "ok", "ok"]);
-    assert!(report.messages.contains(&client.id("no-blob~1:file")), "{}", report.messages);
+    assert!(
+        report.messages.contains(&client.id("no-blob~1:file")),
+        "{}",
+        report.messages
+    );
 }
 
 #[test]
@@ -207,15 +356,25 @@ fn only_the_cuts_that_a_moved_ref_needs_are_recorded() {
     let mut ids = client.objects("--all");
     ids.remove(&taken[0]);
     ids.remove(&declined[0]);
-    let pack = ids.iter().fold(RawPack::default(), |pack, id| pack.object(&client, id)).finish();
+    let pack = ids
+        .iter()
+        .fold(RawPack::default(), |pack, id| pack.object(&client, id))
+        .finish();
     let commands = format!(
         "shallow {}\nshallow {}\nshallow {on_main}\n{ZERO} {} refs/heads/taken\n{ZERO} {} refs/heads/declined\n\
          {} {on_main} refs/heads/main",
         taken[1], declined[1], taken[2], declined[2], main[1]
     );
-    let report = Push::ours(&server).config("receive.shallowUpdate receive.denyNonFastForwards").send(&commands, &pack);
+    let report = Push::ours(&server)
+        .config("receive.shallowUpdate receive.denyNonFastForwards")
+        .send(&commands, &pack);
     assert_eq!(report.verdicts(), ["ok", "hook declined", "ok"]);
-    assert_eq!(std::fs::read_to_string(server.path.join("shallow")).unwrap().trim(), taken[1]);
+    assert_eq!(
+        std::fs::read_to_string(server.path.join("shallow"))
+            .unwrap()
+            .trim(),
+        taken[1]
+    );
 }
 
 #[test]
@@ -231,11 +390,17 @@ fn a_ref_whose_object_is_lost_vouches_for_nothing() {
     let tree = client.feed("mktree", format!("100644 blob {blob}\tnew\n").as_bytes());
     let child_of = |parent: &str| {
         let child = client.git(&format!("commit-tree -m child -p {parent} {tree}"));
-        let pack = [&child, &tree, &blob].iter().fold(RawPack::default(), |pack, id| pack.object(&client, id));
+        let pack = [&child, &tree, &blob]
+            .iter()
+            .fold(RawPack::default(), |pack, id| pack.object(&client, id));
         (child, pack)
     };
     let assert_refused = |repo: &Repo, command: String, pack: RawPack| {
-        assert_eq!(Push::ours(repo).send(&command, &pack.finish()).verdicts(), [MISSING], "{command}");
+        assert_eq!(
+            Push::ours(repo).send(&command, &pack.finish()).verdicts(),
+            [MISSING],
+            "{command}"
+        );
     };
 
     // An amended commit rests on the parent of the ref's.
@@ -245,14 +410,37 @@ fn a_ref_whose_object_is_lost_vouches_for_nothing() {
 
     std::fs::remove_file(server.loose_path(tip)).unwrap();
     let (child, _) = child_of(tip);
-    assert_refused(&server, format!("{tip} {child} refs/heads/main"), child_of(tip).1);
-    assert_refused(&server, format!("{ZERO} {child} refs/heads/other"), child_of(tip).1);
-    assert_refused(&fork, format!("{ZERO} {child} refs/heads/main"), child_of(tip).1);
-    assert_refused(&server, format!("{ZERO} {} refs/tags/copy", client.id("annotated")), RawPack::default());
+    assert_refused(
+        &server,
+        format!("{tip} {child} refs/heads/main"),
+        child_of(tip).1,
+    );
+    assert_refused(
+        &server,
+        format!("{ZERO} {child} refs/heads/other"),
+        child_of(tip).1,
+    );
+    assert_refused(
+        &fork,
+        format!("{ZERO} {child} refs/heads/main"),
+        child_of(tip).1,
+    );
+    assert_refused(
+        &server,
+        format!("{ZERO} {} refs/tags/copy", client.id("annotated")),
+        RawPack::default(),
+    );
     // Sending it again does not bring back what is lost below it.
-    assert_refused(&server, format!("{tip} {child} refs/heads/main"), child_of(tip).1.object(&client, tip));
+    assert_refused(
+        &server,
+        format!("{tip} {child} refs/heads/main"),
+        child_of(tip).1.object(&client, tip),
+    );
 
-    let mended = Push::ours(&server).send(&format!("{tip} {child} refs/heads/main"), &client.pack(&child));
+    let mended = Push::ours(&server).send(
+        &format!("{tip} {child} refs/heads/main"),
+        &client.pack(&child),
+    );
     assert_eq!(mended.verdicts(), ["ok"]);
     server.assert_sound();
 }
@@ -265,13 +453,25 @@ fn a_damaged_tip_that_is_sent_again_vouches_for_nothing() {
         let tip = &commits[1];
         let child = client.git("commit-tree -m child -p main main^{tree}");
         let command = format!("{tip} {child} refs/heads/main");
-        let pack = RawPack::default().object(&client, tip).object(&client, &child).finish();
+        let pack = RawPack::default()
+            .object(&client, tip)
+            .object(&client, &child)
+            .finish();
         std::fs::remove_file(server.loose_path(&client.id(lost))).unwrap();
         for damage in ["", "no zlib stream"] {
             server.write(server.loose_path(tip), damage);
-            assert_eq!(Push::ours(&server).send(&command, &pack).verdicts(), [MISSING], "{lost}");
+            assert_eq!(
+                Push::ours(&server).send(&command, &pack).verdicts(),
+                [MISSING],
+                "{lost}"
+            );
         }
-        assert_eq!(Push::ours(&server).send(&command, &client.pack(&child)).verdicts(), ["ok"]);
+        assert_eq!(
+            Push::ours(&server)
+                .send(&command, &client.pack(&child))
+                .verdicts(),
+            ["ok"]
+        );
         server.assert_sound();
     }
 }
@@ -288,10 +488,14 @@ fn a_corrupt_commit_stops_only_the_pushes_that_rest_on_it() {
         for strict in [false, true] {
             let push = |tip: &str, pack: &[u8]| {
                 let push = Push::ours(&server).config(&format!("packwire.strictWants={strict}"));
-                push.send(&format!("{ZERO} {tip} refs/heads/{tip}"), pack).verdicts().join(" ")
+                push.send(&format!("{ZERO} {tip} refs/heads/{tip}"), pack)
+                    .verdicts()
+                    .join(" ")
             };
             let push_child = |parent: &str| {
-                let child = client.git(&format!("commit-tree -m {len}{strict} -p {parent} {parent}^{{tree}}"));
+                let child = client.git(&format!(
+                    "commit-tree -m {len}{strict} -p {parent} {parent}^{{tree}}"
+                ));
                 push(&child, &RawPack::default().object(&client, &child).finish())
             };
             assert_eq!(push_child(&commits[1]), "ok");
@@ -316,7 +520,10 @@ fn trees_that_are_nested_too_deeply_are_refused_however_they_are_packed() {
     let mut circular = start();
     for _ in 0..LEVELS {
         let folder = [&b"40000 d\0"[..], &raw_id(&top)].concat();
-        let below = client.command(&format!("cat-file tree {top}")).run(b"").stdout;
+        let below = client
+            .command(&format!("cat-file tree {top}"))
+            .run(b"")
+            .stdout;
         top = client.store("tree", &[&file[..], &folder].concat());
         whole = whole.object(&client, &top);
         // The subtree is named only by a base that nothing reaches.
@@ -324,15 +531,26 @@ fn trees_that_are_nested_too_deeply_are_refused_however_they_are_packed() {
         let delta = [&[28, 57, 29][..], &file, &[0x90, 28]].concat();
         inherited = inherited.object(&client, &base).delta_on(&base, &delta);
         // The subtree is a delta on the tree that holds it.
-        circular = circular.delta_on(&top, &[&[57, below.len() as u8, below.len() as u8][..], &below].concat());
+        circular = circular.delta_on(
+            &top,
+            &[&[57, below.len() as u8, below.len() as u8][..], &below].concat(),
+        );
     }
     let commit = client.commit_tree(&top);
-    for (number, pack) in [whole, inherited, circular.object(&client, &top)].into_iter().enumerate() {
+    for (number, pack) in [whole, inherited, circular.object(&client, &top)]
+        .into_iter()
+        .enumerate()
+    {
         let server = client.sibling(&format!("{number}.git"), "");
         let pack = pack.object(&client, &commit).finish();
         for (limit, verdict) in [(LEVELS - 1, MISSING), (LEVELS, "ok")] {
             let push = Push::ours(&server).config(&format!("core.maxTreeDepth={limit}"));
-            assert_eq!(push.send(&format!("{ZERO} {commit} refs/heads/main"), &pack).verdicts(), [verdict], "{number}");
+            assert_eq!(
+                push.send(&format!("{ZERO} {commit} refs/heads/main"), &pack)
+                    .verdicts(),
+                [verdict],
+                "{number}"
+            );
         }
     }
 }

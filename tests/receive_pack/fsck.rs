@@ -19,26 +19,50 @@ impl Trial {
         // This keeps the server as it is from one case to the next.
         server.write_script("hooks/pre-receive", "exit 1");
         let blob = server.store("blob", b"text");
-        Self { tree: server.store("tree", &entry("100644", "file", &blob)), client, server, blob }
+        Self {
+            tree: server.store("tree", &entry("100644", "file", &blob)),
+            client,
+            server,
+            blob,
+        }
     }
 
     /// `expected` is the message id, or empty for an object that passes in silence.
     #[track_caller]
     fn judge(&self, objects: &[(&str, &[u8])], expected: &str) {
-        let ids: Vec<_> = objects.iter().map(|(kind, data)| self.client.store(kind, data)).collect();
-        let type_number =
-            |kind: &str| ["", "commit", "tree", "blob", "tag"].iter().position(|name| *name == kind).unwrap() as u8;
+        let ids: Vec<_> = objects
+            .iter()
+            .map(|(kind, data)| self.client.store(kind, data))
+            .collect();
+        let type_number = |kind: &str| {
+            ["", "commit", "tree", "blob", "tag"]
+                .iter()
+                .position(|name| *name == kind)
+                .unwrap() as u8
+        };
         let pack = objects
             .iter()
-            .fold(RawPack::default(), |pack, (kind, data)| pack.entry(type_number(kind), data.len() as u64, b"", data))
+            .fold(RawPack::default(), |pack, (kind, data)| {
+                pack.entry(type_number(kind), data.len() as u64, b"", data)
+            })
             .finish();
         let outcome = |push: Push<'_>| {
-            let report =
-                push.config("receive.unpackLimit=1").send(&format!("{ZERO} {} refs/tags/trial", ids[0]), &pack);
-            let id = report.messages.lines().find_map(|line| line.split_once(": object ")?.1.split(": ").nth(1));
-            (report.lines[0] == "unpack ok", id.unwrap_or_default().to_owned())
+            let report = push
+                .config("receive.unpackLimit=1")
+                .send(&format!("{ZERO} {} refs/tags/trial", ids[0]), &pack);
+            let id = report
+                .messages
+                .lines()
+                .find_map(|line| line.split_once(": object ")?.1.split(": ").nth(1));
+            (
+                report.lines[0] == "unpack ok",
+                id.unwrap_or_default().to_owned(),
+            )
         };
-        let (ours, context) = (outcome(Push::ours(&self.server)), objects.last().unwrap().1.escape_ascii().to_string());
+        let (ours, context) = (
+            outcome(Push::ours(&self.server)),
+            objects.last().unwrap().1.escape_ascii().to_string(),
+        );
         assert_eq!(ours.1, expected, "{context}");
         assert_eq!(ours, outcome(Push::git(&self.server)), "{context}");
     }
@@ -51,8 +75,12 @@ fn entry(mode: &str, name: &str, id: &str) -> Vec<u8> {
 #[test]
 fn commits_and_tags() {
     let trial = Trial::new();
-    let commit =
-        |rest: &str, expected| trial.judge(&[("commit", format!("tree {}\n{rest}", trial.tree).as_bytes())], expected);
+    let commit = |rest: &str, expected| {
+        trial.judge(
+            &[("commit", format!("tree {}\n{rest}", trial.tree).as_bytes())],
+            expected,
+        )
+    };
     for (author, expected) in [
         (PERSON, ""),
         (" <> 0 -1230", ""),
@@ -68,17 +96,38 @@ fn commits_and_tags() {
         ("A <a> 1 +000", "badTimezone"),
         ("A <a> 1", "badDate"),
     ] {
-        commit(&format!("author {author}\ncommitter {PERSON}\n\nmessage"), expected);
+        commit(
+            &format!("author {author}\ncommitter {PERSON}\n\nmessage"),
+            expected,
+        );
     }
     commit(&format!("committer {PERSON}\n\n"), "missingAuthor");
-    commit(&format!("author {PERSON}\nauthor {PERSON}\ncommitter {PERSON}\n\n"), "multipleAuthors");
+    commit(
+        &format!("author {PERSON}\nauthor {PERSON}\ncommitter {PERSON}\n\n"),
+        "multipleAuthors",
+    );
     commit(&format!("author {PERSON}\n\n"), "missingCommitter");
-    commit(&format!("author {PERSON}\ncommitter {PERSON}\n\na\0b"), "nulInCommit");
-    commit(&format!("author {PERSON}\ncommitter {PERSON}\nx\0\n\n"), "nulInHeader");
-    commit(&format!("author {PERSON}\ncommitter {PERSON}"), "unterminatedHeader");
+    commit(
+        &format!("author {PERSON}\ncommitter {PERSON}\n\na\0b"),
+        "nulInCommit",
+    );
+    commit(
+        &format!("author {PERSON}\ncommitter {PERSON}\nx\0\n\n"),
+        "nulInHeader",
+    );
+    commit(
+        &format!("author {PERSON}\ncommitter {PERSON}"),
+        "unterminatedHeader",
+    );
 
     let tag = |rest: &str, expected| {
-        trial.judge(&[("tag", format!("object {}\ntype blob\n{rest}", trial.blob).as_bytes())], expected)
+        trial.judge(
+            &[(
+                "tag",
+                format!("object {}\ntype blob\n{rest}", trial.blob).as_bytes(),
+            )],
+            expected,
+        )
     };
     tag(&format!("tag v1\ntagger {PERSON}\nextra x\n\n"), "");
     tag(&format!("tag v..1\ntagger {PERSON}\n\n"), "badTagName");
@@ -89,20 +138,39 @@ fn commits_and_tags() {
 #[test]
 fn trees() {
     let trial = Trial::new();
-    let (file, folder) =
-        (|name: &str| entry("100644", name, &trial.blob), |name: &str| entry("40000", name, &trial.tree));
+    let (file, folder) = (
+        |name: &str| entry("100644", name, &trial.blob),
+        |name: &str| entry("40000", name, &trial.tree),
+    );
     let link = |name: &str| entry("120000", name, &trial.blob);
     for (entries, expected) in [
-        (vec![file("a"), file("a.b"), folder("a.c"), folder("b"), file("b0"), file("git~2"), file("x.git")], ""),
+        (
+            vec![
+                file("a"),
+                file("a.b"),
+                folder("a.c"),
+                folder("b"),
+                file("b0"),
+                file("git~2"),
+                file("x.git"),
+            ],
+            "",
+        ),
         (vec![file("a.b"), folder("a")], ""),
         (vec![file("b"), file("a")], "treeNotSorted"),
         (vec![folder("a"), file("a.b")], "treeNotSorted"),
         (vec![file("a"), file("a")], "duplicateEntries"),
-        (vec![file("a"), file("a.1"), file("a.2"), folder("a")], "duplicateEntries"),
+        (
+            vec![file("a"), file("a.1"), file("a.2"), folder("a")],
+            "duplicateEntries",
+        ),
         (vec![folder(".")], "hasDot"),
         (vec![folder("..")], "hasDotdot"),
         (vec![file("a/b")], "fullPathname"),
-        (vec![entry("040000", "a", &trial.tree)], "zeroPaddedFilemode"),
+        (
+            vec![entry("040000", "a", &trial.tree)],
+            "zeroPaddedFilemode",
+        ),
         (vec![entry("100664", "a", &trial.blob)], "badFilemode"),
         (vec![entry("160000", "a", ZERO)], "nullSha1"),
         (vec![file(&"n".repeat(4097))], "largePathname"),
@@ -113,9 +181,16 @@ fn trees() {
     ] {
         trial.judge(&[("tree", &entries.concat())], expected);
     }
-    for name in
-        [".git", ".GIT", ".git .", "GIT~1", ".git::$INDEX_ALLOCATION", "a\\.git", ".g\u{200c}it", "\u{feff}.git"]
-    {
+    for name in [
+        ".git",
+        ".GIT",
+        ".git .",
+        "GIT~1",
+        ".git::$INDEX_ALLOCATION",
+        "a\\.git",
+        ".g\u{200c}it",
+        "\u{feff}.git",
+    ] {
         trial.judge(&[("tree", &folder(name))], "hasDotgit");
     }
     for name in [
@@ -141,7 +216,10 @@ fn submodules_and_attributes() {
         trial.judge(&[("tree", &tree), ("blob", text.as_bytes())], expected);
     };
     for (text, expected) in [
-        ("[submodule \"a\"]\npath = a\nurl = ../a\nupdate = rebase", ""),
+        (
+            "[submodule \"a\"]\npath = a\nurl = ../a\nupdate = rebase",
+            "",
+        ),
         ("[submodule \"../a\"]\npath = a", "gitmodulesName"),
         ("[submodule \"a\\\\..\"]\npath = a", "gitmodulesName"),
         ("[submodule \"a\"]\npath = -a", "gitmodulesPath"),
@@ -151,10 +229,21 @@ fn submodules_and_attributes() {
     ] {
         file(".gitmodules", text, expected);
     }
-    let url = |url: &str, expected| file(".gitmodules", &format!("[submodule \"a\"]\nurl = {url}\n"), expected);
-    for good in
-        ["https://user@example.com:8443/a.git", "git@example.com:a", "ssh://example.com/a", "./a", "../../a", "/srv/a"]
-    {
+    let url = |url: &str, expected| {
+        file(
+            ".gitmodules",
+            &format!("[submodule \"a\"]\nurl = {url}\n"),
+            expected,
+        )
+    };
+    for good in [
+        "https://user@example.com:8443/a.git",
+        "git@example.com:a",
+        "ssh://example.com/a",
+        "./a",
+        "../../a",
+        "/srv/a",
+    ] {
         url(good, "");
     }
     for bad in [
@@ -170,16 +259,31 @@ fn submodules_and_attributes() {
         url(bad, "gitmodulesUrl");
     }
     file(".gitattributes", &"a".repeat(2047), "");
-    file(".gitattributes", &"a".repeat(2048), "gitattributesLineLength");
+    file(
+        ".gitattributes",
+        &"a".repeat(2048),
+        "gitattributesLineLength",
+    );
 }
 
 #[test]
 fn severities_and_the_skip_list_can_let_an_object_through() {
-    let Trial { client, server, tree, .. } = Trial::new();
-    let commit = client.store("commit", format!("tree {tree}\nauthor A\ncommitter {PERSON}\n\n").as_bytes());
+    let Trial {
+        client,
+        server,
+        tree,
+        ..
+    } = Trial::new();
+    let commit = client.store(
+        "commit",
+        format!("tree {tree}\nauthor A\ncommitter {PERSON}\n\n").as_bytes(),
+    );
     let pack = RawPack::default().object(&client, &commit).finish();
-    let with =
-        |settings: &str| Push::ours(&server).config(settings).send(&format!("{ZERO} {commit} refs/heads/main"), &pack);
+    let with = |settings: &str| {
+        Push::ours(&server)
+            .config(settings)
+            .send(&format!("{ZERO} {commit} refs/heads/main"), &pack)
+    };
     let passes = ["pre-receive hook declined"];
     with("").unpack_failed("fsck error");
     with("fsck.missingEmail=ignore").unpack_failed("fsck error");
@@ -188,15 +292,26 @@ fn severities_and_the_skip_list_can_let_an_object_through() {
     let warned = with("receive.fsck.missingEmail=warn");
     assert!(
         warned.verdicts() == passes
-            && warned.messages.starts_with(&format!("warning: object {commit}: missingEmail: "))
+            && warned
+                .messages
+                .starts_with(&format!("warning: object {commit}: missingEmail: "))
     );
-    server.write("skip", format!("\u{feff}# known\r\n\r\n  {} # old\r\n", commit.to_uppercase()));
+    server.write(
+        "skip",
+        format!(
+            "\u{feff}# known\r\n\r\n  {} # old\r\n",
+            commit.to_uppercase()
+        ),
+    );
     for settings in [
         "receive.fsck.missingEmail=ignore",
         "receive.fsck.skipList=skip",
         "receive.fsckObjects=false transfer.fsckObjects=true",
     ] {
         let report = with(settings);
-        assert!(report.verdicts() == passes && report.messages.is_empty(), "{settings}");
+        assert!(
+            report.verdicts() == passes && report.messages.is_empty(),
+            "{settings}"
+        );
     }
 }

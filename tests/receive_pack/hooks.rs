@@ -12,20 +12,30 @@ fn hooks_get_gits_arguments_input_and_environment() {
     let transcripts = [true, false].map(|is_ours| {
         let (client, commits, server) = client_and_server(1, "");
         for hook in ["pre-receive", "update", "post-receive", "post-update"] {
-            server.write_script(&format!("hooks/{hook}"), &format!("{RECORD}; test \"$1\" != refs/heads/no"));
+            server.write_script(
+                &format!("hooks/{hook}"),
+                &format!("{RECORD}; test \"$1\" != refs/heads/no"),
+            );
         }
-        let commands = format!("{ZERO} {0} refs/heads/main\n{ZERO} {0} refs/heads/no", commits[0]);
+        let commands = format!(
+            "{ZERO} {0} refs/heads/main\n{ZERO} {0} refs/heads/no",
+            commits[0]
+        );
         let rest = [packets("one\n$(two) 'words'\n0000"), client.pack("main")].concat();
-        let report = if is_ours { Push::ours(&server) } else { Push::git(&server) }
-            .config("receive.advertisePushOptions")
-            .with("push-options")
-            .send(&commands, &rest);
+        let report = if is_ours {
+            Push::ours(&server)
+        } else {
+            Push::git(&server)
+        }
+        .config("receive.advertisePushOptions")
+        .with("push-options")
+        .send(&commands, &rest);
         (report.lines, report.messages)
     });
     assert_eq!(transcripts[0], transcripts[1]);
-    assert!(
-        transcripts[0].1.starts_with("hooks/pre-receive [] in target.git GIT_DIR=. quarantine=yes 2 $(two) 'words'\n")
-    );
+    assert!(transcripts[0].1.starts_with(
+        "hooks/pre-receive [] in target.git GIT_DIR=. quarantine=yes 2 $(two) 'words'\n"
+    ));
 }
 
 #[test]
@@ -45,7 +55,10 @@ fn objects_stay_in_quarantine_until_pre_receive_accepts() {
         let send = || {
             Push::ours(&server)
                 .config(&format!("receive.unpackLimit={limit}"))
-                .send(&format!("{ZERO} {} refs/heads/main", commits[0]), &client.pack("main"))
+                .send(
+                    &format!("{ZERO} {} refs/heads/main", commits[0]),
+                    &client.pack("main"),
+                )
         };
         let before = server.files("");
         let refused = send();
@@ -55,7 +68,10 @@ fn objects_stay_in_quarantine_until_pre_receive_accepts() {
         );
         server.at("").write("accept", "");
         assert_eq!(send().verdicts(), ["ok"]);
-        assert_eq!(server.git(&format!("cat-file blob {}", refused.messages)), "made");
+        assert_eq!(
+            server.git(&format!("cat-file blob {}", refused.messages)),
+            "made"
+        );
         server.assert_sound();
     }
 }
@@ -63,7 +79,10 @@ fn objects_stay_in_quarantine_until_pre_receive_accepts() {
 #[test]
 fn a_new_pack_is_kept_until_the_refs_have_moved() {
     let (client, _, server) = client_and_server(40, "");
-    server.write_script("hooks/update", "ls objects/pack/*.keep && git repack -ad && git prune --expire=now");
+    server.write_script(
+        "hooks/update",
+        "ls objects/pack/*.keep && git repack -ad && git prune --expire=now",
+    );
     server.write_script("hooks/post-receive", "ls objects/pack/*.keep >../kept");
     client.push_to(&server, "main").run(b"").ok();
     assert_eq!(fs::read(server.home().join("kept")).unwrap(), b"");
@@ -80,10 +99,14 @@ fn a_hook_may_ignore_its_input_flood_its_output_or_leave_a_child() {
         "hooks/post-receive",
         &format!("({child}) >/dev/null 2>&1 </dev/null &\n(sleep 0.2; echo late) &"),
     );
-    let commands: String = (0..2000).map(|number| format!("{ZERO} {} refs/tags/{number}\n", commits[0])).collect();
+    let commands: String = (0..2000)
+        .map(|number| format!("{ZERO} {} refs/tags/{number}\n", commits[0]))
+        .collect();
     let report = Push::ours(&server).send(&commands, &RawPack::empty());
     assert!(
-        report.verdicts() == ["ok"; 2000] && report.messages.len() == 3_000_005 && report.messages.ends_with("late\n")
+        report.verdicts() == ["ok"; 2000]
+            && report.messages.len() == 3_000_005
+            && report.messages.ends_with("late\n")
     );
     let go = server.at("").write("go", "");
     assert!((0..600).any(|_| {
@@ -100,27 +123,44 @@ fn hooks_in_settings_all_run_before_the_file_and_each_can_refuse() {
     fs::write(file, "echo file\n").unwrap();
     let config = "[core]\nhooksPath = elsewhere\n[hook \"first\"]\nevent = update\ncommand = echo first\n\
         [hook \"gate\"]\nevent = pre-commit\nevent = update\ncommand = false\n[hook \"reset\"]\nevent = update\nevent =\n";
-    server.write("config", fs::read_to_string(server.path.join("config")).unwrap() + config);
+    server.write(
+        "config",
+        fs::read_to_string(server.path.join("config")).unwrap() + config,
+    );
     let tip = &commits[1];
     let with = |settings: &str| {
-        Push::ours(&server).config(settings).send(&format!("{tip} {tip} refs/heads/main"), &RawPack::empty())
+        Push::ours(&server)
+            .config(settings)
+            .send(&format!("{tip} {tip} refs/heads/main"), &RawPack::empty())
     };
     let refused = with("");
     assert_eq!(refused.verdicts(), ["hook declined"]);
     assert_eq!(
         refused.messages,
-        format!("first refs/heads/main {tip} {tip}\nfile\nerror: hook declined to update refs/heads/main\n")
+        format!(
+            "first refs/heads/main {tip} {tip}\nfile\nerror: hook declined to update refs/heads/main\n"
+        )
     );
     assert_eq!(with("hook.gate.enabled=false").verdicts(), ["ok"]);
     assert_eq!(with("hook.update.enabled=false").messages, "");
     let incomplete = with("hook.gate.enabled=false hook.new.event=pre-receive");
-    assert!(incomplete.verdicts() != ["ok"] && incomplete.messages.contains("'hook.new.command' must be configured"));
+    assert!(
+        incomplete.verdicts() != ["ok"]
+            && incomplete
+                .messages
+                .contains("'hook.new.command' must be configured")
+    );
 }
 
 #[test]
 fn a_hook_that_cannot_start_or_is_killed_refuses_and_one_not_executable_is_pointed_out() {
     let (server, commits) = server_with_history("");
-    let send = || Push::ours(&server).send(&format!("{0} {0} refs/heads/main", commits[1]), &RawPack::empty());
+    let send = || {
+        Push::ours(&server).send(
+            &format!("{0} {0} refs/heads/main", commits[1]),
+            &RawPack::empty(),
+        )
+    };
     let path = server.write_script("hooks/pre-receive", "kill -9 $$");
     assert_eq!(send().verdicts(), ["pre-receive hook declined"]);
     fs::write(&path, "#!/no/such/interpreter\n").unwrap();
@@ -138,14 +178,26 @@ fn a_hook_that_cannot_start_or_is_killed_refuses_and_one_not_executable_is_point
 fn a_ref_name_cannot_forge_a_line_of_a_hooks_input() {
     let (server, commits) = server_with_history("");
     server.write_script("hooks/pre-receive", "cat >../input");
-    let (good, push) = (format!("{ZERO} {} refs/heads/good", commits[0]), Push::ours(&server));
+    let (good, push) = (
+        format!("{ZERO} {} refs/heads/good", commits[0]),
+        Push::ours(&server),
+    );
     let mut request = push.request(
-        &format!("{good}\n{ZERO} {} refs/heads/x|{ZERO} {ZERO} refs/heads/forged", commits[0]),
+        &format!(
+            "{good}\n{ZERO} {} refs/heads/x|{ZERO} {ZERO} refs/heads/forged",
+            commits[0]
+        ),
         &RawPack::empty(),
     );
     *request.iter_mut().find(|byte| **byte == b'|').unwrap() = b'\n';
-    assert!(crate::support::Report::of(push.raw("--stateless-rpc", &request)).lines[2].ends_with(" funny refname"));
-    assert_eq!(fs::read_to_string(server.home().join("input")).unwrap(), good + "\n");
+    assert!(
+        crate::support::Report::of(push.raw("--stateless-rpc", &request)).lines[2]
+            .ends_with(" funny refname")
+    );
+    assert_eq!(
+        fs::read_to_string(server.home().join("input")).unwrap(),
+        good + "\n"
+    );
 }
 
 #[test]
@@ -168,9 +220,17 @@ fn reference_transaction_sees_each_state_and_can_stop_the_first_two() {
                 format!("prepared {line}\n"),
                 format!("committed {line} {}\n", commits[0]),
             ];
-            let aborted = if verdict == "ok" { String::new() } else { format!("aborted {line}\n") };
+            let aborted = if verdict == "ok" {
+                String::new()
+            } else {
+                format!("aborted {line}\n")
+            };
             let expected = expected[..states].concat() + &aborted;
-            assert!(report.verdicts() == [verdict] && report.messages.starts_with(&expected), "{}", report.messages);
+            assert!(
+                report.verdicts() == [verdict] && report.messages.starts_with(&expected),
+                "{}",
+                report.messages
+            );
             server.assert_sound();
         }
     }
@@ -186,8 +246,9 @@ fn proc_receive_takes_over_its_refs() {
     server.at("").write("answers", answers);
     server.write_script("hooks/proc-receive", "cat ../answers; cat >../asked");
     server.write_script("hooks/post-receive", "cut -d' ' -f1,3");
-    let commands =
-        ["for/a", "for/b", "for/c", "for/d", "forum/e"].map(|name| format!("{ZERO} {a} refs/{name}\n")).concat();
+    let commands = ["for/a", "for/b", "for/c", "for/d", "forum/e"]
+        .map(|name| format!("{ZERO} {a} refs/{name}\n"))
+        .concat();
     let report = Push::ours(&server)
         .with("report-status-v2")
         .config("receive.procReceiveRefs=a:refs/for/")
@@ -204,7 +265,19 @@ fn proc_receive_takes_over_its_refs() {
         "ok refs/forum/e",
     ];
     assert_eq!(report.lines, expected);
-    assert_eq!(report.messages, format!("{a} refs/changes/1\n{ZERO} refs/for/c\n{ZERO} refs/forum/e\n"));
-    assert_eq!(server.git("for-each-ref --format=%(refname) refs/for* refs/for*/*"), "refs/for/c\nrefs/forum/e");
-    assert_eq!(fs::read_to_string(server.home().join("asked")).unwrap().matches("refs/for").count(), 4);
+    assert_eq!(
+        report.messages,
+        format!("{a} refs/changes/1\n{ZERO} refs/for/c\n{ZERO} refs/forum/e\n")
+    );
+    assert_eq!(
+        server.git("for-each-ref --format=%(refname) refs/for* refs/for*/*"),
+        "refs/for/c\nrefs/forum/e"
+    );
+    assert_eq!(
+        fs::read_to_string(server.home().join("asked"))
+            .unwrap()
+            .matches("refs/for")
+            .count(),
+        4
+    );
 }

@@ -12,12 +12,15 @@ fn assert_indexes_are_gits(repo: &Repo) {
     let packs = repo.files(".pack");
     assert!(!packs.is_empty());
     for (number, pack) in packs.iter().enumerate() {
-        let copy = repo.at("").write(format!("copy-{number}.pack"), fs::read(pack).unwrap());
+        let copy = repo
+            .at("")
+            .write(format!("copy-{number}.pack"), fs::read(pack).unwrap());
         let name = repo.git(&format!("index-pack {}", copy.display()));
         assert!(pack.ends_with(format!("pack-{name}.pack")));
         for extension in ["idx", "rev"] {
             assert!(
-                fs::read(pack.with_extension(extension)).unwrap() == fs::read(copy.with_extension(extension)).unwrap(),
+                fs::read(pack.with_extension(extension)).unwrap()
+                    == fs::read(copy.with_extension(extension)).unwrap(),
                 "{extension}"
             );
         }
@@ -28,19 +31,35 @@ fn assert_indexes_are_gits(repo: &Repo) {
 fn stock_git_pushes_random_histories_in_steps_with_no_git_on_the_server() {
     for (seed, layout, settings) in [
         (1, Layout::Bitmap, "receive.unpackLimit=1"),
-        (2, Layout::Loose, "receive.unpackLimit=1 repack.useDeltaBaseOffset=false"),
+        (
+            2,
+            Layout::Loose,
+            "receive.unpackLimit=1 repack.useDeltaBaseOffset=false",
+        ),
         (3, Layout::Busy, "receive.unpackLimit=9999"),
-        (4, Layout::Sha256Reftable, "receive.unpackLimit=60 transfer.fsckObjects=true"),
+        (
+            4,
+            Layout::Sha256Reftable,
+            "receive.unpackLimit=60 transfer.fsckObjects=true",
+        ),
     ] {
         let client = random_repo(seed, layout);
         let server = client.sibling(
             "target.git",
-            if layout == Layout::Sha256Reftable { "--object-format=sha256 --ref-format=reftable" } else { "" },
+            if layout == Layout::Sha256Reftable {
+                "--object-format=sha256 --ref-format=reftable"
+            } else {
+                ""
+            },
         );
-        settings.split(' ').for_each(|setting| drop(server.git(&format!("config {}", setting.replace('=', " ")))));
+        settings
+            .split(' ')
+            .for_each(|setting| drop(server.git(&format!("config {}", setting.replace('=', " ")))));
         for what in ["tag-20", "tag-30", "tag-70", "--mirror"] {
             let mut push = client.command(&format!("push {} {what}", server.path.display()));
-            push.arg(format!("--receive-pack=PATH=/nonexistent '{RECEIVE_PACK}'")).run(b"").ok();
+            push.arg(format!("--receive-pack=PATH=/nonexistent '{RECEIVE_PACK}'"))
+                .run(b"")
+                .ok();
             server.assert_sound();
         }
         assert_eq!(server.refs(), client.refs());
@@ -57,8 +76,8 @@ fn a_thin_pack_is_completed_on_both_sides_of_the_limit() {
     for limit in [1, 100] {
         let server = Repo::new();
         let base = server.store("blob", b"0123456789");
-        let [middle, top] =
-            ["012345678x", "012345678y"].map(|text| server.feed("hash-object --stdin", text.as_bytes()));
+        let [middle, top] = ["012345678x", "012345678y"]
+            .map(|text| server.feed("hash-object --stdin", text.as_bytes()));
         // The first delta rests on the second, which rests on the repository.
         let pack = RawPack::default()
             .delta_on(&middle, b"\x0a\x0a\x90\x09\x01y")
@@ -71,7 +90,10 @@ fn a_thin_pack_is_completed_on_both_sides_of_the_limit() {
         fs::remove_file(server.loose_path(&base)).unwrap();
         assert_eq!(server.git("cat-file blob top"), "012345678y");
         if limit == 1 {
-            assert_eq!(report.messages, "Resolving deltas: 100% (2/2), completed with 1 local object.\n");
+            assert_eq!(
+                report.messages,
+                "Resolving deltas: 100% (2/2), completed with 1 local object.\n"
+            );
             assert_indexes_are_gits(&server);
         }
     }
@@ -81,14 +103,26 @@ fn a_thin_pack_is_completed_on_both_sides_of_the_limit() {
 fn a_blob_larger_than_the_heap_is_received_loose_and_packed() {
     let client = Repo::new();
     let path = client.at("").write("zeros", "");
-    fs::File::options().write(true).open(&path).unwrap().set_len(160 << 20).unwrap();
-    let blob =
-        client.git(&format!("-c core.bigFileThreshold=1m -c pack.compression=1 hash-object -w {}", path.display()));
+    fs::File::options()
+        .write(true)
+        .open(&path)
+        .unwrap()
+        .set_len(160 << 20)
+        .unwrap();
+    let blob = client.git(&format!(
+        "-c core.bigFileThreshold=1m -c pack.compression=1 hash-object -w {}",
+        path.display()
+    ));
     let pack = client.pack(&blob);
     for limit in [1, 100] {
         let server = client.sibling(&format!("target-{limit}.git"), "");
-        let push = Push::ours_after(&server, "ulimit -d 65536").config(&format!("receive.unpackLimit={limit}"));
-        assert_eq!(push.send(&format!("{ZERO} {blob} refs/tags/big"), &pack).verdicts(), ["ok"]);
+        let push = Push::ours_after(&server, "ulimit -d 65536")
+            .config(&format!("receive.unpackLimit={limit}"));
+        assert_eq!(
+            push.send(&format!("{ZERO} {blob} refs/tags/big"), &pack)
+                .verdicts(),
+            ["ok"]
+        );
         server.assert_sound();
     }
 }
@@ -97,18 +131,34 @@ fn a_blob_larger_than_the_heap_is_received_loose_and_packed() {
 fn deltas_too_large_or_too_late_for_the_first_pass_are_resolved() {
     let client = Repo::new();
     let (mut rng, mut script) = (fastrand::Rng::with_seed(1), String::new());
-    let text: String = (0..5 << 20).map(|_| if rng.u8(..) == 0 { rng.alphanumeric() } else { 'x' }).collect();
+    let text: String = (0..5 << 20)
+        .map(|_| {
+            if rng.u8(..) == 0 {
+                rng.alphanumeric()
+            } else {
+                'x'
+            }
+        })
+        .collect();
     for version in 0..3 {
         script += &format!(
             "commit refs/heads/main\ncommitter test <test@example.com> 1700000000 +0000\ndata 0\nM 644 inline big\ndata <<.\n{text}{version}\n.\n"
         );
     }
-    client.feed("-c fastimport.unpackLimit=0 fast-import --quiet", script.as_bytes());
+    client.feed(
+        "-c fastimport.unpackLimit=0 fast-import --quiet",
+        script.as_bytes(),
+    );
     let server = client.sibling("target.git", "");
-    let report = Push::ours(&server)
-        .config("receive.unpackLimit=1")
-        .send(&format!("{ZERO} {} refs/heads/main", client.id("main")), &client.pack("main"));
-    assert!(report.verdicts() == ["ok"] && report.messages.contains("(2/2)"), "{}", report.messages);
+    let report = Push::ours(&server).config("receive.unpackLimit=1").send(
+        &format!("{ZERO} {} refs/heads/main", client.id("main")),
+        &client.pack("main"),
+    );
+    assert!(
+        report.verdicts() == ["ok"] && report.messages.contains("(2/2)"),
+        "{}",
+        report.messages
+    );
     assert_indexes_are_gits(&server);
 }
 
@@ -117,9 +167,17 @@ fn an_object_that_is_there_already_gets_a_new_date() {
     let (client, commits, server) = client_and_server(1, "");
     let path = server.loose_path(&server.store("blob", b"main 0\n"));
     let long_ago = SystemTime::UNIX_EPOCH + Duration::from_secs(1_000_000);
-    fs::File::open(&path).unwrap().set_modified(long_ago).unwrap();
+    fs::File::open(&path)
+        .unwrap()
+        .set_modified(long_ago)
+        .unwrap();
     assert_eq!(
-        Push::ours(&server).send(&format!("{ZERO} {} refs/heads/main", commits[0]), &client.pack("main")).verdicts(),
+        Push::ours(&server)
+            .send(
+                &format!("{ZERO} {} refs/heads/main", commits[0]),
+                &client.pack("main")
+            )
+            .verdicts(),
         ["ok"]
     );
     assert_ne!(path.metadata().unwrap().modified().unwrap(), long_ago);
@@ -136,26 +194,44 @@ fn shared_repository_decides_every_mode() {
         ] {
             let (client, commits, server) = client_and_server(2, format);
             let before = server.files("");
-            let settings =
-                format!("core.sharedRepository={setting} core.logAllRefUpdates=always receive.updateServerInfo");
+            let settings = format!(
+                "core.sharedRepository={setting} core.logAllRefUpdates=always receive.updateServerInfo"
+            );
             for (limit, revisions, name) in [(1, "main~1", "a/b"), (100, "main ^main~1", "c/d")] {
-                let push =
-                    Push::ours_after(&server, "umask 077").config(&format!("{settings} receive.unpackLimit={limit}"));
+                let push = Push::ours_after(&server, "umask 077")
+                    .config(&format!("{settings} receive.unpackLimit={limit}"));
                 assert_eq!(
                     push.send(
-                        &format!("{ZERO} {} refs/heads/{name}", commits[usize::from(limit > 1)]),
+                        &format!(
+                            "{ZERO} {} refs/heads/{name}",
+                            commits[usize::from(limit > 1)]
+                        ),
                         &client.pack(revisions)
                     )
                     .verdicts(),
                     ["ok"]
                 );
             }
-            let mode = |path: &std::path::Path| path.metadata().unwrap().permissions().mode() & 0o7777;
-            for path in server.files("").iter().filter(|path| !before.contains(path)) {
-                let is_object = path.starts_with(server.path.join("objects")) && !path.ends_with("info/packs");
-                assert_eq!(mode(path), if is_object { read_only } else { writable }, "{setting} {}", path.display());
+            let mode =
+                |path: &std::path::Path| path.metadata().unwrap().permissions().mode() & 0o7777;
+            for path in server
+                .files("")
+                .iter()
+                .filter(|path| !before.contains(path))
+            {
+                let is_object =
+                    path.starts_with(server.path.join("objects")) && !path.ends_with("info/packs");
+                assert_eq!(
+                    mode(path),
+                    if is_object { read_only } else { writable },
+                    "{setting} {}",
+                    path.display()
+                );
             }
-            assert_eq!(mode(server.loose_path(&commits[1]).parent().unwrap()), folder);
+            assert_eq!(
+                mode(server.loose_path(&commits[1]).parent().unwrap()),
+                folder
+            );
         }
     }
 }
@@ -166,7 +242,10 @@ fn server_info_is_gits() {
     client.git("tag -a -m tag v1 main");
     server.git("config receive.updateServerInfo true");
     client.push_to(&server, "--mirror").run(b"").ok();
-    let read = || ["info/refs", "objects/info/packs"].map(|name| fs::read_to_string(server.path.join(name)).unwrap());
+    let read = || {
+        ["info/refs", "objects/info/packs"]
+            .map(|name| fs::read_to_string(server.path.join(name)).unwrap())
+    };
     let ours = read();
     server.git("update-server-info --force");
     assert!(ours == read() && ours[0].contains("v1^{}") && ours[1].starts_with("P pack-"));
@@ -188,7 +267,10 @@ fn maintenance_runs_when_due_unless_turned_off() {
             server.git(&format!("config {setting}"));
         }
         for step in ["main~2", "main~1", "main"] {
-            client.push_to(&server, &format!("{step}:refs/heads/main")).run(b"").ok();
+            client
+                .push_to(&server, &format!("{step}:refs/heads/main"))
+                .run(b"")
+                .ok();
         }
         assert_eq!(server.files(".pack").len(), packs);
     }
@@ -198,11 +280,23 @@ fn maintenance_runs_when_due_unless_turned_off() {
 fn maintenance_has_started_when_the_push_ends() {
     let (client, commits, server) = client_and_server(1, "");
     let older_git = r#"case $* in *--detach) echo usage >&2; exit 129; esac"#;
-    for (number, (start, flags)) in [("", "--quiet --detach"), (older_git, "--quiet")].into_iter().enumerate() {
-        let git = server.write_script("programs/git", &format!("{start}\nsleep 0.2; echo \"$*\" >&2"));
-        let push = Push::ours_after(&server, &format!("PATH={}:$PATH", git.parent().unwrap().display()));
+    for (number, (start, flags)) in [("", "--quiet --detach"), (older_git, "--quiet")]
+        .into_iter()
+        .enumerate()
+    {
+        let git = server.write_script(
+            "programs/git",
+            &format!("{start}\nsleep 0.2; echo \"$*\" >&2"),
+        );
+        let push = Push::ours_after(
+            &server,
+            &format!("PATH={}:$PATH", git.parent().unwrap().display()),
+        );
         let push = push.config("receive.autogc=true maintenance.auto=true");
-        let report = push.send(&format!("{ZERO} {} refs/heads/{number}", commits[0]), &client.pack("main"));
+        let report = push.send(
+            &format!("{ZERO} {} refs/heads/{number}", commits[0]),
+            &client.pack("main"),
+        );
         assert_eq!(report.messages, format!("maintenance run --auto {flags}\n"));
     }
 }

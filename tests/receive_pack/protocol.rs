@@ -5,7 +5,11 @@ use crate::support::{Layout, Push, RawPack, Repo, ZERO, packets, random_repo};
 
 #[test]
 fn the_advertisement_is_gits() {
-    for repo in [Repo::new(), random_repo(1, Layout::Busy), random_repo(2, Layout::Sha256Reftable)] {
+    for repo in [
+        Repo::new(),
+        random_repo(1, Layout::Busy),
+        random_repo(2, Layout::Sha256Reftable),
+    ] {
         for settings in [
             "",
             "receive.advertisePushOptions receive.advertiseAtomic=false repack.useDeltaBaseOffset=false receive.hideRefs=refs/tags",
@@ -26,7 +30,13 @@ fn the_advertisement_is_gits() {
 fn a_probe_gets_no_answer_and_changes_nothing() {
     let server = Repo::new();
     let before = server.files("");
-    assert!(Push::ours(&server).raw("--stateless-rpc", b"0000").ok().lines.is_empty());
+    assert!(
+        Push::ours(&server)
+            .raw("--stateless-rpc", b"0000")
+            .ok()
+            .lines
+            .is_empty()
+    );
     assert_eq!(server.files(""), before);
 }
 
@@ -34,16 +44,26 @@ fn a_probe_gets_no_answer_and_changes_nothing() {
 fn without_a_side_band_messages_go_to_standard_error_and_the_report_is_optional() {
     let (server, commits) = server_with_history("");
     server.write_script("hooks/post-receive", "echo hello");
-    for (name, capabilities, expected) in
-        [("a", "\0from-the-future report-status", &["unpack ok", "ok refs/heads/a", "0000"][..]), ("b", "", &[])]
-    {
+    for (name, capabilities, expected) in [
+        (
+            "a",
+            "\0from-the-future report-status",
+            &["unpack ok", "ok refs/heads/a", "0000"][..],
+        ),
+        ("b", "", &[]),
+    ] {
         let request = [
-            packets(&format!("{ZERO} {} refs/heads/{name}{capabilities}\n0000", commits[0].to_uppercase())),
+            packets(&format!(
+                "{ZERO} {} refs/heads/{name}{capabilities}\n0000",
+                commits[0].to_uppercase()
+            )),
             RawPack::empty(),
         ]
         .concat();
         let reply = Push::ours(&server).raw("--stateless-rpc", &request).ok();
-        assert!(reply.lines == expected && reply.stderr == "hello\n" && server.id(name) == commits[0]);
+        assert!(
+            reply.lines == expected && reply.stderr == "hello\n" && server.id(name) == commits[0]
+        );
     }
 }
 
@@ -56,15 +76,29 @@ fn bad_requests_are_refused_before_anything_is_stored() {
         ("hello\n0000".to_owned(), "expected old/new/ref"),
         (format!("{ZERO} {ZERO}\n0000"), "expected old/new/ref"),
         ("shallow 123\n0000".to_owned(), "expected shallow sha"),
-        (format!("{command}\0object-format=sha256\n0000"), "unsupported object format 'sha256'"),
-        (format!("{command}\0push-options\n0000"), "capability 'push-options' was not advertised"),
+        (
+            format!("{command}\0object-format=sha256\n0000"),
+            "unsupported object format 'sha256'",
+        ),
+        (
+            format!("{command}\0push-options\n0000"),
+            "capability 'push-options' was not advertised",
+        ),
         (format!("{command}\n0001"), "expected flush"),
-        ("push-cert\nno empty line\npush-cert-end\n0000".to_owned(), "malformed push certificate"),
+        (
+            "push-cert\nno empty line\npush-cert-end\n0000".to_owned(),
+            "malformed push certificate",
+        ),
         ("push-cert\nx\n0000".to_owned(), "has no end"),
     ] {
-        Push::ours(&server).raw("--stateless-rpc", &packets(&lines)).refused(reason);
+        Push::ours(&server)
+            .raw("--stateless-rpc", &packets(&lines))
+            .refused(reason);
     }
-    let options = packets(&format!("{command}\0push-options\n0000\n{}", "option\n".repeat(20_000)));
+    let options = packets(&format!(
+        "{command}\0push-options\n0000\n{}",
+        "option\n".repeat(20_000)
+    ));
     Push::ours(&server)
         .config("receive.advertisePushOptions")
         .raw("--stateless-rpc", &options)

@@ -21,28 +21,68 @@ fn each_failure_has_gits_reason_and_spares_the_other_commands() {
         );
         let before = server.refs();
         for (command, reason) in [
-            (format!("{b} {a} refs/heads/packed"), "incorrect old value provided"),
-            (format!("{b} {ZERO} refs/heads/loose"), "incorrect old value provided"),
-            (format!("{UNKNOWN} {ZERO} refs/heads/loose"), "incorrect old value provided"),
-            (format!("{ZERO} {ZERO} refs/heads/loose"), "reference already exists"),
-            (format!("{ZERO} {b} refs/heads/packed"), "reference already exists"),
-            (format!("{a} {b} refs/heads/absent"), "reference does not exist"),
-            (format!("{a} {ZERO} refs/heads/absent"), "reference does not exist"),
+            (
+                format!("{b} {a} refs/heads/packed"),
+                "incorrect old value provided",
+            ),
+            (
+                format!("{b} {ZERO} refs/heads/loose"),
+                "incorrect old value provided",
+            ),
+            (
+                format!("{UNKNOWN} {ZERO} refs/heads/loose"),
+                "incorrect old value provided",
+            ),
+            (
+                format!("{ZERO} {ZERO} refs/heads/loose"),
+                "reference already exists",
+            ),
+            (
+                format!("{ZERO} {b} refs/heads/packed"),
+                "reference already exists",
+            ),
+            (
+                format!("{a} {b} refs/heads/absent"),
+                "reference does not exist",
+            ),
+            (
+                format!("{a} {ZERO} refs/heads/absent"),
+                "reference does not exist",
+            ),
             (format!("{ZERO} {a} refs/heads/in"), "refname conflict"),
             (format!("{ZERO} {a} refs/heads/too"), "refname conflict"),
-            (format!("{ZERO} {a} refs/heads/packed/x/y"), "refname conflict"),
-            (format!("{ZERO} {a} refs/heads/loose/x/y"), "refname conflict"),
-            (format!("{ZERO} {} refs/heads/tree", server.id("main^{tree}")), "invalid new value provided"),
+            (
+                format!("{ZERO} {a} refs/heads/packed/x/y"),
+                "refname conflict",
+            ),
+            (
+                format!("{ZERO} {a} refs/heads/loose/x/y"),
+                "refname conflict",
+            ),
+            (
+                format!("{ZERO} {} refs/heads/tree", server.id("main^{tree}")),
+                "invalid new value provided",
+            ),
             (format!("{ZERO} {a} refs/one-level"), "funny refname"),
             (format!("{ZERO} {a} HEAD"), "funny refname"),
-            (format!("{ZERO} {a} refs/heads/../../config"), "funny refname"),
+            (
+                format!("{ZERO} {a} refs/heads/../../config"),
+                "funny refname",
+            ),
             (format!("{ZERO} {a} refs/heads/x.lock"), "funny refname"),
         ] {
             let commands = format!("{ZERO} {a} refs/tags/bystander\n{command}");
-            let all_or_nothing = Push::ours(&server).with("atomic").send(&commands, &RawPack::empty());
-            assert!(!all_or_nothing.verdicts().contains(&"ok") && server.refs() == before, "{format} {command}");
+            let all_or_nothing = Push::ours(&server)
+                .with("atomic")
+                .send(&commands, &RawPack::empty());
+            assert!(
+                !all_or_nothing.verdicts().contains(&"ok") && server.refs() == before,
+                "{format} {command}"
+            );
             assert_eq!(
-                Push::ours(&server).send(&commands, &RawPack::empty()).verdicts(),
+                Push::ours(&server)
+                    .send(&commands, &RawPack::empty())
+                    .verdicts(),
                 ["ok", reason],
                 "{format} {command}"
             );
@@ -55,10 +95,21 @@ fn each_failure_has_gits_reason_and_spares_the_other_commands() {
 
 #[test]
 fn random_pushes_leave_the_refs_and_reflogs_that_git_leaves() {
-    const NAMES: [&str; 7] = ["heads/a", "heads/b", "heads/b/c", "heads/b/c/d", "heads/e/f", "tags/t", "notes/n"];
+    const NAMES: [&str; 7] = [
+        "heads/a",
+        "heads/b",
+        "heads/b/c",
+        "heads/b/c/d",
+        "heads/e/f",
+        "tags/t",
+        "notes/n",
+    ];
     for format in FORMATS {
         let servers = [(); 2].map(|()| server_with_history(format).0);
-        let (mut rng, commits) = (Rng::with_seed(5), [servers[0].id("main"), servers[0].id("main~1")]);
+        let (mut rng, commits) = (
+            Rng::with_seed(5),
+            [servers[0].id("main"), servers[0].id("main~1")],
+        );
         for server in &servers {
             server.git("config core.logAllRefUpdates true");
             server.git("config receive.denyDeleteCurrent ignore");
@@ -66,12 +117,26 @@ fn random_pushes_leave_the_refs_and_reflogs_that_git_leaves() {
         }
         for round in 0..40 {
             let name = format!("refs/{}", NAMES[rng.usize(..NAMES.len())]);
-            let old = servers[0].command(&format!("rev-parse -q --verify {name}")).run(b"").stdout;
-            let old = if old.is_empty() { ZERO } else { str::from_utf8(&old).unwrap().trim() };
-            let new = if old != ZERO && rng.bool() { ZERO } else { &commits[usize::from(old == commits[0])] };
+            let old = servers[0]
+                .command(&format!("rev-parse -q --verify {name}"))
+                .run(b"")
+                .stdout;
+            let old = if old.is_empty() {
+                ZERO
+            } else {
+                str::from_utf8(&old).unwrap().trim()
+            };
+            let new = if old != ZERO && rng.bool() {
+                ZERO
+            } else {
+                &commits[usize::from(old == commits[0])]
+            };
             let command = format!("{old} {new} {name}");
             let accepted = [Push::ours(&servers[0]), Push::git(&servers[1])].map(|mut push| {
-                push.command.env("GIT_COMMITTER_DATE", format!("{} -0130", 1_700_000_000 + round));
+                push.command.env(
+                    "GIT_COMMITTER_DATE",
+                    format!("{} -0130", 1_700_000_000 + round),
+                );
                 push.send(&command, &RawPack::empty()).verdicts() == ["ok"]
             });
             let state = |server: &Repo| {
@@ -81,9 +146,15 @@ fn random_pushes_leave_the_refs_and_reflogs_that_git_leaves() {
                     server.git("reflog list"),
                 )
             };
-            assert_eq!((accepted[0], state(&servers[0])), (accepted[1], state(&servers[1])), "{format} {command}");
+            assert_eq!(
+                (accepted[0], state(&servers[0])),
+                (accepted[1], state(&servers[1])),
+                "{format} {command}"
+            );
             if round % 9 == 0 {
-                servers.iter().for_each(|server| drop(server.git("pack-refs --all")));
+                servers
+                    .iter()
+                    .for_each(|server| drop(server.git("pack-refs --all")));
             }
         }
         servers[0].assert_sound();
@@ -98,16 +169,40 @@ fn a_deletion_needs_no_pack_makes_room_and_may_name_one_level() {
         server.git("tag -a -m kept kept main");
         server.feed(
             "update-ref --stdin",
-            format!("create refs/odd {a}\ncreate refs/heads/x {a}\ncreate refs/heads/y/z {a}\n").as_bytes(),
+            format!("create refs/odd {a}\ncreate refs/heads/x {a}\ncreate refs/heads/y/z {a}\n")
+                .as_bytes(),
         );
         server.git("pack-refs --all");
-        assert_eq!(Push::ours(&server).send(&format!("{a} {ZERO} refs/odd"), b"").lines, ["unpack ok", "ok refs/odd"]);
+        assert_eq!(
+            Push::ours(&server)
+                .send(&format!("{a} {ZERO} refs/odd"), b"")
+                .lines,
+            ["unpack ok", "ok refs/odd"]
+        );
         let swap = format!(
             "{ZERO} {a} refs/heads/x/y\n{a} {ZERO} refs/heads/x\n{ZERO} {a} refs/heads/y\n{a} {ZERO} refs/heads/y/z"
         );
-        assert_eq!(Push::ours(&server).send(&swap, &RawPack::empty()).verdicts(), ["ok"; 4]);
-        let names = server.git("show-ref --dereference").lines().map(|line| line[41..].to_owned()).collect::<Vec<_>>();
-        assert_eq!(names, ["refs/heads/main", "refs/heads/x/y", "refs/heads/y", "refs/tags/kept", "refs/tags/kept^{}"]);
+        assert_eq!(
+            Push::ours(&server)
+                .send(&swap, &RawPack::empty())
+                .verdicts(),
+            ["ok"; 4]
+        );
+        let names = server
+            .git("show-ref --dereference")
+            .lines()
+            .map(|line| line[41..].to_owned())
+            .collect::<Vec<_>>();
+        assert_eq!(
+            names,
+            [
+                "refs/heads/main",
+                "refs/heads/x/y",
+                "refs/heads/y",
+                "refs/tags/kept",
+                "refs/tags/kept^{}"
+            ]
+        );
     }
 }
 
@@ -123,7 +218,10 @@ fn commands_of_one_push_may_not_contradict_each_other() {
             ["failed to update refs"; 2]
         );
         assert_eq!(
-            send(format!("{ZERO} {a} refs/heads/m\n{ZERO} {a} refs/heads/m/n")).verdicts(),
+            send(format!(
+                "{ZERO} {a} refs/heads/m\n{ZERO} {a} refs/heads/m/n"
+            ))
+            .verdicts(),
             ["refname conflict", "ok"]
         );
         assert_eq!(
@@ -134,17 +232,28 @@ fn commands_of_one_push_may_not_contradict_each_other() {
             send(format!("{a} {b} refs/heads/alias\n{a} {b} refs/heads/main")).verdicts(),
             ["incorrect old value provided"; 2]
         );
-        assert_eq!(send(format!("{b} {a} refs/heads/alias\n{b} {a} refs/heads/main")).verdicts(), ["ok"; 2]);
+        assert_eq!(
+            send(format!("{b} {a} refs/heads/alias\n{b} {a} refs/heads/main")).verdicts(),
+            ["ok"; 2]
+        );
         assert_eq!(send(format!("{a} {b} refs/heads/alias")).verdicts(), ["ok"]);
-        assert_eq!((&server.id("main"), server.git("symbolic-ref refs/heads/alias").as_str()), (b, "refs/heads/main"));
+        assert_eq!(
+            (
+                &server.id("main"),
+                server.git("symbolic-ref refs/heads/alias").as_str()
+            ),
+            (b, "refs/heads/main")
+        );
     }
 }
 
 #[test]
 fn someone_elses_lock_is_named_and_left_alone() {
-    for (format, lock) in
-        [(FORMATS[0], "refs/heads/x.lock"), (FORMATS[0], "packed-refs.lock"), (FORMATS[1], "reftable/tables.list.lock")]
-    {
+    for (format, lock) in [
+        (FORMATS[0], "refs/heads/x.lock"),
+        (FORMATS[0], "packed-refs.lock"),
+        (FORMATS[1], "reftable/tables.list.lock"),
+    ] {
         let (server, commits) = server_with_history(format);
         server.git("branch x main");
         let path = server.write(lock, "");
@@ -156,7 +265,10 @@ fn someone_elses_lock_is_named_and_left_alone() {
             "{}",
             report.messages
         );
-        assert_eq!((server.files(".lock"), &server.id("x")), (vec![path], &commits[1]));
+        assert_eq!(
+            (server.files(".lock"), &server.id("x")),
+            (vec![path], &commits[1])
+        );
     }
 }
 
@@ -165,10 +277,14 @@ fn a_push_may_hold_more_locks_than_descriptors() {
     for format in FORMATS {
         let (server, commits) = server_with_history(format);
         for (old, new, left) in [(ZERO, &commits[0][..], 501), (&commits[0], ZERO, 1)] {
-            let commands: String =
-                (0..500).map(|number| format!("{old} {new} refs/tags/{}/{number}\n", number % 9)).collect();
+            let commands: String = (0..500)
+                .map(|number| format!("{old} {new} refs/tags/{}/{number}\n", number % 9))
+                .collect();
             assert_eq!(
-                Push::ours_after(&server, "ulimit -n 32").with("atomic").send(&commands, &RawPack::empty()).verdicts(),
+                Push::ours_after(&server, "ulimit -n 32")
+                    .with("atomic")
+                    .send(&commands, &RawPack::empty())
+                    .verdicts(),
                 ["ok"; 500]
             );
             assert_eq!(server.refs().lines().count(), left);
@@ -182,9 +298,19 @@ fn a_damaged_ref_can_be_deleted_but_not_overwritten() {
     let (server, commits) = server_with_history("");
     server.write("refs/heads/damaged", "garbage\n");
     assert_eq!(
-        Push::ours(&server).send(&format!("{ZERO} {} refs/heads/damaged", commits[0]), &RawPack::empty()).verdicts(),
+        Push::ours(&server)
+            .send(
+                &format!("{ZERO} {} refs/heads/damaged", commits[0]),
+                &RawPack::empty()
+            )
+            .verdicts(),
         ["failed to update refs"]
     );
-    assert_eq!(Push::ours(&server).send(&format!("{ZERO} {ZERO} refs/heads/damaged"), b"").verdicts(), ["ok"]);
+    assert_eq!(
+        Push::ours(&server)
+            .send(&format!("{ZERO} {ZERO} refs/heads/damaged"), b"")
+            .verdicts(),
+        ["ok"]
+    );
     server.assert_sound();
 }

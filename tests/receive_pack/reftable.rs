@@ -16,9 +16,20 @@ fn the_stack_stays_compact_and_keeps_every_ref_and_log() {
             commits[number % 2],
             commits[0]
         );
-        assert_eq!(Push::ours(&server).send(&command, &RawPack::empty()).verdicts(), ["ok"; 2]);
-        let listed = fs::read_to_string(server.path.join("reftable/tables.list")).unwrap().lines().count();
-        assert!(listed <= 7 && listed == server.files(".ref").len(), "{listed} tables after {number} pushes");
+        assert_eq!(
+            Push::ours(&server)
+                .send(&command, &RawPack::empty())
+                .verdicts(),
+            ["ok"; 2]
+        );
+        let listed = fs::read_to_string(server.path.join("reftable/tables.list"))
+            .unwrap()
+            .lines()
+            .count();
+        assert!(
+            listed <= 7 && listed == server.files(".ref").len(),
+            "{listed} tables after {number} pushes"
+        );
         if number % 20 == 0 {
             server.git(&format!("branch by-git-{number} main"));
         }
@@ -33,20 +44,43 @@ fn git_finds_each_ref_and_log_through_indexes_of_several_levels() {
     for block_size in [200, 4096] {
         let (server, commits) = server_with_history(FORMATS[1]);
         server.git("tag -a -m tag annotated main");
-        let (tag, name) =
-            (server.id("annotated"), |number: usize| format!("refs/group-{}/{}", number % 5, number * 7919));
-        let commands: String =
-            (0..3000).map(|number| format!("{ZERO} {} {}\n", [&commits[0], &tag][number % 2], name(number))).collect();
-        let push = Push::ours(&server).config(&format!("reftable.blockSize={block_size} core.logAllRefUpdates=always"));
-        assert_eq!(push.send(&commands, &RawPack::empty()).verdicts(), ["ok"; 3000]);
+        let (tag, name) = (server.id("annotated"), |number: usize| {
+            format!("refs/group-{}/{}", number % 5, number * 7919)
+        });
+        let commands: String = (0..3000)
+            .map(|number| {
+                format!(
+                    "{ZERO} {} {}\n",
+                    [&commits[0], &tag][number % 2],
+                    name(number)
+                )
+            })
+            .collect();
+        let push = Push::ours(&server).config(&format!(
+            "reftable.blockSize={block_size} core.logAllRefUpdates=always"
+        ));
+        assert_eq!(
+            push.send(&commands, &RawPack::empty()).verdicts(),
+            ["ok"; 3000]
+        );
 
-        let questions: String = (0..3001).map(|number| name(number) + "\n").chain(["refs/zzz\n".into()]).collect();
+        let questions: String = (0..3001)
+            .map(|number| name(number) + "\n")
+            .chain(["refs/zzz\n".into()])
+            .collect();
         let answers = server.feed("cat-file --batch-check=%(objecttype)", questions.as_bytes());
-        let expected = ["commit\ntag\n".repeat(1500), format!("{} missing\nrefs/zzz missing", name(3000))].concat();
+        let expected = [
+            "commit\ntag\n".repeat(1500),
+            format!("{} missing\nrefs/zzz missing", name(3000)),
+        ]
+        .concat();
         assert!(answers == expected);
         assert_eq!(server.git("reflog list").lines().count(), 3000);
         for number in [0, 1234, 2998] {
-            assert_eq!(server.git(&format!("log -g --format=%gs {}", name(number))), "push");
+            assert_eq!(
+                server.git(&format!("log -g --format=%gs {}", name(number))),
+                "push"
+            );
         }
         for arguments in ["peel", "peel\nref-prefix refs/group-3/12"] {
             assert!(
@@ -60,8 +94,13 @@ fn git_finds_each_ref_and_log_through_indexes_of_several_levels() {
 #[test]
 fn a_name_too_long_for_a_block_is_refused() {
     let (server, commits) = server_with_history(FORMATS[1]);
-    let report =
-        Push::ours(&server).send(&format!("{ZERO} {} refs/heads/{}", commits[0], "n".repeat(5000)), &RawPack::empty());
-    assert!(report.verdicts() == ["failed to update refs"] && report.messages.contains("reftable.blockSize"));
+    let report = Push::ours(&server).send(
+        &format!("{ZERO} {} refs/heads/{}", commits[0], "n".repeat(5000)),
+        &RawPack::empty(),
+    );
+    assert!(
+        report.verdicts() == ["failed to update refs"]
+            && report.messages.contains("reftable.blockSize")
+    );
     server.assert_sound();
 }

@@ -11,16 +11,29 @@ fn each_setting_refuses_what_it_should_also_through_a_symbolic_ref() {
     let [a, b] = &commits[..] else { unreachable!() };
     server.git("symbolic-ref refs/remotes/alias refs/heads/main");
     for (settings, old, new, reason) in [
-        ("receive.denyNonFastForwards", &b[..], &a[..], "non-fast-forward"),
+        (
+            "receive.denyNonFastForwards",
+            &b[..],
+            &a[..],
+            "non-fast-forward",
+        ),
         ("receive.denyDeletes", b, ZERO, "deletion prohibited"),
         ("receive.denyDeletes", ZERO, ZERO, "deletion prohibited"),
         ("", b, ZERO, "deletion of the current branch prohibited"),
         ("core.bare=false", b, a, "branch is currently checked out"),
-        ("receive.hideRefs=refs/heads", b, a, "deny updating a hidden ref"),
+        (
+            "receive.hideRefs=refs/heads",
+            b,
+            a,
+            "deny updating a hidden ref",
+        ),
     ] {
         for name in ["refs/heads/main", "refs/remotes/alias"] {
             assert_eq!(
-                Push::ours(&server).config(settings).send(&format!("{old} {new} {name}"), &RawPack::empty()).verdicts(),
+                Push::ours(&server)
+                    .config(settings)
+                    .send(&format!("{old} {new} {name}"), &RawPack::empty())
+                    .verdicts(),
                 [reason],
                 "{name}"
             );
@@ -35,14 +48,21 @@ fn each_setting_refuses_what_it_should_also_through_a_symbolic_ref() {
         format!("{a} {b} refs/heads/x"),
     ] {
         assert_eq!(
-            Push::ours(&server).config(strict).send(&command, &RawPack::empty()).verdicts(),
+            Push::ours(&server)
+                .config(strict)
+                .send(&command, &RawPack::empty())
+                .verdicts(),
             ["ok"],
             "{command}"
         );
     }
-    let warned =
-        Push::ours(&server).config("receive.denyDeleteCurrent=warn").send(&format!("{b} {ZERO} refs/heads/main"), b"");
-    assert_eq!((warned.verdicts(), warned.messages.as_str()), (vec!["ok"], "warning: deleting the current branch\n"));
+    let warned = Push::ours(&server)
+        .config("receive.denyDeleteCurrent=warn")
+        .send(&format!("{b} {ZERO} refs/heads/main"), b"");
+    assert_eq!(
+        (warned.verdicts(), warned.messages.as_str()),
+        (vec!["ok"], "warning: deleting the current branch\n")
+    );
 }
 
 #[test]
@@ -51,8 +71,14 @@ fn a_push_to_nothing_but_hidden_refs_stores_nothing() {
     let before = server.files("");
     let report = Push::ours(&server)
         .config("transfer.hideRefs=refs/pull")
-        .send(&format!("{ZERO} {} refs/pull/1/head", commits[0]), &client.pack("main"));
-    assert_eq!((report.verdicts(), server.files("")), (vec!["deny updating a hidden ref"], before));
+        .send(
+            &format!("{ZERO} {} refs/pull/1/head", commits[0]),
+            &client.pack("main"),
+        );
+    assert_eq!(
+        (report.verdicts(), server.files("")),
+        (vec!["deny updating a hidden ref"], before)
+    );
 }
 
 #[test]
@@ -64,16 +90,33 @@ fn a_namespace_holds_the_push_and_shows_other_refs_only_as_ids() {
         let request = push.request(commands, &RawPack::empty());
         push.raw(flags, &request)
     };
-    let commands = format!("{ZERO} {} refs/heads/main\n{} {} refs/heads/way-out", commits[0], commits[1], commits[0]);
+    let commands = format!(
+        "{ZERO} {} refs/heads/main\n{} {} refs/heads/way-out",
+        commits[0], commits[1], commits[0]
+    );
     assert_eq!(
-        crate::support::Report::of(inside(Push::ours(&server), "--stateless-rpc", &commands)).verdicts(),
+        crate::support::Report::of(inside(Push::ours(&server), "--stateless-rpc", &commands))
+            .verdicts(),
         ["ok", "broken symref"]
     );
-    assert_eq!([server.id("refs/namespaces/one/refs/heads/main"), server.id("main")], commits[..]);
+    assert_eq!(
+        [
+            server.id("refs/namespaces/one/refs/heads/main"),
+            server.id("main")
+        ],
+        commits[..]
+    );
     server.git("symbolic-ref --delete refs/namespaces/one/refs/heads/way-out");
     let rewind = format!("{} {} refs/heads/main", commits[0], commits[1]);
-    let checked_out = inside(Push::ours(&server).config("core.bare=false"), "--stateless-rpc", &rewind);
-    assert_eq!(crate::support::Report::of(checked_out).verdicts(), ["branch is currently checked out"]);
+    let checked_out = inside(
+        Push::ours(&server).config("core.bare=false"),
+        "--stateless-rpc",
+        &rewind,
+    );
+    assert_eq!(
+        crate::support::Report::of(checked_out).verdicts(),
+        ["branch is currently checked out"]
+    );
     let lines = inside(Push::ours(&server), "--advertise-refs", "").lines;
     assert!(
         lines[0].starts_with(&format!("{} refs/heads/main\0", commits[0]))
@@ -88,26 +131,48 @@ fn update_instead_moves_a_clean_work_tree_and_only_a_clean_one() {
     let site = client.at("site");
     site.git("config receive.denyCurrentBranch updateInstead");
     let shown = || fs::read_to_string(site.path.join("file")).unwrap();
-    client.push_to(&site, "main~2:refs/heads/main").run(b"").ok();
+    client
+        .push_to(&site, "main~2:refs/heads/main")
+        .run(b"")
+        .ok();
     assert_eq!(shown(), "main 0\n");
 
     site.write("file", "edited\n");
-    client.push_to(&site, "main").run(b"").fails_with("Working directory has unstaged changes");
+    client
+        .push_to(&site, "main")
+        .run(b"")
+        .fails_with("Working directory has unstaged changes");
     site.git("add file");
-    client.push_to(&site, "main").run(b"").fails_with("Working directory has staged changes");
-    assert_eq!((shown().as_str(), site.id("main")), ("edited\n", client.id("main~2")));
+    client
+        .push_to(&site, "main")
+        .run(b"")
+        .fails_with("Working directory has staged changes");
+    assert_eq!(
+        (shown().as_str(), site.id("main")),
+        ("edited\n", client.id("main~2"))
+    );
 
-    site.write_script(".git/hooks/push-to-checkout", "git read-tree -u --reset \"$1\"");
+    site.write_script(
+        ".git/hooks/push-to-checkout",
+        "git read-tree -u --reset \"$1\"",
+    );
     client.push_to(&site, "main").run(b"").ok();
-    assert_eq!((shown().as_str(), site.git("status --porcelain").as_str()), ("main 2\n", ""));
+    assert_eq!(
+        (shown().as_str(), site.git("status --porcelain").as_str()),
+        ("main 2\n", "")
+    );
 }
 
 #[test]
 fn a_branch_of_a_linked_work_tree_is_protected_even_during_a_bisection() {
     let (server, commits) = server_with_history("");
     server.git("worktree add -b side ../linked main");
-    let rewind =
-        || Push::ours(&server).send(&format!("{} {} refs/heads/side", commits[1], commits[0]), &RawPack::empty());
+    let rewind = || {
+        Push::ours(&server).send(
+            &format!("{} {} refs/heads/side", commits[1], commits[0]),
+            &RawPack::empty(),
+        )
+    };
     assert_eq!(rewind().verdicts(), ["branch is currently checked out"]);
     server.at("linked").git("bisect start");
     server.at("linked").git("checkout --detach");

@@ -39,7 +39,10 @@ fn is_paused(server: &Repo) -> bool {
 fn a_write_that_fails_at_any_size_moves_nothing_and_leaves_nothing() {
     for (format, limit) in FORMATS.into_iter().zip([1, 1000]) {
         let (client, commits, server) = client_and_server(20, format);
-        let (commands, pack) = (format!("{ZERO} {} refs/heads/main", commits[19]), client.pack("main"));
+        let (commands, pack) = (
+            format!("{ZERO} {} refs/heads/main", commits[19]),
+            client.pack("main"),
+        );
         let send = |blocks: usize| {
             Push::ours_after(&server, &format!("ulimit -f {blocks}"))
                 .config(&format!("receive.unpackLimit={limit}"))
@@ -60,15 +63,27 @@ fn a_write_that_fails_at_any_size_moves_nothing_and_leaves_nothing() {
         assert!(enough > Some(2));
 
         let (before, packed) = (server.refs(), server.git("pack-refs --all"));
-        let both = format!("{} {ZERO} refs/heads/main\n{ZERO} {} refs/tags/new{packed}", commits[19], commits[0]);
+        let both = format!(
+            "{} {ZERO} refs/heads/main\n{ZERO} {} refs/tags/new{packed}",
+            commits[19], commits[0]
+        );
         let push = Push::ours_after(&server, "ulimit -f 1")
             .with("atomic")
             .config("receive.denyDeleteCurrent=ignore core.logAllRefUpdates=always");
-        let long_name = format!("{both}/{}", ["x".repeat(200), "y".repeat(200), "z".repeat(200)].join("/"));
+        let long_name = format!(
+            "{both}/{}",
+            ["x".repeat(200), "y".repeat(200), "z".repeat(200)].join("/")
+        );
         if format == FORMATS[0] {
-            server.write(format!("logs/{}", long_name.rsplit(' ').next().unwrap()), " ".repeat(600));
+            server.write(
+                format!("logs/{}", long_name.rsplit(' ').next().unwrap()),
+                " ".repeat(600),
+            );
         }
-        assert_eq!(push.send(&long_name, &RawPack::empty()).verdicts(), ["atomic transaction failed"; 2]);
+        assert_eq!(
+            push.send(&long_name, &RawPack::empty()).verdicts(),
+            ["atomic transaction failed"; 2]
+        );
         assert_eq!((server.refs(), server.files(".lock")), (before, Vec::new()));
     }
 }
@@ -76,23 +91,41 @@ fn a_write_that_fails_at_any_size_moves_nothing_and_leaves_nothing() {
 #[test]
 fn a_signal_leaves_no_lock_keep_or_quarantine() {
     for format in FORMATS {
-        for (hook, signal, number) in
-            [("", "TERM", 15), ("pre-receive", "HUP", 1), ("update", "TERM", 15), ("reference-transaction", "TERM", 15)]
-        {
+        for (hook, signal, number) in [
+            ("", "TERM", 15),
+            ("pre-receive", "HUP", 1),
+            ("update", "TERM", 15),
+            ("reference-transaction", "TERM", 15),
+        ] {
             let (client, commits, server) = client_and_server(2, format);
             let mut pack = client.pack("main");
             if hook.is_empty() {
                 pack.pop();
             } else {
-                server.write_script(&format!("hooks/{hook}"), &format!("test \"$1\" = preparing || {{ {PAUSE}; }}"));
+                server.write_script(
+                    &format!("hooks/{hook}"),
+                    &format!("test \"$1\" = preparing || {{ {PAUSE}; }}"),
+                );
             }
             // Under `nohup` the server would inherit an ignored SIGHUP, and rightly go on.
             let push = Push::ours_after(&server, r#"exec env --default-signal "$0" "$@""#);
-            let mut child =
-                start(push.config("receive.unpackLimit=1"), &format!("{ZERO} {} refs/heads/main", commits[1]), &pack);
+            let mut child = start(
+                push.config("receive.unpackLimit=1"),
+                &format!("{ZERO} {} refs/heads/main", commits[1]),
+                &pack,
+            );
             let _kept_open = child.stdin.take();
-            wait_until(|| if hook.is_empty() { !server.files("tmp_pack").is_empty() } else { is_paused(&server) });
-            Command::new("sh").args(["-c", &format!("kill -{signal} {}", child.id())]).run(b"").ok();
+            wait_until(|| {
+                if hook.is_empty() {
+                    !server.files("tmp_pack").is_empty()
+                } else {
+                    is_paused(&server)
+                }
+            });
+            Command::new("sh")
+                .args(["-c", &format!("kill -{signal} {}", child.id())])
+                .run(b"")
+                .ok();
             assert_eq!(child.wait().unwrap().signal(), Some(number));
             server.at("").write("go", "");
             assert_eq!(server.refs(), "");
@@ -130,11 +163,17 @@ fn keepalives_start_only_once_the_pack_is_in() {
 fn post_receive_runs_even_if_the_client_has_gone() {
     let (server, commits) = server_with_history("");
     server.write_script("hooks/pre-receive", &format!("{PAUSE}; echo into the void"));
-    server.write_script("hooks/post-receive", "echo into the void; cat >../announced");
+    server.write_script(
+        "hooks/post-receive",
+        "echo into the void; cat >../announced",
+    );
     let command = format!("{ZERO} {} refs/heads/new", commits[0]);
     let mut child = start(Push::ours(&server), &command, &RawPack::empty());
     drop(child.stdout.take());
     server.at("").write("go", "");
     assert_eq!(child.wait().unwrap().code(), Some(128));
-    assert_eq!(std::fs::read_to_string(server.home().join("announced")).unwrap(), command + "\n");
+    assert_eq!(
+        std::fs::read_to_string(server.home().join("announced")).unwrap(),
+        command + "\n"
+    );
 }

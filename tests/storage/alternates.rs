@@ -12,7 +12,10 @@ use crate::support::{Push, RawPack, Reply, Repo, Report, Server, UNKNOWN, ZERO, 
 fn join_pool(repo: &Repo) {
     let pool = repo.home().join("pool");
     fs::create_dir(&pool).unwrap();
-    for entry in fs::read_dir(repo.path.join("objects")).unwrap().map(Result::unwrap) {
+    for entry in fs::read_dir(repo.path.join("objects"))
+        .unwrap()
+        .map(Result::unwrap)
+    {
         fs::rename(entry.path(), pool.join(entry.file_name())).unwrap();
     }
     repo.write("objects/info/alternates", "../../pool\n");
@@ -20,18 +23,32 @@ fn join_pool(repo: &Repo) {
 
 /// Waits for the server's first message, lets `repo` join a pool, and only then sends `request`.
 fn ask_after_joining(repo: &Repo, mut command: Command, request: &[u8]) -> Reply {
-    let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    let mut child = command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
     let mut first = Vec::new();
     while !first.ends_with(b"\n0000") {
         let mut byte = [0];
-        child.stdout.as_mut().unwrap().read_exact(&mut byte).unwrap();
+        child
+            .stdout
+            .as_mut()
+            .unwrap()
+            .read_exact(&mut byte)
+            .unwrap();
         first.push(byte[0]);
     }
     join_pool(repo);
     child.stdin.take().unwrap().write_all(request).unwrap();
     let output = child.wait_with_output().unwrap();
     let stderr = String::from_utf8_lossy(&output.stderr).into_owned();
-    Reply { code: output.status.code(), stderr, ..Reply::parse(&output.stdout) }
+    Reply {
+        code: output.status.code(),
+        stderr,
+        ..Reply::parse(&output.stdout)
+    }
 }
 
 #[test]
@@ -44,9 +61,18 @@ fn a_confined_fetch_finds_objects_that_have_moved_to_a_new_alternate() {
             }
             let log = repo.audit();
             let request = v2(&repo, "fetch", &format!("want {}\ndone", commits[1]));
-            let reply = ask_after_joining(&repo, Server::ours(&repo).config(settings).prepare(2, ""), &request);
+            let reply = ask_after_joining(
+                &repo,
+                Server::ours(&repo).config(settings).prepare(2, ""),
+                &request,
+            );
             assert_eq!(reply.ids(&repo), repo.objects("main~1"));
-            assert!(!log().pop().unwrap()["sandbox"].as_str().unwrap().starts_with("off"));
+            assert!(
+                !log().pop().unwrap()["sandbox"]
+                    .as_str()
+                    .unwrap()
+                    .starts_with("off")
+            );
         }
     }
 }
@@ -62,8 +88,14 @@ fn an_object_that_the_new_alternate_lacks_too_is_refused_as_usual() {
 fn a_push_builds_on_objects_that_have_moved_to_a_new_alternate() {
     let (repo, commits) = Repo::linear(3);
     let push = Push::ours(&repo);
-    let request = push.request(&format!("{ZERO} {} refs/heads/old", commits[0]), &RawPack::empty());
-    assert_eq!(Report::of(ask_after_joining(&repo, push.prepare(""), &request)).verdicts(), ["ok"]);
+    let request = push.request(
+        &format!("{ZERO} {} refs/heads/old", commits[0]),
+        &RawPack::empty(),
+    );
+    assert_eq!(
+        Report::of(ask_after_joining(&repo, push.prepare(""), &request)).verdicts(),
+        ["ok"]
+    );
 }
 
 #[test]
@@ -71,11 +103,15 @@ fn a_new_alternate_is_read_only_if_the_filter_accepts_it() {
     for is_accepted in [false, true] {
         let (repo, commits) = Repo::linear(1);
         let path = repo.path.as_os_str().as_encoded_bytes();
-        let mut repository = Repository::open(path, PathRule::Strict, Environment::default()).unwrap();
+        let mut repository =
+            Repository::open(path, PathRule::Strict, Environment::default()).unwrap();
         assert_eq!(repository.object_folders().unwrap().len(), 1);
         repository.filter_new_alternates(move |_| is_accepted);
         join_pool(&repo);
         let id = ObjectId::from_hex(HashKind::Sha1, commits[0].as_bytes()).unwrap();
-        assert_eq!(repository.objects().unwrap().find(&id).unwrap().is_some(), is_accepted);
+        assert_eq!(
+            repository.objects().unwrap().find(&id).unwrap().is_some(),
+            is_accepted
+        );
     }
 }

@@ -29,13 +29,20 @@ fn names_too_long_to_store_cost_little() {
         let before = repo.refs();
         let tip = &commits[1];
         for (old, new) in [(ZERO, tip.as_str()), (tip, ZERO), (ZERO, ZERO)] {
-            let commands: String =
-                (0..10).map(|top| format!("{old} {new} {}\n", deep(&top.to_string(), 30_000))).collect();
+            let commands: String = (0..10)
+                .map(|top| format!("{old} {new} {}\n", deep(&top.to_string(), 30_000)))
+                .collect();
             let report = Push::ours_after(&repo, LIMITS).send(&commands, &RawPack::empty());
             assert!(new == ZERO || !report.verdicts().contains(&"ok"));
         }
         let prefix = format!("ref-prefix {}", deep("0", 30_000));
-        assert_eq!(Server::ours_limited(&repo, LIMITS).call("ls-refs", &prefix).ok().lines, ["0000"]);
+        assert_eq!(
+            Server::ours_limited(&repo, LIMITS)
+                .call("ls-refs", &prefix)
+                .ok()
+                .lines,
+            ["0000"]
+        );
         assert_eq!(repo.refs(), before);
         assert_no_folders_left(&repo);
     }
@@ -48,7 +55,10 @@ fn a_deep_name_is_stored_guarded_and_deleted() {
         repo.git("config core.logAllRefUpdates true");
         let tip = &commits[1];
         let push = |old: &str, new: &str, name: &str| {
-            Push::ours_after(&repo, LIMITS).send(&format!("{old} {new} {name}"), &RawPack::empty()).verdicts().join(" ")
+            Push::ours_after(&repo, LIMITS)
+                .send(&format!("{old} {new} {name}"), &RawPack::empty())
+                .verdicts()
+                .join(" ")
         };
         let name = deep("top", 200);
         // These sort between the name and the starts of it.
@@ -60,7 +70,10 @@ fn a_deep_name_is_stored_guarded_and_deleted() {
             repo.git("pack-refs --all");
         }
         assert_eq!(repo.id(&name), *tip);
-        assert_eq!(push(ZERO, tip, &format!("{name}/b/c/d")), "refname conflict");
+        assert_eq!(
+            push(ZERO, tip, &format!("{name}/b/c/d")),
+            "refname conflict"
+        );
         assert_eq!(push(ZERO, tip, "refs/heads/top/a"), "refname conflict");
         assert_eq!(push(ZERO, tip, "refs/heads/main/a/b"), "refname conflict");
         for name in neighbours.iter().chain([&name]) {
@@ -74,12 +87,27 @@ fn a_deep_name_is_stored_guarded_and_deleted() {
 #[test]
 fn an_update_that_is_given_up_leaves_no_folders() {
     let (repo, commits) = Repo::linear(2);
-    let commands = format!("{ZERO} {0} {1}\n{0} {0} refs/heads/main", commits[0], deep("top", 20));
-    let report = Push::ours(&repo).with("atomic").send(&commands, &RawPack::empty());
+    let commands = format!(
+        "{ZERO} {0} {1}\n{0} {0} refs/heads/main",
+        commits[0],
+        deep("top", 20)
+    );
+    let report = Push::ours(&repo)
+        .with("atomic")
+        .send(&commands, &RawPack::empty());
     assert_eq!(report.verdicts(), ["atomic transaction failed"; 2]);
     assert_no_folders_left(&repo);
 
-    let overlong_step = format!("{ZERO} {} refs/heads/top/a/{}/end", commits[0], "x".repeat(300));
-    assert_ne!(Push::ours(&repo).send(&overlong_step, &RawPack::empty()).verdicts(), ["ok"]);
+    let overlong_step = format!(
+        "{ZERO} {} refs/heads/top/a/{}/end",
+        commits[0],
+        "x".repeat(300)
+    );
+    assert_ne!(
+        Push::ours(&repo)
+            .send(&overlong_step, &RawPack::empty())
+            .verdicts(),
+        ["ok"]
+    );
     assert_no_folders_left(&repo);
 }

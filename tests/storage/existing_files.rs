@@ -6,7 +6,11 @@ use std::os::unix::fs::MetadataExt;
 use crate::support::{FETCH_PACK, Push, Repo, Run, UPLOAD_PACK, ZERO};
 
 fn damaged_forms(intact: &[u8]) -> Vec<Vec<u8>> {
-    let mut forms = vec![Vec::new(), intact[..intact.len() / 2].to_vec(), [intact, b"more"].concat()];
+    let mut forms = vec![
+        Vec::new(),
+        intact[..intact.len() / 2].to_vec(),
+        [intact, b"more"].concat(),
+    ];
     for place in [14, intact.len() / 2, intact.len() - 1] {
         let mut flipped = intact.to_vec();
         flipped[place] ^= 4;
@@ -26,7 +30,11 @@ fn assert_every_file_is_mended(target: &Repo, receive: impl Fn()) {
             let _ = fs::remove_file(target.path.join("refs/heads/main"));
             target.write(&path, damaged);
             receive();
-            assert!(fs::read(&path).unwrap() == intact, "{} stays damaged", path.display());
+            assert!(
+                fs::read(&path).unwrap() == intact,
+                "{} stays damaged",
+                path.display()
+            );
         }
     }
     target.assert_sound();
@@ -39,8 +47,13 @@ fn a_push_replaces_damaged_files_of_the_same_name() {
         let target = source.sibling("target.git", "");
         let pack = source.pack("main");
         assert_every_file_is_mended(&target, || {
-            let push = Push::ours(&target).config(&format!("receive.unpackLimit={limit} receive.autogc=false"));
-            assert_eq!(push.send(&format!("{ZERO} {} refs/heads/main", commits[0]), &pack).verdicts(), ["ok"]);
+            let push = Push::ours(&target)
+                .config(&format!("receive.unpackLimit={limit} receive.autogc=false"));
+            assert_eq!(
+                push.send(&format!("{ZERO} {} refs/heads/main", commits[0]), &pack)
+                    .verdicts(),
+                ["ok"]
+            );
         });
     }
 }
@@ -50,7 +63,10 @@ fn a_fetch_replaces_damaged_files_of_the_same_name() {
     for flags in ["--keep", ""] {
         let (source, _) = Repo::linear(1);
         let target = source.sibling("target.git", "");
-        let words = format!("{flags} --refetch --upload-pack={UPLOAD_PACK} {} refs/heads/main", source.path.display());
+        let words = format!(
+            "{flags} --refetch --upload-pack={UPLOAD_PACK} {} refs/heads/main",
+            source.path.display()
+        );
         assert_every_file_is_mended(&target, || {
             target.client(FETCH_PACK, &words).run(b"").ok();
             for keep in target.files(".keep") {
@@ -65,13 +81,18 @@ fn a_different_but_undamaged_pack_of_the_same_name_is_not_replaced() {
     let (source, commits) = Repo::linear(2);
     let target = source.sibling("target.git", "");
     let pack = source.pack("main");
-    let checksum: String = pack[pack.len() - 20..].iter().map(|byte| format!("{byte:02x}")).collect();
+    let checksum: String = pack[pack.len() - 20..]
+        .iter()
+        .map(|byte| format!("{byte:02x}"))
+        .collect();
     let other = source.pack("main~1");
     let path = target.write(format!("objects/pack/pack-{checksum}.pack"), &other);
     let push = Push::ours(&target).config("receive.unpackLimit=1");
     let request = push.request(&format!("{ZERO} {} refs/heads/main", commits[1]), &pack);
     let report = push.raw("--stateless-rpc", &request).pack;
-    assert!(String::from_utf8_lossy(&report).contains("ng refs/heads/main unable to migrate objects"));
+    assert!(
+        String::from_utf8_lossy(&report).contains("ng refs/heads/main unable to migrate objects")
+    );
     assert_eq!(target.refs(), "");
     assert_eq!(fs::read(path).unwrap(), other);
 }
@@ -88,12 +109,18 @@ fn a_push_is_refused_if_a_damaged_copy_in_another_pack_would_hide_its_object() {
     target.write(&path, damaged);
     for limit in [1, 100] {
         let push = Push::ours(&target).config(&format!("receive.unpackLimit={limit}"));
-        let report = push.send(&format!("{ZERO} {} refs/heads/main", commits[1]), &source.pack("main"));
+        let report = push.send(
+            &format!("{ZERO} {} refs/heads/main", commits[1]),
+            &source.pack("main"),
+        );
         report.unpack_failed(&format!("packed object {} is corrupt", commits[0]));
     }
 
     let push = Push::ours(&target);
-    let request = push.request(&format!("{ZERO} {} refs/heads/main", commits[1]), &source.pack("main"));
+    let request = push.request(
+        &format!("{ZERO} {} refs/heads/main", commits[1]),
+        &source.pack("main"),
+    );
     let reply = push.raw("--stateless-rpc", &request);
     let name = path.file_name().unwrap().to_str().unwrap();
     assert!(reply.stderr.contains(name), "{}", reply.stderr);
@@ -120,7 +147,14 @@ fn a_pack_whose_damage_reads_as_other_objects_is_replaced() {
         }
         target.write(&path, damaged);
         let push = Push::ours(&target).config("receive.unpackLimit=1 receive.autogc=false");
-        assert_eq!(push.send(&format!("{ZERO} {} refs/heads/a{ending}", commits[0]), &pack).verdicts(), ["ok"]);
+        assert_eq!(
+            push.send(
+                &format!("{ZERO} {} refs/heads/a{ending}", commits[0]),
+                &pack
+            )
+            .verdicts(),
+            ["ok"]
+        );
         assert!(fs::read(&path).unwrap() == intact);
     }
 }
@@ -130,7 +164,10 @@ fn a_sound_loose_object_is_kept_however_it_is_compressed() {
     let (repo, commits) = Repo::linear(1);
     let inode = || repo.loose_path(&commits[0]).metadata().unwrap().ino();
     let before = inode();
-    let report = Push::ours(&repo).send(&format!("{ZERO} {} refs/heads/copy", commits[0]), &repo.pack("main"));
+    let report = Push::ours(&repo).send(
+        &format!("{ZERO} {} refs/heads/copy", commits[0]),
+        &repo.pack("main"),
+    );
     assert_eq!(report.verdicts(), ["ok"]);
     assert_eq!(inode(), before);
 }

@@ -13,7 +13,11 @@ fn link_away(repo: &Repo, name: &str) -> PathBuf {
     fs::create_dir(real.parent().unwrap()).unwrap();
     let _ = fs::rename(repo.path.join(name), &real);
     symlink("shared/real", repo.home().join("between")).unwrap();
-    symlink("../".repeat(name.split('/').count()) + "between", repo.path.join(name)).unwrap();
+    symlink(
+        "../".repeat(name.split('/').count()) + "between",
+        repo.path.join(name),
+    )
+    .unwrap();
     real
 }
 
@@ -24,7 +28,11 @@ fn packed_refs_is_locked_and_replaced_where_its_link_leads() {
     repo.git("pack-refs --all");
     let real = link_away(&repo, "packed-refs");
     let deletion = format!("{} {ZERO} refs/heads/doomed", commits[0]);
-    let delete = || Push::ours(&repo).config("core.packedRefsTimeout=0").send(&deletion, b"");
+    let delete = || {
+        Push::ours(&repo)
+            .config("core.packedRefsTimeout=0")
+            .send(&deletion, b"")
+    };
 
     let lock = repo.write(real.with_extension("lock"), "");
     assert_eq!(delete().verdicts(), ["failed to update refs"]);
@@ -42,23 +50,39 @@ fn the_shallow_file_is_made_replaced_and_removed_where_its_link_leads() {
     let target = source.sibling("target.git", "");
     let real = link_away(&target, "shallow");
     for (depth, end) in [(1, Some(&commits[2])), (2, Some(&commits[1])), (9, None)] {
-        let words = format!("--depth={depth} --upload-pack={UPLOAD_PACK} {} refs/heads/main", source.path.display());
+        let words = format!(
+            "--depth={depth} --upload-pack={UPLOAD_PACK} {} refs/heads/main",
+            source.path.display()
+        );
         target.client(FETCH_PACK, &words).run(b"").ok();
         target.git(&format!("update-ref refs/heads/main {}", commits[2]));
         assert!(target.path.join("shallow").is_symlink());
-        assert_eq!(fs::read_to_string(&real).ok(), end.map(|id| format!("{id}\n")));
+        assert_eq!(
+            fs::read_to_string(&real).ok(),
+            end.map(|id| format!("{id}\n"))
+        );
     }
 }
 
 #[test]
 fn as_in_git_a_linked_loose_ref_or_list_of_tables_is_itself_replaced() {
-    for (format, name) in [("files", "refs/heads/main"), ("reftable", "reftable/tables.list")] {
+    for (format, name) in [
+        ("files", "refs/heads/main"),
+        ("reftable", "reftable/tables.list"),
+    ] {
         for is_ours in [false, true] {
             let (repo, commits) = repo_in(format);
             let real = link_away(&repo, name);
             let before = fs::read(&real).unwrap();
-            let push = if is_ours { Push::ours(&repo) } else { Push::git(&repo) };
-            let report = push.send(&format!("{} {} refs/heads/main", commits[1], commits[0]), &RawPack::empty());
+            let push = if is_ours {
+                Push::ours(&repo)
+            } else {
+                Push::git(&repo)
+            };
+            let report = push.send(
+                &format!("{} {} refs/heads/main", commits[1], commits[0]),
+                &RawPack::empty(),
+            );
             assert_eq!(report.verdicts(), ["ok"]);
             assert!(!repo.path.join(name).is_symlink());
             assert_eq!(fs::read(&real).unwrap(), before);

@@ -8,25 +8,36 @@ use packwire_core::{Environment, HashKind, ObjectId, PathRule, Repository};
 use super::{listing, repo_in};
 use crate::support::{Push, RawPack, Repo, Server, ZERO, fetch};
 
-const NAMES: [&str; 3] = ["refs/namespaces/n/refs/tags/v1", "refs/releases/v1", "refs/tags/v1"];
+const NAMES: [&str; 3] = [
+    "refs/namespaces/n/refs/tags/v1",
+    "refs/releases/v1",
+    "refs/tags/v1",
+];
 
 /// Older versions of git would add the peeled values, so the refs are not written through git.
 fn repo_with_unpeeled_tags(format: &str) -> (Repo, String, String) {
     let (repo, mut commits) = repo_in(format);
     let commit = commits.remove(1);
-    let text = format!("object {commit}\ntype commit\ntag v1\ntagger t <t@example.com> 1 +0000\n\n");
+    let text =
+        format!("object {commit}\ntype commit\ntag v1\ntagger t <t@example.com> 1 +0000\n\n");
     let tag = repo.store("tag", text.as_bytes());
     if format == "files" {
         let lines: String = NAMES.iter().map(|name| format!("{tag} {name}\n")).collect();
         let header = "# pack-refs with: peeled fully-peeled sorted ";
-        repo.write("packed-refs", format!("{header}\n{commit} refs/heads/side\n{lines}"));
+        repo.write(
+            "packed-refs",
+            format!("{header}\n{commit} refs/heads/side\n{lines}"),
+        );
     } else {
         repo.git("branch side main");
         let path = repo.path.as_os_str().as_encoded_bytes();
         let repository = Repository::open(path, PathRule::Strict, Environment::default()).unwrap();
         let id = ObjectId::from_hex(HashKind::Sha1, tag.as_bytes()).unwrap();
         let updates = NAMES.map(|name| Update::new(name.into(), None, id));
-        repository.prepare_updates(updates.into(), "").unwrap().commit();
+        repository
+            .prepare_updates(updates.into(), "")
+            .unwrap()
+            .commit();
     }
     (repo, tag, commit)
 }
@@ -36,12 +47,22 @@ fn assert_peeled(repo: &Repo, tag: &str, commit: &str) {
     let listed = listing(Server::ours(repo));
     let advertised = Server::ours(repo).advertise(0).lines;
     for name in NAMES {
-        assert!(listed.contains(&format!("{tag} {name} peeled:{commit}")), "{listed:?}");
-        assert!(advertised.contains(&format!("{commit} {name}^{{}}")), "{advertised:?}");
+        assert!(
+            listed.contains(&format!("{tag} {name} peeled:{commit}")),
+            "{listed:?}"
+        );
+        assert!(
+            advertised.contains(&format!("{commit} {name}^{{}}")),
+            "{advertised:?}"
+        );
     }
     let in_namespace = listing(Server::ours(repo).env("GIT_NAMESPACE", "n"));
     assert!(in_namespace.contains(&format!("{tag} refs/tags/v1 peeled:{commit}")));
-    assert!(fetch(repo, &format!("want {commit}\ninclude-tag")).ids(repo).contains(tag));
+    assert!(
+        fetch(repo, &format!("want {commit}\ninclude-tag"))
+            .ids(repo)
+            .contains(tag)
+    );
 }
 
 #[test]
@@ -55,7 +76,9 @@ fn such_tags_are_peeled_before_and_after_we_rewrite_the_refs() {
         for number in 0..20 {
             commands += &format!("{ZERO} {commit} refs/tags/light-{number}\n");
         }
-        let report = Push::ours(&repo).config("receive.updateServerInfo=true").send(&commands, &RawPack::empty());
+        let report = Push::ours(&repo)
+            .config("receive.updateServerInfo=true")
+            .send(&commands, &RawPack::empty());
         assert_eq!(report.verdicts(), ["ok"; 21]);
         assert!(repo.files(".ref").len() <= 1);
         assert_peeled(&repo, &tag, &commit);

@@ -17,7 +17,13 @@ use crate::support::{Repo, Server};
 /// The refs that we list, each as its line.
 #[track_caller]
 fn listing(server: Server<'_>) -> BTreeSet<String> {
-    server.call("ls-refs", "peel").ok().lines.into_iter().filter(|line| line != "0000").collect()
+    server
+        .call("ls-refs", "peel")
+        .ok()
+        .lines
+        .into_iter()
+        .filter(|line| line != "0000")
+        .collect()
 }
 
 /// A repository in `format` with two commits on `main`, which are returned too.

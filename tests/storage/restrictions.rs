@@ -29,7 +29,12 @@ pub(crate) fn obey_modes(command: &mut Command) {
 
 /// Puts `command` under a seccomp filter that meets the system call `call` with `action`.
 fn filter(command: &mut Command, call: c_long, action: u32) {
-    let step = |code: u32, jf, k| sock_filter { code: code as u16, jt: 0, jf, k };
+    let step = |code: u32, jf, k| sock_filter {
+        code: code as u16,
+        jt: 0,
+        jf,
+        k,
+    };
     let mut steps = [
         step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, 0),
         step(libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K, 1, call as u32),
@@ -39,9 +44,16 @@ fn filter(command: &mut Command, call: c_long, action: u32) {
     // SAFETY: between fork and exec this makes only system calls, and `steps` outlives them.
     unsafe {
         command.pre_exec(move || {
-            let program = sock_fprog { len: steps.len() as u16, filter: steps.as_mut_ptr() };
+            let program = sock_fprog {
+                len: steps.len() as u16,
+                filter: steps.as_mut_ptr(),
+            };
             nix::sys::prctl::set_no_new_privs()?;
-            Errno::result(libc::prctl(libc::PR_SET_SECCOMP, c_ulong::from(libc::SECCOMP_MODE_FILTER), &program))?;
+            Errno::result(libc::prctl(
+                libc::PR_SET_SECCOMP,
+                c_ulong::from(libc::SECCOMP_MODE_FILTER),
+                &program,
+            ))?;
             Ok(())
         });
     }
@@ -54,16 +66,33 @@ fn a_seccomp_filter_turns_the_sandbox_off_only_if_it_forbids_landlock() {
     let state_under = |call, action| {
         let mut server = Server::ours(&repo);
         filter(&mut server.command, call, action);
-        assert_eq!(server.fetch(&format!("want {}", commits[1])).ids(&repo), repo.objects("main"));
+        assert_eq!(
+            server.fetch(&format!("want {}", commits[1])).ids(&repo),
+            repo.objects("main")
+        );
         log().pop().unwrap()["sandbox"].as_str().unwrap().to_owned()
     };
     let forbidden = "off: a seccomp filter forbids the Landlock calls";
-    for call in [libc::SYS_landlock_create_ruleset, libc::SYS_landlock_add_rule, libc::SYS_landlock_restrict_self] {
-        for action in [libc::SECCOMP_RET_KILL_PROCESS, libc::SECCOMP_RET_KILL_THREAD, libc::SECCOMP_RET_TRAP] {
+    for call in [
+        libc::SYS_landlock_create_ruleset,
+        libc::SYS_landlock_add_rule,
+        libc::SYS_landlock_restrict_self,
+    ] {
+        for action in [
+            libc::SECCOMP_RET_KILL_PROCESS,
+            libc::SECCOMP_RET_KILL_THREAD,
+            libc::SECCOMP_RET_TRAP,
+        ] {
             assert_eq!(state_under(call, action), forbidden);
         }
     }
-    assert_eq!(state_under(libc::SYS_landlock_create_ruleset, libc::SECCOMP_RET_ERRNO | libc::EPERM as u32), forbidden);
+    assert_eq!(
+        state_under(
+            libc::SYS_landlock_create_ruleset,
+            libc::SECCOMP_RET_ERRNO | libc::EPERM as u32
+        ),
+        forbidden
+    );
     let unrelated = state_under(libc::SYS_reboot, libc::SECCOMP_RET_KILL_PROCESS);
     assert!(!unrelated.starts_with("off"), "{unrelated}");
 }

@@ -15,19 +15,47 @@ fn a_chain_is_followed_once_for_all_refs() {
     let mut chain = vec![commits[0].clone()];
     for number in 0..20_000 {
         let kind = if number == 0 { "commit" } else { "tag" };
-        let tag = format!("object {}\ntype {kind}\ntag t\ntagger t <t@example.com> 1 +0000\n\n", chain[number]);
+        let tag = format!(
+            "object {}\ntype {kind}\ntag t\ntagger t <t@example.com> 1 +0000\n\n",
+            chain[number]
+        );
         pack = pack.entry(4, tag.len() as u64, b"", tag.as_bytes());
         let id = Sha1::digest(format!("tag {}\0{tag}", tag.len()));
         chain.push(id.iter().map(|byte| format!("{byte:02x}")).collect());
     }
     let command = |(number, tag)| format!("{ZERO} {tag} refs/tags/{number}\n");
-    let commands: String = chain.iter().rev().take(500).enumerate().map(command).collect();
-    assert_eq!(Push::ours_after(&repo, CPU_CAP).send(&commands, &pack.finish()).verdicts(), ["ok"; 500]);
-    let wants: String = chain.iter().rev().take(500).map(|tag| format!("want {tag}\n")).collect();
-    let pack = Server::ours_limited(&repo, CPU_CAP).fetch(wants.trim_end()).ok().pack;
-    assert_eq!(pack[8..12], (20_000 + repo.objects("main").len() as u32).to_be_bytes());
+    let commands: String = chain
+        .iter()
+        .rev()
+        .take(500)
+        .enumerate()
+        .map(command)
+        .collect();
+    assert_eq!(
+        Push::ours_after(&repo, CPU_CAP)
+            .send(&commands, &pack.finish())
+            .verdicts(),
+        ["ok"; 500]
+    );
+    let wants: String = chain
+        .iter()
+        .rev()
+        .take(500)
+        .map(|tag| format!("want {tag}\n"))
+        .collect();
+    let pack = Server::ours_limited(&repo, CPU_CAP)
+        .fetch(wants.trim_end())
+        .ok()
+        .pack;
+    assert_eq!(
+        pack[8..12],
+        (20_000 + repo.objects("main").len() as u32).to_be_bytes()
+    );
 
     let peeled = format!(" peeled:{}", commits[0]);
     let lines = listing(Server::ours_limited(&repo, CPU_CAP));
-    assert_eq!(lines.iter().filter(|line| line.ends_with(&peeled)).count(), 500);
+    assert_eq!(
+        lines.iter().filter(|line| line.ends_with(&peeled)).count(),
+        500
+    );
 }

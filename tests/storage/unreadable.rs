@@ -36,13 +36,17 @@ fn server(repo: &Repo) -> Server<'_> {
 fn push(repo: &Repo, old: &str, new: &str, name: &str) -> String {
     let mut push = Push::ours(repo);
     obey_modes(&mut push.command);
-    push.send(&format!("{old} {new} {name}"), &RawPack::empty()).verdicts().join(" ")
+    push.send(&format!("{old} {new} {name}"), &RawPack::empty())
+        .verdicts()
+        .join(" ")
 }
 
 #[test]
 fn an_unreadable_ref_is_not_listed_and_never_changed() {
     let (repo, commits) = Repo::linear(2);
-    let [old, tip] = &commits[..] else { unreachable!() };
+    let [old, tip] = &commits[..] else {
+        unreachable!()
+    };
     repo.git("branch closed main~1");
     repo.git("pack-refs --all");
     repo.git("branch -f closed main");
@@ -51,7 +55,11 @@ fn an_unreadable_ref_is_not_listed_and_never_changed() {
     let expected = [format!("{tip} HEAD"), format!("{tip} refs/heads/main")];
     assert_eq!(listing(server(&repo)), BTreeSet::from(expected));
     let advertised = server(&repo).advertise(0).ok();
-    assert!(advertised.stderr.contains("ignoring a ref"), "{}", advertised.stderr);
+    assert!(
+        advertised.stderr.contains("ignoring a ref"),
+        "{}",
+        advertised.stderr
+    );
     assert!(!advertised.lines.iter().any(|line| line.contains("closed")));
     assert_eq!(push(&repo, ZERO, tip, "refs/heads/new"), "ok");
     for from in [ZERO, old, tip] {
@@ -67,11 +75,16 @@ fn an_unreadable_ref_is_not_listed_and_never_changed() {
 #[test]
 fn an_unreadable_folder_is_passed_over_and_never_changed() {
     let (repo, commits) = Repo::linear(2);
-    let [old, tip] = &commits[..] else { unreachable!() };
+    let [old, tip] = &commits[..] else {
+        unreachable!()
+    };
     repo.git("branch team/closed/one main");
     let closed = Closed::new(&repo, "refs/heads/team/closed");
 
-    assert_eq!(listing(server(&repo)), BTreeSet::from([format!("{tip} HEAD"), format!("{tip} refs/heads/main")]));
+    assert_eq!(
+        listing(server(&repo)),
+        BTreeSet::from([format!("{tip} HEAD"), format!("{tip} refs/heads/main")])
+    );
     for name in ["team", "team/closed", "team/closed/one"] {
         assert_ne!(push(&repo, ZERO, old, &format!("refs/heads/{name}")), "ok");
     }
@@ -92,7 +105,10 @@ fn a_client_that_cannot_read_a_folder_neither_deletes_nor_rewinds_the_servers_re
     let before = mirror.refs();
     let _closed = Closed::new(&repo, "refs/heads/team");
     let send = |flags: &str, refs: &str| {
-        let words = format!("{flags} --receive-pack={RECEIVE_PACK} {} {refs}", mirror.path.display());
+        let words = format!(
+            "{flags} --receive-pack={RECEIVE_PACK} {} {refs}",
+            mirror.path.display()
+        );
         let mut command = repo.client(SEND_PACK, &words);
         obey_modes(&mut command);
         command.run(b"")
@@ -107,21 +123,35 @@ fn a_client_that_cannot_read_a_folder_neither_deletes_nor_rewinds_the_servers_re
 fn a_folder_that_only_the_sandbox_hides_is_an_error() {
     let (repo, commits) = Repo::linear(1);
     repo.at("outside").write("one", &commits[0]);
-    std::os::unix::fs::symlink(repo.home().join("outside"), repo.path.join("refs/heads/linked")).unwrap();
-    server(&repo).call("ls-refs", "").refused("packwire.sandbox");
+    std::os::unix::fs::symlink(
+        repo.home().join("outside"),
+        repo.path.join("refs/heads/linked"),
+    )
+    .unwrap();
+    server(&repo)
+        .call("ls-refs", "")
+        .refused("packwire.sandbox");
 }
 
 #[test]
 fn an_unreadable_work_tree_stops_no_push_and_others_stay_protected() {
     let (repo, commits) = Repo::linear(2);
-    let [old, tip] = &commits[..] else { unreachable!() };
+    let [old, tip] = &commits[..] else {
+        unreachable!()
+    };
     for name in ["closed", "half", "open"] {
         repo.git(&format!("worktree add -b {name} ../{name} main"));
     }
-    let _closed = [Closed::new(&repo, "worktrees/closed"), Closed::new(&repo, "worktrees/half/gitdir")];
+    let _closed = [
+        Closed::new(&repo, "worktrees/closed"),
+        Closed::new(&repo, "worktrees/half/gitdir"),
+    ];
     assert_eq!(push(&repo, tip, old, "refs/heads/main"), "ok");
     for name in ["refs/heads/half", "refs/heads/open"] {
-        assert_eq!(push(&repo, tip, old, name), "branch is currently checked out");
+        assert_eq!(
+            push(&repo, tip, old, name),
+            "branch is currently checked out"
+        );
     }
 }
 
@@ -135,13 +165,22 @@ fn a_pack_that_cannot_be_opened_is_the_error_for_what_it_may_hold() {
         let _closed = Closed::new(&repo, &repo.files(ending)[0]);
         for settings in ["", "packwire.strictWants=true"] {
             for want in [&commits[1], UNKNOWN] {
-                server(&repo).config(settings).fetch(&format!("want {want}")).refused("Permission denied");
+                server(&repo)
+                    .config(settings)
+                    .fetch(&format!("want {want}"))
+                    .refused("Permission denied");
             }
         }
-        assert_eq!(push(&repo, ZERO, &commits[0], "refs/heads/new"), "unable to open a pack of the repository");
+        assert_eq!(
+            push(&repo, ZERO, &commits[0], "refs/heads/new"),
+            "unable to open a pack of the repository"
+        );
         assert_eq!(listing(server(&repo)).len(), 3);
         let pack = server(&repo).fetch(&format!("want {other}")).ok().pack;
-        assert_eq!(repo.sibling("scratch.git", "").ids_in(&pack, false), other_objects);
+        assert_eq!(
+            repo.sibling("scratch.git", "").ids_in(&pack, false),
+            other_objects
+        );
     }
 }
 
@@ -152,9 +191,16 @@ fn a_pack_that_cannot_be_mapped_gets_that_as_its_error() {
     let request = crate::support::v2(&repo, "fetch", &format!("want {}\ndone", commits[1]));
     let path = repo.files(".pack").remove(0);
     repo.write(&path, fs::read(&path).unwrap());
-    File::options().write(true).open(&path).unwrap().set_len(8 << 30).unwrap();
+    File::options()
+        .write(true)
+        .open(&path)
+        .unwrap()
+        .set_len(8 << 30)
+        .unwrap();
     let server = Server::ours_limited(&repo, "ulimit -v 2000000");
-    server.ask(2, "--stateless-rpc", &request).refused("Cannot allocate memory");
+    server
+        .ask(2, "--stateless-rpc", &request)
+        .refused("Cannot allocate memory");
 }
 
 #[test]
@@ -163,7 +209,14 @@ fn a_link_that_loops_does_not_stop_a_clone() {
     let refs = repo.refs();
     std::os::unix::fs::symlink("loop", repo.path.join("refs/heads/loop")).unwrap();
     for version in [0, 2] {
-        assert_eq!(repo.clone_to(&format!("{version}.git"), &format!("-c protocol.version={version}")).refs(), refs);
+        assert_eq!(
+            repo.clone_to(
+                &format!("{version}.git"),
+                &format!("-c protocol.version={version}")
+            )
+            .refs(),
+            refs
+        );
     }
 }
 
@@ -173,7 +226,10 @@ fn borrower() -> ((Repo, String), (Repo, String)) {
     let lender = repo.sibling("secret.git", "");
     let borrowed = lender.extend("lent", 1).remove(0);
     lender.git("repack -ad");
-    repo.write("objects/info/alternates", "# The pool\n../../secret.git/objects\n");
+    repo.write(
+        "objects/info/alternates",
+        "# The pool\n../../secret.git/objects\n",
+    );
     ((repo, own.remove(0)), (lender, borrowed))
 }
 
@@ -193,11 +249,20 @@ fn an_unreadable_alternate_is_the_error_only_for_what_it_may_hold() {
     for (number, (owner, place)) in places.into_iter().enumerate() {
         let _closed = Closed::new(owner, place);
         let reply = server(&repo).fetch(&format!("want {own}")).ok();
-        assert!(reply.stderr.contains("warning: ignoring") && !reply.stderr.contains("secret"), "{}", reply.stderr);
+        assert!(
+            reply.stderr.contains("warning: ignoring") && !reply.stderr.contains("secret"),
+            "{}",
+            reply.stderr
+        );
         assert_eq!(scratch.ids_in(&reply.pack, false), own_objects);
-        assert_eq!(push(&repo, ZERO, &own, &format!("refs/heads/{number}")), "ok");
+        assert_eq!(
+            push(&repo, ZERO, &own, &format!("refs/heads/{number}")),
+            "ok"
+        );
         for settings in ["", "packwire.strictWants=true"] {
-            let reply = server(&repo).config(settings).fetch(&format!("want {borrowed}"));
+            let reply = server(&repo)
+                .config(settings)
+                .fetch(&format!("want {borrowed}"));
             assert!(!reply.stderr.contains("secret"), "{}", reply.stderr);
             reply.refused("Permission denied");
         }
@@ -212,7 +277,10 @@ fn the_refs_of_an_alternate_are_only_a_hint() {
     let mut push = Push::ours(&repo);
     obey_modes(&mut push.command);
     let reply = push.raw("--advertise-refs", b"").ok();
-    assert_eq!(reply.stderr.trim(), "warning: ignoring the refs of an alternate, which cannot be read");
+    assert_eq!(
+        reply.stderr.trim(),
+        "warning: ignoring the refs of an alternate, which cannot be read"
+    );
 }
 
 #[test]
@@ -220,5 +288,8 @@ fn a_missing_alternate_is_named_by_its_line() {
     let ((repo, own), (lender, _)) = borrower();
     fs::remove_dir_all(&lender.path).unwrap();
     let stderr = server(&repo).fetch(&format!("want {own}")).ok().stderr;
-    assert!(stderr.contains("line 2 of objects/info/alternates") && !stderr.contains("secret"), "{stderr}");
+    assert!(
+        stderr.contains("line 2 of objects/info/alternates") && !stderr.contains("secret"),
+        "{stderr}"
+    );
 }

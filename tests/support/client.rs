@@ -11,7 +11,12 @@ pub(crate) fn packets(lines: &str) -> Vec<u8> {
         "0000" | "0001" | "0002" => line.to_owned(),
         _ => format!("{:04x}{line}\n", line.len() + 5),
     };
-    lines.lines().filter(|line| !line.is_empty()).map(packet).collect::<String>().into_bytes()
+    lines
+        .lines()
+        .filter(|line| !line.is_empty())
+        .map(packet)
+        .collect::<String>()
+        .into_bytes()
 }
 
 pub(crate) fn v2(repo: &Repo, command: &str, arguments: &str) -> Vec<u8> {
@@ -33,18 +38,29 @@ pub(crate) struct Server<'r> {
 
 impl<'r> Server<'r> {
     pub(crate) fn ours(repo: &'r Repo) -> Self {
-        Self { repo, command: isolated(UPLOAD_PACK, repo.home()) }.env("PATH", "/nonexistent")
+        Self {
+            repo,
+            command: isolated(UPLOAD_PACK, repo.home()),
+        }
+        .env("PATH", "/nonexistent")
     }
 
     /// Ours, under the limits of shell commands such as `ulimit -n 16`.
     pub(crate) fn ours_limited(repo: &'r Repo, limits: &str) -> Self {
         let mut command = isolated("/bin/sh", repo.home());
-        command.args(["-c", &format!("{limits} && exec \"$0\" \"$@\""), UPLOAD_PACK]);
+        command.args([
+            "-c",
+            &format!("{limits} && exec \"$0\" \"$@\""),
+            UPLOAD_PACK,
+        ]);
         Self { repo, command }
     }
 
     pub(crate) fn git(repo: &'r Repo) -> Self {
-        Self { repo, command: repo.command("upload-pack") }
+        Self {
+            repo,
+            command: repo.command("upload-pack"),
+        }
     }
 
     pub(crate) fn env(mut self, name: &str, value: impl AsRef<OsStr>) -> Self {
@@ -56,7 +72,10 @@ impl<'r> Server<'r> {
     pub(crate) fn config(self, settings: &str) -> Self {
         self.env(
             "GIT_CONFIG_PARAMETERS",
-            settings.split_whitespace().map(|setting| format!("'{setting}' ")).collect::<String>(),
+            settings
+                .split_whitespace()
+                .map(|setting| format!("'{setting}' "))
+                .collect::<String>(),
         )
     }
 
@@ -70,11 +89,16 @@ impl<'r> Server<'r> {
 
     pub(crate) fn ask(self, version: u8, flags: &str, request: &[u8]) -> Reply {
         let finished = self.prepare(version, flags).run(request);
-        Reply { code: finished.code, stderr: finished.stderr, ..Reply::parse(&finished.stdout) }
+        Reply {
+            code: finished.code,
+            stderr: finished.stderr,
+            ..Reply::parse(&finished.stdout)
+        }
     }
 
     pub(crate) fn advertise(self, version: u8) -> Reply {
-        self.env("GIT_USER_AGENT", "same").ask(version, "--advertise-refs", b"")
+        self.env("GIT_USER_AGENT", "same")
+            .ask(version, "--advertise-refs", b"")
     }
 
     pub(crate) fn stateless_v0(self, lines: &str) -> Reply {
@@ -84,7 +108,9 @@ impl<'r> Server<'r> {
     /// A stateful conversation. The advertisement is taken off the reply.
     pub(crate) fn stateful_v0(self, lines: &str) -> Reply {
         let mut reply = self.ask(0, "", &packets(lines));
-        reply.lines.drain(..=reply.lines.iter().position(|line| line == "0000").unwrap());
+        reply
+            .lines
+            .drain(..=reply.lines.iter().position(|line| line == "0000").unwrap());
         reply
     }
 
@@ -123,7 +149,11 @@ impl Reply {
                 [1, data @ ..] => reply.pack.extend_from_slice(data),
                 [2, text @ ..] => reply.progress += &String::from_utf8_lossy(text),
                 [3, text @ ..] => reply.fatal += &String::from_utf8_lossy(text),
-                line => reply.lines.push(String::from_utf8_lossy(line).trim_end_matches('\n').to_owned()),
+                line => reply.lines.push(
+                    String::from_utf8_lossy(line)
+                        .trim_end_matches('\n')
+                        .to_owned(),
+                ),
             }
         }
         reply.pack.extend_from_slice(bytes);
@@ -151,7 +181,11 @@ impl Reply {
             "expected {reason:?}, got {last:?} and {:?}",
             self.stderr
         );
-        assert!(self.stderr.contains(reason) && self.pack.is_empty(), "{}", self.stderr);
+        assert!(
+            self.stderr.contains(reason) && self.pack.is_empty(),
+            "{}",
+            self.stderr
+        );
         assert_eq!(self.code, Some(128));
     }
 
@@ -165,13 +199,24 @@ impl Reply {
         );
         assert!(self.fatal.starts_with("aborting"));
         assert_eq!(self.code, Some(128));
-        assert_ne!(repo.command("unpack-objects -n").run(&self.pack).code, Some(0));
+        assert_ne!(
+            repo.command("unpack-objects -n").run(&self.pack).code,
+            Some(0)
+        );
     }
 
     /// The number after `label` in the closing `Total` line.
     #[track_caller]
     pub(crate) fn total(&self, label: &str) -> u32 {
         let line = self.progress.lines().last().unwrap();
-        line.split_once(label).unwrap().1.trim_start().split([' ', ')', ',']).next().unwrap().parse().unwrap()
+        line.split_once(label)
+            .unwrap()
+            .1
+            .trim_start()
+            .split([' ', ')', ','])
+            .next()
+            .unwrap()
+            .parse()
+            .unwrap()
     }
 }

@@ -9,7 +9,11 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 pub(crate) fn free_port() -> u16 {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+    TcpListener::bind("127.0.0.1:0")
+        .unwrap()
+        .local_addr()
+        .unwrap()
+        .port()
 }
 
 pub(crate) fn signal(child: &Child, signal: Signal) {
@@ -24,7 +28,10 @@ pub(crate) fn eventually<T>(mut check: impl FnMut() -> Option<T>) -> T {
         if let Some(found) = check() {
             return found;
         }
-        assert!(start.elapsed() < Duration::from_secs(60), "it never happened");
+        assert!(
+            start.elapsed() < Duration::from_secs(60),
+            "it never happened"
+        );
         std::thread::sleep(Duration::from_millis(10));
     }
 }
@@ -38,11 +45,24 @@ pub(crate) struct Daemon {
 impl Daemon {
     pub(crate) fn start(command: &mut Command, port: u16) -> Self {
         let messages = tempfile::NamedTempFile::new().unwrap();
-        let child =
-            command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(messages.reopen().unwrap()).spawn().unwrap();
-        let mut daemon = Self { child, port, messages };
+        let child = command
+            .stdin(Stdio::null())
+            .stdout(Stdio::null())
+            .stderr(messages.reopen().unwrap())
+            .spawn()
+            .unwrap();
+        let mut daemon = Self {
+            child,
+            port,
+            messages,
+        };
         eventually(|| {
-            assert_eq!(daemon.child.try_wait().unwrap(), None, "{command:?} ended: {}", daemon.log());
+            assert_eq!(
+                daemon.child.try_wait().unwrap(),
+                None,
+                "{command:?} ended: {}",
+                daemon.log()
+            );
             TcpStream::connect(("127.0.0.1", port)).ok()
         });
         daemon
@@ -51,14 +71,18 @@ impl Daemon {
     /// Its standard error so far.
     pub(crate) fn log(&self) -> String {
         let (mut file, mut bytes) = (self.messages.as_file(), Vec::new());
-        file.rewind().and_then(|()| file.read_to_end(&mut bytes)).unwrap();
+        file.rewind()
+            .and_then(|()| file.read_to_end(&mut bytes))
+            .unwrap();
         String::from_utf8_lossy(&bytes).into_owned()
     }
 
     /// A connection on which `start` has been sent.
     pub(crate) fn connect(&self, start: &[u8]) -> TcpStream {
         let mut connection = TcpStream::connect(("127.0.0.1", self.port)).unwrap();
-        connection.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+        connection
+            .set_read_timeout(Some(Duration::from_secs(60)))
+            .unwrap();
         connection.write_all(start).unwrap();
         connection
     }

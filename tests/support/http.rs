@@ -29,13 +29,27 @@ impl Answer {
             .unwrap_or_else(|| panic!("{}", bytes.escape_ascii()));
         let head = String::from_utf8_lossy(&bytes[..end]).to_lowercase();
         let is_status = |line: &&str| line.starts_with("http/") || line.starts_with("status:");
-        let status = head.lines().find(is_status).map_or(200, |line| line.split(' ').nth(1).unwrap().parse().unwrap());
-        let is_time = |line: &&str| ["date:", "expires:", "last-modified:"].iter().any(|name| line.starts_with(name));
-        let mut headers: Vec<_> =
-            head.lines().filter(|line| !is_status(line) && !is_time(line)).map(str::to_owned).collect();
+        let status = head
+            .lines()
+            .find(is_status)
+            .map_or(200, |line| line.split(' ').nth(1).unwrap().parse().unwrap());
+        let is_time = |line: &&str| {
+            ["date:", "expires:", "last-modified:"]
+                .iter()
+                .any(|name| line.starts_with(name))
+        };
+        let mut headers: Vec<_> = head
+            .lines()
+            .filter(|line| !is_status(line) && !is_time(line))
+            .map(str::to_owned)
+            .collect();
         headers.sort();
         headers.dedup();
-        Self { status, headers, body: bytes[end + 4..].to_vec() }
+        Self {
+            status,
+            headers,
+            body: bytes[end + 4..].to_vec(),
+        }
     }
 
     pub(crate) fn text(&self) -> String {
@@ -47,7 +61,12 @@ impl Http {
     /// Serves the folder that holds `repo`.
     pub(crate) fn start(repo: &Repo, flags: &str) -> Self {
         let port = free_port();
-        Self(Daemon::start(&mut repo.at("").client(HTTP_BACKEND, &format!("--listen {port} --root . {flags}")), port))
+        Self(Daemon::start(
+            &mut repo
+                .at("")
+                .client(HTTP_BACKEND, &format!("--listen {port} --root . {flags}")),
+            port,
+        ))
     }
 
     pub(crate) fn url(&self, path: &str) -> String {
@@ -56,8 +75,14 @@ impl Http {
 
     /// `line` is a method and a path. HTTP/1.0 keeps the answer's body in one piece.
     pub(crate) fn ask(&self, line: &str, headers: &[&str], body: &[u8]) -> Answer {
-        let headers: String = headers.iter().map(|header| format!("{header}\r\n")).collect();
-        let head = format!("{line} HTTP/1.0\r\n{headers}Content-Length: {}\r\n\r\n", body.len());
+        let headers: String = headers
+            .iter()
+            .map(|header| format!("{header}\r\n"))
+            .collect();
+        let head = format!(
+            "{line} HTTP/1.0\r\n{headers}Content-Length: {}\r\n\r\n",
+            body.len()
+        );
         Answer::parse(&self.0.exchange(&[head.as_bytes(), body].concat()))
     }
 

@@ -22,7 +22,11 @@ pub(crate) struct Report {
 
 impl<'r> Push<'r> {
     fn new(repo: &'r Repo, command: Command) -> Self {
-        Self { repo, command, capabilities: "report-status side-band-64k".into() }
+        Self {
+            repo,
+            command,
+            capabilities: "report-status side-band-64k".into(),
+        }
     }
 
     pub(crate) fn ours(repo: &'r Repo) -> Self {
@@ -32,7 +36,11 @@ impl<'r> Push<'r> {
     /// Ours, after shell commands such as `ulimit -n 16`.
     pub(crate) fn ours_after(repo: &'r Repo, setup: &str) -> Self {
         let mut command = isolated("/bin/sh", repo.home());
-        command.args(["-c", &format!("{setup} && exec \"$0\" \"$@\""), RECEIVE_PACK]);
+        command.args([
+            "-c",
+            &format!("{setup} && exec \"$0\" \"$@\""),
+            RECEIVE_PACK,
+        ]);
         Self::new(repo, command)
     }
 
@@ -49,28 +57,52 @@ impl<'r> Push<'r> {
     pub(crate) fn config(mut self, settings: &str) -> Self {
         self.command.env(
             "GIT_CONFIG_PARAMETERS",
-            settings.split_whitespace().map(|setting| format!("'{setting}' ")).collect::<String>(),
+            settings
+                .split_whitespace()
+                .map(|setting| format!("'{setting}' "))
+                .collect::<String>(),
         );
         self
     }
 
     /// `commands` has one on each line.
     pub(crate) fn request(&self, commands: &str, rest: &[u8]) -> Vec<u8> {
-        let first = commands.lines().position(|line| !line.starts_with("shallow "));
+        let first = commands
+            .lines()
+            .position(|line| !line.starts_with("shallow "));
         let packet = |(number, line): (usize, &str)| {
-            let line = if Some(number) == first { format!("{line}\0{}", self.capabilities) } else { line.to_owned() };
+            let line = if Some(number) == first {
+                format!("{line}\0{}", self.capabilities)
+            } else {
+                line.to_owned()
+            };
             format!("{:04x}{line}", line.len() + 4)
         };
-        [commands.lines().enumerate().map(packet).collect::<String>().as_bytes(), b"0000", rest].concat()
+        [
+            commands
+                .lines()
+                .enumerate()
+                .map(packet)
+                .collect::<String>()
+                .as_bytes(),
+            b"0000",
+            rest,
+        ]
+        .concat()
     }
 
     pub(crate) fn prepare(mut self, flags: &str) -> Command {
-        self.command.args(flags.split_whitespace()).arg(&self.repo.path);
+        self.command
+            .args(flags.split_whitespace())
+            .arg(&self.repo.path);
         self.command
     }
 
     pub(crate) fn raw(self, flags: &str, request: &[u8]) -> Reply {
-        let finished = self.prepare(flags).env("GIT_USER_AGENT", "same").run(request);
+        let finished = self
+            .prepare(flags)
+            .env("GIT_USER_AGENT", "same")
+            .run(request);
         let mut reply = Reply::parse(&finished.stdout);
         (reply.code, reply.stderr) = (finished.code, finished.stderr);
         reply
@@ -90,14 +122,20 @@ impl Report {
         assert_eq!(reply.lines, ["0000"], "the side-band must end with a flush");
         let mut lines = Reply::parse(&reply.pack).lines;
         assert_eq!(lines.pop().as_deref(), Some("0000"));
-        Self { lines, messages: reply.progress }
+        Self {
+            lines,
+            messages: reply.progress,
+        }
     }
 
     /// Each command's `ok`, or the reason in its `ng`. The pack must have been accepted.
     #[track_caller]
     pub(crate) fn verdicts(&self) -> Vec<&str> {
         assert_eq!(self.lines[0], "unpack ok", "{}", self.messages);
-        self.lines[1..].iter().map(|line| line.splitn(3, ' ').nth(2).unwrap_or(&line[..2])).collect()
+        self.lines[1..]
+            .iter()
+            .map(|line| line.splitn(3, ' ').nth(2).unwrap_or(&line[..2]))
+            .collect()
     }
 
     #[track_caller]
@@ -108,7 +146,9 @@ impl Report {
             self.lines
         );
         assert!(
-            self.lines[1..].iter().all(|line| line.starts_with("ng ") && line.ends_with(" unpacker error")),
+            self.lines[1..]
+                .iter()
+                .all(|line| line.starts_with("ng ") && line.ends_with(" unpacker error")),
             "{:?}",
             self.lines
         );
@@ -128,14 +168,24 @@ impl RawPack {
     }
 
     /// `base` is what stands between the header and the data of a delta.
-    pub(crate) fn entry(mut self, type_number: u8, declared_size: u64, base: &[u8], data: &[u8]) -> Self {
-        let (mut byte, mut rest) = (type_number << 4 | declared_size as u8 & 15, declared_size >> 4);
+    pub(crate) fn entry(
+        mut self,
+        type_number: u8,
+        declared_size: u64,
+        base: &[u8],
+        data: &[u8],
+    ) -> Self {
+        let (mut byte, mut rest) = (
+            type_number << 4 | declared_size as u8 & 15,
+            declared_size >> 4,
+        );
         while rest > 0 {
             self.entries.push(byte | 0x80);
             (byte, rest) = (rest as u8 & 0x7f, rest >> 7);
         }
         let mut buffer = vec![0; data.len() * 2 + 100];
-        let (stream, _) = zlib_rs::compress_slice(&mut buffer, data, zlib_rs::DeflateConfig::default());
+        let (stream, _) =
+            zlib_rs::compress_slice(&mut buffer, data, zlib_rs::DeflateConfig::default());
         self.entries.extend([&[byte], base, stream].concat());
         self.count += 1;
         self
@@ -144,9 +194,15 @@ impl RawPack {
     /// An object of `repo`, whole.
     pub(crate) fn object(self, repo: &Repo, revision: &str) -> Self {
         let kind = repo.git(&format!("cat-file -t {revision}"));
-        let data = repo.command(&format!("cat-file {kind} {revision}")).run(b"").stdout;
+        let data = repo
+            .command(&format!("cat-file {kind} {revision}"))
+            .run(b"")
+            .stdout;
         self.entry(
-            ["", "commit", "tree", "blob", "tag"].iter().position(|name| *name == kind).unwrap() as u8,
+            ["", "commit", "tree", "blob", "tag"]
+                .iter()
+                .position(|name| *name == kind)
+                .unwrap() as u8,
             data.len() as u64,
             b"",
             &data,
@@ -158,7 +214,12 @@ impl RawPack {
     }
 
     pub(crate) fn finish(self) -> Vec<u8> {
-        let body = [b"PACK\0\0\0\x02", &self.count.to_be_bytes()[..], &self.entries].concat();
+        let body = [
+            b"PACK\0\0\0\x02",
+            &self.count.to_be_bytes()[..],
+            &self.entries,
+        ]
+        .concat();
         [&body[..], &sha1::Sha1::digest(&body)].concat()
     }
 }

@@ -15,7 +15,10 @@ pub(crate) type Ids = BTreeSet<String>;
 
 /// An id as trees and packs hold it.
 pub(crate) fn raw_id(hex: &str) -> Vec<u8> {
-    (0..hex.len()).step_by(2).map(|place| u8::from_str_radix(&hex[place..place + 2], 16).unwrap()).collect()
+    (0..hex.len())
+        .step_by(2)
+        .map(|place| u8::from_str_radix(&hex[place..place + 2], 16).unwrap())
+        .collect()
 }
 
 pub(crate) struct Repo {
@@ -32,8 +35,13 @@ impl Repo {
             "[gc]\nauto = 0\n[maintenance]\nauto = false\n[core]\nfsync = none\n",
         )
         .unwrap();
-        let repo = Self { path: home.path().join("server.git"), home };
-        repo.at("").git(&format!("init --bare --template= -b main {options} server.git"));
+        let repo = Self {
+            path: home.path().join("server.git"),
+            home,
+        };
+        repo.at("").git(&format!(
+            "init --bare --template= -b main {options} server.git"
+        ));
         repo
     }
 
@@ -51,7 +59,9 @@ impl Repo {
     /// Adds commits that each change `file` and `folder/BRANCH`. Returns them, oldest first.
     pub(crate) fn extend(&self, branch: &str, count: usize) -> Vec<String> {
         let existing: usize = self.git("rev-list --count --all").parse().unwrap();
-        let parent = self.git(&format!("for-each-ref --format=%(objectname) refs/heads/{branch}"));
+        let parent = self.git(&format!(
+            "for-each-ref --format=%(objectname) refs/heads/{branch}"
+        ));
         let mut script = String::new();
         for number in existing..existing + count {
             script += &format!(
@@ -66,7 +76,10 @@ impl Repo {
             );
         }
         self.feed("fast-import --quiet", script.as_bytes());
-        self.git(&format!("rev-list --reverse -{count} refs/heads/{branch}")).lines().map(str::to_owned).collect()
+        self.git(&format!("rev-list --reverse -{count} refs/heads/{branch}"))
+            .lines()
+            .map(str::to_owned)
+            .collect()
     }
 
     pub(crate) fn home(&self) -> &Path {
@@ -75,7 +88,12 @@ impl Repo {
 
     /// Adds to the user's settings, which every repository in this home sees.
     pub(crate) fn set_globally(&self, key: &str, value: impl AsRef<std::ffi::OsStr>) {
-        self.at("").command("config --global").arg(key).arg(value).run(b"").ok();
+        self.at("")
+            .command("config --global")
+            .arg(key)
+            .arg(value)
+            .run(b"")
+            .ok();
     }
 
     /// Turns the audit log on. The function gives its lines so far.
@@ -84,8 +102,12 @@ impl Repo {
         self.set_globally("packwire.logFile", &path);
         move || {
             let text = fs::read_to_string(&path).unwrap();
-            let whole = text.split_inclusive('\n').filter(|line| line.ends_with('\n'));
-            whole.map(|line| serde_json::from_str(line).unwrap()).collect()
+            let whole = text
+                .split_inclusive('\n')
+                .filter(|line| line.ends_with('\n'));
+            whole
+                .map(|line| serde_json::from_str(line).unwrap())
+                .collect()
         }
     }
 
@@ -93,25 +115,38 @@ impl Repo {
     pub(crate) fn add_noise(&self, count: usize, len: usize) -> String {
         let mut rng = fastrand::Rng::with_seed(self.objects("--all").len() as u64);
         let parent = self.git("for-each-ref --format=from%20%(objectname) refs/heads/main");
-        let header = "commit refs/heads/main\ncommitter test <test@example.com> 1700000000 +0000\ndata 0\n";
-        let mut script = format!("{header}{parent}{}", if parent.is_empty() { "" } else { "\n" }).into_bytes();
+        let header =
+            "commit refs/heads/main\ncommitter test <test@example.com> 1700000000 +0000\ndata 0\n";
+        let mut script = format!(
+            "{header}{parent}{}",
+            if parent.is_empty() { "" } else { "\n" }
+        )
+        .into_bytes();
         for number in 0..count {
             script.extend(format!("M 644 inline noise/{number}\ndata {len}\n").bytes());
             script.extend(std::iter::repeat_with(|| rng.u8(..)).take(len));
         }
-        self.feed("-c fastimport.unpackLimit=0 -c pack.compression=0 fast-import --quiet --depth=0", &script);
+        self.feed(
+            "-c fastimport.unpackLimit=0 -c pack.compression=0 fast-import --quiet --depth=0",
+            &script,
+        );
         self.id("main")
     }
 
     /// Another folder beside this one. It need not exist yet.
     pub(crate) fn at(&self, name: &str) -> Self {
-        Self { home: Arc::clone(&self.home), path: self.home().join(name) }
+        Self {
+            home: Arc::clone(&self.home),
+            path: self.home().join(name),
+        }
     }
 
     /// `words` are git's arguments, split at spaces.
     pub(crate) fn command(&self, words: &str) -> Command {
         let mut command = isolated("git", self.home());
-        command.args(words.split_whitespace()).current_dir(&self.path);
+        command
+            .args(words.split_whitespace())
+            .current_dir(&self.path);
         command
     }
 
@@ -132,7 +167,10 @@ impl Repo {
 
     /// Stores an object without checking it.
     pub(crate) fn store(&self, kind: &str, content: &[u8]) -> String {
-        self.feed(&format!("hash-object -w --literally -t {kind} --stdin"), content)
+        self.feed(
+            &format!("hash-object -w --literally -t {kind} --stdin"),
+            content,
+        )
     }
 
     /// Points `main` at a new root commit of `tree`.
@@ -145,40 +183,56 @@ impl Repo {
     /// What `git rev-list --objects` finds.
     #[track_caller]
     pub(crate) fn objects(&self, revisions: &str) -> Ids {
-        self.git(&format!("rev-list --objects --no-object-names {revisions}")).lines().map(str::to_owned).collect()
+        self.git(&format!("rev-list --objects --no-object-names {revisions}"))
+            .lines()
+            .map(str::to_owned)
+            .collect()
     }
 
     /// A git command in this folder whose remote end is our program, with no git on its PATH.
     pub(crate) fn through_us(&self, verb: &str, words: &str) -> Command {
         let mut command = self.command(verb);
-        command.arg(format!("--upload-pack=PATH=/nonexistent '{UPLOAD_PACK}'")).args(words.split_whitespace());
+        command
+            .arg(format!("--upload-pack=PATH=/nonexistent '{UPLOAD_PACK}'"))
+            .args(words.split_whitespace());
         command
     }
 
     /// An empty bare repository beside this one. `options` are for `git init`.
     pub(crate) fn sibling(&self, name: &str, options: &str) -> Self {
-        self.at("").git(&format!("init --bare --template= -b main {options} {name}"));
+        self.at("")
+            .git(&format!("init --bare --template= -b main {options} {name}"));
         self.at(name)
     }
 
     /// `git push` from here into `server`, through our program.
     pub(crate) fn push_to(&self, server: &Self, words: &str) -> Command {
         let mut command = self.command("push");
-        command.arg(format!("--receive-pack='{RECEIVE_PACK}'")).arg(&server.path).args(words.split_whitespace());
+        command
+            .arg(format!("--receive-pack='{RECEIVE_PACK}'"))
+            .arg(&server.path)
+            .args(words.split_whitespace());
         command
     }
 
     /// One of our clients, run in this folder. `words` are split at spaces.
     pub(crate) fn client(&self, program: &str, words: &str) -> Command {
         let mut command = isolated(program, self.home());
-        command.args(words.split_whitespace()).current_dir(&self.path);
+        command
+            .args(words.split_whitespace())
+            .current_dir(&self.path);
         command
     }
 
     /// A thin pack of `revisions`, which are separated by spaces.
     pub(crate) fn pack(&self, revisions: &str) -> Vec<u8> {
-        let lines: String = revisions.split_whitespace().map(|revision| format!("{revision}\n")).collect();
-        let finished = self.command("pack-objects --revs --thin --stdout --delta-base-offset").run(lines.as_bytes());
+        let lines: String = revisions
+            .split_whitespace()
+            .map(|revision| format!("{revision}\n"))
+            .collect();
+        let finished = self
+            .command("pack-objects --revs --thin --stdout --delta-base-offset")
+            .run(lines.as_bytes());
         assert_eq!(finished.code, Some(0), "{}", finished.stderr);
         finished.stdout
     }
@@ -193,10 +247,17 @@ impl Repo {
         self.git("fsck --full --no-dangling");
         let is_litter = |path: &PathBuf| {
             let name = path.strip_prefix(&self.path).unwrap().to_str().unwrap();
-            [".lock", ".keep", ".new", "tmp_", "shallow_"].iter().any(|mark| name.contains(mark))
+            [".lock", ".keep", ".new", "tmp_", "shallow_"]
+                .iter()
+                .any(|mark| name.contains(mark))
         };
-        let folders = fs::read_dir(self.path.join("objects")).unwrap().map(|entry| entry.unwrap().path());
-        assert_eq!(self.files("").into_iter().chain(folders).find(is_litter), None);
+        let folders = fs::read_dir(self.path.join("objects"))
+            .unwrap()
+            .map(|entry| entry.unwrap().path());
+        assert_eq!(
+            self.files("").into_iter().chain(folders).find(is_litter),
+            None
+        );
     }
 
     pub(crate) fn url(&self) -> String {
@@ -206,7 +267,10 @@ impl Repo {
     /// Clones this repository through our program, and checks the result.
     #[track_caller]
     pub(crate) fn clone_to(&self, name: &str, options: &str) -> Self {
-        self.at("").through_us("clone", &format!("--bare {options} {} {name}", self.url())).run(b"").ok();
+        self.at("")
+            .through_us("clone", &format!("--bare {options} {} {name}", self.url()))
+            .run(b"")
+            .ok();
         let clone = self.at(name);
         clone.git("fsck --connectivity-only");
         clone
@@ -232,7 +296,11 @@ impl Repo {
         let (mut pending, mut files) = (vec![self.path.clone()], Vec::new());
         while let Some(path) = pending.pop() {
             if path.is_dir() {
-                pending.extend(fs::read_dir(path).unwrap().map(|entry| entry.unwrap().path()));
+                pending.extend(
+                    fs::read_dir(path)
+                        .unwrap()
+                        .map(|entry| entry.unwrap().path()),
+                );
             } else if path.to_str().unwrap().ends_with(ending) {
                 files.push(path);
             }
@@ -255,16 +323,28 @@ impl Repo {
     #[track_caller]
     pub(crate) fn ids_and_bases(&self, pack: &[u8], thin: bool) -> (Ids, Ids) {
         let scratch = TempDir::new().unwrap();
-        let mut command = self.command(if thin { "index-pack --stdin --fix-thin" } else { "index-pack --stdin" });
+        let mut command = self.command(if thin {
+            "index-pack --stdin --fix-thin"
+        } else {
+            "index-pack --stdin"
+        });
         command.arg(scratch.path().join("p.pack")).run(pack).ok();
         let hash = self.git("rev-parse --show-object-format");
-        let rows =
-            self.feed(&format!("show-index --object-format={hash}"), &fs::read(scratch.path().join("p.idx")).unwrap());
-        let mut rows: Vec<_> = rows.lines().map(|row| row.split(' ').collect::<Vec<_>>()).collect();
+        let rows = self.feed(
+            &format!("show-index --object-format={hash}"),
+            &fs::read(scratch.path().join("p.idx")).unwrap(),
+        );
+        let mut rows: Vec<_> = rows
+            .lines()
+            .map(|row| row.split(' ').collect::<Vec<_>>())
+            .collect();
         rows.sort_by_key(|row| row[0].parse::<u64>().unwrap());
         let count = u32::from_be_bytes(pack[8..12].try_into().unwrap()) as usize;
         let ids: Ids = rows[..count].iter().map(|row| row[1].to_owned()).collect();
         assert_eq!(ids.len(), count, "an object is in the pack twice");
-        (ids, rows[count..].iter().map(|row| row[1].to_owned()).collect())
+        (
+            ids,
+            rows[count..].iter().map(|row| row[1].to_owned()).collect(),
+        )
     }
 }

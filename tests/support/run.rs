@@ -19,7 +19,9 @@ pub(crate) fn isolated(program: impl AsRef<OsStr>, home: &Path) -> Command {
         .env("HOME", home)
         .env("GIT_CONFIG_NOSYSTEM", "1");
     for role in ["AUTHOR", "COMMITTER"] {
-        command.env(format!("GIT_{role}_NAME"), "test").env(format!("GIT_{role}_EMAIL"), "test@example.com");
+        command
+            .env(format!("GIT_{role}_NAME"), "test")
+            .env(format!("GIT_{role}_EMAIL"), "test@example.com");
         command.env(format!("GIT_{role}_DATE"), "1700000000 +0000");
     }
     command
@@ -27,8 +29,19 @@ pub(crate) fn isolated(program: impl AsRef<OsStr>, home: &Path) -> Command {
 
 fn require_git() {
     let advice = "these tests need git 2.47 or later on PATH: install it";
-    let version = String::from_utf8(Command::new("git").arg("--version").output().expect(advice).stdout).unwrap();
-    let numbers: Vec<u32> = version.split([' ', '.']).filter_map(|part| part.parse().ok()).take(2).collect();
+    let version = String::from_utf8(
+        Command::new("git")
+            .arg("--version")
+            .output()
+            .expect(advice)
+            .stdout,
+    )
+    .unwrap();
+    let numbers: Vec<u32> = version
+        .split([' ', '.'])
+        .filter_map(|part| part.parse().ok())
+        .take(2)
+        .collect();
     assert!(numbers >= vec![2, 47], "{advice} (found {version})");
 }
 
@@ -45,7 +58,12 @@ pub(crate) trait Run {
 
 impl Run for Command {
     fn run(&mut self, input: &[u8]) -> Finished {
-        let mut child = self.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        let mut child = self
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
         let mut stdin = child.stdin.take().unwrap();
         let output = std::thread::scope(|scope| {
             // A program may stop reading once it has seen something wrong.
@@ -66,19 +84,26 @@ impl Run for Command {
 
 /// `fuzz/run` starts from what the tests say to the servers, and what those answer.
 fn record_for_fuzzing(program: &OsStr, input: &[u8], output: &[u8]) {
-    let Some(corpus) = std::env::var_os("PACKWIRE_TEST_CORPUS") else { return };
+    let Some(corpus) = std::env::var_os("PACKWIRE_TEST_CORPUS") else {
+        return;
+    };
     let target = match Path::new(program).file_name().and_then(OsStr::to_str) {
         Some("git-upload-pack") => "fetch_request",
         Some("git-receive-pack") => "push_request",
         Some("git-object-server") => "object_protocol",
         _ => return,
     };
-    for (target, bytes) in
-        [(target, input), ("server_reply", output)].into_iter().filter(|(_, bytes)| bytes.len() <= 8192)
+    for (target, bytes) in [(target, input), ("server_reply", output)]
+        .into_iter()
+        .filter(|(_, bytes)| bytes.len() <= 8192)
     {
-        let (folder, name) =
-            (Path::new(&corpus).join(target), BuildHasherDefault::<DefaultHasher>::new().hash_one(bytes));
-        fs::create_dir_all(&folder).and_then(|()| fs::write(folder.join(name.to_string()), bytes)).unwrap();
+        let (folder, name) = (
+            Path::new(&corpus).join(target),
+            BuildHasherDefault::<DefaultHasher>::new().hash_one(bytes),
+        );
+        fs::create_dir_all(&folder)
+            .and_then(|()| fs::write(folder.join(name.to_string()), bytes))
+            .unwrap();
     }
 }
 
@@ -86,7 +111,13 @@ impl Finished {
     /// What a successful program printed, without the last line end.
     #[track_caller]
     pub(crate) fn ok(self) -> String {
-        assert_eq!(self.code, Some(0), "{} failed: {}", self.command, self.stderr);
+        assert_eq!(
+            self.code,
+            Some(0),
+            "{} failed: {}",
+            self.command,
+            self.stderr
+        );
         String::from_utf8_lossy(&self.stdout).trim_end().to_owned()
     }
 

@@ -27,7 +27,11 @@ fn paths_are_completed_as_in_git() {
                     .run(b"");
                 (finished.code, String::from_utf8(finished.stdout).unwrap())
             };
-            assert_eq!(run(isolated(UPLOAD_PACK, repo.home())), run(home.command("upload-pack")), "{flag} {path}");
+            assert_eq!(
+                run(isolated(UPLOAD_PACK, repo.home())),
+                run(home.command("upload-pack")),
+                "{flag} {path}"
+            );
         }
     }
 }
@@ -36,7 +40,10 @@ fn paths_are_completed_as_in_git() {
 fn exit_codes_are_gits() {
     let repo = Repo::new();
     let run = |words: &str| {
-        isolated(UPLOAD_PACK, repo.home()).args(words.split_whitespace()).current_dir(&repo.path).run(b"0000")
+        isolated(UPLOAD_PACK, repo.home())
+            .args(words.split_whitespace())
+            .current_dir(&repo.path)
+            .run(b"0000")
     };
     for (words, code) in [
         ("", 129),
@@ -49,11 +56,18 @@ fn exit_codes_are_gits() {
     ] {
         assert_eq!(run(words).code, Some(code), "{words}");
     }
-    for words in [".", "--timeout 1k .", ". --stateless --strict --no-strict --strict", "--http-backend-info-refs -- ."]
-    {
+    for words in [
+        ".",
+        "--timeout 1k .",
+        ". --stateless --strict --no-strict --strict",
+        "--http-backend-info-refs -- .",
+    ] {
         run(words).ok();
     }
-    assert_eq!(run("--version").ok(), concat!("git-upload-pack (packwire) ", env!("CARGO_PKG_VERSION")));
+    assert_eq!(
+        run("--version").ok(),
+        concat!("git-upload-pack (packwire) ", env!("CARGO_PKG_VERSION"))
+    );
     repo.git("init --bare ./-dash");
     run("-- -dash").fails_with("strange pathname '-dash' blocked");
 }
@@ -75,7 +89,10 @@ fn a_silent_client_is_timed_out_in_every_version() {
         let output = server.wait_with_output().unwrap();
         assert_eq!(
             (output.status.code(), &output.stderr[..]),
-            (Some(128), &b"fatal: timed out after 1 s without activity\n"[..])
+            (
+                Some(128),
+                &b"fatal: timed out after 1 s without activity\n"[..]
+            )
         );
     }
 }
@@ -85,21 +102,33 @@ fn a_client_that_stops_reading_or_hangs_up_ends_the_server() {
     let repo = Repo::new();
     let mut noise = vec![0; 4 << 20];
     fastrand::Rng::with_seed(1).fill(&mut noise);
-    let tree = repo.feed("mktree", format!("100644 blob {}\tnoise\n", repo.store("blob", &noise)).as_bytes());
-    let request = v2(&repo, "fetch", &format!("want {}\nofs-delta\ndone", repo.commit_tree(&tree)));
+    let tree = repo.feed(
+        "mktree",
+        format!("100644 blob {}\tnoise\n", repo.store("blob", &noise)).as_bytes(),
+    );
+    let request = v2(
+        &repo,
+        "fetch",
+        &format!("want {}\nofs-delta\ndone", repo.commit_tree(&tree)),
+    );
     for step in ["count-objects", "repack -ad"] {
         repo.git(step);
         for (hangs_up, message) in [(true, "hung up unexpectedly"), (false, "timed out")] {
             let mut command = Server::ours(&repo).prepare(2, "--stateless-rpc --timeout=1");
-            let mut server =
-                command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+            let mut server = command
+                .stdin(Stdio::piped())
+                .stdout(Stdio::piped())
+                .stderr(Stdio::piped())
+                .spawn()
+                .unwrap();
             server.stdin.take().unwrap().write_all(&request).unwrap();
             let mut output = server.stdout.take().unwrap();
             output.read_exact(&mut [0; 1000]).unwrap();
             let _kept_open = (!hangs_up).then_some(output);
             let finished = server.wait_with_output().unwrap();
             assert!(
-                finished.status.code() == Some(128) && String::from_utf8_lossy(&finished.stderr).contains(message),
+                finished.status.code() == Some(128)
+                    && String::from_utf8_lossy(&finished.stderr).contains(message),
                 "{finished:?}"
             );
         }
@@ -110,7 +139,10 @@ fn a_client_that_stops_reading_or_hangs_up_ends_the_server() {
 fn the_repository_is_never_written() {
     let repo = random_repo(3, Layout::Busy);
     let snapshot = || {
-        repo.files("").into_iter().map(|path| (path.metadata().unwrap().modified().unwrap(), path)).collect::<Vec<_>>()
+        repo.files("")
+            .into_iter()
+            .map(|path| (path.metadata().unwrap().modified().unwrap(), path))
+            .collect::<Vec<_>>()
     };
     let before = snapshot();
     repo.clone_to("full.git", "");
@@ -128,7 +160,10 @@ fn packets_and_events_can_be_traced() {
         .env("GIT_TRACE2_EVENT", &event_log);
     server
         .config("transfer.advertiseSID")
-        .stateless_v0(&format!("want {} session-id=a\"\x1b\n0000\ndone", commits[0]))
+        .stateless_v0(&format!(
+            "want {} session-id=a\"\x1b\n0000\ndone",
+            commits[0]
+        ))
         .ok();
     let expected = [
         format!("< want {} session-id=a\"\\33", commits[0]),
@@ -139,10 +174,18 @@ fn packets_and_events_can_be_traced() {
     ];
     assert_eq!(
         fs::read_to_string(packet_log).unwrap(),
-        expected.map(|line| format!("packet:  upload-pack{line}\n")).concat()
+        expected
+            .map(|line| format!("packet:  upload-pack{line}\n"))
+            .concat()
     );
     let events = fs::read_to_string(event_log).unwrap();
-    let events: Vec<serde_json::Value> = events.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
-    assert_eq!((&events[1]["key"], &events[1]["value"]), (&"client-sid".into(), &"a\"\\u{1b}".into()));
+    let events: Vec<serde_json::Value> = events
+        .lines()
+        .map(|line| serde_json::from_str(line).unwrap())
+        .collect();
+    assert_eq!(
+        (&events[1]["key"], &events[1]["value"]),
+        (&"client-sid".into(), &"a\"\\u{1b}".into())
+    );
     assert_eq!(events[2]["value"]["wants"], 1);
 }

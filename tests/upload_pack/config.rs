@@ -16,7 +16,10 @@ fn listing_repo() -> Repo {
 }
 
 fn append(repo: &Repo, text: &str) {
-    repo.write("config", fs::read_to_string(repo.path.join("config")).unwrap() + text);
+    repo.write(
+        "config",
+        fs::read_to_string(repo.path.join("config")).unwrap() + text,
+    );
 }
 
 #[test]
@@ -31,18 +34,28 @@ fn files_are_read_as_people_save_them() {
 
 #[test]
 fn every_source_is_read_in_gits_order() {
-    let (repo, setting) = (listing_repo(), |value: &str| format!("[bundle]\nfrom = {value}\n"));
+    let (repo, setting) = (listing_repo(), |value: &str| {
+        format!("[bundle]\nfrom = {value}\n")
+    });
     let home = repo.at("");
     let system = home.write("system", setting("system"));
     home.write(".config/git/config", setting("xdg"));
-    home.write(".gitconfig", setting("global") + "[include]\npath = ~/sub/outer\npath = absent\n");
+    home.write(
+        ".gitconfig",
+        setting("global") + "[include]\npath = ~/sub/outer\npath = absent\n",
+    );
     home.write("sub/outer", setting("outer") + "[include]\npath = inner\n");
     home.write("sub/inner", setting("inner"));
-    append(&repo, &(setting("local") + "[extensions]\nworktreeConfig = true\n"));
+    append(
+        &repo,
+        &(setting("local") + "[extensions]\nworktreeConfig = true\n"),
+    );
     repo.write("config.worktree", setting("worktree"));
     let read = |server: Server<'_>| {
-        let server =
-            server.env("GIT_CONFIG_NOSYSTEM", "0").env("GIT_CONFIG_SYSTEM", &system).config("bundle.from=parameter");
+        let server = server
+            .env("GIT_CONFIG_NOSYSTEM", "0")
+            .env("GIT_CONFIG_SYSTEM", &system)
+            .config("bundle.from=parameter");
         as_read(
             server
                 .env("GIT_CONFIG_COUNT", "1")
@@ -50,8 +63,21 @@ fn every_source_is_read_in_gits_order() {
                 .env("GIT_CONFIG_VALUE_0", "counted"),
         )
     };
-    let order = ["system", "xdg", "global", "outer", "inner", "local", "worktree", "counted", "parameter"];
-    assert_eq!(read(Server::ours(&repo))[..9], order.map(|value| format!("bundle.from={value}")));
+    let order = [
+        "system",
+        "xdg",
+        "global",
+        "outer",
+        "inner",
+        "local",
+        "worktree",
+        "counted",
+        "parameter",
+    ];
+    assert_eq!(
+        read(Server::ours(&repo))[..9],
+        order.map(|value| format!("bundle.from={value}"))
+    );
     assert_eq!(
         read(Server::ours(&repo).env("GIT_CONFIG_GLOBAL", "/dev/null")),
         read(Server::git(&repo).env("GIT_CONFIG_GLOBAL", "/dev/null"))
@@ -66,11 +92,17 @@ fn conditional_includes_match_as_in_git() {
         onbranch:main onbranch:ma* onbranch:main/ hasconfig:remote.*.url:https://example.com/** hasconfig:remote.*.url:https://* future:x";
     let mut global = String::new();
     for (number, condition) in conditions.split(' ').enumerate() {
-        repo.at("").write(format!("part-{number}"), format!("[bundle]\nmet = {number}\n"));
+        repo.at("").write(
+            format!("part-{number}"),
+            format!("[bundle]\nmet = {number}\n"),
+        );
         global += &format!("[includeIf \"{condition}\"]\npath = part-{number}\n");
     }
     repo.at("").write(".gitconfig", global);
-    assert_eq!(as_read(Server::ours(&repo))[..7], [0, 2, 3, 4, 7, 8, 10].map(|number| format!("bundle.met={number}")));
+    assert_eq!(
+        as_read(Server::ours(&repo))[..7],
+        [0, 2, 3, 4, 7, 8, 10].map(|number| format!("bundle.met={number}"))
+    );
     assert_eq!(as_read(Server::ours(&repo)), as_read(Server::git(&repo)));
 }
 
@@ -78,14 +110,29 @@ fn conditional_includes_match_as_in_git() {
 fn bad_settings_and_unknown_formats_stop_the_server_with_their_name() {
     let utf16 = |repo: &Repo| drop(repo.write("other", b"\xff\xfe[\0a\0]\0"));
     for (text, message) in [
-        ("[uploadpack]\nallowFilter = maybe\n", "bad boolean config value 'maybe' for 'uploadpack.allowfilter'"),
-        ("[uploadpack]\nkeepAlive = 5s\n", "bad numeric config value '5s' for 'uploadpack.keepalive'"),
-        ("[transfer]\nhideRefs\n", "missing value for 'transfer.hiderefs'"),
+        (
+            "[uploadpack]\nallowFilter = maybe\n",
+            "bad boolean config value 'maybe' for 'uploadpack.allowfilter'",
+        ),
+        (
+            "[uploadpack]\nkeepAlive = 5s\n",
+            "bad numeric config value '5s' for 'uploadpack.keepalive'",
+        ),
+        (
+            "[transfer]\nhideRefs\n",
+            "missing value for 'transfer.hiderefs'",
+        ),
         ("[broken\n", "bad config line 5 in file"),
         ("[include]\npath = other\n", "it is UTF-16"),
-        ("[include]\npath = config\npath = config\n", "exceeded maximum include depth"),
+        (
+            "[include]\npath = config\npath = config\n",
+            "exceeded maximum include depth",
+        ),
         ("[include]\npath = /dev/zero\n", "not a regular file"),
-        ("[core]\nrepositoryFormatVersion = 2\n", "Expected git repo version <= 1, found 2"),
+        (
+            "[core]\nrepositoryFormatVersion = 2\n",
+            "Expected git repo version <= 1, found 2",
+        ),
         (
             "[core]\nrepositoryFormatVersion = 1\n[extensions]\nTimeTravel = yes\n",
             "unknown repository extension found:\n\ttimetravel",
@@ -94,11 +141,17 @@ fn bad_settings_and_unknown_formats_stop_the_server_with_their_name() {
             "[core]\nrepositoryFormatVersion = 1\n[extensions]\nrefStorage = sql\n",
             "invalid value for 'extensions.refstorage': 'sql'",
         ),
-        ("[extensions]\nobjectFormat = sha256\n", "v1-only extension found:\n\tobjectformat"),
+        (
+            "[extensions]\nobjectFormat = sha256\n",
+            "v1-only extension found:\n\tobjectformat",
+        ),
     ] {
         let repo = Repo::new();
         utf16(&repo);
         append(&repo, text);
-        Server::ours(&repo).prepare(0, "--advertise-refs").run(b"").fails_with(message);
+        Server::ours(&repo)
+            .prepare(0, "--advertise-refs")
+            .run(b"")
+            .fails_with(message);
     }
 }

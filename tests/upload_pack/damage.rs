@@ -7,7 +7,8 @@ use std::path::Path;
 use fastrand::Rng;
 
 use crate::support::{
-    Layout, Push, RawPack, Repo, Run, Server, UPLOAD_ARCHIVE, ZERO, fetch, packets, random_repo, raw_id, v2,
+    Layout, Push, RawPack, Repo, Run, Server, UPLOAD_ARCHIVE, ZERO, fetch, packets, random_repo,
+    raw_id, v2,
 };
 
 fn flip(repo: &Repo, path: &Path, place: usize) {
@@ -17,14 +18,22 @@ fn flip(repo: &Repo, path: &Path, place: usize) {
 }
 
 fn clone_main(repo: &Repo) -> crate::support::Reply {
-    fetch(repo, &format!("want {}\nofs-delta", fs::read_to_string(repo.path.join("refs/heads/main")).unwrap()))
+    fetch(
+        repo,
+        &format!(
+            "want {}\nofs-delta",
+            fs::read_to_string(repo.path.join("refs/heads/main")).unwrap()
+        ),
+    )
 }
 
 #[test]
 fn a_missing_or_corrupt_loose_object_is_named() {
-    for (revision, when_missing) in
-        [("main~1", "unable to read"), ("main~1^{tree}", "bad tree object"), ("main~1:file", "unable to read")]
-    {
+    for (revision, when_missing) in [
+        ("main~1", "unable to read"),
+        ("main~1^{tree}", "bad tree object"),
+        ("main~1:file", "unable to read"),
+    ] {
         let (repo, _) = Repo::linear(3);
         let id = repo.id(revision);
         let path = repo.loose_path(&id);
@@ -47,8 +56,15 @@ fn a_corrupt_entry_is_not_passed_on_even_in_a_whole_pack() {
     repo.git("repack -adb");
     let (blob, index) = (repo.id("main:file"), repo.files(".idx").remove(0));
     let rows = repo.feed("show-index", &fs::read(&index).unwrap());
-    let offset: usize =
-        rows.lines().find(|row| row.contains(&blob)).unwrap().split(' ').next().unwrap().parse().unwrap();
+    let offset: usize = rows
+        .lines()
+        .find(|row| row.contains(&blob))
+        .unwrap()
+        .split(' ')
+        .next()
+        .unwrap()
+        .parse()
+        .unwrap();
 
     // A wrong CRC in the index is no reason to refuse a good entry.
     flip(&repo, &index, 8 + 1024 + 20 * rows.lines().count());
@@ -65,7 +81,10 @@ fn without_a_side_band_nothing_but_the_unfinished_pack_goes_to_stdout() {
     let (repo, commits) = Repo::linear(1);
     fs::remove_file(repo.loose_path(&repo.id("main:file"))).unwrap();
     let reply = Server::ours(&repo).stateless_v0(&format!("want {}\n0000\ndone", commits[0]));
-    assert_eq!((reply.code, reply.lines, reply.pack), (Some(128), vec!["NAK".to_owned()], Vec::new()));
+    assert_eq!(
+        (reply.code, reply.lines, reply.pack),
+        (Some(128), vec!["NAK".to_owned()], Vec::new())
+    );
     assert!(reply.stderr.contains("unable to read"));
 }
 
@@ -74,13 +93,23 @@ fn parts_of(file: &[u8]) -> Vec<Range<usize>> {
     let table = match &file[..4] {
         b"MIDX" => 12,
         b"CGPH" => 8,
-        _ => return (0..3).map(|part| part * file.len() / 3..(part + 1) * file.len() / 3).collect(),
+        _ => {
+            return (0..3)
+                .map(|part| part * file.len() / 3..(part + 1) * file.len() / 3)
+                .collect();
+        }
     };
-    let start_of = |chunk: usize| u64::from_be_bytes(file[table + 12 * chunk + 4..][..8].try_into().unwrap()) as usize;
+    let start_of = |chunk: usize| {
+        u64::from_be_bytes(file[table + 12 * chunk + 4..][..8].try_into().unwrap()) as usize
+    };
     let mut bounds = vec![0];
     bounds.extend((0..=usize::from(file[6])).map(start_of));
     bounds.push(file.len());
-    bounds.windows(2).map(|pair| pair[0]..pair[1]).filter(|part| !part.is_empty()).collect()
+    bounds
+        .windows(2)
+        .map(|pair| pair[0]..pair[1])
+        .filter(|part| !part.is_empty())
+        .collect()
 }
 
 /// The file cut short, and with one bit flipped in each of its parts.
@@ -108,7 +137,8 @@ fn assert_damage_changes_nothing(layout: Layout, endings: &[&str]) {
     let mut rng = Rng::with_seed(1);
     let repo = random_repo(5, layout);
     let scratch = repo.sibling("scratch.git", "");
-    let [tip, old, blob] = ["main", "tag-30^{}", "light-10:1.txt"].map(|revision| repo.id(revision));
+    let [tip, old, blob] =
+        ["main", "tag-30^{}", "light-10:1.txt"].map(|revision| repo.id(revision));
     let hidden = repo.store("blob", b"no ref reaches this");
     let all = repo.objects("main");
     let new = &all - &repo.objects(&old);
@@ -116,17 +146,30 @@ fn assert_damage_changes_nothing(layout: Layout, endings: &[&str]) {
     let clone = request(format!("want {tip}\nwant {blob}"));
     let update = request(format!("want {tip}\nhave {old}"));
     let forbidden = request(format!("want {hidden}"));
-    let ask =
-        |request: &[u8]| Server::ours(&repo).config("packwire.strictWants=true").ask(2, "--stateless-rpc", request);
-    let archive = || repo.client(UPLOAD_ARCHIVE, ".").run(&packets("argument main\n0000")).ok();
+    let ask = |request: &[u8]| {
+        Server::ours(&repo)
+            .config("packwire.strictWants=true")
+            .ask(2, "--stateless-rpc", request)
+    };
+    let archive = || {
+        repo.client(UPLOAD_ARCHIVE, ".")
+            .run(&packets("argument main\n0000"))
+            .ok()
+    };
     let intact_archive = archive();
     // Damage seldom changes a pack, and git need not look at the same one twice.
     let mut checked = std::collections::HashMap::new();
-    let mut ids_in = |pack: Vec<u8>| checked.entry(pack).or_insert_with_key(|pack| scratch.ids_in(pack, false)).clone();
+    let mut ids_in = |pack: Vec<u8>| {
+        checked
+            .entry(pack)
+            .or_insert_with_key(|pack| scratch.ids_in(pack, false))
+            .clone()
+    };
 
     for path in endings.iter().flat_map(|ending| repo.files(ending)) {
         let intact = fs::read(&path).unwrap();
-        for (number, (damage, content)) in damaged_forms(&intact, &mut rng).into_iter().enumerate() {
+        for (number, (damage, content)) in damaged_forms(&intact, &mut rng).into_iter().enumerate()
+        {
             println!("{}: {damage}", path.display());
             repo.write(&path, content);
             assert_eq!(ids_in(ask(&clone).ok().pack), all);
@@ -135,9 +178,14 @@ fn assert_damage_changes_nothing(layout: Layout, endings: &[&str]) {
             if number % 3 == 1 {
                 ask(&forbidden).refused("not our ref");
                 assert!(archive() == intact_archive);
-                let push = Push::ours(&repo).config("packwire.strictWants=true receive.autogc=false");
-                let commands = format!("{ZERO} {old} refs/heads/pushed\n{ZERO} {hidden} refs/tags/pushed");
-                assert_eq!(push.send(&commands, &RawPack::empty()).verdicts(), ["ok", "missing necessary objects"]);
+                let push =
+                    Push::ours(&repo).config("packwire.strictWants=true receive.autogc=false");
+                let commands =
+                    format!("{ZERO} {old} refs/heads/pushed\n{ZERO} {hidden} refs/tags/pushed");
+                assert_eq!(
+                    push.send(&commands, &RawPack::empty()).verdicts(),
+                    ["ok", "missing necessary objects"]
+                );
                 fs::remove_file(repo.path.join("refs/heads/pushed")).unwrap();
             }
         }
@@ -152,7 +200,10 @@ fn damage_anywhere_in_the_accelerators_of_a_pack_changes_nothing() {
 
 #[test]
 fn damage_anywhere_in_a_multi_pack_index_or_its_bitmap_changes_nothing() {
-    assert_damage_changes_nothing(Layout::MultiPackBitmap, &["multi-pack-index", ".bitmap", ".rev"]);
+    assert_damage_changes_nothing(
+        Layout::MultiPackBitmap,
+        &["multi-pack-index", ".bitmap", ".rev"],
+    );
 }
 
 #[test]
@@ -163,15 +214,24 @@ fn damage_anywhere_in_a_chain_of_accelerators_changes_nothing() {
 #[test]
 fn a_small_fetch_checks_no_large_accelerator_whole_and_is_not_misled() {
     let repo = Repo::new();
-    let mut script = "commit refs/heads/main\ncommitter test <test@example.com> 1600000000 +0000\ndata 0\n".to_owned();
+    let mut script =
+        "commit refs/heads/main\ncommitter test <test@example.com> 1600000000 +0000\ndata 0\n"
+            .to_owned();
     for number in 0..32_000 {
-        script += &format!("M 644 inline many/{}/{number}\ndata <<.\none of many {number}\n.\n", number % 200);
+        script += &format!(
+            "M 644 inline many/{}/{number}\ndata <<.\none of many {number}\n.\n",
+            number % 200
+        );
     }
     repo.feed("fast-import --quiet", script.as_bytes());
     let commits = repo.extend("main", 3);
     repo.git("repack -ad --window=0 --write-midx --write-bitmap-index");
     let expected = repo.objects("main~1..main");
-    let request = v2(&repo, "fetch", &format!("want {}\nhave {}\ndone", commits[2], commits[1]));
+    let request = v2(
+        &repo,
+        "fetch",
+        &format!("want {}\nhave {}\ndone", commits[2], commits[1]),
+    );
     let scratch = repo.sibling("scratch.git", "");
     let small_fetch = || {
         let reply = Server::ours(&repo).ask(2, "--stateless-rpc", &request).ok();
@@ -180,12 +240,18 @@ fn a_small_fetch_checks_no_large_accelerator_whole_and_is_not_misled() {
     };
 
     // Only a check of the whole file can notice these, and it would warn.
-    let [multi, bitmap, reverse] = ["multi-pack-index", ".bitmap", ".rev"].map(|ending| repo.files(ending).remove(0));
+    let [multi, bitmap, reverse] =
+        ["multi-pack-index", ".bitmap", ".rev"].map(|ending| repo.files(ending).remove(0));
     for (path, from_end) in [(&multi, 21), (&bitmap, 1), (&reverse, 1)] {
         flip(&repo, path, fs::read(path).unwrap().len() - from_end);
     }
     assert_eq!(small_fetch(), "");
-    assert!(clone_main(&repo).ok().stderr.contains("the checksum of its multi-pack-index is wrong"));
+    assert!(
+        clone_main(&repo)
+            .ok()
+            .stderr
+            .contains("the checksum of its multi-pack-index is wrong")
+    );
 
     // The newest commits and trees are first in the pack.
     let intact = fs::read(&reverse).unwrap();
@@ -203,8 +269,10 @@ fn a_bitmap_of_another_pack_and_an_index_of_a_vanished_pack_are_ignored() {
     let (repo, _) = Repo::linear(3);
     repo.git("repack -adb");
     repo.git("multi-pack-index write");
-    let (bitmap, multi) =
-        (fs::read(&repo.files(".bitmap")[0]).unwrap(), fs::read(&repo.files("multi-pack-index")[0]).unwrap());
+    let (bitmap, multi) = (
+        fs::read(&repo.files(".bitmap")[0]).unwrap(),
+        fs::read(&repo.files("multi-pack-index")[0]).unwrap(),
+    );
     repo.extend("main", 3);
     repo.git("repack -adb");
     let expected = repo.objects("main");
@@ -223,14 +291,22 @@ fn damage_anywhere_in_a_pack_or_its_index_never_panics() {
         let request = v2(
             &repo,
             "fetch",
-            &format!("want {}\nhave {}\nthin-pack\nofs-delta\ndone", repo.id("main"), repo.id("tag-30")),
+            &format!(
+                "want {}\nhave {}\nthin-pack\nofs-delta\ndone",
+                repo.id("main"),
+                repo.id("tag-30")
+            ),
         );
         for path in [repo.files(".pack").remove(0), repo.files(".idx").remove(0)] {
             let intact = fs::read(&path).unwrap();
             for _ in 0..60 {
                 repo.write(&path, &intact);
                 (0..4).for_each(|_| flip(&repo, &path, rng.usize(..intact.len())));
-                let reply = Server::ours_limited(&repo, "ulimit -d 262144").ask(2, "--stateless-rpc", &request);
+                let reply = Server::ours_limited(&repo, "ulimit -d 262144").ask(
+                    2,
+                    "--stateless-rpc",
+                    &request,
+                );
                 assert!(matches!(reply.code, Some(0 | 128)), "{}", reply.stderr);
             }
             repo.write(&path, &intact);
@@ -241,16 +317,25 @@ fn damage_anywhere_in_a_pack_or_its_index_never_panics() {
 #[test]
 fn deltas_that_rest_on_each_other_are_refused() {
     let repo = Repo::new();
-    let blobs = ["a", "b"].map(|end| repo.store("blob", ("shared text ".repeat(50) + end).as_bytes()));
-    let tree = repo.feed("mktree", format!("100644 blob {}\ta\n100644 blob {}\tb\n", blobs[0], blobs[1]).as_bytes());
+    let blobs =
+        ["a", "b"].map(|end| repo.store("blob", ("shared text ".repeat(50) + end).as_bytes()));
+    let tree = repo.feed(
+        "mktree",
+        format!("100644 blob {}\ta\n100644 blob {}\tb\n", blobs[0], blobs[1]).as_bytes(),
+    );
     repo.commit_tree(&tree);
     repo.git("-c pack.indexVersion=1 -c repack.useDeltaBaseOffset=false repack -adb");
     // Make the one delta name itself as its base.
     let path = repo.files(".pack").remove(0);
     let mut pack = fs::read(&path).unwrap();
     let find = |blob: &String| pack.windows(20).rposition(|window| window == raw_id(blob));
-    let (place, base) = (0..2).filter_map(|number| Some((find(&blobs[number])?, number))).max().unwrap();
+    let (place, base) = (0..2)
+        .filter_map(|number| Some((find(&blobs[number])?, number)))
+        .max()
+        .unwrap();
     pack[place..place + 20].copy_from_slice(&raw_id(&blobs[1 - base]));
     repo.write(path, pack);
-    Server::ours(&repo).fetch(&format!("want {}", repo.id("main"))).aborted(&repo, "its deltas form a cycle");
+    Server::ours(&repo)
+        .fetch(&format!("want {}", repo.id("main")))
+        .aborted(&repo, "its deltas form a cycle");
 }

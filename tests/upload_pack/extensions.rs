@@ -9,10 +9,17 @@ fn optional_capabilities_are_advertised_as_in_git() {
         uploadpack.allowAnySHA1InWant transfer.advertiseObjectInfo uploadpack.advertiseBundleURIs lsrefs.unborn=allow";
     for version in [0, 2] {
         assert_eq!(
-            Server::ours(&repo).config(settings).advertise(version).lines,
+            Server::ours(&repo)
+                .config(settings)
+                .advertise(version)
+                .lines,
             Server::git(&repo).config(settings).advertise(version).lines
         );
-        let with_id = Server::ours(&repo).config("transfer.advertiseSID").advertise(version).lines.concat();
+        let with_id = Server::ours(&repo)
+            .config("transfer.advertiseSID")
+            .advertise(version)
+            .lines
+            .concat();
         assert!(with_id.contains("session-id=2"), "{with_id}");
     }
 }
@@ -21,11 +28,19 @@ fn optional_capabilities_are_advertised_as_in_git() {
 fn one_connection_serves_several_commands() {
     let (repo, commits) = Repo::linear(2);
     let request = "command=ls-refs\nserver-option=any\n0001\nref-prefix HEAD\n0000\ncommand=fetch\n0001\nwant-ref refs/heads/main\ndeepen 1\ndone\n0000\n0000";
-    let reply = Server::ours(&repo).config("uploadpack.allowRefInWant").ask(2, "", &packets(request)).ok();
+    let reply = Server::ours(&repo)
+        .config("uploadpack.allowRefInWant")
+        .ask(2, "", &packets(request))
+        .ok();
     let tip = &commits[1];
-    let expected =
-        format!("{tip} HEAD|0000|shallow-info|shallow {tip}|0001|wanted-refs|{tip} refs/heads/main|0001|packfile|0000");
-    assert!(reply.lines.join("|").ends_with(&expected), "{:?}", reply.lines);
+    let expected = format!(
+        "{tip} HEAD|0000|shallow-info|shallow {tip}|0001|wanted-refs|{tip} refs/heads/main|0001|packfile|0000"
+    );
+    assert!(
+        reply.lines.join("|").ends_with(&expected),
+        "{:?}",
+        reply.lines
+    );
 }
 
 #[test]
@@ -35,26 +50,47 @@ fn object_info_gives_sizes() {
     let reply = Server::ours(&repo)
         .config("transfer.advertiseObjectInfo")
         .call("object-info", &format!("size\noid {blob}\noid {UNKNOWN}"));
-    assert_eq!(reply.ok().lines, ["size", &format!("{blob} 7"), &format!("{UNKNOWN} "), "0000"]);
+    assert_eq!(
+        reply.ok().lines,
+        ["size", &format!("{blob} 7"), &format!("{UNKNOWN} "), "0000"]
+    );
 }
 
 #[test]
 fn stock_git_understands_sideband_all() {
     let (repo, _) = Repo::linear(3);
     repo.git("config uploadpack.allowSidebandAll true");
-    assert_eq!(repo.clone_to("clone.git", "--depth=2").git("rev-list --count main"), "2");
+    assert_eq!(
+        repo.clone_to("clone.git", "--depth=2")
+            .git("rev-list --count main"),
+        "2"
+    );
     let reply = Server::ours(&repo).fetch(&format!("sideband-all\nwant {UNKNOWN}"));
-    assert_eq!((reply.fatal, reply.lines.len()), (format!("upload-pack: not our ref {UNKNOWN}"), 0));
+    assert_eq!(
+        (reply.fatal, reply.lines.len()),
+        (format!("upload-pack: not our ref {UNKNOWN}"), 0)
+    );
 }
 
 #[test]
 fn blobs_with_a_uri_are_left_to_it() {
     let (repo, commits) = Repo::linear(1);
-    let (blob, line) = (repo.id("main:file"), format!("{UNKNOWN} https://example.com/one.pack"));
-    repo.command("config uploadpack.blobPackfileUri").arg(format!("{blob} {line}")).run(b"").ok();
-    let ask = |protocols: &str| Server::ours(&repo).fetch(&format!("want {}\npackfile-uris {protocols}", commits[0]));
+    let (blob, line) = (
+        repo.id("main:file"),
+        format!("{UNKNOWN} https://example.com/one.pack"),
+    );
+    repo.command("config uploadpack.blobPackfileUri")
+        .arg(format!("{blob} {line}"))
+        .run(b"")
+        .ok();
+    let ask = |protocols: &str| {
+        Server::ours(&repo).fetch(&format!("want {}\npackfile-uris {protocols}", commits[0]))
+    };
     let reply = ask("http,https");
-    assert_eq!(reply.lines, ["packfile-uris", &line, "0001", "packfile", "0000"]);
+    assert_eq!(
+        reply.lines,
+        ["packfile-uris", &line, "0001", "packfile", "0000"]
+    );
     assert_eq!(reply.ids(&repo), &repo.objects("main") - &Ids::from([blob]));
     assert_eq!(ask("http").ids(&repo), repo.objects("main"));
 }
@@ -76,10 +112,16 @@ fn a_client_that_accepts_our_promisor_does_without_what_we_lack() {
         server().ask(
             2,
             "--stateless-rpc",
-            &packets(&format!("command=fetch\npromisor-remote={name}\n0001\nwant {}\ndone\n0000", commits[0])),
+            &packets(&format!(
+                "command=fetch\npromisor-remote={name}\n0001\nwant {}\ndone\n0000",
+                commits[0]
+            )),
         )
     };
-    assert_eq!(ask("other;origin").ids(&origin), origin.objects("--filter=blob:none main"));
+    assert_eq!(
+        ask("other;origin").ids(&origin),
+        origin.objects("--filter=blob:none main")
+    );
     assert_eq!(ask("other").code, Some(128));
 }
 
@@ -90,8 +132,16 @@ fn a_partial_clone_gets_its_blobs_and_trees_later() {
         repo.git("config uploadpack.allowFilter true");
         repo.git("repack -adb");
         let client = repo.clone_to("client.git", &format!("--filter={filter}"));
-        client.command("config remote.origin.uploadPack").arg(crate::support::UPLOAD_PACK).run(b"").ok();
-        assert!(client.git("rev-list --objects --missing=print main").contains('?'));
+        client
+            .command("config remote.origin.uploadPack")
+            .arg(crate::support::UPLOAD_PACK)
+            .run(b"")
+            .ok();
+        assert!(
+            client
+                .git("rev-list --objects --missing=print main")
+                .contains('?')
+        );
         assert_eq!(client.git("cat-file blob main~1:folder/main"), "1");
     }
 }
@@ -106,7 +156,11 @@ fn a_tree_asked_for_by_id_passes_the_filter_and_its_entries_count_as_roots() {
                 .fetch(&format!("want {}\nfilter {filter}", repo.id("main^{tree}")))
                 .ids(&repo)
         };
-        assert_eq!(ask(Server::ours(&repo)), ask(Server::git(&repo)), "{filter}");
+        assert_eq!(
+            ask(Server::ours(&repo)),
+            ask(Server::git(&repo)),
+            "{filter}"
+        );
     }
 }
 
@@ -119,13 +173,22 @@ fn the_filter_policy_is_enforced() {
             .fetch(&format!("want {}\nfilter {filter}", commits[0]))
     };
     let only_trees = "uploadpackfilter.allow=false uploadpackfilter.tree.maxDepth=1";
-    assert_eq!(ask(only_trees, "tree:1").ids(&repo), repo.objects("--filter=tree:1 main"));
+    assert_eq!(
+        ask(only_trees, "tree:1").ids(&repo),
+        repo.objects("--filter=tree:1 main")
+    );
     ask(only_trees, "tree:2").refused("tree filter allows max depth 1, but got 2");
     ask(only_trees, "combine:tree:1").refused("filter 'combine' not supported");
-    ask("uploadpackfilter.tree.allow=false uploadpackfilter.tree.maxDepth=1", "tree:0")
-        .refused("filter 'tree' not supported");
-    ask("uploadpackfilter.blob:none.allow=false", "combine:tree:1+blob:none")
-        .refused("filter 'blob:none' not supported");
+    ask(
+        "uploadpackfilter.tree.allow=false uploadpackfilter.tree.maxDepth=1",
+        "tree:0",
+    )
+    .refused("filter 'tree' not supported");
+    ask(
+        "uploadpackfilter.blob:none.allow=false",
+        "combine:tree:1+blob:none",
+    )
+    .refused("filter 'blob:none' not supported");
     ask("", "blob:none\nfilter tree:0").refused("multiple filter-specs");
     ask("", "sparse:oid=main").refused("unable to parse sparse filter data");
 }

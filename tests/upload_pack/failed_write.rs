@@ -41,15 +41,26 @@ fn no_thread_writes_after_an_unfinished_entry() {
 
     let mut environment = Environment::default();
     environment.set("GIT_CONFIG_NOSYSTEM", "1");
-    let repository =
-        Repository::open(loose.path.as_os_str().as_encoded_bytes(), PathRule::Strict, environment).unwrap();
+    let repository = Repository::open(
+        loose.path.as_os_str().as_encoded_bytes(),
+        PathRule::Strict,
+        environment,
+    )
+    .unwrap();
     let mut request = PackRequest::default();
     request.wants.extend(ObjectId::from_any_hex(tip.as_bytes()));
-    let (settings, progress) = (PackSettings::read(repository.config()).unwrap(), Progress::new(None));
-    let selection = Selection::new(repository.objects().unwrap(), &request, settings, &progress).unwrap();
+    let (settings, progress) = (
+        PackSettings::read(repository.config()).unwrap(),
+        Progress::new(None),
+    );
+    let selection =
+        Selection::new(repository.objects().unwrap(), &request, settings, &progress).unwrap();
 
     let mut sink = FailsOnce { writes: 0 };
-    let error = selection.write(&mut sink, &progress).unwrap_err().to_string();
+    let error = selection
+        .write(&mut sink, &progress)
+        .unwrap_err()
+        .to_string();
     assert!(error.contains("no room"), "{error}");
     assert_eq!(sink.writes, 1);
 }

@@ -9,8 +9,12 @@ use crate::support::{Reply, Repo, Run, Server, fetch, v2};
 /// Ours, with `body` as the operator's pack-objects hook and git within its reach.
 fn hooked<'r>(repo: &'r Repo, body: &str) -> Server<'r> {
     repo.at("").write("hook", body);
-    let server = Server::ours(repo).env("PATH", std::env::var_os("PATH").unwrap()).env("GIT_CONFIG_COUNT", "1");
-    server.env("GIT_CONFIG_KEY_0", "uploadpack.packObjectsHook").env("GIT_CONFIG_VALUE_0", "sh ../hook")
+    let server = Server::ours(repo)
+        .env("PATH", std::env::var_os("PATH").unwrap())
+        .env("GIT_CONFIG_COUNT", "1");
+    server
+        .env("GIT_CONFIG_KEY_0", "uploadpack.packObjectsHook")
+        .env("GIT_CONFIG_VALUE_0", "sh ../hook")
 }
 
 #[test]
@@ -21,30 +25,58 @@ fn the_hook_gets_gits_arguments_and_input() {
         "want {}\nhave {}\nshallow {}\nthin-pack\nofs-delta\ninclude-tag\nfilter blob:none",
         commits[3], commits[1], commits[0]
     );
-    let reply = hooked(&repo, "echo \"$GIT_DIR: $*\" >&2; tee ../input | \"$@\"").fetch(&request).ok();
+    let reply = hooked(&repo, "echo \"$GIT_DIR: $*\" >&2; tee ../input | \"$@\"")
+        .fetch(&request)
+        .ok();
     let arguments = ".: git --shallow-file  pack-objects --revs --thin --stdout --shallow --progress --delta-base-offset --include-tag --filter=blob:none\n";
     assert!(reply.progress.starts_with(arguments), "{}", reply.progress);
-    let input = format!("--shallow {}\n{}\n--not\n{}\n\n", commits[0], commits[3], commits[1]);
-    assert_eq!(fs::read_to_string(repo.home().join("input")).unwrap(), input);
-    assert_eq!(repo.ids_in(&reply.pack, true), repo.objects("--filter=blob:none main~2..main"));
+    let input = format!(
+        "--shallow {}\n{}\n--not\n{}\n\n",
+        commits[0], commits[3], commits[1]
+    );
+    assert_eq!(
+        fs::read_to_string(repo.home().join("input")).unwrap(),
+        input
+    );
+    assert_eq!(
+        repo.ids_in(&reply.pack, true),
+        repo.objects("--filter=blob:none main~2..main")
+    );
 }
 
 #[test]
 fn a_hook_that_fails_after_writing_leaves_the_pack_unfinished() {
     let (repo, commits) = Repo::linear(1);
     let want = format!("want {}", commits[0]);
-    hooked(&repo, "\"$@\"; exit 3").fetch(&want).aborted(&repo, "packObjectsHook failed: exit status: 3");
-    hooked(&repo, "true").fetch(&want).aborted(&repo, "it wrote no pack");
+    hooked(&repo, "\"$@\"; exit 3")
+        .fetch(&want)
+        .aborted(&repo, "packObjectsHook failed: exit status: 3");
+    hooked(&repo, "true")
+        .fetch(&want)
+        .aborted(&repo, "it wrote no pack");
 }
 
 #[test]
 fn keepalives_flow_while_the_pack_is_awaited() {
     let (repo, commits) = Repo::linear(1);
     // The hook goes on only once this test has seen a keepalive.
-    let server = hooked(&repo, "for try in $(seq 600); do test -e ../go && exec \"$@\"; sleep 0.1; done")
-        .config("uploadpack.keepAlive=1");
-    let mut server = server.prepare(2, "--stateless-rpc").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
-    server.stdin.take().unwrap().write_all(&v2(&repo, "fetch", &format!("want {}\ndone", commits[0]))).unwrap();
+    let server = hooked(
+        &repo,
+        "for try in $(seq 600); do test -e ../go && exec \"$@\"; sleep 0.1; done",
+    )
+    .config("uploadpack.keepAlive=1");
+    let mut server = server
+        .prepare(2, "--stateless-rpc")
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
+    server
+        .stdin
+        .take()
+        .unwrap()
+        .write_all(&v2(&repo, "fetch", &format!("want {}\ndone", commits[0])))
+        .unwrap();
     let mut output = BufReader::new(server.stdout.take().unwrap());
     let mut answer = vec![0; 18];
     output.read_exact(&mut answer).unwrap();
@@ -52,7 +84,10 @@ fn keepalives_flow_while_the_pack_is_awaited() {
     repo.at("").write("go", "");
     output.read_to_end(&mut answer).unwrap();
     assert!(server.wait().unwrap().success());
-    assert_eq!(repo.ids_in(&Reply::parse(&answer).pack, false), repo.objects("main"));
+    assert_eq!(
+        repo.ids_in(&Reply::parse(&answer).pack, false),
+        repo.objects("main")
+    );
 }
 
 #[test]
@@ -61,10 +96,17 @@ fn a_repository_cannot_set_the_hook_itself() {
     let setting = "[uploadpack]\npackObjectsHook = false\n";
     repo.write("included", setting);
     repo.write("config.worktree", setting);
-    for words in ["uploadpack.packObjectsHook false", "include.path included", "extensions.worktreeConfig true"] {
+    for words in [
+        "uploadpack.packObjectsHook false",
+        "include.path included",
+        "extensions.worktreeConfig true",
+    ] {
         repo.git(&format!("config {words}"));
     }
-    assert_eq!(fetch(&repo, &format!("want {}", commits[0])).ids(&repo), repo.objects("main"));
+    assert_eq!(
+        fetch(&repo, &format!("want {}", commits[0])).ids(&repo),
+        repo.objects("main")
+    );
 }
 
 #[test]
@@ -72,16 +114,34 @@ fn a_partial_clone_fetches_lazily_only_if_the_operator_says_so() {
     let (origin, commits) = Repo::linear(2);
     origin.git("config uploadpack.allowFilter true");
     let partial = origin.clone_to("partial.git", "--filter=tree:0");
-    let script = origin
-        .at("")
-        .write_script("remote", &format!(": >{}/ran; exec git upload-pack \"$@\"", origin.home().display()));
-    partial.command("config remote.origin.uploadPack").arg(script).run(b"").ok();
-    let (server, want) =
-        (|| Server::ours(&partial).env("PATH", std::env::var_os("PATH").unwrap()), format!("want {}", commits[1]));
+    let script = origin.at("").write_script(
+        "remote",
+        &format!(
+            ": >{}/ran; exec git upload-pack \"$@\"",
+            origin.home().display()
+        ),
+    );
+    partial
+        .command("config remote.origin.uploadPack")
+        .arg(script)
+        .run(b"")
+        .ok();
+    let (server, want) = (
+        || Server::ours(&partial).env("PATH", std::env::var_os("PATH").unwrap()),
+        format!("want {}", commits[1]),
+    );
 
     let reply = server().fetch(&want);
     assert!(reply.code == Some(128) && reply.progress.contains("lazy fetching disabled"));
-    server().fetch(&format!("want {}", origin.id("main:file"))).refused("not our ref");
+    server()
+        .fetch(&format!("want {}", origin.id("main:file")))
+        .refused("not our ref");
     assert!(!origin.home().join("ran").exists());
-    assert_eq!(server().env("GIT_NO_LAZY_FETCH", "0").fetch(&want).ids(&origin), origin.objects("main"));
+    assert_eq!(
+        server()
+            .env("GIT_NO_LAZY_FETCH", "0")
+            .fetch(&want)
+            .ids(&origin),
+        origin.objects("main")
+    );
 }

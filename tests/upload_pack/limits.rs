@@ -8,13 +8,22 @@ use crate::support::{Repo, Server, UNKNOWN, packets};
 /// Sends `start`, and then `line` until the server stops reading.
 #[track_caller]
 fn assert_refused(repo: &Repo, version: u8, start: &str, line: &str, reason: &str) {
-    let mut command = Server::ours_limited(repo, "ulimit -d 65536 && ulimit -t 60").prepare(version, "");
-    let mut server = command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
+    let mut command =
+        Server::ours_limited(repo, "ulimit -d 65536 && ulimit -t 60").prepare(version, "");
+    let mut server = command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::null())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
     let (mut input, lines) = (server.stdin.take().unwrap(), packets(line).repeat(100));
     input.write_all(&packets(start)).unwrap();
     while input.write_all(&lines).is_ok() {}
     let output = server.wait_with_output().unwrap();
-    assert_eq!(String::from_utf8_lossy(&output.stderr), format!("fatal: a {reason}\n"));
+    assert_eq!(
+        String::from_utf8_lossy(&output.stderr),
+        format!("fatal: a {reason}\n")
+    );
     assert_eq!(output.status.code(), Some(128));
 }
 
@@ -23,26 +32,69 @@ const TOO_LONG: &str = "message may have at most 4194304 lines, in 320 MiB";
 #[test]
 fn endless_lists_of_ids_are_refused() {
     let (repo, _) = Repo::linear(1);
-    assert_refused(&repo, 2, "command=fetch\n0001", &format!("have {UNKNOWN}"), TOO_LONG);
+    assert_refused(
+        &repo,
+        2,
+        "command=fetch\n0001",
+        &format!("have {UNKNOWN}"),
+        TOO_LONG,
+    );
 }
 
 #[test]
 fn endless_lists_of_other_things_are_refused() {
     let (repo, commits) = Repo::linear(1);
-    let (want, few) = (format!("want {}", commits[0]), |things| format!("request may have at most 16384 {things}"));
-    assert_refused(&repo, 2, "command=ls-refs\n0001", &format!("ref-prefix {}", "x".repeat(60_000)), TOO_LONG);
-    assert_refused(&repo, 0, "", &format!("{want} {}", "x".repeat(60_000)), TOO_LONG);
+    let (want, few) = (format!("want {}", commits[0]), |things| {
+        format!("request may have at most 16384 {things}")
+    });
+    assert_refused(
+        &repo,
+        2,
+        "command=ls-refs\n0001",
+        &format!("ref-prefix {}", "x".repeat(60_000)),
+        TOO_LONG,
+    );
+    assert_refused(
+        &repo,
+        0,
+        "",
+        &format!("{want} {}", "x".repeat(60_000)),
+        TOO_LONG,
+    );
     assert_refused(&repo, 2, "", "server-option=x", &few("capabilities"));
-    assert_refused(&repo, 0, "", &format!("{want} a b\n{want} b a"), &few("capabilities"));
-    assert_refused(&repo, 2, "command=fetch\n0001", "deepen-not main", &few("deepen-not lines"));
-    assert_refused(&repo, 0, &want, "0000", "request may have at most 262144 rounds of haves");
+    assert_refused(
+        &repo,
+        0,
+        "",
+        &format!("{want} a b\n{want} b a"),
+        &few("capabilities"),
+    );
+    assert_refused(
+        &repo,
+        2,
+        "command=fetch\n0001",
+        "deepen-not main",
+        &few("deepen-not lines"),
+    );
+    assert_refused(
+        &repo,
+        0,
+        &want,
+        "0000",
+        "request may have at most 262144 rounds of haves",
+    );
 }
 
 #[test]
 fn after_many_unknown_ids_a_loose_one_is_still_found() {
     let (repo, commits) = Repo::linear(3);
     assert_eq!(repo.files(".pack").len(), 0);
-    let unknown: String = (0..3000).map(|n| format!("have {:02x}{n:038}\nshallow {n:040}\n", n % 256)).collect();
+    let unknown: String = (0..3000)
+        .map(|n| format!("have {:02x}{n:038}\nshallow {n:040}\n", n % 256))
+        .collect();
     let request = format!("{unknown}want {}\nhave {}", commits[2], commits[1]);
-    assert_eq!(Server::ours(&repo).fetch(&request).ids(&repo), repo.objects("main~1..main"));
+    assert_eq!(
+        Server::ours(&repo).fetch(&request).ids(&repo),
+        repo.objects("main~1..main")
+    );
 }

@@ -13,8 +13,17 @@ fn every_ack_mode_answers_as_git_does() {
     let (commits, mut rng) = (repo.git("rev-list --all"), Rng::with_seed(7));
     let commits: Vec<_> = commits.lines().collect();
     for trial in 0..48 {
-        let mode = ["", "multi_ack", "multi_ack_detailed", "multi_ack_detailed no-done"][trial % 4];
-        let mut request = format!("want {} {mode} side-band-64k\nwant {}\n0000\n", repo.id("main"), repo.id("topic/a"));
+        let mode = [
+            "",
+            "multi_ack",
+            "multi_ack_detailed",
+            "multi_ack_detailed no-done",
+        ][trial % 4];
+        let mut request = format!(
+            "want {} {mode} side-band-64k\nwant {}\n0000\n",
+            repo.id("main"),
+            repo.id("topic/a")
+        );
         for _ in 0..rng.usize(..9) {
             request += &match rng.u8(..6) {
                 0 => "0000\n".to_owned(),
@@ -24,17 +33,26 @@ fn every_ack_mode_answers_as_git_does() {
         }
         request += "done";
         let ask = |server: Server<'_>| {
-            if trial % 8 < 4 { server.stateless_v0(&request) } else { server.stateful_v0(&request) }
+            if trial % 8 < 4 {
+                server.stateless_v0(&request)
+            } else {
+                server.stateful_v0(&request)
+            }
         };
         let (ours, gits) = (ask(Server::ours(&repo)).ok(), ask(Server::git(&repo)).ok());
-        assert_eq!((ours.lines, ours.pack.is_empty()), (gits.lines, gits.pack.is_empty()), "{request}");
+        assert_eq!(
+            (ours.lines, ours.pack.is_empty()),
+            (gits.lines, gits.pack.is_empty()),
+            "{request}"
+        );
     }
 }
 
 #[test]
 fn an_unknown_have_and_done_get_one_nak_and_the_pack() {
     let (repo, commits) = Repo::linear(2);
-    let reply = Server::ours(&repo).stateless_v0(&format!("want {}\n0000\nhave {UNKNOWN}\ndone", commits[1]));
+    let reply = Server::ours(&repo)
+        .stateless_v0(&format!("want {}\n0000\nhave {UNKNOWN}\ndone", commits[1]));
     assert_eq!(reply.lines, ["NAK"]);
     assert_eq!(reply.ids(&repo), repo.objects("main"));
 }
@@ -42,16 +60,34 @@ fn an_unknown_have_and_done_get_one_nak_and_the_pack() {
 #[test]
 fn no_pack_comes_before_done_unless_ready_and_no_done() {
     let (repo, commits) = Repo::linear(3);
-    let private: String = (0..100).map(|number| format!("have {number:040x}\n")).collect();
+    let private: String = (0..100)
+        .map(|number| format!("have {number:040x}\n"))
+        .collect();
     let ask = |capabilities: &str, haves: &str| {
-        Server::ours(&repo).stateless_v0(&format!("want {} {capabilities}\n0000\n{haves}\n0000", commits[2])).ok()
+        Server::ours(&repo)
+            .stateless_v0(&format!(
+                "want {} {capabilities}\n0000\n{haves}\n0000",
+                commits[2]
+            ))
+            .ok()
     };
     let reply = ask("multi_ack_detailed no-done", &private);
     assert!(reply.lines == ["NAK"] && reply.pack.is_empty());
 
-    let (have, ack) = (format!("have {}", commits[1]), format!("ACK {}", commits[1]));
+    let (have, ack) = (
+        format!("have {}", commits[1]),
+        format!("ACK {}", commits[1]),
+    );
     let reply = ask("multi_ack_detailed", &have);
-    assert!(reply.lines == [format!("{ack} common"), format!("{ack} ready"), "NAK".into()] && reply.pack.is_empty());
+    assert!(
+        reply.lines
+            == [
+                format!("{ack} common"),
+                format!("{ack} ready"),
+                "NAK".into()
+            ]
+            && reply.pack.is_empty()
+    );
     let reply = ask("multi_ack_detailed no-done", &have);
     assert_eq!(reply.lines.last(), Some(&ack));
     assert_eq!(reply.ids(&repo), repo.objects("main~1..main"));
@@ -62,12 +98,27 @@ fn version_2_says_ready_only_when_every_want_has_common_ground() {
     let (repo, main) = Repo::linear(3);
     let other = repo.extend("other", 2);
     let ask = |rest: String| {
-        Server::ours(&repo).call("fetch", &format!("want {}\nwant {}\n{rest}", main[2], other[1])).ok().lines
+        Server::ours(&repo)
+            .call(
+                "fetch",
+                &format!("want {}\nwant {}\n{rest}", main[2], other[1]),
+            )
+            .ok()
+            .lines
     };
-    assert_eq!(ask(format!("have {UNKNOWN}")), ["acknowledgments", "NAK", "0000"]);
-    assert_eq!(ask(format!("have {}", main[0])), ["acknowledgments", &format!("ACK {}", main[0]), "0000"]);
+    assert_eq!(
+        ask(format!("have {UNKNOWN}")),
+        ["acknowledgments", "NAK", "0000"]
+    );
+    assert_eq!(
+        ask(format!("have {}", main[0])),
+        ["acknowledgments", &format!("ACK {}", main[0]), "0000"]
+    );
     let both = format!("have {}\nhave {}", main[0], other[0]);
-    assert_eq!(ask(both.clone())[3..], ["ready", "0001", "packfile", "0000"]);
+    assert_eq!(
+        ask(both.clone())[3..],
+        ["ready", "0001", "packfile", "0000"]
+    );
     assert_eq!(ask(both + "\nwait-for-done")[3..], ["0000"]);
 }
 
@@ -78,7 +129,11 @@ fn odd_capabilities_upper_case_ids_and_lines_without_lf_are_understood() {
         "want {} from-the-future side-band-64k  side-band ofs-delta side-band-64k agent=x",
         commits[1].to_uppercase()
     );
-    let request = format!("{:04x}{want}00000031have {}0008done", want.len() + 4, commits[0].to_uppercase());
+    let request = format!(
+        "{:04x}{want}00000031have {}0008done",
+        want.len() + 4,
+        commits[0].to_uppercase()
+    );
     let reply = Server::ours(&repo).ask(0, "--stateless-rpc", request.as_bytes());
     assert_eq!(reply.lines, [format!("ACK {}", commits[0]), "0000".into()]);
     assert_eq!(reply.ids(&repo), repo.objects("main~1..main"));
@@ -88,7 +143,9 @@ fn odd_capabilities_upper_case_ids_and_lines_without_lf_are_understood() {
 fn a_probe_or_a_client_that_wants_nothing_gets_nothing() {
     let (repo, _) = Repo::linear(1);
     for version in [0, 2] {
-        let reply = Server::ours(&repo).ask(version, "--stateless-rpc", b"0000").ok();
+        let reply = Server::ours(&repo)
+            .ask(version, "--stateless-rpc", b"0000")
+            .ok();
         assert!(reply.lines.is_empty() && reply.pack.is_empty());
     }
 }
@@ -97,7 +154,12 @@ fn a_probe_or_a_client_that_wants_nothing_gets_nothing() {
 fn a_ref_that_moves_after_the_advertisement_is_still_served() {
     let (repo, commits) = Repo::linear(2);
     let expected = repo.objects("main");
-    let mut server = Server::ours(&repo).prepare(0, "").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    let mut server = Server::ours(&repo)
+        .prepare(0, "")
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
     let mut output = server.stdout.take().unwrap();
     let mut answer = vec![0];
     output.read_exact(&mut answer).unwrap();
@@ -105,7 +167,12 @@ fn a_ref_that_moves_after_the_advertisement_is_still_served() {
     repo.git(&format!("update-ref refs/heads/main {}", commits[0]));
     // The objects also move, from loose files into a pack that did not exist at the start.
     repo.git("repack -adk --no-write-bitmap-index");
-    server.stdin.take().unwrap().write_all(&packets(&format!("want {}\n0000\ndone", commits[1]))).unwrap();
+    server
+        .stdin
+        .take()
+        .unwrap()
+        .write_all(&packets(&format!("want {}\n0000\ndone", commits[1])))
+        .unwrap();
     output.read_to_end(&mut answer).unwrap();
     assert!(server.wait().unwrap().success());
     assert_eq!(repo.ids_in(&Reply::parse(&answer).pack, false), expected);
@@ -118,7 +185,13 @@ fn stock_git_fetches_in_every_version_past_private_commits() {
         let client = repo.clone_to("client.git", "");
         client.extend("private", 100);
         let tip = repo.extend("main", 5).pop().unwrap();
-        client.through_us(&format!("-c protocol.version={version} fetch"), "origin main:main").run(b"").ok();
+        client
+            .through_us(
+                &format!("-c protocol.version={version} fetch"),
+                "origin main:main",
+            )
+            .run(b"")
+            .ok();
         assert_eq!(client.id("main"), tip);
         client.git("fsck --full");
     }

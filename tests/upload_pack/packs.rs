@@ -12,17 +12,29 @@ fn want_all(repo: &Repo) -> String {
 fn deepest_chain(repo: &Repo, pack: &[u8]) -> u32 {
     repo.at("").write("chains.pack", pack);
     let _ = fs::remove_file(repo.home().join("chains.idx"));
-    let report = repo.git("index-pack --no-rev-index ../chains.pack") + &repo.git("verify-pack -s ../chains.idx");
+    let report = repo.git("index-pack --no-rev-index ../chains.pack")
+        + &repo.git("verify-pack -s ../chains.idx");
     report
         .lines()
-        .filter_map(|line| line.strip_prefix("chain length = ")?.split(':').next()?.parse().ok())
+        .filter_map(|line| {
+            line.strip_prefix("chain length = ")?
+                .split(':')
+                .next()?
+                .parse()
+                .ok()
+        })
         .max()
         .unwrap_or(0)
 }
 
 #[test]
 fn packs_are_at_most_five_percent_larger_than_gits() {
-    for layout in [Layout::Loose, Layout::Bitmap, Layout::Busy, Layout::MultiPackBitmap] {
+    for layout in [
+        Layout::Loose,
+        Layout::Bitmap,
+        Layout::Busy,
+        Layout::MultiPackBitmap,
+    ] {
         let repo = random_repo(11, layout);
         let (tip, old) = (repo.id("main"), repo.id("tag-60"));
         for request in [
@@ -31,9 +43,18 @@ fn packs_are_at_most_five_percent_larger_than_gits() {
             format!("want {tip}\nhave {old}\nofs-delta\nthin-pack"),
         ] {
             // One thread keeps git's size steady. The benchmark compares sizes on all cores.
-            let [ours, gits] = [Server::ours(&repo), Server::git(&repo)]
-                .map(|server| server.config("pack.threads=1").fetch(&request).ok().pack.len());
-            assert!(ours * 100 <= gits * 105, "{layout:?}: {ours} bytes against git's {gits} for {request}");
+            let [ours, gits] = [Server::ours(&repo), Server::git(&repo)].map(|server| {
+                server
+                    .config("pack.threads=1")
+                    .fetch(&request)
+                    .ok()
+                    .pack
+                    .len()
+            });
+            assert!(
+                ours * 100 <= gits * 105,
+                "{layout:?}: {ours} bytes against git's {gits} for {request}"
+            );
         }
     }
 }
@@ -45,8 +66,14 @@ fn a_pack_that_is_wanted_whole_goes_out_byte_for_byte() {
     let reply = fetch(&repo, &want_all(&repo)).ok();
     assert!(reply.pack == fs::read(&repo.files(".pack")[0]).unwrap());
     assert_eq!(reply.total("pack-reused"), reply.total("Total"));
-    let reply = Server::ours(&repo).config("pack.allowPackReuse=false").fetch(&want_all(&repo)).ok();
-    assert_eq!((reply.total("pack-reused"), reply.total("reused")), (0, reply.total("Total")));
+    let reply = Server::ours(&repo)
+        .config("pack.allowPackReuse=false")
+        .fetch(&want_all(&repo))
+        .ok();
+    assert_eq!(
+        (reply.total("pack-reused"), reply.total("reused")),
+        (0, reply.total("Total"))
+    );
 }
 
 #[test]
@@ -54,8 +81,11 @@ fn a_bitmap_spares_reading_the_history() {
     let (repo, _) = Repo::linear(5);
     repo.git("repack -adb");
     let request = format!("want {}", repo.id("main"));
-    let lowest_limit =
-        |setting: &str| Server::ours(&repo).config(&format!("core.maxTreeDepth=0 {setting}")).fetch(&request);
+    let lowest_limit = |setting: &str| {
+        Server::ours(&repo)
+            .config(&format!("core.maxTreeDepth=0 {setting}"))
+            .fetch(&request)
+    };
     assert_eq!(lowest_limit("").ids(&repo), repo.objects("main"));
     lowest_limit("pack.useBitmaps=false").aborted(&repo, "tree depth");
 }
@@ -64,8 +94,16 @@ fn a_bitmap_spares_reading_the_history() {
 fn a_thin_pack_is_sent_only_on_request() {
     let repo = random_repo(13, Layout::Loose);
     let request = format!("want {}\nhave {}", repo.id("main"), repo.id("tag-70"));
-    let (full, thin) = (fetch(&repo, &request).ok(), fetch(&repo, &format!("{request}\nthin-pack")).ok());
-    assert!(thin.pack.len() < full.pack.len() * 3 / 4, "{} {}", thin.pack.len(), full.pack.len());
+    let (full, thin) = (
+        fetch(&repo, &request).ok(),
+        fetch(&repo, &format!("{request}\nthin-pack")).ok(),
+    );
+    assert!(
+        thin.pack.len() < full.pack.len() * 3 / 4,
+        "{} {}",
+        thin.pack.len(),
+        full.pack.len()
+    );
     assert_eq!(repo.ids_in(&thin.pack, true), full.ids(&repo));
 }
 
@@ -74,17 +112,39 @@ fn every_changed_file_finds_the_clients_version_however_the_search_is_shared() {
     let repo = Repo::new();
     for version in 0..2 {
         let mut script =
-            "commit refs/heads/main\ncommitter test <test@example.com> 1700000000 +0000\ndata 0\n".to_owned();
-        script += if version > 0 { "from refs/heads/main^0\n" } else { "" };
+            "commit refs/heads/main\ncommitter test <test@example.com> 1700000000 +0000\ndata 0\n"
+                .to_owned();
+        script += if version > 0 {
+            "from refs/heads/main^0\n"
+        } else {
+            ""
+        };
         for file in 0..200 {
             let mut rng = fastrand::Rng::with_seed(file);
             let text: String = (0..20_000).map(|_| rng.alphanumeric()).collect();
-            script += &format!("M 644 inline {:x}\ndata <<.\n{text}{version}\n.\n", rng.u64(..));
+            script += &format!(
+                "M 644 inline {:x}\ndata <<.\n{text}{version}\n.\n",
+                rng.u64(..)
+            );
         }
-        repo.feed("-c fastimport.unpackLimit=999 fast-import --quiet", script.as_bytes());
+        repo.feed(
+            "-c fastimport.unpackLimit=999 fast-import --quiet",
+            script.as_bytes(),
+        );
     }
-    let request = format!("want {}\nhave {}\nthin-pack", repo.id("main"), repo.id("main~1"));
-    assert!(Server::ours(&repo).config("pack.threads=4").fetch(&request).ok().total("(delta") >= 200);
+    let request = format!(
+        "want {}\nhave {}\nthin-pack",
+        repo.id("main"),
+        repo.id("main~1")
+    );
+    assert!(
+        Server::ours(&repo)
+            .config("pack.threads=4")
+            .fetch(&request)
+            .ok()
+            .total("(delta")
+            >= 200
+    );
 }
 
 #[test]
@@ -93,29 +153,49 @@ fn offset_deltas_are_sent_only_on_request() {
     let pack = fetch(&repo, &format!("want {}", repo.id("main"))).ok().pack;
     repo.at("").write("sent.pack", &pack);
     repo.git("index-pack ../sent.pack");
-    let rows = repo.feed("show-index", &fs::read(repo.home().join("sent.idx")).unwrap());
-    let types: Vec<_> =
-        rows.lines().map(|row| pack[row.split(' ').next().unwrap().parse::<usize>().unwrap()] >> 4 & 7).collect();
+    let rows = repo.feed(
+        "show-index",
+        &fs::read(repo.home().join("sent.idx")).unwrap(),
+    );
+    let types: Vec<_> = rows
+        .lines()
+        .map(|row| pack[row.split(' ').next().unwrap().parse::<usize>().unwrap()] >> 4 & 7)
+        .collect();
     assert!(types.contains(&7) && !types.contains(&6));
 }
 
 #[test]
 fn pack_settings_take_effect() {
     let repo = random_repo(15, Layout::Loose);
-    let with = |settings: &str| -> Reply { Server::ours(&repo).config(settings).fetch(&want_all(&repo)).ok() };
+    let with = |settings: &str| -> Reply {
+        Server::ours(&repo)
+            .config(settings)
+            .fetch(&want_all(&repo))
+            .ok()
+    };
     let usual = with("");
     assert!(deepest_chain(&repo, &usual.pack) > 2);
     assert_eq!(deepest_chain(&repo, &with("pack.depth=2").pack), 2);
     for no_deltas in ["pack.window=0", "pack.depth=0", "core.bigFileThreshold=10"] {
         assert_eq!(with(no_deltas).total("(delta"), 0, "{no_deltas}");
     }
-    for larger in ["pack.compression=0", "core.compression=0", "pack.windowMemory=1"] {
-        assert!(with(larger).pack.len() > usual.pack.len() * 21 / 20, "{larger}");
+    for larger in [
+        "pack.compression=0",
+        "core.compression=0",
+        "pack.windowMemory=1",
+    ] {
+        assert!(
+            with(larger).pack.len() > usual.pack.len() * 21 / 20,
+            "{larger}"
+        );
     }
     for threads in ["pack.threads=1", "pack.threads=7"] {
         assert_eq!(with(threads).ids(&repo), repo.objects("--all"));
     }
-    Server::ours(&repo).config("pack.compression=10").fetch(&want_all(&repo)).aborted(&repo, "bad compression level");
+    Server::ours(&repo)
+        .config("pack.compression=10")
+        .fetch(&want_all(&repo))
+        .aborted(&repo, "bad compression level");
 }
 
 #[test]
@@ -124,13 +204,19 @@ fn each_side_band_keeps_to_its_size_and_progress_can_be_turned_off() {
     let ask = |capabilities: &str| {
         Server::ours(&repo)
             .config("pack.window=0")
-            .stateless_v0(&format!("want {} {capabilities}\n0000\ndone", repo.id("main")))
+            .stateless_v0(&format!(
+                "want {} {capabilities}\n0000\ndone",
+                repo.id("main")
+            ))
             .ok()
     };
     for (capability, longest) in [("side-band", 1000), ("side-band-64k", 65520)] {
         let reply = ask(capability);
         assert_eq!((reply.longest_packet, reply.stderr.as_str()), (longest, ""));
-        assert!(reply.progress.contains(&format!("Enumerating objects: {}, done.\n", reply.total("Total"))));
+        assert!(reply.progress.contains(&format!(
+            "Enumerating objects: {}, done.\n",
+            reply.total("Total")
+        )));
         assert_eq!(reply.ids(&repo), repo.objects("main"));
     }
     let bare = ask("");

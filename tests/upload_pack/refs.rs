@@ -18,14 +18,23 @@ fn assert_same_listing(repo: &Repo, arguments: &str) {
 #[test]
 fn an_empty_repository_advertises_its_capabilities_and_unborn_head() {
     let repo = Repo::new();
-    let lines = Server::ours(&repo).ask(0, "--advertise-refs", b"").ok().lines;
+    let lines = Server::ours(&repo)
+        .ask(0, "--advertise-refs", b"")
+        .ok()
+        .lines;
     assert!(lines[0].starts_with(&format!("{} capabilities^{{}}\0multi_ack ", "0".repeat(40))));
     assert!(lines[0].ends_with(concat!(" agent=packwire/", env!("CARGO_PKG_VERSION"))));
     assert_eq!(
         Server::ours(&repo).call("ls-refs", "symrefs\nunborn").lines,
         ["unborn HEAD symref-target:refs/heads/main", "0000"]
     );
-    assert_eq!(Server::ours(&repo).config("lsrefs.unborn=ignore").call("ls-refs", "symrefs\nunborn").lines, ["0000"]);
+    assert_eq!(
+        Server::ours(&repo)
+            .config("lsrefs.unborn=ignore")
+            .call("ls-refs", "symrefs\nunborn")
+            .lines,
+        ["0000"]
+    );
 }
 
 #[test]
@@ -38,17 +47,45 @@ fn many_refs_in_layers_are_found_by_any_prefix() {
         repo.git("tag -a -m tag annotated main");
         let tag = repo.id("annotated");
         let name = |number: usize| format!("refs/group{}/{}", number % 7, number * 7919);
-        let update =
-            |script: String| repo.feed("-c core.logAllRefUpdates=always update-ref --stdin", script.as_bytes());
+        let update = |script: String| {
+            repo.feed(
+                "-c core.logAllRefUpdates=always update-ref --stdin",
+                script.as_bytes(),
+            )
+        };
         update(
-            (0..1500).map(|number| format!("create {} {}\n", name(number), [&commits[0], &tag][number % 2])).collect(),
+            (0..1500)
+                .map(|number| {
+                    format!(
+                        "create {} {}\n",
+                        name(number),
+                        [&commits[0], &tag][number % 2]
+                    )
+                })
+                .collect(),
         );
         repo.git("pack-refs --all");
-        update((0..1500).step_by(11).map(|number| format!("delete {}\n", name(number))).collect());
-        update((0..1500).step_by(130).map(|number| format!("update {} {}\n", name(number), commits[1])).collect());
+        update(
+            (0..1500)
+                .step_by(11)
+                .map(|number| format!("delete {}\n", name(number)))
+                .collect(),
+        );
+        update(
+            (0..1500)
+                .step_by(130)
+                .map(|number| format!("update {} {}\n", name(number), commits[1]))
+                .collect(),
+        );
         assert_same_listing(&repo, "");
         for _ in 0..12 {
-            let prefix = |_| format!("ref-prefix {:.*}\n", rng.usize(11..20), name(rng.usize(..1600)));
+            let prefix = |_| {
+                format!(
+                    "ref-prefix {:.*}\n",
+                    rng.usize(11..20),
+                    name(rng.usize(..1600))
+                )
+            };
             assert_same_listing(&repo, &(0..4).map(prefix).collect::<String>());
         }
     }
@@ -59,8 +96,17 @@ fn old_and_damaged_ref_files_are_listed_as_git_lists_them() {
     let (repo, commits) = Repo::linear(2);
     repo.git("tag -a -m tag annotated main");
     let tag = repo.id("annotated");
-    repo.write("packed-refs", format!("{tag} refs/tags/unpeeled\n{} refs/heads/unsorted\n", commits[0]));
-    repo.write("refs/heads/crlf", format!("{}\r\n", commits[0].to_uppercase()));
+    repo.write(
+        "packed-refs",
+        format!(
+            "{tag} refs/tags/unpeeled\n{} refs/heads/unsorted\n",
+            commits[0]
+        ),
+    );
+    repo.write(
+        "refs/heads/crlf",
+        format!("{}\r\n", commits[0].to_uppercase()),
+    );
     repo.write("refs/heads/main.lock", &commits[0]);
     repo.write("refs/heads/.hidden", &commits[0]);
     repo.write("refs/heads/garbage", "not an id\n");
@@ -87,10 +133,18 @@ fn a_linked_work_tree_has_its_own_head_and_bisect_refs() {
         linked.git("update-ref refs/bisect/of-linked main");
         assert_same_listing(&repo, "");
         let listed = Server::ours(&linked).call("ls-refs", "symrefs").ok().lines;
-        let names: Vec<_> = listed.iter().filter_map(|line| Some(line.split_once(' ')?.1)).collect();
+        let names: Vec<_> = listed
+            .iter()
+            .filter_map(|line| Some(line.split_once(' ')?.1))
+            .collect();
         assert_eq!(
             names,
-            ["HEAD symref-target:refs/heads/side", "refs/bisect/of-linked", "refs/heads/main", "refs/heads/side"]
+            [
+                "HEAD symref-target:refs/heads/side",
+                "refs/bisect/of-linked",
+                "refs/heads/main",
+                "refs/heads/side"
+            ]
         );
     }
 }
@@ -101,7 +155,11 @@ fn refs_may_be_stored_in_another_folder() {
     repo.extend("main", 1);
     let expected = Server::git(&repo).advertise(0).lines;
     fs::create_dir(repo.home().join("elsewhere")).unwrap();
-    fs::rename(repo.path.join("reftable"), repo.home().join("elsewhere/reftable")).unwrap();
+    fs::rename(
+        repo.path.join("reftable"),
+        repo.home().join("elsewhere/reftable"),
+    )
+    .unwrap();
     repo.git("config extensions.refStorage reftable://../elsewhere");
     assert_eq!(Server::ours(&repo).advertise(0).lines, expected);
 }
@@ -110,14 +168,20 @@ fn refs_may_be_stored_in_another_folder() {
 fn unreadable_ref_stores_fail_rather_than_look_empty() {
     let (repo, _) = Repo::linear(1);
     repo.write("packed-refs", "garbage\n");
-    Server::ours(&repo).call("ls-refs", "").refused("unexpected line in packed-refs");
+    Server::ours(&repo)
+        .call("ls-refs", "")
+        .refused("unexpected line in packed-refs");
 
     let repo = Repo::with("--ref-format=reftable");
     repo.extend("main", 1);
     let request = crate::support::v2(&repo, "ls-refs", "");
     let table = repo.files(".ref").remove(0);
     repo.write(&table, &fs::read(&table).unwrap()[..90]);
-    Server::ours(&repo).ask(2, "--stateless-rpc", &request).refused("bad footer");
+    Server::ours(&repo)
+        .ask(2, "--stateless-rpc", &request)
+        .refused("bad footer");
     fs::remove_file(table).unwrap();
-    Server::ours(&repo).ask(2, "--stateless-rpc", &request).refused("a reftable that is gone");
+    Server::ours(&repo)
+        .ask(2, "--stateless-rpc", &request)
+        .refused("a reftable that is gone");
 }

@@ -54,7 +54,10 @@ fn some_commits(repo: &Repo, rng: &mut Rng, most: usize) -> Vec<String> {
 
 fn same_advertisements(repo: &Repo) {
     for version in 0..=2 {
-        assert_eq!(Server::ours(repo).advertise(version).ok().lines, Server::git(repo).advertise(version).ok().lines);
+        assert_eq!(
+            Server::ours(repo).advertise(version).ok().lines,
+            Server::git(repo).advertise(version).ok().lines
+        );
     }
     for arguments in [
         "",
@@ -76,15 +79,27 @@ fn clones_hold_everything(repo: &Repo) {
         assert_eq!(reply.ids(repo), repo.objects("--all"));
     }
     let branch = format!("want {}\ninclude-tag\nofs-delta", repo.id("next"));
-    assert_eq!(fetch(repo, &branch).ids(repo), Server::git(repo).fetch(&branch).ids(repo));
+    assert_eq!(
+        fetch(repo, &branch).ids(repo),
+        Server::git(repo).fetch(&branch).ids(repo)
+    );
     repo.clone_to("clone.git", "").git("fsck --full");
 }
 
 fn fetches_send_what_is_needed(repo: &Repo, rng: &mut Rng) {
-    for setting in ["", "", "", "pack.useSparse=false", "pack.useBitmaps=false", "pack.useBitmapBoundaryTraversal=true"]
-    {
+    for setting in [
+        "",
+        "",
+        "",
+        "pack.useSparse=false",
+        "pack.useBitmaps=false",
+        "pack.useBitmapBoundaryTraversal=true",
+    ] {
         let (wants, haves) = (some_commits(repo, rng, 3), some_commits(repo, rng, 2));
-        let (wanted, held) = (repo.objects(&wants.join(" ")), repo.objects(&haves.join(" ")));
+        let (wanted, held) = (
+            repo.objects(&wants.join(" ")),
+            repo.objects(&haves.join(" ")),
+        );
         let request = format!(
             "{}{}thin-pack\n{}",
             lines("want", &wants),
@@ -94,28 +109,50 @@ fn fetches_send_what_is_needed(repo: &Repo, rng: &mut Rng) {
         let pack = Server::ours(repo).config(setting).fetch(&request).ok().pack;
 
         // A client with nothing but `held` must be able to complete the pack.
-        let client = Repo::with(&format!("--object-format={}", repo.git("rev-parse --show-object-format")));
+        let client = Repo::with(&format!(
+            "--object-format={}",
+            repo.git("rev-parse --show-object-format")
+        ));
         repo.feed(
-            &format!("pack-objects --revs --window=0 {}/objects/pack/pack", client.path.display()),
+            &format!(
+                "pack-objects --revs --window=0 {}/objects/pack/pack",
+                client.path.display()
+            ),
             (haves.join("\n") + "\n").as_bytes(),
         );
         let sent = client.ids_in(&pack, true);
-        assert!(sent.is_superset(&(&wanted - &held)) && sent.is_subset(&wanted), "{request}");
-        let held_commits: Ids = repo.git(&format!("rev-list {}", haves.join(" "))).lines().map(str::to_owned).collect();
+        assert!(
+            sent.is_superset(&(&wanted - &held)) && sent.is_subset(&wanted),
+            "{request}"
+        );
+        let held_commits: Ids = repo
+            .git(&format!("rev-list {}", haves.join(" ")))
+            .lines()
+            .map(str::to_owned)
+            .collect();
         assert!(sent.is_disjoint(&held_commits), "{request}");
     }
 }
 
 fn filters_agree(repo: &Repo, rng: &mut Rng) {
-    let sparse = format!("sparse:oid={}", repo.store("blob", b"# note\n/a/\n!1.txt\nsrc/**/[23].txt \n!/a/b\n"));
+    let sparse = format!(
+        "sparse:oid={}",
+        repo.store("blob", b"# note\n/a/\n!1.txt\nsrc/**/[23].txt \n!/a/b\n")
+    );
     let simple = "blob:none blob:limit=2k tree:0 tree:1 tree:3 object:type=blob object:type=tree object:type=commit object:type=tag";
-    for filter in simple.split(' ').chain(["combine:tree:3+blob:limit=3000", &sparse]) {
+    for filter in simple
+        .split(' ')
+        .chain(["combine:tree:3+blob:limit=3000", &sparse])
+    {
         let mut wants = some_commits(repo, rng, 2);
         wants.push(repo.id(["nested", "of-blob", "main"][rng.usize(..3)]));
         let request = format!("{}filter {filter}\nofs-delta", lines("want", &wants));
         // In a combination git's parts disturb each other, so it is asked about each alone.
         let from_git = |part: &str| {
-            Server::git(repo).config("pack.useBitmaps=false").fetch(&request.replace(filter, part)).ids(repo)
+            Server::git(repo)
+                .config("pack.useBitmaps=false")
+                .fetch(&request.replace(filter, part))
+                .ids(repo)
         };
         let expected = filter
             .trim_start_matches("combine:")
@@ -145,8 +182,11 @@ fn shallow_boundaries_agree(repo: &Repo, rng: &mut Rng) {
         format!("deepen-since {since}"),
         "deepen-not tag-40".to_owned(),
     ] {
-        let request =
-            format!("want {}\n{}{limit}\ninclude-tag", repo.id("main"), lines("want", &some_commits(repo, rng, 1)));
+        let request = format!(
+            "want {}\n{}{limit}\ninclude-tag",
+            repo.id("main"),
+            lines("want", &some_commits(repo, rng, 1))
+        );
         let (mut ours, mut gits) = (fetch(repo, &request), Server::git(repo).fetch(&request));
         ours.lines.sort();
         gits.lines.sort();

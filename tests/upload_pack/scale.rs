@@ -15,25 +15,63 @@ fn commit_line(number: usize) -> String {
 #[test]
 fn a_very_deep_history_needs_no_stack() {
     let repo = Repo::new();
-    repo.feed("fast-import --quiet", (1..=50_000).map(commit_line).collect::<String>().as_bytes());
+    repo.feed(
+        "fast-import --quiet",
+        (1..=50_000).map(commit_line).collect::<String>().as_bytes(),
+    );
     let (tip, root) = (repo.id("main"), repo.id("main~49999"));
     let server = || Server::ours_limited(&repo, "ulimit -s 256");
-    assert_eq!(server().fetch(&format!("want {tip}")).ok().total("Total"), 50_001);
-    assert_eq!(server().call("fetch", &format!("want {tip}\nhave {root}")).ok().total("Total"), 49_999);
-    assert_eq!(server().fetch(&format!("want {tip}\ndeepen 40000")).ok().total("Total"), 40_001);
-    assert_eq!(server().stateless_v0(&format!("want {root} side-band\n0000\ndone")).ok().total("Total"), 2);
+    assert_eq!(
+        server().fetch(&format!("want {tip}")).ok().total("Total"),
+        50_001
+    );
+    assert_eq!(
+        server()
+            .call("fetch", &format!("want {tip}\nhave {root}"))
+            .ok()
+            .total("Total"),
+        49_999
+    );
+    assert_eq!(
+        server()
+            .fetch(&format!("want {tip}\ndeepen 40000"))
+            .ok()
+            .total("Total"),
+        40_001
+    );
+    assert_eq!(
+        server()
+            .stateless_v0(&format!("want {root} side-band\n0000\ndone"))
+            .ok()
+            .total("Total"),
+        2
+    );
 }
 
 #[test]
 fn a_ladder_of_merges_is_walked_once() {
     let repo = Repo::new();
     let rung = |number: usize| {
-        commit_line(number) + &if number > 2 { format!("merge :{}\n", number - 2) } else { String::new() }
+        commit_line(number)
+            + &if number > 2 {
+                format!("merge :{}\n", number - 2)
+            } else {
+                String::new()
+            }
     };
-    repo.feed("fast-import --quiet", (1..=300).map(rung).collect::<String>().as_bytes());
+    repo.feed(
+        "fast-import --quiet",
+        (1..=300).map(rung).collect::<String>().as_bytes(),
+    );
     let unrelated = repo.extend("unrelated", 1).remove(0);
     let request = format!("want {}\nhave {unrelated}\ndeepen 1000", repo.id("main"));
-    assert!(!Server::ours(&repo).call("fetch", &request).ok().lines.contains(&"ready".to_owned()));
+    assert!(
+        !Server::ours(&repo)
+            .call("fetch", &request)
+            .ok()
+            .lines
+            .contains(&"ready".to_owned())
+    );
     assert_eq!(fetch(&repo, &request).ids(&repo), repo.objects("main"));
 }
 
@@ -43,7 +81,13 @@ fn nested_trees(repo: &Repo, width: usize, depth: usize) -> String {
     for _ in 0..depth {
         entry = format!(
             "040000 tree {}",
-            repo.feed("mktree", (0..width).map(|name| format!("{entry}\t{name}\n")).collect::<String>().as_bytes())
+            repo.feed(
+                "mktree",
+                (0..width)
+                    .map(|name| format!("{entry}\t{name}\n"))
+                    .collect::<String>()
+                    .as_bytes()
+            )
         );
     }
     repo.commit_tree(entry.rsplit(' ').next().unwrap())
@@ -54,15 +98,31 @@ fn each_tree_is_visited_once_and_depth_is_limited() {
     let repo = Repo::new();
     let want = format!("want {}", nested_trees(&repo, 10, 20));
     assert_eq!(fetch(&repo, &want).ok().total("Total"), 22);
-    assert_eq!(Server::ours(&repo).config("core.maxTreeDepth=19").fetch(&want).ok().total("Total"), 22);
+    assert_eq!(
+        Server::ours(&repo)
+            .config("core.maxTreeDepth=19")
+            .fetch(&want)
+            .ok()
+            .total("Total"),
+        22
+    );
     Server::ours(&repo)
         .config("core.maxTreeDepth=18")
         .fetch(&want)
         .aborted(&repo, "exceeded maximum allowed tree depth");
-    let sparse = format!("{want}\nfilter sparse:oid={}", repo.store("blob", b"/nothing\n"));
-    let reply = Server::ours_limited(&repo, "ulimit -d 262144").config("uploadpack.allowFilter").fetch(&sparse);
+    let sparse = format!(
+        "{want}\nfilter sparse:oid={}",
+        repo.store("blob", b"/nothing\n")
+    );
+    let reply = Server::ours_limited(&repo, "ulimit -d 262144")
+        .config("uploadpack.allowFilter")
+        .fetch(&sparse);
     // The fault is the request's, so the client gets the reason and no word of corruption.
-    assert!(reply.fatal.contains("takes too much work"), "{}", reply.fatal);
+    assert!(
+        reply.fatal.contains("takes too much work"),
+        "{}",
+        reply.fatal
+    );
     assert!(reply.pack.is_empty());
     assert_eq!(reply.code, Some(128));
 }
@@ -71,14 +131,23 @@ fn each_tree_is_visited_once_and_depth_is_limited() {
 fn objects_that_break_todays_rules_are_served_byte_for_byte() {
     let (repo, _) = Repo::linear(1);
     let raw = |revision: &str| raw_id(&repo.id(revision));
-    let entries =
-        [&b"040000 z\0"[..], &raw("main:folder"), b"100664 a\0", &raw("main:file"), b"160000 module\0", &[7; 20]];
+    let entries = [
+        &b"040000 z\0"[..],
+        &raw("main:folder"),
+        b"100664 a\0",
+        &raw("main:file"),
+        b"160000 module\0",
+        &[7; 20],
+    ];
     let tree = repo.store("tree", &entries.concat());
     let root = repo.store(
         "commit",
         b"tree 4b825dc642cb6eb9a060e54bf8d69288fbee4904\nauthor nobody\ncommitter nobody <> never\n\n",
     );
-    let tip = repo.store("commit", format!("tree {tree}\nparent {root}\n\n").as_bytes());
+    let tip = repo.store(
+        "commit",
+        format!("tree {tree}\nparent {root}\n\n").as_bytes(),
+    );
     let sent = fetch(&repo, &format!("want {tip}")).ids(&repo);
     assert_eq!(sent, repo.objects(&tip));
     assert_eq!(sent.len(), 7);
@@ -88,13 +157,24 @@ fn objects_that_break_todays_rules_are_served_byte_for_byte() {
 fn a_blob_larger_than_the_heap_streams_from_a_file_and_from_a_pack() {
     let repo = Repo::new();
     let path = repo.at("").write("zeros", "");
-    std::fs::File::options().write(true).open(&path).unwrap().set_len(160 << 20).unwrap();
+    std::fs::File::options()
+        .write(true)
+        .open(&path)
+        .unwrap()
+        .set_len(160 << 20)
+        .unwrap();
     let blob = repo.git(&format!("hash-object -w {}", path.display()));
-    let commit = repo.commit_tree(&repo.feed("mktree", format!("100644 blob {blob}\tzeros\n").as_bytes()));
-    for step in ["count-objects", "-c pack.compression=0 -c core.bigFileThreshold=1m repack -ad"] {
+    let commit =
+        repo.commit_tree(&repo.feed("mktree", format!("100644 blob {blob}\tzeros\n").as_bytes()));
+    for step in [
+        "count-objects",
+        "-c pack.compression=0 -c core.bigFileThreshold=1m repack -ad",
+    ] {
         repo.git(step);
         assert_eq!(
-            Server::ours_limited(&repo, "ulimit -d 65536").fetch(&format!("want {commit}")).ids(&repo),
+            Server::ours_limited(&repo, "ulimit -d 65536")
+                .fetch(&format!("want {commit}"))
+                .ids(&repo),
             repo.objects("main")
         );
     }
@@ -103,13 +183,23 @@ fn a_blob_larger_than_the_heap_streams_from_a_file_and_from_a_pack() {
 #[test]
 fn there_may_be_more_packs_than_descriptors() {
     let repo = Repo::new();
-    let script: String = (1..=60).map(|number| commit_line(number) + "checkpoint\n").collect();
-    repo.feed("-c fastimport.unpackLimit=0 fast-import --quiet", script.as_bytes());
+    let script: String = (1..=60)
+        .map(|number| commit_line(number) + "checkpoint\n")
+        .collect();
+    repo.feed(
+        "-c fastimport.unpackLimit=0 fast-import --quiet",
+        script.as_bytes(),
+    );
     // Some objects are in two packs.
-    repo.feed("pack-objects objects/pack/pack", repo.git("rev-list -2 main~30").as_bytes());
+    repo.feed(
+        "pack-objects objects/pack/pack",
+        repo.git("rev-list -2 main~30").as_bytes(),
+    );
     assert_eq!(repo.files(".pack").len(), 61);
     assert_eq!(
-        Server::ours_limited(&repo, "ulimit -n 16").fetch(&format!("want {}", repo.id("main"))).ids(&repo),
+        Server::ours_limited(&repo, "ulimit -n 16")
+            .fetch(&format!("want {}", repo.id("main")))
+            .ids(&repo),
         repo.objects("main")
     );
 }
@@ -118,21 +208,37 @@ fn there_may_be_more_packs_than_descriptors() {
 fn clones_survive_repacks_and_ref_packing() {
     for layout in [Layout::Loose, Layout::Sha256Reftable] {
         let repo = random_repo(9, layout);
-        let (expected, tags, want) =
-            (repo.objects("main"), repo.git("tag").lines().count(), format!("want {}", repo.id("main")));
+        let (expected, tags, want) = (
+            repo.objects("main"),
+            repo.git("tag").lines().count(),
+            format!("want {}", repo.id("main")),
+        );
         let finished = AtomicBool::new(false);
         let packs = std::thread::scope(|scope| {
             let cloner = scope.spawn(|| {
                 let mut packs = std::collections::BTreeSet::new();
                 while !finished.load(Ordering::Relaxed) || packs.is_empty() {
-                    assert_eq!(Server::ours(&repo).call("ls-refs", "ref-prefix refs/tags/").ok().lines.len(), tags + 1);
+                    assert_eq!(
+                        Server::ours(&repo)
+                            .call("ls-refs", "ref-prefix refs/tags/")
+                            .ok()
+                            .lines
+                            .len(),
+                        tags + 1
+                    );
                     packs.insert(fetch(&repo, &want).ok().pack);
                 }
                 packs
             });
             let maintenance = std::panic::catch_unwind(|| {
-                for step in
-                    ["repack -d", "pack-refs --all", "repack -adb", "multi-pack-index write --bitmap", "gc"].repeat(2)
+                for step in [
+                    "repack -d",
+                    "pack-refs --all",
+                    "repack -adb",
+                    "multi-pack-index write --bitmap",
+                    "gc",
+                ]
+                .repeat(2)
                 {
                     repo.extend("other", 1);
                     repo.git(step);
@@ -142,7 +248,9 @@ fn clones_survive_repacks_and_ref_packing() {
             maintenance.unwrap();
             cloner.join().unwrap()
         });
-        packs.iter().for_each(|pack| assert_eq!(repo.ids_in(pack, false), expected));
+        packs
+            .iter()
+            .for_each(|pack| assert_eq!(repo.ids_in(pack, false), expected));
     }
 }
 
@@ -153,15 +261,39 @@ fn a_large_stored_entry_does_not_stay_resident() {
     // The first is the stored pack as it is, and the second a new one.
     for want in [tip, blob] {
         let mut command = Server::ours(&repo).prepare(2, "");
-        let mut server = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let mut server = command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
         let mut input = server.stdin.take().unwrap();
-        input.write_all(&v2(&repo, "fetch", &format!("ofs-delta\nwant {want}\ndone"))).unwrap();
+        input
+            .write_all(&v2(
+                &repo,
+                "fetch",
+                &format!("ofs-delta\nwant {want}\ndone"),
+            ))
+            .unwrap();
         let mut output = server.stdout.take().unwrap();
-        assert_eq!(io::copy(&mut (&mut output).take(96 << 20), &mut io::sink()).unwrap(), 96 << 20);
+        assert_eq!(
+            io::copy(&mut (&mut output).take(96 << 20), &mut io::sink()).unwrap(),
+            96 << 20
+        );
         let status = std::fs::read_to_string(format!("/proc/{}/status", server.id())).unwrap();
-        let peak_kib: u64 = status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap().parse().unwrap();
+        let peak_kib: u64 = status
+            .split("VmHWM:")
+            .nth(1)
+            .unwrap()
+            .split_whitespace()
+            .next()
+            .unwrap()
+            .parse()
+            .unwrap();
         drop(input);
         io::copy(&mut output, &mut io::sink()).unwrap();
-        assert!(server.wait().unwrap().success() && peak_kib < 72 << 10, "{peak_kib} KiB");
+        assert!(
+            server.wait().unwrap().success() && peak_kib < 72 << 10,
+            "{peak_kib} KiB"
+        );
     }
 }

@@ -7,7 +7,10 @@ fn stock_git_moves_its_boundary_in_every_way() {
     for version in [0, 2] {
         let (repo, commits) = Repo::linear(12);
         repo.git(&format!("tag old {}", commits[2]));
-        let client = repo.clone_to("client.git", &format!("--depth=2 -c protocol.version={version}"));
+        let client = repo.clone_to(
+            "client.git",
+            &format!("--depth=2 -c protocol.version={version}"),
+        );
         let length = || client.git("rev-list --count main");
         assert_eq!(length(), "2");
         let steps = [
@@ -19,7 +22,10 @@ fn stock_git_moves_its_boundary_in_every_way() {
             ("--unshallow", "12"),
         ];
         for (option, expected) in steps {
-            client.through_us("fetch", &format!("{option} origin main:main")).run(b"").ok();
+            client
+                .through_us("fetch", &format!("{option} origin main:main"))
+                .run(b"")
+                .ok();
             assert_eq!(length(), expected, "{option}");
             client.git("fsck --connectivity-only");
         }
@@ -30,12 +36,28 @@ fn stock_git_moves_its_boundary_in_every_way() {
 fn a_shallow_server_passes_on_its_boundary() {
     let (repo, commits) = Repo::linear(6);
     let middle = repo.clone_to("middle.git", "--depth=3");
-    for (number, options) in ["-c protocol.version=0", "", "--depth=5", "--shallow-since=1600000000"].iter().enumerate()
+    for (number, options) in [
+        "-c protocol.version=0",
+        "",
+        "--depth=5",
+        "--shallow-since=1600000000",
+    ]
+    .iter()
+    .enumerate()
     {
         let client = middle.clone_to(&format!("client-{number}.git"), options);
-        assert_eq!(std::fs::read_to_string(client.path.join("shallow")).unwrap().trim(), commits[3], "{options}");
+        assert_eq!(
+            std::fs::read_to_string(client.path.join("shallow"))
+                .unwrap()
+                .trim(),
+            commits[3],
+            "{options}"
+        );
     }
-    assert_eq!(Server::ours(&middle).advertise(0).lines, Server::git(&middle).advertise(0).lines);
+    assert_eq!(
+        Server::ours(&middle).advertise(0).lines,
+        Server::git(&middle).advertise(0).lines
+    );
 }
 
 #[test]
@@ -46,7 +68,10 @@ fn a_stateless_server_repeats_the_shallow_list_in_every_response() {
     assert_eq!(Server::ours(&repo).stateless_v0(&wants).ok().lines, list);
     for rest in [format!("have {UNKNOWN}\n0000"), "done".into()] {
         assert_eq!(
-            Server::ours(&repo).stateless_v0(&(wants.clone() + &rest)).ok().lines,
+            Server::ours(&repo)
+                .stateless_v0(&(wants.clone() + &rest))
+                .ok()
+                .lines,
             [&list[..], &["NAK".into()]].concat()
         );
     }
@@ -55,8 +80,10 @@ fn a_stateless_server_repeats_the_shallow_list_in_every_response() {
 #[test]
 fn shallow_lines_without_deepen_get_no_list_but_cut_the_history() {
     let (repo, commits) = Repo::linear(4);
-    let reply = Server::ours(&repo)
-        .stateless_v0(&format!("want {}\nshallow {}\nshallow {UNKNOWN}\n0000\ndone", commits[3], commits[2]));
+    let reply = Server::ours(&repo).stateless_v0(&format!(
+        "want {}\nshallow {}\nshallow {UNKNOWN}\n0000\ndone",
+        commits[3], commits[2]
+    ));
     assert_eq!(reply.lines, ["NAK"]);
     assert_eq!(reply.ids(&repo), repo.objects("--no-walk main main~1"));
 }
@@ -87,13 +114,24 @@ fn a_shallow_server_leaves_the_boundary_of_a_client_that_asks_for_no_depth() {
     let middle = repo.clone_to("middle.git", "--depth=5");
     let client = middle.clone_to("client.git", "--depth=2");
     let new = middle.extend("main", 1).remove(0);
-    let reply = fetch(&middle, &format!("want {new}\nshallow {}\nhave {}", commits[6], commits[7])).ok();
-    assert!(!reply.lines.iter().any(|line| line.contains("shallow ")), "{:?}", reply.lines);
+    let reply = fetch(
+        &middle,
+        &format!("want {new}\nshallow {}\nhave {}", commits[6], commits[7]),
+    )
+    .ok();
+    assert!(
+        !reply.lines.iter().any(|line| line.contains("shallow ")),
+        "{:?}",
+        reply.lines
+    );
 
     client.through_us("fetch", "origin main:main").run(b"").ok();
     assert_eq!(client.git("rev-list --count main"), "3");
     let newer = middle.extend("main", 1).remove(0);
-    client.client(FETCH_PACK, "../middle.git refs/heads/main").run(b"").ok();
+    client
+        .client(FETCH_PACK, "../middle.git refs/heads/main")
+        .run(b"")
+        .ok();
     assert_eq!(client.git(&format!("rev-list --count {newer}")), "4");
 }
 
@@ -103,14 +141,33 @@ fn many_shallow_branches_are_negotiated_in_few_rounds() {
     let commit_on_each = |date: usize, from: &dyn Fn(usize) -> String| {
         let commit = |number| {
             let committer = format!("committer test <test@example.com> {} +0000", date + number);
-            format!("commit refs/heads/{number}\n{committer}\ndata 0\n{}", from(number))
+            format!(
+                "commit refs/heads/{number}\n{committer}\ndata 0\n{}",
+                from(number)
+            )
         };
-        repo.feed("fast-import --quiet", (0..300).map(commit).collect::<String>().as_bytes());
+        repo.feed(
+            "fast-import --quiet",
+            (0..300).map(commit).collect::<String>().as_bytes(),
+        );
     };
     commit_on_each(1000, &|_| String::new());
     let client = repo.clone_to("client.git", "--depth=1 --no-single-branch");
     commit_on_each(2000, &|number| format!("from refs/heads/{number}^0\n"));
-    let finished = client.client(FETCH_PACK, &format!("--all {}", repo.url())).env("GIT_TRACE_PACKET", "1").run(b"");
-    assert_eq!(finished.stderr.matches("fetch-pack> command=fetch").count(), 2);
-    assert_eq!(finished.ok().lines().filter(|line| line.contains("refs/heads/")).count(), 300);
+    let finished = client
+        .client(FETCH_PACK, &format!("--all {}", repo.url()))
+        .env("GIT_TRACE_PACKET", "1")
+        .run(b"");
+    assert_eq!(
+        finished.stderr.matches("fetch-pack> command=fetch").count(),
+        2
+    );
+    assert_eq!(
+        finished
+            .ok()
+            .lines()
+            .filter(|line| line.contains("refs/heads/"))
+            .count(),
+        300
+    );
 }

@@ -3,13 +3,17 @@
 use crate::support::{Reply, Repo, Server};
 
 fn tree(repo: &Repo, mode: &str, id: &str, names: impl IntoIterator<Item = String>) -> String {
-    let lines: String = names.into_iter().map(|name| format!("{mode} {id}\t{name}\n")).collect();
+    let lines: String = names
+        .into_iter()
+        .map(|name| format!("{mode} {id}\t{name}\n"))
+        .collect();
     repo.feed("mktree", lines.as_bytes())
 }
 
 fn fetch(repo: &Repo, filter: &str) -> Reply {
     repo.set_globally("packwire.cacheDir", repo.home().join("cache"));
-    let server = Server::ours_limited(repo, "ulimit -d 262144 && ulimit -t 30").config("uploadpack.allowFilter=true");
+    let server = Server::ours_limited(repo, "ulimit -d 262144 && ulimit -t 30")
+        .config("uploadpack.allowFilter=true");
     server.fetch(&format!("want {}\nfilter {filter}", repo.id("main")))
 }
 
@@ -26,14 +30,18 @@ fn a_repeated_blob_is_held_once() {
     let (repo, _) = Repo::linear(2);
     let part = sparse(&repo, &format!("/folder\n#{}", "x".repeat(1_000_000)));
     let expected = repo.objects(&format!("--filter={part} main"));
-    assert_eq!(fetch(&repo, &combine(vec![part; 1000])).ids(&repo), expected);
+    assert_eq!(
+        fetch(&repo, &combine(vec![part; 1000])).ids(&repo),
+        expected
+    );
 }
 
 #[test]
 fn different_blobs_are_limited_in_number_and_size() {
     let (repo, _) = Repo::linear(2);
-    let parts =
-        |count, len| combine((0..count).map(|number| sparse(&repo, &format!("*\n#{number}{}", "x".repeat(len)))));
+    let parts = |count, len| {
+        combine((0..count).map(|number| sparse(&repo, &format!("*\n#{number}{}", "x".repeat(len)))))
+    };
     assert_eq!(fetch(&repo, &parts(8, 0)).ids(&repo), repo.objects("main"));
     fetch(&repo, &parts(9, 0)).refused("at most 8 different sparse:oid filters");
     fetch(&repo, &parts(3, 1_000_000)).refused("at most 2 MiB of sparse patterns");
@@ -44,7 +52,9 @@ fn many_stars_are_matched_without_trying_every_way() {
     let repo = Repo::new();
     let blob = repo.store("blob", b"content");
     let leaf = tree(&repo, "100644 blob", &blob, ["file".into()]);
-    repo.commit_tree(&(0..20).fold(leaf, |below, _| tree(&repo, "040000 tree", &below, ["a".into()])));
+    repo.commit_tree(&(0..20).fold(leaf, |below, _| {
+        tree(&repo, "040000 tree", &below, ["a".into()])
+    }));
     for (ending, is_sent) in [("x?", false), ("f?le", true)] {
         let sent = fetch(&repo, &sparse(&repo, &("**/".repeat(100) + ending))).ids(&repo);
         assert_eq!(sent.contains(&blob), is_sent);
@@ -55,37 +65,74 @@ fn many_stars_are_matched_without_trying_every_way() {
 fn many_patterns_meet_many_paths_only_if_that_is_cheap() {
     let repo = Repo::new();
     let blob = repo.store("blob", b"content");
-    repo.commit_tree(&tree(&repo, "100644 blob", &blob, (0..5000).map(|number| format!("file-{number}"))));
-    let names: String = (4999..60_000).map(|number| format!("/file-{number}\n")).collect();
-    assert!(fetch(&repo, &sparse(&repo, &names)).ids(&repo).contains(&blob));
+    repo.commit_tree(&tree(
+        &repo,
+        "100644 blob",
+        &blob,
+        (0..5000).map(|number| format!("file-{number}")),
+    ));
+    let names: String = (4999..60_000)
+        .map(|number| format!("/file-{number}\n"))
+        .collect();
+    assert!(
+        fetch(&repo, &sparse(&repo, &names))
+            .ids(&repo)
+            .contains(&blob)
+    );
     let reply = fetch(&repo, &sparse(&repo, &"*[xy]*\n".repeat(140_000)));
-    assert!(reply.stderr.contains("takes too much work"), "{}", reply.stderr);
+    assert!(
+        reply.stderr.contains("takes too much work"),
+        "{}",
+        reply.stderr
+    );
 }
 
 #[test]
 fn a_step_that_stays_at_a_tag_does_not_read_it() {
     let (repo, commits) = Repo::linear(1);
-    let header = format!("object {}\ntype commit\ntag v1\ntagger a <a@example.com> 1 +0000\n\n", commits[0]);
+    let header = format!(
+        "object {}\ntype commit\ntag v1\ntagger a <a@example.com> 1 +0000\n\n",
+        commits[0]
+    );
     let tag = repo.store("tag", (header + &"x".repeat(32 << 20)).as_bytes());
     let filter = format!("sparse:oid={tag}{}:file", "^{tag}^{object}".repeat(4000));
-    assert_eq!(fetch(&repo, &filter).ids(&repo), repo.objects("--filter=blob:none main"));
+    assert_eq!(
+        fetch(&repo, &filter).ids(&repo),
+        repo.objects("--filter=blob:none main")
+    );
 }
 
 #[test]
 fn a_tree_with_many_paths_is_not_read_without_end() {
     let repo = Repo::new();
     let names = |count| (0..count).map(|number: u32| number.to_string());
-    let wide = tree(&repo, "100644 blob", &repo.store("blob", b"content"), names(20_000));
-    repo.commit_tree(&(0..2).fold(wide, |below, _| tree(&repo, "040000 tree", &below, names(500))));
+    let wide = tree(
+        &repo,
+        "100644 blob",
+        &repo.store("blob", b"content"),
+        names(20_000),
+    );
+    repo.commit_tree(&(0..2).fold(wide, |below, _| {
+        tree(&repo, "040000 tree", &below, names(500))
+    }));
     let reply = fetch(&repo, &sparse(&repo, "absent"));
-    assert!(reply.stderr.contains("takes too much work"), "{}", reply.stderr);
+    assert!(
+        reply.stderr.contains("takes too much work"),
+        "{}",
+        reply.stderr
+    );
 }
 
 #[test]
 fn long_paths_to_one_tree_cannot_fill_the_memory() {
     let repo = Repo::new();
     let names = || (0..100).map(|number| format!("{number:02000}"));
-    let leaf = tree(&repo, "100644 blob", &repo.store("blob", b"content"), ["file".into()]);
+    let leaf = tree(
+        &repo,
+        "100644 blob",
+        &repo.store("blob", b"content"),
+        ["file".into()],
+    );
     repo.commit_tree(&(0..3).fold(leaf, |below, _| tree(&repo, "040000 tree", &below, names())));
     let reply = fetch(&repo, &sparse(&repo, "absent"));
     assert!(reply.stderr.contains("too many paths"), "{}", reply.stderr);
@@ -95,20 +142,48 @@ fn long_paths_to_one_tree_cannot_fill_the_memory() {
 fn thousands_of_usual_patterns_are_served() {
     let repo = Repo::new();
     let [wanted, other] = ["wanted", "other"].map(|content| repo.store("blob", content.as_bytes()));
-    let files = tree(&repo, "100644 blob", &other, (0..10_000).map(|number| format!("handler-{number}.java")));
+    let files = tree(
+        &repo,
+        "100644 blob",
+        &other,
+        (0..10_000).map(|number| format!("handler-{number}.java")),
+    );
     let last = tree(&repo, "100644 blob", &wanted, ["file".into()]);
     let services = format!("040000 tree {files}\tservice-x\n040000 tree {last}\tservice-0\n");
-    repo.commit_tree(&tree(&repo, "040000 tree", &repo.feed("mktree", services.as_bytes()), ["backend".into()]));
-    let lines = |number| format!("/backend/service-{number}/*\n**/module-{number}/**\n*.{number}.java\n");
-    let sent = fetch(&repo, &sparse(&repo, &(0..5000).map(lines).collect::<String>())).ids(&repo);
+    repo.commit_tree(&tree(
+        &repo,
+        "040000 tree",
+        &repo.feed("mktree", services.as_bytes()),
+        ["backend".into()],
+    ));
+    let lines =
+        |number| format!("/backend/service-{number}/*\n**/module-{number}/**\n*.{number}.java\n");
+    let sent = fetch(
+        &repo,
+        &sparse(&repo, &(0..5000).map(lines).collect::<String>()),
+    )
+    .ids(&repo);
     assert!(sent.contains(&wanted) && !sent.contains(&other));
 }
 
 #[test]
 fn the_root_is_a_folder_with_an_empty_name() {
     let (repo, _) = Repo::linear(2);
-    for patterns in ["*/", "**/", "/", "/*/", "?*/", "*/\n!folder", "*/\n!*/", "*/\n!/*/"] {
+    for patterns in [
+        "*/",
+        "**/",
+        "/",
+        "/*/",
+        "?*/",
+        "*/\n!folder",
+        "*/\n!*/",
+        "*/\n!/*/",
+    ] {
         let filter = sparse(&repo, &format!("{patterns}\n"));
-        assert_eq!(fetch(&repo, &filter).ids(&repo), repo.objects(&format!("--filter={filter} main")), "{patterns}");
+        assert_eq!(
+            fetch(&repo, &filter).ids(&repo),
+            repo.objects(&format!("--filter={filter} main")),
+            "{patterns}"
+        );
     }
 }

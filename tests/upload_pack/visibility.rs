@@ -31,13 +31,23 @@ fn version_0_serves_exactly_what_the_policy_allows() {
         ("uploadpack.allowTipSHA1InWant", false, "y--y----"),
         ("uploadpack.allowReachableSHA1InWant", false, "yyyyyy--"),
         ("uploadpack.allowAnySHA1InWant", false, "yyyyyyy-"),
-        ("uploadpack.allowTipSHA1InWant uploadpack.allowAnySHA1InWant=false", false, "y-------"),
+        (
+            "uploadpack.allowTipSHA1InWant uploadpack.allowAnySHA1InWant=false",
+            false,
+            "y-------",
+        ),
     ] {
         for (id, verdict) in objects.iter().zip(allowed.chars()) {
             println!("{setting} {stateless} {id}");
-            let (server, request) =
-                (Server::ours(&repo).config(&format!("{HIDE} {setting}")), format!("want {id}\n0000\ndone"));
-            let reply = if stateless { server.stateless_v0(&request) } else { server.stateful_v0(&request) };
+            let (server, request) = (
+                Server::ours(&repo).config(&format!("{HIDE} {setting}")),
+                format!("want {id}\n0000\ndone"),
+            );
+            let reply = if stateless {
+                server.stateless_v0(&request)
+            } else {
+                server.stateful_v0(&request)
+            };
             match verdict {
                 'y' => assert_eq!(reply.ids(&repo), repo.objects(id)),
                 _ => reply.refused(&format!("upload-pack: not our ref {id}")),
@@ -50,7 +60,10 @@ fn version_0_serves_exactly_what_the_policy_allows() {
 fn version_2_serves_any_object_that_exists() {
     let (repo, _, secret) = with_secret();
     assert_eq!(
-        Server::ours(&repo).config(HIDE).fetch(&format!("want {}", secret[0])).ids(&repo),
+        Server::ours(&repo)
+            .config(HIDE)
+            .fetch(&format!("want {}", secret[0]))
+            .ids(&repo),
         repo.objects(&secret[0])
     );
     fetch(&repo, &format!("want {UNKNOWN}")).refused("not our ref");
@@ -59,8 +72,17 @@ fn version_2_serves_any_object_that_exists() {
 #[test]
 fn claiming_a_hidden_commit_as_shallow_does_not_get_its_parents() {
     let (repo, public, secret) = with_secret();
-    let request = format!("want {}\nshallow {}\ndeepen 2147483647\n0000\ndone", public[1], secret[1]);
-    assert_eq!(Server::ours(&repo).config(HIDE).stateful_v0(&request).ids(&repo), repo.objects("main"));
+    let request = format!(
+        "want {}\nshallow {}\ndeepen 2147483647\n0000\ndone",
+        public[1], secret[1]
+    );
+    assert_eq!(
+        Server::ours(&repo)
+            .config(HIDE)
+            .stateful_v0(&request)
+            .ids(&repo),
+        repo.objects("main")
+    );
 }
 
 #[test]
@@ -68,15 +90,29 @@ fn hidden_refs_cannot_be_named_and_hidden_tags_are_not_included() {
     let (repo, public, _) = with_secret();
     repo.git("tag -a -m embargoed private main");
     let server = || {
-        Server::ours(&repo)
-            .config(&format!("{HIDE} transfer.hideRefs=refs/tags uploadpack.allowRefInWant uploadpack.allowFilter"))
+        Server::ours(&repo).config(&format!(
+            "{HIDE} transfer.hideRefs=refs/tags uploadpack.allowRefInWant uploadpack.allowFilter"
+        ))
     };
     let want = format!("want {}", public[1]);
-    assert_eq!(server().fetch(&format!("{want}\ninclude-tag")).ids(&repo), repo.objects("main"));
-    assert!(fetch(&repo, &format!("{want}\ninclude-tag")).ids(&repo).contains(&repo.id("private")));
-    server().fetch("want-ref refs/heads/secret").refused("unknown ref refs/heads/secret");
-    server().fetch(&format!("{want}\ndeepen-not secret")).refused("is not a ref");
-    server().fetch(&format!("{want}\nfilter sparse:oid=secret:file")).refused("unable to access sparse blob");
+    assert_eq!(
+        server().fetch(&format!("{want}\ninclude-tag")).ids(&repo),
+        repo.objects("main")
+    );
+    assert!(
+        fetch(&repo, &format!("{want}\ninclude-tag"))
+            .ids(&repo)
+            .contains(&repo.id("private"))
+    );
+    server()
+        .fetch("want-ref refs/heads/secret")
+        .refused("unknown ref refs/heads/secret");
+    server()
+        .fetch(&format!("{want}\ndeepen-not secret"))
+        .refused("is not a ref");
+    server()
+        .fetch(&format!("{want}\nfilter sparse:oid=secret:file"))
+        .refused("unable to access sparse blob");
 }
 
 #[test]
@@ -85,13 +121,25 @@ fn a_ref_name_from_the_client_never_leaves_the_refs() {
     for file in ["ORIG_HEAD", "../outside"] {
         repo.write(file, format!("{}\n", commits[0]));
     }
-    for name in ["ORIG_HEAD", "../outside", "refs/../../outside", "refs/heads/../heads/main", "refs/heads/main\0"] {
+    for name in [
+        "ORIG_HEAD",
+        "../outside",
+        "refs/../../outside",
+        "refs/heads/../heads/main",
+        "refs/heads/main\0",
+    ] {
         Server::ours(&repo)
             .config("uploadpack.allowRefInWant")
             .fetch(&format!("want-ref {name}"))
             .refused("unknown ref");
     }
-    assert_eq!(Server::ours(&repo).call("ls-refs", "ref-prefix refs/../../\nref-prefix ../").ok().lines, ["0000"]);
+    assert_eq!(
+        Server::ours(&repo)
+            .call("ls-refs", "ref-prefix refs/../../\nref-prefix ../")
+            .ok()
+            .lines,
+        ["0000"]
+    );
 }
 
 #[test]
@@ -100,9 +148,15 @@ fn hiding_rules_and_namespaces_work_as_in_git() {
         let repo = Repo::with(&format!("--ref-format={format}"));
         let commit = repo.extend("main", 1).remove(0);
         let create = |names: &[&str]| {
-            for prefix in ["", "refs/namespaces/one/", "refs/namespaces/one/refs/namespaces/two/"] {
-                let script: String =
-                    names.iter().map(|name| format!("create {prefix}refs/{name} {commit}\n")).collect();
+            for prefix in [
+                "",
+                "refs/namespaces/one/",
+                "refs/namespaces/one/refs/namespaces/two/",
+            ] {
+                let script: String = names
+                    .iter()
+                    .map(|name| format!("create {prefix}refs/{name} {commit}\n"))
+                    .collect();
                 repo.feed("update-ref --stdin", script.as_bytes());
             }
         };
@@ -124,15 +178,26 @@ fn hiding_rules_and_namespaces_work_as_in_git() {
             "^refs/pull",
         ] {
             for namespace in ["", "one", "one/two", "none"] {
-                let settings: String =
-                    rules.split_whitespace().map(|rule| format!("transfer.hideRefs={rule} ")).collect();
+                let settings: String = rules
+                    .split_whitespace()
+                    .map(|rule| format!("transfer.hideRefs={rule} "))
+                    .collect();
                 let listings = |repo: &Repo, server: fn(&Repo) -> Server<'_>| {
-                    let server = || server(repo).config(&settings).env("GIT_NAMESPACE", namespace);
-                    let lines = [server().advertise(0).ok().lines, server().call("ls-refs", "symrefs").ok().lines];
+                    let server = || {
+                        server(repo)
+                            .config(&settings)
+                            .env("GIT_NAMESPACE", namespace)
+                    };
+                    let lines = [
+                        server().advertise(0).ok().lines,
+                        server().call("ls-refs", "symrefs").ok().lines,
+                    ];
                     // git lists a namespace's HEAD twice.
                     lines.map(|lines| {
-                        let mut lines: Vec<_> =
-                            lines.iter().map(|line| line.split('\0').next().unwrap().to_owned()).collect();
+                        let mut lines: Vec<_> = lines
+                            .iter()
+                            .map(|line| line.split('\0').next().unwrap().to_owned())
+                            .collect();
                         lines.dedup();
                         lines
                     })
@@ -154,15 +219,24 @@ fn a_rule_hides_whole_components_only() {
         repo.git(&format!("update-ref refs/{name} main"));
     }
     repo.git("pack-refs --all");
-    let listed = Server::ours(&repo).config("transfer.hideRefs=refs/pull").call("ls-refs", "ref-prefix refs/p").lines;
+    let listed = Server::ours(&repo)
+        .config("transfer.hideRefs=refs/pull")
+        .call("ls-refs", "ref-prefix refs/p")
+        .lines;
     assert_eq!(
         listed,
-        [format!("{} refs/pull-request", commits[0]), format!("{} refs/pull0", commits[0]), "0000".into()]
+        [
+            format!("{} refs/pull-request", commits[0]),
+            format!("{} refs/pull0", commits[0]),
+            "0000".into()
+        ]
     );
 }
 
 #[test]
 fn a_bad_namespace_is_refused() {
-    let reply = Server::ours(&Repo::new()).env("GIT_NAMESPACE", "../..").advertise(0);
+    let reply = Server::ours(&Repo::new())
+        .env("GIT_NAMESPACE", "../..")
+        .advertise(0);
     assert!(reply.code == Some(128) && reply.stderr.contains("bad git namespace path"));
 }

@@ -12,17 +12,28 @@ use crate::git::Git;
 const BRANCHES_AND_TAGS: [&str; 3] = ["for-each-ref", "refs/heads", "refs/tags"];
 
 pub(crate) fn run(repository: &Path) -> Result<()> {
-    let repository = repository.canonicalize().with_context(|| format!("cannot find {}", repository.display()))?;
+    let repository = repository
+        .canonicalize()
+        .with_context(|| format!("cannot find {}", repository.display()))?;
     let programs = crate::build()?;
     let scratch = tempfile::tempdir()?;
-    let git = Git { program: "git".into(), folder: scratch.path().to_owned() };
+    let git = Git {
+        program: "git".into(),
+        folder: scratch.path().to_owned(),
+    };
     let (source, clone) = (git.at(&repository), git.at("clone.git"));
     let ours = |service: &str| {
-        let program = programs.join(format!("git-{service}")).to_string_lossy().replace('\'', r"'\''");
+        let program = programs
+            .join(format!("git-{service}"))
+            .to_string_lossy()
+            .replace('\'', r"'\''");
         format!("--{service}=PATH=/nonexistent '{program}'")
     };
     println!("Client: {}", git.run(["--version"])?);
-    println!("Server: the programs in {}, with no git on their PATH", programs.display());
+    println!(
+        "Server: the programs in {}, with no git on their PATH",
+        programs.display()
+    );
 
     let start = Instant::now();
     git.run(
@@ -45,7 +56,10 @@ fn verify(verb: &str, start: Instant, source: &Git, copy: &Git) -> Result<()> {
     let elapsed = start.elapsed();
     copy.run(["fsck", "--full"])?;
     let refs = copy.run(BRANCHES_AND_TAGS)?;
-    ensure!(refs == source.run(BRANCHES_AND_TAGS)?, "the copy's refs differ from the source's");
+    ensure!(
+        refs == source.run(BRANCHES_AND_TAGS)?,
+        "the copy's refs differ from the source's"
+    );
     let objects = copy.run(["rev-list", "--count", "--objects", "--all"])?;
     println!(
         "{verb} {objects} objects in {elapsed:.2?}. git fsck is clean, and the branches and tags match ({}).",

@@ -16,24 +16,40 @@ pub(crate) struct Git {
 
 /// Keeps the user's config files and `GIT_*` variables from `command`.
 pub(crate) fn isolate(command: &mut Command) -> &mut Command {
-    for (name, _) in std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"GIT_")) {
+    for (name, _) in
+        std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"GIT_"))
+    {
         command.env_remove(name);
     }
-    command.env("GIT_CONFIG_NOSYSTEM", "1").env("GIT_CONFIG_GLOBAL", "/dev/null")
+    command
+        .env("GIT_CONFIG_NOSYSTEM", "1")
+        .env("GIT_CONFIG_GLOBAL", "/dev/null")
 }
 
 impl Git {
     pub(crate) fn at(&self, folder: impl AsRef<Path>) -> Self {
-        Self { program: self.program.clone(), folder: self.folder.join(folder) }
+        Self {
+            program: self.program.clone(),
+            folder: self.folder.join(folder),
+        }
     }
 
-    pub(crate) fn run<S: AsRef<OsStr>>(&self, arguments: impl IntoIterator<Item = S>) -> Result<String> {
+    pub(crate) fn run<S: AsRef<OsStr>>(
+        &self,
+        arguments: impl IntoIterator<Item = S>,
+    ) -> Result<String> {
         self.feed(arguments, b"")
     }
 
     /// Returns what it prints, without the last line end.
-    pub(crate) fn feed<S: AsRef<OsStr>>(&self, arguments: impl IntoIterator<Item = S>, input: &[u8]) -> Result<String> {
-        Ok(String::from_utf8_lossy(&self.bytes(arguments, input)?).trim_end().to_owned())
+    pub(crate) fn feed<S: AsRef<OsStr>>(
+        &self,
+        arguments: impl IntoIterator<Item = S>,
+        input: &[u8],
+    ) -> Result<String> {
+        Ok(String::from_utf8_lossy(&self.bytes(arguments, input)?)
+            .trim_end()
+            .to_owned())
     }
 
     pub(crate) fn version(&self) -> Result<String> {
@@ -48,7 +64,13 @@ impl Git {
     pub(crate) fn empty_like(&self, folder: &Path) -> Result<Self> {
         std::fs::create_dir_all(folder)?;
         let empty = self.at(folder);
-        empty.run(["init", "--bare", &format!("--object-format={}", self.object_format()?)]).map(|_| empty)
+        empty
+            .run([
+                "init",
+                "--bare",
+                &format!("--object-format={}", self.object_format()?),
+            ])
+            .map(|_| empty)
     }
 
     /// As [`empty_like`](Self::empty_like), but borrowing this bare repository's objects.
@@ -73,8 +95,9 @@ impl Git {
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .stderr(Stdio::piped());
-        let mut child =
-            command.spawn().with_context(|| format!("cannot run {}: install git", self.program.display()))?;
+        let mut child = command
+            .spawn()
+            .with_context(|| format!("cannot run {}: install git", self.program.display()))?;
         let mut stdin = child.stdin.take().context("no pipe to git")?;
         let output = std::thread::scope(|scope| {
             scope.spawn(move || stdin.write_all(input));

@@ -49,7 +49,9 @@ fn main() -> Result<()> {
 }
 
 fn workspace() -> &'static Path {
-    Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("xtask lies inside the workspace")
+    Path::new(env!("CARGO_MANIFEST_DIR"))
+        .parent()
+        .expect("xtask lies inside the workspace")
 }
 
 fn cargo(words: &str) -> Command {
@@ -59,17 +61,22 @@ fn cargo(words: &str) -> Command {
 }
 
 fn e2e() -> Result<()> {
-    let status = cargo("test --locked --workspace --features e2e --test integration --test dist -- e2e::").status()?;
+    let status =
+        cargo("test --locked --workspace --features e2e --test integration --test dist -- e2e::")
+            .status()?;
     ensure!(status.success(), "the tests failed");
     Ok(())
 }
 
 /// Builds the programs for release, and returns the folder that holds them.
 fn build() -> Result<PathBuf> {
-    let target =
-        std::env::var_os("CARGO_TARGET_DIR").map_or_else(|| Ok(workspace().join("target")), std::path::absolute)?;
+    let target = std::env::var_os("CARGO_TARGET_DIR")
+        .map_or_else(|| Ok(workspace().join("target")), std::path::absolute)?;
     ensure!(
-        cargo("build --release --locked --package packwire --target-dir").arg(&target).status()?.success(),
+        cargo("build --release --locked --package packwire --target-dir")
+            .arg(&target)
+            .status()?
+            .success(),
         "the build failed"
     );
     Ok(target.join("release"))

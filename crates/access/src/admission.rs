@@ -43,7 +43,10 @@ impl Admission {
     }
 
     pub fn is_exported(&self) -> bool {
-        self.repository.git_dir().join("git-daemon-export-ok").exists()
+        self.repository
+            .git_dir()
+            .join("git-daemon-export-ok")
+            .exists()
     }
 
     /// The shorter of `own` and `packwire.idleTimeout`.
@@ -74,7 +77,12 @@ impl Admission {
     }
 
     /// A program that has one service calls it by name, and so links no other.
-    pub fn upload_pack(self, mode: Mode, input: &mut dyn BufRead, output: &mut dyn Sink) -> Result<()> {
+    pub fn upload_pack(
+        self,
+        mode: Mode,
+        input: &mut dyn BufRead,
+        output: &mut dyn Sink,
+    ) -> Result<()> {
         self.run(input, output, |repository, input, output| {
             packwire_upload_pack::serve_confined(repository, mode, input, output)
         })
@@ -84,8 +92,17 @@ impl Admission {
         self.run(input, output, packwire_upload_archive::serve_confined)
     }
 
-    pub fn receive_pack(self, mut options: Options, input: &mut dyn BufRead, output: &mut dyn Sink) -> Result<()> {
-        assert_eq!(self.service, Service::ReceivePack, "only a push has been checked for the right to write");
+    pub fn receive_pack(
+        self,
+        mut options: Options,
+        input: &mut dyn BufRead,
+        output: &mut dyn Sink,
+    ) -> Result<()> {
+        assert_eq!(
+            self.service,
+            Service::ReceivePack,
+            "only a push has been checked for the right to write"
+        );
         options.ref_rules.clone_from(&self.ref_rules);
         if self.witness.is_needed() {
             options.observer = Some(self.witness.clone());
@@ -116,7 +133,13 @@ impl Admission {
         let mut output = Counted::new(output);
         let outcome = service(&self.repository, &mut input, &mut output);
         let bytes = [input.bytes, output.bytes];
-        self.witness.end(|record| record.finish(self.repository.facts().take(), bytes, outcome.as_ref().err()));
+        self.witness.end(|record| {
+            record.finish(
+                self.repository.facts().take(),
+                bytes,
+                outcome.as_ref().err(),
+            )
+        });
         outcome
     }
 }

@@ -35,7 +35,11 @@ pub fn check(policy: Option<&Policy>, config: &Config, environment: &Environment
     let mut warnings = settings::setting_warnings(config);
     // `includeIf "gitdir:..."` can give the repositories settings that do not hold outside them.
     if let Some(path) = policy.and_then(|policy| policy.repositories().next())
-        && let Ok(repository) = Repository::open(path.as_os_str().as_bytes(), PathRule::Lenient, environment.clone())
+        && let Ok(repository) = Repository::open(
+            path.as_os_str().as_bytes(),
+            PathRule::Lenient,
+            environment.clone(),
+        )
     {
         warnings = settings::setting_warnings(repository.config());
         if errors.is_empty() {
@@ -56,7 +60,11 @@ pub fn check(policy: Option<&Policy>, config: &Config, environment: &Environment
     Faults { errors, warnings }
 }
 
-fn check_settings(policy: Option<&Policy>, config: &Config, environment: &Environment) -> Vec<String> {
+fn check_settings(
+    policy: Option<&Policy>,
+    config: &Config,
+    environment: &Environment,
+) -> Vec<String> {
     let mut errors = settings::bad_values(config, environment);
     if let Err(error) = config.check_complete() {
         errors.push(error.to_string());
@@ -69,7 +77,12 @@ fn check_settings(policy: Option<&Policy>, config: &Config, environment: &Enviro
             check_shell_root(policy, config, environment),
             check_pack_objects_hook(config),
         ];
-        errors.extend(outcomes.into_iter().filter_map(Result::err).map(|error| error.to_string()));
+        errors.extend(
+            outcomes
+                .into_iter()
+                .filter_map(Result::err)
+                .map(|error| error.to_string()),
+        );
     }
     errors
 }
@@ -79,7 +92,11 @@ fn check_audit_log(config: &Config, environment: &Environment) -> Result<()> {
         let unusable = |error| unusable("packwire.logFile", &path, error);
         check_writable(&path).map_err(unusable)?;
         // Without O_NONBLOCK, opening a FIFO would wait for its reader.
-        if let Ok(file) = File::options().append(true).custom_flags(nix::libc::O_NONBLOCK).open(&path) {
+        if let Ok(file) = File::options()
+            .append(true)
+            .custom_flags(nix::libc::O_NONBLOCK)
+            .open(&path)
+        {
             audit::reserve(&file, 0).map_err(unusable)?;
         }
     }
@@ -88,14 +105,23 @@ fn check_audit_log(config: &Config, environment: &Environment) -> Result<()> {
 
 /// It is a shell command, so only a program that is named by its full path can be checked.
 fn check_pack_objects_hook(config: &Config) -> Result<()> {
-    let Some(entry) = config.protected("uploadpack.packobjectshook") else { return Ok(()) };
-    let first_word = entry.string()?.split(u8::is_ascii_whitespace).next().unwrap_or_default();
-    let is_plain = first_word.iter().all(|byte| byte.is_ascii_alphanumeric() || b"/._-".contains(byte));
+    let Some(entry) = config.protected("uploadpack.packobjectshook") else {
+        return Ok(());
+    };
+    let first_word = entry
+        .string()?
+        .split(u8::is_ascii_whitespace)
+        .next()
+        .unwrap_or_default();
+    let is_plain = first_word
+        .iter()
+        .all(|byte| byte.is_ascii_alphanumeric() || b"/._-".contains(byte));
     if !is_plain || !first_word.starts_with(b"/") {
         return Ok(());
     }
     let program = text::as_path(first_word);
-    access(program, AccessFlags::X_OK).map_err(|error| unusable("uploadpack.packObjectsHook", program, error.into()))
+    access(program, AccessFlags::X_OK)
+        .map_err(|error| unusable("uploadpack.packObjectsHook", program, error.into()))
 }
 
 /// A relative path counts from each repository, so it cannot be checked here.
@@ -103,8 +129,14 @@ fn check_skip_lists(config: &Config, environment: &Environment) -> Result<()> {
     if FsckSettings::read(config, "receive")?.is_none() {
         return Ok(());
     }
-    for entry in config.entries().filter(|entry| entry.key() == b"receive.fsck.skiplist") {
-        if let Some(path) = environment.expand_home(entry.string()?).filter(|path| path.is_absolute()) {
+    for entry in config
+        .entries()
+        .filter(|entry| entry.key() == b"receive.fsck.skiplist")
+    {
+        if let Some(path) = environment
+            .expand_home(entry.string()?)
+            .filter(|path| path.is_absolute())
+        {
             File::open(&path).map_err(|error| unusable("receive.fsck.skipList", &path, error))?;
         }
     }
@@ -120,19 +152,30 @@ fn check_slot_file(config: &Config, environment: &Environment) -> Result<()> {
     }
     match config.protected_path("packwire.slotfile", environment)? {
         _ if !has_cap => Ok(()),
-        Some(path) => check_writable(&path).map_err(|error| unusable("packwire.slotFile", &path, error)),
+        Some(path) => {
+            check_writable(&path).map_err(|error| unusable("packwire.slotFile", &path, error))
+        }
         None => Err(Error::Setup("a cap on jobs needs packwire.slotFile".into())),
     }
 }
 
-fn check_shell_root(policy: Option<&Policy>, config: &Config, environment: &Environment) -> Result<()> {
-    let Some(path) = config.protected_path("packwire.shellroot", environment)? else { return Ok(()) };
+fn check_shell_root(
+    policy: Option<&Policy>,
+    config: &Config,
+    environment: &Environment,
+) -> Result<()> {
+    let Some(path) = config.protected_path("packwire.shellroot", environment)? else {
+        return Ok(());
+    };
     let root = enterable(&path).map_err(|error| unusable("packwire.shellRoot", &path, error))?;
     if let Some(policy) = policy
         && !root.starts_with(policy.root())
         && !policy.root().starts_with(&root)
     {
-        let problem = io::Error::other(format!("nothing in it is below the policy's root, {:?}", policy.root()));
+        let problem = io::Error::other(format!(
+            "nothing in it is below the policy's root, {:?}",
+            policy.root()
+        ));
         return Err(unusable("packwire.shellRoot", &path, problem));
     }
     Ok(())
@@ -157,11 +200,18 @@ fn check_writable(path: &Path) -> io::Result<()> {
     match path.metadata() {
         Ok(metadata) if metadata.is_dir() => Err(ErrorKind::IsADirectory.into()),
         Ok(_) => Ok(access(path, AccessFlags::W_OK)?),
-        Err(_) if path.as_os_str().as_bytes().ends_with(b"/") => Err(ErrorKind::IsADirectory.into()),
+        Err(_) if path.as_os_str().as_bytes().ends_with(b"/") => {
+            Err(ErrorKind::IsADirectory.into())
+        }
         Err(error) if error.kind() == ErrorKind::NotFound => {
             // Opening a link to nothing makes the file that it names.
-            let file = path.with_file_name("").join(path.read_link().unwrap_or_else(|_| path.to_owned()));
-            Ok(access(&file.with_file_name(""), AccessFlags::W_OK | AccessFlags::X_OK)?)
+            let file = path
+                .with_file_name("")
+                .join(path.read_link().unwrap_or_else(|_| path.to_owned()));
+            Ok(access(
+                &file.with_file_name(""),
+                AccessFlags::W_OK | AccessFlags::X_OK,
+            )?)
         }
         Err(error) => Err(error),
     }
@@ -169,23 +219,39 @@ fn check_writable(path: &Path) -> io::Result<()> {
 
 /// Has the services read git's own settings, on an empty repository, as they would for a client.
 fn try_services(environment: &Environment) -> Result<()> {
-    let scratch = tempfile::tempdir().map_err(|error| Error::Setup(format!("cannot make a directory: {error}")))?;
+    let scratch = tempfile::tempdir()
+        .map_err(|error| Error::Setup(format!("cannot make a directory: {error}")))?;
     let path = scratch.path().join("trial.git");
     let mut environment = environment.clone();
     // These would make files, and have been checked.
     let earlier = environment.get("GIT_CONFIG_PARAMETERS").unwrap_or_default();
-    let overrides = [earlier, b" 'packwire.cacheDir=' 'packwire.maxJobs=0' 'packwire.maxJobsPerUser=0'"].concat();
+    let overrides = [
+        earlier,
+        b" 'packwire.cacheDir=' 'packwire.maxJobs=0' 'packwire.maxJobsPerUser=0'",
+    ]
+    .concat();
     environment.set("GIT_CONFIG_PARAMETERS", text::as_path(&overrides));
 
     Repository::create(&path, &Config::default(), &environment)?;
     let repository = Repository::open(path.as_os_str().as_bytes(), PathRule::Strict, environment)?;
-    packwire_upload_pack::serve(&repository, Mode::Advertise, &mut io::empty(), &mut Vec::new())?;
+    packwire_upload_pack::serve(
+        &repository,
+        Mode::Advertise,
+        &mut io::empty(),
+        &mut Vec::new(),
+    )?;
     PackSettings::read(repository.config())?;
     let options = packwire_receive_pack::Options::new(Mode::Advertise, b"");
     packwire_receive_pack::serve(&repository, &options, &mut io::empty(), &mut Vec::new())?;
     check_skip_lists(repository.config(), repository.environment())?;
     let hooks = Hooks::new(&repository, &|_| {});
-    for event in ["pre-receive", "update", "reference-transaction", "post-receive", "post-update"] {
+    for event in [
+        "pre-receive",
+        "update",
+        "reference-transaction",
+        "post-receive",
+        "post-update",
+    ] {
         hooks.find(event)?;
     }
     repository.objects()?;

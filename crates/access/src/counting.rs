@@ -17,7 +17,9 @@ impl<S> Counted<S> {
 
 impl<S: Read> Read for Counted<S> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.stream.read(buffer).inspect(|&count| self.bytes += count as u64)
+        self.stream
+            .read(buffer)
+            .inspect(|&count| self.bytes += count as u64)
     }
 }
 
@@ -34,7 +36,9 @@ impl<S: BufRead> BufRead for Counted<S> {
 
 impl<S: Write> Write for Counted<S> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.stream.write(bytes).inspect(|&count| self.bytes += count as u64)
+        self.stream
+            .write(bytes)
+            .inspect(|&count| self.bytes += count as u64)
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -45,7 +49,10 @@ impl<S: Write> Write for Counted<S> {
 impl Sink for Counted<&mut dyn Sink> {
     fn write_frozen(&mut self, parts: &[Frozen<'_>]) -> io::Result<()> {
         self.stream.write_frozen(parts)?;
-        self.bytes += parts.iter().map(|part| part.bytes().len() as u64).sum::<u64>();
+        self.bytes += parts
+            .iter()
+            .map(|part| part.bytes().len() as u64)
+            .sum::<u64>();
         Ok(())
     }
 

@@ -33,6 +33,10 @@ impl From<Refusal> for Error {
 
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
-        Self { kind: RefusalKind::Broken, message: error.for_peer(), reason: error.to_string() }
+        Self {
+            kind: RefusalKind::Broken,
+            message: error.for_peer(),
+            reason: error.to_string(),
+        }
     }
 }

@@ -38,7 +38,9 @@ pub struct Request {
 
 /// How long a client may neither send nor read.
 pub fn idle_timeout(config: &Config) -> Result<Option<Duration>> {
-    Ok(config.limit("packwire.idletimeout")?.map(Duration::from_secs))
+    Ok(config
+        .limit("packwire.idletimeout")?
+        .map(Duration::from_secs))
 }
 
 /// A repository that was found, or why none was.
@@ -99,7 +101,11 @@ impl Request {
             roots: Vec::new(),
             base: None,
             may_create: true,
-            transport: if environment.get("SSH_CONNECTION").is_some() { "ssh" } else { "local" },
+            transport: if environment.get("SSH_CONNECTION").is_some() {
+                "ssh"
+            } else {
+                "local"
+            },
             label: service.name(),
             environment,
         }
@@ -112,16 +118,28 @@ impl Request {
         // Finding the account's name takes a tenth of a ref listing's time.
         let needs_name = !matches!(self.user, User::Login)
             || self.environment.get(POLICY_VARIABLE).is_some()
-            || config.entries().any(|entry| entry.key().starts_with(b"packwire."));
+            || config
+                .entries()
+                .any(|entry| entry.key().starts_with(b"packwire."));
         let user = if needs_name { self.user.name() } else { None };
         let mut record = Record::start(&self, config, user.as_deref(), lookup.path.as_deref())?;
-        settings::setting_warnings(config).into_iter().for_each(warn);
+        settings::setting_warnings(config)
+            .into_iter()
+            .for_each(warn);
 
         let granted = self.grant(lookup, user.as_deref()).and_then(|grant| {
             let timeout = idle_timeout(grant.repository.config())?;
             Ok((grant, timeout))
         });
-        let (Grant { mut repository, path, ref_rules, provisional }, idle_timeout) = match granted {
+        let (
+            Grant {
+                mut repository,
+                path,
+                ref_rules,
+                provisional,
+            },
+            idle_timeout,
+        ) = match granted {
             Ok(granted) => granted,
             Err(refusal) => {
                 if let Some(record) = record {
@@ -131,9 +149,13 @@ impl Request {
             }
         };
         // These would show that the repository exists, so they come only now.
-        settings::repository_warnings(repository.config()).into_iter().for_each(warn);
+        settings::repository_warnings(repository.config())
+            .into_iter()
+            .for_each(warn);
         match &user {
-            Some(name) => repository.environment_mut().set(USER_VARIABLE, text::as_path(name)),
+            Some(name) => repository
+                .environment_mut()
+                .set(USER_VARIABLE, text::as_path(name)),
             None => repository.environment_mut().remove(USER_VARIABLE),
         }
         if let Some(record) = &mut record {
@@ -143,7 +165,15 @@ impl Request {
             }
         }
         let witness = Arc::new(Witness::new(record, provisional));
-        Ok(Admission { repository, service: self.service, written: self.path, path, ref_rules, idle_timeout, witness })
+        Ok(Admission {
+            repository,
+            service: self.service,
+            written: self.path,
+            path,
+            ref_rules,
+            idle_timeout,
+            witness,
+        })
     }
 
     /// Logs a refusal that does not depend on the repository.
@@ -170,7 +200,10 @@ impl Request {
 
     /// For logging a client that was turned away before it had named a service.
     pub fn unparsed(path: &[u8], environment: Environment) -> Self {
-        Self { label: "unknown", ..Self::new(Service::UploadPack, path, environment) }
+        Self {
+            label: "unknown",
+            ..Self::new(Service::UploadPack, path, environment)
+        }
     }
 
     fn record_without_repository(&self) -> Option<Record> {
@@ -179,10 +212,17 @@ impl Request {
     }
 
     fn look_up(&self) -> Result<Lookup> {
-        let unopened = |error| Config::of_operator(&self.environment).map(|config| Unopened { error, config });
+        let unopened =
+            |error| Config::of_operator(&self.environment).map(|config| Unopened { error, config });
         let found = match self.locate() {
             Ok(found) => found,
-            Err(error) => return Ok(Lookup { path: None, common_dir: None, opened: Err(unopened(error)?) }),
+            Err(error) => {
+                return Ok(Lookup {
+                    path: None,
+                    common_dir: None,
+                    opened: Err(unopened(error)?),
+                });
+            }
         };
         let [_, common_dir, _] = found.folders(&self.environment);
         let path = found.path().to_owned();
@@ -190,17 +230,31 @@ impl Request {
             Ok(repository) => Ok(repository),
             Err(error) => Err(unopened(error)?),
         };
-        Ok(Lookup { path: Some(path), common_dir: Some(common_dir), opened })
+        Ok(Lookup {
+            path: Some(path),
+            common_dir: Some(common_dir),
+            opened,
+        })
     }
 
     fn locate(&self) -> Result<Located> {
         let found = Located::find(&self.path, self.rule, &self.environment)?;
         let directories = found.folders(&self.environment);
-        if !directories.iter().all(|directory| paths::is_inside(directory, &self.roots)) {
-            return Err(Error::Setup("it lies outside the folder that is served".into()));
+        if !directories
+            .iter()
+            .all(|directory| paths::is_inside(directory, &self.roots))
+        {
+            return Err(Error::Setup(
+                "it lies outside the folder that is served".into(),
+            ));
         }
         let [_, common_dir, _] = &directories;
-        if self.roots.iter().chain(&self.base).any(|root| paths::is_nested_and_bare(common_dir, root)) {
+        if self
+            .roots
+            .iter()
+            .chain(&self.base)
+            .any(|root| paths::is_nested_and_bare(common_dir, root))
+        {
             return Err(Error::Setup("it is inside another repository".into()));
         }
         Ok(found)
@@ -214,15 +268,24 @@ impl Request {
         let mut tries = 0;
         loop {
             let Some(policy) = Policy::configured(lookup.config(), &self.environment)? else {
-                let repository = lookup.opened.map_err(|unopened| self.absent(&unopened.error))?;
+                let repository = lookup
+                    .opened
+                    .map_err(|unopened| self.absent(&unopened.error))?;
                 let path = lookup.path.unwrap_or_default();
-                return Ok(Grant { repository, path, ref_rules: None, provisional: None });
+                return Ok(Grant {
+                    repository,
+                    path,
+                    ref_rules: None,
+                    provisional: None,
+                });
             };
             let (place, name) = self.authorize(&policy, user, &lookup)?;
             if self.service == Service::ReceivePack && provisional.is_none() {
                 let attempt = match &lookup.opened {
                     Ok(repository) => join(repository)?,
-                    Err(_) if self.would_create(&lookup, &place) => self.create(&policy, user, &name, &lookup)?,
+                    Err(_) if self.would_create(&lookup, &place) => {
+                        self.create(&policy, user, &name, &lookup)?
+                    }
                     Err(_) => Hold::NotNeeded,
                 };
                 match attempt {
@@ -245,37 +308,74 @@ impl Request {
                     Hold::Missed => {}
                 }
             }
-            let mut repository = lookup.opened.map_err(|unopened| self.unseen(unopened.error.to_string()))?;
+            let mut repository = lookup
+                .opened
+                .map_err(|unopened| self.unseen(unopened.error.to_string()))?;
             let ref_rules: Arc<dyn RefRules> = Arc::new(policy.for_refs(user, &name));
             alternates::hide_unreadable(&mut repository, &Arc::new(policy), user)?;
             let path = lookup.path.unwrap_or_default();
-            return Ok(Grant { repository, path, ref_rules: Some(ref_rules), provisional });
+            return Ok(Grant {
+                repository,
+                path,
+                ref_rules: Some(ref_rules),
+                provisional,
+            });
         }
     }
 
-    fn create(&self, policy: &Policy, user: Option<&[u8]>, name: &[u8], lookup: &Lookup) -> Result<Hold, Refusal> {
-        if let Some(reason) = policy.decide_by_name(user, Action::Create, name, None).refusal() {
+    fn create(
+        &self,
+        policy: &Policy,
+        user: Option<&[u8]>,
+        name: &[u8],
+        lookup: &Lookup,
+    ) -> Result<Hold, Refusal> {
+        if let Some(reason) = policy
+            .decide_by_name(user, Action::Create, name, None)
+            .refusal()
+        {
             return Err(forbidden(reason));
         }
         let path = policy.new_path(name).map_err(forbidden)?;
         // What is there is another push's new repository, or a damaged one that must be left alone.
-        if path.read_dir().is_ok_and(|mut entries| entries.next().is_some()) {
+        if path
+            .read_dir()
+            .is_ok_and(|mut entries| entries.next().is_some())
+        {
             return Ok(Hold::Missed);
         }
-        Ok(Provisional::create(&path, lookup.config(), &self.environment)?.map_or(Hold::Missed, Hold::Taken))
+        Ok(
+            Provisional::create(&path, lookup.config(), &self.environment)?
+                .map_or(Hold::Missed, Hold::Taken),
+        )
     }
 
     /// Decides by the repository's name alone, so that the answer is the same whether or not it
     /// exists. Returns where it is or would be, and that name.
-    fn authorize(&self, policy: &Policy, user: Option<&[u8]>, lookup: &Lookup) -> Result<(PathBuf, Vec<u8>), Refusal> {
-        let place = lookup.common_dir.clone().or_else(|| policy::path_for_new(&self.path, &self.environment));
+    fn authorize(
+        &self,
+        policy: &Policy,
+        user: Option<&[u8]>,
+        lookup: &Lookup,
+    ) -> Result<(PathBuf, Vec<u8>), Refusal> {
+        let place = lookup
+            .common_dir
+            .clone()
+            .or_else(|| policy::path_for_new(&self.path, &self.environment));
         let place = place.ok_or_else(|| self.unseen("it is not below the policy's root".into()))?;
-        let name = policy.name_of(&place).map_err(|reason| self.unseen(reason.into()))?;
-        if let Some(reason) = policy.decide_by_name(user, Action::Read, &name, None).refusal() {
+        let name = policy
+            .name_of(&place)
+            .map_err(|reason| self.unseen(reason.into()))?;
+        if let Some(reason) = policy
+            .decide_by_name(user, Action::Read, &name, None)
+            .refusal()
+        {
             return Err(self.unseen(reason));
         }
         if self.service == Service::ReceivePack
-            && let Some(reason) = policy.decide_by_name(user, Action::Write, &name, None).refusal()
+            && let Some(reason) = policy
+                .decide_by_name(user, Action::Write, &name, None)
+                .refusal()
         {
             return Err(forbidden(reason));
         }
@@ -287,22 +387,39 @@ impl Request {
     }
 
     fn unseen(&self, reason: String) -> Refusal {
-        let message =
-            format!("{} does not appear to be a git repository, or access to it is denied", Quoted(&self.path));
-        Refusal { kind: RefusalKind::Unseen, message, reason }
+        let message = format!(
+            "{} does not appear to be a git repository, or access to it is denied",
+            Quoted(&self.path)
+        );
+        Refusal {
+            kind: RefusalKind::Unseen,
+            message,
+            reason,
+        }
     }
 
     /// Without a policy. Under a root, the reason could name paths outside it.
     fn absent(&self, error: &Error) -> Refusal {
         let reason = error.to_string();
         if self.roots.is_empty() {
-            Refusal { kind: RefusalKind::Absent, message: reason.clone(), reason }
+            Refusal {
+                kind: RefusalKind::Absent,
+                message: reason.clone(),
+                reason,
+            }
         } else {
-            Refusal { kind: RefusalKind::Absent, ..self.unseen(reason) }
+            Refusal {
+                kind: RefusalKind::Absent,
+                ..self.unseen(reason)
+            }
         }
     }
 }
 
 fn forbidden(reason: String) -> Refusal {
-    Refusal { kind: RefusalKind::Forbidden, message: reason.clone(), reason }
+    Refusal {
+        kind: RefusalKind::Forbidden,
+        message: reason.clone(),
+        reason,
+    }
 }

@@ -21,7 +21,10 @@ impl Service {
     }
 
     pub fn from_name(name: &[u8]) -> Option<Self> {
-        Self::ALL.iter().copied().find(|service| service.name().as_bytes() == name)
+        Self::ALL
+            .iter()
+            .copied()
+            .find(|service| service.name().as_bytes() == name)
     }
 }
 
@@ -39,7 +42,9 @@ pub enum User {
 impl User {
     pub fn name(&self) -> Option<Vec<u8>> {
         match self {
-            Self::Login => nix::unistd::User::from_uid(nix::unistd::geteuid()).ok()?.map(|user| user.name.into()),
+            Self::Login => nix::unistd::User::from_uid(nix::unistd::geteuid())
+                .ok()?
+                .map(|user| user.name.into()),
             Self::Named(name) => Some(name.clone()).filter(|name| !name.is_empty()),
             Self::Anonymous => None,
         }

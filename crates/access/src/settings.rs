@@ -58,14 +58,26 @@ const SETTINGS: &[(&str, Value, Source)] = &[
 
 const SECTION: &str = "packwire";
 /// Those under which a line of ours may end up by mistake. None has a key that is named like one of ours.
-const GITS_SECTIONS: &[&[u8]] =
-    &[b"core", b"daemon", b"gc", b"http", b"init", b"pack", b"receive", b"safe", b"transfer", b"uploadpack", b"user"];
+const GITS_SECTIONS: &[&[u8]] = &[
+    b"core",
+    b"daemon",
+    b"gc",
+    b"http",
+    b"init",
+    b"pack",
+    b"receive",
+    b"safe",
+    b"transfer",
+    b"uploadpack",
+    b"user",
+];
 
 /// Refuses if a file of the operator's could not be read. The peer is not told its path.
 pub fn require_readable_settings(config: &Config) -> Result<(), Refusal> {
     config.check_complete().map_err(|error| Refusal {
         kind: RefusalKind::Broken,
-        message: "the server's settings cannot be read; packwire-policy tells its operator why".into(),
+        message: "the server's settings cannot be read; packwire-policy tells its operator why"
+            .into(),
         reason: error.to_string(),
     })
 }
@@ -93,21 +105,31 @@ fn warnings<'c>(entries: impl Iterator<Item = &'c Entry>) -> Vec<String> {
 
 fn warning(entry: &Entry) -> Option<String> {
     let key = entry.key();
-    if let Some((name, value, source)) = SETTINGS.iter().find(|(name, ..)| key.eq_ignore_ascii_case(name.as_bytes())) {
+    if let Some((name, value, source)) = SETTINGS
+        .iter()
+        .find(|(name, ..)| key.eq_ignore_ascii_case(name.as_bytes()))
+    {
         if entry.is_from_repository() && *source == Source::Operator {
             return Some(format!("{name} is ignored in a repository's own config"));
         }
         let text = entry.string().ok()?;
         if matches!(value, Value::Seconds) && matches!(text, [.., b'm' | b'M']) {
-            return Some(format!("{name} is in seconds, and the m of {} means 1,048,576, not minutes", Quoted(text)));
+            return Some(format!(
+                "{name} is in seconds, and the m of {} means 1,048,576, not minutes",
+                Quoted(text)
+            ));
         }
         return None;
     }
     let (section, own_name) = key.split_once_str(".")?;
     if GITS_SECTIONS.contains(&section) {
-        let is_meant = |name: &&str| name.as_bytes()[SECTION.len() + 1..].eq_ignore_ascii_case(own_name);
+        let is_meant =
+            |name: &&str| name.as_bytes()[SECTION.len() + 1..].eq_ignore_ascii_case(own_name);
         let meant = SETTINGS.iter().map(|(name, ..)| *name).find(is_meant)?;
-        return Some(format!("unknown setting {}; did you mean {meant}?", Quoted(key)));
+        return Some(format!(
+            "unknown setting {}; did you mean {meant}?",
+            Quoted(key)
+        ));
     }
     if section != SECTION.as_bytes() && !is_misspelt_section(section) {
         return None;
@@ -115,8 +137,14 @@ fn warning(entry: &Entry) -> Option<String> {
     // A key can be of any length, and the comparison is quadratic.
     let written = Escaped(key).to_string();
     let distance = |name: &&str| strsim::osa_distance(&written, &name.to_ascii_lowercase());
-    let nearest = SETTINGS.iter().map(|(name, ..)| *name).min_by_key(distance)?;
-    Some(format!("unknown setting {}; did you mean {nearest}?", Quoted(key)))
+    let nearest = SETTINGS
+        .iter()
+        .map(|(name, ..)| *name)
+        .min_by_key(distance)?;
+    Some(format!(
+        "unknown setting {}; did you mean {nearest}?",
+        Quoted(key)
+    ))
 }
 
 /// None of git's own sections is this near to ours.
@@ -139,7 +167,9 @@ pub(crate) fn bad_values(config: &Config, environment: &Environment) -> Vec<Stri
 }
 
 fn read(key: &str, value: Value, config: &Config, environment: &Environment) -> Result<()> {
-    let Some(entry) = config.protected(key) else { return Ok(()) };
+    let Some(entry) = config.protected(key) else {
+        return Ok(());
+    };
     match value {
         Value::Boolean => entry.boolean().map(drop),
         Value::Count | Value::Seconds => entry.integer::<u64>().map(drop),

@@ -28,7 +28,12 @@ impl std::fmt::Debug for Witness {
 
 impl Witness {
     pub(crate) fn new(record: Option<Record>, provisional: Option<Provisional>) -> Self {
-        Self(Mutex::new(State { record, standby: None, changed: Vec::new(), provisional }))
+        Self(Mutex::new(State {
+            record,
+            standby: None,
+            changed: Vec::new(),
+            provisional,
+        }))
     }
 
     fn state(&self) -> MutexGuard<'_, State> {

@@ -12,20 +12,29 @@ use packwire_transport::Route;
 
 pub(crate) fn route(url: OsString, program: Option<OsString>, through_helper: bool) -> Route {
     let mut route = Route::default();
-    (route.url, route.program, route.through_helper) =
-        (url.into_vec(), program.map(OsString::into_vec), through_helper);
+    (route.url, route.program, route.through_helper) = (
+        url.into_vec(),
+        program.map(OsString::into_vec),
+        through_helper,
+    );
     route.handshake = Some(packwire_proposals::greeting::HANDSHAKE);
     route
 }
 
 /// The refs of the command line, then those of standard input.
-pub(crate) fn refs(arguments: Vec<OsString>, from_stdin: bool, in_packets: bool) -> Result<Vec<Vec<u8>>> {
+pub(crate) fn refs(
+    arguments: Vec<OsString>,
+    from_stdin: bool,
+    in_packets: bool,
+) -> Result<Vec<Vec<u8>>> {
     let failed = |error| Error::Setup(format!("cannot read refs from standard input: {error}"));
     let mut refs: Vec<_> = arguments.into_iter().map(OsString::into_vec).collect();
     if from_stdin && in_packets {
         // The server's greeting comes next, so not a byte more may be read.
-        let mut input =
-            BufReader::with_capacity(1, File::from(io::stdin().as_fd().try_clone_to_owned().map_err(failed)?));
+        let mut input = BufReader::with_capacity(
+            1,
+            File::from(io::stdin().as_fd().try_clone_to_owned().map_err(failed)?),
+        );
         let mut reader = PacketReader::new(&mut input, None);
         while let Some(line) = reader.line_before_flush("the refs")? {
             refs.push(line.to_vec());

@@ -15,19 +15,28 @@ pub(crate) struct Conversation {
     advertise_refs: bool,
     #[arg(long, hide = true, overrides_with = "stateless_rpc")]
     no_stateless_rpc: bool,
-    #[arg(long, hide = true, overrides_with = "advertise_refs", alias = "no-http-backend-info-refs")]
+    #[arg(
+        long,
+        hide = true,
+        overrides_with = "advertise_refs",
+        alias = "no-http-backend-info-refs"
+    )]
     no_advertise_refs: bool,
 }
 
 impl Conversation {
     /// For arguments that are nothing but these flags in full, and then a path.
     pub(crate) fn of_usual_call(arguments: &[OsString]) -> Option<(Self, OsString)> {
-        let (path, flags) = arguments.split_last().filter(|(path, _)| !path.as_encoded_bytes().starts_with(b"-"))?;
+        let (path, flags) = arguments
+            .split_last()
+            .filter(|(path, _)| !path.as_encoded_bytes().starts_with(b"-"))?;
         let mut conversation = Self::default();
         for flag in flags {
             match flag.as_encoded_bytes() {
                 b"--stateless-rpc" => conversation.stateless_rpc = true,
-                b"--advertise-refs" | b"--http-backend-info-refs" => conversation.advertise_refs = true,
+                b"--advertise-refs" | b"--http-backend-info-refs" => {
+                    conversation.advertise_refs = true
+                }
                 _ => return None,
             }
         }

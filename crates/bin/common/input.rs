@@ -15,7 +15,12 @@ pub(super) struct Input<R> {
 
 impl<R> Input<R> {
     pub(super) fn new(source: R) -> Self {
-        Self { source, buffer: vec![0; FIRST_SIZE], start: 0, end: 0 }
+        Self {
+            source,
+            buffer: vec![0; FIRST_SIZE],
+            start: 0,
+            end: 0,
+        }
     }
 }
 

@@ -25,14 +25,20 @@ pub(crate) trait Flags: clap::Parser {
 
 /// Parses the flags and runs the program, which returns its exit code. This is its one error boundary.
 fn run<F: Flags>(arguments: &[OsString], program: fn(F) -> Result<u8>) -> u8 {
-    match F::of_usual_call(arguments.get(1..).unwrap_or_default()).map_or_else(|| F::try_parse_from(arguments), Ok) {
+    match F::of_usual_call(arguments.get(1..).unwrap_or_default())
+        .map_or_else(|| F::try_parse_from(arguments), Ok)
+    {
         Ok(flags) => program(flags).unwrap_or_else(fatal),
         Err(message) => {
             let _ = message.print().and_then(|()| io::stdout().flush());
             // git counts `-h` as a usage message.
-            let is_short_help =
-                message.kind() == ErrorKind::DisplayHelp && arguments.iter().any(|argument| argument == "-h");
-            if message.use_stderr() || is_short_help { USAGE } else { 0 }
+            let is_short_help = message.kind() == ErrorKind::DisplayHelp
+                && arguments.iter().any(|argument| argument == "-h");
+            if message.use_stderr() || is_short_help {
+                USAGE
+            } else {
+                0
+            }
         }
     }
 }

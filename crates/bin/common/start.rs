@@ -22,7 +22,10 @@ macro_rules! main {
     ($program:path) => {
         #[allow(unsafe_code)]
         #[unsafe(no_mangle)]
-        extern "C" fn main(count: std::ffi::c_int, words: *const *const std::ffi::c_char) -> std::ffi::c_int {
+        extern "C" fn main(
+            count: std::ffi::c_int,
+            words: *const *const std::ffi::c_char,
+        ) -> std::ffi::c_int {
             // SAFETY: these are the arguments that the C runtime gives to `main`.
             unsafe { $crate::common::start(count, words, $program) }
         }
@@ -40,15 +43,23 @@ pub(crate) unsafe fn start<F: super::Flags>(
 ) -> c_int {
     // SAFETY: the caller's promise.
     let word = |number| unsafe { CStr::from_ptr(*words.add(number)) };
-    let arguments: Vec<OsString> =
-        (0..count as usize).map(|number| OsStr::from_bytes(word(number).to_bytes()).into()).collect();
+    let arguments: Vec<OsString> = (0..count as usize)
+        .map(|number| OsStr::from_bytes(word(number).to_bytes()).into())
+        .collect();
     // SAFETY: ignoring a signal installs no handler. A peer's hang-up is then an ordinary error.
     unsafe { libc::signal(libc::SIGPIPE, libc::SIG_IGN) };
     for descriptor in 0..3 {
         // SAFETY: this only asks whether the descriptor is open.
         let is_closed = unsafe { libc::fcntl(descriptor, libc::F_GETFD) } < 0;
         // Left closed, its number would go to a repository file, and our output with it.
-        if is_closed && File::options().read(true).write(true).open("/dev/null").map(File::into_raw_fd).is_err() {
+        if is_closed
+            && File::options()
+                .read(true)
+                .write(true)
+                .open("/dev/null")
+                .map(File::into_raw_fd)
+                .is_err()
+        {
             return super::FATAL.into();
         }
     }

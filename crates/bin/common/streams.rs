@@ -16,12 +16,16 @@ pub(crate) fn serve(
     service: impl FnOnce(&mut dyn BufRead, &mut dyn Sink) -> Result<()>,
 ) -> Result<u8> {
     let outcome = match timeout {
-        Some(timeout) => wire::with_patient_streams(timeout, |input, output| service(input, output)),
+        Some(timeout) => {
+            wire::with_patient_streams(timeout, |input, output| service(input, output))
+        }
         None => wire::standard_streams(None)
             .map(|(input, mut output)| service(&mut Input::new(input.into_inner()), &mut output)),
     };
     match outcome.map_err(Error::Connection)? {
-        Err(Error::Connection(cause)) if cause.kind() == ErrorKind::TimedOut => Err(Error::Request(cause.to_string())),
+        Err(Error::Connection(cause)) if cause.kind() == ErrorKind::TimedOut => {
+            Err(Error::Request(cause.to_string()))
+        }
         outcome => outcome.map(|()| 0),
     }
 }

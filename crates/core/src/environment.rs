@@ -31,7 +31,8 @@ impl Environment {
     }
 
     pub fn remove_prefixed(&mut self, prefix: &str) {
-        self.0.retain(|(key, _)| !key.as_bytes().starts_with(prefix.as_bytes()));
+        self.0
+            .retain(|(key, _)| !key.as_bytes().starts_with(prefix.as_bytes()));
     }
 
     /// Removes the variables that describe one repository, and must not be applied to another.
@@ -57,15 +58,22 @@ impl Environment {
     }
 
     pub fn boolean(&self, name: &str) -> Result<Option<bool>> {
-        let Some(value) = self.get(name) else { return Ok(None) };
-        text::parse_boolean(value)
-            .map(Some)
-            .ok_or_else(|| Error::Setup(format!("bad boolean environment value {} for '{name}'", Quoted(value))))
+        let Some(value) = self.get(name) else {
+            return Ok(None);
+        };
+        text::parse_boolean(value).map(Some).ok_or_else(|| {
+            Error::Setup(format!(
+                "bad boolean environment value {} for '{name}'",
+                Quoted(value)
+            ))
+        })
     }
 
     /// The variable as a path. An empty value counts as unset.
     pub fn path(&self, name: &str) -> Option<&Path> {
-        self.get(name).filter(|value| !value.is_empty()).map(text::as_path)
+        self.get(name)
+            .filter(|value| !value.is_empty())
+            .map(text::as_path)
     }
 
     /// Replaces a leading `~` or `~user`. `None` if that home is unknown.
@@ -77,7 +85,10 @@ impl Environment {
         let mut expanded = if user.is_empty() {
             self.path("HOME")?.as_os_str().to_owned()
         } else {
-            nix::unistd::User::from_name(str::from_utf8(user).ok()?).ok()??.dir.into_os_string()
+            nix::unistd::User::from_name(str::from_utf8(user).ok()?)
+                .ok()??
+                .dir
+                .into_os_string()
         };
         expanded.push(OsStr::from_bytes(tail));
         Some(expanded.into())
@@ -93,7 +104,9 @@ impl Environment {
     /// A command that will see exactly these variables.
     pub fn command(&self, program: impl AsRef<OsStr>) -> std::process::Command {
         let mut command = std::process::Command::new(program);
-        command.env_clear().envs(self.0.iter().map(|(name, value)| (name, value)));
+        command
+            .env_clear()
+            .envs(self.0.iter().map(|(name, value)| (name, value)));
         command
     }
 }

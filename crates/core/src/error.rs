@@ -27,7 +27,10 @@ pub enum Error {
     Corrupt(String),
     /// Objects that the repository should hold are absent. `ids` is never empty.
     #[error("{what} {}", .ids[0])]
-    Missing { what: &'static str, ids: Vec<ObjectId> },
+    Missing {
+        what: &'static str,
+        ids: Vec<ObjectId>,
+    },
     #[error("unable to access '{}': {source}", .path.display())]
     File { path: PathBuf, source: io::Error },
 }
@@ -38,11 +41,17 @@ impl Error {
     }
 
     pub(crate) fn file(path: &Path, source: io::Error) -> Self {
-        Self::File { path: path.to_owned(), source }
+        Self::File {
+            path: path.to_owned(),
+            source,
+        }
     }
 
     pub(crate) fn missing(id: ObjectId) -> Self {
-        Self::Missing { what: "unable to read", ids: vec![id] }
+        Self::Missing {
+            what: "unable to read",
+            ids: vec![id],
+        }
     }
 
     /// The peer closed the connection where the protocol needs more.
@@ -53,7 +62,9 @@ impl Error {
     /// The message without the server's paths, for showing to a peer.
     pub fn for_peer(&self) -> String {
         match self {
-            Self::File { source, .. } => format!("unable to access a file of the repository: {source}"),
+            Self::File { source, .. } => {
+                format!("unable to access a file of the repository: {source}")
+            }
             other => other.to_string(),
         }
     }

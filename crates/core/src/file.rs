@@ -12,19 +12,26 @@ use nix::unistd::{AccessFlags, access};
 use crate::error::{Error, Result};
 
 pub(crate) fn is_absent(error: &io::Error) -> bool {
-    matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::InvalidFilename)
+    matches!(
+        error.kind(),
+        ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::InvalidFilename
+    )
 }
 
 /// Whether this process has run out of memory or descriptors, which says nothing about the file.
 fn is_shortage(error: &io::Error) -> bool {
-    error.kind() == ErrorKind::OutOfMemory || matches!(error.raw_os_error(), Some(EMFILE | ENFILE | EAGAIN))
+    error.kind() == ErrorKind::OutOfMemory
+        || matches!(error.raw_os_error(), Some(EMFILE | ENFILE | EAGAIN))
 }
 
 /// Whether `error` is the fault of one file or folder, so that others are still worth reading.
 pub(crate) fn spoils_only_itself(error: &Error) -> bool {
-    let Error::File { path, source } = error else { return false };
+    let Error::File { path, source } = error else {
+        return false;
+    };
     // `access` does not see the sandbox. What only the sandbox denies is a fault of the set-up.
-    let is_confined = source.kind() == ErrorKind::PermissionDenied && access(path, AccessFlags::R_OK).is_ok();
+    let is_confined =
+        source.kind() == ErrorKind::PermissionDenied && access(path, AccessFlags::R_OK).is_ok();
     !is_shortage(source) && !is_confined
 }
 
@@ -33,7 +40,10 @@ pub(crate) fn spoils_only_itself(error: &Error) -> bool {
 /// A repository may belong to someone else, so a FIFO or a device must not make us wait or
 /// read without end.
 pub fn open(path: &Path) -> Result<Option<(File, Metadata)>> {
-    let opened = File::options().read(true).custom_flags(OFlag::O_NONBLOCK.bits()).open(path);
+    let opened = File::options()
+        .read(true)
+        .custom_flags(OFlag::O_NONBLOCK.bits())
+        .open(path);
     let file = match opened {
         Ok(file) => file,
         Err(error) if is_absent(&error) => return Ok(None),
@@ -51,7 +61,9 @@ pub fn open(path: &Path) -> Result<Option<(File, Metadata)>> {
 
 /// A regular file's content, or `None` if it is absent.
 pub fn read(path: &Path) -> Result<Option<Vec<u8>>> {
-    let Some((file, metadata)) = open(path)? else { return Ok(None) };
+    let Some((file, metadata)) = open(path)? else {
+        return Ok(None);
+    };
     read_opened(&file, &metadata, path).map(Some)
 }
 

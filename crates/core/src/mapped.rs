@@ -16,13 +16,17 @@ pub(crate) struct Mapped(Mmap);
 
 impl Mapped {
     pub(crate) fn open(path: &Path) -> Result<Option<Self>> {
-        file::open(path)?.map(|(file, _)| Self::of(&file, path)).transpose()
+        file::open(path)?
+            .map(|(file, _)| Self::of(&file, path))
+            .transpose()
     }
 
     pub(crate) fn of(file: &File, path: &Path) -> Result<Self> {
         // SAFETY: packs, indexes, loose objects and ref tables are written once under a
         // temporary name. Deleting or replacing one leaves this mapping as it was.
-        unsafe { Mmap::map(file) }.map(Self).map_err(|error| Error::file(path, error))
+        unsafe { Mmap::map(file) }
+            .map(Self)
+            .map_err(|error| Error::file(path, error))
     }
 
     pub(crate) fn frozen(&self, range: Range<usize>) -> Frozen<'_> {
@@ -32,7 +36,9 @@ impl Mapped {
     /// Whether it ends with the checksum of all that is before. Reading it leaves little of it resident.
     pub(crate) fn is_sealed(&self, hash: HashKind) -> bool {
         const PIECE: usize = 2 << 20;
-        let Some(body_len) = self.len().checked_sub(hash.len()) else { return false };
+        let Some(body_len) = self.len().checked_sub(hash.len()) else {
+            return false;
+        };
         let mut checksum = Checksum::new(hash);
         for start in (0..body_len).step_by(PIECE) {
             let piece = start..body_len.min(start + PIECE);
@@ -47,7 +53,10 @@ impl Mapped {
         assert!(range.start <= range.end && range.end <= self.0.len());
         // SAFETY: the range lies in a shared, read-only file mapping, where a later access
         // brings back the same bytes. Failure only leaves the pages resident.
-        let _ = unsafe { self.0.unchecked_advise_range(UncheckedAdvice::DontNeed, range.start, range.len()) };
+        let _ = unsafe {
+            self.0
+                .unchecked_advise_range(UncheckedAdvice::DontNeed, range.start, range.len())
+        };
     }
 }
 

@@ -20,13 +20,23 @@ pub enum Kind {
 impl Kind {
     /// Whether an object is of this kind, as a link to it says. The caller knows whose fault it is if not.
     pub(crate) fn check(self, id: &ObjectId, found: Self) -> Result<(), String> {
-        if found == self { Ok(()) } else { Err(format!("object {id} is a {}, not a {}", found.name(), self.name())) }
+        if found == self {
+            Ok(())
+        } else {
+            Err(format!(
+                "object {id} is a {}, not a {}",
+                found.name(),
+                self.name()
+            ))
+        }
     }
 
     pub(crate) const ALL: [Self; 4] = [Self::Commit, Self::Tree, Self::Blob, Self::Tag];
 
     pub(crate) fn from_name(name: &[u8]) -> Option<Self> {
-        Self::ALL.into_iter().find(|kind| kind.name().as_bytes() == name)
+        Self::ALL
+            .into_iter()
+            .find(|kind| kind.name().as_bytes() == name)
     }
 
     pub fn name(self) -> &'static str {
@@ -62,7 +72,12 @@ impl Header {
 
 impl ObjectId {
     pub fn empty_tree(hash: HashKind) -> Self {
-        Header { kind: Kind::Tree, size: 0 }.start_id(hash).finish()
+        Header {
+            kind: Kind::Tree,
+            size: 0,
+        }
+        .start_id(hash)
+        .finish()
     }
 }
 
@@ -76,40 +91,57 @@ pub(crate) struct CommitLinks {
 
 impl CommitLinks {
     pub(crate) fn parse(hash: HashKind, data: &[u8]) -> Result<Self> {
-        let (tree, mut rest) = id_line(hash, data, b"tree ").ok_or_else(|| Error::corrupt("bad tree pointer"))?;
+        let (tree, mut rest) =
+            id_line(hash, data, b"tree ").ok_or_else(|| Error::corrupt("bad tree pointer"))?;
         let mut parents = Vec::new();
         while rest.starts_with(b"parent ") {
             let parent;
-            (parent, rest) = id_line(hash, rest, b"parent ").ok_or_else(|| Error::corrupt("bad parents"))?;
+            (parent, rest) =
+                id_line(hash, rest, b"parent ").ok_or_else(|| Error::corrupt("bad parents"))?;
             parents.push(parent);
         }
-        Ok(Self { tree, parents, time: committer_time(rest).unwrap_or(0) })
+        Ok(Self {
+            tree,
+            parents,
+            time: committer_time(rest).unwrap_or(0),
+        })
     }
 }
 
 fn committer_time(headers: &[u8]) -> Option<u64> {
-    let line = headers.lines().take_while(|line| !line.is_empty()).find(|line| line.starts_with(b"committer "))?;
+    let line = headers
+        .lines()
+        .take_while(|line| !line.is_empty())
+        .find(|line| line.starts_with(b"committer "))?;
     let date = line[line.rfind_byte(b'>')? + 1..].trim_ascii_start();
     text::parse_decimal(date.split(|byte| !byte.is_ascii_digit()).next()?)
 }
 
 pub(crate) fn tag_target(hash: HashKind, data: &[u8]) -> Result<ObjectId> {
-    id_line(hash, data, b"object ").map(|(id, _)| id).ok_or_else(|| Error::corrupt("bad tag target"))
+    id_line(hash, data, b"object ")
+        .map(|(id, _)| id)
+        .ok_or_else(|| Error::corrupt("bad tag target"))
 }
 
 /// The target of a tag, with the kind that the tag says it has.
 pub(crate) fn tag_link(hash: HashKind, data: &[u8]) -> Option<(ObjectId, Kind)> {
     let (id, rest) = id_line(hash, data, b"object ")?;
     let (kind, rest) = rest.strip_prefix(b"type ")?.split_once_str("\n")?;
-    Some((id, Kind::from_name(kind)?)).filter(|_| rest.starts_with(b"tag ") && rest.contains(&b'\n'))
+    Some((id, Kind::from_name(kind)?))
+        .filter(|_| rest.starts_with(b"tag ") && rest.contains(&b'\n'))
 }
 
 /// What an object refers to, submodules aside.
 pub(crate) fn links(hash: HashKind, kind: Kind, data: &[u8]) -> Result<Vec<ObjectId>> {
     match kind {
-        Kind::Commit => CommitLinks::parse(hash, data).map(|commit| [commit.parents, vec![commit.tree]].concat()),
+        Kind::Commit => CommitLinks::parse(hash, data)
+            .map(|commit| [commit.parents, vec![commit.tree]].concat()),
         Kind::Tree => tree_entries(hash, data)
-            .filter_map(|entry| entry.map(|entry| entry.kind.map(|_| entry.id())).transpose())
+            .filter_map(|entry| {
+                entry
+                    .map(|entry| entry.kind.map(|_| entry.id()))
+                    .transpose()
+            })
             .collect(),
         Kind::Tag => tag_target(hash, data).map(|id| vec![id]),
         Kind::Blob => Ok(Vec::new()),
@@ -153,7 +185,13 @@ impl<'a> TreeEntry<'a> {
             0o100000 | 0o120000 => Some(Kind::Blob),
             _ => None,
         };
-        Some(Self { kind, mode, name: &rest[..name_len], id, len: digits + name_len + 2 + id.len() })
+        Some(Self {
+            kind,
+            mode,
+            name: &rest[..name_len],
+            id,
+            len: digits + name_len + 2 + id.len(),
+        })
     }
 
     #[inline]
@@ -163,7 +201,10 @@ impl<'a> TreeEntry<'a> {
 }
 
 /// The entries of a tree, ending after the first malformed one.
-pub(crate) fn tree_entries(hash: HashKind, mut data: &[u8]) -> impl Iterator<Item = Result<TreeEntry<'_>>> {
+pub(crate) fn tree_entries(
+    hash: HashKind,
+    mut data: &[u8],
+) -> impl Iterator<Item = Result<TreeEntry<'_>>> {
     std::iter::from_fn(move || {
         (!data.is_empty()).then(|| {
             let entry = TreeEntry::parse(hash, data);

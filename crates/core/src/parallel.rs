@@ -27,10 +27,13 @@ pub(crate) fn run<State: Send>(
     };
     thread::scope(|scope| {
         // At the process limit there are fewer helpers, and the work is still done.
-        let helpers: Vec<_> =
-            (1..threads.min(count)).filter_map(|_| thread::Builder::new().spawn_scoped(scope, work).ok()).collect();
+        let helpers: Vec<_> = (1..threads.min(count))
+            .filter_map(|_| thread::Builder::new().spawn_scoped(scope, work).ok())
+            .collect();
         let own = work();
-        std::iter::once(own).chain(helpers.into_iter().map(join)).collect()
+        std::iter::once(own)
+            .chain(helpers.into_iter().map(join))
+            .collect()
     })
 }
 
@@ -43,14 +46,23 @@ pub(crate) fn both<A, B: Send>(
     let other = Mutex::new(Some(other));
     let run_other = || lock(&other).take().map(|job| job());
     thread::scope(|scope| {
-        let helper = is_worth_a_thread.then(|| thread::Builder::new().spawn_scoped(scope, run_other).ok()).flatten();
+        let helper = is_worth_a_thread
+            .then(|| thread::Builder::new().spawn_scoped(scope, run_other).ok())
+            .flatten();
         let first = own();
-        (first, helper.map_or_else(run_other, join).expect("the job is taken once"))
+        (
+            first,
+            helper
+                .map_or_else(run_other, join)
+                .expect("the job is taken once"),
+        )
     })
 }
 
 pub(crate) fn join<T>(helper: thread::ScopedJoinHandle<'_, T>) -> T {
-    helper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    helper
+        .join()
+        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
 /// A panic is passed on when its thread is joined, so poisoning adds nothing.

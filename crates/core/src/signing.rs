@@ -31,7 +31,10 @@ impl Format {
             Self::X509 => &["gpg.x509.program"],
             Self::Ssh => &["gpg.ssh.program"],
         };
-        let chosen = repository.config().entries().rfind(|entry| keys.iter().any(|key| key.as_bytes() == entry.key()));
+        let chosen = repository
+            .config()
+            .entries()
+            .rfind(|entry| keys.iter().any(|key| key.as_bytes() == entry.key()));
         let written = chosen.map(|entry| entry.string()).transpose()?;
         Ok(written
             .and_then(|path| repository.environment().expand_home(path))
@@ -41,10 +44,14 @@ impl Format {
 
 /// Runs `command` on `input`. Another thread feeds it, as it may print before it has read all.
 pub fn run(command: &mut Command, input: &[u8]) -> io::Result<Output> {
-    let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
+    let mut child = command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .spawn()?;
     let pipe = child.stdin.take();
     thread::scope(|scope| {
-        thread::Builder::new().spawn_scoped(scope, move || pipe.map(|mut pipe| pipe.write_all(input)))?;
+        thread::Builder::new()
+            .spawn_scoped(scope, move || pipe.map(|mut pipe| pipe.write_all(input)))?;
         child.wait_with_output()
     })
 }

@@ -42,7 +42,11 @@ impl Escaped<'_> {
             }
             write!(f, "{}", chunk.invalid().escape_ascii())?;
         }
-        if shown.len() < self.0.len() { f.write_str("...") } else { Ok(()) }
+        if shown.len() < self.0.len() {
+            f.write_str("...")
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -62,12 +66,21 @@ pub fn as_path(bytes: &[u8]) -> &Path {
 pub fn glob_matches(pattern: &[u8], text: &[u8], ignore_case: bool) -> bool {
     // No pattern and text that fit in memory can use this up.
     let mut budget = Budget::of(u64::MAX);
-    matches!(Glob::for_paths(pattern, ignore_case).matches(text, &mut budget), Ok(true))
+    matches!(
+        Glob::for_paths(pattern, ignore_case).matches(text, &mut budget),
+        Ok(true)
+    )
 }
 
 /// A glob that matches only `literal`.
 pub fn escape_glob(literal: &[u8]) -> Vec<u8> {
-    let escape = |&byte: &u8| b"*?[\\".contains(&byte).then_some(b'\\').into_iter().chain([byte]);
+    let escape = |&byte: &u8| {
+        b"*?[\\"
+            .contains(&byte)
+            .then_some(b'\\')
+            .into_iter()
+            .chain([byte])
+    };
     literal.iter().flat_map(escape).collect()
 }
 
@@ -76,9 +89,11 @@ pub fn parse_decimal(digits: &[u8]) -> Option<u64> {
     if digits.is_empty() {
         return None;
     }
-    digits
-        .iter()
-        .try_fold(0u64, |value, &byte| value.checked_mul(10)?.checked_add(char::from(byte).to_digit(10)?.into()))
+    digits.iter().try_fold(0u64, |value, &byte| {
+        value
+            .checked_mul(10)?
+            .checked_add(char::from(byte).to_digit(10)?.into())
+    })
 }
 
 /// An integer as git's settings write it: decimal, `0x` hex or `0` octal, with an optional
@@ -104,7 +119,9 @@ pub fn parse_scaled(text: &[u8]) -> Option<i64> {
     if !digits.first()?.is_ascii_hexdigit() {
         return None;
     }
-    i64::from_str_radix(str::from_utf8(digits).ok()?, radix).ok()?.checked_mul(sign * unit)
+    i64::from_str_radix(str::from_utf8(digits).ok()?, radix)
+        .ok()?
+        .checked_mul(sign * unit)
 }
 
 pub fn parse_boolean(text: &[u8]) -> Option<bool> {
@@ -116,8 +133,12 @@ pub fn parse_boolean(text: &[u8]) -> Option<bool> {
 }
 
 pub fn quote_c(plain: &[u8]) -> Vec<u8> {
-    let escaped =
-        plain.iter().flat_map(|&byte| matches!(byte, b'"' | b'\\').then_some(b'\\').into_iter().chain([byte]));
+    let escaped = plain.iter().flat_map(|&byte| {
+        matches!(byte, b'"' | b'\\')
+            .then_some(b'\\')
+            .into_iter()
+            .chain([byte])
+    });
     [b'"'].into_iter().chain(escaped).chain([b'"']).collect()
 }
 
@@ -128,9 +149,13 @@ pub(crate) fn unquote_c(text: &[u8]) -> Option<(Vec<u8>, &[u8])> {
     loop {
         let (byte, used) = match *rest {
             [b'"', ..] => return Some((plain, &rest[1..])),
-            [b'\\', high @ b'0'..=b'3', middle @ b'0'..=b'7', low @ b'0'..=b'7', ..] => {
-                ((high & 7) << 6 | (middle & 7) << 3 | low & 7, 4)
-            }
+            [
+                b'\\',
+                high @ b'0'..=b'3',
+                middle @ b'0'..=b'7',
+                low @ b'0'..=b'7',
+                ..,
+            ] => ((high & 7) << 6 | (middle & 7) << 3 | low & 7, 4),
             [b'\\', letter, ..] => {
                 let place = memchr::memchr(letter, b"abtnvfr\\\"")?;
                 (b"\x07\x08\t\n\x0b\x0c\r\\\""[place], 2)
@@ -149,24 +174,47 @@ mod tests {
 
     #[test]
     fn scaled_numbers() {
-        for (text, value) in [("0", 0), ("12", 12), ("-1", -1), ("2K", 2048), ("1g", 1 << 30), ("0x10", 16), ("010", 8)]
-        {
+        for (text, value) in [
+            ("0", 0),
+            ("12", 12),
+            ("-1", -1),
+            ("2K", 2048),
+            ("1g", 1 << 30),
+            ("0x10", 16),
+            ("010", 8),
+        ] {
             assert_eq!(parse_scaled(text.as_bytes()), Some(value), "{text}");
         }
-        for text in ["", "k", "1kb", "--1", "+-1", "08", "1 ", "9999999999g9", "9223372036854775807k"] {
+        for text in [
+            "",
+            "k",
+            "1kb",
+            "--1",
+            "+-1",
+            "08",
+            "1 ",
+            "9999999999g9",
+            "9223372036854775807k",
+        ] {
             assert_eq!(parse_scaled(text.as_bytes()), None, "{text}");
         }
     }
 
     #[test]
     fn untrusted_text_stays_on_one_line() {
-        assert_eq!(Quoted(b"a\n\x1b[2J\xff\xc3\xa9").to_string(), r"'a\n\u{1b}[2J\xffé'");
+        assert_eq!(
+            Quoted(b"a\n\x1b[2J\xff\xc3\xa9").to_string(),
+            r"'a\n\u{1b}[2J\xffé'"
+        );
         assert_eq!(Escaped(&[b'x'; 9000]).to_string().len(), 515);
     }
 
     #[test]
     fn c_quotes() {
-        assert_eq!(unquote_c(br#""a\t\101\"":b"#), Some((b"a\tA\"".to_vec(), &b":b"[..])));
+        assert_eq!(
+            unquote_c(br#""a\t\101\"":b"#),
+            Some((b"a\tA\"".to_vec(), &b":b"[..]))
+        );
         assert_eq!(unquote_c(br#""open"#), None);
     }
 }

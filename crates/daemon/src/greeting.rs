@@ -51,7 +51,10 @@ impl Opening for GitOpening {
 
     /// The whole packet, or what can never become one.
     fn has_arrived(&self, mut start: &[u8]) -> bool {
-        !matches!(PacketReader::new(&mut start, None).read(), Ok(Packet::End) | Err(Error::Connection(_)))
+        !matches!(
+            PacketReader::new(&mut start, None).read(),
+            Ok(Packet::End) | Err(Error::Connection(_))
+        )
     }
 
     fn excuse(&self, reason: Excuse) -> Vec<u8> {
@@ -60,7 +63,12 @@ impl Opening for GitOpening {
         packet
     }
 
-    fn read_request(&self, input: &mut dyn BufRead, output: &mut dyn Sink, _: Option<Duration>) -> Result<Greeting> {
+    fn read_request(
+        &self,
+        input: &mut dyn BufRead,
+        output: &mut dyn Sink,
+        _: Option<Duration>,
+    ) -> Result<Greeting> {
         Greeting::read(&mut PacketReader::new(input, None))
             .inspect_err(|error| drop(self.deny(&error.for_peer(), output)))
     }
@@ -76,22 +84,40 @@ impl Opening for GitOpening {
 
 impl Greeting {
     pub fn new(service: Service, path: &[u8]) -> Self {
-        Self { service, path: path.to_vec(), host: None, port: String::new(), parameters: Vec::new() }
+        Self {
+            service,
+            path: path.to_vec(),
+            host: None,
+            port: String::new(),
+            parameters: Vec::new(),
+        }
     }
 
     fn read(reader: &mut PacketReader<'_>) -> Result<Self> {
-        let mut fields = reader.line_before_flush("nothing")?.unwrap_or_default().split_str("\0");
+        let mut fields = reader
+            .line_before_flush("nothing")?
+            .unwrap_or_default()
+            .split_str("\0");
         let command = fields.next().unwrap_or_default();
         let command = command.strip_suffix(b"\n").unwrap_or(command);
-        let parts = command.strip_prefix(b"git-").and_then(|rest| rest.split_once_str(" "));
+        let parts = command
+            .strip_prefix(b"git-")
+            .and_then(|rest| rest.split_once_str(" "));
         let (service, path) = parts
             .and_then(|(name, path)| Some((Service::from_name(name)?, path.to_vec())))
             .ok_or_else(|| Error::Request(format!("Protocol error: {}", Quoted(command))))?;
         let (host, port) = match fields.next().unwrap_or_default() {
             b"" => (None, String::new()),
-            field => split_host(field).ok_or_else(|| Error::Request(format!("Invalid request: {}", Quoted(field))))?,
+            field => split_host(field)
+                .ok_or_else(|| Error::Request(format!("Invalid request: {}", Quoted(field))))?,
         };
-        Ok(Self { service, path, host, port, parameters: bstr::join(":", fields.filter(|field| !field.is_empty())) })
+        Ok(Self {
+            service,
+            path,
+            host,
+            port,
+            parameters: bstr::join(":", fields.filter(|field| !field.is_empty())),
+        })
     }
 }
 
@@ -99,13 +125,22 @@ fn split_host(field: &[u8]) -> Option<(Option<String>, String)> {
     let field = field.to_str().ok()?.to_ascii_lowercase();
     let place = field.strip_prefix("host=")?;
     let (host, port) = match place.strip_prefix('[') {
-        Some(rest) => rest.split_once(']').map(|(host, port)| (host, port.trim_start_matches(':')))?,
+        Some(rest) => rest
+            .split_once(']')
+            .map(|(host, port)| (host, port.trim_start_matches(':')))?,
         None => place.split_once(':').unwrap_or((place, "")),
     };
     let host = host.trim_end_matches('.');
     let is_plain = !place.starts_with(['.', '-'])
         && !host.starts_with(['.', '-'])
-        && host.chars().all(|letter| letter.is_alphanumeric() || ".-_:%".contains(letter))
+        && host
+            .chars()
+            .all(|letter| letter.is_alphanumeric() || ".-_:%".contains(letter))
         && port.bytes().all(|digit| digit.is_ascii_digit());
-    is_plain.then(|| (Some(host.to_owned()).filter(|host| !host.is_empty()), port.to_owned()))
+    is_plain.then(|| {
+        (
+            Some(host.to_owned()).filter(|host| !host.is_empty()),
+            port.to_owned(),
+        )
+    })
 }

@@ -95,10 +95,20 @@ pub struct Daemon {
 impl Daemon {
     pub fn new(options: Options, environment: Environment) -> Result<Self> {
         if options.strict_paths && options.folders.is_empty() {
-            return Err(Error::Setup("option --strict-paths requires '<directory>' arguments".into()));
+            return Err(Error::Setup(
+                "option --strict-paths requires '<directory>' arguments".into(),
+            ));
         }
-        if let Some(base) = options.base_path.as_ref().map(PathBuf::from).filter(|base| !base.is_dir()) {
-            return Err(Error::Setup(format!("base-path '{}' does not exist or is not a directory", base.display())));
+        if let Some(base) = options
+            .base_path
+            .as_ref()
+            .map(PathBuf::from)
+            .filter(|base| !base.is_dir())
+        {
+            return Err(Error::Setup(format!(
+                "base-path '{}' does not exist or is not a directory",
+                base.display()
+            )));
         }
         let log = Log::new(options.log, options.verbose);
         // Each request warns on standard error, which nobody reads when the log goes elsewhere.
@@ -109,7 +119,12 @@ impl Daemon {
                 log.error(format_args!("warning: {warning}"));
             }
         }
-        Ok(Self { log, options, opening: &greeting::GitOpening, environment })
+        Ok(Self {
+            log,
+            options,
+            opening: &greeting::GitOpening,
+            environment,
+        })
     }
 
     /// Opens connections in another way than git:// does.
@@ -123,7 +138,12 @@ impl Daemon {
         if self.options.log != Destination::StandardError {
             process::silence(nix::unistd::dup2_stderr)?;
         }
-        let own = |stream: &dyn AsFd| stream.as_fd().try_clone_to_owned().map_err(Error::Connection);
+        let own = |stream: &dyn AsFd| {
+            stream
+                .as_fd()
+                .try_clone_to_owned()
+                .map_err(Error::Connection)
+        };
         Ok(self.serve_connection(own(&io::stdin())?, own(&io::stdout())?, None))
     }
 
@@ -139,8 +159,12 @@ impl Daemon {
             process::detach()?;
         }
         if let Some(path) = &standalone.pid_file {
-            std::fs::write(path, format!("{}\n", std::process::id()))
-                .map_err(|source| Error::File { path: path.clone(), source })?;
+            std::fs::write(path, format!("{}\n", std::process::id())).map_err(|source| {
+                Error::File {
+                    path: path.clone(),
+                    source,
+                }
+            })?;
         }
         account.map_or(Ok(()), |account| account.assume())?;
         listener.run(self.options.limits, self)
@@ -169,13 +193,17 @@ impl Protocol for Daemon {
     }
 
     fn log_refusal(&self, client: IpAddr, error: &Error) {
-        self.log.error(format_args!("Dropping a connection: {error}"));
+        self.log
+            .error(format_args!("Dropping a connection: {error}"));
         let mut environment = self.environment.clone();
         environment.set("REMOTE_ADDR", connection::remote_address(client));
         self.log_unparsed(environment, error);
     }
 
     fn ended(&self, process: u32, went_well: bool) {
-        self.log.info(format_args!("[{process}] Disconnected{}", if went_well { "" } else { " (with error)" }));
+        self.log.info(format_args!(
+            "[{process}] Disconnected{}",
+            if went_well { "" } else { " (with error)" }
+        ));
     }
 }

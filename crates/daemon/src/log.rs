@@ -20,7 +20,10 @@ pub(crate) struct Log {
 
 impl Log {
     pub(crate) fn new(destination: Destination, verbose: bool) -> Self {
-        Self { destination, verbose }
+        Self {
+            destination,
+            verbose,
+        }
     }
 
     pub(crate) fn info(&self, line: impl Display) {
@@ -40,7 +43,9 @@ impl Log {
                 io::stderr().write_all(format!("[{}] {line}\n", std::process::id()).as_bytes())
             }
             // Connecting each time outlives a restart of the logger.
-            Destination::Syslog => Syslog::connect(None, "git-daemon").and_then(|syslog| syslog.send(is_error, line)),
+            Destination::Syslog => {
+                Syslog::connect(None, "git-daemon").and_then(|syslog| syslog.send(is_error, line))
+            }
             Destination::None => Ok(()),
         };
     }

@@ -16,17 +16,26 @@ pub(crate) struct Account {
 impl Account {
     pub(crate) fn find(standalone: &Standalone) -> Result<Option<Self>> {
         let Some(name) = &standalone.user else {
-            return standalone
-                .group
-                .as_ref()
-                .map_or(Ok(None), |_| Err(Error::Setup("--group supplied without --user".into())));
+            return standalone.group.as_ref().map_or(Ok(None), |_| {
+                Err(Error::Setup("--group supplied without --user".into()))
+            });
         };
-        let user =
-            User::from_name(name).ok().flatten().ok_or_else(|| Error::Setup(format!("user not found - {name}")))?;
+        let user = User::from_name(name)
+            .ok()
+            .flatten()
+            .ok_or_else(|| Error::Setup(format!("user not found - {name}")))?;
         let group = |name: &String| {
-            Group::from_name(name).ok().flatten().ok_or_else(|| Error::Setup(format!("group not found - {name}")))
+            Group::from_name(name)
+                .ok()
+                .flatten()
+                .ok_or_else(|| Error::Setup(format!("group not found - {name}")))
         };
-        let group = standalone.group.as_ref().map(group).transpose()?.map_or(user.gid, |group| group.gid);
+        let group = standalone
+            .group
+            .as_ref()
+            .map(group)
+            .transpose()?
+            .map_or(user.gid, |group| group.gid);
         Ok(Some(Self { user, group }))
     }
 
@@ -48,5 +57,9 @@ pub(crate) fn detach() -> Result<()> {
 /// Puts `/dev/null` in the place of a standard stream.
 pub(crate) fn silence(replace: fn(File) -> nix::Result<()>) -> Result<()> {
     let null = File::options().read(true).write(true).open("/dev/null");
-    null.and_then(|null| Ok(replace(null)?)).map_err(|source| Error::File { path: "/dev/null".into(), source })
+    null.and_then(|null| Ok(replace(null)?))
+        .map_err(|source| Error::File {
+            path: "/dev/null".into(),
+            source,
+        })
 }

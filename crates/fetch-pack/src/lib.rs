@@ -56,10 +56,21 @@ struct Fetch<'a> {
 }
 
 impl<'a> Fetch<'a> {
-    fn greet(repository: &'a Repository, options: &'a Options, connection: &mut Connection) -> Result<Self> {
+    fn greet(
+        repository: &'a Repository,
+        options: &'a Options,
+        connection: &mut Connection,
+    ) -> Result<Self> {
         let greeting = Greeting::read(connection.response(), repository.hash())?;
-        let introduction = greeting.capabilities.introduction(repository, &EventLog::open(repository.environment()))?;
-        Ok(Self { repository, options, greeting, introduction })
+        let introduction = greeting
+            .capabilities
+            .introduction(repository, &EventLog::open(repository.environment()))?;
+        Ok(Self {
+            repository,
+            options,
+            greeting,
+            introduction,
+        })
     }
 
     fn note(&self, line: impl std::fmt::Display) {
@@ -84,11 +95,23 @@ pub fn fetch(repository: &Repository, route: &Route, options: &Options) -> Resul
     }
 
     let (refs, failures) = sought::choose(&fetch);
-    let mut outcome = Outcome { refs, failures, ..Outcome::default() };
-    let wants = Local::survey(&fetch, &outcome.refs)?.plan(&fetch, &outcome.refs, &mut negotiator)?;
+    let mut outcome = Outcome {
+        refs,
+        failures,
+        ..Outcome::default()
+    };
+    let wants =
+        Local::survey(&fetch, &outcome.refs)?.plan(&fetch, &outcome.refs, &mut negotiator)?;
     if !wants.is_empty() {
         let receive = |connection: &mut Connection, has_bands, boundary| {
-            receive::run(&fetch, &settings, connection, has_bands, boundary, &mut outcome)
+            receive::run(
+                &fetch,
+                &settings,
+                connection,
+                has_bands,
+                boundary,
+                &mut outcome,
+            )
         };
         if is_v2 {
             v2::fetch(&fetch, &mut connection, &wants, negotiator, receive)?;
@@ -101,9 +124,14 @@ pub fn fetch(repository: &Repository, route: &Route, options: &Options) -> Resul
 }
 
 /// The ancestors of `tips` that a server has, which it finds out without sending anything.
-pub fn common_commits(repository: &Repository, route: &Route, tips: &[ObjectId]) -> Result<Vec<ObjectId>> {
+pub fn common_commits(
+    repository: &Repository,
+    route: &Route,
+    tips: &[ObjectId],
+) -> Result<Vec<ObjectId>> {
     let (options, mut negotiator) = (Options::default(), Negotiator::new(repository, false)?);
-    tips.iter().try_for_each(|tip| negotiator.offer(tip, false))?;
+    tips.iter()
+        .try_for_each(|tip| negotiator.offer(tip, false))?;
     let mut connection = Connection::open(repository, route, Service::UploadPack)?;
     let fetch = Fetch::greet(repository, &options, &mut connection)?;
     let common = v2::negotiate_only(&fetch, &mut connection, negotiator);

@@ -41,7 +41,10 @@ impl Local {
     pub(crate) fn survey(fetch: &Fetch<'_>, chosen: &[RemoteRef]) -> Result<Self> {
         let (repository, store) = (fetch.repository, fetch.repository.objects()?);
         if chosen.is_empty() || fetch.options.refetch {
-            return Ok(Self { tips: Vec::new(), complete: HashSet::default() });
+            return Ok(Self {
+                tips: Vec::new(),
+                complete: HashSet::default(),
+            });
         }
         let mut tips = protocol::borrowed_tips(repository)?;
         VisibleRefs::all(repository).for_each(&[b""], |found| {
@@ -49,11 +52,14 @@ impl Local {
             Ok(())
         })?;
         let mut complete = HashSet::default();
-        tips.retain(|id| !complete.contains(id) && store.find_quickly(id).is_some() && complete.insert(*id));
+        tips.retain(|id| {
+            !complete.contains(id) && store.find_quickly(id).is_some() && complete.insert(*id)
+        });
 
         let mut commits = Commits::new(store, repository.shallow_commits()?);
         let mut dated = |id: &ObjectId| -> Result<Option<(u64, Slot)>> {
-            let commit = absent_if_corrupt(commit_behind(commits.reader(), store.find_quickly(id)))?;
+            let commit =
+                absent_if_corrupt(commit_behind(commits.reader(), store.find_quickly(id)))?;
             let Some(slot) = commit else { return Ok(None) };
             Ok(absent_if_corrupt(commits.time(slot))?.map(|time| (time, slot)))
         };
@@ -62,11 +68,15 @@ impl Local {
             oldest = dated(&found.id)?.map_or(oldest, |(time, _)| time.min(oldest));
         }
         if oldest < u64::MAX {
-            let mut queue = tips.iter().filter_map(|id| dated(id).transpose()).collect::<Result<BinaryHeap<_>>>()?;
+            let mut queue = tips
+                .iter()
+                .filter_map(|id| dated(id).transpose())
+                .collect::<Result<BinaryHeap<_>>>()?;
             while let Some((_, slot)) = queue.pop().filter(|&(time, _)| time >= oldest) {
                 complete.insert(store.id(slot));
                 for &parent in commits.parents(slot)?.iter() {
-                    let time = absent_if_corrupt(commits.time(parent))?.filter(|_| complete.insert(store.id(parent)));
+                    let time = absent_if_corrupt(commits.time(parent))?
+                        .filter(|_| complete.insert(store.id(parent)));
                     queue.extend(time.map(|time| (time, parent)));
                 }
             }
@@ -87,9 +97,16 @@ impl Local {
         // A history that ends early can be deepened from a tip that we have.
         let mut is_needed = |id: &ObjectId| fetch.options.deepen.is_asked() || !is_here(id);
         let mut seen = HashSet::default();
-        let wants: Vec<_> =
-            chosen.iter().map(|found| found.id).filter(|id| is_needed(id) && seen.insert(*id)).collect();
-        fetch.note(format_args!("want {} of {} refs", wants.len(), chosen.len()));
+        let wants: Vec<_> = chosen
+            .iter()
+            .map(|found| found.id)
+            .filter(|id| is_needed(id) && seen.insert(*id))
+            .collect();
+        fetch.note(format_args!(
+            "want {} of {} refs",
+            wants.len(),
+            chosen.len()
+        ));
         if !wants.is_empty() {
             let theirs = fetch.greeting.refs.iter().map(|found| &found.id);
             for id in theirs.filter(|id| self.complete.contains(id)) {

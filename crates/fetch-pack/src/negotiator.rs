@@ -55,18 +55,31 @@ pub(crate) struct Negotiator<'r> {
 impl<'r> Negotiator<'r> {
     pub(crate) fn new(repository: &'r Repository, offers_nothing: bool) -> Result<Self> {
         let (config, store) = (repository.config(), repository.objects()?);
-        let name = config.string("fetch.negotiationalgorithm")?.map(<[u8]>::to_ascii_lowercase);
+        let name = config
+            .string("fetch.negotiationalgorithm")?
+            .map(<[u8]>::to_ascii_lowercase);
         let algorithm = match name.as_deref().unwrap_or(b"default") {
-            b"default" if config.boolean("feature.experimental")?.unwrap_or(false) => Algorithm::Skipping,
+            b"default" if config.boolean("feature.experimental")?.unwrap_or(false) => {
+                Algorithm::Skipping
+            }
             b"default" | b"consecutive" => Algorithm::Consecutive,
             b"skipping" => Algorithm::Skipping,
             b"noop" => Algorithm::Noop,
-            other => return Err(Error::Setup(format!("unknown fetch negotiation algorithm {}", Quoted(other)))),
+            other => {
+                return Err(Error::Setup(format!(
+                    "unknown fetch negotiation algorithm {}",
+                    Quoted(other)
+                )));
+            }
         };
         Ok(Self {
             store,
             commits: Commits::new(store, repository.shallow_commits()?),
-            algorithm: if offers_nothing { Algorithm::Noop } else { algorithm },
+            algorithm: if offers_nothing {
+                Algorithm::Noop
+            } else {
+                algorithm
+            },
             marks: HashMap::default(),
             queue: BinaryHeap::new(),
             open: 0,
@@ -80,9 +93,15 @@ impl<'r> Negotiator<'r> {
     /// Adds a starting point, whose history must be complete.
     pub(crate) fn offer(&mut self, id: &ObjectId, is_listed: bool) -> Result<()> {
         match commit_behind(self.commits.reader(), self.store.find_quickly(id))? {
-            Some(slot) if self.algorithm != Algorithm::Noop => {
-                self.meet(slot, Mark { is_listed, ..Mark::default() }).map(drop)
-            }
+            Some(slot) if self.algorithm != Algorithm::Noop => self
+                .meet(
+                    slot,
+                    Mark {
+                        is_listed,
+                        ..Mark::default()
+                    },
+                )
+                .map(drop),
             _ => Ok(()),
         }
     }
@@ -93,7 +112,9 @@ impl<'r> Negotiator<'r> {
             (known.gap, known.to_skip) = (known.gap, known.to_skip).max((mark.gap, mark.to_skip));
             return Ok(!known.is_visited);
         }
-        let Some(time) = self.commits.time(slot)? else { return Ok(false) };
+        let Some(time) = self.commits.time(slot)? else {
+            return Ok(false);
+        };
         self.queue.push((time, Reverse(self.marks.len()), slot));
         self.marks.insert(slot, mark);
         self.open += 1;
@@ -104,7 +125,9 @@ impl<'r> Negotiator<'r> {
     fn mark_common(&mut self, slot: Slot) -> Result<()> {
         let mut pending = vec![slot];
         while let Some(slot) = pending.pop() {
-            let Some(mark) = self.marks.get_mut(&slot).filter(|mark| !mark.is_common) else { continue };
+            let Some(mark) = self.marks.get_mut(&slot).filter(|mark| !mark.is_common) else {
+                continue;
+            };
             mark.is_common = true;
             if mark.is_visited {
                 pending.extend_from_slice(&self.commits.parents(slot)?);
@@ -125,12 +148,22 @@ impl<'r> Negotiator<'r> {
             self.open -= usize::from(!mark.is_common);
             let (gap, to_skip) = match mark.to_skip {
                 _ if self.algorithm != Algorithm::Skipping => (0, 0),
-                0 => (mark.gap.saturating_add(mark.gap / 2 + 1), mark.gap.saturating_add(mark.gap / 2 + 1)),
+                0 => (
+                    mark.gap.saturating_add(mark.gap / 2 + 1),
+                    mark.gap.saturating_add(mark.gap / 2 + 1),
+                ),
                 left => (mark.gap, left - 1),
             };
             let mut is_last = true;
             for &parent in self.commits.parents(slot)?.iter() {
-                is_last &= !self.meet(parent, Mark { gap, to_skip, ..Mark::default() })?;
+                is_last &= !self.meet(
+                    parent,
+                    Mark {
+                        gap,
+                        to_skip,
+                        ..Mark::default()
+                    },
+                )?;
                 if mark.is_common || mark.is_listed {
                     self.mark_common(parent)?;
                 }
@@ -172,9 +205,14 @@ impl<'r> Negotiator<'r> {
     }
 
     pub(crate) fn acknowledge(&mut self, id: &ObjectId) -> Result<()> {
-        let offered = self.store.find_quickly(id).and_then(|slot| Some((slot, self.marks.get(&slot)?)));
+        let offered = self
+            .store
+            .find_quickly(id)
+            .and_then(|slot| Some((slot, self.marks.get(&slot)?)));
         let Some((slot, mark)) = offered.filter(|(_, mark)| mark.is_visited) else {
-            return Err(Error::Request(format!("the server acknowledged {id}, which we did not offer")));
+            return Err(Error::Request(format!(
+                "the server acknowledged {id}, which we did not offer"
+            )));
         };
         if !mark.is_common {
             self.common.push(*id);

@@ -51,8 +51,16 @@ impl Deepen {
 impl Options {
     pub(crate) fn check(&self) -> Result<()> {
         self.filter.as_deref().map(Filter::parse).transpose()?;
-        match self.deepen.excluded_refs.iter().find(|name| name.iter().any(u8::is_ascii_control)) {
-            Some(name) => Err(Error::Setup(format!("{} is not a ref's name", Quoted(name)))),
+        match self
+            .deepen
+            .excluded_refs
+            .iter()
+            .find(|name| name.iter().any(u8::is_ascii_control))
+        {
+            Some(name) => Err(Error::Setup(format!(
+                "{} is not a ref's name",
+                Quoted(name)
+            ))),
             None => Ok(()),
         }
     }
@@ -60,7 +68,10 @@ impl Options {
 
 /// Seconds since 1970 for a date such as `2024-05-01` or `2 weeks ago`.
 pub fn parse_date(date: &[u8]) -> Result<u64> {
-    let time = date.to_str().ok().and_then(|date| gix_date::parse(date, Some(jiff::ZonedDateTime::now())).ok());
+    let time = date
+        .to_str()
+        .ok()
+        .and_then(|date| gix_date::parse(date, Some(jiff::ZonedDateTime::now())).ok());
     // A server takes zero for no date at all.
     time.map(|time| time.seconds.max(1) as u64)
         .ok_or_else(|| Error::Setup(format!("cannot understand the date {}", Quoted(date))))
@@ -71,6 +82,9 @@ pub fn combine_filters(mut specs: Vec<Vec<u8>>) -> Option<Vec<u8>> {
     if specs.len() < 2 {
         return specs.pop();
     }
-    let encoded: Vec<_> = specs.iter().map(|spec| percent_encode(spec, NON_ALPHANUMERIC).to_string()).collect();
+    let encoded: Vec<_> = specs
+        .iter()
+        .map(|spec| percent_encode(spec, NON_ALPHANUMERIC).to_string())
+        .collect();
     Some(format!("combine:{}", encoded.join("+")).into())
 }

@@ -21,7 +21,10 @@ pub(crate) struct Settings {
 
 impl Settings {
     pub(crate) fn read(config: &Config) -> Result<Self> {
-        Ok(Self { unpack_limit: config.unpack_limit("fetch")?, fsck: FsckSettings::read(config, "fetch")? })
+        Ok(Self {
+            unpack_limit: config.unpack_limit("fetch")?,
+            fsck: FsckSettings::read(config, "fetch")?,
+        })
     }
 }
 
@@ -57,9 +60,16 @@ pub(crate) fn run(
     boundary: Boundary,
     outcome: &mut Outcome,
 ) -> Result<()> {
-    let (repository, options, old_shallow) = (fetch.repository, fetch.options, fetch.repository.shallow_commits()?);
+    let (repository, options, old_shallow) = (
+        fetch.repository,
+        fetch.options,
+        fetch.repository.shallow_commits()?,
+    );
     let mut ends = Ends::new(fetch, boundary);
-    if let Some(id) = ends.lifted.iter().find(|id| !options.deepen.is_asked() || old_shallow.binary_search(id).is_err())
+    if let Some(id) = ends
+        .lifted
+        .iter()
+        .find(|id| !options.deepen.is_asked() || old_shallow.binary_search(id).is_err())
     {
         return Err(Error::Request(format!("no shallow found: unshallow {id}")));
     }
@@ -71,37 +81,58 @@ pub(crate) fn run(
     };
     let any_shallow = [&old_shallow[..], &ends.asked, &ends.servers].concat();
     let mut ingest = IngestOptions::default();
-    ingest.unpack_limit = if is_checked || options.from_promisor { 0 } else { keep_from };
+    ingest.unpack_limit = if is_checked || options.from_promisor {
+        0
+    } else {
+        keep_from
+    };
     (ingest.fsck, ingest.shallow) = (settings.fsck.as_ref(), &any_shallow);
     ingest.is_promised = options.from_promisor || options.filter.is_some();
 
     let quarantine = Quarantine::new(repository)?;
-    let display = Display(options.show_progress.then(|| Mutex::new(Meter::new("Receiving objects"))));
-    let received = connection.response().data(has_bands, |pack| quarantine.receive(pack, &ingest, &display))?;
+    let display = Display(
+        options
+            .show_progress
+            .then(|| Mutex::new(Meter::new("Receiving objects"))),
+    );
+    let received = connection.response().data(has_bands, |pack| {
+        quarantine.receive(pack, &ingest, &display)
+    })?;
 
-    ends.asked.retain(|id| received.objects.find_quickly(id).is_some());
+    ends.asked
+        .retain(|id| received.objects.find_quickly(id).is_some());
     let is_partial = ingest.is_promised || !repository.promisor_remotes()?.is_empty();
     let cuts = verify(fetch, &received, is_partial, &ends, outcome)?;
     if outcome.refs.is_empty() {
         return Ok(());
     }
     let changes_shallow = !cuts.is_empty() || !ends.lifted.is_empty();
-    let shallow_change = changes_shallow.then(|| repository.lock_shallow_commits(&cuts, &ends.lifted)).transpose()?;
+    let shallow_change = changes_shallow
+        .then(|| repository.lock_shallow_commits(&cuts, &ends.lifted))
+        .transpose()?;
     if let Some(name) = received.pack_name.filter(|_| options.from_promisor) {
         let line = |found: &RemoteRef| [found.id.hex().as_ref(), b" ", &found.name, b"\n"].concat();
-        quarantine.mark_promised(&name, &outcome.refs.iter().flat_map(line).collect::<Vec<_>>())?;
+        quarantine.mark_promised(
+            &name,
+            &outcome.refs.iter().flat_map(line).collect::<Vec<_>>(),
+        )?;
     }
     let keeps = quarantine.install()?;
     shallow_change.map_or(Ok(()), |change| change.commit())?;
 
     // A `.keep` stays only if the caller will be told of it.
-    let is_locked = received.count >= keep_from && (options.lock_pack || settings.unpack_limit > 0 && !is_checked);
+    let is_locked = received.count >= keep_from
+        && (options.lock_pack || settings.unpack_limit > 0 && !is_checked);
     if is_locked {
         keeps.into_iter().for_each(Temporary::keep);
     }
     outcome.pack = received.pack_name.map(|name| StoredPack {
         name,
-        keep_file: is_locked.then(|| repository.objects_folder().join(format!("pack/pack-{name}.keep"))),
+        keep_file: is_locked.then(|| {
+            repository
+                .objects_folder()
+                .join(format!("pack/pack-{name}.keep"))
+        }),
         is_checked,
         is_self_contained: received.is_self_contained(),
     });

@@ -38,17 +38,41 @@ pub(crate) fn fetch<'a>(
     let offers = |name: &str| fetch.greeting.capabilities.has(name);
     let is_stateless = connection.is_stateless();
     if is_stateless && !offers("multi_ack_detailed") {
-        return Err(Error::Request("the server cannot negotiate over HTTP: it lacks multi_ack_detailed".into()));
+        return Err(Error::Request(
+            "the server cannot negotiate over HTTP: it lacks multi_ack_detailed".into(),
+        ));
     }
     let boundary = Boundary::default();
-    let (capabilities, limits) = (capabilities(fetch, is_stateless)?, request::limits(fetch, offers)?);
-    let mut talk = Talk { fetch, connection, negotiator, wants, capabilities, limits, boundary, is_ready: false };
-    if is_stateless { talk.in_rounds(offers("no-done")) } else { talk.in_one_go() }?;
-    receive(talk.connection, offers("side-band-64k") || offers("side-band"), talk.boundary)
+    let (capabilities, limits) = (
+        capabilities(fetch, is_stateless)?,
+        request::limits(fetch, offers)?,
+    );
+    let mut talk = Talk {
+        fetch,
+        connection,
+        negotiator,
+        wants,
+        capabilities,
+        limits,
+        boundary,
+        is_ready: false,
+    };
+    if is_stateless {
+        talk.in_rounds(offers("no-done"))
+    } else {
+        talk.in_one_go()
+    }?;
+    receive(
+        talk.connection,
+        offers("side-band-64k") || offers("side-band"),
+        talk.boundary,
+    )
 }
 
 fn capabilities(fetch: &Fetch<'_>, is_stateless: bool) -> Result<String> {
-    let (options, offers) = (fetch.options, |name: &str| fetch.greeting.capabilities.has(name));
+    let (options, offers) = (fetch.options, |name: &str| {
+        fetch.greeting.capabilities.has(name)
+    });
     let wishes = [
         ("multi_ack_detailed", true),
         ("multi_ack", !offers("multi_ack_detailed")),
@@ -64,23 +88,39 @@ fn capabilities(fetch: &Fetch<'_>, is_stateless: bool) -> Result<String> {
         ("deepen-not", true),
         ("filter", options.filter.is_some()),
     ];
-    let granted = wishes.iter().filter(|(name, is_wanted)| *is_wanted && offers(name)).map(|(name, _)| *name);
-    Ok(granted.chain(fetch.introduction.iter().map(String::as_str)).flat_map(|word| [" ", word]).collect())
+    let granted = wishes
+        .iter()
+        .filter(|(name, is_wanted)| *is_wanted && offers(name))
+        .map(|(name, _)| *name);
+    Ok(granted
+        .chain(fetch.introduction.iter().map(String::as_str))
+        .flat_map(|word| [" ", word])
+        .collect())
 }
 
 /// Ends a batch with a flush, or the whole negotiation with `done`.
 fn write_haves(writer: &mut PacketWriter<'_>, haves: &[ObjectId]) -> Result<()> {
     write_ids(writer, "have", haves)?;
-    if haves.is_empty() { writer.line(&[b"done"]) } else { writer.flush_packet() }
+    if haves.is_empty() {
+        writer.line(&[b"done"])
+    } else {
+        writer.flush_packet()
+    }
 }
 
 impl Talk<'_> {
     /// Sends the wants, and `rest` in the same request.
     fn open(&mut self, rest: impl FnOnce(&mut PacketWriter<'_>) -> Result<()>) -> Result<()> {
         self.connection.send(|writer| {
-            writer.line(&[b"want ", self.wants[0].hex().as_ref(), self.capabilities.as_bytes()])?;
+            writer.line(&[
+                b"want ",
+                self.wants[0].hex().as_ref(),
+                self.capabilities.as_bytes(),
+            ])?;
             write_ids(writer, "want", &self.wants[1..])?;
-            self.limits.iter().try_for_each(|line| writer.line(&[line]))?;
+            self.limits
+                .iter()
+                .try_for_each(|line| writer.line(&[line]))?;
             writer.flush_packet().and_then(|()| rest(writer))
         })?;
         // A stateless server says it all again in each round.
@@ -98,7 +138,11 @@ impl Talk<'_> {
         self.open(|_| Ok(()))?;
         let mut unanswered = 0;
         loop {
-            let haves = if self.is_ready { Vec::new() } else { self.negotiator.window(false)? };
+            let haves = if self.is_ready {
+                Vec::new()
+            } else {
+                self.negotiator.window(false)?
+            };
             self.connection.send(|writer| write_haves(writer, &haves))?;
             unanswered += 1;
             if haves.is_empty() {
@@ -121,9 +165,15 @@ impl Talk<'_> {
 
     fn in_rounds(&mut self, may_skip_done: bool) -> Result<()> {
         loop {
-            let haves = if self.is_ready { Vec::new() } else { self.negotiator.window(true)? };
+            let haves = if self.is_ready {
+                Vec::new()
+            } else {
+                self.negotiator.window(true)?
+            };
             let common = self.negotiator.common().to_vec();
-            self.open(|writer| write_ids(writer, "have", &common).and_then(|()| write_haves(writer, &haves)))?;
+            self.open(|writer| {
+                write_ids(writer, "have", &common).and_then(|()| write_haves(writer, &haves))
+            })?;
             if self.read_answer()? == Answer::Final || haves.is_empty() {
                 return Ok(());
             }
@@ -136,13 +186,16 @@ impl Talk<'_> {
     fn read_answer(&mut self) -> Result<Answer> {
         let mut response = self.connection.response();
         loop {
-            let line = response.line()?.ok_or_else(|| Error::Request("expected ACK/NAK, got a flush packet".into()))?;
+            let line = response
+                .line()?
+                .ok_or_else(|| Error::Request("expected ACK/NAK, got a flush packet".into()))?;
             match line.splitn_str(3, " ").collect::<Vec<_>>()[..] {
                 [b"NAK"] => return Ok(Answer::Nak),
                 [b"ACK", _] => return Ok(Answer::Final),
                 [b"ACK", _, b"ready"] => self.is_ready = true,
                 [b"ACK", hex, b"common" | b"continue"] => {
-                    self.negotiator.acknowledge(&request::parse_id(self.fetch.repository.hash(), hex)?)?;
+                    self.negotiator
+                        .acknowledge(&request::parse_id(self.fetch.repository.hash(), hex)?)?;
                 }
                 _ => return Err(Response::unexpected("ACK/NAK", line)),
             }

@@ -21,24 +21,40 @@ fn command(
     }
     connection.send(|writer| {
         writer.line(&[b"command=", name.as_bytes()])?;
-        fetch.introduction.iter().try_for_each(|word| writer.line(&[word.as_bytes()]))?;
+        fetch
+            .introduction
+            .iter()
+            .try_for_each(|word| writer.line(&[word.as_bytes()]))?;
         writer.delimiter();
         arguments(writer).and_then(|()| writer.flush_packet())
     })
 }
 
 fn has_feature(fetch: &Fetch<'_>, name: &str) -> bool {
-    fetch.greeting.capabilities.value("fetch").unwrap_or_default().split_str(" ").any(|found| found == name.as_bytes())
+    fetch
+        .greeting
+        .capabilities
+        .value("fetch")
+        .unwrap_or_default()
+        .split_str(" ")
+        .any(|found| found == name.as_bytes())
 }
 
 pub(crate) fn list_refs(fetch: &mut Fetch<'_>, connection: &mut Connection) -> Result<()> {
     let (options, hash) = (fetch.options, fetch.repository.hash());
-    let names = options.sought.iter().map(|sought| sought::name(sought, hash));
-    let mut names = names.filter(|name| !options.all && packwire_core::refs::is_valid_name(name)).peekable();
+    let names = options
+        .sought
+        .iter()
+        .map(|sought| sought::name(sought, hash));
+    let mut names = names
+        .filter(|name| !options.all && packwire_core::refs::is_valid_name(name))
+        .peekable();
     if !options.all && names.peek().is_none() {
         return Ok(());
     }
-    command(fetch, connection, "ls-refs", |writer| names.try_for_each(|name| writer.line(&[b"ref-prefix ", name])))?;
+    command(fetch, connection, "ls-refs", |writer| {
+        names.try_for_each(|name| writer.line(&[b"ref-prefix ", name]))
+    })?;
     fetch.greeting.read_listing(connection.response(), hash)
 }
 
@@ -50,7 +66,9 @@ pub(crate) fn fetch(
     receive: impl FnOnce(&mut Connection, bool, Boundary) -> Result<()>,
 ) -> Result<()> {
     let (options, hash) = (fetch.options, fetch.repository.hash());
-    let mut lines = request::limits(fetch, |name| has_feature(fetch, if name == "filter" { name } else { "shallow" }))?;
+    let mut lines = request::limits(fetch, |name| {
+        has_feature(fetch, if name == "filter" { name } else { "shallow" })
+    })?;
     let flags = [
         ("thin-pack", options.thin),
         ("no-progress", !options.show_progress),
@@ -58,7 +76,12 @@ pub(crate) fn fetch(
         ("ofs-delta", request::takes_offset_deltas(fetch)?),
         ("deepen-relative", options.deepen.relative),
     ];
-    lines.extend(flags.iter().filter(|(_, is_on)| *is_on).map(|(name, _)| name.as_bytes().to_vec()));
+    lines.extend(
+        flags
+            .iter()
+            .filter(|(_, is_on)| *is_on)
+            .map(|(name, _)| name.as_bytes().to_vec()),
+    );
     negotiator.set_repeated_lines(lines.len() + wants.len());
     loop {
         let haves = negotiator.window(true)?;
@@ -66,7 +89,11 @@ pub(crate) fn fetch(
             lines.iter().try_for_each(|line| writer.line(&[line]))?;
             write_ids(writer, "want", wants)?;
             write_ids(writer, "have", &[negotiator.common(), &haves].concat())?;
-            if haves.is_empty() { writer.line(&[b"done"]) } else { Ok(()) }
+            if haves.is_empty() {
+                writer.line(&[b"done"])
+            } else {
+                Ok(())
+            }
         })?;
         if haves.is_empty() || read_acknowledgments(connection.response(), hash, &mut negotiator)? {
             break;
@@ -82,25 +109,44 @@ pub(crate) fn negotiate_only(
     mut negotiator: Negotiator<'_>,
 ) -> Result<Vec<ObjectId>> {
     if fetch.greeting.version != Version::V2 {
-        return Err(Error::Request("--negotiate-only requires protocol v2".into()));
+        return Err(Error::Request(
+            "--negotiate-only requires protocol v2".into(),
+        ));
     }
     if !has_feature(fetch, "wait-for-done") {
-        return Err(Error::Request("server does not support wait-for-done".into()));
+        return Err(Error::Request(
+            "server does not support wait-for-done".into(),
+        ));
     }
     while let haves @ [_, ..] = &negotiator.window(true)?[..] {
         command(fetch, connection, "fetch", |writer| {
-            writer.line(&[b"wait-for-done"]).and_then(|()| write_ids(writer, "have", haves))
+            writer
+                .line(&[b"wait-for-done"])
+                .and_then(|()| write_ids(writer, "have", haves))
         })?;
-        read_acknowledgments(connection.response(), fetch.repository.hash(), &mut negotiator)?;
+        read_acknowledgments(
+            connection.response(),
+            fetch.repository.hash(),
+            &mut negotiator,
+        )?;
     }
     Ok(negotiator.common().to_vec())
 }
 
 /// Returns whether the server is ready, and so goes on to send the pack.
-fn read_acknowledgments(mut response: Response<'_>, hash: HashKind, negotiator: &mut Negotiator<'_>) -> Result<bool> {
+fn read_acknowledgments(
+    mut response: Response<'_>,
+    hash: HashKind,
+    negotiator: &mut Negotiator<'_>,
+) -> Result<bool> {
     match response.line()? {
         Some(b"acknowledgments") => {}
-        other => return Err(Response::unexpected("'acknowledgments'", other.unwrap_or_default())),
+        other => {
+            return Err(Response::unexpected(
+                "'acknowledgments'",
+                other.unwrap_or_default(),
+            ));
+        }
     }
     let mut is_ready = false;
     loop {
@@ -113,7 +159,11 @@ fn read_acknowledgments(mut response: Response<'_>, hash: HashKind, negotiator: 
             Packet::Line(line) => return Err(Response::unexpected("an acknowledgment", line)),
             Packet::Delimiter if is_ready => return Ok(true),
             Packet::Flush if !is_ready => return Ok(false),
-            _ => return Err(Error::Request("protocol error: a pack must follow 'ready', and only that".into())),
+            _ => {
+                return Err(Error::Request(
+                    "protocol error: a pack must follow 'ready', and only that".into(),
+                ));
+            }
         }
     }
 }
@@ -127,7 +177,11 @@ fn read_up_to_pack(mut response: Response<'_>, hash: HashKind) -> Result<Boundar
             Packet::Line(b"shallow-info") => in_shallow_info = true,
             Packet::Line(b"packfile") => return Ok(boundary),
             Packet::Line(line) => return Err(Response::unexpected("'packfile'", line)),
-            _ => return Err(Error::Request("protocol error: the response has no pack".into())),
+            _ => {
+                return Err(Error::Request(
+                    "protocol error: the response has no pack".into(),
+                ));
+            }
         }
     }
 }

@@ -26,19 +26,36 @@ impl Ends {
             ids.sort_unstable();
             ids.dedup();
         }
-        let mut ends = Self { asked: Vec::new(), servers: fetch.greeting.shallow.clone(), lifted: boundary.unshallow };
-        if fetch.options.deepen.is_asked() { &mut ends.asked } else { &mut ends.servers }.extend(boundary.shallow);
+        let mut ends = Self {
+            asked: Vec::new(),
+            servers: fetch.greeting.shallow.clone(),
+            lifted: boundary.unshallow,
+        };
+        if fetch.options.deepen.is_asked() {
+            &mut ends.asked
+        } else {
+            &mut ends.servers
+        }
+        .extend(boundary.shallow);
         ends
     }
 }
 
 fn incomplete(error: impl std::fmt::Display) -> Error {
-    Error::Request(format!("remote did not send all necessary objects: {error}"))
+    Error::Request(format!(
+        "remote did not send all necessary objects: {error}"
+    ))
 }
 
 fn parents(store: &ObjectStore, commits: &mut Commits<'_>, id: &ObjectId) -> Result<Vec<ObjectId>> {
-    let Some(slot) = commit_behind(commits.reader(), store.find_quickly(id))? else { return Ok(Vec::new()) };
-    Ok(commits.parents(slot)?.iter().map(|&parent| store.id(parent)).collect())
+    let Some(slot) = commit_behind(commits.reader(), store.find_quickly(id))? else {
+        return Ok(Vec::new());
+    };
+    Ok(commits
+        .parents(slot)?
+        .iter()
+        .map(|&parent| store.id(parent))
+        .collect())
 }
 
 /// Returns the commits at which the history is now to end. A ref that would need one of the
@@ -57,26 +74,43 @@ pub(crate) fn verify(
     for id in &ends.lifted {
         uncovered.extend(parents(store, &mut uncut, id)?);
     }
-    let tips: Vec<_> = outcome.refs.iter().map(|found| found.id).chain(uncovered.iter().copied()).collect();
+    let tips: Vec<_> = outcome
+        .refs
+        .iter()
+        .map(|found| found.id)
+        .chain(uncovered.iter().copied())
+        .collect();
     for id in &tips {
-        store.find(id)?.ok_or_else(|| incomplete(Error::Missing { what: "it left out", ids: vec![*id] }))?;
+        store.find(id)?.ok_or_else(|| {
+            incomplete(Error::Missing {
+                what: "it left out",
+                ids: vec![*id],
+            })
+        })?;
     }
     if is_partial {
         // Whatever the tips lead to has been promised, except for what the server lacks too.
         for id in ends.servers.iter().filter(|_| may_end_early) {
-            if parents(store, &mut uncut, id)?.iter().any(|parent| store.find_quickly(parent).is_none()) {
+            if parents(store, &mut uncut, id)?
+                .iter()
+                .any(|parent| store.find_quickly(parent).is_none())
+            {
                 cuts.push(*id);
             }
         }
         return Ok(cuts);
     }
-    let mut connectivity = Connectivity::new(repository, received, &tips, &[], || protocol::borrowed_tips(repository))?;
+    let mut connectivity = Connectivity::new(repository, received, &tips, &[], || {
+        protocol::borrowed_tips(repository)
+    })?;
     connectivity.allow_cuts(&ends.asked);
     if ends.servers.is_empty() {
         connectivity.check(&tips).map_err(incomplete)?;
         return Ok(cuts);
     }
-    let completeness = connectivity.check_each(&tips, &ends.servers).map_err(incomplete)?;
+    let completeness = connectivity
+        .check_each(&tips, &ends.servers)
+        .map_err(incomplete)?;
     if let Some(flaw) = tips.iter().find_map(|tip| completeness.flaw(tip)) {
         return Err(incomplete(flaw));
     }
@@ -85,7 +119,9 @@ pub(crate) fn verify(
             outcome.refs.push(found);
         } else {
             let name = Escaped(&found.name);
-            outcome.failures.push(format!("rejected {name} because shallow roots are not allowed to be updated"));
+            outcome.failures.push(format!(
+                "rejected {name} because shallow roots are not allowed to be updated"
+            ));
         }
     }
     cuts.extend(completeness.cuts_for(outcome.refs.iter().map(|found| found.id).chain(uncovered)));

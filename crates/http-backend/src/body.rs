@@ -27,8 +27,13 @@ impl<R: BufRead> Read for Inflating<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.decoder.read(buffer)?;
         self.made += count as u64;
-        if self.made.saturating_sub(self.allowance) > (u64::MAX - self.decoder.get_ref().limit()) * MAX_EXPANSION {
-            return Err(io::Error::new(ErrorKind::FileTooLarge, "the gzip body expands too far"));
+        if self.made.saturating_sub(self.allowance)
+            > (u64::MAX - self.decoder.get_ref().limit()) * MAX_EXPANSION
+        {
+            return Err(io::Error::new(
+                ErrorKind::FileTooLarge,
+                "the gzip body expands too far",
+            ));
         }
         Ok(count)
     }
@@ -57,11 +62,21 @@ pub(crate) fn open<'b>(
             return Ok(Box::new(body));
         }
         let decoder = GzDecoder::new(body.take(u64::MAX));
-        return Ok(Box::new(BufReader::with_capacity(64 << 10, Inflating { decoder, made: 0, allowance: limit })));
+        return Ok(Box::new(BufReader::with_capacity(
+            64 << 10,
+            Inflating {
+                decoder,
+                made: 0,
+                allowance: limit,
+            },
+        )));
     }
     let mut bytes = read_whole(body, limit)?;
     if is_gzip {
-        bytes = read_whole(&mut GzDecoder::new(&bytes[..]), limit.saturating_mul(MAX_FETCH_EXPANSION))?;
+        bytes = read_whole(
+            &mut GzDecoder::new(&bytes[..]),
+            limit.saturating_mul(MAX_FETCH_EXPANSION),
+        )?;
     }
     Ok(Box::new(Cursor::new(bytes)))
 }
@@ -69,9 +84,10 @@ pub(crate) fn open<'b>(
 fn read_whole(input: &mut dyn Read, limit: u64) -> Result<Vec<u8>, Rejection> {
     let mut bytes = Vec::new();
     match input.take(limit.saturating_add(1)).read_to_end(&mut bytes) {
-        Err(error) => {
-            Err(Rejection::public(status_for(&error), format_args!("fatal: cannot read the request: {error}")))
-        }
+        Err(error) => Err(Rejection::public(
+            status_for(&error),
+            format_args!("fatal: cannot read the request: {error}"),
+        )),
         Ok(len) if len as u64 > limit => Err(Rejection::public(
             StatusCode::PAYLOAD_TOO_LARGE,
             format_args!(

@@ -23,9 +23,15 @@ struct Output<'o> {
 
 impl Output<'_> {
     fn start(&mut self) -> io::Result<()> {
-        let Some(Head { status, headers }) = self.head.take() else { return Ok(()) };
+        let Some(Head { status, headers }) = self.head.take() else {
+            return Ok(());
+        };
         let status = (status != StatusCode::OK).then(|| ("Status", status.to_string()));
-        let lines: String = status.iter().chain(&headers).map(|(name, value)| format!("{name}: {value}\r\n")).collect();
+        let lines: String = status
+            .iter()
+            .chain(&headers)
+            .map(|(name, value)| format!("{name}: {value}\r\n"))
+            .collect();
         self.sink.write_all((lines + "\r\n").as_bytes())
     }
 }
@@ -73,13 +79,20 @@ pub fn serve_cgi(
     input: &mut dyn BufRead,
     output: &mut dyn Sink,
 ) -> Result<()> {
-    let mut output = Output { sink: output, head: Some(Head::uncached(StatusCode::OK)) };
+    let mut output = Output {
+        sink: output,
+        head: Some(Head::uncached(StatusCode::OK)),
+    };
     let outcome = match read_request(environment.clone(), extra_routes) {
         Ok((exchange, len)) => exchange.handle(&mut input.take(len), &mut output),
         Err(problem) => {
             let path = environment.get("PATH_INFO").unwrap_or_default();
             handler::unparsed_request(path, environment.clone()).refuse(&problem);
-            Err(Rejection::new(StatusCode::INTERNAL_SERVER_ERROR, format_args!("fatal: {problem}")).into())
+            Err(Rejection::new(
+                StatusCode::INTERNAL_SERVER_ERROR,
+                format_args!("fatal: {problem}"),
+            )
+            .into())
         }
     };
     match outcome {
@@ -94,24 +107,44 @@ pub fn serve_cgi(
 }
 
 /// Returns the length of the body too. The web server need not close the stream after it.
-fn read_request(environment: Environment, extra_routes: ExtraRoutes) -> Result<(Exchange, u64), String> {
+fn read_request(
+    environment: Environment,
+    extra_routes: ExtraRoutes,
+) -> Result<(Exchange, u64), String> {
     let variable = |name| environment.get(name).filter(|value| !value.is_empty());
     variable("REQUEST_METHOD").ok_or("No REQUEST_METHOD from server")?;
-    let (root, path) = match (variable("GIT_PROJECT_ROOT"), variable("PATH_INFO"), variable("PATH_TRANSLATED")) {
+    let (root, path) = match (
+        variable("GIT_PROJECT_ROOT"),
+        variable("PATH_INFO"),
+        variable("PATH_TRANSLATED"),
+    ) {
         (Some(_), None, _) => return Err("GIT_PROJECT_ROOT is set but PATH_INFO is not".into()),
-        (Some(_), Some(path), _) if !path.starts_with(b"/") || packwire_access::has_odd_steps(path) => {
+        (Some(_), Some(path), _)
+            if !path.starts_with(b"/") || packwire_access::has_odd_steps(path) =>
+        {
             return Err(format!("{}: aliased", Quoted(path)));
         }
         (Some(root), Some(path), _) => (root.strip_suffix(b"/").unwrap_or(root), path),
-        (None, _, path) => (&b""[..], path.ok_or("No GIT_PROJECT_ROOT or PATH_TRANSLATED from server")?),
+        (None, _, path) => (
+            &b""[..],
+            path.ok_or("No GIT_PROJECT_ROOT or PATH_TRANSLATED from server")?,
+        ),
     };
     let len = match variable("CONTENT_LENGTH") {
-        Some(text) => body_length(text).ok_or_else(|| format!("failed to parse CONTENT_LENGTH: {}", Escaped(text)))?,
+        Some(text) => body_length(text)
+            .ok_or_else(|| format!("failed to parse CONTENT_LENGTH: {}", Escaped(text)))?,
         None => UNTIL_THE_END,
     };
     let path = [root, path].concat();
     Ok((
-        Exchange { path, environment, roots: Vec::new(), pushes: Pushes::AsConfigured, has_logins: true, extra_routes },
+        Exchange {
+            path,
+            environment,
+            roots: Vec::new(),
+            pushes: Pushes::AsConfigured,
+            has_logins: true,
+            extra_routes,
+        },
         len,
     ))
 }
@@ -133,8 +166,11 @@ fn body_length(text: &[u8]) -> Option<u64> {
 /// from there, or lacks its value, the result is a path that no policy can have, so the request is refused.
 pub fn policy_argument(arguments: &[OsString], environment: &Environment) -> Option<PathBuf> {
     const NO_POLICY: &str = "/dev/null";
-    let position = arguments.iter().position(|argument| argument.as_bytes().starts_with(b"--policy"))?;
-    let query = percent_encoding::percent_decode(environment.get("QUERY_STRING").unwrap_or_default());
+    let position = arguments
+        .iter()
+        .position(|argument| argument.as_bytes().starts_with(b"--policy"))?;
+    let query =
+        percent_encoding::percent_decode(environment.get("QUERY_STRING").unwrap_or_default());
     if query.collect::<Vec<u8>>().contains_str("--policy") {
         return Some(NO_POLICY.into());
     }
@@ -142,5 +178,8 @@ pub fn policy_argument(arguments: &[OsString], environment: &Environment) -> Opt
         b"--policy" => arguments.get(position + 1).map(|file| file.as_bytes()),
         joined => joined.strip_prefix(b"--policy="),
     };
-    Some(file.filter(|file| !file.is_empty()).map_or(NO_POLICY.into(), |file| text::as_path(file).to_owned()))
+    Some(
+        file.filter(|file| !file.is_empty())
+            .map_or(NO_POLICY.into(), |file| text::as_path(file).to_owned()),
+    )
 }

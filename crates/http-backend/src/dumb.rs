@@ -22,31 +22,59 @@ pub(crate) fn find(
     is_personal: bool,
 ) -> Result<Option<(Head, Content)>> {
     let list = |kind, text: Vec<u8>| {
-        let head = Head::uncached(StatusCode::OK).with("Content-Length", text.len()).with("Content-Type", kind);
+        let head = Head::uncached(StatusCode::OK)
+            .with("Content-Length", text.len())
+            .with("Content-Type", kind);
         Ok(Some((head, Box::new(io::Cursor::new(text)) as Content)))
     };
     let (name, head) = match resource {
         Resource::Head => return list("text/plain", head_line(repository)?),
         Resource::Refs => return list("text/plain", ref_lines(repository)?),
-        Resource::Packs => return list("text/plain; charset=utf-8", repository.objects()?.pack_list().into()),
-        Resource::Text(name) => (name, Head::uncached(StatusCode::OK).with("Content-Type", "text/plain")),
+        Resource::Packs => {
+            return list(
+                "text/plain; charset=utf-8",
+                repository.objects()?.pack_list().into(),
+            );
+        }
+        Resource::Text(name) => (
+            name,
+            Head::uncached(StatusCode::OK).with("Content-Type", "text/plain"),
+        ),
         Resource::Object(name, kind) => {
-            let head = Head { status: StatusCode::OK, headers: Vec::new() }
-                .with("Expires", fmt_http_date(SystemTime::now() + YEAR))
-                .with(
-                    "Cache-Control",
-                    format_args!("{}, max-age={}", if is_personal { "private" } else { "public" }, YEAR.as_secs()),
-                );
+            let head = Head {
+                status: StatusCode::OK,
+                headers: Vec::new(),
+            }
+            .with("Expires", fmt_http_date(SystemTime::now() + YEAR))
+            .with(
+                "Cache-Control",
+                format_args!(
+                    "{}, max-age={}",
+                    if is_personal { "private" } else { "public" },
+                    YEAR.as_secs()
+                ),
+            );
             (name, head.with("Content-Type", kind))
         }
     };
-    let Some((file, metadata)) = open_file(&repository.objects_folder().join(text::as_path(name)))? else {
+    let Some((file, metadata)) = open_file(&repository.objects_folder().join(text::as_path(name)))?
+    else {
         return Ok(None);
     };
-    let changed =
-        metadata.modified().unwrap_or(SystemTime::UNIX_EPOCH).clamp(SystemTime::UNIX_EPOCH, SystemTime::now());
-    let head = head.with("Content-Length", metadata.len()).with("Last-Modified", fmt_http_date(changed));
-    Ok(Some((head, Box::new(BufReader::with_capacity(128 << 10, file.take(metadata.len()))))))
+    let changed = metadata
+        .modified()
+        .unwrap_or(SystemTime::UNIX_EPOCH)
+        .clamp(SystemTime::UNIX_EPOCH, SystemTime::now());
+    let head = head
+        .with("Content-Length", metadata.len())
+        .with("Last-Modified", fmt_http_date(changed));
+    Ok(Some((
+        head,
+        Box::new(BufReader::with_capacity(
+            128 << 10,
+            file.take(metadata.len()),
+        )),
+    )))
 }
 
 fn head_line(repository: &Repository) -> Result<Vec<u8>> {
@@ -61,8 +89,14 @@ fn head_line(repository: &Repository) -> Result<Vec<u8>> {
 fn ref_lines(repository: &Repository) -> Result<Vec<u8>> {
     let (refs, mut lines) = (VisibleRefs::new(repository, "uploadpack")?, Vec::new());
     refs.for_each(&[b""], |found| {
-        for (id, suffix) in [(Some(found.id).filter(|id| !id.is_zero()), &b"\n"[..]), (refs.peel(&found)?, b"^{}\n")] {
-            lines.extend(id.iter().flat_map(|id| [id.hex().as_ref(), b"\t", found.name, suffix].concat()));
+        for (id, suffix) in [
+            (Some(found.id).filter(|id| !id.is_zero()), &b"\n"[..]),
+            (refs.peel(&found)?, b"^{}\n"),
+        ] {
+            lines.extend(
+                id.iter()
+                    .flat_map(|id| [id.hex().as_ref(), b"\t", found.name, suffix].concat()),
+            );
         }
         Ok(())
     })?;

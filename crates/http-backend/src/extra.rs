@@ -16,7 +16,12 @@ pub trait ExtraRoute: Sync {
     /// The media type that is posted, or `None` for a GET.
     fn request_type(&self) -> Option<&'static str>;
     fn response_type(&self) -> &'static str;
-    fn serve(&self, admission: Admission, input: &mut dyn BufRead, output: &mut dyn Reply) -> Result<()>;
+    fn serve(
+        &self,
+        admission: Admission,
+        input: &mut dyn BufRead,
+        output: &mut dyn Reply,
+    ) -> Result<()>;
 }
 
 pub type ExtraRoutes = &'static [&'static dyn ExtraRoute];

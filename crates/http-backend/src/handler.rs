@@ -57,7 +57,12 @@ impl From<Error> for Rejection {
         let status = match &error {
             Error::Connection(cause) => body::status_for(cause),
             Error::Request(_) => StatusCode::BAD_REQUEST,
-            _ => return Self::new(StatusCode::INTERNAL_SERVER_ERROR, format_args!("fatal: {error}")),
+            _ => {
+                return Self::new(
+                    StatusCode::INTERNAL_SERVER_ERROR,
+                    format_args!("fatal: {error}"),
+                );
+            }
         };
         Self::public(status, format_args!("fatal: {error}"))
     }
@@ -85,7 +90,11 @@ impl Exchange {
         Some(self.variable("REMOTE_USER")).filter(|user| !user.is_empty())
     }
 
-    pub(crate) fn handle(&self, body: &mut dyn BufRead, response: &mut dyn Response) -> Result<(), Failure> {
+    pub(crate) fn handle(
+        &self,
+        body: &mut dyn BufRead,
+        response: &mut dyn Response,
+    ) -> Result<(), Failure> {
         let (path, route) = self.route().inspect_err(|rejection| {
             unparsed_request(&self.path, self.environment.clone()).refuse(&rejection.reason);
         })?;
@@ -93,21 +102,31 @@ impl Exchange {
             self.request(path, &route).refuse(&rejection.reason);
             return Err(rejection.into());
         }
-        let admission = self.request(path, &route).admit().map_err(|refusal| self.reject(refusal))?;
-        admission.timeout(None).into_iter().for_each(|timeout| response.set_timeout(timeout));
-        let mut input =
-            match self.check(&admission, &route).and_then(|()| self.open_body(admission.repository(), &route, body)) {
-                Ok(input) => input,
-                Err(rejection) => {
-                    admission.refuse(&rejection.reason);
-                    return Err(rejection.into());
-                }
-            };
+        let admission = self
+            .request(path, &route)
+            .admit()
+            .map_err(|refusal| self.reject(refusal))?;
+        admission
+            .timeout(None)
+            .into_iter()
+            .for_each(|timeout| response.set_timeout(timeout));
+        let mut input = match self
+            .check(&admission, &route)
+            .and_then(|()| self.open_body(admission.repository(), &route, body))
+        {
+            Ok(input) => input,
+            Err(rejection) => {
+                admission.refuse(&rejection.reason);
+                return Err(rejection.into());
+            }
+        };
         let outcome = match route {
             Route::Dumb(resource) => return self.send_file(admission, resource, response),
             Route::Advertise(service) => advertise(admission, service, response),
             Route::Extra(route) => {
-                response.set_head(Head::uncached(StatusCode::OK).with("Content-Type", route.response_type()));
+                response.set_head(
+                    Head::uncached(StatusCode::OK).with("Content-Type", route.response_type()),
+                );
                 route.serve(admission, &mut input, response)
             }
             Route::Call(service) => {
@@ -115,27 +134,43 @@ impl Exchange {
                 admission.serve(Mode::Stateless, &mut input, response)
             }
         };
-        outcome.map_err(
-            |error| if response.has_started() { Failure::Broken(error) } else { Failure::Rejected(error.into()) },
-        )
+        outcome.map_err(|error| {
+            if response.has_started() {
+                Failure::Broken(error)
+            } else {
+                Failure::Rejected(error.into())
+            }
+        })
     }
 
     fn check_method(&self, route: &Route<'_>) -> Result<(), Rejection> {
         let method = self.variable("REQUEST_METHOD");
-        if route.methods().split(", ").any(|allowed| allowed.as_bytes() == method) {
+        if route
+            .methods()
+            .split(", ")
+            .any(|allowed| allowed.as_bytes() == method)
+        {
             return Ok(());
         }
         let reason = format!("{} is not allowed here", Quoted(method));
         Err(match self.variable("SERVER_PROTOCOL") {
             b"" | b"HTTP/1.0" => Rejection::new(StatusCode::BAD_REQUEST, reason),
-            _ => Rejection::new(StatusCode::METHOD_NOT_ALLOWED, reason).with("Allow", route.methods()),
+            _ => Rejection::new(StatusCode::METHOD_NOT_ALLOWED, reason)
+                .with("Allow", route.methods()),
         })
     }
 
     fn route(&self) -> Result<(&[u8], Route<'_>), Rejection> {
         let query = self.variable("QUERY_STRING");
-        match self.extra_routes.iter().find(|route| route.query().as_bytes() == query) {
-            Some(&route) if Config::of_operator(&self.environment)?.boolean(route.setting())? == Some(true) => {
+        match self
+            .extra_routes
+            .iter()
+            .find(|route| route.query().as_bytes() == query)
+        {
+            Some(&route)
+                if Config::of_operator(&self.environment)?.boolean(route.setting())?
+                    == Some(true) =>
+            {
                 Ok((&self.path, Route::Extra(route)))
             }
             _ => Route::parse(&self.path, query),
@@ -144,18 +179,25 @@ impl Exchange {
 
     fn request(&self, path: &[u8], route: &Route<'_>) -> Request {
         let mut environment = self.environment.clone();
-        let (user, address) =
-            (self.user().unwrap_or(b"anonymous"), environment.get("REMOTE_ADDR").unwrap_or(b"(none)"));
+        let (user, address) = (
+            self.user().unwrap_or(b"anonymous"),
+            environment.get("REMOTE_ADDR").unwrap_or(b"(none)"),
+        );
         let defaults = [
             ("GIT_COMMITTER_NAME", user.to_vec()),
             ("GIT_COMMITTER_EMAIL", [user, b"@http.", address].concat()),
             ("GIT_PROTOCOL", self.variable("HTTP_GIT_PROTOCOL").to_vec()),
         ];
-        for (name, value) in defaults.iter().filter(|(name, _)| self.environment.get(name).is_none()) {
+        for (name, value) in defaults
+            .iter()
+            .filter(|(name, _)| self.environment.get(name).is_none())
+        {
             environment.set(name, text::as_path(value));
         }
         let mut request = Request::new(route.service(), path, environment);
-        request.user = self.user().map_or(User::Anonymous, |user| User::Named(user.to_vec()));
+        request.user = self
+            .user()
+            .map_or(User::Anonymous, |user| User::Named(user.to_vec()));
         (request.transport, request.roots) = ("http", self.roots.clone());
         if self.roots.is_empty() {
             request.base = self.environment.path("GIT_PROJECT_ROOT").map(Into::into);
@@ -196,14 +238,27 @@ impl Exchange {
         }
     }
 
-    fn reject(&self, Refusal { kind, message, reason, .. }: Refusal) -> Rejection {
+    fn reject(
+        &self,
+        Refusal {
+            kind,
+            message,
+            reason,
+            ..
+        }: Refusal,
+    ) -> Rejection {
         match kind {
-            RefusalKind::Absent | RefusalKind::Unseen => self.not_found(kind == RefusalKind::Unseen, reason),
+            RefusalKind::Absent | RefusalKind::Unseen => {
+                self.not_found(kind == RefusalKind::Unseen, reason)
+            }
             RefusalKind::Forbidden if self.could_log_in() => ask_for_login(reason),
             RefusalKind::Forbidden => Rejection::public(StatusCode::FORBIDDEN, message),
             _ => Rejection {
                 message: Some(message),
-                ..Rejection::new(StatusCode::INTERNAL_SERVER_ERROR, format_args!("fatal: {reason}"))
+                ..Rejection::new(
+                    StatusCode::INTERNAL_SERVER_ERROR,
+                    format_args!("fatal: {reason}"),
+                )
             },
         }
     }
@@ -219,12 +274,20 @@ impl Exchange {
         repository.check_ownership()?;
         let is_enabled = match (route, route.service()) {
             // These routes give out any object.
-            (Route::Dumb(_), _) => config.boolean("http.getanyfile")? != Some(false) && !protocol::is_strict(config)?,
+            (Route::Dumb(_), _) => {
+                config.boolean("http.getanyfile")? != Some(false) && !protocol::is_strict(config)?
+            }
             (_, Service::ReceivePack) => self.may_push(config.boolean("http.receivepack")?),
-            (_, Service::UploadArchive) => config.boolean("http.uploadarchive")?.unwrap_or(self.user().is_some()),
+            (_, Service::UploadArchive) => config
+                .boolean("http.uploadarchive")?
+                .unwrap_or(self.user().is_some()),
             _ => config.boolean("http.uploadpack")? != Some(false),
         };
-        let name = if let Route::Dumb(_) = route { "getanyfile" } else { route.service().name() };
+        let name = if let Route::Dumb(_) = route {
+            "getanyfile"
+        } else {
+            route.service().name()
+        };
         match route.service() {
             _ if is_enabled => Ok(()),
             Service::ReceivePack if self.pushes == Pushes::ByUsers && self.could_log_in() => {
@@ -238,7 +301,10 @@ impl Exchange {
             {
                 Err(ask_for_login("an archive needs a user"))
             }
-            _ => Err(Rejection::new(StatusCode::FORBIDDEN, format_args!("Service not enabled: '{name}'"))),
+            _ => Err(Rejection::new(
+                StatusCode::FORBIDDEN,
+                format_args!("Service not enabled: '{name}'"),
+            )),
         }
     }
 
@@ -248,21 +314,38 @@ impl Exchange {
         route: &Route<'_>,
         body: &'b mut dyn BufRead,
     ) -> Result<Box<dyn BufRead + 'b>, Rejection> {
-        let Some(expected) = route.request_type() else { return Ok(Box::new(io::empty())) };
+        let Some(expected) = route.request_type() else {
+            return Ok(Box::new(io::empty()));
+        };
         // A web page cannot make a browser send this type to another site.
         let found = self.variable("CONTENT_TYPE");
         if found != expected.as_bytes() {
-            let reason =
-                format!("Expected POST with Content-Type '{expected}', but received {} instead.", Quoted(found));
-            return Err(Rejection::public(StatusCode::UNSUPPORTED_MEDIA_TYPE, reason));
+            let reason = format!(
+                "Expected POST with Content-Type '{expected}', but received {} instead.",
+                Quoted(found)
+            );
+            return Err(Rejection::public(
+                StatusCode::UNSUPPORTED_MEDIA_TYPE,
+                reason,
+            ));
         }
         let limit = match self.environment.get("GIT_HTTP_MAX_REQUEST_BUFFER") {
             Some(size) => text::parse_scaled(size)
                 .and_then(|size| size.try_into().ok())
-                .ok_or_else(|| Error::Setup("failed to parse GIT_HTTP_MAX_REQUEST_BUFFER".into()))?,
-            None => repository.config().integer("http.maxrequestbuffer")?.unwrap_or(10 << 20),
+                .ok_or_else(|| {
+                    Error::Setup("failed to parse GIT_HTTP_MAX_REQUEST_BUFFER".into())
+                })?,
+            None => repository
+                .config()
+                .integer("http.maxrequestbuffer")?
+                .unwrap_or(10 << 20),
         };
-        body::open(route.service(), self.variable("HTTP_CONTENT_ENCODING"), limit, body)
+        body::open(
+            route.service(),
+            self.variable("HTTP_CONTENT_ENCODING"),
+            limit,
+            body,
+        )
     }
 
     fn send_file(
@@ -272,14 +355,20 @@ impl Exchange {
         response: &mut dyn Response,
     ) -> Result<(), Failure> {
         let is_personal = self.user().is_some() || admission.is_under_policy();
-        let found = dumb::find(admission.repository(), resource, is_personal).map_err(Rejection::from);
-        match found.and_then(|found| found.ok_or_else(|| Rejection::new(StatusCode::NOT_FOUND, "no such file"))) {
+        let found =
+            dumb::find(admission.repository(), resource, is_personal).map_err(Rejection::from);
+        match found.and_then(|found| {
+            found.ok_or_else(|| Rejection::new(StatusCode::NOT_FOUND, "no such file"))
+        }) {
             Ok((head, mut content)) => {
                 response.set_head(head);
                 let is_wanted = self.variable("REQUEST_METHOD") != b"HEAD";
                 admission
                     .run(&mut io::empty(), response, |_, _, output| {
-                        is_wanted.then(|| io::copy(&mut content, output)).transpose().map_err(Error::Connection)
+                        is_wanted
+                            .then(|| io::copy(&mut content, output))
+                            .transpose()
+                            .map_err(Error::Connection)
                     })
                     .map(drop)
                     .map_err(Failure::Broken)
@@ -293,15 +382,22 @@ impl Exchange {
 }
 
 fn smart_head(service: Service, part: &str) -> Head {
-    Head::uncached(StatusCode::OK).with("Content-Type", format_args!("application/x-git-{}-{part}", service.name()))
+    Head::uncached(StatusCode::OK).with(
+        "Content-Type",
+        format_args!("application/x-git-{}-{part}", service.name()),
+    )
 }
 
 fn advertise(admission: Admission, service: Service, response: &mut dyn Response) -> Result<()> {
     response.set_head(smart_head(service, "advertisement"));
-    if service != Service::UploadPack || Version::requested(admission.repository().environment()) != Version::V2 {
+    if service != Service::UploadPack
+        || Version::requested(admission.repository().environment()) != Version::V2
+    {
         let mut writer = PacketWriter::new(response, None);
         // If the client has gone, the service finds that too, and logs it.
-        let _ = writer.line(&[b"# service=git-", service.name().as_bytes()]).and_then(|()| writer.flush_packet());
+        let _ = writer
+            .line(&[b"# service=git-", service.name().as_bytes()])
+            .and_then(|()| writer.flush_packet());
     }
     admission.serve(Mode::Advertise, &mut io::empty(), response)
 }

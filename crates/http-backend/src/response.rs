@@ -13,10 +13,13 @@ pub(crate) struct Head {
 
 impl Head {
     pub(crate) fn uncached(status: StatusCode) -> Self {
-        Self { status, headers: Vec::new() }
-            .with("Expires", "Fri, 01 Jan 1980 00:00:00 GMT")
-            .with("Pragma", "no-cache")
-            .with("Cache-Control", "no-cache, max-age=0, must-revalidate")
+        Self {
+            status,
+            headers: Vec::new(),
+        }
+        .with("Expires", "Fri, 01 Jan 1980 00:00:00 GMT")
+        .with("Pragma", "no-cache")
+        .with("Cache-Control", "no-cache, max-age=0, must-revalidate")
     }
 
     pub(crate) fn with(mut self, name: &'static str, value: impl ToString) -> Self {
@@ -43,22 +46,36 @@ pub(crate) struct Rejection {
 
 impl Rejection {
     pub(crate) fn new(status: StatusCode, reason: impl ToString) -> Self {
-        Self { head: Head::uncached(status), reason: reason.to_string(), message: None }
+        Self {
+            head: Head::uncached(status),
+            reason: reason.to_string(),
+            message: None,
+        }
     }
 
     /// One whose reason is the client's own doing.
     pub(crate) fn public(status: StatusCode, reason: impl ToString) -> Self {
-        Self { message: Some(reason.to_string()), ..Self::new(status, reason) }
+        Self {
+            message: Some(reason.to_string()),
+            ..Self::new(status, reason)
+        }
     }
 
     pub(crate) fn with(self, name: &'static str, value: &str) -> Self {
-        Self { head: self.head.with(name, value), ..self }
+        Self {
+            head: self.head.with(name, value),
+            ..self
+        }
     }
 
     pub(crate) fn send(self, response: &mut dyn Response) {
-        let Some(message) = self.message else { return response.set_head(self.head) };
+        let Some(message) = self.message else {
+            return response.set_head(self.head);
+        };
         response.set_head(
-            self.head.with("Content-Type", "text/plain; charset=utf-8").with("Content-Length", message.len() + 1),
+            self.head
+                .with("Content-Type", "text/plain; charset=utf-8")
+                .with("Content-Length", message.len() + 1),
         );
         // A client that has gone needs no answer.
         let _ = response.write_all(format!("{message}\n").as_bytes());

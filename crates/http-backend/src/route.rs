@@ -27,12 +27,18 @@ pub(crate) enum Resource<'p> {
 }
 
 fn is_id(hex: &[u8]) -> bool {
-    matches!(hex.len(), 40 | 64) && hex.iter().all(|digit| matches!(digit, b'0'..=b'9' | b'a'..=b'f'))
+    matches!(hex.len(), 40 | 64)
+        && hex
+            .iter()
+            .all(|digit| matches!(digit, b'0'..=b'9' | b'a'..=b'f'))
 }
 
 fn below_objects(file: &[u8]) -> Option<Resource<'_>> {
-    let pack =
-        |ending: &str| file.strip_prefix(b"pack/pack-")?.strip_suffix(ending.as_bytes()).filter(|hex| is_id(hex));
+    let pack = |ending: &str| {
+        file.strip_prefix(b"pack/pack-")?
+            .strip_suffix(ending.as_bytes())
+            .filter(|hex| is_id(hex))
+    };
     Some(match file {
         b"info/packs" => Resource::Packs,
         b"info/alternates" | b"info/http-alternates" => Resource::Text(file),
@@ -40,7 +46,10 @@ fn below_objects(file: &[u8]) -> Option<Resource<'_>> {
             Resource::Object(file, "application/x-git-loose-object")
         }
         _ if pack(".pack").is_some() => Resource::Object(file, "application/x-git-packed-objects"),
-        _ => Resource::Object(pack(".idx").map(|_| file)?, "application/x-git-packed-objects-toc"),
+        _ => Resource::Object(
+            pack(".idx").map(|_| file)?,
+            "application/x-git-packed-objects-toc",
+        ),
     })
 }
 
@@ -48,7 +57,11 @@ impl<'p> Route<'p> {
     /// Returns the repository's path too.
     pub(crate) fn parse(path: &'p [u8], query: &[u8]) -> Result<(&'p [u8], Self), Rejection> {
         if let Some(repository) = path.strip_suffix(b"/info/refs") {
-            let Some(name) = query.split_str("&").filter_map(|pair| pair.strip_prefix(b"service=")).last() else {
+            let Some(name) = query
+                .split_str("&")
+                .filter_map(|pair| pair.strip_prefix(b"service="))
+                .last()
+            else {
                 return Ok((repository, Self::Dumb(Resource::Refs)));
             };
             let name: Vec<u8> = percent_encoding::percent_decode(name).collect();
@@ -57,21 +70,35 @@ impl<'p> Route<'p> {
                 .strip_prefix(b"git-")
                 .and_then(Service::from_name)
                 .filter(|&service| service != Service::UploadArchive);
-            let unsupported =
-                || Rejection::new(StatusCode::FORBIDDEN, format_args!("Unsupported service: {}", Quoted(&name)));
-            return service.map(|service| (repository, Self::Advertise(service))).ok_or_else(unsupported);
+            let unsupported = || {
+                Rejection::new(
+                    StatusCode::FORBIDDEN,
+                    format_args!("Unsupported service: {}", Quoted(&name)),
+                )
+            };
+            return service
+                .map(|service| (repository, Self::Advertise(service)))
+                .ok_or_else(unsupported);
         }
         let call = path
             .rsplit_once_str("/git-")
-            .and_then(|(repository, name)| Some((repository, Self::Call(Service::from_name(name)?))));
+            .and_then(|(repository, name)| {
+                Some((repository, Self::Call(Service::from_name(name)?)))
+            });
         let object = || {
             path.rsplit_once_str("/objects/")
                 .and_then(|(repository, file)| Some((repository, Self::Dumb(below_objects(file)?))))
         };
         call.or_else(object)
-            .or_else(|| path.strip_suffix(b"/HEAD").map(|repository| (repository, Self::Dumb(Resource::Head))))
+            .or_else(|| {
+                path.strip_suffix(b"/HEAD")
+                    .map(|repository| (repository, Self::Dumb(Resource::Head)))
+            })
             .ok_or_else(|| {
-                Rejection::new(StatusCode::NOT_FOUND, format_args!("Request not supported: {}", Quoted(path)))
+                Rejection::new(
+                    StatusCode::NOT_FOUND,
+                    format_args!("Request not supported: {}", Quoted(path)),
+                )
             })
     }
 
@@ -93,6 +120,10 @@ impl<'p> Route<'p> {
     }
 
     pub(crate) fn methods(&self) -> &'static str {
-        if self.request_type().is_some() { "POST" } else { "GET, HEAD" }
+        if self.request_type().is_some() {
+            "POST"
+        } else {
+            "GET, HEAD"
+        }
     }
 }

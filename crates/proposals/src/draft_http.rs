@@ -49,7 +49,11 @@ enum Route {
 
 impl ExtraRoute for Route {
     fn query(&self) -> &'static str {
-        if *self == Self::ShowRef { SHOW_REF } else { RECEIVE_PACK }
+        if *self == Self::ShowRef {
+            SHOW_REF
+        } else {
+            RECEIVE_PACK
+        }
     }
 
     fn setting(&self) -> &'static str {
@@ -65,10 +69,19 @@ impl ExtraRoute for Route {
     }
 
     fn response_type(&self) -> &'static str {
-        if *self == Self::ShowRef { REFS_TYPE } else { STATUS_TYPE }
+        if *self == Self::ShowRef {
+            REFS_TYPE
+        } else {
+            STATUS_TYPE
+        }
     }
 
-    fn serve(&self, admission: Admission, input: &mut dyn BufRead, output: &mut dyn Reply) -> Result<()> {
+    fn serve(
+        &self,
+        admission: Admission,
+        input: &mut dyn BufRead,
+        output: &mut dyn Reply,
+    ) -> Result<()> {
         match self {
             Self::ShowRef => admission.serve(Mode::Advertise, input, &mut RefsOnly(output)),
             Self::ReceivePack => admission.serve(Mode::Stateless, input, output),
@@ -92,24 +105,33 @@ impl RefsOnly<'_> {
                     continue;
                 }
             };
-            let (line, capabilities) =
-                line.split_once_str("\0").map_or((line, None), |(line, rest)| (line, Some(rest)));
-            capabilities
-                .into_iter()
-                .for_each(|list| self.0.add_header(CAPABILITIES_HEADER, list.to_str_lossy().into()));
-            if line.starts_with(b"ERR ") || line.split_once_str(" ").is_some_and(|(_, name)| name.starts_with(b"refs/"))
+            let (line, capabilities) = line
+                .split_once_str("\0")
+                .map_or((line, None), |(line, rest)| (line, Some(rest)));
+            capabilities.into_iter().for_each(|list| {
+                self.0
+                    .add_header(CAPABILITIES_HEADER, list.to_str_lossy().into())
+            });
+            if line.starts_with(b"ERR ")
+                || line
+                    .split_once_str(" ")
+                    .is_some_and(|(_, name)| name.starts_with(b"refs/"))
             {
                 writer.line(&[line])?;
             }
         }
         writer.send()?;
-        self.0.write_all(&kept).map_err(packwire_core::Error::Connection)
+        self.0
+            .write_all(&kept)
+            .map_err(packwire_core::Error::Connection)
     }
 }
 
 impl Write for RefsOnly<'_> {
     fn write(&mut self, packets: &[u8]) -> io::Result<usize> {
-        self.pass_on(packets).map(|()| packets.len()).map_err(io::Error::other)
+        self.pass_on(packets)
+            .map(|()| packets.len())
+            .map_err(io::Error::other)
     }
 
     fn flush(&mut self) -> io::Result<()> {

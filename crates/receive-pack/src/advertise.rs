@@ -7,7 +7,11 @@ use packwire_core::wire::PacketWriter;
 
 use crate::Session;
 
-pub(crate) fn write(session: &Session<'_>, version: Version, writer: &mut PacketWriter<'_>) -> Result<()> {
+pub(crate) fn write(
+    session: &Session<'_>,
+    version: Version,
+    writer: &mut PacketWriter<'_>,
+) -> Result<()> {
     let mut others = Vec::new();
     // Under strict wants a push may not build on these, so the client must not think that it can.
     if !session.settings.is_strict {
@@ -19,27 +23,49 @@ pub(crate) fn write(session: &Session<'_>, version: Version, writer: &mut Packet
     }
     let mut unsaid: HashSet<_> = others.iter().copied().collect();
 
-    let mut advertisement = Advertisement::start(writer, version, capabilities(session).into_bytes())?;
+    let mut advertisement =
+        Advertisement::start(writer, version, capabilities(session).into_bytes())?;
     session.refs.for_each(&[b""], |found| {
         if !unsaid.is_empty() {
             unsaid.remove(&found.id);
         }
         advertisement.add(&found.id, found.name)
     })?;
-    others.iter().filter(|id| !id.is_zero() && unsaid.remove(id)).try_for_each(|id| advertisement.add(id, b".have"))?;
+    others
+        .iter()
+        .filter(|id| !id.is_zero() && unsaid.remove(id))
+        .try_for_each(|id| advertisement.add(id, b".have"))?;
     advertisement.finish_within(session.repository, &session.refs)
 }
 
 fn capabilities(session: &Session<'_>) -> String {
-    let Session { settings, repository, .. } = session;
+    let Session {
+        settings,
+        repository,
+        ..
+    } = session;
     let list = [
         Some("report-status report-status-v2 delete-refs side-band-64k quiet".into()),
         settings.advertise_atomic.then(|| "atomic".into()),
         settings.offset_deltas.then(|| "ofs-delta".into()),
-        session.nonce.as_ref().map(|nonce| format!("push-cert={}", nonce.text)),
-        settings.advertise_push_options.then(|| "push-options".into()),
-        settings.advertise_session_id.then(|| format!("session-id={}", session.events.session_id())),
-        Some(format!("object-format={} agent={}", repository.hash().name(), protocol::agent(repository.environment()))),
+        session
+            .nonce
+            .as_ref()
+            .map(|nonce| format!("push-cert={}", nonce.text)),
+        settings
+            .advertise_push_options
+            .then(|| "push-options".into()),
+        settings
+            .advertise_session_id
+            .then(|| format!("session-id={}", session.events.session_id())),
+        Some(format!(
+            "object-format={} agent={}",
+            repository.hash().name(),
+            protocol::agent(repository.environment())
+        )),
     ];
-    list.into_iter().flatten().collect::<Vec<String>>().join(" ")
+    list.into_iter()
+        .flatten()
+        .collect::<Vec<String>>()
+        .join(" ")
 }

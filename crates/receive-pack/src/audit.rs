@@ -25,10 +25,22 @@ pub trait ChangeObserver: Debug + Send + Sync + RefUnwindSafe {
 pub(crate) const UNKNOWN: &str = "unknown";
 
 /// One entry of `refs`. `name` is the full name of the ref that changes, and `requested` the client's.
-pub(crate) fn entry(name: &[u8], requested: &[u8], old: &ObjectId, new: &ObjectId, result: &str) -> Value {
+pub(crate) fn entry(
+    name: &[u8],
+    requested: &[u8],
+    old: &ObjectId,
+    new: &ObjectId,
+    result: &str,
+) -> Value {
     // A client must not fill the log with names that were never stored.
     let is_whole = result == "ok" || result == UNKNOWN;
-    let shown = |name| if is_whole { Escaped::whole(name) } else { Escaped(name).to_string() };
+    let shown = |name| {
+        if is_whole {
+            Escaped::whole(name)
+        } else {
+            Escaped(name).to_string()
+        }
+    };
     let mut entry = json!({ "name": shown(name), "old": old.to_string(), "new": new.to_string(), "result": result });
     if requested != name {
         entry["requested"] = shown(requested).into();
@@ -39,24 +51,51 @@ pub(crate) fn entry(name: &[u8], requested: &[u8], old: &ObjectId, new: &ObjectI
 /// The entries for a command that has been decided. The proc-receive hook can make several of one.
 pub(crate) fn entries(command: &Command, refs: &VisibleRefs<'_>) -> Vec<Value> {
     let result = command.refusal.as_deref().unwrap_or("ok");
-    let name = command.stored_name.clone().unwrap_or_else(|| refs.full_name(&command.name));
+    let name = command
+        .stored_name
+        .clone()
+        .unwrap_or_else(|| refs.full_name(&command.name));
     if command.rewrites.is_empty() {
-        return vec![entry(&name, &command.name, &command.old, &command.new, result)];
+        return vec![entry(
+            &name,
+            &command.name,
+            &command.old,
+            &command.new,
+            result,
+        )];
     }
     let mut entries = Vec::new();
     for rewrite in &command.rewrites {
         let old = rewrite.old.unwrap_or(command.old);
         let new = rewrite.new.unwrap_or(command.new);
-        entries.push(entry(rewrite.name.as_ref().unwrap_or(&name), &command.name, &old, &new, result));
+        entries.push(entry(
+            rewrite.name.as_ref().unwrap_or(&name),
+            &command.name,
+            &old,
+            &new,
+            result,
+        ));
     }
     entries
 }
 
 /// `error` is what stopped the whole push, if anything did.
-pub(crate) fn note_outcome(facts: &Facts, refs: &VisibleRefs<'_>, error: Option<&Error>, commands: &[Command]) {
-    facts.record("refs", || commands.iter().flat_map(|command| entries(command, refs)).collect());
+pub(crate) fn note_outcome(
+    facts: &Facts,
+    refs: &VisibleRefs<'_>,
+    error: Option<&Error>,
+    commands: &[Command],
+) {
+    facts.record("refs", || {
+        commands
+            .iter()
+            .flat_map(|command| entries(command, refs))
+            .collect()
+    });
     let first_refusal = commands.iter().find_map(|command| command.refusal.clone());
-    let Some(reason) = error.map(Error::to_string).or(first_refusal) else { return };
+    let Some(reason) = error.map(Error::to_string).or(first_refusal) else {
+        return;
+    };
     let outcome = match error {
         _ if commands.iter().any(Command::is_live) => "partial",
         // A bad pack is the client's doing, whichever check finds it.
@@ -76,7 +115,10 @@ pub(crate) struct PackInput<'i> {
 
 impl<'i> PackInput<'i> {
     pub(crate) fn new(input: &'i mut dyn BufRead) -> Self {
-        Self { input, was_cut_short: false }
+        Self {
+            input,
+            was_cut_short: false,
+        }
     }
 }
 

@@ -49,12 +49,22 @@ pub(crate) struct Change {
 
 impl Change {
     pub(crate) fn parse(hash: HashKind, line: &[u8]) -> Result<Self> {
-        let id_and_space =
-            |text| ObjectId::from_hex_prefix(hash, text).and_then(|(id, rest)| Some((id, rest.strip_prefix(b" ")?)));
+        let id_and_space = |text| {
+            ObjectId::from_hex_prefix(hash, text)
+                .and_then(|(id, rest)| Some((id, rest.strip_prefix(b" ")?)))
+        };
         let parsed = id_and_space(line).and_then(|(old, rest)| Some((old, id_and_space(rest)?)));
-        let (old, (new, name)) = parsed
-            .ok_or_else(|| Error::Request(format!("protocol error: expected old/new/ref, got {}", Quoted(line))))?;
-        Ok(Self { old, new, name: name.into() })
+        let (old, (new, name)) = parsed.ok_or_else(|| {
+            Error::Request(format!(
+                "protocol error: expected old/new/ref, got {}",
+                Quoted(line)
+            ))
+        })?;
+        Ok(Self {
+            old,
+            new,
+            name: name.into(),
+        })
     }
 }
 
@@ -93,9 +103,19 @@ impl Command {
 
 /// A line as hooks read it.
 pub(crate) fn hook_line(old: &ObjectId, new: &ObjectId, name: &[u8]) -> Vec<u8> {
-    [old.hex().as_ref(), b" ", new.hex().as_ref(), b" ", name, b"\n"].concat()
+    [
+        old.hex().as_ref(),
+        b" ",
+        new.hex().as_ref(),
+        b" ",
+        name,
+        b"\n",
+    ]
+    .concat()
 }
 
 pub(crate) fn refuse_all<'c>(commands: impl IntoIterator<Item = &'c mut Command>, reason: &str) {
-    commands.into_iter().for_each(|command| command.refuse(reason));
+    commands
+        .into_iter()
+        .for_each(|command| command.refuse(reason));
 }

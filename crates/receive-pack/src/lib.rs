@@ -69,27 +69,55 @@ struct Session<'r> {
 /// Serves one push into `repository`.
 ///
 /// A push that is refused is no error: the client gets the reasons in the report.
-pub fn serve(repository: &Repository, options: &Options, input: &mut dyn BufRead, output: &mut dyn Sink) -> Result<()> {
+pub fn serve(
+    repository: &Repository,
+    options: &Options,
+    input: &mut dyn BufRead,
+    output: &mut dyn Sink,
+) -> Result<()> {
     repository.check_ownership()?;
     let settings = Settings::read(repository.config())?;
-    let nonce =
-        settings.nonce_seed.as_ref().map(|seed| certificate::Nonce::new(repository.hash(), &options.path, seed));
-    let (refs, events) = (VisibleRefs::new(repository, "receive")?, EventLog::open(repository.environment()));
-    let session = Session { repository, options, settings, refs, events, nonce };
+    let nonce = settings
+        .nonce_seed
+        .as_ref()
+        .map(|seed| certificate::Nonce::new(repository.hash(), &options.path, seed));
+    let (refs, events) = (
+        VisibleRefs::new(repository, "receive")?,
+        EventLog::open(repository.environment()),
+    );
+    let session = Session {
+        repository,
+        options,
+        settings,
+        refs,
+        events,
+        nonce,
+    };
     let trace = PacketTrace::open(repository.environment(), "receive-pack");
-    let (mut reader, mut writer) = (PacketReader::new(input, trace.clone()), PacketWriter::new(output, trace));
+    let (mut reader, mut writer) = (
+        PacketReader::new(input, trace.clone()),
+        PacketWriter::new(output, trace),
+    );
 
     // Version 2 has no push, and a client that asks for it falls back to 0.
     let version = Some(Version::requested(repository.environment()))
         .filter(|&version| version == Version::V1)
         .unwrap_or_default();
-    session.events.record("transfer", "negotiated-version", || (version as u8).to_string().into());
-    repository.facts().record("protocol", || (version as u8).into());
+    session.events.record("transfer", "negotiated-version", || {
+        (version as u8).to_string().into()
+    });
+    repository
+        .facts()
+        .record("protocol", || (version as u8).into());
     let mut read_request = || {
         if options.mode != Mode::Stateless {
             advertise::write(&session, version, &mut writer)?;
         }
-        if options.mode == Mode::Advertise { Ok(Request::default()) } else { Request::read(&session, &mut reader) }
+        if options.mode == Mode::Advertise {
+            Ok(Request::default())
+        } else {
+            Request::read(&session, &mut reader)
+        }
     };
     match read_request() {
         Ok(request) if request.commands.is_empty() => Ok(()),

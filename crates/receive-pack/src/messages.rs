@@ -50,7 +50,10 @@ impl<'a> Messages<'a> {
 
     /// What hooks have printed since the last call.
     pub(crate) fn take_hook_output(&self) -> Vec<u8> {
-        self.hook_output.lock().map(|mut kept| std::mem::take(&mut *kept)).unwrap_or_default()
+        self.hook_output
+            .lock()
+            .map(|mut kept| std::mem::take(&mut *kept))
+            .unwrap_or_default()
     }
 
     pub(crate) fn error(&self, text: impl Display) {
@@ -69,7 +72,13 @@ impl<'a> Messages<'a> {
 impl Observer for Messages<'_> {
     fn arrived(&self) {
         self.request_is_read.store(true, Ordering::Relaxed);
-        if let Some(text) = self.held.lock().ok().and_then(|mut held| held.take()).filter(|text| !text.is_empty()) {
+        if let Some(text) = self
+            .held
+            .lock()
+            .ok()
+            .and_then(|mut held| held.take())
+            .filter(|text| !text.is_empty())
+        {
             (self.send)(&text);
         }
     }

@@ -59,16 +59,32 @@ impl Budget {
 
 impl Request {
     pub(crate) fn read(session: &Session<'_>, reader: &mut PacketReader<'_>) -> Result<Self> {
-        let (mut request, mut budget, hash) = (Self::default(), Budget::default(), session.repository.hash());
+        let (mut request, mut budget, hash) = (
+            Self::default(),
+            Budget::default(),
+            session.repository.hash(),
+        );
         let (mut changes, mut certificate) = (Vec::new(), None);
         while let Some(line) = reader.line_before_flush("the commands")? {
             budget.spend(line)?;
-            let (line, capabilities) =
-                line.split_once_str("\0").map_or((line, None), |(line, capabilities)| (line, Some(capabilities)));
-            capabilities.map_or(Ok(()), |capabilities| request.take_capabilities(session, capabilities))?;
+            let (line, capabilities) = line
+                .split_once_str("\0")
+                .map_or((line, None), |(line, capabilities)| {
+                    (line, Some(capabilities))
+                });
+            capabilities.map_or(Ok(()), |capabilities| {
+                request.take_capabilities(session, capabilities)
+            })?;
             if let Some(hex) = line.strip_prefix(b"shallow ") {
-                let invalid = || Error::Request(format!("protocol error: expected shallow sha, got {}", Quoted(hex)));
-                request.shallow.push(ObjectId::from_hex(hash, hex).ok_or_else(invalid)?);
+                let invalid = || {
+                    Error::Request(format!(
+                        "protocol error: expected shallow sha, got {}",
+                        Quoted(hex)
+                    ))
+                };
+                request
+                    .shallow
+                    .push(ObjectId::from_hex(hash, hex).ok_or_else(invalid)?);
             } else if line == b"push-cert" && certificate.is_none() {
                 certificate = Some(read_certificate(reader, &mut budget)?);
             } else {
@@ -77,16 +93,27 @@ impl Request {
         }
         if let Some(certificate) = certificate {
             if !changes.is_empty() {
-                return Err(Error::Request("protocol error: got both push certificate and unsigned commands".into()));
+                return Err(Error::Request(
+                    "protocol error: got both push certificate and unsigned commands".into(),
+                ));
             }
             if certificate.commands().count() > MAX_LINES {
-                return Err(Error::Request(format!("a push may have at most {MAX_LINES} commands")));
+                return Err(Error::Request(format!(
+                    "a push may have at most {MAX_LINES} commands"
+                )));
             }
-            changes = certificate.commands().map(|line| Change::parse(hash, line)).collect::<Result<_>>()?;
+            changes = certificate
+                .commands()
+                .map(|line| Change::parse(hash, line))
+                .collect::<Result<_>>()?;
             request.certificate = Some(certificate);
         }
         request.commands = changes.into_iter().map(Command::from).collect();
-        if let Some(options) = request.push_options.as_mut().filter(|_| !request.commands.is_empty()) {
+        if let Some(options) = request
+            .push_options
+            .as_mut()
+            .filter(|_| !request.commands.is_empty())
+        {
             while let Some(option) = reader.line_before_flush("the push options")? {
                 budget.spend(option)?;
                 if option.contains(&0) || options.len() == MAX_PUSH_OPTIONS {
@@ -112,21 +139,32 @@ impl Request {
                 (b"side-band-64k", _) => self.side_band = true,
                 (b"quiet", _) => self.quiet = true,
                 (b"atomic", _) if session.settings.advertise_atomic => self.atomic = true,
-                (b"push-options", _) if session.settings.advertise_push_options => self.push_options = Some(Vec::new()),
+                (b"push-options", _) if session.settings.advertise_push_options => {
+                    self.push_options = Some(Vec::new())
+                }
                 // Going on without one of these would do something else than was asked.
                 (b"atomic" | b"push-options", _) => {
-                    return Err(Error::Request(format!("capability {} was not advertised", Quoted(word))));
+                    return Err(Error::Request(format!(
+                        "capability {} was not advertised",
+                        Quoted(word)
+                    )));
                 }
                 (b"object-format", name) => format = name,
-                (b"agent", agent) => session.repository.facts().record("agent", || Escaped(agent).to_string().into()),
-                (b"session-id", id) => {
-                    session.events.record("transfer", "client-sid", || Escaped(id).to_string().into())
-                }
+                (b"agent", agent) => session
+                    .repository
+                    .facts()
+                    .record("agent", || Escaped(agent).to_string().into()),
+                (b"session-id", id) => session
+                    .events
+                    .record("transfer", "client-sid", || Escaped(id).to_string().into()),
                 _ => {}
             }
         }
         if format != session.repository.hash().name().as_bytes() {
-            return Err(Error::Request(format!("unsupported object format {}", Quoted(format))));
+            return Err(Error::Request(format!(
+                "unsupported object format {}",
+                Quoted(format)
+            )));
         }
         Ok(())
     }
@@ -143,7 +181,11 @@ fn read_certificate(reader: &mut PacketReader<'_>, budget: &mut Budget) -> Resul
             Packet::Line(b"push-cert-end") => return Certificate::parse(text),
             Packet::Line(line) => budget.spend(line)?,
             Packet::End => return Err(Error::hung_up()),
-            _ => return Err(Error::Request("protocol error: the push certificate has no end".into())),
+            _ => {
+                return Err(Error::Request(
+                    "protocol error: the push certificate has no end".into(),
+                ));
+            }
         }
         // The signature covers the exact bytes.
         text.extend_from_slice(reader.last_payload());

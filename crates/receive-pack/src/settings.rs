@@ -46,15 +46,24 @@ pub(crate) enum Denial {
 
 impl Denial {
     fn read(entry: Option<&Entry>) -> Result<Self> {
-        let Some(entry) = entry else { return Ok(Self::Unset) };
-        Ok(match entry.string().unwrap_or_default().to_ascii_lowercase().as_slice() {
-            b"ignore" => Self::Ignore,
-            b"warn" => Self::Warn,
-            b"refuse" => Self::Refuse,
-            b"updateinstead" => Self::UpdateInstead,
-            _ if entry.boolean()? => Self::Refuse,
-            _ => Self::Ignore,
-        })
+        let Some(entry) = entry else {
+            return Ok(Self::Unset);
+        };
+        Ok(
+            match entry
+                .string()
+                .unwrap_or_default()
+                .to_ascii_lowercase()
+                .as_slice()
+            {
+                b"ignore" => Self::Ignore,
+                b"warn" => Self::Warn,
+                b"refuse" => Self::Refuse,
+                b"updateinstead" => Self::UpdateInstead,
+                _ if entry.boolean()? => Self::Refuse,
+                _ => Self::Ignore,
+            },
+        )
     }
 }
 
@@ -63,7 +72,9 @@ impl Settings {
         let flag = |key, default| config.boolean(key).map(|value| value.unwrap_or(default));
 
         let keepalive = config.integer::<i32>("receive.keepalive")?.unwrap_or(5);
-        let rules = config.entries().filter(|entry| entry.key() == b"receive.procreceiverefs");
+        let rules = config
+            .entries()
+            .filter(|entry| entry.key() == b"receive.procreceiverefs");
         Ok(Self {
             advertise_atomic: flag("receive.advertiseatomic", true)?,
             advertise_push_options: flag("receive.advertisepushoptions", false)?,
@@ -73,7 +84,9 @@ impl Settings {
             nonce_slop: config.integer("receive.certnonceslop")?.unwrap_or(0),
             fsck: FsckSettings::read(config, "receive")?,
             unpack_limit: config.unpack_limit("receive")?,
-            max_input_size: config.integer("receive.maxinputsize")?.filter(|&size| size > 0),
+            max_input_size: config
+                .integer("receive.maxinputsize")?
+                .filter(|&size| size > 0),
             max_object_size: config.limit("packwire.maxobjectsize")?,
             max_refs: config.limit("packwire.maxrefsperpush")?,
             is_strict: packwire_core::protocol::is_strict(config)?,
@@ -85,7 +98,9 @@ impl Settings {
             shallow_update: flag("receive.shallowupdate", false)?,
             auto_gc: flag("receive.autogc", true)?,
             update_server_info: flag("receive.updateserverinfo", false)?,
-            proc_receive: rules.map(|entry| entry.string().map(ProcReceiveRule::parse)).collect::<Result<_>>()?,
+            proc_receive: rules
+                .map(|entry| entry.string().map(ProcReceiveRule::parse))
+                .collect::<Result<_>>()?,
         })
     }
 
@@ -116,7 +131,11 @@ impl ProcReceiveRule {
             (false, false) => b'm',
         };
         let any_action = !self.modifiers.iter().any(|letter| b"adm".contains(letter));
-        let is_below = command.name.strip_prefix(&self.prefix[..]).is_some_and(|rest| matches!(rest, [] | [b'/', ..]));
-        (any_action || self.modifiers.contains(&action)) && is_below != self.modifiers.contains(&b'!')
+        let is_below = command
+            .name
+            .strip_prefix(&self.prefix[..])
+            .is_some_and(|rest| matches!(rest, [] | [b'/', ..]));
+        (any_action || self.modifiers.contains(&action))
+            && is_below != self.modifiers.contains(&b'!')
     }
 }

@@ -15,15 +15,29 @@ use crate::{Lease, Push};
 /// A lease's ref, and the id that it expects unless that is the tracking ref's.
 pub(crate) type Leases<'o> = Vec<(Option<&'o [u8]>, Option<ObjectId>)>;
 
-pub(crate) fn resolve_leases<'o>(repository: &Repository, leases: &'o [Lease]) -> Result<Leases<'o>> {
+pub(crate) fn resolve_leases<'o>(
+    repository: &Repository,
+    leases: &'o [Lease],
+) -> Result<Leases<'o>> {
     let id = |expected: &[u8]| match ObjectId::from_hex(repository.hash(), expected) {
         Some(id) => Ok(id),
         None if expected.is_empty() => Ok(ObjectId::zero(repository.hash())),
-        None => repository
-            .resolve_revision(expected)?
-            .ok_or_else(|| Error::Setup(format!("cannot parse expected object name {}", Quoted(expected)))),
+        None => repository.resolve_revision(expected)?.ok_or_else(|| {
+            Error::Setup(format!(
+                "cannot parse expected object name {}",
+                Quoted(expected)
+            ))
+        }),
     };
-    leases.iter().map(|lease| Ok((lease.name.as_deref(), lease.expected.as_deref().map(id).transpose()?))).collect()
+    leases
+        .iter()
+        .map(|lease| {
+            Ok((
+                lease.name.as_deref(),
+                lease.expected.as_deref().map(id).transpose()?,
+            ))
+        })
+        .collect()
 }
 
 struct Judge<'a> {
@@ -68,7 +82,9 @@ impl Case<'_> {
     fn decide(self, answers: &[bool], force_all: bool) {
         let broken_lease = self.lease.and_then(|lease| lease.rejection(answers));
         let lease_holds = self.lease.is_some() && broken_lease.is_none();
-        let Some(objection) = broken_lease.or(self.movement.rejection(answers)) else { return };
+        let Some(objection) = broken_lease.or(self.movement.rejection(answers)) else {
+            return;
+        };
         if self.update.may_force || force_all || lease_holds {
             self.update.is_forced = true;
         } else {
@@ -97,8 +113,17 @@ pub(crate) fn judge(
     remote: Option<&Remote>,
     updates: &mut [Update],
 ) -> Result<()> {
-    let commits = Commits::new(push.repository.objects()?, push.repository.shallow_commits()?);
-    let mut judge = Judge { push, commits, leases: by_full_name(leases), remote, questions: Vec::new() };
+    let commits = Commits::new(
+        push.repository.objects()?,
+        push.repository.shallow_commits()?,
+    );
+    let mut judge = Judge {
+        push,
+        commits,
+        leases: by_full_name(leases),
+        remote,
+        questions: Vec::new(),
+    };
     let mut cases = Vec::new();
     for update in updates.iter_mut().filter(|update| update.is_going()) {
         if update.new.is_zero() && !push.greeting.capabilities.has("delete-refs") {
@@ -113,9 +138,14 @@ pub(crate) fn judge(
     for case in cases {
         case.decide(&answers, push.options.force);
     }
-    let rejected = updates.iter().find(|update| matches!(update.state, State::Rejected(_)));
+    let rejected = updates
+        .iter()
+        .find(|update| matches!(update.state, State::Rejected(_)));
     if let Some(rejected) = rejected.filter(|_| push.options.atomic) {
-        tell(format_args!("error: atomic push failed for ref {}", Escaped(&rejected.name)));
+        tell(format_args!(
+            "error: atomic push failed for ref {}",
+            Escaped(&rejected.name)
+        ));
         for update in updates.iter_mut().filter(|update| update.is_going()) {
             update.state = State::Rejected(Rejection::AtomicFailed);
         }
@@ -125,7 +155,11 @@ pub(crate) fn judge(
 
 impl Judge<'_> {
     fn open_case<'u>(&mut self, update: &'u mut Update) -> Result<Case<'u>> {
-        let lease = match self.leases.get(&Some(update.name.clone())).or(self.leases.get(&None)) {
+        let lease = match self
+            .leases
+            .get(&Some(update.name.clone()))
+            .or(self.leases.get(&None))
+        {
             Some(&expected) => Some(self.check_lease(update, expected)?),
             None => None,
         };
@@ -133,24 +167,45 @@ impl Judge<'_> {
             Some(broken @ Ruling::Fails(_)) => broken,
             _ => self.check_movement(update)?,
         };
-        Ok(Case { update, lease, movement })
+        Ok(Case {
+            update,
+            lease,
+            movement,
+        })
     }
 
     fn check_lease(&mut self, update: &Update, expected: Option<ObjectId>) -> Result<Ruling> {
         let repository = self.push.repository;
-        let tracking = self.remote.and_then(|remote| remote.tracking_name(&update.name));
-        let tracked = tracking.map(|name| VisibleRefs::all(repository).resolve(&name)).transpose()?.flatten();
-        if expected.or(tracked.and_then(|resolved| resolved.id)).unwrap_or(ObjectId::zero(repository.hash()))
+        let tracking = self
+            .remote
+            .and_then(|remote| remote.tracking_name(&update.name));
+        let tracked = tracking
+            .map(|name| VisibleRefs::all(repository).resolve(&name))
+            .transpose()?
+            .flatten();
+        if expected
+            .or(tracked.and_then(|resolved| resolved.id))
+            .unwrap_or(ObjectId::zero(repository.hash()))
             != update.old
         {
             return Ok(Ruling::Fails(Rejection::Stale));
         }
-        if expected.is_some() || !self.push.options.force_if_includes || update.old.is_zero() || update.new.is_zero() {
+        if expected.is_some()
+            || !self.push.options.force_if_includes
+            || update.old.is_zero()
+            || update.new.is_zero()
+        {
             return Ok(Ruling::Passes);
         }
-        let Some(old) = self.commit(&update.old)? else { return Ok(Ruling::Fails(Rejection::NotIntegrated)) };
+        let Some(old) = self.commit(&update.old)? else {
+            return Ok(Ruling::Fails(Rejection::NotIntegrated));
+        };
         let mut past = Vec::new();
-        for id in repository.logged_ids(&update.source)?.iter().chain([&update.new]) {
+        for id in repository
+            .logged_ids(&update.source)?
+            .iter()
+            .chain([&update.new])
+        {
             past.extend(self.commit(id)?);
         }
         Ok(self.ask(AncestryQuestion::new(past, old), Rejection::NotIntegrated))
@@ -169,7 +224,10 @@ impl Judge<'_> {
         let Some((old, new)) = self.commit(&update.old)?.zip(self.commit(&update.new)?) else {
             return Ok(Ruling::Fails(Rejection::NeedsForce));
         };
-        Ok(self.ask(AncestryQuestion::new(vec![new], old), Rejection::NotFastForward))
+        Ok(self.ask(
+            AncestryQuestion::new(vec![new], old),
+            Rejection::NotFastForward,
+        ))
     }
 
     fn ask(&mut self, question: AncestryQuestion, otherwise: Rejection) -> Ruling {
@@ -178,8 +236,15 @@ impl Judge<'_> {
     }
 
     fn commit(&mut self, id: &ObjectId) -> Result<Option<Slot>> {
-        let peeled =
-            self.push.repository.objects()?.find(id)?.map(|slot| self.commits.reader().peel(slot)).transpose()?;
-        Ok(peeled.filter(|&(_, kind)| kind == Kind::Commit).map(|(slot, _)| slot))
+        let peeled = self
+            .push
+            .repository
+            .objects()?
+            .find(id)?
+            .map(|slot| self.commits.reader().peel(slot))
+            .transpose()?;
+        Ok(peeled
+            .filter(|&(_, kind)| kind == Kind::Commit)
+            .map(|(slot, _)| slot))
     }
 }

@@ -55,7 +55,10 @@ impl Lease {
     /// Reads `REF`, `REF:EXPECTED`, or nothing.
     pub fn parse(text: &[u8]) -> Self {
         let mut parts = text.splitn(2, |&byte| byte == b':').map(<[u8]>::to_vec);
-        Self { name: parts.next().filter(|_| !text.is_empty()), expected: parts.next() }
+        Self {
+            name: parts.next().filter(|_| !text.is_empty()),
+            expected: parts.next(),
+        }
     }
 }
 
@@ -64,15 +67,23 @@ impl Signing {
     pub fn parse(word: &[u8]) -> Option<Self> {
         match word.to_ascii_lowercase().as_slice() {
             b"if-asked" => Some(Self::IfAsked),
-            word => packwire_core::text::parse_boolean(word).map(|on| if on { Self::Always } else { Self::Never }),
+            word => packwire_core::text::parse_boolean(word)
+                .map(|on| if on { Self::Always } else { Self::Never }),
         }
     }
 }
 
 impl Options {
     pub(crate) fn check(&self) -> Result<()> {
-        if self.push_options.iter().flatten().any(|byte| b"\n\0".contains(byte)) {
-            return Err(Error::Setup("push options must not have new line characters".into()));
+        if self
+            .push_options
+            .iter()
+            .flatten()
+            .any(|byte| b"\n\0".contains(byte))
+        {
+            return Err(Error::Setup(
+                "push options must not have new line characters".into(),
+            ));
         }
         Ok(())
     }

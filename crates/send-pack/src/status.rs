@@ -22,21 +22,32 @@ impl Outcome {
             State::Done => Some(1),
             _ => Some(2),
         };
-        let mut shown: Vec<_> = self.updates.iter().filter(|update| rank(update).is_some()).collect();
+        let mut shown: Vec<_> = self
+            .updates
+            .iter()
+            .filter(|update| rank(update).is_some())
+            .collect();
         shown.sort_by_key(rank);
         if shown.is_empty() {
             return Ok(String::new());
         }
         let (store, as_asked) = (repository.objects()?, [Rewrite::default()]);
         // New refs are many in a first push, and their rows show no ids.
-        let changed = shown.iter().filter(|update| !update.old.is_zero()).flat_map(|update| [update.old, update.new]);
+        let changed = shown
+            .iter()
+            .filter(|update| !update.old.is_zero())
+            .flat_map(|update| [update.old, update.new]);
         let mut digits = store.abbreviate(&ObjectId::zero(repository.hash()))?.len();
         for id in changed {
             digits = digits.max(store.abbreviate(&id)?.len());
         }
         let mut table = format!("To {}\n", Escaped(&without_credentials(url)));
         for update in shown {
-            for rewrite in if update.rewrites.is_empty() { &as_asked[..] } else { &update.rewrites } {
+            for rewrite in if update.rewrites.is_empty() {
+                &as_asked[..]
+            } else {
+                &update.rewrites
+            } {
                 table += &row(store, update, rewrite, 2 * digits + 3)?;
             }
         }
@@ -57,16 +68,41 @@ impl Outcome {
                 State::Refused(reason) => ("error", reason),
             };
             let remark = Escaped(remark).to_string().into_bytes();
-            let remark = if remark.iter().any(|byte| b"\"\\".contains(byte)) { text::quote_c(&remark) } else { remark };
+            let remark = if remark.iter().any(|byte| b"\"\\".contains(byte)) {
+                text::quote_c(&remark)
+            } else {
+                remark
+            };
             let space: &[u8] = if remark.is_empty() { b"" } else { b" " };
             let head = [word.as_bytes(), b" ", &update.name, space, &remark, b"\n"].concat();
             for number in 0..update.rewrites.len().max(1) {
                 lines.extend(&head);
-                let Some(Rewrite { name, old, new, is_forced }) = update.rewrites.get(number) else { continue };
-                lines.extend(name.iter().flat_map(|name| [b"option refname ", &name[..], b"\n"].concat()));
-                lines.extend(old.iter().flat_map(|id| format!("option old-oid {id}\n").into_bytes()));
-                lines.extend(new.iter().flat_map(|id| format!("option new-oid {id}\n").into_bytes()));
-                lines.extend(if *is_forced { &b"option forced-update\n"[..] } else { b"" });
+                let Some(Rewrite {
+                    name,
+                    old,
+                    new,
+                    is_forced,
+                }) = update.rewrites.get(number)
+                else {
+                    continue;
+                };
+                lines.extend(
+                    name.iter()
+                        .flat_map(|name| [b"option refname ", &name[..], b"\n"].concat()),
+                );
+                lines.extend(
+                    old.iter()
+                        .flat_map(|id| format!("option old-oid {id}\n").into_bytes()),
+                );
+                lines.extend(
+                    new.iter()
+                        .flat_map(|id| format!("option new-oid {id}\n").into_bytes()),
+                );
+                lines.extend(if *is_forced {
+                    &b"option forced-update\n"[..]
+                } else {
+                    b""
+                });
             }
         }
         lines
@@ -74,20 +110,38 @@ impl Outcome {
 }
 
 fn row(store: &ObjectStore, update: &Update, rewrite: &Rewrite, width: usize) -> Result<String> {
-    let (old, new) = (rewrite.old.unwrap_or(update.old), rewrite.new.unwrap_or(update.new));
+    let (old, new) = (
+        rewrite.old.unwrap_or(update.old),
+        rewrite.new.unwrap_or(update.new),
+    );
     let name = rewrite.name.as_deref().unwrap_or(&update.name);
-    let range =
-        |dots| Ok::<_, packwire_core::Error>(format!("{}{dots}{}", store.abbreviate(&old)?, store.abbreviate(&new)?));
+    let range = |dots| {
+        Ok::<_, packwire_core::Error>(format!(
+            "{}{dots}{}",
+            store.abbreviate(&old)?,
+            store.abbreviate(&new)?
+        ))
+    };
     let (flag, summary, remark): (_, String, &[u8]) = match &update.state {
         State::UpToDate | State::Unmatched => ('=', "[up to date]".into(), b""),
         State::Rejected(rejection) => ('!', "[rejected]".into(), rejection.reason().as_bytes()),
         State::Refused(reason) => ('!', "[remote rejected]".into(), reason),
-        State::Unreported => ('!', "[remote failure]".into(), b"remote failed to report status"),
+        State::Unreported => (
+            '!',
+            "[remote failure]".into(),
+            b"remote failed to report status",
+        ),
         State::Done if update.new.is_zero() => ('-', "[deleted]".into(), b""),
-        State::Done if old.is_zero() && name.starts_with(b"refs/tags/") => ('*', "[new tag]".into(), b""),
-        State::Done if old.is_zero() && name.starts_with(b"refs/heads/") => ('*', "[new branch]".into(), b""),
+        State::Done if old.is_zero() && name.starts_with(b"refs/tags/") => {
+            ('*', "[new tag]".into(), b"")
+        }
+        State::Done if old.is_zero() && name.starts_with(b"refs/heads/") => {
+            ('*', "[new branch]".into(), b"")
+        }
         State::Done if old.is_zero() => ('*', "[new reference]".into(), b""),
-        State::Done if update.is_forced || rewrite.is_forced => ('+', range("...")?, b"forced update"),
+        State::Done if update.is_forced || rewrite.is_forced => {
+            ('+', range("...")?, b"forced update")
+        }
         State::Done => (' ', range("..")?, b""),
     };
     let source = match update.state {
@@ -95,11 +149,23 @@ fn row(store: &ObjectStore, update: &Update, rewrite: &Rewrite, width: usize) ->
         State::Rejected(rejection) if rejection != Rejection::NoDeletions => "(delete) -> ".into(),
         _ => String::new(),
     };
-    let remark = if remark.is_empty() { String::new() } else { format!(" ({})", Escaped(remark)) };
-    Ok(format!(" {flag} {summary:width$} {source}{}{remark}\n", short(name)))
+    let remark = if remark.is_empty() {
+        String::new()
+    } else {
+        format!(" ({})", Escaped(remark))
+    };
+    Ok(format!(
+        " {flag} {summary:width$} {source}{}{remark}\n",
+        short(name)
+    ))
 }
 
 fn short(name: &[u8]) -> Escaped<'_> {
     let folders: [&[u8]; 3] = [b"refs/heads/", b"refs/tags/", b"refs/remotes/"];
-    Escaped(folders.iter().find_map(|folder| name.strip_prefix(*folder)).unwrap_or(name))
+    Escaped(
+        folders
+            .iter()
+            .find_map(|folder| name.strip_prefix(*folder))
+            .unwrap_or(name),
+    )
 }

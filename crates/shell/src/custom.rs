@@ -16,7 +16,10 @@ const FOLDER: &str = "git-shell-commands";
 const MAX_LINE: u64 = 4 << 20;
 
 pub(crate) fn exit_code(status: ExitStatus) -> u8 {
-    status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8
+    status
+        .code()
+        .or(status.signal().map(|signal| 128 + signal))
+        .unwrap_or(1) as u8
 }
 
 fn say(text: impl std::fmt::Display) {
@@ -25,9 +28,9 @@ fn say(text: impl std::fmt::Display) {
 
 impl Shell {
     fn home(&self) -> Result<&Path> {
-        self.environment
-            .path("HOME")
-            .ok_or_else(|| Error::Setup("could not determine user's home directory; HOME is unset".into()))
+        self.environment.path("HOME").ok_or_else(|| {
+            Error::Setup("could not determine user's home directory; HOME is unset".into())
+        })
     }
 
     /// `None` if there is no such command. We cannot know whether one reads or writes, so a
@@ -46,7 +49,10 @@ impl Shell {
             return Ok(None);
         }
         let run = |command: &mut Command| {
-            command.args(arguments.iter().map(|word| OsStr::from_bytes(word))).current_dir(home).status()
+            command
+                .args(arguments.iter().map(|word| OsStr::from_bytes(word)))
+                .current_dir(home)
+                .status()
         };
         // A script without `#!` is the shell's, as it is for git.
         let status = run(&mut environment.command(&program)).or_else(|error| {
@@ -69,22 +75,36 @@ impl Shell {
         if !self.holds.is_empty() || self.home()?.join(FOLDER).read_dir().is_err() {
             let hint = format!("hint: ~/{FOLDER} should exist and have read and execute access.");
             self.log_refusal("the interactive shell is not enabled");
-            return Err(Error::Setup(format!("Interactive git shell is not enabled.\n{hint}")));
+            return Err(Error::Setup(format!(
+                "Interactive git shell is not enabled.\n{hint}"
+            )));
         }
         self.start(b"help", &[])?;
         loop {
             say("git> ");
             let mut line = Vec::new();
-            input.take(MAX_LINE).read_until(b'\n', &mut line).map_err(Error::Connection)?;
+            input
+                .take(MAX_LINE)
+                .read_until(b'\n', &mut line)
+                .map_err(Error::Connection)?;
             match line.len() as u64 {
                 0 => break say("\n"),
-                MAX_LINE => return Err(Error::Request("invalid command format: input too long".into())),
+                MAX_LINE => {
+                    return Err(Error::Request(
+                        "invalid command format: input too long".into(),
+                    ));
+                }
                 _ => {}
             }
             match shlex::bytes::split(line.trim_ascii_end()).as_deref() {
-                None => say(format_args!("invalid command format {}\n", Quoted(line.trim_ascii_end()))),
+                None => say(format_args!(
+                    "invalid command format {}\n",
+                    Quoted(line.trim_ascii_end())
+                )),
                 Some([]) => {}
-                Some([word, ..]) if matches!(&word[..], b"quit" | b"logout" | b"exit" | b"bye") => break,
+                Some([word, ..]) if matches!(&word[..], b"quit" | b"logout" | b"exit" | b"bye") => {
+                    break;
+                }
                 Some(words @ [name, ..]) => match self.run_custom(words) {
                     Ok(Some(_)) => {}
                     Ok(None) => say(format_args!("unrecognized command {}\n", Quoted(name))),

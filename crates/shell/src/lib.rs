@@ -77,7 +77,10 @@ impl Shell {
                 _ => return Err(entry.bad("'fetch' or 'push'")),
             }
         }
-        self.roots.extend(self.config.protected_path("packwire.shellroot", &self.environment)?);
+        self.roots.extend(
+            self.config
+                .protected_path("packwire.shellroot", &self.environment)?,
+        );
         Ok(())
     }
 
@@ -95,14 +98,23 @@ impl Shell {
 
     pub fn run(&self, line: &[u8]) -> Result<Outcome> {
         for &service in Service::ALL {
-            if let Some(path) = path_for(service.name(), line).map_err(|error| self.refuse(error))? {
-                return Ok(Outcome::Serve(Box::new(self.request(service, &path)?.admit()?)));
+            if let Some(path) =
+                path_for(service.name(), line).map_err(|error| self.refuse(error))?
+            {
+                return Ok(Outcome::Serve(Box::new(
+                    self.request(service, &path)?.admit()?,
+                )));
             }
         }
-        packwire_access::setting_warnings(&self.config).into_iter().for_each(warn);
+        packwire_access::setting_warnings(&self.config)
+            .into_iter()
+            .for_each(warn);
         let unrecognized = || {
             // Its arguments could hold a password.
-            let name = line.split(u8::is_ascii_whitespace).next().unwrap_or_default();
+            let name = line
+                .split(u8::is_ascii_whitespace)
+                .next()
+                .unwrap_or_default();
             self.log_refusal(&format!("unrecognized command {}", Quoted(name)));
             Error::Request(format!("unrecognized command {}", Quoted(line)))
         };
@@ -121,7 +133,11 @@ impl Shell {
 
     /// A request that is held to this user's root and direction.
     pub fn request(&self, service: Service, path: &[u8]) -> Result<Request> {
-        let needed = if service == Service::ReceivePack { Only::Push } else { Only::Fetch };
+        let needed = if service == Service::ReceivePack {
+            Only::Push
+        } else {
+            Only::Fetch
+        };
         let mut request = Request::new(service, path, self.environment.clone());
         request.user = self.user.clone();
         request.roots = self.roots.clone();
@@ -144,13 +160,18 @@ impl Shell {
         if path.is_empty() || path.starts_with(b"-") {
             return Err(Error::Request("bad argument".into()));
         }
-        let Some(root) = self.roots.first() else { return Ok(path.to_vec()) };
+        let Some(root) = self.roots.first() else {
+            return Ok(path.to_vec());
+        };
         if packwire_access::has_odd_steps(path) {
             return Err(Error::Request(format!("bad path {}", Quoted(path))));
         }
         let path = text::as_path(path);
         let starts = [root.as_path(), "~".as_ref(), "/".as_ref()];
-        let inner = starts.iter().find_map(|start| path.strip_prefix(start).ok()).unwrap_or(path);
+        let inner = starts
+            .iter()
+            .find_map(|start| path.strip_prefix(start).ok())
+            .unwrap_or(path);
         Ok(root.join(inner).into_os_string().into_vec())
     }
 
@@ -165,14 +186,19 @@ impl Shell {
     fn environment_with_user(&self) -> Environment {
         let mut environment = self.environment.clone();
         environment.remove(USER_VARIABLE);
-        self.user.name().inspect(|name| environment.set(USER_VARIABLE, std::ffi::OsStr::from_bytes(name)));
+        self.user
+            .name()
+            .inspect(|name| environment.set(USER_VARIABLE, std::ffi::OsStr::from_bytes(name)));
         environment
     }
 }
 
 /// The path in `line`, if that is `git-NAME 'PATH'`.
 pub fn path_for(name: &str, line: &[u8]) -> Result<Option<Vec<u8>>> {
-    let rest = line.strip_prefix(b"git-").or_else(|| line.strip_prefix(b"git ")).unwrap_or_default();
+    let rest = line
+        .strip_prefix(b"git-")
+        .or_else(|| line.strip_prefix(b"git "))
+        .unwrap_or_default();
     let (found, argument) = rest.split_once_str(" ").unwrap_or((rest, b""));
     (found == name.as_bytes())
         .then(|| unquote(argument).ok_or_else(|| Error::Request("bad argument".into())))

@@ -20,7 +20,12 @@ pub(crate) struct Bands<'a> {
 
 impl<'a> Bands<'a> {
     pub(crate) fn new(input: &'a mut dyn BufRead) -> Self {
-        Self { reader: PacketReader::new(input, None), unread: 0, messages: Messages::default(), end: None }
+        Self {
+            reader: PacketReader::new(input, None),
+            unread: 0,
+            messages: Messages::default(),
+            end: None,
+        }
     }
 
     /// Returns whether the stream goes on.
@@ -33,8 +38,15 @@ impl<'a> Bands<'a> {
         match self.reader.last_payload() {
             [1, data @ ..] => self.unread = data.len(),
             [2, text @ ..] => self.messages.show(text),
-            [3, reason @ ..] | [b'E', b'R', b'R', b' ', reason @ ..] => return Err(remote_error(reason)),
-            other => return Err(Error::Request(format!("protocol error: bad band #{}", other.first().unwrap_or(&0)))),
+            [3, reason @ ..] | [b'E', b'R', b'R', b' ', reason @ ..] => {
+                return Err(remote_error(reason));
+            }
+            other => {
+                return Err(Error::Request(format!(
+                    "protocol error: bad band #{}",
+                    other.first().unwrap_or(&0)
+                )));
+            }
         }
         Ok(true)
     }
@@ -46,7 +58,9 @@ impl<'a> Bands<'a> {
             return self.end.take().unwrap_or(Ok(())).and(outcome);
         }
         if self.fill_buf().is_ok_and(|extra| !extra.is_empty()) {
-            return Err(Error::Request("protocol error: the server sent more data than it should".into()));
+            return Err(Error::Request(
+                "protocol error: the server sent more data than it should".into(),
+            ));
         }
         match self.end.take() {
             // What was read is whole, by its own checksum or flush.
@@ -59,7 +73,10 @@ impl<'a> Bands<'a> {
 impl BufRead for Bands<'_> {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
         while self.unread == 0 && self.end.is_none() {
-            self.end = self.read_frame().map(|goes_on| (!goes_on).then_some(())).transpose();
+            self.end = self
+                .read_frame()
+                .map(|goes_on| (!goes_on).then_some(()))
+                .transpose();
         }
         let payload = self.reader.last_payload();
         Ok(&payload[payload.len() - self.unread..])
@@ -104,7 +121,8 @@ impl Messages {
             true => b"\x1b[K",
             false => b"        ",
         };
-        let _ = io::stderr().write_all(&[b"remote: ", &masked(&self.unfinished)[..], tail, &[end]].concat());
+        let _ = io::stderr()
+            .write_all(&[b"remote: ", &masked(&self.unfinished)[..], tail, &[end]].concat());
         self.unfinished.clear();
     }
 }

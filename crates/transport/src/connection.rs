@@ -65,9 +65,14 @@ impl Connection {
             (Service::ReceivePack, Version::V2) => ("git", Version::V0),
             (Service::ReceivePack, version) => ("git", version),
         };
-        let with = |link| Self { link, trace: PacketTrace::open(repository.environment(), client) };
+        let with = |link| Self {
+            link,
+            trace: PacketTrace::open(repository.environment(), client),
+        };
         if route.through_helper {
-            return Ok(with(Link::Helper(Duplex::of_standard_streams().map_err(Error::Connection)?)));
+            return Ok(with(Link::Helper(
+                Duplex::of_standard_streams().map_err(Error::Connection)?,
+            )));
         }
         if address::is_http(&route.url) {
             return Ok(with(Link::Http(Box::new(Http::open(
@@ -87,11 +92,18 @@ impl Connection {
         let address = stream::checked_address(context, &route.url)?;
         if address.scheme == Scheme::Git {
             let mut connection = with(Link::Direct(daemon::connect(context, &address)?));
-            connection.send(|writer| daemon::write_request(repository, &address, service, version, writer))?;
+            connection.send(|writer| {
+                daemon::write_request(repository, &address, service, version, writer)
+            })?;
             return Ok(connection);
         }
-        let program = route.program.as_deref().unwrap_or(service.name().as_bytes());
-        Ok(with(Link::Direct(stream::start_program(context, &address, program, version)?)))
+        let program = route
+            .program
+            .as_deref()
+            .unwrap_or(service.name().as_bytes());
+        Ok(with(Link::Direct(stream::start_program(
+            context, &address, program, version,
+        )?)))
     }
 
     /// Whether the server forgets each request once it has answered.
@@ -108,7 +120,10 @@ impl Connection {
     }
 
     /// The packets that `write` makes, for the start of a [`stream`](Self::stream).
-    pub fn encode(&self, write: impl FnOnce(&mut PacketWriter<'_>) -> Result<()>) -> Result<Vec<u8>> {
+    pub fn encode(
+        &self,
+        write: impl FnOnce(&mut PacketWriter<'_>) -> Result<()>,
+    ) -> Result<Vec<u8>> {
         let mut request = Vec::new();
         let mut writer = PacketWriter::new(&mut request, self.trace.clone());
         write(&mut writer).and_then(|()| writer.send())?;
@@ -122,7 +137,9 @@ impl Connection {
         match &mut self.link {
             Link::Direct(duplex) => match write(duplex.output.stream()?) {
                 // A server that has hung up may have said why, and the next read will tell.
-                Err(Error::Connection(error)) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+                Err(Error::Connection(error)) if error.kind() == io::ErrorKind::BrokenPipe => {
+                    Ok(())
+                }
                 outcome => outcome,
             },
             Link::Helper(duplex) => write_wrapped(duplex.output.stream()?, write),
@@ -150,14 +167,21 @@ impl Connection {
                     || read(Response::new(input, trace)),
                 )
             }
-            Link::Helper(duplex) => match duplex.output.stream().and_then(|sink| write_wrapped(sink, write)) {
+            Link::Helper(duplex) => match duplex
+                .output
+                .stream()
+                .and_then(|sink| write_wrapped(sink, write))
+            {
                 Ok(()) => (Ok(()), read(self.response())),
                 Err(error) => (Err(error), Err(Error::hung_up())),
             },
             Link::Http(http) => match io::pipe() {
                 Ok((body, pipe)) => side_by_side(
                     move || write(&mut Plain(pipe)),
-                    || http.post_stream(body).and_then(|()| read(Response::new(http.body(), trace))),
+                    || {
+                        http.post_stream(body)
+                            .and_then(|()| read(Response::new(http.body(), trace)))
+                    },
                 ),
                 Err(error) => (Err(Error::Connection(error)), Err(Error::hung_up())),
             },
@@ -170,7 +194,10 @@ impl Connection {
         let says_goodbye = matches!(self.link, Link::Helper(_)) || awaits_request;
         if says_goodbye && let Link::Direct(duplex) | Link::Helper(duplex) = &mut self.link {
             // A server that has left already needs no goodbye.
-            let _ = duplex.output.stream().and_then(|sink| PacketWriter::new(sink, self.trace).flush_packet());
+            let _ = duplex
+                .output
+                .stream()
+                .and_then(|sink| PacketWriter::new(sink, self.trace).flush_packet());
         }
         match self.link {
             Link::Direct(duplex) => duplex.finish(),
@@ -183,14 +210,30 @@ fn side_by_side<T: Send>(
     write: impl FnOnce() -> Result<()>,
     read: impl FnOnce() -> Result<T> + Send,
 ) -> (Result<()>, Result<T>) {
-    thread::scope(|scope| match thread::Builder::new().spawn_scoped(scope, read) {
-        Ok(reader) => (write(), reader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))),
-        Err(error) => (Err(Error::Setup(format!("cannot start a thread: {error}"))), Err(Error::hung_up())),
-    })
+    thread::scope(
+        |scope| match thread::Builder::new().spawn_scoped(scope, read) {
+            Ok(reader) => (
+                write(),
+                reader
+                    .join()
+                    .unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
+            ),
+            Err(error) => (
+                Err(Error::Setup(format!("cannot start a thread: {error}"))),
+                Err(Error::hung_up()),
+            ),
+        },
+    )
 }
 
-fn write_wrapped(output: &mut dyn Sink, write: impl FnOnce(&mut dyn Sink) -> Result<()>) -> Result<()> {
-    let mut wrapped = Plain(BufWriter::with_capacity(Wrapper::MAX_PAYLOAD, Wrapper(PacketWriter::new(output, None))));
+fn write_wrapped(
+    output: &mut dyn Sink,
+    write: impl FnOnce(&mut dyn Sink) -> Result<()>,
+) -> Result<()> {
+    let mut wrapped = Plain(BufWriter::with_capacity(
+        Wrapper::MAX_PAYLOAD,
+        Wrapper(PacketWriter::new(output, None)),
+    ));
     write(&mut wrapped)?;
     wrapped.flush().map_err(Error::Connection)?;
     wrapped.0.get_mut().0.flush_packet()
@@ -206,7 +249,10 @@ impl Wrapper<'_> {
 impl Write for Wrapper<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let payload = &bytes[..bytes.len().min(Self::MAX_PAYLOAD)];
-        self.0.line_without_lf(&[payload]).map(|()| payload.len()).map_err(io::Error::other)
+        self.0
+            .line_without_lf(&[payload])
+            .map(|()| payload.len())
+            .map_err(io::Error::other)
     }
 
     fn flush(&mut self) -> io::Result<()> {

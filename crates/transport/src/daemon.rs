@@ -23,9 +23,13 @@ pub(crate) fn connect(context: Context<'_>, address: &Address) -> Result<Duplex>
         let mut command = context.environment.command(text::as_path(proxy));
         return Duplex::spawn(command.args([&host, port].map(OsStr::from_bytes)), patience);
     }
-    dial(&host.to_str_lossy(), port.to_str_lossy().parse().unwrap_or_default(), patience)
-        .and_then(|socket| Duplex::of_socket(socket, patience))
-        .map_err(|error| Error::Setup(format!("unable to connect to {}: {error}", Escaped(&host))))
+    dial(
+        &host.to_str_lossy(),
+        port.to_str_lossy().parse().unwrap_or_default(),
+        patience,
+    )
+    .and_then(|socket| Duplex::of_socket(socket, patience))
+    .map_err(|error| Error::Setup(format!("unable to connect to {}: {error}", Escaped(&host))))
 }
 
 pub(crate) fn write_request(
@@ -35,16 +39,31 @@ pub(crate) fn write_request(
     version: Version,
     writer: &mut PacketWriter<'_>,
 ) -> Result<()> {
-    let host = repository.environment().get("GIT_OVERRIDE_VIRTUAL_HOST").unwrap_or(&address.authority);
-    let extra = policy::version_request(version).map(|request| format!("\0{request}\0")).unwrap_or_default();
-    writer.line_without_lf(&[service.name().as_bytes(), b" ", &address.path, b"\0host=", host, b"\0", extra.as_bytes()])
+    let host = repository
+        .environment()
+        .get("GIT_OVERRIDE_VIRTUAL_HOST")
+        .unwrap_or(&address.authority);
+    let extra = policy::version_request(version)
+        .map(|request| format!("\0{request}\0"))
+        .unwrap_or_default();
+    writer.line_without_lf(&[
+        service.name().as_bytes(),
+        b" ",
+        &address.path,
+        b"\0host=",
+        host,
+        b"\0",
+        extra.as_bytes(),
+    ])
 }
 
 fn dial(host: &str, port: u16, patience: Option<Duration>) -> io::Result<TcpStream> {
     let mut outcome = Err(io::Error::other("the host has no address"));
     for address in (host, port).to_socket_addrs()? {
-        outcome =
-            patience.map_or_else(|| TcpStream::connect(address), |time| TcpStream::connect_timeout(&address, time));
+        outcome = patience.map_or_else(
+            || TcpStream::connect(address),
+            |time| TcpStream::connect_timeout(&address, time),
+        );
         if outcome.is_ok() {
             break;
         }
@@ -57,7 +76,11 @@ fn proxy_for<'r>(context: Context<'r>, host: &[u8]) -> Result<Option<&'r [u8]>> 
     if let Some(command) = context.environment.get("GIT_PROXY_COMMAND") {
         return Ok(Some(command).filter(|command| !command.is_empty()));
     }
-    for entry in context.config.entries().filter(|entry| entry.key() == b"core.gitproxy") {
+    for entry in context
+        .config
+        .entries()
+        .filter(|entry| entry.key() == b"core.gitproxy")
+    {
         let value = entry.string()?;
         let (command, domain) = value.split_once_str(" for ").unwrap_or((value, host));
         if matches!(host.strip_suffix(domain), Some([] | [.., b'.'])) {

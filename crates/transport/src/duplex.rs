@@ -40,42 +40,84 @@ pub(crate) struct Program {
 
 impl Duplex {
     fn new(input: OwnedFd, output: OwnedFd, patience: Option<Duration>) -> io::Result<Self> {
-        let (input, output) = wire::private_streams(File::from(input), File::from(output), patience)?;
+        let (input, output) =
+            wire::private_streams(File::from(input), File::from(output), patience)?;
         let is_sending = Arc::<AtomicBool>::default();
         Ok(Self {
-            output: Output { stream: Some(output), socket: None, is_sending: Arc::clone(&is_sending) },
-            input: BufReader::with_capacity(256 << 10, Input { stream: input, is_sending }),
-            program: Program { child: None, patience },
+            output: Output {
+                stream: Some(output),
+                socket: None,
+                is_sending: Arc::clone(&is_sending),
+            },
+            input: BufReader::with_capacity(
+                256 << 10,
+                Input {
+                    stream: input,
+                    is_sending,
+                },
+            ),
+            program: Program {
+                child: None,
+                patience,
+            },
         })
     }
 
     pub(crate) fn spawn(command: &mut Command, patience: Option<Duration>) -> Result<Self> {
         let mut start = || {
-            let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
-            let pipes = child.stdout.take().zip(child.stdin.take()).ok_or(ErrorKind::BrokenPipe)?;
-            let program = Program { child: Some(child), patience };
-            io::Result::Ok(Self { program, ..Self::new(pipes.0.into(), pipes.1.into(), patience)? })
+            let mut child = command
+                .stdin(Stdio::piped())
+                .stdout(Stdio::piped())
+                .spawn()?;
+            let pipes = child
+                .stdout
+                .take()
+                .zip(child.stdin.take())
+                .ok_or(ErrorKind::BrokenPipe)?;
+            let program = Program {
+                child: Some(child),
+                patience,
+            };
+            io::Result::Ok(Self {
+                program,
+                ..Self::new(pipes.0.into(), pipes.1.into(), patience)?
+            })
         };
         start().map_err(|error| {
-            Error::Setup(format!("cannot run {}: {error}", Quoted(command.get_program().as_encoded_bytes())))
+            Error::Setup(format!(
+                "cannot run {}: {error}",
+                Quoted(command.get_program().as_encoded_bytes())
+            ))
         })
     }
 
     pub(crate) fn of_socket(socket: TcpStream, patience: Option<Duration>) -> io::Result<Self> {
         socket.set_nodelay(true)?;
-        let mut duplex = Self::new(socket.try_clone()?.into(), socket.try_clone()?.into(), patience)?;
+        let mut duplex = Self::new(
+            socket.try_clone()?.into(),
+            socket.try_clone()?.into(),
+            patience,
+        )?;
         duplex.output.socket = Some(socket);
         Ok(duplex)
     }
 
     /// The helper at the other end has its own time limits.
     pub(crate) fn of_standard_streams() -> io::Result<Self> {
-        Self::new(io::stdin().as_fd().try_clone_to_owned()?, io::stdout().as_fd().try_clone_to_owned()?, None)
+        Self::new(
+            io::stdin().as_fd().try_clone_to_owned()?,
+            io::stdout().as_fd().try_clone_to_owned()?,
+            None,
+        )
     }
 
     /// Whether the program, if there is one, ended well.
     pub(crate) fn finish(self) -> bool {
-        let Self { output, input, mut program } = self;
+        let Self {
+            output,
+            input,
+            mut program,
+        } = self;
         drop((output, input));
         program.wait(program.patience)
     }
@@ -94,7 +136,10 @@ impl Output {
     /// Lets the server see the end of its input.
     pub(crate) fn close(&mut self) {
         self.stream = None;
-        let _ = self.socket.as_ref().map(|socket| socket.shutdown(Shutdown::Write));
+        let _ = self
+            .socket
+            .as_ref()
+            .map(|socket| socket.shutdown(Shutdown::Write));
     }
 }
 
@@ -113,12 +158,15 @@ impl Read for Input {
 impl Program {
     /// A program that outlasts `limit` is asked to end.
     fn wait(&mut self, limit: Option<Duration>) -> bool {
-        let Some(mut child) = self.child.take() else { return true };
+        let Some(mut child) = self.child.take() else {
+            return true;
+        };
         let start = Instant::now();
         while limit.is_none_or(|limit| start.elapsed() < limit) {
             match child.try_wait() {
                 Ok(None) => std::thread::sleep(
-                    (start.elapsed() / 8).clamp(Duration::from_micros(100), Duration::from_millis(50)),
+                    (start.elapsed() / 8)
+                        .clamp(Duration::from_micros(100), Duration::from_millis(50)),
                 ),
                 ended => return ended.ok().flatten().is_some_and(|status| status.success()),
             }

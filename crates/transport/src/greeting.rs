@@ -22,10 +22,12 @@ pub struct Capabilities(Vec<Vec<u8>>);
 impl Capabilities {
     /// Empty for one without a value.
     pub fn value(&self, name: &str) -> Option<&[u8]> {
-        self.0.iter().find_map(|item| match item.strip_prefix(name.as_bytes())? {
-            [b'=', value @ ..] | value @ [] => Some(value),
-            _ => None,
-        })
+        self.0
+            .iter()
+            .find_map(|item| match item.strip_prefix(name.as_bytes())? {
+                [b'=', value @ ..] | value @ [] => Some(value),
+                _ => None,
+            })
     }
 
     pub fn has(&self, name: &str) -> bool {
@@ -35,11 +37,22 @@ impl Capabilities {
     /// What every request says of the client, as far as the server has offered to hear it.
     pub fn introduction(&self, repository: &Repository, events: &EventLog) -> Result<Vec<String>> {
         let mut words = Vec::new();
-        words.extend(self.has("object-format").then(|| format!("object-format={}", repository.hash().name())));
-        words.extend(self.has("agent").then(|| format!("agent={}", protocol::agent(repository.environment()))));
+        words.extend(
+            self.has("object-format")
+                .then(|| format!("object-format={}", repository.hash().name())),
+        );
+        words.extend(
+            self.has("agent")
+                .then(|| format!("agent={}", protocol::agent(repository.environment()))),
+        );
         if let Some(theirs) = self.value("session-id") {
-            events.record("transfer", "server-sid", || Escaped(theirs).to_string().into());
-            let shares = repository.config().boolean("transfer.advertisesid")?.unwrap_or(false);
+            events.record("transfer", "server-sid", || {
+                Escaped(theirs).to_string().into()
+            });
+            let shares = repository
+                .config()
+                .boolean("transfer.advertisesid")?
+                .unwrap_or(false);
             words.extend(shares.then(|| format!("session-id={}", events.session_id())));
         }
         Ok(words)
@@ -74,9 +87,14 @@ impl Greeting {
                 Some(b"1") => greeting.version = Version::V1,
                 Some(b"2") => greeting.version = Version::V2,
                 Some(other) => {
-                    return Err(Error::Request(format!("server is speaking an unknown protocol {}", Quoted(other))));
+                    return Err(Error::Request(format!(
+                        "server is speaking an unknown protocol {}",
+                        Quoted(other)
+                    )));
                 }
-                None if greeting.version == Version::V2 => greeting.capabilities.0.push(line.to_vec()),
+                None if greeting.version == Version::V2 => {
+                    greeting.capabilities.0.push(line.to_vec())
+                }
                 None => greeting.add_line(line, hash)?,
             }
             is_first = false;
@@ -100,20 +118,27 @@ impl Greeting {
     fn check_hash(&self, ours: HashKind) -> Result<()> {
         match self.capabilities.value("object-format").unwrap_or(b"sha1") {
             theirs if theirs == ours.name().as_bytes() => Ok(()),
-            theirs => {
-                Err(Error::Setup(format!("mismatched algorithms: client {}; server {}", ours.name(), Escaped(theirs))))
-            }
+            theirs => Err(Error::Setup(format!(
+                "mismatched algorithms: client {}; server {}",
+                ours.name(),
+                Escaped(theirs)
+            ))),
         }
     }
 
     fn add_line(&mut self, line: &[u8], hash: HashKind) -> Result<()> {
         if let Some(hex) = line.strip_prefix(b"shallow ") {
-            self.shallow.push(ObjectId::from_hex(hash, hex).ok_or_else(|| Response::unexpected("shallow id", line))?);
+            self.shallow.push(
+                ObjectId::from_hex(hash, hex)
+                    .ok_or_else(|| Response::unexpected("shallow id", line))?,
+            );
             return Ok(());
         }
         let (line, capabilities) = line.split_once_str("\0").unwrap_or((line, b""));
         if !capabilities.is_empty() && self.capabilities.0.is_empty() {
-            self.capabilities.0.extend(capabilities.split_str(" ").map(<[u8]>::to_vec));
+            self.capabilities
+                .0
+                .extend(capabilities.split_str(" ").map(<[u8]>::to_vec));
             self.check_hash(hash)?;
         }
         split_id(line, hash).map(|(id, name)| self.add_ref(id, name))
@@ -123,9 +148,15 @@ impl Greeting {
         if name == b".have" || name.ends_with(b"^{}") {
             self.other_ids.extend((!id.is_zero()).then_some(id));
         } else if name == b"HEAD" || name.starts_with(b"refs/") && refs::is_valid_name(name) {
-            self.refs.push(RemoteRef { name: name.to_vec(), id });
+            self.refs.push(RemoteRef {
+                name: name.to_vec(),
+                id,
+            });
         } else {
-            tell(format_args!("warning: ignoring the remote's ref with the bad name {}", Quoted(name)));
+            tell(format_args!(
+                "warning: ignoring the remote's ref with the bad name {}",
+                Quoted(name)
+            ));
         }
     }
 }

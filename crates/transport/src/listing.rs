@@ -22,10 +22,16 @@ struct Limits {
 }
 
 /// A million refs are taken as they come, and ten million fit.
-const LIMITS: Limits = Limits { at_once: 160 << 20, total: 2 << 30 };
+const LIMITS: Limits = Limits {
+    at_once: 160 << 20,
+    total: 2 << 30,
+};
 
 /// Shows `take` each line up to the flush.
-pub(crate) fn for_each_line(response: Response<'_>, take: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+pub(crate) fn for_each_line(
+    response: Response<'_>,
+    take: impl FnMut(&[u8]) -> Result<()>,
+) -> Result<()> {
     within(LIMITS, tempfile::tempfile, response, take)
 }
 
@@ -41,7 +47,9 @@ fn within(
         if size > limits.total {
             return Err(Error::Request("the server lists too many refs".into()));
         } else if size > limits.at_once {
-            backlog.get_or_insert_with(|| Backlog::new(new_file().ok())).add(line);
+            backlog
+                .get_or_insert_with(|| Backlog::new(new_file().ok()))
+                .add(line);
         } else {
             take(line)?;
         }
@@ -61,13 +69,22 @@ impl Backlog {
     const WRITE_SIZE: usize = 256 << 10;
 
     fn new(file: Option<File>) -> Self {
-        Self { file, is_full: false, written: 0, unwritten: Vec::new() }
+        Self {
+            file,
+            is_full: false,
+            written: 0,
+            unwritten: Vec::new(),
+        }
     }
 
     fn add(&mut self, line: &[u8]) {
         self.unwritten.extend((line.len() as u16).to_be_bytes());
         self.unwritten.extend_from_slice(line);
-        if let Some(file) = self.file.as_ref().filter(|_| !self.is_full && self.unwritten.len() >= Self::WRITE_SIZE) {
+        if let Some(file) = self
+            .file
+            .as_ref()
+            .filter(|_| !self.is_full && self.unwritten.len() >= Self::WRITE_SIZE)
+        {
             self.is_full = file.write_all_at(&self.unwritten, self.written).is_err();
             if !self.is_full {
                 self.written += self.unwritten.len() as u64;
@@ -83,7 +100,10 @@ impl Backlog {
             while !lines.fill_buf().map_err(lost)?.is_empty() {
                 lines.read_exact(&mut len).map_err(lost)?;
                 line.resize(u16::from_be_bytes(len).into(), 0);
-                lines.read_exact(&mut line).map_err(lost).and_then(|()| take(&line))?;
+                lines
+                    .read_exact(&mut line)
+                    .map_err(lost)
+                    .and_then(|()| take(&line))?;
             }
             Ok(())
         };
@@ -98,23 +118,41 @@ impl Backlog {
 mod tests {
     use super::*;
 
-    const SMALL: Limits = Limits { at_once: 10_000, total: 4 << 20 };
+    const SMALL: Limits = Limits {
+        at_once: 10_000,
+        total: 4 << 20,
+    };
 
-    fn read(count: usize, new_file: fn() -> io::Result<File>) -> (Vec<String>, Vec<String>, Result<()>) {
-        let sent = Vec::from_iter((0..count).map(|number| format!("{number:0width$}", width = number % 900)));
-        let packets: String = sent.iter().map(|line| format!("{:04x}{line}\n", line.len() + 5)).collect();
+    fn read(
+        count: usize,
+        new_file: fn() -> io::Result<File>,
+    ) -> (Vec<String>, Vec<String>, Result<()>) {
+        let sent = Vec::from_iter(
+            (0..count).map(|number| format!("{number:0width$}", width = number % 900)),
+        );
+        let packets: String = sent
+            .iter()
+            .map(|line| format!("{:04x}{line}\n", line.len() + 5))
+            .collect();
         let (input, mut taken) = (packets + "0000", Vec::new());
-        let outcome = within(SMALL, new_file, Response::new(&mut input.as_bytes(), None), |line| {
-            taken.push(String::from_utf8_lossy(line).into_owned());
-            Ok(())
-        });
+        let outcome = within(
+            SMALL,
+            new_file,
+            Response::new(&mut input.as_bytes(), None),
+            |line| {
+                taken.push(String::from_utf8_lossy(line).into_owned());
+                Ok(())
+            },
+        );
         (sent, taken, outcome)
     }
 
     #[test]
     fn a_long_listing_arrives_whole_whatever_becomes_of_the_file() {
         let unwritable = || File::open("/dev/null");
-        for new_file in [tempfile::tempfile, unwritable, || Err(io::ErrorKind::NotFound.into())] {
+        for new_file in [tempfile::tempfile, unwritable, || {
+            Err(io::ErrorKind::NotFound.into())
+        }] {
             let (sent, taken, outcome) = read(5000, new_file);
             assert!(outcome.is_ok() && taken == sent);
         }
@@ -123,7 +161,10 @@ mod tests {
     #[test]
     fn little_is_kept_of_one_that_is_too_long() {
         let (_, taken, outcome) = read(10_000, tempfile::tempfile);
-        assert_eq!(outcome.unwrap_err().to_string(), "the server lists too many refs");
+        assert_eq!(
+            outcome.unwrap_err().to_string(),
+            "the server lists too many refs"
+        );
         assert_eq!(taken.len(), 75);
     }
 }

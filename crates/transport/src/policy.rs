@@ -16,7 +16,10 @@ pub struct Context<'a> {
 
 impl<'a> Context<'a> {
     pub fn new(config: &'a Config, environment: &'a Environment) -> Self {
-        Self { config, environment }
+        Self {
+            config,
+            environment,
+        }
     }
 
     pub fn of(repository: &'a Repository) -> Self {
@@ -26,11 +29,21 @@ impl<'a> Context<'a> {
 
 /// `is_from_user` is false for an address that a server named.
 pub(crate) fn check_allowed(context: Context<'_>, scheme: &str, is_from_user: bool) -> Result<()> {
-    let Context { config, environment } = context;
-    let is_from_user = is_from_user && environment.boolean("GIT_PROTOCOL_FROM_USER")?.unwrap_or(true);
-    let rule = config.last(format!("protocol.{scheme}.allow")).or(config.last("protocol.allow"));
+    let Context {
+        config,
+        environment,
+    } = context;
+    let is_from_user = is_from_user
+        && environment
+            .boolean("GIT_PROTOCOL_FROM_USER")?
+            .unwrap_or(true);
+    let rule = config
+        .last(format!("protocol.{scheme}.allow"))
+        .or(config.last("protocol.allow"));
     let is_allowed = match (environment.get("GIT_ALLOW_PROTOCOL"), rule) {
-        (Some(list), _) => list.split(|&byte| byte == b':').any(|name| name == scheme.as_bytes()),
+        (Some(list), _) => list
+            .split(|&byte| byte == b':')
+            .any(|name| name == scheme.as_bytes()),
         (None, Some(rule)) => match rule.string()?.to_ascii_lowercase().as_slice() {
             b"always" => true,
             b"never" => false,
@@ -39,24 +52,34 @@ pub(crate) fn check_allowed(context: Context<'_>, scheme: &str, is_from_user: bo
         },
         (None, None) => matches!(scheme, "ssh" | "git" | "http" | "https") || is_from_user,
     };
-    is_allowed.then_some(()).ok_or_else(|| Error::Setup(format!("transport '{scheme}' not allowed")))
+    is_allowed
+        .then_some(())
+        .ok_or_else(|| Error::Setup(format!("transport '{scheme}' not allowed")))
 }
 
 pub(crate) fn preferred_version(repository: &Repository) -> Result<Version> {
     // git's own programs read this variable too, and a helper that starts us must agree with us.
-    let fallback = repository.environment().get("GIT_TEST_PROTOCOL_VERSION").filter(|value| !value.is_empty());
+    let fallback = repository
+        .environment()
+        .get("GIT_TEST_PROTOCOL_VERSION")
+        .filter(|value| !value.is_empty());
     match repository.config().string("protocol.version")?.or(fallback) {
         Some(b"0") => Ok(Version::V0),
         Some(b"1") => Ok(Version::V1),
         Some(b"2") | None => Ok(Version::V2),
-        Some(other) => Err(Error::Setup(format!("unknown value for config 'protocol.version': {}", Quoted(other)))),
+        Some(other) => Err(Error::Setup(format!(
+            "unknown value for config 'protocol.version': {}",
+            Quoted(other)
+        ))),
     }
 }
 
 /// How long a server may neither send nor read.
 pub(crate) fn patience(config: &Config) -> Result<Option<Duration>> {
     const DEFAULT_SECONDS: u32 = 600;
-    let seconds = config.integer("packwire.stalltimeout")?.unwrap_or(DEFAULT_SECONDS);
+    let seconds = config
+        .integer("packwire.stalltimeout")?
+        .unwrap_or(DEFAULT_SECONDS);
     Ok((seconds > 0).then(|| Duration::from_secs(seconds.into())))
 }
 

@@ -45,13 +45,19 @@ impl<'a> Response<'a> {
         match self.packet()? {
             Packet::Line(line) => Ok(Some(line)),
             Packet::Flush => Ok(None),
-            _ => Err(Error::Request("protocol error: expected a line or a flush".into())),
+            _ => Err(Error::Request(
+                "protocol error: expected a line or a flush".into(),
+            )),
         }
     }
 
     /// Gives `read` the bytes that follow. With a side-band those are band 1, and the server's
     /// messages are shown up to its last.
-    pub fn data<T>(&mut self, has_bands: bool, read: impl FnOnce(&mut dyn BufRead) -> Result<T>) -> Result<T> {
+    pub fn data<T>(
+        &mut self,
+        has_bands: bool,
+        read: impl FnOnce(&mut dyn BufRead) -> Result<T>,
+    ) -> Result<T> {
         if !has_bands {
             return read(self.reader.unframed());
         }
@@ -61,17 +67,27 @@ impl<'a> Response<'a> {
     }
 
     /// As [`data`](Self::data), where the bytes are packets again.
-    pub fn inner<T>(&mut self, has_bands: bool, read: impl FnOnce(Response<'_>) -> Result<T>) -> Result<T> {
+    pub fn inner<T>(
+        &mut self,
+        has_bands: bool,
+        read: impl FnOnce(Response<'_>) -> Result<T>,
+    ) -> Result<T> {
         let trace = self.trace.clone();
         self.data(has_bands, |input| read(Response::new(input, trace)))
     }
 
     /// The error for a line that does not belong where it came.
     pub fn unexpected(expected: &str, line: &[u8]) -> Error {
-        Error::Request(format!("protocol error: expected {expected}, got {}", Quoted(line)))
+        Error::Request(format!(
+            "protocol error: expected {expected}, got {}",
+            Quoted(line)
+        ))
     }
 }
 
 pub(crate) fn remote_error(reason: &[u8]) -> Error {
-    Error::Request(format!("remote error: {}", Escaped(reason.trim_ascii_end())))
+    Error::Request(format!(
+        "remote error: {}",
+        Escaped(reason.trim_ascii_end())
+    ))
 }

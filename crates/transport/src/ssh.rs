@@ -57,7 +57,10 @@ pub(crate) fn command(
     address: &Address,
     service: &[u8],
 ) -> Result<Command> {
-    let program = match environment.get("GIT_SSH_COMMAND").or(config.string("core.sshcommand")?) {
+    let program = match environment
+        .get("GIT_SSH_COMMAND")
+        .or(config.string("core.sshcommand")?)
+    {
         Some(line) => Program::ShellLine(line),
         None => Program::Path(environment.get("GIT_SSH").unwrap_or(b"ssh")),
     };
@@ -68,17 +71,44 @@ pub(crate) fn command(
             words.extend([&b"-o"[..], b"SendEnv=GIT_PROTOCOL"]);
         }
         words.extend((variant == Variant::TortoisePlink).then_some(&b"-batch"[..]));
-        words.extend(port.into_iter().flat_map(|port| [if variant == Variant::OpenSsh { b"-p" } else { b"-P" }, port]));
-        words.into_iter().chain([&host[..]]).map(OsStr::from_bytes).collect::<Vec<_>>()
+        words.extend(port.into_iter().flat_map(|port| {
+            [
+                if variant == Variant::OpenSsh {
+                    b"-p"
+                } else {
+                    b"-P"
+                },
+                port,
+            ]
+        }));
+        words
+            .into_iter()
+            .chain([&host[..]])
+            .map(OsStr::from_bytes)
+            .collect::<Vec<_>>()
     };
     // OpenSSH prints its settings for -G, and connects to nothing.
     let probe = || {
         let mut command = program.command(environment);
-        command.arg("-G").args(arguments(Variant::OpenSsh)).stdin(Stdio::null()).stdout(Stdio::null());
-        let is_openssh = command.stderr(Stdio::null()).status().is_ok_and(|status| status.success());
-        if is_openssh { Variant::OpenSsh } else { Variant::Simple }
+        command
+            .arg("-G")
+            .args(arguments(Variant::OpenSsh))
+            .stdin(Stdio::null())
+            .stdout(Stdio::null());
+        let is_openssh = command
+            .stderr(Stdio::null())
+            .status()
+            .is_ok_and(|status| status.success());
+        if is_openssh {
+            Variant::OpenSsh
+        } else {
+            Variant::Simple
+        }
     };
-    let variant = match environment.get("GIT_SSH_VARIANT").or(config.string("ssh.variant")?) {
+    let variant = match environment
+        .get("GIT_SSH_VARIANT")
+        .or(config.string("ssh.variant")?)
+    {
         None | Some(b"auto") => program.variant_by_name().unwrap_or_else(probe),
         Some(b"simple") => Variant::Simple,
         Some(b"plink" | b"putty") => Variant::Plink,
@@ -86,9 +116,13 @@ pub(crate) fn command(
         Some(_) => Variant::OpenSsh,
     };
     if variant == Variant::Simple && port.is_some() {
-        return Err(Error::Setup("ssh variant 'simple' does not support setting port".into()));
+        return Err(Error::Setup(
+            "ssh variant 'simple' does not support setting port".into(),
+        ));
     }
     let mut command = program.command(environment);
-    command.args(arguments(variant)).arg(OsStr::from_bytes(&address.command_line(service)));
+    command
+        .args(arguments(variant))
+        .arg(OsStr::from_bytes(&address.command_line(service)));
     Ok(command)
 }

@@ -18,7 +18,13 @@ use crate::{Service, daemon, ssh};
 pub trait Handshake: Debug + Sync + RefUnwindSafe {
     fn scheme(&self) -> &'static str;
     /// Talks until the service starts.
-    fn begin(&self, service: Service, path: &[u8], input: &mut dyn BufRead, output: &mut dyn Write) -> Result<()>;
+    fn begin(
+        &self,
+        service: Service,
+        path: &[u8],
+        input: &mut dyn BufRead,
+        output: &mut dyn Write,
+    ) -> Result<()>;
 }
 
 /// The fields are dropped in this order, so that the server's program sees the end before we wait.
@@ -47,21 +53,39 @@ impl Drop for Closing {
 }
 
 impl Stream {
-    fn of(Duplex { output, input, program }: Duplex) -> Self {
-        Self { output: Box::new(Closing(output)), input: Box::new(input), _program: program }
+    fn of(
+        Duplex {
+            output,
+            input,
+            program,
+        }: Duplex,
+    ) -> Self {
+        Self {
+            output: Box::new(Closing(output)),
+            input: Box::new(input),
+            _program: program,
+        }
     }
 
     /// Starts `program` for the repository at a path or an ssh URL.
     pub fn to_program(context: Context<'_>, url: &[u8], program: &[u8]) -> Result<Self> {
         match checked_address(context, url)? {
-            address if address.scheme == Scheme::Git => Err(Error::Setup("use a path or an ssh URL".into())),
+            address if address.scheme == Scheme::Git => {
+                Err(Error::Setup("use a path or an ssh URL".into()))
+            }
             address => start_program(context, &address, program, Version::V0).map(Self::of),
         }
     }
 
     /// For a caller that only passes bytes on, and so cannot tell a stall from a pause: reads never time out.
-    pub fn to_relay(context: Context<'_>, url: &[u8], service: Service, handshake: &dyn Handshake) -> Result<Self> {
-        let unsupported = || Error::Setup(format!("the URL must start with {}://", handshake.scheme()));
+    pub fn to_relay(
+        context: Context<'_>,
+        url: &[u8],
+        service: Service,
+        handshake: &dyn Handshake,
+    ) -> Result<Self> {
+        let unsupported =
+            || Error::Setup(format!("the URL must start with {}://", handshake.scheme()));
         let duplex = shake_hands(context, url, service, handshake)?.ok_or_else(unsupported)?;
         duplex.output.set_sending(true);
         Ok(Self::of(duplex))
@@ -81,14 +105,22 @@ pub(crate) fn shake_hands(
     service: Service,
     handshake: &dyn Handshake,
 ) -> Result<Option<Duplex>> {
-    let Some(rest) = url.strip_prefix(handshake.scheme().as_bytes()).filter(|rest| rest.starts_with(b"://")) else {
+    let Some(rest) = url
+        .strip_prefix(handshake.scheme().as_bytes())
+        .filter(|rest| rest.starts_with(b"://"))
+    else {
         return Ok(None);
     };
     policy::check_allowed(context, handshake.scheme(), true)?;
     let address = Address::parse(&[b"git", rest].concat())?;
     address.check()?;
     let mut duplex = daemon::connect(context, &address)?;
-    handshake.begin(service, &address.path, &mut duplex.input, duplex.output.stream()?)?;
+    handshake.begin(
+        service,
+        &address.path,
+        &mut duplex.input,
+        duplex.output.stream()?,
+    )?;
     Ok(Some(duplex))
 }
 
@@ -101,7 +133,9 @@ pub(crate) fn start_program(
     let mut environment = context.environment.clone();
     environment.leave_repository();
     // `git -c` settings are meant for this repository, and a hook inherits its server's version.
-    ["GIT_CONFIG_PARAMETERS", "GIT_CONFIG_COUNT", "GIT_PROTOCOL"].iter().for_each(|name| environment.remove(name));
+    ["GIT_CONFIG_PARAMETERS", "GIT_CONFIG_COUNT", "GIT_PROTOCOL"]
+        .iter()
+        .for_each(|name| environment.remove(name));
     if let Some(request) = policy::version_request(version) {
         environment.set("GIT_PROTOCOL", request);
     }

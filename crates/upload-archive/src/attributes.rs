@@ -52,7 +52,10 @@ pub(crate) struct Values<'a>(HashMap<&'a str, &'a State>);
 
 impl Values<'_> {
     pub(crate) fn get(&self, name: &str) -> Option<&State> {
-        self.0.get(name).copied().filter(|state| **state != State::Unspecified)
+        self.0
+            .get(name)
+            .copied()
+            .filter(|state| **state != State::Unspecified)
     }
 
     pub(crate) fn is_set(&self, name: &str) -> bool {
@@ -60,26 +63,43 @@ impl Values<'_> {
     }
 
     pub(crate) fn text(&self, name: &str) -> Option<&[u8]> {
-        if let Some(State::Value(value)) = self.get(name) { Some(value.as_ref().as_bstr()) } else { None }
+        if let Some(State::Value(value)) = self.get(name) {
+            Some(value.as_ref().as_bstr())
+        } else {
+            None
+        }
     }
 }
 
 impl Attributes {
     pub(crate) fn outside_the_tree(repository: &Repository) -> Result<Self> {
         let environment = repository.environment();
-        let system = (environment.boolean("GIT_ATTR_NOSYSTEM")? != Some(true)).then(|| "/etc/gitattributes".into());
-        let user = match (repository.config().string("core.attributesfile")?, environment.path("XDG_CONFIG_HOME")) {
+        let system = (environment.boolean("GIT_ATTR_NOSYSTEM")? != Some(true))
+            .then(|| "/etc/gitattributes".into());
+        let user = match (
+            repository.config().string("core.attributesfile")?,
+            environment.path("XDG_CONFIG_HOME"),
+        ) {
             (Some(path), _) => environment.expand_home(path),
             (None, Some(folder)) => Some(folder.join("git/attributes")),
             (None, None) => environment.expand_home(b"~/.config/git/attributes"),
         };
         let own = read_file(&repository.common_dir().join("info/attributes"))?.unwrap_or_default();
-        let mut attributes =
-            Self { stack: Vec::new(), repository: own, top: None, macros: HashMap::default(), memory: 0 };
+        let mut attributes = Self {
+            stack: Vec::new(),
+            repository: own,
+            top: None,
+            macros: HashMap::default(),
+            memory: 0,
+        };
         let mut budget = Budget::default();
         attributes.enter(0, b"[attr]binary -diff -merge -text", &mut budget)?;
         // A server that has dropped its privileges often keeps a HOME it cannot read.
-        for text in [system, user].into_iter().flatten().filter_map(|path| read_file(&path).ok().flatten()) {
+        for text in [system, user]
+            .into_iter()
+            .flatten()
+            .filter_map(|path| read_file(&path).ok().flatten())
+        {
             attributes.enter(0, &text, &mut budget)?;
         }
         Ok(attributes)
@@ -95,15 +115,27 @@ impl Attributes {
     }
 
     /// Enters a folder whose path, with its slash, has `folder_len` bytes.
-    pub(crate) fn enter(&mut self, folder_len: usize, text: &[u8], budget: &mut Budget) -> Result<()> {
+    pub(crate) fn enter(
+        &mut self,
+        folder_len: usize,
+        text: &[u8],
+        budget: &mut Budget,
+    ) -> Result<()> {
         budget.spend(text.len() * STEPS_PER_BYTE)?;
-        let mut rules = Rules { folder_len, ..Rules::default() };
+        let mut rules = Rules {
+            folder_len,
+            ..Rules::default()
+        };
         for line in text.lines().filter(|line| line.len() < LONG_LINE) {
-            let Some((kind, assignments)) = parse_line(line) else { continue };
+            let Some((kind, assignments)) = parse_line(line) else {
+                continue;
+            };
             budget.spend((1 + assignments.len()) * STEPS_PER_ASSIGNMENT)?;
             rules.memory += LINE_MEMORY + line.len() + assignments.len() * ASSIGNMENT_MEMORY;
             if self.memory + rules.memory > MAX_MEMORY {
-                return Err(Error::Request("the .gitattributes files have too many rules".into()));
+                return Err(Error::Request(
+                    "the .gitattributes files have too many rules".into(),
+                ));
             }
             match kind {
                 Kind::Pattern(pattern) => {
@@ -127,7 +159,12 @@ impl Attributes {
         }
     }
 
-    pub(crate) fn of(&self, path: &[u8], is_folder: bool, budget: &mut Budget) -> Result<Values<'_>> {
+    pub(crate) fn of(
+        &self,
+        path: &[u8],
+        is_folder: bool,
+        budget: &mut Budget,
+    ) -> Result<Values<'_>> {
         let mut values = Values::default();
         for rules in self.top.iter().chain(self.stack.iter().rev()) {
             let path = &path[rules.folder_len..];
@@ -139,11 +176,18 @@ impl Attributes {
     }
 
     /// Goes from the last to the first, and the first to give a value stands.
-    fn assign<'a>(&'a self, assignments: &'a Assignments, values: &mut Values<'a>, budget: &mut Budget) -> Result<()> {
+    fn assign<'a>(
+        &'a self,
+        assignments: &'a Assignments,
+        values: &mut Values<'a>,
+        budget: &mut Budget,
+    ) -> Result<()> {
         let mut pending: Vec<_> = assignments.iter().collect();
         while let Some((name, state)) = pending.pop() {
             budget.spend(STEPS_PER_ASSIGNMENT + name.len() / 4)?;
-            let Entry::Vacant(place) = values.0.entry(name) else { continue };
+            let Entry::Vacant(place) = values.0.entry(name) else {
+                continue;
+            };
             place.insert(state);
             if *state == State::Set
                 && let Some(expansion) = self.macros.get(name)
@@ -161,7 +205,10 @@ fn parse_line(line: &[u8]) -> Option<(Kind, Assignments)> {
     let mut assignments = Vec::new();
     for assignment in written {
         let assignment = assignment.ok()?;
-        assignments.push((assignment.name.as_str().to_owned(), assignment.state.to_owned()));
+        assignments.push((
+            assignment.name.as_str().to_owned(),
+            assignment.state.to_owned(),
+        ));
     }
     Some((kind, assignments))
 }

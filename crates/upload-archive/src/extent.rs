@@ -21,11 +21,17 @@ struct Folder {
 pub(crate) fn check(repository: &Repository, root: ObjectId) -> Result<()> {
     let mut reader = repository.objects()?.reader();
     // A tree that cannot be read is reported later, if the archive needs it.
-    let mut enter = |id| Folder { id, items: reader.tree(&id).unwrap_or_default(), paths: 0 };
+    let mut enter = |id| Folder {
+        id,
+        items: reader.tree(&id).unwrap_or_default(),
+        paths: 0,
+    };
     let (mut folders, mut counted) = (vec![enter(root)], HashMap::new());
     while let Some(folder) = folders.last_mut() {
         if folder.paths > MAX_PATHS {
-            return Err(Error::Request(format!("the tree has more than {MAX_PATHS} paths")));
+            return Err(Error::Request(format!(
+                "the tree has more than {MAX_PATHS} paths"
+            )));
         }
         let Some(item) = folder.items.last() else {
             counted.insert(folder.id, folder.paths);

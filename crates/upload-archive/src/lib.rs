@@ -38,17 +38,29 @@ struct Session<'r> {
 /// Serves one archive. It first puts the calling thread in the sandbox, which it can never leave.
 ///
 /// By the time an error is returned, the client has been told what it may know of it.
-pub fn serve_confined(repository: &Repository, input: &mut dyn BufRead, output: &mut dyn Sink) -> Result<()> {
+pub fn serve_confined(
+    repository: &Repository,
+    input: &mut dyn BufRead,
+    output: &mut dyn Sink,
+) -> Result<()> {
     let trace = PacketTrace::open(repository.environment(), "upload-archive");
-    let (mut reader, mut writer) = (PacketReader::new(input, trace.clone()), PacketWriter::new(output, trace));
+    let (mut reader, mut writer) = (
+        PacketReader::new(input, trace.clone()),
+        PacketWriter::new(output, trace),
+    );
     writer.line(&[b"ACK"])?;
     writer.flush_packet()?;
     let bands = Multiplexer::new(&mut writer, Framing::Large);
-    match Session::start(repository).and_then(|session| session.answer(&Request::read(&mut reader)?, &bands)) {
+    match Session::start(repository)
+        .and_then(|session| session.answer(&Request::read(&mut reader)?, &bands))
+    {
         Ok(()) => writer.flush_packet(),
         Err(error) => {
             // The error in hand matters more than a failure to pass it on.
-            let _ = bands.send(Band::Progress, format!("fatal: {}\n", error.for_peer()).as_bytes());
+            let _ = bands.send(
+                Band::Progress,
+                format!("fatal: {}\n", error.for_peer()).as_bytes(),
+            );
             let _ = bands.send(Band::Error, b"git upload-archive: archiver died with error");
             Err(error)
         }
@@ -68,13 +80,24 @@ impl<'r> Session<'r> {
         };
         let mut sandbox = Sandbox::default();
         sandbox.code_pages = true;
-        sandbox.program_setting = session.formats.program_setting().or(convert::program_setting(repository.config()));
+        sandbox.program_setting = session
+            .formats
+            .program_setting()
+            .or(convert::program_setting(repository.config()));
         sandbox.enter(repository).map(|()| session)
     }
 
     fn answer(self, request: &Request, bands: &Multiplexer<'_, '_>) -> Result<()> {
-        let Self { repository, formats, attributes, zone, limits } = self;
-        let Some(tree_name) = &request.tree else { return bands.send(Band::Data, &formats.list()) };
+        let Self {
+            repository,
+            formats,
+            attributes,
+            zone,
+            limits,
+        } = self;
+        let Some(tree_name) = &request.tree else {
+            return bands.send(Band::Data, &formats.list());
+        };
         let format = formats.choose(request)?;
         let subject = Subject::find(repository, tree_name)?;
         let tell = |text: &[u8]| drop(bands.send(Band::Progress, text));
@@ -85,9 +108,13 @@ impl<'r> Session<'r> {
             pace.watch();
         }
         let write = || {
-            limits.iter().for_each(|_| repository.facts().phase("queue"));
-            let _job =
-                limits.as_ref().map(|limits| limits.admit_client(pace, &|line| tell(line.as_bytes()))).transpose()?;
+            limits
+                .iter()
+                .for_each(|_| repository.facts().phase("queue"));
+            let _job = limits
+                .as_ref()
+                .map(|limits| limits.admit_client(pace, &|line| tell(line.as_bytes())))
+                .transpose()?;
             repository.facts().phase("write");
             extent::check(repository, subject.tree)?;
             let pathspecs = Pathspecs::check(repository, &subject.tree, &request.paths)?;

@@ -25,8 +25,8 @@ struct Pathspec {
 
 impl Pathspec {
     fn parse(written: &[u8]) -> Result<Self> {
-        let mut pattern =
-            gix_pathspec::parse(written, Defaults::default()).map_err(|_| bad(written, "is not valid"))?;
+        let mut pattern = gix_pathspec::parse(written, Defaults::default())
+            .map_err(|_| bad(written, "is not valid"))?;
         if !pattern.attributes.is_empty() {
             return Err(bad(written, "uses 'attr', which is not supported"));
         }
@@ -45,7 +45,11 @@ impl Pathspec {
             path.push(b'/');
         }
         Ok(Self {
-            literal_len: if pattern.search_mode == SearchMode::Literal { path.len() } else { Glob::literal_len(&path) },
+            literal_len: if pattern.search_mode == SearchMode::Literal {
+                path.len()
+            } else {
+                Glob::literal_len(&path)
+            },
             path,
             is_glob: pattern.search_mode == SearchMode::PathAwareGlob,
             ignore_case: pattern.signature.contains(MagicSignature::ICASE),
@@ -54,8 +58,14 @@ impl Pathspec {
     }
 
     fn starts_with(&self, text: &[u8], start: &[u8]) -> bool {
-        let Some(found) = text.get(..start.len()) else { return false };
-        if self.ignore_case { found.eq_ignore_ascii_case(start) } else { found == start }
+        let Some(found) = text.get(..start.len()) else {
+            return false;
+        };
+        if self.ignore_case {
+            found.eq_ignore_ascii_case(start)
+        } else {
+            found == start
+        }
     }
 
     /// Whether `path` is what this spells out, or lies below that. Wildcards stand for themselves.
@@ -90,7 +100,8 @@ impl Pathspec {
         if name_start <= literal.len() || !self.starts_with(&self.path, &path[..name_start]) {
             return Ok(false);
         }
-        self.glob(&self.path[name_start..]).matches(&path[name_start..], budget)
+        self.glob(&self.path[name_start..])
+            .matches(&path[name_start..], budget)
     }
 
     fn glob<'p>(&self, pattern: &'p [u8]) -> Glob<'p> {
@@ -104,8 +115,11 @@ impl Pathspec {
     fn may_match_below(&self, folder: &[u8], budget: &mut Budget) -> Result<bool> {
         budget.spend(2 + self.path.len().min(folder.len()) / 4)?;
         let (literal, wild) = self.path.split_at(self.literal_len);
-        let leads_to_it = literal.get(folder.len()) == Some(&b'/') && self.starts_with(literal, folder);
-        Ok(leads_to_it || self.covers(folder, true) || !wild.is_empty() && self.starts_with(folder, literal))
+        let leads_to_it =
+            literal.get(folder.len()) == Some(&b'/') && self.starts_with(literal, folder);
+        Ok(leads_to_it
+            || self.covers(folder, true)
+            || !wild.is_empty() && self.starts_with(folder, literal))
     }
 }
 
@@ -121,8 +135,15 @@ pub(crate) struct Pathspecs {
 
 impl Pathspecs {
     /// Each must match something in `tree`, which is settled before the archive starts.
-    pub(crate) fn check(repository: &Repository, tree: &ObjectId, written: &[Vec<u8>]) -> Result<Self> {
-        let parsed = written.iter().map(|spec| Pathspec::parse(spec)).collect::<Result<Vec<_>>>()?;
+    pub(crate) fn check(
+        repository: &Repository,
+        tree: &ObjectId,
+        written: &[Vec<u8>],
+    ) -> Result<Self> {
+        let parsed = written
+            .iter()
+            .map(|spec| Pathspec::parse(spec))
+            .collect::<Result<Vec<_>>>()?;
         if let Some(number) = first_unmatched(repository, tree, &parsed)? {
             return Err(bad(&written[number], "did not match any files"));
         }
@@ -139,7 +160,12 @@ impl Pathspecs {
         Ok(self.included.is_empty())
     }
 
-    pub(crate) fn matches(&self, path: &[u8], is_folder: bool, budget: &mut Budget) -> Result<bool> {
+    pub(crate) fn matches(
+        &self,
+        path: &[u8],
+        is_folder: bool,
+        budget: &mut Budget,
+    ) -> Result<bool> {
         let mut any_of = |specs: &[Pathspec]| -> Result<bool> {
             for spec in specs {
                 if spec.matches(path, is_folder, budget)? {
@@ -154,7 +180,11 @@ impl Pathspecs {
 
 /// Looks for all of `specs` in one walk, which ends when the last is found. As in git, one that
 /// excludes is found at the first path that it leaves in.
-fn first_unmatched(repository: &Repository, root: &ObjectId, specs: &[Pathspec]) -> Result<Option<usize>> {
+fn first_unmatched(
+    repository: &Repository,
+    root: &ObjectId,
+    specs: &[Pathspec],
+) -> Result<Option<usize>> {
     let mut unmatched: Vec<_> = (0..specs.len()).collect();
     if unmatched.is_empty() {
         return Ok(None);
@@ -192,7 +222,12 @@ fn first_unmatched(repository: &Repository, root: &ObjectId, specs: &[Pathspec])
                 return Ok(None);
             }
             if may_match_below && depth < max_depth {
-                pending.push((folder_len, [&item.name[..], b"/"].concat(), item.id, depth + 1));
+                pending.push((
+                    folder_len,
+                    [&item.name[..], b"/"].concat(),
+                    item.id,
+                    depth + 1,
+                ));
             }
         }
     }

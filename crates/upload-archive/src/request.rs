@@ -41,11 +41,19 @@ impl Request {
     pub(crate) fn read(reader: &mut PacketReader<'_>) -> Result<Self> {
         let mut arguments = Vec::new();
         while let Some(line) = reader.line_before_flush("the arguments")? {
-            let argument = line.strip_prefix(b"argument ").filter(|argument| !argument.contains(&0));
-            arguments
-                .push(argument.ok_or_else(|| Error::Request("'argument' token or flush expected".into()))?.to_vec());
+            let argument = line
+                .strip_prefix(b"argument ")
+                .filter(|argument| !argument.contains(&0));
+            arguments.push(
+                argument
+                    .ok_or_else(|| Error::Request("'argument' token or flush expected".into()))?
+                    .to_vec(),
+            );
             if arguments.len() > MAX_ARGUMENTS {
-                return Err(Error::Request(format!("Too many options (>{})", MAX_ARGUMENTS - 1)));
+                return Err(Error::Request(format!(
+                    "Too many options (>{})",
+                    MAX_ARGUMENTS - 1
+                )));
             }
         }
         Self::parse(arguments.into_iter())
@@ -59,12 +67,15 @@ impl Request {
                 b"--" | b"--end-of-options" => break,
                 b"-l" => (&b"list"[..], None),
                 b"-v" => (&b"verbose"[..], None),
-                [b'-', b'-', rest @ ..] => {
-                    rest.split_once_str("=").map_or((rest, None), |(name, value)| (name, Some(value)))
-                }
+                [b'-', b'-', rest @ ..] => rest
+                    .split_once_str("=")
+                    .map_or((rest, None), |(name, value)| (name, Some(value))),
                 [b'-', digits @ ..] if !digits.is_empty() => {
-                    request.level =
-                        Some(text::parse_decimal(digits).and_then(|level| level.try_into().ok()).ok_or_else(unknown)?);
+                    request.level = Some(
+                        text::parse_decimal(digits)
+                            .and_then(|level| level.try_into().ok())
+                            .ok_or_else(unknown)?,
+                    );
                     continue;
                 }
                 _ => {
@@ -72,16 +83,24 @@ impl Request {
                     continue;
                 }
             };
-            let (is_on, name) = name.strip_prefix(b"no-").map_or((true, name), |name| (false, name));
-            let [option] =
-                OPTIONS.into_iter().filter(|option| option.as_bytes().starts_with(name)).collect::<Vec<_>>()[..]
+            let (is_on, name) = name
+                .strip_prefix(b"no-")
+                .map_or((true, name), |name| (false, name));
+            let [option] = OPTIONS
+                .into_iter()
+                .filter(|option| option.as_bytes().starts_with(name))
+                .collect::<Vec<_>>()[..]
             else {
                 return Err(unknown());
             };
             let mut value = || {
                 let value = is_on.then(|| value.map(<[u8]>::to_vec).or_else(|| arguments.next()));
                 value
-                    .map(|value| value.ok_or_else(|| Error::Request(format!("option '{option}' requires a value"))))
+                    .map(|value| {
+                        value.ok_or_else(|| {
+                            Error::Request(format!("option '{option}' requires a value"))
+                        })
+                    })
                     .transpose()
             };
             match option {
@@ -92,25 +111,39 @@ impl Request {
                 "verbose" => request.verbose = is_on,
                 "worktree-attributes" => request.worktree_attributes = is_on,
                 "add-file" | "add-virtual-file" => {
-                    return Err(Error::Request("options '--add-file' and '--remote' cannot be used together".into()));
+                    return Err(Error::Request(
+                        "options '--add-file' and '--remote' cannot be used together".into(),
+                    ));
                 }
                 _ => return Err(Error::Request(format!("Unexpected option --{option}"))),
             }
         }
         if request.prefix.len() > MAX_PREFIX {
-            return Err(Error::Request(format!("a prefix may have at most {MAX_PREFIX} bytes")));
+            return Err(Error::Request(format!(
+                "a prefix may have at most {MAX_PREFIX} bytes"
+            )));
         }
         let mut names = names.into_iter().chain(arguments);
         match (names.next(), wants_list) {
-            (Some(extra), true) => Err(Error::Request(format!("extra command line parameter {}", Quoted(&extra)))),
+            (Some(extra), true) => Err(Error::Request(format!(
+                "extra command line parameter {}",
+                Quoted(&extra)
+            ))),
             (None, false) => Err(Error::Request("name a ref to archive".into())),
-            (tree, _) => Ok(Self { tree, paths: names.collect(), ..request }),
+            (tree, _) => Ok(Self {
+                tree,
+                paths: names.collect(),
+                ..request
+            }),
         }
     }
 }
 
 fn parse_time(date: &[u8]) -> Result<u64> {
-    let time = date.to_str().ok().and_then(|date| gix_date::parse(date, Some(jiff::ZonedDateTime::now())).ok());
+    let time = date
+        .to_str()
+        .ok()
+        .and_then(|date| gix_date::parse(date, Some(jiff::ZonedDateTime::now())).ok());
     time.and_then(|time| time.seconds.try_into().ok())
         .ok_or_else(|| Error::Request(format!("cannot understand the date {}", Escaped(date))))
 }

@@ -46,7 +46,10 @@ impl Mode {
 }
 
 pub(crate) fn max_depth(repository: &Repository) -> Result<usize> {
-    Ok(repository.config().integer("core.maxtreedepth")?.unwrap_or(2048))
+    Ok(repository
+        .config()
+        .integer("core.maxtreedepth")?
+        .unwrap_or(2048))
 }
 
 struct Folder {
@@ -90,8 +93,13 @@ impl<'a> Walk<'a> {
             reader: repository.objects()?.reader(),
             attributes,
             converter: Converter::new(repository, subject, tell, client)?,
-            expander: subject.commit.map(|commit| Expander::new(repository, &subject.refs, commit)),
-            big_file: repository.config().integer("core.bigfilethreshold")?.unwrap_or(512 << 20),
+            expander: subject
+                .commit
+                .map(|commit| Expander::new(repository, &subject.refs, commit)),
+            big_file: repository
+                .config()
+                .integer("core.bigfilethreshold")?
+                .unwrap_or(512 << 20),
             tell,
             entries: 0,
             budget: Budget::default(),
@@ -102,7 +110,10 @@ impl<'a> Walk<'a> {
     pub(crate) fn run(mut self, pathspecs: Pathspecs, writer: &mut dyn Writer) -> Result<()> {
         let (prefix, max_depth) = (&self.request.prefix, max_depth(self.repository)?);
         if prefix.ends_with(b"/") {
-            let end = prefix.iter().rposition(|&byte| byte != b'/').map_or(1, |last| last + 2);
+            let end = prefix
+                .iter()
+                .rposition(|&byte| byte != b'/')
+                .map_or(1, |last| last + 2);
             self.announce(&prefix[..end]);
             writer.add(Entry::folder(&prefix[..end], self.root))?;
         }
@@ -126,14 +137,24 @@ impl<'a> Walk<'a> {
                 return Err(Error::Request(format!("invalid path {}", Quoted(&path))));
             }
             let mode = Mode::of(item.mode);
-            if mode != Mode::Folder && pathspecs.matches(&path, mode.is_folder(), &mut self.budget)? {
+            if mode != Mode::Folder
+                && pathspecs.matches(&path, mode.is_folder(), &mut self.budget)?
+            {
                 for folder in &folders[std::mem::replace(&mut written, folders.len())..] {
-                    self.add(&path[..folder.path_len - 1], folder.id, Mode::Folder, writer)?;
+                    self.add(
+                        &path[..folder.path_len - 1],
+                        folder.id,
+                        Mode::Folder,
+                        writer,
+                    )?;
                 }
                 self.add(&path, item.id, mode, writer)?;
             } else if mode == Mode::Folder
                 && pathspecs.may_match_below(&path, &mut self.budget)?
-                && !self.attributes.of(&path, true, &mut self.budget)?.is_set("export-ignore")
+                && !self
+                    .attributes
+                    .of(&path, true, &mut self.budget)?
+                    .is_set("export-ignore")
             {
                 if folders.len() > max_depth {
                     return Err(Error::Request("exceeded maximum allowed tree depth".into()));
@@ -142,12 +163,20 @@ impl<'a> Walk<'a> {
                 folders.push(self.enter(item.id, path.len())?);
             }
         }
-        self.repository.facts().record("objects", || self.entries.into());
+        self.repository
+            .facts()
+            .record("objects", || self.entries.into());
         Ok(())
     }
 
     fn slot(&self, id: &ObjectId) -> Result<Slot> {
-        self.repository.objects()?.find(id)?.ok_or_else(|| Error::Missing { what: "unable to read", ids: vec![*id] })
+        self.repository
+            .objects()?
+            .find(id)?
+            .ok_or_else(|| Error::Missing {
+                what: "unable to read",
+                ids: vec![*id],
+            })
     }
 
     fn enter(&mut self, id: ObjectId, path_len: usize) -> Result<Folder> {
@@ -157,18 +186,29 @@ impl<'a> Walk<'a> {
                 self.budget.earn();
             }
         }
-        let file = items.iter().find(|item| item.name == b".gitattributes" && !Mode::of(item.mode).is_folder());
-        let text =
-            match file.filter(|_| !self.request.worktree_attributes).map(|item| self.slot(&item.id)).transpose()? {
-                Some(slot) if self.reader.size(slot)? < MAX_ATTRIBUTES_FILE => self.reader.read_as(slot, Kind::Blob)?,
-                _ => Arc::default(),
-            };
+        let file = items
+            .iter()
+            .find(|item| item.name == b".gitattributes" && !Mode::of(item.mode).is_folder());
+        let text = match file
+            .filter(|_| !self.request.worktree_attributes)
+            .map(|item| self.slot(&item.id))
+            .transpose()?
+        {
+            Some(slot) if self.reader.size(slot)? < MAX_ATTRIBUTES_FILE => {
+                self.reader.read_as(slot, Kind::Blob)?
+            }
+            _ => Arc::default(),
+        };
         if path_len == 0 {
             self.attributes.enter_root(&text, &mut self.budget)?;
         } else {
             self.attributes.enter(path_len, &text, &mut self.budget)?;
         }
-        Ok(Folder { id, path_len, items: items.into_iter() })
+        Ok(Folder {
+            id,
+            path_len,
+            items: items.into_iter(),
+        })
     }
 
     fn announce(&self, name: &[u8]) {
@@ -177,17 +217,29 @@ impl<'a> Walk<'a> {
         }
     }
 
-    fn add(&mut self, path: &[u8], id: ObjectId, mode: Mode, writer: &mut dyn Writer) -> Result<()> {
+    fn add(
+        &mut self,
+        path: &[u8],
+        id: ObjectId,
+        mode: Mode,
+        writer: &mut dyn Writer,
+    ) -> Result<()> {
         // A folder's own attributes were looked at before it was entered.
         let values = if mode == Mode::Folder {
             Values::default()
         } else {
-            self.attributes.of(path, mode.is_folder(), &mut self.budget)?
+            self.attributes
+                .of(path, mode.is_folder(), &mut self.budget)?
         };
         if values.is_set("export-ignore") {
             return Ok(());
         }
-        let name = [&self.request.prefix[..], path, if mode.is_folder() { b"/" } else { b"" }].concat();
+        let name = [
+            &self.request.prefix[..],
+            path,
+            if mode.is_folder() { b"/" } else { b"" },
+        ]
+        .concat();
         self.announce(&name);
         self.entries += 1;
         self.budget.earn();
@@ -197,26 +249,53 @@ impl<'a> Walk<'a> {
         let (slot, is_binary) = (self.slot(&id)?, declared_binary(self.repository, &values)?);
         let size = self.reader.size(slot)?;
         if mode != Mode::Link && size > self.big_file && !values.is_set("export-subst") {
-            let content = Content::Stream { size, reader: &mut self.reader, slot };
-            return writer.add(Entry { name: &name, id, mode, is_binary, content });
+            let content = Content::Stream {
+                size,
+                reader: &mut self.reader,
+                slot,
+            };
+            return writer.add(Entry {
+                name: &name,
+                id,
+                mode,
+                is_binary,
+                content,
+            });
         }
         let mut data = self.reader.read_as(slot, Kind::Blob)?;
         if mode != Mode::Link {
             data = self.converter.convert(path, &id, &values, data)?;
-            if let Some(expander) = self.expander.as_mut().filter(|_| values.is_set("export-subst")) {
+            if let Some(expander) = self
+                .expander
+                .as_mut()
+                .filter(|_| values.is_set("export-subst"))
+            {
                 data = Arc::new(expander.expand_file(&data)?);
             }
         }
-        writer.add(Entry { name: &name, id, mode, is_binary, content: Content::Bytes(&data) })
+        writer.add(Entry {
+            name: &name,
+            id,
+            mode,
+            is_binary,
+            content: Content::Bytes(&data),
+        })
     }
 }
 
 /// What the `diff` attribute says, if it says anything.
 fn declared_binary(repository: &Repository, values: &Values<'_>) -> Result<Option<bool>> {
-    let of_driver = |name: &[u8]| repository.config().last([b"diff.", name, b".binary"].concat());
+    let of_driver = |name: &[u8]| {
+        repository
+            .config()
+            .last([b"diff.", name, b".binary"].concat())
+    };
     Ok(match values.get("diff") {
         Some(State::Set) => Some(false),
         Some(State::Unset) => Some(true),
-        _ => values.text("diff").and_then(of_driver).and_then(|entry| entry.boolean().ok()),
+        _ => values
+            .text("diff")
+            .and_then(of_driver)
+            .and_then(|entry| entry.boolean().ok()),
     })
 }

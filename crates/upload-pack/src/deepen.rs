@@ -41,7 +41,10 @@ impl ShallowUpdate {
         }
         let mut commits = Commits::new(store, cuts);
         let tips = peeled_commits(&mut commits, &request.wants.slots)?;
-        let unchanged = Boundary { shallow: Vec::new(), inner: ObjectSet::new(store) };
+        let unchanged = Boundary {
+            shallow: Vec::new(),
+            inner: ObjectSet::new(store),
+        };
         let deepen = &request.deepen;
         let boundary = match deepen.depth.unwrap_or(INFINITE) {
             _ if deepen.has_limits() && deepen.depth.is_some() => {
@@ -58,12 +61,16 @@ impl ShallowUpdate {
                 unchanged
             }
             // There is no boundary to go on from, and a search for one would walk all history.
-            _ if deepen.relative && deepen.depth.is_some() && request.shallow.is_empty() => unchanged,
+            _ if deepen.relative && deepen.depth.is_some() && request.shallow.is_empty() => {
+                unchanged
+            }
             depth if deepen.relative && deepen.depth.is_some() => {
                 let current = ObjectSet::new(store);
                 current.extend(request.shallow.slots.iter().copied());
                 match Boundary::depth_of_nearest(&mut commits, &tips, &current)? {
-                    Some(reached) => Boundary::at_depth(&mut commits, &tips, reached.saturating_add(depth))?,
+                    Some(reached) => {
+                        Boundary::at_depth(&mut commits, &tips, reached.saturating_add(depth))?
+                    }
                     None => unchanged,
                 }
             }
@@ -72,18 +79,36 @@ impl ShallowUpdate {
 
         let mut update = Self::default();
         update.shallow.extend(
-            boundary.shallow.iter().filter(|&&slot| !request.shallow.contains(slot)).map(|&slot| store.id(slot)),
+            boundary
+                .shallow
+                .iter()
+                .filter(|&&slot| !request.shallow.contains(slot))
+                .map(|&slot| store.id(slot)),
         );
-        for &slot in request.shallow.slots.iter().filter(|&&slot| boundary.inner.contains(slot)) {
+        for &slot in request
+            .shallow
+            .slots
+            .iter()
+            .filter(|&&slot| boundary.inner.contains(slot))
+        {
             update.unshallow.push(store.id(slot));
-            update.parents.extend(commits.parents(slot)?.iter().map(|&parent| store.id(parent)));
+            update.parents.extend(
+                commits
+                    .parents(slot)?
+                    .iter()
+                    .map(|&parent| store.id(parent)),
+            );
         }
         Ok(update)
     }
 
     pub(crate) fn write(&self, writer: &mut PacketWriter<'_>) -> Result<()> {
-        self.shallow.iter().try_for_each(|id| writer.line_without_lf(&[b"shallow ", id.hex().as_ref()]))?;
-        self.unshallow.iter().try_for_each(|id| writer.line_without_lf(&[b"unshallow ", id.hex().as_ref()]))
+        self.shallow
+            .iter()
+            .try_for_each(|id| writer.line_without_lf(&[b"shallow ", id.hex().as_ref()]))?;
+        self.unshallow
+            .iter()
+            .try_for_each(|id| writer.line_without_lf(&[b"unshallow ", id.hex().as_ref()]))
     }
 
     /// A commit that gets its parents stays a cut, since the client has nothing below it.

@@ -27,7 +27,12 @@ use session::Session;
 /// Serves `repository` in the protocol version that its environment asks for.
 ///
 /// By the time an error is returned, the client has been told what it may know of it.
-pub fn serve(repository: &Repository, mode: Mode, input: &mut dyn BufRead, output: &mut dyn Sink) -> Result<()> {
+pub fn serve(
+    repository: &Repository,
+    mode: Mode,
+    input: &mut dyn BufRead,
+    output: &mut dyn Sink,
+) -> Result<()> {
     run(&Session::new(repository, mode)?, |_| Ok(()), input, output)
 }
 
@@ -40,7 +45,8 @@ pub fn serve_confined(
 ) -> Result<()> {
     let session = Session::new(repository, mode)?;
     let mut sandbox = Sandbox::default();
-    (sandbox.program_setting, sandbox.cache) = (session.settings.program_setting(), session.cache.as_ref());
+    (sandbox.program_setting, sandbox.cache) =
+        (session.settings.program_setting(), session.cache.as_ref());
     let confine = |reader: &mut PacketReader<'_>| {
         let only_lists_refs = only_lists_refs(&session, reader);
         sandbox.only_lists_refs = matches!(only_lists_refs, Ok(true));
@@ -77,8 +83,12 @@ fn run(
     confine(&mut reader)?;
     let mut writer = PacketWriter::new(output, trace);
     let version = Version::requested(repository.environment());
-    session.events.record("transfer", "negotiated-version", || (version as u8).to_string().into());
-    repository.facts().record("protocol", || (version as u8).into());
+    session.events.record("transfer", "negotiated-version", || {
+        (version as u8).to_string().into()
+    });
+    repository
+        .facts()
+        .record("protocol", || (version as u8).into());
     let outcome = match version {
         Version::V0 | Version::V1 => v0::serve(session, version, &mut reader, &mut writer),
         Version::V2 => v2::serve(session, &mut reader, &mut writer),

@@ -23,12 +23,20 @@ impl<'r> Negotiation<'r> {
         let store = session.repository.objects()?;
         let commits = Commits::new(store, session.repository.shallow_commits()?);
         let ground = CommonGround::new(&commits, wants.to_vec());
-        Ok(Self { commits, ground, common: ObjectList::default(), news: Vec::new(), implied: ObjectSet::new(store) })
+        Ok(Self {
+            commits,
+            ground,
+            common: ObjectList::default(),
+            news: Vec::new(),
+            implied: ObjectSet::new(store),
+        })
     }
 
     /// Takes a `have`, and returns whether we have that object too.
     pub(crate) fn offer(&mut self, session: &Session<'_>, id: ObjectId) -> Result<bool> {
-        let Some(slot) = session.find_have(&id)? else { return Ok(false) };
+        let Some(slot) = session.find_have(&id)? else {
+            return Ok(false);
+        };
         if !self.common.add(slot, id) {
             return Ok(true);
         }
@@ -36,7 +44,8 @@ impl<'r> Negotiation<'r> {
             self.news.push(id);
         }
         if self.commits.reader().kind(slot)? == Kind::Commit {
-            self.implied.extend(self.commits.parents(slot)?.iter().copied());
+            self.implied
+                .extend(self.commits.parents(slot)?.iter().copied());
             self.ground.add(&mut self.commits, slot)?;
         }
         Ok(true)

@@ -19,12 +19,15 @@ pub(crate) fn advertisement(repository: &Repository) -> Result<Option<String>> {
     let config = repository.config();
     let send_fields = config.string("promisor.sendfields")?.unwrap_or_default();
     let is_sent = |field: &&str| {
-        send_fields.split(|byte| b", ".contains(byte)).any(|name| name.eq_ignore_ascii_case(field.as_bytes()))
+        send_fields
+            .split(|byte| b", ".contains(byte))
+            .any(|name| name.eq_ignore_ascii_case(field.as_bytes()))
     };
     let mut remotes = Vec::new();
     for name in repository.promisor_remotes()? {
         let field = |field: &str| {
-            let value = config.string([b"remote.", name, b".", field.to_lowercase().as_bytes()].concat())?;
+            let value = config
+                .string([b"remote.", name, b".", field.to_lowercase().as_bytes()].concat())?;
             Ok::<_, Error>(
                 value
                     .filter(|value| !value.is_empty())
@@ -44,7 +47,9 @@ pub(crate) fn advertisement(repository: &Repository) -> Result<Option<String>> {
 /// Whether the client's reply accepts one of our promisor remotes.
 pub(crate) fn accepts_any(repository: &Repository, reply: &[u8]) -> Result<bool> {
     let ours = repository.promisor_remotes()?;
-    Ok(reply.split_str(";").any(|name| ours.contains(&&percent_decode(name).collect::<Vec<_>>()[..])))
+    Ok(reply
+        .split_str(";")
+        .any(|name| ours.contains(&&percent_decode(name).collect::<Vec<_>>()[..])))
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -60,7 +65,11 @@ pub(crate) fn fetch_missing(session: &Session<'_>, ids: &[ObjectId]) -> Result<A
     let repository = session.repository;
     let remotes = repository.promisor_remotes()?;
     if remotes.is_empty() || !session.settings.lazy_fetch {
-        return Ok(if remotes.is_empty() { Attempt::NoPromisor } else { Attempt::Disabled });
+        return Ok(if remotes.is_empty() {
+            Attempt::NoPromisor
+        } else {
+            Attempt::Disabled
+        });
     }
     let mut missing = ids.to_vec();
     for remote in remotes {
@@ -81,14 +90,29 @@ fn run_fetch(repository: &Repository, remote: &[u8], ids: &str) -> std::io::Resu
     let mut child = repository
         .environment()
         .command("git")
-        .args(["-c", "fetch.negotiationAlgorithm=noop", "fetch", "--quiet", "--no-tags", "--no-write-fetch-head"])
-        .args(["--recurse-submodules=no", "--filter=blob:none", "--stdin", "--"])
+        .args([
+            "-c",
+            "fetch.negotiationAlgorithm=noop",
+            "fetch",
+            "--quiet",
+            "--no-tags",
+            "--no-write-fetch-head",
+        ])
+        .args([
+            "--recurse-submodules=no",
+            "--filter=blob:none",
+            "--stdin",
+            "--",
+        ])
         .arg(OsStr::from_bytes(remote))
         .current_dir(repository.git_dir())
         .env("GIT_DIR", ".")
         .stdin(Stdio::piped())
         .stdout(Stdio::null())
         .spawn()?;
-    let _ = child.stdin.take().map(|mut input| input.write_all(ids.as_bytes()));
+    let _ = child
+        .stdin
+        .take()
+        .map(|mut input| input.write_all(ids.as_bytes()));
     child.wait().map(drop)
 }

@@ -78,7 +78,8 @@ pub(crate) struct FetchRequest {
 
 /// Splits a line into its first word and the rest.
 pub(crate) fn split_word(line: &[u8]) -> (&[u8], Option<&[u8]>) {
-    line.split_once_str(" ").map_or((line, None), |(word, rest)| (word, Some(rest)))
+    line.split_once_str(" ")
+        .map_or((line, None), |(word, rest)| (word, Some(rest)))
 }
 
 pub(crate) fn unexpected_line(line: &[u8]) -> Error {
@@ -87,7 +88,10 @@ pub(crate) fn unexpected_line(line: &[u8]) -> Error {
 
 pub(crate) fn parse_id(session: &Session<'_>, hex: &[u8]) -> Result<ObjectId> {
     ObjectId::from_hex(session.repository.hash(), hex).ok_or_else(|| {
-        Error::Request(format!("git upload-pack: protocol error, expected to get object ID, not {}", Quoted(hex)))
+        Error::Request(format!(
+            "git upload-pack: protocol error, expected to get object ID, not {}",
+            Quoted(hex)
+        ))
     })
 }
 
@@ -97,7 +101,9 @@ fn read_sparse_patterns(session: &Session<'_>, filter: &Filter) -> Result<Vec<Ve
     let mut quota = Quota::<SPARSE_BLOBS>::default();
     let mut blobs = Vec::new();
     for part in filter.parts() {
-        let Filter::Sparse(expression) = part else { continue };
+        let Filter::Sparse(expression) = part else {
+            continue;
+        };
         if !expressions.insert(expression) {
             continue;
         }
@@ -106,7 +112,10 @@ fn read_sparse_patterns(session: &Session<'_>, filter: &Filter) -> Result<Vec<Ve
         if let Some((id, _)) = ObjectId::from_hex_prefix(session.repository.hash(), expression)
             && !session.may_see(&id)?
         {
-            return Err(Error::Request(format!("unable to access sparse blob in {}", Quoted(expression))));
+            return Err(Error::Request(format!(
+                "unable to access sparse blob in {}",
+                Quoted(expression)
+            )));
         }
         let patterns = session.refs.sparse_patterns(expression)?;
         if !blobs.contains(&patterns) {
@@ -114,7 +123,9 @@ fn read_sparse_patterns(session: &Session<'_>, filter: &Filter) -> Result<Vec<Ve
         }
         if blobs.iter().map(Vec::len).sum::<usize>() > MAX_SPARSE_BYTES {
             let limit = MAX_SPARSE_BYTES >> 20;
-            return Err(Error::Request(format!("a request may have at most {limit} MiB of sparse patterns")));
+            return Err(Error::Request(format!(
+                "a request may have at most {limit} MiB of sparse patterns"
+            )));
         }
     }
     Ok(blobs)
@@ -146,7 +157,9 @@ impl FetchRequest {
         let positive = |digits| text::parse_decimal(digits).filter(|&number| number > 0);
         match split_word(line) {
             (b"shallow", Some(hex)) => self.add_shallow(session, parse_id(session, hex)?)?,
-            (b"deepen", Some(depth)) => self.deepen.depth = Some(positive(depth).ok_or_else(|| invalid("deepen"))?),
+            (b"deepen", Some(depth)) => {
+                self.deepen.depth = Some(positive(depth).ok_or_else(|| invalid("deepen"))?)
+            }
             (b"deepen-since", Some(time)) => {
                 self.deepen.since = Some(positive(time).ok_or_else(|| invalid("deepen-since"))?)
             }
@@ -166,12 +179,17 @@ impl FetchRequest {
             [] => "deepen-not is not a ref",
             _ => "ambiguous deepen-not",
         };
-        Err(Error::Request(format!("git upload-pack: {problem}: deepen-not {}", Escaped(name))))
+        Err(Error::Request(format!(
+            "git upload-pack: {problem}: deepen-not {}",
+            Escaped(name)
+        )))
     }
 
     fn add_shallow(&mut self, session: &Session<'_>, id: ObjectId) -> Result<()> {
         let store = session.repository.objects()?;
-        let Some(slot) = session.find_listed(&id, &mut self.unknown_shallow)? else { return Ok(()) };
+        let Some(slot) = session.find_listed(&id, &mut self.unknown_shallow)? else {
+            return Ok(());
+        };
         if self.shallow.add(slot, id) && store.reader().kind(slot)? != Kind::Commit {
             return Err(Error::Request(format!("invalid shallow object {id}")));
         }
@@ -180,7 +198,9 @@ impl FetchRequest {
 
     pub(crate) fn set_filter(&mut self, session: &Session<'_>, spec: &[u8]) -> Result<()> {
         if self.filter_spec.replace(spec.to_vec()).is_some() {
-            return Err(Error::Request("multiple filter-specs cannot be combined".into()));
+            return Err(Error::Request(
+                "multiple filter-specs cannot be combined".into(),
+            ));
         }
         let filter = Filter::parse(spec)?;
         session.settings.filters.check(&filter)?;

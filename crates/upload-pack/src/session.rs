@@ -62,7 +62,9 @@ impl<'r> Session<'r> {
     /// Finds an object that the client says it has. Claiming a hidden one must neither show
     /// that it exists nor make it the base of a delta.
     pub(crate) fn find_have(&self, id: &ObjectId) -> Result<Option<Slot>> {
-        let Some(slot) = self.repository.objects()?.find_quickly(id) else { return Ok(None) };
+        let Some(slot) = self.repository.objects()?.find_quickly(id) else {
+            return Ok(None);
+        };
         match self.may_see(id) {
             Ok(true) => Ok(Some(slot)),
             Err(error @ Error::Connection(_)) => Err(error),
@@ -100,11 +102,14 @@ impl<'r> Session<'r> {
     }
 
     pub(crate) fn note_client_agent(&self, agent: &[u8]) {
-        self.repository.facts().record("agent", || Escaped(agent).to_string().into());
+        self.repository
+            .facts()
+            .record("agent", || Escaped(agent).to_string().into());
     }
 
     pub(crate) fn note_client_session(&self, id: &[u8]) {
-        self.events.record("transfer", "client-sid", || Escaped(id).to_string().into());
+        self.events
+            .record("transfer", "client-sid", || Escaped(id).to_string().into());
     }
 
     /// Over HTTP and git:// an `ERR` line is all that the client can show.

@@ -45,7 +45,10 @@ impl Settings {
         let config = repository.config();
         let is_on = |key| config.boolean(key).map(|value| value.unwrap_or(false));
         let keepalive = config.integer::<i32>("uploadpack.keepalive")?.unwrap_or(5);
-        let hook = config.protected("uploadpack.packobjectshook").map(|entry| entry.string()).transpose()?;
+        let hook = config
+            .protected("uploadpack.packobjectshook")
+            .map(|entry| entry.string())
+            .transpose()?;
         Ok(Self {
             wants: WantPolicy::read(config)?,
             allow_filter: is_on("uploadpack.allowfilter")?,
@@ -56,12 +59,19 @@ impl Settings {
             advertise_object_info: is_on("transfer.advertiseobjectinfo")?,
             advertise_bundle_uris: is_on("uploadpack.advertisebundleuris")?,
             advertise_promisors: is_on("promisor.advertise")?,
-            offer_packfile_uris: config.last("uploadpack.blobpackfileuri").is_some_and(|entry| entry.string().is_ok()),
+            offer_packfile_uris: config
+                .last("uploadpack.blobpackfileuri")
+                .is_some_and(|entry| entry.string().is_ok()),
             unborn: match config.string("lsrefs.unborn")?.unwrap_or(b"advertise") {
                 b"advertise" => Unborn::Advertise,
                 b"allow" => Unborn::Allow,
                 b"ignore" => Unborn::Ignore,
-                other => return Err(Error::Setup(format!("invalid value for 'lsrefs.unborn': {}", Quoted(other)))),
+                other => {
+                    return Err(Error::Setup(format!(
+                        "invalid value for 'lsrefs.unborn': {}",
+                        Quoted(other)
+                    )));
+                }
             },
             keepalive: (keepalive > 0).then(|| Duration::from_secs(keepalive as u64)),
             pack_objects_hook: hook.map(<[u8]>::to_vec),
@@ -72,7 +82,10 @@ impl Settings {
 
     /// What makes the service start a program, if anything does.
     pub(crate) fn program_setting(&self) -> Option<&'static str> {
-        let hook = self.pack_objects_hook.as_ref().map(|_| "uploadpack.packObjectsHook");
+        let hook = self
+            .pack_objects_hook
+            .as_ref()
+            .map(|_| "uploadpack.packObjectsHook");
         hook.or(self.lazy_fetch.then_some("GIT_NO_LAZY_FETCH=0"))
     }
 }
@@ -87,7 +100,11 @@ impl WantPolicy {
                 b"uploadpack.allowreachablesha1inwant" => policy.reachable = entry.boolean()?,
                 b"uploadpack.allowanysha1inwant" => {
                     let on = entry.boolean()?;
-                    policy = Self { hidden_tips: on, reachable: on, any: on };
+                    policy = Self {
+                        hidden_tips: on,
+                        reachable: on,
+                        any: on,
+                    };
                 }
                 _ => {}
             }
@@ -108,13 +125,20 @@ pub(crate) struct FilterPolicy {
 impl FilterPolicy {
     fn read(config: &Config) -> Result<Self> {
         let by_default = config.boolean("uploadpackfilter.allow")?.unwrap_or(true);
-        let mut policy = Self { by_default, by_name: Vec::new(), max_tree_depth: u64::MAX };
+        let mut policy = Self {
+            by_default,
+            by_name: Vec::new(),
+            max_tree_depth: u64::MAX,
+        };
         for entry in config.entries() {
             match entry.within("uploadpackfilter") {
                 Some((name, b"allow")) => policy.by_name.push((name.to_vec(), entry.boolean()?)),
                 Some((b"tree", b"maxdepth")) => {
-                    let unparsed =
-                        |error| Error::Setup(format!("unable to parse 'uploadpackfilter.tree.maxdepth': {error}"));
+                    let unparsed = |error| {
+                        Error::Setup(format!(
+                            "unable to parse 'uploadpackfilter.tree.maxdepth': {error}"
+                        ))
+                    };
                     policy.max_tree_depth = entry.integer().map_err(unparsed)?;
                     // A depth implies that the filter is allowed, unless that is set outright.
                     policy.by_name.insert(0, (b"tree".to_vec(), true));
@@ -127,9 +151,15 @@ impl FilterPolicy {
 
     pub(crate) fn check(&self, filter: &Filter) -> Result<()> {
         for part in filter.parts() {
-            let rule = self.by_name.iter().rfind(|(name, _)| name == part.name().as_bytes());
+            let rule = self
+                .by_name
+                .iter()
+                .rfind(|(name, _)| name == part.name().as_bytes());
             if !rule.map_or(self.by_default, |&(_, allowed)| allowed) {
-                return Err(Error::Request(format!("filter '{}' not supported", part.name())));
+                return Err(Error::Request(format!(
+                    "filter '{}' not supported",
+                    part.name()
+                )));
             }
             if let Filter::TreeDepth(depth) = *part
                 && depth > self.max_tree_depth

@@ -24,7 +24,13 @@ struct Bench<'a> {
 }
 
 pub(super) fn run(options: &Options, programs: &Path, gits: &[Git], states: &States) -> Result<()> {
-    let bench = Bench { options, programs, gits, states, target: states.root.at("pushed.git") };
+    let bench = Bench {
+        options,
+        programs,
+        gits,
+        states,
+        target: states.root.at("pushed.git"),
+    };
     if FETCH.contains(&options.only) {
         bench.fetch().context(FETCH)?;
     }
@@ -35,7 +41,11 @@ pub(super) fn run(options: &Options, programs: &Path, gits: &[Git], states: &Sta
 }
 
 fn objects(repository: &Git) -> Result<String> {
-    repository.run(["cat-file", "--batch-all-objects", "--batch-check=%(objectname)"])
+    repository.run([
+        "cat-file",
+        "--batch-all-objects",
+        "--batch-check=%(objectname)",
+    ])
 }
 
 fn pack_bytes(repository: &Git) -> Result<u64> {
@@ -52,13 +62,21 @@ impl Bench<'_> {
         let mut location = OsString::from("GIT_DIR=");
         location.push(&repository.folder);
         let client = |label, start: Vec<OsString>| {
-            let words =
-                ["env".into(), location.clone()].into_iter().chain(start).chain(flags.iter().map(OsString::from));
+            let words = ["env".into(), location.clone()]
+                .into_iter()
+                .chain(start)
+                .chain(flags.iter().map(OsString::from));
             Server::new(label, words.collect())
         };
-        let mut clients = vec![client("packwire".into(), vec![self.programs.join(format!("git-{name}")).into()])];
+        let mut clients = vec![client(
+            "packwire".into(),
+            vec![self.programs.join(format!("git-{name}")).into()],
+        )];
         for git in self.gits {
-            clients.push(client(git.version()?, vec![git.program.clone().into(), name.into()]));
+            clients.push(client(
+                git.version()?,
+                vec![git.program.clone().into(), name.into()],
+            ));
         }
         Ok(clients)
     }
@@ -84,38 +102,69 @@ impl Bench<'_> {
         clients.iter().map(check).collect()
     }
 
-    fn medians(&self, sizes: &[u64], measure: impl Fn(usize) -> Result<Figures>) -> Result<Vec<Figures>> {
+    fn medians(
+        &self,
+        sizes: &[u64],
+        measure: impl Fn(usize) -> Result<Figures>,
+    ) -> Result<Vec<Figures>> {
         let mut samples = vec![Vec::new(); sizes.len()];
         for _ in 0..self.options.runs {
             for (number, samples) in samples.iter_mut().enumerate() {
                 self.reset()?;
-                samples.push(Figures { bytes: sizes[number], ..measure(number)? });
+                samples.push(Figures {
+                    bytes: sizes[number],
+                    ..measure(number)?
+                });
             }
         }
-        Ok(samples.iter().map(|samples| Figures::median(samples)).collect())
+        Ok(samples
+            .iter()
+            .map(|samples| Figures::median(samples))
+            .collect())
     }
 
     /// All clients fetch from the first git's server, whose time and memory count too.
     fn fetch(&self) -> Result<()> {
         let source = self.states.get(State::Tuned).folder;
-        let server = format!("--upload-pack='{}' upload-pack", self.gits[0].program.display());
-        let mut clients =
-            self.clients("fetch-pack", &self.target, &["--all", "--keep", "--thin", "--no-progress", &server])?;
+        let server = format!(
+            "--upload-pack='{}' upload-pack",
+            self.gits[0].program.display()
+        );
+        let mut clients = self.clients(
+            "fetch-pack",
+            &self.target,
+            &["--all", "--keep", "--thin", "--no-progress", &server],
+        )?;
         let mut sizes = self.check(&clients, &source)?;
         let (git_count, clone) = (self.gits.len(), self.target.folder.join("clone.git"));
         if let Some(gix) = &self.options.gix {
             let url = format!("file://{}", source.display());
-            let words = [locate(gix)?.into(), "--no-verbose".into(), "clone".into(), "--bare".into(), url.into()];
+            let words = [
+                locate(gix)?.into(),
+                "--no-verbose".into(),
+                "clone".into(),
+                "--bare".into(),
+                url.into(),
+            ];
             clients.push(Server::new("gix".into(), words.into()));
             self.reset()?;
             clients[git_count + 1].answer(&clone, Path::new("/dev/null"))?;
             sizes.push(pack_bytes(&self.target.at("clone.git"))?);
         }
         let last_argument = |number| if number > git_count { &clone } else { &source };
-        let figures =
-            self.medians(&sizes, |number| clients[number].measure(last_argument(number), Path::new("/dev/null")))?;
-        let fastest = (1..=git_count).min_by_key(|&number| figures[number].wall).context("no git to compare with")?;
-        print_row(FETCH, 2.8, &clients[fastest].name, &figures[fastest], &figures[0]);
+        let figures = self.medians(&sizes, |number| {
+            clients[number].measure(last_argument(number), Path::new("/dev/null"))
+        })?;
+        let fastest = (1..=git_count)
+            .min_by_key(|&number| figures[number].wall)
+            .context("no git to compare with")?;
+        print_row(
+            FETCH,
+            2.8,
+            &clients[fastest].name,
+            &figures[fastest],
+            &figures[0],
+        );
         if let Some(gix) = figures.get(git_count + 1) {
             print_row(FETCH, 1.0, "gix", gix, &figures[0]);
         }
@@ -127,21 +176,41 @@ impl Bench<'_> {
     fn send(&self) -> Result<()> {
         let source = self.states.get(State::Plain);
         let with_server = |command: &str| {
-            self.clients("send-pack", &source, &["--mirror", "--thin", &format!("--receive-pack={command}")])
+            self.clients(
+                "send-pack",
+                &source,
+                &["--mirror", "--thin", &format!("--receive-pack={command}")],
+            )
         };
         let real = format!("'{}'", self.programs.join("git-receive-pack").display());
         let sizes = self.check(&with_server(&real)?, &self.target.folder)?;
         let zero = "0".repeat(source.run(["rev-parse", "HEAD"])?.len());
-        let line = format!("{zero} capabilities^{{}}\0ofs-delta object-format={}", source.object_format()?);
+        let line = format!(
+            "{zero} capabilities^{{}}\0ofs-delta object-format={}",
+            source.object_format()?
+        );
         let greeting = format!("{:04x}{}0000", line.len() + 4, line.replace('\0', "\\0"));
-        let clients = with_server(&format!("printf '{greeting}'; exec 3<&0; (cat <&3 >/dev/null 2>&1 &); :"))?;
+        let clients = with_server(&format!(
+            "printf '{greeting}'; exec 3<&0; (cat <&3 >/dev/null 2>&1 &); :"
+        ))?;
         let figures = self.medians(&sizes, |number| {
             clients[number]
                 .measure(&self.target.folder, Path::new("/dev/null"))
-                .map(|figures| Figures { wall: figures.cpu, ..figures })
+                .map(|figures| Figures {
+                    wall: figures.cpu,
+                    ..figures
+                })
         })?;
-        let fastest = (1..clients.len()).min_by_key(|&number| figures[number].cpu).context("no git to compare with")?;
-        print_row(SEND, 3.0, &clients[fastest].name, &figures[fastest], &figures[0]);
+        let fastest = (1..clients.len())
+            .min_by_key(|&number| figures[number].cpu)
+            .context("no git to compare with")?;
+        print_row(
+            SEND,
+            3.0,
+            &clients[fastest].name,
+            &figures[fastest],
+            &figures[0],
+        );
         Ok(())
     }
 }

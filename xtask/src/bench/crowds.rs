@@ -18,13 +18,29 @@ use crate::git::Git;
 pub(super) const AT_ONCE: usize = 32;
 
 fn daemon(name: &str, program: &Path, root: &Path) -> Result<Running> {
-    let flags = |port| format!("--listen=127.0.0.1 --port={port} --export-all --max-connections={}", 2 * AT_ONCE);
-    Running::new(name).with(|port| command(program, &flags(port), format!("--base-path={}", root.display())))
+    let flags = |port| {
+        format!(
+            "--listen=127.0.0.1 --port={port} --export-all --max-connections={}",
+            2 * AT_ONCE
+        )
+    };
+    Running::new(name).with(|port| {
+        command(
+            program,
+            &flags(port),
+            format!("--base-path={}", root.display()),
+        )
+    })
 }
 
 fn behind_nginx(name: &str, program: &Path, root: &Path, scratch: &Path) -> Result<Running> {
-    let cgi = Running::new(name)
-        .with(|port| command("fcgiwrap", &format!("-c {AT_ONCE} -s"), format!("tcp:127.0.0.1:{port}")))?;
+    let cgi = Running::new(name).with(|port| {
+        command(
+            "fcgiwrap",
+            &format!("-c {AT_ONCE} -s"),
+            format!("tcp:127.0.0.1:{port}"),
+        )
+    })?;
     let (cgi_port, home) = (cgi.port, scratch.display());
     cgi.with(|port| {
         let folders = ["client_body", "fastcgi", "proxy", "scgi", "uwsgi"]
@@ -75,43 +91,73 @@ impl Visit {
         socket.set_nodelay(true)?;
         let (mut input, greeting) = (
             BufReader::with_capacity(64 << 10, &socket),
-            format!("git-upload-pack /{}\0host=localhost\0\0version=2\0", self.repository),
+            format!(
+                "git-upload-pack /{}\0host=localhost\0\0version=2\0",
+                self.repository
+            ),
         );
         (&socket).write_all(format!("{:04x}{greeting}", greeting.len() + 4).as_bytes())?;
         digest(&mut input)?;
-        let answers = self
-            .requests
-            .iter()
-            .map(|request| (&socket).write_all(request).map_err(Into::into).and_then(|()| digest(&mut input)));
+        let answers = self.requests.iter().map(|request| {
+            (&socket)
+                .write_all(request)
+                .map_err(Into::into)
+                .and_then(|()| digest(&mut input))
+        });
         let answers = answers.collect::<Result<Vec<_>>>()?;
         (&socket).write_all(b"0000")?;
         Ok(answers.concat())
     }
 
     fn over_http(&self, port: u16) -> Result<Vec<u8>> {
-        let agent = ureq::Agent::config_builder().proxy(None).build().new_agent();
+        let agent = ureq::Agent::config_builder()
+            .proxy(None)
+            .build()
+            .new_agent();
         let url = format!("http://127.0.0.1:{port}/{}", self.repository);
-        let read =
-            |mut response: ureq::http::Response<ureq::Body>| digest(&mut &response.body_mut().read_to_vec()?[..]);
+        let read = |mut response: ureq::http::Response<ureq::Body>| {
+            digest(&mut &response.body_mut().read_to_vec()?[..])
+        };
         read(
-            agent.get(format!("{url}/info/refs?service=git-upload-pack")).header("Git-Protocol", "version=2").call()?,
+            agent
+                .get(format!("{url}/info/refs?service=git-upload-pack"))
+                .header("Git-Protocol", "version=2")
+                .call()?,
         )?;
         let post = |request: &Vec<u8>| {
-            let start = agent.post(format!("{url}/git-upload-pack")).header("Git-Protocol", "version=2");
-            read(start.content_type("application/x-git-upload-pack-request").send(&request[..])?)
+            let start = agent
+                .post(format!("{url}/git-upload-pack"))
+                .header("Git-Protocol", "version=2");
+            read(
+                start
+                    .content_type("application/x-git-upload-pack-request")
+                    .send(&request[..])?,
+            )
         };
-        Ok(self.requests.iter().map(post).collect::<Result<Vec<_>>>()?.concat())
+        Ok(self
+            .requests
+            .iter()
+            .map(post)
+            .collect::<Result<Vec<_>>>()?
+            .concat())
     }
 }
 
 /// Returns the time, and how many visits failed or got another answer than `expected`.
-fn crowd(count: usize, expected: &[u8], visit: impl Fn() -> Result<Vec<u8>> + Sync) -> (Duration, usize) {
+fn crowd(
+    count: usize,
+    expected: &[u8],
+    visit: impl Fn() -> Result<Vec<u8>> + Sync,
+) -> (Duration, usize) {
     let (next, failures, start) = (AtomicUsize::new(0), AtomicUsize::new(0), Instant::now());
     std::thread::scope(|scope| {
         for _ in 0..AT_ONCE {
             scope.spawn(|| {
                 while next.fetch_add(1, Ordering::Relaxed) < count {
-                    failures.fetch_add(usize::from(!visit().is_ok_and(|answer| answer == expected)), Ordering::Relaxed);
+                    failures.fetch_add(
+                        usize::from(!visit().is_ok_and(|answer| answer == expected)),
+                        Ordering::Relaxed,
+                    );
                 }
             });
         }
@@ -122,8 +168,10 @@ fn crowd(count: usize, expected: &[u8], visit: impl Fn() -> Result<Vec<u8>> + Sy
 pub(super) fn run(options: &Options, programs: &Path, gits: &[Git], states: &States) -> Result<()> {
     let (root, scratch, mut has_heading) = (&states.root.folder, tempfile::tempdir()?, false);
     for (transport, target) in [("daemon", 2.0), ("HTTP", 3.0)] {
-        for (job, count, state) in [("2,000 ref listings", 2000, State::Tuned), ("200 small clones", 200, State::Small)]
-        {
+        for (job, count, state) in [
+            ("2,000 ref listings", 2000, State::Tuned),
+            ("200 small clones", 200, State::Small),
+        ] {
             let name = format!("{transport}, {job}");
             if !name.contains(&options.only) {
                 continue;
@@ -131,14 +179,23 @@ pub(super) fn run(options: &Options, programs: &Path, gits: &[Git], states: &Sta
             let is_http = transport == "HTTP";
             let mut servers = vec![match is_http {
                 true => Running::new("packwire").with(|port| {
-                    command(programs.join("git-http-backend"), &format!("--listen {port} --export-all --root"), root)
+                    command(
+                        programs.join("git-http-backend"),
+                        &format!("--listen {port} --export-all --root"),
+                        root,
+                    )
                 })?,
                 false => daemon("packwire", &programs.join("git-daemon"), root)?,
             }];
             for git in gits {
                 let (version, folder) = (git.version()?, git.run(["--exec-path"])?);
                 servers.push(match is_http {
-                    true => behind_nginx(&version, &Path::new(&folder).join("git-http-backend"), root, scratch.path())?,
+                    true => behind_nginx(
+                        &version,
+                        &Path::new(&folder).join("git-http-backend"),
+                        root,
+                        scratch.path(),
+                    )?,
                     false => daemon(&version, &Path::new(&folder).join("git-daemon"), root)?,
                 });
             }
@@ -148,13 +205,28 @@ pub(super) fn run(options: &Options, programs: &Path, gits: &[Git], states: &Sta
                 requests.push(request(
                     &repository,
                     "fetch",
-                    &format!("thin-pack\nno-progress\nofs-delta\n{}\ndone", every_tip(&repository)?),
+                    &format!(
+                        "thin-pack\nno-progress\nofs-delta\n{}\ndone",
+                        every_tip(&repository)?
+                    ),
                 )?);
             }
-            let visit =
-                Visit { repository: repository.folder.file_name().context("no name")?.display().to_string(), requests };
-            let visit =
-                |server: &Running| if is_http { visit.over_http(server.port) } else { visit.over_git(server.port) };
+            let visit = Visit {
+                repository: repository
+                    .folder
+                    .file_name()
+                    .context("no name")?
+                    .display()
+                    .to_string(),
+                requests,
+            };
+            let visit = |server: &Running| {
+                if is_http {
+                    visit.over_http(server.port)
+                } else {
+                    visit.over_git(server.port)
+                }
+            };
             let expected = visit(&servers[1]).with_context(|| format!("in the row '{name}'"))?;
             ensure!(!expected.is_empty(), "git's answer is empty");
 
@@ -163,12 +235,23 @@ pub(super) fn run(options: &Options, programs: &Path, gits: &[Git], states: &Sta
                 servers
                     .iter()
                     .zip(&mut samples)
-                    .for_each(|(server, samples)| samples.push(crowd(count, &expected, || visit(server))));
+                    .for_each(|(server, samples)| {
+                        samples.push(crowd(count, &expected, || visit(server)))
+                    });
             }
-            samples.iter_mut().for_each(|samples| samples.sort_unstable());
+            samples
+                .iter_mut()
+                .for_each(|samples| samples.sort_unstable());
             let wall = |number: usize| samples[number][samples[number].len() / 2].0;
-            let failed = |number: usize| samples[number].iter().map(|(_, failures)| failures).sum::<usize>();
-            let git = (1..servers.len()).min_by_key(|&number| wall(number)).context("no git to compare with")?;
+            let failed = |number: usize| {
+                samples[number]
+                    .iter()
+                    .map(|(_, failures)| failures)
+                    .sum::<usize>()
+            };
+            let git = (1..servers.len())
+                .min_by_key(|&number| wall(number))
+                .context("no git to compare with")?;
             let speed_up = wall(git).as_secs_f64() / wall(0).as_secs_f64();
             let missed: Vec<_> = [("speed", speed_up < target), ("failures", failed(0) > 0)]
                 .into_iter()
@@ -181,7 +264,10 @@ pub(super) fn run(options: &Options, programs: &Path, gits: &[Git], states: &Sta
                     " --- |".repeat(7)
                 );
             }
-            let (times, failures) = ([git, 0].map(|number| wall(number).as_millis()), [git, 0].map(failed));
+            let (times, failures) = (
+                [git, 0].map(|number| wall(number).as_millis()),
+                [git, 0].map(failed),
+            );
             println!(
                 "| {name} | {} | {} / {} | {speed_up:.1}× | {target}× | {} / {} | {} |",
                 servers[git].name,

@@ -62,7 +62,12 @@ pub(super) struct Server {
 
 impl Server {
     pub(super) fn new(name: String, command: Vec<OsString>) -> Self {
-        Self { name, command, settings: Vec::new(), copies: 1 }
+        Self {
+            name,
+            command,
+            settings: Vec::new(),
+            copies: 1,
+        }
     }
 
     fn output(&self, parent: &[OsString], repository: &Path, request: &Path) -> Result<Vec<u8>> {
@@ -70,7 +75,9 @@ impl Server {
         let mut command = Command::new(&words[0]);
         isolate(&mut command).args(&words[1..]).arg(repository);
         for (number, (key, value)) in self.settings.iter().enumerate() {
-            command.env(format!("GIT_CONFIG_KEY_{number}"), key).env(format!("GIT_CONFIG_VALUE_{number}"), value);
+            command
+                .env(format!("GIT_CONFIG_KEY_{number}"), key)
+                .env(format!("GIT_CONFIG_VALUE_{number}"), value);
             command.env("GIT_CONFIG_COUNT", (number + 1).to_string());
         }
         // cargo sets a library path that every start of a program would have to search.
@@ -80,7 +87,12 @@ impl Server {
             .env_remove("LD_LIBRARY_PATH")
             .stdin(File::open(request)?)
             .output()?;
-        ensure!(output.status.success(), "{} failed:\n{}", self.name, String::from_utf8_lossy(&output.stderr));
+        ensure!(
+            output.status.success(),
+            "{} failed:\n{}",
+            self.name,
+            String::from_utf8_lossy(&output.stderr)
+        );
         Ok(output.stdout)
     }
 
@@ -99,12 +111,19 @@ impl Server {
             repository,
             request,
         )?)?;
-        let [wall, cpu, peak_kib, bytes] =
-            report.split_whitespace().map(str::parse).collect::<Result<Vec<u64>, _>>()?[..]
+        let [wall, cpu, peak_kib, bytes] = report
+            .split_whitespace()
+            .map(str::parse)
+            .collect::<Result<Vec<u64>, _>>()?[..]
         else {
             bail!("bad measurement: {report}");
         };
-        Ok(Figures { wall: Duration::from_micros(wall), cpu: Duration::from_micros(cpu), peak_kib, bytes })
+        Ok(Figures {
+            wall: Duration::from_micros(wall),
+            cpu: Duration::from_micros(cpu),
+            peak_kib,
+            bytes,
+        })
     }
 }
 
@@ -115,7 +134,10 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         if options.copies > 1 {
             command.stdin(File::open("/dev/stdin")?);
         }
-        let mut child = command.args(&options.command[1..]).stdout(Stdio::piped()).spawn()?;
+        let mut child = command
+            .args(&options.command[1..])
+            .stdout(Stdio::piped())
+            .spawn()?;
         let mut output = child.stdout.take().context("no pipe from the server")?;
         let mut bytes = 0;
         while let count @ 1.. = output.read(&mut buffer)? {
@@ -126,12 +148,22 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     };
     let (buffer, start) = (vec![1; 64 << 10], Instant::now());
     let bytes = std::thread::scope(|scope| {
-        let others: Vec<_> = (1..options.copies).map(|_| scope.spawn(|| run_one(vec![1; 64 << 10]))).collect();
+        let others: Vec<_> = (1..options.copies)
+            .map(|_| scope.spawn(|| run_one(vec![1; 64 << 10])))
+            .collect();
         let own = run_one(buffer);
-        others.into_iter().map(|other| other.join().expect("it does not panic")).chain([own]).sum::<Result<usize>>()
+        others
+            .into_iter()
+            .map(|other| other.join().expect("it does not panic"))
+            .chain([own])
+            .sum::<Result<usize>>()
     })?;
     let wall = start.elapsed().as_micros();
     let usage = getrusage(UsageWho::RUSAGE_CHILDREN)?;
-    println!("{wall} {} {} {bytes}", (usage.user_time() + usage.system_time()).num_microseconds(), usage.max_rss());
+    println!(
+        "{wall} {} {} {bytes}",
+        (usage.user_time() + usage.system_time()).num_microseconds(),
+        usage.max_rss()
+    );
     Ok(())
 }

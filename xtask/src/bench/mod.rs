@@ -45,8 +45,10 @@ pub(crate) struct Options {
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
-    let source =
-        options.repository.canonicalize().with_context(|| format!("cannot find {}", options.repository.display()))?;
+    let source = options
+        .repository
+        .canonicalize()
+        .with_context(|| format!("cannot find {}", options.repository.display()))?;
     let scratch = tempfile::tempdir()?;
     let programs = install(scratch.path())?;
     let folder = std::path::absolute(options.keep.as_deref().unwrap_or(scratch.path()))?;
@@ -54,7 +56,12 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     let gits = options
         .peers
         .iter()
-        .map(|program| Ok(Git { program: locate(program)?, folder: folder.clone() }))
+        .map(|program| {
+            Ok(Git {
+                program: locate(program)?,
+                folder: folder.clone(),
+            })
+        })
         .collect::<Result<Vec<_>>>()?;
     let states = States::prepare(&gits[0], &source)?;
 
@@ -62,18 +69,32 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         "| Workload | git | Wall ms (git / ours) | Speed-up | Target | CPU ms | Peak MiB | Bytes, ours | Size | Missed |"
     );
     println!("| --- | --- | --- | --- | --- | --- | --- | --- | --- | --- |");
-    for workload in WORKLOADS.iter().filter(|workload| workload.name.contains(&options.only)) {
+    for workload in WORKLOADS
+        .iter()
+        .filter(|workload| workload.name.contains(&options.only))
+    {
         let servers = servers(workload, &programs, &gits, &states)?;
         let runs = workload.runs(options.runs.into());
-        let figures =
-            compare(workload, &states, &servers, runs).with_context(|| format!("in the row '{}'", workload.name))?;
-        let fastest =
-            (1..servers.len()).min_by_key(|&number| figures[number].wall).context("no git to compare with")?;
-        print_row(workload.name, workload.target, &servers[fastest].name, &figures[fastest], &figures[0]);
+        let figures = compare(workload, &states, &servers, runs)
+            .with_context(|| format!("in the row '{}'", workload.name))?;
+        let fastest = (1..servers.len())
+            .min_by_key(|&number| figures[number].wall)
+            .context("no git to compare with")?;
+        print_row(
+            workload.name,
+            workload.target,
+            &servers[fastest].name,
+            &figures[fastest],
+            &figures[0],
+        );
     }
     clients::run(options, &programs, &gits, &states)?;
     crowds::run(options, &programs, &gits, &states)?;
-    if protocols::NAME.contains(&options.only) { protocols::run(&programs, &states) } else { Ok(()) }
+    if protocols::NAME.contains(&options.only) {
+        protocols::run(&programs, &states)
+    } else {
+        Ok(())
+    }
 }
 
 /// Copies the programs, as installing does. A file fresh from the linker is cached in smaller
@@ -83,7 +104,9 @@ fn install(scratch: &Path) -> Result<PathBuf> {
     fs::create_dir(&folder)?;
     for entry in fs::read_dir(crate::build()?)? {
         let entry = entry?;
-        if entry.file_name().as_encoded_bytes().starts_with(b"git-") && entry.path().extension().is_none() {
+        if entry.file_name().as_encoded_bytes().starts_with(b"git-")
+            && entry.path().extension().is_none()
+        {
             fs::copy(entry.path(), folder.join(entry.file_name()))?;
         }
     }
@@ -91,15 +114,33 @@ fn install(scratch: &Path) -> Result<PathBuf> {
 }
 
 /// Ours first. A fetch is one stateless request; a push is the whole conversation.
-fn servers(workload: &Workload, programs: &Path, gits: &[Git], states: &States) -> Result<Vec<Server>> {
-    let (service, flags): (_, &[&str]) =
-        if workload.is_push() { ("receive-pack", &[]) } else { ("upload-pack", &["--stateless-rpc"]) };
+fn servers(
+    workload: &Workload,
+    programs: &Path,
+    gits: &[Git],
+    states: &States,
+) -> Result<Vec<Server>> {
+    let (service, flags): (_, &[&str]) = if workload.is_push() {
+        ("receive-pack", &[])
+    } else {
+        ("upload-pack", &["--stateless-rpc"])
+    };
     let server = |name: String, start: &[&OsStr]| {
-        let server =
-            Server::new(name, start.iter().copied().chain(flags.iter().map(OsStr::new)).map(OsStr::to_owned).collect());
+        let server = Server::new(
+            name,
+            start
+                .iter()
+                .copied()
+                .chain(flags.iter().map(OsStr::new))
+                .map(OsStr::to_owned)
+                .collect(),
+        );
         match workload.control {
             Control::None => server,
-            Control::Strict => Server { settings: vec![("packwire.strictWants", "true".into())], ..server },
+            Control::Strict => Server {
+                settings: vec![("packwire.strictWants", "true".into())],
+                ..server
+            },
             Control::Cache => Server {
                 settings: vec![("packwire.cacheDir", states.cache().into())],
                 copies: crowds::AT_ONCE,
@@ -107,9 +148,15 @@ fn servers(workload: &Workload, programs: &Path, gits: &[Git], states: &States) 
             },
         }
     };
-    let mut servers = vec![server("packwire".into(), &[programs.join(format!("git-{service}")).as_os_str()])];
+    let mut servers = vec![server(
+        "packwire".into(),
+        &[programs.join(format!("git-{service}")).as_os_str()],
+    )];
     for git in gits {
-        servers.push(server(git.version()?, &[git.program.as_os_str(), OsStr::new(service)]));
+        servers.push(server(
+            git.version()?,
+            &[git.program.as_os_str(), OsStr::new(service)],
+        ));
     }
     Ok(servers)
 }
@@ -121,24 +168,41 @@ fn locate(program: &Path) -> Result<PathBuf> {
     }
     let mut folders = std::env::var_os("PATH").unwrap_or_default();
     folders.push(":/usr/sbin");
-    let found = std::env::split_paths(&folders).map(|folder| folder.join(program)).find(|path| path.is_file());
+    let found = std::env::split_paths(&folders)
+        .map(|folder| folder.join(program))
+        .find(|path| path.is_file());
     found.with_context(|| format!("{} is not on PATH: install it", program.display()))
 }
 
 /// The median figures of each server, after checking that their answers agree.
-fn compare(workload: &Workload, states: &States, servers: &[Server], runs: usize) -> Result<Vec<Figures>> {
+fn compare(
+    workload: &Workload,
+    states: &States,
+    servers: &[Server],
+    runs: usize,
+) -> Result<Vec<Figures>> {
     let state = states.get(workload.state);
-    let repository = if workload.is_push() { states.root.at("pushed.git") } else { state.clone() };
+    let repository = if workload.is_push() {
+        states.root.at("pushed.git")
+    } else {
+        state.clone()
+    };
     let reset = || {
         if states.cache().exists() {
             fs::remove_dir_all(states.cache())?;
         }
-        if workload.is_push() { pushes::reset(&state.folder, &repository.folder) } else { Ok(()) }
+        if workload.is_push() {
+            pushes::reset(&state.folder, &repository.folder)
+        } else {
+            Ok(())
+        }
     };
-    let request = states
-        .root
-        .folder
-        .join(format!("{}.request", workload.name.replace(|letter: char| !letter.is_alphanumeric(), "")));
+    let request = states.root.folder.join(format!(
+        "{}.request",
+        workload
+            .name
+            .replace(|letter: char| !letter.is_alphanumeric(), "")
+    ));
     fs::write(&request, workload.request(states)?)?;
 
     // This pass also warms the cache.
@@ -148,7 +212,11 @@ fn compare(workload: &Workload, states: &States, servers: &[Server], runs: usize
         reset()?;
         let answer = server.answer(&repository.folder, &request)?;
         if workload.is_push() {
-            ensure!(answer::is_accepted(&answer), "{} refused the push", server.name);
+            ensure!(
+                answer::is_accepted(&answer),
+                "{} refused the push",
+                server.name
+            );
             return pushes::contents(&repository);
         }
         let items = judge.contents(&answer, workload.makes_pack())?;
@@ -157,7 +225,10 @@ fn compare(workload: &Workload, states: &States, servers: &[Server], runs: usize
     let ours = contents(&servers[0])?;
     for peer in &servers[1..] {
         let theirs = contents(peer)?;
-        let (extra, lacking) = (ours.difference(&theirs).count(), theirs.difference(&ours).count());
+        let (extra, lacking) = (
+            ours.difference(&theirs).count(),
+            theirs.difference(&ours).count(),
+        );
         ensure!(
             extra + lacking == 0,
             "our answer has {extra} items that git {}'s has not, and lacks {lacking}",
@@ -171,13 +242,19 @@ fn compare(workload: &Workload, states: &States, servers: &[Server], runs: usize
             reset()?;
             let figures = server.measure(&repository.folder, &request)?;
             samples.push(if workload.control == Control::Cache {
-                Figures { wall: figures.cpu, ..figures }
+                Figures {
+                    wall: figures.cpu,
+                    ..figures
+                }
             } else {
                 figures
             });
         }
     }
-    Ok(samples.iter().map(|samples| Figures::median(samples)).collect())
+    Ok(samples
+        .iter()
+        .map(|samples| Figures::median(samples))
+        .collect())
 }
 
 fn print_row(name: &str, target: f64, peer: &str, git: &Figures, ours: &Figures) {
@@ -189,7 +266,11 @@ fn print_row(name: &str, target: f64, peer: &str, git: &Figures, ours: &Figures)
         ("memory", ours.peak_kib <= git.peak_kib),
         ("size", growth <= 5.0),
     ];
-    let missed: Vec<_> = checks.iter().filter(|(_, met)| !met).map(|(name, _)| *name).collect();
+    let missed: Vec<_> = checks
+        .iter()
+        .filter(|(_, met)| !met)
+        .map(|(name, _)| *name)
+        .collect();
     let both = |value: fn(&Figures) -> f64| {
         let decimals = usize::from(value(ours) < 20.0);
         format!("{:.decimals$} / {:.decimals$}", value(git), value(ours))

@@ -31,8 +31,13 @@ fn pass_on(mut from: &TcpStream, mut to: &TcpStream, is_up: bool, traffic: &Mute
     let mut buffer = vec![0; 64 << 10];
     while let Ok(count @ 1..) = from.read(&mut buffer) {
         let mut traffic = traffic.lock().expect("nothing panics");
-        traffic.round_trips += u64::from(std::mem::replace(&mut traffic.client_spoke_last, is_up) && !is_up);
-        *if is_up { &mut traffic.up } else { &mut traffic.down } += count as u64;
+        traffic.round_trips +=
+            u64::from(std::mem::replace(&mut traffic.client_spoke_last, is_up) && !is_up);
+        *if is_up {
+            &mut traffic.up
+        } else {
+            &mut traffic.down
+        } += count as u64;
         drop(traffic);
         if to.write_all(&buffer[..count]).is_err() {
             break;
@@ -51,7 +56,8 @@ fn through_counter(
     let counter = &traffic;
     std::thread::scope(|scope| {
         scope.spawn(move || {
-            let is_wanted = |_: &TcpStream| finished.try_recv() == Err(std::sync::mpsc::TryRecvError::Empty);
+            let is_wanted =
+                |_: &TcpStream| finished.try_recv() == Err(std::sync::mpsc::TryRecvError::Empty);
             for near in listener.incoming().flatten().take_while(is_wanted) {
                 let Ok(far) = connect() else { continue };
                 scope.spawn(move || {
@@ -75,7 +81,9 @@ pub(crate) fn connect(port: u16) -> Result<()> {
     let socket = TcpStream::connect(("127.0.0.1", port))?;
     socket.set_nodelay(true)?;
     let mut up = socket.try_clone()?;
-    std::thread::spawn(move || copy(&mut io::stdin().lock(), &mut up).and_then(|()| up.shutdown(Shutdown::Write)));
+    std::thread::spawn(move || {
+        copy(&mut io::stdin().lock(), &mut up).and_then(|()| up.shutdown(Shutdown::Write))
+    });
     Ok(copy(&mut &socket, &mut io::stdout().lock())?)
 }
 
@@ -91,11 +99,16 @@ fn copy(from: &mut dyn Read, to: &mut dyn Write) -> io::Result<()> {
 fn choose_tip(source: &Git) -> Result<(String, usize)> {
     let line = source.run(["rev-list", "--first-parent", "--reverse", "HEAD"])?;
     let count = |id: &str| {
-        source.run(["rev-list", "--count", "--objects", id]).ok().and_then(|count| count.parse().ok()).unwrap_or(0)
+        source
+            .run(["rev-list", "--count", "--objects", id])
+            .ok()
+            .and_then(|count| count.parse().ok())
+            .unwrap_or(0)
     };
     let line: Vec<_> = line.lines().collect();
-    let tip =
-        line.get(line.partition_point(|id| count(id) < MIN_OBJECTS)).context("the history has too few objects")?;
+    let tip = line
+        .get(line.partition_point(|id| count(id) < MIN_OBJECTS))
+        .context("the history has too few objects")?;
     Ok((tip.to_string(), count(tip)))
 }
 
@@ -110,21 +123,37 @@ pub(super) fn run(programs: &Path, states: &States) -> Result<()> {
                 &format!("GIT_CONFIG_PARAMETERS={}", settings.replace(' ', "\t")),
                 programs.join(program),
             )?;
-            server.args(flags(port).split(' ')).arg("--export-all").current_dir(root);
+            server
+                .args(flags(port).split(' '))
+                .arg("--export-all")
+                .current_dir(root);
             Ok(server)
         })
     };
-    let daemon_flags = |port| format!("--listen=127.0.0.1 --port={port} --base-path=. --enable=receive-pack");
-    let (daemon, greeter) =
-        (start("git-daemon", &daemon_flags)?, start("git-daemon", &|port| daemon_flags(port) + " --greet")?);
-    let http = start("git-http-backend", &|port| format!("--listen {port} --root . --anonymous-push"))?;
+    let daemon_flags =
+        |port| format!("--listen=127.0.0.1 --port={port} --base-path=. --enable=receive-pack");
+    let (daemon, greeter) = (
+        start("git-daemon", &daemon_flags)?,
+        start("git-daemon", &|port| daemon_flags(port) + " --greet")?,
+    );
+    let http = start("git-http-backend", &|port| {
+        format!("--listen {port} --root . --anonymous-push")
+    })?;
     let to_object_server = || {
         let listener = TcpListener::bind("127.0.0.1:0")?;
-        let (near, far) = (TcpStream::connect(listener.local_addr()?)?, listener.accept()?.0);
+        let (near, far) = (
+            TcpStream::connect(listener.local_addr()?)?,
+            listener.accept()?.0,
+        );
         far.set_nodelay(true)?;
         let mut server = Command::new(programs.join("git-object-server"));
-        isolate(&mut server).env("GIT_CONFIG_PARAMETERS", settings).arg(root.join("server.git"));
-        let mut child = server.stdin(OwnedFd::from(far.try_clone()?)).stdout(OwnedFd::from(far)).spawn()?;
+        isolate(&mut server)
+            .env("GIT_CONFIG_PARAMETERS", settings)
+            .arg(root.join("server.git"));
+        let mut child = server
+            .stdin(OwnedFd::from(far.try_clone()?))
+            .stdout(OwnedFd::from(far))
+            .spawn()?;
         std::thread::spawn(move || child.wait());
         Ok(near)
     };
@@ -136,30 +165,63 @@ pub(super) fn run(programs: &Path, states: &States) -> Result<()> {
     let push = format!("git-send-pack URL {tip}:refs/heads/main");
     let fetch = "git-fetch-pack URL refs/heads/main";
     for (name, server, scheme, jobs) in [
-        ("git://", Some(&daemon), "git", vec![push.clone(), fetch.into()]),
-        ("greeting", Some(&greeter), "git+greet", vec![push.clone(), fetch.into()]),
+        (
+            "git://",
+            Some(&daemon),
+            "git",
+            vec![push.clone(), fetch.into()],
+        ),
+        (
+            "greeting",
+            Some(&greeter),
+            "git+greet",
+            vec![push.clone(), fetch.into()],
+        ),
         (
             "object",
             None,
             "",
-            vec![format!("git-object-client EXEC . push {tip} main"), "git-object-client EXEC . fetch main".into()],
+            vec![
+                format!("git-object-client EXEC . push {tip} main"),
+                "git-object-client EXEC . fetch main".into(),
+            ],
         ),
-        ("smart HTTP", Some(&http), "http", vec![push.clone(), fetch.into()]),
-        ("draft HTTP", Some(&http), "http", vec![format!("{push} --draft-http")]),
+        (
+            "smart HTTP",
+            Some(&http),
+            "http",
+            vec![push.clone(), fetch.into()],
+        ),
+        (
+            "draft HTTP",
+            Some(&http),
+            "http",
+            vec![format!("{push} --draft-http")],
+        ),
     ] {
         let [target, copy] = ["server.git", "copy.git"].map(|name| {
             let _ = fs::remove_dir_all(root.join(name));
             source.empty_like(&root.join(name))
         });
         let (target, copy) = (target?, copy?);
-        for (line, (job, from, into)) in jobs.iter().zip([("push", &source, &target), ("fetch", &copy, &copy)]) {
-            let reach_server =
-                || server.map_or_else(to_object_server, |server| TcpStream::connect(("127.0.0.1", server.port)));
+        for (line, (job, from, into)) in jobs
+            .iter()
+            .zip([("push", &source, &target), ("fetch", &copy, &copy)])
+        {
+            let reach_server = || {
+                server.map_or_else(to_object_server, |server| {
+                    TcpStream::connect(("127.0.0.1", server.port))
+                })
+            };
             let start = Instant::now();
             let traffic = through_counter(&reach_server, |port| {
-                let exec = format!("--exec='{}' connect {port} #", std::env::current_exe()?.display());
+                let exec = format!(
+                    "--exec='{}' connect {port} #",
+                    std::env::current_exe()?.display()
+                );
                 let mut words = line.split(' ').map(|word| {
-                    word.replace("URL", &format!("{scheme}://127.0.0.1:{port}/server.git")).replace("EXEC", &exec)
+                    word.replace("URL", &format!("{scheme}://127.0.0.1:{port}/server.git"))
+                        .replace("EXEC", &exec)
                 });
                 let mut client = Command::new(programs.join(words.next().context("no program")?));
                 let output = isolate(&mut client)
@@ -168,13 +230,24 @@ pub(super) fn run(programs: &Path, states: &States) -> Result<()> {
                     .env("no_proxy", "*")
                     .stdin(Stdio::null())
                     .output()?;
-                ensure!(output.status.success(), "{name} {job} failed:\n{}", String::from_utf8_lossy(&output.stderr));
+                ensure!(
+                    output.status.success(),
+                    "{name} {job} failed:\n{}",
+                    String::from_utf8_lossy(&output.stderr)
+                );
                 Ok(())
             })?;
             let wall = start.elapsed().as_millis();
-            ensure!(job == "fetch" || into.run(["rev-parse", "refs/heads/main"])? == tip, "{name} moved no ref");
-            into.run(["fsck", "--full", &tip]).with_context(|| format!("after {name} {job}"))?;
-            println!("| {name} | {job} | {} | {} | {} | {wall} |", traffic.round_trips, traffic.up, traffic.down);
+            ensure!(
+                job == "fetch" || into.run(["rev-parse", "refs/heads/main"])? == tip,
+                "{name} moved no ref"
+            );
+            into.run(["fsck", "--full", &tip])
+                .with_context(|| format!("after {name} {job}"))?;
+            println!(
+                "| {name} | {job} | {} | {} | {} | {wall} |",
+                traffic.round_trips, traffic.up, traffic.down
+            );
         }
     }
     Ok(())

@@ -21,7 +21,10 @@ impl Drop for Running {
     fn drop(&mut self) {
         for child in &mut self.processes {
             // Each has a group of its own, with its workers.
-            let _ = nix::sys::signal::killpg(nix::unistd::Pid::from_raw(child.id() as i32), nix::sys::signal::SIGKILL);
+            let _ = nix::sys::signal::killpg(
+                nix::unistd::Pid::from_raw(child.id() as i32),
+                nix::sys::signal::SIGKILL,
+            );
             let _ = child.wait();
         }
     }
@@ -29,15 +32,23 @@ impl Drop for Running {
 
 impl Running {
     pub(super) fn new(name: &str) -> Self {
-        Self { name: name.into(), port: 0, processes: Vec::new() }
+        Self {
+            name: name.into(),
+            port: 0,
+            processes: Vec::new(),
+        }
     }
 
     /// Starts the command that `make` gives for a free port, which becomes the server's.
     pub(super) fn with(mut self, make: impl FnOnce(u16) -> Result<Command>) -> Result<Self> {
         self.port = TcpListener::bind("127.0.0.1:0")?.local_addr()?.port();
         let mut command = make(self.port)?;
-        isolate(&mut command).env_remove("LD_LIBRARY_PATH").stdin(Stdio::null()).stderr(Stdio::null());
-        self.processes.push(std::os::unix::process::CommandExt::process_group(&mut command, 0).spawn()?);
+        isolate(&mut command)
+            .env_remove("LD_LIBRARY_PATH")
+            .stdin(Stdio::null())
+            .stderr(Stdio::null());
+        self.processes
+            .push(std::os::unix::process::CommandExt::process_group(&mut command, 0).spawn()?);
         for _ in 0..500 {
             if TcpStream::connect(("127.0.0.1", self.port)).is_ok() {
                 return Ok(self);
@@ -48,7 +59,11 @@ impl Running {
     }
 }
 
-pub(super) fn command(program: impl AsRef<Path>, words: &str, last: impl AsRef<Path>) -> Result<Command> {
+pub(super) fn command(
+    program: impl AsRef<Path>,
+    words: &str,
+    last: impl AsRef<Path>,
+) -> Result<Command> {
     let mut command = Command::new(locate(program.as_ref())?);
     command.args(words.split(' ')).arg(last.as_ref());
     Ok(command)

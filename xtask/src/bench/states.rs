@@ -44,9 +44,17 @@ impl States {
             );
             return Ok(states);
         }
-        eprintln!("Making the states of {} in {}", source.display(), root.folder.display());
+        eprintln!(
+            "Making the states of {} in {}",
+            source.display(),
+            root.folder.display()
+        );
         let plain = states.clone_from(source, State::Plain, "--no-local")?;
-        plain.empty_like(&states.get(State::Empty).folder)?.run(["config", "receive.autogc", "false"])?;
+        plain.empty_like(&states.get(State::Empty).folder)?.run([
+            "config",
+            "receive.autogc",
+            "false",
+        ])?;
         states.make_busy(&plain)?;
         tune(&states.clone_from(&plain.folder, State::Tuned, "--no-hardlinks")?)?;
         add_refs(&states.clone_from(&plain.folder, State::ManyRefs, "--local")?)?;
@@ -57,7 +65,11 @@ impl States {
             line.lines().nth(99).context("the history is too short")?,
             small.run(["symbolic-ref", "HEAD"])?
         );
-        plain.run([OsStr::new("push"), small.folder.as_os_str(), OsStr::new(&refspec)])?;
+        plain.run([
+            OsStr::new("push"),
+            small.folder.as_os_str(),
+            OsStr::new(&refspec),
+        ])?;
         tune(&small)?;
         fs::write(stamp, source.as_os_str().as_encoded_bytes())?;
         Ok(states)
@@ -80,18 +92,39 @@ impl States {
 
     fn clone_from(&self, source: &Path, state: State, how: &str) -> Result<Git> {
         let copy = self.get(state);
-        let words = ["clone", "--bare", "--config=uploadpack.allowFilter=true", "--config=receive.autogc=false", how];
-        self.root.run(words.map(OsStr::new).into_iter().chain([source.as_os_str(), copy.folder.as_os_str()]))?;
+        let words = [
+            "clone",
+            "--bare",
+            "--config=uploadpack.allowFilter=true",
+            "--config=receive.autogc=false",
+            how,
+        ];
+        self.root.run(
+            words
+                .map(OsStr::new)
+                .into_iter()
+                .chain([source.as_os_str(), copy.folder.as_os_str()]),
+        )?;
         Ok(copy)
     }
 
     fn make_busy(&self, plain: &Git) -> Result<()> {
         let back = |pushes: usize| format!("HEAD~{}", pushes * COMMITS_PER_PUSH);
-        let start = plain.run(["rev-parse", "--verify", &back(PUSHES)]).context("the history is too short")?;
+        let start = plain
+            .run(["rev-parse", "--verify", &back(PUSHES)])
+            .context("the history is too short")?;
         let branch = plain.run(["symbolic-ref", "HEAD"])?;
         let busy = self.clone_from(&plain.folder, State::Busy, "--no-hardlinks")?;
-        let later_refs = busy.run(["for-each-ref", "--format=delete %(refname)%00%00", "--no-merged", &start])?;
-        busy.feed(["update-ref", "--stdin", "-z"], later_refs.replace('\n', "").as_bytes())?;
+        let later_refs = busy.run([
+            "for-each-ref",
+            "--format=delete %(refname)%00%00",
+            "--no-merged",
+            &start,
+        ])?;
+        busy.feed(
+            ["update-ref", "--stdin", "-z"],
+            later_refs.replace('\n', "").as_bytes(),
+        )?;
         busy.run(["update-ref", &branch, &start])?;
         tune(&busy)?;
         for remaining in (0..PUSHES).rev() {
@@ -107,7 +140,9 @@ impl States {
 
 fn tune(repository: &Git) -> Result<()> {
     repository.run(["repack", "-adb"])?;
-    repository.run(["commit-graph", "write", "--reachable"]).map(drop)
+    repository
+        .run(["commit-graph", "write", "--reachable"])
+        .map(drop)
 }
 
 /// Creating this many loose refs takes minutes, so they are appended to the packed file
@@ -118,7 +153,9 @@ fn add_refs(repository: &Git) -> Result<()> {
     let mut lines = fs::read_to_string(&path)
         .context("the benchmark needs a git that keeps refs in files")?
         .replacen(" sorted", "", 1);
-    for (number, commit) in (existing..MANY_REFS).zip(repository.run(["rev-list", "HEAD"])?.lines().cycle()) {
+    for (number, commit) in
+        (existing..MANY_REFS).zip(repository.run(["rev-list", "HEAD"])?.lines().cycle())
+    {
         lines += &format!("{commit} refs/pull/{number}/head\n");
     }
     fs::write(path, lines)?;

@@ -41,44 +41,112 @@ enum Action {
 
 pub(super) const WORKLOADS: &[Workload] = &[
     row("ls-refs", State::Tuned, Action::ListRefs, 1.5),
-    row("ls-refs, 100,000 refs", State::ManyRefs, Action::ListRefs, 3.0),
+    row(
+        "ls-refs, 100,000 refs",
+        State::ManyRefs,
+        Action::ListRefs,
+        3.0,
+    ),
     row("clone, plain", State::Plain, Action::Clone, 4.0),
     row("clone, tuned", State::Tuned, Action::Clone, 3.0),
     row("clone, busy", State::Busy, Action::Clone, 3.0),
     row("depth 1, tuned", State::Tuned, Action::ShallowClone, 2.0),
     row("blob:none, tuned", State::Tuned, Action::BloblessClone, 2.0),
     row("fetch 100 commits, busy", State::Busy, Action::Fetch, 2.0),
-    row("receive everything", State::Empty, Action::PushEverything, 3.0),
-    row("receive one commit", State::Tuned, Action::PushOneCommit, 3.0),
-    row("receive one, 100,000 refs", State::ManyRefs, Action::PushOneCommit, 5.0),
+    row(
+        "receive everything",
+        State::Empty,
+        Action::PushEverything,
+        3.0,
+    ),
+    row(
+        "receive one commit",
+        State::Tuned,
+        Action::PushOneCommit,
+        3.0,
+    ),
+    row(
+        "receive one, 100,000 refs",
+        State::ManyRefs,
+        Action::PushOneCommit,
+        5.0,
+    ),
     row("strict: clone, tuned", State::Tuned, Action::Clone, 1.0).under(Control::Strict),
-    row("strict: fetch 100 commits, busy", State::Busy, Action::Fetch, 1.0).under(Control::Strict),
-    row("strict: receive one commit", State::Tuned, Action::PushOneCommit, 1.0).under(Control::Strict),
-    row("cache: 32 depth 1 at once, CPU", State::Tuned, Action::ShallowClone, 20.0).under(Control::Cache),
+    row(
+        "strict: fetch 100 commits, busy",
+        State::Busy,
+        Action::Fetch,
+        1.0,
+    )
+    .under(Control::Strict),
+    row(
+        "strict: receive one commit",
+        State::Tuned,
+        Action::PushOneCommit,
+        1.0,
+    )
+    .under(Control::Strict),
+    row(
+        "cache: 32 depth 1 at once, CPU",
+        State::Tuned,
+        Action::ShallowClone,
+        20.0,
+    )
+    .under(Control::Cache),
 ];
 
 const fn row(name: &'static str, state: State, action: Action, target: f64) -> Workload {
-    Workload { name, state, action, target, control: Control::None }
+    Workload {
+        name,
+        state,
+        action,
+        target,
+        control: Control::None,
+    }
 }
 
 pub(super) fn every_tip(repository: &Git) -> Result<String> {
-    let wants = repository.run(["for-each-ref", "--format=want %(objectname)", "refs/heads", "refs/tags"])?;
+    let wants = repository.run([
+        "for-each-ref",
+        "--format=want %(objectname)",
+        "refs/heads",
+        "refs/tags",
+    ])?;
     Ok(Vec::from_iter(BTreeSet::from_iter(wants.lines())).join("\n"))
 }
 
 /// A version 2 request.
 pub(super) fn request(repository: &Git, command: &str, arguments: &str) -> Result<Vec<u8>> {
-    let header = format!("command={command}\nobject-format={}", repository.object_format()?);
+    let header = format!(
+        "command={command}\nobject-format={}",
+        repository.object_format()?
+    );
     let lines = |text: &str| Vec::from_iter(text.lines().map(|line| format!("{line}\n")));
-    Ok(packets([lines(&header), vec!["0001".into()], lines(arguments), vec!["0000".into()]].concat()))
+    Ok(packets(
+        [
+            lines(&header),
+            vec!["0001".into()],
+            lines(arguments),
+            vec!["0000".into()],
+        ]
+        .concat(),
+    ))
 }
 
 /// `0000` and `0001` stand for themselves.
 pub(super) fn packets(lines: impl IntoIterator<Item = String>) -> Vec<u8> {
     let packet = |line: String| {
-        if line.starts_with("000") && line.len() == 4 { line } else { format!("{:04x}{line}", line.len() + 4) }
+        if line.starts_with("000") && line.len() == 4 {
+            line
+        } else {
+            format!("{:04x}{line}", line.len() + 4)
+        }
     };
-    lines.into_iter().map(packet).collect::<String>().into_bytes()
+    lines
+        .into_iter()
+        .map(packet)
+        .collect::<String>()
+        .into_bytes()
 }
 
 impl Workload {
@@ -118,7 +186,12 @@ impl Workload {
     pub(super) fn request(&self, states: &States) -> Result<Vec<u8>> {
         let repository = &states.get(self.state);
         let id = |revision| repository.run(["rev-parse", revision]);
-        let fetch = |lines: String| ("fetch", format!("thin-pack\nno-progress\nofs-delta\n{lines}\ndone"));
+        let fetch = |lines: String| {
+            (
+                "fetch",
+                format!("thin-pack\nno-progress\nofs-delta\n{lines}\ndone"),
+            )
+        };
         let (command, arguments) = match self.action {
             Action::PushEverything => return pushes::whole_history(&states.get(State::Plain)),
             Action::PushOneCommit => return pushes::one_commit(repository),
@@ -126,7 +199,11 @@ impl Workload {
             Action::Clone => fetch(every_tip(repository)?),
             Action::BloblessClone => fetch(format!("filter blob:none\n{}", every_tip(repository)?)),
             Action::ShallowClone => fetch(format!("include-tag\ndeepen 1\nwant {}", id("HEAD")?)),
-            Action::Fetch => fetch(format!("include-tag\nwant {}\nhave {}", id("HEAD")?, id(FETCH_FROM)?)),
+            Action::Fetch => fetch(format!(
+                "include-tag\nwant {}\nhave {}",
+                id("HEAD")?,
+                id(FETCH_FROM)?
+            )),
         };
         request(repository, command, &arguments)
     }

@@ -27,11 +27,17 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     let programs = options.programs.clone().map_or_else(crate::build, Ok)?;
     nix::sys::stat::umask(nix::sys::stat::Mode::from_bits_truncate(0o022));
     let stage = tempfile::tempdir()?;
-    let (root, home) = (stage.path().join("root"), stage.path().join("root/opt/packwire"));
+    let (root, home) = (
+        stage.path().join("root"),
+        stage.path().join("root/opt/packwire"),
+    );
     fs::create_dir_all(&options.out)?;
     lay_out(&programs, &home)?;
 
-    let tarball = options.out.join(format!("packwire-{VERSION}-{}-linux.tar.gz", std::env::consts::ARCH));
+    let tarball = options.out.join(format!(
+        "packwire-{VERSION}-{}-linux.tar.gz",
+        std::env::consts::ARCH
+    ));
     output(
         Command::new("tar")
             .args(["--owner=0", "--group=0", "--sort=name", "-czf"])
@@ -49,13 +55,21 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 }
 
 fn output(command: &mut Command) -> Result<String> {
-    let output = command.output().with_context(|| format!("cannot run {:?}: install it", command.get_program()))?;
-    ensure!(output.status.success(), "{command:?} failed:\n{}", String::from_utf8_lossy(&output.stderr));
+    let output = command
+        .output()
+        .with_context(|| format!("cannot run {:?}: install it", command.get_program()))?;
+    ensure!(
+        output.status.success(),
+        "{command:?} failed:\n{}",
+        String::from_utf8_lossy(&output.stderr)
+    );
     Ok(String::from_utf8(output.stdout)?.trim_end().to_owned())
 }
 
 fn files_in(folder: &str) -> Result<Vec<PathBuf>> {
-    fs::read_dir(workspace().join(folder))?.map(|entry| Ok(entry?.path())).collect()
+    fs::read_dir(workspace().join(folder))?
+        .map(|entry| Ok(entry?.path()))
+        .collect()
 }
 
 /// Returns the copy.
@@ -69,8 +83,15 @@ fn install(file: &Path, folder: &Path, mode: u32) -> Result<PathBuf> {
 
 fn lay_out(programs: &Path, home: &Path) -> Result<()> {
     for page in files_in("man")? {
-        let (name, section) = page.file_stem().zip(page.extension()).context("a man page has no section")?;
-        install(&page, &home.join(format!("share/man/man{}", section.display())), 0o644)?;
+        let (name, section) = page
+            .file_stem()
+            .zip(page.extension())
+            .context("a man page has no section")?;
+        install(
+            &page,
+            &home.join(format!("share/man/man{}", section.display())),
+            0o644,
+        )?;
         if section == "1" {
             let program = install(&programs.join(name), &home.join("bin"), 0o755)?;
             output(Command::new("strip").arg(&program))?;
@@ -85,10 +106,15 @@ fn lay_out(programs: &Path, home: &Path) -> Result<()> {
     std::os::unix::fs::symlink("git-remote-greet", home.join("bin/git-remote-git+greet"))?;
     let texts = ["README.md", "LICENSE-APACHE", "LICENSE-MIT"].map(|name| workspace().join(name));
     for (files, folder) in [
-        ([files_in("docs")?, texts.into()].concat(), "share/doc/packwire"),
+        (
+            [files_in("docs")?, texts.into()].concat(),
+            "share/doc/packwire",
+        ),
         (files_in("dist/systemd")?, "lib/systemd/system"),
     ] {
-        files.iter().try_for_each(|file| install(file, &home.join(folder), 0o644).map(drop))?;
+        files
+            .iter()
+            .try_for_each(|file| install(file, &home.join(folder), 0o644).map(drop))?;
     }
     Ok(())
 }
@@ -96,7 +122,9 @@ fn lay_out(programs: &Path, home: &Path) -> Result<()> {
 fn make_deb(root: &Path, out: &Path) -> Result<PathBuf> {
     let architecture = output(Command::new("dpkg").arg("--print-architecture"))?;
     let libc = output(Command::new("getconf").arg("GNU_LIBC_VERSION"))?.replace("glibc ", "");
-    files_in("dist/debian")?.iter().try_for_each(|script| install(script, &root.join("DEBIAN"), 0o755).map(drop))?;
+    files_in("dist/debian")?
+        .iter()
+        .try_for_each(|script| install(script, &root.join("DEBIAN"), 0o755).map(drop))?;
     let control = format!(
         "Package: packwire\nVersion: {VERSION}\nArchitecture: {architecture}\nMaintainer: packwire developers\n\
          Section: vcs\nPriority: optional\nDepends: libc6 (>= {libc})\nSuggests: git\n\
@@ -105,6 +133,11 @@ fn make_deb(root: &Path, out: &Path) -> Result<PathBuf> {
     );
     fs::write(root.join("DEBIAN/control"), control)?;
     let deb = out.join(format!("packwire_{VERSION}_{architecture}.deb"));
-    output(Command::new("dpkg-deb").args(["--root-owner-group", "-Zgzip", "-z6", "--build"]).arg(root).arg(&deb))?;
+    output(
+        Command::new("dpkg-deb")
+            .args(["--root-owner-group", "-Zgzip", "-z6", "--build"])
+            .arg(root)
+            .arg(&deb),
+    )?;
     Ok(deb)
 }

@@ -29,15 +29,28 @@ fn cannot_open(error: io::Error) -> Error {
 }
 
 fn open_file(config: &Config, environment: &Environment) -> Result<Option<File>> {
-    let Some(path) = config.protected_path("packwire.logfile", environment)? else { return Ok(None) };
-    File::options().append(true).create(true).mode(0o660).open(path).map(Some).map_err(cannot_open)
+    let Some(path) = config.protected_path("packwire.logfile", environment)? else {
+        return Ok(None);
+    };
+    File::options()
+        .append(true)
+        .create(true)
+        .mode(0o660)
+        .open(path)
+        .map(Some)
+        .map_err(cannot_open)
 }
 
-pub(crate) fn connect_to_syslog(config: &Config, environment: &Environment) -> Result<Option<Syslog>> {
+pub(crate) fn connect_to_syslog(
+    config: &Config,
+    environment: &Environment,
+) -> Result<Option<Syslog>> {
     match config.protected("packwire.logtosyslog") {
         Some(entry) if entry.boolean()? => {
             let socket = config.protected_path("packwire.syslogsocket", environment)?;
-            Syslog::connect(socket.as_deref(), "packwire").map(Some).map_err(cannot_open)
+            Syslog::connect(socket.as_deref(), "packwire")
+                .map(Some)
+                .map_err(cannot_open)
         }
         _ => Ok(None),
     }
@@ -45,8 +58,14 @@ pub(crate) fn connect_to_syslog(config: &Config, environment: &Environment) -> R
 
 impl Destination {
     /// What could be opened, and why the rest could not.
-    pub(super) fn open(config: &Config, environment: &Environment) -> (Option<Self>, Option<Error>) {
-        let (file, syslog, failure) = match (open_file(config, environment), connect_to_syslog(config, environment)) {
+    pub(super) fn open(
+        config: &Config,
+        environment: &Environment,
+    ) -> (Option<Self>, Option<Error>) {
+        let (file, syslog, failure) = match (
+            open_file(config, environment),
+            connect_to_syslog(config, environment),
+        ) {
             (Ok(file), Ok(syslog)) => (file, syslog, None),
             (Ok(file), Err(error)) => (file, None, Some(error)),
             (Err(error), syslog) => (None, syslog.ok().flatten(), Some(error)),
@@ -57,7 +76,10 @@ impl Destination {
 
     pub(super) fn descriptors(&self) -> impl Iterator<Item = RawFd> {
         let file = self.file.as_ref().map(AsRawFd::as_raw_fd);
-        let syslog = self.syslog.as_ref().map(|syslog| syslog.as_fd().as_raw_fd());
+        let syslog = self
+            .syslog
+            .as_ref()
+            .map(|syslog| syslog.as_fd().as_raw_fd());
         file.into_iter().chain(syslog)
     }
 
@@ -95,15 +117,29 @@ pub(crate) fn reserve(file: &File, len: usize) -> io::Result<()> {
     if metadata.len().saturating_add(needed) > size_limit {
         return Err(ErrorKind::FileTooLarge.into());
     }
-    match fallocate(file, FallocateFlags::FALLOC_FL_KEEP_SIZE, metadata.len() as i64, needed as i64) {
+    match fallocate(
+        file,
+        FallocateFlags::FALLOC_FL_KEEP_SIZE,
+        metadata.len() as i64,
+        needed as i64,
+    ) {
         Ok(()) => Ok(()),
-        Err(error @ (Errno::ENOSPC | Errno::EDQUOT | Errno::EFBIG | Errno::EIO)) => Err(error.into()),
+        Err(error @ (Errno::ENOSPC | Errno::EDQUOT | Errno::EFBIG | Errno::EIO)) => {
+            Err(error.into())
+        }
         // Not every file system can set blocks aside.
         Err(_) => {
             let system = fstatvfs(file)?;
-            let is_full =
-                system.blocks() > 0 && system.blocks_available().saturating_mul(system.fragment_size()) < needed;
-            if is_full { Err(ErrorKind::StorageFull.into()) } else { Ok(()) }
+            let is_full = system.blocks() > 0
+                && system
+                    .blocks_available()
+                    .saturating_mul(system.fragment_size())
+                    < needed;
+            if is_full {
+                Err(ErrorKind::StorageFull.into())
+            } else {
+                Ok(())
+            }
         }
     }
 }
@@ -116,7 +152,9 @@ fn syslog_messages(mut line: Value) -> Vec<String> {
     }
     let mut parts = Vec::new();
     for (list, count) in [("refs", "refs_left_out"), ("hooks", "hooks_left_out")] {
-        let Some(Value::Array(items)) = line.get_mut(list) else { continue };
+        let Some(Value::Array(items)) = line.get_mut(list) else {
+            continue;
+        };
         let items = std::mem::take(items);
         line[count] = items.len().into();
         parts.extend(in_parts(&line, list, items));

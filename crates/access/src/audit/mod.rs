@@ -43,20 +43,38 @@ impl Record {
     ) -> Result<Option<Self>> {
         let environment = &request.environment;
         let (destination, failure) = Destination::open(config, environment);
-        let Some(destination) = destination else { return failure.map_or(Ok(None), Err) };
-        let shown = |bytes: Option<&[u8]>| Value::from(bytes.map(|bytes| Escaped(bytes).to_string()));
-        let over_ssh = || environment.get("SSH_CONNECTION")?.split(|&byte| byte == b' ').next();
+        let Some(destination) = destination else {
+            return failure.map_or(Ok(None), Err);
+        };
+        let shown =
+            |bytes: Option<&[u8]>| Value::from(bytes.map(|bytes| Escaped(bytes).to_string()));
+        let over_ssh = || {
+            environment
+                .get("SSH_CONNECTION")?
+                .split(|&byte| byte == b' ')
+                .next()
+        };
         let fields = [
             ("format", FORMAT.into()),
             ("time", format!("{:.3}", jiff::Timestamp::now()).into()),
             ("user", shown(user)),
-            ("address", shown(environment.get("REMOTE_ADDR").or_else(over_ssh))),
+            (
+                "address",
+                shown(environment.get("REMOTE_ADDR").or_else(over_ssh)),
+            ),
             ("transport", request.transport.into()),
             ("service", request.label.into()),
             ("repository", shown(Some(&request.path))),
         ];
-        let fields = fields.into_iter().map(|(key, value)| (key.to_owned(), value)).collect();
-        let mut record = Self { destination, fields, start: Instant::now() };
+        let fields = fields
+            .into_iter()
+            .map(|(key, value)| (key.to_owned(), value))
+            .collect();
+        let mut record = Self {
+            destination,
+            fields,
+            start: Instant::now(),
+        };
         if let Some(path) = found {
             record.set_repository(path);
         }
@@ -97,7 +115,12 @@ impl Record {
         self.write();
     }
 
-    pub(crate) fn finish(mut self, facts: Fields, [read, written]: [u64; 2], error: Option<&Error>) {
+    pub(crate) fn finish(
+        mut self,
+        facts: Fields,
+        [read, written]: [u64; 2],
+        error: Option<&Error>,
+    ) {
         self.fields.extend(facts);
         self.set("bytes_in", read);
         self.set("bytes_out", written);
@@ -115,13 +138,19 @@ impl Record {
         let mut fields = self.fields.clone();
         fields.insert("refs".into(), refs.into());
         fields.insert("outcome".into(), "error".into());
-        fields.insert("reason".into(), "the process ended before the request did".into());
+        fields.insert(
+            "reason".into(),
+            "the process ended before the request did".into(),
+        );
         let line = Value::from(fields).to_string();
         let standby = match standby {
             Some(standby) => standby,
             None => standby.insert(Standby::start(&self.destination).map_err(unusable)?),
         };
-        standby.set_line(&line).and_then(|()| self.destination.reserve(line.len())).map_err(unusable)
+        standby
+            .set_line(&line)
+            .and_then(|()| self.destination.reserve(line.len()))
+            .map_err(unusable)
     }
 
     fn write(mut self) {

@@ -38,8 +38,13 @@ impl Standby {
             unsafe { nix::libc::_exit(0) }
         }
         usual_mask.thread_set_mask()?;
-        let ForkResult::Parent { child } = forked? else { unreachable!("the child has exited") };
-        let standby = Self { child, lines: writer };
+        let ForkResult::Parent { child } = forked? else {
+            unreachable!("the child has exited")
+        };
+        let standby = Self {
+            child,
+            lines: writer,
+        };
         // In a group of its own, it outlives a SIGKILL to the push's group.
         setpgid(child, child)?;
         Ok(standby)
@@ -60,7 +65,10 @@ impl Drop for Standby {
 
 fn stand_by(lines: PipeReader, destination: &Destination) {
     // With the standard streams open, a client on a pipe sees the end only once the line is written.
-    let kept: Vec<RawFd> = [0, 1, 2, lines.as_raw_fd()].into_iter().chain(destination.descriptors()).collect();
+    let kept: Vec<RawFd> = [0, 1, 2, lines.as_raw_fd()]
+        .into_iter()
+        .chain(destination.descriptors())
+        .collect();
     close_all_but(&kept);
     let mut lines = BufReader::new(lines);
     let mut last = String::new();
@@ -81,8 +89,13 @@ fn stand_by(lines: PipeReader, destination: &Destination) {
 
 /// The child must not keep a lock of its parent's, or a hook's pipe, from closing.
 fn close_all_but(kept: &[RawFd]) {
-    let entries = fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
-    let open: Vec<RawFd> = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect();
+    let entries = fs::read_dir("/proc/self/fd")
+        .into_iter()
+        .flatten()
+        .flatten();
+    let open: Vec<RawFd> = entries
+        .filter_map(|entry| entry.file_name().to_str()?.parse().ok())
+        .collect();
     for descriptor in open {
         if !kept.contains(&descriptor) {
             // SAFETY: nothing in the child uses or drops the values that own these.

@@ -14,35 +14,60 @@ impl Policy {
         let existing = self.existing(&[]);
         let mut doubts = Vec::new();
         if existing.is_empty() {
-            doubts.push(format!("{file}: there is no repository below the root, {:?}", self.root));
+            doubts.push(format!(
+                "{file}: there is no repository below the root, {:?}",
+                self.root
+            ));
         }
         let mut judged = BTreeSet::new();
         for rule in &self.rules {
-            let mut problems = Vec::from_iter(rule.allowed.iter().filter_map(|word| self.doubt_about_user(word)));
+            let mut problems = Vec::from_iter(
+                rule.allowed
+                    .iter()
+                    .filter_map(|word| self.doubt_about_user(word)),
+            );
             if judged.insert((&rule.repositories, &rule.refs)) {
                 problems.extend(rule.refs.as_deref().and_then(doubt_about_refs));
-                if !existing.is_empty() && !self.is_for_new(rule) && !self.matches_any(&rule.repositories, &existing) {
-                    problems.push(format!("{} matches no repository", Quoted(&rule.repositories)));
+                if !existing.is_empty()
+                    && !self.is_for_new(rule)
+                    && !self.matches_any(&rule.repositories, &existing)
+                {
+                    problems.push(format!(
+                        "{} matches no repository",
+                        Quoted(&rule.repositories)
+                    ));
                 }
             }
-            doubts.extend(problems.into_iter().map(|problem| format!("{file}:{}: {problem}", rule.line)));
+            doubts.extend(
+                problems
+                    .into_iter()
+                    .map(|problem| format!("{file}:{}: {problem}", rule.line)),
+            );
         }
         doubts
     }
 
     /// Whether its pattern is one under which users may create repositories.
     fn is_for_new(&self, rule: &Rule) -> bool {
-        self.rules.iter().any(|other| other.action == Action::Create && other.repositories == rule.repositories)
+        self.rules
+            .iter()
+            .any(|other| other.action == Action::Create && other.repositories == rule.repositories)
     }
 
     /// For any user.
     pub(super) fn matches_any(&self, pattern: &[u8], names: &BTreeSet<Vec<u8>>) -> bool {
         let pattern = pattern.replace("%u", "*");
-        names.contains(&pattern) || names.iter().any(|name| text::glob_matches(&pattern, name, false))
+        names.contains(&pattern)
+            || names
+                .iter()
+                .any(|name| text::glob_matches(&pattern, name, false))
     }
 
     fn doubt_about_user(&self, word: &[u8]) -> Option<String> {
-        let advice = if self.groups.contains_key(&[b"@", &word.to_ascii_lowercase()[..]].concat()) {
+        let advice = if self
+            .groups
+            .contains_key(&[b"@", &word.to_ascii_lowercase()[..]].concat())
+        {
             "the group is written with @"
         } else if word.find_byteset("*%").is_some() {
             "a list has no patterns, and @users is everyone"
@@ -51,7 +76,10 @@ impl Policy {
         } else {
             return None;
         };
-        Some(format!("{} is taken for one user's name: {advice}", Quoted(word)))
+        Some(format!(
+            "{} is taken for one user's name: {advice}",
+            Quoted(word)
+        ))
     }
 }
 

@@ -22,14 +22,23 @@ impl Policy {
         let file = self.file.display();
         let mut faults = Vec::new();
         if let Err(error) = check::enterable(&self.root) {
-            faults.push(format!("{file}: cannot use the root {:?}: {error}", self.root));
+            faults.push(format!(
+                "{file}: cannot use the root {:?}: {error}",
+                self.root
+            ));
         }
         if !self.lets_anyone_read() {
-            faults.push(format!("{file}: no rule lets anyone read, so every request is refused"));
+            faults.push(format!(
+                "{file}: no rule lets anyone read, so every request is refused"
+            ));
         }
         for rule in &self.rules {
             if let Some((pattern, problem)) = self.dead_pattern(rule) {
-                faults.push(format!("{file}:{}: {} can never match: {problem}", rule.line, Quoted(pattern)));
+                faults.push(format!(
+                    "{file}:{}: {} can never match: {problem}",
+                    rule.line,
+                    Quoted(pattern)
+                ));
             }
         }
         faults
@@ -37,7 +46,12 @@ impl Policy {
 
     fn lets_anyone_read(&self) -> bool {
         let mut replaced = HashSet::default();
-        for rule in self.rules.iter().rev().filter(|rule| rule.action == Action::Read) {
+        for rule in self
+            .rules
+            .iter()
+            .rev()
+            .filter(|rule| rule.action == Action::Read)
+        {
             if replaced.insert(&rule.repositories) && self.names_a_user(&rule.allowed) {
                 return true;
             }
@@ -54,7 +68,9 @@ impl Policy {
         let mut seen = HashSet::default();
         while let Some(word) = pending.pop() {
             // Users and the built-in groups are not in there.
-            let Some(members) = self.groups.get(word) else { return true };
+            let Some(members) = self.groups.get(word) else {
+                return true;
+            };
             if seen.insert(word) {
                 pending.extend(members);
             }
@@ -79,22 +95,38 @@ impl Policy {
             return Some("a name is a plain path, without empty, . or .. steps");
         }
         if is_unlikely_name(&name) && !self.matches_any(pattern, &self.existing(&[])) {
-            return Some("no repository has such a name, and no push can create one; a pattern is a single glob");
+            return Some(
+                "no repository has such a name, and no push can create one; a pattern is a single glob",
+            );
         }
         // Such a name is possible, so it counts as a mistake only if there is no such directory.
         let is_mistaken_start = |start: &[u8]| {
             let start = text::as_path(start.strip_prefix(b"/").unwrap_or(start));
             text::as_path(&name).starts_with(start) && !self.root.join(start).exists()
         };
-        let starts = [self.root.as_os_str().as_bytes(), self.written_root.as_os_str().as_bytes(), b"~"];
-        starts.into_iter().any(is_mistaken_start).then_some("a name starts below the root")
+        let starts = [
+            self.root.as_os_str().as_bytes(),
+            self.written_root.as_os_str().as_bytes(),
+            b"~",
+        ];
+        starts
+            .into_iter()
+            .any(is_mistaken_start)
+            .then_some("a name starts below the root")
     }
 }
 
 /// Whether it has what a regular expression, a list, a refspec or a careless paste leaves in a pattern.
 fn is_unlikely_name(name: &[u8]) -> bool {
-    let is_invisible = |letter: char| matches!(letter, '\u{a0}' | '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}');
-    name.trim_ascii() != name || name.find_byteset("^$(){}|,:").is_some() || name.chars().any(is_invisible)
+    let is_invisible = |letter: char| {
+        matches!(
+            letter,
+            '\u{a0}' | '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}'
+        )
+    };
+    name.trim_ascii() != name
+        || name.find_byteset("^$(){}|,:").is_some()
+        || name.chars().any(is_invisible)
 }
 
 fn ref_problem(pattern: &[u8], action: Action) -> Option<&'static str> {
@@ -139,7 +171,8 @@ fn example(pattern: &[u8]) -> Option<Vec<u8>> {
             }
             [b'*', ..] => {
                 let after = &rest[rest.iter().take_while(|&&byte| byte == b'*').count()..];
-                let is_whole_step = matches!(name[..], [] | [.., b'/']) && matches!(after, [] | [b'/', ..]);
+                let is_whole_step =
+                    matches!(name[..], [] | [.., b'/']) && matches!(after, [] | [b'/', ..]);
                 let crosses_slashes = is_whole_step && rest.starts_with(b"**");
                 name.extend_from_slice(if crosses_slashes { b"x/x" } else { b"x" });
                 after
@@ -164,11 +197,15 @@ fn example(pattern: &[u8]) -> Option<Vec<u8>> {
 /// A byte that the set at the start of `pattern` matches, and the set's length. The matcher itself
 /// is asked, so that there is one grammar of sets.
 fn member_of_set(pattern: &[u8]) -> Option<(u8, usize)> {
-    let harmless = (0..=u8::MAX).filter(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(byte) || *byte > 127);
+    let harmless = (0..=u8::MAX)
+        .filter(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(byte) || *byte > 127);
     let candidates: Vec<u8> = harmless.chain(b' '..=b'~').collect();
     for end in pattern.find_iter("]") {
         let set = &pattern[..=end];
-        if let Some(&member) = candidates.iter().find(|&&byte| text::glob_matches(set, &[byte], false)) {
+        if let Some(&member) = candidates
+            .iter()
+            .find(|&&byte| text::glob_matches(set, &[byte], false))
+        {
             return Some((member, set.len()));
         }
     }
@@ -181,7 +218,8 @@ mod tests {
 
     #[test]
     fn a_ref_pattern_is_dead_only_if_no_pushed_name_fits_it() {
-        let problem = |pattern: &str| ref_problem(pattern.as_bytes(), Action::Ref(RefChange::Force));
+        let problem =
+            |pattern: &str| ref_problem(pattern.as_bytes(), Action::Ref(RefChange::Force));
         let live = [
             "refs/**",
             "refs/*/*",
@@ -213,6 +251,9 @@ mod tests {
         for pattern in dead {
             assert!(problem(pattern).is_some(), "{pattern}");
         }
-        assert_eq!(ref_problem(b"refs/stash", Action::Ref(RefChange::Delete)), None);
+        assert_eq!(
+            ref_problem(b"refs/stash", Action::Ref(RefChange::Delete)),
+            None
+        );
     }
 }

@@ -41,7 +41,12 @@ impl Policy {
     pub(crate) fn name_of(&self, git_dir: &Path) -> Result<Vec<u8>, &'static str> {
         const OUTSIDE: &str = "it is not below the policy's root";
         let real = paths::real(git_dir).ok_or(OUTSIDE)?;
-        let name = plain(real.strip_prefix(&self.root).map_err(|_| OUTSIDE)?.as_os_str().as_bytes());
+        let name = plain(
+            real.strip_prefix(&self.root)
+                .map_err(|_| OUTSIDE)?
+                .as_os_str()
+                .as_bytes(),
+        );
         if name.is_empty() {
             return Err(OUTSIDE);
         }
@@ -58,8 +63,16 @@ impl Policy {
             return Err("it is not a plain path");
         }
         let path = text::as_path(written);
-        let starts = [self.root.as_path(), self.written_root.as_path(), "~".as_ref(), "/".as_ref()];
-        let inner = starts.iter().find_map(|start| path.strip_prefix(start).ok()).unwrap_or(path);
+        let starts = [
+            self.root.as_path(),
+            self.written_root.as_path(),
+            "~".as_ref(),
+            "/".as_ref(),
+        ];
+        let inner = starts
+            .iter()
+            .find_map(|start| path.strip_prefix(start).ok())
+            .unwrap_or(path);
         let path = self.root.join(inner);
         let path = path.as_os_str().as_bytes();
         let environment = Environment::default();
@@ -68,7 +81,9 @@ impl Policy {
                 let [_, common_dir, _] = found.folders(&environment);
                 self.name_of(&common_dir)
             }
-            Err(_) => self.name_of(&path_for_new(path, &environment).ok_or("it is not a plain path")?),
+            Err(_) => {
+                self.name_of(&path_for_new(path, &environment).ok_or("it is not a plain path")?)
+            }
         }
     }
 
@@ -77,7 +92,11 @@ impl Policy {
         let refuse = |advice| Err(format!("cannot create {}: {advice}", Quoted(name)));
         for step in name.split_str("/") {
             let starts_well = step.first().is_some_and(|first| !b".-".contains(first));
-            if !starts_well || !step.iter().all(|byte| byte.is_ascii_alphanumeric() || b"._-+@".contains(byte)) {
+            if !starts_well
+                || !step
+                    .iter()
+                    .all(|byte| byte.is_ascii_alphanumeric() || b"._-+@".contains(byte))
+            {
                 return refuse("use letters, digits and ._-+@, and start with neither . nor -");
             }
             // `a.git.git` and `a.git/b.git` would take the path by which clients ask for `a`.
@@ -104,9 +123,13 @@ impl Policy {
 
     /// The names of those that are in each of `roots` too.
     pub(super) fn existing(&self, roots: &[PathBuf]) -> BTreeSet<Vec<u8>> {
-        let paths = self.repositories().filter(|path| paths::is_inside(path, roots));
+        let paths = self
+            .repositories()
+            .filter(|path| paths::is_inside(path, roots));
         // A linked work tree or a gitfile goes by the repository that it leads to.
-        paths.filter_map(|path| self.find_name(path.as_os_str().as_bytes()).ok()).collect()
+        paths
+            .filter_map(|path| self.find_name(path.as_os_str().as_bytes()).ok())
+            .collect()
     }
 }
 
@@ -114,7 +137,9 @@ impl Policy {
 fn subdirectories(directory: &Path) -> Vec<PathBuf> {
     let mut found = Vec::new();
     for entry in directory.read_dir().into_iter().flatten().flatten() {
-        if entry.file_type().is_ok_and(|kind| kind.is_dir()) && !entry.file_name().as_bytes().starts_with(b".") {
+        if entry.file_type().is_ok_and(|kind| kind.is_dir())
+            && !entry.file_name().as_bytes().starts_with(b".")
+        {
             found.push(entry.path());
         }
     }

@@ -30,22 +30,36 @@ pub(super) fn parse(file: &Path, text: &[u8]) -> Result<Policy, (usize, String)>
     if text.trim_ascii_end().contains(&b'\r') && !text.contains(&b'\n') {
         return Err((1, "its lines end with CR alone; save it with LF".to_owned()));
     }
-    let sections = Entry::parse_sections(&text).map_err(|line| (line, "this is not git's config syntax".to_owned()))?;
+    let sections = Entry::parse_sections(&text)
+        .map_err(|line| (line, "this is not git's config syntax".to_owned()))?;
     let mut draft = Draft::default();
     for section in &sections {
         draft.section_start = draft.rules.len();
         for (line, entry) in section {
-            draft.take(*line, entry).map_err(|problem| (*line, problem))?;
+            draft
+                .take(*line, entry)
+                .map_err(|problem| (*line, problem))?;
         }
     }
-    let Draft { root, written_root, groups, rules, mentions, .. } = draft;
-    if let Some((line, name)) =
-        mentions.iter().find(|(_, name)| !groups.contains_key(name) && !BUILT_IN_GROUPS.contains(&&name[..]))
+    let Draft {
+        root,
+        written_root,
+        groups,
+        rules,
+        mentions,
+        ..
+    } = draft;
+    if let Some((line, name)) = mentions
+        .iter()
+        .find(|(_, name)| !groups.contains_key(name) && !BUILT_IN_GROUPS.contains(&&name[..]))
     {
         return Err((*line, format!("there is no group {}", Quoted(name))));
     }
     Ok(Policy {
-        root: root.ok_or((1, "[policy] needs root, the folder of the repositories".to_owned()))?,
+        root: root.ok_or((
+            1,
+            "[policy] needs root, the folder of the repositories".to_owned(),
+        ))?,
         written_root,
         file: file.to_owned(),
         groups,
@@ -60,7 +74,17 @@ fn as_utf8(file: &[u8]) -> Cow<'_, [u8]> {
         [0xfe, 0xff, rest @ ..] => (u16::from_be_bytes, rest),
         _ => return file.into(),
     };
-    String::from_utf16_lossy(&rest.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>()).into_bytes().into()
+    String::from_utf16_lossy(
+        &rest
+            .as_chunks()
+            .0
+            .iter()
+            .copied()
+            .map(unit)
+            .collect::<Vec<_>>(),
+    )
+    .into_bytes()
+    .into()
 }
 
 impl Draft {
@@ -68,19 +92,40 @@ impl Draft {
         let value = entry.string().map_err(|error| error.to_string())?;
         let unknown = || format!("unknown setting {}", Quoted(entry.key()));
         if entry.key() == b"policy.root" {
-            let root =
-                Some(text::as_path(value)).filter(|root| root.is_absolute()).ok_or("root must be an absolute path")?;
-            self.root =
-                Some(root.canonicalize().map_err(|error| format!("cannot use the root {}: {error}", Quoted(value)))?);
+            let root = Some(text::as_path(value))
+                .filter(|root| root.is_absolute())
+                .ok_or("root must be an absolute path")?;
+            self.root = Some(
+                root.canonicalize()
+                    .map_err(|error| format!("cannot use the root {}: {error}", Quoted(value)))?,
+            );
             self.written_root = root.to_owned();
             return Ok(());
         }
-        let words = value.split(|byte| byte.is_ascii_whitespace() || *byte == b',').filter(|word| !word.is_empty());
-        let listed: Vec<_> =
-            words.map(|word| if word.starts_with(b"@") { word.to_ascii_lowercase() } else { word.to_vec() }).collect();
-        self.mentions.extend(listed.iter().filter(|word| word.starts_with(b"@")).map(|group| (line, group.clone())));
+        let words = value
+            .split(|byte| byte.is_ascii_whitespace() || *byte == b',')
+            .filter(|word| !word.is_empty());
+        let listed: Vec<_> = words
+            .map(|word| {
+                if word.starts_with(b"@") {
+                    word.to_ascii_lowercase()
+                } else {
+                    word.to_vec()
+                }
+            })
+            .collect();
+        self.mentions.extend(
+            listed
+                .iter()
+                .filter(|word| word.starts_with(b"@"))
+                .map(|group| (line, group.clone())),
+        );
 
-        let (repositories, refs, key) = match (entry.within("group"), entry.within("repository"), entry.within("ref")) {
+        let (repositories, refs, key) = match (
+            entry.within("group"),
+            entry.within("repository"),
+            entry.within("ref"),
+        ) {
             (Some((name, b"member")), ..) => {
                 let name = [b"@", &name.to_ascii_lowercase()[..]].concat();
                 if BUILT_IN_GROUPS.contains(&&name[..]) {
@@ -91,7 +136,11 @@ impl Draft {
             }
             (_, Some((repositories, key)), _) => (repositories, None, key),
             (.., Some((patterns, key))) => match patterns.rfind(":refs/") {
-                Some(colon) => (&patterns[..colon], Some(patterns[colon + 1..].to_vec()), key),
+                Some(colon) => (
+                    &patterns[..colon],
+                    Some(patterns[colon + 1..].to_vec()),
+                    key,
+                ),
                 None => return Err("write the section as [ref \"REPOSITORIES:refs/...\"]".into()),
             },
             _ => return Err(unknown()),
@@ -99,9 +148,18 @@ impl Draft {
         let action = Action::parse(key, refs.is_some()).ok_or_else(unknown)?;
         let repositories = names::plain(repositories).to_vec();
         // Within a section, lines add up. A later section replaces them, even under the same header.
-        match self.rules[self.section_start..].iter_mut().find(|rule| rule.action == action) {
+        match self.rules[self.section_start..]
+            .iter_mut()
+            .find(|rule| rule.action == action)
+        {
             Some(rule) => rule.allowed.extend(listed),
-            None => self.rules.push(Rule { line, repositories, refs, action, allowed: listed }),
+            None => self.rules.push(Rule {
+                line,
+                repositories,
+                refs,
+                action,
+                allowed: listed,
+            }),
         }
         Ok(())
     }

@@ -14,22 +14,26 @@ pub(super) fn settings(environment: &Environment) -> Result<Vec<Setting>> {
         let bogus = || Error::Setup("bogus format in GIT_CONFIG_PARAMETERS".into());
         settings.extend(split_parameters(parameters).ok_or_else(bogus)?);
     }
-    settings.into_iter().map(|(key, value)| Ok((normalize(&key)?, value))).collect()
+    settings
+        .into_iter()
+        .map(|(key, value)| Ok((normalize(&key)?, value)))
+        .collect()
 }
 
 fn counted(environment: &Environment) -> Result<Vec<Setting>> {
     let count = match environment.get("GIT_CONFIG_COUNT") {
         None | Some(b"") => 0,
-        Some(count) => {
-            text::parse_decimal(count).ok_or_else(|| Error::Setup("bogus count in GIT_CONFIG_COUNT".into()))?
-        }
+        Some(count) => text::parse_decimal(count)
+            .ok_or_else(|| Error::Setup("bogus count in GIT_CONFIG_COUNT".into()))?,
     };
     let variable = |part: &str, number: u64| {
         let name = format!("GIT_CONFIG_{}_{number}", part.to_uppercase());
         let value = environment.get(&name).map(<[u8]>::to_vec);
         value.ok_or_else(|| Error::Setup(format!("missing config {part} {name}")))
     };
-    (0..count).map(|number| Ok((variable("key", number)?, Some(variable("value", number)?)))).collect()
+    (0..count)
+        .map(|number| Ok((variable("key", number)?, Some(variable("value", number)?))))
+        .collect()
 }
 
 /// Splits words of the forms `'key'='value'`, `'key'=` and the older `'key=value'`.
@@ -43,7 +47,14 @@ fn split_parameters(mut rest: &[u8]) -> Option<Vec<Setting>> {
         let word = take_quoted(&mut rest)?;
         settings.push(if let Some(after) = rest.strip_prefix(b"=") {
             rest = after;
-            (word, if rest.starts_with(b"'") { Some(take_quoted(&mut rest)?) } else { None })
+            (
+                word,
+                if rest.starts_with(b"'") {
+                    Some(take_quoted(&mut rest)?)
+                } else {
+                    None
+                },
+            )
         } else if let Some((key, value)) = word.split_once_str("=") {
             (key.trim_ascii().to_vec(), Some(value.to_vec()))
         } else {
@@ -62,7 +73,9 @@ fn take_quoted(rest: &mut &[u8]) -> Option<Vec<u8>> {
         let (part, after) = rest.strip_prefix(b"'")?.split_once_str("'")?;
         word.extend_from_slice(part);
         *rest = after;
-        let [b'\\', escaped @ (b'\'' | b'!'), b'\'', ..] = *after else { return Some(word) };
+        let [b'\\', escaped @ (b'\'' | b'!'), b'\'', ..] = *after else {
+            return Some(word);
+        };
         word.push(escaped);
         *rest = &after[2..];
     }
@@ -70,13 +83,25 @@ fn take_quoted(rest: &mut &[u8]) -> Option<Vec<u8>> {
 
 fn normalize(key: &[u8]) -> Result<Vec<u8>> {
     let invalid = || Error::Setup(format!("invalid key: {}", Quoted(key)));
-    let (first_dot, last_dot) = key.find_byte(b'.').zip(key.rfind_byte(b'.')).ok_or_else(invalid)?;
-    let (section, subsection, name) = (&key[..first_dot], &key[first_dot..=last_dot], &key[last_dot + 1..]);
+    let (first_dot, last_dot) = key
+        .find_byte(b'.')
+        .zip(key.rfind_byte(b'.'))
+        .ok_or_else(invalid)?;
+    let (section, subsection, name) = (
+        &key[..first_dot],
+        &key[first_dot..=last_dot],
+        &key[last_dot + 1..],
+    );
     let valid = last_dot > 0
         && name.first().is_some_and(u8::is_ascii_alphabetic)
         && section.iter().chain(name).copied().all(is_name_byte)
         && !subsection.contains(&b'\n');
-    let normal = [&section.to_ascii_lowercase()[..], subsection, &name.to_ascii_lowercase()].concat();
+    let normal = [
+        &section.to_ascii_lowercase()[..],
+        subsection,
+        &name.to_ascii_lowercase(),
+    ]
+    .concat();
     valid.then_some(normal).ok_or_else(invalid)
 }
 
@@ -92,9 +117,22 @@ mod tests {
 
     #[test]
     fn both_forms_of_parameters() {
-        let expected = [("a.b", Some("it's!")), ("a.X=y.c", None), ("d.e", Some("f=g")), ("h.i", None)]
-            .map(|(key, value)| (key.as_bytes().to_vec(), value.map(|value| value.as_bytes().to_vec())));
-        assert_eq!(parameters(r"'A.B'='it'\''s'\!'' 'a.X=y.C'= 'd.e=f=g' 'h.i'").unwrap(), expected);
+        let expected = [
+            ("a.b", Some("it's!")),
+            ("a.X=y.c", None),
+            ("d.e", Some("f=g")),
+            ("h.i", None),
+        ]
+        .map(|(key, value)| {
+            (
+                key.as_bytes().to_vec(),
+                value.map(|value| value.as_bytes().to_vec()),
+            )
+        });
+        assert_eq!(
+            parameters(r"'A.B'='it'\''s'\!'' 'a.X=y.C'= 'd.e=f=g' 'h.i'").unwrap(),
+            expected
+        );
     }
 
     #[test]

@@ -23,10 +23,18 @@ pub(super) enum Condition<'a> {
 impl<'a> Condition<'a> {
     pub(super) fn parse(text: &'a [u8]) -> Self {
         match text.split_once_str(":") {
-            Some((b"gitdir", pattern)) => Self::GitDir { pattern, ignore_case: false },
-            Some((b"gitdir/i", pattern)) => Self::GitDir { pattern, ignore_case: true },
+            Some((b"gitdir", pattern)) => Self::GitDir {
+                pattern,
+                ignore_case: false,
+            },
+            Some((b"gitdir/i", pattern)) => Self::GitDir {
+                pattern,
+                ignore_case: true,
+            },
             Some((b"onbranch", pattern)) => Self::Branch(pattern),
-            Some((b"hasconfig", rest)) => rest.strip_prefix(b"remote.*.url:").map_or(Self::Unknown, Self::RemoteUrl),
+            Some((b"hasconfig", rest)) => rest
+                .strip_prefix(b"remote.*.url:")
+                .map_or(Self::Unknown, Self::RemoteUrl),
             _ => Self::Unknown,
         }
     }
@@ -38,7 +46,9 @@ fn with_contents(pattern: &[u8]) -> Vec<u8> {
 }
 
 pub(super) fn branch_matches(pattern: &[u8], full_name: &[u8]) -> bool {
-    full_name.strip_prefix(b"refs/heads/").is_some_and(|name| glob_matches(&with_contents(pattern), name, false))
+    full_name
+        .strip_prefix(b"refs/heads/")
+        .is_some_and(|name| glob_matches(&with_contents(pattern), name, false))
 }
 
 pub(super) fn git_dir_matches(
@@ -48,28 +58,53 @@ pub(super) fn git_dir_matches(
     config_file: Option<&Path>,
     environment: &Environment,
 ) -> bool {
-    let spellings = [git_dir.canonicalize().ok(), std::path::absolute(git_dir).ok()];
-    absolute_patterns(pattern, config_file, environment).iter().any(|pattern| {
-        let matches =
-            |path: &std::path::PathBuf| glob_matches(&with_contents(pattern), path.as_os_str().as_bytes(), ignore_case);
-        spellings.iter().flatten().any(matches)
-    })
+    let spellings = [
+        git_dir.canonicalize().ok(),
+        std::path::absolute(git_dir).ok(),
+    ];
+    absolute_patterns(pattern, config_file, environment)
+        .iter()
+        .any(|pattern| {
+            let matches = |path: &std::path::PathBuf| {
+                glob_matches(
+                    &with_contents(pattern),
+                    path.as_os_str().as_bytes(),
+                    ignore_case,
+                )
+            };
+            spellings.iter().flatten().any(matches)
+        })
 }
 
-fn absolute_patterns(pattern: &[u8], config_file: Option<&Path>, environment: &Environment) -> Vec<Vec<u8>> {
-    let below = |folder: &Path, rest: &[u8]| [&escape_glob(folder.as_os_str().as_bytes())[..], rest].concat();
+fn absolute_patterns(
+    pattern: &[u8],
+    config_file: Option<&Path>,
+    environment: &Environment,
+) -> Vec<Vec<u8>> {
+    let below = |folder: &Path, rest: &[u8]| {
+        [&escape_glob(folder.as_os_str().as_bytes())[..], rest].concat()
+    };
     match pattern {
         [b'/', ..] => vec![pattern.to_vec()],
         [b'.', b'/', ..] => {
             let file = config_file.and_then(|file| file.canonicalize().ok());
-            file.as_deref().and_then(Path::parent).map(|folder| below(folder, &pattern[1..])).into_iter().collect()
+            file.as_deref()
+                .and_then(Path::parent)
+                .map(|folder| below(folder, &pattern[1..]))
+                .into_iter()
+                .collect()
         }
         [b'~', ..] => {
             // HOME may be a symlink, and the repository may be reached by either name.
-            let real_home = environment.path("HOME").and_then(|home| home.canonicalize().ok());
-            let through_real_home =
-                real_home.filter(|_| pattern.starts_with(b"~/")).map(|home| below(&home, &pattern[1..]));
-            let as_written = environment.expand_home(pattern).map(|path| path.into_os_string().into_vec());
+            let real_home = environment
+                .path("HOME")
+                .and_then(|home| home.canonicalize().ok());
+            let through_real_home = real_home
+                .filter(|_| pattern.starts_with(b"~/"))
+                .map(|home| below(&home, &pattern[1..]));
+            let as_written = environment
+                .expand_home(pattern)
+                .map(|path| path.into_os_string().into_vec());
             as_written.into_iter().chain(through_real_home).collect()
         }
         _ => vec![[b"**/", pattern].concat()],

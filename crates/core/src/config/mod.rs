@@ -63,7 +63,11 @@ impl Config {
 
     /// Adds a setting that wins over all others, as one of `git -c` does.
     pub(crate) fn add_override(&mut self, key: &str, value: &str) {
-        self.entries.push(Entry { key: key.into(), value: Some(value.into()), scope: Scope::Command });
+        self.entries.push(Entry {
+            key: key.into(),
+            value: Some(value.into()),
+            scope: Scope::Command,
+        });
     }
 
     pub fn entries(&self) -> impl DoubleEndedIterator<Item = &Entry> {
@@ -81,12 +85,16 @@ impl Config {
     }
 
     pub(crate) fn all_protected(&self, key: &str) -> impl DoubleEndedIterator<Item = &Entry> {
-        self.entries().filter(move |entry| entry.scope != Scope::Repository && entry.key == key.as_bytes())
+        self.entries()
+            .filter(move |entry| entry.scope != Scope::Repository && entry.key == key.as_bytes())
     }
 
     /// A protected setting that holds an absolute path, or one that starts with `~`.
     pub fn protected_path(&self, key: &str, environment: &Environment) -> Result<Option<PathBuf>> {
-        let Some(entry) = self.protected(key).filter(|entry| entry.value.as_deref() != Some(b"")) else {
+        let Some(entry) = self
+            .protected(key)
+            .filter(|entry| entry.value.as_deref() != Some(b""))
+        else {
             return Ok(None);
         };
         let written = entry.string()?;
@@ -95,7 +103,9 @@ impl Config {
             (Some(home), [b'~', b'/', rest @ ..]) => Some(home.join(text::as_path(rest))),
             _ => environment.expand_home(written),
         };
-        path.filter(|path| path.is_absolute()).map(Some).ok_or_else(|| entry.bad("absolute path"))
+        path.filter(|path| path.is_absolute())
+            .map(Some)
+            .ok_or_else(|| entry.bad("absolute path"))
     }
 
     pub(crate) fn protected_count(&self, key: &str) -> Result<Option<u64>> {
@@ -109,20 +119,34 @@ impl Config {
 
     /// A switch that a repository's own files can turn on, but not off.
     pub fn is_guard_on(&self, key: &str, default: bool) -> Result<bool> {
-        let [operators, last] = self.both_sides(key).map(|entry| entry.map_or(Ok(default), Entry::boolean));
+        let [operators, last] = self
+            .both_sides(key)
+            .map(|entry| entry.map_or(Ok(default), Entry::boolean));
         Ok(operators? | last?)
     }
 
     /// A limit that a repository's own files can lower, but not raise. Zero means none.
     pub fn limit(&self, key: &str) -> Result<Option<u64>> {
-        let limits = self.both_sides(key).into_iter().flatten().map(Entry::integer).collect::<Result<Vec<u64>>>()?;
+        let limits = self
+            .both_sides(key)
+            .into_iter()
+            .flatten()
+            .map(Entry::integer)
+            .collect::<Result<Vec<u64>>>()?;
         Ok(limits.into_iter().filter(|&limit| limit > 0).min())
     }
 
     /// `SECTION.unpackLimit`, or else `transfer.unpackLimit`.
     pub fn unpack_limit(&self, section: &str) -> Result<u32> {
-        let limit = |key: &str| Ok::<_, Error>(self.integer::<i32>(key)?.and_then(|limit| u32::try_from(limit).ok()));
-        Ok(limit(&format!("{section}.unpacklimit"))?.or(limit("transfer.unpacklimit")?).unwrap_or(100))
+        let limit = |key: &str| {
+            Ok::<_, Error>(
+                self.integer::<i32>(key)?
+                    .and_then(|limit| u32::try_from(limit).ok()),
+            )
+        };
+        Ok(limit(&format!("{section}.unpacklimit"))?
+            .or(limit("transfer.unpacklimit")?)
+            .unwrap_or(100))
     }
 
     pub fn string(&self, key: impl AsRef<[u8]>) -> Result<Option<&[u8]>> {
@@ -140,7 +164,10 @@ impl Config {
                 .filter(|level| (-1..=9).contains(level))
                 .ok_or_else(|| entry.bad("compression level"))
         };
-        self.last(key).or(self.last("core.compression")).map(level).transpose()
+        self.last(key)
+            .or(self.last("core.compression"))
+            .map(level)
+            .transpose()
     }
 
     pub fn integer<T: TryFrom<i64>>(&self, key: &str) -> Result<Option<T>> {
@@ -162,7 +189,14 @@ impl Entry {
         let bad_line = parse::visit(text, |position, (key, value)| {
             line += memchr::memchr_iter(b'\n', &position.text[counted..position.offset]).count();
             counted = position.offset;
-            let entry = (line, Self { key, value, scope: Scope::System });
+            let entry = (
+                line,
+                Self {
+                    key,
+                    value,
+                    scope: Scope::System,
+                },
+            );
             match sections.last_mut() {
                 Some(section) if !position.starts_section => section.push(entry),
                 _ => sections.push(vec![entry]),
@@ -183,14 +217,19 @@ impl Entry {
 
     /// The subsection and the name, if the key lies in a subsection of `section`.
     pub fn within(&self, section: &str) -> Option<(&[u8], &[u8])> {
-        self.key.strip_prefix(section.as_bytes())?.strip_prefix(b".")?.rsplit_once_str(".")
+        self.key
+            .strip_prefix(section.as_bytes())?
+            .strip_prefix(b".")?
+            .rsplit_once_str(".")
     }
 
     pub fn string(&self) -> Result<&[u8]> {
         let key = Quoted(&self.key);
         let missing = || {
             Error::Setup(match self.scope {
-                Scope::Command => format!("missing value for {key}: unable to parse {key} from command-line config"),
+                Scope::Command => format!(
+                    "missing value for {key}: unable to parse {key} from command-line config"
+                ),
                 _ => format!("missing value for {key}"),
             })
         };
@@ -198,18 +237,25 @@ impl Entry {
     }
 
     pub fn boolean(&self) -> Result<bool> {
-        let Some(value) = &self.value else { return Ok(true) };
+        let Some(value) = &self.value else {
+            return Ok(true);
+        };
         text::parse_boolean(value).ok_or_else(|| self.bad("boolean"))
     }
 
     pub fn integer<T: TryFrom<i64>>(&self) -> Result<T> {
         let number = text::parse_scaled(self.string()?);
-        number.and_then(|number| T::try_from(number).ok()).ok_or_else(|| self.bad("numeric"))
+        number
+            .and_then(|number| T::try_from(number).ok())
+            .ok_or_else(|| self.bad("numeric"))
     }
 
     /// The error for a value that is not of the `expected` sort.
     pub fn bad(&self, expected: &str) -> Error {
         let value = Quoted(self.value.as_deref().unwrap_or_default());
-        Error::Setup(format!("bad {expected} config value {value} for {}", Quoted(&self.key)))
+        Error::Setup(format!(
+            "bad {expected} config value {value} for {}",
+            Quoted(&self.key)
+        ))
     }
 }

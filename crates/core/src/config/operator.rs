@@ -21,7 +21,9 @@ use crate::{file, text};
 pub(super) fn files(environment: &Environment) -> Result<Vec<(Scope, PathBuf)>> {
     let mut files = Vec::new();
     if !environment.boolean("GIT_CONFIG_NOSYSTEM")?.unwrap_or(false) {
-        let path = environment.get("GIT_CONFIG_SYSTEM").unwrap_or(b"/etc/gitconfig");
+        let path = environment
+            .get("GIT_CONFIG_SYSTEM")
+            .unwrap_or(b"/etc/gitconfig");
         files.push((Scope::System, text::as_path(path).to_owned()));
     }
     if let Some(path) = environment.get("GIT_CONFIG_GLOBAL") {
@@ -60,9 +62,10 @@ pub(super) enum Content {
 
 pub(super) fn read(path: &Path, environment: &Environment) -> Result<Content> {
     match file::read(path) {
-        Ok(Some(text)) if hides_our_section(&text) => {
-            Ok(Content::Unreadable(Error::file(path, io::Error::other("its lines end with CR alone; save it with LF"))))
-        }
+        Ok(Some(text)) if hides_our_section(&text) => Ok(Content::Unreadable(Error::file(
+            path,
+            io::Error::other("its lines end with CR alone; save it with LF"),
+        ))),
         Ok(Some(text)) => parse_file(&text, path).map(Content::Settings),
         Ok(None) => Ok(match impostor(path) {
             Some(error) => Content::Unreadable(error),
@@ -85,7 +88,9 @@ fn hides_our_section(text: &[u8]) -> bool {
 
 /// What is wrong if something else stands where the file should be, as after a mount that failed.
 fn impostor(path: &Path) -> Option<Error> {
-    let (nearest, own) = path.ancestors().find_map(|above| Some((above, above.symlink_metadata().ok()?)))?;
+    let (nearest, own) = path
+        .ancestors()
+        .find_map(|above| Some((above, above.symlink_metadata().ok()?)))?;
     let problem = if own.is_symlink() && !nearest.exists() {
         "it is a link to a file that does not exist"
     } else if nearest == path && path.is_dir() {
@@ -100,7 +105,10 @@ fn is_in_closed_home(path: &Path, environment: &Environment) -> bool {
     // `XDG_CONFIG_HOME` is a directory in a home, so it is the one above that must be closed.
     let above_xdg = environment.path("XDG_CONFIG_HOME").and_then(Path::parent);
     let homes = [environment.path("HOME"), above_xdg];
-    homes.into_iter().flatten().any(|home| path.starts_with(home) && is_closed(home))
+    homes
+        .into_iter()
+        .flatten()
+        .any(|home| path.starts_with(home) && is_closed(home))
 }
 
 pub(super) fn is_closed(directory: &Path) -> bool {
@@ -113,6 +121,8 @@ pub(super) fn account_home() -> Result<Option<PathBuf>> {
         Ok(user) => Ok(user.map(|user| user.dir)),
         // Some C libraries report an account without an entry in these ways.
         Err(Errno::ENOENT | Errno::ESRCH) => Ok(None),
-        Err(error) => Err(Error::Setup(format!("cannot look up the account's home directory: {error}"))),
+        Err(error) => Err(Error::Setup(format!(
+            "cannot look up the account's home directory: {error}"
+        ))),
     }
 }

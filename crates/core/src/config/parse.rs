@@ -81,7 +81,11 @@ impl Parser<'_> {
                     starts_section = true;
                 }
                 first if first.is_ascii_alphabetic() => {
-                    let position = Position { text: self.text, offset: self.place, starts_section };
+                    let position = Position {
+                        text: self.text,
+                        offset: self.place,
+                        starts_section,
+                    };
                     take(position, self.setting(&section, first)?);
                     starts_section = false;
                 }
@@ -177,19 +181,38 @@ mod tests {
             Some(value) => format!("{}={}", key.as_bstr(), value.as_bstr()),
             None => key.as_bstr().to_string(),
         };
-        Ok(super::parse(text.as_bytes())?.into_iter().map(show).collect())
+        Ok(super::parse(text.as_bytes())?
+            .into_iter()
+            .map(show)
+            .collect())
     }
 
     #[test]
     fn the_whole_grammar() {
         let text = "\u{feff}# note\r\n[Core] Bare\r\n\tA = one  two ; note\n[X \"Y\\\"z\"]b=\" #\\t\"\\\r\n more \n[Old.Style]\nc=\nd = last";
-        let expected = ["core.bare", "core.a=one  two", "x.Y\"z.b= #\t more", "old.style.c=", "old.style.d=last"];
+        let expected = [
+            "core.bare",
+            "core.a=one  two",
+            "x.Y\"z.b= #\t more",
+            "old.style.c=",
+            "old.style.d=last",
+        ];
         assert_eq!(listed(text).unwrap(), expected);
     }
 
     #[test]
     fn a_bad_line_is_named() {
-        for bad in ["[a", "[]", "[a b]", "[a \"b\" ]", "1x = y", "x y", "x = \"open", "x = \\q", "x # note"] {
+        for bad in [
+            "[a",
+            "[]",
+            "[a b]",
+            "[a \"b\" ]",
+            "1x = y",
+            "x y",
+            "x = \"open",
+            "x = \\q",
+            "x # note",
+        ] {
             assert_eq!(listed(&format!("[ok]\n{bad}\nz = 1\n")), Err(2), "{bad}");
         }
     }

@@ -47,7 +47,10 @@ fn components_of(word: &[u8]) -> u8 {
         }
     }
     if components.is_none() {
-        warn(format_args!("ignoring unknown core.fsync component {}", Quoted(word)));
+        warn(format_args!(
+            "ignoring unknown core.fsync component {}",
+            Quoted(word)
+        ));
     }
     components.unwrap_or(0)
 }
@@ -58,7 +61,10 @@ impl Durability {
         let mut added = 0;
         let mut removed = 0;
         let list = config.string("core.fsync")?.unwrap_or_default();
-        let mut words = list.split(|&byte| byte == b',').map(<[u8]>::trim_ascii_start).peekable();
+        let mut words = list
+            .split(|&byte| byte == b',')
+            .map(<[u8]>::trim_ascii_start)
+            .peekable();
         while let Some(word) = words.next() {
             match word {
                 b"" => {}
@@ -105,7 +111,13 @@ mod tests {
         ] {
             let path = folder.path().join("config");
             std::fs::write(&path, format!("[core]\nfsync = \"{list}\"\n")).unwrap();
-            assert_eq!(Durability::read(&Config::of_file(&path).unwrap()).unwrap().0, expected, "{list}");
+            assert_eq!(
+                Durability::read(&Config::of_file(&path).unwrap())
+                    .unwrap()
+                    .0,
+                expected,
+                "{list}"
+            );
         }
     }
 }

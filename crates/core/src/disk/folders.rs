@@ -19,7 +19,12 @@ use crate::{file, text};
 
 /// It need not be readable.
 fn open_folder(start: impl AsFd, path: &Path) -> io::Result<OwnedFd> {
-    Ok(openat(start, path, OFlag::O_PATH | OFlag::O_DIRECTORY | OFlag::O_CLOEXEC, Mode::empty())?)
+    Ok(openat(
+        start,
+        path,
+        OFlag::O_PATH | OFlag::O_DIRECTORY | OFlag::O_CLOEXEC,
+        Mode::empty(),
+    )?)
 }
 
 fn make_one(start: impl AsFd, path: &Path, sharing: Sharing) -> io::Result<()> {
@@ -40,9 +45,15 @@ pub(super) fn make(path: &Path, sharing: Sharing) -> io::Result<()> {
         Err(error) if error.kind() == ErrorKind::NotFound => {}
         outcome => return outcome,
     }
-    let ancestors: Vec<_> = path.ancestors().filter(|folder| !folder.as_os_str().is_empty()).collect();
+    let ancestors: Vec<_> = path
+        .ancestors()
+        .filter(|folder| !folder.as_os_str().is_empty())
+        .collect();
     let missing = ancestors.partition_point(|folder| !folder.is_dir());
-    let mut folder = open_folder(AT_FDCWD, ancestors.get(missing).copied().unwrap_or(Path::new(".")))?;
+    let mut folder = open_folder(
+        AT_FDCWD,
+        ancestors.get(missing).copied().unwrap_or(Path::new(".")),
+    )?;
     for next in ancestors[..missing].iter().rev() {
         let name = Path::new(next.file_name().ok_or(ErrorKind::NotFound)?);
         make_one(&folder, name, sharing)?;
@@ -65,7 +76,11 @@ pub(crate) fn remove_empty_above(root: &Path, name: &[u8], kept: usize) {
             Err(_) => return,
         };
         for &end in batch.iter().rev() {
-            let removed = unlinkat(&start, text::as_path(&name[start_len..end]), UnlinkatFlags::RemoveDir);
+            let removed = unlinkat(
+                &start,
+                text::as_path(&name[start_len..end]),
+                UnlinkatFlags::RemoveDir,
+            );
             if removed.is_err_and(|error| !file::is_absent(&error.into())) {
                 return;
             }

@@ -26,7 +26,10 @@ impl Patience {
     }
 
     pub(crate) fn read(config: &Config, key: &str, default_milliseconds: i64) -> Result<Self> {
-        Ok(u64::try_from(config.integer(key)?.unwrap_or(default_milliseconds)).map_or(Self(None), Self::milliseconds))
+        Ok(
+            u64::try_from(config.integer(key)?.unwrap_or(default_milliseconds))
+                .map_or(Self(None), Self::milliseconds),
+        )
     }
 }
 
@@ -36,7 +39,9 @@ fn follow_links(path: &Path) -> io::Result<PathBuf> {
     const MAX_LINKS: usize = 40;
     let mut path = path.to_owned();
     for _ in 0..=MAX_LINKS {
-        let Ok(next) = path.read_link() else { return Ok(path) };
+        let Ok(next) = path.read_link() else {
+            return Ok(path);
+        };
         path.pop();
         path.push(next);
     }
@@ -62,12 +67,22 @@ impl Lock {
 
     /// As [`acquire`](Self::acquire), but a symbolic link is itself locked and replaced. That is
     /// what git does with a loose ref, and with `tables.list`, whose names hold only in its own folder.
-    pub(crate) fn acquire_in_place(disk: &Disk, target: &Path, patience: Patience) -> io::Result<Self> {
+    pub(crate) fn acquire_in_place(
+        disk: &Disk,
+        target: &Path,
+        patience: Patience,
+    ) -> io::Result<Self> {
         let path = target.with_added_extension("lock");
         let (start, mut pause) = (Instant::now(), Duration::from_micros(200));
         loop {
             match Temporary::make(&path, || disk.create(&path, WRITABLE)) {
-                Ok((temporary, file)) => return Ok(Self { target: target.to_owned(), temporary, file: Some(file) }),
+                Ok((temporary, file)) => {
+                    return Ok(Self {
+                        target: target.to_owned(),
+                        temporary,
+                        file: Some(file),
+                    });
+                }
                 Err(error)
                     if error.kind() == ErrorKind::AlreadyExists
                         && patience.0.is_none_or(|limit| start.elapsed() < limit) => {}
@@ -83,8 +98,16 @@ impl Lock {
     }
 
     /// Writes all of the new content.
-    pub(crate) fn write(&mut self, disk: &Disk, content: &[u8], component: Component) -> Result<()> {
-        self.file.take().map_or(Ok(()), |file| disk.finish(&file, content, component)).at(self.temporary.path())
+    pub(crate) fn write(
+        &mut self,
+        disk: &Disk,
+        content: &[u8],
+        component: Component,
+    ) -> Result<()> {
+        self.file
+            .take()
+            .map_or(Ok(()), |file| disk.finish(&file, content, component))
+            .at(self.temporary.path())
     }
 
     pub(crate) fn close(&mut self) {

@@ -52,12 +52,22 @@ pub(crate) struct Disk {
 
 impl Disk {
     pub(crate) fn new(config: &Config) -> Result<Self> {
-        Ok(Self { sharing: Sharing::read(config)?, durability: Durability::read(config)? })
+        Ok(Self {
+            sharing: Sharing::read(config)?,
+            durability: Durability::read(config)?,
+        })
     }
 
     /// Creates a file that must not exist yet, and any folders above it.
     pub(crate) fn create(&self, path: &Path, mode: u32) -> io::Result<File> {
-        self.open(File::options().read(true).write(true).create_new(true).mode(mode), path)
+        self.open(
+            File::options()
+                .read(true)
+                .write(true)
+                .create_new(true)
+                .mode(mode),
+            path,
+        )
     }
 
     pub(crate) fn open(&self, options: &fs::OpenOptions, path: &Path) -> io::Result<File> {
@@ -66,10 +76,16 @@ impl Disk {
     }
 
     /// Runs `make`, which creates `path`, making the folders above it if it needs them.
-    pub(crate) fn with_folders<T>(&self, path: &Path, make: impl Fn() -> io::Result<T>) -> io::Result<T> {
+    pub(crate) fn with_folders<T>(
+        &self,
+        path: &Path,
+        make: impl Fn() -> io::Result<T>,
+    ) -> io::Result<T> {
         for _ in 1..TRIES {
             match (make(), path.parent()) {
-                (Err(error), Some(folder)) if error.kind() == ErrorKind::NotFound => self.make_folder(folder)?,
+                (Err(error), Some(folder)) if error.kind() == ErrorKind::NotFound => {
+                    self.make_folder(folder)?
+                }
                 (outcome, _) => return outcome,
             }
         }
@@ -87,17 +103,32 @@ impl Disk {
     }
 
     /// Writes the last of a file, and waits for the disk if `component` is to be hardened.
-    pub(crate) fn finish(&self, mut file: &File, bytes: &[u8], component: Component) -> io::Result<()> {
+    pub(crate) fn finish(
+        &self,
+        mut file: &File,
+        bytes: &[u8],
+        component: Component,
+    ) -> io::Result<()> {
         file.write_all(bytes)?;
-        if self.hardens(component) { file.sync_all() } else { Ok(()) }
+        if self.hardens(component) {
+            file.sync_all()
+        } else {
+            Ok(())
+        }
     }
 
     /// A new name survives a crash only once its folder has reached the disk.
     pub(crate) fn sync_folder(&self, folder: &Path, component: Component) -> Result<()> {
-        match self.hardens(component).then(|| File::open(folder)?.sync_all()) {
+        match self
+            .hardens(component)
+            .then(|| File::open(folder)?.sync_all())
+        {
             // The folder has gone with its last file, or the file system cannot sync one.
             Some(Err(error))
-                if !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::InvalidInput | ErrorKind::Unsupported) =>
+                if !matches!(
+                    error.kind(),
+                    ErrorKind::NotFound | ErrorKind::InvalidInput | ErrorKind::Unsupported
+                ) =>
             {
                 Err(Error::file(folder, error))
             }
@@ -110,7 +141,12 @@ impl Disk {
     }
 
     /// A new file in `folder` whose name starts with `prefix`.
-    pub(crate) fn temporary(&self, folder: &Path, prefix: &str, mode: u32) -> Result<(Temporary, File)> {
+    pub(crate) fn temporary(
+        &self,
+        folder: &Path,
+        prefix: &str,
+        mode: u32,
+    ) -> Result<(Temporary, File)> {
         loop {
             let path = folder.join(format!("{prefix}{}", random_suffix()));
             match Temporary::make(&path, || self.create(&path, mode)) {

@@ -23,9 +23,13 @@ pub(super) enum Sharing {
 
 impl Sharing {
     pub(super) fn read(config: &Config) -> Result<Self> {
-        let Some(entry) = config.last("core.sharedrepository") else { return Ok(Self::Umask) };
+        let Some(entry) = config.last("core.sharedrepository") else {
+            return Ok(Self::Umask);
+        };
         let value = entry.string().unwrap_or(b"true");
-        let octal = str::from_utf8(value).ok().and_then(|digits| u32::from_str_radix(digits, 8).ok());
+        let octal = str::from_utf8(value)
+            .ok()
+            .and_then(|digits| u32::from_str_radix(digits, 8).ok());
         Ok(match (value, octal) {
             (b"umask", _) | (_, Some(0)) => Self::Umask,
             (b"group", _) | (_, Some(1)) => Self::AtLeast(0o660),
@@ -39,7 +43,9 @@ impl Sharing {
 
     /// A relative `path` starts at the folder `start`.
     pub(super) fn apply(self, start: impl AsFd, path: &Path) -> io::Result<()> {
-        let (Self::AtLeast(mut granted) | Self::Exactly(mut granted)) = self else { return Ok(()) };
+        let (Self::AtLeast(mut granted) | Self::Exactly(mut granted)) = self else {
+            return Ok(());
+        };
         let mode = fstatat(&start, path, AtFlags::empty())?.st_mode;
         let before = mode & 0o7777;
         if before & 0o200 == 0 {
@@ -47,11 +53,26 @@ impl Sharing {
         }
         if mode & S_IFMT == S_IFDIR {
             // Whoever may read a folder may enter it, and what is made inside keeps its group.
-            granted |= (granted & 0o444) >> 2 | if granted & 0o060 != 0 { SET_GROUP_ID } else { 0 };
+            granted |= (granted & 0o444) >> 2
+                | if granted & 0o060 != 0 {
+                    SET_GROUP_ID
+                } else {
+                    0
+                };
         }
-        let after = granted | if let Self::Exactly(_) = self { before & !0o777 } else { before };
+        let after = granted
+            | if let Self::Exactly(_) = self {
+                before & !0o777
+            } else {
+                before
+            };
         if after != before {
-            fchmodat(start, path, Mode::from_bits_truncate(after), FchmodatFlags::FollowSymlink)?;
+            fchmodat(
+                start,
+                path,
+                Mode::from_bits_truncate(after),
+                FchmodatFlags::FollowSymlink,
+            )?;
         }
         Ok(())
     }

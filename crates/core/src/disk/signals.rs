@@ -17,8 +17,9 @@ pub fn clean_up_when_ended() -> Result<()> {
     }
     let failed = |error| Error::Setup(format!("cannot watch for signals: {error}"));
     // Catching SIGXFSZ makes a file size limit an ordinary write error.
-    let watched =
-        [SIGALRM, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGXCPU, SIGXFSZ].into_iter().filter(|&signal| !is_ignored(signal));
+    let watched = [SIGALRM, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGXCPU, SIGXFSZ]
+        .into_iter()
+        .filter(|&signal| !is_ignored(signal));
     let mut signals = Signals::new(watched).map_err(failed)?;
     let watch = move || {
         if let Some(signal) = signals.forever().find(|&signal| signal != SIGXFSZ) {
@@ -27,7 +28,10 @@ pub fn clean_up_when_ended() -> Result<()> {
             std::process::abort();
         }
     };
-    std::thread::Builder::new().spawn(watch).map(drop).map_err(failed)
+    std::thread::Builder::new()
+        .spawn(watch)
+        .map(drop)
+        .map_err(failed)
 }
 
 /// As under `nohup`, which must keep its effect.

@@ -26,7 +26,10 @@ pub(super) fn is_abandoned() -> bool {
 pub struct Temporary(Option<PathBuf>);
 
 impl Temporary {
-    pub(crate) fn make<T>(path: &Path, create: impl FnOnce() -> io::Result<T>) -> io::Result<(Self, T)> {
+    pub(crate) fn make<T>(
+        path: &Path,
+        create: impl FnOnce() -> io::Result<T>,
+    ) -> io::Result<(Self, T)> {
         let mut existing = lock(&EXISTING);
         let created = create()?;
         existing.insert(path.to_owned());
@@ -68,8 +71,10 @@ fn remove(path: &Path) {
     // Another thread or a hook may still be adding to a folder.
     const TRIES: usize = 100;
     if fs::remove_file(path).is_err() {
-        (0..TRIES)
-            .find(|_| !fs::remove_dir_all(path).is_err_and(|error| error.kind() == io::ErrorKind::DirectoryNotEmpty));
+        (0..TRIES).find(|_| {
+            !fs::remove_dir_all(path)
+                .is_err_and(|error| error.kind() == io::ErrorKind::DirectoryNotEmpty)
+        });
     }
 }
 

@@ -30,7 +30,10 @@ struct Entry {
 impl BitmapFile {
     /// `owner` is the checksum of the pack or multi-pack index, which has `objects` rows.
     pub(crate) fn parse(file: Mapped, hash: HashKind, owner: &[u8], objects: u32) -> Result<Self> {
-        if file.len() < 12 || !file.starts_with(b"BITM\0\x01") || u32_at(&file, 4) & FULL_CLOSURE == 0 {
+        if file.len() < 12
+            || !file.starts_with(b"BITM\0\x01")
+            || u32_at(&file, 4) & FULL_CLOSURE == 0
+        {
             return Err(Error::corrupt("unknown signature or version"));
         }
         if !file[12..].starts_with(owner) {
@@ -49,15 +52,29 @@ impl BitmapFile {
         let mut entries = Vec::new();
         for number in 0..u32_at(&file, 8) as usize {
             let fields = file.get(place..place + 6)?;
-            let xor_with = if fields[4] == 0 { None } else { Some(number.checked_sub(fields[4].into())?) };
+            let xor_with = if fields[4] == 0 {
+                None
+            } else {
+                Some(number.checked_sub(fields[4].into())?)
+            };
             place += 6;
-            entries.push(Entry { commit_row: u32_at(fields, 0), xor_with, words: ewah::take(&file, &mut place)? });
+            entries.push(Entry {
+                commit_row: u32_at(fields, 0),
+                xor_with,
+                words: ewah::take(&file, &mut place)?,
+            });
         }
         let name_hashes = file.len().checked_sub(hash.len() + 4 * objects as usize);
-        let name_hashes = name_hashes.filter(|&start| u32_at(&file, 4) & NAME_HASHES != 0 && start >= place);
+        let name_hashes =
+            name_hashes.filter(|&start| u32_at(&file, 4) & NAME_HASHES != 0 && start >= place);
         // The checksum has brought in all of it, and most requests read little.
         file.release(0..file.len());
-        Some(Self { file, kinds, entries, name_hashes })
+        Some(Self {
+            file,
+            kinds,
+            entries,
+            name_hashes,
+        })
     }
 
     /// The index row of each entry's commit.
@@ -67,8 +84,9 @@ impl BitmapFile {
 
     /// Flips in `bits` what the commit of `entry` reaches.
     pub(crate) fn xor_reachable(&self, entry: usize, bits: &mut [u64]) -> Option<()> {
-        std::iter::successors(Some(entry), |&entry| self.entries[entry].xor_with)
-            .try_for_each(|entry| ewah::xor_into(&self.file[self.entries[entry].words.clone()], bits))
+        std::iter::successors(Some(entry), |&entry| self.entries[entry].xor_with).try_for_each(
+            |entry| ewah::xor_into(&self.file[self.entries[entry].words.clone()], bits),
+        )
     }
 
     /// Flips in `bits` every object of `kind`.

@@ -16,7 +16,9 @@ pub(super) struct Chunks(Vec<([u8; 4], Range<usize>)>);
 impl Chunks {
     pub(super) fn parse(file: &[u8], hash: HashKind, start: usize, count: u8) -> Result<Self> {
         let bad = || Error::corrupt("bad table of chunks");
-        let table = file.get(start..start + 12 * (usize::from(count) + 1)).ok_or_else(bad)?;
+        let table = file
+            .get(start..start + 12 * (usize::from(count) + 1))
+            .ok_or_else(bad)?;
         let limit = file.len().saturating_sub(hash.len()) as u64;
         let chunk = |row: usize| {
             let (from, to) = (u64_at(table, row + 4), u64_at(table, row + 16));
@@ -24,22 +26,36 @@ impl Chunks {
                 .then(|| (super::array_at(table, row), from as usize..to as usize))
                 .ok_or_else(bad)
         };
-        (0..usize::from(count)).map(|number| chunk(12 * number)).collect::<Result<_>>().map(Self)
+        (0..usize::from(count))
+            .map(|number| chunk(12 * number))
+            .collect::<Result<_>>()
+            .map(Self)
     }
 
     pub(super) fn get(&self, name: &[u8; 4]) -> Option<Range<usize>> {
-        self.0.iter().find(|(found, _)| found == name).map(|(_, range)| range.clone())
+        self.0
+            .iter()
+            .find(|(found, _)| found == name)
+            .map(|(_, range)| range.clone())
     }
 
     /// Where a chunk starts that must be `len` bytes long.
     pub(super) fn sized(&self, name: &[u8; 4], len: usize) -> Result<usize> {
         let chunk = self.get(name).filter(|range| range.len() == len);
-        chunk.map(|range| range.start).ok_or_else(|| Error::corrupt(format!("bad {} chunk", name.as_bstr())))
+        chunk
+            .map(|range| range.start)
+            .ok_or_else(|| Error::corrupt(format!("bad {} chunk", name.as_bstr())))
     }
 
     pub(super) fn id_table(&self, file: &[u8], hash: HashKind) -> Result<IdTable> {
         let ids = self.get(b"OIDL").unwrap_or_default().start;
-        let table = IdTable::new(file, hash, self.sized(b"OIDF", FANOUT_LEN)?, ids, hash.len())?;
+        let table = IdTable::new(
+            file,
+            hash,
+            self.sized(b"OIDF", FANOUT_LEN)?,
+            ids,
+            hash.len(),
+        )?;
         self.sized(b"OIDL", table.count as usize * hash.len())?;
         Ok(table)
     }
@@ -49,6 +65,8 @@ impl Chunks {
 pub(super) fn read_chain(path: &Path, hash: HashKind) -> Result<Vec<ObjectId>> {
     let text = file::read(path)?.unwrap_or_default();
     text.lines()
-        .map(|line| ObjectId::from_hex(hash, line).ok_or_else(|| Error::corrupt("bad line in its chain")))
+        .map(|line| {
+            ObjectId::from_hex(hash, line).ok_or_else(|| Error::corrupt("bad line in its chain"))
+        })
         .collect()
 }

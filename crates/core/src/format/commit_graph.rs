@@ -54,10 +54,13 @@ impl CommitGraph {
         let mut layers = Vec::new();
         for (number, checksum) in chain.iter().enumerate() {
             let open = |objects: &Path| {
-                Mapped::open(&objects.join(format!("info/commit-graphs/graph-{checksum}.graph"))).ok()?
+                Mapped::open(&objects.join(format!("info/commit-graphs/graph-{checksum}.graph")))
+                    .ok()?
             };
-            let file =
-                directories.iter().find_map(|objects| open(objects)).filter(|file| file.ends_with(checksum.as_bytes()));
+            let file = directories
+                .iter()
+                .find_map(|objects| open(objects))
+                .filter(|file| file.ends_with(checksum.as_bytes()));
             let file = file.ok_or_else(|| Error::corrupt("a layer of its chain is gone"))?;
             layers.push(Layer::parse(file, hash, &chain[..number])?);
         }
@@ -66,7 +69,11 @@ impl CommitGraph {
 
     fn new(hash: HashKind, layers: Vec<Layer>) -> Self {
         let has_corrected_dates = layers.iter().all(|layer| layer.date_offsets.is_some());
-        Self { hash, layers, has_corrected_dates }
+        Self {
+            hash,
+            layers,
+            has_corrected_dates,
+        }
     }
 
     /// Its size in bytes, all of which [`is_intact`](Self::is_intact) reads.
@@ -75,7 +82,9 @@ impl CommitGraph {
     }
 
     pub(crate) fn is_intact(&self) -> bool {
-        self.layers.iter().all(|layer| self.hash.trailer_matches(&layer.file))
+        self.layers
+            .iter()
+            .all(|layer| self.hash.trailer_matches(&layer.file))
     }
 
     /// `None` if the graph lacks the commit, or its record makes no sense.
@@ -89,7 +98,11 @@ impl CommitGraph {
         })?;
         let (layer, row) = self.place(position)?;
         let (tree, fields) = layer.record(row, self.hash);
-        Some(CommitLinks { tree: ObjectId::from_bytes(tree), parents, time: commit_date(fields) })
+        Some(CommitLinks {
+            tree: ObjectId::from_bytes(tree),
+            parents,
+            time: commit_date(fields),
+        })
     }
 
     pub(crate) fn position(&self, id: &ObjectId) -> Option<u32> {
@@ -110,15 +123,25 @@ impl CommitGraph {
         let (layer, row) = self.place(position)?;
         let (_, fields) = layer.record(row, self.hash);
         if self.has_corrected_dates {
-            return Some(Node { generation: commit_date(fields).checked_add(layer.date_offset(row)?)?, position });
+            return Some(Node {
+                generation: commit_date(fields).checked_add(layer.date_offset(row)?)?,
+                position,
+            });
         }
         let level = u32_at(fields, 8) >> 2;
-        (1..TOO_HIGH).contains(&level).then_some(Node { generation: level.into(), position })
+        (1..TOO_HIGH).contains(&level).then_some(Node {
+            generation: level.into(),
+            position,
+        })
     }
 
     /// Gives `visit` the position of each parent. `None` if it says so, or the record makes no sense.
     #[inline]
-    pub(crate) fn for_each_parent(&self, position: u32, mut visit: impl FnMut(u32) -> Option<()>) -> Option<()> {
+    pub(crate) fn for_each_parent(
+        &self,
+        position: u32,
+        mut visit: impl FnMut(u32) -> Option<()>,
+    ) -> Option<()> {
         let (layer, row) = self.place(position)?;
         let (_, fields) = layer.record(row, self.hash);
         for parent in [u32_at(fields, 0), u32_at(fields, 4)] {
@@ -129,7 +152,11 @@ impl CommitGraph {
                 visit(parent)?;
                 continue;
             }
-            let mut edges = layer.file[layer.edges.clone()].as_chunks().0.iter().skip((parent & !EDGE_FLAG) as usize);
+            let mut edges = layer.file[layer.edges.clone()]
+                .as_chunks()
+                .0
+                .iter()
+                .skip((parent & !EDGE_FLAG) as usize);
             loop {
                 let edge = u32::from_be_bytes(*edges.next()?);
                 visit(edge & !EDGE_FLAG)?;
@@ -160,11 +187,16 @@ fn commit_date(fields: &[u8]) -> u64 {
 
 impl Layer {
     fn parse(file: Mapped, hash: HashKind, below: &[ObjectId]) -> Result<Self> {
-        if file.len() < HEADER_LEN || !file.starts_with(&[b'C', b'G', b'P', b'H', 1, hash.format_number()]) {
+        if file.len() < HEADER_LEN
+            || !file.starts_with(&[b'C', b'G', b'P', b'H', 1, hash.format_number()])
+        {
             return Err(Error::corrupt("unknown signature, version or hash"));
         }
         let chunks = Chunks::parse(&file, hash, HEADER_LEN, file[6])?;
-        if !file[chunks.get(b"BASE").unwrap_or_default()].chunks(hash.len()).eq(below.iter().map(ObjectId::as_bytes)) {
+        if !file[chunks.get(b"BASE").unwrap_or_default()]
+            .chunks(hash.len())
+            .eq(below.iter().map(ObjectId::as_bytes))
+        {
             return Err(Error::corrupt("it was built on other layers"));
         }
         let table = chunks.id_table(&file, hash)?;
@@ -192,6 +224,8 @@ impl Layer {
             return Some(offset.into());
         }
         let large = self.file[self.large_date_offsets.clone()].as_chunks().0;
-        Some(u64::from_be_bytes(*large.get((offset & !OVERFLOW_FLAG) as usize)?))
+        Some(u64::from_be_bytes(
+            *large.get((offset & !OVERFLOW_FLAG) as usize)?,
+        ))
     }
 }

@@ -34,18 +34,29 @@ impl EntryHeader {
     #[inline]
     fn try_take(hash: HashKind, bytes: &mut &[u8]) -> Option<Self> {
         let first = *bytes.split_off_first()?;
-        let upper = if first & 0x80 == 0 { 0 } else { take_size_varint(bytes)?.checked_mul(16)? };
+        let upper = if first & 0x80 == 0 {
+            0
+        } else {
+            take_size_varint(bytes)?.checked_mul(16)?
+        };
         let form = match first >> 4 & 7 {
-            OFFSET_DELTA => Form::DeltaBack(take_offset_varint(bytes).filter(|&distance| distance != 0)?),
+            OFFSET_DELTA => {
+                Form::DeltaBack(take_offset_varint(bytes).filter(|&distance| distance != 0)?)
+            }
             ID_DELTA => Form::DeltaOn(ObjectId::from_bytes(bytes.split_off(..hash.len())?)),
             number => Form::Whole(*Kind::ALL.get(usize::from(number).checked_sub(1)?)?),
         };
-        Some(Self { form, size: upper | u64::from(first & 15) })
+        Some(Self {
+            form,
+            size: upper | u64::from(first & 15),
+        })
     }
 
     /// Whether `bytes`, the start of a header, are all of it.
     pub(crate) fn is_complete(hash: HashKind, bytes: &[u8]) -> bool {
-        let Some(size_len) = bytes.iter().position(|byte| byte & 0x80 == 0) else { return false };
+        let Some(size_len) = bytes.iter().position(|byte| byte & 0x80 == 0) else {
+            return false;
+        };
         let base = &bytes[size_len + 1..];
         match bytes[0] >> 4 & 7 {
             OFFSET_DELTA => base.iter().any(|byte| byte & 0x80 == 0),
@@ -97,8 +108,17 @@ mod tests {
 
     #[test]
     fn reserved_kinds_endless_sizes_and_a_delta_on_itself_are_refused() {
-        for bad in [&b"\x00"[..], b"\x50", b"\x60\x00", &[0xb0; 30], b"\x70short"] {
-            assert!(EntryHeader::take(HashKind::Sha1, &mut &*bad).is_err(), "{bad:?}");
+        for bad in [
+            &b"\x00"[..],
+            b"\x50",
+            b"\x60\x00",
+            &[0xb0; 30],
+            b"\x70short",
+        ] {
+            assert!(
+                EntryHeader::take(HashKind::Sha1, &mut &*bad).is_err(),
+                "{bad:?}"
+            );
         }
     }
 }

@@ -20,7 +20,9 @@ pub(super) fn xor_into(coded: &[u8], bits: &mut [u64]) -> Option<()> {
         let marker = u64::from_be_bytes(*marker);
         let run_end = place.checked_add((marker >> 1) as u32 as usize)?;
         if marker & 1 == 1 {
-            bits.get_mut(place..run_end)?.iter_mut().for_each(|word| *word = !*word);
+            bits.get_mut(place..run_end)?
+                .iter_mut()
+                .for_each(|word| *word = !*word);
         }
         place = run_end;
         for literal in words.split_off(..(marker >> 33) as usize)? {

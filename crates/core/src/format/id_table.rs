@@ -19,16 +19,35 @@ pub(super) struct IdTable {
 
 impl IdTable {
     /// `stride` is the distance from one id to the next.
-    pub(super) fn new(file: &[u8], hash: HashKind, fanout: usize, ids: usize, stride: usize) -> Result<Self> {
-        let counts = file.get(fanout..fanout + FANOUT_LEN).ok_or_else(|| Error::corrupt("it is cut short"))?;
+    pub(super) fn new(
+        file: &[u8],
+        hash: HashKind,
+        fanout: usize,
+        ids: usize,
+        stride: usize,
+    ) -> Result<Self> {
+        let counts = file
+            .get(fanout..fanout + FANOUT_LEN)
+            .ok_or_else(|| Error::corrupt("it is cut short"))?;
         let count = u32_at(counts, FANOUT_LEN - 4);
-        if !counts.as_chunks::<4>().0.iter().is_sorted_by_key(|count| u32::from_be_bytes(*count)) {
+        if !counts
+            .as_chunks::<4>()
+            .0
+            .iter()
+            .is_sorted_by_key(|count| u32::from_be_bytes(*count))
+        {
             return Err(Error::corrupt("its fan-out is out of order"));
         }
         if (file.len() as u64) < ids as u64 + u64::from(count) * stride as u64 {
             return Err(Error::corrupt("it is cut short"));
         }
-        Ok(Self { fanout, ids, stride, hash_len: hash.len(), count })
+        Ok(Self {
+            fanout,
+            ids,
+            stride,
+            hash_len: hash.len(),
+            count,
+        })
     }
 
     #[inline]
@@ -48,7 +67,11 @@ impl IdTable {
         const GUESSES: u32 = 5;
         let id = id.as_bytes();
         let bucket = usize::from(id[0]);
-        let mut low = if bucket == 0 { 0 } else { u32_at(file, self.fanout + 4 * (bucket - 1)) };
+        let mut low = if bucket == 0 {
+            0
+        } else {
+            u32_at(file, self.fanout + 4 * (bucket - 1))
+        };
         let mut high = u32_at(file, self.fanout + 4 * bucket);
         let key = u64_at(id, 0);
         let fraction = |key: u64| (key >> 24) as u32 as i64;
@@ -56,8 +79,11 @@ impl IdTable {
         let mut guess = i64::from(low) + ((fraction(key) * rows) >> 31);
         let mut probes = 0;
         while low < high {
-            let row =
-                if probes < GUESSES { guess.clamp(low.into(), (high - 1).into()) as u32 } else { low.midpoint(high) };
+            let row = if probes < GUESSES {
+                guess.clamp(low.into(), (high - 1).into()) as u32
+            } else {
+                low.midpoint(high)
+            };
             let found = self.bytes(file, row);
             let found_key = u64_at(found, 0);
             match found_key.cmp(&key).then_with(|| found.cmp(id)) {

@@ -35,7 +35,11 @@ impl PackIndex {
             let count = table.count as usize;
             let crcs = 8 + FANOUT_LEN + count * hash.len();
             end = crcs + 8 * count;
-            layout = Layout::Columns { crcs, offsets: crcs + 4 * count, large_offsets: end };
+            layout = Layout::Columns {
+                crcs,
+                offsets: crcs + 4 * count,
+                large_offsets: end,
+            };
         } else {
             table = IdTable::new(&file, hash, 0, FANOUT_LEN + 4, 4 + hash.len())?;
             end = FANOUT_LEN + table.count as usize * (4 + hash.len());
@@ -45,7 +49,13 @@ impl PackIndex {
         if trailer < end {
             return Err(Error::corrupt("its index is cut short"));
         }
-        Ok(Self { file, table, layout, trailer, hash })
+        Ok(Self {
+            file,
+            table,
+            layout,
+            trailer,
+            hash,
+        })
     }
 
     pub(crate) fn count(&self) -> u32 {
@@ -69,14 +79,26 @@ impl PackIndex {
     #[inline]
     pub(crate) fn offset(&self, row: u32) -> u64 {
         match self.layout {
-            Layout::Interleaved => u32_at(&self.file, FANOUT_LEN + row as usize * (4 + self.hash.len())).into(),
-            Layout::Columns { offsets, large_offsets, .. } => {
+            Layout::Interleaved => u32_at(
+                &self.file,
+                FANOUT_LEN + row as usize * (4 + self.hash.len()),
+            )
+            .into(),
+            Layout::Columns {
+                offsets,
+                large_offsets,
+                ..
+            } => {
                 let short = u32_at(&self.file, offsets + 4 * row as usize);
                 if short >> 31 == 0 {
                     return short.into();
                 }
                 let place = large_offsets + 8 * (short & 0x7fff_ffff) as usize;
-                if place + 8 <= self.trailer { u64_at(&self.file, place) } else { u64::MAX }
+                if place + 8 <= self.trailer {
+                    u64_at(&self.file, place)
+                } else {
+                    u64::MAX
+                }
             }
         }
     }
@@ -84,7 +106,9 @@ impl PackIndex {
     /// The CRC-32 of the row's whole entry. Version 1 has none.
     #[inline]
     pub(crate) fn crc(&self, row: u32) -> Option<u32> {
-        let Layout::Columns { crcs, .. } = self.layout else { return None };
+        let Layout::Columns { crcs, .. } = self.layout else {
+            return None;
+        };
         Some(u32_at(&self.file, crcs + 4 * row as usize))
     }
 }

@@ -39,9 +39,16 @@ impl MultiIndex {
         let folder = folder.join("multi-pack-index.d");
         let open = |checksum: ObjectId| {
             let file = Mapped::open(&folder.join(format!("multi-pack-index-{checksum}.midx")))?;
-            Self::parse(file.ok_or_else(|| Error::corrupt("a layer of its chain is gone"))?, hash, &folder)
+            Self::parse(
+                file.ok_or_else(|| Error::corrupt("a layer of its chain is gone"))?,
+                hash,
+                &folder,
+            )
         };
-        chunks::read_chain(&folder.join("multi-pack-index-chain"), hash)?.into_iter().map(open).collect()
+        chunks::read_chain(&folder.join("multi-pack-index-chain"), hash)?
+            .into_iter()
+            .map(open)
+            .collect()
     }
 
     fn parse(file: Mapped, hash: HashKind, folder: &Path) -> Result<Self> {
@@ -52,9 +59,12 @@ impl MultiIndex {
         }
         let chunks = Chunks::parse(&file, hash, HEADER_LEN, file[6])?;
         let table = chunks.id_table(&file, hash)?;
-        let names =
-            file[chunks.get(b"PNAM").unwrap_or_default()].split(|&byte| byte == 0).filter(|name| !name.is_empty());
-        let pack_names: Vec<_> = names.map(|name| text::as_path(name).with_extension("idx")).collect();
+        let names = file[chunks.get(b"PNAM").unwrap_or_default()]
+            .split(|&byte| byte == 0)
+            .filter(|name| !name.is_empty());
+        let pack_names: Vec<_> = names
+            .map(|name| text::as_path(name).with_extension("idx"))
+            .collect();
         if pack_names.len() != u32_at(&file, 8) as usize {
             return Err(Error::corrupt("bad list of packs"));
         }
@@ -78,7 +88,9 @@ impl MultiIndex {
     }
 
     pub(crate) fn is_intact(&self) -> bool {
-        *self.is_intact.get_or_init(|| self.file.is_sealed(self.checksum.kind()))
+        *self
+            .is_intact
+            .get_or_init(|| self.file.is_sealed(self.checksum.kind()))
     }
 
     pub(crate) fn count(&self) -> u32 {
@@ -114,7 +126,11 @@ impl MultiIndex {
     /// The row of the object that this layer's `bit` stands for in a bitmap.
     /// `earlier_objects` is the number of objects in the layers below.
     pub(crate) fn row_of_bit(&self, bit: u32, earlier_objects: u32) -> Option<u32> {
-        let row = u32_at(&self.file, self.bit_order.filter(|_| bit < self.count())? + 4 * bit as usize);
-        row.checked_sub(earlier_objects).filter(|&row| row < self.count())
+        let row = u32_at(
+            &self.file,
+            self.bit_order.filter(|_| bit < self.count())? + 4 * bit as usize,
+        );
+        row.checked_sub(earlier_objects)
+            .filter(|&row| row < self.count())
     }
 }

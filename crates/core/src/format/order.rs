@@ -73,7 +73,10 @@ impl PackOrder {
 
     #[inline]
     fn checked_row(&self, index: &PackIndex, position: u32) -> u32 {
-        match (self.rows.get_or_init(|| self.check_rows(index)), self.stored.get()) {
+        match (
+            self.rows.get_or_init(|| self.check_rows(index)),
+            self.stored.get(),
+        ) {
             (Rows::Sorted(rows), _) => rows[position as usize],
             (Rows::Stored, Some(Some(file))) => stored_row(file, position),
             (Rows::Stored, _) => unreachable!("rows count as stored only once the file is open"),
@@ -83,7 +86,9 @@ impl PackOrder {
     /// The `.rev` file's row, if its offset lies between those of its neighbours, as that of no other
     /// row does. `None` also once checking the whole file has become the cheaper way.
     fn confirmed_row(&self, index: &PackIndex, position: u32) -> Option<u32> {
-        if self.confirmations.fetch_add(1, Ordering::Relaxed) >= index.count() / ROWS_PER_CONFIRMATION {
+        if self.confirmations.fetch_add(1, Ordering::Relaxed)
+            >= index.count() / ROWS_PER_CONFIRMATION
+        {
             return None;
         }
         let file = self.stored(index)?;
@@ -92,7 +97,8 @@ impl PackOrder {
             Some(before) => stored_offset(file, index, before)? < offset,
             None => offset == pack::HEADER_LEN as u64,
         };
-        let precedes = position + 1 == index.count() || offset < stored_offset(file, index, position + 1)?;
+        let precedes =
+            position + 1 == index.count() || offset < stored_offset(file, index, position + 1)?;
         (follows && precedes).then(|| stored_row(file, position))
     }
 
@@ -116,7 +122,11 @@ impl PackOrder {
     #[inline]
     pub(super) fn position_at(&self, index: &PackIndex, offset: u64) -> Option<u32> {
         match self.tables_if_due(index) {
-            Some(tables) => tables.offset_by_position.binary_search(&offset).ok().map(|position| position as u32),
+            Some(tables) => tables
+                .offset_by_position
+                .binary_search(&offset)
+                .ok()
+                .map(|position| position as u32),
             None => self.search(index, offset),
         }
     }
@@ -125,18 +135,23 @@ impl PackOrder {
         // Damage can lead the search astray, but only where it ends needs to be confirmed.
         if self.rows.get().is_none()
             && let Some(file) = self.stored(index)
-            && let Some(position) = bisect(index.count(), offset, |position| stored_offset(file, index, position))
+            && let Some(position) = bisect(index.count(), offset, |position| {
+                stored_offset(file, index, position)
+            })
             && self.offset(index, position) == offset
         {
             return Some(position);
         }
-        bisect(index.count(), offset, |position| Some(index.offset(self.checked_row(index, position))))
+        bisect(index.count(), offset, |position| {
+            Some(index.offset(self.checked_row(index, position)))
+        })
     }
 
     #[inline]
     fn tables_if_due(&self, index: &PackIndex) -> Option<&Tables> {
         self.tables.get().or_else(|| {
-            let due = self.searches.fetch_add(1, Ordering::Relaxed) > index.count() / ROWS_PER_SEARCH;
+            let due =
+                self.searches.fetch_add(1, Ordering::Relaxed) > index.count() / ROWS_PER_SEARCH;
             due.then(|| self.tables.get_or_init(|| self.build_tables(index)))
         })
     }
@@ -148,7 +163,10 @@ impl PackOrder {
             position_by_row[row as usize] = position;
             index.offset(row)
         };
-        Tables { offset_by_position: (0..index.count()).map(offset_of).collect(), position_by_row }
+        Tables {
+            offset_by_position: (0..index.count()).map(offset_of).collect(),
+            position_by_row,
+        }
     }
 
     fn stored(&self, index: &PackIndex) -> Option<&Mapped> {
@@ -182,7 +200,10 @@ impl PackOrder {
         if let Some(path) = &self.reverse_index {
             // The folder may be an alternate, which a client must not learn of.
             let name = path.file_name().unwrap_or_default();
-            warn(format_args!("ignoring damaged reverse index '{}'", name.display()));
+            warn(format_args!(
+                "ignoring damaged reverse index '{}'",
+                name.display()
+            ));
         }
     }
 }
@@ -222,9 +243,15 @@ fn sorted_rows(index: &PackIndex) -> Rows {
     let mut keys: Vec<u64> = (0..index.count()).map(|row| index.offset(row)).collect();
     if keys.iter().all(|offset| offset.leading_zeros() >= row_bits) {
         // Plain numbers sort several times faster than pairs.
-        keys.iter_mut().zip(0..).for_each(|(key, row)| *key = *key << row_bits | row);
+        keys.iter_mut()
+            .zip(0..)
+            .for_each(|(key, row)| *key = *key << row_bits | row);
         keys.sort_unstable();
-        return Rows::Sorted(keys.iter().map(|key| (key & ((1 << row_bits) - 1)) as u32).collect());
+        return Rows::Sorted(
+            keys.iter()
+                .map(|key| (key & ((1 << row_bits) - 1)) as u32)
+                .collect(),
+        );
     }
     let mut rows: Vec<u32> = (0..index.count()).collect();
     rows.sort_unstable_by_key(|&row| keys[row as usize]);

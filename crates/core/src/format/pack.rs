@@ -38,9 +38,17 @@ pub(crate) struct Entry<'p> {
 
 impl Pack {
     /// `None` if either file is absent, as it is while a pack is installed or removed.
-    pub(crate) fn open(index_path: &Path, hash: HashKind, use_reverse_index: bool) -> Result<Option<Self>> {
-        let Some(index) = Mapped::open(index_path)? else { return Ok(None) };
-        let Some(data) = Mapped::open(&index_path.with_extension("pack"))? else { return Ok(None) };
+    pub(crate) fn open(
+        index_path: &Path,
+        hash: HashKind,
+        use_reverse_index: bool,
+    ) -> Result<Option<Self>> {
+        let Some(index) = Mapped::open(index_path)? else {
+            return Ok(None);
+        };
+        let Some(data) = Mapped::open(&index_path.with_extension("pack"))? else {
+            return Ok(None);
+        };
         let index = PackIndex::parse(index, hash)?;
         let belongs = data.len() >= HEADER_LEN + hash.len()
             && data.starts_with(b"PACK")
@@ -50,8 +58,17 @@ impl Pack {
         if !belongs {
             return Err(Error::corrupt("it does not match its index"));
         }
-        let order = PackOrder::new(use_reverse_index.then(|| index_path.with_extension("rev")), hash);
-        Ok(Some(Self { index_path: index_path.to_owned(), data, index, order, hash }))
+        let order = PackOrder::new(
+            use_reverse_index.then(|| index_path.with_extension("rev")),
+            hash,
+        );
+        Ok(Some(Self {
+            index_path: index_path.to_owned(),
+            data,
+            index,
+            order,
+            hash,
+        }))
     }
 
     pub(crate) fn count(&self) -> u32 {
@@ -94,7 +111,9 @@ impl Pack {
         const STRETCH: u32 = 64;
         if position.is_multiple_of(STRETCH) {
             let ahead = position..self.count().min(position + STRETCH + 1);
-            let touch = |position| self.offset(position) as u32 ^ self.index.crc(self.row(position)).unwrap_or(0);
+            let touch = |position| {
+                self.offset(position) as u32 ^ self.index.crc(self.row(position)).unwrap_or(0)
+            };
             std::hint::black_box(ahead.map(touch).fold(0, u32::wrapping_add));
         }
     }
@@ -103,7 +122,11 @@ impl Pack {
     #[inline]
     pub(crate) fn extent(&self, position: u32) -> Result<Range<usize>> {
         let start = self.offset(position);
-        let end = if position + 1 < self.count() { self.offset(position + 1) } else { self.end() as u64 };
+        let end = if position + 1 < self.count() {
+            self.offset(position + 1)
+        } else {
+            self.end() as u64
+        };
         if start < HEADER_LEN as u64 || start >= end || end > self.end() as u64 {
             return Err(Error::corrupt("its offset is outside the pack"));
         }
@@ -117,7 +140,11 @@ impl Pack {
         }
         let mut stream = &self.data[offset as usize..];
         let header = EntryHeader::take(self.hash, &mut stream)?;
-        Ok(Entry { offset, header, stream })
+        Ok(Entry {
+            offset,
+            header,
+            stream,
+        })
     }
 
     /// The offset of the entry that `entry` is a delta on. A stored pack holds all its bases.
@@ -128,7 +155,8 @@ impl Pack {
             Form::DeltaBack(distance) => entry.offset.checked_sub(*distance),
             Form::DeltaOn(id) => self.index.find(id).map(|row| self.index.offset(row)),
         };
-        base.map(Some).ok_or_else(|| Error::corrupt("its delta base is not in the pack"))
+        base.map(Some)
+            .ok_or_else(|| Error::corrupt("its delta base is not in the pack"))
     }
 
     /// The entry at `offset`, then its base, and so on down to a whole object.

@@ -38,11 +38,17 @@ impl Fsck<'_> {
         let mut reader = store.reader();
         for (id, special) in files {
             let slot = store.slot(&id);
-            let check = Check { fsck: self, id: &id };
+            let check = Check {
+                fsck: self,
+                id: &id,
+            };
             let (name, missing, not_a_blob, large) = match special {
-                Special::Modules => {
-                    (".gitmodules", Problem::GitmodulesMissing, Problem::GitmodulesBlob, Problem::GitmodulesLarge)
-                }
+                Special::Modules => (
+                    ".gitmodules",
+                    Problem::GitmodulesMissing,
+                    Problem::GitmodulesBlob,
+                    Problem::GitmodulesLarge,
+                ),
                 Special::Attributes => (
                     ".gitattributes",
                     Problem::GitattributesMissing,
@@ -50,18 +56,30 @@ impl Fsck<'_> {
                     Problem::GitattributesLarge,
                 ),
             };
-            let header = if may_read(&id)? && store.exists(slot)? { Some(reader.header(slot)?) } else { None };
+            let header = if may_read(&id)? && store.exists(slot)? {
+                Some(reader.header(slot)?)
+            } else {
+                None
+            };
             match header {
-                None => check.report_if(!may_lack, missing, &format!("unable to read {name} blob"))?,
+                None => {
+                    check.report_if(!may_lack, missing, &format!("unable to read {name} blob"))?
+                }
                 Some(header) if header.kind != Kind::Blob => {
                     check.report(not_a_blob, &format!("non-blob found at {name}"))?
                 }
                 Some(header) if header.size > MAX_FILE_SIZE => {
                     check.report(large, &format!("{name} too large to parse"))?
                 }
-                Some(_) if special == Special::Modules => check.modules(&reader.read(slot)?.data)?,
+                Some(_) if special == Special::Modules => {
+                    check.modules(&reader.read(slot)?.data)?
+                }
                 Some(_) => {
-                    let too_long = reader.read(slot)?.data.split_str("\n").any(|line| line.len() > MAX_ATTRIBUTE_LINE);
+                    let too_long = reader
+                        .read(slot)?
+                        .data
+                        .split_str("\n")
+                        .any(|line| line.len() > MAX_ATTRIBUTE_LINE);
                     check.report_if(
                         too_long,
                         Problem::GitattributesLineLength,
@@ -80,12 +98,22 @@ impl Check<'_> {
         let (settings, bad_line) = config::parse_start(data);
         for (key, value) in &settings {
             // git reads both as C strings.
-            let (key, value) = (before_nul(key), before_nul(value.as_deref().unwrap_or_default()));
-            let Some((name, field)) = key.strip_prefix(b"submodule.").and_then(|rest| rest.rsplit_once_str(".")) else {
+            let (key, value) = (
+                before_nul(key),
+                before_nul(value.as_deref().unwrap_or_default()),
+            );
+            let Some((name, field)) = key
+                .strip_prefix(b"submodule.")
+                .and_then(|rest| rest.rsplit_once_str("."))
+            else {
                 continue;
             };
             let disallowed = |is_so, problem, what, text| {
-                self.report_if(is_so, problem, &format!("disallowed submodule {what}: {}", Escaped(text)))
+                self.report_if(
+                    is_so,
+                    problem,
+                    &format!("disallowed submodule {what}: {}", Escaped(text)),
+                )
             };
             disallowed(
                 name.is_empty() || name.split(is_slash).any(|part| part == b".."),
@@ -93,8 +121,18 @@ impl Check<'_> {
                 "name",
                 name,
             )?;
-            disallowed(field == b"url" && is_dangerous_url(value), Problem::GitmodulesUrl, "url", value)?;
-            disallowed(field == b"path" && value.starts_with(b"-"), Problem::GitmodulesPath, "path", value)?;
+            disallowed(
+                field == b"url" && is_dangerous_url(value),
+                Problem::GitmodulesUrl,
+                "url",
+                value,
+            )?;
+            disallowed(
+                field == b"path" && value.starts_with(b"-"),
+                Problem::GitmodulesPath,
+                "path",
+                value,
+            )?;
             disallowed(
                 field == b"update" && value.starts_with(b"!"),
                 Problem::GitmodulesUpdate,
@@ -102,7 +140,11 @@ impl Check<'_> {
                 value,
             )?;
         }
-        self.report_if(bad_line.is_some(), Problem::GitmodulesParse, "could not parse gitmodules blob")
+        self.report_if(
+            bad_line.is_some(),
+            Problem::GitmodulesParse,
+            "could not parse gitmodules blob",
+        )
     }
 }
 
@@ -127,18 +169,30 @@ fn is_dangerous_url(url: &[u8]) -> bool {
         return has_newline || (climbs && matches!(rest, [b':' | b'/', ..]));
     }
     match url.split_once_str(":") {
-        Some((scheme, [b':', inner @ ..])) if WEB.contains(&scheme) => has_newline || !names_a_host(inner),
-        Some((scheme, [b'/', b'/', ..])) if WEB.contains(&scheme) => has_newline || !names_a_host(url),
+        Some((scheme, [b':', inner @ ..])) if WEB.contains(&scheme) => {
+            has_newline || !names_a_host(inner)
+        }
+        Some((scheme, [b'/', b'/', ..])) if WEB.contains(&scheme) => {
+            has_newline || !names_a_host(url)
+        }
         _ => url.starts_with(b"-"),
     }
 }
 
 fn names_a_host(url: &[u8]) -> bool {
-    let Some((scheme, rest)) = url.split_once_str("://") else { return false };
+    let Some((scheme, rest)) = url.split_once_str("://") else {
+        return false;
+    };
     let authority = &rest[..rest.find_byteset("/?#").unwrap_or(rest.len())];
-    let host = authority.split_once_str("@").map_or(authority, |(_, host)| host);
+    let host = authority
+        .split_once_str("@")
+        .map_or(authority, |(_, host)| host);
     scheme.first().is_some_and(u8::is_ascii_alphabetic)
-        && scheme.iter().all(|byte| byte.is_ascii_alphanumeric() || b"+-.".contains(byte))
+        && scheme
+            .iter()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"+-.".contains(byte))
         && !matches!(host, [] | [b':', ..])
-        && host.iter().all(|byte| byte.is_ascii_alphanumeric() || b".-_[:]".contains(byte))
+        && host
+            .iter()
+            .all(|byte| byte.is_ascii_alphanumeric() || b".-_[:]".contains(byte))
 }

@@ -37,11 +37,25 @@ struct Check<'a> {
 }
 
 impl<'a> Fsck<'a> {
-    pub(crate) fn new(settings: &'a FsckSettings, repository: &Repository, observer: &'a dyn Observer) -> Result<Self> {
+    pub(crate) fn new(
+        settings: &'a FsckSettings,
+        repository: &Repository,
+        observer: &'a dyn Observer,
+    ) -> Result<Self> {
         let mut skipped = HashSet::default();
         for written in &settings.skip_lists {
-            let unreadable = || Error::Setup(format!("could not open object name list: {}", Escaped(written)));
-            let path = repository.git_dir().join(repository.environment().expand_home(written).ok_or_else(unreadable)?);
+            let unreadable = || {
+                Error::Setup(format!(
+                    "could not open object name list: {}",
+                    Escaped(written)
+                ))
+            };
+            let path = repository.git_dir().join(
+                repository
+                    .environment()
+                    .expand_home(written)
+                    .ok_or_else(unreadable)?,
+            );
             let list = file::read(&path)?
                 .or_else(|| (path == text::as_path(b"/dev/null")).then(Vec::new))
                 .ok_or_else(unreadable)?;
@@ -55,7 +69,13 @@ impl<'a> Fsck<'a> {
                 skipped.insert(ObjectId::from_hex(repository.hash(), line).ok_or_else(invalid)?);
             }
         }
-        Ok(Self { settings, severities: settings.severities()?, skipped, observer, special_files: Mutex::default() })
+        Ok(Self {
+            settings,
+            severities: settings.severities()?,
+            skipped,
+            observer,
+            special_files: Mutex::default(),
+        })
     }
 
     pub(crate) fn check(&self, id: &ObjectId, kind: Kind, data: &[u8]) -> Result<()> {
@@ -72,23 +92,46 @@ impl<'a> Fsck<'a> {
 impl Check<'_> {
     /// Fails if the problem counts as an error. Otherwise the checks go on.
     fn report(&self, problem: Problem, detail: &str) -> Result<()> {
-        let chosen = self.fsck.severities.iter().rfind(|(listed, _)| *listed == problem);
+        let chosen = self
+            .fsck
+            .severities
+            .iter()
+            .rfind(|(listed, _)| *listed == problem);
         let severity = chosen.map_or(problem.default_severity(), |&(_, severity)| severity);
         if severity == Severity::Ignore || self.fsck.skipped.contains(self.id) {
             return Ok(());
         }
-        let label = if severity == Severity::Warn { "warning" } else { "error" };
-        self.fsck.observer.message(&format!("{label}: object {}: {}: {detail}\n", self.id, problem.id()));
-        if severity == Severity::Warn { Ok(()) } else { Err(Error::Request("fsck error in packed object".into())) }
+        let label = if severity == Severity::Warn {
+            "warning"
+        } else {
+            "error"
+        };
+        self.fsck.observer.message(&format!(
+            "{label}: object {}: {}: {detail}\n",
+            self.id,
+            problem.id()
+        ));
+        if severity == Severity::Warn {
+            Ok(())
+        } else {
+            Err(Error::Request("fsck error in packed object".into()))
+        }
     }
 
     fn report_if(&self, found: bool, problem: Problem, detail: &str) -> Result<()> {
-        if found { self.report(problem, detail) } else { Ok(()) }
+        if found {
+            self.report(problem, detail)
+        } else {
+            Ok(())
+        }
     }
 
     /// For an object whose links cannot be read, which no setting can let through.
     fn unreadable(&self, problem: Problem, detail: &str) -> Result<()> {
         self.report(problem, detail)?;
-        Err(Error::Request(format!("object {} cannot be parsed: {detail}", self.id)))
+        Err(Error::Request(format!(
+            "object {} cannot be parsed: {detail}",
+            self.id
+        )))
     }
 }

@@ -24,16 +24,24 @@ const FILES: [(DotFile, &str, &str); 5] = [
 #[inline]
 pub(super) fn deserves_a_look(name: &[u8]) -> bool {
     matches!(name.first(), Some(b'.' | 0x80..))
-        || name.iter().fold(false, |found, byte| found | matches!(byte, b'/' | b'\\' | b'~'))
+        || name.iter().fold(false, |found, byte| {
+            found | matches!(byte, b'/' | b'\\' | b'~')
+        })
 }
 
 /// What `name` may turn into when it is checked out.
 pub(super) fn dot_files(name: &[u8]) -> impl Iterator<Item = DotFile> {
     // On Windows a backslash separates folders, so each part counts.
     let could_be = move |full: &str, hashed: &str| {
-        is_on_hfs(name, full) || name.split_str("\\").any(|part| is_on_ntfs(part, full, hashed))
+        is_on_hfs(name, full)
+            || name
+                .split_str("\\")
+                .any(|part| is_on_ntfs(part, full, hashed))
     };
-    FILES.into_iter().filter(move |(_, full, hashed)| could_be(full, hashed)).map(|(file, ..)| file)
+    FILES
+        .into_iter()
+        .filter(move |(_, full, hashed)| could_be(full, hashed))
+        .map(|(file, ..)| file)
 }
 
 /// HFS+ folds case, and drops some invisible characters.
@@ -57,7 +65,9 @@ fn is_on_ntfs(name: &[u8], full: &str, hashed: &str) -> bool {
         Some((stem, number)) if full == ".git" => stem == b"git" && number == b"1",
         Some((stem, [b'1'..=b'4'])) if stem == &full.as_bytes()[1..7] => true,
         Some((stem, [b'1'..=b'9', digits @ ..])) => {
-            name.len() == 8 && hashed.as_bytes().starts_with(stem) && digits.iter().all(u8::is_ascii_digit)
+            name.len() == 8
+                && hashed.as_bytes().starts_with(stem)
+                && digits.iter().all(u8::is_ascii_digit)
         }
         Some(_) => false,
     }

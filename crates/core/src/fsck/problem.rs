@@ -65,11 +65,20 @@ pub struct FsckSettings {
 impl FsckSettings {
     /// `section` is `receive` or `fetch`. `None` if objects are not to be checked.
     pub fn read(config: &Config, section: &str) -> Result<Option<Self>> {
-        let mut settings = Self { choices: Vec::new(), skip_lists: Vec::new(), max_name_len: 4096 };
+        let mut settings = Self {
+            choices: Vec::new(),
+            skip_lists: Vec::new(),
+            max_name_len: 4096,
+        };
         for entry in config.entries() {
-            let Some((b"fsck", name)) = entry.within(section) else { continue };
+            let Some((b"fsck", name)) = entry.within(section) else {
+                continue;
+            };
             let value = entry.string()?;
-            match PROBLEMS.iter().find(|(problem, _)| problem.id().as_bytes().eq_ignore_ascii_case(name)) {
+            match PROBLEMS
+                .iter()
+                .find(|(problem, _)| problem.id().as_bytes().eq_ignore_ascii_case(name))
+            {
                 _ if name == b"skiplist" => settings.skip_lists.push(value.to_vec()),
                 Some(&(problem @ Problem::LargePathname, _))
                     if let Some((severity, len)) = value.split_once_str(":") =>
@@ -83,20 +92,30 @@ impl FsckSettings {
                 None => warn(format_args!("skipping unknown msg id {}", Quoted(name))),
             }
         }
-        let enabled = config.boolean(&format!("{section}.fsckobjects"))?.or(config.boolean("transfer.fsckobjects")?);
+        let enabled = config
+            .boolean(&format!("{section}.fsckobjects"))?
+            .or(config.boolean("transfer.fsckobjects")?);
         Ok(enabled.unwrap_or(false).then_some(settings))
     }
 
     pub(super) fn severities(&self) -> Result<Vec<(Problem, Severity)>> {
-        let choose = |(problem, word): &(Problem, Vec<u8>)| match word.to_ascii_lowercase().as_slice() {
-            b"error" => Ok((*problem, Severity::Error)),
-            b"warn" | b"ignore" if problem.default_severity() == Severity::Fatal => {
-                Err(Error::Setup(format!("Cannot demote {} to {}", problem.id().to_lowercase(), Escaped(word))))
-            }
-            b"warn" => Ok((*problem, Severity::Warn)),
-            b"ignore" => Ok((*problem, Severity::Ignore)),
-            _ => Err(Error::Setup(format!("Unknown fsck message type: {}", Quoted(word)))),
-        };
+        let choose =
+            |(problem, word): &(Problem, Vec<u8>)| match word.to_ascii_lowercase().as_slice() {
+                b"error" => Ok((*problem, Severity::Error)),
+                b"warn" | b"ignore" if problem.default_severity() == Severity::Fatal => {
+                    Err(Error::Setup(format!(
+                        "Cannot demote {} to {}",
+                        problem.id().to_lowercase(),
+                        Escaped(word)
+                    )))
+                }
+                b"warn" => Ok((*problem, Severity::Warn)),
+                b"ignore" => Ok((*problem, Severity::Ignore)),
+                _ => Err(Error::Setup(format!(
+                    "Unknown fsck message type: {}",
+                    Quoted(word)
+                ))),
+            };
         self.choices.iter().map(choose).collect()
     }
 }

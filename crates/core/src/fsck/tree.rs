@@ -26,12 +26,25 @@ impl Check<'_> {
         // and a file of the same name. These are the files that one could still repeat.
         let mut open_files: Vec<&[u8]> = Vec::new();
         for entry in object::tree_entries(self.id.kind(), data) {
-            let Ok(entry) = entry else { return self.unreadable(Problem::BadTree, "cannot be parsed as a tree") };
+            let Ok(entry) = entry else {
+                return self.unreadable(Problem::BadTree, "cannot be parsed as a tree");
+            };
             let name = entry.name;
-            note(entry.id().is_zero(), Problem::NullSha1, "contains entries pointing to null sha1");
-            note(data[place] == b'0', Problem::ZeroPaddedFilemode, "contains zero-padded file modes");
             note(
-                !matches!(entry.mode, 0o100644 | 0o100755 | SYMLINK | 0o40000 | 0o160000),
+                entry.id().is_zero(),
+                Problem::NullSha1,
+                "contains entries pointing to null sha1",
+            );
+            note(
+                data[place] == b'0',
+                Problem::ZeroPaddedFilemode,
+                "contains zero-padded file modes",
+            );
+            note(
+                !matches!(
+                    entry.mode,
+                    0o100644 | 0o100755 | SYMLINK | 0o40000 | 0o160000
+                ),
                 Problem::BadFilemode,
                 "contains bad file modes",
             );
@@ -41,7 +54,11 @@ impl Check<'_> {
                 "contains excessively large pathname",
             );
             if names::deserves_a_look(name) {
-                note(name.contains(&b'/'), Problem::FullPathname, "contains full pathnames");
+                note(
+                    name.contains(&b'/'),
+                    Problem::FullPathname,
+                    "contains full pathnames",
+                );
                 note(name == b".", Problem::HasDot, "contains '.'");
                 note(name == b"..", Problem::HasDotdot, "contains '..'");
                 self.dot_files(&entry, &mut note);
@@ -49,12 +66,20 @@ impl Check<'_> {
 
             let is_folder = entry.kind == Some(Kind::Tree);
             while open_files
-                .pop_if(|file| !name.starts_with(file) || name.get(file.len()).is_some_and(|&next| next > b'/'))
+                .pop_if(|file| {
+                    !name.starts_with(file) || name.get(file.len()).is_some_and(|&next| next > b'/')
+                })
                 .is_some()
             {}
-            let repeats =
-                open_files.last() == Some(&name) || previous.as_ref().is_some_and(|previous| previous.name == name);
-            note(repeats, Problem::DuplicateEntries, "contains duplicate file entries");
+            let repeats = open_files.last() == Some(&name)
+                || previous
+                    .as_ref()
+                    .is_some_and(|previous| previous.name == name);
+            note(
+                repeats,
+                Problem::DuplicateEntries,
+                "contains duplicate file entries",
+            );
             note(
                 !repeats && previous.is_some_and(|previous| order(&previous, &entry).is_gt()),
                 Problem::TreeNotSorted,
@@ -64,7 +89,9 @@ impl Check<'_> {
             place += entry.len;
             previous = Some(entry);
         }
-        found.into_iter().try_for_each(|(problem, detail)| self.report(problem, detail))
+        found
+            .into_iter()
+            .try_for_each(|(problem, detail)| self.report(problem, detail))
     }
 
     fn dot_files(&self, entry: &TreeEntry<'_>, note: &mut impl FnMut(bool, Problem, &'static str)) {
@@ -72,12 +99,16 @@ impl Check<'_> {
         for file in names::dot_files(entry.name) {
             let (special, problem, detail) = match file {
                 DotFile::Git => (None, Problem::HasDotgit, "contains '.git'"),
-                DotFile::Modules => {
-                    (Some(Special::Modules), Problem::GitmodulesSymlink, ".gitmodules is a symbolic link")
-                }
-                DotFile::Attributes => {
-                    (Some(Special::Attributes), Problem::GitattributesSymlink, ".gitattributes is a symlink")
-                }
+                DotFile::Modules => (
+                    Some(Special::Modules),
+                    Problem::GitmodulesSymlink,
+                    ".gitmodules is a symbolic link",
+                ),
+                DotFile::Attributes => (
+                    Some(Special::Attributes),
+                    Problem::GitattributesSymlink,
+                    ".gitattributes is a symlink",
+                ),
                 DotFile::Ignore => (None, Problem::GitignoreSymlink, ".gitignore is a symlink"),
                 DotFile::Mailmap => (None, Problem::MailmapSymlink, ".mailmap is a symlink"),
             };
@@ -92,7 +123,17 @@ impl Check<'_> {
 fn order(left: &TreeEntry<'_>, right: &TreeEntry<'_>) -> Ordering {
     let shared = left.name.len().min(right.name.len());
     let next = |entry: &TreeEntry<'_>| {
-        entry.name.get(shared).copied().unwrap_or(if entry.kind == Some(Kind::Tree) { b'/' } else { 0 })
+        entry
+            .name
+            .get(shared)
+            .copied()
+            .unwrap_or(if entry.kind == Some(Kind::Tree) {
+                b'/'
+            } else {
+                0
+            })
     };
-    left.name[..shared].cmp(&right.name[..shared]).then_with(|| next(left).cmp(&next(right)))
+    left.name[..shared]
+        .cmp(&right.name[..shared])
+        .then_with(|| next(left).cmp(&next(right)))
 }

@@ -60,11 +60,15 @@ impl IdHasher {
     /// Returns the id, and starts afresh.
     pub(crate) fn finish(&mut self) -> Result<ObjectId> {
         match self {
-            Self::Sha1(state) => {
-                state.finalize_reset().map(|id| ObjectId::from_bytes(id.as_bytes())).map_err(|attack| {
-                    Error::Request(format!("SHA-1 appears to be part of a collision attack: {}", attack.digest()))
-                })
-            }
+            Self::Sha1(state) => state
+                .finalize_reset()
+                .map(|id| ObjectId::from_bytes(id.as_bytes()))
+                .map_err(|attack| {
+                    Error::Request(format!(
+                        "SHA-1 appears to be part of a collision attack: {}",
+                        attack.digest()
+                    ))
+                }),
             Self::Sha256(state) => Ok(ObjectId::from_bytes(&state.finalize_reset())),
         }
     }

@@ -17,7 +17,9 @@ pub enum HashKind {
 
 impl HashKind {
     pub fn from_name(name: &[u8]) -> Option<Self> {
-        [Self::Sha1, Self::Sha256].into_iter().find(|kind| kind.name().as_bytes() == name)
+        [Self::Sha1, Self::Sha256]
+            .into_iter()
+            .find(|kind| kind.name().as_bytes() == name)
     }
 
     pub fn name(self) -> &'static str {
@@ -48,7 +50,9 @@ impl HashKind {
 
     /// Whether `file` ends with the checksum of everything before it.
     pub(crate) fn trailer_matches(self, file: &[u8]) -> bool {
-        let Some(body_len) = file.len().checked_sub(self.len()) else { return false };
+        let Some(body_len) = file.len().checked_sub(self.len()) else {
+            return false;
+        };
         let mut checksum = Checksum::new(self);
         checksum.update(&file[..body_len]);
         checksum.finish().as_bytes() == &file[body_len..]
@@ -76,7 +80,9 @@ impl Ord for ObjectId {
     #[inline]
     fn cmp(&self, other: &Self) -> Ordering {
         let first_word = |id: &Self| u64::from_be_bytes(id.bytes.as_chunks().0[0]);
-        first_word(self).cmp(&first_word(other)).then_with(|| (&self.bytes, self.kind).cmp(&(&other.bytes, other.kind)))
+        first_word(self)
+            .cmp(&first_word(other))
+            .then_with(|| (&self.bytes, self.kind).cmp(&(&other.bytes, other.kind)))
     }
 }
 
@@ -89,7 +95,10 @@ impl PartialOrd for ObjectId {
 
 impl ObjectId {
     pub fn zero(kind: HashKind) -> Self {
-        Self { bytes: [0; MAX_LEN], kind }
+        Self {
+            bytes: [0; MAX_LEN],
+            kind,
+        }
     }
 
     /// `bytes` must be as long as one of the two hashes.
@@ -147,7 +156,10 @@ impl ObjectId {
     pub fn hex(&self) -> impl AsRef<[u8]> + use<> {
         let mut digits = const_hex::Buffer::<MAX_LEN>::new();
         digits.format(&self.bytes);
-        Hex { digits, len: self.kind.hex_len() }
+        Hex {
+            digits,
+            len: self.kind.hex_len(),
+        }
     }
 }
 
@@ -187,8 +199,17 @@ mod tests {
     #[test]
     fn only_exactly_one_id_is_hex() {
         let digits = "a".repeat(38);
-        for text in [format!("0x{digits}"), format!("0x{digits}aa"), format!("{digits}a"), format!("{digits}ag")] {
-            assert_eq!(ObjectId::from_hex(HashKind::Sha1, text.as_bytes()), None, "{text}");
+        for text in [
+            format!("0x{digits}"),
+            format!("0x{digits}aa"),
+            format!("{digits}a"),
+            format!("{digits}ag"),
+        ] {
+            assert_eq!(
+                ObjectId::from_hex(HashKind::Sha1, text.as_bytes()),
+                None,
+                "{text}"
+            );
         }
     }
 }

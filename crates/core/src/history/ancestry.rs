@@ -42,7 +42,10 @@ impl AncestryQuestion {
 }
 
 /// The answer to each of `questions`. Ask them all at once: they share the walk.
-pub fn are_ancestors(commits: &mut Commits<'_>, questions: &[AncestryQuestion]) -> Result<Vec<bool>> {
+pub fn are_ancestors(
+    commits: &mut Commits<'_>,
+    questions: &[AncestryQuestion],
+) -> Result<Vec<bool>> {
     let mut distinct = Vec::new();
     let mut places = HashMap::default();
     for question in questions {
@@ -59,33 +62,56 @@ pub fn are_ancestors(commits: &mut Commits<'_>, questions: &[AncestryQuestion]) 
         for (number, question) in group.iter().enumerate() {
             tips.extend(question.tips.iter().map(|&tip| (tip, 1 << number)));
         }
-        answers.extend(with_fallback(|walk| Search::new(commits, &targets, Damage::Fails, walk).run(&tips))?);
+        answers.extend(with_fallback(|walk| {
+            Search::new(commits, &targets, Damage::Fails, walk).run(&tips)
+        })?);
     }
-    Ok(questions.iter().map(|question| answers[places[question]]).collect())
+    Ok(questions
+        .iter()
+        .map(|question| answers[places[question]])
+        .collect())
 }
 
 /// Those of `targets` that none of `tips` reaches. A wrong clock cannot change the answer.
 ///
 /// A commit that is lost or corrupt vouches for nothing below it, and is no error.
-pub fn unreachable_from(commits: &mut Commits<'_>, tips: &[Slot], targets: &[Slot]) -> Result<Vec<Slot>> {
+pub fn unreachable_from(
+    commits: &mut Commits<'_>,
+    tips: &[Slot],
+    targets: &[Slot],
+) -> Result<Vec<Slot>> {
     let tip_set = ObjectSet::new(commits.store());
     tip_set.extend(tips.iter().copied());
-    let sought: Vec<_> = targets.iter().copied().filter(|&target| !tip_set.contains(target)).collect();
+    let sought: Vec<_> = targets
+        .iter()
+        .copied()
+        .filter(|&target| !tip_set.contains(target))
+        .collect();
     let marked_tips: Vec<_> = tips.iter().map(|&tip| (tip, Questions::MAX)).collect();
     let mut answers = Vec::new();
     while answers.len() < sought.len() {
         let rest = &sought[answers.len()..];
         // Inside the commit-graph, one walk serves any number of targets and still stops early.
-        let max_targets = if commits.checked_graph().is_some() { QUESTIONS_PER_WALK } else { MAX_TARGETS_TO_RULE_OUT };
+        let max_targets = if commits.checked_graph().is_some() {
+            QUESTIONS_PER_WALK
+        } else {
+            MAX_TARGETS_TO_RULE_OUT
+        };
         if rest.len() > max_targets {
             answers.extend(with_fallback(|walk| sweep(commits, tips, rest, walk))?);
         } else {
             let group = &rest[..rest.len().min(QUESTIONS_PER_WALK)];
-            answers
-                .extend(with_fallback(|walk| Search::new(commits, group, Damage::EndsPath, walk).run(&marked_tips))?);
+            answers.extend(with_fallback(|walk| {
+                Search::new(commits, group, Damage::EndsPath, walk).run(&marked_tips)
+            })?);
         }
     }
-    Ok(sought.into_iter().zip(answers).filter(|&(_, is_reached)| !is_reached).map(|(target, _)| target).collect())
+    Ok(sought
+        .into_iter()
+        .zip(answers)
+        .filter(|&(_, is_reached)| !is_reached)
+        .map(|(target, _)| target)
+        .collect())
 }
 
 /// Whether each target is reached. `None` if that was left to generation numbers that cannot be used.
@@ -100,7 +126,12 @@ fn with_fallback(mut search: impl FnMut(GraphWalk) -> Result<Answers>) -> Result
 }
 
 /// Walks down from `tips` alone, until all `targets` are found or history runs out.
-fn sweep(commits: &mut Commits<'_>, tips: &[Slot], targets: &[Slot], mut graph_walk: GraphWalk) -> Result<Answers> {
+fn sweep(
+    commits: &mut Commits<'_>,
+    tips: &[Slot],
+    targets: &[Slot],
+    mut graph_walk: GraphWalk,
+) -> Result<Answers> {
     let mut unfound: HashSet<Slot> = targets.iter().copied().collect();
     let seen = ObjectSet::new(commits.store());
     let mut queue = Queue::default();
@@ -120,9 +151,17 @@ fn sweep(commits: &mut Commits<'_>, tips: &[Slot], targets: &[Slot], mut graph_w
         let Some(slot) = queue.pop() else { break };
         met.extend_from_slice(&commits.get(slot)?.parents);
     }
-    let mut answers: Vec<_> = targets.iter().map(|target| !unfound.contains(target)).collect();
-    let asked: Vec<_> = targets.iter().map(|&target| (target, Questions::from(unfound.contains(&target)))).collect();
-    let Some(reached) = graph_walk.finish(commits, &asked) else { return Ok(None) };
+    let mut answers: Vec<_> = targets
+        .iter()
+        .map(|target| !unfound.contains(target))
+        .collect();
+    let asked: Vec<_> = targets
+        .iter()
+        .map(|&target| (target, Questions::from(unfound.contains(&target))))
+        .collect();
+    let Some(reached) = graph_walk.finish(commits, &asked) else {
+        return Ok(None);
+    };
     for number in reached {
         answers[number] = true;
     }
@@ -202,7 +241,12 @@ struct Search<'w, 's> {
 }
 
 impl<'w, 's> Search<'w, 's> {
-    fn new(commits: &'w mut Commits<'s>, targets: &'w [Slot], damage: Damage, graph_walk: GraphWalk) -> Self {
+    fn new(
+        commits: &'w mut Commits<'s>,
+        targets: &'w [Slot],
+        damage: Damage,
+        graph_walk: GraphWalk,
+    ) -> Self {
         let mut asked = HashMap::<Slot, Questions>::default();
         let mut open = 0;
         for (number, &target) in targets.iter().enumerate() {
@@ -233,11 +277,17 @@ impl<'w, 's> Search<'w, 's> {
         for (number, &target) in self.targets.iter().enumerate() {
             unfound.push((target, 1 << number & !found));
         }
-        let Some(reached) = self.graph_walk.finish(self.commits, &unfound) else { return Ok(None) };
+        let Some(reached) = self.graph_walk.finish(self.commits, &unfound) else {
+            return Ok(None);
+        };
         for number in reached {
             found |= 1 << number;
         }
-        Ok(Some((0..self.targets.len()).map(|number| found & 1 << number != 0).collect()))
+        Ok(Some(
+            (0..self.targets.len())
+                .map(|number| found & 1 << number != 0)
+                .collect(),
+        ))
     }
 
     fn walk_both_sides(&mut self) -> Result<()> {
@@ -257,7 +307,11 @@ impl<'w, 's> Search<'w, 's> {
                 return Ok(());
             }
             let next = self.next_side(side, steps_in_a_row);
-            steps_in_a_row = if next == side { steps_in_a_row.saturating_add(1) } else { 1 };
+            steps_in_a_row = if next == side {
+                steps_in_a_row.saturating_add(1)
+            } else {
+                1
+            };
             side = next;
             match side {
                 Side::Tips => self.step_below_tips()?,
@@ -269,13 +323,24 @@ impl<'w, 's> Search<'w, 's> {
 
     /// The side with the newer commit goes first, so that the two meet where their histories do.
     fn next_side(&self, last: Side, steps_in_a_row: u32) -> Side {
-        let (Some(tips), Some(targets)) = (self.tips_queue.newest_time(), self.targets_queue.newest_time()) else {
+        let (Some(tips), Some(targets)) = (
+            self.tips_queue.newest_time(),
+            self.targets_queue.newest_time(),
+        ) else {
             return Side::Tips;
         };
         if tips == targets || steps_in_a_row >= MAX_STEPS_IN_A_ROW {
-            return if last == Side::Tips { Side::Targets } else { Side::Tips };
+            return if last == Side::Tips {
+                Side::Targets
+            } else {
+                Side::Tips
+            };
         }
-        if tips > targets { Side::Tips } else { Side::Targets }
+        if tips > targets {
+            Side::Tips
+        } else {
+            Side::Targets
+        }
     }
 
     /// Closes the questions that have only dead ends left.
@@ -289,7 +354,9 @@ impl<'w, 's> Search<'w, 's> {
     }
 
     fn step_below_tips(&mut self) -> Result<()> {
-        let Some(slot) = self.tips_queue.pop() else { return Ok(()) };
+        let Some(slot) = self.tips_queue.pop() else {
+            return Ok(());
+        };
         let marks = marks_of(&mut self.marks, slot);
         marks.is_in_tips_queue = false;
         let questions = marks.reached & !marks.ruled_out & self.open;
@@ -322,7 +389,9 @@ impl<'w, 's> Search<'w, 's> {
     }
 
     fn step_below_targets(&mut self) {
-        let Some(slot) = self.targets_queue.pop() else { return };
+        let Some(slot) = self.targets_queue.pop() else {
+            return;
+        };
         let marks = marks_of(&mut self.marks, slot);
         marks.is_in_targets_queue = false;
         let questions = marks.ruled_out;

@@ -46,14 +46,26 @@ fn unsound() -> Error {
 fn bytes_to_check(store: &ObjectStore, route: &Route) -> u64 {
     let size = |path: &Path| path.metadata().map_or(0, |metadata| metadata.len());
     match route {
-        Route::Pack(number) => size(&store.catalog.packs[*number].index_path.with_extension("bitmap")),
-        Route::Multi(layers) => layers.iter().map(|(layer, _)| layer.size() as u64 + size(&layer.bitmap_path)).sum(),
+        Route::Pack(number) => size(
+            &store.catalog.packs[*number]
+                .index_path
+                .with_extension("bitmap"),
+        ),
+        Route::Multi(layers) => layers
+            .iter()
+            .map(|(layer, _)| layer.size() as u64 + size(&layer.bitmap_path))
+            .sum(),
     }
 }
 
 /// Whether a walk down from `wants` ends in the history of `haves` within `budget` commits. It goes
 /// by dates and may be wrong, which costs only speed.
-fn is_short_walk(commits: &mut Commits<'_>, wants: &[Slot], haves: &[Slot], budget: usize) -> Result<bool> {
+fn is_short_walk(
+    commits: &mut Commits<'_>,
+    wants: &[Slot],
+    haves: &[Slot],
+    budget: usize,
+) -> Result<bool> {
     let mut queue = DateQueue::default();
     let mut met = HashSet::default();
     let mut open: HashSet<Slot> = wants.iter().copied().collect();
@@ -102,10 +114,16 @@ impl<'s> Bitmaps<'s> {
     }
 
     /// Whether there are bitmaps, and selecting the commits from `haves` to `wants` would repay their check.
-    pub(crate) fn are_worth_opening(commits: &mut Commits<'_>, wants: &[Slot], haves: &[Slot]) -> bool {
+    pub(crate) fn are_worth_opening(
+        commits: &mut Commits<'_>,
+        wants: &[Slot],
+        haves: &[Slot],
+    ) -> bool {
         /// With a smaller budget than this, the check costs too little to be worth avoiding.
         const MIN_BUDGET: usize = 16;
-        let Some(budget) = Self::cost_in_commits(commits.store()) else { return false };
+        let Some(budget) = Self::cost_in_commits(commits.store()) else {
+            return false;
+        };
         if budget < MIN_BUDGET || (haves.is_empty() && !wants.is_empty()) {
             return true;
         }
@@ -116,9 +134,18 @@ impl<'s> Bitmaps<'s> {
     /// `None` if there are none that can be used.
     pub(crate) fn open(store: &'s ObjectStore) -> Option<Self> {
         let route = store.catalog.bitmapped_route()?;
-        let mut bitmaps =
-            Self { store, route, files: Vec::new(), stretches: Vec::new(), bit_count: 0, entries: HashMap::default() };
-        bitmaps.load().inspect_err(|error| warn(format_args!("ignoring the bitmap: {error}"))).ok()?;
+        let mut bitmaps = Self {
+            store,
+            route,
+            files: Vec::new(),
+            stretches: Vec::new(),
+            bit_count: 0,
+            entries: HashMap::default(),
+        };
+        bitmaps
+            .load()
+            .inspect_err(|error| warn(format_args!("ignoring the bitmap: {error}")))
+            .ok()?;
         (!bitmaps.files.is_empty()).then_some(bitmaps)
     }
 
@@ -127,24 +154,43 @@ impl<'s> Bitmaps<'s> {
         match self.route {
             Route::Pack(number) => {
                 let pack = &catalog.packs[*number];
-                let Some(file) = Mapped::open(&pack.index_path.with_extension("bitmap"))? else { return Ok(()) };
-                self.files.push(BitmapFile::parse(file, hash, pack.checksum(), pack.count())?);
+                let Some(file) = Mapped::open(&pack.index_path.with_extension("bitmap"))? else {
+                    return Ok(());
+                };
+                self.files.push(BitmapFile::parse(
+                    file,
+                    hash,
+                    pack.checksum(),
+                    pack.count(),
+                )?);
                 self.add_stretch(pack.count(), catalog.slot(*number, 0));
             }
             Route::Multi(layers) => {
                 for (layer, pack_numbers) in layers {
-                    let Some(file) = Mapped::open(&layer.bitmap_path)? else { break };
+                    let Some(file) = Mapped::open(&layer.bitmap_path)? else {
+                        break;
+                    };
                     if !layer.is_intact() {
-                        return Err(Error::corrupt("the checksum of its multi-pack-index is wrong"));
+                        return Err(Error::corrupt(
+                            "the checksum of its multi-pack-index is wrong",
+                        ));
                     }
-                    self.files.push(BitmapFile::parse(file, hash, layer.checksum.as_bytes(), layer.count())?);
+                    self.files.push(BitmapFile::parse(
+                        file,
+                        hash,
+                        layer.checksum.as_bytes(),
+                        layer.count(),
+                    )?);
                     self.add_layer(layer, pack_numbers).ok_or_else(unsound)?;
                 }
             }
         }
         for (file_number, file) in self.files.iter().enumerate() {
             for (entry, row) in file.commit_rows().enumerate() {
-                let slot = self.id_of_row(row).and_then(|id| catalog.find(&id)).ok_or_else(unsound)?;
+                let slot = self
+                    .id_of_row(row)
+                    .and_then(|id| catalog.find(&id))
+                    .ok_or_else(unsound)?;
                 self.entries.insert(slot, (file_number, entry));
             }
         }
@@ -155,8 +201,13 @@ impl<'s> Bitmaps<'s> {
         let start = self.bit_count;
         self.bit_count += len;
         match self.stretches.last_mut() {
-            Some(last) if last.first.0 + last.bits.len() as u32 == first.0 => last.bits.end = self.bit_count,
-            _ => self.stretches.push(Stretch { bits: start..self.bit_count, first }),
+            Some(last) if last.first.0 + last.bits.len() as u32 == first.0 => {
+                last.bits.end = self.bit_count
+            }
+            _ => self.stretches.push(Stretch {
+                bits: start..self.bit_count,
+                first,
+            }),
         }
     }
 
@@ -166,7 +217,10 @@ impl<'s> Bitmaps<'s> {
         let earlier = self.bit_count;
         let locate = |bit: u32| {
             let row = layer.row_of_bit(bit, earlier)?;
-            Some((*pack_numbers.get(layer.pack_number(row))?, layer.offset(row)?))
+            Some((
+                *pack_numbers.get(layer.pack_number(row))?,
+                layer.offset(row)?,
+            ))
         };
         while self.bit_count - earlier < layer.count() {
             let bit = self.bit_count - earlier;
@@ -214,18 +268,27 @@ impl<'s> Bitmaps<'s> {
     /// Every object of `kind` that the bitmaps cover.
     pub(crate) fn of_kind(&self, kind: Kind) -> Result<ObjectSet> {
         let set = ObjectSet::new(self.store);
-        let decoded = self.add_decoded(&set, |words| self.files.iter().try_for_each(|file| file.xor_kind(kind, words)));
-        decoded.then_some(set).ok_or_else(|| unsound().within("the bitmap"))
+        let decoded = self.add_decoded(&set, |words| {
+            self.files
+                .iter()
+                .try_for_each(|file| file.xor_kind(kind, words))
+        });
+        decoded
+            .then_some(set)
+            .ok_or_else(|| unsound().within("the bitmap"))
     }
 
     /// The hash of the end of the object's path, where the bitmap records it.
     pub(crate) fn name_hash(&self, slot: Slot) -> Option<u32> {
         let id = self.store.id(slot);
         match self.route {
-            Route::Pack(number) => self.files[0].name_hash(self.store.catalog.packs[*number].index.find(&id)?),
-            Route::Multi(layers) => {
-                layers.iter().zip(&self.files).find_map(|((layer, _), file)| file.name_hash(layer.find(&id)?))
+            Route::Pack(number) => {
+                self.files[0].name_hash(self.store.catalog.packs[*number].index.find(&id)?)
             }
+            Route::Multi(layers) => layers
+                .iter()
+                .zip(&self.files)
+                .find_map(|((layer, _), file)| file.name_hash(layer.find(&id)?)),
         }
     }
 
@@ -240,7 +303,8 @@ impl<'s> Bitmaps<'s> {
         held: Option<&ObjectSet>,
         covered: &ObjectSet,
     ) -> Result<Vec<Slot>> {
-        let is_open = |slot| !covered.contains(slot) && !held.is_some_and(|held| held.contains(slot));
+        let is_open =
+            |slot| !covered.contains(slot) && !held.is_some_and(|held| held.contains(slot));
         let queued = ObjectSet::new(self.store);
         let mut queue = DateQueue::default();
         let mut uncovered = Vec::new();
@@ -248,13 +312,21 @@ impl<'s> Bitmaps<'s> {
         let mut next = tips.to_vec();
         next.sort_unstable_by_key(|slot| (!self.entries.contains_key(slot), *slot));
         loop {
-            for slot in next.drain(..).filter(|&slot| is_open(slot) && queued.insert(slot)) {
+            for slot in next
+                .drain(..)
+                .filter(|&slot| is_open(slot) && queued.insert(slot))
+            {
                 let add = |&(file, entry): &(usize, usize)| {
-                    self.add_decoded(covered, |words| self.files[file].xor_reachable(entry, words))
+                    self.add_decoded(covered, |words| {
+                        self.files[file].xor_reachable(entry, words)
+                    })
                 };
                 if !self.entries.get(&slot).is_some_and(add) {
-                    let commit =
-                        if held.is_some() { Some(commits.get(slot)?) } else { commits.get_if_present(slot)? };
+                    let commit = if held.is_some() {
+                        Some(commits.get(slot)?)
+                    } else {
+                        commits.get_if_present(slot)?
+                    };
                     commit.inspect(|commit| queue.push(commit.time, slot));
                 }
             }

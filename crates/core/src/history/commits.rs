@@ -56,7 +56,11 @@ impl Commit {
             [first, second] => Parents::Few([store.slot(first), store.slot(second)], 2),
             many => Parents::Many(Arc::new(many.iter().map(|id| store.slot(id)).collect())),
         };
-        Self { tree: store.slot(&links.tree), time: links.time, parents }
+        Self {
+            tree: store.slot(&links.tree),
+            time: links.time,
+            parents,
+        }
     }
 }
 
@@ -96,7 +100,11 @@ impl<'s> Commits<'s> {
             known: SlotMap::new(),
             used: 0,
             scattered: 0,
-            graph: if store.settings.commit_graph { Graph::Unopened } else { Graph::Absent },
+            graph: if store.settings.commit_graph {
+                Graph::Unopened
+            } else {
+                Graph::Absent
+            },
             may_read_ahead: true,
         }
     }
@@ -152,7 +160,11 @@ impl<'s> Commits<'s> {
 
     /// The commit-graph if it has been checked, which happens only once a walk is long enough.
     pub(super) fn checked_graph(&self) -> Option<&CommitGraph> {
-        if let Graph::Checked(graph) = &self.graph { Some(graph) } else { None }
+        if let Graph::Checked(graph) = &self.graph {
+            Some(graph)
+        } else {
+            None
+        }
     }
 
     /// The commit's position in the [`checked_graph`](Self::checked_graph).
@@ -180,7 +192,13 @@ impl<'s> Commits<'s> {
         if self.is_cut(slot) {
             commit.parents = Parents::NONE;
         }
-        self.known.add(slot, Known { commit, used: false });
+        self.known.add(
+            slot,
+            Known {
+                commit,
+                used: false,
+            },
+        );
     }
 
     fn graph(&mut self) -> Option<&CommitGraph> {
@@ -191,7 +209,9 @@ impl<'s> Commits<'s> {
                 Graph::Absent
             };
             self.graph = match std::mem::replace(&mut self.graph, Graph::Absent) {
-                Graph::Unchecked(graph) if self.used * GRAPH_BYTES_PER_COMMIT < graph.size() => Graph::Unchecked(graph),
+                Graph::Unchecked(graph) if self.used * GRAPH_BYTES_PER_COMMIT < graph.size() => {
+                    Graph::Unchecked(graph)
+                }
                 Graph::Unchecked(graph) if graph.is_intact() => Graph::Checked(graph),
                 Graph::Unchecked(_) => ignore(&"its checksum is wrong"),
                 _ => match CommitGraph::open(&self.store().directories, self.store().hash()) {
@@ -208,7 +228,8 @@ impl<'s> Commits<'s> {
     /// Returns whether `slot` is now known.
     fn read_ahead(&mut self, slot: Slot) -> bool {
         let store = self.store();
-        let paying_off = self.used >= self.scattered + READ_AHEAD_FROM && self.known.len() <= self.used + self.used / 2;
+        let paying_off = self.used >= self.scattered + READ_AHEAD_FROM
+            && self.known.len() <= self.used + self.used / 2;
         if !self.may_read_ahead || !paying_off || !matches!(self.graph, Graph::Absent) {
             return false;
         }
@@ -221,7 +242,10 @@ impl<'s> Commits<'s> {
             return false;
         }
         // Damage among the guesses is reported if and when a walk gets there.
-        let Ok(parsers) = batch::read(store, &slots, || Parser { store, parsed: Vec::new() }) else {
+        let Ok(parsers) = batch::read(store, &slots, || Parser {
+            store,
+            parsed: Vec::new(),
+        }) else {
             self.may_read_ahead = false;
             return false;
         };
@@ -236,10 +260,23 @@ impl<'s> Commits<'s> {
     fn unknown_neighbours(&mut self, slots: impl Iterator<Item = u32>) -> Vec<Slot> {
         const MAX_KNOWN_IN_A_ROW: usize = 16;
         let (mut found, mut known_in_a_row) = (Vec::new(), 0);
-        for slot in slots.take((self.used - self.scattered).min(MAX_READ_AHEAD)).map(Slot) {
-            known_in_a_row = if self.known.contains(slot) { known_in_a_row + 1 } else { 0 };
+        for slot in slots
+            .take((self.used - self.scattered).min(MAX_READ_AHEAD))
+            .map(Slot)
+        {
+            known_in_a_row = if self.known.contains(slot) {
+                known_in_a_row + 1
+            } else {
+                0
+            };
             match known_in_a_row {
-                0 if self.reader.kind(slot).is_ok_and(|kind| kind == Kind::Commit) => found.push(slot),
+                0 if self
+                    .reader
+                    .kind(slot)
+                    .is_ok_and(|kind| kind == Kind::Commit) =>
+                {
+                    found.push(slot)
+                }
                 1..MAX_KNOWN_IN_A_ROW => {}
                 _ => break,
             }
@@ -258,7 +295,13 @@ impl Visitor for Parser<'_> {
 
     fn visit(&mut self, object: Visit<'_, ()>) -> Result<()> {
         if let Some(member) = object.member {
-            self.parsed.push((member, Commit::new(self.store, &CommitLinks::parse(self.store.hash(), object.data)?)));
+            self.parsed.push((
+                member,
+                Commit::new(
+                    self.store,
+                    &CommitLinks::parse(self.store.hash(), object.data)?,
+                ),
+            ));
         }
         Ok(())
     }

@@ -41,7 +41,11 @@ impl CommonGround {
     pub fn add(&mut self, commits: &mut Commits<'_>, commit: Slot) -> Result<()> {
         let parsed = commits.get(commit)?;
         self.horizon = self.horizon.min(parsed.time);
-        parsed.parents.iter().chain([&commit]).for_each(|&slot| self.ground(slot));
+        parsed
+            .parents
+            .iter()
+            .chain([&commit])
+            .for_each(|&slot| self.ground(slot));
         Ok(())
     }
 
@@ -54,12 +58,21 @@ impl CommonGround {
             }
         }
         loop {
-            while self.unsettled.pop_if(|want| self.grounded.contains(*want)).is_some() {}
+            while self
+                .unsettled
+                .pop_if(|want| self.grounded.contains(*want))
+                .is_some()
+            {}
             if self.unsettled.is_empty() {
                 return Ok(true);
             }
-            let within_horizon = self.frontier.newest_time().is_some_and(|time| time >= self.horizon);
-            let Some((_, slot)) = within_horizon.then(|| self.frontier.pop()).flatten() else { return Ok(false) };
+            let within_horizon = self
+                .frontier
+                .newest_time()
+                .is_some_and(|time| time >= self.horizon);
+            let Some((_, slot)) = within_horizon.then(|| self.frontier.pop()).flatten() else {
+                return Ok(false);
+            };
             if !self.grounded.contains(slot) {
                 self.explore(commits, slot)?;
             }

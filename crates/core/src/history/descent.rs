@@ -17,8 +17,12 @@ pub(crate) struct Descent {
 
 impl Descent {
     pub(crate) fn new(store: &ObjectStore, tips: &[Slot]) -> Self {
-        let mut descent =
-            Self { reached: ObjectSet::new(store), undated: Vec::new(), queue: DateQueue::default(), visited: 0 };
+        let mut descent = Self {
+            reached: ObjectSet::new(store),
+            undated: Vec::new(),
+            queue: DateQueue::default(),
+            visited: 0,
+        };
         descent.reach(tips);
         descent
     }
@@ -28,14 +32,21 @@ impl Descent {
     }
 
     /// False if history runs out first, or if the walk has visited `max_visited` commits in all.
-    pub(crate) fn seek(&mut self, commits: &mut Commits<'_>, target: Slot, max_visited: usize) -> Result<bool> {
+    pub(crate) fn seek(
+        &mut self,
+        commits: &mut Commits<'_>,
+        target: Slot,
+        max_visited: usize,
+    ) -> Result<bool> {
         while !self.has_reached(target) && self.visited < max_visited {
             while let Some(slot) = self.undated.pop() {
                 if let Some(commit) = unless_damaged(commits.get(slot))? {
                     self.queue.push(commit.time, slot);
                 }
             }
-            let Some((_, slot)) = self.queue.pop() else { break };
+            let Some((_, slot)) = self.queue.pop() else {
+                break;
+            };
             self.visited += 1;
             self.reach(&commits.get(slot)?.parents);
         }

@@ -31,7 +31,10 @@ struct Target {
 
 impl GraphWalk {
     pub(super) fn new(is_usable: bool) -> Self {
-        Self { is_usable, entries: Vec::new() }
+        Self {
+            is_usable,
+            entries: Vec::new(),
+        }
     }
 
     /// Whether the history from `slot` down is this walk's business.
@@ -40,7 +43,12 @@ impl GraphWalk {
     }
 
     /// Takes `questions` over at `slot`, and returns true, if it [`covers`](Self::covers) that.
-    pub(super) fn enter(&mut self, commits: &Commits<'_>, slot: Slot, questions: Questions) -> bool {
+    pub(super) fn enter(
+        &mut self,
+        commits: &Commits<'_>,
+        slot: Slot,
+        questions: Questions,
+    ) -> bool {
         if self.is_usable
             && let Some(position) = commits.graph_position(slot)
         {
@@ -52,13 +60,20 @@ impl GraphWalk {
 
     /// The numbers of the `targets` that one of their own questions reaches.
     /// `None` if the generation numbers cannot be used.
-    pub(super) fn finish(self, commits: &Commits<'_>, targets: &[(Slot, Questions)]) -> Option<Vec<usize>> {
+    pub(super) fn finish(
+        self,
+        commits: &Commits<'_>,
+        targets: &[(Slot, Questions)],
+    ) -> Option<Vec<usize>> {
         let mut reached = Vec::new();
         if self.entries.is_empty() {
             return Some(reached);
         }
         let graph = commits.checked_graph()?;
-        let cuts: HashSet<u32> = commits.cuts().filter_map(|cut| commits.graph_position(cut)).collect();
+        let cuts: HashSet<u32> = commits
+            .cuts()
+            .filter_map(|cut| commits.graph_position(cut))
+            .collect();
         let mut targets = lowest_first(commits, targets)?;
         let mut queue = BinaryHeap::new();
         for (position, questions) in self.entries {
@@ -82,7 +97,9 @@ impl GraphWalk {
                 continue;
             }
             graph.for_each_parent(node.position, |position| {
-                let parent = graph.node(position).filter(|parent| parent.generation < node.generation)?;
+                let parent = graph
+                    .node(position)
+                    .filter(|parent| parent.generation < node.generation)?;
                 queue.push((parent, questions));
                 Some(())
             })?;
@@ -99,7 +116,12 @@ fn lowest_first(commits: &Commits<'_>, targets: &[(Slot, Questions)]) -> Option<
         if asked != 0
             && let Some(position) = commits.graph_position(slot)
         {
-            inside.push(Target { node: graph.node(position)?, number, asked, still_asked: 0 });
+            inside.push(Target {
+                node: graph.node(position)?,
+                number,
+                asked,
+                still_asked: 0,
+            });
         }
     }
     inside.sort_unstable_by_key(|target| target.node);

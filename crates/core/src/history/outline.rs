@@ -20,10 +20,18 @@ pub(crate) struct Outline {
 
 impl Outline {
     /// `None` if `data` is not a well-formed tree.
-    pub(crate) fn of(hash: HashKind, data: &[u8], derived: Option<(&Self, Delta<'_>)>) -> Option<Self> {
-        u32::try_from(data.len()).ok().filter(|&len| len < UNREPORTED)?;
+    pub(crate) fn of(
+        hash: HashKind,
+        data: &[u8],
+        derived: Option<(&Self, Delta<'_>)>,
+    ) -> Option<Self> {
+        u32::try_from(data.len())
+            .ok()
+            .filter(|&len| len < UNREPORTED)?;
         let mut outline = Self {
-            starts: Vec::with_capacity(derived.map_or(data.len() / 32, |(base, _)| base.starts.len()) + 8),
+            starts: Vec::with_capacity(
+                derived.map_or(data.len() / 32, |(base, _)| base.starts.len()) + 8,
+            ),
             inherits_unreported: derived.is_some_and(|(base, _)| !base.reported),
             ..Self::default()
         };
@@ -40,11 +48,16 @@ impl Outline {
                 };
                 let shift = made.wrapping_sub(copied.start);
                 while place < made + copied.len() {
-                    let shared =
-                        if place < made { &[] } else { base.whole_entries(place.wrapping_sub(shift), copied.end) };
+                    let shared = if place < made {
+                        &[]
+                    } else {
+                        base.whole_entries(place.wrapping_sub(shift), copied.end)
+                    };
                     place = match shared.split_last() {
                         Some((end, entries @ [_, ..])) => {
-                            outline.starts.extend(entries.iter().map(|start| start.wrapping_add(shift as u32)));
+                            outline.starts.extend(
+                                entries.iter().map(|start| start.wrapping_add(shift as u32)),
+                            );
                             ((end & !UNREPORTED) as usize).wrapping_add(shift)
                         }
                         _ => outline.parse_entry(hash, data, place)?,
@@ -71,20 +84,31 @@ impl Outline {
     /// The starts from `from`, if an entry starts there, up to the last that is within `to`.
     fn whole_entries(&self, from: usize, to: usize) -> &[u32] {
         let offset = |start: &u32| (start & !UNREPORTED) as usize;
-        let Ok(first) = self.starts.binary_search_by_key(&from, offset) else { return &[] };
+        let Ok(first) = self.starts.binary_search_by_key(&from, offset) else {
+            return &[];
+        };
         let rest = &self.starts[first..];
         &rest[..rest.partition_point(|start| offset(start) <= to)]
     }
 
     /// Visits the entries that have not been reported for any base of this tree.
     #[inline]
-    pub(crate) fn report(&mut self, hash: HashKind, data: &[u8], mut visit: impl FnMut(&TreeEntry<'_>)) {
+    pub(crate) fn report(
+        &mut self,
+        hash: HashKind,
+        data: &[u8],
+        mut visit: impl FnMut(&TreeEntry<'_>),
+    ) {
         if self.inherits_unreported {
-            self.own = (0..self.starts.len()).filter(|&number| self.starts[number] & UNREPORTED != 0).collect();
+            self.own = (0..self.starts.len())
+                .filter(|&number| self.starts[number] & UNREPORTED != 0)
+                .collect();
         }
         for number in std::mem::take(&mut self.own) {
             self.starts[number] &= !UNREPORTED;
-            TreeEntry::parse(hash, &data[self.starts[number] as usize..]).iter().for_each(&mut visit);
+            TreeEntry::parse(hash, &data[self.starts[number] as usize..])
+                .iter()
+                .for_each(&mut visit);
         }
         self.reported = true;
     }

@@ -94,7 +94,15 @@ impl<'w, 's> Walk<'w, 's> {
     fn new(commits: &'w mut Commits<'s>, held: &'w ObjectSet, damage: Damage) -> Self {
         let queued = ObjectSet::new(commits.store());
         let visited = ObjectSet::new(commits.store());
-        Self { commits, held, damage, queue: DateQueue::default(), queued, visited, open: 0 }
+        Self {
+            commits,
+            held,
+            damage,
+            queue: DateQueue::default(),
+            queued,
+            visited,
+            open: 0,
+        }
     }
 
     fn run(mut self, tips: &[Slot], excluded: &[Slot], since: u64) -> Result<Vec<Slot>> {
@@ -108,16 +116,24 @@ impl<'w, 's> Walk<'w, 's> {
             self.visited.insert(slot);
             let parents = self.commits.get(slot)?.parents;
             if self.held.contains(slot) {
-                parents.iter().try_for_each(|&parent| self.exclude(parent))?;
+                parents
+                    .iter()
+                    .try_for_each(|&parent| self.exclude(parent))?;
             } else {
                 self.open -= 1;
                 if time >= since {
-                    parents.iter().try_for_each(|&parent| self.include(parent))?;
+                    parents
+                        .iter()
+                        .try_for_each(|&parent| self.include(parent))?;
                     selected.push(slot);
                     oldest = oldest.min(time);
                 }
             }
-            extra_steps = if self.open > 0 || time >= oldest { EXTRA_STEPS } else { extra_steps - 1 };
+            extra_steps = if self.open > 0 || time >= oldest {
+                EXTRA_STEPS
+            } else {
+                extra_steps - 1
+            };
             if extra_steps == 0 {
                 break;
             }

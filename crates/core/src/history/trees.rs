@@ -40,7 +40,10 @@ pub(crate) struct Found {
 
 impl Found {
     pub(crate) fn root(slot: Slot) -> Self {
-        Self { slot, path: PathKey::default() }
+        Self {
+            slot,
+            path: PathKey::default(),
+        }
     }
 }
 
@@ -67,14 +70,22 @@ impl TreeWalk<'_> {
     pub(crate) fn expand(&self, trees: &mut [Found]) -> Result<Level> {
         trees.sort_unstable_by_key(|tree| tree.slot);
         let slots: Vec<_> = trees.iter().map(|tree| tree.slot).collect();
-        let scanners = batch::read(self.store, &slots, || Scanner { walk: *self, trees, level: Level::default() })?;
+        let scanners = batch::read(self.store, &slots, || Scanner {
+            walk: *self,
+            trees,
+            level: Level::default(),
+        })?;
         let merge = |mut all: Level, part: Level| {
             all.trees.extend(part.trees);
             all.blobs.extend(part.blobs);
             all.missing.extend(part.missing);
             all
         };
-        Ok(scanners.into_iter().map(|scanner| scanner.level).reduce(merge).unwrap_or_default())
+        Ok(scanners
+            .into_iter()
+            .map(|scanner| scanner.level)
+            .reduce(merge)
+            .unwrap_or_default())
     }
 }
 
@@ -93,7 +104,10 @@ impl Scanner<'_> {
         };
         let slot = self.walk.store.slot(&entry.id());
         if self.walk.seen.is_none_or(|seen| seen.insert(slot)) {
-            list.push(Found { slot, path: folder.child(entry.name) });
+            list.push(Found {
+                slot,
+                path: folder.child(entry.name),
+            });
         }
     }
 }
@@ -105,11 +119,16 @@ impl Visitor for Scanner<'_> {
         let store = self.walk.store;
         let outline = Outline::of(store.hash(), object.data, object.derived);
         // Nobody asked for a mere base, so it may be anything.
-        let Some(member) = object.member else { return Ok(outline.unwrap_or_default()) };
+        let Some(member) = object.member else {
+            return Ok(outline.unwrap_or_default());
+        };
         let tree = self.trees[member];
         store.expect_kind(tree.slot, object.kind, Kind::Tree)?;
-        let mut outline = outline.ok_or_else(|| store.blame(tree.slot, Error::corrupt("malformed tree entry")))?;
-        outline.report(store.hash(), object.data, |entry| self.report(entry, tree.path));
+        let mut outline = outline
+            .ok_or_else(|| store.blame(tree.slot, Error::corrupt("malformed tree entry")))?;
+        outline.report(store.hash(), object.data, |entry| {
+            self.report(entry, tree.path)
+        });
         Ok(outline)
     }
 

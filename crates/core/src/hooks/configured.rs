@@ -8,7 +8,9 @@ use crate::text::Escaped;
 pub(super) fn commands(config: &Config, event: &str) -> Result<Vec<Vec<u8>>> {
     let mut names: Vec<&[u8]> = Vec::new();
     for entry in config.entries() {
-        let Some((name, b"event")) = entry.within("hook") else { continue };
+        let Some((name, b"event")) = entry.within("hook") else {
+            continue;
+        };
         let value = entry.string()?;
         if name == event.as_bytes() && !value.is_empty() {
             return Err(Error::Setup(format!(
@@ -23,7 +25,11 @@ pub(super) fn commands(config: &Config, event: &str) -> Result<Vec<Vec<u8>>> {
     let mut commands = Vec::new();
     for name in names {
         let setting = |field: &str| config.last([b"hook.", name, b".", field.as_bytes()].concat());
-        if setting("enabled").map(|entry| entry.boolean()).transpose()? == Some(false) {
+        if setting("enabled")
+            .map(|entry| entry.boolean())
+            .transpose()?
+            == Some(false)
+        {
             continue;
         }
         // A hook may be all that stops a push, so one that cannot be run is not skipped.

@@ -19,7 +19,9 @@ const PAUSE: Duration = Duration::from_millis(1);
 /// `child` must not have been reaped. It is left stopped, for the caller to kill.
 pub(super) fn kill_below(child: &Child) {
     // The /proc of another PID namespace would give us the ids of strangers.
-    if !fs::read_link("/proc/self").is_ok_and(|own| own == Path::new(&std::process::id().to_string())) {
+    if !fs::read_link("/proc/self")
+        .is_ok_and(|own| own == Path::new(&std::process::id().to_string()))
+    {
         return;
     }
     let root = Pid::from_raw(child.id() as i32);
@@ -56,14 +58,18 @@ fn stop(process: Pid) -> bool {
 
 /// The folder in /proc of each thread.
 fn threads(process: Pid) -> Vec<PathBuf> {
-    let Ok(entries) = fs::read_dir(format!("/proc/{process}/task")) else { return Vec::new() };
+    let Ok(entries) = fs::read_dir(format!("/proc/{process}/task")) else {
+        return Vec::new();
+    };
     entries.flatten().map(|entry| entry.path()).collect()
 }
 
 fn can_run(thread: &Path) -> bool {
     let stat = fs::read(thread.join("stat")).unwrap_or_default();
     // The state follows the program's name, which is in brackets and can hold any byte.
-    let state = stat.rsplit_once_str(") ").and_then(|(_, rest)| rest.first());
+    let state = stat
+        .rsplit_once_str(") ")
+        .and_then(|(_, rest)| rest.first());
     !matches!(state, None | Some(b'T' | b't' | b'Z' | b'X'))
 }
 
@@ -72,7 +78,10 @@ fn children(process: Pid) -> Vec<Pid> {
     for thread in threads(process) {
         let list = fs::read_to_string(thread.join("children")).unwrap_or_default();
         // To `kill`, an id below 1 means many processes.
-        let ids = list.split_whitespace().filter_map(|id| id.parse().ok()).filter(|&id| id > 0);
+        let ids = list
+            .split_whitespace()
+            .filter_map(|id| id.parse().ok())
+            .filter(|&id| id > 0);
         children.extend(ids.map(Pid::from_raw));
     }
     children

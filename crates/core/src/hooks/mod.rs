@@ -47,7 +47,11 @@ pub struct Call<'a> {
 
 impl<'r> Hooks<'r> {
     pub fn new(repository: &'r Repository, relay: Relay<'r>) -> Self {
-        Self { repository, relay, exec_path: OnceCell::new() }
+        Self {
+            repository,
+            relay,
+            exec_path: OnceCell::new(),
+        }
     }
 
     /// The hooks of `event` in the order that they run: those in settings, then the file.
@@ -76,18 +80,27 @@ impl<'r> Hooks<'r> {
             Some(written) => repository
                 .environment()
                 .expand_home(written)
-                .ok_or_else(|| Error::Setup(format!("failed to expand user dir in: {}", Quoted(written))))?,
+                .ok_or_else(|| {
+                    Error::Setup(format!("failed to expand user dir in: {}", Quoted(written)))
+                })?,
             None => repository.default_hooks_folder()?,
         };
         // An empty setting must not turn the name into one that PATH is searched for.
-        let path = if folder.as_os_str().is_empty() { PathBuf::from("/").join(event) } else { folder.join(event) };
+        let path = if folder.as_os_str().is_empty() {
+            PathBuf::from("/").join(event)
+        } else {
+            folder.join(event)
+        };
         let outcome = access(&repository.git_dir().join(&path), AccessFlags::X_OK);
         if outcome == Err(nix::errno::Errno::EACCES)
             && repository.config().boolean("advice.ignoredhook")? != Some(false)
         {
             (self.relay)(
-                format!("hint: The '{}' hook was ignored because it's not set as executable.\n", path.display())
-                    .as_bytes(),
+                format!(
+                    "hint: The '{}' hook was ignored because it's not set as executable.\n",
+                    path.display()
+                )
+                .as_bytes(),
             );
         }
         Ok(outcome.ok().map(|()| path))
@@ -95,15 +108,23 @@ impl<'r> Hooks<'r> {
 
     /// Runs all of `hooks`, one after another, and returns whether all succeeded.
     pub fn run(&self, hooks: &[Hook], call: &Call<'_>) -> bool {
-        hooks.iter().filter(|hook| !self.run_one(hook, call)).count() == 0
+        hooks
+            .iter()
+            .filter(|hook| !self.run_one(hook, call))
+            .count()
+            == 0
     }
 
     fn run_one(&self, hook: &Hook, call: &Call<'_>) -> bool {
         let feed = |child: &mut Child| {
             // A hook need not read its input.
-            let _ = child.stdin.take().map(|mut input| input.write_all(call.input));
+            let _ = child
+                .stdin
+                .take()
+                .map(|mut input| input.write_all(call.input));
         };
-        self.converse(hook, call, false, feed).is_some_and(|((), succeeded)| succeeded)
+        self.converse(hook, call, false, feed)
+            .is_some_and(|((), succeeded)| succeeded)
     }
 
     /// Runs `talk` on the started hook while its messages are relayed. With `reads_stdout`,
@@ -120,18 +141,27 @@ impl<'r> Hooks<'r> {
             let (messages, writer) = io::pipe()?;
             command
                 .stdin(Stdio::piped())
-                .stdout(if reads_stdout { Stdio::piped() } else { writer.try_clone()?.into() })
+                .stdout(if reads_stdout {
+                    Stdio::piped()
+                } else {
+                    writer.try_clone()?.into()
+                })
                 .stderr(writer);
             Ok((command.spawn()?, messages))
         };
         // A script without `#!` is the shell's, as it is for git.
         let started = start(false).or_else(|error: io::Error| {
-            if error.raw_os_error() == Some(nix::libc::ENOEXEC) { start(true) } else { Err(error) }
+            if error.raw_os_error() == Some(nix::libc::ENOEXEC) {
+                start(true)
+            } else {
+                Err(error)
+            }
         });
         let relay = self.relay;
         let outcome = started.and_then(|(mut child, messages)| {
             let said = thread::scope(|scope| {
-                let relaying = thread::Builder::new().spawn_scoped(scope, move || relay_all(messages, relay));
+                let relaying =
+                    thread::Builder::new().spawn_scoped(scope, move || relay_all(messages, relay));
                 let said = relaying.map(|_| talk(&mut child));
                 drop((child.stdin.take(), child.stdout.take()));
                 said
@@ -143,7 +173,11 @@ impl<'r> Hooks<'r> {
             Program::File(path) => path.as_os_str().as_bytes(),
             Program::Shell(line) => line,
         };
-        outcome.inspect_err(|error| relay(format!("error: cannot run {}: {error}\n", Quoted(name)).as_bytes())).ok()
+        outcome
+            .inspect_err(|error| {
+                relay(format!("error: cannot run {}: {error}\n", Quoted(name)).as_bytes())
+            })
+            .ok()
     }
 
     fn command(&self, hook: &Hook, call: &Call<'_>, through_shell: bool) -> Command {
@@ -156,12 +190,19 @@ impl<'r> Hooks<'r> {
             command.arg(path);
         }
         command
-            .args(call.arguments.iter().map(|argument| OsStr::from_bytes(argument)))
+            .args(
+                call.arguments
+                    .iter()
+                    .map(|argument| OsStr::from_bytes(argument)),
+            )
             .current_dir(self.repository.git_dir());
         // Old hooks source `git-sh-setup` from git's exec path. It goes last on PATH, so that
         // a hook that calls `git-send-pack` still gets the one that the operator installed.
         if let Some(exec_path) = self.exec_path() {
-            let path = call.environment.get("PATH").unwrap_or(b"/usr/local/bin:/usr/bin:/bin");
+            let path = call
+                .environment
+                .get("PATH")
+                .unwrap_or(b"/usr/local/bin:/usr/bin:/bin");
             command
                 .env("GIT_EXEC_PATH", text::as_path(exec_path))
                 .env("PATH", text::as_path(&[path, b":", exec_path].concat()));
@@ -172,10 +213,25 @@ impl<'r> Hooks<'r> {
     fn exec_path(&self) -> Option<&[u8]> {
         let environment = self.repository.environment();
         let ask_git = || {
-            let output = environment.command("git").arg("--exec-path").stdin(Stdio::null()).output().ok()?;
-            output.status.success().then(|| output.stdout.trim_ascii_end().to_vec())
+            let output = environment
+                .command("git")
+                .arg("--exec-path")
+                .stdin(Stdio::null())
+                .output()
+                .ok()?;
+            output
+                .status
+                .success()
+                .then(|| output.stdout.trim_ascii_end().to_vec())
         };
-        self.exec_path.get_or_init(|| environment.get("GIT_EXEC_PATH").map(<[u8]>::to_vec).or_else(ask_git)).as_deref()
+        self.exec_path
+            .get_or_init(|| {
+                environment
+                    .get("GIT_EXEC_PATH")
+                    .map(<[u8]>::to_vec)
+                    .or_else(ask_git)
+            })
+            .as_deref()
     }
 }
 

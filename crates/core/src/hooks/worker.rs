@@ -40,11 +40,21 @@ pub struct WorkerPipe {
 
 impl Worker {
     /// Returns the program's input and output too.
-    pub fn start(command: &mut Command, client: Option<&Pace>) -> io::Result<(Self, WorkerPipe, WorkerPipe)> {
-        let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
+    pub fn start(
+        command: &mut Command,
+        client: Option<&Pace>,
+    ) -> io::Result<(Self, WorkerPipe, WorkerPipe)> {
+        let mut child = command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()?;
         let input = child.stdin.take();
         let output = child.stdout.take();
-        let shared = Shared { child: Mutex::new(child), client: client.cloned(), is_ended: AtomicBool::new(false) };
+        let shared = Shared {
+            child: Mutex::new(child),
+            client: client.cloned(),
+            is_ended: AtomicBool::new(false),
+        };
         let worker = Self(Arc::new(shared));
         let input = worker.pipe(input)?;
         let output = worker.pipe(output)?;
@@ -58,9 +68,14 @@ impl Worker {
     }
 
     fn pipe(&self, end: Option<impl Into<OwnedFd>>) -> io::Result<WorkerPipe> {
-        let end: OwnedFd = end.ok_or_else(|| io::Error::other("it has no pipes"))?.into();
+        let end: OwnedFd = end
+            .ok_or_else(|| io::Error::other("it has no pipes"))?
+            .into();
         fcntl(&end, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
-        Ok(WorkerPipe { file: end.into(), worker: self.0.clone() })
+        Ok(WorkerPipe {
+            file: end.into(),
+            worker: self.0.clone(),
+        })
     }
 
     /// Kills it and its descendants, unless it has exited.
@@ -75,7 +90,9 @@ impl Worker {
         loop {
             self.0.check_client().map_err(Error::Connection)?;
             let status = lock(&self.0.child).try_wait();
-            if let Some(status) = status.map_err(|error| Error::Setup(format!("cannot wait for a program: {error}")))? {
+            if let Some(status) = status
+                .map_err(|error| Error::Setup(format!("cannot wait for a program: {error}")))?
+            {
                 return Ok(status);
             }
             thread::sleep(pause);
@@ -115,7 +132,11 @@ impl Shared {
 }
 
 impl WorkerPipe {
-    fn when_ready(&self, event: PollFlags, mut transfer: impl FnMut(&File) -> io::Result<usize>) -> io::Result<usize> {
+    fn when_ready(
+        &self,
+        event: PollFlags,
+        mut transfer: impl FnMut(&File) -> io::Result<usize>,
+    ) -> io::Result<usize> {
         loop {
             self.worker.check_client()?;
             if self.worker.is_ended.load(Ordering::Relaxed) {

@@ -38,7 +38,10 @@ impl Completeness {
 
     /// The commits that must become shallow before refs point at `tips`.
     pub fn cuts_for(&self, tips: impl IntoIterator<Item = ObjectId>) -> Vec<ObjectId> {
-        let mut pending: Vec<Slot> = tips.into_iter().filter_map(|tip| self.cut_tips.get(&tip).copied()).collect();
+        let mut pending: Vec<Slot> = tips
+            .into_iter()
+            .filter_map(|tip| self.cut_tips.get(&tip).copied())
+            .collect();
         let mut seen = HashSet::default();
         let mut cuts = Vec::new();
         while let Some(slot) = pending.pop() {
@@ -77,18 +80,28 @@ impl Connectivity<'_> {
             return Ok(Completeness::default());
         }
         let mut search = FlawSearch::new(self, tips, cuts)?;
-        let mut found = Completeness { flaws: self.flaws(&mut search, tips, cuts)?, ..Completeness::default() };
+        let mut found = Completeness {
+            flaws: self.flaws(&mut search, tips, cuts)?,
+            ..Completeness::default()
+        };
 
         let store = &self.received.objects;
         let offered: HashSet<Slot> = cuts.iter().map(|cut| store.slot(cut)).collect();
-        let met: Vec<_> =
-            search.new_commits.iter().filter(|slot| offered.contains(slot)).map(|&slot| store.id(slot)).collect();
+        let met: Vec<_> = search
+            .new_commits
+            .iter()
+            .filter(|slot| offered.contains(slot))
+            .map(|&slot| store.id(slot))
+            .collect();
         if met.is_empty() {
             return Ok(found);
         }
         // Cutting below a commit whose history we have would hide that history.
         let needed = self.flaws(&mut FlawSearch::new(self, &met, &[])?, &met, &[])?;
-        found.cuts = needed.into_keys().map(|cut| (store.slot(&cut), cut)).collect();
+        found.cuts = needed
+            .into_keys()
+            .map(|cut| (store.slot(&cut), cut))
+            .collect();
         found.trace_ways(&mut search)?;
         for tip in tips.iter().filter(|tip| !found.flaws.contains_key(tip)) {
             if let [commit] = commits_behind(&mut search.commits, &[*tip])[..]
@@ -105,10 +118,16 @@ impl Connectivity<'_> {
     pub fn check_with_cuts(&self, tip: &ObjectId, cuts: &[ObjectId]) -> Result<Vec<ObjectId>> {
         let mut found = self.check_each(&[*tip], cuts)?;
         if let Some(flaw) = found.flaws.remove(tip) {
-            return Err(Arc::try_unwrap(flaw).unwrap_or_else(|shared| Error::Request(shared.for_peer())));
+            return Err(
+                Arc::try_unwrap(flaw).unwrap_or_else(|shared| Error::Request(shared.for_peer()))
+            );
         }
         let needed: HashSet<_> = found.cuts_for([*tip]).into_iter().collect();
-        Ok(cuts.iter().copied().filter(|cut| needed.contains(cut)).collect())
+        Ok(cuts
+            .iter()
+            .copied()
+            .filter(|cut| needed.contains(cut))
+            .collect())
     }
 
     fn flaws(
@@ -126,11 +145,17 @@ impl Connectivity<'_> {
             }
         }
         // This walk uses all cores, but can only say whether all of its tips are complete.
-        let Err(error) = self.walk(others.clone(), cuts) else { return Ok(flaws) };
+        let Err(error) = self.walk(others.clone(), cuts) else {
+            return Ok(flaws);
+        };
         let mut culprits = Vec::new();
         if others.len() > 1 {
             search.include_contents()?;
-            culprits.extend(others.iter().filter_map(|tip| Some((*tip, search.flaw_of(tip)?))));
+            culprits.extend(
+                others
+                    .iter()
+                    .filter_map(|tip| Some((*tip, search.flaw_of(tip)?))),
+            );
         }
         if culprits.is_empty() {
             // Something is wrong, and none of them can be cleared.

@@ -42,36 +42,60 @@ impl<'a> Connectivity<'a> {
     ) -> Result<Self> {
         let mut check = Self::trusting(repository, received, near.to_vec())?;
         let near: HashSet<_> = check.trusted.iter().copied().collect();
-        let foundations = received.outside_commits.iter().chain(tips.iter().filter(|tip| !received.holds(tip)));
-        let foundations: Vec<_> = foundations.filter(|id| !near.contains(id)).copied().collect();
+        let foundations = received
+            .outside_commits
+            .iter()
+            .chain(tips.iter().filter(|tip| !received.holds(tip)));
+        let foundations: Vec<_> = foundations
+            .filter(|id| !near.contains(id))
+            .copied()
+            .collect();
         if foundations.is_empty() && received.outside.is_some() {
             return Ok(check);
         }
         // A server may have a million refs, but pushes mostly build on its branches.
-        let branches = received.without_resent(repository, distinct_ids(repository, b"refs/heads/")?)?;
+        let branches =
+            received.without_resent(repository, distinct_ids(repository, b"refs/heads/")?)?;
         if let Some(reached) = check.commits_if_all_reached(&foundations, &branches) {
             // No later walk has to go all the way down from the branches again.
             check.trusted.extend(reached);
             check.trusted.extend(branches);
         } else {
             let all = [distinct_ids(repository, b"refs/")?, borrowed()?].concat();
-            check.trusted.extend(received.without_resent(repository, all)?);
+            check
+                .trusted
+                .extend(received.without_resent(repository, all)?);
         }
         check.trusted.sort_unstable();
         Ok(check)
     }
 
     /// Takes an object as present only if it came in the pack or is in `reachable`.
-    pub fn within(repository: &Repository, received: &'a Received, reachable: &'a Reachable<'a>) -> Result<Self> {
+    pub fn within(
+        repository: &Repository,
+        received: &'a Received,
+        reachable: &'a Reachable<'a>,
+    ) -> Result<Self> {
         let check = Self::trusting(repository, received, reachable.tips().collect())?;
-        Ok(Self { within: Some(reachable), shallow: reachable.shallow_commits()?, ..check })
+        Ok(Self {
+            within: Some(reachable),
+            shallow: reachable.shallow_commits()?,
+            ..check
+        })
     }
 
-    fn trusting(repository: &Repository, received: &'a Received, tips: Vec<ObjectId>) -> Result<Self> {
+    fn trusting(
+        repository: &Repository,
+        received: &'a Received,
+        tips: Vec<ObjectId>,
+    ) -> Result<Self> {
         let mut trusted = received.without_resent(repository, tips)?;
         trusted.sort_unstable();
         let settings = PackSettings::read(repository.config())?.without_bitmaps();
-        let max_tree_depth = repository.config().integer("core.maxtreedepth")?.unwrap_or(2048);
+        let max_tree_depth = repository
+            .config()
+            .integer("core.maxtreedepth")?
+            .unwrap_or(2048);
         Ok(Self {
             received,
             settings,
@@ -92,12 +116,19 @@ impl<'a> Connectivity<'a> {
         let mut commits = Commits::new(store, self.shallow.iter().copied());
         let targets = commits_behind(&mut commits, ids);
         let from = commits_behind(&mut commits, from);
-        let unreached = commits_between(&mut commits, &targets, &from, 0, &ObjectSet::new(store)).ok()?;
+        let unreached =
+            commits_between(&mut commits, &targets, &from, 0, &ObjectSet::new(store)).ok()?;
         if !unreached.is_empty() {
             return None;
         }
         // One that the pack brings may have been lost here, with what it reaches.
-        Some(targets.iter().map(|&slot| store.id(slot)).filter(|id| !self.received.holds(id)).collect())
+        Some(
+            targets
+                .iter()
+                .map(|&slot| store.id(slot))
+                .filter(|id| !self.received.holds(id))
+                .collect(),
+        )
     }
 
     /// Succeeds if all that `tips` reach is here.
@@ -107,10 +138,18 @@ impl<'a> Connectivity<'a> {
         if let Some(outside) = &self.received.outside
             && self.received.tree_depth_bound <= self.max_tree_depth
         {
-            let roots = outside.iter().map(|(id, _)| id).chain(tips.iter().filter(|tip| !self.received.holds(tip)));
+            let roots = outside
+                .iter()
+                .map(|(id, _)| id)
+                .chain(tips.iter().filter(|tip| !self.received.holds(tip)));
             let mut reader = self.received.objects.reader();
-            let roots: Vec<_> = roots.copied().filter(|id| !self.is_sound_tip(&mut reader, id)).collect();
-            if roots.len() <= tips.len() + self.received.ids.len() / 4 && self.walk(roots, &[]).is_ok() {
+            let roots: Vec<_> = roots
+                .copied()
+                .filter(|id| !self.is_sound_tip(&mut reader, id))
+                .collect();
+            if roots.len() <= tips.len() + self.received.ids.len() / 4
+                && self.walk(roots, &[]).is_ok()
+            {
                 return Ok(());
             }
         }
@@ -122,7 +161,9 @@ impl<'a> Connectivity<'a> {
         if self.trusted.binary_search(id).is_err() {
             return false;
         }
-        let Some(end) = self.peel_trusted(reader, id) else { return false };
+        let Some(end) = self.peel_trusted(reader, id) else {
+            return false;
+        };
         // A blob may be too large to read for this.
         matches!(reader.kind_of(&end), Ok(Some(Kind::Blob))) || reader.read_of(&end).is_ok()
     }
@@ -131,7 +172,11 @@ impl<'a> Connectivity<'a> {
     pub(super) fn sound_tips(&self) -> &[ObjectId] {
         self.sound_tips.get_or_init(|| {
             let mut reader = self.received.objects.reader();
-            self.trusted.iter().copied().filter(|id| self.peel_trusted(&mut reader, id).is_some()).collect()
+            self.trusted
+                .iter()
+                .copied()
+                .filter(|id| self.peel_trusted(&mut reader, id).is_some())
+                .collect()
         })
     }
 
@@ -151,19 +196,24 @@ impl<'a> Connectivity<'a> {
 
     /// Succeeds if all that `roots` reach is here, as far down as `cuts`.
     pub(super) fn walk(&self, roots: Vec<ObjectId>, cuts: &[ObjectId]) -> Result<()> {
-        self.walk_openly(roots, cuts).map_err(|error| self.explain(error))
+        self.walk_openly(roots, cuts)
+            .map_err(|error| self.explain(error))
     }
 
     /// Words the reason why a tip is incomplete for whoever sent it.
     pub(super) fn explain(&self, error: Error) -> Error {
         match error {
             // The reason could name a hidden object, or tell one from an absent one.
-            _ if self.within.is_some() => Error::Request("the pushed history needs objects that were not sent".into()),
-            Error::Missing { what: "unable to read", ids }
-                if self.received.outside_commits.binary_search(&ids[0]).is_ok() =>
-            {
-                Error::Missing { what: "Failed to traverse parents: unable to read commit", ids }
+            _ if self.within.is_some() => {
+                Error::Request("the pushed history needs objects that were not sent".into())
             }
+            Error::Missing {
+                what: "unable to read",
+                ids,
+            } if self.received.outside_commits.binary_search(&ids[0]).is_ok() => Error::Missing {
+                what: "Failed to traverse parents: unable to read commit",
+                ids,
+            },
             other => other,
         }
     }
@@ -183,7 +233,10 @@ impl<'a> Connectivity<'a> {
         selection.check_blob_kinds()?;
         if let Some(reachable) = self.within {
             for id in selection.ids().filter(|id| !self.received.holds(id)) {
-                reachable.contains(&id)?.then_some(()).ok_or_else(|| Error::missing(id))?;
+                reachable
+                    .contains(&id)?
+                    .then_some(())
+                    .ok_or_else(|| Error::missing(id))?;
             }
         }
         Ok(())
@@ -203,11 +256,16 @@ impl Received {
 
     /// Leaves out the tips that were lost or damaged and have come again in the pack. What they reach
     /// may be lost too, so they are checked like any new object.
-    fn without_resent(&self, repository: &Repository, mut tips: Vec<ObjectId>) -> Result<Vec<ObjectId>> {
+    fn without_resent(
+        &self,
+        repository: &Repository,
+        mut tips: Vec<ObjectId>,
+    ) -> Result<Vec<ObjectId>> {
         let existing = repository.objects()?;
         let mut reader = existing.reader();
-        let mut was_sound =
-            |id: &ObjectId| existing.holds(id) && check_copy(&mut reader, existing.slot(id), id).is_ok();
+        let mut was_sound = |id: &ObjectId| {
+            existing.holds(id) && check_copy(&mut reader, existing.slot(id), id).is_ok()
+        };
         tips.retain(|id| !self.holds(id) || was_sound(id));
         Ok(tips)
     }
@@ -215,9 +273,13 @@ impl Received {
 
 fn distinct_ids(repository: &Repository, prefix: &[u8]) -> Result<Vec<ObjectId>> {
     let mut ids = HashSet::default();
-    repository.refs.for_each(&Prefixes::from_iter([prefix.to_vec()]), &Prefixes::default(), |found| {
-        ids.insert(found.id);
-        Ok(())
-    })?;
+    repository.refs.for_each(
+        &Prefixes::from_iter([prefix.to_vec()]),
+        &Prefixes::default(),
+        |found| {
+            ids.insert(found.id);
+            Ok(())
+        },
+    )?;
     Ok(ids.into_iter().collect())
 }

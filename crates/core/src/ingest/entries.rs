@@ -55,7 +55,11 @@ impl Entries {
     }
 
     pub(super) fn ids_of(&self, kind: Kind) -> impl Iterator<Item = ObjectId> {
-        self.rows.iter().zip(&self.details).filter(move |(_, detail)| detail.kind == Some(kind)).map(|(row, _)| row.id)
+        self.rows
+            .iter()
+            .zip(&self.details)
+            .filter(move |(_, detail)| detail.kind == Some(kind))
+            .map(|(row, _)| row.id)
     }
 
     /// Whether a pass over them takes much longer than starting a thread.
@@ -65,14 +69,28 @@ impl Entries {
 
     /// Where an entry lies in the pack.
     pub(super) fn extent(&self, number: u32) -> Range<u64> {
-        self.rows[number as usize].offset..self.rows.get(number as usize + 1).map_or(self.end, |next| next.offset)
+        self.rows[number as usize].offset
+            ..self
+                .rows
+                .get(number as usize + 1)
+                .map_or(self.end, |next| next.offset)
     }
 
     pub(super) fn sorted(&self) -> Sorted {
         let numbers = self.by_id();
-        let ids = numbers.iter().map(|&number| self.rows[number as usize].id).collect();
-        let kinds = numbers.iter().map(|&number| self.details[number as usize].kind).collect();
-        Sorted { numbers, ids, kinds }
+        let ids = numbers
+            .iter()
+            .map(|&number| self.rows[number as usize].id)
+            .collect();
+        let kinds = numbers
+            .iter()
+            .map(|&number| self.details[number as usize].kind)
+            .collect();
+        Sorted {
+            numbers,
+            ids,
+            kinds,
+        }
     }
 
     /// The entries' numbers in id order.
@@ -82,10 +100,15 @@ impl Entries {
             .rows
             .iter()
             .zip(0..)
-            .map(|(row, number)| u64::from(crate::format::u32_at(row.id.as_bytes(), 0)) << 32 | number)
+            .map(|(row, number)| {
+                u64::from(crate::format::u32_at(row.id.as_bytes(), 0)) << 32 | number
+            })
             .collect();
         keys.sort_unstable();
-        for alike in keys.chunk_by_mut(|left, right| left >> 32 == right >> 32).filter(|alike| alike.len() > 1) {
+        for alike in keys
+            .chunk_by_mut(|left, right| left >> 32 == right >> 32)
+            .filter(|alike| alike.len() > 1)
+        {
             alike.sort_by_key(|&key| self.rows[key as u32 as usize].id);
         }
         keys.into_iter().map(|key| key as u32).collect()

@@ -28,7 +28,8 @@ pub(super) struct Context<'a> {
 impl Context<'_> {
     /// Whether the sender may learn that the repository has this object.
     pub(super) fn may_use(&self, id: &ObjectId) -> Result<bool> {
-        self.within.map_or(Ok(true), |reachable| reachable.contains(id))
+        self.within
+            .map_or(Ok(true), |reachable| reachable.contains(id))
     }
 }
 
@@ -72,7 +73,11 @@ pub(super) struct Examiner<'a> {
 
 impl<'a> Examiner<'a> {
     pub(super) fn new(context: &'a Context<'a>) -> Self {
-        Self { context, hasher: IdHasher::new(context.existing.hash()), findings: Findings::default() }
+        Self {
+            context,
+            hasher: IdHasher::new(context.existing.hash()),
+            findings: Findings::default(),
+        }
     }
 
     pub(super) fn start_hash(&mut self, header: Header) {
@@ -86,8 +91,17 @@ impl<'a> Examiner<'a> {
     }
 
     /// The links of a tree are left to the caller, who knows its base.
-    pub(super) fn examine(&mut self, number: u32, kind: Kind, data: &[u8], from_delta: bool) -> Result<ObjectId> {
-        let header = Header { kind, size: data.len() as u64 };
+    pub(super) fn examine(
+        &mut self,
+        number: u32,
+        kind: Kind,
+        data: &[u8],
+        from_delta: bool,
+    ) -> Result<ObjectId> {
+        let header = Header {
+            kind,
+            size: data.len() as u64,
+        };
         self.start_hash(header);
         self.hasher.update(data);
         let id = self.finish_hash(number, kind)?;
@@ -108,8 +122,12 @@ impl<'a> Examiner<'a> {
             Kind::Commit => {
                 let commit = CommitLinks::parse(id.kind(), data).ok()?;
                 findings.add_link((commit.tree, Kind::Tree));
-                (!self.context.shallow.contains(id))
-                    .then(|| commit.parents.into_iter().for_each(|parent| findings.add_link((parent, Kind::Commit))))
+                (!self.context.shallow.contains(id)).then(|| {
+                    commit
+                        .parents
+                        .into_iter()
+                        .for_each(|parent| findings.add_link((parent, Kind::Commit)))
+                })
             }
             Kind::Tag => object::tag_link(id.kind(), data).map(|link| findings.add_link(link)),
             Kind::Tree | Kind::Blob => Some(()),

@@ -45,14 +45,25 @@ struct Frame {
 
 impl<'a> FlawSearch<'a> {
     /// At first it looks only at commits and tags, which is quick and finds most flaws.
-    pub(super) fn new(connectivity: &'a Connectivity<'a>, tips: &[ObjectId], cuts: &[ObjectId]) -> Result<Self> {
+    pub(super) fn new(
+        connectivity: &'a Connectivity<'a>,
+        tips: &[ObjectId],
+        cuts: &[ObjectId],
+    ) -> Result<Self> {
         let store = &connectivity.received.objects;
         let mut commits = Commits::new(store, connectivity.shallow.iter().chain(cuts).copied());
         let tips = commits_behind(&mut commits, tips);
         let trusted = commits_behind(&mut commits, connectivity.sound_tips());
         let held = ObjectSet::new(store);
         let new_commits = readable_commits_between(&mut commits, &tips, &trusted, &held)?;
-        Ok(Self { connectivity, commits, new_commits, held, with_contents: false, verdicts: HashMap::default() })
+        Ok(Self {
+            connectivity,
+            commits,
+            new_commits,
+            held,
+            with_contents: false,
+            verdicts: HashMap::default(),
+        })
     }
 
     /// From now on trees and blobs count too.
@@ -71,7 +82,11 @@ impl<'a> FlawSearch<'a> {
                 }
             }
         }
-        let walk = TreeWalk { store: self.commits.store(), seen: Some(&self.held), blobs: true };
+        let walk = TreeWalk {
+            store: self.commits.store(),
+            seen: Some(&self.held),
+            blobs: true,
+        };
         while !level.is_empty() {
             // Damage there only means that less is taken on trust.
             level = walk.expand(&mut level).unwrap_or_default().trees;
@@ -104,7 +119,9 @@ impl<'a> FlawSearch<'a> {
                 continue;
             }
             let verdict = self.close(frame);
-            let Some(parent) = above.pop() else { return verdict };
+            let Some(parent) = above.pop() else {
+                return verdict;
+            };
             frame = parent;
             frame.add(verdict);
         }
@@ -112,24 +129,43 @@ impl<'a> FlawSearch<'a> {
 
     /// The verdict, if it takes no reading.
     fn known(&self, (slot, kind): Link) -> Option<Verdict> {
-        if matches!(kind, Kind::Tree | Kind::Blob) && (!self.with_contents || self.held.contains(slot)) {
+        if matches!(kind, Kind::Tree | Kind::Blob)
+            && (!self.with_contents || self.held.contains(slot))
+        {
             return Some(Ok(0));
         }
         match self.verdicts.get(&(slot, kind))? {
             Some(verdict) => Some(verdict.clone()),
-            None => Some(Err(self.flaw(self.commits.store().blame(slot, Error::corrupt("it leads to itself"))))),
+            None => Some(Err(self.flaw(
+                self.commits
+                    .store()
+                    .blame(slot, Error::corrupt("it leads to itself")),
+            ))),
         }
     }
 
     fn open(&mut self, object: Link) -> Frame {
         self.verdicts.insert(object, None);
         match self.links(object) {
-            Ok(unjudged) => Frame { object, unjudged, verdict: Ok(0) },
-            Err(error) => Frame { object, unjudged: Vec::new(), verdict: Err(self.flaw(error)) },
+            Ok(unjudged) => Frame {
+                object,
+                unjudged,
+                verdict: Ok(0),
+            },
+            Err(error) => Frame {
+                object,
+                unjudged: Vec::new(),
+                verdict: Err(self.flaw(error)),
+            },
         }
     }
 
-    fn close(&mut self, Frame { object, verdict, .. }: Frame) -> Verdict {
+    fn close(
+        &mut self,
+        Frame {
+            object, verdict, ..
+        }: Frame,
+    ) -> Verdict {
         let verdict = match verdict {
             Ok(_) if object.1 != Kind::Tree => Ok(0),
             Ok(levels) if levels > self.connectivity.max_tree_depth => {
@@ -164,7 +200,9 @@ impl<'a> FlawSearch<'a> {
                 links.extend(commit.parents.iter().map(|&parent| (parent, Kind::Commit)));
             }
             Kind::Tree => {
-                for entry in object::tree_entries(store.hash(), &self.commits.reader.read(slot)?.data) {
+                for entry in
+                    object::tree_entries(store.hash(), &self.commits.reader.read(slot)?.data)
+                {
                     let entry = entry.map_err(|error| store.blame(slot, error))?;
                     if let Some(kind) = entry.kind {
                         links.push((store.slot(&entry.id()), kind));
@@ -172,7 +210,8 @@ impl<'a> FlawSearch<'a> {
                 }
             }
             Kind::Tag => {
-                let target = object::tag_target(store.hash(), &self.commits.reader.read(slot)?.data);
+                let target =
+                    object::tag_target(store.hash(), &self.commits.reader.read(slot)?.data);
                 let target = store.slot(&target.map_err(|error| store.blame(slot, error))?);
                 links.push((target, self.commits.reader.kind(target)?));
             }

@@ -42,7 +42,13 @@ impl<'a> Forest<'a> {
             first_child: vec![NONE; count],
             next_sibling: vec![NONE; count],
             dependants: vec![0; count],
-            waiting: Mutex::new(entries.by_base_id.iter().map(|(id, deltas)| (id, &deltas[..])).collect()),
+            waiting: Mutex::new(
+                entries
+                    .by_base_id
+                    .iter()
+                    .map(|(id, deltas)| (id, &deltas[..]))
+                    .collect(),
+            ),
             resolved: HashMap::default(),
         };
         // A base comes before its deltas, so going backwards sees all of them first.
@@ -69,7 +75,10 @@ impl<'a> Forest<'a> {
 
     /// The bases that no entry has turned out to be, in the order of their first deltas.
     pub(super) fn awaited(&self) -> Vec<ObjectId> {
-        let mut awaited: Vec<_> = lock(&self.waiting).iter().map(|(id, deltas)| (deltas[0], **id)).collect();
+        let mut awaited: Vec<_> = lock(&self.waiting)
+            .iter()
+            .map(|(id, deltas)| (deltas[0], **id))
+            .collect();
         awaited.sort_unstable();
         awaited.into_iter().map(|(_, id)| id).collect()
     }
@@ -78,21 +87,27 @@ impl<'a> Forest<'a> {
     pub(super) fn deltas_on(&self, number: u32, id: &ObjectId) -> Vec<u32> {
         let link = |number: u32| Some(number).filter(|&number| number != NONE);
         let mut deltas = self.deltas_naming(id);
-        deltas.extend(std::iter::successors(link(self.first_child[number as usize]), |&child| {
-            link(self.next_sibling[child as usize])
-        }));
+        deltas.extend(std::iter::successors(
+            link(self.first_child[number as usize]),
+            |&child| link(self.next_sibling[child as usize]),
+        ));
         deltas.sort_by_key(|&child| std::cmp::Reverse(self.dependants[child as usize]));
         deltas
     }
 
     pub(super) fn deltas_naming(&self, id: &ObjectId) -> Vec<u32> {
         let is_named = self.entries.by_base_id.contains_key(id);
-        is_named.then(|| lock(&self.waiting).remove(id)).flatten().unwrap_or_default().to_vec()
+        is_named
+            .then(|| lock(&self.waiting).remove(id))
+            .flatten()
+            .unwrap_or_default()
+            .to_vec()
     }
 
     pub(super) fn is_resolved_as(&self, id: &ObjectId, kind: Kind) -> bool {
         let is_it = |&number: &u32| {
-            self.entries.rows[number as usize].id == *id && self.entries.details[number as usize].kind == Some(kind)
+            self.entries.rows[number as usize].id == *id
+                && self.entries.details[number as usize].kind == Some(kind)
         };
         self.resolved.get(&short(id)).is_some_and(is_it)
     }

@@ -26,17 +26,33 @@ impl<R: BufRead> LooseObject<R> {
     /// Reads the header.
     pub fn start(mut input: R) -> Result<Self> {
         let mut text = Vec::new();
-        input.by_ref().take(loose::MAX_HEADER as u64).read_until(0, &mut text).map_err(Error::Connection)?;
-        let header =
-            loose::parse_header(&text).map(|(header, _)| header).filter(|header| header.text().as_bytes() == text);
+        input
+            .by_ref()
+            .take(loose::MAX_HEADER as u64)
+            .read_until(0, &mut text)
+            .map_err(Error::Connection)?;
+        let header = loose::parse_header(&text)
+            .map(|(header, _)| header)
+            .filter(|header| header.text().as_bytes() == text);
         let Header { kind, size } = header.ok_or_else(|| refuse("bad object header"))?;
         Ok(Self { kind, size, input })
     }
 
     /// Passes on the content, and then checks it against `id`, with collision detection.
-    pub fn read(mut self, id: &ObjectId, consume: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()> {
+    pub fn read(
+        mut self,
+        id: &ObjectId,
+        consume: &mut dyn FnMut(&[u8]) -> Result<()>,
+    ) -> Result<()> {
         let (mut hasher, mut left) = (IdHasher::new(id.kind()), self.size);
-        hasher.update(Header { kind: self.kind, size: self.size }.text().as_bytes());
+        hasher.update(
+            Header {
+                kind: self.kind,
+                size: self.size,
+            }
+            .text()
+            .as_bytes(),
+        );
         let wrong_size = || refuse("its size is not the declared one");
         while let piece @ [_, ..] = self.input.fill_buf().map_err(Error::Connection)? {
             let len = piece.len();
@@ -67,9 +83,20 @@ impl Gathering {
     pub fn new(repository: &Repository) -> Result<Self> {
         let folder = repository.objects_folder();
         let (_, file) = Disk::new(repository.config())?.temporary(&folder, "tmp_pack_", 0o600)?;
-        let deflater = Deflater::new(repository.config().compression("pack.compression")?.unwrap_or(2));
-        let mut gathering =
-            Self { file: BufWriter::new(file), folder, hash: repository.hash(), deflater, count: 0, len: 0 };
+        let deflater = Deflater::new(
+            repository
+                .config()
+                .compression("pack.compression")?
+                .unwrap_or(2),
+        );
+        let mut gathering = Self {
+            file: BufWriter::new(file),
+            folder,
+            hash: repository.hash(),
+            deflater,
+            count: 0,
+            len: 0,
+        };
         gathering.put(&pack::header(0)).map(|()| gathering)
     }
 
@@ -83,14 +110,25 @@ impl Gathering {
     }
 
     /// Returns what the object links to, each once. After an error the pack is of no more use.
-    pub fn add(&mut self, id: &ObjectId, object: LooseObject<impl BufRead>) -> Result<Vec<ObjectId>> {
+    pub fn add(
+        &mut self,
+        id: &ObjectId,
+        object: LooseObject<impl BufRead>,
+    ) -> Result<Vec<ObjectId>> {
         const MAX_IN_MEMORY: u64 = 128 << 20;
         let LooseObject { kind, size, .. } = object;
         if kind != Kind::Blob && size > MAX_IN_MEMORY {
-            return Err(refuse(format!("a {} may have at most {MAX_IN_MEMORY} bytes", kind.name())));
+            return Err(refuse(format!(
+                "a {} may have at most {MAX_IN_MEMORY} bytes",
+                kind.name()
+            )));
         }
         let (mut out, mut kept) = (Vec::new(), Vec::new());
-        EntryHeader { form: Form::Whole(kind), size }.put(&mut out);
+        EntryHeader {
+            form: Form::Whole(kind),
+            size,
+        }
+        .put(&mut out);
         self.deflater.restart();
         object.read(id, &mut |piece| {
             kept.extend_from_slice(if kind == Kind::Blob { &[] } else { piece });
@@ -99,9 +137,15 @@ impl Gathering {
         })?;
         self.deflater.feed(&[], true, &mut out);
         self.put(&out)?;
-        self.count = self.count.checked_add(1).ok_or_else(|| refuse("too many objects"))?;
+        self.count = self
+            .count
+            .checked_add(1)
+            .ok_or_else(|| refuse("too many objects"))?;
         // The caller holds these for long, and repeats cost the sender next to nothing.
-        let (links, mut seen) = (object::links(self.hash, kind, &kept), foldhash::HashSet::default());
+        let (links, mut seen) = (
+            object::links(self.hash, kind, &kept),
+            foldhash::HashSet::default(),
+        );
         Ok(links
             .map_err(|error| refuse(error.to_string()))?
             .iter()
@@ -112,8 +156,14 @@ impl Gathering {
 
     /// The whole pack.
     pub fn finish(self) -> Result<impl BufRead + use<>> {
-        let mut file = self.file.into_inner().map_err(|error| error.into_error()).at(&self.folder)?;
-        reseal(&file, self.count, self.len, Checksum::new(self.hash)).and_then(|_| file.rewind()).at(&self.folder)?;
+        let mut file = self
+            .file
+            .into_inner()
+            .map_err(|error| error.into_error())
+            .at(&self.folder)?;
+        reseal(&file, self.count, self.len, Checksum::new(self.hash))
+            .and_then(|_| file.rewind())
+            .at(&self.folder)?;
         Ok(BufReader::with_capacity(64 << 10, file))
     }
 }

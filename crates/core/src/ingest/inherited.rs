@@ -34,25 +34,47 @@ pub(super) fn other_links(
     let (hash, mut reader) = (store.hash(), store.reader());
     let mut read = |id: &ObjectId, kind: Kind| {
         let object = reader.read_of(id)?;
-        store.expect_kind_of(id, object.kind, kind).map(|()| object.data)
+        store
+            .expect_kind_of(id, object.kind, kind)
+            .map(|()| object.data)
     };
     let mut trees_of = |commits: &[ObjectId]| -> Result<Vec<ObjectId>> {
-        commits.iter().map(|id| Ok(CommitLinks::parse(hash, &read(id, Kind::Commit)?)?.tree)).collect()
+        commits
+            .iter()
+            .map(|id| Ok(CommitLinks::parse(hash, &read(id, Kind::Commit)?)?.tree))
+            .collect()
     };
-    let root = Folder { new: trees_of(commits)?, old: trees_of(&parents[..parents.len().min(MAX_PARENTS)])? };
+    let root = Folder {
+        new: trees_of(commits)?,
+        old: trees_of(&parents[..parents.len().min(MAX_PARENTS)])?,
+    };
     let mut is_inherited = vec![false; links.len()];
-    let mut inherit = |link| links.binary_search(&link).into_iter().for_each(|place| is_inherited[place] = true);
-    root.old.iter().for_each(|&tree| inherit((tree, Kind::Tree)));
+    let mut inherit = |link| {
+        links
+            .binary_search(&link)
+            .into_iter()
+            .for_each(|place| is_inherited[place] = true)
+    };
+    root.old
+        .iter()
+        .for_each(|&tree| inherit((tree, Kind::Tree)));
 
     let (mut pending, mut opened) = (vec![root], HashSet::default());
     let has_arrived = |id: &ObjectId| arrived.binary_search(id).is_ok();
     while let Some(Folder { new, old }) = pending.pop() {
         let mut children: HashMap<Vec<u8>, Folder> = HashMap::default();
-        for tree in new.iter().filter(|tree| has_arrived(tree) && opened.insert(**tree)) {
+        for tree in new
+            .iter()
+            .filter(|tree| has_arrived(tree) && opened.insert(**tree))
+        {
             for entry in object::tree_entries(hash, &read(tree, Kind::Tree)?) {
                 let entry = entry?;
                 if entry.kind == Some(Kind::Tree) && has_arrived(&entry.id()) {
-                    children.entry(entry.name.to_vec()).or_default().new.push(entry.id());
+                    children
+                        .entry(entry.name.to_vec())
+                        .or_default()
+                        .new
+                        .push(entry.id());
                 }
             }
         }
@@ -68,5 +90,10 @@ pub(super) fn other_links(
         }
         pending.extend(children.into_values().filter(|child| !child.old.is_empty()));
     }
-    Ok(links.iter().zip(is_inherited).filter(|(_, is_inherited)| !is_inherited).map(|(link, _)| *link).collect())
+    Ok(links
+        .iter()
+        .zip(is_inherited)
+        .filter(|(_, is_inherited)| !is_inherited)
+        .map(|(link, _)| *link)
+        .collect())
 }

@@ -27,23 +27,35 @@ pub(super) fn store_pack(
         append_bases(quarantine, &mut spooled, &mut entries, bases)?;
         by_id = entries.by_id();
     }
-    disk.finish(&spooled.file, b"", Component::Pack).at(&spooled.path)?;
+    disk.finish(&spooled.file, b"", Component::Pack)
+        .at(&spooled.path)?;
 
     let folder = quarantine.path();
-    let named = |extension: &str| folder.join(format!("pack/pack-{}.{extension}", spooled.checksum));
-    disk.with_folders(&named("pack"), || fs::rename(&spooled.path, named("pack"))).at(&spooled.path)?;
+    let named =
+        |extension: &str| folder.join(format!("pack/pack-{}.{extension}", spooled.checksum));
+    disk.with_folders(&named("pack"), || fs::rename(&spooled.path, named("pack")))
+        .at(&spooled.path)?;
     let write = |extension: &str, fill: &dyn Fn(&File) -> io::Result<()>| {
         let path = named(extension);
         let file = disk.create(&path, READ_ONLY).at(&path)?;
-        fill(&file).and_then(|()| disk.finish(&file, b"", Component::PackMetadata)).at(&path)
+        fill(&file)
+            .and_then(|()| disk.finish(&file, b"", Component::PackMetadata))
+            .at(&path)
     };
     let wants_reverse = config.boolean("pack.writereverseindex")?.unwrap_or(true);
     let (index, reverse) = crate::parallel::both(
         entries.are_many(),
-        || write("idx", &|file| index_writer::write_index(file, &entries.rows, &by_id, &spooled.checksum)),
         || {
-            wants_reverse
-                .then(|| write("rev", &|file| index_writer::write_reverse_index(file, &by_id, &spooled.checksum)))
+            write("idx", &|file| {
+                index_writer::write_index(file, &entries.rows, &by_id, &spooled.checksum)
+            })
+        },
+        || {
+            wants_reverse.then(|| {
+                write("rev", &|file| {
+                    index_writer::write_reverse_index(file, &by_id, &spooled.checksum)
+                })
+            })
         },
     );
     index.and(reverse.transpose())?;
@@ -58,7 +70,13 @@ fn append_bases(
 ) -> Result<()> {
     let (store, path) = (quarantine.repository.objects()?, &spooled.path);
     let mut reader = store.reader();
-    let mut deflater = Deflater::new(quarantine.repository.config().compression("pack.compression")?.unwrap_or(-1));
+    let mut deflater = Deflater::new(
+        quarantine
+            .repository
+            .config()
+            .compression("pack.compression")?
+            .unwrap_or(-1),
+    );
     let mut out = BufWriter::new(&spooled.file);
     out.seek(SeekFrom::Start(entries.end)).at(path)?;
     for id in bases {
@@ -66,20 +84,40 @@ fn append_bases(
         reader.verify(store.slot(id))?;
         let object = reader.read(store.slot(id))?;
         let mut entry = Vec::new();
-        EntryHeader { form: Form::Whole(object.kind), size: object.data.len() as u64 }.put(&mut entry);
+        EntryHeader {
+            form: Form::Whole(object.kind),
+            size: object.data.len() as u64,
+        }
+        .put(&mut entry);
         deflater.deflate(&object.data, &mut entry);
         out.write_all(&entry).at(path)?;
-        entries.rows.push(Row { id: *id, offset: entries.end, crc: crc32fast::hash(&entry) });
+        entries.rows.push(Row {
+            id: *id,
+            offset: entries.end,
+            crc: crc32fast::hash(&entry),
+        });
         entries.end += entry.len() as u64;
     }
     out.flush().at(path)?;
-    let count = u32::try_from(entries.rows.len()).map_err(|_| refuse("the pack has too many objects"))?;
-    spooled.checksum = reseal(&spooled.file, count, entries.end, Checksum::new(store.hash())).at(path)?;
+    let count =
+        u32::try_from(entries.rows.len()).map_err(|_| refuse("the pack has too many objects"))?;
+    spooled.checksum = reseal(
+        &spooled.file,
+        count,
+        entries.end,
+        Checksum::new(store.hash()),
+    )
+    .at(path)?;
     Ok(())
 }
 
 /// Writes the new count in the header, and the new checksum at `end`.
-pub(super) fn reseal(mut file: &File, count: u32, end: u64, mut checksum: Checksum) -> io::Result<ObjectId> {
+pub(super) fn reseal(
+    mut file: &File,
+    count: u32,
+    end: u64,
+    mut checksum: Checksum,
+) -> io::Result<ObjectId> {
     file.write_all_at(&pack::header(count), 0)?;
     file.set_len(end)?;
     file.rewind()?;
@@ -90,5 +128,6 @@ pub(super) fn reseal(mut file: &File, count: u32, end: u64, mut checksum: Checks
         input.consume(len);
     }
     let checksum = checksum.finish();
-    file.write_all_at(checksum.as_bytes(), end).map(|()| checksum)
+    file.write_all_at(checksum.as_bytes(), end)
+        .map(|()| checksum)
 }

@@ -23,8 +23,16 @@ pub(super) struct LooseWriter<'q> {
 impl<'q> LooseWriter<'q> {
     pub(super) fn new(quarantine: &'q Quarantine<'q>) -> Result<Self> {
         // Level 2 of our zlib compresses as well as git's default, level 1 of the classic one.
-        let level = quarantine.repository.config().compression("core.loosecompression")?.unwrap_or(2);
-        Ok(Self { quarantine, level, idle_deflaters: Mutex::default() })
+        let level = quarantine
+            .repository
+            .config()
+            .compression("core.loosecompression")?
+            .unwrap_or(2);
+        Ok(Self {
+            quarantine,
+            level,
+            idle_deflaters: Mutex::default(),
+        })
     }
 
     pub(super) fn write(&self, id: &ObjectId, kind: Kind, data: &[u8]) -> Result<()> {
@@ -37,15 +45,24 @@ impl<'q> LooseWriter<'q> {
 
     /// Entries that are not deltas keep the compression that they came with.
     pub(super) fn write_whole_entries(&self, pack: &[u8], entries: &Entries) -> Result<()> {
-        for (number, row) in
-            (0..).zip(&entries.rows).filter(|&(number, _)| entries.details[number as usize].base == Base::None)
+        for (number, row) in (0..)
+            .zip(&entries.rows)
+            .filter(|&(number, _)| entries.details[number as usize].base == Base::None)
         {
             let extent = entries.extent(number);
             let mut stream = &pack[extent.start as usize..extent.end as usize];
             let entry = EntryHeader::take(row.id.kind(), &mut stream)?;
-            let Form::Whole(kind) = entry.form else { continue };
-            let (start, blocks, end) = loose::wrap(Header { kind, size: entry.size }, stream)
-                .ok_or_else(|| Error::corrupt("bad zlib stream"))?;
+            let Form::Whole(kind) = entry.form else {
+                continue;
+            };
+            let (start, blocks, end) = loose::wrap(
+                Header {
+                    kind,
+                    size: entry.size,
+                },
+                stream,
+            )
+            .ok_or_else(|| Error::corrupt("bad zlib stream"))?;
             if blocks.len() < 64 << 10 {
                 self.write_file(&row.id, &[], &[&start, blocks, &end].concat())?;
             } else {
@@ -57,7 +74,10 @@ impl<'q> LooseWriter<'q> {
 
     /// Nobody else looks into the quarantine yet, so the file gets its final name at once.
     fn write_file(&self, id: &ObjectId, first_parts: &[&[u8]], last_part: &[u8]) -> Result<()> {
-        let (disk, path) = (&self.quarantine.disk, loose::path(self.quarantine.path(), id));
+        let (disk, path) = (
+            &self.quarantine.disk,
+            loose::path(self.quarantine.path(), id),
+        );
         let mut file = match disk.create(&path, READ_ONLY) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => return Ok(()),
             created => created.at(&path)?,

@@ -105,18 +105,25 @@ impl Quarantine<'_> {
         let count = spool.count;
         let is_pack = spool.count >= options.unpack_limit && spool.count > 0;
         let loose = LooseWriter::new(self)?;
-        let fsck = options.fsck.map(|settings| Fsck::new(settings, repository, observer)).transpose()?;
+        let fsck = options
+            .fsck
+            .map(|settings| Fsck::new(settings, repository, observer))
+            .transpose()?;
         let context = Context {
             existing,
             fsck: fsck.as_ref(),
             shallow: options.shallow.iter().collect(),
             loose: (!is_pack).then_some(&loose),
             size_limit: SizeLimit::new(options.max_object_size),
-            extra_room: repository.config().protected_count("packwire.extradeltaroom")?.unwrap_or(0),
+            extra_room: repository
+                .config()
+                .protected_count("packwire.extradeltaroom")?
+                .unwrap_or(0),
             within: options.within,
         };
 
-        let (mut entries, mut findings) = scan::scan(&mut spool, &context).map_err(|error| error.within("the pack"))?;
+        let (mut entries, mut findings) =
+            scan::scan(&mut spool, &context).map_err(|error| error.within("the pack"))?;
         let spooled = spool.finish()?;
         observer.arrived();
         Room::check_total(&context, &entries)?;
@@ -124,11 +131,16 @@ impl Quarantine<'_> {
 
         let bases = std::thread::scope(|scope| {
             // The disk can catch up while the processors are busy.
-            let syncing = (is_pack && self.disk.hardens(Component::Pack))
-                .then(|| std::thread::Builder::new().spawn_scoped(scope, || spooled.file.sync_data()));
+            let syncing = (is_pack && self.disk.hardens(Component::Pack)).then(|| {
+                std::thread::Builder::new().spawn_scoped(scope, || spooled.file.sync_data())
+            });
             let bases = resolve::resolve(&spooled, &mut entries, &context, &mut findings)
                 .map_err(|error| error.within("the pack"))?;
-            syncing.and_then(Result::ok).map_or(Ok(()), crate::parallel::join).at(&spooled.path).map(|()| bases)
+            syncing
+                .and_then(Result::ok)
+                .map_or(Ok(()), crate::parallel::join)
+                .at(&spooled.path)
+                .map(|()| bases)
         })?;
 
         entries.stash = Vec::new();
@@ -139,12 +151,17 @@ impl Quarantine<'_> {
         };
         let nesting = findings.nesting;
         let (sorted, tree_depth_bound) =
-            crate::parallel::both(entries.are_many(), sort_entries_and_links, || nesting.depth_bound());
+            crate::parallel::both(entries.are_many(), sort_entries_and_links, || {
+                nesting.depth_bound()
+            });
         let added = verify::bases_to_add(&entries, &sorted, &bases, fsck.is_some())?;
         let may_lack = options.is_promised || !repository.promisor_remotes()?.is_empty();
         let mut outside = verify::inner_links(&sorted, findings.links)?;
-        let outside_commits: Vec<_> =
-            outside.iter().filter(|(_, kind)| *kind == Kind::Commit).map(|(id, _)| *id).collect();
+        let outside_commits: Vec<_> = outside
+            .iter()
+            .filter(|(_, kind)| *kind == Kind::Commit)
+            .map(|(id, _)| *id)
+            .collect();
         // A tree's links are listed only where it differs from its base.
         outside.extend(bases.iter().filter(|(_, kind)| *kind == Kind::Tree));
         outside.sort_unstable();
@@ -153,8 +170,16 @@ impl Quarantine<'_> {
         let may_inherit = !must_exist && entries.rows.len() <= inherited::MAX_OBJECTS;
         let commits = Vec::from_iter(entries.ids_of(Kind::Commit).filter(|_| may_inherit));
 
-        let Sorted { numbers: by_id, ids, .. } = sorted;
-        let deltas = entries.details.iter().filter(|detail| detail.base != Base::None).count();
+        let Sorted {
+            numbers: by_id,
+            ids,
+            ..
+        } = sorted;
+        let deltas = entries
+            .details
+            .iter()
+            .filter(|detail| detail.base != Base::None)
+            .count();
 
         let pack_name = if is_pack {
             Some(keep::store_pack(self, spooled, entries, by_id, &added)?)
@@ -166,14 +191,20 @@ impl Quarantine<'_> {
         verify::no_collisions(self, existing, &ids)?;
         let objects = existing.with_directory(self.path())?;
         if !commits.is_empty() && !outside_commits.is_empty() {
-            let parents =
-                Vec::from_iter(outside_commits.iter().copied().filter(|id| context.may_use(id).unwrap_or(false)));
+            let parents = Vec::from_iter(
+                outside_commits
+                    .iter()
+                    .copied()
+                    .filter(|id| context.may_use(id).unwrap_or(false)),
+            );
             // A parent that cannot be read vouches for nothing.
-            outside = inherited::other_links(&objects, &ids, &commits, &parents, &outside).unwrap_or(outside);
+            outside = inherited::other_links(&objects, &ids, &commits, &parents, &outside)
+                .unwrap_or(outside);
         }
         verify::outer_links(&outside, &context, must_exist)?;
         if let Some(fsck) = &fsck {
-            let may_read = |id: &ObjectId| Ok(ids.binary_search(id).is_ok() || context.may_use(id)?);
+            let may_read =
+                |id: &ObjectId| Ok(ids.binary_search(id).is_ok() || context.may_use(id)?);
             fsck.check_special_files(&objects, may_lack, may_read)?;
         }
         let outside = (!findings.some_links_unknown).then_some(outside);

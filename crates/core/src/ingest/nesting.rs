@@ -33,7 +33,11 @@ impl Nesting {
     }
 
     fn add(&mut self, from: &ObjectId, to: &ObjectId, levels: u8) {
-        self.links.push(Link { from: u64_at(from.as_bytes(), 0), to: u64_at(to.as_bytes(), 0), levels });
+        self.links.push(Link {
+            from: u64_at(from.as_bytes(), 0),
+            to: u64_at(to.as_bytes(), 0),
+            levels,
+        });
     }
 
     pub(super) fn merge(&mut self, other: Self) {
@@ -49,7 +53,12 @@ impl Nesting {
                 search.descend(tree);
             }
         }
-        search.trees.iter().filter_map(|tree| tree.depth).max().unwrap_or(0)
+        search
+            .trees
+            .iter()
+            .filter_map(|tree| tree.depth)
+            .max()
+            .unwrap_or(0)
     }
 }
 
@@ -79,11 +88,22 @@ struct Search<'l> {
 impl<'l> Search<'l> {
     /// `links` are sorted by where they start.
     fn new(links: &'l [Link]) -> Self {
-        let mut search = Self { links, trees: Vec::new(), numbers: HashMap::default(), open: Vec::new(), visited: 0 };
+        let mut search = Self {
+            links,
+            trees: Vec::new(),
+            numbers: HashMap::default(),
+            open: Vec::new(),
+            visited: 0,
+        };
         let mut start = 0;
         for own in links.chunk_by(|left, right| left.from == right.from) {
             search.numbers.insert(own[0].from, search.trees.len());
-            search.trees.push(Tree { links: start..start + own.len(), order: UNVISITED, lowest: 0, depth: None });
+            search.trees.push(Tree {
+                links: start..start + own.len(),
+                order: UNVISITED,
+                lowest: 0,
+                depth: None,
+            });
             start += own.len();
         }
         search
@@ -94,7 +114,9 @@ impl<'l> Search<'l> {
         while let Some((tree, unfollowed)) = path.last_mut() {
             let tree = *tree;
             if let Some(link) = unfollowed.next() {
-                let Some(&target) = self.numbers.get(&self.links[link].to) else { continue };
+                let Some(&target) = self.numbers.get(&self.links[link].to) else {
+                    continue;
+                };
                 if self.trees[target].order == UNVISITED {
                     path.push(self.visit(target));
                 } else {
@@ -129,12 +151,19 @@ impl<'l> Search<'l> {
 
     /// No tree really holds itself, so a way down takes each subtree link within the group at most once.
     fn close_group(&mut self, first: usize) {
-        let start = self.open.iter().rposition(|&tree| tree == first).expect("a visited tree stays open until now");
+        let start = self
+            .open
+            .iter()
+            .rposition(|&tree| tree == first)
+            .expect("a visited tree stays open until now");
         let mut within = 0;
         let mut below = 0;
         for &member in &self.open[start..] {
             for link in &self.links[self.trees[member].links.clone()] {
-                let target_depth = self.numbers.get(&link.to).map_or(Some(0), |&target| self.trees[target].depth);
+                let target_depth = self
+                    .numbers
+                    .get(&link.to)
+                    .map_or(Some(0), |&target| self.trees[target].depth);
                 match target_depth {
                     Some(depth) => below = below.max(depth + u64::from(link.levels)),
                     None => within += u64::from(link.levels),

@@ -40,7 +40,11 @@ impl SizeLimit {
         if self.allows(header.size) {
             return Ok(());
         }
-        let id = if header.size <= MAX_HASHED_WHOLE { find_id().ok() } else { None };
+        let id = if header.size <= MAX_HASHED_WHOLE {
+            find_id().ok()
+        } else {
+            None
+        };
         Err(match id {
             Some(id) => self.refusal_by_id(header, &id),
             None => self.refusal_by_place(entry, header.size),
@@ -52,7 +56,10 @@ impl SizeLimit {
         // Spelling out a whole object takes a byte more for every 127.
         let needed = self.0.saturating_add(self.0 / 64);
         if size > needed.max(SMALL_DELTA) {
-            return Err(self.refusal(format!("entry {} of the pack is a delta of {size} bytes", entry + 1)));
+            return Err(self.refusal(format!(
+                "entry {} of the pack is a delta of {size} bytes",
+                entry + 1
+            )));
         }
         Ok(())
     }
@@ -75,7 +82,10 @@ impl SizeLimit {
         delta: Delta<'_>,
     ) -> Result<()> {
         self.check_declared_result(entry, delta.result_size)?;
-        let header = Header { kind, size: delta.result_size };
+        let header = Header {
+            kind,
+            size: delta.result_size,
+        };
         self.check_whole(entry, header, || id_of_result(hash, header, base, delta))
     }
 
@@ -84,7 +94,10 @@ impl SizeLimit {
     }
 
     fn refusal_by_place(self, entry: u32, size: u64) -> Error {
-        self.refusal(format!("entry {} of the pack expands to {size} bytes", entry + 1))
+        self.refusal(format!(
+            "entry {} of the pack expands to {size} bytes",
+            entry + 1
+        ))
     }
 
     fn refusal(self, fact: String) -> Error {
@@ -92,7 +105,12 @@ impl SizeLimit {
     }
 }
 
-fn id_of_result(hash: HashKind, header: Header, base: &[u8], mut delta: Delta<'_>) -> Result<ObjectId> {
+fn id_of_result(
+    hash: HashKind,
+    header: Header,
+    base: &[u8],
+    mut delta: Delta<'_>,
+) -> Result<ObjectId> {
     let misfit = || Error::corrupt("the delta does not fit its base");
     let mut id = header.start_id(hash);
     let mut left = header.size;
@@ -104,5 +122,9 @@ fn id_of_result(hash: HashKind, header: Header, base: &[u8], mut delta: Delta<'_
         left = left.checked_sub(piece.len() as u64).ok_or_else(misfit)?;
         id.update(piece);
     }
-    if left == 0 { Ok(id.finish()) } else { Err(misfit()) }
+    if left == 0 {
+        Ok(id.finish())
+    } else {
+        Err(misfit())
+    }
 }

@@ -34,15 +34,27 @@ pub struct Quarantine<'r> {
 
 impl<'r> Quarantine<'r> {
     pub fn new(repository: &'r Repository) -> Result<Self> {
-        if repository.config().last("extensions.compatobjectformat").is_some() {
+        if repository
+            .config()
+            .last("extensions.compatobjectformat")
+            .is_some()
+        {
             // Each new object would need its second id recorded, in a format that is still changing.
-            return Err(Error::Setup("cannot add objects under the extension compatObjectFormat".into()));
+            return Err(Error::Setup(
+                "cannot add objects under the extension compatObjectFormat".into(),
+            ));
         }
         let objects = std::path::absolute(repository.objects_folder()).at(repository.git_dir())?;
         // git's gc knows this name, and clears away what a crash leaves under it.
         let path = objects.join(format!("tmp_objdir-incoming-{}", disk::random_suffix()));
-        let (folder, ()) = Temporary::make(&path, || DirBuilder::new().mode(0o700).create(&path)).at(&path)?;
-        Ok(Self { repository, disk: Disk::new(repository.config())?, objects, folder })
+        let (folder, ()) =
+            Temporary::make(&path, || DirBuilder::new().mode(0o700).create(&path)).at(&path)?;
+        Ok(Self {
+            repository,
+            disk: Disk::new(repository.config())?,
+            objects,
+            folder,
+        })
     }
 
     pub(super) fn path(&self) -> &Path {
@@ -53,9 +65,15 @@ impl<'r> Quarantine<'r> {
     pub fn expose(&self, environment: &mut Environment) -> Result<()> {
         let packs = self.path().join("pack");
         self.disk.make_folder(&packs).at(&packs)?;
-        let earlier = environment.get("GIT_ALTERNATE_OBJECT_DIRECTORIES").filter(|list| !list.is_empty());
+        let earlier = environment
+            .get("GIT_ALTERNATE_OBJECT_DIRECTORIES")
+            .filter(|list| !list.is_empty());
         let own = self.objects.as_os_str().as_bytes();
-        let own = if own.contains(&b':') { text::quote_c(own) } else { own.to_vec() };
+        let own = if own.contains(&b':') {
+            text::quote_c(own)
+        } else {
+            own.to_vec()
+        };
         let list = bstr::join(":", earlier.into_iter().chain([&own[..]]));
         environment.set("GIT_ALTERNATE_OBJECT_DIRECTORIES", text::as_path(&list));
         environment.set("GIT_OBJECT_DIRECTORY", self.path());
@@ -65,10 +83,19 @@ impl<'r> Quarantine<'r> {
 
     pub fn add_blob(&self, data: &[u8]) -> Result<ObjectId> {
         let mut hasher = IdHasher::new(self.repository.hash());
-        hasher.update(Header { kind: Kind::Blob, size: data.len() as u64 }.text().as_bytes());
+        hasher.update(
+            Header {
+                kind: Kind::Blob,
+                size: data.len() as u64,
+            }
+            .text()
+            .as_bytes(),
+        );
         hasher.update(data);
         let id = hasher.finish()?;
-        LooseWriter::new(self)?.write(&id, Kind::Blob, data).map(|()| id)
+        LooseWriter::new(self)?
+            .write(&id, Kind::Blob, data)
+            .map(|()| id)
     }
 
     /// Marks a received pack as one whose sender has promised the objects that it leaves out.
@@ -99,7 +126,8 @@ impl<'r> Quarantine<'r> {
                 }
             }
             if any_loose {
-                self.disk.sync_folder(&self.objects, Component::LooseObject)?;
+                self.disk
+                    .sync_folder(&self.objects, Component::LooseObject)?;
             }
             Ok(keeps)
         })
@@ -110,7 +138,10 @@ impl<'r> Quarantine<'r> {
             let to = target.join(object.file_name());
             let hex = [folder.file_name().as_bytes(), object.file_name().as_bytes()].concat();
             // Two sound files of one object can differ in their compression.
-            let is_sound = || match (ObjectId::from_hex(self.repository.hash(), &hex), LooseFile::open(&to)) {
+            let is_sound = || match (
+                ObjectId::from_hex(self.repository.hash(), &hex),
+                LooseFile::open(&to),
+            ) {
                 (Some(id), Ok(Some(file))) => file.verify(&id).is_ok(),
                 _ => false,
             };
@@ -120,10 +151,13 @@ impl<'r> Quarantine<'r> {
     }
 
     fn install_packs(&self, target: &Path) -> Result<Vec<Temporary>> {
-        let mut names: Vec<PathBuf> =
-            file::list(&self.path().join("pack"))?.iter().map(|entry| entry.file_name().into()).collect();
+        let mut names: Vec<PathBuf> = file::list(&self.path().join("pack"))?
+            .iter()
+            .map(|entry| entry.file_name().into())
+            .collect();
         names.retain(|name| !name.as_os_str().as_bytes().starts_with(b"tmp_"));
-        let is = |name: &Path, extension: &str| name.extension().is_some_and(|found| found == extension);
+        let is =
+            |name: &Path, extension: &str| name.extension().is_some_and(|found| found == extension);
         // Readers find a pack by its index, so that comes last.
         names.sort_by_key(|name| (!is(name, "keep"), !is(name, "pack"), is(name, "idx")));
         let mut keeps = Vec::new();
@@ -138,7 +172,10 @@ impl<'r> Quarantine<'r> {
             let is_sound = is_mark || have_same_content(&from, &to).unwrap_or(false);
             if !is_sound && is(name, "pack") && self.is_whole_pack(&to) {
                 // Checksums of packs can be made to collide, and that pack may hold the only copy of an object.
-                return Err(Error::corrupt(format!("a different pack is already named {}", name.display())));
+                return Err(Error::corrupt(format!(
+                    "a different pack is already named {}",
+                    name.display()
+                )));
             }
             self.link(&from, &to, || is_sound)?;
         }
@@ -155,7 +192,9 @@ impl<'r> Quarantine<'r> {
     /// `None` if there is one already, which is then not ours to remove.
     fn make_keep(&self, path: &Path) -> Result<Option<Temporary>> {
         match Temporary::make(path, || self.disk.create(path, WRITABLE)) {
-            Ok((keep, mut file)) => writeln!(file, "packwire {}", std::process::id()).at(path).map(|()| Some(keep)),
+            Ok((keep, mut file)) => writeln!(file, "packwire {}", std::process::id())
+                .at(path)
+                .map(|()| Some(keep)),
             Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(None),
             Err(error) => Err(error).at(path),
         }
@@ -181,12 +220,21 @@ impl<'r> Quarantine<'r> {
 
 /// Gives a file a new date. It may be old and unreachable, and gc must not prune it before our refs move.
 fn refresh(path: &Path) -> bool {
-    utimensat(AT_FDCWD, path, &TimeSpec::UTIME_NOW, &TimeSpec::UTIME_NOW, UtimensatFlags::FollowSymlink).is_ok()
+    utimensat(
+        AT_FDCWD,
+        path,
+        &TimeSpec::UTIME_NOW,
+        &TimeSpec::UTIME_NOW,
+        UtimensatFlags::FollowSymlink,
+    )
+    .is_ok()
 }
 
 fn have_same_content(ours: &Path, theirs: &Path) -> io::Result<bool> {
     const PIECE: u64 = 256 << 10;
-    let Ok(Some((mut theirs, metadata))) = file::open(theirs) else { return Ok(false) };
+    let Ok(Some((mut theirs, metadata))) = file::open(theirs) else {
+        return Ok(false);
+    };
     let mut ours = File::open(ours)?;
     let mut left = ours.metadata()?.len();
     if left != metadata.len() {

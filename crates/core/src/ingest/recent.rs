@@ -32,11 +32,15 @@ pub(super) struct Batch {
 
 impl Batch {
     pub(super) fn iter(&self) -> impl Iterator<Item = (&Resolved, &[u8])> {
-        self.objects.iter().map(|object| (object, &self.bytes[object.place.clone()]))
+        self.objects
+            .iter()
+            .map(|object| (object, &self.bytes[object.place.clone()]))
     }
 
     fn starts_by(&self, number: u32) -> bool {
-        self.objects.first().is_some_and(|first| first.number <= number)
+        self.objects
+            .first()
+            .is_some_and(|first| first.number <= number)
     }
 
     fn cost(&self) -> usize {
@@ -62,11 +66,22 @@ impl Recent {
     pub(super) fn find(&self, number: u32) -> Option<RecentBase> {
         let place = match self.open.starts_by(number) {
             true => None,
-            false => Some(self.closed.partition_point(|batch| batch.starts_by(number)).checked_sub(1)?),
+            false => Some(
+                self.closed
+                    .partition_point(|batch| batch.starts_by(number))
+                    .checked_sub(1)?,
+            ),
         };
-        let objects = &place.map_or(&self.open, |place| &self.closed[place]).objects;
-        let found = objects.binary_search_by_key(&number, |object| object.number).ok()?;
-        Some(RecentBase { batch: place, object: objects[found].clone() })
+        let objects = &place
+            .map_or(&self.open, |place| &self.closed[place])
+            .objects;
+        let found = objects
+            .binary_search_by_key(&number, |object| object.number)
+            .ok()?;
+        Some(RecentBase {
+            batch: place,
+            object: objects[found].clone(),
+        })
     }
 
     /// `append` adds the object's content to the bytes that it is given.
@@ -78,12 +93,28 @@ impl Recent {
     ) -> Result<()> {
         let Batch { objects, bytes } = &mut self.open;
         let start = bytes.len();
-        append(bytes).map(|()| objects.push(Resolved { number, kind, from_delta: false, place: start..bytes.len() }))
+        append(bytes).map(|()| {
+            objects.push(Resolved {
+                number,
+                kind,
+                from_delta: false,
+                place: start..bytes.len(),
+            })
+        })
     }
 
-    pub(super) fn add_delta(&mut self, number: u32, delta: Delta<'_>, base: RecentBase) -> Result<()> {
-        let (Batch { objects, bytes }, Resolved { kind, place, .. }) = (&mut self.open, base.object);
-        let (start, closed) = (bytes.len(), base.batch.map(|batch| &self.closed[batch].bytes));
+    pub(super) fn add_delta(
+        &mut self,
+        number: u32,
+        delta: Delta<'_>,
+        base: RecentBase,
+    ) -> Result<()> {
+        let (Batch { objects, bytes }, Resolved { kind, place, .. }) =
+            (&mut self.open, base.object);
+        let (start, closed) = (
+            bytes.len(),
+            base.batch.map(|batch| &self.closed[batch].bytes),
+        );
         delta.append(place.len(), bytes, |bytes, instruction| match instruction {
             Instruction::Insert(new) => bytes.extend_from_slice(new),
             Instruction::Copy(range) => {
@@ -94,7 +125,12 @@ impl Recent {
                 }
             }
         })?;
-        objects.push(Resolved { number, kind, from_delta: true, place: start..bytes.len() });
+        objects.push(Resolved {
+            number,
+            kind,
+            from_delta: true,
+            place: start..bytes.len(),
+        });
         Ok(())
     }
 
@@ -111,7 +147,9 @@ impl Recent {
         {
             self.closed_cost -= oldest.cost();
             // The room that a large object took is not kept.
-            if let Some(spare) = Arc::into_inner(oldest).filter(|spare| spare.bytes.capacity() <= 2 * BATCH_BYTES) {
+            if let Some(spare) =
+                Arc::into_inner(oldest).filter(|spare| spare.bytes.capacity() <= 2 * BATCH_BYTES)
+            {
                 self.open = spare;
             }
         }

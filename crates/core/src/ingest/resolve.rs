@@ -26,18 +26,32 @@ pub(super) fn resolve(
     context: &Context<'_>,
     findings: &mut Findings,
 ) -> Result<Vec<(ObjectId, Kind)>> {
-    let unresolved = |entries: &Entries| entries.details.iter().filter(|detail| detail.kind.is_none()).count();
+    let unresolved = |entries: &Entries| {
+        entries
+            .details
+            .iter()
+            .filter(|detail| detail.kind.is_none())
+            .count()
+    };
     let wanted_threads = unresolved(entries) / ENTRIES_PER_THREAD;
-    let threads = if wanted_threads > 1 { wanted_threads.min(context.existing.threads()) } else { 1 };
+    let threads = if wanted_threads > 1 {
+        wanted_threads.min(context.existing.threads())
+    } else {
+        1
+    };
     let forest = Forest::new(pack, entries);
     let new_worker = || Worker::new(&forest, context);
 
-    let mut workers =
-        parallel::run(threads, forest.roots.len(), new_worker, |worker, job| worker.start_in_pack(forest.roots[job]))?;
+    let mut workers = parallel::run(threads, forest.roots.len(), new_worker, |worker, job| {
+        worker.start_in_pack(forest.roots[job])
+    })?;
     let expected = forest.awaited();
-    workers.extend(parallel::run(threads, expected.len(), new_worker, |worker, job| {
-        worker.start_in_repository(&expected[job])
-    })?);
+    workers.extend(parallel::run(
+        threads,
+        expected.len(),
+        new_worker,
+        |worker, job| worker.start_in_repository(&expected[job]),
+    )?);
 
     let mut bases = Vec::new();
     for worker in workers {
@@ -48,7 +62,10 @@ pub(super) fn resolve(
     entries.record(findings);
     match unresolved(entries) {
         0 => Ok(bases),
-        count => Err(refuse(format!("pack has {count} unresolved delta{}", if count == 1 { "" } else { "s" }))),
+        count => Err(refuse(format!(
+            "pack has {count} unresolved delta{}",
+            if count == 1 { "" } else { "s" }
+        ))),
     }
 }
 
@@ -105,7 +122,9 @@ impl<'a> Worker<'a> {
         }
         let store = self.context.existing;
         let reader = self.reader.get_or_insert_with(|| store.reader());
-        let Some(size) = reader.size_of(id)? else { return Ok(()) };
+        let Some(size) = reader.size_of(id)? else {
+            return Ok(());
+        };
         let deltas = self.forest.deltas_naming(id);
         if deltas.is_empty() {
             return Ok(());
@@ -121,14 +140,25 @@ impl<'a> Worker<'a> {
             .unwrap_or_default();
         outline.report(store.hash(), &object.data, |_| ());
         let data = std::sync::Arc::unwrap_or_clone(object.data);
-        self.descend(Frame { id: *id, kind: object.kind, may_nest: false, data, outline, deltas })
+        self.descend(Frame {
+            id: *id,
+            kind: object.kind,
+            may_nest: false,
+            data,
+            outline,
+            deltas,
+        })
     }
 
     fn descend(&mut self, root: Frame) -> Result<()> {
         let mut held = root.data.len() as u64;
         let mut frames = vec![root];
         while let Some(base) = frames.last_mut() {
-            let next = base.deltas.pop().map(|number| self.unpack(number, Some(base))).transpose()?;
+            let next = base
+                .deltas
+                .pop()
+                .map(|number| self.unpack(number, Some(base)))
+                .transpose()?;
             // Dropping a base with its last delta keeps a long chain in constant memory.
             if let Some(done) = frames.pop_if(|base| base.deltas.is_empty()) {
                 held -= done.data.len() as u64;
@@ -151,16 +181,24 @@ impl<'a> Worker<'a> {
             let extent = entries.extent(number);
             Room::check_stored(extent.end - extent.start)?;
             // The quick way to inflate reads a little past the end. The pack's checksum is there at least.
-            pack.read(extent.start..extent.end + pack.checksum.as_bytes().len() as u64, &mut self.stored)?;
+            pack.read(
+                extent.start..extent.end + pack.checksum.as_bytes().len() as u64,
+                &mut self.stored,
+            )?;
             let mut stream = &self.stored[..];
             let header = EntryHeader::take(self.context.existing.hash(), &mut stream)?;
             Room::check_stored(header.size)?;
-            self.inflater.inflate(stream, header.size, out).map(|()| header.form)
+            self.inflater
+                .inflate(stream, header.size, out)
+                .map(|()| header.form)
         };
         let (kind, derived) = match base {
             Some(base) => {
-                let delta =
-                    if stashed.is_empty() { inflate(&mut self.delta).map(|_| &self.delta[..])? } else { stashed };
+                let delta = if stashed.is_empty() {
+                    inflate(&mut self.delta).map(|_| &self.delta[..])?
+                } else {
+                    stashed
+                };
                 let delta = Delta::parse(delta)?;
                 self.context.size_limit.check_result(
                     number,
@@ -184,12 +222,26 @@ impl<'a> Worker<'a> {
         };
         let id = match entries.details[number as usize].kind {
             Some(_) => entries.rows[number as usize].id,
-            None => self.examiner.examine(number, kind, &data, derived.is_some())?,
+            None => self
+                .examiner
+                .examine(number, kind, &data, derived.is_some())?,
         };
         let deltas = self.forest.deltas_on(number, &id);
-        let mut frame = Frame { id, kind, may_nest: false, data, outline: Outline::default(), deltas };
+        let mut frame = Frame {
+            id,
+            kind,
+            may_nest: false,
+            data,
+            outline: Outline::default(),
+            deltas,
+        };
         if kind == Kind::Tree {
-            add_tree_links(self.forest, &mut self.examiner.findings, &mut frame, derived);
+            add_tree_links(
+                self.forest,
+                &mut self.examiner.findings,
+                &mut frame,
+                derived,
+            );
         }
         if let Some(base) = base.filter(|base| base.may_nest) {
             self.examiner.findings.nesting.add_base(&id, &base.id);

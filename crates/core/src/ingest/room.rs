@@ -28,8 +28,12 @@ pub(super) struct Room {
 impl Room {
     /// `borrowed` is the size of that object if it comes from the repository.
     pub(super) fn new(context: &Context<'_>, entries: &Entries, borrowed: u64) -> Self {
-        let usual = FOR_ANY_PACK + entries.end.min(MAX_IN_MEMORY) * PER_PACK_BYTE + borrowed * PER_BASE_BYTE;
-        Self { per_object: usual.saturating_add(context.extra_room) }
+        let usual = FOR_ANY_PACK
+            + entries.end.min(MAX_IN_MEMORY) * PER_PACK_BYTE
+            + borrowed * PER_BASE_BYTE;
+        Self {
+            per_object: usual.saturating_add(context.extra_room),
+        }
     }
 
     /// What all results may add up to, bases from the repository aside.
@@ -51,7 +55,11 @@ impl Room {
                 ))
             };
             let base = bases.next().ok_or_else(over)?;
-            let size = if context.may_use(base)? { reader.size_of(base)? } else { None };
+            let size = if context.may_use(base)? {
+                reader.size_of(base)?
+            } else {
+                None
+            };
             limit = limit.saturating_add(size.unwrap_or(0).min(MAX_IN_MEMORY) * PER_BASE_BYTE);
         }
         Ok(())
@@ -60,7 +68,9 @@ impl Room {
     /// For an entry or a base that must be read whole.
     pub(super) fn check_stored(size: u64) -> Result<()> {
         if size > MAX_IN_MEMORY {
-            return Err(refuse(format!("an object of {size} bytes can only be sent as a blob that is in no delta")));
+            return Err(refuse(format!(
+                "an object of {size} bytes can only be sent as a blob that is in no delta"
+            )));
         }
         Ok(())
     }
@@ -80,9 +90,9 @@ impl Room {
     /// For all the bases that one thread holds at once.
     pub(super) fn check_held(&self, bytes: u64) -> Result<()> {
         match self.per_object.saturating_mul(2) {
-            limit if bytes > limit => {
-                Err(refuse(format!("the pack's deltas need over {limit} bytes of bases at once ({REMEDY})")))
-            }
+            limit if bytes > limit => Err(refuse(format!(
+                "the pack's deltas need over {limit} bytes of bases at once ({REMEDY})"
+            ))),
             _ => Ok(()),
         }
     }

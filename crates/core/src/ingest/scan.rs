@@ -33,19 +33,26 @@ const ENTRIES_PER_THREAD: u32 = 64;
 
 pub(super) fn scan(spool: &mut Spool<'_>, context: &Context<'_>) -> Result<(Entries, Findings)> {
     let wanted_threads = (spool.count / ENTRIES_PER_THREAD) as usize;
-    let helpers = if wanted_threads > 1 { wanted_threads.min(context.existing.threads()) - 1 } else { 0 };
+    let helpers = if wanted_threads > 1 {
+        wanted_threads.min(context.existing.threads()) - 1
+    } else {
+        0
+    };
     let (sender, batches) = mpsc::sync_channel::<Arc<Batch>>(4 * helpers);
     let batches = Mutex::new(batches);
     let help = || {
         let mut examiner = Examiner::new(context);
         loop {
-            let Ok(batch) = lock(&batches).recv() else { return Ok(examiner.findings) };
+            let Ok(batch) = lock(&batches).recv() else {
+                return Ok(examiner.findings);
+            };
             examine_all(&mut examiner, &batch)?;
         }
     };
     thread::scope(|scope| {
-        let helpers: Vec<_> =
-            (0..helpers).filter_map(|_| thread::Builder::new().spawn_scoped(scope, help).ok()).collect();
+        let helpers: Vec<_> = (0..helpers)
+            .filter_map(|_| thread::Builder::new().spawn_scoped(scope, help).ok())
+            .collect();
         let mut scanner = Scanner {
             spool,
             context,
@@ -58,18 +65,27 @@ pub(super) fn scan(spool: &mut Spool<'_>, context: &Context<'_>) -> Result<(Entr
             examiner: Examiner::new(context),
         };
         let outcome = scanner.scan_all();
-        let Scanner { entries, examiner, helpers: sender, .. } = scanner;
+        let Scanner {
+            entries,
+            examiner,
+            helpers: sender,
+            ..
+        } = scanner;
         drop(sender);
         let mut findings = examiner.findings;
-        helpers.into_iter().try_for_each(|helper| parallel::join(helper).map(|more| findings.merge(more)))?;
+        helpers
+            .into_iter()
+            .try_for_each(|helper| parallel::join(helper).map(|more| findings.merge(more)))?;
         outcome.map(|()| (entries, findings))
     })
 }
 
 fn examine_all(examiner: &mut Examiner<'_>, batch: &Batch) -> Result<()> {
-    batch
-        .iter()
-        .try_for_each(|(object, data)| examiner.examine(object.number, object.kind, data, object.from_delta).map(drop))
+    batch.iter().try_for_each(|(object, data)| {
+        examiner
+            .examine(object.number, object.kind, data, object.from_delta)
+            .map(drop)
+    })
 }
 
 /// What becomes of an entry that passes through in pieces.
@@ -100,8 +116,16 @@ impl Scanner<'_, '_> {
             self.read_entry(number, header, base)?;
             self.pass_on()?;
             let stashed: Range<u32> = stash_start..self.entries.stash.len() as u32;
-            self.entries.rows.push(Row { id: ObjectId::zero(self.spool.hash), offset, crc: self.spool.finish_entry() });
-            self.entries.details.push(Detail { base, stashed, kind: None });
+            self.entries.rows.push(Row {
+                id: ObjectId::zero(self.spool.hash),
+                offset,
+                crc: self.spool.finish_entry(),
+            });
+            self.entries.details.push(Detail {
+                base,
+                stashed,
+                kind: None,
+            });
         }
         self.entries.end = self.spool.offset;
         examine_all(&mut self.examiner, &self.recent.open)
@@ -111,7 +135,9 @@ impl Scanner<'_, '_> {
         match form {
             Form::Whole(_) => Ok(Base::None),
             Form::DeltaBack(distance) => {
-                let found = offset.checked_sub(distance).and_then(|base| entry_at(&self.entries.rows, base));
+                let found = offset
+                    .checked_sub(distance)
+                    .and_then(|base| entry_at(&self.entries.rows, base));
                 found
                     .map(|base| Base::Entry(base as u32))
                     .ok_or_else(|| Error::corrupt("a delta's base offset is not that of an entry"))
@@ -123,7 +149,12 @@ impl Scanner<'_, '_> {
         }
     }
 
-    fn read_entry(&mut self, number: u32, EntryHeader { form, size }: EntryHeader, base: Base) -> Result<()> {
+    fn read_entry(
+        &mut self,
+        number: u32,
+        EntryHeader { form, size }: EntryHeader,
+        base: Base,
+    ) -> Result<()> {
         let limit = self.context.size_limit;
         match form {
             Form::Whole(kind) => {
@@ -132,14 +163,23 @@ impl Scanner<'_, '_> {
             }
             Form::DeltaBack(_) | Form::DeltaOn(_) => limit.check_delta_data(number, size)?,
         }
-        let recent_base = if let Base::Entry(base) = base { self.recent.find(base) } else { None };
+        let recent_base = if let Base::Entry(base) = base {
+            self.recent.find(base)
+        } else {
+            None
+        };
         match (form, recent_base) {
             // Trees wait, so that each can be compared with its base.
             (Form::Whole(kind), _) if kind != Kind::Tree && size <= MAX_IN_MEMORY => {
-                self.recent.add(number, kind, |bytes| inflate_whole(self.spool, &mut self.inflater, size, bytes))
+                self.recent.add(number, kind, |bytes| {
+                    inflate_whole(self.spool, &mut self.inflater, size, bytes)
+                })
             }
             (Form::Whole(Kind::Blob), _) => {
-                self.examiner.start_hash(Header { kind: Kind::Blob, size });
+                self.examiner.start_hash(Header {
+                    kind: Kind::Blob,
+                    size,
+                });
                 self.inflate_in_pieces(number, form, size, Pieces::AreHashed)?;
                 self.examiner.finish_hash(number, Kind::Blob).map(drop)
             }
@@ -169,7 +209,12 @@ impl Scanner<'_, '_> {
 
     fn id_of_refused(&mut self, number: u32, header: Header) -> Result<ObjectId> {
         self.examiner.start_hash(header);
-        self.inflate_in_pieces(number, Form::Whole(header.kind), header.size, Pieces::AreHashed)?;
+        self.inflate_in_pieces(
+            number,
+            Form::Whole(header.kind),
+            header.size,
+            Pieces::AreHashed,
+        )?;
         self.examiner.hasher.finish()
     }
 
@@ -179,14 +224,23 @@ impl Scanner<'_, '_> {
         if !matches!(form, Form::Whole(_))
             && let Ok(delta) = Delta::parse(&self.delta[..len])
         {
-            self.context.size_limit.check_declared_result(number, delta.result_size)?;
+            self.context
+                .size_limit
+                .check_declared_result(number, delta.result_size)?;
             self.entries.expansion = self.entries.expansion.saturating_add(delta.result_size);
         }
         Ok(())
     }
 
-    fn inflate_in_pieces(&mut self, number: u32, form: Form, size: u64, pieces: Pieces) -> Result<()> {
-        self.delta.resize((size.min(128 << 10) + zlib::SLACK) as usize, 0);
+    fn inflate_in_pieces(
+        &mut self,
+        number: u32,
+        form: Form,
+        size: u64,
+        pieces: Pieces,
+    ) -> Result<()> {
+        self.delta
+            .resize((size.min(128 << 10) + zlib::SLACK) as usize, 0);
         self.inflater.restart();
         let mut total = 0;
         while !self.inflater.is_finished() && total <= size {
@@ -203,8 +257,12 @@ impl Scanner<'_, '_> {
     }
 
     fn pass_on(&mut self) -> Result<()> {
-        let Some(batch) = self.recent.close_if_full() else { return Ok(()) };
-        let Some(helpers) = &self.helpers else { return examine_all(&mut self.examiner, &batch) };
+        let Some(batch) = self.recent.close_if_full() else {
+            return Ok(());
+        };
+        let Some(helpers) = &self.helpers else {
+            return examine_all(&mut self.examiner, &batch);
+        };
         // When the helpers are behind, this thread hashes too.
         match helpers.try_send(batch) {
             Ok(()) => Ok(()),
@@ -222,11 +280,19 @@ fn entry_at(rows: &[Row], offset: u64) -> Option<usize> {
     while start > 0 && rows.get(start).is_none_or(|row| row.offset > offset) {
         (start, step) = (start.saturating_sub(step), step * 8);
     }
-    rows[start..].binary_search_by_key(&offset, |row| row.offset).ok().map(|place| start + place)
+    rows[start..]
+        .binary_search_by_key(&offset, |row| row.offset)
+        .ok()
+        .map(|place| start + place)
 }
 
 /// Appends to `out`. `size` is small enough to be taken on trust.
-fn inflate_whole(spool: &mut Spool<'_>, inflater: &mut Inflater, size: u64, out: &mut Vec<u8>) -> Result<()> {
+fn inflate_whole(
+    spool: &mut Spool<'_>,
+    inflater: &mut Inflater,
+    size: u64,
+    out: &mut Vec<u8>,
+) -> Result<()> {
     let start = out.len();
     out.resize(start + (size + zlib::SLACK) as usize, 0);
     let made = spool.inflate_whole(inflater, &mut out[start..])?;

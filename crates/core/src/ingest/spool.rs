@@ -53,7 +53,10 @@ impl<'i> Spool<'i> {
         max_bytes: Option<u64>,
         observer: &'i dyn Observer,
     ) -> Result<Self> {
-        let (hash, path) = (quarantine.repository.hash(), quarantine.path().join("tmp_pack"));
+        let (hash, path) = (
+            quarantine.repository.hash(),
+            quarantine.path().join("tmp_pack"),
+        );
         let mut spool = Self {
             input,
             observer,
@@ -78,7 +81,9 @@ impl<'i> Spool<'i> {
         }
         spool.count = u32_at(&header, 8);
         if spool.count > MAX_PACKED_OBJECTS {
-            return Err(refuse(format!("a pack may have at most {MAX_PACKED_OBJECTS} objects")));
+            return Err(refuse(format!(
+                "a pack may have at most {MAX_PACKED_OBJECTS} objects"
+            )));
         }
         spool.summed = spool.unwritten.len();
         Ok(spool)
@@ -105,7 +110,10 @@ impl<'i> Spool<'i> {
         self.input.consume(count);
         self.offset += count as u64;
         if self.offset > self.max_bytes {
-            return Err(refuse(format!("pack exceeds maximum allowed size ({} bytes)", self.max_bytes)));
+            return Err(refuse(format!(
+                "pack exceeds maximum allowed size ({} bytes)",
+                self.max_bytes
+            )));
         }
         if self.unwritten.len() >= WRITE_SIZE {
             self.checksum.update(&self.unwritten);
@@ -116,9 +124,11 @@ impl<'i> Spool<'i> {
 
     fn write_out(&mut self) -> Result<()> {
         self.file.write_all(&self.unwritten).at(&self.path)?;
-        self.crc.update(&self.unwritten[std::mem::take(&mut self.summed)..]);
+        self.crc
+            .update(&self.unwritten[std::mem::take(&mut self.summed)..]);
         self.unwritten.clear();
-        self.observer.advanced(self.entries_read, self.count, self.offset);
+        self.observer
+            .advanced(self.entries_read, self.count, self.offset);
         Ok(())
     }
 
@@ -142,14 +152,18 @@ impl<'i> Spool<'i> {
         const LONGER_THAN_ANY: usize = 64;
         let hash = self.hash;
         let at_once = self.take(|available| {
-            (available.len() >= LONGER_THAN_ANY).then(|| EntryHeader::take(hash, available)).transpose()
+            (available.len() >= LONGER_THAN_ANY)
+                .then(|| EntryHeader::take(hash, available))
+                .transpose()
         })?;
         if let Some(header) = at_once {
             return Ok(header);
         }
         EntryHeader::take(
             hash,
-            &mut &self.take_until(|bytes| bytes.len() >= LONGER_THAN_ANY || EntryHeader::is_complete(hash, bytes))?[..],
+            &mut &self.take_until(|bytes| {
+                bytes.len() >= LONGER_THAN_ANY || EntryHeader::is_complete(hash, bytes)
+            })?[..],
         )
     }
 
@@ -163,7 +177,11 @@ impl<'i> Spool<'i> {
     }
 
     /// As [`inflate`](Self::inflate), from the start of a stream that should fit in `out`.
-    pub(super) fn inflate_whole(&mut self, inflater: &mut Inflater, out: &mut [u8]) -> Result<usize> {
+    pub(super) fn inflate_whole(
+        &mut self,
+        inflater: &mut Inflater,
+        out: &mut [u8],
+    ) -> Result<usize> {
         if let Some(made) = self.take(|available| Ok(inflater.at_once(available, out)))? {
             return Ok(made);
         }
@@ -174,7 +192,8 @@ impl<'i> Spool<'i> {
     /// Returns the CRC of the entry.
     pub(super) fn finish_entry(&mut self) -> u32 {
         self.entries_read += 1;
-        self.observer.advanced(self.entries_read, self.count, self.offset);
+        self.observer
+            .advanced(self.entries_read, self.count, self.offset);
         self.crc.update(&self.unwritten[self.summed..]);
         self.summed = self.unwritten.len();
         let crc = self.crc.clone().finalize();
@@ -191,7 +210,11 @@ impl<'i> Spool<'i> {
             return Err(refuse("pack is corrupted (checksum mismatch)"));
         }
         self.write_out()?;
-        Ok(Spooled { file: self.file, path: self.path, checksum })
+        Ok(Spooled {
+            file: self.file,
+            path: self.path,
+            checksum,
+        })
     }
 }
 
@@ -205,6 +228,10 @@ impl Spooled {
     /// The result must be dropped before the file is changed.
     pub(super) fn map(&self) -> Result<Contents> {
         std::io::Seek::rewind(&mut &self.file).at(&self.path)?;
-        Contents::of(&self.file, &self.file.metadata().at(&self.path)?, &self.path)
+        Contents::of(
+            &self.file,
+            &self.file.metadata().at(&self.path)?,
+            &self.path,
+        )
     }
 }

@@ -37,22 +37,46 @@ pub(super) struct Candidate {
 /// Objects that should be searched even if they are stored whole. Whoever wrote their pack
 /// could not know what the reader has, or what lies in other packs.
 pub(super) fn worth_another_try(selection: &Selection<'_>) -> ObjectSet {
-    let Selection { store, send, settings, .. } = selection;
+    let Selection {
+        store,
+        send,
+        settings,
+        ..
+    } = selection;
     let retry = ObjectSet::new(store);
     if settings.window == 0 || settings.max_depth == 0 {
         return retry;
     }
     if !selection.held_versions.is_empty() {
-        let changed: HashSet<PathKey> = selection.held_versions.iter().map(|found| found.path).collect();
-        retry.extend(selection.found().filter(|found| changed.contains(&found.path)).map(|found| found.slot));
+        let changed: HashSet<PathKey> = selection
+            .held_versions
+            .iter()
+            .map(|found| found.path)
+            .collect();
+        retry.extend(
+            selection
+                .found()
+                .filter(|found| changed.contains(&found.path))
+                .map(|found| found.slot),
+        );
     }
-    let slots_of =
-        |number: usize| store.catalog.slot(number, 0)..store.catalog.slot(number, store.catalog.packs[number].count());
-    let main_pack = (0..store.catalog.packs.len()).rev().max_by_key(|&number| send.count_within(slots_of(number)));
+    let slots_of = |number: usize| {
+        store.catalog.slot(number, 0)
+            ..store
+                .catalog
+                .slot(number, store.catalog.packs[number].count())
+    };
+    let main_pack = (0..store.catalog.packs.len())
+        .rev()
+        .max_by_key(|&number| send.count_within(slots_of(number)));
     match main_pack.map(slots_of) {
         // A few objects from elsewhere cannot improve much on it.
         Some(main) if send.count_within(main.clone()) >= send.len() - send.len() / 8 => {
-            retry.extend(send.iter().take_while(|&slot| slot < main.start).chain(send.iter_from(main.end)));
+            retry.extend(
+                send.iter()
+                    .take_while(|&slot| slot < main.start)
+                    .chain(send.iter_from(main.end)),
+            );
         }
         _ => retry.add_all(send),
     }
@@ -75,7 +99,11 @@ pub(super) fn list(
     }
     let targets = with_paths(selection, &leftovers.targets);
     let bases = bases_for(selection, &targets, writer);
-    let listed: Vec<_> = targets.into_iter().map(|found| (found, Role::Target)).chain(bases).collect();
+    let listed: Vec<_> = targets
+        .into_iter()
+        .map(|found| (found, Role::Target))
+        .chain(bases)
+        .collect();
     let mut candidates = describe(selection, &listed, leftovers)?;
 
     // Versions of one path stay together. Paths that end alike are ordered by size.
@@ -84,9 +112,25 @@ pub(super) fn list(
         let size = largest.entry(candidate.path).or_default();
         *size = candidate.header.size.max(*size);
     }
-    candidates.sort_by_cached_key(|&Candidate { slot, path, role, header, .. }| {
-        (header.kind, path.ending, Reverse(largest[&path]), path.whole, role, Reverse(header.size), slot)
-    });
+    candidates.sort_by_cached_key(
+        |&Candidate {
+             slot,
+             path,
+             role,
+             header,
+             ..
+         }| {
+            (
+                header.kind,
+                path.ending,
+                Reverse(largest[&path]),
+                path.whole,
+                role,
+                Reverse(header.size),
+                slot,
+            )
+        },
+    );
     Ok(candidates)
 }
 
@@ -100,42 +144,79 @@ fn with_paths(selection: &Selection<'_>, targets: &[Slot]) -> Vec<Found> {
             named.push(*found);
         }
     }
-    let ending = |slot| selection.bitmaps.as_ref().and_then(|bitmaps| bitmaps.name_hash(slot)).unwrap_or(0);
-    named.extend(unnamed.iter().map(|slot| Found { slot, path: PathKey { ending: ending(slot), whole: 0 } }));
+    let ending = |slot| {
+        selection
+            .bitmaps
+            .as_ref()
+            .and_then(|bitmaps| bitmaps.name_hash(slot))
+            .unwrap_or(0)
+    };
+    named.extend(unnamed.iter().map(|slot| Found {
+        slot,
+        path: PathKey {
+            ending: ending(slot),
+            whole: 0,
+        },
+    }));
     named
 }
 
-fn bases_for(selection: &Selection<'_>, targets: &[Found], writer: &PackWriter<'_, '_>) -> Vec<(Found, Role)> {
+fn bases_for(
+    selection: &Selection<'_>,
+    targets: &[Found],
+    writer: &PackWriter<'_, '_>,
+) -> Vec<(Found, Role)> {
     // Where targets are few, most objects would be next to none of them.
     let endings: HashSet<u32> = targets.iter().map(|target| target.path.ending).collect();
     let take_all = targets.len() * 16 >= selection.trees.len() + selection.blobs.len();
     let is_near = |found: &&Found| take_all || endings.contains(&found.path.ending);
-    let held = selection
-        .held_versions
-        .iter()
-        .filter(|found| endings.contains(&found.path.ending) && !selection.send.contains(found.slot));
-    let written = selection.found().filter(is_near).filter(|found| writer.has_written(found.slot));
-    let mut bases: Vec<_> =
-        held.map(|found| (*found, Role::Held)).chain(written.map(|found| (*found, Role::Written))).collect();
+    let held = selection.held_versions.iter().filter(|found| {
+        endings.contains(&found.path.ending) && !selection.send.contains(found.slot)
+    });
+    let written = selection
+        .found()
+        .filter(is_near)
+        .filter(|found| writer.has_written(found.slot));
+    let mut bases: Vec<_> = held
+        .map(|found| (*found, Role::Held))
+        .chain(written.map(|found| (*found, Role::Written)))
+        .collect();
     // The newest versions are loose, or else early in their pack.
     bases.sort_unstable_by_key(|&(found, role)| {
-        (found.path, role, selection.store.packed(found.slot).is_some(), found.slot)
+        (
+            found.path,
+            role,
+            selection.store.packed(found.slot).is_some(),
+            found.slot,
+        )
     });
     let versions = bases.chunk_by(|left, right| (left.0.path, left.1) == (right.0.path, right.1));
-    versions.flat_map(|versions| versions.iter().take(BASES_PER_PATH).copied()).collect()
+    versions
+        .flat_map(|versions| versions.iter().take(BASES_PER_PATH).copied())
+        .collect()
 }
 
 fn height(waiting: &HashMap<Slot, Vec<Slot>>, base: Slot) -> u32 {
     let (mut pending, mut height) = (vec![(base, 0)], 0);
     while let Some((slot, depth)) = pending.pop() {
         height = depth.max(height);
-        pending.extend(waiting.get(&slot).into_iter().flatten().map(|&delta| (delta, depth + 1)));
+        pending.extend(
+            waiting
+                .get(&slot)
+                .into_iter()
+                .flatten()
+                .map(|&delta| (delta, depth + 1)),
+        );
     }
     height
 }
 
 /// Reads each kind and size. A version that the reader has and we lack is dropped.
-fn describe(selection: &Selection<'_>, listed: &[(Found, Role)], leftovers: &Leftovers) -> Result<Vec<Candidate>> {
+fn describe(
+    selection: &Selection<'_>,
+    listed: &[(Found, Role)],
+    leftovers: &Leftovers,
+) -> Result<Vec<Candidate>> {
     const PER_JOB: usize = 128;
     let store = selection.store;
     let jobs: Vec<_> = listed.chunks(PER_JOB).collect();
@@ -159,5 +240,8 @@ fn describe(selection: &Selection<'_>, listed: &[(Found, Role)], leftovers: &Lef
             Ok(())
         },
     )?;
-    Ok(results.into_iter().flat_map(|(_, candidates)| candidates).collect())
+    Ok(results
+        .into_iter()
+        .flat_map(|(_, candidates)| candidates)
+        .collect())
 }

@@ -31,8 +31,12 @@ impl Selection<'_> {
         }
         let opened = self.walk(&roots, wanted_trees, &seen, progress)?;
         for patterns in &self.request.sparse_patterns {
-            let matching =
-                sparse::matching_blobs(self.store, patterns, &[wanted_trees, &roots.wanted].concat(), &opened)?;
+            let matching = sparse::matching_blobs(
+                self.store,
+                patterns,
+                &[wanted_trees, &roots.wanted].concat(),
+                &opened,
+            )?;
             self.blobs.retain(|blob| matching.contains(blob.slot));
         }
         let blobs: Vec<_> = self.blobs.iter().map(|blob| blob.slot).collect();
@@ -45,25 +49,47 @@ impl Selection<'_> {
     }
 
     fn mark_all_held(&self, roots: &[Slot]) -> Result<()> {
-        let walk = TreeWalk { store: self.store, seen: Some(&self.held), blobs: self.limits.allows(Kind::Blob) };
-        let mut level: Vec<_> = roots.iter().copied().filter(|&root| self.held.insert(root)).map(Found::root).collect();
+        let walk = TreeWalk {
+            store: self.store,
+            seen: Some(&self.held),
+            blobs: self.limits.allows(Kind::Blob),
+        };
+        let mut level: Vec<_> = roots
+            .iter()
+            .copied()
+            .filter(|&root| self.held.insert(root))
+            .map(Found::root)
+            .collect();
         while !level.is_empty() {
             // Damage among the reader's trees only means that less is known to be held.
-            level = unless_damaged(walk.expand(&mut level))?.unwrap_or_default().trees;
+            level = unless_damaged(walk.expand(&mut level))?
+                .unwrap_or_default()
+                .trees;
         }
         Ok(())
     }
 
     fn filter_bitmap_objects(&mut self) -> Result<()> {
-        let Some(bitmaps) = &self.bitmaps else { return Ok(()) };
-        for kind in Kind::ALL.into_iter().filter(|&kind| !self.limits.allows(kind)) {
+        let Some(bitmaps) = &self.bitmaps else {
+            return Ok(());
+        };
+        for kind in Kind::ALL
+            .into_iter()
+            .filter(|&kind| !self.limits.allows(kind))
+        {
             self.send.remove_all(&bitmaps.of_kind(kind)?);
         }
         if self.limits.blob_size.is_none() {
             return Ok(());
         }
         let is_sent = |&slot: &Slot| self.send.contains(slot) && !self.held.contains(slot);
-        self.drop_large_blobs(&bitmaps.of_kind(Kind::Blob)?.iter().filter(is_sent).collect::<Vec<_>>())
+        self.drop_large_blobs(
+            &bitmaps
+                .of_kind(Kind::Blob)?
+                .iter()
+                .filter(is_sent)
+                .collect::<Vec<_>>(),
+        )
     }
 
     /// Fills `trees` and `blobs`, and returns the trees that were read. The reader's trees
@@ -75,15 +101,33 @@ impl Selection<'_> {
         seen: &ObjectSet,
         progress: &Progress<'_>,
     ) -> Result<ObjectSet> {
-        let walk = TreeWalk { store: self.store, seen: Some(seen), blobs: self.limits.allows(Kind::Blob) };
+        let walk = TreeWalk {
+            store: self.store,
+            seen: Some(seen),
+            blobs: self.limits.allows(Kind::Blob),
+        };
         let opened = ObjectSet::new(self.store);
 
         // The entries of a tree that is asked for by id are at the depth of a root.
-        let mut asked_for: Vec<_> =
-            wanted_trees.iter().copied().filter(|&tree| opened.insert(tree)).map(Found::root).collect();
+        let mut asked_for: Vec<_> = wanted_trees
+            .iter()
+            .copied()
+            .filter(|&tree| opened.insert(tree))
+            .map(Found::root)
+            .collect();
         let mut level = walk.expand(&mut asked_for)?;
-        level.trees.extend(roots.wanted.iter().copied().filter(|&root| seen.insert(root)).map(Found::root));
-        let mut theirs = Level { trees: roots.edges.iter().copied().map(Found::root).collect(), ..Level::default() };
+        level.trees.extend(
+            roots
+                .wanted
+                .iter()
+                .copied()
+                .filter(|&root| seen.insert(root))
+                .map(Found::root),
+        );
+        let mut theirs = Level {
+            trees: roots.edges.iter().copied().map(Found::root).collect(),
+            ..Level::default()
+        };
 
         for depth in 0.. {
             self.match_with_held(&mut level, &mut theirs);
@@ -96,7 +140,8 @@ impl Selection<'_> {
             if depth > self.settings.max_tree_depth {
                 return Err(Error::Setup("exceeded maximum allowed tree depth".into()));
             }
-            theirs = unless_damaged(TreeWalk { seen: None, ..walk }.expand(&mut theirs.trees))?.unwrap_or_default();
+            theirs = unless_damaged(TreeWalk { seen: None, ..walk }.expand(&mut theirs.trees))?
+                .unwrap_or_default();
             opened.extend(level.trees.iter().map(|tree| tree.slot));
             level = walk.expand(&mut level.trees)?;
             self.drop_missing(&level.missing, "bad tree object")?;
@@ -107,21 +152,27 @@ impl Selection<'_> {
     /// Takes out of `ours` what the reader has, and leaves in `theirs` only the paths that
     /// remain in `ours`.
     fn match_with_held(&mut self, ours: &mut Level, theirs: &mut Level) {
-        for (ours, theirs) in [(&mut ours.trees, &mut theirs.trees), (&mut ours.blobs, &mut theirs.blobs)] {
+        for (ours, theirs) in [
+            (&mut ours.trees, &mut theirs.trees),
+            (&mut ours.blobs, &mut theirs.blobs),
+        ] {
             self.held.extend(theirs.iter().map(|found| found.slot));
             ours.retain(|found| !self.held.contains(found.slot));
             if !theirs.is_empty() {
                 let paths: HashSet<PathKey> = ours.iter().map(|found| found.path).collect();
                 let mut kept = HashSet::default();
                 theirs.retain(|found| paths.contains(&found.path) && kept.insert(found.slot));
-                self.held_versions.extend(theirs.iter().filter(|_| self.request.thin));
+                self.held_versions
+                    .extend(theirs.iter().filter(|_| self.request.thin));
             }
         }
     }
 
     fn drop_large_blobs(&mut self, blobs: &[Slot]) -> Result<()> {
         const BLOBS_PER_JOB: usize = 1024;
-        let Some(limit) = self.limits.blob_size else { return Ok(()) };
+        let Some(limit) = self.limits.blob_size else {
+            return Ok(());
+        };
         let (store, large) = (self.store, ObjectSet::new(self.store));
         let jobs: Vec<_> = blobs.chunks(BLOBS_PER_JOB).collect();
         parallel::run(

@@ -31,28 +31,43 @@ impl Filter {
     pub fn parse(spec: &[u8]) -> Result<Self> {
         let filter = Self::parse_nested(spec, 0).map_err(Error::Request)?;
         if filter.parts().len() > MAX_PARTS {
-            return Err(Error::Request(format!("a filter may have at most {MAX_PARTS} parts")));
+            return Err(Error::Request(format!(
+                "a filter may have at most {MAX_PARTS} parts"
+            )));
         }
         Ok(filter)
     }
 
     fn parse_nested(spec: &[u8], nesting: usize) -> Result<Self, String> {
         let invalid = || format!("invalid filter-spec {}", Quoted(spec));
-        let number = |text: &[u8]| text::parse_scaled(text).and_then(|number| u64::try_from(number).ok());
+        let number =
+            |text: &[u8]| text::parse_scaled(text).and_then(|number| u64::try_from(number).ok());
         if spec == b"blob:none" {
             Ok(Self::NoBlobs)
         } else if let Some(limit) = spec.strip_prefix(b"blob:limit=") {
             number(limit).map(Self::BlobLimit).ok_or_else(invalid)
         } else if let Some(depth) = spec.strip_prefix(b"tree:") {
-            number(depth).map(Self::TreeDepth).ok_or_else(|| "expected 'tree:<depth>'".into())
+            number(depth)
+                .map(Self::TreeDepth)
+                .ok_or_else(|| "expected 'tree:<depth>'".into())
         } else if let Some(name) = spec.strip_prefix(b"object:type=") {
-            let unknown = || format!("{} for 'object:type=<type>' is not a valid object type", Quoted(name));
-            Kind::from_name(name).map(Self::OnlyKind).ok_or_else(unknown)
+            let unknown = || {
+                format!(
+                    "{} for 'object:type=<type>' is not a valid object type",
+                    Quoted(name)
+                )
+            };
+            Kind::from_name(name)
+                .map(Self::OnlyKind)
+                .ok_or_else(unknown)
         } else if let Some(blob) = spec.strip_prefix(b"sparse:oid=") {
             Ok(Self::Sparse(blob.to_vec()))
         } else if spec.starts_with(b"sparse:path=") {
             Err("sparse:path filters support has been dropped".into())
-        } else if let Some(parts) = spec.strip_prefix(b"combine:").filter(|_| nesting < MAX_NESTING) {
+        } else if let Some(parts) = spec
+            .strip_prefix(b"combine:")
+            .filter(|_| nesting < MAX_NESTING)
+        {
             Self::parse_parts(parts, nesting)
         } else {
             Err(invalid())
@@ -63,11 +78,27 @@ impl Filter {
         if parts.is_empty() {
             return Err("expected something after combine:".into());
         }
-        if let Some(byte) = parts.iter().find(|byte| **byte <= b' ' || RESERVED.contains(byte)) {
-            return Err(format!("must escape char in sub-filter-spec: '{}'", Escaped(&[*byte])));
+        if let Some(byte) = parts
+            .iter()
+            .find(|byte| **byte <= b' ' || RESERVED.contains(byte))
+        {
+            return Err(format!(
+                "must escape char in sub-filter-spec: '{}'",
+                Escaped(&[*byte])
+            ));
         }
-        let parse = |part| Self::parse_nested(&percent_encoding::percent_decode(part).collect::<Vec<_>>(), nesting + 1);
-        parts.split_str("+").filter(|part| !part.is_empty()).map(parse).collect::<Result<_, _>>().map(Self::Combine)
+        let parse = |part| {
+            Self::parse_nested(
+                &percent_encoding::percent_decode(part).collect::<Vec<_>>(),
+                nesting + 1,
+            )
+        };
+        parts
+            .split_str("+")
+            .filter(|part| !part.is_empty())
+            .map(parse)
+            .collect::<Result<_, _>>()
+            .map(Self::Combine)
     }
 
     /// The name that `uploadpackfilter.NAME.allow` knows it by.
@@ -84,8 +115,14 @@ impl Filter {
 
     /// This filter and all that are nested in it.
     pub fn parts(&self) -> Vec<&Self> {
-        let nested = if let Self::Combine(parts) = self { &parts[..] } else { &[] };
-        std::iter::once(self).chain(nested.iter().flat_map(Self::parts)).collect()
+        let nested = if let Self::Combine(parts) = self {
+            &parts[..]
+        } else {
+            &[]
+        };
+        std::iter::once(self)
+            .chain(nested.iter().flat_map(Self::parts))
+            .collect()
     }
 }
 
@@ -100,7 +137,11 @@ pub(super) struct Limits {
 
 impl Limits {
     pub(super) fn of(filter: Option<&Filter>) -> Self {
-        let mut limits = Self { banned: [false; 5], blob_size: None, tree_depth: u64::MAX };
+        let mut limits = Self {
+            banned: [false; 5],
+            blob_size: None,
+            tree_depth: u64::MAX,
+        };
         for part in filter.map(Filter::parts).unwrap_or_default() {
             match *part {
                 Filter::NoBlobs | Filter::BlobLimit(0) => limits.ban(Kind::Blob),
@@ -108,9 +149,10 @@ impl Limits {
                     limits.blob_size = Some(limits.blob_size.map_or(size, |other| other.min(size)))
                 }
                 Filter::TreeDepth(depth) => limits.tree_depth = limits.tree_depth.min(depth),
-                Filter::OnlyKind(only) => {
-                    Kind::ALL.into_iter().filter(|&kind| kind != only).for_each(|kind| limits.ban(kind))
-                }
+                Filter::OnlyKind(only) => Kind::ALL
+                    .into_iter()
+                    .filter(|&kind| kind != only)
+                    .for_each(|kind| limits.ban(kind)),
                 Filter::Sparse(_) | Filter::Combine(_) => {}
             }
         }
@@ -140,12 +182,18 @@ mod tests {
             Filter::TreeDepth(3),
             Filter::Combine(vec![Filter::NoBlobs, Filter::BlobLimit(2048)]),
         ]);
-        assert_eq!(Filter::parse(b"combine:tree%3A3+combine:blob:none%2Bblob:limit=2k").unwrap(), expected);
+        assert_eq!(
+            Filter::parse(b"combine:tree%3A3+combine:blob:none%2Bblob:limit=2k").unwrap(),
+            expected
+        );
     }
 
     #[test]
     fn malformed_and_boundless_filters_are_refused() {
-        let (deep, wide) = ("combine:".repeat(5000) + "blob:none", "combine:".to_owned() + &"tree:1+".repeat(5000));
+        let (deep, wide) = (
+            "combine:".repeat(5000) + "blob:none",
+            "combine:".to_owned() + &"tree:1+".repeat(5000),
+        );
         for bad in [
             "",
             "auto",

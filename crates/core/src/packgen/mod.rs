@@ -87,7 +87,13 @@ type Marker<'a> = &'a (dyn Fn(Slot, u64) + Sync);
 
 impl fmt::Display for PackSummary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { objects, deltas, reused, reused_deltas, pack_reused } = self;
+        let Self {
+            objects,
+            deltas,
+            reused,
+            reused_deltas,
+            pack_reused,
+        } = self;
         let packs = u32::from(*pack_reused > 0);
         write!(
             f,
@@ -107,14 +113,27 @@ impl Selection<'_> {
     }
 
     /// Completes a pack of the same objects. Those already sent can serve as bases by id.
-    fn write_rest(mut self, sent: SentPart, sink: &mut dyn Sink, progress: &Progress<'_>) -> Result<PackSummary> {
+    fn write_rest(
+        mut self,
+        sent: SentPart,
+        sink: &mut dyn Sink,
+        progress: &Progress<'_>,
+    ) -> Result<PackSummary> {
         progress.finish_counting(self.send.len());
-        if self.send.len() != sent.declared as usize || !sent.ids.iter().all(|id| self.leave_out(id)) {
-            return Err(Error::corrupt("the repository changed while a cached pack was being sent"));
+        if self.send.len() != sent.declared as usize
+            || !sent.ids.iter().all(|id| self.leave_out(id))
+        {
+            return Err(Error::corrupt(
+                "the repository changed while a cached pack was being sent",
+            ));
         }
-        self.held.extend(sent.ids.iter().map(|id| self.store.slot(id)));
+        self.held
+            .extend(sent.ids.iter().map(|id| self.store.slot(id)));
         let summary = self.write_entries(Some(sent.checksum), &|_, _| (), sink, progress)?;
-        Ok(PackSummary { objects: sent.declared, ..summary })
+        Ok(PackSummary {
+            objects: sent.declared,
+            ..summary
+        })
     }
 
     /// `so_far` is the checksum of the pack's start, if that has been sent.
@@ -126,12 +145,18 @@ impl Selection<'_> {
         progress: &Progress<'_>,
     ) -> Result<PackSummary> {
         std::thread::scope(|scope| {
-            let header = so_far.is_none().then(|| crate::format::pack::header(self.send.len() as u32));
-            let mut stream =
-                stream::PackStream::new(sink, so_far.unwrap_or_else(|| Checksum::new(self.store.hash())), scope);
+            let header = so_far
+                .is_none()
+                .then(|| crate::format::pack::header(self.send.len() as u32));
+            let mut stream = stream::PackStream::new(
+                sink,
+                so_far.unwrap_or_else(|| Checksum::new(self.store.hash())),
+                scope,
+            );
             header.map_or(Ok(()), |header| stream.write(&header))?;
             let mut writer = writer::PackWriter::new(self, stream, marker);
-            let leftovers = reuse::send_stored(self, &candidates::worth_another_try(self), &mut writer)?;
+            let leftovers =
+                reuse::send_stored(self, &candidates::worth_another_try(self), &mut writer)?;
             let candidates = candidates::list(self, &leftovers, &writer)?;
             search::send_targets(self, &candidates, &mut writer, progress)?;
             reuse::send_waiting(self, leftovers.waiting, &mut writer)?;

@@ -19,7 +19,10 @@ enum Phase {
 impl<'r> Progress<'r> {
     /// `report` gets each line with its CR or LF.
     pub fn new(report: Option<&'r (dyn Fn(&str) + Sync)>) -> Self {
-        Self { report, phase: Mutex::new(Phase::Enumerating { found: 0 }) }
+        Self {
+            report,
+            phase: Mutex::new(Phase::Enumerating { found: 0 }),
+        }
     }
 
     /// Reports how far the current phase has come. Call it now and then from another thread.
@@ -31,15 +34,18 @@ impl<'r> Progress<'r> {
         let Some(report) = self.report else { return };
         match *phase {
             Phase::Enumerating { found } => report(&format!("Enumerating objects: {found}{end}")),
-            Phase::Compressing { done, total } => {
-                report(&format!("Compressing objects: {:3}% ({done}/{total}){end}", done * 100 / total.max(1)))
-            }
+            Phase::Compressing { done, total } => report(&format!(
+                "Compressing objects: {:3}% ({done}/{total}){end}",
+                done * 100 / total.max(1)
+            )),
             Phase::Quiet => {}
         }
     }
 
     pub(super) fn advance(&self, steps: usize) {
-        if let Phase::Enumerating { found: count } | Phase::Compressing { done: count, .. } = &mut *lock(&self.phase) {
+        if let Phase::Enumerating { found: count } | Phase::Compressing { done: count, .. } =
+            &mut *lock(&self.phase)
+        {
             *count += steps;
         }
     }
@@ -59,6 +65,9 @@ impl<'r> Progress<'r> {
     }
 
     pub(super) fn finish(&self) {
-        self.show(&std::mem::replace(&mut lock(&self.phase), Phase::Quiet), ", done.\n");
+        self.show(
+            &std::mem::replace(&mut lock(&self.phase), Phase::Quiet),
+            ", done.\n",
+        );
     }
 }

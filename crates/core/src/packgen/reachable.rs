@@ -37,7 +37,10 @@ pub struct Reachable<'r> {
 }
 
 impl<'r> Reachable<'r> {
-    pub fn new(repository: &'r Repository, tips: impl IntoIterator<Item = ObjectId>) -> Result<Self> {
+    pub fn new(
+        repository: &'r Repository,
+        tips: impl IntoIterator<Item = ObjectId>,
+    ) -> Result<Self> {
         Ok(Self {
             store: repository.objects()?,
             settings: PackSettings::read(repository.config())?,
@@ -81,7 +84,9 @@ impl<'r> Reachable<'r> {
     }
 
     fn reaches(&self, id: &ObjectId) -> Result<bool> {
-        let Some(slot) = self.store.find(id)? else { return Ok(false) };
+        let Some(slot) = self.store.find(id)? else {
+            return Ok(false);
+        };
         if self.tips.contains(id) {
             return Ok(true);
         }
@@ -92,7 +97,9 @@ impl<'r> Reachable<'r> {
         match self.store.reader().kind(slot) {
             Ok(Kind::Commit) if self.is_recent_commit(slot) => Ok(true),
             Ok(Kind::Tree | Kind::Blob) if self.is_recent_content(slot) => Ok(true),
-            Ok(Kind::Commit | Kind::Tag) => self.is_listed(slot, &self.commits, Some(Filter::TreeDepth(0))),
+            Ok(Kind::Commit | Kind::Tag) => {
+                self.is_listed(slot, &self.commits, Some(Filter::TreeDepth(0)))
+            }
             Ok(Kind::Tree | Kind::Blob) | Err(_) => self.is_listed(slot, &self.everything, None),
         }
     }
@@ -102,9 +109,14 @@ impl<'r> Reachable<'r> {
         if self.has_small_bitmaps() || self.commits.get().is_some() {
             return false;
         }
-        let descent = self.recent_commits.get_or_init(|| Mutex::new(Descent::new(self.store, self.tip_commits())));
+        let descent = self
+            .recent_commits
+            .get_or_init(|| Mutex::new(Descent::new(self.store, self.tip_commits())));
         let mut descent = lock(descent);
-        descent.has_reached(slot) || descent.seek(&mut self.history(), slot, RECENT_COMMITS).unwrap_or(false)
+        descent.has_reached(slot)
+            || descent
+                .seek(&mut self.history(), slot, RECENT_COMMITS)
+                .unwrap_or(false)
     }
 
     /// False proves nothing.
@@ -145,10 +157,22 @@ impl<'r> Reachable<'r> {
         // An amended commit builds on the parent of a tip, so that is always among them.
         let depth = (COMMITS_WITH_RECENT_CONTENTS / tips.len().max(1)).max(2);
         let boundary = Boundary::at_depth(&mut self.history(), tips, depth as u64)?;
-        self.list(boundary.shallow.iter().map(|&slot| self.store.id(slot)).collect(), None)
+        self.list(
+            boundary
+                .shallow
+                .iter()
+                .map(|&slot| self.store.id(slot))
+                .collect(),
+            None,
+        )
     }
 
-    fn is_listed(&self, slot: Slot, known: &OnceLock<ObjectSet>, filter: Option<Filter>) -> Result<bool> {
+    fn is_listed(
+        &self,
+        slot: Slot,
+        known: &OnceLock<ObjectSet>,
+        filter: Option<Filter>,
+    ) -> Result<bool> {
         if let Some(set) = known.get() {
             return Ok(set.contains(slot));
         }
@@ -159,9 +183,23 @@ impl<'r> Reachable<'r> {
     fn list(&self, shallow: Vec<ObjectId>, filter: Option<Filter>) -> Result<ObjectSet> {
         // A damaged ref vouches for nothing, and must not fail requests for other refs.
         let mut reader = self.store.reader();
-        let wants = self.tips().filter(|tip| reader.peel(self.store.slot(tip)).is_ok()).collect();
-        let request = PackRequest { wants, shallow, filter, omit_missing: true, ..PackRequest::default() };
-        let selection = unless_damaged(Selection::new(self.store, &request, self.settings, &Progress::new(None)))?;
+        let wants = self
+            .tips()
+            .filter(|tip| reader.peel(self.store.slot(tip)).is_ok())
+            .collect();
+        let request = PackRequest {
+            wants,
+            shallow,
+            filter,
+            omit_missing: true,
+            ..PackRequest::default()
+        };
+        let selection = unless_damaged(Selection::new(
+            self.store,
+            &request,
+            self.settings,
+            &Progress::new(None),
+        ))?;
         // Tips that were left out because the client has gone would make the list too short.
         self.store.demand.check()?;
         if let Some(selection) = selection {

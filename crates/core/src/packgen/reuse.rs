@@ -31,8 +31,14 @@ pub(super) fn checked_extent(
     Packed { pack, position, .. }: Packed<'_>,
 ) -> Result<Range<usize>> {
     pack.look_ahead(position);
-    let extent = pack.extent(position).map_err(|error| store.blame(slot, error))?;
-    if pack.index.crc(pack.row(position)).is_some_and(|crc| crc != crc_of(pack, extent.clone())) {
+    let extent = pack
+        .extent(position)
+        .map_err(|error| store.blame(slot, error))?;
+    if pack
+        .index
+        .crc(pack.row(position))
+        .is_some_and(|crc| crc != crc_of(pack, extent.clone()))
+    {
         // The damage may be in the index, and then the entry is fine.
         store.reader().verify(slot)?;
     }
@@ -41,7 +47,10 @@ pub(super) fn checked_extent(
 
 #[inline]
 fn crc_of(pack: &Pack, extent: Range<usize>) -> u32 {
-    let (mut crc, mut trail) = (crc32fast::Hasher::new(), Trail::starting_at(pack, extent.start));
+    let (mut crc, mut trail) = (
+        crc32fast::Hasher::new(),
+        Trail::starting_at(pack, extent.start),
+    );
     for start in extent.clone().step_by(PIECE) {
         crc.update(&pack.data[start..extent.end.min(start + PIECE)]);
         trail.advance(pack, start);
@@ -52,22 +61,45 @@ fn crc_of(pack: &Pack, extent: Range<usize>) -> u32 {
 /// The pack whose objects are exactly the selected ones, if it may be sent as it is.
 pub(super) fn whole_pack(selection: &Selection<'_>) -> Option<usize> {
     let first = selection.send.iter().next()?;
-    let Packed { pack, pack_number, position } = selection.store.packed(first)?;
+    let Packed {
+        pack,
+        pack_number,
+        position,
+    } = selection.store.packed(first)?;
     let exact = position == 0
         && selection.send.len() == pack.count() as usize
-        && selection.send.iter_from(Slot(first.0 + pack.count())).next().is_none();
-    (exact && selection.request.offset_deltas && selection.settings.whole_pack_reuse).then_some(pack_number)
+        && selection
+            .send
+            .iter_from(Slot(first.0 + pack.count()))
+            .next()
+            .is_none();
+    (exact && selection.request.offset_deltas && selection.settings.whole_pack_reuse)
+        .then_some(pack_number)
 }
 
 /// The stored checksum is right for these bytes, so nothing is hashed.
-pub(super) fn send_whole_pack(store: &ObjectStore, pack_number: usize, sink: &mut dyn Sink) -> Result<PackSummary> {
+pub(super) fn send_whole_pack(
+    store: &ObjectStore,
+    pack_number: usize,
+    sink: &mut dyn Sink,
+) -> Result<PackSummary> {
     let pack = &store.catalog.packs[pack_number];
-    let mut send = |range: Range<usize>| sink.write_frozen(&[pack.data.frozen(range)]).map_err(Error::Connection);
+    let mut send = |range: Range<usize>| {
+        sink.write_frozen(&[pack.data.frozen(range)])
+            .map_err(Error::Connection)
+    };
     let (mut sent, mut trail) = (0, Trail::default());
     for position in 0..pack.count() {
-        let checked =
-            checked_extent(store, store.catalog.slot(pack_number, position), Packed { pack, pack_number, position })?
-                .end;
+        let checked = checked_extent(
+            store,
+            store.catalog.slot(pack_number, position),
+            Packed {
+                pack,
+                pack_number,
+                position,
+            },
+        )?
+        .end;
         while sent + PIECE <= checked {
             send(sent..sent + PIECE)?;
             sent += PIECE;
@@ -76,7 +108,11 @@ pub(super) fn send_whole_pack(store: &ObjectStore, pack_number: usize, sink: &mu
     }
     send(sent..pack.data.len())?;
     sink.flush().map_err(Error::Connection)?;
-    Ok(PackSummary { objects: pack.count(), pack_reused: pack.count(), ..PackSummary::default() })
+    Ok(PackSummary {
+        objects: pack.count(),
+        pack_reused: pack.count(),
+        ..PackSummary::default()
+    })
 }
 
 /// Sends, in the order of the packs, every entry that is whole or whose base is already
@@ -100,7 +136,9 @@ pub(super) fn send_stored<'s>(
             form if writer.keeps_distance(&stored) => writer.copy(&stored, form)?,
             _ => match base_slot(selection, &stored)? {
                 base if writer.has_written(base) => writer.copy(&stored, writer.delta_on(base))?,
-                base if selection.send.contains(base) => leftovers.waiting.entry(base).or_default().push(slot),
+                base if selection.send.contains(base) => {
+                    leftovers.waiting.entry(base).or_default().push(slot)
+                }
                 base if selection.request.thin && selection.held.contains(base) => {
                     writer.copy(&stored, writer.delta_on(base))?
                 }
@@ -113,16 +151,35 @@ pub(super) fn send_stored<'s>(
 
 #[inline]
 fn base_slot(selection: &Selection<'_>, stored: &Stored<'_>) -> Result<Slot> {
-    let (store, Packed { pack, pack_number, .. }) = (selection.store, stored.packed);
+    let (
+        store,
+        Packed {
+            pack, pack_number, ..
+        },
+    ) = (selection.store, stored.packed);
     if let Form::DeltaOn(id) = &stored.entry.header.form {
         return Ok(store.slot(id));
     }
-    let position = pack.base_offset(&stored.entry).ok().flatten().and_then(|offset| pack.position_at(offset));
-    let position =
-        position.ok_or_else(|| store.blame(stored.slot, Error::corrupt("its delta base is not in the pack")))?;
+    let position = pack
+        .base_offset(&stored.entry)
+        .ok()
+        .flatten()
+        .and_then(|offset| pack.position_at(offset));
+    let position = position.ok_or_else(|| {
+        store.blame(
+            stored.slot,
+            Error::corrupt("its delta base is not in the pack"),
+        )
+    })?;
     let copy = store.catalog.slot(pack_number, position);
     // The copy that has the object's slot may be in another pack.
-    Ok(if selection.send.contains(copy) || store.catalog.packs.len() == 1 { copy } else { store.slot(&store.id(copy)) })
+    Ok(
+        if selection.send.contains(copy) || store.catalog.packs.len() == 1 {
+            copy
+        } else {
+            store.slot(&store.id(copy))
+        },
+    )
 }
 
 /// Sends the stored deltas that had to wait for their bases.
@@ -131,19 +188,28 @@ pub(super) fn send_waiting<'s>(
     mut waiting: HashMap<Slot, Vec<Slot>>,
     writer: &mut PackWriter<'_, 's>,
 ) -> Result<()> {
-    let mut ready: Vec<_> = waiting.keys().copied().filter(|&base| writer.has_written(base)).collect();
+    let mut ready: Vec<_> = waiting
+        .keys()
+        .copied()
+        .filter(|&base| writer.has_written(base))
+        .collect();
     ready.sort_unstable_by(|left, right| right.cmp(left));
     loop {
         while let Some(base) = ready.pop() {
             for slot in waiting.remove(&base).unwrap_or_default() {
                 if !writer.has_written(slot) {
-                    writer.copy(&Stored::of(selection, slot)?.ok_or_else(pack::delta_cycle)?, writer.delta_on(base))?;
+                    writer.copy(
+                        &Stored::of(selection, slot)?.ok_or_else(pack::delta_cycle)?,
+                        writer.delta_on(base),
+                    )?;
                     ready.push(slot);
                 }
             }
         }
         // Two packs can each hold one object as a delta on the other. One must go whole.
-        let Some(&base) = waiting.keys().min() else { return Ok(()) };
+        let Some(&base) = waiting.keys().min() else {
+            return Ok(());
+        };
         super::search::stream_whole(selection, base, writer)?;
         ready.push(base);
     }

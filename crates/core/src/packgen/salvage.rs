@@ -10,13 +10,19 @@ use crate::object::{self, Kind};
 use crate::store::{ObjectSet, ObjectStore, Slot};
 
 /// Adds the tags and commits that `tips` reach to `listed`. Returns the root trees, which are not added.
-pub(super) fn list_history(commits: &mut Commits<'_>, tips: &[ObjectId], listed: &ObjectSet) -> Result<Vec<Slot>> {
+pub(super) fn list_history(
+    commits: &mut Commits<'_>,
+    tips: &[ObjectId],
+    listed: &ObjectSet,
+) -> Result<Vec<Slot>> {
     let store = commits.store();
     let mut roots = Vec::new();
     let mut pending = Vec::new();
     for tip in tips {
         let mut slot = store.slot(tip);
-        let Some((end, kind)) = unless_damaged(commits.reader.peel(slot))? else { continue };
+        let Some((end, kind)) = unless_damaged(commits.reader.peel(slot))? else {
+            continue;
+        };
         while slot != end && listed.insert(slot) {
             slot = commits.reader.tag_target(slot)?;
         }
@@ -38,10 +44,18 @@ pub(super) fn list_history(commits: &mut Commits<'_>, tips: &[ObjectId], listed:
 }
 
 /// Adds `roots` and all that they hold to `listed`.
-pub(super) fn list_contents(store: &ObjectStore, roots: Vec<Slot>, listed: &ObjectSet) -> Result<()> {
+pub(super) fn list_contents(
+    store: &ObjectStore,
+    roots: Vec<Slot>,
+    listed: &ObjectSet,
+) -> Result<()> {
     // A walk that fails has marked entries that it never returns, so it gets a set of its own.
     let seen = ObjectSet::new(store);
-    let walk = TreeWalk { store, seen: Some(&seen), blobs: true };
+    let walk = TreeWalk {
+        store,
+        seen: Some(&seen),
+        blobs: true,
+    };
     let mut trees: Vec<_> = roots.into_iter().map(Found::root).collect();
     while !trees.is_empty() {
         trees.retain(|tree| listed.insert(tree.slot));
@@ -61,7 +75,9 @@ fn expand_one_by_one(store: &ObjectStore, trees: &[Found]) -> Result<Level> {
     let mut level = Level::default();
     let seen = ObjectSet::new(store);
     for tree in trees {
-        let Some(data) = unless_damaged(reader.read_as(tree.slot, Kind::Tree))? else { continue };
+        let Some(data) = unless_damaged(reader.read_as(tree.slot, Kind::Tree))? else {
+            continue;
+        };
         for entry in object::tree_entries(store.hash(), &data).map_while(Result::ok) {
             let list = match entry.kind {
                 Some(Kind::Tree) => &mut level.trees,

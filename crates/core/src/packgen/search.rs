@@ -28,7 +28,12 @@ pub(super) fn send_targets<'s>(
     if candidates.is_empty() {
         return Ok(());
     }
-    progress.start_compressing(candidates.iter().filter(|candidate| candidate.role == Role::Target).count());
+    progress.start_compressing(
+        candidates
+            .iter()
+            .filter(|candidate| candidate.role == Role::Target)
+            .count(),
+    );
     let threads = selection.store.threads();
     let jobs = split(candidates, threads);
     let writer = SharedWriter::new(writer);
@@ -58,21 +63,28 @@ fn split(candidates: &[Candidate], threads: usize) -> Vec<&[Candidate]> {
     const JOBS_PER_THREAD: u64 = 8;
     const MIN_WEIGHT: u64 = 256 << 10;
     let weight = |candidate: &Candidate| {
-        if candidate.role == Role::Target { candidate.header.size.min(1 << 32) + 1024 } else { 0 }
+        if candidate.role == Role::Target {
+            candidate.header.size.min(1 << 32) + 1024
+        } else {
+            0
+        }
     };
-    let share =
-        (candidates.iter().map(weight).sum::<u64>() / (threads as u64).saturating_mul(JOBS_PER_THREAD)).max(MIN_WEIGHT);
+    let share = (candidates.iter().map(weight).sum::<u64>()
+        / (threads as u64).saturating_mul(JOBS_PER_THREAD))
+    .max(MIN_WEIGHT);
     let (mut jobs, mut start, mut load) = (Vec::new(), 0, 0);
     for (place, candidate) in candidates.iter().enumerate() {
         load += weight(candidate);
         let cut = candidates.get(place + 1).is_none_or(|next| {
-            let (needed_load, needed_len) =
-                match (next.path.ending >> 16 == candidate.path.ending >> 16, next.path == candidate.path) {
-                    (false, _) => (share, 0),
-                    (true, false) => (2 * share, 0),
-                    // A cut within one path costs a whole copy of the file.
-                    (true, true) => (4 * share, 500),
-                };
+            let (needed_load, needed_len) = match (
+                next.path.ending >> 16 == candidate.path.ending >> 16,
+                next.path == candidate.path,
+            ) {
+                (false, _) => (share, 0),
+                (true, false) => (2 * share, 0),
+                // A cut within one path costs a whole copy of the file.
+                (true, true) => (4 * share, 500),
+            };
             threads > 1 && load >= needed_load && place - start >= needed_len
         });
         if cut {
@@ -88,7 +100,14 @@ fn split(candidates: &[Candidate], threads: usize) -> Vec<&[Candidate]> {
 /// targets before it just as well.
 fn with_bases_forward(job: &[Candidate], places: usize) -> impl Iterator<Item = &Candidate> {
     let mut numbered: Vec<_> = job.iter().enumerate().collect();
-    numbered.sort_by_key(|(place, candidate)| place + if candidate.role == Role::Written { 0 } else { places });
+    numbered.sort_by_key(|(place, candidate)| {
+        place
+            + if candidate.role == Role::Written {
+                0
+            } else {
+                places
+            }
+    });
     numbered.into_iter().map(|(_, candidate)| candidate)
 }
 
@@ -127,25 +146,41 @@ impl<'s, 'c> Searcher<'s, 'c> {
 
     fn take(&mut self, candidate: &'c Candidate, writer: &SharedWriter<'_, '_, 's>) -> Result<()> {
         let settings = &self.selection.settings;
-        let mut neighbour = Neighbour { candidate, data: None, index: None, depth: 0 };
+        let mut neighbour = Neighbour {
+            candidate,
+            data: None,
+            index: None,
+            depth: 0,
+        };
         match candidate.role {
             Role::Held => {}
             Role::Written => neighbour.depth = self.stored_depth(candidate.slot),
             Role::Target => self.send(&mut neighbour, writer)?,
         }
-        if (MIN_SIZE..settings.big_object).contains(&candidate.header.size) && neighbour.depth < settings.max_depth {
+        if (MIN_SIZE..settings.big_object).contains(&candidate.header.size)
+            && neighbour.depth < settings.max_depth
+        {
             self.window.push_front(neighbour);
         }
         if self.window.len() > settings.window {
             // The reader's version of a path stays, for when a chain on it has grown too long.
-            let may_go = |old: &Neighbour<'_>| old.candidate.role != Role::Held || old.candidate.path != candidate.path;
-            let place = self.window.iter().rposition(may_go).filter(|&place| place > 0);
+            let may_go = |old: &Neighbour<'_>| {
+                old.candidate.role != Role::Held || old.candidate.path != candidate.path
+            };
+            let place = self
+                .window
+                .iter()
+                .rposition(may_go)
+                .filter(|&place| place > 0);
             self.window.remove(place.unwrap_or(self.window.len() - 1));
         }
         let memory = |neighbour: &Neighbour<'_>| {
-            neighbour.data.as_ref().map_or(0, |data| data.len()) + neighbour.index.as_ref().map_or(0, BaseIndex::memory)
+            neighbour.data.as_ref().map_or(0, |data| data.len())
+                + neighbour.index.as_ref().map_or(0, BaseIndex::memory)
         };
-        while self.window.len() > 1 && self.window.iter().map(memory).sum::<usize>() > settings.window_memory {
+        while self.window.len() > 1
+            && self.window.iter().map(memory).sum::<usize>() > settings.window_memory
+        {
             self.window.pop_back();
         }
         Ok(())
@@ -153,10 +188,20 @@ impl<'s, 'c> Searcher<'s, 'c> {
 
     fn stored_depth(&self, slot: Slot) -> u32 {
         let packed = self.selection.store.packed(slot);
-        packed.map_or(0, |packed| packed.pack.chain(packed.pack.offset(packed.position)).skip(1).count() as u32)
+        packed.map_or(0, |packed| {
+            packed
+                .pack
+                .chain(packed.pack.offset(packed.position))
+                .skip(1)
+                .count() as u32
+        })
     }
 
-    fn send(&mut self, target: &mut Neighbour<'c>, writer: &SharedWriter<'_, '_, 's>) -> Result<()> {
+    fn send(
+        &mut self,
+        target: &mut Neighbour<'c>,
+        writer: &SharedWriter<'_, '_, 's>,
+    ) -> Result<()> {
         let Candidate { slot, header, .. } = *target.candidate;
         let searchable = (MIN_SIZE..self.selection.settings.big_object).contains(&header.size);
         self.deflated.clear();
@@ -166,12 +211,20 @@ impl<'s, 'c> Searcher<'s, 'c> {
             target.depth = base.depth + 1;
             return writer.in_turn(|writer| {
                 let form = writer.delta_on(base.candidate.slot);
-                writer.start(slot, EntryHeader { form, size: self.best_delta.len() as u64 })?;
+                writer.start(
+                    slot,
+                    EntryHeader {
+                        form,
+                        size: self.best_delta.len() as u64,
+                    },
+                )?;
                 writer.write(&self.deflated)
             });
         }
         let form = Form::Whole(header.kind);
-        if let Some(stored) = Stored::of(self.selection, slot)?.filter(|stored| stored.entry.header.form == form) {
+        if let Some(stored) =
+            Stored::of(self.selection, slot)?.filter(|stored| stored.entry.header.form == form)
+        {
             return writer.in_turn(|writer| writer.copy(&stored, form));
         }
         // A large object that no search has loaded need not be held at all.
@@ -181,14 +234,25 @@ impl<'s, 'c> Searcher<'s, 'c> {
         let data = load(&mut self.reader, target)?;
         self.deflater.deflate(&data, &mut self.deflated);
         writer.in_turn(|writer| {
-            writer.start(slot, EntryHeader { form, size: data.len() as u64 })?;
+            writer.start(
+                slot,
+                EntryHeader {
+                    form,
+                    size: data.len() as u64,
+                },
+            )?;
             writer.write(&self.deflated)
         })
     }
 
     /// Returns the place in the window of the best base, with its delta in `best_delta`.
     fn find_base(&mut self, target: &mut Neighbour<'c>) -> Result<Option<usize>> {
-        let Candidate { slot, header, height, .. } = *target.candidate;
+        let Candidate {
+            slot,
+            header,
+            height,
+            ..
+        } = *target.candidate;
         let store = self.selection.store;
         // Whoever stored it whole has already tried the other objects of that pack.
         let is_whole = |packed: &Packed<'_>| {
@@ -197,10 +261,15 @@ impl<'s, 'c> Searcher<'s, 'c> {
                 .entry(packed.pack.offset(packed.position))
                 .is_ok_and(|entry| matches!(entry.header.form, Form::Whole(_)))
         };
-        let tried_pack = store.packed(slot).filter(is_whole).map(|packed| packed.pack_number);
+        let tried_pack = store
+            .packed(slot)
+            .filter(is_whole)
+            .map(|packed| packed.pack_number);
         let was_tried = |base: &Candidate| {
             base.role != Role::Held
-                && store.packed(base.slot).is_some_and(|packed| Some(packed.pack_number) == tried_pack)
+                && store
+                    .packed(base.slot)
+                    .is_some_and(|packed| Some(packed.pack_number) == tried_pack)
         };
         let max_depth = u64::from(self.selection.settings.max_depth);
         // A delta must halve the object and pay for naming its base. The deeper the base,
@@ -209,9 +278,9 @@ impl<'s, 'c> Searcher<'s, 'c> {
         let (mut best, mut best_likeness) = (None, 0.0);
         for (place, base) in self.window.iter_mut().enumerate() {
             // Once the delta is a sliver of the object, better ones are hardly worth the search.
-            if best
-                .is_some_and(|best| place > best + 1 && best_cost < header.size / 16 || best_cost < header.size / 256)
-            {
+            if best.is_some_and(|best| {
+                place > best + 1 && best_cost < header.size / 16 || best_cost < header.size / 256
+            }) {
                 break;
             }
             let room = max_depth.saturating_sub(base.depth.into());
@@ -223,7 +292,10 @@ impl<'s, 'c> Searcher<'s, 'c> {
             if !plausible || room <= height.into() || limit == 0 || was_tried(base.candidate) {
                 continue;
             }
-            let (data, base_data) = (load(&mut self.reader, target)?, load(&mut self.reader, base)?);
+            let (data, base_data) = (
+                load(&mut self.reader, target)?,
+                load(&mut self.reader, base)?,
+            );
             let index = base.index.get_or_insert_with(|| BaseIndex::new(&base_data));
             let likeness = index.likeness(&base_data, &data);
             if likeness < MIN_LIKENESS.max(best_likeness - 0.1)
@@ -248,10 +320,20 @@ fn load(reader: &mut Reader<'_>, neighbour: &mut Neighbour<'_>) -> Result<Arc<Ve
 }
 
 /// Sends an object whole, a piece at a time.
-pub(super) fn stream_whole(selection: &Selection<'_>, slot: Slot, writer: &mut PackWriter<'_, '_>) -> Result<()> {
+pub(super) fn stream_whole(
+    selection: &Selection<'_>,
+    slot: Slot,
+    writer: &mut PackWriter<'_, '_>,
+) -> Result<()> {
     let mut reader = selection.store.reader();
     let header = reader.header(slot)?;
-    writer.start(slot, EntryHeader { form: Form::Whole(header.kind), size: header.size })?;
+    writer.start(
+        slot,
+        EntryHeader {
+            form: Form::Whole(header.kind),
+            size: header.size,
+        },
+    )?;
     let (mut deflater, mut deflated) = (Deflater::new(selection.settings.compression), Vec::new());
     let mut feed = |piece: &[u8], last| {
         deflated.clear();

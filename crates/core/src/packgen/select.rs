@@ -53,7 +53,11 @@ impl Tips {
     }
 
     fn all(&self) -> impl Iterator<Item = Slot> {
-        self.commits.iter().chain(&self.trees).chain(&self.others).copied()
+        self.commits
+            .iter()
+            .chain(&self.trees)
+            .chain(&self.others)
+            .copied()
     }
 }
 
@@ -84,7 +88,9 @@ impl<'s> Selection<'s> {
         if settings.use_bitmaps && bitmaps_apply {
             // Only bitmaps can tell how much of a wanted tree the reader's commits hold.
             let needs_them = !wants.trees.is_empty() && !haves.commits.is_empty();
-            if needs_them || Bitmaps::are_worth_opening(&mut commits, &wants.commits, &haves.commits) {
+            if needs_them
+                || Bitmaps::are_worth_opening(&mut commits, &wants.commits, &haves.commits)
+            {
                 bitmaps = Bitmaps::open(store);
             }
         }
@@ -128,7 +134,11 @@ impl<'s> Selection<'s> {
     /// Checks that what the trees call blobs are blobs, which serving takes on trust.
     pub(crate) fn check_blob_kinds(&self) -> Result<()> {
         let mut reader = self.store.reader();
-        let mut sent = self.blobs.iter().map(|blob| blob.slot).filter(|&slot| self.send.contains(slot));
+        let mut sent = self
+            .blobs
+            .iter()
+            .map(|blob| blob.slot)
+            .filter(|&slot| self.send.contains(slot));
         sent.try_for_each(|slot| self.store.expect_kind(slot, reader.kind(slot)?, Kind::Blob))
     }
 
@@ -139,17 +149,34 @@ impl<'s> Selection<'s> {
         was_in
     }
 
-    fn select_commits(&mut self, commits: &mut Commits<'_>, wants: &Tips, haves: &Tips) -> Result<Roots> {
+    fn select_commits(
+        &mut self,
+        commits: &mut Commits<'_>,
+        wants: &Tips,
+        haves: &Tips,
+    ) -> Result<Roots> {
         let (walked, mut held_commits) = match self.select_with_bitmaps(commits, wants, haves)? {
             Some(outcome) => outcome,
-            None => (commits_between(commits, &wants.commits, &haves.commits, 0, &self.held)?, Vec::new()),
+            None => (
+                commits_between(commits, &wants.commits, &haves.commits, 0, &self.held)?,
+                Vec::new(),
+            ),
         };
-        let mut roots = Roots { wanted: Vec::with_capacity(walked.len()), edges: Vec::new(), held: Vec::new() };
+        let mut roots = Roots {
+            wanted: Vec::with_capacity(walked.len()),
+            edges: Vec::new(),
+            held: Vec::new(),
+        };
         let mut edges = Vec::new();
         for &slot in &walked {
             let commit = commits.get(slot)?;
             roots.wanted.push(commit.tree);
-            edges.extend(commit.parents.iter().filter(|&&parent| self.held.contains(parent)));
+            edges.extend(
+                commit
+                    .parents
+                    .iter()
+                    .filter(|&&parent| self.held.contains(parent)),
+            );
         }
         if !self.request.shallow.is_empty() {
             // Across a cut the reader's commits are not next to ours, but are still alike.
@@ -177,7 +204,9 @@ impl<'s> Selection<'s> {
         wants: &Tips,
         haves: &Tips,
     ) -> Result<Option<(Vec<Slot>, Vec<Slot>)>> {
-        let Some(bitmaps) = &self.bitmaps else { return Ok(None) };
+        let Some(bitmaps) = &self.bitmaps else {
+            return Ok(None);
+        };
         let mut held_commits = bitmaps.cover(commits, &haves.commits, None, &self.held)?;
         let reached_a_bitmap = self.held.len() > 0;
         self.held.extend(held_commits.iter().copied());
@@ -195,8 +224,21 @@ impl<'s> Selection<'s> {
     fn add_tips(&mut self, wants: &Tips, haves: &Tips) {
         let named_haves = ObjectSet::new(self.store);
         named_haves.extend(haves.all());
-        self.send.extend(wants.commits.iter().copied().filter(|&slot| !self.held.contains(slot)));
-        self.send.extend(wants.trees.iter().chain(&wants.others).copied().filter(|&slot| !named_haves.contains(slot)));
+        self.send.extend(
+            wants
+                .commits
+                .iter()
+                .copied()
+                .filter(|&slot| !self.held.contains(slot)),
+        );
+        self.send.extend(
+            wants
+                .trees
+                .iter()
+                .chain(&wants.others)
+                .copied()
+                .filter(|&slot| !named_haves.contains(slot)),
+        );
     }
 
     /// The pack's header gives the count, so this must be settled before it starts.
@@ -210,7 +252,10 @@ impl<'s> Selection<'s> {
 
     pub(super) fn drop_missing(&mut self, missing: &[Slot], what: &'static str) -> Result<()> {
         if !missing.is_empty() && !self.request.omit_missing {
-            return Err(Error::Missing { what, ids: missing.iter().map(|&slot| self.store.id(slot)).collect() });
+            return Err(Error::Missing {
+                what,
+                ids: missing.iter().map(|&slot| self.store.id(slot)).collect(),
+            });
         }
         missing.iter().for_each(|&slot| self.send.remove(slot));
         Ok(())
@@ -236,7 +281,10 @@ impl<'s> Selection<'s> {
 
 fn read_tips(reader: &mut Reader<'_>, request: &PackRequest) -> Result<(Tips, Tips)> {
     let (mut wants, mut haves) = (Tips::default(), Tips::default());
-    request.wants.iter().try_for_each(|id| wants.add(reader, id))?;
+    request
+        .wants
+        .iter()
+        .try_for_each(|id| wants.add(reader, id))?;
     for id in &request.haves {
         unless_damaged(haves.add(reader, id))?;
     }

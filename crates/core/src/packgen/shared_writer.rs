@@ -16,7 +16,10 @@ pub(super) struct SharedWriter<'w, 'scope, 'env> {
 
 impl<'w, 'scope, 'env> SharedWriter<'w, 'scope, 'env> {
     pub(super) fn new(writer: &'w mut PackWriter<'scope, 'env>) -> Self {
-        Self { writer: Mutex::new(writer), has_failed: AtomicBool::new(false) }
+        Self {
+            writer: Mutex::new(writer),
+            has_failed: AtomicBool::new(false),
+        }
     }
 
     pub(super) fn has_failed(&self) -> bool {
@@ -24,7 +27,10 @@ impl<'w, 'scope, 'env> SharedWriter<'w, 'scope, 'env> {
     }
 
     /// `write` must write whole entries. Only the thread that meets the failure gets the error.
-    pub(super) fn in_turn(&self, write: impl FnOnce(&mut PackWriter<'scope, 'env>) -> Result<()>) -> Result<()> {
+    pub(super) fn in_turn(
+        &self,
+        write: impl FnOnce(&mut PackWriter<'scope, 'env>) -> Result<()>,
+    ) -> Result<()> {
         let mut writer = lock(&self.writer);
         if self.has_failed() {
             return Ok(());

@@ -51,7 +51,12 @@ impl Patterns {
 
 /// git takes the root for a folder whose name is empty, so `*/` matches it, and `/*/` does not.
 fn matches_root(pattern: &[u8]) -> bool {
-    !pattern.is_empty() && pattern.strip_suffix(b"/").unwrap_or(pattern).iter().all(|&byte| byte == b'*')
+    !pattern.is_empty()
+        && pattern
+            .strip_suffix(b"/")
+            .unwrap_or(pattern)
+            .iter()
+            .all(|&byte| byte == b'*')
 }
 
 fn without_trailing_spaces(mut line: &[u8]) -> &[u8] {
@@ -98,19 +103,33 @@ pub(super) fn matching_blobs(
             }
             budget.visit(&path)?;
             // A name with a slash is invalid, and the matcher must not be given one.
-            let Some(kind) = entry.kind.filter(|_| !entry.name.contains(&b'/')) else { continue };
+            let Some(kind) = entry.kind.filter(|_| !entry.name.contains(&b'/')) else {
+                continue;
+            };
             let slot = store.slot(&entry.id());
             if kind == Kind::Blob {
-                if !matching.contains(slot) && patterns.includes(&path, false, &mut budget)?.unwrap_or(inherited) {
+                if !matching.contains(slot)
+                    && patterns
+                        .includes(&path, false, &mut budget)?
+                        .unwrap_or(inherited)
+                {
                     matching.insert(slot);
                 }
             } else if visited.insert((slot, path.clone())) {
                 let is_new = met_before.insert(slot);
-                extra_bytes += if is_new { path.len().saturating_sub(USUAL_PATH_LEN) } else { path.len() + 64 };
+                extra_bytes += if is_new {
+                    path.len().saturating_sub(USUAL_PATH_LEN)
+                } else {
+                    path.len() + 64
+                };
                 if extra_bytes > MAX_EXTRA_BYTES {
-                    return Err(Error::Request("the trees have too many paths for a sparse filter".into()));
+                    return Err(Error::Request(
+                        "the trees have too many paths for a sparse filter".into(),
+                    ));
                 }
-                let is_included = patterns.includes(&path, true, &mut budget)?.unwrap_or(inherited);
+                let is_included = patterns
+                    .includes(&path, true, &mut budget)?
+                    .unwrap_or(inherited);
                 pending.push((slot, [&path[..], b"/"].concat(), is_included));
             }
         }

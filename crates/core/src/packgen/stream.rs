@@ -42,8 +42,19 @@ pub(super) struct PackStream<'scope, 'env> {
 }
 
 impl<'scope, 'env> PackStream<'scope, 'env> {
-    pub(super) fn new(sink: &'scope mut dyn Sink, checksum: Checksum, scope: &'scope Scope<'scope, 'env>) -> Self {
-        Self { sink, scope, buffer: Vec::new(), offset: 0, checksum, helper: None }
+    pub(super) fn new(
+        sink: &'scope mut dyn Sink,
+        checksum: Checksum,
+        scope: &'scope Scope<'scope, 'env>,
+    ) -> Self {
+        Self {
+            sink,
+            scope,
+            buffer: Vec::new(),
+            offset: 0,
+            checksum,
+            helper: None,
+        }
     }
 
     pub(super) fn offset(&self) -> u64 {
@@ -67,14 +78,18 @@ impl<'scope, 'env> PackStream<'scope, 'env> {
             self.send_buffer()?;
             self.offset += piece.bytes().len() as u64;
             self.hash(Piece::Stored(piece));
-            self.sink.write_frozen(&[piece]).map_err(Error::Connection)?;
+            self.sink
+                .write_frozen(&[piece])
+                .map_err(Error::Connection)?;
         }
         self.write(stored.bytes())
     }
 
     fn send_buffer(&mut self) -> Result<()> {
         if !self.buffer.is_empty() {
-            self.sink.write_all(&self.buffer).map_err(Error::Connection)?;
+            self.sink
+                .write_all(&self.buffer)
+                .map_err(Error::Connection)?;
             let sent = std::mem::replace(&mut self.buffer, Vec::with_capacity(BUFFER));
             self.hash(Piece::Made(sent));
         }
@@ -86,10 +101,15 @@ impl<'scope, 'env> PackStream<'scope, 'env> {
             let (sender, pieces) = mpsc::sync_channel::<Piece<'env>>(PIECES_IN_FLIGHT);
             let mut checksum = self.checksum.clone();
             let hash_all = move || {
-                pieces.into_iter().for_each(|piece| checksum.update(piece.bytes()));
+                pieces
+                    .into_iter()
+                    .for_each(|piece| checksum.update(piece.bytes()));
                 checksum
             };
-            self.helper = thread::Builder::new().spawn_scoped(self.scope, hash_all).ok().map(|helper| (sender, helper));
+            self.helper = thread::Builder::new()
+                .spawn_scoped(self.scope, hash_all)
+                .ok()
+                .map(|helper| (sender, helper));
         }
         match &self.helper {
             // This fails only if the helper panicked, which joining it passes on.
@@ -104,7 +124,11 @@ impl<'scope, 'env> PackStream<'scope, 'env> {
             self.checksum = parallel::join(helper);
         }
         self.checksum.update(&self.buffer);
-        self.buffer.extend_from_slice(self.checksum.finish().as_bytes());
-        self.sink.write_all(&self.buffer).and_then(|()| self.sink.flush()).map_err(Error::Connection)
+        self.buffer
+            .extend_from_slice(self.checksum.finish().as_bytes());
+        self.sink
+            .write_all(&self.buffer)
+            .and_then(|()| self.sink.flush())
+            .map_err(Error::Connection)
     }
 }

@@ -16,7 +16,10 @@ impl<'s> Trail<'s> {
 
     /// It leaves alone what lies before `start`.
     pub(super) fn starting_at(pack: &'s Pack, start: usize) -> Self {
-        Self { pack: Some(pack), released: start }
+        Self {
+            pack: Some(pack),
+            released: start,
+        }
     }
 
     #[inline]

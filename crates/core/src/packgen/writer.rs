@@ -24,10 +24,20 @@ impl<'s> Stored<'s> {
     /// `None` for a stray.
     #[inline]
     pub(super) fn of(selection: &Selection<'s>, slot: Slot) -> Result<Option<Self>> {
-        let Some(packed) = selection.store.packed(slot) else { return Ok(None) };
+        let Some(packed) = selection.store.packed(slot) else {
+            return Ok(None);
+        };
         let extent = super::reuse::checked_extent(selection.store, slot, packed)?;
-        let entry = packed.pack.entry(extent.start as u64).map_err(|error| selection.store.blame(slot, error))?;
-        Ok(Some(Self { slot, packed, extent, entry }))
+        let entry = packed
+            .pack
+            .entry(extent.start as u64)
+            .map_err(|error| selection.store.blame(slot, error))?;
+        Ok(Some(Self {
+            slot,
+            packed,
+            extent,
+            entry,
+        }))
     }
 }
 
@@ -85,54 +95,79 @@ impl<'scope, 'env> PackWriter<'scope, 'env> {
         self.has_written(slot).then_some(())?;
         self.offsets.get(&slot).copied().or_else(|| {
             let packed = self.selection.store.packed(slot)?;
-            let (_, shift) = self.shifts[self.shifts.partition_point(|&(first, _)| first <= slot).checked_sub(1)?];
+            let (_, shift) = self.shifts[self
+                .shifts
+                .partition_point(|&(first, _)| first <= slot)
+                .checked_sub(1)?];
             Some(packed.pack.offset(packed.position).wrapping_add(shift))
         })
     }
 
     /// How the next entry names `base`, which has been written or is held by the reader.
     pub(super) fn delta_on(&self, base: Slot) -> Form {
-        match self.offset_of(base).filter(|_| self.selection.request.offset_deltas) {
+        match self
+            .offset_of(base)
+            .filter(|_| self.selection.request.offset_deltas)
+        {
             Some(offset) => Form::DeltaBack(self.offset() - offset),
             None => Form::DeltaOn(self.selection.store.id(base)),
         }
     }
 
     fn run_before(&self, stored: &Stored<'_>) -> Option<&Run<'env>> {
-        self.run
-            .as_ref()
-            .filter(|run| std::ptr::eq(run.pack, stored.packed.pack) && run.unsent.end == stored.extent.start)
+        self.run.as_ref().filter(|run| {
+            std::ptr::eq(run.pack, stored.packed.pack) && run.unsent.end == stored.extent.start
+        })
     }
 
     /// Whether the entry's base is in the run that it would extend, so that its offset holds.
     #[inline]
     pub(super) fn keeps_distance(&self, stored: &Stored<'_>) -> bool {
-        let Form::DeltaBack(distance) = stored.entry.header.form else { return false };
+        let Form::DeltaBack(distance) = stored.entry.header.form else {
+            return false;
+        };
         self.selection.request.offset_deltas
-            && self.run_before(stored).is_some_and(|run| distance <= (stored.extent.start - run.start) as u64)
+            && self
+                .run_before(stored)
+                .is_some_and(|run| distance <= (stored.extent.start - run.start) as u64)
     }
 
     /// Copies a stored entry, with `form` in its header.
     #[inline]
     pub(super) fn copy(&mut self, stored: &Stored<'env>, form: Form) -> Result<()> {
-        let Stored { slot, packed: Packed { pack, .. }, ref extent, ref entry } = *stored;
+        let Stored {
+            slot,
+            packed: Packed { pack, .. },
+            ref extent,
+            ref entry,
+        } = *stored;
         self.note_place(stored);
         self.count(slot, form);
         self.summary.reused += 1;
         self.summary.reused_deltas += u32::from(!matches!(form, Form::Whole(_)));
         if form != entry.header.form {
-            self.write_header(EntryHeader { form, ..entry.header })?;
+            self.write_header(EntryHeader {
+                form,
+                ..entry.header
+            })?;
             let body = pack.data.len() - entry.stream.len();
-            return self.stream.write_stored(pack.data.frozen(body.min(extent.end)..extent.end));
+            return self
+                .stream
+                .write_stored(pack.data.frozen(body.min(extent.end)..extent.end));
         }
         if self.run_before(stored).is_none() {
             self.end_run()?;
         }
-        let run = self.run.get_or_insert(Run { pack, start: extent.start, unsent: extent.clone() });
+        let run = self.run.get_or_insert(Run {
+            pack,
+            start: extent.start,
+            unsent: extent.clone(),
+        });
         run.unsent.end = extent.end;
         let mut trail = Trail::starting_at(pack, extent.start);
         while run.unsent.len() >= PIECE {
-            self.stream.write_stored(pack.data.frozen(run.unsent.start..run.unsent.start + PIECE))?;
+            self.stream
+                .write_stored(pack.data.frozen(run.unsent.start..run.unsent.start + PIECE))?;
             run.unsent.start += PIECE;
             trail.advance(pack, run.unsent.start);
         }
@@ -179,12 +214,16 @@ impl<'scope, 'env> PackWriter<'scope, 'env> {
     }
 
     fn end_run(&mut self) -> Result<()> {
-        self.run.take().map_or(Ok(()), |run| self.stream.write_stored(run.pack.data.frozen(run.unsent)))
+        self.run.take().map_or(Ok(()), |run| {
+            self.stream.write_stored(run.pack.data.frozen(run.unsent))
+        })
     }
 
     pub(super) fn finish(mut self) -> Result<PackSummary> {
         if self.summary.objects as usize != self.selection.send.len() {
-            return Err(Error::corrupt("the pack's entries do not add up to its count"));
+            return Err(Error::corrupt(
+                "the pack's entries do not add up to its count",
+            ));
         }
         self.end_run()?;
         self.stream.finish().map(|()| self.summary)

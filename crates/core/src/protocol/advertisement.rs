@@ -14,17 +14,27 @@ pub struct Advertisement<'w, 's> {
 }
 
 impl<'w, 's> Advertisement<'w, 's> {
-    pub fn start(writer: &'w mut PacketWriter<'s>, version: Version, capabilities: Vec<u8>) -> Result<Self> {
+    pub fn start(
+        writer: &'w mut PacketWriter<'s>,
+        version: Version,
+        capabilities: Vec<u8>,
+    ) -> Result<Self> {
         if version == Version::V1 {
             writer.line(&[b"version 1"])?;
         }
-        Ok(Self { writer, capabilities: Some(capabilities) })
+        Ok(Self {
+            writer,
+            capabilities: Some(capabilities),
+        })
     }
 
     #[inline]
     pub fn add(&mut self, id: &ObjectId, name: &[u8]) -> Result<()> {
         match self.capabilities.take() {
-            Some(capabilities) => self.writer.line(&[id.hex().as_ref(), b" ", name, b"\0", &capabilities]),
+            Some(capabilities) => {
+                self.writer
+                    .line(&[id.hex().as_ref(), b" ", name, b"\0", &capabilities])
+            }
             None => self.writer.line(&[id.hex().as_ref(), b" ", name]),
         }
     }
@@ -53,7 +63,8 @@ impl<'w, 's> Advertisement<'w, 's> {
             self.add(&ObjectId::zero(repository.hash()), b"capabilities^{}")?;
         }
         for id in shallow {
-            self.writer.line_without_lf(&[b"shallow ", id.hex().as_ref()])?;
+            self.writer
+                .line_without_lf(&[b"shallow ", id.hex().as_ref()])?;
         }
         self.writer.flush_packet()
     }

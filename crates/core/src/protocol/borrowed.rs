@@ -37,16 +37,35 @@ fn add_tips(repository: &Repository, git_dir: &Path, tips: &mut Vec<ObjectId>) -
             .stdin(Stdio::null())
             .stderr(Stdio::inherit())
             .output();
-        let output = output.map_err(|error| Error::Setup(format!("cannot run core.alternateRefsCommand: {error}")))?;
-        tips.extend(output.stdout.lines().map_while(|line| ObjectId::from_hex(repository.hash(), line)));
+        let output = output.map_err(|error| {
+            Error::Setup(format!("cannot run core.alternateRefsCommand: {error}"))
+        })?;
+        tips.extend(
+            output
+                .stdout
+                .lines()
+                .map_while(|line| ObjectId::from_hex(repository.hash(), line)),
+        );
         return Ok(());
     }
     // Its refs are only a hint, so one that cannot be opened is passed over.
-    let opened = Repository::open(git_dir.as_os_str().as_bytes(), PathRule::Strict, environment);
-    let Some(mut lender) = opened.ok().filter(|lender| lender.hash() == repository.hash()) else { return Ok(()) };
+    let opened = Repository::open(
+        git_dir.as_os_str().as_bytes(),
+        PathRule::Strict,
+        environment,
+    );
+    let Some(mut lender) = opened
+        .ok()
+        .filter(|lender| lender.hash() == repository.hash())
+    else {
+        return Ok(());
+    };
     // Warnings would give its path and the names of its refs to a client that may not read it.
     lender.refs.keep_quiet();
-    let patterns = config.string("core.alternaterefsprefixes")?.unwrap_or_default().split(u8::is_ascii_whitespace);
+    let patterns = config
+        .string("core.alternaterefsprefixes")?
+        .unwrap_or_default()
+        .split(u8::is_ascii_whitespace);
     let patterns: Vec<_> = patterns.filter(|pattern| !pattern.is_empty()).collect();
     let listed = VisibleRefs::all(&lender).for_each(&[b""], |found| {
         if patterns.is_empty() || patterns.iter().any(|pattern| matches(pattern, found.name)) {
@@ -62,6 +81,7 @@ fn add_tips(repository: &Repository, git_dir: &Path, tips: &mut Vec<ObjectId>) -
 
 /// As for `git for-each-ref`: a glob, or whole components from the start.
 fn matches(pattern: &[u8], name: &[u8]) -> bool {
-    name.strip_prefix(pattern).is_some_and(|rest| pattern.ends_with(b"/") || matches!(rest, [] | [b'/', ..]))
+    name.strip_prefix(pattern)
+        .is_some_and(|rest| pattern.ends_with(b"/") || matches!(rest, [] | [b'/', ..]))
         || text::glob_matches(pattern, name, false)
 }

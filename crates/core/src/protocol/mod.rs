@@ -24,7 +24,10 @@ pub enum Version {
 impl Version {
     /// The highest known version that `GIT_PROTOCOL` asks for.
     pub fn requested(environment: &Environment) -> Self {
-        let parameters = environment.get("GIT_PROTOCOL").unwrap_or_default().split(|&byte| byte == b':');
+        let parameters = environment
+            .get("GIT_PROTOCOL")
+            .unwrap_or_default()
+            .split(|&byte| byte == b':');
         let version = |parameter: &[u8]| match parameter {
             b"version=1" => Self::V1,
             b"version=2" => Self::V2,
@@ -52,6 +55,17 @@ pub fn is_strict(config: &Config) -> Result<bool> {
 
 /// The value of the `agent` capability, which `GIT_USER_AGENT` overrides.
 pub fn agent(environment: &Environment) -> String {
-    let name = environment.get("GIT_USER_AGENT").unwrap_or(concat!("packwire/", env!("CARGO_PKG_VERSION")).as_bytes());
-    name.trim_ascii().iter().map(|&byte| if byte.is_ascii_graphic() { byte.into() } else { '.' }).collect()
+    let name = environment
+        .get("GIT_USER_AGENT")
+        .unwrap_or(concat!("packwire/", env!("CARGO_PKG_VERSION")).as_bytes());
+    name.trim_ascii()
+        .iter()
+        .map(|&byte| {
+            if byte.is_ascii_graphic() {
+                byte.into()
+            } else {
+                '.'
+            }
+        })
+        .collect()
 }

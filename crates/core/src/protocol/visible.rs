@@ -29,11 +29,21 @@ pub struct VisibleRefs<'r> {
 impl<'r> VisibleRefs<'r> {
     /// `section` names the service's own `hideRefs` setting, such as `uploadpack`.
     pub fn new(repository: &'r Repository, section: &str) -> Result<Self> {
-        let written = repository.environment().get("GIT_NAMESPACE").unwrap_or_default();
+        let written = repository
+            .environment()
+            .get("GIT_NAMESPACE")
+            .unwrap_or_default();
         let levels = written.split_str("/").filter(|level| !level.is_empty());
         let namespace = bstr::concat(levels.flat_map(|level| [b"refs/namespaces/", level, b"/"]));
-        if !written.is_empty() && !namespace.strip_suffix(b"/").is_some_and(refs::is_valid_name) {
-            return Err(Error::Setup(format!("bad git namespace path {}", Quoted(written))));
+        if !written.is_empty()
+            && !namespace
+                .strip_suffix(b"/")
+                .is_some_and(refs::is_valid_name)
+        {
+            return Err(Error::Setup(format!(
+                "bad git namespace path {}",
+                Quoted(written)
+            )));
         }
         let hidden = HiddenRefs::read(repository.config(), section, &namespace)?;
         Ok(Self::of(repository, namespace, hidden))
@@ -57,7 +67,11 @@ impl<'r> VisibleRefs<'r> {
 
     /// The same namespace with nothing hidden.
     pub fn with_hidden(&self) -> Self {
-        Self::of(self.repository, self.namespace.clone(), HiddenRefs::default())
+        Self::of(
+            self.repository,
+            self.namespace.clone(),
+            HiddenRefs::default(),
+        )
     }
 
     /// The name that a ref has in the repository.
@@ -71,13 +85,20 @@ impl<'r> VisibleRefs<'r> {
 
     /// Visits the ids of the refs outside the namespace that are not hidden.
     pub fn for_each_outside(&self, mut visit: impl FnMut(ObjectId) -> Result<()>) -> Result<()> {
-        let (all, inside) = (Prefixes::from_iter([Vec::new()]), Prefixes::from_iter([self.namespace.clone()]));
+        let (all, inside) = (
+            Prefixes::from_iter([Vec::new()]),
+            Prefixes::from_iter([self.namespace.clone()]),
+        );
         if self.namespace.is_empty() {
             return Ok(());
         }
-        self.repository
-            .refs
-            .for_each(&all, &inside, |found| if self.hidden.hides(found.name) { Ok(()) } else { visit(found.id) })
+        self.repository.refs.for_each(&all, &inside, |found| {
+            if self.hidden.hides(found.name) {
+                Ok(())
+            } else {
+                visit(found.id)
+            }
+        })
     }
 
     /// `None` if the name is hidden or bad, or the ref is damaged.
@@ -110,26 +131,53 @@ impl<'r> VisibleRefs<'r> {
     /// The ids of the refs that a short name such as `main` can mean, in git's order.
     pub fn expand(&self, short_name: &[u8]) -> Result<Vec<ObjectId>> {
         let find = |name: Vec<u8>| Ok(self.resolve(&name)?.and_then(|resolved| resolved.id));
-        refs::full_names(short_name).into_iter().map(find).filter_map(Result::transpose).collect()
+        refs::full_names(short_name)
+            .into_iter()
+            .map(find)
+            .filter_map(Result::transpose)
+            .collect()
     }
 
     /// Visits in order the refs under `refs/` that start with one of `prefixes`.
-    pub fn for_each(&self, prefixes: &[&[u8]], mut visit: impl FnMut(Ref<'_>) -> Result<()>) -> Result<()> {
-        let wanted: Prefixes = prefixes.iter().map(|prefix| [&self.namespace, *prefix].concat()).collect();
+    pub fn for_each(
+        &self,
+        prefixes: &[&[u8]],
+        mut visit: impl FnMut(Ref<'_>) -> Result<()>,
+    ) -> Result<()> {
+        let wanted: Prefixes = prefixes
+            .iter()
+            .map(|prefix| [&self.namespace, *prefix].concat())
+            .collect();
         let wanted = wanted.within(&[&self.namespace[..], b"refs/"].concat());
-        self.repository.refs.for_each(&wanted, &self.hidden.whole_folders(), |found| {
-            if self.hidden.hides(found.name) {
-                return Ok(());
-            }
-            let target = found.target.and_then(|target| self.shown_name(target));
-            visit(Ref { name: &found.name[self.namespace.len()..], target, ..found })
-        })
+        self.repository
+            .refs
+            .for_each(&wanted, &self.hidden.whole_folders(), |found| {
+                if self.hidden.hides(found.name) {
+                    return Ok(());
+                }
+                let target = found.target.and_then(|target| self.shown_name(target));
+                visit(Ref {
+                    name: &found.name[self.namespace.len()..],
+                    target,
+                    ..found
+                })
+            })
     }
 
     /// As [`for_each`](Self::for_each), without the refs whose files cannot be read. A client that
     /// was shown one would ask for its zero id, and could then fetch nothing.
-    pub fn for_each_readable(&self, prefixes: &[&[u8]], mut visit: impl FnMut(Ref<'_>) -> Result<()>) -> Result<()> {
-        self.for_each(prefixes, |found| if found.is_unreadable { Ok(()) } else { visit(found) })
+    pub fn for_each_readable(
+        &self,
+        prefixes: &[&[u8]],
+        mut visit: impl FnMut(Ref<'_>) -> Result<()>,
+    ) -> Result<()> {
+        self.for_each(prefixes, |found| {
+            if found.is_unreadable {
+                Ok(())
+            } else {
+                visit(found)
+            }
+        })
     }
 
     /// The folders that listings could not read so far, by their full names and with their last slash.
@@ -172,22 +220,38 @@ impl<'r> VisibleRefs<'r> {
         if self.reader.borrow().is_some() {
             return None;
         }
-        self.glance.borrow_mut().get_or_insert_with(|| Glance::new(&self.repository.objects_folder())).kind(id)
+        self.glance
+            .borrow_mut()
+            .get_or_insert_with(|| Glance::new(&self.repository.objects_folder()))
+            .kind(id)
     }
 
     /// The patterns that a `sparse:oid` filter names with an expression such as `main:path`.
     pub fn sparse_patterns(&self, expression: &[u8]) -> Result<Vec<u8>> {
         const MAX_SIZE: u64 = 1 << 20;
         self.with_reader(|reader| {
-            let slot = reader.resolve_revision(expression, |name| Ok(self.expand(name)?.first().copied()))?;
-            let slot =
-                slot.ok_or_else(|| Error::Request(format!("unable to access sparse blob in {}", Quoted(expression))))?;
+            let slot = reader
+                .resolve_revision(expression, |name| Ok(self.expand(name)?.first().copied()))?;
+            let slot = slot.ok_or_else(|| {
+                Error::Request(format!(
+                    "unable to access sparse blob in {}",
+                    Quoted(expression)
+                ))
+            })?;
             let refuse = |reason| {
-                Err(Error::Request(format!("unable to parse sparse filter data in {}: {reason}", Quoted(expression))))
+                Err(Error::Request(format!(
+                    "unable to parse sparse filter data in {}: {reason}",
+                    Quoted(expression)
+                )))
             };
             match reader.header(slot)? {
-                Header { kind: Kind::Blob, size: ..=MAX_SIZE } => Ok(reader.read(slot)?.data.to_vec()),
-                Header { kind: Kind::Blob, .. } => refuse("it is over 1 MiB"),
+                Header {
+                    kind: Kind::Blob,
+                    size: ..=MAX_SIZE,
+                } => Ok(reader.read(slot)?.data.to_vec()),
+                Header {
+                    kind: Kind::Blob, ..
+                } => refuse("it is over 1 MiB"),
                 _ => refuse("it is not a blob"),
             }
         })
@@ -195,6 +259,10 @@ impl<'r> VisibleRefs<'r> {
 
     fn with_reader<T>(&self, read: impl FnOnce(&mut Reader<'r>) -> Result<T>) -> Result<T> {
         let store = self.repository.objects()?;
-        read(self.reader.borrow_mut().get_or_insert_with(|| store.reader()))
+        read(
+            self.reader
+                .borrow_mut()
+                .get_or_insert_with(|| store.reader()),
+        )
     }
 }

@@ -33,7 +33,13 @@ pub(super) struct Files {
 
 impl Files {
     pub(super) fn new(folders: Folders, hash: HashKind) -> Self {
-        Self { folders, hash, packed: Mutex::default(), unreadable_folders: Mutex::default(), is_quiet: false }
+        Self {
+            folders,
+            hash,
+            packed: Mutex::default(),
+            unreadable_folders: Mutex::default(),
+            is_quiet: false,
+        }
     }
 
     pub(super) fn unreadable_folders(&self) -> Vec<Vec<u8>> {
@@ -42,13 +48,22 @@ impl Files {
 
     /// The folder that holds the ref's `refs` and `logs` folders.
     pub(super) fn root_of(&self, name: &[u8]) -> &Path {
-        self.folders.worktree.as_ref().filter(|_| is_per_worktree(name)).unwrap_or(&self.folders.common)
+        self.folders
+            .worktree
+            .as_ref()
+            .filter(|_| is_per_worktree(name))
+            .unwrap_or(&self.folders.common)
     }
 
     pub(super) fn logged_ids(&self, name: &[u8]) -> Result<Vec<ObjectId>> {
-        let log = file::read(&self.root_of(name).join("logs").join(text::as_path(name)))?.unwrap_or_default();
-        let new_id = |line: &[u8]| ObjectId::from_hex(self.hash, line.split(|&byte| byte == b' ').nth(1)?);
-        Ok(log.split(|&byte| byte == b'\n').filter_map(new_id).collect())
+        let log = file::read(&self.root_of(name).join("logs").join(text::as_path(name)))?
+            .unwrap_or_default();
+        let new_id =
+            |line: &[u8]| ObjectId::from_hex(self.hash, line.split(|&byte| byte == b' ').nth(1)?);
+        Ok(log
+            .split(|&byte| byte == b'\n')
+            .filter_map(new_id)
+            .collect())
     }
 
     pub(super) fn packed_path(&self) -> PathBuf {
@@ -68,7 +83,10 @@ impl Files {
         };
         let mut cursor = packed.cursor();
         cursor.seek(folder)?;
-        Ok(cursor.record().map(|(name, _)| name.to_vec()).filter(|name| name.starts_with(folder)))
+        Ok(cursor
+            .record()
+            .map(|(name, _)| name.to_vec())
+            .filter(|name| name.starts_with(folder)))
     }
 
     /// The starts of `name`, which must be valid, that may be refs.
@@ -88,7 +106,9 @@ impl Files {
         if let Some(value) = self.read_loose(&self.root_of(name).join(text::as_path(name)), true)? {
             return Ok(value);
         }
-        let Some(packed) = self.packed()? else { return Ok(Value::Deleted) };
+        let Some(packed) = self.packed()? else {
+            return Ok(Value::Deleted);
+        };
         Ok(packed.cursor().find(name)?.unwrap_or(Value::Deleted))
     }
 
@@ -120,8 +140,13 @@ impl Files {
     pub(super) fn packed(&self) -> Result<Option<Arc<PackedRefs>>> {
         let path = self.packed_path();
         let mut cached = lock(&self.packed);
-        if !cached.as_ref().is_some_and(|packed| path.metadata().is_ok_and(|metadata| packed.is_still(&metadata))) {
-            let open = |(file, metadata)| PackedRefs::open(&file, &metadata, &path, self.hash).map(Arc::new);
+        if !cached.as_ref().is_some_and(|packed| {
+            path.metadata()
+                .is_ok_and(|metadata| packed.is_still(&metadata))
+        }) {
+            let open = |(file, metadata)| {
+                PackedRefs::open(&file, &metadata, &path, self.hash).map(Arc::new)
+            };
             *cached = file::open(&path)?.map(open).transpose()?;
         }
         Ok(cached.clone())
@@ -148,7 +173,9 @@ impl Files {
             return Ok(Some(Value::Symbolic(target.trim_ascii().to_vec())));
         }
         Ok(Some(match ObjectId::from_hex_prefix(self.hash, &content) {
-            Some((id, rest)) if rest.first().is_none_or(u8::is_ascii_whitespace) => Value::Id(id, Peel::Unknown),
+            Some((id, rest)) if rest.first().is_none_or(u8::is_ascii_whitespace) => {
+                Value::Id(id, Peel::Unknown)
+            }
             _ => Value::Damaged,
         }))
     }
@@ -181,19 +208,30 @@ impl Files {
             for entry in self.list_folder(root, &folder)? {
                 let file_name = entry.file_name();
                 let mut name = [&folder, file_name.as_bytes()].concat();
-                if file_name.as_bytes().starts_with(b".") || name.ends_with(b".lock") || !wanted.overlaps(&name) {
+                if file_name.as_bytes().starts_with(b".")
+                    || name.ends_with(b".lock")
+                    || !wanted.overlaps(&name)
+                {
                     continue;
                 }
-                let Ok(file_type) = entry.file_type() else { continue };
+                let Ok(file_type) = entry.file_type() else {
+                    continue;
+                };
                 let is_linked_folder = file_type.is_symlink() && entry.path().is_dir();
                 if file_type.is_dir() || is_linked_folder {
                     name.push(b'/');
-                    let is_loop = is_linked_folder && !followed_links.insert(entry.path().canonicalize().ok());
+                    let is_loop = is_linked_folder
+                        && !followed_links.insert(entry.path().canonicalize().ok());
                     if wanted.overlaps(&name) && skipped.matching(&name).is_none() && !is_loop {
                         folders.push(name);
                     }
-                } else if wanted.matching(&name).is_some() && (file_type.is_file() || file_type.is_symlink()) {
-                    records.extend(self.read_loose(&entry.path(), file_type.is_symlink())?.map(|value| (name, value)));
+                } else if wanted.matching(&name).is_some()
+                    && (file_type.is_file() || file_type.is_symlink())
+                {
+                    records.extend(
+                        self.read_loose(&entry.path(), file_type.is_symlink())?
+                            .map(|value| (name, value)),
+                    );
                 }
             }
         }

@@ -17,7 +17,10 @@ pub(super) trait Cursor {
 
     fn find(&mut self, name: &[u8]) -> Result<Option<Value>> {
         self.seek(name)?;
-        Ok(self.record().filter(|(found, _)| *found == name).map(|(_, value)| value.clone()))
+        Ok(self
+            .record()
+            .filter(|(found, _)| *found == name)
+            .map(|(_, value)| value.clone()))
     }
 }
 
@@ -37,12 +40,18 @@ pub(super) fn records_above<'n>(layer: &mut dyn Cursor, name: &'n [u8]) -> Resul
             continue;
         }
         layer.seek(folder)?;
-        let Some((next, _)) = layer.record().filter(|(next, _)| next.starts_with(folder)) else { break };
+        let Some((next, _)) = layer.record().filter(|(next, _)| next.starts_with(folder)) else {
+            break;
+        };
         if next == folder {
             found.push(folder);
         }
         // A longer start of `next` sorts before it, so the seek would have stopped there.
-        shortest = next.iter().zip(name).take_while(|(left, right)| left == right).count();
+        shortest = next
+            .iter()
+            .zip(name)
+            .take_while(|(left, right)| left == right)
+            .count();
     }
     Ok(found)
 }
@@ -58,7 +67,9 @@ pub(super) fn for_each(
     for prefix in wanted.iter() {
         layers.iter_mut().try_for_each(|layer| layer.seek(prefix))?;
         let mut last_jump = Vec::new();
-        while let Some((name, value)) = lowest(layers, &mut tied).filter(|(name, _)| name.starts_with(prefix)) {
+        while let Some((name, value)) =
+            lowest(layers, &mut tied).filter(|(name, _)| name.starts_with(prefix))
+        {
             if let Some(after) = skipped.matching(name).and_then(first_name_after) {
                 // In a layer that is not really sorted, a second jump could go round for ever.
                 if last_jump >= after {
@@ -68,7 +79,8 @@ pub(super) fn for_each(
                 last_jump = after;
             } else {
                 visit(name, value)?;
-                tied.iter().try_for_each(|&number| layers[number].advance())?;
+                tied.iter()
+                    .try_for_each(|&number| layers[number].advance())?;
             }
         }
     }
@@ -77,13 +89,18 @@ pub(super) fn for_each(
 
 /// The record with the lowest name. `tied` gets every layer that is at that name.
 #[inline]
-fn lowest<'c>(layers: &'c [&mut dyn Cursor], tied: &mut Vec<usize>) -> Option<(&'c [u8], &'c Value)> {
+fn lowest<'c>(
+    layers: &'c [&mut dyn Cursor],
+    tied: &mut Vec<usize>,
+) -> Option<(&'c [u8], &'c Value)> {
     if let ([only], [0]) = (layers, &tied[..]) {
         return only.record();
     }
     let mut lowest: Option<(&[u8], &Value)> = None;
     for (number, layer) in layers.iter().enumerate() {
-        let Some(record) = layer.record() else { continue };
+        let Some(record) = layer.record() else {
+            continue;
+        };
         let order = lowest.map_or(std::cmp::Ordering::Less, |(name, _)| record.0.cmp(name));
         if order.is_lt() {
             lowest = Some(record);
@@ -116,7 +133,9 @@ impl Listed {
 
 impl Cursor for Listed {
     fn seek(&mut self, name: &[u8]) -> Result<()> {
-        self.place = self.records.partition_point(|(found, _)| found.as_slice() < name);
+        self.place = self
+            .records
+            .partition_point(|(found, _)| found.as_slice() < name);
         Ok(())
     }
 
@@ -126,6 +145,8 @@ impl Cursor for Listed {
     }
 
     fn record(&self) -> Option<(&[u8], &Value)> {
-        self.records.get(self.place).map(|(name, value)| (name.as_slice(), value))
+        self.records
+            .get(self.place)
+            .map(|(name, value)| (name.as_slice(), value))
     }
 }

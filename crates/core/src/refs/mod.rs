@@ -57,7 +57,9 @@ impl Ref<'_> {
     /// Whether it is known not to be an annotated tag, without a look at its object.
     #[inline]
     pub(crate) fn is_plain(&self) -> bool {
-        self.id.is_zero() || (self.peel == Peel::Omitted && name::is_for_commits(self.target.unwrap_or(self.name)))
+        self.id.is_zero()
+            || (self.peel == Peel::Omitted
+                && name::is_for_commits(self.target.unwrap_or(self.name)))
     }
 
     /// The object behind an annotated tag. `None` for any other ref, and for a broken tag.
@@ -88,7 +90,13 @@ pub struct Resolved {
 impl Resolved {
     /// The ref as a listing would show it under `name`, if it exists.
     pub fn listed_as<'a>(&'a self, name: &'a [u8]) -> Option<Ref<'a>> {
-        Some(Ref { name, id: self.id?, target: self.target.as_deref(), peel: self.peel, is_unreadable: false })
+        Some(Ref {
+            name,
+            id: self.id?,
+            target: self.target.as_deref(),
+            peel: self.peel,
+            is_unreadable: false,
+        })
     }
 }
 
@@ -126,8 +134,13 @@ fn blame_sandbox(error: Error) -> Error {
     }
     match error {
         Error::File { path, source } if source.kind() == ErrorKind::PermissionDenied => {
-            let reason = format!("{source}; packwire.sandbox does not let this symbolic link leave the repository");
-            Error::File { path, source: io::Error::new(ErrorKind::PermissionDenied, reason) }
+            let reason = format!(
+                "{source}; packwire.sandbox does not let this symbolic link leave the repository"
+            );
+            Error::File {
+                path,
+                source: io::Error::new(ErrorKind::PermissionDenied, reason),
+            }
         }
         other => other,
     }
@@ -214,10 +227,20 @@ impl RefStore {
             let name = target.as_deref().unwrap_or(name);
             match self.read(name)? {
                 Value::Id(id, peel) => {
-                    return Ok(Some(Resolved { target, id: Some(id), peel, leaves_namespace: false }));
+                    return Ok(Some(Resolved {
+                        target,
+                        id: Some(id),
+                        peel,
+                        leaves_namespace: false,
+                    }));
                 }
                 Value::Deleted => {
-                    return Ok(Some(Resolved { target, id: None, peel: Peel::Unknown, leaves_namespace: false }));
+                    return Ok(Some(Resolved {
+                        target,
+                        id: None,
+                        peel: Peel::Unknown,
+                        leaves_namespace: false,
+                    }));
                 }
                 Value::Symbolic(next) => target = Some(next),
                 Value::Damaged | Value::Unreadable => break,
@@ -239,27 +262,43 @@ impl RefStore {
             return Ok(());
         }
         let each = |name: &[u8], value: &Value| {
-            let damaged =
-                Ref { name, id: ObjectId::zero(self.hash), target: None, peel: Peel::Unknown, is_unreadable: false };
+            let damaged = Ref {
+                name,
+                id: ObjectId::zero(self.hash),
+                target: None,
+                peel: Peel::Unknown,
+                is_unreadable: false,
+            };
             match *value {
                 Value::Deleted => Ok(()),
-                Value::Id(id, peel) if is_valid_name(name) => {
-                    visit(Ref { name, id, target: None, peel, is_unreadable: false })
-                }
+                Value::Id(id, peel) if is_valid_name(name) => visit(Ref {
+                    name,
+                    id,
+                    target: None,
+                    peel,
+                    is_unreadable: false,
+                }),
                 // Such a name would break the framing of an advertisement.
                 _ if name.iter().any(|&byte| byte <= b' ') => Ok(()),
                 Value::Id(..) | Value::Damaged => visit(damaged),
-                Value::Unreadable => visit(Ref { is_unreadable: true, ..damaged }),
-                Value::Symbolic(_) => {
-                    self.resolve(name)?.as_ref().and_then(|end| end.listed_as(name)).map_or(Ok(()), &mut visit)
-                }
+                Value::Unreadable => visit(Ref {
+                    is_unreadable: true,
+                    ..damaged
+                }),
+                Value::Symbolic(_) => self
+                    .resolve(name)?
+                    .as_ref()
+                    .and_then(|end| end.listed_as(name))
+                    .map_or(Ok(()), &mut visit),
             }
         };
         match &self.backend {
-            Backend::Files(files) => {
-                files.with_layers(&wanted, skipped, |layers| merge::for_each(layers, &wanted, skipped, each))
+            Backend::Files(files) => files.with_layers(&wanted, skipped, |layers| {
+                merge::for_each(layers, &wanted, skipped, each)
+            }),
+            Backend::Reftable(tables) => {
+                tables.with_layers(|layers| merge::for_each(layers, &wanted, skipped, each))
             }
-            Backend::Reftable(tables) => tables.with_layers(|layers| merge::for_each(layers, &wanted, skipped, each)),
         }
     }
 }

@@ -9,7 +9,10 @@ pub fn is_valid_name(name: &[u8]) -> bool {
     if name.starts_with(b"refs/") {
         is_ordinary(name) || gix_validate::reference::name_partial(name.as_bstr()).is_ok()
     } else {
-        !name.is_empty() && name.iter().all(|&byte| byte.is_ascii_uppercase() || byte == b'_')
+        !name.is_empty()
+            && name
+                .iter()
+                .all(|&byte| byte.is_ascii_uppercase() || byte == b'_')
     }
 }
 
@@ -30,9 +33,17 @@ pub fn full_names(short_name: &[u8]) -> [Vec<u8>; 6] {
 /// keep the commits under review in the other folders. A server may have a million such refs.
 #[inline]
 pub(super) fn is_for_commits(mut name: &[u8]) -> bool {
-    const FOLDERS: [&[u8]; 5] =
-        [b"refs/heads/", b"refs/pull/", b"refs/merge-requests/", b"refs/keep-around/", b"refs/changes/"];
-    while let Some((_, inner)) = name.strip_prefix(b"refs/namespaces/").and_then(|rest| rest.split_once_str("/")) {
+    const FOLDERS: [&[u8]; 5] = [
+        b"refs/heads/",
+        b"refs/pull/",
+        b"refs/merge-requests/",
+        b"refs/keep-around/",
+        b"refs/changes/",
+    ];
+    while let Some((_, inner)) = name
+        .strip_prefix(b"refs/namespaces/")
+        .and_then(|rest| rest.split_once_str("/"))
+    {
         name = inner;
     }
     FOLDERS.iter().any(|folder| name.starts_with(folder))
@@ -94,9 +105,13 @@ mod tests {
     #[test]
     fn usual_names_take_the_shortcut() {
         assert!(
-            ["refs/heads/main", "refs/tags/v1.2.0-rc1", "refs/pull/7/head"]
-                .iter()
-                .all(|name| is_ordinary(name.as_bytes()))
+            [
+                "refs/heads/main",
+                "refs/tags/v1.2.0-rc1",
+                "refs/pull/7/head"
+            ]
+            .iter()
+            .all(|name| is_ordinary(name.as_bytes()))
         );
     }
 }

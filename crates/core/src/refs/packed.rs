@@ -26,15 +26,28 @@ pub(super) struct PackedRefs {
 type Identity = (u64, u64, i64, i64);
 
 fn identity(metadata: &Metadata) -> Identity {
-    (metadata.ino(), metadata.len(), metadata.ctime(), metadata.ctime_nsec())
+    (
+        metadata.ino(),
+        metadata.len(),
+        metadata.ctime(),
+        metadata.ctime_nsec(),
+    )
 }
 
 fn unexpected(text: &[u8]) -> Error {
-    Error::corrupt(format!("unexpected line in packed-refs: {}", Escaped(text.lines().next().unwrap_or_default())))
+    Error::corrupt(format!(
+        "unexpected line in packed-refs: {}",
+        Escaped(text.lines().next().unwrap_or_default())
+    ))
 }
 
 impl PackedRefs {
-    pub(super) fn open(file: &File, metadata: &Metadata, path: &Path, hash: HashKind) -> Result<Self> {
+    pub(super) fn open(
+        file: &File,
+        metadata: &Metadata,
+        path: &Path,
+        hash: HashKind,
+    ) -> Result<Self> {
         let file = Contents::of(file, metadata, path)?;
         if file.last().is_some_and(|&last| last != b'\n') {
             return Err(Error::corrupt("unterminated line in packed-refs"));
@@ -44,14 +57,30 @@ impl PackedRefs {
             .next()
             .filter(|line| line.starts_with(b"# pack-refs with:"))
             .unwrap_or_default();
-        let has = |wanted: &str| header.split(u8::is_ascii_whitespace).any(|word| word == wanted.as_bytes());
-        let peeled_under: Option<&[u8]> =
-            if has("fully-peeled") { Some(b"") } else { has("peeled").then_some(b"refs/tags/") };
+        let has = |wanted: &str| {
+            header
+                .split(u8::is_ascii_whitespace)
+                .any(|word| word == wanted.as_bytes())
+        };
+        let peeled_under: Option<&[u8]> = if has("fully-peeled") {
+            Some(b"")
+        } else {
+            has("peeled").then_some(b"refs/tags/")
+        };
         let header_len = header.len();
         // Files from other tools and from git before 2.15 do not promise an order.
-        let (content, records_start) =
-            if has("sorted") { (file, header_len) } else { (Contents::Read(sorted(&file[header_len..], hash)?), 0) };
-        Ok(Self { content, records_start, hash, peeled_under, identity: identity(metadata) })
+        let (content, records_start) = if has("sorted") {
+            (file, header_len)
+        } else {
+            (Contents::Read(sorted(&file[header_len..], hash)?), 0)
+        };
+        Ok(Self {
+            content,
+            records_start,
+            hash,
+            peeled_under,
+            identity: identity(metadata),
+        })
     }
 
     pub(super) fn is_still(&self, metadata: &Metadata) -> bool {
@@ -76,7 +105,10 @@ impl PackedRefs {
         if cuts.is_empty() {
             return Ok(None);
         }
-        let (mut content, mut kept_from) = (format!("# pack-refs with: {traits}sorted \n").into_bytes(), 0);
+        let (mut content, mut kept_from) = (
+            format!("# pack-refs with: {traits}sorted \n").into_bytes(),
+            0,
+        );
         for cut in cuts {
             content.extend_from_slice(
                 cursor
@@ -92,7 +124,13 @@ impl PackedRefs {
 
     pub(super) fn cursor(&self) -> PackedCursor<'_> {
         let records = &self.content[self.records_start..];
-        PackedCursor { refs: self, records, rest: &[], name: None, value: Value::Deleted }
+        PackedCursor {
+            refs: self,
+            records,
+            rest: &[],
+            name: None,
+            value: Value::Deleted,
+        }
     }
 }
 
@@ -116,7 +154,14 @@ impl<'a> Record<'a> {
         let rest = rest.strip_prefix(b" ")?;
         let (name, rest) = rest.split_at(memchr(b'\n', rest)?);
         let len = digits + name.len() + 2;
-        let Some(rest) = rest.strip_prefix(b"\n^") else { return Some(Self { id, name, peeled: None, len }) };
+        let Some(rest) = rest.strip_prefix(b"\n^") else {
+            return Some(Self {
+                id,
+                name,
+                peeled: None,
+                len,
+            });
+        };
         (rest.get(digits) == Some(&b'\n')).then(|| Self {
             id,
             name,
@@ -150,8 +195,9 @@ impl PackedCursor<'_> {
     fn place_of(&self, name: &[u8]) -> Result<usize> {
         let (mut low, mut high) = (0, self.records.len());
         while low < high {
-            let line_start =
-                |within: usize| memrchr(b'\n', &self.records[low..within]).map_or(low, |end| low + end + 1);
+            let line_start = |within: usize| {
+                memrchr(b'\n', &self.records[low..within]).map_or(low, |end| low + end + 1)
+            };
             let mut start = line_start(low.midpoint(high));
             if self.records[start] == b'^' && start > low {
                 start = line_start(start - 1);
@@ -182,7 +228,9 @@ impl Cursor for PackedCursor<'_> {
         let id = |hex| ObjectId::from_hex(self.refs.hash, hex).ok_or_else(|| unexpected(self.rest));
         let peel = match (record.peeled, self.refs.peeled_under) {
             (Some(hex), _) => Peel::To(id(hex)?),
-            (None, Some(prefix)) if prefix.is_empty() || record.name.starts_with(prefix) => Peel::Omitted,
+            (None, Some(prefix)) if prefix.is_empty() || record.name.starts_with(prefix) => {
+                Peel::Omitted
+            }
             (None, _) => Peel::Unknown,
         };
         self.value = Value::Id(id(record.id)?, peel);

@@ -25,14 +25,21 @@ impl Prefixes {
     /// The prefix that `name` starts with.
     #[inline]
     pub(super) fn matching(&self, name: &[u8]) -> Option<&[u8]> {
-        let last_not_after = self.0.partition_point(|prefix| prefix.as_slice() <= name).checked_sub(1)?;
+        let last_not_after = self
+            .0
+            .partition_point(|prefix| prefix.as_slice() <= name)
+            .checked_sub(1)?;
         Some(self.0[last_not_after].as_slice()).filter(|prefix| name.starts_with(prefix))
     }
 
     /// Whether a name that starts with `folder` could match.
     pub(super) fn overlaps(&self, folder: &[u8]) -> bool {
         let first_not_before = self.0.partition_point(|prefix| prefix.as_slice() < folder);
-        self.matching(folder).is_some() || self.0.get(first_not_before).is_some_and(|prefix| prefix.starts_with(folder))
+        self.matching(folder).is_some()
+            || self
+                .0
+                .get(first_not_before)
+                .is_some_and(|prefix| prefix.starts_with(folder))
     }
 
     /// The set that matches what this one does, but only inside `folder`.
@@ -40,6 +47,12 @@ impl Prefixes {
         if self.matching(folder).is_some() {
             return Self(vec![folder.to_vec()]);
         }
-        Self(self.0.iter().filter(|prefix| prefix.starts_with(folder)).cloned().collect())
+        Self(
+            self.0
+                .iter()
+                .filter(|prefix| prefix.starts_with(folder))
+                .cloned()
+                .collect(),
+        )
     }
 }

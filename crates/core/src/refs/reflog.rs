@@ -44,12 +44,24 @@ impl<'r> ReflogPolicy<'r> {
         message: &'r str,
     ) -> Result<Self> {
         let new_logs = match config.last("core.logallrefupdates") {
-            Some(entry) if entry.string().is_ok_and(|value| value.eq_ignore_ascii_case(b"always")) => NewLogs::Always,
+            Some(entry)
+                if entry
+                    .string()
+                    .is_ok_and(|value| value.eq_ignore_ascii_case(b"always")) =>
+            {
+                NewLogs::Always
+            }
             Some(entry) if entry.boolean()? => NewLogs::ForBranches,
             None if !is_bare => NewLogs::ForBranches,
             _ => NewLogs::Never,
         };
-        Ok(Self { new_logs, config, environment, message, entry: OnceCell::new() })
+        Ok(Self {
+            new_logs,
+            config,
+            environment,
+            message,
+            entry: OnceCell::new(),
+        })
     }
 
     pub(super) fn starts_log_for(&self, name: &[u8]) -> bool {
@@ -57,34 +69,50 @@ impl<'r> ReflogPolicy<'r> {
             NewLogs::Never => false,
             NewLogs::ForBranches => {
                 name == b"HEAD"
-                    || ["refs/heads/", "refs/remotes/", "refs/notes/"].iter().any(|folder| name.starts_with_str(folder))
+                    || ["refs/heads/", "refs/remotes/", "refs/notes/"]
+                        .iter()
+                        .any(|folder| name.starts_with_str(folder))
             }
             NewLogs::Always => true,
         }
     }
 
     pub(super) fn entry(&self) -> &LogEntry {
-        self.entry.get_or_init(|| LogEntry::new(self.config, self.environment, self.message))
+        self.entry
+            .get_or_init(|| LogEntry::new(self.config, self.environment, self.message))
     }
 }
 
 /// git's own form: seconds and a zone.
 fn parse_date(date: &[u8]) -> Option<(u64, i16)> {
-    let (seconds, zone) = date.strip_prefix(b"@").unwrap_or(date).split_once_str(" ")?;
-    Some((text::parse_decimal(seconds)?, zone.to_str().ok()?.parse().ok()?))
+    let (seconds, zone) = date
+        .strip_prefix(b"@")
+        .unwrap_or(date)
+        .split_once_str(" ")?;
+    Some((
+        text::parse_decimal(seconds)?,
+        zone.to_str().ok()?.parse().ok()?,
+    ))
 }
 
 fn now() -> (u64, i16) {
     let now = jiff::ZonedDateTime::now();
     let minutes = now.offset().seconds() / 60;
-    (now.timestamp().as_second().max(0) as u64, (minutes / 60 * 100 + minutes % 60) as i16)
+    (
+        now.timestamp().as_second().max(0) as u64,
+        (minutes / 60 * 100 + minutes % 60) as i16,
+    )
 }
 
 impl LogEntry {
     pub(crate) fn new(config: &Config, environment: &Environment, message: &str) -> Self {
         let chosen = |variable: &str, field: &str| {
             let setting = |section| config.string(format!("{section}.{field}")).ok().flatten();
-            environment.get(variable).or_else(|| setting("committer")).or_else(|| setting("user")).map(<[u8]>::to_vec)
+            environment
+                .get(variable)
+                .or_else(|| setting("committer"))
+                .or_else(|| setting("user"))
+                .map(<[u8]>::to_vec)
         };
         let account = || User::from_uid(getuid()).ok().flatten();
         let login = || account().map_or_else(|| "unknown".into(), |user| user.name);
@@ -93,14 +121,37 @@ impl LogEntry {
                 .and_then(|user| Some(user.gecos.to_bytes().split_str(",").next()?.to_vec()))
                 .filter(|name| !name.is_empty())
         };
-        let name = chosen("GIT_COMMITTER_NAME", "name").or_else(full_name).unwrap_or_else(|| login().into());
+        let name = chosen("GIT_COMMITTER_NAME", "name")
+            .or_else(full_name)
+            .unwrap_or_else(|| login().into());
         let email = chosen("GIT_COMMITTER_EMAIL", "email")
             .or_else(|| environment.get("EMAIL").map(<[u8]>::to_vec))
-            .unwrap_or_else(|| format!("{}@{}", login(), gethostname().unwrap_or_default().to_string_lossy()).into());
-        let (time, zone) = environment.get("GIT_COMMITTER_DATE").and_then(parse_date).unwrap_or_else(now);
-        let clean =
-            |text: Vec<u8>| text.trim_ascii().iter().copied().filter(|byte| !b"<>\n\0".contains(byte)).collect();
-        LogEntry { name: clean(name), email: clean(email), time, zone, message: message.into() }
+            .unwrap_or_else(|| {
+                format!(
+                    "{}@{}",
+                    login(),
+                    gethostname().unwrap_or_default().to_string_lossy()
+                )
+                .into()
+            });
+        let (time, zone) = environment
+            .get("GIT_COMMITTER_DATE")
+            .and_then(parse_date)
+            .unwrap_or_else(now);
+        let clean = |text: Vec<u8>| {
+            text.trim_ascii()
+                .iter()
+                .copied()
+                .filter(|byte| !b"<>\n\0".contains(byte))
+                .collect()
+        };
+        LogEntry {
+            name: clean(name),
+            email: clean(email),
+            time,
+            zone,
+            message: message.into(),
+        }
     }
 
     /// `Name <email>`.
@@ -111,6 +162,13 @@ impl LogEntry {
     /// As a line of a log file.
     pub(super) fn line(&self, old: &ObjectId, new: &ObjectId) -> Vec<u8> {
         let end = format!("> {} {:+05}\t{}\n", self.time, self.zone, self.message);
-        [format!("{old} {new} ").as_bytes(), &self.name, b" <", &self.email, end.as_bytes()].concat()
+        [
+            format!("{old} {new} ").as_bytes(),
+            &self.name,
+            b" <",
+            &self.email,
+            end.as_bytes(),
+        ]
+        .concat()
     }
 }

@@ -16,7 +16,9 @@ use crate::{file, refs};
 impl Repository {
     /// It appears whole or not at all. If another process makes it meanwhile, that one stands.
     pub fn create(path: &Path, config: &Config, environment: &Environment) -> Result<()> {
-        Draft::new(path, config, environment)?.publish(path).map(drop)
+        Draft::new(path, config, environment)?
+            .publish(path)
+            .map(drop)
     }
 }
 
@@ -28,9 +30,16 @@ pub(super) struct Draft {
 
 impl Draft {
     pub(super) fn new(path: &Path, config: &Config, environment: &Environment) -> Result<Self> {
-        let head = [b"refs/heads/", config.string("init.defaultbranch")?.unwrap_or(b"master")].concat();
+        let head = [
+            b"refs/heads/",
+            config.string("init.defaultbranch")?.unwrap_or(b"master"),
+        ]
+        .concat();
         if !refs::is_valid_name(&head) {
-            return Err(Error::Setup(format!("invalid init.defaultBranch: {}", Quoted(&head))));
+            return Err(Error::Setup(format!(
+                "invalid init.defaultBranch: {}",
+                Quoted(&head)
+            )));
         }
         let disk = Disk::new(config)?;
         let draft = hidden_name_beside(path);
@@ -50,9 +59,10 @@ impl Draft {
             }
             _ => b"\n[core]\n\trepositoryformatversion = 0\n\tbare = true\n",
         });
-        for (name, content) in
-            [("config", settings.trim_ascii_start()), ("HEAD", &[b"ref: ", &head[..], b"\n"].concat())]
-        {
+        for (name, content) in [
+            ("config", settings.trim_ascii_start()),
+            ("HEAD", &[b"ref: ", &head[..], b"\n"].concat()),
+        ] {
             let _ = fs::remove_file(at(name));
             // Without these two, nothing that is pushed later could be read after a crash.
             disk.create(&at(name), WRITABLE)
@@ -60,7 +70,10 @@ impl Draft {
                 .at(&at(name))?;
         }
         disk.sync_folder(draft.path(), Component::Pack)?;
-        Ok(Self { directory: draft, disk })
+        Ok(Self {
+            directory: draft,
+            disk,
+        })
     }
 
     /// Adds an empty file.
@@ -73,7 +86,9 @@ impl Draft {
     pub(super) fn publish(self, path: &Path) -> Result<bool> {
         match self.directory.rename(path) {
             Ok(()) => {}
-            Err(Error::File { source, .. }) if source.kind() == ErrorKind::DirectoryNotEmpty => return Ok(false),
+            Err(Error::File { source, .. }) if source.kind() == ErrorKind::DirectoryNotEmpty => {
+                return Ok(false);
+            }
             Err(error) => return Err(error),
         }
         self.disk.sync_folder(&path.join(".."), Component::Pack)?;

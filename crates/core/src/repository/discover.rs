@@ -27,12 +27,17 @@ impl Repository {
         }
         for folder in folders_to_search(&here, &environment)? {
             let in_work_tree = git_dir_at(&folder.join(".git"), &environment)?;
-            let is_bare = in_work_tree.is_none() && !folder.components().any(|part| part.as_os_str() == ".git");
-            if let Some((git_dir, common_dir)) = in_work_tree.or(git_dir_at(folder, &environment)?) {
+            let is_bare = in_work_tree.is_none()
+                && !folder.components().any(|part| part.as_os_str() == ".git");
+            if let Some((git_dir, common_dir)) = in_work_tree.or(git_dir_at(folder, &environment)?)
+            {
                 let repository = Self::at(git_dir, common_dir, environment)?;
                 repository.check_ownership_of(folder)?;
-                let rule =
-                    repository.config.protected("safe.barerepository").map(|entry| entry.string()).transpose()?;
+                let rule = repository
+                    .config
+                    .protected("safe.barerepository")
+                    .map(|entry| entry.string())
+                    .transpose()?;
                 if is_bare && rule == Some(b"explicit") {
                     let path = Quoted(folder.as_os_str().as_encoded_bytes());
                     return Err(Error::Setup(format!(
@@ -42,19 +47,30 @@ impl Repository {
                 return Ok(repository);
             }
         }
-        Err(Error::Setup("not a git repository (or any of the parent directories): .git".into()))
+        Err(Error::Setup(
+            "not a git repository (or any of the parent directories): .git".into(),
+        ))
     }
 }
 
 fn folders_to_search<'h>(here: &'h Path, environment: &Environment) -> Result<Vec<&'h Path>> {
-    let listed = environment.get("GIT_CEILING_DIRECTORIES").unwrap_or_default().split(|&byte| byte == b':');
-    let ceilings: Vec<_> =
-        listed.map(text::as_path).filter(|path| path.is_absolute()).flat_map(Path::canonicalize).collect();
-    let may_cross = environment.boolean("GIT_DISCOVERY_ACROSS_FILESYSTEM")?.unwrap_or(false);
+    let listed = environment
+        .get("GIT_CEILING_DIRECTORIES")
+        .unwrap_or_default()
+        .split(|&byte| byte == b':');
+    let ceilings: Vec<_> = listed
+        .map(text::as_path)
+        .filter(|path| path.is_absolute())
+        .flat_map(Path::canonicalize)
+        .collect();
+    let may_cross = environment
+        .boolean("GIT_DISCOVERY_ACROSS_FILESYSTEM")?
+        .unwrap_or(false);
     let device = |path: &Path| path.metadata().ok().map(|metadata| metadata.dev());
     let is_open = |folder: &&Path| {
         *folder == here
-            || !ceilings.iter().any(|ceiling| ceiling == folder) && (may_cross || device(folder) == device(here))
+            || !ceilings.iter().any(|ceiling| ceiling == folder)
+                && (may_cross || device(folder) == device(here))
     };
     Ok(here.ancestors().take_while(is_open).collect())
 }

@@ -41,7 +41,11 @@ impl Located {
 
     /// The git directory, the common one and the objects folder. Links may lead each elsewhere.
     pub fn folders(&self, environment: &Environment) -> [PathBuf; 3] {
-        [self.git_dir.clone(), self.common_dir.clone(), objects_folder(&self.git_dir, &self.common_dir, environment)]
+        [
+            self.git_dir.clone(),
+            self.common_dir.clone(),
+            objects_folder(&self.git_dir, &self.common_dir, environment),
+        ]
     }
 
     /// Whether `directory` is a git directory or the top of a work tree, by the test that
@@ -57,7 +61,10 @@ impl Located {
 
 fn find(written: &[u8], rule: PathRule, environment: &Environment) -> Result<Located> {
     if written.starts_with(b"-") {
-        return Err(Error::Setup(format!("strange pathname {} blocked", Quoted(written))));
+        return Err(Error::Setup(format!(
+            "strange pathname {} blocked",
+            Quoted(written)
+        )));
     }
     let candidates = match rule {
         _ if written.is_empty() => Vec::new(),
@@ -65,9 +72,17 @@ fn find(written: &[u8], rule: PathRule, environment: &Environment) -> Result<Loc
         PathRule::Lenient => with_suffixes(written, environment),
     };
     for candidate in candidates {
-        let Some((git_dir, common_dir)) = git_dir_at(&candidate, environment)? else { continue };
+        let Some((git_dir, common_dir)) = git_dir_at(&candidate, environment)? else {
+            continue;
+        };
         match nesting::pushed_area(&git_dir, environment) {
-            None => return Ok(Located { path: candidate, git_dir, common_dir }),
+            None => {
+                return Ok(Located {
+                    path: candidate,
+                    git_dir,
+                    common_dir,
+                });
+            }
             // Saying more would show which branches there are.
             Some(PushedArea::Refs) => {}
             Some(PushedArea::WorkTree) => {
@@ -78,11 +93,17 @@ fn find(written: &[u8], rule: PathRule, environment: &Environment) -> Result<Loc
             }
         }
     }
-    Err(Error::Setup(format!("{} does not appear to be a git repository", Quoted(written))))
+    Err(Error::Setup(format!(
+        "{} does not appear to be a git repository",
+        Quoted(written)
+    )))
 }
 
 /// As [`find`], for a path that is a git directory or a gitfile.
-pub(super) fn git_dir_at(path: &Path, environment: &Environment) -> Result<Option<(PathBuf, PathBuf)>> {
+pub(super) fn git_dir_at(
+    path: &Path,
+    environment: &Environment,
+) -> Result<Option<(PathBuf, PathBuf)>> {
     let git_dir = match path.metadata() {
         Ok(metadata) if metadata.is_file() => follow_gitfile(path, &metadata)?,
         Ok(_) => path.to_owned(),
@@ -93,16 +114,31 @@ pub(super) fn git_dir_at(path: &Path, environment: &Environment) -> Result<Optio
 
 fn with_suffixes(written: &[u8], environment: &Environment) -> Vec<PathBuf> {
     let end = written.iter().rposition(|&byte| byte != b'/').unwrap_or(0);
-    let Some(path) = environment.expand_home(&written[..=end]) else { return Vec::new() };
-    let join = |suffix: &str| OsStr::from_bytes(&[path.as_os_str().as_bytes(), suffix.as_bytes()].concat()).into();
+    let Some(path) = environment.expand_home(&written[..=end]) else {
+        return Vec::new();
+    };
+    let join = |suffix: &str| {
+        OsStr::from_bytes(&[path.as_os_str().as_bytes(), suffix.as_bytes()].concat()).into()
+    };
     ["/.git", "", ".git/.git", ".git"].map(join).into()
 }
 
 fn follow_gitfile(path: &Path, metadata: &std::fs::Metadata) -> Result<PathBuf> {
     const MAX_LEN: u64 = 1 << 20;
-    let content = if metadata.len() <= MAX_LEN { file::read(path)?.unwrap_or_default() } else { Vec::new() };
-    let invalid = || Error::Setup(format!("invalid gitfile format: {}", Quoted(path.as_os_str().as_bytes())));
-    Ok(path.with_file_name("").join(without_line_end(content.strip_prefix(b"gitdir: ").ok_or_else(invalid)?)))
+    let content = if metadata.len() <= MAX_LEN {
+        file::read(path)?.unwrap_or_default()
+    } else {
+        Vec::new()
+    };
+    let invalid = || {
+        Error::Setup(format!(
+            "invalid gitfile format: {}",
+            Quoted(path.as_os_str().as_bytes())
+        ))
+    };
+    Ok(path.with_file_name("").join(without_line_end(
+        content.strip_prefix(b"gitdir: ").ok_or_else(invalid)?,
+    )))
 }
 
 pub(super) fn without_line_end(mut line: &[u8]) -> &Path {
@@ -120,9 +156,10 @@ fn common_dir_if_valid(git_dir: &Path, environment: &Environment) -> Option<Path
     has_valid_head(git_dir).then_some(())?;
     let common_dir = match environment.path("GIT_COMMON_DIR") {
         Some(path) => git_dir.join(path),
-        None => file::read(&git_dir.join("commondir"))
-            .ok()?
-            .map_or_else(|| git_dir.to_owned(), |line| git_dir.join(without_line_end(&line))),
+        None => file::read(&git_dir.join("commondir")).ok()?.map_or_else(
+            || git_dir.to_owned(),
+            |line| git_dir.join(without_line_end(&line)),
+        ),
     };
     (objects_folder(git_dir, &common_dir, environment).is_dir() && common_dir.join("refs").is_dir())
         .then_some(common_dir)
@@ -140,6 +177,12 @@ fn has_valid_head(git_dir: &Path) -> bool {
     }
 }
 
-pub(super) fn objects_folder(git_dir: &Path, common_dir: &Path, environment: &Environment) -> PathBuf {
-    environment.path("GIT_OBJECT_DIRECTORY").map_or_else(|| common_dir.join("objects"), |path| git_dir.join(path))
+pub(super) fn objects_folder(
+    git_dir: &Path,
+    common_dir: &Path,
+    environment: &Environment,
+) -> PathBuf {
+    environment
+        .path("GIT_OBJECT_DIRECTORY")
+        .map_or_else(|| common_dir.join("objects"), |path| git_dir.join(path))
 }

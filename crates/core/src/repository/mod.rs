@@ -58,10 +58,26 @@ impl Repository {
         let read = |path: PathBuf| Config::of_file(&path).map(|config| (path, config));
         let mut files = vec![read(common_dir.join("config"))?];
         let format = Format::read(&files[0].1, &environment)?;
-        files.extend(format.worktree_config.then(|| read(git_dir.join("config.worktree"))).transpose()?);
-        let refs = RefStore::new(format.refs, format.ref_folders(&git_dir, &common_dir), format.hash);
+        files.extend(
+            format
+                .worktree_config
+                .then(|| read(git_dir.join("config.worktree")))
+                .transpose()?,
+        );
+        let refs = RefStore::new(
+            format.refs,
+            format.ref_folders(&git_dir, &common_dir),
+            format.hash,
+        );
         let branch = || refs.resolve(b"HEAD").ok()??.target;
-        let config = Config::load(&environment, &Location { git_dir: &git_dir, files: &files, branch: &branch })?;
+        let config = Config::load(
+            &environment,
+            &Location {
+                git_dir: &git_dir,
+                files: &files,
+                branch: &branch,
+            },
+        )?;
         Ok(Self {
             git_dir,
             common_dir,
@@ -125,16 +141,26 @@ impl Repository {
 
     /// Where its files are, objects aside.
     pub(crate) fn own_places(&self) -> Vec<PathBuf> {
-        let refs = self.format.ref_folders(&self.git_dir, &self.common_dir).common;
+        let refs = self
+            .format
+            .ref_folders(&self.git_dir, &self.common_dir)
+            .common;
         let mut places = vec![self.git_dir.clone(), self.common_dir.clone(), refs];
-        places.extend(self.environment.path("GIT_SHALLOW_FILE").map(|_| self.shallow_path()));
+        places.extend(
+            self.environment
+                .path("GIT_SHALLOW_FILE")
+                .map(|_| self.shallow_path()),
+        );
         places.dedup();
         places
     }
 
     /// An alternate that is added from now on is looked in only if `may_use` accepts its real path. It
     /// is for a caller that has judged the [`object_folders`](Self::object_folders).
-    pub fn filter_new_alternates(&mut self, may_use: impl Fn(&Path) -> bool + Send + Sync + RefUnwindSafe + 'static) {
+    pub fn filter_new_alternates(
+        &mut self,
+        may_use: impl Fn(&Path) -> bool + Send + Sync + RefUnwindSafe + 'static,
+    ) {
         self.alternate_filter = Some(Arc::new(may_use));
         // A store that is open may have looked further already.
         self.objects.take();
@@ -152,8 +178,14 @@ impl Repository {
         if let Some(folders) = self.object_folders.get() {
             return Ok(folders);
         }
-        let extra = self.environment.get("GIT_ALTERNATE_OBJECT_DIRECTORIES").unwrap_or_default();
-        let extra: Vec<_> = store::split_alternates(extra, b':').iter().map(|path| self.git_dir.join(path)).collect();
+        let extra = self
+            .environment
+            .get("GIT_ALTERNATE_OBJECT_DIRECTORIES")
+            .unwrap_or_default();
+        let extra: Vec<_> = store::split_alternates(extra, b':')
+            .iter()
+            .map(|path| self.git_dir.join(path))
+            .collect();
         let folders = store::directories(&self.objects_folder(), &extra)?;
         Ok(self.object_folders.get_or_init(|| folders))
     }
@@ -162,14 +194,21 @@ impl Repository {
     pub fn objects(&self) -> Result<&ObjectStore> {
         match self.objects.get() {
             Some(store) => Ok(store),
-            None => self.fresh_objects().map(|store| self.objects.get_or_init(|| store)),
+            None => self
+                .fresh_objects()
+                .map(|store| self.objects.get_or_init(|| store)),
         }
     }
 
     /// A second view of the objects, with the packs that exist now.
     pub fn fresh_objects(&self) -> Result<ObjectStore> {
         let settings = StoreSettings::read(&self.config)?;
-        let mut store = ObjectStore::of_directories(self.object_folders()?.to_vec(), self.hash(), settings, &[])?;
+        let mut store = ObjectStore::of_directories(
+            self.object_folders()?.to_vec(),
+            self.hash(),
+            settings,
+            &[],
+        )?;
         store.new_alternates = Some(Arc::clone(self.new_alternates()?));
         store.demand = Arc::clone(&self.demand);
         Ok(store)
@@ -184,7 +223,8 @@ impl Repository {
         if self.git_dir == self.common_dir {
             return Ok("hooks".into());
         }
-        std::path::absolute(self.common_dir.join("hooks")).map_err(|error| Error::file(&self.common_dir, error))
+        std::path::absolute(self.common_dir.join("hooks"))
+            .map_err(|error| Error::file(&self.common_dir, error))
     }
 
     fn shallow_path(&self) -> PathBuf {
@@ -201,7 +241,11 @@ impl Repository {
             ObjectId::from_hex(self.hash(), line)
                 .ok_or_else(|| Error::corrupt(format!("bad shallow line: {}", Escaped(line))))
         };
-        let mut ids = file::read(&path)?.unwrap_or_default().lines().map(parse).collect::<Result<Vec<_>>>()?;
+        let mut ids = file::read(&path)?
+            .unwrap_or_default()
+            .lines()
+            .map(parse)
+            .collect::<Result<Vec<_>>>()?;
         ids.sort_unstable();
         ids.dedup();
         Ok(ids)

@@ -20,9 +20,13 @@ pub(super) enum PushedArea {
 /// The one that `git_dir` lies in, if any.
 pub(super) fn pushed_area(git_dir: &Path, environment: &Environment) -> Option<PushedArea> {
     // It fails if the account cannot enter a directory above the current one.
-    let real = git_dir.canonicalize().unwrap_or_else(|_| git_dir.to_owned());
+    let real = git_dir
+        .canonicalize()
+        .unwrap_or_else(|_| git_dir.to_owned());
     // `refs` may be a link to a directory of another name, so the path as written counts too.
-    let is_plain = !git_dir.components().any(|step| step == Component::ParentDir);
+    let is_plain = !git_dir
+        .components()
+        .any(|step| step == Component::ParentDir);
     if is_among_refs(&real) || (is_plain && is_among_refs(git_dir)) {
         return Some(PushedArea::Refs);
     }
@@ -57,8 +61,12 @@ fn takes_checkouts(marker: &Path, environment: &Environment) -> bool {
     let mut environment = environment.clone();
     environment.leave_repository();
     // No push gets into a repository that cannot be opened.
-    let Ok(Some((git_dir, common_dir))) = git_dir_at(marker, &environment) else { return false };
-    let Ok(repository) = Repository::at(git_dir, common_dir, environment) else { return false };
+    let Ok(Some((git_dir, common_dir))) = git_dir_at(marker, &environment) else {
+        return false;
+    };
+    let Ok(repository) = Repository::at(git_dir, common_dir, environment) else {
+        return false;
+    };
     match repository.config().string("receive.denycurrentbranch") {
         Ok(Some(value)) => value.eq_ignore_ascii_case(b"updateinstead"),
         _ => false,

@@ -23,9 +23,14 @@ impl Repository {
     }
 
     fn check_ownership_for(&self, me: u64, place: &Path) -> Result<()> {
-        let sudo_user = self.environment.get("SUDO_UID").and_then(text::parse_decimal).filter(|_| me == 0);
+        let sudo_user = self
+            .environment
+            .get("SUDO_UID")
+            .and_then(text::parse_decimal)
+            .filter(|_| me == 0);
         let is_mine = |path: &Path| {
-            path.metadata().is_ok_and(|metadata| [Some(me), sudo_user].contains(&Some(metadata.uid().into())))
+            path.metadata()
+                .is_ok_and(|metadata| [Some(me), sudo_user].contains(&Some(metadata.uid().into())))
         };
         // The hooks of a linked work tree come from the common folder.
         if is_mine(&self.git_dir)
@@ -44,19 +49,25 @@ impl Repository {
         let advice = format!(
             "To add an exception for this directory, call:\n\n\tgit config --global --add safe.directory {path}"
         );
-        is_safe
-            .then_some(())
-            .ok_or_else(|| Error::Setup(format!("detected dubious ownership in repository at {path}\n{advice}")))
+        is_safe.then_some(()).ok_or_else(|| {
+            Error::Setup(format!(
+                "detected dubious ownership in repository at {path}\n{advice}"
+            ))
+        })
     }
 
     fn declares_safe(&self, listed: &[u8], real: &Path) -> bool {
-        let resolve =
-            |path: &[u8]| self.environment.expand_home(path).filter(|path| path.is_absolute())?.canonicalize().ok();
+        let resolve = |path: &[u8]| {
+            self.environment
+                .expand_home(path)
+                .filter(|path| path.is_absolute())?
+                .canonicalize()
+                .ok()
+        };
         match listed {
             b"*" | b"." => true,
-            [.., b'/', b'*'] => {
-                resolve(&listed[..listed.len() - 1]).is_some_and(|folder| real.starts_with(&folder) && real != folder)
-            }
+            [.., b'/', b'*'] => resolve(&listed[..listed.len() - 1])
+                .is_some_and(|folder| real.starts_with(&folder) && real != folder),
             _ => resolve(listed).is_some_and(|path| path == real),
         }
     }
@@ -73,7 +84,9 @@ mod tests {
     fn only_the_operator_can_vouch_for_someone_elses_repository() {
         let home = tempfile::tempdir().unwrap();
         let path = home.path().join("theirs.git");
-        ["objects", "refs"].iter().for_each(|folder| fs::create_dir_all(path.join(folder)).unwrap());
+        ["objects", "refs"]
+            .iter()
+            .for_each(|folder| fs::create_dir_all(path.join(folder)).unwrap());
         fs::write(path.join("HEAD"), "ref: refs/heads/main\n").unwrap();
         fs::write(path.join("config"), "[safe]\ndirectory = *\n").unwrap();
         let owner = u64::from(path.metadata().unwrap().uid());
@@ -83,7 +96,10 @@ mod tests {
             environment.set("GIT_CONFIG_NOSYSTEM", "1");
             environment.set(
                 "GIT_CONFIG_PARAMETERS",
-                listed.iter().map(|path| format!("'safe.directory={path}' ")).collect::<String>(),
+                listed
+                    .iter()
+                    .map(|path| format!("'safe.directory={path}' "))
+                    .collect::<String>(),
             );
             Repository::open(path.as_os_str().as_bytes(), PathRule::Strict, environment)
                 .unwrap()
@@ -91,7 +107,14 @@ mod tests {
                 .is_ok()
         };
         assert!(allows(owner, &[]));
-        for listed in [&[][..], &["/elsewhere"], &["*", ""], &["~"], &["~/theirs.git/*"], &["theirs.git"]] {
+        for listed in [
+            &[][..],
+            &["/elsewhere"],
+            &["*", ""],
+            &["~"],
+            &["~/theirs.git/*"],
+            &["theirs.git"],
+        ] {
             assert!(!allows(owner + 1, listed), "{listed:?}");
         }
         for listed in ["*", "~/theirs.git", "~/*"] {

@@ -32,12 +32,22 @@ pub struct Provisional {
 impl Provisional {
     /// Makes an empty bare repository. `None` if something else got to `path` first.
     pub fn create(path: &Path, config: &Config, environment: &Environment) -> Result<Option<Self>> {
-        let new_parents = path.ancestors().skip(1).take_while(|parent| !parent.exists()).count();
+        let new_parents = path
+            .ancestors()
+            .skip(1)
+            .take_while(|parent| !parent.exists())
+            .count();
         let publish = || {
             let draft = Draft::new(path, config, environment)?;
             let marker = draft.add_file(MARKER)?;
-            marker.set_len(new_parents as u64).and_then(|()| marker.lock_shared()).at(path)?;
-            Ok(draft.publish(path)?.then(|| Self { path: path.to_owned(), marker }))
+            marker
+                .set_len(new_parents as u64)
+                .and_then(|()| marker.lock_shared())
+                .at(path)?;
+            Ok(draft.publish(path)?.then(|| Self {
+                path: path.to_owned(),
+                marker,
+            }))
         };
         let outcome = publish();
         if !matches!(outcome, Ok(Some(_))) {
@@ -49,10 +59,17 @@ impl Provisional {
     /// Takes a hold on the repository at `path`, if that is provisional. The error is
     /// [`Error::Busy`] if it has just been removed.
     pub fn join(path: &Path) -> Result<Option<Self>> {
-        let removed = || Error::Busy("busy: the repository is being created by another push; try again".into());
+        let removed = || {
+            Error::Busy("busy: the repository is being created by another push; try again".into())
+        };
         // While it is open, its inode number cannot go to a new directory.
-        let directory = File::open(path)
-            .map_err(|error| if file::is_absent(&error) { removed() } else { Error::file(path, error) })?;
+        let directory = File::open(path).map_err(|error| {
+            if file::is_absent(&error) {
+                removed()
+            } else {
+                Error::file(path, error)
+            }
+        })?;
         let before = directory.metadata().at(path)?;
         let marker_path = path.join(MARKER);
         let mut hold = None;
@@ -63,7 +80,10 @@ impl Provisional {
             }
             Ok(marker) => {
                 marker.lock_shared().at(&marker_path)?;
-                hold = Some(Self { path: path.canonicalize().map_err(|_| removed())?, marker });
+                hold = Some(Self {
+                    path: path.canonicalize().map_err(|_| removed())?,
+                    marker,
+                });
             }
             Err(error) if file::is_absent(&error) => {}
             Err(error) => return Err(Error::file(&marker_path, error)),
@@ -90,7 +110,9 @@ impl Provisional {
 
     /// Someone may have filled it in another way than by a push.
     fn is_empty(&self) -> bool {
-        let Ok(repository) = Repository::at(self.path.clone(), self.path.clone(), without_settings()) else {
+        let Ok(repository) =
+            Repository::at(self.path.clone(), self.path.clone(), without_settings())
+        else {
             return false;
         };
         let mut has_refs = false;
@@ -106,7 +128,10 @@ impl Provisional {
 impl Drop for Provisional {
     fn drop(&mut self) {
         // Letting go first means that of two pushes which end together, one gets the lock.
-        if self.marker.unlock().is_err() || self.marker.try_lock().is_err() || !self.is_unconfirmed() {
+        if self.marker.unlock().is_err()
+            || self.marker.try_lock().is_err()
+            || !self.is_unconfirmed()
+        {
             return;
         }
         if !self.is_empty() {
@@ -117,7 +142,12 @@ impl Drop for Provisional {
         let hidden = hidden_name_beside(&self.path);
         if fs::rename(&self.path, &hidden).is_ok() {
             let _ = fs::remove_dir_all(&hidden);
-            remove_empty_parents(&self.path, self.marker.metadata().map_or(0, |marker| marker.len() as usize));
+            remove_empty_parents(
+                &self.path,
+                self.marker
+                    .metadata()
+                    .map_or(0, |marker| marker.len() as usize),
+            );
         }
     }
 }

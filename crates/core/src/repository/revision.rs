@@ -21,12 +21,19 @@ impl Repository {
             }
             store.expand_id(name)
         };
-        Ok(store.reader().resolve_revision(expression, find)?.map(|slot| store.id(slot)))
+        Ok(store
+            .reader()
+            .resolve_revision(expression, find)?
+            .map(|slot| store.id(slot)))
     }
 
     /// The ids that a ref has had, as far as its log tells.
     pub fn logged_ids(&self, name: &[u8]) -> Result<Vec<ObjectId>> {
-        if refs::is_valid_name(name) { self.refs.logged_ids(name) } else { Ok(Vec::new()) }
+        if refs::is_valid_name(name) {
+            self.refs.logged_ids(name)
+        } else {
+            Ok(Vec::new())
+        }
     }
 }
 
@@ -38,14 +45,20 @@ impl Reader<'_> {
         expression: &[u8],
         find_ref: impl FnOnce(&[u8]) -> Result<Option<ObjectId>>,
     ) -> Result<Option<Slot>> {
-        let (revision, path) =
-            expression.split_once_str(":").map_or((expression, None), |(revision, path)| (revision, Some(path)));
-        let (name, steps) = revision.split_at(revision.find_byteset("~^").unwrap_or(revision.len()));
+        let (revision, path) = expression
+            .split_once_str(":")
+            .map_or((expression, None), |(revision, path)| {
+                (revision, Some(path))
+            });
+        let (name, steps) =
+            revision.split_at(revision.find_byteset("~^").unwrap_or(revision.len()));
         let id = match ObjectId::from_hex(self.store.hash(), name) {
             Some(id) => Some(id),
             None => find_ref(name)?,
         };
-        let Some(start) = id.map(|id| self.store.find(&id)).transpose()?.flatten() else { return Ok(None) };
+        let Some(start) = id.map(|id| self.store.find(&id)).transpose()?.flatten() else {
+            return Ok(None);
+        };
         match (self.follow_parents(start, steps)?, path) {
             (Some(slot), Some(path)) => self.follow_path(slot, path),
             (found, _) => Ok(found),
@@ -53,7 +66,9 @@ impl Reader<'_> {
     }
 
     fn links_behind(&mut self, slot: Slot) -> Result<Option<CommitLinks>> {
-        let (slot, Kind::Commit) = self.peel(slot)? else { return Ok(None) };
+        let (slot, Kind::Commit) = self.peel(slot)? else {
+            return Ok(None);
+        };
         CommitLinks::parse(self.store.hash(), &self.read(slot)?.data).map(Some)
     }
 
@@ -66,9 +81,9 @@ impl Reader<'_> {
         let (end, end_kind) = self.peel(slot)?;
         Ok(match Kind::from_name(kind) {
             None => kind.is_empty().then_some(end),
-            Some(Kind::Tree) if end_kind == Kind::Commit => {
-                self.links_behind(end)?.map(|links| self.store.slot(&links.tree))
-            }
+            Some(Kind::Tree) if end_kind == Kind::Commit => self
+                .links_behind(end)?
+                .map(|links| self.store.slot(&links.tree)),
             Some(kind) => (kind == end_kind).then_some(end),
         })
     }
@@ -78,19 +93,32 @@ impl Reader<'_> {
             let digits;
             (digits, steps) = rest.split_at(rest.find_byteset("~^").unwrap_or(rest.len()));
             if let (b'^', [b'{', kind @ .., b'}']) = (operator, digits) {
-                let Some(peeled) = self.peel_to(slot, kind)? else { return Ok(None) };
+                let Some(peeled) = self.peel_to(slot, kind)? else {
+                    return Ok(None);
+                };
                 slot = peeled;
                 continue;
             }
-            let (commit, Kind::Commit) = self.peel(slot)? else { return Ok(None) };
-            slot = commit;
-            let Some(number) = (if digits.is_empty() { Some(1) } else { text::parse_decimal(digits) }) else {
+            let (commit, Kind::Commit) = self.peel(slot)? else {
                 return Ok(None);
             };
-            let (generations, parent) =
-                if *operator == b'~' { (number, 0) } else { (number.min(1), number.saturating_sub(1)) };
+            slot = commit;
+            let Some(number) = (if digits.is_empty() {
+                Some(1)
+            } else {
+                text::parse_decimal(digits)
+            }) else {
+                return Ok(None);
+            };
+            let (generations, parent) = if *operator == b'~' {
+                (number, 0)
+            } else {
+                (number.min(1), number.saturating_sub(1))
+            };
             for _ in 0..generations {
-                let Some(id) = self.links_behind(slot)?.and_then(|links| links.parents.get(parent as usize).copied())
+                let Some(id) = self
+                    .links_behind(slot)?
+                    .and_then(|links| links.parents.get(parent as usize).copied())
                 else {
                     return Ok(None);
                 };
@@ -107,12 +135,17 @@ impl Reader<'_> {
         };
         for name in path.split_str("/").filter(|name| !name.is_empty()) {
             let tree = self.read(slot)?;
-            let mut entries = object::tree_entries(self.store.hash(), &tree.data).filter(|_| tree.kind == Kind::Tree);
-            let Some(entry) = entries.find(|entry| entry.as_ref().map_or(true, |entry| entry.name == name)) else {
+            let mut entries = object::tree_entries(self.store.hash(), &tree.data)
+                .filter(|_| tree.kind == Kind::Tree);
+            let Some(entry) =
+                entries.find(|entry| entry.as_ref().map_or(true, |entry| entry.name == name))
+            else {
                 return Ok(None);
             };
             // A submodule's id could name any object here, and no ref vouches for it.
-            let Some(entry) = Some(entry?).filter(|entry| entry.kind.is_some()) else { return Ok(None) };
+            let Some(entry) = Some(entry?).filter(|entry| entry.kind.is_some()) else {
+                return Ok(None);
+            };
             slot = self.store.slot(&entry.id());
         }
         Ok(Some(slot))

@@ -26,7 +26,9 @@ pub struct Worktree {
 fn unless_unreadable<T>(outcome: Result<T>) -> Result<Option<T>> {
     match outcome {
         Err(error) if file::spoils_only_itself(&error) || matches!(error, Error::Corrupt(_)) => {
-            warn(format_args!("ignoring part of a work tree's state: {error}"));
+            warn(format_args!(
+                "ignoring part of a work tree's state: {error}"
+            ));
             Ok(None)
         }
         outcome => outcome.map(Some),
@@ -44,11 +46,18 @@ impl Repository {
         let files = match self.config.string("core.worktree")? {
             _ if self.is_bare()? => None,
             Some(path) => Some(common.join(text::as_path(path))),
-            None => Some(common.parent().filter(|_| common.ends_with(".git")).unwrap_or(&common).to_owned()),
+            None => Some(
+                common
+                    .parent()
+                    .filter(|_| common.ends_with(".git"))
+                    .unwrap_or(&common)
+                    .to_owned(),
+            ),
         };
         let mut worktrees = vec![self.worktree(&common, &common, files)?];
         for entry in unless_unreadable(file::list(&common.join("worktrees")))?.unwrap_or_default() {
-            worktrees.extend(unless_unreadable(self.linked_worktree(&entry.path(), &common))?.flatten());
+            worktrees
+                .extend(unless_unreadable(self.linked_worktree(&entry.path(), &common))?.flatten());
         }
         Ok(worktrees)
     }
@@ -56,7 +65,10 @@ impl Repository {
     fn linked_worktree(&self, git_dir: &Path, common: &Path) -> Result<Option<Worktree>> {
         let pointer_path = git_dir.join("gitdir");
         let files = match unless_unreadable(file::read(&pointer_path))? {
-            Some(Some(pointer)) => git_dir.join(without_line_end(&pointer)).parent().map(Path::to_owned),
+            Some(Some(pointer)) => git_dir
+                .join(without_line_end(&pointer))
+                .parent()
+                .map(Path::to_owned),
             Some(None) => return Ok(None),
             // Its branch is checked out somewhere, and stays protected. This path is no folder, so
             // an attempt to update the files fails.
@@ -66,20 +78,39 @@ impl Repository {
     }
 
     fn worktree(&self, git_dir: &Path, common: &Path, files: Option<PathBuf>) -> Result<Worktree> {
-        let refs = RefStore::new(self.format.refs, self.format.ref_folders(git_dir, common), self.hash());
-        let (target, id) = refs.resolve(b"HEAD")?.map_or((None, None), |Resolved { target, id, .. }| (target, id));
+        let refs = RefStore::new(
+            self.format.refs,
+            self.format.ref_folders(git_dir, common),
+            self.hash(),
+        );
+        let (target, id) = refs
+            .resolve(b"HEAD")?
+            .map_or((None, None), |Resolved { target, id, .. }| (target, id));
         let mut branches = Vec::from_iter(target);
         if branches.is_empty() {
-            for (record, prefix) in
-                [("rebase-merge/head-name", ""), ("rebase-apply/head-name", ""), ("BISECT_START", "refs/heads/")]
-            {
+            for (record, prefix) in [
+                ("rebase-merge/head-name", ""),
+                ("rebase-apply/head-name", ""),
+                ("BISECT_START", "refs/heads/"),
+            ] {
                 branches.extend(
                     unless_unreadable(file::read(&git_dir.join(record)))?
                         .flatten()
-                        .map(|name| [prefix.as_bytes(), without_line_end(&name).as_os_str().as_bytes()].concat()),
+                        .map(|name| {
+                            [
+                                prefix.as_bytes(),
+                                without_line_end(&name).as_os_str().as_bytes(),
+                            ]
+                            .concat()
+                        }),
                 );
             }
         }
-        Ok(Worktree { git_dir: git_dir.to_owned(), files, branches, head_exists: id.is_some() })
+        Ok(Worktree {
+            git_dir: git_dir.to_owned(),
+            files,
+            branches,
+            head_exists: id.is_some(),
+        })
     }
 }

@@ -28,7 +28,9 @@ impl fmt::Display for Origin {
         match self {
             Self::Environment => write!(out, "GIT_ALTERNATE_OBJECT_DIRECTORIES"),
             Self::OwnLine(line) => write!(out, "line {line} of objects/info/alternates"),
-            Self::BorrowedLine(line) => write!(out, "line {line} of an alternate's objects/info/alternates"),
+            Self::BorrowedLine(line) => {
+                write!(out, "line {line} of an alternate's objects/info/alternates")
+            }
         }
     }
 }
@@ -84,17 +86,26 @@ pub(super) fn shown_path(path: &Path, own: &Path) -> PathBuf {
 /// `error` with its [`shown_path`].
 pub(super) fn conceal(error: Error, own: &Path) -> Error {
     match error {
-        Error::File { path, source } => Error::File { path: shown_path(&path, own), source },
+        Error::File { path, source } => Error::File {
+            path: shown_path(&path, own),
+            source,
+        },
         other => other,
     }
 }
 
-fn gather(objects: &Path, extra: &[PathBuf], note: impl Fn(fmt::Arguments<'_>)) -> Result<Vec<PathBuf>> {
+fn gather(
+    objects: &Path,
+    extra: &[PathBuf],
+    note: impl Fn(fmt::Arguments<'_>),
+) -> Result<Vec<PathBuf>> {
     let readable_list = |folder: &Path, origin: Option<Origin>| match listed_in(folder) {
         Err(error) if file::spoils_only_itself(&error) => {
             let reason = error.for_peer();
             match origin {
-                Some(origin) => note(format_args!("ignoring the alternates of the alternate from {origin}: {reason}")),
+                Some(origin) => note(format_args!(
+                    "ignoring the alternates of the alternate from {origin}: {reason}"
+                )),
                 None => note(format_args!("ignoring objects/info/alternates: {reason}")),
             }
             Ok(Vec::new())
@@ -102,11 +113,18 @@ fn gather(objects: &Path, extra: &[PathBuf], note: impl Fn(fmt::Arguments<'_>)) 
         outcome => outcome.map_err(|error| conceal(error, objects)),
     };
     let mut found = vec![objects.to_owned()];
-    let mut pending: VecDeque<_> = extra.iter().map(|path| (path.clone(), Origin::Environment, 1)).collect();
+    let mut pending: VecDeque<_> = extra
+        .iter()
+        .map(|path| (path.clone(), Origin::Environment, 1))
+        .collect();
     for (line, path) in readable_list(objects, None)? {
         pending.push_back((path, Origin::OwnLine(line), 1));
     }
-    let own = if pending.is_empty() { None } else { objects.canonicalize().ok() };
+    let own = if pending.is_empty() {
+        None
+    } else {
+        objects.canonicalize().ok()
+    };
     while let Some((path, origin, depth)) = pending.pop_front() {
         match path.canonicalize() {
             Ok(real) if own.as_ref() == Some(&real) || found.contains(&real) => {}
@@ -119,9 +137,13 @@ fn gather(objects: &Path, extra: &[PathBuf], note: impl Fn(fmt::Arguments<'_>)) 
                 found.push(real);
             }
             Err(error) if file::is_absent(&error) => {
-                note(format_args!("an alternate object directory does not exist; check {origin}"));
+                note(format_args!(
+                    "an alternate object directory does not exist; check {origin}"
+                ));
             }
-            Err(error) => note(format_args!("ignoring the alternate from {origin}: {error}")),
+            Err(error) => note(format_args!(
+                "ignoring the alternate from {origin}: {error}"
+            )),
         }
     }
     Ok(found)
@@ -130,12 +152,18 @@ fn gather(objects: &Path, extra: &[PathBuf], note: impl Fn(fmt::Arguments<'_>)) 
 /// Each path with the number of its line.
 fn listed_in(objects: &Path) -> Result<Vec<(usize, PathBuf)>> {
     let list = file::read(&objects.join("info/alternates"))?.unwrap_or_default();
-    Ok(numbered_paths(&list, b'\n').into_iter().map(|(line, path)| (line, objects.join(path))).collect())
+    Ok(numbered_paths(&list, b'\n')
+        .into_iter()
+        .map(|(line, path)| (line, objects.join(path)))
+        .collect())
 }
 
 /// Splits a list of paths, some of which may be C-quoted or commented out.
 pub(crate) fn split_list(list: &[u8], separator: u8) -> Vec<PathBuf> {
-    numbered_paths(list, separator).into_iter().map(|(_, path)| path).collect()
+    numbered_paths(list, separator)
+        .into_iter()
+        .map(|(_, path)| path)
+        .collect()
 }
 
 fn numbered_paths(mut list: &[u8], separator: u8) -> Vec<(usize, PathBuf)> {
@@ -145,7 +173,14 @@ fn numbered_paths(mut list: &[u8], separator: u8) -> Vec<(usize, PathBuf)> {
         number += 1;
         let (path, rest) = text::unquote_c(list).unwrap_or_else(|| {
             let (path, rest) = list.split_at(memchr::memchr(separator, list).unwrap_or(list.len()));
-            (if path.starts_with(b"#") { Vec::new() } else { path.to_vec() }, rest)
+            (
+                if path.starts_with(b"#") {
+                    Vec::new()
+                } else {
+                    path.to_vec()
+                },
+                rest,
+            )
         });
         if !path.is_empty() {
             paths.push((number, text::as_path(&path).to_owned()));

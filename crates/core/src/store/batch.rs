@@ -46,18 +46,29 @@ pub(crate) fn read<V: Visitor>(
 ) -> Result<Vec<V>> {
     let forest = Forest::build(store, slots)?;
     let entries = forest.nodes.len() + forest.strays.len();
-    let threads = if entries < 2 * ENTRIES_PER_THREAD { 1 } else { store.threads().min(entries / ENTRIES_PER_THREAD) };
-    let new_worker =
-        || Worker { reader: store.reader(), visitor: new_visitor(), delta: Vec::new(), buffers: Vec::new() };
-    let workers = parallel::run(threads, forest.roots.len() + forest.strays.len(), new_worker, |worker, job| {
-        match forest.roots.get(job) {
+    let threads = if entries < 2 * ENTRIES_PER_THREAD {
+        1
+    } else {
+        store.threads().min(entries / ENTRIES_PER_THREAD)
+    };
+    let new_worker = || Worker {
+        reader: store.reader(),
+        visitor: new_visitor(),
+        delta: Vec::new(),
+        buffers: Vec::new(),
+    };
+    let workers = parallel::run(
+        threads,
+        forest.roots.len() + forest.strays.len(),
+        new_worker,
+        |worker, job| match forest.roots.get(job) {
             Some(&root) => worker.read_family(&forest, root),
             None => {
                 let member = forest.strays[job - forest.roots.len()];
                 worker.read_stray(slots[member], member)
             }
-        }
-    })?;
+        },
+    )?;
     Ok(workers.into_iter().map(|worker| worker.visitor).collect())
 }
 
@@ -92,7 +103,8 @@ impl Forest {
                 packed.pack_number as u32,
                 packed.pack.offset(packed.position),
             );
-            forest.nodes[node.map_err(|error| store.blame(slot, error))? as usize].member = member as u32;
+            forest.nodes[node.map_err(|error| store.blame(slot, error))? as usize].member =
+                member as u32;
         }
         Ok(forest)
     }
@@ -110,16 +122,27 @@ impl Forest {
         loop {
             let number = self.nodes.len() as u32;
             match numbers.entry((pack_number, offset)) {
-                MapEntry::Occupied(known) if *known.get() >= first_new => return Err(pack::delta_cycle()),
+                MapEntry::Occupied(known) if *known.get() >= first_new => {
+                    return Err(pack::delta_cycle());
+                }
                 MapEntry::Occupied(known) if child == NONE => return Ok(*known.get()),
                 MapEntry::Occupied(known) => {
-                    let sibling = std::mem::replace(&mut self.nodes[*known.get() as usize].first_child, child);
+                    let sibling = std::mem::replace(
+                        &mut self.nodes[*known.get() as usize].first_child,
+                        child,
+                    );
                     self.nodes[child as usize].next_sibling = sibling;
                     return Ok(first_new);
                 }
                 MapEntry::Vacant(vacant) => vacant.insert(number),
             };
-            self.nodes.push(Node { offset, pack_number, member: NONE, first_child: child, next_sibling: NONE });
+            self.nodes.push(Node {
+                offset,
+                pack_number,
+                member: NONE,
+                first_child: child,
+                next_sibling: NONE,
+            });
             let Some(base) = pack.base_offset(&pack.entry(offset)?)? else {
                 self.roots.push(number);
                 return Ok(first_new);
@@ -149,7 +172,12 @@ impl<V: Visitor> Worker<'_, V> {
         match self.reader.read(slot) {
             Ok(object) => self
                 .visitor
-                .visit(Visit { member: Some(member), kind: object.kind, data: &object.data, derived: None })
+                .visit(Visit {
+                    member: Some(member),
+                    kind: object.kind,
+                    data: &object.data,
+                    derived: None,
+                })
                 .map(drop),
             Err(Error::Missing { .. }) => {
                 self.visitor.missing(member);
@@ -173,7 +201,9 @@ impl<V: Visitor> Worker<'_, V> {
             } else {
                 bases.push(read);
             }
-            let Some(base) = bases.last_mut() else { return Ok(()) };
+            let Some(base) = bases.last_mut() else {
+                return Ok(());
+            };
             node = &forest.nodes[base.next_child as usize];
             base.next_child = node.next_sibling;
         }
@@ -185,22 +215,43 @@ impl<V: Visitor> Worker<'_, V> {
         let mut data = self.buffers.pop().unwrap_or_default();
         let inflater = &mut self.reader.inflater;
         let delta = &mut self.delta;
-        let unpacked = pack.entry(node.offset).and_then(|entry| match (entry.header.form, base) {
-            (Form::Whole(kind), _) => inflater.inflate(entry.stream, entry.header.size, &mut data).map(|()| kind),
-            (_, Some(base)) => {
-                inflater.inflate(entry.stream, entry.header.size, delta)?;
-                Delta::parse(delta)?.apply(&base.data, &mut data).map(|()| base.kind)
-            }
-            (_, None) => Err(pack::delta_cycle()),
-        });
+        let unpacked = pack
+            .entry(node.offset)
+            .and_then(|entry| match (entry.header.form, base) {
+                (Form::Whole(kind), _) => inflater
+                    .inflate(entry.stream, entry.header.size, &mut data)
+                    .map(|()| kind),
+                (_, Some(base)) => {
+                    inflater.inflate(entry.stream, entry.header.size, delta)?;
+                    Delta::parse(delta)?
+                        .apply(&base.data, &mut data)
+                        .map(|()| base.kind)
+                }
+                (_, None) => Err(pack::delta_cycle()),
+            });
         let kind = unpacked.map_err(|error| match pack.position_at(node.offset) {
-            Some(position) => store.blame(store.catalog.slot(node.pack_number as usize, position), error),
+            Some(position) => store.blame(
+                store.catalog.slot(node.pack_number as usize, position),
+                error,
+            ),
             None => error.within("a delta base"),
         })?;
         store.demand.count(data.len())?;
-        let derived = base.map(|base| Delta::parse(&self.delta).map(|delta| (&base.notes, delta))).transpose()?;
+        let derived = base
+            .map(|base| Delta::parse(&self.delta).map(|delta| (&base.notes, delta)))
+            .transpose()?;
         let member = (node.member != NONE).then_some(node.member as usize);
-        let notes = self.visitor.visit(Visit { member, kind, data: &data, derived })?;
-        Ok(Base { kind, data, notes, next_child: node.first_child })
+        let notes = self.visitor.visit(Visit {
+            member,
+            kind,
+            data: &data,
+            derived,
+        })?;
+        Ok(Base {
+            kind,
+            data,
+            notes,
+            next_child: node.first_child,
+        })
     }
 }

@@ -28,7 +28,12 @@ fn cost(object: &Object) -> usize {
 
 impl BaseCache {
     pub(super) fn new(budget: usize) -> Self {
-        Self { objects: HashMap::default(), arrivals: VecDeque::new(), bytes: 0, budget }
+        Self {
+            objects: HashMap::default(),
+            arrivals: VecDeque::new(),
+            bytes: 0,
+            budget,
+        }
     }
 
     pub(super) fn get(&self, pack: &Pack, offset: u64) -> Option<Object> {
@@ -39,12 +44,19 @@ impl BaseCache {
         // The two newest may exceed the budget, or a chain of large files would be
         // resolved from its root for each of them.
         const ALWAYS_KEPT: usize = 2;
-        if self.objects.insert(key(pack, offset), object.clone()).is_none() {
+        if self
+            .objects
+            .insert(key(pack, offset), object.clone())
+            .is_none()
+        {
             self.arrivals.push_back(key(pack, offset));
             self.bytes += cost(object);
         }
         while self.bytes > self.budget && self.arrivals.len() > ALWAYS_KEPT {
-            let evicted = self.arrivals.pop_front().and_then(|oldest| self.objects.remove(&oldest));
+            let evicted = self
+                .arrivals
+                .pop_front()
+                .and_then(|oldest| self.objects.remove(&oldest));
             self.bytes = self.bytes.saturating_sub(evicted.as_ref().map_or(0, cost));
         }
     }

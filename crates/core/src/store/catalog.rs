@@ -50,23 +50,41 @@ pub(super) struct Listing {
 impl Listing {
     pub(super) fn read(objects: &Path) -> Result<Self> {
         let folder = objects.join("pack");
-        Ok(Self { names: file::list(&folder)?.iter().map(|entry| entry.file_name()).collect(), folder })
+        Ok(Self {
+            names: file::list(&folder)?
+                .iter()
+                .map(|entry| entry.file_name())
+                .collect(),
+            folder,
+        })
     }
 
     /// An alternate whose packs cannot be listed is passed over, as one pack that cannot be opened is.
     fn read_or_warn(objects: &Path, own: &Path) -> Result<Self> {
         match Self::read(objects) {
             Err(error) if !objects.starts_with(own) && file::spoils_only_itself(&error) => {
-                warn(format_args!("ignoring the packs of an alternate: {}", conceal(error, own)));
-                Ok(Self { folder: objects.join("pack"), names: HashSet::default() })
+                warn(format_args!(
+                    "ignoring the packs of an alternate: {}",
+                    conceal(error, own)
+                ));
+                Ok(Self {
+                    folder: objects.join("pack"),
+                    names: HashSet::default(),
+                })
             }
             outcome => outcome.map_err(|error| conceal(error, own)),
         }
     }
 
     pub(super) fn index_paths(&self) -> impl Iterator<Item = PathBuf> {
-        let indexes = self.names.iter().map(Path::new).filter(|name| name.extension().is_some_and(|end| end == "idx"));
-        indexes.filter(|name| self.has(name.with_extension("pack"))).map(|name| self.folder.join(name))
+        let indexes = self
+            .names
+            .iter()
+            .map(Path::new)
+            .filter(|name| name.extension().is_some_and(|end| end == "idx"));
+        indexes
+            .filter(|name| self.has(name.with_extension("pack")))
+            .map(|name| self.folder.join(name))
     }
 
     fn has(&self, name: impl AsRef<std::ffi::OsStr>) -> bool {
@@ -74,20 +92,31 @@ impl Listing {
     }
 
     fn has_path(&self, path: &Path) -> bool {
-        path.strip_prefix(&self.folder).is_ok_and(|name| self.has(name))
+        path.strip_prefix(&self.folder)
+            .is_ok_and(|name| self.has(name))
     }
 }
 
 /// A pack that is damaged or cannot be opened is passed over: other packs may hold what the request
 /// needs. If none does, the search for strays tries it again, and reports why it cannot be opened.
-fn open_pack(index_path: &Path, own: &Path, hash: HashKind, settings: StoreSettings) -> Option<Pack> {
+fn open_pack(
+    index_path: &Path,
+    own: &Path,
+    hash: HashKind,
+    settings: StoreSettings,
+) -> Option<Pack> {
     let opened = Pack::open(index_path, hash, settings.reverse_index);
-    opened.map_err(|error| warn_of_pack(index_path, own, error)).ok()?
+    opened
+        .map_err(|error| warn_of_pack(index_path, own, error))
+        .ok()?
 }
 
 pub(super) fn warn_of_pack(index_path: &Path, own: &Path, error: Error) {
     let pack = shown_path(&index_path.with_extension("pack"), own);
-    warn(format_args!("ignoring pack {pack:?}: {}", conceal(error, own)));
+    warn(format_args!(
+        "ignoring pack {pack:?}: {}",
+        conceal(error, own)
+    ));
 }
 
 fn open_all(
@@ -96,14 +125,19 @@ fn open_all(
     settings: StoreSettings,
     already_open: &[Arc<Pack>],
 ) -> Result<(Vec<Listing>, Vec<Arc<Pack>>)> {
-    let already_open: HashMap<_, _> = already_open.iter().map(|pack| (&pack.index_path, pack)).collect();
+    let already_open: HashMap<_, _> = already_open
+        .iter()
+        .map(|pack| (&pack.index_path, pack))
+        .collect();
     // A pack that vanishes after the listing has a successor that the listing may lack.
     // Its objects would still be found as strays, but without their deltas.
     let mut retries = 3;
     let own = &directories[0];
     loop {
-        let listings =
-            directories.iter().map(|objects| Listing::read_or_warn(objects, own)).collect::<Result<Vec<_>>>()?;
+        let listings = directories
+            .iter()
+            .map(|objects| Listing::read_or_warn(objects, own))
+            .collect::<Result<Vec<_>>>()?;
         let mut vanished = false;
         let open = |path: PathBuf| {
             let pack = already_open
@@ -113,7 +147,11 @@ fn open_all(
             vanished |= pack.is_none() && !path.with_extension("pack").exists();
             pack
         };
-        let packs = listings.iter().flat_map(Listing::index_paths).filter_map(open).collect();
+        let packs = listings
+            .iter()
+            .flat_map(Listing::index_paths)
+            .filter_map(open)
+            .collect();
         if !vanished || retries == 0 {
             return Ok((listings, packs));
         }
@@ -133,39 +171,59 @@ impl Catalog {
         // just been received goes first: it may have come to replace the other.
         let older: HashSet<_> = already_open.iter().map(Arc::as_ptr).collect();
         let rank = |pack: &Arc<Pack>| (Reverse(pack.count()), older.contains(&Arc::as_ptr(pack)));
-        packs.sort_by(|left, right| rank(left).cmp(&rank(right)).then_with(|| left.index_path.cmp(&right.index_path)));
+        packs.sort_by(|left, right| {
+            rank(left)
+                .cmp(&rank(right))
+                .then_with(|| left.index_path.cmp(&right.index_path))
+        });
 
         let mut first_slots = vec![0u32];
         for (number, pack) in packs.iter().enumerate() {
-            let next = first_slots[number].checked_add(pack.count()).filter(|&total| total <= MAX_PACKED_OBJECTS);
-            first_slots.push(
-                next.ok_or_else(|| Error::Setup(format!("the packs hold more than {MAX_PACKED_OBJECTS} objects")))?,
-            );
+            let next = first_slots[number]
+                .checked_add(pack.count())
+                .filter(|&total| total <= MAX_PACKED_OBJECTS);
+            first_slots.push(next.ok_or_else(|| {
+                Error::Setup(format!(
+                    "the packs hold more than {MAX_PACKED_OBJECTS} objects"
+                ))
+            })?);
         }
 
         let indexed = listings.iter().filter(|listing| {
-            settings.multi_pack_index && (listing.has("multi-pack-index") || listing.has("multi-pack-index.d"))
+            settings.multi_pack_index
+                && (listing.has("multi-pack-index") || listing.has("multi-pack-index.d"))
         });
-        let mut routes: Vec<_> =
-            indexed.filter_map(|listing| multi_route(listing, &directories[0], &packs, hash)).collect();
+        let mut routes: Vec<_> = indexed
+            .filter_map(|listing| multi_route(listing, &directories[0], &packs, hash))
+            .collect();
         // Packs under a multi-pack index are searched last too, so damage to it loses nothing.
         let covered: HashSet<usize> = routes.iter().flat_map(Route::pack_numbers).collect();
-        let (late, early): (Vec<_>, Vec<_>) = (0..packs.len()).partition(|number| covered.contains(number));
+        let (late, early): (Vec<_>, Vec<_>) =
+            (0..packs.len()).partition(|number| covered.contains(number));
         routes.extend(early.into_iter().chain(late).map(Route::Pack));
 
         let bitmapped = routes.iter().position(|route| match route {
             Route::Multi(layers) => layers[0].0.bitmap_path.exists(),
-            Route::Pack(number) => {
-                listings.iter().any(|listing| listing.has_path(&packs[*number].index_path.with_extension("bitmap")))
-            }
+            Route::Pack(number) => listings.iter().any(|listing| {
+                listing.has_path(&packs[*number].index_path.with_extension("bitmap"))
+            }),
         });
         if let Some(place) = bitmapped {
             routes[..=place].rotate_right(1);
         }
-        let multis = routes.iter().rposition(|route| matches!(route, Route::Multi(_))).map_or(0, |last| last + 1);
+        let multis = routes
+            .iter()
+            .rposition(|route| matches!(route, Route::Multi(_)))
+            .map_or(0, |last| last + 1);
         let rest = routes.split_off(routes.len().min(multis + SEARCHED_ONE_BY_ONE));
         let small = SmallPacks::new(rest.iter().flat_map(Route::pack_numbers).collect(), &packs);
-        Ok(Self { packs, first_slots, routes, small, has_bitmap: bitmapped.is_some() })
+        Ok(Self {
+            packs,
+            first_slots,
+            routes,
+            small,
+            has_bitmap: bitmapped.is_some(),
+        })
     }
 
     #[inline]
@@ -201,9 +259,9 @@ impl Catalog {
         let found = self.routes.iter().find_map(|route| match route {
             Route::Pack(number) => in_pack(*number),
             // Only the choice of pack is taken on trust; the pack's own index confirms it.
-            Route::Multi(layers) => {
-                layers.iter().find_map(|(layer, numbers)| in_pack(*numbers.get(layer.pack_number(layer.find(id)?))?))
-            }
+            Route::Multi(layers) => layers.iter().find_map(|(layer, numbers)| {
+                in_pack(*numbers.get(layer.pack_number(layer.find(id)?))?)
+            }),
         });
         found.or_else(|| self.small.locate(&self.packs, id))
     }
@@ -217,22 +275,38 @@ impl Route {
     fn pack_numbers(&self) -> Vec<usize> {
         match self {
             Self::Pack(number) => vec![*number],
-            Self::Multi(layers) => layers.iter().flat_map(|(_, numbers)| numbers).copied().collect(),
+            Self::Multi(layers) => layers
+                .iter()
+                .flat_map(|(_, numbers)| numbers)
+                .copied()
+                .collect(),
         }
     }
 }
 
 /// `None` if the folder's multi-pack index is unusable, or names a pack that is gone.
-fn multi_route(listing: &Listing, own: &Path, packs: &[Arc<Pack>], hash: HashKind) -> Option<Route> {
+fn multi_route(
+    listing: &Listing,
+    own: &Path,
+    packs: &[Arc<Pack>],
+    hash: HashKind,
+) -> Option<Route> {
     let layers = match MultiIndex::open_layers(&listing.folder, hash) {
         Ok(layers) => layers,
         Err(error) => {
             let folder = shown_path(&listing.folder, own);
-            warn(format_args!("ignoring the multi-pack-index in {folder:?}: {}", conceal(error, own)));
+            warn(format_args!(
+                "ignoring the multi-pack-index in {folder:?}: {}",
+                conceal(error, own)
+            ));
             return None;
         }
     };
-    let numbers: HashMap<&Path, usize> = packs.iter().map(|pack| pack.index_path.as_path()).zip(0..).collect();
+    let numbers: HashMap<&Path, usize> = packs
+        .iter()
+        .map(|pack| pack.index_path.as_path())
+        .zip(0..)
+        .collect();
     let with_numbers = |layer: MultiIndex| {
         let found = layer
             .pack_names

@@ -45,7 +45,9 @@ impl Demand {
     /// Counts the reading of one object, of which `bytes` were inflated.
     #[inline]
     pub(crate) fn count(&self, bytes: usize) -> Result<()> {
-        let Some(client) = self.client.get() else { return Ok(()) };
+        let Some(client) = self.client.get() else {
+            return Ok(());
+        };
         let since_look = BYTES_SINCE_LOOK.get() + BYTES_PER_OBJECT + bytes;
         if since_look < BYTES_PER_LOOK {
             BYTES_SINCE_LOOK.set(since_look);
@@ -57,7 +59,9 @@ impl Demand {
 
     #[cold]
     fn look(&self, client: &Pace) -> Result<()> {
-        if client.check_present().is_err() && !lock(&self.others_wait).as_ref().is_some_and(|wait| wait()) {
+        if client.check_present().is_err()
+            && !lock(&self.others_wait).as_ref().is_some_and(|wait| wait())
+        {
             self.has_ended.store(true, Ordering::Relaxed);
         }
         self.check()
@@ -67,7 +71,11 @@ impl Demand {
     /// read, so their result must not be kept for others without asking this.
     #[inline]
     pub(crate) fn check(&self) -> Result<()> {
-        if self.has_ended.load(Ordering::Relaxed) { Err(self.reason()) } else { Ok(()) }
+        if self.has_ended.load(Ordering::Relaxed) {
+            Err(self.reason())
+        } else {
+            Ok(())
+        }
     }
 
     #[cold]

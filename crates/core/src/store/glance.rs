@@ -45,7 +45,10 @@ impl Glance {
         if indexes.len() > MAX_PACKS {
             indexes.clear();
         }
-        Self { packs: indexes.into_iter().filter_map(PackFiles::open).collect(), objects_left: MAX_OBJECTS }
+        Self {
+            packs: indexes.into_iter().filter_map(PackFiles::open).collect(),
+            objects_left: MAX_OBJECTS,
+        }
     }
 
     /// `None` says nothing about the object.
@@ -60,12 +63,21 @@ impl PackFiles {
         let (index, _) = file::open(&index_path).ok()??;
         let mut index_start = [0; IDS_START];
         index.read_exact_at(&mut index_start, 0).ok()?;
-        index_start.starts_with(INDEX_HEADER).then_some(Self { index_path, index, index_start, data: OnceCell::new() })
+        index_start.starts_with(INDEX_HEADER).then_some(Self {
+            index_path,
+            index,
+            index_start,
+            data: OnceCell::new(),
+        })
     }
 
     /// How many ids start with `byte` or a lower one.
     fn ids_up_to(&self, byte: u8) -> u64 {
-        u32_at(&self.index_start, INDEX_HEADER.len() + 4 * usize::from(byte)).into()
+        u32_at(
+            &self.index_start,
+            INDEX_HEADER.len() + 4 * usize::from(byte),
+        )
+        .into()
     }
 
     fn kind(&self, id: &ObjectId) -> Option<Kind> {
@@ -89,24 +101,34 @@ impl PackFiles {
         const CRC_LEN: u64 = 4;
         const IS_LARGE: u32 = 1 << 31;
         let row = self.row(id.as_bytes())?;
-        let offsets_start = IDS_START as u64 + self.ids_up_to(u8::MAX) * (id.as_bytes().len() as u64 + CRC_LEN);
+        let offsets_start =
+            IDS_START as u64 + self.ids_up_to(u8::MAX) * (id.as_bytes().len() as u64 + CRC_LEN);
         let mut offset = [0; 4];
-        self.index.read_exact_at(&mut offset, offsets_start + 4 * row).ok()?;
+        self.index
+            .read_exact_at(&mut offset, offsets_start + 4 * row)
+            .ok()?;
         let offset = u32::from_be_bytes(offset);
         (offset & IS_LARGE == 0).then_some(offset.into())
     }
 
     /// Ids are spread evenly, so an id's own bytes tell nearly where it is.
     fn row(&self, id: &[u8]) -> Option<u64> {
-        let mut low = id[0].checked_sub(1).map_or(0, |before| self.ids_up_to(before));
+        let mut low = id[0]
+            .checked_sub(1)
+            .map_or(0, |before| self.ids_up_to(before));
         let mut high = self.ids_up_to(id[0]);
         let mut guess = low + ((high.checked_sub(low)? * u64::from(u32_at(id, 1))) >> 32);
         let mut buffer = [0; IDS_PER_READ as usize * 32];
         for _ in 0..MAX_READS {
             let first = guess.saturating_sub(IDS_PER_READ / 2).max(low);
-            let count = high.checked_sub(first).filter(|&count| count > 0)?.min(IDS_PER_READ);
+            let count = high
+                .checked_sub(first)
+                .filter(|&count| count > 0)?
+                .min(IDS_PER_READ);
             let ids = &mut buffer[..count as usize * id.len()];
-            self.index.read_exact_at(ids, IDS_START as u64 + first * id.len() as u64).ok()?;
+            self.index
+                .read_exact_at(ids, IDS_START as u64 + first * id.len() as u64)
+                .ok()?;
             if id < &ids[..id.len()] {
                 high = first;
                 guess = first.saturating_sub(IDS_PER_READ / 2);
@@ -114,7 +136,10 @@ impl PackFiles {
                 low = first + count;
                 guess = low;
             } else {
-                return ids.chunks(id.len()).position(|other| other == id).map(|position| first + position as u64);
+                return ids
+                    .chunks(id.len())
+                    .position(|other| other == id)
+                    .map(|position| first + position as u64);
             }
         }
         None
@@ -136,13 +161,23 @@ mod tests {
             let git = |words: &str, input: &str| {
                 let mut command = Command::new("git");
                 command.args(words.split(' ')).current_dir(home.path());
-                command.env("GIT_CONFIG_GLOBAL", "/dev/null").env("GIT_CONFIG_NOSYSTEM", "1");
+                command
+                    .env("GIT_CONFIG_GLOBAL", "/dev/null")
+                    .env("GIT_CONFIG_NOSYSTEM", "1");
                 let started = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn();
                 let mut child = started.expect("this test needs git: install it");
-                child.stdin.take().unwrap().write_all(input.as_bytes()).unwrap();
+                child
+                    .stdin
+                    .take()
+                    .unwrap()
+                    .write_all(input.as_bytes())
+                    .unwrap();
                 String::from_utf8(child.wait_with_output().unwrap().stdout).unwrap()
             };
-            git(&format!("init --quiet --bare --object-format={}", hash.name()), "");
+            git(
+                &format!("init --quiet --bare --object-format={}", hash.name()),
+                "",
+            );
             let mut script = String::new();
             for number in 0..count {
                 script += &format!("blob\ndata <<.\n{number}\n.\n");
@@ -152,7 +187,10 @@ mod tests {
             git("-c fastimport.unpackLimit=0 fast-import --quiet", &script);
 
             let mut glance = Glance::new(&home.path().join("objects"));
-            let listing = git("cat-file --batch-all-objects --batch-check=%(objectname):%(objecttype)", "");
+            let listing = git(
+                "cat-file --batch-all-objects --batch-check=%(objectname):%(objecttype)",
+                "",
+            );
             assert_eq!(listing.lines().count(), count + 3);
             for (hex, kind) in listing.lines().map(|line| line.split_once(':').unwrap()) {
                 glance.objects_left = 1;

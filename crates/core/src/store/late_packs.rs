@@ -28,15 +28,31 @@ pub(super) struct LatePacks {
 
 impl LatePacks {
     pub(super) fn new(hash: HashKind, own: &Path, already_open: &[Arc<Pack>]) -> Self {
-        let known = already_open.iter().map(|pack| pack.index_path.clone()).collect();
-        Self { hash, own: own.to_owned(), packs: Vec::new(), known, failure: None }
+        let known = already_open
+            .iter()
+            .map(|pack| pack.index_path.clone())
+            .collect();
+        Self {
+            hash,
+            own: own.to_owned(),
+            packs: Vec::new(),
+            known,
+            failure: None,
+        }
     }
 
-    pub(super) fn locate(&mut self, directories: &[PathBuf], id: &ObjectId) -> Result<Option<Stray>> {
+    pub(super) fn locate(
+        &mut self,
+        directories: &[PathBuf],
+        id: &ObjectId,
+    ) -> Result<Option<Stray>> {
         loop {
             for pack in &self.packs {
                 if let Some(row) = pack.index.find(id) {
-                    return Ok(Some(Stray::Packed(Arc::clone(pack), pack.index.offset(row))));
+                    return Ok(Some(Stray::Packed(
+                        Arc::clone(pack),
+                        pack.index.offset(row),
+                    )));
                 }
             }
             if !self.rescan(directories)? {

@@ -29,9 +29,12 @@ impl LooseIds {
             is_due.then(|| self.listings.get_or_init(|| vec![OnceLock::new(); FOLDERS]))
         });
         let folder = listings.map(|listings| &listings[usize::from(id.as_bytes()[0])]);
-        match folder.and_then(|folder| folder.get_or_init(|| neighbours(directories, id)).as_ref()) {
+        match folder.and_then(|folder| folder.get_or_init(|| neighbours(directories, id)).as_ref())
+        {
             Some(ids) => ids.contains(id),
-            None => directories.iter().any(|objects| loose::path(objects, id).exists()),
+            None => directories
+                .iter()
+                .any(|objects| loose::path(objects, id).exists()),
         }
     }
 }

@@ -71,8 +71,13 @@ impl StoreSettings {
             multi_pack_index: config.boolean("core.multipackindex")?.unwrap_or(true),
             reverse_index: config.boolean("pack.readreverseindex")?.unwrap_or(true),
             commit_graph: config.boolean("core.commitgraph")?.unwrap_or(true),
-            base_cache: config.integer("core.deltabasecachelimit")?.unwrap_or(BASE_CACHE).min(BASE_CACHE),
-            threads: config.integer("pack.threads")?.filter(|&threads| threads > 0),
+            base_cache: config
+                .integer("core.deltabasecachelimit")?
+                .unwrap_or(BASE_CACHE)
+                .min(BASE_CACHE),
+            threads: config
+                .integer("pack.threads")?
+                .filter(|&threads| threads > 0),
         })
     }
 }
@@ -101,13 +106,24 @@ impl ObjectStore {
         hash: HashKind,
         settings: StoreSettings,
     ) -> Result<Self> {
-        Self::of_directories(alternates::directories(objects, alternates)?, hash, settings, &[])
+        Self::of_directories(
+            alternates::directories(objects, alternates)?,
+            hash,
+            settings,
+            &[],
+        )
     }
 
     /// A new store with one more object folder. It shares the packs that this one has open.
     pub(crate) fn with_directory(&self, objects: &Path) -> Result<Self> {
-        let directories = self.directories.iter().cloned().chain([objects.to_owned()]).collect();
-        let mut store = Self::of_directories(directories, self.hash, self.settings, &self.catalog.packs)?;
+        let directories = self
+            .directories
+            .iter()
+            .cloned()
+            .chain([objects.to_owned()])
+            .collect();
+        let mut store =
+            Self::of_directories(directories, self.hash, self.settings, &self.catalog.packs)?;
         store.incoming = Some(objects.to_owned());
         store.new_alternates = self.new_alternates.clone();
         Ok(store)
@@ -143,8 +159,14 @@ impl ObjectStore {
     /// The repository's own packs, as the dumb HTTP protocol lists them.
     pub fn pack_list(&self) -> String {
         let folder = self.directories[0].join("pack");
-        let own = self.catalog.packs.iter().filter_map(|pack| pack.index_path.strip_prefix(&folder).ok());
-        own.map(|index| format!("P {}\n", index.with_extension("pack").display())).collect::<String>() + "\n"
+        let own = self
+            .catalog
+            .packs
+            .iter()
+            .filter_map(|pack| pack.index_path.strip_prefix(&folder).ok());
+        own.map(|index| format!("P {}\n", index.with_extension("pack").display()))
+            .collect::<String>()
+            + "\n"
     }
 
     pub fn hash(&self) -> HashKind {
@@ -154,7 +176,9 @@ impl ObjectStore {
     /// How many threads bulk work may use.
     pub(crate) fn threads(&self) -> usize {
         let available = || std::thread::available_parallelism().map_or(1, Into::into);
-        *self.threads.get_or_init(|| self.settings.threads.unwrap_or_else(available))
+        *self
+            .threads
+            .get_or_init(|| self.settings.threads.unwrap_or_else(available))
     }
 
     pub fn reader(&self) -> Reader<'_> {
@@ -188,7 +212,11 @@ impl ObjectStore {
     /// As [`find`](Self::find), without looking for what has come since. It suits ids that are often
     /// absent, and where missing one does no harm.
     pub fn find_quickly(&self, id: &ObjectId) -> Option<Slot> {
-        self.catalog.find(id).or_else(|| self.loose.contains(&self.directories, id).then(|| self.stray_slot(id)))
+        self.catalog.find(id).or_else(|| {
+            self.loose
+                .contains(&self.directories, id)
+                .then(|| self.stray_slot(id))
+        })
     }
 
     /// As [`find_quickly`](Self::find_quickly), where the slot is of no use.
@@ -199,9 +227,15 @@ impl ObjectStore {
     /// Whether readers will stop finding this copy of an object once the one in `incoming` is installed.
     /// A loose copy is replaced or passed over. A packed one goes only with its whole pack.
     pub(crate) fn gives_way_to(&self, slot: Slot, incoming: &Self) -> bool {
-        let Some(Packed { pack, .. }) = self.packed(slot) else { return true };
+        let Some(Packed { pack, .. }) = self.packed(slot) else {
+            return true;
+        };
         let own_folder = self.directories[0].join("pack");
-        let mut new_names = incoming.catalog.packs.iter().filter_map(|new| new.index_path.file_name());
+        let mut new_names = incoming
+            .catalog
+            .packs
+            .iter()
+            .filter_map(|new| new.index_path.file_name());
         new_names.any(|name| own_folder.join(name) == pack.index_path)
     }
 
@@ -229,7 +263,11 @@ impl ObjectStore {
 
     #[cold]
     fn blame_id(&self, id: &ObjectId, error: Error) -> Error {
-        let form = if self.catalog.locate(id).is_some() { "packed" } else { "loose" };
+        let form = if self.catalog.locate(id).is_some() {
+            "packed"
+        } else {
+            "loose"
+        };
         error.within(format_args!("{form} object {id}"))
     }
 }

@@ -35,9 +35,19 @@ pub(crate) struct NewAlternates {
 }
 
 impl NewAlternates {
-    pub(crate) fn new(known: Vec<PathBuf>, hash: HashKind, filter: Option<AlternateFilter>) -> Self {
+    pub(crate) fn new(
+        known: Vec<PathBuf>,
+        hash: HashKind,
+        filter: Option<AlternateFilter>,
+    ) -> Self {
         let packs = Mutex::new(LatePacks::new(hash, &known[0], &[]));
-        Self { filter, known, hash, packs, scout: OnceLock::new() }
+        Self {
+            filter,
+            known,
+            hash,
+            packs,
+            scout: OnceLock::new(),
+        }
     }
 
     /// Leaves all searches to a new thread, which runs `prepare` first and ends when this is dropped.
@@ -53,14 +63,25 @@ impl NewAlternates {
             }
         };
         // At the process limit the request goes on without, as it most likely can.
-        if thread::Builder::new().stack_size(256 << 10).spawn(serve).is_ok() {
+        if thread::Builder::new()
+            .stack_size(256 << 10)
+            .spawn(serve)
+            .is_ok()
+        {
             let _ = self.scout.set(sender);
         }
     }
 
     pub(super) fn locate(&self, id: &ObjectId) -> Answer {
         let scout = match (alternates::may_have_grown(&self.known), self.scout.get()) {
-            (Ok(true), None) => return search(&self.known, self.filter.as_ref(), &mut lock(&self.packs), id),
+            (Ok(true), None) => {
+                return search(
+                    &self.known,
+                    self.filter.as_ref(),
+                    &mut lock(&self.packs),
+                    id,
+                );
+            }
             // The list may be a symbolic link that leads out of the sandbox.
             (Ok(true) | Err(_), Some(scout)) => scout,
             (Ok(false), _) | (Err(_), None) => return Ok(None),
@@ -68,16 +89,25 @@ impl NewAlternates {
         let (reply, answer) = mpsc::channel();
         // If this fails, so does the wait.
         let _ = scout.send((*id, reply));
-        answer.recv().map_err(|_| Error::Setup("cannot look in the new alternates".into()))?
+        answer
+            .recv()
+            .map_err(|_| Error::Setup("cannot look in the new alternates".into()))?
     }
 }
 
-fn search(known: &[PathBuf], filter: Option<&AlternateFilter>, packs: &mut LatePacks, id: &ObjectId) -> Answer {
+fn search(
+    known: &[PathBuf],
+    filter: Option<&AlternateFilter>,
+    packs: &mut LatePacks,
+    id: &ObjectId,
+) -> Answer {
     let mut added = alternates::added_since(known)?;
     if let Some(may_use) = filter {
         added.retain(|directory| may_use(directory));
     }
-    if let Some(found) = find_loose(&added, id).map_err(|error| alternates::conceal(error, &known[0]))? {
+    if let Some(found) =
+        find_loose(&added, id).map_err(|error| alternates::conceal(error, &known[0]))?
+    {
         return Ok(Some(found));
     }
     let found = packs.locate(&added, id)?;

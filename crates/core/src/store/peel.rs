@@ -51,7 +51,9 @@ impl Reader<'_> {
     /// What `tag` names, which may be another tag.
     pub(crate) fn tag_target(&mut self, tag: Slot) -> Result<Slot> {
         let target = object::tag_target(self.store.hash, &self.read(tag)?.data);
-        Ok(self.store.slot(&target.map_err(|error| self.store.blame(tag, error))?))
+        Ok(self
+            .store
+            .slot(&target.map_err(|error| self.store.blame(tag, error))?))
     }
 
     /// The first object that is not a tag, starting at `slot`, and its kind.
@@ -71,7 +73,10 @@ impl Reader<'_> {
     }
 
     fn end_of_chain(&mut self, start: &ObjectId) -> Result<(ObjectId, Kind)> {
-        let mut trail = Trail { current: *start, costly: Vec::new() };
+        let mut trail = Trail {
+            current: *start,
+            costly: Vec::new(),
+        };
         let outcome = self.follow(&mut trail);
         for tag in trail.costly {
             self.store.tag_shortcuts.add(tag, trail.current);
@@ -95,7 +100,8 @@ impl Reader<'_> {
                 continue;
             }
             let data = self.read_of(&id)?.data;
-            trail.current = object::tag_target(store.hash, &data).map_err(|error| store.blame_id(&id, error))?;
+            trail.current = object::tag_target(store.hash, &data)
+                .map_err(|error| store.blame_id(&id, error))?;
             stretch_bytes += BYTES_PER_TAG + data.len();
             if stretch_bytes >= BYTES_PER_SHORTCUT {
                 trail.costly.push(stretch_start);

@@ -46,32 +46,62 @@ enum Source<'a> {
 impl<'s> Reader<'s> {
     pub(super) fn new(store: &'s ObjectStore) -> Self {
         let cache = BaseCache::new(store.settings.base_cache);
-        Self { store, inflater: Inflater::new(), cache, delta: Vec::new(), spare: Vec::new() }
+        Self {
+            store,
+            inflater: Inflater::new(),
+            cache,
+            delta: Vec::new(),
+            spare: Vec::new(),
+        }
     }
 
-    fn with_source<T>(&mut self, slot: Slot, read: impl FnOnce(&mut Self, Source<'_>) -> Result<T>) -> Result<T> {
+    fn with_source<T>(
+        &mut self,
+        slot: Slot,
+        read: impl FnOnce(&mut Self, Source<'_>) -> Result<T>,
+    ) -> Result<T> {
         let store = self.store;
         store.demand.count(0)?;
         let outcome = match store.packed(slot) {
-            Some(packed) => read(self, Source::Packed(packed.pack, packed.pack.offset(packed.position))),
+            Some(packed) => read(
+                self,
+                Source::Packed(packed.pack, packed.pack.offset(packed.position)),
+            ),
             None => self.with_stray(&store.id(slot), read),
         };
         outcome.map_err(|error| store.blame(slot, error))
     }
 
     /// Slots need a pack's reverse index, which costs more to check than a few objects do to read.
-    fn with_source_of<T>(&mut self, id: &ObjectId, read: impl FnOnce(&mut Self, Source<'_>) -> Result<T>) -> Result<T> {
+    fn with_source_of<T>(
+        &mut self,
+        id: &ObjectId,
+        read: impl FnOnce(&mut Self, Source<'_>) -> Result<T>,
+    ) -> Result<T> {
         let store = self.store;
         store.demand.count(0)?;
-        let outcome = match store.catalog.locate(id).map(|(number, row)| (&store.catalog.packs[number], row)) {
+        let outcome = match store
+            .catalog
+            .locate(id)
+            .map(|(number, row)| (&store.catalog.packs[number], row))
+        {
             Some((pack, row)) => read(self, Source::Packed(pack, pack.index.offset(row))),
             None => self.with_stray(id, read),
         };
         outcome.map_err(|error| store.blame_id(id, error))
     }
 
-    fn with_stray<T>(&mut self, id: &ObjectId, read: impl FnOnce(&mut Self, Source<'_>) -> Result<T>) -> Result<T> {
-        match self.store.strays.locate(self.store, id)?.ok_or_else(|| Error::missing(*id))? {
+    fn with_stray<T>(
+        &mut self,
+        id: &ObjectId,
+        read: impl FnOnce(&mut Self, Source<'_>) -> Result<T>,
+    ) -> Result<T> {
+        match self
+            .store
+            .strays
+            .locate(self.store, id)?
+            .ok_or_else(|| Error::missing(*id))?
+        {
             Stray::Loose(file) => read(self, Source::Loose(&file)),
             Stray::Packed(pack, offset) => read(self, Source::Packed(&pack, offset)),
             Stray::EmptyTree => read(self, Source::EmptyTree),
@@ -112,7 +142,9 @@ impl<'s> Reader<'s> {
     }
 
     fn kind_in(&mut self, source: Source<'_>) -> Result<Kind> {
-        let Source::Packed(pack, offset) = source else { return Ok(self.header_in(source)?.kind) };
+        let Source::Packed(pack, offset) = source else {
+            return Ok(self.header_in(source)?.kind);
+        };
         for entry in pack.chain(offset) {
             if let Form::Whole(kind) = entry?.header.form {
                 return Ok(kind);
@@ -123,11 +155,15 @@ impl<'s> Reader<'s> {
 
     fn header_in(&mut self, source: Source<'_>) -> Result<Header> {
         match source {
-            Source::Packed(pack, offset) => {
-                Ok(Header { kind: self.kind_in(source)?, size: self.result_size(&pack.entry(offset)?)? })
-            }
+            Source::Packed(pack, offset) => Ok(Header {
+                kind: self.kind_in(source)?,
+                size: self.result_size(&pack.entry(offset)?)?,
+            }),
             Source::Loose(file) => Ok(file.begin(&mut self.inflater)?.header),
-            Source::EmptyTree => Ok(Header { kind: Kind::Tree, size: 0 }),
+            Source::EmptyTree => Ok(Header {
+                kind: Kind::Tree,
+                size: 0,
+            }),
         }
     }
 
@@ -148,13 +184,18 @@ impl<'s> Reader<'s> {
     /// Reads an object that a link says is of `kind`.
     pub fn read_as(&mut self, slot: Slot, kind: Kind) -> Result<Arc<Vec<u8>>> {
         let object = self.read(slot)?;
-        self.store.expect_kind(slot, object.kind, kind).map(|()| object.data)
+        self.store
+            .expect_kind(slot, object.kind, kind)
+            .map(|()| object.data)
     }
 
     pub fn tree(&mut self, id: &ObjectId) -> Result<Vec<TreeItem>> {
         let (store, slot) = (self.store, self.store.slot(id));
-        let item =
-            |entry: object::TreeEntry<'_>| TreeItem { mode: entry.mode, name: entry.name.to_vec(), id: entry.id() };
+        let item = |entry: object::TreeEntry<'_>| TreeItem {
+            mode: entry.mode,
+            name: entry.name.to_vec(),
+            id: entry.id(),
+        };
         let data = self.read_as(slot, Kind::Tree)?;
         object::tree_entries(store.hash, &data)
             .map(|entry| entry.map(item).map_err(|error| store.blame(slot, error)))
@@ -175,29 +216,46 @@ impl<'s> Reader<'s> {
             Source::Packed(pack, offset) => self.resolve(pack, offset)?,
             Source::Loose(file) => {
                 let mut opened = file.begin(&mut self.inflater)?;
-                self.inflater.finish(opened.rest, opened.header.size, &mut opened.start)?;
-                Object { kind: opened.header.kind, data: Arc::new(opened.start) }
+                self.inflater
+                    .finish(opened.rest, opened.header.size, &mut opened.start)?;
+                Object {
+                    kind: opened.header.kind,
+                    data: Arc::new(opened.start),
+                }
             }
-            Source::EmptyTree => Object { kind: Kind::Tree, data: Arc::default() },
+            Source::EmptyTree => Object {
+                kind: Kind::Tree,
+                data: Arc::default(),
+            },
         };
         self.store.demand.count(object.data.len())?;
         Ok(object)
     }
 
     /// Passes the content to `consume` in pieces. Only a delta has to fit in memory.
-    pub fn stream(&mut self, slot: Slot, consume: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()> {
+    pub fn stream(
+        &mut self,
+        slot: Slot,
+        consume: &mut dyn FnMut(&[u8]) -> Result<()>,
+    ) -> Result<()> {
         self.with_source(slot, |reader, source| {
             if let Source::Loose(file) = source {
                 let opened = file.begin(&mut reader.inflater)?;
                 consume(&opened.start)?;
-                return reader.inflater.stream(opened.rest, opened.header.size - opened.start.len() as u64, consume);
+                return reader.inflater.stream(
+                    opened.rest,
+                    opened.header.size - opened.start.len() as u64,
+                    consume,
+                );
             }
             if let Source::Packed(pack, offset) = source
                 && let entry = pack.entry(offset)?
                 && let Form::Whole(_) = entry.header.form
             {
                 reader.inflater.restart();
-                return reader.inflater.stream(entry.stream, entry.header.size, consume);
+                return reader
+                    .inflater
+                    .stream(entry.stream, entry.header.size, consume);
             }
             consume(&reader.read_in(source)?.data)
         })
@@ -213,7 +271,9 @@ impl<'s> Reader<'s> {
         if id.finish() == self.store.id(slot) {
             Ok(())
         } else {
-            Err(self.store.blame(slot, Error::corrupt("it does not match its id")))
+            Err(self
+                .store
+                .blame(slot, Error::corrupt("it does not match its id")))
         }
     }
 
@@ -227,15 +287,20 @@ impl<'s> Reader<'s> {
             }
             if let Form::Whole(kind) = entry.header.form {
                 let mut data = Vec::new();
-                self.inflater.inflate(entry.stream, entry.header.size, &mut data)?;
-                let object = Object { kind, data: Arc::new(data) };
+                self.inflater
+                    .inflate(entry.stream, entry.header.size, &mut data)?;
+                let object = Object {
+                    kind,
+                    data: Arc::new(data),
+                };
                 self.cache.put(pack, entry.offset, &object);
                 break object;
             }
             deltas.push(entry);
         };
         while let Some(entry) = deltas.pop() {
-            self.inflater.inflate(entry.stream, entry.header.size, &mut self.delta)?;
+            self.inflater
+                .inflate(entry.stream, entry.header.size, &mut self.delta)?;
             let mut result = std::mem::take(&mut self.spare);
             Delta::parse(&self.delta)?.apply(&object.data, &mut result)?;
             let base = std::mem::replace(&mut object.data, Arc::new(result));
@@ -258,7 +323,11 @@ pub(crate) fn unless_missing<T>(outcome: Result<T>) -> Result<Option<T>> {
 
 impl ObjectStore {
     pub(crate) fn expect_kind(&self, slot: Slot, found: Kind, expected: Kind) -> Result<()> {
-        if found == expected { Ok(()) } else { self.expect_kind_of(&self.id(slot), found, expected) }
+        if found == expected {
+            Ok(())
+        } else {
+            self.expect_kind_of(&self.id(slot), found, expected)
+        }
     }
 
     pub(crate) fn expect_kind_of(&self, id: &ObjectId, found: Kind, expected: Kind) -> Result<()> {

@@ -26,14 +26,20 @@ impl ObjectSet {
     }
 
     fn with_capacity(slots: usize) -> Self {
-        Self { fixed: (0..slots.div_ceil(64)).map(|_| AtomicU64::new(0)).collect(), growing: Mutex::default() }
+        Self {
+            fixed: (0..slots.div_ceil(64)).map(|_| AtomicU64::new(0)).collect(),
+            growing: Mutex::default(),
+        }
     }
 
     #[inline]
     fn word(&self, number: usize) -> u64 {
         match self.fixed.get(number) {
             Some(word) => word.load(Relaxed),
-            None => lock(&self.growing).get(number - self.fixed.len()).copied().unwrap_or(0),
+            None => lock(&self.growing)
+                .get(number - self.fixed.len())
+                .copied()
+                .unwrap_or(0),
         }
     }
 
@@ -55,12 +61,21 @@ impl ObjectSet {
     /// The words that are not zero, from word `first` on.
     fn words(&self, first: usize) -> impl Iterator<Item = (usize, u64)> {
         let count = self.fixed.len() + lock(&self.growing).len();
-        (first..count).map(|number| (number, self.word(number))).filter(|&(_, word)| word != 0)
+        (first..count)
+            .map(|number| (number, self.word(number)))
+            .filter(|&(_, word)| word != 0)
     }
 
     fn words_mut(&mut self) -> impl Iterator<Item = (usize, &mut u64)> {
-        let growing = self.growing.get_mut().unwrap_or_else(|poisoned| poisoned.into_inner());
-        self.fixed.iter_mut().map(AtomicU64::get_mut).chain(growing).enumerate()
+        let growing = self
+            .growing
+            .get_mut()
+            .unwrap_or_else(|poisoned| poisoned.into_inner());
+        self.fixed
+            .iter_mut()
+            .map(AtomicU64::get_mut)
+            .chain(growing)
+            .enumerate()
     }
 
     #[inline]
@@ -87,7 +102,11 @@ impl ObjectSet {
         let (number, mask) = word_and_mask(slot);
         let word = match number.checked_sub(self.fixed.len()) {
             None => Some(self.fixed[number].get_mut()),
-            Some(place) => self.growing.get_mut().ok().and_then(|growing| growing.get_mut(place)),
+            Some(place) => self
+                .growing
+                .get_mut()
+                .ok()
+                .and_then(|growing| growing.get_mut(place)),
         };
         if let Some(word) = word {
             *word &= !mask;
@@ -95,15 +114,21 @@ impl ObjectSet {
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.words(0).map(|(_, word)| word.count_ones() as usize).sum()
+        self.words(0)
+            .map(|(_, word)| word.count_ones() as usize)
+            .sum()
     }
 
     pub(crate) fn count_within(&self, slots: std::ops::Range<Slot>) -> usize {
         let (start, end) = (slots.start.0 as usize, slots.end.0 as usize);
-        let below =
-            |limit: usize, number: usize| u64::MAX.unbounded_shr(64 - limit.saturating_sub(64 * number).min(64) as u32);
+        let below = |limit: usize, number: usize| {
+            u64::MAX.unbounded_shr(64 - limit.saturating_sub(64 * number).min(64) as u32)
+        };
         (start / 64..end.div_ceil(64))
-            .map(|number| (self.word(number) & below(end, number) & !below(start, number)).count_ones() as usize)
+            .map(|number| {
+                (self.word(number) & below(end, number) & !below(start, number)).count_ones()
+                    as usize
+            })
             .sum()
     }
 
@@ -113,11 +138,14 @@ impl ObjectSet {
     }
 
     pub(crate) fn iter_from(&self, first: Slot) -> impl Iterator<Item = Slot> {
-        let slots = self.words(first.0 as usize / 64).flat_map(|(number, word)| {
-            let lowest_cleared = |&rest: &u64| Some(rest & (rest - 1)).filter(|&rest| rest != 0);
-            std::iter::successors(Some(word), lowest_cleared)
-                .map(move |rest| Slot(number as u32 * 64 + rest.trailing_zeros()))
-        });
+        let slots = self
+            .words(first.0 as usize / 64)
+            .flat_map(|(number, word)| {
+                let lowest_cleared =
+                    |&rest: &u64| Some(rest & (rest - 1)).filter(|&rest| rest != 0);
+                std::iter::successors(Some(word), lowest_cleared)
+                    .map(move |rest| Slot(number as u32 * 64 + rest.trailing_zeros()))
+            });
         slots.skip_while(move |&slot| slot < first)
     }
 
@@ -128,7 +156,8 @@ impl ObjectSet {
     }
 
     pub(crate) fn remove_all(&mut self, other: &Self) {
-        self.words_mut().for_each(|(number, word)| *word &= !other.word(number));
+        self.words_mut()
+            .for_each(|(number, word)| *word &= !other.word(number));
     }
 
     /// Adds slot `first + n` for each set bit `bits.start + n` of `words`.
@@ -156,7 +185,9 @@ mod tests {
 
     fn set_of(numbers: &BTreeSet<u32>) -> ObjectSet {
         let set = ObjectSet::with_capacity(200);
-        numbers.iter().for_each(|&number| assert!(set.insert(Slot(number)) && !set.insert(Slot(number))));
+        numbers
+            .iter()
+            .for_each(|&number| assert!(set.insert(Slot(number)) && !set.insert(Slot(number))));
         set
     }
 

@@ -13,7 +13,10 @@ pub(crate) struct SlotMap<T> {
 
 impl<T> SlotMap<T> {
     pub(crate) fn new() -> Self {
-        Self { pages: Vec::new(), values: Vec::new() }
+        Self {
+            pages: Vec::new(),
+            values: Vec::new(),
+        }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -43,6 +46,7 @@ impl<T> SlotMap<T> {
             self.pages.resize(page + 1, None);
         }
         self.values.push(value);
-        self.pages[page].get_or_insert_with(|| Box::new([0; _]))[number as usize % PAGE] = self.values.len() as u32;
+        self.pages[page].get_or_insert_with(|| Box::new([0; _]))[number as usize % PAGE] =
+            self.values.len() as u32;
     }
 }

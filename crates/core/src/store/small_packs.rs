@@ -26,8 +26,15 @@ fn start(id: &ObjectId) -> u32 {
 
 impl SmallPacks {
     pub(super) fn new(numbers: Vec<usize>, packs: &[Arc<Pack>]) -> Self {
-        let objects = numbers.iter().map(|&number| u64::from(packs[number].count())).sum();
-        Self { numbers, objects, ..Self::default() }
+        let objects = numbers
+            .iter()
+            .map(|&number| u64::from(packs[number].count()))
+            .sum();
+        Self {
+            numbers,
+            objects,
+            ..Self::default()
+        }
     }
 
     /// The number of the first pack that holds `id`, and the row in its index.
@@ -42,11 +49,14 @@ impl SmallPacks {
                 0
             }
         };
-        self.numbers[first..].iter().find_map(|&number| Some((number, packs[number].index.find(id)?)))
+        self.numbers[first..]
+            .iter()
+            .find_map(|&number| Some((number, packs[number].index.find(id)?)))
     }
 
     fn make_table(&self, packs: &[Arc<Pack>]) -> HashMap<u32, u32> {
-        let mut table = HashMap::with_capacity_and_hasher(self.objects as usize, Default::default());
+        let mut table =
+            HashMap::with_capacity_and_hasher(self.objects as usize, Default::default());
         for (place, &number) in self.numbers.iter().enumerate().rev() {
             let index = &packs[number].index;
             table.extend((0..index.count()).map(|row| (start(&index.id(row)), place as u32)));

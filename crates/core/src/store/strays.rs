@@ -85,7 +85,11 @@ impl Strays {
         })
     }
 
-    fn with_late_packs<T>(&self, store: &ObjectStore, search: impl FnOnce(&mut LatePacks) -> T) -> T {
+    fn with_late_packs<T>(
+        &self,
+        store: &ObjectStore,
+        search: impl FnOnce(&mut LatePacks) -> T,
+    ) -> T {
         let start = || LatePacks::new(store.hash, &store.directories[0], &store.catalog.packs);
         search(lock(&self.late).get_or_insert_with(start))
     }

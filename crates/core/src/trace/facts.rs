@@ -20,9 +20,14 @@ struct Gathered {
 impl Gathered {
     fn start_phase(&mut self, next: &'static str) {
         let (name, start) = std::mem::replace(&mut self.phase, (next, Instant::now()));
-        let earlier = self.milliseconds.get(name).and_then(Value::as_f64).unwrap_or(0.0);
+        let earlier = self
+            .milliseconds
+            .get(name)
+            .and_then(Value::as_f64)
+            .unwrap_or(0.0);
         let microseconds = (earlier * 1e3).round() + start.elapsed().as_micros() as f64;
-        self.milliseconds.insert(name.into(), (microseconds / 1e3).into());
+        self.milliseconds
+            .insert(name.into(), (microseconds / 1e3).into());
     }
 }
 
@@ -45,15 +50,22 @@ impl Facts {
 
     /// Time counts for this phase from now on.
     pub fn phase(&self, name: &'static str) {
-        self.0.iter().for_each(|gathered| lock(gathered).start_phase(name));
+        self.0
+            .iter()
+            .for_each(|gathered| lock(gathered).start_phase(name));
     }
 
     /// All that has been recorded, with the phases under `ms`.
     pub fn take(&self) -> Map<String, Value> {
-        let Some(mut gathered) = self.0.as_ref().map(lock) else { return Map::new() };
+        let Some(mut gathered) = self.0.as_ref().map(lock) else {
+            return Map::new();
+        };
         gathered.start_phase("request");
         let mut values = std::mem::take(&mut gathered.values);
-        values.insert("ms".into(), std::mem::take(&mut gathered.milliseconds).into());
+        values.insert(
+            "ms".into(),
+            std::mem::take(&mut gathered.milliseconds).into(),
+        );
         values
     }
 }

@@ -28,7 +28,14 @@ fn open_target(environment: &Environment, variable: &str) -> Option<File> {
         [b'/', ..] => append(text::as_path(value)),
         _ => Err(io::Error::other("use 1, a descriptor or an absolute path")),
     };
-    opened.inspect_err(|error| warn(format_args!("could not open {} for {variable}: {error}", Quoted(value)))).ok()
+    opened
+        .inspect_err(|error| {
+            warn(format_args!(
+                "could not open {} for {variable}: {error}",
+                Quoted(value)
+            ))
+        })
+        .ok()
 }
 
 fn append(path: &Path) -> io::Result<File> {

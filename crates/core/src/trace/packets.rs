@@ -17,8 +17,16 @@ pub struct PacketTrace {
 impl PacketTrace {
     pub fn open(environment: &Environment, program: &'static str) -> Option<Self> {
         let target = Arc::new(super::open_target(environment, "GIT_TRACE_PACKET")?);
-        let bare = environment.boolean("GIT_TRACE_BARE").ok().flatten().unwrap_or(false);
-        Some(Self { target, program, zone: (!bare).then(jiff::tz::TimeZone::system) })
+        let bare = environment
+            .boolean("GIT_TRACE_BARE")
+            .ok()
+            .flatten()
+            .unwrap_or(false);
+        Some(Self {
+            target,
+            program,
+            zone: (!bare).then(jiff::tz::TimeZone::system),
+        })
     }
 
     pub(crate) fn received(&self, payload: &[u8]) {
@@ -34,7 +42,12 @@ impl PacketTrace {
         let mut line = String::new();
         if let Some(zone) = &self.zone {
             // git names a source line here. Scripts that cut columns need the same width.
-            line = format!("{} {:<24}", zone.to_datetime(jiff::Timestamp::now()).strftime("%H:%M:%S.%6f"), "packwire");
+            line = format!(
+                "{} {:<24}",
+                zone.to_datetime(jiff::Timestamp::now())
+                    .strftime("%H:%M:%S.%6f"),
+                "packwire"
+            );
         }
         line += &format!("packet: {:>12}{direction} ", self.program);
         for &byte in payload {

@@ -27,16 +27,27 @@ impl Syslog {
     /// Connects now, so that it still works in the sandbox. `socket` defaults to the system's.
     pub fn connect(socket: Option<&Path>, tag: &'static str) -> io::Result<Self> {
         let path = socket.unwrap_or(Path::new("/dev/log")).to_owned();
-        Ok(Self { socket: Socket::connect(&path)?, path, tag })
+        Ok(Self {
+            socket: Socket::connect(&path)?,
+            path,
+            tag,
+        })
     }
 
     /// Logs under the facility `daemon`, as `err` or as `info`.
     pub fn send(&self, is_error: bool, line: &str) -> io::Result<()> {
-        let priority = nix::libc::LOG_DAEMON | if is_error { nix::libc::LOG_ERR } else { nix::libc::LOG_INFO };
+        let priority = nix::libc::LOG_DAEMON
+            | if is_error {
+                nix::libc::LOG_ERR
+            } else {
+                nix::libc::LOG_INFO
+            };
         let message = format!("<{priority}>{}[{}]: {line}", self.tag, std::process::id());
         match self.socket.send(&message) {
             // The logger may have been restarted during a long request.
-            Err(error) if error.kind() != io::ErrorKind::WouldBlock => Socket::connect(&self.path)?.send(&message),
+            Err(error) if error.kind() != io::ErrorKind::WouldBlock => {
+                Socket::connect(&self.path)?.send(&message)
+            }
             outcome => outcome,
         }
     }
@@ -60,7 +71,12 @@ impl Socket {
                 Ok(Self::Datagram(datagram))
             }
             Err(error) if error.raw_os_error() == Some(nix::libc::EPROTOTYPE) => {
-                let socket = socket::socket(AddressFamily::Unix, SockType::Stream, SockFlag::SOCK_CLOEXEC, None)?;
+                let socket = socket::socket(
+                    AddressFamily::Unix,
+                    SockType::Stream,
+                    SockFlag::SOCK_CLOEXEC,
+                    None,
+                )?;
                 let stream = UnixStream::from(socket);
                 // This comes first, as it also limits the wait for a logger that accepts nobody.
                 stream.set_write_timeout(Some(TIMEOUT))?;

@@ -57,7 +57,9 @@ mod tests {
     fn seconds_covered(written: usize, unread: u64) -> usize {
         let mut credit = Credit::default();
         credit.wrote(written);
-        (0..1000).take_while(|_| credit.covers(Duration::from_secs(1), unread, 1000)).count()
+        (0..1000)
+            .take_while(|_| credit.covers(Duration::from_secs(1), unread, 1000))
+            .count()
     }
 
     #[test]
@@ -65,6 +67,10 @@ mod tests {
         assert_eq!(seconds_covered(1_000_000, 1_000_000), 0);
         assert_eq!(seconds_covered(1_010_500, 1_000_000), 10);
         assert_eq!(seconds_covered(1 << 30, 1), 29);
-        assert_eq!(seconds_covered(1 << 30, 0), 0, "it has read everything, and is idle");
+        assert_eq!(
+            seconds_covered(1 << 30, 0),
+            0,
+            "it has read everything, and is idle"
+        );
     }
 }

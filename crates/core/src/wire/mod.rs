@@ -13,7 +13,9 @@ pub use pace::{Holding, Lag, Pace};
 pub use reader::{Packet, PacketReader};
 pub use sideband::{Band, Framing, Multiplexer};
 pub use sink::Sink;
-pub use stdio::{StandardInput, StandardOutput, private_streams, standard_streams, with_patient_streams};
+pub use stdio::{
+    StandardInput, StandardOutput, private_streams, standard_streams, with_patient_streams,
+};
 pub use watchdog::Watchdog;
 pub use writer::PacketWriter;
 

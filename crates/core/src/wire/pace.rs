@@ -93,7 +93,10 @@ struct Arrears {
 
 impl Arrears {
     fn at(bytes_per_second: u32) -> Self {
-        Self { bytes_per_second, time: Duration::ZERO }
+        Self {
+            bytes_per_second,
+            time: Duration::ZERO,
+        }
     }
 
     fn add(&mut self, waited: Duration) {
@@ -101,7 +104,9 @@ impl Arrears {
     }
 
     fn pay(&mut self, bytes: usize) {
-        self.time = self.time.saturating_sub(Duration::from_secs(bytes as u64) / self.bytes_per_second);
+        self.time = self
+            .time
+            .saturating_sub(Duration::from_secs(bytes as u64) / self.bytes_per_second);
     }
 }
 
@@ -126,7 +131,9 @@ impl Pace {
         let holding = Arc::downgrade(holding);
         self.watch();
         let mut state = lock(&self.0.state);
-        state.accounts.retain(|account| account.holding.strong_count() > 0);
+        state
+            .accounts
+            .retain(|account| account.holding.strong_count() > 0);
         state.accounts.push(Account {
             holding,
             stalled: Arrears::at(STALLED_BYTES_PER_SECOND),
@@ -193,7 +200,11 @@ impl Pace {
     /// Fails if nothing that we write can reach the client any more. It costs a system call.
     pub fn check_present(&self) -> io::Result<()> {
         self.check()?;
-        if self.has_event(PollFlags::empty()) { Err(io::ErrorKind::BrokenPipe.into()) } else { Ok(()) }
+        if self.has_event(PollFlags::empty()) {
+            Err(io::ErrorKind::BrokenPipe.into())
+        } else {
+            Ok(())
+        }
     }
 
     /// Whether the client has closed its side of a socket. Only a write shows if it still reads.
@@ -203,8 +214,13 @@ impl Pace {
 
     /// An error or a hang-up always counts as an event.
     fn has_event(&self, events: PollFlags) -> bool {
-        let Some(connection) = self.0.connection.get().and_then(Weak::upgrade) else { return false };
-        poll(&mut [PollFd::new(connection.as_fd(), events)], PollTimeout::ZERO) == Ok(1)
+        let Some(connection) = self.0.connection.get().and_then(Weak::upgrade) else {
+            return false;
+        };
+        poll(
+            &mut [PollFd::new(connection.as_fd(), events)],
+            PollTimeout::ZERO,
+        ) == Ok(1)
     }
 
     /// Fails if the client has had to give way.
@@ -254,7 +270,15 @@ mod tests {
         assert_eq!(lag_after(&[100; 4]), Some(Lag::Stalled));
         assert_eq!(lag_after(&[20_000; 60]), Some(Lag::Slow));
         assert_eq!(lag_after(&[200_000; 60]), None);
-        assert_eq!(lag_after(&[1 << 30, 0, 0, 0]), Some(Lag::Stalled), "a fast start buys no idle time");
-        assert_eq!(lag_after(&[&[0; 600][..], &[1 << 20]].concat()), None, "a pause is soon forgiven");
+        assert_eq!(
+            lag_after(&[1 << 30, 0, 0, 0]),
+            Some(Lag::Stalled),
+            "a fast start buys no idle time"
+        );
+        assert_eq!(
+            lag_after(&[&[0; 600][..], &[1 << 20]].concat()),
+            None,
+            "a pause is soon forgiven"
+        );
     }
 }

@@ -34,7 +34,14 @@ pub struct PacketReader<'a> {
 
 impl<'a> PacketReader<'a> {
     pub fn new(input: &'a mut dyn BufRead, trace: Option<PacketTrace>) -> Self {
-        Self { input, payload: Vec::new(), trace, packets: 0, bytes: 0, is_limited: false }
+        Self {
+            input,
+            payload: Vec::new(),
+            trace,
+            packets: 0,
+            bytes: 0,
+            is_limited: false,
+        }
     }
 
     /// Starts to count anew, and fails once the peer has sent more than any real list holds.
@@ -62,7 +69,9 @@ impl<'a> PacketReader<'a> {
         (self.packets, self.bytes) = (self.packets + 1, self.bytes + length as u64);
         if self.is_limited && (self.packets > MAX_LIST_PACKETS || self.bytes > MAX_LIST_BYTES) {
             let mib = MAX_LIST_BYTES >> 20;
-            return Err(Error::Request(format!("a message may have at most {MAX_LIST_PACKETS} lines, in {mib} MiB")));
+            return Err(Error::Request(format!(
+                "a message may have at most {MAX_LIST_PACKETS} lines, in {mib} MiB"
+            )));
         }
         let packet = match length {
             0 => Packet::Flush,
@@ -70,13 +79,23 @@ impl<'a> PacketReader<'a> {
             2 => Packet::ResponseEnd,
             length @ 4..=MAX_PACKET => {
                 self.payload.resize(length - 4, 0);
-                self.input.read_exact(&mut self.payload).map_err(Error::Connection)?;
+                self.input
+                    .read_exact(&mut self.payload)
+                    .map_err(Error::Connection)?;
                 Packet::Line(self.payload.strip_suffix(b"\n").unwrap_or(&self.payload))
             }
-            length => return Err(Error::Request(format!("protocol error: bad line length {length}"))),
+            length => {
+                return Err(Error::Request(format!(
+                    "protocol error: bad line length {length}"
+                )));
+            }
         };
         if let Some(trace) = &self.trace {
-            trace.received(if let Packet::Line(line) = packet { line } else { &digits });
+            trace.received(if let Packet::Line(line) = packet {
+                line
+            } else {
+                &digits
+            });
         }
         Ok(packet)
     }
@@ -115,6 +134,13 @@ impl<'a> PacketReader<'a> {
 fn parse_length(digits: [u8; 4]) -> Result<usize> {
     digits
         .iter()
-        .try_fold(0, |length, &digit| Some(length * 16 + char::from(digit).to_digit(16)? as usize))
-        .ok_or_else(|| Error::Request(format!("protocol error: bad line length character: {}", Escaped(&digits))))
+        .try_fold(0, |length, &digit| {
+            Some(length * 16 + char::from(digit).to_digit(16)? as usize)
+        })
+        .ok_or_else(|| {
+            Error::Request(format!(
+                "protocol error: bad line length character: {}",
+                Escaped(&digits)
+            ))
+        })
 }

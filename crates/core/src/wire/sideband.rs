@@ -58,7 +58,11 @@ struct Stream<'w, 's> {
 impl Stream<'_, '_> {
     fn note_data(&mut self, bytes: &[u8]) {
         if let Some(trace) = self.writer.trace.as_ref().filter(|_| !self.data_started) {
-            trace.sent(if bytes.starts_with(b"PACK") { b"PACK ..." } else { bytes });
+            trace.sent(if bytes.starts_with(b"PACK") {
+                b"PACK ..."
+            } else {
+                bytes
+            });
         }
         self.data_started = true;
     }
@@ -67,8 +71,16 @@ impl Stream<'_, '_> {
 impl<'w, 's> Multiplexer<'w, 's> {
     pub fn new(writer: &'w mut PacketWriter<'s>, framing: Framing) -> Self {
         let pace = writer.pace();
-        let stream = Stream { writer, last_sent: Instant::now(), data_started: false };
-        Self { framing, pace, stream: Mutex::new(stream) }
+        let stream = Stream {
+            writer,
+            last_sent: Instant::now(),
+            data_started: false,
+        };
+        Self {
+            framing,
+            pace,
+            stream: Mutex::new(stream),
+        }
     }
 
     /// See [`Sink::pace`].
@@ -83,12 +95,16 @@ impl<'w, 's> Multiplexer<'w, 's> {
         }
         match self.framing.payload_limit() {
             Some(limit) => {
-                bytes.chunks(limit).try_for_each(|payload| stream.writer.frame(band, payload))?;
+                bytes
+                    .chunks(limit)
+                    .try_for_each(|payload| stream.writer.frame(band, payload))?;
                 stream.writer.send()?;
             }
             None if band == Band::Data => {
                 let sink = stream.writer.unframed()?;
-                sink.write_all(bytes).and_then(|()| sink.flush()).map_err(Error::Connection)?;
+                sink.write_all(bytes)
+                    .and_then(|()| sink.flush())
+                    .map_err(Error::Connection)?;
             }
             None => drop(io::stderr().write_all(bytes)),
         }
@@ -122,8 +138,9 @@ impl<'w, 's> Multiplexer<'w, 's> {
                     let is_in_doubt = self.pace.as_ref().is_some_and(Pace::has_stopped_sending);
                     let mut stream = lock(&self.stream);
                     if self.framing != Framing::None
-                        && keepalive()
-                            .is_some_and(|limit| is_in_doubt || stream.last_sent.elapsed() + TICK / 2 >= limit)
+                        && keepalive().is_some_and(|limit| {
+                            is_in_doubt || stream.last_sent.elapsed() + TICK / 2 >= limit
+                        })
                     {
                         // The work finds out by itself if this fails.
                         let _ = stream.writer.keepalive();
@@ -166,7 +183,9 @@ fn into_io(error: Error) -> io::Error {
 
 impl Write for &Multiplexer<'_, '_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.send(Band::Data, bytes).map(|()| bytes.len()).map_err(into_io)
+        self.send(Band::Data, bytes)
+            .map(|()| bytes.len())
+            .map_err(into_io)
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -176,7 +195,10 @@ impl Write for &Multiplexer<'_, '_> {
 
 impl Sink for &Multiplexer<'_, '_> {
     fn write_frozen(&mut self, parts: &[Frozen<'_>]) -> io::Result<()> {
-        parts.iter().try_for_each(|part| self.send_frozen(*part)).map_err(into_io)
+        parts
+            .iter()
+            .try_for_each(|part| self.send_frozen(*part))
+            .map_err(into_io)
     }
 
     fn pace(&self) -> Option<Pace> {

@@ -9,7 +9,9 @@ use crate::mapped::Frozen;
 pub trait Sink: Write + Send {
     /// Writes all of `parts`, in order.
     fn write_frozen(&mut self, parts: &[Frozen<'_>]) -> io::Result<()> {
-        parts.iter().try_for_each(|part| self.write_all(part.bytes()))
+        parts
+            .iter()
+            .try_for_each(|part| self.write_all(part.bytes()))
     }
 
     /// How the client at the other end keeps up, in both directions. Without this it is never

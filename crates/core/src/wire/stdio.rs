@@ -49,7 +49,9 @@ impl Unblocked {
         if flags.contains(OFlag::O_NONBLOCK) {
             return Ok(Self { to_restore: None });
         }
-        let unblocked = Self { to_restore: Some((file.try_clone()?, flags)) };
+        let unblocked = Self {
+            to_restore: Some((file.try_clone()?, flags)),
+        };
         fcntl(file, FcntlArg::F_SETFL(flags | OFlag::O_NONBLOCK))?;
         Ok(unblocked)
     }
@@ -72,15 +74,33 @@ fn streams(
     let pace = Pace::default();
     let output = Arc::new(output);
     pace.connect(&output);
-    let end = |file| End { file, patience, watchdog: watchdog.clone(), pace: pace.clone(), unblocked: None };
-    (StandardInput(end(Arc::new(input))), StandardOutput { end: end(output), is_pipe: None, has_given_way: false })
+    let end = |file| End {
+        file,
+        patience,
+        watchdog: watchdog.clone(),
+        pace: pace.clone(),
+        unblocked: None,
+    };
+    (
+        StandardInput(end(Arc::new(input))),
+        StandardOutput {
+            end: end(output),
+            is_pipe: None,
+            has_given_way: false,
+        },
+    )
 }
 
 fn standard_files() -> io::Result<(File, File)> {
-    Ok((io::stdin().as_fd().try_clone_to_owned()?.into(), io::stdout().as_fd().try_clone_to_owned()?.into()))
+    Ok((
+        io::stdin().as_fd().try_clone_to_owned()?.into(),
+        io::stdout().as_fd().try_clone_to_owned()?.into(),
+    ))
 }
 
-pub fn standard_streams(watchdog: Option<Watchdog>) -> io::Result<(BufReader<StandardInput>, StandardOutput)> {
+pub fn standard_streams(
+    watchdog: Option<Watchdog>,
+) -> io::Result<(BufReader<StandardInput>, StandardOutput)> {
     let (input, output) = standard_files()?;
     let (input, output) = streams(input, output, None, watchdog);
     Ok((BufReader::with_capacity(64 << 10, input), output))
@@ -114,7 +134,10 @@ pub fn with_patient_streams<T>(
     let _unblocked = [Unblocked::new(&input)?, Unblocked::new(&output)?];
     pipe::widen(&input);
     let (input, mut output) = streams(input, output, Some(patience), None);
-    Ok(serve(&mut BufReader::with_capacity(64 << 10, input), &mut output))
+    Ok(serve(
+        &mut BufReader::with_capacity(64 << 10, input),
+        &mut output,
+    ))
 }
 
 impl End {
@@ -124,7 +147,11 @@ impl End {
     }
 
     /// Repeats `attempt` until the file is ready for it.
-    fn transfer(&mut self, event: PollFlags, mut attempt: impl FnMut(&File) -> io::Result<usize>) -> io::Result<usize> {
+    fn transfer(
+        &mut self,
+        event: PollFlags,
+        mut attempt: impl FnMut(&File) -> io::Result<usize>,
+    ) -> io::Result<usize> {
         if self.pace.is_watched() && self.unblocked.is_none() {
             self.unblocked = Some(Unblocked::new(&self.file)?);
         }
@@ -132,7 +159,9 @@ impl End {
             let mut waited = Duration::ZERO;
             loop {
                 match attempt(&self.file) {
-                    Err(error) if error.kind() == ErrorKind::WouldBlock => waited += self.wait(event, waited)?,
+                    Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                        waited += self.wait(event, waited)?
+                    }
                     Err(error) => return Err(error),
                     Ok(count) => {
                         if event == PollFlags::POLLOUT {
@@ -150,7 +179,11 @@ impl End {
     /// Waits until another attempt is worth making, and returns how long that took.
     fn wait(&self, event: PollFlags, waited: Duration) -> io::Result<Duration> {
         self.pace.check()?;
-        let mut limit = if self.pace.is_watched() { Pace::TICK } else { Duration::MAX };
+        let mut limit = if self.pace.is_watched() {
+            Pace::TICK
+        } else {
+            Duration::MAX
+        };
         if let Some(patience) = self.patience {
             if waited >= patience {
                 let message = format!("timed out after {} s without activity", patience.as_secs());
@@ -160,7 +193,10 @@ impl End {
             limit = limit.min((patience - waited).max(Duration::from_millis(1)));
         }
         let start = Instant::now();
-        match poll(&mut [PollFd::new(self.file.as_fd(), event)], limit.try_into().unwrap_or(PollTimeout::MAX)) {
+        match poll(
+            &mut [PollFd::new(self.file.as_fd(), event)],
+            limit.try_into().unwrap_or(PollTimeout::MAX),
+        ) {
             Ok(_) | Err(nix::Error::EINTR) => {}
             Err(error) => return Err(error.into()),
         }
@@ -195,14 +231,16 @@ impl StandardOutput {
 
 impl Read for StandardInput {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.transfer(PollFlags::POLLIN, |mut file| file.read(buffer))
+        self.0
+            .transfer(PollFlags::POLLIN, |mut file| file.read(buffer))
     }
 }
 
 impl Write for StandardOutput {
     fn write(&mut self, mut bytes: &[u8]) -> io::Result<usize> {
         if bytes.len() >= TIMED_WRITE {
-            self.is_pipe.get_or_insert_with(|| pipe::widen(&self.end.file));
+            self.is_pipe
+                .get_or_insert_with(|| pipe::widen(&self.end.file));
         }
         if self.end.watchdog.is_some() {
             bytes = &bytes[..bytes.len().min(TIMED_WRITE)];
@@ -217,11 +255,17 @@ impl Write for StandardOutput {
 
 impl Sink for StandardOutput {
     fn write_frozen(&mut self, parts: &[Frozen<'_>]) -> io::Result<()> {
-        let mut slices: Vec<_> = parts.iter().map(|part| IoSlice::new(part.bytes())).collect();
+        let mut slices: Vec<_> = parts
+            .iter()
+            .map(|part| IoSlice::new(part.bytes()))
+            .collect();
         let mut unsent = &mut slices[..];
         IoSlice::advance_slices(&mut unsent, 0);
         while !unsent.is_empty() {
-            let written = if *self.is_pipe.get_or_insert_with(|| pipe::widen(&self.end.file)) {
+            let written = if *self
+                .is_pipe
+                .get_or_insert_with(|| pipe::widen(&self.end.file))
+            {
                 let may_block = self.end.may_block();
                 // This returns as soon as any of it fits, so a slow reader keeps the time fresh.
                 self.attempt(|file| pipe::lend_pages(file, unsent, may_block))
@@ -261,7 +305,9 @@ mod pipe {
 
     /// Whether `file` is a pipe. If so, it is made larger where the system allows.
     pub(super) fn widen(file: &File) -> bool {
-        let Ok(size) = fcntl(file, FcntlArg::F_GETPIPE_SZ) else { return false };
+        let Ok(size) = fcntl(file, FcntlArg::F_GETPIPE_SZ) else {
+            return false;
+        };
         if size < SIZE {
             let _ = fcntl(file, FcntlArg::F_SETPIPE_SZ(SIZE));
         }
@@ -270,8 +316,16 @@ mod pipe {
 
     /// `slices` must be of [`Frozen`](crate::mapped::Frozen) bytes.
     #[allow(unsafe_code)]
-    pub(super) fn lend_pages(file: &File, slices: &[IoSlice<'_>], may_block: bool) -> io::Result<usize> {
-        let flags = if may_block { SpliceFFlags::empty() } else { SpliceFFlags::SPLICE_F_NONBLOCK };
+    pub(super) fn lend_pages(
+        file: &File,
+        slices: &[IoSlice<'_>],
+        may_block: bool,
+    ) -> io::Result<usize> {
+        let flags = if may_block {
+            SpliceFFlags::empty()
+        } else {
+            SpliceFFlags::SPLICE_F_NONBLOCK
+        };
         // SAFETY: the pipe goes on referring to these pages, and they are never written.
         // Were `file` a pipe's read end, the kernel would fail on read-only memory.
         Ok(unsafe { vmsplice(file, slices, flags) }?)

@@ -76,9 +76,17 @@ proptest! {
 #[test]
 fn a_length_is_exactly_four_hex_digits() {
     for bad in ["+005a", " 005a", "0x05a", "0003", "fff1", "00", "0006a"] {
-        assert!(PacketReader::new(&mut bad.as_bytes(), None).read().is_err(), "{bad}");
+        assert!(
+            PacketReader::new(&mut bad.as_bytes(), None).read().is_err(),
+            "{bad}"
+        );
     }
-    assert_eq!(PacketReader::new(&mut &b"000Aabcdef"[..], None).read().unwrap(), Packet::Line(b"abcdef"));
+    assert_eq!(
+        PacketReader::new(&mut &b"000Aabcdef"[..], None)
+            .read()
+            .unwrap(),
+        Packet::Line(b"abcdef")
+    );
 }
 
 #[test]

@@ -18,7 +18,9 @@ pub struct Watchdog {
 impl Watchdog {
     /// Calls `expired`, on another thread, once a single wait has lasted `limit`.
     pub fn start(limit: Duration, expired: impl FnOnce() + Send + 'static) -> io::Result<Self> {
-        let watchdog = Self { waiting_since: Arc::default() };
+        let watchdog = Self {
+            waiting_since: Arc::default(),
+        };
         let watched = Arc::downgrade(&watchdog.waiting_since);
         thread::Builder::new().spawn(move || {
             while let Some(since) = watched.upgrade().map(|since| *lock(&since)) {
@@ -34,7 +36,9 @@ impl Watchdog {
 }
 
 pub(super) fn timed<T>(watchdog: Option<&Watchdog>, wait: impl FnOnce() -> T) -> T {
-    let Some(watchdog) = watchdog else { return wait() };
+    let Some(watchdog) = watchdog else {
+        return wait();
+    };
     *lock(&watchdog.waiting_since) = Some(Instant::now());
     let outcome = wait();
     *lock(&watchdog.waiting_since) = None;

@@ -21,7 +21,13 @@ pub struct PacketWriter<'a> {
 
 impl<'a> PacketWriter<'a> {
     pub fn new(sink: &'a mut dyn Sink, trace: Option<PacketTrace>) -> Self {
-        Self { sink, buffer: Vec::new(), trace, lines_on_data_band: false, holding: false }
+        Self {
+            sink,
+            buffer: Vec::new(),
+            trace,
+            lines_on_data_band: false,
+            holding: false,
+        }
     }
 
     /// Turns `sideband-all` on or off: whether lines of text travel on band 1 too.
@@ -48,7 +54,11 @@ impl<'a> PacketWriter<'a> {
 
     #[inline]
     fn text_packet(&mut self, parts: &[&[u8]], end: &[u8]) -> Result<()> {
-        let band: &[u8] = if self.lines_on_data_band { &[Band::Data as u8] } else { &[] };
+        let band: &[u8] = if self.lines_on_data_band {
+            &[Band::Data as u8]
+        } else {
+            &[]
+        };
         let len = band.len() + parts.iter().map(|part| part.len()).sum::<usize>() + end.len();
         let start = self.start_packet(len)?;
         self.buffer.extend_from_slice(band);
@@ -88,7 +98,10 @@ impl<'a> PacketWriter<'a> {
         if self.holding && self.buffer.len() < MAX_HELD {
             return Ok(());
         }
-        let written = self.sink.write_all(&self.buffer).and_then(|()| self.sink.flush());
+        let written = self
+            .sink
+            .write_all(&self.buffer)
+            .and_then(|()| self.sink.flush());
         self.buffer.clear();
         written.map_err(Error::Connection)
     }
@@ -109,7 +122,14 @@ impl<'a> PacketWriter<'a> {
 
     /// An empty frame. Where lines use band 1, an empty one there would be read as a line.
     pub(super) fn keepalive(&mut self) -> Result<()> {
-        self.frame(if self.lines_on_data_band { Band::Progress } else { Band::Data }, b"")?;
+        self.frame(
+            if self.lines_on_data_band {
+                Band::Progress
+            } else {
+                Band::Data
+            },
+            b"",
+        )?;
         self.send()
     }
 
@@ -120,7 +140,9 @@ impl<'a> PacketWriter<'a> {
     }
 
     pub(super) fn frozen(&mut self, parts: &[Frozen<'_>]) -> Result<()> {
-        self.unframed()?.write_frozen(parts).map_err(Error::Connection)
+        self.unframed()?
+            .write_frozen(parts)
+            .map_err(Error::Connection)
     }
 
     fn marker(&mut self, digits: &[u8; 4]) {

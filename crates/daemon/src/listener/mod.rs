@@ -56,7 +56,11 @@ pub struct Limits {
 
 impl Limits {
     pub fn new(connections: usize) -> Self {
-        Self { connections, init_timeout: Some(Duration::from_secs(30)), hands_over: false }
+        Self {
+            connections,
+            init_timeout: Some(Duration::from_secs(30)),
+            hands_over: false,
+        }
     }
 }
 
@@ -142,12 +146,16 @@ struct Server<'p> {
 }
 
 fn watched_signals() -> SigSet {
-    [Signal::SIGCHLD, Signal::SIGTERM, Signal::SIGINT].into_iter().collect()
+    [Signal::SIGCHLD, Signal::SIGTERM, Signal::SIGINT]
+        .into_iter()
+        .collect()
 }
 
 pub(crate) fn require_one_thread() -> Result<()> {
     match std::fs::read_dir("/proc/self/task").map(Iterator::count) {
-        Ok(2..) => Err(Error::Setup("a process with several threads cannot fork safely".into())),
+        Ok(2..) => Err(Error::Setup(
+            "a process with several threads cannot fork safely".into(),
+        )),
         _ => Ok(()),
     }
 }
@@ -169,22 +177,35 @@ impl Listener {
     /// [`Limits::hands_over`].
     pub fn run(self, limits: Limits, protocol: &dyn Protocol) -> Result<()> {
         require_one_thread()?;
-        let failed = |error: io::Error| Error::Setup(format!("cannot wait for connections: {error}"));
+        let failed =
+            |error: io::Error| Error::Setup(format!("cannot wait for connections: {error}"));
         let mut server = Server::start(self.0, limits, protocol).map_err(failed)?;
         protocol.ready();
         let signal = server.serve().map_err(failed)?;
         server.start_logger();
-        watched_signals().thread_unblock().and_then(|()| signal::raise(signal)).map_err(|error| failed(error.into()))
+        watched_signals()
+            .thread_unblock()
+            .and_then(|()| signal::raise(signal))
+            .map_err(|error| failed(error.into()))
     }
 }
 
 impl<'p> Server<'p> {
-    fn start(sockets: Vec<TcpListener>, limits: Limits, protocol: &'p dyn Protocol) -> io::Result<Self> {
-        sockets.iter().try_for_each(|socket| socket.set_nonblocking(true))?;
+    fn start(
+        sockets: Vec<TcpListener>,
+        limits: Limits,
+        protocol: &'p dyn Protocol,
+    ) -> io::Result<Self> {
+        sockets
+            .iter()
+            .try_for_each(|socket| socket.set_nonblocking(true))?;
         // SAFETY: this installs no handler. Were SIGCHLD ignored, no child could be waited for.
         unsafe { signal::signal(Signal::SIGCHLD, signal::SigHandler::SigDfl) }?;
         watched_signals().thread_block()?;
-        let signals = SignalFd::with_flags(&watched_signals(), SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?;
+        let signals = SignalFd::with_flags(
+            &watched_signals(),
+            SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK,
+        )?;
         let (theirs, ours) = io::pipe()?;
         let closing = (theirs.into(), Some(ours.into()));
         Ok(Self {
@@ -206,16 +227,19 @@ impl<'p> Server<'p> {
     fn serve(&mut self) -> io::Result<Signal> {
         let mut ended_by = None;
         loop {
-            if let Some(signal) = ended_by.filter(|_| self.children.is_empty() && self.waiting.is_empty()) {
+            if let Some(signal) =
+                ended_by.filter(|_| self.children.is_empty() && self.waiting.is_empty())
+            {
                 return Ok(signal);
             }
             self.wait()?;
             while let Some(signal) = self.signals.read_signal()? {
                 match Signal::try_from(signal.ssi_signo as i32)? {
                     Signal::SIGCHLD => self.reap(),
-                    signal if ended_by.replace(signal).is_some() => {
-                        self.children.iter().for_each(|child| _ = signal::kill(child.process, Signal::SIGTERM))
-                    }
+                    signal if ended_by.replace(signal).is_some() => self
+                        .children
+                        .iter()
+                        .for_each(|child| _ = signal::kill(child.process, Signal::SIGTERM)),
                     signal if self.limits.hands_over => {
                         if !self.hand_over()? {
                             return Ok(signal);
@@ -296,7 +320,12 @@ impl<'p> Server<'p> {
         if is_due {
             shares::ask_for_places(&self.waiting, &self.children, self.limits.connections);
             self.last_asked = is_anyone_waiting.then(Instant::now);
-            if self.children.iter().flat_map(|child| &child.seat).any(|seat| seat.lag().is_some()) {
+            if self
+                .children
+                .iter()
+                .flat_map(|child| &child.seat)
+                .any(|seat| seat.lag().is_some())
+            {
                 self.last_prospect = Instant::now();
             }
         }
@@ -312,26 +341,50 @@ impl<'p> Server<'p> {
 
     /// Waits for a signal, a connection, more of a request or a deadline, and deals with the last three.
     fn wait(&mut self) -> io::Result<()> {
-        let unfinished =
-            self.waiting.iter().filter(|waiting| !waiting.is_whole).map(|waiting| waiting.connection.as_fd());
-        let all = unfinished.chain(self.sockets.iter().map(AsFd::as_fd)).chain([self.signals.as_fd()]);
-        let mut events: Vec<_> = all.map(|descriptor| PollFd::new(descriptor, PollFlags::POLLIN)).collect();
-        let deadlines = self.waiting.iter().filter_map(|waiting| self.deadline(waiting));
-        let next = deadlines.chain(self.last_asked.map(|time| time + ASK_EVERY)).min();
-        let limit = next.map(|next| next.saturating_duration_since(Instant::now()) + Duration::from_millis(1));
-        match poll(&mut events, limit.map_or(PollTimeout::NONE, |limit| limit.try_into().unwrap_or(PollTimeout::MAX))) {
+        let unfinished = self
+            .waiting
+            .iter()
+            .filter(|waiting| !waiting.is_whole)
+            .map(|waiting| waiting.connection.as_fd());
+        let all = unfinished
+            .chain(self.sockets.iter().map(AsFd::as_fd))
+            .chain([self.signals.as_fd()]);
+        let mut events: Vec<_> = all
+            .map(|descriptor| PollFd::new(descriptor, PollFlags::POLLIN))
+            .collect();
+        let deadlines = self
+            .waiting
+            .iter()
+            .filter_map(|waiting| self.deadline(waiting));
+        let next = deadlines
+            .chain(self.last_asked.map(|time| time + ASK_EVERY))
+            .min();
+        let limit = next
+            .map(|next| next.saturating_duration_since(Instant::now()) + Duration::from_millis(1));
+        match poll(
+            &mut events,
+            limit.map_or(PollTimeout::NONE, |limit| {
+                limit.try_into().unwrap_or(PollTimeout::MAX)
+            }),
+        ) {
             Ok(_) | Err(nix::Error::EINTR) => {}
             Err(error) => return Err(error.into()),
         }
-        let mut has_news = events.iter().map(|event| event.any() == Some(true)).collect::<Vec<_>>().into_iter();
-        self.waiting
-            .retain_mut(|waiting| waiting.is_whole || has_news.next() != Some(true) || waiting.look(self.protocol));
+        let mut has_news = events
+            .iter()
+            .map(|event| event.any() == Some(true))
+            .collect::<Vec<_>>()
+            .into_iter();
+        self.waiting.retain_mut(|waiting| {
+            waiting.is_whole || has_news.next() != Some(true) || waiting.look(self.protocol)
+        });
         for number in (0..self.sockets.len()).filter(|_| has_news.next() == Some(true)) {
             self.accept(number);
         }
-        while let Some(late) =
-            self.waiting.iter().position(|waiting| self.deadline(waiting).is_some_and(|end| end <= Instant::now()))
-        {
+        while let Some(late) = self.waiting.iter().position(|waiting| {
+            self.deadline(waiting)
+                .is_some_and(|end| end <= Instant::now())
+        }) {
             self.turn_away(late);
         }
         Ok(())
@@ -340,8 +393,11 @@ impl<'p> Server<'p> {
     fn accept(&mut self, socket: usize) {
         match self.sockets[socket]
             .accept()
-            .and_then(|(connection, peer)| connection.set_nonblocking(true).map(|()| (connection, peer)))
-        {
+            .and_then(|(connection, peer)| {
+                connection
+                    .set_nonblocking(true)
+                    .map(|()| (connection, peer))
+            }) {
             Ok((connection, peer)) => {
                 let peer = plain_address(peer).ip();
                 let party = counted_address(peer);
@@ -356,7 +412,11 @@ impl<'p> Server<'p> {
                     is_whole,
                 });
             }
-            Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::ConnectionAborted) => {}
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    ErrorKind::WouldBlock | ErrorKind::ConnectionAborted
+                ) => {}
             // Descriptors or memory have run out, which only time or dropping a client can mend.
             Err(_) if self.waiting.is_empty() => std::thread::sleep(Duration::from_millis(50)),
             Err(_) => self.make_room(),
@@ -373,10 +433,22 @@ impl<'p> Server<'p> {
     }
 
     fn turn_away(&mut self, number: usize) {
-        let Some(Waiting { mut connection, client, is_whole, .. }) = self.waiting.remove(number) else { return };
+        let Some(Waiting {
+            mut connection,
+            client,
+            is_whole,
+            ..
+        }) = self.waiting.remove(number)
+        else {
+            return;
+        };
         // Unread data would turn the close into a reset.
         let _ = connection.read(&mut [0; MAX_PEEK]);
-        let reason = if is_whole { Excuse::Busy } else { Excuse::TooSlow };
+        let reason = if is_whole {
+            Excuse::Busy
+        } else {
+            Excuse::TooSlow
+        };
         self.protocol.turn_away(&connection, reason);
         self.refusals.add(client, reason);
     }
@@ -389,7 +461,11 @@ impl<'p> Server<'p> {
             // SAFETY: the process has one thread, so the child may do anything.
             match unsafe { fork() } {
                 Ok(ForkResult::Parent { child }) => {
-                    self.children.push(Child { process: child, party: self.waiting[next].party, seat });
+                    self.children.push(Child {
+                        process: child,
+                        party: self.waiting[next].party,
+                        seat,
+                    });
                     self.waiting.remove(next);
                 }
                 Ok(ForkResult::Child) => {
@@ -408,7 +484,11 @@ impl<'p> Server<'p> {
     }
 
     fn be_child(&mut self, number: usize, seat: Option<Seat>) -> io::Result<bool> {
-        let connection = self.waiting.swap_remove_back(number).ok_or(ErrorKind::NotFound)?.connection;
+        let connection = self
+            .waiting
+            .swap_remove_back(number)
+            .ok_or(ErrorKind::NotFound)?
+            .connection;
         self.stop_being_listener()?;
         connection.set_nodelay(true)?;
         setsockopt(&connection, sockopt::KeepAlive, &true)?;
@@ -429,12 +509,18 @@ impl<'p> Server<'p> {
                 continue;
             }
             self.last_prospect = Instant::now();
-            if let Some(number) = self.children.iter().position(|other| other.process == child)
+            if let Some(number) = self
+                .children
+                .iter()
+                .position(|other| other.process == child)
                 && let Some(seat) = self.children.remove(number).seat
             {
                 self.seats.give_back(seat);
             }
-            self.protocol.ended(child.as_raw() as u32, matches!(status, WaitStatus::Exited(_, 0)));
+            self.protocol.ended(
+                child.as_raw() as u32,
+                matches!(status, WaitStatus::Exited(_, 0)),
+            );
         }
     }
 }
@@ -448,7 +534,8 @@ impl Waiting {
             outcome => return outcome.is_err_and(|error| error.kind() == ErrorKind::WouldBlock),
         };
         // Waking with nothing new means that the client has closed its side.
-        self.is_whole = count == self.seen || count == MAX_PEEK || protocol.has_arrived(&start[..count]);
+        self.is_whole =
+            count == self.seen || count == MAX_PEEK || protocol.has_arrived(&start[..count]);
         self.seen = count;
         if self.is_whole {
             self.since = Instant::now();

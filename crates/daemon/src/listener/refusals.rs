@@ -40,7 +40,10 @@ impl Refusals {
             protocol.log_refusal(client, &error);
         }
         if self.left_out > 0 {
-            let message = format!("{} more connections were turned away while the log was stuck", self.left_out);
+            let message = format!(
+                "{} more connections were turned away while the log was stuck",
+                self.left_out
+            );
             protocol.log_refusal(Ipv4Addr::UNSPECIFIED.into(), &Error::Request(message));
         }
     }

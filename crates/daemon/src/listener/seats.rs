@@ -44,19 +44,36 @@ impl Seats {
         let len = count.max(1) * size_of::<Cell>();
         let access = libc::PROT_READ | libc::PROT_WRITE;
         // SAFETY: a new mapping, at an address of the kernel's choice, touches no other memory.
-        let start =
-            unsafe { libc::mmap(std::ptr::null_mut(), len, access, libc::MAP_SHARED | libc::MAP_ANONYMOUS, -1, 0) };
+        let start = unsafe {
+            libc::mmap(
+                std::ptr::null_mut(),
+                len,
+                access,
+                libc::MAP_SHARED | libc::MAP_ANONYMOUS,
+                -1,
+                0,
+            )
+        };
         if start == libc::MAP_FAILED {
             return Err(io::Error::last_os_error());
         }
         // SAFETY: the mapping is aligned, zeroed, long enough and never removed. Every process
         // uses it through these atomics alone.
         let cells: &'static [Cell] = unsafe { std::slice::from_raw_parts(start.cast(), count) };
-        Ok(Self { unused: cells.iter(), returned: Vec::new(), epoch: Instant::now() })
+        Ok(Self {
+            unused: cells.iter(),
+            returned: Vec::new(),
+            epoch: Instant::now(),
+        })
     }
 
     pub(super) fn take(&mut self) -> Option<Seat> {
-        self.returned.pop().or_else(|| Some(Seat { cell: self.unused.next()?, epoch: self.epoch }))
+        self.returned.pop().or_else(|| {
+            Some(Seat {
+                cell: self.unused.next()?,
+                epoch: self.epoch,
+            })
+        })
     }
 
     /// Its process must have ended.
@@ -72,7 +89,11 @@ impl Seat {
         if self.epoch.elapsed().as_millis() as u64 >= self.cell.lags_until.load(Ordering::Relaxed) {
             return None;
         }
-        Some(if self.cell.is_stalled.load(Ordering::Relaxed) { Lag::Stalled } else { Lag::Slow })
+        Some(if self.cell.is_stalled.load(Ordering::Relaxed) {
+            Lag::Stalled
+        } else {
+            Lag::Slow
+        })
     }
 
     pub(super) fn is_asked(&self) -> bool {
@@ -90,8 +111,13 @@ impl Holding for Seat {
     }
 
     fn must_give_way(&self, lag: Lag) -> bool {
-        self.cell.is_stalled.store(lag == Lag::Stalled, Ordering::Relaxed);
-        self.cell.lags_until.store((self.epoch.elapsed() + LAG_LASTS).as_millis() as u64, Ordering::Relaxed);
+        self.cell
+            .is_stalled
+            .store(lag == Lag::Stalled, Ordering::Relaxed);
+        self.cell.lags_until.store(
+            (self.epoch.elapsed() + LAG_LASTS).as_millis() as u64,
+            Ordering::Relaxed,
+        );
         self.is_asked()
     }
 }

@@ -34,12 +34,16 @@ impl Shares {
 
 /// The oldest whole request of the party that holds the fewest places.
 pub(super) fn next_to_serve(waiting: &VecDeque<Waiting>, children: &[Child]) -> Option<usize> {
-    let whole: Vec<_> = (0..waiting.len()).filter(|&number| waiting[number].is_whole).collect();
+    let whole: Vec<_> = (0..waiting.len())
+        .filter(|&number| waiting[number].is_whole)
+        .collect();
     if whole.len() <= 1 {
         return whole.first().copied();
     }
     let served = Shares::of(children.iter().map(|child| child.party));
-    whole.into_iter().min_by_key(|&number| served.get(waiting[number].party))
+    whole
+        .into_iter()
+        .min_by_key(|&number| served.get(waiting[number].party))
 }
 
 /// Who goes when too many wait: of the party with the most, its slowest client or else its newest.
@@ -47,14 +51,20 @@ pub(super) fn next_to_drop(waiting: &VecDeque<Waiting>) -> Option<usize> {
     let shares = Shares::of(waiting.iter().map(|one| one.party));
     let most = *shares.0.values().max()?;
     let is_of_largest = |one: &Waiting| shares.get(one.party) == most;
-    let slowest = waiting.iter().position(|one| is_of_largest(one) && !one.is_whole);
+    let slowest = waiting
+        .iter()
+        .position(|one| is_of_largest(one) && !one.is_whole);
     slowest.or_else(|| waiting.iter().rposition(is_of_largest))
 }
 
 /// Asks one lagging connection to give way for each whole request that waits, and no others.
 pub(super) fn ask_for_places(waiting: &VecDeque<Waiting>, children: &[Child], places: usize) {
     let mut served = Shares::of(children.iter().map(|child| child.party));
-    let mut needy: Vec<_> = waiting.iter().filter(|one| one.is_whole).map(|one| one.party).collect();
+    let mut needy: Vec<_> = waiting
+        .iter()
+        .filter(|one| one.is_whole)
+        .map(|one| one.party)
+        .collect();
     needy.sort_by_key(|&party| served.get(party));
 
     let mut lagging = Vec::new();
@@ -66,10 +76,14 @@ pub(super) fn ask_for_places(waiting: &VecDeque<Waiting>, children: &[Child], pl
         }
     }
     // One that has been asked may be on its way out, so it stays the first choice.
-    lagging.sort_by_key(|&(seat, lag, party)| std::cmp::Reverse((seat.is_asked(), lag, served.get(party))));
+    lagging.sort_by_key(|&(seat, lag, party)| {
+        std::cmp::Reverse((seat.is_asked(), lag, served.get(party)))
+    });
     for party in needy {
         let held = served.get(party);
-        let found = lagging.iter().position(|&(_, lag, holder)| held < lag.gives_way_below(served.get(holder), places));
+        let found = lagging
+            .iter()
+            .position(|&(_, lag, holder)| held < lag.gives_way_below(served.get(holder), places));
         let Some(found) = found else { continue };
         let (seat, _, holder) = lagging.remove(found);
         seat.ask(true);
@@ -119,14 +133,21 @@ mod tests {
             if let Some(lag) = lag {
                 seat.must_give_way(lag);
             }
-            children.push(Child { process: Pid::this(), party: party(letter), seat: Some(seat) });
+            children.push(Child {
+                process: Pid::this(),
+                party: party(letter),
+                seat: Some(seat),
+            });
         }
         children
     }
 
     #[test]
     fn a_crowd_from_one_address_is_served_last_and_dropped_first() {
-        assert_eq!(next_to_serve(&waiting("AcABB"), &children(&[('a', None)])), Some(3));
+        assert_eq!(
+            next_to_serve(&waiting("AcABB"), &children(&[('a', None)])),
+            Some(3)
+        );
         assert_eq!(next_to_drop(&waiting("bAAAB")), Some(3));
         assert_eq!(next_to_drop(&waiting("bAaaB")), Some(2));
     }
@@ -137,13 +158,23 @@ mod tests {
             let waiting = waiting(letters);
             let children = children(clients);
             ask_for_places(&waiting, &children, clients.len());
-            Vec::from_iter((0..children.len()).filter(|&number| children[number].seat.as_ref().unwrap().is_asked()))
+            Vec::from_iter(
+                (0..children.len())
+                    .filter(|&number| children[number].seat.as_ref().unwrap().is_asked()),
+            )
         };
         let [slow, stalled] = [Lag::Slow, Lag::Stalled].map(Some);
         assert_eq!(asked("B", &[('a', None), ('a', slow), ('c', stalled)]), [2]);
         assert_eq!(asked("Ab", &[('a', stalled), ('a', stalled)]), [0]);
-        assert_eq!(asked("BBBB", &[('a', slow); 4]), [0, 1], "only until the shares are even");
-        assert!(asked("AA", &[('a', slow); 4]).is_empty(), "a thin link that many share");
+        assert_eq!(
+            asked("BBBB", &[('a', slow); 4]),
+            [0, 1],
+            "only until the shares are even"
+        );
+        assert!(
+            asked("AA", &[('a', slow); 4]).is_empty(),
+            "a thin link that many share"
+        );
         assert!(asked("B", &[('a', None); 4]).is_empty());
     }
 }

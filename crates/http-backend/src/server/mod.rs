@@ -86,36 +86,69 @@ fn log(line: impl std::fmt::Display) {
 }
 
 /// Serves until a signal ends the process. It must have no other thread.
-pub fn listen(mut options: Options, extra_routes: ExtraRoutes, environment: Environment) -> Result<()> {
-    let root = options.root.canonicalize().and_then(|root| root.read_dir().map(|_| root));
-    options.root = root.map_err(|source| Error::File { path: options.root.clone(), source })?;
-    let header = |name: &String| name.parse().map_err(|_| Error::Setup(format!("'{name}' is no name for a header")));
+pub fn listen(
+    mut options: Options,
+    extra_routes: ExtraRoutes,
+    environment: Environment,
+) -> Result<()> {
+    let root = options
+        .root
+        .canonicalize()
+        .and_then(|root| root.read_dir().map(|_| root));
+    options.root = root.map_err(|source| Error::File {
+        path: options.root.clone(),
+        source,
+    })?;
+    let header = |name: &String| {
+        name.parse()
+            .map_err(|_| Error::Setup(format!("'{name}' is no name for a header")))
+    };
     let user_header = options.user_header.as_ref().map(header).transpose()?;
     let proxies = Proxies::parse(&options.trusted_proxies)?;
-    let (host, port) = options.address.rsplit_once(':').unwrap_or(("127.0.0.1", &options.address));
+    let (host, port) = options
+        .address
+        .rsplit_once(':')
+        .unwrap_or(("127.0.0.1", &options.address));
     let port = port.parse().ok().filter(|_| !host.is_empty());
-    let port =
-        port.ok_or_else(|| Error::Setup(format!("cannot listen on '{}': use PORT or HOST:PORT", options.address)))?;
+    let port = port.ok_or_else(|| {
+        Error::Setup(format!(
+            "cannot listen on '{}': use PORT or HOST:PORT",
+            options.address
+        ))
+    })?;
     let listener = match Listener::inherited(&environment)? {
         Some(listener) => listener,
         None => Listener::bind(&[host.trim_matches(['[', ']']).to_owned()], port)?,
     };
     let limits = options.limits;
-    let site = Arc::new(Site { options, extra_routes, user_header, proxies, environment });
-    let server = Server { site, addresses: listener.addresses() };
+    let site = Arc::new(Site {
+        options,
+        extra_routes,
+        user_header,
+        proxies,
+        environment,
+    });
+    let server = Server {
+        site,
+        addresses: listener.addresses(),
+    };
     listener.run(limits, &server)
 }
 
 impl Protocol for Server {
     fn ready(&self) {
-        self.addresses.iter().for_each(|address| log(format_args!("listening on http://{address}")));
+        self.addresses
+            .iter()
+            .for_each(|address| log(format_args!("listening on http://{address}")));
     }
 
     fn has_arrived(&self, start: &[u8]) -> bool {
         // The second is for what is no HTTP at all, such as the start of TLS.
         start.contains_str("\n\r\n")
             || start.contains_str("\n\n")
-            || start.first().is_some_and(|first| !first.is_ascii_alphabetic())
+            || start
+                .first()
+                .is_some_and(|first| !first.is_ascii_alphabetic())
     }
 
     fn serve(&self, connection: TcpStream, closing: File) -> bool {
@@ -130,7 +163,10 @@ impl Protocol for Server {
     }
 
     fn client_address(&self, peer: IpAddr, start: &[u8]) -> IpAddr {
-        self.site.proxies.client(peer, &proxy::headers_in(start)).unwrap_or(peer)
+        self.site
+            .proxies
+            .client(peer, &proxy::headers_in(start))
+            .unwrap_or(peer)
     }
 
     fn log_refusal(&self, client: IpAddr, error: &Error) {
@@ -139,20 +175,27 @@ impl Protocol for Server {
     }
 
     fn turn_away(&self, mut connection: &TcpStream, reason: Excuse) {
-        let status =
-            if reason == Excuse::TooSlow { StatusCode::REQUEST_TIMEOUT } else { StatusCode::SERVICE_UNAVAILABLE };
+        let status = if reason == Excuse::TooSlow {
+            StatusCode::REQUEST_TIMEOUT
+        } else {
+            StatusCode::SERVICE_UNAVAILABLE
+        };
         let headers = format!(
             "Connection: close\r\nContent-Type: text/plain\r\nContent-Length: {}",
             reason.to_string().len() + 1
         );
-        let _ = connection.write_all(format!("HTTP/1.1 {status}\r\n{headers}\r\n\r\n{reason}\n").as_bytes());
+        let _ = connection
+            .write_all(format!("HTTP/1.1 {status}\r\n{headers}\r\n\r\n{reason}\n").as_bytes());
     }
 }
 
 impl Server {
     fn serve_at(&self, pace: &Pace, connection: TcpStream, closing: File) -> bool {
         let workers = RefCell::new(Vec::new());
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_io().enable_time().build();
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_io()
+            .enable_time()
+            .build();
         let outcome = runtime.and_then(|runtime| {
             let outcome = runtime.block_on(self.converse(&connection, closing, pace, &workers));
             // A push goes on to its end even if the client has gone.
@@ -204,8 +247,10 @@ impl Server {
             .max_header_size(MAX_HEAD)
             .half_close(true);
         let stream = TokioIo::new(watch.socket()?);
-        let (mut connection, closing) =
-            (std::pin::pin!(builder.serve_connection(stream, answer)), pipe::Receiver::from_file(closing)?);
+        let (mut connection, closing) = (
+            std::pin::pin!(builder.serve_connection(stream, answer)),
+            pipe::Receiver::from_file(closing)?,
+        );
         let serve = async {
             tokio::select! {
                 biased;
@@ -225,12 +270,17 @@ impl Server {
         if let Err(error) = &outcome
             && error.is_parse()
         {
-            self.site.log_unparsed(peer.ip(), &Error::Request(error.to_string()));
+            self.site
+                .log_unparsed(peer.ip(), &Error::Request(error.to_string()));
         }
         // An idle connection that times out is no fault.
-        outcome.or_else(
-            |error| if error.is_timeout() { Ok(()) } else { Err(io::Error::other(format!("{peer}: {error}"))) },
-        )
+        outcome.or_else(|error| {
+            if error.is_timeout() {
+                Ok(())
+            } else {
+                Err(io::Error::other(format!("{peer}: {error}")))
+            }
+        })
     }
 }
 
@@ -243,36 +293,61 @@ impl Site {
         handler::unparsed_request(b"", environment).fail(error);
     }
 
-    fn answer(&self, request: &hyper::http::request::Parts, peer: SocketAddr, input: &mut Input, output: &mut Output) {
+    fn answer(
+        &self,
+        request: &hyper::http::request::Parts,
+        peer: SocketAddr,
+        input: &mut Input,
+        output: &mut Output,
+    ) {
         let outcome = match request.uri.path() {
             HEALTH_ROUTE => self.report_health(output),
-            _ => {
-                self.translate(request, peer).map_err(Failure::from).and_then(|exchange| exchange.handle(input, output))
-            }
+            _ => self
+                .translate(request, peer)
+                .map_err(Failure::from)
+                .and_then(|exchange| exchange.handle(input, output)),
         };
         let client = match self.client_address(request, peer) {
             Some(client) if client != peer.ip() => client.to_string(),
             _ => peer.to_string(),
         };
-        let subject = format!("{client} {} {}", request.method, Escaped(request.uri.path().as_bytes()));
+        let subject = format!(
+            "{client} {} {}",
+            request.method,
+            Escaped(request.uri.path().as_bytes())
+        );
         match outcome {
             Ok(()) => {}
-            Err(Failure::Broken(error)) => log(format_args!("{subject}: {}", error.to_string().replace('\n', " "))),
+            Err(Failure::Broken(error)) => log(format_args!(
+                "{subject}: {}",
+                error.to_string().replace('\n', " ")
+            )),
             Err(Failure::Rejected(mut rejection)) => {
                 let status = rejection.head.status;
-                log(format_args!("{subject}: {} {}", status.as_u16(), rejection.reason.replace('\n', " ")));
+                log(format_args!(
+                    "{subject}: {} {}",
+                    status.as_u16(),
+                    rejection.reason.replace('\n', " ")
+                ));
                 // git shows this to its user. Other reasons may name the server's paths.
                 let is_plain = status == StatusCode::FORBIDDEN;
-                rejection
-                    .message
-                    .get_or_insert_with(|| if is_plain { rejection.reason.clone() } else { status.to_string() });
+                rejection.message.get_or_insert_with(|| {
+                    if is_plain {
+                        rejection.reason.clone()
+                    } else {
+                        status.to_string()
+                    }
+                });
                 rejection.send(output);
             }
         }
     }
 
     fn report_health(&self, output: &mut Output) -> Result<(), Failure> {
-        self.options.root.read_dir().map_err(|error| Rejection::new(StatusCode::SERVICE_UNAVAILABLE, error))?;
+        self.options
+            .root
+            .read_dir()
+            .map_err(|error| Rejection::new(StatusCode::SERVICE_UNAVAILABLE, error))?;
         output.set_head(Head::uncached(StatusCode::OK).with("Content-Type", "text/plain"));
         output
             .write_all(concat!("ok packwire/", env!("CARGO_PKG_VERSION"), "\n").as_bytes())

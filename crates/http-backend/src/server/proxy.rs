@@ -34,7 +34,10 @@ impl Network {
         let address: IpAddr = address.parse().ok()?;
         let width: u64 = if address.is_ipv4() { 32 } else { 128 };
         let host_bits = width.checked_sub(prefix.unwrap_or(width))?;
-        Some(Self { address: bits_of(address), mask: u128::MAX.unbounded_shl(host_bits as u32) })
+        Some(Self {
+            address: bits_of(address),
+            mask: u128::MAX.unbounded_shl(host_bits as u32),
+        })
     }
 
     fn contains(&self, address: IpAddr) -> bool {
@@ -45,8 +48,11 @@ impl Network {
 impl Proxies {
     pub(super) fn parse(networks: &[String]) -> Result<Self> {
         let parse = |written: &String| {
-            Network::parse(written)
-                .ok_or_else(|| Error::Setup(format!("cannot trust the proxy '{written}': use ADDRESS[/PREFIX]")))
+            Network::parse(written).ok_or_else(|| {
+                Error::Setup(format!(
+                    "cannot trust the proxy '{written}': use ADDRESS[/PREFIX]"
+                ))
+            })
         };
         networks.iter().map(parse).collect::<Result<_>>().map(Self)
     }
@@ -60,7 +66,11 @@ impl Proxies {
     pub(super) fn client(&self, peer: IpAddr, headers: &[&[u8]]) -> Option<IpAddr> {
         let mut client = peer;
         // Each proxy adds the address that it heard from at the end.
-        for entry in headers.iter().rev().flat_map(|header| header.rsplit_str(",")) {
+        for entry in headers
+            .iter()
+            .rev()
+            .flat_map(|header| header.rsplit_str(","))
+        {
             if !self.trusts(client) {
                 break;
             }

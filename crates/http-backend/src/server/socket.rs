@@ -39,7 +39,10 @@ impl<'c> Watch<'c> {
     }
 
     pub(super) fn socket(&self) -> io::Result<Socket<'_>> {
-        Ok(Socket { stream: tokio::net::TcpStream::from_std(self.connection.try_clone()?)?, watch: self })
+        Ok(Socket {
+            stream: tokio::net::TcpStream::from_std(self.connection.try_clone()?)?,
+            watch: self,
+        })
     }
 
     /// The client is not idle until this is dropped.
@@ -80,7 +83,11 @@ impl AsyncRead for Socket<'_> {
 }
 
 impl AsyncWrite for Socket<'_> {
-    fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         self.poll_write_vectored(context, &[IoSlice::new(bytes)])
     }
 

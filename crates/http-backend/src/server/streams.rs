@@ -35,18 +35,30 @@ pub(super) struct Line {
 
 impl Line {
     pub(super) fn new(socket: Arc<TcpStream>, pace: Pace, timeout: Option<Duration>) -> Self {
-        let line = Self { socket, runtime: Handle::current(), pace, milliseconds: Arc::default() };
-        timeout.into_iter().for_each(|timeout| line.shorten(timeout));
+        let line = Self {
+            socket,
+            runtime: Handle::current(),
+            pace,
+            milliseconds: Arc::default(),
+        };
+        timeout
+            .into_iter()
+            .for_each(|timeout| line.shorten(timeout));
         line
     }
 
     fn timeout(&self) -> Option<Duration> {
-        Some(Duration::from_millis(self.milliseconds.load(Ordering::Relaxed).into()))
-            .filter(|timeout| !timeout.is_zero())
+        Some(Duration::from_millis(
+            self.milliseconds.load(Ordering::Relaxed).into(),
+        ))
+        .filter(|timeout| !timeout.is_zero())
     }
 
     fn shorten(&self, timeout: Duration) {
-        let milliseconds = timeout.min(self.timeout().unwrap_or(timeout)).as_millis().min(i32::MAX as u128) as u32;
+        let milliseconds = timeout
+            .min(self.timeout().unwrap_or(timeout))
+            .as_millis()
+            .min(i32::MAX as u128) as u32;
         self.milliseconds.store(milliseconds, Ordering::Relaxed);
         // The kernel then drops a client that stops reading.
         let _ = setsockopt(&self.socket, sockopt::TcpUserTimeout, &milliseconds);
@@ -64,31 +76,48 @@ pub(super) struct Input {
 
 impl Input {
     pub(super) fn new(body: Incoming, line: Line) -> Self {
-        Self { body, line, piece: Bytes::new(), received: 0, waited: Duration::ZERO, has_failed: false }
+        Self {
+            body,
+            line,
+            piece: Bytes::new(),
+            received: 0,
+            waited: Duration::ZERO,
+            has_failed: false,
+        }
     }
 
     /// False at the end of the body.
     fn receive(&mut self) -> io::Result<bool> {
         let earned = Duration::from_secs(self.received / MIN_BYTES_PER_SECOND);
-        let limit = self
-            .line
-            .timeout()
-            .map_or(Duration::MAX, |timeout| timeout.min((timeout + earned).saturating_sub(self.waited)));
+        let limit = self.line.timeout().map_or(Duration::MAX, |timeout| {
+            timeout.min((timeout + earned).saturating_sub(self.waited))
+        });
         let start = Instant::now();
         let frame = loop {
             let asked = Instant::now();
             let left = limit.saturating_sub(start.elapsed());
-            let frame = self.line.runtime.block_on(until(left.min(Pace::TICK), self.body.frame()));
+            let frame = self
+                .line
+                .runtime
+                .block_on(until(left.min(Pace::TICK), self.body.frame()));
             self.line.pace.waited(asked.elapsed())?;
             match frame {
                 Some(frame) => break frame,
                 None if left > Pace::TICK => {}
-                None => return Err(io::Error::new(ErrorKind::TimedOut, "timed out waiting for the request")),
+                None => {
+                    return Err(io::Error::new(
+                        ErrorKind::TimedOut,
+                        "timed out waiting for the request",
+                    ));
+                }
             }
         };
         self.waited += start.elapsed();
         let Some(frame) = frame else { return Ok(false) };
-        self.piece = frame.map_err(io::Error::other)?.into_data().unwrap_or_default();
+        self.piece = frame
+            .map_err(io::Error::other)?
+            .into_data()
+            .unwrap_or_default();
         self.received += self.piece.len() as u64;
         Ok(true)
     }
@@ -98,8 +127,12 @@ impl Input {
         const PATIENCE: Duration = Duration::from_secs(5);
         let start = Instant::now();
         while !self.has_failed && !self.body.is_end_stream() && start.elapsed() < PATIENCE {
-            self.has_failed =
-                !matches!(self.line.runtime.block_on(until(PATIENCE, self.body.frame())), Some(Some(Ok(_))));
+            self.has_failed = !matches!(
+                self.line
+                    .runtime
+                    .block_on(until(PATIENCE, self.body.frame())),
+                Some(Some(Ok(_)))
+            );
         }
     }
 }
@@ -137,7 +170,9 @@ impl Body for Outgoing {
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Infallible>>> {
-        self.0.poll_recv(context).map(|piece| piece.map(|piece| Ok(Frame::data(piece))))
+        self.0
+            .poll_recv(context)
+            .map(|piece| piece.map(|piece| Ok(Frame::data(piece))))
     }
 }
 
@@ -150,9 +185,15 @@ pub(super) struct Output {
 }
 
 impl Output {
-    pub(super) fn new(line: Line) -> (Self, impl Future<Output = io::Result<hyper::Response<Outgoing>>> + use<>) {
+    pub(super) fn new(
+        line: Line,
+    ) -> (
+        Self,
+        impl Future<Output = io::Result<hyper::Response<Outgoing>>> + use<>,
+    ) {
         const PIECES_IN_FLIGHT: usize = 8;
-        let ((give_head, head), (pieces, body)) = (oneshot::channel::<Head>(), mpsc::channel(PIECES_IN_FLIGHT));
+        let ((give_head, head), (pieces, body)) =
+            (oneshot::channel::<Head>(), mpsc::channel(PIECES_IN_FLIGHT));
         let response = async move {
             let Head { status, headers } = head.await.map_err(io::Error::other)?;
             let start = hyper::Response::builder().status(status);
@@ -163,12 +204,22 @@ impl Output {
                 .map_err(io::Error::other)
         };
         // This head stands if no thread can be started.
-        (Self { line, start: Some((Head::uncached(StatusCode::SERVICE_UNAVAILABLE), give_head)), pieces }, response)
+        (
+            Self {
+                line,
+                start: Some((Head::uncached(StatusCode::SERVICE_UNAVAILABLE), give_head)),
+                pieces,
+            },
+            response,
+        )
     }
 
     fn send_head(&mut self) {
         // If the client has gone, the next write finds that.
-        self.start.take().into_iter().for_each(|(head, give)| drop(give.send(head)));
+        self.start
+            .take()
+            .into_iter()
+            .for_each(|(head, give)| drop(give.send(head)));
     }
 }
 
@@ -205,7 +256,10 @@ impl Sink for Output {
 
 impl Reply for Output {
     fn add_header(&mut self, name: &'static str, value: String) {
-        self.start = self.start.take().map(|(head, give)| (head.with(name, value), give));
+        self.start = self
+            .start
+            .take()
+            .map(|(head, give)| (head.with(name, value), give));
     }
 }
 

@@ -23,11 +23,20 @@ const HEADERS: [(&str, &str); 4] = [
 impl Site {
     /// `None` if a trusted proxy has named the client in a way that cannot be read.
     pub(super) fn client_address(&self, request: &Parts, peer: SocketAddr) -> Option<IpAddr> {
-        let headers: Vec<_> = request.headers.get_all(FORWARDED_FOR).iter().map(|value| value.as_bytes()).collect();
+        let headers: Vec<_> = request
+            .headers
+            .get_all(FORWARDED_FOR)
+            .iter()
+            .map(|value| value.as_bytes())
+            .collect();
         self.proxies.client(peer.ip(), &headers)
     }
 
-    pub(super) fn translate(&self, request: &Parts, peer: SocketAddr) -> Result<Exchange, Rejection> {
+    pub(super) fn translate(
+        &self,
+        request: &Parts,
+        peer: SocketAddr,
+    ) -> Result<Exchange, Rejection> {
         let path: Vec<u8> = percent_encoding::percent_decode_str(request.uri.path()).collect();
         let client = self.client_address(request, peer);
         let is_client_named = client.is_some();
@@ -35,17 +44,35 @@ impl Site {
         let mut environment = self.environment.clone();
         let mut set = |name, value: &[u8]| environment.set(name, text::as_path(value));
         for (header, name) in HEADERS {
-            set(name, request.headers.get(header).map(|value| value.as_bytes()).unwrap_or_default());
+            set(
+                name,
+                request
+                    .headers
+                    .get(header)
+                    .map(|value| value.as_bytes())
+                    .unwrap_or_default(),
+            );
         }
         set("REQUEST_METHOD", request.method.as_str().as_bytes());
         set("SERVER_PROTOCOL", b"HTTP/1.1");
         set("PATH_INFO", &path);
-        set("QUERY_STRING", request.uri.query().unwrap_or_default().as_bytes());
+        set(
+            "QUERY_STRING",
+            request.uri.query().unwrap_or_default().as_bytes(),
+        );
         set("REMOTE_ADDR", client.to_string().as_bytes());
         // A proxy's port says nothing of the client.
-        let port = if client == peer.ip() { peer.port().to_string() } else { String::new() };
+        let port = if client == peer.ip() {
+            peer.port().to_string()
+        } else {
+            String::new()
+        };
         set("REMOTE_PORT", port.as_bytes());
-        let users = Vec::from_iter(self.user_header.iter().flat_map(|name| request.headers.get_all(name)));
+        let users = Vec::from_iter(
+            self.user_header
+                .iter()
+                .flat_map(|name| request.headers.get_all(name)),
+        );
         match users[..] {
             [user] => set("REMOTE_USER", user.as_bytes()),
             _ => set("REMOTE_USER", b""),

@@ -33,7 +33,11 @@ fn read_string(input: &mut dyn BufRead, deadline: Option<Instant>) -> Result<Vec
         .ok()
         .filter(|_| digits.iter().all(is_digit))
         .and_then(|digits| usize::from_str_radix(digits, 16).ok());
-    read_exactly(input, len.ok_or_else(|| Error::Request(format!("Bad length {}", Quoted(&digits))))?, deadline)
+    read_exactly(
+        input,
+        len.ok_or_else(|| Error::Request(format!("Bad length {}", Quoted(&digits))))?,
+        deadline,
+    )
 }
 
 /// The deadline stops a peer that sends a byte now and then.
@@ -41,11 +45,15 @@ fn read_exactly(input: &mut dyn BufRead, len: usize, deadline: Option<Instant>) 
     let mut bytes = Vec::new();
     while bytes.len() < len {
         if deadline.is_some_and(|deadline| Instant::now() > deadline) {
-            return Err(Error::Connection(io::Error::new(ErrorKind::TimedOut, "timed out")));
+            return Err(Error::Connection(io::Error::new(
+                ErrorKind::TimedOut,
+                "timed out",
+            )));
         }
         let available = input.fill_buf().map_err(Error::Connection)?;
-        let count =
-            Some(available.len().min(len - bytes.len())).filter(|&count| count > 0).ok_or_else(Error::hung_up)?;
+        let count = Some(available.len().min(len - bytes.len()))
+            .filter(|&count| count > 0)
+            .ok_or_else(Error::hung_up)?;
         bytes.extend(&available[..count]);
         input.consume(count);
     }

@@ -22,7 +22,10 @@ const TIMED_OUT: &str = "4 Timed out";
 pub(super) struct Server;
 
 fn say(output: &mut dyn Sink, strings: &[&str]) -> Result<()> {
-    let bytes: Vec<u8> = strings.iter().flat_map(|text| string(text.as_bytes())).collect();
+    let bytes: Vec<u8> = strings
+        .iter()
+        .flat_map(|text| string(text.as_bytes()))
+        .collect();
     output.write_all(&bytes).map_err(Error::Connection)
 }
 
@@ -31,11 +34,16 @@ fn close(output: &mut dyn Sink, reply: &str, detail: impl std::fmt::Display) -> 
     // The error in hand matters more than a failure to pass it on.
     let _ = say(output, &[&format!("C{reply}")]);
     let reason = format!("{reply}: {detail}");
-    if reply == LOAD_TOO_HIGH { Error::Busy(reason) } else { Error::Request(reason) }
+    if reply == LOAD_TOO_HIGH {
+        Error::Busy(reason)
+    } else {
+        Error::Request(reason)
+    }
 }
 
 fn first_string() -> String {
-    let host = nix::unistd::gethostname().map(|name| format!(" {}", Escaped(name.as_encoded_bytes())));
+    let host =
+        nix::unistd::gethostname().map(|name| format!(" {}", Escaped(name.as_encoded_bytes())));
     format!("git 1.0{}", host.unwrap_or_default())
 }
 
@@ -50,8 +58,18 @@ impl Opening for Server {
     }
 
     fn excuse(&self, reason: Excuse) -> Vec<u8> {
-        let reply = format!("C{}", if reason == Excuse::Busy { LOAD_TOO_HIGH } else { TIMED_OUT });
-        [&first_string(), "O fetch-pack", "", &reply].iter().flat_map(|text| string(text.as_bytes())).collect()
+        let reply = format!(
+            "C{}",
+            if reason == Excuse::Busy {
+                LOAD_TOO_HIGH
+            } else {
+                TIMED_OUT
+            }
+        );
+        [&first_string(), "O fetch-pack", "", &reply]
+            .iter()
+            .flat_map(|text| string(text.as_bytes()))
+            .collect()
     }
 
     fn read_request(
@@ -67,11 +85,23 @@ impl Opening for Server {
             RandomState::new().hash_one(Instant::now())
         );
         let timeout = format!("I timeout {}", patience.unwrap_or_default().as_secs());
-        say(output, &[&first_string(), &format!("R challenge {seed}"), "O fetch-pack", &timeout, ""])?;
-        let (deadline, mut has_responded) = (patience.map(|patience| Instant::now() + patience), false);
+        say(
+            output,
+            &[
+                &first_string(),
+                &format!("R challenge {seed}"),
+                "O fetch-pack",
+                &timeout,
+                "",
+            ],
+        )?;
+        let (deadline, mut has_responded) =
+            (patience.map(|patience| Instant::now() + patience), false);
         loop {
             let command = read_string(input, deadline).map_err(|error| match &error {
-                Error::Connection(cause) if cause.kind() == ErrorKind::TimedOut => close(output, TIMED_OUT, error),
+                Error::Connection(cause) if cause.kind() == ErrorKind::TimedOut => {
+                    close(output, TIMED_OUT, error)
+                }
                 Error::Connection(_) => close(output, "5.1 Unexpected end", error),
                 _ => close(output, "5.1 Bad length", error),
             })?;
@@ -79,7 +109,9 @@ impl Opening for Server {
             let refusal = match name {
                 b"unable" => "5.1.1 Too bad",
                 b"response"
-                    if !has_responded && argument.eq_ignore_ascii_case(response_to(seed.as_bytes()).as_bytes()) =>
+                    if !has_responded
+                        && argument
+                            .eq_ignore_ascii_case(response_to(seed.as_bytes()).as_bytes()) =>
                 {
                     has_responded = true;
                     say(output, &["2.0 OK"])?;
@@ -96,11 +128,20 @@ impl Opening for Server {
     }
 
     fn accept(&self, admission: &Admission, output: &mut dyn Sink) -> Result<()> {
-        let has_room = |repository| JobLimits::open(repository)?.map_or(Ok(true), |limits| limits.has_room());
-        match check_soundness(admission.repository()).and_then(|()| has_room(admission.repository())) {
+        let has_room =
+            |repository| JobLimits::open(repository)?.map_or(Ok(true), |limits| limits.has_room());
+        match check_soundness(admission.repository())
+            .and_then(|()| has_room(admission.repository()))
+        {
             Ok(true) => say(output, &["3.1.1 Begin"]),
-            Ok(false) => Err(close(output, LOAD_TOO_HIGH, "every job slot and the queue are taken")),
-            Err(error @ Error::Corrupt(_)) => Err(close(output, "5.4.1 Invalid or corrupt repository", error)),
+            Ok(false) => Err(close(
+                output,
+                LOAD_TOO_HIGH,
+                "every job slot and the queue are taken",
+            )),
+            Err(error @ Error::Corrupt(_)) => {
+                Err(close(output, "5.4.1 Invalid or corrupt repository", error))
+            }
             Err(error) => Err(close(output, "4.1 Server resource error", error)),
         }
     }
@@ -117,7 +158,11 @@ fn check_soundness(repository: &Repository) -> Result<()> {
     match refs.resolve(b"HEAD")?.and_then(|head| head.id) {
         Some(id) => store
             .reader()
-            .kind(store.find(&id)?.ok_or_else(|| Error::Corrupt(format!("HEAD names the absent {id}")))?)
+            .kind(
+                store
+                    .find(&id)?
+                    .ok_or_else(|| Error::Corrupt(format!("HEAD names the absent {id}")))?,
+            )
             .map(drop),
         None => Ok(()),
     }

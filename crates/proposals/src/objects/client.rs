@@ -4,7 +4,9 @@ use std::collections::VecDeque;
 use std::io::{BufWriter, Write};
 
 use packwire_core::history::{self, Commits};
-use packwire_core::ingest::{Connectivity, FsckSettings, Gathering, IngestOptions, Observer, Quarantine};
+use packwire_core::ingest::{
+    Connectivity, FsckSettings, Gathering, IngestOptions, Observer, Quarantine,
+};
 use packwire_core::packgen::Reachable;
 use packwire_core::protocol::VisibleRefs;
 use packwire_core::text::Quoted;
@@ -31,7 +33,9 @@ impl Observer for Warnings {
 
 fn checked(name: &[u8]) -> Result<Vec<u8>> {
     let is_valid = packwire_core::refs::is_valid_name(&super::full_name(name));
-    is_valid.then(|| name.to_vec()).ok_or_else(|| Error::Setup(format!("{} is not a valid ref name", Quoted(name))))
+    is_valid
+        .then(|| name.to_vec())
+        .ok_or_else(|| Error::Setup(format!("{} is not a valid ref name", Quoted(name))))
 }
 
 impl Client {
@@ -45,7 +49,9 @@ impl Client {
     }
 
     fn ask_head(&mut self, name: &[u8]) -> Result<Result<ObjectId, Fault>> {
-        self.say(Line::Query { name: checked(name)? })?;
+        self.say(Line::Query {
+            name: checked(name)?,
+        })?;
         match Line::read(&mut self.0.input)? {
             Line::Value { name: answered, id } if answered == name => Ok(Ok(id)),
             Line::Fault(fault) => Ok(Err(fault)),
@@ -70,7 +76,11 @@ impl Client {
         let (size, mut content) = (self.object_size(id)?, Vec::new());
         let kind = transfer::receive(&mut self.0.input, size, |object| {
             let kind = object.kind;
-            object.read(&id, &mut |piece| content.write_all(piece).map_err(Error::Connection)).map(|()| kind)
+            object
+                .read(&id, &mut |piece| {
+                    content.write_all(piece).map_err(Error::Connection)
+                })
+                .map(|()| kind)
         });
         Ok((kind.map_err(|error| bad_object(id, error))?, content))
     }
@@ -88,7 +98,11 @@ impl Client {
         new: ObjectId,
         mut offer: impl FnMut(ObjectId, &mut dyn Write) -> Result<bool>,
     ) -> Result<()> {
-        self.say(Line::Update { name: checked(name)?, old, new })?;
+        self.say(Line::Update {
+            name: checked(name)?,
+            old,
+            new,
+        })?;
         let mut open = Vec::new();
         loop {
             match Line::read(&mut self.0.input)? {
@@ -114,14 +128,24 @@ impl Client {
                     }
                 }
                 Line::Exists(id) if open.pop() == Some(id) => {}
-                Line::Value { name: answered, id } if answered == name && id == new && open.is_empty() => return Ok(()),
+                Line::Value { name: answered, id }
+                    if answered == name && id == new && open.is_empty() =>
+                {
+                    return Ok(());
+                }
                 other => return Err(other.unexpected()),
             }
         }
     }
 
     /// Points the server's ref at `new`. Unless `force` is given, that must lose no commits.
-    pub fn push(&mut self, repository: &Repository, new: ObjectId, name: &[u8], force: bool) -> Result<()> {
+    pub fn push(
+        &mut self,
+        repository: &Repository,
+        new: ObjectId,
+        name: &[u8],
+        force: bool,
+    ) -> Result<()> {
         let old = match self.ask_head(name)? {
             Err(fault) if fault.is(Code::NotFound) => ObjectId::zero(repository.hash()),
             answer => answer?,
@@ -131,7 +155,8 @@ impl Client {
         let may_move = match (store.find(&old)?, store.find(&new)?) {
             _ if force => true,
             (Some(old), Some(new)) if !name.starts_with(b"refs/tags/") => {
-                history::unreachable_from(&mut commits, &[new], &[old]).is_ok_and(|lost| lost.is_empty())
+                history::unreachable_from(&mut commits, &[new], &[old])
+                    .is_ok_and(|lost| lost.is_empty())
             }
             _ => old.is_zero() || old == new,
         };
@@ -145,7 +170,9 @@ impl Client {
         let pushed = Reachable::new(repository, [new])?;
         let mut reader = store.reader();
         self.update(name, old, new, |id, output| match store.find_quickly(&id) {
-            Some(slot) if pushed.contains(&id)? => transfer::send(&mut reader, slot, id, output).map(|()| true),
+            Some(slot) if pushed.contains(&id)? => {
+                transfer::send(&mut reader, slot, id, output).map(|()| true)
+            }
             _ => Ok(false),
         })
     }
@@ -161,8 +188,14 @@ impl Client {
             )));
         }
         let complete = Reachable::new(repository, VisibleRefs::all(repository).tips()?)?;
-        let mut stock = Stock { repository, complete, is_strict: false, seen: Default::default() };
-        let (mut pack, mut pending, mut asked) = (Gathering::new(repository)?, vec![tip], VecDeque::new());
+        let mut stock = Stock {
+            repository,
+            complete,
+            is_strict: false,
+            seen: Default::default(),
+        };
+        let (mut pack, mut pending, mut asked) =
+            (Gathering::new(repository)?, vec![tip], VecDeque::new());
         loop {
             if asked.len() <= WINDOW / 2 {
                 let mut requests = Vec::new();
@@ -172,7 +205,10 @@ impl Client {
                     Line::Ask(id).write(&mut requests)?;
                     asked.push_back(id);
                 }
-                self.0.output.write_all(&requests).map_err(Error::Connection)?;
+                self.0
+                    .output
+                    .write_all(&requests)
+                    .map_err(Error::Connection)?;
             }
             let Some(id) = asked.pop_front() else { break };
             let size = self.object_size(id)?;
@@ -182,9 +218,13 @@ impl Client {
             );
         }
 
-        let (quarantine, fsck) = (Quarantine::new(repository)?, FsckSettings::read(repository.config(), "fetch")?);
+        let (quarantine, fsck) = (
+            Quarantine::new(repository)?,
+            FsckSettings::read(repository.config(), "fetch")?,
+        );
         let mut options = IngestOptions::default();
-        (options.unpack_limit, options.fsck) = (repository.config().unpack_limit("fetch")?, fsck.as_ref());
+        (options.unpack_limit, options.fsck) =
+            (repository.config().unpack_limit("fetch")?, fsck.as_ref());
         let received = quarantine.receive(&mut pack.finish()?, &options, &Warnings)?;
         Connectivity::new(repository, &received, &[tip], &[], || Ok(Vec::new()))?.check(&[tip])?;
         quarantine.install().map(|_| tip)

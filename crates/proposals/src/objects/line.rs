@@ -79,22 +79,45 @@ impl Fault {
 }
 
 impl From<Fault> for Error {
-    fn from(Fault { subject, code, text }: Fault) -> Self {
-        Self::Request(format!("error {code:02x} for {}: {text}", Escaped(&subject)))
+    fn from(
+        Fault {
+            subject,
+            code,
+            text,
+        }: Fault,
+    ) -> Self {
+        Self::Request(format!(
+            "error {code:02x} for {}: {text}",
+            Escaped(&subject)
+        ))
     }
 }
 
 fn parse_number(digits: &[u8]) -> Option<u64> {
-    u64::from_str_radix(digits.to_str().ok().filter(|_| digits.iter().all(u8::is_ascii_hexdigit))?, 16).ok()
+    u64::from_str_radix(
+        digits
+            .to_str()
+            .ok()
+            .filter(|_| digits.iter().all(u8::is_ascii_hexdigit))?,
+        16,
+    )
+    .ok()
 }
 
 impl Line {
     pub(super) fn parse(line: &[u8]) -> Option<Self> {
-        let name =
-            |name: &[u8]| (!name.is_empty() && !name.iter().any(|byte| byte.is_ascii_control())).then(|| name.to_vec());
+        let name = |name: &[u8]| {
+            (!name.is_empty() && !name.iter().any(|byte| byte.is_ascii_control()))
+                .then(|| name.to_vec())
+        };
         Some(match line.splitn_str(4, " ").collect::<Vec<_>>()[..] {
-            [b"head", written] => Self::Query { name: name(written)? },
-            [b"head", written, id] => Self::Value { name: name(written)?, id: ObjectId::from_any_hex(id)? },
+            [b"head", written] => Self::Query {
+                name: name(written)?,
+            },
+            [b"head", written, id] => Self::Value {
+                name: name(written)?,
+                id: ObjectId::from_any_hex(id)?,
+            },
             [b"head", written, old, new] => Self::Update {
                 name: name(written)?,
                 old: ObjectId::from_any_hex(old)?,
@@ -115,10 +138,16 @@ impl Line {
     /// The text of the next line. `None` if the stream ends between two.
     pub(super) fn read_text(input: &mut dyn BufRead) -> Result<Option<Vec<u8>>> {
         let mut line = Vec::new();
-        match input.take(MAX_LEN).read_until(b'\n', &mut line).map_err(Error::Connection)? as u64 {
+        match input
+            .take(MAX_LEN)
+            .read_until(b'\n', &mut line)
+            .map_err(Error::Connection)? as u64
+        {
             0 => Ok(None),
             _ if line.pop_if(|end| *end == b'\n').is_some() => Ok(Some(line)),
-            MAX_LEN => Err(Error::Request(format!("a line may have at most {MAX_LEN} bytes"))),
+            MAX_LEN => Err(Error::Request(format!(
+                "a line may have at most {MAX_LEN} bytes"
+            ))),
             _ => Err(Error::Connection(ErrorKind::UnexpectedEof.into())),
         }
     }
@@ -130,7 +159,9 @@ impl Line {
     }
 
     fn text(&self) -> Vec<u8> {
-        let about = |word: &str, name: &[u8], rest: String| [word.as_bytes(), name, rest.as_bytes()].concat();
+        let about = |word: &str, name: &[u8], rest: String| {
+            [word.as_bytes(), name, rest.as_bytes()].concat()
+        };
         match self {
             Self::Query { name } => about("head ", name, String::new()),
             Self::Value { name, id } => about("head ", name, format!(" {id}")),
@@ -138,12 +169,18 @@ impl Line {
             Self::Ask(id) => format!("send {id}").into(),
             Self::Object(id, size) => format!("send {id} {size:x}").into(),
             Self::Exists(id) => format!("exists {id}").into(),
-            Self::Fault(Fault { subject, code, text }) => about("error ", subject, format!(" {code:02x} {text}")),
+            Self::Fault(Fault {
+                subject,
+                code,
+                text,
+            }) => about("error ", subject, format!(" {code:02x} {text}")),
         }
     }
 
     pub(super) fn write(&self, output: &mut dyn Write) -> Result<()> {
-        output.write_all(&[&self.text()[..], b"\n"].concat()).map_err(Error::Connection)
+        output
+            .write_all(&[&self.text()[..], b"\n"].concat())
+            .map_err(Error::Connection)
     }
 
     /// The error for a line that does not belong where it came.

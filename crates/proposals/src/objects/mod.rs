@@ -16,7 +16,11 @@ pub const SHELL_SETTING: &str = "packwire.objectprotocol";
 
 /// A bare name is a branch's.
 fn full_name(name: &[u8]) -> Vec<u8> {
-    if name == b"HEAD" || name.starts_with(b"refs/") { name.to_vec() } else { [b"refs/heads/", name].concat() }
+    if name == b"HEAD" || name.starts_with(b"refs/") {
+        name.to_vec()
+    } else {
+        [b"refs/heads/", name].concat()
+    }
 }
 
 /// What the side that takes objects has already.

@@ -29,21 +29,35 @@ pub fn serve(
             _ => unreachable!("only commands are read"),
         };
         next = match (admit(request, service, &subject), command) {
-            (Err(fault), _) => Line::Fault(fault).write(output).and_then(|()| read_command(input, output))?,
+            (Err(fault), _) => Line::Fault(fault)
+                .write(output)
+                .and_then(|()| read_command(input, output))?,
             (Ok(admission), Line::Update { name, old, new }) => {
                 update::run(admission, update::Update { name, old, new }, input, output)?;
                 read_command(input, output)?
             }
-            (Ok(admission), first) => admission
-                .run(input, output, |repository, input, output| serve_reads(repository, first, input, output))?,
+            (Ok(admission), first) => {
+                admission.run(input, output, |repository, input, output| {
+                    serve_reads(repository, first, input, output)
+                })?
+            }
         };
     }
     Ok(())
 }
 
-fn admit(request: &dyn Fn(Service) -> Result<Request>, service: Service, subject: &[u8]) -> Result<Admission, Fault> {
-    let mut request = request(service).map_err(|error| Fault::new(subject, Code::Denied, error.for_peer()))?;
-    request.label = if service == Service::ReceivePack { "object-update" } else { "object-read" };
+fn admit(
+    request: &dyn Fn(Service) -> Result<Request>,
+    service: Service,
+    subject: &[u8],
+) -> Result<Admission, Fault> {
+    let mut request =
+        request(service).map_err(|error| Fault::new(subject, Code::Denied, error.for_peer()))?;
+    request.label = if service == Service::ReceivePack {
+        "object-update"
+    } else {
+        "object-read"
+    };
     request.admit().map_err(|refusal| {
         let code = match refusal.kind {
             RefusalKind::Absent | RefusalKind::Unseen => Code::NotFound,
@@ -57,13 +71,20 @@ fn admit(request: &dyn Fn(Service) -> Result<Request>, service: Service, subject
 /// Answers what is no command. `None` at the end of the input.
 fn read_command(input: &mut dyn BufRead, output: &mut dyn Write) -> Result<Option<Line>> {
     loop {
-        let text = Line::read_text(input)
-            .inspect_err(|error| drop(Line::Fault(Fault::of("-", error, Code::BadCommand)).write(output)))?;
+        let text = Line::read_text(input).inspect_err(|error| {
+            drop(Line::Fault(Fault::of("-", error, Code::BadCommand)).write(output))
+        })?;
         let Some(text) = text else { return Ok(None) };
         match Line::parse(&text) {
-            Some(command @ (Line::Query { .. } | Line::Ask(_) | Line::Update { .. })) => return Ok(Some(command)),
-            _ => Line::Fault(Fault::new("-", Code::BadCommand, format_args!("unknown command {}", Quoted(&text))))
-                .write(output)?,
+            Some(command @ (Line::Query { .. } | Line::Ask(_) | Line::Update { .. })) => {
+                return Ok(Some(command));
+            }
+            _ => Line::Fault(Fault::new(
+                "-",
+                Code::BadCommand,
+                format_args!("unknown command {}", Quoted(&text)),
+            ))
+            .write(output)?,
         }
     }
 }
@@ -103,23 +124,43 @@ fn serve_reads(
     output: &mut dyn Sink,
 ) -> Result<Option<Line>> {
     let (mut output, mut next, mut objects) = (BufWriter::new(output), Some(first), 0);
-    let (refs, store) = (VisibleRefs::new(repository, "uploadpack")?, repository.objects()?);
+    let (refs, store) = (
+        VisibleRefs::new(repository, "uploadpack")?,
+        repository.objects()?,
+    );
     let mut reader = store.reader();
-    let mut visible = Visible { repository, refs: &refs, known: None, may_be_stale: false };
+    let mut visible = Visible {
+        repository,
+        refs: &refs,
+        known: None,
+        may_be_stale: false,
+    };
     loop {
         let (subject, answered) = match next {
             Some(Line::Query { name }) => {
                 // The ref may have moved, and its new objects are about to be asked for.
                 visible.may_be_stale = true;
-                let id = refs.resolve(&full_name(&name)).map(|found| found.and_then(|found| found.id));
-                (name.clone(), id.and_then(|id| id.map(|id| Line::Value { name, id }.write(&mut output)).transpose()))
+                let id = refs
+                    .resolve(&full_name(&name))
+                    .map(|found| found.and_then(|found| found.id));
+                (
+                    name.clone(),
+                    id.and_then(|id| {
+                        id.map(|id| Line::Value { name, id }.write(&mut output))
+                            .transpose()
+                    }),
+                )
             }
             Some(Line::Ask(id)) => {
                 let mut send = || {
-                    let slot =
-                        if id.kind() == repository.hash() && visible.contains(&id)? { store.find(&id)? } else { None };
+                    let slot = if id.kind() == repository.hash() && visible.contains(&id)? {
+                        store.find(&id)?
+                    } else {
+                        None
+                    };
                     objects += u64::from(slot.is_some());
-                    slot.map(|slot| transfer::send(&mut reader, slot, id, &mut output)).transpose()
+                    slot.map(|slot| transfer::send(&mut reader, slot, id, &mut output))
+                        .transpose()
                 };
                 (id.to_string().into(), send())
             }
@@ -130,9 +171,13 @@ fn serve_reads(
         };
         match answered {
             Ok(Some(())) => {}
-            Ok(None) => Line::Fault(Fault::new(subject, Code::NotFound, "not found")).write(&mut output)?,
+            Ok(None) => {
+                Line::Fault(Fault::new(subject, Code::NotFound, "not found")).write(&mut output)?
+            }
             Err(error) => {
-                return Line::Fault(Fault::of(subject, &error, Code::BadCommand)).write(&mut output).and(Err(error));
+                return Line::Fault(Fault::of(subject, &error, Code::BadCommand))
+                    .write(&mut output)
+                    .and(Err(error));
             }
         }
         output.flush().map_err(Error::Connection)?;

@@ -22,7 +22,8 @@ impl Write for Measured {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         const MAX_KEPT: u64 = 16 << 20;
         self.len += bytes.len() as u64;
-        self.kept.extend_from_slice(if self.len <= MAX_KEPT { bytes } else { &[] });
+        self.kept
+            .extend_from_slice(if self.len <= MAX_KEPT { bytes } else { &[] });
         Ok(bytes.len())
     }
 
@@ -32,12 +33,21 @@ impl Write for Measured {
 }
 
 /// The size comes first, so a large object is deflated twice rather than held.
-pub(super) fn send(reader: &mut Reader<'_>, slot: Slot, id: ObjectId, output: &mut dyn Write) -> Result<()> {
+pub(super) fn send(
+    reader: &mut Reader<'_>,
+    slot: Slot,
+    id: ObjectId,
+    output: &mut dyn Write,
+) -> Result<()> {
     let header = format!("{} {}\0", reader.kind(slot)?.name(), reader.size(slot)?);
     let mut deflate = |out: &mut dyn Write| {
         let mut encoder = ZlibEncoder::new(out, Compression::new(2));
-        encoder.write_all(header.as_bytes()).map_err(Error::Connection)?;
-        reader.stream(slot, &mut |piece| encoder.write_all(piece).map_err(Error::Connection))?;
+        encoder
+            .write_all(header.as_bytes())
+            .map_err(Error::Connection)?;
+        reader.stream(slot, &mut |piece| {
+            encoder.write_all(piece).map_err(Error::Connection)
+        })?;
         encoder.finish().map(drop).map_err(Error::Connection)
     };
     let mut measured = Measured::default();
@@ -58,13 +68,16 @@ pub(super) fn receive<T>(
 ) -> Result<T> {
     let mut body = input.take(size);
     let outcome =
-        LooseObject::start(&mut BufReader::new(ZlibDecoder::new(&mut body)) as &mut dyn BufRead).and_then(take);
+        LooseObject::start(&mut BufReader::new(ZlibDecoder::new(&mut body)) as &mut dyn BufRead)
+            .and_then(take);
     let bad_length = || Error::Request("its length is not the declared one".into());
     match outcome {
         Ok(_) if body.limit() > 0 => Err(bad_length()),
         Err(Error::Connection(cause)) => Err(match cause.kind() {
             ErrorKind::UnexpectedEof if body.limit() == 0 => bad_length(),
-            ErrorKind::InvalidInput | ErrorKind::InvalidData => Error::Request("it is not a zlib stream".into()),
+            ErrorKind::InvalidInput | ErrorKind::InvalidData => {
+                Error::Request("it is not a zlib stream".into())
+            }
             _ => Error::Connection(cause),
         }),
         outcome => outcome,

@@ -20,7 +20,12 @@ pub(super) struct Update {
 }
 
 /// An error ends the session: after a bad object there is no telling where the next line starts.
-pub(super) fn run(admission: Admission, update: Update, input: &mut dyn BufRead, output: &mut dyn Write) -> Result<()> {
+pub(super) fn run(
+    admission: Admission,
+    update: Update,
+    input: &mut dyn BufRead,
+    output: &mut dyn Write,
+) -> Result<()> {
     let (repository, name) = (admission.repository(), &update.name);
     let internal = |error: Error| Fault::of(name, &error, Code::Refused);
     let gathered = update
@@ -30,9 +35,14 @@ pub(super) fn run(admission: Admission, update: Update, input: &mut dyn BufRead,
         .map(|refs| gather(repository, &refs, &update, input, output));
     let (fault, can_go_on) = match gathered {
         Ok(Ok(pack)) => {
-            let answer = push(admission, &update, pack).map_err(internal).and_then(|outcome| outcome);
+            let answer = push(admission, &update, pack)
+                .map_err(internal)
+                .and_then(|outcome| outcome);
             return answer
-                .map_or_else(Line::Fault, |()| Line::Value { name: update.name.clone(), id: update.new })
+                .map_or_else(Line::Fault, |()| Line::Value {
+                    name: update.name.clone(),
+                    id: update.new,
+                })
                 .write(output);
         }
         Ok(Err(fault)) => (fault, false),
@@ -41,24 +51,40 @@ pub(super) fn run(admission: Admission, update: Update, input: &mut dyn BufRead,
     admission.refuse(&fault.text);
     let line = Line::Fault(fault);
     let written = line.write(output);
-    if can_go_on { written } else { Err(line.unexpected()) }
+    if can_go_on {
+        written
+    } else {
+        Err(line.unexpected())
+    }
 }
 
 impl Update {
     /// Spares the client an upload that is bound to fail. receive-pack decides again, under the lock.
     fn check<'r>(&self, repository: &'r Repository) -> Result<Result<VisibleRefs<'r>, Fault>> {
         repository.check_ownership()?;
-        let (refs, name) = (VisibleRefs::new(repository, "receive")?, full_name(&self.name));
-        let current = refs.resolve(&name)?.map(|found| found.id.unwrap_or(ObjectId::zero(repository.hash())));
+        let (refs, name) = (
+            VisibleRefs::new(repository, "receive")?,
+            full_name(&self.name),
+        );
+        let current = refs
+            .resolve(&name)?
+            .map(|found| found.id.unwrap_or(ObjectId::zero(repository.hash())));
         Ok(match current {
-            _ if [self.old, self.new].iter().any(|id| id.kind() != repository.hash()) => Err(Fault::new(
-                &self.name,
-                Code::BadCommand,
-                format_args!("the repository uses {}", repository.hash().name()),
-            )),
-            Some(current) if current != self.old => {
-                Err(Fault::new(&self.name, Code::Stale, format_args!("it is at {current}")))
+            _ if [self.old, self.new]
+                .iter()
+                .any(|id| id.kind() != repository.hash()) =>
+            {
+                Err(Fault::new(
+                    &self.name,
+                    Code::BadCommand,
+                    format_args!("the repository uses {}", repository.hash().name()),
+                ))
             }
+            Some(current) if current != self.old => Err(Fault::new(
+                &self.name,
+                Code::Stale,
+                format_args!("it is at {current}"),
+            )),
             _ => Ok(refs),
         })
     }
@@ -91,12 +117,16 @@ fn gather(
                 stack.push((Some(id), intake.take(id, input)?));
             }
             None => {
-                sent.map_or(Ok(()), |id| Line::Exists(id).write(&mut output)).map_err(own_fault)?;
+                sent.map_or(Ok(()), |id| Line::Exists(id).write(&mut output))
+                    .map_err(own_fault)?;
                 stack.pop();
             }
         }
     }
-    output.flush().map_err(Error::Connection).map_err(own_fault)?;
+    output
+        .flush()
+        .map_err(Error::Connection)
+        .map_err(own_fault)?;
     Ok(Some(intake.pack))
 }
 
@@ -112,10 +142,18 @@ impl<'r> Intake<'r> {
         let config = repository.config();
         let complete = Reachable::new(repository, refs.tips()?)?;
         Ok(Self {
-            stock: Stock { repository, complete, is_strict: protocol::is_strict(config)?, seen: Default::default() },
+            stock: Stock {
+                repository,
+                complete,
+                is_strict: protocol::is_strict(config)?,
+                seen: Default::default(),
+            },
             pack: Gathering::new(repository)?,
             max_object_size: config.limit("packwire.maxobjectsize")?.unwrap_or(u64::MAX),
-            max_input_size: config.integer("receive.maxinputsize")?.filter(|&size| size > 0).unwrap_or(u64::MAX),
+            max_input_size: config
+                .integer("receive.maxinputsize")?
+                .filter(|&size| size > 0)
+                .unwrap_or(u64::MAX),
         })
     }
 
@@ -149,9 +187,15 @@ impl<'r> Intake<'r> {
 }
 
 /// Every write goes through the one push path, with its quarantine, rules, hooks and limits.
-fn push(admission: Admission, update: &Update, pack: Option<Gathering>) -> Result<Result<(), Fault>> {
-    let capabilities =
-        format!("report-status side-band-64k quiet object-format={}", admission.repository().hash().name());
+fn push(
+    admission: Admission,
+    update: &Update,
+    pack: Option<Gathering>,
+) -> Result<Result<(), Fault>> {
+    let capabilities = format!(
+        "report-status side-band-64k quiet object-format={}",
+        admission.repository().hash().name()
+    );
     let (mut commands, mut answer) = (Vec::new(), Vec::new());
     let mut writer = PacketWriter::new(&mut commands, None);
     writer.line(&[
@@ -165,11 +209,20 @@ fn push(admission: Admission, update: &Update, pack: Option<Gathering>) -> Resul
         Some(pack) => Box::new(pack.finish()?),
         None => Box::new(io::empty()),
     };
-    admission.serve(Mode::Stateless, &mut Cursor::new(commands).chain(pack), &mut answer)?;
+    admission.serve(
+        Mode::Stateless,
+        &mut Cursor::new(commands).chain(pack),
+        &mut answer,
+    )?;
 
     let (mut report, mut messages) = (Vec::new(), Vec::new());
     for frame in packets(&answer)? {
-        if frame.starts_with(&[1]) { &mut report } else { &mut messages }.extend(frame.get(1..).unwrap_or_default());
+        if frame.starts_with(&[1]) {
+            &mut report
+        } else {
+            &mut messages
+        }
+        .extend(frame.get(1..).unwrap_or_default());
     }
     // The protocol has no place for what hooks say.
     let _ = io::stderr().write_all(&messages);
@@ -178,13 +231,19 @@ fn push(admission: Admission, update: &Update, pack: Option<Gathering>) -> Resul
     let (code, reason) = match lines[..] {
         [b"unpack ok", [b'o', b'k', ..]] => return Ok(Ok(())),
         [b"unpack ok", refusal] => match refusal.splitn_str(3, " ").nth(2).unwrap_or_default() {
-            reason @ (b"incorrect old value provided" | b"reference already exists" | b"reference does not exist") => {
-                (Code::Stale, reason)
+            reason @ (b"incorrect old value provided"
+            | b"reference already exists"
+            | b"reference does not exist") => (Code::Stale, reason),
+            _ if messages.contains_str("or one that crashed has left it") => {
+                (Code::Locked, &b"it is locked"[..])
             }
-            _ if messages.contains_str("or one that crashed has left it") => (Code::Locked, &b"it is locked"[..]),
             reason => (Code::Refused, reason),
         },
-        _ => match lines.first().and_then(|line| line.strip_prefix(b"unpack ")).unwrap_or_default() {
+        _ => match lines
+            .first()
+            .and_then(|line| line.strip_prefix(b"unpack "))
+            .unwrap_or_default()
+        {
             reason if reason.starts_with(b"busy") => (Code::Busy, reason),
             reason => (Code::Refused, reason),
         },

@@ -31,7 +31,11 @@ impl Certificate {
             .ok_or_else(|| Error::Request("malformed push certificate".into()))?
             + 2;
         let signature = signature::start(&text[body..]).map_or(text.len(), |start| body + start);
-        Ok(Self { text, body, signature })
+        Ok(Self {
+            text,
+            body,
+            signature,
+        })
     }
 
     pub(crate) fn commands(&self) -> impl Iterator<Item = &[u8]> {
@@ -46,7 +50,8 @@ impl Certificate {
 
     /// Options outside the signature could have been changed on the way.
     pub(crate) fn covers(&self, push_options: &[Vec<u8>]) -> bool {
-        self.headers("push-option").eq(push_options.iter().map(Vec::as_slice))
+        self.headers("push-option")
+            .eq(push_options.iter().map(Vec::as_slice))
     }
 
     /// Stores and verifies it, and sets the `GIT_PUSH_CERT*` variables.
@@ -57,14 +62,16 @@ impl Certificate {
         messages: &Messages<'_>,
         environment: &mut Environment,
     ) -> Result<()> {
-        let mut set =
-            |suffix: &str, value: &[u8]| environment.set(&format!("GIT_PUSH_CERT{suffix}"), OsStr::from_bytes(value));
+        let mut set = |suffix: &str, value: &[u8]| {
+            environment.set(&format!("GIT_PUSH_CERT{suffix}"), OsStr::from_bytes(value))
+        };
         set("", quarantine.add_blob(&self.text)?.hex().as_ref());
         let (payload, signature) = self.text.split_at(self.signature);
-        let verdict = signature::verify(session.repository, payload, signature).unwrap_or_else(|error| {
-            messages.error(error.for_peer());
-            signature::Verdict::default()
-        });
+        let verdict =
+            signature::verify(session.repository, payload, signature).unwrap_or_else(|error| {
+                messages.error(error.for_peer());
+                signature::Verdict::default()
+            });
         set("_SIGNER", &verdict.signer);
         set("_KEY", &verdict.key);
         set("_STATUS", &[verdict.status]);
@@ -75,11 +82,15 @@ impl Certificate {
             return Ok(());
         };
         // Over HTTP the nonce came from an earlier process, so it is judged by its age.
-        let age = quoted.filter(|_| session.options.mode == Mode::Stateless).and_then(|quoted| nonce.age_of(quoted));
+        let age = quoted
+            .filter(|_| session.options.mode == Mode::Stateless)
+            .and_then(|quoted| nonce.age_of(quoted));
         let (status, shown) = match (quoted, age) {
             (None, _) => ("MISSING", nonce.text.as_bytes()),
             (Some(quoted), _) if nonce.is(quoted) => ("OK", quoted),
-            (Some(quoted), Some(age)) if age.unsigned_abs() <= session.settings.nonce_slop => ("OK", quoted),
+            (Some(quoted), Some(age)) if age.unsigned_abs() <= session.settings.nonce_slop => {
+                ("OK", quoted)
+            }
             (Some(_), Some(age)) => {
                 set("_NONCE_SLOP", age.to_string().as_bytes());
                 ("SLOP", nonce.text.as_bytes())

@@ -17,8 +17,17 @@ pub(crate) struct Nonce {
 
 impl Nonce {
     pub(crate) fn new(hash: HashKind, path: &[u8], seed: &[u8]) -> Self {
-        let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-        let mut nonce = Self { text: String::new(), time, hash, path: path.to_vec(), seed: seed.to_vec() };
+        let time = SystemTime::UNIX_EPOCH
+            .elapsed()
+            .unwrap_or_default()
+            .as_secs();
+        let mut nonce = Self {
+            text: String::new(),
+            time,
+            hash,
+            path: path.to_vec(),
+            seed: seed.to_vec(),
+        };
         nonce.text = nonce.text_at(time);
         nonce
     }
@@ -49,13 +58,19 @@ impl Nonce {
     /// How many seconds before this one `quoted` was issued, if we issued it.
     pub(super) fn age_of(&self, quoted: &[u8]) -> Option<i64> {
         let time = text::parse_decimal(quoted.split_once_str("-")?.0)?;
-        equal_in_constant_time(self.text_at(time).as_bytes(), quoted).then(|| self.time.wrapping_sub(time) as i64)
+        equal_in_constant_time(self.text_at(time).as_bytes(), quoted)
+            .then(|| self.time.wrapping_sub(time) as i64)
     }
 }
 
 /// The time taken must not tell how much of a guess was right.
 fn equal_in_constant_time(left: &[u8], right: &[u8]) -> bool {
     left.len() == right.len()
-        && left.iter().zip(right).fold(0, |differences, (left, right)| std::hint::black_box(differences | left ^ right))
+        && left
+            .iter()
+            .zip(right)
+            .fold(0, |differences, (left, right)| {
+                std::hint::black_box(differences | left ^ right)
+            })
             == 0
 }

@@ -32,12 +32,19 @@ impl Default for Verdict {
 
 impl Verdict {
     fn bare(status: u8) -> Self {
-        Self { status, signer: Vec::new(), key: Vec::new() }
+        Self {
+            status,
+            signer: Vec::new(),
+            key: Vec::new(),
+        }
     }
 }
 
 fn format_of(text: &[u8]) -> Option<Format> {
-    MARKERS.iter().find(|(marker, _)| text.starts_with_str(marker)).map(|&(_, format)| format)
+    MARKERS
+        .iter()
+        .find(|(marker, _)| text.starts_with_str(marker))
+        .map(|&(_, format)| format)
 }
 
 /// Where the last signature in `text` starts.
@@ -49,19 +56,33 @@ pub(super) fn start(text: &[u8]) -> Option<usize> {
 }
 
 pub(super) fn verify(repository: &Repository, payload: &[u8], signature: &[u8]) -> Result<Verdict> {
-    let Some(format) = format_of(signature) else { return Ok(Verdict::default()) };
+    let Some(format) = format_of(signature) else {
+        return Ok(Verdict::default());
+    };
     let (program, default) = (format.program(repository)?, format.usual_program());
-    let failed = |error| Error::Setup(format!("cannot verify the signature with {default}: {error}"));
+    let failed = |error| {
+        Error::Setup(format!(
+            "cannot verify the signature with {default}: {error}"
+        ))
+    };
     let mut file = tempfile::NamedTempFile::new().map_err(failed)?;
     file.write_all(signature).map_err(failed)?;
-    let verifier = Verifier { repository, program, payload, signature: file.path() };
+    let verifier = Verifier {
+        repository,
+        program,
+        payload,
+        signature: file.path(),
+    };
     match format {
         Format::OpenPgp => verifier.gpg(&["--keyid-format=long"]).map_err(failed),
         Format::X509 => verifier.gpg(&[]).map_err(failed),
         Format::Ssh => {
             let path = |key: &str| {
                 Ok::<_, Error>(
-                    repository.config().string(key)?.and_then(|path| repository.environment().expand_home(path)),
+                    repository
+                        .config()
+                        .string(key)?
+                        .and_then(|path| repository.environment().expand_home(path)),
                 )
             };
             let needed = || {
@@ -70,7 +91,10 @@ pub(super) fn verify(repository: &Repository, payload: &[u8], signature: &[u8]) 
                 )
             };
             verifier
-                .ssh(&path("gpg.ssh.allowedsignersfile")?.ok_or_else(needed)?, path("gpg.ssh.revocationfile")?)
+                .ssh(
+                    &path("gpg.ssh.allowedsignersfile")?.ok_or_else(needed)?,
+                    path("gpg.ssh.revocationfile")?,
+                )
                 .map_err(failed)
         }
     }
@@ -86,7 +110,10 @@ struct Verifier<'a> {
 impl Verifier<'_> {
     fn run(&self, words: &[&str], more: &[&OsStr]) -> std::io::Result<Output> {
         let mut command = self.repository.environment().command(&self.program);
-        command.args(words).args(more).current_dir(self.repository.git_dir());
+        command
+            .args(words)
+            .args(more)
+            .current_dir(self.repository.git_dir());
         signing::run(command.stderr(Stdio::null()), self.payload)
     }
 
@@ -99,14 +126,24 @@ impl Verifier<'_> {
             ("EXPKEYSIG", b'Y'),
             ("REVKEYSIG", b'R'),
         ];
-        let output = self
-            .run(&[options, &["--status-fd=1", "--verify"]].concat(), &[self.signature.as_os_str(), OsStr::new("-")])?;
+        let output = self.run(
+            &[options, &["--status-fd=1", "--verify"]].concat(),
+            &[self.signature.as_os_str(), OsStr::new("-")],
+        )?;
         let mut verdicts = output.stdout.lines().filter_map(|line| {
             let mut fields = line.strip_prefix(b"[GNUPG:] ")?.splitn_str(3, " ");
             let word = fields.next()?;
             let &(_, status) = STATUSES.iter().find(|(name, _)| name.as_bytes() == word)?;
             let key = fields.next()?.to_vec();
-            Some(Verdict { status, key, signer: fields.next().filter(|_| status != b'E').unwrap_or_default().to_vec() })
+            Some(Verdict {
+                status,
+                key,
+                signer: fields
+                    .next()
+                    .filter(|_| status != b'E')
+                    .unwrap_or_default()
+                    .to_vec(),
+            })
         });
         // With several signatures, a good one could hide a bad one.
         Ok(match (verdicts.next(), verdicts.next()) {
@@ -121,27 +158,49 @@ impl Verifier<'_> {
             let signature = flag("-s", self.signature.as_os_str());
             self.run(
                 &["-Y", action],
-                &flags.iter().chain([&signature]).flatten().map(OsString::as_os_str).collect::<Vec<_>>(),
+                &flags
+                    .iter()
+                    .chain([&signature])
+                    .flatten()
+                    .map(OsString::as_os_str)
+                    .collect::<Vec<_>>(),
             )
         };
-        let (allowed, namespace) = (flag("-f", allowed.as_os_str()), flag("-n", OsStr::new("git")));
+        let (allowed, namespace) = (
+            flag("-f", allowed.as_os_str()),
+            flag("-n", OsStr::new("git")),
+        );
         let revoked = revoked
             .filter(|path| self.repository.git_dir().join(path).exists())
             .map(|path| flag("-r", path.as_os_str()));
         let good = |output: Output, status, signer: &[u8]| {
-            let key =
-                output.stdout.lines().next()?.strip_prefix(b"Good \"git\" signature ")?.rsplit_once_str(" key ")?.1;
-            output.status.success().then(|| Verdict { status, signer: signer.to_vec(), key: key.to_vec() })
+            let key = output
+                .stdout
+                .lines()
+                .next()?
+                .strip_prefix(b"Good \"git\" signature ")?
+                .rsplit_once_str(" key ")?
+                .1;
+            output.status.success().then(|| Verdict {
+                status,
+                signer: signer.to_vec(),
+                key: key.to_vec(),
+            })
         };
         let principals = run("find-principals", std::slice::from_ref(&allowed))?;
         if !principals.status.success() {
-            return Ok(good(run("check-novalidate", &[namespace])?, b'U', b"").unwrap_or(Verdict::bare(b'B')));
+            return Ok(good(run("check-novalidate", &[namespace])?, b'U', b"")
+                .unwrap_or(Verdict::bare(b'B')));
         }
         for principal in principals.stdout.lines().filter(|line| !line.is_empty()) {
-            let flags: Vec<_> = [allowed.clone(), namespace.clone(), flag("-I", OsStr::from_bytes(principal))]
-                .into_iter()
-                .chain(revoked.clone())
-                .collect();
+            let flags: Vec<_> = [
+                allowed.clone(),
+                namespace.clone(),
+                flag("-I", OsStr::from_bytes(principal)),
+            ]
+            .into_iter()
+            .chain(revoked.clone())
+            .collect();
             if let Some(verdict) = good(run("verify", &flags)?, b'G', principal) {
                 return Ok(verdict);
             }

@@ -14,12 +14,27 @@ impl Push<'_, '_> {
         if commands.len() < 2 {
             return Ok(());
         }
-        let numbers: HashMap<Vec<u8>, usize> = commands.iter().map(|command| command.name.clone()).zip(0..).collect();
+        let numbers: HashMap<Vec<u8>, usize> = commands
+            .iter()
+            .map(|command| command.name.clone())
+            .zip(0..)
+            .collect();
         for number in 0..commands.len() {
-            let resolved =
-                if commands[number].is_live() { self.session.refs.resolve(&commands[number].name)? } else { None };
-            let Some(Resolved { target: Some(target), .. }) = resolved else { continue };
-            let Some(Ok([alias, real])) = numbers.get(&target).map(|&other| commands.get_disjoint_mut([number, other]))
+            let resolved = if commands[number].is_live() {
+                self.session.refs.resolve(&commands[number].name)?
+            } else {
+                None
+            };
+            let Some(Resolved {
+                target: Some(target),
+                ..
+            }) = resolved
+            else {
+                continue;
+            };
+            let Some(Ok([alias, real])) = numbers
+                .get(&target)
+                .map(|&other| commands.get_disjoint_mut([number, other]))
             else {
                 continue;
             };
@@ -27,7 +42,14 @@ impl Push<'_, '_> {
                 alias.route = Route::SameAs(numbers[&target]);
                 continue;
             }
-            let show = |command: &Command| format!("{} ({}..{})", Quoted(&command.name), command.old, command.new);
+            let show = |command: &Command| {
+                format!(
+                    "{} ({}..{})",
+                    Quoted(&command.name),
+                    command.old,
+                    command.new
+                )
+            };
             self.messages.error(format_args!(
                 "refusing inconsistent update between symref {} and its target {}",
                 show(alias),

@@ -10,7 +10,8 @@ use crate::command::Command;
 impl Push<'_, '_> {
     /// A command that is passed over counts as forced, so no rule can let it through by mistake.
     pub(super) fn mark_fast_forwards(&self, commands: &mut [Command]) -> Result<()> {
-        if !self.session.settings.deny_non_fast_forwards && self.session.options.ref_rules.is_none() {
+        if !self.session.settings.deny_non_fast_forwards && self.session.options.ref_rules.is_none()
+        {
             return Ok(());
         }
         let mut moves = Vec::new();
@@ -22,8 +23,13 @@ impl Push<'_, '_> {
         if moves.is_empty() {
             return Ok(());
         }
-        let new_cuts = self.completeness.cuts_for(moves.iter().map(|command| command.new));
-        let mut commits = Commits::new(self.objects()?, [self.known_shallow_commits()?, new_cuts].concat());
+        let new_cuts = self
+            .completeness
+            .cuts_for(moves.iter().map(|command| command.new));
+        let mut commits = Commits::new(
+            self.objects()?,
+            [self.known_shallow_commits()?, new_cuts].concat(),
+        );
         let mut asked = Vec::new();
         let mut questions = Vec::new();
         for command in moves {
@@ -34,7 +40,10 @@ impl Push<'_, '_> {
                 questions.push(AncestryQuestion::new(vec![new], old));
             }
         }
-        for (command, is_ancestor) in asked.into_iter().zip(history::are_ancestors(&mut commits, &questions)?) {
+        for (command, is_ancestor) in asked
+            .into_iter()
+            .zip(history::are_ancestors(&mut commits, &questions)?)
+        {
             command.is_fast_forward = is_ancestor;
         }
         Ok(())
@@ -44,9 +53,13 @@ impl Push<'_, '_> {
         if !command.is_live() || command.old.is_zero() || command.new.is_zero() {
             return Ok(false);
         }
-        let is_guarded = |name: &[u8]| self.session.settings.deny_non_fast_forwards && name.starts_with(b"refs/heads/");
+        let is_guarded = |name: &[u8]| {
+            self.session.settings.deny_non_fast_forwards && name.starts_with(b"refs/heads/")
+        };
         let names = self.names_changed_by(command)?;
-        Ok(names.iter().any(|name| is_guarded(name) || self.permission_needs_ancestry(command, name)))
+        Ok(names
+            .iter()
+            .any(|name| is_guarded(name) || self.permission_needs_ancestry(command, name)))
     }
 
     /// One that cannot be read is no commit: that spoils its own command, and no other.

@@ -9,16 +9,28 @@ use super::Push;
 
 impl Push<'_, '_> {
     /// The inner error is the reason for the `ng` line.
-    pub(super) fn update_worktree(&self, worktree: &Worktree, commit: &ObjectId) -> Result<Result<(), &'static str>> {
-        let Some(files) = &worktree.files else { return Ok(Ok(())) };
+    pub(super) fn update_worktree(
+        &self,
+        worktree: &Worktree,
+        commit: &ObjectId,
+    ) -> Result<Result<(), &'static str>> {
+        let Some(files) = &worktree.files else {
+            return Ok(Ok(()));
+        };
         let (mut environment, commit) = (self.environment.clone(), commit.to_string());
         environment.set("GIT_DIR", &worktree.git_dir);
         let hooks = self.hooks.find("push-to-checkout")?;
         if !hooks.is_empty() {
             environment.set("GIT_WORK_TREE", files);
-            let call = Call { arguments: &[commit.as_bytes()], input: b"", environment: &environment };
+            let call = Call {
+                arguments: &[commit.as_bytes()],
+                input: b"",
+                environment: &environment,
+            };
             let accepted = self.ask_hooks("push-to-checkout", None, &hooks, &call);
-            return Ok(accepted.then_some(()).ok_or("push-to-checkout hook declined"));
+            return Ok(accepted
+                .then_some(())
+                .ok_or("push-to-checkout hook declined"));
         }
 
         // A checkout is not transport, so it is left to git.
@@ -28,17 +40,39 @@ impl Push<'_, '_> {
             ObjectId::empty_tree(self.session.repository.hash()).to_string()
         };
         let steps: [(&[&str], _); 4] = [
-            (&["update-index", "-q", "--ignore-submodules", "--refresh"], "Up-to-date check failed"),
-            (&["diff-files", "--quiet", "--ignore-submodules", "--"], "Working directory has unstaged changes"),
             (
-                &["diff-index", "--quiet", "--cached", "--ignore-submodules", &current, "--"],
+                &["update-index", "-q", "--ignore-submodules", "--refresh"],
+                "Up-to-date check failed",
+            ),
+            (
+                &["diff-files", "--quiet", "--ignore-submodules", "--"],
+                "Working directory has unstaged changes",
+            ),
+            (
+                &[
+                    "diff-index",
+                    "--quiet",
+                    "--cached",
+                    "--ignore-submodules",
+                    &current,
+                    "--",
+                ],
                 "Working directory has staged changes",
             ),
-            (&["read-tree", "-u", "-m", &commit], "Could not update working tree to new HEAD"),
+            (
+                &["read-tree", "-u", "-m", &commit],
+                "Could not update working tree to new HEAD",
+            ),
         ];
         for (words, reason) in steps {
             let mut git = environment.command("git");
-            match git.args(words).current_dir(files).env("GIT_WORK_TREE", files).stdin(Stdio::null()).output() {
+            match git
+                .args(words)
+                .current_dir(files)
+                .env("GIT_WORK_TREE", files)
+                .stdin(Stdio::null())
+                .output()
+            {
                 Ok(output) => {
                     self.messages.relay(&output.stderr);
                     if !output.status.success() {
@@ -46,7 +80,9 @@ impl Push<'_, '_> {
                     }
                 }
                 Err(error) => {
-                    self.messages.error(format_args!("updateInstead needs git, or a push-to-checkout hook: {error}"));
+                    self.messages.error(format_args!(
+                        "updateInstead needs git, or a push-to-checkout hook: {error}"
+                    ));
                     return Ok(Err(reason));
                 }
             }

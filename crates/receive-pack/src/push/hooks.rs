@@ -11,7 +11,13 @@ use crate::command::{Command, Rewrite, hook_line};
 
 impl Push<'_, '_> {
     /// Runs hooks that can refuse, and returns whether all accept. `subject` is the ref that they are asked about.
-    pub(super) fn ask_hooks(&self, event: &str, subject: Option<&[u8]>, hooks: &[Hook], call: &Call<'_>) -> bool {
+    pub(super) fn ask_hooks(
+        &self,
+        event: &str,
+        subject: Option<&[u8]>,
+        hooks: &[Hook],
+        call: &Call<'_>,
+    ) -> bool {
         let mut all_accept = true;
         for hook in hooks {
             self.messages.take_hook_output();
@@ -44,30 +50,47 @@ impl Push<'_, '_> {
         let mut environment = self.receive_environment.clone();
         quarantine.map_or(Ok(()), |quarantine| quarantine.expose(&mut environment))?;
         let shown = commands.iter().filter(|command| command.has_plain_name());
-        let input: Vec<_> = shown.flat_map(|command| hook_line(&command.old, &command.new, &command.name)).collect();
+        let input: Vec<_> = shown
+            .flat_map(|command| hook_line(&command.old, &command.new, &command.name))
+            .collect();
         Ok(self.ask_hooks(
             "pre-receive",
             None,
             &hooks,
-            &Call { arguments: &[], input: &input, environment: &environment },
+            &Call {
+                arguments: &[],
+                input: &input,
+                environment: &environment,
+            },
         ))
     }
 
     /// Runs post-receive and post-update. They cannot undo anything, so their status is ignored.
     pub(super) fn announce(&mut self, commands: &[Command]) -> Result<()> {
-        let done: Vec<_> = commands.iter().filter(|command| command.is_live() && !command.did_nothing).collect();
+        let done: Vec<_> = commands
+            .iter()
+            .filter(|command| command.is_live() && !command.did_nothing)
+            .collect();
         if done.is_empty() {
             return Ok(());
         }
-        if self.session.repository.environment().get("GIT_SHALLOW_FILE").is_none() {
+        if self
+            .session
+            .repository
+            .environment()
+            .get("GIT_SHALLOW_FILE")
+            .is_none()
+        {
             self.environment.remove("GIT_SHALLOW_FILE");
             self.receive_environment.remove("GIT_SHALLOW_FILE");
         }
         let (mut input, as_asked) = (Vec::new(), [Rewrite::default()]);
         for command in &done {
-            for Rewrite { name, old, new, .. } in
-                if command.rewrites.is_empty() { &as_asked[..] } else { &command.rewrites }
-            {
+            for Rewrite { name, old, new, .. } in if command.rewrites.is_empty() {
+                &as_asked[..]
+            } else {
+                &command.rewrites
+            } {
                 input.extend(hook_line(
                     &old.unwrap_or(command.old),
                     &new.unwrap_or(command.new),
@@ -77,12 +100,20 @@ impl Push<'_, '_> {
         }
         self.hooks.run(
             &self.hooks.find("post-receive")?,
-            &Call { arguments: &[], input: &input, environment: &self.receive_environment },
+            &Call {
+                arguments: &[],
+                input: &input,
+                environment: &self.receive_environment,
+            },
         );
         let names: Vec<_> = done.iter().map(|command| &command.name[..]).collect();
         self.hooks.run(
             &self.hooks.find("post-update")?,
-            &Call { arguments: &names, input: b"", environment: &self.environment },
+            &Call {
+                arguments: &names,
+                input: b"",
+                environment: &self.environment,
+            },
         );
         Ok(())
     }

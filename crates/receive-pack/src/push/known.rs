@@ -11,7 +11,10 @@ use super::Push;
 impl Push<'_, '_> {
     /// Finds an object that the client has sent or may know of.
     pub(super) fn find_known(&self, id: &ObjectId) -> Result<Option<Slot>> {
-        let was_sent = self.received.as_ref().is_some_and(|received| received.holds(id));
+        let was_sent = self
+            .received
+            .as_ref()
+            .is_some_and(|received| received.holds(id));
         if !was_sent
             && let Some(reachable) = &self.reachable
             && !reachable.contains(id)?

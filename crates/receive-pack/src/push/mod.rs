@@ -60,13 +60,25 @@ pub(crate) fn run(
 ) -> Result<()> {
     let has_pack = request.has_pack();
     let mut commands = std::mem::take(&mut request.commands);
-    let bands = Multiplexer::new(writer, if request.side_band { Framing::Large } else { Framing::None });
+    let bands = Multiplexer::new(
+        writer,
+        if request.side_band {
+            Framing::Large
+        } else {
+            Framing::None
+        },
+    );
     // A client that has gone does not stop the push: once its pack is in, the refs still move
     // and the hooks still run.
     let relay = |text: &[u8]| drop(bands.send(Band::Progress, text));
     let messages = Messages::new(&relay, session.options.mode);
     let from_hook = |text: &[u8]| messages.relay_from_hook(text);
-    let mut push = Push::new(session, &request, &messages, Hooks::new(session.repository, &from_hook));
+    let mut push = Push::new(
+        session,
+        &request,
+        &messages,
+        Hooks::new(session.repository, &from_hook),
+    );
     push.pace = bands.client_pace().cloned();
 
     let keepalive = session.settings.keepalive;
@@ -82,7 +94,10 @@ pub(crate) fn run(
                 style => report::encode(style, unpack_error.as_deref(), &commands)
                     .and_then(|report| bands.send(Band::Data, &report)),
             };
-            let stored_a_pack = push.received.take().is_some_and(|received| received.pack_name.is_some());
+            let stored_a_pack = push
+                .received
+                .take()
+                .is_some_and(|received| received.pack_name.is_some());
             let tidy = || housekeeping::run(session, stored_a_pack, &relay);
             for outcome in [push.announce(&commands), tidy()] {
                 outcome.unwrap_or_else(|error| messages.error(error.for_peer()));
@@ -90,11 +105,22 @@ pub(crate) fn run(
             reported
         },
     );
-    reported.and_then(|()| if request.side_band { writer.flush_packet() } else { Ok(()) })
+    reported.and_then(|()| {
+        if request.side_band {
+            writer.flush_packet()
+        } else {
+            Ok(())
+        }
+    })
 }
 
 impl<'a, 'r> Push<'a, 'r> {
-    fn new(session: &'a Session<'r>, request: &'a Request, messages: &'a Messages<'a>, hooks: Hooks<'a>) -> Self {
+    fn new(
+        session: &'a Session<'r>,
+        request: &'a Request,
+        messages: &'a Messages<'a>,
+        hooks: Hooks<'a>,
+    ) -> Self {
         let mut environment = session.repository.environment().clone();
         environment.set("GIT_DIR", ".");
         // A push made from another push's hook must not pass on that one's facts.
@@ -104,7 +130,10 @@ impl<'a, 'r> Push<'a, 'r> {
         let options = request.push_options.as_deref().unwrap_or_default();
         receive_environment.set("GIT_PUSH_OPTION_COUNT", options.len().to_string());
         for (number, option) in options.iter().enumerate() {
-            receive_environment.set(&format!("GIT_PUSH_OPTION_{number}"), OsStr::from_bytes(option));
+            receive_environment.set(
+                &format!("GIT_PUSH_OPTION_{number}"),
+                OsStr::from_bytes(option),
+            );
         }
         Self {
             session,
@@ -123,14 +152,22 @@ impl<'a, 'r> Push<'a, 'r> {
     }
 
     fn objects(&self) -> Result<&ObjectStore> {
-        self.received.as_ref().map_or_else(|| self.session.repository.objects(), |received| Ok(&received.objects))
+        self.received.as_ref().map_or_else(
+            || self.session.repository.objects(),
+            |received| Ok(&received.objects),
+        )
     }
 
     /// Decides every command, and carries out those that pass. Returns why the pack was
     /// refused, if it was.
-    fn accept(&mut self, pack: Option<&mut dyn BufRead>, commands: &mut [Command]) -> Option<String> {
+    fn accept(
+        &mut self,
+        pack: Option<&mut dyn BufRead>,
+        commands: &mut [Command],
+    ) -> Option<String> {
         let mut pack = pack.map(audit::PackInput::new);
-        let outcome = self.unpack_and_execute(pack.as_mut().map(|pack| pack as &mut dyn BufRead), commands);
+        let outcome =
+            self.unpack_and_execute(pack.as_mut().map(|pack| pack as &mut dyn BufRead), commands);
         let (error, reason) = match outcome {
             Ok(Ok(())) => {
                 self.note_outcome(None, commands);
@@ -142,13 +179,23 @@ impl<'a, 'r> Push<'a, 'r> {
         self.messages.arrived();
         if matches!(error, Error::File { .. }) {
             // The operator needs the path that the client is not shown.
-            let _ = std::io::Write::write_all(&mut std::io::stderr(), format!("error: {error}\n").as_bytes());
+            let _ = std::io::Write::write_all(
+                &mut std::io::stderr(),
+                format!("error: {error}\n").as_bytes(),
+            );
         }
-        self.messages.message(&format!("fatal: {}\n", error.for_peer()));
-        refuse_all(commands.iter_mut().filter(|command| !command.is_done), reason.unwrap_or("internal server error"));
+        self.messages
+            .message(&format!("fatal: {}\n", error.for_peer()));
+        refuse_all(
+            commands.iter_mut().filter(|command| !command.is_done),
+            reason.unwrap_or("internal server error"),
+        );
         self.note_outcome(Some(&error), commands);
         if pack.is_some_and(|pack| pack.was_cut_short) {
-            self.session.repository.facts().record("outcome", || Error::hung_up().outcome().into());
+            self.session
+                .repository
+                .facts()
+                .record("outcome", || Error::hung_up().outcome().into());
         }
         reason.map(|_| error.for_peer())
     }
@@ -169,7 +216,11 @@ impl<'a, 'r> Push<'a, 'r> {
         commands: &mut [Command],
     ) -> Result<Result<()>> {
         let (repository, facts) = (self.session.repository, self.session.repository.facts());
-        let limits = if pack.is_some() { JobLimits::open(repository)? } else { None };
+        let limits = if pack.is_some() {
+            JobLimits::open(repository)?
+        } else {
+            None
+        };
         if limits.is_some()
             && let Some(pack) = &mut pack
         {
@@ -179,7 +230,10 @@ impl<'a, 'r> Push<'a, 'r> {
         }
         let tell = |line: &str| self.messages.message(line);
         // It ends before the hooks, which may themselves push or fetch on this host.
-        let job = limits.as_ref().map(|limits| limits.admit_client(self.pace.as_ref(), &tell)).transpose()?;
+        let job = limits
+            .as_ref()
+            .map(|limits| limits.admit_client(self.pace.as_ref(), &tell))
+            .transpose()?;
         facts.phase("receive");
         let quarantine = self.unpack(pack)?;
         self.messages.arrived();
@@ -191,41 +245,77 @@ impl<'a, 'r> Push<'a, 'r> {
     }
 
     fn unpack(&mut self, pack: Option<&mut dyn BufRead>) -> Result<Option<Quarantine<'a>>> {
-        let Session { repository, settings, options: flags, .. } = self.session;
-        let quarantine =
-            (pack.is_some() || self.request.certificate.is_some()).then(|| Quarantine::new(repository)).transpose()?;
+        let Session {
+            repository,
+            settings,
+            options: flags,
+            ..
+        } = self.session;
+        let quarantine = (pack.is_some() || self.request.certificate.is_some())
+            .then(|| Quarantine::new(repository))
+            .transpose()?;
         if settings.is_strict {
             self.reachable = Some(Reachable::new(repository, self.session.refs.tips()?)?);
         }
-        let (Some(pack), Some(held)) = (pack, &quarantine) else { return Ok(quarantine) };
+        let (Some(pack), Some(held)) = (pack, &quarantine) else {
+            return Ok(quarantine);
+        };
         let shallow = [&self.known_shallow_commits()?[..], &self.request.shallow].concat();
         let mut options = IngestOptions::default();
-        (options.max_object_size, options.within) = (settings.max_object_size, self.reachable.as_ref());
-        (options.unpack_limit, options.max_bytes) = (settings.unpack_limit, settings.max_input_size);
+        (options.max_object_size, options.within) =
+            (settings.max_object_size, self.reachable.as_ref());
+        (options.unpack_limit, options.max_bytes) =
+            (settings.unpack_limit, settings.max_input_size);
         (options.fsck, options.shallow) = (settings.fsck.as_ref(), &shallow);
         let received = held.receive(pack, &options, self.messages)?;
-        repository.facts().record("objects", || received.count.into());
-        let Received { pack_name, deltas, added_bases, .. } = received;
+        repository
+            .facts()
+            .record("objects", || received.count.into());
+        let Received {
+            pack_name,
+            deltas,
+            added_bases,
+            ..
+        } = received;
         if flags.reject_thin_pack && added_bases > 0 {
             return Err(Error::Request("the pack is thin".into()));
         }
-        if pack_name.is_some() && deltas > 0 && self.request.side_band && !self.request.quiet && !flags.quiet {
+        if pack_name.is_some()
+            && deltas > 0
+            && self.request.side_band
+            && !self.request.quiet
+            && !flags.quiet
+        {
             let end = match added_bases {
                 0 => "done".to_owned(),
-                count => format!("completed with {count} local object{}", if count == 1 { "" } else { "s" }),
+                count => format!(
+                    "completed with {count} local object{}",
+                    if count == 1 { "" } else { "s" }
+                ),
             };
-            self.messages.message(&format!("Resolving deltas: 100% ({deltas}/{deltas}), {end}.\n"));
+            self.messages.message(&format!(
+                "Resolving deltas: 100% ({deltas}/{deltas}), {end}.\n"
+            ));
         }
         self.received = Some(received);
         Ok(quarantine)
     }
 
-    fn execute(&mut self, quarantine: Option<Quarantine<'_>>, commands: &mut [Command]) -> Result<()> {
+    fn execute(
+        &mut self,
+        quarantine: Option<Quarantine<'_>>,
+        commands: &mut [Command],
+    ) -> Result<()> {
         if !commands.iter().any(Command::is_live) {
             return Ok(());
         }
         if let (Some(certificate), Some(quarantine)) = (&self.request.certificate, &quarantine) {
-            certificate.describe(self.session, quarantine, self.messages, &mut self.receive_environment)?;
+            certificate.describe(
+                self.session,
+                quarantine,
+                self.messages,
+                &mut self.receive_environment,
+            )?;
         }
         if !self.pre_receive_accepts(quarantine.as_ref(), commands)? {
             refuse_all(commands, "pre-receive hook declined");

@@ -27,10 +27,14 @@ pub trait RefRules: Debug + Send + Sync + RefUnwindSafe {
 impl Push<'_, '_> {
     /// The old id can be taken at the client's word, since the ref moves only if it is right.
     pub(super) fn check_permissions(&self, commands: &mut [Command]) -> Result<()> {
-        let Some(rules) = &self.session.options.ref_rules else { return Ok(()) };
+        let Some(rules) = &self.session.options.ref_rules else {
+            return Ok(());
+        };
         for command in commands.iter_mut().filter(|command| command.is_live()) {
             for name in self.names_changed_by(command)? {
-                if let Some(reason) = rules.refusal(change_to(&name, command, command.is_fast_forward), &name) {
+                if let Some(reason) =
+                    rules.refusal(change_to(&name, command, command.is_fast_forward), &name)
+                {
                     command.refuse(&reason);
                 }
             }
@@ -40,14 +44,23 @@ impl Push<'_, '_> {
 
     /// Whether the rules would answer a fast-forward of `name` otherwise than a forced move.
     pub(super) fn permission_needs_ancestry(&self, command: &Command, name: &[u8]) -> bool {
-        let Some(rules) = &self.session.options.ref_rules else { return false };
-        rules.refusal(change_to(name, command, true), name) != rules.refusal(change_to(name, command, false), name)
+        let Some(rules) = &self.session.options.ref_rules else {
+            return false;
+        };
+        rules.refusal(change_to(name, command, true), name)
+            != rules.refusal(change_to(name, command, false), name)
     }
 
     /// A symbolic ref is no way round the rules of the ref that would change.
     pub(super) fn names_changed_by(&self, command: &Command) -> Result<Vec<Vec<u8>>> {
         let mut names = vec![command.name.clone()];
-        names.extend(self.session.refs.with_hidden().resolve(&command.name)?.and_then(|current| current.target));
+        names.extend(
+            self.session
+                .refs
+                .with_hidden()
+                .resolve(&command.name)?
+                .and_then(|current| current.target),
+        );
         Ok(names)
     }
 }

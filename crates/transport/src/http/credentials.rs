@@ -13,7 +13,11 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
 use super::Url;
 
-const UNSAFE_IN_USER: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+const UNSAFE_IN_USER: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'.')
+    .remove(b'_')
+    .remove(b'~');
 
 /// For one origin only.
 pub(super) struct Credentials {
@@ -50,17 +54,25 @@ impl Credentials {
                 line => helpers.push(named_helper(&environment, line)),
             }
         }
-        let ask_program =
-            environment.get("GIT_ASKPASS").or(config.string("core.askpass")?).or(environment.get("SSH_ASKPASS"));
-        let never_asks =
-            |entry: &Entry| entry.string().is_ok_and(|word| word == b"never") || entry.boolean().is_ok_and(|on| !on);
+        let ask_program = environment
+            .get("GIT_ASKPASS")
+            .or(config.string("core.askpass")?)
+            .or(environment.get("SSH_ASKPASS"));
+        let never_asks = |entry: &Entry| {
+            entry.string().is_ok_and(|word| word == b"never") || entry.boolean().is_ok_and(|on| !on)
+        };
         Ok(Self {
             helpers,
-            ask_program: ask_program.filter(|program| !program.is_empty()).map(<[u8]>::to_vec),
+            ask_program: ask_program
+                .filter(|program| !program.is_empty())
+                .map(<[u8]>::to_vec),
             may_ask: !last("interactive").is_some_and(never_asks),
             url: url.clone(),
             tells_path: last("usehttppath").map_or(Ok(false), Entry::boolean)?,
-            user: url.user.clone().or(last("username").map(Entry::string).transpose()?.map(<[u8]>::to_vec)),
+            user: url.user.clone().or(last("username")
+                .map(Entry::string)
+                .transpose()?
+                .map(<[u8]>::to_vec)),
             password: url.password.clone(),
             extras: Vec::new(),
             state: State::NotNeeded,
@@ -71,14 +83,18 @@ impl Credentials {
     /// The `Authorization` header, once the server has asked for one.
     pub(super) fn header(&self) -> Option<String> {
         let pair = [self.user.as_deref()?, b":", self.password.as_deref()?].concat();
-        (self.state != State::NotNeeded).then(|| format!("Basic {}", base64::prelude::BASE64_STANDARD.encode(pair)))
+        (self.state != State::NotNeeded)
+            .then(|| format!("Basic {}", base64::prelude::BASE64_STANDARD.encode(pair)))
     }
 
     /// After a 401. Succeeds if there is something new to try.
     pub(super) fn note_refusal(&mut self) -> Result<()> {
         if self.state != State::NotNeeded {
             self.tell_helpers("erase")?;
-            return Err(Error::Setup(format!("Authentication failed for '{}/'", self.url)));
+            return Err(Error::Setup(format!(
+                "Authentication failed for '{}/'",
+                self.url
+            )));
         }
         for helper in self.helpers.clone() {
             if self.user.is_none() || self.password.is_none() {
@@ -105,7 +121,9 @@ impl Credentials {
     }
 
     fn tell_helpers(&self, action: &str) -> Result<()> {
-        self.helpers.iter().try_for_each(|helper| self.run(helper, action).map(drop))
+        self.helpers
+            .iter()
+            .try_for_each(|helper| self.run(helper, action).map(drop))
     }
 
     fn take_answer(&mut self, answer: &[u8]) -> Result<()> {
@@ -131,15 +149,27 @@ impl Credentials {
         let fields = [
             ("protocol", Some(self.url.scheme().as_bytes())),
             ("host", Some(authority.as_bytes())),
-            ("path", self.url.path.strip_prefix('/').filter(|_| self.tells_path).map(str::as_bytes)),
+            (
+                "path",
+                self.url
+                    .path
+                    .strip_prefix('/')
+                    .filter(|_| self.tells_path)
+                    .map(str::as_bytes),
+            ),
             ("username", self.user.as_deref()),
             ("password", self.password.as_deref()),
         ];
         let mut input = Vec::new();
-        for (name, value) in fields.into_iter().filter_map(|(name, value)| Some((name, value?))) {
+        for (name, value) in fields
+            .into_iter()
+            .filter_map(|(name, value)| Some((name, value?)))
+        {
             // A second line could ask the helper about another host.
             if value.find_byteset("\r\n\0").is_some() {
-                return Err(Error::Setup(format!("credential value for {name} contains a line break")));
+                return Err(Error::Setup(format!(
+                    "credential value for {name} contains a line break"
+                )));
             }
             input.extend([name.as_bytes(), b"=", value, b"\n"].concat());
         }
@@ -151,15 +181,26 @@ impl Credentials {
 
     fn ask(&self, what: &str) -> Result<Vec<u8>> {
         // Messages leave the user name out, since it may be a token. A program needs it to find the password.
-        let question = format!("{what} for '{}://{}'", self.url.scheme(), self.url.authority());
+        let question = format!(
+            "{what} for '{}://{}'",
+            self.url.scheme(),
+            self.url.authority()
+        );
         let (prompt, fail) = (format!("{question}: "), |reason: &[u8]| {
             Error::Setup(format!("could not read {question}: {}", Escaped(reason)))
         });
         if let Some(program) = self.ask_program.as_deref().filter(|_| self.may_ask) {
             let mut command = self.environment.command(text::as_path(program));
-            let user = self.user.as_ref().map(|user| format!("{}@", percent_encode(user, UNSAFE_IN_USER)));
+            let user = self
+                .user
+                .as_ref()
+                .map(|user| format!("{}@", percent_encode(user, UNSAFE_IN_USER)));
             let prompt = prompt.replacen("://", &format!("://{}", user.unwrap_or_default()), 1);
-            let output = command.arg(prompt).stdin(Stdio::null()).stderr(Stdio::inherit()).output();
+            let output = command
+                .arg(prompt)
+                .stdin(Stdio::null())
+                .stderr(Stdio::inherit())
+                .output();
             if let Some(output) = output.ok().filter(|output| output.status.success()) {
                 return Ok(output.stdout.lines().next().unwrap_or_default().to_vec());
             }
@@ -167,21 +208,50 @@ impl Credentials {
         if !self.may_ask || self.environment.boolean("GIT_TERMINAL_PROMPT")? == Some(false) {
             return Err(fail(b"terminal prompts disabled"));
         }
-        let answer = if what == "Password" { rpassword::prompt_password(&prompt) } else { ask_aloud(&prompt) };
-        answer.map(String::into_bytes).map_err(|error| fail(error.to_string().as_bytes()))
+        let answer = if what == "Password" {
+            rpassword::prompt_password(&prompt)
+        } else {
+            ask_aloud(&prompt)
+        };
+        answer
+            .map(String::into_bytes)
+            .map_err(|error| fail(error.to_string().as_bytes()))
     }
 }
 
 fn ask_aloud(prompt: &str) -> io::Result<String> {
-    let mut terminal = std::fs::File::options().read(true).write(true).open("/dev/tty")?;
+    let mut terminal = std::fs::File::options()
+        .read(true)
+        .write(true)
+        .open("/dev/tty")?;
     terminal.write_all(prompt.as_bytes())?;
-    io::BufRead::lines(BufReader::new(terminal)).next().unwrap_or(Ok(String::new()))
+    io::BufRead::lines(BufReader::new(terminal))
+        .next()
+        .unwrap_or(Ok(String::new()))
 }
 
 /// `git-credential-NAME` if that is on `PATH`. Otherwise it is one of the helpers inside git.
 fn named_helper(environment: &Environment, line: &[u8]) -> Vec<u8> {
-    let program = [b"git-credential-", line.split(u8::is_ascii_whitespace).next().unwrap_or_default()].concat();
-    let mut folders = environment.get("PATH").unwrap_or_default().split_str(":").map(text::as_path);
+    let program = [
+        b"git-credential-",
+        line.split(u8::is_ascii_whitespace)
+            .next()
+            .unwrap_or_default(),
+    ]
+    .concat();
+    let mut folders = environment
+        .get("PATH")
+        .unwrap_or_default()
+        .split_str(":")
+        .map(text::as_path);
     let is_on_path = folders.any(|folder: &Path| folder.join(text::as_path(&program)).is_file());
-    [if is_on_path { b"git-credential-" } else { b"git credential-" }, line].concat()
+    [
+        if is_on_path {
+            b"git-credential-"
+        } else {
+            b"git credential-"
+        },
+        line,
+    ]
+    .concat()
 }

@@ -14,7 +14,8 @@ use packwire_core::{Error, ObjectId, Repository, Result};
 
 pub(crate) fn program_setting(config: &Config) -> Option<&'static str> {
     let mut keys = config.entries().filter_map(|entry| entry.within("filter"));
-    keys.any(|(_, key)| key == b"smudge" || key == b"process").then_some("filter.<driver>")
+    keys.any(|(_, key)| key == b"smudge" || key == b"process")
+        .then_some("filter.<driver>")
 }
 
 pub(super) struct Filters<'a> {
@@ -28,16 +29,36 @@ pub(super) struct Filters<'a> {
 }
 
 impl<'a> Filters<'a> {
-    pub(super) fn new(repository: &'a Repository, source: ObjectId, tell: Relay<'a>, client: Option<&'a Pace>) -> Self {
-        Self { repository, source, tell, client, running: HashMap::default() }
+    pub(super) fn new(
+        repository: &'a Repository,
+        source: ObjectId,
+        tell: Relay<'a>,
+        client: Option<&'a Pace>,
+    ) -> Self {
+        Self {
+            repository,
+            source,
+            tell,
+            client,
+            running: HashMap::default(),
+        }
     }
 
     /// `None` if the file stays as it is.
-    pub(super) fn smudge(&mut self, driver: &[u8], path: &[u8], id: &ObjectId, data: &[u8]) -> Result<Option<Vec<u8>>> {
+    pub(super) fn smudge(
+        &mut self,
+        driver: &[u8],
+        path: &[u8],
+        id: &ObjectId,
+        data: &[u8],
+    ) -> Result<Option<Vec<u8>>> {
         let config = self.repository.config();
         let setting = |name: &[u8]| config.last([b"filter.", driver, b".", name].concat());
         let command = |name| {
-            setting(name).map(|entry| entry.string()).transpose().map(|line| line.filter(|line| !line.is_empty()))
+            setting(name)
+                .map(|entry| entry.string())
+                .transpose()
+                .map(|line| line.filter(|line| !line.is_empty()))
         };
         let smudged = match (command(b"process")?, command(b"smudge")?) {
             (Some(line), _) => self.ask_process(line, path, id, data),
@@ -51,16 +72,24 @@ impl<'a> Filters<'a> {
             client.check_present().map_err(Error::Connection)?;
         }
         if smudged.is_none() && setting(b"required").map_or(Ok(false), |entry| entry.boolean())? {
-            return Err(Error::Setup(format!("{}: smudge filter {} failed", Quoted(path), Quoted(driver))));
+            return Err(Error::Setup(format!(
+                "{}: smudge filter {} failed",
+                Quoted(path),
+                Quoted(driver)
+            )));
         }
         Ok(smudged)
     }
 
     fn run_once(&self, line: &[u8], path: &[u8], data: &[u8]) -> io::Result<Option<Vec<u8>>> {
         let quoted = [b"'", &path.replace("'", r"'\''")[..], b"'"].concat();
-        let line = bstr::join("%", line.split_str("%%").map(|part| part.replace("%f", &quoted)));
+        let line = bstr::join(
+            "%",
+            line.split_str("%%").map(|part| part.replace("%f", &quoted)),
+        );
         let mut filter = command(self.repository, &line);
-        let (worker, mut input, mut output) = Worker::start(filter.stderr(Stdio::piped()), self.client)?;
+        let (worker, mut input, mut output) =
+            Worker::start(filter.stderr(Stdio::piped()), self.client)?;
         let messages = worker.messages()?;
         let tell = self.tell;
         let mut smudged = Vec::new();
@@ -68,22 +97,49 @@ impl<'a> Filters<'a> {
             thread::Builder::new().spawn_scoped(scope, move || hooks::relay_all(messages, tell))?;
             // A filter need not read its input.
             let feeding = thread::Builder::new().spawn_scoped(scope, move || input.write_all(data));
-            feeding.and_then(|_| output.read_to_end(&mut smudged)).inspect_err(|_| worker.end())
+            feeding
+                .and_then(|_| output.read_to_end(&mut smudged))
+                .inspect_err(|_| worker.end())
         })?;
-        Ok(worker.wait().is_ok_and(|status| status.success()).then_some(smudged))
+        Ok(worker
+            .wait()
+            .is_ok_and(|status| status.success())
+            .then_some(smudged))
     }
 
-    fn ask_process(&mut self, line: &'a [u8], path: &[u8], id: &ObjectId, data: &[u8]) -> Option<Vec<u8>> {
-        let running = self.running.entry(line).or_insert_with(|| Process::start(self.repository, line, self.client));
+    fn ask_process(
+        &mut self,
+        line: &'a [u8],
+        path: &[u8],
+        id: &ObjectId,
+        data: &[u8],
+    ) -> Option<Vec<u8>> {
+        let running = self
+            .running
+            .entry(line)
+            .or_insert_with(|| Process::start(self.repository, line, self.client));
         let (source, blob) = (format!("treeish={}", self.source), format!("blob={id}"));
-        let request = [b"command=smudge", &[b"pathname=", path].concat()[..], source.as_bytes(), blob.as_bytes()];
-        running.as_mut()?.smudge(&request, data).inspect_err(|_| *running = None).ok()?
+        let request = [
+            b"command=smudge",
+            &[b"pathname=", path].concat()[..],
+            source.as_bytes(),
+            blob.as_bytes(),
+        ];
+        running
+            .as_mut()?
+            .smudge(&request, data)
+            .inspect_err(|_| *running = None)
+            .ok()?
     }
 }
 
 fn command(repository: &Repository, line: &[u8]) -> Command {
     let mut command = repository.environment().command("/bin/sh");
-    command.arg("-c").arg(packwire_core::text::as_path(line)).current_dir(repository.git_dir()).env("GIT_DIR", ".");
+    command
+        .arg("-c")
+        .arg(packwire_core::text::as_path(line))
+        .current_dir(repository.git_dir())
+        .env("GIT_DIR", ".");
     command
 }
 
@@ -96,7 +152,10 @@ struct Process {
 impl Process {
     fn start(repository: &Repository, line: &[u8], client: Option<&Pace>) -> Option<Self> {
         let (worker, input, output) = Worker::start(&mut command(repository, line), client).ok()?;
-        let mut process = Self { worker, pipes: Some((input, BufReader::new(output))) };
+        let mut process = Self {
+            worker,
+            pipes: Some((input, BufReader::new(output))),
+        };
         let mut offer = |lines: &[&[u8]], needed: &[u8]| {
             process
                 .send(lines, None)
@@ -107,7 +166,10 @@ impl Process {
                 .map(drop)
         };
         offer(&[b"git-filter-client", b"version=2"], b"version=2")?;
-        offer(&[b"capability=clean", b"capability=smudge"], b"capability=smudge")?;
+        offer(
+            &[b"capability=clean", b"capability=smudge"],
+            b"capability=smudge",
+        )?;
         Some(process)
     }
 
@@ -117,15 +179,23 @@ impl Process {
         lines.iter().try_for_each(|line| writer.line(&[line]))?;
         writer.flush_packet()?;
         if let Some(content) = content {
-            content.chunks(65516).try_for_each(|piece| writer.line_without_lf(&[piece]))?;
+            content
+                .chunks(65516)
+                .try_for_each(|piece| writer.line_without_lf(&[piece]))?;
             writer.flush_packet()?;
         }
-        self.pipes.as_mut().ok_or_else(Error::hung_up)?.0.write_all(&packets).map_err(Error::Connection)
+        self.pipes
+            .as_mut()
+            .ok_or_else(Error::hung_up)?
+            .0
+            .write_all(&packets)
+            .map_err(Error::Connection)
     }
 
     /// The packets up to a flush, exactly as they came.
     fn receive(&mut self) -> Result<Vec<Vec<u8>>> {
-        let mut reader = PacketReader::new(&mut self.pipes.as_mut().ok_or_else(Error::hung_up)?.1, None);
+        let mut reader =
+            PacketReader::new(&mut self.pipes.as_mut().ok_or_else(Error::hung_up)?.1, None);
         let mut packets = Vec::new();
         while reader.line_before_flush("a filter's answer")?.is_some() {
             packets.push(reader.last_payload().to_vec());
@@ -147,7 +217,9 @@ impl Process {
         }
         let content = self.receive()?.concat();
         // It can still change its mind.
-        Ok(succeeded(self.receive()?).unwrap_or(true).then_some(content))
+        Ok(succeeded(self.receive()?)
+            .unwrap_or(true)
+            .then_some(content))
     }
 }
 

@@ -32,17 +32,28 @@ pub(crate) fn to_utf8(encoding: &[u8], text: &[u8]) -> Outcome {
     convert(encoding, text, |name| Descriptor::open(c"UTF-8", name))
 }
 
-fn convert(encoding: &[u8], text: &[u8], open: impl Fn(&CStr) -> io::Result<Descriptor>) -> Outcome {
+fn convert(
+    encoding: &[u8],
+    text: &[u8],
+    open: impl Fn(&CStr) -> io::Result<Descriptor>,
+) -> Outcome {
     // With options such as //TRANSLIT, or without a name, the result would depend on the locale.
-    let has_options = encoding.trim_end_with(|letter| letter == '/').find_byteset("/,").is_some();
+    let has_options = encoding
+        .trim_end_with(|letter| letter == '/')
+        .find_byteset("/,")
+        .is_some();
     if has_options || !encoding.iter().any(u8::is_ascii_alphanumeric) {
         return Outcome::Unsupported;
     }
-    let Ok(name) = CString::new(encoding) else { return Outcome::Unsupported };
+    let Ok(name) = CString::new(encoding) else {
+        return Outcome::Unsupported;
+    };
     match open(&name) {
         Ok(descriptor) => descriptor.convert(text),
         // A code page that cannot be loaded gives the same error as a name that is unknown.
-        Err(error) if error.kind() == ErrorKind::InvalidInput && open(c"CP1252").is_ok() => Outcome::Failed,
+        Err(error) if error.kind() == ErrorKind::InvalidInput && open(c"CP1252").is_ok() => {
+            Outcome::Failed
+        }
         Err(_) => Outcome::Unsupported,
     }
 }
@@ -54,7 +65,11 @@ impl Descriptor {
     fn open(to: &CStr, from: &CStr) -> io::Result<Self> {
         // SAFETY: both names are C strings that outlive the call.
         let opened = unsafe { libc::iconv_open(to.as_ptr(), from.as_ptr()) };
-        if opened as isize == -1 { Err(io::Error::last_os_error()) } else { Ok(Self(opened)) }
+        if opened as isize == -1 {
+            Err(io::Error::last_os_error())
+        } else {
+            Ok(Self(opened))
+        }
     }
 
     /// As in git, an encoding with shift states is left in the state that the text ends in.
@@ -68,8 +83,11 @@ impl Descriptor {
             let mut room = PIECE;
             // SAFETY: the descriptor is open. iconv only reads `unread` bytes of `text`, and writes `room`
             // bytes of `piece`.
-            let result = unsafe { libc::iconv(self.0, &mut input, &mut unread, &mut output, &mut room) };
-            if result == usize::MAX && io::Error::last_os_error().raw_os_error() != Some(libc::E2BIG) {
+            let result =
+                unsafe { libc::iconv(self.0, &mut input, &mut unread, &mut output, &mut room) };
+            if result == usize::MAX
+                && io::Error::last_os_error().raw_os_error() != Some(libc::E2BIG)
+            {
                 return Outcome::Failed;
             }
             // The subtraction wraps as the library's did, if that wrote past its room.

@@ -33,8 +33,17 @@ impl<'a> Converter<'a> {
         tell: Relay<'a>,
         client: Option<&'a Pace>,
     ) -> Result<Self> {
-        let filters = Filters::new(repository, subject.commit.unwrap_or(subject.tree), tell, client);
-        Ok(Self { line_ends: LineEnds::read(repository.config())?, filters, tell })
+        let filters = Filters::new(
+            repository,
+            subject.commit.unwrap_or(subject.tree),
+            tell,
+            client,
+        );
+        Ok(Self {
+            line_ends: LineEnds::read(repository.config())?,
+            filters,
+            tell,
+        })
     }
 
     pub(crate) fn convert(
@@ -49,13 +58,18 @@ impl<'a> Converter<'a> {
         }
         data = self.line_ends.convert(values, &data).map_or(data, Arc::new);
         if values.is_set("working-tree-encoding") {
-            return Err(Error::Request("true/false are no valid working-tree-encodings".into()));
+            return Err(Error::Request(
+                "true/false are no valid working-tree-encodings".into(),
+            ));
         }
         if let Some(encoding) = values.text("working-tree-encoding") {
             data = self.encode(path, encoding, &data)?.map_or(data, Arc::new);
         }
         match values.text("filter") {
-            Some(driver) => Ok(self.filters.smudge(driver, path, id, &data)?.map_or(data, Arc::new)),
+            Some(driver) => Ok(self
+                .filters
+                .smudge(driver, path, id, &data)?
+                .map_or(data, Arc::new)),
             None => Ok(data),
         }
     }
@@ -68,14 +82,20 @@ impl<'a> Converter<'a> {
         match encoding::encode(encoding, data) {
             Outcome::Converted(encoded) => Ok(Some(encoded)),
             Outcome::Failed => {
-                let line = format!("error: failed to encode {} from UTF-8 to {}\n", Quoted(path), Escaped(encoding));
+                let line = format!(
+                    "error: failed to encode {} from UTF-8 to {}\n",
+                    Quoted(path),
+                    Escaped(encoding)
+                );
                 (self.tell)(line.as_bytes());
                 Ok(None)
             }
             // An archive that differs from git's would be worse than none.
-            Outcome::Unsupported => {
-                Err(Error::Request(format!("{}: the encoding {} is not supported", Quoted(path), Quoted(encoding))))
-            }
+            Outcome::Unsupported => Err(Error::Request(format!(
+                "{}: the encoding {} is not supported",
+                Quoted(path),
+                Quoted(encoding)
+            ))),
         }
     }
 }
@@ -85,10 +105,16 @@ fn expand_ident(mut data: &[u8], id: &ObjectId) -> Vec<u8> {
     while let Some((before, after)) = data.split_once_str("$Id") {
         out.extend([before, b"$Id"].concat());
         data = after;
-        let Some((old, rest)) = after.split_once_str("$") else { break };
+        let Some((old, rest)) = after.split_once_str("$") else {
+            break;
+        };
         // Spaces inside mark the keyword of another version control system.
         let is_ours = |old: &[u8]| {
-            !old.contains(&b'\n') && !old.get(1..old.len().saturating_sub(1)).unwrap_or_default().contains(&b' ')
+            !old.contains(&b'\n')
+                && !old
+                    .get(1..old.len().saturating_sub(1))
+                    .unwrap_or_default()
+                    .contains(&b' ')
         };
         if old.is_empty() || old.strip_prefix(b":").is_some_and(is_ours) {
             out.extend(format!(": {id} $").bytes());

@@ -7,7 +7,8 @@ use std::io::{self, Write};
 use std::mem::MaybeUninit;
 
 use libz_sys::{
-    Z_DEFAULT_COMPRESSION, Z_DEFAULT_STRATEGY, Z_DEFLATED, Z_FINISH, Z_NO_FLUSH, Z_OK, Z_STREAM_END, z_stream,
+    Z_DEFAULT_COMPRESSION, Z_DEFAULT_STRATEGY, Z_DEFLATED, Z_FINISH, Z_NO_FLUSH, Z_OK,
+    Z_STREAM_END, z_stream,
 };
 
 #[derive(Clone, Copy)]
@@ -50,7 +51,12 @@ impl<W: Write> Deflater<W> {
         if status != Z_OK {
             return Err(io::Error::other("cannot start compressing"));
         }
-        Ok(Self { stream, buffer: vec![0; 32 << 10], out, written: 0 })
+        Ok(Self {
+            stream,
+            buffer: vec![0; 32 << 10],
+            out,
+            written: 0,
+        })
     }
 
     /// `input` must have fewer than 2³² bytes.
@@ -59,9 +65,15 @@ impl<W: Write> Deflater<W> {
         loop {
             // SAFETY: the stream is set up, both buffers outlive the call, and zlib only reads the input.
             let (status, left, room) = unsafe {
-                ((*stream).next_in, (*stream).avail_in) = (unread.as_ptr().cast_mut(), unread.len() as u32);
-                ((*stream).next_out, (*stream).avail_out) = (self.buffer.as_mut_ptr(), self.buffer.len() as u32);
-                (libz_sys::deflate(stream, flush), (*stream).avail_in as usize, (*stream).avail_out as usize)
+                ((*stream).next_in, (*stream).avail_in) =
+                    (unread.as_ptr().cast_mut(), unread.len() as u32);
+                ((*stream).next_out, (*stream).avail_out) =
+                    (self.buffer.as_mut_ptr(), self.buffer.len() as u32);
+                (
+                    libz_sys::deflate(stream, flush),
+                    (*stream).avail_in as usize,
+                    (*stream).avail_out as usize,
+                )
             };
             let made = self.buffer.len() - room;
             self.out.write_all(&self.buffer[..made])?;
@@ -85,7 +97,11 @@ impl<W: Write> Deflater<W> {
 impl<W: Write> Write for Deflater<W> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let piece = &bytes[..bytes.len().min(1 << 30)];
-        if piece.is_empty() { Ok(0) } else { self.feed(piece, Z_NO_FLUSH).map(|()| piece.len()) }
+        if piece.is_empty() {
+            Ok(0)
+        } else {
+            self.feed(piece, Z_NO_FLUSH).map(|()| piece.len())
+        }
     }
 
     fn flush(&mut self) -> io::Result<()> {

@@ -40,10 +40,22 @@ pub(super) fn write(
     fill: impl FnOnce(&mut dyn Writer) -> Result<()>,
 ) -> Result<()> {
     let out = BufWriter::with_capacity(BLOCK as usize, out);
-    let mut tar = Tar { out, len: 0, time: plan.time.min(MAX_NUMBER), umask: read_umask(plan.repository.config())? };
-    let commit = plan.commit.map(|id| pax_record("comment", id.hex().as_ref()));
-    let time = (plan.time > MAX_NUMBER).then(|| pax_record("mtime", plan.time.to_string().as_bytes()));
-    tar.extended_header(b'g', b"pax_global_header", &[commit.unwrap_or_default(), time.unwrap_or_default()].concat())?;
+    let mut tar = Tar {
+        out,
+        len: 0,
+        time: plan.time.min(MAX_NUMBER),
+        umask: read_umask(plan.repository.config())?,
+    };
+    let commit = plan
+        .commit
+        .map(|id| pax_record("comment", id.hex().as_ref()));
+    let time =
+        (plan.time > MAX_NUMBER).then(|| pax_record("mtime", plan.time.to_string().as_bytes()));
+    tar.extended_header(
+        b'g',
+        b"pax_global_header",
+        &[commit.unwrap_or_default(), time.unwrap_or_default()].concat(),
+    )?;
     fill(&mut tar)?;
     tar.put(&[0; 2 * RECORD as usize])?;
     tar.pad_to(BLOCK)?;
@@ -64,7 +76,12 @@ fn read_umask(config: &Config) -> Result<u32> {
 fn pax_record(key: &str, value: &[u8]) -> Vec<u8> {
     let rest = key.len() + value.len() + 3;
     let with_digits_of = |len: usize| rest + len.to_string().len();
-    [format!("{} {key}=", with_digits_of(with_digits_of(rest))).as_bytes(), value, b"\n"].concat()
+    [
+        format!("{} {key}=", with_digits_of(with_digits_of(rest))).as_bytes(),
+        value,
+        b"\n",
+    ]
+    .concat()
 }
 
 /// Splits a long name at the last slash that lets its start fit the prefix field.
@@ -73,7 +90,9 @@ fn split_name(name: &[u8]) -> Option<(&[u8], &[u8])> {
         return Some((b"", name));
     }
     let stem = name.strip_suffix(b"/").unwrap_or(name);
-    let slash = stem[..stem.len().min(PREFIX_LEN)].rfind_byte(b'/').filter(|&slash| slash > 0)?;
+    let slash = stem[..stem.len().min(PREFIX_LEN)]
+        .rfind_byte(b'/')
+        .filter(|&slash| slash > 0)?;
     Some((&name[..slash], &name[slash + 1..])).filter(|(_, rest)| rest.len() <= NAME_LEN)
 }
 
@@ -120,26 +139,51 @@ impl Tar<'_> {
         if records.is_empty() {
             return Ok(());
         }
-        self.header(&Header { name, permissions: 0o666, size: records.len() as u64, kind, ..Header::default() })?;
+        self.header(&Header {
+            name,
+            permissions: 0o666,
+            size: records.len() as u64,
+            kind,
+            ..Header::default()
+        })?;
         self.put(records)?;
         self.pad_to(RECORD)
     }
 }
 
 impl Writer for Tar<'_> {
-    fn add(&mut self, Entry { name, id, mode, content, .. }: Entry<'_, '_>) -> Result<()> {
+    fn add(
+        &mut self,
+        Entry {
+            name,
+            id,
+            mode,
+            content,
+            ..
+        }: Entry<'_, '_>,
+    ) -> Result<()> {
         let (kind, permissions) = match mode {
             Mode::Folder | Mode::Submodule => (b'5', 0o777 & !self.umask),
             Mode::File => (b'0', 0o666 & !self.umask),
             Mode::Executable => (b'0', 0o777 & !self.umask),
             Mode::Link => (b'2', 0o777),
         };
-        let (stand_in, pointer, mut records) = (format!("{id}.data"), format!("see {id}.paxheader"), Vec::new());
+        let (stand_in, pointer, mut records) = (
+            format!("{id}.data"),
+            format!("see {id}.paxheader"),
+            Vec::new(),
+        );
         let (prefix, name) = split_name(name).unwrap_or_else(|| {
             records.extend(pax_record("path", name));
             (b"", stand_in.as_bytes())
         });
-        let mut header = Header { prefix, name, permissions, kind, ..Header::default() };
+        let mut header = Header {
+            prefix,
+            name,
+            permissions,
+            kind,
+            ..Header::default()
+        };
         match content {
             Content::Bytes(target) if mode == Mode::Link && target.len() > NAME_LEN => {
                 records.extend(pax_record("linkpath", target));
@@ -150,14 +194,19 @@ impl Writer for Tar<'_> {
             Content::Stream { size, .. } => header.size = size,
         }
         if header.size > MAX_NUMBER {
-            records.extend(pax_record("size", std::mem::take(&mut header.size).to_string().as_bytes()));
+            records.extend(pax_record(
+                "size",
+                std::mem::take(&mut header.size).to_string().as_bytes(),
+            ));
         }
         self.extended_header(b'x', format!("{id}.paxheader").as_bytes(), &records)?;
         self.header(&header)?;
         match content {
             Content::Bytes(_) if mode == Mode::Link => {}
             Content::Bytes(data) => self.put(data)?,
-            Content::Stream { reader, slot, .. } => reader.stream(slot, &mut |piece| self.put(piece))?,
+            Content::Stream { reader, slot, .. } => {
+                reader.stream(slot, &mut |piece| self.put(piece))?
+            }
         }
         self.pad_to(RECORD)
     }

@@ -46,13 +46,25 @@ struct Member {
 fn fields(numbers: &[(u64, usize)]) -> Vec<u8> {
     numbers
         .iter()
-        .flat_map(|&(number, width)| number.min(u64::MAX >> (64 - 8 * width)).to_le_bytes().into_iter().take(width))
+        .flat_map(|&(number, width)| {
+            number
+                .min(u64::MAX >> (64 - 8 * width))
+                .to_le_bytes()
+                .into_iter()
+                .take(width)
+        })
         .collect()
 }
 
 fn field_64(numbers: &[u64]) -> Vec<u8> {
-    let header = [(1, 2), (8 * numbers.len() as u64, 2)].into_iter().filter(|_| !numbers.is_empty());
-    fields(&header.chain(numbers.iter().map(|&number| (number, 8))).collect::<Vec<_>>())
+    let header = [(1, 2), (8 * numbers.len() as u64, 2)]
+        .into_iter()
+        .filter(|_| !numbers.is_empty());
+    fields(
+        &header
+            .chain(numbers.iter().map(|&number| (number, 8)))
+            .collect::<Vec<_>>(),
+    )
 }
 
 fn looks_binary(start: &[u8]) -> bool {
@@ -64,11 +76,18 @@ pub(super) fn write(
     out: &mut dyn Write,
     fill: impl FnOnce(&mut dyn Writer) -> Result<()>,
 ) -> Result<()> {
-    let time = i64::try_from(plan.time).ok().and_then(|seconds| jiff::Timestamp::from_second(seconds).ok());
-    let local =
-        plan.zone.to_datetime(time.ok_or_else(|| Error::Request(format!("timestamp too large: {}", plan.time)))?);
-    let date = (i32::from(local.year()) - 1980) * 512 + i32::from(local.month()) * 32 + i32::from(local.day());
-    let clock = i32::from(local.hour()) * 2048 + i32::from(local.minute()) * 32 + i32::from(local.second()) / 2;
+    let time = i64::try_from(plan.time)
+        .ok()
+        .and_then(|seconds| jiff::Timestamp::from_second(seconds).ok());
+    let local = plan.zone.to_datetime(
+        time.ok_or_else(|| Error::Request(format!("timestamp too large: {}", plan.time)))?,
+    );
+    let date = (i32::from(local.year()) - 1980) * 512
+        + i32::from(local.month()) * 32
+        + i32::from(local.day());
+    let clock = i32::from(local.hour()) * 2048
+        + i32::from(local.minute()) * 32
+        + i32::from(local.second()) / 2;
     let mut zip = Zip {
         out,
         len: 0,
@@ -80,16 +99,30 @@ pub(super) fn write(
         any_made_on_unix: false,
     };
     fill(&mut zip)?;
-    zip.finish(plan.commit.map(|id| id.to_string()).unwrap_or_default().as_bytes())
+    zip.finish(
+        plan.commit
+            .map(|id| id.to_string())
+            .unwrap_or_default()
+            .as_bytes(),
+    )
 }
 
 impl Zip<'_> {
     fn put(&mut self, parts: &[&[u8]]) -> Result<()> {
         self.len += parts.iter().map(|part| part.len() as u64).sum::<u64>();
-        parts.iter().try_for_each(|part| self.out.write_all(part)).map_err(Error::Connection)
+        parts
+            .iter()
+            .try_for_each(|part| self.out.write_all(part))
+            .map_err(Error::Connection)
     }
 
-    fn shared_fields(&self, member: &Member, [stored_size, size]: [u64; 2], name: &[u8], extra: &[u8]) -> Vec<u8> {
+    fn shared_fields(
+        &self,
+        member: &Member,
+        [stored_size, size]: [u64; 2],
+        name: &[u8],
+        extra: &[u8],
+    ) -> Vec<u8> {
         fields(&[
             (if member.is_64 { 45 } else { 10 }, 2),
             (member.flags, 2),
@@ -104,21 +137,46 @@ impl Zip<'_> {
     }
 
     fn local_header(&mut self, member: &Member, name: &[u8]) -> Result<()> {
-        let sizes = if member.is_64 { [MAX_32; 2] } else { [member.stored_size, member.size] };
-        let wide = if member.is_64 { field_64(&[member.size, member.stored_size]) } else { Vec::new() };
+        let sizes = if member.is_64 {
+            [MAX_32; 2]
+        } else {
+            [member.stored_size, member.size]
+        };
+        let wide = if member.is_64 {
+            field_64(&[member.size, member.stored_size])
+        } else {
+            Vec::new()
+        };
         let extra = [&self.time_field[..], &wide].concat();
-        self.put(&[b"PK\x03\x04", &self.shared_fields(member, sizes, name, &extra), name, &extra])
+        self.put(&[
+            b"PK\x03\x04",
+            &self.shared_fields(member, sizes, name, &extra),
+            name,
+            &extra,
+        ])
     }
 
     /// Returns whether it looks binary.
     fn add_bytes(&mut self, member: &mut Member, name: &[u8], data: &[u8]) -> Result<bool> {
         let mut deflated = Vec::new();
         if member.method == DEFLATED {
-            let mut deflater = Deflater::new(&mut deflated, Wrapper::None, self.level).map_err(Error::Connection)?;
-            deflater.write_all(data).and_then(|()| deflater.finish()).map_err(Error::Connection)?;
-            member.method = if deflated.len() < data.len() { DEFLATED } else { 0 };
+            let mut deflater = Deflater::new(&mut deflated, Wrapper::None, self.level)
+                .map_err(Error::Connection)?;
+            deflater
+                .write_all(data)
+                .and_then(|()| deflater.finish())
+                .map_err(Error::Connection)?;
+            member.method = if deflated.len() < data.len() {
+                DEFLATED
+            } else {
+                0
+            };
         }
-        let stored = if member.method == DEFLATED { &deflated } else { data };
+        let stored = if member.method == DEFLATED {
+            &deflated
+        } else {
+            data
+        };
         (member.crc, member.stored_size) = (crc32fast::hash(data), stored.len() as u64);
         member.is_64 = member.size > MAX_32;
         self.local_header(member, name)?;
@@ -126,9 +184,19 @@ impl Zip<'_> {
     }
 
     /// As [`add_bytes`](Self::add_bytes), with the CRC and sizes after the content.
-    fn add_stream(&mut self, member: &mut Member, name: &[u8], reader: &mut Reader<'_>, slot: Slot) -> Result<bool> {
+    fn add_stream(
+        &mut self,
+        member: &mut Member,
+        name: &[u8],
+        reader: &mut Reader<'_>,
+        slot: Slot,
+    ) -> Result<bool> {
         member.flags |= SIZES_FOLLOW;
-        member.stored_size = if member.method == DEFLATED { 0 } else { member.size };
+        member.stored_size = if member.method == DEFLATED {
+            0
+        } else {
+            member.size
+        };
         // It might grow past 32 bits when deflated.
         member.is_64 = member.size > MAX_32 / 2;
         self.local_header(member, name)?;
@@ -141,7 +209,8 @@ impl Zip<'_> {
             })
         };
         if member.method == DEFLATED {
-            let mut deflater = Deflater::new(&mut self.out, Wrapper::None, self.level).map_err(Error::Connection)?;
+            let mut deflater = Deflater::new(&mut self.out, Wrapper::None, self.level)
+                .map_err(Error::Connection)?;
             copy_to(&mut deflater)?;
             member.stored_size = deflater.finish().map_err(Error::Connection)?;
         } else {
@@ -149,10 +218,18 @@ impl Zip<'_> {
         }
         self.len += member.stored_size;
         member.crc = crc.finalize();
-        let width = if member.size.max(member.stored_size) >= MAX_32 { 8 } else { 4 };
+        let width = if member.size.max(member.stored_size) >= MAX_32 {
+            8
+        } else {
+            4
+        };
         self.put(&[
             b"PK\x07\x08",
-            &fields(&[(member.crc.into(), 4), (member.stored_size, width), (member.size, width)]),
+            &fields(&[
+                (member.crc.into(), 4),
+                (member.stored_size, width),
+                (member.size, width),
+            ]),
         ])?;
         Ok(looks_binary(&start))
     }
@@ -163,21 +240,58 @@ impl Zip<'_> {
         self.put(&[&directory])?;
         if count > u16::MAX.into() || start > MAX_32 {
             let made_by = if self.any_made_on_unix { 0x0317 } else { 0 };
-            let end = fields(&[(44, 8), (made_by, 2), (45, 2), (0, 8), (count, 8), (count, 8), (size, 8), (start, 8)]);
-            self.put(&[b"PK\x06\x06", &end, b"PK\x06\x07", &fields(&[(0, 4), (start + size, 8), (1, 4)])])?;
+            let end = fields(&[
+                (44, 8),
+                (made_by, 2),
+                (45, 2),
+                (0, 8),
+                (count, 8),
+                (count, 8),
+                (size, 8),
+                (start, 8),
+            ]);
+            self.put(&[
+                b"PK\x06\x06",
+                &end,
+                b"PK\x06\x07",
+                &fields(&[(0, 4), (start + size, 8), (1, 4)]),
+            ])?;
         }
-        let end = fields(&[(0, 4), (count, 2), (count, 2), (size, 4), (start, 4), (comment.len() as u64, 2)]);
+        let end = fields(&[
+            (0, 4),
+            (count, 2),
+            (count, 2),
+            (size, 4),
+            (start, 4),
+            (comment.len() as u64, 2),
+        ]);
         self.put(&[b"PK\x05\x06", &end, comment])
     }
 }
 
 impl Writer for Zip<'_> {
-    fn add(&mut self, Entry { name, mode, is_binary, content, .. }: Entry<'_, '_>) -> Result<()> {
+    fn add(
+        &mut self,
+        Entry {
+            name,
+            mode,
+            is_binary,
+            content,
+            ..
+        }: Entry<'_, '_>,
+    ) -> Result<()> {
         if name.len() > u16::MAX.into() {
-            return Err(Error::Request(format!("path too long for ZIP: {}", Quoted(name))));
+            return Err(Error::Request(format!(
+                "path too long for ZIP: {}",
+                Quoted(name)
+            )));
         }
         let (start, mut member) = (self.len, Member::default());
-        member.flags = if !name.is_ascii() && name.is_utf8() { NAME_IS_UTF8 } else { 0 };
+        member.flags = if !name.is_ascii() && name.is_utf8() {
+            NAME_IS_UTF8
+        } else {
+            0
+        };
         member.size = match content {
             Content::Bytes(data) => data.len() as u64,
             Content::Stream { size, .. } => size,
@@ -187,7 +301,9 @@ impl Writer for Zip<'_> {
         }
         let looks_binary = match content {
             Content::Bytes(data) => self.add_bytes(&mut member, name, data)?,
-            Content::Stream { reader, slot, .. } => self.add_stream(&mut member, name, reader, slot)?,
+            Content::Stream { reader, slot, .. } => {
+                self.add_stream(&mut member, name, reader, slot)?
+            }
         };
 
         let (made_by, attributes) = match mode {
@@ -197,15 +313,27 @@ impl Writer for Zip<'_> {
             Mode::Link => (0x0317, 0o120777 << 16),
         };
         self.any_made_on_unix |= made_by != 0;
-        let wide: Vec<_> =
-            [member.size, member.stored_size, start].into_iter().filter(|&number| number >= MAX_32).collect();
+        let wide: Vec<_> = [member.size, member.stored_size, start]
+            .into_iter()
+            .filter(|&number| number >= MAX_32)
+            .collect();
         let extra = [&self.time_field[..], &field_64(&wide)].concat();
         let shared = self.shared_fields(&member, [member.stored_size, member.size], name, &extra);
         let is_text = !is_binary.unwrap_or(looks_binary);
         let own = fields(&[(0, 4), (is_text.into(), 2), (attributes, 4), (start, 4)]);
-        let line = [b"PK\x01\x02", &fields(&[(made_by, 2)])[..], &shared, &own, name, &extra].concat();
+        let line = [
+            b"PK\x01\x02",
+            &fields(&[(made_by, 2)])[..],
+            &shared,
+            &own,
+            name,
+            &extra,
+        ]
+        .concat();
         if self.directory.len() + line.len() > MAX_DIRECTORY {
-            return Err(Error::Request("the tree has too many paths for a ZIP: ask for tar".into()));
+            return Err(Error::Request(
+                "the tree has too many paths for a ZIP: ask for tar".into(),
+            ));
         }
         self.directory.extend(line);
         self.count += 1;

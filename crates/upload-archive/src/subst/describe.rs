@@ -25,12 +25,18 @@ pub(super) struct Options<'o> {
 
 impl<'o> Options<'o> {
     /// `None` if one is not understood.
-    pub(super) fn parse(written: impl Iterator<Item = (&'o [u8], Option<&'o [u8]>)>) -> Option<Self> {
+    pub(super) fn parse(
+        written: impl Iterator<Item = (&'o [u8], Option<&'o [u8]>)>,
+    ) -> Option<Self> {
         let mut options = Self::default();
         for option in written {
             match option {
-                (b"tags", value) => options.lightweight_too = value.map_or(Some(true), text::parse_boolean)?,
-                (b"abbrev", Some(digits)) => options.digits = Some(text::parse_decimal(digits)? as usize),
+                (b"tags", value) => {
+                    options.lightweight_too = value.map_or(Some(true), text::parse_boolean)?
+                }
+                (b"abbrev", Some(digits)) => {
+                    options.digits = Some(text::parse_decimal(digits)? as usize)
+                }
                 (b"match", Some(pattern @ [_, ..])) => options.matching.push(pattern),
                 (b"exclude", Some(pattern @ [_, ..])) => options.excluded.push(pattern),
                 _ => return None,
@@ -64,8 +70,12 @@ pub(super) fn describe(expander: &Expander<'_>, options: &Options<'_>) -> Result
     let store = expander.repository.objects()?;
     let mut commits = Commits::new(store, expander.repository.shallow_commits()?);
     let tags = tags_by_commit(expander, options, &mut commits)?;
-    let Some(start) = store.find(&expander.commit)? else { return Ok(Vec::new()) };
-    let Some((tag, distance)) = nearest(&mut commits, start, &tags)? else { return Ok(Vec::new()) };
+    let Some(start) = store.find(&expander.commit)? else {
+        return Ok(Vec::new());
+    };
+    let Some((tag, distance)) = nearest(&mut commits, start, &tags)? else {
+        return Ok(Vec::new());
+    };
     let id = match options.digits {
         _ if distance == 0 => return Ok(tag.name.clone()),
         Some(0) => return Ok(tag.name.clone()),
@@ -80,21 +90,41 @@ fn tags_by_commit(
     options: &Options<'_>,
     commits: &mut Commits<'_>,
 ) -> Result<HashMap<Slot, Tag>> {
-    let (store, mut tags) = (expander.repository.objects()?, HashMap::<Slot, Tag>::default());
+    let (store, mut tags) = (
+        expander.repository.objects()?,
+        HashMap::<Slot, Tag>::default(),
+    );
     let mut budget = Budget::default();
     expander.refs.for_each(&[b"refs/tags/"], |found| {
-        let (name, peeled) = (&found.name["refs/tags/".len()..], expander.refs.peel(&found)?);
+        let (name, peeled) = (
+            &found.name["refs/tags/".len()..],
+            expander.refs.peel(&found)?,
+        );
         if !options.takes(name, &mut budget)? || peeled.is_none() && !options.lightweight_too {
             return Ok(());
         }
-        let Some((own, target)) = store.find(&found.id)?.zip(store.find(&peeled.unwrap_or(found.id))?) else {
+        let Some((own, target)) = store
+            .find(&found.id)?
+            .zip(store.find(&peeled.unwrap_or(found.id))?)
+        else {
             return Ok(());
         };
         let date = peeled
-            .map(|_| commits.reader().read_as(own, Kind::Tag).map(|tag| tagger_date(&tag).unwrap_or(0)))
+            .map(|_| {
+                commits
+                    .reader()
+                    .read_as(own, Kind::Tag)
+                    .map(|tag| tagger_date(&tag).unwrap_or(0))
+            })
             .transpose()?;
         if tags.get(&target).is_none_or(|earlier| earlier.date < date) {
-            tags.insert(target, Tag { name: name.to_vec(), date });
+            tags.insert(
+                target,
+                Tag {
+                    name: name.to_vec(),
+                    date,
+                },
+            );
         }
         Ok(())
     })?;
@@ -102,7 +132,10 @@ fn tags_by_commit(
 }
 
 fn tagger_date(tag: &[u8]) -> Option<u64> {
-    let line = tag.lines().take_while(|line| !line.is_empty()).find(|line| line.starts_with(b"tagger "))?;
+    let line = tag
+        .lines()
+        .take_while(|line| !line.is_empty())
+        .find(|line| line.starts_with(b"tagger "))?;
     text::parse_decimal(line.rsplit_once_str("> ")?.1.split_str(" ").next()?)
 }
 
@@ -119,7 +152,8 @@ fn nearest<'t>(
     let mut chosen = None;
     while let Some((_, _, slot)) = queue.pop() {
         let best = || (0..candidates.len()).min_by_key(|&number| candidates[number].1);
-        chosen = chosen.or_else(|| best().filter(|_| candidates.len() == MAX_CANDIDATES.min(tags.len())));
+        chosen = chosen
+            .or_else(|| best().filter(|_| candidates.len() == MAX_CANDIDATES.min(tags.len())));
         let mut bits = reached_by[&slot];
         if let Some(tag) = tags.get(&slot).filter(|_| chosen.is_none()) {
             bits |= 1 << candidates.len();
@@ -130,20 +164,29 @@ fn nearest<'t>(
             *distance += usize::from(bits & 1 << number == 0);
         }
         // Once all that is left is reached by the nearest, nothing can change.
-        let nearest = chosen.or_else(|| (0..candidates.len()).min_by_key(|&number| candidates[number].1));
+        let nearest =
+            chosen.or_else(|| (0..candidates.len()).min_by_key(|&number| candidates[number].1));
         if nearest.is_some_and(|number| {
             bits & 1 << number != 0
-                && queue.iter().all(|(_, _, other)| reached_by[other] & 1 << number != 0)
+                && queue
+                    .iter()
+                    .all(|(_, _, other)| reached_by[other] & 1 << number != 0)
                 && (chosen.is_some() || queue.is_empty())
         }) {
             return Ok(nearest.map(|number| candidates[number]));
         }
         for &parent in commits.parents(slot)?.iter() {
             if !reached_by.contains_key(&parent) {
-                queue.push((commits.time(parent)?.unwrap_or(0), Reverse(reached_by.len()), parent));
+                queue.push((
+                    commits.time(parent)?.unwrap_or(0),
+                    Reverse(reached_by.len()),
+                    parent,
+                ));
             }
             *reached_by.entry(parent).or_default() |= bits;
         }
     }
-    Ok(chosen.map(|number| candidates[number]).or(candidates.into_iter().min_by_key(|&(_, distance)| distance)))
+    Ok(chosen
+        .map(|number| candidates[number])
+        .or(candidates.into_iter().min_by_key(|&(_, distance)| distance)))
 }

@@ -16,7 +16,11 @@ pub(super) struct Message {
 impl Message {
     pub(super) fn parse(commit: &[u8]) -> Result<Self> {
         let mut message = Self::split(commit, Vec::new());
-        let encoding = message.headers("encoding").next().unwrap_or_default().to_vec();
+        let encoding = message
+            .headers("encoding")
+            .next()
+            .unwrap_or_default()
+            .to_vec();
         if !encoding::is_utf8(&encoding)
             && let Some(converted) = settle(encoding::decode(&encoding, commit), &encoding, commit)?
         {
@@ -37,11 +41,17 @@ impl Message {
 
     fn split(commit: &[u8], encoding: Vec<u8>) -> Self {
         let (headers, text) = commit.split_once_str("\n\n").unwrap_or((commit, b""));
-        Self { headers: headers.to_vec(), text: text.to_vec(), encoding }
+        Self {
+            headers: headers.to_vec(),
+            text: text.to_vec(),
+            encoding,
+        }
     }
 
     pub(super) fn headers(&self, field: &str) -> impl Iterator<Item = &[u8]> {
-        self.headers.split_str("\n").filter_map(move |line| line.strip_prefix(field.as_bytes())?.strip_prefix(b" "))
+        self.headers
+            .split_str("\n")
+            .filter_map(move |line| line.strip_prefix(field.as_bytes())?.strip_prefix(b" "))
     }
 
     /// What `%e`, `%s`, `%f`, `%b` or `%B` stands for.
@@ -50,9 +60,18 @@ impl Message {
         let lines = || self.text.lines_with_terminator().skip_while(is_blank);
         match letter {
             b'e' => self.encoding.clone(),
-            b's' => bstr::join(" ", lines().take_while(|line| !is_blank(line)).map(<[u8]>::trim_ascii_end)),
+            b's' => bstr::join(
+                " ",
+                lines()
+                    .take_while(|line| !is_blank(line))
+                    .map(<[u8]>::trim_ascii_end),
+            ),
             b'f' => file_name(lines().next().unwrap_or_default()),
-            b'b' => bstr::concat(lines().skip_while(|line| !is_blank(line)).skip_while(is_blank)),
+            b'b' => bstr::concat(
+                lines()
+                    .skip_while(|line| !is_blank(line))
+                    .skip_while(is_blank),
+            ),
             _ => self.text.clone(),
         }
     }
@@ -64,10 +83,13 @@ fn settle(outcome: Outcome, encoding: &[u8], text: &[u8]) -> Result<Option<Vec<u
         Outcome::Converted(converted) => Ok(Some(converted)),
         Outcome::Failed => Ok(None),
         // The encodings that commits come in differ from ASCII only in these three.
-        Outcome::Unsupported if text.is_ascii() && text.find_byteset("\x1b\\~").is_none() => Ok(None),
-        Outcome::Unsupported => {
-            Err(Error::Request(format!("export-subst: the commit's encoding {} is not supported", Quoted(encoding))))
+        Outcome::Unsupported if text.is_ascii() && text.find_byteset("\x1b\\~").is_none() => {
+            Ok(None)
         }
+        Outcome::Unsupported => Err(Error::Request(format!(
+            "export-subst: the commit's encoding {} is not supported",
+            Quoted(encoding)
+        ))),
     }
 }
 

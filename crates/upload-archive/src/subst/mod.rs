@@ -41,8 +41,20 @@ pub(crate) struct Expander<'a> {
 type Expansion<'t> = Option<(Vec<u8>, &'t [u8])>;
 
 impl<'a> Expander<'a> {
-    pub(crate) fn new(repository: &'a Repository, refs: &'a VisibleRefs<'a>, commit: ObjectId) -> Self {
-        Self { repository, refs, commit, may_describe: true, message: None, known: HashMap::new(), decorations: 0 }
+    pub(crate) fn new(
+        repository: &'a Repository,
+        refs: &'a VisibleRefs<'a>,
+        commit: ObjectId,
+    ) -> Self {
+        Self {
+            repository,
+            refs,
+            commit,
+            may_describe: true,
+            message: None,
+            known: HashMap::new(),
+            decorations: 0,
+        }
     }
 
     fn message(&mut self) -> Result<Rc<Message>> {
@@ -50,9 +62,16 @@ impl<'a> Expander<'a> {
             return Ok(Rc::clone(message));
         }
         let store = self.repository.objects()?;
-        let missing = || Error::Missing { what: "unable to read", ids: vec![self.commit] };
-        let commit = store.reader().read_as(store.find(&self.commit)?.ok_or_else(missing)?, Kind::Commit)?;
-        Ok(Rc::clone(self.message.insert(Rc::new(Message::parse(&commit)?))))
+        let missing = || Error::Missing {
+            what: "unable to read",
+            ids: vec![self.commit],
+        };
+        let commit = store
+            .reader()
+            .read_as(store.find(&self.commit)?.ok_or_else(missing)?, Kind::Commit)?;
+        Ok(Rc::clone(
+            self.message.insert(Rc::new(Message::parse(&commit)?)),
+        ))
     }
 
     pub(crate) fn expand_file(&mut self, mut data: &[u8]) -> Result<Vec<u8>> {
@@ -71,7 +90,13 @@ impl<'a> Expander<'a> {
     }
 
     /// What is filled in counts against `room` even if `%-` takes it away again, as the work was done.
-    fn expand(&mut self, message: &Message, mut format: &[u8], room: &mut usize, out: &mut Vec<u8>) -> Result<()> {
+    fn expand(
+        &mut self,
+        message: &Message,
+        mut format: &[u8],
+        room: &mut usize,
+        out: &mut Vec<u8>,
+    ) -> Result<()> {
         let mut has_read_commit = false;
         while let Some((before, after)) = format.split_once_str("%") {
             out.extend(before);
@@ -87,7 +112,9 @@ impl<'a> Expander<'a> {
             match (modifier, text.is_empty()) {
                 (Some(b'+'), false) => out.push(b'\n'),
                 (Some(b' '), false) => out.push(b' '),
-                (Some(b'-'), true) => out.truncate(out.rfind_not_byteset("\n").map_or(0, |last| last + 1)),
+                (Some(b'-'), true) => {
+                    out.truncate(out.rfind_not_byteset("\n").map_or(0, |last| last + 1))
+                }
                 _ => {}
             }
             take_room(room, text.len())?;
@@ -121,16 +148,32 @@ impl<'a> Expander<'a> {
             return Ok(Some((value.clone(), &text[key.len()..])));
         }
         let expansion = self.placeholder(message, text)?;
-        self.known.extend(expansion.as_ref().map(|(value, _)| (key.to_vec(), value.clone())));
+        self.known.extend(
+            expansion
+                .as_ref()
+                .map(|(value, _)| (key.to_vec(), value.clone())),
+        );
         Ok(expansion)
     }
 
     fn placeholder<'t>(&mut self, message: &Message, text: &'t [u8]) -> Result<Expansion<'t>> {
-        let ids = |field| message.headers(field).filter_map(|hex| ObjectId::from_hex(self.repository.hash(), hex));
+        let ids = |field| {
+            message
+                .headers(field)
+                .filter_map(|hex| ObjectId::from_hex(self.repository.hash(), hex))
+        };
         let show = |ids: Vec<ObjectId>, letter: u8| {
-            let one =
-                |id: &ObjectId| if letter.is_ascii_uppercase() { Ok(id.to_string()) } else { self.abbreviate(id) };
-            ids.iter().map(one).collect::<Result<Vec<_>>>().map(|ids| ids.join(" ").into_bytes())
+            let one = |id: &ObjectId| {
+                if letter.is_ascii_uppercase() {
+                    Ok(id.to_string())
+                } else {
+                    self.abbreviate(id)
+                }
+            };
+            ids.iter()
+                .map(one)
+                .collect::<Result<Vec<_>>>()
+                .map(|ids| ids.join(" ").into_bytes())
         };
 
         let (value, len) = match *text {
@@ -144,24 +187,34 @@ impl<'a> Expander<'a> {
             [b'D', ..] => (Decoration::bare().of(self.refs, &self.commit)?, 1),
             [letter @ (b'e' | b's' | b'f' | b'b' | b'B'), ..] => (message.part(letter), 1),
             [role @ (b'a' | b'c'), letter, ..] if b"nNeElLdDtiIs".contains(&letter) => {
-                let line =
-                    message.headers(if role == b'a' { "author" } else { "committer" }).next().unwrap_or_default();
-                (Person::parse(line).map_or(Ok(Vec::new()), |person| person.part(self.repository, letter))?, 2)
+                let line = message
+                    .headers(if role == b'a' { "author" } else { "committer" })
+                    .next()
+                    .unwrap_or_default();
+                (
+                    Person::parse(line).map_or(Ok(Vec::new()), |person| {
+                        person.part(self.repository, letter)
+                    })?,
+                    2,
+                )
             }
             [b'g', letter, ..] if b"DdnNeEs".contains(&letter) => (Vec::new(), 2),
             [b'C', ..]
-                if let Some(name) =
-                    ["Cred", "Cgreen", "Cblue", "Creset"].iter().find(|name| text.starts_with_str(name)) =>
+                if let Some(name) = ["Cred", "Cgreen", "Cblue", "Creset"]
+                    .iter()
+                    .find(|name| text.starts_with_str(name)) =>
             {
                 (Vec::new(), name.len())
             }
             [b'C', b'(', ..]
-                if let Some((_, rest)) = in_brackets(text, 2).filter(|(colour, _)| !colour.starts_with(b"always")) =>
+                if let Some((_, rest)) =
+                    in_brackets(text, 2).filter(|(colour, _)| !colour.starts_with(b"always")) =>
             {
                 return Ok(Some((Vec::new(), rest)));
             }
             [b'(', ..]
-                if let Some((atom, rest)) = in_brackets(text, 1).filter(|(atom, _)| !atom.starts_with(b"trailers")) =>
+                if let Some((atom, rest)) =
+                    in_brackets(text, 1).filter(|(atom, _)| !atom.starts_with(b"trailers")) =>
             {
                 return Ok(self.atom(atom)?.map(|value| (value, rest)));
             }
@@ -171,14 +224,26 @@ impl<'a> Expander<'a> {
             | [b'G', b'G' | b'?' | b'S' | b'K' | b'F' | b'P' | b'T', ..] => {
                 return Err(unsupported(text));
             }
-            _ if ["w(", "<(", "<|(", ">(", ">|(", ">>", "><", "C(always", "(trailers"]
-                .iter()
-                .any(|start| text.starts_with_str(start)) =>
+            _ if [
+                "w(",
+                "<(",
+                "<|(",
+                ">(",
+                ">|(",
+                ">>",
+                "><",
+                "C(always",
+                "(trailers",
+            ]
+            .iter()
+            .any(|start| text.starts_with_str(start)) =>
             {
                 return Err(unsupported(text));
             }
             _ if text.len() > MAX_BRACKETED
-                && ["C(", "(decorate", "(describe"].iter().any(|start| text.starts_with_str(start)) =>
+                && ["C(", "(decorate", "(describe"]
+                    .iter()
+                    .any(|start| text.starts_with_str(start)) =>
             {
                 return Err(Error::Request(format!(
                     "export-subst: a placeholder may have at most {MAX_BRACKETED} bytes"
@@ -192,12 +257,19 @@ impl<'a> Expander<'a> {
     fn atom(&mut self, atom: &[u8]) -> Result<Option<Vec<u8>>> {
         let (name, options) = atom.split_once_str(":").unwrap_or((atom, b""));
         let options = options.split_str(",").filter(|option| !option.is_empty());
-        let options =
-            options.map(|option| option.split_once_str("=").map_or((option, None), |(key, value)| (key, Some(value))));
+        let options = options.map(|option| {
+            option
+                .split_once_str("=")
+                .map_or((option, None), |(key, value)| (key, Some(value)))
+        });
         match name {
-            b"decorate" => Decoration::with(options).map(|style| self.decorate(style)).transpose(),
+            b"decorate" => Decoration::with(options)
+                .map(|style| self.decorate(style))
+                .transpose(),
             b"describe" if std::mem::take(&mut self.may_describe) => {
-                describe::Options::parse(options).map(|options| describe::describe(self, &options)).transpose()
+                describe::Options::parse(options)
+                    .map(|options| describe::describe(self, &options))
+                    .transpose()
             }
             _ => Ok(None),
         }
@@ -224,7 +296,12 @@ impl<'a> Expander<'a> {
 }
 
 fn take_room(room: &mut usize, len: usize) -> Result<()> {
-    let too_much = || Error::Request(format!("export-subst may add at most {} MiB to a file", MAX_ADDED_BYTES >> 20));
+    let too_much = || {
+        Error::Request(format!(
+            "export-subst may add at most {} MiB to a file",
+            MAX_ADDED_BYTES >> 20
+        ))
+    };
     *room = room.checked_sub(len).ok_or_else(too_much)?;
     Ok(())
 }
@@ -251,5 +328,8 @@ fn hex_byte(high: u8, low: u8) -> Option<u8> {
 }
 
 fn unsupported(text: &[u8]) -> Error {
-    Error::Request(format!("export-subst: the placeholder at {} is not supported", Quoted(&[b"%", text].concat())))
+    Error::Request(format!(
+        "export-subst: the placeholder at {} is not supported",
+        Quoted(&[b"%", text].concat())
+    ))
 }

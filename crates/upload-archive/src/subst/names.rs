@@ -14,7 +14,11 @@ pub(super) struct Decoration {
 
 impl Default for Decoration {
     fn default() -> Self {
-        Self { prefix: b" (".into(), suffix: b")".into(), ..Self::bare() }
+        Self {
+            prefix: b" (".into(),
+            suffix: b")".into(),
+            ..Self::bare()
+        }
     }
 }
 
@@ -30,7 +34,9 @@ impl Decoration {
     }
 
     /// `None` if an option is unknown.
-    pub(super) fn with<'o>(options: impl Iterator<Item = (&'o [u8], Option<&'o [u8]>)>) -> Option<Self> {
+    pub(super) fn with<'o>(
+        options: impl Iterator<Item = (&'o [u8], Option<&'o [u8]>)>,
+    ) -> Option<Self> {
         let mut style = Self::default();
         for (key, value) in options {
             *match key {
@@ -47,12 +53,20 @@ impl Decoration {
 
     /// `HEAD` comes first, then the refs from last to first.
     pub(super) fn of(&self, refs: &VisibleRefs<'_>, commit: &ObjectId) -> Result<Vec<u8>> {
-        let head = refs.resolve(b"HEAD")?.filter(|head| head.id == Some(*commit));
-        let branch =
-            head.as_ref().and_then(|head| head.target.as_deref()).filter(|name| name.starts_with(b"refs/heads/"));
+        let head = refs
+            .resolve(b"HEAD")?
+            .filter(|head| head.id == Some(*commit));
+        let branch = head
+            .as_ref()
+            .and_then(|head| head.target.as_deref())
+            .filter(|name| name.starts_with(b"refs/heads/"));
         let short = |name: &[u8]| {
             let folders = ["refs/heads/", "refs/tags/", "refs/remotes/"];
-            folders.iter().find_map(|folder| name.strip_prefix(folder.as_bytes())).unwrap_or(name).to_vec()
+            folders
+                .iter()
+                .find_map(|folder| name.strip_prefix(folder.as_bytes()))
+                .unwrap_or(name)
+                .to_vec()
         };
         let mut names = Vec::new();
         refs.for_each(&[b""], |found| {
@@ -66,14 +80,21 @@ impl Decoration {
             }
             Ok(())
         })?;
-        names.extend(
-            head.as_ref()
-                .map(|_| bstr::join(&self.pointer, [Some(b"HEAD".to_vec()), branch.map(short)].iter().flatten())),
-        );
+        names.extend(head.as_ref().map(|_| {
+            bstr::join(
+                &self.pointer,
+                [Some(b"HEAD".to_vec()), branch.map(short)].iter().flatten(),
+            )
+        }));
         if names.is_empty() {
             return Ok(Vec::new());
         }
-        Ok([&self.prefix[..], &bstr::join(&self.separator, names.iter().rev()), &self.suffix].concat())
+        Ok([
+            &self.prefix[..],
+            &bstr::join(&self.separator, names.iter().rev()),
+            &self.suffix,
+        ]
+        .concat())
     }
 }
 

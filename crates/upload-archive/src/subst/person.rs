@@ -23,7 +23,11 @@ impl<'a> Person<'a> {
 
     /// What `%a` and `letter` stands for.
     pub(super) fn part(&self, repository: &Repository, letter: u8) -> Result<Vec<u8>> {
-        let mailmap = if b"NEL".contains(&letter) { read_mailmap(repository)? } else { Vec::new() };
+        let mailmap = if b"NEL".contains(&letter) {
+            read_mailmap(repository)?
+        } else {
+            Vec::new()
+        };
         let (name, email) = self.mapped(&mailmap);
         Ok(match letter.to_ascii_lowercase() {
             b'n' => name.to_vec(),
@@ -36,16 +40,25 @@ impl<'a> Person<'a> {
     /// A line that names the person too comes before those that give only the address.
     fn mapped<'m>(&'m self, mailmap: &'m [u8]) -> (&'m [u8], &'m [u8]) {
         let (mut by_email, mut by_both) = ((self.name, self.email), None);
-        for (name, email, rest) in mailmap.lines().filter(|line| !line.starts_with(b"#")).filter_map(take_person) {
+        for (name, email, rest) in mailmap
+            .lines()
+            .filter(|line| !line.starts_with(b"#"))
+            .filter_map(take_person)
+        {
             let (old_name, old_email, _) = take_person(rest).unwrap_or((b"", email, b""));
             let has_email = take_person(rest).is_some();
             let over = |old: (&'m [u8], &'m [u8])| {
-                (if name.is_empty() { old.0 } else { name }, if has_email { email } else { old.1 })
+                (
+                    if name.is_empty() { old.0 } else { name },
+                    if has_email { email } else { old.1 },
+                )
             };
             match old_name {
                 _ if !old_email.eq_ignore_ascii_case(self.email) => {}
                 b"" => by_email = over(by_email),
-                _ if old_name.eq_ignore_ascii_case(self.name) => by_both = Some(over((self.name, self.email))),
+                _ if old_name.eq_ignore_ascii_case(self.name) => {
+                    by_both = Some(over((self.name, self.email)))
+                }
                 _ => {}
             }
         }
@@ -54,10 +67,14 @@ impl<'a> Person<'a> {
 
     fn date(&self, letter: u8) -> Option<String> {
         let (seconds, zone) = self.date.trim_ascii().split_once_str(" ")?;
-        let (seconds, zone) =
-            (i64::try_from(text::parse_decimal(seconds)?).ok()?, zone.to_str().ok()?.parse::<i32>().ok()?);
-        let local =
-            jiff::Timestamp::from_second(seconds.checked_add(i64::from(zone / 100 * 60 + zone % 100) * 60)?).ok()?;
+        let (seconds, zone) = (
+            i64::try_from(text::parse_decimal(seconds)?).ok()?,
+            zone.to_str().ok()?.parse::<i32>().ok()?,
+        );
+        let local = jiff::Timestamp::from_second(
+            seconds.checked_add(i64::from(zone / 100 * 60 + zone % 100) * 60)?,
+        )
+        .ok()?;
         let show = |format| local.strftime(format).to_string();
         Some(match letter {
             b't' => seconds.to_string(),
@@ -79,8 +96,13 @@ impl<'a> Person<'a> {
 
 fn read_mailmap(repository: &Repository) -> Result<Vec<u8>> {
     let store = repository.objects()?;
-    let name = repository.config().string("mailmap.blob")?.unwrap_or(b"HEAD:.mailmap");
-    let slot = repository.resolve_revision(name)?.and_then(|id| store.find_quickly(&id));
+    let name = repository
+        .config()
+        .string("mailmap.blob")?
+        .unwrap_or(b"HEAD:.mailmap");
+    let slot = repository
+        .resolve_revision(name)?
+        .and_then(|id| store.find_quickly(&id));
     Ok(slot
         .and_then(|slot| store.reader().read_as(slot, Kind::Blob).ok())
         .map(|blob| blob.to_vec())

@@ -32,7 +32,11 @@ pub(crate) fn send(
 ) -> Result<()> {
     request.pack.wants = std::mem::take(&mut request.wants.ids);
     request.pack.haves = haves;
-    request.pack.shallow = [session.repository.shallow_commits()?, std::mem::take(&mut request.shallow.ids)].concat();
+    request.pack.shallow = [
+        session.repository.shallow_commits()?,
+        std::mem::take(&mut request.shallow.ids),
+    ]
+    .concat();
     update.apply(&mut request.pack);
 
     let (framing, output) = (envelope.framing(), Output::new(writer, envelope));
@@ -45,21 +49,29 @@ pub(crate) fn send(
         output.open(&[])?;
     }
     let tell = |text: &str| output.tell(text.as_bytes());
-    let progress = Progress::new((!request.quiet && session.settings.pack_objects_hook.is_none()).then_some(&tell));
+    let progress = Progress::new(
+        (!request.quiet && session.settings.pack_objects_hook.is_none()).then_some(&tell),
+    );
     let keepalive = session.settings.keepalive;
     let outcome = output.bands.while_working(
         || keepalive.filter(|_| output.has_bands()),
         || progress.tick(),
         || match &session.settings.pack_objects_hook {
-            Some(command) => start_job(session.limits.as_ref(), session.repository.facts(), &output).and_then(|_job| {
-                session.repository.facts().phase("write");
-                hook::run(session, command, &request, &output)
-            }),
+            Some(command) => {
+                start_job(session.limits.as_ref(), session.repository.facts(), &output).and_then(
+                    |_job| {
+                        session.repository.facts().phase("write");
+                        hook::run(session, command, &request, &output)
+                    },
+                )
+            }
             None => generate(session, &mut request, &output, &progress),
         },
     );
 
-    session.may_send_err.set(outcome.is_ok() || !output.has_bands());
+    session
+        .may_send_err
+        .set(outcome.is_ok() || !output.has_bands());
     match outcome {
         Ok(()) if framing == Framing::None => Ok(()),
         Ok(()) => writer.flush_packet(),
@@ -67,7 +79,9 @@ pub(crate) fn send(
         Err(error) if !output.has_bands() => Err(error),
         // Neither says anything of the repository's health.
         Err(error @ (Error::Busy(_) | Error::Request(_))) => {
-            let _ = output.bands.send(Band::Error, format!("{error}\n").as_bytes());
+            let _ = output
+                .bands
+                .send(Band::Error, format!("{error}\n").as_bytes());
             Err(error)
         }
         Err(error) => {
@@ -76,8 +90,14 @@ pub(crate) fn send(
                 let _ = output.bands.send(Band::Error, ABORT.as_bytes());
             }
             // The error that is returned has git's general words, and the log needs the cause.
-            session.repository.facts().record("outcome", || error.outcome().into());
-            session.repository.facts().record("reason", || error.to_string().into());
+            session
+                .repository
+                .facts()
+                .record("outcome", || error.outcome().into());
+            session
+                .repository
+                .facts()
+                .record("reason", || error.to_string().into());
             // Operators' alerts match on git's words for this.
             let _ = writeln!(
                 std::io::stderr(),
@@ -88,10 +108,16 @@ pub(crate) fn send(
     }
 }
 
-fn start_job<'l>(limits: Option<&'l JobLimits>, facts: &Facts, output: &Output<'_, '_>) -> Result<Option<Job<'l>>> {
+fn start_job<'l>(
+    limits: Option<&'l JobLimits>,
+    facts: &Facts,
+    output: &Output<'_, '_>,
+) -> Result<Option<Job<'l>>> {
     let admit = |limits: &'l JobLimits| {
         facts.phase("queue");
-        limits.admit_client(output.bands.client_pace(), &|line| output.tell(line.as_bytes()))
+        limits.admit_client(output.bands.client_pace(), &|line| {
+            output.tell(line.as_bytes())
+        })
     };
     limits.map(admit).transpose()
 }
@@ -105,7 +131,10 @@ fn generate(
     let settings = PackSettings::read(session.repository.config())?;
     if request.include_tags {
         session.refs.for_each(&[b"refs/tags/"], |found| {
-            request.pack.tags.extend(session.refs.peel(&found)?.map(|target| (found.id, target)));
+            request
+                .pack
+                .tags
+                .extend(session.refs.peel(&found)?.map(|target| (found.id, target)));
             Ok(())
         })?;
     }
@@ -115,9 +144,21 @@ fn generate(
     let is_cacheable = request.uri_protocols.is_none() && !session.settings.lazy_fetch;
     if let Some(cache) = session.cache.as_ref().filter(|_| is_cacheable) {
         let store = session.repository.objects()?;
-        let order = Order { store, request: &request.pack, settings, progress, facts, start_job: &start_job };
+        let order = Order {
+            store,
+            request: &request.pack,
+            settings,
+            progress,
+            facts,
+            start_job: &start_job,
+        };
         let summary = output.without_waiting_to_tell(|| match limits {
-            Some(limits) => cache.send_under(limits, &|line| output.tell(line.as_bytes()), &order, &mut &output.bands),
+            Some(limits) => cache.send_under(
+                limits,
+                &|line| output.tell(line.as_bytes()),
+                &order,
+                &mut &output.bands,
+            ),
             None => cache.send(&order, &mut &output.bands),
         });
         return summary.map(|summary| conclude(session, request, output, summary));
@@ -128,12 +169,16 @@ fn generate(
     let mut refreshed: Option<ObjectStore> = None;
     let mut last_fetched = Vec::new();
     loop {
-        let store = refreshed.as_ref().map_or_else(|| session.repository.objects(), Ok)?;
+        let store = refreshed
+            .as_ref()
+            .map_or_else(|| session.repository.objects(), Ok)?;
         let error = match Selection::new(store, &request.pack, settings, progress) {
             Ok(selection) => return write(session, selection, request, output, progress),
             Err(error) => error,
         };
-        let Error::Missing { ids, .. } = &error else { return Err(error) };
+        let Error::Missing { ids, .. } = &error else {
+            return Err(error);
+        };
         if ids.iter().any(|id| last_fetched.binary_search(id).is_ok()) {
             return Err(error);
         }
@@ -141,7 +186,8 @@ fn generate(
             Attempt::Made => refreshed = Some(session.repository.fresh_objects()?),
             Attempt::NoPromisor => return Err(error),
             Attempt::Disabled => {
-                output.tell(b"warning: lazy fetching disabled; some objects may not be available\n");
+                output
+                    .tell(b"warning: lazy fetching disabled; some objects may not be available\n");
                 return Err(error);
             }
         }
@@ -158,14 +204,28 @@ fn write(
     progress: &Progress<'_>,
 ) -> Result<()> {
     if let Some(protocols) = &request.uri_protocols {
-        output.open(&uris::offload(session.repository, protocols, &mut selection)?)?;
+        output.open(&uris::offload(
+            session.repository,
+            protocols,
+            &mut selection,
+        )?)?;
     }
     session.repository.facts().phase("write");
-    selection.write(&mut &output.bands, progress).map(|summary| conclude(session, request, output, summary))
+    selection
+        .write(&mut &output.bands, progress)
+        .map(|summary| conclude(session, request, output, summary))
 }
 
-fn conclude(session: &Session<'_>, request: &FetchRequest, output: &Output<'_, '_>, summary: PackSummary) {
-    session.repository.facts().record("objects", || summary.objects().into());
+fn conclude(
+    session: &Session<'_>,
+    request: &FetchRequest,
+    output: &Output<'_, '_>,
+    summary: PackSummary,
+) {
+    session
+        .repository
+        .facts()
+        .record("objects", || summary.objects().into());
     if !request.quiet {
         output.tell(format!("{summary}\n").as_bytes());
     }

@@ -27,20 +27,31 @@ pub(super) struct Output<'w, 's> {
 
 impl Envelope {
     pub(super) fn framing(self) -> Framing {
-        if let Self::Bare(framing) = self { framing } else { Framing::Large }
+        if let Self::Bare(framing) = self {
+            framing
+        } else {
+            Framing::Large
+        }
     }
 }
 
 impl<'w, 's> Output<'w, 's> {
     pub(super) fn new(writer: &'w mut PacketWriter<'s>, envelope: Envelope) -> Self {
         let bands = Multiplexer::new(writer, envelope.framing());
-        Self { bands, envelope, is_open: AtomicBool::new(false), relay: Mutex::default() }
+        Self {
+            bands,
+            envelope,
+            is_open: AtomicBool::new(false),
+            relay: Mutex::default(),
+        }
     }
 
     /// Writes what must come before the pack's data. Only the first call does anything.
     pub(super) fn open(&self, uris: &[Vec<u8>]) -> Result<()> {
         self.bands.with_writer(|writer| {
-            if self.is_open.swap(true, Ordering::Relaxed) || matches!(self.envelope, Envelope::Bare(_)) {
+            if self.is_open.swap(true, Ordering::Relaxed)
+                || matches!(self.envelope, Envelope::Bare(_))
+            {
                 return writer.send();
             }
             if !uris.is_empty() {
@@ -53,7 +64,8 @@ impl<'w, 's> Output<'w, 's> {
     }
 
     pub(super) fn has_bands(&self) -> bool {
-        self.is_open.load(Ordering::Relaxed) || matches!(self.envelope, Envelope::Section { sideband_all: true })
+        self.is_open.load(Ordering::Relaxed)
+            || matches!(self.envelope, Envelope::Section { sideband_all: true })
     }
 
     /// Shows text to the user if that is possible yet. A peer that is gone is noticed by
@@ -78,8 +90,9 @@ impl<'w, 's> Output<'w, 's> {
         let set_relay = |relay| drop(self.relay.lock().map(|mut place| *place = relay));
         thread::scope(|scope| {
             // At the process limit the work is still done, only silently.
-            let _ =
-                thread::Builder::new().spawn_scoped(scope, || texts.into_iter().for_each(|text| self.tell_now(&text)));
+            let _ = thread::Builder::new().spawn_scoped(scope, || {
+                texts.into_iter().for_each(|text| self.tell_now(&text))
+            });
             set_relay(Some(relay));
             let outcome = work();
             set_relay(None);

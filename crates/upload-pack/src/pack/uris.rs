@@ -13,7 +13,11 @@ pub(super) fn offload(
     selection: &mut Selection<'_>,
 ) -> Result<Vec<Vec<u8>>> {
     let mut lines = Vec::new();
-    for entry in repository.config().entries().filter(|entry| entry.key() == b"uploadpack.blobpackfileuri") {
+    for entry in repository
+        .config()
+        .entries()
+        .filter(|entry| entry.key() == b"uploadpack.blobpackfileuri")
+    {
         let value = entry.string()?;
         let (blob, line, uri) = parse(repository, value).ok_or_else(|| {
             Error::Setup(format!(
@@ -21,8 +25,9 @@ pub(super) fn offload(
                 Quoted(value)
             ))
         })?;
-        let usable =
-            uri.split_once_str(":").is_some_and(|(scheme, _)| protocols.iter().any(|protocol| protocol == scheme));
+        let usable = uri
+            .split_once_str(":")
+            .is_some_and(|(scheme, _)| protocols.iter().any(|protocol| protocol == scheme));
         // Several blobs may share a pack.
         if usable && selection.leave_out(&blob) && !lines.iter().any(|known| known == line) {
             lines.push(line.to_vec());

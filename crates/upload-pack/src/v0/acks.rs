@@ -53,7 +53,12 @@ pub(super) fn negotiate(
             let id = match split_word(line) {
                 (b"have", Some(hex)) => parse_id(session, hex)?,
                 (b"done", None) => return conclude(writer, mode, last_common),
-                _ => return Err(Error::Request(format!("git upload-pack: expected SHA1 list, got {}", Quoted(line)))),
+                _ => {
+                    return Err(Error::Request(format!(
+                        "git upload-pack: expected SHA1 list, got {}",
+                        Quoted(line)
+                    )));
+                }
             };
             let status = if negotiation.offer(session, id)? {
                 (last_common, any_common) = (Some(id), true);
@@ -67,7 +72,11 @@ pub(super) fn negotiate(
                 any_unknown = true;
                 let is_ready = mode != AckMode::Single && negotiation.is_ready()?;
                 said_ready |= is_ready && mode == AckMode::Detailed;
-                is_ready.then_some(if mode == AckMode::Detailed { " ready" } else { " continue" })
+                is_ready.then_some(if mode == AckMode::Detailed {
+                    " ready"
+                } else {
+                    " continue"
+                })
             };
             if let Some(status) = status {
                 ack(writer, &id, status)?;
@@ -79,7 +88,8 @@ pub(super) fn negotiate(
             }
         }
 
-        if let Some(id) = last_common.filter(|_| mode == AckMode::Detailed && any_common && !any_unknown)
+        if let Some(id) =
+            last_common.filter(|_| mode == AckMode::Detailed && any_common && !any_unknown)
             && negotiation.is_ready()?
         {
             said_ready = true;
@@ -99,7 +109,11 @@ pub(super) fn negotiate(
 }
 
 /// The last word before the pack.
-fn conclude(writer: &mut PacketWriter<'_>, mode: AckMode, last_common: Option<ObjectId>) -> Result<Outcome> {
+fn conclude(
+    writer: &mut PacketWriter<'_>,
+    mode: AckMode,
+    last_common: Option<ObjectId>,
+) -> Result<Outcome> {
     match last_common {
         None => writer.line(&[b"NAK"])?,
         Some(_) if mode == AckMode::Single => {}

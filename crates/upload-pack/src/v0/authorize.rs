@@ -23,9 +23,13 @@ impl<'a, 'r> Authority<'a, 'r> {
         let policy = session.settings.wants;
         let tips = match advertised {
             _ if policy.any => None,
-            _ if policy.hidden_tips || policy.reachable => {
-                Some([advertised.unwrap_or_default(), session.refs.with_hidden().tips()?].concat())
-            }
+            _ if policy.hidden_tips || policy.reachable => Some(
+                [
+                    advertised.unwrap_or_default(),
+                    session.refs.with_hidden().tips()?,
+                ]
+                .concat(),
+            ),
             Some(advertised) => Some(advertised),
             None => Some(session.refs.tips()?),
         };
@@ -33,24 +37,48 @@ impl<'a, 'r> Authority<'a, 'r> {
     }
 
     pub(super) fn check(&self, wants: &ObjectList) -> Result<()> {
-        let Some(tips) = &self.tips else { return Ok(()) };
+        let Some(tips) = &self.tips else {
+            return Ok(());
+        };
         let mut others: HashSet<ObjectId> = wants.ids.iter().copied().collect();
         for tip in tips {
             others.remove(tip);
         }
-        let others: Vec<_> =
-            wants.slots.iter().zip(&wants.ids).filter(|(_, id)| others.contains(id)).map(|(slot, _)| *slot).collect();
+        let others: Vec<_> = wants
+            .slots
+            .iter()
+            .zip(&wants.ids)
+            .filter(|(_, id)| others.contains(id))
+            .map(|(slot, _)| *slot)
+            .collect();
         // A stateless client chose its wants from an earlier advertisement.
-        let may_be_behind = self.session.settings.wants.reachable || self.session.mode == Mode::Stateless;
-        let refused = if may_be_behind && !others.is_empty() { self.unreachable(tips, &others)? } else { others };
-        refused.first().map_or(Ok(()), |&slot| Err(not_our_ref(&self.session.repository.objects()?.id(slot))))
+        let may_be_behind =
+            self.session.settings.wants.reachable || self.session.mode == Mode::Stateless;
+        let refused = if may_be_behind && !others.is_empty() {
+            self.unreachable(tips, &others)?
+        } else {
+            others
+        };
+        refused.first().map_or(Ok(()), |&slot| {
+            Err(not_our_ref(&self.session.repository.objects()?.id(slot)))
+        })
     }
 
     /// Naming a commit as shallow must not be a way to get the history below a hidden one.
     pub(super) fn unshallowable(&self, shallow: &ObjectList) -> Result<Vec<Slot>> {
-        let Some(tips) = self.tips.as_ref().filter(|_| !shallow.is_empty()) else { return Ok(shallow.slots.clone()) };
-        let refused: HashSet<_> = self.unreachable(tips, &shallow.slots)?.into_iter().collect();
-        Ok(shallow.slots.iter().copied().filter(|slot| !refused.contains(slot)).collect())
+        let Some(tips) = self.tips.as_ref().filter(|_| !shallow.is_empty()) else {
+            return Ok(shallow.slots.clone());
+        };
+        let refused: HashSet<_> = self
+            .unreachable(tips, &shallow.slots)?
+            .into_iter()
+            .collect();
+        Ok(shallow
+            .slots
+            .iter()
+            .copied()
+            .filter(|slot| !refused.contains(slot))
+            .collect())
     }
 
     fn unreachable(&self, tips: &[ObjectId], objects: &[Slot]) -> Result<Vec<Slot>> {
@@ -66,7 +94,12 @@ impl<'a, 'r> Authority<'a, 'r> {
                 tip_commits.push(commit);
             }
         }
-        if objects.iter().all(|&slot| commits.reader().kind(slot).is_ok_and(|kind| kind == Kind::Commit)) {
+        if objects.iter().all(|&slot| {
+            commits
+                .reader()
+                .kind(slot)
+                .is_ok_and(|kind| kind == Kind::Commit)
+        }) {
             let refused = history::unreachable_from(&mut commits, &tip_commits, objects)?;
             if !refused.is_empty() {
                 // A pack that cannot be opened may hold the way to them.
@@ -75,8 +108,12 @@ impl<'a, 'r> Authority<'a, 'r> {
             return Ok(refused);
         }
         let reachable = Reachable::new(repository, tips.iter().copied())?;
-        let refused =
-            |&slot: &Slot| reachable.contains(&store.id(slot)).map(|is_in| (!is_in).then_some(slot)).transpose();
+        let refused = |&slot: &Slot| {
+            reachable
+                .contains(&store.id(slot))
+                .map(|is_in| (!is_in).then_some(slot))
+                .transpose()
+        };
         objects.iter().filter_map(refused).collect()
     }
 }

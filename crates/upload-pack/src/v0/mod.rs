@@ -35,8 +35,11 @@ pub(crate) fn serve(
     reader: &mut PacketReader<'_>,
     writer: &mut PacketWriter<'_>,
 ) -> Result<()> {
-    let advertised =
-        if session.mode == Mode::Stateless { None } else { Some(advertise::write(session, version, writer)?) };
+    let advertised = if session.mode == Mode::Stateless {
+        None
+    } else {
+        Some(advertise::write(session, version, writer)?)
+    };
     if session.mode == Mode::Advertise {
         return Ok(());
     }
@@ -51,7 +54,9 @@ pub(crate) fn serve(
 
     let mut update = ShallowUpdate::default();
     if request.deepen.is_requested() {
-        update = ShallowUpdate::compute(session, &request, || authority.unshallowable(&request.shallow))?;
+        update = ShallowUpdate::compute(session, &request, || {
+            authority.unshallowable(&request.shallow)
+        })?;
         update.write(writer)?;
         writer.flush_packet()?;
     }
@@ -68,10 +73,20 @@ pub(crate) fn serve(
         return writer.send();
     }
     request.log(session, negotiation.news.len(), 0);
-    pack::send(session, request, negotiation.common.ids, update, Envelope::Bare(dialect.framing), writer)
+    pack::send(
+        session,
+        request,
+        negotiation.common.ids,
+        update,
+        Envelope::Bare(dialect.framing),
+        writer,
+    )
 }
 
-fn read_wants(session: &Session<'_>, reader: &mut PacketReader<'_>) -> Result<(FetchRequest, Dialect)> {
+fn read_wants(
+    session: &Session<'_>,
+    reader: &mut PacketReader<'_>,
+) -> Result<(FetchRequest, Dialect)> {
     let (mut request, mut dialect) = (FetchRequest::default(), Dialect::default());
     let (mut words, mut last_capabilities) = (Quota::<FEW>::default(), Vec::new());
     while let Some(line) = reader.line_before_flush("the wants")? {
@@ -80,7 +95,9 @@ fn read_wants(session: &Session<'_>, reader: &mut PacketReader<'_>) -> Result<(F
                 let (hex, capabilities) = split_word(rest);
                 request.add_want(session, parse_id(session, hex)?)?;
                 // A client may repeat them on every line.
-                let Some(capabilities) = capabilities.filter(|&capabilities| capabilities != last_capabilities) else {
+                let Some(capabilities) =
+                    capabilities.filter(|&capabilities| capabilities != last_capabilities)
+                else {
                     continue;
                 };
                 capabilities.clone_into(&mut last_capabilities);
@@ -93,7 +110,9 @@ fn read_wants(session: &Session<'_>, reader: &mut PacketReader<'_>) -> Result<(F
             }
             (b"filter", Some(spec)) if dialect.may_filter => request.set_filter(session, spec)?,
             (b"filter", Some(_)) => {
-                return Err(Error::Request("git upload-pack: filtering capability not negotiated".into()));
+                return Err(Error::Request(
+                    "git upload-pack: filtering capability not negotiated".into(),
+                ));
             }
             _ if request.take_shallow_line(session, line)? => {}
             _ => {

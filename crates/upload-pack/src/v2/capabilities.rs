@@ -37,7 +37,16 @@ pub(super) const CAPABILITIES: &[Capability] = &[
     },
     Capability {
         name: "ls-refs",
-        offer: |session| Ok(Some(if session.settings.unborn == Unborn::Advertise { "unborn" } else { "" }.into())),
+        offer: |session| {
+            Ok(Some(
+                if session.settings.unborn == Unborn::Advertise {
+                    "unborn"
+                } else {
+                    ""
+                }
+                .into(),
+            ))
+        },
         usage: Use::Command(ls_refs::run),
     },
     Capability {
@@ -45,7 +54,11 @@ pub(super) const CAPABILITIES: &[Capability] = &[
         offer: |session| Ok(Some(fetch::features(&session.settings))),
         usage: Use::Command(fetch::run),
     },
-    Capability { name: "server-option", offer: |_| Ok(Some(String::new())), usage: IGNORED },
+    Capability {
+        name: "server-option",
+        offer: |_| Ok(Some(String::new())),
+        usage: IGNORED,
+    },
     Capability {
         name: "object-format",
         offer: |session| Ok(Some(session.repository.hash().name().into())),
@@ -53,7 +66,12 @@ pub(super) const CAPABILITIES: &[Capability] = &[
     },
     Capability {
         name: "session-id",
-        offer: |session| Ok(session.settings.advertise_session_id.then(|| session.events.session_id().into())),
+        offer: |session| {
+            Ok(session
+                .settings
+                .advertise_session_id
+                .then(|| session.events.session_id().into()))
+        },
         usage: Use::Remark(|session, _, id| {
             session.note_client_session(id.unwrap_or_default());
             Ok(())
@@ -72,10 +90,17 @@ pub(super) const CAPABILITIES: &[Capability] = &[
     Capability {
         name: "promisor-remote",
         offer: |session| {
-            if session.settings.advertise_promisors { promisor::advertisement(session.repository) } else { Ok(None) }
+            if session.settings.advertise_promisors {
+                promisor::advertisement(session.repository)
+            } else {
+                Ok(None)
+            }
         },
         usage: Use::Remark(|session, _, names| {
-            session.promisor_accepted.set(promisor::accepts_any(session.repository, names.unwrap_or_default())?);
+            session.promisor_accepted.set(promisor::accepts_any(
+                session.repository,
+                names.unwrap_or_default(),
+            )?);
             Ok(())
         }),
     },
@@ -83,15 +108,19 @@ pub(super) const CAPABILITIES: &[Capability] = &[
 
 /// The capability of this name, if it is turned on.
 pub(super) fn offered(session: &Session<'_>, name: &[u8]) -> Result<Option<(&'static str, Use)>> {
-    let Some(capability) = CAPABILITIES.iter().find(|capability| capability.name.as_bytes() == name) else {
+    let Some(capability) = CAPABILITIES
+        .iter()
+        .find(|capability| capability.name.as_bytes() == name)
+    else {
         return Ok(None);
     };
     Ok((capability.offer)(session)?.map(|_| (capability.name, capability.usage)))
 }
 
 fn take_object_format(_: &Session<'_>, client: &mut Client, name: Option<&[u8]>) -> Result<()> {
-    let name = name.ok_or_else(|| Error::Request("object-format capability requires an argument".into()))?;
-    client.hash =
-        HashKind::from_name(name).ok_or_else(|| Error::Request(format!("unknown object format {}", Quoted(name))))?;
+    let name =
+        name.ok_or_else(|| Error::Request("object-format capability requires an argument".into()))?;
+    client.hash = HashKind::from_name(name)
+        .ok_or_else(|| Error::Request(format!("unknown object format {}", Quoted(name))))?;
     Ok(())
 }

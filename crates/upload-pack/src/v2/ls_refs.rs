@@ -12,7 +12,14 @@ use crate::settings::Unborn;
 const MAX_PREFIXES: usize = 65536;
 const MAX_PREFIX_BYTES: usize = 16 << 20;
 
-pub(super) fn run(Call { session, mut arguments, writer, .. }: Call<'_, '_, '_, '_>) -> Result<()> {
+pub(super) fn run(
+    Call {
+        session,
+        mut arguments,
+        writer,
+        ..
+    }: Call<'_, '_, '_, '_>,
+) -> Result<()> {
     let (mut peel, mut symrefs, mut unborn) = (false, false, false);
     let (mut prefixes, mut prefix_bytes) = (Vec::new(), 0);
     let is_too_many = |count, bytes| count >= MAX_PREFIXES || bytes >= MAX_PREFIX_BYTES;
@@ -53,10 +60,14 @@ pub(super) fn run(Call { session, mut arguments, writer, .. }: Call<'_, '_, '_, 
     {
         match (head.listed_as(b"HEAD"), &head.target) {
             (Some(found), _) => list(found, writer)?,
-            (None, Some(branch)) if unborn && symrefs => writer.line(&[b"unborn HEAD symref-target:", branch])?,
+            (None, Some(branch)) if unborn && symrefs => {
+                writer.line(&[b"unborn HEAD symref-target:", branch])?
+            }
             (None, _) => {}
         }
     }
-    session.refs.for_each_readable(&prefixes, |found| list(found, writer))?;
+    session
+        .refs
+        .for_each_readable(&prefixes, |found| list(found, writer))?;
     writer.flush_packet()
 }

@@ -36,11 +36,17 @@ struct Arguments<'c, 'i> {
 
 impl Arguments<'_, '_> {
     fn next(&mut self) -> Result<Option<&[u8]>> {
-        self.reader.as_mut().map_or(Ok(None), |reader| reader.line_before_flush(&self.description))
+        self.reader.as_mut().map_or(Ok(None), |reader| {
+            reader.line_before_flush(&self.description)
+        })
     }
 }
 
-pub(crate) fn serve(session: &Session<'_>, reader: &mut PacketReader<'_>, writer: &mut PacketWriter<'_>) -> Result<()> {
+pub(crate) fn serve(
+    session: &Session<'_>,
+    reader: &mut PacketReader<'_>,
+    writer: &mut PacketWriter<'_>,
+) -> Result<()> {
     if session.mode != Mode::Stateless {
         advertise(session, writer)?;
     }
@@ -56,15 +62,25 @@ fn advertise(session: &Session<'_>, writer: &mut PacketWriter<'_>) -> Result<()>
     writer.line(&[b"version 2"])?;
     for capability in CAPABILITIES {
         if let Some(value) = (capability.offer)(session)? {
-            writer.line(&[capability.name.as_bytes(), if value.is_empty() { b"" } else { b"=" }, value.as_bytes()])?;
+            writer.line(&[
+                capability.name.as_bytes(),
+                if value.is_empty() { b"" } else { b"=" },
+                value.as_bytes(),
+            ])?;
         }
     }
     writer.flush_packet()
 }
 
 /// Returns false if the client has no more to ask.
-fn serve_request(session: &Session<'_>, reader: &mut PacketReader<'_>, writer: &mut PacketWriter<'_>) -> Result<bool> {
-    let mut client = Client { hash: HashKind::Sha1 };
+fn serve_request(
+    session: &Session<'_>,
+    reader: &mut PacketReader<'_>,
+    writer: &mut PacketWriter<'_>,
+) -> Result<bool> {
+    let mut client = Client {
+        hash: HashKind::Sha1,
+    };
     let mut command: Option<(&str, Command)> = None;
     let (mut is_empty, mut remarks) = (true, Quota::<FEW>::default());
     reader.expect_an_end();
@@ -75,11 +91,15 @@ fn serve_request(session: &Session<'_>, reader: &mut PacketReader<'_>, writer: &
             Packet::Flush => break false,
             Packet::Delimiter => break true,
             Packet::End => return Err(Error::hung_up()),
-            Packet::ResponseEnd => return Err(Error::Request("unexpected response end packet".into())),
+            Packet::ResponseEnd => {
+                return Err(Error::Request("unexpected response end packet".into()));
+            }
         };
         is_empty = false;
         remarks.spend("capabilities")?;
-        let (key, value) = line.split_once_str("=").map_or((line, None), |(key, value)| (key, Some(value)));
+        let (key, value) = line
+            .split_once_str("=")
+            .map_or((line, None), |(key, value)| (key, Some(value)));
         if let (b"command", Some(name)) = (key, value) {
             if let Some((earlier, _)) = command.replace(find_command(session, name)?) {
                 return Err(Error::Request(format!(
@@ -90,7 +110,10 @@ fn serve_request(session: &Session<'_>, reader: &mut PacketReader<'_>, writer: &
         } else if let Some((_, Use::Remark(take))) = capabilities::offered(session, key)? {
             take(session, &mut client, value)?;
         } else {
-            return Err(Error::Request(format!("unknown capability {}", Quoted(line))));
+            return Err(Error::Request(format!(
+                "unknown capability {}",
+                Quoted(line)
+            )));
         }
     };
 
@@ -103,8 +126,15 @@ fn serve_request(session: &Session<'_>, reader: &mut PacketReader<'_>, writer: &
             client.hash.name()
         )));
     }
-    let arguments = Arguments { reader: has_arguments.then_some(reader), description: format!("{name} arguments") };
-    run(Call { session, arguments, writer })?;
+    let arguments = Arguments {
+        reader: has_arguments.then_some(reader),
+        description: format!("{name} arguments"),
+    };
+    run(Call {
+        session,
+        arguments,
+        writer,
+    })?;
     writer.multiplex_lines(false);
     Ok(true)
 }

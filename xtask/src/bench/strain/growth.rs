@@ -24,20 +24,35 @@ const DIMENSIONS: [(&str, usize, Make); 5] = [
 pub(crate) fn run() -> Result<()> {
     // Fewer descriptors than there are packs, or refs in a push.
     let rig = Rig::new("ulimit -n 64")?;
-    println!("| Grows from | Job | Wall ms | Factor | Peak MiB | Factor |\n| --- | --- | --- | --- | --- | --- |");
+    println!(
+        "| Grows from | Job | Wall ms | Factor | Peak MiB | Factor |\n| --- | --- | --- | --- | --- | --- |"
+    );
     for (name, usual, make) in DIMENSIONS {
         let measure = |size| -> Result<Vec<_>> {
             let run = |(job, repository, request): &(_, Git, _)| {
                 let (figures, end) = rig.measure(&repository.folder, request)?;
-                let is_served = end.ends_with("0000") && !end.contains("ng refs/") && !end.contains("ERR ");
+                let is_served =
+                    end.ends_with("0000") && !end.contains("ng refs/") && !end.contains("ERR ");
                 ensure!(is_served, "'{job}' failed with {size} {name}: {end}");
-                Ok((*job, [figures.wall.as_secs_f64() * 1e3, figures.peak_kib as f64 / 1024.0]))
+                Ok((
+                    *job,
+                    [
+                        figures.wall.as_secs_f64() * 1e3,
+                        figures.peak_kib as f64 / 1024.0,
+                    ],
+                ))
             };
             make(&rig, size)?.iter().map(run).collect()
         };
         for ((job, small), (_, large)) in measure(usual)?.into_iter().zip(measure(10 * usual)?) {
-            let [time, memory] =
-                [0, 1].map(|n| format!("{:.0} → {:.0} | {:.1}", small[n], large[n], large[n] / small[n]));
+            let [time, memory] = [0, 1].map(|n| {
+                format!(
+                    "{:.0} → {:.0} | {:.1}",
+                    small[n],
+                    large[n],
+                    large[n] / small[n]
+                )
+            });
             println!("| {usual} {name} | {job} | {time} | {memory} |");
         }
     }
@@ -49,25 +64,42 @@ fn history(rig: &Rig, commits: usize, files: usize, after_each: &str) -> Result<
     let (repository, mut script) = (rig.repository("served", "files")?, String::new());
     for number in 0..commits {
         let time = 1_600_000_000 + number;
-        writeln!(script, "commit refs/heads/main\ncommitter bench <bench@example.com> {time} +0000\ndata 0")?;
+        writeln!(
+            script,
+            "commit refs/heads/main\ncommitter bench <bench@example.com> {time} +0000\ndata 0"
+        )?;
         for file in 0..files {
-            writeln!(script, "M 644 inline {}/{file}\ndata <<.\n{number} {file}\n.", number % 32)?;
+            writeln!(
+                script,
+                "M 644 inline {}/{file}\ndata <<.\n{number} {file}\n.",
+                number % 32
+            )?;
         }
         script += after_each;
     }
-    let flags = "-c fastimport.unpackLimit=0 -c core.fsync=none -c pack.compression=0 fast-import --quiet";
-    repository.feed(flags.split(' '), script.as_bytes()).map(|_| repository)
+    let flags =
+        "-c fastimport.unpackLimit=0 -c core.fsync=none -c pack.compression=0 fast-import --quiet";
+    repository
+        .feed(flags.split(' '), script.as_bytes())
+        .map(|_| repository)
 }
 
 fn fetch(repository: &Git, more: &str) -> Result<Request> {
-    let lines = format!("no-progress\nofs-delta\nwant {}\n{more}done", repository.run(["rev-parse", "main"])?);
+    let lines = format!(
+        "no-progress\nofs-delta\nwant {}\n{more}done",
+        repository.run(["rev-parse", "main"])?
+    );
     workloads::request(repository, "fetch", &lines).map(Request::Fetch)
 }
 
 fn clone_and_push(repository: &Git) -> Result<Jobs> {
     Ok(vec![
         ("clone", repository.clone(), fetch(repository, "")?),
-        ("receive one commit", repository.clone(), Request::Push(pushes::one_commit(repository)?)),
+        (
+            "receive one commit",
+            repository.clone(),
+            Request::Push(pushes::one_commit(repository)?),
+        ),
     ])
 }
 
@@ -77,20 +109,32 @@ fn receive_everything(
     job: &'static str,
     ref_format: &str,
 ) -> Result<(&'static str, Git, Request)> {
-    Ok((job, rig.repository(ref_format, ref_format)?, Request::Push(pushes::whole_history(source)?)))
+    Ok((
+        job,
+        rig.repository(ref_format, ref_format)?,
+        Request::Push(pushes::whole_history(source)?),
+    ))
 }
 
 fn objects(rig: &Rig, count: usize) -> Result<Jobs> {
     let repository = history(rig, count / 50, 47, "")?;
     let mut jobs = clone_and_push(&repository)?;
-    jobs.push(receive_everything(rig, &repository, "receive everything", "files")?);
+    jobs.push(receive_everything(
+        rig,
+        &repository,
+        "receive everything",
+        "files",
+    )?);
     Ok(jobs)
 }
 
 fn with_refs(rig: &Rig, count: usize) -> Result<Git> {
     let repository = history(rig, 1000, 1, "")?;
     let line = |(number, id)| format!("{id} refs/tags/{number:08}\n");
-    let lines: String = (0..count).zip(repository.run(["rev-list", "main"])?.lines().cycle()).map(line).collect();
+    let lines: String = (0..count)
+        .zip(repository.run(["rev-list", "main"])?.lines().cycle())
+        .map(line)
+        .collect();
     fs::write(
         repository.folder.join("packed-refs"),
         format!("# pack-refs with: peeled fully-peeled sorted \n{lines}"),
@@ -102,8 +146,16 @@ fn refs(rig: &Rig, count: usize) -> Result<Jobs> {
     let repository = with_refs(rig, count)?;
     let listing = Request::Fetch(workloads::request(&repository, "ls-refs", "peel")?);
     let mut jobs = vec![("ls-refs", repository.clone(), listing)];
-    jobs.push(("clone, with tags", repository.clone(), fetch(&repository, "include-tag\n")?));
-    jobs.push(("receive one commit", repository.clone(), Request::Push(pushes::one_commit(&repository)?)));
+    jobs.push((
+        "clone, with tags",
+        repository.clone(),
+        fetch(&repository, "include-tag\n")?,
+    ));
+    jobs.push((
+        "receive one commit",
+        repository.clone(),
+        Request::Push(pushes::one_commit(&repository)?),
+    ));
     Ok(jobs)
 }
 
@@ -113,10 +165,21 @@ fn packs(rig: &Rig, count: usize) -> Result<Jobs> {
 
 fn depth(rig: &Rig, count: usize) -> Result<Jobs> {
     let repository = history(rig, count, 0, "")?;
-    let have_root = format!("have {}\n", repository.run(["rev-list", "--max-parents=0", "main"])?);
+    let have_root = format!(
+        "have {}\n",
+        repository.run(["rev-list", "--max-parents=0", "main"])?
+    );
     Ok(vec![
-        ("fetch all but the root", repository.clone(), fetch(&repository, &have_root)?),
-        ("clone half the depth", repository.clone(), fetch(&repository, &format!("deepen {}\n", count / 2))?),
+        (
+            "fetch all but the root",
+            repository.clone(),
+            fetch(&repository, &have_root)?,
+        ),
+        (
+            "clone half the depth",
+            repository.clone(),
+            fetch(&repository, &format!("deepen {}\n", count / 2))?,
+        ),
         receive_everything(rig, &repository, "receive everything", "files")?,
     ])
 }

@@ -34,15 +34,30 @@ struct Rig {
 
 impl Rig {
     fn new(caps: &'static str) -> Result<Self> {
-        Ok(Self { programs: crate::build()?, scratch: tempfile::tempdir()?, caps })
+        Ok(Self {
+            programs: crate::build()?,
+            scratch: tempfile::tempdir()?,
+            caps,
+        })
     }
 
     /// An empty repository, in place of any earlier one of that name.
     fn repository(&self, name: &str, ref_format: &str) -> Result<Git> {
-        let git = Git { program: "git".into(), folder: self.scratch.path().join(name) };
+        let git = Git {
+            program: "git".into(),
+            folder: self.scratch.path().join(name),
+        };
         let _ = fs::remove_dir_all(&git.folder);
         fs::create_dir(&git.folder)?;
-        git.run(["init", "--bare", "--template=", "-b", "main", "--ref-format", ref_format])?;
+        git.run([
+            "init",
+            "--bare",
+            "--template=",
+            "-b",
+            "main",
+            "--ref-format",
+            ref_format,
+        ])?;
         git.run(["config", "receive.autogc", "false"]).map(|_| git)
     }
 
@@ -57,12 +72,27 @@ impl Rig {
             Request::Archive(bytes) => ("git-upload-archive", 0, bytes),
             Request::Listing(line) => ("git-fetch-pack", 0, line),
         };
-        let call = if matches!(request, Request::Listing(_)) { LISTEN } else { SERVE };
+        let call = if matches!(request, Request::Listing(_)) {
+            LISTEN
+        } else {
+            SERVE
+        };
         // A refusal is an answer like any other. Death by a signal is not.
-        let script = format!("{} && GIT_PROTOCOL=version={version} {call}; [ $? -le 128 ]", self.caps);
-        let words = ["/bin/sh".into(), "-c".into(), OsString::from(script), self.programs.join(program).into()];
+        let script = format!(
+            "{} && GIT_PROTOCOL=version={version} {call}; [ $? -le 128 ]",
+            self.caps
+        );
+        let words = [
+            "/bin/sh".into(),
+            "-c".into(),
+            OsString::from(script),
+            self.programs.join(program).into(),
+        ];
         let server = Server::new("packwire".into(), words.into());
-        let (copy, file) = (self.scratch.path().join("copy"), self.scratch.path().join("request"));
+        let (copy, file) = (
+            self.scratch.path().join("copy"),
+            self.scratch.path().join("request"),
+        );
         fs::write(&file, bytes)?;
         pushes::reset(repository, &copy)?;
         let answer = server.answer(&copy, &file)?;

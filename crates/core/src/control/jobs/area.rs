@@ -27,7 +27,16 @@ impl Area {
 
     /// Another area, which belongs to this one. No user has its name, as that holds a NUL.
     pub(super) fn annex(self, purpose: &str, subject: &[u8]) -> Self {
-        Self::named(&[b"\0", purpose.as_bytes(), b"\0", &self.0.to_be_bytes(), subject].concat())
+        Self::named(
+            &[
+                b"\0",
+                purpose.as_bytes(),
+                b"\0",
+                &self.0.to_be_bytes(),
+                subject,
+            ]
+            .concat(),
+        )
     }
 
     pub(super) fn turn(self) -> Range<u64> {

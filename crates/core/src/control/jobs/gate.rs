@@ -87,19 +87,28 @@ impl Gate {
     }
 
     pub(super) fn busy(&self, why: &str) -> Error {
-        let Self { subject, places, .. } = self;
-        Error::Busy(format!("busy: {subject} {places} job slots are in use and {why}; try again later"))
+        let Self {
+            subject, places, ..
+        } = self;
+        Error::Busy(format!(
+            "busy: {subject} {places} job slots are in use and {why}; try again later"
+        ))
     }
 
     pub(super) fn waiting_line(&self) -> String {
-        format!("Waiting for one of {} {} job slots...\n", self.subject, self.places)
+        format!(
+            "Waiting for one of {} {} job slots...\n",
+            self.subject, self.places
+        )
     }
 
     /// Whether a job that came now would at least get to wait.
     pub(super) fn has_room(&self) -> Result<bool> {
-        Ok(self.file.count(self.area.places(self.places))? < self.places
-            || self.file.count(self.area.queue(self.queue))? < self.queue
-            || self.has_one_that_may_give_way()?)
+        Ok(
+            self.file.count(self.area.places(self.places))? < self.places
+                || self.file.count(self.area.queue(self.queue))? < self.queue
+                || self.has_one_that_may_give_way()?,
+        )
     }
 
     pub(super) fn has_one_that_may_give_way(&self) -> Result<bool> {
@@ -131,7 +140,11 @@ impl Gate {
         }
         let held = self.held_by_party()?;
         let want = self.wants.byte(held);
-        if standing.want.as_ref().is_none_or(|shown| shown.byte != want) {
+        if standing
+            .want
+            .as_ref()
+            .is_none_or(|shown| shown.byte != want)
+        {
             standing.want = Some(self.file.show(want)?);
         }
         if self.file.has_lock(self.wants.below(held))? {
@@ -139,7 +152,11 @@ impl Gate {
         } else if standing.turn.is_none() {
             standing.turn = self.file.take(self.area.turn())?;
         }
-        if standing.is_next() { self.take_place() } else { Ok(None) }
+        if standing.is_next() {
+            self.take_place()
+        } else {
+            Ok(None)
+        }
     }
 
     /// By the party's other requests.
@@ -148,7 +165,9 @@ impl Gate {
     }
 
     fn take_place(self: &Arc<Self>) -> Result<Option<Slot>> {
-        let Some(place) = self.file.take(self.area.places(self.places))? else { return Ok(None) };
+        let Some(place) = self.file.take(self.area.places(self.places))? else {
+            return Ok(None);
+        };
         Ok(Some(Slot {
             gate: Arc::clone(self),
             _counted_for_party: self.file.take(self.party.places(MAX_PLACES))?,
@@ -166,7 +185,9 @@ impl Slot {
         if !gate.file.has_lock(gate.wants.all())? {
             return Ok(false);
         }
-        let Some(leaving) = gate.file.take(gate.signs.only(LEAVING_A_PLACE))? else { return Ok(false) };
+        let Some(leaving) = gate.file.take(gate.signs.only(LEAVING_A_PLACE))? else {
+            return Ok(false);
+        };
         let is_full = gate.file.count(gate.area.places(gate.places))? + 1 >= gate.places;
         let fewer = lag.gives_way_below(gate.held_by_party()? as usize + 1, gate.places as usize);
         if !is_full || !gate.file.has_lock(gate.wants.below(fewer as u64))? {

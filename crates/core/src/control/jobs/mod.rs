@@ -39,7 +39,9 @@ impl JobLimits {
     /// `None` if no cap is set.
     pub fn open(repository: &Repository) -> Result<Option<Self>> {
         let config = repository.config();
-        let per_user = config.protected_count("packwire.maxjobsperuser")?.unwrap_or(0);
+        let per_user = config
+            .protected_count("packwire.maxjobsperuser")?
+            .unwrap_or(0);
         let per_host = config.protected_count("packwire.maxjobs")?.unwrap_or(0);
         if per_user == 0 && per_host == 0 {
             return Ok(None);
@@ -49,14 +51,32 @@ impl JobLimits {
             .ok_or_else(|| Error::Setup("a cap on jobs needs packwire.slotFile".into()))?;
         let file = SlotFile::open(path)?;
         let queue = config.protected_count("packwire.maxqueue")?.unwrap_or(256);
-        let patience = Duration::from_secs(config.protected_count("packwire.queuetimeout")?.unwrap_or(60));
+        let patience = Duration::from_secs(
+            config
+                .protected_count("packwire.queuetimeout")?
+                .unwrap_or(60),
+        );
         let party = party::name(repository.environment());
         let mut gates = Vec::new();
         if per_user > 0 {
-            gates.push(Gate::new(&file, Area::named(&party), "your", &party, per_user, queue));
+            gates.push(Gate::new(
+                &file,
+                Area::named(&party),
+                "your",
+                &party,
+                per_user,
+                queue,
+            ));
         }
         if per_host > 0 {
-            gates.push(Gate::new(&file, Area::HOST, "the server's", &party, per_host, queue));
+            gates.push(Gate::new(
+                &file,
+                Area::HOST,
+                "the server's",
+                &party,
+                per_host,
+                queue,
+            ));
         }
         Ok(Some(Self { gates, patience }))
     }
@@ -69,8 +89,16 @@ impl JobLimits {
     /// As [`admit`](Self::admit), for work that goes at a client's `pace`. If the client lags
     /// while another request waits for its slot, its read or write fails.
     pub fn admit_client(&self, pace: Option<&Pace>, tell: &dyn Fn(&str)) -> Result<Job<'_>> {
-        let wait = Wait { start: Instant::now(), patience: self.patience, pace, tell, is_needless: &|| false };
-        Ok(self.pass_gates(&wait)?.expect("this job never becomes needless"))
+        let wait = Wait {
+            start: Instant::now(),
+            patience: self.patience,
+            pace,
+            tell,
+            is_needless: &|| false,
+        };
+        Ok(self
+            .pass_gates(&wait)?
+            .expect("this job never becomes needless"))
     }
 
     /// For `work` that several requests can share. `None` once another has begun it, or the client has gone.
@@ -85,7 +113,13 @@ impl JobLimits {
     ) -> Result<Option<Job<'_>>> {
         // The work does not go at the client's pace, so the client only has to be there.
         let is_needless = || has_begun() || pace.is_some_and(|pace| pace.check_present().is_err());
-        let wait = Wait { start: Instant::now(), patience: self.patience, pace: None, tell, is_needless: &is_needless };
+        let wait = Wait {
+            start: Instant::now(),
+            patience: self.patience,
+            pace: None,
+            tell,
+            is_needless: &is_needless,
+        };
         let gate = &self.gates[0];
         let line = gate.party.annex("work", work).turn();
         let mut first_in_line = gate.file.take(line.clone())?;
@@ -104,7 +138,9 @@ impl JobLimits {
             }
             first_in_line = gate.file.take(line.clone())?;
         }
-        let Some(mut job) = self.pass_gates(&wait)? else { return Ok(None) };
+        let Some(mut job) = self.pass_gates(&wait)? else {
+            return Ok(None);
+        };
         job.first_in_line = first_in_line;
         Ok(Some(job))
     }
@@ -123,13 +159,23 @@ impl JobLimits {
     fn fullest_gate(&self) -> Result<&Gate> {
         let first = &self.gates[0];
         let is_full = first.file.count(first.area.places(first.places))? >= first.places;
-        Ok(if is_full { first } else { &self.gates[self.gates.len() - 1] })
+        Ok(if is_full {
+            first
+        } else {
+            &self.gates[self.gates.len() - 1]
+        })
     }
 
     fn pass_gates(&self, wait: &Wait<'_>) -> Result<Option<Job<'_>>> {
-        let mut job = Job { slots: Vec::new(), first_in_line: None, _limits: PhantomData };
+        let mut job = Job {
+            slots: Vec::new(),
+            first_in_line: None,
+            _limits: PhantomData,
+        };
         for gate in &self.gates {
-            let Some(slot) = wait.pass(gate)? else { return Ok(None) };
+            let Some(slot) = wait.pass(gate)? else {
+                return Ok(None);
+            };
             let slot = Arc::new(slot);
             if let Some(pace) = wait.pace {
                 pace.hold(&slot);

@@ -64,7 +64,9 @@ impl Wait<'_> {
                 None if knock.is_none() && gate.has_one_that_may_give_way()? => {
                     knock = Some(gate.file.show(gate.knocks.byte(ahead))?);
                 }
-                None if knock.is_none() || arrival.elapsed() >= KNOCK_TIME => return Err(gate.busy(FULL)),
+                None if knock.is_none() || arrival.elapsed() >= KNOCK_TIME => {
+                    return Err(gate.busy(FULL));
+                }
                 None => {
                     // Joining tells the client, which may block. Nobody must wait on us meanwhile.
                     if let Some(place) = Queued::take(gate, ahead)? {
@@ -101,7 +103,8 @@ impl Wait<'_> {
 
 /// Those of the party's other requests, in the queue or past it.
 fn places_of_party(gate: &Gate) -> Result<u64> {
-    Ok(gate.file.count(gate.party.places(MAX_PLACES))? + gate.file.count(gate.party.queue(MAX_PLACES))?)
+    Ok(gate.file.count(gate.party.places(MAX_PLACES))?
+        + gate.file.count(gate.party.queue(MAX_PLACES))?)
 }
 
 impl Queued {
@@ -110,7 +113,9 @@ impl Queued {
         if gate.file.has_lock(gate.knocks.below(ahead))? {
             return Ok(None);
         }
-        let Some(place) = gate.file.take(gate.area.queue(gate.queue))? else { return Ok(None) };
+        let Some(place) = gate.file.take(gate.area.queue(gate.queue))? else {
+            return Ok(None);
+        };
         let mut signs = Signs::default();
         if ahead > 0 {
             gate.offer_to_give_way(&mut signs)?;
@@ -126,7 +131,11 @@ impl Queued {
 
     fn must_make_room(&self) -> Result<bool> {
         // Counting the party anew is dear, so the old count rules out most knocks first.
-        if !self.gate.file.has_lock(self.gate.knocks.below(self.ahead))? {
+        if !self
+            .gate
+            .file
+            .has_lock(self.gate.knocks.below(self.ahead))?
+        {
             return Ok(false);
         }
         self.leave_for_knock_below(places_of_party(&self.gate)?)
@@ -135,7 +144,9 @@ impl Queued {
     /// Whether this is the request to leave for a party that has fewer than so many places.
     fn leave_for_knock_below(&self, places: u64) -> Result<bool> {
         let gate = &self.gate;
-        let Some(leaving) = gate.file.take(gate.signs.only(LEAVING_THE_QUEUE))? else { return Ok(false) };
+        let Some(leaving) = gate.file.take(gate.signs.only(LEAVING_THE_QUEUE))? else {
+            return Ok(false);
+        };
         let is_full = gate.file.count(gate.area.queue(gate.queue))? + 1 >= gate.queue;
         if !is_full || !gate.file.has_lock(gate.knocks.below(places))? {
             return Ok(false);

@@ -35,7 +35,13 @@ impl Drop for Lock {
 
 impl SlotFile {
     pub(super) fn open(path: PathBuf) -> Result<Arc<Self>> {
-        let file = File::options().read(true).write(true).create(true).truncate(false).open(&path).at(&path)?;
+        let file = File::options()
+            .read(true)
+            .write(true)
+            .create(true)
+            .truncate(false)
+            .open(&path)
+            .at(&path)?;
         Ok(Arc::new(Self { file, path }))
     }
 
@@ -43,7 +49,12 @@ impl SlotFile {
     pub(super) fn take(self: &Arc<Self>, bytes: Range<u64>) -> Result<Option<Lock>> {
         for byte in bytes {
             match self.set(byte, libc::F_WRLCK) {
-                Ok(()) => return Ok(Some(Lock { file: Arc::clone(self), byte })),
+                Ok(()) => {
+                    return Ok(Some(Lock {
+                        file: Arc::clone(self),
+                        byte,
+                    }));
+                }
                 Err(Errno::EAGAIN | Errno::EACCES) => {}
                 Err(error) => return Err(Error::file(&self.path, error.into())),
             }
@@ -53,8 +64,13 @@ impl SlotFile {
 
     /// Puts up a sign: a lock that any number of requests can hold, and that is only looked at.
     pub(super) fn show(self: &Arc<Self>, byte: u64) -> Result<Lock> {
-        self.set(byte, libc::F_RDLCK).map_err(Into::into).at(&self.path)?;
-        Ok(Lock { file: Arc::clone(self), byte })
+        self.set(byte, libc::F_RDLCK)
+            .map_err(Into::into)
+            .at(&self.path)?;
+        Ok(Lock {
+            file: Arc::clone(self),
+            byte,
+        })
     }
 
     pub(super) fn has_lock(&self, bytes: Range<u64>) -> Result<bool> {
@@ -82,7 +98,9 @@ impl SlotFile {
             return Ok(None);
         }
         let mut lock = lock_on(bytes.clone(), libc::F_WRLCK);
-        fcntl(&self.file, FcntlArg::F_OFD_GETLK(&mut lock)).map_err(Into::into).at(&self.path)?;
+        fcntl(&self.file, FcntlArg::F_OFD_GETLK(&mut lock))
+            .map_err(Into::into)
+            .at(&self.path)?;
         if lock.l_type == libc::F_UNLCK as libc::c_short {
             return Ok(None);
         }
@@ -90,7 +108,11 @@ impl SlotFile {
     }
 
     fn set(&self, byte: u64, kind: libc::c_int) -> nix::Result<()> {
-        fcntl(&self.file, FcntlArg::F_OFD_SETLK(&lock_on(byte..byte + 1, kind))).map(drop)
+        fcntl(
+            &self.file,
+            FcntlArg::F_OFD_SETLK(&lock_on(byte..byte + 1, kind)),
+        )
+        .map(drop)
     }
 }
 

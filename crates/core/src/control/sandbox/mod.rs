@@ -7,8 +7,8 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use landlock::{
-    ABI, Access, AccessFs, AccessNet, BitFlags, PathBeneath, Ruleset, RulesetAttr, RulesetCreated, RulesetCreatedAttr,
-    RulesetError, RulesetStatus, Scope,
+    ABI, Access, AccessFs, AccessNet, BitFlags, PathBeneath, Ruleset, RulesetAttr, RulesetCreated,
+    RulesetCreatedAttr, RulesetError, RulesetStatus, Scope,
 };
 
 use crate::error::Result;
@@ -36,7 +36,9 @@ impl Sandbox<'_> {
     /// and its facts say why.
     pub fn enter(self, repository: &Repository) -> Result<()> {
         let state = match self.program_setting {
-            _ if !repository.config().is_guard_on("packwire.sandbox", true)? => "off: packwire.sandbox is false".into(),
+            _ if !repository.config().is_guard_on("packwire.sandbox", true)? => {
+                "off: packwire.sandbox is false".into()
+            }
             Some(setting) => format!("off: {setting} runs a program"),
             None => match seccomp::obstacle() {
                 Some(reason) => format!("off: {reason}"),
@@ -64,15 +66,29 @@ impl Sandbox<'_> {
         let read = AccessFs::ReadFile | AccessFs::ReadDir;
         let mut rules = Vec::new();
         let mut allow = |path: &Path, access: BitFlags<AccessFs>| {
-            let opened = File::options().read(true).custom_flags(nix::libc::O_PATH).open(path);
+            let opened = File::options()
+                .read(true)
+                .custom_flags(nix::libc::O_PATH)
+                .open(path);
             rules.extend(opened.ok().map(|place| PathBeneath::new(place, access)));
         };
         let (own, objects) = (repository.own_places(), repository.object_folders()?);
-        let outside = objects.iter().filter(|folder| folder.parent() != Some(repository.git_dir()));
-        own.iter().chain(outside).for_each(|place| allow(place, read));
+        let outside = objects
+            .iter()
+            .filter(|folder| folder.parent() != Some(repository.git_dir()));
+        own.iter()
+            .chain(outside)
+            .for_each(|place| allow(place, read));
         // Some tools build a repository out of links to parts of another.
         let packs: Vec<_> = objects.iter().map(|folder| folder.join("pack")).collect();
-        for entry in own.iter().chain(objects).chain(&packs).flat_map(fs::read_dir).flatten().flatten() {
+        for entry in own
+            .iter()
+            .chain(objects)
+            .chain(&packs)
+            .flat_map(fs::read_dir)
+            .flatten()
+            .flatten()
+        {
             if entry.file_type().is_ok_and(|kind| kind.is_symlink()) {
                 allow(&entry.path(), read);
             }
@@ -86,10 +102,16 @@ impl Sandbox<'_> {
         if let Some(cache) = self.cache {
             // Other repositories' entries can be evicted, but not read.
             allow(cache.root(), AccessFs::ReadDir | AccessFs::RemoveFile);
-            allow(cache.folder(), read | AccessFs::WriteFile | AccessFs::MakeReg | AccessFs::RemoveFile);
+            allow(
+                cache.folder(),
+                read | AccessFs::WriteFile | AccessFs::MakeReg | AccessFs::RemoveFile,
+            );
         }
-        let restrict =
-            || deny_all_but(BitFlags::EMPTY)?.add_rules(rules.into_iter().map(Ok::<_, RulesetError>))?.restrict_self();
+        let restrict = || {
+            deny_all_but(BitFlags::EMPTY)?
+                .add_rules(rules.into_iter().map(Ok::<_, RulesetError>))?
+                .restrict_self()
+        };
         Ok(restrict().map(|status| status.ruleset))
     }
 }
@@ -105,7 +127,8 @@ fn deny_all_but(allowed: BitFlags<AccessFs>) -> Result<RulesetCreated, RulesetEr
 /// For the thread that looks in new alternates, which may be anywhere.
 fn allow_only_reading() {
     // If this cannot be done, neither can the request be confined, and its facts say so.
-    let _ = deny_all_but(AccessFs::ReadFile | AccessFs::ReadDir).and_then(RulesetCreated::restrict_self);
+    let _ = deny_all_but(AccessFs::ReadFile | AccessFs::ReadDir)
+        .and_then(RulesetCreated::restrict_self);
 }
 
 #[cfg(test)]
@@ -123,22 +146,44 @@ mod tests {
         let at = |name: &str| home.path().join(name);
         let mut environment = Environment::default();
         environment.set("GIT_CONFIG_SYSTEM", at("settings"));
-        fs::write(at("settings"), format!("[packwire]\ncacheDir = {}\n", at("cache").display())).unwrap();
+        fs::write(
+            at("settings"),
+            format!("[packwire]\ncacheDir = {}\n", at("cache").display()),
+        )
+        .unwrap();
         let [mut served, lender, other] = ["served", "lender", "other"].map(|name| {
             Repository::create(&at(name), &Config::default(), &environment).unwrap();
-            Repository::open(at(name).as_os_str().as_encoded_bytes(), PathRule::Strict, environment.clone()).unwrap()
+            Repository::open(
+                at(name).as_os_str().as_encoded_bytes(),
+                PathRule::Strict,
+                environment.clone(),
+            )
+            .unwrap()
         });
-        fs::write(at("served/objects/info/alternates"), "../../lender/objects\n").unwrap();
+        fs::write(
+            at("served/objects/info/alternates"),
+            "../../lender/objects\n",
+        )
+        .unwrap();
         fs::write(lender.objects_folder().join("object"), "").unwrap();
-        let [cache, others_cache] = [&served, &other].map(|repository| PackCache::open(repository).unwrap().unwrap());
+        let [cache, others_cache] =
+            [&served, &other].map(|repository| PackCache::open(repository).unwrap().unwrap());
         fs::write(others_cache.folder().join("entry"), "").unwrap();
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         served.keep_facts();
 
         let confined = move || {
-            Sandbox { cache: Some(&cache), ..Sandbox::default() }.enter(&served).unwrap();
+            Sandbox {
+                cache: Some(&cache),
+                ..Sandbox::default()
+            }
+            .enter(&served)
+            .unwrap();
             let state = served.facts().take()["sandbox"].to_string();
-            assert!(!state.contains("off"), "{state}: this test needs Linux 6.7 or later with Landlock turned on");
+            assert!(
+                !state.contains("off"),
+                "{state}: this test needs Linux 6.7 or later with Landlock turned on"
+            );
             fs::read(at("served/HEAD")).unwrap();
             fs::read(at("lender/objects/object")).unwrap();
             fs::write(cache.folder().join("entry"), "").unwrap();
@@ -152,9 +197,18 @@ mod tests {
                 fs::remove_file(at("served/config")).err(),
                 TcpStream::connect(listener.local_addr().unwrap()).err(),
                 std::process::Command::new("/bin/true").status().err(),
-                std::thread::scope(|scope| scope.spawn(|| fs::read(at("other/HEAD"))).join().unwrap().err()),
+                std::thread::scope(|scope| {
+                    scope
+                        .spawn(|| fs::read(at("other/HEAD")))
+                        .join()
+                        .unwrap()
+                        .err()
+                }),
             ];
-            assert_eq!(refused.map(|error| error.map(|error| error.kind())), [Some(ErrorKind::PermissionDenied); 10]);
+            assert_eq!(
+                refused.map(|error| error.map(|error| error.kind())),
+                [Some(ErrorKind::PermissionDenied); 10]
+            );
         };
         std::thread::scope(|scope| scope.spawn(confined).join().unwrap());
     }

@@ -30,7 +30,9 @@ pub(super) fn obstacle() -> Option<String> {
     match outcome {
         Ok(WaitStatus::Exited(_, ALLOWED)) => None,
         Ok(_) => Some("a seccomp filter forbids the Landlock calls".into()),
-        Err(error) => Some(format!("cannot find out whether the seccomp filter allows Landlock: {error}")),
+        Err(error) => Some(format!(
+            "cannot find out whether the seccomp filter allows Landlock: {error}"
+        )),
     }
 }
 
@@ -42,7 +44,14 @@ fn try_in_child() -> nix::Result<WaitStatus> {
     // The flags name no signal for the child's end, so nobody else who waits for children is given it.
     // SAFETY: CLONE_VFORK stops this thread until the child has ended, so the stack outlives it and
     // the two never use `errno` at once. The child touches no other memory.
-    let child = unsafe { libc::clone(call_landlock, top, libc::CLONE_VM | libc::CLONE_VFORK, ptr::null_mut()) };
+    let child = unsafe {
+        libc::clone(
+            call_landlock,
+            top,
+            libc::CLONE_VM | libc::CLONE_VFORK,
+            ptr::null_mut(),
+        )
+    };
     let child = Pid::from_raw(Errno::result(child)?);
     loop {
         match waitpid(child, Some(WaitPidFlag::__WCLONE)) {

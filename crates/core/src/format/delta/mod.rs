@@ -40,7 +40,11 @@ impl<'a> Delta<'a> {
     pub(crate) fn parse(mut bytes: &'a [u8]) -> Result<Self> {
         let sizes = take_size_varint(&mut bytes).zip(take_size_varint(&mut bytes));
         let (base_size, result_size) = sizes.ok_or_else(|| Error::corrupt("bad delta header"))?;
-        Ok(Self { base_size, result_size, instructions: bytes })
+        Ok(Self {
+            base_size,
+            result_size,
+            instructions: bytes,
+        })
     }
 
     /// The next instruction. `None` at the end, and before a malformed one.
@@ -66,7 +70,11 @@ impl<'a> Delta<'a> {
                 }
             }
             let start = fields as u32 as usize;
-            let len = if fields >> 32 == 0 { 0x10000 } else { (fields >> 32) as usize };
+            let len = if fields >> 32 == 0 {
+                0x10000
+            } else {
+                (fields >> 32) as usize
+            };
             Instruction::Copy(start..start.checked_add(len)?)
         };
         self.instructions = rest;
@@ -101,12 +109,20 @@ impl<'a> Delta<'a> {
             return Err(misfit());
         }
         let mut room = self.result_size as usize;
-        out.try_reserve(room).map_err(|_| Error::corrupt("the object does not fit in memory"))?;
+        out.try_reserve(room)
+            .map_err(|_| Error::corrupt("the object does not fit in memory"))?;
         while let Some(instruction) = self.next_instruction() {
-            room = instruction.len_within(base_len).and_then(|len| room.checked_sub(len)).ok_or_else(misfit)?;
+            room = instruction
+                .len_within(base_len)
+                .and_then(|len| room.checked_sub(len))
+                .ok_or_else(misfit)?;
             put(out, instruction);
         }
-        if room == 0 && self.instructions.is_empty() { Ok(()) } else { Err(misfit()) }
+        if room == 0 && self.instructions.is_empty() {
+            Ok(())
+        } else {
+            Err(misfit())
+        }
     }
 
     /// The size that the instructions really produce, if they are all sound.
@@ -133,7 +149,9 @@ mod tests {
 
     fn encode(base: &[u8], target: &[u8], limit: usize) -> Option<Vec<u8>> {
         let mut delta = Vec::new();
-        BaseIndex::new(base).encode(base, target, limit, &mut delta).then_some(delta)
+        BaseIndex::new(base)
+            .encode(base, target, limit, &mut delta)
+            .then_some(delta)
     }
 
     proptest! {

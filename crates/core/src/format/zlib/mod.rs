@@ -20,7 +20,11 @@ pub(crate) struct Inflater {
 
 impl Inflater {
     pub(crate) fn new() -> Self {
-        Self { state: Inflate::new(true, WINDOW_BITS), finished: false, short: short::Decoder::default() }
+        Self {
+            state: Inflate::new(true, WINDOW_BITS),
+            finished: false,
+            short: short::Decoder::default(),
+        }
     }
 
     pub(crate) fn restart(&mut self) {
@@ -45,9 +49,16 @@ impl Inflater {
         let room = out.len().min(MOST_PER_CALL);
         let status = self
             .state
-            .decompress(&input[..input.len().min(MOST_PER_CALL)], &mut out[..room], InflateFlush::Finish)
+            .decompress(
+                &input[..input.len().min(MOST_PER_CALL)],
+                &mut out[..room],
+                InflateFlush::Finish,
+            )
             .map_err(|error| Error::corrupt(format!("inflate: {}", error.as_str())))?;
-        let (used, made) = (self.state.total_in() - before.0, self.state.total_out() - before.1);
+        let (used, made) = (
+            self.state.total_in() - before.0,
+            self.state.total_out() - before.1,
+        );
         *input = &input[used as usize..];
         self.finished = status == Status::StreamEnd;
         if !self.finished && used == 0 && made == 0 {
@@ -93,7 +104,8 @@ impl Inflater {
         while !self.finished && out.len() as u64 <= size {
             let start = out.len();
             let step = ((size - start as u64).min(FIRST_STEP.max(start as u64)) + SLACK) as usize;
-            out.try_reserve_exact(step).map_err(|_| Error::corrupt("the object does not fit in memory"))?;
+            out.try_reserve_exact(step)
+                .map_err(|_| Error::corrupt("the object does not fit in memory"))?;
             out.resize(start + step, 0);
             let made = self.fill(&mut input, &mut out[start..])?;
             out.truncate(start + made);
@@ -120,7 +132,11 @@ impl Inflater {
 }
 
 pub(crate) fn check_size(actual: u64, declared: u64) -> Result<()> {
-    if actual == declared { Ok(()) } else { Err(Error::corrupt("its size is not the declared one")) }
+    if actual == declared {
+        Ok(())
+    } else {
+        Err(Error::corrupt("its size is not the declared one"))
+    }
 }
 
 pub(crate) struct Deflater(Deflate);
@@ -146,10 +162,17 @@ impl Deflater {
         const MOST_PER_CALL: usize = 1 << 20;
         while last || !data.is_empty() {
             let piece = &data[..data.len().min(MOST_PER_CALL)];
-            let flush = if last && piece.len() == data.len() { DeflateFlush::Finish } else { DeflateFlush::NoFlush };
+            let flush = if last && piece.len() == data.len() {
+                DeflateFlush::Finish
+            } else {
+                DeflateFlush::NoFlush
+            };
             let (start, before) = (out.len(), (self.0.total_in(), self.0.total_out()));
             out.resize(start + piece.len() / 2 + 4096, 0);
-            let status = self.0.compress(piece, &mut out[start..], flush).expect("deflate accepts any input");
+            let status = self
+                .0
+                .compress(piece, &mut out[start..], flush)
+                .expect("deflate accepts any input");
             data = &data[(self.0.total_in() - before.0) as usize..];
             out.truncate(start + (self.0.total_out() - before.1) as usize);
             if status == Status::StreamEnd {
@@ -165,7 +188,9 @@ mod tests {
 
     #[test]
     fn the_declared_size_must_be_the_real_one() {
-        let data: Vec<u8> = (0..3_000_000u32).map(|number| (number % 253) as u8).collect();
+        let data: Vec<u8> = (0..3_000_000u32)
+            .map(|number| (number % 253) as u8)
+            .collect();
         let (mut packed, mut out) = (Vec::new(), Vec::new());
         Deflater::new(1).deflate(&data, &mut packed);
         let mut inflater = Inflater::new();
@@ -173,7 +198,11 @@ mod tests {
             assert!(inflater.inflate(&packed, wrong, &mut out).is_err());
             assert!(out.capacity() < 3 * data.len());
         }
-        assert!(inflater.inflate(&packed[..packed.len() - 1], 3_000_000, &mut out).is_err());
+        assert!(
+            inflater
+                .inflate(&packed[..packed.len() - 1], 3_000_000, &mut out)
+                .is_err()
+        );
         inflater.inflate(&packed, 3_000_000, &mut out).unwrap();
         assert!(out == data);
     }

@@ -42,7 +42,13 @@ struct Unwritten {
 
 impl<'a> Recorder<'a> {
     pub(super) fn new(file: &'a File, key: &'a Key, max_bytes: u64, follower: &'a Thread) -> Self {
-        Self { file, key, max_bytes, follower, state: Mutex::default() }
+        Self {
+            file,
+            key,
+            max_bytes,
+            follower,
+            state: Mutex::default(),
+        }
     }
 
     /// Notes that an object starts at `offset`. This comes before its bytes do.
@@ -55,11 +61,22 @@ impl<'a> Recorder<'a> {
     }
 
     fn put(&self, state: &mut Unwritten, kind: Kind, len: usize, ids: &[u8]) -> io::Result<()> {
-        state.file_len = record::write(self.file, self.key, state.file_len, kind, &state.pack[..len], ids)?;
+        state.file_len = record::write(
+            self.file,
+            self.key,
+            state.file_len,
+            kind,
+            &state.pack[..len],
+            ids,
+        )?;
         state.pack.drain(..len);
         state.start += len as u64;
         self.follower.unpark();
-        if state.file_len > self.max_bytes { Err(ErrorKind::FileTooLarge.into()) } else { Ok(()) }
+        if state.file_len > self.max_bytes {
+            Err(ErrorKind::FileTooLarge.into())
+        } else {
+            Ok(())
+        }
     }
 
     pub(super) fn give_up(&self) -> io::Result<()> {
@@ -80,11 +97,17 @@ impl Write for &Recorder<'_> {
         if state.pack.len() >= RECORD_BYTES {
             let (start, len) = (state.start, state.pack.len());
             // All before the last object that has started are whole.
-            match state.marks.partition_point(|&(_, offset)| offset <= start + len as u64) {
+            match state
+                .marks
+                .partition_point(|&(_, offset)| offset <= start + len as u64)
+            {
                 started @ 2.. => {
                     let boundary = (state.marks[started - 1].1 - start) as usize;
-                    let ids: Vec<u8> =
-                        state.marks.drain(..started - 1).flat_map(|(id, _)| id.as_bytes().to_vec()).collect();
+                    let ids: Vec<u8> = state
+                        .marks
+                        .drain(..started - 1)
+                        .flat_map(|(id, _)| id.as_bytes().to_vec())
+                        .collect();
                     self.put(&mut state, Kind::Boundary, boundary, &ids)?;
                 }
                 _ => self.put(&mut state, Kind::Partial, len, &[])?,
@@ -121,7 +144,12 @@ pub(super) struct Follower<'k> {
 
 impl<'k> Follower<'k> {
     pub(super) fn new(reading: Arc<Reading>, key: &'k Key) -> Self {
-        Self { reading, key, sent: 0, buffer: Vec::new() }
+        Self {
+            reading,
+            key,
+            sent: 0,
+            buffer: Vec::new(),
+        }
     }
 
     pub(super) fn file(&self) -> &File {
@@ -131,18 +159,38 @@ impl<'k> Follower<'k> {
     pub(super) fn send(&mut self, sink: &mut dyn Sink) -> Result<End> {
         const PAUSES: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(32));
         let (mut checked, mut pause, mut is_abandoned) = (0, PAUSES.0, false);
-        let mut pass_on = |pack: &[u8]| sink.write_all(pack).and_then(|()| sink.flush()).map_err(Error::Connection);
+        let mut pass_on = |pack: &[u8]| {
+            sink.write_all(pack)
+                .and_then(|()| sink.flush())
+                .map_err(Error::Connection)
+        };
         loop {
             match record::read(&self.reading.file, self.key, checked, &mut self.buffer) {
-                Ok(Record { kind: Kind::Uncached, .. }) => return Ok(End::Uncached),
-                Ok(Record { kind: Kind::Partial, end, .. }) => checked = end,
-                Ok(Record { kind, pack, ids, end }) => {
+                Ok(Record {
+                    kind: Kind::Uncached,
+                    ..
+                }) => return Ok(End::Uncached),
+                Ok(Record {
+                    kind: Kind::Partial,
+                    end,
+                    ..
+                }) => checked = end,
+                Ok(Record {
+                    kind,
+                    pack,
+                    ids,
+                    end,
+                }) => {
                     self.reading.commit_to(end - self.sent);
-                    reread(&self.reading.file, self.key, self.sent..checked, |record| pass_on(record.pack))?;
+                    reread(&self.reading.file, self.key, self.sent..checked, |record| {
+                        pass_on(record.pack)
+                    })?;
                     pass_on(pack)?;
                     (self.sent, checked, pause) = (end, end, PAUSES.0);
                     if kind == Kind::Last {
-                        return Ok(End::Whole { objects: u32_at(ids, 0) });
+                        return Ok(End::Whole {
+                            objects: u32_at(ids, 0),
+                        });
                     }
                     if self.reading.must_let_go() {
                         return Ok(End::Broken);
@@ -162,7 +210,10 @@ impl<'k> Follower<'k> {
     }
 
     fn has_live_maker(&self) -> bool {
-        let touched = self.file().metadata().and_then(|metadata| metadata.modified());
+        let touched = self
+            .file()
+            .metadata()
+            .and_then(|metadata| metadata.modified());
         self.file().try_lock_shared().is_err()
             && touched.is_ok_and(|time| time.elapsed().unwrap_or_default() < STALLED_AFTER)
     }
@@ -170,16 +221,22 @@ impl<'k> Follower<'k> {
     /// `None` if nothing has been sent.
     pub(super) fn sent_part(&self, hash: HashKind) -> Result<Option<SentPart>> {
         let mut part: Option<SentPart> = None;
-        reread(&self.reading.file, self.key, 0..self.sent, |Record { pack, ids, .. }| {
-            let part = part.get_or_insert_with(|| SentPart {
-                declared: u32_at(pack, 8),
-                ids: Vec::new(),
-                checksum: Checksum::new(hash),
-            });
-            part.checksum.update(pack);
-            part.ids.extend(ids.chunks_exact(hash.len()).map(ObjectId::from_bytes));
-            Ok(())
-        })?;
+        reread(
+            &self.reading.file,
+            self.key,
+            0..self.sent,
+            |Record { pack, ids, .. }| {
+                let part = part.get_or_insert_with(|| SentPart {
+                    declared: u32_at(pack, 8),
+                    ids: Vec::new(),
+                    checksum: Checksum::new(hash),
+                });
+                part.checksum.update(pack);
+                part.ids
+                    .extend(ids.chunks_exact(hash.len()).map(ObjectId::from_bytes));
+                Ok(())
+            },
+        )?;
         Ok(part)
     }
 }

@@ -48,13 +48,24 @@ impl Key {
     /// The debug form takes in every field, those of later releases too.
     pub(super) fn of(order: &Order<'_>) -> Self {
         let mut request = order.request.clone();
-        let PackRequest { wants, haves, shallow, .. } = &mut request;
+        let PackRequest {
+            wants,
+            haves,
+            shallow,
+            ..
+        } = &mut request;
         for list in [wants, haves, shallow] {
             list.sort_unstable();
             list.dedup();
         }
         Self(digest(
-            format!("{} {} {request:?} {:?}", record::FORMAT, env!("CARGO_PKG_VERSION"), order.settings).as_bytes(),
+            format!(
+                "{} {} {request:?} {:?}",
+                record::FORMAT,
+                env!("CARGO_PKG_VERSION"),
+                order.settings
+            )
+            .as_bytes(),
         ))
     }
 }
@@ -63,19 +74,41 @@ impl PackCache {
     /// `None` if there is no cache, or it cannot be used.
     pub fn open(repository: &Repository) -> Result<Option<Self>> {
         let config = repository.config();
-        let Some(root) = config.protected_path("packwire.cachedir", repository.environment())? else { return Ok(None) };
-        let max_bytes = config.protected_count("packwire.cachesize")?.unwrap_or(1 << 30);
-        let max_age = Duration::from_secs(config.protected_count("packwire.cacheage")?.unwrap_or(600));
+        let Some(root) = config.protected_path("packwire.cachedir", repository.environment())?
+        else {
+            return Ok(None);
+        };
+        let max_bytes = config
+            .protected_count("packwire.cachesize")?
+            .unwrap_or(1 << 30);
+        let max_age =
+            Duration::from_secs(config.protected_count("packwire.cacheage")?.unwrap_or(600));
         let objects = repository.objects_folder();
         let me = nix::unistd::geteuid().as_raw();
-        let owner = [objects.canonicalize().at(&objects)?.as_os_str().as_encoded_bytes(), &me.to_be_bytes()].concat();
+        let owner = [
+            objects
+                .canonicalize()
+                .at(&objects)?
+                .as_os_str()
+                .as_encoded_bytes(),
+            &me.to_be_bytes(),
+        ]
+        .concat();
         let folder = root.join(digest(&owner).to_string());
         // Whoever can write an entry decides what clients are sent.
-        let made =
-            DirBuilder::new().recursive(true).mode(0o700).create(&folder).and_then(|()| folder.symlink_metadata());
+        let made = DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(&folder)
+            .and_then(|()| folder.symlink_metadata());
         match made {
             Ok(found) if found.is_dir() && found.uid() == me && found.mode() & 0o077 == 0 => {
-                return Ok(Some(Self { root, folder, max_bytes, max_age }));
+                return Ok(Some(Self {
+                    root,
+                    folder,
+                    max_bytes,
+                    max_age,
+                }));
             }
             Ok(_) => warn("not using the pack cache: its folder is not private to this user"),
             Err(error) => warn(format_args!("not using the pack cache: {error}")),
@@ -98,17 +131,27 @@ impl PackCache {
     fn is_expired(&self, entry: &fs::Metadata) -> bool {
         // One that is being written is touched every second.
         let limit = self.max_age.max(Duration::from_secs(2));
-        entry.modified().is_ok_and(|time| time.elapsed().is_ok_and(|age| age > limit))
+        entry
+            .modified()
+            .is_ok_and(|time| time.elapsed().is_ok_and(|age| age > limit))
     }
 
     fn draft(&self, key: &Key) -> io::Result<(Temporary, File)> {
         let path = self.path(key).with_extension(random_suffix());
-        Temporary::make(&path, || File::options().write(true).create_new(true).mode(0o600).open(&path))
+        Temporary::make(&path, || {
+            File::options()
+                .write(true)
+                .create_new(true)
+                .mode(0o600)
+                .open(&path)
+        })
     }
 
     /// Whether [`claim`](Self::claim) would find an entry, as things stand.
     pub(super) fn has(&self, key: &Key) -> bool {
-        self.path(key).metadata().is_ok_and(|entry| !self.is_expired(&entry))
+        self.path(key)
+            .metadata()
+            .is_ok_and(|entry| !self.is_expired(&entry))
     }
 
     /// The entry, if there is one that is not too old.
@@ -137,7 +180,12 @@ impl PackCache {
             let file = File::open(name.path())?;
             match fs::hard_link(name.path(), self.path(key)) {
                 Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
-                outcome => return outcome.map(|()| Claim { file, draft: Some(draft) }),
+                outcome => {
+                    return outcome.map(|()| Claim {
+                        file,
+                        draft: Some(draft),
+                    });
+                }
             }
         }
         Err(ErrorKind::AlreadyExists.into())
@@ -145,7 +193,8 @@ impl PackCache {
 
     /// Removes the entry, unless another has taken its place. Those who have it open keep it.
     pub(super) fn evict(&self, key: &Key, entry: &File) {
-        let identity = |metadata: io::Result<fs::Metadata>| metadata.ok().map(|metadata| metadata.ino());
+        let identity =
+            |metadata: io::Result<fs::Metadata>| metadata.ok().map(|metadata| metadata.ino());
         if identity(entry.metadata()) == identity(self.path(key).metadata()) {
             let _ = fs::remove_file(self.path(key));
         }
@@ -162,7 +211,13 @@ impl PackCache {
 
     /// Those of every repository.
     pub(super) fn files(&self) -> impl Iterator<Item = (fs::Metadata, PathBuf)> {
-        let list = |folder: PathBuf| fs::read_dir(folder).into_iter().flatten().flatten().filter(is_ours);
+        let list = |folder: PathBuf| {
+            fs::read_dir(folder)
+                .into_iter()
+                .flatten()
+                .flatten()
+                .filter(is_ours)
+        };
         list(self.root.clone())
             .flat_map(move |folder| list(folder.path()))
             .filter_map(|entry| Some((entry.metadata().ok()?, entry.path())))

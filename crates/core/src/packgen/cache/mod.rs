@@ -87,7 +87,11 @@ impl PackCache {
             if let Some(pace) = &pace {
                 pace.check_present().map_err(Error::Connection)?;
             }
-            Ok(if job.is_some() { Turn::Ours(job) } else { Turn::Anothers })
+            Ok(if job.is_some() {
+                Turn::Ours(job)
+            } else {
+                Turn::Anothers
+            })
         };
         self.send_in_turn(order, &await_turn, sink)
     }
@@ -108,13 +112,17 @@ impl PackCache {
             let claim = match self.find(&key) {
                 Ok(Some(file)) => Ok(Claim { file, draft: None }),
                 Ok(None) => {
-                    let Turn::Ours(granted) = await_turn(&key)? else { continue };
+                    let Turn::Ours(granted) = await_turn(&key)? else {
+                        continue;
+                    };
                     job = granted;
                     self.claim(&key)
                 }
                 Err(error) => Err(error),
             };
-            let Ok(Claim { file, draft }) = claim else { break };
+            let Ok(Claim { file, draft }) = claim else {
+                break;
+            };
             order.facts.phase("write");
             if draft.is_none() {
                 reading::announce(&file);
@@ -127,7 +135,9 @@ impl PackCache {
             let is_first = draft.is_some();
             note(if is_first { "miss" } else { "hit" });
             let end = match draft {
-                Some(draft) => self.make_and_follow(order, &key, job, draft, &mut follower, sink)?,
+                Some(draft) => {
+                    self.make_and_follow(order, &key, job, draft, &mut follower, sink)?
+                }
                 None => {
                     drop(job);
                     order.progress.silence();
@@ -137,7 +147,11 @@ impl PackCache {
             order.store.demand.check()?;
             match end {
                 End::Whole { objects } => {
-                    return Ok(PackSummary { objects, reused: objects, ..PackSummary::default() });
+                    return Ok(PackSummary {
+                        objects,
+                        reused: objects,
+                        ..PackSummary::default()
+                    });
                 }
                 End::Uncached => {}
                 End::Broken => self.evict(&key, follower.file()),
@@ -147,7 +161,11 @@ impl PackCache {
                 break;
             }
         }
-        note(if cut_short.is_some() { "resumed" } else { "bypass" });
+        note(if cut_short.is_some() {
+            "resumed"
+        } else {
+            "bypass"
+        });
         let _job = (order.start_job)()?;
         let selection = order.select()?;
         match cut_short {
@@ -168,8 +186,13 @@ impl PackCache {
     ) -> Result<End> {
         let own = thread::current();
         // Locks belong to an open file, so this one sees those of all other requests.
-        let Ok(watched) = follower.file().try_clone() else { return Ok(End::Broken) };
-        order.store.demand.share(Some(Box::new(move || reading::has_other_readers(&watched))));
+        let Ok(watched) = follower.file().try_clone() else {
+            return Ok(End::Broken);
+        };
+        order
+            .store
+            .demand
+            .share(Some(Box::new(move || reading::has_other_readers(&watched))));
         thread::scope(|scope| {
             let make = move || {
                 let outcome = with_heartbeat(&draft, || self.make(order, key, &draft, &own));
@@ -183,7 +206,9 @@ impl PackCache {
                 self.sweep();
                 outcome
             };
-            let Ok(maker) = thread::Builder::new().spawn_scoped(scope, make) else { return Ok(End::Broken) };
+            let Ok(maker) = thread::Builder::new().spawn_scoped(scope, make) else {
+                return Ok(End::Broken);
+            };
             let end = follower.send(sink);
             match parallel::join(maker) {
                 // To the maker the file is the connection, and its trouble is not the client's.
@@ -193,7 +218,13 @@ impl PackCache {
         })
     }
 
-    fn make(&self, order: &Order<'_>, key: &Key, draft: &File, follower: &thread::Thread) -> Result<()> {
+    fn make(
+        &self,
+        order: &Order<'_>,
+        key: &Key,
+        draft: &File,
+        follower: &thread::Thread,
+    ) -> Result<()> {
         let selection = order.select()?;
         order.store.demand.check()?;
         let recorder = Recorder::new(draft, key, self.max_bytes, follower);

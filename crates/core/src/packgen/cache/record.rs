@@ -44,21 +44,49 @@ pub(super) enum Unreadable {
 /// A record is valid only in its own place in its own entry.
 fn crc(key: &Key, offset: u64, parts: &[&[u8]]) -> u32 {
     let mut crc = crc32fast::Hasher::new();
-    [key.0.as_bytes(), &offset.to_be_bytes()].iter().chain(parts).for_each(|part| crc.update(part));
+    [key.0.as_bytes(), &offset.to_be_bytes()]
+        .iter()
+        .chain(parts)
+        .for_each(|part| crc.update(part));
     crc.finalize()
 }
 
 /// Returns where the next one starts.
-pub(super) fn write(file: &File, key: &Key, offset: u64, kind: Kind, pack: &[u8], ids: &[u8]) -> io::Result<u64> {
-    let fields = [kind as u32, pack.len() as u32, ids.len() as u32].map(u32::to_be_bytes).concat();
-    let record = [&crc(key, offset, &[&fields, pack, ids]).to_be_bytes(), &fields[..], pack, ids].concat();
-    file.write_all_at(&record, offset).map(|()| offset + record.len() as u64)
+pub(super) fn write(
+    file: &File,
+    key: &Key,
+    offset: u64,
+    kind: Kind,
+    pack: &[u8],
+    ids: &[u8],
+) -> io::Result<u64> {
+    let fields = [kind as u32, pack.len() as u32, ids.len() as u32]
+        .map(u32::to_be_bytes)
+        .concat();
+    let record = [
+        &crc(key, offset, &[&fields, pack, ids]).to_be_bytes(),
+        &fields[..],
+        pack,
+        ids,
+    ]
+    .concat();
+    file.write_all_at(&record, offset)
+        .map(|()| offset + record.len() as u64)
 }
 
-pub(super) fn read<'b>(file: &File, key: &Key, offset: u64, buffer: &'b mut Vec<u8>) -> Result<Record<'b>, Unreadable> {
+pub(super) fn read<'b>(
+    file: &File,
+    key: &Key,
+    offset: u64,
+    buffer: &'b mut Vec<u8>,
+) -> Result<Record<'b>, Unreadable> {
     let fill = |out: &mut [u8], offset| {
         file.read_exact_at(out, offset).map_err(|error| {
-            if error.kind() == io::ErrorKind::UnexpectedEof { Unreadable::Unfinished } else { Unreadable::Damaged }
+            if error.kind() == io::ErrorKind::UnexpectedEof {
+                Unreadable::Unfinished
+            } else {
+                Unreadable::Damaged
+            }
         })
     };
     let mut header = [0; HEADER_LEN];
@@ -72,7 +100,10 @@ pub(super) fn read<'b>(file: &File, key: &Key, offset: u64, buffer: &'b mut Vec<
         Kind::Last if ids_len != 4 => false,
         _ => offset > 0 || pack_len >= pack::HEADER_LEN,
     };
-    let kind = kind.copied().filter(has_its_parts).ok_or(Unreadable::Damaged)?;
+    let kind = kind
+        .copied()
+        .filter(has_its_parts)
+        .ok_or(Unreadable::Damaged)?;
     let len = pack_len + ids_len;
     buffer.resize(len.max(buffer.len()), 0);
     fill(&mut buffer[..len], offset + HEADER_LEN as u64)?;
@@ -80,7 +111,12 @@ pub(super) fn read<'b>(file: &File, key: &Key, offset: u64, buffer: &'b mut Vec<
         return Err(Unreadable::Damaged);
     }
     let (pack, ids) = buffer[..len].split_at(pack_len);
-    Ok(Record { kind, pack, ids, end: offset + (HEADER_LEN + len) as u64 })
+    Ok(Record {
+        kind,
+        pack,
+        ids,
+        end: offset + (HEADER_LEN + len) as u64,
+    })
 }
 
 #[cfg(test)]

@@ -23,7 +23,10 @@ impl<'a> Block<'a> {
         let &[kind, high, middle, low] = bytes.get(skip..)?.first_chunk()?;
         let len = u24([high, middle, low]);
         let (body, count) = bytes.get(..len)?.split_last_chunk()?;
-        let (bytes, restarts) = body.split_at(body.len().checked_sub(3 * usize::from(u16::from_be_bytes(*count)))?);
+        let (bytes, restarts) = body.split_at(
+            body.len()
+                .checked_sub(3 * usize::from(u16::from_be_bytes(*count)))?,
+        );
         (bytes.len() >= skip + 4).then_some(Self {
             kind,
             bytes,
@@ -45,14 +48,18 @@ impl<'a> Block<'a> {
             found.clear();
             take_name(&mut records_at(restart), &mut found).is_some() && found.as_slice() <= name
         });
-        self.restarts[..passed].last().map_or(self.records(), records_at)
+        self.restarts[..passed]
+            .last()
+            .map_or(self.records(), records_at)
     }
 }
 
 /// Turns `name` from the previous record's into this one's, and returns the record's type.
 #[inline]
 pub(super) fn take_name(records: &mut &[u8], name: &mut Vec<u8>) -> Option<u8> {
-    let shared = usize::try_from(take_offset_varint(records)?).ok().filter(|&shared| shared <= name.len())?;
+    let shared = usize::try_from(take_offset_varint(records)?)
+        .ok()
+        .filter(|&shared| shared <= name.len())?;
     let length_and_type = take_offset_varint(records)?;
     name.truncate(shared);
     name.extend_from_slice(records.split_off(..usize::try_from(length_and_type >> 3).ok()?)?);

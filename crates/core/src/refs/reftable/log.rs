@@ -36,14 +36,19 @@ impl LogRecord {
         // The format's description says minutes, but git reads and writes hhmm.
         data.extend(entry.zone.to_be_bytes());
         put_text(&mut data, format!("{}\n", entry.message).as_bytes());
-        Self { key: [name, b"\0", &(!update_index).to_be_bytes()].concat(), data: Some(data) }
+        Self {
+            key: [name, b"\0", &(!update_index).to_be_bytes()].concat(),
+            data: Some(data),
+        }
     }
 }
 
 /// The records of `tables`, which are newest first, in order and each key once.
 pub(in crate::refs) fn merged(tables: &[Table]) -> Result<Vec<LogRecord>> {
     let mut records = Vec::new();
-    tables.iter().try_for_each(|table| read_all(table, &mut records))?;
+    tables
+        .iter()
+        .try_for_each(|table| read_all(table, &mut records))?;
     records.sort_by(|left, right| left.key.cmp(&right.key));
     records.dedup_by(|older, newer| older.key == newer.key);
     Ok(records)
@@ -53,26 +58,49 @@ fn read_all(table: &Table, out: &mut Vec<LogRecord>) -> Result<()> {
     let (mut rest, mut skip) = table.log_section();
     let mut inflater = None;
     while let Some(&[LOG_BLOCK, high, middle, low]) = rest.get(skip..skip + 4) {
-        let (inflater, mut content) = (inflater.get_or_insert_with(Inflater::new), rest[..skip + 4].to_vec());
+        let (inflater, mut content) = (
+            inflater.get_or_insert_with(Inflater::new),
+            rest[..skip + 4].to_vec(),
+        );
         inflater.restart();
-        inflater.finish(&rest[skip + 4..], u24([high, middle, low]) as u64, &mut content)?;
-        let (mut records, mut key) = (Block::parse(&content, skip).ok_or_else(malformed)?.records(), Vec::new());
+        inflater.finish(
+            &rest[skip + 4..],
+            u24([high, middle, low]) as u64,
+            &mut content,
+        )?;
+        let (mut records, mut key) = (
+            Block::parse(&content, skip)
+                .ok_or_else(malformed)?
+                .records(),
+            Vec::new(),
+        );
         while !records.is_empty() {
-            let data = take_record(&mut records, &mut key, table.hash.len()).ok_or_else(malformed)?;
-            out.push(LogRecord { key: key.clone(), data: data.map(<[u8]>::to_vec) });
+            let data =
+                take_record(&mut records, &mut key, table.hash.len()).ok_or_else(malformed)?;
+            out.push(LogRecord {
+                key: key.clone(),
+                data: data.map(<[u8]>::to_vec),
+            });
         }
         (rest, skip) = (&rest[skip + 4 + inflater.used() as usize..], 0);
     }
     Ok(())
 }
 
-fn take_record<'r>(records: &mut &'r [u8], key: &mut Vec<u8>, hash_len: usize) -> Option<Option<&'r [u8]>> {
+fn take_record<'r>(
+    records: &mut &'r [u8],
+    key: &mut Vec<u8>,
+    hash_len: usize,
+) -> Option<Option<&'r [u8]>> {
     if take_name(records, key)? == 0 {
         return Some(None);
     }
     let start = *records;
-    let skip_text =
-        |records: &mut &[u8]| take_offset_varint(records).and_then(|len| records.split_off(..len as usize)).map(drop);
+    let skip_text = |records: &mut &[u8]| {
+        take_offset_varint(records)
+            .and_then(|len| records.split_off(..len as usize))
+            .map(drop)
+    };
     records.split_off(..2 * hash_len)?;
     skip_text(records)?;
     skip_text(records)?;

@@ -31,8 +31,15 @@ pub(super) struct Reftables {
 
 impl Reftables {
     pub(super) fn new(folders: Folders, hash: HashKind) -> Self {
-        let stack = |folder: &Path| Stack { folder: folder.join("reftable"), hash, snapshot: Mutex::default() };
-        Self { common: stack(&folders.common), worktree: folders.worktree.as_deref().map(stack) }
+        let stack = |folder: &Path| Stack {
+            folder: folder.join("reftable"),
+            hash,
+            snapshot: Mutex::default(),
+        };
+        Self {
+            common: stack(&folders.common),
+            worktree: folders.worktree.as_deref().map(stack),
+        }
     }
 
     pub(super) fn stacks(&self) -> impl Iterator<Item = &Stack> {
@@ -40,7 +47,10 @@ impl Reftables {
     }
 
     pub(super) fn stack_of(&self, name: &[u8]) -> &Stack {
-        self.worktree.as_ref().filter(|_| is_per_worktree(name)).unwrap_or(&self.common)
+        self.worktree
+            .as_ref()
+            .filter(|_| is_per_worktree(name))
+            .unwrap_or(&self.common)
     }
 
     pub(super) fn first_in(&self, folder: Vec<u8>) -> Result<Option<Vec<u8>>> {
@@ -53,7 +63,12 @@ impl Reftables {
         };
         let snapshot = self.stack_of(&folder).current()?;
         snapshot.with_layers(None, |layers| {
-            merge::for_each(layers, &Prefixes::from_iter([folder]), &Prefixes::default(), note)
+            merge::for_each(
+                layers,
+                &Prefixes::from_iter([folder]),
+                &Prefixes::default(),
+                note,
+            )
         })?;
         Ok(first)
     }
@@ -80,18 +95,31 @@ impl Reftables {
 
     pub(super) fn logged_ids(&self, name: &[u8]) -> Result<Vec<ObjectId>> {
         let (stack, key_start) = (self.stack_of(name), [name, b"\0"].concat());
-        let records =
-            log::merged(&stack.current()?.tables)?.into_iter().filter(|record| record.key.starts_with(&key_start));
+        let records = log::merged(&stack.current()?.tables)?
+            .into_iter()
+            .filter(|record| record.key.starts_with(&key_start));
         let len = stack.hash.len();
-        Ok(records.filter_map(|record| Some(ObjectId::from_bytes(&record.data?[len..2 * len]))).collect())
+        Ok(records
+            .filter_map(|record| Some(ObjectId::from_bytes(&record.data?[len..2 * len])))
+            .collect())
     }
 
-    pub(super) fn with_layers(&self, list: impl FnOnce(&mut [&mut dyn Cursor]) -> Result<()>) -> Result<()> {
+    pub(super) fn with_layers(
+        &self,
+        list: impl FnOnce(&mut [&mut dyn Cursor]) -> Result<()>,
+    ) -> Result<()> {
         let common = self.common.current()?;
-        let Some(worktree) = &self.worktree else { return common.with_layers(None, list) };
+        let Some(worktree) = &self.worktree else {
+            return common.with_layers(None, list);
+        };
         // The work tree's own refs go on top, then deletions of the main work tree's.
         let mut records = worktree.current()?.per_worktree_records()?;
-        records.extend(common.per_worktree_records()?.into_iter().map(|(name, _)| (name, Value::Deleted)));
+        records.extend(
+            common
+                .per_worktree_records()?
+                .into_iter()
+                .map(|(name, _)| (name, Value::Deleted)),
+        );
         records.sort_by(|left, right| left.0.cmp(&right.0));
         records.dedup_by(|later, earlier| later.0 == earlier.0);
         common.with_layers(Some(&mut Listed::new(records)), list)
@@ -117,7 +145,11 @@ impl WriteOptions {
     pub(super) fn read(config: &Config) -> Result<Self> {
         let number = |key: &str, default: usize, most: usize| match config.last(key) {
             Some(entry) if entry.integer::<usize>()? > most => Err(entry.bad("numeric")),
-            entry => Ok(entry.map(|entry| entry.integer()).transpose()?.filter(|&value| value > 0).unwrap_or(default)),
+            entry => Ok(entry
+                .map(|entry| entry.integer())
+                .transpose()?
+                .filter(|&value| value > 0)
+                .unwrap_or(default)),
         };
         Ok(Self {
             block_size: number("reftable.blocksize", 4096, (1 << 24) - 1)?,
@@ -153,17 +185,26 @@ impl Stack {
         indexes: RangeInclusive<u64>,
         content: &[u8],
     ) -> Result<(Temporary, String)> {
-        let name = format!("0x{:012x}-0x{:012x}-{}.ref", indexes.start(), indexes.end(), disk::random_suffix());
+        let name = format!(
+            "0x{:012x}-0x{:012x}-{}.ref",
+            indexes.start(),
+            indexes.end(),
+            disk::random_suffix()
+        );
         let path = self.folder.join(&name);
         let (table, file) = Temporary::make(&path, || disk.create(&path, WRITABLE)).at(&path)?;
-        disk.finish(&file, content, Component::Reference).at(&path).map(|()| (table, name))
+        disk.finish(&file, content, Component::Reference)
+            .at(&path)
+            .map(|()| (table, name))
     }
 
     pub(super) fn current(&self) -> Result<Arc<Snapshot>> {
         let mut snapshot = lock(&self.snapshot);
         let mut failed_list = None;
         loop {
-            let list = file::read(&self.list_path()).map_err(super::blame_sandbox)?.unwrap_or_default();
+            let list = file::read(&self.list_path())
+                .map_err(super::blame_sandbox)?
+                .unwrap_or_default();
             if list == snapshot.list {
                 return Ok(Arc::clone(&snapshot));
             }
@@ -185,15 +226,23 @@ impl Stack {
     fn open_tables(&self, list: &[u8]) -> Result<Option<Vec<Table>>> {
         let open = |name: &[u8]| {
             if name.contains(&b'/') {
-                return Err(Error::corrupt(format!("bad name {} in tables.list", Quoted(name))));
+                return Err(Error::corrupt(format!(
+                    "bad name {} in tables.list",
+                    Quoted(name)
+                )));
             }
             let file = Mapped::open(&self.folder.join(text::as_path(name)))?;
             file.map(|file| {
-                Table::parse(file, self.hash).map_err(|error| error.within(format_args!("reftable {}", Quoted(name))))
+                Table::parse(file, self.hash)
+                    .map_err(|error| error.within(format_args!("reftable {}", Quoted(name))))
             })
             .transpose()
         };
-        list.lines().filter(|name| !name.is_empty()).rev().map(open).collect()
+        list.lines()
+            .filter(|name| !name.is_empty())
+            .rev()
+            .map(open)
+            .collect()
     }
 }
 
@@ -204,7 +253,9 @@ impl Snapshot {
     }
 
     pub(super) fn next_update_index(&self) -> u64 {
-        self.tables.first().map_or(1, |newest| newest.update_indexes().end().saturating_add(1))
+        self.tables
+            .first()
+            .map_or(1, |newest| newest.update_indexes().end().saturating_add(1))
     }
 
     fn with_layers(
@@ -214,7 +265,12 @@ impl Snapshot {
     ) -> Result<()> {
         let mut cursors: Vec<_> = self.tables.iter().map(Table::cursor).collect();
         let top = top.map(|top| top as &mut dyn Cursor);
-        list(&mut top.into_iter().chain(cursors.iter_mut().map(|cursor| cursor as &mut dyn Cursor)).collect::<Vec<_>>())
+        list(
+            &mut top
+                .into_iter()
+                .chain(cursors.iter_mut().map(|cursor| cursor as &mut dyn Cursor))
+                .collect::<Vec<_>>(),
+        )
     }
 
     fn per_worktree_records(&self) -> Result<Vec<(Vec<u8>, Value)>> {
@@ -224,7 +280,9 @@ impl Snapshot {
             records.push((name.to_vec(), value.clone()));
             Ok(())
         };
-        self.with_layers(None, |layers| merge::for_each(layers, &folders, &Prefixes::default(), keep))?;
+        self.with_layers(None, |layers| {
+            merge::for_each(layers, &folders, &Prefixes::default(), keep)
+        })?;
         Ok(records)
     }
 }

@@ -41,19 +41,37 @@ impl Table {
         if its_hash != hash {
             return Err(Error::corrupt("it uses another hash than the repository"));
         }
-        let footer = file.len().checked_sub(header_len + FOOTER_FIELDS_LEN).filter(|&footer| {
-            let crc = file.len() - 4;
-            footer >= header_len
-                && file[footer..].starts_with(&file[..header_len])
-                && crc32fast::hash(&file[footer..crc]) == u32_at(&file, crc)
-        });
+        let footer = file
+            .len()
+            .checked_sub(header_len + FOOTER_FIELDS_LEN)
+            .filter(|&footer| {
+                let crc = file.len() - 4;
+                footer >= header_len
+                    && file[footer..].starts_with(&file[..header_len])
+                    && crc32fast::hash(&file[footer..crc]) == u32_at(&file, crc)
+            });
         let footer = footer.ok_or_else(|| Error::corrupt("bad footer"))?;
-        let index = Some(u64_at(&file, footer + header_len) as usize).filter(|&position| position != 0);
-        Ok(Self { block_size: u24([file[5], file[6], file[7]]), file, hash, header_len, footer, index })
+        let index =
+            Some(u64_at(&file, footer + header_len) as usize).filter(|&position| position != 0);
+        Ok(Self {
+            block_size: u24([file[5], file[6], file[7]]),
+            file,
+            hash,
+            header_len,
+            footer,
+            index,
+        })
     }
 
     pub(super) fn cursor(&self) -> TableCursor<'_> {
-        TableCursor { table: self, next_block: None, records: &[], name: Vec::new(), value: None, index_above_first: 0 }
+        TableCursor {
+            table: self,
+            next_block: None,
+            records: &[],
+            name: Vec::new(),
+            value: None,
+            index_above_first: 0,
+        }
     }
 
     pub(super) fn update_indexes(&self) -> RangeInclusive<u64> {
@@ -68,15 +86,25 @@ impl Table {
     /// The bytes from the first log block on, and how many of them are the file's header.
     pub(super) fn log_section(&self) -> (&[u8], usize) {
         let start = u64_at(&self.file, self.footer + self.header_len + 24) as usize;
-        (self.file.get(start..self.footer).unwrap_or_default(), if start == 0 { self.header_len } else { 0 })
+        (
+            self.file.get(start..self.footer).unwrap_or_default(),
+            if start == 0 { self.header_len } else { 0 },
+        )
     }
 
     pub(super) fn read_all(&self, out: &mut Vec<RefRecord>) -> Result<()> {
         let mut cursor = self.cursor();
         cursor.seek(b"")?;
         while let Some(value) = cursor.value.take() {
-            let update_index = self.update_indexes().start().saturating_add(cursor.index_above_first);
-            out.push(RefRecord { name: cursor.name.clone(), update_index, value });
+            let update_index = self
+                .update_indexes()
+                .start()
+                .saturating_add(cursor.index_above_first);
+            out.push(RefRecord {
+                name: cursor.name.clone(),
+                update_index,
+                value,
+            });
             cursor.advance()?;
         }
         Ok(())
@@ -93,12 +121,22 @@ impl Table {
         }
         let block = Block::parse(bytes, skip).ok_or_else(malformed)?;
         let padded = bytes.get(block.len) == Some(&0);
-        Ok(Some((block, start + if padded { block.len.max(self.block_size) } else { block.len })))
+        Ok(Some((
+            block,
+            start
+                + if padded {
+                    block.len.max(self.block_size)
+                } else {
+                    block.len
+                },
+        )))
     }
 
     /// The block at which a search for `name` starts. `None` if every ref is before it.
     fn block_for(&self, name: &[u8]) -> Result<Option<usize>> {
-        let Some(mut start) = self.index else { return Ok(Some(0)) };
+        let Some(mut start) = self.index else {
+            return Ok(Some(0));
+        };
         // Steps down must go towards the start of the file, which rules out a loop.
         let mut level_end = usize::MAX;
         while let Some((block, next)) = self.block(start)?.filter(|_| start < level_end) {
@@ -141,8 +179,14 @@ pub(super) struct TableCursor<'a> {
 
 impl<'a> TableCursor<'a> {
     fn take_block(&mut self) -> Result<Option<Block<'a>>> {
-        let Some(start) = self.next_block.take() else { return Ok(None) };
-        let Some((block, next)) = self.table.block(start)?.filter(|(block, _)| block.kind == REF_BLOCK) else {
+        let Some(start) = self.next_block.take() else {
+            return Ok(None);
+        };
+        let Some((block, next)) = self
+            .table
+            .block(start)?
+            .filter(|(block, _)| block.kind == REF_BLOCK)
+        else {
             return Ok(None);
         };
         self.next_block = Some(next);
@@ -153,7 +197,11 @@ impl<'a> TableCursor<'a> {
         let records = &mut self.records;
         let record_type = take_name(records, &mut self.name)?;
         self.index_above_first = take_offset_varint(records)?;
-        let mut take_id = || records.split_off(..self.table.hash.len()).map(ObjectId::from_bytes);
+        let mut take_id = || {
+            records
+                .split_off(..self.table.hash.len())
+                .map(ObjectId::from_bytes)
+        };
         Some(match record_type {
             0 => Value::Deleted,
             1 => Value::Id(take_id()?, Peel::Omitted),
@@ -170,7 +218,9 @@ impl<'a> TableCursor<'a> {
 impl Cursor for TableCursor<'_> {
     fn seek(&mut self, name: &[u8]) -> Result<()> {
         self.next_block = self.table.block_for(name)?;
-        self.records = self.take_block()?.map_or(&[], |block| block.records_near(name));
+        self.records = self
+            .take_block()?
+            .map_or(&[], |block| block.records_near(name));
         self.advance()?;
         while self.value.is_some() && self.name.as_slice() < name {
             self.advance()?;
@@ -181,7 +231,9 @@ impl Cursor for TableCursor<'_> {
     fn advance(&mut self) -> Result<()> {
         self.value = None;
         while self.records.is_empty() {
-            let Some(block) = self.take_block()? else { return Ok(()) };
+            let Some(block) = self.take_block()? else {
+                return Ok(());
+            };
             self.records = block.records();
         }
         self.value = Some(self.take_record().ok_or_else(malformed)?);

@@ -22,7 +22,11 @@ pub(in crate::refs) fn write(
     refs: &[RefRecord],
     logs: &[LogRecord],
 ) -> Result<Vec<u8>> {
-    let (version, hash_id): (u8, &[u8]) = if hash == HashKind::Sha1 { (1, b"") } else { (2, b"s256") };
+    let (version, hash_id): (u8, &[u8]) = if hash == HashKind::Sha1 {
+        (1, b"")
+    } else {
+        (2, b"s256")
+    };
     let header = [
         b"REFT",
         &[version][..],
@@ -32,22 +36,44 @@ pub(in crate::refs) fn write(
         hash_id,
     ]
     .concat();
-    let mut writer = Writer { file: header.clone(), header_len: header.len(), options, padding: 0 };
+    let mut writer = Writer {
+        file: header.clone(),
+        header_len: header.len(),
+        options,
+        padding: 0,
+    };
 
-    let blocks = writer.section(REF_BLOCK, refs.iter().map(|record| ref_fields(record, *indexes.start())))?;
+    let blocks = writer.section(
+        REF_BLOCK,
+        refs.iter()
+            .map(|record| ref_fields(record, *indexes.start())),
+    )?;
     let ref_index = writer.index(blocks)?;
     // Log blocks are not aligned.
     writer.padding = 0;
-    let log_start = if logs.is_empty() { 0 } else { writer.next_block_start() };
+    let log_start = if logs.is_empty() {
+        0
+    } else {
+        writer.next_block_start()
+    };
     let blocks = writer.section(
         LOG_BLOCK,
-        logs.iter()
-            .map(|record| (&record.key[..], record.data.is_some().into(), record.data.clone().unwrap_or_default())),
+        logs.iter().map(|record| {
+            (
+                &record.key[..],
+                record.data.is_some().into(),
+                record.data.clone().unwrap_or_default(),
+            )
+        }),
     )?;
     let log_index = writer.index(blocks)?;
 
     let mut footer = header;
-    footer.extend([ref_index, 0, 0, log_start, log_index].iter().flat_map(|&position| (position as u64).to_be_bytes()));
+    footer.extend(
+        [ref_index, 0, 0, log_start, log_index]
+            .iter()
+            .flat_map(|&position| (position as u64).to_be_bytes()),
+    );
     footer.extend(crc32fast::hash(&footer).to_be_bytes());
     writer.file.extend(footer);
     Ok(writer.file)
@@ -96,11 +122,19 @@ struct Open {
 
 impl Writer<'_> {
     fn next_block_start(&self) -> usize {
-        if self.file.len() == self.header_len { 0 } else { self.file.len() + self.padding }
+        if self.file.len() == self.header_len {
+            0
+        } else {
+            self.file.len() + self.padding
+        }
     }
 
     fn open(&self, kind: u8) -> Open {
-        let skip = if self.next_block_start() == 0 { self.header_len } else { 0 };
+        let skip = if self.next_block_start() == 0 {
+            self.header_len
+        } else {
+            0
+        };
         Open {
             bytes: [&self.file[..skip], &[kind, 0, 0, 0]].concat(),
             skip,
@@ -110,12 +144,18 @@ impl Writer<'_> {
         }
     }
 
-    fn section<'a>(&mut self, kind: u8, records: impl Iterator<Item = Fields<'a>>) -> Result<Index> {
+    fn section<'a>(
+        &mut self,
+        kind: u8,
+        records: impl Iterator<Item = Fields<'a>>,
+    ) -> Result<Index> {
         let (mut index, mut block) = (Index::new(), self.open(kind));
         for record in records {
             while !block.add(&record, self.options) {
                 if block.records == 0 {
-                    return Err(Error::Request("a ref's name or log entry does not fit in reftable.blockSize".into()));
+                    return Err(Error::Request(
+                        "a ref's name or log entry does not fit in reftable.blockSize".into(),
+                    ));
                 }
                 index.push(self.close(block));
                 block = self.open(kind);
@@ -125,7 +165,16 @@ impl Writer<'_> {
         Ok(index)
     }
 
-    fn close(&mut self, Open { mut bytes, skip, restarts, last_key, .. }: Open) -> (Vec<u8>, usize) {
+    fn close(
+        &mut self,
+        Open {
+            mut bytes,
+            skip,
+            restarts,
+            last_key,
+            ..
+        }: Open,
+    ) -> (Vec<u8>, usize) {
         bytes.extend(restarts.iter().flat_map(|&restart| u24_bytes(restart)));
         bytes.extend((restarts.len() as u16).to_be_bytes());
         let len = bytes.len();
@@ -168,16 +217,27 @@ impl Writer<'_> {
 impl Open {
     /// False if the record does not fit.
     fn add(&mut self, (key, record_type, body): &Fields<'_>, options: &WriteOptions) -> bool {
-        let restarts =
-            self.records.is_multiple_of(options.restart_interval) && self.restarts.len() < usize::from(u16::MAX);
-        let shared =
-            if restarts { 0 } else { key.iter().zip(&self.last_key).take_while(|(left, right)| left == right).count() };
+        let restarts = self.records.is_multiple_of(options.restart_interval)
+            && self.restarts.len() < usize::from(u16::MAX);
+        let shared = if restarts {
+            0
+        } else {
+            key.iter()
+                .zip(&self.last_key)
+                .take_while(|(left, right)| left == right)
+                .count()
+        };
         let start = self.bytes.len();
         put_offset_varint(&mut self.bytes, shared as u64);
-        put_offset_varint(&mut self.bytes, ((key.len() - shared) as u64) << 3 | u64::from(*record_type));
+        put_offset_varint(
+            &mut self.bytes,
+            ((key.len() - shared) as u64) << 3 | u64::from(*record_type),
+        );
         self.bytes.extend_from_slice(&key[shared..]);
         self.bytes.extend_from_slice(body);
-        if self.bytes.len() + 3 * (self.restarts.len() + usize::from(restarts)) + 2 > options.block_size {
+        if self.bytes.len() + 3 * (self.restarts.len() + usize::from(restarts)) + 2
+            > options.block_size
+        {
             self.bytes.truncate(start);
             return false;
         }

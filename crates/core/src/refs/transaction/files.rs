@@ -32,7 +32,11 @@ pub(super) struct Staged<'r> {
     folders: EmptyFolders,
 }
 
-pub(super) fn stage<'r>(writing: Writing<'r>, store: &'r Files, updates: &mut [Update]) -> Result<Staged<'r>> {
+pub(super) fn stage<'r>(
+    writing: Writing<'r>,
+    store: &'r Files,
+    updates: &mut [Update],
+) -> Result<Staged<'r>> {
     let patience = Patience::read(writing.config, "core.filesreflocktimeout", 100)?;
     let mut staged = Staged {
         writing,
@@ -43,7 +47,9 @@ pub(super) fn stage<'r>(writing: Writing<'r>, store: &'r Files, updates: &mut [U
         folders: EmptyFolders::default(),
     };
     // Two pushes that take their locks in one order cannot each wait for the other.
-    let mut order: Vec<_> = (0..updates.len()).filter(|&number| updates[number].is_live()).collect();
+    let mut order: Vec<_> = (0..updates.len())
+        .filter(|&number| updates[number].is_live())
+        .collect();
     order.sort_by_key(|&number| &updates[number].name);
     staged.locks.resize_with(updates.len(), || None);
     for number in order {
@@ -94,11 +100,17 @@ impl Staged<'_> {
         self.folders.watch(root, &update.name);
         let mut lock = match Lock::acquire_in_place(disk, &path, patience) {
             Ok(lock) => lock,
-            Err(error) if error.kind() == ErrorKind::AlreadyExists => return Err(stuck(&update.name)),
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+                return Err(stuck(&update.name));
+            }
             // A ref stands where a folder would have to be, so this one does not exist.
             Err(error) if error.kind() == ErrorKind::NotADirectory => {
                 self.writing.verify(update)?;
-                return if update.is_live() && !update.new.is_zero() { Err(error).at(&path) } else { Ok(None) };
+                return if update.is_live() && !update.new.is_zero() {
+                    Err(error).at(&path)
+                } else {
+                    Ok(None)
+                };
             }
             Err(error) => return Err(error).at(&path),
         };
@@ -107,7 +119,11 @@ impl Staged<'_> {
             if update.found.is_zero() && path.is_dir() {
                 remove_empty_tree(&path).at(&path)?;
             }
-            lock.write(disk, format!("{}\n", update.new).as_bytes(), Component::Reference)?;
+            lock.write(
+                disk,
+                format!("{}\n", update.new).as_bytes(),
+                Component::Reference,
+            )?;
         }
         lock.close();
         Ok(Some(lock))
@@ -117,38 +133,64 @@ impl Staged<'_> {
         let (disk, path) = (&self.writing.disk, self.store.packed_path());
         let patience = Patience::read(self.writing.config, "core.packedrefstimeout", 1000)?;
         let lock = match Lock::acquire(disk, &path, patience) {
-            Err(error) if error.kind() == ErrorKind::AlreadyExists => return Err(stuck(b"packed-refs")),
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+                return Err(stuck(b"packed-refs"));
+            }
             lock => self.packed_lock.insert(lock.at(&path)?),
         };
-        let Some(content) = self.store.packed()?.map(|packed| packed.without(deleted)).transpose()?.flatten() else {
+        let Some(content) = self
+            .store
+            .packed()?
+            .map(|packed| packed.without(deleted))
+            .transpose()?
+            .flatten()
+        else {
             return Ok(());
         };
         // Whoever holds the lock owns this name, so one that is there is left from a crash.
         let path = lock.target().with_added_extension("new");
         let _ = fs::remove_file(&path);
-        let (temporary, file) = Temporary::make(&path, || disk.create(&path, WRITABLE)).at(&path)?;
+        let (temporary, file) =
+            Temporary::make(&path, || disk.create(&path, WRITABLE)).at(&path)?;
         self.new_packed = Some(temporary);
         disk.finish(&file, &content, Component::Reference).at(&path)
     }
 
     pub(super) fn commit(mut self, updates: &mut [Update]) {
         let fail_all = |updates: &mut [Update], error: &Error| {
-            updates.iter_mut().for_each(|update| update.fail(GENERAL_FAILURE, error.for_peer()))
+            updates
+                .iter_mut()
+                .for_each(|update| update.fail(GENERAL_FAILURE, error.for_peer()))
         };
         // Logs can run out of space, so they all go before the first ref moves. Packed copies
         // go before loose ones, or a deleted ref would come back for a moment with an old value.
-        let logged = updates.iter().filter(|update| update.is_live()).try_for_each(|update| self.log(update));
+        let logged = updates
+            .iter()
+            .filter(|update| update.is_live())
+            .try_for_each(|update| self.log(update));
         if let Err(error) = logged.and_then(|()| self.replace_packed_refs()) {
             return fail_all(updates, &error);
         }
         // Each changed file, with the number of folders above it that have changed.
-        let mut changed = Vec::from_iter(self.packed_lock.as_ref().map(|lock| (lock.target().to_owned(), 1)));
+        let mut changed = Vec::from_iter(
+            self.packed_lock
+                .as_ref()
+                .map(|lock| (lock.target().to_owned(), 1)),
+        );
         for (update, lock) in updates.iter_mut().zip(std::mem::take(&mut self.locks)) {
             let Some(lock) = lock else { continue };
             // Folders above it may be new too.
-            let levels = if update.found.is_zero() { slashes(&update.name) } else { 1 };
+            let levels = if update.found.is_zero() {
+                slashes(&update.name)
+            } else {
+                1
+            };
             changed.push((lock.target().to_owned(), levels));
-            let outcome = if update.new.is_zero() { self.delete(update, &lock) } else { lock.commit() };
+            let outcome = if update.new.is_zero() {
+                self.delete(update, &lock)
+            } else {
+                lock.commit()
+            };
             outcome.unwrap_or_else(|error| update.fail(GENERAL_FAILURE, error.for_peer()));
         }
         if let Err(error) = self.sync_folders(&changed) {
@@ -184,7 +226,9 @@ impl Staged<'_> {
         let _ = fs::remove_file(logs.join(text::as_path(&update.name)));
         self.folders.watch(&logs, &update.name);
         match fs::remove_file(lock.target()) {
-            Err(error) if !file::is_absent(&error) && !lock.target().is_dir() => Err(error).at(lock.target()),
+            Err(error) if !file::is_absent(&error) && !lock.target().is_dir() => {
+                Err(error).at(lock.target())
+            }
             _ => Ok(()),
         }
     }
@@ -207,8 +251,12 @@ impl Staged<'_> {
             } else {
                 disk.open(File::options().append(true).create(true), &path)
             };
-            disk.finish(&file.at(&path)?, &reflog.entry().line(&update.found, &update.new), Component::Derived)
-                .at(&path)?;
+            disk.finish(
+                &file.at(&path)?,
+                &reflog.entry().line(&update.found, &update.new),
+                Component::Derived,
+            )
+            .at(&path)?;
         }
         Ok(())
     }
@@ -218,8 +266,12 @@ impl Staged<'_> {
 fn remove_empty_tree(root: &Path) -> std::io::Result<()> {
     let mut folders = vec![root.to_owned()];
     for next in 0.. {
-        let Some(folder) = folders.get(next) else { break };
-        let inside = fs::read_dir(folder)?.flatten().filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
+        let Some(folder) = folders.get(next) else {
+            break;
+        };
+        let inside = fs::read_dir(folder)?
+            .flatten()
+            .filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
         folders.extend(inside.map(|entry| entry.path()).collect::<Vec<_>>());
     }
     folders.iter().rev().try_for_each(fs::remove_dir)

@@ -46,7 +46,15 @@ pub const GENERAL_FAILURE: &str = "failed to update refs";
 
 impl Update {
     pub fn new(name: Vec<u8>, old: Option<ObjectId>, new: ObjectId) -> Self {
-        Self { name, old, new, peeled: None, failure: None, aliases: Vec::new(), found: ObjectId::zero(new.kind()) }
+        Self {
+            name,
+            old,
+            new,
+            peeled: None,
+            failure: None,
+            aliases: Vec::new(),
+            found: ObjectId::zero(new.kind()),
+        }
     }
 
     fn fail(&mut self, reason: &'static str, message: String) {
@@ -54,7 +62,10 @@ impl Update {
     }
 
     fn fail_to_lock(&mut self, reason: &'static str, detail: impl std::fmt::Display) {
-        self.fail(reason, format!("cannot lock ref {}: {detail}", Quoted(&self.name)));
+        self.fail(
+            reason,
+            format!("cannot lock ref {}: {detail}", Quoted(&self.name)),
+        );
     }
 
     fn is_live(&self) -> bool {
@@ -90,7 +101,9 @@ impl<'r> Writing<'r> {
         message: &'r str,
     ) -> Result<Self> {
         if environment.get("GIT_QUARANTINE_PATH").is_some() {
-            return Err(Error::Setup("ref updates forbidden inside quarantine environment".into()));
+            return Err(Error::Setup(
+                "ref updates forbidden inside quarantine environment".into(),
+            ));
         }
         Ok(Self {
             refs,
@@ -104,8 +117,12 @@ impl<'r> Writing<'r> {
     pub(crate) fn prepare(self, mut updates: Vec<Update>) -> Result<Transaction<'r>> {
         self.follow_symbolic_refs(&mut updates)?;
         let staged = match &self.refs.backend {
-            Backend::Files(store) => Staged::Files(Box::new(files::stage(self, store, &mut updates)?)),
-            Backend::Reftable(tables) => Staged::Reftable(reftable::stage(&self, tables, &mut updates)?),
+            Backend::Files(store) => {
+                Staged::Files(Box::new(files::stage(self, store, &mut updates)?))
+            }
+            Backend::Reftable(tables) => {
+                Staged::Reftable(reftable::stage(&self, tables, &mut updates)?)
+            }
         };
         Ok(Transaction { updates, staged })
     }
@@ -114,23 +131,48 @@ impl<'r> Writing<'r> {
         let head = self.refs.resolve(b"HEAD")?.and_then(|head| head.target);
         let mut names = BTreeSet::new();
         for update in updates.iter_mut() {
-            if let Some(Resolved { target: Some(target), .. }) = self.refs.resolve(&update.name)? {
-                update.aliases.push(std::mem::replace(&mut update.name, target));
+            if let Some(Resolved {
+                target: Some(target),
+                ..
+            }) = self.refs.resolve(&update.name)?
+            {
+                update
+                    .aliases
+                    .push(std::mem::replace(&mut update.name, target));
             }
             if !is_valid_name(&update.name) || !update.name.starts_with(b"refs/") {
-                update.fail("funny refname", format!("refusing to update ref with bad name {}", Quoted(&update.name)));
+                update.fail(
+                    "funny refname",
+                    format!(
+                        "refusing to update ref with bad name {}",
+                        Quoted(&update.name)
+                    ),
+                );
             }
-            update.aliases.extend((head.as_ref() == Some(&update.name)).then(|| b"HEAD".to_vec()));
+            update
+                .aliases
+                .extend((head.as_ref() == Some(&update.name)).then(|| b"HEAD".to_vec()));
             if !names.insert(update.name.clone()) {
-                return Err(Error::Request(format!("multiple updates for ref {} not allowed", Quoted(&update.name))));
+                return Err(Error::Request(format!(
+                    "multiple updates for ref {} not allowed",
+                    Quoted(&update.name)
+                )));
             }
         }
         for update in updates.iter_mut().filter(|update| !update.new.is_zero()) {
             let folder = [&update.name[..], b"/"].concat();
-            if let Some(below) = names.range(folder.clone()..).next().filter(|next| next.starts_with(&folder)) {
+            if let Some(below) = names
+                .range(folder.clone()..)
+                .next()
+                .filter(|next| next.starts_with(&folder))
+            {
                 update.fail(
                     "refname conflict",
-                    format!("cannot process {} and {} at the same time", Quoted(&update.name), Quoted(below)),
+                    format!(
+                        "cannot process {} and {} at the same time",
+                        Quoted(&update.name),
+                        Quoted(below)
+                    ),
                 );
             }
         }
@@ -140,24 +182,33 @@ impl<'r> Writing<'r> {
     /// Compares what a locked ref holds with what the update expects.
     fn verify(&self, update: &mut Update) -> Result<()> {
         match (self.refs.read(&update.name)?, update.old) {
-            (Value::Id(found, _), Some(old)) if old.is_zero() => {
-                update.fail_to_lock("reference already exists", format_args!("reference already exists at {found}"))
-            }
-            (Value::Id(found, _), Some(old)) if found != old => {
-                update.fail_to_lock("incorrect old value provided", format_args!("is at {found} but expected {old}"))
-            }
+            (Value::Id(found, _), Some(old)) if old.is_zero() => update.fail_to_lock(
+                "reference already exists",
+                format_args!("reference already exists at {found}"),
+            ),
+            (Value::Id(found, _), Some(old)) if found != old => update.fail_to_lock(
+                "incorrect old value provided",
+                format_args!("is at {found} but expected {old}"),
+            ),
             (Value::Id(found, _), _) => update.found = found,
             (Value::Deleted, Some(old)) if !old.is_zero() => {
                 update.fail_to_lock(
                     "reference does not exist",
-                    format_args!("unable to resolve reference {}", Quoted(&update.name.clone())),
+                    format_args!(
+                        "unable to resolve reference {}",
+                        Quoted(&update.name.clone())
+                    ),
                 );
             }
             (Value::Deleted, _) if update.new.is_zero() => {}
             (Value::Deleted, _) => self.check_room(update)?,
-            (Value::Unreadable, _) => update.fail_to_lock(GENERAL_FAILURE, "its file cannot be read"),
+            (Value::Unreadable, _) => {
+                update.fail_to_lock(GENERAL_FAILURE, "its file cannot be read")
+            }
             (Value::Damaged, None) => {}
-            (Value::Damaged | Value::Symbolic(_), _) => update.fail_to_lock(GENERAL_FAILURE, "reference broken"),
+            (Value::Damaged | Value::Symbolic(_), _) => {
+                update.fail_to_lock(GENERAL_FAILURE, "reference broken")
+            }
         }
         Ok(())
     }
@@ -171,7 +222,11 @@ impl<'r> Writing<'r> {
         if let Some(obstacle) = obstacle {
             update.fail(
                 "refname conflict",
-                format!("'{}' exists; cannot create {}", Escaped(&obstacle), Quoted(&update.name)),
+                format!(
+                    "'{}' exists; cannot create {}",
+                    Escaped(&obstacle),
+                    Quoted(&update.name)
+                ),
             );
         }
         Ok(())
@@ -189,7 +244,10 @@ impl Transaction<'_> {
             Staged::Files(staged) => disk::uninterrupted(|| staged.commit(&mut self.updates)),
             Staged::Reftable(stacks) => {
                 let written: Vec<_> = disk::uninterrupted(|| {
-                    stacks.into_iter().filter_map(|stack| stack.commit(&mut self.updates)).collect()
+                    stacks
+                        .into_iter()
+                        .filter_map(|stack| stack.commit(&mut self.updates))
+                        .collect()
                 });
                 written.into_iter().for_each(reftable::Committed::compact);
             }

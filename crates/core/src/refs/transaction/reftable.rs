@@ -48,13 +48,23 @@ pub(super) fn stage<'r>(
     let mut staged = Vec::new();
     for (stack, mut list_lock) in locked {
         let belongs = |name: &[u8]| std::ptr::eq(tables.stack_of(name), stack);
-        let numbers: Vec<_> =
-            (0..updates.len()).filter(|&number| updates[number].is_live() && belongs(&updates[number].name)).collect();
+        let numbers: Vec<_> = (0..updates.len())
+            .filter(|&number| updates[number].is_live() && belongs(&updates[number].name))
+            .collect();
         let snapshot = stack.current()?;
         let index = snapshot.next_update_index();
-        let mut refs: Vec<_> = numbers.iter().map(|&number| ref_record(&updates[number], index)).collect();
+        let mut refs: Vec<_> = numbers
+            .iter()
+            .map(|&number| ref_record(&updates[number], index))
+            .collect();
         refs.sort_by(|left, right| left.name.cmp(&right.name));
-        let logs = log_records(writing, stack, updates.iter().filter(|update| update.is_live()), index, belongs)?;
+        let logs = log_records(
+            writing,
+            stack,
+            updates.iter().filter(|update| update.is_live()),
+            index,
+            belongs,
+        )?;
 
         let mut table = None;
         if !refs.is_empty() || !logs.is_empty() {
@@ -62,12 +72,26 @@ pub(super) fn stage<'r>(
             let (file, name) = stack.add_file(&disk, index..=index, &content)?;
             list_lock.write(
                 &disk,
-                &bstr::concat(snapshot.names().chain([name.as_bytes()]).flat_map(|name| [name, b"\n"])),
+                &bstr::concat(
+                    snapshot
+                        .names()
+                        .chain([name.as_bytes()])
+                        .flat_map(|name| [name, b"\n"]),
+                ),
                 Component::Reference,
             )?;
             table = Some(file);
         }
-        staged.push(Staged { list_lock, table, numbers, committed: Committed { stack, disk, options } });
+        staged.push(Staged {
+            list_lock,
+            table,
+            numbers,
+            committed: Committed {
+                stack,
+                disk,
+                options,
+            },
+        });
     }
     Ok(staged)
 }
@@ -88,7 +112,11 @@ fn ref_record(update: &Update, update_index: u64) -> RefRecord {
     } else {
         Value::Id(update.new, update.peeled.map_or(Peel::Omitted, Peel::To))
     };
-    RefRecord { name: update.name.clone(), update_index, value }
+    RefRecord {
+        name: update.name.clone(),
+        update_index,
+        value,
+    }
 }
 
 fn log_records<'u>(
@@ -109,17 +137,34 @@ fn log_records<'u>(
         let own = earlier[earlier.partition_point(|record| record.key < prefix)..]
             .iter()
             .take_while(|record| record.key.starts_with(&prefix));
-        Ok(own.filter(|record| record.data.is_some()).map(|record| record.key.clone()).collect())
+        Ok(own
+            .filter(|record| record.data.is_some())
+            .map(|record| record.key.clone())
+            .collect())
     };
     let mut records = Vec::new();
     for update in updates {
         if update.new.is_zero() && belongs(&update.name) {
-            records.extend(keys_of(&update.name)?.into_iter().map(|key| LogRecord { key, data: None }));
+            records.extend(
+                keys_of(&update.name)?
+                    .into_iter()
+                    .map(|key| LogRecord { key, data: None }),
+            );
         }
         let own = (!update.new.is_zero() && update.found != update.new).then_some(&update.name);
-        for name in own.into_iter().chain(&update.aliases).filter(|name| belongs(name)) {
+        for name in own
+            .into_iter()
+            .chain(&update.aliases)
+            .filter(|name| belongs(name))
+        {
             if writing.reflog.starts_log_for(name) || !keys_of(name)?.is_empty() {
-                records.push(LogRecord::new(name, index, &update.found, &update.new, writing.reflog.entry()));
+                records.push(LogRecord::new(
+                    name,
+                    index,
+                    &update.found,
+                    &update.new,
+                    writing.reflog.entry(),
+                ));
             }
         }
     }
@@ -137,7 +182,9 @@ impl<'r> Staged<'r> {
             .map(|()| table.keep())
             .and_then(|()| disk.sync_folder(&stack.folder, Component::Reference));
         if let Err(error) = &outcome {
-            self.numbers.iter().for_each(|&number| updates[number].fail(GENERAL_FAILURE, error.for_peer()));
+            self.numbers
+                .iter()
+                .for_each(|&number| updates[number].fail(GENERAL_FAILURE, error.for_peer()));
         }
         outcome.ok().map(|()| self.committed)
     }

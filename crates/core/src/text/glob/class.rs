@@ -12,7 +12,11 @@ pub(super) struct Class {
 /// With `ignore_case` the byte must be in lower case. As in git, its capital is then tried against
 /// ranges and named classes, but not against single letters.
 pub(super) fn test(pattern: &[u8], byte: u8, ignore_case: bool) -> Option<Class> {
-    let capital = if ignore_case { byte.to_ascii_uppercase() } else { byte };
+    let capital = if ignore_case {
+        byte.to_ascii_uppercase()
+    } else {
+        byte
+    };
     let is_negated = matches!(pattern.get(1), Some(b'!' | b'^'));
     let first = 1 + usize::from(is_negated);
     let mut at = first;
@@ -39,7 +43,10 @@ pub(super) fn test(pattern: &[u8], byte: u8, ignore_case: bool) -> Option<Class>
             is_member |= range.contains(&byte) || range.contains(&capital);
         }
     }
-    Some(Class { len: at + 1, has_byte: is_member != is_negated })
+    Some(Class {
+        len: at + 1,
+        has_byte: is_member != is_negated,
+    })
 }
 
 /// Takes one byte, which may be escaped.

@@ -44,7 +44,9 @@ impl FragmentIndex {
         let mut rarest = None;
         let mut fewest = usize::MAX;
         for run in plain_runs(glob) {
-            let Some(len) = LENGTHS.into_iter().find(|&len| len <= run.len()) else { continue };
+            let Some(len) = LENGTHS.into_iter().find(|&len| len <= run.len()) else {
+                continue;
+            };
             for fragment in fragments(&run, len) {
                 let count = self.by_fragment.get(&fragment).map_or(0, Vec::len);
                 if count < fewest {
@@ -57,12 +59,19 @@ impl FragmentIndex {
     }
 
     /// Adds the numbers of the globs that may match `text` or its end, each of them once.
-    pub(super) fn find(&self, text: &[u8], numbers: &mut Vec<usize>, budget: &mut Budget) -> Result<()> {
+    pub(super) fn find(
+        &self,
+        text: &[u8],
+        numbers: &mut Vec<usize>,
+        budget: &mut Budget,
+    ) -> Result<()> {
         numbers.extend(&self.always);
         let mut found = Vec::new();
         for len in LENGTHS.into_iter().filter(|len| self.lengths & len != 0) {
             budget.spend(2 * text.len())?;
-            found.extend(fragments(text, len).filter(|fragment| self.by_fragment.contains_key(fragment)));
+            found.extend(
+                fragments(text, len).filter(|fragment| self.by_fragment.contains_key(fragment)),
+            );
         }
         budget.spend(4 * found.len())?;
         found.sort_unstable();
@@ -75,8 +84,10 @@ impl FragmentIndex {
 }
 
 fn fragments(text: &[u8], len: usize) -> impl Iterator<Item = Fragment> {
-    let pack = |fragment: Fragment, byte: &u8| fragment << 8 | Fragment::from(byte.to_ascii_lowercase());
-    text.windows(len).map(move |window| window.iter().fold(0, pack))
+    let pack =
+        |fragment: Fragment, byte: &u8| fragment << 8 | Fragment::from(byte.to_ascii_lowercase());
+    text.windows(len)
+        .map(move |window| window.iter().fold(0, pack))
 }
 
 /// The stretches of `glob` that every text which it matches must hold, in one case or the other.
@@ -91,10 +102,15 @@ fn plain_runs(mut glob: &[u8]) -> Vec<Vec<u8>> {
             [b'*' | b'?', ..] => (None, 1),
             [b'\\', _, ..] => (None, 2),
             // People write `*.[pP][nN][gG]` to ignore case.
-            [b'[', one, other, b']', ..] if one.is_ascii_alphabetic() && one.eq_ignore_ascii_case(&other) => {
+            [b'[', one, other, b']', ..]
+                if one.is_ascii_alphabetic() && one.eq_ignore_ascii_case(&other) =>
+            {
                 (Some(one), 4)
             }
-            [b'[', ..] => (None, class::test(glob, 0, false).map_or(glob.len(), |class| class.len)),
+            [b'[', ..] => (
+                None,
+                class::test(glob, 0, false).map_or(glob.len(), |class| class.len),
+            ),
             [byte, ..] => (Some(byte), 1),
         };
         match plain {

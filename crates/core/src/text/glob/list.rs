@@ -41,16 +41,28 @@ impl PatternList {
         if let Some(wildcard) = pattern.first_wildcard_pos {
             folder_len = name_start(&pattern.text[..wildcard]);
             let (folder, rest) = pattern.text.split_at(folder_len);
-            self.wild.entry(folder.to_vec()).or_default().insert(rest, number);
+            self.wild
+                .entry(folder.to_vec())
+                .or_default()
+                .insert(rest, number);
             self.longest_folder = self.longest_folder.max(folder_len);
         } else {
-            self.literal.insert((self.hasher.hash_one(pattern.text.as_bytes()), number));
+            self.literal
+                .insert((self.hasher.hash_one(pattern.text.as_bytes()), number));
         }
-        self.lines.push(Line { pattern, folder_len });
+        self.lines.push(Line {
+            pattern,
+            folder_len,
+        });
     }
 
     /// The highest number whose pattern matches `path`, which counts from the file's folder.
-    pub fn last_match(&self, path: &[u8], is_folder: bool, budget: &mut Budget) -> Result<Option<usize>> {
+    pub fn last_match(
+        &self,
+        path: &[u8],
+        is_folder: bool,
+        budget: &mut Budget,
+    ) -> Result<Option<usize>> {
         for number in self.candidates(path, budget)?.into_iter().rev() {
             if self.lines[number].matches(path, is_folder, budget)? {
                 return Ok(Some(number));
@@ -60,7 +72,12 @@ impl PatternList {
     }
 
     /// The numbers of all the patterns that match, from the highest down.
-    pub fn all_matches(&self, path: &[u8], is_folder: bool, budget: &mut Budget) -> Result<Vec<usize>> {
+    pub fn all_matches(
+        &self,
+        path: &[u8],
+        is_folder: bool,
+        budget: &mut Budget,
+    ) -> Result<Vec<usize>> {
         let mut numbers = Vec::new();
         for number in self.candidates(path, budget)?.into_iter().rev() {
             if self.lines[number].matches(path, is_folder, budget)? {
@@ -80,7 +97,11 @@ impl PatternList {
         budget.visit(path)?;
         for text in [&path[name_start(path)..], path] {
             let hash = self.hasher.hash_one(text);
-            numbers.extend(self.literal.range((hash, 0)..=(hash, usize::MAX)).map(|&(_, number)| number));
+            numbers.extend(
+                self.literal
+                    .range((hash, 0)..=(hash, usize::MAX))
+                    .map(|&(_, number)| number),
+            );
         }
         let slashes = memchr::memchr_iter(b'/', &path[..path.len().min(self.longest_folder)]);
         for folder_len in [0].into_iter().chain(slashes.map(|slash| slash + 1)) {
@@ -108,7 +129,8 @@ impl Line {
             start = name_start(path);
             budget.spend(1 + (path.len() - start) / 32)?;
         }
-        Glob::for_paths(&self.pattern.text[self.folder_len..], false).matches(&path[start..], budget)
+        Glob::for_paths(&self.pattern.text[self.folder_len..], false)
+            .matches(&path[start..], budget)
     }
 }
 
@@ -166,15 +188,24 @@ mod tests {
         let mut list = PatternList::default();
         for number in 0..5000 {
             for shape in shapes {
-                list.push(Pattern::from_bytes(shape.replace('#', &format!("{number:04}")).as_bytes()).unwrap());
+                list.push(
+                    Pattern::from_bytes(shape.replace('#', &format!("{number:04}")).as_bytes())
+                        .unwrap(),
+                );
             }
         }
         for number in (0..5000).step_by(7) {
-            let path =
-                format!("services/backend/svc{number:04}/src/main/java/com/example/RequestHandler{number:04}.java");
+            let path = format!(
+                "services/backend/svc{number:04}/src/main/java/com/example/RequestHandler{number:04}.java"
+            );
             let mut budget = Budget::of(0);
             budget.earn();
-            assert_eq!(list.all_matches(path.as_bytes(), false, &mut budget).unwrap().len(), 2);
+            assert_eq!(
+                list.all_matches(path.as_bytes(), false, &mut budget)
+                    .unwrap()
+                    .len(),
+                2
+            );
         }
     }
 }

@@ -32,17 +32,28 @@ struct Place {
 impl<'p> Glob<'p> {
     /// Only `**` crosses a slash.
     pub fn for_paths(pattern: &'p [u8], ignore_case: bool) -> Self {
-        Self { pattern, is_path: true, ignore_case }
+        Self {
+            pattern,
+            is_path: true,
+            ignore_case,
+        }
     }
 
     /// A slash is a byte like any other.
     pub fn for_text(pattern: &'p [u8], ignore_case: bool) -> Self {
-        Self { pattern, is_path: false, ignore_case }
+        Self {
+            pattern,
+            is_path: false,
+            ignore_case,
+        }
     }
 
     /// The length of the pattern's start that stands only for itself.
     pub fn literal_len(pattern: &[u8]) -> usize {
-        pattern.iter().position(|byte| b"*?[\\".contains(byte)).unwrap_or(pattern.len())
+        pattern
+            .iter()
+            .position(|byte| b"*?[\\".contains(byte))
+            .unwrap_or(pattern.len())
     }
 
     /// Fails only if the budget runs out.
@@ -53,7 +64,10 @@ impl<'p> Glob<'p> {
         if !self.ending_fits(text, budget)? {
             return Ok(false);
         }
-        let mut at = Place { pattern: 0, text: 0 };
+        let mut at = Place {
+            pattern: 0,
+            text: 0,
+        };
         let mut after_star = None;
         let mut after_folders = None;
         loop {
@@ -96,10 +110,13 @@ impl<'p> Glob<'p> {
             }
 
             if let Some(place) = &mut after_star
-                && text.get(place.text).is_some_and(|&byte| !self.separates(byte))
+                && text
+                    .get(place.text)
+                    .is_some_and(|&byte| !self.separates(byte))
             {
                 place.text += 1;
-                let skipped = self.skippable_len(&self.pattern[place.pattern..], &text[place.text..]);
+                let skipped =
+                    self.skippable_len(&self.pattern[place.pattern..], &text[place.text..]);
                 budget.spend(skipped / 4)?;
                 place.text += skipped;
                 at = *place;
@@ -123,7 +140,9 @@ impl<'p> Glob<'p> {
             Some(b'?' | b'[' | b'\\') => return 0,
             first => first.map(|&byte| self.fold(byte)),
         };
-        text.iter().position(|&byte| Some(self.fold(byte)) == wanted || self.separates(byte)).unwrap_or(text.len())
+        text.iter()
+            .position(|&byte| Some(self.fold(byte)) == wanted || self.separates(byte))
+            .unwrap_or(text.len())
     }
 
     /// Most patterns are like `*.c`, and most names fail them by their last bytes.
@@ -166,7 +185,11 @@ impl<'p> Glob<'p> {
 
     #[inline]
     fn fold(&self, byte: u8) -> u8 {
-        if self.ignore_case { byte.to_ascii_lowercase() } else { byte }
+        if self.ignore_case {
+            byte.to_ascii_lowercase()
+        } else {
+            byte
+        }
     }
 }
 
@@ -202,19 +225,34 @@ mod tests {
     #[test]
     fn a_match_takes_no_more_steps_than_the_product_of_the_lengths() {
         let text = "aaaaaaaa/".repeat(40) + "a";
-        for (element, count) in
-            [("**/", 200), ("**/*a*/", 30), ("*a", 100), ("*[a]", 100), ("**/?*/", 30), ("[[:", 200)]
-        {
+        for (element, count) in [
+            ("**/", 200),
+            ("**/*a*/", 30),
+            ("*a", 100),
+            ("*[a]", 100),
+            ("**/?*/", 30),
+            ("[[:", 200),
+        ] {
             let pattern = element.repeat(count) + "x?";
-            for glob in [Glob::for_paths(pattern.as_bytes(), false), Glob::for_text(pattern.as_bytes(), true)] {
+            for glob in [
+                Glob::for_paths(pattern.as_bytes(), false),
+                Glob::for_text(pattern.as_bytes(), true),
+            ] {
                 let mut budget = Budget::of((pattern.len() * text.len()) as u64);
-                assert!(!glob.matches(text.as_bytes(), &mut budget).unwrap(), "{element}");
+                assert!(
+                    !glob.matches(text.as_bytes(), &mut budget).unwrap(),
+                    "{element}"
+                );
             }
         }
     }
 
     #[test]
     fn any_number_of_stars_can_match() {
-        assert!(crate::text::glob_matches("*a".repeat(500).as_bytes(), "ba".repeat(500).as_bytes(), false));
+        assert!(crate::text::glob_matches(
+            "*a".repeat(500).as_bytes(),
+            "ba".repeat(500).as_bytes(),
+            false
+        ));
     }
 }

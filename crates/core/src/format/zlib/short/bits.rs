@@ -11,7 +11,11 @@ pub(super) struct Bits<'a> {
 
 impl<'a> Bits<'a> {
     pub(super) fn new(input: &'a [u8]) -> Self {
-        Self { rest: input, buffer: 0, count: 0 }
+        Self {
+            rest: input,
+            buffer: 0,
+            count: 0,
+        }
     }
 
     /// Makes 56 bits ready. `None` near the end of the input.

@@ -29,13 +29,19 @@ impl Codes {
             symbols.for_each(|symbol| codes.literals.add(symbol, bits));
         }
         (0..32).for_each(|symbol| codes.distances.add(symbol, 5));
-        codes.literals.finish().and(codes.distances.finish()).expect("the fixed codes are complete");
+        codes
+            .literals
+            .finish()
+            .and(codes.distances.finish())
+            .expect("the fixed codes are complete");
         codes
     }
 
     /// Reads the codes that a block brings with it.
     pub(super) fn read(&mut self, source: &mut Bits<'_>) -> Option<()> {
-        const ORDER: [usize; 19] = [16, 17, 18, 0, 8, 7, 9, 6, 10, 5, 11, 4, 12, 3, 13, 2, 14, 1, 15];
+        const ORDER: [usize; 19] = [
+            16, 17, 18, 0, 8, 7, 9, 6, 10, 5, 11, 4, 12, 3, 13, 2, 14, 1, 15,
+        ];
         let (mut bits, lengths) = (*source, &mut self.lengths);
         let (literals, distances, given) = (bits.take(5) + 257, bits.take(5) + 1, bits.take(4) + 4);
         if literals > 286 || distances > 30 {
@@ -45,10 +51,15 @@ impl Codes {
         // One refill is enough for 18 of them.
         for symbols in ORDER[..given].chunks(18) {
             bits.refill()?;
-            symbols.iter().for_each(|&symbol| word_bits[symbol] = bits.take(3));
+            symbols
+                .iter()
+                .for_each(|&symbol| word_bits[symbol] = bits.take(3));
         }
         lengths.clear();
-        word_bits.iter().enumerate().for_each(|(symbol, &bits)| lengths.add(symbol, bits));
+        word_bits
+            .iter()
+            .enumerate()
+            .for_each(|(symbol, &bits)| lengths.add(symbol, bits));
         lengths.finish()?;
 
         self.literals.clear();
@@ -77,12 +88,20 @@ impl Codes {
             }
         }
         *source = bits;
-        (symbol == total).then_some(()).and(self.literals.finish()).and(self.distances.finish())
+        (symbol == total)
+            .then_some(())
+            .and(self.literals.finish())
+            .and(self.distances.finish())
     }
 
     /// Writes the block's content to `out`, after the `made` bytes of earlier blocks. Returns the new total.
     #[inline(never)]
-    pub(super) fn expand(&self, source: &mut Bits<'_>, out: &mut [u8], mut made: usize) -> Option<usize> {
+    pub(super) fn expand(
+        &self,
+        source: &mut Bits<'_>,
+        out: &mut [u8],
+        mut made: usize,
+    ) -> Option<usize> {
         // A copy can stay in registers.
         let mut bits = *source;
         bits.refill()?;

@@ -52,7 +52,9 @@ impl Meaning {
     /// `next` starts with the word.
     #[inline(always)]
     pub(super) fn value(self, next: u32) -> usize {
-        self.base() + ((u64::from(next) & (1u64.wrapping_shl(self.bits()) - 1)) >> (self.0 >> 8 & 63)) as usize
+        self.base()
+            + ((u64::from(next) & (1u64.wrapping_shl(self.bits()) - 1)) >> (self.0 >> 8 & 63))
+                as usize
     }
 }
 
@@ -68,7 +70,13 @@ pub(super) struct Code<const TABLE: usize, const SYMBOLS: usize> {
 
 impl<const TABLE: usize, const SYMBOLS: usize> Code<TABLE, SYMBOLS> {
     pub(super) fn new(alphabet: &'static [Meaning; SYMBOLS]) -> Self {
-        Self { table: [Meaning::NONE; TABLE], mask: 0, counts: [0; _], symbols: [[0; SYMBOLS]; _], alphabet }
+        Self {
+            table: [Meaning::NONE; TABLE],
+            mask: 0,
+            counts: [0; _],
+            symbols: [[0; SYMBOLS]; _],
+            alphabet,
+        }
     }
 
     pub(super) fn clear(&mut self) {
@@ -117,7 +125,10 @@ impl<const TABLE: usize, const SYMBOLS: usize> Code<TABLE, SYMBOLS> {
     pub(super) fn search(&self, next: u32) -> Meaning {
         let (next, mut first) = (usize::from((next as u16).reverse_bits()), 0);
         for bits in 1..=MAX_CODE_BITS {
-            let (place, count) = ((next >> (16 - bits)) - first, usize::from(self.counts[bits]));
+            let (place, count) = (
+                (next >> (16 - bits)) - first,
+                usize::from(self.counts[bits]),
+            );
             if place < count {
                 return self.alphabet[usize::from(self.symbols[bits][place])].with_word_bits(bits);
             }

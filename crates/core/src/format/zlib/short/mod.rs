@@ -38,11 +38,15 @@ impl Decoder {
             made = match bits.take(2) {
                 0 => {
                     let (stored, rest) = split_stored(bits.whole_bytes(blocks))?;
-                    out.get_mut(made..made + stored.len())?.copy_from_slice(stored);
+                    out.get_mut(made..made + stored.len())?
+                        .copy_from_slice(stored);
                     bits = Bits::new(rest);
                     made + stored.len()
                 }
-                1 => self.fixed.get_or_insert_with(Codes::fixed).expand(&mut bits, out, made)?,
+                1 => self
+                    .fixed
+                    .get_or_insert_with(Codes::fixed)
+                    .expand(&mut bits, out, made)?,
                 2 => {
                     let codes = self.dynamic.get_or_insert_with(Codes::new);
                     codes.read(&mut bits)?;
@@ -51,7 +55,9 @@ impl Decoder {
                 _ => return None,
             };
         }
-        *input = bits.whole_bytes(blocks).strip_prefix(&zlib_rs::adler32::adler32(1, &out[..made]).to_be_bytes())?;
+        *input = bits
+            .whole_bytes(blocks)
+            .strip_prefix(&zlib_rs::adler32::adler32(1, &out[..made]).to_be_bytes())?;
         Some(made)
     }
 }
@@ -60,5 +66,6 @@ impl Decoder {
 fn split_stored(block: &[u8]) -> Option<(&[u8], &[u8])> {
     let (&[low, high, not_low, not_high], rest) = block.split_first_chunk()?;
     let len = u16::from_le_bytes([low, high]);
-    rest.split_at_checked(len.into()).filter(|_| !len == u16::from_le_bytes([not_low, not_high]))
+    rest.split_at_checked(len.into())
+        .filter(|_| !len == u16::from_le_bytes([not_low, not_high]))
 }

@@ -9,10 +9,18 @@ const SPARE: [u8; 16] = [0; _];
 
 /// Its bytes are so uneven in number that some get long code words, and it repeats itself near and far.
 fn text() -> impl Strategy<Value = Vec<u8>> {
-    vec((vec(any::<u32>(), 0..300), 1usize..20_000, 0usize..300), 0..40).prop_map(|pieces| {
+    vec(
+        (vec(any::<u32>(), 0..300), 1usize..20_000, 0usize..300),
+        0..40,
+    )
+    .prop_map(|pieces| {
         let mut text = Vec::new();
         for (literals, distance, len) in pieces {
-            text.extend(literals.iter().map(|bits| bits.trailing_zeros() as u8 * 7 + (bits >> 30) as u8));
+            text.extend(
+                literals
+                    .iter()
+                    .map(|bits| bits.trailing_zeros() as u8 * 7 + (bits >> 30) as u8),
+            );
             let distance = (distance >> (len % 16)).clamp(1, text.len().max(1));
             (0..len.min(300 * text.len())).for_each(|_| text.push(text[text.len() - distance]));
         }
@@ -24,8 +32,13 @@ fn text() -> impl Strategy<Value = Vec<u8>> {
 fn deflate(text: &[u8], level: i32, cut: usize) -> Vec<u8> {
     let (mut deflate, mut stream) = (Deflate::new(level, true, 15), vec![0; 2 * text.len() + 100]);
     let (first, second) = text.split_at(cut % (text.len() + 1));
-    for (piece, flush) in [(first, DeflateFlush::SyncFlush), (second, DeflateFlush::Finish)] {
-        deflate.compress(piece, &mut stream[deflate.total_out() as usize..], flush).unwrap();
+    for (piece, flush) in [
+        (first, DeflateFlush::SyncFlush),
+        (second, DeflateFlush::Finish),
+    ] {
+        deflate
+            .compress(piece, &mut stream[deflate.total_out() as usize..], flush)
+            .unwrap();
     }
     stream.truncate(deflate.total_out() as usize);
     stream
@@ -34,13 +47,17 @@ fn deflate(text: &[u8], level: i32, cut: usize) -> Vec<u8> {
 /// The content, and how many bytes are left after the stream.
 fn decode(decoder: &mut Decoder, mut input: &[u8], room: usize) -> Option<(Vec<u8>, usize)> {
     let mut out = vec![0xee; room];
-    decoder.decode(&mut input, &mut out).map(|made| (out[..made].to_vec(), input.len()))
+    decoder
+        .decode(&mut input, &mut out)
+        .map(|made| (out[..made].to_vec(), input.len()))
 }
 
 fn by_library(mut input: &[u8], room: usize) -> Option<(Vec<u8>, usize)> {
     let (mut inflater, mut out) = (Inflater::new(), vec![0; room + 1]);
     let made = inflater.fill(&mut input, &mut out).ok()?;
-    inflater.is_finished().then(|| (out[..made].to_vec(), input.len()))
+    inflater
+        .is_finished()
+        .then(|| (out[..made].to_vec(), input.len()))
 }
 
 proptest! {
@@ -62,14 +79,23 @@ proptest! {
 
 #[test]
 fn it_agrees_with_the_library_on_any_flipped_bit() {
-    let text = (0..300u32).flat_map(|number| format!("{} ", number * number % 97).into_bytes()).collect::<Vec<_>>();
+    let text = (0..300u32)
+        .flat_map(|number| format!("{} ", number * number % 97).into_bytes())
+        .collect::<Vec<_>>();
     let mut decoder = Decoder::default();
     for level in [0, 1, 6] {
-        let (mut input, room, mut taken) = ([&deflate(&text, level, 20)[..], &SPARE].concat(), 2 * text.len(), 0);
+        let (mut input, room, mut taken) = (
+            [&deflate(&text, level, 20)[..], &SPARE].concat(),
+            2 * text.len(),
+            0,
+        );
         for bit in 0..8 * (input.len() - SPARE.len()) {
             input[bit / 8] ^= 1 << (bit % 8);
             if let Some(outcome) = decode(&mut decoder, &input, room) {
-                assert!(Some(outcome) == by_library(&input, room), "level {level}, bit {bit}");
+                assert!(
+                    Some(outcome) == by_library(&input, room),
+                    "level {level}, bit {bit}"
+                );
                 taken += 1;
             }
             input[bit / 8] ^= 1 << (bit % 8);
@@ -81,17 +107,28 @@ fn it_agrees_with_the_library_on_any_flipped_bit() {
 /// An empty stream of one block, whose header gives these lengths of code words.
 fn block_with_codes(literals: &[u32], distances: &[u32]) -> Vec<u8> {
     let mut bits = Vec::new();
-    let mut put = |value: u32, count: u32| bits.extend((0..count).map(|bit| (value >> bit & 1) as u8));
+    let mut put =
+        |value: u32, count: u32| bits.extend((0..count).map(|bit| (value >> bit & 1) as u8));
     put(0b101, 3);
     put(literals.len() as u32 - 257, 5);
     put(distances.len() as u32 - 1, 5);
     put(15, 4);
     // The three kinds of repeat come first, and get no words. Each length gets one of four bits.
     (0..19).for_each(|place| put(if place < 3 { 0 } else { 4 }, 3));
-    literals.iter().chain(distances).for_each(|length| put(length.reverse_bits() >> 28, 4));
+    literals
+        .iter()
+        .chain(distances)
+        .for_each(|length| put(length.reverse_bits() >> 28, 4));
     put(0, literals[256]);
-    let bytes = bits.chunks(8).map(|byte| byte.iter().rev().fold(0, |all, bit| all << 1 | bit));
-    [0x78, 0x9c].into_iter().chain(bytes).chain([0, 0, 0, 1]).chain(SPARE).collect()
+    let bytes = bits
+        .chunks(8)
+        .map(|byte| byte.iter().rev().fold(0, |all, bit| all << 1 | bit));
+    [0x78, 0x9c]
+        .into_iter()
+        .chain(bytes)
+        .chain([0, 0, 0, 1])
+        .chain(SPARE)
+        .collect()
 }
 
 #[test]
@@ -103,12 +140,36 @@ fn codes_that_zlib_refuses_are_declined_though_the_content_is_sound() {
     };
     let outcomes = |literals: &[u32], distances: &[u32]| {
         let input = block_with_codes(literals, distances);
-        [decode(&mut Decoder::default(), &input, 32), by_library(&input, 32)].map(|outcome| outcome.is_some())
+        [
+            decode(&mut Decoder::default(), &input, 32),
+            by_library(&input, 32),
+        ]
+        .map(|outcome| outcome.is_some())
     };
     assert_eq!(outcomes(&literals(286, &[1]), &[1, 1]), [true; 2]);
-    assert_eq!(outcomes(&literals(287, &[1]), &[1, 1]), [false; 2], "too many lengths");
-    assert_eq!(outcomes(&literals(258, &[1]), &[&[1, 1][..], &[0; 29]].concat()), [false; 2], "too many distances");
-    assert_eq!(outcomes(&literals(258, &[2]), &[1, 1]), [false; 2], "too few words");
-    assert_eq!(outcomes(&literals(259, &[1, 1]), &[1, 1]), [false; 2], "too many words");
-    assert_eq!(outcomes(&literals(258, &[1]), &[1, 2]), [false; 2], "too few words for distances");
+    assert_eq!(
+        outcomes(&literals(287, &[1]), &[1, 1]),
+        [false; 2],
+        "too many lengths"
+    );
+    assert_eq!(
+        outcomes(&literals(258, &[1]), &[&[1, 1][..], &[0; 29]].concat()),
+        [false; 2],
+        "too many distances"
+    );
+    assert_eq!(
+        outcomes(&literals(258, &[2]), &[1, 1]),
+        [false; 2],
+        "too few words"
+    );
+    assert_eq!(
+        outcomes(&literals(259, &[1, 1]), &[1, 1]),
+        [false; 2],
+        "too many words"
+    );
+    assert_eq!(
+        outcomes(&literals(258, &[1]), &[1, 2]),
+        [false; 2],
+        "too few words for distances"
+    );
 }
