@@ -8,10 +8,8 @@ fn main() {
     let variable = |name| env::var(name).unwrap_or_default();
     let script = Path::new(&variable("CARGO_MANIFEST_DIR")).join("crates/bin/common/start.ld");
     println!("cargo::rerun-if-changed={}", script.display());
-    let (argument, trial) = (
-        format!("-T{}", script.display()),
-        Path::new(&variable("OUT_DIR")).join("trial.rs"),
-    );
+    let argument = format!("-T{}", script.display());
+    let trial = Path::new(&variable("OUT_DIR")).join("trial.rs");
 
     let mut rustc = Command::new(variable("RUSTC"));
     rustc

@@ -8,10 +8,8 @@ use std::process::Command;
 use crate::support::{Run, UPLOAD_PACK};
 
 fn files_below(folder: &str) -> Vec<PathBuf> {
-    let (mut pending, mut files) = (
-        vec![Path::new(env!("CARGO_MANIFEST_DIR")).join(folder)],
-        Vec::new(),
-    );
+    let mut pending = vec![Path::new(env!("CARGO_MANIFEST_DIR")).join(folder)];
+    let mut files = Vec::new();
     while let Some(path) = pending.pop() {
         match fs::read_dir(&path) {
             Ok(entries) => pending.extend(entries.map(|entry| entry.unwrap().path())),

@@ -166,10 +166,14 @@ common::main!(serve);
 
 fn serve(flags: Flags) -> Result<u8> {
     let mut standalone = Standalone::default();
-    (standalone.hosts, standalone.port) = (flags.listen.clone(), flags.port);
-    (standalone.user, standalone.group) = (flags.user.clone(), flags.group.clone());
-    (standalone.detach, standalone.pid_file) = (flags.detach, flags.pid_file.clone());
-    let (is_inetd, greets) = (flags.inetd, flags.greet);
+    standalone.hosts = flags.listen.clone();
+    standalone.port = flags.port;
+    standalone.user = flags.user.clone();
+    standalone.group = flags.group.clone();
+    standalone.detach = flags.detach;
+    standalone.pid_file = flags.pid_file.clone();
+    let is_inetd = flags.inetd;
+    let greets = flags.greet;
     if is_inetd && (flags.detach || flags.user.is_some() || flags.group.is_some()) {
         return Err(Error::Setup(
             "--detach, --user and --group are incompatible with --inetd".into(),
@@ -242,14 +246,15 @@ fn options(flags: Flags) -> Result<Options> {
     options.client = flags.client_name.map_or(User::Anonymous, |name| {
         User::Named(name.into_encoded_bytes())
     });
-    (options.export_all, options.strict_paths, options.folders) =
-        (flags.export_all, flags.strict_paths, flags.directories);
-    (options.base_path, options.base_path_relaxed) = (flags.base_path, flags.base_path_relaxed);
-    (options.user_path, options.interpolated_path) = (flags.user_path, flags.interpolated_path);
-    (
-        options.access_hook,
-        options.informative_errors,
-        options.verbose,
-    ) = (flags.access_hook, flags.informative_errors, flags.verbose);
+    options.export_all = flags.export_all;
+    options.strict_paths = flags.strict_paths;
+    options.folders = flags.directories;
+    options.base_path = flags.base_path;
+    options.base_path_relaxed = flags.base_path_relaxed;
+    options.user_path = flags.user_path;
+    options.interpolated_path = flags.interpolated_path;
+    options.access_hook = flags.access_hook;
+    options.informative_errors = flags.informative_errors;
+    options.verbose = flags.verbose;
     Ok(options)
 }

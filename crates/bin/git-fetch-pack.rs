@@ -135,9 +135,11 @@ fn options(flags: &mut Flags) -> Result<Options> {
         flags.stdin,
         flags.stateless_rpc,
     )?;
-    (options.all, options.thin, options.include_tags) = (flags.all, flags.thin, flags.include_tag);
-    (options.deepen.depth, options.deepen.relative) =
-        (flags.depth.unwrap_or(0), flags.deepen_relative);
+    options.all = flags.all;
+    options.thin = flags.thin;
+    options.include_tags = flags.include_tag;
+    options.deepen.depth = flags.depth.unwrap_or(0);
+    options.deepen.relative = flags.deepen_relative;
     options.deepen.since = flags
         .shallow_since
         .as_ref()
@@ -151,9 +153,11 @@ fn options(flags: &mut Flags) -> Result<Options> {
     options.filter = packwire_fetch_pack::combine_filters(
         flags.filter.drain(..).map(OsString::into_vec).collect(),
     );
-    (options.refetch, options.from_promisor, options.verbose) =
-        (flags.refetch, flags.from_promisor, flags.verbose);
-    (options.keep_pack, options.lock_pack) = (flags.keep > 0, flags.keep > 1 || flags.lock_pack);
+    options.refetch = flags.refetch;
+    options.from_promisor = flags.from_promisor;
+    options.verbose = flags.verbose;
+    options.keep_pack = flags.keep > 0;
+    options.lock_pack = flags.keep > 1 || flags.lock_pack;
     options.accept_shallow = flags.cloning || flags.update_shallow;
     // The helper has looked at the terminal already.
     options.show_progress =

@@ -83,11 +83,9 @@ fn serve(flags: Flags) -> Result<u8> {
         });
     };
     let mut options = Options::new(address, root);
-    (
-        options.export_all,
-        options.user_header,
-        options.anonymous_push,
-    ) = (flags.export_all, flags.user_header, flags.anonymous_push);
+    options.export_all = flags.export_all;
+    options.user_header = flags.user_header;
+    options.anonymous_push = flags.anonymous_push;
     options.trusted_proxies = flags.trusted_proxy;
     options.timeout = flags
         .timeout

@@ -85,7 +85,8 @@ fn run(flags: Flags) -> Result<u8> {
                 connect()?.fetch(repository, name.as_bytes()).map(line)
             }
             Action::Push { revision, name } => {
-                let (repository, revision) = (repository?, revision.as_bytes());
+                let repository = repository?;
+                let revision = revision.as_bytes();
                 let id = repository
                     .resolve_revision(revision)?
                     .ok_or_else(|| Error::Setup(format!("{} names no object", Quoted(revision))))?;

@@ -141,14 +141,17 @@ fn push(flags: Flags) -> Result<u8> {
         (true, _) => Scope::AllBranches,
         (_, true) => Scope::Mirror,
     };
-    (options.force, options.force_if_includes) = (flags.force, flags.force_if_includes);
+    options.force = flags.force;
+    options.force_if_includes = flags.force_if_includes;
     options.leases = flags
         .force_with_lease
         .iter()
         .map(|lease| Lease::parse(lease.as_bytes()))
         .collect();
     options.remote = flags.remote.map(OsString::into_vec);
-    (options.atomic, options.dry_run, options.thin) = (flags.atomic, flags.dry_run, flags.thin);
+    options.atomic = flags.atomic;
+    options.dry_run = flags.dry_run;
+    options.thin = flags.thin;
     options.signing = flags
         .signed
         .or(flags.negations.no_signed.then_some(Signing::Never));

@@ -61,7 +61,8 @@ pub(crate) fn answer_with(reply: &[u8]) {
 impl Fixture {
     fn load(name: &str) -> Self {
         let path = home().join(name);
-        let (mut pending, mut files) = (vec![path.clone()], BTreeMap::new());
+        let mut pending = vec![path.clone()];
+        let mut files = BTreeMap::new();
         while let Some(next) = pending.pop() {
             match fs::read_dir(&next) {
                 Ok(entries) => pending.extend(entries.map(|entry| entry.unwrap().path())),

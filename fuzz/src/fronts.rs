@@ -22,8 +22,9 @@ pub fn daemon_request(input: &[u8]) {
         &mut io::sink(),
     );
     let mut options = packwire_daemon::Options::default();
-    (options.export_all, options.base_path, options.folders) =
-        (true, Some(home().into()), vec![home()]);
+    options.export_all = true;
+    options.base_path = Some(home().into());
+    options.folders = vec![home()];
     options.interpolated_path = input
         .contains_str("=b")
         .then(|| home().join("%H/%P%D").into());
@@ -48,7 +49,8 @@ pub fn http_request(input: &[u8]) {
         "HTTP_GIT_PROTOCOL",
         "REMOTE_USER",
     ];
-    let (mut environment, mut lines) = (environment(), input.splitn_str(names.len() + 1, "\n"));
+    let mut environment = environment();
+    let mut lines = input.splitn_str(names.len() + 1, "\n");
     names
         .iter()
         .zip(&mut lines)

@@ -67,16 +67,19 @@ pub fn pack(input: &[u8]) {
 }
 
 pub(crate) fn push_of_entries(input: &[u8]) -> Vec<u8> {
-    let (mut entries, mut count, mut previous, mut commands) = (Vec::new(), 0u32, 0, String::new());
+    let mut entries = Vec::new();
+    let mut count = 0u32;
+    let mut previous = 0;
+    let mut commands = String::new();
     for (digit, content) in input.split_str("@@").filter_map(<[u8]>::split_first) {
-        let (start, type_number) = (entries.len(), digit & 7);
-        let (mut byte, mut rest) = (
-            type_number << 4 | content.len() as u8 & 15,
-            content.len() >> 4,
-        );
+        let start = entries.len();
+        let type_number = digit & 7;
+        let mut byte = type_number << 4 | content.len() as u8 & 15;
+        let mut rest = content.len() >> 4;
         while rest > 0 {
             entries.push(byte | 0x80);
-            (byte, rest) = (rest as u8 & 0x7f, rest >> 7);
+            byte = rest as u8 & 0x7f;
+            rest = rest >> 7;
         }
         entries.push(byte);
         match (type_number, start - previous) {
@@ -100,7 +103,8 @@ pub(crate) fn push_of_entries(input: &[u8]) -> Vec<u8> {
             let id: String = digest.iter().map(|byte| format!("{byte:02x}")).collect();
             commands += &packet(&format!("{} {id} refs/tags/{count}", "0".repeat(40)));
         }
-        (count, previous) = (count + 1, start);
+        count = count + 1;
+        previous = start;
     }
     let pack = with_checksum(&[b"PACK\0\0\0\x02", &count.to_be_bytes()[..], &entries].concat());
     [commands.as_bytes(), b"0000", &pack].concat()

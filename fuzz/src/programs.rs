@@ -36,10 +36,8 @@ pub fn program_reply(input: &[u8]) {
         b'p' => push("receive.procReceiveRefs=refs/for", &command()),
         b's' => {
             let mut options = packwire_send_pack::Options::default();
-            (options.refspecs, options.signing) = (
-                vec![b"main".to_vec()],
-                Some(packwire_send_pack::Signing::Always),
-            );
+            options.refspecs = vec![b"main".to_vec()];
+            options.signing = Some(packwire_send_pack::Signing::Always);
             let _ = packwire_send_pack::push(
                 &open("gpg.program=~/answer"),
                 &canned_route("listing"),

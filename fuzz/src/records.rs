@@ -73,12 +73,11 @@ pub fn reflog(input: &[u8]) {
     replace(&FILES.path.join("logs/refs/heads/main"), input);
 
     let mut options = packwire_send_pack::Options::default();
-    (options.refspecs, options.leases) = (
-        vec![b"main".to_vec()],
-        vec![packwire_send_pack::Lease::default()],
-    );
-    (options.remote, options.force_if_includes, options.dry_run) =
-        (Some(b"origin".to_vec()), true, true);
+    options.refspecs = vec![b"main".to_vec()];
+    options.leases = vec![packwire_send_pack::Lease::default()];
+    options.remote = Some(b"origin".to_vec());
+    options.force_if_includes = true;
+    options.dry_run = true;
     let fixture = if input.contains(&0) { &TABLE } else { &FILES };
     let repository = fixture
         .open_with(0, "remote.origin.fetch=refs/heads/*:refs/remotes/origin/*")

@@ -18,7 +18,8 @@ fn canned_program(file: &str) -> Vec<u8> {
 
 pub(crate) fn canned_route(file: &str) -> Route {
     let mut route = Route::default();
-    (route.url, route.program) = (b"/nowhere".to_vec(), Some(canned_program(file)));
+    route.url = b"/nowhere".to_vec();
+    route.program = Some(canned_program(file));
     route
 }
 
@@ -31,12 +32,14 @@ fn mirror(repository: &Repository, route: &Route) {
 /// All that a server says to either client.
 pub fn server_reply(input: &[u8]) {
     answer_with(input);
-    let (repository, route) = (TABLE.open(0).unwrap(), canned_route("reply"));
+    let repository = TABLE.open(0).unwrap();
+    let route = canned_route("reply");
     if input.contains_str("report-status") {
         mirror(&repository, &route);
     } else {
         let mut options = packwire_fetch_pack::Options::default();
-        (options.all, options.accept_shallow) = (true, true);
+        options.all = true;
+        options.accept_shallow = true;
         options.deepen.depth = u32::from(input.contains_str("shallow "));
         let _ = packwire_fetch_pack::fetch(&repository, &route, &options);
     }
@@ -73,10 +76,8 @@ pub fn http_reply(input: &[u8]) {
     match input.split_once_str("\n") {
         Some((b"", body)) => fetch_over_http(&repository, Some(body)),
         Some((capabilities, body)) if !capabilities.iter().any(u8::is_ascii_control) => {
-            let (dialect, header) = (
-                draft_http::DIALECT,
-                draft_http::DIALECT.capabilities_header(),
-            );
+            let dialect = draft_http::DIALECT;
+            let header = draft_http::DIALECT.capabilities_header();
             let start = format!(
                 "200 OK\r\nContent-Type: {}\r\n{header}: ",
                 dialect.media_types()[0]

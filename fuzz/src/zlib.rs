@@ -9,7 +9,8 @@ const ROOM: usize = 40_000;
 
 /// The content as far as it is sound, and the stream's length if all of it is.
 fn by_library(input: &[u8], has_header: bool) -> (Vec<u8>, Option<usize>) {
-    let (mut inflate, mut out) = (Inflate::new(has_header, 15), vec![0; ROOM]);
+    let mut inflate = Inflate::new(has_header, 15);
+    let mut out = vec![0; ROOM];
     let is_whole =
         inflate.decompress(input, &mut out, InflateFlush::Finish) == Ok(Status::StreamEnd);
     out.truncate(inflate.total_out() as usize);
@@ -31,7 +32,8 @@ pub fn zlib_stream(input: &[u8]) {
         ]
         .concat(),
     ] {
-        let (mut rest, mut out) = (stream, vec![0; ROOM]);
+        let mut rest = stream;
+        let mut out = vec![0; ROOM];
         if let Some(made) = decoder.decode(&mut rest, &mut out) {
             assert!(
                 by_library(stream, true) == (out[..made].to_vec(), Some(stream.len() - rest.len()))

@@ -51,7 +51,8 @@ fn what_is_no_greeting_is_named() {
 #[test]
 fn a_pack_that_is_not_what_was_asked_for_is_not_kept() {
     let (server, commits) = Repo::linear(2);
-    let (client, whole) = (server.sibling("client.git", ""), server.pack("main"));
+    let client = server.sibling("client.git", "");
+    let whole = server.pack("main");
     let mut flipped = whole.clone();
     *flipped.last_mut().unwrap() ^= 1;
     let band = |pack: &[u8]| [frame(1, pack), b"0000".to_vec()].concat();

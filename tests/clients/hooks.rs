@@ -25,10 +25,8 @@ fn install(server: &Repo, page: &str, title: &str) {
 
 fn repositories() -> (Repo, Repo, Repo) {
     let (client, _) = Repo::linear(3);
-    let (server, backup) = (
-        client.sibling("target.git", ""),
-        client.sibling("backup.git", ""),
-    );
+    let server = client.sibling("target.git", "");
+    let backup = client.sibling("backup.git", "");
     (client, server, backup)
 }
 

@@ -235,7 +235,8 @@ fn a_shallow_clone_can_push() {
 fn a_remotes_tracking_refs_are_leases_and_follow_the_push() {
     for format in ["--ref-format=files", "--ref-format=reftable"] {
         let client = Repo::with(format);
-        let (commits, server) = (client.extend("main", 3), client.sibling("target.git", ""));
+        let commits = client.extend("main", 3);
+        let server = client.sibling("target.git", "");
         client.git("config core.logAllRefUpdates true");
         client.git("remote add origin ../target.git");
         let push = |words: &str| {

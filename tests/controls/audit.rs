@@ -17,7 +17,8 @@ fn fields(line: &Value, names: &str) -> Value {
 #[test]
 fn a_fetch_and_a_push_each_leave_one_full_line() {
     let (client, commits) = Repo::linear(2);
-    let (server, log) = (client.sibling("target.git", ""), client.audit());
+    let server = client.sibling("target.git", "");
+    let log = client.audit();
     server.write_script("hooks/update", "test $1 = refs/heads/main");
     let mut push = through_shell(&client, "--user ann", "push host:target main main:other");
     push.env("GIT_USER_AGENT", "tool/1")
@@ -104,12 +105,11 @@ fn a_fetch_and_a_push_each_leave_one_full_line() {
 #[test]
 fn refusals_are_logged_with_their_real_reason_and_credentials_never() {
     let (client, _) = Repo::linear(1);
-    let (server, log) = (client.sibling("target.git", ""), client.audit());
+    let server = client.sibling("target.git", "");
+    let log = client.audit();
     server.git("config receive.advertisePushOptions true");
-    let (daemon, http) = (
-        start_daemon(&client, ""),
-        Http::start(&client, "--export-all --user-header X-User"),
-    );
+    let daemon = start_daemon(&client, "");
+    let http = Http::start(&client, "--export-all --user-header X-User");
     for name in ["server", "absent"] {
         client
             .command(&format!("ls-remote git://127.0.0.1:{}/{name}", daemon.port))
@@ -178,7 +178,8 @@ fn it_goes_to_syslog_too_and_a_request_that_cannot_be_logged_is_refused() {
 #[test]
 fn the_sandbox_holds_the_real_programs_and_steps_aside_for_hooks() {
     let (repo, commits) = Repo::linear(1);
-    let (log, want) = (repo.audit(), format!("want {}", commits[0]));
+    let log = repo.audit();
+    let want = format!("want {}", commits[0]);
     let state = || log().pop().unwrap()["sandbox"].as_str().unwrap().to_owned();
     let archive = || {
         repo.command(&format!("archive --remote=. --exec={UPLOAD_ARCHIVE} main"))

@@ -79,7 +79,8 @@ fn identical_fetches_share_one_pack_however_slow_the_first() {
 #[test]
 fn the_key_covers_all_that_shapes_the_pack() {
     let site = Site::new();
-    let (repo, base) = (&site.repo, site.repo.id("main~5"));
+    let repo = &site.repo;
+    let base = site.repo.id("main~5");
     let extras = [
         "",
         "deepen 1",

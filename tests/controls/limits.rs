@@ -319,10 +319,8 @@ fn a_fetch_that_waits_for_a_slot_keeps_nobody_from_the_same_pack() {
 #[test]
 fn a_hook_can_push_on_the_same_host_under_a_cap_of_one() {
     let (client, _) = limited(&[("maxJobs", "1"), ("maxQueue", "0")]);
-    let (server, mirror) = (
-        client.sibling("target.git", ""),
-        client.sibling("mirror.git", ""),
-    );
+    let server = client.sibling("target.git", "");
+    let mirror = client.sibling("mirror.git", "");
     server.write_script(
         "hooks/post-receive",
         &format!(
@@ -352,10 +350,8 @@ fn every_service_gives_up_on_an_idle_client() {
     ]);
     let mut shell = repo.client(SHELL, "");
     shell.args(["-c", "git-upload-pack '.'"]);
-    let (daemon, http) = (
-        crate::fronts::start_daemon(&repo, "--export-all"),
-        Http::start(&repo, "--export-all"),
-    );
+    let daemon = crate::fronts::start_daemon(&repo, "--export-all");
+    let http = Http::start(&repo, "--export-all");
     let connections = [
         daemon.connect(b"001bgit-upload-pack /server"),
         http.0.connect(b"POST /server/git-upload-pack HTTP/1.0\r\nContent-Type: application/x-git-upload-pack-request\r\nContent-Length: 9\r\n\r\n"),
@@ -390,7 +386,8 @@ fn an_object_over_the_limit_is_named_in_any_form() {
     server.git("config packwire.maxObjectSize 1g");
     client.add_noise(1, 1024);
     client.push_to(&server, "main").run(b"").ok();
-    let (before, base) = (server.objects("--all"), client.id("main:noise/0"));
+    let before = server.objects("--all");
+    let base = client.id("main:noise/0");
     for len in [1025, 5 << 20] {
         client.add_noise(1, len);
         let reason = format!(

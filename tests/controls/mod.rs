@@ -37,7 +37,8 @@ fn start_fetch(server: Server<'_>, repo: &Repo, arguments: &str) -> Child {
 
 /// Reads the answer up to and including `mark`.
 fn read_until(child: &mut Child, mark: &[u8]) -> Vec<u8> {
-    let (mut seen, mut byte) = (Vec::new(), [0]);
+    let mut seen = Vec::new();
+    let mut byte = [0];
     while !seen.ends_with(mark) {
         std::io::Read::read_exact(child.stdout.as_mut().unwrap(), &mut byte).unwrap();
         seen.extend(byte);

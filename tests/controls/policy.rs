@@ -266,9 +266,8 @@ fn a_first_push_creates_a_repository_where_the_policy_allows() {
 #[test]
 fn a_broken_policy_refuses_everything_and_names_its_line() {
     let client = site();
-    let (path, check) = (client.home().join("policy"), || {
-        client.client(POLICY, "").run(b"")
-    });
+    let path = client.home().join("policy");
+    let check = || client.client(POLICY, "").run(b"");
     let sound = std::fs::read_to_string(&path).unwrap();
     assert_eq!(check().ok(), "The policy is valid.");
     for (ending, problem) in [

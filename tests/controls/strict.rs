@@ -128,11 +128,10 @@ fn a_push_can_neither_point_at_nor_build_on_a_hidden_object() {
             format!("{:?} {}", report.lines, report.messages)
         };
         let attempts = |commit: &str, tree: &str, blob: &str| {
-            let (on_parent, on_tree) = (
-                commit_of(&repo.id("main^{tree}"), commit),
-                commit_of(tree, &commits[2]),
-            );
-            let (on_blob, wrong_kind) = (entry("100644", blob), entry("40000", blob));
+            let on_parent = commit_of(&repo.id("main^{tree}"), commit);
+            let on_tree = commit_of(tree, &commits[2]);
+            let on_blob = entry("100644", blob);
+            let wrong_kind = entry("40000", blob);
             let child = id_of("commit", on_parent.as_bytes());
             let copy = [SECRET.len() as u8, 8, 0x90, 8];
             [

@@ -307,14 +307,12 @@ fn objects_and_then_refs_are_on_disk_before_the_push_is_acknowledged() {
                 .filter_map(into)
                 .collect::<Vec<_>>()
         };
-        let (objects, refs) = (
-            moves("objects/"),
-            moves(if format == "files" {
-                "refs/heads/"
-            } else {
-                "reftable/"
-            }),
-        );
+        let objects = moves("objects/");
+        let refs = moves(if format == "files" {
+            "refs/heads/"
+        } else {
+            "reftable/"
+        });
         assert!(objects.len() >= 3 && refs.len() >= 2);
 
         // Content is synced before its file gets a name, and the name before anything relies on it.

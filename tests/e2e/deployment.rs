@@ -128,7 +128,8 @@ fn the_guides_controls_hold_over_ssh_and_https() {
         site.server.client(POLICY, "").run(b"").ok(),
         "The policy is valid."
     );
-    let ((sshd, ssh), (_servers, https)) = (site.start_sshd(), start_proxy(&mut site));
+    let (sshd, ssh) = site.start_sshd();
+    let (_servers, https) = start_proxy(&mut site);
     site.git(
         "server.git",
         &format!("push {} main", ssh.replace("project", "private")),

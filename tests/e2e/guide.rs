@@ -73,7 +73,8 @@ pub(super) fn start_sshd(
             &["-q", "-t", "ed25519", "-N", "", "-f", key],
         );
     }
-    let (home, port) = (repo.home().display(), free_port());
+    let home = repo.home().display();
+    let port = free_port();
     repo.at("").write(
         "keys",
         key_line(&std::fs::read_to_string(repo.home().join("user.pub")).unwrap()),
@@ -170,10 +171,8 @@ impl Site {
                 .find_map(|line| line.strip_prefix("ExecStart="))
                 .unwrap(),
         );
-        let (script, port) = (
-            format!("{}\nexec {line}", self.file("/etc/default/packwire")),
-            free_port(),
-        );
+        let script = format!("{}\nexec {line}", self.file("/etc/default/packwire"));
+        let port = free_port();
         let mut activate = isolated(
             locate("systemd-socket-activate", "systemd"),
             self.server.home(),

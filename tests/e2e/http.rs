@@ -23,12 +23,10 @@ impl Site {
     fn new() -> Self {
         let (server, _) = Repo::linear(3);
         server.git("config http.receivepack true");
-        let (root, home, ports, cgi_port) = (
-            server.at(""),
-            server.home().display(),
-            [(); 3].map(|()| free_port()),
-            free_port(),
-        );
+        let root = server.at("");
+        let home = server.home().display();
+        let ports = [(); 3].map(|()| free_port());
+        let cgi_port = free_port();
         make_certificates(&server);
         root.write("passwords", format!("user:{{PLAIN}}{PASSWORD}\n"));
         let parameters = [
@@ -215,7 +213,8 @@ fn secrets_follow_no_redirect_to_another_host_and_are_in_no_message() {
         assert!(!finished.stderr.contains(PASSWORD), "{}", finished.stderr);
         finished.fails_with(message);
     }
-    let (log, other) = (site.read("access"), format!("{} ", site.ports[1]));
+    let log = site.read("access");
+    let other = format!("{} ", site.ports[1]);
     let elsewhere: Vec<_> = log
         .lines()
         .filter_map(|line| line.strip_prefix(&other))
@@ -261,10 +260,8 @@ fn https_needs_a_trusted_authority_and_can_go_through_a_proxy() {
     site.assert_fetches(&mut site.fetch(&url));
 
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let (proxy, port) = (
-        format!("http://{}", listener.local_addr().unwrap()),
-        site.ports[2],
-    );
+    let proxy = format!("http://{}", listener.local_addr().unwrap());
+    let port = site.ports[2];
     let (report, requests) = std::sync::mpsc::channel();
     thread::spawn(move || {
         for mut client in listener.incoming().flatten() {
@@ -308,10 +305,8 @@ fn a_password_can_come_from_askpass_and_a_certificate_can_stand_in_for_one() {
             .env("GIT_ASKPASS", askpass),
     );
 
-    let (url, home) = (
-        format!("https://127.0.0.1:{}/certified/server.git", site.ports[2]),
-        site.server.home().display(),
-    );
+    let url = format!("https://127.0.0.1:{}/certified/server.git", site.ports[2]);
+    let home = site.server.home().display();
     site.client
         .git(&format!("config http.sslCAInfo {home}/ca.pem"));
     site.fetch(&url).run(b"").fails_with("403");
@@ -324,7 +319,8 @@ fn a_password_can_come_from_askpass_and_a_certificate_can_stand_in_for_one() {
 
 #[test]
 fn a_silent_server_is_given_up_on() {
-    let (client, listener) = (Repo::new(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let client = Repo::new();
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     client.git("config packwire.stallTimeout 1");
     client
         .client(

@@ -46,7 +46,8 @@ pub(super) fn all_use(site: &Site, url: &str) {
                 finished.stderr
             );
         };
-        let (server, tip) = (&site.server, site.server.id("main"));
+        let server = &site.server;
+        let tip = site.server.id("main");
         let [whole, shallow] =
             ["whole", "shallow"].map(|name| server.at(&format!("{name}-{number}")));
         run("clone", &whole);
@@ -66,7 +67,8 @@ pub(super) fn all_use(site: &Site, url: &str) {
 
 impl Peer {
     fn command(&self, site: &Site, action: &str, url: &str, repo: &Repo) -> Command {
-        let (home, folder) = (repo.at(""), repo.path.display());
+        let home = repo.at("");
+        let folder = repo.path.display();
         match (self, action) {
             (Self::Git(git), "push") => {
                 repo.client(git.to_str().unwrap(), &format!("push {url} main"))

@@ -25,7 +25,8 @@ impl Cluster {
     }
 
     pub(super) fn of(mut site: Site) -> Self {
-        let (primary, root) = (site.start_http(), site.path("git"));
+        let primary = site.start_http();
+        let root = site.path("git");
         site.replace("primary:8418", format!("127.0.0.1:{}", primary.port));
         let replicas = ["replica1", "replica2"].map(|name| {
             let repo = site.server.sibling(&format!("{name}/project.git"), "");
@@ -85,18 +86,14 @@ fn reads_survive_the_death_of_a_replica_under_load() {
     let (tip, _) = cluster.push();
     assert!(replicas.iter().all(|(repo, _)| repo.id("main") == tip));
 
-    let (started, done, is_killed) = (
-        AtomicUsize::new(0),
-        AtomicUsize::new(0),
-        AtomicBool::new(false),
-    );
+    let started = AtomicUsize::new(0);
+    let done = AtomicUsize::new(0);
+    let is_killed = AtomicBool::new(false);
     let clone_until_three_follow_the_kill = || {
         let mut after = 0;
         while after < 3 {
-            let (name, was_killed) = (
-                format!("clone-{}", started.fetch_add(1, SeqCst)),
-                is_killed.load(SeqCst),
-            );
+            let name = format!("clone-{}", started.fetch_add(1, SeqCst));
+            let was_killed = is_killed.load(SeqCst);
             let cloned = site.git("", &format!("clone --bare {url} {name}"));
             // Only a transfer that the kill cut can fail.
             if was_killed || cloned.code == Some(0) {
@@ -186,7 +183,8 @@ fn a_request_that_one_replica_turns_away_goes_to_the_other() {
 #[test]
 fn a_clone_takes_its_history_from_the_static_server() {
     let cluster = Cluster::new();
-    let (site, log) = (&cluster.site, cluster.site.server.audit());
+    let site = &cluster.site;
+    let log = cluster.site.server.audit();
     std::fs::create_dir(site.path("bundles")).unwrap();
     for (repo, _) in &cluster.replicas {
         site.script("in /srv/git/project.git")

@@ -170,7 +170,8 @@ fn nonces_are_gits_and_are_judged_by_age() {
             .unwrap()
             .to_owned()
     };
-    let (gits, ours) = (issued(Push::git(&server)), issued(Push::ours(&server)));
+    let gits = issued(Push::git(&server));
+    let ours = issued(Push::ours(&server));
     std::thread::sleep(std::time::Duration::from_millis(1100));
     let status = |push: Push<'_>, header: &str| {
         let certificate = format!(

@@ -8,10 +8,8 @@ use crate::support::{FETCH_PACK, Layout, Run, SEND_PACK, random_repo};
 #[test]
 fn a_repository_is_mirrored_and_fetched_back_with_no_git_on_either_side() {
     let source = random_repo(5, Layout::Busy);
-    let (mirror, restored) = (
-        source.sibling("it's.git", ""),
-        source.sibling("restored.git", ""),
-    );
+    let mirror = source.sibling("it's.git", "");
+    let restored = source.sibling("restored.git", "");
     let programs = Path::new(SEND_PACK).parent().unwrap();
     let (sshd, ssh) = start_sshd(&source, str::to_owned, "AcceptEnv GIT_PROTOCOL", programs);
     let port = sshd.port;

@@ -31,12 +31,11 @@ pub(super) fn ours(repo: &Repo, words: &str) -> Finished {
 
 #[track_caller]
 pub(super) fn assert_same(repo: &Repo, words: &str) {
-    let (ours, gits) = (
-        ours(repo, words),
-        repo.command(&format!("archive --remote=. {words}"))
-            .env("TZ", "XYZ-5:30")
-            .run(b""),
-    );
+    let ours = ours(repo, words);
+    let gits = repo
+        .command(&format!("archive --remote=. {words}"))
+        .env("TZ", "XYZ-5:30")
+        .run(b"");
     assert_eq!(
         (ours.code, gits.code),
         (Some(0), Some(0)),
@@ -73,14 +72,10 @@ fn varied() -> Repo {
     })
     .take(70_000)
     .collect();
-    let (long, deep) = (
-        "n".repeat(101),
-        format!("{0}/{0}/{0}/{0}/f", "d".repeat(77)),
-    );
-    let (fits, splits) = (
-        "f".repeat(100),
-        format!("{}/{}", "p".repeat(154), "q".repeat(100)),
-    );
+    let long = "n".repeat(101);
+    let deep = format!("{0}/{0}/{0}/{0}/f", "d".repeat(77));
+    let fits = "f".repeat(100);
+    let splits = format!("{}/{}", "p".repeat(154), "q".repeat(100));
     commit(
         &repo,
         &[

@@ -7,7 +7,8 @@ use crate::support::{Answer, HTTP_BACKEND, Push, Reply, Repo, Run, ZERO, gzip, v
 /// `request` is a method, a URL and variables, separated by spaces.
 fn answer(mut program: Command, repo: &Repo, request: &str, body: &[u8]) -> Answer {
     let mut words = request.split(' ');
-    let (method, url) = (words.next().unwrap(), words.next().unwrap());
+    let method = words.next().unwrap();
+    let url = words.next().unwrap();
     let (path, query) = url.split_once('?').unwrap_or((url, ""));
     program.envs([
         ("REQUEST_METHOD", method),
@@ -47,7 +48,8 @@ fn statuses_headers_and_files_are_gits() {
     repo.git("repack -ad");
     repo.sibling("private.git", "");
     repo.write("objects/info/http-alternates", "/elsewhere\n");
-    let (blob, pack) = (repo.store("blob", b"loose"), repo.files(".pack").remove(0));
+    let blob = repo.store("blob", b"loose");
+    let pack = repo.files(".pack").remove(0);
     let pack = pack.file_stem().unwrap().display();
     let requests = format!(
         "GET /server.git/info/refs

@@ -29,11 +29,10 @@ fn rounds() -> impl Iterator<Item = usize> {
 
 /// Returns the line for its branch that the server has last acknowledged.
 fn client(server: &Repo, url: &str, number: u64) -> Option<String> {
-    let (own, branch) = (
-        server.sibling(&format!("{number}.git"), ""),
-        format!("refs/heads/crowd/{number}"),
-    );
-    let (mut rng, mut acknowledged) = (Rng::with_seed(number), None);
+    let own = server.sibling(&format!("{number}.git"), "");
+    let branch = format!("refs/heads/crowd/{number}");
+    let mut rng = Rng::with_seed(number);
+    let mut acknowledged = None;
     for round in rounds() {
         let source = match rng.u8(..4) {
             0 => {
@@ -105,7 +104,8 @@ fn check(format: &str) {
     let descriptors = eventually(idle_descriptors);
 
     let expected: BTreeSet<_> = thread::scope(|scope| {
-        let (server, url) = (&server, &url);
+        let server = &server;
+        let url = &url;
         let clients: Vec<_> = (0..CLIENTS)
             .map(|number| scope.spawn(move || client(server, url, number)))
             .collect();

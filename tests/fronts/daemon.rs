@@ -95,10 +95,8 @@ fn what_is_missing_and_what_is_forbidden_look_the_same() {
     let (exported, _) = Repo::linear(1);
     exported.write("git-daemon-export-ok", "");
     exported.sibling("private.git", "");
-    let (plain, informative) = (
-        start_daemon(&exported, ""),
-        start_daemon(&exported, "--informative-errors"),
-    );
+    let plain = start_daemon(&exported, "");
+    let informative = start_daemon(&exported, "--informative-errors");
     assert_eq!(ask(&plain, "upload-pack /server.git\0host=a\0"), "served");
     for (request, reason) in [
         ("upload-pack /absent.git", "no such repository"),
@@ -249,7 +247,8 @@ fn privileges_are_dropped_or_nothing_is_served() {
         "--export-all --user=nobody --informative-errors --access-hook={}",
         hook.display()
     );
-    let (uid, gid) = (nobody.uid, nobody.gid);
+    let uid = nobody.uid;
+    let gid = nobody.gid;
     assert_eq!(
         ask(&start_daemon(&repo, &flags), "upload-pack /server\0"),
         format!("ERR {uid} {uid} {gid}")
@@ -299,10 +298,8 @@ fn slow_clients_hold_no_place_and_are_dropped() {
     assert_eq!(verdict(&rest_of(slow.remove(7))), "served");
 
     let hasty = start_daemon(&repo, "--export-all --init-timeout=1 --timeout=1");
-    let (unfinished, silent) = (
-        hasty.connect(&request[..7]),
-        hasty.connect(&greeting("git-upload-pack /server")),
-    );
+    let unfinished = hasty.connect(&request[..7]);
+    let silent = hasty.connect(&greeting("git-upload-pack /server"));
     assert_eq!(
         verdict(&rest_of(unfinished)),
         "ERR timed out waiting for the request"
@@ -362,7 +359,8 @@ fn a_transfer_in_flight_outlives_shutdown() {
 
 #[test]
 fn it_detaches_and_leaves_its_id() {
-    let (repo, port) = (Repo::new(), crate::support::free_port());
+    let repo = Repo::new();
+    let port = crate::support::free_port();
     let flags = format!(
         "--listen=127.0.0.1 --port={port} --detach --log-destination=none --pid-file=pid --export-all --base-path=."
     );

@@ -83,10 +83,8 @@ fn a_mirror_is_pushed_in_chunks() {
         let source = random_repo(6, layout);
         source.add_noise(2, 1 << 20);
         source.set_globally("packwire.draftHttp", "true");
-        let (server, http) = (
-            source.sibling("target.git", options),
-            Http::start(&source, "--export-all --anonymous-push"),
-        );
+        let server = source.sibling("target.git", options);
+        let http = Http::start(&source, "--export-all --anonymous-push");
         for _ in 0..2 {
             source
                 .client(
@@ -136,7 +134,8 @@ fn any_other_answer_is_reported_as_a_dumb_server() {
 #[test]
 fn it_is_under_the_same_rules() {
     let (source, _) = Repo::linear(1);
-    let (server, log) = (source.sibling("target.git", ""), source.audit());
+    let server = source.sibling("target.git", "");
+    let log = source.audit();
     source.set_globally("packwire.draftHttp", "true");
     assert_eq!(
         Http::start(&source, "--export-all")

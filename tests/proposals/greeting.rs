@@ -131,10 +131,8 @@ fn the_load_is_too_high_when_connections_or_job_slots_run_out() {
     for (key, value) in [("maxJobs", "1"), ("maxQueue", "0"), ("slotFile", "~/slots")] {
         repo.set_globally(&format!("packwire.{key}"), value);
     }
-    let (single, other) = (
-        start_daemon(&repo, "--greet --export-all --max-connections=1"),
-        start_daemon(&repo, "--greet --export-all"),
-    );
+    let single = start_daemon(&repo, "--greet --export-all --max-connections=1");
+    let other = start_daemon(&repo, "--greet --export-all");
     let (mut holder, response) = greet(&single);
     holder
         .write_all(
@@ -166,7 +164,8 @@ fn the_load_is_too_high_when_connections_or_job_slots_run_out() {
 #[test]
 fn the_client_follows_the_rules_for_versions_options_and_codes() {
     let (repo, _) = Repo::linear(1);
-    let (challenge, answer) = ("R challenge any \u{1}seed", response("any \u{1}seed"));
+    let challenge = "R challenge any \u{1}seed";
+    let answer = response("any \u{1}seed");
     let asked = strings(&[&answer, "send-pack /a"]);
     for (script, heard, complaint) in [
         (vec!["git 2.0 host", ""], String::new(), "revision 2.0"),
@@ -230,10 +229,8 @@ fn the_client_follows_the_rules_for_versions_options_and_codes() {
 #[test]
 fn our_clients_and_stock_git_fetch_and_push() {
     let source = random_repo(4, Layout::Busy);
-    let (server, copy) = (
-        source.sibling("target.git", ""),
-        source.sibling("copy.git", ""),
-    );
+    let server = source.sibling("target.git", "");
+    let copy = source.sibling("copy.git", "");
     let daemon = start_daemon(&source, "--greet --export-all --enable=receive-pack");
     let url = format!("git+greet://127.0.0.1:{}/target", daemon.port);
     source
@@ -288,7 +285,8 @@ fn our_clients_and_stock_git_fetch_and_push() {
 #[test]
 fn over_standard_streams_it_is_under_the_same_rules() {
     let (source, _) = Repo::linear(1);
-    let (server, log) = (source.sibling("target.git", ""), source.audit());
+    let server = source.sibling("target.git", "");
+    let log = source.audit();
     put_under_policy(&source);
     let push = |user: &str| {
         let line = format!(

@@ -24,10 +24,12 @@ fn put_under_policy(repo: &Repo) {
 
 /// A server that says `script` to one client. Its thread returns what the client said.
 fn scripted_server(script: impl Into<Vec<u8>>) -> (u16, JoinHandle<String>) {
-    let (listener, script) = (TcpListener::bind("127.0.0.1:0").unwrap(), script.into());
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let script = script.into();
     let port = listener.local_addr().unwrap().port();
     let serve = move || {
-        let (mut connection, mut heard) = (listener.accept().unwrap().0, Vec::new());
+        let mut connection = listener.accept().unwrap().0;
+        let mut heard = Vec::new();
         std::io::Write::write_all(&mut connection, &script).unwrap();
         connection.shutdown(std::net::Shutdown::Write).unwrap();
         // A client that leaves something unread resets the connection.

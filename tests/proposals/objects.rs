@@ -81,10 +81,8 @@ fn refs_and_objects_are_read_byte_for_byte() {
 #[test]
 fn only_what_visible_refs_reach_is_served() {
     let (repo, _) = Repo::linear(1);
-    let (hidden, dangling) = (
-        repo.extend("secret", 1).remove(0),
-        repo.store("blob", b"dangling"),
-    );
+    let hidden = repo.extend("secret", 1).remove(0);
+    let dangling = repo.store("blob", b"dangling");
     repo.git("config transfer.hideRefs refs/heads/secret");
     let expected = format!(
         "error secret 02 not found\nerror {hidden} 02 not found\nerror {dangling} 02 not found\n"
@@ -158,11 +156,9 @@ fn an_object_that_no_ref_reaches_is_used_but_not_trusted() {
 #[test]
 fn each_fault_has_its_code_and_changes_nothing() {
     let (client, server, old, [commit, tree, _]) = one_commit_apart();
-    let (before, update, good) = (
-        server.files(""),
-        format!("head main {old} {commit}\n"),
-        sending(&client, &commit),
-    );
+    let before = server.files("");
+    let update = format!("head main {old} {commit}\n");
+    let good = sending(&client, &commit);
     let loose = std::fs::read(client.loose_path(&commit)).unwrap();
     let framed =
         |len: usize, bytes: &[u8]| [format!("send {commit} {len:x}\n").as_bytes(), bytes].concat();
@@ -252,10 +248,8 @@ fn histories_go_both_ways_and_scripts_need_no_repository() {
         (Layout::Sha256Reftable, "--object-format=sha256"),
     ] {
         let source = random_repo(2, layout);
-        let (server, copy) = (
-            source.sibling("target.git", options),
-            source.sibling("copy.git", options),
-        );
+        let server = source.sibling("target.git", options);
+        let copy = source.sibling("copy.git", options);
         for (revision, name) in [
             ("main~9", "main"),
             ("main", "main"),
@@ -275,10 +269,8 @@ fn histories_go_both_ways_and_scripts_need_no_repository() {
         client(&source, "../target.git push --force main~1 main").ok();
         [&server, &copy].iter().for_each(|repo| repo.assert_sound());
 
-        let (home, [old, new]) = (
-            source.at(""),
-            ["main~1", "main~2"].map(|revision| source.id(revision)),
-        );
+        let home = source.at("");
+        let [old, new] = ["main~1", "main~2"].map(|revision| source.id(revision));
         assert_eq!(client(&home, "target.git head main").ok(), old);
         assert_eq!(
             client(&home, &format!("target.git get {old}")).ok(),
@@ -298,10 +290,8 @@ fn a_deep_history_and_a_large_blob_need_little_stack() {
         .map(|number| format!("commit refs/heads/main\ncommitter t <t> {number} +0000\ndata 0\n"))
         .collect();
     source.feed("fast-import --quiet", commits.as_bytes());
-    let (tip, server) = (
-        source.add_noise(1, 17 << 20),
-        source.sibling("target.git", ""),
-    );
+    let tip = source.add_noise(1, 17 << 20);
+    let server = source.sibling("target.git", "");
     source
         .client(CLIENT, "")
         .arg(format!("--exec=ulimit -s 256; {SERVER}"))
@@ -315,7 +305,8 @@ fn a_deep_history_and_a_large_blob_need_little_stack() {
 #[test]
 fn a_lying_server_gets_nothing_and_leaves_nothing() {
     let (repo, _) = Repo::linear(1);
-    let (secret, empty) = (repo.store("blob", b"secret"), repo.sibling("empty.git", ""));
+    let secret = repo.store("blob", b"secret");
+    let empty = repo.sibling("empty.git", "");
     let lying = |repo: &Repo, script: &[u8], words: &str| {
         let exec = format!(
             "--exec=cat {}; cat >~/heard; :",

@@ -23,7 +23,8 @@ fn assert_refused(server: &Repo, pack: &[u8], reason: &str) {
 #[test]
 fn a_pack_cut_short_or_changed_anywhere_is_refused() {
     let (client, _, server) = client_and_server(3, "");
-    let (pack, mut rng) = (client.pack("main"), Rng::with_seed(1));
+    let pack = client.pack("main");
+    let mut rng = Rng::with_seed(1);
     for len in (0..pack.len()).step_by(37).chain([11, pack.len() - 1]) {
         assert_refused(&server, &pack[..len], "early EOF");
     }
@@ -128,7 +129,8 @@ fn a_small_pack_cannot_claim_much_memory() {
     let server = Repo::new();
     let zeros = |blocks: usize, last: u8| [vec![0; blocks << 16], vec![last]].concat();
     let id = |blocks, last| server.feed("hash-object --stdin", &zeros(blocks, last));
-    let (seed, seed_size) = (server.store("blob", &zeros(1, 0)), (1 << 16) + 1);
+    let seed = server.store("blob", &zeros(1, 0));
+    let seed_size = (1 << 16) + 1;
     let of_blocks = |blocks| RawPack::default().delta_on(&seed, &swelling(seed_size, blocks, 0));
     assert_refused(
         &server,
@@ -138,7 +140,8 @@ fn a_small_pack_cannot_claim_much_memory() {
 
     // Each level keeps its base in memory, for a delta that is taken after the next level.
     let comb = (0..60).fold(of_blocks(48), |pack, level| {
-        let (base, size) = (id(48, level), (48 << 16) + 1);
+        let base = id(48, level);
+        let size = (48 << 16) + 1;
         pack.delta_on(&base, &swelling(size, 1, level + 1))
             .delta_on(&base, &swelling(size, 48, level + 1))
     });
@@ -183,10 +186,8 @@ fn a_small_pack_cannot_claim_much_time() {
 #[test]
 fn deltas_that_would_be_stored_as_a_cycle_are_refused() {
     let server = Repo::new();
-    let (first, second) = (
-        server.store("blob", b"a"),
-        server.feed("hash-object --stdin", b"b"),
-    );
+    let first = server.store("blob", b"a");
+    let second = server.feed("hash-object --stdin", b"b");
     assert_refused(
         &server,
         &RawPack::default()
@@ -215,10 +216,8 @@ fn deltas_that_would_be_stored_as_a_cycle_are_refused() {
 #[test]
 fn a_file_that_holds_another_object_is_damage_and_no_collision() {
     let server = Repo::new();
-    let (id, other) = (
-        server.store("blob", b"theirs"),
-        server.store("blob", b"ours"),
-    );
+    let id = server.store("blob", b"theirs");
+    let other = server.store("blob", b"ours");
     server.write(
         server.loose_path(&id),
         fs::read(server.loose_path(&other)).unwrap(),
@@ -236,10 +235,8 @@ fn a_file_that_holds_another_object_is_damage_and_no_collision() {
 #[test]
 fn the_size_limit_stops_the_reading() {
     let (client, commits, server) = client_and_server(2, "");
-    let (pack, command) = (
-        client.pack("main"),
-        format!("{ZERO} {} refs/heads/main", commits[1]),
-    );
+    let pack = client.pack("main");
+    let command = format!("{ZERO} {} refs/heads/main", commits[1]);
     let with_limit = |limit: usize| {
         Push::ours(&server)
             .config(&format!("receive.maxInputSize={limit}"))

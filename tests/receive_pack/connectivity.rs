@@ -9,7 +9,8 @@ const MISSING: &str = "missing necessary objects";
 
 #[test]
 fn a_push_that_lacks_any_one_object_is_refused() {
-    let (client, mut rng) = (random_repo(21, Layout::Bitmap), Rng::with_seed(21));
+    let client = random_repo(21, Layout::Bitmap);
+    let mut rng = Rng::with_seed(21);
     let tip = client.id("main");
     // Into an empty repository no link leaves the pack. After most of the history, many do.
     for known in ["", "tag-10", "tag-80"] {
@@ -89,10 +90,8 @@ fn what_a_tree_shares_with_an_incomplete_thin_base_is_checked_too() {
     let server = Repo::new();
     let entry =
         |name: &str, id: &str| [format!("100644 {name}\0").as_bytes(), &raw_id(id)].concat();
-    let (lacking, added) = (
-        entry("a", UNKNOWN),
-        entry("b", &server.store("blob", b"here")),
-    );
+    let lacking = entry("a", UNKNOWN);
+    let added = entry("b", &server.store("blob", b"here"));
     let base = server.store("tree", &lacking);
     let tree = server.feed(
         "hash-object -t tree --stdin",
@@ -141,13 +140,11 @@ fn a_link_of_the_wrong_kind_is_refused() {
 #[test]
 fn only_the_incomplete_ref_is_refused_unless_the_push_is_atomic_or_the_check_is_off() {
     let (client, commits, server) = client_and_server(1, "");
-    let (commands, pack) = (
-        format!(
-            "{ZERO} {} refs/heads/good\n{ZERO} {UNKNOWN} refs/heads/bad",
-            commits[0]
-        ),
-        client.pack("main"),
+    let commands = format!(
+        "{ZERO} {} refs/heads/good\n{ZERO} {UNKNOWN} refs/heads/bad",
+        commits[0]
     );
+    let pack = client.pack("main");
     assert_eq!(
         Push::ours(&server)
             .with("atomic")
@@ -226,15 +223,11 @@ fn what_a_commit_shares_with_an_incomplete_parent_is_checked_too() {
     let entry = |mode_and_name: &str, id: &str| {
         [format!("{mode_and_name}\0").as_bytes(), &raw_id(id)].concat()
     };
-    let (client, blob) = (
-        server.sibling("client.git", ""),
-        server.store("blob", b"here"),
-    );
+    let client = server.sibling("client.git", "");
+    let blob = server.store("blob", b"here");
     let commit = |repo: &Repo, entries: &[u8], parent: &str| {
-        let (tree, person) = (
-            repo.store("tree", entries),
-            "test <test@example.com> 1700000000 +0000",
-        );
+        let tree = repo.store("tree", entries);
+        let person = "test <test@example.com> 1700000000 +0000";
         (
             repo.store(
                 "commit",

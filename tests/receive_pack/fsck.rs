@@ -59,10 +59,8 @@ impl Trial {
                 id.unwrap_or_default().to_owned(),
             )
         };
-        let (ours, context) = (
-            outcome(Push::ours(&self.server)),
-            objects.last().unwrap().1.escape_ascii().to_string(),
-        );
+        let ours = outcome(Push::ours(&self.server));
+        let context = objects.last().unwrap().1.escape_ascii().to_string();
         assert_eq!(ours.1, expected, "{context}");
         assert_eq!(ours, outcome(Push::git(&self.server)), "{context}");
     }
@@ -138,10 +136,8 @@ fn commits_and_tags() {
 #[test]
 fn trees() {
     let trial = Trial::new();
-    let (file, folder) = (
-        |name: &str| entry("100644", name, &trial.blob),
-        |name: &str| entry("40000", name, &trial.tree),
-    );
+    let file = |name: &str| entry("100644", name, &trial.blob);
+    let folder = |name: &str| entry("40000", name, &trial.tree);
     let link = |name: &str| entry("120000", name, &trial.blob);
     for (entries, expected) in [
         (

@@ -178,10 +178,8 @@ fn a_hook_that_cannot_start_or_is_killed_refuses_and_one_not_executable_is_point
 fn a_ref_name_cannot_forge_a_line_of_a_hooks_input() {
     let (server, commits) = server_with_history("");
     server.write_script("hooks/pre-receive", "cat >../input");
-    let (good, push) = (
-        format!("{ZERO} {} refs/heads/good", commits[0]),
-        Push::ours(&server),
-    );
+    let good = format!("{ZERO} {} refs/heads/good", commits[0]);
+    let push = Push::ours(&server);
     let mut request = push.request(
         &format!(
             "{good}\n{ZERO} {} refs/heads/x|{ZERO} {ZERO} refs/heads/forged",

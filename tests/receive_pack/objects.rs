@@ -130,7 +130,8 @@ fn a_blob_larger_than_the_heap_is_received_loose_and_packed() {
 #[test]
 fn deltas_too_large_or_too_late_for_the_first_pass_are_resolved() {
     let client = Repo::new();
-    let (mut rng, mut script) = (fastrand::Rng::with_seed(1), String::new());
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut script = String::new();
     let text: String = (0..5 << 20)
         .map(|_| {
             if rng.u8(..) == 0 {

@@ -106,10 +106,8 @@ fn random_pushes_leave_the_refs_and_reflogs_that_git_leaves() {
     ];
     for format in FORMATS {
         let servers = [(); 2].map(|()| server_with_history(format).0);
-        let (mut rng, commits) = (
-            Rng::with_seed(5),
-            [servers[0].id("main"), servers[0].id("main~1")],
-        );
+        let mut rng = Rng::with_seed(5);
+        let commits = [servers[0].id("main"), servers[0].id("main~1")];
         for server in &servers {
             server.git("config core.logAllRefUpdates true");
             server.git("config receive.denyDeleteCurrent ignore");

@@ -44,9 +44,8 @@ fn git_finds_each_ref_and_log_through_indexes_of_several_levels() {
     for block_size in [200, 4096] {
         let (server, commits) = server_with_history(FORMATS[1]);
         server.git("tag -a -m tag annotated main");
-        let (tag, name) = (server.id("annotated"), |number: usize| {
-            format!("refs/group-{}/{}", number % 5, number * 7919)
-        });
+        let tag = server.id("annotated");
+        let name = |number: usize| format!("refs/group-{}/{}", number % 5, number * 7919);
         let commands: String = (0..3000)
             .map(|number| {
                 format!(

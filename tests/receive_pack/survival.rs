@@ -39,10 +39,8 @@ fn is_paused(server: &Repo) -> bool {
 fn a_write_that_fails_at_any_size_moves_nothing_and_leaves_nothing() {
     for (format, limit) in FORMATS.into_iter().zip([1, 1000]) {
         let (client, commits, server) = client_and_server(20, format);
-        let (commands, pack) = (
-            format!("{ZERO} {} refs/heads/main", commits[19]),
-            client.pack("main"),
-        );
+        let commands = format!("{ZERO} {} refs/heads/main", commits[19]);
+        let pack = client.pack("main");
         let send = |blocks: usize| {
             Push::ours_after(&server, &format!("ulimit -f {blocks}"))
                 .config(&format!("receive.unpackLimit={limit}"))
@@ -62,7 +60,8 @@ fn a_write_that_fails_at_any_size_moves_nothing_and_leaves_nothing() {
         });
         assert!(enough > Some(2));
 
-        let (before, packed) = (server.refs(), server.git("pack-refs --all"));
+        let before = server.refs();
+        let packed = server.git("pack-refs --all");
         let both = format!(
             "{} {ZERO} refs/heads/main\n{ZERO} {} refs/tags/new{packed}",
             commits[19], commits[0]
@@ -144,7 +143,8 @@ fn keepalives_start_only_once_the_pack_is_in() {
         &format!("{ZERO} {} refs/heads/main", commits[0]),
         &pack[..20],
     );
-    let (mut output, mut answer) = (child.stdout.take().unwrap(), vec![0; 5]);
+    let mut output = child.stdout.take().unwrap();
+    let mut answer = vec![0; 5];
     std::thread::scope(|scope| {
         let first_bytes = scope.spawn(|| output.read_exact(&mut answer).unwrap());
         std::thread::sleep(Duration::from_millis(2200));

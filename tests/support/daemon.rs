@@ -70,7 +70,8 @@ impl Daemon {
 
     /// Its standard error so far.
     pub(crate) fn log(&self) -> String {
-        let (mut file, mut bytes) = (self.messages.as_file(), Vec::new());
+        let mut file = self.messages.as_file();
+        let mut bytes = Vec::new();
         file.rewind()
             .and_then(|()| file.read_to_end(&mut bytes))
             .unwrap();
@@ -89,7 +90,8 @@ impl Daemon {
 
     /// All that it answers to a client that says `request` and nothing more.
     pub(crate) fn exchange(&self, request: &[u8]) -> Vec<u8> {
-        let (mut connection, mut answer) = (self.connect(request), Vec::new());
+        let mut connection = self.connect(request);
+        let mut answer = Vec::new();
         connection.shutdown(Shutdown::Write).unwrap();
         connection.read_to_end(&mut answer).unwrap();
         answer

@@ -160,7 +160,8 @@ impl Author {
 
     fn commit(&mut self) -> String {
         self.commits += 1;
-        let (number, rng) = (self.commits, &mut self.rng);
+        let number = self.commits;
+        let rng = &mut self.rng;
         let branch = if number % COMMITS_PER_ROUND == 0 {
             BRANCHES[0]
         } else {
@@ -206,7 +207,8 @@ impl Author {
         if rng.u8(..12) == 0 {
             return format!("D {folder}{}\n", ["a", "0.txt"][rng.usize(..2)]);
         }
-        let (mut words, version) = (Rng::with_seed(file), rng.usize(..12));
+        let mut words = Rng::with_seed(file);
+        let version = rng.usize(..12);
         let line = |place| if place % 12 == version { format!("version {version}\n") } else { String::new() } + &format!("{:x}\n", words.u128(..));
         let text: String = (0..file as usize * file as usize * 8).map(line).collect();
         format!(

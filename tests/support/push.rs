@@ -104,7 +104,8 @@ impl<'r> Push<'r> {
             .env("GIT_USER_AGENT", "same")
             .run(request);
         let mut reply = Reply::parse(&finished.stdout);
-        (reply.code, reply.stderr) = (finished.code, finished.stderr);
+        reply.code = finished.code;
+        reply.stderr = finished.stderr;
         reply
     }
 
@@ -175,13 +176,12 @@ impl RawPack {
         base: &[u8],
         data: &[u8],
     ) -> Self {
-        let (mut byte, mut rest) = (
-            type_number << 4 | declared_size as u8 & 15,
-            declared_size >> 4,
-        );
+        let mut byte = type_number << 4 | declared_size as u8 & 15;
+        let mut rest = declared_size >> 4;
         while rest > 0 {
             self.entries.push(byte | 0x80);
-            (byte, rest) = (rest as u8 & 0x7f, rest >> 7);
+            byte = rest as u8 & 0x7f;
+            rest = rest >> 7;
         }
         let mut buffer = vec![0; data.len() * 2 + 100];
         let (stream, _) =

@@ -293,7 +293,8 @@ impl Repo {
 
     /// Every file below this folder whose name ends with `ending`, sorted.
     pub(crate) fn files(&self, ending: &str) -> Vec<PathBuf> {
-        let (mut pending, mut files) = (vec![self.path.clone()], Vec::new());
+        let mut pending = vec![self.path.clone()];
+        let mut files = Vec::new();
         while let Some(path) = pending.pop() {
             if path.is_dir() {
                 pending.extend(

@@ -97,10 +97,8 @@ fn record_for_fuzzing(program: &OsStr, input: &[u8], output: &[u8]) {
         .into_iter()
         .filter(|(_, bytes)| bytes.len() <= 8192)
     {
-        let (folder, name) = (
-            Path::new(&corpus).join(target),
-            BuildHasherDefault::<DefaultHasher>::new().hash_one(bytes),
-        );
+        let folder = Path::new(&corpus).join(target);
+        let name = BuildHasherDefault::<DefaultHasher>::new().hash_one(bytes);
         fs::create_dir_all(&folder)
             .and_then(|()| fs::write(folder.join(name.to_string()), bytes))
             .unwrap();

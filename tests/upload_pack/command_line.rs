@@ -153,7 +153,8 @@ fn the_repository_is_never_written() {
 #[test]
 fn packets_and_events_can_be_traced() {
     let (repo, commits) = Repo::linear(1);
-    let (packet_log, event_log) = (repo.home().join("packets"), repo.home().join("events"));
+    let packet_log = repo.home().join("packets");
+    let event_log = repo.home().join("events");
     let server = Server::ours(&repo)
         .env("GIT_TRACE_PACKET", &packet_log)
         .env("GIT_TRACE_BARE", "1")

@@ -34,9 +34,8 @@ fn files_are_read_as_people_save_them() {
 
 #[test]
 fn every_source_is_read_in_gits_order() {
-    let (repo, setting) = (listing_repo(), |value: &str| {
-        format!("[bundle]\nfrom = {value}\n")
-    });
+    let repo = listing_repo();
+    let setting = |value: &str| format!("[bundle]\nfrom = {value}\n");
     let home = repo.at("");
     let system = home.write("system", setting("system"));
     home.write(".config/git/config", setting("xdg"));

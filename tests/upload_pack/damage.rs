@@ -54,7 +54,8 @@ fn a_missing_or_corrupt_loose_object_is_named() {
 fn a_corrupt_entry_is_not_passed_on_even_in_a_whole_pack() {
     let (repo, _) = Repo::linear(3);
     repo.git("repack -adb");
-    let (blob, index) = (repo.id("main:file"), repo.files(".idx").remove(0));
+    let blob = repo.id("main:file");
+    let index = repo.files(".idx").remove(0);
     let rows = repo.feed("show-index", &fs::read(&index).unwrap());
     let offset: usize = rows
         .lines()
@@ -269,10 +270,8 @@ fn a_bitmap_of_another_pack_and_an_index_of_a_vanished_pack_are_ignored() {
     let (repo, _) = Repo::linear(3);
     repo.git("repack -adb");
     repo.git("multi-pack-index write");
-    let (bitmap, multi) = (
-        fs::read(&repo.files(".bitmap")[0]).unwrap(),
-        fs::read(&repo.files("multi-pack-index")[0]).unwrap(),
-    );
+    let bitmap = fs::read(&repo.files(".bitmap")[0]).unwrap();
+    let multi = fs::read(&repo.files("multi-pack-index")[0]).unwrap();
     repo.extend("main", 3);
     repo.git("repack -adb");
     let expected = repo.objects("main");

@@ -75,10 +75,8 @@ fn stock_git_understands_sideband_all() {
 #[test]
 fn blobs_with_a_uri_are_left_to_it() {
     let (repo, commits) = Repo::linear(1);
-    let (blob, line) = (
-        repo.id("main:file"),
-        format!("{UNKNOWN} https://example.com/one.pack"),
-    );
+    let blob = repo.id("main:file");
+    let line = format!("{UNKNOWN} https://example.com/one.pack");
     repo.command("config uploadpack.blobPackfileUri")
         .arg(format!("{blob} {line}"))
         .run(b"")

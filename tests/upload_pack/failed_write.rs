@@ -49,10 +49,8 @@ fn no_thread_writes_after_an_unfinished_entry() {
     .unwrap();
     let mut request = PackRequest::default();
     request.wants.extend(ObjectId::from_any_hex(tip.as_bytes()));
-    let (settings, progress) = (
-        PackSettings::read(repository.config()).unwrap(),
-        Progress::new(None),
-    );
+    let settings = PackSettings::read(repository.config()).unwrap();
+    let progress = Progress::new(None);
     let selection =
         Selection::new(repository.objects().unwrap(), &request, settings, &progress).unwrap();
 

@@ -126,10 +126,8 @@ fn a_partial_clone_fetches_lazily_only_if_the_operator_says_so() {
         .arg(script)
         .run(b"")
         .ok();
-    let (server, want) = (
-        || Server::ours(&partial).env("PATH", std::env::var_os("PATH").unwrap()),
-        format!("want {}", commits[1]),
-    );
+    let server = || Server::ours(&partial).env("PATH", std::env::var_os("PATH").unwrap());
+    let want = format!("want {}", commits[1]);
 
     let reply = server().fetch(&want);
     assert!(reply.code == Some(128) && reply.progress.contains("lazy fetching disabled"));

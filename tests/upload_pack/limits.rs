@@ -16,7 +16,8 @@ fn assert_refused(repo: &Repo, version: u8, start: &str, line: &str, reason: &st
         .stderr(Stdio::piped())
         .spawn()
         .unwrap();
-    let (mut input, lines) = (server.stdin.take().unwrap(), packets(line).repeat(100));
+    let mut input = server.stdin.take().unwrap();
+    let lines = packets(line).repeat(100);
     input.write_all(&packets(start)).unwrap();
     while input.write_all(&lines).is_ok() {}
     let output = server.wait_with_output().unwrap();
@@ -44,9 +45,8 @@ fn endless_lists_of_ids_are_refused() {
 #[test]
 fn endless_lists_of_other_things_are_refused() {
     let (repo, commits) = Repo::linear(1);
-    let (want, few) = (format!("want {}", commits[0]), |things| {
-        format!("request may have at most 16384 {things}")
-    });
+    let want = format!("want {}", commits[0]);
+    let few = |things| format!("request may have at most 16384 {things}");
     assert_refused(
         &repo,
         2,

@@ -21,7 +21,8 @@ impl Model {
             .command("cat-file --batch-all-objects --batch")
             .run(b"")
             .stdout;
-        let (mut rest, mut objects) = (&dump[..], HashMap::new());
+        let mut rest = &dump[..];
+        let mut objects = HashMap::new();
         while let Some(end) = rest.iter().position(|&byte| byte == b'\n') {
             let [id, kind, size] = str::from_utf8(&rest[..end])
                 .unwrap()
@@ -87,7 +88,8 @@ impl Model {
         cuts: &Ids,
         keeps: &dyn Fn(&Object, usize) -> bool,
     ) -> Ids {
-        let (mut seen, mut found) = (std::collections::HashSet::new(), Ids::new());
+        let mut seen = std::collections::HashSet::new();
+        let mut found = Ids::new();
         let mut pending: VecDeque<_> = tips.iter().map(|id| (id, 0)).collect();
         // Commits and tags go first, so the rest come in the order of their depths.
         let mut contents = VecDeque::new();

@@ -10,7 +10,8 @@ use crate::support::{Layout, Reply, Repo, Run, Server, UNKNOWN, packets, random_
 #[test]
 fn every_ack_mode_answers_as_git_does() {
     let repo = random_repo(7, Layout::Bitmap);
-    let (commits, mut rng) = (repo.git("rev-list --all"), Rng::with_seed(7));
+    let commits = repo.git("rev-list --all");
+    let mut rng = Rng::with_seed(7);
     let commits: Vec<_> = commits.lines().collect();
     for trial in 0..48 {
         let mode = [
@@ -39,7 +40,8 @@ fn every_ack_mode_answers_as_git_does() {
                 server.stateful_v0(&request)
             }
         };
-        let (ours, gits) = (ask(Server::ours(&repo)).ok(), ask(Server::git(&repo)).ok());
+        let ours = ask(Server::ours(&repo)).ok();
+        let gits = ask(Server::git(&repo)).ok();
         assert_eq!(
             (ours.lines, ours.pack.is_empty()),
             (gits.lines, gits.pack.is_empty()),
@@ -74,10 +76,8 @@ fn no_pack_comes_before_done_unless_ready_and_no_done() {
     let reply = ask("multi_ack_detailed no-done", &private);
     assert!(reply.lines == ["NAK"] && reply.pack.is_empty());
 
-    let (have, ack) = (
-        format!("have {}", commits[1]),
-        format!("ACK {}", commits[1]),
-    );
+    let have = format!("have {}", commits[1]);
+    let ack = format!("ACK {}", commits[1]);
     let reply = ask("multi_ack_detailed", &have);
     assert!(
         reply.lines

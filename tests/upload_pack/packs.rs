@@ -36,7 +36,8 @@ fn packs_are_at_most_five_percent_larger_than_gits() {
         Layout::MultiPackBitmap,
     ] {
         let repo = random_repo(11, layout);
-        let (tip, old) = (repo.id("main"), repo.id("tag-60"));
+        let tip = repo.id("main");
+        let old = repo.id("tag-60");
         for request in [
             want_all(&repo),
             format!("want {tip}\nofs-delta\ndeepen 1"),
@@ -94,10 +95,8 @@ fn a_bitmap_spares_reading_the_history() {
 fn a_thin_pack_is_sent_only_on_request() {
     let repo = random_repo(13, Layout::Loose);
     let request = format!("want {}\nhave {}", repo.id("main"), repo.id("tag-70"));
-    let (full, thin) = (
-        fetch(&repo, &request).ok(),
-        fetch(&repo, &format!("{request}\nthin-pack")).ok(),
-    );
+    let full = fetch(&repo, &request).ok();
+    let thin = fetch(&repo, &format!("{request}\nthin-pack")).ok();
     assert!(
         thin.pack.len() < full.pack.len() * 3 / 4,
         "{} {}",

@@ -24,12 +24,14 @@ struct Request {
 
 impl Request {
     fn random(model: &Model, rng: &mut Rng) -> Self {
-        let (commits, mut tags) = (model.all("commit"), model.all("tag"));
+        let commits = model.all("commit");
+        let mut tags = model.all("tag");
         let mut some = |ids: &[String], least, most| {
             let count = rng.usize(least..=most);
             rng.choose_multiple(ids.iter().cloned(), count)
         };
-        let (mut wants, haves) = (some(&commits, 1, 3), some(&commits, 0, 3));
+        let mut wants = some(&commits, 1, 3);
+        let haves = some(&commits, 0, 3);
         let history = model.reach(&haves, &Ids::new(), &|_, _| false);
         let cuts = Ids::from_iter(some(&Vec::from_iter(history), 0, 6));
         let shallow = if rng.bool() {
@@ -68,7 +70,8 @@ impl Request {
             "pack.useSparse=false",
             "pack.useBitmapBoundaryTraversal=true",
         ];
-        let (version, setting) = (rng.u8(..2) * 2, settings[rng.usize(..settings.len())]);
+        let version = rng.u8(..2) * 2;
+        let setting = settings[rng.usize(..settings.len())];
         Self {
             version,
             wants,
@@ -87,10 +90,8 @@ impl Request {
                 .map(|id| format!("{word} {id}\n"))
                 .collect::<String>()
         };
-        let (wants, haves) = (
-            lines("want", self.wants.iter().collect()),
-            lines("have", self.haves.iter().collect()),
-        );
+        let wants = lines("want", self.wants.iter().collect());
+        let haves = lines("have", self.haves.iter().collect());
         let limits = lines("shallow", self.shallow.iter().collect())
             + self.deepen.as_deref().unwrap_or_default()
             + &self.filter.map_or(String::new(), |(name, number)| {
@@ -147,10 +148,8 @@ fn check(repo: &Repo, hash: &str, model: &Model, request: &Request) -> bool {
             .map(str::to_owned)
             .collect::<Ids>()
     };
-    let (cuts, lifted) = (
-        &(&request.shallow | &listed("shallow ")) - &listed("unshallow "),
-        listed("unshallow "),
-    );
+    let cuts = &(&request.shallow | &listed("shallow ")) - &listed("unshallow ");
+    let lifted = listed("unshallow ");
     assert!(
         lifted.is_subset(&request.shallow) && (request.deepen.is_some() || cuts == request.shallow),
         "{request:?}"
@@ -199,17 +198,16 @@ fn check(repo: &Repo, hash: &str, model: &Model, request: &Request) -> bool {
 }
 
 fn check_all(clock: Clock) {
-    let (mut requests, mut packs) = (0, 0);
+    let mut requests = 0;
+    let mut packs = 0;
     for seed in (0..count("PACKWIRE_TEST_HISTORIES", Layout::ALL.len()) as u64)
         .filter(|seed| seed % 2 == clock as u64)
     {
         println!("seed {seed}");
         let repo = random_repo_with(seed, Layout::ALL[seed as usize % Layout::ALL.len()], clock);
-        let (model, hash, mut rng) = (
-            Model::of(&repo),
-            repo.git("rev-parse --show-object-format"),
-            Rng::with_seed(seed),
-        );
+        let model = Model::of(&repo);
+        let hash = repo.git("rev-parse --show-object-format");
+        let mut rng = Rng::with_seed(seed);
         for _ in 0..count("PACKWIRE_TEST_REQUESTS", 10) {
             requests += 1;
             packs += usize::from(check(

@@ -43,7 +43,8 @@ fn many_refs_in_layers_are_found_by_any_prefix() {
     for (format, block_size) in [("files", 4096), ("reftable", 4096), ("reftable", 256)] {
         let repo = Repo::with(&format!("--ref-format={format}"));
         repo.git(&format!("config reftable.blockSize {block_size}"));
-        let (commits, mut rng) = (repo.extend("main", 2), Rng::with_seed(1));
+        let commits = repo.extend("main", 2);
+        let mut rng = Rng::with_seed(1);
         repo.git("tag -a -m tag annotated main");
         let tag = repo.id("annotated");
         let name = |number: usize| format!("refs/group{}/{}", number % 7, number * 7919);

@@ -95,11 +95,10 @@ fn fetches_send_what_is_needed(repo: &Repo, rng: &mut Rng) {
         "pack.useBitmaps=false",
         "pack.useBitmapBoundaryTraversal=true",
     ] {
-        let (wants, haves) = (some_commits(repo, rng, 3), some_commits(repo, rng, 2));
-        let (wanted, held) = (
-            repo.objects(&wants.join(" ")),
-            repo.objects(&haves.join(" ")),
-        );
+        let wants = some_commits(repo, rng, 3);
+        let haves = some_commits(repo, rng, 2);
+        let wanted = repo.objects(&wants.join(" "));
+        let held = repo.objects(&haves.join(" "));
         let request = format!(
             "{}{}thin-pack\n{}",
             lines("want", &wants),
@@ -187,7 +186,8 @@ fn shallow_boundaries_agree(repo: &Repo, rng: &mut Rng) {
             repo.id("main"),
             lines("want", &some_commits(repo, rng, 1))
         );
-        let (mut ours, mut gits) = (fetch(repo, &request), Server::git(repo).fetch(&request));
+        let mut ours = fetch(repo, &request);
+        let mut gits = Server::git(repo).fetch(&request);
         ours.lines.sort();
         gits.lines.sort();
         assert_eq!(ours.lines, gits.lines, "{request}");

@@ -19,7 +19,8 @@ fn a_very_deep_history_needs_no_stack() {
         "fast-import --quiet",
         (1..=50_000).map(commit_line).collect::<String>().as_bytes(),
     );
-    let (tip, root) = (repo.id("main"), repo.id("main~49999"));
+    let tip = repo.id("main");
+    let root = repo.id("main~49999");
     let server = || Server::ours_limited(&repo, "ulimit -s 256");
     assert_eq!(
         server().fetch(&format!("want {tip}")).ok().total("Total"),
@@ -208,11 +209,9 @@ fn there_may_be_more_packs_than_descriptors() {
 fn clones_survive_repacks_and_ref_packing() {
     for layout in [Layout::Loose, Layout::Sha256Reftable] {
         let repo = random_repo(9, layout);
-        let (expected, tags, want) = (
-            repo.objects("main"),
-            repo.git("tag").lines().count(),
-            format!("want {}", repo.id("main")),
-        );
+        let expected = repo.objects("main");
+        let tags = repo.git("tag").lines().count();
+        let want = format!("want {}", repo.id("main"));
         let finished = AtomicBool::new(false);
         let packs = std::thread::scope(|scope| {
             let cloner = scope.spawn(|| {
@@ -257,7 +256,8 @@ fn clones_survive_repacks_and_ref_packing() {
 #[test]
 fn a_large_stored_entry_does_not_stay_resident() {
     let repo = Repo::new();
-    let (tip, blob) = (repo.add_noise(1, 96 << 20), repo.id("main:noise/0"));
+    let tip = repo.add_noise(1, 96 << 20);
+    let blob = repo.id("main:noise/0");
     // The first is the stored pack as it is, and the second a new one.
     for want in [tip, blob] {
         let mut command = Server::ours(&repo).prepare(2, "");

@@ -39,10 +39,8 @@ fn version_0_serves_exactly_what_the_policy_allows() {
     ] {
         for (id, verdict) in objects.iter().zip(allowed.chars()) {
             println!("{setting} {stateless} {id}");
-            let (server, request) = (
-                Server::ours(&repo).config(&format!("{HIDE} {setting}")),
-                format!("want {id}\n0000\ndone"),
-            );
+            let server = Server::ours(&repo).config(&format!("{HIDE} {setting}"));
+            let request = format!("want {id}\n0000\ndone");
             let reply = if stateless {
                 server.stateless_v0(&request)
             } else {

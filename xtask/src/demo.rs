@@ -21,7 +21,8 @@ pub(crate) fn run(repository: &Path) -> Result<()> {
         program: "git".into(),
         folder: scratch.path().to_owned(),
     };
-    let (source, clone) = (git.at(&repository), git.at("clone.git"));
+    let source = git.at(&repository);
+    let clone = git.at("clone.git");
     let ours = |service: &str| {
         let program = programs
             .join(format!("git-{service}"))

@@ -20,10 +20,8 @@ mod e2e {
 
     #[test]
     fn the_deb_installs_beside_git_and_removes_cleanly() {
-        let (folder, xtask) = (
-            tempfile::tempdir().unwrap(),
-            Path::new(env!("CARGO_BIN_EXE_xtask")),
-        );
+        let folder = tempfile::tempdir().unwrap();
+        let xtask = Path::new(env!("CARGO_BIN_EXE_xtask"));
         let run = |script: &str| shell(folder.path(), script);
         run(&format!(
             "'{}' dist --programs '{}' --out .",

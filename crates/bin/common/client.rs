@@ -12,11 +12,9 @@ use packwire_transport::Route;
 
 pub(crate) fn route(url: OsString, program: Option<OsString>, through_helper: bool) -> Route {
     let mut route = Route::default();
-    (route.url, route.program, route.through_helper) = (
-        url.into_vec(),
-        program.map(OsString::into_vec),
-        through_helper,
-    );
+    route.url = url.into_vec();
+    route.program = program.map(OsString::into_vec);
+    route.through_helper = through_helper;
     route.handshake = Some(packwire_proposals::greeting::HANDSHAKE);
     route
 }

@@ -30,7 +30,8 @@ impl<R: Read> BufRead for Input<R> {
             if self.end == self.buffer.len() {
                 self.buffer.resize(FULL_SIZE, 0);
             }
-            (self.start, self.end) = (0, self.source.read(&mut self.buffer)?);
+            self.start = 0;
+            self.end = self.source.read(&mut self.buffer)?;
         }
         Ok(&self.buffer[self.start..self.end])
     }

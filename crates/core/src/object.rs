@@ -172,7 +172,8 @@ impl<'a> TreeEntry<'a> {
 
     #[inline]
     fn try_parse(hash: HashKind, data: &'a [u8]) -> Option<Self> {
-        let (mut mode, mut digits) = (0u32, 0);
+        let mut mode = 0u32;
+        let mut digits = 0;
         while let digit @ b'0'..=b'7' = *data.get(digits)? {
             mode = mode << 3 | u32::from(digit - b'0');
             digits += 1;

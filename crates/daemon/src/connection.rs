@@ -190,11 +190,9 @@ impl Daemon {
             path.as_deref().unwrap_or(&site.greeting.path),
             environment,
         );
-        (request.rule, request.user, request.transport) = (
-            self.options.rule(),
-            self.options.client.clone(),
-            self.opening.transport(),
-        );
+        request.rule = self.options.rule();
+        request.user = self.options.client.clone();
+        request.transport = self.opening.transport();
         request.may_create = false;
         request.base = self.options.base_path.as_ref().map(Into::into);
         if let Err(reason) = path {
@@ -223,8 +221,9 @@ impl Daemon {
     }
 
     fn check(&self, admission: &Admission, site: &Site<'_>) -> Result<(), Denial> {
-        let (options, service, repository) =
-            (&self.options, site.greeting.service, admission.repository());
+        let options = &self.options;
+        let service = site.greeting.service;
+        let repository = admission.repository();
         if !options.lists(admission.path()) {
             return Err(Denial::new(NO_SUCH_REPOSITORY, "not in directory list"));
         }

@@ -129,7 +129,8 @@ pub fn common_commits(
     route: &Route,
     tips: &[ObjectId],
 ) -> Result<Vec<ObjectId>> {
-    let (options, mut negotiator) = (Options::default(), Negotiator::new(repository, false)?);
+    let options = Options::default();
+    let mut negotiator = Negotiator::new(repository, false)?;
     tips.iter()
         .try_for_each(|tip| negotiator.offer(tip, false))?;
     let mut connection = Connection::open(repository, route, Service::UploadPack)?;

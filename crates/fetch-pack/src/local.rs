@@ -39,7 +39,8 @@ fn absent_if_corrupt<T: Default>(outcome: Result<T>) -> Result<T> {
 
 impl Local {
     pub(crate) fn survey(fetch: &Fetch<'_>, chosen: &[RemoteRef]) -> Result<Self> {
-        let (repository, store) = (fetch.repository, fetch.repository.objects()?);
+        let repository = fetch.repository;
+        let store = fetch.repository.objects()?;
         if chosen.is_empty() || fetch.options.refetch {
             return Ok(Self {
                 tips: Vec::new(),

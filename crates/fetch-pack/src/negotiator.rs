@@ -54,7 +54,8 @@ pub(crate) struct Negotiator<'r> {
 
 impl<'r> Negotiator<'r> {
     pub(crate) fn new(repository: &'r Repository, offers_nothing: bool) -> Result<Self> {
-        let (config, store) = (repository.config(), repository.objects()?);
+        let config = repository.config();
+        let store = repository.objects()?;
         let name = config
             .string("fetch.negotiationalgorithm")?
             .map(<[u8]>::to_ascii_lowercase);

@@ -60,11 +60,9 @@ pub(crate) fn run(
     boundary: Boundary,
     outcome: &mut Outcome,
 ) -> Result<()> {
-    let (repository, options, old_shallow) = (
-        fetch.repository,
-        fetch.options,
-        fetch.repository.shallow_commits()?,
-    );
+    let repository = fetch.repository;
+    let options = fetch.options;
+    let old_shallow = fetch.repository.shallow_commits()?;
     let mut ends = Ends::new(fetch, boundary);
     if let Some(id) = ends
         .lifted
@@ -86,7 +84,8 @@ pub(crate) fn run(
     } else {
         keep_from
     };
-    (ingest.fsck, ingest.shallow) = (settings.fsck.as_ref(), &any_shallow);
+    ingest.fsck = settings.fsck.as_ref();
+    ingest.shallow = &any_shallow;
     ingest.is_promised = options.from_promisor || options.filter.is_some();
 
     let quarantine = Quarantine::new(repository)?;

@@ -25,7 +25,8 @@ pub(crate) fn parse_id(hash: HashKind, hex: &[u8]) -> Result<ObjectId> {
 
 /// The lines that limit history and objects. `supports` tells what the server can do.
 pub(crate) fn limits(fetch: &Fetch<'_>, supports: impl Fn(&str) -> bool) -> Result<Vec<Vec<u8>>> {
-    let (deepen, shallow) = (&fetch.options.deepen, fetch.repository.shallow_commits()?);
+    let deepen = &fetch.options.deepen;
+    let shallow = fetch.repository.shallow_commits()?;
     let needs = [
         (
             deepen.is_asked() || !shallow.is_empty(),

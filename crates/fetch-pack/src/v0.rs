@@ -43,10 +43,8 @@ pub(crate) fn fetch<'a>(
         ));
     }
     let boundary = Boundary::default();
-    let (capabilities, limits) = (
-        capabilities(fetch, is_stateless)?,
-        request::limits(fetch, offers)?,
-    );
+    let capabilities = capabilities(fetch, is_stateless)?;
+    let limits = request::limits(fetch, offers)?;
     let mut talk = Talk {
         fetch,
         connection,
@@ -70,9 +68,8 @@ pub(crate) fn fetch<'a>(
 }
 
 fn capabilities(fetch: &Fetch<'_>, is_stateless: bool) -> Result<String> {
-    let (options, offers) = (fetch.options, |name: &str| {
-        fetch.greeting.capabilities.has(name)
-    });
+    let options = fetch.options;
+    let offers = |name: &str| fetch.greeting.capabilities.has(name);
     let wishes = [
         ("multi_ack_detailed", true),
         ("multi_ack", !offers("multi_ack_detailed")),

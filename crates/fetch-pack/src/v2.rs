@@ -41,7 +41,8 @@ fn has_feature(fetch: &Fetch<'_>, name: &str) -> bool {
 }
 
 pub(crate) fn list_refs(fetch: &mut Fetch<'_>, connection: &mut Connection) -> Result<()> {
-    let (options, hash) = (fetch.options, fetch.repository.hash());
+    let options = fetch.options;
+    let hash = fetch.repository.hash();
     let names = options
         .sought
         .iter()
@@ -65,7 +66,8 @@ pub(crate) fn fetch(
     mut negotiator: Negotiator<'_>,
     receive: impl FnOnce(&mut Connection, bool, Boundary) -> Result<()>,
 ) -> Result<()> {
-    let (options, hash) = (fetch.options, fetch.repository.hash());
+    let options = fetch.options;
+    let hash = fetch.repository.hash();
     let mut lines = request::limits(fetch, |name| {
         has_feature(fetch, if name == "filter" { name } else { "shallow" })
     })?;
@@ -169,7 +171,8 @@ fn read_acknowledgments(
 }
 
 fn read_up_to_pack(mut response: Response<'_>, hash: HashKind) -> Result<Boundary> {
-    let (mut boundary, mut in_shallow_info) = (Boundary::default(), false);
+    let mut boundary = Boundary::default();
+    let mut in_shallow_info = false;
     loop {
         match response.packet()? {
             Packet::Line(line) if in_shallow_info => boundary.add_line(hash, line)?,

@@ -67,7 +67,9 @@ pub(crate) fn verify(
     ends: &Ends,
     outcome: &mut Outcome,
 ) -> Result<Vec<ObjectId>> {
-    let (repository, store, mut cuts) = (fetch.repository, &received.objects, ends.asked.clone());
+    let repository = fetch.repository;
+    let store = &received.objects;
+    let mut cuts = ends.asked.clone();
     let may_end_early = fetch.options.accept_shallow || fetch.options.deepen.is_asked();
     let mut uncut = Commits::new(store, []);
     let mut uncovered = Vec::new();

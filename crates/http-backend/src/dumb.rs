@@ -87,7 +87,8 @@ fn head_line(repository: &Repository) -> Result<Vec<u8>> {
 }
 
 fn ref_lines(repository: &Repository) -> Result<Vec<u8>> {
-    let (refs, mut lines) = (VisibleRefs::new(repository, "uploadpack")?, Vec::new());
+    let refs = VisibleRefs::new(repository, "uploadpack")?;
+    let mut lines = Vec::new();
     refs.for_each(&[b""], |found| {
         for (id, suffix) in [
             (Some(found.id).filter(|id| !id.is_zero()), &b"\n"[..]),

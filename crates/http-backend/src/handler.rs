@@ -179,10 +179,8 @@ impl Exchange {
 
     fn request(&self, path: &[u8], route: &Route<'_>) -> Request {
         let mut environment = self.environment.clone();
-        let (user, address) = (
-            self.user().unwrap_or(b"anonymous"),
-            environment.get("REMOTE_ADDR").unwrap_or(b"(none)"),
-        );
+        let user = self.user().unwrap_or(b"anonymous");
+        let address = environment.get("REMOTE_ADDR").unwrap_or(b"(none)");
         let defaults = [
             ("GIT_COMMITTER_NAME", user.to_vec()),
             ("GIT_COMMITTER_EMAIL", [user, b"@http.", address].concat()),
@@ -198,7 +196,8 @@ impl Exchange {
         request.user = self
             .user()
             .map_or(User::Anonymous, |user| User::Named(user.to_vec()));
-        (request.transport, request.roots) = ("http", self.roots.clone());
+        request.transport = "http";
+        request.roots = self.roots.clone();
         if self.roots.is_empty() {
             request.base = self.environment.path("GIT_PROJECT_ROOT").map(Into::into);
         }
@@ -264,7 +263,8 @@ impl Exchange {
     }
 
     fn check(&self, admission: &Admission, route: &Route<'_>) -> Result<(), Rejection> {
-        let (repository, config) = (admission.repository(), admission.repository().config());
+        let repository = admission.repository();
+        let config = admission.repository().config();
         if !self.exports_all() && !admission.is_exported() {
             return Err(self.not_found(
                 admission.is_under_policy(),

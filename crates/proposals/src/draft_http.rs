@@ -94,7 +94,8 @@ struct RefsOnly<'o>(&'o mut dyn Reply);
 
 impl RefsOnly<'_> {
     fn pass_on(&mut self, mut packets: &[u8]) -> Result<()> {
-        let (mut reader, mut kept) = (PacketReader::new(&mut packets, None), Vec::new());
+        let mut reader = PacketReader::new(&mut packets, None);
+        let mut kept = Vec::new();
         let mut writer = PacketWriter::new(&mut kept, None);
         loop {
             let line = match reader.read()? {

@@ -81,10 +81,8 @@ pub fn serve(
         .nonce_seed
         .as_ref()
         .map(|seed| certificate::Nonce::new(repository.hash(), &options.path, seed));
-    let (refs, events) = (
-        VisibleRefs::new(repository, "receive")?,
-        EventLog::open(repository.environment()),
-    );
+    let refs = VisibleRefs::new(repository, "receive")?;
+    let events = EventLog::open(repository.environment());
     let session = Session {
         repository,
         options,
@@ -94,10 +92,8 @@ pub fn serve(
         nonce,
     };
     let trace = PacketTrace::open(repository.environment(), "receive-pack");
-    let (mut reader, mut writer) = (
-        PacketReader::new(input, trace.clone()),
-        PacketWriter::new(output, trace),
-    );
+    let mut reader = PacketReader::new(input, trace.clone());
+    let mut writer = PacketWriter::new(output, trace);
 
     // Version 2 has no push, and a client that asks for it falls back to 0.
     let version = Some(Version::requested(repository.environment()))

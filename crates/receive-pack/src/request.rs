@@ -46,7 +46,8 @@ struct Budget {
 
 impl Budget {
     fn spend(&mut self, line: &[u8]) -> Result<()> {
-        (self.lines, self.bytes) = (self.lines + 1, self.bytes + line.len());
+        self.lines = self.lines + 1;
+        self.bytes = self.bytes + line.len();
         if self.lines > MAX_LINES || self.bytes > MAX_BYTES {
             return Err(Error::Request(format!(
                 "a push may have at most {MAX_LINES} commands, in {} MiB",
@@ -59,12 +60,11 @@ impl Budget {
 
 impl Request {
     pub(crate) fn read(session: &Session<'_>, reader: &mut PacketReader<'_>) -> Result<Self> {
-        let (mut request, mut budget, hash) = (
-            Self::default(),
-            Budget::default(),
-            session.repository.hash(),
-        );
-        let (mut changes, mut certificate) = (Vec::new(), None);
+        let mut request = Self::default();
+        let mut budget = Budget::default();
+        let hash = session.repository.hash();
+        let mut changes = Vec::new();
+        let mut certificate = None;
         while let Some(line) = reader.line_before_flush("the commands")? {
             budget.spend(line)?;
             let (line, capabilities) = line

@@ -18,10 +18,8 @@ use crate::{Push, Signing};
 
 /// The certificate with its signature.
 pub(crate) fn make(push: &Push<'_>, nonce: &[u8], going: &[&Update]) -> Result<Vec<u8>> {
-    let (signer, time) = (
-        Signer::choose(push.repository)?,
-        UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(),
-    );
+    let signer = Signer::choose(push.repository)?;
+    let time = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
     let pushee = Escaped(&without_credentials(&push.route.url)).to_string();
     let mut text = [
         b"certificate version 0.1\npusher ",
@@ -102,7 +100,8 @@ struct Signer {
 
 impl Signer {
     fn choose(repository: &Repository) -> Result<Self> {
-        let (config, environment) = (repository.config(), repository.environment());
+        let config = repository.config();
+        let environment = repository.environment();
         let format = match config.string("gpg.format")?.unwrap_or(b"openpgp") {
             b"openpgp" => Format::OpenPgp,
             b"x509" => Format::X509,
@@ -114,17 +113,13 @@ impl Signer {
                 )));
             }
         };
-        let (program, key) = (
-            format.program(repository)?,
-            config.string("user.signingkey")?,
-        );
+        let program = format.program(repository)?;
+        let key = config.string("user.signingkey")?;
         if format == Format::Ssh {
             return Self::for_ssh(repository, program, key);
         }
-        let (name, mut command) = (
-            key.map_or_else(|| repository.committer(), <[u8]>::to_vec),
-            environment.command(program),
-        );
+        let name = key.map_or_else(|| repository.committer(), <[u8]>::to_vec);
+        let mut command = environment.command(program);
         command
             .args(["--status-fd=2", "-bsau"])
             .arg(OsStr::from_bytes(&name));

@@ -83,7 +83,8 @@ pub fn push(repository: &Repository, route: &Route, options: &Options) -> Result
             "No refs in common and none specified; doing nothing.\nPerhaps you should specify a branch.".into(),
         ));
     }
-    let (capabilities, nonce) = (request::capabilities(&push)?, certificate::nonce(&push)?);
+    let capabilities = request::capabilities(&push)?;
+    let nonce = certificate::nonce(&push)?;
     judge::judge(&push, &leases, remote.as_ref(), &mut updates)?;
 
     let has_commands = !options.dry_run && updates.iter().any(Update::is_going);

@@ -32,7 +32,8 @@ pub(crate) fn pair_refs(
     push: &Push<'_>,
     refspecs: &[Refspec],
 ) -> Result<Result<Vec<Update>, Verdict>> {
-    let (repository, scope) = (push.repository, push.options.scope);
+    let repository = push.repository;
+    let scope = push.options.scope;
     let zero = ObjectId::zero(repository.hash());
     let mut pairing = Pairing {
         repository,
@@ -100,7 +101,8 @@ pub(crate) fn pair_refs(
         .iter_mut()
         .filter(|update| scope == Scope::Mirror && update.state == State::Unmatched)
     {
-        (update.new, update.state) = (zero, State::Done);
+        update.new = zero;
+        update.state = State::Done;
     }
     Ok(Ok(pairing.updates))
 }
@@ -149,8 +151,10 @@ impl Pairing<'_> {
         if update.state != State::Unmatched {
             return Ok(Some(&*update).filter(|update| update.source != source));
         }
-        (update.source, update.new, update.may_force, update.state) =
-            (source.to_vec(), new, may_force, State::Done);
+        update.source = source.to_vec();
+        update.new = new;
+        update.may_force = may_force;
+        update.state = State::Done;
         Ok(None)
     }
 

@@ -12,7 +12,8 @@ use crate::{Push, certificate, report};
 
 /// What we ask of the server. It is an error if it lacks something that the user needs.
 pub(crate) fn capabilities(push: &Push<'_>) -> Result<String> {
-    let (options, offered) = (push.options, &push.greeting.capabilities);
+    let options = push.options;
+    let offered = &push.greeting.capabilities;
     let needs = [
         ("atomic", options.atomic, "--atomic push"),
         (
@@ -81,10 +82,8 @@ pub(crate) fn send(
         .transpose()?;
 
     let offers = |name| push.greeting.capabilities.has(name);
-    let (has_report, has_bands) = (
-        offers("report-status") || offers("report-status-v2"),
-        offers("side-band-64k"),
-    );
+    let has_report = offers("report-status") || offers("report-status-v2");
+    let has_bands = offers("side-band-64k");
     for update in updates
         .iter_mut()
         .filter(|update| has_report && update.is_going())
@@ -117,8 +116,9 @@ pub(crate) fn send(
 }
 
 fn pack_request(push: &Push<'_>, going: &[&Update]) -> Result<PackRequest> {
-    let (repository, greeting, store) =
-        (push.repository, &push.greeting, push.repository.objects()?);
+    let repository = push.repository;
+    let greeting = &push.greeting;
+    let store = push.repository.objects()?;
     let mut request = PackRequest::default();
     request.wants = going
         .iter()
@@ -151,7 +151,9 @@ fn pack_request(push: &Push<'_>, going: &[&Update]) -> Result<PackRequest> {
 /// Asks the server's fetch side, over a second connection, what else it has.
 fn negotiate(push: &Push<'_>, tips: &[ObjectId]) -> Vec<ObjectId> {
     let mut route = push.route.clone();
-    (route.program, route.through_helper, route.dialect) = (None, false, None);
+    route.program = None;
+    route.through_helper = false;
+    route.dialect = None;
     packwire_fetch_pack::common_commits(push.repository, &route, tips).unwrap_or_else(|error| {
         tell(format_args!(
             "warning: {error}\nwarning: push negotiation failed; proceeding anyway with push"

@@ -31,7 +31,8 @@ impl Outcome {
         if shown.is_empty() {
             return Ok(String::new());
         }
-        let (store, as_asked) = (repository.objects()?, [Rewrite::default()]);
+        let store = repository.objects()?;
+        let as_asked = [Rewrite::default()];
         // New refs are many in a first push, and their rows show no ids.
         let changed = shown
             .iter()
@@ -110,10 +111,8 @@ impl Outcome {
 }
 
 fn row(store: &ObjectStore, update: &Update, rewrite: &Rewrite, width: usize) -> Result<String> {
-    let (old, new) = (
-        rewrite.old.unwrap_or(update.old),
-        rewrite.new.unwrap_or(update.new),
-    );
+    let old = rewrite.old.unwrap_or(update.old);
+    let new = rewrite.new.unwrap_or(update.new);
     let name = rewrite.name.as_deref().unwrap_or(&update.name);
     let range = |dots| {
         Ok::<_, packwire_core::Error>(format!(

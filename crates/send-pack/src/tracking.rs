@@ -14,7 +14,8 @@ pub(crate) struct Remote {
 
 impl Remote {
     pub(crate) fn read(repository: &Repository, name: &[u8], url: &[u8]) -> Result<Self> {
-        let (mut urls, mut fetch_refspecs) = (Vec::new(), Vec::new());
+        let mut urls = Vec::new();
+        let mut fetch_refspecs = Vec::new();
         for entry in repository.config().entries() {
             match entry.within("remote").filter(|(found, _)| *found == name) {
                 Some((_, b"url" | b"pushurl")) => urls.push(entry.string()?),
@@ -25,7 +26,8 @@ impl Remote {
             }
         }
         if !urls.contains(&url) && name != url {
-            let (url, name) = (without_credentials(url), without_credentials(name));
+            let url = without_credentials(url);
+            let name = without_credentials(name);
             return Err(Error::Setup(format!(
                 "Destination {} is not a uri for {}",
                 Escaped(&url),

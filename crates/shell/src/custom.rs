@@ -43,7 +43,8 @@ impl Shell {
     }
 
     fn start(&self, name: &[u8], arguments: &[Vec<u8>]) -> Result<Option<u8>> {
-        let (home, environment) = (self.home()?, self.environment_with_user());
+        let home = self.home()?;
+        let environment = self.environment_with_user();
         let program = home.join(FOLDER).join(text::as_path(name));
         if name.iter().any(|byte| b"./".contains(byte)) || !program.is_file() {
             return Ok(None);

@@ -29,10 +29,8 @@ impl Shell {
             return Ok(None);
         };
         let user = self.user.name();
-        let (may_fetch, may_push) = (
-            !self.holds.contains(&Only::Push),
-            !self.holds.contains(&Only::Fetch),
-        );
+        let may_fetch = !self.holds.contains(&Only::Push);
+        let may_push = !self.holds.contains(&Only::Fetch);
         let mut text = format!(
             "hello {}, this is packwire {}\n",
             Escaped(user.as_deref().unwrap_or_default()),
@@ -91,7 +89,8 @@ impl Shell {
             }
         };
         let mut request = self.request(service, path)?;
-        (request.label, request.may_create) = (label, false);
+        request.label = label;
+        request.may_create = false;
         request
             .admit()?
             .run(&mut io::empty(), &mut Vec::new(), |repository, _, _| {

@@ -207,7 +207,8 @@ pub fn path_for(name: &str, line: &[u8]) -> Result<Option<Vec<u8>>> {
 
 /// One word in single quotes, in which `'` and `!` stand outside them after a backslash.
 fn unquote(argument: &[u8]) -> Option<Vec<u8>> {
-    let (mut path, mut rest) = (Vec::new(), argument);
+    let mut path = Vec::new();
+    let mut rest = argument;
     loop {
         let (quoted, after) = rest.strip_prefix(b"'")?.split_once_str("'")?;
         path.extend(quoted);

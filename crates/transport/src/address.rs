@@ -143,7 +143,8 @@ impl Address {
             return (split(text).0.to_vec(), split(text).1);
         };
         // `[host:22]:path` is how the short form names a port.
-        let (inside, (after, port)) = (split(&text[open + 1..close]), split(&text[close + 1..]));
+        let inside = split(&text[open + 1..close]);
+        let (after, port) = split(&text[close + 1..]);
         match port {
             Some(_) => (
                 [&text[..open], &text[open + 1..close], after].concat(),
@@ -223,7 +224,9 @@ pub fn diagnose(url: &[u8]) -> Result<String> {
         }
         _ => format!("hostandport={}", Escaped(&address.authority)),
     };
-    let (url, scheme, path) = (Escaped(url), address.scheme.name(), Escaped(&address.path));
+    let url = Escaped(url);
+    let scheme = address.scheme.name();
+    let path = Escaped(&address.path);
     Ok(format!(
         "Diag: url={url}\nDiag: protocol={scheme}\nDiag: {place}\nDiag: path={path}\n"
     ))

@@ -17,7 +17,8 @@ use crate::duplex::Duplex;
 use crate::{Context, Service, policy};
 
 pub(crate) fn connect(context: Context<'_>, address: &Address) -> Result<Duplex> {
-    let ((host, port), patience) = (address.host_and_port(), policy::patience(context.config)?);
+    let (host, port) = address.host_and_port();
+    let patience = policy::patience(context.config)?;
     let port = port.unwrap_or(b"9418");
     if let Some(proxy) = proxy_for(context, &host)? {
         let mut command = context.environment.command(text::as_path(proxy));

@@ -41,7 +41,8 @@ fn within(
     mut response: Response<'_>,
     mut take: impl FnMut(&[u8]) -> Result<()>,
 ) -> Result<()> {
-    let (mut size, mut backlog) = (0, None);
+    let mut size = 0;
+    let mut backlog = None;
     while let Some(line) = response.line_of_listing()? {
         size += line.len() as u64 + BYTES_PER_LINE;
         if size > limits.total {
@@ -96,7 +97,8 @@ impl Backlog {
     fn replay(self, mut take: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
         let lost = |error| Error::Setup(format!("cannot read back the server's listing: {error}"));
         let mut replay = |lines: &mut dyn BufRead| {
-            let (mut len, mut line) = ([0; 2], Vec::new());
+            let mut len = [0; 2];
+            let mut line = Vec::new();
             while !lines.fill_buf().map_err(lost)?.is_empty() {
                 lines.read_exact(&mut len).map_err(lost)?;
                 line.resize(u16::from_be_bytes(len).into(), 0);
@@ -134,7 +136,8 @@ mod tests {
             .iter()
             .map(|line| format!("{:04x}{line}\n", line.len() + 5))
             .collect();
-        let (input, mut taken) = (packets + "0000", Vec::new());
+        let input = packets + "0000";
+        let mut taken = Vec::new();
         let outcome = within(
             SMALL,
             new_file,

@@ -31,7 +31,9 @@ impl Meter {
     }
 
     pub fn update(&mut self, objects: Option<u32>, of_objects: u32, bytes: u64) {
-        (self.objects, self.of_objects, self.bytes) = (objects, of_objects, bytes);
+        self.objects = objects;
+        self.of_objects = of_objects;
+        self.bytes = bytes;
         if self.drawn.elapsed() >= REDRAW_AFTER {
             self.draw("", '\r');
         }
@@ -60,7 +62,8 @@ impl Meter {
             size(self.bytes as f64),
             size(rate)
         );
-        (self.widest, self.drawn) = (self.widest.max(line.len()), Instant::now());
+        self.widest = self.widest.max(line.len());
+        self.drawn = Instant::now();
         let _ = std::io::stderr().write_all(format!("{line:0$}{end}", self.widest).as_bytes());
     }
 }

@@ -26,7 +26,8 @@ pub(crate) fn check(repository: &Repository, root: ObjectId) -> Result<()> {
         items: reader.tree(&id).unwrap_or_default(),
         paths: 0,
     };
-    let (mut folders, mut counted) = (vec![enter(root)], HashMap::new());
+    let mut folders = vec![enter(root)];
+    let mut counted = HashMap::new();
     while let Some(folder) = folders.last_mut() {
         if folder.paths > MAX_PATHS {
             return Err(Error::Request(format!(

@@ -44,10 +44,8 @@ pub fn serve_confined(
     output: &mut dyn Sink,
 ) -> Result<()> {
     let trace = PacketTrace::open(repository.environment(), "upload-archive");
-    let (mut reader, mut writer) = (
-        PacketReader::new(input, trace.clone()),
-        PacketWriter::new(output, trace),
-    );
+    let mut reader = PacketReader::new(input, trace.clone());
+    let mut writer = PacketWriter::new(output, trace);
     writer.line(&[b"ACK"])?;
     writer.flush_packet()?;
     let bands = Multiplexer::new(&mut writer, Framing::Large);

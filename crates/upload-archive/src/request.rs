@@ -60,7 +60,9 @@ impl Request {
     }
 
     fn parse(mut arguments: impl Iterator<Item = Vec<u8>>) -> Result<Self> {
-        let (mut request, mut names, mut wants_list) = (Self::default(), Vec::new(), false);
+        let mut request = Self::default();
+        let mut names = Vec::new();
+        let mut wants_list = false;
         while let Some(argument) = arguments.next() {
             let unknown = || Error::Request(format!("unknown option {}", Quoted(&argument)));
             let (name, value) = match &argument[..] {

@@ -18,10 +18,8 @@ pub(crate) struct Subject<'r> {
 
 impl<'r> Subject<'r> {
     pub(crate) fn find(repository: &'r Repository, name: &[u8]) -> Result<Self> {
-        let (store, is_strict) = (
-            repository.objects()?,
-            protocol::is_strict(repository.config())?,
-        );
+        let store = repository.objects()?;
+        let is_strict = protocol::is_strict(repository.config())?;
         let refs = if is_strict {
             VisibleRefs::new(repository, "uploadpack")?
         } else {

@@ -108,7 +108,8 @@ impl<'a> Walk<'a> {
     }
 
     pub(crate) fn run(mut self, pathspecs: Pathspecs, writer: &mut dyn Writer) -> Result<()> {
-        let (prefix, max_depth) = (&self.request.prefix, max_depth(self.repository)?);
+        let prefix = &self.request.prefix;
+        let max_depth = max_depth(self.repository)?;
         if prefix.ends_with(b"/") {
             let end = prefix
                 .iter()
@@ -117,7 +118,8 @@ impl<'a> Walk<'a> {
             self.announce(&prefix[..end]);
             writer.add(Entry::folder(&prefix[..end], self.root))?;
         }
-        let (mut path, mut folders) = (Vec::new(), vec![self.enter(self.root, 0)?]);
+        let mut path = Vec::new();
+        let mut folders = vec![self.enter(self.root, 0)?];
         // A folder gets its entry only once something in it is met.
         let mut written = 1;
         while let Some(folder) = folders.last_mut() {
@@ -246,7 +248,8 @@ impl<'a> Walk<'a> {
         if mode.is_folder() {
             return writer.add(Entry::folder(&name, id));
         }
-        let (slot, is_binary) = (self.slot(&id)?, declared_binary(self.repository, &values)?);
+        let slot = self.slot(&id)?;
+        let is_binary = declared_binary(self.repository, &values)?;
         let size = self.reader.size(slot)?;
         if mode != Mode::Link && size > self.big_file && !values.is_set("export-subst") {
             let content = Content::Stream {

@@ -45,8 +45,8 @@ pub fn serve_confined(
 ) -> Result<()> {
     let session = Session::new(repository, mode)?;
     let mut sandbox = Sandbox::default();
-    (sandbox.program_setting, sandbox.cache) =
-        (session.settings.program_setting(), session.cache.as_ref());
+    sandbox.program_setting = session.settings.program_setting();
+    sandbox.cache = session.cache.as_ref();
     let confine = |reader: &mut PacketReader<'_>| {
         let only_lists_refs = only_lists_refs(&session, reader);
         sandbox.only_lists_refs = matches!(only_lists_refs, Ok(true));

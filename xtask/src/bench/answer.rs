@@ -27,7 +27,8 @@ impl<'g> Judge<'g> {
         mut answer: &[u8],
         has_pack: bool,
     ) -> Result<BTreeSet<String>> {
-        let (mut items, mut pack) = (BTreeSet::new(), Vec::new());
+        let mut items = BTreeSet::new();
+        let mut pack = Vec::new();
         while let Some(digits) = answer.split_off(..4) {
             let len = usize::from_str_radix(str::from_utf8(digits)?, 16)?;
             match answer

@@ -136,7 +136,8 @@ impl Bench<'_> {
             &["--all", "--keep", "--thin", "--no-progress", &server],
         )?;
         let mut sizes = self.check(&clients, &source)?;
-        let (git_count, clone) = (self.gits.len(), self.target.folder.join("clone.git"));
+        let git_count = self.gits.len();
+        let clone = self.target.folder.join("clone.git");
         if let Some(gix) = &self.options.gix {
             let url = format!("file://{}", source.display());
             let words = [

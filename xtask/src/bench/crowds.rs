@@ -41,7 +41,8 @@ fn behind_nginx(name: &str, program: &Path, root: &Path, scratch: &Path) -> Resu
             format!("tcp:127.0.0.1:{port}"),
         )
     })?;
-    let (cgi_port, home) = (cgi.port, scratch.display());
+    let cgi_port = cgi.port;
+    let home = scratch.display();
     cgi.with(|port| {
         let folders = ["client_body", "fastcgi", "proxy", "scgi", "uwsgi"]
             .map(|name| format!("{name}_temp_path {home}/{name};"))
@@ -68,7 +69,9 @@ struct Visit {
 
 /// Reads packets up to a flush. Returns the ref lines, and the count in the header of any pack.
 fn digest(input: &mut dyn Read) -> Result<Vec<u8>> {
-    let (mut lines, mut pack, mut packet) = (Vec::new(), Vec::new(), Vec::new());
+    let mut lines = Vec::new();
+    let mut pack = Vec::new();
+    let mut packet = Vec::new();
     loop {
         let mut digits = [0; 4];
         input.read_exact(&mut digits)?;
@@ -89,12 +92,10 @@ impl Visit {
     fn over_git(&self, port: u16) -> Result<Vec<u8>> {
         let socket = TcpStream::connect(("127.0.0.1", port))?;
         socket.set_nodelay(true)?;
-        let (mut input, greeting) = (
-            BufReader::with_capacity(64 << 10, &socket),
-            format!(
-                "git-upload-pack /{}\0host=localhost\0\0version=2\0",
-                self.repository
-            ),
+        let mut input = BufReader::with_capacity(64 << 10, &socket);
+        let greeting = format!(
+            "git-upload-pack /{}\0host=localhost\0\0version=2\0",
+            self.repository
         );
         (&socket).write_all(format!("{:04x}{greeting}", greeting.len() + 4).as_bytes())?;
         digest(&mut input)?;
@@ -149,7 +150,9 @@ fn crowd(
     expected: &[u8],
     visit: impl Fn() -> Result<Vec<u8>> + Sync,
 ) -> (Duration, usize) {
-    let (next, failures, start) = (AtomicUsize::new(0), AtomicUsize::new(0), Instant::now());
+    let next = AtomicUsize::new(0);
+    let failures = AtomicUsize::new(0);
+    let start = Instant::now();
     std::thread::scope(|scope| {
         for _ in 0..AT_ONCE {
             scope.spawn(|| {
@@ -166,7 +169,9 @@ fn crowd(
 }
 
 pub(super) fn run(options: &Options, programs: &Path, gits: &[Git], states: &States) -> Result<()> {
-    let (root, scratch, mut has_heading) = (&states.root.folder, tempfile::tempdir()?, false);
+    let root = &states.root.folder;
+    let scratch = tempfile::tempdir()?;
+    let mut has_heading = false;
     for (transport, target) in [("daemon", 2.0), ("HTTP", 3.0)] {
         for (job, count, state) in [
             ("2,000 ref listings", 2000, State::Tuned),
@@ -188,7 +193,8 @@ pub(super) fn run(options: &Options, programs: &Path, gits: &[Git], states: &Sta
                 false => daemon("packwire", &programs.join("git-daemon"), root)?,
             }];
             for git in gits {
-                let (version, folder) = (git.version()?, git.run(["--exec-path"])?);
+                let version = git.version()?;
+                let folder = git.run(["--exec-path"])?;
                 servers.push(match is_http {
                     true => behind_nginx(
                         &version,
@@ -264,10 +270,8 @@ pub(super) fn run(options: &Options, programs: &Path, gits: &[Git], states: &Sta
                     " --- |".repeat(7)
                 );
             }
-            let (times, failures) = (
-                [git, 0].map(|number| wall(number).as_millis()),
-                [git, 0].map(failed),
-            );
+            let times = [git, 0].map(|number| wall(number).as_millis());
+            let failures = [git, 0].map(failed);
             println!(
                 "| {name} | {} | {} / {} | {speed_up:.1}× | {target}× | {} / {} | {} |",
                 servers[git].name,

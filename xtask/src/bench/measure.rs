@@ -146,7 +146,8 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         ensure!(child.wait()?.success(), "the server failed");
         Ok(bytes)
     };
-    let (buffer, start) = (vec![1; 64 << 10], Instant::now());
+    let buffer = vec![1; 64 << 10];
+    let start = Instant::now();
     let bytes = std::thread::scope(|scope| {
         let others: Vec<_> = (1..options.copies)
             .map(|_| scope.spawn(|| run_one(vec![1; 64 << 10])))

@@ -225,10 +225,8 @@ fn compare(
     let ours = contents(&servers[0])?;
     for peer in &servers[1..] {
         let theirs = contents(peer)?;
-        let (extra, lacking) = (
-            ours.difference(&theirs).count(),
-            theirs.difference(&ours).count(),
-        );
+        let extra = ours.difference(&theirs).count();
+        let lacking = theirs.difference(&ours).count();
         ensure!(
             extra + lacking == 0,
             "our answer has {extra} items that git {}'s has not, and lacks {lacking}",

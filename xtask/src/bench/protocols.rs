@@ -51,8 +51,10 @@ fn through_counter(
     connect: &(dyn Fn() -> io::Result<TcpStream> + Sync),
     client: impl FnOnce(u16) -> Result<()>,
 ) -> Result<Traffic> {
-    let (listener, traffic) = (TcpListener::bind("127.0.0.1:0")?, Mutex::default());
-    let (address, (running, finished)) = (listener.local_addr()?, std::sync::mpsc::channel::<()>());
+    let listener = TcpListener::bind("127.0.0.1:0")?;
+    let traffic = Mutex::default();
+    let address = listener.local_addr()?;
+    let (running, finished) = std::sync::mpsc::channel::<()>();
     let counter = &traffic;
     std::thread::scope(|scope| {
         scope.spawn(move || {
@@ -113,8 +115,10 @@ fn choose_tip(source: &Git) -> Result<(String, usize)> {
 }
 
 pub(super) fn run(programs: &Path, states: &States) -> Result<()> {
-    let (source, scratch) = (states.get(State::Tuned), tempfile::tempdir()?);
-    let ((tip, objects), root) = (choose_tip(&source)?, scratch.path());
+    let source = states.get(State::Tuned);
+    let scratch = tempfile::tempdir()?;
+    let (tip, objects) = choose_tip(&source)?;
+    let root = scratch.path();
     let settings = "'packwire.draftHttp=true' 'receive.autogc=false'";
     let start = |program: &str, flags: &dyn Fn(u16) -> String| {
         Running::new(program).with(|port| {
@@ -141,10 +145,8 @@ pub(super) fn run(programs: &Path, states: &States) -> Result<()> {
     })?;
     let to_object_server = || {
         let listener = TcpListener::bind("127.0.0.1:0")?;
-        let (near, far) = (
-            TcpStream::connect(listener.local_addr()?)?,
-            listener.accept()?.0,
-        );
+        let near = TcpStream::connect(listener.local_addr()?)?;
+        let far = listener.accept()?.0;
         far.set_nodelay(true)?;
         let mut server = Command::new(programs.join("git-object-server"));
         isolate(&mut server)
@@ -203,7 +205,8 @@ pub(super) fn run(programs: &Path, states: &States) -> Result<()> {
             let _ = fs::remove_dir_all(root.join(name));
             source.empty_like(&root.join(name))
         });
-        let (target, copy) = (target?, copy?);
+        let target = target?;
+        let copy = copy?;
         for (line, (job, from, into)) in jobs
             .iter()
             .zip([("push", &source, &target), ("fetch", &copy, &copy)])

@@ -28,10 +28,8 @@ pub(super) fn whole_history(source: &Git) -> Result<Vec<u8>> {
 pub(super) fn one_commit(source: &Git) -> Result<Vec<u8>> {
     let scratch = tempfile::tempdir()?;
     let author = source.borrower(scratch.path())?;
-    let (old, branch) = (
-        source.run(["rev-parse", "HEAD"])?,
-        source.run(["symbolic-ref", "HEAD"])?,
-    );
+    let old = source.run(["rev-parse", "HEAD"])?;
+    let branch = source.run(["symbolic-ref", "HEAD"])?;
     let changed = source.run([
         "log",
         "-1",

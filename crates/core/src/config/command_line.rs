@@ -87,11 +87,9 @@ fn normalize(key: &[u8]) -> Result<Vec<u8>> {
         .find_byte(b'.')
         .zip(key.rfind_byte(b'.'))
         .ok_or_else(invalid)?;
-    let (section, subsection, name) = (
-        &key[..first_dot],
-        &key[first_dot..=last_dot],
-        &key[last_dot + 1..],
-    );
+    let section = &key[..first_dot];
+    let subsection = &key[first_dot..=last_dot];
+    let name = &key[last_dot + 1..];
     let valid = last_dot > 0
         && name.first().is_some_and(u8::is_ascii_alphabetic)
         && section.iter().chain(name).copied().all(is_name_byte)

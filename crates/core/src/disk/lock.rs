@@ -73,7 +73,8 @@ impl Lock {
         patience: Patience,
     ) -> io::Result<Self> {
         let path = target.with_added_extension("lock");
-        let (start, mut pause) = (Instant::now(), Duration::from_micros(200));
+        let start = Instant::now();
+        let mut pause = Duration::from_micros(200);
         loop {
             match Temporary::make(&path, || disk.create(&path, WRITABLE)) {
                 Ok((temporary, file)) => {

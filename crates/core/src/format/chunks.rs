@@ -21,7 +21,8 @@ impl Chunks {
             .ok_or_else(bad)?;
         let limit = file.len().saturating_sub(hash.len()) as u64;
         let chunk = |row: usize| {
-            let (from, to) = (u64_at(table, row + 4), u64_at(table, row + 16));
+            let from = u64_at(table, row + 4);
+            let to = u64_at(table, row + 16);
             (from <= to && to <= limit)
                 .then(|| (super::array_at(table, row), from as usize..to as usize))
                 .ok_or_else(bad)

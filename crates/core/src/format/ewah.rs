@@ -44,27 +44,28 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::testing::seeded())]
+            #![proptest_config(crate::testing::seeded())]
 
-        #[test]
-        fn runs_and_literals_decode(groups in vec((any::<bool>(), 0u64..9, vec(any::<u64>(), 0..5)), 0..9), start: u64) {
-            let (mut coded, mut plain) = (Vec::new(), Vec::new());
-            for (ones, run, literals) in &groups {
-                coded.extend((u64::from(*ones) | run << 1 | (literals.len() as u64) << 33).to_be_bytes());
-                coded.extend(literals.iter().flat_map(|word| word.to_be_bytes()));
-                plain.extend((0..*run).map(|_| if *ones { !0 } else { 0 }).chain(literals.iter().copied()));
+            #[test]
+            fn runs_and_literals_decode(groups in vec((any::<bool>(), 0u64..9, vec(any::<u64>(), 0..5)), 0..9), start: u64) {
+    let mut coded = Vec::new();
+    let mut plain = Vec::new();
+                for (ones, run, literals) in &groups {
+                    coded.extend((u64::from(*ones) | run << 1 | (literals.len() as u64) << 33).to_be_bytes());
+                    coded.extend(literals.iter().flat_map(|word| word.to_be_bytes()));
+                    plain.extend((0..*run).map(|_| if *ones { !0 } else { 0 }).chain(literals.iter().copied()));
+                }
+                let mut bits = vec![start; plain.len()];
+                prop_assert_eq!(xor_into(&coded, &mut bits), Some(()));
+                prop_assert_eq!(bits, plain.iter().map(|word| word ^ start).collect::<Vec<_>>());
+                if let Some(last_set) = plain.iter().rposition(|&word| word != 0) {
+                    prop_assert_eq!(xor_into(&coded, &mut vec![0; last_set]), None);
+                }
             }
-            let mut bits = vec![start; plain.len()];
-            prop_assert_eq!(xor_into(&coded, &mut bits), Some(()));
-            prop_assert_eq!(bits, plain.iter().map(|word| word ^ start).collect::<Vec<_>>());
-            if let Some(last_set) = plain.iter().rposition(|&word| word != 0) {
-                prop_assert_eq!(xor_into(&coded, &mut vec![0; last_set]), None);
+
+            #[test]
+            fn more_literals_than_words_is_malformed(literals in 1u64..1 << 31) {
+                prop_assert_eq!(xor_into(&(literals << 33).to_be_bytes(), &mut [0; 4]), None);
             }
         }
-
-        #[test]
-        fn more_literals_than_words_is_malformed(literals in 1u64..1 << 31) {
-            prop_assert_eq!(xor_into(&(literals << 33).to_be_bytes(), &mut [0; 4]), None);
-        }
-    }
 }

@@ -98,10 +98,8 @@ impl Check<'_> {
         let (settings, bad_line) = config::parse_start(data);
         for (key, value) in &settings {
             // git reads both as C strings.
-            let (key, value) = (
-                before_nul(key),
-                before_nul(value.as_deref().unwrap_or_default()),
-            );
+            let key = before_nul(key);
+            let value = before_nul(value.as_deref().unwrap_or_default());
             let Some((name, field)) = key
                 .strip_prefix(b"submodule.")
                 .and_then(|rest| rest.rsplit_once_str("."))
@@ -160,9 +158,11 @@ fn is_slash(byte: &u8) -> bool {
 fn is_dangerous_url(url: &[u8]) -> bool {
     const WEB: [&[u8]; 4] = [b"http", b"https", b"ftp", b"ftps"];
     let has_newline = percent_decode(url).any(|byte| byte == b'\n');
-    let (mut rest, mut climbs) = (url, false);
+    let mut rest = url;
+    let mut climbs = false;
     while let [b'.', b'/' | b'\\', tail @ ..] | [b'.', b'.', b'/' | b'\\', tail @ ..] = rest {
-        (climbs, rest) = (climbs || rest[1] == b'.', tail);
+        climbs = climbs || rest[1] == b'.';
+        rest = tail;
     }
     if rest.len() < url.len() || url.starts_with(b"git://") {
         // Climbing can reach the scheme of the URL that this one is relative to.

@@ -150,7 +150,8 @@ impl<'s> Bitmaps<'s> {
     }
 
     fn load(&mut self) -> Result<()> {
-        let (catalog, hash) = (&self.store.catalog, self.store.hash());
+        let catalog = &self.store.catalog;
+        let hash = self.store.hash();
         match self.route {
             Route::Pack(number) => {
                 let pack = &catalog.packs[*number];

@@ -259,7 +259,8 @@ impl<'s> Commits<'s> {
     /// The unread commits at the start of `slots`, up to other objects or well-trodden ground.
     fn unknown_neighbours(&mut self, slots: impl Iterator<Item = u32>) -> Vec<Slot> {
         const MAX_KNOWN_IN_A_ROW: usize = 16;
-        let (mut found, mut known_in_a_row) = (Vec::new(), 0);
+        let mut found = Vec::new();
+        let mut known_in_a_row = 0;
         for slot in slots
             .take((self.used - self.scattered).min(MAX_READ_AHEAD))
             .map(Slot)

@@ -44,7 +44,8 @@ impl<R: BufRead> LooseObject<R> {
         id: &ObjectId,
         consume: &mut dyn FnMut(&[u8]) -> Result<()>,
     ) -> Result<()> {
-        let (mut hasher, mut left) = (IdHasher::new(id.kind()), self.size);
+        let mut hasher = IdHasher::new(id.kind());
+        let mut left = self.size;
         hasher.update(
             Header {
                 kind: self.kind,
@@ -123,7 +124,8 @@ impl Gathering {
                 kind.name()
             )));
         }
-        let (mut out, mut kept) = (Vec::new(), Vec::new());
+        let mut out = Vec::new();
+        let mut kept = Vec::new();
         EntryHeader {
             form: Form::Whole(kind),
             size,
@@ -142,10 +144,8 @@ impl Gathering {
             .checked_add(1)
             .ok_or_else(|| refuse("too many objects"))?;
         // The caller holds these for long, and repeats cost the sender next to nothing.
-        let (links, mut seen) = (
-            object::links(self.hash, kind, &kept),
-            foldhash::HashSet::default(),
-        );
+        let links = object::links(self.hash, kind, &kept);
+        let mut seen = foldhash::HashSet::default();
         Ok(links
             .map_err(|error| refuse(error.to_string()))?
             .iter()

@@ -31,7 +31,8 @@ pub(super) fn other_links(
     parents: &[ObjectId],
     links: &[(ObjectId, Kind)],
 ) -> Result<Links> {
-    let (hash, mut reader) = (store.hash(), store.reader());
+    let hash = store.hash();
+    let mut reader = store.reader();
     let mut read = |id: &ObjectId, kind: Kind| {
         let object = reader.read_of(id)?;
         store
@@ -59,7 +60,8 @@ pub(super) fn other_links(
         .iter()
         .for_each(|&tree| inherit((tree, Kind::Tree)));
 
-    let (mut pending, mut opened) = (vec![root], HashSet::default());
+    let mut pending = vec![root];
+    let mut opened = HashSet::default();
     let has_arrived = |id: &ObjectId| arrived.binary_search(id).is_ok();
     while let Some(Folder { new, old }) = pending.pop() {
         let mut children: HashMap<Vec<u8>, Folder> = HashMap::default();

@@ -22,7 +22,8 @@ pub(super) fn store_pack(
     mut by_id: Vec<u32>,
     bases: &[ObjectId],
 ) -> Result<ObjectId> {
-    let (disk, config) = (&quarantine.disk, quarantine.repository.config());
+    let disk = &quarantine.disk;
+    let config = quarantine.repository.config();
     if !bases.is_empty() {
         append_bases(quarantine, &mut spooled, &mut entries, bases)?;
         by_id = entries.by_id();
@@ -68,7 +69,8 @@ fn append_bases(
     entries: &mut Entries,
     bases: &[ObjectId],
 ) -> Result<()> {
-    let (store, path) = (quarantine.repository.objects()?, &spooled.path);
+    let store = quarantine.repository.objects()?;
+    let path = &spooled.path;
     let mut reader = store.reader();
     let mut deflater = Deflater::new(
         quarantine

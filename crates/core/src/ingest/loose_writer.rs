@@ -74,10 +74,8 @@ impl<'q> LooseWriter<'q> {
 
     /// Nobody else looks into the quarantine yet, so the file gets its final name at once.
     fn write_file(&self, id: &ObjectId, first_parts: &[&[u8]], last_part: &[u8]) -> Result<()> {
-        let (disk, path) = (
-            &self.quarantine.disk,
-            loose::path(self.quarantine.path(), id),
-        );
+        let disk = &self.quarantine.disk;
+        let path = loose::path(self.quarantine.path(), id);
         let mut file = match disk.create(&path, READ_ONLY) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => return Ok(()),
             created => created.at(&path)?,

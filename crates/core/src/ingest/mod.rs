@@ -100,7 +100,8 @@ impl Quarantine<'_> {
         options: &IngestOptions<'_>,
         observer: &dyn Observer,
     ) -> Result<Received> {
-        let (repository, existing) = (self.repository, self.repository.objects()?);
+        let repository = self.repository;
+        let existing = self.repository.objects()?;
         let mut spool = Spool::start(self, input, options.max_bytes, observer)?;
         let count = spool.count;
         let is_pack = spool.count >= options.unpack_limit && spool.count > 0;

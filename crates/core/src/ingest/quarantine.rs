@@ -111,9 +111,11 @@ impl<'r> Quarantine<'r> {
     /// dropping the new packs as unreachable: hold them until the refs have moved.
     pub fn install(self) -> Result<Vec<Temporary>> {
         disk::uninterrupted(|| {
-            let (mut keeps, mut any_loose) = (Vec::new(), false);
+            let mut keeps = Vec::new();
+            let mut any_loose = false;
             for entry in file::list(self.path())? {
-                let (name, target) = (entry.file_name(), self.objects.join(entry.file_name()));
+                let name = entry.file_name();
+                let target = self.objects.join(entry.file_name());
                 if name == "pack" {
                     keeps = self.install_packs(&target)?;
                 } else if name.len() == 2 {

@@ -111,10 +111,8 @@ impl Recent {
     ) -> Result<()> {
         let (Batch { objects, bytes }, Resolved { kind, place, .. }) =
             (&mut self.open, base.object);
-        let (start, closed) = (
-            bytes.len(),
-            base.batch.map(|batch| &self.closed[batch].bytes),
-        );
+        let start = bytes.len();
+        let closed = base.batch.map(|batch| &self.closed[batch].bytes);
         delta.append(place.len(), bytes, |bytes, instruction| match instruction {
             Instruction::Insert(new) => bytes.extend_from_slice(new),
             Instruction::Copy(range) => {

@@ -46,8 +46,10 @@ impl Room {
 
     /// It goes by what the deltas declare, so a refusal comes before their work.
     pub(super) fn check_total(context: &Context<'_>, entries: &Entries) -> Result<()> {
-        let (mut limit, needed) = (Self::total(context, entries.end), entries.expansion);
-        let (mut reader, mut bases) = (context.existing.reader(), entries.by_base_id.keys());
+        let mut limit = Self::total(context, entries.end);
+        let needed = entries.expansion;
+        let mut reader = context.existing.reader();
+        let mut bases = entries.by_base_id.keys();
         while needed > limit {
             let over = || {
                 refuse(format!(

@@ -278,7 +278,8 @@ fn entry_at(rows: &[Row], offset: u64) -> Option<usize> {
     let mut start = rows.len();
     let mut step = 8;
     while start > 0 && rows.get(start).is_none_or(|row| row.offset > offset) {
-        (start, step) = (start.saturating_sub(step), step * 8);
+        start = start.saturating_sub(step);
+        step = step * 8;
     }
     rows[start..]
         .binary_search_by_key(&offset, |row| row.offset)

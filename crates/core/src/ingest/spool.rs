@@ -53,10 +53,8 @@ impl<'i> Spool<'i> {
         max_bytes: Option<u64>,
         observer: &'i dyn Observer,
     ) -> Result<Self> {
-        let (hash, path) = (
-            quarantine.repository.hash(),
-            quarantine.path().join("tmp_pack"),
-        );
+        let hash = quarantine.repository.hash();
+        let path = quarantine.path().join("tmp_pack");
         let mut spool = Self {
             input,
             observer,
@@ -205,7 +203,8 @@ impl<'i> Spool<'i> {
     pub(super) fn finish(mut self) -> Result<Spooled> {
         let mut checksum = self.checksum.clone();
         checksum.update(&self.unwritten);
-        let (checksum, len) = (checksum.finish(), self.hash.len());
+        let checksum = checksum.finish();
+        let len = self.hash.len();
         if self.take_until(|bytes| bytes.len() == len)? != checksum.as_bytes() {
             return Err(refuse("pack is corrupted (checksum mismatch)"));
         }

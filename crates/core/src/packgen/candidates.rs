@@ -197,7 +197,8 @@ fn bases_for(
 }
 
 fn height(waiting: &HashMap<Slot, Vec<Slot>>, base: Slot) -> u32 {
-    let (mut pending, mut height) = (vec![(base, 0)], 0);
+    let mut pending = vec![(base, 0)];
+    let mut height = 0;
     while let Some((slot, depth)) = pending.pop() {
         height = depth.max(height);
         pending.extend(

@@ -173,7 +173,8 @@ impl Selection<'_> {
         let Some(limit) = self.limits.blob_size else {
             return Ok(());
         };
-        let (store, large) = (self.store, ObjectSet::new(self.store));
+        let store = self.store;
+        let large = ObjectSet::new(self.store);
         let jobs: Vec<_> = blobs.chunks(BLOBS_PER_JOB).collect();
         parallel::run(
             store.threads(),

@@ -190,10 +190,8 @@ mod tests {
 
     #[test]
     fn malformed_and_boundless_filters_are_refused() {
-        let (deep, wide) = (
-            "combine:".repeat(5000) + "blob:none",
-            "combine:".to_owned() + &"tree:1+".repeat(5000),
-        );
+        let deep = "combine:".repeat(5000) + "blob:none";
+        let wide = "combine:".to_owned() + &"tree:1+".repeat(5000);
         for bad in [
             "",
             "auto",

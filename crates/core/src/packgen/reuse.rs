@@ -47,10 +47,8 @@ pub(super) fn checked_extent(
 
 #[inline]
 fn crc_of(pack: &Pack, extent: Range<usize>) -> u32 {
-    let (mut crc, mut trail) = (
-        crc32fast::Hasher::new(),
-        Trail::starting_at(pack, extent.start),
-    );
+    let mut crc = crc32fast::Hasher::new();
+    let mut trail = Trail::starting_at(pack, extent.start);
     for start in extent.clone().step_by(PIECE) {
         crc.update(&pack.data[start..extent.end.min(start + PIECE)]);
         trail.advance(pack, start);
@@ -88,7 +86,8 @@ pub(super) fn send_whole_pack(
         sink.write_frozen(&[pack.data.frozen(range)])
             .map_err(Error::Connection)
     };
-    let (mut sent, mut trail) = (0, Trail::default());
+    let mut sent = 0;
+    let mut trail = Trail::default();
     for position in 0..pack.count() {
         let checked = checked_extent(
             store,

@@ -72,7 +72,9 @@ fn split(candidates: &[Candidate], threads: usize) -> Vec<&[Candidate]> {
     let share = (candidates.iter().map(weight).sum::<u64>()
         / (threads as u64).saturating_mul(JOBS_PER_THREAD))
     .max(MIN_WEIGHT);
-    let (mut jobs, mut start, mut load) = (Vec::new(), 0, 0);
+    let mut jobs = Vec::new();
+    let mut start = 0;
+    let mut load = 0;
     for (place, candidate) in candidates.iter().enumerate() {
         load += weight(candidate);
         let cut = candidates.get(place + 1).is_none_or(|next| {
@@ -89,7 +91,8 @@ fn split(candidates: &[Candidate], threads: usize) -> Vec<&[Candidate]> {
         });
         if cut {
             jobs.push((load, &candidates[start..=place]));
-            (start, load) = (place + 1, 0);
+            start = place + 1;
+            load = 0;
         }
     }
     jobs.sort_by_key(|&(load, _)| std::cmp::Reverse(load));
@@ -275,7 +278,8 @@ impl<'s, 'c> Searcher<'s, 'c> {
         // A delta must halve the object and pay for naming its base. The deeper the base,
         // the more it must save, or one chain would use up the depth that others need.
         let mut best_cost = (header.size / 2).saturating_sub(store.hash().len() as u64);
-        let (mut best, mut best_likeness) = (None, 0.0);
+        let mut best = None;
+        let mut best_likeness = 0.0;
         for (place, base) in self.window.iter_mut().enumerate() {
             // Once the delta is a sliver of the object, better ones are hardly worth the search.
             if best.is_some_and(|best| {
@@ -292,10 +296,8 @@ impl<'s, 'c> Searcher<'s, 'c> {
             if !plausible || room <= height.into() || limit == 0 || was_tried(base.candidate) {
                 continue;
             }
-            let (data, base_data) = (
-                load(&mut self.reader, target)?,
-                load(&mut self.reader, base)?,
-            );
+            let data = load(&mut self.reader, target)?;
+            let base_data = load(&mut self.reader, base)?;
             let index = base.index.get_or_insert_with(|| BaseIndex::new(&base_data));
             let likeness = index.likeness(&base_data, &data);
             if likeness < MIN_LIKENESS.max(best_likeness - 0.1)
@@ -304,7 +306,8 @@ impl<'s, 'c> Searcher<'s, 'c> {
                 continue;
             }
             std::mem::swap(&mut self.best_delta, &mut self.trial_delta);
-            (best, best_likeness) = (Some(place), likeness);
+            best = Some(place);
+            best_likeness = likeness;
             best_cost = self.best_delta.len() as u64 * max_depth / room;
         }
         Ok(best)
@@ -334,7 +337,8 @@ pub(super) fn stream_whole(
             size: header.size,
         },
     )?;
-    let (mut deflater, mut deflated) = (Deflater::new(selection.settings.compression), Vec::new());
+    let mut deflater = Deflater::new(selection.settings.compression);
+    let mut deflated = Vec::new();
     let mut feed = |piece: &[u8], last| {
         deflated.clear();
         deflater.feed(piece, last, &mut deflated);

@@ -280,7 +280,8 @@ impl<'s> Selection<'s> {
 }
 
 fn read_tips(reader: &mut Reader<'_>, request: &PackRequest) -> Result<(Tips, Tips)> {
-    let (mut wants, mut haves) = (Tips::default(), Tips::default());
+    let mut wants = Tips::default();
+    let mut haves = Tips::default();
     request
         .wants
         .iter()

@@ -26,7 +26,8 @@ pub fn borrowed_tips(repository: &Repository) -> Result<Vec<ObjectId>> {
 }
 
 fn add_tips(repository: &Repository, git_dir: &Path, tips: &mut Vec<ObjectId>) -> Result<()> {
-    let (config, mut environment) = (repository.config(), repository.environment().clone());
+    let config = repository.config();
+    let mut environment = repository.environment().clone();
     environment.leave_repository();
     environment.remove("GIT_NAMESPACE");
     if let Some(line) = config.string("core.alternaterefscommand")? {

@@ -85,10 +85,8 @@ impl<'r> VisibleRefs<'r> {
 
     /// Visits the ids of the refs outside the namespace that are not hidden.
     pub fn for_each_outside(&self, mut visit: impl FnMut(ObjectId) -> Result<()>) -> Result<()> {
-        let (all, inside) = (
-            Prefixes::from_iter([Vec::new()]),
-            Prefixes::from_iter([self.namespace.clone()]),
-        );
+        let all = Prefixes::from_iter([Vec::new()]);
+        let inside = Prefixes::from_iter([self.namespace.clone()]);
         if self.namespace.is_empty() {
             return Ok(());
         }

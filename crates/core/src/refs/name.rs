@@ -76,7 +76,8 @@ const CLASSES: [(u8, u8); 256] = {
 /// the time of a large listing.
 #[inline]
 fn is_ordinary(name: &[u8]) -> bool {
-    let (mut doubts, mut doubtful_next) = (0, UNUSUAL | SEPARATOR);
+    let mut doubts = 0;
+    let mut doubtful_next = UNUSUAL | SEPARATOR;
     for &byte in name {
         let (class, next) = CLASSES[usize::from(byte)];
         doubts |= class & doubtful_next;

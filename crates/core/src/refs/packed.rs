@@ -94,7 +94,8 @@ impl PackedRefs {
             Some(_) => "peeled ",
             None => "",
         };
-        let (mut cursor, mut cuts) = (self.cursor(), Vec::new());
+        let mut cursor = self.cursor();
+        let mut cuts = Vec::new();
         names.sort_unstable();
         for name in names {
             let start = cursor.place_of(name)?;
@@ -105,10 +106,8 @@ impl PackedRefs {
         if cuts.is_empty() {
             return Ok(None);
         }
-        let (mut content, mut kept_from) = (
-            format!("# pack-refs with: {traits}sorted \n").into_bytes(),
-            0,
-        );
+        let mut content = format!("# pack-refs with: {traits}sorted \n").into_bytes();
+        let mut kept_from = 0;
         for cut in cuts {
             content.extend_from_slice(
                 cursor
@@ -193,7 +192,8 @@ pub(super) struct PackedCursor<'a> {
 impl PackedCursor<'_> {
     /// Where the first record starts whose name is not before `name`.
     fn place_of(&self, name: &[u8]) -> Result<usize> {
-        let (mut low, mut high) = (0, self.records.len());
+        let mut low = 0;
+        let mut high = self.records.len();
         while low < high {
             let line_start = |within: usize| {
                 memrchr(b'\n', &self.records[low..within]).map_or(low, |end| low + end + 1)

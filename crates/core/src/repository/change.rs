@@ -66,7 +66,8 @@ impl Repository {
         added: &[ObjectId],
         removed: &[ObjectId],
     ) -> Result<ShallowChange> {
-        let (disk, path) = (Disk::new(&self.config)?, self.shallow_path());
+        let disk = Disk::new(&self.config)?;
+        let path = self.shallow_path();
         let mut lock = Lock::acquire(&disk, &path, Patience::milliseconds(1000))
             .at(&path.with_added_extension("lock"))?;
         let mut ids = BTreeSet::from_iter(
@@ -100,7 +101,8 @@ impl Repository {
     /// Rewrites the two lists that clients of the dumb HTTP protocol read.
     pub fn update_server_info(&self) -> Result<()> {
         let store = self.fresh_objects()?;
-        let (mut reader, mut refs) = (store.reader(), Vec::new());
+        let mut reader = store.reader();
+        let mut refs = Vec::new();
         self.refs.for_each(
             &Prefixes::from_iter([Vec::new()]),
             &Prefixes::default(),

@@ -106,7 +106,8 @@ fn copy_folder(from: &Path, to: &Path, disk: &Disk) -> io::Result<()> {
         disk.make_folder(&to)?;
         for entry in fs::read_dir(from)? {
             let entry = entry?;
-            let (kind, copy) = (entry.file_type()?, to.join(entry.file_name()));
+            let kind = entry.file_type()?;
+            let copy = to.join(entry.file_name());
             if kind.is_dir() {
                 pending.push((entry.path(), copy));
             } else if kind.is_symlink() {

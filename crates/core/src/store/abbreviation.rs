@@ -55,7 +55,8 @@ impl ObjectStore {
         };
         let fits = |id: &ObjectId| id.hex().as_ref().starts_with(digits);
         for index in self.catalog.packs.iter().map(|pack| &pack.index) {
-            let (mut low, mut high) = (0, index.count());
+            let mut low = 0;
+            let mut high = index.count();
             while low < high {
                 let row = low.midpoint(high);
                 if index.id(row) < first {

@@ -147,7 +147,8 @@ impl Forest {
                 self.roots.push(number);
                 return Ok(first_new);
             };
-            (child, offset) = (number, base);
+            child = number;
+            offset = base;
         }
     }
 }

@@ -40,7 +40,8 @@ impl LooseIds {
 }
 
 fn neighbours(directories: &[PathBuf], id: &ObjectId) -> Option<HashSet<ObjectId>> {
-    let (mut ids, hex) = (HashSet::default(), id.hex());
+    let mut ids = HashSet::default();
+    let hex = id.hex();
     for objects in directories {
         for entry in file::list(loose::path(objects, id).parent()?).ok()? {
             let name = [&hex.as_ref()[..2], entry.file_name().as_encoded_bytes()].concat();

@@ -190,7 +190,8 @@ impl<'s> Reader<'s> {
     }
 
     pub fn tree(&mut self, id: &ObjectId) -> Result<Vec<TreeItem>> {
-        let (store, slot) = (self.store, self.store.slot(id));
+        let store = self.store;
+        let slot = self.store.slot(id);
         let item = |entry: object::TreeEntry<'_>| TreeItem {
             mode: entry.mode,
             name: entry.name.to_vec(),

@@ -49,7 +49,8 @@ impl ObjectSet {
         if let Some(word) = self.fixed.get(number) {
             return word.fetch_or(mask, Relaxed);
         }
-        let (mut growing, place) = (lock(&self.growing), number - self.fixed.len());
+        let mut growing = lock(&self.growing);
+        let place = number - self.fixed.len();
         if growing.len() <= place {
             growing.resize(place + 1, 0);
         }
@@ -120,7 +121,8 @@ impl ObjectSet {
     }
 
     pub(crate) fn count_within(&self, slots: std::ops::Range<Slot>) -> usize {
-        let (start, end) = (slots.start.0 as usize, slots.end.0 as usize);
+        let start = slots.start.0 as usize;
+        let end = slots.end.0 as usize;
         let below = |limit: usize, number: usize| {
             u64::MAX.unbounded_shr(64 - limit.saturating_sub(64 * number).min(64) as u32)
         };
@@ -162,14 +164,16 @@ impl ObjectSet {
 
     /// Adds slot `first + n` for each set bit `bits.start + n` of `words`.
     pub(crate) fn add_bits(&self, words: &[u64], bits: std::ops::Range<u32>, first: Slot) {
-        let (mut bit, mut slot) = (bits.start, first.0);
+        let mut bit = bits.start;
+        let mut slot = first.0;
         while bit < bits.end {
             let count = (64 - bit % 64).min(64 - slot % 64).min(bits.end - bit);
             let taken = words[bit as usize / 64] >> (bit % 64) & u64::MAX >> (64 - count);
             if taken != 0 {
                 self.set_bits(slot as usize / 64, taken << (slot % 64));
             }
-            (bit, slot) = (bit + count, slot + count);
+            bit = bit + count;
+            slot = slot + count;
         }
     }
 }

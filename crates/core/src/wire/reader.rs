@@ -46,7 +46,9 @@ impl<'a> PacketReader<'a> {
 
     /// Starts to count anew, and fails once the peer has sent more than any real list holds.
     pub fn expect_an_end(&mut self) {
-        (self.packets, self.bytes, self.is_limited) = (0, 0, true);
+        self.packets = 0;
+        self.bytes = 0;
+        self.is_limited = true;
     }
 
     /// Waits for the peer to send something or to close the stream.
@@ -66,7 +68,8 @@ impl<'a> PacketReader<'a> {
         }
         let digits = self.read_digits().map_err(Error::Connection)?;
         let length = parse_length(digits)?;
-        (self.packets, self.bytes) = (self.packets + 1, self.bytes + length as u64);
+        self.packets = self.packets + 1;
+        self.bytes = self.bytes + length as u64;
         if self.is_limited && (self.packets > MAX_LIST_PACKETS || self.bytes > MAX_LIST_BYTES) {
             let mib = MAX_LIST_BYTES >> 20;
             return Err(Error::Request(format!(

@@ -127,7 +127,8 @@ impl<'w, 's> Multiplexer<'w, 's> {
     ) -> T {
         const TICK: Duration = Duration::from_secs(1);
         let (working, finished) = mpsc::channel::<()>();
-        let (keepalive, tick) = (&keepalive, &tick);
+        let keepalive = &keepalive;
+        let tick = &tick;
         thread::scope(|scope| {
             // At the process limit the work is still done, only silently.
             let _ = thread::Builder::new().spawn_scoped(scope, move || {

@@ -167,7 +167,8 @@ pub fn linger(mut connection: &TcpStream) {
         .shutdown(Shutdown::Write)
         .and(connection.set_nonblocking(false))
         .and(connection.set_read_timeout(Some(PATIENCE)));
-    let (start, mut buffer) = (Instant::now(), [0; 16 << 10]);
+    let start = Instant::now();
+    let mut buffer = [0; 16 << 10];
     while start.elapsed() < PATIENCE && connection.read(&mut buffer).is_ok_and(|count| count > 0) {}
 }
 
@@ -246,7 +247,8 @@ impl<'p> Server<'p> {
                         }
                     }
                     _ => {
-                        (self.sockets, self.closing.1) = (Vec::new(), None);
+                        self.sockets = Vec::new();
+                        self.closing.1 = None;
                         self.waiting.retain(|waiting| waiting.is_whole);
                     }
                 }

@@ -118,10 +118,8 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
 
 /// Makes the connection count as readable only once it holds so many bytes.
 pub(super) fn wake_at(connection: &TcpStream, bytes: usize) -> io::Result<()> {
-    let (value, len) = (
-        bytes as libc::c_int,
-        size_of::<libc::c_int>() as libc::socklen_t,
-    );
+    let value = bytes as libc::c_int;
+    let len = size_of::<libc::c_int>() as libc::socklen_t;
     // SAFETY: the option is an int, which lives through the call.
     let status = unsafe {
         libc::setsockopt(

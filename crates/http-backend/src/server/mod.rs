@@ -247,10 +247,8 @@ impl Server {
             .max_header_size(MAX_HEAD)
             .half_close(true);
         let stream = TokioIo::new(watch.socket()?);
-        let (mut connection, closing) = (
-            std::pin::pin!(builder.serve_connection(stream, answer)),
-            pipe::Receiver::from_file(closing)?,
-        );
+        let mut connection = std::pin::pin!(builder.serve_connection(stream, answer));
+        let closing = pipe::Receiver::from_file(closing)?;
         let serve = async {
             tokio::select! {
                 biased;

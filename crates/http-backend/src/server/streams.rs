@@ -192,8 +192,8 @@ impl Output {
         impl Future<Output = io::Result<hyper::Response<Outgoing>>> + use<>,
     ) {
         const PIECES_IN_FLIGHT: usize = 8;
-        let ((give_head, head), (pieces, body)) =
-            (oneshot::channel::<Head>(), mpsc::channel(PIECES_IN_FLIGHT));
+        let (give_head, head) = oneshot::channel::<Head>();
+        let (pieces, body) = mpsc::channel(PIECES_IN_FLIGHT);
         let response = async move {
             let Head { status, headers } = head.await.map_err(io::Error::other)?;
             let start = hyper::Response::builder().status(status);

@@ -99,7 +99,8 @@ impl Site {
             (false, Some(_)) => Pushes::ByUsers,
             (false, None) => Pushes::Never,
         };
-        let (root, has_logins) = (&self.options.root, self.user_header.is_some());
+        let root = &self.options.root;
+        let has_logins = self.user_header.is_some();
         Ok(Exchange {
             path: [root.as_os_str().as_bytes(), &path].concat(),
             environment,

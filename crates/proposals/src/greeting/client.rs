@@ -43,7 +43,8 @@ impl Handshake for Client {
         output: &mut dyn Write,
     ) -> Result<()> {
         check_version(&read_string(input, None)?)?;
-        let (mut commands, mut offers_fetch) = (Vec::new(), false);
+        let mut commands = Vec::new();
+        let mut offers_fetch = false;
         for option in read_options(input)? {
             let mut words = option.splitn_str(3, " ");
             match (

@@ -95,8 +95,8 @@ impl Opening for Server {
                 "",
             ],
         )?;
-        let (deadline, mut has_responded) =
-            (patience.map(|patience| Instant::now() + patience), false);
+        let deadline = patience.map(|patience| Instant::now() + patience);
+        let mut has_responded = false;
         loop {
             let command = read_string(input, deadline).map_err(|error| match &error {
                 Error::Connection(cause) if cause.kind() == ErrorKind::TimedOut => {
@@ -153,7 +153,8 @@ impl Opening for Server {
 
 /// A quick look: the refs can be read, and the commit that `HEAD` names is there.
 fn check_soundness(repository: &Repository) -> Result<()> {
-    let (refs, store) = (VisibleRefs::all(repository), repository.objects()?);
+    let refs = VisibleRefs::all(repository);
+    let store = repository.objects()?;
     refs.for_each(&[b"refs/heads/"], |_| Ok(()))?;
     match refs.resolve(b"HEAD")?.and_then(|head| head.id) {
         Some(id) => store

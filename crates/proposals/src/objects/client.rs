@@ -73,7 +73,8 @@ impl Client {
     /// An object's content, checked against its id.
     pub fn get(&mut self, id: ObjectId) -> Result<(Kind, Vec<u8>)> {
         self.say(Line::Ask(id))?;
-        let (size, mut content) = (self.object_size(id)?, Vec::new());
+        let size = self.object_size(id)?;
+        let mut content = Vec::new();
         let kind = transfer::receive(&mut self.0.input, size, |object| {
             let kind = object.kind;
             object
@@ -194,8 +195,9 @@ impl Client {
             is_strict: false,
             seen: Default::default(),
         };
-        let (mut pack, mut pending, mut asked) =
-            (Gathering::new(repository)?, vec![tip], VecDeque::new());
+        let mut pack = Gathering::new(repository)?;
+        let mut pending = vec![tip];
+        let mut asked = VecDeque::new();
         loop {
             if asked.len() <= WINDOW / 2 {
                 let mut requests = Vec::new();
@@ -218,13 +220,11 @@ impl Client {
             );
         }
 
-        let (quarantine, fsck) = (
-            Quarantine::new(repository)?,
-            FsckSettings::read(repository.config(), "fetch")?,
-        );
+        let quarantine = Quarantine::new(repository)?;
+        let fsck = FsckSettings::read(repository.config(), "fetch")?;
         let mut options = IngestOptions::default();
-        (options.unpack_limit, options.fsck) =
-            (repository.config().unpack_limit("fetch")?, fsck.as_ref());
+        options.unpack_limit = repository.config().unpack_limit("fetch")?;
+        options.fsck = fsck.as_ref();
         let received = quarantine.receive(&mut pack.finish()?, &options, &Warnings)?;
         Connectivity::new(repository, &received, &[tip], &[], || Ok(Vec::new()))?.check(&[tip])?;
         quarantine.install().map(|_| tip)

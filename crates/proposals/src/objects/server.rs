@@ -123,11 +123,11 @@ fn serve_reads(
     input: &mut dyn BufRead,
     output: &mut dyn Sink,
 ) -> Result<Option<Line>> {
-    let (mut output, mut next, mut objects) = (BufWriter::new(output), Some(first), 0);
-    let (refs, store) = (
-        VisibleRefs::new(repository, "uploadpack")?,
-        repository.objects()?,
-    );
+    let mut output = BufWriter::new(output);
+    let mut next = Some(first);
+    let mut objects = 0;
+    let refs = VisibleRefs::new(repository, "uploadpack")?;
+    let store = repository.objects()?;
     let mut reader = store.reader();
     let mut visible = Visible {
         repository,

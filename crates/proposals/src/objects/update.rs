@@ -26,7 +26,8 @@ pub(super) fn run(
     input: &mut dyn BufRead,
     output: &mut dyn Write,
 ) -> Result<()> {
-    let (repository, name) = (admission.repository(), &update.name);
+    let repository = admission.repository();
+    let name = &update.name;
     let internal = |error: Error| Fault::of(name, &error, Code::Refused);
     let gathered = update
         .check(repository)
@@ -62,10 +63,8 @@ impl Update {
     /// Spares the client an upload that is bound to fail. receive-pack decides again, under the lock.
     fn check<'r>(&self, repository: &'r Repository) -> Result<Result<VisibleRefs<'r>, Fault>> {
         repository.check_ownership()?;
-        let (refs, name) = (
-            VisibleRefs::new(repository, "receive")?,
-            full_name(&self.name),
-        );
+        let refs = VisibleRefs::new(repository, "receive")?;
+        let name = full_name(&self.name);
         let current = refs
             .resolve(&name)?
             .map(|found| found.id.unwrap_or(ObjectId::zero(repository.hash())));
@@ -171,7 +170,8 @@ impl<'r> Intake<'r> {
                 format_args!("receive.maxInputSize is {}", self.max_input_size),
             ));
         }
-        let (limit, mut code) = (self.max_object_size, Code::BadObject);
+        let limit = self.max_object_size;
+        let mut code = Code::BadObject;
         let taken = transfer::receive(input, size, |object| {
             if object.size > limit {
                 code = Code::TooLarge;
@@ -196,7 +196,8 @@ fn push(
         "report-status side-band-64k quiet object-format={}",
         admission.repository().hash().name()
     );
-    let (mut commands, mut answer) = (Vec::new(), Vec::new());
+    let mut commands = Vec::new();
+    let mut answer = Vec::new();
     let mut writer = PacketWriter::new(&mut commands, None);
     writer.line(&[
         format!("{} {} ", update.old, update.new).as_bytes(),
@@ -215,7 +216,8 @@ fn push(
         &mut answer,
     )?;
 
-    let (mut report, mut messages) = (Vec::new(), Vec::new());
+    let mut report = Vec::new();
+    let mut messages = Vec::new();
     for frame in packets(&answer)? {
         if frame.starts_with(&[1]) {
             &mut report
@@ -253,7 +255,8 @@ fn push(
 
 /// The payloads, up to a flush.
 fn packets(mut bytes: &[u8]) -> Result<Vec<Vec<u8>>> {
-    let (mut reader, mut payloads) = (PacketReader::new(&mut bytes, None), Vec::new());
+    let mut reader = PacketReader::new(&mut bytes, None);
+    let mut payloads = Vec::new();
     while let Packet::Line(_) = reader.read()? {
         payloads.push(reader.last_payload().to_vec());
     }

@@ -59,7 +59,8 @@ pub(super) fn verify(repository: &Repository, payload: &[u8], signature: &[u8]) 
     let Some(format) = format_of(signature) else {
         return Ok(Verdict::default());
     };
-    let (program, default) = (format.program(repository)?, format.usual_program());
+    let program = format.program(repository)?;
+    let default = format.usual_program();
     let failed = |error| {
         Error::Setup(format!(
             "cannot verify the signature with {default}: {error}"
@@ -166,10 +167,8 @@ impl Verifier<'_> {
                     .collect::<Vec<_>>(),
             )
         };
-        let (allowed, namespace) = (
-            flag("-f", allowed.as_os_str()),
-            flag("-n", OsStr::new("git")),
-        );
+        let allowed = flag("-f", allowed.as_os_str());
+        let namespace = flag("-n", OsStr::new("git"));
         let revoked = revoked
             .filter(|path| self.repository.git_dir().join(path).exists())
             .map(|path| flag("-r", path.as_os_str()));

@@ -21,7 +21,8 @@ impl Push<'_, '_> {
         }
         // Deletions go first, since they may make room for a new name.
         for deletions in [true, false] {
-            let (mut chosen, mut updates) = (Vec::new(), Vec::new());
+            let mut chosen = Vec::new();
+            let mut updates = Vec::new();
             for command in commands
                 .iter_mut()
                 .filter(|command| is_ours(command) && command.new.is_zero() == deletions)

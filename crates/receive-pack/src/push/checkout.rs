@@ -17,7 +17,8 @@ impl Push<'_, '_> {
         let Some(files) = &worktree.files else {
             return Ok(Ok(()));
         };
-        let (mut environment, commit) = (self.environment.clone(), commit.to_string());
+        let mut environment = self.environment.clone();
+        let commit = commit.to_string();
         environment.set("GIT_DIR", &worktree.git_dir);
         let hooks = self.hooks.find("push-to-checkout")?;
         if !hooks.is_empty() {

@@ -84,7 +84,8 @@ impl Push<'_, '_> {
             self.environment.remove("GIT_SHALLOW_FILE");
             self.receive_environment.remove("GIT_SHALLOW_FILE");
         }
-        let (mut input, as_asked) = (Vec::new(), [Rewrite::default()]);
+        let mut input = Vec::new();
+        let as_asked = [Rewrite::default()];
         for command in &done {
             for Rewrite { name, old, new, .. } in if command.rewrites.is_empty() {
                 &as_asked[..]

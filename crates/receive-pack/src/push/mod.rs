@@ -215,7 +215,8 @@ impl<'a, 'r> Push<'a, 'r> {
         mut pack: Option<&mut dyn BufRead>,
         commands: &mut [Command],
     ) -> Result<Result<()>> {
-        let (repository, facts) = (self.session.repository, self.session.repository.facts());
+        let repository = self.session.repository;
+        let facts = self.session.repository.facts();
         let limits = if pack.is_some() {
             JobLimits::open(repository)?
         } else {
@@ -262,11 +263,12 @@ impl<'a, 'r> Push<'a, 'r> {
         };
         let shallow = [&self.known_shallow_commits()?[..], &self.request.shallow].concat();
         let mut options = IngestOptions::default();
-        (options.max_object_size, options.within) =
-            (settings.max_object_size, self.reachable.as_ref());
-        (options.unpack_limit, options.max_bytes) =
-            (settings.unpack_limit, settings.max_input_size);
-        (options.fsck, options.shallow) = (settings.fsck.as_ref(), &shallow);
+        options.max_object_size = settings.max_object_size;
+        options.within = self.reachable.as_ref();
+        options.unpack_limit = settings.unpack_limit;
+        options.max_bytes = settings.max_input_size;
+        options.fsck = settings.fsck.as_ref();
+        options.shallow = &shallow;
         let received = held.receive(pack, &options, self.messages)?;
         repository
             .facts()

@@ -193,7 +193,8 @@ fn read_report(
         .map(|command| command.name.clone())
         .zip(0..)
         .collect();
-    let (mut faults, mut all_accepted) = (Vec::new(), true);
+    let mut faults = Vec::new();
+    let mut all_accepted = true;
     // The command that `option` lines refer to, and whether they have started its next rewrite.
     let (mut current, mut rewriting): (Option<usize>, _) = (None, false);
     let mut falls_through = Vec::new();
@@ -234,7 +235,9 @@ fn read_report(
                     .for_each(|rewrite| take_option(rewrite, subject, detail, hash));
             }
             (b"ok" | b"ng", _, Some(&number)) if commands[number].route == Route::ProcReceive => {
-                (current, rewriting, commands[number].is_done) = (Some(number), false, true);
+                current = Some(number);
+                rewriting = false;
+                commands[number].is_done = true;
                 if word == b"ng" {
                     commands[number].refuse(&detail.unwrap_or(b"failed").to_str_lossy());
                     all_accepted = false;
@@ -278,7 +281,8 @@ fn read_report(
 }
 
 fn fall_through(command: &mut Command) {
-    (command.route, command.is_done) = (Route::Transaction, false);
+    command.route = Route::Transaction;
+    command.is_done = false;
 }
 
 fn take_option(

@@ -102,7 +102,8 @@ impl Push<'_, '_> {
             return Ok(Err(reason));
         }
 
-        let (old, new) = (command.old.hex(), command.new.hex());
+        let old = command.old.hex();
+        let new = command.new.hex();
         let call = Call {
             arguments: &[&command.name, old.as_ref(), new.as_ref()],
             input: b"",

@@ -35,7 +35,8 @@ impl Push<'_, '_> {
         if let Some(limit) = self.session.settings.max_refs
             && let Some(first_over) = commands.get(limit as usize)
         {
-            let (count, name) = (commands.len(), Quoted(&first_over.name));
+            let count = commands.len();
+            let name = Quoted(&first_over.name);
             self.messages.error(format_args!(
                 "this push has {count} refs, but packwire.maxRefsPerPush is {limit}: {name} is one too many"
             ));

@@ -44,7 +44,8 @@ enum State {
 
 impl Credentials {
     pub(super) fn new(repository: &Repository, url: &Url) -> Result<Self> {
-        let (config, environment) = (repository.config(), repository.environment().clone());
+        let config = repository.config();
+        let environment = repository.environment().clone();
         let last = |name| url.settings(config, "credential", name).pop();
         let mut helpers = Vec::new();
         for entry in url.settings(config, "credential", "helper") {
@@ -186,9 +187,9 @@ impl Credentials {
             self.url.scheme(),
             self.url.authority()
         );
-        let (prompt, fail) = (format!("{question}: "), |reason: &[u8]| {
-            Error::Setup(format!("could not read {question}: {}", Escaped(reason)))
-        });
+        let prompt = format!("{question}: ");
+        let fail =
+            |reason: &[u8]| Error::Setup(format!("could not read {question}: {}", Escaped(reason)));
         if let Some(program) = self.ask_program.as_deref().filter(|_| self.may_ask) {
             let mut command = self.environment.command(text::as_path(program));
             let user = self

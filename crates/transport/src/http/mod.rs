@@ -290,10 +290,8 @@ impl Http {
             .headers()
             .get(dialect.capabilities_header())
             .map(|list| list.as_bytes().to_vec());
-        let (status, media_type) = (
-            response.status(),
-            response.body().mime_type().unwrap_or("no type").to_owned(),
-        );
+        let status = response.status();
+        let media_type = response.body().mime_type().unwrap_or("no type").to_owned();
         if !media_type
             .trim()
             .eq_ignore_ascii_case(&self.media_type(Part::Advertisement))

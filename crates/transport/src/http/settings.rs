@@ -96,10 +96,8 @@ impl<'a> Settings<'a> {
         let patience = low_speed_time
             .filter(|&seconds| (1..1 << 32).contains(&seconds))
             .map(Duration::from_secs);
-        let (patience, proxy) = (
-            patience.or(policy::patience(self.repository.config())?),
-            self.proxy()?,
-        );
+        let patience = patience.or(policy::patience(self.repository.config())?);
+        let proxy = self.proxy()?;
         let uses_tls = self.url.is_secure
             || proxy
                 .as_ref()

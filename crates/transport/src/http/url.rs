@@ -120,7 +120,8 @@ impl Url {
         } else {
             Self::try_parse(&[self.scheme().as_bytes(), b"://", pattern].concat())
         }?;
-        let (ours, theirs) = (self.host.split('.'), pattern.host.split('.'));
+        let ours = self.host.split('.');
+        let theirs = pattern.host.split('.');
         let fits = (pattern.is_secure, pattern.port) == (self.is_secure, self.port)
             && ours.clone().count() == theirs.clone().count()
             && ours
@@ -158,7 +159,8 @@ impl Url {
         section: &str,
         name: &str,
     ) -> Vec<&'c Entry> {
-        let (mut found, mut best) = (self.fitting(config, section, name), Default::default());
+        let mut found = self.fitting(config, section, name);
+        let mut best = Default::default();
         found.retain(|&(fit, _)| {
             best = fit.max(best);
             fit == best

@@ -118,7 +118,8 @@ impl<'a> Filters<'a> {
             .running
             .entry(line)
             .or_insert_with(|| Process::start(self.repository, line, self.client));
-        let (source, blob) = (format!("treeish={}", self.source), format!("blob={id}"));
+        let source = format!("treeish={}", self.source);
+        let blob = format!("blob={id}");
         let request = [
             b"command=smudge",
             &[b"pathname=", path].concat()[..],

@@ -36,7 +36,8 @@ impl<W: Write> Deflater<W> {
         let mut stream = Box::new(MaybeUninit::<z_stream>::zeroed());
         // SAFETY: a zeroed stream asks for the default allocator, and the box keeps it in place.
         let status = unsafe {
-            let (version, size) = (libz_sys::zlibVersion(), size_of::<z_stream>() as c_int);
+            let version = libz_sys::zlibVersion();
+            let size = size_of::<z_stream>() as c_int;
             libz_sys::deflateInit2_(
                 stream.as_mut_ptr(),
                 level,
@@ -61,14 +62,15 @@ impl<W: Write> Deflater<W> {
 
     /// `input` must have fewer than 2³² bytes.
     fn feed(&mut self, input: &[u8], flush: c_int) -> io::Result<()> {
-        let (stream, mut unread) = (self.stream.as_mut_ptr(), input);
+        let stream = self.stream.as_mut_ptr();
+        let mut unread = input;
         loop {
             // SAFETY: the stream is set up, both buffers outlive the call, and zlib only reads the input.
             let (status, left, room) = unsafe {
-                ((*stream).next_in, (*stream).avail_in) =
-                    (unread.as_ptr().cast_mut(), unread.len() as u32);
-                ((*stream).next_out, (*stream).avail_out) =
-                    (self.buffer.as_mut_ptr(), self.buffer.len() as u32);
+                (*stream).next_in = unread.as_ptr().cast_mut();
+                (*stream).avail_in = unread.len() as u32;
+                (*stream).next_out = self.buffer.as_mut_ptr();
+                (*stream).avail_out = self.buffer.len() as u32;
                 (
                     libz_sys::deflate(stream, flush),
                     (*stream).avail_in as usize,

@@ -103,7 +103,8 @@ impl Tar<'_> {
             let room = (BLOCK - self.len % BLOCK) as usize;
             let (piece, rest) = bytes.split_at(room.min(bytes.len()));
             self.out.write_all(piece).map_err(Error::Connection)?;
-            (self.len, bytes) = (self.len + piece.len() as u64, rest);
+            self.len = self.len + piece.len() as u64;
+            bytes = rest;
         }
         Ok(())
     }
@@ -168,11 +169,9 @@ impl Writer for Tar<'_> {
             Mode::Executable => (b'0', 0o777 & !self.umask),
             Mode::Link => (b'2', 0o777),
         };
-        let (stand_in, pointer, mut records) = (
-            format!("{id}.data"),
-            format!("see {id}.paxheader"),
-            Vec::new(),
-        );
+        let stand_in = format!("{id}.data");
+        let pointer = format!("see {id}.paxheader");
+        let mut records = Vec::new();
         let (prefix, name) = split_name(name).unwrap_or_else(|| {
             records.extend(pax_record("path", name));
             (b"", stand_in.as_bytes())

@@ -177,7 +177,8 @@ impl Zip<'_> {
         } else {
             data
         };
-        (member.crc, member.stored_size) = (crc32fast::hash(data), stored.len() as u64);
+        member.crc = crc32fast::hash(data);
+        member.stored_size = stored.len() as u64;
         member.is_64 = member.size > MAX_32;
         self.local_header(member, name)?;
         self.put(&[stored]).map(|()| looks_binary(data))
@@ -200,7 +201,8 @@ impl Zip<'_> {
         // It might grow past 32 bits when deflated.
         member.is_64 = member.size > MAX_32 / 2;
         self.local_header(member, name)?;
-        let (mut crc, mut start) = (crc32fast::Hasher::new(), Vec::new());
+        let mut crc = crc32fast::Hasher::new();
+        let mut start = Vec::new();
         let mut copy_to = |out: &mut dyn Write| {
             reader.stream(slot, &mut |piece| {
                 crc.update(piece);
@@ -235,7 +237,9 @@ impl Zip<'_> {
     }
 
     fn finish(mut self, comment: &[u8]) -> Result<()> {
-        let (directory, start, count) = (std::mem::take(&mut self.directory), self.len, self.count);
+        let directory = std::mem::take(&mut self.directory);
+        let start = self.len;
+        let count = self.count;
         let size = directory.len() as u64;
         self.put(&[&directory])?;
         if count > u16::MAX.into() || start > MAX_32 {
@@ -286,7 +290,8 @@ impl Writer for Zip<'_> {
                 Quoted(name)
             )));
         }
-        let (start, mut member) = (self.len, Member::default());
+        let start = self.len;
+        let mut member = Member::default();
         member.flags = if !name.is_ascii() && name.is_utf8() {
             NAME_IS_UTF8
         } else {

@@ -90,16 +90,12 @@ fn tags_by_commit(
     options: &Options<'_>,
     commits: &mut Commits<'_>,
 ) -> Result<HashMap<Slot, Tag>> {
-    let (store, mut tags) = (
-        expander.repository.objects()?,
-        HashMap::<Slot, Tag>::default(),
-    );
+    let store = expander.repository.objects()?;
+    let mut tags = HashMap::<Slot, Tag>::default();
     let mut budget = Budget::default();
     expander.refs.for_each(&[b"refs/tags/"], |found| {
-        let (name, peeled) = (
-            &found.name["refs/tags/".len()..],
-            expander.refs.peel(&found)?,
-        );
+        let name = &found.name["refs/tags/".len()..];
+        let peeled = expander.refs.peel(&found)?;
         if !options.takes(name, &mut budget)? || peeled.is_none() && !options.lightweight_too {
             return Ok(());
         }
@@ -148,7 +144,8 @@ fn nearest<'t>(
     let mut candidates: Vec<(&Tag, usize)> = Vec::new();
     // For each commit, a bit for each candidate that reaches it.
     let mut reached_by = HashMap::from_iter([(start, 0u16)]);
-    let (mut queue, mut met) = (BinaryHeap::from([(0, Reverse(0), start)]), 0);
+    let mut queue = BinaryHeap::from([(0, Reverse(0), start)]);
+    let mut met = 0;
     let mut chosen = None;
     while let Some((_, _, slot)) = queue.pop() {
         let best = || (0..candidates.len()).min_by_key(|&number| candidates[number].1);

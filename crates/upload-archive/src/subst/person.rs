@@ -39,7 +39,8 @@ impl<'a> Person<'a> {
 
     /// A line that names the person too comes before those that give only the address.
     fn mapped<'m>(&'m self, mailmap: &'m [u8]) -> (&'m [u8], &'m [u8]) {
-        let (mut by_email, mut by_both) = ((self.name, self.email), None);
+        let mut by_email = (self.name, self.email);
+        let mut by_both = None;
         for (name, email, rest) in mailmap
             .lines()
             .filter(|line| !line.starts_with(b"#"))
@@ -67,10 +68,8 @@ impl<'a> Person<'a> {
 
     fn date(&self, letter: u8) -> Option<String> {
         let (seconds, zone) = self.date.trim_ascii().split_once_str(" ")?;
-        let (seconds, zone) = (
-            i64::try_from(text::parse_decimal(seconds)?).ok()?,
-            zone.to_str().ok()?.parse::<i32>().ok()?,
-        );
+        let seconds = i64::try_from(text::parse_decimal(seconds)?).ok()?;
+        let zone = zone.to_str().ok()?.parse::<i32>().ok()?;
         let local = jiff::Timestamp::from_second(
             seconds.checked_add(i64::from(zone / 100 * 60 + zone % 100) * 60)?,
         )

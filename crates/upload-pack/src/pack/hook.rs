@@ -135,13 +135,15 @@ fn relay_pack(
         uris.push(line.trim_ascii_end().to_vec());
     }
     output.open(&uris)?;
-    let (mut buffer, mut kept) = (vec![0; 65516], 0);
+    let mut buffer = vec![0; 65516];
+    let mut kept = 0;
     loop {
         match pack.read(&mut buffer[kept..]) {
             Ok(0) => return Ok((kept > 0).then_some(buffer[0])),
             Ok(count) => {
                 output.bands.send(Band::Data, &buffer[..kept + count - 1])?;
-                (buffer[0], kept) = (buffer[kept + count - 1], 1);
+                buffer[0] = buffer[kept + count - 1];
+                kept = 1;
             }
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
             Err(error) => return Err(failed(error)),

@@ -39,7 +39,8 @@ pub(crate) fn send(
     .concat();
     update.apply(&mut request.pack);
 
-    let (framing, output) = (envelope.framing(), Output::new(writer, envelope));
+    let framing = envelope.framing();
+    let output = Output::new(writer, envelope);
     if let Some(pace) = output.bands.client_pace()
         && (session.limits.is_some() || session.cache.is_some())
     {
@@ -138,7 +139,8 @@ fn generate(
             Ok(())
         })?;
     }
-    let (limits, facts) = (session.limits.as_ref(), session.repository.facts());
+    let limits = session.limits.as_ref();
+    let facts = session.repository.facts();
     let start_job = || start_job(limits, facts, output);
     // With URIs the pack is not the whole answer, and a lazy fetch changes the store midway.
     let is_cacheable = request.uri_protocols.is_none() && !session.settings.lazy_fetch;

@@ -44,11 +44,14 @@ pub(super) fn negotiate(
     writer: &mut PacketWriter<'_>,
 ) -> Result<Outcome> {
     let mode = dialect.acks;
-    let (mut last_common, mut said_ready) = (None, false);
-    let (mut rounds, mut acks) = (Quota::<ROUNDS>::default(), 0);
+    let mut last_common = None;
+    let mut said_ready = false;
+    let mut rounds = Quota::<ROUNDS>::default();
+    let mut acks = 0;
     loop {
         rounds.spend("rounds of haves")?;
-        let (mut any_common, mut any_unknown) = (false, false);
+        let mut any_common = false;
+        let mut any_unknown = false;
         while let Some(line) = reader.line_before_flush("the haves")? {
             let id = match split_word(line) {
                 (b"have", Some(hex)) => parse_id(session, hex)?,
@@ -61,7 +64,8 @@ pub(super) fn negotiate(
                 }
             };
             let status = if negotiation.offer(session, id)? {
-                (last_common, any_common) = (Some(id), true);
+                last_common = Some(id);
+                any_common = true;
                 match mode {
                     AckMode::Single => (negotiation.news.len() == 1).then_some(""),
                     AckMode::Multi => Some(" continue"),

@@ -83,7 +83,8 @@ impl<'a, 'r> Authority<'a, 'r> {
 
     fn unreachable(&self, tips: &[ObjectId], objects: &[Slot]) -> Result<Vec<Slot>> {
         let repository = self.session.repository;
-        let (store, shallow) = (repository.objects()?, repository.shallow_commits()?);
+        let store = repository.objects()?;
+        let shallow = repository.shallow_commits()?;
         let mut commits = Commits::new(store, shallow);
         // A damaged ref vouches for nothing, and must not fail requests for other refs.
         let mut tip_commits = Vec::new();

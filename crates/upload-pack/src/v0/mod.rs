@@ -87,8 +87,10 @@ fn read_wants(
     session: &Session<'_>,
     reader: &mut PacketReader<'_>,
 ) -> Result<(FetchRequest, Dialect)> {
-    let (mut request, mut dialect) = (FetchRequest::default(), Dialect::default());
-    let (mut words, mut last_capabilities) = (Quota::<FEW>::default(), Vec::new());
+    let mut request = FetchRequest::default();
+    let mut dialect = Dialect::default();
+    let mut words = Quota::<FEW>::default();
+    let mut last_capabilities = Vec::new();
     while let Some(line) = reader.line_before_flush("the wants")? {
         match split_word(line) {
             (b"want", Some(rest)) => {

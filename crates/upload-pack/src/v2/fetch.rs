@@ -98,7 +98,8 @@ impl Fetch {
         arguments: &mut Arguments<'_, '_>,
         writer: &mut PacketWriter<'_>,
     ) -> Result<Self> {
-        let (mut fetch, settings) = (Self::default(), &session.settings);
+        let mut fetch = Self::default();
+        let settings = &session.settings;
         while let Some(line) = arguments.next()? {
             let request = &mut fetch.request;
             match split_word(line) {

@@ -17,7 +17,8 @@ pub(super) fn object_info(
         ..
     }: Call<'_, '_, '_, '_>,
 ) -> Result<()> {
-    let (mut with_size, mut ids) = (false, Vec::new());
+    let mut with_size = false;
+    let mut ids = Vec::new();
     while let Some(line) = arguments.next()? {
         match split_word(line) {
             (b"size", None) => with_size = true,

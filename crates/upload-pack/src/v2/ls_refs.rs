@@ -20,8 +20,11 @@ pub(super) fn run(
         ..
     }: Call<'_, '_, '_, '_>,
 ) -> Result<()> {
-    let (mut peel, mut symrefs, mut unborn) = (false, false, false);
-    let (mut prefixes, mut prefix_bytes) = (Vec::new(), 0);
+    let mut peel = false;
+    let mut symrefs = false;
+    let mut unborn = false;
+    let mut prefixes = Vec::new();
+    let mut prefix_bytes = 0;
     let is_too_many = |count, bytes| count >= MAX_PREFIXES || bytes >= MAX_PREFIX_BYTES;
     while let Some(line) = arguments.next()? {
         match split_word(line) {

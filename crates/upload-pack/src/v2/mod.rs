@@ -82,7 +82,8 @@ fn serve_request(
         hash: HashKind::Sha1,
     };
     let mut command: Option<(&str, Command)> = None;
-    let (mut is_empty, mut remarks) = (true, Quota::<FEW>::default());
+    let mut is_empty = true;
+    let mut remarks = Quota::<FEW>::default();
     reader.expect_an_end();
     let has_arguments = loop {
         let line = match reader.read()? {

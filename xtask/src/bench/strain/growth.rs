@@ -61,7 +61,8 @@ pub(crate) fn run() -> Result<()> {
 
 /// Each commit replaces the `files` files of one of 32 folders, and so adds `files + 3` objects.
 fn history(rig: &Rig, commits: usize, files: usize, after_each: &str) -> Result<Git> {
-    let (repository, mut script) = (rig.repository("served", "files")?, String::new());
+    let repository = rig.repository("served", "files")?;
+    let mut script = String::new();
     for number in 0..commits {
         let time = 1_600_000_000 + number;
         writeln!(

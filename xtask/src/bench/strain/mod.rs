@@ -89,10 +89,8 @@ impl Rig {
             self.programs.join(program).into(),
         ];
         let server = Server::new("packwire".into(), words.into());
-        let (copy, file) = (
-            self.scratch.path().join("copy"),
-            self.scratch.path().join("request"),
-        );
+        let copy = self.scratch.path().join("copy");
+        let file = self.scratch.path().join("request");
         fs::write(&file, bytes)?;
         pushes::reset(repository, &copy)?;
         let answer = server.answer(&copy, &file)?;

@@ -72,7 +72,8 @@ impl Sandbox<'_> {
                 .open(path);
             rules.extend(opened.ok().map(|place| PathBeneath::new(place, access)));
         };
-        let (own, objects) = (repository.own_places(), repository.object_folders()?);
+        let own = repository.own_places();
+        let objects = repository.object_folders()?;
         let outside = objects
             .iter()
             .filter(|folder| folder.parent() != Some(repository.git_dir()));

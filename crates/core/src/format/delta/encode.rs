@@ -103,7 +103,8 @@ impl BaseIndex {
     pub(crate) fn likeness(&self, base: &[u8], target: &[u8]) -> f32 {
         const SPAN: usize = 4 * BLOCK;
         let samples = (target.len() / SPAN).clamp(1, 32);
-        let (mut matched, mut possible) = (0, 1);
+        let mut matched = 0;
+        let mut possible = 1;
         for sample in 0..samples {
             let start = sample * (target.len() / samples);
             // One of any BLOCK places in a row lines up with the blocks of the base.
@@ -137,7 +138,8 @@ impl BaseIndex {
         out.clear();
         put_size_varint(out, base.len() as u64);
         put_size_varint(out, target.len() as u64);
-        let (mut place, mut unmatched_from) = (0, 0);
+        let mut place = 0;
+        let mut unmatched_from = 0;
         while place + BLOCK <= target.len() {
             let Some(found) = self.longest_match(base, &target[place..], GOOD_MATCH, MAX_PROBES)
             else {

@@ -55,10 +55,8 @@ impl Inflater {
                 InflateFlush::Finish,
             )
             .map_err(|error| Error::corrupt(format!("inflate: {}", error.as_str())))?;
-        let (used, made) = (
-            self.state.total_in() - before.0,
-            self.state.total_out() - before.1,
-        );
+        let used = self.state.total_in() - before.0;
+        let made = self.state.total_out() - before.1;
         *input = &input[used as usize..];
         self.finished = status == Status::StreamEnd;
         if !self.finished && used == 0 && made == 0 {
@@ -167,7 +165,8 @@ impl Deflater {
             } else {
                 DeflateFlush::NoFlush
             };
-            let (start, before) = (out.len(), (self.0.total_in(), self.0.total_out()));
+            let start = out.len();
+            let before = (self.0.total_in(), self.0.total_out());
             out.resize(start + piece.len() / 2 + 4096, 0);
             let status = self
                 .0
@@ -191,7 +190,8 @@ mod tests {
         let data: Vec<u8> = (0..3_000_000u32)
             .map(|number| (number % 253) as u8)
             .collect();
-        let (mut packed, mut out) = (Vec::new(), Vec::new());
+        let mut packed = Vec::new();
+        let mut out = Vec::new();
         Deflater::new(1).deflate(&data, &mut packed);
         let mut inflater = Inflater::new();
         for wrong in [0, 2_999_999, 3_000_001, u64::MAX] {

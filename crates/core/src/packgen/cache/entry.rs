@@ -95,7 +95,8 @@ impl Write for &Recorder<'_> {
         let mut state = lock(&self.state);
         state.pack.extend_from_slice(bytes);
         if state.pack.len() >= RECORD_BYTES {
-            let (start, len) = (state.start, state.pack.len());
+            let start = state.start;
+            let len = state.pack.len();
             // All before the last object that has started are whole.
             match state
                 .marks
@@ -158,7 +159,9 @@ impl<'k> Follower<'k> {
 
     pub(super) fn send(&mut self, sink: &mut dyn Sink) -> Result<End> {
         const PAUSES: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(32));
-        let (mut checked, mut pause, mut is_abandoned) = (0, PAUSES.0, false);
+        let mut checked = 0;
+        let mut pause = PAUSES.0;
+        let mut is_abandoned = false;
         let mut pass_on = |pack: &[u8]| {
             sink.write_all(pack)
                 .and_then(|()| sink.flush())
@@ -186,7 +189,9 @@ impl<'k> Follower<'k> {
                         pass_on(record.pack)
                     })?;
                     pass_on(pack)?;
-                    (self.sent, checked, pause) = (end, end, PAUSES.0);
+                    self.sent = end;
+                    checked = end;
+                    pause = PAUSES.0;
                     if kind == Kind::Last {
                         return Ok(End::Whole {
                             objects: u32_at(ids, 0),

@@ -126,7 +126,8 @@ mod tests {
 
     #[test]
     fn a_record_that_lacks_a_part_is_damaged_whatever_its_crc() {
-        let (key, header) = (Key(ObjectId::zero(HashKind::Sha256)), pack::header(0));
+        let key = Key(ObjectId::zero(HashKind::Sha256));
+        let header = pack::header(0);
         let is_sound = |kind, pack: &[u8], ids: &[u8]| {
             let file = tempfile::tempfile().unwrap();
             write(&file, &key, 0, kind, pack, ids).unwrap();

@@ -12,7 +12,8 @@ use crate::text;
 
 /// How many of `tables`, which are newest first, to merge into one.
 fn tables_due(tables: &[Table], factor: u64) -> usize {
-    let (mut total, mut due) = (0u64, 0);
+    let mut total = 0u64;
+    let mut due = 0;
     for (number, table) in tables.iter().enumerate() {
         let too_small = |above: u64| table.payload_len() < above.saturating_mul(factor);
         if number > 0

@@ -58,22 +58,18 @@ fn read_all(table: &Table, out: &mut Vec<LogRecord>) -> Result<()> {
     let (mut rest, mut skip) = table.log_section();
     let mut inflater = None;
     while let Some(&[LOG_BLOCK, high, middle, low]) = rest.get(skip..skip + 4) {
-        let (inflater, mut content) = (
-            inflater.get_or_insert_with(Inflater::new),
-            rest[..skip + 4].to_vec(),
-        );
+        let inflater = inflater.get_or_insert_with(Inflater::new);
+        let mut content = rest[..skip + 4].to_vec();
         inflater.restart();
         inflater.finish(
             &rest[skip + 4..],
             u24([high, middle, low]) as u64,
             &mut content,
         )?;
-        let (mut records, mut key) = (
-            Block::parse(&content, skip)
-                .ok_or_else(malformed)?
-                .records(),
-            Vec::new(),
-        );
+        let mut records = Block::parse(&content, skip)
+            .ok_or_else(malformed)?
+            .records();
+        let mut key = Vec::new();
         while !records.is_empty() {
             let data =
                 take_record(&mut records, &mut key, table.hash.len()).ok_or_else(malformed)?;
@@ -82,7 +78,8 @@ fn read_all(table: &Table, out: &mut Vec<LogRecord>) -> Result<()> {
                 data: data.map(<[u8]>::to_vec),
             });
         }
-        (rest, skip) = (&rest[skip + 4 + inflater.used() as usize..], 0);
+        rest = &rest[skip + 4 + inflater.used() as usize..];
+        skip = 0;
     }
     Ok(())
 }

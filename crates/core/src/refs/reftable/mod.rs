@@ -94,7 +94,8 @@ impl Reftables {
     }
 
     pub(super) fn logged_ids(&self, name: &[u8]) -> Result<Vec<ObjectId>> {
-        let (stack, key_start) = (self.stack_of(name), [name, b"\0"].concat());
+        let stack = self.stack_of(name);
+        let key_start = [name, b"\0"].concat();
         let records = log::merged(&stack.current()?.tables)?
             .into_iter()
             .filter(|record| record.key.starts_with(&key_start));

@@ -155,7 +155,8 @@ impl Table {
 
 /// An index record holds the last name of the block that it points to.
 fn child_for(block: Block<'_>, name: &[u8]) -> Result<Option<usize>> {
-    let (mut records, mut last_name) = (block.records_near(name), Vec::new());
+    let mut records = block.records_near(name);
+    let mut last_name = Vec::new();
     while !records.is_empty() {
         let child = take_name(&mut records, &mut last_name)
             .and_then(|_| take_offset_varint(&mut records))

@@ -149,7 +149,8 @@ impl Writer<'_> {
         kind: u8,
         records: impl Iterator<Item = Fields<'a>>,
     ) -> Result<Index> {
-        let (mut index, mut block) = (Index::new(), self.open(kind));
+        let mut index = Index::new();
+        let mut block = self.open(kind);
         for record in records {
             while !block.add(&record, self.options) {
                 if block.records == 0 {

@@ -130,7 +130,8 @@ impl Staged<'_> {
     }
 
     fn stage_packed_refs(&mut self, deleted: Vec<&[u8]>) -> Result<()> {
-        let (disk, path) = (&self.writing.disk, self.store.packed_path());
+        let disk = &self.writing.disk;
+        let path = self.store.packed_path();
         let patience = Patience::read(self.writing.config, "core.packedrefstimeout", 1000)?;
         let lock = match Lock::acquire(disk, &path, patience) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {

@@ -32,7 +32,8 @@ pub(super) fn stage<'r>(
     tables: &'r Reftables,
     updates: &mut [Update],
 ) -> Result<Vec<Staged<'r>>> {
-    let (disk, options) = (writing.disk, WriteOptions::read(writing.config)?);
+    let disk = writing.disk;
+    let options = WriteOptions::read(writing.config)?;
     let mut locked = Vec::new();
     for stack in tables.stacks() {
         let live = updates.iter().filter(|update| update.is_live());

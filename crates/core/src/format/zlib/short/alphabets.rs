@@ -6,7 +6,8 @@ const END_OF_BLOCK: usize = 256;
 
 pub(super) static LITERALS_AND_LENGTHS: [Meaning; 288] = {
     let mut meanings = [Meaning::NONE; _];
-    let (mut symbol, mut length) = (0, 3);
+    let mut symbol = 0;
+    let mut length = 3;
     while symbol < 285 {
         meanings[symbol] = match symbol {
             ..END_OF_BLOCK => Meaning::literal(symbol as u8),
@@ -25,11 +26,13 @@ pub(super) static LITERALS_AND_LENGTHS: [Meaning; 288] = {
 
 pub(super) static DISTANCES: [Meaning; 32] = {
     let mut meanings = [Meaning::NONE; _];
-    let (mut symbol, mut distance) = (0, 1);
+    let mut symbol = 0;
+    let mut distance = 1;
     while symbol < 30 {
         let extra_bits = (symbol as u32).saturating_sub(2) / 2;
         meanings[symbol] = Meaning::number(distance, extra_bits);
-        (symbol, distance) = (symbol + 1, distance + (1 << extra_bits));
+        symbol = symbol + 1;
+        distance = distance + (1 << extra_bits);
     }
     meanings
 };

@@ -42,8 +42,11 @@ impl Codes {
         const ORDER: [usize; 19] = [
             16, 17, 18, 0, 8, 7, 9, 6, 10, 5, 11, 4, 12, 3, 13, 2, 14, 1, 15,
         ];
-        let (mut bits, lengths) = (*source, &mut self.lengths);
-        let (literals, distances, given) = (bits.take(5) + 257, bits.take(5) + 1, bits.take(4) + 4);
+        let mut bits = *source;
+        let lengths = &mut self.lengths;
+        let literals = bits.take(5) + 257;
+        let distances = bits.take(5) + 1;
+        let given = bits.take(4) + 4;
         if literals > 286 || distances > 30 {
             return None;
         }
@@ -64,7 +67,9 @@ impl Codes {
 
         self.literals.clear();
         self.distances.clear();
-        let (mut symbol, total, mut last) = (0, literals + distances, None);
+        let mut symbol = 0;
+        let total = literals + distances;
+        let mut last = None;
         let mut add = |symbol: usize, bits: usize| match symbol.checked_sub(literals) {
             None => self.literals.add(symbol, bits),
             Some(symbol) => self.distances.add(symbol, bits),
@@ -76,10 +81,12 @@ impl Codes {
             match meaning.base() {
                 word_bits @ ..16 => {
                     add(symbol, word_bits);
-                    (symbol, last) = (symbol + 1, Some(word_bits));
+                    symbol = symbol + 1;
+                    last = Some(word_bits);
                 }
                 16 => {
-                    let (end, word_bits) = (symbol + 3 + bits.take(2), last?);
+                    let end = symbol + 3 + bits.take(2);
+                    let word_bits = last?;
                     (symbol..end.min(total)).for_each(|symbol| add(symbol, word_bits));
                     symbol = end;
                 }

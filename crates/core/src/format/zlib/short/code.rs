@@ -123,12 +123,11 @@ impl<const TABLE: usize, const SYMBOLS: usize> Code<TABLE, SYMBOLS> {
     /// Finds a word of any length.
     #[cold]
     pub(super) fn search(&self, next: u32) -> Meaning {
-        let (next, mut first) = (usize::from((next as u16).reverse_bits()), 0);
+        let next = usize::from((next as u16).reverse_bits());
+        let mut first = 0;
         for bits in 1..=MAX_CODE_BITS {
-            let (place, count) = (
-                (next >> (16 - bits)) - first,
-                usize::from(self.counts[bits]),
-            );
+            let place = (next >> (16 - bits)) - first;
+            let count = usize::from(self.counts[bits]);
             if place < count {
                 return self.alphabet[usize::from(self.symbols[bits][place])].with_word_bits(bits);
             }

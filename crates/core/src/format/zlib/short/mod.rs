@@ -31,7 +31,9 @@ impl Decoder {
         if header & 0x8f20 != 0x0800 || header % 31 != 0 {
             return None;
         }
-        let (mut bits, mut made, mut is_last) = (Bits::new(blocks), 0, false);
+        let mut bits = Bits::new(blocks);
+        let mut made = 0;
+        let mut is_last = false;
         while !is_last {
             bits.refill()?;
             is_last = bits.take(1) == 1;

@@ -30,7 +30,8 @@ fn text() -> impl Strategy<Value = Vec<u8>> {
 
 /// A block ends at `cut`, and an empty stored one follows.
 fn deflate(text: &[u8], level: i32, cut: usize) -> Vec<u8> {
-    let (mut deflate, mut stream) = (Deflate::new(level, true, 15), vec![0; 2 * text.len() + 100]);
+    let mut deflate = Deflate::new(level, true, 15);
+    let mut stream = vec![0; 2 * text.len() + 100];
     let (first, second) = text.split_at(cut % (text.len() + 1));
     for (piece, flush) in [
         (first, DeflateFlush::SyncFlush),
@@ -53,7 +54,8 @@ fn decode(decoder: &mut Decoder, mut input: &[u8], room: usize) -> Option<(Vec<u
 }
 
 fn by_library(mut input: &[u8], room: usize) -> Option<(Vec<u8>, usize)> {
-    let (mut inflater, mut out) = (Inflater::new(), vec![0; room + 1]);
+    let mut inflater = Inflater::new();
+    let mut out = vec![0; room + 1];
     let made = inflater.fill(&mut input, &mut out).ok()?;
     inflater
         .is_finished()
@@ -71,7 +73,8 @@ proptest! {
 
     #[test]
     fn it_declines_what_is_cut_short_or_does_not_fit(text in text(), level in 0..10, cut: usize) {
-        let (stream, mut decoder) = (deflate(&text, level, 0), Decoder::default());
+let stream = deflate(&text, level, 0);
+let mut decoder = Decoder::default();
         prop_assert!(decode(&mut decoder, &stream[..cut % stream.len()], text.len() + 32).is_none());
         prop_assert!(text.is_empty() || decode(&mut decoder, &[&stream[..], &SPARE].concat(), cut % text.len()).is_none());
     }
@@ -84,11 +87,9 @@ fn it_agrees_with_the_library_on_any_flipped_bit() {
         .collect::<Vec<_>>();
     let mut decoder = Decoder::default();
     for level in [0, 1, 6] {
-        let (mut input, room, mut taken) = (
-            [&deflate(&text, level, 20)[..], &SPARE].concat(),
-            2 * text.len(),
-            0,
-        );
+        let mut input = [&deflate(&text, level, 20)[..], &SPARE].concat();
+        let room = 2 * text.len();
+        let mut taken = 0;
         for bit in 0..8 * (input.len() - SPARE.len()) {
             input[bit / 8] ^= 1 << (bit % 8);
             if let Some(outcome) = decode(&mut decoder, &input, room) {
