@@ -7,8 +7,8 @@ use std::process::Command;
 
 use crate::support::{Run, UPLOAD_PACK};
 
-fn files_below(folder: &str) -> Vec<PathBuf> {
-    let mut pending = vec![Path::new(env!("CARGO_MANIFEST_DIR")).join(folder)];
+fn files_below(directory: &str) -> Vec<PathBuf> {
+    let mut pending = vec![Path::new(env!("CARGO_MANIFEST_DIR")).join(directory)];
     let mut files = Vec::new();
     while let Some(path) = pending.pop() {
         match fs::read_dir(&path) {

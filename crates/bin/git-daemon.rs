@@ -24,13 +24,13 @@ struct Flags {
     /// Serve only exactly the DIRECTORIES, and add no `.git`
     #[arg(long)]
     strict_paths: bool,
-    /// Count paths from this folder
+    /// Count paths from this directory
     #[arg(long, value_name = "PATH")]
     base_path: Option<OsString>,
     /// Try the path without the base too
     #[arg(long)]
     base_path_relaxed: bool,
-    /// Allow `~user`, for the home or this folder in it
+    /// Allow `~user`, for the home or this directory in it
     #[arg(long, value_name = "PATH", num_args = 0..=1, require_equals = true, default_missing_value = "")]
     user_path: Option<OsString>,
     /// Build paths from %H, %CH, %IP, %P and %D

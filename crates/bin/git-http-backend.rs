@@ -24,8 +24,8 @@ struct Flags {
     /// Listen on HOST:PORT, or on a PORT of loopback
     #[arg(long, value_name = "ADDRESS", requires = "root")]
     listen: Option<String>,
-    /// The folder that holds the repositories
-    #[arg(long, value_name = "FOLDER", requires = "listen")]
+    /// The directory that holds the repositories
+    #[arg(long, value_name = "DIRECTORY", requires = "listen")]
     root: Option<PathBuf>,
     /// Serve repositories that have no git-daemon-export-ok too
     #[arg(long, requires = "listen")]

@@ -28,8 +28,8 @@ struct Flags {
     /// Who the key belongs to [default: the login name]
     #[arg(long, value_name = "NAME")]
     user: Option<OsString>,
-    /// Serve only what is in this folder, and count paths from it
-    #[arg(long, value_name = "FOLDER")]
+    /// Serve only what is in this directory, and count paths from it
+    #[arg(long, value_name = "DIRECTORY")]
     root: Option<PathBuf>,
     /// Allow only fetches and archives
     #[arg(long, conflicts_with = "push_only")]

@@ -19,7 +19,7 @@ pub(crate) static FILES: LazyLock<Fixture> = LazyLock::new(|| Fixture::load("fil
 /// A reftable, and a multi-pack index with a bitmap.
 pub(crate) static TABLE: LazyLock<Fixture> = LazyLock::new(|| Fixture::load("table.git"));
 
-/// This process's own folder.
+/// This process's own directory.
 pub(crate) fn home() -> PathBuf {
     std::env::var_os("PACKWIRE_FUZZ_HOME")
         .expect("start the targets through fuzz/run")

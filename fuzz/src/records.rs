@@ -20,8 +20,8 @@ pub fn cache_entry(input: &[u8]) {
     };
     let _ = fs::remove_dir_all(home().join("cache"));
     fetch();
-    let only_child = |folder| {
-        fs::read_dir(folder)
+    let only_child = |directory| {
+        fs::read_dir(directory)
             .unwrap()
             .next()
             .unwrap()

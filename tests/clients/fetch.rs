@@ -324,7 +324,7 @@ fn fsck_settings_refuse_a_bad_object() {
 }
 
 #[test]
-fn the_repository_is_found_from_a_subfolder_and_nothing_is_said_without_a_terminal() {
+fn the_repository_is_found_from_a_subdirectory_and_nothing_is_said_without_a_terminal() {
     let (server, commits) = Repo::linear(2);
     server.at("").git("init work");
     server.at("work").write("deep/file", "");

@@ -445,7 +445,7 @@ fn a_branch_that_cannot_be_listed_tells_nothing_and_spoils_only_itself() {
             repo.objects(&commits[0])
         );
         assert_eq!(
-            fetch(&repo, &format!("want {}", repo.id("main~2:folder/main")))
+            fetch(&repo, &format!("want {}", repo.id("main~2:directory/main")))
                 .ids(&repo)
                 .len(),
             1,

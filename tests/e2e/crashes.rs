@@ -16,7 +16,7 @@ const CALLS: &str = "openat,write,writev,pwrite64,ftruncate,fsync,fdatasync,fchm
     ?rename,?renameat,renameat2,?link,linkat,?unlink,unlinkat,?rmdir";
 const FAULTS: [&str; 3] = ["signal=KILL", "error=ENOSPC", "error=EIO"];
 
-/// A program's run on a copy of a repository, which is its working folder.
+/// A program's run on a copy of a repository, which is its working directory.
 struct Job {
     template: Repo,
     program: &'static str,
@@ -294,11 +294,11 @@ fn objects_and_then_refs_are_on_disk_before_the_push_is_acknowledged() {
             .iter()
             .position(|call| call.text.contains("ok refs/heads/main"))
             .unwrap();
-        let moves = |folder: &'static str| {
+        let moves = |directory: &'static str| {
             let into = move |(at, call): (usize, &Call)| {
                 let (_, to) = call
                     .moved()
-                    .filter(|(_, to)| to.contains(folder) && !to.contains("tmp_objdir"))?;
+                    .filter(|(_, to)| to.contains(directory) && !to.contains("tmp_objdir"))?;
                 Some((at, to.to_owned()))
             };
             calls
@@ -318,11 +318,11 @@ fn objects_and_then_refs_are_on_disk_before_the_push_is_acknowledged() {
         // Content is synced before its file gets a name, and the name before anything relies on it.
         for (moves, deadline) in [(&objects, refs[0].0), (&refs, acknowledged)] {
             for (at, to) in moves.iter().filter(|(at, _)| *at < acknowledged) {
-                let folder = to.rsplit('/').nth(1).unwrap();
+                let directory = to.rsplit('/').nth(1).unwrap();
                 assert!(
                     calls[*at..deadline]
                         .iter()
-                        .any(|call| call.syncs(&format!("/{folder}>"))),
+                        .any(|call| call.syncs(&format!("/{directory}>"))),
                     "{to}"
                 );
             }

@@ -80,9 +80,9 @@ fn an_address_gets_its_share_and_no_more() {
 fn nginx_stores_no_body() {
     with_each_file(|site, nginx, url| {
         // Any request that nginx tries to store now fails.
-        let folder = site.path("client_body");
-        std::fs::remove_dir(&folder).unwrap();
-        std::fs::write(&folder, "").unwrap();
+        let directory = site.path("client_body");
+        std::fs::remove_dir(&directory).unwrap();
+        std::fs::write(&directory, "").unwrap();
 
         for (service, login) in [
             ("git-upload-pack", ""),

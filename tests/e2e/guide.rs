@@ -42,11 +42,11 @@ pub(super) fn make_certificates(repo: &Repo) {
 /// Runs nginx in `repo`'s home with `settings` in its `http` block.
 pub(super) fn start_nginx(repo: &Repo, settings: &str, port: u16) -> Daemon {
     let home = repo.home().display();
-    let folders = ["client_body", "fastcgi", "proxy", "scgi", "uwsgi"]
+    let directories = ["client_body", "fastcgi", "proxy", "scgi", "uwsgi"]
         .map(|name| format!("{name}_temp_path {home}/{name};"))
         .concat();
     let settings = format!(
-        "daemon off; master_process off; pid {home}/pid; events {{ worker_connections 1000; }} http {{ {folders}\n{settings} }}"
+        "daemon off; master_process off; pid {home}/pid; events {{ worker_connections 1000; }} http {{ {directories}\n{settings} }}"
     );
     let mut nginx = isolated(locate("nginx", "nginx-light"), repo.home());
     Daemon::start(
@@ -262,8 +262,8 @@ impl Site {
     }
 
     #[track_caller]
-    pub(super) fn git(&self, folder: &str, words: &str) -> crate::support::Finished {
-        self.trusting(self.server.at(folder).command(words))
+    pub(super) fn git(&self, directory: &str, words: &str) -> crate::support::Finished {
+        self.trusting(self.server.at(directory).command(words))
             .run(b"")
     }
 }

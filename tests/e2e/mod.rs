@@ -16,9 +16,9 @@ use std::path::PathBuf;
 use crate::support::{Daemon, Repo, Run, free_port, isolated};
 
 fn locate(program: &str, package: &str) -> PathBuf {
-    let folders = std::env::var("PATH").unwrap() + ":/usr/sbin";
-    let found = std::env::split_paths(&folders)
-        .map(|folder| folder.join(program))
+    let directories = std::env::var("PATH").unwrap() + ":/usr/sbin";
+    let found = std::env::split_paths(&directories)
+        .map(|directory| directory.join(program))
         .find(|path| path.is_file());
     found.unwrap_or_else(|| panic!("this test needs {program}: install {package}"))
 }

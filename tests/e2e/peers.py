@@ -1,19 +1,19 @@
-"""Clones, fetches shallow or pushes with a Python library: LIBRARY ACTION URL FOLDER."""
+"""Clones, fetches shallow or pushes with a Python library: LIBRARY ACTION URL DIRECTORY."""
 
 import os
 import sys
 from urllib.parse import urlsplit
 
-library, action, url, folder = sys.argv[1:]
+library, action, url, directory = sys.argv[1:]
 home, parts = os.environ["HOME"], urlsplit(url)
 
 if library == "dulwich":
     from dulwich import porcelain
 
     if action == "push":
-        porcelain.push(folder, url, "refs/heads/main")
+        porcelain.push(directory, url, "refs/heads/main")
     else:
-        porcelain.clone(url, folder, bare=True, depth=1 if action == "deepen" else None)
+        porcelain.clone(url, directory, bare=True, depth=1 if action == "deepen" else None)
 else:
     import pygit2
 
@@ -27,6 +27,6 @@ else:
             return valid or parts.scheme == "ssh"  # The host key was made for this test.
 
     if action == "push":
-        pygit2.Repository(folder).remotes["origin"].push(["refs/heads/main"], callbacks=Callbacks())
+        pygit2.Repository(directory).remotes["origin"].push(["refs/heads/main"], callbacks=Callbacks())
     else:
-        pygit2.clone_repository(url, folder, bare=True, depth=int(action == "deepen"), callbacks=Callbacks())
+        pygit2.clone_repository(url, directory, bare=True, depth=int(action == "deepen"), callbacks=Callbacks())

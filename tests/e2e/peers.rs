@@ -20,9 +20,9 @@ enum Peer {
 
 /// Each peer clones, fetches shallow and pushes.
 pub(super) fn all_use(site: &Site, url: &str) {
-    let folders = std::env::var_os("PATH").unwrap();
-    let gits: BTreeSet<_> = std::env::split_paths(&folders)
-        .flat_map(|folder| folder.join("git").canonicalize())
+    let directories = std::env::var_os("PATH").unwrap();
+    let gits: BTreeSet<_> = std::env::split_paths(&directories)
+        .flat_map(|directory| directory.join("git").canonicalize())
         .collect();
     let others = [
         Peer::Python("dulwich"),
@@ -68,7 +68,7 @@ pub(super) fn all_use(site: &Site, url: &str) {
 impl Peer {
     fn command(&self, site: &Site, action: &str, url: &str, repo: &Repo) -> Command {
         let home = repo.at("");
-        let folder = repo.path.display();
+        let directory = repo.path.display();
         match (self, action) {
             (Self::Git(git), "push") => {
                 repo.client(git.to_str().unwrap(), &format!("push {url} main"))
@@ -76,13 +76,13 @@ impl Peer {
             (Self::Git(git), _) => home.client(
                 git.to_str().unwrap(),
                 &format!(
-                    "clone --bare {} {url} {folder}",
+                    "clone --bare {} {url} {directory}",
                     if action == "deepen" { "--depth=1" } else { "" }
                 ),
             ),
             (Self::Ours, "push") => repo.client(SEND_PACK, &format!("{url} main")),
             (Self::Ours, _) => {
-                home.git(&format!("init --bare -b main {folder}"));
+                home.git(&format!("init --bare -b main {directory}"));
                 repo.client(
                     FETCH_PACK,
                     &format!(
@@ -109,7 +109,7 @@ impl Peer {
                 site,
                 home.client(
                     locate("jgit", "jgit-cli").to_str().unwrap(),
-                    &format!("clone --bare {url} {folder}"),
+                    &format!("clone --bare {url} {directory}"),
                 ),
             ),
         }

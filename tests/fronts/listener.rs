@@ -52,8 +52,8 @@ fn git_clones_in_every_way_and_pushes_in_chunks() {
     assert_eq!(server.id("main"), tip);
     server.assert_sound();
     assert!(
-        client.git(&format!("archive --remote={url} main folder"))
-            == client.git("archive main folder")
+        client.git(&format!("archive --remote={url} main directory"))
+            == client.git("archive main directory")
     );
     assert!(http.get("/healthz").text().starts_with("ok packwire/"));
     assert!(http.0.log().contains(&format!(
@@ -282,8 +282,8 @@ fn a_stuck_audit_log_does_not_stop_the_listener_and_gets_its_lines_later() {
 
 #[test]
 fn a_logger_that_accepts_nobody_is_given_up_on() {
-    let folder = tempfile::tempdir().unwrap();
-    let path = folder.path().join("log");
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("log");
     let logger = UnixListener::bind(&path).unwrap();
     listen(&logger, Backlog::new(1).unwrap()).unwrap();
     let connections: Result<Vec<_>, _> = (0..8)

@@ -45,7 +45,7 @@ impl Drop for Pause {
     }
 }
 
-/// Our daemon, serving the folder that holds `repo`.
+/// Our daemon, serving the directory that holds `repo`.
 pub(crate) fn start_daemon(repo: &Repo, flags: &str) -> Daemon {
     let port = free_port();
     let flags = format!(

@@ -262,9 +262,9 @@ fn our_clients_and_stock_git_fetch_and_push() {
         source.home().display(),
         std::env::var("PATH").unwrap()
     );
-    let git = |folder: &str, words: String| {
+    let git = |directory: &str, words: String| {
         source
-            .at(folder)
+            .at(directory)
             .command(&words)
             .env("PATH", &path)
             .run(b"")

@@ -46,7 +46,7 @@ fn an_object_that_merely_exists_is_not_enough() {
     for (leftover, sent) in [
         ("main~1", "main~1..main"),
         ("main~1^{tree}", "main~1"),
-        ("main~1:folder", "main~1"),
+        ("main~1:directory", "main~1"),
     ] {
         let (client, commits, server) = client_and_server(2, "");
         let kind = client.git(&format!("cat-file -t {leftover}"));
@@ -118,7 +118,7 @@ fn a_link_of_the_wrong_kind_is_refused() {
     let (client, _, server) = client_and_server(1, "");
     client.push_to(&server, "main").run(b"").ok();
     for (mode, target) in [
-        ("100644", "main:folder"),
+        ("100644", "main:directory"),
         ("40000", "main:file"),
         ("40000", "main"),
     ] {
@@ -314,7 +314,7 @@ fn each_tip_is_judged_by_its_own_contents() {
     commands += &format!("{ZERO} {} refs/heads/old", commits[0]);
     let mut ids = client.objects("--all ^main");
     ids.remove(&client.id("no-blob~1:file"));
-    ids.remove(&client.id("no-tree:folder"));
+    ids.remove(&client.id("no-tree:directory"));
     let pack = ids
         .iter()
         .fold(RawPack::default(), |pack, id| pack.object(&client, id))
@@ -512,15 +512,15 @@ fn trees_that_are_nested_too_deeply_are_refused_however_they_are_packed() {
     let mut inherited = start().object(&client, &top);
     let mut circular = start();
     for _ in 0..LEVELS {
-        let folder = [&b"40000 d\0"[..], &raw_id(&top)].concat();
+        let directory = [&b"40000 d\0"[..], &raw_id(&top)].concat();
         let below = client
             .command(&format!("cat-file tree {top}"))
             .run(b"")
             .stdout;
-        top = client.store("tree", &[&file[..], &folder].concat());
+        top = client.store("tree", &[&file[..], &directory].concat());
         whole = whole.object(&client, &top);
         // The subtree is named only by a base that nothing reaches.
-        let base = client.store("tree", &folder);
+        let base = client.store("tree", &directory);
         let delta = [&[28, 57, 29][..], &file, &[0x90, 28]].concat();
         inherited = inherited.object(&client, &base).delta_on(&base, &delta);
         // The subtree is a delta on the tree that holds it.

@@ -137,31 +137,31 @@ fn commits_and_tags() {
 fn trees() {
     let trial = Trial::new();
     let file = |name: &str| entry("100644", name, &trial.blob);
-    let folder = |name: &str| entry("40000", name, &trial.tree);
+    let directory = |name: &str| entry("40000", name, &trial.tree);
     let link = |name: &str| entry("120000", name, &trial.blob);
     for (entries, expected) in [
         (
             vec![
                 file("a"),
                 file("a.b"),
-                folder("a.c"),
-                folder("b"),
+                directory("a.c"),
+                directory("b"),
                 file("b0"),
                 file("git~2"),
                 file("x.git"),
             ],
             "",
         ),
-        (vec![file("a.b"), folder("a")], ""),
+        (vec![file("a.b"), directory("a")], ""),
         (vec![file("b"), file("a")], "treeNotSorted"),
-        (vec![folder("a"), file("a.b")], "treeNotSorted"),
+        (vec![directory("a"), file("a.b")], "treeNotSorted"),
         (vec![file("a"), file("a")], "duplicateEntries"),
         (
-            vec![file("a"), file("a.1"), file("a.2"), folder("a")],
+            vec![file("a"), file("a.1"), file("a.2"), directory("a")],
             "duplicateEntries",
         ),
-        (vec![folder(".")], "hasDot"),
-        (vec![folder("..")], "hasDotdot"),
+        (vec![directory(".")], "hasDot"),
+        (vec![directory("..")], "hasDotdot"),
         (vec![file("a/b")], "fullPathname"),
         (
             vec![entry("040000", "a", &trial.tree)],
@@ -173,7 +173,7 @@ fn trees() {
         (vec![link(".gitignore")], "gitignoreSymlink"),
         (vec![link(".MAILMAP")], "mailmapSymlink"),
         (vec![link(".gitattributes")], "gitattributesSymlink"),
-        (vec![folder(".gitmodules")], "gitmodulesBlob"),
+        (vec![directory(".gitmodules")], "gitmodulesBlob"),
     ] {
         trial.judge(&[("tree", &entries.concat())], expected);
     }
@@ -187,7 +187,7 @@ fn trees() {
         ".g\u{200c}it",
         "\u{feff}.git",
     ] {
-        trial.judge(&[("tree", &folder(name))], "hasDotgit");
+        trial.judge(&[("tree", &directory(name))], "hasDotgit");
     }
     for name in [
         ".gitmodules",

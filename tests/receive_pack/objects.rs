@@ -187,7 +187,7 @@ fn an_object_that_is_there_already_gets_a_new_date() {
 #[test]
 fn shared_repository_decides_every_mode() {
     for format in FORMATS {
-        for (setting, read_only, writable, folder) in [
+        for (setting, read_only, writable, directory) in [
             ("group", 0o440, 0o660, 0o2770),
             ("all", 0o444, 0o664, 0o2775),
             ("0640", 0o440, 0o640, 0o2750),
@@ -231,7 +231,7 @@ fn shared_repository_decides_every_mode() {
             }
             assert_eq!(
                 mode(server.loose_path(&commits[1]).parent().unwrap()),
-                folder
+                directory
             );
         }
     }

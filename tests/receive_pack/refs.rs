@@ -12,7 +12,8 @@ fn each_failure_has_gits_reason_and_spares_the_other_commands() {
         let [a, b] = &commits[..] else { unreachable!() };
         server.feed(
             "update-ref --stdin",
-            format!("create refs/heads/packed {a}\ncreate refs/heads/in/folder {a}\n").as_bytes(),
+            format!("create refs/heads/packed {a}\ncreate refs/heads/in/directory {a}\n")
+                .as_bytes(),
         );
         server.git("pack-refs --all");
         server.feed(

@@ -28,7 +28,7 @@ fn start(push: Push<'_>, commands: &str, pack: &[u8]) -> Child {
     server
 }
 
-/// A hook that says when it has started, and ends when `../go` exists or the folder is gone.
+/// A hook that says when it has started, and ends when `../go` exists or the directory is gone.
 const PAUSE: &str = ": >../paused; while test -e ../paused && ! test -e ../go; do sleep 0.05; done";
 
 fn is_paused(server: &Repo) -> bool {

@@ -8,7 +8,7 @@ use packwire_core::{Environment, HashKind, ObjectId, PathRule, Repository};
 
 use crate::support::{Push, RawPack, Reply, Repo, Report, Server, UNKNOWN, ZERO, v2};
 
-/// Moves every object to a folder that the repository did not borrow from before.
+/// Moves every object to a directory that the repository did not borrow from before.
 fn join_pool(repo: &Repo) {
     let pool = repo.home().join("pool");
     fs::create_dir(&pool).unwrap();
@@ -105,7 +105,7 @@ fn a_new_alternate_is_read_only_if_the_filter_accepts_it() {
         let path = repo.path.as_os_str().as_encoded_bytes();
         let mut repository =
             Repository::open(path, PathRule::Strict, Environment::default()).unwrap();
-        assert_eq!(repository.object_folders().unwrap().len(), 1);
+        assert_eq!(repository.object_directories().unwrap().len(), 1);
         repository.filter_new_alternates(move |_| is_accepted);
         join_pool(&repo);
         let id = ObjectId::from_hex(HashKind::Sha1, commits[0].as_bytes()).unwrap();

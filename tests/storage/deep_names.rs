@@ -12,9 +12,12 @@ fn deep(top: &str, steps: usize) -> String {
 }
 
 #[track_caller]
-fn assert_no_folders_left(repo: &Repo) {
-    for folder in ["refs/heads", "logs/refs/heads"] {
-        for entry in fs::read_dir(repo.path.join(folder)).into_iter().flatten() {
+fn assert_no_directories_left(repo: &Repo) {
+    for directory in ["refs/heads", "logs/refs/heads"] {
+        for entry in fs::read_dir(repo.path.join(directory))
+            .into_iter()
+            .flatten()
+        {
             let entry = entry.unwrap();
             assert!(!entry.path().is_dir(), "{:?} is left", entry.file_name());
         }
@@ -44,7 +47,7 @@ fn names_too_long_to_store_cost_little() {
             ["0000"]
         );
         assert_eq!(repo.refs(), before);
-        assert_no_folders_left(&repo);
+        assert_no_directories_left(&repo);
     }
 }
 
@@ -80,12 +83,12 @@ fn a_deep_name_is_stored_guarded_and_deleted() {
             assert_eq!(push(tip, ZERO, name), "ok");
         }
         assert_eq!(repo.refs(), format!("{tip} refs/heads/main"));
-        assert_no_folders_left(&repo);
+        assert_no_directories_left(&repo);
     }
 }
 
 #[test]
-fn an_update_that_is_given_up_leaves_no_folders() {
+fn an_update_that_is_given_up_leaves_no_directories() {
     let (repo, commits) = Repo::linear(2);
     let commands = format!(
         "{ZERO} {0} {1}\n{0} {0} refs/heads/main",
@@ -96,7 +99,7 @@ fn an_update_that_is_given_up_leaves_no_folders() {
         .with("atomic")
         .send(&commands, &RawPack::empty());
     assert_eq!(report.verdicts(), ["atomic transaction failed"; 2]);
-    assert_no_folders_left(&repo);
+    assert_no_directories_left(&repo);
 
     let overlong_step = format!(
         "{ZERO} {} refs/heads/top/a/{}/end",
@@ -109,5 +112,5 @@ fn an_update_that_is_given_up_leaves_no_folders() {
             .verdicts(),
         ["ok"]
     );
-    assert_no_folders_left(&repo);
+    assert_no_directories_left(&repo);
 }

@@ -9,7 +9,7 @@ use super::listing;
 use super::restrictions::obey_modes;
 use crate::support::{Push, RECEIVE_PACK, RawPack, Repo, Run, SEND_PACK, Server, UNKNOWN, ZERO};
 
-/// A file or folder that nobody may read until this is dropped.
+/// A file or directory that nobody may read until this is dropped.
 struct Closed(PathBuf);
 
 impl Closed {
@@ -73,7 +73,7 @@ fn an_unreadable_ref_is_not_listed_and_never_changed() {
 }
 
 #[test]
-fn an_unreadable_folder_is_passed_over_and_never_changed() {
+fn an_unreadable_directory_is_passed_over_and_never_changed() {
     let (repo, commits) = Repo::linear(2);
     let [old, tip] = &commits[..] else {
         unreachable!()
@@ -95,7 +95,7 @@ fn an_unreadable_folder_is_passed_over_and_never_changed() {
 }
 
 #[test]
-fn a_client_that_cannot_read_a_folder_neither_deletes_nor_rewinds_the_servers_refs() {
+fn a_client_that_cannot_read_a_directory_neither_deletes_nor_rewinds_the_servers_refs() {
     let (repo, _) = Repo::linear(2);
     repo.git("branch team/one main~1");
     repo.git("pack-refs --all");
@@ -120,7 +120,7 @@ fn a_client_that_cannot_read_a_folder_neither_deletes_nor_rewinds_the_servers_re
 }
 
 #[test]
-fn a_folder_that_only_the_sandbox_hides_is_an_error() {
+fn a_directory_that_only_the_sandbox_hides_is_an_error() {
     let (repo, commits) = Repo::linear(1);
     repo.at("outside").write("one", &commits[0]);
     std::os::unix::fs::symlink(

@@ -197,22 +197,22 @@ impl Author {
         script + "\n"
     }
 
-    /// Few folders, names and versions, so that objects recur at other paths and depths.
+    /// Few directories, names and versions, so that objects recur at other paths and depths.
     fn change(&mut self) -> String {
         let rng = &mut self.rng;
-        let folder: String = (0..rng.usize(..4))
+        let directory: String = (0..rng.usize(..4))
             .map(|_| ["a/", "b/", "src/"][rng.usize(..3)])
             .collect();
         let file = rng.u64(..6);
         if rng.u8(..12) == 0 {
-            return format!("D {folder}{}\n", ["a", "0.txt"][rng.usize(..2)]);
+            return format!("D {directory}{}\n", ["a", "0.txt"][rng.usize(..2)]);
         }
         let mut words = Rng::with_seed(file);
         let version = rng.usize(..12);
         let line = |place| if place % 12 == version { format!("version {version}\n") } else { String::new() } + &format!("{:x}\n", words.u128(..));
         let text: String = (0..file as usize * file as usize * 8).map(line).collect();
         format!(
-            "M {} inline {folder}{file}.txt\ndata {}\n{text}\n",
+            "M {} inline {directory}{file}.txt\ndata {}\n{text}\n",
             [644, 755][file as usize % 2],
             text.len()
         )

@@ -58,7 +58,7 @@ impl Answer {
 }
 
 impl Http {
-    /// Serves the folder that holds `repo`.
+    /// Serves the directory that holds `repo`.
     pub(crate) fn start(repo: &Repo, flags: &str) -> Self {
         let port = free_port();
         Self(Daemon::start(

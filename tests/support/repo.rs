@@ -1,4 +1,4 @@
-//! A repository in a temporary folder, driven by real git.
+//! A repository in a temporary directory, driven by real git.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -56,7 +56,7 @@ impl Repo {
         (repo, commits)
     }
 
-    /// Adds commits that each change `file` and `folder/BRANCH`. Returns them, oldest first.
+    /// Adds commits that each change `file` and `directory/BRANCH`. Returns them, oldest first.
     pub(crate) fn extend(&self, branch: &str, count: usize) -> Vec<String> {
         let existing: usize = self.git("rev-list --count --all").parse().unwrap();
         let parent = self.git(&format!(
@@ -72,7 +72,7 @@ impl Repo {
                 script += &format!("from {parent}\n");
             }
             script += &format!(
-                "M 644 inline file\ndata <<.\n{branch} {number}\n.\nM 644 inline folder/{branch}\ndata <<.\n{number}\n.\n"
+                "M 644 inline file\ndata <<.\n{branch} {number}\n.\nM 644 inline directory/{branch}\ndata <<.\n{number}\n.\n"
             );
         }
         self.feed("fast-import --quiet", script.as_bytes());
@@ -133,7 +133,7 @@ impl Repo {
         self.id("main")
     }
 
-    /// Another folder beside this one. It need not exist yet.
+    /// Another directory beside this one. It need not exist yet.
     pub(crate) fn at(&self, name: &str) -> Self {
         Self {
             home: Arc::clone(&self.home),
@@ -189,7 +189,7 @@ impl Repo {
             .collect()
     }
 
-    /// A git command in this folder whose remote end is our program, with no git on its PATH.
+    /// A git command in this directory whose remote end is our program, with no git on its PATH.
     pub(crate) fn through_us(&self, verb: &str, words: &str) -> Command {
         let mut command = self.command(verb);
         command
@@ -215,7 +215,7 @@ impl Repo {
         command
     }
 
-    /// One of our clients, run in this folder. `words` are split at spaces.
+    /// One of our clients, run in this directory. `words` are split at spaces.
     pub(crate) fn client(&self, program: &str, words: &str) -> Command {
         let mut command = isolated(program, self.home());
         command
@@ -251,11 +251,14 @@ impl Repo {
                 .iter()
                 .any(|mark| name.contains(mark))
         };
-        let folders = fs::read_dir(self.path.join("objects"))
+        let directories = fs::read_dir(self.path.join("objects"))
             .unwrap()
             .map(|entry| entry.unwrap().path());
         assert_eq!(
-            self.files("").into_iter().chain(folders).find(is_litter),
+            self.files("")
+                .into_iter()
+                .chain(directories)
+                .find(is_litter),
             None
         );
     }
@@ -291,7 +294,7 @@ impl Repo {
         path
     }
 
-    /// Every file below this folder whose name ends with `ending`, sorted.
+    /// Every file below this directory whose name ends with `ending`, sorted.
     pub(crate) fn files(&self, ending: &str) -> Vec<PathBuf> {
         let mut pending = vec![self.path.clone()];
         let mut files = Vec::new();

@@ -97,10 +97,10 @@ fn record_for_fuzzing(program: &OsStr, input: &[u8], output: &[u8]) {
         .into_iter()
         .filter(|(_, bytes)| bytes.len() <= 8192)
     {
-        let folder = Path::new(&corpus).join(target);
+        let directory = Path::new(&corpus).join(target);
         let name = BuildHasherDefault::<DefaultHasher>::new().hash_one(bytes);
-        fs::create_dir_all(&folder)
-            .and_then(|()| fs::write(folder.join(name.to_string()), bytes))
+        fs::create_dir_all(&directory)
+            .and_then(|()| fs::write(directory.join(name.to_string()), bytes))
             .unwrap();
     }
 }

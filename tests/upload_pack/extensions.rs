@@ -140,7 +140,7 @@ fn a_partial_clone_gets_its_blobs_and_trees_later() {
                 .git("rev-list --objects --missing=print main")
                 .contains('?')
         );
-        assert_eq!(client.git("cat-file blob main~1:folder/main"), "1");
+        assert_eq!(client.git("cat-file blob main~1:directory/main"), "1");
     }
 }
 

@@ -151,7 +151,7 @@ fn a_linked_work_tree_has_its_own_head_and_bisect_refs() {
 }
 
 #[test]
-fn refs_may_be_stored_in_another_folder() {
+fn refs_may_be_stored_in_another_directory() {
     let repo = Repo::with("--ref-format=reftable");
     repo.extend("main", 1);
     let expected = Server::git(&repo).advertise(0).lines;

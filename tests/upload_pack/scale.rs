@@ -134,7 +134,7 @@ fn objects_that_break_todays_rules_are_served_byte_for_byte() {
     let raw = |revision: &str| raw_id(&repo.id(revision));
     let entries = [
         &b"040000 z\0"[..],
-        &raw("main:folder"),
+        &raw("main:directory"),
         b"100664 a\0",
         &raw("main:file"),
         b"160000 module\0",

@@ -28,7 +28,7 @@ fn combine(parts: impl IntoIterator<Item = String>) -> String {
 #[test]
 fn a_repeated_blob_is_held_once() {
     let (repo, _) = Repo::linear(2);
-    let part = sparse(&repo, &format!("/folder\n#{}", "x".repeat(1_000_000)));
+    let part = sparse(&repo, &format!("/directory\n#{}", "x".repeat(1_000_000)));
     let expected = repo.objects(&format!("--filter={part} main"));
     assert_eq!(
         fetch(&repo, &combine(vec![part; 1000])).ids(&repo),
@@ -167,7 +167,7 @@ fn thousands_of_usual_patterns_are_served() {
 }
 
 #[test]
-fn the_root_is_a_folder_with_an_empty_name() {
+fn the_root_is_a_directory_with_an_empty_name() {
     let (repo, _) = Repo::linear(2);
     for patterns in [
         "*/",
@@ -175,7 +175,7 @@ fn the_root_is_a_folder_with_an_empty_name() {
         "/",
         "/*/",
         "?*/",
-        "*/\n!folder",
+        "*/\n!directory",
         "*/\n!*/",
         "*/\n!/*/",
     ] {

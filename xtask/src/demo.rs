@@ -19,7 +19,7 @@ pub(crate) fn run(repository: &Path) -> Result<()> {
     let scratch = tempfile::tempdir()?;
     let git = Git {
         program: "git".into(),
-        folder: scratch.path().to_owned(),
+        directory: scratch.path().to_owned(),
     };
     let source = git.at(&repository);
     let clone = git.at("clone.git");
@@ -41,7 +41,7 @@ pub(crate) fn run(repository: &Path) -> Result<()> {
         ["clone", "--bare", "--no-local", &ours("upload-pack")]
             .map(OsStr::new)
             .into_iter()
-            .chain([repository.as_os_str(), clone.folder.as_os_str()]),
+            .chain([repository.as_os_str(), clone.directory.as_os_str()]),
     )?;
     verify("Cloned", start, &source, &clone)?;
 

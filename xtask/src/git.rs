@@ -7,11 +7,11 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 
-/// A git program and the folder to run it in.
+/// A git program and the directory to run it in.
 #[derive(Clone)]
 pub(crate) struct Git {
     pub(crate) program: PathBuf,
-    pub(crate) folder: PathBuf,
+    pub(crate) directory: PathBuf,
 }
 
 /// Keeps the user's config files and `GIT_*` variables from `command`.
@@ -27,10 +27,10 @@ pub(crate) fn isolate(command: &mut Command) -> &mut Command {
 }
 
 impl Git {
-    pub(crate) fn at(&self, folder: impl AsRef<Path>) -> Self {
+    pub(crate) fn at(&self, directory: impl AsRef<Path>) -> Self {
         Self {
             program: self.program.clone(),
-            folder: self.folder.join(folder),
+            directory: self.directory.join(directory),
         }
     }
 
@@ -60,10 +60,10 @@ impl Git {
         self.run(["rev-parse", "--show-object-format"])
     }
 
-    /// An empty bare repository in `folder`, with this one's hash.
-    pub(crate) fn empty_like(&self, folder: &Path) -> Result<Self> {
-        std::fs::create_dir_all(folder)?;
-        let empty = self.at(folder);
+    /// An empty bare repository in `directory`, with this one's hash.
+    pub(crate) fn empty_like(&self, directory: &Path) -> Result<Self> {
+        std::fs::create_dir_all(directory)?;
+        let empty = self.at(directory);
         empty
             .run([
                 "init",
@@ -74,11 +74,14 @@ impl Git {
     }
 
     /// As [`empty_like`](Self::empty_like), but borrowing this bare repository's objects.
-    pub(crate) fn borrower(&self, folder: &Path) -> Result<Self> {
-        let borrower = self.empty_like(folder)?;
+    pub(crate) fn borrower(&self, directory: &Path) -> Result<Self> {
+        let borrower = self.empty_like(directory)?;
         std::fs::write(
-            folder.join("objects/info/alternates"),
-            self.folder.join("objects").as_os_str().as_encoded_bytes(),
+            directory.join("objects/info/alternates"),
+            self.directory
+                .join("objects")
+                .as_os_str()
+                .as_encoded_bytes(),
         )?;
         Ok(borrower)
     }
@@ -91,7 +94,7 @@ impl Git {
         let mut command = Command::new(&self.program);
         isolate(&mut command)
             .args(arguments)
-            .current_dir(&self.folder)
+            .current_dir(&self.directory)
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .stderr(Stdio::piped());

@@ -68,7 +68,7 @@ fn e2e() -> Result<()> {
     Ok(())
 }
 
-/// Builds the programs for release, and returns the folder that holds them.
+/// Builds the programs for release, and returns the directory that holds them.
 fn build() -> Result<PathBuf> {
     let target = std::env::var_os("CARGO_TARGET_DIR")
         .map_or_else(|| Ok(workspace().join("target")), std::path::absolute)?;

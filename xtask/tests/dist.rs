@@ -4,10 +4,10 @@ mod e2e {
     use std::path::Path;
     use std::process::Command;
 
-    fn shell(folder: &Path, script: &str) -> String {
+    fn shell(directory: &Path, script: &str) -> String {
         let output = Command::new("bash")
             .args(["-ec", script])
-            .current_dir(folder)
+            .current_dir(directory)
             .output()
             .unwrap();
         assert!(
@@ -20,9 +20,9 @@ mod e2e {
 
     #[test]
     fn the_deb_installs_beside_git_and_removes_cleanly() {
-        let folder = tempfile::tempdir().unwrap();
+        let directory = tempfile::tempdir().unwrap();
         let xtask = Path::new(env!("CARGO_BIN_EXE_xtask"));
-        let run = |script: &str| shell(folder.path(), script);
+        let run = |script: &str| shell(directory.path(), script);
         run(&format!(
             "'{}' dist --programs '{}' --out .",
             xtask.display(),

@@ -29,7 +29,7 @@ pub(crate) fn hide_unreadable(
                 .is_allowed
         })
     };
-    let Some((own, alternates)) = repository.object_folders()?.split_first() else {
+    let Some((own, alternates)) = repository.object_directories()?.split_first() else {
         return Ok(());
     };
     let linked = linked_objects(own, repository.common_dir());

@@ -6,7 +6,7 @@ use bstr::ByteSlice;
 use packwire_core::Located;
 
 /// Whether `path` has a `.`, `..` or empty step, or a control character. Any of those gives a
-/// repository a second name, or leads out of a folder.
+/// repository a second name, or leads out of a directory.
 pub fn has_odd_steps(path: &[u8]) -> bool {
     let inner = path.strip_prefix(b"/").unwrap_or(path);
     let inner = inner.strip_suffix(b"/").unwrap_or(inner);

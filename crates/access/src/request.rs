@@ -24,7 +24,7 @@ pub struct Request {
     pub rule: PathRule,
     pub environment: Environment,
     pub user: User,
-    /// The repository must lie in each of these folders, wherever links lead.
+    /// The repository must lie in each of these directories, wherever links lead.
     pub roots: Vec<PathBuf>,
     /// The directory that paths count from, if it is not among the `roots`. Links may lead out of it,
     /// but as in a root, a bare repository inside another is not served.
@@ -224,7 +224,7 @@ impl Request {
                 });
             }
         };
-        let [_, common_dir, _] = found.folders(&self.environment);
+        let [_, common_dir, _] = found.directories(&self.environment);
         let path = found.path().to_owned();
         let opened = match found.open(self.environment.clone()) {
             Ok(repository) => Ok(repository),
@@ -239,7 +239,7 @@ impl Request {
 
     fn locate(&self) -> Result<Located> {
         let found = Located::find(&self.path, self.rule, &self.environment)?;
-        let directories = found.folders(&self.environment);
+        let directories = found.directories(&self.environment);
         if !directories
             .iter()
             .all(|directory| paths::is_inside(directory, &self.roots))

@@ -1,4 +1,4 @@
-//! Reading files and folders that may be absent, or may vanish at any moment.
+//! Reading files and directories that may be absent, or may vanish at any moment.
 
 use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind, Read};
@@ -24,7 +24,7 @@ fn is_shortage(error: &io::Error) -> bool {
         || matches!(error.raw_os_error(), Some(EMFILE | ENFILE | EAGAIN))
 }
 
-/// Whether `error` is the fault of one file or folder, so that others are still worth reading.
+/// Whether `error` is the fault of one file or directory, so that others are still worth reading.
 pub(crate) fn spoils_only_itself(error: &Error) -> bool {
     let Error::File { path, source } = error else {
         return false;
@@ -35,7 +35,7 @@ pub(crate) fn spoils_only_itself(error: &Error) -> bool {
     !is_shortage(source) && !is_confined
 }
 
-/// Opens a regular file. A folder in its place counts as absent.
+/// Opens a regular file. A directory in its place counts as absent.
 ///
 /// A repository may belong to someone else, so a FIFO or a device must not make us wait or
 /// read without end.
@@ -78,11 +78,11 @@ pub(crate) fn read_opened(file: &File, metadata: &Metadata, path: &Path) -> Resu
     Ok(bytes)
 }
 
-/// The entries of a folder, or none if it is absent.
-pub(crate) fn list(folder: &Path) -> Result<Vec<fs::DirEntry>> {
-    match fs::read_dir(folder).and_then(Iterator::collect) {
+/// The entries of a directory, or none if it is absent.
+pub(crate) fn list(directory: &Path) -> Result<Vec<fs::DirEntry>> {
+    match fs::read_dir(directory).and_then(Iterator::collect) {
         Ok(entries) => Ok(entries),
         Err(error) if is_absent(&error) => Ok(Vec::new()),
-        Err(error) => Err(Error::file(folder, error)),
+        Err(error) => Err(Error::file(directory, error)),
     }
 }

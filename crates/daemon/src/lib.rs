@@ -33,7 +33,7 @@ pub struct Options {
     pub strict_paths: bool,
     pub base_path: Option<OsString>,
     pub base_path_relaxed: bool,
-    /// The folder in a user's home that `~user` stands for. Empty for the home itself.
+    /// The directory in a user's home that `~user` stands for. Empty for the home itself.
     pub user_path: Option<OsString>,
     pub interpolated_path: Option<OsString>,
     pub enabled: Vec<Service>,

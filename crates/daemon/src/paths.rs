@@ -82,7 +82,7 @@ impl Options {
             return Err("aliased");
         }
         if asked.starts_with(b"~") {
-            let folder = self
+            let directory = self
                 .user_path
                 .as_ref()
                 .filter(|_| !self.strict_paths)
@@ -90,8 +90,8 @@ impl Options {
             let (user, rest) = asked.split_at(asked.find_byte(b'/').unwrap_or(asked.len()));
             return Ok([
                 user,
-                if folder.is_empty() { b"" } else { b"/" },
-                folder.as_bytes(),
+                if directory.is_empty() { b"" } else { b"/" },
+                directory.as_bytes(),
                 rest,
             ]
             .concat());
@@ -116,14 +116,14 @@ impl Options {
         )
     }
 
-    /// As in git, a link that the operator has put in a listed folder is followed.
+    /// As in git, a link that the operator has put in a listed directory is followed.
     pub(crate) fn lists(&self, path: &Path) -> bool {
         self.folders.is_empty()
-            || self.folders.iter().any(|folder| {
+            || self.folders.iter().any(|directory| {
                 if self.strict_paths {
-                    path == folder
+                    path == directory
                 } else {
-                    path.starts_with(folder)
+                    path.starts_with(directory)
                 }
             })
     }

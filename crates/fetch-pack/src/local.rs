@@ -7,7 +7,7 @@ use std::collections::BinaryHeap;
 use foldhash::HashSet;
 use packwire_core::history::Commits;
 use packwire_core::protocol::{self, VisibleRefs};
-use packwire_core::store::{Reader, Slot};
+use packwire_core::store::{ObjectNumber, Reader};
 use packwire_core::{Error, Kind, ObjectId, Result};
 use packwire_transport::RemoteRef;
 
@@ -21,7 +21,10 @@ pub(crate) struct Local {
 }
 
 /// The commit that an object is or tags, if it is here.
-pub(crate) fn commit_behind(reader: &mut Reader<'_>, slot: Option<Slot>) -> Result<Option<Slot>> {
+pub(crate) fn commit_behind(
+    reader: &mut Reader<'_>,
+    slot: Option<ObjectNumber>,
+) -> Result<Option<ObjectNumber>> {
     match slot.map(|slot| reader.peel(slot)) {
         Some(Ok((slot, Kind::Commit))) => Ok(Some(slot)),
         None | Some(Ok(_) | Err(Error::Missing { .. })) => Ok(None),
@@ -58,7 +61,7 @@ impl Local {
         });
 
         let mut commits = Commits::new(store, repository.shallow_commits()?);
-        let mut dated = |id: &ObjectId| -> Result<Option<(u64, Slot)>> {
+        let mut dated = |id: &ObjectId| -> Result<Option<(u64, ObjectNumber)>> {
             let commit =
                 absent_if_corrupt(commit_behind(commits.reader(), store.find_quickly(id)))?;
             let Some(slot) = commit else { return Ok(None) };

@@ -5,7 +5,7 @@ use std::collections::BinaryHeap;
 
 use foldhash::HashMap;
 use packwire_core::history::Commits;
-use packwire_core::store::{ObjectStore, Slot};
+use packwire_core::store::{ObjectNumber, ObjectStore};
 use packwire_core::text::Quoted;
 use packwire_core::{Error, ObjectId, Repository, Result};
 
@@ -39,9 +39,9 @@ pub(crate) struct Negotiator<'r> {
     store: &'r ObjectStore,
     commits: Commits<'r>,
     algorithm: Algorithm,
-    marks: HashMap<Slot, Mark>,
+    marks: HashMap<ObjectNumber, Mark>,
     /// By date, and among equals in the order met.
-    queue: BinaryHeap<(u64, Reverse<usize>, Slot)>,
+    queue: BinaryHeap<(u64, Reverse<usize>, ObjectNumber)>,
     /// How many in the queue are not common.
     open: usize,
     /// What the server has acknowledged, which a stateless one must be told again.
@@ -108,7 +108,7 @@ impl<'r> Negotiator<'r> {
     }
 
     /// Queues a commit that is new to us. Returns whether it is in the queue.
-    fn meet(&mut self, slot: Slot, mark: Mark) -> Result<bool> {
+    fn meet(&mut self, slot: ObjectNumber, mark: Mark) -> Result<bool> {
         if let Some(known) = self.marks.get_mut(&slot) {
             (known.gap, known.to_skip) = (known.gap, known.to_skip).max((mark.gap, mark.to_skip));
             return Ok(!known.is_visited);
@@ -123,7 +123,7 @@ impl<'r> Negotiator<'r> {
     }
 
     /// Ancestors that have not been met yet inherit the mark when they are.
-    fn mark_common(&mut self, slot: Slot) -> Result<()> {
+    fn mark_common(&mut self, slot: ObjectNumber) -> Result<()> {
         let mut pending = vec![slot];
         while let Some(slot) = pending.pop() {
             let Some(mark) = self.marks.get_mut(&slot).filter(|mark| !mark.is_common) else {
@@ -139,7 +139,7 @@ impl<'r> Negotiator<'r> {
         Ok(())
     }
 
-    fn next(&mut self) -> Result<Option<Slot>> {
+    fn next(&mut self) -> Result<Option<ObjectNumber>> {
         while self.open > 0
             && let Some((_, _, slot)) = self.queue.pop()
         {

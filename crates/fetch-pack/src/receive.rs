@@ -129,7 +129,7 @@ pub(crate) fn run(
         name,
         keep_file: is_locked.then(|| {
             repository
-                .objects_folder()
+                .objects_directory()
                 .join(format!("pack/pack-{name}.keep"))
         }),
         is_checked,

@@ -57,7 +57,8 @@ pub(crate) fn find(
             (name, head.with("Content-Type", kind))
         }
     };
-    let Some((file, metadata)) = open_file(&repository.objects_folder().join(text::as_path(name)))?
+    let Some((file, metadata)) =
+        open_file(&repository.objects_directory().join(text::as_path(name)))?
     else {
         return Ok(None);
     };

@@ -30,7 +30,7 @@ pub(crate) fn run(session: &Session<'_>, stored_a_pack: bool, relay: Relay<'_>) 
 }
 
 /// git makes the decision, but asking it costs more than a small push. With its default
-/// limits it has nothing to do until a pack is added, or its sample folder holds two objects.
+/// limits it has nothing to do until a pack is added, or its sample directory holds two objects.
 fn may_need_maintenance(repository: &Repository) -> bool {
     let has_own_limits = repository
         .config()
@@ -38,7 +38,7 @@ fn may_need_maintenance(repository: &Repository) -> bool {
         .any(|entry| entry.key().starts_with(b"gc.") || entry.key().starts_with(b"maintenance."));
     has_own_limits
         || repository
-            .objects_folder()
+            .objects_directory()
             .join("17")
             .read_dir()
             .is_ok_and(|mut sample| sample.nth(1).is_some())

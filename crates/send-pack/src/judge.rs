@@ -3,7 +3,7 @@
 use foldhash::HashMap;
 use packwire_core::history::{self, AncestryQuestion, Commits};
 use packwire_core::protocol::VisibleRefs;
-use packwire_core::store::Slot;
+use packwire_core::store::ObjectNumber;
 use packwire_core::text::{Escaped, Quoted};
 use packwire_core::{Error, Kind, ObjectId, Repository, Result, refs};
 use packwire_transport::tell;
@@ -235,7 +235,7 @@ impl Judge<'_> {
         Ruling::Depends(self.questions.len() - 1, otherwise)
     }
 
-    fn commit(&mut self, id: &ObjectId) -> Result<Option<Slot>> {
+    fn commit(&mut self, id: &ObjectId) -> Result<Option<ObjectNumber>> {
         let peeled = self
             .push
             .repository

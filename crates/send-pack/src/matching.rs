@@ -47,17 +47,17 @@ pub(crate) fn pair_refs(
         pairing.ours.insert(found.name.to_vec(), found.id);
         Ok(())
     })?;
-    for folder in local.unreadable_folders() {
+    for directory in local.unreadable_directories() {
         // A mirror would delete its copies of the refs in there.
         if scope == Scope::Mirror {
             return Err(Error::Setup(format!(
                 "cannot read the local refs in {}",
-                Quoted(&folder)
+                Quoted(&directory)
             )));
         }
         // Those that are listed come from packed-refs, and may have moved since. They count as broken.
         for (name, id) in &mut pairing.ours {
-            if name.starts_with(&folder) {
+            if name.starts_with(&directory) {
                 *id = zero;
             }
         }
@@ -216,12 +216,12 @@ impl Pairing<'_> {
         own_name: Option<&[u8]>,
         is_deletion: bool,
     ) -> Result<Vec<u8>, Misfit> {
-        let own_folder = [&b"refs/heads/"[..], b"refs/tags/"]
+        let own_directory = [&b"refs/heads/"[..], b"refs/tags/"]
             .into_iter()
-            .find(|folder| own_name.is_some_and(|name| name.starts_with(folder)));
+            .find(|directory| own_name.is_some_and(|name| name.starts_with(directory)));
         match (
             &candidates(written, |name| self.places.contains_key(name))[..],
-            own_folder,
+            own_directory,
         ) {
             ([name], _) => Ok(name.clone()),
             ([], _) if written.starts_with(b"refs/") => Ok(written.to_vec()),
@@ -229,7 +229,7 @@ impl Pairing<'_> {
                 "unable to delete {}: remote ref does not exist",
                 Quoted(written)
             ))),
-            ([], Some(folder)) => Ok([folder, written].concat()),
+            ([], Some(directory)) => Ok([directory, written].concat()),
             ([], None) => Err(misfit(format!(
                 "The destination you provided is not a full refname (i.e., starting with \"refs/\"): {}",
                 Quoted(written)

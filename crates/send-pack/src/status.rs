@@ -160,11 +160,11 @@ fn row(store: &ObjectStore, update: &Update, rewrite: &Rewrite, width: usize) ->
 }
 
 fn short(name: &[u8]) -> Escaped<'_> {
-    let folders: [&[u8]; 3] = [b"refs/heads/", b"refs/tags/", b"refs/remotes/"];
+    let directories: [&[u8]; 3] = [b"refs/heads/", b"refs/tags/", b"refs/remotes/"];
     Escaped(
-        folders
+        directories
             .iter()
-            .find_map(|folder| name.strip_prefix(*folder))
+            .find_map(|directory| name.strip_prefix(*directory))
             .unwrap_or(name),
     )
 }

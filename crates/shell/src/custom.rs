@@ -12,7 +12,7 @@ use packwire_core::{Error, Result};
 
 use crate::Shell;
 
-const FOLDER: &str = "git-shell-commands";
+const DIRECTORY: &str = "git-shell-commands";
 const MAX_LINE: u64 = 4 << 20;
 
 pub(crate) fn exit_code(status: ExitStatus) -> u8 {
@@ -45,7 +45,7 @@ impl Shell {
     fn start(&self, name: &[u8], arguments: &[Vec<u8>]) -> Result<Option<u8>> {
         let home = self.home()?;
         let environment = self.environment_with_user();
-        let program = home.join(FOLDER).join(text::as_path(name));
+        let program = home.join(DIRECTORY).join(text::as_path(name));
         if name.iter().any(|byte| b"./".contains(byte)) || !program.is_file() {
             return Ok(None);
         }
@@ -73,8 +73,9 @@ impl Shell {
         if let Some(code) = self.start(b"no-interactive-login", &[])? {
             return Ok(code);
         }
-        if !self.holds.is_empty() || self.home()?.join(FOLDER).read_dir().is_err() {
-            let hint = format!("hint: ~/{FOLDER} should exist and have read and execute access.");
+        if !self.holds.is_empty() || self.home()?.join(DIRECTORY).read_dir().is_err() {
+            let hint =
+                format!("hint: ~/{DIRECTORY} should exist and have read and execute access.");
             self.log_refusal("the interactive shell is not enabled");
             return Err(Error::Setup(format!(
                 "Interactive git shell is not enabled.\n{hint}"

@@ -25,10 +25,10 @@ const STEPS_PER_ASSIGNMENT: usize = 16;
 
 type Assignments = Vec<(String, State)>;
 
-/// The lines of one file, and the folder that they count from.
+/// The lines of one file, and the directory that they count from.
 #[derive(Default)]
 struct Rules {
-    folder_len: usize,
+    directory_len: usize,
     patterns: PatternList,
     /// By the pattern's number.
     assignments: Vec<Assignments>,
@@ -36,7 +36,7 @@ struct Rules {
 }
 
 pub(crate) struct Attributes {
-    /// In rising order of precedence: the system's, the user's, then a file for each folder.
+    /// In rising order of precedence: the system's, the user's, then a file for each directory.
     stack: Vec<Rules>,
     /// `info/attributes`, which comes above all.
     repository: Vec<u8>,
@@ -81,7 +81,7 @@ impl Attributes {
             environment.path("XDG_CONFIG_HOME"),
         ) {
             (Some(path), _) => environment.expand_home(path),
-            (None, Some(folder)) => Some(folder.join("git/attributes")),
+            (None, Some(directory)) => Some(directory.join("git/attributes")),
             (None, None) => environment.expand_home(b"~/.config/git/attributes"),
         };
         let own = read_file(&repository.common_dir().join("info/attributes"))?.unwrap_or_default();
@@ -114,16 +114,16 @@ impl Attributes {
         Ok(())
     }
 
-    /// Enters a folder whose path, with its slash, has `folder_len` bytes.
+    /// Enters a directory whose path, with its slash, has `directory_len` bytes.
     pub(crate) fn enter(
         &mut self,
-        folder_len: usize,
+        directory_len: usize,
         text: &[u8],
         budget: &mut Budget,
     ) -> Result<()> {
         budget.spend(text.len() * STEPS_PER_BYTE)?;
         let mut rules = Rules {
-            folder_len,
+            directory_len,
             ..Rules::default()
         };
         for line in text.lines().filter(|line| line.len() < LONG_LINE) {
@@ -142,7 +142,7 @@ impl Attributes {
                     rules.patterns.push(pattern);
                     rules.assignments.push(assignments);
                 }
-                Kind::Macro(name) if folder_len == 0 => {
+                Kind::Macro(name) if directory_len == 0 => {
                     self.macros.insert(name.as_str().into(), assignments);
                 }
                 Kind::Macro(_) => {}
@@ -162,13 +162,13 @@ impl Attributes {
     pub(crate) fn of(
         &self,
         path: &[u8],
-        is_folder: bool,
+        is_directory: bool,
         budget: &mut Budget,
     ) -> Result<Values<'_>> {
         let mut values = Values::default();
         for rules in self.top.iter().chain(self.stack.iter().rev()) {
-            let path = &path[rules.folder_len..];
-            for number in rules.patterns.all_matches(path, is_folder, budget)? {
+            let path = &path[rules.directory_len..];
+            for number in rules.patterns.all_matches(path, is_directory, budget)? {
                 self.assign(&rules.assignments[number], &mut values, budget)?;
             }
         }

@@ -11,7 +11,7 @@ use crate::walk::Mode;
 
 const MAX_PATHS: u64 = 1 << 24;
 
-struct Folder {
+struct Directory {
     id: ObjectId,
     items: Vec<TreeItem>,
     paths: u64,
@@ -21,34 +21,34 @@ struct Folder {
 pub(crate) fn check(repository: &Repository, root: ObjectId) -> Result<()> {
     let mut reader = repository.objects()?.reader();
     // A tree that cannot be read is reported later, if the archive needs it.
-    let mut enter = |id| Folder {
+    let mut enter = |id| Directory {
         id,
         items: reader.tree(&id).unwrap_or_default(),
         paths: 0,
     };
-    let mut folders = vec![enter(root)];
+    let mut directories = vec![enter(root)];
     let mut counted = HashMap::new();
-    while let Some(folder) = folders.last_mut() {
-        if folder.paths > MAX_PATHS {
+    while let Some(directory) = directories.last_mut() {
+        if directory.paths > MAX_PATHS {
             return Err(Error::Request(format!(
                 "the tree has more than {MAX_PATHS} paths"
             )));
         }
-        let Some(item) = folder.items.last() else {
-            counted.insert(folder.id, folder.paths);
-            folders.pop();
+        let Some(item) = directory.items.last() else {
+            counted.insert(directory.id, directory.paths);
+            directories.pop();
             continue;
         };
         match (Mode::of(item.mode), counted.get(&item.id)) {
-            (Mode::Folder, None) => {
+            (Mode::Directory, None) => {
                 // The stand-in count ends a cycle in a damaged repository.
                 let id = item.id;
                 counted.insert(id, 0);
-                folders.push(enter(id));
+                directories.push(enter(id));
             }
             (mode, below) => {
-                folder.paths += 1 + below.filter(|_| mode == Mode::Folder).unwrap_or(&0);
-                folder.items.pop();
+                directory.paths += 1 + below.filter(|_| mode == Mode::Directory).unwrap_or(&0);
+                directory.items.pop();
             }
         }
     }

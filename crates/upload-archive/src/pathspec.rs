@@ -69,22 +69,22 @@ impl Pathspec {
     }
 
     /// Whether `path` is what this spells out, or lies below that. Wildcards stand for themselves.
-    fn covers(&self, path: &[u8], is_folder: bool) -> bool {
-        let (own, wants_folder) = match self.path.strip_suffix(b"/") {
+    fn covers(&self, path: &[u8], is_directory: bool) -> bool {
+        let (own, wants_directory) = match self.path.strip_suffix(b"/") {
             Some(own) => (own, true),
             None => (&self.path[..], false),
         };
         match path.get(own.len()) {
             _ if own.is_empty() => true,
             Some(b'/') => self.starts_with(path, own),
-            None => self.starts_with(path, own) && (is_folder || !wants_folder),
+            None => self.starts_with(path, own) && (is_directory || !wants_directory),
             Some(_) => false,
         }
     }
 
-    fn matches(&self, path: &[u8], is_folder: bool, budget: &mut Budget) -> Result<bool> {
+    fn matches(&self, path: &[u8], is_directory: bool, budget: &mut Budget) -> Result<bool> {
         budget.spend(2 + self.path.len().min(path.len()) / 4)?;
-        if self.covers(path, is_folder) {
+        if self.covers(path, is_directory) {
             return Ok(true);
         }
         let (literal, wild) = self.path.split_at(self.literal_len);
@@ -95,7 +95,7 @@ impl Pathspec {
         if self.glob(wild).matches(&path[literal.len()..], budget)? {
             return Ok(true);
         }
-        // git also takes `app/[id]/*.js` for the files of a folder that is really called `[id]`.
+        // git also takes `app/[id]/*.js` for the files of a directory that is really called `[id]`.
         let name_start = path.rfind_byte(b'/').map_or(0, |slash| slash + 1);
         if name_start <= literal.len() || !self.starts_with(&self.path, &path[..name_start]) {
             return Ok(false);
@@ -112,14 +112,14 @@ impl Pathspec {
         }
     }
 
-    fn may_match_below(&self, folder: &[u8], budget: &mut Budget) -> Result<bool> {
-        budget.spend(2 + self.path.len().min(folder.len()) / 4)?;
+    fn may_match_below(&self, directory: &[u8], budget: &mut Budget) -> Result<bool> {
+        budget.spend(2 + self.path.len().min(directory.len()) / 4)?;
         let (literal, wild) = self.path.split_at(self.literal_len);
         let leads_to_it =
-            literal.get(folder.len()) == Some(&b'/') && self.starts_with(literal, folder);
+            literal.get(directory.len()) == Some(&b'/') && self.starts_with(literal, directory);
         Ok(leads_to_it
-            || self.covers(folder, true)
-            || !wild.is_empty() && self.starts_with(folder, literal))
+            || self.covers(directory, true)
+            || !wild.is_empty() && self.starts_with(directory, literal))
     }
 }
 
@@ -151,9 +151,9 @@ impl Pathspecs {
         Ok(Self { included, excluded })
     }
 
-    pub(crate) fn may_match_below(&self, folder: &[u8], budget: &mut Budget) -> Result<bool> {
+    pub(crate) fn may_match_below(&self, directory: &[u8], budget: &mut Budget) -> Result<bool> {
         for spec in &self.included {
-            if spec.may_match_below(folder, budget)? {
+            if spec.may_match_below(directory, budget)? {
                 return Ok(true);
             }
         }
@@ -163,12 +163,12 @@ impl Pathspecs {
     pub(crate) fn matches(
         &self,
         path: &[u8],
-        is_folder: bool,
+        is_directory: bool,
         budget: &mut Budget,
     ) -> Result<bool> {
         let mut any_of = |specs: &[Pathspec]| -> Result<bool> {
             for spec in specs {
-                if spec.matches(path, is_folder, budget)? {
+                if spec.matches(path, is_directory, budget)? {
                     return Ok(true);
                 }
             }
@@ -194,15 +194,15 @@ fn first_unmatched(
     let mut budget = Budget::default();
     let mut met = HashSet::default();
     let mut path = Vec::new();
-    // The folders that lead to `path` are still at its start when one below them is taken up.
+    // The directories that lead to `path` are still at its start when one below them is taken up.
     let mut pending = vec![(0, Vec::new(), *root, 0)];
     while let Some((parent_len, name, tree, depth)) = pending.pop() {
         path.truncate(parent_len);
         path.extend(name);
-        let folder_len = path.len();
+        let directory_len = path.len();
         let is_new = met.insert(tree);
         for item in reader.tree(&tree)? {
-            path.truncate(folder_len);
+            path.truncate(directory_len);
             path.extend(&item.name);
             if is_new {
                 budget.earn();
@@ -212,9 +212,9 @@ fn first_unmatched(
             let mut may_match_below = false;
             for place in (0..unmatched.len()).rev() {
                 let spec = &specs[unmatched[place]];
-                if spec.matches(&path, mode.is_folder(), &mut budget)? != spec.is_excluded {
+                if spec.matches(&path, mode.is_directory(), &mut budget)? != spec.is_excluded {
                     unmatched.remove(place);
-                } else if mode == Mode::Folder && !may_match_below {
+                } else if mode == Mode::Directory && !may_match_below {
                     may_match_below = spec.may_match_below(&path, &mut budget)?;
                 }
             }
@@ -223,7 +223,7 @@ fn first_unmatched(
             }
             if may_match_below && depth < max_depth {
                 pending.push((
-                    folder_len,
+                    directory_len,
                     [&item.name[..], b"/"].concat(),
                     item.id,
                     depth + 1,

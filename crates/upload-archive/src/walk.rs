@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use foldhash::HashSet;
 use packwire_core::hooks::Relay;
-use packwire_core::store::{Reader, Slot, TreeItem};
+use packwire_core::store::{ObjectNumber, Reader, TreeItem};
 use packwire_core::text::{Budget, Quoted};
 use packwire_core::wire::Pace;
 use packwire_core::{Error, Kind, ObjectId, Repository, Result};
@@ -22,7 +22,7 @@ const MAX_ATTRIBUTES_FILE: u64 = 100 << 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Mode {
-    Folder,
+    Directory,
     Submodule,
     File,
     Executable,
@@ -32,7 +32,7 @@ pub(crate) enum Mode {
 impl Mode {
     pub(crate) fn of(bits: u32) -> Self {
         match bits & 0o170000 {
-            0o040000 => Self::Folder,
+            0o040000 => Self::Directory,
             0o100000 if bits & 0o100 == 0 => Self::File,
             0o100000 => Self::Executable,
             0o120000 => Self::Link,
@@ -40,8 +40,8 @@ impl Mode {
         }
     }
 
-    pub(crate) fn is_folder(self) -> bool {
-        matches!(self, Self::Folder | Self::Submodule)
+    pub(crate) fn is_directory(self) -> bool {
+        matches!(self, Self::Directory | Self::Submodule)
     }
 }
 
@@ -52,7 +52,7 @@ pub(crate) fn max_depth(repository: &Repository) -> Result<usize> {
         .unwrap_or(2048))
 }
 
-struct Folder {
+struct Directory {
     id: ObjectId,
     /// Of its path, with the slash.
     path_len: usize,
@@ -116,17 +116,17 @@ impl<'a> Walk<'a> {
                 .rposition(|&byte| byte != b'/')
                 .map_or(1, |last| last + 2);
             self.announce(&prefix[..end]);
-            writer.add(Entry::folder(&prefix[..end], self.root))?;
+            writer.add(Entry::directory(&prefix[..end], self.root))?;
         }
         let mut path = Vec::new();
-        let mut folders = vec![self.enter(self.root, 0)?];
-        // A folder gets its entry only once something in it is met.
+        let mut directories = vec![self.enter(self.root, 0)?];
+        // A directory gets its entry only once something in it is met.
         let mut written = 1;
-        while let Some(folder) = folders.last_mut() {
-            path.truncate(folder.path_len);
-            let Some(item) = folder.items.next() else {
-                folders.pop();
-                written = written.min(folders.len());
+        while let Some(directory) = directories.last_mut() {
+            path.truncate(directory.path_len);
+            let Some(item) = directory.items.next() else {
+                directories.pop();
+                written = written.min(directories.len());
                 self.attributes.leave();
                 continue;
             };
@@ -139,30 +139,31 @@ impl<'a> Walk<'a> {
                 return Err(Error::Request(format!("invalid path {}", Quoted(&path))));
             }
             let mode = Mode::of(item.mode);
-            if mode != Mode::Folder
-                && pathspecs.matches(&path, mode.is_folder(), &mut self.budget)?
+            if mode != Mode::Directory
+                && pathspecs.matches(&path, mode.is_directory(), &mut self.budget)?
             {
-                for folder in &folders[std::mem::replace(&mut written, folders.len())..] {
+                for directory in &directories[std::mem::replace(&mut written, directories.len())..]
+                {
                     self.add(
-                        &path[..folder.path_len - 1],
-                        folder.id,
-                        Mode::Folder,
+                        &path[..directory.path_len - 1],
+                        directory.id,
+                        Mode::Directory,
                         writer,
                     )?;
                 }
                 self.add(&path, item.id, mode, writer)?;
-            } else if mode == Mode::Folder
+            } else if mode == Mode::Directory
                 && pathspecs.may_match_below(&path, &mut self.budget)?
                 && !self
                     .attributes
                     .of(&path, true, &mut self.budget)?
                     .is_set("export-ignore")
             {
-                if folders.len() > max_depth {
+                if directories.len() > max_depth {
                     return Err(Error::Request("exceeded maximum allowed tree depth".into()));
                 }
                 path.push(b'/');
-                folders.push(self.enter(item.id, path.len())?);
+                directories.push(self.enter(item.id, path.len())?);
             }
         }
         self.repository
@@ -171,7 +172,7 @@ impl<'a> Walk<'a> {
         Ok(())
     }
 
-    fn slot(&self, id: &ObjectId) -> Result<Slot> {
+    fn slot(&self, id: &ObjectId) -> Result<ObjectNumber> {
         self.repository
             .objects()?
             .find(id)?
@@ -181,7 +182,7 @@ impl<'a> Walk<'a> {
             })
     }
 
-    fn enter(&mut self, id: ObjectId, path_len: usize) -> Result<Folder> {
+    fn enter(&mut self, id: ObjectId, path_len: usize) -> Result<Directory> {
         let items = self.reader.tree(&id)?;
         if self.met.insert(id) {
             for _ in &items {
@@ -190,7 +191,7 @@ impl<'a> Walk<'a> {
         }
         let file = items
             .iter()
-            .find(|item| item.name == b".gitattributes" && !Mode::of(item.mode).is_folder());
+            .find(|item| item.name == b".gitattributes" && !Mode::of(item.mode).is_directory());
         let text = match file
             .filter(|_| !self.request.worktree_attributes)
             .map(|item| self.slot(&item.id))
@@ -206,7 +207,7 @@ impl<'a> Walk<'a> {
         } else {
             self.attributes.enter(path_len, &text, &mut self.budget)?;
         }
-        Ok(Folder {
+        Ok(Directory {
             id,
             path_len,
             items: items.into_iter(),
@@ -226,12 +227,12 @@ impl<'a> Walk<'a> {
         mode: Mode,
         writer: &mut dyn Writer,
     ) -> Result<()> {
-        // A folder's own attributes were looked at before it was entered.
-        let values = if mode == Mode::Folder {
+        // A directory's own attributes were looked at before it was entered.
+        let values = if mode == Mode::Directory {
             Values::default()
         } else {
             self.attributes
-                .of(path, mode.is_folder(), &mut self.budget)?
+                .of(path, mode.is_directory(), &mut self.budget)?
         };
         if values.is_set("export-ignore") {
             return Ok(());
@@ -239,14 +240,14 @@ impl<'a> Walk<'a> {
         let name = [
             &self.request.prefix[..],
             path,
-            if mode.is_folder() { b"/" } else { b"" },
+            if mode.is_directory() { b"/" } else { b"" },
         ]
         .concat();
         self.announce(&name);
         self.entries += 1;
         self.budget.earn();
-        if mode.is_folder() {
-            return writer.add(Entry::folder(&name, id));
+        if mode.is_directory() {
+            return writer.add(Entry::directory(&name, id));
         }
         let slot = self.slot(&id)?;
         let is_binary = declared_binary(self.repository, &values)?;

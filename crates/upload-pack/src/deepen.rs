@@ -2,7 +2,7 @@
 
 use packwire_core::history::{Boundary, Commits};
 use packwire_core::packgen::PackRequest;
-use packwire_core::store::{ObjectSet, Slot};
+use packwire_core::store::{ObjectNumber, ObjectSet};
 use packwire_core::wire::PacketWriter;
 use packwire_core::{Error, Kind, ObjectId, Result};
 
@@ -30,7 +30,7 @@ impl ShallowUpdate {
     pub(crate) fn compute(
         session: &Session<'_>,
         request: &FetchRequest,
-        unshallowable: impl FnOnce() -> Result<Vec<Slot>>,
+        unshallowable: impl FnOnce() -> Result<Vec<ObjectNumber>>,
     ) -> Result<Self> {
         let store = session.repository.objects()?;
         let mut cuts = session.repository.shallow_commits()?;
@@ -120,7 +120,7 @@ impl ShallowUpdate {
     }
 }
 
-fn peeled_commits(commits: &mut Commits<'_>, slots: &[Slot]) -> Result<Vec<Slot>> {
+fn peeled_commits(commits: &mut Commits<'_>, slots: &[ObjectNumber]) -> Result<Vec<ObjectNumber>> {
     let mut peeled = Vec::new();
     for &slot in slots {
         if let (commit, Kind::Commit) = commits.reader().peel(slot)? {

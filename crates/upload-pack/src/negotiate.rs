@@ -1,7 +1,7 @@
 //! Finding out which objects the client already has.
 
 use packwire_core::history::{Commits, CommonGround};
-use packwire_core::store::{ObjectSet, Slot};
+use packwire_core::store::{ObjectNumber, ObjectSet};
 use packwire_core::{Kind, ObjectId, Result};
 
 use crate::request::ObjectList;
@@ -18,7 +18,7 @@ pub(crate) struct Negotiation<'r> {
 }
 
 impl<'r> Negotiation<'r> {
-    pub(crate) fn new(session: &Session<'r>, wants: &[Slot]) -> Result<Self> {
+    pub(crate) fn new(session: &Session<'r>, wants: &[ObjectNumber]) -> Result<Self> {
         session.repository.facts().phase("negotiate");
         let store = session.repository.objects()?;
         let commits = Commits::new(store, session.repository.shallow_commits()?);

@@ -5,7 +5,7 @@
 use bstr::ByteSlice;
 use foldhash::HashSet;
 use packwire_core::packgen::{Filter, PackRequest};
-use packwire_core::store::Slot;
+use packwire_core::store::ObjectNumber;
 use packwire_core::text::{self, Escaped, Quoted};
 use packwire_core::{Error, Kind, ObjectId, Result};
 use serde_json::json;
@@ -16,14 +16,14 @@ use crate::session::Session;
 /// Objects in the order in which they were first named.
 #[derive(Default)]
 pub(crate) struct ObjectList {
-    pub(crate) slots: Vec<Slot>,
+    pub(crate) slots: Vec<ObjectNumber>,
     pub(crate) ids: Vec<ObjectId>,
-    seen: HashSet<Slot>,
+    seen: HashSet<ObjectNumber>,
 }
 
 impl ObjectList {
     /// Whether it is new.
-    pub(crate) fn add(&mut self, slot: Slot, id: ObjectId) -> bool {
+    pub(crate) fn add(&mut self, slot: ObjectNumber, id: ObjectId) -> bool {
         let is_new = self.seen.insert(slot);
         if is_new {
             self.slots.push(slot);
@@ -32,7 +32,7 @@ impl ObjectList {
         is_new
     }
 
-    pub(crate) fn contains(&self, slot: Slot) -> bool {
+    pub(crate) fn contains(&self, slot: ObjectNumber) -> bool {
         self.seen.contains(&slot)
     }
 

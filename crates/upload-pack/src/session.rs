@@ -5,7 +5,7 @@ use std::cell::{Cell, OnceCell};
 use packwire_core::control::JobLimits;
 use packwire_core::packgen::{PackCache, Reachable};
 use packwire_core::protocol::VisibleRefs;
-use packwire_core::store::Slot;
+use packwire_core::store::ObjectNumber;
 use packwire_core::text::Escaped;
 use packwire_core::trace::EventLog;
 use packwire_core::wire::PacketWriter;
@@ -61,7 +61,7 @@ impl<'r> Session<'r> {
 
     /// Finds an object that the client says it has. Claiming a hidden one must neither show
     /// that it exists nor make it the base of a delta.
-    pub(crate) fn find_have(&self, id: &ObjectId) -> Result<Option<Slot>> {
+    pub(crate) fn find_have(&self, id: &ObjectId) -> Result<Option<ObjectNumber>> {
         let Some(slot) = self.repository.objects()?.find_quickly(id) else {
             return Ok(None);
         };
@@ -74,7 +74,11 @@ impl<'r> Session<'r> {
     }
 
     /// Finds one of a list of objects that we need not have. `misses` counts those not found so far.
-    pub(crate) fn find_listed(&self, id: &ObjectId, misses: &mut usize) -> Result<Option<Slot>> {
+    pub(crate) fn find_listed(
+        &self,
+        id: &ObjectId,
+        misses: &mut usize,
+    ) -> Result<Option<ObjectNumber>> {
         // Looking for a new pack after every miss would make a long list slow.
         const THOROUGH_MISSES: usize = 1024;
         let found = if *misses >= THOROUGH_MISSES {
@@ -89,7 +93,7 @@ impl<'r> Session<'r> {
     }
 
     /// Finds an object that the client asks for, or refuses the request.
-    pub(crate) fn find_want(&self, id: &ObjectId) -> Result<Slot> {
+    pub(crate) fn find_want(&self, id: &ObjectId) -> Result<ObjectNumber> {
         let store = self.repository.objects()?;
         if !self.may_see(id)? {
             return Err(not_our_ref(id));

@@ -49,7 +49,7 @@ fn objects(repository: &Git) -> Result<String> {
 }
 
 fn pack_bytes(repository: &Git) -> Result<u64> {
-    let files = fs::read_dir(repository.folder.join("objects/pack"))?.flatten();
+    let files = fs::read_dir(repository.directory.join("objects/pack"))?.flatten();
     files
         .filter(|file| file.path().extension().is_some_and(|end| end == "pack"))
         .map(|file| Ok(file.metadata()?.len()))
@@ -60,7 +60,7 @@ impl Bench<'_> {
     /// Ours first, each run in `repository`.
     fn clients(&self, name: &str, repository: &Git, flags: &[&str]) -> Result<Vec<Server>> {
         let mut location = OsString::from("GIT_DIR=");
-        location.push(&repository.folder);
+        location.push(&repository.directory);
         let client = |label, start: Vec<OsString>| {
             let words = ["env".into(), location.clone()]
                 .into_iter()
@@ -82,7 +82,10 @@ impl Bench<'_> {
     }
 
     fn reset(&self) -> Result<()> {
-        pushes::reset(&self.states.get(State::Empty).folder, &self.target.folder)
+        pushes::reset(
+            &self.states.get(State::Empty).directory,
+            &self.target.directory,
+        )
     }
 
     /// Runs each client once into the target. Returns the size of each one's pack.
@@ -125,7 +128,7 @@ impl Bench<'_> {
 
     /// All clients fetch from the first git's server, whose time and memory count too.
     fn fetch(&self) -> Result<()> {
-        let source = self.states.get(State::Tuned).folder;
+        let source = self.states.get(State::Tuned).directory;
         let server = format!(
             "--upload-pack='{}' upload-pack",
             self.gits[0].program.display()
@@ -137,7 +140,7 @@ impl Bench<'_> {
         )?;
         let mut sizes = self.check(&clients, &source)?;
         let git_count = self.gits.len();
-        let clone = self.target.folder.join("clone.git");
+        let clone = self.target.directory.join("clone.git");
         if let Some(gix) = &self.options.gix {
             let url = format!("file://{}", source.display());
             let words = [
@@ -184,7 +187,7 @@ impl Bench<'_> {
             )
         };
         let real = format!("'{}'", self.programs.join("git-receive-pack").display());
-        let sizes = self.check(&with_server(&real)?, &self.target.folder)?;
+        let sizes = self.check(&with_server(&real)?, &self.target.directory)?;
         let zero = "0".repeat(source.run(["rev-parse", "HEAD"])?.len());
         let line = format!(
             "{zero} capabilities^{{}}\0ofs-delta object-format={}",
@@ -196,7 +199,7 @@ impl Bench<'_> {
         ))?;
         let figures = self.medians(&sizes, |number| {
             clients[number]
-                .measure(&self.target.folder, Path::new("/dev/null"))
+                .measure(&self.target.directory, Path::new("/dev/null"))
                 .map(|figures| Figures {
                     wall: figures.cpu,
                     ..figures

@@ -44,11 +44,11 @@ fn behind_nginx(name: &str, program: &Path, root: &Path, scratch: &Path) -> Resu
     let cgi_port = cgi.port;
     let home = scratch.display();
     cgi.with(|port| {
-        let folders = ["client_body", "fastcgi", "proxy", "scgi", "uwsgi"]
+        let directories = ["client_body", "fastcgi", "proxy", "scgi", "uwsgi"]
             .map(|name| format!("{name}_temp_path {home}/{name};"))
             .concat();
         let settings = format!(
-            "daemon off; master_process off; pid {home}/{port}.pid; events {{}} http {{ {folders} access_log off;
+            "daemon off; master_process off; pid {home}/{port}.pid; events {{}} http {{ {directories} access_log off;
             server {{ listen 127.0.0.1:{port}; location / {{
                 include /etc/nginx/fastcgi_params; fastcgi_pass 127.0.0.1:{cgi_port};
                 fastcgi_param SCRIPT_FILENAME {program:?}; fastcgi_param GIT_PROJECT_ROOT {root:?};
@@ -169,7 +169,7 @@ fn crowd(
 }
 
 pub(super) fn run(options: &Options, programs: &Path, gits: &[Git], states: &States) -> Result<()> {
-    let root = &states.root.folder;
+    let root = &states.root.directory;
     let scratch = tempfile::tempdir()?;
     let mut has_heading = false;
     for (transport, target) in [("daemon", 2.0), ("HTTP", 3.0)] {
@@ -194,15 +194,15 @@ pub(super) fn run(options: &Options, programs: &Path, gits: &[Git], states: &Sta
             }];
             for git in gits {
                 let version = git.version()?;
-                let folder = git.run(["--exec-path"])?;
+                let directory = git.run(["--exec-path"])?;
                 servers.push(match is_http {
                     true => behind_nginx(
                         &version,
-                        &Path::new(&folder).join("git-http-backend"),
+                        &Path::new(&directory).join("git-http-backend"),
                         root,
                         scratch.path(),
                     )?,
-                    false => daemon(&version, &Path::new(&folder).join("git-daemon"), root)?,
+                    false => daemon(&version, &Path::new(&directory).join("git-daemon"), root)?,
                 });
             }
             let repository = states.get(state);
@@ -219,7 +219,7 @@ pub(super) fn run(options: &Options, programs: &Path, gits: &[Git], states: &Sta
             }
             let visit = Visit {
                 repository: repository
-                    .folder
+                    .directory
                     .file_name()
                     .context("no name")?
                     .display()

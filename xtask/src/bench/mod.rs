@@ -40,7 +40,7 @@ pub(crate) struct Options {
     #[arg(long, default_value = "")]
     only: String,
     /// Keep the repository's states and the requests here, and use them again
-    #[arg(long, value_name = "FOLDER")]
+    #[arg(long, value_name = "DIRECTORY")]
     keep: Option<PathBuf>,
 }
 
@@ -51,15 +51,15 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         .with_context(|| format!("cannot find {}", options.repository.display()))?;
     let scratch = tempfile::tempdir()?;
     let programs = install(scratch.path())?;
-    let folder = std::path::absolute(options.keep.as_deref().unwrap_or(scratch.path()))?;
-    fs::create_dir_all(&folder)?;
+    let directory = std::path::absolute(options.keep.as_deref().unwrap_or(scratch.path()))?;
+    fs::create_dir_all(&directory)?;
     let gits = options
         .peers
         .iter()
         .map(|program| {
             Ok(Git {
                 program: locate(program)?,
-                folder: folder.clone(),
+                directory: directory.clone(),
             })
         })
         .collect::<Result<Vec<_>>>()?;
@@ -100,17 +100,17 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 /// Copies the programs, as installing does. A file fresh from the linker is cached in smaller
 /// pieces than git's is, and so takes longer to start.
 fn install(scratch: &Path) -> Result<PathBuf> {
-    let folder = scratch.join("bin");
-    fs::create_dir(&folder)?;
+    let directory = scratch.join("bin");
+    fs::create_dir(&directory)?;
     for entry in fs::read_dir(crate::build()?)? {
         let entry = entry?;
         if entry.file_name().as_encoded_bytes().starts_with(b"git-")
             && entry.path().extension().is_none()
         {
-            fs::copy(entry.path(), folder.join(entry.file_name()))?;
+            fs::copy(entry.path(), directory.join(entry.file_name()))?;
         }
     }
-    Ok(folder)
+    Ok(directory)
 }
 
 /// Ours first. A fetch is one stateless request; a push is the whole conversation.
@@ -161,15 +161,15 @@ fn servers(
     Ok(servers)
 }
 
-/// git runs in other folders, and the search of PATH should not be timed.
+/// git runs in other directories, and the search of PATH should not be timed.
 fn locate(program: &Path) -> Result<PathBuf> {
     if program.components().count() > 1 {
         return Ok(std::path::absolute(program)?);
     }
-    let mut folders = std::env::var_os("PATH").unwrap_or_default();
-    folders.push(":/usr/sbin");
-    let found = std::env::split_paths(&folders)
-        .map(|folder| folder.join(program))
+    let mut directories = std::env::var_os("PATH").unwrap_or_default();
+    directories.push(":/usr/sbin");
+    let found = std::env::split_paths(&directories)
+        .map(|directory| directory.join(program))
         .find(|path| path.is_file());
     found.with_context(|| format!("{} is not on PATH: install it", program.display()))
 }
@@ -192,12 +192,12 @@ fn compare(
             fs::remove_dir_all(states.cache())?;
         }
         if workload.is_push() {
-            pushes::reset(&state.folder, &repository.folder)
+            pushes::reset(&state.directory, &repository.directory)
         } else {
             Ok(())
         }
     };
-    let request = states.root.folder.join(format!(
+    let request = states.root.directory.join(format!(
         "{}.request",
         workload
             .name
@@ -210,7 +210,7 @@ fn compare(
     let mut judge = Judge::new(&repository);
     let mut contents = |server: &Server| {
         reset()?;
-        let answer = server.answer(&repository.folder, &request)?;
+        let answer = server.answer(&repository.directory, &request)?;
         if workload.is_push() {
             ensure!(
                 answer::is_accepted(&answer),
@@ -238,7 +238,7 @@ fn compare(
     for _ in 0..runs {
         for (server, samples) in servers.iter().zip(&mut samples) {
             reset()?;
-            let figures = server.measure(&repository.folder, &request)?;
+            let figures = server.measure(&repository.directory, &request)?;
             samples.push(if workload.control == Control::Cache {
                 Figures {
                     wall: figures.cpu,

@@ -229,7 +229,7 @@ pub(super) fn run(programs: &Path, states: &States) -> Result<()> {
                 let mut client = Command::new(programs.join(words.next().context("no program")?));
                 let output = isolate(&mut client)
                     .args(words)
-                    .current_dir(&from.folder)
+                    .current_dir(&from.directory)
                     .env("no_proxy", "*")
                     .stdin(Stdio::null())
                     .output()?;

@@ -35,31 +35,29 @@ pub(super) struct States {
 impl States {
     pub(super) fn prepare(root: &Git, source: &Path) -> Result<Self> {
         let states = Self { root: root.clone() };
-        let stamp = root.folder.join("made-from");
+        let stamp = root.directory.join("made-from");
         if let Ok(earlier) = fs::read(&stamp) {
             ensure!(
                 earlier == source.as_os_str().as_encoded_bytes(),
                 "{} was made from another repository",
-                root.folder.display()
+                root.directory.display()
             );
             return Ok(states);
         }
         eprintln!(
             "Making the states of {} in {}",
             source.display(),
-            root.folder.display()
+            root.directory.display()
         );
         let plain = states.clone_from(source, State::Plain, "--no-local")?;
-        plain.empty_like(&states.get(State::Empty).folder)?.run([
-            "config",
-            "receive.autogc",
-            "false",
-        ])?;
+        plain
+            .empty_like(&states.get(State::Empty).directory)?
+            .run(["config", "receive.autogc", "false"])?;
         states.make_busy(&plain)?;
-        tune(&states.clone_from(&plain.folder, State::Tuned, "--no-hardlinks")?)?;
-        add_refs(&states.clone_from(&plain.folder, State::ManyRefs, "--local")?)?;
+        tune(&states.clone_from(&plain.directory, State::Tuned, "--no-hardlinks")?)?;
+        add_refs(&states.clone_from(&plain.directory, State::ManyRefs, "--local")?)?;
         let line = plain.run(["rev-list", "--first-parent", "--reverse", "HEAD"])?;
-        let small = plain.empty_like(&states.get(State::Small).folder)?;
+        let small = plain.empty_like(&states.get(State::Small).directory)?;
         let refspec = format!(
             "{}:{}",
             line.lines().nth(99).context("the history is too short")?,
@@ -67,7 +65,7 @@ impl States {
         );
         plain.run([
             OsStr::new("push"),
-            small.folder.as_os_str(),
+            small.directory.as_os_str(),
             OsStr::new(&refspec),
         ])?;
         tune(&small)?;
@@ -87,7 +85,7 @@ impl States {
     }
 
     pub(super) fn cache(&self) -> std::path::PathBuf {
-        self.root.folder.join("cache")
+        self.root.directory.join("cache")
     }
 
     fn clone_from(&self, source: &Path, state: State, how: &str) -> Result<Git> {
@@ -103,7 +101,7 @@ impl States {
             words
                 .map(OsStr::new)
                 .into_iter()
-                .chain([source.as_os_str(), copy.folder.as_os_str()]),
+                .chain([source.as_os_str(), copy.directory.as_os_str()]),
         )?;
         Ok(copy)
     }
@@ -114,7 +112,7 @@ impl States {
             .run(["rev-parse", "--verify", &back(PUSHES)])
             .context("the history is too short")?;
         let branch = plain.run(["symbolic-ref", "HEAD"])?;
-        let busy = self.clone_from(&plain.folder, State::Busy, "--no-hardlinks")?;
+        let busy = self.clone_from(&plain.directory, State::Busy, "--no-hardlinks")?;
         let later_refs = busy.run([
             "for-each-ref",
             "--format=delete %(refname)%00%00",
@@ -130,7 +128,7 @@ impl States {
         for remaining in (0..PUSHES).rev() {
             plain.run([
                 OsStr::new("push"),
-                busy.folder.as_os_str(),
+                busy.directory.as_os_str(),
                 OsStr::new(&format!("{}:{branch}", back(remaining))),
             ])?;
         }
@@ -148,7 +146,7 @@ fn tune(repository: &Git) -> Result<()> {
 /// Creating this many loose refs takes minutes, so they are appended to the packed file
 /// under a header that does not say "sorted", and git writes it again.
 fn add_refs(repository: &Git) -> Result<()> {
-    let path = repository.folder.join("packed-refs");
+    let path = repository.directory.join("packed-refs");
     let existing = repository.run(["for-each-ref"])?.lines().count();
     let mut lines = fs::read_to_string(&path)
         .context("the benchmark needs a git that keeps refs in files")?

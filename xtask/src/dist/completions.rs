@@ -45,7 +45,7 @@ pub(super) fn write(program: String, help: String, share: &Path) -> Result<()> {
         .disable_help_flag(true)
         .args(flags)
         .arg(paths);
-    for (shell, folder, name) in [
+    for (shell, directory, name) in [
         (
             Shell::Bash,
             "bash-completion/completions",
@@ -58,12 +58,12 @@ pub(super) fn write(program: String, help: String, share: &Path) -> Result<()> {
             format!("{program}.fish"),
         ),
     ] {
-        fs::create_dir_all(share.join(folder))?;
+        fs::create_dir_all(share.join(directory))?;
         clap_complete::generate(
             shell,
             &mut command,
             program,
-            &mut fs::File::create(share.join(folder).join(name))?,
+            &mut fs::File::create(share.join(directory).join(name))?,
         );
     }
     Ok(())

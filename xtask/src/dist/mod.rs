@@ -15,11 +15,11 @@ const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
-    /// Package the programs in this folder [default: build them]
-    #[arg(long, value_name = "FOLDER")]
+    /// Package the programs in this directory [default: build them]
+    #[arg(long, value_name = "DIRECTORY")]
     programs: Option<PathBuf>,
     /// Write the packages here
-    #[arg(long, value_name = "FOLDER", default_value = "target/dist")]
+    #[arg(long, value_name = "DIRECTORY", default_value = "target/dist")]
     out: PathBuf,
 }
 
@@ -66,16 +66,16 @@ fn output(command: &mut Command) -> Result<String> {
     Ok(String::from_utf8(output.stdout)?.trim_end().to_owned())
 }
 
-fn files_in(folder: &str) -> Result<Vec<PathBuf>> {
-    fs::read_dir(workspace().join(folder))?
+fn files_in(directory: &str) -> Result<Vec<PathBuf>> {
+    fs::read_dir(workspace().join(directory))?
         .map(|entry| Ok(entry?.path()))
         .collect()
 }
 
 /// Returns the copy.
-fn install(file: &Path, folder: &Path, mode: u32) -> Result<PathBuf> {
-    let copy = folder.join(file.file_name().context("a file has no name")?);
-    fs::create_dir_all(folder)?;
+fn install(file: &Path, directory: &Path, mode: u32) -> Result<PathBuf> {
+    let copy = directory.join(file.file_name().context("a file has no name")?);
+    fs::create_dir_all(directory)?;
     fs::copy(file, &copy).with_context(|| format!("cannot copy {}", file.display()))?;
     fs::set_permissions(&copy, fs::Permissions::from_mode(mode))?;
     Ok(copy)
@@ -105,7 +105,7 @@ fn lay_out(programs: &Path, home: &Path) -> Result<()> {
     // git finds a remote helper by the URL's scheme, and cargo cannot build a program of that name.
     std::os::unix::fs::symlink("git-remote-greet", home.join("bin/git-remote-git+greet"))?;
     let texts = ["README.md", "LICENSE-APACHE", "LICENSE-MIT"].map(|name| workspace().join(name));
-    for (files, folder) in [
+    for (files, directory) in [
         (
             [files_in("docs")?, texts.into()].concat(),
             "share/doc/packwire",
@@ -114,7 +114,7 @@ fn lay_out(programs: &Path, home: &Path) -> Result<()> {
     ] {
         files
             .iter()
-            .try_for_each(|file| install(file, &home.join(folder), 0o644).map(drop))?;
+            .try_for_each(|file| install(file, &home.join(directory), 0o644).map(drop))?;
     }
     Ok(())
 }

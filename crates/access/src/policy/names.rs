@@ -78,7 +78,7 @@ impl Policy {
         let environment = Environment::default();
         match Located::find(path, PathRule::Lenient, &environment) {
             Ok(found) => {
-                let [_, common_dir, _] = found.folders(&environment);
+                let [_, common_dir, _] = found.directories(&environment);
                 self.name_of(&common_dir)
             }
             Err(_) => {

@@ -81,8 +81,8 @@ fn absolute_patterns(
     config_file: Option<&Path>,
     environment: &Environment,
 ) -> Vec<Vec<u8>> {
-    let below = |folder: &Path, rest: &[u8]| {
-        [&escape_glob(folder.as_os_str().as_bytes())[..], rest].concat()
+    let below = |directory: &Path, rest: &[u8]| {
+        [&escape_glob(directory.as_os_str().as_bytes())[..], rest].concat()
     };
     match pattern {
         [b'/', ..] => vec![pattern.to_vec()],
@@ -90,7 +90,7 @@ fn absolute_patterns(
             let file = config_file.and_then(|file| file.canonicalize().ok());
             file.as_deref()
                 .and_then(Path::parent)
-                .map(|folder| below(folder, &pattern[1..]))
+                .map(|directory| below(directory, &pattern[1..]))
                 .into_iter()
                 .collect()
         }

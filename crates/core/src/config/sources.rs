@@ -44,7 +44,7 @@ impl Config {
 
     /// The settings that hold outside any repository.
     pub fn of_operator(environment: &Environment) -> Result<Self> {
-        // An empty path names no folder, so no `gitdir:` condition holds.
+        // An empty path names no directory, so no `gitdir:` condition holds.
         Self::load(
             environment,
             &Location {
@@ -291,8 +291,8 @@ impl<'a> Loader<'a> {
             .expand_home(written)
             .ok_or_else(|| refuse("could not expand include path"))?;
         if path.is_relative() {
-            let folder = origin.file.and_then(Path::parent);
-            path = folder
+            let directory = origin.file.and_then(Path::parent);
+            path = directory
                 .ok_or_else(|| refuse("relative config includes must come from files"))?
                 .join(path);
         }

@@ -96,7 +96,7 @@ mod tests {
     #[test]
     fn a_list_hardens_what_it_does_in_git() {
         const REFERENCE: u8 = Component::Reference as u8;
-        let folder = tempfile::tempdir().unwrap();
+        let directory = tempfile::tempdir().unwrap();
         for (list, expected) in [
             ("ref", DEFAULT | REFERENCE),
             ("c", DEFAULT | COMMITTED),
@@ -109,7 +109,7 @@ mod tests {
             ("-,ref", DEFAULT),
             ("ref ,loose", DEFAULT | Component::LooseObject as u8),
         ] {
-            let path = folder.path().join("config");
+            let path = directory.path().join("config");
             std::fs::write(&path, format!("[core]\nfsync = \"{list}\"\n")).unwrap();
             assert_eq!(
                 Durability::read(&Config::of_file(&path).unwrap())

@@ -66,7 +66,7 @@ impl Lock {
     }
 
     /// As [`acquire`](Self::acquire), but a symbolic link is itself locked and replaced. That is
-    /// what git does with a loose ref, and with `tables.list`, whose names hold only in its own folder.
+    /// what git does with a loose ref, and with `tables.list`, whose names hold only in its own directory.
     pub(crate) fn acquire_in_place(
         disk: &Disk,
         target: &Path,

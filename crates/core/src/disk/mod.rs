@@ -1,7 +1,7 @@
 //! Changing a repository's files: their modes, their durability, locks and temporary names.
 
+mod directories;
 mod durability;
-mod folders;
 mod lock;
 mod sharing;
 mod signals;
@@ -12,9 +12,9 @@ use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
+pub(crate) use directories::remove_empty_above;
 pub(crate) use durability::Component;
 use durability::Durability;
-pub(crate) use folders::remove_empty_above;
 pub(crate) use lock::{Lock, Patience};
 use nix::fcntl::AT_FDCWD;
 use sharing::Sharing;
@@ -29,7 +29,7 @@ use crate::error::{Error, Result};
 pub(crate) const READ_ONLY: u32 = 0o444;
 pub(crate) const WRITABLE: u32 = 0o666;
 
-/// Other programs remove empty folders at any moment, so making something in one may take this many tries.
+/// Other programs remove empty directories at any moment, so making something in one may take this many tries.
 const TRIES: usize = 5;
 
 /// Adds the path to an I/O error.
@@ -43,7 +43,7 @@ impl<T> AtPath<T> for io::Result<T> {
     }
 }
 
-/// Makes files and folders as `core.sharedRepository` and `core.fsync` say.
+/// Makes files and directories as `core.sharedRepository` and `core.fsync` say.
 #[derive(Clone, Copy)]
 pub(crate) struct Disk {
     sharing: Sharing,
@@ -58,7 +58,7 @@ impl Disk {
         })
     }
 
-    /// Creates a file that must not exist yet, and any folders above it.
+    /// Creates a file that must not exist yet, and any directories above it.
     pub(crate) fn create(&self, path: &Path, mode: u32) -> io::Result<File> {
         self.open(
             File::options()
@@ -71,20 +71,20 @@ impl Disk {
     }
 
     pub(crate) fn open(&self, options: &fs::OpenOptions, path: &Path) -> io::Result<File> {
-        let file = self.with_folders(path, || options.open(path))?;
+        let file = self.with_directories(path, || options.open(path))?;
         self.sharing.apply(AT_FDCWD, path).map(|()| file)
     }
 
-    /// Runs `make`, which creates `path`, making the folders above it if it needs them.
-    pub(crate) fn with_folders<T>(
+    /// Runs `make`, which creates `path`, making the directories above it if it needs them.
+    pub(crate) fn with_directories<T>(
         &self,
         path: &Path,
         make: impl Fn() -> io::Result<T>,
     ) -> io::Result<T> {
         for _ in 1..TRIES {
             match (make(), path.parent()) {
-                (Err(error), Some(folder)) if error.kind() == ErrorKind::NotFound => {
-                    self.make_folder(folder)?
+                (Err(error), Some(directory)) if error.kind() == ErrorKind::NotFound => {
+                    self.make_directory(directory)?
                 }
                 (outcome, _) => return outcome,
             }
@@ -92,14 +92,14 @@ impl Disk {
         make()
     }
 
-    pub(crate) fn make_folder(&self, path: &Path) -> io::Result<()> {
+    pub(crate) fn make_directory(&self, path: &Path) -> io::Result<()> {
         for _ in 1..TRIES {
-            match folders::make(path, self.sharing) {
+            match directories::make(path, self.sharing) {
                 Err(error) if error.kind() == ErrorKind::NotFound => {}
                 outcome => return outcome,
             }
         }
-        folders::make(path, self.sharing)
+        directories::make(path, self.sharing)
     }
 
     /// Writes the last of a file, and waits for the disk if `component` is to be hardened.
@@ -117,20 +117,20 @@ impl Disk {
         }
     }
 
-    /// A new name survives a crash only once its folder has reached the disk.
-    pub(crate) fn sync_folder(&self, folder: &Path, component: Component) -> Result<()> {
+    /// A new name survives a crash only once its directory has reached the disk.
+    pub(crate) fn sync_directory(&self, directory: &Path, component: Component) -> Result<()> {
         match self
             .hardens(component)
-            .then(|| File::open(folder)?.sync_all())
+            .then(|| File::open(directory)?.sync_all())
         {
-            // The folder has gone with its last file, or the file system cannot sync one.
+            // The directory has gone with its last file, or the file system cannot sync one.
             Some(Err(error))
                 if !matches!(
                     error.kind(),
                     ErrorKind::NotFound | ErrorKind::InvalidInput | ErrorKind::Unsupported
                 ) =>
             {
-                Err(Error::file(folder, error))
+                Err(Error::file(directory, error))
             }
             _ => Ok(()),
         }
@@ -140,15 +140,15 @@ impl Disk {
         self.durability.includes(component)
     }
 
-    /// A new file in `folder` whose name starts with `prefix`.
+    /// A new file in `directory` whose name starts with `prefix`.
     pub(crate) fn temporary(
         &self,
-        folder: &Path,
+        directory: &Path,
         prefix: &str,
         mode: u32,
     ) -> Result<(Temporary, File)> {
         loop {
-            let path = folder.join(format!("{prefix}{}", random_suffix()));
+            let path = directory.join(format!("{prefix}{}", random_suffix()));
             match Temporary::make(&path, || self.create(&path, mode)) {
                 Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
                 outcome => return outcome.at(&path),

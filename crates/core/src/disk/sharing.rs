@@ -41,7 +41,7 @@ impl Sharing {
         })
     }
 
-    /// A relative `path` starts at the folder `start`.
+    /// A relative `path` starts at the directory `start`.
     pub(super) fn apply(self, start: impl AsFd, path: &Path) -> io::Result<()> {
         let (Self::AtLeast(mut granted) | Self::Exactly(mut granted)) = self else {
             return Ok(());
@@ -52,7 +52,7 @@ impl Sharing {
             granted &= !0o222;
         }
         if mode & S_IFMT == S_IFDIR {
-            // Whoever may read a folder may enter it, and what is made inside keeps its group.
+            // Whoever may read a directory may enter it, and what is made inside keeps its group.
             granted |= (granted & 0o444) >> 2
                 | if granted & 0o060 != 0 {
                     SET_GROUP_ID

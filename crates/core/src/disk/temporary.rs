@@ -1,4 +1,4 @@
-//! Files and folders that must not outlive the process, even if a signal ends it.
+//! Files and directories that must not outlive the process, even if a signal ends it.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
@@ -22,7 +22,7 @@ pub(super) fn is_abandoned() -> bool {
     ABANDONED.load(Ordering::SeqCst)
 }
 
-/// A file or folder that is removed when this is dropped.
+/// A file or directory that is removed when this is dropped.
 pub struct Temporary(Option<PathBuf>);
 
 impl Temporary {
@@ -68,7 +68,7 @@ impl Drop for Temporary {
 }
 
 fn remove(path: &Path) {
-    // Another thread or a hook may still be adding to a folder.
+    // Another thread or a hook may still be adding to a directory.
     const TRIES: usize = 100;
     if fs::remove_file(path).is_err() {
         (0..TRIES).find(|_| {

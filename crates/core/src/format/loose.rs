@@ -17,8 +17,8 @@ pub(crate) const MAX_HEADER: usize = 32;
 
 pub(crate) fn path(objects: &Path, id: &ObjectId) -> PathBuf {
     let hex = id.hex();
-    let (folder, name) = hex.as_ref().split_at(2);
-    [objects, text::as_path(folder), text::as_path(name)]
+    let (directory, name) = hex.as_ref().split_at(2);
+    [objects, text::as_path(directory), text::as_path(name)]
         .iter()
         .collect()
 }

@@ -31,27 +31,27 @@ pub(crate) struct MultiIndex {
 }
 
 impl MultiIndex {
-    /// The layers in a `pack` folder, oldest first. A plain index is a single layer.
-    pub(crate) fn open_layers(folder: &Path, hash: HashKind) -> Result<Vec<Self>> {
-        if let Some(file) = Mapped::open(&folder.join("multi-pack-index"))? {
-            return Ok(vec![Self::parse(file, hash, folder)?]);
+    /// The layers in a `pack` directory, oldest first. A plain index is a single layer.
+    pub(crate) fn open_layers(directory: &Path, hash: HashKind) -> Result<Vec<Self>> {
+        if let Some(file) = Mapped::open(&directory.join("multi-pack-index"))? {
+            return Ok(vec![Self::parse(file, hash, directory)?]);
         }
-        let folder = folder.join("multi-pack-index.d");
+        let directory = directory.join("multi-pack-index.d");
         let open = |checksum: ObjectId| {
-            let file = Mapped::open(&folder.join(format!("multi-pack-index-{checksum}.midx")))?;
+            let file = Mapped::open(&directory.join(format!("multi-pack-index-{checksum}.midx")))?;
             Self::parse(
                 file.ok_or_else(|| Error::corrupt("a layer of its chain is gone"))?,
                 hash,
-                &folder,
+                &directory,
             )
         };
-        chunks::read_chain(&folder.join("multi-pack-index-chain"), hash)?
+        chunks::read_chain(&directory.join("multi-pack-index-chain"), hash)?
             .into_iter()
             .map(open)
             .collect()
     }
 
-    fn parse(file: Mapped, hash: HashKind, folder: &Path) -> Result<Self> {
+    fn parse(file: Mapped, hash: HashKind, directory: &Path) -> Result<Self> {
         let known = file.len() >= HEADER_LEN + hash.len()
             && matches!(file[..], [b'M', b'I', b'D', b'X', 1 | 2, number, ..] if number == hash.format_number());
         if !known {
@@ -73,7 +73,7 @@ impl MultiIndex {
             locations: chunks.sized(b"OOFF", 8 * table.count as usize)?,
             large_offsets: chunks.get(b"LOFF"),
             bit_order: chunks.sized(b"RIDX", 4 * table.count as usize).ok(),
-            bitmap_path: folder.join(format!("multi-pack-index-{checksum}.bitmap")),
+            bitmap_path: directory.join(format!("multi-pack-index-{checksum}.bitmap")),
             is_intact: OnceLock::new(),
             pack_names,
             checksum,

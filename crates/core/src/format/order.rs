@@ -198,7 +198,7 @@ impl PackOrder {
 
     fn warn_of_damage(&self) {
         if let Some(path) = &self.reverse_index {
-            // The folder may be an alternate, which a client must not learn of.
+            // The directory may be an alternate, which a client must not learn of.
             let name = path.file_name().unwrap_or_default();
             warn(format_args!(
                 "ignoring damaged reverse index '{}'",

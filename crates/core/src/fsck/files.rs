@@ -37,7 +37,7 @@ impl Fsck<'_> {
         files.sort_unstable();
         let mut reader = store.reader();
         for (id, special) in files {
-            let slot = store.slot(&id);
+            let slot = store.number_of(&id);
             let check = Check {
                 fsck: self,
                 id: &id,

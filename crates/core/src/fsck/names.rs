@@ -31,7 +31,7 @@ pub(super) fn deserves_a_look(name: &[u8]) -> bool {
 
 /// What `name` may turn into when it is checked out.
 pub(super) fn dot_files(name: &[u8]) -> impl Iterator<Item = DotFile> {
-    // On Windows a backslash separates folders, so each part counts.
+    // On Windows a backslash separates directories, so each part counts.
     let could_be = move |full: &str, hashed: &str| {
         is_on_hfs(name, full)
             || name

@@ -22,7 +22,7 @@ impl Check<'_> {
             }
         };
         let (mut previous, mut place): (Option<TreeEntry<'_>>, _) = (None, 0);
-        // A folder sorts as if its name ended with `/`, so other names can stand between it
+        // A directory sorts as if its name ended with `/`, so other names can stand between it
         // and a file of the same name. These are the files that one could still repeat.
         let mut open_files: Vec<&[u8]> = Vec::new();
         for entry in object::tree_entries(self.id.kind(), data) {
@@ -64,7 +64,7 @@ impl Check<'_> {
                 self.dot_files(&entry, &mut note);
             }
 
-            let is_folder = entry.kind == Some(Kind::Tree);
+            let is_directory = entry.kind == Some(Kind::Tree);
             while open_files
                 .pop_if(|file| {
                     !name.starts_with(file) || name.get(file.len()).is_some_and(|&next| next > b'/')
@@ -85,7 +85,7 @@ impl Check<'_> {
                 Problem::TreeNotSorted,
                 "not properly sorted",
             );
-            open_files.extend((!is_folder).then_some(name));
+            open_files.extend((!is_directory).then_some(name));
             place += entry.len;
             previous = Some(entry);
         }

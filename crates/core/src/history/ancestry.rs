@@ -13,7 +13,7 @@ use foldhash::{HashMap, HashSet};
 use super::Commits;
 use super::graph_walk::GraphWalk;
 use crate::error::Result;
-use crate::store::{ObjectSet, Slot, SlotMap};
+use crate::store::{ObjectMap, ObjectNumber, ObjectSet};
 
 /// A bit for each of the questions that share a walk.
 pub(super) type Questions = u128;
@@ -31,12 +31,12 @@ const MAX_TARGETS_TO_RULE_OUT: usize = 8 * QUESTIONS_PER_WALK;
 /// Whether `target` is one of `tips`, or an ancestor of one.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct AncestryQuestion {
-    tips: Vec<Slot>,
-    target: Slot,
+    tips: Vec<ObjectNumber>,
+    target: ObjectNumber,
 }
 
 impl AncestryQuestion {
-    pub fn new(tips: Vec<Slot>, target: Slot) -> Self {
+    pub fn new(tips: Vec<ObjectNumber>, target: ObjectNumber) -> Self {
         Self { tips, target }
     }
 }
@@ -77,9 +77,9 @@ pub fn are_ancestors(
 /// A commit that is lost or corrupt vouches for nothing below it, and is no error.
 pub fn unreachable_from(
     commits: &mut Commits<'_>,
-    tips: &[Slot],
-    targets: &[Slot],
-) -> Result<Vec<Slot>> {
+    tips: &[ObjectNumber],
+    targets: &[ObjectNumber],
+) -> Result<Vec<ObjectNumber>> {
     let tip_set = ObjectSet::new(commits.store());
     tip_set.extend(tips.iter().copied());
     let sought: Vec<_> = targets
@@ -128,11 +128,11 @@ fn with_fallback(mut search: impl FnMut(GraphWalk) -> Result<Answers>) -> Result
 /// Walks down from `tips` alone, until all `targets` are found or history runs out.
 fn sweep(
     commits: &mut Commits<'_>,
-    tips: &[Slot],
-    targets: &[Slot],
+    tips: &[ObjectNumber],
+    targets: &[ObjectNumber],
     mut graph_walk: GraphWalk,
 ) -> Result<Answers> {
-    let mut unfound: HashSet<Slot> = targets.iter().copied().collect();
+    let mut unfound: HashSet<ObjectNumber> = targets.iter().copied().collect();
     let seen = ObjectSet::new(commits.store());
     let mut queue = Queue::default();
     let mut met = tips.to_vec();
@@ -186,7 +186,7 @@ struct Marks {
     is_in_targets_queue: bool,
 }
 
-fn marks_of(all: &mut SlotMap<Marks>, slot: Slot) -> &mut Marks {
+fn marks_of(all: &mut ObjectMap<Marks>, slot: ObjectNumber) -> &mut Marks {
     if !all.contains(slot) {
         all.add(slot, Marks::default());
     }
@@ -196,17 +196,17 @@ fn marks_of(all: &mut SlotMap<Marks>, slot: Slot) -> &mut Marks {
 /// Newest first. Commits of one date go in the order met, so that no line of history runs far ahead.
 #[derive(Default)]
 struct Queue {
-    heap: BinaryHeap<(u64, Reverse<usize>, Slot)>,
+    heap: BinaryHeap<(u64, Reverse<usize>, ObjectNumber)>,
     pushed: usize,
 }
 
 impl Queue {
-    fn push(&mut self, time: u64, slot: Slot) {
+    fn push(&mut self, time: u64, slot: ObjectNumber) {
         self.heap.push((time, Reverse(self.pushed), slot));
         self.pushed += 1;
     }
 
-    fn pop(&mut self) -> Option<Slot> {
+    fn pop(&mut self) -> Option<ObjectNumber> {
         self.heap.pop().map(|(_, _, slot)| slot)
     }
 
@@ -224,10 +224,10 @@ enum Side {
 /// Walks down from the tips to find the targets, and down from the targets to find dead ends.
 struct Search<'w, 's> {
     commits: &'w mut Commits<'s>,
-    targets: &'w [Slot],
+    targets: &'w [ObjectNumber],
     /// For each target, the questions about it.
-    asked: HashMap<Slot, Questions>,
-    marks: SlotMap<Marks>,
+    asked: HashMap<ObjectNumber, Questions>,
+    marks: ObjectMap<Marks>,
     damage: Damage,
     graph_walk: GraphWalk,
     /// The commits whose parents have yet to get their `reached` marks.
@@ -243,11 +243,11 @@ struct Search<'w, 's> {
 impl<'w, 's> Search<'w, 's> {
     fn new(
         commits: &'w mut Commits<'s>,
-        targets: &'w [Slot],
+        targets: &'w [ObjectNumber],
         damage: Damage,
         graph_walk: GraphWalk,
     ) -> Self {
-        let mut asked = HashMap::<Slot, Questions>::default();
+        let mut asked = HashMap::<ObjectNumber, Questions>::default();
         let mut open = 0;
         for (number, &target) in targets.iter().enumerate() {
             *asked.entry(target).or_default() |= 1 << number;
@@ -257,7 +257,7 @@ impl<'w, 's> Search<'w, 's> {
             commits,
             targets,
             asked,
-            marks: SlotMap::new(),
+            marks: ObjectMap::new(),
             damage,
             graph_walk,
             tips_queue: Queue::default(),
@@ -267,7 +267,7 @@ impl<'w, 's> Search<'w, 's> {
         }
     }
 
-    fn run(mut self, tips: &[(Slot, Questions)]) -> Result<Answers> {
+    fn run(mut self, tips: &[(ObjectNumber, Questions)]) -> Result<Answers> {
         for &(tip, questions) in tips {
             self.reach(tip, questions)?;
         }
@@ -366,7 +366,7 @@ impl<'w, 's> Search<'w, 's> {
         Ok(())
     }
 
-    fn reach(&mut self, slot: Slot, questions: Questions) -> Result<()> {
+    fn reach(&mut self, slot: ObjectNumber, questions: Questions) -> Result<()> {
         if let Some(&asked) = self.asked.get(&slot) {
             self.found |= asked & questions;
             self.open &= !self.found;
@@ -400,7 +400,7 @@ impl<'w, 's> Search<'w, 's> {
 
     /// This side only saves work, so a commit that cannot be read just ends it. So does the
     /// commit-graph, whose generation numbers rule out all that this would.
-    fn rule_out_parents(&mut self, child: Slot, questions: Questions) {
+    fn rule_out_parents(&mut self, child: ObjectNumber, questions: Questions) {
         let mut pending = Vec::new();
         let mut next = Some((child, questions));
         while let Some((child, questions)) = next {
@@ -417,7 +417,11 @@ impl<'w, 's> Search<'w, 's> {
 
     /// Returns the commit and its new marks if its parents must get them at once: the walk from
     /// the tips has passed here already, and at the same pace it would never be caught.
-    fn rule_out(&mut self, slot: Slot, questions: Questions) -> Option<(Slot, Questions)> {
+    fn rule_out(
+        &mut self,
+        slot: ObjectNumber,
+        questions: Questions,
+    ) -> Option<(ObjectNumber, Questions)> {
         let marks = marks_of(&mut self.marks, slot);
         let news = questions & self.open & !marks.ruled_out;
         marks.ruled_out |= news;

@@ -15,7 +15,7 @@ use crate::format::multi_index::MultiIndex;
 use crate::hash::ObjectId;
 use crate::mapped::Mapped;
 use crate::object::Kind;
-use crate::store::{ObjectSet, ObjectStore, Route, Slot};
+use crate::store::{ObjectNumber, ObjectSet, ObjectStore, Route};
 use crate::trace::warn;
 
 /// Checking this much of a file takes about as long as walking one commit and its trees.
@@ -29,13 +29,13 @@ pub(crate) struct Bitmaps<'s> {
     stretches: Vec<Stretch>,
     bit_count: u32,
     /// The file and entry of each commit that has a bitmap.
-    entries: HashMap<Slot, (usize, usize)>,
+    entries: HashMap<ObjectNumber, (usize, usize)>,
 }
 
 /// Consecutive bits that stand for consecutive slots.
 struct Stretch {
     bits: std::ops::Range<u32>,
-    first: Slot,
+    first: ObjectNumber,
 }
 
 fn unsound() -> Error {
@@ -62,13 +62,13 @@ fn bytes_to_check(store: &ObjectStore, route: &Route) -> u64 {
 /// by dates and may be wrong, which costs only speed.
 fn is_short_walk(
     commits: &mut Commits<'_>,
-    wants: &[Slot],
-    haves: &[Slot],
+    wants: &[ObjectNumber],
+    haves: &[ObjectNumber],
     budget: usize,
 ) -> Result<bool> {
     let mut queue = DateQueue::default();
     let mut met = HashSet::default();
-    let mut open: HashSet<Slot> = wants.iter().copied().collect();
+    let mut open: HashSet<ObjectNumber> = wants.iter().copied().collect();
     for have in haves {
         open.remove(have);
     }
@@ -116,8 +116,8 @@ impl<'s> Bitmaps<'s> {
     /// Whether there are bitmaps, and selecting the commits from `haves` to `wants` would repay their check.
     pub(crate) fn are_worth_opening(
         commits: &mut Commits<'_>,
-        wants: &[Slot],
-        haves: &[Slot],
+        wants: &[ObjectNumber],
+        haves: &[ObjectNumber],
     ) -> bool {
         /// With a smaller budget than this, the check costs too little to be worth avoiding.
         const MIN_BUDGET: usize = 16;
@@ -164,7 +164,7 @@ impl<'s> Bitmaps<'s> {
                     pack.checksum(),
                     pack.count(),
                 )?);
-                self.add_stretch(pack.count(), catalog.slot(*number, 0));
+                self.add_stretch(pack.count(), catalog.number_of(*number, 0));
             }
             Route::Multi(layers) => {
                 for (layer, pack_numbers) in layers {
@@ -198,7 +198,7 @@ impl<'s> Bitmaps<'s> {
         Ok(())
     }
 
-    fn add_stretch(&mut self, len: u32, first: Slot) {
+    fn add_stretch(&mut self, len: u32, first: ObjectNumber) {
         let start = self.bit_count;
         self.bit_count += len;
         match self.stretches.last_mut() {
@@ -237,7 +237,7 @@ impl<'s> Bitmaps<'s> {
             while unbroken(2 * len) {
                 len *= 2;
             }
-            self.add_stretch(len, catalog.slot(number, position));
+            self.add_stretch(len, catalog.number_of(number, position));
         }
         Some(())
     }
@@ -280,7 +280,7 @@ impl<'s> Bitmaps<'s> {
     }
 
     /// The hash of the end of the object's path, where the bitmap records it.
-    pub(crate) fn name_hash(&self, slot: Slot) -> Option<u32> {
+    pub(crate) fn name_hash(&self, slot: ObjectNumber) -> Option<u32> {
         let id = self.store.id(slot);
         match self.route {
             Route::Pack(number) => {
@@ -300,10 +300,10 @@ impl<'s> Bitmaps<'s> {
     pub(crate) fn cover(
         &self,
         commits: &mut Commits<'_>,
-        tips: &[Slot],
+        tips: &[ObjectNumber],
         held: Option<&ObjectSet>,
         covered: &ObjectSet,
-    ) -> Result<Vec<Slot>> {
+    ) -> Result<Vec<ObjectNumber>> {
         let is_open =
             |slot| !covered.contains(slot) && !held.is_some_and(|held| held.contains(slot));
         let queued = ObjectSet::new(self.store);

@@ -10,7 +10,7 @@ use crate::format::commit_graph::CommitGraph;
 use crate::hash::ObjectId;
 use crate::object::{CommitLinks, Kind};
 use crate::store::batch::{self, Visit, Visitor};
-use crate::store::{ObjectStore, Reader, Slot, SlotMap, unless_missing};
+use crate::store::{ObjectMap, ObjectNumber, ObjectStore, Reader, unless_missing};
 use crate::trace::warn;
 
 /// Checking this much of a commit-graph takes as long as inflating one commit.
@@ -22,25 +22,25 @@ const COMMITS_PER_SHORT_WALK: usize = 16;
 
 #[derive(Clone)]
 pub(crate) struct Commit {
-    pub(crate) tree: Slot,
+    pub(crate) tree: ObjectNumber,
     pub(crate) time: u64,
     pub(crate) parents: Parents,
 }
 
 #[derive(Clone)]
 pub(crate) enum Parents {
-    Few([Slot; 2], u8),
-    Many(Arc<Vec<Slot>>),
+    Few([ObjectNumber; 2], u8),
+    Many(Arc<Vec<ObjectNumber>>),
 }
 
 impl Parents {
-    const NONE: Self = Self::Few([Slot(0); 2], 0);
+    const NONE: Self = Self::Few([ObjectNumber(0); 2], 0);
 }
 
 impl Deref for Parents {
-    type Target = [Slot];
+    type Target = [ObjectNumber];
 
-    fn deref(&self) -> &[Slot] {
+    fn deref(&self) -> &[ObjectNumber] {
         match self {
             Self::Few(slots, count) => &slots[..usize::from(*count)],
             Self::Many(slots) => slots,
@@ -52,12 +52,14 @@ impl Commit {
     fn new(store: &ObjectStore, links: &CommitLinks) -> Self {
         let parents = match &links.parents[..] {
             [] => Parents::NONE,
-            [only] => Parents::Few([store.slot(only); 2], 1),
-            [first, second] => Parents::Few([store.slot(first), store.slot(second)], 2),
-            many => Parents::Many(Arc::new(many.iter().map(|id| store.slot(id)).collect())),
+            [only] => Parents::Few([store.number_of(only); 2], 1),
+            [first, second] => Parents::Few([store.number_of(first), store.number_of(second)], 2),
+            many => Parents::Many(Arc::new(
+                many.iter().map(|id| store.number_of(id)).collect(),
+            )),
         };
         Self {
-            tree: store.slot(&links.tree),
+            tree: store.number_of(&links.tree),
             time: links.time,
             parents,
         }
@@ -76,8 +78,8 @@ enum Graph {
 pub struct Commits<'s> {
     pub(crate) reader: Reader<'s>,
     /// Commits that count as having no parents.
-    cuts: HashSet<Slot>,
-    known: SlotMap<Known>,
+    cuts: HashSet<ObjectNumber>,
+    known: ObjectMap<Known>,
     /// How many of `known` a walk has asked for. The rest were read ahead.
     used: usize,
     /// So many of those may be due to short walks, which are no reason to read ahead.
@@ -96,8 +98,8 @@ impl<'s> Commits<'s> {
     pub fn new(store: &'s ObjectStore, shallow: impl IntoIterator<Item = ObjectId>) -> Self {
         Self {
             reader: store.reader(),
-            cuts: shallow.into_iter().map(|id| store.slot(&id)).collect(),
-            known: SlotMap::new(),
+            cuts: shallow.into_iter().map(|id| store.number_of(&id)).collect(),
+            known: ObjectMap::new(),
             used: 0,
             scattered: 0,
             graph: if store.settings.commit_graph {
@@ -117,20 +119,23 @@ impl<'s> Commits<'s> {
         self.reader.store
     }
 
-    pub(crate) fn is_cut(&self, slot: Slot) -> bool {
+    pub(crate) fn is_cut(&self, slot: ObjectNumber) -> bool {
         self.cuts.contains(&slot)
     }
 
-    pub fn parents(&mut self, slot: Slot) -> Result<impl Deref<Target = [Slot]> + use<>> {
+    pub fn parents(
+        &mut self,
+        slot: ObjectNumber,
+    ) -> Result<impl Deref<Target = [ObjectNumber]> + use<>> {
         Ok(self.get(slot)?.parents)
     }
 
     /// The commit's date, or `None` if it is absent.
-    pub fn time(&mut self, slot: Slot) -> Result<Option<u64>> {
+    pub fn time(&mut self, slot: ObjectNumber) -> Result<Option<u64>> {
         Ok(self.get_if_present(slot)?.map(|commit| commit.time))
     }
 
-    pub(crate) fn get(&mut self, slot: Slot) -> Result<Commit> {
+    pub(crate) fn get(&mut self, slot: ObjectNumber) -> Result<Commit> {
         loop {
             if let Some(known) = self.known.get_mut(slot) {
                 self.used += usize::from(!std::mem::replace(&mut known.used, true));
@@ -141,12 +146,12 @@ impl<'s> Commits<'s> {
     }
 
     /// As [`get`](Self::get), for history that the peer has and we may lack part of.
-    pub(crate) fn get_if_present(&mut self, slot: Slot) -> Result<Option<Commit>> {
+    pub(crate) fn get_if_present(&mut self, slot: ObjectNumber) -> Result<Option<Commit>> {
         unless_missing(self.get(slot))
     }
 
     /// As [`get_if_present`](Self::get_if_present), and a corrupt commit counts as absent too.
-    pub(super) fn get_if_sound(&mut self, slot: Slot) -> Result<Option<Commit>> {
+    pub(super) fn get_if_sound(&mut self, slot: ObjectNumber) -> Result<Option<Commit>> {
         match self.get_if_present(slot) {
             Err(Error::Corrupt(_)) => Ok(None),
             outcome => outcome,
@@ -168,15 +173,15 @@ impl<'s> Commits<'s> {
     }
 
     /// The commit's position in the [`checked_graph`](Self::checked_graph).
-    pub(super) fn graph_position(&self, slot: Slot) -> Option<u32> {
+    pub(super) fn graph_position(&self, slot: ObjectNumber) -> Option<u32> {
         self.checked_graph()?.position(&self.store().id(slot))
     }
 
-    pub(super) fn cuts(&self) -> impl Iterator<Item = Slot> {
+    pub(super) fn cuts(&self) -> impl Iterator<Item = ObjectNumber> {
         self.cuts.iter().copied()
     }
 
-    fn load(&mut self, slot: Slot) -> Result<()> {
+    fn load(&mut self, slot: ObjectNumber) -> Result<()> {
         let store = self.store();
         let links = match self.graph().and_then(|graph| graph.links(&store.id(slot))) {
             Some(links) => links,
@@ -188,7 +193,7 @@ impl<'s> Commits<'s> {
         Ok(())
     }
 
-    fn remember(&mut self, slot: Slot, mut commit: Commit) {
+    fn remember(&mut self, slot: ObjectNumber, mut commit: Commit) {
         if self.is_cut(slot) {
             commit.parents = Parents::NONE;
         }
@@ -226,14 +231,14 @@ impl<'s> Commits<'s> {
     /// A walk finds one commit at a time, but packs keep commits together, newest first. So
     /// read those from `slot` on, on all cores, as long as most such guesses get used.
     /// Returns whether `slot` is now known.
-    fn read_ahead(&mut self, slot: Slot) -> bool {
+    fn read_ahead(&mut self, slot: ObjectNumber) -> bool {
         let store = self.store();
         let paying_off = self.used >= self.scattered + READ_AHEAD_FROM
             && self.known.len() <= self.used + self.used / 2;
         if !self.may_read_ahead || !paying_off || !matches!(self.graph, Graph::Absent) {
             return false;
         }
-        let mut slots = self.unknown_neighbours(slot.0..store.catalog.slot_count());
+        let mut slots = self.unknown_neighbours(slot.0..store.catalog.packed_count());
         if slots.len() < 2 && store.packed(slot).is_some() {
             // Some importers write the oldest first.
             slots = self.unknown_neighbours((0..=slot.0).rev());
@@ -257,13 +262,13 @@ impl<'s> Commits<'s> {
     }
 
     /// The unread commits at the start of `slots`, up to other objects or well-trodden ground.
-    fn unknown_neighbours(&mut self, slots: impl Iterator<Item = u32>) -> Vec<Slot> {
+    fn unknown_neighbours(&mut self, slots: impl Iterator<Item = u32>) -> Vec<ObjectNumber> {
         const MAX_KNOWN_IN_A_ROW: usize = 16;
         let mut found = Vec::new();
         let mut known_in_a_row = 0;
         for slot in slots
             .take((self.used - self.scattered).min(MAX_READ_AHEAD))
-            .map(Slot)
+            .map(ObjectNumber)
         {
             known_in_a_row = if self.known.contains(slot) {
                 known_in_a_row + 1

@@ -6,18 +6,18 @@ use super::Commits;
 use super::range::DateQueue;
 use crate::error::Result;
 use crate::object::Kind;
-use crate::store::{ObjectSet, Slot};
+use crate::store::{ObjectNumber, ObjectSet};
 
 /// The search from the wants is kept between questions, so that a whole negotiation visits
 /// each commit once however many `have` lines it takes.
 pub struct CommonGround {
     /// The wants that have not been looked at yet.
-    unstarted: Vec<Slot>,
+    unstarted: Vec<ObjectNumber>,
     /// Wanted commits with no known way to a common one.
-    unsettled: Vec<Slot>,
+    unsettled: Vec<ObjectNumber>,
     /// Common commits, and explored ones that lead to them.
     grounded: ObjectSet,
-    children: HashMap<Slot, Vec<Slot>>,
+    children: HashMap<ObjectNumber, Vec<ObjectNumber>>,
     frontier: DateQueue,
     queued: ObjectSet,
     /// The date of the oldest common commit. The search stays above it.
@@ -25,7 +25,7 @@ pub struct CommonGround {
 }
 
 impl CommonGround {
-    pub fn new(commits: &Commits<'_>, wants: Vec<Slot>) -> Self {
+    pub fn new(commits: &Commits<'_>, wants: Vec<ObjectNumber>) -> Self {
         Self {
             unstarted: wants,
             unsettled: Vec::new(),
@@ -38,7 +38,7 @@ impl CommonGround {
     }
 
     /// Records that the client has `commit`, and so its parents too.
-    pub fn add(&mut self, commits: &mut Commits<'_>, commit: Slot) -> Result<()> {
+    pub fn add(&mut self, commits: &mut Commits<'_>, commit: ObjectNumber) -> Result<()> {
         let parsed = commits.get(commit)?;
         self.horizon = self.horizon.min(parsed.time);
         parsed
@@ -79,7 +79,7 @@ impl CommonGround {
         }
     }
 
-    fn explore(&mut self, commits: &mut Commits<'_>, slot: Slot) -> Result<()> {
+    fn explore(&mut self, commits: &mut Commits<'_>, slot: ObjectNumber) -> Result<()> {
         for &parent in commits.get(slot)?.parents.iter() {
             if self.grounded.contains(parent) {
                 self.ground(slot);
@@ -91,7 +91,7 @@ impl CommonGround {
         Ok(())
     }
 
-    fn enqueue(&mut self, commits: &mut Commits<'_>, slot: Slot) -> Result<()> {
+    fn enqueue(&mut self, commits: &mut Commits<'_>, slot: ObjectNumber) -> Result<()> {
         if self.queued.insert(slot)
             && let Some(commit) = commits.get_if_present(slot)?
         {
@@ -100,7 +100,7 @@ impl CommonGround {
         Ok(())
     }
 
-    fn ground(&mut self, slot: Slot) {
+    fn ground(&mut self, slot: ObjectNumber) {
         let mut pending = vec![slot];
         while let Some(slot) = pending.pop() {
             if self.grounded.insert(slot) {

@@ -3,20 +3,20 @@
 use super::range::DateQueue;
 use super::{Commits, unless_damaged};
 use crate::error::Result;
-use crate::store::{ObjectSet, ObjectStore, Slot};
+use crate::store::{ObjectNumber, ObjectSet, ObjectStore};
 
 /// It goes on from where it stopped, so all questions together visit each commit once.
 /// A commit that cannot be read is a dead end.
 pub(crate) struct Descent {
     reached: ObjectSet,
     /// Reached commits that must be read before they can join the queue.
-    undated: Vec<Slot>,
+    undated: Vec<ObjectNumber>,
     queue: DateQueue,
     visited: usize,
 }
 
 impl Descent {
-    pub(crate) fn new(store: &ObjectStore, tips: &[Slot]) -> Self {
+    pub(crate) fn new(store: &ObjectStore, tips: &[ObjectNumber]) -> Self {
         let mut descent = Self {
             reached: ObjectSet::new(store),
             undated: Vec::new(),
@@ -27,7 +27,7 @@ impl Descent {
         descent
     }
 
-    pub(crate) fn has_reached(&self, slot: Slot) -> bool {
+    pub(crate) fn has_reached(&self, slot: ObjectNumber) -> bool {
         self.reached.contains(slot)
     }
 
@@ -35,7 +35,7 @@ impl Descent {
     pub(crate) fn seek(
         &mut self,
         commits: &mut Commits<'_>,
-        target: Slot,
+        target: ObjectNumber,
         max_visited: usize,
     ) -> Result<bool> {
         while !self.has_reached(target) && self.visited < max_visited {
@@ -53,7 +53,7 @@ impl Descent {
         Ok(self.has_reached(target))
     }
 
-    fn reach(&mut self, slots: &[Slot]) {
+    fn reach(&mut self, slots: &[ObjectNumber]) {
         for &slot in slots {
             if self.reached.insert(slot) {
                 self.undated.push(slot);

@@ -10,7 +10,7 @@ use foldhash::HashSet;
 use super::Commits;
 use super::ancestry::Questions;
 use crate::format::commit_graph::Node;
-use crate::store::Slot;
+use crate::store::ObjectNumber;
 
 /// Gathers the commits at which a walk enters the graph, and then goes on from all of them together.
 pub(super) struct GraphWalk {
@@ -38,7 +38,7 @@ impl GraphWalk {
     }
 
     /// Whether the history from `slot` down is this walk's business.
-    pub(super) fn covers(&self, commits: &Commits<'_>, slot: Slot) -> bool {
+    pub(super) fn covers(&self, commits: &Commits<'_>, slot: ObjectNumber) -> bool {
         self.is_usable && commits.graph_position(slot).is_some()
     }
 
@@ -46,7 +46,7 @@ impl GraphWalk {
     pub(super) fn enter(
         &mut self,
         commits: &Commits<'_>,
-        slot: Slot,
+        slot: ObjectNumber,
         questions: Questions,
     ) -> bool {
         if self.is_usable
@@ -63,7 +63,7 @@ impl GraphWalk {
     pub(super) fn finish(
         self,
         commits: &Commits<'_>,
-        targets: &[(Slot, Questions)],
+        targets: &[(ObjectNumber, Questions)],
     ) -> Option<Vec<usize>> {
         let mut reached = Vec::new();
         if self.entries.is_empty() {
@@ -109,7 +109,10 @@ impl GraphWalk {
 }
 
 /// Leaves out the targets that the graph lacks: no commit inside it descends from one outside.
-fn lowest_first(commits: &Commits<'_>, targets: &[(Slot, Questions)]) -> Option<Vec<Target>> {
+fn lowest_first(
+    commits: &Commits<'_>,
+    targets: &[(ObjectNumber, Questions)],
+) -> Option<Vec<Target>> {
     let graph = commits.checked_graph()?;
     let mut inside = Vec::new();
     for (number, &(slot, asked)) in targets.iter().enumerate() {

@@ -5,7 +5,7 @@ use std::collections::BinaryHeap;
 
 use super::{Commits, unless_damaged};
 use crate::error::{Error, Result};
-use crate::store::{ObjectSet, Slot};
+use crate::store::{ObjectNumber, ObjectSet};
 
 /// Clocks can be wrong, so the walk goes this many commits past the point where the dates
 /// say that it is done. Stopping early only sends commits that the peer already has.
@@ -13,14 +13,14 @@ const EXTRA_STEPS: u32 = 5;
 
 /// Commits to visit, newest first, and in pack order among equals.
 #[derive(Default)]
-pub(super) struct DateQueue(BinaryHeap<(u64, Reverse<Slot>)>);
+pub(super) struct DateQueue(BinaryHeap<(u64, Reverse<ObjectNumber>)>);
 
 impl DateQueue {
-    pub(super) fn push(&mut self, time: u64, slot: Slot) {
+    pub(super) fn push(&mut self, time: u64, slot: ObjectNumber) {
         self.0.push((time, Reverse(slot)));
     }
 
-    pub(super) fn pop(&mut self) -> Option<(u64, Slot)> {
+    pub(super) fn pop(&mut self) -> Option<(u64, ObjectNumber)> {
         self.0.pop().map(|(time, Reverse(slot))| (time, slot))
     }
 
@@ -33,11 +33,11 @@ impl DateQueue {
 /// before `since` end the walk. `held` gains the excluded commits that were met.
 pub(crate) fn commits_between(
     commits: &mut Commits<'_>,
-    tips: &[Slot],
-    excluded: &[Slot],
+    tips: &[ObjectNumber],
+    excluded: &[ObjectNumber],
     since: u64,
     held: &ObjectSet,
-) -> Result<Vec<Slot>> {
+) -> Result<Vec<ObjectNumber>> {
     let selected = Walk::new(commits, held, Damage::Fails).run(tips, excluded, since)?;
     if excluded.is_empty() {
         return Ok(selected);
@@ -65,10 +65,10 @@ pub(crate) fn commits_between(
 /// As [`commits_between`], but a commit that cannot be read is left out and ends its line of history.
 pub(crate) fn readable_commits_between(
     commits: &mut Commits<'_>,
-    tips: &[Slot],
-    excluded: &[Slot],
+    tips: &[ObjectNumber],
+    excluded: &[ObjectNumber],
     held: &ObjectSet,
-) -> Result<Vec<Slot>> {
+) -> Result<Vec<ObjectNumber>> {
     Walk::new(commits, held, Damage::IsSkipped).run(tips, excluded, 0)
 }
 
@@ -105,7 +105,12 @@ impl<'w, 's> Walk<'w, 's> {
         }
     }
 
-    fn run(mut self, tips: &[Slot], excluded: &[Slot], since: u64) -> Result<Vec<Slot>> {
+    fn run(
+        mut self,
+        tips: &[ObjectNumber],
+        excluded: &[ObjectNumber],
+        since: u64,
+    ) -> Result<Vec<ObjectNumber>> {
         excluded.iter().try_for_each(|&slot| self.exclude(slot))?;
         tips.iter().try_for_each(|&slot| self.include(slot))?;
 
@@ -142,7 +147,7 @@ impl<'w, 's> Walk<'w, 's> {
         Ok(selected)
     }
 
-    fn include(&mut self, slot: Slot) -> Result<()> {
+    fn include(&mut self, slot: ObjectNumber) -> Result<()> {
         if self.held.contains(slot) || self.queued.contains(slot) {
             return Ok(());
         }
@@ -159,7 +164,7 @@ impl<'w, 's> Walk<'w, 's> {
     }
 
     /// Marks a commit as held, with those of its ancestors that the walk has already passed.
-    fn exclude(&mut self, slot: Slot) -> Result<()> {
+    fn exclude(&mut self, slot: ObjectNumber) -> Result<()> {
         let mut pending = vec![slot];
         while let Some(slot) = pending.pop() {
             let newly_held = self.held.insert(slot);

@@ -2,11 +2,11 @@
 
 use super::{Commits, commits_between};
 use crate::error::{Error, Result};
-use crate::store::{ObjectSet, Slot};
+use crate::store::{ObjectNumber, ObjectSet};
 
 pub struct Boundary {
     /// Commits that are sent without their parents.
-    pub shallow: Vec<Slot>,
+    pub shallow: Vec<ObjectNumber>,
     /// Commits that are sent with them.
     pub inner: ObjectSet,
 }
@@ -14,7 +14,7 @@ pub struct Boundary {
 impl Boundary {
     /// Cuts `depth` commits below `tips`, by the shortest way, or where the repository's own
     /// history ends.
-    pub fn at_depth(commits: &mut Commits<'_>, tips: &[Slot], depth: u64) -> Result<Self> {
+    pub fn at_depth(commits: &mut Commits<'_>, tips: &[ObjectNumber], depth: u64) -> Result<Self> {
         let mut boundary = Self {
             shallow: Vec::new(),
             inner: ObjectSet::new(commits.store()),
@@ -38,7 +38,7 @@ impl Boundary {
     /// The depth of the nearest of `marks` below `tips`, counting a tip as 1.
     pub fn depth_of_nearest(
         commits: &mut Commits<'_>,
-        tips: &[Slot],
+        tips: &[ObjectNumber],
         marks: &ObjectSet,
     ) -> Result<Option<u64>> {
         let mut layers = Layers::new(commits, tips);
@@ -55,9 +55,9 @@ impl Boundary {
     /// Cuts above commits that are older than `since`, and those that `excluded` reach.
     pub fn by_limits(
         commits: &mut Commits<'_>,
-        tips: &[Slot],
+        tips: &[ObjectNumber],
         since: u64,
-        excluded: &[Slot],
+        excluded: &[ObjectNumber],
     ) -> Result<Self> {
         let store = commits.store();
         let selected = commits_between(commits, tips, excluded, since, &ObjectSet::new(store))?;
@@ -91,12 +91,12 @@ impl Boundary {
 
 /// A breadth-first walk.
 struct Layers {
-    current: Vec<Slot>,
+    current: Vec<ObjectNumber>,
     seen: ObjectSet,
 }
 
 impl Layers {
-    fn new(commits: &Commits<'_>, tips: &[Slot]) -> Self {
+    fn new(commits: &Commits<'_>, tips: &[ObjectNumber]) -> Self {
         let seen = ObjectSet::new(commits.store());
         Self {
             current: tips

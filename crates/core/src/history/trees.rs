@@ -7,7 +7,7 @@ use super::Outline;
 use crate::error::{Error, Result};
 use crate::object::{Kind, TreeEntry};
 use crate::store::batch::{self, Visit, Visitor};
-use crate::store::{ObjectSet, ObjectStore, Slot};
+use crate::store::{ObjectNumber, ObjectSet, ObjectStore};
 
 /// Stands for a path when looking for objects that are alike.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -34,12 +34,12 @@ impl PathKey {
 /// An object, and one of the paths that it has.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Found {
-    pub(crate) slot: Slot,
+    pub(crate) slot: ObjectNumber,
     pub(crate) path: PathKey,
 }
 
 impl Found {
-    pub(crate) fn root(slot: Slot) -> Self {
+    pub(crate) fn root(slot: ObjectNumber) -> Self {
         Self {
             slot,
             path: PathKey::default(),
@@ -53,7 +53,7 @@ pub(crate) struct Level {
     pub(crate) trees: Vec<Found>,
     pub(crate) blobs: Vec<Found>,
     /// Trees that could not be read because the repository lacks them.
-    pub(crate) missing: Vec<Slot>,
+    pub(crate) missing: Vec<ObjectNumber>,
 }
 
 #[derive(Clone, Copy)]
@@ -96,17 +96,17 @@ struct Scanner<'w> {
 }
 
 impl Scanner<'_> {
-    fn report(&mut self, entry: &TreeEntry<'_>, folder: PathKey) {
+    fn report(&mut self, entry: &TreeEntry<'_>, directory: PathKey) {
         let list = match entry.kind {
             Some(Kind::Tree) => &mut self.level.trees,
             Some(_) if self.walk.blobs => &mut self.level.blobs,
             _ => return,
         };
-        let slot = self.walk.store.slot(&entry.id());
+        let slot = self.walk.store.number_of(&entry.id());
         if self.walk.seen.is_none_or(|seen| seen.insert(slot)) {
             list.push(Found {
                 slot,
-                path: folder.child(entry.name),
+                path: directory.child(entry.name),
             });
         }
     }

@@ -56,7 +56,7 @@ fn stop(process: Pid) -> bool {
     kill(process, None).is_ok()
 }
 
-/// The folder in /proc of each thread.
+/// The directory in /proc of each thread.
 fn threads(process: Pid) -> Vec<PathBuf> {
     let Ok(entries) = fs::read_dir(format!("/proc/{process}/task")) else {
         return Vec::new();

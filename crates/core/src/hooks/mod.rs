@@ -1,4 +1,4 @@
-//! Running the operator's hooks, from the hooks folder and from settings.
+//! Running the operator's hooks, from the hooks directory and from settings.
 
 mod configured;
 mod descendants;
@@ -70,26 +70,32 @@ impl<'r> Hooks<'r> {
     }
 
     /// The executable file for `event`, if there is one.
-    pub fn find_in_folder(&self, event: &str) -> Result<Option<Hook>> {
+    pub fn find_in_directory(&self, event: &str) -> Result<Option<Hook>> {
         Ok(self.find_file(event)?.map(Program::File).map(Hook))
+    }
+
+    /// The former name of [`find_in_directory`](Self::find_in_directory).
+    #[deprecated(note = "renamed to `find_in_directory`")]
+    pub fn find_in_folder(&self, event: &str) -> Result<Option<Hook>> {
+        self.find_in_directory(event)
     }
 
     fn find_file(&self, event: &str) -> Result<Option<PathBuf>> {
         let repository = self.repository;
-        let folder = match repository.config().string("core.hookspath")? {
+        let directory = match repository.config().string("core.hookspath")? {
             Some(written) => repository
                 .environment()
                 .expand_home(written)
                 .ok_or_else(|| {
                     Error::Setup(format!("failed to expand user dir in: {}", Quoted(written)))
                 })?,
-            None => repository.default_hooks_folder()?,
+            None => repository.default_hooks_directory()?,
         };
         // An empty setting must not turn the name into one that PATH is searched for.
-        let path = if folder.as_os_str().is_empty() {
+        let path = if directory.as_os_str().is_empty() {
             PathBuf::from("/").join(event)
         } else {
-            folder.join(event)
+            directory.join(event)
         };
         let outcome = access(&repository.git_dir().join(&path), AccessFlags::X_OK);
         if outcome == Err(nix::errno::Errno::EACCES)

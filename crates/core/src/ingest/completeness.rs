@@ -10,19 +10,19 @@ use super::Connectivity;
 use super::flaws::{Flaw, FlawSearch, commits_behind};
 use crate::error::{Error, Result};
 use crate::hash::ObjectId;
-use crate::store::Slot;
+use crate::store::ObjectNumber;
 
 /// What [`Connectivity::check_each`] has found. The default says that every tip is complete.
 #[derive(Debug, Default)]
 pub struct Completeness {
     flaws: HashMap<ObjectId, Flaw>,
     /// The cuts below which history really is lacking.
-    cuts: HashMap<Slot, ObjectId>,
+    cuts: HashMap<ObjectNumber, ObjectId>,
     /// For each commit above such a cut, the parents that lead to one. A list of cuts for each
     /// tip could take the square of this room.
-    ways_down: HashMap<Slot, Vec<Slot>>,
+    ways_down: HashMap<ObjectNumber, Vec<ObjectNumber>>,
     /// The tips that need a cut, with their commits.
-    cut_tips: HashMap<ObjectId, Slot>,
+    cut_tips: HashMap<ObjectId, ObjectNumber>,
 }
 
 impl Completeness {
@@ -38,7 +38,7 @@ impl Completeness {
 
     /// The commits that must become shallow before refs point at `tips`.
     pub fn cuts_for(&self, tips: impl IntoIterator<Item = ObjectId>) -> Vec<ObjectId> {
-        let mut pending: Vec<Slot> = tips
+        let mut pending: Vec<ObjectNumber> = tips
             .into_iter()
             .filter_map(|tip| self.cut_tips.get(&tip).copied())
             .collect();
@@ -55,13 +55,13 @@ impl Completeness {
 
     /// Notes the ways from the new commits down to the cuts.
     fn trace_ways(&mut self, search: &mut FlawSearch<'_>) -> Result<()> {
-        let mut children: HashMap<Slot, Vec<Slot>> = HashMap::default();
+        let mut children: HashMap<ObjectNumber, Vec<ObjectNumber>> = HashMap::default();
         for &slot in &search.new_commits {
             for &parent in search.commits.get(slot)?.parents.iter() {
                 children.entry(parent).or_default().push(slot);
             }
         }
-        let mut pending: Vec<Slot> = self.cuts.keys().copied().collect();
+        let mut pending: Vec<ObjectNumber> = self.cuts.keys().copied().collect();
         while let Some(slot) = pending.pop() {
             for child in children.remove(&slot).unwrap_or_default() {
                 self.ways_down.entry(child).or_default().push(slot);
@@ -86,7 +86,7 @@ impl Connectivity<'_> {
         };
 
         let store = &self.received.objects;
-        let offered: HashSet<Slot> = cuts.iter().map(|cut| store.slot(cut)).collect();
+        let offered: HashSet<ObjectNumber> = cuts.iter().map(|cut| store.number_of(cut)).collect();
         let met: Vec<_> = search
             .new_commits
             .iter()
@@ -100,7 +100,7 @@ impl Connectivity<'_> {
         let needed = self.flaws(&mut FlawSearch::new(self, &met, &[])?, &met, &[])?;
         found.cuts = needed
             .into_keys()
-            .map(|cut| (store.slot(&cut), cut))
+            .map(|cut| (store.number_of(&cut), cut))
             .collect();
         found.trace_ways(&mut search)?;
         for tip in tips.iter().filter(|tip| !found.flaws.contains_key(tip)) {

@@ -264,7 +264,7 @@ impl Received {
         let existing = repository.objects()?;
         let mut reader = existing.reader();
         let mut was_sound = |id: &ObjectId| {
-            existing.holds(id) && check_copy(&mut reader, existing.slot(id), id).is_ok()
+            existing.holds(id) && check_copy(&mut reader, existing.number_of(id), id).is_ok()
         };
         tips.retain(|id| !self.holds(id) || was_sound(id));
         Ok(tips)

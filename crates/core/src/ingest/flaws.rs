@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 use crate::hash::ObjectId;
 use crate::history::{Commits, Found, TreeWalk, readable_commits_between};
 use crate::object::{self, Kind};
-use crate::store::{ObjectSet, Slot};
+use crate::store::{ObjectNumber, ObjectSet};
 
 /// Why an object is incomplete. All that reach it share the reason.
 pub(super) type Flaw = Arc<Error>;
@@ -20,13 +20,13 @@ pub(super) type Flaw = Arc<Error>;
 type Verdict = Result<u64, Flaw>;
 
 /// An object, and the kind that the link to it gives.
-type Link = (Slot, Kind);
+type Link = (ObjectNumber, Kind);
 
 pub(super) struct FlawSearch<'a> {
     connectivity: &'a Connectivity<'a>,
     pub(super) commits: Commits<'a>,
     /// The commits that the tips reach and no ref does.
-    pub(super) new_commits: Vec<Slot>,
+    pub(super) new_commits: Vec<ObjectNumber>,
     /// Objects that the refs are known to reach.
     held: ObjectSet,
     /// Whether the trees of commits are looked into.
@@ -95,7 +95,7 @@ impl<'a> FlawSearch<'a> {
     }
 
     pub(super) fn flaw_of(&mut self, tip: &ObjectId) -> Option<Flaw> {
-        let slot = self.commits.store().slot(tip);
+        let slot = self.commits.store().number_of(tip);
         match self.commits.reader.kind(slot) {
             Ok(kind) => self.judge((slot, kind)).err(),
             Err(error) => Some(self.flaw(error)),
@@ -205,14 +205,14 @@ impl<'a> FlawSearch<'a> {
                 {
                     let entry = entry.map_err(|error| store.blame(slot, error))?;
                     if let Some(kind) = entry.kind {
-                        links.push((store.slot(&entry.id()), kind));
+                        links.push((store.number_of(&entry.id()), kind));
                     }
                 }
             }
             Kind::Tag => {
                 let target =
                     object::tag_target(store.hash(), &self.commits.reader.read(slot)?.data);
-                let target = store.slot(&target.map_err(|error| store.blame(slot, error))?);
+                let target = store.number_of(&target.map_err(|error| store.blame(slot, error))?);
                 links.push((target, self.commits.reader.kind(target)?));
             }
             Kind::Blob => {}
@@ -236,11 +236,11 @@ impl Frame {
 }
 
 /// The commits that `ids` are or tag, as far as they can be read.
-pub(super) fn commits_behind(commits: &mut Commits<'_>, ids: &[ObjectId]) -> Vec<Slot> {
+pub(super) fn commits_behind(commits: &mut Commits<'_>, ids: &[ObjectId]) -> Vec<ObjectNumber> {
     let store = commits.store();
     let mut found = Vec::new();
     for id in ids {
-        if let Ok((slot, Kind::Commit)) = commits.reader.peel(store.slot(id)) {
+        if let Ok((slot, Kind::Commit)) = commits.reader.peel(store.number_of(id)) {
             found.push(slot);
         }
     }

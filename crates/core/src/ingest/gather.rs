@@ -73,7 +73,7 @@ impl<R: BufRead> LooseObject<R> {
 /// The pack has no name, so nothing is left of it however the process ends.
 pub struct Gathering {
     file: BufWriter<File>,
-    folder: PathBuf,
+    directory: PathBuf,
     hash: HashKind,
     deflater: Deflater,
     count: u32,
@@ -82,8 +82,9 @@ pub struct Gathering {
 
 impl Gathering {
     pub fn new(repository: &Repository) -> Result<Self> {
-        let folder = repository.objects_folder();
-        let (_, file) = Disk::new(repository.config())?.temporary(&folder, "tmp_pack_", 0o600)?;
+        let directory = repository.objects_directory();
+        let (_, file) =
+            Disk::new(repository.config())?.temporary(&directory, "tmp_pack_", 0o600)?;
         let deflater = Deflater::new(
             repository
                 .config()
@@ -92,7 +93,7 @@ impl Gathering {
         );
         let mut gathering = Self {
             file: BufWriter::new(file),
-            folder,
+            directory,
             hash: repository.hash(),
             deflater,
             count: 0,
@@ -107,7 +108,7 @@ impl Gathering {
 
     fn put(&mut self, bytes: &[u8]) -> Result<()> {
         self.len += bytes.len() as u64;
-        self.file.write_all(bytes).at(&self.folder)
+        self.file.write_all(bytes).at(&self.directory)
     }
 
     /// Returns what the object links to, each once. After an error the pack is of no more use.
@@ -160,10 +161,10 @@ impl Gathering {
             .file
             .into_inner()
             .map_err(|error| error.into_error())
-            .at(&self.folder)?;
+            .at(&self.directory)?;
         reseal(&file, self.count, self.len, Checksum::new(self.hash))
             .and_then(|_| file.rewind())
-            .at(&self.folder)?;
+            .at(&self.directory)?;
         Ok(BufReader::with_capacity(64 << 10, file))
     }
 }

@@ -17,7 +17,7 @@ const MAX_PARENTS: usize = 16;
 
 /// The versions of one path.
 #[derive(Default)]
-struct Folder {
+struct Directory {
     new: Vec<ObjectId>,
     old: Vec<ObjectId>,
 }
@@ -45,7 +45,7 @@ pub(super) fn other_links(
             .map(|id| Ok(CommitLinks::parse(hash, &read(id, Kind::Commit)?)?.tree))
             .collect()
     };
-    let root = Folder {
+    let root = Directory {
         new: trees_of(commits)?,
         old: trees_of(&parents[..parents.len().min(MAX_PARENTS)])?,
     };
@@ -63,8 +63,8 @@ pub(super) fn other_links(
     let mut pending = vec![root];
     let mut opened = HashSet::default();
     let has_arrived = |id: &ObjectId| arrived.binary_search(id).is_ok();
-    while let Some(Folder { new, old }) = pending.pop() {
-        let mut children: HashMap<Vec<u8>, Folder> = HashMap::default();
+    while let Some(Directory { new, old }) = pending.pop() {
+        let mut children: HashMap<Vec<u8>, Directory> = HashMap::default();
         for tree in new
             .iter()
             .filter(|tree| has_arrived(tree) && opened.insert(**tree))

@@ -31,10 +31,10 @@ pub(super) fn store_pack(
     disk.finish(&spooled.file, b"", Component::Pack)
         .at(&spooled.path)?;
 
-    let folder = quarantine.path();
+    let directory = quarantine.path();
     let named =
-        |extension: &str| folder.join(format!("pack/pack-{}.{extension}", spooled.checksum));
-    disk.with_folders(&named("pack"), || fs::rename(&spooled.path, named("pack")))
+        |extension: &str| directory.join(format!("pack/pack-{}.{extension}", spooled.checksum));
+    disk.with_directories(&named("pack"), || fs::rename(&spooled.path, named("pack")))
         .at(&spooled.path)?;
     let write = |extension: &str, fill: &dyn Fn(&File) -> io::Result<()>| {
         let path = named(extension);
@@ -83,8 +83,8 @@ fn append_bases(
     out.seek(SeekFrom::Start(entries.end)).at(path)?;
     for id in bases {
         // The deltas were resolved against this copy, so damage to it would spread.
-        reader.verify(store.slot(id))?;
-        let object = reader.read(store.slot(id))?;
+        reader.verify(store.number_of(id))?;
+        let object = reader.read(store.number_of(id))?;
         let mut entry = Vec::new();
         EntryHeader {
             form: Form::Whole(object.kind),

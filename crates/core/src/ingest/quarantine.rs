@@ -1,4 +1,4 @@
-//! A private object folder, whose objects join the repository only when it is installed.
+//! A private object directory, whose objects join the repository only when it is installed.
 //!
 //! A file's name says what it should hold, not what it does. One that is already in the repository
 //! is kept only if it is shown to be as good as ours.
@@ -29,7 +29,7 @@ pub struct Quarantine<'r> {
     pub(super) repository: &'r Repository,
     pub(super) disk: Disk,
     objects: PathBuf,
-    folder: Temporary,
+    directory: Temporary,
 }
 
 impl<'r> Quarantine<'r> {
@@ -44,27 +44,28 @@ impl<'r> Quarantine<'r> {
                 "cannot add objects under the extension compatObjectFormat".into(),
             ));
         }
-        let objects = std::path::absolute(repository.objects_folder()).at(repository.git_dir())?;
+        let objects =
+            std::path::absolute(repository.objects_directory()).at(repository.git_dir())?;
         // git's gc knows this name, and clears away what a crash leaves under it.
         let path = objects.join(format!("tmp_objdir-incoming-{}", disk::random_suffix()));
-        let (folder, ()) =
+        let (directory, ()) =
             Temporary::make(&path, || DirBuilder::new().mode(0o700).create(&path)).at(&path)?;
         Ok(Self {
             repository,
             disk: Disk::new(repository.config())?,
             objects,
-            folder,
+            directory,
         })
     }
 
     pub(super) fn path(&self) -> &Path {
-        self.folder.path()
+        self.directory.path()
     }
 
     /// Sets the variables by which a program sees the quarantined objects, and adds to them.
     pub fn expose(&self, environment: &mut Environment) -> Result<()> {
         let packs = self.path().join("pack");
-        self.disk.make_folder(&packs).at(&packs)?;
+        self.disk.make_directory(&packs).at(&packs)?;
         let earlier = environment
             .get("GIT_ALTERNATE_OBJECT_DIRECTORIES")
             .filter(|list| !list.is_empty());
@@ -119,26 +120,30 @@ impl<'r> Quarantine<'r> {
                 if name == "pack" {
                     keeps = self.install_packs(&target)?;
                 } else if name.len() == 2 {
-                    // If the repository has no such folder, or an empty one, ours can take its place.
+                    // If the repository has no such directory, or an empty one, ours can take its place.
                     if fs::rename(entry.path(), &target).is_err() {
                         self.install_loose(&entry, &target)?;
                     }
-                    self.disk.sync_folder(&target, Component::LooseObject)?;
+                    self.disk.sync_directory(&target, Component::LooseObject)?;
                     any_loose = true;
                 }
             }
             if any_loose {
                 self.disk
-                    .sync_folder(&self.objects, Component::LooseObject)?;
+                    .sync_directory(&self.objects, Component::LooseObject)?;
             }
             Ok(keeps)
         })
     }
 
-    fn install_loose(&self, folder: &fs::DirEntry, target: &Path) -> Result<()> {
-        for object in file::list(&folder.path())? {
+    fn install_loose(&self, directory: &fs::DirEntry, target: &Path) -> Result<()> {
+        for object in file::list(&directory.path())? {
             let to = target.join(object.file_name());
-            let hex = [folder.file_name().as_bytes(), object.file_name().as_bytes()].concat();
+            let hex = [
+                directory.file_name().as_bytes(),
+                object.file_name().as_bytes(),
+            ]
+            .concat();
             // Two sound files of one object can differ in their compression.
             let is_sound = || match (
                 ObjectId::from_hex(self.repository.hash(), &hex),
@@ -182,7 +187,7 @@ impl<'r> Quarantine<'r> {
             self.link(&from, &to, || is_sound)?;
         }
         if !names.is_empty() {
-            self.disk.sync_folder(target, Component::Pack)?;
+            self.disk.sync_directory(target, Component::Pack)?;
         }
         Ok(keeps)
     }
@@ -204,7 +209,7 @@ impl<'r> Quarantine<'r> {
 
     /// Gives our file `from` the name `to`, unless a file is there that `is_sound`.
     fn link(&self, from: &Path, to: &Path, is_sound: impl FnOnce() -> bool) -> Result<()> {
-        match self.disk.with_folders(to, || fs::hard_link(from, to)) {
+        match self.disk.with_directories(to, || fs::hard_link(from, to)) {
             Ok(()) => return Ok(()),
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {
                 if is_sound() && refresh(to) {
@@ -216,7 +221,9 @@ impl<'r> Quarantine<'r> {
             // Some file systems have no hard links.
             Err(_) => {}
         }
-        self.disk.with_folders(to, || fs::rename(from, to)).at(to)
+        self.disk
+            .with_directories(to, || fs::rename(from, to))
+            .at(to)
     }
 }
 

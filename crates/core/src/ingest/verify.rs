@@ -8,7 +8,7 @@ use crate::format::pack;
 use crate::hash::{Checksum, HashKind, ObjectId};
 use crate::object::Kind;
 use crate::parallel;
-use crate::store::{ObjectStore, Reader, Slot};
+use crate::store::{ObjectNumber, ObjectStore, Reader};
 use crate::trace::warn;
 
 fn find(sorted: &Sorted, id: &ObjectId) -> Option<u32> {
@@ -141,7 +141,7 @@ pub(super) fn no_collisions(
     let incoming = ObjectStore::open(quarantine.path(), &[], existing.hash(), existing.settings)?;
     let mut known: Vec<_> = known
         .into_iter()
-        .map(|id| (incoming.slot(id), existing.slot(id), id))
+        .map(|id| (incoming.number_of(id), existing.number_of(id), id))
         .collect();
     known.sort_unstable();
     let jobs: Vec<_> = known.chunks(IDS_PER_JOB).collect();
@@ -179,7 +179,7 @@ pub(super) fn no_collisions(
 }
 
 /// Checks that the copy at `slot` hashes to `id`. A damaged index can give the slot another id.
-pub(super) fn check_copy(reader: &mut Reader<'_>, slot: Slot, id: &ObjectId) -> Result<()> {
+pub(super) fn check_copy(reader: &mut Reader<'_>, slot: ObjectNumber, id: &ObjectId) -> Result<()> {
     if digest(reader, slot, id.kind())? == *id {
         return Ok(());
     }
@@ -187,7 +187,7 @@ pub(super) fn check_copy(reader: &mut Reader<'_>, slot: Slot, id: &ObjectId) -> 
 }
 
 /// Lets objects of any size be compared without holding either.
-fn digest(reader: &mut Reader<'_>, slot: Slot, hash: HashKind) -> Result<ObjectId> {
+fn digest(reader: &mut Reader<'_>, slot: ObjectNumber, hash: HashKind) -> Result<ObjectId> {
     let mut sum: Checksum = reader.header(slot)?.start_id(hash);
     reader.stream(slot, &mut |piece| {
         sum.update(piece);

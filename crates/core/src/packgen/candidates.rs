@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::history::{Found, PathKey};
 use crate::object::Header;
 use crate::parallel;
-use crate::store::{ObjectSet, Slot};
+use crate::store::{ObjectNumber, ObjectSet};
 
 /// Of the versions of one path that need no work, this many are offered as bases.
 const BASES_PER_PATH: usize = 3;
@@ -26,7 +26,7 @@ pub(super) enum Role {
 }
 
 pub(super) struct Candidate {
-    pub(super) slot: Slot,
+    pub(super) slot: ObjectNumber,
     pub(super) path: PathKey,
     pub(super) role: Role,
     pub(super) header: Header,
@@ -60,16 +60,16 @@ pub(super) fn worth_another_try(selection: &Selection<'_>) -> ObjectSet {
                 .map(|found| found.slot),
         );
     }
-    let slots_of = |number: usize| {
-        store.catalog.slot(number, 0)
+    let numbers_of = |number: usize| {
+        store.catalog.number_of(number, 0)
             ..store
                 .catalog
-                .slot(number, store.catalog.packs[number].count())
+                .number_of(number, store.catalog.packs[number].count())
     };
     let main_pack = (0..store.catalog.packs.len())
         .rev()
-        .max_by_key(|&number| send.count_within(slots_of(number)));
-    match main_pack.map(slots_of) {
+        .max_by_key(|&number| send.count_within(numbers_of(number)));
+    match main_pack.map(numbers_of) {
         // A few objects from elsewhere cannot improve much on it.
         Some(main) if send.count_within(main.clone()) >= send.len() - send.len() / 8 => {
             retry.extend(
@@ -134,7 +134,7 @@ pub(super) fn list(
     Ok(candidates)
 }
 
-fn with_paths(selection: &Selection<'_>, targets: &[Slot]) -> Vec<Found> {
+fn with_paths(selection: &Selection<'_>, targets: &[ObjectNumber]) -> Vec<Found> {
     let mut unnamed = ObjectSet::new(selection.store);
     unnamed.extend(targets.iter().copied());
     let mut named = Vec::with_capacity(targets.len());
@@ -196,7 +196,7 @@ fn bases_for(
         .collect()
 }
 
-fn height(waiting: &HashMap<Slot, Vec<Slot>>, base: Slot) -> u32 {
+fn height(waiting: &HashMap<ObjectNumber, Vec<ObjectNumber>>, base: ObjectNumber) -> u32 {
     let mut pending = vec![(base, 0)];
     let mut height = 0;
     while let Some((slot, depth)) = pending.pop() {

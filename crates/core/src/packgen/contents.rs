@@ -8,14 +8,14 @@ use crate::error::{Error, Result};
 use crate::history::{Found, Level, PathKey, TreeWalk, unless_damaged};
 use crate::object::Kind;
 use crate::parallel;
-use crate::store::{ObjectSet, Slot};
+use crate::store::{ObjectNumber, ObjectSet};
 
 impl Selection<'_> {
     /// On entry `send` holds the commits, and whatever bitmaps added.
     pub(super) fn select_contents(
         &mut self,
         roots: Roots,
-        wanted_trees: &[Slot],
+        wanted_trees: &[ObjectNumber],
         progress: &Progress<'_>,
     ) -> Result<()> {
         let wants_contents = self.limits.allows(Kind::Tree) || self.limits.allows(Kind::Blob);
@@ -48,7 +48,7 @@ impl Selection<'_> {
         Ok(())
     }
 
-    fn mark_all_held(&self, roots: &[Slot]) -> Result<()> {
+    fn mark_all_held(&self, roots: &[ObjectNumber]) -> Result<()> {
         let walk = TreeWalk {
             store: self.store,
             seen: Some(&self.held),
@@ -82,7 +82,7 @@ impl Selection<'_> {
         if self.limits.blob_size.is_none() {
             return Ok(());
         }
-        let is_sent = |&slot: &Slot| self.send.contains(slot) && !self.held.contains(slot);
+        let is_sent = |&slot: &ObjectNumber| self.send.contains(slot) && !self.held.contains(slot);
         self.drop_large_blobs(
             &bitmaps
                 .of_kind(Kind::Blob)?
@@ -97,7 +97,7 @@ impl Selection<'_> {
     fn walk(
         &mut self,
         roots: &Roots,
-        wanted_trees: &[Slot],
+        wanted_trees: &[ObjectNumber],
         seen: &ObjectSet,
         progress: &Progress<'_>,
     ) -> Result<ObjectSet> {
@@ -168,7 +168,7 @@ impl Selection<'_> {
         }
     }
 
-    fn drop_large_blobs(&mut self, blobs: &[Slot]) -> Result<()> {
+    fn drop_large_blobs(&mut self, blobs: &[ObjectNumber]) -> Result<()> {
         const BLOBS_PER_JOB: usize = 1024;
         let Some(limit) = self.limits.blob_size else {
             return Ok(());

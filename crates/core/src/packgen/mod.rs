@@ -32,7 +32,7 @@ pub use settings::PackSettings;
 
 use crate::error::{Error, Result};
 use crate::hash::{Checksum, ObjectId};
-use crate::store::Slot;
+use crate::store::ObjectNumber;
 use crate::wire::Sink;
 
 /// What to put in a pack, and what its reader can take.
@@ -83,7 +83,7 @@ struct SentPart {
 }
 
 /// Told where in the pack each object starts.
-type Marker<'a> = &'a (dyn Fn(Slot, u64) + Sync);
+type Marker<'a> = &'a (dyn Fn(ObjectNumber, u64) + Sync);
 
 impl fmt::Display for PackSummary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -128,7 +128,7 @@ impl Selection<'_> {
             ));
         }
         self.held
-            .extend(sent.ids.iter().map(|id| self.store.slot(id)));
+            .extend(sent.ids.iter().map(|id| self.store.number_of(id)));
         let summary = self.write_entries(Some(sent.checksum), &|_, _| (), sink, progress)?;
         Ok(PackSummary {
             objects: sent.declared,

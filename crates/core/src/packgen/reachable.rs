@@ -13,7 +13,7 @@ use crate::history::{Bitmaps, Boundary, Commits, Descent, unless_damaged};
 use crate::object::Kind;
 use crate::parallel::lock;
 use crate::repository::Repository;
-use crate::store::{ObjectSet, ObjectStore, Slot};
+use crate::store::{ObjectNumber, ObjectSet, ObjectStore};
 
 /// How many commits are searched, newest first, before all of them are listed.
 const RECENT_COMMITS: usize = 2048;
@@ -27,7 +27,7 @@ pub struct Reachable<'r> {
     settings: PackSettings,
     shallow: Vec<ObjectId>,
     tips: HashSet<ObjectId>,
-    tip_commits: OnceLock<Vec<Slot>>,
+    tip_commits: OnceLock<Vec<ObjectNumber>>,
     recent_commits: OnceLock<Mutex<Descent>>,
     recent_contents: OnceLock<Option<ObjectSet>>,
     commits: OnceLock<ObjectSet>,
@@ -105,7 +105,7 @@ impl<'r> Reachable<'r> {
     }
 
     /// False proves nothing.
-    fn is_recent_commit(&self, slot: Slot) -> bool {
+    fn is_recent_commit(&self, slot: ObjectNumber) -> bool {
         if self.has_small_bitmaps() || self.commits.get().is_some() {
             return false;
         }
@@ -120,7 +120,7 @@ impl<'r> Reachable<'r> {
     }
 
     /// False proves nothing.
-    fn is_recent_content(&self, slot: Slot) -> bool {
+    fn is_recent_content(&self, slot: ObjectNumber) -> bool {
         if self.has_small_bitmaps() {
             return false;
         }
@@ -139,12 +139,12 @@ impl<'r> Reachable<'r> {
         Commits::new(self.store, self.shallow.iter().copied())
     }
 
-    fn tip_commits(&self) -> &[Slot] {
+    fn tip_commits(&self) -> &[ObjectNumber] {
         self.tip_commits.get_or_init(|| {
             let mut reader = self.store.reader();
             let mut commits = Vec::new();
             for tip in &self.tips {
-                if let Ok((slot, Kind::Commit)) = reader.peel(self.store.slot(tip)) {
+                if let Ok((slot, Kind::Commit)) = reader.peel(self.store.number_of(tip)) {
                     commits.push(slot);
                 }
             }
@@ -169,7 +169,7 @@ impl<'r> Reachable<'r> {
 
     fn is_listed(
         &self,
-        slot: Slot,
+        slot: ObjectNumber,
         known: &OnceLock<ObjectSet>,
         filter: Option<Filter>,
     ) -> Result<bool> {
@@ -185,7 +185,7 @@ impl<'r> Reachable<'r> {
         let mut reader = self.store.reader();
         let wants = self
             .tips()
-            .filter(|tip| reader.peel(self.store.slot(tip)).is_ok())
+            .filter(|tip| reader.peel(self.store.number_of(tip)).is_ok())
             .collect();
         let request = PackRequest {
             wants,

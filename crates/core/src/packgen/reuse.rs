@@ -11,23 +11,23 @@ use super::{PackSummary, Selection};
 use crate::error::{Error, Result};
 use crate::format::entry::Form;
 use crate::format::pack::{self, Pack};
-use crate::store::{ObjectSet, ObjectStore, Packed, Slot};
+use crate::store::{ObjectNumber, ObjectSet, ObjectStore, Packed};
 use crate::wire::Sink;
 
 /// What the pass over the stored entries could not send.
 #[derive(Default)]
 pub(super) struct Leftovers {
     /// Objects that need a new form.
-    pub(super) targets: Vec<Slot>,
+    pub(super) targets: Vec<ObjectNumber>,
     /// For a base that is yet to be sent, the stored deltas that rest on it.
-    pub(super) waiting: HashMap<Slot, Vec<Slot>>,
+    pub(super) waiting: HashMap<ObjectNumber, Vec<ObjectNumber>>,
 }
 
 /// The entry's bytes, once their CRC has shown them to be undamaged.
 #[inline]
 pub(super) fn checked_extent(
     store: &ObjectStore,
-    slot: Slot,
+    slot: ObjectNumber,
     Packed { pack, position, .. }: Packed<'_>,
 ) -> Result<Range<usize>> {
     pack.look_ahead(position);
@@ -68,7 +68,7 @@ pub(super) fn whole_pack(selection: &Selection<'_>) -> Option<usize> {
         && selection.send.len() == pack.count() as usize
         && selection
             .send
-            .iter_from(Slot(first.0 + pack.count()))
+            .iter_from(ObjectNumber(first.0 + pack.count()))
             .next()
             .is_none();
     (exact && selection.request.offset_deltas && selection.settings.whole_pack_reuse)
@@ -91,7 +91,7 @@ pub(super) fn send_whole_pack(
     for position in 0..pack.count() {
         let checked = checked_extent(
             store,
-            store.catalog.slot(pack_number, position),
+            store.catalog.number_of(pack_number, position),
             Packed {
                 pack,
                 pack_number,
@@ -149,7 +149,7 @@ pub(super) fn send_stored<'s>(
 }
 
 #[inline]
-fn base_slot(selection: &Selection<'_>, stored: &Stored<'_>) -> Result<Slot> {
+fn base_slot(selection: &Selection<'_>, stored: &Stored<'_>) -> Result<ObjectNumber> {
     let (
         store,
         Packed {
@@ -157,7 +157,7 @@ fn base_slot(selection: &Selection<'_>, stored: &Stored<'_>) -> Result<Slot> {
         },
     ) = (selection.store, stored.packed);
     if let Form::DeltaOn(id) = &stored.entry.header.form {
-        return Ok(store.slot(id));
+        return Ok(store.number_of(id));
     }
     let position = pack
         .base_offset(&stored.entry)
@@ -170,13 +170,13 @@ fn base_slot(selection: &Selection<'_>, stored: &Stored<'_>) -> Result<Slot> {
             Error::corrupt("its delta base is not in the pack"),
         )
     })?;
-    let copy = store.catalog.slot(pack_number, position);
+    let copy = store.catalog.number_of(pack_number, position);
     // The copy that has the object's slot may be in another pack.
     Ok(
         if selection.send.contains(copy) || store.catalog.packs.len() == 1 {
             copy
         } else {
-            store.slot(&store.id(copy))
+            store.number_of(&store.id(copy))
         },
     )
 }
@@ -184,7 +184,7 @@ fn base_slot(selection: &Selection<'_>, stored: &Stored<'_>) -> Result<Slot> {
 /// Sends the stored deltas that had to wait for their bases.
 pub(super) fn send_waiting<'s>(
     selection: &'s Selection<'s>,
-    mut waiting: HashMap<Slot, Vec<Slot>>,
+    mut waiting: HashMap<ObjectNumber, Vec<ObjectNumber>>,
     writer: &mut PackWriter<'_, 's>,
 ) -> Result<()> {
     let mut ready: Vec<_> = waiting

@@ -7,19 +7,19 @@ use crate::error::Result;
 use crate::hash::ObjectId;
 use crate::history::{Commits, Found, Level, TreeWalk, unless_damaged};
 use crate::object::{self, Kind};
-use crate::store::{ObjectSet, ObjectStore, Slot};
+use crate::store::{ObjectNumber, ObjectSet, ObjectStore};
 
 /// Adds the tags and commits that `tips` reach to `listed`. Returns the root trees, which are not added.
 pub(super) fn list_history(
     commits: &mut Commits<'_>,
     tips: &[ObjectId],
     listed: &ObjectSet,
-) -> Result<Vec<Slot>> {
+) -> Result<Vec<ObjectNumber>> {
     let store = commits.store();
     let mut roots = Vec::new();
     let mut pending = Vec::new();
     for tip in tips {
-        let mut slot = store.slot(tip);
+        let mut slot = store.number_of(tip);
         let Some((end, kind)) = unless_damaged(commits.reader.peel(slot))? else {
             continue;
         };
@@ -46,7 +46,7 @@ pub(super) fn list_history(
 /// Adds `roots` and all that they hold to `listed`.
 pub(super) fn list_contents(
     store: &ObjectStore,
-    roots: Vec<Slot>,
+    roots: Vec<ObjectNumber>,
     listed: &ObjectSet,
 ) -> Result<()> {
     // A walk that fails has marked entries that it never returns, so it gets a set of its own.
@@ -84,7 +84,7 @@ fn expand_one_by_one(store: &ObjectStore, trees: &[Found]) -> Result<Level> {
                 Some(_) => &mut level.blobs,
                 None => continue,
             };
-            let slot = store.slot(&entry.id());
+            let slot = store.number_of(&entry.id());
             if seen.insert(slot) {
                 list.push(Found::root(slot));
             }

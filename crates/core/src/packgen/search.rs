@@ -12,7 +12,7 @@ use crate::format::delta::BaseIndex;
 use crate::format::entry::{EntryHeader, Form};
 use crate::format::zlib::Deflater;
 use crate::parallel;
-use crate::store::{Packed, Reader, Slot};
+use crate::store::{ObjectNumber, Packed, Reader};
 
 /// A smaller object takes hardly more room than a delta would.
 const MIN_SIZE: u64 = 50;
@@ -189,7 +189,7 @@ impl<'s, 'c> Searcher<'s, 'c> {
         Ok(())
     }
 
-    fn stored_depth(&self, slot: Slot) -> u32 {
+    fn stored_depth(&self, slot: ObjectNumber) -> u32 {
         let packed = self.selection.store.packed(slot);
         packed.map_or(0, |packed| {
             packed
@@ -325,7 +325,7 @@ fn load(reader: &mut Reader<'_>, neighbour: &mut Neighbour<'_>) -> Result<Arc<Ve
 /// Sends an object whole, a piece at a time.
 pub(super) fn stream_whole(
     selection: &Selection<'_>,
-    slot: Slot,
+    slot: ObjectNumber,
     writer: &mut PackWriter<'_, '_>,
 ) -> Result<()> {
     let mut reader = selection.store.reader();

@@ -6,7 +6,7 @@ use crate::error::{Error, Result};
 use crate::hash::ObjectId;
 use crate::history::{Bitmaps, Commits, Found, commits_between, unless_damaged};
 use crate::object::Kind;
-use crate::store::{ObjectSet, ObjectStore, Reader, Slot};
+use crate::store::{ObjectNumber, ObjectSet, ObjectStore, Reader};
 
 /// The objects that a pack will hold.
 pub struct Selection<'s> {
@@ -28,16 +28,16 @@ pub struct Selection<'s> {
 /// Objects named in a request, with their tags peeled off.
 #[derive(Default)]
 pub(super) struct Tips {
-    pub(super) commits: Vec<Slot>,
-    pub(super) trees: Vec<Slot>,
+    pub(super) commits: Vec<ObjectNumber>,
+    pub(super) trees: Vec<ObjectNumber>,
     /// Blobs and tags.
-    others: Vec<Slot>,
-    seen_tags: foldhash::HashSet<Slot>,
+    others: Vec<ObjectNumber>,
+    seen_tags: foldhash::HashSet<ObjectNumber>,
 }
 
 impl Tips {
     fn add(&mut self, reader: &mut Reader<'_>, id: &ObjectId) -> Result<()> {
-        let mut slot = reader.store.slot(id);
+        let mut slot = reader.store.number_of(id);
         let (end, kind) = reader.peel(slot)?;
         // Many tips may lead into one chain of tags, which is then followed only once.
         while slot != end && self.seen_tags.insert(slot) {
@@ -52,7 +52,7 @@ impl Tips {
         Ok(())
     }
 
-    fn all(&self) -> impl Iterator<Item = Slot> {
+    fn all(&self) -> impl Iterator<Item = ObjectNumber> {
         self.commits
             .iter()
             .chain(&self.trees)
@@ -63,11 +63,11 @@ impl Tips {
 
 /// The root trees that the commit walk leaves to be looked into.
 pub(super) struct Roots {
-    pub(super) wanted: Vec<Slot>,
+    pub(super) wanted: Vec<ObjectNumber>,
     /// Of the reader's commits next to the wanted ones.
-    pub(super) edges: Vec<Slot>,
+    pub(super) edges: Vec<ObjectNumber>,
     /// Of the reader's commits whose contents must all be found.
-    pub(super) held: Vec<Slot>,
+    pub(super) held: Vec<ObjectNumber>,
 }
 
 impl<'s> Selection<'s> {
@@ -128,7 +128,7 @@ impl<'s> Selection<'s> {
     }
 
     pub fn contains(&self, id: &ObjectId) -> bool {
-        self.send.contains(self.store.slot(id))
+        self.send.contains(self.store.number_of(id))
     }
 
     /// Checks that what the trees call blobs are blobs, which serving takes on trust.
@@ -145,7 +145,7 @@ impl<'s> Selection<'s> {
     /// Takes out an object that the reader will get by other means. False if it was not in.
     pub fn leave_out(&mut self, id: &ObjectId) -> bool {
         let was_in = self.contains(id);
-        self.send.remove(self.store.slot(id));
+        self.send.remove(self.store.number_of(id));
         was_in
     }
 
@@ -203,7 +203,7 @@ impl<'s> Selection<'s> {
         commits: &mut Commits<'_>,
         wants: &Tips,
         haves: &Tips,
-    ) -> Result<Option<(Vec<Slot>, Vec<Slot>)>> {
+    ) -> Result<Option<(Vec<ObjectNumber>, Vec<ObjectNumber>)>> {
         let Some(bitmaps) = &self.bitmaps else {
             return Ok(None);
         };
@@ -244,13 +244,20 @@ impl<'s> Selection<'s> {
     /// The pack's header gives the count, so this must be settled before it starts.
     fn check_presence(&mut self) -> Result<()> {
         let mut missing = Vec::new();
-        for slot in self.send.iter_from(Slot(self.store.catalog.slot_count())) {
+        for slot in self
+            .send
+            .iter_from(ObjectNumber(self.store.catalog.packed_count()))
+        {
             missing.extend((!self.store.exists(slot)?).then_some(slot));
         }
         self.drop_missing(&missing, "unable to read")
     }
 
-    pub(super) fn drop_missing(&mut self, missing: &[Slot], what: &'static str) -> Result<()> {
+    pub(super) fn drop_missing(
+        &mut self,
+        missing: &[ObjectNumber],
+        what: &'static str,
+    ) -> Result<()> {
         if !missing.is_empty() && !self.request.omit_missing {
             return Err(Error::Missing {
                 what,
@@ -265,7 +272,7 @@ impl<'s> Selection<'s> {
         let mut reader = self.store.reader();
         let mut added = foldhash::HashSet::default();
         for (tag, target) in &self.request.tags {
-            let mut slot = self.store.slot(tag);
+            let mut slot = self.store.number_of(tag);
             if self.send.contains(slot) || !self.contains(target) {
                 continue;
             }

@@ -9,7 +9,7 @@ use gix_glob::Pattern;
 
 use crate::error::{Error, Result};
 use crate::object::{self, Kind};
-use crate::store::{ObjectSet, ObjectStore, Slot};
+use crate::store::{ObjectNumber, ObjectSet, ObjectStore};
 use crate::text::{Budget, PatternList};
 
 /// The memory for paths, beyond one of usual length for each tree.
@@ -43,13 +43,18 @@ impl Patterns {
     }
 
     /// The last pattern that matches decides. `None` if none does.
-    fn includes(&self, path: &[u8], is_folder: bool, budget: &mut Budget) -> Result<Option<bool>> {
-        let number = self.list.last_match(path, is_folder, budget)?;
+    fn includes(
+        &self,
+        path: &[u8],
+        is_directory: bool,
+        budget: &mut Budget,
+    ) -> Result<Option<bool>> {
+        let number = self.list.last_match(path, is_directory, budget)?;
         Ok(number.map(|number| !self.is_negative[number]))
     }
 }
 
-/// git takes the root for a folder whose name is empty, so `*/` matches it, and `/*/` does not.
+/// git takes the root for a directory whose name is empty, so `*/` matches it, and `/*/` does not.
 fn matches_root(pattern: &[u8]) -> bool {
     !pattern.is_empty()
         && pattern
@@ -71,7 +76,7 @@ fn without_trailing_spaces(mut line: &[u8]) -> &[u8] {
 pub(super) fn matching_blobs(
     store: &ObjectStore,
     patterns: &[u8],
-    roots: &[Slot],
+    roots: &[ObjectNumber],
     opened: &ObjectSet,
 ) -> Result<ObjectSet> {
     let patterns = Patterns::parse(patterns);
@@ -106,7 +111,7 @@ pub(super) fn matching_blobs(
             let Some(kind) = entry.kind.filter(|_| !entry.name.contains(&b'/')) else {
                 continue;
             };
-            let slot = store.slot(&entry.id());
+            let slot = store.number_of(&entry.id());
             if kind == Kind::Blob {
                 if !matching.contains(slot)
                     && patterns

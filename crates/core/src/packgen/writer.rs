@@ -10,11 +10,11 @@ use super::{Marker, PackSummary, Selection};
 use crate::error::{Error, Result};
 use crate::format::entry::{EntryHeader, Form};
 use crate::format::pack::{Entry, Pack};
-use crate::store::{ObjectSet, Packed, Slot};
+use crate::store::{ObjectNumber, ObjectSet, Packed};
 
 /// A stored entry that has passed its check.
 pub(super) struct Stored<'s> {
-    pub(super) slot: Slot,
+    pub(super) slot: ObjectNumber,
     pub(super) packed: Packed<'s>,
     pub(super) extent: Range<usize>,
     pub(super) entry: Entry<'s>,
@@ -23,7 +23,7 @@ pub(super) struct Stored<'s> {
 impl<'s> Stored<'s> {
     /// `None` for a stray.
     #[inline]
-    pub(super) fn of(selection: &Selection<'s>, slot: Slot) -> Result<Option<Self>> {
+    pub(super) fn of(selection: &Selection<'s>, slot: ObjectNumber) -> Result<Option<Self>> {
         let Some(packed) = selection.store.packed(slot) else {
             return Ok(None);
         };
@@ -55,10 +55,10 @@ pub(super) struct PackWriter<'scope, 'env> {
     run: Option<Run<'env>>,
     written: ObjectSet,
     /// For entries written in slot order: from this slot on, add this to the stored offset.
-    shifts: Vec<(Slot, u64)>,
+    shifts: Vec<(ObjectNumber, u64)>,
     /// The offsets of the other entries.
-    offsets: HashMap<Slot, u64>,
-    last_in_order: Option<Slot>,
+    offsets: HashMap<ObjectNumber, u64>,
+    last_in_order: Option<ObjectNumber>,
     header: Vec<u8>,
     summary: PackSummary,
 }
@@ -83,7 +83,7 @@ impl<'scope, 'env> PackWriter<'scope, 'env> {
         }
     }
 
-    pub(super) fn has_written(&self, slot: Slot) -> bool {
+    pub(super) fn has_written(&self, slot: ObjectNumber) -> bool {
         self.written.contains(slot)
     }
 
@@ -91,7 +91,7 @@ impl<'scope, 'env> PackWriter<'scope, 'env> {
         self.stream.offset() + self.run.as_ref().map_or(0, |run| run.unsent.len() as u64)
     }
 
-    fn offset_of(&self, slot: Slot) -> Option<u64> {
+    fn offset_of(&self, slot: ObjectNumber) -> Option<u64> {
         self.has_written(slot).then_some(())?;
         self.offsets.get(&slot).copied().or_else(|| {
             let packed = self.selection.store.packed(slot)?;
@@ -104,7 +104,7 @@ impl<'scope, 'env> PackWriter<'scope, 'env> {
     }
 
     /// How the next entry names `base`, which has been written or is held by the reader.
-    pub(super) fn delta_on(&self, base: Slot) -> Form {
+    pub(super) fn delta_on(&self, base: ObjectNumber) -> Form {
         match self
             .offset_of(base)
             .filter(|_| self.selection.request.offset_deltas)
@@ -188,7 +188,7 @@ impl<'scope, 'env> PackWriter<'scope, 'env> {
     }
 
     /// Starts a new entry. Its zlib stream follows through [`write`](Self::write).
-    pub(super) fn start(&mut self, slot: Slot, header: EntryHeader) -> Result<()> {
+    pub(super) fn start(&mut self, slot: ObjectNumber, header: EntryHeader) -> Result<()> {
         self.offsets.insert(slot, self.offset());
         self.count(slot, header.form);
         self.write_header(header)
@@ -199,7 +199,7 @@ impl<'scope, 'env> PackWriter<'scope, 'env> {
     }
 
     #[inline]
-    fn count(&mut self, slot: Slot, form: Form) {
+    fn count(&mut self, slot: ObjectNumber, form: Form) {
         (self.marker)(slot, self.offset());
         self.summary.objects += 1;
         self.summary.deltas += u32::from(!matches!(form, Form::Whole(_)));

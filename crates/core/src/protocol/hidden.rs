@@ -44,8 +44,8 @@ impl HiddenRefs {
             .is_some_and(|rule| rule.hides)
     }
 
-    /// Folders with nothing visible in them, which a listing can jump over.
-    pub(super) fn whole_folders(&self) -> Prefixes {
+    /// Directories with nothing visible in them, which a listing can jump over.
+    pub(super) fn whole_directories(&self) -> Prefixes {
         let stands = |place: usize, rule: &Rule| {
             rule.hides
                 && !self.0[place..].iter().any(|later| {

@@ -149,7 +149,7 @@ impl<'r> VisibleRefs<'r> {
         let wanted = wanted.within(&[&self.namespace[..], b"refs/"].concat());
         self.repository
             .refs
-            .for_each(&wanted, &self.hidden.whole_folders(), |found| {
+            .for_each(&wanted, &self.hidden.whole_directories(), |found| {
                 if self.hidden.hides(found.name) {
                     return Ok(());
                 }
@@ -178,10 +178,16 @@ impl<'r> VisibleRefs<'r> {
         })
     }
 
-    /// The folders that listings could not read so far, by their full names and with their last slash.
+    /// The directories that listings could not read so far, by their full names and with their last slash.
     /// Refs in them were left out, or listed with the older value that `packed-refs` has.
+    pub fn unreadable_directories(&self) -> Vec<Vec<u8>> {
+        self.repository.refs.unreadable_directories()
+    }
+
+    /// The former name of [`unreadable_directories`](Self::unreadable_directories).
+    #[deprecated(note = "renamed to `unreadable_directories`")]
     pub fn unreadable_folders(&self) -> Vec<Vec<u8>> {
-        self.repository.refs.unreadable_folders()
+        self.unreadable_directories()
     }
 
     fn shown_name<'n>(&self, full_name: &'n [u8]) -> Option<&'n [u8]> {
@@ -220,7 +226,7 @@ impl<'r> VisibleRefs<'r> {
         }
         self.glance
             .borrow_mut()
-            .get_or_insert_with(|| Glance::new(&self.repository.objects_folder()))
+            .get_or_insert_with(|| Glance::new(&self.repository.objects_directory()))
             .kind(id)
     }
 

@@ -3,7 +3,7 @@
 //! `git pack-refs` writes the packed file before it deletes loose ones. Reading in the
 //! opposite order therefore never misses a ref.
 //!
-//! A loose ref or a folder that cannot be read spoils only itself: the others are still listed.
+//! A loose ref or a directory that cannot be read spoils only itself: the others are still listed.
 
 use std::collections::BTreeSet;
 use std::fs::DirEntry;
@@ -15,7 +15,7 @@ use foldhash::HashSet;
 
 use super::merge::{self, Cursor, Listed};
 use super::packed::PackedRefs;
-use super::{Folders, Peel, Prefixes, Value, blame_sandbox, is_per_worktree};
+use super::{Directories, Peel, Prefixes, Value, blame_sandbox, is_per_worktree};
 use crate::error::Result;
 use crate::hash::{HashKind, ObjectId};
 use crate::parallel::lock;
@@ -23,36 +23,36 @@ use crate::trace::warn;
 use crate::{file, text};
 
 pub(super) struct Files {
-    folders: Folders,
+    directories: Directories,
     hash: HashKind,
     packed: Mutex<Option<Arc<PackedRefs>>>,
-    unreadable_folders: Mutex<BTreeSet<Vec<u8>>>,
+    unreadable_directories: Mutex<BTreeSet<Vec<u8>>>,
     /// Whether to pass over what cannot be read without a warning.
     pub(super) is_quiet: bool,
 }
 
 impl Files {
-    pub(super) fn new(folders: Folders, hash: HashKind) -> Self {
+    pub(super) fn new(directories: Directories, hash: HashKind) -> Self {
         Self {
-            folders,
+            directories,
             hash,
             packed: Mutex::default(),
-            unreadable_folders: Mutex::default(),
+            unreadable_directories: Mutex::default(),
             is_quiet: false,
         }
     }
 
-    pub(super) fn unreadable_folders(&self) -> Vec<Vec<u8>> {
-        lock(&self.unreadable_folders).iter().cloned().collect()
+    pub(super) fn unreadable_directories(&self) -> Vec<Vec<u8>> {
+        lock(&self.unreadable_directories).iter().cloned().collect()
     }
 
-    /// The folder that holds the ref's `refs` and `logs` folders.
+    /// The directory that holds the ref's `refs` and `logs` directories.
     pub(super) fn root_of(&self, name: &[u8]) -> &Path {
-        self.folders
+        self.directories
             .worktree
             .as_ref()
             .filter(|_| is_per_worktree(name))
-            .unwrap_or(&self.folders.common)
+            .unwrap_or(&self.directories.common)
     }
 
     pub(super) fn logged_ids(&self, name: &[u8]) -> Result<Vec<ObjectId>> {
@@ -67,34 +67,39 @@ impl Files {
     }
 
     pub(super) fn packed_path(&self) -> PathBuf {
-        self.folders.common.join("packed-refs")
+        self.directories.common.join("packed-refs")
     }
 
-    /// `folder` must be a valid name and a slash.
-    pub(super) fn first_in(&self, folder: &[u8]) -> Result<Option<Vec<u8>>> {
+    /// `directory` must be a valid name and a slash.
+    pub(super) fn first_in(&self, directory: &[u8]) -> Result<Option<Vec<u8>>> {
         let mut loose = self.list_loose(
-            self.root_of(folder),
-            folder,
-            &Prefixes::from_iter([folder.to_vec()]),
+            self.root_of(directory),
+            directory,
+            &Prefixes::from_iter([directory.to_vec()]),
             &Prefixes::default(),
         )?;
         let Some(packed) = self.packed()?.filter(|_| loose.is_empty()) else {
             return Ok(loose.pop().map(|(name, _)| name));
         };
         let mut cursor = packed.cursor();
-        cursor.seek(folder)?;
+        cursor.seek(directory)?;
         Ok(cursor
             .record()
             .map(|(name, _)| name.to_vec())
-            .filter(|name| name.starts_with(folder)))
+            .filter(|name| name.starts_with(directory)))
     }
 
     /// The starts of `name`, which must be valid, that may be refs.
     pub(super) fn names_above<'n>(&self, name: &'n [u8]) -> Result<Vec<&'n [u8]>> {
-        // Folders come first, then at most one file, then nothing.
-        let folders: Vec<_> = merge::folders_of(name).collect();
-        let is_folder = |folder: &&[u8]| self.root_of(name).join(text::as_path(folder)).is_dir();
-        let mut names = Vec::from_iter(folders.get(folders.partition_point(is_folder)).copied());
+        // Directories come first, then at most one file, then nothing.
+        let directories: Vec<_> = merge::directories_of(name).collect();
+        let is_directory =
+            |directory: &&[u8]| self.root_of(name).join(text::as_path(directory)).is_dir();
+        let mut names = Vec::from_iter(
+            directories
+                .get(directories.partition_point(is_directory))
+                .copied(),
+        );
         if let Some(packed) = self.packed()? {
             names.extend(merge::records_above(&mut packed.cursor(), name)?);
         }
@@ -118,8 +123,8 @@ impl Files {
         skipped: &Prefixes,
         list: impl FnOnce(&mut [&mut dyn Cursor]) -> Result<()>,
     ) -> Result<()> {
-        let mut records = self.list_loose(&self.folders.common, b"refs/", wanted, skipped)?;
-        if let Some(worktree) = &self.folders.worktree {
+        let mut records = self.list_loose(&self.directories.common, b"refs/", wanted, skipped)?;
+        if let Some(worktree) = &self.directories.worktree {
             records.retain(|(name, _)| !is_per_worktree(name));
             records.extend(
                 self.list_loose(worktree, b"refs/", wanted, skipped)?
@@ -180,11 +185,11 @@ impl Files {
         }))
     }
 
-    fn list_folder(&self, root: &Path, folder: &[u8]) -> Result<Vec<DirEntry>> {
-        match file::list(&root.join(text::as_path(folder))) {
+    fn list_directory(&self, root: &Path, directory: &[u8]) -> Result<Vec<DirEntry>> {
+        match file::list(&root.join(text::as_path(directory))) {
             // Without `refs/` itself there would be no other loose refs to save.
-            Err(error) if folder != b"refs/" && file::spoils_only_itself(&error) => {
-                if lock(&self.unreadable_folders).insert(folder.to_vec()) && !self.is_quiet {
+            Err(error) if directory != b"refs/" && file::spoils_only_itself(&error) => {
+                if lock(&self.unreadable_directories).insert(directory.to_vec()) && !self.is_quiet {
                     warn(format_args!("ignoring a folder of refs: {error}"));
                 }
                 Ok(Vec::new())
@@ -202,12 +207,12 @@ impl Files {
         skipped: &Prefixes,
     ) -> Result<Vec<(Vec<u8>, Value)>> {
         let mut records = Vec::new();
-        let mut folders = vec![top.to_vec()];
+        let mut directories = vec![top.to_vec()];
         let mut followed_links = HashSet::default();
-        while let Some(folder) = folders.pop() {
-            for entry in self.list_folder(root, &folder)? {
+        while let Some(directory) = directories.pop() {
+            for entry in self.list_directory(root, &directory)? {
                 let file_name = entry.file_name();
-                let mut name = [&folder, file_name.as_bytes()].concat();
+                let mut name = [&directory, file_name.as_bytes()].concat();
                 if file_name.as_bytes().starts_with(b".")
                     || name.ends_with(b".lock")
                     || !wanted.overlaps(&name)
@@ -217,13 +222,13 @@ impl Files {
                 let Ok(file_type) = entry.file_type() else {
                     continue;
                 };
-                let is_linked_folder = file_type.is_symlink() && entry.path().is_dir();
-                if file_type.is_dir() || is_linked_folder {
+                let is_linked_directory = file_type.is_symlink() && entry.path().is_dir();
+                if file_type.is_dir() || is_linked_directory {
                     name.push(b'/');
-                    let is_loop = is_linked_folder
+                    let is_loop = is_linked_directory
                         && !followed_links.insert(entry.path().canonicalize().ok());
                     if wanted.overlaps(&name) && skipped.matching(&name).is_none() && !is_loop {
-                        folders.push(name);
+                        directories.push(name);
                     }
                 } else if wanted.matching(&name).is_some()
                     && (file_type.is_file() || file_type.is_symlink())

@@ -25,26 +25,29 @@ pub(super) trait Cursor {
 }
 
 /// The starts of `name` that could be refs themselves, shortest first: those before a slash, `refs` aside.
-pub(super) fn folders_of(name: &[u8]) -> impl Iterator<Item = &[u8]> {
+pub(super) fn directories_of(name: &[u8]) -> impl Iterator<Item = &[u8]> {
     memchr_iter(b'/', name).skip(1).map(|end| &name[..end])
 }
 
-/// Those of the [`folders_of`] `name` for which `layer` has a record.
+/// Those of the [`directories_of`] `name` for which `layer` has a record.
 ///
 /// A name may have thousands of steps, so each seek also rules out all the steps that it can.
 pub(super) fn records_above<'n>(layer: &mut dyn Cursor, name: &'n [u8]) -> Result<Vec<&'n [u8]>> {
     let mut found = Vec::new();
     let mut shortest = 0;
-    for folder in folders_of(name) {
-        if folder.len() < shortest {
+    for directory in directories_of(name) {
+        if directory.len() < shortest {
             continue;
         }
-        layer.seek(folder)?;
-        let Some((next, _)) = layer.record().filter(|(next, _)| next.starts_with(folder)) else {
+        layer.seek(directory)?;
+        let Some((next, _)) = layer
+            .record()
+            .filter(|(next, _)| next.starts_with(directory))
+        else {
             break;
         };
-        if next == folder {
-            found.push(folder);
+        if next == directory {
+            found.push(directory);
         }
         // A longer start of `next` sorts before it, so the seek would have stopped there.
         shortest = next

@@ -29,7 +29,7 @@ use crate::store::Reader;
 /// As in git, a longer chain of symbolic refs counts as a loop.
 const MAX_SYMBOLIC_DEPTH: usize = 5;
 
-/// Folders that each linked work tree has for itself.
+/// Directories that each linked work tree has for itself.
 const PER_WORKTREE: [&[u8]; 3] = [b"refs/bisect/", b"refs/rewritten/", b"refs/worktree/"];
 
 /// What the ref store knows of the object behind a tag.
@@ -117,14 +117,17 @@ pub(crate) enum Format {
 }
 
 /// Where the refs are kept.
-pub(crate) struct Folders {
+pub(crate) struct Directories {
     pub(crate) common: PathBuf,
     /// The git directory of a linked work tree.
     pub(crate) worktree: Option<PathBuf>,
 }
 
 fn is_per_worktree(name: &[u8]) -> bool {
-    !name.starts_with(b"refs/") || PER_WORKTREE.iter().any(|folder| name.starts_with(folder))
+    !name.starts_with(b"refs/")
+        || PER_WORKTREE
+            .iter()
+            .any(|directory| name.starts_with(directory))
 }
 
 /// Names the setting in an error about a file that the account may read, and only the sandbox denies.
@@ -158,10 +161,10 @@ enum Backend {
 
 impl RefStore {
     /// Reads nothing yet.
-    pub(crate) fn new(format: Format, folders: Folders, hash: HashKind) -> Self {
+    pub(crate) fn new(format: Format, directories: Directories, hash: HashKind) -> Self {
         let backend = match format {
-            Format::Files => Backend::Files(files::Files::new(folders, hash)),
-            Format::Reftable => Backend::Reftable(reftable::Reftables::new(folders, hash)),
+            Format::Files => Backend::Files(files::Files::new(directories, hash)),
+            Format::Reftable => Backend::Reftable(reftable::Reftables::new(directories, hash)),
         };
         Self { hash, backend }
     }
@@ -183,10 +186,10 @@ impl RefStore {
 
     /// Some ref whose name starts with `name` and a slash. `name` must be valid.
     fn first_below(&self, name: &[u8]) -> Result<Option<Vec<u8>>> {
-        let folder = [name, b"/"].concat();
+        let directory = [name, b"/"].concat();
         match &self.backend {
-            Backend::Files(files) => files.first_in(&folder),
-            Backend::Reftable(tables) => tables.first_in(folder),
+            Backend::Files(files) => files.first_in(&directory),
+            Backend::Reftable(tables) => tables.first_in(directory),
         }
     }
 
@@ -204,10 +207,10 @@ impl RefStore {
         Ok(None)
     }
 
-    /// The folders of loose refs that listings have had to pass over, each with its last slash.
-    pub(crate) fn unreadable_folders(&self) -> Vec<Vec<u8>> {
+    /// The directories of loose refs that listings have had to pass over, each with its last slash.
+    pub(crate) fn unreadable_directories(&self) -> Vec<Vec<u8>> {
         match &self.backend {
-            Backend::Files(files) => files.unreadable_folders(),
+            Backend::Files(files) => files.unreadable_directories(),
             Backend::Reftable(_) => Vec::new(),
         }
     }

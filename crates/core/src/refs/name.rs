@@ -30,10 +30,10 @@ pub fn full_names(short_name: &[u8]) -> [Vec<u8>; 6] {
 }
 
 /// Whether `name` is where only commits are kept: git refuses anything else in a branch, and forges
-/// keep the commits under review in the other folders. A server may have a million such refs.
+/// keep the commits under review in the other directories. A server may have a million such refs.
 #[inline]
 pub(super) fn is_for_commits(mut name: &[u8]) -> bool {
-    const FOLDERS: [&[u8]; 5] = [
+    const DIRECTORIES: [&[u8]; 5] = [
         b"refs/heads/",
         b"refs/pull/",
         b"refs/merge-requests/",
@@ -46,7 +46,9 @@ pub(super) fn is_for_commits(mut name: &[u8]) -> bool {
     {
         name = inner;
     }
-    FOLDERS.iter().any(|folder| name.starts_with(folder))
+    DIRECTORIES
+        .iter()
+        .any(|directory| name.starts_with(directory))
 }
 
 const WORD: u8 = 1;

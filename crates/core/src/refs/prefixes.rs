@@ -32,25 +32,27 @@ impl Prefixes {
         Some(self.0[last_not_after].as_slice()).filter(|prefix| name.starts_with(prefix))
     }
 
-    /// Whether a name that starts with `folder` could match.
-    pub(super) fn overlaps(&self, folder: &[u8]) -> bool {
-        let first_not_before = self.0.partition_point(|prefix| prefix.as_slice() < folder);
-        self.matching(folder).is_some()
+    /// Whether a name that starts with `directory` could match.
+    pub(super) fn overlaps(&self, directory: &[u8]) -> bool {
+        let first_not_before = self
+            .0
+            .partition_point(|prefix| prefix.as_slice() < directory);
+        self.matching(directory).is_some()
             || self
                 .0
                 .get(first_not_before)
-                .is_some_and(|prefix| prefix.starts_with(folder))
+                .is_some_and(|prefix| prefix.starts_with(directory))
     }
 
-    /// The set that matches what this one does, but only inside `folder`.
-    pub(crate) fn within(&self, folder: &[u8]) -> Self {
-        if self.matching(folder).is_some() {
-            return Self(vec![folder.to_vec()]);
+    /// The set that matches what this one does, but only inside `directory`.
+    pub(crate) fn within(&self, directory: &[u8]) -> Self {
+        if self.matching(directory).is_some() {
+            return Self(vec![directory.to_vec()]);
         }
         Self(
             self.0
                 .iter()
-                .filter(|prefix| prefix.starts_with(folder))
+                .filter(|prefix| prefix.starts_with(directory))
                 .cloned()
                 .collect(),
         )

@@ -71,7 +71,7 @@ impl<'r> ReflogPolicy<'r> {
                 name == b"HEAD"
                     || ["refs/heads/", "refs/remotes/", "refs/notes/"]
                         .iter()
-                        .any(|folder| name.starts_with_str(folder))
+                        .any(|directory| name.starts_with_str(directory))
             }
             NewLogs::Always => true,
         }

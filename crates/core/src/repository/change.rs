@@ -90,9 +90,9 @@ impl Repository {
 
     /// The shallow file as it would be with `ids`, for `GIT_SHALLOW_FILE`.
     pub fn trial_shallow_file(&self, ids: &[ObjectId]) -> Result<Temporary> {
-        let folder = std::path::absolute(&self.common_dir).at(&self.common_dir)?;
+        let directory = std::path::absolute(&self.common_dir).at(&self.common_dir)?;
         let (temporary, mut file) =
-            Disk::new(&self.config)?.temporary(&folder, "shallow_", WRITABLE)?;
+            Disk::new(&self.config)?.temporary(&directory, "shallow_", WRITABLE)?;
         file.write_all(shallow_lines([self.shallow_commits()?, ids.to_vec()].concat()).as_bytes())
             .at(temporary.path())?;
         Ok(temporary)
@@ -120,19 +120,19 @@ impl Repository {
         )?;
         self.replace_file(&self.common_dir.join("info"), "refs", &refs)?;
         self.replace_file(
-            &self.objects_folder().join("info"),
+            &self.objects_directory().join("info"),
             "packs",
             store.pack_list().as_bytes(),
         )
     }
 
-    fn replace_file(&self, folder: &Path, name: &str, content: &[u8]) -> Result<()> {
-        if file::read(&folder.join(name))?.as_deref() == Some(content) {
+    fn replace_file(&self, directory: &Path, name: &str, content: &[u8]) -> Result<()> {
+        if file::read(&directory.join(name))?.as_deref() == Some(content) {
             return Ok(());
         }
         let (temporary, mut file) =
-            Disk::new(&self.config)?.temporary(folder, &format!("{name}_"), WRITABLE)?;
+            Disk::new(&self.config)?.temporary(directory, &format!("{name}_"), WRITABLE)?;
         file.write_all(content).at(temporary.path())?;
-        temporary.rename(&folder.join(name))
+        temporary.rename(&directory.join(name))
     }
 }

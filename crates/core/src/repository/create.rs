@@ -43,14 +43,15 @@ impl Draft {
         }
         let disk = Disk::new(config)?;
         let draft = hidden_name_beside(path);
-        let (draft, ()) = Temporary::make(&draft, || disk.make_folder(&draft)).at(&draft)?;
+        let (draft, ()) = Temporary::make(&draft, || disk.make_directory(&draft)).at(&draft)?;
         let at = |name: &str| draft.path().join(name);
         // The template's hooks are push policy, and must be there for the first push.
         if let Some(template) = config.protected_path("init.templatedir", environment)? {
-            copy_folder(&template, draft.path(), &disk).at(&template)?;
+            copy_directory(&template, draft.path(), &disk).at(&template)?;
         }
-        for folder in ["objects/info", "objects/pack", "refs/heads", "refs/tags"] {
-            disk.make_folder(&at(folder)).at(&at(folder))?;
+        for subdirectory in ["objects/info", "objects/pack", "refs/heads", "refs/tags"] {
+            disk.make_directory(&at(subdirectory))
+                .at(&at(subdirectory))?;
         }
         let mut settings = file::read(&at("config"))?.unwrap_or_default();
         settings.extend(match config.string("init.defaultobjectformat")?.and_then(HashKind::from_name) {
@@ -69,7 +70,7 @@ impl Draft {
                 .and_then(|file| disk.finish(&file, content, Component::Pack))
                 .at(&at(name))?;
         }
-        disk.sync_folder(draft.path(), Component::Pack)?;
+        disk.sync_directory(draft.path(), Component::Pack)?;
         Ok(Self {
             directory: draft,
             disk,
@@ -91,7 +92,8 @@ impl Draft {
             }
             Err(error) => return Err(error),
         }
-        self.disk.sync_folder(&path.join(".."), Component::Pack)?;
+        self.disk
+            .sync_directory(&path.join(".."), Component::Pack)?;
         Ok(true)
     }
 }
@@ -100,10 +102,10 @@ pub(super) fn hidden_name_beside(path: &Path) -> PathBuf {
     path.with_file_name(format!(".tmp_repository-{}", disk::random_suffix()))
 }
 
-fn copy_folder(from: &Path, to: &Path, disk: &Disk) -> io::Result<()> {
+fn copy_directory(from: &Path, to: &Path, disk: &Disk) -> io::Result<()> {
     let mut pending = vec![(from.to_owned(), to.to_owned())];
     while let Some((from, to)) = pending.pop() {
-        disk.make_folder(&to)?;
+        disk.make_directory(&to)?;
         for entry in fs::read_dir(from)? {
             let entry = entry?;
             let kind = entry.file_type()?;

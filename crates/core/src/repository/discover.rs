@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 use crate::text::{self, Quoted};
 
 impl Repository {
-    /// Opens `GIT_DIR`, or else the nearest repository at or above the current folder.
+    /// Opens `GIT_DIR`, or else the nearest repository at or above the current directory.
     pub fn discover(mut environment: Environment) -> Result<Self> {
         let here = std::env::current_dir().at(Path::new("."))?;
         // A server counts these from the git directory, but a user counts them from here.
@@ -25,21 +25,24 @@ impl Repository {
                 .ok_or_else(|| Error::Setup(format!("not a git repository: {}", Quoted(named))))?;
             return Self::at(git_dir, common_dir, environment);
         }
-        for folder in folders_to_search(&here, &environment)? {
-            let in_work_tree = git_dir_at(&folder.join(".git"), &environment)?;
+        for directory in directories_to_search(&here, &environment)? {
+            let in_work_tree = git_dir_at(&directory.join(".git"), &environment)?;
             let is_bare = in_work_tree.is_none()
-                && !folder.components().any(|part| part.as_os_str() == ".git");
-            if let Some((git_dir, common_dir)) = in_work_tree.or(git_dir_at(folder, &environment)?)
+                && !directory
+                    .components()
+                    .any(|part| part.as_os_str() == ".git");
+            if let Some((git_dir, common_dir)) =
+                in_work_tree.or(git_dir_at(directory, &environment)?)
             {
                 let repository = Self::at(git_dir, common_dir, environment)?;
-                repository.check_ownership_of(folder)?;
+                repository.check_ownership_of(directory)?;
                 let rule = repository
                     .config
                     .protected("safe.barerepository")
                     .map(|entry| entry.string())
                     .transpose()?;
                 if is_bare && rule == Some(b"explicit") {
-                    let path = Quoted(folder.as_os_str().as_encoded_bytes());
+                    let path = Quoted(directory.as_os_str().as_encoded_bytes());
                     return Err(Error::Setup(format!(
                         "cannot use bare repository {path} (safe.bareRepository is 'explicit')"
                     )));
@@ -53,7 +56,7 @@ impl Repository {
     }
 }
 
-fn folders_to_search<'h>(here: &'h Path, environment: &Environment) -> Result<Vec<&'h Path>> {
+fn directories_to_search<'h>(here: &'h Path, environment: &Environment) -> Result<Vec<&'h Path>> {
     let listed = environment
         .get("GIT_CEILING_DIRECTORIES")
         .unwrap_or_default()
@@ -67,10 +70,10 @@ fn folders_to_search<'h>(here: &'h Path, environment: &Environment) -> Result<Ve
         .boolean("GIT_DISCOVERY_ACROSS_FILESYSTEM")?
         .unwrap_or(false);
     let device = |path: &Path| path.metadata().ok().map(|metadata| metadata.dev());
-    let is_open = |folder: &&Path| {
-        *folder == here
-            || !ceilings.iter().any(|ceiling| ceiling == folder)
-                && (may_cross || device(folder) == device(here))
+    let is_open = |directory: &&Path| {
+        *directory == here
+            || !ceilings.iter().any(|ceiling| ceiling == directory)
+                && (may_cross || device(directory) == device(here))
     };
     Ok(here.ancestors().take_while(is_open).collect())
 }

@@ -8,7 +8,7 @@ use crate::config::Config;
 use crate::environment::Environment;
 use crate::error::{Error, Result};
 use crate::hash::HashKind;
-use crate::refs::{self, Folders};
+use crate::refs::{self, Directories};
 use crate::text::{self, Escaped, Quoted};
 
 /// Extensions that count in a version 0 repository too.
@@ -31,7 +31,7 @@ pub(super) struct Format {
     pub(super) hash: HashKind,
     pub(super) refs: refs::Format,
     /// Where the refs are, if not in the repository itself.
-    refs_folder: Option<PathBuf>,
+    refs_directory: Option<PathBuf>,
     pub(super) partial_clone: Option<Vec<u8>>,
     pub(super) worktree_config: bool,
 }
@@ -47,7 +47,7 @@ impl Format {
             .get("GIT_REFERENCE_BACKEND")
             .or(config.string("extensions.refstorage")?)
             .unwrap_or(b"files");
-        let (name, folder) = storage.split_once_str("://").unwrap_or((storage, b""));
+        let (name, directory) = storage.split_once_str("://").unwrap_or((storage, b""));
         Ok(Self {
             hash: HashKind::from_name(hash)
                 .ok_or_else(|| invalid("extensions.objectformat", hash))?,
@@ -56,7 +56,7 @@ impl Format {
                 b"reftable" => refs::Format::Reftable,
                 _ => return Err(invalid("extensions.refstorage", storage)),
             },
-            refs_folder: (!folder.is_empty()).then(|| text::as_path(folder).to_owned()),
+            refs_directory: (!directory.is_empty()).then(|| text::as_path(directory).to_owned()),
             partial_clone: config
                 .string("extensions.partialclone")?
                 .map(<[u8]>::to_vec),
@@ -66,16 +66,16 @@ impl Format {
         })
     }
 
-    pub(super) fn ref_folders(&self, git_dir: &Path, common_dir: &Path) -> Folders {
+    pub(super) fn ref_directories(&self, git_dir: &Path, common_dir: &Path) -> Directories {
         let linked = (git_dir != common_dir).then_some(git_dir);
-        let Some(folder) = &self.refs_folder else {
-            return Folders {
+        let Some(directory) = &self.refs_directory else {
+            return Directories {
                 common: common_dir.to_owned(),
                 worktree: linked.map(Path::to_owned),
             };
         };
-        let common = common_dir.join(folder);
-        Folders {
+        let common = common_dir.join(directory);
+        Directories {
             worktree: linked
                 .and_then(Path::file_name)
                 .map(|id| common.join("worktrees").join(id)),

@@ -39,13 +39,19 @@ impl Located {
         &self.path
     }
 
-    /// The git directory, the common one and the objects folder. Links may lead each elsewhere.
-    pub fn folders(&self, environment: &Environment) -> [PathBuf; 3] {
+    /// The git directory, the common one and the objects directory. Links may lead each elsewhere.
+    pub fn directories(&self, environment: &Environment) -> [PathBuf; 3] {
         [
             self.git_dir.clone(),
             self.common_dir.clone(),
-            objects_folder(&self.git_dir, &self.common_dir, environment),
+            objects_directory(&self.git_dir, &self.common_dir, environment),
         ]
+    }
+
+    /// The former name of [`directories`](Self::directories).
+    #[deprecated(note = "renamed to `directories`")]
+    pub fn folders(&self, environment: &Environment) -> [PathBuf; 3] {
+        self.directories(environment)
     }
 
     /// Whether `directory` is a git directory or the top of a work tree, by the test that
@@ -161,8 +167,9 @@ fn common_dir_if_valid(git_dir: &Path, environment: &Environment) -> Option<Path
             |line| git_dir.join(without_line_end(&line)),
         ),
     };
-    (objects_folder(git_dir, &common_dir, environment).is_dir() && common_dir.join("refs").is_dir())
-        .then_some(common_dir)
+    (objects_directory(git_dir, &common_dir, environment).is_dir()
+        && common_dir.join("refs").is_dir())
+    .then_some(common_dir)
 }
 
 fn has_valid_head(git_dir: &Path) -> bool {
@@ -177,7 +184,7 @@ fn has_valid_head(git_dir: &Path) -> bool {
     }
 }
 
-pub(super) fn objects_folder(
+pub(super) fn objects_directory(
     git_dir: &Path,
     common_dir: &Path,
     environment: &Environment,

@@ -1,4 +1,4 @@
-//! A repository: its folders, format, settings, refs and objects.
+//! A repository: its directories, format, settings, refs and objects.
 
 mod change;
 mod create;
@@ -41,7 +41,7 @@ pub struct Repository {
     config: Config,
     pub(crate) refs: RefStore,
     objects: OnceLock<ObjectStore>,
-    object_folders: OnceLock<Vec<PathBuf>>,
+    object_directories: OnceLock<Vec<PathBuf>>,
     alternate_filter: Option<AlternateFilter>,
     new_alternates: OnceLock<Arc<NewAlternates>>,
     demand: Arc<Demand>,
@@ -66,7 +66,7 @@ impl Repository {
         );
         let refs = RefStore::new(
             format.refs,
-            format.ref_folders(&git_dir, &common_dir),
+            format.ref_directories(&git_dir, &common_dir),
             format.hash,
         );
         let branch = || refs.resolve(b"HEAD").ok()??.target;
@@ -86,7 +86,7 @@ impl Repository {
             config,
             refs,
             objects: OnceLock::new(),
-            object_folders: OnceLock::new(),
+            object_directories: OnceLock::new(),
             alternate_filter: None,
             new_alternates: OnceLock::new(),
             demand: Arc::default(),
@@ -134,7 +134,7 @@ impl Repository {
         &self.facts
     }
 
-    /// The folder that all work trees share.
+    /// The directory that all work trees share.
     pub fn common_dir(&self) -> &Path {
         &self.common_dir
     }
@@ -143,7 +143,7 @@ impl Repository {
     pub(crate) fn own_places(&self) -> Vec<PathBuf> {
         let refs = self
             .format
-            .ref_folders(&self.git_dir, &self.common_dir)
+            .ref_directories(&self.git_dir, &self.common_dir)
             .common;
         let mut places = vec![self.git_dir.clone(), self.common_dir.clone(), refs];
         places.extend(
@@ -156,7 +156,7 @@ impl Repository {
     }
 
     /// An alternate that is added from now on is looked in only if `may_use` accepts its real path. It
-    /// is for a caller that has judged the [`object_folders`](Self::object_folders).
+    /// is for a caller that has judged the [`object_directories`](Self::object_directories).
     pub fn filter_new_alternates(
         &mut self,
         may_use: impl Fn(&Path) -> bool + Send + Sync + RefUnwindSafe + 'static,
@@ -168,15 +168,15 @@ impl Repository {
     }
 
     pub(crate) fn new_alternates(&self) -> Result<&Arc<NewAlternates>> {
-        let known = self.object_folders()?;
+        let known = self.object_directories()?;
         let new = || NewAlternates::new(known.to_vec(), self.hash(), self.alternate_filter.clone());
         Ok(self.new_alternates.get_or_init(|| Arc::new(new())))
     }
 
-    /// Its own objects folder, then those that it borrows from, as they were when first asked for.
-    pub fn object_folders(&self) -> Result<&[PathBuf]> {
-        if let Some(folders) = self.object_folders.get() {
-            return Ok(folders);
+    /// Its own objects directory, then those that it borrows from, as they were when first asked for.
+    pub fn object_directories(&self) -> Result<&[PathBuf]> {
+        if let Some(found) = self.object_directories.get() {
+            return Ok(found);
         }
         let extra = self
             .environment
@@ -186,8 +186,14 @@ impl Repository {
             .iter()
             .map(|path| self.git_dir.join(path))
             .collect();
-        let folders = store::directories(&self.objects_folder(), &extra)?;
-        Ok(self.object_folders.get_or_init(|| folders))
+        let found = store::directories(&self.objects_directory(), &extra)?;
+        Ok(self.object_directories.get_or_init(|| found))
+    }
+
+    /// The former name of [`object_directories`](Self::object_directories).
+    #[deprecated(note = "renamed to `object_directories`")]
+    pub fn object_folders(&self) -> Result<&[PathBuf]> {
+        self.object_directories()
     }
 
     /// The object store, opened on first use.
@@ -204,7 +210,7 @@ impl Repository {
     pub fn fresh_objects(&self) -> Result<ObjectStore> {
         let settings = StoreSettings::read(&self.config)?;
         let mut store = ObjectStore::of_directories(
-            self.object_folders()?.to_vec(),
+            self.object_directories()?.to_vec(),
             self.hash(),
             settings,
             &[],
@@ -214,12 +220,18 @@ impl Repository {
         Ok(store)
     }
 
+    pub fn objects_directory(&self) -> PathBuf {
+        locate::objects_directory(&self.git_dir, &self.common_dir, &self.environment)
+    }
+
+    /// The former name of [`objects_directory`](Self::objects_directory).
+    #[deprecated(note = "renamed to `objects_directory`")]
     pub fn objects_folder(&self) -> PathBuf {
-        locate::objects_folder(&self.git_dir, &self.common_dir, &self.environment)
+        self.objects_directory()
     }
 
     /// As seen from the git directory.
-    pub(crate) fn default_hooks_folder(&self) -> Result<PathBuf> {
+    pub(crate) fn default_hooks_directory(&self) -> Result<PathBuf> {
         if self.git_dir == self.common_dir {
             return Ok("hooks".into());
         }

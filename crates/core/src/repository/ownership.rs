@@ -32,7 +32,7 @@ impl Repository {
             path.metadata()
                 .is_ok_and(|metadata| [Some(me), sudo_user].contains(&Some(metadata.uid().into())))
         };
-        // The hooks of a linked work tree come from the common folder.
+        // The hooks of a linked work tree come from the common directory.
         if is_mine(&self.git_dir)
             && (place == self.git_dir || is_mine(place))
             && (self.git_dir == self.common_dir || is_mine(&self.common_dir))
@@ -67,7 +67,7 @@ impl Repository {
         match listed {
             b"*" | b"." => true,
             [.., b'/', b'*'] => resolve(&listed[..listed.len() - 1])
-                .is_some_and(|folder| real.starts_with(&folder) && real != folder),
+                .is_some_and(|directory| real.starts_with(&directory) && real != directory),
             _ => resolve(listed).is_some_and(|path| path == real),
         }
     }
@@ -86,7 +86,7 @@ mod tests {
         let path = home.path().join("theirs.git");
         ["objects", "refs"]
             .iter()
-            .for_each(|folder| fs::create_dir_all(path.join(folder)).unwrap());
+            .for_each(|directory| fs::create_dir_all(path.join(directory)).unwrap());
         fs::write(path.join("HEAD"), "ref: refs/heads/main\n").unwrap();
         fs::write(path.join("config"), "[safe]\ndirectory = *\n").unwrap();
         let owner = u64::from(path.metadata().unwrap().uid());

@@ -6,7 +6,7 @@ use super::Repository;
 use crate::error::Result;
 use crate::hash::ObjectId;
 use crate::object::{self, CommitLinks, Kind};
-use crate::store::{Reader, Slot};
+use crate::store::{ObjectNumber, Reader};
 use crate::{refs, text};
 
 impl Repository {
@@ -44,7 +44,7 @@ impl Reader<'_> {
         &mut self,
         expression: &[u8],
         find_ref: impl FnOnce(&[u8]) -> Result<Option<ObjectId>>,
-    ) -> Result<Option<Slot>> {
+    ) -> Result<Option<ObjectNumber>> {
         let (revision, path) = expression
             .split_once_str(":")
             .map_or((expression, None), |(revision, path)| {
@@ -65,14 +65,14 @@ impl Reader<'_> {
         }
     }
 
-    fn links_behind(&mut self, slot: Slot) -> Result<Option<CommitLinks>> {
+    fn links_behind(&mut self, slot: ObjectNumber) -> Result<Option<CommitLinks>> {
         let (slot, Kind::Commit) = self.peel(slot)? else {
             return Ok(None);
         };
         CommitLinks::parse(self.store.hash(), &self.read(slot)?.data).map(Some)
     }
 
-    fn peel_to(&mut self, slot: Slot, kind: &[u8]) -> Result<Option<Slot>> {
+    fn peel_to(&mut self, slot: ObjectNumber, kind: &[u8]) -> Result<Option<ObjectNumber>> {
         // These stay where they are, so they could be repeated, each time down a long chain of tags.
         if kind == b"object" || kind == b"tag" {
             let own_kind = self.kind(slot)?;
@@ -83,12 +83,16 @@ impl Reader<'_> {
             None => kind.is_empty().then_some(end),
             Some(Kind::Tree) if end_kind == Kind::Commit => self
                 .links_behind(end)?
-                .map(|links| self.store.slot(&links.tree)),
+                .map(|links| self.store.number_of(&links.tree)),
             Some(kind) => (kind == end_kind).then_some(end),
         })
     }
 
-    fn follow_parents(&mut self, mut slot: Slot, mut steps: &[u8]) -> Result<Option<Slot>> {
+    fn follow_parents(
+        &mut self,
+        mut slot: ObjectNumber,
+        mut steps: &[u8],
+    ) -> Result<Option<ObjectNumber>> {
         while let Some((operator, rest)) = steps.split_first() {
             let digits;
             (digits, steps) = rest.split_at(rest.find_byteset("~^").unwrap_or(rest.len()));
@@ -122,15 +126,15 @@ impl Reader<'_> {
                 else {
                     return Ok(None);
                 };
-                slot = self.store.slot(&id);
+                slot = self.store.number_of(&id);
             }
         }
         Ok(Some(slot))
     }
 
-    fn follow_path(&mut self, start: Slot, path: &[u8]) -> Result<Option<Slot>> {
+    fn follow_path(&mut self, start: ObjectNumber, path: &[u8]) -> Result<Option<ObjectNumber>> {
         let mut slot = match self.links_behind(start)? {
-            Some(links) => self.store.slot(&links.tree),
+            Some(links) => self.store.number_of(&links.tree),
             None => self.peel(start)?.0,
         };
         for name in path.split_str("/").filter(|name| !name.is_empty()) {
@@ -146,7 +150,7 @@ impl Reader<'_> {
             let Some(entry) = Some(entry?).filter(|entry| entry.kind.is_some()) else {
                 return Ok(None);
             };
-            slot = self.store.slot(&entry.id());
+            slot = self.store.number_of(&entry.id());
         }
         Ok(Some(slot))
     }

@@ -70,7 +70,7 @@ impl Repository {
                 .parent()
                 .map(Path::to_owned),
             Some(None) => return Ok(None),
-            // Its branch is checked out somewhere, and stays protected. This path is no folder, so
+            // Its branch is checked out somewhere, and stays protected. This path is no directory, so
             // an attempt to update the files fails.
             None => Some(pointer_path),
         };
@@ -80,7 +80,7 @@ impl Repository {
     fn worktree(&self, git_dir: &Path, common: &Path, files: Option<PathBuf>) -> Result<Worktree> {
         let refs = RefStore::new(
             self.format.refs,
-            self.format.ref_folders(git_dir, common),
+            self.format.ref_directories(git_dir, common),
             self.hash(),
         );
         let (target, id) = refs

@@ -17,7 +17,7 @@ impl ObjectStore {
     /// The shortest start of `id` that no other object shares. Its least length grows with the
     /// repository, so that it is likely to stay unique.
     pub fn abbreviate(&self, id: &ObjectId) -> Result<String> {
-        let least = (self.catalog.slot_count().max(1).ilog2() as usize + 1)
+        let least = (self.catalog.packed_count().max(1).ilog2() as usize + 1)
             .div_ceil(2)
             .max(7);
         self.abbreviate_to(id, least)

@@ -1,4 +1,4 @@
-//! The object folders that a repository borrows from.
+//! The object directories that a repository borrows from.
 //!
 //! An alternate, or a list of them, that cannot be read is passed over until an object is not found.
 //! No message gives an alternate's path: an ssh client sees it, and may have no right to know of that repository.
@@ -43,7 +43,7 @@ pub(crate) fn directories(objects: &Path, extra: &[PathBuf]) -> Result<Vec<PathB
 /// The alternates that have been added since [`directories`] gave `known`.
 pub(super) fn added_since(known: &[PathBuf]) -> Result<Vec<PathBuf>> {
     let mut all = gather(&known[0], &[], |_| ())?;
-    all.retain(|folder| !known.contains(folder));
+    all.retain(|directory| !known.contains(directory));
     Ok(all)
 }
 
@@ -75,7 +75,7 @@ pub(super) fn check_lists(known: &[PathBuf]) -> Result<()> {
     Ok(())
 }
 
-/// `path` as a message may show it: whole if it is in `own`, the repository's own objects folder.
+/// `path` as a message may show it: whole if it is in `own`, the repository's own objects directory.
 pub(super) fn shown_path(path: &Path, own: &Path) -> PathBuf {
     if path.starts_with(own) {
         return path.to_owned();
@@ -99,7 +99,7 @@ fn gather(
     extra: &[PathBuf],
     note: impl Fn(fmt::Arguments<'_>),
 ) -> Result<Vec<PathBuf>> {
-    let readable_list = |folder: &Path, origin: Option<Origin>| match listed_in(folder) {
+    let readable_list = |directory: &Path, origin: Option<Origin>| match listed_in(directory) {
         Err(error) if file::spoils_only_itself(&error) => {
             let reason = error.for_peer();
             match origin {

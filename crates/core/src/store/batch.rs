@@ -7,7 +7,7 @@ use std::collections::hash_map::Entry as MapEntry;
 
 use foldhash::{HashMap, HashMapExt};
 
-use super::{ObjectStore, Reader, Slot};
+use super::{ObjectNumber, ObjectStore, Reader};
 use crate::error::{Error, Result};
 use crate::format::delta::Delta;
 use crate::format::entry::Form;
@@ -41,7 +41,7 @@ pub(crate) trait Visitor: Send {
 /// Shows each of `slots`, which must be distinct, to one of the visitors, and returns them.
 pub(crate) fn read<V: Visitor>(
     store: &ObjectStore,
-    slots: &[Slot],
+    slots: &[ObjectNumber],
     new_visitor: impl Fn() -> V + Sync,
 ) -> Result<Vec<V>> {
     let forest = Forest::build(store, slots)?;
@@ -89,7 +89,7 @@ struct Forest {
 }
 
 impl Forest {
-    fn build(store: &ObjectStore, slots: &[Slot]) -> Result<Self> {
+    fn build(store: &ObjectStore, slots: &[ObjectNumber]) -> Result<Self> {
         let mut forest = Self::default();
         let mut numbers = HashMap::with_capacity(slots.len());
         for (member, &slot) in slots.iter().enumerate() {
@@ -169,7 +169,7 @@ struct Base<Notes> {
 }
 
 impl<V: Visitor> Worker<'_, V> {
-    fn read_stray(&mut self, slot: Slot, member: usize) -> Result<()> {
+    fn read_stray(&mut self, slot: ObjectNumber, member: usize) -> Result<()> {
         match self.reader.read(slot) {
             Ok(object) => self
                 .visitor
@@ -232,7 +232,7 @@ impl<V: Visitor> Worker<'_, V> {
             });
         let kind = unpacked.map_err(|error| match pack.position_at(node.offset) {
             Some(position) => store.blame(
-                store.catalog.slot(node.pack_number as usize, position),
+                store.catalog.number_of(node.pack_number as usize, position),
                 error,
             ),
             None => error.within("a delta base"),

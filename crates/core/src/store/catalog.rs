@@ -11,7 +11,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::alternates::{conceal, shown_path};
 use super::small_packs::SmallPacks;
-use super::{Packed, Slot, StoreSettings};
+use super::{ObjectNumber, Packed, StoreSettings};
 use crate::error::{Error, Result};
 use crate::file;
 use crate::format::multi_index::MultiIndex;
@@ -27,7 +27,7 @@ const SEARCHED_ONE_BY_ONE: usize = 8;
 pub(crate) struct Catalog {
     pub(crate) packs: Vec<Arc<Pack>>,
     /// The first slot of each pack, and last the number of slots.
-    first_slots: Vec<u32>,
+    first_numbers: Vec<u32>,
     routes: Vec<Route>,
     small: SmallPacks,
     /// Whether the first route has a bitmap. It comes first so that its copies have the slots.
@@ -41,21 +41,21 @@ pub(crate) enum Route {
     Multi(Vec<(MultiIndex, Vec<usize>)>),
 }
 
-/// The names in one `pack` folder.
+/// The names in one `pack` directory.
 pub(super) struct Listing {
-    folder: PathBuf,
+    directory: PathBuf,
     names: HashSet<OsString>,
 }
 
 impl Listing {
     pub(super) fn read(objects: &Path) -> Result<Self> {
-        let folder = objects.join("pack");
+        let directory = objects.join("pack");
         Ok(Self {
-            names: file::list(&folder)?
+            names: file::list(&directory)?
                 .iter()
                 .map(|entry| entry.file_name())
                 .collect(),
-            folder,
+            directory,
         })
     }
 
@@ -68,7 +68,7 @@ impl Listing {
                     conceal(error, own)
                 ));
                 Ok(Self {
-                    folder: objects.join("pack"),
+                    directory: objects.join("pack"),
                     names: HashSet::default(),
                 })
             }
@@ -84,7 +84,7 @@ impl Listing {
             .filter(|name| name.extension().is_some_and(|end| end == "idx"));
         indexes
             .filter(|name| self.has(name.with_extension("pack")))
-            .map(|name| self.folder.join(name))
+            .map(|name| self.directory.join(name))
     }
 
     fn has(&self, name: impl AsRef<std::ffi::OsStr>) -> bool {
@@ -92,7 +92,7 @@ impl Listing {
     }
 
     fn has_path(&self, path: &Path) -> bool {
-        path.strip_prefix(&self.folder)
+        path.strip_prefix(&self.directory)
             .is_ok_and(|name| self.has(name))
     }
 }
@@ -177,12 +177,12 @@ impl Catalog {
                 .then_with(|| left.index_path.cmp(&right.index_path))
         });
 
-        let mut first_slots = vec![0u32];
+        let mut first_numbers = vec![0u32];
         for (number, pack) in packs.iter().enumerate() {
-            let next = first_slots[number]
+            let next = first_numbers[number]
                 .checked_add(pack.count())
                 .filter(|&total| total <= MAX_PACKED_OBJECTS);
-            first_slots.push(next.ok_or_else(|| {
+            first_numbers.push(next.ok_or_else(|| {
                 Error::Setup(format!(
                     "the packs hold more than {MAX_PACKED_OBJECTS} objects"
                 ))
@@ -219,7 +219,7 @@ impl Catalog {
         let small = SmallPacks::new(rest.iter().flat_map(Route::pack_numbers).collect(), &packs);
         Ok(Self {
             packs,
-            first_slots,
+            first_numbers,
             routes,
             small,
             has_bitmap: bitmapped.is_some(),
@@ -227,29 +227,29 @@ impl Catalog {
     }
 
     #[inline]
-    pub(crate) fn slot_count(&self) -> u32 {
-        self.first_slots[self.packs.len()]
+    pub(crate) fn packed_count(&self) -> u32 {
+        self.first_numbers[self.packs.len()]
     }
 
     #[inline]
-    pub(crate) fn slot(&self, pack_number: usize, position: u32) -> Slot {
-        Slot(self.first_slots[pack_number] + position)
+    pub(crate) fn number_of(&self, pack_number: usize, position: u32) -> ObjectNumber {
+        ObjectNumber(self.first_numbers[pack_number] + position)
     }
 
     #[inline]
-    pub(super) fn packed(&self, slot: Slot) -> Option<Packed<'_>> {
-        let pack_number = self.first_slots.partition_point(|&first| first <= slot.0) - 1;
+    pub(super) fn packed(&self, slot: ObjectNumber) -> Option<Packed<'_>> {
+        let pack_number = self.first_numbers.partition_point(|&first| first <= slot.0) - 1;
         Some(Packed {
             pack: self.packs.get(pack_number)?,
             pack_number,
-            position: slot.0 - self.first_slots[pack_number],
+            position: slot.0 - self.first_numbers[pack_number],
         })
     }
 
     #[inline]
-    pub(crate) fn find(&self, id: &ObjectId) -> Option<Slot> {
+    pub(crate) fn find(&self, id: &ObjectId) -> Option<ObjectNumber> {
         let (number, row) = self.locate(id)?;
-        Some(self.slot(number, self.packs[number].position_of_row(row)?))
+        Some(self.number_of(number, self.packs[number].position_of_row(row)?))
     }
 
     /// The number of the first pack that holds `id`, and the row in its index.
@@ -284,19 +284,19 @@ impl Route {
     }
 }
 
-/// `None` if the folder's multi-pack index is unusable, or names a pack that is gone.
+/// `None` if the directory's multi-pack index is unusable, or names a pack that is gone.
 fn multi_route(
     listing: &Listing,
     own: &Path,
     packs: &[Arc<Pack>],
     hash: HashKind,
 ) -> Option<Route> {
-    let layers = match MultiIndex::open_layers(&listing.folder, hash) {
+    let layers = match MultiIndex::open_layers(&listing.directory, hash) {
         Ok(layers) => layers,
         Err(error) => {
-            let folder = shown_path(&listing.folder, own);
+            let directory = shown_path(&listing.directory, own);
             warn(format_args!(
-                "ignoring the multi-pack-index in {folder:?}: {}",
+                "ignoring the multi-pack-index in {directory:?}: {}",
                 conceal(error, own)
             ));
             return None;
@@ -311,7 +311,7 @@ fn multi_route(
         let found = layer
             .pack_names
             .iter()
-            .map(|name| numbers.get(listing.folder.join(name).as_path()).copied())
+            .map(|name| numbers.get(listing.directory.join(name).as_path()).copied())
             .collect::<Option<_>>()?;
         Some((layer, found))
     };

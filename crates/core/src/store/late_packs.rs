@@ -17,12 +17,12 @@ use crate::hash::{HashKind, ObjectId};
 
 pub(super) struct LatePacks {
     hash: HashKind,
-    /// The repository's own objects folder.
+    /// The repository's own objects directory.
     own: PathBuf,
     packs: Vec<Arc<Pack>>,
     /// The indexes that need not be tried again.
     known: HashSet<PathBuf>,
-    /// Why the last scan could not open some pack, or list some folder of packs.
+    /// Why the last scan could not open some pack, or list some directory of packs.
     failure: Option<Error>,
 }
 

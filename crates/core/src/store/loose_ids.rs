@@ -10,14 +10,14 @@ use crate::file;
 use crate::format::loose;
 use crate::hash::ObjectId;
 
-const FOLDERS: usize = 256;
-/// By then, listing every folder once costs less than going on.
+const DIRECTORIES: usize = 256;
+/// By then, listing every directory once costs less than going on.
 const LIST_AFTER: u32 = 1024;
 
 #[derive(Default)]
 pub(super) struct LooseIds {
     questions: AtomicU32,
-    /// By the first byte. `None` for a folder that cannot be listed.
+    /// By the first byte. `None` for a directory that cannot be listed.
     listings: OnceLock<Vec<OnceLock<Option<HashSet<ObjectId>>>>>,
 }
 
@@ -26,11 +26,17 @@ impl LooseIds {
     pub(super) fn contains(&self, directories: &[PathBuf], id: &ObjectId) -> bool {
         let listings = self.listings.get().or_else(|| {
             let is_due = self.questions.fetch_add(1, Relaxed) >= LIST_AFTER;
-            is_due.then(|| self.listings.get_or_init(|| vec![OnceLock::new(); FOLDERS]))
+            is_due.then(|| {
+                self.listings
+                    .get_or_init(|| vec![OnceLock::new(); DIRECTORIES])
+            })
         });
-        let folder = listings.map(|listings| &listings[usize::from(id.as_bytes()[0])]);
-        match folder.and_then(|folder| folder.get_or_init(|| neighbours(directories, id)).as_ref())
-        {
+        let directory = listings.map(|listings| &listings[usize::from(id.as_bytes()[0])]);
+        match directory.and_then(|directory| {
+            directory
+                .get_or_init(|| neighbours(directories, id))
+                .as_ref()
+        }) {
             Some(ids) => ids.contains(id),
             None => directories
                 .iter()

@@ -1,6 +1,6 @@
 //! The object store: packs and loose objects, here and in alternates, under one numbering.
 //!
-//! Each object has a [`Slot`]. Packs are laid end to end, so a packed object's slot follows
+//! Each object has a [`ObjectNumber`]. Packs are laid end to end, so a packed object's slot follows
 //! from its position in its pack, and a set of objects is a bitset. Any other id is a
 //! *stray*, and gets the next free slot when it is first seen.
 
@@ -14,10 +14,10 @@ mod glance;
 mod late_packs;
 mod loose_ids;
 mod new_alternates;
+mod object_map;
 mod peel;
 mod reader;
 mod set;
-mod slot_map;
 mod small_packs;
 mod strays;
 
@@ -30,10 +30,10 @@ pub(crate) use demand::Demand;
 pub(crate) use glance::Glance;
 use loose_ids::LooseIds;
 pub(crate) use new_alternates::{AlternateFilter, NewAlternates};
+pub(crate) use object_map::ObjectMap;
 pub(crate) use reader::unless_missing;
 pub use reader::{Reader, TreeItem};
 pub use set::ObjectSet;
-pub(crate) use slot_map::SlotMap;
 use strays::Strays;
 
 use crate::config::Config;
@@ -43,7 +43,11 @@ use crate::hash::{HashKind, ObjectId};
 
 /// An object's number in one [`ObjectStore`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Slot(pub(crate) u32);
+pub struct ObjectNumber(pub(crate) u32);
+
+/// The former name of [`ObjectNumber`].
+#[deprecated(note = "renamed to `ObjectNumber`")]
+pub type Slot = ObjectNumber;
 
 /// Where a packed object lies.
 #[derive(Clone, Copy)]
@@ -85,7 +89,7 @@ impl StoreSettings {
 pub struct ObjectStore {
     hash: HashKind,
     pub(crate) settings: StoreSettings,
-    /// The repository's own `objects` folder, then its alternates.
+    /// The repository's own `objects` directory, then its alternates.
     pub(crate) directories: Vec<PathBuf>,
     /// The one of those that holds objects just received. Its loose files count before older ones, which may be damaged.
     incoming: Option<PathBuf>,
@@ -114,7 +118,7 @@ impl ObjectStore {
         )
     }
 
-    /// A new store with one more object folder. It shares the packs that this one has open.
+    /// A new store with one more object directory. It shares the packs that this one has open.
     pub(crate) fn with_directory(&self, objects: &Path) -> Result<Self> {
         let directories = self
             .directories
@@ -151,19 +155,19 @@ impl ObjectStore {
         })
     }
 
-    /// The object folders that the repository borrows from.
+    /// The object directories that the repository borrows from.
     pub fn alternates(&self) -> &[PathBuf] {
         &self.directories[1..]
     }
 
     /// The repository's own packs, as the dumb HTTP protocol lists them.
     pub fn pack_list(&self) -> String {
-        let folder = self.directories[0].join("pack");
+        let directory = self.directories[0].join("pack");
         let own = self
             .catalog
             .packs
             .iter()
-            .filter_map(|pack| pack.index_path.strip_prefix(&folder).ok());
+            .filter_map(|pack| pack.index_path.strip_prefix(&directory).ok());
         own.map(|index| format!("P {}\n", index.with_extension("pack").display()))
             .collect::<String>()
             + "\n"
@@ -187,21 +191,23 @@ impl ObjectStore {
 
     /// The slot of `id`, whether or not the object exists.
     #[inline]
-    pub(crate) fn slot(&self, id: &ObjectId) -> Slot {
-        self.catalog.find(id).unwrap_or_else(|| self.stray_slot(id))
+    pub(crate) fn number_of(&self, id: &ObjectId) -> ObjectNumber {
+        self.catalog
+            .find(id)
+            .unwrap_or_else(|| self.stray_number(id))
     }
 
-    fn stray_slot(&self, id: &ObjectId) -> Slot {
-        Slot(self.catalog.slot_count() + self.strays.number(id))
+    fn stray_number(&self, id: &ObjectId) -> ObjectNumber {
+        ObjectNumber(self.catalog.packed_count() + self.strays.number(id))
     }
 
     /// The slot of `id` if the object exists, even in a pack or an alternate newer than this store.
     /// If it is not found while some pack cannot be opened, that is the error.
-    pub fn find(&self, id: &ObjectId) -> Result<Option<Slot>> {
+    pub fn find(&self, id: &ObjectId) -> Result<Option<ObjectNumber>> {
         if let Some(slot) = self.find_quickly(id) {
             return Ok(Some(slot));
         }
-        Ok(self.strays.locate(self, id)?.map(|_| self.stray_slot(id)))
+        Ok(self.strays.locate(self, id)?.map(|_| self.stray_number(id)))
     }
 
     /// Fails if some pack, or list of alternates, cannot be opened. An answer that rests on what the store lacks may then be wrong.
@@ -211,11 +217,11 @@ impl ObjectStore {
 
     /// As [`find`](Self::find), without looking for what has come since. It suits ids that are often
     /// absent, and where missing one does no harm.
-    pub fn find_quickly(&self, id: &ObjectId) -> Option<Slot> {
+    pub fn find_quickly(&self, id: &ObjectId) -> Option<ObjectNumber> {
         self.catalog.find(id).or_else(|| {
             self.loose
                 .contains(&self.directories, id)
-                .then(|| self.stray_slot(id))
+                .then(|| self.stray_number(id))
         })
     }
 
@@ -226,38 +232,38 @@ impl ObjectStore {
 
     /// Whether readers will stop finding this copy of an object once the one in `incoming` is installed.
     /// A loose copy is replaced or passed over. A packed one goes only with its whole pack.
-    pub(crate) fn gives_way_to(&self, slot: Slot, incoming: &Self) -> bool {
+    pub(crate) fn gives_way_to(&self, slot: ObjectNumber, incoming: &Self) -> bool {
         let Some(Packed { pack, .. }) = self.packed(slot) else {
             return true;
         };
-        let own_folder = self.directories[0].join("pack");
+        let own_directory = self.directories[0].join("pack");
         let mut new_names = incoming
             .catalog
             .packs
             .iter()
             .filter_map(|new| new.index_path.file_name());
-        new_names.any(|name| own_folder.join(name) == pack.index_path)
+        new_names.any(|name| own_directory.join(name) == pack.index_path)
     }
 
-    pub(crate) fn exists(&self, slot: Slot) -> Result<bool> {
+    pub(crate) fn exists(&self, slot: ObjectNumber) -> Result<bool> {
         Ok(self.packed(slot).is_some() || self.find(&self.id(slot))?.is_some())
     }
 
-    pub fn id(&self, slot: Slot) -> ObjectId {
+    pub fn id(&self, slot: ObjectNumber) -> ObjectId {
         match self.packed(slot) {
             Some(Packed { pack, position, .. }) => pack.index.id(pack.row(position)),
-            None => self.strays.id(slot.0 - self.catalog.slot_count()),
+            None => self.strays.id(slot.0 - self.catalog.packed_count()),
         }
     }
 
     #[inline]
-    pub(crate) fn packed(&self, slot: Slot) -> Option<Packed<'_>> {
+    pub(crate) fn packed(&self, slot: ObjectNumber) -> Option<Packed<'_>> {
         self.catalog.packed(slot)
     }
 
     /// Names the object in an error about corrupt data.
     #[cold]
-    pub(crate) fn blame(&self, slot: Slot, error: Error) -> Error {
+    pub(crate) fn blame(&self, slot: ObjectNumber, error: Error) -> Error {
         self.blame_id(&self.id(slot), error)
     }
 

@@ -1,8 +1,8 @@
 //! Alternates that are added while a request runs, as when a repository joins an object pool and
 //! then drops its own copies.
 //!
-//! The sandbox cannot be widened to let a new folder in. So a thread that was started before it
-//! does the looking. That thread is told only an id, never a path: it takes the folders from the
+//! The sandbox cannot be widened to let a new directory in. So a thread that was started before it
+//! does the looking. That thread is told only an id, never a path: it takes the directories from the
 //! repository's own list, which the confined threads cannot write.
 
 use std::panic::RefUnwindSafe;
@@ -25,7 +25,7 @@ pub(crate) type AlternateFilter = Arc<dyn Fn(&Path) -> bool + Send + Sync + RefU
 
 pub(crate) struct NewAlternates {
     filter: Option<AlternateFilter>,
-    /// The object folders that the request started with, the repository's own first.
+    /// The object directories that the request started with, the repository's own first.
     known: Vec<PathBuf>,
     hash: HashKind,
     /// What is open, if the searching is done by the thread that asks.

@@ -6,7 +6,7 @@ use std::sync::Mutex;
 
 use foldhash::HashMap;
 
-use super::{Reader, Slot};
+use super::{ObjectNumber, Reader};
 use crate::error::{Error, Result};
 use crate::hash::ObjectId;
 use crate::object::{self, Kind};
@@ -49,21 +49,21 @@ struct Trail {
 
 impl Reader<'_> {
     /// What `tag` names, which may be another tag.
-    pub(crate) fn tag_target(&mut self, tag: Slot) -> Result<Slot> {
+    pub(crate) fn tag_target(&mut self, tag: ObjectNumber) -> Result<ObjectNumber> {
         let target = object::tag_target(self.store.hash, &self.read(tag)?.data);
         Ok(self
             .store
-            .slot(&target.map_err(|error| self.store.blame(tag, error))?))
+            .number_of(&target.map_err(|error| self.store.blame(tag, error))?))
     }
 
     /// The first object that is not a tag, starting at `slot`, and its kind.
-    pub fn peel(&mut self, slot: Slot) -> Result<(Slot, Kind)> {
+    pub fn peel(&mut self, slot: ObjectNumber) -> Result<(ObjectNumber, Kind)> {
         let kind = self.kind(slot)?;
         if kind != Kind::Tag {
             return Ok((slot, kind));
         }
         let (end, kind) = self.end_of_chain(&self.store.id(slot))?;
-        Ok((self.store.slot(&end), kind))
+        Ok((self.store.number_of(&end), kind))
     }
 
     /// What `id` peels to, or `None` if it is not a tag.

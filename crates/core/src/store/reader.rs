@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::cache::BaseCache;
 use super::strays::Stray;
-use super::{ObjectStore, Slot};
+use super::{ObjectNumber, ObjectStore};
 use crate::error::{Error, Result};
 use crate::format::delta::Delta;
 use crate::format::entry::Form;
@@ -57,7 +57,7 @@ impl<'s> Reader<'s> {
 
     fn with_source<T>(
         &mut self,
-        slot: Slot,
+        slot: ObjectNumber,
         read: impl FnOnce(&mut Self, Source<'_>) -> Result<T>,
     ) -> Result<T> {
         let store = self.store;
@@ -122,11 +122,11 @@ impl<'s> Reader<'s> {
         self.with_source_of(id, Self::read_in)
     }
 
-    pub fn kind(&mut self, slot: Slot) -> Result<Kind> {
+    pub fn kind(&mut self, slot: ObjectNumber) -> Result<Kind> {
         self.with_source(slot, Self::kind_in)
     }
 
-    pub fn size(&mut self, slot: Slot) -> Result<u64> {
+    pub fn size(&mut self, slot: ObjectNumber) -> Result<u64> {
         self.with_source(slot, Self::size_in)
     }
 
@@ -137,7 +137,7 @@ impl<'s> Reader<'s> {
         }
     }
 
-    pub(crate) fn header(&mut self, slot: Slot) -> Result<Header> {
+    pub(crate) fn header(&mut self, slot: ObjectNumber) -> Result<Header> {
         self.with_source(slot, Self::header_in)
     }
 
@@ -177,12 +177,12 @@ impl<'s> Reader<'s> {
         Ok(Delta::parse(&start[..made])?.result_size)
     }
 
-    pub(crate) fn read(&mut self, slot: Slot) -> Result<Object> {
+    pub(crate) fn read(&mut self, slot: ObjectNumber) -> Result<Object> {
         self.with_source(slot, Self::read_in)
     }
 
     /// Reads an object that a link says is of `kind`.
-    pub fn read_as(&mut self, slot: Slot, kind: Kind) -> Result<Arc<Vec<u8>>> {
+    pub fn read_as(&mut self, slot: ObjectNumber, kind: Kind) -> Result<Arc<Vec<u8>>> {
         let object = self.read(slot)?;
         self.store
             .expect_kind(slot, object.kind, kind)
@@ -191,7 +191,7 @@ impl<'s> Reader<'s> {
 
     pub fn tree(&mut self, id: &ObjectId) -> Result<Vec<TreeItem>> {
         let store = self.store;
-        let slot = self.store.slot(id);
+        let slot = self.store.number_of(id);
         let item = |entry: object::TreeEntry<'_>| TreeItem {
             mode: entry.mode,
             name: entry.name.to_vec(),
@@ -204,7 +204,7 @@ impl<'s> Reader<'s> {
     }
 
     /// What the object refers to, submodules aside.
-    pub fn links(&mut self, slot: Slot) -> Result<Vec<ObjectId>> {
+    pub fn links(&mut self, slot: ObjectNumber) -> Result<Vec<ObjectId>> {
         match self.kind(slot)? {
             Kind::Blob => Ok(Vec::new()),
             kind => object::links(self.store.hash, kind, &self.read(slot)?.data)
@@ -236,7 +236,7 @@ impl<'s> Reader<'s> {
     /// Passes the content to `consume` in pieces. Only a delta has to fit in memory.
     pub fn stream(
         &mut self,
-        slot: Slot,
+        slot: ObjectNumber,
         consume: &mut dyn FnMut(&[u8]) -> Result<()>,
     ) -> Result<()> {
         self.with_source(slot, |reader, source| {
@@ -263,7 +263,7 @@ impl<'s> Reader<'s> {
     }
 
     /// Checks that the content still hashes to the id.
-    pub(crate) fn verify(&mut self, slot: Slot) -> Result<()> {
+    pub(crate) fn verify(&mut self, slot: ObjectNumber) -> Result<()> {
         let mut id = self.header(slot)?.start_id(self.store.hash);
         self.stream(slot, &mut |piece| {
             id.update(piece);
@@ -323,7 +323,12 @@ pub(crate) fn unless_missing<T>(outcome: Result<T>) -> Result<Option<T>> {
 }
 
 impl ObjectStore {
-    pub(crate) fn expect_kind(&self, slot: Slot, found: Kind, expected: Kind) -> Result<()> {
+    pub(crate) fn expect_kind(
+        &self,
+        slot: ObjectNumber,
+        found: Kind,
+        expected: Kind,
+    ) -> Result<()> {
         if found == expected {
             Ok(())
         } else {

@@ -3,7 +3,7 @@
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::{ObjectStore, Slot};
+use super::{ObjectNumber, ObjectStore};
 use crate::parallel::lock;
 
 /// A bit for each slot. Several threads may insert at once.
@@ -14,15 +14,15 @@ pub struct ObjectSet {
 }
 
 #[inline]
-fn word_and_mask(slot: Slot) -> (usize, u64) {
+fn word_and_mask(slot: ObjectNumber) -> (usize, u64) {
     (slot.0 as usize / 64, 1 << (slot.0 % 64))
 }
 
 impl ObjectSet {
     pub fn new(store: &ObjectStore) -> Self {
         // Room for as many loose objects as a repository has between two runs of gc.
-        const SPARE_SLOTS: usize = 16 << 10;
-        Self::with_capacity(store.catalog.slot_count() as usize + SPARE_SLOTS)
+        const SPARE_NUMBERS: usize = 16 << 10;
+        Self::with_capacity(store.catalog.packed_count() as usize + SPARE_NUMBERS)
     }
 
     fn with_capacity(slots: usize) -> Self {
@@ -80,26 +80,26 @@ impl ObjectSet {
     }
 
     #[inline]
-    pub fn contains(&self, slot: Slot) -> bool {
+    pub fn contains(&self, slot: ObjectNumber) -> bool {
         let (number, mask) = word_and_mask(slot);
         self.word(number) & mask != 0
     }
 
     /// Whether the slot is new. Of several threads, exactly one is told so.
     #[inline]
-    pub fn insert(&self, slot: Slot) -> bool {
+    pub fn insert(&self, slot: ObjectNumber) -> bool {
         let (number, mask) = word_and_mask(slot);
         // Looking first keeps the cache line shared in the common case.
         self.word(number) & mask == 0 && self.set_bits(number, mask) & mask == 0
     }
 
-    pub fn extend(&self, slots: impl IntoIterator<Item = Slot>) {
+    pub fn extend(&self, slots: impl IntoIterator<Item = ObjectNumber>) {
         for slot in slots {
             self.insert(slot);
         }
     }
 
-    pub(crate) fn remove(&mut self, slot: Slot) {
+    pub(crate) fn remove(&mut self, slot: ObjectNumber) {
         let (number, mask) = word_and_mask(slot);
         let word = match number.checked_sub(self.fixed.len()) {
             None => Some(self.fixed[number].get_mut()),
@@ -120,7 +120,7 @@ impl ObjectSet {
             .sum()
     }
 
-    pub(crate) fn count_within(&self, slots: std::ops::Range<Slot>) -> usize {
+    pub(crate) fn count_within(&self, slots: std::ops::Range<ObjectNumber>) -> usize {
         let start = slots.start.0 as usize;
         let end = slots.end.0 as usize;
         let below = |limit: usize, number: usize| {
@@ -135,18 +135,18 @@ impl ObjectSet {
     }
 
     /// The slots in rising order, which is the order of the packs' bytes.
-    pub(crate) fn iter(&self) -> impl Iterator<Item = Slot> {
-        self.iter_from(Slot(0))
+    pub(crate) fn iter(&self) -> impl Iterator<Item = ObjectNumber> {
+        self.iter_from(ObjectNumber(0))
     }
 
-    pub(crate) fn iter_from(&self, first: Slot) -> impl Iterator<Item = Slot> {
+    pub(crate) fn iter_from(&self, first: ObjectNumber) -> impl Iterator<Item = ObjectNumber> {
         let slots = self
             .words(first.0 as usize / 64)
             .flat_map(|(number, word)| {
                 let lowest_cleared =
                     |&rest: &u64| Some(rest & (rest - 1)).filter(|&rest| rest != 0);
                 std::iter::successors(Some(word), lowest_cleared)
-                    .map(move |rest| Slot(number as u32 * 64 + rest.trailing_zeros()))
+                    .map(move |rest| ObjectNumber(number as u32 * 64 + rest.trailing_zeros()))
             });
         slots.skip_while(move |&slot| slot < first)
     }
@@ -163,7 +163,7 @@ impl ObjectSet {
     }
 
     /// Adds slot `first + n` for each set bit `bits.start + n` of `words`.
-    pub(crate) fn add_bits(&self, words: &[u64], bits: std::ops::Range<u32>, first: Slot) {
+    pub(crate) fn add_bits(&self, words: &[u64], bits: std::ops::Range<u32>, first: ObjectNumber) {
         let mut bit = bits.start;
         let mut slot = first.0;
         while bit < bits.end {
@@ -189,9 +189,9 @@ mod tests {
 
     fn set_of(numbers: &BTreeSet<u32>) -> ObjectSet {
         let set = ObjectSet::with_capacity(200);
-        numbers
-            .iter()
-            .for_each(|&number| assert!(set.insert(Slot(number)) && !set.insert(Slot(number))));
+        numbers.iter().for_each(|&number| {
+            assert!(set.insert(ObjectNumber(number)) && !set.insert(ObjectNumber(number)))
+        });
         set
     }
 
@@ -206,18 +206,18 @@ mod tests {
         fn it_behaves_as_a_set_on_both_sides_of_its_capacity(left in btree_set(0u32..600, 0..80), right in btree_set(0u32..600, 0..80), gone in 0u32..600) {
             let mut set = set_of(&left);
             prop_assert_eq!(set.len(), left.len());
-            prop_assert_eq!(set.count_within(Slot(gone / 3)..Slot(gone)), left.range(gone / 3..gone).count());
+            prop_assert_eq!(set.count_within(ObjectNumber(gone / 3)..ObjectNumber(gone)), left.range(gone / 3..gone).count());
             set.remove_all(&set_of(&right));
             prop_assert_eq!(numbers(&set), &left - &right);
             set.add_all(&set_of(&right));
-            set.remove(Slot(gone));
+            set.remove(ObjectNumber(gone));
             prop_assert_eq!(numbers(&set), &(&left | &right) - &BTreeSet::from([gone]));
         }
 
         #[test]
         fn bitmap_bits_land_on_their_slots(words in vec(any::<u64>(), 6), start in 0u32..190, len in 0u32..190, first in 0u32..300) {
             let set = ObjectSet::with_capacity(200);
-            set.add_bits(&words, start..start + len, Slot(first));
+            set.add_bits(&words, start..start + len, ObjectNumber(first));
             let is_set = |step: &u32| words[(start + step) as usize / 64] >> ((start + step) % 64) & 1 == 1;
             prop_assert_eq!(numbers(&set), (0..len).filter(is_set).map(|step| first + step).collect::<BTreeSet<_>>());
         }

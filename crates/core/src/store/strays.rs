@@ -95,7 +95,7 @@ impl Strays {
     }
 }
 
-/// A file that cannot be read is the error only if no other folder has the object.
+/// A file that cannot be read is the error only if no other directory has the object.
 pub(super) fn find_loose<'d>(
     directories: impl IntoIterator<Item = &'d PathBuf>,
     id: &ObjectId,

@@ -31,11 +31,11 @@ impl EventLog {
             start: Instant::now(),
         };
         log.target = match environment.path(VARIABLE) {
-            Some(folder) if folder.is_absolute() && folder.is_dir() => log
+            Some(directory) if directory.is_absolute() && directory.is_dir() => log
                 .session_id()
                 .rsplit('/')
                 .next()
-                .and_then(|own_id| super::append(&folder.join(own_id)).ok()),
+                .and_then(|own_id| super::append(&directory.join(own_id)).ok()),
             // A collector's socket is meant for git; saying so on every request would be noise.
             Some(socket) if socket.to_string_lossy().starts_with("af_unix:") => None,
             _ => super::open_target(environment, VARIABLE),

@@ -6,7 +6,7 @@ use flate2::Compression;
 use flate2::bufread::ZlibDecoder;
 use flate2::write::ZlibEncoder;
 use packwire_core::ingest::LooseObject;
-use packwire_core::store::{Reader, Slot};
+use packwire_core::store::{ObjectNumber, Reader};
 use packwire_core::{Error, ObjectId, Result};
 
 use super::line::Line;
@@ -35,7 +35,7 @@ impl Write for Measured {
 /// The size comes first, so a large object is deflated twice rather than held.
 pub(super) fn send(
     reader: &mut Reader<'_>,
-    slot: Slot,
+    slot: ObjectNumber,
     id: ObjectId,
     output: &mut dyn Write,
 ) -> Result<()> {

@@ -1,7 +1,7 @@
 //! Which commands are fast-forwards. They are all judged at once, so that they share one walk.
 
 use packwire_core::history::{self, AncestryQuestion, Commits};
-use packwire_core::store::Slot;
+use packwire_core::store::ObjectNumber;
 use packwire_core::{Kind, ObjectId, Result};
 
 use super::Push;
@@ -63,7 +63,11 @@ impl Push<'_, '_> {
     }
 
     /// One that cannot be read is no commit: that spoils its own command, and no other.
-    fn known_commit(&self, commits: &mut Commits<'_>, id: &ObjectId) -> Result<Option<Slot>> {
+    fn known_commit(
+        &self,
+        commits: &mut Commits<'_>,
+        id: &ObjectId,
+    ) -> Result<Option<ObjectNumber>> {
         let found = self.find_known(id)?;
         Ok(found.filter(|&slot| matches!(commits.reader().kind(slot), Ok(Kind::Commit))))
     }

@@ -3,14 +3,14 @@
 //! Under strict wants a hidden object must get the same answer as an absent one. So an id that the
 //! client chose is looked up here, and not in the store, until its history is shown to be complete.
 
-use packwire_core::store::Slot;
+use packwire_core::store::ObjectNumber;
 use packwire_core::{ObjectId, Result};
 
 use super::Push;
 
 impl Push<'_, '_> {
     /// Finds an object that the client has sent or may know of.
-    pub(super) fn find_known(&self, id: &ObjectId) -> Result<Option<Slot>> {
+    pub(super) fn find_known(&self, id: &ObjectId) -> Result<Option<ObjectNumber>> {
         let was_sent = self
             .received
             .as_ref()

@@ -35,7 +35,7 @@ impl Push<'_, '_> {
             refuse_all(commands, "atomic push failure");
             return Ok(());
         }
-        let succeeded = match self.hooks.find_in_folder("proc-receive")? {
+        let succeeded = match self.hooks.find_in_directory("proc-receive")? {
             Some(hook) => {
                 let call = Call {
                     arguments: &[],

@@ -240,12 +240,13 @@ fn named_helper(environment: &Environment, line: &[u8]) -> Vec<u8> {
             .unwrap_or_default(),
     ]
     .concat();
-    let mut folders = environment
+    let mut directories = environment
         .get("PATH")
         .unwrap_or_default()
         .split_str(":")
         .map(text::as_path);
-    let is_on_path = folders.any(|folder: &Path| folder.join(text::as_path(&program)).is_file());
+    let is_on_path =
+        directories.any(|directory: &Path| directory.join(text::as_path(&program)).is_file());
     [
         if is_on_path {
             b"git-credential-"

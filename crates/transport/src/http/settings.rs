@@ -170,8 +170,8 @@ impl<'a> Settings<'a> {
             self.path("GIT_SSL_CAPATH", "sslcapath")?,
         ) {
             (None, None) => rustls_native_certs::load_native_certs(),
-            (file, folder) => {
-                rustls_native_certs::load_certs_from_paths(file.as_deref(), folder.as_deref())
+            (file, directory) => {
+                rustls_native_certs::load_certs_from_paths(file.as_deref(), directory.as_deref())
             }
         };
         if verifies && found.certs.is_empty() {

@@ -90,12 +90,12 @@ impl Url {
     /// Where a `Location` header leads from here.
     pub(super) fn join(&self, location: &[u8]) -> Result<Self> {
         let origin = format!("{}://{}", self.scheme(), self.authority());
-        let folder = self
+        let directory = self
             .path
             .split('?')
             .next()
             .and_then(|path| path.rsplit_once('/'))
-            .map_or("", |(folder, _)| folder);
+            .map_or("", |(directory, _)| directory);
         let start = match location {
             [b'/', b'/', ..] => format!("{}:", self.scheme()),
             [b'/', ..] => origin,
@@ -105,7 +105,7 @@ impl Url {
             {
                 String::new()
             }
-            _ => format!("{origin}{folder}/"),
+            _ => format!("{origin}{directory}/"),
         };
         Self::parse(&[start.as_bytes(), location].concat())
     }

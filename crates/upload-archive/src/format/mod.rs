@@ -11,7 +11,7 @@ use std::thread;
 use deflate::{Deflater, Wrapper};
 use packwire_core::config::Config;
 use packwire_core::hooks::{self, Relay, Worker};
-use packwire_core::store::{Reader, Slot};
+use packwire_core::store::{ObjectNumber, Reader};
 use packwire_core::text::Quoted;
 use packwire_core::wire::Pace;
 use packwire_core::{Error, ObjectId, Repository, Result};
@@ -23,7 +23,7 @@ use crate::walk::Mode;
 const BUILT_IN_GZIP: &[u8] = b"git archive gzip";
 
 pub(crate) struct Entry<'a, 's> {
-    /// With the prefix, and a slash if it is a folder.
+    /// With the prefix, and a slash if it is a directory.
     pub(crate) name: &'a [u8],
     pub(crate) id: ObjectId,
     pub(crate) mode: Mode,
@@ -37,16 +37,16 @@ pub(crate) enum Content<'a, 's> {
     Stream {
         size: u64,
         reader: &'a mut Reader<'s>,
-        slot: Slot,
+        slot: ObjectNumber,
     },
 }
 
 impl<'a> Entry<'a, '_> {
-    pub(crate) fn folder(name: &'a [u8], id: ObjectId) -> Self {
+    pub(crate) fn directory(name: &'a [u8], id: ObjectId) -> Self {
         Self {
             name,
             id,
-            mode: Mode::Folder,
+            mode: Mode::Directory,
             is_binary: Some(true),
             content: Content::Bytes(b""),
         }

@@ -164,7 +164,7 @@ impl Writer for Tar<'_> {
         }: Entry<'_, '_>,
     ) -> Result<()> {
         let (kind, permissions) = match mode {
-            Mode::Folder | Mode::Submodule => (b'5', 0o777 & !self.umask),
+            Mode::Directory | Mode::Submodule => (b'5', 0o777 & !self.umask),
             Mode::File => (b'0', 0o666 & !self.umask),
             Mode::Executable => (b'0', 0o777 & !self.umask),
             Mode::Link => (b'2', 0o777),

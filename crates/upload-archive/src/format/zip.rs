@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use bstr::ByteSlice;
-use packwire_core::store::{Reader, Slot};
+use packwire_core::store::{ObjectNumber, Reader};
 use packwire_core::text::Quoted;
 use packwire_core::{Error, Result};
 
@@ -190,7 +190,7 @@ impl Zip<'_> {
         member: &mut Member,
         name: &[u8],
         reader: &mut Reader<'_>,
-        slot: Slot,
+        slot: ObjectNumber,
     ) -> Result<bool> {
         member.flags |= SIZES_FOLLOW;
         member.stored_size = if member.method == DEFLATED {
@@ -312,7 +312,7 @@ impl Writer for Zip<'_> {
         };
 
         let (made_by, attributes) = match mode {
-            Mode::Folder | Mode::Submodule => (0, 0x10),
+            Mode::Directory | Mode::Submodule => (0, 0x10),
             Mode::File => (0, 0),
             Mode::Executable => (0x0317, 0o100755 << 16),
             Mode::Link => (0x0317, 0o120777 << 16),

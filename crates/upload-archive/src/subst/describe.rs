@@ -6,7 +6,7 @@ use std::collections::BinaryHeap;
 use bstr::ByteSlice;
 use foldhash::HashMap;
 use packwire_core::history::Commits;
-use packwire_core::store::Slot;
+use packwire_core::store::ObjectNumber;
 use packwire_core::text::{Budget, Glob};
 use packwire_core::{Kind, Result, text};
 
@@ -89,9 +89,9 @@ fn tags_by_commit(
     expander: &Expander<'_>,
     options: &Options<'_>,
     commits: &mut Commits<'_>,
-) -> Result<HashMap<Slot, Tag>> {
+) -> Result<HashMap<ObjectNumber, Tag>> {
     let store = expander.repository.objects()?;
-    let mut tags = HashMap::<Slot, Tag>::default();
+    let mut tags = HashMap::<ObjectNumber, Tag>::default();
     let mut budget = Budget::default();
     expander.refs.for_each(&[b"refs/tags/"], |found| {
         let name = &found.name["refs/tags/".len()..];
@@ -138,8 +138,8 @@ fn tagger_date(tag: &[u8]) -> Option<u64> {
 /// Walks by date. A tag's distance is the number of commits met that it does not reach.
 fn nearest<'t>(
     commits: &mut Commits<'_>,
-    start: Slot,
-    tags: &'t HashMap<Slot, Tag>,
+    start: ObjectNumber,
+    tags: &'t HashMap<ObjectNumber, Tag>,
 ) -> Result<Option<(&'t Tag, usize)>> {
     let mut candidates: Vec<(&Tag, usize)> = Vec::new();
     // For each commit, a bit for each candidate that reaches it.

@@ -61,10 +61,10 @@ impl Decoration {
             .and_then(|head| head.target.as_deref())
             .filter(|name| name.starts_with(b"refs/heads/"));
         let short = |name: &[u8]| {
-            let folders = ["refs/heads/", "refs/tags/", "refs/remotes/"];
-            folders
+            let directories = ["refs/heads/", "refs/tags/", "refs/remotes/"];
+            directories
                 .iter()
-                .find_map(|folder| name.strip_prefix(folder.as_bytes()))
+                .find_map(|directory| name.strip_prefix(directory.as_bytes()))
                 .unwrap_or(name)
                 .to_vec()
         };

@@ -4,7 +4,7 @@ use foldhash::HashSet;
 use packwire_core::history::{self, Commits};
 use packwire_core::packgen::Reachable;
 
-use packwire_core::store::Slot;
+use packwire_core::store::ObjectNumber;
 use packwire_core::{Kind, ObjectId, Result};
 
 use crate::request::ObjectList;
@@ -65,7 +65,7 @@ impl<'a, 'r> Authority<'a, 'r> {
     }
 
     /// Naming a commit as shallow must not be a way to get the history below a hidden one.
-    pub(super) fn unshallowable(&self, shallow: &ObjectList) -> Result<Vec<Slot>> {
+    pub(super) fn unshallowable(&self, shallow: &ObjectList) -> Result<Vec<ObjectNumber>> {
         let Some(tips) = self.tips.as_ref().filter(|_| !shallow.is_empty()) else {
             return Ok(shallow.slots.clone());
         };
@@ -81,7 +81,11 @@ impl<'a, 'r> Authority<'a, 'r> {
             .collect())
     }
 
-    fn unreachable(&self, tips: &[ObjectId], objects: &[Slot]) -> Result<Vec<Slot>> {
+    fn unreachable(
+        &self,
+        tips: &[ObjectId],
+        objects: &[ObjectNumber],
+    ) -> Result<Vec<ObjectNumber>> {
         let repository = self.session.repository;
         let store = repository.objects()?;
         let shallow = repository.shallow_commits()?;
@@ -109,7 +113,7 @@ impl<'a, 'r> Authority<'a, 'r> {
             return Ok(refused);
         }
         let reachable = Reachable::new(repository, tips.iter().copied())?;
-        let refused = |&slot: &Slot| {
+        let refused = |&slot: &ObjectNumber| {
             reachable
                 .contains(&store.id(slot))
                 .map(|is_in| (!is_in).then_some(slot))

@@ -30,7 +30,7 @@ pub(crate) fn run() -> Result<()> {
     for (name, usual, make) in DIMENSIONS {
         let measure = |size| -> Result<Vec<_>> {
             let run = |(job, repository, request): &(_, Git, _)| {
-                let (figures, end) = rig.measure(&repository.folder, request)?;
+                let (figures, end) = rig.measure(&repository.directory, request)?;
                 let is_served =
                     end.ends_with("0000") && !end.contains("ng refs/") && !end.contains("ERR ");
                 ensure!(is_served, "'{job}' failed with {size} {name}: {end}");
@@ -59,7 +59,7 @@ pub(crate) fn run() -> Result<()> {
     Ok(())
 }
 
-/// Each commit replaces the `files` files of one of 32 folders, and so adds `files + 3` objects.
+/// Each commit replaces the `files` files of one of 32 directories, and so adds `files + 3` objects.
 fn history(rig: &Rig, commits: usize, files: usize, after_each: &str) -> Result<Git> {
     let repository = rig.repository("served", "files")?;
     let mut script = String::new();
@@ -137,7 +137,7 @@ fn with_refs(rig: &Rig, count: usize) -> Result<Git> {
         .map(line)
         .collect();
     fs::write(
-        repository.folder.join("packed-refs"),
+        repository.directory.join("packed-refs"),
         format!("# pack-refs with: peeled fully-peeled sorted \n{lines}"),
     )?;
     Ok(repository)

@@ -117,7 +117,7 @@ pub(crate) fn run() -> Result<()> {
 
     println!("| Request | Wall ms | Peak MiB |\n| --- | --- | --- |");
     for (name, reason, request) in rows {
-        let (figures, end) = rig.measure(&repository.folder, &request())?;
+        let (figures, end) = rig.measure(&repository.directory, &request())?;
         ensure!(
             end.contains(reason),
             "'{name}' was not refused for its own reason: {end}"

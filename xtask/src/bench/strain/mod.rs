@@ -45,10 +45,10 @@ impl Rig {
     fn repository(&self, name: &str, ref_format: &str) -> Result<Git> {
         let git = Git {
             program: "git".into(),
-            folder: self.scratch.path().join(name),
+            directory: self.scratch.path().join(name),
         };
-        let _ = fs::remove_dir_all(&git.folder);
-        fs::create_dir(&git.folder)?;
+        let _ = fs::remove_dir_all(&git.directory);
+        fs::create_dir(&git.directory)?;
         git.run([
             "init",
             "--bare",

@@ -35,7 +35,7 @@ pub(super) struct Gate {
 }
 
 /// A place at a gate.
-pub(super) struct Slot {
+pub(super) struct JobSlot {
     gate: Arc<Gate>,
     _counted_for_party: Option<Lock>,
     _place: Lock,
@@ -123,7 +123,7 @@ impl Gate {
     }
 
     /// For a newcomer, which must not slip past those who wait.
-    pub(super) fn walk_in(self: &Arc<Self>) -> Result<Option<Slot>> {
+    pub(super) fn walk_in(self: &Arc<Self>) -> Result<Option<JobSlot>> {
         if self.file.has_lock(self.wants.all())? || self.file.has_lock(self.area.turn())? {
             return Ok(None);
         }
@@ -131,7 +131,7 @@ impl Gate {
     }
 
     /// For a request that waits. It gets a place if one is free and no party has a better claim.
-    pub(super) fn compete(self: &Arc<Self>, standing: &mut Standing) -> Result<Option<Slot>> {
+    pub(super) fn compete(self: &Arc<Self>, standing: &mut Standing) -> Result<Option<JobSlot>> {
         if standing.party_turn.is_none() {
             standing.party_turn = self.file.take(self.party.turn())?;
         }
@@ -164,11 +164,11 @@ impl Gate {
         self.file.count(self.party.places(MAX_PLACES))
     }
 
-    fn take_place(self: &Arc<Self>) -> Result<Option<Slot>> {
+    fn take_place(self: &Arc<Self>) -> Result<Option<JobSlot>> {
         let Some(place) = self.file.take(self.area.places(self.places))? else {
             return Ok(None);
         };
-        Ok(Some(Slot {
+        Ok(Some(JobSlot {
             gate: Arc::clone(self),
             _counted_for_party: self.file.take(self.party.places(MAX_PLACES))?,
             _place: place,
@@ -177,7 +177,7 @@ impl Gate {
     }
 }
 
-impl Slot {
+impl JobSlot {
     fn is_needed(&self, lag: Lag) -> Result<bool> {
         let gate = &self.gate;
         let mut signs = lock(&self.signs);
@@ -198,7 +198,7 @@ impl Slot {
     }
 }
 
-impl Holding for Slot {
+impl Holding for JobSlot {
     fn name(&self) -> &'static str {
         "job slot"
     }

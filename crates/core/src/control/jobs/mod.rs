@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use area::Area;
-use gate::{Gate, Slot};
+use gate::{Gate, JobSlot};
 use queue::{RETRY, TOO_LATE, Wait};
 use slot_file::{Lock, SlotFile};
 
@@ -29,7 +29,7 @@ pub struct JobLimits {
 
 /// Leave to do pack work, until it is dropped.
 pub struct Job<'l> {
-    slots: Vec<Arc<Slot>>,
+    slots: Vec<Arc<JobSlot>>,
     /// Keeps the party's other requests for the same work out of the queue.
     first_in_line: Option<Lock>,
     _limits: PhantomData<&'l JobLimits>,

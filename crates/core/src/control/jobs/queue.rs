@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use super::area::MAX_PLACES;
-use super::gate::{Gate, LEAVING_THE_QUEUE, Signs, Slot, Standing};
+use super::gate::{Gate, JobSlot, LEAVING_THE_QUEUE, Signs, Standing};
 use super::slot_file::Lock;
 use crate::error::{Error, Result};
 use crate::parallel::lock;
@@ -44,7 +44,7 @@ impl Wait<'_> {
     }
 
     /// `None` if the place has become needless.
-    pub(super) fn pass(&self, gate: &Arc<Gate>) -> Result<Option<Slot>> {
+    pub(super) fn pass(&self, gate: &Arc<Gate>) -> Result<Option<JobSlot>> {
         if let Some(slot) = gate.walk_in()? {
             return Ok(Some(slot));
         }

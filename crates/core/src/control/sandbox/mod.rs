@@ -25,7 +25,7 @@ pub struct Sandbox<'a> {
     /// A setting that makes it start a program, whose needs are unknown.
     pub program_setting: Option<&'a str>,
     pub cache: Option<&'a PackCache>,
-    /// It may call iconv, which reads a code page from the C library's folder when that is first used.
+    /// It may call iconv, which reads a code page from the C library's directory when that is first used.
     pub code_pages: bool,
     /// The request only lists refs, and ends too soon for new alternates to be worth a thread.
     pub only_lists_refs: bool,
@@ -73,15 +73,18 @@ impl Sandbox<'_> {
             rules.extend(opened.ok().map(|place| PathBeneath::new(place, access)));
         };
         let own = repository.own_places();
-        let objects = repository.object_folders()?;
+        let objects = repository.object_directories()?;
         let outside = objects
             .iter()
-            .filter(|folder| folder.parent() != Some(repository.git_dir()));
+            .filter(|directory| directory.parent() != Some(repository.git_dir()));
         own.iter()
             .chain(outside)
             .for_each(|place| allow(place, read));
         // Some tools build a repository out of links to parts of another.
-        let packs: Vec<_> = objects.iter().map(|folder| folder.join("pack")).collect();
+        let packs: Vec<_> = objects
+            .iter()
+            .map(|directory| directory.join("pack"))
+            .collect();
         for entry in own
             .iter()
             .chain(objects)
@@ -96,15 +99,15 @@ impl Sandbox<'_> {
         }
         if self.code_pages {
             let debian = format!("/usr/lib/{}-linux-gnu/gconv", std::env::consts::ARCH);
-            for folder in [debian.as_str(), "/usr/lib64/gconv", "/usr/lib/gconv"] {
-                allow(Path::new(folder), read);
+            for directory in [debian.as_str(), "/usr/lib64/gconv", "/usr/lib/gconv"] {
+                allow(Path::new(directory), read);
             }
         }
         if let Some(cache) = self.cache {
             // Other repositories' entries can be evicted, but not read.
             allow(cache.root(), AccessFs::ReadDir | AccessFs::RemoveFile);
             allow(
-                cache.folder(),
+                cache.directory(),
                 read | AccessFs::WriteFile | AccessFs::MakeReg | AccessFs::RemoveFile,
             );
         }
@@ -166,10 +169,10 @@ mod tests {
             "../../lender/objects\n",
         )
         .unwrap();
-        fs::write(lender.objects_folder().join("object"), "").unwrap();
+        fs::write(lender.objects_directory().join("object"), "").unwrap();
         let [cache, others_cache] =
             [&served, &other].map(|repository| PackCache::open(repository).unwrap().unwrap());
-        fs::write(others_cache.folder().join("entry"), "").unwrap();
+        fs::write(others_cache.directory().join("entry"), "").unwrap();
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         served.keep_facts();
 
@@ -187,12 +190,12 @@ mod tests {
             );
             fs::read(at("served/HEAD")).unwrap();
             fs::read(at("lender/objects/object")).unwrap();
-            fs::write(cache.folder().join("entry"), "").unwrap();
+            fs::write(cache.directory().join("entry"), "").unwrap();
             let refused = [
                 fs::read(at("other/HEAD")).err(),
                 fs::read(at("lender/HEAD")).err(),
                 fs::read(at("settings")).err(),
-                fs::read(others_cache.folder().join("entry")).err(),
+                fs::read(others_cache.directory().join("entry")).err(),
                 fs::write(at("served/HEAD"), "").err(),
                 fs::write(at("served/new"), "").err(),
                 fs::remove_file(at("served/config")).err(),

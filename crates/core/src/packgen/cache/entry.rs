@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::thread::{self, Thread};
 use std::time::Duration;
 
-use super::folder::Key;
+use super::directory::Key;
 use super::reading::Reading;
 use super::record::{self, Kind, Record, Unreadable};
 use crate::error::{Error, Result};

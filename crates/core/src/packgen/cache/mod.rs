@@ -7,8 +7,8 @@
 //! An entry is started only by a request that has its job slot. Otherwise everyone who wants the
 //! same pack would wait in that request's queue.
 
+mod directory;
 mod entry;
-mod folder;
 mod reading;
 mod record;
 
@@ -18,9 +18,9 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::{Duration, SystemTime};
 
+pub use directory::PackCache;
+use directory::{Claim, Key};
 use entry::{End, Follower, Recorder};
-pub use folder::PackCache;
-use folder::{Claim, Key};
 use reading::Reading;
 
 use super::{PackRequest, PackSettings, PackSummary, Progress, Selection, reuse};

@@ -15,7 +15,7 @@ use std::time::{Duration, Instant, SystemTime};
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::libc;
 
-use super::folder::{Key, PackCache};
+use super::directory::{Key, PackCache};
 use super::record;
 use crate::parallel::lock;
 use crate::text;

@@ -6,7 +6,7 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 
-use super::folder::Key;
+use super::directory::Key;
 use crate::format::{pack, u32_at};
 
 /// Part of every key, so that a change of format finds no old entry.

@@ -47,7 +47,7 @@ pub(in crate::refs) fn if_due(stack: &Stack, disk: &Disk, options: &WriteOptions
         .rev()
         .take(tables_due(&snapshot.tables, options.geometric_factor))
     {
-        let Some(mut lock) = try_lock(&stack.folder.join(text::as_path(name)), Patience::NONE)?
+        let Some(mut lock) = try_lock(&stack.directory.join(text::as_path(name)), Patience::NONE)?
         else {
             break;
         };
@@ -101,7 +101,7 @@ pub(in crate::refs) fn if_due(stack: &Stack, disk: &Disk, options: &WriteOptions
     )?;
     disk::uninterrupted(|| {
         list_lock.commit().map(|()| table.keep())?;
-        disk.sync_folder(&stack.folder, Component::Reference)?;
+        disk.sync_directory(&stack.directory, Component::Reference)?;
         table_locks
             .iter()
             .try_for_each(|lock| fs::remove_file(lock.target()).at(lock.target()))

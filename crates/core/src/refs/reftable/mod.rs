@@ -14,7 +14,7 @@ use bstr::ByteSlice;
 use table::Table;
 
 use super::merge::{self, Cursor, Listed};
-use super::{Folders, PER_WORKTREE, Prefixes, Value, is_per_worktree};
+use super::{Directories, PER_WORKTREE, Prefixes, Value, is_per_worktree};
 use crate::config::Config;
 use crate::disk::{self, AtPath, Component, Disk, Patience, Temporary, WRITABLE};
 use crate::error::{Error, Result};
@@ -30,15 +30,15 @@ pub(super) struct Reftables {
 }
 
 impl Reftables {
-    pub(super) fn new(folders: Folders, hash: HashKind) -> Self {
-        let stack = |folder: &Path| Stack {
-            folder: folder.join("reftable"),
+    pub(super) fn new(directories: Directories, hash: HashKind) -> Self {
+        let stack = |directory: &Path| Stack {
+            directory: directory.join("reftable"),
             hash,
             snapshot: Mutex::default(),
         };
         Self {
-            common: stack(&folders.common),
-            worktree: folders.worktree.as_deref().map(stack),
+            common: stack(&directories.common),
+            worktree: directories.worktree.as_deref().map(stack),
         }
     }
 
@@ -53,7 +53,7 @@ impl Reftables {
             .unwrap_or(&self.common)
     }
 
-    pub(super) fn first_in(&self, folder: Vec<u8>) -> Result<Option<Vec<u8>>> {
+    pub(super) fn first_in(&self, directory: Vec<u8>) -> Result<Option<Vec<u8>>> {
         let mut first = None;
         let note = |name: &[u8], value: &Value| {
             if first.is_none() && !matches!(value, Value::Deleted) {
@@ -61,11 +61,11 @@ impl Reftables {
             }
             Ok(())
         };
-        let snapshot = self.stack_of(&folder).current()?;
+        let snapshot = self.stack_of(&directory).current()?;
         snapshot.with_layers(None, |layers| {
             merge::for_each(
                 layers,
-                &Prefixes::from_iter([folder]),
+                &Prefixes::from_iter([directory]),
                 &Prefixes::default(),
                 note,
             )
@@ -162,7 +162,7 @@ impl WriteOptions {
 }
 
 pub(super) struct Stack {
-    pub(super) folder: PathBuf,
+    pub(super) directory: PathBuf,
     hash: HashKind,
     snapshot: Mutex<Arc<Snapshot>>,
 }
@@ -176,7 +176,7 @@ pub(super) struct Snapshot {
 
 impl Stack {
     pub(super) fn list_path(&self) -> PathBuf {
-        self.folder.join("tables.list")
+        self.directory.join("tables.list")
     }
 
     /// Writes a table that no list names yet, and returns it with its name.
@@ -192,7 +192,7 @@ impl Stack {
             indexes.end(),
             disk::random_suffix()
         );
-        let path = self.folder.join(&name);
+        let path = self.directory.join(&name);
         let (table, file) = Temporary::make(&path, || disk.create(&path, WRITABLE)).at(&path)?;
         disk.finish(&file, content, Component::Reference)
             .at(&path)
@@ -232,7 +232,7 @@ impl Stack {
                     Quoted(name)
                 )));
             }
-            let file = Mapped::open(&self.folder.join(text::as_path(name)))?;
+            let file = Mapped::open(&self.directory.join(text::as_path(name)))?;
             file.map(|file| {
                 Table::parse(file, self.hash)
                     .map_err(|error| error.within(format_args!("reftable {}", Quoted(name))))
@@ -275,14 +275,17 @@ impl Snapshot {
     }
 
     fn per_worktree_records(&self) -> Result<Vec<(Vec<u8>, Value)>> {
-        let folders: Prefixes = PER_WORKTREE.iter().map(|folder| folder.to_vec()).collect();
+        let directories: Prefixes = PER_WORKTREE
+            .iter()
+            .map(|directory| directory.to_vec())
+            .collect();
         let mut records = Vec::new();
         let keep = |name: &[u8], value: &Value| {
             records.push((name.to_vec(), value.clone()));
             Ok(())
         };
         self.with_layers(None, |layers| {
-            merge::for_each(layers, &folders, &Prefixes::default(), keep)
+            merge::for_each(layers, &directories, &Prefixes::default(), keep)
         })?;
         Ok(records)
     }

@@ -15,7 +15,7 @@ use crate::file;
 use crate::refs::files::Files;
 use crate::text::{self, Escaped};
 
-/// A lock needs a folder for each step of the name. With more steps than this, making and removing
+/// A lock needs a directory for each step of the name. With more steps than this, making and removing
 /// them costs far more than first finding out whether the update has anything to do.
 const MANY_STEPS: usize = 8;
 
@@ -29,7 +29,7 @@ pub(super) struct Staged<'r> {
     /// The next `packed-refs`, beside the file that is locked.
     new_packed: Option<Temporary>,
     // Last, so that it is dropped after the locks.
-    folders: EmptyFolders,
+    directories: EmptyDirectories,
 }
 
 pub(super) fn stage<'r>(
@@ -44,7 +44,7 @@ pub(super) fn stage<'r>(
         locks: Vec::new(),
         packed_lock: None,
         new_packed: None,
-        folders: EmptyFolders::default(),
+        directories: EmptyDirectories::default(),
     };
     // Two pushes that take their locks in one order cannot each wait for the other.
     let mut order: Vec<_> = (0..updates.len())
@@ -97,13 +97,13 @@ impl Staged<'_> {
             }
         }
         // Even an update that gets its lock may yet be given up.
-        self.folders.watch(root, &update.name);
+        self.directories.watch(root, &update.name);
         let mut lock = match Lock::acquire_in_place(disk, &path, patience) {
             Ok(lock) => lock,
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {
                 return Err(stuck(&update.name));
             }
-            // A ref stands where a folder would have to be, so this one does not exist.
+            // A ref stands where a directory would have to be, so this one does not exist.
             Err(error) if error.kind() == ErrorKind::NotADirectory => {
                 self.writing.verify(update)?;
                 return if update.is_live() && !update.new.is_zero() {
@@ -172,7 +172,7 @@ impl Staged<'_> {
         if let Err(error) = logged.and_then(|()| self.replace_packed_refs()) {
             return fail_all(updates, &error);
         }
-        // Each changed file, with the number of folders above it that have changed.
+        // Each changed file, with the number of directories above it that have changed.
         let mut changed = Vec::from_iter(
             self.packed_lock
                 .as_ref()
@@ -180,7 +180,7 @@ impl Staged<'_> {
         );
         for (update, lock) in updates.iter_mut().zip(std::mem::take(&mut self.locks)) {
             let Some(lock) = lock else { continue };
-            // Folders above it may be new too.
+            // Directories above it may be new too.
             let levels = if update.found.is_zero() {
                 slashes(&update.name)
             } else {
@@ -194,7 +194,7 @@ impl Staged<'_> {
             };
             outcome.unwrap_or_else(|error| update.fail(GENERAL_FAILURE, error.for_peer()));
         }
-        if let Err(error) = self.sync_folders(&changed) {
+        if let Err(error) = self.sync_directories(&changed) {
             fail_all(updates, &error);
         }
     }
@@ -206,16 +206,16 @@ impl Staged<'_> {
         }
     }
 
-    fn sync_folders(&self, changed: &[(PathBuf, usize)]) -> Result<()> {
+    fn sync_directories(&self, changed: &[(PathBuf, usize)]) -> Result<()> {
         let disk = &self.writing.disk;
         if !disk.hardens(Component::Reference) {
             return Ok(());
         }
         let mut synced = HashSet::default();
         for (file, levels) in changed {
-            for folder in file.ancestors().skip(1).take(*levels) {
-                if synced.insert(folder.as_os_str().as_bytes()) {
-                    disk.sync_folder(folder, Component::Reference)?;
+            for directory in file.ancestors().skip(1).take(*levels) {
+                if synced.insert(directory.as_os_str().as_bytes()) {
+                    disk.sync_directory(directory, Component::Reference)?;
                 }
             }
         }
@@ -225,7 +225,7 @@ impl Staged<'_> {
     fn delete(&mut self, update: &Update, lock: &Lock) -> Result<()> {
         let logs = self.store.root_of(&update.name).join("logs");
         let _ = fs::remove_file(logs.join(text::as_path(&update.name)));
-        self.folders.watch(&logs, &update.name);
+        self.directories.watch(&logs, &update.name);
         match fs::remove_file(lock.target()) {
             Err(error) if !file::is_absent(&error) && !lock.target().is_dir() => {
                 Err(error).at(lock.target())
@@ -245,7 +245,7 @@ impl Staged<'_> {
                     continue;
                 }
                 let _ = remove_empty_tree(&path);
-                self.folders.watch(&logs, name);
+                self.directories.watch(&logs, name);
             }
             let file = if path.is_file() {
                 File::options().append(true).open(&path)
@@ -263,38 +263,38 @@ impl Staged<'_> {
     }
 }
 
-/// Removes a folder that holds nothing but folders.
+/// Removes a directory that holds nothing but directories.
 fn remove_empty_tree(root: &Path) -> std::io::Result<()> {
-    let mut folders = vec![root.to_owned()];
+    let mut directories = vec![root.to_owned()];
     for next in 0.. {
-        let Some(folder) = folders.get(next) else {
+        let Some(directory) = directories.get(next) else {
             break;
         };
-        let inside = fs::read_dir(folder)?
+        let inside = fs::read_dir(directory)?
             .flatten()
             .filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
-        folders.extend(inside.map(|entry| entry.path()).collect::<Vec<_>>());
+        directories.extend(inside.map(|entry| entry.path()).collect::<Vec<_>>());
     }
-    folders.iter().rev().try_for_each(fs::remove_dir)
+    directories.iter().rev().try_for_each(fs::remove_dir)
 }
 
-/// Folders that a deletion or a lock may leave empty. They are removed on drop.
+/// Directories that a deletion or a lock may leave empty. They are removed on drop.
 #[derive(Default)]
-struct EmptyFolders(Vec<(PathBuf, Vec<u8>)>);
+struct EmptyDirectories(Vec<(PathBuf, Vec<u8>)>);
 
-impl EmptyFolders {
-    /// Notes the folders above the file `name` in `root`.
+impl EmptyDirectories {
+    /// Notes the directories above the file `name` in `root`.
     fn watch(&mut self, root: &Path, name: &[u8]) {
-        // No folder can have been made with a longer path.
+        // No directory can have been made with a longer path.
         let name = &name[..name.len().min(PATH_MAX as usize)];
         self.0.push((root.to_owned(), name.to_vec()));
     }
 }
 
-impl Drop for EmptyFolders {
+impl Drop for EmptyDirectories {
     fn drop(&mut self) {
         for (root, name) in &self.0 {
-            // `refs/` and the folders directly in it always stay.
+            // `refs/` and the directories directly in it always stay.
             disk::remove_empty_above(root, name, 2);
         }
     }

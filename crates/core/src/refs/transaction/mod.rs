@@ -160,11 +160,11 @@ impl<'r> Writing<'r> {
             }
         }
         for update in updates.iter_mut().filter(|update| !update.new.is_zero()) {
-            let folder = [&update.name[..], b"/"].concat();
+            let directory = [&update.name[..], b"/"].concat();
             if let Some(below) = names
-                .range(folder.clone()..)
+                .range(directory.clone()..)
                 .next()
-                .filter(|next| next.starts_with(&folder))
+                .filter(|next| next.starts_with(&directory))
             {
                 update.fail(
                     "refname conflict",
@@ -213,7 +213,7 @@ impl<'r> Writing<'r> {
         Ok(())
     }
 
-    /// A name cannot be both a ref and a folder of refs.
+    /// A name cannot be both a ref and a directory of refs.
     fn check_room(&self, update: &mut Update) -> Result<()> {
         let obstacle = match self.refs.first_below(&update.name)? {
             None => self.refs.first_above(&update.name)?,

@@ -181,7 +181,7 @@ impl<'r> Staged<'r> {
             .list_lock
             .commit()
             .map(|()| table.keep())
-            .and_then(|()| disk.sync_folder(&stack.folder, Component::Reference));
+            .and_then(|()| disk.sync_directory(&stack.directory, Component::Reference));
         if let Err(error) = &outcome {
             self.numbers
                 .iter()

@@ -1,8 +1,8 @@
 //! The lines of a file of patterns, such as `.gitattributes`, in which later lines come first.
 //!
-//! Tools write such files with a line for each path, folder or extension, so a path must not have
+//! Tools write such files with a line for each path, directory or extension, so a path must not have
 //! to try them all. Lines without wildcards are found by their hash. The others are found by the
-//! folder that they spell out, and within that by a [fragment](super::fragments) of their text.
+//! directory that they spell out, and within that by a [fragment](super::fragments) of their text.
 
 use std::collections::BTreeSet;
 use std::hash::BuildHasher;
@@ -21,50 +21,50 @@ pub struct PatternList {
     lines: Vec<Line>,
     /// The hash and the number of each pattern without wildcards.
     literal: BTreeSet<(u64, usize)>,
-    /// The others, by their folder with its slash. Those that start with no folder are under "".
+    /// The others, by their directory with its slash. Those that start with no directory are under "".
     wild: HashMap<Vec<u8>, FragmentIndex>,
-    longest_folder: usize,
+    longest_directory: usize,
     hasher: foldhash::fast::RandomState,
 }
 
 struct Line {
     pattern: Pattern,
-    /// Of the folder that it is kept under. That much is known to match when it is found.
-    folder_len: usize,
+    /// Of the directory that it is kept under. That much is known to match when it is found.
+    directory_len: usize,
 }
 
 impl PatternList {
     /// Patterns are numbered from 0 as they are added.
     pub fn push(&mut self, pattern: Pattern) {
         let number = self.lines.len();
-        let mut folder_len = 0;
+        let mut directory_len = 0;
         if let Some(wildcard) = pattern.first_wildcard_pos {
-            folder_len = name_start(&pattern.text[..wildcard]);
-            let (folder, rest) = pattern.text.split_at(folder_len);
+            directory_len = name_start(&pattern.text[..wildcard]);
+            let (directory, rest) = pattern.text.split_at(directory_len);
             self.wild
-                .entry(folder.to_vec())
+                .entry(directory.to_vec())
                 .or_default()
                 .insert(rest, number);
-            self.longest_folder = self.longest_folder.max(folder_len);
+            self.longest_directory = self.longest_directory.max(directory_len);
         } else {
             self.literal
                 .insert((self.hasher.hash_one(pattern.text.as_bytes()), number));
         }
         self.lines.push(Line {
             pattern,
-            folder_len,
+            directory_len,
         });
     }
 
-    /// The highest number whose pattern matches `path`, which counts from the file's folder.
+    /// The highest number whose pattern matches `path`, which counts from the file's directory.
     pub fn last_match(
         &self,
         path: &[u8],
-        is_folder: bool,
+        is_directory: bool,
         budget: &mut Budget,
     ) -> Result<Option<usize>> {
         for number in self.candidates(path, budget)?.into_iter().rev() {
-            if self.lines[number].matches(path, is_folder, budget)? {
+            if self.lines[number].matches(path, is_directory, budget)? {
                 return Ok(Some(number));
             }
         }
@@ -75,12 +75,12 @@ impl PatternList {
     pub fn all_matches(
         &self,
         path: &[u8],
-        is_folder: bool,
+        is_directory: bool,
         budget: &mut Budget,
     ) -> Result<Vec<usize>> {
         let mut numbers = Vec::new();
         for number in self.candidates(path, budget)?.into_iter().rev() {
-            if self.lines[number].matches(path, is_folder, budget)? {
+            if self.lines[number].matches(path, is_directory, budget)? {
                 numbers.push(number);
             }
         }
@@ -103,11 +103,11 @@ impl PatternList {
                     .map(|&(_, number)| number),
             );
         }
-        let slashes = memchr::memchr_iter(b'/', &path[..path.len().min(self.longest_folder)]);
-        for folder_len in [0].into_iter().chain(slashes.map(|slash| slash + 1)) {
-            budget.spend(4 + folder_len / 8)?;
-            if let Some(index) = self.wild.get(&path[..folder_len]) {
-                index.find(&path[folder_len..], &mut numbers, budget)?;
+        let slashes = memchr::memchr_iter(b'/', &path[..path.len().min(self.longest_directory)]);
+        for directory_len in [0].into_iter().chain(slashes.map(|slash| slash + 1)) {
+            budget.spend(4 + directory_len / 8)?;
+            if let Some(index) = self.wild.get(&path[..directory_len]) {
+                index.find(&path[directory_len..], &mut numbers, budget)?;
             }
         }
         budget.spend(2 * numbers.len())?;
@@ -119,17 +119,17 @@ impl PatternList {
 }
 
 impl Line {
-    fn matches(&self, path: &[u8], is_folder: bool, budget: &mut Budget) -> Result<bool> {
+    fn matches(&self, path: &[u8], is_directory: bool, budget: &mut Budget) -> Result<bool> {
         let mode = self.pattern.mode;
-        if mode.contains(Mode::MUST_BE_DIR) && !is_folder {
+        if mode.contains(Mode::MUST_BE_DIR) && !is_directory {
             return Ok(false);
         }
-        let mut start = self.folder_len;
+        let mut start = self.directory_len;
         if mode.contains(Mode::NO_SUB_DIR) && !mode.contains(Mode::ABSOLUTE) {
             start = name_start(path);
             budget.spend(1 + (path.len() - start) / 32)?;
         }
-        Glob::for_paths(&self.pattern.text[self.folder_len..], false)
+        Glob::for_paths(&self.pattern.text[self.directory_len..], false)
             .matches(&path[start..], budget)
     }
 }
@@ -157,7 +157,7 @@ mod tests {
             let mut plain = Vec::new();
             for pattern in lines.iter().filter_map(|line| Pattern::from_bytes(line.as_bytes())) {
                 list.push(pattern.clone());
-                plain.push(Line { pattern, folder_len: 0 });
+                plain.push(Line { pattern, directory_len: 0 });
             }
             let budget = &mut Budget::default();
             for path in paths.iter().map(String::as_bytes) {

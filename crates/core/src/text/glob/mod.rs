@@ -69,7 +69,7 @@ impl<'p> Glob<'p> {
             text: 0,
         };
         let mut after_star = None;
-        let mut after_folders = None;
+        let mut after_directories = None;
         loop {
             budget.spend(1)?;
             let rest = &self.pattern[at.pattern..];
@@ -83,13 +83,13 @@ impl<'p> Glob<'p> {
                     [] if may_cross || !self.is_path => return Ok(true),
                     [b'/', ..] if may_cross => {
                         at.pattern += 1;
-                        after_folders = Some(at);
+                        after_directories = Some(at);
                         continue;
                     }
-                    // With an escaped slash it stands for at least one folder, so one is taken below.
+                    // With an escaped slash it stands for at least one directory, so one is taken below.
                     [b'\\', b'/', ..] if may_cross => {
                         at.pattern += 2;
-                        after_folders = Some(at);
+                        after_directories = Some(at);
                     }
                     _ => {
                         after_star = Some(at);
@@ -120,7 +120,7 @@ impl<'p> Glob<'p> {
                 budget.spend(skipped / 4)?;
                 place.text += skipped;
                 at = *place;
-            } else if let Some(place) = &mut after_folders {
+            } else if let Some(place) = &mut after_directories {
                 let untaken = &text[place.text..];
                 let slash = memchr::memchr(b'/', untaken);
                 budget.spend(slash.unwrap_or(untaken.len()) / 16)?;

@@ -1,4 +1,4 @@
-//! The cache's folders: naming, claiming and evicting entries.
+//! The cache's directories: naming, claiming and evicting entries.
 
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind};
@@ -19,7 +19,7 @@ use crate::trace::warn;
 #[derive(Clone)]
 pub struct PackCache {
     root: PathBuf,
-    folder: PathBuf,
+    directory: PathBuf,
     pub(super) max_bytes: u64,
     max_age: Duration,
 }
@@ -39,7 +39,7 @@ fn digest(bytes: &[u8]) -> ObjectId {
     hash.finish()
 }
 
-/// Only files and folders that are named as we name them are ever removed.
+/// Only files and directories that are named as we name them are ever removed.
 fn is_ours(entry: &fs::DirEntry) -> bool {
     ObjectId::from_hex_prefix(HashKind::Sha256, entry.file_name().as_encoded_bytes()).is_some()
 }
@@ -83,7 +83,7 @@ impl PackCache {
             .unwrap_or(1 << 30);
         let max_age =
             Duration::from_secs(config.protected_count("packwire.cacheage")?.unwrap_or(600));
-        let objects = repository.objects_folder();
+        let objects = repository.objects_directory();
         let me = nix::unistd::geteuid().as_raw();
         let owner = [
             objects
@@ -94,18 +94,18 @@ impl PackCache {
             &me.to_be_bytes(),
         ]
         .concat();
-        let folder = root.join(digest(&owner).to_string());
+        let directory = root.join(digest(&owner).to_string());
         // Whoever can write an entry decides what clients are sent.
         let made = DirBuilder::new()
             .recursive(true)
             .mode(0o700)
-            .create(&folder)
-            .and_then(|()| folder.symlink_metadata());
+            .create(&directory)
+            .and_then(|()| directory.symlink_metadata());
         match made {
             Ok(found) if found.is_dir() && found.uid() == me && found.mode() & 0o077 == 0 => {
                 return Ok(Some(Self {
                     root,
-                    folder,
+                    directory,
                     max_bytes,
                     max_age,
                 }));
@@ -120,12 +120,12 @@ impl PackCache {
         &self.root
     }
 
-    pub(crate) fn folder(&self) -> &Path {
-        &self.folder
+    pub(crate) fn directory(&self) -> &Path {
+        &self.directory
     }
 
     pub(super) fn path(&self, key: &Key) -> PathBuf {
-        self.folder.join(key.0.to_string())
+        self.directory.join(key.0.to_string())
     }
 
     fn is_expired(&self, entry: &fs::Metadata) -> bool {
@@ -211,15 +211,15 @@ impl PackCache {
 
     /// Those of every repository.
     pub(super) fn files(&self) -> impl Iterator<Item = (fs::Metadata, PathBuf)> {
-        let list = |folder: PathBuf| {
-            fs::read_dir(folder)
+        let list = |directory: PathBuf| {
+            fs::read_dir(directory)
                 .into_iter()
                 .flatten()
                 .flatten()
                 .filter(is_ours)
         };
         list(self.root.clone())
-            .flat_map(move |folder| list(folder.path()))
+            .flat_map(move |directory| list(directory.path()))
             .filter_map(|entry| Some((entry.metadata().ok()?, entry.path())))
     }
 

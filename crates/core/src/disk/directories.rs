@@ -1,7 +1,7 @@
-//! Making and removing chains of folders.
+//! Making and removing chains of directories.
 //!
 //! A ref's name can ask for two thousand, and the kernel looks up every step of each path that it
-//! is given. So paths here start at an open folder nearby, or the cost would grow with the square.
+//! is given. So paths here start at an open directory nearby, or the cost would grow with the square.
 
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, OwnedFd};
@@ -18,7 +18,7 @@ use super::temporary;
 use crate::{file, text};
 
 /// It need not be readable.
-fn open_folder(start: impl AsFd, path: &Path) -> io::Result<OwnedFd> {
+fn open_directory(start: impl AsFd, path: &Path) -> io::Result<OwnedFd> {
     Ok(openat(
         start,
         path,
@@ -39,7 +39,7 @@ fn make_one(start: impl AsFd, path: &Path, sharing: Sharing) -> io::Result<()> {
     }
 }
 
-/// Makes `path` and the folders above it. Fails with [`ErrorKind::NotFound`] if one is removed meanwhile.
+/// Makes `path` and the directories above it. Fails with [`ErrorKind::NotFound`] if one is removed meanwhile.
 pub(super) fn make(path: &Path, sharing: Sharing) -> io::Result<()> {
     match make_one(AT_FDCWD, path, sharing) {
         Err(error) if error.kind() == ErrorKind::NotFound => {}
@@ -47,22 +47,22 @@ pub(super) fn make(path: &Path, sharing: Sharing) -> io::Result<()> {
     }
     let ancestors: Vec<_> = path
         .ancestors()
-        .filter(|folder| !folder.as_os_str().is_empty())
+        .filter(|directory| !directory.as_os_str().is_empty())
         .collect();
-    let missing = ancestors.partition_point(|folder| !folder.is_dir());
-    let mut folder = open_folder(
+    let missing = ancestors.partition_point(|directory| !directory.is_dir());
+    let mut directory = open_directory(
         AT_FDCWD,
         ancestors.get(missing).copied().unwrap_or(Path::new(".")),
     )?;
     for next in ancestors[..missing].iter().rev() {
         let name = Path::new(next.file_name().ok_or(ErrorKind::NotFound)?);
-        make_one(&folder, name, sharing)?;
-        folder = open_folder(&folder, name)?;
+        make_one(&directory, name, sharing)?;
+        directory = open_directory(&directory, name)?;
     }
     Ok(())
 }
 
-/// Removes the empty folders above the file `name` in `root`, except for the first `kept` steps of it.
+/// Removes the empty directories above the file `name` in `root`, except for the first `kept` steps of it.
 pub(crate) fn remove_empty_above(root: &Path, name: &[u8], kept: usize) {
     const STEPS_PER_START: usize = 32;
     let mut ends: Vec<_> = memchr_iter(b'/', name).collect();
@@ -70,7 +70,7 @@ pub(crate) fn remove_empty_above(root: &Path, name: &[u8], kept: usize) {
         let first = ends.len().saturating_sub(STEPS_PER_START).max(kept);
         let start_len = ends[..first].last().map_or(0, |end| end + 1);
         let batch = ends.split_off(first);
-        let start = match open_folder(AT_FDCWD, &root.join(text::as_path(&name[..start_len]))) {
+        let start = match open_directory(AT_FDCWD, &root.join(text::as_path(&name[..start_len]))) {
             Ok(start) => start,
             Err(error) if file::is_absent(&error) => continue,
             Err(_) => return,
