@@ -1,9 +1,10 @@
-//! Whether some commits lead to another, as a fast-forward must.
+//! Whether one commit is an ancestor of others, as in a fast-forward check.
 //!
-//! Every answer is exact. "Yes" needs a path of parents. "No" needs every path from the tips to
-//! have ended, or to have reached an ancestor of the target, from which there is no way back up.
-//! Paths that enter the commit-graph are left to a [`GraphWalk`], which goes by generation numbers.
-//! Dates only choose which commit is read next, so a wrong clock costs time and nothing else.
+//! Every answer is exact. "Yes" needs a path of parents from a tip to the target. "No" needs every
+//! path from the tips to have ended, or to have reached a proper ancestor of the target, from which
+//! the target cannot be reached. Paths that enter the commit-graph are left to a [`GraphWalk`],
+//! which uses generation numbers. Commit dates only choose which commit is read next, so a wrong
+//! date costs time and nothing else.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -11,6 +12,7 @@ use std::collections::BinaryHeap;
 use foldhash::{HashMap, HashSet};
 
 use super::Commits;
+use super::damage::OnDamage;
 use super::graph_walk::GraphWalk;
 use crate::error::Result;
 use crate::store::{ObjectMap, ObjectNumber, ObjectSet};
@@ -19,16 +21,19 @@ use crate::store::{ObjectMap, ObjectNumber, ObjectSet};
 pub(super) type Questions = u128;
 const QUESTIONS_PER_WALK: usize = Questions::BITS as usize;
 
-/// After so many steps on one side the other gets a turn, whatever the dates say.
+/// After this many steps on one side of the search, the other side gets a turn whatever the dates
+/// say.
 const MAX_STEPS_IN_A_ROW: u32 = 8;
 
-/// Looking at this many queued commits costs a small part of what reading one does.
+/// How many queued commits may be reviewed for each step of the search. Reviewing this many costs a
+/// small part of what reading one commit does.
 const REVIEWED_PER_STEP: usize = 32;
 
-/// For more targets than this, one walk of all history is cheaper than many walks that may stop early.
+/// For more targets than this, one walk of all history is cheaper than many walks that may stop
+/// early.
 const MAX_TARGETS_TO_RULE_OUT: usize = 8 * QUESTIONS_PER_WALK;
 
-/// Whether `target` is one of `tips`, or an ancestor of one.
+/// The question whether a target commit is one of some tips, or an ancestor of one of them.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct AncestryQuestion {
     tips: Vec<ObjectNumber>,
@@ -36,45 +41,49 @@ pub struct AncestryQuestion {
 }
 
 impl AncestryQuestion {
+    /// Asks whether `target` is reachable from any of `tips`. All must be commits.
     pub fn new(tips: Vec<ObjectNumber>, target: ObjectNumber) -> Self {
         Self { tips, target }
     }
 }
 
-/// The answer to each of `questions`. Ask them all at once: they share the walk.
+/// The answer to each of `questions`, in order. Ask them all at once, since they share walks.
+///
+/// A missing commit ends its path, but a corrupt commit on a path from the tips is an error.
 pub fn are_ancestors(
     commits: &mut Commits<'_>,
     questions: &[AncestryQuestion],
 ) -> Result<Vec<bool>> {
     let mut distinct = Vec::new();
-    let mut places = HashMap::default();
+    let mut index_of = HashMap::default();
     for question in questions {
-        if !places.contains_key(question) {
-            places.insert(question, distinct.len());
+        if !index_of.contains_key(question) {
+            index_of.insert(question, distinct.len());
             distinct.push(question);
         }
     }
+
     commits.expect_short_walks(distinct.len());
     let mut answers = Vec::new();
     for group in distinct.chunks(QUESTIONS_PER_WALK) {
         let targets: Vec<_> = group.iter().map(|question| question.target).collect();
         let mut tips = Vec::new();
-        for (number, question) in group.iter().enumerate() {
-            tips.extend(question.tips.iter().map(|&tip| (tip, 1 << number)));
+        for (index, question) in group.iter().enumerate() {
+            tips.extend(question.tips.iter().map(|&tip| (tip, 1 << index)));
         }
         answers.extend(with_fallback(|walk| {
-            Search::new(commits, &targets, Damage::Fails, walk).run(&tips)
+            AncestrySearch::new(commits, &targets, OnDamage::Fail, walk).run(&tips)
         })?);
     }
     Ok(questions
         .iter()
-        .map(|question| answers[places[question]])
+        .map(|question| answers[index_of[question]])
         .collect())
 }
 
-/// Those of `targets` that none of `tips` reaches. A wrong clock cannot change the answer.
+/// Those of `targets` that none of `tips` reaches. Wrong commit dates cannot change the answer.
 ///
-/// A commit that is lost or corrupt vouches for nothing below it, and is no error.
+/// A missing or corrupt commit is not an error, but nothing counts as reachable through it.
 pub fn unreachable_from(
     commits: &mut Commits<'_>,
     tips: &[ObjectNumber],
@@ -88,6 +97,7 @@ pub fn unreachable_from(
         .filter(|&target| !tip_set.contains(target))
         .collect();
     let marked_tips: Vec<_> = tips.iter().map(|&tip| (tip, Questions::MAX)).collect();
+
     let mut answers = Vec::new();
     while answers.len() < sought.len() {
         let rest = &sought[answers.len()..];
@@ -98,11 +108,13 @@ pub fn unreachable_from(
             MAX_TARGETS_TO_RULE_OUT
         };
         if rest.len() > max_targets {
-            answers.extend(with_fallback(|walk| sweep(commits, tips, rest, walk))?);
+            answers.extend(with_fallback(|walk| {
+                walk_from_tips(commits, tips, rest, walk)
+            })?);
         } else {
             let group = &rest[..rest.len().min(QUESTIONS_PER_WALK)];
             answers.extend(with_fallback(|walk| {
-                Search::new(commits, group, Damage::EndsPath, walk).run(&marked_tips)
+                AncestrySearch::new(commits, group, OnDamage::Skip, walk).run(&marked_tips)
             })?);
         }
     }
@@ -114,7 +126,8 @@ pub fn unreachable_from(
         .collect())
 }
 
-/// Whether each target is reached. `None` if that was left to generation numbers that cannot be used.
+/// Whether each target is reached, or `None` if the walk relied on generation numbers that turned
+/// out to be unusable.
 type Answers = Option<Vec<bool>>;
 
 /// Runs `search` with the commit-graph's generation numbers, and if need be once more without.
@@ -126,7 +139,7 @@ fn with_fallback(mut search: impl FnMut(GraphWalk) -> Result<Answers>) -> Result
 }
 
 /// Walks down from `tips` alone, until all `targets` are found or history runs out.
-fn sweep(
+fn walk_from_tips(
     commits: &mut Commits<'_>,
     tips: &[ObjectNumber],
     targets: &[ObjectNumber],
@@ -134,23 +147,24 @@ fn sweep(
 ) -> Result<Answers> {
     let mut unfound: HashSet<ObjectNumber> = targets.iter().copied().collect();
     let seen = ObjectSet::new(commits.store());
-    let mut queue = Queue::default();
+    let mut queue = StableDateQueue::default();
     let mut met = tips.to_vec();
     while !unfound.is_empty() {
-        for slot in met.drain(..) {
-            if !seen.insert(slot) {
+        for commit in met.drain(..) {
+            if !seen.insert(commit) {
                 continue;
             }
-            unfound.remove(&slot);
-            if !graph_walk.enter(commits, slot, 1)
-                && let Some(commit) = commits.get_if_sound(slot)?
+            unfound.remove(&commit);
+            if !graph_walk.enter(commits, commit, 1)
+                && let Some(parsed) = commits.get_if_intact(commit)?
             {
-                queue.push(commit.time, slot);
+                queue.push(parsed.time, commit);
             }
         }
-        let Some(slot) = queue.pop() else { break };
-        met.extend_from_slice(&commits.get(slot)?.parents);
+        let Some(commit) = queue.pop() else { break };
+        met.extend_from_slice(&commits.get(commit)?.parents);
     }
+
     let mut answers: Vec<_> = targets
         .iter()
         .map(|target| !unfound.contains(target))
@@ -162,52 +176,46 @@ fn sweep(
     let Some(reached) = graph_walk.finish(commits, &asked) else {
         return Ok(None);
     };
-    for number in reached {
-        answers[number] = true;
+    for index in reached {
+        answers[index] = true;
     }
     Ok(Some(answers))
 }
 
-/// What a corrupt commit below the tips does.
-#[derive(Clone, Copy)]
-enum Damage {
-    Fails,
-    EndsPath,
-}
-
-/// What is known of one commit.
+/// What the search knows about one commit.
 #[derive(Default)]
-struct Marks {
-    /// The questions whose tips reach it.
+struct AncestryMarks {
+    /// The questions whose tips reach the commit.
     reached: Questions,
-    /// The questions whose target descends from it. For those it is a dead end.
+    /// The questions whose target descends from the commit. For these it is uninteresting.
     ruled_out: Questions,
     is_in_tips_queue: bool,
     is_in_targets_queue: bool,
 }
 
-fn marks_of(all: &mut ObjectMap<Marks>, slot: ObjectNumber) -> &mut Marks {
-    if !all.contains(slot) {
-        all.add(slot, Marks::default());
+fn marks_of(all: &mut ObjectMap<AncestryMarks>, commit: ObjectNumber) -> &mut AncestryMarks {
+    if !all.contains(commit) {
+        all.add(commit, AncestryMarks::default());
     }
-    all.get_mut(slot).expect("it has just been added")
+    all.get_mut(commit).expect("it has just been added")
 }
 
-/// Newest first. Commits of one date go in the order met, so that no line of history runs far ahead.
+/// Commits to visit, newest first. Commits with the same date come in the order in which they were
+/// pushed, so that no line of history runs far ahead of the others.
 #[derive(Default)]
-struct Queue {
+struct StableDateQueue {
     heap: BinaryHeap<(u64, Reverse<usize>, ObjectNumber)>,
     pushed: usize,
 }
 
-impl Queue {
-    fn push(&mut self, time: u64, slot: ObjectNumber) {
-        self.heap.push((time, Reverse(self.pushed), slot));
+impl StableDateQueue {
+    fn push(&mut self, time: u64, commit: ObjectNumber) {
+        self.heap.push((time, Reverse(self.pushed), commit));
         self.pushed += 1;
     }
 
     fn pop(&mut self) -> Option<ObjectNumber> {
-        self.heap.pop().map(|(_, _, slot)| slot)
+        self.heap.pop().map(|(_, _, commit)| commit)
     }
 
     fn newest_time(&self) -> Option<u64> {
@@ -216,52 +224,54 @@ impl Queue {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Side {
+enum WalkSide {
     Tips,
     Targets,
 }
 
-/// Walks down from the tips to find the targets, and down from the targets to find dead ends.
-struct Search<'w, 's> {
+/// A search from two sides. It walks down from the tips to find the targets, and down from the
+/// targets to mark the commits that cannot lead to them.
+struct AncestrySearch<'w, 's> {
     commits: &'w mut Commits<'s>,
     targets: &'w [ObjectNumber],
     /// For each target, the questions about it.
     asked: HashMap<ObjectNumber, Questions>,
-    marks: ObjectMap<Marks>,
-    damage: Damage,
+    marks: ObjectMap<AncestryMarks>,
+    /// Applies to a corrupt commit below the tips. A missing commit is always skipped.
+    on_damage: OnDamage,
     graph_walk: GraphWalk,
     /// The commits whose parents have yet to get their `reached` marks.
-    tips_queue: Queue,
-    /// The same for the `ruled_out` marks.
-    targets_queue: Queue,
+    tips_queue: StableDateQueue,
+    /// The commits whose parents have yet to get their `ruled_out` marks.
+    targets_queue: StableDateQueue,
     /// The questions that may yet find their target outside the commit-graph.
     open: Questions,
     /// The questions whose answer is yes.
     found: Questions,
 }
 
-impl<'w, 's> Search<'w, 's> {
+impl<'w, 's> AncestrySearch<'w, 's> {
     fn new(
         commits: &'w mut Commits<'s>,
         targets: &'w [ObjectNumber],
-        damage: Damage,
+        on_damage: OnDamage,
         graph_walk: GraphWalk,
     ) -> Self {
         let mut asked = HashMap::<ObjectNumber, Questions>::default();
         let mut open = 0;
-        for (number, &target) in targets.iter().enumerate() {
-            *asked.entry(target).or_default() |= 1 << number;
-            open |= 1 << number;
+        for (index, &target) in targets.iter().enumerate() {
+            *asked.entry(target).or_default() |= 1 << index;
+            open |= 1 << index;
         }
         Self {
             commits,
             targets,
             asked,
             marks: ObjectMap::new(),
-            damage,
+            on_damage,
             graph_walk,
-            tips_queue: Queue::default(),
-            targets_queue: Queue::default(),
+            tips_queue: StableDateQueue::default(),
+            targets_queue: StableDateQueue::default(),
             open,
             found: 0,
         }
@@ -272,40 +282,43 @@ impl<'w, 's> Search<'w, 's> {
             self.reach(tip, questions)?;
         }
         self.walk_both_sides()?;
+
         let mut found = self.found;
         let mut unfound = Vec::new();
-        for (number, &target) in self.targets.iter().enumerate() {
-            unfound.push((target, 1 << number & !found));
+        for (index, &target) in self.targets.iter().enumerate() {
+            unfound.push((target, (1 << index) & !found));
         }
         let Some(reached) = self.graph_walk.finish(self.commits, &unfound) else {
             return Ok(None);
         };
-        for number in reached {
-            found |= 1 << number;
+        for index in reached {
+            found |= 1 << index;
         }
         Ok(Some(
             (0..self.targets.len())
-                .map(|number| found & 1 << number != 0)
+                .map(|index| found & (1 << index) != 0)
                 .collect(),
         ))
     }
 
     fn walk_both_sides(&mut self) -> Result<()> {
-        for (number, &target) in self.targets.iter().enumerate() {
-            self.rule_out_parents(target, 1 << number);
+        for (index, &target) in self.targets.iter().enumerate() {
+            self.rule_out_parents(target, 1 << index);
         }
-        let mut side = Side::Targets;
+
+        let mut side = WalkSide::Targets;
         let mut steps_in_a_row = 0;
         let mut steps_to_review = 0;
         loop {
-            // A review looks at the whole queue, so the longer that is, the more seldom it comes.
+            // A review reads the whole queue, so a longer queue is reviewed less often.
             if steps_to_review == 0 || self.tips_queue.heap.is_empty() {
-                self.close_hopeless();
+                self.close_exhausted();
                 steps_to_review = self.tips_queue.heap.len().div_ceil(REVIEWED_PER_STEP);
             }
             if self.open == 0 {
                 return Ok(());
             }
+
             let next = self.next_side(side, steps_in_a_row);
             steps_in_a_row = if next == side {
                 steps_in_a_row.saturating_add(1)
@@ -314,92 +327,99 @@ impl<'w, 's> Search<'w, 's> {
             };
             side = next;
             match side {
-                Side::Tips => self.step_below_tips()?,
-                Side::Targets => self.step_below_targets(),
+                WalkSide::Tips => self.step_below_tips()?,
+                WalkSide::Targets => self.step_below_targets(),
             }
             steps_to_review -= 1;
         }
     }
 
     /// The side with the newer commit goes first, so that the two meet where their histories do.
-    fn next_side(&self, last: Side, steps_in_a_row: u32) -> Side {
+    fn next_side(&self, last: WalkSide, steps_in_a_row: u32) -> WalkSide {
         let (Some(tips), Some(targets)) = (
             self.tips_queue.newest_time(),
             self.targets_queue.newest_time(),
         ) else {
-            return Side::Tips;
+            return WalkSide::Tips;
         };
         if tips == targets || steps_in_a_row >= MAX_STEPS_IN_A_ROW {
-            return if last == Side::Tips {
-                Side::Targets
+            return if last == WalkSide::Tips {
+                WalkSide::Targets
             } else {
-                Side::Tips
+                WalkSide::Tips
             };
         }
         if tips > targets {
-            Side::Tips
+            WalkSide::Tips
         } else {
-            Side::Targets
+            WalkSide::Targets
         }
     }
 
-    /// Closes the questions that have only dead ends left.
-    fn close_hopeless(&mut self) {
-        let mut hopeful = 0;
-        for &(_, _, slot) in &self.tips_queue.heap {
-            let marks = marks_of(&mut self.marks, slot);
-            hopeful |= marks.reached & !marks.ruled_out;
+    /// Reviews the queue, and closes each question for which it holds only uninteresting commits.
+    fn close_exhausted(&mut self) {
+        let mut still_possible = 0;
+        for &(_, _, commit) in &self.tips_queue.heap {
+            let marks = marks_of(&mut self.marks, commit);
+            still_possible |= marks.reached & !marks.ruled_out;
         }
-        self.open &= hopeful;
+        self.open &= still_possible;
     }
 
     fn step_below_tips(&mut self) -> Result<()> {
-        let Some(slot) = self.tips_queue.pop() else {
+        let Some(commit) = self.tips_queue.pop() else {
             return Ok(());
         };
-        let marks = marks_of(&mut self.marks, slot);
+        let marks = marks_of(&mut self.marks, commit);
         marks.is_in_tips_queue = false;
         let questions = marks.reached & !marks.ruled_out & self.open;
-        for &parent in self.commits.get(slot)?.parents.iter() {
+        for &parent in self.commits.get(commit)?.parents.iter() {
             self.reach(parent, questions)?;
         }
         Ok(())
     }
 
-    fn reach(&mut self, slot: ObjectNumber, questions: Questions) -> Result<()> {
-        if let Some(&asked) = self.asked.get(&slot) {
+    /// Records that the tips of `questions` reach `commit`, and queues the commit if that is news.
+    fn reach(&mut self, commit: ObjectNumber, questions: Questions) -> Result<()> {
+        if let Some(&asked) = self.asked.get(&commit) {
             self.found |= asked & questions;
             self.open &= !self.found;
         }
-        let marks = marks_of(&mut self.marks, slot);
-        let news = questions & self.open & !marks.reached & !marks.ruled_out;
-        marks.reached |= news;
-        if news == 0 || marks.is_in_tips_queue || self.graph_walk.enter(self.commits, slot, news) {
+        let marks = marks_of(&mut self.marks, commit);
+        let new_questions = questions & self.open & !marks.reached & !marks.ruled_out;
+        marks.reached |= new_questions;
+        if new_questions == 0 || marks.is_in_tips_queue {
             return Ok(());
         }
-        let commit = match self.damage {
-            Damage::Fails => self.commits.get_if_present(slot)?,
-            Damage::EndsPath => self.commits.get_if_sound(slot)?,
+        if self.graph_walk.enter(self.commits, commit, new_questions) {
+            return Ok(());
+        }
+
+        let parsed = match self.on_damage {
+            OnDamage::Fail => self.commits.get_if_present(commit)?,
+            OnDamage::Skip => self.commits.get_if_intact(commit)?,
         };
-        if let Some(commit) = commit {
+        if let Some(parsed) = parsed {
             marks.is_in_tips_queue = true;
-            self.tips_queue.push(commit.time, slot);
+            self.tips_queue.push(parsed.time, commit);
         }
         Ok(())
     }
 
     fn step_below_targets(&mut self) {
-        let Some(slot) = self.targets_queue.pop() else {
+        let Some(commit) = self.targets_queue.pop() else {
             return;
         };
-        let marks = marks_of(&mut self.marks, slot);
+        let marks = marks_of(&mut self.marks, commit);
         marks.is_in_targets_queue = false;
         let questions = marks.ruled_out;
-        self.rule_out_parents(slot, questions);
+        self.rule_out_parents(commit, questions);
     }
 
-    /// This side only saves work, so a commit that cannot be read just ends it. So does the
-    /// commit-graph, whose generation numbers rule out all that this would.
+    /// Marks the parents of `child` as uninteresting for `questions`.
+    ///
+    /// This side of the search only saves work, so it simply stops at an unreadable commit. It also
+    /// stops at the commit-graph, whose generation numbers rule out all that it would.
     fn rule_out_parents(&mut self, child: ObjectNumber, questions: Questions) {
         let mut pending = Vec::new();
         let mut next = Some((child, questions));
@@ -408,32 +428,37 @@ impl<'w, 's> Search<'w, 's> {
                 && let Ok(child) = self.commits.get(child)
             {
                 for &parent in child.parents.iter() {
-                    pending.extend(self.rule_out(parent, questions));
+                    if let Some(urgent) = self.rule_out(parent, questions) {
+                        pending.push(urgent);
+                    }
                 }
             }
             next = pending.pop();
         }
     }
 
-    /// Returns the commit and its new marks if its parents must get them at once: the walk from
-    /// the tips has passed here already, and at the same pace it would never be caught.
+    /// Marks `commit` as uninteresting for `questions`.
+    ///
+    /// Returns the commit and its new marks if its parents must get those marks at once. That is so
+    /// if the walk from the tips has already passed the commit, since marks that moved at the same
+    /// speed as that walk would never catch up with it.
     fn rule_out(
         &mut self,
-        slot: ObjectNumber,
+        commit: ObjectNumber,
         questions: Questions,
     ) -> Option<(ObjectNumber, Questions)> {
-        let marks = marks_of(&mut self.marks, slot);
-        let news = questions & self.open & !marks.ruled_out;
-        marks.ruled_out |= news;
-        if news & marks.reached != 0 && !marks.is_in_tips_queue {
-            return Some((slot, news));
+        let marks = marks_of(&mut self.marks, commit);
+        let new_questions = questions & self.open & !marks.ruled_out;
+        marks.ruled_out |= new_questions;
+        if new_questions & marks.reached != 0 && !marks.is_in_tips_queue {
+            return Some((commit, new_questions));
         }
-        if news != 0
+        if new_questions != 0
             && !marks.is_in_targets_queue
-            && let Ok(commit) = self.commits.get(slot)
+            && let Ok(parsed) = self.commits.get(commit)
         {
             marks.is_in_targets_queue = true;
-            self.targets_queue.push(commit.time, slot);
+            self.targets_queue.push(parsed.time, commit);
         }
         None
     }

@@ -1,65 +1,69 @@
-//! Reachability bitmaps, translated from their own numbering into slots.
+//! Reachability bitmaps, with their bits translated into object numbers.
 //!
-//! One wrong bit in a bitmap, or in the multi-pack index that numbers its bits, would drop an object
-//! without a sign. So both are checked whole before use, and a job too small to repay that does without.
+//! One wrong bit in a bitmap, or in the MIDX that gives the bits their order, would silently drop
+//! an object from a pack. So the checksums of both are verified before use, and a request that is
+//! too small to repay the verification does without bitmaps.
 
 use std::path::Path;
 
 use foldhash::{HashMap, HashSet};
 
 use super::Commits;
-use super::range::DateQueue;
+use super::date_queue::DateQueue;
 use crate::error::{Error, Result};
 use crate::format::bitmap::BitmapFile;
 use crate::format::multi_index::MultiIndex;
 use crate::hash::ObjectId;
 use crate::mapped::Mapped;
 use crate::object::Kind;
-use crate::store::{ObjectNumber, ObjectSet, ObjectStore, Route};
+use crate::store::{LookupIndex, ObjectNumber, ObjectSet, ObjectStore};
 use crate::trace::warn;
 
-/// Checking this much of a file takes about as long as walking one commit and its trees.
+/// Checksumming this many bytes takes about as long as walking one commit and its trees.
 const BYTES_PER_COMMIT: u64 = 64 << 10;
 
+/// The verified reachability bitmaps of one pack or one MIDX.
 pub(crate) struct Bitmaps<'s> {
     store: &'s ObjectStore,
-    route: &'s Route,
-    /// One for a pack, or one for each layer of a multi-pack index from the oldest on.
+    /// The pack index or MIDX that the bitmaps belong to.
+    index: &'s LookupIndex,
+    /// One file for a pack, or one for each layer of a MIDX, oldest first.
     files: Vec<BitmapFile>,
-    stretches: Vec<Stretch>,
+    /// The translation of all bits into object numbers, in bit order.
+    runs: Vec<BitRun>,
     bit_count: u32,
-    /// The file and entry of each commit that has a bitmap.
+    /// For each commit that has a bitmap: the index in `files`, and the entry in that file.
     entries: HashMap<ObjectNumber, (usize, usize)>,
 }
 
-/// Consecutive bits that stand for consecutive slots.
-struct Stretch {
+/// Consecutive bits that stand for consecutive object numbers, starting at `first`.
+struct BitRun {
     bits: std::ops::Range<u32>,
     first: ObjectNumber,
 }
 
-fn unsound() -> Error {
+fn index_mismatch() -> Error {
     Error::corrupt("it does not fit its index")
 }
 
-/// How many bytes opening the bitmaps of `route` has to check.
-fn bytes_to_check(store: &ObjectStore, route: &Route) -> u64 {
+/// How many bytes opening the bitmaps of `index` has to check.
+fn bytes_to_check(store: &ObjectStore, index: &LookupIndex) -> u64 {
     let size = |path: &Path| path.metadata().map_or(0, |metadata| metadata.len());
-    match route {
-        Route::Pack(number) => size(
+    match index {
+        LookupIndex::Pack(number) => size(
             &store.catalog.packs[*number]
                 .index_path
                 .with_extension("bitmap"),
         ),
-        Route::Multi(layers) => layers
+        LookupIndex::Midx(layers) => layers
             .iter()
             .map(|(layer, _)| layer.size() as u64 + size(&layer.bitmap_path))
             .sum(),
     }
 }
 
-/// Whether a walk down from `wants` ends in the history of `haves` within `budget` commits. It goes
-/// by dates and may be wrong, which costs only speed.
+/// Whether a walk down from `wants` reaches the history of `haves` within `budget` commits. The
+/// estimate relies on commit dates and may be wrong, which costs only speed.
 fn is_short_walk(
     commits: &mut Commits<'_>,
     wants: &[ObjectNumber],
@@ -67,53 +71,59 @@ fn is_short_walk(
     budget: usize,
 ) -> Result<bool> {
     let mut queue = DateQueue::default();
-    let mut met = HashSet::default();
-    let mut open: HashSet<ObjectNumber> = wants.iter().copied().collect();
+    let mut seen = HashSet::default();
+    let mut interesting: HashSet<ObjectNumber> = wants.iter().copied().collect();
     for have in haves {
-        open.remove(have);
+        interesting.remove(have);
     }
-    if open.len() > budget {
+    if interesting.len() > budget {
         return Ok(false);
     }
+
     for &tip in wants.iter().chain(haves) {
-        if met.insert(tip) {
+        if seen.insert(tip) {
             queue.push(commits.get(tip)?.time, tip);
         }
     }
+
     for _ in 0..budget {
-        if open.is_empty() {
+        if interesting.is_empty() {
             break;
         }
-        let Some((_, slot)) = queue.pop() else { break };
-        let is_wanted = open.remove(&slot);
-        let parents = commits.get(slot)?.parents;
+        let Some((_, commit)) = queue.pop() else {
+            break;
+        };
+        let is_wanted = interesting.remove(&commit);
+        let parents = commits.get(commit)?.parents;
         if is_wanted && parents.is_empty() {
             // All of a root commit's tree is new to the peer, and it may be of any size.
             return Ok(false);
         }
         for &parent in parents.iter() {
-            let is_new = met.insert(parent);
+            let is_new = seen.insert(parent);
             if is_new {
                 queue.push(commits.get(parent)?.time, parent);
             }
             if !is_wanted {
-                open.remove(&parent);
+                interesting.remove(&parent);
             } else if is_new {
-                open.insert(parent);
+                interesting.insert(parent);
             }
         }
     }
-    Ok(open.is_empty())
+    Ok(interesting.is_empty())
 }
 
 impl<'s> Bitmaps<'s> {
-    /// How many commits can be walked in the time that opening them takes. `None` if there are none.
+    /// How many commits can be walked in the time that opening the bitmaps takes, or `None` if the
+    /// store has no bitmaps.
     pub(crate) fn cost_in_commits(store: &ObjectStore) -> Option<usize> {
-        let route = store.catalog.bitmapped_route()?;
-        Some((bytes_to_check(store, route) / BYTES_PER_COMMIT) as usize)
+        let index = store.catalog.bitmapped_index()?;
+        Some((bytes_to_check(store, index) / BYTES_PER_COMMIT) as usize)
     }
 
-    /// Whether there are bitmaps, and selecting the commits from `haves` to `wants` would repay their check.
+    /// Whether the store has bitmaps, and the walk from `wants` down to `haves` is long enough to
+    /// repay verifying them.
     pub(crate) fn are_worth_opening(
         commits: &mut Commits<'_>,
         wants: &[ObjectNumber],
@@ -127,33 +137,37 @@ impl<'s> Bitmaps<'s> {
         if budget < MIN_BUDGET || (haves.is_empty() && !wants.is_empty()) {
             return true;
         }
-        // An error is left for the real walk, which may not need the commit that has it.
+        // Errors are left for the real walk to report, since it may not need the unreadable commit.
         !is_short_walk(commits, wants, haves, budget).unwrap_or(false)
     }
 
-    /// `None` if there are none that can be used.
+    /// Opens and verifies the store's bitmaps. Returns `None` if there are none, or, with a
+    /// warning, if they are unusable.
     pub(crate) fn open(store: &'s ObjectStore) -> Option<Self> {
-        let route = store.catalog.bitmapped_route()?;
+        let index = store.catalog.bitmapped_index()?;
         let mut bitmaps = Self {
             store,
-            route,
+            index,
             files: Vec::new(),
-            stretches: Vec::new(),
+            runs: Vec::new(),
             bit_count: 0,
             entries: HashMap::default(),
         };
-        bitmaps
-            .load()
-            .inspect_err(|error| warn(format_args!("ignoring the bitmap: {error}")))
-            .ok()?;
-        (!bitmaps.files.is_empty()).then_some(bitmaps)
+        if let Err(error) = bitmaps.load() {
+            warn(format_args!("ignoring the bitmap: {error}"));
+            return None;
+        }
+        if bitmaps.files.is_empty() {
+            return None;
+        }
+        Some(bitmaps)
     }
 
     fn load(&mut self) -> Result<()> {
         let catalog = &self.store.catalog;
         let hash = self.store.hash();
-        match self.route {
-            Route::Pack(number) => {
+        match self.index {
+            LookupIndex::Pack(number) => {
                 let pack = &catalog.packs[*number];
                 let Some(file) = Mapped::open(&pack.index_path.with_extension("bitmap"))? else {
                     return Ok(());
@@ -164,9 +178,9 @@ impl<'s> Bitmaps<'s> {
                     pack.checksum(),
                     pack.count(),
                 )?);
-                self.add_stretch(pack.count(), catalog.number_of(*number, 0));
+                self.add_run(pack.count(), catalog.number_of(*number, 0));
             }
-            Route::Multi(layers) => {
+            LookupIndex::Midx(layers) => {
                 for (layer, pack_numbers) in layers {
                     let Some(file) = Mapped::open(&layer.bitmap_path)? else {
                         break;
@@ -182,162 +196,197 @@ impl<'s> Bitmaps<'s> {
                         layer.checksum.as_bytes(),
                         layer.count(),
                     )?);
-                    self.add_layer(layer, pack_numbers).ok_or_else(unsound)?;
+                    self.add_layer(layer, pack_numbers)
+                        .ok_or_else(index_mismatch)?;
                 }
             }
         }
+
         for (file_number, file) in self.files.iter().enumerate() {
-            for (entry, row) in file.commit_rows().enumerate() {
-                let slot = self
-                    .id_of_row(row)
+            for (entry, index_position) in file.commit_rows().enumerate() {
+                let commit = self
+                    .id_at(index_position)
                     .and_then(|id| catalog.find(&id))
-                    .ok_or_else(unsound)?;
-                self.entries.insert(slot, (file_number, entry));
+                    .ok_or_else(index_mismatch)?;
+                self.entries.insert(commit, (file_number, entry));
             }
         }
         Ok(())
     }
 
-    fn add_stretch(&mut self, len: u32, first: ObjectNumber) {
+    /// Maps the next `len` bits to the object numbers from `first` on.
+    fn add_run(&mut self, len: u32, first: ObjectNumber) {
         let start = self.bit_count;
         self.bit_count += len;
-        match self.stretches.last_mut() {
+        match self.runs.last_mut() {
             Some(last) if last.first.0 + last.bits.len() as u32 == first.0 => {
                 last.bits.end = self.bit_count
             }
-            _ => self.stretches.push(Stretch {
+            _ => self.runs.push(BitRun {
                 bits: start..self.bit_count,
                 first,
             }),
         }
     }
 
-    /// A layer's bits go through its packs one by one, leaving out copies that count elsewhere.
+    /// Maps the bits of a MIDX layer. They go through the layer's packs one by one, in offset
+    /// order, and skip each duplicate for which the MIDX chose another pack's copy.
     fn add_layer(&mut self, layer: &MultiIndex, pack_numbers: &[usize]) -> Option<()> {
         let catalog = &self.store.catalog;
         let earlier = self.bit_count;
         let locate = |bit: u32| {
-            let row = layer.row_of_bit(bit, earlier)?;
+            let index_position = layer.row_of_bit(bit, earlier)?;
             Some((
-                *pack_numbers.get(layer.pack_number(row))?,
-                layer.offset(row)?,
+                *pack_numbers.get(layer.pack_number(index_position))?,
+                layer.offset(index_position)?,
             ))
         };
+
         while self.bit_count - earlier < layer.count() {
             let bit = self.bit_count - earlier;
             let (number, offset) = locate(bit)?;
             let pack = &catalog.packs[number];
             let position = pack.position_at(offset)?;
-            // If a later bit is as far along in the pack, nothing between was left out.
-            let unbroken = |len: u32| {
+
+            // If the bit `n` bits further on stands for the entry `n` positions further on, no
+            // entry between them was skipped. Double the run's length while that holds.
+            let is_consecutive = |len: u32| {
                 position + len <= pack.count()
                     && locate(bit + len - 1) == Some((number, pack.offset(position + len - 1)))
             };
             let mut len = 1;
-            while unbroken(2 * len) {
+            while is_consecutive(2 * len) {
                 len *= 2;
             }
-            self.add_stretch(len, catalog.number_of(number, position));
+            self.add_run(len, catalog.number_of(number, position));
         }
         Some(())
     }
 
-    /// Rows are counted across the layers.
-    fn id_of_row(&self, mut row: u32) -> Option<ObjectId> {
-        match self.route {
-            Route::Pack(number) => Some(&self.store.catalog.packs[*number].index)
-                .filter(|index| row < index.count())
-                .map(|index| index.id(row)),
-            Route::Multi(layers) => layers.iter().find_map(|(layer, _)| {
-                let found = (row < layer.count()).then(|| layer.id(row));
-                row = row.wrapping_sub(layer.count());
-                found
-            }),
+    /// The id at an index position. In a MIDX, positions are counted across all layers.
+    fn id_at(&self, mut index_position: u32) -> Option<ObjectId> {
+        match self.index {
+            LookupIndex::Pack(number) => {
+                let index = &self.store.catalog.packs[*number].index;
+                if index_position < index.count() {
+                    return Some(index.id(index_position));
+                }
+            }
+            LookupIndex::Midx(layers) => {
+                for (layer, _) in layers {
+                    if index_position < layer.count() {
+                        return Some(layer.id(index_position));
+                    }
+                    index_position -= layer.count();
+                }
+            }
         }
+        None
     }
 
-    /// Adds to `set` the bits that `decode` produces. False if it fails.
+    /// Adds to `set` the objects whose bits `decode` sets. If `decode` fails, this adds nothing and
+    /// returns false.
     fn add_decoded(&self, set: &ObjectSet, decode: impl FnOnce(&mut [u64]) -> Option<()>) -> bool {
         let mut words = vec![0; self.bit_count.div_ceil(64) as usize];
-        let decoded = decode(&mut words).is_some();
-        for stretch in self.stretches.iter().filter(|_| decoded) {
-            set.add_bits(&words, stretch.bits.clone(), stretch.first);
+        if decode(&mut words).is_none() {
+            return false;
         }
-        decoded
+        for run in &self.runs {
+            set.add_bits(&words, run.bits.clone(), run.first);
+        }
+        true
     }
 
-    /// Every object of `kind` that the bitmaps cover.
+    /// Every object of type `kind` that the bitmaps cover.
     pub(crate) fn of_kind(&self, kind: Kind) -> Result<ObjectSet> {
         let set = ObjectSet::new(self.store);
         let decoded = self.add_decoded(&set, |words| {
-            self.files
-                .iter()
-                .try_for_each(|file| file.xor_kind(kind, words))
+            for file in &self.files {
+                file.xor_kind(kind, words)?;
+            }
+            Some(())
         });
-        decoded
-            .then_some(set)
-            .ok_or_else(|| unsound().within("the bitmap"))
+        if !decoded {
+            return Err(index_mismatch().within("the bitmap"));
+        }
+        Ok(set)
     }
 
-    /// The hash of the end of the object's path, where the bitmap records it.
-    pub(crate) fn name_hash(&self, slot: ObjectNumber) -> Option<u32> {
-        let id = self.store.id(slot);
-        match self.route {
-            Route::Pack(number) => {
+    /// The object's name hash, if the bitmap has a name-hash cache and covers the object.
+    pub(crate) fn name_hash(&self, object: ObjectNumber) -> Option<u32> {
+        let id = self.store.id(object);
+        match self.index {
+            LookupIndex::Pack(number) => {
                 self.files[0].name_hash(self.store.catalog.packs[*number].index.find(&id)?)
             }
-            Route::Multi(layers) => layers
+            LookupIndex::Midx(layers) => layers
                 .iter()
                 .zip(&self.files)
                 .find_map(|((layer, _), file)| file.name_hash(layer.find(&id)?)),
         }
     }
 
-    /// Walks down from `tips` as far as the first commits with bitmaps, and adds those
-    /// bitmaps to `covered`. Returns the commits that it does not cover, newest first.
+    /// Walks down from `tips` as far as the first commits that have bitmaps, and adds the objects
+    /// of those bitmaps to `covered`. Returns the walked commits that no bitmap covers, newest
+    /// first.
     ///
-    /// `held` is where to stop. Without it these are the peer's commits, which we may lack.
+    /// When walking from the wants, pass the `uninteresting` objects, at which the walk stops. When
+    /// walking from the haves, pass `None`. A missing commit is then skipped, since we may have
+    /// only a part of the peer's history.
     pub(crate) fn cover(
         &self,
         commits: &mut Commits<'_>,
         tips: &[ObjectNumber],
-        held: Option<&ObjectSet>,
+        uninteresting: Option<&ObjectSet>,
         covered: &ObjectSet,
     ) -> Result<Vec<ObjectNumber>> {
-        let is_open =
-            |slot| !covered.contains(slot) && !held.is_some_and(|held| held.contains(slot));
+        let needs_walk = |commit| {
+            !covered.contains(commit) && !uninteresting.is_some_and(|set| set.contains(commit))
+        };
         let queued = ObjectSet::new(self.store);
         let mut queue = DateQueue::default();
         let mut uncovered = Vec::new();
-        // Packs start with the newest commits, whose bitmaps make most others unnecessary.
+
+        // Take the tips that have bitmaps first, in pack order. Packs start with the newest
+        // commits, whose bitmaps make most others unnecessary.
         let mut next = tips.to_vec();
-        next.sort_unstable_by_key(|slot| (!self.entries.contains_key(slot), *slot));
+        next.sort_unstable_by_key(|tip| (!self.entries.contains_key(tip), *tip));
         loop {
-            for slot in next
-                .drain(..)
-                .filter(|&slot| is_open(slot) && queued.insert(slot))
-            {
-                let add = |&(file, entry): &(usize, usize)| {
-                    self.add_decoded(covered, |words| {
-                        self.files[file].xor_reachable(entry, words)
-                    })
+            for commit in next.drain(..) {
+                if !needs_walk(commit) || !queued.insert(commit) {
+                    continue;
+                }
+                if self.add_reachable(covered, commit) {
+                    continue;
+                }
+                let parsed = match uninteresting {
+                    Some(_) => Some(commits.get(commit)?),
+                    None => commits.get_if_present(commit)?,
                 };
-                if !self.entries.get(&slot).is_some_and(add) {
-                    let commit = if held.is_some() {
-                        Some(commits.get(slot)?)
-                    } else {
-                        commits.get_if_present(slot)?
-                    };
-                    commit.inspect(|commit| queue.push(commit.time, slot));
+                if let Some(parsed) = parsed {
+                    queue.push(parsed.time, commit);
                 }
             }
-            let Some((_, slot)) = queue.pop() else { break };
-            if is_open(slot) {
-                uncovered.push(slot);
-                next.extend_from_slice(&commits.get(slot)?.parents);
+
+            let Some((_, commit)) = queue.pop() else {
+                break;
+            };
+            if needs_walk(commit) {
+                uncovered.push(commit);
+                next.extend_from_slice(&commits.get(commit)?.parents);
             }
         }
-        uncovered.retain(|&slot| is_open(slot));
+
+        // A bitmap that was found later may cover commits that were walked earlier.
+        uncovered.retain(|&commit| needs_walk(commit));
         Ok(uncovered)
+    }
+
+    /// Adds all that `commit` reaches to `set`. Returns false if the commit has no usable bitmap.
+    fn add_reachable(&self, set: &ObjectSet, commit: ObjectNumber) -> bool {
+        let Some(&(file, entry)) = self.entries.get(&commit) else {
+            return false;
+        };
+        self.add_decoded(set, |words| self.files[file].xor_reachable(entry, words))
     }
 }

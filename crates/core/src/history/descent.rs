@@ -1,15 +1,15 @@
-//! A walk down from some tips that goes only as far as each question needs.
+//! A lazy walk down from some tips, which goes only as far as each query needs.
 
-use super::range::DateQueue;
+use super::date_queue::DateQueue;
 use super::{Commits, unless_damaged};
 use crate::error::Result;
 use crate::store::{ObjectNumber, ObjectSet, ObjectStore};
 
-/// It goes on from where it stopped, so all questions together visit each commit once.
-/// A commit that cannot be read is a dead end.
+/// Each query resumes the walk where the last one stopped, so all queries together visit each
+/// commit once. The parents of an unreadable commit are not followed.
 pub(crate) struct Descent {
     reached: ObjectSet,
-    /// Reached commits that must be read before they can join the queue.
+    /// Reached commits that have to be read, for their dates, before they can join the queue.
     undated: Vec<ObjectNumber>,
     queue: DateQueue,
     visited: usize,
@@ -27,11 +27,13 @@ impl Descent {
         descent
     }
 
-    pub(crate) fn has_reached(&self, slot: ObjectNumber) -> bool {
-        self.reached.contains(slot)
+    /// Whether the walk so far has found `commit` to be reachable.
+    pub(crate) fn has_reached(&self, commit: ObjectNumber) -> bool {
+        self.reached.contains(commit)
     }
 
-    /// False if history runs out first, or if the walk has visited `max_visited` commits in all.
+    /// Walks on until `target` is reached. Returns false if history runs out first, or once this
+    /// and all earlier calls together have visited `max_visited` commits.
     pub(crate) fn seek(
         &mut self,
         commits: &mut Commits<'_>,
@@ -39,24 +41,24 @@ impl Descent {
         max_visited: usize,
     ) -> Result<bool> {
         while !self.has_reached(target) && self.visited < max_visited {
-            while let Some(slot) = self.undated.pop() {
-                if let Some(commit) = unless_damaged(commits.get(slot))? {
-                    self.queue.push(commit.time, slot);
+            while let Some(commit) = self.undated.pop() {
+                if let Some(parsed) = unless_damaged(commits.get(commit))? {
+                    self.queue.push(parsed.time, commit);
                 }
             }
-            let Some((_, slot)) = self.queue.pop() else {
+            let Some((_, commit)) = self.queue.pop() else {
                 break;
             };
             self.visited += 1;
-            self.reach(&commits.get(slot)?.parents);
+            self.reach(&commits.get(commit)?.parents);
         }
         Ok(self.has_reached(target))
     }
 
-    fn reach(&mut self, slots: &[ObjectNumber]) {
-        for &slot in slots {
-            if self.reached.insert(slot) {
-                self.undated.push(slot);
+    fn reach(&mut self, commits: &[ObjectNumber]) {
+        for &commit in commits {
+            if self.reached.insert(commit) {
+                self.undated.push(commit);
             }
         }
     }

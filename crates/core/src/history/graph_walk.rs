@@ -1,7 +1,7 @@
-//! The part of an ancestry walk that lies inside the commit-graph, where no object need be looked up.
+//! The part of an ancestry walk that lies inside the commit-graph, where no object has to be read.
 //!
-//! Commits are taken from the highest generation down. So each is visited once, after all its
-//! children, and a target that the walk has passed can no longer be reached.
+//! Commits are visited by falling generation number. So each commit is visited once, after all its
+//! children, and a target whose generation the walk has passed can no longer be reached.
 
 use std::collections::BinaryHeap;
 
@@ -12,20 +12,23 @@ use super::ancestry::Questions;
 use crate::format::commit_graph::Node;
 use crate::store::ObjectNumber;
 
-/// Gathers the commits at which a walk enters the graph, and then goes on from all of them together.
+/// Collects the commits at which a walk enters the commit-graph, and then continues from all of
+/// them together.
 pub(super) struct GraphWalk {
     /// False once the graph's generation numbers have turned out to be absent or wrong.
     is_usable: bool,
-    /// The positions of those commits, each with the questions that reach it.
+    /// The graph position of each commit at which the walk entered, with the questions that reach
+    /// it.
     entries: Vec<(u32, Questions)>,
 }
 
-struct Target {
+struct GraphTarget {
     node: Node,
-    /// Its place among the caller's targets.
-    number: usize,
+    /// The target's index in the caller's list.
+    index: usize,
+    /// The questions about this target.
     asked: Questions,
-    /// The questions about this target and all lower ones.
+    /// The questions about this target and about all that the walk will come to later.
     still_asked: Questions,
 }
 
@@ -37,20 +40,21 @@ impl GraphWalk {
         }
     }
 
-    /// Whether the history from `slot` down is this walk's business.
-    pub(super) fn covers(&self, commits: &Commits<'_>, slot: ObjectNumber) -> bool {
-        self.is_usable && commits.graph_position(slot).is_some()
+    /// Whether this walk can handle `commit` and its ancestors.
+    pub(super) fn covers(&self, commits: &Commits<'_>, commit: ObjectNumber) -> bool {
+        self.is_usable && commits.graph_position(commit).is_some()
     }
 
-    /// Takes `questions` over at `slot`, and returns true, if it [`covers`](Self::covers) that.
+    /// If this walk [`covers`](Self::covers) `commit`, records that `questions` reach the commit,
+    /// and returns true. The caller then need not follow the commit's parents.
     pub(super) fn enter(
         &mut self,
         commits: &Commits<'_>,
-        slot: ObjectNumber,
+        commit: ObjectNumber,
         questions: Questions,
     ) -> bool {
         if self.is_usable
-            && let Some(position) = commits.graph_position(slot)
+            && let Some(position) = commits.graph_position(commit)
         {
             self.entries.push((position, questions));
             return true;
@@ -58,8 +62,8 @@ impl GraphWalk {
         false
     }
 
-    /// The numbers of the `targets` that one of their own questions reaches.
-    /// `None` if the generation numbers cannot be used.
+    /// Runs the walk. Returns the indexes of the `targets` that are reached by one of their own
+    /// questions, or `None` if the generation numbers cannot be used.
     pub(super) fn finish(
         self,
         commits: &Commits<'_>,
@@ -70,30 +74,35 @@ impl GraphWalk {
             return Some(reached);
         }
         let graph = commits.checked_graph()?;
-        let cuts: HashSet<u32> = commits
-            .cuts()
-            .filter_map(|cut| commits.graph_position(cut))
+        let shallow: HashSet<u32> = commits
+            .shallow_commits()
+            .filter_map(|commit| commits.graph_position(commit))
             .collect();
         let mut targets = lowest_first(commits, targets)?;
         let mut queue = BinaryHeap::new();
         for (position, questions) in self.entries {
             queue.push((graph.node(position)?, questions));
         }
+
         while let Some((node, mut questions)) = queue.pop() {
+            // A commit is queued once for each path into it. Merge those entries.
             while let Some(&(next, more)) = queue.peek()
                 && next == node
             {
                 questions |= more;
                 queue.pop();
             }
+
+            // Settle the targets that the walk has now reached or passed.
             while let Some(target) = targets.pop_if(|target| target.node >= node) {
                 if target.node == node && target.asked & questions != 0 {
-                    reached.push(target.number);
+                    reached.push(target.index);
                 }
             }
+
             let Some(highest) = targets.last() else { break };
             questions &= highest.still_asked;
-            if questions == 0 || cuts.contains(&node.position) {
+            if questions == 0 || shallow.contains(&node.position) {
                 continue;
             }
             graph.for_each_parent(node.position, |position| {
@@ -108,25 +117,27 @@ impl GraphWalk {
     }
 }
 
-/// Leaves out the targets that the graph lacks: no commit inside it descends from one outside.
+/// The targets that are in the commit-graph, by rising generation number. The other targets cannot
+/// be reached, since the graph holds all ancestors of its commits.
 fn lowest_first(
     commits: &Commits<'_>,
     targets: &[(ObjectNumber, Questions)],
-) -> Option<Vec<Target>> {
+) -> Option<Vec<GraphTarget>> {
     let graph = commits.checked_graph()?;
     let mut inside = Vec::new();
-    for (number, &(slot, asked)) in targets.iter().enumerate() {
+    for (index, &(commit, asked)) in targets.iter().enumerate() {
         if asked != 0
-            && let Some(position) = commits.graph_position(slot)
+            && let Some(position) = commits.graph_position(commit)
         {
-            inside.push(Target {
+            inside.push(GraphTarget {
                 node: graph.node(position)?,
-                number,
+                index,
                 asked,
                 still_asked: 0,
             });
         }
     }
+
     inside.sort_unstable_by_key(|target| target.node);
     let mut still_asked = 0;
     for target in &mut inside {

@@ -1,12 +1,16 @@
-//! Walks over commits and trees, and the bitmaps that spare them.
+//! Walks over commits and trees, and the reachability bitmaps that can replace such walks.
+//!
+//! Every commit walk reads through [`Commits`], which treats shallow commits as having no parents.
+//! Walks are iterative, since a peer controls how deep a history or a tree is.
 
 mod ancestry;
 mod bitmaps;
 mod commits;
-mod common;
 mod damage;
+mod date_queue;
 mod descent;
 mod graph_walk;
+mod negotiation;
 mod outline;
 mod range;
 mod shallow;
@@ -15,9 +19,9 @@ mod trees;
 pub use ancestry::{AncestryQuestion, are_ancestors, unreachable_from};
 pub(crate) use bitmaps::Bitmaps;
 pub use commits::Commits;
-pub use common::CommonGround;
 pub(crate) use damage::unless_damaged;
 pub(crate) use descent::Descent;
+pub use negotiation::CommonGround;
 pub(crate) use outline::Outline;
 pub(crate) use range::{commits_between, readable_commits_between};
 pub use shallow::Boundary;

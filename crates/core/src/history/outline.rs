@@ -1,87 +1,110 @@
 //! Finding the entries of a tree that its delta base does not have.
+//!
+//! Successive versions of a tree share nearly all their entries. Where a delta copies whole entries
+//! from its base, those entries need no parsing, and no second report.
 
 use crate::format::delta::{Delta, Instruction};
 use crate::hash::HashKind;
 use crate::object::TreeEntry;
 
-/// Marks an entry that has only been met in trees whose entries nobody asked for.
+/// A flag in an entry's offset. It means that the entry has not been reported, either for this tree
+/// or for a delta base that it was copied from.
 const UNREPORTED: u32 = 1 << 31;
 
-/// Where the entries of a tree start, and last where it ends. The default stands for a
-/// tree that could not be parsed: deltas on it share nothing with it.
+/// The offsets of a tree's entries, and which entries have yet to be reported.
+///
+/// The default value stands for a tree that could not be parsed. A delta against such a tree shares
+/// no entries with it.
 #[derive(Default)]
 pub(crate) struct Outline {
+    /// The offset of each entry, perhaps with [`UNREPORTED`] set, followed by the tree's length.
     starts: Vec<u32>,
-    /// The entries that were parsed for this tree, rather than taken over from its base.
-    own: Vec<usize>,
+    /// The indexes in `starts` of the entries that were parsed, rather than copied from the base.
+    parsed: Vec<usize>,
+    /// Whether the base was never reported, so that copied entries may be unreported too.
     inherits_unreported: bool,
+    /// Whether [`report`](Self::report) has been called.
     reported: bool,
 }
 
 impl Outline {
-    /// `None` if `data` is not a well-formed tree.
+    /// The outline of the tree `data`, or `None` if that is not a well-formed tree. If the tree is
+    /// stored as a delta, `base_and_delta` gives the outline of its base and the delta.
     pub(crate) fn of(
         hash: HashKind,
         data: &[u8],
-        derived: Option<(&Self, Delta<'_>)>,
+        base_and_delta: Option<(&Self, Delta<'_>)>,
     ) -> Option<Self> {
-        u32::try_from(data.len())
-            .ok()
-            .filter(|&len| len < UNREPORTED)?;
+        const TYPICAL_ENTRY_LEN: usize = 32;
+        const SPARE_ENTRIES: usize = 8;
+
+        if data.len() >= UNREPORTED as usize {
+            return None;
+        }
+        let expected_entries = match base_and_delta {
+            Some((base, _)) => base.starts.len(),
+            None => data.len() / TYPICAL_ENTRY_LEN,
+        };
         let mut outline = Self {
-            starts: Vec::with_capacity(
-                derived.map_or(data.len() / 32, |(base, _)| base.starts.len()) + 8,
-            ),
-            inherits_unreported: derived.is_some_and(|(base, _)| !base.reported),
+            starts: Vec::with_capacity(expected_entries + SPARE_ENTRIES),
+            inherits_unreported: base_and_delta.is_some_and(|(base, _)| !base.reported),
             ..Self::default()
         };
-        let mut place = 0;
-        if let Some((base, mut delta)) = derived {
-            let mut made = 0;
+
+        // `offset` is where the next entry starts in `data`.
+        let mut offset = 0;
+        if let Some((base, mut delta)) = base_and_delta {
+            // How many bytes of `data` the instructions so far have produced.
+            let mut produced = 0;
             while let Some(instruction) = delta.next_instruction() {
                 let copied = match instruction {
                     Instruction::Copy(range) => range,
                     Instruction::Insert(bytes) => {
-                        made += bytes.len();
+                        produced += bytes.len();
                         continue;
                     }
                 };
-                let shift = made.wrapping_sub(copied.start);
-                while place < made + copied.len() {
-                    let shared = if place < made {
+
+                // Adding `shift` turns an offset in the base into an offset in `data`. An entry is
+                // shared only if it lies wholly within this copy. Any other entry is parsed.
+                let shift = produced.wrapping_sub(copied.start);
+                while offset < produced + copied.len() {
+                    let shared = if offset < produced {
                         &[]
                     } else {
-                        base.whole_entries(place.wrapping_sub(shift), copied.end)
+                        base.whole_entries(offset.wrapping_sub(shift), copied.end)
                     };
-                    place = match shared.split_last() {
+                    offset = match shared.split_last() {
                         Some((end, entries @ [_, ..])) => {
                             outline.starts.extend(
                                 entries.iter().map(|start| start.wrapping_add(shift as u32)),
                             );
                             ((end & !UNREPORTED) as usize).wrapping_add(shift)
                         }
-                        _ => outline.parse_entry(hash, data, place)?,
+                        _ => outline.parse_entry(hash, data, offset)?,
                     };
                 }
-                made += copied.len();
+                produced += copied.len();
             }
         }
-        while place < data.len() {
-            place = outline.parse_entry(hash, data, place)?;
+
+        while offset < data.len() {
+            offset = outline.parse_entry(hash, data, offset)?;
         }
-        outline.starts.push(place as u32);
+        outline.starts.push(offset as u32);
         Some(outline)
     }
 
-    /// Returns where the next entry starts.
+    /// Records the entry at `offset` as unreported, and returns the offset of the next entry.
     #[inline]
-    fn parse_entry(&mut self, hash: HashKind, data: &[u8], place: usize) -> Option<usize> {
-        self.own.push(self.starts.len());
-        self.starts.push(place as u32 | UNREPORTED);
-        Some(place + TreeEntry::parse(hash, &data[place..]).ok()?.len)
+    fn parse_entry(&mut self, hash: HashKind, data: &[u8], offset: usize) -> Option<usize> {
+        self.parsed.push(self.starts.len());
+        self.starts.push(offset as u32 | UNREPORTED);
+        Some(offset + TreeEntry::parse(hash, &data[offset..]).ok()?.len)
     }
 
-    /// The starts from `from`, if an entry starts there, up to the last that is within `to`.
+    /// The offsets of the entries that lie wholly in `from..to`, followed by the end of the last
+    /// one. Empty if no entry starts at `from`.
     fn whole_entries(&self, from: usize, to: usize) -> &[u32] {
         let offset = |start: &u32| (start & !UNREPORTED) as usize;
         let Ok(first) = self.starts.binary_search_by_key(&from, offset) else {
@@ -91,7 +114,7 @@ impl Outline {
         &rest[..rest.partition_point(|start| offset(start) <= to)]
     }
 
-    /// Visits the entries that have not been reported for any base of this tree.
+    /// Calls `visit` for each entry that has not been reported for a delta base of this tree.
     #[inline]
     pub(crate) fn report(
         &mut self,
@@ -100,15 +123,15 @@ impl Outline {
         mut visit: impl FnMut(&TreeEntry<'_>),
     ) {
         if self.inherits_unreported {
-            self.own = (0..self.starts.len())
-                .filter(|&number| self.starts[number] & UNREPORTED != 0)
+            self.parsed = (0..self.starts.len())
+                .filter(|&index| self.starts[index] & UNREPORTED != 0)
                 .collect();
         }
-        for number in std::mem::take(&mut self.own) {
-            self.starts[number] &= !UNREPORTED;
-            TreeEntry::parse(hash, &data[self.starts[number] as usize..])
-                .iter()
-                .for_each(&mut visit);
+        for index in std::mem::take(&mut self.parsed) {
+            self.starts[index] &= !UNREPORTED;
+            if let Ok(entry) = TreeEntry::parse(hash, &data[self.starts[index] as usize..]) {
+                visit(&entry);
+            }
         }
         self.reported = true;
     }

@@ -1,58 +1,47 @@
-//! The commits that some tips reach and others do not.
+//! The commits that some tips reach and others do not, as in `git rev-list tips --not excluded`.
+//!
+//! The walk goes by commit date, and may stop before it has marked every uninteresting commit. So
+//! wrong dates can add commits to the result, but never remove one.
 
-use std::cmp::Reverse;
-use std::collections::BinaryHeap;
-
+use super::damage::OnDamage;
+use super::date_queue::DateQueue;
 use super::{Commits, unless_damaged};
 use crate::error::{Error, Result};
 use crate::store::{ObjectNumber, ObjectSet};
 
-/// Clocks can be wrong, so the walk goes this many commits past the point where the dates
-/// say that it is done. Stopping early only sends commits that the peer already has.
-const EXTRA_STEPS: u32 = 5;
+/// Dates can be wrong, so the walk visits this many more commits after the dates say that it is
+/// done. Stopping too early only sends commits that the peer already has.
+const SLOP: u32 = 5;
 
-/// Commits to visit, newest first, and in pack order among equals.
-#[derive(Default)]
-pub(super) struct DateQueue(BinaryHeap<(u64, Reverse<ObjectNumber>)>);
-
-impl DateQueue {
-    pub(super) fn push(&mut self, time: u64, slot: ObjectNumber) {
-        self.0.push((time, Reverse(slot)));
-    }
-
-    pub(super) fn pop(&mut self) -> Option<(u64, ObjectNumber)> {
-        self.0.pop().map(|(time, Reverse(slot))| (time, slot))
-    }
-
-    pub(super) fn newest_time(&self) -> Option<u64> {
-        self.0.peek().map(|&(time, _)| time)
-    }
-}
-
-/// The commits that `tips` reach and `excluded` do not, newest first. Commits dated
-/// before `since` end the walk. `held` gains the excluded commits that were met.
+/// The commits that `tips` reach and `excluded` do not, newest first.
+///
+/// A commit dated before `since` is left out, and its parents are not followed. The excluded
+/// commits that the walk meets are added to `uninteresting`.
 pub(crate) fn commits_between(
     commits: &mut Commits<'_>,
     tips: &[ObjectNumber],
     excluded: &[ObjectNumber],
     since: u64,
-    held: &ObjectSet,
+    uninteresting: &ObjectSet,
 ) -> Result<Vec<ObjectNumber>> {
-    let selected = Walk::new(commits, held, Damage::Fails).run(tips, excluded, since)?;
+    let selected =
+        RangeWalk::new(commits, uninteresting, OnDamage::Fail).run(tips, excluded, since)?;
     if excluded.is_empty() {
         return Ok(selected);
     }
-    // The excluded history may have holes, but a tip must not be one, nor a selected commit rest on one.
+
+    // The walk tolerates missing uninteresting commits. But the tips and the parents of the
+    // selected commits must exist, even if they are uninteresting.
     let store = commits.store();
     for &tip in tips {
         commits.get(tip)?;
     }
-    for &slot in &selected {
-        for &parent in commits.get(slot)?.parents.iter() {
-            if !held.contains(parent) {
+    for &commit in &selected {
+        for &parent in commits.get(commit)?.parents.iter() {
+            if !uninteresting.contains(parent) {
                 continue;
             }
-            // The commit-graph can list a commit that is lost.
+            // The commit-graph can list a commit whose object is missing.
             if !store.exists(parent)? {
                 return Err(Error::missing(store.id(parent)));
             }
@@ -62,46 +51,47 @@ pub(crate) fn commits_between(
     Ok(selected)
 }
 
-/// As [`commits_between`], but a commit that cannot be read is left out and ends its line of history.
+/// Like [`commits_between`], but a commit that cannot be read is left out, and its parents are not
+/// followed.
 pub(crate) fn readable_commits_between(
     commits: &mut Commits<'_>,
     tips: &[ObjectNumber],
     excluded: &[ObjectNumber],
-    held: &ObjectSet,
+    uninteresting: &ObjectSet,
 ) -> Result<Vec<ObjectNumber>> {
-    Walk::new(commits, held, Damage::IsSkipped).run(tips, excluded, 0)
+    RangeWalk::new(commits, uninteresting, OnDamage::Skip).run(tips, excluded, 0)
 }
 
-/// What a wanted commit that cannot be read does to a walk.
-#[derive(Clone, Copy, PartialEq)]
-enum Damage {
-    Fails,
-    IsSkipped,
-}
-
-struct Walk<'w, 's> {
+struct RangeWalk<'w, 's> {
     commits: &'w mut Commits<'s>,
-    held: &'w ObjectSet,
-    damage: Damage,
+    uninteresting: &'w ObjectSet,
+    /// Applies to interesting commits. Any error in reading one counts as damage.
+    on_damage: OnDamage,
     queue: DateQueue,
+    /// The commits that have ever been in `queue`, and the uninteresting ones that were unreadable.
     queued: ObjectSet,
+    /// The commits that have been taken from `queue`.
     visited: ObjectSet,
-    /// How many commits in the queue are not held.
-    open: usize,
+    /// How many commits in `queue` are still interesting.
+    interesting_queued: usize,
 }
 
-impl<'w, 's> Walk<'w, 's> {
-    fn new(commits: &'w mut Commits<'s>, held: &'w ObjectSet, damage: Damage) -> Self {
+impl<'w, 's> RangeWalk<'w, 's> {
+    fn new(
+        commits: &'w mut Commits<'s>,
+        uninteresting: &'w ObjectSet,
+        on_damage: OnDamage,
+    ) -> Self {
         let queued = ObjectSet::new(commits.store());
         let visited = ObjectSet::new(commits.store());
         Self {
             commits,
-            held,
-            damage,
+            uninteresting,
+            on_damage,
             queue: DateQueue::default(),
             queued,
             visited,
-            open: 0,
+            interesting_queued: 0,
         }
     }
 
@@ -111,72 +101,84 @@ impl<'w, 's> Walk<'w, 's> {
         excluded: &[ObjectNumber],
         since: u64,
     ) -> Result<Vec<ObjectNumber>> {
-        excluded.iter().try_for_each(|&slot| self.exclude(slot))?;
-        tips.iter().try_for_each(|&slot| self.include(slot))?;
+        for &commit in excluded {
+            self.exclude(commit)?;
+        }
+        for &tip in tips {
+            self.include(tip)?;
+        }
 
         let mut selected = Vec::new();
         let mut oldest = u64::MAX;
-        let mut extra_steps = EXTRA_STEPS;
-        while let Some((time, slot)) = self.queue.pop() {
-            self.visited.insert(slot);
-            let parents = self.commits.get(slot)?.parents;
-            if self.held.contains(slot) {
-                parents
-                    .iter()
-                    .try_for_each(|&parent| self.exclude(parent))?;
+        let mut slop = SLOP;
+        while let Some((time, commit)) = self.queue.pop() {
+            self.visited.insert(commit);
+            let parents = self.commits.get(commit)?.parents;
+            if self.uninteresting.contains(commit) {
+                for &parent in parents.iter() {
+                    self.exclude(parent)?;
+                }
             } else {
-                self.open -= 1;
+                self.interesting_queued -= 1;
                 if time >= since {
-                    parents
-                        .iter()
-                        .try_for_each(|&parent| self.include(parent))?;
-                    selected.push(slot);
+                    for &parent in parents.iter() {
+                        self.include(parent)?;
+                    }
+                    selected.push(commit);
                     oldest = oldest.min(time);
                 }
             }
-            extra_steps = if self.open > 0 || time >= oldest {
-                EXTRA_STEPS
+
+            // The dates say that the walk is done once only uninteresting commits are queued, and
+            // those are too old to reach a selected commit.
+            if self.interesting_queued > 0 || time >= oldest {
+                slop = SLOP;
             } else {
-                extra_steps - 1
-            };
-            if extra_steps == 0 {
+                slop -= 1;
+            }
+            if slop == 0 {
                 break;
             }
         }
-        selected.retain(|&slot| !self.held.contains(slot));
+
+        // A commit may have been marked uninteresting after it was selected.
+        selected.retain(|&commit| !self.uninteresting.contains(commit));
         Ok(selected)
     }
 
-    fn include(&mut self, slot: ObjectNumber) -> Result<()> {
-        if self.held.contains(slot) || self.queued.contains(slot) {
+    /// Queues a commit as interesting, unless it is uninteresting or was queued before.
+    fn include(&mut self, commit: ObjectNumber) -> Result<()> {
+        if self.uninteresting.contains(commit) || self.queued.contains(commit) {
             return Ok(());
         }
-        match self.commits.get(slot) {
-            Ok(commit) => {
-                self.queued.insert(slot);
-                self.queue.push(commit.time, slot);
-                self.open += 1;
+        match self.commits.get(commit) {
+            Ok(parsed) => {
+                self.queued.insert(commit);
+                self.queue.push(parsed.time, commit);
+                self.interesting_queued += 1;
             }
-            Err(_) if self.damage == Damage::IsSkipped => {}
+            Err(_) if self.on_damage == OnDamage::Skip => {}
             Err(error) => return Err(error),
         }
         Ok(())
     }
 
-    /// Marks a commit as held, with those of its ancestors that the walk has already passed.
-    fn exclude(&mut self, slot: ObjectNumber) -> Result<()> {
-        let mut pending = vec![slot];
-        while let Some(slot) = pending.pop() {
-            let newly_held = self.held.insert(slot);
-            if self.queued.insert(slot) {
-                // The excluded history may be the peer's, of which we lack a part, or a damaged branch.
-                if let Some(commit) = unless_damaged(self.commits.get(slot))? {
-                    self.queue.push(commit.time, slot);
+    /// Marks a commit as uninteresting. If the walk has already visited the commit, the mark is
+    /// passed on to its ancestors at once.
+    fn exclude(&mut self, commit: ObjectNumber) -> Result<()> {
+        let mut pending = vec![commit];
+        while let Some(commit) = pending.pop() {
+            let newly_marked = self.uninteresting.insert(commit);
+            if self.queued.insert(commit) {
+                // Uninteresting history may be incomplete: it can be the peer's history, of which
+                // we have only a part, or a corrupt branch.
+                if let Some(parsed) = unless_damaged(self.commits.get(commit))? {
+                    self.queue.push(parsed.time, commit);
                 }
-            } else if newly_held && self.visited.contains(slot) {
-                pending.extend_from_slice(&self.commits.get(slot)?.parents);
-            } else if newly_held {
-                self.open -= 1;
+            } else if newly_marked && self.visited.contains(commit) {
+                pending.extend_from_slice(&self.commits.get(commit)?.parents);
+            } else if newly_marked {
+                self.interesting_queued -= 1;
             }
         }
         Ok(())

@@ -1,50 +1,56 @@
-//! Where a shallow fetch cuts the history.
+//! The shallow boundary of a fetch with `--depth`, `--deepen`, `--shallow-since` or
+//! `--shallow-exclude`.
+//!
+//! A commit that is shallow in this repository is always on the boundary if it is sent, since its
+//! parents cannot be.
 
 use super::{Commits, commits_between};
 use crate::error::{Error, Result};
 use crate::store::{ObjectNumber, ObjectSet};
 
+/// The commits of a shallow fetch, divided into the shallow boundary and the commits above it.
 pub struct Boundary {
     /// Commits that are sent without their parents.
     pub shallow: Vec<ObjectNumber>,
-    /// Commits that are sent with them.
+    /// Commits that are sent with their parents.
     pub inner: ObjectSet,
 }
 
 impl Boundary {
-    /// Cuts `depth` commits below `tips`, by the shortest way, or where the repository's own
-    /// history ends.
+    /// The boundary for `--depth`. A tip has depth 1, and any other commit's depth is measured
+    /// along its shortest path from a tip.
     pub fn at_depth(commits: &mut Commits<'_>, tips: &[ObjectNumber], depth: u64) -> Result<Self> {
         let mut boundary = Self {
             shallow: Vec::new(),
             inner: ObjectSet::new(commits.store()),
         };
-        let mut layers = Layers::new(commits, tips);
-        for reached in 1.. {
-            for &slot in &layers.current {
-                if reached >= depth || commits.is_cut(slot) {
-                    boundary.shallow.push(slot);
+        let mut walk = BreadthFirstWalk::new(commits, tips);
+        for current_depth in 1.. {
+            for &commit in &walk.current {
+                if current_depth >= depth || commits.is_shallow(commit) {
+                    boundary.shallow.push(commit);
                 } else {
-                    boundary.inner.insert(slot);
+                    boundary.inner.insert(commit);
                 }
             }
-            if reached >= depth || !layers.descend(commits)? {
+            if current_depth >= depth || !walk.descend(commits)? {
                 break;
             }
         }
         Ok(boundary)
     }
 
-    /// The depth of the nearest of `marks` below `tips`, counting a tip as 1.
+    /// The depth of the nearest of `marks` below `tips`, counting a tip as 1, or `None` if the tips
+    /// reach none of them. `--deepen` counts from this depth.
     pub fn depth_of_nearest(
         commits: &mut Commits<'_>,
         tips: &[ObjectNumber],
         marks: &ObjectSet,
     ) -> Result<Option<u64>> {
-        let mut layers = Layers::new(commits, tips);
+        let mut walk = BreadthFirstWalk::new(commits, tips);
         let mut depth = 1;
-        while !layers.current.iter().any(|&slot| marks.contains(slot)) {
-            if !layers.descend(commits)? {
+        while !walk.current.iter().any(|&commit| marks.contains(commit)) {
+            if !walk.descend(commits)? {
                 return Ok(None);
             }
             depth += 1;
@@ -52,7 +58,8 @@ impl Boundary {
         Ok(Some(depth))
     }
 
-    /// Cuts above commits that are older than `since`, and those that `excluded` reach.
+    /// The boundary for `--shallow-since` and `--shallow-exclude`. It leaves out the commits that
+    /// are older than `since`, and those that `excluded` reach. Fails if no commit is left.
     pub fn by_limits(
         commits: &mut Commits<'_>,
         tips: &[ObjectNumber],
@@ -66,58 +73,57 @@ impl Boundary {
                 "no commits selected for shallow requests".into(),
             ));
         }
-        let all = ObjectSet::new(store);
-        all.extend(selected.iter().copied());
+
+        let selected_set = ObjectSet::new(store);
+        selected_set.extend(selected.iter().copied());
         let mut boundary = Self {
             shallow: Vec::new(),
             inner: ObjectSet::new(store),
         };
-        for slot in selected {
-            if commits.is_cut(slot)
+        for commit in selected {
+            if commits.is_shallow(commit)
                 || commits
-                    .get(slot)?
+                    .get(commit)?
                     .parents
                     .iter()
-                    .any(|&parent| !all.contains(parent))
+                    .any(|&parent| !selected_set.contains(parent))
             {
-                boundary.shallow.push(slot);
+                boundary.shallow.push(commit);
             } else {
-                boundary.inner.insert(slot);
+                boundary.inner.insert(commit);
             }
         }
         Ok(boundary)
     }
 }
 
-/// A breadth-first walk.
-struct Layers {
+/// Visits commits by rising depth, each once.
+struct BreadthFirstWalk {
+    /// The commits at the current depth.
     current: Vec<ObjectNumber>,
     seen: ObjectSet,
 }
 
-impl Layers {
+impl BreadthFirstWalk {
     fn new(commits: &Commits<'_>, tips: &[ObjectNumber]) -> Self {
         let seen = ObjectSet::new(commits.store());
-        Self {
-            current: tips
-                .iter()
-                .copied()
-                .filter(|&tip| seen.insert(tip))
-                .collect(),
-            seen,
+        let mut current = Vec::new();
+        for &tip in tips {
+            if seen.insert(tip) {
+                current.push(tip);
+            }
         }
+        Self { current, seen }
     }
 
-    /// Moves to the parents, and returns whether there are any.
+    /// Moves to the next depth, and returns whether it has any commits.
     fn descend(&mut self, commits: &mut Commits<'_>) -> Result<bool> {
-        for slot in std::mem::take(&mut self.current) {
-            self.current.extend(
-                commits
-                    .get(slot)?
-                    .parents
-                    .iter()
-                    .filter(|&&parent| self.seen.insert(parent)),
-            );
+        for commit in std::mem::take(&mut self.current) {
+            for &parent in commits.get(commit)?.parents.iter() {
+                if self.seen.insert(parent) {
+                    self.current.push(parent);
+                }
+            }
         }
         Ok(!self.current.is_empty())
     }

@@ -1,7 +1,8 @@
-//! Walking trees, one level of depth at a time.
+//! Walking trees breadth first, one level of depth at a time.
 //!
-//! A level's trees can be read in any order, so they are read in the order of their deltas.
-//! A delta says which entries a tree shares with its base, and those need no second look.
+//! The trees of a level can be read in any order, so they are read in the order of their delta
+//! chains. A delta shows which entries a tree shares with its base, and those entries need not be
+//! parsed or looked up again.
 
 use super::Outline;
 use crate::error::{Error, Result};
@@ -9,20 +10,25 @@ use crate::object::{Kind, TreeEntry};
 use crate::store::batch::{self, Visit, Visitor};
 use crate::store::{ObjectNumber, ObjectSet, ObjectStore};
 
-/// Stands for a path when looking for objects that are alike.
+/// Hashes of a path, by which the delta search brings similar objects together.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct PathKey {
-    /// The name hash of the bitmap format: the path's last characters count most.
+    /// The name hash, as a bitmap's name-hash cache stores it. The path's last characters count
+    /// most.
     pub(crate) ending: u32,
     /// A hash of the whole path. Zero at the root, and where only `ending` is known.
     pub(crate) whole: u32,
 }
 
 impl PathKey {
+    /// The key of the entry `name` in the directory that has this key.
     fn child(mut self, name: &[u8]) -> Self {
+        /// 2^32 divided by the golden ratio, as in Fibonacci hashing, and rounded to a prime.
+        const MULTIPLIER: u32 = 0x9e37_79b1;
+
         let separator: &[u8] = if self == Self::default() { b"" } else { b"/" };
         for &byte in separator.iter().chain(name) {
-            self.whole = (self.whole.rotate_left(5) ^ u32::from(byte)).wrapping_mul(0x9e37_79b1);
+            self.whole = (self.whole.rotate_left(5) ^ u32::from(byte)).wrapping_mul(MULTIPLIER);
             if !byte.is_ascii_whitespace() {
                 self.ending = (self.ending >> 2).wrapping_add(u32::from(byte) << 24);
             }
@@ -31,7 +37,7 @@ impl PathKey {
     }
 }
 
-/// An object, and one of the paths that it has.
+/// An object, and one of the paths at which it was found.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Found {
     pub(crate) slot: ObjectNumber,
@@ -39,15 +45,16 @@ pub(crate) struct Found {
 }
 
 impl Found {
-    pub(crate) fn root(slot: ObjectNumber) -> Self {
+    /// An object that has no path, such as a commit's root tree.
+    pub(crate) fn root(object: ObjectNumber) -> Self {
         Self {
-            slot,
+            slot: object,
             path: PathKey::default(),
         }
     }
 }
 
-/// What some trees hold.
+/// The entries of the trees of one level. Submodules are left out.
 #[derive(Default)]
 pub(crate) struct Level {
     pub(crate) trees: Vec<Found>,
@@ -56,12 +63,15 @@ pub(crate) struct Level {
     pub(crate) missing: Vec<ObjectNumber>,
 }
 
+/// The settings of a tree walk. The caller drives the walk by calling [`expand`](Self::expand) for
+/// each level.
 #[derive(Clone, Copy)]
 pub(crate) struct TreeWalk<'w> {
     pub(crate) store: &'w ObjectStore,
-    /// Objects to leave out. Those found are added, so that each is reported once.
-    /// Without it an object may be reported under several paths.
+    /// Objects to leave out. Each object found is added, so that it is reported only once. Without
+    /// this set, an object may be reported under several paths.
     pub(crate) seen: Option<&'w ObjectSet>,
+    /// Whether to report blobs as well as trees.
     pub(crate) blobs: bool,
 }
 
@@ -69,59 +79,63 @@ impl TreeWalk<'_> {
     /// Lists the entries of `trees`, which must be distinct.
     pub(crate) fn expand(&self, trees: &mut [Found]) -> Result<Level> {
         trees.sort_unstable_by_key(|tree| tree.slot);
-        let slots: Vec<_> = trees.iter().map(|tree| tree.slot).collect();
-        let scanners = batch::read(self.store, &slots, || Scanner {
+        let numbers: Vec<_> = trees.iter().map(|tree| tree.slot).collect();
+        let scanners = batch::read(self.store, &numbers, || TreeScanner {
             walk: *self,
             trees,
             level: Level::default(),
         })?;
-        let merge = |mut all: Level, part: Level| {
-            all.trees.extend(part.trees);
-            all.blobs.extend(part.blobs);
-            all.missing.extend(part.missing);
-            all
-        };
-        Ok(scanners
-            .into_iter()
-            .map(|scanner| scanner.level)
-            .reduce(merge)
-            .unwrap_or_default())
+
+        let mut parts = scanners.into_iter().map(|scanner| scanner.level);
+        let mut level = parts.next().unwrap_or_default();
+        for part in parts {
+            level.trees.extend(part.trees);
+            level.blobs.extend(part.blobs);
+            level.missing.extend(part.missing);
+        }
+        Ok(level)
     }
 }
 
-struct Scanner<'w> {
+/// Collects one thread's part of a level.
+struct TreeScanner<'w> {
     walk: TreeWalk<'w>,
     trees: &'w [Found],
     level: Level,
 }
 
-impl Scanner<'_> {
+impl TreeScanner<'_> {
     fn report(&mut self, entry: &TreeEntry<'_>, directory: PathKey) {
         let list = match entry.kind {
             Some(Kind::Tree) => &mut self.level.trees,
             Some(_) if self.walk.blobs => &mut self.level.blobs,
             _ => return,
         };
-        let slot = self.walk.store.number_of(&entry.id());
-        if self.walk.seen.is_none_or(|seen| seen.insert(slot)) {
+        let object = self.walk.store.number_of(&entry.id());
+        let is_new = match self.walk.seen {
+            Some(seen) => seen.insert(object),
+            None => true,
+        };
+        if is_new {
             list.push(Found {
-                slot,
+                slot: object,
                 path: directory.child(entry.name),
             });
         }
     }
 }
 
-impl Visitor for Scanner<'_> {
-    type Notes = Outline;
+impl Visitor for TreeScanner<'_> {
+    type BaseInfo = Outline;
 
     fn visit(&mut self, object: Visit<'_, Outline>) -> Result<Outline> {
         let store = self.walk.store;
-        let outline = Outline::of(store.hash(), object.data, object.derived);
-        // Nobody asked for a mere base, so it may be anything.
+        let outline = Outline::of(store.hash(), object.data, object.base_and_delta);
+        // An object that is read only as a delta base need not be a well-formed tree.
         let Some(member) = object.member else {
             return Ok(outline.unwrap_or_default());
         };
+
         let tree = self.trees[member];
         store.expect_kind(tree.slot, object.kind, Kind::Tree)?;
         let mut outline = outline

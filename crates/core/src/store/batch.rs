@@ -1,7 +1,8 @@
-//! Reading many objects at once, on all cores, in the order of their deltas.
+//! Reading many objects at once, on all cores, in the order of their delta chains.
 //!
-//! The objects and their bases form a forest. Going through it depth first inflates each
-//! entry once and needs no cache, and each object is seen right after its base.
+//! The objects and their delta bases form a forest, in which each delta is a child of its base. A
+//! depth-first walk of that forest inflates each entry once and needs no cache. A visitor always
+//! sees a delta's base before the delta, so it can reuse what it learned about the base.
 
 use std::collections::hash_map::Entry as MapEntry;
 
@@ -15,104 +16,111 @@ use crate::format::pack::{self, Pack};
 use crate::object::Kind;
 use crate::parallel;
 
-/// With fewer entries than this for it, another thread costs more than it saves.
+/// A thread with fewer entries than this to read costs more than it saves.
 const ENTRIES_PER_THREAD: usize = 48;
+/// Stands for "no node" or "no member" in a [`DeltaNode`], which an `Option` would make larger.
 const NONE: u32 = u32::MAX;
 
-pub(crate) struct Visit<'a, Notes> {
-    /// The object's place in the batch. `None` if it is only read as a base.
+/// An object as it is shown to a [`Visitor`].
+pub(crate) struct Visit<'a, BaseInfo> {
+    /// The object's index in the batch, or `None` if it is read only as a delta base.
     pub(crate) member: Option<usize>,
     pub(crate) kind: Kind,
     pub(crate) data: &'a [u8],
-    /// The notes on its base, and the delta from there.
-    pub(crate) derived: Option<(&'a Notes, Delta<'a>)>,
+    /// If the object is stored as a delta: what the visitor returned for its base, and the delta.
+    pub(crate) base_and_delta: Option<(&'a BaseInfo, Delta<'a>)>,
 }
 
+/// Receives the objects of a batch. Each thread has a visitor of its own.
 pub(crate) trait Visitor: Send {
-    /// What is kept about an object while deltas on it remain.
-    type Notes;
+    /// What the visitor wants to know about an object when it visits a delta against that object.
+    type BaseInfo;
 
-    fn visit(&mut self, object: Visit<'_, Self::Notes>) -> Result<Self::Notes>;
+    fn visit(&mut self, object: Visit<'_, Self::BaseInfo>) -> Result<Self::BaseInfo>;
 
-    /// The repository lacks this member.
+    /// Called in place of [`visit`](Self::visit) for a member that the repository lacks.
     fn missing(&mut self, member: usize);
 }
 
-/// Shows each of `slots`, which must be distinct, to one of the visitors, and returns them.
+/// Shows each of `objects`, which must be distinct, to one visitor. Returns all the visitors.
 pub(crate) fn read<V: Visitor>(
     store: &ObjectStore,
-    slots: &[ObjectNumber],
+    objects: &[ObjectNumber],
     new_visitor: impl Fn() -> V + Sync,
 ) -> Result<Vec<V>> {
-    let forest = Forest::build(store, slots)?;
-    let entries = forest.nodes.len() + forest.strays.len();
+    let forest = DeltaForest::build(store, objects)?;
+    let entries = forest.nodes.len() + forest.unpacked.len();
     let threads = if entries < 2 * ENTRIES_PER_THREAD {
         1
     } else {
         store.threads().min(entries / ENTRIES_PER_THREAD)
     };
-    let new_worker = || Worker {
+
+    let new_worker = || BatchWorker {
         reader: store.reader(),
         visitor: new_visitor(),
         delta: Vec::new(),
         buffers: Vec::new(),
     };
+
+    // There is one job for each tree of the forest, and then one for each unpacked object.
     let workers = parallel::run(
         threads,
-        forest.roots.len() + forest.strays.len(),
+        forest.roots.len() + forest.unpacked.len(),
         new_worker,
         |worker, job| match forest.roots.get(job) {
-            Some(&root) => worker.read_family(&forest, root),
+            Some(&root) => worker.read_delta_tree(&forest, root),
             None => {
-                let member = forest.strays[job - forest.roots.len()];
-                worker.read_stray(slots[member], member)
+                let member = forest.unpacked[job - forest.roots.len()];
+                worker.read_unpacked(objects[member], member)
             }
         },
     )?;
     Ok(workers.into_iter().map(|worker| worker.visitor).collect())
 }
 
-struct Node {
+/// A pack entry. Its children are the deltas against it, linked through `next_sibling`.
+struct DeltaNode {
     offset: u64,
     pack_number: u32,
+    /// The object's index in the batch, or [`NONE`] if it is only a delta base.
     member: u32,
     first_child: u32,
     next_sibling: u32,
 }
 
 #[derive(Default)]
-struct Forest {
-    nodes: Vec<Node>,
+struct DeltaForest {
+    nodes: Vec<DeltaNode>,
+    /// The nodes that are not deltas.
     roots: Vec<u32>,
-    /// Members outside the catalog.
-    strays: Vec<usize>,
+    /// The members that are in none of the catalog's packs.
+    unpacked: Vec<usize>,
 }
 
-impl Forest {
-    fn build(store: &ObjectStore, slots: &[ObjectNumber]) -> Result<Self> {
+impl DeltaForest {
+    fn build(store: &ObjectStore, objects: &[ObjectNumber]) -> Result<Self> {
         let mut forest = Self::default();
-        let mut numbers = HashMap::with_capacity(slots.len());
-        for (member, &slot) in slots.iter().enumerate() {
-            let Some(packed) = store.packed(slot) else {
-                forest.strays.push(member);
+        let mut node_at = HashMap::with_capacity(objects.len());
+        for (member, &object) in objects.iter().enumerate() {
+            let Some(packed) = store.packed(object) else {
+                forest.unpacked.push(member);
                 continue;
             };
-            let node = forest.add_chain(
-                &mut numbers,
-                packed.pack,
-                packed.pack_number as u32,
-                packed.pack.offset(packed.position),
-            );
-            forest.nodes[node.map_err(|error| store.blame(slot, error))? as usize].member =
-                member as u32;
+            let offset = packed.pack.offset(packed.position);
+            let node = forest
+                .add_chain(&mut node_at, packed.pack, packed.pack_number as u32, offset)
+                .map_err(|error| store.blame(object, error))?;
+            forest.nodes[node as usize].member = member as u32;
         }
         Ok(forest)
     }
 
-    /// Adds the entry at `offset` and those of its bases that are new. Returns its node.
+    /// Adds the entry at `offset`, and its delta chain as far as that is new. Returns the entry's
+    /// node. `node_at` maps the pack number and offset of each entry to its node.
     fn add_chain(
         &mut self,
-        numbers: &mut HashMap<(u32, u64), u32>,
+        node_at: &mut HashMap<(u32, u64), u32>,
         pack: &Pack,
         pack_number: u32,
         mut offset: u64,
@@ -120,23 +128,26 @@ impl Forest {
         let first_new = self.nodes.len() as u32;
         let mut child = NONE;
         loop {
-            let number = self.nodes.len() as u32;
-            match numbers.entry((pack_number, offset)) {
-                MapEntry::Occupied(known) if *known.get() >= first_new => {
+            let node = self.nodes.len() as u32;
+            match node_at.entry((pack_number, offset)) {
+                // The chain has come back to a node that this call added.
+                MapEntry::Occupied(existing) if *existing.get() >= first_new => {
                     return Err(pack::delta_cycle());
                 }
-                MapEntry::Occupied(known) if child == NONE => return Ok(*known.get()),
-                MapEntry::Occupied(known) => {
+                MapEntry::Occupied(existing) if child == NONE => return Ok(*existing.get()),
+                // The new part of the chain joins an existing tree.
+                MapEntry::Occupied(existing) => {
                     let sibling = std::mem::replace(
-                        &mut self.nodes[*known.get() as usize].first_child,
+                        &mut self.nodes[*existing.get() as usize].first_child,
                         child,
                     );
                     self.nodes[child as usize].next_sibling = sibling;
                     return Ok(first_new);
                 }
-                MapEntry::Vacant(vacant) => vacant.insert(number),
+                MapEntry::Vacant(vacant) => vacant.insert(node),
             };
-            self.nodes.push(Node {
+
+            self.nodes.push(DeltaNode {
                 offset,
                 pack_number,
                 member: NONE,
@@ -144,42 +155,43 @@ impl Forest {
                 next_sibling: NONE,
             });
             let Some(base) = pack.base_offset(&pack.entry(offset)?)? else {
-                self.roots.push(number);
+                self.roots.push(node);
                 return Ok(first_new);
             };
-            child = number;
+            child = node;
             offset = base;
         }
     }
 }
 
-struct Worker<'s, V> {
+struct BatchWorker<'s, V> {
     reader: Reader<'s>,
     visitor: V,
     delta: Vec<u8>,
+    /// Buffers to reuse for the content of objects.
     buffers: Vec<Vec<u8>>,
 }
 
-/// An object with deltas on it still to read.
-struct Base<Notes> {
+/// An object that is kept in memory until all deltas against it have been read.
+struct PendingBase<BaseInfo> {
     kind: Kind,
     data: Vec<u8>,
-    notes: Notes,
+    info: BaseInfo,
     next_child: u32,
 }
 
-impl<V: Visitor> Worker<'_, V> {
-    fn read_stray(&mut self, slot: ObjectNumber, member: usize) -> Result<()> {
-        match self.reader.read(slot) {
-            Ok(object) => self
-                .visitor
-                .visit(Visit {
+impl<V: Visitor> BatchWorker<'_, V> {
+    fn read_unpacked(&mut self, number: ObjectNumber, member: usize) -> Result<()> {
+        match self.reader.read(number) {
+            Ok(object) => {
+                self.visitor.visit(Visit {
                     member: Some(member),
                     kind: object.kind,
                     data: &object.data,
-                    derived: None,
-                })
-                .map(drop),
+                    base_and_delta: None,
+                })?;
+                Ok(())
+            }
             Err(Error::Missing { .. }) => {
                 self.visitor.missing(member);
                 Ok(())
@@ -188,12 +200,15 @@ impl<V: Visitor> Worker<'_, V> {
         }
     }
 
-    fn read_family(&mut self, forest: &Forest, root: u32) -> Result<()> {
-        let mut bases: Vec<Base<V::Notes>> = Vec::new();
+    /// Reads `root` and all deltas that depend on it, depth first.
+    fn read_delta_tree(&mut self, forest: &DeltaForest, root: u32) -> Result<()> {
+        let mut bases: Vec<PendingBase<V::BaseInfo>> = Vec::new();
         let mut node = &forest.nodes[root as usize];
         loop {
             let read = self.read_node(node, bases.last())?;
-            // Dropping a base with its last delta keeps a long chain in constant memory.
+
+            // A base is dropped as soon as its last delta is read, so that a long chain needs only
+            // constant memory.
             if let Some(done) = bases.pop_if(|base| base.next_child == NONE) {
                 self.buffers.push(done.data);
             }
@@ -202,6 +217,7 @@ impl<V: Visitor> Worker<'_, V> {
             } else {
                 bases.push(read);
             }
+
             let Some(base) = bases.last_mut() else {
                 return Ok(());
             };
@@ -210,13 +226,17 @@ impl<V: Visitor> Worker<'_, V> {
         }
     }
 
-    fn read_node(&mut self, node: &Node, base: Option<&Base<V::Notes>>) -> Result<Base<V::Notes>> {
+    fn read_node(
+        &mut self,
+        node: &DeltaNode,
+        base: Option<&PendingBase<V::BaseInfo>>,
+    ) -> Result<PendingBase<V::BaseInfo>> {
         let store = self.reader.store;
         let pack = &store.catalog.packs[node.pack_number as usize];
         let mut data = self.buffers.pop().unwrap_or_default();
         let inflater = &mut self.reader.inflater;
         let delta = &mut self.delta;
-        let unpacked = pack
+        let inflated = pack
             .entry(node.offset)
             .and_then(|entry| match (entry.header.form, base) {
                 (Form::Whole(kind), _) => inflater
@@ -230,7 +250,7 @@ impl<V: Visitor> Worker<'_, V> {
                 }
                 (_, None) => Err(pack::delta_cycle()),
             });
-        let kind = unpacked.map_err(|error| match pack.position_at(node.offset) {
+        let kind = inflated.map_err(|error| match pack.position_at(node.offset) {
             Some(position) => store.blame(
                 store.catalog.number_of(node.pack_number as usize, position),
                 error,
@@ -238,20 +258,25 @@ impl<V: Visitor> Worker<'_, V> {
             None => error.within("a delta base"),
         })?;
         store.demand.count(data.len())?;
-        let derived = base
-            .map(|base| Delta::parse(&self.delta).map(|delta| (&base.notes, delta)))
-            .transpose()?;
-        let member = (node.member != NONE).then_some(node.member as usize);
-        let notes = self.visitor.visit(Visit {
+
+        let base_and_delta = match base {
+            Some(base) => Some((&base.info, Delta::parse(&self.delta)?)),
+            None => None,
+        };
+        let member = match node.member {
+            NONE => None,
+            member => Some(member as usize),
+        };
+        let info = self.visitor.visit(Visit {
             member,
             kind,
             data: &data,
-            derived,
+            base_and_delta,
         })?;
-        Ok(Base {
+        Ok(PendingBase {
             kind,
             data,
-            notes,
+            info,
             next_child: node.first_child,
         })
     }

@@ -1,4 +1,5 @@
-//! Recently inflated pack entries, kept because other deltas are likely to rest on them.
+//! The delta base cache: recently inflated objects, kept because other deltas are likely to have
+//! them as their base.
 
 use std::collections::VecDeque;
 
@@ -8,22 +9,25 @@ use super::reader::Object;
 use crate::format::pack::Pack;
 
 /// A pack's address, which is stable while the store lives, and an offset in it.
-type Key = (usize, u64);
+type BaseKey = (usize, u64);
 
-/// First in, first out, within a budget of bytes.
+/// A first-in, first-out cache that is limited in bytes.
 pub(super) struct BaseCache {
-    objects: HashMap<Key, Object>,
-    arrivals: VecDeque<Key>,
+    objects: HashMap<BaseKey, Object>,
+    /// The keys of `objects`, oldest first.
+    arrivals: VecDeque<BaseKey>,
     bytes: usize,
     budget: usize,
 }
 
-fn key(pack: &Pack, offset: u64) -> Key {
+fn key(pack: &Pack, offset: u64) -> BaseKey {
     (std::ptr::from_ref(pack).addr(), offset)
 }
 
+/// Roughly how much memory the cache needs for `object`.
 fn cost(object: &Object) -> usize {
-    object.data.capacity() + 128
+    const OVERHEAD: usize = 128;
+    object.data.capacity() + OVERHEAD
 }
 
 impl BaseCache {
@@ -41,23 +45,23 @@ impl BaseCache {
     }
 
     pub(super) fn put(&mut self, pack: &Pack, offset: u64, object: &Object) {
-        // The two newest may exceed the budget, or a chain of large files would be
-        // resolved from its root for each of them.
+        // The two newest objects are kept even if they exceed the budget. Otherwise each version of
+        // a large file would be rebuilt from the start of its delta chain.
         const ALWAYS_KEPT: usize = 2;
-        if self
-            .objects
-            .insert(key(pack, offset), object.clone())
-            .is_none()
-        {
-            self.arrivals.push_back(key(pack, offset));
+
+        let key = key(pack, offset);
+        let is_new = self.objects.insert(key, object.clone()).is_none();
+        if is_new {
+            self.arrivals.push_back(key);
             self.bytes += cost(object);
         }
+
         while self.bytes > self.budget && self.arrivals.len() > ALWAYS_KEPT {
-            let evicted = self
-                .arrivals
-                .pop_front()
-                .and_then(|oldest| self.objects.remove(&oldest));
-            self.bytes = self.bytes.saturating_sub(evicted.as_ref().map_or(0, cost));
+            if let Some(oldest) = self.arrivals.pop_front()
+                && let Some(evicted) = self.objects.remove(&oldest)
+            {
+                self.bytes = self.bytes.saturating_sub(cost(&evicted));
+            }
         }
     }
 }

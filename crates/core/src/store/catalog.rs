@@ -1,6 +1,7 @@
 //! The packs that existed when the store was opened, and the order in which to search them.
 //!
-//! An object may be in several packs. Its slot is the copy that the search finds first.
+//! An object may be in several packs. Its number is that of the copy which the search finds first,
+//! so the order of the search must not change while the store lives.
 
 use std::cmp::Reverse;
 use std::ffi::OsString;
@@ -9,7 +10,7 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
-use super::alternates::{conceal, shown_path};
+use super::alternates::{hide_alternate_path, shown_path};
 use super::small_packs::SmallPacks;
 use super::{ObjectNumber, Packed, StoreSettings};
 use crate::error::{Error, Result};
@@ -19,35 +20,40 @@ use crate::format::pack::Pack;
 use crate::hash::{HashKind, ObjectId};
 use crate::trace::warn;
 
-/// The other half of the numbers is left for strays.
+/// Packed objects may take half of the object numbers. The rest are left for unpacked ids.
 pub(crate) const MAX_PACKED_OBJECTS: u32 = u32::MAX / 2;
-/// Any more are searched through one table.
+/// How many pack indexes are searched one by one. Further packs go to [`SmallPacks`].
 const SEARCHED_ONE_BY_ONE: usize = 8;
 
+/// The open packs, and the mapping between their entries and object numbers.
 pub(crate) struct Catalog {
+    /// Largest first. A *pack number* is an index into this list.
     pub(crate) packs: Vec<Arc<Pack>>,
-    /// The first slot of each pack, and last the number of slots.
+    /// The first object number of each pack, followed by the total number of packed objects.
     first_numbers: Vec<u32>,
-    routes: Vec<Route>,
+    /// The indexes to search for an id, in order.
+    indexes: Vec<LookupIndex>,
+    /// The remaining packs, which are searched after `indexes`.
     small: SmallPacks,
-    /// Whether the first route has a bitmap. It comes first so that its copies have the slots.
+    /// Whether the first of `indexes` has a reachability bitmap.
     has_bitmap: bool,
 }
 
-/// One place to look for an id.
-pub(crate) enum Route {
+/// An index in which an id can be looked up.
+pub(crate) enum LookupIndex {
+    /// The index of the pack with this pack number.
     Pack(usize),
     /// The layers of a multi-pack index, each with the catalog's numbers for its packs.
-    Multi(Vec<(MultiIndex, Vec<usize>)>),
+    Midx(Vec<(MultiIndex, Vec<usize>)>),
 }
 
-/// The names in one `pack` directory.
-pub(super) struct Listing {
+/// The names of the files in one `objects/pack` directory.
+pub(super) struct PackDirectory {
     directory: PathBuf,
     names: HashSet<OsString>,
 }
 
-impl Listing {
+impl PackDirectory {
     pub(super) fn read(objects: &Path) -> Result<Self> {
         let directory = objects.join("pack");
         Ok(Self {
@@ -59,29 +65,31 @@ impl Listing {
         })
     }
 
-    /// An alternate whose packs cannot be listed is passed over, as one pack that cannot be opened is.
+    /// Like [`read`](Self::read), but an alternate whose packs cannot be listed counts as empty,
+    /// with a warning. `own` is the repository's own objects directory.
     fn read_or_warn(objects: &Path, own: &Path) -> Result<Self> {
         match Self::read(objects) {
             Err(error) if !objects.starts_with(own) && file::spoils_only_itself(&error) => {
                 warn(format_args!(
                     "ignoring the packs of an alternate: {}",
-                    conceal(error, own)
+                    hide_alternate_path(error, own)
                 ));
                 Ok(Self {
                     directory: objects.join("pack"),
                     names: HashSet::default(),
                 })
             }
-            outcome => outcome.map_err(|error| conceal(error, own)),
+            outcome => outcome.map_err(|error| hide_alternate_path(error, own)),
         }
     }
 
+    /// The path of each `.idx` file that has its `.pack` file.
     pub(super) fn index_paths(&self) -> impl Iterator<Item = PathBuf> {
         let indexes = self
             .names
             .iter()
             .map(Path::new)
-            .filter(|name| name.extension().is_some_and(|end| end == "idx"));
+            .filter(|name| name.extension().is_some_and(|extension| extension == "idx"));
         indexes
             .filter(|name| self.has(name.with_extension("pack")))
             .map(|name| self.directory.join(name))
@@ -97,66 +105,100 @@ impl Listing {
     }
 }
 
-/// A pack that is damaged or cannot be opened is passed over: other packs may hold what the request
-/// needs. If none does, the search for strays tries it again, and reports why it cannot be opened.
+/// Opens a pack, or ignores it with a warning if it is corrupt or unreadable, since other packs may
+/// hold all that the request needs. If an object is then not found, the search for unpacked objects
+/// tries this pack again and reports why it cannot be opened.
 fn open_pack(
     index_path: &Path,
     own: &Path,
     hash: HashKind,
     settings: StoreSettings,
 ) -> Option<Pack> {
-    let opened = Pack::open(index_path, hash, settings.reverse_index);
-    opened
-        .map_err(|error| warn_of_pack(index_path, own, error))
-        .ok()?
+    match Pack::open(index_path, hash, settings.reverse_index) {
+        Ok(pack) => pack,
+        Err(error) => {
+            warn_of_pack(index_path, own, error);
+            None
+        }
+    }
 }
 
 pub(super) fn warn_of_pack(index_path: &Path, own: &Path, error: Error) {
     let pack = shown_path(&index_path.with_extension("pack"), own);
     warn(format_args!(
         "ignoring pack {pack:?}: {}",
-        conceal(error, own)
+        hide_alternate_path(error, own)
     ));
 }
 
+/// Lists the `pack` directory of each of `directories`, and opens the packs in them.
 fn open_all(
     directories: &[PathBuf],
     hash: HashKind,
     settings: StoreSettings,
     already_open: &[Arc<Pack>],
-) -> Result<(Vec<Listing>, Vec<Arc<Pack>>)> {
+) -> Result<(Vec<PackDirectory>, Vec<Arc<Pack>>)> {
     let already_open: HashMap<_, _> = already_open
         .iter()
         .map(|pack| (&pack.index_path, pack))
         .collect();
-    // A pack that vanishes after the listing has a successor that the listing may lack.
-    // Its objects would still be found as strays, but without their deltas.
+
+    // If a pack vanishes after it was listed, a repack has replaced it by a pack that the listing
+    // may lack. Its objects would still be found as unpacked ones, but their deltas could not be
+    // reused. So list the directories again, a few times at most.
     let mut retries = 3;
     let own = &directories[0];
     loop {
         let listings = directories
             .iter()
-            .map(|objects| Listing::read_or_warn(objects, own))
+            .map(|objects| PackDirectory::read_or_warn(objects, own))
             .collect::<Result<Vec<_>>>()?;
+
+        let mut packs = Vec::new();
         let mut vanished = false;
-        let open = |path: PathBuf| {
-            let pack = already_open
-                .get(&path)
-                .map(|&pack| Arc::clone(pack))
-                .or_else(|| open_pack(&path, own, hash, settings).map(Arc::new));
-            vanished |= pack.is_none() && !path.with_extension("pack").exists();
-            pack
-        };
-        let packs = listings
-            .iter()
-            .flat_map(Listing::index_paths)
-            .filter_map(open)
-            .collect();
+        for path in listings.iter().flat_map(PackDirectory::index_paths) {
+            if let Some(&pack) = already_open.get(&path) {
+                packs.push(Arc::clone(pack));
+            } else if let Some(pack) = open_pack(&path, own, hash, settings) {
+                packs.push(Arc::new(pack));
+            } else if !path.with_extension("pack").exists() {
+                vanished = true;
+            }
+        }
+
         if !vanished || retries == 0 {
             return Ok((listings, packs));
         }
         retries -= 1;
     }
+}
+
+/// Puts large packs first, because they answer most searches and hold the best deltas. Of two packs
+/// with as many objects, a newly received one goes first: it may have come to replace the other.
+fn sort_packs(packs: &mut [Arc<Pack>], already_open: &[Arc<Pack>]) {
+    let older: HashSet<_> = already_open.iter().map(Arc::as_ptr).collect();
+    let rank = |pack: &Arc<Pack>| (Reverse(pack.count()), older.contains(&Arc::as_ptr(pack)));
+    packs.sort_by(|left, right| {
+        rank(left)
+            .cmp(&rank(right))
+            .then_with(|| left.index_path.cmp(&right.index_path))
+    });
+}
+
+/// The first object number of each pack, followed by the total number of objects.
+fn first_numbers(packs: &[Arc<Pack>]) -> Result<Vec<u32>> {
+    let mut first_numbers = vec![0];
+    let mut total = 0u32;
+    for pack in packs {
+        total = total.saturating_add(pack.count());
+        if total > MAX_PACKED_OBJECTS {
+            return Err(Error::Setup(format!(
+                "the packs hold more than {MAX_PACKED_OBJECTS} objects"
+            )));
+        }
+        first_numbers.push(total);
+    }
+    Ok(first_numbers)
 }
 
 impl Catalog {
@@ -167,115 +209,118 @@ impl Catalog {
         already_open: &[Arc<Pack>],
     ) -> Result<Self> {
         let (listings, mut packs) = open_all(directories, hash, settings, already_open)?;
-        // Large packs answer most searches, and hold the best deltas. Of two that are alike, one that has
-        // just been received goes first: it may have come to replace the other.
-        let older: HashSet<_> = already_open.iter().map(Arc::as_ptr).collect();
-        let rank = |pack: &Arc<Pack>| (Reverse(pack.count()), older.contains(&Arc::as_ptr(pack)));
-        packs.sort_by(|left, right| {
-            rank(left)
-                .cmp(&rank(right))
-                .then_with(|| left.index_path.cmp(&right.index_path))
-        });
+        sort_packs(&mut packs, already_open);
+        let first_numbers = first_numbers(&packs)?;
 
-        let mut first_numbers = vec![0u32];
-        for (number, pack) in packs.iter().enumerate() {
-            let next = first_numbers[number]
-                .checked_add(pack.count())
-                .filter(|&total| total <= MAX_PACKED_OBJECTS);
-            first_numbers.push(next.ok_or_else(|| {
-                Error::Setup(format!(
-                    "the packs hold more than {MAX_PACKED_OBJECTS} objects"
-                ))
-            })?);
+        let mut indexes = Vec::new();
+        for listing in &listings {
+            if settings.multi_pack_index
+                && (listing.has("multi-pack-index") || listing.has("multi-pack-index.d"))
+                && let Some(midx) = open_midx(listing, &directories[0], &packs, hash)
+            {
+                indexes.push(midx);
+            }
         }
 
-        let indexed = listings.iter().filter(|listing| {
-            settings.multi_pack_index
-                && (listing.has("multi-pack-index") || listing.has("multi-pack-index.d"))
-        });
-        let mut routes: Vec<_> = indexed
-            .filter_map(|listing| multi_route(listing, &directories[0], &packs, hash))
-            .collect();
-        // Packs under a multi-pack index are searched last too, so damage to it loses nothing.
-        let covered: HashSet<usize> = routes.iter().flat_map(Route::pack_numbers).collect();
-        let (late, early): (Vec<_>, Vec<_>) =
-            (0..packs.len()).partition(|number| covered.contains(number));
-        routes.extend(early.into_iter().chain(late).map(Route::Pack));
+        // The packs that a MIDX covers are also searched through their own indexes, last of all,
+        // so that a corrupt MIDX hides no object.
+        let in_midx: HashSet<usize> = indexes.iter().flat_map(LookupIndex::pack_numbers).collect();
+        let (covered, uncovered): (Vec<_>, Vec<_>) =
+            (0..packs.len()).partition(|number| in_midx.contains(number));
+        indexes.extend(uncovered.into_iter().chain(covered).map(LookupIndex::Pack));
 
-        let bitmapped = routes.iter().position(|route| match route {
-            Route::Multi(layers) => layers[0].0.bitmap_path.exists(),
-            Route::Pack(number) => listings.iter().any(|listing| {
+        // An index with a bitmap moves to the front. The copies that the bitmap's bits stand for
+        // are then the copies that give objects their numbers.
+        let bitmapped = indexes.iter().position(|index| match index {
+            LookupIndex::Midx(layers) => layers[0].0.bitmap_path.exists(),
+            LookupIndex::Pack(number) => listings.iter().any(|listing| {
                 listing.has_path(&packs[*number].index_path.with_extension("bitmap"))
             }),
         });
-        if let Some(place) = bitmapped {
-            routes[..=place].rotate_right(1);
+        if let Some(bitmapped) = bitmapped {
+            indexes[..=bitmapped].rotate_right(1);
         }
-        let multis = routes
+
+        let after_last_midx = indexes
             .iter()
-            .rposition(|route| matches!(route, Route::Multi(_)))
+            .rposition(|index| matches!(index, LookupIndex::Midx(_)))
             .map_or(0, |last| last + 1);
-        let rest = routes.split_off(routes.len().min(multis + SEARCHED_ONE_BY_ONE));
-        let small = SmallPacks::new(rest.iter().flat_map(Route::pack_numbers).collect(), &packs);
+        let rest = indexes.split_off(indexes.len().min(after_last_midx + SEARCHED_ONE_BY_ONE));
+        let small = SmallPacks::new(
+            rest.iter().flat_map(LookupIndex::pack_numbers).collect(),
+            &packs,
+        );
         Ok(Self {
             packs,
             first_numbers,
-            routes,
+            indexes,
             small,
             has_bitmap: bitmapped.is_some(),
         })
     }
 
+    /// The number of entries in all packs, which is also the first number of an unpacked id.
     #[inline]
     pub(crate) fn packed_count(&self) -> u32 {
         self.first_numbers[self.packs.len()]
     }
 
+    /// The object number of the entry at a pack position.
     #[inline]
     pub(crate) fn number_of(&self, pack_number: usize, position: u32) -> ObjectNumber {
         ObjectNumber(self.first_numbers[pack_number] + position)
     }
 
     #[inline]
-    pub(super) fn packed(&self, slot: ObjectNumber) -> Option<Packed<'_>> {
-        let pack_number = self.first_numbers.partition_point(|&first| first <= slot.0) - 1;
+    pub(super) fn packed(&self, object: ObjectNumber) -> Option<Packed<'_>> {
+        let pack_number = self
+            .first_numbers
+            .partition_point(|&first| first <= object.0)
+            - 1;
         Some(Packed {
             pack: self.packs.get(pack_number)?,
             pack_number,
-            position: slot.0 - self.first_numbers[pack_number],
+            position: object.0 - self.first_numbers[pack_number],
         })
     }
 
+    /// The number of `id` if one of the packs holds it. This needs that pack's reverse index.
     #[inline]
     pub(crate) fn find(&self, id: &ObjectId) -> Option<ObjectNumber> {
-        let (number, row) = self.locate(id)?;
-        Some(self.number_of(number, self.packs[number].position_of_row(row)?))
+        let (pack_number, index_position) = self.locate(id)?;
+        let pack_position = self.packs[pack_number].position_of_row(index_position)?;
+        Some(self.number_of(pack_number, pack_position))
     }
 
-    /// The number of the first pack that holds `id`, and the row in its index.
+    /// The number of the first pack that holds `id`, and the object's index position in that pack.
     #[inline]
     pub(crate) fn locate(&self, id: &ObjectId) -> Option<(usize, u32)> {
         let in_pack = |number: usize| Some((number, self.packs[number].index.find(id)?));
-        let found = self.routes.iter().find_map(|route| match route {
-            Route::Pack(number) => in_pack(*number),
-            // Only the choice of pack is taken on trust; the pack's own index confirms it.
-            Route::Multi(layers) => layers.iter().find_map(|(layer, numbers)| {
+        let found = self.indexes.iter().find_map(|index| match index {
+            LookupIndex::Pack(number) => in_pack(*number),
+            // The MIDX only suggests a pack. That pack's own index confirms the answer.
+            LookupIndex::Midx(layers) => layers.iter().find_map(|(layer, numbers)| {
                 in_pack(*numbers.get(layer.pack_number(layer.find(id)?))?)
             }),
         });
         found.or_else(|| self.small.locate(&self.packs, id))
     }
 
-    pub(crate) fn bitmapped_route(&self) -> Option<&Route> {
-        self.routes.first().filter(|_| self.has_bitmap)
+    /// The pack index or MIDX that has a reachability bitmap.
+    pub(crate) fn bitmapped_index(&self) -> Option<&LookupIndex> {
+        if self.has_bitmap {
+            self.indexes.first()
+        } else {
+            None
+        }
     }
 }
 
-impl Route {
+impl LookupIndex {
     fn pack_numbers(&self) -> Vec<usize> {
         match self {
             Self::Pack(number) => vec![*number],
-            Self::Multi(layers) => layers
+            Self::Midx(layers) => layers
                 .iter()
                 .flat_map(|(_, numbers)| numbers)
                 .copied()
@@ -284,41 +329,42 @@ impl Route {
     }
 }
 
-/// `None` if the directory's multi-pack index is unusable, or names a pack that is gone.
-fn multi_route(
-    listing: &Listing,
+/// Opens the directory's MIDX. Returns `None` if it is unusable, or names a pack that is not open.
+fn open_midx(
+    listing: &PackDirectory,
     own: &Path,
     packs: &[Arc<Pack>],
     hash: HashKind,
-) -> Option<Route> {
+) -> Option<LookupIndex> {
     let layers = match MultiIndex::open_layers(&listing.directory, hash) {
         Ok(layers) => layers,
         Err(error) => {
             let directory = shown_path(&listing.directory, own);
             warn(format_args!(
                 "ignoring the multi-pack-index in {directory:?}: {}",
-                conceal(error, own)
+                hide_alternate_path(error, own)
             ));
             return None;
         }
     };
+
     let numbers: HashMap<&Path, usize> = packs
         .iter()
         .map(|pack| pack.index_path.as_path())
         .zip(0..)
         .collect();
-    let with_numbers = |layer: MultiIndex| {
-        let found = layer
+    let mut numbered_layers = Vec::new();
+    for layer in layers {
+        let pack_numbers = layer
             .pack_names
             .iter()
             .map(|name| numbers.get(listing.directory.join(name).as_path()).copied())
             .collect::<Option<_>>()?;
-        Some((layer, found))
-    };
-    layers
-        .into_iter()
-        .map(with_numbers)
-        .collect::<Option<Vec<_>>>()
-        .filter(|layers| !layers.is_empty())
-        .map(Route::Multi)
+        numbered_layers.push((layer, pack_numbers));
+    }
+
+    if numbered_layers.is_empty() {
+        return None;
+    }
+    Some(LookupIndex::Midx(numbered_layers))
 }

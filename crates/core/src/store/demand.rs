@@ -1,7 +1,7 @@
-//! Stopping work for a client that has gone.
+//! Cancelling the work for a client that has disconnected.
 //!
-//! All long work for a fetch or an archive reads objects, so this is the one place that has to ask.
-//! Once nobody wants the result, every read of an object fails.
+//! All long work for a fetch or an archive reads objects, so only the store has to poll the
+//! connection. Once nobody wants the result, every later read of an object fails.
 
 use std::cell::Cell;
 use std::io::ErrorKind;
@@ -12,13 +12,14 @@ use crate::error::{Error, Result};
 use crate::parallel::lock;
 use crate::wire::Pace;
 
-/// A thread looks at the connection after it has read this many bytes, which takes a few milliseconds.
-const BYTES_PER_LOOK: usize = 1 << 20;
+/// A thread polls the connection each time it has read this many bytes, which takes a few
+/// milliseconds.
+const BYTES_PER_POLL: usize = 1 << 20;
 /// Finding an object costs about as much as inflating this many bytes.
 const BYTES_PER_OBJECT: usize = 256;
 
 thread_local! {
-    static BYTES_SINCE_LOOK: Cell<usize> = const { Cell::new(0) };
+    static BYTES_SINCE_POLL: Cell<usize> = const { Cell::new(0) };
 }
 
 /// Tells whether other requests are waiting for the same result.
@@ -29,58 +30,64 @@ pub(crate) type OthersWait = Box<dyn Fn() -> bool + Send>;
 pub(crate) struct Demand {
     client: OnceLock<Pace>,
     others_wait: Mutex<Option<OthersWait>>,
-    has_ended: AtomicBool,
+    is_cancelled: AtomicBool,
 }
 
 impl Demand {
+    /// Sets the connection to poll. Only the first call has an effect.
     pub(crate) fn set_client(&self, client: Pace) {
         let _ = self.client.set(client);
     }
 
-    /// While `others_wait` says yes, the work goes on without its own client.
+    /// Keeps the work going after its own client has gone, for as long as `others_wait` returns
+    /// true. `None` ends that arrangement.
     pub(crate) fn share(&self, others_wait: Option<OthersWait>) {
         *lock(&self.others_wait) = others_wait;
     }
 
-    /// Counts the reading of one object, of which `bytes` were inflated.
+    /// Accounts for one object read, for which `bytes` were inflated. Fails if the work has been
+    /// cancelled.
     #[inline]
     pub(crate) fn count(&self, bytes: usize) -> Result<()> {
         let Some(client) = self.client.get() else {
             return Ok(());
         };
-        let since_look = BYTES_SINCE_LOOK.get() + BYTES_PER_OBJECT + bytes;
-        if since_look < BYTES_PER_LOOK {
-            BYTES_SINCE_LOOK.set(since_look);
+
+        let since_poll = BYTES_SINCE_POLL.get() + BYTES_PER_OBJECT + bytes;
+        if since_poll < BYTES_PER_POLL {
+            BYTES_SINCE_POLL.set(since_poll);
             return self.check();
         }
-        BYTES_SINCE_LOOK.set(0);
-        self.look(client)
+        BYTES_SINCE_POLL.set(0);
+        self.poll_client(client)
     }
 
     #[cold]
-    fn look(&self, client: &Pace) -> Result<()> {
-        if client.check_present().is_err()
-            && !lock(&self.others_wait).as_ref().is_some_and(|wait| wait())
-        {
-            self.has_ended.store(true, Ordering::Relaxed);
+    fn poll_client(&self, client: &Pace) -> Result<()> {
+        if client.check_present().is_err() {
+            let others_are_waiting = lock(&self.others_wait).as_ref().is_some_and(|wait| wait());
+            if !others_are_waiting {
+                self.is_cancelled.store(true, Ordering::Relaxed);
+            }
         }
         self.check()
     }
 
-    /// Fails if any read has failed for lack of demand. Some walks pass over an object that cannot be
-    /// read, so their result must not be kept for others without asking this.
+    /// Fails if the work has been cancelled. Some walks skip objects that cannot be read, so a
+    /// cancelled walk can look complete. Call this before keeping a walk's result for others.
     #[inline]
     pub(crate) fn check(&self) -> Result<()> {
-        if self.has_ended.load(Ordering::Relaxed) {
+        if self.is_cancelled.load(Ordering::Relaxed) {
             Err(self.reason())
         } else {
             Ok(())
         }
     }
 
+    /// The error for cancelled work: the eviction of a slow client, or else a broken pipe.
     #[cold]
     fn reason(&self) -> Error {
-        let gave_way = self.client.get().and_then(|client| client.check().err());
-        Error::Connection(gave_way.unwrap_or_else(|| ErrorKind::BrokenPipe.into()))
+        let eviction = self.client.get().and_then(|client| client.check().err());
+        Error::Connection(eviction.unwrap_or_else(|| ErrorKind::BrokenPipe.into()))
     }
 }

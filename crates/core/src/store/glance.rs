@@ -1,8 +1,9 @@
-//! Learning the kinds of a few packed objects without opening the object store.
+//! Finding the types of a few packed objects without opening the object store.
 //!
-//! A ref listing has to look at the object of each lightweight tag. Through mapped packs, the page
-//! faults for a dozen of those are a fifth of the listing's time, while plain reads cost next to nothing.
-//! It gives up on anything unusual, and the caller then asks the store.
+//! A ref listing has to know whether each tag ref points to a tag object. If the packs were mapped,
+//! the page faults for a dozen lightweight tags would take a fifth of the listing's time, while
+//! plain reads cost next to nothing. This module gives up on anything unusual, such as a REF delta
+//! or a 64-bit offset, and the caller then asks the store.
 
 use std::cell::OnceCell;
 use std::fs::File;
@@ -15,17 +16,21 @@ use crate::format::u32_at;
 use crate::hash::ObjectId;
 use crate::object::Kind;
 
-/// For more objects or packs than this, mapping pays.
+/// With more objects or packs than these limits allow, mapping the packs is faster.
 const MAX_OBJECTS: usize = 256;
 const MAX_PACKS: usize = 8;
 /// The signature and version of a version 2 index. Its fan-out table and then its ids follow.
 const INDEX_HEADER: &[u8] = b"\xfftOc\0\0\0\x02";
 const IDS_START: usize = INDEX_HEADER.len() + 256 * 4;
+/// How many ids of an index are read at once.
 const IDS_PER_READ: u64 = 64;
-const MAX_READS: usize = 8;
+/// Limits both the reads that search an index and the reads that follow a delta chain.
+const MAX_READS_PER_STEP: usize = 8;
 
+/// Looks up object types in the repository's own packs, with plain reads.
 pub(crate) struct Glance {
     packs: Vec<PackFiles>,
+    /// How many more lookups will be tried.
     objects_left: usize,
 }
 
@@ -34,6 +39,7 @@ struct PackFiles {
     index: File,
     /// The header and the fan-out table.
     index_start: [u8; IDS_START],
+    /// The `.pack` file, which is opened on first use.
     data: OnceCell<Option<File>>,
 }
 
@@ -51,7 +57,7 @@ impl Glance {
         }
     }
 
-    /// `None` says nothing about the object.
+    /// The object's type. `None` means "ask the store", not that the object is absent.
     pub(crate) fn kind(&mut self, id: &ObjectId) -> Option<Kind> {
         self.objects_left = self.objects_left.checked_sub(1)?;
         self.packs.iter().find_map(|pack| pack.kind(id))
@@ -63,7 +69,10 @@ impl PackFiles {
         let (index, _) = file::open(&index_path).ok()??;
         let mut index_start = [0; IDS_START];
         index.read_exact_at(&mut index_start, 0).ok()?;
-        index_start.starts_with(INDEX_HEADER).then_some(Self {
+        if !index_start.starts_with(INDEX_HEADER) {
+            return None;
+        }
+        Some(Self {
             index_path,
             index,
             index_start,
@@ -71,7 +80,7 @@ impl PackFiles {
         })
     }
 
-    /// How many ids start with `byte` or a lower one.
+    /// The fan-out entry for `byte`: how many ids start with that byte or a lower one.
     fn ids_up_to(&self, byte: u8) -> u64 {
         u32_at(
             &self.index_start,
@@ -84,8 +93,9 @@ impl PackFiles {
         let mut offset = self.offset(id)?;
         let open = || Some(file::open(&self.index_path.with_extension("pack")).ok()??.0);
         let data = self.data.get_or_init(open).as_ref()?;
-        for _ in 0..MAX_READS {
-            // The pack's checksum follows its last entry, so this much is always there.
+        for _ in 0..MAX_READS_PER_STEP {
+            // A checksum of at least 20 bytes follows the last entry, so this read cannot hit the
+            // end of the file.
             let mut start = [0; 20];
             data.read_exact_at(&mut start, offset).ok()?;
             match EntryHeader::take(id.kind(), &mut &start[..]).ok()?.form {
@@ -97,29 +107,38 @@ impl PackFiles {
         None
     }
 
+    /// The object's offset in the pack, unless that is in the index's table of 64-bit offsets.
     fn offset(&self, id: &ObjectId) -> Option<u64> {
         const CRC_LEN: u64 = 4;
         const IS_LARGE: u32 = 1 << 31;
-        let row = self.row(id.as_bytes())?;
+
+        let index_position = self.index_position(id.as_bytes())?;
+        let object_count = self.ids_up_to(u8::MAX);
         let offsets_start =
-            IDS_START as u64 + self.ids_up_to(u8::MAX) * (id.as_bytes().len() as u64 + CRC_LEN);
+            IDS_START as u64 + object_count * (id.as_bytes().len() as u64 + CRC_LEN);
         let mut offset = [0; 4];
         self.index
-            .read_exact_at(&mut offset, offsets_start + 4 * row)
+            .read_exact_at(&mut offset, offsets_start + 4 * index_position)
             .ok()?;
+
         let offset = u32::from_be_bytes(offset);
-        (offset & IS_LARGE == 0).then_some(offset.into())
+        if offset & IS_LARGE != 0 {
+            return None;
+        }
+        Some(offset.into())
     }
 
-    /// Ids are spread evenly, so an id's own bytes tell nearly where it is.
-    fn row(&self, id: &[u8]) -> Option<u64> {
+    /// Searches the index for `id`. Ids are spread evenly, so the first guess is interpolated from
+    /// the id's own bytes. The search then moves up or down by one block of ids at a time.
+    fn index_position(&self, id: &[u8]) -> Option<u64> {
         let mut low = id[0]
             .checked_sub(1)
             .map_or(0, |before| self.ids_up_to(before));
         let mut high = self.ids_up_to(id[0]);
         let mut guess = low + ((high.checked_sub(low)? * u64::from(u32_at(id, 1))) >> 32);
+
         let mut buffer = [0; IDS_PER_READ as usize * 32];
-        for _ in 0..MAX_READS {
+        for _ in 0..MAX_READS_PER_STEP {
             let first = guess.saturating_sub(IDS_PER_READ / 2).max(low);
             let count = high
                 .checked_sub(first)
@@ -129,6 +148,7 @@ impl PackFiles {
             self.index
                 .read_exact_at(ids, IDS_START as u64 + first * id.len() as u64)
                 .ok()?;
+
             if id < &ids[..id.len()] {
                 high = first;
                 guess = first.saturating_sub(IDS_PER_READ / 2);

@@ -1,8 +1,14 @@
-//! The object store: packs and loose objects, here and in alternates, under one numbering.
+//! The object store: the packs and loose objects of a repository and of its alternates, under one
+//! numbering.
 //!
-//! Each object has a [`ObjectNumber`]. Packs are laid end to end, so a packed object's slot follows
-//! from its position in its pack, and a set of objects is a bitset. Any other id is a
-//! *stray*, and gets the next free slot when it is first seen.
+//! Each object has an [`ObjectNumber`], so that a set of objects can be a bitset. The packs that
+//! exist when the store is opened are numbered end to end: a packed object's number is the first
+//! number of its pack plus its pack position. Any other id is *unpacked*. It may be loose, in a
+//! newer pack, or absent, and it gets the next free number when it is first seen.
+//!
+//! A number never changes while its store lives, and means nothing to another store. The store
+//! must keep finding an object that a concurrent repack moves, and must not call an object absent
+//! while a file that could hold it is unreadable.
 
 mod abbreviation;
 mod alternates;
@@ -19,13 +25,13 @@ mod peel;
 mod reader;
 mod set;
 mod small_packs;
-mod strays;
+mod unpacked;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub(crate) use alternates::{directories, split_list as split_alternates};
-pub(crate) use catalog::{Catalog, MAX_PACKED_OBJECTS, Route};
+pub(crate) use catalog::{Catalog, LookupIndex, MAX_PACKED_OBJECTS};
 pub(crate) use demand::Demand;
 pub(crate) use glance::Glance;
 use loose_ids::LooseIds;
@@ -34,14 +40,15 @@ pub(crate) use object_map::ObjectMap;
 pub(crate) use reader::unless_missing;
 pub use reader::{Reader, TreeItem};
 pub use set::ObjectSet;
-use strays::Strays;
+use unpacked::UnpackedObjects;
 
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::format::pack::Pack;
 use crate::hash::{HashKind, ObjectId};
 
-/// An object's number in one [`ObjectStore`].
+/// An object's number in one [`ObjectStore`]. Having a number does not prove that the object
+/// exists.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ObjectNumber(pub(crate) u32);
 
@@ -49,28 +56,37 @@ pub struct ObjectNumber(pub(crate) u32);
 #[deprecated(note = "renamed to `ObjectNumber`")]
 pub type Slot = ObjectNumber;
 
-/// Where a packed object lies.
+/// The pack entry that an object number stands for.
 #[derive(Clone, Copy)]
 pub(crate) struct Packed<'s> {
     pub(crate) pack: &'s Pack,
+    /// The index of `pack` in [`Catalog::packs`].
     pub(crate) pack_number: usize,
+    /// The pack position: the entry's rank in offset order.
     pub(crate) position: u32,
 }
 
+/// The configuration that affects how objects are read.
 #[derive(Clone, Copy)]
 pub(crate) struct StoreSettings {
+    /// `core.multiPackIndex`
     pub(crate) multi_pack_index: bool,
+    /// `pack.readReverseIndex`
     pub(crate) reverse_index: bool,
+    /// `core.commitGraph`
     pub(crate) commit_graph: bool,
-    /// Bytes of delta bases that one reader keeps.
+    /// The size in bytes of each reader's delta base cache. `core.deltaBaseCacheLimit` can only
+    /// lower it.
     base_cache: usize,
+    /// `pack.threads`, or `None` for one thread per core.
     pub(crate) threads: Option<usize>,
 }
 
 impl StoreSettings {
     pub(crate) fn read(config: &Config) -> Result<Self> {
-        // Bulk reads need no cache, so a small one is enough for the rest.
+        // Batch reads need no delta base cache, and a small cache is enough for other reads.
         const BASE_CACHE: usize = 2 << 20;
+
         Ok(Self {
             multi_pack_index: config.boolean("core.multipackindex")?.unwrap_or(true),
             reverse_index: config.boolean("pack.readreverseindex")?.unwrap_or(true),
@@ -86,39 +102,42 @@ impl StoreSettings {
     }
 }
 
+/// All objects of one repository, including those of its alternates.
+///
+/// Threads can share a store. Each reads objects through a [`Reader`] of its own.
 pub struct ObjectStore {
     hash: HashKind,
     pub(crate) settings: StoreSettings,
     /// The repository's own `objects` directory, then its alternates.
     pub(crate) directories: Vec<PathBuf>,
-    /// The one of those that holds objects just received. Its loose files count before older ones, which may be damaged.
+    /// The quarantine directory, if there is one. It is also the last of `directories`. Its loose
+    /// objects are preferred to older copies, which may be corrupt.
     incoming: Option<PathBuf>,
-    /// Where else to look for an object that none of those has.
+    /// Finds objects in alternates that were added after `directories` was read.
     pub(crate) new_alternates: Option<Arc<NewAlternates>>,
     pub(crate) catalog: Catalog,
+    /// Makes reads fail once the client has gone.
     pub(crate) demand: Arc<Demand>,
-    strays: Strays,
+    unpacked: UnpackedObjects,
     loose: LooseIds,
-    tag_shortcuts: peel::Shortcuts,
+    tag_shortcuts: peel::TagShortcuts,
     threads: std::sync::OnceLock<usize>,
 }
 
 impl ObjectStore {
+    /// Opens the directory `objects`, the alternates that it lists, and the extra `alternates`.
     pub(crate) fn open(
         objects: &Path,
         alternates: &[PathBuf],
         hash: HashKind,
         settings: StoreSettings,
     ) -> Result<Self> {
-        Self::of_directories(
-            alternates::directories(objects, alternates)?,
-            hash,
-            settings,
-            &[],
-        )
+        let directories = alternates::directories(objects, alternates)?;
+        Self::of_directories(directories, hash, settings, &[])
     }
 
-    /// A new store with one more object directory. It shares the packs that this one has open.
+    /// A new store that also has the quarantine directory `objects`. The two stores share their
+    /// open packs, but not their object numbers.
     pub(crate) fn with_directory(&self, objects: &Path) -> Result<Self> {
         let directories = self
             .directories
@@ -133,6 +152,8 @@ impl ObjectStore {
         Ok(store)
     }
 
+    /// Opens exactly `directories`, of which the first is the repository's own. Packs in
+    /// `already_open` are not opened again.
     pub(crate) fn of_directories(
         directories: Vec<PathBuf>,
         hash: HashKind,
@@ -148,31 +169,32 @@ impl ObjectStore {
             new_alternates: None,
             catalog,
             demand: Arc::default(),
-            strays: Strays::default(),
+            unpacked: UnpackedObjects::default(),
             loose: LooseIds::default(),
-            tag_shortcuts: peel::Shortcuts::default(),
+            tag_shortcuts: peel::TagShortcuts::default(),
             threads: Default::default(),
         })
     }
 
-    /// The object directories that the repository borrows from.
+    /// The object directories of the repository's alternates, direct and indirect.
     pub fn alternates(&self) -> &[PathBuf] {
         &self.directories[1..]
     }
 
-    /// The repository's own packs, as the dumb HTTP protocol lists them.
+    /// The repository's own packs in the format of `objects/info/packs`, which the dumb HTTP
+    /// protocol serves.
     pub fn pack_list(&self) -> String {
-        let directory = self.directories[0].join("pack");
-        let own = self
-            .catalog
-            .packs
-            .iter()
-            .filter_map(|pack| pack.index_path.strip_prefix(&directory).ok());
-        own.map(|index| format!("P {}\n", index.with_extension("pack").display()))
-            .collect::<String>()
-            + "\n"
+        let own_directory = self.directories[0].join("pack");
+        let mut list = String::new();
+        for pack in &self.catalog.packs {
+            if let Ok(index_name) = pack.index_path.strip_prefix(&own_directory) {
+                list += &format!("P {}\n", index_name.with_extension("pack").display());
+            }
+        }
+        list + "\n"
     }
 
+    /// The hash function of the repository's object ids.
     pub fn hash(&self) -> HashKind {
         self.hash
     }
@@ -185,57 +207,68 @@ impl ObjectStore {
             .get_or_init(|| self.settings.threads.unwrap_or_else(available))
     }
 
+    /// A new reader. Keep it for many reads, since it caches delta bases.
     pub fn reader(&self) -> Reader<'_> {
         Reader::new(self)
     }
 
-    /// The slot of `id`, whether or not the object exists.
+    /// The number of `id`, whether or not the object exists.
     #[inline]
     pub(crate) fn number_of(&self, id: &ObjectId) -> ObjectNumber {
         self.catalog
             .find(id)
-            .unwrap_or_else(|| self.stray_number(id))
+            .unwrap_or_else(|| self.unpacked_number(id))
     }
 
-    fn stray_number(&self, id: &ObjectId) -> ObjectNumber {
-        ObjectNumber(self.catalog.packed_count() + self.strays.number(id))
+    fn unpacked_number(&self, id: &ObjectId) -> ObjectNumber {
+        ObjectNumber(self.catalog.packed_count() + self.unpacked.number(id))
     }
 
-    /// The slot of `id` if the object exists, even in a pack or an alternate newer than this store.
-    /// If it is not found while some pack cannot be opened, that is the error.
+    /// The number of `id` if the object exists, even in a pack or an alternate that is newer than
+    /// this store.
+    ///
+    /// Fails if the object is not found while a file that could hold it is unreadable.
     pub fn find(&self, id: &ObjectId) -> Result<Option<ObjectNumber>> {
-        if let Some(slot) = self.find_quickly(id) {
-            return Ok(Some(slot));
+        if let Some(number) = self.find_quickly(id) {
+            return Ok(Some(number));
         }
-        Ok(self.strays.locate(self, id)?.map(|_| self.stray_number(id)))
+        match self.unpacked.locate(self, id)? {
+            Some(_) => Ok(Some(self.unpacked_number(id))),
+            None => Ok(None),
+        }
     }
 
-    /// Fails if some pack, or list of alternates, cannot be opened. An answer that rests on what the store lacks may then be wrong.
+    /// Fails if a pack or a list of alternates cannot be opened. Call this before acting on the
+    /// absence of an object, which may be in the unreadable part.
     pub fn check_packs(&self) -> Result<()> {
-        self.strays.check_packs(self)
+        self.unpacked.check_packs(self)
     }
 
-    /// As [`find`](Self::find), without looking for what has come since. It suits ids that are often
-    /// absent, and where missing one does no harm.
+    /// Like [`find`](Self::find), but may miss an object that arrived or moved after the store was
+    /// opened. Use it for ids that are often absent, where overlooking an object does no harm.
     pub fn find_quickly(&self, id: &ObjectId) -> Option<ObjectNumber> {
-        self.catalog.find(id).or_else(|| {
-            self.loose
-                .contains(&self.directories, id)
-                .then(|| self.stray_number(id))
-        })
+        if let Some(number) = self.catalog.find(id) {
+            return Some(number);
+        }
+        if self.loose.contains(&self.directories, id) {
+            return Some(self.unpacked_number(id));
+        }
+        None
     }
 
-    /// As [`find_quickly`](Self::find_quickly), where the slot is of no use.
+    /// Whether [`find_quickly`](Self::find_quickly) would find `id`. This needs no reverse index.
     pub(crate) fn holds(&self, id: &ObjectId) -> bool {
         self.catalog.locate(id).is_some() || self.loose.contains(&self.directories, id)
     }
 
-    /// Whether readers will stop finding this copy of an object once the one in `incoming` is installed.
-    /// A loose copy is replaced or passed over. A packed one goes only with its whole pack.
-    pub(crate) fn gives_way_to(&self, slot: ObjectNumber, incoming: &Self) -> bool {
-        let Some(Packed { pack, .. }) = self.packed(slot) else {
+    /// Whether readers will stop finding this copy of an object once the objects of `incoming` are
+    /// installed. A loose copy is always replaced or shadowed. A packed copy is replaced only if a
+    /// new pack has the same name as its pack.
+    pub(crate) fn gives_way_to(&self, number: ObjectNumber, incoming: &Self) -> bool {
+        let Some(Packed { pack, .. }) = self.packed(number) else {
             return true;
         };
+
         let own_directory = self.directories[0].join("pack");
         let mut new_names = incoming
             .catalog
@@ -245,35 +278,38 @@ impl ObjectStore {
         new_names.any(|name| own_directory.join(name) == pack.index_path)
     }
 
-    pub(crate) fn exists(&self, slot: ObjectNumber) -> Result<bool> {
-        Ok(self.packed(slot).is_some() || self.find(&self.id(slot))?.is_some())
+    /// Whether the object exists, as [`find`](Self::find) decides it.
+    pub(crate) fn exists(&self, number: ObjectNumber) -> Result<bool> {
+        Ok(self.packed(number).is_some() || self.find(&self.id(number))?.is_some())
     }
 
-    pub fn id(&self, slot: ObjectNumber) -> ObjectId {
-        match self.packed(slot) {
+    /// The id of the object with this number, which must come from this store.
+    pub fn id(&self, number: ObjectNumber) -> ObjectId {
+        match self.packed(number) {
             Some(Packed { pack, position, .. }) => pack.index.id(pack.row(position)),
-            None => self.strays.id(slot.0 - self.catalog.packed_count()),
+            None => self.unpacked.id(number.0 - self.catalog.packed_count()),
         }
     }
 
+    /// The object's pack entry, or `None` if the object is unpacked.
     #[inline]
-    pub(crate) fn packed(&self, slot: ObjectNumber) -> Option<Packed<'_>> {
-        self.catalog.packed(slot)
+    pub(crate) fn packed(&self, number: ObjectNumber) -> Option<Packed<'_>> {
+        self.catalog.packed(number)
     }
 
-    /// Names the object in an error about corrupt data.
+    /// Adds the object's id, and whether it is packed or loose, to an error about corrupt data.
     #[cold]
-    pub(crate) fn blame(&self, slot: ObjectNumber, error: Error) -> Error {
-        self.blame_id(&self.id(slot), error)
+    pub(crate) fn blame(&self, number: ObjectNumber, error: Error) -> Error {
+        self.blame_id(&self.id(number), error)
     }
 
     #[cold]
     fn blame_id(&self, id: &ObjectId, error: Error) -> Error {
-        let form = if self.catalog.locate(id).is_some() {
+        let storage = if self.catalog.locate(id).is_some() {
             "packed"
         } else {
             "loose"
         };
-        error.within(format_args!("{form} object {id}"))
+        error.within(format_args!("{storage} object {id}"))
     }
 }

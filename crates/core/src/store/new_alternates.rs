@@ -1,9 +1,10 @@
 //! Alternates that are added while a request runs, as when a repository joins an object pool and
 //! then drops its own copies.
 //!
-//! The sandbox cannot be widened to let a new directory in. So a thread that was started before it
-//! does the looking. That thread is told only an id, never a path: it takes the directories from the
-//! repository's own list, which the confined threads cannot write.
+//! The sandbox cannot be widened to admit a new directory, so the search runs on a thread that was
+//! started before the sandbox. That thread must only ever be sent an id, never a path. It takes
+//! the directories from the repository's own list of alternates, which sandboxed threads cannot
+//! write.
 
 use std::panic::RefUnwindSafe;
 use std::path::{Path, PathBuf};
@@ -13,25 +14,29 @@ use std::thread;
 
 use super::alternates;
 use super::late_packs::LatePacks;
-use super::strays::{Stray, find_loose};
+use super::unpacked::{UnpackedCopy, find_loose};
 use crate::error::{Error, Result};
 use crate::hash::{HashKind, ObjectId};
 use crate::parallel::lock;
 
-type Answer = Result<Option<Stray>>;
+/// The stack size of the lookup thread.
+const STACK_SIZE: usize = 256 << 10;
+
+type LookupResult = Result<Option<UnpackedCopy>>;
 
 /// Whether an object directory may be used.
 pub(crate) type AlternateFilter = Arc<dyn Fn(&Path) -> bool + Send + Sync + RefUnwindSafe>;
 
+/// Finds objects in alternates that the request did not start with.
 pub(crate) struct NewAlternates {
     filter: Option<AlternateFilter>,
     /// The object directories that the request started with, the repository's own first.
     known: Vec<PathBuf>,
     hash: HashKind,
-    /// What is open, if the searching is done by the thread that asks.
+    /// The packs opened so far, if there is no lookup thread.
     packs: Mutex<LatePacks>,
-    /// Otherwise, the way to the thread that does it.
-    scout: OnceLock<Sender<(ObjectId, Sender<Answer>)>>,
+    /// Sends the lookup thread an id, and a channel for the result.
+    lookup_thread: OnceLock<Sender<(ObjectId, Sender<LookupResult>)>>,
 }
 
 impl NewAlternates {
@@ -46,34 +51,37 @@ impl NewAlternates {
             known,
             hash,
             packs,
-            scout: OnceLock::new(),
+            lookup_thread: OnceLock::new(),
         }
     }
 
-    /// Leaves all searches to a new thread, which runs `prepare` first and ends when this is dropped.
+    /// Starts the thread that does all later searches. The thread runs `prepare` first, and ends
+    /// when `self` is dropped.
     pub(crate) fn start_scout(&self, prepare: fn()) {
         let known = self.known.clone();
         let filter = self.filter.clone();
         let mut packs = LatePacks::new(self.hash, &known[0], &[]);
-        let (sender, questions) = mpsc::channel::<(ObjectId, Sender<Answer>)>();
+        let (sender, requests) = mpsc::channel::<(ObjectId, Sender<LookupResult>)>();
         let serve = move || {
             prepare();
-            for (id, reply) in questions {
+            for (id, reply) in requests {
                 let _ = reply.send(search(&known, filter.as_ref(), &mut packs, &id));
             }
         };
-        // At the process limit the request goes on without, as it most likely can.
-        if thread::Builder::new()
-            .stack_size(256 << 10)
-            .spawn(serve)
-            .is_ok()
-        {
-            let _ = self.scout.set(sender);
+
+        // If no thread can be started, as at the process limit, the request goes on without one.
+        // Few requests ever need it.
+        let started = thread::Builder::new().stack_size(STACK_SIZE).spawn(serve);
+        if started.is_ok() {
+            let _ = self.lookup_thread.set(sender);
         }
     }
 
-    pub(super) fn locate(&self, id: &ObjectId) -> Answer {
-        let scout = match (alternates::may_have_grown(&self.known), self.scout.get()) {
+    pub(super) fn locate(&self, id: &ObjectId) -> LookupResult {
+        let lookup_thread = match (
+            alternates::may_have_grown(&self.known),
+            self.lookup_thread.get(),
+        ) {
             (Ok(true), None) => {
                 return search(
                     &self.known,
@@ -82,34 +90,39 @@ impl NewAlternates {
                     id,
                 );
             }
-            // The list may be a symbolic link that leads out of the sandbox.
-            (Ok(true) | Err(_), Some(scout)) => scout,
+            // After an error the lookup thread is asked too: the list of alternates may be a
+            // symbolic link that leads out of the sandbox.
+            (Ok(true) | Err(_), Some(lookup_thread)) => lookup_thread,
             (Ok(false), _) | (Err(_), None) => return Ok(None),
         };
+
         let (reply, answer) = mpsc::channel();
-        // If this fails, so does the wait.
-        let _ = scout.send((*id, reply));
+        // If the thread has died, `recv` reports that below.
+        let _ = lookup_thread.send((*id, reply));
         answer
             .recv()
             .map_err(|_| Error::Setup("cannot look in the new alternates".into()))?
     }
 }
 
+/// Looks for `id` in the alternates that are not among `known` and that `filter` allows.
 fn search(
     known: &[PathBuf],
     filter: Option<&AlternateFilter>,
     packs: &mut LatePacks,
     id: &ObjectId,
-) -> Answer {
+) -> LookupResult {
     let mut added = alternates::added_since(known)?;
     if let Some(may_use) = filter {
         added.retain(|directory| may_use(directory));
     }
+
     if let Some(found) =
-        find_loose(&added, id).map_err(|error| alternates::conceal(error, &known[0]))?
+        find_loose(&added, id).map_err(|error| alternates::hide_alternate_path(error, &known[0]))?
     {
         return Ok(Some(found));
     }
+
     let found = packs.locate(&added, id)?;
     if found.is_none() {
         packs.check_all_opened()?;

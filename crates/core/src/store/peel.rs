@@ -1,6 +1,7 @@
-//! Following tags to what they name.
+//! Peeling tags: following a chain of tags to the first object that is not a tag.
 //!
-//! Many refs may lead into one long chain of tags, so a walk that was costly leaves shortcuts for the next.
+//! Many refs may point into one long chain of tags. So that they do not each pay for the whole
+//! chain, a costly walk records shortcuts to the chain's end for later walks.
 
 use std::sync::Mutex;
 
@@ -12,21 +13,23 @@ use crate::hash::ObjectId;
 use crate::object::{self, Kind};
 use crate::parallel::lock;
 
-/// A shortcut is left for each stretch of a chain that has this many bytes. Usual tags get none.
+/// A walk records one shortcut each time it has read this many bytes. Usual chains get none.
 const BYTES_PER_SHORTCUT: usize = 4 << 10;
 /// Finding a tag costs about as much as inflating this many bytes.
 const BYTES_PER_TAG: usize = 512;
-/// These take about 4 MB, and are enough for several chains of the greatest length.
+/// This many shortcuts take about 4 MB, and are enough for several chains of the greatest length.
 const MAX_SHORTCUTS: usize = 50_000;
 
-/// Real chains are one or two long. Ids rule out a cycle only if nobody has tampered.
+/// A longer chain is taken for a cycle. Real chains have one or two tags, and a cycle is possible
+/// only if an object is stored under the wrong id.
 const MAX_TAG_CHAIN: usize = 100_000;
 
-/// From some tags to where the walk from them stopped: at the end of their chain, or where it is broken.
+/// Maps a tag to the object at which a walk from it stopped: the end of its chain, or the first
+/// object that could not be read.
 #[derive(Default)]
-pub(super) struct Shortcuts(Mutex<HashMap<ObjectId, ObjectId>>);
+pub(super) struct TagShortcuts(Mutex<HashMap<ObjectId, ObjectId>>);
 
-impl Shortcuts {
+impl TagShortcuts {
     fn get(&self, tag: &ObjectId) -> Option<ObjectId> {
         lock(&self.0).get(tag).copied()
     }
@@ -41,74 +44,75 @@ impl Shortcuts {
 }
 
 /// A walk down a chain of tags.
-struct Trail {
+struct TagWalk {
     current: ObjectId,
-    /// The tags that are to get a shortcut.
-    costly: Vec<ObjectId>,
+    /// The tags that get a shortcut when the walk stops.
+    shortcut_from: Vec<ObjectId>,
 }
 
 impl Reader<'_> {
-    /// What `tag` names, which may be another tag.
+    /// The object that `tag` points to, which may be another tag.
     pub(crate) fn tag_target(&mut self, tag: ObjectNumber) -> Result<ObjectNumber> {
-        let target = object::tag_target(self.store.hash, &self.read(tag)?.data);
-        Ok(self
-            .store
-            .number_of(&target.map_err(|error| self.store.blame(tag, error))?))
+        let target = object::tag_target(self.store.hash, &self.read(tag)?.data)
+            .map_err(|error| self.store.blame(tag, error))?;
+        Ok(self.store.number_of(&target))
     }
 
-    /// The first object that is not a tag, starting at `slot`, and its kind.
-    pub fn peel(&mut self, slot: ObjectNumber) -> Result<(ObjectNumber, Kind)> {
-        let kind = self.kind(slot)?;
+    /// The peeled object and its type. An object that is not a tag peels to itself.
+    pub fn peel(&mut self, object: ObjectNumber) -> Result<(ObjectNumber, Kind)> {
+        let kind = self.kind(object)?;
         if kind != Kind::Tag {
-            return Ok((slot, kind));
+            return Ok((object, kind));
         }
-        let (end, kind) = self.end_of_chain(&self.store.id(slot))?;
+        let (end, kind) = self.end_of_chain(&self.store.id(object))?;
         Ok((self.store.number_of(&end), kind))
     }
 
     /// What `id` peels to, or `None` if it is not a tag.
     pub fn peel_id(&mut self, id: &ObjectId) -> Result<Option<ObjectId>> {
         let (end, _) = self.end_of_chain(id)?;
-        Ok((end != *id).then_some(end))
+        if end == *id { Ok(None) } else { Ok(Some(end)) }
     }
 
     fn end_of_chain(&mut self, start: &ObjectId) -> Result<(ObjectId, Kind)> {
-        let mut trail = Trail {
+        let mut walk = TagWalk {
             current: *start,
-            costly: Vec::new(),
+            shortcut_from: Vec::new(),
         };
-        let outcome = self.follow(&mut trail);
-        for tag in trail.costly {
-            self.store.tag_shortcuts.add(tag, trail.current);
+        let outcome = self.follow(&mut walk);
+        for tag in walk.shortcut_from {
+            self.store.tag_shortcuts.add(tag, walk.current);
         }
-        Ok((trail.current, outcome?))
+        Ok((walk.current, outcome?))
     }
 
-    /// Moves `trail` on as far as it goes, and returns the kind of the object there.
-    fn follow(&mut self, trail: &mut Trail) -> Result<Kind> {
+    /// Advances `walk` to the end of the chain, and returns the type of the object there. After an
+    /// error, `walk` is left at the object that caused it.
+    fn follow(&mut self, walk: &mut TagWalk) -> Result<Kind> {
         let store = self.store;
-        let mut stretch_start = trail.current;
-        let mut stretch_bytes = 0;
+        let mut segment_start = walk.current;
+        let mut segment_bytes = 0;
         for _ in 0..MAX_TAG_CHAIN {
-            let id = trail.current;
+            let id = walk.current;
             let kind = self.kind_of(&id)?.ok_or_else(|| Error::missing(id))?;
             if kind != Kind::Tag {
                 return Ok(kind);
             }
             if let Some(end) = store.tag_shortcuts.get(&id) {
-                trail.current = end;
+                walk.current = end;
                 continue;
             }
+
             let data = self.read_of(&id)?.data;
-            trail.current = object::tag_target(store.hash, &data)
+            walk.current = object::tag_target(store.hash, &data)
                 .map_err(|error| store.blame_id(&id, error))?;
-            stretch_bytes += BYTES_PER_TAG + data.len();
-            if stretch_bytes >= BYTES_PER_SHORTCUT {
-                trail.costly.push(stretch_start);
-                stretch_start = trail.current;
-                stretch_bytes = 0;
+            segment_bytes += BYTES_PER_TAG + data.len();
+            if segment_bytes >= BYTES_PER_SHORTCUT {
+                walk.shortcut_from.push(segment_start);
+                segment_start = walk.current;
+                segment_bytes = 0;
             }
         }
-        Err(store.blame_id(&trail.current, Error::corrupt("its tags form a cycle")))
+        Err(store.blame_id(&walk.current, Error::corrupt("its tags form a cycle")))
     }
 }

@@ -1,9 +1,13 @@
 //! Reading objects one at a time.
+//!
+//! Methods whose names end in `_of` take an id, and most others an object number. Object numbers
+//! need the pack's reverse index, which costs more to check than a few objects cost to read. So a
+//! small request goes by id.
 
 use std::sync::Arc;
 
 use super::cache::BaseCache;
-use super::strays::Stray;
+use super::unpacked::UnpackedCopy;
 use super::{ObjectNumber, ObjectStore};
 use crate::error::{Error, Result};
 use crate::format::delta::Delta;
@@ -14,30 +18,41 @@ use crate::format::zlib::Inflater;
 use crate::hash::ObjectId;
 use crate::object::{self, Header, Kind};
 
+/// An object's type and content.
 #[derive(Clone)]
 pub(crate) struct Object {
     pub(crate) kind: Kind,
     pub(crate) data: Arc<Vec<u8>>,
 }
 
+/// One entry of a tree.
 #[non_exhaustive]
 pub struct TreeItem {
+    /// The file mode, such as `0o100644`.
     pub mode: u32,
+    /// The file name, without any directory.
     pub name: Vec<u8>,
+    /// The id of the blob, the subtree, or the submodule's commit.
     pub id: ObjectId,
 }
 
-/// One thread's buffers and cache.
+/// Reads the objects of an [`ObjectStore`]. It holds one thread's buffers and delta base cache.
+///
+/// Reading an object that does not exist fails with [`Error::Missing`].
 pub struct Reader<'s> {
     pub(crate) store: &'s ObjectStore,
     pub(super) inflater: Inflater,
     cache: BaseCache,
+    /// The buffer for an inflated delta.
     delta: Vec<u8>,
+    /// A buffer to reuse for the result of the next delta.
     spare: Vec<u8>,
 }
 
+/// Where an object's bytes are.
 #[derive(Clone, Copy)]
-enum Source<'a> {
+enum ObjectSource<'a> {
+    /// A pack, and the offset of the entry.
     Packed(&'a Pack, u64),
     Loose(&'a LooseFile),
     EmptyTree,
@@ -55,65 +70,68 @@ impl<'s> Reader<'s> {
         }
     }
 
+    /// Finds the object and calls `read` on it. An error about corrupt data names the object.
     fn with_source<T>(
         &mut self,
-        slot: ObjectNumber,
-        read: impl FnOnce(&mut Self, Source<'_>) -> Result<T>,
+        number: ObjectNumber,
+        read: impl FnOnce(&mut Self, ObjectSource<'_>) -> Result<T>,
     ) -> Result<T> {
         let store = self.store;
         store.demand.count(0)?;
-        let outcome = match store.packed(slot) {
+        let outcome = match store.packed(number) {
             Some(packed) => read(
                 self,
-                Source::Packed(packed.pack, packed.pack.offset(packed.position)),
+                ObjectSource::Packed(packed.pack, packed.pack.offset(packed.position)),
             ),
-            None => self.with_stray(&store.id(slot), read),
+            None => self.with_unpacked(&store.id(number), read),
         };
-        outcome.map_err(|error| store.blame(slot, error))
+        outcome.map_err(|error| store.blame(number, error))
     }
 
-    /// Slots need a pack's reverse index, which costs more to check than a few objects do to read.
+    /// Like [`with_source`](Self::with_source), but by id, which needs no reverse index.
     fn with_source_of<T>(
         &mut self,
         id: &ObjectId,
-        read: impl FnOnce(&mut Self, Source<'_>) -> Result<T>,
+        read: impl FnOnce(&mut Self, ObjectSource<'_>) -> Result<T>,
     ) -> Result<T> {
         let store = self.store;
         store.demand.count(0)?;
-        let outcome = match store
-            .catalog
-            .locate(id)
-            .map(|(number, row)| (&store.catalog.packs[number], row))
-        {
-            Some((pack, row)) => read(self, Source::Packed(pack, pack.index.offset(row))),
-            None => self.with_stray(id, read),
+        let outcome = match store.catalog.locate(id) {
+            Some((pack_number, index_position)) => {
+                let pack = &store.catalog.packs[pack_number];
+                read(
+                    self,
+                    ObjectSource::Packed(pack, pack.index.offset(index_position)),
+                )
+            }
+            None => self.with_unpacked(id, read),
         };
         outcome.map_err(|error| store.blame_id(id, error))
     }
 
-    fn with_stray<T>(
+    fn with_unpacked<T>(
         &mut self,
         id: &ObjectId,
-        read: impl FnOnce(&mut Self, Source<'_>) -> Result<T>,
+        read: impl FnOnce(&mut Self, ObjectSource<'_>) -> Result<T>,
     ) -> Result<T> {
-        match self
-            .store
-            .strays
-            .locate(self.store, id)?
-            .ok_or_else(|| Error::missing(*id))?
-        {
-            Stray::Loose(file) => read(self, Source::Loose(&file)),
-            Stray::Packed(pack, offset) => read(self, Source::Packed(&pack, offset)),
-            Stray::EmptyTree => read(self, Source::EmptyTree),
+        let Some(copy) = self.store.unpacked.locate(self.store, id)? else {
+            return Err(Error::missing(*id));
+        };
+        match copy {
+            UnpackedCopy::Loose(file) => read(self, ObjectSource::Loose(&file)),
+            UnpackedCopy::InNewPack(pack, offset) => {
+                read(self, ObjectSource::Packed(&pack, offset))
+            }
+            UnpackedCopy::EmptyTree => read(self, ObjectSource::EmptyTree),
         }
     }
 
-    /// `None` if the object is absent.
+    /// The object's type, or `None` if the object is absent.
     pub(crate) fn kind_of(&mut self, id: &ObjectId) -> Result<Option<Kind>> {
         unless_missing(self.with_source_of(id, Self::kind_in))
     }
 
-    /// `None` if the object is absent.
+    /// The size of the object's content, or `None` if the object is absent.
     pub(crate) fn size_of(&mut self, id: &ObjectId) -> Result<Option<u64>> {
         unless_missing(self.with_source_of(id, Self::size_in))
     }
@@ -122,29 +140,33 @@ impl<'s> Reader<'s> {
         self.with_source_of(id, Self::read_in)
     }
 
-    pub fn kind(&mut self, slot: ObjectNumber) -> Result<Kind> {
-        self.with_source(slot, Self::kind_in)
+    /// The object's type. This does not read the content.
+    pub fn kind(&mut self, number: ObjectNumber) -> Result<Kind> {
+        self.with_source(number, Self::kind_in)
     }
 
-    pub fn size(&mut self, slot: ObjectNumber) -> Result<u64> {
-        self.with_source(slot, Self::size_in)
+    /// The size of the object's content in bytes, which is found without reading that content.
+    pub fn size(&mut self, number: ObjectNumber) -> Result<u64> {
+        self.with_source(number, Self::size_in)
     }
 
-    fn size_in(&mut self, source: Source<'_>) -> Result<u64> {
+    fn size_in(&mut self, source: ObjectSource<'_>) -> Result<u64> {
         match source {
-            Source::Packed(pack, offset) => self.result_size(&pack.entry(offset)?),
+            ObjectSource::Packed(pack, offset) => self.result_size(&pack.entry(offset)?),
             other => Ok(self.header_in(other)?.size),
         }
     }
 
-    pub(crate) fn header(&mut self, slot: ObjectNumber) -> Result<Header> {
-        self.with_source(slot, Self::header_in)
+    pub(crate) fn header(&mut self, number: ObjectNumber) -> Result<Header> {
+        self.with_source(number, Self::header_in)
     }
 
-    fn kind_in(&mut self, source: Source<'_>) -> Result<Kind> {
-        let Source::Packed(pack, offset) = source else {
+    fn kind_in(&mut self, source: ObjectSource<'_>) -> Result<Kind> {
+        let ObjectSource::Packed(pack, offset) = source else {
             return Ok(self.header_in(source)?.kind);
         };
+
+        // A delta has the type of the base at the end of its chain.
         for entry in pack.chain(offset) {
             if let Form::Whole(kind) = entry?.header.form {
                 return Ok(kind);
@@ -153,69 +175,72 @@ impl<'s> Reader<'s> {
         Err(pack::delta_cycle())
     }
 
-    fn header_in(&mut self, source: Source<'_>) -> Result<Header> {
+    fn header_in(&mut self, source: ObjectSource<'_>) -> Result<Header> {
         match source {
-            Source::Packed(pack, offset) => Ok(Header {
+            ObjectSource::Packed(pack, offset) => Ok(Header {
                 kind: self.kind_in(source)?,
                 size: self.result_size(&pack.entry(offset)?)?,
             }),
-            Source::Loose(file) => Ok(file.begin(&mut self.inflater)?.header),
-            Source::EmptyTree => Ok(Header {
+            ObjectSource::Loose(file) => Ok(file.begin(&mut self.inflater)?.header),
+            ObjectSource::EmptyTree => Ok(Header {
                 kind: Kind::Tree,
                 size: 0,
             }),
         }
     }
 
+    /// The size of the object that `entry` stands for. A delta gives that size in its header.
     fn result_size(&mut self, entry: &Entry<'_>) -> Result<u64> {
         if let Form::Whole(_) = entry.header.form {
             return Ok(entry.header.size);
         }
+
         let mut start = [0; Delta::MAX_HEADER];
         self.inflater.restart();
-        let made = self.inflater.fill(&mut { entry.stream }, &mut start)?;
-        Ok(Delta::parse(&start[..made])?.result_size)
+        let filled = self.inflater.fill(&mut { entry.stream }, &mut start)?;
+        Ok(Delta::parse(&start[..filled])?.result_size)
     }
 
-    pub(crate) fn read(&mut self, slot: ObjectNumber) -> Result<Object> {
-        self.with_source(slot, Self::read_in)
+    pub(crate) fn read(&mut self, number: ObjectNumber) -> Result<Object> {
+        self.with_source(number, Self::read_in)
     }
 
-    /// Reads an object that a link says is of `kind`.
-    pub fn read_as(&mut self, slot: ObjectNumber, kind: Kind) -> Result<Arc<Vec<u8>>> {
-        let object = self.read(slot)?;
-        self.store
-            .expect_kind(slot, object.kind, kind)
-            .map(|()| object.data)
+    /// The content of an object that must be of type `kind`. Any other type is reported as
+    /// corruption, since the object that refers to this one is then wrong.
+    pub fn read_as(&mut self, number: ObjectNumber, kind: Kind) -> Result<Arc<Vec<u8>>> {
+        let object = self.read(number)?;
+        self.store.expect_kind(number, object.kind, kind)?;
+        Ok(object.data)
     }
 
+    /// The entries of the tree `id`, in their stored order.
     pub fn tree(&mut self, id: &ObjectId) -> Result<Vec<TreeItem>> {
         let store = self.store;
-        let slot = self.store.number_of(id);
+        let number = self.store.number_of(id);
         let item = |entry: object::TreeEntry<'_>| TreeItem {
             mode: entry.mode,
             name: entry.name.to_vec(),
             id: entry.id(),
         };
-        let data = self.read_as(slot, Kind::Tree)?;
+        let data = self.read_as(number, Kind::Tree)?;
         object::tree_entries(store.hash, &data)
-            .map(|entry| entry.map(item).map_err(|error| store.blame(slot, error)))
+            .map(|entry| entry.map(item).map_err(|error| store.blame(number, error)))
             .collect()
     }
 
-    /// What the object refers to, submodules aside.
-    pub fn links(&mut self, slot: ObjectNumber) -> Result<Vec<ObjectId>> {
-        match self.kind(slot)? {
+    /// The ids that the object refers to directly, except for the commits of submodules.
+    pub fn links(&mut self, number: ObjectNumber) -> Result<Vec<ObjectId>> {
+        match self.kind(number)? {
             Kind::Blob => Ok(Vec::new()),
-            kind => object::links(self.store.hash, kind, &self.read(slot)?.data)
-                .map_err(|error| self.store.blame(slot, error)),
+            kind => object::links(self.store.hash, kind, &self.read(number)?.data)
+                .map_err(|error| self.store.blame(number, error)),
         }
     }
 
-    fn read_in(&mut self, source: Source<'_>) -> Result<Object> {
+    fn read_in(&mut self, source: ObjectSource<'_>) -> Result<Object> {
         let object = match source {
-            Source::Packed(pack, offset) => self.resolve(pack, offset)?,
-            Source::Loose(file) => {
+            ObjectSource::Packed(pack, offset) => self.resolve_delta_chain(pack, offset)?,
+            ObjectSource::Loose(file) => {
                 let mut opened = file.begin(&mut self.inflater)?;
                 self.inflater
                     .finish(opened.rest, opened.header.size, &mut opened.start)?;
@@ -224,7 +249,7 @@ impl<'s> Reader<'s> {
                     data: Arc::new(opened.start),
                 }
             }
-            Source::EmptyTree => Object {
+            ObjectSource::EmptyTree => Object {
                 kind: Kind::Tree,
                 data: Arc::default(),
             },
@@ -233,14 +258,15 @@ impl<'s> Reader<'s> {
         Ok(object)
     }
 
-    /// Passes the content to `consume` in pieces. Only a delta has to fit in memory.
+    /// Passes the object's content to `consume` in pieces. The whole object has to fit in memory
+    /// only if it is stored as a delta.
     pub fn stream(
         &mut self,
-        slot: ObjectNumber,
+        number: ObjectNumber,
         consume: &mut dyn FnMut(&[u8]) -> Result<()>,
     ) -> Result<()> {
-        self.with_source(slot, |reader, source| {
-            if let Source::Loose(file) = source {
+        self.with_source(number, |reader, source| {
+            if let ObjectSource::Loose(file) = source {
                 let opened = file.begin(&mut reader.inflater)?;
                 consume(&opened.start)?;
                 return reader.inflater.stream(
@@ -249,7 +275,7 @@ impl<'s> Reader<'s> {
                     consume,
                 );
             }
-            if let Source::Packed(pack, offset) = source
+            if let ObjectSource::Packed(pack, offset) = source
                 && let entry = pack.entry(offset)?
                 && let Form::Whole(_) = entry.header.form
             {
@@ -263,22 +289,27 @@ impl<'s> Reader<'s> {
     }
 
     /// Checks that the content still hashes to the id.
-    pub(crate) fn verify(&mut self, slot: ObjectNumber) -> Result<()> {
-        let mut id = self.header(slot)?.start_id(self.store.hash);
-        self.stream(slot, &mut |piece| {
+    pub(crate) fn verify(&mut self, number: ObjectNumber) -> Result<()> {
+        let mut id = self.header(number)?.start_id(self.store.hash);
+        self.stream(number, &mut |piece| {
             id.update(piece);
             Ok(())
         })?;
-        if id.finish() == self.store.id(slot) {
+        if id.finish() == self.store.id(number) {
             Ok(())
         } else {
             Err(self
                 .store
-                .blame(slot, Error::corrupt("it does not match its id")))
+                .blame(number, Error::corrupt("it does not match its id")))
         }
     }
 
-    fn resolve(&mut self, pack: &Pack, offset: u64) -> Result<Object> {
+    /// Follows the delta chain from `offset` down to a cached or undeltified base, and then applies
+    /// the deltas on the way back up.
+    fn resolve_delta_chain(&mut self, pack: &Pack, offset: u64) -> Result<Object> {
+        // Caching every link of a chain would evict more useful bases than it adds.
+        const CACHE_EVERY: usize = 8;
+
         let mut deltas = Vec::new();
         let mut chain = pack.chain(offset);
         let mut object = loop {
@@ -299,6 +330,7 @@ impl<'s> Reader<'s> {
             }
             deltas.push(entry);
         };
+
         while let Some(entry) = deltas.pop() {
             self.inflater
                 .inflate(entry.stream, entry.header.size, &mut self.delta)?;
@@ -306,8 +338,7 @@ impl<'s> Reader<'s> {
             Delta::parse(&self.delta)?.apply(&object.data, &mut result)?;
             let base = std::mem::replace(&mut object.data, Arc::new(result));
             self.spare = Arc::into_inner(base).unwrap_or_default();
-            // Keeping every step would push out more than it would save.
-            if deltas.len() % 8 == 0 {
+            if deltas.len() % CACHE_EVERY == 0 {
                 self.cache.put(pack, entry.offset, &object);
             }
         }
@@ -315,6 +346,7 @@ impl<'s> Reader<'s> {
     }
 }
 
+/// Turns the error for a missing object into `None`.
 pub(crate) fn unless_missing<T>(outcome: Result<T>) -> Result<Option<T>> {
     match outcome {
         Err(Error::Missing { .. }) => Ok(None),
@@ -323,19 +355,21 @@ pub(crate) fn unless_missing<T>(outcome: Result<T>) -> Result<Option<T>> {
 }
 
 impl ObjectStore {
+    /// Fails if the object's type, `found`, is not the type that a link to it implies.
     pub(crate) fn expect_kind(
         &self,
-        slot: ObjectNumber,
+        number: ObjectNumber,
         found: Kind,
         expected: Kind,
     ) -> Result<()> {
         if found == expected {
             Ok(())
         } else {
-            self.expect_kind_of(&self.id(slot), found, expected)
+            self.expect_kind_of(&self.id(number), found, expected)
         }
     }
 
+    /// Like [`expect_kind`](Self::expect_kind), but by id.
     pub(crate) fn expect_kind_of(&self, id: &ObjectId, found: Kind, expected: Kind) -> Result<()> {
         expected.check(id, found).map_err(Error::Corrupt)
     }

@@ -1,4 +1,7 @@
-//! One table for the packs that are searched last, so that a search does not grow with their number.
+//! One hash table for the packs that are searched last, so that a lookup does not slow down as
+//! packs accumulate.
+//!
+//! The table only tells where to start searching. The packs' own indexes give the answer.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -11,39 +14,42 @@ use crate::hash::ObjectId;
 
 #[derive(Default)]
 pub(super) struct SmallPacks {
-    /// The catalog's numbers for them, in the order of the search.
+    /// The pack numbers, in search order.
     numbers: Vec<usize>,
-    objects: u64,
-    /// How many indexes have been asked. The table is made once that has cost about as much.
+    object_count: u64,
+    /// How many index searches have been made without the table. The table is built once they have
+    /// cost about as much as building it does.
     probes: AtomicU64,
-    /// For the start of an id, the first place in `numbers` that has such an id.
+    /// Maps the first four bytes of an id to the index in `numbers` of the first pack with such an
+    /// id.
     table: OnceLock<HashMap<u32, u32>>,
 }
 
-fn start(id: &ObjectId) -> u32 {
+fn id_prefix(id: &ObjectId) -> u32 {
     u32_at(id.as_bytes(), 0)
 }
 
 impl SmallPacks {
     pub(super) fn new(numbers: Vec<usize>, packs: &[Arc<Pack>]) -> Self {
-        let objects = numbers
+        let object_count = numbers
             .iter()
             .map(|&number| u64::from(packs[number].count()))
             .sum();
         Self {
             numbers,
-            objects,
+            object_count,
             ..Self::default()
         }
     }
 
-    /// The number of the first pack that holds `id`, and the row in its index.
+    /// The number of the first pack that holds `id`, and the object's index position in that pack.
     pub(super) fn locate(&self, packs: &[Arc<Pack>], id: &ObjectId) -> Option<(usize, u32)> {
         let first = match self.table.get() {
-            Some(table) => *table.get(&start(id))? as usize,
+            Some(table) => *table.get(&id_prefix(id))? as usize,
             None if self.numbers.is_empty() => return None,
             None => {
-                if self.probes.fetch_add(self.numbers.len() as u64, Relaxed) > 2 * self.objects {
+                let probes = self.probes.fetch_add(self.numbers.len() as u64, Relaxed);
+                if probes > 2 * self.object_count {
                     self.table.get_or_init(|| self.make_table(packs));
                 }
                 0
@@ -56,10 +62,15 @@ impl SmallPacks {
 
     fn make_table(&self, packs: &[Arc<Pack>]) -> HashMap<u32, u32> {
         let mut table =
-            HashMap::with_capacity_and_hasher(self.objects as usize, Default::default());
-        for (place, &number) in self.numbers.iter().enumerate().rev() {
+            HashMap::with_capacity_and_hasher(self.object_count as usize, Default::default());
+
+        // Go backwards, so that an earlier pack overwrites the entries of a later one.
+        for (rank, &number) in self.numbers.iter().enumerate().rev() {
             let index = &packs[number].index;
-            table.extend((0..index.count()).map(|row| (start(&index.id(row)), place as u32)));
+            table.extend(
+                (0..index.count())
+                    .map(|index_position| (id_prefix(&index.id(index_position)), rank as u32)),
+            );
         }
         table
     }
