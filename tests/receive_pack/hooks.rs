@@ -118,9 +118,8 @@ fn a_hook_may_ignore_its_input_flood_its_output_or_leave_a_child() {
 #[test]
 fn hooks_in_settings_all_run_before_the_file_and_each_can_refuse() {
     let (server, commits) = server_with_history("");
-    let file = server.write_script("elsewhere/update", "echo file");
     // A script with no `#!` line still runs.
-    fs::write(file, "echo file\n").unwrap();
+    server.write_executable("elsewhere/update", "echo file\n");
     let config = "[core]\nhooksPath = elsewhere\n[hook \"first\"]\nevent = update\ncommand = echo first\n\
         [hook \"gate\"]\nevent = pre-commit\nevent = update\ncommand = false\n[hook \"reset\"]\nevent = update\nevent =\n";
     server.write(
@@ -163,7 +162,7 @@ fn a_hook_that_cannot_start_or_is_killed_refuses_and_one_not_executable_is_point
     };
     let path = server.write_script("hooks/pre-receive", "kill -9 $$");
     assert_eq!(send().verdicts(), ["pre-receive hook declined"]);
-    fs::write(&path, "#!/no/such/interpreter\n").unwrap();
+    server.write_executable("hooks/pre-receive", "#!/no/such/interpreter\n");
     let report = send();
     assert!(
         report.verdicts() == ["pre-receive hook declined"]

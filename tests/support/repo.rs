@@ -281,16 +281,38 @@ impl Repo {
 
     /// Replaces a file, even a read-only one.
     pub(crate) fn write(&self, name: impl AsRef<Path>, content: impl AsRef<[u8]>) -> PathBuf {
-        let path = self.path.join(name);
-        fs::create_dir_all(path.parent().unwrap()).unwrap();
-        let _ = fs::remove_file(&path);
+        let path = self.prepare_path(name);
         fs::write(&path, content).unwrap();
         path
     }
 
-    pub(crate) fn write_script(&self, name: &str, body: &str) -> PathBuf {
-        let path = self.write(name, format!("#!/bin/sh\n{body}\n"));
+    /// Creates or replaces an executable file, and returns its path. Every file that a test
+    /// executes must be written through this function.
+    ///
+    /// A child process does the writing. If this process opened the file, a child forked by
+    /// another test's thread would inherit the descriptor until its `exec`, and Linux refuses to
+    /// execute a file that is open for writing (`ETXTBSY`, "Text file busy").
+    pub(crate) fn write_executable(&self, name: &str, content: &str) -> PathBuf {
+        let path = self.prepare_path(name);
+        isolated("/bin/sh", self.home())
+            .args(["-c", "cat >\"$0\""])
+            .arg(&path)
+            .run(content.as_bytes())
+            .ok();
         fs::set_permissions(&path, fs::Permissions::from_mode(0o755)).unwrap();
+        path
+    }
+
+    /// Creates or replaces an executable shell script, and returns its path.
+    pub(crate) fn write_script(&self, name: &str, body: &str) -> PathBuf {
+        self.write_executable(name, &format!("#!/bin/sh\n{body}\n"))
+    }
+
+    /// Returns the path for a new file `name`, after creating its directory and removing any old file.
+    fn prepare_path(&self, name: impl AsRef<Path>) -> PathBuf {
+        let path = self.path.join(name);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        let _ = fs::remove_file(&path);
         path
     }
 
