@@ -7,7 +7,7 @@ use std::{fs, thread};
 use fastrand::Rng;
 
 use super::start_daemon;
-use crate::support::{FETCH_PACK, Repo, Run, SEND_PACK, eventually};
+use crate::support::{FETCH_PACK, Repo, Run, SEND_PACK, eventually, run_maintenance};
 
 const CLIENTS: u64 = 32;
 const MAINTENANCE: [&str; 6] = [
@@ -114,8 +114,7 @@ fn check(format: &str) {
             .cycle()
             .take_while(|_| !clients.iter().all(|client| client.is_finished()))
         {
-            // git may find a lock taken and give up.
-            println!("{step}: {:?}", server.command(step).run(b"").code);
+            run_maintenance(server, step);
         }
         clients
             .into_iter()

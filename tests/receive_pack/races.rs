@@ -5,7 +5,7 @@ use std::process::Stdio;
 use std::thread;
 
 use super::{FORMATS, client_and_server};
-use crate::support::{Push, RawPack, Reply, Run, ZERO};
+use crate::support::{Push, RawPack, Reply, Run, ZERO, run_maintenance};
 
 #[test]
 fn of_twenty_racing_pushes_half_through_git_exactly_one_wins() {
@@ -86,8 +86,7 @@ fn no_acknowledged_change_is_lost_to_gc_or_pack_refs() {
                 .iter()
                 .cycle()
             {
-                // git may find a lock taken and give up. That loses nothing either.
-                server.command(step).run(b"");
+                run_maintenance(&server, step);
                 if pushers.iter().all(|pusher| pusher.is_finished()) {
                     break;
                 }
