@@ -1,28 +1,29 @@
-//! The traits that the compiler gives to public types, which one new private field can take away.
+//! Public types must keep their auto traits, such as `Send` and `Sync`. One new private field can
+//! remove such a trait and break users of the crates.
 
 use std::panic::{RefUnwindSafe, UnwindSafe};
 
 use packwire_core::{Repository, config, control, history, packgen, store, wire};
 
-fn has_them_all<T: Send + Sync + UnwindSafe + RefUnwindSafe>() {}
+fn assert_auto_traits<T: Send + Sync + UnwindSafe + RefUnwindSafe>() {}
 
 #[test]
-fn public_types_can_cross_threads_and_caught_panics() {
-    has_them_all::<Repository>();
-    has_them_all::<config::Config>();
-    has_them_all::<control::Job>();
-    has_them_all::<control::JobLimits>();
-    has_them_all::<history::Commits>();
-    has_them_all::<packgen::PackCache>();
-    has_them_all::<packgen::Reachable>();
-    has_them_all::<packgen::Selection>();
-    has_them_all::<store::ObjectStore>();
-    has_them_all::<wire::Multiplexer>();
-    has_them_all::<wire::StandardInput>();
-    has_them_all::<wire::StandardOutput>();
-    has_them_all::<packwire_access::Admission>();
-    has_them_all::<packwire_access::Policy>();
-    has_them_all::<packwire_access::Request>();
-    has_them_all::<packwire_receive_pack::Options>();
-    has_them_all::<packwire_shell::Shell>();
+fn public_types_are_send_sync_and_unwind_safe() {
+    assert_auto_traits::<Repository>();
+    assert_auto_traits::<config::Config>();
+    assert_auto_traits::<control::Job>();
+    assert_auto_traits::<control::JobLimits>();
+    assert_auto_traits::<history::Commits>();
+    assert_auto_traits::<packgen::PackCache>();
+    assert_auto_traits::<packgen::Reachable>();
+    assert_auto_traits::<packgen::Selection>();
+    assert_auto_traits::<store::ObjectStore>();
+    assert_auto_traits::<wire::Multiplexer>();
+    assert_auto_traits::<wire::StandardInput>();
+    assert_auto_traits::<wire::StandardOutput>();
+    assert_auto_traits::<packwire_access::Admission>();
+    assert_auto_traits::<packwire_access::Policy>();
+    assert_auto_traits::<packwire_access::Request>();
+    assert_auto_traits::<packwire_receive_pack::Options>();
+    assert_auto_traits::<packwire_shell::Shell>();
 }

@@ -1,4 +1,8 @@
-//! The built programs against real git.
+//! The integration tests, which run the built programs against real git.
+//!
+//! All tests share this one binary and run on parallel threads. Each test therefore works in its
+//! own temporary directory and on its own loopback ports, and changes no state of the process. The
+//! `e2e` feature adds the tests that need more than git.
 
 mod auto_traits;
 mod clients;

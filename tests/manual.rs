@@ -1,4 +1,4 @@
-//! The man pages keep in step with the programs.
+//! The man pages must describe exactly the flags and settings that the programs have.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -7,6 +7,7 @@ use std::process::Command;
 
 use crate::support::{Run, UPLOAD_PACK};
 
+/// Lists every file below `directory`, which is relative to the root of the workspace.
 fn files_below(directory: &str) -> Vec<PathBuf> {
     let mut pending = vec![Path::new(env!("CARGO_MANIFEST_DIR")).join(directory)];
     let mut files = Vec::new();
@@ -19,7 +20,7 @@ fn files_below(directory: &str) -> Vec<PathBuf> {
     files
 }
 
-/// The words of `text` that follow `mark`.
+/// The word that follows each `mark` in `text`, in lower case.
 fn words_after(text: &str, mark: &str) -> BTreeSet<String> {
     let word = |rest: &str| {
         rest.split(|letter: char| !letter.is_alphanumeric() && letter != '-')

@@ -1,10 +1,11 @@
-//! How an address becomes a connection.
+//! How a client turns a URL into a connection: ssh arguments, proxies, and `protocol.allow`. No
+//! part of a URL may become an option of another program.
 
 use std::fs;
 
 use crate::support::{FETCH_PACK, Repo, Run, SEND_PACK};
 
-/// A program that only notes its arguments.
+/// Writes a program that only records its arguments, and returns its path.
 fn recorder(repo: &Repo, name: &str) -> String {
     repo.at("")
         .write_script(name, "printf '%s|' \"$@\" >\"$HOME/arguments\"")
@@ -12,11 +13,13 @@ fn recorder(repo: &Repo, name: &str) -> String {
         .to_string()
 }
 
+/// Takes the arguments that a [`recorder`] has saved. Returns `None` if none ran since the last
+/// call.
 fn recorded(repo: &Repo) -> Option<String> {
     let path = repo.home().join("arguments");
-    fs::read_to_string(&path)
-        .ok()
-        .inspect(|_| fs::remove_file(&path).unwrap())
+    let arguments = fs::read_to_string(&path).ok()?;
+    fs::remove_file(&path).unwrap();
+    Some(arguments)
 }
 
 #[test]
@@ -42,7 +45,7 @@ fn ssh_programs_get_the_arguments_that_git_gives() {
     ] {
         let program = recorder(&repo, name);
         for url in urls {
-            let [ours, theirs] = [
+            let [ours, gits] = [
                 repo.client(FETCH_PACK, url),
                 repo.command(&format!("fetch-pack {url}")),
             ]
@@ -54,7 +57,7 @@ fn ssh_programs_get_the_arguments_that_git_gives() {
                     .fails_with("Could not read from remote");
                 recorded(&repo).unwrap()
             });
-            assert_eq!(ours, theirs, "{name} {url}");
+            assert_eq!(ours, gits, "{name} {url}");
         }
     }
 }

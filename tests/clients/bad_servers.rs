@@ -1,11 +1,13 @@
-//! Servers that lie, stall or break off.
+//! Our clients against mock servers that lie, stall or disconnect.
 
-use super::{canned, frame, greeting};
+use super::{advertisement, mock_server, side_band_packet};
 use crate::support::{FETCH_PACK, RawPack, Repo, Run, SEND_PACK, UNKNOWN, packets};
 
+/// Asserts that a fetch from a server that sends `answer` fails with `message`, and leaves no file
+/// behind.
 #[track_caller]
 fn assert_fetch_fails(client: &Repo, flags: &str, answer: &[u8], message: &str) {
-    let server = canned(client, answer);
+    let server = mock_server(client, answer);
     let before = client.files("");
     let finished = client
         .client(FETCH_PACK, &format!("{server} {flags} --all remote"))
@@ -17,7 +19,7 @@ fn assert_fetch_fails(client: &Repo, flags: &str, answer: &[u8], message: &str) 
 }
 
 #[test]
-fn what_is_no_greeting_is_named() {
+fn a_bad_advertisement_is_reported() {
     let client = Repo::new();
     for (answer, message) in [
         (b"".to_vec(), "Could not read from remote repository"),
@@ -33,7 +35,7 @@ fn what_is_no_greeting_is_named() {
         (packets("hello\n0000"), "expected an id and a ref"),
         (packets(&format!("{UNKNOWN} refs/heads/main")), "hung up"),
         (
-            greeting(UNKNOWN, "object-format=sha256"),
+            advertisement(UNKNOWN, "object-format=sha256"),
             "mismatched algorithms",
         ),
     ] {
@@ -41,7 +43,7 @@ fn what_is_no_greeting_is_named() {
         client
             .client(
                 SEND_PACK,
-                &format!("{} remote :x", canned(&client, &answer)),
+                &format!("{} remote :x", mock_server(&client, &answer)),
             )
             .run(b"")
             .fails_with(message);
@@ -55,16 +57,20 @@ fn a_pack_that_is_not_what_was_asked_for_is_not_kept() {
     let whole = server.pack("main");
     let mut flipped = whole.clone();
     *flipped.last_mut().unwrap() ^= 1;
-    let band = |pack: &[u8]| [frame(1, pack), b"0000".to_vec()].concat();
+    let band = |pack: &[u8]| [side_band_packet(1, pack), b"0000".to_vec()].concat();
     for (rest, message) in [
         (band(&flipped), "checksum mismatch"),
         (band(&whole[..whole.len() / 2]), "early EOF"),
-        (frame(1, &whole[..40]), "hung up"),
+        (side_band_packet(1, &whole[..40]), "hung up"),
         (
-            [frame(1, &whole[..40]), frame(3, b"out of memory\n")].concat(),
+            [
+                side_band_packet(1, &whole[..40]),
+                side_band_packet(3, b"out of memory\n"),
+            ]
+            .concat(),
             "remote error: out of memory",
         ),
-        (frame(9, b""), "bad band #9"),
+        (side_band_packet(9, b""), "bad band #9"),
         (
             band(&[&whole[..], b"more"].concat()),
             "more data than it should",
@@ -87,7 +93,7 @@ fn a_pack_that_is_not_what_was_asked_for_is_not_kept() {
                 &client,
                 flags,
                 &[
-                    greeting(&commits[1], "side-band-64k"),
+                    advertisement(&commits[1], "side-band-64k"),
                     packets("NAK"),
                     rest.clone(),
                 ]
@@ -101,7 +107,7 @@ fn a_pack_that_is_not_what_was_asked_for_is_not_kept() {
 #[test]
 fn false_claims_in_the_negotiation_are_refused() {
     let (client, commits) = Repo::linear(1);
-    let start = greeting(UNKNOWN, "multi_ack_detailed shallow");
+    let start = advertisement(UNKNOWN, "multi_ack_detailed shallow");
     for (flags, lines, message) in [
         (
             "",
@@ -140,7 +146,7 @@ fn bad_ref_names_are_never_printed() {
         client
             .client(
                 FETCH_PACK,
-                &format!("{} --all remote", canned(&client, &answer))
+                &format!("{} --all remote", mock_server(&client, &answer))
             )
             .run(b"")
             .ok(),
@@ -149,13 +155,16 @@ fn bad_ref_names_are_never_printed() {
 }
 
 #[test]
-fn a_report_may_come_a_byte_at_a_time_and_messages_cannot_command_the_terminal() {
+fn a_report_may_come_a_byte_at_a_time_and_terminal_escapes_are_masked() {
     let (client, commits) = Repo::linear(2);
     let report = packets("unpack ok\nok refs/heads/main\noption refname refs/changes/1\n0000");
-    let frames = report.iter().flat_map(|&byte| frame(1, &[byte])).collect();
-    let words = frame(2, b"\x1b[1;31mred\x1b[m \x1b]0;title\x07 \xc2\x9b2J");
+    let frames = report
+        .iter()
+        .flat_map(|&byte| side_band_packet(1, &[byte]))
+        .collect();
+    let words = side_band_packet(2, b"\x1b[1;31mred\x1b[m \x1b]0;title\x07 \xc2\x9b2J");
     let answer = [
-        greeting(&commits[0], "report-status-v2 side-band-64k"),
+        advertisement(&commits[0], "report-status-v2 side-band-64k"),
         frames,
         words,
         b"0000".to_vec(),
@@ -164,7 +173,7 @@ fn a_report_may_come_a_byte_at_a_time_and_messages_cannot_command_the_terminal()
     let finished = client
         .client(
             SEND_PACK,
-            &format!("{} remote main", canned(&client, &answer)),
+            &format!("{} remote main", mock_server(&client, &answer)),
         )
         .run(b"");
     assert!(
@@ -198,16 +207,16 @@ fn a_push_without_a_good_report_is_a_failure() {
         ),
         ("ok refs/heads/main\n0000", "expected the unpack status"),
     ] {
-        let server = canned(
+        let server = mock_server(
             &client,
-            &[greeting(&commits[0], "report-status"), packets(report)].concat(),
+            &[advertisement(&commits[0], "report-status"), packets(report)].concat(),
         );
         client
             .client(SEND_PACK, &format!("{server} remote main"))
             .run(b"")
             .fails_with(message);
     }
-    let server = canned(&client, &greeting(&commits[0], "push-cert=\"quoted\""));
+    let server = mock_server(&client, &advertisement(&commits[0], "push-cert=\"quoted\""));
     client
         .client(SEND_PACK, &format!("{server} --signed remote main"))
         .run(b"")
@@ -215,7 +224,7 @@ fn a_push_without_a_good_report_is_a_failure() {
 }
 
 #[test]
-fn a_stalled_server_is_given_up_on() {
+fn a_stalled_server_causes_a_timeout() {
     let client = Repo::new();
     let mut rng = fastrand::Rng::with_seed(1);
     let blob = client.store(
@@ -225,9 +234,10 @@ fn a_stalled_server_is_given_up_on() {
             .collect::<Vec<_>>(),
     );
     client.git("config packwire.stallTimeout 1");
-    let file = client
-        .at("")
-        .write("greeting", greeting(UNKNOWN, "report-status side-band-64k"));
+    let file = client.at("").write(
+        "greeting",
+        advertisement(UNKNOWN, "report-status side-band-64k"),
+    );
     let server = client.at("").write_script(
         "stall",
         &format!("cat '{}'\nexec sleep 20 2>&-", file.display()),

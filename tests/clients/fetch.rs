@@ -1,4 +1,4 @@
-//! git-fetch-pack beside git's, against our server and git's.
+//! Our `git-fetch-pack` compared with git's, against both our server and git's.
 
 use std::fs;
 use std::process::Command;
@@ -8,10 +8,12 @@ use crate::support::{FETCH_PACK, Layout, Repo, Run, UPLOAD_PACK, random_repo};
 
 const SERVERS: [&str; 2] = ["git-upload-pack", UPLOAD_PACK];
 
+/// Lists every object in `repo`, reachable or not.
 fn all_objects(repo: &Repo) -> String {
     repo.git("cat-file --batch-all-objects --batch-check=%(objectname)")
 }
 
+/// The shallow commits of `repo`, sorted.
 fn shallow(repo: &Repo) -> Vec<String> {
     let mut lines: Vec<_> = fs::read_to_string(repo.path.join("shallow"))
         .unwrap_or_default()
@@ -22,6 +24,8 @@ fn shallow(repo: &Repo) -> Vec<String> {
     lines
 }
 
+/// Creates the refs that fetch-pack has printed in `listing`, since fetch-pack changes no ref
+/// itself.
 fn make_refs(repo: &Repo, listing: &str) {
     let updates = listing
         .lines()
@@ -36,14 +40,16 @@ fn make_refs(repo: &Repo, listing: &str) {
     );
 }
 
-/// Runs each of `steps` with our client and with git's. Both must print and store the same.
+/// Runs each of `steps` with our client and with git's, against the server `program`. Both must
+/// print and store the same. `URL` in a step stands for the server's. Returns our client's
+/// repository.
 #[track_caller]
 fn compare(server: &Repo, version: u8, program: &str, steps: &[&str]) -> Repo {
     let format = format!(
         "--object-format={}",
         server.git("rev-parse --show-object-format")
     );
-    let [ours, theirs] = ["ours.git", "theirs.git"].map(|name| {
+    let [ours, gits] = ["ours.git", "theirs.git"].map(|name| {
         let _ = fs::remove_dir_all(server.at(name).path);
         let client = server.sibling(name, &format);
         client.git(&format!("config protocol.version {version}"));
@@ -58,7 +64,8 @@ fn compare(server: &Repo, version: u8, program: &str, steps: &[&str]) -> Repo {
             let finished = command.run(b"");
             let printed = String::from_utf8(finished.stdout).unwrap();
             make_refs(repo, &printed);
-            // The pack's name depends on the order that the server chose.
+            // The pack's name after the tab is dropped, because it depends on the order that the
+            // server chose.
             let lines: Vec<_> = printed
                 .lines()
                 .map(|line| line.split('\t').next().unwrap().to_owned())
@@ -71,7 +78,7 @@ fn compare(server: &Repo, version: u8, program: &str, steps: &[&str]) -> Repo {
         let (found, stderr) = run(&ours, ours.client(FETCH_PACK, &words));
         assert_eq!(
             found,
-            run(&theirs, theirs.command(&format!("fetch-pack {words}"))).0,
+            run(&gits, gits.command(&format!("fetch-pack {words}"))).0,
             "v{version} {step}: {stderr}"
         );
     }
@@ -97,7 +104,7 @@ fn every_pairing_fetches_the_same_objects() {
 }
 
 #[test]
-fn shallow_histories_end_where_gits_do() {
+fn shallow_boundaries_match_gits() {
     let (server, commits) = Repo::linear(12);
     server.git(&format!("tag old {}", commits[2]));
     for (version, program) in [0, 2]
@@ -132,7 +139,7 @@ fn shallow_histories_end_where_gits_do() {
 }
 
 #[test]
-fn a_shallow_server_makes_us_shallow_only_with_leave() {
+fn a_shallow_server_makes_us_shallow_only_with_update_shallow() {
     let (origin, commits) = Repo::linear(4);
     let server = origin.clone_to("shallow.git", "--depth=2");
     for version in [0, 2] {
@@ -156,28 +163,28 @@ fn a_shallow_server_makes_us_shallow_only_with_leave() {
 }
 
 #[test]
-fn a_shallow_server_never_hides_history_that_is_here() {
+fn a_shallow_server_never_hides_history_that_the_client_has() {
     let (origin, _) = Repo::linear(6);
     let server = origin.clone_to("shallow.git", "--depth=2");
     let new = server.extend("main", 3);
-    for (version, flags, ends) in [
+    for (version, flags, boundary) in [
         (0, "--update-shallow", &new[..0]),
         (2, "--update-shallow", &new[..0]),
         (0, "--depth=1", &new[2..]),
     ] {
-        let client = origin.clone_to(&format!("client{version}{}.git", ends.len()), "");
+        let client = origin.clone_to(&format!("client{version}{}.git", boundary.len()), "");
         client.git(&format!("config protocol.version {version}"));
         client
             .client(FETCH_PACK, &format!("{flags} ../shallow.git HEAD"))
             .run(b"")
             .ok();
-        assert_eq!(shallow(&client), ends);
+        assert_eq!(shallow(&client), boundary);
         assert_eq!(client.objects("main"), origin.objects("main"));
     }
 }
 
 #[test]
-fn unknown_names_and_ids_end_as_in_git() {
+fn unknown_names_and_ids_are_handled_as_in_git() {
     let (server, commits) = Repo::linear(3);
     let steps = [
         "URL",
@@ -197,7 +204,7 @@ fn unknown_names_and_ids_end_as_in_git() {
 }
 
 #[test]
-fn a_filtered_pack_can_be_marked_as_promised() {
+fn a_filtered_pack_can_be_marked_as_a_promisor_pack() {
     let (server, commits) = Repo::linear(3);
     server.git("config uploadpack.allowFilter true");
     for version in [0, 2] {
@@ -280,7 +287,7 @@ fn the_search_for_more_common_commits_gives_up() {
     client.extend("private", 1000);
     client.extend("main", 1);
     let server = client.clone_to("other.git", "--single-branch");
-    // With a want that shares nothing, the server is never ready.
+    // One want has no common commit, so the server never says `ready`.
     server.extend("unrelated", 1);
     for version in [0, 2] {
         client.git(&format!("config protocol.version {version}"));
@@ -359,7 +366,8 @@ fn a_terminal_is_shown_objects_bytes_and_rate() {
             .success()
     );
     let mut shown = Vec::new();
-    // A terminal's end is an error.
+    // Reading a pseudo-terminal fails once its other side is closed, which here marks the end of
+    // the output.
     let _ = std::io::Read::read_to_end(&mut fs::File::from(terminal.master), &mut shown);
     let shown = String::from_utf8(shown).unwrap();
     assert!(
@@ -426,7 +434,7 @@ fn many_refs_of_a_shallow_server_share_one_walk() {
 }
 
 #[test]
-fn a_tag_whose_commit_is_lost_is_not_taken_as_fetched() {
+fn a_tag_whose_commit_is_missing_is_fetched_again() {
     let (server, commits) = Repo::linear(1);
     server.git("tag -a -m tag annotated main");
     let client = server.sibling("client.git", "");

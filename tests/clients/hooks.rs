@@ -1,10 +1,10 @@
-//! The hooks that the man pages show, run with no git on `PATH`.
+//! The example hooks in the clients' man pages must work as shown, with no git on `PATH`.
 
 use std::path::Path;
 
 use crate::support::{FETCH_PACK, Repo, Run, SEND_PACK};
 
-/// Installs the script in the page that has `title` as its comment.
+/// Installs as a hook the script in the man page `page` whose first comment starts with `title`.
 fn install(server: &Repo, page: &str, title: &str) {
     let script = page
         .split("#!/bin/sh\n")
@@ -23,6 +23,7 @@ fn install(server: &Repo, page: &str, title: &str) {
     );
 }
 
+/// Creates a client with three commits, an empty server and an empty backup.
 fn repositories() -> (Repo, Repo, Repo) {
     let (client, _) = Repo::linear(3);
     let server = client.sibling("target.git", "");
@@ -78,7 +79,7 @@ fn pre_receive_can_send_quarantined_objects() {
 }
 
 #[test]
-fn what_pre_receive_fetches_shares_the_fate_of_the_push() {
+fn what_pre_receive_fetches_is_kept_only_if_the_push_is_accepted() {
     let (client, server, backup) = repositories();
     install(
         &server,

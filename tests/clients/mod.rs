@@ -1,3 +1,5 @@
+//! Our clients, `git-fetch-pack` and `git-send-pack`.
+
 mod addresses;
 mod bad_servers;
 mod fetch;
@@ -6,22 +8,25 @@ mod send;
 
 use crate::support::{Repo, packets};
 
-/// A server that says `answer` whatever it is asked. Returns the flag that chooses it.
-fn canned(repo: &Repo, answer: &[u8]) -> String {
+/// Writes a mock server that sends `answer` whatever it is asked. Returns the `--exec` flag that
+/// makes a client use it.
+fn mock_server(repo: &Repo, answer: &[u8]) -> String {
     let file = repo.at("").write("answer", answer);
     let script = repo.at("").write_script(
         "canned",
         &format!("cat '{}'\nexec cat >/dev/null", file.display()),
     );
-    // Without `exec`, the shell would hold the pipe open.
+    // Without `exec`, the shell would hold the pipe open. `${IFS}` stands for a space, because
+    // callers split their arguments at spaces.
     format!("--exec=exec${{IFS}}{}", script.display())
 }
 
-/// A version 0 greeting with one branch.
-fn greeting(id: &str, capabilities: &str) -> Vec<u8> {
+/// A version 0 advertisement with the one branch `main`.
+fn advertisement(id: &str, capabilities: &str) -> Vec<u8> {
     packets(&format!("{id} refs/heads/main\0{capabilities}\n0000"))
 }
 
-fn frame(band: u8, data: &[u8]) -> Vec<u8> {
+/// Encodes `data` as one packet of side-band `band`.
+fn side_band_packet(band: u8, data: &[u8]) -> Vec<u8> {
     [format!("{:04x}", data.len() + 5).as_bytes(), &[band], data].concat()
 }

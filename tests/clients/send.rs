@@ -1,4 +1,4 @@
-//! git-send-pack beside git's, against our server and git's.
+//! Our `git-send-pack` compared with git's, against both our server and git's.
 
 use std::fs;
 use std::process::Command;
@@ -7,8 +7,8 @@ use crate::support::{Layout, RECEIVE_PACK, Repo, Run, SEND_PACK, random_repo};
 
 const SERVERS: [&str; 2] = ["git-receive-pack", RECEIVE_PACK];
 
-/// Runs each of `steps` with our client and with git's, each on a server that `prepare` has set
-/// up. The exit codes, the tables and the servers' refs must be the same.
+/// Runs each of `steps` with our client and with git's, each on a new server that `prepare` has set
+/// up. The exit codes, the status tables and the servers' refs must be the same.
 #[track_caller]
 fn compare(client: &Repo, program: &str, prepare: impl Fn(&Repo), steps: &[&str]) {
     let format = format!(
@@ -33,7 +33,7 @@ fn compare(client: &Repo, program: &str, prepare: impl Fn(&Repo), steps: &[&str]
                 .filter(is_table)
                 .map(str::to_owned)
                 .collect();
-            // git's advice on a bad refspec is indented too.
+            // git's advice on a bad refspec is indented too, but is not a status table.
             let table =
                 if table.iter().any(|line| line.starts_with("To ")) || finished.code == Some(0) {
                     table
@@ -61,10 +61,10 @@ fn compare(client: &Repo, program: &str, prepare: impl Fn(&Repo), steps: &[&str]
         results
     };
     let ours = run_all(&|words| client.client(SEND_PACK, words));
-    for (ours, theirs) in ours.iter().zip(run_all(&|words| {
+    for (ours, gits) in ours.iter().zip(run_all(&|words| {
         client.command(&format!("send-pack {words}"))
     })) {
-        assert_eq!(*ours, theirs);
+        assert_eq!(*ours, gits);
     }
 }
 
@@ -189,7 +189,9 @@ fn only_a_forced_update_may_lose_commits() {
         compare(
             &client,
             program,
-            |server| drop(server.extend("theirs", 1)),
+            |server| {
+                server.extend("theirs", 1);
+            },
             &steps,
         );
     }
@@ -225,7 +227,9 @@ fn a_shallow_clone_can_push() {
         compare(
             &client,
             program,
-            |server| drop(server.git("fetch ../server.git main:main")),
+            |server| {
+                server.git("fetch ../server.git main:main");
+            },
             &["--thin main"],
         );
     }
@@ -250,9 +254,10 @@ fn a_remotes_tracking_refs_are_leases_and_follow_the_push() {
         client.git(&format!("branch rewound {}", commits[0]));
         push("--force-with-lease --force-if-includes rewound:main")
             .fails_with("remote ref updated since checkout");
-        [2, 1].iter().for_each(|&number| {
-            drop(client.git(&format!("branch -f rewound {}", commits[number])))
-        });
+        // This puts the remote's tip into the branch's reflog.
+        for number in [2, 1] {
+            client.git(&format!("branch -f rewound {}", commits[number]));
+        }
         push("--force-with-lease --force-if-includes rewound:main").ok();
         assert_eq!(
             (server.id("main"), client.id("origin/main")),

@@ -1,4 +1,5 @@
-//! The audit log, and what it says of the sandbox.
+//! The audit log: one line for each request, with its true outcome and the state of the sandbox,
+//! and never a credential.
 
 use std::os::unix::net::UnixDatagram;
 
@@ -10,6 +11,7 @@ use crate::support::{
     fetch, packets,
 };
 
+/// The values of the space-separated fields `names` in a log line, as a JSON array.
 fn fields(line: &Value, names: &str) -> Value {
     names.split(' ').map(|name| line[name].clone()).collect()
 }
@@ -143,11 +145,11 @@ fn refusals_are_logged_with_their_real_reason_and_credentials_never() {
         fields(&lines[3], "user transport service outcome"),
         json!(["ann", "http", "receive-pack", "ok"])
     );
-    assert!(!(format!("{lines:?}") + &http.0.log()).contains("hunter2"));
+    assert!(!(format!("{lines:?}") + &http.process.log()).contains("hunter2"));
 }
 
 #[test]
-fn it_goes_to_syslog_too_and_a_request_that_cannot_be_logged_is_refused() {
+fn the_log_can_go_to_syslog_and_a_request_that_cannot_be_logged_is_refused() {
     let (repo, _) = Repo::linear(1);
     let logger = UnixDatagram::bind(repo.home().join("socket")).unwrap();
     repo.set_globally("packwire.logToSyslog", "true");
@@ -176,7 +178,7 @@ fn it_goes_to_syslog_too_and_a_request_that_cannot_be_logged_is_refused() {
 }
 
 #[test]
-fn the_sandbox_holds_the_real_programs_and_steps_aside_for_hooks() {
+fn the_sandbox_confines_the_programs_and_is_off_when_a_hook_must_run() {
     let (repo, commits) = Repo::linear(1);
     let log = repo.audit();
     let want = format!("want {}", commits[0]);
@@ -185,7 +187,7 @@ fn the_sandbox_holds_the_real_programs_and_steps_aside_for_hooks() {
         repo.command(&format!("archive --remote=. --exec={UPLOAD_ARCHIVE} main"))
             .run(b"")
     };
-    // A link this deep is found only on the way, when it is too late to allow.
+    // The sandbox is set up before this symbolic link is found, so it does not allow the target.
     let blob = repo.loose_path(&repo.id("main:file"));
     std::fs::rename(&blob, repo.home().join("elsewhere")).unwrap();
     std::os::unix::fs::symlink(repo.home().join("elsewhere"), blob).unwrap();
@@ -302,7 +304,7 @@ fn a_request_that_never_reaches_a_repository_is_logged_too() {
 }
 
 #[test]
-fn a_push_that_fails_is_logged_with_its_true_outcome_and_the_hooks_words() {
+fn a_failed_request_is_logged_with_its_outcome_and_the_hooks_output() {
     let (server, commits) = Repo::linear(1);
     let log = server.audit();
     let command = format!("{ZERO} {} refs/heads/new", commits[0]);
@@ -362,7 +364,7 @@ fn a_connection_that_the_listener_turns_away_is_logged() {
     let log = repo.audit();
     let daemon = start_daemon(&repo, "--init-timeout=1");
     let http = Http::start(&repo, "--init-timeout 1");
-    let _silent = [daemon.connect(b"00"), http.0.connect(b"GET")];
+    let _silent = [daemon.connect(b"00"), http.process.connect(b"GET")];
     let lines = eventually(|| Some(log()).filter(|lines| lines.len() == 2));
     for transport in ["git", "http"] {
         let line = lines

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use crate::support::{Push, RawPack, Repo, Run, Server, ZERO, eventually, packets};
 
 #[test]
-fn a_ref_is_logged_by_its_real_and_whole_name() {
+fn a_ref_is_logged_by_its_resolved_and_full_name() {
     let (server, commits) = Repo::linear(2);
     let [old, new] = &commits[..] else {
         unreachable!()
@@ -105,7 +105,7 @@ fn a_push_that_is_killed_still_leaves_its_line() {
 }
 
 #[test]
-fn no_ref_changes_if_the_log_has_no_room() {
+fn no_ref_changes_if_the_log_cannot_be_written() {
     let (server, commits) = Repo::linear(1);
     let command = format!("{ZERO} {} refs/heads/new", commits[0]);
     let log = server.at("").write("large.log", vec![b'\n'; 1 << 20]);

@@ -1,4 +1,5 @@
-//! `packwire.cacheDir`.
+//! The pack cache (`packwire.cacheDir`). Identical fetches share one pack, and no fault of the
+//! cache may fail a fetch or change its objects.
 
 use std::fs::{self, File};
 use std::path::PathBuf;
@@ -7,14 +8,16 @@ use std::time::{Duration, SystemTime};
 use super::{finish, read_until, start_fetch};
 use crate::support::{Layout, Repo, Server, eventually, fetch, random_repo};
 
-struct Site {
+/// A repository with the pack cache and the audit log turned on.
+struct CachedRepo {
     repo: Repo,
     log: Box<dyn Fn() -> Vec<serde_json::Value>>,
+    /// The arguments of a fetch of `main`.
     request: String,
 }
 
-impl Site {
-    /// Its pack has small, large and loose objects, and deltas, in a few megabytes.
+impl CachedRepo {
+    /// The pack of `main` has a few megabytes, with small, large and loose objects, and deltas.
     fn new() -> Self {
         let repo = random_repo(3, Layout::Busy);
         repo.add_noise(40, 30_000);
@@ -27,10 +30,12 @@ impl Site {
         }
     }
 
+    /// The files in the cache directory.
     fn entries(&self) -> Vec<PathBuf> {
         self.repo.at("cache").files("")
     }
 
+    /// The `cache` field of each line in the audit log, such as `hit` or `miss`.
     fn outcomes(&self) -> Vec<String> {
         (self.log)()
             .iter()
@@ -38,7 +43,7 @@ impl Site {
             .collect()
     }
 
-    /// Fetches a whole, sound pack, and returns what the cache did.
+    /// Fetches `main` from `server` and checks the pack. Returns the cache outcome that was logged.
     #[track_caller]
     fn fetch_with(&self, server: Server<'_>) -> String {
         assert_eq!(
@@ -48,6 +53,7 @@ impl Site {
         self.outcomes().pop().unwrap()
     }
 
+    /// Like [`fetch_with`](Self::fetch_with), with the default settings.
     #[track_caller]
     fn fetch(&self) -> String {
         self.fetch_with(Server::ours(&self.repo))
@@ -56,31 +62,47 @@ impl Site {
 
 #[test]
 fn identical_fetches_share_one_pack_however_slow_the_first() {
-    let site = Site::new();
-    let mut stalled = start_fetch(Server::ours(&site.repo), &site.repo, &site.request);
+    let cached_repo = CachedRepo::new();
+    let mut stalled = start_fetch(
+        Server::ours(&cached_repo.repo),
+        &cached_repo.repo,
+        &cached_repo.request,
+    );
     let seen = read_until(&mut stalled, b"PACK");
     let others: Vec<_> = (0..4)
-        .map(|_| start_fetch(Server::ours(&site.repo), &site.repo, &site.request))
+        .map(|_| {
+            start_fetch(
+                Server::ours(&cached_repo.repo),
+                &cached_repo.repo,
+                &cached_repo.request,
+            )
+        })
         .collect();
     let packs: Vec<_> = others
         .into_iter()
         .map(|child| finish(child, b"").ok().pack)
         .collect();
-    assert_eq!(site.outcomes(), ["hit"; 4]);
+    assert_eq!(cached_repo.outcomes(), ["hit"; 4]);
     let first = finish(stalled, &seen).ok().pack;
     assert!(packs.iter().all(|pack| *pack == first));
-    assert_eq!(site.repo.ids_in(&first, false), site.repo.objects("main"));
     assert_eq!(
-        (site.outcomes().pop().unwrap(), site.entries().len()),
+        cached_repo.repo.ids_in(&first, false),
+        cached_repo.repo.objects("main")
+    );
+    assert_eq!(
+        (
+            cached_repo.outcomes().pop().unwrap(),
+            cached_repo.entries().len()
+        ),
         ("miss".into(), 1)
     );
 }
 
 #[test]
 fn the_key_covers_all_that_shapes_the_pack() {
-    let site = Site::new();
-    let repo = &site.repo;
-    let base = site.repo.id("main~5");
+    let cached_repo = CachedRepo::new();
+    let repo = &cached_repo.repo;
+    let base = cached_repo.repo.id("main~5");
     let extras = [
         "",
         "deepen 1",
@@ -93,9 +115,9 @@ fn the_key_covers_all_that_shapes_the_pack() {
     ];
     for expected in ["miss", "hit"] {
         for extra in extras {
-            let request = format!("{}\n{extra}", site.request);
+            let request = format!("{}\n{extra}", cached_repo.request);
             let cached = fetch(repo, &request).ok();
-            assert_eq!(site.outcomes().pop().unwrap(), expected, "{extra}");
+            assert_eq!(cached_repo.outcomes().pop().unwrap(), expected, "{extra}");
             let direct = Server::ours(repo)
                 .config("packwire.cacheDir=")
                 .fetch(&request)
@@ -107,12 +129,12 @@ fn the_key_covers_all_that_shapes_the_pack() {
         }
     }
     assert_eq!(
-        site.fetch_with(Server::ours(repo).config("pack.compression=1")),
+        cached_repo.fetch_with(Server::ours(repo).config("pack.compression=1")),
         "miss"
     );
     repo.git("tag -a -m new new main");
     assert!(
-        fetch(repo, &format!("{}\ninclude-tag", site.request))
+        fetch(repo, &format!("{}\ninclude-tag", cached_repo.request))
             .ids(repo)
             .contains(&repo.id("new"))
     );
@@ -120,178 +142,204 @@ fn the_key_covers_all_that_shapes_the_pack() {
 
 #[test]
 fn authorization_comes_before_the_cache() {
-    let site = Site::new();
-    site.fetch();
-    fetch(&site.repo.sibling("other.git", ""), &site.request).refused("not our ref");
-    let hiding = Server::ours(&site.repo).config(
+    let cached_repo = CachedRepo::new();
+    cached_repo.fetch();
+    fetch(
+        &cached_repo.repo.sibling("other.git", ""),
+        &cached_repo.request,
+    )
+    .refused("not our ref");
+    let hiding = Server::ours(&cached_repo.repo).config(
         "packwire.strictWants=true uploadpack.hideRefs=refs/heads/main uploadpack.hideRefs=HEAD",
     );
-    hiding.fetch(&site.request).refused("not our ref");
+    hiding.fetch(&cached_repo.request).refused("not our ref");
 }
 
 #[test]
-fn an_entry_that_is_damaged_or_cut_short_anywhere_fails_nobody() {
-    let site = Site::new();
+fn a_corrupt_or_truncated_entry_fails_no_fetch() {
+    let cached_repo = CachedRepo::new();
     let mut outcomes = Vec::new();
-    for (percent, is_cut) in [0, 3, 20, 40, 60, 85, 100]
+    for (percent, is_truncated) in [0, 3, 20, 40, 60, 85, 100]
         .into_iter()
         .flat_map(|percent| [(percent, true), (percent, false)])
     {
-        site.fetch();
-        let path = site.entries().remove(0);
+        cached_repo.fetch();
+        let path = cached_repo.entries().remove(0);
         let mut bytes = fs::read(&path).unwrap();
-        let place = (bytes.len() - 1) * percent / 100;
-        // A maker that is killed leaves its entry cut short and unlocked.
-        if is_cut {
-            bytes.truncate(place)
+        let offset = (bytes.len() - 1) * percent / 100;
+        // A writer that is killed leaves its entry truncated and unlocked.
+        if is_truncated {
+            bytes.truncate(offset)
         } else {
-            bytes[place] ^= 1
+            bytes[offset] ^= 1
         }
         fs::write(&path, bytes).unwrap();
-        outcomes.push(site.fetch());
+        outcomes.push(cached_repo.fetch());
     }
     assert_eq!((&outcomes[0][..], &outcomes[13][..]), ("miss", "resumed"));
     assert!(!outcomes.contains(&"hit".to_owned()));
 }
 
 #[test]
-fn followers_outlive_a_maker_that_dies_or_stalls() {
-    let site = Site::new();
+fn readers_finish_when_the_writer_of_their_entry_dies_or_stalls() {
+    let cached_repo = CachedRepo::new();
     for dies in [true, false] {
-        site.fetch();
-        // The test plays a maker that has written half of its entry.
-        let maker = File::options()
+        cached_repo.fetch();
+        // The test acts as a writer that has written half of its entry.
+        let writer = File::options()
             .write(true)
-            .open(site.entries().remove(0))
+            .open(cached_repo.entries().remove(0))
             .unwrap();
-        maker
-            .lock()
-            .and_then(|()| maker.set_len(maker.metadata()?.len() / 2))
+        writer.lock().unwrap();
+        writer
+            .set_len(writer.metadata().unwrap().len() / 2)
             .unwrap();
-        let mut follower = start_fetch(Server::ours(&site.repo), &site.repo, &site.request);
+        let mut follower = start_fetch(
+            Server::ours(&cached_repo.repo),
+            &cached_repo.repo,
+            &cached_repo.request,
+        );
         let seen = read_until(&mut follower, b"PACK");
         if dies {
-            maker.unlock()
+            writer.unlock().unwrap();
         } else {
-            maker.set_modified(SystemTime::now() - Duration::from_secs(60))
+            let a_minute_ago = SystemTime::now() - Duration::from_secs(60);
+            writer.set_modified(a_minute_ago).unwrap();
         }
-        .unwrap();
         assert_eq!(
-            finish(follower, &seen).ids(&site.repo),
-            site.repo.objects("main")
+            finish(follower, &seen).ids(&cached_repo.repo),
+            cached_repo.repo.objects("main")
         );
-        assert_eq!(site.outcomes().pop().unwrap(), "resumed");
+        assert_eq!(cached_repo.outcomes().pop().unwrap(), "resumed");
     }
 }
 
 #[test]
 fn a_first_client_that_hangs_up_still_fills_the_entry_for_another() {
-    let site = Site::new();
-    let mut first = start_fetch(Server::ours(&site.repo), &site.repo, &site.request);
+    let cached_repo = CachedRepo::new();
+    let mut first = start_fetch(
+        Server::ours(&cached_repo.repo),
+        &cached_repo.repo,
+        &cached_repo.request,
+    );
     read_until(&mut first, b"PACK");
-    let mut second = start_fetch(Server::ours(&site.repo), &site.repo, &site.request);
+    let mut second = start_fetch(
+        Server::ours(&cached_repo.repo),
+        &cached_repo.repo,
+        &cached_repo.request,
+    );
     let seen = read_until(&mut second, b"PACK");
     drop(first.stdout.take());
     assert_eq!(first.wait().unwrap().code(), Some(128));
     assert_eq!(
-        finish(second, &seen).ids(&site.repo),
-        site.repo.objects("main")
+        finish(second, &seen).ids(&cached_repo.repo),
+        cached_repo.repo.objects("main")
     );
-    assert_eq!(site.outcomes().pop().unwrap(), "hit");
+    assert_eq!(cached_repo.outcomes().pop().unwrap(), "hit");
 }
 
 #[test]
 fn a_full_or_unusable_cache_costs_only_speed() {
-    let site = Site::new();
+    let cached_repo = CachedRepo::new();
     assert_eq!(
-        site.fetch_with(Server::ours_limited(
-            &site.repo,
+        cached_repo.fetch_with(Server::ours_limited(
+            &cached_repo.repo,
             "trap '' XFSZ && ulimit -f 4000"
         )),
         "resumed"
     );
-    assert_eq!(site.entries().len(), 0);
+    assert_eq!(cached_repo.entries().len(), 0);
     assert_eq!(
-        site.fetch_with(Server::ours(&site.repo).config("packwire.cacheDir=/dev/null/cache")),
+        cached_repo.fetch_with(
+            Server::ours(&cached_repo.repo).config("packwire.cacheDir=/dev/null/cache")
+        ),
         "none"
     );
-    site.repo.git("config packwire.cacheDir /dev/null/ignored");
-    assert_eq!(site.fetch(), "miss");
+    cached_repo
+        .repo
+        .git("config packwire.cacheDir /dev/null/ignored");
+    assert_eq!(cached_repo.fetch(), "miss");
 }
 
 #[test]
-fn it_is_bounded_in_size_and_age() {
-    let site = Site::new();
-    let bystander = site.repo.at("cache").write("notes/keep", "");
+fn the_cache_is_bounded_in_size_and_age() {
+    let cached_repo = CachedRepo::new();
+    let bystander = cached_repo.repo.at("cache").write("notes/keep", "");
     let total = || {
-        site.entries()
+        cached_repo
+            .entries()
             .iter()
             .map(|path| path.metadata().unwrap().len())
             .sum::<u64>()
     };
     for depth in 2..6 {
-        Server::ours(&site.repo)
+        Server::ours(&cached_repo.repo)
             .config("packwire.cacheSize=6m")
-            .fetch(&format!("{}\ndeepen {depth}", site.request))
+            .fetch(&format!("{}\ndeepen {depth}", cached_repo.request))
             .ok();
         assert!((1 << 20..=6 << 20).contains(&total()));
     }
     for expected in ["resumed", "bypass"] {
         assert_eq!(
-            site.fetch_with(Server::ours(&site.repo).config("packwire.cacheSize=1m")),
+            cached_repo.fetch_with(Server::ours(&cached_repo.repo).config("packwire.cacheSize=1m")),
             expected
         );
         assert!(total() <= 1 << 20);
     }
-    for path in site.entries() {
+    for path in cached_repo.entries() {
         File::open(path)
             .unwrap()
             .set_modified(SystemTime::now() - Duration::from_secs(601))
             .unwrap();
     }
-    assert_eq!(site.fetch(), "miss");
-    eventually(|| (site.entries().len() == 2).then_some(()));
+    assert_eq!(cached_repo.fetch(), "miss");
+    eventually(|| (cached_repo.entries().len() == 2).then_some(()));
     assert!(bystander.exists());
 }
 
 #[test]
 fn clients_that_do_not_read_cannot_keep_evicted_entries_on_the_disk() {
-    let site = Site::new();
-    site.repo.set_globally("packwire.cacheSize", "4m");
+    let cached_repo = CachedRepo::new();
+    cached_repo.repo.set_globally("packwire.cacheSize", "4m");
     let [mut first, mut second, newest] =
         ["deepen 1", "deepen 2", "thin-pack\ndeepen 2"].map(|extra| {
-            let request = format!("{}\n{extra}", site.request);
-            // This makes the entry, and evicts the one before.
-            fetch(&site.repo, &request).ok();
-            let mut child = start_fetch(Server::ours(&site.repo), &site.repo, &request);
+            let request = format!("{}\n{extra}", cached_repo.request);
+            // This fetch creates its entry, and evicts the previous one.
+            fetch(&cached_repo.repo, &request).ok();
+            let mut child =
+                start_fetch(Server::ours(&cached_repo.repo), &cached_repo.repo, &request);
             let seen = read_until(&mut child, b"PACK");
             (child, seen)
         });
     for (evicted, _) in [&mut first, &mut second] {
         assert_eq!(eventually(|| evicted.try_wait().unwrap()).code(), Some(128));
     }
-    let gave_way = |line: &&serde_json::Value| {
+    let was_released = |line: &&serde_json::Value| {
         line["reason"]
             .to_string()
             .contains("its room in the pack cache")
     };
-    assert_eq!((site.log)().iter().filter(gave_way).count(), 2);
+    assert_eq!((cached_repo.log)().iter().filter(was_released).count(), 2);
     finish(newest.0, &newest.1).ok();
 }
 
 #[test]
 fn a_stalled_client_keeps_an_evicted_entry_while_there_is_room() {
-    let site = Site::new();
-    let mut stalled = start_fetch(Server::ours(&site.repo), &site.repo, &site.request);
-    let seen = read_until(&mut stalled, b"PACK");
-    site.fetch();
-    fs::remove_file(site.entries().remove(0)).unwrap();
-    assert_eq!(site.fetch(), "miss");
-    // The second file is its note of the room that it takes.
-    eventually(|| (site.entries().len() == 2).then_some(()));
-    assert_eq!(
-        finish(stalled, &seen).ids(&site.repo),
-        site.repo.objects("main")
+    let cached_repo = CachedRepo::new();
+    let mut stalled = start_fetch(
+        Server::ours(&cached_repo.repo),
+        &cached_repo.repo,
+        &cached_repo.request,
     );
-    assert_eq!(site.entries().len(), 1);
+    let seen = read_until(&mut stalled, b"PACK");
+    cached_repo.fetch();
+    fs::remove_file(cached_repo.entries().remove(0)).unwrap();
+    assert_eq!(cached_repo.fetch(), "miss");
+    // The second file records the disk space that the stalled client's evicted entry still takes.
+    eventually(|| (cached_repo.entries().len() == 2).then_some(()));
+    assert_eq!(
+        finish(stalled, &seen).ids(&cached_repo.repo),
+        cached_repo.repo.objects("main")
+    );
+    assert_eq!(cached_repo.entries().len(), 1);
 }

@@ -1,4 +1,5 @@
-//! A repository that a push creates stays only if that push, or one beside it, changes a ref.
+//! Provisional repositories. A repository that a push creates is kept only if that push, or a
+//! concurrent one, changes a ref.
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -7,6 +8,7 @@ use super::policy::{add_rules, git_as, site};
 use super::{read_until, start};
 use crate::support::{Http, Push, Repo, Run, SHELL, ZERO, eventually};
 
+/// The entries of the policy's root directory, sorted.
 fn top_level(client: &Repo) -> Vec<PathBuf> {
     let mut paths: Vec<_> = client
         .home()
@@ -72,7 +74,7 @@ fn a_refused_request_creates_nothing() {
 }
 
 #[test]
-fn it_is_not_removed_under_another_push() {
+fn a_provisional_repository_is_not_removed_during_another_push() {
     let client = site();
     let created = client.at("root/users/eve/new.git");
     let connect = || {
@@ -107,7 +109,8 @@ fn it_is_not_removed_under_another_push() {
     end(creator, b"0000");
     assert_eq!(created.id("main"), client.id("main"));
 
-    // Nor is one whose maker was killed, which the operator may have taken over.
+    // A repository whose creator was killed is not removed either, because the operator may have
+    // started to use it.
     std::fs::remove_dir_all(&created.path).unwrap();
     let mut killed = connect();
     killed.kill().unwrap();
@@ -128,7 +131,7 @@ fn a_damaged_repository_is_neither_replaced_nor_removed() {
 }
 
 #[test]
-fn first_pushes_that_come_at_once_are_all_taken() {
+fn concurrent_first_pushes_all_succeed() {
     let client = site();
     let log = client.audit();
     let http = Http::start(&client, "--root root --export-all --user-header X-User");

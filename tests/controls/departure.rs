@@ -1,4 +1,4 @@
-//! Work stops when the client has gone.
+//! A server stops working when its client disconnects, and ends the programs that it started.
 
 use std::io::{Read, Write};
 use std::os::unix::process::CommandExt;
@@ -12,11 +12,12 @@ use crate::fronts::{Pause, start_daemon};
 use crate::support::{Http, Repo, Server, UPLOAD_ARCHIVE, eventually, packets, v2};
 
 #[test]
-fn a_long_walk_is_given_up() {
+fn a_long_walk_stops_when_the_client_disconnects() {
     let (repo, _) = Repo::linear(10_000);
     let log = repo.audit();
     repo.set_globally("packwire.strictWants", "true");
-    // Only a walk of all history shows that no ref reaches it. Nothing is written before that ends.
+    // Only a walk of the whole history shows that no ref reaches this blob, and the server writes
+    // nothing during that walk.
     let request = v2(
         &repo,
         "fetch",
@@ -34,7 +35,7 @@ fn a_long_walk_is_given_up() {
 }
 
 #[test]
-fn a_request_leaves_the_queue_and_a_hook_is_ended() {
+fn a_disconnect_removes_a_request_from_the_queue_and_ends_its_hook() {
     let (repo, commits) = Repo::linear(1);
     let log = repo.audit();
     let pause = Pause::new(&repo);
@@ -69,7 +70,8 @@ fn a_request_leaves_the_queue_and_a_hook_is_ended() {
         waiter.wait().unwrap();
     }
 
-    // Only a keepalive can show that these have gone, and the usual one is an hour away.
+    // Over TCP, only a keepalive shows that a client has disconnected. The configured keepalive is
+    // an hour away, so the server must not depend on it.
     repo.git("config uploadpack.keepAlive 3600");
     let fetch = v2(&repo, "fetch", &format!("{want}\ndone"));
     let daemon = start_daemon(&repo, "--export-all");
@@ -79,10 +81,13 @@ fn a_request_leaves_the_queue_and_a_hook_is_ended() {
          Content-Type: application/x-git-upload-pack-request\r\n\r\n",
         fetch.len()
     );
-    let greeting = "git-upload-pack /server\0\0version=2\0";
+    let request_line = "git-upload-pack /server\0\0version=2\0";
     for (server, opening) in [
-        (&daemon, format!("{:04x}{greeting}", greeting.len() + 4)),
-        (&http.0, post),
+        (
+            &daemon,
+            format!("{:04x}{request_line}", request_line.len() + 4),
+        ),
+        (&http.process, post),
     ] {
         let mut connection = server.connect(&[opening.as_bytes(), &fetch].concat());
         let mut seen = Vec::new();
@@ -100,8 +105,9 @@ fn a_request_leaves_the_queue_and_a_hook_is_ended() {
     holder.wait().unwrap();
 }
 
-/// A program whose grandchild waits, and which writes down the ids of all three.
-fn waiting_family(repo: &Repo, pause: &Pause) -> String {
+/// Writes three scripts, each of which records its process id and runs the next. The innermost runs
+/// the script of `pause`. Returns the path of the outermost.
+fn write_nested_scripts(repo: &Repo, pause: &Pause) -> String {
     let home = repo.at("");
     home.write("ids", "");
     let mut script = pause.script.clone();
@@ -114,7 +120,8 @@ fn waiting_family(repo: &Repo, pause: &Pause) -> String {
     script.display().to_string()
 }
 
-fn await_end_of_family(repo: &Repo) {
+/// Waits until all three processes of [`write_nested_scripts`] have exited.
+fn await_end_of_nested_scripts(repo: &Repo) {
     let ids = std::fs::read_to_string(repo.home().join("ids")).unwrap();
     assert_eq!(ids.lines().count(), 3);
     for id in ids.lines() {
@@ -126,7 +133,7 @@ fn await_end_of_family(repo: &Repo) {
     }
 }
 
-/// Asks for an archive that needs `program`, as the value of `key`.
+/// Sets the config `key` to `program`, and requests an archive that makes the server run it.
 fn start_archive(repo: &Repo, key: &str, program: &str) -> Child {
     repo.write("info/attributes", "* filter=slow\n");
     repo.set_globally("tar.slow.remote", "true");
@@ -142,6 +149,7 @@ fn start_archive(repo: &Repo, key: &str, program: &str) -> Child {
     )
 }
 
+/// The settings that make upload-archive run a program.
 const ARCHIVE_PROGRAMS: [&str; 3] = [
     "tar.slow.command",
     "filter.slow.smudge",
@@ -154,12 +162,12 @@ fn an_archives_program_is_ended_with_its_descendants() {
         let (repo, _) = Repo::linear(1);
         let log = repo.audit();
         let pause = Pause::new(&repo);
-        let mut server = start_archive(&repo, key, &waiting_family(&repo, &pause));
+        let mut server = start_archive(&repo, key, &write_nested_scripts(&repo, &pause));
         pause.await_arrivals(1);
         drop(server.stdout.take());
         eventually(|| server.try_wait().unwrap());
         assert_eq!(log().pop().unwrap()["outcome"], "disconnected", "{key}");
-        await_end_of_family(&repo);
+        await_end_of_nested_scripts(&repo);
     }
 }
 
@@ -182,7 +190,7 @@ fn a_hook_ends_with_its_client_and_with_our_process_group() {
         let pause = Pause::new(&repo);
         let hook = format!(
             "uploadpack.packObjectsHook={}",
-            waiting_family(&repo, &pause)
+            write_nested_scripts(&repo, &pause)
         );
         let hooked = Server::ours(&repo)
             .env("PATH", std::env::var("PATH").unwrap())
@@ -200,6 +208,6 @@ fn a_hook_ends_with_its_client_and_with_our_process_group() {
             drop(server.stdout.take());
         }
         eventually(|| server.try_wait().unwrap());
-        await_end_of_family(&repo);
+        await_end_of_nested_scripts(&repo);
     }
 }

@@ -1,4 +1,5 @@
-//! Caps on jobs, idle time, object size and refs.
+//! The limits on job slots, idle time, object size and refs per push, and how job slots are shared
+//! between client identities.
 
 use std::process::{Child, Command};
 
@@ -9,17 +10,19 @@ use crate::support::{
     fetch, packets, v2,
 };
 
-/// A repository whose pack is larger than any pipe, and a request for it.
-fn limited(settings: &[(&str, &str)]) -> (Repo, String) {
+/// Creates a repository with `settings` under `packwire.*`, whose pack is larger than a pipe's
+/// buffer. Returns the `want` line for that pack too.
+fn repo_with_limits(settings: &[(&str, &str)]) -> (Repo, String) {
     let repo = Repo::new();
     let request = format!("want {}", repo.add_noise(2, 1 << 20));
     repo.set_globally("packwire.slotFile", repo.home().join("slots"));
-    settings
-        .iter()
-        .for_each(|(key, value)| repo.set_globally(&format!("packwire.{key}"), value));
+    for (key, value) in settings {
+        repo.set_globally(&format!("packwire.{key}"), value);
+    }
     (repo, request)
 }
 
+/// Builds the command that serves a version 2 fetch to `user` through `git-shell`.
 fn shell_as(repo: &Repo, user: &str) -> Command {
     let mut shell = repo.client(SHELL, &format!("--user {user}"));
     shell
@@ -28,18 +31,21 @@ fn shell_as(repo: &Repo, user: &str) -> Command {
     shell
 }
 
+/// Encodes a whole version 2 session: one `fetch` with the arguments `request`, and the closing
+/// flush.
 fn whole_fetch(request: &str) -> Vec<u8> {
     packets(&format!("command=fetch\n0001\n{request}\ndone\n0000\n0000"))
 }
 
-/// A fetch by `user` that has got as far as `mark`.
+/// Starts a fetch by `user`, and reads its output up to and including `mark`.
 fn fetch_as(repo: &Repo, user: &str, request: &str, mark: &str) -> (Child, Vec<u8>) {
     let mut child = start(shell_as(repo, user), &whole_fetch(request));
     let seen = read_until(&mut child, mark.as_bytes());
     (child, seen)
 }
 
-/// Makes the server work on its pack until the pause ends, so that it has no cause to give way.
+/// Makes `server` block in its pack hook until `pause` is dropped. The client is then not the slow
+/// side, so the server keeps its job slot.
 fn paused(mut server: Command, pause: &Pause) -> Command {
     server.env(
         "GIT_CONFIG_PARAMETERS",
@@ -48,13 +54,14 @@ fn paused(mut server: Command, pause: &Pause) -> Command {
     server
 }
 
+/// Starts a fetch by `user` that keeps its job slot until `pause` is dropped.
 fn busy_fetch_as(repo: &Repo, user: &str, request: &str, pause: &Pause) -> Child {
     start(paused(shell_as(repo, user), pause), &whole_fetch(request))
 }
 
 #[test]
-fn work_past_the_cap_waits_then_is_told_busy_and_a_killed_job_frees_its_slot() {
-    let (repo, request) = limited(&[("maxJobs", "1"), ("maxQueue", "1")]);
+fn work_past_the_limit_waits_or_is_refused_and_a_killed_job_frees_its_slot() {
+    let (repo, request) = repo_with_limits(&[("maxJobs", "1"), ("maxQueue", "1")]);
     repo.git("config uploadpack.keepAlive 1");
     let log = repo.audit();
     let pause = Pause::new(&repo);
@@ -94,7 +101,7 @@ fn work_past_the_cap_waits_then_is_told_busy_and_a_killed_job_frees_its_slot() {
 
 #[test]
 fn a_quiet_client_gets_keepalives_until_its_wait_is_over() {
-    let (repo, request) = limited(&[("maxJobs", "1")]);
+    let (repo, request) = repo_with_limits(&[("maxJobs", "1")]);
     let pause = Pause::new(&repo);
     let holder = busy_fetch_as(&repo, "ann", &request, &pause);
     pause.await_arrivals(1);
@@ -118,7 +125,7 @@ fn a_quiet_client_gets_keepalives_until_its_wait_is_over() {
 
 #[test]
 fn one_users_backlog_does_not_hold_up_another() {
-    let (repo, request) = limited(&[("maxJobs", "2"), ("maxJobsPerUser", "1")]);
+    let (repo, request) = repo_with_limits(&[("maxJobs", "2"), ("maxJobsPerUser", "1")]);
     let pause = Pause::new(&repo);
     let holder = busy_fetch_as(&repo, "ann", &request, &pause);
     pause.await_arrivals(1);
@@ -142,9 +149,9 @@ fn one_users_backlog_does_not_hold_up_another() {
 }
 
 #[test]
-fn a_client_that_stalls_gives_its_slot_to_one_that_waits() {
+fn a_stalled_client_releases_its_slot_when_another_waits() {
     let check = |queue: &str, stall: &(dyn Fn(&Repo, &str) -> Child + Sync)| {
-        let (repo, request) = limited(&[("maxJobs", "1"), ("maxQueue", queue)]);
+        let (repo, request) = repo_with_limits(&[("maxJobs", "1"), ("maxQueue", queue)]);
         let log = repo.audit();
         let mut holder = stall(&repo, &request);
         eventually(|| {
@@ -186,8 +193,8 @@ fn a_client_that_stalls_gives_its_slot_to_one_that_waits() {
 }
 
 #[test]
-fn a_client_that_reads_in_bursts_gives_its_slot_only_to_another_user() {
-    let (repo, request) = limited(&[("maxJobs", "1"), ("queueTimeout", "5")]);
+fn a_client_that_reads_in_bursts_releases_its_slot_only_for_another_user() {
+    let (repo, request) = repo_with_limits(&[("maxJobs", "1"), ("queueTimeout", "5")]);
     let (mut holder, _) = fetch_as(&repo, "ann", &request, "PACK");
     std::io::Read::read_exact(holder.stdout.as_mut().unwrap(), &mut vec![0; 512 << 10]).unwrap();
     let (own, seen) = fetch_as(&repo, "ann", &request, "Waiting");
@@ -200,7 +207,7 @@ fn a_client_that_reads_in_bursts_gives_its_slot_only_to_another_user() {
 
 #[test]
 fn a_push_needs_no_slot_until_its_pack_starts() {
-    let (repo, request) = limited(&[("maxJobs", "1"), ("maxQueue", "0")]);
+    let (repo, request) = repo_with_limits(&[("maxJobs", "1"), ("maxQueue", "0")]);
     let commands =
         Push::ours(&repo).request(&format!("{ZERO} {} refs/heads/new", repo.id("main")), b"");
     let mut push = start(Push::ours(&repo).prepare(""), &commands);
@@ -212,8 +219,8 @@ fn a_push_needs_no_slot_until_its_pack_starts() {
 }
 
 #[test]
-fn one_user_cannot_keep_the_queue_or_the_next_slot() {
-    let (repo, request) = limited(&[("maxJobs", "2"), ("maxQueue", "2")]);
+fn one_user_cannot_monopolize_the_queue_or_the_next_slot() {
+    let (repo, request) = repo_with_limits(&[("maxJobs", "2"), ("maxQueue", "2")]);
     let pause = Pause::new(&repo);
     let mut holders = [(); 2].map(|()| busy_fetch_as(&repo, "ann", &request, &pause));
     pause.await_arrivals(2);
@@ -229,7 +236,7 @@ fn one_user_cannot_keep_the_queue_or_the_next_slot() {
             .iter_mut()
             .find_map(|(child, _)| child.try_wait().unwrap())
     });
-    // Its next line of progress shows that it has had the time to put in its claim.
+    // The next progress line shows that bob's request has had time to claim the next free slot.
     seen.extend(read_until(&mut other, b"\r"));
 
     holders[0].kill().unwrap();
@@ -247,8 +254,8 @@ fn one_user_cannot_keep_the_queue_or_the_next_slot() {
 }
 
 #[test]
-fn an_address_is_one_party_however_it_is_written_and_is_no_user() {
-    let (repo, request) = limited(&[("maxJobsPerUser", "1"), ("maxQueue", "0")]);
+fn every_spelling_of_an_address_is_one_client_identity_distinct_from_users() {
+    let (repo, request) = repo_with_limits(&[("maxJobsPerUser", "1"), ("maxQueue", "0")]);
     let body = v2(&repo, "fetch", &format!("{request}\ndone"));
     let cgi = |variable: &str, value: &str| {
         let mut cgi = repo.client(HTTP_BACKEND, "");
@@ -290,14 +297,15 @@ fn an_address_is_one_party_however_it_is_written_and_is_no_user() {
 }
 
 #[test]
-fn a_fetch_that_waits_for_a_slot_keeps_nobody_from_the_same_pack() {
-    let (repo, request) = limited(&[("maxJobs", "2"), ("maxJobsPerUser", "1"), ("maxQueue", "1")]);
+fn a_queued_fetch_does_not_block_others_who_want_the_same_pack() {
+    let (repo, request) =
+        repo_with_limits(&[("maxJobs", "2"), ("maxJobsPerUser", "1"), ("maxQueue", "1")]);
     repo.add_noise(1, 10);
     repo.set_globally("packwire.cacheDir", repo.home().join("cache"));
     let pause = Pause::new(&repo);
     let holder = busy_fetch_as(&repo, "ann", &request, &pause);
     pause.await_arrivals(1);
-    // They are more than the queue holds, but need only one job between them.
+    // These requests are more than the queue holds, but they share one cache entry and so one job.
     let waiters = [(); 3].map(|()| {
         fetch_as(
             &repo,
@@ -317,8 +325,8 @@ fn a_fetch_that_waits_for_a_slot_keeps_nobody_from_the_same_pack() {
 }
 
 #[test]
-fn a_hook_can_push_on_the_same_host_under_a_cap_of_one() {
-    let (client, _) = limited(&[("maxJobs", "1"), ("maxQueue", "0")]);
+fn a_hook_can_push_on_the_same_host_with_only_one_job_slot() {
+    let (client, _) = repo_with_limits(&[("maxJobs", "1"), ("maxQueue", "0")]);
     let server = client.sibling("target.git", "");
     let mirror = client.sibling("mirror.git", "");
     server.write_script(
@@ -333,7 +341,7 @@ fn a_hook_can_push_on_the_same_host_under_a_cap_of_one() {
 }
 
 #[test]
-fn every_service_gives_up_on_an_idle_client() {
+fn every_service_times_out_on_an_idle_client() {
     let (repo, _) = Repo::linear(1);
     repo.set_globally("packwire.idleTimeout", "1");
     repo.git("config packwire.idleTimeout 0");
@@ -354,7 +362,7 @@ fn every_service_gives_up_on_an_idle_client() {
     let http = Http::start(&repo, "--export-all");
     let connections = [
         daemon.connect(b"001bgit-upload-pack /server"),
-        http.0.connect(b"POST /server/git-upload-pack HTTP/1.0\r\nContent-Type: application/x-git-upload-pack-request\r\nContent-Length: 9\r\n\r\n"),
+        http.process.connect(b"POST /server/git-upload-pack HTTP/1.0\r\nContent-Type: application/x-git-upload-pack-request\r\nContent-Length: 9\r\n\r\n"),
     ];
     let children = [
         start(Server::ours(&repo).prepare(2, ""), b""),
@@ -374,7 +382,7 @@ fn every_service_gives_up_on_an_idle_client() {
     for mut connection in connections {
         std::io::copy(&mut connection, &mut std::io::sink()).unwrap();
     }
-    assert!(daemon.log().contains("timed out") && http.0.log().contains("408"));
+    assert!(daemon.log().contains("timed out") && http.process.log().contains("408"));
     repo.assert_sound();
 }
 

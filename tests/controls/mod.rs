@@ -1,4 +1,5 @@
-//! The settings under `packwire.*`.
+//! The operator's controls, which are the settings under `packwire.*`: the policy, the audit log,
+//! limits, the pack cache and strict wants.
 
 mod audit;
 mod audit_changes;
@@ -16,7 +17,7 @@ use std::process::{Child, Command, Stdio};
 
 use crate::support::{Reply, Repo, Server, v2};
 
-/// A server that has been sent `request`, and whose answer nobody reads yet.
+/// Starts a server and sends it `request`. Its input stays open, and nothing reads its output yet.
 fn start(mut command: Command, request: &[u8]) -> Child {
     let mut child = command
         .stdin(Stdio::piped())
@@ -28,6 +29,7 @@ fn start(mut command: Command, request: &[u8]) -> Child {
     child
 }
 
+/// Like [`start`], for a version 2 `fetch` with `arguments` and `done`.
 fn start_fetch(server: Server<'_>, repo: &Repo, arguments: &str) -> Child {
     start(
         server.prepare(2, "--stateless-rpc"),
@@ -35,7 +37,7 @@ fn start_fetch(server: Server<'_>, repo: &Repo, arguments: &str) -> Child {
     )
 }
 
-/// Reads the answer up to and including `mark`.
+/// Reads the server's output up to and including `mark`.
 fn read_until(child: &mut Child, mark: &[u8]) -> Vec<u8> {
     let mut seen = Vec::new();
     let mut byte = [0];
@@ -46,6 +48,7 @@ fn read_until(child: &mut Child, mark: &[u8]) -> Vec<u8> {
     seen
 }
 
+/// Waits for the server to exit, and parses its reply. `seen` is the output that was read earlier.
 fn finish(child: Child, seen: &[u8]) -> Reply {
     let output = child.wait_with_output().unwrap();
     let stderr = String::from_utf8_lossy(&output.stderr).into_owned();

@@ -1,4 +1,5 @@
-//! Which directories are repositories, and by which name the policy knows each.
+//! Which directories are served as repositories, and under which name the policy knows each. A
+//! client must not be able to create a repository out of refs or checked-out files.
 
 use super::policy::{add_rules, git_as, site};
 use crate::fronts::{start_daemon, through_shell};
@@ -51,9 +52,10 @@ fn the_server_and_the_checker_agree_on_every_spelling() {
             .client(POLICY, &format!("{user} read {path}"))
             .run(b"")
             .code;
+        let expected_code = if may_read { 0 } else { 1 };
         assert_eq!(
             (served, checked),
-            (may_read, Some(i32::from(!may_read))),
+            (may_read, Some(expected_code)),
             "{user} {path}"
         );
     }

@@ -1,8 +1,10 @@
-//! `packwire.policy`.
+//! The access policy (`packwire.policy`) and its checker, `packwire-policy`. The policy decides in
+//! the same way on every transport, and a denied repository looks like a missing one.
 
 use crate::fronts::{start_daemon, through_shell};
 use crate::support::{Finished, Http, POLICY, Repo, Run, SHELL, Server, v2};
 
+/// The policy that [`site`] installs. The tests expect its line numbers in messages.
 const RULES: &str = r#"[group "leads"]
     member = ann
 [group "Team"]
@@ -30,12 +32,14 @@ const RULES: &str = r#"[group "leads"]
     force =
 "#;
 
+/// Appends `rules` to the policy file.
 pub(super) fn add_rules(client: &Repo, rules: &str) {
     let earlier = std::fs::read_to_string(client.home().join("policy")).unwrap();
     client.at("").write("policy", format!("{earlier}{rules}\n"));
 }
 
-/// A client, with `project`, `public` and `secret` below `root` beside it.
+/// Creates a client repository, and the repositories `project`, `public` and `secret` in the
+/// directory `root` of the same home, under the policy [`RULES`]. Returns the client.
 pub(super) fn site() -> Repo {
     let (client, _) = Repo::linear(3);
     for name in ["project", "public", "secret"] {
@@ -55,6 +59,7 @@ pub(super) fn site() -> Repo {
     client
 }
 
+/// Runs `git WORDS`, in which `host:PATH` leads to our shell, logged in as `user`.
 pub(super) fn git_as(client: &Repo, user: &str, words: &str) -> Finished {
     through_shell(client, &format!("--user {user}"), words).run(b"")
 }
@@ -122,7 +127,7 @@ fn reading_is_the_same_over_ssh_git_and_http() {
     for name in ["root/project", "root/absent", "server"] {
         over_git(name).fails_with("no such repository");
     }
-    // Run directly, a service goes by the login name, whatever a variable says.
+    // A service that is run directly uses the login name, and ignores `PACKWIRE_USER`.
     let direct = Server::ours(&client.at("root/secret.git"))
         .env("PACKWIRE_USER", "ann")
         .advertise(0);
@@ -134,7 +139,7 @@ fn reading_is_the_same_over_ssh_git_and_http() {
 }
 
 #[test]
-fn each_change_to_a_ref_is_judged_and_a_refusal_names_its_rule() {
+fn each_ref_update_is_checked_and_a_refusal_names_its_rule() {
     let client = site();
     let project = client.at("root/project.git");
     project.write_script("hooks/post-receive", "echo thanks $PACKWIRE_USER");
@@ -268,7 +273,7 @@ fn a_broken_policy_refuses_everything_and_names_its_line() {
     let client = site();
     let path = client.home().join("policy");
     let check = || client.client(POLICY, "").run(b"");
-    let sound = std::fs::read_to_string(&path).unwrap();
+    let valid = std::fs::read_to_string(&path).unwrap();
     assert_eq!(check().ok(), "The policy is valid.");
     for (ending, problem) in [
         (
@@ -292,7 +297,7 @@ fn a_broken_policy_refuses_everything_and_names_its_line() {
         ("[policy]\nroot = relative", "root must be an absolute path"),
         ("\n[repository", "this is not git's config syntax"),
     ] {
-        std::fs::write(&path, format!("{sound}{ending}\n")).unwrap();
+        std::fs::write(&path, format!("{valid}{ending}\n")).unwrap();
         check().fails_with(&format!("policy:29: {problem}"));
         git_as(&client, "ann", "ls-remote host:public")
             .fails_with("the access policy is broken at line 29\n");
@@ -306,7 +311,7 @@ fn decisions_are_explained_however_the_file_was_saved() {
     let client = site();
     let clean = std::fs::read_to_string(client.home().join("policy")).unwrap();
     let windows = format!("\u{feff}{}", clean.replace('\n', "\r\n"));
-    let shouted = [
+    let upper_case = [
         "[group",
         "[repository",
         "[ref",
@@ -322,7 +327,7 @@ fn decisions_are_explained_however_the_file_was_saved() {
     });
     for file in [
         clean.into_bytes(),
-        shouted.into_bytes(),
+        upper_case.into_bytes(),
         windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
         windows.into_bytes(),
     ] {
@@ -435,7 +440,7 @@ fn a_later_section_replaces_one_with_the_same_header() {
 #[test]
 fn the_checker_fails_on_a_pattern_that_can_never_match_and_the_server_goes_on() {
     let client = site();
-    let sound = std::fs::read(client.home().join("policy")).unwrap();
+    let valid = std::fs::read(client.home().join("policy")).unwrap();
     let absolute = format!(
         "[repository \"{}/root/project\"]\nread =",
         client.home().display()
@@ -480,7 +485,7 @@ fn the_checker_fails_on_a_pattern_that_can_never_match_and_the_server_goes_on() 
             "it stops short of a branch or tag",
         ),
     ] {
-        client.at("").write("policy", &sound);
+        client.at("").write("policy", &valid);
         add_rules(&client, rule);
         let checked = client.client(POLICY, "").run(b"");
         assert!(
@@ -495,7 +500,7 @@ fn the_checker_fails_on_a_pattern_that_can_never_match_and_the_server_goes_on() 
         "[repository \"**\"]\nread =",
         "[group \"none\"]\nmember =\n[repository \"**\"]\nread = @none",
     ] {
-        client.at("").write("policy", &sound);
+        client.at("").write("policy", &valid);
         add_rules(&client, rules);
         client
             .client(POLICY, "")
@@ -525,7 +530,7 @@ fn the_checker_warns_of_likely_mistakes() {
 }
 
 #[test]
-fn an_alternate_that_is_added_midway_is_judged_too() {
+fn the_policy_applies_to_an_alternate_added_during_a_session() {
     let client = site();
     let hidden = client.at("root/secret.git").extend("main", 1).remove(0);
     let fork = client.at("root/project.git");

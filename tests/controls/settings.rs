@@ -1,4 +1,4 @@
-//! Settings that cannot be read, or are misspelt, never turn a guard off in silence.
+//! A setting that is unreadable, invalid or misspelt must never turn a control off silently.
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
@@ -8,8 +8,9 @@ use super::policy::{git_as, site};
 use crate::fronts::{start_daemon, through_shell};
 use crate::support::{Answer, HTTP_BACKEND, Http, POLICY, Repo, Run, SHELL, Server, isolated};
 
-/// Root reads every file, so there the program runs without that power.
-fn bound_by_modes(client: &Repo, program: &str) -> Command {
+/// Builds a command for `program` that is subject to file permissions. If the tests run as root,
+/// the command drops the capabilities that let root read every file.
+fn without_permission_override(client: &Repo, program: &str) -> Command {
     if !nix::unistd::geteuid().is_root() {
         return client.client(program, "");
     }
@@ -30,7 +31,7 @@ fn a_config_file_that_cannot_be_read_refuses_the_request() {
         .at("")
         .write_script("git-shell-commands/hello", "echo hello");
     let shell = |line: &str| {
-        bound_by_modes(&client, SHELL)
+        without_permission_override(&client, SHELL)
             .args(["-c", line])
             .run(b"0000")
     };
@@ -45,7 +46,9 @@ fn a_config_file_that_cannot_be_read_refuses_the_request() {
             );
             refused.fails_with("the server's settings cannot be read");
         }
-        bound_by_modes(&client, POLICY).run(b"").fails_with(reason);
+        without_permission_override(&client, POLICY)
+            .run(b"")
+            .fails_with(reason);
     };
     shell(&fetch).ok();
 
@@ -85,11 +88,12 @@ fn a_config_file_that_cannot_be_read_refuses_the_request() {
     fs::create_dir(&file).unwrap();
     assert_refused("it is a directory");
 
-    // A server that has given up root often keeps root's HOME.
+    // An unreadable `HOME` is not an error, because a server that has dropped its privileges often
+    // keeps root's.
     let closed = client.home().join("closed");
     fs::create_dir(&closed).unwrap();
     fs::set_permissions(&closed, Permissions::from_mode(0o000)).unwrap();
-    bound_by_modes(&client, SHELL)
+    without_permission_override(&client, SHELL)
         .env("HOME", &closed)
         .args(["-c", &fetch])
         .run(b"0000")
@@ -98,7 +102,7 @@ fn a_config_file_that_cannot_be_read_refuses_the_request() {
 }
 
 #[test]
-fn a_key_that_has_no_effect_is_named() {
+fn a_key_that_has_no_effect_gets_a_warning() {
     let (repo, _) = Repo::linear(1);
     let warnings = |settings: &str| Server::ours(&repo).config(settings).advertise(2).stderr;
     assert_eq!(
@@ -130,7 +134,7 @@ fn a_key_that_has_no_effect_is_named() {
 }
 
 #[test]
-fn the_policy_flag_holds_whatever_the_settings_say() {
+fn the_policy_flag_applies_whatever_the_settings_say() {
     let client = site();
     client.git("config --global --unset packwire.policy");
     let flag = format!("--policy {}/policy", client.home().display());
@@ -177,7 +181,7 @@ fn the_policy_flag_holds_whatever_the_settings_say() {
         [as_cgi(&flag, "", "public"), as_cgi(&flag, "", "secret")],
         [200, 401]
     );
-    // A web server may have taken the arguments from the URL.
+    // The flag is refused when the web server may have taken the arguments from the query string.
     assert_eq!(as_cgi(&flag, "--p%6flicy+FILE", "public"), 500);
 }
 
@@ -185,7 +189,7 @@ fn the_policy_flag_holds_whatever_the_settings_say() {
 fn the_checker_fails_on_each_setting_that_stops_the_server() {
     let client = site();
     let path = client.home().join(".gitconfig");
-    let sound = fs::read_to_string(&path).unwrap();
+    let valid = fs::read_to_string(&path).unwrap();
     let home = client.home().display();
     client
         .at("")
@@ -240,7 +244,7 @@ fn the_checker_fails_on_each_setting_that_stops_the_server() {
             "'eight' for 'packwire.maxjobs'",
         ),
     ] {
-        fs::write(&path, format!("{sound}{settings}\n")).unwrap();
+        fs::write(&path, format!("{valid}{settings}\n")).unwrap();
         assert_ne!(
             git_as(&client, "ann", "clone --bare host:project ../copy.git").code,
             Some(0),
@@ -263,7 +267,7 @@ fn the_checker_fails_on_each_setting_that_stops_the_server() {
             "cannot use receive.fsck.skipList",
         ),
     ] {
-        fs::write(&path, format!("{sound}{settings}\n")).unwrap();
+        fs::write(&path, format!("{valid}{settings}\n")).unwrap();
         assert_ne!(
             git_as(&client, "ann", "push host:project main:new").code,
             Some(0),
@@ -274,7 +278,7 @@ fn the_checker_fails_on_each_setting_that_stops_the_server() {
 
     let settings =
         "[packwire]\nlogFile = ~/log\nmaxJobs = 1\nslotFile = ~/slots\ncacheDir = ~/cache\n";
-    fs::write(&path, format!("{sound}{settings}")).unwrap();
+    fs::write(&path, format!("{valid}{settings}")).unwrap();
     assert_eq!(
         client.client(POLICY, "").run(b"").ok(),
         "The policy is valid."

@@ -1,4 +1,6 @@
-//! `packwire.strictWants`.
+//! Strict wants (`packwire.strictWants`). No request may reveal whether an object exists unless a
+//! visible ref reaches it. Most tests compare the answer for a hidden object with that for a
+//! missing one.
 
 use std::fs::Permissions;
 use std::os::unix::fs::PermissionsExt;
@@ -11,15 +13,17 @@ use crate::support::{
 
 const SECRET: &[u8] = b"a secret that only the hidden ref reaches\n";
 
-struct Site {
+/// A repository with strict wants turned on, and one commit that only `refs/hidden/a` reaches.
+struct HiddenRefRepo {
     repo: Repo,
+    /// The commits of `main`, oldest first.
     commits: Vec<String>,
     /// A hidden commit, its tree and its blob.
     hidden: [String; 3],
 }
 
-/// Without bitmaps, and with one that covers the hidden ref too.
-fn sites() -> [Site; 2] {
+/// Creates one repository without a bitmap, and one whose bitmap covers the hidden ref too.
+fn repos_with_hidden_ref() -> [HiddenRefRepo; 2] {
     ["repack -ad --no-write-bitmap-index", "repack -adb"].map(|repack| {
         let (repo, commits) = Repo::linear(3);
         let blob = repo.store("blob", SECRET);
@@ -33,7 +37,7 @@ fn sites() -> [Site; 2] {
         ] {
             repo.git(words);
         }
-        Site {
+        HiddenRefRepo {
             repo,
             commits,
             hidden: [commit, tree, blob],
@@ -42,12 +46,12 @@ fn sites() -> [Site; 2] {
 }
 
 #[test]
-fn a_hidden_object_cannot_be_told_from_an_absent_one() {
-    for Site {
+fn a_hidden_object_looks_like_a_missing_one() {
+    for HiddenRefRepo {
         repo,
         commits,
         hidden,
-    } in sites()
+    } in repos_with_hidden_ref()
     {
         for setting in [
             "uploadpack.allowAnySHA1InWant",
@@ -89,9 +93,9 @@ fn a_hidden_object_cannot_be_told_from_an_absent_one() {
             replies.map(|reply| (reply.lines.join("\n").replace(id, "ID"), reply.pack))
         };
         assert!(answers(UNKNOWN)[0].0.contains("not our ref"));
-        hidden
-            .iter()
-            .for_each(|id| assert_eq!(answers(id), answers(UNKNOWN)));
+        for id in &hidden {
+            assert_eq!(answers(id), answers(UNKNOWN));
+        }
 
         let unguarded = Server::ours(&repo)
             .config("packwire.strictWants=false")
@@ -102,11 +106,11 @@ fn a_hidden_object_cannot_be_told_from_an_absent_one() {
 
 #[test]
 fn a_push_can_neither_point_at_nor_build_on_a_hidden_object() {
-    for Site {
+    for HiddenRefRepo {
         repo,
         commits,
         hidden: [commit, tree, blob],
-    } in sites()
+    } in repos_with_hidden_ref()
     {
         let entry = |mode: &str, id: &str| [format!("{mode} x\0").as_bytes(), &raw_id(id)].concat();
         let commit_of = |tree: &str, parent: &str| {
@@ -117,7 +121,7 @@ fn a_push_can_neither_point_at_nor_build_on_a_hidden_object() {
         let id_of = |kind: &str, data: &[u8]| {
             repo.feed(&format!("hash-object --literally -t {kind} --stdin"), data)
         };
-        let whole = |kind: u8, data: &[u8]| {
+        let pack_of = |kind: u8, data: &[u8]| {
             RawPack::default()
                 .entry(kind, data.len() as u64, b"", data)
                 .finish()
@@ -131,25 +135,34 @@ fn a_push_can_neither_point_at_nor_build_on_a_hidden_object() {
             let on_parent = commit_of(&repo.id("main^{tree}"), commit);
             let on_tree = commit_of(tree, &commits[2]);
             let on_blob = entry("100644", blob);
-            let wrong_kind = entry("40000", blob);
+            let wrong_type = entry("40000", blob);
             let child = id_of("commit", on_parent.as_bytes());
+            // This delta copies the first eight bytes of its base.
             let copy = [SECRET.len() as u8, 8, 0x90, 8];
             [
                 push("", commit, &RawPack::empty()),
                 push("", blob, &RawPack::empty()),
-                push("", &child, &whole(1, on_parent.as_bytes())),
+                push("", &child, &pack_of(RawPack::COMMIT, on_parent.as_bytes())),
                 push(
                     &format!("shallow {child}\n"),
                     &child,
-                    &whole(1, on_parent.as_bytes()),
+                    &pack_of(RawPack::COMMIT, on_parent.as_bytes()),
                 ),
                 push(
                     "",
                     &id_of("commit", on_tree.as_bytes()),
-                    &whole(1, on_tree.as_bytes()),
+                    &pack_of(RawPack::COMMIT, on_tree.as_bytes()),
                 ),
-                push("", &id_of("tree", &on_blob), &whole(2, &on_blob)),
-                push("", &id_of("tree", &wrong_kind), &whole(2, &wrong_kind)),
+                push(
+                    "",
+                    &id_of("tree", &on_blob),
+                    &pack_of(RawPack::TREE, &on_blob),
+                ),
+                push(
+                    "",
+                    &id_of("tree", &wrong_type),
+                    &pack_of(RawPack::TREE, &wrong_type),
+                ),
                 push(
                     "",
                     &id_of("blob", &SECRET[..8]),
@@ -173,7 +186,7 @@ fn a_push_can_neither_point_at_nor_build_on_a_hidden_object() {
             )
         );
 
-        // What is visible can be built on, and what is hidden can be sent again.
+        // A push may refer to a visible object, and may send a hidden object again.
         assert!(push("", &commits[0], &RawPack::empty()).contains("ok refs/tags/new"));
         let resent = Push::ours(&repo).send(
             &format!("{} {commit} refs/heads/main", commits[2]),
@@ -185,15 +198,15 @@ fn a_push_can_neither_point_at_nor_build_on_a_hidden_object() {
 }
 
 #[test]
-fn archives_and_the_dumb_routes_are_no_way_round() {
+fn archives_and_dumb_http_do_not_bypass_strict_wants() {
     let [
-        Site {
+        HiddenRefRepo {
             repo,
             commits,
             hidden,
         },
         _,
-    ] = sites();
+    ] = repos_with_hidden_ref();
     repo.git("config uploadArchive.allowUnreachable true");
     let archive = |name: &str| {
         repo.command(&format!(
@@ -214,7 +227,7 @@ fn archives_and_the_dumb_routes_are_no_way_round() {
 }
 
 #[test]
-fn a_repository_cannot_turn_it_off_and_a_fork_is_not_told_of_its_parent() {
+fn a_repository_cannot_turn_strict_wants_off_or_expose_its_alternate() {
     let (parent, commits) = Repo::linear(2);
     let fork = parent.sibling("fork.git", "");
     fork.write("objects/info/alternates", "../../server.git/objects\n");
@@ -230,10 +243,10 @@ fn a_repository_cannot_turn_it_off_and_a_fork_is_not_told_of_its_parent() {
 
 #[test]
 fn fsck_reads_no_hidden_file() {
-    for Site { repo, hidden, .. } in sites() {
+    for HiddenRefRepo { repo, hidden, .. } in repos_with_hidden_ref() {
         let modules = repo.store("blob", b"[submodule \"x\"]\n\turl = -secret\n");
         let answer = |name: &str, id: &str| {
-            // No other check looks at what a submodule's entry names.
+            // The entry is a gitlink, so only fsck looks at the object that it names.
             let tree = [format!("160000 {name}\0").as_bytes(), &raw_id(id)].concat();
             let tip = repo.feed("hash-object --literally -t tree --stdin", &tree);
             let pack = RawPack::default()
@@ -255,12 +268,12 @@ fn fsck_reads_no_hidden_file() {
 }
 
 #[test]
-fn an_old_value_a_cut_or_a_damaged_object_tells_nothing_either() {
-    for Site {
+fn old_values_shallow_lines_and_corrupt_objects_reveal_nothing() {
+    for HiddenRefRepo {
         repo,
         commits,
         hidden,
-    } in sites()
+    } in repos_with_hidden_ref()
     {
         let damaged = repo.store("blob", b"damaged");
         repo.write(repo.loose_path(&damaged), "no zlib stream");
@@ -307,7 +320,7 @@ fn an_old_value_a_cut_or_a_damaged_object_tells_nothing_either() {
 }
 
 #[test]
-fn old_history_is_read_only_for_a_question_about_it() {
+fn old_history_is_not_read_unless_a_want_needs_it() {
     let repo = Repo::new();
     repo.git("config fastimport.unpackLimit 1000");
     let commits = repo.extend("main", 60);
@@ -322,7 +335,7 @@ fn old_history_is_read_only_for_a_question_about_it() {
 
 #[test]
 fn a_hidden_shallow_commit_excuses_no_missing_parent() {
-    let [Site { repo, .. }, _] = sites();
+    let [HiddenRefRepo { repo, .. }, _] = repos_with_hidden_ref();
     let text = format!("tree {}\nparent {UNKNOWN}\n\n", repo.id("main^{tree}"));
     let pack = RawPack::default()
         .entry(1, text.len() as u64, b"", text.as_bytes())
@@ -336,13 +349,13 @@ fn a_hidden_shallow_commit_excuses_no_missing_parent() {
 #[test]
 fn only_visible_shallow_commits_are_advertised() {
     let [
-        Site {
+        HiddenRefRepo {
             repo,
             commits,
             hidden,
         },
         _,
-    ] = sites();
+    ] = repos_with_hidden_ref();
     repo.write("shallow", format!("{}\n{}\n", commits[1], hidden[0]));
     for reply in [
         Push::ours(&repo).raw("--advertise-refs", b""),
@@ -359,7 +372,8 @@ fn only_visible_shallow_commits_are_advertised() {
     }
 }
 
-/// What each request that can name `id` gets. `prepare` is applied to every server's command.
+/// The answers to every kind of request that can name `id`, with `id` replaced by `ID`. `prepare`
+/// is applied to the command of each server.
 fn answers_about(repo: &Repo, tip: &str, id: &str, prepare: fn(&mut Command)) -> Vec<String> {
     let call = |command: &str, arguments: String| {
         let mut server = Server::ours(repo)
@@ -407,16 +421,21 @@ fn answers_about(repo: &Repo, tip: &str, id: &str, prepare: fn(&mut Command)) ->
 }
 
 #[test]
-fn a_branch_that_cannot_be_listed_tells_nothing_and_spoils_only_itself() {
-    for damage in ["deep tree", "lost commit", "corrupt commit", "corrupt tree"] {
+fn a_branch_that_cannot_be_walked_reveals_nothing_and_affects_no_other() {
+    for damage in [
+        "deep tree",
+        "missing commit",
+        "corrupt commit",
+        "corrupt tree",
+    ] {
         let [
-            Site {
+            HiddenRefRepo {
                 repo,
                 commits,
                 hidden,
             },
             _,
-        ] = sites();
+        ] = repos_with_hidden_ref();
         let other = repo.extend("other", 3);
         match damage {
             "deep tree" => {
@@ -430,9 +449,13 @@ fn a_branch_that_cannot_be_listed_tells_nothing_and_spoils_only_itself() {
                     repo.git(&format!("commit-tree -m deep {tree}"))
                 ));
             }
-            "lost commit" => std::fs::remove_file(repo.loose_path(&other[1])).unwrap(),
-            "corrupt commit" => drop(repo.write(repo.loose_path(&other[1]), "")),
-            _ => drop(repo.write(repo.loose_path(&repo.id("other^{tree}")), "")),
+            "missing commit" => std::fs::remove_file(repo.loose_path(&other[1])).unwrap(),
+            "corrupt commit" => {
+                repo.write(repo.loose_path(&other[1]), "");
+            }
+            _ => {
+                repo.write(repo.loose_path(&repo.id("other^{tree}")), "");
+            }
         }
         let answers = |id: &str| answers_about(&repo, &commits[2], id, |_| ());
         let absent = answers(UNKNOWN);
@@ -455,15 +478,15 @@ fn a_branch_that_cannot_be_listed_tells_nothing_and_spoils_only_itself() {
 }
 
 #[test]
-fn a_pack_that_cannot_be_opened_tells_nothing() {
+fn a_pack_that_cannot_be_opened_reveals_nothing() {
     let [
-        Site {
+        HiddenRefRepo {
             repo,
             commits,
             hidden,
         },
         _,
-    ] = sites();
+    ] = repos_with_hidden_ref();
     let name = repo.feed(
         "index-pack --stdin",
         &RawPack::default().entry(3, 9, b"", b"unrelated").finish(),

@@ -1,10 +1,11 @@
-//! The account's own settings, for a program that is started without `HOME`.
+//! A program that is started without `HOME` must still find the controls in the global config file
+//! of its account.
 
 use super::locate;
 use crate::support::{Answer, HTTP_BACKEND, Repo, Run, isolated};
 
 #[test]
-fn the_access_rules_hold_without_home() {
+fn the_policy_applies_without_home() {
     let (repo, _) = Repo::linear(1);
     let home = repo.home().display();
     repo.at("").write(
@@ -14,7 +15,7 @@ fn the_access_rules_hold_without_home() {
     repo.at("")
         .write("controls", "[packwire]\npolicy = ~/policy\n");
     repo.set_globally("include.path", "~/controls");
-    // As in git, no other setting is read from there.
+    // Without `HOME`, git reads no global config, so we ignore every setting there but our own.
     repo.set_globally("http.getanyfile", "false");
     let users = repo
         .at("")

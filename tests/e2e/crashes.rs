@@ -1,6 +1,7 @@
-//! A kill, a full disk or a failing disk at each system call that changes a repository.
+//! A push or a fetch must leave the repository intact if it is killed, or if the disk is full or
+//! fails, at any system call that changes a file. strace injects the faults.
 //!
-//! Each call meets one of the three faults. With `PACKWIRE_TEST_EVERY_FAULT=1` it meets them all.
+//! Each call gets one of the three faults. With `PACKWIRE_TEST_EVERY_FAULT=1` it gets all three.
 
 use std::collections::HashMap;
 use std::fs;
@@ -12,26 +13,30 @@ use crate::support::{
     DAEMON, Daemon, FETCH_PACK, Finished, Push, RECEIVE_PACK, Repo, Run, ZERO, free_port, isolated,
 };
 
+/// The system calls that are traced. strace ignores one marked `?` on a machine that lacks it.
 const CALLS: &str = "openat,write,writev,pwrite64,ftruncate,fsync,fdatasync,fchmod,?chmod,fchmodat,?mkdir,mkdirat,\
     ?rename,?renameat,renameat2,?link,linkat,?unlink,unlinkat,?rmdir";
 const FAULTS: [&str; 3] = ["signal=KILL", "error=ENOSPC", "error=EIO"];
 
-/// A program's run on a copy of a repository, which is its working directory.
-struct Job {
+/// A run of a program that can be repeated, each time in a fresh copy of `template`.
+struct TracedRun {
     template: Repo,
     program: &'static str,
     arguments: Vec<String>,
     input: Vec<u8>,
 }
 
-struct Call {
+/// One system call in a trace.
+struct SystemCall {
     name: String,
-    /// strace counts the calls of each name in each thread.
+    /// The call's number among those of the same name in its thread, which is how strace selects a
+    /// call for injection.
     ordinal: usize,
+    /// The call as strace printed it.
     text: String,
 }
 
-impl Job {
+impl TracedRun {
     fn fresh_copy(&self) -> Repo {
         let copy = self.template.at("copy.git");
         let _ = fs::remove_dir_all(&copy.path);
@@ -43,6 +48,7 @@ impl Job {
         copy
     }
 
+    /// Runs the program without strace.
     fn run(&self, repo: &Repo) -> Finished {
         isolated(self.program, repo.home())
             .args(&self.arguments)
@@ -50,7 +56,8 @@ impl Job {
             .run(&self.input)
     }
 
-    /// Returns the trace too.
+    /// Runs the program under strace, with the option `injection` if there is one. Returns the
+    /// trace too.
     fn trace(&self, repo: &Repo, injection: Option<String>) -> (Finished, String) {
         let log = repo.home().join("trace");
         let mut strace = isolated(locate("strace", "strace"), repo.home());
@@ -74,8 +81,8 @@ impl Job {
         (finished, fs::read_to_string(log).unwrap())
     }
 
-    /// The calls of a run that nothing disturbs.
-    fn calls(&self, repo: &Repo) -> Vec<Call> {
+    /// The system calls of a run without faults.
+    fn calls(&self, repo: &Repo) -> Vec<SystemCall> {
         let (finished, trace) = self.trace(repo, None);
         finished.ok();
         let mut counts = HashMap::new();
@@ -88,7 +95,7 @@ impl Job {
                 .0;
             let count = counts.entry(format!("{thread} {name}")).or_insert(0);
             *count += 1;
-            Some(Call {
+            Some(SystemCall {
                 name: name.into(),
                 ordinal: *count,
                 text: text.trim_start().into(),
@@ -97,17 +104,20 @@ impl Job {
         trace.lines().filter_map(call).collect()
     }
 
-    /// `check` gets what each fault has left, and the disturbed run.
+    /// Repeats the run with a fault at each call that changes a file. `check` gets the repository
+    /// and the result of each such run.
     fn try_faults(&self, check: impl Fn(&Repo, &Finished)) {
         let calls = self.calls(&self.fresh_copy());
         let changes: Vec<_> = calls.iter().filter(|call| call.changes_a_file()).collect();
         assert!(changes.len() >= 8);
         for (number, call) in changes.iter().enumerate() {
             let is_all = std::env::var_os("PACKWIRE_TEST_EVERY_FAULT").is_some();
-            for fault in FAULTS
-                .iter()
-                .filter(|fault| is_all || **fault == FAULTS[number % FAULTS.len()])
-            {
+            let faults = if is_all {
+                &FAULTS[..]
+            } else {
+                std::slice::from_ref(&FAULTS[number % FAULTS.len()])
+            };
+            for fault in faults {
                 println!("{fault} at {}", call.text);
                 let repo = self.fresh_copy();
                 let (finished, trace) = self.trace(
@@ -135,7 +145,7 @@ impl Job {
     }
 }
 
-impl Call {
+impl SystemCall {
     fn changes_a_file(&self) -> bool {
         match self.name.as_str() {
             "openat" => self.text.contains("O_CREAT"),
@@ -153,11 +163,14 @@ impl Call {
         let mut paths = self.text.split('"').skip(1).step_by(2);
         let is_move = (self.name.starts_with("rename") || self.name.starts_with("link"))
             && !self.text.contains("= -1");
-        paths.next().zip(paths.next()).filter(|_| is_move)
+        if !is_move {
+            return None;
+        }
+        paths.next().zip(paths.next())
     }
 }
 
-/// A source with four commits, and a repository that has the first two.
+/// Creates a source with four commits, and a template repository that has the first two.
 fn source_and_template(format: &str, unpack_limit: u32) -> (Repo, Vec<String>, Repo) {
     let (source, commits) = Repo::linear(4);
     let template = source.sibling("template.git", &format!("--ref-format={format}"));
@@ -177,10 +190,11 @@ fn source_and_template(format: &str, unpack_limit: u32) -> (Repo, Vec<String>, R
     (source, commits, template)
 }
 
-/// A ref, its old value and its new one.
-type Update = [String; 3];
+/// The name of a ref, its old value and its new value.
+type UpdateTriple = [String; 3];
 
-fn push_job(format: &str, unpack_limit: u32) -> (Job, [Update; 3]) {
+/// A push that updates, creates and deletes a ref.
+fn push_job(format: &str, unpack_limit: u32) -> (TracedRun, [UpdateTriple; 3]) {
     let (source, commits, template) = source_and_template(format, unpack_limit);
     let updates = [
         ["refs/heads/main", &commits[1], &commits[3]],
@@ -195,7 +209,7 @@ fn push_job(format: &str, unpack_limit: u32) -> (Job, [Update; 3]) {
     let input =
         Push::ours(&template).request(&commands, &source.pack(&format!("main ^{}", commits[1])));
     (
-        Job {
+        TracedRun {
             template,
             program: RECEIVE_PACK,
             arguments: vec!["--stateless-rpc".into(), ".".into()],
@@ -205,7 +219,8 @@ fn push_job(format: &str, unpack_limit: u32) -> (Job, [Update; 3]) {
     )
 }
 
-fn values(repo: &Repo, updates: &[Update; 3]) -> [String; 3] {
+/// The current value of each ref in `updates`, or the zero id if the ref does not exist.
+fn values(repo: &Repo, updates: &[UpdateTriple; 3]) -> [String; 3] {
     let refs = repo.refs();
     let value = |name: &str| {
         refs.lines()
@@ -255,7 +270,7 @@ fn a_fetch_survives_a_fault_at_every_call() {
         let (source, commits, template) = source_and_template(format, unpack_limit);
         let words = ["--thin", "--no-progress"].into_iter().chain(depth);
         let mut arguments: Vec<_> = words.map(str::to_owned).collect();
-        // The server runs apart from the trace, so that the faults meet only the client.
+        // The server runs outside strace, so that the faults affect only the client.
         let port = free_port();
         let flags = format!("--export-all --listen=127.0.0.1 --port={port}");
         let _daemon = Daemon::start(&mut source.client(DAEMON, &flags), port);
@@ -263,7 +278,7 @@ fn a_fetch_survives_a_fault_at_every_call() {
             format!("git://127.0.0.1:{port}{}", source.path.display()),
             "refs/heads/main".into(),
         ]);
-        let job = Job {
+        let job = TracedRun {
             template,
             program: FETCH_PACK,
             arguments,
@@ -295,7 +310,7 @@ fn objects_and_then_refs_are_on_disk_before_the_push_is_acknowledged() {
             .position(|call| call.text.contains("ok refs/heads/main"))
             .unwrap();
         let moves = |directory: &'static str| {
-            let into = move |(at, call): (usize, &Call)| {
+            let into = move |(at, call): (usize, &SystemCall)| {
                 let (_, to) = call
                     .moved()
                     .filter(|(_, to)| to.contains(directory) && !to.contains("tmp_objdir"))?;
@@ -315,7 +330,8 @@ fn objects_and_then_refs_are_on_disk_before_the_push_is_acknowledged() {
         });
         assert!(objects.len() >= 3 && refs.len() >= 2);
 
-        // Content is synced before its file gets a name, and the name before anything relies on it.
+        // A file's content must be synced before its rename, and its directory must be synced
+        // before anything relies on the new name.
         for (moves, deadline) in [(&objects, refs[0].0), (&refs, acknowledged)] {
             for (at, to) in moves.iter().filter(|(at, _)| *at < acknowledged) {
                 let directory = to.rsplit('/').nth(1).unwrap();
@@ -327,17 +343,20 @@ fn objects_and_then_refs_are_on_disk_before_the_push_is_acknowledged() {
                 );
             }
         }
-        let written = |call: &Call| {
-            let path = call
-                .text
-                .split(['<', '>'])
-                .nth(1)
-                .filter(|_| call.name.contains("write"))?;
+        let written = |call: &SystemCall| {
+            if !call.name.contains("write") {
+                return None;
+            }
+            let path = call.text.split(['<', '>']).nth(1)?;
             // The spool of a pack that becomes loose objects is thrown away.
             let is_scratch =
                 path.ends_with(".keep") || path.ends_with("tmp_pack") && unpack_limit > 1;
             let is_vital = path.contains("copy.git") && !path.contains("/logs/") && !is_scratch;
-            is_vital.then(|| path.to_owned())
+            if is_vital {
+                Some(path.to_owned())
+            } else {
+                None
+            }
         };
         for (at, path) in calls[..acknowledged]
             .iter()

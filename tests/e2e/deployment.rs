@@ -1,4 +1,5 @@
-//! Each way in that the guide sets up, with every client.
+//! Each transport that docs/deployment.md sets up must work with every client, and enforce the
+//! guide's controls.
 
 use std::os::unix::process::CommandExt;
 
@@ -9,7 +10,7 @@ use super::guide::{LOGIN, Site};
 use super::{Daemon, free_port, locate, peers};
 use crate::support::{POLICY, Run, isolated};
 
-/// The guide's own check.
+/// Runs the guide's own check that the server at `url` is ours.
 #[track_caller]
 fn assert_ours_answers(site: &Site, url: &str) {
     let agent = site
@@ -20,6 +21,7 @@ fn assert_ours_answers(site: &Site, url: &str) {
     assert!(agent.starts_with("agent=packwire/"), "{agent}");
 }
 
+/// Starts our HTTP server behind nginx. Returns both servers and the repository's URL.
 pub(super) fn start_proxy(site: &mut Site) -> ([Daemon; 2], String) {
     let http = site.start_http();
     site.replace("127.0.0.1:8418", format!("127.0.0.1:{}", http.port));
@@ -27,8 +29,9 @@ pub(super) fn start_proxy(site: &mut Site) -> ([Daemon; 2], String) {
     ([http, nginx], url)
 }
 
-/// fcgiwrap runs with the options of the guide's unit.
-pub(super) fn start_cgi(site: &mut Site) -> (Workers, Daemon, String) {
+/// Starts fcgiwrap, with the options of the guide's unit, behind nginx. Returns both servers and
+/// the repository's URL.
+pub(super) fn start_cgi(site: &mut Site) -> (Fcgiwrap, Daemon, String) {
     let port = free_port();
     let unit = site.file("/etc/systemd/system/fcgiwrap.service.d/packwire.conf");
     let options = unit
@@ -39,16 +42,17 @@ pub(super) fn start_cgi(site: &mut Site) -> (Workers, Daemon, String) {
     cgi.args(options.trim_end_matches('"').split(' '))
         .arg("-s")
         .arg(format!("tcp:127.0.0.1:{port}"));
-    let workers = Workers(Daemon::start(cgi.process_group(0), port));
+    let workers = Fcgiwrap(Daemon::start(cgi.process_group(0), port));
     site.replace("unix:/run/fcgiwrap.socket", format!("127.0.0.1:{port}"));
     let (nginx, url) = site.start_nginx("/etc/nginx/conf.d/packwire-cgi.conf");
     (workers, nginx, url)
 }
 
-/// fcgiwrap, whose workers would outlive it.
-pub(super) struct Workers(Daemon);
+/// A running fcgiwrap. Dropping this kills its process group, because the workers would outlive
+/// their parent.
+pub(super) struct Fcgiwrap(Daemon);
 
-impl Drop for Workers {
+impl Drop for Fcgiwrap {
     fn drop(&mut self) {
         let _ = killpg(Pid::from_raw(self.0.child.id() as i32), Signal::SIGKILL);
     }
@@ -77,7 +81,7 @@ fn ssh_serves_every_client() {
     let site = Site::new();
     let (_sshd, url) = site.start_sshd();
     assert_ours_answers(&site, &url);
-    peers::all_use(&site, &url);
+    peers::assert_every_client_works(&site, &url);
     site.git(
         "",
         &format!("ls-remote {}", url.replace("/project", "/../server")),
@@ -94,7 +98,7 @@ fn the_daemon_serves_every_client() {
     site.git("server.git", &format!("push {url} main:new"))
         .fails_with("access denied");
     site.server.git("config daemon.receivepack true");
-    peers::all_use(&site, &url);
+    peers::assert_every_client_works(&site, &url);
 }
 
 #[test]
@@ -102,7 +106,7 @@ fn the_listener_behind_tls_serves_every_client() {
     let mut site = Site::new();
     let (_servers, url) = start_proxy(&mut site);
     assert_ours_answers(&site, &url);
-    peers::all_use(&site, &url);
+    peers::assert_every_client_works(&site, &url);
     assert_only_users_push(&site, &url);
 }
 
@@ -111,7 +115,7 @@ fn cgi_behind_tls_serves_every_client() {
     let mut site = Site::new();
     let (_workers, _nginx, url) = start_cgi(&mut site);
     assert_ours_answers(&site, &url);
-    peers::all_use(&site, &url);
+    peers::assert_every_client_works(&site, &url);
     assert_only_users_push(&site, &url);
 }
 
@@ -175,7 +179,7 @@ fn the_guides_controls_hold_over_ssh_and_https() {
 }
 
 #[test]
-fn a_policy_that_is_named_to_the_servers_outlasts_a_typo() {
+fn a_policy_passed_to_the_servers_applies_despite_a_typo_in_the_config() {
     let with_typo = || {
         let mut site = Site::new();
         site.server.at("").write(

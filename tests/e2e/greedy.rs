@@ -1,4 +1,5 @@
-//! Each of the guide's nginx files, beside one address that takes all it can.
+//! Each nginx configuration in docs/deployment.md must withstand one address that takes all the
+//! connections and disk space that it can.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -17,7 +18,9 @@ use crate::support::{Answer, eventually};
 const SHARE: usize = 128;
 const LISTING: &str = "GET /project.git/info/refs?service=git-upload-pack HTTP/1.0\r\n\r\n";
 
-fn with_each_file(check: impl Fn(&Site, &Daemon, &str)) {
+/// Calls `check` with the site, nginx and the repository's URL for each configuration: proxy, CGI
+/// and replicas.
+fn with_each_nginx_config(check: impl Fn(&Site, &Daemon, &str)) {
     let mut site = Site::new().without_tls();
     let ([_http, nginx], url) = start_proxy(&mut site);
     check(&site, &nginx, &url);
@@ -30,8 +33,8 @@ fn with_each_file(check: impl Fn(&Site, &Daemon, &str)) {
     check(&cluster.site, &cluster.nginx, &cluster.url);
 }
 
-/// A connection from 127.0.0.2, on which `start` has been sent.
-fn from_elsewhere(nginx: &Daemon, start: &str) -> TcpStream {
+/// Connects from 127.0.0.2, and sends `start`.
+fn connect_from_other_address(nginx: &Daemon, start: &str) -> TcpStream {
     let own = socket(
         AddressFamily::Inet,
         SockType::Stream,
@@ -49,12 +52,6 @@ fn from_elsewhere(nginx: &Daemon, start: &str) -> TcpStream {
     connection
 }
 
-fn answer_on(mut connection: TcpStream) -> Answer {
-    let mut bytes = Vec::new();
-    connection.read_to_end(&mut bytes).unwrap();
-    Answer::parse(&bytes)
-}
-
 fn post(path: &str, service: &str, headers: &str) -> String {
     format!(
         "POST /{path}/{service} HTTP/1.0\r\nContent-Type: application/x-{service}-request\r\n{headers}\r\n"
@@ -63,22 +60,28 @@ fn post(path: &str, service: &str, headers: &str) -> String {
 
 #[test]
 fn an_address_gets_its_share_and_no_more() {
-    with_each_file(|site, nginx, url| {
+    with_each_nginx_config(|site, nginx, url| {
         let half = post("project.git", "git-upload-pack", "Content-Length: 4\r\n") + "00";
-        let held: Vec<_> = (0..SHARE).map(|_| from_elsewhere(nginx, &half)).collect();
-        // nginx accepts in order, so once this is answered it has seen all of those.
+        let held: Vec<_> = (0..SHARE)
+            .map(|_| connect_from_other_address(nginx, &half))
+            .collect();
+        // nginx accepts connections in order, so once this request is answered it has seen all the
+        // held ones.
         site.git("", &format!("ls-remote {url}")).ok();
-        assert_eq!(answer_on(from_elsewhere(nginx, LISTING)).status, 429);
+        assert_eq!(
+            Answer::read(connect_from_other_address(nginx, LISTING)).status,
+            429
+        );
         for mut connection in held {
             connection.write_all(b"00").unwrap();
-            assert_eq!(answer_on(connection).status, 200);
+            assert_eq!(Answer::read(connection).status, 200);
         }
     });
 }
 
 #[test]
 fn nginx_stores_no_body() {
-    with_each_file(|site, nginx, url| {
+    with_each_nginx_config(|site, nginx, url| {
         // Any request that nginx tries to store now fails.
         let directory = site.path("client_body");
         std::fs::remove_dir(&directory).unwrap();
@@ -95,7 +98,7 @@ fn nginx_stores_no_body() {
                 &format!("{login}Content-Length: {}\r\n", 1u64 << 40),
             );
             let mut connection = nginx.connect(head.as_bytes());
-            // It may be refused before this is through.
+            // nginx may refuse the request before the whole body is written.
             let _ = connection.write_all(&vec![0; 1 << 20]);
             let _ = connection.read(&mut [0]);
         }
@@ -109,10 +112,13 @@ fn nginx_stores_no_body() {
 
 #[test]
 fn the_log_has_the_clients_own_address() {
-    with_each_file(|site, nginx, _| {
+    with_each_nginx_config(|site, nginx, _| {
         let log = site.server.audit();
         let lying = LISTING.replace("\r\n\r\n", "\r\nX-Forwarded-For: 127.0.0.9\r\n\r\n");
-        assert_eq!(answer_on(from_elsewhere(nginx, &lying)).status, 200);
+        assert_eq!(
+            Answer::read(connect_from_other_address(nginx, &lying)).status,
+            200
+        );
         assert_eq!(eventually(|| log().pop())["address"], "127.0.0.2");
     });
 }

@@ -1,4 +1,5 @@
-//! A server set up from the files that docs/deployment.md and the systemd units show.
+//! Sets up servers from the very files that docs/deployment.md and the systemd units show, so that
+//! the tests fail if the guide is wrong.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -6,20 +7,22 @@ use std::process::Command;
 use super::{Daemon, free_port, locate, tool};
 use crate::support::{Repo, Run, SHELL, isolated};
 
+/// The user and password, as they appear in a URL.
 pub(super) const LOGIN: &str = "alice:s3cret@";
 
-/// The same, as a header.
+/// [`LOGIN`] as an HTTP header line.
 pub(super) const AUTHORIZATION: &str = "Authorization: Basic YWxpY2U6czNjcmV0\r\n";
 
+/// The guide's server, in a temporary directory.
 pub(super) struct Site {
-    /// `project.git`, exported.
+    /// The exported repository `project.git`.
     pub(super) server: Repo,
-    /// What stands in the guide, and what stands for it here. Earlier ones are applied first.
-    places: Vec<(String, String)>,
+    /// Pairs of a text in the guide and its replacement in this test, applied in order.
+    substitutions: Vec<(String, String)>,
     scheme: &'static str,
 }
 
-/// Writes `site.pem` and `site.key` for 127.0.0.1, and `ca.pem`, which vouches for them.
+/// Writes `site.pem` and `site.key` for 127.0.0.1, and `ca.pem`, the authority that signed them.
 pub(super) fn make_certificates(repo: &Repo) {
     let openssl = |words: String| {
         tool(
@@ -57,8 +60,9 @@ pub(super) fn start_nginx(repo: &Repo, settings: &str, port: u16) -> Daemon {
     )
 }
 
-/// Runs sshd in `repo`'s home, with the keys `host` and `user` made there. Returns a command
-/// that logs in with the latter too.
+/// Starts sshd in the home directory of `repo`, with new keys `host` and `user`. `key_line` turns
+/// the user's public key into its line in `authorized_keys`, and `path` is the sessions' `PATH`.
+/// Also returns an ssh command that logs in with that key.
 pub(super) fn start_sshd(
     repo: &Repo,
     key_line: impl FnOnce(&str) -> String,
@@ -93,7 +97,7 @@ pub(super) fn start_sshd(
     let options = format!(
         "-F none -i {home}/user -o StrictHostKeyChecking=no -o UserKnownHostsFile={home}/hosts -o BatchMode=yes -o LogLevel=ERROR"
     );
-    // The default key exchange takes a tenth of a second.
+    // The default key exchange takes a tenth of a second, so a faster one is chosen.
     (
         sshd,
         format!(
@@ -113,7 +117,7 @@ impl Site {
         let hash = tool(&server, "openssl", "openssl", &["passwd", "-6", "s3cret"]);
         server.at("").write("passwords", format!("alice:{hash}\n"));
         let home = |name: &str| server.home().join(name).display().to_string();
-        let places = [
+        let substitutions = [
             (
                 "/opt/packwire/bin",
                 Path::new(SHELL).parent().unwrap().display().to_string(),
@@ -127,25 +131,31 @@ impl Site {
             ("/etc/nginx/git.passwords", home("passwords")),
         ];
         Self {
-            places: places.map(|(shown, here)| (shown.to_owned(), here)).into(),
+            substitutions: substitutions
+                .map(|(shown, here)| (shown.to_owned(), here))
+                .into(),
             server,
             scheme: "https",
         }
     }
 
+    /// Replaces `shown` by `here` in the guide's files from now on, ahead of all earlier
+    /// substitutions.
     pub(super) fn replace(&mut self, shown: &str, here: impl ToString) {
-        self.places.insert(0, (shown.to_owned(), here.to_string()));
+        self.substitutions
+            .insert(0, (shown.to_owned(), here.to_string()));
     }
 
+    /// Applies the substitutions to `text`.
     fn localize(&self, text: &str) -> String {
-        self.places
+        self.substitutions
             .iter()
             .fold(text.to_owned(), |text, (shown, here)| {
                 text.replace(shown, here)
             })
     }
 
-    /// The guide's block that has `title` as a comment line.
+    /// The guide's code block that has `title` as a comment line, with the substitutions applied.
     pub(super) fn file(&self, title: &str) -> String {
         let mut blocks = include_str!("../../docs/deployment.md")
             .split("```")
@@ -157,7 +167,7 @@ impl Site {
         self.localize(block.split_once('\n').unwrap().1)
     }
 
-    /// Runs the guide's block as a script, in the repository.
+    /// Builds a command that runs the guide's block `title` as a script in the repository.
     pub(super) fn script(&self, title: &str) -> Command {
         let mut command = self.server.client("/bin/sh", "-ec");
         command.arg(self.file(title));
@@ -200,7 +210,7 @@ impl Site {
         self.start_unit(include_str!("../../dist/systemd/packwire-http.service"))
     }
 
-    /// Returns the repository's URL too.
+    /// Starts nginx with the guide's block `title`. Returns the repository's URL too.
     pub(super) fn start_nginx(&mut self, title: &str) -> (Daemon, String) {
         let port = free_port();
         self.replace("listen 443", format!("listen 127.0.0.1:{port}"));
@@ -218,12 +228,14 @@ impl Site {
 
     /// Makes nginx speak plain HTTP, for tests that write their own requests.
     pub(super) fn without_tls(mut self) -> Self {
-        self.places.push((" ssl;".to_owned(), ";".to_owned()));
+        self.substitutions
+            .push((" ssl;".to_owned(), ";".to_owned()));
         self.scheme = "http";
         self
     }
 
-    /// Writes the script `ssh`, which logs in as alice. Returns the repository's URL too.
+    /// Starts sshd, and writes the script `ssh`, which logs in as alice. Returns the repository's
+    /// URL too.
     pub(super) fn start_sshd(&self) -> (Daemon, String) {
         let key_line = |key: &str| {
             self.file("/var/lib/git/.ssh/authorized_keys")
@@ -246,6 +258,7 @@ impl Site {
         (sshd, url)
     }
 
+    /// The path of `name` in the home directory.
     pub(super) fn path(&self, name: &str) -> PathBuf {
         self.server.home().join(name)
     }
@@ -261,6 +274,7 @@ impl Site {
         command
     }
 
+    /// Runs `git WORDS` in `directory` as a client of this site.
     #[track_caller]
     pub(super) fn git(&self, directory: &str, words: &str) -> crate::support::Finished {
         self.trusting(self.server.at(directory).command(words))

@@ -1,4 +1,4 @@
-//! Our clients against git's HTTP back end behind real nginx.
+//! Our clients over HTTP and HTTPS, against git's `http-backend` behind real nginx.
 
 use std::fs;
 use std::io::{self, BufRead, BufReader, Write};
@@ -11,15 +11,16 @@ use crate::support::{FETCH_PACK, Repo, Run, SEND_PACK, isolated};
 
 const PASSWORD: &str = "s3cret";
 
-struct Site {
+/// A server repository behind nginx, and an empty client repository.
+struct NginxSite {
     server: Repo,
     client: Repo,
-    /// Plain, a second plain origin, and TLS.
+    /// The ports for plain HTTP, for a second plain origin, and for TLS.
     ports: [u16; 3],
     _daemons: [Daemon; 2],
 }
 
-impl Site {
+impl NginxSite {
     fn new() -> Self {
         let (server, _) = Repo::linear(3);
         server.git("config http.receivepack true");
@@ -85,9 +86,10 @@ impl Site {
         }
     }
 
-    fn url(&self, login: &str, place: &str) -> String {
+    /// The repository's URL below the nginx `location`. `login` is empty or `USER:PASSWORD@`.
+    fn url(&self, login: &str, location: &str) -> String {
         format!(
-            "http://{login}127.0.0.1:{}/{place}/server.git",
+            "http://{login}127.0.0.1:{}/{location}/server.git",
             self.ports[0]
         )
     }
@@ -100,6 +102,7 @@ impl Site {
         command
     }
 
+    /// Adds a commit on the server, and asserts that `command` fetches it.
     #[track_caller]
     fn assert_fetches(&self, command: &mut std::process::Command) {
         let tip = self.server.extend("main", 1).remove(0);
@@ -114,7 +117,7 @@ impl Site {
 
 #[test]
 fn fetches_negotiate_in_rounds_and_compress_long_requests() {
-    let site = Site::new();
+    let site = NginxSite::new();
     for version in 0..3 {
         site.client
             .git(&format!("config protocol.version {version}"));
@@ -149,7 +152,7 @@ fn fetches_negotiate_in_rounds_and_compress_long_requests() {
 
 #[test]
 fn a_large_push_is_chunked_and_credentials_come_from_a_helper() {
-    let site = Site::new();
+    let site = NginxSite::new();
     let mut rng = fastrand::Rng::with_seed(1);
     let blob = site.client.store(
         "blob",
@@ -193,7 +196,7 @@ fn a_large_push_is_chunked_and_credentials_come_from_a_helper() {
 
 #[test]
 fn secrets_follow_no_redirect_to_another_host_and_are_in_no_message() {
-    let site = Site::new();
+    let site = NginxSite::new();
     let login = format!("user:{PASSWORD}@");
     site.client.git("config http.extraHeader X-Token:hidden");
     site.assert_fetches(&mut site.fetch(&site.url(&login, "moved")));
@@ -202,14 +205,14 @@ fn secrets_follow_no_redirect_to_another_host_and_are_in_no_message() {
             .contains("POST 200 user=user token=hidden")
     );
 
-    for (place, message) in [
+    for (location, message) in [
         ("away", "could not read Username"),
         ("loop", "too many redirects"),
         ("page", "not a git server"),
         ("closed", "remote: back at noon"),
         ("open/nothing", "not found"),
     ] {
-        let finished = site.fetch(&site.url(&login, place)).run(b"");
+        let finished = site.fetch(&site.url(&login, location)).run(b"");
         assert!(!finished.stderr.contains(PASSWORD), "{}", finished.stderr);
         finished.fails_with(message);
     }
@@ -244,7 +247,7 @@ fn secrets_follow_no_redirect_to_another_host_and_are_in_no_message() {
 
 #[test]
 fn https_needs_a_trusted_authority_and_can_go_through_a_proxy() {
-    let site = Site::new();
+    let site = NginxSite::new();
     let url = format!("https://127.0.0.1:{}/open/server.git", site.ports[2]);
     site.fetch(&url).run(b"").fails_with("certificate");
     let authority = site.server.home().join("ca.pem");
@@ -296,7 +299,7 @@ fn https_needs_a_trusted_authority_and_can_go_through_a_proxy() {
 
 #[test]
 fn a_password_can_come_from_askpass_and_a_certificate_can_stand_in_for_one() {
-    let site = Site::new();
+    let site = NginxSite::new();
     let script =
         format!("case $1 in Username*) echo user;; Password*user@*) echo {PASSWORD};; esac");
     let askpass = site.server.at("").write_script("askpass", &script);
@@ -318,7 +321,7 @@ fn a_password_can_come_from_askpass_and_a_certificate_can_stand_in_for_one() {
 }
 
 #[test]
-fn a_silent_server_is_given_up_on() {
+fn a_silent_server_causes_a_timeout() {
     let client = Repo::new();
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     client.git("config packwire.stallTimeout 1");

@@ -1,4 +1,5 @@
-//! The tests that need more than git: gpg, strace, and OpenSSH and nginx on loopback.
+//! The tests that need more than git, such as gpg, strace, OpenSSH and nginx. All servers listen on
+//! loopback. The `e2e` feature enables these tests.
 
 mod account;
 mod crashes;
@@ -15,6 +16,8 @@ use std::path::PathBuf;
 
 use crate::support::{Daemon, Repo, Run, free_port, isolated};
 
+/// Finds `program` on `PATH` or in `/usr/sbin`. If it is missing, fails with advice to install
+/// `package`.
 fn locate(program: &str, package: &str) -> PathBuf {
     let directories = std::env::var("PATH").unwrap() + ":/usr/sbin";
     let found = std::env::split_paths(&directories)
@@ -23,6 +26,7 @@ fn locate(program: &str, package: &str) -> PathBuf {
     found.unwrap_or_else(|| panic!("this test needs {program}: install {package}"))
 }
 
+/// Runs `program` in the home directory of `repo`. It must succeed, and its output is returned.
 fn tool(repo: &Repo, program: &str, package: &str, words: &[&str]) -> String {
     isolated(locate(program, package), repo.home())
         .args(words)

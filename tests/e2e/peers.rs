@@ -1,4 +1,5 @@
-//! The clients that people use: every git on `PATH`, dulwich, libgit2, JGit, and ours.
+//! Runs the clients that people use against a server: every git on `PATH`, dulwich, libgit2, JGit,
+//! and ours.
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -11,26 +12,31 @@ use crate::support::{FETCH_PACK, Repo, Run, SEND_PACK};
 const PYTHON_ADVICE: &str = "this test needs `pip install dulwich pygit2` for the python3 on PATH";
 
 #[derive(Debug)]
-enum Peer {
+enum ClientProgram {
     Git(PathBuf),
     Python(&'static str),
     JGit,
     Ours,
 }
 
-/// Each peer clones, fetches shallow and pushes.
-pub(super) fn all_use(site: &Site, url: &str) {
+/// Asserts that each client can clone from `url`, make a shallow clone, and push.
+pub(super) fn assert_every_client_works(site: &Site, url: &str) {
     let directories = std::env::var_os("PATH").unwrap();
     let gits: BTreeSet<_> = std::env::split_paths(&directories)
         .flat_map(|directory| directory.join("git").canonicalize())
         .collect();
     let others = [
-        Peer::Python("dulwich"),
-        Peer::Python("pygit2"),
-        Peer::JGit,
-        Peer::Ours,
+        ClientProgram::Python("dulwich"),
+        ClientProgram::Python("pygit2"),
+        ClientProgram::JGit,
+        ClientProgram::Ours,
     ];
-    for (number, peer) in gits.into_iter().map(Peer::Git).chain(others).enumerate() {
+    for (number, peer) in gits
+        .into_iter()
+        .map(ClientProgram::Git)
+        .chain(others)
+        .enumerate()
+    {
         let run = |action, repo: &Repo| {
             let finished = site
                 .trusting(peer.command(site, action, url, repo))
@@ -53,7 +59,7 @@ pub(super) fn all_use(site: &Site, url: &str) {
         run("clone", &whole);
         assert_eq!(whole.objects(&tip), server.objects("main"), "{peer:?}");
         // Debian's JGit has no shallow fetch.
-        if !matches!(peer, Peer::JGit) {
+        if !matches!(peer, ClientProgram::JGit) {
             run("deepen", &shallow);
             assert_eq!(shallow.git(&format!("rev-list {tip}")), tip, "{peer:?}");
         }
@@ -65,7 +71,8 @@ pub(super) fn all_use(site: &Site, url: &str) {
     site.server.assert_sound();
 }
 
-impl Peer {
+impl ClientProgram {
+    /// Builds the command for `action`, which is `clone`, `deepen` (a clone of depth 1) or `push`.
     fn command(&self, site: &Site, action: &str, url: &str, repo: &Repo) -> Command {
         let home = repo.at("");
         let directory = repo.path.display();
@@ -116,6 +123,7 @@ impl Peer {
     }
 }
 
+/// Gives a JGit `command` the site's certificate authority and password.
 fn jgit(site: &Site, mut command: Command) -> Command {
     let trust = site.path("trust.p12");
     if !trust.exists() {

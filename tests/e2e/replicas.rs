@@ -1,4 +1,4 @@
-//! A primary and two read replicas behind nginx, and clones from a bundle.
+//! The guide's primary and two read replicas behind nginx, and clones that start from a bundle.
 
 use std::io::{Read, Write};
 use std::net::TcpListener;
@@ -54,7 +54,8 @@ impl Cluster {
         }
     }
 
-    /// Returns the new tip, and what the hook said.
+    /// Pushes a new commit through nginx. Returns the commit and the client's standard error, which
+    /// has the hook's output.
     fn push(&self) -> (String, String) {
         let tip = self
             .site
@@ -74,15 +75,13 @@ impl Cluster {
 fn reads_survive_the_death_of_a_replica_under_load() {
     const CLIENTS: usize = 3;
     let cluster = Cluster::new();
-    let (
-        Cluster {
-            site,
-            url,
-            replicas,
-            ..
-        },
-        log,
-    ) = (&cluster, cluster.site.server.audit());
+    let Cluster {
+        site,
+        url,
+        replicas,
+        ..
+    } = &cluster;
+    let log = site.server.audit();
     let (tip, _) = cluster.push();
     assert!(replicas.iter().all(|(repo, _)| repo.id("main") == tip));
 
@@ -95,7 +94,7 @@ fn reads_survive_the_death_of_a_replica_under_load() {
             let name = format!("clone-{}", started.fetch_add(1, SeqCst));
             let was_killed = is_killed.load(SeqCst);
             let cloned = site.git("", &format!("clone --bare {url} {name}"));
-            // Only a transfer that the kill cut can fail.
+            // A clone may fail only if it started before the kill.
             if was_killed || cloned.code == Some(0) {
                 cloned.ok();
                 assert_eq!(
@@ -103,7 +102,9 @@ fn reads_survive_the_death_of_a_replica_under_load() {
                     site.server.objects(&tip)
                 );
             }
-            after += usize::from(was_killed);
+            if was_killed {
+                after += 1;
+            }
             done.fetch_add(1, SeqCst);
         }
     };
@@ -114,16 +115,19 @@ fn reads_survive_the_death_of_a_replica_under_load() {
         })
     };
     let dead = std::thread::scope(|scope| {
-        (0..CLIENTS).for_each(|_| drop(scope.spawn(clone_until_three_follow_the_kill)));
+        for _ in 0..CLIENTS {
+            scope.spawn(clone_until_three_follow_the_kill);
+        }
         eventually(|| (done.load(SeqCst) >= CLIENTS).then_some(()));
-        let busy = usize::from(serves(&replicas[1].0));
+        let busy = if serves(&replicas[1].0) { 1 } else { 0 };
         let killed = killpg(
             Pid::from_raw(replicas[busy].1.child.id() as i32),
             Signal::SIGKILL,
         );
         eventually(|| std::net::TcpStream::connect(("127.0.0.1", replicas[busy].1.port)).err());
         is_killed.store(true, SeqCst);
-        killed.map(|()| busy).unwrap()
+        killed.unwrap();
+        busy
     });
     assert!(serves(&replicas[1 - dead].0) && !serves(&site.server));
 
@@ -143,7 +147,7 @@ fn reads_survive_the_death_of_a_replica_under_load() {
 #[test]
 fn a_request_that_one_replica_turns_away_goes_to_the_other() {
     let mut site = Site::new().without_tls();
-    // It stands for both replicas, and turns every other request away.
+    // One mock server stands in for both replicas, and answers every second request with 503.
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     for name in ["primary:8418", "replica1:8418", "replica2:8418"] {
         site.replace(name, listener.local_addr().unwrap());
@@ -165,7 +169,7 @@ fn a_request_that_one_replica_turns_away_goes_to_the_other() {
     });
     let body = "x".repeat(100_000) + "the end";
     for service in ["git-upload-pack", "git-upload-archive"] {
-        // A new one each time, since nginx shuns a replica that has just failed.
+        // nginx is restarted for each service, because it avoids a replica that has just failed.
         let (nginx, _) = site.start_nginx("/etc/nginx/conf.d/packwire-replicas.conf");
         let request = format!(
             "POST /project.git/{service} HTTP/1.0\r\nContent-Length: {}\r\n\r\n{body}",
@@ -246,7 +250,7 @@ fn no_spelling_of_a_push_reaches_a_replica() {
     let server = &cluster.site.server;
     std::fs::remove_file(server.path.join("hooks/post-receive")).unwrap();
     server.set_globally("packwire.draftHttp", "true");
-    // Only the primary has this, so an answer shows who gave it.
+    // Only the primary has this branch, so a listing shows which server sent it.
     server.git("branch marker main");
     let ask = |line: &str, media_type: &str, body: &[u8]| {
         let head = format!(

@@ -5,6 +5,7 @@ use std::fs;
 use super::tool;
 use crate::support::{Push, RECEIVE_PACK, RawPack, Repo, Report, Run, SEND_PACK, ZERO};
 
+/// A pre-receive hook that saves the push certificate, and the variables that describe it.
 const SHOW: &str = "git cat-file blob $GIT_PUSH_CERT >../certificate; \
     echo \"$GIT_PUSH_CERT_STATUS|$GIT_PUSH_CERT_SIGNER|$GIT_PUSH_CERT_KEY|$GIT_PUSH_CERT_NONCE_STATUS|${GIT_PUSH_CERT_NONCE_SLOP:+slop}\" >../facts";
 
@@ -16,6 +17,7 @@ fn signed_server() -> (Repo, Vec<String>, Repo) {
     (client, commits, server)
 }
 
+/// The variables that the hook [`SHOW`] saved at the last push.
 fn facts(server: &Repo) -> String {
     fs::read_to_string(server.home().join("facts"))
         .unwrap()
@@ -41,7 +43,8 @@ fn replay(push: Push<'_>, server: &Repo, certificate: &str) -> String {
     facts(server)
 }
 
-/// Repeats the first push of `main`, which git's client has just made.
+/// Repeats with our client the first push of `main`, which git's client has just made. Asserts that
+/// the hook sees the same signature status and the same certificate header.
 fn assert_our_client_signs_alike(client: &Repo, server: &Repo) {
     let is_date = |word: &str| word.parse::<i64>().is_ok();
     let heading = || {
@@ -157,7 +160,7 @@ fn an_ssh_signature_is_verified() {
 }
 
 #[test]
-fn nonces_are_gits_and_are_judged_by_age() {
+fn nonces_are_compatible_with_gits_and_expire() {
     let (client, commits, server) = signed_server();
     client.push_to(&server, "main").run(b"").ok();
     let issued = |push: Push<'_>| {
@@ -183,16 +186,19 @@ fn nonces_are_gits_and_are_judged_by_age() {
             .unwrap()
             .to_owned()
     };
-    let patient = "receive.certNonceSlop=100000";
+    let large_slop = "receive.certNonceSlop=100000";
     assert_eq!(
         status(
-            Push::ours(&server).config(patient),
+            Push::ours(&server).config(large_slop),
             &format!("nonce {gits}")
         ),
         "OK|"
     );
     assert_eq!(
-        status(Push::git(&server).config(patient), &format!("nonce {ours}")),
+        status(
+            Push::git(&server).config(large_slop),
+            &format!("nonce {ours}")
+        ),
         "OK|"
     );
     assert_eq!(
@@ -201,7 +207,7 @@ fn nonces_are_gits_and_are_judged_by_age() {
     );
     assert_eq!(
         status(
-            Push::ours(&server).config(&format!("{patient} receive.certNonceSeed=other")),
+            Push::ours(&server).config(&format!("{large_slop} receive.certNonceSeed=other")),
             &format!("nonce {ours}")
         ),
         "BAD|"

@@ -1,4 +1,4 @@
-//! All four programs over real OpenSSH.
+//! Our two clients against our two servers, over real OpenSSH.
 
 use std::path::Path;
 

@@ -1,4 +1,4 @@
-//! The address by which the servers know a client.
+//! The client address that the servers log and pass to hooks, behind proxies and on IPv6 sockets.
 
 use std::net::TcpListener;
 use std::os::fd::AsRawFd;
@@ -72,8 +72,9 @@ fn only_a_trusted_proxy_can_name_the_client() {
     }
 }
 
-/// An IPv6 socket that takes the IPv4 clients of loopback. `None` on a machine without IPv6.
-fn socket_for_both_families() -> Option<TcpListener> {
+/// Listens on an IPv6 socket that accepts IPv4 clients on loopback. Returns `None` on a machine
+/// without IPv6.
+fn dual_stack_listener() -> Option<TcpListener> {
     let listener = socket::socket(
         AddressFamily::Inet6,
         SockType::Stream,
@@ -115,7 +116,7 @@ fn an_ipv4_client_on_an_ipv6_socket_has_its_plain_address() {
             format!("{HTTP_BACKEND} --export-all --listen 0 --root ."),
         ),
     ] {
-        let Some(socket) = socket_for_both_families() else {
+        let Some(socket) = dual_stack_listener() else {
             return;
         };
         let port = socket.local_addr().unwrap().port();

@@ -1,8 +1,10 @@
-//! `git-upload-archive`, byte for byte beside git's.
+//! `git-upload-archive`: its output must be git's byte for byte, and no request may cost unbounded
+//! time or memory.
 
 use crate::support::{Finished, Repo, Run, UPLOAD_ARCHIVE};
 
-/// Points `main` at a new commit of these files, each a mode, a path and its content.
+/// Points `main` at a new commit of `files`. Each is a mode, a path and the content, which for a
+/// submodule is its commit's id.
 pub(super) fn commit(repo: &Repo, files: &[(&str, &str, &[u8])]) {
     let mut script =
         b"commit refs/heads/main\ncommitter test <test@example.com> 1700000000 +0000\ndata 0\n"
@@ -21,6 +23,7 @@ pub(super) fn commit(repo: &Repo, files: &[(&str, &str, &[u8])]) {
     repo.feed("fast-import --quiet --force", &script);
 }
 
+/// Runs `git archive --remote WORDS` against our server.
 pub(super) fn ours(repo: &Repo, words: &str) -> Finished {
     repo.command(&format!(
         "archive --remote=. --exec={UPLOAD_ARCHIVE} {words}"
@@ -29,6 +32,7 @@ pub(super) fn ours(repo: &Repo, words: &str) -> Finished {
     .run(b"")
 }
 
+/// Asserts that our server and git's give the same archive and the same messages.
 #[track_caller]
 pub(super) fn assert_same(repo: &Repo, words: &str) {
     let ours = ours(repo, words);
@@ -43,17 +47,17 @@ pub(super) fn assert_same(repo: &Repo, words: &str) {
         ours.stderr,
         gits.stderr
     );
-    if let Some(place) =
-        (0..=ours.stdout.len()).find(|&place| ours.stdout.get(place) != gits.stdout.get(place))
+    if let Some(offset) =
+        (0..=ours.stdout.len()).find(|&offset| ours.stdout.get(offset) != gits.stdout.get(offset))
     {
         let around = |bytes: &[u8]| {
-            bytes[place.saturating_sub(60)..bytes.len().min(place + 60)]
+            bytes[offset.saturating_sub(60)..bytes.len().min(offset + 60)]
                 .escape_ascii()
                 .to_string()
         };
         let advice = "compressed formats match only a git that is built with zlib, not zlib-ng";
         panic!(
-            "{words} differs at {place} ({advice}):\nours {}\ngit's {}",
+            "{words} differs at {offset} ({advice}):\nours {}\ngit's {}",
             around(&ours.stdout),
             around(&gits.stdout)
         );
@@ -61,7 +65,8 @@ pub(super) fn assert_same(repo: &Repo, words: &str) {
     assert_eq!(ours.stderr, gits.stderr, "{words}");
 }
 
-fn varied() -> Repo {
+/// A repository with every kind of tree entry, and paths around the length limits of a tar header.
+fn repo_with_varied_files() -> Repo {
     let repo = Repo::new();
     let text: String = (0..40_000)
         .map(|number| format!("line {}\n", number * number % 9973))
@@ -106,8 +111,8 @@ fn varied() -> Repo {
 }
 
 #[test]
-fn every_format_is_gits_byte_for_byte() {
-    let repo = varied();
+fn every_format_matches_gits_byte_for_byte() {
+    let repo = repo_with_varied_files();
     for format in [
         "tar", "tar.gz", "tgz -1", "tgz -9", "zip", "zip -0", "zip -9",
     ] {
@@ -156,7 +161,7 @@ fn a_zip_holds_more_than_65535_entries() {
 
 #[test]
 fn paths_select_as_in_git() {
-    let repo = varied();
+    let repo = repo_with_varied_files();
     for paths in [
         "src",
         "src/",
@@ -201,7 +206,7 @@ fn paths_select_as_in_git() {
 }
 
 #[test]
-fn attributes_leave_out_and_convert_as_in_git() {
+fn attributes_exclude_and_convert_files_as_in_git() {
     let repo = Repo::new();
     let rules = "[attr]private export-ignore\n*.key private\nkeep.key -export-ignore\n/tests export-ignore\ndocs/ export-ignore\n\
         *.bat eol=crlf\n*.txt text\n*.auto text=auto eol=crlf\n*.old crlf=input\n*.bin binary\n*.id ident\n*.force diff\n\
@@ -283,11 +288,11 @@ fn a_long_running_filter_serves_every_file() {
             text.len() + 4
         )
     };
-    let greeting = "0016git-filter-server\\n000eversion=2\\n00000016capability=smudge\\n0000";
+    let handshake = "0016git-filter-server\\n000eversion=2\\n00000016capability=smudge\\n0000";
     let filter = repo.write_script(
         "filter",
         &format!(
-            "printf '{greeting}{}{}'; cat >../asked",
+            "printf '{handshake}{}{}'; cat >../asked",
             answer("first"),
             answer("second")
         ),
@@ -304,8 +309,8 @@ fn a_long_running_filter_serves_every_file() {
 }
 
 #[test]
-fn only_the_operators_remote_formats_are_run() {
-    let repo = varied();
+fn only_formats_enabled_for_remote_use_are_run() {
+    let repo = repo_with_varied_files();
     for (key, value) in [
         ("tar.swap.command", "sh -c 'echo \"$0\" >&2; tr ab ba'"),
         ("tar.swap.remote", "true"),
@@ -322,7 +327,7 @@ fn only_the_operators_remote_formats_are_run() {
 }
 
 #[test]
-fn only_what_a_ref_names_can_be_had() {
+fn only_a_tree_that_a_ref_names_can_be_archived() {
     let (repo, commits) = Repo::linear(2);
     let refusals = [
         (commits[1].clone(), "no such ref"),
@@ -360,7 +365,7 @@ fn only_what_a_ref_names_can_be_had() {
 }
 
 #[test]
-fn a_tree_that_unfolds_without_end_is_refused() {
+fn a_tree_with_exponentially_many_paths_is_refused() {
     let repo = Repo::new();
     let level = |below: String, _| {
         let entries: String = (0..16)
@@ -382,7 +387,7 @@ fn a_tree_that_unfolds_without_end_is_refused() {
 }
 
 #[test]
-fn code_pages_are_gits_byte_for_byte() {
+fn working_tree_encodings_match_gits_byte_for_byte() {
     let repo = Repo::new();
     let encodings = "CP1252 Windows-1251 windows-1250 ISO-8859-2 ISO_8859-15 latin-1 latin5 US-ASCII KOI8-R KOI8-U SHIFT-JIS \
         CP932 EUC-JP ISO-2022-JP EUC-KR GBK GB18030 BIG5 CP437 IBM850 cp866 MACINTOSH IBM037 UCS-2LE UTF-7 UTF-16-LE no-such";
@@ -424,8 +429,8 @@ fn code_pages_are_gits_byte_for_byte() {
     );
 }
 
-/// Ours, with caps on its memory and processor time.
-fn limited(repo: &Repo, words: &str) -> Finished {
+/// Like [`ours`], with limits on the server's memory and processor time.
+fn ours_with_ulimits(repo: &Repo, words: &str) -> Finished {
     let script = format!("ulimit -d 524288 && ulimit -t 60 && exec {UPLOAD_ARCHIVE} \"$@\"");
     let program = repo.write_script("limited", &script);
     repo.command(&format!(
@@ -436,7 +441,7 @@ fn limited(repo: &Repo, words: &str) -> Finished {
 }
 
 #[test]
-fn many_stars_are_matched_without_trying_every_way() {
+fn many_stars_are_matched_without_exponential_backtracking() {
     let repo = Repo::new();
     let stars = "**/".repeat(100);
     let rules = format!("{stars}x? export-ignore\n{stars}s?cret export-ignore\n");
@@ -449,13 +454,14 @@ fn many_stars_are_matched_without_trying_every_way() {
             ("644", &secret, b""),
         ],
     );
-    limited(&repo, &format!("main :(glob){stars}x?")).fails_with("did not match any files");
-    let archive = limited(&repo, &format!("main :(glob){stars}*e*")).ok();
+    ours_with_ulimits(&repo, &format!("main :(glob){stars}x?"))
+        .fails_with("did not match any files");
+    let archive = ours_with_ulimits(&repo, &format!("main :(glob){stars}*e*")).ok();
     assert!(archive.contains(&kept) && !archive.contains(&secret));
 }
 
 #[test]
-fn many_rules_meet_many_paths_only_if_that_is_cheap() {
+fn matching_many_rules_against_many_paths_is_bounded() {
     let repo = Repo::new();
     let names: Vec<_> = (0..1000).map(|number| format!("file-{number}")).collect();
     let with_rules = |rules: String| {
@@ -465,7 +471,7 @@ fn many_rules_meet_many_paths_only_if_that_is_cheap() {
             .collect();
         files.push(("644", ".gitattributes", rules.as_bytes()));
         commit(&repo, &files);
-        limited(&repo, "main file-*")
+        ours_with_ulimits(&repo, "main file-*")
     };
     let archive = with_rules(
         (1..60_000)
@@ -483,7 +489,7 @@ fn many_rules_meet_many_paths_only_if_that_is_cheap() {
 
     with_rules("*[xy]* text\n".repeat(100_000)).fails_with("takes too much work");
     with_rules(format!("a{}\n", " b".repeat(1000)).repeat(1100)).fails_with("too many rules");
-    // git ignores a line of 2,048 bytes.
+    // git ignores an attributes line of 2,048 bytes or more.
     for (len, is_sent) in [(2047, false), (2048, true)] {
         assert_eq!(
             with_rules(format!("{:len$}\n", "file-0 export-ignore"))
@@ -514,7 +520,7 @@ fn thousands_of_usual_rules_are_served() {
         .collect();
     files.push(("644", ".gitattributes", rules.as_bytes()));
     commit(&repo, &files);
-    let archive = limited(&repo, "main backend").ok();
+    let archive = ours_with_ulimits(&repo, "main backend").ok();
     assert!(archive.contains("service-49/2999.java") && !archive.contains("secret"));
 }
 
@@ -531,6 +537,8 @@ fn long_names_cannot_fill_the_memory() {
         "040000 tree",
         &tree("160000 commit", crate::support::UNKNOWN),
     ));
-    limited(&repo, "--format=zip --output=/dev/null main").fails_with("too many paths for a ZIP");
-    limited(&repo, &format!("--prefix={} main", "p".repeat(4097))).fails_with("at most 4096 bytes");
+    ours_with_ulimits(&repo, "--format=zip --output=/dev/null main")
+        .fails_with("too many paths for a ZIP");
+    ours_with_ulimits(&repo, &format!("--prefix={} main", "p".repeat(4097)))
+        .fails_with("at most 4096 bytes");
 }

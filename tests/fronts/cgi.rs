@@ -1,11 +1,12 @@
-//! `git-http-backend` as a CGI program, beside git's.
+//! `git-http-backend` as a CGI program, compared with git's.
 
 use std::process::Command;
 
 use crate::support::{Answer, HTTP_BACKEND, Push, Reply, Repo, Run, ZERO, gzip, v2};
 
-/// `request` is a method, a URL and variables, separated by spaces.
-fn answer(mut program: Command, repo: &Repo, request: &str, body: &[u8]) -> Answer {
+/// Runs `program` as a web server would. `request` is a method, a URL and any number of
+/// `NAME=VALUE` variables, separated by spaces.
+fn run_cgi(mut program: Command, repo: &Repo, request: &str, body: &[u8]) -> Answer {
     let mut words = request.split(' ');
     let method = words.next().unwrap();
     let url = words.next().unwrap();
@@ -31,19 +32,20 @@ fn answer(mut program: Command, repo: &Repo, request: &str, body: &[u8]) -> Answ
     )
 }
 
+/// Runs our program with [`run_cgi`].
 fn ours(repo: &Repo, request: &str, body: &[u8]) -> Answer {
-    answer(repo.client(HTTP_BACKEND, ""), repo, request, body)
+    run_cgi(repo.client(HTTP_BACKEND, ""), repo, request, body)
 }
 
-fn exported() -> Repo {
+fn exported_repo() -> Repo {
     let (repo, _) = Repo::linear(2);
     repo.write("git-daemon-export-ok", "");
     repo
 }
 
 #[test]
-fn statuses_headers_and_files_are_gits() {
-    let repo = exported();
+fn statuses_headers_and_files_match_gits() {
+    let repo = exported_repo();
     repo.git("tag -a -m note v1 main");
     repo.git("repack -ad");
     repo.sibling("private.git", "");
@@ -90,8 +92,8 @@ fn statuses_headers_and_files_are_gits() {
             let [ours, gits] =
                 [repo.client(HTTP_BACKEND, ""), repo.command("http-backend")].map(|mut program| {
                     program.env("GIT_CONFIG_PARAMETERS", settings);
-                    let mut answer = answer(program, &repo, request, b"0000");
-                    // git does not say what the text of a refusal is.
+                    let mut answer = run_cgi(program, &repo, request, b"0000");
+                    // git sends no content headers with an error, so they are not compared.
                     answer
                         .headers
                         .retain(|header| answer.status == 200 || !header.starts_with("content-"));
@@ -109,7 +111,7 @@ fn statuses_headers_and_files_are_gits() {
 
 #[test]
 fn a_body_is_read_to_its_length_and_inflated() {
-    let repo = exported();
+    let repo = exported_repo();
     let request = v2(&repo, "fetch", &format!("want {}\ndone", repo.id("main")));
     for (body, encoding) in [(request.clone(), "identity"), (gzip(&request), "gzip")] {
         let line = format!(
@@ -136,7 +138,7 @@ fn a_body_is_read_to_its_length_and_inflated() {
         .env_remove("GIT_COMMITTER_EMAIL");
     let line = "POST /target/git-receive-pack GIT_HTTP_EXPORT_ALL=1 HTTP_CONTENT_ENCODING=gzip REMOTE_USER=ann REMOTE_ADDR=127.0.0.1";
     assert!(
-        answer(program, &target, line, &gzip(&push))
+        run_cgi(program, &target, line, &gzip(&push))
             .text()
             .contains("ok refs/heads/main")
     );
@@ -148,7 +150,7 @@ fn a_body_is_read_to_its_length_and_inflated() {
 
 #[test]
 fn bodies_that_are_too_large_are_refused() {
-    let repo = exported();
+    let repo = exported_repo();
     let post = |variables: &str, body: &[u8]| {
         ours(
             &repo,
@@ -176,9 +178,9 @@ fn bodies_that_are_too_large_are_refused() {
 
 #[test]
 fn words_of_a_query_are_never_taken_for_flags() {
-    let repo = exported();
+    let repo = exported_repo();
     assert_eq!(
-        answer(
+        run_cgi(
             repo.client(HTTP_BACKEND, "--help"),
             &repo,
             "GET /absent/HEAD?--help",
@@ -190,8 +192,8 @@ fn words_of_a_query_are_never_taken_for_flags() {
 }
 
 #[test]
-fn a_length_is_read_as_git_reads_it() {
-    let repo = exported();
+fn content_length_is_parsed_as_in_git() {
+    let repo = exported_repo();
     let request = v2(&repo, "ls-refs", "");
     for (length, status) in [
         ("-1", 200),
@@ -213,8 +215,8 @@ fn a_length_is_read_as_git_reads_it() {
 }
 
 #[test]
-fn an_archive_that_needs_a_user_asks_for_one_where_we_do_the_asking() {
-    let repo = exported();
+fn an_anonymous_archive_request_gets_401_only_with_a_user_header_configured() {
+    let repo = exported_repo();
     let request = crate::support::packets("argument main\n0000");
     assert_eq!(
         ours(&repo, "POST /server.git/git-upload-archive", &request).status,

@@ -1,4 +1,8 @@
-//! A crowd that pushes, deletes and clones through the daemon while git maintains the repository.
+//! A crowd of clients pushes, deletes and clones through the daemon while git maintains the
+//! repository.
+//!
+//! No acknowledged push may be lost, no clone may break, and the daemon may leak no process or
+//! descriptor. A push or a maintenance command may fail only because a lock is held.
 
 use std::collections::BTreeSet;
 use std::time::Instant;
@@ -19,71 +23,85 @@ const MAINTENANCE: [&str; 6] = [
     "commit-graph write --reachable --split",
 ];
 
-/// Three, or as many more as fill the seconds that a longer run asks for.
+/// The numbers of a client's rounds: three, and then more until `PACKWIRE_TEST_SECONDS` have
+/// passed.
 fn rounds() -> impl Iterator<Item = usize> {
-    let seconds =
-        std::env::var("PACKWIRE_TEST_SECONDS").map_or(0, |seconds| seconds.parse().unwrap());
+    let seconds = match std::env::var("PACKWIRE_TEST_SECONDS") {
+        Ok(seconds) => seconds.parse().unwrap(),
+        Err(_) => 0,
+    };
     let start = Instant::now();
     (0..).take_while(move |&round| round < 3 || start.elapsed().as_secs() < seconds)
 }
 
-/// Returns the line for its branch that the server has last acknowledged.
-fn client(server: &Repo, url: &str, number: u64) -> Option<String> {
+/// Fetches everything into the empty repository `copy`, and checks its connectivity. Returns the
+/// server's `ID NAME` line for `branch`, if that branch exists.
+fn fetch_all(copy: &Repo, url: &str, branch: &str) -> Option<String> {
+    let listing = copy
+        .client(FETCH_PACK, &format!("--all -k {url}"))
+        .run(b"")
+        .ok();
+    let refs: Vec<_> = listing
+        .lines()
+        .filter(|line| line.contains(" refs/"))
+        .collect();
+
+    let tips: String = refs
+        .iter()
+        .map(|line| format!("{}\n", &line[..40]))
+        .collect();
+    copy.feed("rev-list --objects --stdin", tips.as_bytes());
+
+    refs.into_iter()
+        .find(|line| line.ends_with(&format!(" {branch}")))
+        .map(str::to_owned)
+}
+
+/// Clones, deletes its own branch or pushes to it, at random. Returns the `ID NAME` line that the
+/// server must have for that branch, going by the last push that it acknowledged.
+fn run_client(server: &Repo, url: &str, number: u64) -> Option<String> {
     let own = server.sibling(&format!("{number}.git"), "");
     let branch = format!("refs/heads/crowd/{number}");
     let mut rng = Rng::with_seed(number);
     let mut acknowledged = None;
     for round in rounds() {
-        let source = match rng.u8(..4) {
-            0 => {
-                let copy = server.sibling(&format!("{number}-{round}.git"), "");
-                let listing = copy
-                    .client(FETCH_PACK, &format!("--all -k {url}"))
-                    .run(b"")
-                    .ok();
-                let mut refs = listing.lines().filter(|line| line.contains(" refs/"));
-                copy.feed(
-                    "rev-list --objects --stdin",
-                    refs.clone()
-                        .map(|line| format!("{}\n", &line[..40]))
-                        .collect::<String>()
-                        .as_bytes(),
-                );
-                assert_eq!(
-                    refs.find(|line| line.ends_with(&format!(" {branch}"))),
-                    acknowledged.as_deref()
-                );
-                fs::remove_dir_all(&copy.path).unwrap();
-                println!("cloned");
-                continue;
-            }
-            1 if acknowledged.is_some() => String::new(),
-            // Both sides of the unpack limit.
-            _ => own
-                .extend(&number.to_string(), rng.usize(1..5))
-                .pop()
-                .unwrap(),
+        let action = rng.u8(..4);
+        if action == 0 {
+            let copy = server.sibling(&format!("{number}-{round}.git"), "");
+            assert_eq!(fetch_all(&copy, url, &branch), acknowledged);
+            fs::remove_dir_all(&copy.path).unwrap();
+            println!("cloned");
+            continue;
+        }
+
+        let is_deletion = action == 1 && acknowledged.is_some();
+        let source = if is_deletion {
+            String::new()
+        } else {
+            // Some of these pushes are below `receive.unpackLimit`, and some above it.
+            let commits = rng.usize(1..5);
+            own.extend(&number.to_string(), commits).pop().unwrap()
         };
         let push = own
             .client(SEND_PACK, &format!("--thin {url} {source}:{branch}"))
             .run(b"");
-        println!(
-            "{}",
-            if push.code == Some(0) {
-                "pushed"
-            } else {
-                "found a lock"
-            }
-        );
-        if push.code == Some(0) {
-            acknowledged = (!source.is_empty()).then(|| format!("{source} {branch}"));
-        } else {
+        if push.code != Some(0) {
             push.fails_with("or one that crashed has left it");
+            println!("found a lock");
+            continue;
         }
+
+        println!("pushed");
+        acknowledged = if is_deletion {
+            None
+        } else {
+            Some(format!("{source} {branch}"))
+        };
     }
     acknowledged
 }
 
+/// Runs the crowd against a repository that `git init FORMAT` has made.
 fn check(format: &str) {
     let server = Repo::with(format);
     let main = format!("{} refs/heads/main", server.extend("main", 50)[49]);
@@ -94,11 +112,13 @@ fn check(format: &str) {
     );
     let url = format!("git://127.0.0.1:{}/server.git", daemon.port);
     let id = daemon.child.id();
+    // The number of the daemon's descriptors, or `None` while it still has children.
     let idle_descriptors = || {
-        let is_idle = fs::read_to_string(format!("/proc/{id}/task/{id}/children"))
-            .unwrap()
-            .is_empty();
-        is_idle.then(|| fs::read_dir(format!("/proc/{id}/fd")).unwrap().count())
+        let children = fs::read_to_string(format!("/proc/{id}/task/{id}/children")).unwrap();
+        if !children.is_empty() {
+            return None;
+        }
+        Some(fs::read_dir(format!("/proc/{id}/fd")).unwrap().count())
     };
     server.git(&format!("ls-remote {url}"));
     let descriptors = eventually(idle_descriptors);
@@ -107,13 +127,12 @@ fn check(format: &str) {
         let server = &server;
         let url = &url;
         let clients: Vec<_> = (0..CLIENTS)
-            .map(|number| scope.spawn(move || client(server, url, number)))
+            .map(|number| scope.spawn(move || run_client(server, url, number)))
             .collect();
-        for step in MAINTENANCE
-            .iter()
-            .cycle()
-            .take_while(|_| !clients.iter().all(|client| client.is_finished()))
-        {
+        for step in MAINTENANCE.iter().cycle() {
+            if clients.iter().all(|client| client.is_finished()) {
+                break;
+            }
             run_maintenance(server, step);
         }
         clients

@@ -1,22 +1,23 @@
-//! `git-daemon`.
+//! `git-daemon`: which requests it serves, its flags, its connection limit and its shutdown.
 
-use std::io::{Read, Write};
+use std::io::Write;
 use std::net::TcpStream;
 use std::os::unix::process::ExitStatusExt;
 
 use nix::sys::signal::Signal;
 
 use super::{Pause, start_daemon};
-use crate::support::{DAEMON, Daemon, Reply, Repo, Run, eventually, packets, signal};
+use crate::support::{DAEMON, Daemon, Reply, Repo, Run, eventually, packets, read_to_end, signal};
 
 const DENIED: &str = "ERR access denied or repository not exported";
 
-fn greeting(text: &str) -> Vec<u8> {
+/// Encodes the first pkt-line of a `git://` connection, which has no LF.
+fn request_line(text: &str) -> Vec<u8> {
     format!("{:04x}{text}", text.len() + 4).into_bytes()
 }
 
-/// The first line of the answer, up to any colon, or `served`.
-fn verdict(answer: &[u8]) -> String {
+/// Reduces a response to its `ERR` line up to the first colon, or else to `served`.
+fn outcome(answer: &[u8]) -> String {
     let line = Reply::parse(answer).lines.remove(0);
     if line.starts_with("ERR ") {
         line.split(':').next().unwrap().into()
@@ -25,33 +26,30 @@ fn verdict(answer: &[u8]) -> String {
     }
 }
 
+/// Sends `git-REQUEST` and a flush packet, and returns the [`outcome`].
 fn ask(daemon: &Daemon, request: &str) -> String {
-    verdict(&daemon.exchange(&[&greeting(&format!("git-{request}"))[..], b"0000"].concat()))
+    outcome(&daemon.exchange(&[&request_line(&format!("git-{request}"))[..], b"0000"].concat()))
 }
 
+/// Like [`ask`], with a new daemon in inetd mode. `HOME` in `flags` and `request` stands for the
+/// home directory.
 fn ask_inetd(repo: &Repo, flags: &str, request: &str) -> String {
     let flags = format!(
         "--inetd --log-destination=stderr {}",
         flags.replace("HOME", repo.home().to_str().unwrap())
     );
     let request = request.replace("HOME", repo.home().to_str().unwrap());
-    verdict(
+    outcome(
         &repo
             .at("")
             .client(DAEMON, &flags)
-            .run(&[&greeting(&format!("git-{request}"))[..], b"0000"].concat())
+            .run(&[&request_line(&format!("git-{request}"))[..], b"0000"].concat())
             .stdout,
     )
 }
 
-fn rest_of(mut connection: TcpStream) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    connection.read_to_end(&mut bytes).unwrap();
-    bytes
-}
-
 #[test]
-fn it_serves_fetches_and_only_when_told_pushes_and_archives() {
+fn fetches_are_served_and_pushes_and_archives_only_when_enabled() {
     let (server, _) = Repo::linear(3);
     let daemon = start_daemon(&server, "--export-all --verbose");
     let url = format!("git://127.0.0.1:{}/server", daemon.port);
@@ -128,7 +126,7 @@ fn what_is_missing_and_what_is_forbidden_look_the_same() {
     }
     assert_eq!(ask(&plain, "config /server"), "ERR Protocol error");
     assert_eq!(
-        verdict(&plain.exchange(b"GET / HTTP/1.1\r\n\r\n")),
+        outcome(&plain.exchange(b"GET / HTTP/1.1\r\n\r\n")),
         "ERR protocol error"
     );
     assert!(
@@ -288,32 +286,32 @@ fn the_access_hook_is_told_of_each_request_and_can_decline() {
 }
 
 #[test]
-fn slow_clients_hold_no_place_and_are_dropped() {
+fn an_unfinished_request_does_not_count_against_the_limit_and_times_out() {
     let repo = Repo::new();
     let daemon = start_daemon(&repo, "--export-all --max-connections=1 --init-timeout=0");
-    let request = [&greeting("git-upload-pack /server")[..], b"0000"].concat();
+    let request = [&request_line("git-upload-pack /server")[..], b"0000"].concat();
     let mut slow: Vec<_> = (0..8).map(|len| daemon.connect(&request[..len])).collect();
     assert_eq!(ask(&daemon, "upload-pack /server"), "served");
     slow[7].write_all(&request[7..]).unwrap();
-    assert_eq!(verdict(&rest_of(slow.remove(7))), "served");
+    assert_eq!(outcome(&read_to_end(slow.remove(7))), "served");
 
-    let hasty = start_daemon(&repo, "--export-all --init-timeout=1 --timeout=1");
-    let unfinished = hasty.connect(&request[..7]);
-    let silent = hasty.connect(&greeting("git-upload-pack /server"));
+    let with_timeouts = start_daemon(&repo, "--export-all --init-timeout=1 --timeout=1");
+    let unfinished = with_timeouts.connect(&request[..7]);
+    let silent = with_timeouts.connect(&request_line("git-upload-pack /server"));
     assert_eq!(
-        verdict(&rest_of(unfinished)),
+        outcome(&read_to_end(unfinished)),
         "ERR timed out waiting for the request"
     );
-    assert_eq!(verdict(&rest_of(silent)), "served");
+    assert_eq!(outcome(&read_to_end(silent)), "served");
     assert!(
-        hasty.log().contains("timed out after 1 s"),
+        with_timeouts.log().contains("timed out after 1 s"),
         "{}",
-        hasty.log()
+        with_timeouts.log()
     );
 }
 
 #[test]
-fn past_the_limit_a_client_waits_and_then_is_told() {
+fn past_the_connection_limit_a_client_waits_and_then_is_refused() {
     let repo = Repo::new();
     let pause = Pause::new(&repo);
     let flags = format!(
@@ -321,22 +319,22 @@ fn past_the_limit_a_client_waits_and_then_is_told() {
         pause.script.display()
     );
     let daemon = start_daemon(&repo, &flags);
-    let _holder = daemon.connect(&[&greeting("git-upload-pack /server")[..], b"0000"].concat());
+    let _holder = daemon.connect(&[&request_line("git-upload-pack /server")[..], b"0000"].concat());
     pause.await_arrivals(1);
     assert_eq!(
         ask(&daemon, "upload-pack /server"),
         "ERR too many connections; try again later"
     );
-    let next = daemon.connect(&[&greeting("git-upload-pack /server")[..], b"0000"].concat());
+    let next = daemon.connect(&[&request_line("git-upload-pack /server")[..], b"0000"].concat());
     drop(pause);
-    assert_eq!(verdict(&rest_of(next)), "served");
+    assert_eq!(outcome(&read_to_end(next)), "served");
 }
 
 #[test]
 fn a_transfer_in_flight_outlives_shutdown() {
     let (repo, commits) = Repo::linear(3);
     let mut daemon = start_daemon(&repo, "--export-all");
-    let mut connection = daemon.connect(&greeting("git-upload-pack /server\0\0version=2\0"));
+    let mut connection = daemon.connect(&request_line("git-upload-pack /server\0\0version=2\0"));
     connection.peek(&mut [0]).unwrap();
     signal(&daemon.child, Signal::SIGTERM);
     eventually(|| TcpStream::connect(("127.0.0.1", daemon.port)).err());
@@ -348,7 +346,7 @@ fn a_transfer_in_flight_outlives_shutdown() {
         )))
         .unwrap();
     assert_eq!(
-        repo.ids_in(&Reply::parse(&rest_of(connection)).pack, false),
+        repo.ids_in(&Reply::parse(&read_to_end(connection)).pack, false),
         repo.objects("main")
     );
     assert_eq!(
@@ -358,7 +356,7 @@ fn a_transfer_in_flight_outlives_shutdown() {
 }
 
 #[test]
-fn it_detaches_and_leaves_its_id() {
+fn the_daemon_detaches_and_writes_its_pid_file() {
     let repo = Repo::new();
     let port = crate::support::free_port();
     let flags = format!(

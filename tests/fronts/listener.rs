@@ -1,8 +1,9 @@
-//! `git-http-backend --listen`.
+//! `git-http-backend --listen`, the built-in HTTP server: routing, authentication, limits and
+//! shutdown.
 
 use std::fs::File;
-use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
-use std::net::TcpStream;
+use std::io::{BufRead, BufReader, ErrorKind, Write};
+
 use std::os::unix::net::UnixListener;
 
 use nix::sys::signal::Signal;
@@ -12,13 +13,8 @@ use packwire_core::trace::Syslog;
 
 use crate::support::{Answer, HTTP_BACKEND, Http, Reply, Repo, Run, eventually, signal, v2};
 
+/// The start of a version 2 request to upload-pack, without its `Content-Length`.
 const FETCH: &str = "POST /server.git/git-upload-pack HTTP/1.0\r\nGit-Protocol: version=2\r\nContent-Type: application/x-git-upload-pack-request\r\n";
-
-fn answer_on(mut connection: TcpStream) -> Answer {
-    let mut bytes = Vec::new();
-    connection.read_to_end(&mut bytes).unwrap();
-    Answer::parse(&bytes)
-}
 
 #[test]
 fn git_clones_in_every_way_and_pushes_in_chunks() {
@@ -56,14 +52,14 @@ fn git_clones_in_every_way_and_pushes_in_chunks() {
             == client.git("archive main directory")
     );
     assert!(http.get("/healthz").text().starts_with("ok packwire/"));
-    assert!(http.0.log().contains(&format!(
+    assert!(http.process.log().contains(&format!(
         "listening on {}",
         http.url("").trim_end_matches('/')
     )));
 }
 
 #[test]
-fn it_is_read_only_until_the_operator_says_who_may_push() {
+fn the_server_is_read_only_until_the_operator_says_who_may_push() {
     let repo = Repo::new();
     repo.git("config http.receivepack true");
     let statuses = |flags: &str| {
@@ -92,7 +88,7 @@ fn it_is_read_only_until_the_operator_says_who_may_push() {
 }
 
 #[test]
-fn no_url_leaves_the_root_or_tells_what_is_there() {
+fn no_url_escapes_the_root_or_reveals_a_hidden_repository() {
     let outside = Repo::new();
     outside.write("git-daemon-export-ok", "");
     let root = outside.at("root");
@@ -120,9 +116,9 @@ fn no_url_leaves_the_root_or_tells_what_is_there() {
         assert_eq!(refs(odd).status, 400, "{odd}");
     }
     assert!(
-        http.0.log().lines().all(|line| line.starts_with('[')),
+        http.process.log().lines().all(|line| line.starts_with('[')),
         "{}",
-        http.0.log()
+        http.process.log()
     );
     for (flags, reason) in [
         ("--listen 1", "--root"),
@@ -157,14 +153,14 @@ fn slow_and_oversized_requests_are_refused_while_others_are_served() {
         "--export-all --init-timeout 2 --timeout 1 --max-connections 2",
     );
     let slow_heads: Vec<_> = (0..8)
-        .map(|_| http.0.connect(b"GET /healthz HTTP/1.1\r\nHost"))
+        .map(|_| http.process.connect(b"GET /healthz HTTP/1.1\r\nHost"))
         .collect();
     let slow_body = http
-        .0
+        .process
         .connect(format!("{FETCH}Content-Length: 100\r\n\r\n00").as_bytes());
     assert_eq!(http.get("/healthz").status, 200);
     for connection in slow_heads.into_iter().chain([slow_body]) {
-        assert_eq!(answer_on(connection).status, 408);
+        assert_eq!(Answer::read(connection).status, 408);
     }
     assert_eq!(
         http.ask(
@@ -176,7 +172,7 @@ fn slow_and_oversized_requests_are_refused_while_others_are_served() {
         431
     );
     assert_eq!(
-        Answer::parse(&http.0.exchange(b"\x16\x03\x01 this is TLS")).status,
+        Answer::parse(&http.process.exchange(b"\x16\x03\x01 this is TLS")).status,
         400
     );
     let kind = "Content-Type: application/x-git-upload-pack-request";
@@ -193,7 +189,7 @@ fn slow_and_oversized_requests_are_refused_while_others_are_served() {
 }
 
 #[test]
-fn a_client_that_stops_reading_loses_its_place() {
+fn a_client_that_stops_reading_is_disconnected() {
     let repo = Repo::new();
     let request = v2(
         &repo,
@@ -201,7 +197,7 @@ fn a_client_that_stops_reading_loses_its_place() {
         &format!("want {}\ndone", repo.add_noise(16, 1 << 20)),
     );
     let http = Http::start(&repo, "--export-all --timeout 1 --max-connections 1");
-    let stuck = http.0.connect(
+    let stuck = http.process.connect(
         &[
             format!("{FETCH}Content-Length: {}\r\n\r\n", request.len()).as_bytes(),
             &request,
@@ -210,7 +206,11 @@ fn a_client_that_stops_reading_loses_its_place() {
     );
     stuck.peek(&mut [0]).unwrap();
     eventually(|| (http.get("/healthz").status == 200).then_some(()));
-    assert!(http.0.log().contains("hung up"), "{}", http.0.log());
+    assert!(
+        http.process.log().contains("hung up"),
+        "{}",
+        http.process.log()
+    );
 }
 
 #[test]
@@ -219,29 +219,36 @@ fn shutdown_finishes_requests_and_closes_idle_connections() {
     let mut http = Http::start(&repo, "--export-all --init-timeout 0");
     let request = v2(&repo, "fetch", &format!("want {}\ndone", commits[1]));
     let mut busy = http
-        .0
+        .process
         .connect(format!("{FETCH}Content-Length: {}\r\n\r\n", request.len()).as_bytes());
-    let idle = http.0.connect(b"GET /healthz HTTP/1.1\r\nHost: a\r\n\r\n");
+    let idle = http
+        .process
+        .connect(b"GET /healthz HTTP/1.1\r\nHost: a\r\n\r\n");
     idle.peek(&mut [0]).unwrap();
 
-    signal(&http.0.child, Signal::SIGTERM);
-    assert_eq!(answer_on(idle).status, 200);
-    assert_eq!(http.0.child.try_wait().unwrap(), None);
+    signal(&http.process.child, Signal::SIGTERM);
+    assert_eq!(Answer::read(idle).status, 200);
+    assert_eq!(http.process.child.try_wait().unwrap(), None);
     busy.write_all(&request).unwrap();
     assert_eq!(
-        repo.ids_in(&Reply::parse(&answer_on(busy).body).pack, false),
+        repo.ids_in(&Reply::parse(&Answer::read(busy).body).pack, false),
         repo.objects("main")
     );
-    http.0.child.wait().unwrap();
+    http.process.child.wait().unwrap();
 }
 
 #[test]
-fn a_request_that_is_no_http_is_logged_as_refused() {
+fn a_malformed_request_is_logged_as_refused() {
     let repo = Repo::new();
     let log = repo.audit();
     let http = Http::start(&repo, "--export-all");
     assert_eq!(
-        Answer::parse(&http.0.exchange(b"GET / HTTP/1.1\r\nbad header\r\n\r\n")).status,
+        Answer::parse(
+            &http
+                .process
+                .exchange(b"GET / HTTP/1.1\r\nbad header\r\n\r\n")
+        )
+        .status,
         400
     );
     assert_eq!(
@@ -269,11 +276,11 @@ fn a_stuck_audit_log_does_not_stop_the_listener_and_gets_its_lines_later() {
     nix::unistd::mkfifo(&fifo, Mode::S_IRWXU).unwrap();
     repo.set_globally("packwire.logFile", &fifo);
     for _ in 0..2 {
-        assert_eq!(answer_on(http.0.connect(b"GET")).status, 408);
+        assert_eq!(Answer::read(http.process.connect(b"GET")).status, 408);
     }
     assert_eq!(http.get("/healthz").status, 200);
 
-    // Open for writing too, it does not end between one writer and the next.
+    // The FIFO is opened for writing too, so that it gives no end of file between two writers.
     let log = File::options().read(true).write(true).open(&fifo).unwrap();
     for line in BufReader::new(log).lines().take(2) {
         assert!(line.unwrap().contains("timed out waiting for the request"));
@@ -281,7 +288,7 @@ fn a_stuck_audit_log_does_not_stop_the_listener_and_gets_its_lines_later() {
 }
 
 #[test]
-fn a_logger_that_accepts_nobody_is_given_up_on() {
+fn connecting_to_a_syslog_that_never_accepts_does_not_block() {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path().join("log");
     let logger = UnixListener::bind(&path).unwrap();

@@ -1,4 +1,5 @@
-//! The programs that stand in front of the services.
+//! The front ends, which admit a request and then call a service: `git-shell`, `git-daemon` and
+//! `git-http-backend`. The tests of `git-upload-archive` are here too.
 
 mod addresses;
 mod archive;
@@ -15,11 +16,15 @@ use std::path::PathBuf;
 
 use crate::support::{DAEMON, Daemon, Repo, SHELL, eventually, free_port};
 
-/// Keeps a server at work of its own, as a long computation would, until it is dropped.
+/// A hook script that blocks until this value is dropped. It keeps a server busy for as long as a
+/// test needs, without the client being the slow side.
 pub(crate) struct Pause {
-    /// For a hook. It waits, and then runs its arguments if they are a git command.
+    /// The script. After the pause it runs its arguments if they are a git command, so it can serve
+    /// as `uploadpack.packObjectsHook`.
     pub(crate) script: PathBuf,
+    /// The script blocks for as long as this file exists.
     hold: PathBuf,
+    /// Each run of the script appends one byte to this file.
     arrivals: PathBuf,
 }
 
@@ -34,6 +39,7 @@ impl Pause {
         }
     }
 
+    /// Waits until the script has been started `count` times.
     pub(crate) fn await_arrivals(&self, count: u64) {
         eventually(|| (self.arrivals.metadata().unwrap().len() >= count).then_some(()));
     }
@@ -45,7 +51,7 @@ impl Drop for Pause {
     }
 }
 
-/// Our daemon, serving the directory that holds `repo`.
+/// Starts our `git-daemon` with the home directory of `repo` as its base path.
 pub(crate) fn start_daemon(repo: &Repo, flags: &str) -> Daemon {
     let port = free_port();
     let flags = format!(
@@ -55,7 +61,8 @@ pub(crate) fn start_daemon(repo: &Repo, flags: &str) -> Daemon {
     Daemon::start(&mut repo.at("").client(DAEMON, &flags), port)
 }
 
-/// Makes git take `host:PATH` to our shell, as sshd does for a key whose forced command has `flags`.
+/// Builds the command `git WORDS`, in which the address `host:PATH` leads to our `git-shell`. A
+/// shell function stands in for ssh and sshd, with `git-shell FLAGS` as the forced command.
 pub(crate) fn through_shell(repo: &Repo, flags: &str, words: &str) -> std::process::Command {
     let stand_in =
         format!("f() {{ cd; SSH_ORIGINAL_COMMAND=$2 exec '{SHELL}' {flags}; }}; unset GIT_DIR; f");

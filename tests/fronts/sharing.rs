@@ -1,4 +1,7 @@
-//! Who gives way when every connection's place is taken.
+//! Which client is evicted when a server is at its connection limit.
+//!
+//! A client that keeps the server waiting is evicted once another client needs its connection. A
+//! client for which the server is working is never evicted.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -10,12 +13,15 @@ use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, SockaddrIn, sock
 
 use super::{Pause, start_daemon};
 use crate::support::{
-    Answer, Daemon, Http, Push, RawPack, Reply, Repo, Run, ZERO, eventually, packets, v2,
+    Answer, Daemon, Http, Push, RawPack, Reply, Repo, Run, ZERO, eventually, packets, read_to_end,
+    v2,
 };
 
-const GREETING: &[u8] = b"0027git-upload-pack /server\0\0version=2\0";
+/// The first pkt-line of a version 2 fetch over `git://`.
+const GIT_REQUEST: &[u8] = b"0027git-upload-pack /server\0\0version=2\0";
 const HEALTH: &str = "GET /healthz HTTP/1.1\r\nHost: a\r\n\r\n";
-const GAVE_WAY: &str =
+/// The reason that the audit log gives for an eviction.
+const EVICTED: &str =
     "the server is full, and this client was idle or slow, so it had to give up its connection";
 
 /// The headers of a request to `service` whose body has `len` bytes.
@@ -27,13 +33,8 @@ fn post(service: &str, len: usize) -> Vec<u8> {
     .into_bytes()
 }
 
-fn rest_of(mut connection: TcpStream) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    connection.read_to_end(&mut bytes).unwrap();
-    bytes
-}
-
-/// A connection whose buffer takes next to nothing, so that it shows at once when it is not read.
+/// Connects with a tiny receive buffer and sends `start`. The server's writes then block soon after
+/// the client stops reading.
 fn connect_unbuffered(daemon: &Daemon, start: &[u8]) -> TcpStream {
     let own = socket::socket(
         AddressFamily::Inet,
@@ -56,6 +57,7 @@ fn trickle(mut connection: &TcpStream) {
     }
 }
 
+/// Whether `git ls-remote` succeeds against `daemon`.
 fn list_refs(repo: &Repo, daemon: &Daemon) -> bool {
     repo.command(&format!("ls-remote git://127.0.0.1:{}/server", daemon.port))
         .run(b"")
@@ -64,16 +66,16 @@ fn list_refs(repo: &Repo, daemon: &Daemon) -> bool {
 }
 
 #[test]
-fn an_idle_git_connection_gives_way_only_to_one_that_waits() {
+fn an_idle_git_client_is_evicted_only_when_another_waits() {
     let (repo, commits) = Repo::linear(2);
     let log = repo.audit();
     let full = start_daemon(&repo, "--export-all --max-connections=1");
     let roomy = start_daemon(&repo, "--export-all --max-connections=2");
-    let [mut spared, idle] = [&roomy, &full].map(|daemon| daemon.connect(GREETING));
+    let [mut spared, idle] = [&roomy, &full].map(|daemon| daemon.connect(GIT_REQUEST));
     spared.peek(&mut [0]).and(idle.peek(&mut [0])).unwrap();
 
     eventually(|| list_refs(&repo, &full).then_some(()));
-    assert_eq!(log()[0]["reason"], GAVE_WAY);
+    assert_eq!(log()[0]["reason"], EVICTED);
 
     assert!(list_refs(&repo, &roomy));
     spared
@@ -83,13 +85,13 @@ fn an_idle_git_connection_gives_way_only_to_one_that_waits() {
         )))
         .unwrap();
     assert_eq!(
-        repo.ids_in(&Reply::parse(&rest_of(spared)).pack, false),
+        repo.ids_in(&Reply::parse(&read_to_end(spared)).pack, false),
         repo.objects("main")
     );
 }
 
 #[test]
-fn a_git_client_that_trickles_or_does_not_read_or_answer_gives_way() {
+fn a_git_client_that_trickles_or_does_not_read_or_answer_is_evicted() {
     let repo = Repo::new();
     let fetch = v2(
         &repo,
@@ -108,7 +110,7 @@ fn a_git_client_that_trickles_or_does_not_read_or_answer_gives_way() {
                 scope.spawn(|| trickle(&holder));
             }
             eventually(|| {
-                let _ = daemon.connect(GREETING).read(&mut [0; 64]);
+                let _ = daemon.connect(GIT_REQUEST).read(&mut [0; 64]);
                 daemon
                     .log()
                     .contains("had to give up its connection")
@@ -117,14 +119,14 @@ fn a_git_client_that_trickles_or_does_not_read_or_answer_gives_way() {
         });
     };
     thread::scope(|scope| {
-        scope.spawn(|| check("", &[GREETING, b"fff0"].concat(), true));
-        scope.spawn(|| check("", &[GREETING, &fetch].concat(), false));
+        scope.spawn(|| check("", &[GIT_REQUEST, b"fff0"].concat(), true));
+        scope.spawn(|| check("", &[GIT_REQUEST, &fetch].concat(), false));
         scope.spawn(|| check("--greet", b"", false));
     });
 }
 
 #[test]
-fn an_http_client_gives_way_wherever_it_keeps_the_server_waiting() {
+fn an_http_client_is_evicted_wherever_it_keeps_the_server_waiting() {
     let repo = Repo::new();
     let fetch = v2(
         &repo,
@@ -141,7 +143,7 @@ fn an_http_client_gives_way_wherever_it_keeps_the_server_waiting() {
             &repo,
             "--export-all --anonymous-push --max-connections 1 --init-timeout 0 --timeout 0",
         );
-        let holder = connect_unbuffered(&http.0, &start);
+        let holder = connect_unbuffered(&http.process, &start);
         thread::scope(|scope| {
             if trickles {
                 scope.spawn(|| trickle(&holder));
@@ -175,14 +177,14 @@ fn an_http_client_gives_way_wherever_it_keeps_the_server_waiting() {
         .map(|line| line["reason"].to_string())
         .collect();
     assert!(
-        reasons.len() == 4 && reasons.iter().all(|reason| reason.contains(GAVE_WAY)),
+        reasons.len() == 4 && reasons.iter().all(|reason| reason.contains(EVICTED)),
         "{reasons:?}"
     );
     repo.assert_sound();
 }
 
 #[test]
-fn a_push_whose_hook_is_running_keeps_its_place() {
+fn a_push_whose_hook_is_running_is_not_evicted() {
     let (repo, commits) = Repo::linear(1);
     let pause = Pause::new(&repo);
     repo.write_script("hooks/pre-receive", &pause.script.display().to_string());
@@ -196,7 +198,7 @@ fn a_push_whose_hook_is_running_keeps_its_place() {
         &RawPack::empty(),
     );
     let pusher = http
-        .0
+        .process
         .connect(&[post("receive-pack", push.len()), push].concat());
     pause.await_arrivals(1);
     let padding = format!("X: {}", "a".repeat(40_000));
@@ -216,7 +218,7 @@ fn a_push_whose_hook_is_running_keeps_its_place() {
     );
     drop(pause);
     assert!(
-        Answer::parse(&rest_of(pusher))
+        Answer::parse(&read_to_end(pusher))
             .text()
             .contains("ok refs/heads/new")
     );
@@ -225,7 +227,8 @@ fn a_push_whose_hook_is_running_keeps_its_place() {
 #[test]
 fn many_busy_clients_of_one_address_take_turns() {
     let (repo, _) = Repo::linear(3);
-    // The last of them waits for longer than it would if no place came free.
+    // With this hook, the last client waits longer than the daemon would let it if no connection
+    // ended in the meantime.
     let hook = repo.at("").write_script("hook", "sleep 1");
     let daemon = start_daemon(
         &repo,
@@ -235,7 +238,7 @@ fn many_busy_clients_of_one_address_take_turns() {
         ),
     );
     let request = [
-        GREETING,
+        GIT_REQUEST,
         &v2(&repo, "fetch", &format!("want {}\ndone", repo.id("main"))),
         b"0000",
     ]
@@ -243,14 +246,14 @@ fn many_busy_clients_of_one_address_take_turns() {
     let clients: Vec<_> = (0..21).map(|_| daemon.connect(&request)).collect();
     for client in clients {
         assert_eq!(
-            repo.ids_in(&Reply::parse(&rest_of(client)).pack, false),
+            repo.ids_in(&Reply::parse(&read_to_end(client)).pack, false),
             repo.objects("main")
         );
     }
 }
 
 #[test]
-fn a_client_that_reads_in_bursts_keeps_its_place_from_its_own_address() {
+fn a_client_that_reads_in_bursts_is_not_evicted_for_its_own_address() {
     let repo = Repo::new();
     let fetch = v2(
         &repo,
@@ -259,20 +262,24 @@ fn a_client_that_reads_in_bursts_keeps_its_place_from_its_own_address() {
     );
     let daemon = start_daemon(&repo, "--export-all --max-connections=1");
     let http = Http::start(&repo, "--export-all --max-connections 1");
-    let git_request = [GREETING, &fetch, b"0000"].concat();
+    let git_request = [GIT_REQUEST, &fetch, b"0000"].concat();
     let http_request = [post("upload-pack", fetch.len()), fetch].concat();
-    let mut readers = [daemon.connect(&git_request), http.0.connect(&http_request)];
+    let mut readers = [
+        daemon.connect(&git_request),
+        http.process.connect(&http_request),
+    ];
     for reader in &mut readers {
         reader.read_exact(&mut vec![0; 1 << 20]).unwrap();
     }
-    let git_waiter = daemon.connect(&[GREETING, b"0000"].concat());
-    let http_waiter = http.0.connect(b"GET /healthz HTTP/1.0\r\n\r\n");
+    let git_waiter = daemon.connect(&[GIT_REQUEST, b"0000"].concat());
+    let http_waiter = http.process.connect(b"GET /healthz HTTP/1.0\r\n\r\n");
 
-    // Longer than an idle client is given, and than a request waits when nobody may give way.
+    // This is longer than an idle client is tolerated, and longer than a request waits when no
+    // client can be evicted.
     thread::sleep(Duration::from_secs(6));
     for reader in readers {
-        assert!(rest_of(reader).len() > 15 << 20);
+        assert!(read_to_end(reader).len() > 15 << 20);
     }
-    assert!(rest_of(git_waiter).starts_with(b"000eversion 2"));
-    assert_eq!(Answer::parse(&rest_of(http_waiter)).status, 200);
+    assert!(read_to_end(git_waiter).starts_with(b"000eversion 2"));
+    assert_eq!(Answer::parse(&read_to_end(http_waiter)).status, 200);
 }

@@ -1,10 +1,11 @@
-//! `git-shell`.
+//! `git-shell`: it runs only the git services and the operator's commands, and only below its root.
 
 use std::os::unix::fs::symlink;
 
 use super::through_shell;
 use crate::support::{Finished, Repo, Run, SHELL};
 
+/// Runs `git-shell FLAGS -c LINE` with a flush packet as its input.
 fn shell(repo: &Repo, flags: &str, line: &str) -> Finished {
     repo.at("")
         .client(SHELL, flags)
@@ -13,7 +14,7 @@ fn shell(repo: &Repo, flags: &str, line: &str) -> Finished {
 }
 
 #[test]
-fn it_serves_all_three_services_under_any_name() {
+fn all_three_services_work_with_shell_characters_in_the_path() {
     let (client, _) = Repo::linear(2);
     let server = client.sibling("it's!$(x);.git", "");
     through_shell(&client, "", "push host:it's!$(x); main")
@@ -42,7 +43,7 @@ fn it_serves_all_three_services_under_any_name() {
 }
 
 #[test]
-fn nothing_else_is_run() {
+fn other_commands_and_bad_arguments_are_refused() {
     let (repo, _) = Repo::linear(1);
     repo.at("")
         .write_script("git-shell-commands/sub/tool", "touch ~/ran");
@@ -80,7 +81,7 @@ fn nothing_else_is_run() {
 }
 
 #[test]
-fn a_key_or_an_account_is_held_to_one_direction() {
+fn a_key_or_an_account_can_be_limited_to_fetching_or_pushing() {
     let (repo, _) = Repo::linear(1);
     repo.at("")
         .write_script("git-shell-commands/ping", "echo pong");
@@ -100,12 +101,10 @@ fn a_key_or_an_account_is_held_to_one_direction() {
 }
 
 #[test]
-fn no_path_leaves_the_root_and_none_tells_what_is_outside() {
+fn no_path_escapes_the_root_or_reveals_what_is_outside() {
     let (outside, _) = Repo::linear(1);
-    let (root, inside) = (
-        outside.home().join("root"),
-        outside.sibling("root/a.git", ""),
-    );
+    let root = outside.home().join("root");
+    let inside = outside.sibling("root/a.git", "");
     let flags = format!("--root {}", root.display());
     let fetch = |path: &str| shell(&inside, &flags, &format!("git-upload-pack '{path}'"));
     symlink("a.git", root.join("alias.git")).unwrap();
@@ -127,9 +126,13 @@ fn no_path_leaves_the_root_and_none_tells_what_is_outside() {
     outside
         .sibling("root/common.git", "")
         .write("commondir", "../../server.git\n");
-    let borrower = outside.sibling("root/objects.git", "");
-    std::fs::remove_dir_all(borrower.path.join("objects")).unwrap();
-    symlink(outside.path.join("objects"), borrower.path.join("objects")).unwrap();
+    let linked_objects = outside.sibling("root/objects.git", "");
+    std::fs::remove_dir_all(linked_objects.path.join("objects")).unwrap();
+    symlink(
+        outside.path.join("objects"),
+        linked_objects.path.join("objects"),
+    )
+    .unwrap();
     let message = |path: &str| {
         fetch(path)
             .stderr

@@ -1,9 +1,11 @@
-//! `export-subst`, beside git's.
+//! The `export-subst` attribute in archives: placeholders expand as in git, or the request is
+//! refused.
 
 use super::archive::{assert_same, commit, ours};
 use crate::support::{Layout, Repo, random_repo};
 
-/// Makes the branch `release`, whose one commit on top of `parents` holds `template`.
+/// Points the branch `release` at a new commit with `parents`. Its file `version` holds `template`
+/// and has the attribute `export-subst`.
 fn release(repo: &Repo, parents: &str, template: &str) {
     let files = [
         (".gitattributes", "version export-subst\n"),
@@ -94,7 +96,7 @@ fn describe_finds_gits_tag_in_tangled_histories() {
 }
 
 #[test]
-fn what_would_differ_from_gits_is_refused() {
+fn unsupported_placeholders_and_encodings_are_refused() {
     let repo = Repo::new();
     for placeholder in ["%ar", "%G?", "%w(20)", "%<(9)", "%(trailers)", "%N"] {
         release(&repo, "", &format!("$Format:{placeholder}$"));
@@ -115,7 +117,7 @@ fn what_would_differ_from_gits_is_refused() {
 }
 
 #[test]
-fn a_small_template_cannot_claim_much() {
+fn the_expansion_of_a_template_is_bounded() {
     let repo = Repo::new();
     release(&repo, "", &format!("$Format:{}$", "%B".repeat(100)));
     let long = repo.feed("commit-tree release:", &vec![b'x'; 1 << 20]);

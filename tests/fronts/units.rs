@@ -1,4 +1,5 @@
-//! What the systemd units in `dist` rely on.
+//! The behaviour that the systemd units in `dist` rely on: with `--hand-over`, a listener exits at
+//! once on SIGTERM, and its clients are still served to the end.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -30,7 +31,7 @@ fn systemd_ends_only_the_listener_and_need_not_wait_for_it() {
     }
 }
 
-/// Afterwards its port is free for the next.
+/// Sends SIGTERM, and asserts that the server exits and frees its port.
 fn stop(server: &mut Daemon) {
     signal(&server.child, Signal::SIGTERM);
     assert_eq!(
@@ -40,6 +41,7 @@ fn stop(server: &mut Daemon) {
     assert!(TcpStream::connect(("127.0.0.1", server.port)).is_err());
 }
 
+/// Sends the `rest` of a request, and returns the whole response.
 fn finish(mut connection: TcpStream, rest: &[u8]) -> Vec<u8> {
     let mut answer = Vec::new();
     connection
@@ -53,18 +55,18 @@ fn finish(mut connection: TcpStream, rest: &[u8]) -> Vec<u8> {
 fn a_daemon_that_hands_over_ends_at_once_and_loses_no_client() {
     let (repo, commits) = Repo::linear(2);
     let mut daemon = start_daemon(&repo, "--export-all --hand-over");
-    let greeting = b"0027git-upload-pack /server\0\0version=2\0";
+    let request_line = b"0027git-upload-pack /server\0\0version=2\0";
     let fetch = packets(&format!(
         "command=fetch\n0001\nwant {}\ndone\n0000\n0000",
         commits[1]
     ));
-    let just_accepted = daemon.connect(&greeting[..9]);
-    let in_flight = daemon.connect(greeting);
+    let just_accepted = daemon.connect(&request_line[..9]);
+    let in_flight = daemon.connect(request_line);
     in_flight.peek(&mut [0]).unwrap();
     stop(&mut daemon);
     for answer in [
         finish(in_flight, &fetch),
-        finish(just_accepted, &[&greeting[9..], &fetch].concat()),
+        finish(just_accepted, &[&request_line[9..], &fetch].concat()),
     ] {
         assert_eq!(
             repo.ids_in(&Reply::parse(&answer).pack, false),
@@ -84,10 +86,10 @@ fn an_http_server_that_hands_over_ends_at_once_and_loses_no_client() {
         fetch.len()
     );
     let head = head.as_bytes();
-    let just_accepted = http.0.connect(&head[..9]);
-    let in_flight = http.0.connect(head);
+    let just_accepted = http.process.connect(&head[..9]);
+    let in_flight = http.process.connect(head);
     assert_eq!(http.get("/healthz").status, 200);
-    stop(&mut http.0);
+    stop(&mut http.process);
     for answer in [
         finish(in_flight, &fetch),
         finish(just_accepted, &[&head[9..], &fetch].concat()),

@@ -1,10 +1,11 @@
-//! `packwire.draftHttp`, and `git-send-pack --draft-http`.
+//! The draft HTTP protocol: `packwire.draftHttp` on the server, and `git-send-pack --draft-http`.
 
 use super::{put_under_policy, scripted_server};
 use crate::support::{
     Answer, HTTP_BACKEND, Http, Layout, Repo, Run, SEND_PACK, ZERO, packets, random_repo,
 };
 
+/// Runs our `git-http-backend` as a CGI program for the user ann.
 fn cgi(repo: &Repo, method: &str, query: &str, body: &[u8]) -> Answer {
     let mut program = repo.client(HTTP_BACKEND, "");
     program.envs([
@@ -33,11 +34,11 @@ fn the_cgi_answers_as_the_draft_shows_once_it_is_turned_on() {
     );
     server.git("config receive.hideRefs refs/hidden");
     let push = [packets(&format!("{commands}\n0000")), source.pack("main")].concat();
-    let cut = cgi(&server, "POST", "receive-pack", &push[..push.len() - 30]);
+    let truncated = cgi(&server, "POST", "receive-pack", &push[..push.len() - 30]);
     assert!(
-        cut.text().contains("unpack early EOF") && server.refs().is_empty(),
+        truncated.text().contains("unpack early EOF") && server.refs().is_empty(),
         "{}",
-        cut.text()
+        truncated.text()
     );
     let status = cgi(&server, "POST", "receive-pack", &push);
     assert!(
@@ -97,7 +98,7 @@ fn a_mirror_is_pushed_in_chunks() {
             source.git("update-ref -d refs/heads/topic/a");
         }
         let listing = http
-            .0
+            .process
             .exchange(b"GET /target.git?show-ref HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n");
         assert!(
             Answer::parse(&listing)
@@ -132,7 +133,7 @@ fn any_other_answer_is_reported_as_a_dumb_server() {
 }
 
 #[test]
-fn it_is_under_the_same_rules() {
+fn the_policy_hooks_and_audit_log_apply() {
     let (source, _) = Repo::linear(1);
     let server = source.sibling("target.git", "");
     let log = source.audit();

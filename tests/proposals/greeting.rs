@@ -1,4 +1,5 @@
-//! `git-daemon --greet`, the clients' `git+greet://`, and the remote helper.
+//! The greeting protocol: `git-daemon --greet`, the clients' `git+greet://` URLs, and the remote
+//! helper.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpStream};
@@ -11,6 +12,8 @@ use crate::support::{
     DAEMON, Daemon, FETCH_PACK, Layout, Repo, Run, SEND_PACK, packets, random_repo,
 };
 
+/// Encodes `texts` as the protocol's strings. Unlike a pkt-line's, the length does not count its
+/// own four digits.
 fn strings(texts: &[&str]) -> String {
     texts
         .iter()
@@ -30,6 +33,7 @@ fn read_string(connection: &mut TcpStream) -> String {
     take(len)
 }
 
+/// The command that answers the challenge `seed`.
 fn response(seed: &str) -> String {
     sha1::Sha1::digest(seed)
         .iter()
@@ -38,7 +42,8 @@ fn response(seed: &str) -> String {
         })
 }
 
-/// Reads the greeting, and returns the command that answers its challenge.
+/// Connects and checks the greeting. Returns the connection, and the command that answers its
+/// challenge.
 fn greet(daemon: &Daemon) -> (TcpStream, String) {
     let mut connection = daemon.connect(b"");
     let [first, challenge, offer, timeout, end] = [(); 5].map(|()| read_string(&mut connection));
@@ -53,7 +58,8 @@ fn greet(daemon: &Daemon) -> (TcpStream, String) {
     )
 }
 
-/// What follows the greeting. `RESPONSE` in `input` stands for the right one.
+/// Sends `input` after the greeting, and returns all replies. `RESPONSE` in `input` stands for the
+/// right response to the challenge.
 fn replies(daemon: &Daemon, input: &str) -> String {
     let (mut connection, response) = greet(daemon);
     connection
@@ -283,7 +289,7 @@ fn our_clients_and_stock_git_fetch_and_push() {
 }
 
 #[test]
-fn over_standard_streams_it_is_under_the_same_rules() {
+fn the_policy_hooks_and_audit_log_apply_in_inetd_mode() {
     let (source, _) = Repo::linear(1);
     let server = source.sibling("target.git", "");
     let log = source.audit();

@@ -1,4 +1,5 @@
-//! The three early protocols.
+//! The three protocols that were proposed early in git's history: the greeting protocol, the object
+//! protocol and the draft HTTP protocol.
 
 mod draft_http;
 mod greeting;
@@ -10,7 +11,8 @@ use std::thread::{self, JoinHandle};
 
 use crate::support::Repo;
 
-/// Lets ann read and write everything, and bob only read.
+/// Installs a policy that lets ann read every repository and create and update branches, and lets
+/// bob only read.
 fn put_under_policy(repo: &Repo) {
     let rules = "[repository \"**\"]\nread = ann bob\nwrite = ann\n[ref \"**:refs/heads/*\"]\ncreate = ann\nupdate = ann\n";
     repo.set_globally(
@@ -22,7 +24,8 @@ fn put_under_policy(repo: &Repo) {
     );
 }
 
-/// A server that says `script` to one client. Its thread returns what the client said.
+/// Starts a mock server that sends `script` to one client. Returns its port, and a thread that
+/// returns what the client sent.
 fn scripted_server(script: impl Into<Vec<u8>>) -> (u16, JoinHandle<String>) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let script = script.into();
@@ -32,7 +35,7 @@ fn scripted_server(script: impl Into<Vec<u8>>) -> (u16, JoinHandle<String>) {
         let mut heard = Vec::new();
         std::io::Write::write_all(&mut connection, &script).unwrap();
         connection.shutdown(std::net::Shutdown::Write).unwrap();
-        // A client that leaves something unread resets the connection.
+        // An error is ignored, because a client that exits with input unread resets the connection.
         let _ = connection.read_to_end(&mut heard);
         String::from_utf8_lossy(&heard).into_owned()
     };

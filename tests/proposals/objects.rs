@@ -1,4 +1,5 @@
-//! `git-object-server` and `git-object-client`.
+//! The object protocol, which transfers one loose object at a time: `git-object-server` and
+//! `git-object-client`.
 
 use std::io::Read;
 
@@ -9,6 +10,7 @@ use crate::support::{Finished, Layout, Repo, Run, UNKNOWN, ZERO, random_repo};
 const SERVER: &str = env!("CARGO_BIN_EXE_git-object-server");
 const CLIENT: &str = env!("CARGO_BIN_EXE_git-object-client");
 
+/// Runs the server with `input`, and returns its exit code and output.
 fn talk(repo: &Repo, input: impl AsRef<[u8]>) -> (Option<i32>, String) {
     let finished = repo
         .client(SERVER, ".")
@@ -17,6 +19,7 @@ fn talk(repo: &Repo, input: impl AsRef<[u8]>) -> (Option<i32>, String) {
     (finished.code, String::from_utf8(finished.stdout).unwrap())
 }
 
+/// Runs the client in `repo` against our server.
 fn client(repo: &Repo, words: &str) -> Finished {
     repo.client(CLIENT, &format!("--exec={SERVER} {words}"))
         .run(b"")
@@ -28,7 +31,8 @@ fn sending(repo: &Repo, id: &str) -> Vec<u8> {
     [format!("send {id} {:x}\n", loose.len()).into_bytes(), loose].concat()
 }
 
-/// A server with one commit, and a client with one more: its commit, tree and blob.
+/// Creates a server with one commit, and a client with one more. Returns the client, the server,
+/// the common commit, and the new commit with its tree and blob.
 fn one_commit_apart() -> (Repo, Repo, String, [String; 3]) {
     let (client, commits) = Repo::linear(1);
     let server = client.sibling("target.git", "");
@@ -102,7 +106,7 @@ fn only_what_visible_refs_reach_is_served() {
 }
 
 #[test]
-fn an_update_asks_only_for_what_is_lacking_and_nests() {
+fn an_update_asks_only_for_missing_objects_in_nested_requests() {
     let (client, server, old, [commit, tree, blob]) = one_commit_apart();
     let update = format!("head main {old} {commit}\n").into_bytes();
     let more =
@@ -267,7 +271,8 @@ fn histories_go_both_ways_and_scripts_need_no_repository() {
         }
         client(&source, "../target.git push main~1 main").fails_with("not be a fast-forward");
         client(&source, "../target.git push --force main~1 main").ok();
-        [&server, &copy].iter().for_each(|repo| repo.assert_sound());
+        server.assert_sound();
+        copy.assert_sound();
 
         let home = source.at("");
         let [old, new] = ["main~1", "main~2"].map(|revision| source.id(revision));
@@ -339,10 +344,11 @@ fn a_lying_server_gets_nothing_and_leaves_nothing() {
 }
 
 #[test]
-fn the_shell_offers_it_only_when_told_and_under_the_same_rules() {
+fn the_shell_offers_the_protocol_only_when_enabled_and_under_the_policy() {
     let (source, server, old, [commit, ..]) = one_commit_apart();
     put_under_policy(&source);
-    let (log, over_ssh) = (source.audit(), |flags: &str, words: &str| {
+    let log = source.audit();
+    let over_ssh = |flags: &str, words: &str| {
         let stand_in = through_shell(&source, flags, "");
         source
             .client(CLIENT, &format!("host:target {words}"))
@@ -352,7 +358,7 @@ fn the_shell_offers_it_only_when_told_and_under_the_same_rules() {
                     .map(|(name, value)| (name, value.unwrap())),
             )
             .run(b"")
-    });
+    };
     over_ssh("--user ann", "head main").fails_with("unrecognized command");
     source.set_globally("packwire.objectProtocol", "true");
     assert_eq!(over_ssh("--user bob", "head main").ok(), old);

@@ -1,4 +1,5 @@
-//! Fast-forwards are judged exactly, and many refs cost no more walking than a few.
+//! Ancestry checks, as for `receive.denyNonFastForwards`. They must be exact whatever the commit
+//! dates are, and many refs must share their walks.
 
 use fastrand::Rng;
 use packwire_core::history::{Commits, unreachable_from};
@@ -9,23 +10,25 @@ use crate::support::{Clock, Layout, Push, RawPack, Repo, Run, SEND_PACK, ZERO, r
 
 const DENY: &str = "receive.denyNonFastForwards";
 
-/// Several times what a shared walk takes, and a small part of what a walk for each ref would.
+/// A limit on processor time that is several times what shared walks take, and far less than what
+/// one walk for each ref would take.
 const CPU_CAP: &str = "ulimit -t 15";
 
-/// Points the branch `moved/NUMBER` at each old commit. Returns the commands that move them to the new.
-fn moves(repo: &Repo, pairs: &[(&String, &String)]) -> String {
-    let mut packed = String::new();
+/// Points the branch `moved/NUMBER` at the old commit of each pair. Returns the push commands that
+/// move those branches to the new commits.
+fn prepare_updates(repo: &Repo, pairs: &[(&String, &String)]) -> String {
+    let mut updates = String::new();
     let mut commands = String::new();
     for (number, (old, new)) in pairs.iter().enumerate() {
-        packed += &format!("update refs/heads/moved/{number} {old}\n");
+        updates += &format!("update refs/heads/moved/{number} {old}\n");
         commands += &format!("{old} {new} refs/heads/moved/{number}\n");
     }
-    repo.feed("update-ref --stdin", packed.as_bytes());
+    repo.feed("update-ref --stdin", updates.as_bytes());
     commands
 }
 
-/// The table of a dry run of our client, which makes the same moves in its own repository.
-fn client_says(repo: &Repo, pairs: &[(&String, &String)]) -> Vec<bool> {
+/// Whether our send-pack takes each pair for a fast-forward, in a dry run against `repo` itself.
+fn client_fast_forwards(repo: &Repo, pairs: &[(&String, &String)]) -> Vec<bool> {
     let refspecs = pairs
         .iter()
         .enumerate()
@@ -44,10 +47,12 @@ fn client_says(repo: &Repo, pairs: &[(&String, &String)]) -> Vec<bool> {
     (0..pairs.len()).map(passes).collect()
 }
 
+/// Asserts that both our send-pack and our receive-pack accept exactly the pairs that `are_forward`
+/// marks as fast-forwards.
 #[track_caller]
-fn assert_judged(repo: &Repo, pairs: &[(&String, &String)], are_forward: &[bool]) {
-    let commands = moves(repo, pairs);
-    assert_eq!(client_says(repo, pairs), are_forward);
+fn assert_fast_forwards(repo: &Repo, pairs: &[(&String, &String)], are_forward: &[bool]) {
+    let commands = prepare_updates(repo, pairs);
+    assert_eq!(client_fast_forwards(repo, pairs), are_forward);
     let report = Push::ours_after(repo, CPU_CAP)
         .config(DENY)
         .send(&commands, &RawPack::empty());
@@ -57,7 +62,8 @@ fn assert_judged(repo: &Repo, pairs: &[(&String, &String)], are_forward: &[bool]
     assert_eq!(report.verdicts(), Vec::from_iter(expected));
 }
 
-/// A branch of `count` commits, oldest first, with the dates that `date` gives.
+/// Creates a branch of `count` empty commits, where `date` gives the date for each commit's number.
+/// Returns their ids, oldest first.
 pub(crate) fn long_branch(
     repo: &Repo,
     branch: &str,
@@ -79,7 +85,7 @@ pub(crate) fn long_branch(
 }
 
 #[test]
-fn the_verdicts_are_exact_whatever_the_clocks_say() {
+fn fast_forward_checks_are_exact_despite_clock_skew() {
     for (seed, layout, clock) in [
         (1, Layout::Loose, Clock::Erratic),
         (2, Layout::Chains, Clock::Erratic),
@@ -100,15 +106,16 @@ fn the_verdicts_are_exact_whatever_the_clocks_say() {
             }
         }
         assert!(are_forward.contains(&true) && are_forward.contains(&false));
-        assert_judged(&repo, &pairs, &are_forward);
-        // Generation numbers of both kinds, for the older half of the history and then for all of it.
+        assert_fast_forwards(&repo, &pairs, &are_forward);
+        // Repeat with a commit-graph of topological levels and then of corrected commit dates,
+        // first for the older half of the history and then for all of it.
         let older = &commits[commits.len() / 2..];
         for (version, covered) in [(1, older), (2, older), (2, &commits)] {
             let write = format!(
                 "-c commitGraph.generationVersion={version} commit-graph write --stdin-commits"
             );
             repo.feed(&write, covered.join("\n").as_bytes());
-            assert_judged(&repo, &pairs, &are_forward);
+            assert_fast_forwards(&repo, &pairs, &are_forward);
         }
     }
 }
@@ -131,10 +138,10 @@ fn history_far_below_a_rewrite_is_not_read() {
             (&amended, tip),
             (&commits[195], tip),
         ];
-        let commands = moves(&repo, &pairs);
+        let commands = prepare_updates(&repo, &pairs);
         repo.write(repo.loose_path(&commits[20]), "damaged");
         assert_eq!(
-            client_says(&repo, &pairs),
+            client_fast_forwards(&repo, &pairs),
             [false, false, false, false, true]
         );
         let mut push = Push::ours(&repo).config(DENY);
@@ -148,7 +155,7 @@ fn history_far_below_a_rewrite_is_not_read() {
 }
 
 #[test]
-fn many_moves_across_a_long_history_share_their_walks() {
+fn many_updates_across_a_long_history_share_their_walks() {
     let repo = Repo::new();
     let main = long_branch(&repo, "main", 20_000, |number| 1000 + number);
     let unrelated = long_branch(&repo, "unrelated", 10_000, |number| 1000 + 2 * number);
@@ -163,7 +170,7 @@ fn many_moves_across_a_long_history_share_their_walks() {
         ]);
         are_forward.extend([false, false, true]);
     }
-    assert_judged(&repo, &pairs, &are_forward);
+    assert_fast_forwards(&repo, &pairs, &are_forward);
 }
 
 #[test]
@@ -180,14 +187,14 @@ fn many_shallow_or_incomplete_tips_share_their_walks() {
         .enumerate()
         .map(command)
         .collect();
-    let cut = format!("shallow {}\n", commits[1]);
+    let shallow_line = format!("shallow {}\n", commits[1]);
 
     let server = client.sibling("target.git", "");
     server.feed("unpack-objects", &tree);
     for (settings, shallow, verdict) in [
         ("", "", "missing necessary objects"),
-        ("", &cut, "shallow update not allowed"),
-        ("receive.shallowUpdate", &cut, "ok"),
+        ("", &shallow_line, "shallow update not allowed"),
+        ("receive.shallowUpdate", &shallow_line, "ok"),
     ] {
         let report = Push::ours_after(&server, CPU_CAP)
             .config(settings)
@@ -202,26 +209,32 @@ fn many_shallow_or_incomplete_tips_share_their_walks() {
     );
 }
 
-/// Those of `targets` that `tip` does not reach, in the history that is cut off below `cuts`.
-fn unreachable(repo: &Repo, tip: &str, targets: &[String], cuts: &[String]) -> Vec<String> {
+/// The `targets` that `tip` does not reach, if the commits in `shallow_commits` have no parents.
+fn unreachable(
+    repo: &Repo,
+    tip: &str,
+    targets: &[String],
+    shallow_commits: &[String],
+) -> Vec<String> {
     let path = repo.path.as_os_str().as_encoded_bytes();
     let repository = Repository::open(path, PathRule::Strict, Environment::default()).unwrap();
     let store = repository.objects().unwrap();
     let id = |hex: &str| ObjectId::from_hex(HashKind::Sha1, hex.as_bytes()).unwrap();
-    let slot = |hex: &str| store.find(&id(hex)).unwrap().unwrap();
-    let mut commits = Commits::new(store, cuts.iter().map(|cut| id(cut)));
-    let targets: Vec<_> = targets.iter().map(|target| slot(target)).collect();
-    let found = unreachable_from(&mut commits, &[slot(tip)], &targets).unwrap();
+    let number_of = |hex: &str| store.find(&id(hex)).unwrap().unwrap();
+    let mut commits = Commits::new(store, shallow_commits.iter().map(|commit| id(commit)));
+    let targets: Vec<_> = targets.iter().map(|target| number_of(target)).collect();
+    let found = unreachable_from(&mut commits, &[number_of(tip)], &targets).unwrap();
     found
         .into_iter()
-        .map(|slot| store.id(slot).to_string())
+        .map(|commit| store.id(commit).to_string())
         .collect()
 }
 
 #[test]
 fn any_number_of_targets_is_judged_exactly_with_any_commit_graph() {
     let repo = Repo::new();
-    // The jumps back in time are too large for the usual field of a corrected date.
+    // The dates jump back so far that the offsets of the corrected commit dates overflow their
+    // 31-bit field.
     let main = long_branch(&repo, "main", 1500, |number| {
         if number % 400 == 0 {
             4_000_000_000
@@ -248,7 +261,7 @@ fn any_number_of_targets_is_judged_exactly_with_any_commit_graph() {
         check();
     }
 
-    // A graph whose checksum is right, but whose generation numbers are all the same.
+    // Make a commit-graph whose checksum is right, but whose generation numbers are all the same.
     repo.git("-c commitGraph.generationVersion=1 commit-graph write --reachable");
     let mut graph = std::fs::read(repo.path.join("objects/info/commit-graph")).unwrap();
     let name = graph.windows(4).position(|name| name == b"CDAT").unwrap();
@@ -263,7 +276,7 @@ fn any_number_of_targets_is_judged_exactly_with_any_commit_graph() {
 }
 
 #[test]
-fn a_corrupt_commit_vouches_for_nothing_below_it() {
+fn the_ancestors_of_a_corrupt_commit_count_as_unreachable() {
     let repo = Repo::new();
     repo.git("config fastimport.unpackLimit 1000");
     let main = long_branch(&repo, "main", 10, |number| 1000 + number);

@@ -1,4 +1,5 @@
-//! Packs that are cut short, corrupt, or built to do harm.
+//! Packs that are truncated, corrupt, or built to exhaust the server. Each must be refused with a
+//! clear reason, and leave nothing in the repository.
 
 use std::fs;
 
@@ -7,7 +8,8 @@ use fastrand::Rng;
 use super::client_and_server;
 use crate::support::{Push, RawPack, Repo, UNKNOWN, ZERO, raw_id};
 
-/// The pack is refused for `reason` on both sides of the unpack limit, and leaves no trace.
+/// Asserts that `pack` is refused for `reason` and leaves no file behind, whether it would be kept
+/// as a pack or unpacked to loose objects.
 #[track_caller]
 fn assert_refused(server: &Repo, pack: &[u8], reason: &str) {
     let before = server.files("");
@@ -21,7 +23,7 @@ fn assert_refused(server: &Repo, pack: &[u8], reason: &str) {
 }
 
 #[test]
-fn a_pack_cut_short_or_changed_anywhere_is_refused() {
+fn a_pack_truncated_or_changed_anywhere_is_refused() {
     let (client, _, server) = client_and_server(3, "");
     let pack = client.pack("main");
     let mut rng = Rng::with_seed(1);
@@ -112,38 +114,48 @@ fn each_fault_is_named() {
     }
 }
 
-/// A delta that makes `blocks` times 64 KiB of zeros, and then `last`, from a base that starts with such a block.
-fn swelling(base_size: usize, blocks: usize, last: u8) -> Vec<u8> {
-    let size = |size: usize| {
-        (0..5).map(move |step| (size >> (7 * step)) as u8 & 0x7f | if step < 4 { 0x80 } else { 0 })
-    };
-    size(base_size)
-        .chain(size((blocks << 16) + 1))
-        .chain(vec![0x80; blocks])
-        .chain([1, last])
-        .collect()
+/// A small delta with a large result: `blocks` copies of the first 64 KiB of its base, followed by
+/// the byte `last`.
+fn expanding_delta(base_size: usize, blocks: usize, last: u8) -> Vec<u8> {
+    // With no offset or size bytes, a copy instruction copies 64 KiB from offset 0.
+    const COPY_FIRST_BLOCK: u8 = 0x80;
+    const INSERT_ONE_BYTE: u8 = 1;
+
+    let mut delta = Vec::new();
+    for size in [base_size, (blocks << 16) + 1] {
+        // Each size takes five bytes of seven bits. All but the last have the continuation bit.
+        for shift in [0, 7, 14, 21] {
+            delta.push((size >> shift) as u8 | 0x80);
+        }
+        delta.push((size >> 28) as u8 & 0x7f);
+    }
+    delta.extend(vec![COPY_FIRST_BLOCK; blocks]);
+    delta.extend([INSERT_ONE_BYTE, last]);
+    delta
 }
 
 #[test]
-fn a_small_pack_cannot_claim_much_memory() {
+fn a_small_pack_cannot_use_much_memory() {
     let server = Repo::new();
     let zeros = |blocks: usize, last: u8| [vec![0; blocks << 16], vec![last]].concat();
     let id = |blocks, last| server.feed("hash-object --stdin", &zeros(blocks, last));
     let seed = server.store("blob", &zeros(1, 0));
     let seed_size = (1 << 16) + 1;
-    let of_blocks = |blocks| RawPack::default().delta_on(&seed, &swelling(seed_size, blocks, 0));
+    let of_blocks =
+        |blocks| RawPack::default().delta_on(&seed, &expanding_delta(seed_size, blocks, 0));
     assert_refused(
         &server,
         &of_blocks(6000).finish(),
         "entry 1 of the pack expands to 393216001 bytes",
     );
 
-    // Each level keeps its base in memory, for a delta that is taken after the next level.
-    let comb = (0..60).fold(of_blocks(48), |pack, level| {
+    // Each base in this chain has a second delta, which is resolved only after the rest of the
+    // chain. All the bases would therefore have to be in memory at once.
+    let branching_chain = (0..60).fold(of_blocks(48), |pack, level| {
         let base = id(48, level);
         let size = (48 << 16) + 1;
-        pack.delta_on(&base, &swelling(size, 1, level + 1))
-            .delta_on(&base, &swelling(size, 48, level + 1))
+        pack.delta_on(&base, &expanding_delta(size, 1, level + 1))
+            .delta_on(&base, &expanding_delta(size, 48, level + 1))
     });
     let push = |settings: &str, pack: RawPack, id: &str| {
         let settings = format!("receive.unpackLimit=1 {settings}");
@@ -151,7 +163,7 @@ fn a_small_pack_cannot_claim_much_memory() {
             .config(&settings)
             .send(&format!("{ZERO} {id} refs/tags/big"), &pack.finish())
     };
-    push("", comb, &seed).unpack_failed("of bases at once");
+    push("", branching_chain, &seed).unpack_failed("of bases at once");
 
     push("packwire.maxObjectSize=1m", of_blocks(1000), &seed)
         .unpack_failed("65536001 bytes, but packwire.maxObjectSize is 1048576");
@@ -168,12 +180,12 @@ fn a_small_pack_cannot_claim_much_memory() {
 }
 
 #[test]
-fn a_small_pack_cannot_claim_much_time() {
+fn a_small_pack_cannot_use_much_time() {
     let server = Repo::new();
     let seed = server.store("blob", &[0; 1 << 16]);
     let deltas = |count| {
         (0..count).fold(RawPack::default(), |pack, last| {
-            pack.delta_on(&seed, &swelling(1 << 16, 640, last))
+            pack.delta_on(&seed, &expanding_delta(1 << 16, 640, last))
         })
     };
     assert_refused(
@@ -214,7 +226,7 @@ fn deltas_that_would_be_stored_as_a_cycle_are_refused() {
 }
 
 #[test]
-fn a_file_that_holds_another_object_is_damage_and_no_collision() {
+fn a_loose_file_with_the_wrong_object_is_corruption_and_not_a_collision() {
     let server = Repo::new();
     let id = server.store("blob", b"theirs");
     let other = server.store("blob", b"ours");
@@ -263,7 +275,11 @@ fn an_object_over_the_limit_is_never_held_in_memory() {
         )
     };
     let small = || RawPack::default().entry(3, 1, b"", b"x");
-    for (number, kind) in [(1, "commit"), (2, "tree"), (4, "tag")] {
+    for (number, kind) in [
+        (RawPack::COMMIT, "commit"),
+        (RawPack::TREE, "tree"),
+        (RawPack::TAG, "tag"),
+    ] {
         push(small().entry(number, zeros.len() as u64, b"", &zeros)).unpack_failed(&over(format!(
             "{kind} {} has {}",
             id_as(kind),
@@ -274,11 +290,8 @@ fn an_object_over_the_limit_is_never_held_in_memory() {
     }
 
     let base = server.store("blob", &[0; 1 << 16]);
-    push(small().delta_on(&base, &swelling(1 << 16, SIZE >> 16, 0))).unpack_failed(&over(format!(
-        "blob {} has {}",
-        id_as("blob"),
-        zeros.len()
-    )));
+    push(small().delta_on(&base, &expanding_delta(1 << 16, SIZE >> 16, 0)))
+        .unpack_failed(&over(format!("blob {} has {}", id_as("blob"), zeros.len())));
     push(small().entry(7, SIZE as u64, &raw_id(&base), b""))
         .unpack_failed(&over(format!("entry 2 of the pack is a delta of {SIZE}")));
 }

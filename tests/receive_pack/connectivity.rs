@@ -1,4 +1,6 @@
-//! No ref may reach an object that is not there.
+//! The connectivity check: a push must never leave a ref that reaches a missing object.
+//!
+//! An object that exists in the repository is not known to be complete unless a ref reaches it.
 
 use fastrand::Rng;
 
@@ -12,12 +14,13 @@ fn a_push_that_lacks_any_one_object_is_refused() {
     let client = random_repo(21, Layout::Bitmap);
     let mut rng = Rng::with_seed(21);
     let tip = client.id("main");
-    // Into an empty repository no link leaves the pack. After most of the history, many do.
-    for known in ["", "tag-10", "tag-80"] {
-        let server = client.sibling(&format!("target-{known}.git"), "");
-        if !known.is_empty() {
+    // The server starts with none, a little or most of the history. The more it has, the more links
+    // lead from the pack to objects outside it.
+    for on_server in ["", "tag-10", "tag-80"] {
+        let server = client.sibling(&format!("target-{on_server}.git"), "");
+        if !on_server.is_empty() {
             client
-                .push_to(&server, &format!("{known}^{{}}:refs/heads/other"))
+                .push_to(&server, &format!("{on_server}^{{}}:refs/heads/other"))
                 .run(b"")
                 .ok();
         }
@@ -33,7 +36,7 @@ fn a_push_that_lacks_any_one_object_is_refused() {
         for _ in 0..12 {
             let mut ids = needed.clone();
             let left_out = ids.swap_remove(rng.usize(..ids.len()));
-            assert_eq!(send(&ids).verdicts(), [MISSING], "{known} {left_out}");
+            assert_eq!(send(&ids).verdicts(), [MISSING], "{on_server} {left_out}");
         }
         assert_eq!(server.files(""), before);
         assert_eq!(send(&needed).verdicts(), ["ok"]);
@@ -50,21 +53,25 @@ fn an_object_that_merely_exists_is_not_enough() {
     ] {
         let (client, commits, server) = client_and_server(2, "");
         let kind = client.git(&format!("cat-file -t {leftover}"));
-        let stray = server.store(
+        let leftover_id = server.store(
             &kind,
             &client
                 .command(&format!("cat-file {kind} {leftover}"))
                 .run(b"")
                 .stdout,
         );
-        let ids = &client.objects(sent) - &client.objects(&stray);
+        let ids = &client.objects(sent) - &client.objects(&leftover_id);
         let pack = ids
             .iter()
             .fold(RawPack::default(), |pack, id| pack.object(&client, id))
             .finish();
-        let tip = &commits[usize::from(kind == "commit")];
+        let tip = if kind == "commit" {
+            &commits[1]
+        } else {
+            &commits[0]
+        };
         // Claiming the leftover as the ref's old value must not make it trusted.
-        for old in [ZERO, &stray] {
+        for old in [ZERO, &leftover_id] {
             assert_eq!(
                 Push::ours(&server)
                     .send(&format!("{old} {tip} refs/heads/main"), &pack)
@@ -76,7 +83,7 @@ fn an_object_that_merely_exists_is_not_enough() {
         assert_eq!(
             Push::ours(&server)
                 .send(
-                    &format!("{ZERO} {stray} refs/tags/stray"),
+                    &format!("{ZERO} {leftover_id} refs/tags/stray"),
                     &RawPack::empty()
                 )
                 .verdicts(),
@@ -98,7 +105,7 @@ fn what_a_tree_shares_with_an_incomplete_thin_base_is_checked_too() {
         &[&lacking[..], &added].concat(),
     );
     let delta = [&[29, 58, 0x90, 29, 29][..], &added].concat();
-    // Enough other objects that the links which leave the pack are few.
+    // The filler blobs make the links that leave the pack few in relation to its size.
     let pack = (0..20u8)
         .fold(RawPack::default(), |pack, filler| {
             pack.entry(3, 1, b"", &[filler])
@@ -114,7 +121,7 @@ fn what_a_tree_shares_with_an_incomplete_thin_base_is_checked_too() {
 }
 
 #[test]
-fn a_link_of_the_wrong_kind_is_refused() {
+fn a_link_to_the_wrong_object_type_is_refused() {
     let (client, _, server) = client_and_server(1, "");
     client.push_to(&server, "main").run(b"").ok();
     for (mode, target) in [
@@ -172,7 +179,7 @@ fn only_the_incomplete_ref_is_refused_unless_the_push_is_atomic_or_the_check_is_
 }
 
 #[test]
-fn a_shallow_client_may_build_on_our_history_but_cuts_it_only_if_allowed() {
+fn a_shallow_client_may_push_but_makes_the_server_shallow_only_if_allowed() {
     let (origin, commits, server) = client_and_server(4, "");
     let shallow = origin.clone_to("shallow.git", "--depth=2");
     shallow.extend("main", 1);
@@ -204,7 +211,7 @@ fn a_shallow_client_may_build_on_our_history_but_cuts_it_only_if_allowed() {
 
 #[test]
 fn the_history_of_an_alternate_is_advertised_and_need_not_be_sent() {
-    let (lender, commits, fork) = client_and_server(3, "");
+    let (alternate, commits, fork) = client_and_server(3, "");
     fork.write("objects/info/alternates", "../../server.git/objects\n");
     let advertised = |push: Push<'_>| push.raw("--advertise-refs", b"").ok().lines;
     assert_eq!(advertised(Push::ours(&fork)), advertised(Push::git(&fork)));
@@ -213,7 +220,7 @@ fn the_history_of_an_alternate_is_advertised_and_need_not_be_sent() {
         advertised(Push::ours(&fork).config("core.alternateRefsPrefixes=refs/tags")).len(),
         2
     );
-    lender.push_to(&fork, "main").run(b"").ok();
+    alternate.push_to(&fork, "main").run(b"").ok();
     assert_eq!(fork.git("count-objects"), "0 objects, 0 kilobytes");
 }
 
@@ -262,7 +269,7 @@ fn what_a_commit_shares_with_an_incomplete_parent_is_checked_too() {
 }
 
 #[test]
-fn a_parent_vouches_only_for_the_kind_that_it_gives() {
+fn an_entry_shared_with_the_parent_must_have_the_same_object_type() {
     let (client, commits, server) = client_and_server(1, "");
     client.push_to(&server, "main").run(b"").ok();
     let tree = client.store(
@@ -340,7 +347,7 @@ fn each_tip_is_judged_by_its_own_contents() {
 }
 
 #[test]
-fn only_the_cuts_that_a_moved_ref_needs_are_recorded() {
+fn only_the_shallow_commits_that_an_updated_ref_needs_are_recorded() {
     let (client, main, server) = client_and_server(2, "");
     client.push_to(&server, "main").run(b"").ok();
     let [taken, declined] = ["taken", "declined"].map(|branch| client.extend(branch, 3));
@@ -371,14 +378,14 @@ fn only_the_cuts_that_a_moved_ref_needs_are_recorded() {
 }
 
 #[test]
-fn a_ref_whose_object_is_lost_vouches_for_nothing() {
+fn a_ref_whose_object_is_missing_does_not_prove_connectivity() {
     let (client, commits, server) = client_and_server(3, "");
     client.git("tag -a -m tag annotated main");
     client.push_to(&server, "main annotated").run(b"").ok();
     let fork = client.sibling("fork.git", "");
     fork.write("objects/info/alternates", "../../target.git/objects\n");
     let tip = &commits[2];
-    // Nothing in the child is shared with its parent.
+    // The child commit shares no tree or blob with its parent.
     let blob = client.store("blob", b"new");
     let tree = client.feed("mktree", format!("100644 blob {blob}\tnew\n").as_bytes());
     let child_of = |parent: &str| {
@@ -396,7 +403,7 @@ fn a_ref_whose_object_is_lost_vouches_for_nothing() {
         );
     };
 
-    // An amended commit rests on the parent of the ref's.
+    // An amended commit has the same parent as the ref's commit, and that parent is missing.
     std::fs::remove_file(server.loose_path(&commits[1])).unwrap();
     let (amended, pack) = child_of(&commits[1]);
     assert_refused(&server, format!("{tip} {amended} refs/heads/main"), pack);
@@ -423,7 +430,7 @@ fn a_ref_whose_object_is_lost_vouches_for_nothing() {
         format!("{ZERO} {} refs/tags/copy", client.id("annotated")),
         RawPack::default(),
     );
-    // Sending it again does not bring back what is lost below it.
+    // Sending the tip again is not enough, because its parent is still missing.
     assert_refused(
         &server,
         format!("{tip} {child} refs/heads/main"),
@@ -439,8 +446,8 @@ fn a_ref_whose_object_is_lost_vouches_for_nothing() {
 }
 
 #[test]
-fn a_damaged_tip_that_is_sent_again_vouches_for_nothing() {
-    for lost in ["main:file", "main^{tree}", "main~1"] {
+fn a_corrupt_tip_that_is_sent_again_does_not_prove_connectivity() {
+    for missing in ["main:file", "main^{tree}", "main~1"] {
         let (client, commits, server) = client_and_server(2, "");
         client.push_to(&server, "main").run(b"").ok();
         let tip = &commits[1];
@@ -450,13 +457,13 @@ fn a_damaged_tip_that_is_sent_again_vouches_for_nothing() {
             .object(&client, tip)
             .object(&client, &child)
             .finish();
-        std::fs::remove_file(server.loose_path(&client.id(lost))).unwrap();
+        std::fs::remove_file(server.loose_path(&client.id(missing))).unwrap();
         for damage in ["", "no zlib stream"] {
             server.write(server.loose_path(tip), damage);
             assert_eq!(
                 Push::ours(&server).send(&command, &pack).verdicts(),
                 [MISSING],
-                "{lost}"
+                "{missing}"
             );
         }
         assert_eq!(
@@ -470,7 +477,7 @@ fn a_damaged_tip_that_is_sent_again_vouches_for_nothing() {
 }
 
 #[test]
-fn a_corrupt_commit_stops_only_the_pushes_that_rest_on_it() {
+fn a_corrupt_commit_stops_only_the_pushes_that_depend_on_it() {
     let (client, commits, server) = client_and_server(4, "");
     let other = client.extend("other", 3);
     client.push_to(&server, "main other").run(b"").ok();
@@ -519,11 +526,11 @@ fn trees_that_are_nested_too_deeply_are_refused_however_they_are_packed() {
             .stdout;
         top = client.store("tree", &[&file[..], &directory].concat());
         whole = whole.object(&client, &top);
-        // The subtree is named only by a base that nothing reaches.
+        // The subtree's entry is copied from a delta base that nothing reaches.
         let base = client.store("tree", &directory);
         let delta = [&[28, 57, 29][..], &file, &[0x90, 28]].concat();
         inherited = inherited.object(&client, &base).delta_on(&base, &delta);
-        // The subtree is a delta on the tree that holds it.
+        // The subtree is a delta whose base is the tree that contains it.
         circular = circular.delta_on(
             &top,
             &[&[57, below.len() as u8, below.len() as u8][..], &below].concat(),

@@ -1,22 +1,23 @@
-//! `receive.fsckObjects` gives git's verdict, under git's message id.
+//! `receive.fsckObjects` accepts and rejects the same objects as git, with the same message ids.
 
 use crate::support::{Push, RawPack, Repo, ZERO, raw_id};
 
 const PERSON: &str = "A <a@example.com> 1700000000 +0000";
 
-struct Trial {
+/// A server that checks objects, with a valid blob and tree for the test objects to refer to.
+struct FsckFixture {
     client: Repo,
     server: Repo,
     blob: String,
     tree: String,
 }
 
-impl Trial {
+impl FsckFixture {
     fn new() -> Self {
         let client = Repo::new();
         let server = client.sibling("target.git", "");
         server.git("config receive.fsckObjects true");
-        // This keeps the server as it is from one case to the next.
+        // Declining every push keeps the server unchanged from one case to the next.
         server.write_script("hooks/pre-receive", "exit 1");
         let blob = server.store("blob", b"text");
         Self {
@@ -27,23 +28,19 @@ impl Trial {
         }
     }
 
-    /// `expected` is the message id, or empty for an object that passes in silence.
+    /// Pushes `objects`, each a type and its content, to our server and to git's. Both must decide
+    /// alike and report the message id `expected`, which is empty if there must be no message.
     #[track_caller]
-    fn judge(&self, objects: &[(&str, &[u8])], expected: &str) {
+    fn assert_message_id(&self, objects: &[(&str, &[u8])], expected: &str) {
         let ids: Vec<_> = objects
             .iter()
             .map(|(kind, data)| self.client.store(kind, data))
             .collect();
-        let type_number = |kind: &str| {
-            ["", "commit", "tree", "blob", "tag"]
-                .iter()
-                .position(|name| *name == kind)
-                .unwrap() as u8
-        };
+
         let pack = objects
             .iter()
             .fold(RawPack::default(), |pack, (kind, data)| {
-                pack.entry(type_number(kind), data.len() as u64, b"", data)
+                pack.entry(RawPack::type_number(kind), data.len() as u64, b"", data)
             })
             .finish();
         let outcome = |push: Push<'_>| {
@@ -66,16 +63,20 @@ impl Trial {
     }
 }
 
+/// Encodes one entry of a tree.
 fn entry(mode: &str, name: &str, id: &str) -> Vec<u8> {
     [format!("{mode} {name}\0").as_bytes(), &raw_id(id)].concat()
 }
 
 #[test]
-fn commits_and_tags() {
-    let trial = Trial::new();
+fn commits_and_tags_are_checked_as_in_git() {
+    let fixture = FsckFixture::new();
     let commit = |rest: &str, expected| {
-        trial.judge(
-            &[("commit", format!("tree {}\n{rest}", trial.tree).as_bytes())],
+        fixture.assert_message_id(
+            &[(
+                "commit",
+                format!("tree {}\n{rest}", fixture.tree).as_bytes(),
+            )],
             expected,
         )
     };
@@ -119,10 +120,10 @@ fn commits_and_tags() {
     );
 
     let tag = |rest: &str, expected| {
-        trial.judge(
+        fixture.assert_message_id(
             &[(
                 "tag",
-                format!("object {}\ntype blob\n{rest}", trial.blob).as_bytes(),
+                format!("object {}\ntype blob\n{rest}", fixture.blob).as_bytes(),
             )],
             expected,
         )
@@ -134,11 +135,11 @@ fn commits_and_tags() {
 }
 
 #[test]
-fn trees() {
-    let trial = Trial::new();
-    let file = |name: &str| entry("100644", name, &trial.blob);
-    let directory = |name: &str| entry("40000", name, &trial.tree);
-    let link = |name: &str| entry("120000", name, &trial.blob);
+fn trees_are_checked_as_in_git() {
+    let fixture = FsckFixture::new();
+    let file = |name: &str| entry("100644", name, &fixture.blob);
+    let directory = |name: &str| entry("40000", name, &fixture.tree);
+    let link = |name: &str| entry("120000", name, &fixture.blob);
     for (entries, expected) in [
         (
             vec![
@@ -164,10 +165,10 @@ fn trees() {
         (vec![directory("..")], "hasDotdot"),
         (vec![file("a/b")], "fullPathname"),
         (
-            vec![entry("040000", "a", &trial.tree)],
+            vec![entry("040000", "a", &fixture.tree)],
             "zeroPaddedFilemode",
         ),
-        (vec![entry("100664", "a", &trial.blob)], "badFilemode"),
+        (vec![entry("100664", "a", &fixture.blob)], "badFilemode"),
         (vec![entry("160000", "a", ZERO)], "nullSha1"),
         (vec![file(&"n".repeat(4097))], "largePathname"),
         (vec![link(".gitignore")], "gitignoreSymlink"),
@@ -175,7 +176,7 @@ fn trees() {
         (vec![link(".gitattributes")], "gitattributesSymlink"),
         (vec![directory(".gitmodules")], "gitmodulesBlob"),
     ] {
-        trial.judge(&[("tree", &entries.concat())], expected);
+        fixture.assert_message_id(&[("tree", &entries.concat())], expected);
     }
     for name in [
         ".git",
@@ -187,7 +188,7 @@ fn trees() {
         ".g\u{200c}it",
         "\u{feff}.git",
     ] {
-        trial.judge(&[("tree", &directory(name))], "hasDotgit");
+        fixture.assert_message_id(&[("tree", &directory(name))], "hasDotgit");
     }
     for name in [
         ".gitmodules",
@@ -200,16 +201,20 @@ fn trees() {
         "a\\.gitmodules",
         ".git\u{202a}modules",
     ] {
-        trial.judge(&[("tree", &link(name))], "gitmodulesSymlink");
+        fixture.assert_message_id(&[("tree", &link(name))], "gitmodulesSymlink");
     }
 }
 
 #[test]
-fn submodules_and_attributes() {
-    let trial = Trial::new();
+fn gitmodules_and_gitattributes_are_checked_as_in_git() {
+    let fixture = FsckFixture::new();
     let file = |name: &str, text: &str, expected| {
-        let tree = entry("100644", name, &trial.client.store("blob", text.as_bytes()));
-        trial.judge(&[("tree", &tree), ("blob", text.as_bytes())], expected);
+        let tree = entry(
+            "100644",
+            name,
+            &fixture.client.store("blob", text.as_bytes()),
+        );
+        fixture.assert_message_id(&[("tree", &tree), ("blob", text.as_bytes())], expected);
     };
     for (text, expected) in [
         (
@@ -264,12 +269,12 @@ fn submodules_and_attributes() {
 
 #[test]
 fn severities_and_the_skip_list_can_let_an_object_through() {
-    let Trial {
+    let FsckFixture {
         client,
         server,
         tree,
         ..
-    } = Trial::new();
+    } = FsckFixture::new();
     let commit = client.store(
         "commit",
         format!("tree {tree}\nauthor A\ncommitter {PERSON}\n\n").as_bytes(),

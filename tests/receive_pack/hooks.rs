@@ -1,10 +1,11 @@
-//! What hooks are given, and what follows from what they do.
+//! The hooks of a push: their arguments, input and environment, and the effect of their results.
 
 use std::fs;
 
 use super::{FORMATS, client_and_server, server_with_history};
 use crate::support::{Push, RawPack, Repo, Run, ZERO, packets};
 
+/// A hook that prints its arguments, its environment and its input.
 const RECORD: &str = "echo \"$0 [$*] in ${PWD##*/} GIT_DIR=$GIT_DIR quarantine=${GIT_QUARANTINE_PATH:+yes} ${GIT_PUSH_OPTION_COUNT-none} ${GIT_PUSH_OPTION_1-}\"; cat";
 
 #[test]
@@ -22,14 +23,15 @@ fn hooks_get_gits_arguments_input_and_environment() {
             commits[0]
         );
         let rest = [packets("one\n$(two) 'words'\n0000"), client.pack("main")].concat();
-        let report = if is_ours {
+        let push = if is_ours {
             Push::ours(&server)
         } else {
             Push::git(&server)
-        }
-        .config("receive.advertisePushOptions")
-        .with("push-options")
-        .send(&commands, &rest);
+        };
+        let report = push
+            .config("receive.advertisePushOptions")
+            .with("push-options")
+            .send(&commands, &rest);
         (report.lines, report.messages)
     });
     assert_eq!(transcripts[0], transcripts[1]);
@@ -93,7 +95,7 @@ fn a_new_pack_is_kept_until_the_refs_have_moved() {
 fn a_hook_may_ignore_its_input_flood_its_output_or_leave_a_child() {
     let (server, commits) = server_with_history(FORMATS[1]);
     server.write_script("hooks/pre-receive", "head -c 3000000 /dev/zero");
-    // The child waits for this test, so the push would never end if it waited for the child.
+    // The hook's child waits for this test, so the push would hang if it waited for that child.
     let child = "for try in $(seq 600); do test -e ../go && break; sleep 0.1; done; rm -f ../go";
     server.write_script(
         "hooks/post-receive",
@@ -116,7 +118,7 @@ fn a_hook_may_ignore_its_input_flood_its_output_or_leave_a_child() {
 }
 
 #[test]
-fn hooks_in_settings_all_run_before_the_file_and_each_can_refuse() {
+fn configured_hooks_all_run_before_the_hook_file_and_each_can_refuse() {
     let (server, commits) = server_with_history("");
     // A script with no `#!` line still runs.
     server.write_executable("elsewhere/update", "echo file\n");

@@ -1,3 +1,5 @@
+//! `git-receive-pack`, which serves a push.
+
 pub(crate) mod ancestry;
 mod bad_packs;
 mod connectivity;
@@ -14,16 +16,18 @@ mod survival;
 
 use crate::support::Repo;
 
+/// The `git init` options for the two ref storage formats: files, then reftable.
 const FORMATS: [&str; 2] = ["--ref-format=files", "--ref-format=reftable"];
 
-/// A client with `count` commits on `main`, and an empty server.
+/// Creates a client with `count` commits on `main`, and an empty server. Returns the client, its
+/// commits and the server.
 fn client_and_server(count: usize, server_options: &str) -> (Repo, Vec<String>, Repo) {
     let (client, commits) = Repo::linear(count);
     let server = client.sibling("target.git", server_options);
     (client, commits, server)
 }
 
-/// A server that has two commits on `main` already.
+/// Creates a server with two commits on `main`, and returns their ids too.
 fn server_with_history(options: &str) -> (Repo, Vec<String>) {
     let server = Repo::with(options);
     let commits = server.extend("main", 2);

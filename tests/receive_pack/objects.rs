@@ -1,4 +1,5 @@
-//! What is stored for a good pack.
+//! What a valid push stores: packs, indexes, loose objects and their modes, and the maintenance
+//! that follows.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -7,8 +8,9 @@ use std::time::{Duration, SystemTime};
 use super::{FORMATS, client_and_server};
 use crate::support::{Layout, Push, RECEIVE_PACK, RawPack, Repo, Run, ZERO, random_repo};
 
-/// Has git index each pack of `repo` afresh, and compares the files.
-fn assert_indexes_are_gits(repo: &Repo) {
+/// Asserts that each pack of `repo` has the name, index and reverse index that `git index-pack`
+/// gives it.
+fn assert_indexes_match_gits(repo: &Repo) {
     let packs = repo.files(".pack");
     assert!(!packs.is_empty());
     for (number, pack) in packs.iter().enumerate() {
@@ -52,9 +54,9 @@ fn stock_git_pushes_random_histories_in_steps_with_no_git_on_the_server() {
                 ""
             },
         );
-        settings
-            .split(' ')
-            .for_each(|setting| drop(server.git(&format!("config {}", setting.replace('=', " ")))));
+        for setting in settings.split(' ') {
+            server.git(&format!("config {}", setting.replace('=', " ")));
+        }
         for what in ["tag-20", "tag-30", "tag-70", "--mirror"] {
             let mut push = client.command(&format!("push {} {what}", server.path.display()));
             push.arg(format!("--receive-pack=PATH=/nonexistent '{RECEIVE_PACK}'"))
@@ -66,19 +68,19 @@ fn stock_git_pushes_random_histories_in_steps_with_no_git_on_the_server() {
         if settings.contains("9999") {
             assert!(server.files(".pack").is_empty());
         } else {
-            assert_indexes_are_gits(&server);
+            assert_indexes_match_gits(&server);
         }
     }
 }
 
 #[test]
-fn a_thin_pack_is_completed_on_both_sides_of_the_limit() {
+fn a_thin_pack_is_completed_above_and_below_the_unpack_limit() {
     for limit in [1, 100] {
         let server = Repo::new();
         let base = server.store("blob", b"0123456789");
         let [middle, top] = ["012345678x", "012345678y"]
             .map(|text| server.feed("hash-object --stdin", text.as_bytes()));
-        // The first delta rests on the second, which rests on the repository.
+        // The base of the first delta is the second, whose own base is in the repository.
         let pack = RawPack::default()
             .delta_on(&middle, b"\x0a\x0a\x90\x09\x01y")
             .delta_on(&base, b"\x0a\x0a\x90\x09\x01x")
@@ -94,7 +96,7 @@ fn a_thin_pack_is_completed_on_both_sides_of_the_limit() {
                 report.messages,
                 "Resolving deltas: 100% (2/2), completed with 1 local object.\n"
             );
-            assert_indexes_are_gits(&server);
+            assert_indexes_match_gits(&server);
         }
     }
 }
@@ -160,11 +162,11 @@ fn deltas_too_large_or_too_late_for_the_first_pass_are_resolved() {
         "{}",
         report.messages
     );
-    assert_indexes_are_gits(&server);
+    assert_indexes_match_gits(&server);
 }
 
 #[test]
-fn an_object_that_is_there_already_gets_a_new_date() {
+fn an_existing_loose_object_is_freshened() {
     let (client, commits, server) = client_and_server(1, "");
     let path = server.loose_path(&server.store("blob", b"main 0\n"));
     let long_ago = SystemTime::UNIX_EPOCH + Duration::from_secs(1_000_000);
@@ -198,15 +200,15 @@ fn shared_repository_decides_every_mode() {
             let settings = format!(
                 "core.sharedRepository={setting} core.logAllRefUpdates=always receive.updateServerInfo"
             );
-            for (limit, revisions, name) in [(1, "main~1", "a/b"), (100, "main ^main~1", "c/d")] {
+            for (limit, revisions, name, tip) in [
+                (1, "main~1", "a/b", &commits[0]),
+                (100, "main ^main~1", "c/d", &commits[1]),
+            ] {
                 let push = Push::ours_after(&server, "umask 077")
                     .config(&format!("{settings} receive.unpackLimit={limit}"));
                 assert_eq!(
                     push.send(
-                        &format!(
-                            "{ZERO} {} refs/heads/{name}",
-                            commits[usize::from(limit > 1)]
-                        ),
+                        &format!("{ZERO} {tip} refs/heads/{name}"),
                         &client.pack(revisions)
                     )
                     .verdicts(),
@@ -238,7 +240,7 @@ fn shared_repository_decides_every_mode() {
 }
 
 #[test]
-fn server_info_is_gits() {
+fn server_info_matches_gits() {
     let (client, _, server) = client_and_server(40, "");
     client.git("tag -a -m tag v1 main");
     server.git("config receive.updateServerInfo true");

@@ -1,10 +1,10 @@
-//! The advertisement, and requests that break the protocol.
+//! The advertisement of receive-pack, and requests that break the protocol.
 
 use super::server_with_history;
 use crate::support::{Layout, Push, RawPack, Repo, ZERO, packets, random_repo};
 
 #[test]
-fn the_advertisement_is_gits() {
+fn the_advertisement_matches_gits() {
     for repo in [
         Repo::new(),
         random_repo(1, Layout::Busy),
@@ -103,9 +103,9 @@ fn bad_requests_are_refused_before_anything_is_stored() {
         .config("receive.advertisePushOptions")
         .raw("--stateless-rpc", &options)
         .refused("at most 16384 options");
-    let cut_short = Push::ours(&server).raw("--stateless-rpc", &packets(&command));
+    let truncated = Push::ours(&server).raw("--stateless-rpc", &packets(&command));
     assert_eq!(
-        (cut_short.code, cut_short.stderr.as_str()),
+        (truncated.code, truncated.stderr.as_str()),
         (Some(128), "fatal: the remote end hung up unexpectedly\n")
     );
     assert_eq!(server.files(""), before);

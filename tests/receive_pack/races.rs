@@ -1,4 +1,4 @@
-//! Pushes beside other pushes, and beside git's maintenance.
+//! Pushes that race with other pushes, and with git's maintenance.
 
 use std::io::Write;
 use std::process::Stdio;
@@ -8,14 +8,17 @@ use super::{FORMATS, client_and_server};
 use crate::support::{Push, RawPack, Reply, Run, ZERO, run_maintenance};
 
 #[test]
-fn of_twenty_racing_pushes_half_through_git_exactly_one_wins() {
+fn exactly_one_of_twenty_racing_pushes_to_our_server_and_gits_wins() {
     for format in FORMATS {
         let (client, commits, server) = client_and_server(1, format);
         client.push_to(&server, "main").run(b"").ok();
         let tips: Vec<_> = (0..20)
             .map(|number| client.git(&format!("commit-tree -m {number} -p main main^{{tree}}")))
             .collect();
-        let start = |(number, tip): (usize, &String)| {
+
+        // Start every server before any gets its request, so that they run as close together as possible.
+        let mut racers = Vec::new();
+        for (number, tip) in tips.iter().enumerate() {
             let push = if number % 2 == 0 {
                 Push::ours(&server)
             } else {
@@ -25,30 +28,27 @@ fn of_twenty_racing_pushes_half_through_git_exactly_one_wins() {
                 &format!("{} {tip} refs/heads/main", commits[0]),
                 &client.pack(&format!("{tip} ^main")),
             );
-            let mut command = push.prepare("--stateless-rpc");
-            (
-                command
-                    .stdin(Stdio::piped())
-                    .stdout(Stdio::piped())
-                    .stderr(Stdio::null())
-                    .spawn()
-                    .unwrap(),
-                request,
-            )
-        };
-        let mut racers: Vec<_> = tips.iter().enumerate().map(start).collect();
-        racers
-            .iter_mut()
-            .for_each(|(racer, request)| racer.stdin.take().unwrap().write_all(request).unwrap());
-        let won = |racer: std::process::Child| {
-            Reply::parse(&Reply::parse(&racer.wait_with_output().unwrap().stdout).pack).lines[1]
-                == "ok refs/heads/main"
-        };
-        let winners: Vec<_> = racers
-            .into_iter()
-            .zip(&tips)
-            .filter_map(|((racer, _), tip)| won(racer).then_some(tip))
-            .collect();
+            let racer = push
+                .prepare("--stateless-rpc")
+                .stdin(Stdio::piped())
+                .stdout(Stdio::piped())
+                .stderr(Stdio::null())
+                .spawn()
+                .unwrap();
+            racers.push((racer, request, tip));
+        }
+        for (racer, request, _) in &mut racers {
+            racer.stdin.take().unwrap().write_all(request).unwrap();
+        }
+
+        let mut winners = Vec::new();
+        for (racer, _, tip) in racers {
+            let reply = Reply::parse(&racer.wait_with_output().unwrap().stdout);
+            let report = Reply::parse(&reply.pack);
+            if report.lines[1] == "ok refs/heads/main" {
+                winners.push(tip);
+            }
+        }
         assert_eq!(winners, [&server.id("main")]);
         server.assert_sound();
     }
@@ -59,20 +59,20 @@ fn no_acknowledged_change_is_lost_to_gc_or_pack_refs() {
     for format in FORMATS {
         let (client, commits, server) = client_and_server(24, format);
         let push_in_turn = |pusher: usize| {
-            let patient = || {
+            let without_lock_timeouts = || {
                 Push::ours(&server).config("core.filesRefLockTimeout=-1 core.packedRefsTimeout=-1 reftable.lockTimeout=-1 receive.unpackLimit=10")
             };
             for (number, commit) in commits.iter().enumerate() {
                 let name = format!("refs/heads/{pusher}/{number}");
                 assert_eq!(
-                    patient()
+                    without_lock_timeouts()
                         .send(&format!("{ZERO} {commit} {name}"), &client.pack(commit))
                         .verdicts(),
                     ["ok"]
                 );
                 if number % 2 == 1 {
                     assert_eq!(
-                        patient()
+                        without_lock_timeouts()
                             .send(&format!("{commit} {ZERO} {name}"), &RawPack::empty())
                             .verdicts(),
                         ["ok"]

@@ -1,4 +1,5 @@
-//! Compare-and-swap, conflicts, symbolic refs and reflogs, in both formats.
+//! Ref updates in both storage formats: old values, name conflicts, symbolic refs, reflogs and
+//! locks.
 
 use fastrand::Rng;
 
@@ -127,8 +128,10 @@ fn random_pushes_leave_the_refs_and_reflogs_that_git_leaves() {
             };
             let new = if old != ZERO && rng.bool() {
                 ZERO
+            } else if old == commits[0] {
+                &commits[1]
             } else {
-                &commits[usize::from(old == commits[0])]
+                &commits[0]
             };
             let command = format!("{old} {new} {name}");
             let accepted = [Push::ours(&servers[0]), Push::git(&servers[1])].map(|mut push| {
@@ -151,9 +154,9 @@ fn random_pushes_leave_the_refs_and_reflogs_that_git_leaves() {
                 "{format} {command}"
             );
             if round % 9 == 0 {
-                servers
-                    .iter()
-                    .for_each(|server| drop(server.git("pack-refs --all")));
+                for server in &servers {
+                    server.git("pack-refs --all");
+                }
             }
         }
         servers[0].assert_sound();
@@ -161,7 +164,7 @@ fn random_pushes_leave_the_refs_and_reflogs_that_git_leaves() {
 }
 
 #[test]
-fn a_deletion_needs_no_pack_makes_room_and_may_name_one_level() {
+fn a_deletion_needs_no_pack_frees_its_name_and_accepts_a_one_level_ref() {
     for format in FORMATS {
         let (server, commits) = server_with_history(format);
         let a = &commits[0];
@@ -293,7 +296,7 @@ fn a_push_may_hold_more_locks_than_descriptors() {
 }
 
 #[test]
-fn a_damaged_ref_can_be_deleted_but_not_overwritten() {
+fn a_corrupt_ref_can_be_deleted_but_not_overwritten() {
     let (server, commits) = server_with_history("");
     server.write("refs/heads/damaged", "garbage\n");
     assert_eq!(

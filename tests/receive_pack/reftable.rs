@@ -1,4 +1,5 @@
-//! The tables that we write, as git and we read them.
+//! The reftables that a push writes must be readable by git and by us, and the stack must stay
+//! compact.
 
 use std::fs;
 

@@ -1,4 +1,5 @@
-//! The `receive.deny*` settings, hidden refs, namespaces and work trees.
+//! The rules that refuse a ref update: `receive.deny*`, hidden refs, namespaces and checked-out
+//! branches.
 
 use std::fs;
 
@@ -82,7 +83,7 @@ fn a_push_to_nothing_but_hidden_refs_stores_nothing() {
 }
 
 #[test]
-fn a_namespace_holds_the_push_and_shows_other_refs_only_as_ids() {
+fn a_namespace_confines_the_push_and_shows_other_refs_only_as_haves() {
     let (server, commits) = server_with_history("");
     server.git("symbolic-ref refs/namespaces/one/refs/heads/way-out refs/heads/main");
     let inside = |mut push: Push<'_>, flags: &str, commands: &str| {

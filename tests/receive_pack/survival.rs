@@ -1,4 +1,5 @@
-//! A full disk, a signal, a client that waits or vanishes.
+//! A push that meets a failing write, a signal, or a client that stalls or disconnects must leave
+//! the repository intact.
 
 use std::io::{Read, Write};
 use std::os::unix::process::ExitStatusExt;
@@ -6,15 +7,9 @@ use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
 use super::{FORMATS, client_and_server, server_with_history};
-use crate::support::{Push, RawPack, Reply, Repo, Report, Run, ZERO};
+use crate::support::{Push, RawPack, Reply, Repo, Report, Run, ZERO, wait_until};
 
-fn wait_until(is_so: impl Fn() -> bool) {
-    assert!((0..6000).any(|_| {
-        std::thread::sleep(Duration::from_millis(10));
-        is_so()
-    }));
-}
-
+/// Starts the server and sends it a request. Its input stays open.
 fn start(push: Push<'_>, commands: &str, pack: &[u8]) -> Child {
     let request = push.request(commands, pack);
     let mut server = push
@@ -28,9 +23,11 @@ fn start(push: Push<'_>, commands: &str, pack: &[u8]) -> Child {
     server
 }
 
-/// A hook that says when it has started, and ends when `../go` exists or the directory is gone.
+/// A hook that creates `../paused`, and then waits until `../go` exists or the test's directory is
+/// removed.
 const PAUSE: &str = ": >../paused; while test -e ../paused && ! test -e ../go; do sleep 0.05; done";
 
+/// Whether the hook [`PAUSE`] has started.
 fn is_paused(server: &Repo) -> bool {
     server.home().join("paused").exists()
 }
@@ -106,7 +103,8 @@ fn a_signal_leaves_no_lock_keep_or_quarantine() {
                     &format!("test \"$1\" = preparing || {{ {PAUSE}; }}"),
                 );
             }
-            // Under `nohup` the server would inherit an ignored SIGHUP, and rightly go on.
+            // Reset the signal handlers: under `nohup` the server would inherit an ignored SIGHUP,
+            // and would be right to keep running.
             let push = Push::ours_after(&server, r#"exec env --default-signal "$0" "$@""#);
             let mut child = start(
                 push.config("receive.unpackLimit=1"),
@@ -134,7 +132,7 @@ fn a_signal_leaves_no_lock_keep_or_quarantine() {
 }
 
 #[test]
-fn keepalives_start_only_once_the_pack_is_in() {
+fn keepalives_start_only_once_the_pack_is_received() {
     let (client, commits, server) = client_and_server(1, "");
     server.write_script("hooks/pre-receive", PAUSE);
     let pack = client.pack("main");

@@ -1,4 +1,5 @@
-//! Alternates that are added while a client is connected.
+//! An alternate that is added while a client is connected must be found, as when a repository joins
+//! an object pool.
 
 use std::fs;
 use std::io::{Read, Write};
@@ -8,7 +9,7 @@ use packwire_core::{Environment, HashKind, ObjectId, PathRule, Repository};
 
 use crate::support::{Push, RawPack, Reply, Repo, Report, Server, UNKNOWN, ZERO, v2};
 
-/// Moves every object to a directory that the repository did not borrow from before.
+/// Moves every object to a new directory, and adds that directory as an alternate.
 fn join_pool(repo: &Repo) {
     let pool = repo.home().join("pool");
     fs::create_dir(&pool).unwrap();
@@ -21,7 +22,7 @@ fn join_pool(repo: &Repo) {
     repo.write("objects/info/alternates", "../../pool\n");
 }
 
-/// Waits for the server's first message, lets `repo` join a pool, and only then sends `request`.
+/// Waits for the server's advertisement, calls [`join_pool`], and only then sends `request`.
 fn ask_after_joining(repo: &Repo, mut command: Command, request: &[u8]) -> Reply {
     let mut child = command
         .stdin(Stdio::piped())

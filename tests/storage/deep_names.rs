@@ -1,4 +1,4 @@
-//! Ref names of very many steps.
+//! Ref names with very many components must cost little, and leave no empty directories behind.
 
 use std::fs;
 
@@ -7,8 +7,9 @@ use crate::support::{Push, RawPack, Repo, Server, ZERO};
 
 const LIMITS: &str = "ulimit -d 200000 && ulimit -t 10";
 
-fn deep(top: &str, steps: usize) -> String {
-    format!("refs/heads/{top}/{}end", "a/".repeat(steps))
+/// A branch name with `depth` directories below `top`.
+fn deep_name(top: &str, depth: usize) -> String {
+    format!("refs/heads/{top}/{}end", "a/".repeat(depth))
 }
 
 #[track_caller]
@@ -33,12 +34,12 @@ fn names_too_long_to_store_cost_little() {
         let tip = &commits[1];
         for (old, new) in [(ZERO, tip.as_str()), (tip, ZERO), (ZERO, ZERO)] {
             let commands: String = (0..10)
-                .map(|top| format!("{old} {new} {}\n", deep(&top.to_string(), 30_000)))
+                .map(|top| format!("{old} {new} {}\n", deep_name(&top.to_string(), 30_000)))
                 .collect();
             let report = Push::ours_after(&repo, LIMITS).send(&commands, &RawPack::empty());
             assert!(new == ZERO || !report.verdicts().contains(&"ok"));
         }
-        let prefix = format!("ref-prefix {}", deep("0", 30_000));
+        let prefix = format!("ref-prefix {}", deep_name("0", 30_000));
         assert_eq!(
             Server::ours_limited(&repo, LIMITS)
                 .call("ls-refs", &prefix)
@@ -52,7 +53,7 @@ fn names_too_long_to_store_cost_little() {
 }
 
 #[test]
-fn a_deep_name_is_stored_guarded_and_deleted() {
+fn a_deep_name_is_stored_checked_for_conflicts_and_deleted() {
     for (format, is_packed) in [("files", false), ("files", true), ("reftable", false)] {
         let (repo, commits) = repo_in(format);
         repo.git("config core.logAllRefUpdates true");
@@ -63,9 +64,12 @@ fn a_deep_name_is_stored_guarded_and_deleted() {
                 .verdicts()
                 .join(" ")
         };
-        let name = deep("top", 200);
-        // These sort between the name and the starts of it.
-        let neighbours = [format!("{name}-1"), deep("top", 100).replace("/end", "-1")];
+        let name = deep_name("top", 200);
+        // These names sort between `name` and its leading directories.
+        let neighbours = [
+            format!("{name}-1"),
+            deep_name("top", 100).replace("/end", "-1"),
+        ];
         for name in neighbours.iter().chain([&name]) {
             assert_eq!(push(ZERO, tip, name), "ok");
         }
@@ -88,12 +92,12 @@ fn a_deep_name_is_stored_guarded_and_deleted() {
 }
 
 #[test]
-fn an_update_that_is_given_up_leaves_no_directories() {
+fn a_failed_update_leaves_no_directories() {
     let (repo, commits) = Repo::linear(2);
     let commands = format!(
         "{ZERO} {0} {1}\n{0} {0} refs/heads/main",
         commits[0],
-        deep("top", 20)
+        deep_name("top", 20)
     );
     let report = Push::ours(&repo)
         .with("atomic")
@@ -101,14 +105,14 @@ fn an_update_that_is_given_up_leaves_no_directories() {
     assert_eq!(report.verdicts(), ["atomic transaction failed"; 2]);
     assert_no_directories_left(&repo);
 
-    let overlong_step = format!(
+    let overlong_component = format!(
         "{ZERO} {} refs/heads/top/a/{}/end",
         commits[0],
         "x".repeat(300)
     );
     assert_ne!(
         Push::ours(&repo)
-            .send(&overlong_step, &RawPack::empty())
+            .send(&overlong_component, &RawPack::empty())
             .verdicts(),
         ["ok"]
     );

@@ -1,26 +1,29 @@
-//! Received objects whose files are there already, but damaged.
+//! Receiving an object or a pack whose file already exists. A corrupt file is replaced, and an
+//! intact one is kept.
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 
 use crate::support::{FETCH_PACK, Push, Repo, Run, UPLOAD_PACK, ZERO};
 
+/// Corrupt copies of a file: empty, truncated, extended, and with a bit flipped at three offsets.
 fn damaged_forms(intact: &[u8]) -> Vec<Vec<u8>> {
     let mut forms = vec![
         Vec::new(),
         intact[..intact.len() / 2].to_vec(),
         [intact, b"more"].concat(),
     ];
-    for place in [14, intact.len() / 2, intact.len() - 1] {
+    for offset in [14, intact.len() / 2, intact.len() - 1] {
         let mut flipped = intact.to_vec();
-        flipped[place] ^= 4;
+        flipped[offset] ^= 4;
         forms.push(flipped);
     }
     forms
 }
 
-/// `receive` brings the same objects into a repository without refs each time.
-fn assert_every_file_is_mended(target: &Repo, receive: impl Fn()) {
+/// Corrupts each object file of `target` in turn, and asserts that `receive` restores it. `receive`
+/// must bring in the same objects each time; `main` is deleted before it is called again.
+fn assert_every_file_is_repaired(target: &Repo, receive: impl Fn()) {
     receive();
     let files = target.at("target.git/objects").files("");
     assert!(files.len() >= 3);
@@ -46,7 +49,7 @@ fn a_push_replaces_damaged_files_of_the_same_name() {
         let (source, commits) = Repo::linear(1);
         let target = source.sibling("target.git", "");
         let pack = source.pack("main");
-        assert_every_file_is_mended(&target, || {
+        assert_every_file_is_repaired(&target, || {
             let push = Push::ours(&target)
                 .config(&format!("receive.unpackLimit={limit} receive.autogc=false"));
             assert_eq!(
@@ -67,7 +70,7 @@ fn a_fetch_replaces_damaged_files_of_the_same_name() {
             "{flags} --refetch --upload-pack={UPLOAD_PACK} {} refs/heads/main",
             source.path.display()
         );
-        assert_every_file_is_mended(&target, || {
+        assert_every_file_is_repaired(&target, || {
             target.client(FETCH_PACK, &words).run(b"").ok();
             for keep in target.files(".keep") {
                 fs::remove_file(keep).unwrap();
@@ -160,7 +163,7 @@ fn a_pack_whose_damage_reads_as_other_objects_is_replaced() {
 }
 
 #[test]
-fn a_sound_loose_object_is_kept_however_it_is_compressed() {
+fn an_intact_loose_object_is_kept_however_it_is_compressed() {
     let (repo, commits) = Repo::linear(1);
     let inode = || repo.loose_path(&commits[0]).metadata().unwrap().ino();
     let before = inode();

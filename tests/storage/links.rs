@@ -1,4 +1,4 @@
-//! Files that are symbolic links.
+//! Repository files that are symbolic links. A write follows the link exactly where git's does.
 
 use std::fs;
 use std::os::unix::fs::symlink;
@@ -7,7 +7,8 @@ use std::path::PathBuf;
 use super::repo_in;
 use crate::support::{FETCH_PACK, Push, RawPack, Repo, Run, UPLOAD_PACK, ZERO};
 
-/// Moves the file `name`, if it exists, to the end of two relative links. Returns its new path.
+/// Replaces `name` by a chain of two relative symbolic links, and moves the file to the end of the
+/// chain if it exists. Returns the path of that end.
 fn link_away(repo: &Repo, name: &str) -> PathBuf {
     let real = repo.home().join("shared/real");
     fs::create_dir(real.parent().unwrap()).unwrap();
@@ -49,7 +50,7 @@ fn the_shallow_file_is_made_replaced_and_removed_where_its_link_leads() {
     let (source, commits) = Repo::linear(3);
     let target = source.sibling("target.git", "");
     let real = link_away(&target, "shallow");
-    for (depth, end) in [(1, Some(&commits[2])), (2, Some(&commits[1])), (9, None)] {
+    for (depth, shallow_commit) in [(1, Some(&commits[2])), (2, Some(&commits[1])), (9, None)] {
         let words = format!(
             "--depth={depth} --upload-pack={UPLOAD_PACK} {} refs/heads/main",
             source.path.display()
@@ -59,7 +60,7 @@ fn the_shallow_file_is_made_replaced_and_removed_where_its_link_leads() {
         assert!(target.path.join("shallow").is_symlink());
         assert_eq!(
             fs::read_to_string(&real).ok(),
-            end.map(|id| format!("{id}\n"))
+            shallow_commit.map(|id| format!("{id}\n"))
         );
     }
 }

@@ -14,7 +14,9 @@ const NAMES: [&str; 3] = [
     "refs/tags/v1",
 ];
 
-/// Older versions of git would add the peeled values, so the refs are not written through git.
+/// Creates a repository in which each of [`NAMES`] points at an annotated tag and has no peeled
+/// value. Returns the tag and its commit too. git does not write these refs, because older versions
+/// would add the peeled values.
 fn repo_with_unpeeled_tags(format: &str) -> (Repo, String, String) {
     let (repo, mut commits) = repo_in(format);
     let commit = commits.remove(1);
@@ -66,7 +68,7 @@ fn assert_peeled(repo: &Repo, tag: &str, commit: &str) {
 }
 
 #[test]
-fn such_tags_are_peeled_before_and_after_we_rewrite_the_refs() {
+fn unpeeled_tags_are_peeled_before_and_after_we_rewrite_the_refs() {
     for format in ["files", "reftable"] {
         let (repo, tag, commit) = repo_with_unpeeled_tags(format);
         assert_peeled(&repo, &tag, &commit);
@@ -89,12 +91,12 @@ fn such_tags_are_peeled_before_and_after_we_rewrite_the_refs() {
 }
 
 #[test]
-fn listing_branches_and_refs_under_review_opens_no_pack() {
+fn listing_branches_and_pull_request_refs_opens_no_pack() {
     for format in ["files", "reftable"] {
         let (repo, _) = repo_in(format);
         repo.git("update-ref refs/pull/1/head main");
         repo.git("pack-refs --all");
-        // Opening the object store would warn of these.
+        // Opening the object store would print a warning about these files.
         repo.write("objects/pack/junk.idx", "junk");
         repo.write("objects/pack/junk.pack", "junk");
         assert_eq!(Server::ours(&repo).call("ls-refs", "peel").ok().stderr, "");

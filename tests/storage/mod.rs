@@ -1,4 +1,5 @@
-//! What is on disk is not always what we would have written: it may be damaged, linked, unreadable or new.
+//! Repositories whose files are not as we would have written them: corrupt, symbolic links,
+//! unreadable, or changed during a request.
 
 mod alternates;
 mod deep_names;
@@ -14,7 +15,7 @@ use std::collections::BTreeSet;
 
 use crate::support::{Repo, Server};
 
-/// The refs that we list, each as its line.
+/// The lines of `ls-refs` with peeled values, without the flush packet.
 #[track_caller]
 fn listing(server: Server<'_>) -> BTreeSet<String> {
     server
@@ -26,7 +27,8 @@ fn listing(server: Server<'_>) -> BTreeSet<String> {
         .collect()
 }
 
-/// A repository in `format` with two commits on `main`, which are returned too.
+/// Creates a repository in the ref storage `format` with two commits on `main`. Returns their ids
+/// too.
 fn repo_in(format: &str) -> (Repo, Vec<String>) {
     let repo = Repo::with(&format!("--ref-format={format}"));
     let commits = repo.extend("main", 2);

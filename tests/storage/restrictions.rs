@@ -1,4 +1,6 @@
-//! Running our programs with less than the test itself may do.
+//! Running our programs with fewer privileges than the test has: without root's access to every
+//! file, or under a seccomp filter.
+
 #![allow(unsafe_code)]
 
 use std::os::unix::process::CommandExt;
@@ -9,7 +11,7 @@ use nix::libc::{self, c_long, c_ulong, sock_filter, sock_fprog};
 
 use crate::support::{Repo, Server};
 
-/// Makes the modes of files count for `command`, even if it runs as root.
+/// Makes `command` subject to file permissions, even if it runs as root.
 pub(crate) fn obey_modes(command: &mut Command) {
     const CAP_DAC_OVERRIDE: c_ulong = 1;
     const CAP_DAC_READ_SEARCH: c_ulong = 2;
@@ -27,8 +29,9 @@ pub(crate) fn obey_modes(command: &mut Command) {
     }
 }
 
-/// Puts `command` under a seccomp filter that meets the system call `call` with `action`.
-fn filter(command: &mut Command, call: c_long, action: u32) {
+/// Puts `command` under a seccomp filter that answers the system call `call` with `action`, and
+/// allows all others.
+fn install_seccomp_filter(command: &mut Command, call: c_long, action: u32) {
     let step = |code: u32, jf, k| sock_filter {
         code: code as u16,
         jt: 0,
@@ -65,7 +68,7 @@ fn a_seccomp_filter_turns_the_sandbox_off_only_if_it_forbids_landlock() {
     let log = repo.audit();
     let state_under = |call, action| {
         let mut server = Server::ours(&repo);
-        filter(&mut server.command, call, action);
+        install_seccomp_filter(&mut server.command, call, action);
         assert_eq!(
             server.fetch(&format!("want {}", commits[1])).ids(&repo),
             repo.objects("main")

@@ -1,4 +1,4 @@
-//! What git's settings ask of a write: `core.fsync` and the reflogs.
+//! git's settings that affect a write: `core.fsync`, and the reflogs of linked work trees.
 
 use crate::support::{Push, RawPack, Repo};
 

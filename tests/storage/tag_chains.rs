@@ -1,11 +1,12 @@
-//! Many refs that lead into one long chain of tags.
+//! Many refs that point into one long chain of tags must share the work of peeling it.
 
 use sha1::{Digest, Sha1};
 
 use super::listing;
 use crate::support::{Push, RawPack, Repo, Server, ZERO};
 
-/// Many times what one walk of the chain takes, and a small part of what one for each ref would.
+/// A limit on processor time that is many times what one walk of the chain takes, and far less than
+/// what one walk for each ref would take.
 const CPU_CAP: &str = "ulimit -t 10";
 
 #[test]

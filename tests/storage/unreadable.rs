@@ -1,4 +1,5 @@
-//! Refs, work trees and packs that the server cannot open.
+//! Refs, work trees, packs and alternates that the server cannot read. They fail only the requests
+//! that need them, and are never changed or taken for missing.
 
 use std::collections::BTreeSet;
 use std::fs::{self, File, Permissions};
@@ -10,9 +11,9 @@ use super::restrictions::obey_modes;
 use crate::support::{Push, RECEIVE_PACK, RawPack, Repo, Run, SEND_PACK, Server, UNKNOWN, ZERO};
 
 /// A file or directory that nobody may read until this is dropped.
-struct Closed(PathBuf);
+struct Unreadable(PathBuf);
 
-impl Closed {
+impl Unreadable {
     fn new(repo: &Repo, name: impl AsRef<Path>) -> Self {
         let path = repo.path.join(name);
         fs::set_permissions(&path, Permissions::from_mode(0o000)).unwrap();
@@ -20,18 +21,20 @@ impl Closed {
     }
 }
 
-impl Drop for Closed {
+impl Drop for Unreadable {
     fn drop(&mut self) {
         let _ = fs::set_permissions(&self.0, Permissions::from_mode(0o755));
     }
 }
 
+/// Our upload-pack, subject to file permissions.
 fn server(repo: &Repo) -> Server<'_> {
     let mut server = Server::ours(repo);
     obey_modes(&mut server.command);
     server
 }
 
+/// Updates one ref through our receive-pack, subject to file permissions. Returns the ref's status.
 #[track_caller]
 fn push(repo: &Repo, old: &str, new: &str, name: &str) -> String {
     let mut push = Push::ours(repo);
@@ -50,7 +53,7 @@ fn an_unreadable_ref_is_not_listed_and_never_changed() {
     repo.git("branch closed main~1");
     repo.git("pack-refs --all");
     repo.git("branch -f closed main");
-    let closed = Closed::new(&repo, "refs/heads/closed");
+    let closed = Unreadable::new(&repo, "refs/heads/closed");
 
     let expected = [format!("{tip} HEAD"), format!("{tip} refs/heads/main")];
     assert_eq!(listing(server(&repo)), BTreeSet::from(expected));
@@ -73,13 +76,13 @@ fn an_unreadable_ref_is_not_listed_and_never_changed() {
 }
 
 #[test]
-fn an_unreadable_directory_is_passed_over_and_never_changed() {
+fn an_unreadable_directory_is_skipped_and_never_changed() {
     let (repo, commits) = Repo::linear(2);
     let [old, tip] = &commits[..] else {
         unreachable!()
     };
     repo.git("branch team/closed/one main");
-    let closed = Closed::new(&repo, "refs/heads/team/closed");
+    let closed = Unreadable::new(&repo, "refs/heads/team/closed");
 
     assert_eq!(
         listing(server(&repo)),
@@ -103,7 +106,7 @@ fn a_client_that_cannot_read_a_directory_neither_deletes_nor_rewinds_the_servers
     repo.git("branch team/two main");
     let mirror = repo.clone_to("mirror.git", "");
     let before = mirror.refs();
-    let _closed = Closed::new(&repo, "refs/heads/team");
+    let _closed = Unreadable::new(&repo, "refs/heads/team");
     let send = |flags: &str, refs: &str| {
         let words = format!(
             "{flags} --receive-pack={RECEIVE_PACK} {} {refs}",
@@ -143,8 +146,8 @@ fn an_unreadable_work_tree_stops_no_push_and_others_stay_protected() {
         repo.git(&format!("worktree add -b {name} ../{name} main"));
     }
     let _closed = [
-        Closed::new(&repo, "worktrees/closed"),
-        Closed::new(&repo, "worktrees/half/gitdir"),
+        Unreadable::new(&repo, "worktrees/closed"),
+        Unreadable::new(&repo, "worktrees/half/gitdir"),
     ];
     assert_eq!(push(&repo, tip, old, "refs/heads/main"), "ok");
     for name in ["refs/heads/half", "refs/heads/open"] {
@@ -156,13 +159,13 @@ fn an_unreadable_work_tree_stops_no_push_and_others_stay_protected() {
 }
 
 #[test]
-fn a_pack_that_cannot_be_opened_is_the_error_for_what_it_may_hold() {
+fn an_unreadable_pack_is_reported_for_any_object_that_it_may_hold() {
     let (repo, commits) = Repo::linear(2);
     repo.git("repack -ad");
     let other = repo.extend("other", 1).remove(0);
     let other_objects = repo.objects("other");
     for ending in [".pack", ".idx"] {
-        let _closed = Closed::new(&repo, &repo.files(ending)[0]);
+        let _closed = Unreadable::new(&repo, &repo.files(ending)[0]);
         for settings in ["", "packwire.strictWants=true"] {
             for want in [&commits[1], UNKNOWN] {
                 server(&repo)
@@ -220,34 +223,34 @@ fn a_link_that_loops_does_not_stop_a_clone() {
     }
 }
 
-/// A repository with one commit of its own, and the one that it borrows another from. Their ids are returned too.
-fn borrower() -> ((Repo, String), (Repo, String)) {
+/// Creates a repository and its alternate, each with one commit. Returns each with its commit's id.
+fn repo_with_alternate() -> ((Repo, String), (Repo, String)) {
     let (repo, mut own) = Repo::linear(1);
-    let lender = repo.sibling("secret.git", "");
-    let borrowed = lender.extend("lent", 1).remove(0);
-    lender.git("repack -ad");
+    let alternate = repo.sibling("secret.git", "");
+    let in_alternate = alternate.extend("lent", 1).remove(0);
+    alternate.git("repack -ad");
     repo.write(
         "objects/info/alternates",
         "# The pool\n../../secret.git/objects\n",
     );
-    ((repo, own.remove(0)), (lender, borrowed))
+    ((repo, own.remove(0)), (alternate, in_alternate))
 }
 
 #[test]
-fn an_unreadable_alternate_is_the_error_only_for_what_it_may_hold() {
-    let ((repo, own), (lender, borrowed)) = borrower();
+fn an_unreadable_alternate_fails_only_requests_for_objects_that_it_may_hold() {
+    let ((repo, own), (alternate, in_alternate)) = repo_with_alternate();
     let own_objects = repo.objects("main");
     let scratch = repo.sibling("scratch.git", "");
-    let pack = lender.files(".pack").remove(0);
-    let places = [
+    let pack = alternate.files(".pack").remove(0);
+    let paths = [
         (&repo, Path::new("objects/info")),
         (&repo, Path::new("objects/info/alternates")),
-        (&lender, Path::new("objects")),
-        (&lender, Path::new("objects/pack")),
-        (&lender, &pack),
+        (&alternate, Path::new("objects")),
+        (&alternate, Path::new("objects/pack")),
+        (&alternate, &pack),
     ];
-    for (number, (owner, place)) in places.into_iter().enumerate() {
-        let _closed = Closed::new(owner, place);
+    for (number, (owner, path)) in paths.into_iter().enumerate() {
+        let _closed = Unreadable::new(owner, path);
         let reply = server(&repo).fetch(&format!("want {own}")).ok();
         assert!(
             reply.stderr.contains("warning: ignoring") && !reply.stderr.contains("secret"),
@@ -262,7 +265,7 @@ fn an_unreadable_alternate_is_the_error_only_for_what_it_may_hold() {
         for settings in ["", "packwire.strictWants=true"] {
             let reply = server(&repo)
                 .config(settings)
-                .fetch(&format!("want {borrowed}"));
+                .fetch(&format!("want {in_alternate}"));
             assert!(!reply.stderr.contains("secret"), "{}", reply.stderr);
             reply.refused("Permission denied");
         }
@@ -271,9 +274,9 @@ fn an_unreadable_alternate_is_the_error_only_for_what_it_may_hold() {
 
 #[test]
 fn the_refs_of_an_alternate_are_only_a_hint() {
-    let ((repo, _), (lender, _)) = borrower();
-    let _closed = Closed::new(&lender, "refs/heads/lent");
-    lender.write("packed-refs", "junk\n");
+    let ((repo, _), (alternate, _)) = repo_with_alternate();
+    let _closed = Unreadable::new(&alternate, "refs/heads/lent");
+    alternate.write("packed-refs", "junk\n");
     let mut push = Push::ours(&repo);
     obey_modes(&mut push.command);
     let reply = push.raw("--advertise-refs", b"").ok();
@@ -285,8 +288,8 @@ fn the_refs_of_an_alternate_are_only_a_hint() {
 
 #[test]
 fn a_missing_alternate_is_named_by_its_line() {
-    let ((repo, own), (lender, _)) = borrower();
-    fs::remove_dir_all(&lender.path).unwrap();
+    let ((repo, own), (alternate, _)) = repo_with_alternate();
+    fs::remove_dir_all(&alternate.path).unwrap();
     let stderr = server(&repo).fetch(&format!("want {own}")).ok().stderr;
     assert!(
         stderr.contains("line 2 of objects/info/alternates") && !stderr.contains("secret"),

@@ -1,11 +1,12 @@
-//! Sending raw requests to our server or to git's.
+//! Sending raw requests to our upload-pack or to git's, and parsing the replies.
 
 use std::ffi::OsStr;
 use std::process::Command;
 
 use super::{Ids, Repo, Run, UPLOAD_PACK, isolated};
 
-/// One packet for each line. `0000`, `0001` and `0002` stand for themselves.
+/// Encodes each non-empty line of `lines` as a pkt-line. The lines `0000`, `0001` and `0002` become
+/// flush, delimiter and response-end packets.
 pub(crate) fn packets(lines: &str) -> Vec<u8> {
     let packet = |line: &str| match line {
         "0000" | "0001" | "0002" => line.to_owned(),
@@ -19,6 +20,7 @@ pub(crate) fn packets(lines: &str) -> Vec<u8> {
         .into_bytes()
 }
 
+/// Encodes a protocol version 2 request. `arguments` has one argument on each line.
 pub(crate) fn v2(repo: &Repo, command: &str, arguments: &str) -> Vec<u8> {
     packets(&format!(
         "command={command}\nobject-format={}\n0001\n{arguments}\n0000",
@@ -26,17 +28,19 @@ pub(crate) fn v2(repo: &Repo, command: &str, arguments: &str) -> Vec<u8> {
     ))
 }
 
-/// Our answer to a version 2 fetch that ends with `done`.
+/// Sends our upload-pack a version 2 `fetch` with `arguments` and `done`.
 pub(crate) fn fetch(repo: &Repo, arguments: &str) -> Reply {
     Server::ours(repo).fetch(arguments)
 }
 
+/// One run of upload-pack, ours or git's, that has not started yet.
 pub(crate) struct Server<'r> {
     repo: &'r Repo,
     pub(crate) command: Command,
 }
 
 impl<'r> Server<'r> {
+    /// Our upload-pack, with no git on its `PATH`.
     pub(crate) fn ours(repo: &'r Repo) -> Self {
         Self {
             repo,
@@ -45,17 +49,14 @@ impl<'r> Server<'r> {
         .env("PATH", "/nonexistent")
     }
 
-    /// Ours, under the limits of shell commands such as `ulimit -n 16`.
-    pub(crate) fn ours_limited(repo: &'r Repo, limits: &str) -> Self {
+    /// Our upload-pack, started by a shell that first runs `setup`, such as `ulimit -n 16`.
+    pub(crate) fn ours_limited(repo: &'r Repo, setup: &str) -> Self {
         let mut command = isolated("/bin/sh", repo.home());
-        command.args([
-            "-c",
-            &format!("{limits} && exec \"$0\" \"$@\""),
-            UPLOAD_PACK,
-        ]);
+        command.args(["-c", &format!("{setup} && exec \"$0\" \"$@\""), UPLOAD_PACK]);
         Self { repo, command }
     }
 
+    /// git's upload-pack, for comparison.
     pub(crate) fn git(repo: &'r Repo) -> Self {
         Self {
             repo,
@@ -63,12 +64,14 @@ impl<'r> Server<'r> {
         }
     }
 
+    /// Sets a variable in the server's environment.
     pub(crate) fn env(mut self, name: &str, value: impl AsRef<OsStr>) -> Self {
         self.command.env(name, value);
         self
     }
 
-    /// Settings as `git -c` passes them, separated by spaces.
+    /// Gives the server `settings` as `git -c` would. They are separated by spaces, and replace
+    /// those of an earlier call.
     pub(crate) fn config(self, settings: &str) -> Self {
         self.env(
             "GIT_CONFIG_PARAMETERS",
@@ -79,6 +82,7 @@ impl<'r> Server<'r> {
         )
     }
 
+    /// Returns the complete command, for a test that drives the process itself.
     pub(crate) fn prepare(mut self, version: u8, flags: &str) -> Command {
         self.command
             .env("GIT_PROTOCOL", format!("version={version}"))
@@ -87,6 +91,7 @@ impl<'r> Server<'r> {
         self.command
     }
 
+    /// Runs the server in protocol `version`, with `request` as its whole input.
     pub(crate) fn ask(self, version: u8, flags: &str, request: &[u8]) -> Reply {
         let finished = self.prepare(version, flags).run(request);
         Reply {
@@ -96,48 +101,56 @@ impl<'r> Server<'r> {
         }
     }
 
+    /// Asks only for the advertisement. The agent is fixed, so that ours and git's can be compared.
     pub(crate) fn advertise(self, version: u8) -> Reply {
         self.env("GIT_USER_AGENT", "same")
             .ask(version, "--advertise-refs", b"")
     }
 
+    /// Sends `lines` as one stateless RPC request of protocol version 0.
     pub(crate) fn stateless_v0(self, lines: &str) -> Reply {
         self.ask(0, "--stateless-rpc", &packets(lines))
     }
 
-    /// A stateful conversation. The advertisement is taken off the reply.
+    /// Sends `lines` in a stateful version 0 session, and drops the advertisement from the reply.
     pub(crate) fn stateful_v0(self, lines: &str) -> Reply {
         let mut reply = self.ask(0, "", &packets(lines));
-        reply
-            .lines
-            .drain(..=reply.lines.iter().position(|line| line == "0000").unwrap());
+        let first_flush = reply.lines.iter().position(|line| line == "0000").unwrap();
+        reply.lines.drain(..=first_flush);
         reply
     }
 
+    /// Sends one version 2 command. `arguments` has one argument on each line.
     pub(crate) fn call(self, command: &str, arguments: &str) -> Reply {
         let request = v2(self.repo, command, arguments);
         self.ask(2, "--stateless-rpc", &request)
     }
 
+    /// Sends a version 2 `fetch` with `arguments` and `done`.
     pub(crate) fn fetch(self, arguments: &str) -> Reply {
         self.call("fetch", &format!("{arguments}\ndone"))
     }
 }
 
+/// What a server sent, split by side-band channel, and how the server ended.
 #[derive(Default)]
 pub(crate) struct Reply {
     pub(crate) code: Option<i32>,
     pub(crate) stderr: String,
-    /// Every packet outside the side-band, without its LF.
+    /// Every packet outside the side-band, without its LF. A flush packet appears as `0000`.
     pub(crate) lines: Vec<String>,
+    /// The data of band 1, or the pack that follows the packets if there is no side-band.
     pub(crate) pack: Vec<u8>,
+    /// The text of band 2.
     pub(crate) progress: String,
+    /// The text of band 3.
     pub(crate) fatal: String,
+    /// The length of the longest pkt-line, with its four length digits.
     pub(crate) longest_packet: usize,
 }
 
 impl Reply {
-    /// Fails unless `bytes` are nothing but protocol.
+    /// Parses a server's output. Fails unless it is only pkt-lines, perhaps followed by a pack.
     pub(crate) fn parse(mut bytes: &[u8]) -> Self {
         let mut reply = Self::default();
         while !bytes.is_empty() && !bytes.starts_with(b"PACK") {
@@ -160,19 +173,21 @@ impl Reply {
         reply
     }
 
+    /// Asserts that the server succeeded.
     #[track_caller]
     pub(crate) fn ok(self) -> Self {
         assert_eq!(self.code, Some(0), "{}", self.stderr);
         self
     }
 
-    /// The objects of a successful reply's pack, which must not be thin.
+    /// Asserts that the server succeeded, and returns the ids in its pack, which must not be thin.
     #[track_caller]
     pub(crate) fn ids(self, repo: &Repo) -> Ids {
         repo.ids_in(&self.ok().pack, false)
     }
 
-    /// The request failed before any pack, and both the client and the log were told why.
+    /// Asserts that the request failed before any pack was sent, and that `reason` is both in an
+    /// `ERR` packet and on standard error.
     #[track_caller]
     pub(crate) fn refused(self, reason: &str) {
         let last = self.lines.last().map_or("", String::as_str);
@@ -189,7 +204,8 @@ impl Reply {
         assert_eq!(self.code, Some(128));
     }
 
-    /// The pack failed, the client was told why, and what it got is no whole pack.
+    /// Asserts that the server failed while it made the pack, that `reason` is both in band 2 and
+    /// on standard error, and that git rejects whatever part of the pack was sent.
     #[track_caller]
     pub(crate) fn aborted(self, repo: &Repo, reason: &str) {
         assert!(
@@ -205,18 +221,16 @@ impl Reply {
         );
     }
 
-    /// The number after `label` in the closing `Total` line.
+    /// The number after `label` in the last progress line, which starts with `Total`.
     #[track_caller]
     pub(crate) fn total(&self, label: &str) -> u32 {
         let line = self.progress.lines().last().unwrap();
-        line.split_once(label)
-            .unwrap()
-            .1
+        let (_, after_label) = line.split_once(label).unwrap();
+        let digits = after_label
             .trim_start()
             .split([' ', ')', ','])
             .next()
-            .unwrap()
-            .parse()
-            .unwrap()
+            .unwrap();
+        digits.parse().unwrap()
     }
 }

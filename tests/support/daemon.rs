@@ -1,4 +1,4 @@
-//! Servers on loopback that end with the test.
+//! Server processes on loopback that end with the test, and ways to wait for other processes.
 
 use std::io::{Read, Seek, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
+/// Finds a loopback port that is free at this moment.
 pub(crate) fn free_port() -> u16 {
     TcpListener::bind("127.0.0.1:0")
         .unwrap()
@@ -16,11 +17,13 @@ pub(crate) fn free_port() -> u16 {
         .port()
 }
 
+/// Sends `signal` to `child`.
 pub(crate) fn signal(child: &Child, signal: Signal) {
     kill(Pid::from_raw(child.id() as i32), signal).unwrap();
 }
 
-/// Waits for what another process is about to do. The limit only ends a test that has failed.
+/// Calls `check` repeatedly until it returns a value. Use this instead of a sleep to wait for
+/// another process. The timeout is generous, because its only purpose is to end a failed test.
 #[track_caller]
 pub(crate) fn eventually<T>(mut check: impl FnMut() -> Option<T>) -> T {
     let start = Instant::now();
@@ -30,19 +33,36 @@ pub(crate) fn eventually<T>(mut check: impl FnMut() -> Option<T>) -> T {
         }
         assert!(
             start.elapsed() < Duration::from_secs(60),
-            "it never happened"
+            "timed out waiting for a condition"
         );
         std::thread::sleep(Duration::from_millis(10));
     }
 }
 
+/// Like [`eventually`], for a plain condition.
+#[track_caller]
+pub(crate) fn wait_until(mut condition: impl FnMut() -> bool) {
+    eventually(|| if condition() { Some(()) } else { None });
+}
+
+/// Reads from `connection` until the server closes it.
+pub(crate) fn read_to_end(mut connection: TcpStream) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    connection.read_to_end(&mut bytes).unwrap();
+    bytes
+}
+
+/// A server that listens on loopback. Dropping this kills the server, and fails the test if the
+/// server has panicked.
 pub(crate) struct Daemon {
     pub(crate) child: Child,
     pub(crate) port: u16,
+    /// The file that takes the server's standard error.
     messages: tempfile::NamedTempFile,
 }
 
 impl Daemon {
+    /// Starts `command`, and waits until it accepts connections on `port`.
     pub(crate) fn start(command: &mut Command, port: u16) -> Self {
         let messages = tempfile::NamedTempFile::new().unwrap();
         let child = command
@@ -68,7 +88,7 @@ impl Daemon {
         daemon
     }
 
-    /// Its standard error so far.
+    /// What the server has written to standard error so far.
     pub(crate) fn log(&self) -> String {
         let mut file = self.messages.as_file();
         let mut bytes = Vec::new();
@@ -78,7 +98,7 @@ impl Daemon {
         String::from_utf8_lossy(&bytes).into_owned()
     }
 
-    /// A connection on which `start` has been sent.
+    /// Opens a connection to the server, and sends `start` on it.
     pub(crate) fn connect(&self, start: &[u8]) -> TcpStream {
         let mut connection = TcpStream::connect(("127.0.0.1", self.port)).unwrap();
         connection
@@ -88,13 +108,12 @@ impl Daemon {
         connection
     }
 
-    /// All that it answers to a client that says `request` and nothing more.
+    /// Sends `request` on a new connection, closes the sending side, and returns the whole
+    /// response.
     pub(crate) fn exchange(&self, request: &[u8]) -> Vec<u8> {
-        let mut connection = self.connect(request);
-        let mut answer = Vec::new();
+        let connection = self.connect(request);
         connection.shutdown(Shutdown::Write).unwrap();
-        connection.read_to_end(&mut answer).unwrap();
-        answer
+        read_to_end(connection)
     }
 }
 

@@ -1,31 +1,41 @@
-//! Seeded random histories, stored in each of the ways that git can store them.
+//! Seeded random histories, stored in each of the layouts that git can produce.
+//!
+//! A seed always gives the same history, so a failure can be repeated. Each has the branches in
+//! [`BRANCHES`], an annotated `tag-N` and a lightweight `light-N` for every tenth commit, and the
+//! tags `nested`, `of-tree` and `of-blob`.
 
 use std::fs;
 
 use fastrand::Rng;
 
-use super::Repo;
+use super::{Repo, Run};
 
+/// The history is imported in rounds, and the repository is maintained after each.
 const ROUNDS: usize = 3;
 const COMMITS_PER_ROUND: usize = 30;
 const BRANCHES: [&str; 4] = ["main", "next", "topic/a", "topic/b"];
 
+/// How the objects and refs of a repository are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Layout {
+    /// Only loose objects.
     Loose,
-    /// Without reverse indexes, in index version 1, and with deltas that name bases by id.
+    /// One pack with a version 1 index, REF deltas and no reverse index.
     Ancient,
-    /// With 64-bit offsets, as in a pack over 4 GiB, under an unusual name.
+    /// One pack under an unusual name, whose index has 64-bit offsets like that of a pack over 4
+    /// GiB.
     LargeOffsets,
+    /// One pack with a reachability bitmap, a commit-graph and packed refs.
     Bitmap,
-    /// A bitmap and a commit-graph, and newer packs and loose objects beside them.
+    /// A bitmap and a commit-graph for the oldest commits, with a newer pack and loose objects.
     Busy,
-    /// Overlapping packs under one bitmap.
+    /// Overlapping packs under a multi-pack index with a bitmap.
     MultiPackBitmap,
     /// Chains of multi-pack indexes and of commit-graphs.
     Chains,
-    /// Older history, with its bitmap, is borrowed.
+    /// The oldest commits and their bitmap are in an alternate.
     Alternate,
+    /// SHA-256 ids, and refs in a reftable.
     Sha256Reftable,
 }
 
@@ -43,17 +53,21 @@ impl Layout {
     ];
 }
 
+/// How the commit dates run.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Clock {
+    /// Every commit is newer than its parents.
     Steady,
     /// A commit is often older than its parents, or just as old.
     Erratic,
 }
 
+/// Creates a repository with a random history whose commit dates are in order.
 pub(crate) fn random_repo(seed: u64, layout: Layout) -> Repo {
     random_repo_with(seed, layout, Clock::Steady)
 }
 
+/// Creates a repository with a random history whose commit dates follow `clock`.
 pub(crate) fn random_repo_with(seed: u64, layout: Layout, clock: Clock) -> Repo {
     let repo = Repo::with(if layout == Layout::Sha256Reftable {
         "--object-format=sha256 --ref-format=reftable"
@@ -61,7 +75,7 @@ pub(crate) fn random_repo_with(seed: u64, layout: Layout, clock: Clock) -> Repo 
         ""
     });
     repo.git("config uploadpack.allowFilter true");
-    let mut author = Author {
+    let mut generator = HistoryGenerator {
         rng: Rng::with_seed(seed),
         commits: 0,
         clock,
@@ -73,7 +87,7 @@ pub(crate) fn random_repo_with(seed: u64, layout: Layout, clock: Clock) -> Repo 
             "-c fastimport.unpackLimit={} fast-import --quiet --force {marks}",
             if loose { 99999 } else { 0 }
         );
-        repo.feed(&command, author.round().as_bytes());
+        repo.feed(&command, generator.round().as_bytes());
         maintain(&repo, layout, round);
     }
     repo.git("tag -a -m nested nested tag-10");
@@ -86,6 +100,7 @@ pub(crate) fn random_repo_with(seed: u64, layout: Layout, clock: Clock) -> Repo 
     repo
 }
 
+/// Runs the maintenance that `layout` needs after the import of `round`.
 fn maintain(repo: &Repo, layout: Layout, round: usize) {
     let is_last = round == ROUNDS - 1;
     let steps: &[&str] = match layout {
@@ -110,9 +125,10 @@ fn maintain(repo: &Repo, layout: Layout, round: usize) {
         _ => &[],
     };
     // With several threads, git's deltas differ from run to run.
-    steps
-        .iter()
-        .for_each(|step| drop(repo.git(&format!("-c pack.threads=1 {step}"))));
+    for step in steps {
+        repo.git(&format!("-c pack.threads=1 {step}"));
+    }
+
     match layout {
         Layout::LargeOffsets if is_last => {
             repo.git("repack -adf --no-write-bitmap-index");
@@ -124,19 +140,18 @@ fn maintain(repo: &Repo, layout: Layout, round: usize) {
             fs::remove_file(&repo.files(".idx")[0]).unwrap();
             repo.git("index-pack --index-version=2,100 objects/pack/odd.name.pack");
         }
-        // Bitmaps for the layers came with git 2.50.
-        Layout::Chains
-            if super::Run::run(
-                &mut repo.command("multi-pack-index write --incremental --bitmap"),
-                b"",
-            )
-            .code
-                != Some(0) =>
-        {
-            repo.git("multi-pack-index write --incremental");
+        Layout::Chains => {
+            // git can write bitmaps for an incremental multi-pack index only since 2.50.
+            let with_bitmap = repo
+                .command("multi-pack-index write --incremental --bitmap")
+                .run(b"");
+            if with_bitmap.code != Some(0) {
+                repo.git("multi-pack-index write --incremental");
+            }
         }
         Layout::Alternate if round == 0 => {
             fs::rename(repo.path.join("objects"), repo.home().join("lender")).unwrap();
+            // The file has a comment, and a quoted path with an octal escape.
             repo.write(
                 "objects/info/alternates",
                 "# borrowed\n\"../../lend\\145r\"\n",
@@ -146,18 +161,21 @@ fn maintain(repo: &Repo, layout: Layout, round: usize) {
     }
 }
 
-struct Author {
+/// Writes random commits as input for `git fast-import`.
+struct HistoryGenerator {
     rng: Rng,
+    /// How many commits have been written. Each commit's mark is its number, counted from 1.
     commits: usize,
     clock: Clock,
 }
 
-impl Author {
-    /// A script for `git fast-import`.
+impl HistoryGenerator {
+    /// The commands for one round of commits. The last commit is on `main`.
     fn round(&mut self) -> String {
         (0..COMMITS_PER_ROUND).map(|_| self.commit()).collect()
     }
 
+    /// The commands for one commit, whose one to four parents are among the six commits before it.
     fn commit(&mut self) -> String {
         self.commits += 1;
         let number = self.commits;
@@ -183,11 +201,14 @@ impl Author {
             let mut recent: Vec<_> = (number.saturating_sub(6).max(1)..number).collect();
             rng.shuffle(&mut recent);
             recent.truncate([1, 1, 1, 1, 2, 2, 3, 4][rng.usize(..8)]);
-            script.extend(recent.iter().enumerate().map(|(place, mark)| {
-                format!("{} :{mark}\n", if place == 0 { "from" } else { "merge" })
-            }));
+            for (index, mark) in recent.iter().enumerate() {
+                let keyword = if index == 0 { "from" } else { "merge" };
+                script += &format!("{keyword} :{mark}\n");
+            }
         }
-        for _ in 0..if number == 1 { 40 } else { rng.usize(..5) } {
+
+        let changes = if number == 1 { 40 } else { rng.usize(..5) };
+        for _ in 0..changes {
             script += &self.change();
         }
         if number % 10 == 0 {
@@ -197,7 +218,8 @@ impl Author {
         script + "\n"
     }
 
-    /// Few directories, names and versions, so that objects recur at other paths and depths.
+    /// The command for one change to a file. There are few directories, names and versions, so that
+    /// the same objects recur at other paths and depths.
     fn change(&mut self) -> String {
         let rng = &mut self.rng;
         let directory: String = (0..rng.usize(..4))
@@ -207,10 +229,17 @@ impl Author {
         if rng.u8(..12) == 0 {
             return format!("D {directory}{}\n", ["a", "0.txt"][rng.usize(..2)]);
         }
+
+        // The versions of one file share most of their lines, so that they make good deltas.
         let mut words = Rng::with_seed(file);
         let version = rng.usize(..12);
-        let line = |place| if place % 12 == version { format!("version {version}\n") } else { String::new() } + &format!("{:x}\n", words.u128(..));
-        let text: String = (0..file as usize * file as usize * 8).map(line).collect();
+        let mut text = String::new();
+        for line in 0..file as usize * file as usize * 8 {
+            if line % 12 == version {
+                text += &format!("version {version}\n");
+            }
+            text += &format!("{:x}\n", words.u128(..));
+        }
         format!(
             "M {} inline {directory}{file}.txt\ndata {}\n{text}\n",
             [644, 755][file as usize % 2],

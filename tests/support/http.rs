@@ -1,27 +1,33 @@
-//! Our HTTP server, and raw requests to it.
+//! Starting `git-http-backend --listen`, sending it raw requests, and parsing HTTP responses.
 
 use std::io::Write;
+use std::net::TcpStream;
 
-use super::{Daemon, HTTP_BACKEND, Repo, free_port};
+use super::{Daemon, HTTP_BACKEND, Repo, free_port, read_to_end};
 
+/// Compresses `bytes` for a body with `Content-Encoding: gzip`.
 pub(crate) fn gzip(bytes: &[u8]) -> Vec<u8> {
     let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
     encoder.write_all(bytes).unwrap();
     encoder.finish().unwrap()
 }
 
-pub(crate) struct Http(pub(crate) Daemon);
+/// A running `git-http-backend --listen`.
+pub(crate) struct Http {
+    pub(crate) process: Daemon,
+}
 
+/// An HTTP response, in a form that can be compared with another server's.
 #[derive(Debug, PartialEq)]
 pub(crate) struct Answer {
     pub(crate) status: u16,
-    /// In lower case and sorted, without those that hold the time.
+    /// The header lines in lower case, sorted, and without duplicates or dates.
     pub(crate) headers: Vec<String>,
     pub(crate) body: Vec<u8>,
 }
 
 impl Answer {
-    /// Takes that of a server or of a CGI program.
+    /// Parses the response of an HTTP server or of a CGI program.
     pub(crate) fn parse(bytes: &[u8]) -> Self {
         let end = bytes
             .windows(4)
@@ -29,10 +35,11 @@ impl Answer {
             .unwrap_or_else(|| panic!("{}", bytes.escape_ascii()));
         let head = String::from_utf8_lossy(&bytes[..end]).to_lowercase();
         let is_status = |line: &&str| line.starts_with("http/") || line.starts_with("status:");
-        let status = head
-            .lines()
-            .find(is_status)
-            .map_or(200, |line| line.split(' ').nth(1).unwrap().parse().unwrap());
+        let status = match head.lines().find(is_status) {
+            Some(line) => line.split(' ').nth(1).unwrap().parse().unwrap(),
+            // A CGI program need not send a status.
+            None => 200,
+        };
         let is_time = |line: &&str| {
             ["date:", "expires:", "last-modified:"]
                 .iter()
@@ -52,28 +59,37 @@ impl Answer {
         }
     }
 
+    /// Reads a response that ends when the server closes `connection`.
+    pub(crate) fn read(connection: TcpStream) -> Self {
+        Self::parse(&read_to_end(connection))
+    }
+
+    /// The body as text.
     pub(crate) fn text(&self) -> String {
         String::from_utf8_lossy(&self.body).into_owned()
     }
 }
 
 impl Http {
-    /// Serves the directory that holds `repo`.
+    /// Starts a server whose root is the home directory of `repo`.
     pub(crate) fn start(repo: &Repo, flags: &str) -> Self {
         let port = free_port();
-        Self(Daemon::start(
+        let process = Daemon::start(
             &mut repo
                 .at("")
                 .client(HTTP_BACKEND, &format!("--listen {port} --root . {flags}")),
             port,
-        ))
+        );
+        Self { process }
     }
 
+    /// The URL of `path` on this server. `path` has no leading slash.
     pub(crate) fn url(&self, path: &str) -> String {
-        format!("http://127.0.0.1:{}/{path}", self.0.port)
+        format!("http://127.0.0.1:{}/{path}", self.process.port)
     }
 
-    /// `line` is a method and a path. HTTP/1.0 keeps the answer's body in one piece.
+    /// Sends one request. `line` is a method and a path. The request uses HTTP/1.0, so that the
+    /// response is not chunked.
     pub(crate) fn ask(&self, line: &str, headers: &[&str], body: &[u8]) -> Answer {
         let headers: String = headers
             .iter()
@@ -83,9 +99,10 @@ impl Http {
             "{line} HTTP/1.0\r\n{headers}Content-Length: {}\r\n\r\n",
             body.len()
         );
-        Answer::parse(&self.0.exchange(&[head.as_bytes(), body].concat()))
+        Answer::parse(&self.process.exchange(&[head.as_bytes(), body].concat()))
     }
 
+    /// Sends a `GET` request for `path`.
     pub(crate) fn get(&self, path: &str) -> Answer {
         self.ask(&format!("GET {path}"), &[], b"")
     }

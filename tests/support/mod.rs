@@ -1,4 +1,8 @@
-//! Repositories made by real git, and a client that can say anything.
+//! Helpers for all tests: repositories made by real git, clients that send raw protocol to our
+//! servers or to git's, and servers on loopback.
+//!
+//! A helper panics when anything goes wrong, which fails the test. Where a helper takes the
+//! arguments of a program as one string, it splits the string at white space, without quoting.
 
 mod client;
 mod daemon;
@@ -10,7 +14,7 @@ mod repo;
 mod run;
 
 pub(crate) use client::{Reply, Server, fetch, packets, v2};
-pub(crate) use daemon::{Daemon, eventually, free_port, signal};
+pub(crate) use daemon::{Daemon, eventually, free_port, read_to_end, signal, wait_until};
 pub(crate) use history::{Clock, Layout, random_repo, random_repo_with};
 pub(crate) use http::{Answer, Http, gzip};
 pub(crate) use maintenance::run_maintenance;
@@ -18,23 +22,32 @@ pub(crate) use push::{Push, RawPack, Report, ZERO};
 pub(crate) use repo::{Ids, Repo, raw_id};
 pub(crate) use run::{Finished, Run, isolated};
 
+/// The path of our `git-upload-pack`.
 pub(crate) const UPLOAD_PACK: &str = env!("CARGO_BIN_EXE_git-upload-pack");
 
+/// The path of our `git-receive-pack`.
 pub(crate) const RECEIVE_PACK: &str = env!("CARGO_BIN_EXE_git-receive-pack");
 
+/// The path of our `git-fetch-pack`.
 pub(crate) const FETCH_PACK: &str = env!("CARGO_BIN_EXE_git-fetch-pack");
 
+/// The path of our `git-send-pack`.
 pub(crate) const SEND_PACK: &str = env!("CARGO_BIN_EXE_git-send-pack");
 
+/// The path of our `git-upload-archive`.
 pub(crate) const UPLOAD_ARCHIVE: &str = env!("CARGO_BIN_EXE_git-upload-archive");
 
+/// The path of our `git-shell`.
 pub(crate) const SHELL: &str = env!("CARGO_BIN_EXE_git-shell");
 
+/// The path of our `git-daemon`.
 pub(crate) const DAEMON: &str = env!("CARGO_BIN_EXE_git-daemon");
 
+/// The path of our `git-http-backend`.
 pub(crate) const HTTP_BACKEND: &str = env!("CARGO_BIN_EXE_git-http-backend");
 
+/// The path of `packwire-policy`, which checks the policy and the settings.
 pub(crate) const POLICY: &str = env!("CARGO_BIN_EXE_packwire-policy");
 
-/// An id that no object has.
+/// A SHA-1 id that no object has.
 pub(crate) const UNKNOWN: &str = "1234567890123456789012345678901234567890";

@@ -1,4 +1,5 @@
-//! Sending raw pushes, with packs that git would never make, to our server or to git's.
+//! Sending raw pushes to our receive-pack or to git's, and building packs that git would never
+//! make.
 
 use std::process::Command;
 
@@ -6,17 +7,22 @@ use sha1::Digest;
 
 use super::{RECEIVE_PACK, Reply, Repo, Run, isolated, raw_id};
 
+/// The all-zero SHA-1 id. As an old value it creates a ref, and as a new value it deletes one.
 pub(crate) const ZERO: &str = "0000000000000000000000000000000000000000";
 
+/// One run of receive-pack, ours or git's, that has not started yet.
 pub(crate) struct Push<'r> {
     repo: &'r Repo,
     pub(crate) command: Command,
+    /// The capabilities that the first command asks for.
     capabilities: String,
 }
 
-/// A push's reply, with its report taken out of the side-band.
+/// The status report of a push, taken out of the side-band.
 pub(crate) struct Report {
+    /// The `unpack` line and the lines for the refs, without the closing flush packet.
     pub(crate) lines: Vec<String>,
+    /// The text of band 2: errors, warnings and the output of hooks.
     pub(crate) messages: String,
 }
 
@@ -29,11 +35,12 @@ impl<'r> Push<'r> {
         }
     }
 
+    /// Our receive-pack.
     pub(crate) fn ours(repo: &'r Repo) -> Self {
         Self::new(repo, isolated(RECEIVE_PACK, repo.home()))
     }
 
-    /// Ours, after shell commands such as `ulimit -n 16`.
+    /// Our receive-pack, started by a shell that first runs `setup`, such as `ulimit -n 16`.
     pub(crate) fn ours_after(repo: &'r Repo, setup: &str) -> Self {
         let mut command = isolated("/bin/sh", repo.home());
         command.args([
@@ -44,16 +51,19 @@ impl<'r> Push<'r> {
         Self::new(repo, command)
     }
 
+    /// git's receive-pack, for comparison.
     pub(crate) fn git(repo: &'r Repo) -> Self {
         Self::new(repo, repo.command("receive-pack"))
     }
 
+    /// Asks for `capabilities` besides `report-status` and `side-band-64k`.
     pub(crate) fn with(mut self, capabilities: &str) -> Self {
         self.capabilities += &format!(" {capabilities}");
         self
     }
 
-    /// Settings as `git -c` passes them, separated by spaces.
+    /// Gives the server `settings` as `git -c` would. They are separated by spaces, and replace
+    /// those of an earlier call.
     pub(crate) fn config(mut self, settings: &str) -> Self {
         self.command.env(
             "GIT_CONFIG_PARAMETERS",
@@ -65,32 +75,24 @@ impl<'r> Push<'r> {
         self
     }
 
-    /// `commands` has one on each line.
+    /// Encodes a request: `commands`, one on each line, then a flush packet, then `rest` as it is.
+    /// The first line that is not a `shallow` line carries the capabilities.
     pub(crate) fn request(&self, commands: &str, rest: &[u8]) -> Vec<u8> {
         let first = commands
             .lines()
             .position(|line| !line.starts_with("shallow "));
-        let packet = |(number, line): (usize, &str)| {
-            let line = if Some(number) == first {
-                format!("{line}\0{}", self.capabilities)
-            } else {
-                line.to_owned()
-            };
-            format!("{:04x}{line}", line.len() + 4)
-        };
-        [
-            commands
-                .lines()
-                .enumerate()
-                .map(packet)
-                .collect::<String>()
-                .as_bytes(),
-            b"0000",
-            rest,
-        ]
-        .concat()
+        let mut encoded = String::new();
+        for (number, line) in commands.lines().enumerate() {
+            let mut line = line.to_owned();
+            if Some(number) == first {
+                line += &format!("\0{}", self.capabilities);
+            }
+            encoded += &format!("{:04x}{line}", line.len() + 4);
+        }
+        [encoded.as_bytes(), b"0000", rest].concat()
     }
 
+    /// Returns the complete command, for a test that drives the process itself.
     pub(crate) fn prepare(mut self, flags: &str) -> Command {
         self.command
             .args(flags.split_whitespace())
@@ -98,6 +100,8 @@ impl<'r> Push<'r> {
         self.command
     }
 
+    /// Runs the server with `request` as its whole input. The agent is fixed, so that our
+    /// advertisement and git's can be compared.
     pub(crate) fn raw(self, flags: &str, request: &[u8]) -> Reply {
         let finished = self
             .prepare(flags)
@@ -109,6 +113,7 @@ impl<'r> Push<'r> {
         reply
     }
 
+    /// Sends `commands` and `pack` as one stateless RPC request, and returns the report.
     #[track_caller]
     pub(crate) fn send(self, commands: &str, pack: &[u8]) -> Report {
         let request = self.request(commands, pack);
@@ -117,6 +122,7 @@ impl<'r> Push<'r> {
 }
 
 impl Report {
+    /// Takes the report out of `reply`. The server must have exited with success.
     #[track_caller]
     pub(crate) fn of(reply: Reply) -> Self {
         let reply = reply.ok();
@@ -129,7 +135,8 @@ impl Report {
         }
     }
 
-    /// Each command's `ok`, or the reason in its `ng`. The pack must have been accepted.
+    /// Asserts that the pack was accepted. Returns, for each command, `ok` or the reason in its
+    /// `ng` line.
     #[track_caller]
     pub(crate) fn verdicts(&self) -> Vec<&str> {
         assert_eq!(self.lines[0], "unpack ok", "{}", self.messages);
@@ -139,6 +146,7 @@ impl Report {
             .collect()
     }
 
+    /// Asserts that the pack was rejected for `reason`, and every command with it.
     #[track_caller]
     pub(crate) fn unpack_failed(&self, reason: &str) {
         assert!(
@@ -156,7 +164,7 @@ impl Report {
     }
 }
 
-/// A SHA-1 pack, built entry by entry.
+/// Builds a SHA-1 pack entry by entry, without checking that the entries are valid.
 #[derive(Default)]
 pub(crate) struct RawPack {
     count: u32,
@@ -164,11 +172,33 @@ pub(crate) struct RawPack {
 }
 
 impl RawPack {
+    // The type numbers in the header of a pack entry.
+    pub(crate) const COMMIT: u8 = 1;
+    pub(crate) const TREE: u8 = 2;
+    pub(crate) const BLOB: u8 = 3;
+    pub(crate) const TAG: u8 = 4;
+    pub(crate) const RESERVED: u8 = 5;
+    pub(crate) const OFS_DELTA: u8 = 6;
+    pub(crate) const REF_DELTA: u8 = 7;
+
+    /// The type number of the object type `name`.
+    pub(crate) fn type_number(name: &str) -> u8 {
+        match name {
+            "commit" => Self::COMMIT,
+            "tree" => Self::TREE,
+            "blob" => Self::BLOB,
+            "tag" => Self::TAG,
+            _ => panic!("{name} is not an object type"),
+        }
+    }
+
+    /// A complete pack with no objects.
     pub(crate) fn empty() -> Vec<u8> {
         Self::default().finish()
     }
 
-    /// `base` is what stands between the header and the data of a delta.
+    /// Adds an entry whose header declares `declared_size`, whatever the length of `data`. `base`
+    /// is the encoded offset of an OFS delta's base, the binary id of a REF delta's, or else empty.
     pub(crate) fn entry(
         mut self,
         type_number: u8,
@@ -176,13 +206,15 @@ impl RawPack {
         base: &[u8],
         data: &[u8],
     ) -> Self {
+        // The first byte has the type and four bits of the size. Each further byte has seven bits.
         let mut byte = type_number << 4 | declared_size as u8 & 15;
         let mut rest = declared_size >> 4;
         while rest > 0 {
             self.entries.push(byte | 0x80);
             byte = rest as u8 & 0x7f;
-            rest = rest >> 7;
+            rest >>= 7;
         }
+
         let mut buffer = vec![0; data.len() * 2 + 100];
         let (stream, _) =
             zlib_rs::compress_slice(&mut buffer, data, zlib_rs::DeflateConfig::default());
@@ -191,28 +223,22 @@ impl RawPack {
         self
     }
 
-    /// An object of `repo`, whole.
+    /// Adds the object that `revision` names in `repo`, not as a delta.
     pub(crate) fn object(self, repo: &Repo, revision: &str) -> Self {
         let kind = repo.git(&format!("cat-file -t {revision}"));
         let data = repo
             .command(&format!("cat-file {kind} {revision}"))
             .run(b"")
             .stdout;
-        self.entry(
-            ["", "commit", "tree", "blob", "tag"]
-                .iter()
-                .position(|name| *name == kind)
-                .unwrap() as u8,
-            data.len() as u64,
-            b"",
-            &data,
-        )
+        self.entry(Self::type_number(&kind), data.len() as u64, b"", &data)
     }
 
+    /// Adds a REF delta whose base has the id `base`.
     pub(crate) fn delta_on(self, base: &str, delta: &[u8]) -> Self {
-        self.entry(7, delta.len() as u64, &raw_id(base), delta)
+        self.entry(Self::REF_DELTA, delta.len() as u64, &raw_id(base), delta)
     }
 
+    /// Returns the pack, with its header and checksum.
     pub(crate) fn finish(self) -> Vec<u8> {
         let body = [
             b"PACK\0\0\0\x02",

@@ -1,4 +1,4 @@
-//! A repository in a temporary directory, driven by real git.
+//! Repositories in a temporary directory, made and inspected by real git.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -11,23 +11,29 @@ use tempfile::TempDir;
 
 use super::{RECEIVE_PACK, Run, UPLOAD_PACK, isolated};
 
+/// A set of object ids in hexadecimal.
 pub(crate) type Ids = BTreeSet<String>;
 
-/// An id as trees and packs hold it.
+/// Converts a hexadecimal id to the binary form that trees and packs hold.
 pub(crate) fn raw_id(hex: &str) -> Vec<u8> {
     (0..hex.len())
         .step_by(2)
-        .map(|place| u8::from_str_radix(&hex[place..place + 2], 16).unwrap())
+        .map(|start| u8::from_str_radix(&hex[start..start + 2], 16).unwrap())
         .collect()
 }
 
+/// A directory, usually a bare repository, inside a temporary home directory.
+///
+/// Programs that are started through it get that home as `HOME`, so all repositories in one home
+/// share a global config file. The home is removed when its last `Repo` is dropped.
 pub(crate) struct Repo {
     home: Arc<TempDir>,
+    /// The directory itself. For a bare repository, this is the git directory.
     pub(crate) path: PathBuf,
 }
 
 impl Repo {
-    /// An empty bare repository. `options` are for `git init`.
+    /// Creates the empty bare repository `server.git` in a new home. `options` are for `git init`.
     pub(crate) fn with(options: &str) -> Self {
         let home = Arc::new(TempDir::new().unwrap());
         fs::write(
@@ -45,18 +51,21 @@ impl Repo {
         repo
     }
 
+    /// Creates an empty bare repository in git's default formats, in a new home.
     pub(crate) fn new() -> Self {
         Self::with("")
     }
 
-    /// A bare repository whose branch `main` has `count` commits, which are returned too.
+    /// Creates a bare repository with `count` commits on `main`. Returns their ids too, oldest
+    /// first.
     pub(crate) fn linear(count: usize) -> (Self, Vec<String>) {
         let repo = Self::new();
         let commits = repo.extend("main", count);
         (repo, commits)
     }
 
-    /// Adds commits that each change `file` and `directory/BRANCH`. Returns them, oldest first.
+    /// Adds `count` commits to `branch`, which need not exist. Each changes `file` and
+    /// `directory/BRANCH`. Returns their ids, oldest first.
     pub(crate) fn extend(&self, branch: &str, count: usize) -> Vec<String> {
         let existing: usize = self.git("rev-list --count --all").parse().unwrap();
         let parent = self.git(&format!(
@@ -82,11 +91,12 @@ impl Repo {
             .collect()
     }
 
+    /// The path of the home directory.
     pub(crate) fn home(&self) -> &Path {
         self.home.path()
     }
 
-    /// Adds to the user's settings, which every repository in this home sees.
+    /// Sets `key` in the global config file, which every repository in this home reads.
     pub(crate) fn set_globally(&self, key: &str, value: impl AsRef<std::ffi::OsStr>) {
         self.at("")
             .command("config --global")
@@ -96,32 +106,32 @@ impl Repo {
             .ok();
     }
 
-    /// Turns the audit log on. The function gives its lines so far.
+    /// Turns the audit log on. Returns a function that reads the complete lines logged so far.
     pub(crate) fn audit(&self) -> impl Fn() -> Vec<serde_json::Value> + use<> {
         let path = self.at("").write("audit.log", "");
         self.set_globally("packwire.logFile", &path);
         move || {
             let text = fs::read_to_string(&path).unwrap();
-            let whole = text
+            let complete_lines = text
                 .split_inclusive('\n')
                 .filter(|line| line.ends_with('\n'));
-            whole
+            complete_lines
                 .map(|line| serde_json::from_str(line).unwrap())
                 .collect()
         }
     }
 
-    /// Adds a commit to `main` with `count` files of `len` bytes that do not compress.
+    /// Adds a commit to `main` with `count` files of `len` random bytes, which do not compress. The
+    /// files are named `noise/NUMBER`. Returns the commit's id.
     pub(crate) fn add_noise(&self, count: usize, len: usize) -> String {
         let mut rng = fastrand::Rng::with_seed(self.objects("--all").len() as u64);
         let parent = self.git("for-each-ref --format=from%20%(objectname) refs/heads/main");
         let header =
             "commit refs/heads/main\ncommitter test <test@example.com> 1700000000 +0000\ndata 0\n";
-        let mut script = format!(
-            "{header}{parent}{}",
-            if parent.is_empty() { "" } else { "\n" }
-        )
-        .into_bytes();
+        let mut script = header.as_bytes().to_vec();
+        if !parent.is_empty() {
+            script.extend(format!("{parent}\n").bytes());
+        }
         for number in 0..count {
             script.extend(format!("M 644 inline noise/{number}\ndata {len}\n").bytes());
             script.extend(std::iter::repeat_with(|| rng.u8(..)).take(len));
@@ -133,7 +143,12 @@ impl Repo {
         self.id("main")
     }
 
-    /// Another directory beside this one. It need not exist yet.
+    /// The home directory itself, for running programs and writing files there.
+    pub(crate) fn at_home(&self) -> Self {
+        self.at("")
+    }
+
+    /// The directory `name` in the same home. It need not exist yet.
     pub(crate) fn at(&self, name: &str) -> Self {
         Self {
             home: Arc::clone(&self.home),
@@ -141,7 +156,7 @@ impl Repo {
         }
     }
 
-    /// `words` are git's arguments, split at spaces.
+    /// Builds the command `git WORDS`, to run in this directory.
     pub(crate) fn command(&self, words: &str) -> Command {
         let mut command = isolated("git", self.home());
         command
@@ -150,22 +165,25 @@ impl Repo {
         command
     }
 
+    /// Runs `git WORDS`, which must succeed. Returns its output without trailing white space.
     #[track_caller]
     pub(crate) fn git(&self, words: &str) -> String {
         self.feed(words, b"")
     }
 
+    /// Like [`git`](Self::git), with `input` on git's standard input.
     #[track_caller]
     pub(crate) fn feed(&self, words: &str, input: &[u8]) -> String {
         self.command(words).run(input).ok()
     }
 
+    /// The id of the object that `revision` names.
     #[track_caller]
     pub(crate) fn id(&self, revision: &str) -> String {
         self.git(&format!("rev-parse --verify {revision}"))
     }
 
-    /// Stores an object without checking it.
+    /// Writes a loose object of type `kind` without checking its content. Returns its id.
     pub(crate) fn store(&self, kind: &str, content: &[u8]) -> String {
         self.feed(
             &format!("hash-object -w --literally -t {kind} --stdin"),
@@ -173,14 +191,14 @@ impl Repo {
         )
     }
 
-    /// Points `main` at a new root commit of `tree`.
+    /// Points `main` at a new root commit of `tree`. Returns the commit's id.
     pub(crate) fn commit_tree(&self, tree: &str) -> String {
         let commit = self.git(&format!("commit-tree -m root {tree}"));
         self.git(&format!("update-ref refs/heads/main {commit}"));
         commit
     }
 
-    /// What `git rev-list --objects` finds.
+    /// The ids that `git rev-list --objects REVISIONS` lists.
     #[track_caller]
     pub(crate) fn objects(&self, revisions: &str) -> Ids {
         self.git(&format!("rev-list --objects --no-object-names {revisions}"))
@@ -189,7 +207,8 @@ impl Repo {
             .collect()
     }
 
-    /// A git command in this directory whose remote end is our program, with no git on its PATH.
+    /// Builds the command `git VERB WORDS` with our upload-pack as the server. The server has no
+    /// git on its `PATH`, so it cannot pass any work on to git.
     pub(crate) fn through_us(&self, verb: &str, words: &str) -> Command {
         let mut command = self.command(verb);
         command
@@ -198,14 +217,14 @@ impl Repo {
         command
     }
 
-    /// An empty bare repository beside this one. `options` are for `git init`.
+    /// Creates the empty bare repository `name` in the same home. `options` are for `git init`.
     pub(crate) fn sibling(&self, name: &str, options: &str) -> Self {
         self.at("")
             .git(&format!("init --bare --template= -b main {options} {name}"));
         self.at(name)
     }
 
-    /// `git push` from here into `server`, through our program.
+    /// Builds the command `git push SERVER WORDS` with our receive-pack as the server.
     pub(crate) fn push_to(&self, server: &Self, words: &str) -> Command {
         let mut command = self.command("push");
         command
@@ -215,7 +234,7 @@ impl Repo {
         command
     }
 
-    /// One of our clients, run in this directory. `words` are split at spaces.
+    /// Builds the command `PROGRAM WORDS`, to run in this directory.
     pub(crate) fn client(&self, program: &str, words: &str) -> Command {
         let mut command = isolated(program, self.home());
         command
@@ -224,7 +243,7 @@ impl Repo {
         command
     }
 
-    /// A thin pack of `revisions`, which are separated by spaces.
+    /// Has git make a thin pack of `revisions`, which are separated by spaces.
     pub(crate) fn pack(&self, revisions: &str) -> Vec<u8> {
         let lines: String = revisions
             .split_whitespace()
@@ -237,15 +256,17 @@ impl Repo {
         finished.stdout
     }
 
+    /// Lists all refs, each on a line as `ID NAME`.
     pub(crate) fn refs(&self) -> String {
         self.git("for-each-ref --format=%(objectname)%20%(refname)")
     }
 
-    /// git finds nothing wrong, and no lock or temporary file is left.
+    /// Asserts that `git fsck` passes, and that no lock, `.keep` file, temporary file or quarantine
+    /// directory is left.
     #[track_caller]
     pub(crate) fn assert_sound(&self) {
         self.git("fsck --full --no-dangling");
-        let is_litter = |path: &PathBuf| {
+        let is_leftover = |path: &PathBuf| {
             let name = path.strip_prefix(&self.path).unwrap().to_str().unwrap();
             [".lock", ".keep", ".new", "tmp_", "shallow_"]
                 .iter()
@@ -258,16 +279,17 @@ impl Repo {
             self.files("")
                 .into_iter()
                 .chain(directories)
-                .find(is_litter),
+                .find(is_leftover),
             None
         );
     }
 
+    /// The repository's `file://` URL.
     pub(crate) fn url(&self) -> String {
         format!("file://{}", self.path.display())
     }
 
-    /// Clones this repository through our program, and checks the result.
+    /// Has git make the bare clone `name` through our upload-pack, and checks its connectivity.
     #[track_caller]
     pub(crate) fn clone_to(&self, name: &str, options: &str) -> Self {
         self.at("")
@@ -279,7 +301,8 @@ impl Repo {
         clone
     }
 
-    /// Replaces a file, even a read-only one.
+    /// Creates or replaces a file, even a read-only one, and returns its path. For a file that will
+    /// be executed, use [`write_executable`](Self::write_executable).
     pub(crate) fn write(&self, name: impl AsRef<Path>, content: impl AsRef<[u8]>) -> PathBuf {
         let path = self.prepare_path(name);
         fs::write(&path, content).unwrap();
@@ -316,7 +339,7 @@ impl Repo {
         path
     }
 
-    /// Every file below this directory whose name ends with `ending`, sorted.
+    /// Lists every file below this directory whose path ends with `ending`, sorted.
     pub(crate) fn files(&self, ending: &str) -> Vec<PathBuf> {
         let mut pending = vec![self.path.clone()];
         let mut files = Vec::new();
@@ -335,17 +358,20 @@ impl Repo {
         files
     }
 
+    /// The path at which `id` is stored if it is a loose object.
     pub(crate) fn loose_path(&self, id: &str) -> PathBuf {
         self.path.join("objects").join(&id[..2]).join(&id[2..])
     }
 
-    /// The objects of `pack`, which git must accept. A thin pack's bases come from here.
+    /// The ids of the objects in `pack`, which `git index-pack` must accept. If `thin` is set, the
+    /// pack may use objects of this repository as delta bases.
     #[track_caller]
     pub(crate) fn ids_in(&self, pack: &[u8], thin: bool) -> Ids {
         self.ids_and_bases(pack, thin).0
     }
 
-    /// As [`ids_in`](Self::ids_in), with the bases that git had to add.
+    /// Like [`objects_in_pack`](Self::objects_in_pack), but also returns the delta bases that git
+    /// had to add to complete a thin pack.
     #[track_caller]
     pub(crate) fn ids_and_bases(&self, pack: &[u8], thin: bool) -> (Ids, Ids) {
         let scratch = TempDir::new().unwrap();
@@ -356,21 +382,29 @@ impl Repo {
         });
         command.arg(scratch.path().join("p.pack")).run(pack).ok();
         let hash = self.git("rev-parse --show-object-format");
-        let rows = self.feed(
+        let entries = self.feed(
             &format!("show-index --object-format={hash}"),
             &fs::read(scratch.path().join("p.idx")).unwrap(),
         );
-        let mut rows: Vec<_> = rows
+        let mut entries: Vec<_> = entries
             .lines()
-            .map(|row| row.split(' ').collect::<Vec<_>>())
+            .map(|entry| entry.split(' ').collect::<Vec<_>>())
             .collect();
-        rows.sort_by_key(|row| row[0].parse::<u64>().unwrap());
+
+        // Each entry is an offset and an id. git appends the bases after the pack's own objects.
+        entries.sort_by_key(|entry| entry[0].parse::<u64>().unwrap());
         let count = u32::from_be_bytes(pack[8..12].try_into().unwrap()) as usize;
-        let ids: Ids = rows[..count].iter().map(|row| row[1].to_owned()).collect();
+        let ids: Ids = entries[..count]
+            .iter()
+            .map(|entry| entry[1].to_owned())
+            .collect();
         assert_eq!(ids.len(), count, "an object is in the pack twice");
         (
             ids,
-            rows[count..].iter().map(|row| row[1].to_owned()).collect(),
+            entries[count..]
+                .iter()
+                .map(|entry| entry[1].to_owned())
+                .collect(),
         )
     }
 }

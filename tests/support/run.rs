@@ -1,4 +1,4 @@
-//! Running programs without the user's settings.
+//! Running programs apart from the user's environment and settings, and checking how they ended.
 
 use std::ffi::OsStr;
 use std::fs;
@@ -8,7 +8,8 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 use std::sync::Once;
 
-/// `home` holds the global config file. Dates are fixed, so ids are the same on every run.
+/// Builds a command that inherits only `PATH`, and reads no config but the global file in `home`.
+/// Names and dates are fixed, so object ids are the same on every run.
 pub(crate) fn isolated(program: impl AsRef<OsStr>, home: &Path) -> Command {
     static CHECK: Once = Once::new();
     CHECK.call_once(require_git);
@@ -27,6 +28,7 @@ pub(crate) fn isolated(program: impl AsRef<OsStr>, home: &Path) -> Command {
     command
 }
 
+/// Fails with advice unless the git on `PATH` is recent enough for the tests.
 fn require_git() {
     let advice = "these tests need git 2.47 or later on PATH: install it";
     let version = String::from_utf8(
@@ -45,14 +47,19 @@ fn require_git() {
     assert!(numbers >= vec![2, 47], "{advice} (found {version})");
 }
 
+/// The exit code and the output of a program that has ended.
 pub(crate) struct Finished {
+    /// `None` if a signal ended the program.
     pub(crate) code: Option<i32>,
     pub(crate) stdout: Vec<u8>,
     pub(crate) stderr: String,
+    /// The program's arguments, for the message of a failed assertion.
     command: String,
 }
 
+/// Adds [`run`](Self::run) to [`Command`].
 pub(crate) trait Run {
+    /// Runs the program to its end with `input` on its standard input. Fails if the program panics.
     fn run(&mut self, input: &[u8]) -> Finished;
 }
 
@@ -66,7 +73,7 @@ impl Run for Command {
             .unwrap();
         let mut stdin = child.stdin.take().unwrap();
         let output = std::thread::scope(|scope| {
-            // A program may stop reading once it has seen something wrong.
+            // A write error is ignored, because a program may stop reading at bad input.
             scope.spawn(move || stdin.write_all(input));
             child.wait_with_output().unwrap()
         });
@@ -82,8 +89,11 @@ impl Run for Command {
     }
 }
 
-/// `fuzz/run` starts from what the tests say to the servers, and what those answer.
+/// Saves a server's input and output as fuzzing seeds, if `PACKWIRE_TEST_CORPUS` names a directory.
+/// `fuzz/run` builds its first corpus in this way.
 fn record_for_fuzzing(program: &OsStr, input: &[u8], output: &[u8]) {
+    const MAX_SEED_LEN: usize = 8192;
+
     let Some(corpus) = std::env::var_os("PACKWIRE_TEST_CORPUS") else {
         return;
     };
@@ -93,10 +103,10 @@ fn record_for_fuzzing(program: &OsStr, input: &[u8], output: &[u8]) {
         Some("git-object-server") => "object_protocol",
         _ => return,
     };
-    for (target, bytes) in [(target, input), ("server_reply", output)]
-        .into_iter()
-        .filter(|(_, bytes)| bytes.len() <= 8192)
-    {
+    for (target, bytes) in [(target, input), ("server_reply", output)] {
+        if bytes.len() > MAX_SEED_LEN {
+            continue;
+        }
         let directory = Path::new(&corpus).join(target);
         let name = BuildHasherDefault::<DefaultHasher>::new().hash_one(bytes);
         fs::create_dir_all(&directory)
@@ -106,7 +116,7 @@ fn record_for_fuzzing(program: &OsStr, input: &[u8], output: &[u8]) {
 }
 
 impl Finished {
-    /// What a successful program printed, without the last line end.
+    /// Asserts that the program succeeded. Returns its output without trailing white space.
     #[track_caller]
     pub(crate) fn ok(self) -> String {
         assert_eq!(
@@ -119,6 +129,7 @@ impl Finished {
         String::from_utf8_lossy(&self.stdout).trim_end().to_owned()
     }
 
+    /// Asserts that the program exited with an error code, and wrote `message` to standard error.
     #[track_caller]
     pub(crate) fn fails_with(self, message: &str) {
         assert!(

@@ -1,4 +1,4 @@
-//! Requests that break the protocol.
+//! Requests that break the protocol must end in a clear error, never in a pack or a panic.
 
 use fastrand::Rng;
 
@@ -22,7 +22,7 @@ fn bad_framing_is_refused() {
 }
 
 #[test]
-fn a_request_cut_short_anywhere_fails_without_a_pack() {
+fn a_request_truncated_anywhere_fails_without_a_pack() {
     let (repo, commits) = Repo::linear(2);
     let lines = format!("want {}\nhave {}\ndone", commits[1], commits[0]);
     for (version, request) in [

@@ -1,4 +1,4 @@
-//! Flags, paths and exit codes.
+//! upload-pack as a program: flags, repository paths, exit codes, timeouts and traces.
 
 use std::fs;
 use std::io::{Read, Write};
@@ -37,7 +37,7 @@ fn paths_are_completed_as_in_git() {
 }
 
 #[test]
-fn exit_codes_are_gits() {
+fn exit_codes_match_gits() {
     let repo = Repo::new();
     let run = |words: &str| {
         isolated(UPLOAD_PACK, repo.home())
@@ -124,7 +124,9 @@ fn a_client_that_stops_reading_or_hangs_up_ends_the_server() {
             server.stdin.take().unwrap().write_all(&request).unwrap();
             let mut output = server.stdout.take().unwrap();
             output.read_exact(&mut [0; 1000]).unwrap();
-            let _kept_open = (!hangs_up).then_some(output);
+            if hangs_up {
+                drop(output);
+            }
             let finished = server.wait_with_output().unwrap();
             assert!(
                 finished.status.code() == Some(128)

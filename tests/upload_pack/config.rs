@@ -1,20 +1,24 @@
-//! Where settings come from, and the repository's format.
+//! Reading git's config: its syntax, its sources and their order, includes, and the repository
+//! format.
 
 use std::fs;
 
 use crate::support::{Repo, Run, Server};
 
-/// `bundle-uri` lists settings as the server has read them, so it shows any config.
-fn as_read(server: Server<'_>) -> Vec<String> {
+/// The `bundle.*` settings as the server has read them. The `bundle-uri` command lists them, which
+/// lets a test see the result of parsing any config.
+fn bundle_settings(server: Server<'_>) -> Vec<String> {
     server.call("bundle-uri", "").ok().lines
 }
 
-fn listing_repo() -> Repo {
+/// Creates a repository that offers the `bundle-uri` command.
+fn repo_with_bundle_uri() -> Repo {
     let repo = Repo::new();
     repo.git("config uploadpack.advertiseBundleURIs true");
     repo
 }
 
+/// Appends `text` to the repository's config file.
 fn append(repo: &Repo, text: &str) {
     repo.write(
         "config",
@@ -23,18 +27,18 @@ fn append(repo: &Repo, text: &str) {
 }
 
 #[test]
-fn files_are_read_as_people_save_them() {
-    let repo = listing_repo();
+fn a_bom_crlf_quotes_and_continuations_are_parsed_as_in_git() {
+    let repo = repo_with_bundle_uri();
     let text = "\u{feff}; note\r\n[BUNDLE \"Sub \\\"x\\\"\"] URI = a  b\t# note\r\n\tMode=\" q;\\t\"\\\r\n tail\r\n[Bundle.Old]\r\nempty =\r\nlast = é";
     repo.at("").write(".gitconfig", text);
-    let ours = as_read(Server::ours(&repo));
-    assert_eq!(ours, as_read(Server::git(&repo)));
+    let ours = bundle_settings(Server::ours(&repo));
+    assert_eq!(ours, bundle_settings(Server::git(&repo)));
     assert_eq!(ours[0], "bundle.Sub \"x\".uri=a  b");
 }
 
 #[test]
 fn every_source_is_read_in_gits_order() {
-    let repo = listing_repo();
+    let repo = repo_with_bundle_uri();
     let setting = |value: &str| format!("[bundle]\nfrom = {value}\n");
     let home = repo.at("");
     let system = home.write("system", setting("system"));
@@ -55,7 +59,7 @@ fn every_source_is_read_in_gits_order() {
             .env("GIT_CONFIG_NOSYSTEM", "0")
             .env("GIT_CONFIG_SYSTEM", &system)
             .config("bundle.from=parameter");
-        as_read(
+        bundle_settings(
             server
                 .env("GIT_CONFIG_COUNT", "1")
                 .env("GIT_CONFIG_KEY_0", "Bundle.From")
@@ -85,7 +89,7 @@ fn every_source_is_read_in_gits_order() {
 
 #[test]
 fn conditional_includes_match_as_in_git() {
-    let repo = listing_repo();
+    let repo = repo_with_bundle_uri();
     repo.git("config remote.origin.url https://example.com/team/project");
     let conditions = "gitdir:server.git gitdir:SERVER.git gitdir/i:SERVER.git gitdir:~/ gitdir:./s*.git gitdir:/elsewhere/ gitdir:erver.git \
         onbranch:main onbranch:ma* onbranch:main/ hasconfig:remote.*.url:https://example.com/** hasconfig:remote.*.url:https://* future:x";
@@ -99,15 +103,17 @@ fn conditional_includes_match_as_in_git() {
     }
     repo.at("").write(".gitconfig", global);
     assert_eq!(
-        as_read(Server::ours(&repo))[..7],
+        bundle_settings(Server::ours(&repo))[..7],
         [0, 2, 3, 4, 7, 8, 10].map(|number| format!("bundle.met={number}"))
     );
-    assert_eq!(as_read(Server::ours(&repo)), as_read(Server::git(&repo)));
+    assert_eq!(
+        bundle_settings(Server::ours(&repo)),
+        bundle_settings(Server::git(&repo))
+    );
 }
 
 #[test]
 fn bad_settings_and_unknown_formats_stop_the_server_with_their_name() {
-    let utf16 = |repo: &Repo| drop(repo.write("other", b"\xff\xfe[\0a\0]\0"));
     for (text, message) in [
         (
             "[uploadpack]\nallowFilter = maybe\n",
@@ -146,7 +152,8 @@ fn bad_settings_and_unknown_formats_stop_the_server_with_their_name() {
         ),
     ] {
         let repo = Repo::new();
-        utf16(&repo);
+        // One case includes this file, which is in UTF-16.
+        repo.write("other", b"\xff\xfe[\0a\0]\0");
         append(&repo, text);
         Server::ours(&repo)
             .prepare(0, "--advertise-refs")

@@ -1,4 +1,5 @@
-//! Damaged objects fail clearly, and damaged indexes cost only speed.
+//! Corruption on disk. A corrupt object fails the fetch with a clear message. A corrupt accelerator
+//! (multi-pack index, reverse index, bitmap or commit-graph) costs only speed.
 
 use std::fs;
 use std::ops::Range;
@@ -11,12 +12,14 @@ use crate::support::{
     raw_id, v2,
 };
 
-fn flip(repo: &Repo, path: &Path, place: usize) {
+/// Flips some bits of the byte at `offset` in the file.
+fn flip(repo: &Repo, path: &Path, offset: usize) {
     let mut bytes = fs::read(path).unwrap();
-    bytes[place] ^= 0x55;
+    bytes[offset] ^= 0x55;
     repo.write(path, bytes);
 }
 
+/// Fetches `main`. The ref is read from its file, so that git need not open the corrupt repository.
 fn clone_main(repo: &Repo) -> crate::support::Reply {
     fetch(
         repo,
@@ -56,10 +59,10 @@ fn a_corrupt_entry_is_not_passed_on_even_in_a_whole_pack() {
     repo.git("repack -adb");
     let blob = repo.id("main:file");
     let index = repo.files(".idx").remove(0);
-    let rows = repo.feed("show-index", &fs::read(&index).unwrap());
-    let offset: usize = rows
+    let entries = repo.feed("show-index", &fs::read(&index).unwrap());
+    let offset: usize = entries
         .lines()
-        .find(|row| row.contains(&blob))
+        .find(|entry| entry.contains(&blob))
         .unwrap()
         .split(' ')
         .next()
@@ -68,7 +71,7 @@ fn a_corrupt_entry_is_not_passed_on_even_in_a_whole_pack() {
         .unwrap();
 
     // A wrong CRC in the index is no reason to refuse a good entry.
-    flip(&repo, &index, 8 + 1024 + 20 * rows.lines().count());
+    flip(&repo, &index, 8 + 1024 + 20 * entries.lines().count());
     assert_eq!(clone_main(&repo).ids(&repo), repo.objects("main"));
 
     flip(&repo, &index.with_extension("pack"), offset + 5);
@@ -89,7 +92,8 @@ fn without_a_side_band_nothing_but_the_unfinished_pack_goes_to_stdout() {
     assert!(reply.stderr.contains("unable to read"));
 }
 
-/// The parts of an accelerator: its chunks if it has a table of them, or else a few equal pieces.
+/// Splits an accelerator file into its chunks if it has a chunk table, or else into three equal
+/// parts.
 fn parts_of(file: &[u8]) -> Vec<Range<usize>> {
     let table = match &file[..4] {
         b"MIDX" => 12,
@@ -113,27 +117,30 @@ fn parts_of(file: &[u8]) -> Vec<Range<usize>> {
         .collect()
 }
 
-/// The file cut short, and with one bit flipped in each of its parts.
+/// Corrupt copies of a file, each with a description: one is truncated, and the others have one bit
+/// flipped, three times for each part.
 fn damaged_forms(intact: &[u8], rng: &mut Rng) -> Vec<(String, Vec<u8>)> {
     let len = rng.usize(..intact.len());
     let mut forms = vec![(format!("cut at {len}"), intact[..len].to_vec())];
     for part in parts_of(intact) {
-        // A low bit of a number leaves it plausible, and the first numbers of a part are the most used.
+        // Flipping a low bit leaves a number plausible, and the first numbers of a part are used
+        // most.
         let low_byte = |number: usize| (part.start + 4 * number + 3).min(part.end - 1);
-        for (place, bit) in [
+        for (byte_offset, bit) in [
             (low_byte(1), 0),
             (low_byte(rng.usize(..=part.len() / 4)), rng.u8(..2)),
             (rng.usize(part.clone()), rng.u8(..8)),
         ] {
             let mut flipped = intact.to_vec();
-            flipped[place] ^= 1 << bit;
-            forms.push((format!("bit {bit} of byte {place}"), flipped));
+            flipped[byte_offset] ^= 1 << bit;
+            forms.push((format!("bit {bit} of byte {byte_offset}"), flipped));
         }
     }
     forms
 }
 
-/// Damages each file with one of `endings` in turn, and tries every kind of request that may use it.
+/// Corrupts each file whose name has one of `endings` in turn, and asserts that every kind of
+/// request that may use the file still gets the right answer.
 fn assert_damage_changes_nothing(layout: Layout, endings: &[&str]) {
     let mut rng = Rng::with_seed(1);
     let repo = random_repo(5, layout);
@@ -158,7 +165,7 @@ fn assert_damage_changes_nothing(layout: Layout, endings: &[&str]) {
             .ok()
     };
     let intact_archive = archive();
-    // Damage seldom changes a pack, and git need not look at the same one twice.
+    // Most corruption does not change the pack, so git checks each distinct pack only once.
     let mut checked = std::collections::HashMap::new();
     let mut ids_in = |pack: Vec<u8>| {
         checked
@@ -213,7 +220,7 @@ fn damage_anywhere_in_a_chain_of_accelerators_changes_nothing() {
 }
 
 #[test]
-fn a_small_fetch_checks_no_large_accelerator_whole_and_is_not_misled() {
+fn a_small_fetch_skips_the_checksums_of_large_accelerators_and_is_still_right() {
     let repo = Repo::new();
     let mut script =
         "commit refs/heads/main\ncommitter test <test@example.com> 1600000000 +0000\ndata 0\n"
@@ -240,7 +247,8 @@ fn a_small_fetch_checks_no_large_accelerator_whole_and_is_not_misled() {
         reply.stderr
     };
 
-    // Only a check of the whole file can notice these, and it would warn.
+    // Only verifying a whole file's checksum would notice these changes, and that would print a
+    // warning.
     let [multi, bitmap, reverse] =
         ["multi-pack-index", ".bitmap", ".rev"].map(|ending| repo.files(ending).remove(0));
     for (path, from_end) in [(&multi, 21), (&bitmap, 1), (&reverse, 1)] {
@@ -314,7 +322,7 @@ fn damage_anywhere_in_a_pack_or_its_index_never_panics() {
 }
 
 #[test]
-fn deltas_that_rest_on_each_other_are_refused() {
+fn a_delta_cycle_is_refused() {
     let repo = Repo::new();
     let blobs =
         ["a", "b"].map(|end| repo.store("blob", ("shared text ".repeat(50) + end).as_bytes()));
@@ -328,11 +336,11 @@ fn deltas_that_rest_on_each_other_are_refused() {
     let path = repo.files(".pack").remove(0);
     let mut pack = fs::read(&path).unwrap();
     let find = |blob: &String| pack.windows(20).rposition(|window| window == raw_id(blob));
-    let (place, base) = (0..2)
+    let (byte_offset, base) = (0..2)
         .filter_map(|number| Some((find(&blobs[number])?, number)))
         .max()
         .unwrap();
-    pack[place..place + 20].copy_from_slice(&raw_id(&blobs[1 - base]));
+    pack[byte_offset..byte_offset + 20].copy_from_slice(&raw_id(&blobs[1 - base]));
     repo.write(path, pack);
     Server::ours(&repo)
         .fetch(&format!("want {}", repo.id("main")))

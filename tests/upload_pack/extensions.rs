@@ -1,4 +1,4 @@
-//! The optional features of version 2, and filters as clients use them.
+//! The optional features of protocol version 2, and object filters as partial clones use them.
 
 use crate::support::{Ids, Repo, Run, Server, UNKNOWN, packets};
 
@@ -73,7 +73,7 @@ fn stock_git_understands_sideband_all() {
 }
 
 #[test]
-fn blobs_with_a_uri_are_left_to_it() {
+fn blobs_with_a_packfile_uri_are_left_out_of_the_pack() {
     let (repo, commits) = Repo::linear(1);
     let blob = repo.id("main:file");
     let line = format!("{UNKNOWN} https://example.com/one.pack");
@@ -94,7 +94,7 @@ fn blobs_with_a_uri_are_left_to_it() {
 }
 
 #[test]
-fn a_client_that_accepts_our_promisor_does_without_what_we_lack() {
+fn missing_objects_are_omitted_for_a_client_that_accepts_our_promisor_remote() {
     let (origin, commits) = Repo::linear(1);
     origin.git("config uploadpack.allowFilter true");
     let partial = origin.clone_to("partial.git", "--filter=blob:none");

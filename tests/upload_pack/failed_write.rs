@@ -1,4 +1,4 @@
-//! A pack whose destination fails, as a full cache does.
+//! Writing a pack to a destination that fails, as the pack cache does on a full disk.
 
 use std::io::{self, Write};
 use std::time::Duration;
@@ -9,7 +9,8 @@ use packwire_core::{Environment, ObjectId, PathRule, Repository};
 
 use crate::support::Repo;
 
-/// Refuses its first write, once the other threads are waiting for their turn.
+/// A sink whose first write fails. It sleeps first, so that the other threads are waiting to write
+/// by then.
 struct FailsOnce {
     writes: usize,
 }

@@ -1,4 +1,5 @@
-//! What the server runs, and on whose word.
+//! The programs that upload-pack may run: `uploadpack.packObjectsHook` and lazy fetches. Only the
+//! operator can enable them, never the repository.
 
 use std::fs;
 use std::io::{BufReader, Read, Write};
@@ -6,7 +7,8 @@ use std::process::Stdio;
 
 use crate::support::{Reply, Repo, Run, Server, fetch, v2};
 
-/// Ours, with `body` as the operator's pack-objects hook and git within its reach.
+/// Our server, with the shell script `body` as its `uploadpack.packObjectsHook` and git on its
+/// `PATH`.
 fn hooked<'r>(repo: &'r Repo, body: &str) -> Server<'r> {
     repo.at("").write("hook", body);
     let server = Server::ours(repo)
@@ -59,7 +61,7 @@ fn a_hook_that_fails_after_writing_leaves_the_pack_unfinished() {
 #[test]
 fn keepalives_flow_while_the_pack_is_awaited() {
     let (repo, commits) = Repo::linear(1);
-    // The hook goes on only once this test has seen a keepalive.
+    // The hook continues only once this test has seen a keepalive.
     let server = hooked(
         &repo,
         "for try in $(seq 600); do test -e ../go && exec \"$@\"; sleep 0.1; done",

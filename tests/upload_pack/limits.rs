@@ -1,11 +1,12 @@
-//! Lists that never end, under caps on memory and processor time.
+//! Requests that never end must be refused within fixed limits on memory and processor time.
 
 use std::io::Write;
 use std::process::Stdio;
 
 use crate::support::{Repo, Server, UNKNOWN, packets};
 
-/// Sends `start`, and then `line` until the server stops reading.
+/// Sends `start`, and then repeats `line` until the server stops reading. Asserts that the server
+/// fails for `reason`.
 #[track_caller]
 fn assert_refused(repo: &Repo, version: u8, start: &str, line: &str, reason: &str) {
     let mut command =
@@ -46,7 +47,7 @@ fn endless_lists_of_ids_are_refused() {
 fn endless_lists_of_other_things_are_refused() {
     let (repo, commits) = Repo::linear(1);
     let want = format!("want {}", commits[0]);
-    let few = |things| format!("request may have at most 16384 {things}");
+    let at_most = |things| format!("request may have at most 16384 {things}");
     assert_refused(
         &repo,
         2,
@@ -61,20 +62,20 @@ fn endless_lists_of_other_things_are_refused() {
         &format!("{want} {}", "x".repeat(60_000)),
         TOO_LONG,
     );
-    assert_refused(&repo, 2, "", "server-option=x", &few("capabilities"));
+    assert_refused(&repo, 2, "", "server-option=x", &at_most("capabilities"));
     assert_refused(
         &repo,
         0,
         "",
         &format!("{want} a b\n{want} b a"),
-        &few("capabilities"),
+        &at_most("capabilities"),
     );
     assert_refused(
         &repo,
         2,
         "command=fetch\n0001",
         "deepen-not main",
-        &few("deepen-not lines"),
+        &at_most("deepen-not lines"),
     );
     assert_refused(
         &repo,
@@ -86,7 +87,7 @@ fn endless_lists_of_other_things_are_refused() {
 }
 
 #[test]
-fn after_many_unknown_ids_a_loose_one_is_still_found() {
+fn a_loose_object_is_still_found_after_many_unknown_ids() {
     let (repo, commits) = Repo::linear(3);
     assert_eq!(repo.files(".pack").len(), 0);
     let unknown: String = (0..3000)

@@ -1,3 +1,5 @@
+//! `git-upload-pack`, which serves a fetch.
+
 mod bad_requests;
 mod command_line;
 mod config;

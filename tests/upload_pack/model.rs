@@ -1,11 +1,14 @@
-//! A repository's objects in memory, as git reads them, and what reaches what.
+//! A simple in-memory model of a repository's object graph, read through git. It shares no code
+//! with the programs, so it can say independently which objects a fetch must send.
 
 use std::collections::{HashMap, VecDeque};
 
 use crate::support::{Ids, Repo, Run};
 
+/// What the model knows about one object.
 #[derive(Default)]
-pub(super) struct Object {
+pub(super) struct ModelObject {
+    /// The object type, as git names it.
     pub(super) kind: String,
     pub(super) size: usize,
     pub(super) parents: Vec<String>,
@@ -13,9 +16,11 @@ pub(super) struct Object {
     links: Vec<String>,
 }
 
-pub(super) struct Model(pub(super) HashMap<String, Object>);
+/// All objects of a repository, by id.
+pub(super) struct Model(pub(super) HashMap<String, ModelObject>);
 
 impl Model {
+    /// Reads every object of `repo`.
     pub(super) fn of(repo: &Repo) -> Self {
         let dump = repo
             .command("cat-file --batch-all-objects --batch")
@@ -29,12 +34,12 @@ impl Model {
                 .split(' ')
                 .collect::<Vec<_>>()[..]
             else {
-                panic!("git has lost an object")
+                panic!("git cannot read an object")
             };
-            let mut object = Object {
+            let mut object = ModelObject {
                 kind: kind.into(),
                 size: size.parse().unwrap(),
-                ..Object::default()
+                ..ModelObject::default()
             };
             let mut data = &rest[end + 1..][..object.size];
             rest = &rest[end + object.size + 2..];
@@ -64,7 +69,7 @@ impl Model {
         Self(objects)
     }
 
-    /// Sorted.
+    /// The ids of all objects of type `kind`, sorted.
     pub(super) fn all(&self, kind: &str) -> Vec<String> {
         Vec::from_iter(
             self.0
@@ -75,47 +80,46 @@ impl Model {
         )
     }
 
-    /// The tags on the way from `id` to another kind of object, and last that object.
+    /// The chain that starts at `id`: any tags, and last the first object that is not a tag.
     pub(super) fn peel(&self, id: &str) -> Vec<String> {
-        let next = |id: &String| (self.0[id].kind == "tag").then(|| self.0[id].links[0].clone());
-        std::iter::successors(Some(id.to_owned()), next).collect()
+        let mut chain = vec![id.to_owned()];
+        let mut object = &self.0[id];
+        while object.kind == "tag" {
+            let target = &object.links[0];
+            chain.push(target.clone());
+            object = &self.0[target];
+        }
+        chain
     }
 
-    /// What `tips` reach without passing `cuts`. `keeps` gets each tree and blob with its least depth below a commit.
+    /// The objects that `tips` reach, if `shallow_commits` have no parents. A tree or blob is
+    /// included only if `keeps` accepts it, given its least depth below a root tree.
     pub(super) fn reach(
         &self,
         tips: &[String],
-        cuts: &Ids,
-        keeps: &dyn Fn(&Object, usize) -> bool,
+        shallow_commits: &Ids,
+        keeps: &dyn Fn(&ModelObject, usize) -> bool,
     ) -> Ids {
         let mut seen = std::collections::HashSet::new();
         let mut found = Ids::new();
         let mut pending: VecDeque<_> = tips.iter().map(|id| (id, 0)).collect();
-        // Commits and tags go first, so the rest come in the order of their depths.
+        // Commits and tags are visited first, so trees and blobs are visited in order of depth.
         let mut contents = VecDeque::new();
         while let Some((id, depth)) = pending.pop_front().or_else(|| contents.pop_front()) {
             if !seen.insert(id) {
                 continue;
             }
             let object = &self.0[id];
-            pending.extend(
-                object
-                    .parents
-                    .iter()
-                    .filter(|_| !cuts.contains(id))
-                    .map(|parent| (parent, 0)),
-            );
-            let list = if object.kind == "tag" {
-                &mut pending
-            } else {
-                &mut contents
-            };
-            list.extend(
-                object
-                    .links
-                    .iter()
-                    .map(|link| (link, if object.kind == "tree" { depth + 1 } else { 0 })),
-            );
+            if !shallow_commits.contains(id) {
+                pending.extend(object.parents.iter().map(|parent| (parent, 0)));
+            }
+            for link in &object.links {
+                match object.kind.as_str() {
+                    "tag" => pending.push_back((link, 0)),
+                    "tree" => contents.push_back((link, depth + 1)),
+                    _ => contents.push_back((link, 0)),
+                }
+            }
             if ["commit", "tag"].contains(&&*object.kind) || keeps(object, depth) {
                 found.insert(id.clone());
             }

@@ -1,4 +1,4 @@
-//! The conversation between the wants and the pack.
+//! Negotiation: the haves, ACKs and NAKs between the wants and the pack, in every protocol version.
 
 use std::io::{Read, Write};
 use std::process::Stdio;
@@ -94,7 +94,7 @@ fn no_pack_comes_before_done_unless_ready_and_no_done() {
 }
 
 #[test]
-fn version_2_says_ready_only_when_every_want_has_common_ground() {
+fn version_2_says_ready_only_when_every_want_reaches_a_common_commit() {
     let (repo, main) = Repo::linear(3);
     let other = repo.extend("other", 2);
     let ask = |rest: String| {

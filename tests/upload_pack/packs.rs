@@ -2,13 +2,14 @@
 
 use std::fs;
 
-use crate::support::{Layout, Reply, Repo, Server, fetch, random_repo};
+use crate::support::{Layout, RawPack, Reply, Repo, Server, fetch, random_repo};
 
+/// The arguments of a fetch of every ref.
 fn want_all(repo: &Repo) -> String {
     repo.git("for-each-ref --format=want%20%(objectname)") + "\nofs-delta"
 }
 
-/// The longest chain of deltas in `pack`.
+/// The length of the longest delta chain in `pack`.
 fn deepest_chain(repo: &Repo, pack: &[u8]) -> u32 {
     repo.at("").write("chains.pack", pack);
     let _ = fs::remove_file(repo.home().join("chains.idx"));
@@ -61,7 +62,7 @@ fn packs_are_at_most_five_percent_larger_than_gits() {
 }
 
 #[test]
-fn a_pack_that_is_wanted_whole_goes_out_byte_for_byte() {
+fn a_stored_pack_that_is_wanted_whole_is_sent_byte_for_byte() {
     let repo = random_repo(12, Layout::Loose);
     repo.git("repack -adb");
     let reply = fetch(&repo, &want_all(&repo)).ok();
@@ -107,7 +108,7 @@ fn a_thin_pack_is_sent_only_on_request() {
 }
 
 #[test]
-fn every_changed_file_finds_the_clients_version_however_the_search_is_shared() {
+fn every_changed_file_becomes_a_thin_delta_even_with_several_threads() {
     let repo = Repo::new();
     for version in 0..2 {
         let mut script =
@@ -147,20 +148,20 @@ fn every_changed_file_finds_the_clients_version_however_the_search_is_shared() {
 }
 
 #[test]
-fn offset_deltas_are_sent_only_on_request() {
+fn ofs_deltas_are_sent_only_on_request() {
     let repo = random_repo(14, Layout::Bitmap);
     let pack = fetch(&repo, &format!("want {}", repo.id("main"))).ok().pack;
     repo.at("").write("sent.pack", &pack);
     repo.git("index-pack ../sent.pack");
-    let rows = repo.feed(
+    let entries = repo.feed(
         "show-index",
         &fs::read(repo.home().join("sent.idx")).unwrap(),
     );
-    let types: Vec<_> = rows
+    let types: Vec<_> = entries
         .lines()
-        .map(|row| pack[row.split(' ').next().unwrap().parse::<usize>().unwrap()] >> 4 & 7)
+        .map(|entry| pack[entry.split(' ').next().unwrap().parse::<usize>().unwrap()] >> 4 & 7)
         .collect();
-    assert!(types.contains(&7) && !types.contains(&6));
+    assert!(types.contains(&RawPack::REF_DELTA) && !types.contains(&RawPack::OFS_DELTA));
 }
 
 #[test]

@@ -1,28 +1,33 @@
-//! Random requests on random histories: all that the client needs is sent, and nothing that it did not ask for.
+//! Random fetches on random histories, checked against [`Model`]. The pack must have every object
+//! that the client needs, and none that it did not ask for.
+//!
+//! Set `PACKWIRE_TEST_HISTORIES` and `PACKWIRE_TEST_REQUESTS` for a longer search.
 
 use fastrand::Rng;
 
-use super::model::{Model, Object};
+use super::model::{Model, ModelObject};
 use crate::support::{Clock, Ids, Layout, Reply, Repo, Server, packets, random_repo_with};
 
-/// Set these for a longer search.
+/// The number in the environment variable `variable`, or `usual` if it is not set.
 fn count(variable: &str, usual: usize) -> usize {
     std::env::var(variable).map_or(usual, |count| count.parse().unwrap())
 }
 
+/// One fetch request, with a config setting for the server that gets it.
 #[derive(Debug)]
-struct Request {
+struct RandomRequest {
     version: u8,
     wants: Vec<String>,
     haves: Vec<String>,
     shallow: Ids,
     deepen: Option<String>,
+    /// The start of a filter spec, and the number that completes it.
     filter: Option<(&'static str, usize)>,
     options: Vec<&'static str>,
     setting: &'static str,
 }
 
-impl Request {
+impl RandomRequest {
     fn random(model: &Model, rng: &mut Rng) -> Self {
         let commits = model.all("commit");
         let mut tags = model.all("tag");
@@ -33,9 +38,9 @@ impl Request {
         let mut wants = some(&commits, 1, 3);
         let haves = some(&commits, 0, 3);
         let history = model.reach(&haves, &Ids::new(), &|_, _| false);
-        let cuts = Ids::from_iter(some(&Vec::from_iter(history), 0, 6));
+        let boundary = Ids::from_iter(some(&Vec::from_iter(history), 0, 6));
         let shallow = if rng.bool() {
-            &cuts & &model.reach(&haves, &cuts, &|_, _| false)
+            &boundary & &model.reach(&haves, &boundary, &|_, _| false)
         } else {
             Ids::new()
         };
@@ -46,11 +51,16 @@ impl Request {
         ]
         .get(rng.usize(..7))
         .copied();
-        // A filter passes whatever is asked for by name.
+        // A filter lets through any object that is wanted by id, so with a filter only tags of
+        // commits are wanted.
         tags.retain(|tag| {
             filter.is_none() || model.0[model.peel(tag).last().unwrap()].kind == "commit"
         });
-        wants.extend(rng.choice(tags).filter(|_| rng.u8(..3) == 0));
+        if let Some(tag) = rng.choice(tags)
+            && rng.u8(..3) == 0
+        {
+            wants.push(tag);
+        }
         let mut options = vec!["thin-pack", "ofs-delta", "include-tag", "deepen-relative"];
         options.retain(|_| rng.bool());
         let deepen = match rng.u8(..10) {
@@ -84,6 +94,7 @@ impl Request {
         }
     }
 
+    /// Encodes the request for the object format `hash`, and sends it to `server`.
     fn send(&self, hash: &str, server: Server<'_>) -> Reply {
         let lines = |word: &str, ids: Vec<&String>| {
             ids.iter()
@@ -118,7 +129,8 @@ impl Request {
             .ask(self.version, "--stateless-rpc", &packets(&request))
     }
 
-    fn keeps(&self, object: &Object, depth: usize) -> bool {
+    /// Whether the request's filter lets through a tree or blob at `depth`.
+    fn keeps(&self, object: &ModelObject, depth: usize) -> bool {
         match self.filter {
             Some(("tree:", limit)) => depth < limit,
             Some((_, limit)) => object.kind != "blob" || object.size < limit,
@@ -127,8 +139,9 @@ impl Request {
     }
 }
 
-/// Returns whether there was a pack to check.
-fn check(repo: &Repo, hash: &str, model: &Model, request: &Request) -> bool {
+/// Sends `request`, and checks the reply against `model`. Returns whether there was a pack to
+/// check.
+fn check(repo: &Repo, hash: &str, model: &Model, request: &RandomRequest) -> bool {
     let reply = request.send(hash, Server::ours(repo));
     if reply.code != Some(0) {
         reply.refused("no commits selected");
@@ -148,37 +161,38 @@ fn check(repo: &Repo, hash: &str, model: &Model, request: &Request) -> bool {
             .map(str::to_owned)
             .collect::<Ids>()
     };
-    let cuts = &(&request.shallow | &listed("shallow ")) - &listed("unshallow ");
-    let lifted = listed("unshallow ");
+    let boundary = &(&request.shallow | &listed("shallow ")) - &listed("unshallow ");
+    let unshallowed = listed("unshallow ");
     assert!(
-        lifted.is_subset(&request.shallow) && (request.deepen.is_some() || cuts == request.shallow),
+        unshallowed.is_subset(&request.shallow)
+            && (request.deepen.is_some() || boundary == request.shallow),
         "{request:?}"
     );
 
     let (sent, bases) = repo.ids_and_bases(&reply.pack, true);
     let held = model.reach(&request.haves, &request.shallow, &|_, _| true);
-    // The parents of a commit that is no longer shallow are asked for too.
+    // Unshallowing a commit asks for its parents too.
     let tips = Vec::from_iter(
         request
             .wants
             .iter()
-            .chain(lifted.iter().flat_map(|id| &model.0[id].parents))
+            .chain(unshallowed.iter().flat_map(|id| &model.0[id].parents))
             .cloned(),
     );
-    let keeps = |object: &Object, depth| request.keeps(object, depth);
+    let keeps = |object: &ModelObject, depth| request.keeps(object, depth);
     let chains = model.all("tag").into_iter().map(|tag| model.peel(&tag));
     let included = chains.filter(|chain| {
         request.options.contains(&"include-tag") && sent.contains(chain.last().unwrap())
     });
     let tags: Ids = included.flatten().collect();
 
-    let needed = &(&model.reach(&tips, &cuts, &keeps) - &held) | &tags;
+    let needed = &(&model.reach(&tips, &boundary, &keeps) - &held) | &tags;
     assert_eq!(
         &needed - &sent,
         Ids::new(),
         "these are lacking from {request:?}"
     );
-    let allowed = &model.reach(&tips, &cuts, &keeps) | &tags;
+    let allowed = &model.reach(&tips, &boundary, &keeps) | &tags;
     assert_eq!(
         &sent - &allowed,
         Ids::new(),
@@ -197,6 +211,7 @@ fn check(repo: &Repo, hash: &str, model: &Model, request: &Request) -> bool {
     true
 }
 
+/// Checks random requests on half of the histories. Each kind of `clock` takes a different half.
 fn check_all(clock: Clock) {
     let mut requests = 0;
     let mut packs = 0;
@@ -210,12 +225,10 @@ fn check_all(clock: Clock) {
         let mut rng = Rng::with_seed(seed);
         for _ in 0..count("PACKWIRE_TEST_REQUESTS", 10) {
             requests += 1;
-            packs += usize::from(check(
-                &repo,
-                &hash,
-                &model,
-                &Request::random(&model, &mut rng),
-            ));
+            let request = RandomRequest::random(&model, &mut rng);
+            if check(&repo, &hash, &model, &request) {
+                packs += 1;
+            }
         }
     }
     println!("{requests} requests, {packs} packs");

@@ -1,4 +1,5 @@
-//! Refs as they are really stored.
+//! Listing refs from every form in which they can be stored: loose, packed, in reftables, and
+//! corrupt.
 
 use std::fs;
 
@@ -6,6 +7,7 @@ use fastrand::Rng;
 
 use crate::support::{Repo, Server};
 
+/// Asserts that our `ls-refs` and git's give the same lines for `arguments`.
 #[track_caller]
 fn assert_same_listing(repo: &Repo, arguments: &str) {
     let arguments = format!("peel\nsymrefs\nunborn\n{arguments}");

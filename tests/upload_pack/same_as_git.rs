@@ -1,10 +1,11 @@
-//! On random histories in every layout: git's advertisement, and the right set of objects.
+//! On random histories in every storage layout, our server must send git's advertisement and the
+//! right set of objects.
 
 use fastrand::Rng;
 
 use crate::support::{Ids, Layout, Repo, Server, fetch, random_repo};
 
-/// Raise this for a longer search.
+/// How many histories each layout is tested with. Set `PACKWIRE_TEST_SEEDS` for a longer search.
 fn seeds() -> u64 {
     std::env::var("PACKWIRE_TEST_SEEDS").map_or(1, |count| count.parse().unwrap())
 }
@@ -33,20 +34,22 @@ macro_rules! layouts {
 
 layouts! {
     loose: Loose,
-    ancient: Ancient,
+    old_formats: Ancient,
     large_offsets: LargeOffsets,
     bitmap: Bitmap,
-    busy: Busy,
+    mixed: Busy,
     multi_pack_bitmap: MultiPackBitmap,
     chains: Chains,
     alternate: Alternate,
     sha256_reftable: Sha256Reftable,
 }
 
+/// One line `WORD ID` for each of `ids`.
 fn lines(word: &str, ids: &[String]) -> String {
     ids.iter().map(|id| format!("{word} {id}\n")).collect()
 }
 
+/// Picks between one and `most` commits at random.
 fn some_commits(repo: &Repo, rng: &mut Rng, most: usize) -> Vec<String> {
     let count = rng.usize(1..=most);
     rng.choose_multiple(repo.git("rev-list --all").lines().map(str::to_owned), count)
@@ -146,7 +149,8 @@ fn filters_agree(repo: &Repo, rng: &mut Rng) {
         let mut wants = some_commits(repo, rng, 2);
         wants.push(repo.id(["nested", "of-blob", "main"][rng.usize(..3)]));
         let request = format!("{}filter {filter}\nofs-delta", lines("want", &wants));
-        // In a combination git's parts disturb each other, so it is asked about each alone.
+        // In git, the parts of a combined filter affect each other. So git is asked about each part
+        // alone, and the results are intersected.
         let from_git = |part: &str| {
             Server::git(repo)
                 .config("pack.useBitmaps=false")
@@ -161,7 +165,8 @@ fn filters_agree(repo: &Repo, rng: &mut Rng) {
             .unwrap();
         let sent = fetch(repo, &request).ids(repo);
         if filter.starts_with("object:type") {
-            // git passes a commit behind a wanted tag through the filter; for us it is asked for.
+            // git applies the filter to a commit that a wanted tag points at. We count that commit
+            // as wanted, so it is left out of the comparison.
             assert_eq!(
                 &sent - &Ids::from([repo.id("nested^{}")]),
                 &expected - &Ids::from([repo.id("nested^{}")]),

@@ -1,4 +1,4 @@
-//! Histories and objects of awkward size or shape, and maintenance while we serve.
+//! Histories and objects of extreme size or shape, and fetches during git's maintenance.
 
 use std::io::{self, Read, Write};
 use std::process::Stdio;
@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::support::{Layout, Repo, Server, fetch, random_repo, raw_id, v2};
 
+/// The `git fast-import` command for an empty commit on `main` with the mark `number`.
 fn commit_line(number: usize) -> String {
     format!(
         "commit refs/heads/main\nmark :{number}\ncommitter test <test@example.com> 1700000000 +0000\ndata <<.\n{number}\n.\n"
@@ -13,7 +14,7 @@ fn commit_line(number: usize) -> String {
 }
 
 #[test]
-fn a_very_deep_history_needs_no_stack() {
+fn a_very_deep_history_needs_little_stack() {
     let repo = Repo::new();
     repo.feed(
         "fast-import --quiet",
@@ -118,7 +119,7 @@ fn each_tree_is_visited_once_and_depth_is_limited() {
     let reply = Server::ours_limited(&repo, "ulimit -d 262144")
         .config("uploadpack.allowFilter")
         .fetch(&sparse);
-    // The fault is the request's, so the client gets the reason and no word of corruption.
+    // The request is at fault, so the client gets the real reason, not a warning of corruption.
     assert!(
         reply.fatal.contains("takes too much work"),
         "{}",
@@ -129,7 +130,7 @@ fn each_tree_is_visited_once_and_depth_is_limited() {
 }
 
 #[test]
-fn objects_that_break_todays_rules_are_served_byte_for_byte() {
+fn objects_that_fsck_would_reject_are_served_byte_for_byte() {
     let (repo, _) = Repo::linear(1);
     let raw = |revision: &str| raw_id(&repo.id(revision));
     let entries = [
@@ -247,9 +248,9 @@ fn clones_survive_repacks_and_ref_packing() {
             maintenance.unwrap();
             cloner.join().unwrap()
         });
-        packs
-            .iter()
-            .for_each(|pack| assert_eq!(repo.ids_in(pack, false), expected));
+        for pack in &packs {
+            assert_eq!(repo.ids_in(pack, false), expected);
+        }
     }
 }
 
@@ -258,7 +259,7 @@ fn a_large_stored_entry_does_not_stay_resident() {
     let repo = Repo::new();
     let tip = repo.add_noise(1, 96 << 20);
     let blob = repo.id("main:noise/0");
-    // The first is the stored pack as it is, and the second a new one.
+    // The first want gets the stored pack as it is, and the second gets a newly written pack.
     for want in [tip, blob] {
         let mut command = Server::ours(&repo).prepare(2, "");
         let mut server = command

@@ -1,4 +1,5 @@
-//! Shallow clients and shallow servers.
+//! Shallow clients and shallow servers: deepening, unshallowing, and the shallow boundary that is
+//! sent.
 
 use crate::support::{FETCH_PACK, Repo, Run, Server, UNKNOWN, fetch};
 
@@ -78,7 +79,7 @@ fn a_stateless_server_repeats_the_shallow_list_in_every_response() {
 }
 
 #[test]
-fn shallow_lines_without_deepen_get_no_list_but_cut_the_history() {
+fn shallow_lines_without_deepen_get_no_shallow_list_but_limit_the_pack() {
     let (repo, commits) = Repo::linear(4);
     let reply = Server::ours(&repo).stateless_v0(&format!(
         "want {}\nshallow {}\nshallow {UNKNOWN}\n0000\ndone",
@@ -109,7 +110,7 @@ fn impossible_boundaries_are_refused() {
 }
 
 #[test]
-fn a_shallow_server_leaves_the_boundary_of_a_client_that_asks_for_no_depth() {
+fn a_shallow_server_keeps_the_boundary_of_a_client_that_does_not_deepen() {
     let (repo, commits) = Repo::linear(8);
     let middle = repo.clone_to("middle.git", "--depth=5");
     let client = middle.clone_to("client.git", "--depth=2");

@@ -1,7 +1,9 @@
-//! What a `sparse:oid` filter can cost, under caps on memory and processor time.
+//! A `sparse:oid` filter must match as in git, within fixed limits on memory and processor time.
 
 use crate::support::{Reply, Repo, Server};
 
+/// Writes a tree in which each of `names` points at the same object. `mode` is a mode and an object
+/// type, as `git mktree` takes them.
 fn tree(repo: &Repo, mode: &str, id: &str, names: impl IntoIterator<Item = String>) -> String {
     let lines: String = names
         .into_iter()
@@ -10,6 +12,7 @@ fn tree(repo: &Repo, mode: &str, id: &str, names: impl IntoIterator<Item = Strin
     repo.feed("mktree", lines.as_bytes())
 }
 
+/// Fetches `main` with `filter`, with the pack cache on and limits on the server's resources.
 fn fetch(repo: &Repo, filter: &str) -> Reply {
     repo.set_globally("packwire.cacheDir", repo.home().join("cache"));
     let server = Server::ours_limited(repo, "ulimit -d 262144 && ulimit -t 30")
@@ -17,10 +20,12 @@ fn fetch(repo: &Repo, filter: &str) -> Reply {
     server.fetch(&format!("want {}\nfilter {filter}", repo.id("main")))
 }
 
+/// Stores `patterns` as a blob, and returns the filter spec that names it.
 fn sparse(repo: &Repo, patterns: &str) -> String {
     format!("sparse:oid={}", repo.store("blob", patterns.as_bytes()))
 }
 
+/// The filter spec that combines `parts`.
 fn combine(parts: impl IntoIterator<Item = String>) -> String {
     format!("combine:{}", Vec::from_iter(parts).join("+"))
 }
@@ -48,7 +53,7 @@ fn different_blobs_are_limited_in_number_and_size() {
 }
 
 #[test]
-fn many_stars_are_matched_without_trying_every_way() {
+fn many_stars_are_matched_without_exponential_backtracking() {
     let repo = Repo::new();
     let blob = repo.store("blob", b"content");
     let leaf = tree(&repo, "100644 blob", &blob, ["file".into()]);
@@ -62,7 +67,7 @@ fn many_stars_are_matched_without_trying_every_way() {
 }
 
 #[test]
-fn many_patterns_meet_many_paths_only_if_that_is_cheap() {
+fn matching_many_patterns_against_many_paths_is_bounded() {
     let repo = Repo::new();
     let blob = repo.store("blob", b"content");
     repo.commit_tree(&tree(
@@ -88,7 +93,7 @@ fn many_patterns_meet_many_paths_only_if_that_is_cheap() {
 }
 
 #[test]
-fn a_step_that_stays_at_a_tag_does_not_read_it() {
+fn peeling_a_tag_to_itself_does_not_read_it_again() {
     let (repo, commits) = Repo::linear(1);
     let header = format!(
         "object {}\ntype commit\ntag v1\ntagger a <a@example.com> 1 +0000\n\n",
@@ -103,7 +108,7 @@ fn a_step_that_stays_at_a_tag_does_not_read_it() {
 }
 
 #[test]
-fn a_tree_with_many_paths_is_not_read_without_end() {
+fn walking_a_tree_with_very_many_paths_is_bounded() {
     let repo = Repo::new();
     let names = |count| (0..count).map(|number: u32| number.to_string());
     let wide = tree(

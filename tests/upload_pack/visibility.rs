@@ -1,10 +1,11 @@
-//! Hidden refs, namespaces, and what a client may ask for.
+//! Hidden refs, namespaces, and which objects a client may want.
 
 use crate::support::{Repo, Server, UNKNOWN, fetch};
 
 const HIDE: &str = "uploadpack.hideRefs=refs/heads/secret";
 
-/// Two commits on `main`, and two unrelated ones on the branch that [`HIDE`] hides.
+/// Creates two commits on `main`, and two unrelated ones on the branch that [`HIDE`] hides. Returns
+/// the repository, the public commits and the secret ones.
 fn with_secret() -> (Repo, Vec<String>, Vec<String>) {
     let (repo, public) = Repo::linear(2);
     let secret = repo.extend("secret", 2);
@@ -25,6 +26,7 @@ fn version_0_serves_exactly_what_the_policy_allows() {
         &loose,
         UNKNOWN,
     ];
+    // `allowed` has one letter for each of `objects`: `y` if the object is served.
     for (setting, stateless, allowed) in [
         ("", false, "y-------"),
         ("", true, "yyy-----"),
@@ -114,7 +116,7 @@ fn hidden_refs_cannot_be_named_and_hidden_tags_are_not_included() {
 }
 
 #[test]
-fn a_ref_name_from_the_client_never_leaves_the_refs() {
+fn a_ref_name_from_the_client_cannot_escape_the_refs_directory() {
     let (repo, commits) = Repo::linear(1);
     for file in ["ORIG_HEAD", "../outside"] {
         repo.write(file, format!("{}\n", commits[0]));
@@ -164,7 +166,8 @@ fn hiding_rules_and_namespaces_work_as_in_git() {
         repo.git("symbolic-ref refs/namespaces/one/HEAD refs/namespaces/one/refs/heads/a");
         (format, repo)
     });
-    // git 2.47 loses refs when it skips hidden ones in a reftable, so its answer comes from files.
+    // git 2.47 omits visible refs when it skips hidden ones in a reftable, so the expected answer
+    // always comes from the repository with ref files.
     for (format, repo) in &repos {
         for rules in [
             "",
