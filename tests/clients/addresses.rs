@@ -7,7 +7,7 @@ use crate::support::{FETCH_PACK, Repo, Run, SEND_PACK};
 
 /// Writes a program that only records its arguments, and returns its path.
 fn recorder(repo: &Repo, name: &str) -> String {
-    repo.at("")
+    repo.at_home()
         .write_script(name, "printf '%s|' \"$@\" >\"$HOME/arguments\"")
         .display()
         .to_string()
@@ -46,8 +46,8 @@ fn ssh_programs_get_the_arguments_that_git_gives() {
         let program = recorder(&repo, name);
         for url in urls {
             let [ours, gits] = [
-                repo.client(FETCH_PACK, url),
-                repo.command(&format!("fetch-pack {url}")),
+                repo.program(FETCH_PACK, url),
+                repo.git_command(&format!("fetch-pack {url}")),
             ]
             .map(|mut command| {
                 command
@@ -80,7 +80,7 @@ fn an_address_never_becomes_an_option_or_a_second_line() {
         ("http://-host/repo", "malformed"),
     ] {
         for client in [FETCH_PACK, SEND_PACK] {
-            let mut command = repo.client(client, &format!("-- {url}"));
+            let mut command = repo.program(client, &format!("-- {url}"));
             command
                 .env("GIT_SSH", &program)
                 .env("GIT_PROXY_COMMAND", &program)
@@ -95,7 +95,7 @@ fn an_address_never_becomes_an_option_or_a_second_line() {
 fn protocols_can_be_forbidden() {
     let (repo, _) = Repo::linear(1);
     let fetch = |variable, value| {
-        repo.client(FETCH_PACK, ". HEAD")
+        repo.program(FETCH_PACK, ". HEAD")
             .env(variable, value)
             .run(b"")
     };
@@ -110,12 +110,12 @@ fn protocols_can_be_forbidden() {
 #[test]
 fn gits_daemon_is_reached_directly_and_through_a_proxy() {
     let (server, commits) = Repo::linear(2);
-    let client = server.sibling("client.git", "");
+    let client = server.init_sibling("client.git", "");
     let words = format!(
         "daemon --inetd --export-all --enable=receive-pack --interpolated-path={}/%H%D",
         server.home().display()
     );
-    let home = server.at("");
+    let home = server.at_home();
     home.write_script(
         "proxy",
         &format!("echo \"$@\" >\"$HOME/arguments\"\nexec git {words}"),
@@ -129,7 +129,7 @@ fn gits_daemon_is_reached_directly_and_through_a_proxy() {
 
     let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let url = format!("git://{}/repo", listener.local_addr().unwrap());
-    let mut daemon = home.command(&words);
+    let mut daemon = home.git_command(&words);
     let serving = std::thread::spawn(move || {
         let socket = std::os::fd::OwnedFd::from(listener.accept().unwrap().0);
         daemon
@@ -140,7 +140,7 @@ fn gits_daemon_is_reached_directly_and_through_a_proxy() {
     });
     assert_eq!(
         client
-            .client(FETCH_PACK, &format!("{url} HEAD"))
+            .program(FETCH_PACK, &format!("{url} HEAD"))
             .run(b"")
             .ok(),
         format!("{} HEAD", commits[1])
@@ -148,12 +148,12 @@ fn gits_daemon_is_reached_directly_and_through_a_proxy() {
     assert!(serving.join().unwrap().success());
 
     client
-        .command("config core.gitProxy")
+        .git_command("config core.gitProxy")
         .arg(format!("{}/proxy for example.com", server.home().display()))
         .run(b"")
         .ok();
     client
-        .client(
+        .program(
             SEND_PACK,
             &format!("git://git.example.com/repo {}:refs/heads/new", commits[0]),
         )

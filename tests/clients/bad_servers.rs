@@ -1,7 +1,7 @@
 //! Our clients against mock servers that lie, stall or disconnect.
 
 use super::{advertisement, mock_server, side_band_packet};
-use crate::support::{FETCH_PACK, RawPack, Repo, Run, SEND_PACK, UNKNOWN, packets};
+use crate::support::{FETCH_PACK, RawPack, Repo, Run, SEND_PACK, UNKNOWN, pkt_lines};
 
 /// Asserts that a fetch from a server that sends `answer` fails with `message`, and leaves no file
 /// behind.
@@ -10,12 +10,12 @@ fn assert_fetch_fails(client: &Repo, flags: &str, answer: &[u8], message: &str) 
     let server = mock_server(client, answer);
     let before = client.files("");
     let finished = client
-        .client(FETCH_PACK, &format!("{server} {flags} --all remote"))
+        .program(FETCH_PACK, &format!("{server} {flags} --all remote"))
         .run(b"");
     assert_eq!(finished.code, Some(128), "{}", finished.stderr);
     finished.fails_with(message);
     assert_eq!(client.files(""), before);
-    client.assert_sound();
+    client.assert_intact();
 }
 
 #[test]
@@ -28,12 +28,12 @@ fn a_bad_advertisement_is_reported() {
             "bad line length character: Welc",
         ),
         (
-            packets("ERR access \x1b[2Jdenied"),
+            pkt_lines("ERR access \x1b[2Jdenied"),
             "remote error: access \\u{1b}[2Jdenied",
         ),
-        (packets("version 7\n0000"), "unknown protocol '7'"),
-        (packets("hello\n0000"), "expected an id and a ref"),
-        (packets(&format!("{UNKNOWN} refs/heads/main")), "hung up"),
+        (pkt_lines("version 7\n0000"), "unknown protocol '7'"),
+        (pkt_lines("hello\n0000"), "expected an id and a ref"),
+        (pkt_lines(&format!("{UNKNOWN} refs/heads/main")), "hung up"),
         (
             advertisement(UNKNOWN, "object-format=sha256"),
             "mismatched algorithms",
@@ -41,7 +41,7 @@ fn a_bad_advertisement_is_reported() {
     ] {
         assert_fetch_fails(&client, "", &answer, message);
         client
-            .client(
+            .program(
                 SEND_PACK,
                 &format!("{} remote :x", mock_server(&client, &answer)),
             )
@@ -53,8 +53,8 @@ fn a_bad_advertisement_is_reported() {
 #[test]
 fn a_pack_that_is_not_what_was_asked_for_is_not_kept() {
     let (server, commits) = Repo::linear(2);
-    let client = server.sibling("client.git", "");
-    let whole = server.pack("main");
+    let client = server.init_sibling("client.git", "");
+    let whole = server.thin_pack("main");
     let mut flipped = whole.clone();
     *flipped.last_mut().unwrap() ^= 1;
     let band = |pack: &[u8]| [side_band_packet(1, pack), b"0000".to_vec()].concat();
@@ -80,7 +80,7 @@ fn a_pack_that_is_not_what_was_asked_for_is_not_kept() {
             "did not send all necessary objects",
         ),
         (
-            band(&server.pack(&commits[0])),
+            band(&server.thin_pack(&commits[0])),
             "did not send all necessary objects",
         ),
         (
@@ -94,7 +94,7 @@ fn a_pack_that_is_not_what_was_asked_for_is_not_kept() {
                 flags,
                 &[
                     advertisement(&commits[1], "side-band-64k"),
-                    packets("NAK"),
+                    pkt_lines("NAK"),
                     rest.clone(),
                 ]
                 .concat(),
@@ -129,7 +129,7 @@ fn false_claims_in_the_negotiation_are_refused() {
         assert_fetch_fails(
             &client,
             flags,
-            &[start.clone(), packets(&lines)].concat(),
+            &[start.clone(), pkt_lines(&lines)].concat(),
             message,
         );
     }
@@ -139,12 +139,12 @@ fn false_claims_in_the_negotiation_are_refused() {
 fn bad_ref_names_are_never_printed() {
     let (client, commits) = Repo::linear(1);
     let id = &commits[0];
-    let answer = packets(&format!(
+    let answer = pkt_lines(&format!(
         "{id} refs/heads/main\0ofs-delta\n{id} refs/../config\n{id} --option\n0000"
     ));
     assert_eq!(
         client
-            .client(
+            .program(
                 FETCH_PACK,
                 &format!("{} --all remote", mock_server(&client, &answer))
             )
@@ -157,7 +157,7 @@ fn bad_ref_names_are_never_printed() {
 #[test]
 fn a_report_may_come_a_byte_at_a_time_and_terminal_escapes_are_masked() {
     let (client, commits) = Repo::linear(2);
-    let report = packets("unpack ok\nok refs/heads/main\noption refname refs/changes/1\n0000");
+    let report = pkt_lines("unpack ok\nok refs/heads/main\noption refname refs/changes/1\n0000");
     let frames = report
         .iter()
         .flat_map(|&byte| side_band_packet(1, &[byte]))
@@ -171,7 +171,7 @@ fn a_report_may_come_a_byte_at_a_time_and_terminal_escapes_are_masked() {
     ]
     .concat();
     let finished = client
-        .client(
+        .program(
             SEND_PACK,
             &format!("{} remote main", mock_server(&client, &answer)),
         )
@@ -209,16 +209,20 @@ fn a_push_without_a_good_report_is_a_failure() {
     ] {
         let server = mock_server(
             &client,
-            &[advertisement(&commits[0], "report-status"), packets(report)].concat(),
+            &[
+                advertisement(&commits[0], "report-status"),
+                pkt_lines(report),
+            ]
+            .concat(),
         );
         client
-            .client(SEND_PACK, &format!("{server} remote main"))
+            .program(SEND_PACK, &format!("{server} remote main"))
             .run(b"")
             .fails_with(message);
     }
     let server = mock_server(&client, &advertisement(&commits[0], "push-cert=\"quoted\""));
     client
-        .client(SEND_PACK, &format!("{server} --signed remote main"))
+        .program(SEND_PACK, &format!("{server} --signed remote main"))
         .run(b"")
         .fails_with("invalid nonce");
 }
@@ -227,18 +231,18 @@ fn a_push_without_a_good_report_is_a_failure() {
 fn a_stalled_server_causes_a_timeout() {
     let client = Repo::new();
     let mut rng = fastrand::Rng::with_seed(1);
-    let blob = client.store(
+    let blob = client.write_object(
         "blob",
         &std::iter::repeat_with(|| rng.u8(..))
             .take(1 << 20)
             .collect::<Vec<_>>(),
     );
     client.git("config packwire.stallTimeout 1");
-    let file = client.at("").write(
-        "greeting",
+    let file = client.at_home().write(
+        "advertisement",
         advertisement(UNKNOWN, "report-status side-band-64k"),
     );
-    let server = client.at("").write_script(
+    let server = client.at_home().write_script(
         "stall",
         &format!("cat '{}'\nexec sleep 20 2>&-", file.display()),
     );
@@ -246,11 +250,11 @@ fn a_stalled_server_causes_a_timeout() {
         (FETCH_PACK, "--all remote".to_owned()),
         (SEND_PACK, format!("remote {blob}:refs/blobs/big")),
     ] {
-        let mut command = client.client(program, &words);
+        let mut command = client.program(program, &words);
         command
             .arg(format!("--exec=exec '{}'", server.display()))
             .run(b"")
             .fails_with("timed out after 1 s");
     }
-    client.assert_sound();
+    client.assert_intact();
 }

@@ -4,7 +4,7 @@ use std::fs;
 use std::process::Command;
 
 use crate::receive_pack::ancestry::long_branch;
-use crate::support::{FETCH_PACK, Layout, Repo, Run, UPLOAD_PACK, random_repo};
+use crate::support::{FETCH_PACK, Repo, RepoLayout, Run, UPLOAD_PACK, random_repo};
 
 const SERVERS: [&str; 2] = ["git-upload-pack", UPLOAD_PACK];
 
@@ -31,7 +31,7 @@ fn make_refs(repo: &Repo, listing: &str) {
         .lines()
         .filter_map(|line| line.split_once(' '))
         .filter(|(_, name)| name.starts_with("refs/"));
-    repo.feed(
+    repo.git_with_input(
         "update-ref --stdin",
         updates
             .map(|(id, name)| format!("update {name} {id}\n"))
@@ -51,7 +51,7 @@ fn compare(server: &Repo, version: u8, program: &str, steps: &[&str]) -> Repo {
     );
     let [ours, gits] = ["ours.git", "theirs.git"].map(|name| {
         let _ = fs::remove_dir_all(server.at(name).path);
-        let client = server.sibling(name, &format);
+        let client = server.init_sibling(name, &format);
         client.git(&format!("config protocol.version {version}"));
         client
     });
@@ -75,10 +75,10 @@ fn compare(server: &Repo, version: u8, program: &str, steps: &[&str]) -> Repo {
                 finished.stderr,
             )
         };
-        let (found, stderr) = run(&ours, ours.client(FETCH_PACK, &words));
+        let (found, stderr) = run(&ours, ours.program(FETCH_PACK, &words));
         assert_eq!(
             found,
-            run(&gits, gits.command(&format!("fetch-pack {words}"))).0,
+            run(&gits, gits.git_command(&format!("fetch-pack {words}"))).0,
             "v{version} {step}: {stderr}"
         );
     }
@@ -87,7 +87,7 @@ fn compare(server: &Repo, version: u8, program: &str, steps: &[&str]) -> Repo {
 
 #[test]
 fn every_pairing_fetches_the_same_objects() {
-    for (seed, layout) in [(1, Layout::Busy), (2, Layout::Sha256Reftable)] {
+    for (seed, layout) in [(1, RepoLayout::Mixed), (2, RepoLayout::Sha256Reftable)] {
         let server = random_repo(seed, layout);
         for (version, program) in
             (0..3).flat_map(|version| SERVERS.map(|program| (version, program)))
@@ -127,7 +127,7 @@ fn shallow_boundaries_match_gits() {
         );
         assert_eq!(shallow(&client), [commits[3].clone()]);
         client
-            .client(
+            .program(
                 FETCH_PACK,
                 &format!("--depth=2147483647 {} HEAD", server.url()),
             )
@@ -143,10 +143,10 @@ fn a_shallow_server_makes_us_shallow_only_with_update_shallow() {
     let (origin, commits) = Repo::linear(4);
     let server = origin.clone_to("shallow.git", "--depth=2");
     for version in [0, 2] {
-        let client = origin.sibling(&format!("client{version}.git"), "");
+        let client = origin.init_sibling(&format!("client{version}.git"), "");
         client.git(&format!("config protocol.version {version}"));
         client
-            .client(FETCH_PACK, "../shallow.git HEAD")
+            .program(FETCH_PACK, "../shallow.git HEAD")
             .run(b"")
             .fails_with("shallow roots are not allowed");
         assert_eq!(
@@ -154,7 +154,7 @@ fn a_shallow_server_makes_us_shallow_only_with_update_shallow() {
             (String::new(), vec![])
         );
         client
-            .client(FETCH_PACK, "--update-shallow ../shallow.git HEAD")
+            .program(FETCH_PACK, "--update-shallow ../shallow.git HEAD")
             .run(b"")
             .ok();
         assert_eq!(shallow(&client), [commits[2].clone()]);
@@ -166,7 +166,7 @@ fn a_shallow_server_makes_us_shallow_only_with_update_shallow() {
 fn a_shallow_server_never_hides_history_that_the_client_has() {
     let (origin, _) = Repo::linear(6);
     let server = origin.clone_to("shallow.git", "--depth=2");
-    let new = server.extend("main", 3);
+    let new = server.add_commits("main", 3);
     for (version, flags, boundary) in [
         (0, "--update-shallow", &new[..0]),
         (2, "--update-shallow", &new[..0]),
@@ -175,7 +175,7 @@ fn a_shallow_server_never_hides_history_that_the_client_has() {
         let client = origin.clone_to(&format!("client{version}{}.git", boundary.len()), "");
         client.git(&format!("config protocol.version {version}"));
         client
-            .client(FETCH_PACK, &format!("{flags} ../shallow.git HEAD"))
+            .program(FETCH_PACK, &format!("{flags} ../shallow.git HEAD"))
             .run(b"")
             .ok();
         assert_eq!(shallow(&client), boundary);
@@ -227,9 +227,9 @@ fn a_filtered_pack_can_be_marked_as_a_promisor_pack() {
 
 #[test]
 fn a_locked_pack_is_named_and_stays_locked() {
-    let client = Repo::linear(40).0.sibling("client.git", "");
+    let client = Repo::linear(40).0.init_sibling("client.git", "");
     let printed = client
-        .client(
+        .program(
             FETCH_PACK,
             "--lock-pack --check-self-contained-and-connected ../server.git HEAD",
         )
@@ -253,10 +253,10 @@ fn each_negotiator_offers_what_it_should() {
         client.git(&format!("config protocol.version {version}"));
         client.git(&format!("config fetch.negotiationAlgorithm {algorithm}"));
         client.git("branch private main");
-        client.extend("private", 100);
-        let tip = server.extend("main", 1).remove(0);
+        client.add_commits("private", 100);
+        let tip = server.add_commits("main", 1).remove(0);
         let finished = client
-            .client(FETCH_PACK, "-k ../server.git HEAD")
+            .program(FETCH_PACK, "-k ../server.git HEAD")
             .env("GIT_TRACE_PACKET", "1")
             .run(b"");
         let offered: std::collections::BTreeSet<_> = finished
@@ -284,15 +284,15 @@ fn each_negotiator_offers_what_it_should() {
 #[test]
 fn the_search_for_more_common_commits_gives_up() {
     let client = Repo::new();
-    client.extend("private", 1000);
-    client.extend("main", 1);
+    client.add_commits("private", 1000);
+    client.add_commits("main", 1);
     let server = client.clone_to("other.git", "--single-branch");
     // One want has no common commit, so the server never says `ready`.
-    server.extend("unrelated", 1);
+    server.add_commits("unrelated", 1);
     for version in [0, 2] {
         client.git(&format!("config protocol.version {version}"));
         let finished = client
-            .client(
+            .program(
                 FETCH_PACK,
                 "../other.git refs/heads/unrelated refs/heads/main",
             )
@@ -307,23 +307,23 @@ fn the_search_for_more_common_commits_gives_up() {
 #[test]
 fn fsck_settings_refuse_a_bad_object() {
     let server = Repo::new();
-    let tree = server.store("tree", b"");
-    let commit = server.store(
+    let tree = server.write_object("tree", b"");
+    let commit = server.write_object(
         "commit",
         format!("tree {tree}\nauthor nobody 1 +0000\ncommitter a <a@b> 1 +0000\n\n").as_bytes(),
     );
     server.git(&format!("update-ref refs/heads/main {commit}"));
-    let client = server.sibling("client.git", "");
+    let client = server.init_sibling("client.git", "");
     client.git("config fetch.fsckObjects true");
     client
-        .client(FETCH_PACK, "../server.git HEAD")
+        .program(FETCH_PACK, "../server.git HEAD")
         .run(b"")
         .fails_with("missingEmail");
     assert_eq!(all_objects(&client), "");
     client.git("config fetch.fsck.missingEmail ignore");
     assert_eq!(
         client
-            .client(FETCH_PACK, "../server.git HEAD")
+            .program(FETCH_PACK, "../server.git HEAD")
             .run(b"")
             .ok(),
         format!("{commit} HEAD")
@@ -333,11 +333,11 @@ fn fsck_settings_refuse_a_bad_object() {
 #[test]
 fn the_repository_is_found_from_a_subdirectory_and_nothing_is_said_without_a_terminal() {
     let (server, commits) = Repo::linear(2);
-    server.at("").git("init work");
+    server.at_home().git("init work");
     server.at("work").write("deep/file", "");
     let finished = server
         .at("work/deep")
-        .client(FETCH_PACK, &format!("--stdin {}", server.url()))
+        .program(FETCH_PACK, &format!("--stdin {}", server.url()))
         .run(b"HEAD\n");
     assert_eq!(finished.stderr, "");
     assert_eq!(finished.ok(), format!("{} HEAD", commits[1]));
@@ -345,7 +345,7 @@ fn the_repository_is_found_from_a_subdirectory_and_nothing_is_said_without_a_ter
         server.at("work").objects(&commits[1]),
         server.objects("main")
     );
-    let mut fenced = server.at("work/deep").client(FETCH_PACK, &server.url());
+    let mut fenced = server.at("work/deep").program(FETCH_PACK, &server.url());
     fenced
         .env("GIT_CEILING_DIRECTORIES", server.at("work").path)
         .run(b"")
@@ -354,11 +354,11 @@ fn the_repository_is_found_from_a_subdirectory_and_nothing_is_said_without_a_ter
 
 #[test]
 fn a_terminal_is_shown_objects_bytes_and_rate() {
-    let client = Repo::linear(2).0.sibling("client.git", "");
+    let client = Repo::linear(2).0.init_sibling("client.git", "");
     let terminal = nix::pty::openpty(None, None).unwrap();
     assert!(
         client
-            .client(FETCH_PACK, "../server.git HEAD")
+            .program(FETCH_PACK, "../server.git HEAD")
             .stderr(terminal.slave)
             .output()
             .unwrap()
@@ -388,7 +388,7 @@ fn many_refs_of_a_shallow_server_share_one_walk() {
     let server = Repo::new();
     let commits = long_branch(&server, "main", 10_000, |number| 1000 + number);
     let tag = |(number, id)| format!("create refs/tags/{number} {id}\n");
-    server.feed(
+    server.git_with_input(
         "update-ref --stdin",
         commits
             .iter()
@@ -400,9 +400,9 @@ fn many_refs_of_a_shallow_server_share_one_walk() {
             .as_bytes(),
     );
     server.write("shallow", format!("{}\n", commits[1]));
-    let client = server.sibling("client.git", "");
+    let client = server.init_sibling("client.git", "");
     let fetch = |flags: &str| {
-        let mut command = client.client("/bin/sh", "-c");
+        let mut command = client.program("/bin/sh", "-c");
         command
             .arg(format!(
                 "ulimit -t 15 && exec \"$0\" --all {flags} ../server.git"
@@ -437,24 +437,24 @@ fn many_refs_of_a_shallow_server_share_one_walk() {
 fn a_tag_whose_commit_is_missing_is_fetched_again() {
     let (server, commits) = Repo::linear(1);
     server.git("tag -a -m tag annotated main");
-    let client = server.sibling("client.git", "");
+    let client = server.init_sibling("client.git", "");
     client.git("fetch ../server.git tag annotated");
     std::fs::remove_file(client.loose_path(&commits[0])).unwrap();
     client
-        .client(FETCH_PACK, "../server.git refs/tags/annotated")
+        .program(FETCH_PACK, "../server.git refs/tags/annotated")
         .run(b"")
         .ok();
-    client.assert_sound();
+    client.assert_intact();
 }
 
 #[test]
 fn a_corrupt_copy_of_a_wanted_object_is_fetched_again() {
     let (server, _) = Repo::linear(2);
     server.git("tag -a -m tag annotated main~1");
-    let client = server.sibling("client.git", "");
+    let client = server.init_sibling("client.git", "");
     let fetch = || {
         client
-            .client(FETCH_PACK, "--all ../server.git")
+            .program(FETCH_PACK, "--all ../server.git")
             .run(b"")
             .ok()
     };
@@ -465,7 +465,7 @@ fn a_corrupt_copy_of_a_wanted_object_is_fetched_again() {
         for len in [0, intact.len() - 10] {
             client.write(&path, &intact[..len]);
             fetch();
-            client.assert_sound();
+            client.assert_intact();
         }
     }
 }

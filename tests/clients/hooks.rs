@@ -26,8 +26,8 @@ fn install(server: &Repo, page: &str, title: &str) {
 /// Creates a client with three commits, an empty server and an empty backup.
 fn repositories() -> (Repo, Repo, Repo) {
     let (client, _) = Repo::linear(3);
-    let server = client.sibling("target.git", "");
-    let backup = client.sibling("backup.git", "");
+    let server = client.init_sibling("target.git", "");
+    let backup = client.init_sibling("backup.git", "");
     (client, server, backup)
 }
 
@@ -44,9 +44,9 @@ fn post_receive_keeps_a_mirror_that_can_be_fetched_back() {
         client.push_to(&server, refspecs).run(b"").ok();
         assert_eq!(backup.refs(), server.refs());
     }
-    let restored = client.sibling("restored.git", "");
+    let restored = client.init_sibling("restored.git", "");
     let listing = restored
-        .client(FETCH_PACK, "--all ../backup.git")
+        .program(FETCH_PACK, "--all ../backup.git")
         .env("PATH", Path::new(FETCH_PACK).parent().unwrap())
         .run(b"")
         .ok();
@@ -67,10 +67,10 @@ fn pre_receive_can_send_quarantined_objects() {
     );
     client.push_to(&server, "main").run(b"").ok();
     assert_eq!(backup.refs(), client.refs());
-    backup.assert_sound();
+    backup.assert_intact();
 
     backup.write_script("hooks/pre-receive", "exit 1");
-    client.extend("main", 1);
+    client.add_commits("main", 1);
     client
         .push_to(&server, "main")
         .run(b"")
@@ -86,7 +86,7 @@ fn what_pre_receive_fetches_is_kept_only_if_the_push_is_accepted() {
         include_str!("../../man/git-fetch-pack.1"),
         "pre-receive",
     );
-    let fetched = backup.extend("policy", 30).pop().unwrap();
+    let fetched = backup.add_commits("policy", 30).pop().unwrap();
     let hook = std::fs::read_to_string(server.path.join("hooks/pre-receive")).unwrap();
     server.write_script(
         "hooks/pre-receive",
@@ -98,8 +98,8 @@ fn what_pre_receive_fetches_is_kept_only_if_the_push_is_accepted() {
         .fails_with(&format!("got {fetched}"));
     assert_eq!(server.git("cat-file --batch-all-objects --batch-check"), "");
 
-    server.at("").write("accept", "");
+    server.at_home().write("accept", "");
     client.push_to(&server, "main").run(b"").ok();
     assert_eq!(server.objects(&fetched), backup.objects("policy"));
-    server.assert_sound();
+    server.assert_intact();
 }

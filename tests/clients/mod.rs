@@ -6,13 +6,13 @@ mod fetch;
 mod hooks;
 mod send;
 
-use crate::support::{Repo, packets};
+use crate::support::{Repo, pkt_lines};
 
 /// Writes a mock server that sends `answer` whatever it is asked. Returns the `--exec` flag that
 /// makes a client use it.
 fn mock_server(repo: &Repo, answer: &[u8]) -> String {
-    let file = repo.at("").write("answer", answer);
-    let script = repo.at("").write_script(
+    let file = repo.at_home().write("answer", answer);
+    let script = repo.at_home().write_script(
         "canned",
         &format!("cat '{}'\nexec cat >/dev/null", file.display()),
     );
@@ -23,7 +23,7 @@ fn mock_server(repo: &Repo, answer: &[u8]) -> String {
 
 /// A version 0 advertisement with the one branch `main`.
 fn advertisement(id: &str, capabilities: &str) -> Vec<u8> {
-    packets(&format!("{id} refs/heads/main\0{capabilities}\n0000"))
+    pkt_lines(&format!("{id} refs/heads/main\0{capabilities}\n0000"))
 }
 
 /// Encodes `data` as one packet of side-band `band`.

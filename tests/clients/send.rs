@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::Command;
 
-use crate::support::{Layout, RECEIVE_PACK, Repo, Run, SEND_PACK, random_repo};
+use crate::support::{RECEIVE_PACK, Repo, RepoLayout, Run, SEND_PACK, random_repo};
 
 const SERVERS: [&str; 2] = ["git-receive-pack", RECEIVE_PACK];
 
@@ -17,7 +17,7 @@ fn compare(client: &Repo, program: &str, prepare: impl Fn(&Repo), steps: &[&str]
     );
     let run_all = |command: &dyn Fn(&str) -> Command| {
         let _ = fs::remove_dir_all(client.at("target.git").path);
-        let server = client.sibling("target.git", &format);
+        let server = client.init_sibling("target.git", &format);
         prepare(&server);
         let run = |step: &&str| {
             let finished =
@@ -57,12 +57,12 @@ fn compare(client: &Repo, program: &str, prepare: impl Fn(&Repo), steps: &[&str]
             )
         };
         let results: Vec<_> = steps.iter().map(run).collect();
-        server.assert_sound();
+        server.assert_intact();
         results
     };
-    let ours = run_all(&|words| client.client(SEND_PACK, words));
+    let ours = run_all(&|words| client.program(SEND_PACK, words));
     for (ours, gits) in ours.iter().zip(run_all(&|words| {
-        client.command(&format!("send-pack {words}"))
+        client.git_command(&format!("send-pack {words}"))
     })) {
         assert_eq!(*ours, gits);
     }
@@ -70,7 +70,7 @@ fn compare(client: &Repo, program: &str, prepare: impl Fn(&Repo), steps: &[&str]
 
 fn client_with_branches() -> Repo {
     let (client, commits) = Repo::linear(4);
-    client.extend("other", 2);
+    client.add_commits("other", 2);
     for words in [
         "branch both",
         "tag both",
@@ -85,7 +85,7 @@ fn client_with_branches() -> Repo {
 
 #[test]
 fn every_pairing_pushes_the_same() {
-    for (seed, layout) in [(3, Layout::Bitmap), (4, Layout::Sha256Reftable)] {
+    for (seed, layout) in [(3, RepoLayout::Bitmap), (4, RepoLayout::Sha256Reftable)] {
         let client = random_repo(seed, layout);
         for program in SERVERS {
             compare(
@@ -142,10 +142,10 @@ fn refspecs_match_as_in_git() {
 #[test]
 fn two_sources_for_a_new_ref_and_a_lease_on_nothing_are_refused() {
     let client = client_with_branches();
-    let server = client.sibling("target.git", "");
+    let server = client.init_sibling("target.git", "");
     let push = |words: &str| {
         client
-            .client(SEND_PACK, &format!("../target.git {words}"))
+            .program(SEND_PACK, &format!("../target.git {words}"))
             .run(b"")
     };
     push("main main").ok();
@@ -190,7 +190,7 @@ fn only_a_forced_update_may_lose_commits() {
             &client,
             program,
             |server| {
-                server.extend("theirs", 1);
+                server.add_commits("theirs", 1);
             },
             &steps,
         );
@@ -221,7 +221,7 @@ fn refusals_and_options_reach_the_user() {
 fn a_shallow_clone_can_push() {
     let (origin, _) = Repo::linear(5);
     let client = origin.clone_to("shallow.git", "--depth=1");
-    client.extend("main", 2);
+    client.add_commits("main", 2);
     for program in SERVERS {
         compare(&client, program, |_| (), &["main"]);
         compare(
@@ -238,14 +238,14 @@ fn a_shallow_clone_can_push() {
 #[test]
 fn a_remotes_tracking_refs_are_leases_and_follow_the_push() {
     for format in ["--ref-format=files", "--ref-format=reftable"] {
-        let client = Repo::with(format);
-        let commits = client.extend("main", 3);
-        let server = client.sibling("target.git", "");
+        let client = Repo::init(format);
+        let commits = client.add_commits("main", 3);
+        let server = client.init_sibling("target.git", "");
         client.git("config core.logAllRefUpdates true");
         client.git("remote add origin ../target.git");
         let push = |words: &str| {
             client
-                .client(SEND_PACK, &format!("--remote=origin ../target.git {words}"))
+                .program(SEND_PACK, &format!("--remote=origin ../target.git {words}"))
                 .run(b"")
         };
         push("main").ok();
@@ -264,12 +264,12 @@ fn a_remotes_tracking_refs_are_leases_and_follow_the_push() {
             (commits[1].clone(), commits[1].clone())
         );
 
-        server.extend("main", 2);
+        server.add_commits("main", 2);
         let stale = push("--force-with-lease main");
         assert_eq!(stale.code, Some(1));
         stale.fails_with("stale info");
         client
-            .client(SEND_PACK, "--remote=origin ../elsewhere.git main")
+            .program(SEND_PACK, "--remote=origin ../elsewhere.git main")
             .run(b"")
             .fails_with("is not a uri for origin");
     }
@@ -278,11 +278,12 @@ fn a_remotes_tracking_refs_are_leases_and_follow_the_push() {
 #[test]
 fn a_damaged_repository_changes_nothing_on_its_mirror() {
     let client = Repo::new();
-    let blob = client.store("blob", b"content");
-    let commit = client
-        .commit_tree(&client.feed("mktree", format!("100644 blob {blob}\tfile\n").as_bytes()));
-    let server = client.sibling("target.git", "");
-    let mirror = || client.client(SEND_PACK, "--mirror ../target.git").run(b"");
+    let blob = client.write_object("blob", b"content");
+    let commit = client.commit_tree(
+        &client.git_with_input("mktree", format!("100644 blob {blob}\tfile\n").as_bytes()),
+    );
+    let server = client.init_sibling("target.git", "");
+    let mirror = || client.program(SEND_PACK, "--mirror ../target.git").run(b"");
     let content = fs::read(client.loose_path(&blob)).unwrap();
     client.write(client.loose_path(&blob), &content[..content.len() - 6]);
     mirror().fails_with(&blob);
@@ -292,15 +293,15 @@ fn a_damaged_repository_changes_nothing_on_its_mirror() {
     client.write("refs/heads/main", "garbage");
     mirror().fails_with("'refs/heads/main' is broken");
     assert_eq!(server.id("main"), commit);
-    server.assert_sound();
+    server.assert_intact();
 }
 
 #[test]
 fn progress_shows_objects_bytes_and_rate() {
     let (client, _) = Repo::linear(2);
-    client.sibling("target.git", "");
+    client.init_sibling("target.git", "");
     let stderr = client
-        .client(SEND_PACK, "--progress ../target.git main")
+        .program(SEND_PACK, "--progress ../target.git main")
         .run(b"")
         .stderr;
     let line = stderr

@@ -7,8 +7,8 @@ use serde_json::{Value, json};
 
 use crate::fronts::{start_daemon, through_shell};
 use crate::support::{
-    HTTP_BACKEND, Http, Push, RawPack, Repo, Run, SHELL, Server, UPLOAD_ARCHIVE, ZERO, eventually,
-    fetch, packets,
+    HTTP_BACKEND, HttpServer, RawPack, ReceivePack, Repo, Run, SHELL, UPLOAD_ARCHIVE, UploadPack,
+    ZERO, eventually, fetch, pkt_lines,
 };
 
 /// The values of the space-separated fields `names` in a log line, as a JSON array.
@@ -19,17 +19,17 @@ fn fields(line: &Value, names: &str) -> Value {
 #[test]
 fn a_fetch_and_a_push_each_leave_one_full_line() {
     let (client, commits) = Repo::linear(2);
-    let server = client.sibling("target.git", "");
-    let log = client.audit();
+    let server = client.init_sibling("target.git", "");
+    let log = client.enable_audit_log();
     server.write_script("hooks/update", "test $1 = refs/heads/main");
     let mut push = through_shell(&client, "--user ann", "push host:target main main:other");
     push.env("GIT_USER_AGENT", "tool/1")
         .env("SSH_CONNECTION", "127.0.0.9 1 127.0.0.1 22")
         .run(b"");
-    let reply = Server::ours(&server).ask(
+    let reply = UploadPack::ours(&server).send_raw(
         2,
         "--stateless-rpc",
-        &crate::support::packets(&format!(
+        &crate::support::pkt_lines(&format!(
             "command=fetch\nagent=a\x1b\"b\n0001\nwant {}\ndone\n0000",
             commits[0]
         )),
@@ -107,14 +107,14 @@ fn a_fetch_and_a_push_each_leave_one_full_line() {
 #[test]
 fn refusals_are_logged_with_their_real_reason_and_credentials_never() {
     let (client, _) = Repo::linear(1);
-    let server = client.sibling("target.git", "");
-    let log = client.audit();
+    let server = client.init_sibling("target.git", "");
+    let log = client.enable_audit_log();
     server.git("config receive.advertisePushOptions true");
     let daemon = start_daemon(&client, "");
-    let http = Http::start(&client, "--export-all --user-header X-User");
+    let http = HttpServer::start(&client, "--export-all --user-header X-User");
     for name in ["server", "absent"] {
         client
-            .command(&format!("ls-remote git://127.0.0.1:{}/{name}", daemon.port))
+            .git_command(&format!("ls-remote git://127.0.0.1:{}/{name}", daemon.port))
             .run(b"")
             .fails_with("access denied");
     }
@@ -152,13 +152,13 @@ fn refusals_are_logged_with_their_real_reason_and_credentials_never() {
 fn the_log_can_go_to_syslog_and_a_request_that_cannot_be_logged_is_refused() {
     let (repo, _) = Repo::linear(1);
     let logger = UnixDatagram::bind(repo.home().join("socket")).unwrap();
-    repo.set_globally("packwire.logToSyslog", "true");
-    repo.set_globally("packwire.syslogSocket", repo.home().join("socket"));
+    repo.set_global_config("packwire.logToSyslog", "true");
+    repo.set_global_config("packwire.syslogSocket", repo.home().join("socket"));
     repo.git(&format!(
         "config packwire.logFile {}/chosen-by-the-repository",
         repo.home().display()
     ));
-    Server::ours(&repo).advertise(2).ok();
+    UploadPack::ours(&repo).advertise(2).ok();
     let mut buffer = [0; 4096];
     let len = logger.recv(&mut buffer).unwrap();
     let (header, line) = str::from_utf8(&buffer[..len])
@@ -173,18 +173,18 @@ fn the_log_can_go_to_syslog_and_a_request_that_cannot_be_logged_is_refused() {
     assert!(!repo.home().join("chosen-by-the-repository").exists());
 
     drop(logger);
-    let refused = Server::ours(&repo).advertise(2);
+    let refused = UploadPack::ours(&repo).advertise(2);
     assert!(refused.lines.is_empty() && refused.stderr.contains("cannot open the audit log"));
 }
 
 #[test]
 fn the_sandbox_confines_the_programs_and_is_off_when_a_hook_must_run() {
     let (repo, commits) = Repo::linear(1);
-    let log = repo.audit();
+    let log = repo.enable_audit_log();
     let want = format!("want {}", commits[0]);
     let state = || log().pop().unwrap()["sandbox"].as_str().unwrap().to_owned();
     let archive = || {
-        repo.command(&format!("archive --remote=. --exec={UPLOAD_ARCHIVE} main"))
+        repo.git_command(&format!("archive --remote=. --exec={UPLOAD_ARCHIVE} main"))
             .run(b"")
     };
     // The sandbox is set up before this symbolic link is found, so it does not allow the target.
@@ -198,15 +198,18 @@ fn the_sandbox_confines_the_programs_and_is_off_when_a_hook_must_run() {
     );
     archive().fails_with("Permission denied");
 
-    Server::ours(&repo)
+    UploadPack::ours(&repo)
         .config("packwire.sandbox=false")
         .fetch(&want)
         .ok();
     assert_eq!(state(), "off: packwire.sandbox is false");
-    let hooked = Server::ours(&repo)
+    let hooked = UploadPack::ours(&repo)
         .env("PATH", std::env::var("PATH").unwrap())
         .config("uploadpack.packObjectsHook=env");
-    assert_eq!(hooked.fetch(&want).ids(&repo), repo.objects("main"));
+    assert_eq!(
+        hooked.fetch(&want).sent_objects(&repo),
+        repo.objects("main")
+    );
     assert_eq!(state(), "off: uploadpack.packObjectsHook runs a program");
     repo.git("config filter.any.smudge cat");
     archive().ok();
@@ -217,7 +220,7 @@ fn the_sandbox_confines_the_programs_and_is_off_when_a_hook_must_run() {
 fn the_sandbox_allows_a_repository_that_is_built_of_links() {
     let (real, commits) = Repo::linear(2);
     real.git("gc --quiet");
-    let linked = real.sibling("linked.git", "");
+    let linked = real.init_sibling("linked.git", "");
     for name in ["objects/pack", "refs", "packed-refs"] {
         let _ = std::fs::remove_dir_all(linked.path.join(name));
         std::os::unix::fs::symlink(real.path.join(name), linked.path.join(name)).unwrap();
@@ -228,7 +231,7 @@ fn the_sandbox_allows_a_repository_that_is_built_of_links() {
 #[test]
 fn a_request_that_never_reaches_a_repository_is_logged_too() {
     let (client, _) = Repo::linear(1);
-    let log = client.audit();
+    let log = client.enable_audit_log();
     let mut count = 0;
     let mut assert_logged = |transport: &str, reason: &str| {
         count += 1;
@@ -251,14 +254,14 @@ fn a_request_that_never_reaches_a_repository_is_logged_too() {
         ("login hunter2", "unrecognized command 'login'"),
     ] {
         client
-            .at("")
-            .client(SHELL, "--root . -c")
+            .at_home()
+            .program(SHELL, "--root . -c")
             .arg(line)
             .env("SSH_CONNECTION", "127.0.0.9")
             .run(b"");
         assert_logged("ssh", reason);
     }
-    let http = Http::start(&client, "--export-all --user-header X-User");
+    let http = HttpServer::start(&client, "--export-all --user-header X-User");
     for (line, headers, reason) in [
         ("GET /../x/HEAD", &[][..], "bad path"),
         (
@@ -278,7 +281,7 @@ fn a_request_that_never_reaches_a_repository_is_logged_too() {
             "named twice",
         ),
     ] {
-        http.ask(line, headers, b"");
+        http.request(line, headers, b"");
         assert_logged("http", reason);
     }
     let variables = [
@@ -286,19 +289,19 @@ fn a_request_that_never_reaches_a_repository_is_logged_too() {
         ("GIT_PROJECT_ROOT", "/a"),
         ("PATH_INFO", "/../HEAD"),
     ];
-    client.client(HTTP_BACKEND, "").envs(variables).run(b"");
+    client.program(HTTP_BACKEND, "").envs(variables).run(b"");
     assert_logged("http", "aliased");
 
     let hook = client
-        .at("")
+        .at_home()
         .write_script("decline", "echo closed today; exit 1");
     let daemon = start_daemon(
         &client,
         &format!("--export-all --access-hook={}", hook.display()),
     );
-    daemon.exchange(&packets("git-other /server"));
+    daemon.exchange(&pkt_lines("git-other /server"));
     assert_logged("git", "Protocol error");
-    daemon.exchange(&packets("git-upload-pack /server"));
+    daemon.exchange(&pkt_lines("git-upload-pack /server"));
     assert_logged("git", "declined by the access hook: closed today");
     assert!(!format!("{:?}", log()).contains("hunter2"));
 }
@@ -306,7 +309,7 @@ fn a_request_that_never_reaches_a_repository_is_logged_too() {
 #[test]
 fn a_failed_request_is_logged_with_its_outcome_and_the_hooks_output() {
     let (server, commits) = Repo::linear(1);
-    let log = server.audit();
+    let log = server.enable_audit_log();
     let command = format!("{ZERO} {} refs/heads/new", commits[0]);
     let last = |names: &str| fields(&log().pop().unwrap(), names);
     for (hook, subject) in [
@@ -315,7 +318,7 @@ fn a_failed_request_is_logged_with_its_outcome_and_the_hooks_output() {
         ("reference-transaction", None),
     ] {
         let script = server.write_script(&format!("hooks/{hook}"), "echo no ticket >&2; exit 1");
-        Push::ours(&server).send(&command, &RawPack::empty());
+        ReceivePack::ours(&server).send(&command, &RawPack::empty());
         let mut refusal = json!({ "hook": hook, "output": "no ticket" });
         if let Some(name) = subject {
             refusal["ref"] = name.into();
@@ -328,9 +331,9 @@ fn a_failed_request_is_logged_with_its_outcome_and_the_hooks_output() {
         "packwire.maxJobs=1 packwire.maxQueue=0 packwire.slotFile={}/slots",
         server.home().display()
     );
-    let holder = Push::ours(&server).config(&slots);
+    let holder = ReceivePack::ours(&server).config(&slots);
     let request = holder.request(&command, b"PACK");
-    let mut holder = super::start(holder.prepare("--stateless-rpc"), &request);
+    let mut holder = super::start(holder.into_command("--stateless-rpc"), &request);
     eventually(|| {
         server
             .path
@@ -340,7 +343,7 @@ fn a_failed_request_is_logged_with_its_outcome_and_the_hooks_output() {
             .flatten()
             .find(|entry| entry.file_name().to_string_lossy().starts_with("tmp_"))
     });
-    Push::ours(&server)
+    ReceivePack::ours(&server)
         .config(&slots)
         .send(&command, &RawPack::empty());
     assert_eq!(last("outcome"), json!(["busy"]));
@@ -361,9 +364,9 @@ fn a_failed_request_is_logged_with_its_outcome_and_the_hooks_output() {
 #[test]
 fn a_connection_that_the_listener_turns_away_is_logged() {
     let (repo, _) = Repo::linear(1);
-    let log = repo.audit();
+    let log = repo.enable_audit_log();
     let daemon = start_daemon(&repo, "--init-timeout=1");
-    let http = Http::start(&repo, "--init-timeout 1");
+    let http = HttpServer::start(&repo, "--init-timeout 1");
     let _silent = [daemon.connect(b"00"), http.process.connect(b"GET")];
     let lines = eventually(|| Some(log()).filter(|lines| lines.len() == 2));
     for transport in ["git", "http"] {

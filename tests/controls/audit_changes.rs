@@ -5,7 +5,7 @@ use std::os::unix::net::{UnixDatagram, UnixListener};
 
 use serde_json::{Value, json};
 
-use crate::support::{Push, RawPack, Repo, Run, Server, ZERO, eventually, packets};
+use crate::support::{RawPack, ReceivePack, Repo, Run, UploadPack, ZERO, eventually, pkt_lines};
 
 #[test]
 fn a_ref_is_logged_by_its_resolved_and_full_name() {
@@ -13,14 +13,14 @@ fn a_ref_is_logged_by_its_resolved_and_full_name() {
     let [old, new] = &commits[..] else {
         unreachable!()
     };
-    let log = server.audit();
+    let log = server.enable_audit_log();
     server.git(&format!("update-ref refs/heads/real {old}"));
     server.git("symbolic-ref refs/heads/alias refs/heads/real");
     let long = format!(
         "refs/heads/{}end",
         format!("{}/", "a".repeat(200)).repeat(4)
     );
-    Push::ours(&server).send(
+    ReceivePack::ours(&server).send(
         &format!("{old} {new} refs/heads/alias\n{ZERO} {new} {long}"),
         &RawPack::empty(),
     );
@@ -30,7 +30,7 @@ fn a_ref_is_logged_by_its_resolved_and_full_name() {
         json!([through_alias, { "name": long, "old": ZERO, "new": new, "result": "ok" }])
     );
 
-    let mut in_namespace = Push::ours(&server);
+    let mut in_namespace = ReceivePack::ours(&server);
     in_namespace.command.env("GIT_NAMESPACE", "n");
     in_namespace.send(&format!("{ZERO} {new} refs/heads/a"), &RawPack::empty());
     assert_eq!(
@@ -38,12 +38,12 @@ fn a_ref_is_logged_by_its_resolved_and_full_name() {
         "refs/namespaces/n/refs/heads/a"
     );
 
-    server.at("").write(
+    server.at_home().write(
         "answers",
-        packets("version=1\n0000\nok refs/for/a\noption refname refs/changes/1\n0000"),
+        pkt_lines("version=1\n0000\nok refs/for/a\noption refname refs/changes/1\n0000"),
     );
     server.write_script("hooks/proc-receive", "cat ../answers; cat >/dev/null");
-    Push::ours(&server)
+    ReceivePack::ours(&server)
         .config("receive.procReceiveRefs=refs/for")
         .send(&format!("{ZERO} {new} refs/for/a"), &RawPack::empty());
     assert_eq!(log()[2]["refs"][0]["name"], "refs/changes/1");
@@ -71,17 +71,17 @@ fn a_push_that_is_killed_still_leaves_its_line() {
         ),
     ] {
         let (server, commits) = Repo::linear(1);
-        let log = server.audit();
+        let log = server.enable_audit_log();
         server.git("branch old main");
         server.write_script(&format!("hooks/{hook}"), script);
-        let push = Push::ours(&server);
+        let push = ReceivePack::ours(&server);
         let commands = format!(
             "{0} {ZERO} refs/heads/old\n{ZERO} {0} refs/heads/new",
             commits[0]
         );
         let request = push.request(&commands, &RawPack::empty());
         assert_eq!(
-            push.prepare("--stateless-rpc").run(&request).code,
+            push.into_command("--stateless-rpc").run(&request).code,
             None,
             "{script}"
         );
@@ -108,25 +108,25 @@ fn a_push_that_is_killed_still_leaves_its_line() {
 fn no_ref_changes_if_the_log_cannot_be_written() {
     let (server, commits) = Repo::linear(1);
     let command = format!("{ZERO} {} refs/heads/new", commits[0]);
-    let log = server.at("").write("large.log", vec![b'\n'; 1 << 20]);
+    let log = server.at_home().write("large.log", vec![b'\n'; 1 << 20]);
     for (push, path) in [
-        (Push::ours(&server), "/dev/full"),
+        (ReceivePack::ours(&server), "/dev/full"),
         (
-            Push::ours_after(&server, "ulimit -f 1024"),
+            ReceivePack::ours_after_shell(&server, "ulimit -f 1024"),
             log.to_str().unwrap(),
         ),
     ] {
         let report = push
             .config(&format!("packwire.logFile={path}"))
             .send(&command, &RawPack::empty());
-        assert_eq!(report.verdicts(), ["failed to update refs"]);
+        assert_eq!(report.ref_statuses(), ["failed to update refs"]);
         assert!(
             report.messages.contains("cannot write the audit log"),
             "{}",
             report.messages
         );
         assert!(!server.refs().contains("new"));
-        server.assert_sound();
+        server.assert_intact();
     }
 }
 
@@ -134,8 +134,8 @@ fn no_ref_changes_if_the_log_cannot_be_written() {
 fn syslog_gets_every_ref_of_a_large_push_in_parts() {
     let (server, commits) = Repo::linear(1);
     let logger = UnixDatagram::bind(server.home().join("socket")).unwrap();
-    server.set_globally("packwire.logToSyslog", "true");
-    server.set_globally("packwire.syslogSocket", server.home().join("socket"));
+    server.set_global_config("packwire.logToSyslog", "true");
+    server.set_global_config("packwire.syslogSocket", server.home().join("socket"));
     let names: Vec<_> = (0..200)
         .map(|number| format!("refs/heads/{number}"))
         .collect();
@@ -143,7 +143,7 @@ fn syslog_gets_every_ref_of_a_large_push_in_parts() {
         .iter()
         .map(|name| format!("{ZERO} {} {name}\n", commits[0]))
         .collect();
-    Push::ours(&server).send(&commands, &RawPack::empty());
+    ReceivePack::ours(&server).send(&commands, &RawPack::empty());
 
     logger.set_nonblocking(true).unwrap();
     let mut messages = Vec::new();
@@ -184,7 +184,7 @@ fn syslog_may_listen_on_a_stream() {
         "packwire.logToSyslog=true packwire.syslogSocket={}/socket",
         repo.home().display()
     );
-    Server::ours(&repo).config(&settings).advertise(2).ok();
+    UploadPack::ours(&repo).config(&settings).advertise(2).ok();
     let mut message = String::new();
     eventually(|| logger.accept().ok())
         .0

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use super::{finish, read_until, start_fetch};
-use crate::support::{Layout, Repo, Server, eventually, fetch, random_repo};
+use crate::support::{Repo, RepoLayout, UploadPack, eventually, fetch, random_repo, wait_until};
 
 /// A repository with the pack cache and the audit log turned on.
 struct CachedRepo {
@@ -19,12 +19,12 @@ struct CachedRepo {
 impl CachedRepo {
     /// The pack of `main` has a few megabytes, with small, large and loose objects, and deltas.
     fn new() -> Self {
-        let repo = random_repo(3, Layout::Busy);
-        repo.add_noise(40, 30_000);
-        repo.add_noise(2, 700_000);
-        repo.set_globally("packwire.cacheDir", repo.home().join("cache"));
+        let repo = random_repo(3, RepoLayout::Mixed);
+        repo.add_random_files(40, 30_000);
+        repo.add_random_files(2, 700_000);
+        repo.set_global_config("packwire.cacheDir", repo.home().join("cache"));
         Self {
-            log: Box::new(repo.audit()),
+            log: Box::new(repo.enable_audit_log()),
             request: format!("ofs-delta\nwant {}", repo.id("main")),
             repo,
         }
@@ -45,9 +45,9 @@ impl CachedRepo {
 
     /// Fetches `main` from `server` and checks the pack. Returns the cache outcome that was logged.
     #[track_caller]
-    fn fetch_with(&self, server: Server<'_>) -> String {
+    fn fetch_with(&self, server: UploadPack<'_>) -> String {
         assert_eq!(
-            server.fetch(&self.request).ids(&self.repo),
+            server.fetch(&self.request).sent_objects(&self.repo),
             self.repo.objects("main")
         );
         self.outcomes().pop().unwrap()
@@ -56,7 +56,7 @@ impl CachedRepo {
     /// Like [`fetch_with`](Self::fetch_with), with the default settings.
     #[track_caller]
     fn fetch(&self) -> String {
-        self.fetch_with(Server::ours(&self.repo))
+        self.fetch_with(UploadPack::ours(&self.repo))
     }
 }
 
@@ -64,7 +64,7 @@ impl CachedRepo {
 fn identical_fetches_share_one_pack_however_slow_the_first() {
     let cached_repo = CachedRepo::new();
     let mut stalled = start_fetch(
-        Server::ours(&cached_repo.repo),
+        UploadPack::ours(&cached_repo.repo),
         &cached_repo.repo,
         &cached_repo.request,
     );
@@ -72,7 +72,7 @@ fn identical_fetches_share_one_pack_however_slow_the_first() {
     let others: Vec<_> = (0..4)
         .map(|_| {
             start_fetch(
-                Server::ours(&cached_repo.repo),
+                UploadPack::ours(&cached_repo.repo),
                 &cached_repo.repo,
                 &cached_repo.request,
             )
@@ -86,7 +86,7 @@ fn identical_fetches_share_one_pack_however_slow_the_first() {
     let first = finish(stalled, &seen).ok().pack;
     assert!(packs.iter().all(|pack| *pack == first));
     assert_eq!(
-        cached_repo.repo.ids_in(&first, false),
+        cached_repo.repo.objects_in_pack(&first, false),
         cached_repo.repo.objects("main")
     );
     assert_eq!(
@@ -118,24 +118,24 @@ fn the_key_covers_all_that_shapes_the_pack() {
             let request = format!("{}\n{extra}", cached_repo.request);
             let cached = fetch(repo, &request).ok();
             assert_eq!(cached_repo.outcomes().pop().unwrap(), expected, "{extra}");
-            let direct = Server::ours(repo)
+            let direct = UploadPack::ours(repo)
                 .config("packwire.cacheDir=")
                 .fetch(&request)
                 .ok();
             assert_eq!(
-                (repo.ids_in(&cached.pack, true), cached.lines),
-                (repo.ids_in(&direct.pack, true), direct.lines)
+                (repo.objects_in_pack(&cached.pack, true), cached.lines),
+                (repo.objects_in_pack(&direct.pack, true), direct.lines)
             );
         }
     }
     assert_eq!(
-        cached_repo.fetch_with(Server::ours(repo).config("pack.compression=1")),
+        cached_repo.fetch_with(UploadPack::ours(repo).config("pack.compression=1")),
         "miss"
     );
     repo.git("tag -a -m new new main");
     assert!(
         fetch(repo, &format!("{}\ninclude-tag", cached_repo.request))
-            .ids(repo)
+            .sent_objects(repo)
             .contains(&repo.id("new"))
     );
 }
@@ -145,14 +145,16 @@ fn authorization_comes_before_the_cache() {
     let cached_repo = CachedRepo::new();
     cached_repo.fetch();
     fetch(
-        &cached_repo.repo.sibling("other.git", ""),
+        &cached_repo.repo.init_sibling("other.git", ""),
         &cached_repo.request,
     )
-    .refused("not our ref");
-    let hiding = Server::ours(&cached_repo.repo).config(
+    .assert_refused("not our ref");
+    let hiding = UploadPack::ours(&cached_repo.repo).config(
         "packwire.strictWants=true uploadpack.hideRefs=refs/heads/main uploadpack.hideRefs=HEAD",
     );
-    hiding.fetch(&cached_repo.request).refused("not our ref");
+    hiding
+        .fetch(&cached_repo.request)
+        .assert_refused("not our ref");
 }
 
 #[test]
@@ -195,7 +197,7 @@ fn readers_finish_when_the_writer_of_their_entry_dies_or_stalls() {
             .set_len(writer.metadata().unwrap().len() / 2)
             .unwrap();
         let mut follower = start_fetch(
-            Server::ours(&cached_repo.repo),
+            UploadPack::ours(&cached_repo.repo),
             &cached_repo.repo,
             &cached_repo.request,
         );
@@ -207,7 +209,7 @@ fn readers_finish_when_the_writer_of_their_entry_dies_or_stalls() {
             writer.set_modified(a_minute_ago).unwrap();
         }
         assert_eq!(
-            finish(follower, &seen).ids(&cached_repo.repo),
+            finish(follower, &seen).sent_objects(&cached_repo.repo),
             cached_repo.repo.objects("main")
         );
         assert_eq!(cached_repo.outcomes().pop().unwrap(), "resumed");
@@ -218,13 +220,13 @@ fn readers_finish_when_the_writer_of_their_entry_dies_or_stalls() {
 fn a_first_client_that_hangs_up_still_fills_the_entry_for_another() {
     let cached_repo = CachedRepo::new();
     let mut first = start_fetch(
-        Server::ours(&cached_repo.repo),
+        UploadPack::ours(&cached_repo.repo),
         &cached_repo.repo,
         &cached_repo.request,
     );
     read_until(&mut first, b"PACK");
     let mut second = start_fetch(
-        Server::ours(&cached_repo.repo),
+        UploadPack::ours(&cached_repo.repo),
         &cached_repo.repo,
         &cached_repo.request,
     );
@@ -232,7 +234,7 @@ fn a_first_client_that_hangs_up_still_fills_the_entry_for_another() {
     drop(first.stdout.take());
     assert_eq!(first.wait().unwrap().code(), Some(128));
     assert_eq!(
-        finish(second, &seen).ids(&cached_repo.repo),
+        finish(second, &seen).sent_objects(&cached_repo.repo),
         cached_repo.repo.objects("main")
     );
     assert_eq!(cached_repo.outcomes().pop().unwrap(), "hit");
@@ -242,7 +244,7 @@ fn a_first_client_that_hangs_up_still_fills_the_entry_for_another() {
 fn a_full_or_unusable_cache_costs_only_speed() {
     let cached_repo = CachedRepo::new();
     assert_eq!(
-        cached_repo.fetch_with(Server::ours_limited(
+        cached_repo.fetch_with(UploadPack::ours_after_shell(
             &cached_repo.repo,
             "trap '' XFSZ && ulimit -f 4000"
         )),
@@ -251,7 +253,7 @@ fn a_full_or_unusable_cache_costs_only_speed() {
     assert_eq!(cached_repo.entries().len(), 0);
     assert_eq!(
         cached_repo.fetch_with(
-            Server::ours(&cached_repo.repo).config("packwire.cacheDir=/dev/null/cache")
+            UploadPack::ours(&cached_repo.repo).config("packwire.cacheDir=/dev/null/cache")
         ),
         "none"
     );
@@ -273,7 +275,7 @@ fn the_cache_is_bounded_in_size_and_age() {
             .sum::<u64>()
     };
     for depth in 2..6 {
-        Server::ours(&cached_repo.repo)
+        UploadPack::ours(&cached_repo.repo)
             .config("packwire.cacheSize=6m")
             .fetch(&format!("{}\ndeepen {depth}", cached_repo.request))
             .ok();
@@ -281,7 +283,8 @@ fn the_cache_is_bounded_in_size_and_age() {
     }
     for expected in ["resumed", "bypass"] {
         assert_eq!(
-            cached_repo.fetch_with(Server::ours(&cached_repo.repo).config("packwire.cacheSize=1m")),
+            cached_repo
+                .fetch_with(UploadPack::ours(&cached_repo.repo).config("packwire.cacheSize=1m")),
             expected
         );
         assert!(total() <= 1 << 20);
@@ -293,21 +296,26 @@ fn the_cache_is_bounded_in_size_and_age() {
             .unwrap();
     }
     assert_eq!(cached_repo.fetch(), "miss");
-    eventually(|| (cached_repo.entries().len() == 2).then_some(()));
+    wait_until(|| cached_repo.entries().len() == 2);
     assert!(bystander.exists());
 }
 
 #[test]
 fn clients_that_do_not_read_cannot_keep_evicted_entries_on_the_disk() {
     let cached_repo = CachedRepo::new();
-    cached_repo.repo.set_globally("packwire.cacheSize", "4m");
+    cached_repo
+        .repo
+        .set_global_config("packwire.cacheSize", "4m");
     let [mut first, mut second, newest] =
         ["deepen 1", "deepen 2", "thin-pack\ndeepen 2"].map(|extra| {
             let request = format!("{}\n{extra}", cached_repo.request);
             // This fetch creates its entry, and evicts the previous one.
             fetch(&cached_repo.repo, &request).ok();
-            let mut child =
-                start_fetch(Server::ours(&cached_repo.repo), &cached_repo.repo, &request);
+            let mut child = start_fetch(
+                UploadPack::ours(&cached_repo.repo),
+                &cached_repo.repo,
+                &request,
+            );
             let seen = read_until(&mut child, b"PACK");
             (child, seen)
         });
@@ -327,7 +335,7 @@ fn clients_that_do_not_read_cannot_keep_evicted_entries_on_the_disk() {
 fn a_stalled_client_keeps_an_evicted_entry_while_there_is_room() {
     let cached_repo = CachedRepo::new();
     let mut stalled = start_fetch(
-        Server::ours(&cached_repo.repo),
+        UploadPack::ours(&cached_repo.repo),
         &cached_repo.repo,
         &cached_repo.request,
     );
@@ -336,9 +344,9 @@ fn a_stalled_client_keeps_an_evicted_entry_while_there_is_room() {
     fs::remove_file(cached_repo.entries().remove(0)).unwrap();
     assert_eq!(cached_repo.fetch(), "miss");
     // The second file records the disk space that the stalled client's evicted entry still takes.
-    eventually(|| (cached_repo.entries().len() == 2).then_some(()));
+    wait_until(|| cached_repo.entries().len() == 2);
     assert_eq!(
-        finish(stalled, &seen).ids(&cached_repo.repo),
+        finish(stalled, &seen).sent_objects(&cached_repo.repo),
         cached_repo.repo.objects("main")
     );
     assert_eq!(cached_repo.entries().len(), 1);

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use super::policy::{add_rules, git_as, site};
 use super::{read_until, start};
-use crate::support::{Http, Push, Repo, Run, SHELL, ZERO, eventually};
+use crate::support::{HttpServer, ReceivePack, Repo, Run, SHELL, ZERO, wait_until};
 
 /// The entries of the policy's root directory, sorted.
 fn top_level(client: &Repo) -> Vec<PathBuf> {
@@ -25,21 +25,21 @@ fn top_level(client: &Repo) -> Vec<PathBuf> {
 fn a_refused_request_creates_nothing() {
     let client = site();
     let before = top_level(&client);
-    let log = client.audit();
+    let log = client.enable_audit_log();
     add_rules(&client, "[ref \"**:refs/heads/closed\"]\ncreate =");
     client
         .at("template")
         .write_script("hooks/update", "test $1 != refs/heads/declined");
-    client.set_globally("init.templateDir", client.home().join("template"));
+    client.set_global_config("init.templateDir", client.home().join("template"));
 
     git_as(&client, "eve", "push host:users/eve/new main:closed").fails_with("may not create");
     git_as(&client, "eve", "push host:users/eve/new main:declined").fails_with("hook declined");
     git_as(&client, "eve", "push --dry-run host:users/eve/new main").ok();
     assert_eq!(top_level(&client), before);
 
-    let http = Http::start(&client, "--root root --export-all --user-header X-User");
+    let http = HttpServer::start(&client, "--root root --export-all --user-header X-User");
     let ask = |line: &str| {
-        http.ask(line, &["X-User: eve", "Content-Type: text/plain"], b"")
+        http.request(line, &["X-User: eve", "Content-Type: text/plain"], b"")
             .status
     };
     assert_eq!(ask("POST /users/eve/new/git-receive-pack"), 415);
@@ -47,7 +47,7 @@ fn a_refused_request_creates_nothing() {
         ask("GET /users/eve/new/info/refs?service=git-receive-pack"),
         200
     );
-    client.set_globally("http.receivepack", "false");
+    client.set_global_config("http.receivepack", "false");
     assert_eq!(
         ask("GET /users/eve/new/info/refs?service=git-receive-pack"),
         403
@@ -55,7 +55,7 @@ fn a_refused_request_creates_nothing() {
     assert_eq!(top_level(&client), before);
     assert!(log().iter().all(|line| line.get("created").is_none()));
 
-    client.set_globally("http.receivepack", "true");
+    client.set_global_config("http.receivepack", "true");
     client.git(&format!(
         "-c http.extraHeader=X-User:eve push {} main",
         http.url("users/eve/new")
@@ -78,7 +78,7 @@ fn a_provisional_repository_is_not_removed_during_another_push() {
     let client = site();
     let created = client.at("root/users/eve/new.git");
     let connect = || {
-        let mut shell = client.at("").client(SHELL, "--user eve -c");
+        let mut shell = client.at_home().program(SHELL, "--user eve -c");
         shell.arg("git-receive-pack 'users/eve/new'");
         let mut child = start(shell, b"");
         read_until(&mut child, b"\n0000");
@@ -104,7 +104,7 @@ fn a_provisional_repository_is_not_removed_during_another_push() {
     let command = format!("{ZERO} {} refs/heads/main", client.id("main"));
     end(
         other,
-        &Push::ours(&client).request(&command, &client.pack("main")),
+        &ReceivePack::ours(&client).request(&command, &client.thin_pack("main")),
     );
     end(creator, b"0000");
     assert_eq!(created.id("main"), client.id("main"));
@@ -133,13 +133,13 @@ fn a_damaged_repository_is_neither_replaced_nor_removed() {
 #[test]
 fn concurrent_first_pushes_all_succeed() {
     let client = site();
-    let log = client.audit();
-    let http = Http::start(&client, "--root root --export-all --user-header X-User");
+    let log = client.enable_audit_log();
+    let http = HttpServer::start(&client, "--root root --export-all --user-header X-User");
     for name in 0..5 {
         let url = http.url(&format!("users/eve/{name}"));
         std::thread::scope(|scope| {
             for branch in 0..6 {
-                let mut push = client.command(&format!(
+                let mut push = client.git_command(&format!(
                     "-c http.extraHeader=X-User:eve push {url} main:refs/heads/{branch}"
                 ));
                 scope.spawn(move || push.run(b"").ok());
@@ -154,5 +154,5 @@ fn concurrent_first_pushes_all_succeed() {
             6
         );
     }
-    eventually(|| (log().iter().filter(|line| line["created"] == true).count() == 5).then_some(()));
+    wait_until(|| log().iter().filter(|line| line["created"] == true).count() == 5);
 }

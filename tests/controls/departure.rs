@@ -9,22 +9,27 @@ use nix::unistd::Pid;
 
 use super::{read_until, start_fetch};
 use crate::fronts::{Pause, start_daemon};
-use crate::support::{Http, Repo, Server, UPLOAD_ARCHIVE, eventually, packets, v2};
+use crate::support::{
+    HttpServer, Repo, UPLOAD_ARCHIVE, UploadPack, eventually, pkt_lines, v2_request, wait_until,
+};
 
 #[test]
 fn a_long_walk_stops_when_the_client_disconnects() {
     let (repo, _) = Repo::linear(10_000);
-    let log = repo.audit();
-    repo.set_globally("packwire.strictWants", "true");
+    let log = repo.enable_audit_log();
+    repo.set_global_config("packwire.strictWants", "true");
     // Only a walk of the whole history shows that no ref reaches this blob, and the server writes
     // nothing during that walk.
-    let request = v2(
+    let request = v2_request(
         &repo,
         "fetch",
-        &format!("want {}\ndone", repo.store("blob", b"unreachable")),
+        &format!("want {}\ndone", repo.write_object("blob", b"unreachable")),
     );
     for (hangs_up, outcome) in [(false, "refused"), (true, "disconnected")] {
-        let mut server = super::start(Server::ours(&repo).prepare(2, "--stateless-rpc"), b"");
+        let mut server = super::start(
+            UploadPack::ours(&repo).into_command(2, "--stateless-rpc"),
+            b"",
+        );
         if hangs_up {
             drop(server.stdout.take());
         }
@@ -37,18 +42,18 @@ fn a_long_walk_stops_when_the_client_disconnects() {
 #[test]
 fn a_disconnect_removes_a_request_from_the_queue_and_ends_its_hook() {
     let (repo, commits) = Repo::linear(1);
-    let log = repo.audit();
+    let log = repo.enable_audit_log();
     let pause = Pause::new(&repo);
     for (key, value) in [
         ("maxJobs", "1"),
         ("queueTimeout", "600"),
         ("slotFile", "~/slots"),
     ] {
-        repo.set_globally(&format!("packwire.{key}"), value);
+        repo.set_global_config(&format!("packwire.{key}"), value);
     }
     let want = format!("want {}\nno-progress", commits[0]);
     let hook = format!("uploadpack.packObjectsHook={}", pause.script.display());
-    let hooked = Server::ours(&repo)
+    let hooked = UploadPack::ours(&repo)
         .env("PATH", std::env::var("PATH").unwrap())
         .config(&hook);
     let mut holder = start_fetch(hooked, &repo, &want);
@@ -63,7 +68,7 @@ fn a_disconnect_removes_a_request_from_the_queue_and_ends_its_hook() {
     };
 
     for settings in ["", "packwire.cacheDir=~/cache"] {
-        let mut waiter = start_fetch(Server::ours(&repo).config(settings), &repo, &want);
+        let mut waiter = start_fetch(UploadPack::ours(&repo).config(settings), &repo, &want);
         read_until(&mut waiter, b"Waiting");
         drop(waiter.stdout.take());
         assert_ended();
@@ -73,9 +78,9 @@ fn a_disconnect_removes_a_request_from_the_queue_and_ends_its_hook() {
     // Over TCP, only a keepalive shows that a client has disconnected. The configured keepalive is
     // an hour away, so the server must not depend on it.
     repo.git("config uploadpack.keepAlive 3600");
-    let fetch = v2(&repo, "fetch", &format!("{want}\ndone"));
+    let fetch = v2_request(&repo, "fetch", &format!("{want}\ndone"));
     let daemon = start_daemon(&repo, "--export-all");
-    let http = Http::start(&repo, "--export-all");
+    let http = HttpServer::start(&repo, "--export-all");
     let post = format!(
         "POST /server/git-upload-pack HTTP/1.0\r\nGit-Protocol: version=2\r\nContent-Length: {}\r\n\
          Content-Type: application/x-git-upload-pack-request\r\n\r\n",
@@ -108,7 +113,7 @@ fn a_disconnect_removes_a_request_from_the_queue_and_ends_its_hook() {
 /// Writes three scripts, each of which records its process id and runs the next. The innermost runs
 /// the script of `pause`. Returns the path of the outermost.
 fn write_nested_scripts(repo: &Repo, pause: &Pause) -> String {
-    let home = repo.at("");
+    let home = repo.at_home();
     home.write("ids", "");
     let mut script = pause.script.clone();
     for name in ["grandchild", "child", "parent"] {
@@ -129,23 +134,23 @@ fn await_end_of_nested_scripts(repo: &Repo) {
             std::fs::read_to_string(format!("/proc/{id}/stat"))
                 .is_ok_and(|stat| !stat.contains(") Z "))
         };
-        eventually(|| (!is_alive()).then_some(()));
+        wait_until(|| !is_alive());
     }
 }
 
 /// Sets the config `key` to `program`, and requests an archive that makes the server run it.
 fn start_archive(repo: &Repo, key: &str, program: &str) -> Child {
     repo.write("info/attributes", "* filter=slow\n");
-    repo.set_globally("tar.slow.remote", "true");
-    repo.set_globally(key, program);
+    repo.set_global_config("tar.slow.remote", "true");
+    repo.set_global_config(key, program);
     let format = if key.starts_with("tar.") {
         "slow"
     } else {
         "tar"
     };
     super::start(
-        repo.client(UPLOAD_ARCHIVE, "."),
-        &packets(&format!("argument --format={format}\nargument main\n0000")),
+        repo.program(UPLOAD_ARCHIVE, "."),
+        &pkt_lines(&format!("argument --format={format}\nargument main\n0000")),
     )
 }
 
@@ -160,7 +165,7 @@ const ARCHIVE_PROGRAMS: [&str; 3] = [
 fn an_archives_program_is_ended_with_its_descendants() {
     for key in ARCHIVE_PROGRAMS {
         let (repo, _) = Repo::linear(1);
-        let log = repo.audit();
+        let log = repo.enable_audit_log();
         let pause = Pause::new(&repo);
         let mut server = start_archive(&repo, key, &write_nested_scripts(&repo, &pause));
         pause.await_arrivals(1);
@@ -192,14 +197,14 @@ fn a_hook_ends_with_its_client_and_with_our_process_group() {
             "uploadpack.packObjectsHook={}",
             write_nested_scripts(&repo, &pause)
         );
-        let hooked = Server::ours(&repo)
+        let hooked = UploadPack::ours(&repo)
             .env("PATH", std::env::var("PATH").unwrap())
             .config(&hook);
-        let mut command = hooked.prepare(2, "--stateless-rpc");
+        let mut command = hooked.into_command(2, "--stateless-rpc");
         command.process_group(0);
         let mut server = super::start(
             command,
-            &v2(&repo, "fetch", &format!("want {}\ndone", commits[0])),
+            &v2_request(&repo, "fetch", &format!("want {}\ndone", commits[0])),
         );
         pause.await_arrivals(1);
         if is_signalled {

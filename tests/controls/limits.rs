@@ -6,25 +6,25 @@ use std::process::{Child, Command};
 use super::{finish, read_until, start, start_fetch};
 use crate::fronts::Pause;
 use crate::support::{
-    HTTP_BACKEND, Http, Push, RawPack, Repo, Run, SHELL, Server, UPLOAD_ARCHIVE, ZERO, eventually,
-    fetch, packets, v2,
+    HTTP_BACKEND, HttpServer, RawPack, ReceivePack, Repo, Run, SHELL, UPLOAD_ARCHIVE, UploadPack,
+    ZERO, eventually, fetch, pkt_lines, v2_request,
 };
 
 /// Creates a repository with `settings` under `packwire.*`, whose pack is larger than a pipe's
 /// buffer. Returns the `want` line for that pack too.
 fn repo_with_limits(settings: &[(&str, &str)]) -> (Repo, String) {
     let repo = Repo::new();
-    let request = format!("want {}", repo.add_noise(2, 1 << 20));
-    repo.set_globally("packwire.slotFile", repo.home().join("slots"));
+    let request = format!("want {}", repo.add_random_files(2, 1 << 20));
+    repo.set_global_config("packwire.slotFile", repo.home().join("slots"));
     for (key, value) in settings {
-        repo.set_globally(&format!("packwire.{key}"), value);
+        repo.set_global_config(&format!("packwire.{key}"), value);
     }
     (repo, request)
 }
 
 /// Builds the command that serves a version 2 fetch to `user` through `git-shell`.
 fn shell_as(repo: &Repo, user: &str) -> Command {
-    let mut shell = repo.client(SHELL, &format!("--user {user}"));
+    let mut shell = repo.program(SHELL, &format!("--user {user}"));
     shell
         .args(["-c", "git-upload-pack '.'"])
         .env("GIT_PROTOCOL", "version=2");
@@ -34,7 +34,7 @@ fn shell_as(repo: &Repo, user: &str) -> Command {
 /// Encodes a whole version 2 session: one `fetch` with the arguments `request`, and the closing
 /// flush.
 fn whole_fetch(request: &str) -> Vec<u8> {
-    packets(&format!("command=fetch\n0001\n{request}\ndone\n0000\n0000"))
+    pkt_lines(&format!("command=fetch\n0001\n{request}\ndone\n0000\n0000"))
 }
 
 /// Starts a fetch by `user`, and reads its output up to and including `mark`.
@@ -63,7 +63,7 @@ fn busy_fetch_as(repo: &Repo, user: &str, request: &str, pause: &Pause) -> Child
 fn work_past_the_limit_waits_or_is_refused_and_a_killed_job_frees_its_slot() {
     let (repo, request) = repo_with_limits(&[("maxJobs", "1"), ("maxQueue", "1")]);
     repo.git("config uploadpack.keepAlive 1");
-    let log = repo.audit();
+    let log = repo.enable_audit_log();
     let pause = Pause::new(&repo);
     let mut holder = busy_fetch_as(&repo, "ann", &request, &pause);
     pause.await_arrivals(1);
@@ -83,20 +83,23 @@ fn work_past_the_limit_waits_or_is_refused_and_a_killed_job_frees_its_slot() {
             && turned_away.pack.is_empty()
     );
     assert_eq!(log().pop().unwrap()["outcome"], "busy");
-    Push::ours(&repo)
+    ReceivePack::ours(&repo)
         .send(
             &format!("{ZERO} {} refs/heads/new", repo.id("main")),
             &RawPack::empty(),
         )
-        .unpack_failed("busy");
-    repo.command(&format!("archive --remote=. --exec={UPLOAD_ARCHIVE} main"))
+        .assert_unpack_failed("busy");
+    repo.git_command(&format!("archive --remote=. --exec={UPLOAD_ARCHIVE} main"))
         .run(b"")
         .fails_with("busy");
-    Server::ours(&repo).call("ls-refs", "").ok();
+    UploadPack::ours(&repo).call_v2("ls-refs", "").ok();
 
     holder.kill().and_then(|()| holder.wait()).unwrap();
-    assert_eq!(finish(waiter, &seen).ids(&repo), repo.objects("main"));
-    repo.assert_sound();
+    assert_eq!(
+        finish(waiter, &seen).sent_objects(&repo),
+        repo.objects("main")
+    );
+    repo.assert_intact();
 }
 
 #[test]
@@ -106,13 +109,13 @@ fn a_quiet_client_gets_keepalives_until_its_wait_is_over() {
     let holder = busy_fetch_as(&repo, "ann", &request, &pause);
     pause.await_arrivals(1);
     let mut waiter = start_fetch(
-        Server::ours(&repo).config("uploadpack.keepAlive=1"),
+        UploadPack::ours(&repo).config("uploadpack.keepAlive=1"),
         &repo,
         &format!("no-progress\n{request}"),
     );
     let waited = read_until(&mut waiter, b"0005\x01");
     assert!(
-        Server::ours(&repo)
+        UploadPack::ours(&repo)
             .config("packwire.queueTimeout=1")
             .fetch(&request)
             .fatal
@@ -140,7 +143,7 @@ fn one_users_backlog_does_not_hold_up_another() {
     drop(pause);
     finish(holder, b"").ok();
     finish(backlog, &waited).ok();
-    repo.set_globally("packwire.slotFile", "");
+    repo.set_global_config("packwire.slotFile", "");
     assert!(
         fetch(&repo, &request)
             .stderr
@@ -152,7 +155,7 @@ fn one_users_backlog_does_not_hold_up_another() {
 fn a_stalled_client_releases_its_slot_when_another_waits() {
     let check = |queue: &str, stall: &(dyn Fn(&Repo, &str) -> Child + Sync)| {
         let (repo, request) = repo_with_limits(&[("maxJobs", "1"), ("maxQueue", queue)]);
-        let log = repo.audit();
+        let log = repo.enable_audit_log();
         let mut holder = stall(&repo, &request);
         eventually(|| {
             fetch(&repo, &request);
@@ -163,24 +166,27 @@ fn a_stalled_client_releases_its_slot_when_another_waits() {
                 .to_string()
                 .contains("had to give up its job slot")
         }));
-        assert_eq!(fetch(&repo, &request).ids(&repo), repo.objects("main"));
-        repo.assert_sound();
+        assert_eq!(
+            fetch(&repo, &request).sent_objects(&repo),
+            repo.objects("main")
+        );
+        repo.assert_intact();
     };
     let unread_fetch = |repo: &Repo, request: &str| fetch_as(repo, "ann", request, "PACK").0;
     let unread_archive = |repo: &Repo, _: &str| {
         let mut child = start(
-            repo.client(UPLOAD_ARCHIVE, "."),
-            &packets("argument main\n0000"),
+            repo.program(UPLOAD_ARCHIVE, "."),
+            &pkt_lines("argument main\n0000"),
         );
         read_until(&mut child, b"pax_global_header");
         child
     };
     let half_a_push = |repo: &Repo, _: &str| {
-        let request = Push::ours(repo).request(
+        let request = ReceivePack::ours(repo).request(
             &format!("{ZERO} {} refs/heads/new", repo.id("main")),
             b"PACK",
         );
-        let child = start(Push::ours(repo).prepare(""), &request);
+        let child = start(ReceivePack::ours(repo).into_command(""), &request);
         eventually(|| repo.files("tmp_pack").pop());
         child
     };
@@ -201,16 +207,19 @@ fn a_client_that_reads_in_bursts_releases_its_slot_only_for_another_user() {
     assert!(finish(own, &seen).fatal.contains("none came free in time"));
 
     let (other, seen) = fetch_as(&repo, "bob", &request, "Waiting");
-    assert_eq!(finish(other, &seen).ids(&repo), repo.objects("main"));
+    assert_eq!(
+        finish(other, &seen).sent_objects(&repo),
+        repo.objects("main")
+    );
     assert_eq!(holder.wait().unwrap().code(), Some(128));
 }
 
 #[test]
 fn a_push_needs_no_slot_until_its_pack_starts() {
     let (repo, request) = repo_with_limits(&[("maxJobs", "1"), ("maxQueue", "0")]);
-    let commands =
-        Push::ours(&repo).request(&format!("{ZERO} {} refs/heads/new", repo.id("main")), b"");
-    let mut push = start(Push::ours(&repo).prepare(""), &commands);
+    let commands = ReceivePack::ours(&repo)
+        .request(&format!("{ZERO} {} refs/heads/new", repo.id("main")), b"");
+    let mut push = start(ReceivePack::ours(&repo).into_command(""), &commands);
     let seen = read_until(&mut push, b"\n0000");
     fetch(&repo, &request).ok();
     std::io::Write::write_all(push.stdin.as_mut().unwrap(), &RawPack::empty()).unwrap();
@@ -240,7 +249,10 @@ fn one_user_cannot_monopolize_the_queue_or_the_next_slot() {
     seen.extend(read_until(&mut other, b"\r"));
 
     holders[0].kill().unwrap();
-    assert_eq!(finish(other, &seen).ids(&repo), repo.objects("main"));
+    assert_eq!(
+        finish(other, &seen).sent_objects(&repo),
+        repo.objects("main")
+    );
     drop(pause);
     let mut fatal = backlog.map(|(child, seen)| finish(child, &seen).fatal);
     fatal.sort();
@@ -256,9 +268,9 @@ fn one_user_cannot_monopolize_the_queue_or_the_next_slot() {
 #[test]
 fn every_spelling_of_an_address_is_one_client_identity_distinct_from_users() {
     let (repo, request) = repo_with_limits(&[("maxJobsPerUser", "1"), ("maxQueue", "0")]);
-    let body = v2(&repo, "fetch", &format!("{request}\ndone"));
+    let body = v2_request(&repo, "fetch", &format!("{request}\ndone"));
     let cgi = |variable: &str, value: &str| {
-        let mut cgi = repo.client(HTTP_BACKEND, "");
+        let mut cgi = repo.program(HTTP_BACKEND, "");
         cgi.env(variable, value)
             .env("CONTENT_LENGTH", body.len().to_string())
             .envs([
@@ -300,8 +312,8 @@ fn every_spelling_of_an_address_is_one_client_identity_distinct_from_users() {
 fn a_queued_fetch_does_not_block_others_who_want_the_same_pack() {
     let (repo, request) =
         repo_with_limits(&[("maxJobs", "2"), ("maxJobsPerUser", "1"), ("maxQueue", "1")]);
-    repo.add_noise(1, 10);
-    repo.set_globally("packwire.cacheDir", repo.home().join("cache"));
+    repo.add_random_files(1, 10);
+    repo.set_global_config("packwire.cacheDir", repo.home().join("cache"));
     let pause = Pause::new(&repo);
     let holder = busy_fetch_as(&repo, "ann", &request, &pause);
     pause.await_arrivals(1);
@@ -327,8 +339,8 @@ fn a_queued_fetch_does_not_block_others_who_want_the_same_pack() {
 #[test]
 fn a_hook_can_push_on_the_same_host_with_only_one_job_slot() {
     let (client, _) = repo_with_limits(&[("maxJobs", "1"), ("maxQueue", "0")]);
-    let server = client.sibling("target.git", "");
-    let mirror = client.sibling("mirror.git", "");
+    let server = client.init_sibling("target.git", "");
+    let mirror = client.init_sibling("mirror.git", "");
     server.write_script(
         "hooks/post-receive",
         &format!(
@@ -343,31 +355,31 @@ fn a_hook_can_push_on_the_same_host_with_only_one_job_slot() {
 #[test]
 fn every_service_times_out_on_an_idle_client() {
     let (repo, _) = Repo::linear(1);
-    repo.set_globally("packwire.idleTimeout", "1");
+    repo.set_global_config("packwire.idleTimeout", "1");
     repo.git("config packwire.idleTimeout 0");
-    let half_a_push = Push::ours(&repo).request(
+    let half_a_push = ReceivePack::ours(&repo).request(
         &format!("{ZERO} {} refs/heads/new", repo.id("main")),
         b"PACK",
     );
-    let mut cgi = repo.client(HTTP_BACKEND, "");
+    let mut cgi = repo.program(HTTP_BACKEND, "");
     cgi.envs([
         ("REQUEST_METHOD", "POST"),
         ("GIT_HTTP_EXPORT_ALL", "1"),
         ("PATH_TRANSLATED", "./git-upload-pack"),
         ("CONTENT_TYPE", "application/x-git-upload-pack-request"),
     ]);
-    let mut shell = repo.client(SHELL, "");
+    let mut shell = repo.program(SHELL, "");
     shell.args(["-c", "git-upload-pack '.'"]);
     let daemon = crate::fronts::start_daemon(&repo, "--export-all");
-    let http = Http::start(&repo, "--export-all");
+    let http = HttpServer::start(&repo, "--export-all");
     let connections = [
         daemon.connect(b"001bgit-upload-pack /server"),
         http.process.connect(b"POST /server/git-upload-pack HTTP/1.0\r\nContent-Type: application/x-git-upload-pack-request\r\nContent-Length: 9\r\n\r\n"),
     ];
     let children = [
-        start(Server::ours(&repo).prepare(2, ""), b""),
-        start(Push::ours(&repo).prepare(""), &half_a_push),
-        start(repo.client(UPLOAD_ARCHIVE, "."), b""),
+        start(UploadPack::ours(&repo).into_command(2, ""), b""),
+        start(ReceivePack::ours(&repo).into_command(""), &half_a_push),
+        start(repo.program(UPLOAD_ARCHIVE, "."), b""),
         start(shell, b""),
         start(cgi, b""),
     ];
@@ -383,21 +395,21 @@ fn every_service_times_out_on_an_idle_client() {
         std::io::copy(&mut connection, &mut std::io::sink()).unwrap();
     }
     assert!(daemon.log().contains("timed out") && http.process.log().contains("408"));
-    repo.assert_sound();
+    repo.assert_intact();
 }
 
 #[test]
 fn an_object_over_the_limit_is_named_in_any_form() {
     let client = Repo::new();
-    let server = client.sibling("target.git", "");
-    client.set_globally("packwire.maxObjectSize", "1k");
+    let server = client.init_sibling("target.git", "");
+    client.set_global_config("packwire.maxObjectSize", "1k");
     server.git("config packwire.maxObjectSize 1g");
-    client.add_noise(1, 1024);
+    client.add_random_files(1, 1024);
     client.push_to(&server, "main").run(b"").ok();
     let before = server.objects("--all");
     let base = client.id("main:noise/0");
     for len in [1025, 5 << 20] {
-        client.add_noise(1, len);
+        client.add_random_files(1, len);
         let reason = format!(
             "blob {} has {len} bytes, but packwire.maxObjectSize is 1024",
             client.id("main:noise/0")
@@ -406,19 +418,19 @@ fn an_object_over_the_limit_is_named_in_any_form() {
         client.git("update-ref refs/heads/main main~1");
     }
     let twice = RawPack::default()
-        .delta_on(&base, &[0x80, 8, 0x80, 16, 0xa0, 4, 0xa0, 4])
+        .ref_delta(&base, &[0x80, 8, 0x80, 16, 0xa0, 4, 0xa0, 4])
         .finish();
-    Push::ours(&server)
+    ReceivePack::ours(&server)
         .send(&format!("{ZERO} {base} refs/tags/a"), &twice)
-        .unpack_failed("has 2048 bytes");
+        .assert_unpack_failed("has 2048 bytes");
     assert_eq!(server.objects("--all"), before);
-    server.assert_sound();
+    server.assert_intact();
 }
 
 #[test]
 fn too_many_refs_refuse_the_whole_push() {
     let (client, _) = Repo::linear(1);
-    let server = client.sibling("target.git", "");
+    let server = client.init_sibling("target.git", "");
     server.git("config packwire.maxRefsPerPush 2");
     client
         .push_to(&server, "main:a main:b main:c")

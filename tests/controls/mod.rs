@@ -15,7 +15,7 @@ mod strict;
 use std::io::Write;
 use std::process::{Child, Command, Stdio};
 
-use crate::support::{Reply, Repo, Server, v2};
+use crate::support::{Repo, ServerOutput, UploadPack, v2_request};
 
 /// Starts a server and sends it `request`. Its input stays open, and nothing reads its output yet.
 fn start(mut command: Command, request: &[u8]) -> Child {
@@ -30,10 +30,10 @@ fn start(mut command: Command, request: &[u8]) -> Child {
 }
 
 /// Like [`start`], for a version 2 `fetch` with `arguments` and `done`.
-fn start_fetch(server: Server<'_>, repo: &Repo, arguments: &str) -> Child {
+fn start_fetch(server: UploadPack<'_>, repo: &Repo, arguments: &str) -> Child {
     start(
-        server.prepare(2, "--stateless-rpc"),
-        &v2(repo, "fetch", &format!("{arguments}\ndone")),
+        server.into_command(2, "--stateless-rpc"),
+        &v2_request(repo, "fetch", &format!("{arguments}\ndone")),
     )
 }
 
@@ -49,12 +49,12 @@ fn read_until(child: &mut Child, mark: &[u8]) -> Vec<u8> {
 }
 
 /// Waits for the server to exit, and parses its reply. `seen` is the output that was read earlier.
-fn finish(child: Child, seen: &[u8]) -> Reply {
+fn finish(child: Child, seen: &[u8]) -> ServerOutput {
     let output = child.wait_with_output().unwrap();
     let stderr = String::from_utf8_lossy(&output.stderr).into_owned();
-    Reply {
+    ServerOutput {
         code: output.status.code(),
         stderr,
-        ..Reply::parse(&[seen, &output.stdout].concat())
+        ..ServerOutput::parse(&[seen, &output.stdout].concat())
     }
 }

@@ -3,7 +3,7 @@
 
 use super::policy::{add_rules, git_as, site};
 use crate::fronts::{start_daemon, through_shell};
-use crate::support::{POLICY, Repo, Run, SHELL, Server};
+use crate::support::{POLICY, Repo, Run, SHELL, UploadPack};
 
 #[test]
 fn the_server_and_the_checker_agree_on_every_spelling() {
@@ -15,7 +15,7 @@ fn the_server_and_the_checker_agree_on_every_spelling() {
         "group.git/tool.git",
         "home/bob.git.git",
     ] {
-        client.sibling(&format!("root/{path}"), "");
+        client.init_sibling(&format!("root/{path}"), "");
     }
     root.git("init --quiet --template= tree");
     root.git("init --quiet --template= tree/nested");
@@ -49,7 +49,7 @@ fn the_server_and_the_checker_agree_on_every_spelling() {
     ] {
         let served = git_as(&client, user, &format!("ls-remote host:{path}")).code == Some(0);
         let checked = client
-            .client(POLICY, &format!("{user} read {path}"))
+            .program(POLICY, &format!("{user} read {path}"))
             .run(b"")
             .code;
         let expected_code = if may_read { 0 } else { 1 };
@@ -59,7 +59,7 @@ fn the_server_and_the_checker_agree_on_every_spelling() {
             "{user} {path}"
         );
     }
-    let ask = |question| client.client(POLICY, question).run(b"").code;
+    let ask = |question| client.program(POLICY, question).run(b"").code;
     assert_eq!(
         ask("ann update project refs/tags/v1"),
         Some(1),
@@ -72,7 +72,7 @@ fn the_server_and_the_checker_agree_on_every_spelling() {
 #[test]
 fn branches_and_reflogs_do_not_make_a_repository() {
     let (client, _) = Repo::linear(1);
-    let server = client.sibling("target.git", "");
+    let server = client.init_sibling("target.git", "");
     server.git("config core.logAllRefUpdates true");
     client
         .push_to(&server, "main:x/HEAD main:x/objects/a main:x/refs/a")
@@ -94,18 +94,18 @@ fn branches_and_reflogs_do_not_make_a_repository() {
             .push_to(&inner, "main")
             .run(b"")
             .fails_with("does not appear to be a git repository");
-        assert!(Server::ours(&inner).advertise(0).lines.is_empty());
+        assert!(UploadPack::ours(&inner).advertise(0).lines.is_empty());
     }
-    server.assert_sound();
+    server.assert_intact();
 }
 
 #[test]
 fn a_pushed_tree_does_not_make_a_repository() {
     let (client, _) = Repo::linear(1);
-    client.at("").git("init --quiet --template= site");
-    let embedded = client.sibling("site/embedded.git", "");
+    client.at_home().git("init --quiet --template= site");
+    let embedded = client.init_sibling("site/embedded.git", "");
     client.at("site").git("init --quiet --template= module");
-    let is_served = |repo: &Repo| Server::ours(repo).advertise(0).code == Some(0);
+    let is_served = |repo: &Repo| UploadPack::ours(repo).advertise(0).code == Some(0);
     assert!(
         is_served(&embedded),
         "the operator may keep one in a work tree"
@@ -118,7 +118,7 @@ fn a_pushed_tree_does_not_make_a_repository() {
     let daemon = start_daemon(&client, "--export-all");
     let over_git = |path: &str| {
         client
-            .command(&format!("ls-remote git://127.0.0.1:{}/{path}", daemon.port))
+            .git_command(&format!("ls-remote git://127.0.0.1:{}/{path}", daemon.port))
             .run(b"")
     };
     over_git("site/embedded").fails_with("access denied");
@@ -128,7 +128,7 @@ fn a_pushed_tree_does_not_make_a_repository() {
         .at("site")
         .git("config receive.denyCurrentBranch updateInstead");
     assert!(
-        Server::ours(&embedded)
+        UploadPack::ours(&embedded)
             .advertise(0)
             .stderr
             .contains("in a work tree that pushes write to")
@@ -144,8 +144,8 @@ fn repositories_do_not_make_their_directory_look_like_one() {
         git_as(&client, "bob", &format!("push host:{name} main")).ok();
     }
     let info = client
-        .at("")
-        .client(SHELL, "--user bob -c info")
+        .at_home()
+        .program(SHELL, "--user bob -c info")
         .run(b"")
         .ok();
     assert!(

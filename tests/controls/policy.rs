@@ -2,7 +2,7 @@
 //! the same way on every transport, and a denied repository looks like a missing one.
 
 use crate::fronts::{start_daemon, through_shell};
-use crate::support::{Finished, Http, POLICY, Repo, Run, SHELL, Server, v2};
+use crate::support::{Finished, HttpServer, POLICY, Repo, Run, SHELL, UploadPack, v2_request};
 
 /// The policy that [`site`] installs. The tests expect its line numbers in messages.
 const RULES: &str = r#"[group "leads"]
@@ -35,7 +35,9 @@ const RULES: &str = r#"[group "leads"]
 /// Appends `rules` to the policy file.
 pub(super) fn add_rules(client: &Repo, rules: &str) {
     let earlier = std::fs::read_to_string(client.home().join("policy")).unwrap();
-    client.at("").write("policy", format!("{earlier}{rules}\n"));
+    client
+        .at_home()
+        .write("policy", format!("{earlier}{rules}\n"));
 }
 
 /// Creates a client repository, and the repositories `project`, `public` and `secret` in the
@@ -44,18 +46,18 @@ pub(super) fn site() -> Repo {
     let (client, _) = Repo::linear(3);
     for name in ["project", "public", "secret"] {
         client
-            .sibling(&format!("root/{name}.git"), "")
+            .init_sibling(&format!("root/{name}.git"), "")
             .git("fetch ../../server.git main:main");
     }
     let root = client.home().join("root");
-    client.set_globally(
+    client.set_global_config(
         "packwire.policy",
-        client.at("").write(
+        client.at_home().write(
             "policy",
             format!("{RULES}[policy]\n    root = {}\n", root.display()),
         ),
     );
-    client.set_globally("packwire.shellRoot", root);
+    client.set_global_config("packwire.shellRoot", root);
     client
 }
 
@@ -68,11 +70,11 @@ pub(super) fn git_as(client: &Repo, user: &str, words: &str) -> Finished {
 fn reading_is_the_same_over_ssh_git_and_http() {
     let client = site();
     std::os::unix::fs::symlink("secret.git", client.home().join("root/alias.git")).unwrap();
-    client.sibling("root/secret.git/modules/part", "");
+    client.init_sibling("root/secret.git/modules/part", "");
     let daemon = start_daemon(&client, "--export-all --informative-errors");
-    let http = Http::start(&client, "--root root --export-all --user-header X-User");
+    let http = HttpServer::start(&client, "--root root --export-all --user-header X-User");
     let over_http = |user: &str, path: &str| {
-        http.ask(&format!("GET /{path}"), &[&format!("X-User: {user}")], b"")
+        http.request(&format!("GET /{path}"), &[&format!("X-User: {user}")], b"")
     };
     for (user, name, may_read) in [
         ("ann", "secret", true),
@@ -120,7 +122,7 @@ fn reading_is_the_same_over_ssh_git_and_http() {
     );
     let over_git = |name: &str| {
         client
-            .command(&format!("ls-remote git://127.0.0.1:{}/{name}", daemon.port))
+            .git_command(&format!("ls-remote git://127.0.0.1:{}/{name}", daemon.port))
             .run(b"")
     };
     over_git("root/public").ok();
@@ -128,7 +130,7 @@ fn reading_is_the_same_over_ssh_git_and_http() {
         over_git(name).fails_with("no such repository");
     }
     // A service that is run directly uses the login name, and ignores `PACKWIRE_USER`.
-    let direct = Server::ours(&client.at("root/secret.git"))
+    let direct = UploadPack::ours(&client.at("root/secret.git"))
         .env("PACKWIRE_USER", "ann")
         .advertise(0);
     assert!(
@@ -145,7 +147,7 @@ fn each_ref_update_is_checked_and_a_refusal_names_its_rule() {
     project.write_script("hooks/post-receive", "echo thanks $PACKWIRE_USER");
     project.git("symbolic-ref refs/heads/alias refs/heads/main");
     project.git("config receive.denyDeleteCurrent ignore");
-    let tip = client.extend("main", 1).remove(0);
+    let tip = client.add_commits("main", 1).remove(0);
     assert!(
         git_as(
             &client,
@@ -187,10 +189,10 @@ fn each_ref_update_is_checked_and_a_refusal_names_its_rule() {
     git_as(&client, "eve", "push host:public main")
         .fails_with("eve may not write 'public': policy line 7, [repository \"**\"]");
 
-    let http = Http::start(&client, "--root root --export-all --user-header X-User");
+    let http = HttpServer::start(&client, "--root root --export-all --user-header X-User");
     let push = |user: &str, words: &str| {
         client
-            .command(&format!(
+            .git_command(&format!(
                 "-c http.extraHeader=X-User:{user} push {}",
                 http.url(words)
             ))
@@ -205,13 +207,13 @@ fn each_ref_update_is_checked_and_a_refusal_names_its_rule() {
     );
     let daemon = start_daemon(&client, "--export-all --enable=receive-pack");
     client
-        .command(&format!(
+        .git_command(&format!(
             "push git://127.0.0.1:{}/root/public main",
             daemon.port
         ))
         .run(b"")
         .fails_with("an anonymous user may not write");
-    project.assert_sound();
+    project.assert_intact();
 }
 
 #[test]
@@ -220,15 +222,15 @@ fn a_first_push_creates_a_repository_where_the_policy_allows() {
     client
         .at("template")
         .write_script("hooks/post-receive", "echo from the template");
-    client.set_globally("init.templateDir", client.home().join("template"));
-    client.set_globally("init.defaultBranch", "main");
+    client.set_global_config("init.templateDir", client.home().join("template"));
+    client.set_global_config("init.defaultBranch", "main");
     assert!(
         git_as(&client, "eve", "push host:users/eve/notes main")
             .stderr
             .contains("from the template")
     );
     let created = client.at("root/users/eve/notes.git");
-    created.assert_sound();
+    created.assert_intact();
     assert_eq!(created.id("HEAD"), client.id("main"));
 
     let before = client.at("root").files("");
@@ -256,8 +258,8 @@ fn a_first_push_creates_a_repository_where_the_policy_allows() {
 
     let info = |user: &str| {
         client
-            .at("")
-            .client(SHELL, &format!("--user {user} -c info"))
+            .at_home()
+            .program(SHELL, &format!("--user {user} -c info"))
             .run(b"")
             .ok()
     };
@@ -272,7 +274,7 @@ fn a_first_push_creates_a_repository_where_the_policy_allows() {
 fn a_broken_policy_refuses_everything_and_names_its_line() {
     let client = site();
     let path = client.home().join("policy");
-    let check = || client.client(POLICY, "").run(b"");
+    let check = || client.program(POLICY, "").run(b"");
     let valid = std::fs::read_to_string(&path).unwrap();
     assert_eq!(check().ok(), "The policy is valid.");
     for (ending, problem) in [
@@ -334,7 +336,7 @@ fn decisions_are_explained_however_the_file_was_saved() {
         client.write("../policy", file);
         let ask = |question: &str| {
             client
-                .client(POLICY, &format!("--file ../policy {question}"))
+                .program(POLICY, &format!("--file ../policy {question}"))
                 .run(b"")
         };
         assert_eq!(
@@ -357,7 +359,7 @@ fn a_repository_cannot_choose_its_own_policy() {
     let client = site();
     client
         .at("root/secret.git")
-        .command("config packwire.policy")
+        .git_command("config packwire.policy")
         .arg("")
         .run(b"")
         .ok();
@@ -369,17 +371,17 @@ fn lfs_commands_run_under_the_same_rules() {
     let client = site();
     let run = |flags: &str, line: &str| {
         client
-            .at("")
-            .client(SHELL, flags)
+            .at_home()
+            .program(SHELL, flags)
             .args(["-c", line])
             .run(b"")
     };
     client
-        .at("")
+        .at_home()
         .write_script("git-shell-commands/git-lfs-transfer", "echo unchecked");
     run("--user ann", "git-lfs-transfer secret download").fails_with("not set up");
     for key in ["packwire.lfsAuthenticate", "packwire.lfsTransfer"] {
-        client.set_globally(key, "echo $PACKWIRE_USER");
+        client.set_global_config(key, "echo $PACKWIRE_USER");
     }
     let public = client
         .home()
@@ -415,8 +417,8 @@ fn a_later_section_replaces_one_with_the_same_header() {
     git_as(&client, "bob", "ls-remote host:project").ok();
     let info = || {
         client
-            .at("")
-            .client(SHELL, "--user bob -c info")
+            .at_home()
+            .program(SHELL, "--user bob -c info")
             .run(b"")
             .ok()
     };
@@ -485,9 +487,9 @@ fn the_checker_fails_on_a_pattern_that_can_never_match_and_the_server_goes_on() 
             "it stops short of a branch or tag",
         ),
     ] {
-        client.at("").write("policy", &valid);
+        client.at_home().write("policy", &valid);
         add_rules(&client, rule);
-        let checked = client.client(POLICY, "").run(b"");
+        let checked = client.program(POLICY, "").run(b"");
         assert!(
             checked.stderr.contains("policy:29: "),
             "{rule}: {}",
@@ -500,10 +502,10 @@ fn the_checker_fails_on_a_pattern_that_can_never_match_and_the_server_goes_on() 
         "[repository \"**\"]\nread =",
         "[group \"none\"]\nmember =\n[repository \"**\"]\nread = @none",
     ] {
-        client.at("").write("policy", &valid);
+        client.at_home().write("policy", &valid);
         add_rules(&client, rules);
         client
-            .client(POLICY, "")
+            .program(POLICY, "")
             .run(b"")
             .fails_with("no rule lets anyone read");
     }
@@ -512,12 +514,12 @@ fn the_checker_fails_on_a_pattern_that_can_never_match_and_the_server_goes_on() 
 #[test]
 fn the_checker_warns_of_likely_mistakes() {
     let client = site();
-    assert_eq!(client.client(POLICY, "").run(b"").stderr, "");
+    assert_eq!(client.program(POLICY, "").run(b"").stderr, "");
     add_rules(
         &client,
         "[repository \"secert\"]\nread = team *\n[ref \"**:refs/heads/(a|b)\"]\nforce =",
     );
-    let checked = client.client(POLICY, "").run(b"");
+    let checked = client.program(POLICY, "").run(b"");
     for warning in [
         "'secert' matches no repository",
         "the group is written with @",
@@ -532,18 +534,23 @@ fn the_checker_warns_of_likely_mistakes() {
 #[test]
 fn the_policy_applies_to_an_alternate_added_during_a_session() {
     let client = site();
-    let hidden = client.at("root/secret.git").extend("main", 1).remove(0);
+    let hidden = client
+        .at("root/secret.git")
+        .add_commits("main", 1)
+        .remove(0);
     let fork = client.at("root/project.git");
     for (user, is_sent) in [("ann", true), ("bob", false)] {
         fork.write("objects/info/alternates", "");
-        let mut shell = client.at("").client(SHELL, &format!("--user {user} -c"));
+        let mut shell = client
+            .at_home()
+            .program(SHELL, &format!("--user {user} -c"));
         shell
             .arg("git-upload-pack 'project'")
             .env("GIT_PROTOCOL", "version=2");
         let mut server = super::start(shell, b"");
         super::read_until(&mut server, b"\n0000");
         fork.write("objects/info/alternates", "../../secret.git/objects\n");
-        let request = v2(&fork, "fetch", &format!("want {hidden}\ndone"));
+        let request = v2_request(&fork, "fetch", &format!("want {hidden}\ndone"));
         std::io::Write::write_all(&mut server.stdin.take().unwrap(), &request).unwrap();
         assert_eq!(
             super::finish(server, b"").pack.starts_with(b"PACK"),
@@ -556,13 +563,18 @@ fn the_policy_applies_to_an_alternate_added_during_a_session() {
 #[test]
 fn a_fork_shows_nothing_of_a_parent_that_the_user_may_not_read() {
     let client = site();
-    let hidden = client.at("root/secret.git").extend("main", 1).remove(0);
+    let hidden = client
+        .at("root/secret.git")
+        .add_commits("main", 1)
+        .remove(0);
     let fork = client.at("root/project.git");
-    let middle = client.sibling("root/middle.git", "");
+    let middle = client.init_sibling("root/middle.git", "");
     middle.write("objects/info/alternates", "../../secret.git/objects\n");
     let learns = |user: &str| {
         let ask = |line: &str, request: &[u8]| {
-            let mut shell = client.at("").client(SHELL, &format!("--user {user} -c"));
+            let mut shell = client
+                .at_home()
+                .program(SHELL, &format!("--user {user} -c"));
             shell
                 .arg(line)
                 .env("GIT_PROTOCOL", "version=2")
@@ -571,16 +583,16 @@ fn a_fork_shows_nothing_of_a_parent_that_the_user_may_not_read() {
                 .escape_ascii()
                 .to_string()
         };
-        let http = Http::start(&client, "--root root --export-all --user-header X-User");
+        let http = HttpServer::start(&client, "--root root --export-all --user-header X-User");
         let header = format!("X-User: {user}");
         [
             ask("git-receive-pack 'project'", b"0000").contains(&hidden),
             ask(
                 "git-upload-pack 'project'",
-                &v2(&fork, "fetch", &format!("want {hidden}\ndone")),
+                &v2_request(&fork, "fetch", &format!("want {hidden}\ndone")),
             )
             .contains("PACK"),
-            http.ask("GET /project/objects/info/alternates", &[&header], b"")
+            http.request("GET /project/objects/info/alternates", &[&header], b"")
                 .status
                 == 200,
         ]

@@ -6,13 +6,15 @@ use std::process::Command;
 
 use super::policy::{git_as, site};
 use crate::fronts::{start_daemon, through_shell};
-use crate::support::{Answer, HTTP_BACKEND, Http, POLICY, Repo, Run, SHELL, Server, isolated};
+use crate::support::{
+    HTTP_BACKEND, HttpServer, POLICY, ParsedResponse, Repo, Run, SHELL, UploadPack, isolated,
+};
 
 /// Builds a command for `program` that is subject to file permissions. If the tests run as root,
 /// the command drops the capabilities that let root read every file.
 fn without_permission_override(client: &Repo, program: &str) -> Command {
     if !nix::unistd::geteuid().is_root() {
-        return client.client(program, "");
+        return client.program(program, "");
     }
     let mut command = isolated("setpriv", client.home());
     command.args([
@@ -28,7 +30,7 @@ fn without_permission_override(client: &Repo, program: &str) -> Command {
 fn a_config_file_that_cannot_be_read_refuses_the_request() {
     let (client, _) = Repo::linear(1);
     client
-        .at("")
+        .at_home()
         .write_script("git-shell-commands/hello", "echo hello");
     let shell = |line: &str| {
         without_permission_override(&client, SHELL)
@@ -53,7 +55,7 @@ fn a_config_file_that_cannot_be_read_refuses_the_request() {
     shell(&fetch).ok();
 
     let directory = client
-        .at("")
+        .at_home()
         .write(".config/git/config", "")
         .parent()
         .unwrap()
@@ -69,11 +71,11 @@ fn a_config_file_that_cannot_be_read_refuses_the_request() {
     }
     let file = client.home().join(".gitconfig");
     client
-        .at("")
+        .at_home()
         .write(".gitconfig", "# A note\r[packwire]\rpolicy = /a\r");
     assert_refused("its lines end with CR alone");
     client
-        .at("")
+        .at_home()
         .write(".gitconfig", "[include]\npath = mounted/controls\n");
     shell(&fetch).ok();
     std::os::unix::fs::symlink("unmounted", client.home().join("mounted")).unwrap();
@@ -104,7 +106,7 @@ fn a_config_file_that_cannot_be_read_refuses_the_request() {
 #[test]
 fn a_key_that_has_no_effect_gets_a_warning() {
     let (repo, _) = Repo::linear(1);
-    let warnings = |settings: &str| Server::ours(&repo).config(settings).advertise(2).stderr;
+    let warnings = |settings: &str| UploadPack::ours(&repo).config(settings).advertise(2).stderr;
     assert_eq!(
         warnings("packwire.polcy=/a"),
         "warning: unknown setting 'packwire.polcy'; did you mean packwire.policy?\n"
@@ -147,7 +149,7 @@ fn the_policy_flag_applies_whatever_the_settings_say() {
     let daemon = start_daemon(&client, &format!("--export-all {flag}"));
     let over_git = |name: &str| {
         client
-            .command(&format!(
+            .git_command(&format!(
                 "ls-remote git://127.0.0.1:{}/root/{name}",
                 daemon.port
             ))
@@ -156,7 +158,7 @@ fn the_policy_flag_applies_whatever_the_settings_say() {
     over_git("public").ok();
     over_git("secret").fails_with("access denied");
 
-    let http = Http::start(&client, &format!("--root root --export-all {flag}"));
+    let http = HttpServer::start(&client, &format!("--root root --export-all {flag}"));
     assert_eq!(
         [
             http.get("/public/HEAD").status,
@@ -166,7 +168,7 @@ fn the_policy_flag_applies_whatever_the_settings_say() {
     );
 
     let as_cgi = |arguments: &str, query: &str, name: &str| {
-        let mut program = client.client(HTTP_BACKEND, arguments);
+        let mut program = client.program(HTTP_BACKEND, arguments);
         program
             .env("REQUEST_METHOD", "GET")
             .env("QUERY_STRING", query)
@@ -175,7 +177,7 @@ fn the_policy_flag_applies_whatever_the_settings_say() {
             "PATH_TRANSLATED",
             client.home().join(format!("root/{name}/HEAD")),
         );
-        Answer::parse(&program.run(b"").stdout).status
+        ParsedResponse::parse(&program.run(b"").stdout).status
     };
     assert_eq!(
         [as_cgi(&flag, "", "public"), as_cgi(&flag, "", "secret")],
@@ -192,7 +194,7 @@ fn the_checker_fails_on_each_setting_that_stops_the_server() {
     let valid = fs::read_to_string(&path).unwrap();
     let home = client.home().display();
     client
-        .at("")
+        .at_home()
         .write("limits", "[packwire]\nmaxJobs = eight\n");
     for (settings, fault) in [
         (
@@ -250,7 +252,7 @@ fn the_checker_fails_on_each_setting_that_stops_the_server() {
             Some(0),
             "{settings}"
         );
-        client.client(POLICY, "").run(b"").fails_with(fault);
+        client.program(POLICY, "").run(b"").fails_with(fault);
     }
 
     for (settings, fault) in [
@@ -273,14 +275,14 @@ fn the_checker_fails_on_each_setting_that_stops_the_server() {
             Some(0),
             "{settings}"
         );
-        client.client(POLICY, "").run(b"").fails_with(fault);
+        client.program(POLICY, "").run(b"").fails_with(fault);
     }
 
     let settings =
         "[packwire]\nlogFile = ~/log\nmaxJobs = 1\nslotFile = ~/slots\ncacheDir = ~/cache\n";
     fs::write(&path, format!("{valid}{settings}")).unwrap();
     assert_eq!(
-        client.client(POLICY, "").run(b"").ok(),
+        client.program(POLICY, "").run(b"").ok(),
         "The policy is valid."
     );
     assert!(

@@ -6,9 +6,10 @@ use std::fs::Permissions;
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
-use crate::storage::restrictions::obey_modes;
+use crate::storage::restrictions::enforce_file_permissions;
 use crate::support::{
-    Http, Push, RawPack, Repo, Run, Server, UNKNOWN, UPLOAD_ARCHIVE, ZERO, fetch, raw_id,
+    HttpServer, RawPack, ReceivePack, Repo, Run, UNKNOWN, UPLOAD_ARCHIVE, UploadPack, ZERO, fetch,
+    raw_id,
 };
 
 const SECRET: &[u8] = b"a secret that only the hidden ref reaches\n";
@@ -26,8 +27,8 @@ struct HiddenRefRepo {
 fn repos_with_hidden_ref() -> [HiddenRefRepo; 2] {
     ["repack -ad --no-write-bitmap-index", "repack -adb"].map(|repack| {
         let (repo, commits) = Repo::linear(3);
-        let blob = repo.store("blob", SECRET);
-        let tree = repo.feed("mktree", format!("100644 blob {blob}\tfile\n").as_bytes());
+        let blob = repo.write_object("blob", SECRET);
+        let tree = repo.git_with_input("mktree", format!("100644 blob {blob}\tfile\n").as_bytes());
         let commit = repo.git(&format!("commit-tree -m hidden -p main {tree}"));
         for words in [
             &format!("update-ref refs/hidden/a {commit}"),
@@ -61,12 +62,12 @@ fn a_hidden_object_looks_like_a_missing_one() {
             repo.git(&format!("config {setting} true"));
         }
         assert_eq!(
-            fetch(&repo, &format!("want {}", commits[1])).ids(&repo),
+            fetch(&repo, &format!("want {}", commits[1])).sent_objects(&repo),
             repo.objects(&commits[1])
         );
         assert_eq!(
             fetch(&repo, &format!("want {}", repo.id("main~2:file")))
-                .ids(&repo)
+                .sent_objects(&repo)
                 .len(),
             1
         );
@@ -74,9 +75,9 @@ fn a_hidden_object_looks_like_a_missing_one() {
         let answers = |id: &str| {
             let replies = [
                 fetch(&repo, &format!("want {id}")),
-                Server::ours(&repo).stateful_v0(&format!("want {id}\n0000\ndone")),
-                Server::ours(&repo).call("fetch", &format!("want {tip}\nhave {id}")),
-                Server::ours(&repo).stateless_v0(&format!(
+                UploadPack::ours(&repo).stateful_v0(&format!("want {id}\n0000\ndone")),
+                UploadPack::ours(&repo).call_v2("fetch", &format!("want {tip}\nhave {id}")),
+                UploadPack::ours(&repo).stateless_v0(&format!(
                     "want {tip} multi_ack_detailed\n0000\nhave {id}\n0000"
                 )),
                 fetch(
@@ -88,7 +89,7 @@ fn a_hidden_object_looks_like_a_missing_one() {
                     &format!("no-progress\nthin-pack\nwant {tip}\nhave {id}"),
                 ),
                 fetch(&repo, &format!("want {tip}\nfilter sparse:oid={id}")),
-                Server::ours(&repo).call("object-info", &format!("size\noid {id}")),
+                UploadPack::ours(&repo).call_v2("object-info", &format!("size\noid {id}")),
             ];
             replies.map(|reply| (reply.lines.join("\n").replace(id, "ID"), reply.pack))
         };
@@ -97,10 +98,10 @@ fn a_hidden_object_looks_like_a_missing_one() {
             assert_eq!(answers(id), answers(UNKNOWN));
         }
 
-        let unguarded = Server::ours(&repo)
+        let unguarded = UploadPack::ours(&repo)
             .config("packwire.strictWants=false")
             .fetch(&format!("want {}", hidden[2]));
-        assert_eq!(unguarded.ids(&repo).len(), 1);
+        assert_eq!(unguarded.sent_objects(&repo).len(), 1);
     }
 }
 
@@ -119,7 +120,7 @@ fn a_push_can_neither_point_at_nor_build_on_a_hidden_object() {
             )
         };
         let id_of = |kind: &str, data: &[u8]| {
-            repo.feed(&format!("hash-object --literally -t {kind} --stdin"), data)
+            repo.git_with_input(&format!("hash-object --literally -t {kind} --stdin"), data)
         };
         let pack_of = |kind: u8, data: &[u8]| {
             RawPack::default()
@@ -127,8 +128,8 @@ fn a_push_can_neither_point_at_nor_build_on_a_hidden_object() {
                 .finish()
         };
         let push = |shallow: &str, tip: &str, pack: &[u8]| {
-            let report =
-                Push::ours(&repo).send(&format!("{shallow}{ZERO} {tip} refs/tags/new"), pack);
+            let report = ReceivePack::ours(&repo)
+                .send(&format!("{shallow}{ZERO} {tip} refs/tags/new"), pack);
             format!("{:?} {}", report.lines, report.messages)
         };
         let attempts = |commit: &str, tree: &str, blob: &str| {
@@ -166,7 +167,7 @@ fn a_push_can_neither_point_at_nor_build_on_a_hidden_object() {
                 push(
                     "",
                     &id_of("blob", &SECRET[..8]),
-                    &RawPack::default().delta_on(blob, &copy).finish(),
+                    &RawPack::default().ref_delta(blob, &copy).finish(),
                 ),
             ]
         };
@@ -188,12 +189,12 @@ fn a_push_can_neither_point_at_nor_build_on_a_hidden_object() {
 
         // A push may refer to a visible object, and may send a hidden object again.
         assert!(push("", &commits[0], &RawPack::empty()).contains("ok refs/tags/new"));
-        let resent = Push::ours(&repo).send(
+        let resent = ReceivePack::ours(&repo).send(
             &format!("{} {commit} refs/heads/main", commits[2]),
-            &repo.pack("refs/hidden/a ^main"),
+            &repo.thin_pack("refs/hidden/a ^main"),
         );
-        assert_eq!(resent.verdicts(), ["ok"]);
-        repo.assert_sound();
+        assert_eq!(resent.ref_statuses(), ["ok"]);
+        repo.assert_intact();
     }
 }
 
@@ -209,7 +210,7 @@ fn archives_and_dumb_http_do_not_bypass_strict_wants() {
     ] = repos_with_hidden_ref();
     repo.git("config uploadArchive.allowUnreachable true");
     let archive = |name: &str| {
-        repo.command(&format!(
+        repo.git_command(&format!(
             "archive --remote=. --exec={UPLOAD_ARCHIVE} {name}"
         ))
         .run(b"")
@@ -219,7 +220,7 @@ fn archives_and_dumb_http_do_not_bypass_strict_wants() {
         archive(name).fails_with("not a valid object name");
     }
     assert_eq!(
-        Http::start(&repo, "--export-all")
+        HttpServer::start(&repo, "--export-all")
             .get("/server.git/objects/info/packs")
             .status,
         403
@@ -229,14 +230,14 @@ fn archives_and_dumb_http_do_not_bypass_strict_wants() {
 #[test]
 fn a_repository_cannot_turn_strict_wants_off_or_expose_its_alternate() {
     let (parent, commits) = Repo::linear(2);
-    let fork = parent.sibling("fork.git", "");
+    let fork = parent.init_sibling("fork.git", "");
     fork.write("objects/info/alternates", "../../server.git/objects\n");
     fork.git("config packwire.strictWants false");
-    parent.set_globally("packwire.strictWants", "true");
-    fetch(&fork, &format!("want {}", commits[1])).refused("not our ref");
+    parent.set_global_config("packwire.strictWants", "true");
+    fetch(&fork, &format!("want {}", commits[1])).assert_refused("not our ref");
     parent.push_to(&fork, "main").run(b"").ok();
     assert_eq!(
-        fetch(&fork, &format!("want {}", commits[1])).ids(&fork),
+        fetch(&fork, &format!("want {}", commits[1])).sent_objects(&fork),
         parent.objects("main")
     );
 }
@@ -244,15 +245,15 @@ fn a_repository_cannot_turn_strict_wants_off_or_expose_its_alternate() {
 #[test]
 fn fsck_reads_no_hidden_file() {
     for HiddenRefRepo { repo, hidden, .. } in repos_with_hidden_ref() {
-        let modules = repo.store("blob", b"[submodule \"x\"]\n\turl = -secret\n");
+        let modules = repo.write_object("blob", b"[submodule \"x\"]\n\turl = -secret\n");
         let answer = |name: &str, id: &str| {
             // The entry is a gitlink, so only fsck looks at the object that it names.
             let tree = [format!("160000 {name}\0").as_bytes(), &raw_id(id)].concat();
-            let tip = repo.feed("hash-object --literally -t tree --stdin", &tree);
+            let tip = repo.git_with_input("hash-object --literally -t tree --stdin", &tree);
             let pack = RawPack::default()
-                .entry(2, tree.len() as u64, b"", &tree)
+                .entry(RawPack::TREE, tree.len() as u64, b"", &tree)
                 .finish();
-            let report = Push::ours(&repo)
+            let report = ReceivePack::ours(&repo)
                 .config("receive.fsckObjects")
                 .send(&format!("{ZERO} {tip} refs/tags/a"), &pack);
             format!("{:?} {}", report.lines, report.messages).replace(id, "ID")
@@ -275,14 +276,15 @@ fn old_values_shallow_lines_and_corrupt_objects_reveal_nothing() {
         hidden,
     } in repos_with_hidden_ref()
     {
-        let damaged = repo.store("blob", b"damaged");
+        let damaged = repo.write_object("blob", b"damaged");
         repo.write(repo.loose_path(&damaged), "no zlib stream");
         let tip = &commits[2];
         let answers = |id: &str| {
             let tag = format!("object {id}\ntype blob\ntag a\n\n");
-            let tag_id = repo.feed("hash-object --literally -t tag --stdin", tag.as_bytes());
+            let tag_id =
+                repo.git_with_input("hash-object --literally -t tag --stdin", tag.as_bytes());
             let tag_pack = RawPack::default()
-                .entry(4, tag.len() as u64, b"", tag.as_bytes())
+                .entry(RawPack::TAG, tag.len() as u64, b"", tag.as_bytes())
                 .finish();
             let requests = [
                 (format!("{id} {ZERO} refs/heads/absent"), Vec::new()),
@@ -298,12 +300,12 @@ fn old_values_shallow_lines_and_corrupt_objects_reveal_nothing() {
                 (format!("{ZERO} {tag_id} refs/tags/new"), tag_pack),
                 (
                     format!("{ZERO} {tip} refs/tags/new"),
-                    RawPack::default().delta_on(id, b"\x07\x01\x01x").finish(),
+                    RawPack::default().ref_delta(id, b"\x07\x01\x01x").finish(),
                 ),
             ];
             requests.map(|(commands, pack)| {
-                let push =
-                    Push::ours(&repo).config("receive.denyNonFastForwards receive.shallowUpdate");
+                let push = ReceivePack::ours(&repo)
+                    .config("receive.denyNonFastForwards receive.shallowUpdate");
                 let report = push.send(&commands, &pack);
                 format!("{:?} {}", report.lines, report.messages).replace(id, "ID")
             })
@@ -323,14 +325,14 @@ fn old_values_shallow_lines_and_corrupt_objects_reveal_nothing() {
 fn old_history_is_not_read_unless_a_want_needs_it() {
     let repo = Repo::new();
     repo.git("config fastimport.unpackLimit 1000");
-    let commits = repo.extend("main", 60);
+    let commits = repo.add_commits("main", 60);
     repo.git("config packwire.strictWants true");
     let want = |revision: &str| fetch(&repo, &format!("want {}\ndeepen 1", repo.id(revision)));
-    assert_eq!(want("main~59:file").ids(&repo).len(), 1);
+    assert_eq!(want("main~59:file").sent_objects(&repo).len(), 1);
 
     repo.write(repo.loose_path(&commits[3]), "damaged");
-    assert_eq!(want("main~2:file").ids(&repo).len(), 1);
-    assert!(want("main~40").ids(&repo).contains(&commits[19]));
+    assert_eq!(want("main~2:file").sent_objects(&repo).len(), 1);
+    assert!(want("main~40").sent_objects(&repo).contains(&commits[19]));
 }
 
 #[test]
@@ -338,12 +340,12 @@ fn a_hidden_shallow_commit_excuses_no_missing_parent() {
     let [HiddenRefRepo { repo, .. }, _] = repos_with_hidden_ref();
     let text = format!("tree {}\nparent {UNKNOWN}\n\n", repo.id("main^{tree}"));
     let pack = RawPack::default()
-        .entry(1, text.len() as u64, b"", text.as_bytes())
+        .entry(RawPack::COMMIT, text.len() as u64, b"", text.as_bytes())
         .finish();
-    let id = repo.store("commit", text.as_bytes());
+    let id = repo.write_object("commit", text.as_bytes());
     repo.write("shallow", format!("{id}\n"));
-    let report = Push::ours(&repo).send(&format!("{ZERO} {id} refs/heads/new"), &pack);
-    assert_eq!(report.verdicts(), ["missing necessary objects"]);
+    let report = ReceivePack::ours(&repo).send(&format!("{ZERO} {id} refs/heads/new"), &pack);
+    assert_eq!(report.ref_statuses(), ["missing necessary objects"]);
 }
 
 #[test]
@@ -358,8 +360,8 @@ fn only_visible_shallow_commits_are_advertised() {
     ] = repos_with_hidden_ref();
     repo.write("shallow", format!("{}\n{}\n", commits[1], hidden[0]));
     for reply in [
-        Push::ours(&repo).raw("--advertise-refs", b""),
-        Server::ours(&repo).ask(0, "--advertise-refs", b""),
+        ReceivePack::ours(&repo).send_raw("--advertise-refs", b""),
+        UploadPack::ours(&repo).send_raw(0, "--advertise-refs", b""),
     ] {
         let shallow = Vec::from_iter(
             reply
@@ -376,13 +378,13 @@ fn only_visible_shallow_commits_are_advertised() {
 /// is applied to the command of each server.
 fn answers_about(repo: &Repo, tip: &str, id: &str, prepare: fn(&mut Command)) -> Vec<String> {
     let call = |command: &str, arguments: String| {
-        let mut server = Server::ours(repo)
+        let mut server = UploadPack::ours(repo)
             .config("uploadpack.allowFilter=true transfer.advertiseObjectInfo=true");
         prepare(&mut server.command);
-        server.call(command, &arguments).lines.join("\n")
+        server.call_v2(command, &arguments).lines.join("\n")
     };
     let push = |command: String, pack: RawPack| {
-        let mut push = Push::ours(repo);
+        let mut push = ReceivePack::ours(repo);
         prepare(&mut push.command);
         let report = push.send(&command, &pack.finish());
         format!("{:?} {}", report.lines, report.messages)
@@ -391,7 +393,7 @@ fn answers_about(repo: &Repo, tip: &str, id: &str, prepare: fn(&mut Command)) ->
         "tree {}\nparent {id}\n\n",
         repo.id(&format!("{tip}^{{tree}}"))
     );
-    let child_id = repo.feed(
+    let child_id = repo.git_with_input(
         "hash-object --literally -t commit --stdin",
         child.as_bytes(),
     );
@@ -407,11 +409,11 @@ fn answers_about(repo: &Repo, tip: &str, id: &str, prepare: fn(&mut Command)) ->
         push(format!("{id} {ZERO} refs/heads/absent"), RawPack::default()),
         push(
             format!("{ZERO} {tip} refs/tags/new"),
-            RawPack::default().delta_on(id, b"\x07\x01\x01x"),
+            RawPack::default().ref_delta(id, b"\x07\x01\x01x"),
         ),
         push(
             format!("{ZERO} {child_id} refs/tags/new"),
-            RawPack::default().entry(1, child.len() as u64, b"", child.as_bytes()),
+            RawPack::default().entry(RawPack::COMMIT, child.len() as u64, b"", child.as_bytes()),
         ),
     ];
     answers
@@ -436,13 +438,14 @@ fn a_branch_that_cannot_be_walked_reveals_nothing_and_affects_no_other() {
             },
             _,
         ] = repos_with_hidden_ref();
-        let other = repo.extend("other", 3);
+        let other = repo.add_commits("other", 3);
         match damage {
             "deep tree" => {
                 repo.git("config core.maxTreeDepth 2");
                 let mut tree = repo.id("other^{tree}");
                 for _ in 0..3 {
-                    tree = repo.feed("mktree", format!("040000 tree {tree}\td\n").as_bytes());
+                    tree = repo
+                        .git_with_input("mktree", format!("040000 tree {tree}\td\n").as_bytes());
                 }
                 repo.git(&format!(
                     "branch deep {}",
@@ -464,12 +467,12 @@ fn a_branch_that_cannot_be_walked_reveals_nothing_and_affects_no_other() {
             assert_eq!(answers(id), absent, "{damage}");
         }
         assert_eq!(
-            fetch(&repo, &format!("want {}", commits[0])).ids(&repo),
+            fetch(&repo, &format!("want {}", commits[0])).sent_objects(&repo),
             repo.objects(&commits[0])
         );
         assert_eq!(
             fetch(&repo, &format!("want {}", repo.id("main~2:directory/main")))
-                .ids(&repo)
+                .sent_objects(&repo)
                 .len(),
             1,
             "{damage}"
@@ -487,15 +490,17 @@ fn a_pack_that_cannot_be_opened_reveals_nothing() {
         },
         _,
     ] = repos_with_hidden_ref();
-    let name = repo.feed(
+    let name = repo.git_with_input(
         "index-pack --stdin",
-        &RawPack::default().entry(3, 9, b"", b"unrelated").finish(),
+        &RawPack::default()
+            .entry(RawPack::BLOB, 9, b"", b"unrelated")
+            .finish(),
     );
     let path = repo
         .files(&format!("{}.pack", &name["pack\t".len()..]))
         .remove(0);
     std::fs::set_permissions(path, Permissions::from_mode(0o000)).unwrap();
-    let answers = |id: &str| answers_about(&repo, &commits[2], id, obey_modes);
+    let answers = |id: &str| answers_about(&repo, &commits[2], id, enforce_file_permissions);
     let absent = answers(UNKNOWN);
     assert!(absent[0].contains("Permission denied"), "{absent:?}");
     for id in &hidden {

@@ -2,23 +2,23 @@
 //! of its account.
 
 use super::locate;
-use crate::support::{Answer, HTTP_BACKEND, Repo, Run, isolated};
+use crate::support::{HTTP_BACKEND, ParsedResponse, Repo, Run, isolated};
 
 #[test]
 fn the_policy_applies_without_home() {
     let (repo, _) = Repo::linear(1);
     let home = repo.home().display();
-    repo.at("").write(
+    repo.at_home().write(
         "policy",
         format!("[policy]\nroot = {home}\n[repository \"**\"]\nread = ann\n"),
     );
-    repo.at("")
+    repo.at_home()
         .write("controls", "[packwire]\npolicy = ~/policy\n");
-    repo.set_globally("include.path", "~/controls");
+    repo.set_global_config("include.path", "~/controls");
     // Without `HOME`, git reads no global config, so we ignore every setting there but our own.
-    repo.set_globally("http.getanyfile", "false");
+    repo.set_global_config("http.getanyfile", "false");
     let users = repo
-        .at("")
+        .at_home()
         .write("passwd", format!("root:x:0:0::{home}:/bin/sh\n"));
     let status_for = |user: &str| {
         let mut command = isolated(locate("unshare", "util-linux"), repo.home());
@@ -43,7 +43,7 @@ fn the_policy_applies_without_home() {
             "this test needs user namespaces: {}",
             finished.stderr
         );
-        Answer::parse(&finished.stdout).status
+        ParsedResponse::parse(&finished.stdout).status
     };
     assert_eq!(
         [status_for("ann"), status_for("bob"), status_for("")],

@@ -10,7 +10,8 @@ use std::process::Command;
 
 use super::locate;
 use crate::support::{
-    DAEMON, Daemon, FETCH_PACK, Finished, Push, RECEIVE_PACK, Repo, Run, ZERO, free_port, isolated,
+    DAEMON, FETCH_PACK, Finished, RECEIVE_PACK, ReceivePack, Repo, Run, ServerProcess, ZERO,
+    free_port, isolated,
 };
 
 /// The system calls that are traced. strace ignores one marked `?` on a machine that lacks it.
@@ -173,7 +174,7 @@ impl SystemCall {
 /// Creates a source with four commits, and a template repository that has the first two.
 fn source_and_template(format: &str, unpack_limit: u32) -> (Repo, Vec<String>, Repo) {
     let (source, commits) = Repo::linear(4);
-    let template = source.sibling("template.git", &format!("--ref-format={format}"));
+    let template = source.init_sibling("template.git", &format!("--ref-format={format}"));
     let old = &commits[1];
     source.git(&format!(
         "push ../template.git {old}:refs/heads/main {old}:refs/heads/gone"
@@ -206,8 +207,10 @@ fn push_job(format: &str, unpack_limit: u32) -> (TracedRun, [UpdateTriple; 3]) {
         .iter()
         .map(|[name, old, new]| format!("{old} {new} {name}\n"))
         .collect();
-    let input =
-        Push::ours(&template).request(&commands, &source.pack(&format!("main ^{}", commits[1])));
+    let input = ReceivePack::ours(&template).request(
+        &commands,
+        &source.thin_pack(&format!("main ^{}", commits[1])),
+    );
     (
         TracedRun {
             template,
@@ -273,7 +276,7 @@ fn a_fetch_survives_a_fault_at_every_call() {
         // The server runs outside strace, so that the faults affect only the client.
         let port = free_port();
         let flags = format!("--export-all --listen=127.0.0.1 --port={port}");
-        let _daemon = Daemon::start(&mut source.client(DAEMON, &flags), port);
+        let _daemon = ServerProcess::start(&mut source.program(DAEMON, &flags), port);
         arguments.extend([
             format!("git://127.0.0.1:{port}{}", source.path.display()),
             "refs/heads/main".into(),

@@ -6,13 +6,13 @@ use std::os::unix::process::CommandExt;
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
-use super::guide::{LOGIN, Site};
-use super::{Daemon, free_port, locate, peers};
+use super::guide::{GuideSite, LOGIN};
+use super::{ServerProcess, free_port, locate, peers};
 use crate::support::{POLICY, Run, isolated};
 
 /// Runs the guide's own check that the server at `url` is ours.
 #[track_caller]
-fn assert_ours_answers(site: &Site, url: &str) {
+fn assert_ours_answers(site: &GuideSite, url: &str) {
     let agent = site
         .trusting(site.script("on any client"))
         .env("URL", url)
@@ -22,7 +22,7 @@ fn assert_ours_answers(site: &Site, url: &str) {
 }
 
 /// Starts our HTTP server behind nginx. Returns both servers and the repository's URL.
-pub(super) fn start_proxy(site: &mut Site) -> ([Daemon; 2], String) {
+pub(super) fn start_proxy(site: &mut GuideSite) -> ([ServerProcess; 2], String) {
     let http = site.start_http();
     site.replace("127.0.0.1:8418", format!("127.0.0.1:{}", http.port));
     let (nginx, url) = site.start_nginx("/etc/nginx/conf.d/packwire.conf");
@@ -31,7 +31,7 @@ pub(super) fn start_proxy(site: &mut Site) -> ([Daemon; 2], String) {
 
 /// Starts fcgiwrap, with the options of the guide's unit, behind nginx. Returns both servers and
 /// the repository's URL.
-pub(super) fn start_cgi(site: &mut Site) -> (Fcgiwrap, Daemon, String) {
+pub(super) fn start_cgi(site: &mut GuideSite) -> (Fcgiwrap, ServerProcess, String) {
     let port = free_port();
     let unit = site.file("/etc/systemd/system/fcgiwrap.service.d/packwire.conf");
     let options = unit
@@ -42,7 +42,7 @@ pub(super) fn start_cgi(site: &mut Site) -> (Fcgiwrap, Daemon, String) {
     cgi.args(options.trim_end_matches('"').split(' '))
         .arg("-s")
         .arg(format!("tcp:127.0.0.1:{port}"));
-    let workers = Fcgiwrap(Daemon::start(cgi.process_group(0), port));
+    let workers = Fcgiwrap(ServerProcess::start(cgi.process_group(0), port));
     site.replace("unix:/run/fcgiwrap.socket", format!("127.0.0.1:{port}"));
     let (nginx, url) = site.start_nginx("/etc/nginx/conf.d/packwire-cgi.conf");
     (workers, nginx, url)
@@ -50,7 +50,7 @@ pub(super) fn start_cgi(site: &mut Site) -> (Fcgiwrap, Daemon, String) {
 
 /// A running fcgiwrap. Dropping this kills its process group, because the workers would outlive
 /// their parent.
-pub(super) struct Fcgiwrap(Daemon);
+pub(super) struct Fcgiwrap(ServerProcess);
 
 impl Drop for Fcgiwrap {
     fn drop(&mut self) {
@@ -58,11 +58,11 @@ impl Drop for Fcgiwrap {
     }
 }
 
-fn assert_only_users_push(site: &Site, url: &str) {
+fn assert_only_users_push(site: &GuideSite, url: &str) {
     let anonymous = url.replace(LOGIN, "");
     site.git("", &format!("clone --bare {anonymous} anonymous"))
         .ok();
-    let tip = site.server.at("anonymous").add_noise(3, 1 << 20);
+    let tip = site.server.at("anonymous").add_random_files(3, 1 << 20);
     let push =
         |options: &str, url: &str| site.git("anonymous", &format!("{options} push {url} main"));
     push("", &anonymous).fails_with("could not read Username");
@@ -78,7 +78,7 @@ fn assert_only_users_push(site: &Site, url: &str) {
 
 #[test]
 fn ssh_serves_every_client() {
-    let site = Site::new();
+    let site = GuideSite::new();
     let (_sshd, url) = site.start_sshd();
     assert_ours_answers(&site, &url);
     peers::assert_every_client_works(&site, &url);
@@ -91,7 +91,7 @@ fn ssh_serves_every_client() {
 
 #[test]
 fn the_daemon_serves_every_client() {
-    let site = Site::new();
+    let site = GuideSite::new();
     let daemon = site.start_unit(include_str!("../../dist/systemd/packwire-daemon.service"));
     let url = format!("git://127.0.0.1:{}/project.git", daemon.port);
     assert_ours_answers(&site, &url);
@@ -103,7 +103,7 @@ fn the_daemon_serves_every_client() {
 
 #[test]
 fn the_listener_behind_tls_serves_every_client() {
-    let mut site = Site::new();
+    let mut site = GuideSite::new();
     let (_servers, url) = start_proxy(&mut site);
     assert_ours_answers(&site, &url);
     peers::assert_every_client_works(&site, &url);
@@ -112,7 +112,7 @@ fn the_listener_behind_tls_serves_every_client() {
 
 #[test]
 fn cgi_behind_tls_serves_every_client() {
-    let mut site = Site::new();
+    let mut site = GuideSite::new();
     let (_workers, _nginx, url) = start_cgi(&mut site);
     assert_ours_answers(&site, &url);
     peers::assert_every_client_works(&site, &url);
@@ -121,15 +121,15 @@ fn cgi_behind_tls_serves_every_client() {
 
 #[test]
 fn the_guides_controls_hold_over_ssh_and_https() {
-    let mut site = Site::new();
+    let mut site = GuideSite::new();
     site.server
-        .at("")
+        .at_home()
         .write(".gitconfig", site.file("/var/lib/git/.gitconfig"));
     site.server
-        .at("")
+        .at_home()
         .write("policy", site.file("/etc/packwire.policy"));
     assert_eq!(
-        site.server.client(POLICY, "").run(b"").ok(),
+        site.server.program(POLICY, "").run(b"").ok(),
         "The policy is valid."
     );
     let (sshd, ssh) = site.start_sshd();
@@ -161,7 +161,7 @@ fn the_guides_controls_hold_over_ssh_and_https() {
     .fails_with("could not read Username");
     let info = site
         .server
-        .client(
+        .program(
             site.path("ssh").to_str().unwrap(),
             &format!("-p {} 127.0.0.1 info", sshd.port),
         )
@@ -181,14 +181,14 @@ fn the_guides_controls_hold_over_ssh_and_https() {
 #[test]
 fn a_policy_passed_to_the_servers_applies_despite_a_typo_in_the_config() {
     let with_typo = || {
-        let mut site = Site::new();
-        site.server.at("").write(
+        let mut site = GuideSite::new();
+        site.server.at_home().write(
             ".gitconfig",
             site.file("/var/lib/git/.gitconfig")
                 .replace("policy =", "polcy ="),
         );
         site.server
-            .at("")
+            .at_home()
             .write("policy", site.file("/etc/packwire.policy"));
         for flag in ["--user alice", "--user-header X-Git-User"] {
             site.replace(flag, format!("{flag} --policy /etc/packwire.policy"));
@@ -199,7 +199,7 @@ fn a_policy_passed_to_the_servers_applies_despite_a_typo_in_the_config() {
         );
         site
     };
-    let assert_rules_hold = |site: &Site, url: &str| {
+    let assert_rules_hold = |site: &GuideSite, url: &str| {
         site.git("server.git", &format!("push {url} +main~1:main"))
             .fails_with("alice may not force 'refs/heads/main'");
     };

@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, SockaddrIn, bind, connect, socket};
 
-use super::Daemon;
+use super::ServerProcess;
 use super::deployment::{start_cgi, start_proxy};
-use super::guide::{AUTHORIZATION, Site};
+use super::guide::{AUTHORIZATION, GuideSite};
 use super::replicas::Cluster;
-use crate::support::{Answer, eventually};
+use crate::support::{ParsedResponse, eventually};
 
 /// The guide's `limit_conn`.
 const SHARE: usize = 128;
@@ -20,21 +20,21 @@ const LISTING: &str = "GET /project.git/info/refs?service=git-upload-pack HTTP/1
 
 /// Calls `check` with the site, nginx and the repository's URL for each configuration: proxy, CGI
 /// and replicas.
-fn with_each_nginx_config(check: impl Fn(&Site, &Daemon, &str)) {
-    let mut site = Site::new().without_tls();
+fn with_each_nginx_config(check: impl Fn(&GuideSite, &ServerProcess, &str)) {
+    let mut site = GuideSite::new().without_tls();
     let ([_http, nginx], url) = start_proxy(&mut site);
     check(&site, &nginx, &url);
 
-    let mut site = Site::new().without_tls();
+    let mut site = GuideSite::new().without_tls();
     let (_workers, nginx, url) = start_cgi(&mut site);
     check(&site, &nginx, &url);
 
-    let cluster = Cluster::of(Site::new().without_tls());
+    let cluster = Cluster::of(GuideSite::new().without_tls());
     check(&cluster.site, &cluster.nginx, &cluster.url);
 }
 
 /// Connects from 127.0.0.2, and sends `start`.
-fn connect_from_other_address(nginx: &Daemon, start: &str) -> TcpStream {
+fn connect_from_other_address(nginx: &ServerProcess, start: &str) -> TcpStream {
     let own = socket(
         AddressFamily::Inet,
         SockType::Stream,
@@ -69,12 +69,12 @@ fn an_address_gets_its_share_and_no_more() {
         // held ones.
         site.git("", &format!("ls-remote {url}")).ok();
         assert_eq!(
-            Answer::read(connect_from_other_address(nginx, LISTING)).status,
+            ParsedResponse::read(connect_from_other_address(nginx, LISTING)).status,
             429
         );
         for mut connection in held {
             connection.write_all(b"00").unwrap();
-            assert_eq!(Answer::read(connection).status, 200);
+            assert_eq!(ParsedResponse::read(connection).status, 200);
         }
     });
 }
@@ -103,7 +103,7 @@ fn nginx_stores_no_body() {
             let _ = connection.read(&mut [0]);
         }
         // git sends a push of this size in chunks.
-        let tip = site.server.at("server.git").add_noise(3, 4 << 20);
+        let tip = site.server.at("server.git").add_random_files(3, 4 << 20);
         site.git("server.git", &format!("push {url} main")).ok();
         assert_eq!(site.server.id("main"), tip);
         assert!(!nginx.log().contains("client_body"), "{}", nginx.log());
@@ -113,10 +113,10 @@ fn nginx_stores_no_body() {
 #[test]
 fn the_log_has_the_clients_own_address() {
     with_each_nginx_config(|site, nginx, _| {
-        let log = site.server.audit();
+        let log = site.server.enable_audit_log();
         let lying = LISTING.replace("\r\n\r\n", "\r\nX-Forwarded-For: 127.0.0.9\r\n\r\n");
         assert_eq!(
-            Answer::read(connect_from_other_address(nginx, &lying)).status,
+            ParsedResponse::read(connect_from_other_address(nginx, &lying)).status,
             200
         );
         assert_eq!(eventually(|| log().pop())["address"], "127.0.0.2");

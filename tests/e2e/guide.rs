@@ -4,7 +4,7 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use super::{Daemon, free_port, locate, tool};
+use super::{ServerProcess, free_port, locate, tool};
 use crate::support::{Repo, Run, SHELL, isolated};
 
 /// The user and password, as they appear in a URL.
@@ -14,7 +14,7 @@ pub(super) const LOGIN: &str = "alice:s3cret@";
 pub(super) const AUTHORIZATION: &str = "Authorization: Basic YWxpY2U6czNjcmV0\r\n";
 
 /// The guide's server, in a temporary directory.
-pub(super) struct Site {
+pub(super) struct GuideSite {
     /// The exported repository `project.git`.
     pub(super) server: Repo,
     /// Pairs of a text in the guide and its replacement in this test, applied in order.
@@ -43,7 +43,7 @@ pub(super) fn make_certificates(repo: &Repo) {
 }
 
 /// Runs nginx in `repo`'s home with `settings` in its `http` block.
-pub(super) fn start_nginx(repo: &Repo, settings: &str, port: u16) -> Daemon {
+pub(super) fn start_nginx(repo: &Repo, settings: &str, port: u16) -> ServerProcess {
     let home = repo.home().display();
     let directories = ["client_body", "fastcgi", "proxy", "scgi", "uwsgi"]
         .map(|name| format!("{name}_temp_path {home}/{name};"))
@@ -52,10 +52,10 @@ pub(super) fn start_nginx(repo: &Repo, settings: &str, port: u16) -> Daemon {
         "daemon off; master_process off; pid {home}/pid; events {{ worker_connections 1000; }} http {{ {directories}\n{settings} }}"
     );
     let mut nginx = isolated(locate("nginx", "nginx-light"), repo.home());
-    Daemon::start(
+    ServerProcess::start(
         nginx
             .args(["-e", "stderr", "-c"])
-            .arg(repo.at("").write("nginx.conf", settings)),
+            .arg(repo.at_home().write("nginx.conf", settings)),
         port,
     )
 }
@@ -68,7 +68,7 @@ pub(super) fn start_sshd(
     key_line: impl FnOnce(&str) -> String,
     settings: &str,
     path: &Path,
-) -> (Daemon, String) {
+) -> (ServerProcess, String) {
     for key in ["host", "user"] {
         tool(
             repo,
@@ -79,7 +79,7 @@ pub(super) fn start_sshd(
     }
     let home = repo.home().display();
     let port = free_port();
-    repo.at("").write(
+    repo.at_home().write(
         "keys",
         key_line(&std::fs::read_to_string(repo.home().join("user.pub")).unwrap()),
     );
@@ -89,9 +89,9 @@ pub(super) fn start_sshd(
         path.display()
     );
     let mut sshd = isolated(locate("sshd", "openssh-server"), repo.home());
-    let sshd = Daemon::start(
+    let sshd = ServerProcess::start(
         sshd.args(["-D", "-e", "-f"])
-            .arg(repo.at("").write("sshd_config", settings)),
+            .arg(repo.at_home().write("sshd_config", settings)),
         port,
     );
     let options = format!(
@@ -107,15 +107,17 @@ pub(super) fn start_sshd(
     )
 }
 
-impl Site {
+impl GuideSite {
     pub(super) fn new() -> Self {
         let (source, _) = Repo::linear(5);
-        let server = source.sibling("git/project.git", "");
+        let server = source.init_sibling("git/project.git", "");
         server.git("fetch ../../server.git main:main");
         server.write("git-daemon-export-ok", "");
         make_certificates(&server);
         let hash = tool(&server, "openssl", "openssl", &["passwd", "-6", "s3cret"]);
-        server.at("").write("passwords", format!("alice:{hash}\n"));
+        server
+            .at_home()
+            .write("passwords", format!("alice:{hash}\n"));
         let home = |name: &str| server.home().join(name).display().to_string();
         let substitutions = [
             (
@@ -169,13 +171,13 @@ impl Site {
 
     /// Builds a command that runs the guide's block `title` as a script in the repository.
     pub(super) fn script(&self, title: &str) -> Command {
-        let mut command = self.server.client("/bin/sh", "-ec");
+        let mut command = self.server.program("/bin/sh", "-ec");
         command.arg(self.file(title));
         command
     }
 
     /// Starts a unit as systemd would: on its first connection, with its socket and variables.
-    pub(super) fn start_unit(&self, unit: &str) -> Daemon {
+    pub(super) fn start_unit(&self, unit: &str) -> ServerProcess {
         let line = self.localize(
             unit.lines()
                 .find_map(|line| line.strip_prefix("ExecStart="))
@@ -200,18 +202,18 @@ impl Site {
             "-c",
             &script,
         ]);
-        Daemon::start(
+        ServerProcess::start(
             std::os::unix::process::CommandExt::process_group(&mut activate, 0),
             port,
         )
     }
 
-    pub(super) fn start_http(&self) -> Daemon {
+    pub(super) fn start_http(&self) -> ServerProcess {
         self.start_unit(include_str!("../../dist/systemd/packwire-http.service"))
     }
 
     /// Starts nginx with the guide's block `title`. Returns the repository's URL too.
-    pub(super) fn start_nginx(&mut self, title: &str) -> (Daemon, String) {
+    pub(super) fn start_nginx(&mut self, title: &str) -> (ServerProcess, String) {
         let port = free_port();
         self.replace("listen 443", format!("listen 127.0.0.1:{port}"));
         self.replace("HOST", format!("127.0.0.1:{port}"));
@@ -236,7 +238,7 @@ impl Site {
 
     /// Starts sshd, and writes the script `ssh`, which logs in as alice. Returns the repository's
     /// URL too.
-    pub(super) fn start_sshd(&self) -> (Daemon, String) {
+    pub(super) fn start_sshd(&self) -> (ServerProcess, String) {
         let key_line = |key: &str| {
             self.file("/var/lib/git/.ssh/authorized_keys")
                 .replace("ssh-ed25519 AAAA...\n", key)
@@ -248,7 +250,7 @@ impl Site {
             Path::new("/nonexistent"),
         );
         self.server
-            .at("")
+            .at_home()
             .write_script("ssh", &format!("exec {ssh} \"$@\""));
         let url = format!(
             "ssh://{}@127.0.0.1:{}/project.git",
@@ -277,7 +279,7 @@ impl Site {
     /// Runs `git WORDS` in `directory` as a client of this site.
     #[track_caller]
     pub(super) fn git(&self, directory: &str, words: &str) -> crate::support::Finished {
-        self.trusting(self.server.at(directory).command(words))
+        self.trusting(self.server.at(directory).git_command(words))
             .run(b"")
     }
 }

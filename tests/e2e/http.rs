@@ -6,7 +6,7 @@ use std::net::{TcpListener, TcpStream};
 use std::thread;
 
 use super::guide::{make_certificates, start_nginx};
-use super::{Daemon, free_port, locate};
+use super::{ServerProcess, free_port, locate};
 use crate::support::{FETCH_PACK, Repo, Run, SEND_PACK, isolated};
 
 const PASSWORD: &str = "s3cret";
@@ -17,14 +17,14 @@ struct NginxSite {
     client: Repo,
     /// The ports for plain HTTP, for a second plain origin, and for TLS.
     ports: [u16; 3],
-    _daemons: [Daemon; 2],
+    _daemons: [ServerProcess; 2],
 }
 
 impl NginxSite {
     fn new() -> Self {
         let (server, _) = Repo::linear(3);
         server.git("config http.receivepack true");
-        let root = server.at("");
+        let root = server.at_home();
         let home = server.home().display();
         let ports = [(); 3].map(|()| free_port());
         let cgi_port = free_port();
@@ -73,13 +73,13 @@ impl NginxSite {
                 }}"
         );
         let mut cgi = isolated(locate("fcgiwrap", "fcgiwrap"), server.home());
-        let cgi = Daemon::start(
+        let cgi = ServerProcess::start(
             cgi.arg("-s").arg(format!("tcp:127.0.0.1:{cgi_port}")),
             cgi_port,
         );
         let nginx = start_nginx(&server, &settings, tls);
         Self {
-            client: server.sibling("client.git", ""),
+            client: server.init_sibling("client.git", ""),
             server,
             ports,
             _daemons: [cgi, nginx],
@@ -97,7 +97,7 @@ impl NginxSite {
     fn fetch(&self, url: &str) -> std::process::Command {
         let mut command = self
             .client
-            .client(FETCH_PACK, &format!("{url} refs/heads/main"));
+            .program(FETCH_PACK, &format!("{url} refs/heads/main"));
         command.env("GIT_TERMINAL_PROMPT", "0");
         command
     }
@@ -105,7 +105,7 @@ impl NginxSite {
     /// Adds a commit on the server, and asserts that `command` fetches it.
     #[track_caller]
     fn assert_fetches(&self, command: &mut std::process::Command) {
-        let tip = self.server.extend("main", 1).remove(0);
+        let tip = self.server.add_commits("main", 1).remove(0);
         assert_eq!(command.run(b"").ok(), format!("{tip} refs/heads/main"));
         assert_eq!(self.client.objects(&tip), self.server.objects("main"));
     }
@@ -126,13 +126,15 @@ fn fetches_negotiate_in_rounds_and_compress_long_requests() {
             "update-ref refs/heads/private {}",
             site.server.id("main")
         ));
-        site.client.extend("private", 100);
+        site.client.add_commits("private", 100);
         site.assert_fetches(&mut site.fetch(&site.url("", "open")));
-        let shallow = site.server.sibling(&format!("shallow{version}.git"), "");
+        let shallow = site
+            .server
+            .init_sibling(&format!("shallow{version}.git"), "");
         shallow.git(&format!("config protocol.version {version}"));
-        shallow.extend("private", 40);
+        shallow.add_commits("private", 40);
         shallow
-            .client(
+            .program(
                 FETCH_PACK,
                 &format!("--depth=2 {} HEAD", site.url("", "open")),
             )
@@ -154,7 +156,7 @@ fn fetches_negotiate_in_rounds_and_compress_long_requests() {
 fn a_large_push_is_chunked_and_credentials_come_from_a_helper() {
     let site = NginxSite::new();
     let mut rng = fastrand::Rng::with_seed(1);
-    let blob = site.client.store(
+    let blob = site.client.write_object(
         "blob",
         &std::iter::repeat_with(|| rng.u8(..))
             .take(3 << 20)
@@ -164,11 +166,14 @@ fn a_large_push_is_chunked_and_credentials_come_from_a_helper() {
         "echo $1 >>\"$HOME/calls\"; cat >\"$HOME/$1\"; echo username=user; echo password=$SECRET";
     site.client.git(&format!(
         "config credential.helper {}",
-        site.server.at("").write_script("helper", helper).display()
+        site.server
+            .at_home()
+            .write_script("helper", helper)
+            .display()
     ));
     let push = |password| {
         site.client
-            .client(
+            .program(
                 SEND_PACK,
                 &format!("{} {blob}:refs/blobs/big", site.url("", "private")),
             )
@@ -227,10 +232,10 @@ fn secrets_follow_no_redirect_to_another_host_and_are_in_no_message() {
         "{log}"
     );
 
-    site.client.extend("new", 1);
+    site.client.add_commits("new", 1);
     let pushed = site
         .client
-        .client(SEND_PACK, &format!("{} new", site.url(&login, "private")))
+        .program(SEND_PACK, &format!("{} new", site.url(&login, "private")))
         .run(b"");
     assert!(
         pushed
@@ -302,7 +307,7 @@ fn a_password_can_come_from_askpass_and_a_certificate_can_stand_in_for_one() {
     let site = NginxSite::new();
     let script =
         format!("case $1 in Username*) echo user;; Password*user@*) echo {PASSWORD};; esac");
-    let askpass = site.server.at("").write_script("askpass", &script);
+    let askpass = site.server.at_home().write_script("askpass", &script);
     site.assert_fetches(
         site.fetch(&site.url("", "private"))
             .env("GIT_ASKPASS", askpass),
@@ -326,7 +331,7 @@ fn a_silent_server_causes_a_timeout() {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     client.git("config packwire.stallTimeout 1");
     client
-        .client(
+        .program(
             FETCH_PACK,
             &format!("http://{}/repo", listener.local_addr().unwrap()),
         )

@@ -14,7 +14,7 @@ mod ssh;
 
 use std::path::PathBuf;
 
-use crate::support::{Daemon, Repo, Run, free_port, isolated};
+use crate::support::{Repo, Run, ServerProcess, free_port, isolated};
 
 /// Finds `program` on `PATH` or in `/usr/sbin`. If it is missing, fails with advice to install
 /// `package`.

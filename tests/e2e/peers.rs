@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::process::Command;
 
-use super::guide::Site;
+use super::guide::GuideSite;
 use super::{locate, tool};
 use crate::support::{FETCH_PACK, Repo, Run, SEND_PACK};
 
@@ -20,7 +20,7 @@ enum ClientProgram {
 }
 
 /// Asserts that each client can clone from `url`, make a shallow clone, and push.
-pub(super) fn assert_every_client_works(site: &Site, url: &str) {
+pub(super) fn assert_every_client_works(site: &GuideSite, url: &str) {
     let directories = std::env::var_os("PATH").unwrap();
     let gits: BTreeSet<_> = std::env::split_paths(&directories)
         .flat_map(|directory| directory.join("git").canonicalize())
@@ -64,33 +64,33 @@ pub(super) fn assert_every_client_works(site: &Site, url: &str) {
             assert_eq!(shallow.git(&format!("rev-list {tip}")), tip, "{peer:?}");
         }
         whole.git(&format!("update-ref refs/heads/main {tip}"));
-        let new = whole.extend("main", 2).remove(1);
+        let new = whole.add_commits("main", 2).remove(1);
         run("push", &whole);
         assert_eq!(server.id("main"), new, "{peer:?}");
     }
-    site.server.assert_sound();
+    site.server.assert_intact();
 }
 
 impl ClientProgram {
     /// Builds the command for `action`, which is `clone`, `deepen` (a clone of depth 1) or `push`.
-    fn command(&self, site: &Site, action: &str, url: &str, repo: &Repo) -> Command {
-        let home = repo.at("");
+    fn command(&self, site: &GuideSite, action: &str, url: &str, repo: &Repo) -> Command {
+        let home = repo.at_home();
         let directory = repo.path.display();
         match (self, action) {
             (Self::Git(git), "push") => {
-                repo.client(git.to_str().unwrap(), &format!("push {url} main"))
+                repo.program(git.to_str().unwrap(), &format!("push {url} main"))
             }
-            (Self::Git(git), _) => home.client(
+            (Self::Git(git), _) => home.program(
                 git.to_str().unwrap(),
                 &format!(
                     "clone --bare {} {url} {directory}",
                     if action == "deepen" { "--depth=1" } else { "" }
                 ),
             ),
-            (Self::Ours, "push") => repo.client(SEND_PACK, &format!("{url} main")),
+            (Self::Ours, "push") => repo.program(SEND_PACK, &format!("{url} main")),
             (Self::Ours, _) => {
                 home.git(&format!("init --bare -b main {directory}"));
-                repo.client(
+                repo.program(
                     FETCH_PACK,
                     &format!(
                         "--all {} {url}",
@@ -99,7 +99,8 @@ impl ClientProgram {
                 )
             }
             (Self::Python(library), _) => {
-                let mut command = home.client(locate("python3", "python3").to_str().unwrap(), "-c");
+                let mut command =
+                    home.program(locate("python3", "python3").to_str().unwrap(), "-c");
                 command
                     .args([include_str!("peers.py"), library, action, url])
                     .arg(&repo.path);
@@ -107,14 +108,14 @@ impl ClientProgram {
             }
             (Self::JGit, "push") => jgit(
                 site,
-                repo.client(
+                repo.program(
                     locate("jgit", "jgit-cli").to_str().unwrap(),
                     &format!("push {url} refs/heads/main"),
                 ),
             ),
             (Self::JGit, _) => jgit(
                 site,
-                home.client(
+                home.program(
                     locate("jgit", "jgit-cli").to_str().unwrap(),
                     &format!("clone --bare {url} {directory}"),
                 ),
@@ -124,10 +125,10 @@ impl ClientProgram {
 }
 
 /// Gives a JGit `command` the site's certificate authority and password.
-fn jgit(site: &Site, mut command: Command) -> Command {
+fn jgit(site: &GuideSite, mut command: Command) -> Command {
     let trust = site.path("trust.p12");
     if !trust.exists() {
-        site.server.at("").write(
+        site.server.at_home().write(
             "java/.netrc",
             "machine 127.0.0.1 login alice password s3cret\n",
         );

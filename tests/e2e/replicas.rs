@@ -7,29 +7,29 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
-use super::Daemon;
-use super::guide::{AUTHORIZATION, Site};
-use crate::support::{Answer, RawPack, Repo, Run, ZERO, eventually, packets};
+use super::ServerProcess;
+use super::guide::{AUTHORIZATION, GuideSite};
+use crate::support::{ParsedResponse, RawPack, Repo, Run, ZERO, eventually, pkt_lines, wait_until};
 
 pub(super) struct Cluster {
-    pub(super) site: Site,
+    pub(super) site: GuideSite,
     pub(super) url: String,
-    replicas: [(Repo, Daemon); 2],
-    _primary: Daemon,
-    pub(super) nginx: Daemon,
+    replicas: [(Repo, ServerProcess); 2],
+    _primary: ServerProcess,
+    pub(super) nginx: ServerProcess,
 }
 
 impl Cluster {
     fn new() -> Self {
-        Self::of(Site::new())
+        Self::of(GuideSite::new())
     }
 
-    pub(super) fn of(mut site: Site) -> Self {
+    pub(super) fn of(mut site: GuideSite) -> Self {
         let primary = site.start_http();
         let root = site.path("git");
         site.replace("primary:8418", format!("127.0.0.1:{}", primary.port));
         let replicas = ["replica1", "replica2"].map(|name| {
-            let repo = site.server.sibling(&format!("{name}/project.git"), "");
+            let repo = site.server.init_sibling(&format!("{name}/project.git"), "");
             repo.write("git-daemon-export-ok", "");
             site.replace("/srv/git", site.path(name).display());
             let server = site.start_http();
@@ -61,7 +61,7 @@ impl Cluster {
             .site
             .server
             .at("server.git")
-            .extend("main", 1)
+            .add_commits("main", 1)
             .remove(0);
         let pushed = self
             .site
@@ -81,7 +81,7 @@ fn reads_survive_the_death_of_a_replica_under_load() {
         replicas,
         ..
     } = &cluster;
-    let log = site.server.audit();
+    let log = site.server.enable_audit_log();
     let (tip, _) = cluster.push();
     assert!(replicas.iter().all(|(repo, _)| repo.id("main") == tip));
 
@@ -118,7 +118,7 @@ fn reads_survive_the_death_of_a_replica_under_load() {
         for _ in 0..CLIENTS {
             scope.spawn(clone_until_three_follow_the_kill);
         }
-        eventually(|| (done.load(SeqCst) >= CLIENTS).then_some(()));
+        wait_until(|| done.load(SeqCst) >= CLIENTS);
         let busy = if serves(&replicas[1].0) { 1 } else { 0 };
         let killed = killpg(
             Pid::from_raw(replicas[busy].1.child.id() as i32),
@@ -146,7 +146,7 @@ fn reads_survive_the_death_of_a_replica_under_load() {
 
 #[test]
 fn a_request_that_one_replica_turns_away_goes_to_the_other() {
-    let mut site = Site::new().without_tls();
+    let mut site = GuideSite::new().without_tls();
     // One mock server stands in for both replicas, and answers every second request with 503.
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     for name in ["primary:8418", "replica1:8418", "replica2:8418"] {
@@ -180,7 +180,7 @@ fn a_request_that_one_replica_turns_away_goes_to_the_other() {
             .connect(request.as_bytes())
             .read_to_end(&mut answer)
             .unwrap();
-        assert_eq!(Answer::parse(&answer).status, 200, "{service}");
+        assert_eq!(ParsedResponse::parse(&answer).status, 200, "{service}");
     }
 }
 
@@ -188,7 +188,7 @@ fn a_request_that_one_replica_turns_away_goes_to_the_other() {
 fn a_clone_takes_its_history_from_the_static_server() {
     let cluster = Cluster::new();
     let site = &cluster.site;
-    let log = cluster.site.server.audit();
+    let log = cluster.site.server.enable_audit_log();
     std::fs::create_dir(site.path("bundles")).unwrap();
     for (repo, _) in &cluster.replicas {
         site.script("in /srv/git/project.git")
@@ -210,11 +210,10 @@ fn a_clone_takes_its_history_from_the_static_server() {
         site.server.objects("main")
     );
     let sent = eventually(|| {
-        log().iter().find_map(|line| {
-            line["objects"]
-                .as_u64()
-                .filter(|_| line["service"] == "upload-pack")
-        })
+        log()
+            .iter()
+            .filter(|line| line["service"] == "upload-pack")
+            .find_map(|line| line["objects"].as_u64())
     });
     assert_eq!(sent as usize, site.server.objects("main ^main~1").len());
     assert!(
@@ -246,10 +245,10 @@ fn replicas_follow_forced_pushes_and_deletions() {
 
 #[test]
 fn no_spelling_of_a_push_reaches_a_replica() {
-    let cluster = Cluster::of(Site::new().without_tls());
+    let cluster = Cluster::of(GuideSite::new().without_tls());
     let server = &cluster.site.server;
     std::fs::remove_file(server.path.join("hooks/post-receive")).unwrap();
-    server.set_globally("packwire.draftHttp", "true");
+    server.set_global_config("packwire.draftHttp", "true");
     // Only the primary has this branch, so a listing shows which server sent it.
     server.git("branch marker main");
     let ask = |line: &str, media_type: &str, body: &[u8]| {
@@ -263,7 +262,7 @@ fn no_spelling_of_a_push_reaches_a_replica() {
             .connect(&[head.as_bytes(), body].concat())
             .read_to_end(&mut answer)
             .unwrap();
-        Answer::parse(&answer).text()
+        ParsedResponse::parse(&answer).text()
     };
     let read = ask(
         "GET /project.git/info/refs?service=git-upload-pack",
@@ -296,7 +295,7 @@ fn no_spelling_of_a_push_reaches_a_replica() {
         ("?receive-pack", "x-application/git-receive-pack"),
     ];
     for (number, (ending, media_type)) in pushes.into_iter().enumerate() {
-        let command = packets(&format!(
+        let command = pkt_lines(&format!(
             "{ZERO} {} refs/heads/new-{number}\0report-status\n0000",
             server.id("main")
         ));
@@ -317,18 +316,18 @@ fn no_spelling_of_a_push_reaches_a_replica() {
 
 #[test]
 fn a_replica_takes_pushes_from_the_primary_alone() {
-    let mut site = Site::new();
+    let mut site = GuideSite::new();
     site.replace(
         "root = /srv/git",
         format!("root = {}", site.path("replica1").display()),
     );
     let policy =
         site.file("/etc/packwire.policy") + &site.file("at the end of each replica's policy");
-    let replica = site.server.sibling("replica1/project.git", "");
+    let replica = site.server.init_sibling("replica1/project.git", "");
     replica.write("git-daemon-export-ok", "");
-    site.server.set_globally(
+    site.server.set_global_config(
         "packwire.policy",
-        site.server.at("").write("policy", policy),
+        site.server.at_home().write("policy", policy),
     );
     site.replace("/srv/git", site.path("replica1").display());
     let server = site.start_http();

@@ -3,7 +3,9 @@
 use std::fs;
 
 use super::tool;
-use crate::support::{Push, RECEIVE_PACK, RawPack, Repo, Report, Run, SEND_PACK, ZERO};
+use crate::support::{
+    RECEIVE_PACK, RawPack, ReceivePack, Repo, Run, SEND_PACK, StatusReport, ZERO,
+};
 
 /// A pre-receive hook that saves the push certificate, and the variables that describe it.
 const SHOW: &str = "git cat-file blob $GIT_PUSH_CERT >../certificate; \
@@ -11,7 +13,7 @@ const SHOW: &str = "git cat-file blob $GIT_PUSH_CERT >../certificate; \
 
 fn signed_server() -> (Repo, Vec<String>, Repo) {
     let (client, commits) = Repo::linear(1);
-    let server = client.sibling("target.git", "");
+    let server = client.init_sibling("target.git", "");
     server.git("config receive.certNonceSeed secret");
     server.write_script("hooks/pre-receive", SHOW);
     (client, commits, server)
@@ -26,7 +28,7 @@ fn facts(server: &Repo) -> String {
 }
 
 /// Sends `certificate` as the request, and returns what the hook was told.
-fn replay(push: Push<'_>, server: &Repo, certificate: &str) -> String {
+fn replay(push: ReceivePack<'_>, server: &Repo, certificate: &str) -> String {
     let packet = |line: &str| format!("{:04x}{line}", line.len() + 4);
     let lines = format!("push-cert\0report-status side-band-64k\n{certificate}push-cert-end\n");
     let request = [
@@ -39,7 +41,7 @@ fn replay(push: Push<'_>, server: &Repo, certificate: &str) -> String {
         &RawPack::empty(),
     ]
     .concat();
-    Report::of(push.raw("--stateless-rpc", &request));
+    StatusReport::from_output(push.send_raw("--stateless-rpc", &request));
     facts(server)
 }
 
@@ -63,7 +65,7 @@ fn assert_our_client_signs_alike(client: &Repo, server: &Repo) {
     server.git("update-ref -d refs/heads/main");
     fs::remove_file(server.home().join("facts")).unwrap();
     client
-        .client(
+        .program(
             SEND_PACK,
             &format!(
                 "--signed --exec={RECEIVE_PACK} {} main",
@@ -109,7 +111,7 @@ fn a_gpg_signature_is_verified() {
         format!("G|test <test@example.com>|{key}|OK|")
     );
     let forged = last_certificate(&server).replace("refs/heads/main", "refs/heads/evil");
-    assert!(replay(Push::ours(&server), &server, &forged).starts_with("B|"));
+    assert!(replay(ReceivePack::ours(&server), &server, &forged).starts_with("B|"));
 }
 
 #[test]
@@ -137,7 +139,7 @@ fn an_ssh_signature_is_verified() {
     let certificate = last_certificate(&server);
     assert!(
         replay(
-            Push::ours(&server),
+            ReceivePack::ours(&server),
             &server,
             &certificate.replace("heads/main", "heads/evil")
         )
@@ -146,7 +148,7 @@ fn an_ssh_signature_is_verified() {
     server.write("revoked", &public);
     assert!(
         replay(
-            Push::ours(&server).config("gpg.ssh.revocationFile=revoked"),
+            ReceivePack::ours(&server).config("gpg.ssh.revocationFile=revoked"),
             &server,
             &certificate
         )
@@ -154,7 +156,7 @@ fn an_ssh_signature_is_verified() {
     );
     server.write("signers", "");
     assert!(
-        replay(Push::ours(&server), &server, &certificate)
+        replay(ReceivePack::ours(&server), &server, &certificate)
             .starts_with(&format!("U||{fingerprint}|"))
     );
 }
@@ -163,8 +165,8 @@ fn an_ssh_signature_is_verified() {
 fn nonces_are_compatible_with_gits_and_expire() {
     let (client, commits, server) = signed_server();
     client.push_to(&server, "main").run(b"").ok();
-    let issued = |push: Push<'_>| {
-        push.raw("--advertise-refs", b"").lines[0]
+    let issued = |push: ReceivePack<'_>| {
+        push.send_raw("--advertise-refs", b"").lines[0]
             .split_once("push-cert=")
             .unwrap()
             .1
@@ -173,10 +175,10 @@ fn nonces_are_compatible_with_gits_and_expire() {
             .unwrap()
             .to_owned()
     };
-    let gits = issued(Push::git(&server));
-    let ours = issued(Push::ours(&server));
+    let gits = issued(ReceivePack::git(&server));
+    let ours = issued(ReceivePack::ours(&server));
     std::thread::sleep(std::time::Duration::from_millis(1100));
-    let status = |push: Push<'_>, header: &str| {
+    let status = |push: ReceivePack<'_>, header: &str| {
         let certificate = format!(
             "certificate version 0.1\n{header}\n\n{ZERO} {} refs/heads/new\n-----BEGIN PGP SIGNATURE-----\n",
             commits[0]
@@ -189,33 +191,33 @@ fn nonces_are_compatible_with_gits_and_expire() {
     let large_slop = "receive.certNonceSlop=100000";
     assert_eq!(
         status(
-            Push::ours(&server).config(large_slop),
+            ReceivePack::ours(&server).config(large_slop),
             &format!("nonce {gits}")
         ),
         "OK|"
     );
     assert_eq!(
         status(
-            Push::git(&server).config(large_slop),
+            ReceivePack::git(&server).config(large_slop),
             &format!("nonce {ours}")
         ),
         "OK|"
     );
     assert_eq!(
-        status(Push::ours(&server), &format!("nonce {ours}")),
+        status(ReceivePack::ours(&server), &format!("nonce {ours}")),
         "SLOP|slop"
     );
     assert_eq!(
         status(
-            Push::ours(&server).config(&format!("{large_slop} receive.certNonceSeed=other")),
+            ReceivePack::ours(&server).config(&format!("{large_slop} receive.certNonceSeed=other")),
             &format!("nonce {ours}")
         ),
         "BAD|"
     );
-    assert_eq!(status(Push::ours(&server), "pusher x"), "MISSING|");
+    assert_eq!(status(ReceivePack::ours(&server), "pusher x"), "MISSING|");
     server.git("config --unset receive.certNonceSeed");
     assert_eq!(
-        status(Push::ours(&server), &format!("nonce {ours}")),
+        status(ReceivePack::ours(&server), &format!("nonce {ours}")),
         "UNSOLICITED|"
     );
 }

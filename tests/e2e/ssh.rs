@@ -3,13 +3,13 @@
 use std::path::Path;
 
 use super::guide::start_sshd;
-use crate::support::{FETCH_PACK, Layout, Run, SEND_PACK, random_repo};
+use crate::support::{FETCH_PACK, RepoLayout, Run, SEND_PACK, random_repo};
 
 #[test]
 fn a_repository_is_mirrored_and_fetched_back_with_no_git_on_either_side() {
-    let source = random_repo(5, Layout::Busy);
-    let mirror = source.sibling("it's.git", "");
-    let restored = source.sibling("restored.git", "");
+    let source = random_repo(5, RepoLayout::Mixed);
+    let mirror = source.init_sibling("it's.git", "");
+    let restored = source.init_sibling("restored.git", "");
     let programs = Path::new(SEND_PACK).parent().unwrap();
     let (sshd, ssh) = start_sshd(&source, str::to_owned, "AcceptEnv GIT_PROTOCOL", programs);
     let port = sshd.port;
@@ -21,7 +21,7 @@ fn a_repository_is_mirrored_and_fetched_back_with_no_git_on_either_side() {
             .env("GIT_TRACE_PACKET", "1")
             .run(b"")
     };
-    let pushed = run(source.client(SEND_PACK, &format!("--mirror {url}")));
+    let pushed = run(source.program(SEND_PACK, &format!("--mirror {url}")));
     assert!(
         pushed
             .stderr
@@ -32,9 +32,9 @@ fn a_repository_is_mirrored_and_fetched_back_with_no_git_on_either_side() {
     );
     pushed.ok();
     assert_eq!(mirror.refs(), source.refs());
-    mirror.assert_sound();
+    mirror.assert_intact();
 
-    let fetched = run(restored.client(FETCH_PACK, &format!("--all {url}")));
+    let fetched = run(restored.program(FETCH_PACK, &format!("--all {url}")));
     assert!(
         fetched.stderr.contains("fetch-pack< version 2"),
         "{}",

@@ -6,22 +6,22 @@ use std::process::Stdio;
 
 use nix::sys::socket::{self, AddressFamily, Backlog, SockFlag, SockType, SockaddrIn6, sockopt};
 
-use crate::support::{DAEMON, HTTP_BACKEND, Http, Repo, Run, eventually};
+use crate::support::{DAEMON, HTTP_BACKEND, HttpServer, Repo, Run, eventually};
 
 const LIST_REFS: &str = "GET /server.git/info/refs?service=git-upload-pack";
 
 #[test]
 fn only_a_trusted_proxy_can_name_the_client() {
     let repo = Repo::new();
-    let log = repo.audit();
-    let logged = |http: &Http, values: &[&str]| {
+    let log = repo.enable_audit_log();
+    let logged = |http: &HttpServer, values: &[&str]| {
         let headers: Vec<_> = values
             .iter()
             .map(|value| format!("X-Forwarded-For: {value}"))
             .collect();
         let before = log().len();
         assert_eq!(
-            http.ask(
+            http.request(
                 LIST_REFS,
                 &Vec::from_iter(headers.iter().map(String::as_str)),
                 b""
@@ -39,12 +39,12 @@ fn only_a_trusted_proxy_can_name_the_client() {
         "--export-all",
         "--export-all --trusted-proxy 127.0.0.2 --trusted-proxy 2001:db8::/32",
     ] {
-        let http = Http::start(&repo, flags);
+        let http = HttpServer::start(&repo, flags);
         assert_eq!(logged(&http, &["192.0.2.7"]), "127.0.0.1");
         assert_eq!(logged(&http, &["nonsense"]), "127.0.0.1");
     }
 
-    let http = Http::start(
+    let http = HttpServer::start(
         &repo,
         "--export-all --trusted-proxy 127.0.0.1 --trusted-proxy 198.51.100.0/25",
     );
@@ -60,13 +60,13 @@ fn only_a_trusted_proxy_can_name_the_client() {
         assert_eq!(logged(&http, values), client, "{values:?}");
     }
     assert_eq!(
-        http.ask(LIST_REFS, &["X-Forwarded-For: 192.0.2.7, unknown"], b"")
+        http.request(LIST_REFS, &["X-Forwarded-For: 192.0.2.7, unknown"], b"")
             .status,
         400
     );
     for network in ["localhost", "127.0.0.1/33", "127.0.0.1/"] {
         let flags = format!("--listen 0 --root . --trusted-proxy {network}");
-        repo.client(HTTP_BACKEND, &flags)
+        repo.program(HTTP_BACKEND, &flags)
             .run(b"")
             .fails_with("use ADDRESS[/PREFIX]");
     }
@@ -95,11 +95,11 @@ fn dual_stack_listener() -> Option<TcpListener> {
 #[test]
 fn an_ipv4_client_on_an_ipv6_socket_has_its_plain_address() {
     let repo = Repo::new();
-    let log = repo.audit();
+    let log = repo.enable_audit_log();
     let hook = repo
-        .at("")
+        .at_home()
         .write_script("hook", "echo $REMOTE_ADDR $5 >~/seen");
-    let activate = repo.at("").write_script(
+    let activate = repo.at_home().write_script(
         "activate",
         "LISTEN_FDS=1 LISTEN_PID=$$ exec \"$@\" 3<&0 </dev/null",
     );
@@ -121,15 +121,15 @@ fn an_ipv4_client_on_an_ipv6_socket_has_its_plain_address() {
         };
         let port = socket.local_addr().unwrap().port();
         let mut server = repo
-            .at("")
-            .client("sh", &format!("{} {command}", activate.display()));
+            .at_home()
+            .program("sh", &format!("{} {command}", activate.display()));
         let mut server = server
             .stdin(std::os::fd::OwnedFd::from(socket))
             .stderr(Stdio::null())
             .spawn()
             .unwrap();
         let listing = repo
-            .command(&format!("ls-remote {scheme}://127.0.0.1:{port}/server.git"))
+            .git_command(&format!("ls-remote {scheme}://127.0.0.1:{port}/server.git"))
             .run(b"");
         server.kill().and_then(|()| server.wait()).unwrap();
         listing.ok();

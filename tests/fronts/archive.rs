@@ -20,12 +20,12 @@ pub(super) fn commit(repo: &Repo, files: &[(&str, &str, &[u8])]) {
             .concat(),
         });
     }
-    repo.feed("fast-import --quiet --force", &script);
+    repo.git_with_input("fast-import --quiet --force", &script);
 }
 
 /// Runs `git archive --remote WORDS` against our server.
 pub(super) fn ours(repo: &Repo, words: &str) -> Finished {
-    repo.command(&format!(
+    repo.git_command(&format!(
         "archive --remote=. --exec={UPLOAD_ARCHIVE} {words}"
     ))
     .env("TZ", "XYZ-5:30")
@@ -37,7 +37,7 @@ pub(super) fn ours(repo: &Repo, words: &str) -> Finished {
 pub(super) fn assert_same(repo: &Repo, words: &str) {
     let ours = ours(repo, words);
     let gits = repo
-        .command(&format!("archive --remote=. {words}"))
+        .git_command(&format!("archive --remote=. {words}"))
         .env("TZ", "XYZ-5:30")
         .run(b"");
     assert_eq!(
@@ -143,7 +143,7 @@ fn every_format_matches_gits_byte_for_byte() {
 fn a_zip_holds_more_than_65535_entries() {
     let repo = Repo::new();
     let tree = |mode: &str, id: &str, count| {
-        repo.feed(
+        repo.git_with_input(
             "mktree",
             (0..count)
                 .map(|name| format!("{mode} {id}\t{name}\n"))
@@ -243,9 +243,9 @@ fn attributes_exclude_and_convert_files_as_in_git() {
         "info/attributes",
         "secret export-ignore\nkeep.key eol=crlf\n",
     );
-    repo.at("")
+    repo.at_home()
         .write(".config/git/attributes", "plain ident\n*.txt -text\n");
-    repo.command("config filter.upper.smudge")
+    repo.git_command("config filter.upper.smudge")
         .arg("echo %f; tr a-z A-Z")
         .run(b"")
         .ok();
@@ -317,7 +317,7 @@ fn only_formats_enabled_for_remote_use_are_run() {
         ("tar.own.command", "cat"),
         ("tar.tgz.remote", "false"),
     ] {
-        repo.command("config").args([key, value]).run(b"").ok();
+        repo.git_command("config").args([key, value]).run(b"").ok();
     }
     assert_same(&repo, "--list");
     assert_same(&repo, "--format=swap -19 main");
@@ -352,11 +352,11 @@ fn only_a_tree_that_a_ref_names_can_be_archived() {
     repo.git("config uploadArchive.allowUnreachable true");
     assert_same(&repo, &format!("{}~1", &commits[1][..10]));
 
-    let tree = repo.store(
+    let tree = repo.write_object(
         "tree",
         &[
             b"100644 ..\0",
-            &crate::support::raw_id(&repo.store("blob", b"x"))[..],
+            &crate::support::raw_id(&repo.write_object("blob", b"x"))[..],
         ]
         .concat(),
     );
@@ -371,11 +371,11 @@ fn a_tree_with_exponentially_many_paths_is_refused() {
         let entries: String = (0..16)
             .map(|name| format!("040000 tree {below}\t{name}\n"))
             .collect();
-        repo.feed("mktree", entries.as_bytes())
+        repo.git_with_input("mktree", entries.as_bytes())
     };
-    let leaf = repo.feed(
+    let leaf = repo.git_with_input(
         "mktree",
-        format!("100644 blob {}\tfile\n", repo.store("blob", b"x")).as_bytes(),
+        format!("100644 blob {}\tfile\n", repo.write_object("blob", b"x")).as_bytes(),
     );
     let small = (0..2).fold(leaf, level);
     repo.commit_tree(&small);
@@ -433,7 +433,7 @@ fn working_tree_encodings_match_gits_byte_for_byte() {
 fn ours_with_ulimits(repo: &Repo, words: &str) -> Finished {
     let script = format!("ulimit -d 524288 && ulimit -t 60 && exec {UPLOAD_ARCHIVE} \"$@\"");
     let program = repo.write_script("limited", &script);
-    repo.command(&format!(
+    repo.git_command(&format!(
         "archive --remote=. --exec={} {words}",
         program.display()
     ))
@@ -531,7 +531,7 @@ fn long_names_cannot_fill_the_memory() {
         let lines: String = (0..100)
             .map(|name| format!("{mode} {id}\t{name:020000}\n"))
             .collect();
-        repo.feed("mktree", lines.as_bytes())
+        repo.git_with_input("mktree", lines.as_bytes())
     };
     repo.commit_tree(&tree(
         "040000 tree",

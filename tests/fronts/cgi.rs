@@ -2,11 +2,13 @@
 
 use std::process::Command;
 
-use crate::support::{Answer, HTTP_BACKEND, Push, Reply, Repo, Run, ZERO, gzip, v2};
+use crate::support::{
+    HTTP_BACKEND, ParsedResponse, ReceivePack, Repo, Run, ServerOutput, ZERO, gzip, v2_request,
+};
 
 /// Runs `program` as a web server would. `request` is a method, a URL and any number of
 /// `NAME=VALUE` variables, separated by spaces.
-fn run_cgi(mut program: Command, repo: &Repo, request: &str, body: &[u8]) -> Answer {
+fn run_cgi(mut program: Command, repo: &Repo, request: &str, body: &[u8]) -> ParsedResponse {
     let mut words = request.split(' ');
     let method = words.next().unwrap();
     let url = words.next().unwrap();
@@ -24,7 +26,7 @@ fn run_cgi(mut program: Command, repo: &Repo, request: &str, body: &[u8]) -> Ans
     program
         .env("GIT_PROJECT_ROOT", repo.home())
         .env("GIT_USER_AGENT", "same");
-    Answer::parse(
+    ParsedResponse::parse(
         &program
             .envs(words.map(|word| word.split_once('=').unwrap()))
             .run(body)
@@ -33,8 +35,8 @@ fn run_cgi(mut program: Command, repo: &Repo, request: &str, body: &[u8]) -> Ans
 }
 
 /// Runs our program with [`run_cgi`].
-fn ours(repo: &Repo, request: &str, body: &[u8]) -> Answer {
-    run_cgi(repo.client(HTTP_BACKEND, ""), repo, request, body)
+fn ours(repo: &Repo, request: &str, body: &[u8]) -> ParsedResponse {
+    run_cgi(repo.program(HTTP_BACKEND, ""), repo, request, body)
 }
 
 fn exported_repo() -> Repo {
@@ -48,9 +50,9 @@ fn statuses_headers_and_files_match_gits() {
     let repo = exported_repo();
     repo.git("tag -a -m note v1 main");
     repo.git("repack -ad");
-    repo.sibling("private.git", "");
+    repo.init_sibling("private.git", "");
     repo.write("objects/info/http-alternates", "/elsewhere\n");
-    let blob = repo.store("blob", b"loose");
+    let blob = repo.write_object("blob", b"loose");
     let pack = repo.files(".pack").remove(0);
     let pack = pack.file_stem().unwrap().display();
     let requests = format!(
@@ -89,16 +91,19 @@ fn statuses_headers_and_files_match_gits() {
         "'http.receivepack=false'",
     ] {
         for request in requests.lines().map(str::trim) {
-            let [ours, gits] =
-                [repo.client(HTTP_BACKEND, ""), repo.command("http-backend")].map(|mut program| {
-                    program.env("GIT_CONFIG_PARAMETERS", settings);
-                    let mut answer = run_cgi(program, &repo, request, b"0000");
-                    // git sends no content headers with an error, so they are not compared.
-                    answer
-                        .headers
-                        .retain(|header| answer.status == 200 || !header.starts_with("content-"));
-                    answer
-                });
+            let [ours, gits] = [
+                repo.program(HTTP_BACKEND, ""),
+                repo.git_command("http-backend"),
+            ]
+            .map(|mut program| {
+                program.env("GIT_CONFIG_PARAMETERS", settings);
+                let mut answer = run_cgi(program, &repo, request, b"0000");
+                // git sends no content headers with an error, so they are not compared.
+                answer
+                    .headers
+                    .retain(|header| answer.status == 200 || !header.starts_with("content-"));
+                answer
+            });
             assert_eq!(ours, gits, "{request} with {settings}");
         }
     }
@@ -112,7 +117,7 @@ fn statuses_headers_and_files_match_gits() {
 #[test]
 fn a_body_is_read_to_its_length_and_inflated() {
     let repo = exported_repo();
-    let request = v2(&repo, "fetch", &format!("want {}\ndone", repo.id("main")));
+    let request = v2_request(&repo, "fetch", &format!("want {}\ndone", repo.id("main")));
     for (body, encoding) in [(request.clone(), "identity"), (gzip(&request), "gzip")] {
         let line = format!(
             "POST /server/git-upload-pack HTTP_GIT_PROTOCOL=version=2 HTTP_CONTENT_ENCODING={encoding} CONTENT_LENGTH={}",
@@ -120,19 +125,19 @@ fn a_body_is_read_to_its_length_and_inflated() {
         );
         let answer = ours(&repo, &line, &[&body[..], b"not part of it"].concat());
         assert_eq!(
-            repo.ids_in(&Reply::parse(&answer.body).pack, false),
+            repo.objects_in_pack(&ServerOutput::parse(&answer.body).pack, false),
             repo.objects("main")
         );
         assert_eq!(ours(&repo, &line, &body[..body.len() - 9]).status, 400);
     }
 
-    let target = repo.sibling("target.git", "");
+    let target = repo.init_sibling("target.git", "");
     target.git("config core.logAllRefUpdates true");
-    let push = Push::ours(&target).request(
+    let push = ReceivePack::ours(&target).request(
         &format!("{ZERO} {} refs/heads/main", repo.id("main")),
-        &repo.pack("main"),
+        &repo.thin_pack("main"),
     );
-    let mut program = target.client(HTTP_BACKEND, "");
+    let mut program = target.program(HTTP_BACKEND, "");
     program
         .env_remove("GIT_COMMITTER_NAME")
         .env_remove("GIT_COMMITTER_EMAIL");
@@ -171,9 +176,13 @@ fn bodies_that_are_too_large_are_refused() {
     let endless = format!("{ZERO} {} refs/heads/x\n", repo.id("main")).repeat(300_000);
     let line = "POST /server/git-receive-pack REMOTE_USER=ann HTTP_CONTENT_ENCODING=gzip GIT_HTTP_MAX_REQUEST_BUFFER=1k";
     let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::default());
-    std::io::Write::write_all(&mut encoder, &Push::ours(&repo).request(&endless, b"")).unwrap();
+    std::io::Write::write_all(
+        &mut encoder,
+        &ReceivePack::ours(&repo).request(&endless, b""),
+    )
+    .unwrap();
     assert_eq!(ours(&repo, line, &encoder.finish().unwrap()).status, 413);
-    repo.assert_sound();
+    repo.assert_intact();
 }
 
 #[test]
@@ -181,7 +190,7 @@ fn words_of_a_query_are_never_taken_for_flags() {
     let repo = exported_repo();
     assert_eq!(
         run_cgi(
-            repo.client(HTTP_BACKEND, "--help"),
+            repo.program(HTTP_BACKEND, "--help"),
             &repo,
             "GET /absent/HEAD?--help",
             b""
@@ -194,7 +203,7 @@ fn words_of_a_query_are_never_taken_for_flags() {
 #[test]
 fn content_length_is_parsed_as_in_git() {
     let repo = exported_repo();
-    let request = v2(&repo, "ls-refs", "");
+    let request = v2_request(&repo, "ls-refs", "");
     for (length, status) in [
         ("-1", 200),
         ("1k", 200),
@@ -217,7 +226,7 @@ fn content_length_is_parsed_as_in_git() {
 #[test]
 fn an_anonymous_archive_request_gets_401_only_with_a_user_header_configured() {
     let repo = exported_repo();
-    let request = crate::support::packets("argument main\n0000");
+    let request = crate::support::pkt_lines("argument main\n0000");
     assert_eq!(
         ours(&repo, "POST /server.git/git-upload-archive", &request).status,
         403
@@ -227,8 +236,8 @@ fn an_anonymous_archive_request_gets_401_only_with_a_user_header_configured() {
             "Content-Type: application/x-git-upload-archive-request",
             &format!("X-User: {user}"),
         ];
-        crate::support::Http::start(&repo, flags)
-            .ask("POST /server.git/git-upload-archive", &headers, &request)
+        crate::support::HttpServer::start(&repo, flags)
+            .request("POST /server.git/git-upload-archive", &headers, &request)
             .status
     };
     assert_eq!(

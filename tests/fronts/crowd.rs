@@ -38,7 +38,7 @@ fn rounds() -> impl Iterator<Item = usize> {
 /// server's `ID NAME` line for `branch`, if that branch exists.
 fn fetch_all(copy: &Repo, url: &str, branch: &str) -> Option<String> {
     let listing = copy
-        .client(FETCH_PACK, &format!("--all -k {url}"))
+        .program(FETCH_PACK, &format!("--all -k {url}"))
         .run(b"")
         .ok();
     let refs: Vec<_> = listing
@@ -50,7 +50,7 @@ fn fetch_all(copy: &Repo, url: &str, branch: &str) -> Option<String> {
         .iter()
         .map(|line| format!("{}\n", &line[..40]))
         .collect();
-    copy.feed("rev-list --objects --stdin", tips.as_bytes());
+    copy.git_with_input("rev-list --objects --stdin", tips.as_bytes());
 
     refs.into_iter()
         .find(|line| line.ends_with(&format!(" {branch}")))
@@ -60,14 +60,14 @@ fn fetch_all(copy: &Repo, url: &str, branch: &str) -> Option<String> {
 /// Clones, deletes its own branch or pushes to it, at random. Returns the `ID NAME` line that the
 /// server must have for that branch, going by the last push that it acknowledged.
 fn run_client(server: &Repo, url: &str, number: u64) -> Option<String> {
-    let own = server.sibling(&format!("{number}.git"), "");
+    let own = server.init_sibling(&format!("{number}.git"), "");
     let branch = format!("refs/heads/crowd/{number}");
     let mut rng = Rng::with_seed(number);
     let mut acknowledged = None;
     for round in rounds() {
         let action = rng.u8(..4);
         if action == 0 {
-            let copy = server.sibling(&format!("{number}-{round}.git"), "");
+            let copy = server.init_sibling(&format!("{number}-{round}.git"), "");
             assert_eq!(fetch_all(&copy, url, &branch), acknowledged);
             fs::remove_dir_all(&copy.path).unwrap();
             println!("cloned");
@@ -80,10 +80,10 @@ fn run_client(server: &Repo, url: &str, number: u64) -> Option<String> {
         } else {
             // Some of these pushes are below `receive.unpackLimit`, and some above it.
             let commits = rng.usize(1..5);
-            own.extend(&number.to_string(), commits).pop().unwrap()
+            own.add_commits(&number.to_string(), commits).pop().unwrap()
         };
         let push = own
-            .client(SEND_PACK, &format!("--thin {url} {source}:{branch}"))
+            .program(SEND_PACK, &format!("--thin {url} {source}:{branch}"))
             .run(b"");
         if push.code != Some(0) {
             push.fails_with("or one that crashed has left it");
@@ -103,8 +103,8 @@ fn run_client(server: &Repo, url: &str, number: u64) -> Option<String> {
 
 /// Runs the crowd against a repository that `git init FORMAT` has made.
 fn check(format: &str) {
-    let server = Repo::with(format);
-    let main = format!("{} refs/heads/main", server.extend("main", 50)[49]);
+    let server = Repo::init(format);
+    let main = format!("{} refs/heads/main", server.add_commits("main", 50)[49]);
     server.git("config receive.unpackLimit 10");
     let daemon = start_daemon(
         &server,
@@ -151,7 +151,7 @@ fn check(format: &str) {
         expected
     );
     eventually(|| idle_descriptors().filter(|count| *count <= descriptors));
-    server.assert_sound();
+    server.assert_intact();
 }
 
 #[test]

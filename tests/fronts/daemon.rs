@@ -7,7 +7,9 @@ use std::os::unix::process::ExitStatusExt;
 use nix::sys::signal::Signal;
 
 use super::{Pause, start_daemon};
-use crate::support::{DAEMON, Daemon, Reply, Repo, Run, eventually, packets, read_to_end, signal};
+use crate::support::{
+    DAEMON, Repo, Run, ServerOutput, ServerProcess, eventually, pkt_lines, read_to_end, signal,
+};
 
 const DENIED: &str = "ERR access denied or repository not exported";
 
@@ -18,7 +20,7 @@ fn request_line(text: &str) -> Vec<u8> {
 
 /// Reduces a response to its `ERR` line up to the first colon, or else to `served`.
 fn outcome(answer: &[u8]) -> String {
-    let line = Reply::parse(answer).lines.remove(0);
+    let line = ServerOutput::parse(answer).lines.remove(0);
     if line.starts_with("ERR ") {
         line.split(':').next().unwrap().into()
     } else {
@@ -27,7 +29,7 @@ fn outcome(answer: &[u8]) -> String {
 }
 
 /// Sends `git-REQUEST` and a flush packet, and returns the [`outcome`].
-fn ask(daemon: &Daemon, request: &str) -> String {
+fn ask(daemon: &ServerProcess, request: &str) -> String {
     outcome(&daemon.exchange(&[&request_line(&format!("git-{request}"))[..], b"0000"].concat()))
 }
 
@@ -41,8 +43,8 @@ fn ask_inetd(repo: &Repo, flags: &str, request: &str) -> String {
     let request = request.replace("HOME", repo.home().to_str().unwrap());
     outcome(
         &repo
-            .at("")
-            .client(DAEMON, &flags)
+            .at_home()
+            .program(DAEMON, &flags)
             .run(&[&request_line(&format!("git-{request}"))[..], b"0000"].concat())
             .stdout,
     )
@@ -54,7 +56,7 @@ fn fetches_are_served_and_pushes_and_archives_only_when_enabled() {
     let daemon = start_daemon(&server, "--export-all --verbose");
     let url = format!("git://127.0.0.1:{}/server", daemon.port);
     for version in 0..3 {
-        server.at("").git(&format!(
+        server.at_home().git(&format!(
             "-c protocol.version={version} clone --bare {url} {version}.git"
         ));
         assert_eq!(server.at(&format!("{version}.git")).refs(), server.refs());
@@ -64,13 +66,13 @@ fn fetches_are_served_and_pushes_and_archives_only_when_enabled() {
             && daemon.log().contains("Request upload-pack for '/server'")
     );
     let client = server.at("2.git");
-    let tip = client.extend("main", 1).remove(0);
+    let tip = client.add_commits("main", 1).remove(0);
     client
-        .command(&format!("push {url} main"))
+        .git_command(&format!("push {url} main"))
         .run(b"")
         .fails_with("access denied");
     client
-        .command(&format!("archive --remote={url} main"))
+        .git_command(&format!("archive --remote={url} main"))
         .run(b"")
         .fails_with("access denied");
 
@@ -79,7 +81,7 @@ fn fetches_are_served_and_pushes_and_archives_only_when_enabled() {
     server.write_script("hooks/pre-receive", "echo from $REMOTE_ADDR");
     assert!(
         client
-            .command(&format!("push {url} main"))
+            .git_command(&format!("push {url} main"))
             .run(b"")
             .stderr
             .contains("remote: from 127.0.0.1")
@@ -92,7 +94,7 @@ fn fetches_are_served_and_pushes_and_archives_only_when_enabled() {
 fn what_is_missing_and_what_is_forbidden_look_the_same() {
     let (exported, _) = Repo::linear(1);
     exported.write("git-daemon-export-ok", "");
-    exported.sibling("private.git", "");
+    exported.init_sibling("private.git", "");
     let plain = start_daemon(&exported, "");
     let informative = start_daemon(&exported, "--informative-errors");
     assert_eq!(ask(&plain, "upload-pack /server.git\0host=a\0"), "served");
@@ -139,10 +141,10 @@ fn what_is_missing_and_what_is_forbidden_look_the_same() {
 #[test]
 fn paths_and_services_follow_the_flags() {
     let repo = Repo::new();
-    repo.sibling("example.com/7/site.git", "");
-    repo.sibling("off.git", "")
+    repo.init_sibling("example.com/7/site.git", "");
+    repo.init_sibling("off.git", "")
         .git("config daemon.uploadpack false");
-    repo.sibling("public/own.git", "");
+    repo.init_sibling("public/own.git", "");
     for (flags, request, is_served) in [
         ("", "upload-pack HOME/server", true),
         ("HOME", "upload-pack HOME/server", true),
@@ -215,7 +217,7 @@ fn paths_and_services_follow_the_flags() {
         ("--listen=127.0.0.1 --group=root", "without --user"),
         ("--listen=127.0.0.1 --user=no-such-user", "user not found"),
     ] {
-        repo.client(DAEMON, flags).run(b"").fails_with(reason);
+        repo.program(DAEMON, flags).run(b"").fails_with(reason);
     }
 }
 
@@ -228,7 +230,7 @@ fn privileges_are_dropped_or_nothing_is_served() {
             crate::support::free_port()
         );
         return repo
-            .client(DAEMON, &flags)
+            .program(DAEMON, &flags)
             .run(b"")
             .fails_with("cannot drop privileges");
     }
@@ -239,7 +241,7 @@ fn privileges_are_dropped_or_nothing_is_served() {
         .run(b"")
         .ok();
     let hook = repo
-        .at("")
+        .at_home()
         .write_script("hook", "echo $(id -ru) $(id -u) $(id -G); exit 1");
     let flags = format!(
         "--export-all --user=nobody --informative-errors --access-hook={}",
@@ -256,7 +258,7 @@ fn privileges_are_dropped_or_nothing_is_served() {
 #[test]
 fn the_access_hook_is_told_of_each_request_and_can_decline() {
     let repo = Repo::new();
-    let hook = repo.at("").write_script(
+    let hook = repo.at_home().write_script(
         "hook",
         "echo \"$@ $REMOTE_ADDR\" >~/asked; test $6 = 1 || { echo closed today; exit 1; }",
     );
@@ -340,13 +342,13 @@ fn a_transfer_in_flight_outlives_shutdown() {
     eventually(|| TcpStream::connect(("127.0.0.1", daemon.port)).err());
     assert_eq!(daemon.child.try_wait().unwrap(), None);
     connection
-        .write_all(&packets(&format!(
+        .write_all(&pkt_lines(&format!(
             "command=fetch\n0001\nwant {}\ndone\n0000\n0000",
             commits[2]
         )))
         .unwrap();
     assert_eq!(
-        repo.ids_in(&Reply::parse(&read_to_end(connection)).pack, false),
+        repo.objects_in_pack(&ServerOutput::parse(&read_to_end(connection)).pack, false),
         repo.objects("main")
     );
     assert_eq!(
@@ -362,7 +364,7 @@ fn the_daemon_detaches_and_writes_its_pid_file() {
     let flags = format!(
         "--listen=127.0.0.1 --port={port} --detach --log-destination=none --pid-file=pid --export-all --base-path=."
     );
-    repo.at("").client(DAEMON, &flags).run(b"").ok();
+    repo.at_home().program(DAEMON, &flags).run(b"").ok();
     let id = eventually(|| {
         std::fs::read_to_string(repo.home().join("pid"))
             .ok()?
@@ -371,7 +373,7 @@ fn the_daemon_detaches_and_writes_its_pid_file() {
             .ok()
     });
     let listing = repo
-        .command(&format!("ls-remote git://127.0.0.1:{port}/server"))
+        .git_command(&format!("ls-remote git://127.0.0.1:{port}/server"))
         .run(b"");
     nix::sys::signal::kill(nix::unistd::Pid::from_raw(id), Signal::SIGTERM).unwrap();
     assert_eq!(listing.ok(), "");

@@ -11,7 +11,10 @@ use nix::sys::socket::{Backlog, listen};
 use nix::sys::stat::Mode;
 use packwire_core::trace::Syslog;
 
-use crate::support::{Answer, HTTP_BACKEND, Http, Reply, Repo, Run, eventually, signal, v2};
+use crate::support::{
+    HTTP_BACKEND, HttpServer, ParsedResponse, Repo, Run, ServerOutput, eventually, signal,
+    v2_request, wait_until,
+};
 
 /// The start of a version 2 request to upload-pack, without its `Content-Length`.
 const FETCH: &str = "POST /server.git/git-upload-pack HTTP/1.0\r\nGit-Protocol: version=2\r\nContent-Type: application/x-git-upload-pack-request\r\n";
@@ -20,21 +23,21 @@ const FETCH: &str = "POST /server.git/git-upload-pack HTTP/1.0\r\nGit-Protocol: 
 fn git_clones_in_every_way_and_pushes_in_chunks() {
     let (server, _) = Repo::linear(3);
     server.git("repack -d");
-    server.add_noise(3, 1 << 20);
+    server.add_random_files(3, 1 << 20);
     server.git("config http.uploadarchive true");
-    let http = Http::start(&server, "--export-all --anonymous-push");
+    let http = HttpServer::start(&server, "--export-all --anonymous-push");
     let url = http.url("server.git");
     for (name, version, is_smart) in [("v0", 0, "1"), ("v2", 2, "1"), ("dumb", 0, "0")] {
-        let mut clone = server.at("").command(&format!(
+        let mut clone = server.at_home().git_command(&format!(
             "-c protocol.version={version} clone --bare {url} {name}"
         ));
         clone.env("GIT_SMART_HTTP", is_smart).run(b"").ok();
         assert_eq!(server.at(name).objects("--all"), server.objects("--all"));
     }
     let client = server.at("v2");
-    let tip = client.add_noise(3, 1 << 20);
+    let tip = client.add_random_files(3, 1 << 20);
     let pushed = client
-        .command(&format!("push {url} main"))
+        .git_command(&format!("push {url} main"))
         .env("GIT_TRACE_CURL", "1")
         .env("GIT_TRACE_CURL_NO_DATA", "1")
         .run(b"");
@@ -46,7 +49,7 @@ fn git_clones_in_every_way_and_pushes_in_chunks() {
         pushed.stderr
     );
     assert_eq!(server.id("main"), tip);
-    server.assert_sound();
+    server.assert_intact();
     assert!(
         client.git(&format!("archive --remote={url} main directory"))
             == client.git("archive main directory")
@@ -63,9 +66,9 @@ fn the_server_is_read_only_until_the_operator_says_who_may_push() {
     let repo = Repo::new();
     repo.git("config http.receivepack true");
     let statuses = |flags: &str| {
-        let http = Http::start(&repo, &format!("--export-all {flags}"));
+        let http = HttpServer::start(&repo, &format!("--export-all {flags}"));
         let ask = |headers: &[&str]| {
-            http.ask(
+            http.request(
                 "GET /server.git/info/refs?service=git-receive-pack",
                 headers,
                 b"",
@@ -93,11 +96,11 @@ fn no_url_escapes_the_root_or_reveals_a_hidden_repository() {
     outside.write("git-daemon-export-ok", "");
     let root = outside.at("root");
     outside
-        .sibling("root/public.git", "")
+        .init_sibling("root/public.git", "")
         .write("git-daemon-export-ok", "");
-    outside.sibling("root/private.git", "");
+    outside.init_sibling("root/private.git", "");
     std::os::unix::fs::symlink(&outside.path, root.path.join("link.git")).unwrap();
-    let http = Http::start(&outside, "--root root");
+    let http = HttpServer::start(&outside, "--root root");
     let refs =
         |repository: &str| http.get(&format!("{repository}/info/refs?service=git-upload-pack"));
     assert_eq!(refs("/publ%69c").status, 200);
@@ -125,30 +128,32 @@ fn no_url_escapes_the_root_or_reveals_a_hidden_repository() {
         ("--listen :1 --root .", "PORT or HOST:PORT"),
         ("--listen 0 --root absent", "absent"),
     ] {
-        root.client(HTTP_BACKEND, flags).run(b"").fails_with(reason);
+        root.program(HTTP_BACKEND, flags)
+            .run(b"")
+            .fails_with(reason);
     }
 }
 
 #[test]
 fn the_probe_before_a_large_request_changes_nothing() {
     let repo = Repo::new();
-    let http = Http::start(&repo, "--export-all --anonymous-push");
+    let http = HttpServer::start(&repo, "--export-all --anonymous-push");
     for service in ["upload", "receive"] {
         let kind = format!("Content-Type: application/x-git-{service}-pack-request");
-        let answer = http.ask(
+        let answer = http.request(
             &format!("POST /server.git/git-{service}-pack"),
             &[&kind],
             b"0000",
         );
         assert_eq!((answer.status, answer.text()), (200, String::new()));
     }
-    repo.assert_sound();
+    repo.assert_intact();
 }
 
 #[test]
 fn slow_and_oversized_requests_are_refused_while_others_are_served() {
     let repo = Repo::new();
-    let http = Http::start(
+    let http = HttpServer::start(
         &repo,
         "--export-all --init-timeout 2 --timeout 1 --max-connections 2",
     );
@@ -160,10 +165,10 @@ fn slow_and_oversized_requests_are_refused_while_others_are_served() {
         .connect(format!("{FETCH}Content-Length: 100\r\n\r\n00").as_bytes());
     assert_eq!(http.get("/healthz").status, 200);
     for connection in slow_heads.into_iter().chain([slow_body]) {
-        assert_eq!(Answer::read(connection).status, 408);
+        assert_eq!(ParsedResponse::read(connection).status, 408);
     }
     assert_eq!(
-        http.ask(
+        http.request(
             "GET /healthz",
             &[&format!("X: {}", "a".repeat(100_000))],
             b""
@@ -172,12 +177,12 @@ fn slow_and_oversized_requests_are_refused_while_others_are_served() {
         431
     );
     assert_eq!(
-        Answer::parse(&http.process.exchange(b"\x16\x03\x01 this is TLS")).status,
+        ParsedResponse::parse(&http.process.exchange(b"\x16\x03\x01 this is TLS")).status,
         400
     );
     let kind = "Content-Type: application/x-git-upload-pack-request";
     assert_eq!(
-        http.ask(
+        http.request(
             "POST /server.git/git-upload-pack",
             &[kind],
             &vec![b'0'; 11 << 20]
@@ -191,12 +196,12 @@ fn slow_and_oversized_requests_are_refused_while_others_are_served() {
 #[test]
 fn a_client_that_stops_reading_is_disconnected() {
     let repo = Repo::new();
-    let request = v2(
+    let request = v2_request(
         &repo,
         "fetch",
-        &format!("want {}\ndone", repo.add_noise(16, 1 << 20)),
+        &format!("want {}\ndone", repo.add_random_files(16, 1 << 20)),
     );
-    let http = Http::start(&repo, "--export-all --timeout 1 --max-connections 1");
+    let http = HttpServer::start(&repo, "--export-all --timeout 1 --max-connections 1");
     let stuck = http.process.connect(
         &[
             format!("{FETCH}Content-Length: {}\r\n\r\n", request.len()).as_bytes(),
@@ -205,7 +210,7 @@ fn a_client_that_stops_reading_is_disconnected() {
         .concat(),
     );
     stuck.peek(&mut [0]).unwrap();
-    eventually(|| (http.get("/healthz").status == 200).then_some(()));
+    wait_until(|| http.get("/healthz").status == 200);
     assert!(
         http.process.log().contains("hung up"),
         "{}",
@@ -216,8 +221,8 @@ fn a_client_that_stops_reading_is_disconnected() {
 #[test]
 fn shutdown_finishes_requests_and_closes_idle_connections() {
     let (repo, commits) = Repo::linear(2);
-    let mut http = Http::start(&repo, "--export-all --init-timeout 0");
-    let request = v2(&repo, "fetch", &format!("want {}\ndone", commits[1]));
+    let mut http = HttpServer::start(&repo, "--export-all --init-timeout 0");
+    let request = v2_request(&repo, "fetch", &format!("want {}\ndone", commits[1]));
     let mut busy = http
         .process
         .connect(format!("{FETCH}Content-Length: {}\r\n\r\n", request.len()).as_bytes());
@@ -227,11 +232,14 @@ fn shutdown_finishes_requests_and_closes_idle_connections() {
     idle.peek(&mut [0]).unwrap();
 
     signal(&http.process.child, Signal::SIGTERM);
-    assert_eq!(Answer::read(idle).status, 200);
+    assert_eq!(ParsedResponse::read(idle).status, 200);
     assert_eq!(http.process.child.try_wait().unwrap(), None);
     busy.write_all(&request).unwrap();
     assert_eq!(
-        repo.ids_in(&Reply::parse(&Answer::read(busy).body).pack, false),
+        repo.objects_in_pack(
+            &ServerOutput::parse(&ParsedResponse::read(busy).body).pack,
+            false
+        ),
         repo.objects("main")
     );
     http.process.child.wait().unwrap();
@@ -240,10 +248,10 @@ fn shutdown_finishes_requests_and_closes_idle_connections() {
 #[test]
 fn a_malformed_request_is_logged_as_refused() {
     let repo = Repo::new();
-    let log = repo.audit();
-    let http = Http::start(&repo, "--export-all");
+    let log = repo.enable_audit_log();
+    let http = HttpServer::start(&repo, "--export-all");
     assert_eq!(
-        Answer::parse(
+        ParsedResponse::parse(
             &http
                 .process
                 .exchange(b"GET / HTTP/1.1\r\nbad header\r\n\r\n")
@@ -252,7 +260,7 @@ fn a_malformed_request_is_logged_as_refused() {
         400
     );
     assert_eq!(
-        http.ask(
+        http.request(
             "GET /healthz",
             &[&format!("X: {}", "a".repeat(100_000))],
             b""
@@ -271,12 +279,15 @@ fn a_malformed_request_is_logged_as_refused() {
 #[test]
 fn a_stuck_audit_log_does_not_stop_the_listener_and_gets_its_lines_later() {
     let repo = Repo::new();
-    let http = Http::start(&repo, "--init-timeout 1");
+    let http = HttpServer::start(&repo, "--init-timeout 1");
     let fifo = repo.home().join("fifo");
     nix::unistd::mkfifo(&fifo, Mode::S_IRWXU).unwrap();
-    repo.set_globally("packwire.logFile", &fifo);
+    repo.set_global_config("packwire.logFile", &fifo);
     for _ in 0..2 {
-        assert_eq!(Answer::read(http.process.connect(b"GET")).status, 408);
+        assert_eq!(
+            ParsedResponse::read(http.process.connect(b"GET")).status,
+            408
+        );
     }
     assert_eq!(http.get("/healthz").status, 200);
 

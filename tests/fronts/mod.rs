@@ -14,7 +14,7 @@ mod units;
 
 use std::path::PathBuf;
 
-use crate::support::{DAEMON, Daemon, Repo, SHELL, eventually, free_port};
+use crate::support::{DAEMON, Repo, SHELL, ServerProcess, free_port, wait_until};
 
 /// A hook script that blocks until this value is dropped. It keeps a server busy for as long as a
 /// test needs, without the client being the slow side.
@@ -31,7 +31,7 @@ pub(crate) struct Pause {
 impl Pause {
     pub(crate) fn new(repo: &Repo) -> Self {
         let body = "printf . >>~/arrivals; while test -e ~/hold; do sleep 0.05; done; test \"$1\" != git || exec \"$@\"";
-        let home = repo.at("");
+        let home = repo.at_home();
         Self {
             script: home.write_script("pause", body),
             hold: home.write("hold", ""),
@@ -41,7 +41,7 @@ impl Pause {
 
     /// Waits until the script has been started `count` times.
     pub(crate) fn await_arrivals(&self, count: u64) {
-        eventually(|| (self.arrivals.metadata().unwrap().len() >= count).then_some(()));
+        wait_until(|| self.arrivals.metadata().unwrap().len() >= count);
     }
 }
 
@@ -52,13 +52,13 @@ impl Drop for Pause {
 }
 
 /// Starts our `git-daemon` with the home directory of `repo` as its base path.
-pub(crate) fn start_daemon(repo: &Repo, flags: &str) -> Daemon {
+pub(crate) fn start_daemon(repo: &Repo, flags: &str) -> ServerProcess {
     let port = free_port();
     let flags = format!(
         "--listen=127.0.0.1 --port={port} --base-path={} {flags}",
         repo.home().display()
     );
-    Daemon::start(&mut repo.at("").client(DAEMON, &flags), port)
+    ServerProcess::start(&mut repo.at_home().program(DAEMON, &flags), port)
 }
 
 /// Builds the command `git WORDS`, in which the address `host:PATH` leads to our `git-shell`. A
@@ -66,7 +66,7 @@ pub(crate) fn start_daemon(repo: &Repo, flags: &str) -> Daemon {
 pub(crate) fn through_shell(repo: &Repo, flags: &str, words: &str) -> std::process::Command {
     let stand_in =
         format!("f() {{ cd; SSH_ORIGINAL_COMMAND=$2 exec '{SHELL}' {flags}; }}; unset GIT_DIR; f");
-    let mut command = repo.command(words);
+    let mut command = repo.git_command(words);
     command
         .env("GIT_SSH_COMMAND", stand_in)
         .env("GIT_SSH_VARIANT", "simple");

@@ -13,8 +13,8 @@ use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, SockaddrIn, sock
 
 use super::{Pause, start_daemon};
 use crate::support::{
-    Answer, Daemon, Http, Push, RawPack, Reply, Repo, Run, ZERO, eventually, packets, read_to_end,
-    v2,
+    HttpServer, ParsedResponse, RawPack, ReceivePack, Repo, Run, ServerOutput, ServerProcess, ZERO,
+    eventually, pkt_lines, read_to_end, v2_request, wait_until,
 };
 
 /// The first pkt-line of a version 2 fetch over `git://`.
@@ -35,7 +35,7 @@ fn post(service: &str, len: usize) -> Vec<u8> {
 
 /// Connects with a tiny receive buffer and sends `start`. The server's writes then block soon after
 /// the client stops reading.
-fn connect_unbuffered(daemon: &Daemon, start: &[u8]) -> TcpStream {
+fn connect_unbuffered(daemon: &ServerProcess, start: &[u8]) -> TcpStream {
     let own = socket::socket(
         AddressFamily::Inet,
         SockType::Stream,
@@ -58,8 +58,8 @@ fn trickle(mut connection: &TcpStream) {
 }
 
 /// Whether `git ls-remote` succeeds against `daemon`.
-fn list_refs(repo: &Repo, daemon: &Daemon) -> bool {
-    repo.command(&format!("ls-remote git://127.0.0.1:{}/server", daemon.port))
+fn list_refs(repo: &Repo, daemon: &ServerProcess) -> bool {
+    repo.git_command(&format!("ls-remote git://127.0.0.1:{}/server", daemon.port))
         .run(b"")
         .code
         == Some(0)
@@ -68,24 +68,24 @@ fn list_refs(repo: &Repo, daemon: &Daemon) -> bool {
 #[test]
 fn an_idle_git_client_is_evicted_only_when_another_waits() {
     let (repo, commits) = Repo::linear(2);
-    let log = repo.audit();
+    let log = repo.enable_audit_log();
     let full = start_daemon(&repo, "--export-all --max-connections=1");
     let roomy = start_daemon(&repo, "--export-all --max-connections=2");
     let [mut spared, idle] = [&roomy, &full].map(|daemon| daemon.connect(GIT_REQUEST));
     spared.peek(&mut [0]).and(idle.peek(&mut [0])).unwrap();
 
-    eventually(|| list_refs(&repo, &full).then_some(()));
+    wait_until(|| list_refs(&repo, &full));
     assert_eq!(log()[0]["reason"], EVICTED);
 
     assert!(list_refs(&repo, &roomy));
     spared
-        .write_all(&packets(&format!(
+        .write_all(&pkt_lines(&format!(
             "command=fetch\n0001\nwant {}\ndone\n0000\n0000",
             commits[1]
         )))
         .unwrap();
     assert_eq!(
-        repo.ids_in(&Reply::parse(&read_to_end(spared)).pack, false),
+        repo.objects_in_pack(&ServerOutput::parse(&read_to_end(spared)).pack, false),
         repo.objects("main")
     );
 }
@@ -93,10 +93,10 @@ fn an_idle_git_client_is_evicted_only_when_another_waits() {
 #[test]
 fn a_git_client_that_trickles_or_does_not_read_or_answer_is_evicted() {
     let repo = Repo::new();
-    let fetch = v2(
+    let fetch = v2_request(
         &repo,
         "fetch",
-        &format!("want {}\ndone", repo.add_noise(16, 1 << 20)),
+        &format!("want {}\ndone", repo.add_random_files(16, 1 << 20)),
     );
     let check = |flags: &str, start: &[u8], trickles: bool| {
         let daemon = start_daemon(
@@ -109,12 +109,9 @@ fn a_git_client_that_trickles_or_does_not_read_or_answer_is_evicted() {
             if trickles {
                 scope.spawn(|| trickle(&holder));
             }
-            eventually(|| {
+            wait_until(|| {
                 let _ = daemon.connect(GIT_REQUEST).read(&mut [0; 64]);
-                daemon
-                    .log()
-                    .contains("had to give up its connection")
-                    .then_some(())
+                daemon.log().contains("had to give up its connection")
             });
         });
     };
@@ -128,18 +125,18 @@ fn a_git_client_that_trickles_or_does_not_read_or_answer_is_evicted() {
 #[test]
 fn an_http_client_is_evicted_wherever_it_keeps_the_server_waiting() {
     let repo = Repo::new();
-    let fetch = v2(
+    let fetch = v2_request(
         &repo,
         "fetch",
-        &format!("want {}\ndone", repo.add_noise(16, 1 << 20)),
+        &format!("want {}\ndone", repo.add_random_files(16, 1 << 20)),
     );
-    let push = Push::ours(&repo).request(
+    let push = ReceivePack::ours(&repo).request(
         &format!("{ZERO} {} refs/heads/new", repo.id("main")),
         b"PACK",
     );
-    let log = repo.audit();
+    let log = repo.enable_audit_log();
     let check = |start: Vec<u8>, trickles: bool| {
-        let http = Http::start(
+        let http = HttpServer::start(
             &repo,
             "--export-all --anonymous-push --max-connections 1 --init-timeout 0 --timeout 0",
         );
@@ -148,7 +145,7 @@ fn an_http_client_is_evicted_wherever_it_keeps_the_server_waiting() {
             if trickles {
                 scope.spawn(|| trickle(&holder));
             }
-            eventually(|| (http.get("/healthz").status == 200).then_some(()));
+            wait_until(|| http.get("/healthz").status == 200);
         });
     };
     thread::scope(|scope| {
@@ -180,7 +177,7 @@ fn an_http_client_is_evicted_wherever_it_keeps_the_server_waiting() {
         reasons.len() == 4 && reasons.iter().all(|reason| reason.contains(EVICTED)),
         "{reasons:?}"
     );
-    repo.assert_sound();
+    repo.assert_intact();
 }
 
 #[test]
@@ -188,12 +185,12 @@ fn a_push_whose_hook_is_running_is_not_evicted() {
     let (repo, commits) = Repo::linear(1);
     let pause = Pause::new(&repo);
     repo.write_script("hooks/pre-receive", &pause.script.display().to_string());
-    let log = repo.audit();
-    let http = Http::start(
+    let log = repo.enable_audit_log();
+    let http = HttpServer::start(
         &repo,
         "--export-all --anonymous-push --max-connections 1 --trusted-proxy 127.0.0.1",
     );
-    let push = Push::ours(&repo).request(
+    let push = ReceivePack::ours(&repo).request(
         &format!("{ZERO} {} refs/heads/new", commits[0]),
         &RawPack::empty(),
     );
@@ -203,7 +200,7 @@ fn a_push_whose_hook_is_running_is_not_evicted() {
     pause.await_arrivals(1);
     let padding = format!("X: {}", "a".repeat(40_000));
     assert_eq!(
-        http.ask(
+        http.request(
             "GET /healthz",
             &[&padding, "X-Forwarded-For: 192.0.2.7"],
             b""
@@ -218,7 +215,7 @@ fn a_push_whose_hook_is_running_is_not_evicted() {
     );
     drop(pause);
     assert!(
-        Answer::parse(&read_to_end(pusher))
+        ParsedResponse::parse(&read_to_end(pusher))
             .text()
             .contains("ok refs/heads/new")
     );
@@ -229,7 +226,7 @@ fn many_busy_clients_of_one_address_take_turns() {
     let (repo, _) = Repo::linear(3);
     // With this hook, the last client waits longer than the daemon would let it if no connection
     // ended in the meantime.
-    let hook = repo.at("").write_script("hook", "sleep 1");
+    let hook = repo.at_home().write_script("hook", "sleep 1");
     let daemon = start_daemon(
         &repo,
         &format!(
@@ -239,14 +236,14 @@ fn many_busy_clients_of_one_address_take_turns() {
     );
     let request = [
         GIT_REQUEST,
-        &v2(&repo, "fetch", &format!("want {}\ndone", repo.id("main"))),
+        &v2_request(&repo, "fetch", &format!("want {}\ndone", repo.id("main"))),
         b"0000",
     ]
     .concat();
     let clients: Vec<_> = (0..21).map(|_| daemon.connect(&request)).collect();
     for client in clients {
         assert_eq!(
-            repo.ids_in(&Reply::parse(&read_to_end(client)).pack, false),
+            repo.objects_in_pack(&ServerOutput::parse(&read_to_end(client)).pack, false),
             repo.objects("main")
         );
     }
@@ -255,13 +252,13 @@ fn many_busy_clients_of_one_address_take_turns() {
 #[test]
 fn a_client_that_reads_in_bursts_is_not_evicted_for_its_own_address() {
     let repo = Repo::new();
-    let fetch = v2(
+    let fetch = v2_request(
         &repo,
         "fetch",
-        &format!("want {}\ndone", repo.add_noise(16, 1 << 20)),
+        &format!("want {}\ndone", repo.add_random_files(16, 1 << 20)),
     );
     let daemon = start_daemon(&repo, "--export-all --max-connections=1");
-    let http = Http::start(&repo, "--export-all --max-connections 1");
+    let http = HttpServer::start(&repo, "--export-all --max-connections 1");
     let git_request = [GIT_REQUEST, &fetch, b"0000"].concat();
     let http_request = [post("upload-pack", fetch.len()), fetch].concat();
     let mut readers = [
@@ -281,5 +278,5 @@ fn a_client_that_reads_in_bursts_is_not_evicted_for_its_own_address() {
         assert!(read_to_end(reader).len() > 15 << 20);
     }
     assert!(read_to_end(git_waiter).starts_with(b"000eversion 2"));
-    assert_eq!(Answer::parse(&read_to_end(http_waiter)).status, 200);
+    assert_eq!(ParsedResponse::parse(&read_to_end(http_waiter)).status, 200);
 }

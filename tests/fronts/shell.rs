@@ -7,8 +7,8 @@ use crate::support::{Finished, Repo, Run, SHELL};
 
 /// Runs `git-shell FLAGS -c LINE` with a flush packet as its input.
 fn shell(repo: &Repo, flags: &str, line: &str) -> Finished {
-    repo.at("")
-        .client(SHELL, flags)
+    repo.at_home()
+        .program(SHELL, flags)
         .args(["-c", line])
         .run(b"0000")
 }
@@ -16,13 +16,13 @@ fn shell(repo: &Repo, flags: &str, line: &str) -> Finished {
 #[test]
 fn all_three_services_work_with_shell_characters_in_the_path() {
     let (client, _) = Repo::linear(2);
-    let server = client.sibling("it's!$(x);.git", "");
+    let server = client.init_sibling("it's!$(x);.git", "");
     through_shell(&client, "", "push host:it's!$(x); main")
         .run(b"")
         .ok();
     assert_eq!(server.refs(), client.refs());
     through_shell(
-        &client.at(""),
+        &client.at_home(),
         "",
         "clone --bare host:~/it's!$(x);.git copy.git",
     )
@@ -31,7 +31,7 @@ fn all_three_services_work_with_shell_characters_in_the_path() {
     assert_eq!(client.at("copy.git").refs(), client.refs());
     let archive = through_shell(&client, "", "archive --remote=host:server.git main").run(b"");
     assert!(
-        archive.stdout == client.command("archive main").run(b"").stdout,
+        archive.stdout == client.git_command("archive main").run(b"").stdout,
         "{}",
         archive.stderr
     );
@@ -45,9 +45,9 @@ fn all_three_services_work_with_shell_characters_in_the_path() {
 #[test]
 fn other_commands_and_bad_arguments_are_refused() {
     let (repo, _) = Repo::linear(1);
-    repo.at("")
+    repo.at_home()
         .write_script("git-shell-commands/sub/tool", "touch ~/ran");
-    repo.at("").write_script("tool", "touch ~/ran");
+    repo.at_home().write_script("tool", "touch ~/ran");
     for (line, reason) in [
         ("touch ran", "unrecognized command"),
         ("git config --global a.b c", "unrecognized command"),
@@ -83,7 +83,7 @@ fn other_commands_and_bad_arguments_are_refused() {
 #[test]
 fn a_key_or_an_account_can_be_limited_to_fetching_or_pushing() {
     let (repo, _) = Repo::linear(1);
-    repo.at("")
+    repo.at_home()
         .write_script("git-shell-commands/ping", "echo pong");
     let lines = [
         "git-upload-pack 'server'",
@@ -95,7 +95,7 @@ fn a_key_or_an_account_can_be_limited_to_fetching_or_pushing() {
     assert_eq!(allowed("--fetch-only"), [true, false, false]);
     assert_eq!(allowed("--push-only"), [false, true, false]);
     shell(&repo, "--push-only", "git-upload-archive 'server'").fails_with("may only push");
-    repo.set_globally("packwire.shellOnly", "Fetch");
+    repo.set_global_config("packwire.shellOnly", "Fetch");
     assert_eq!(allowed(""), [true, false, false]);
     assert_eq!(allowed("--push-only"), [false, false, false]);
 }
@@ -104,7 +104,7 @@ fn a_key_or_an_account_can_be_limited_to_fetching_or_pushing() {
 fn no_path_escapes_the_root_or_reveals_what_is_outside() {
     let (outside, _) = Repo::linear(1);
     let root = outside.home().join("root");
-    let inside = outside.sibling("root/a.git", "");
+    let inside = outside.init_sibling("root/a.git", "");
     let flags = format!("--root {}", root.display());
     let fetch = |path: &str| shell(&inside, &flags, &format!("git-upload-pack '{path}'"));
     symlink("a.git", root.join("alias.git")).unwrap();
@@ -124,9 +124,9 @@ fn no_path_escapes_the_root_or_reveals_what_is_outside() {
         .at("root")
         .write("file.git", format!("gitdir: {}\n", outside.path.display()));
     outside
-        .sibling("root/common.git", "")
+        .init_sibling("root/common.git", "")
         .write("commondir", "../../server.git\n");
-    let linked_objects = outside.sibling("root/objects.git", "");
+    let linked_objects = outside.init_sibling("root/objects.git", "");
     std::fs::remove_dir_all(linked_objects.path.join("objects")).unwrap();
     symlink(
         outside.path.join("objects"),
@@ -155,7 +155,7 @@ fn no_path_escapes_the_root_or_reveals_what_is_outside() {
     for path in ["../server.git", "/a.git/../../server.git", "../absent.git"] {
         fetch(path).fails_with("bad path");
     }
-    outside.set_globally("packwire.shellRoot", &root);
+    outside.set_global_config("packwire.shellRoot", &root);
     shell(
         &inside,
         &format!("--root {}", outside.home().display()),
@@ -166,8 +166,8 @@ fn no_path_escapes_the_root_or_reveals_what_is_outside() {
 
 #[test]
 fn the_operators_commands_run_singly_or_at_a_prompt() {
-    let home = Repo::new().at("");
-    home.client(SHELL, "")
+    let home = Repo::new().at_home();
+    home.program(SHELL, "")
         .run(b"")
         .fails_with("Interactive git shell is not enabled");
     home.write_script("git-shell-commands/help", "echo try say");
@@ -182,21 +182,21 @@ fn the_operators_commands_run_singly_or_at_a_prompt() {
     );
 
     let session = home
-        .client(SHELL, "--user ann")
+        .program(SHELL, "--user ann")
         .run(b"\nsay 1\nnope\nsay 'open\nexit\nsay 2\n");
     assert!(
         session.stderr.contains("git> unrecognized command 'nope'")
             && session.stderr.contains("invalid command format")
     );
     assert_eq!(session.ok(), "try say\n[ann][1]");
-    home.client(SHELL, "")
+    home.program(SHELL, "")
         .run(&vec![b'a'; 5 << 20])
         .fails_with("too long");
     home.write_script(
         "git-shell-commands/no-interactive-login",
         "echo no shell here >&2; exit 7",
     );
-    let refused = home.client(SHELL, "").run(b"say 1\n");
+    let refused = home.program(SHELL, "").run(b"say 1\n");
     assert_eq!(
         (refused.code, &refused.stderr[..], &refused.stdout[..]),
         (Some(7), "no shell here\n", &b""[..])

@@ -2,7 +2,7 @@
 //! refused.
 
 use super::archive::{assert_same, commit, ours};
-use crate::support::{Layout, Repo, random_repo};
+use crate::support::{Repo, RepoLayout, random_repo};
 
 /// Points the branch `release` at a new commit with `parents`. Its file `version` holds `template`
 /// and has the attribute `export-subst`.
@@ -18,10 +18,10 @@ fn release(repo: &Repo, parents: &str, template: &str) {
     let lines = files.map(|(name, text)| {
         format!(
             "100644 blob {}\t{name}\n",
-            repo.store("blob", text.as_bytes())
+            repo.write_object("blob", text.as_bytes())
         )
     });
-    let tree = repo.feed("mktree", lines.concat().as_bytes());
+    let tree = repo.git_with_input("mktree", lines.concat().as_bytes());
     let parents: String = parents
         .split_whitespace()
         .map(|parent| format!("parent {}\n", repo.id(parent)))
@@ -31,7 +31,7 @@ fn release(repo: &Repo, parents: &str, template: &str) {
         format!("tree {tree}\n{parents}{people}\n\n\n[Fix] one..two  \nthings.\n\n\nBody\n\nend\n");
     repo.git(&format!(
         "update-ref refs/heads/release {}",
-        repo.store("commit", text.as_bytes())
+        repo.write_object("commit", text.as_bytes())
     ));
 }
 
@@ -72,7 +72,7 @@ fn placeholders_are_filled_in_as_by_git() {
 #[test]
 fn describe_finds_gits_tag_in_tangled_histories() {
     for seed in 0..3 {
-        let repo = random_repo(seed, Layout::Bitmap);
+        let repo = random_repo(seed, RepoLayout::Bitmap);
         for (number, id) in repo
             .git("rev-list --all")
             .lines()
@@ -120,12 +120,12 @@ fn unsupported_placeholders_and_encodings_are_refused() {
 fn the_expansion_of_a_template_is_bounded() {
     let repo = Repo::new();
     release(&repo, "", &format!("$Format:{}$", "%B".repeat(100)));
-    let long = repo.feed("commit-tree release:", &vec![b'x'; 1 << 20]);
+    let long = repo.git_with_input("commit-tree release:", &vec![b'x'; 1 << 20]);
     repo.git(&format!("update-ref refs/heads/release {long}"));
     ours(&repo, "release").fails_with("may add at most 64 MiB");
     // Each `%-e` takes away the line ends that `%B` has just added.
     release(&repo, "", &format!("$Format:{}$", "%B%-e".repeat(100)));
-    let blank = repo.feed("commit-tree release:", &vec![b'\n'; 1 << 20]);
+    let blank = repo.git_with_input("commit-tree release:", &vec![b'\n'; 1 << 20]);
     repo.git(&format!("update-ref refs/heads/release {blank}"));
     ours(&repo, "release").fails_with("may add at most 64 MiB");
 
@@ -181,7 +181,7 @@ fn a_commit_in_another_encoding_is_shown_as_by_git() {
         .concat();
         repo.git(&format!(
             "update-ref refs/heads/release {}",
-            repo.store("commit", &commit)
+            repo.write_object("commit", &commit)
         ));
         assert_same(&repo, "release");
     }

@@ -8,7 +8,10 @@ use std::os::unix::process::ExitStatusExt;
 use nix::sys::signal::Signal;
 
 use super::start_daemon;
-use crate::support::{Answer, Daemon, Http, Reply, Repo, eventually, packets, signal, v2};
+use crate::support::{
+    HttpServer, ParsedResponse, Repo, ServerOutput, ServerProcess, eventually, pkt_lines, signal,
+    v2_request,
+};
 
 const UNITS: [&str; 2] = [
     include_str!("../../dist/systemd/packwire-daemon.service"),
@@ -32,7 +35,7 @@ fn systemd_ends_only_the_listener_and_need_not_wait_for_it() {
 }
 
 /// Sends SIGTERM, and asserts that the server exits and frees its port.
-fn stop(server: &mut Daemon) {
+fn stop(server: &mut ServerProcess) {
     signal(&server.child, Signal::SIGTERM);
     assert_eq!(
         eventually(|| server.child.try_wait().unwrap()).signal(),
@@ -56,7 +59,7 @@ fn a_daemon_that_hands_over_ends_at_once_and_loses_no_client() {
     let (repo, commits) = Repo::linear(2);
     let mut daemon = start_daemon(&repo, "--export-all --hand-over");
     let request_line = b"0027git-upload-pack /server\0\0version=2\0";
-    let fetch = packets(&format!(
+    let fetch = pkt_lines(&format!(
         "command=fetch\n0001\nwant {}\ndone\n0000\n0000",
         commits[1]
     ));
@@ -69,7 +72,7 @@ fn a_daemon_that_hands_over_ends_at_once_and_loses_no_client() {
         finish(just_accepted, &[&request_line[9..], &fetch].concat()),
     ] {
         assert_eq!(
-            repo.ids_in(&Reply::parse(&answer).pack, false),
+            repo.objects_in_pack(&ServerOutput::parse(&answer).pack, false),
             repo.objects("main")
         );
     }
@@ -78,8 +81,8 @@ fn a_daemon_that_hands_over_ends_at_once_and_loses_no_client() {
 #[test]
 fn an_http_server_that_hands_over_ends_at_once_and_loses_no_client() {
     let (repo, commits) = Repo::linear(2);
-    let mut http = Http::start(&repo, "--export-all --hand-over");
-    let fetch = v2(&repo, "fetch", &format!("want {}\ndone", commits[1]));
+    let mut http = HttpServer::start(&repo, "--export-all --hand-over");
+    let fetch = v2_request(&repo, "fetch", &format!("want {}\ndone", commits[1]));
     let head = format!(
         "POST /server.git/git-upload-pack HTTP/1.0\r\nGit-Protocol: version=2\r\n\
          Content-Type: application/x-git-upload-pack-request\r\nContent-Length: {}\r\n\r\n",
@@ -95,7 +98,10 @@ fn an_http_server_that_hands_over_ends_at_once_and_loses_no_client() {
         finish(just_accepted, &[&head[9..], &fetch].concat()),
     ] {
         assert_eq!(
-            repo.ids_in(&Reply::parse(&Answer::parse(&answer).body).pack, false),
+            repo.objects_in_pack(
+                &ServerOutput::parse(&ParsedResponse::parse(&answer).body).pack,
+                false
+            ),
             repo.objects("main")
         );
     }

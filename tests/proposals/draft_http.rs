@@ -2,12 +2,13 @@
 
 use super::{put_under_policy, scripted_server};
 use crate::support::{
-    Answer, HTTP_BACKEND, Http, Layout, Repo, Run, SEND_PACK, ZERO, packets, random_repo,
+    HTTP_BACKEND, HttpServer, ParsedResponse, Repo, RepoLayout, Run, SEND_PACK, ZERO, pkt_lines,
+    random_repo,
 };
 
 /// Runs our `git-http-backend` as a CGI program for the user ann.
-fn cgi(repo: &Repo, method: &str, query: &str, body: &[u8]) -> Answer {
-    let mut program = repo.client(HTTP_BACKEND, "");
+fn cgi(repo: &Repo, method: &str, query: &str, body: &[u8]) -> ParsedResponse {
+    let mut program = repo.program(HTTP_BACKEND, "");
     program.envs([
         ("REQUEST_METHOD", method),
         ("QUERY_STRING", query),
@@ -17,15 +18,15 @@ fn cgi(repo: &Repo, method: &str, query: &str, body: &[u8]) -> Answer {
     program
         .env("CONTENT_TYPE", "x-application/git-receive-pack")
         .env("PATH_TRANSLATED", &repo.path);
-    Answer::parse(&program.run(body).stdout)
+    ParsedResponse::parse(&program.run(body).stdout)
 }
 
 #[test]
 fn the_cgi_answers_as_the_draft_shows_once_it_is_turned_on() {
     let (source, commits) = Repo::linear(2);
-    let server = source.sibling("target.git", "");
+    let server = source.init_sibling("target.git", "");
     assert_eq!(cgi(&server, "GET", "show-ref", b"").status, 404);
-    source.set_globally("packwire.draftHttp", "true");
+    source.set_global_config("packwire.draftHttp", "true");
     assert_eq!(cgi(&server, "GET", "show-ref", b"").text(), "0000");
 
     let commands = format!(
@@ -33,7 +34,11 @@ fn the_cgi_answers_as_the_draft_shows_once_it_is_turned_on() {
         commits[0], commits[1]
     );
     server.git("config receive.hideRefs refs/hidden");
-    let push = [packets(&format!("{commands}\n0000")), source.pack("main")].concat();
+    let push = [
+        pkt_lines(&format!("{commands}\n0000")),
+        source.thin_pack("main"),
+    ]
+    .concat();
     let truncated = cgi(&server, "POST", "receive-pack", &push[..push.len() - 30]);
     assert!(
         truncated.text().contains("unpack early EOF") && server.refs().is_empty(),
@@ -72,23 +77,23 @@ fn the_cgi_answers_as_the_draft_shows_once_it_is_turned_on() {
         ],
         [400, 404]
     );
-    server.assert_sound();
+    server.assert_intact();
 }
 
 #[test]
 fn a_mirror_is_pushed_in_chunks() {
     for (layout, options) in [
-        (Layout::Busy, ""),
-        (Layout::Sha256Reftable, "--object-format=sha256"),
+        (RepoLayout::Mixed, ""),
+        (RepoLayout::Sha256Reftable, "--object-format=sha256"),
     ] {
         let source = random_repo(6, layout);
-        source.add_noise(2, 1 << 20);
-        source.set_globally("packwire.draftHttp", "true");
-        let server = source.sibling("target.git", options);
-        let http = Http::start(&source, "--export-all --anonymous-push");
+        source.add_random_files(2, 1 << 20);
+        source.set_global_config("packwire.draftHttp", "true");
+        let server = source.init_sibling("target.git", options);
+        let http = HttpServer::start(&source, "--export-all --anonymous-push");
         for _ in 0..2 {
             source
-                .client(
+                .program(
                     SEND_PACK,
                     &format!("--draft-http --mirror {}", http.url("target.git")),
                 )
@@ -101,11 +106,11 @@ fn a_mirror_is_pushed_in_chunks() {
             .process
             .exchange(b"GET /target.git?show-ref HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n");
         assert!(
-            Answer::parse(&listing)
+            ParsedResponse::parse(&listing)
                 .headers
                 .contains(&"transfer-encoding: chunked".into())
         );
-        server.assert_sound();
+        server.assert_intact();
     }
 }
 
@@ -114,10 +119,10 @@ fn any_other_answer_is_reported_as_a_dumb_server() {
     let (source, _) = Repo::linear(1);
     let push = |url: String| {
         source
-            .client(SEND_PACK, &format!("--draft-http {url} main"))
+            .program(SEND_PACK, &format!("--draft-http {url} main"))
             .run(b"")
     };
-    let http = Http::start(&source, "--export-all --anonymous-push");
+    let http = HttpServer::start(&source, "--export-all --anonymous-push");
     push(http.url("server.git"))
         .fails_with("it answers ?show-ref by 404 with text/plain, so it is a dumb server");
     let (port, server) =
@@ -135,21 +140,21 @@ fn any_other_answer_is_reported_as_a_dumb_server() {
 #[test]
 fn the_policy_hooks_and_audit_log_apply() {
     let (source, _) = Repo::linear(1);
-    let server = source.sibling("target.git", "");
-    let log = source.audit();
-    source.set_globally("packwire.draftHttp", "true");
+    let server = source.init_sibling("target.git", "");
+    let log = source.enable_audit_log();
+    source.set_global_config("packwire.draftHttp", "true");
     assert_eq!(
-        Http::start(&source, "--export-all")
+        HttpServer::start(&source, "--export-all")
             .get("/target.git?show-ref")
             .status,
         403
     );
     put_under_policy(&source);
-    let http = Http::start(&source, "--export-all --user-header X-User");
+    let http = HttpServer::start(&source, "--export-all --user-header X-User");
     let push = |user: &str| {
         source.git(&format!("config http.extraHeader X-User:{user}"));
         source
-            .client(
+            .program(
                 SEND_PACK,
                 &format!("--draft-http {} main", http.url("target.git")),
             )

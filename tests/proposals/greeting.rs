@@ -9,7 +9,7 @@ use sha1::Digest;
 use super::{put_under_policy, scripted_server};
 use crate::fronts::{Pause, start_daemon};
 use crate::support::{
-    DAEMON, Daemon, FETCH_PACK, Layout, Repo, Run, SEND_PACK, packets, random_repo,
+    DAEMON, FETCH_PACK, Repo, RepoLayout, Run, SEND_PACK, ServerProcess, pkt_lines, random_repo,
 };
 
 /// Encodes `texts` as the protocol's strings. Unlike a pkt-line's, the length does not count its
@@ -44,7 +44,7 @@ fn response(seed: &str) -> String {
 
 /// Connects and checks the greeting. Returns the connection, and the command that answers its
 /// challenge.
-fn greet(daemon: &Daemon) -> (TcpStream, String) {
+fn greet(daemon: &ServerProcess) -> (TcpStream, String) {
     let mut connection = daemon.connect(b"");
     let [first, challenge, offer, timeout, end] = [(); 5].map(|()| read_string(&mut connection));
     assert_eq!(
@@ -60,7 +60,7 @@ fn greet(daemon: &Daemon) -> (TcpStream, String) {
 
 /// Sends `input` after the greeting, and returns all replies. `RESPONSE` in `input` stands for the
 /// right response to the challenge.
-fn replies(daemon: &Daemon, input: &str) -> String {
+fn replies(daemon: &ServerProcess, input: &str) -> String {
     let (mut connection, response) = greet(daemon);
     connection
         .write_all(input.replace("RESPONSE", &strings(&[&response])).as_bytes())
@@ -74,9 +74,9 @@ fn replies(daemon: &Daemon, input: &str) -> String {
 #[test]
 fn every_reply_has_its_cause_byte_for_byte() {
     let (repo, commits) = Repo::linear(1);
-    repo.sibling("broken.git", "")
+    repo.init_sibling("broken.git", "")
         .write("packed-refs", "not a ref");
-    repo.sibling("hollow.git", "")
+    repo.init_sibling("hollow.git", "")
         .write("refs/heads/main", format!("{}\n", commits[0]));
     let daemon = start_daemon(&repo, "--greet --export-all");
     let after_response = |command: &str| format!("RESPONSE{}", strings(&[command]));
@@ -131,11 +131,11 @@ fn every_reply_has_its_cause_byte_for_byte() {
 #[test]
 fn the_load_is_too_high_when_connections_or_job_slots_run_out() {
     let repo = Repo::new();
-    let tip = repo.add_noise(1, 10);
+    let tip = repo.add_random_files(1, 10);
     let pause = Pause::new(&repo);
-    repo.set_globally("uploadpack.packObjectsHook", &pause.script);
+    repo.set_global_config("uploadpack.packObjectsHook", &pause.script);
     for (key, value) in [("maxJobs", "1"), ("maxQueue", "0"), ("slotFile", "~/slots")] {
-        repo.set_globally(&format!("packwire.{key}"), value);
+        repo.set_global_config(&format!("packwire.{key}"), value);
     }
     let single = start_daemon(&repo, "--greet --export-all --max-connections=1");
     let other = start_daemon(&repo, "--greet --export-all");
@@ -144,7 +144,7 @@ fn the_load_is_too_high_when_connections_or_job_slots_run_out() {
         .write_all(
             &[
                 strings(&[&response, "fetch-pack /server"]).into_bytes(),
-                packets(&format!("want {tip}\n0000\ndone")),
+                pkt_lines(&format!("want {tip}\n0000\ndone")),
             ]
             .concat(),
         )
@@ -159,7 +159,7 @@ fn the_load_is_too_high_when_connections_or_job_slots_run_out() {
         "00062.0 OK0014C4.1.1 Load too high"
     );
     let turned_away = repo
-        .client(
+        .program(
             FETCH_PACK,
             &format!("--all git+greet://127.0.0.1:{}/server", single.port),
         )
@@ -221,30 +221,30 @@ fn the_client_follows_the_rules_for_versions_options_and_codes() {
         ),
     ] {
         let (port, server) = scripted_server(strings(&script));
-        repo.client(SEND_PACK, &format!("git+greet://127.0.0.1:{port}/a main"))
+        repo.program(SEND_PACK, &format!("git+greet://127.0.0.1:{port}/a main"))
             .run(b"")
             .fails_with(complaint);
         assert_eq!(server.join().unwrap(), heard);
     }
     let (port, _) = scripted_server(strings(&["git 1.0", ""]));
-    repo.client(FETCH_PACK, &format!("--all git+greet://127.0.0.1:{port}/a"))
+    repo.program(FETCH_PACK, &format!("--all git+greet://127.0.0.1:{port}/a"))
         .run(b"")
         .fails_with("does not offer fetch-pack");
 }
 
 #[test]
 fn our_clients_and_stock_git_fetch_and_push() {
-    let source = random_repo(4, Layout::Busy);
-    let server = source.sibling("target.git", "");
-    let copy = source.sibling("copy.git", "");
+    let source = random_repo(4, RepoLayout::Mixed);
+    let server = source.init_sibling("target.git", "");
+    let copy = source.init_sibling("copy.git", "");
     let daemon = start_daemon(&source, "--greet --export-all --enable=receive-pack");
     let url = format!("git+greet://127.0.0.1:{}/target", daemon.port);
     source
-        .client(SEND_PACK, &format!("--mirror {url}"))
+        .program(SEND_PACK, &format!("--mirror {url}"))
         .run(b"")
         .ok();
     assert!(
-        copy.client(FETCH_PACK, &format!("--all {url}"))
+        copy.program(FETCH_PACK, &format!("--all {url}"))
             .run(b"")
             .ok()
             .ends_with(&source.refs())
@@ -253,7 +253,7 @@ fn our_clients_and_stock_git_fetch_and_push() {
         copy.objects(&source.git("rev-parse --all")),
         source.objects("--all")
     );
-    copy.client(FETCH_PACK, &format!("--all {url}"))
+    copy.program(FETCH_PACK, &format!("--all {url}"))
         .env("GIT_ALLOW_PROTOCOL", "git")
         .run(b"")
         .fails_with("not allowed");
@@ -271,7 +271,7 @@ fn our_clients_and_stock_git_fetch_and_push() {
     let git = |directory: &str, words: String| {
         source
             .at(directory)
-            .command(&words)
+            .git_command(&words)
             .env("PATH", &path)
             .run(b"")
     };
@@ -281,28 +281,28 @@ fn our_clients_and_stock_git_fetch_and_push() {
             .starts_with(&source.id("main"))
     );
     git("", format!("clone --bare {url} clone")).ok();
-    let tip = source.at("clone").add_noise(2, 1 << 20);
+    let tip = source.at("clone").add_random_files(2, 1 << 20);
     git("clone", "push origin main".into()).ok();
     assert_eq!(server.id("main"), tip);
     git("", format!("ls-remote {url}-absent")).fails_with("5.3.1");
-    server.assert_sound();
+    server.assert_intact();
 }
 
 #[test]
 fn the_policy_hooks_and_audit_log_apply_in_inetd_mode() {
     let (source, _) = Repo::linear(1);
-    let server = source.sibling("target.git", "");
-    let log = source.audit();
+    let server = source.init_sibling("target.git", "");
+    let log = source.enable_audit_log();
     put_under_policy(&source);
     let push = |user: &str| {
         let line = format!(
             "exec {DAEMON} --greet --inetd --log-destination=none --export-all --enable=receive-pack --base-path=$HOME {user}"
         );
         source
-            .client(SEND_PACK, "git+greet://host/target main")
+            .program(SEND_PACK, "git+greet://host/target main")
             .env(
                 "GIT_PROXY_COMMAND",
-                source.at("").write_script("proxy", &line),
+                source.at_home().write_script("proxy", &line),
             )
             .run(b"")
     };

@@ -15,9 +15,9 @@ use crate::support::Repo;
 /// bob only read.
 fn put_under_policy(repo: &Repo) {
     let rules = "[repository \"**\"]\nread = ann bob\nwrite = ann\n[ref \"**:refs/heads/*\"]\ncreate = ann\nupdate = ann\n";
-    repo.set_globally(
+    repo.set_global_config(
         "packwire.policy",
-        repo.at("").write(
+        repo.at_home().write(
             "policy",
             format!("[policy]\nroot = {}\n{rules}", repo.home().display()),
         ),

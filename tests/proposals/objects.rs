@@ -5,7 +5,7 @@ use std::io::Read;
 
 use super::put_under_policy;
 use crate::fronts::through_shell;
-use crate::support::{Finished, Layout, Repo, Run, UNKNOWN, ZERO, random_repo};
+use crate::support::{Finished, Repo, RepoLayout, Run, UNKNOWN, ZERO, random_repo};
 
 const SERVER: &str = env!("CARGO_BIN_EXE_git-object-server");
 const CLIENT: &str = env!("CARGO_BIN_EXE_git-object-client");
@@ -13,7 +13,7 @@ const CLIENT: &str = env!("CARGO_BIN_EXE_git-object-client");
 /// Runs the server with `input`, and returns its exit code and output.
 fn talk(repo: &Repo, input: impl AsRef<[u8]>) -> (Option<i32>, String) {
     let finished = repo
-        .client(SERVER, ".")
+        .program(SERVER, ".")
         .env("PATH", "/nonexistent")
         .run(input.as_ref());
     (finished.code, String::from_utf8(finished.stdout).unwrap())
@@ -21,7 +21,7 @@ fn talk(repo: &Repo, input: impl AsRef<[u8]>) -> (Option<i32>, String) {
 
 /// Runs the client in `repo` against our server.
 fn client(repo: &Repo, words: &str) -> Finished {
-    repo.client(CLIENT, &format!("--exec={SERVER} {words}"))
+    repo.program(CLIENT, &format!("--exec={SERVER} {words}"))
         .run(b"")
 }
 
@@ -35,10 +35,10 @@ fn sending(repo: &Repo, id: &str) -> Vec<u8> {
 /// the common commit, and the new commit with its tree and blob.
 fn one_commit_apart() -> (Repo, Repo, String, [String; 3]) {
     let (client, commits) = Repo::linear(1);
-    let server = client.sibling("target.git", "");
+    let server = client.init_sibling("target.git", "");
     server.git("fetch ../server.git main:main");
-    let blob = client.store("blob", b"new\n");
-    let tree = client.feed(
+    let blob = client.write_object("blob", b"new\n");
+    let tree = client.git_with_input(
         "mktree",
         format!("{}\n100644 blob {blob}\tnew\n", client.git("ls-tree main")).as_bytes(),
     );
@@ -63,7 +63,7 @@ fn refs_and_objects_are_read_byte_for_byte() {
 
     let blob = repo.id("main:file");
     let answer = repo
-        .client(SERVER, ".")
+        .program(SERVER, ".")
         .run(format!("send {blob}\n").as_bytes())
         .stdout;
     let (line, loose) = answer.split_at(answer.iter().position(|&byte| byte == b'\n').unwrap() + 1);
@@ -85,8 +85,8 @@ fn refs_and_objects_are_read_byte_for_byte() {
 #[test]
 fn only_what_visible_refs_reach_is_served() {
     let (repo, _) = Repo::linear(1);
-    let hidden = repo.extend("secret", 1).remove(0);
-    let dangling = repo.store("blob", b"dangling");
+    let hidden = repo.add_commits("secret", 1).remove(0);
+    let dangling = repo.write_object("blob", b"dangling");
     repo.git("config transfer.hideRefs refs/heads/secret");
     let expected = format!(
         "error secret 02 not found\nerror {hidden} 02 not found\nerror {dangling} 02 not found\n"
@@ -125,7 +125,7 @@ fn an_update_asks_only_for_missing_objects_in_nested_requests() {
     );
     assert_eq!(talk(&server, input), (Some(0), expected));
     assert_eq!(server.refs(), client.refs());
-    server.assert_sound();
+    server.assert_intact();
 }
 
 #[test]
@@ -234,8 +234,8 @@ fn a_locked_ref_is_named_in_either_format() {
         ("files", "refs/heads/new.lock"),
         ("reftable", "reftable/tables.list.lock"),
     ] {
-        let repo = Repo::with(&format!("--ref-format={format}"));
-        let tip = repo.extend("main", 1).remove(0);
+        let repo = Repo::init(&format!("--ref-format={format}"));
+        let tip = repo.add_commits("main", 1).remove(0);
         let lock = repo.write(lock, "");
         assert_eq!(
             talk(&repo, format!("head new {ZERO} {tip}\n")).1,
@@ -248,12 +248,12 @@ fn a_locked_ref_is_named_in_either_format() {
 #[test]
 fn histories_go_both_ways_and_scripts_need_no_repository() {
     for (layout, options) in [
-        (Layout::Busy, ""),
-        (Layout::Sha256Reftable, "--object-format=sha256"),
+        (RepoLayout::Mixed, ""),
+        (RepoLayout::Sha256Reftable, "--object-format=sha256"),
     ] {
         let source = random_repo(2, layout);
-        let server = source.sibling("target.git", options);
-        let copy = source.sibling("copy.git", options);
+        let server = source.init_sibling("target.git", options);
+        let copy = source.init_sibling("copy.git", options);
         for (revision, name) in [
             ("main~9", "main"),
             ("main", "main"),
@@ -271,10 +271,10 @@ fn histories_go_both_ways_and_scripts_need_no_repository() {
         }
         client(&source, "../target.git push main~1 main").fails_with("not be a fast-forward");
         client(&source, "../target.git push --force main~1 main").ok();
-        server.assert_sound();
-        copy.assert_sound();
+        server.assert_intact();
+        copy.assert_intact();
 
-        let home = source.at("");
+        let home = source.at_home();
         let [old, new] = ["main~1", "main~2"].map(|revision| source.id(revision));
         assert_eq!(client(&home, "target.git head main").ok(), old);
         assert_eq!(
@@ -294,30 +294,30 @@ fn a_deep_history_and_a_large_blob_need_little_stack() {
     let commits: String = (0..5000)
         .map(|number| format!("commit refs/heads/main\ncommitter t <t> {number} +0000\ndata 0\n"))
         .collect();
-    source.feed("fast-import --quiet", commits.as_bytes());
-    let tip = source.add_noise(1, 17 << 20);
-    let server = source.sibling("target.git", "");
+    source.git_with_input("fast-import --quiet", commits.as_bytes());
+    let tip = source.add_random_files(1, 17 << 20);
+    let server = source.init_sibling("target.git", "");
     source
-        .client(CLIENT, "")
+        .program(CLIENT, "")
         .arg(format!("--exec=ulimit -s 256; {SERVER}"))
         .args(["../target.git", "push", "main", "main"])
         .run(b"")
         .ok();
     assert_eq!(server.id("main"), tip);
-    server.assert_sound();
+    server.assert_intact();
 }
 
 #[test]
 fn a_lying_server_gets_nothing_and_leaves_nothing() {
     let (repo, _) = Repo::linear(1);
-    let secret = repo.store("blob", b"secret");
-    let empty = repo.sibling("empty.git", "");
+    let secret = repo.write_object("blob", b"secret");
+    let empty = repo.init_sibling("empty.git", "");
     let lying = |repo: &Repo, script: &[u8], words: &str| {
         let exec = format!(
             "--exec=cat {}; cat >~/heard; :",
-            repo.at("").write("script", script).display()
+            repo.at_home().write("script", script).display()
         );
-        repo.client(CLIENT, "")
+        repo.program(CLIENT, "")
             .arg(exec)
             .args(words.split(' '))
             .run(b"")
@@ -347,11 +347,11 @@ fn a_lying_server_gets_nothing_and_leaves_nothing() {
 fn the_shell_offers_the_protocol_only_when_enabled_and_under_the_policy() {
     let (source, server, old, [commit, ..]) = one_commit_apart();
     put_under_policy(&source);
-    let log = source.audit();
+    let log = source.enable_audit_log();
     let over_ssh = |flags: &str, words: &str| {
         let stand_in = through_shell(&source, flags, "");
         source
-            .client(CLIENT, &format!("host:target {words}"))
+            .program(CLIENT, &format!("host:target {words}"))
             .envs(
                 stand_in
                     .get_envs()
@@ -360,7 +360,7 @@ fn the_shell_offers_the_protocol_only_when_enabled_and_under_the_policy() {
             .run(b"")
     };
     over_ssh("--user ann", "head main").fails_with("unrecognized command");
-    source.set_globally("packwire.objectProtocol", "true");
+    source.set_global_config("packwire.objectProtocol", "true");
     assert_eq!(over_ssh("--user bob", "head main").ok(), old);
     over_ssh("--user eve", "head main").fails_with("error 02");
     over_ssh("--user bob", "push main main")
@@ -383,5 +383,5 @@ fn the_shell_offers_the_protocol_only_when_enabled_and_under_the_policy() {
         [&line["service"], &line["user"], &line["refs"][0]["new"]],
         ["object-update", "ann", &commit]
     );
-    server.assert_sound();
+    server.assert_intact();
 }

@@ -6,7 +6,9 @@ use packwire_core::history::{Commits, unreachable_from};
 use packwire_core::{Environment, HashKind, ObjectId, PathRule, Repository};
 use sha1::{Digest, Sha1};
 
-use crate::support::{Clock, Layout, Push, RawPack, Repo, Run, SEND_PACK, ZERO, random_repo_with};
+use crate::support::{
+    CommitClock, RawPack, ReceivePack, Repo, RepoLayout, Run, SEND_PACK, ZERO, random_repo_with,
+};
 
 const DENY: &str = "receive.denyNonFastForwards";
 
@@ -23,7 +25,7 @@ fn prepare_updates(repo: &Repo, pairs: &[(&String, &String)]) -> String {
         updates += &format!("update refs/heads/moved/{number} {old}\n");
         commands += &format!("{old} {new} refs/heads/moved/{number}\n");
     }
-    repo.feed("update-ref --stdin", updates.as_bytes());
+    repo.git_with_input("update-ref --stdin", updates.as_bytes());
     commands
 }
 
@@ -33,7 +35,7 @@ fn client_fast_forwards(repo: &Repo, pairs: &[(&String, &String)]) -> Vec<bool> 
         .iter()
         .enumerate()
         .map(|(number, (_, new))| format!("{new}:refs/heads/moved/{number}"));
-    let mut command = repo.client("/bin/sh", "-c");
+    let mut command = repo.program("/bin/sh", "-c");
     command
         .arg(format!("{CPU_CAP} && exec \"$0\" \"$@\""))
         .args([SEND_PACK, "--dry-run", "--helper-status", "."]);
@@ -53,13 +55,13 @@ fn client_fast_forwards(repo: &Repo, pairs: &[(&String, &String)]) -> Vec<bool> 
 fn assert_fast_forwards(repo: &Repo, pairs: &[(&String, &String)], are_forward: &[bool]) {
     let commands = prepare_updates(repo, pairs);
     assert_eq!(client_fast_forwards(repo, pairs), are_forward);
-    let report = Push::ours_after(repo, CPU_CAP)
+    let report = ReceivePack::ours_after_shell(repo, CPU_CAP)
         .config(DENY)
         .send(&commands, &RawPack::empty());
     let expected = are_forward
         .iter()
         .map(|&is_forward| if is_forward { "ok" } else { "non-fast-forward" });
-    assert_eq!(report.verdicts(), Vec::from_iter(expected));
+    assert_eq!(report.ref_statuses(), Vec::from_iter(expected));
 }
 
 /// Creates a branch of `count` empty commits, where `date` gives the date for each commit's number.
@@ -74,7 +76,7 @@ pub(crate) fn long_branch(
         let committer = format!("committer test <test@example.com> {} +0000", date(number));
         format!("commit refs/heads/{branch}\n{committer}\ndata <<.\n{branch} {number}\n.\n")
     };
-    repo.feed(
+    repo.git_with_input(
         "fast-import --quiet",
         (0..count).map(commit).collect::<String>().as_bytes(),
     );
@@ -87,9 +89,9 @@ pub(crate) fn long_branch(
 #[test]
 fn fast_forward_checks_are_exact_despite_clock_skew() {
     for (seed, layout, clock) in [
-        (1, Layout::Loose, Clock::Erratic),
-        (2, Layout::Chains, Clock::Erratic),
-        (3, Layout::Busy, Clock::Steady),
+        (1, RepoLayout::Loose, CommitClock::Skewed),
+        (2, RepoLayout::Chains, CommitClock::Skewed),
+        (3, RepoLayout::Mixed, CommitClock::Monotonic),
     ] {
         let repo = random_repo_with(seed, layout, clock);
         let commits = Vec::from_iter(repo.git("rev-list --all").lines().map(str::to_owned));
@@ -114,7 +116,7 @@ fn fast_forward_checks_are_exact_despite_clock_skew() {
             let write = format!(
                 "-c commitGraph.generationVersion={version} commit-graph write --stdin-commits"
             );
-            repo.feed(&write, covered.join("\n").as_bytes());
+            repo.git_with_input(&write, covered.join("\n").as_bytes());
             assert_fast_forwards(&repo, &pairs, &are_forward);
         }
     }
@@ -144,11 +146,11 @@ fn history_far_below_a_rewrite_is_not_read() {
             client_fast_forwards(&repo, &pairs),
             [false, false, false, false, true]
         );
-        let mut push = Push::ours(&repo).config(DENY);
+        let mut push = ReceivePack::ours(&repo).config(DENY);
         push.command.arg("--skip-connectivity-check");
         let report = push.send(&commands, &RawPack::empty());
         assert_eq!(
-            report.verdicts(),
+            report.ref_statuses(),
             [&["non-fast-forward"; 4][..], &["ok"]].concat()
         );
     }
@@ -177,7 +179,7 @@ fn many_updates_across_a_long_history_share_their_walks() {
 fn many_shallow_or_incomplete_tips_share_their_walks() {
     let client = Repo::new();
     let commits = long_branch(&client, "main", 10_000, |number| 1000 + number);
-    let pack = client.pack(&format!("main ^{}", commits[0]));
+    let pack = client.thin_pack(&format!("main ^{}", commits[0]));
     let tree = RawPack::default().object(&client, "main^{tree}").finish();
     let command = |(number, tip)| format!("{ZERO} {tip} refs/heads/{number}\n");
     let commands: String = commits
@@ -189,17 +191,17 @@ fn many_shallow_or_incomplete_tips_share_their_walks() {
         .collect();
     let shallow_line = format!("shallow {}\n", commits[1]);
 
-    let server = client.sibling("target.git", "");
-    server.feed("unpack-objects", &tree);
+    let server = client.init_sibling("target.git", "");
+    server.git_with_input("unpack-objects", &tree);
     for (settings, shallow, verdict) in [
         ("", "", "missing necessary objects"),
         ("", &shallow_line, "shallow update not allowed"),
         ("receive.shallowUpdate", &shallow_line, "ok"),
     ] {
-        let report = Push::ours_after(&server, CPU_CAP)
+        let report = ReceivePack::ours_after_shell(&server, CPU_CAP)
             .config(settings)
             .send(&format!("{shallow}{commands}"), &pack);
-        assert_eq!(report.verdicts(), [verdict; 400]);
+        assert_eq!(report.ref_statuses(), [verdict; 400]);
     }
     assert_eq!(
         std::fs::read_to_string(server.path.join("shallow"))
@@ -254,7 +256,7 @@ fn any_number_of_targets_is_judged_exactly_with_any_commit_graph() {
     };
     check();
     for tip in [&main[1000], &main[1499]] {
-        repo.feed(
+        repo.git_with_input(
             "commit-graph write --split=no-merge --stdin-commits",
             tip.as_bytes(),
         );

@@ -5,19 +5,21 @@
 use fastrand::Rng;
 
 use super::client_and_server;
-use crate::support::{Layout, Push, RawPack, Repo, Run, UNKNOWN, ZERO, random_repo, raw_id};
+use crate::support::{
+    RawPack, ReceivePack, Repo, RepoLayout, Run, UNKNOWN, ZERO, random_repo, raw_id,
+};
 
 const MISSING: &str = "missing necessary objects";
 
 #[test]
 fn a_push_that_lacks_any_one_object_is_refused() {
-    let client = random_repo(21, Layout::Bitmap);
+    let client = random_repo(21, RepoLayout::Bitmap);
     let mut rng = Rng::with_seed(21);
     let tip = client.id("main");
     // The server starts with none, a little or most of the history. The more it has, the more links
     // lead from the pack to objects outside it.
     for on_server in ["", "tag-10", "tag-80"] {
-        let server = client.sibling(&format!("target-{on_server}.git"), "");
+        let server = client.init_sibling(&format!("target-{on_server}.git"), "");
         if !on_server.is_empty() {
             client
                 .push_to(&server, &format!("{on_server}^{{}}:refs/heads/other"))
@@ -27,20 +29,24 @@ fn a_push_that_lacks_any_one_object_is_refused() {
         let needed = Vec::from_iter(&client.objects("main") - &server.objects("--all"));
         let send = |ids: &[String]| {
             let pack = client
-                .command("pack-objects --stdout")
+                .git_command("pack-objects --stdout")
                 .run((ids.join("\n") + "\n").as_bytes())
                 .stdout;
-            Push::ours(&server).send(&format!("{ZERO} {tip} refs/heads/main"), &pack)
+            ReceivePack::ours(&server).send(&format!("{ZERO} {tip} refs/heads/main"), &pack)
         };
         let before = server.files("");
         for _ in 0..12 {
             let mut ids = needed.clone();
             let left_out = ids.swap_remove(rng.usize(..ids.len()));
-            assert_eq!(send(&ids).verdicts(), [MISSING], "{on_server} {left_out}");
+            assert_eq!(
+                send(&ids).ref_statuses(),
+                [MISSING],
+                "{on_server} {left_out}"
+            );
         }
         assert_eq!(server.files(""), before);
-        assert_eq!(send(&needed).verdicts(), ["ok"]);
-        server.assert_sound();
+        assert_eq!(send(&needed).ref_statuses(), ["ok"]);
+        server.assert_intact();
     }
 }
 
@@ -53,10 +59,10 @@ fn an_object_that_merely_exists_is_not_enough() {
     ] {
         let (client, commits, server) = client_and_server(2, "");
         let kind = client.git(&format!("cat-file -t {leftover}"));
-        let leftover_id = server.store(
+        let leftover_id = server.write_object(
             &kind,
             &client
-                .command(&format!("cat-file {kind} {leftover}"))
+                .git_command(&format!("cat-file {kind} {leftover}"))
                 .run(b"")
                 .stdout,
         );
@@ -73,20 +79,20 @@ fn an_object_that_merely_exists_is_not_enough() {
         // Claiming the leftover as the ref's old value must not make it trusted.
         for old in [ZERO, &leftover_id] {
             assert_eq!(
-                Push::ours(&server)
+                ReceivePack::ours(&server)
                     .send(&format!("{old} {tip} refs/heads/main"), &pack)
-                    .verdicts(),
+                    .ref_statuses(),
                 [MISSING],
                 "{leftover}"
             );
         }
         assert_eq!(
-            Push::ours(&server)
+            ReceivePack::ours(&server)
                 .send(
                     &format!("{ZERO} {leftover_id} refs/tags/stray"),
                     &RawPack::empty()
                 )
-                .verdicts(),
+                .ref_statuses(),
             [MISSING]
         );
     }
@@ -98,9 +104,9 @@ fn what_a_tree_shares_with_an_incomplete_thin_base_is_checked_too() {
     let entry =
         |name: &str, id: &str| [format!("100644 {name}\0").as_bytes(), &raw_id(id)].concat();
     let lacking = entry("a", UNKNOWN);
-    let added = entry("b", &server.store("blob", b"here"));
-    let base = server.store("tree", &lacking);
-    let tree = server.feed(
+    let added = entry("b", &server.write_object("blob", b"here"));
+    let base = server.write_object("tree", &lacking);
+    let tree = server.git_with_input(
         "hash-object -t tree --stdin",
         &[&lacking[..], &added].concat(),
     );
@@ -108,14 +114,14 @@ fn what_a_tree_shares_with_an_incomplete_thin_base_is_checked_too() {
     // The filler blobs make the links that leave the pack few in relation to its size.
     let pack = (0..20u8)
         .fold(RawPack::default(), |pack, filler| {
-            pack.entry(3, 1, b"", &[filler])
+            pack.entry(RawPack::BLOB, 1, b"", &[filler])
         })
-        .delta_on(&base, &delta)
+        .ref_delta(&base, &delta)
         .finish();
     assert_eq!(
-        Push::ours(&server)
+        ReceivePack::ours(&server)
             .send(&format!("{ZERO} {tree} refs/tags/tree"), &pack)
-            .verdicts(),
+            .ref_statuses(),
         [MISSING]
     );
 }
@@ -129,7 +135,7 @@ fn a_link_to_the_wrong_object_type_is_refused() {
         ("40000", "main:file"),
         ("40000", "main"),
     ] {
-        let tree = client.store(
+        let tree = client.write_object(
             "tree",
             &[
                 format!("{mode} x\0").as_bytes(),
@@ -138,9 +144,9 @@ fn a_link_to_the_wrong_object_type_is_refused() {
             .concat(),
         );
         let pack = RawPack::default().object(&client, &tree).finish();
-        Push::ours(&server)
+        ReceivePack::ours(&server)
             .send(&format!("{ZERO} {tree} refs/tags/tree"), &pack)
-            .unpack_failed(", not a ");
+            .assert_unpack_failed(", not a ");
     }
 }
 
@@ -151,29 +157,31 @@ fn only_the_incomplete_ref_is_refused_unless_the_push_is_atomic_or_the_check_is_
         "{ZERO} {} refs/heads/good\n{ZERO} {UNKNOWN} refs/heads/bad",
         commits[0]
     );
-    let pack = client.pack("main");
+    let pack = client.thin_pack("main");
     assert_eq!(
-        Push::ours(&server)
-            .with("atomic")
+        ReceivePack::ours(&server)
+            .with_capabilities("atomic")
             .send(&commands, &pack)
-            .verdicts(),
+            .ref_statuses(),
         ["atomic push failure", MISSING]
     );
     assert_eq!(server.refs(), "");
     assert_eq!(
-        Push::ours(&server).send(&commands, &pack).verdicts(),
+        ReceivePack::ours(&server)
+            .send(&commands, &pack)
+            .ref_statuses(),
         ["ok", MISSING]
     );
 
-    let orphan = client.extend("main", 2).remove(1);
-    let mut push = Push::ours(&server);
+    let orphan = client.add_commits("main", 2).remove(1);
+    let mut push = ReceivePack::ours(&server);
     push.command.arg("--skip-connectivity-check");
     assert_eq!(
         push.send(
             &format!("{ZERO} {orphan} refs/heads/orphan"),
-            &client.pack("main ^main~1")
+            &client.thin_pack("main ^main~1")
         )
-        .verdicts(),
+        .ref_statuses(),
         ["ok"]
     );
 }
@@ -182,7 +190,7 @@ fn only_the_incomplete_ref_is_refused_unless_the_push_is_atomic_or_the_check_is_
 fn a_shallow_client_may_push_but_makes_the_server_shallow_only_if_allowed() {
     let (origin, commits, server) = client_and_server(4, "");
     let shallow = origin.clone_to("shallow.git", "--depth=2");
-    shallow.extend("main", 1);
+    shallow.add_commits("main", 1);
     shallow
         .push_to(&origin, "main:refs/heads/more")
         .run(b"")
@@ -206,18 +214,23 @@ fn a_shallow_client_may_push_but_makes_the_server_shallow_only_if_allowed() {
             .trim(),
         commits[2]
     );
-    server.assert_sound();
+    server.assert_intact();
 }
 
 #[test]
 fn the_history_of_an_alternate_is_advertised_and_need_not_be_sent() {
     let (alternate, commits, fork) = client_and_server(3, "");
     fork.write("objects/info/alternates", "../../server.git/objects\n");
-    let advertised = |push: Push<'_>| push.raw("--advertise-refs", b"").ok().lines;
-    assert_eq!(advertised(Push::ours(&fork)), advertised(Push::git(&fork)));
-    assert!(advertised(Push::ours(&fork))[0].starts_with(&format!("{} .have\0", commits[2])));
+    let advertised = |push: ReceivePack<'_>| push.send_raw("--advertise-refs", b"").ok().lines;
     assert_eq!(
-        advertised(Push::ours(&fork).config("core.alternateRefsPrefixes=refs/tags")).len(),
+        advertised(ReceivePack::ours(&fork)),
+        advertised(ReceivePack::git(&fork))
+    );
+    assert!(
+        advertised(ReceivePack::ours(&fork))[0].starts_with(&format!("{} .have\0", commits[2]))
+    );
+    assert_eq!(
+        advertised(ReceivePack::ours(&fork).config("core.alternateRefsPrefixes=refs/tags")).len(),
         2
     );
     alternate.push_to(&fork, "main").run(b"").ok();
@@ -230,13 +243,13 @@ fn what_a_commit_shares_with_an_incomplete_parent_is_checked_too() {
     let entry = |mode_and_name: &str, id: &str| {
         [format!("{mode_and_name}\0").as_bytes(), &raw_id(id)].concat()
     };
-    let client = server.sibling("client.git", "");
-    let blob = server.store("blob", b"here");
+    let client = server.init_sibling("client.git", "");
+    let blob = server.write_object("blob", b"here");
     let commit = |repo: &Repo, entries: &[u8], parent: &str| {
-        let tree = repo.store("tree", entries);
+        let tree = repo.write_object("tree", entries);
         let person = "test <test@example.com> 1700000000 +0000";
         (
-            repo.store(
+            repo.write_object(
                 "commit",
                 format!("tree {tree}\n{parent}author {person}\ncommitter {person}\n\n").as_bytes(),
             ),
@@ -260,9 +273,9 @@ fn what_a_commit_shares_with_an_incomplete_parent_is_checked_too() {
             .finish();
 
         assert_eq!(
-            Push::ours(&server)
+            ReceivePack::ours(&server)
                 .send(&format!("{ZERO} {tip} refs/heads/main"), &pack)
-                .verdicts(),
+                .ref_statuses(),
             [verdict]
         );
     }
@@ -272,7 +285,7 @@ fn what_a_commit_shares_with_an_incomplete_parent_is_checked_too() {
 fn an_entry_shared_with_the_parent_must_have_the_same_object_type() {
     let (client, commits, server) = client_and_server(1, "");
     client.push_to(&server, "main").run(b"").ok();
-    let tree = client.store(
+    let tree = client.write_object(
         "tree",
         &[&b"40000 file\0"[..], &raw_id(&client.id("main:file"))].concat(),
     );
@@ -281,9 +294,9 @@ fn an_entry_shared_with_the_parent_must_have_the_same_object_type() {
         .object(&client, &tip)
         .object(&client, &tree)
         .finish();
-    Push::ours(&server)
+    ReceivePack::ours(&server)
         .send(&format!("{} {tip} refs/heads/main", commits[0]), &pack)
-        .unpack_failed("is a blob, not a tree");
+        .assert_unpack_failed("is a blob, not a tree");
 }
 
 #[test]
@@ -296,12 +309,12 @@ fn a_few_incomplete_tips_are_found_among_many() {
             if is_bad(number) { UNKNOWN } else { &commits[0] }
         )
     };
-    let report = Push::ours(&server).send(
+    let report = ReceivePack::ours(&server).send(
         &(0..41).map(command).collect::<String>(),
-        &client.pack("main"),
+        &client.thin_pack("main"),
     );
     assert_eq!(
-        report.verdicts(),
+        report.ref_statuses(),
         Vec::from_iter((0..41).map(|number| if is_bad(number) { MISSING } else { "ok" }))
     );
 }
@@ -315,7 +328,7 @@ fn each_tip_is_judged_by_its_own_contents() {
         client.git(&format!("branch {branch} main"));
         commands += &format!(
             "{ZERO} {} refs/heads/{branch}\n",
-            client.extend(branch, 2)[1]
+            client.add_commits(branch, 2)[1]
         );
     }
     commands += &format!("{ZERO} {} refs/heads/old", commits[0]);
@@ -327,18 +340,18 @@ fn each_tip_is_judged_by_its_own_contents() {
         .fold(RawPack::default(), |pack, id| pack.object(&client, id))
         .finish();
 
-    let too_deep = Push::ours(&server)
+    let too_deep = ReceivePack::ours(&server)
         .config("core.maxTreeDepth=0")
         .send(&commands, &pack);
     assert_eq!(
-        too_deep.verdicts(),
+        too_deep.ref_statuses(),
         [MISSING, MISSING, MISSING, MISSING, "ok"]
     );
     server.git("branch -D old");
-    let report = Push::ours(&server)
+    let report = ReceivePack::ours(&server)
         .config("core.maxTreeDepth=1")
         .send(&commands, &pack);
-    assert_eq!(report.verdicts(), ["ok", MISSING, MISSING, "ok", "ok"]);
+    assert_eq!(report.ref_statuses(), ["ok", MISSING, MISSING, "ok", "ok"]);
     assert!(
         report.messages.contains(&client.id("no-blob~1:file")),
         "{}",
@@ -350,8 +363,8 @@ fn each_tip_is_judged_by_its_own_contents() {
 fn only_the_shallow_commits_that_an_updated_ref_needs_are_recorded() {
     let (client, main, server) = client_and_server(2, "");
     client.push_to(&server, "main").run(b"").ok();
-    let [taken, declined] = ["taken", "declined"].map(|branch| client.extend(branch, 3));
-    let on_main = client.extend("main", 1).remove(0);
+    let [taken, declined] = ["taken", "declined"].map(|branch| client.add_commits(branch, 3));
+    let on_main = client.add_commits("main", 1).remove(0);
     server.write_script("hooks/update", "test $1 != refs/heads/declined");
     let mut ids = client.objects("--all");
     ids.remove(&taken[0]);
@@ -365,10 +378,10 @@ fn only_the_shallow_commits_that_an_updated_ref_needs_are_recorded() {
          {} {on_main} refs/heads/main",
         taken[1], declined[1], taken[2], declined[2], main[1]
     );
-    let report = Push::ours(&server)
+    let report = ReceivePack::ours(&server)
         .config("receive.shallowUpdate receive.denyNonFastForwards")
         .send(&commands, &pack);
-    assert_eq!(report.verdicts(), ["ok", "hook declined", "ok"]);
+    assert_eq!(report.ref_statuses(), ["ok", "hook declined", "ok"]);
     assert_eq!(
         std::fs::read_to_string(server.path.join("shallow"))
             .unwrap()
@@ -382,12 +395,12 @@ fn a_ref_whose_object_is_missing_does_not_prove_connectivity() {
     let (client, commits, server) = client_and_server(3, "");
     client.git("tag -a -m tag annotated main");
     client.push_to(&server, "main annotated").run(b"").ok();
-    let fork = client.sibling("fork.git", "");
+    let fork = client.init_sibling("fork.git", "");
     fork.write("objects/info/alternates", "../../target.git/objects\n");
     let tip = &commits[2];
     // The child commit shares no tree or blob with its parent.
-    let blob = client.store("blob", b"new");
-    let tree = client.feed("mktree", format!("100644 blob {blob}\tnew\n").as_bytes());
+    let blob = client.write_object("blob", b"new");
+    let tree = client.git_with_input("mktree", format!("100644 blob {blob}\tnew\n").as_bytes());
     let child_of = |parent: &str| {
         let child = client.git(&format!("commit-tree -m child -p {parent} {tree}"));
         let pack = [&child, &tree, &blob]
@@ -397,7 +410,9 @@ fn a_ref_whose_object_is_missing_does_not_prove_connectivity() {
     };
     let assert_refused = |repo: &Repo, command: String, pack: RawPack| {
         assert_eq!(
-            Push::ours(repo).send(&command, &pack.finish()).verdicts(),
+            ReceivePack::ours(repo)
+                .send(&command, &pack.finish())
+                .ref_statuses(),
             [MISSING],
             "{command}"
         );
@@ -437,12 +452,12 @@ fn a_ref_whose_object_is_missing_does_not_prove_connectivity() {
         child_of(tip).1.object(&client, tip),
     );
 
-    let mended = Push::ours(&server).send(
+    let mended = ReceivePack::ours(&server).send(
         &format!("{tip} {child} refs/heads/main"),
-        &client.pack(&child),
+        &client.thin_pack(&child),
     );
-    assert_eq!(mended.verdicts(), ["ok"]);
-    server.assert_sound();
+    assert_eq!(mended.ref_statuses(), ["ok"]);
+    server.assert_intact();
 }
 
 #[test]
@@ -461,25 +476,27 @@ fn a_corrupt_tip_that_is_sent_again_does_not_prove_connectivity() {
         for damage in ["", "no zlib stream"] {
             server.write(server.loose_path(tip), damage);
             assert_eq!(
-                Push::ours(&server).send(&command, &pack).verdicts(),
+                ReceivePack::ours(&server)
+                    .send(&command, &pack)
+                    .ref_statuses(),
                 [MISSING],
                 "{missing}"
             );
         }
         assert_eq!(
-            Push::ours(&server)
-                .send(&command, &client.pack(&child))
-                .verdicts(),
+            ReceivePack::ours(&server)
+                .send(&command, &client.thin_pack(&child))
+                .ref_statuses(),
             ["ok"]
         );
-        server.assert_sound();
+        server.assert_intact();
     }
 }
 
 #[test]
 fn a_corrupt_commit_stops_only_the_pushes_that_depend_on_it() {
     let (client, commits, server) = client_and_server(4, "");
-    let other = client.extend("other", 3);
+    let other = client.add_commits("other", 3);
     client.push_to(&server, "main other").run(b"").ok();
     let path = server.loose_path(&other[1]);
     let intact = std::fs::read(&path).unwrap();
@@ -487,9 +504,10 @@ fn a_corrupt_commit_stops_only_the_pushes_that_depend_on_it() {
         server.write(&path, &intact[..len]);
         for strict in [false, true] {
             let push = |tip: &str, pack: &[u8]| {
-                let push = Push::ours(&server).config(&format!("packwire.strictWants={strict}"));
+                let push =
+                    ReceivePack::ours(&server).config(&format!("packwire.strictWants={strict}"));
                 push.send(&format!("{ZERO} {tip} refs/heads/{tip}"), pack)
-                    .verdicts()
+                    .ref_statuses()
                     .join(" ")
             };
             let push_child = |parent: &str| {
@@ -511,27 +529,27 @@ fn a_corrupt_commit_stops_only_the_pushes_that_depend_on_it() {
 fn trees_that_are_nested_too_deeply_are_refused_however_they_are_packed() {
     const LEVELS: usize = 8;
     let client = Repo::new();
-    let blob = client.store("blob", b"file");
+    let blob = client.write_object("blob", b"file");
     let file = [&b"100644 a\0"[..], &raw_id(&blob)].concat();
     let start = || RawPack::default().object(&client, &blob);
-    let mut top = client.store("tree", &file);
+    let mut top = client.write_object("tree", &file);
     let mut whole = start().object(&client, &top);
     let mut inherited = start().object(&client, &top);
     let mut circular = start();
     for _ in 0..LEVELS {
         let directory = [&b"40000 d\0"[..], &raw_id(&top)].concat();
         let below = client
-            .command(&format!("cat-file tree {top}"))
+            .git_command(&format!("cat-file tree {top}"))
             .run(b"")
             .stdout;
-        top = client.store("tree", &[&file[..], &directory].concat());
+        top = client.write_object("tree", &[&file[..], &directory].concat());
         whole = whole.object(&client, &top);
         // The subtree's entry is copied from a delta base that nothing reaches.
-        let base = client.store("tree", &directory);
+        let base = client.write_object("tree", &directory);
         let delta = [&[28, 57, 29][..], &file, &[0x90, 28]].concat();
-        inherited = inherited.object(&client, &base).delta_on(&base, &delta);
+        inherited = inherited.object(&client, &base).ref_delta(&base, &delta);
         // The subtree is a delta whose base is the tree that contains it.
-        circular = circular.delta_on(
+        circular = circular.ref_delta(
             &top,
             &[&[57, below.len() as u8, below.len() as u8][..], &below].concat(),
         );
@@ -541,13 +559,13 @@ fn trees_that_are_nested_too_deeply_are_refused_however_they_are_packed() {
         .into_iter()
         .enumerate()
     {
-        let server = client.sibling(&format!("{number}.git"), "");
+        let server = client.init_sibling(&format!("{number}.git"), "");
         let pack = pack.object(&client, &commit).finish();
         for (limit, verdict) in [(LEVELS - 1, MISSING), (LEVELS, "ok")] {
-            let push = Push::ours(&server).config(&format!("core.maxTreeDepth={limit}"));
+            let push = ReceivePack::ours(&server).config(&format!("core.maxTreeDepth={limit}"));
             assert_eq!(
                 push.send(&format!("{ZERO} {commit} refs/heads/main"), &pack)
-                    .verdicts(),
+                    .ref_statuses(),
                 [verdict],
                 "{number}"
             );

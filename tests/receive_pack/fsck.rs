@@ -1,6 +1,6 @@
 //! `receive.fsckObjects` accepts and rejects the same objects as git, with the same message ids.
 
-use crate::support::{Push, RawPack, Repo, ZERO, raw_id};
+use crate::support::{RawPack, ReceivePack, Repo, ZERO, raw_id};
 
 const PERSON: &str = "A <a@example.com> 1700000000 +0000";
 
@@ -15,13 +15,13 @@ struct FsckFixture {
 impl FsckFixture {
     fn new() -> Self {
         let client = Repo::new();
-        let server = client.sibling("target.git", "");
+        let server = client.init_sibling("target.git", "");
         server.git("config receive.fsckObjects true");
         // Declining every push keeps the server unchanged from one case to the next.
         server.write_script("hooks/pre-receive", "exit 1");
-        let blob = server.store("blob", b"text");
+        let blob = server.write_object("blob", b"text");
         Self {
-            tree: server.store("tree", &entry("100644", "file", &blob)),
+            tree: server.write_object("tree", &entry("100644", "file", &blob)),
             client,
             server,
             blob,
@@ -34,7 +34,7 @@ impl FsckFixture {
     fn assert_message_id(&self, objects: &[(&str, &[u8])], expected: &str) {
         let ids: Vec<_> = objects
             .iter()
-            .map(|(kind, data)| self.client.store(kind, data))
+            .map(|(kind, data)| self.client.write_object(kind, data))
             .collect();
 
         let pack = objects
@@ -43,7 +43,7 @@ impl FsckFixture {
                 pack.entry(RawPack::type_number(kind), data.len() as u64, b"", data)
             })
             .finish();
-        let outcome = |push: Push<'_>| {
+        let outcome = |push: ReceivePack<'_>| {
             let report = push
                 .config("receive.unpackLimit=1")
                 .send(&format!("{ZERO} {} refs/tags/trial", ids[0]), &pack);
@@ -56,10 +56,10 @@ impl FsckFixture {
                 id.unwrap_or_default().to_owned(),
             )
         };
-        let ours = outcome(Push::ours(&self.server));
+        let ours = outcome(ReceivePack::ours(&self.server));
         let context = objects.last().unwrap().1.escape_ascii().to_string();
         assert_eq!(ours.1, expected, "{context}");
-        assert_eq!(ours, outcome(Push::git(&self.server)), "{context}");
+        assert_eq!(ours, outcome(ReceivePack::git(&self.server)), "{context}");
     }
 }
 
@@ -212,7 +212,7 @@ fn gitmodules_and_gitattributes_are_checked_as_in_git() {
         let tree = entry(
             "100644",
             name,
-            &fixture.client.store("blob", text.as_bytes()),
+            &fixture.client.write_object("blob", text.as_bytes()),
         );
         fixture.assert_message_id(&[("tree", &tree), ("blob", text.as_bytes())], expected);
     };
@@ -275,24 +275,25 @@ fn severities_and_the_skip_list_can_let_an_object_through() {
         tree,
         ..
     } = FsckFixture::new();
-    let commit = client.store(
+    let commit = client.write_object(
         "commit",
         format!("tree {tree}\nauthor A\ncommitter {PERSON}\n\n").as_bytes(),
     );
     let pack = RawPack::default().object(&client, &commit).finish();
     let with = |settings: &str| {
-        Push::ours(&server)
+        ReceivePack::ours(&server)
             .config(settings)
             .send(&format!("{ZERO} {commit} refs/heads/main"), &pack)
     };
     let passes = ["pre-receive hook declined"];
-    with("").unpack_failed("fsck error");
-    with("fsck.missingEmail=ignore").unpack_failed("fsck error");
-    with("receive.fsck.nulInHeader=warn").unpack_failed("Cannot demote nulinheader to warn");
-    with("receive.fsck.skipList=absent").unpack_failed("could not open object name list: absent");
+    with("").assert_unpack_failed("fsck error");
+    with("fsck.missingEmail=ignore").assert_unpack_failed("fsck error");
+    with("receive.fsck.nulInHeader=warn").assert_unpack_failed("Cannot demote nulinheader to warn");
+    with("receive.fsck.skipList=absent")
+        .assert_unpack_failed("could not open object name list: absent");
     let warned = with("receive.fsck.missingEmail=warn");
     assert!(
-        warned.verdicts() == passes
+        warned.ref_statuses() == passes
             && warned
                 .messages
                 .starts_with(&format!("warning: object {commit}: missingEmail: "))
@@ -311,7 +312,7 @@ fn severities_and_the_skip_list_can_let_an_object_through() {
     ] {
         let report = with(settings);
         assert!(
-            report.verdicts() == passes && report.messages.is_empty(),
+            report.ref_statuses() == passes && report.messages.is_empty(),
             "{settings}"
         );
     }

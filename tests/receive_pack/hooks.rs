@@ -3,7 +3,7 @@
 use std::fs;
 
 use super::{FORMATS, client_and_server, server_with_history};
-use crate::support::{Push, RawPack, Repo, Run, ZERO, packets};
+use crate::support::{RawPack, ReceivePack, Repo, Run, ZERO, pkt_lines};
 
 /// A hook that prints its arguments, its environment and its input.
 const RECORD: &str = "echo \"$0 [$*] in ${PWD##*/} GIT_DIR=$GIT_DIR quarantine=${GIT_QUARANTINE_PATH:+yes} ${GIT_PUSH_OPTION_COUNT-none} ${GIT_PUSH_OPTION_1-}\"; cat";
@@ -22,15 +22,19 @@ fn hooks_get_gits_arguments_input_and_environment() {
             "{ZERO} {0} refs/heads/main\n{ZERO} {0} refs/heads/no",
             commits[0]
         );
-        let rest = [packets("one\n$(two) 'words'\n0000"), client.pack("main")].concat();
+        let rest = [
+            pkt_lines("one\n$(two) 'words'\n0000"),
+            client.thin_pack("main"),
+        ]
+        .concat();
         let push = if is_ours {
-            Push::ours(&server)
+            ReceivePack::ours(&server)
         } else {
-            Push::git(&server)
+            ReceivePack::git(&server)
         };
         let report = push
             .config("receive.advertisePushOptions")
-            .with("push-options")
+            .with_capabilities("push-options")
             .send(&commands, &rest);
         (report.lines, report.messages)
     });
@@ -44,8 +48,8 @@ fn hooks_get_gits_arguments_input_and_environment() {
 fn objects_stay_in_quarantine_until_pre_receive_accepts() {
     for limit in [1, 100] {
         let (client, commits) = Repo::linear(1);
-        let server = client.sibling("with:colon.git", "");
-        let old = server.store("blob", b"old");
+        let server = client.init_sibling("with:colon.git", "");
+        let old = server.write_object("blob", b"old");
         let outside = "env -u GIT_OBJECT_DIRECTORY -u GIT_ALTERNATE_OBJECT_DIRECTORIES";
         let looks = format!(
             "read old new name; git cat-file -e $new && git cat-file -e {old} && ! {outside} git cat-file -e $new"
@@ -55,26 +59,30 @@ fn objects_stay_in_quarantine_until_pre_receive_accepts() {
             &format!(". git-sh-setup; {looks} && echo made | git hash-object -w --stdin && test -e ../accept"),
         );
         let send = || {
-            Push::ours(&server)
+            ReceivePack::ours(&server)
                 .config(&format!("receive.unpackLimit={limit}"))
                 .send(
                     &format!("{ZERO} {} refs/heads/main", commits[0]),
-                    &client.pack("main"),
+                    &client.thin_pack("main"),
                 )
         };
         let before = server.files("");
         let refused = send();
         assert_eq!(
-            (refused.verdicts(), refused.messages.len(), server.files("")),
+            (
+                refused.ref_statuses(),
+                refused.messages.len(),
+                server.files("")
+            ),
             (vec!["pre-receive hook declined"], 41, before)
         );
-        server.at("").write("accept", "");
-        assert_eq!(send().verdicts(), ["ok"]);
+        server.at_home().write("accept", "");
+        assert_eq!(send().ref_statuses(), ["ok"]);
         assert_eq!(
             server.git(&format!("cat-file blob {}", refused.messages)),
             "made"
         );
-        server.assert_sound();
+        server.assert_intact();
     }
 }
 
@@ -88,7 +96,7 @@ fn a_new_pack_is_kept_until_the_refs_have_moved() {
     server.write_script("hooks/post-receive", "ls objects/pack/*.keep >../kept");
     client.push_to(&server, "main").run(b"").ok();
     assert_eq!(fs::read(server.home().join("kept")).unwrap(), b"");
-    server.assert_sound();
+    server.assert_intact();
 }
 
 #[test]
@@ -104,13 +112,13 @@ fn a_hook_may_ignore_its_input_flood_its_output_or_leave_a_child() {
     let commands: String = (0..2000)
         .map(|number| format!("{ZERO} {} refs/tags/{number}\n", commits[0]))
         .collect();
-    let report = Push::ours(&server).send(&commands, &RawPack::empty());
+    let report = ReceivePack::ours(&server).send(&commands, &RawPack::empty());
     assert!(
-        report.verdicts() == ["ok"; 2000]
+        report.ref_statuses() == ["ok"; 2000]
             && report.messages.len() == 3_000_005
             && report.messages.ends_with("late\n")
     );
-    let go = server.at("").write("go", "");
+    let go = server.at_home().write("go", "");
     assert!((0..600).any(|_| {
         std::thread::sleep(std::time::Duration::from_millis(50));
         !go.exists()
@@ -130,23 +138,23 @@ fn configured_hooks_all_run_before_the_hook_file_and_each_can_refuse() {
     );
     let tip = &commits[1];
     let with = |settings: &str| {
-        Push::ours(&server)
+        ReceivePack::ours(&server)
             .config(settings)
             .send(&format!("{tip} {tip} refs/heads/main"), &RawPack::empty())
     };
     let refused = with("");
-    assert_eq!(refused.verdicts(), ["hook declined"]);
+    assert_eq!(refused.ref_statuses(), ["hook declined"]);
     assert_eq!(
         refused.messages,
         format!(
             "first refs/heads/main {tip} {tip}\nfile\nerror: hook declined to update refs/heads/main\n"
         )
     );
-    assert_eq!(with("hook.gate.enabled=false").verdicts(), ["ok"]);
+    assert_eq!(with("hook.gate.enabled=false").ref_statuses(), ["ok"]);
     assert_eq!(with("hook.update.enabled=false").messages, "");
     let incomplete = with("hook.gate.enabled=false hook.new.event=pre-receive");
     assert!(
-        incomplete.verdicts() != ["ok"]
+        incomplete.ref_statuses() != ["ok"]
             && incomplete
                 .messages
                 .contains("'hook.new.command' must be configured")
@@ -157,22 +165,22 @@ fn configured_hooks_all_run_before_the_hook_file_and_each_can_refuse() {
 fn a_hook_that_cannot_start_or_is_killed_refuses_and_one_not_executable_is_pointed_out() {
     let (server, commits) = server_with_history("");
     let send = || {
-        Push::ours(&server).send(
+        ReceivePack::ours(&server).send(
             &format!("{0} {0} refs/heads/main", commits[1]),
             &RawPack::empty(),
         )
     };
     let path = server.write_script("hooks/pre-receive", "kill -9 $$");
-    assert_eq!(send().verdicts(), ["pre-receive hook declined"]);
+    assert_eq!(send().ref_statuses(), ["pre-receive hook declined"]);
     server.write_executable("hooks/pre-receive", "#!/no/such/interpreter\n");
     let report = send();
     assert!(
-        report.verdicts() == ["pre-receive hook declined"]
+        report.ref_statuses() == ["pre-receive hook declined"]
             && report.messages.contains("cannot run 'hooks/pre-receive'")
     );
     server.write(&path, "exit 1");
     let report = send();
-    assert!(report.verdicts() == ["ok"] && report.messages.contains("not set as executable"));
+    assert!(report.ref_statuses() == ["ok"] && report.messages.contains("not set as executable"));
 }
 
 #[test]
@@ -180,7 +188,7 @@ fn a_ref_name_cannot_forge_a_line_of_a_hooks_input() {
     let (server, commits) = server_with_history("");
     server.write_script("hooks/pre-receive", "cat >../input");
     let good = format!("{ZERO} {} refs/heads/good", commits[0]);
-    let push = Push::ours(&server);
+    let push = ReceivePack::ours(&server);
     let mut request = push.request(
         &format!(
             "{good}\n{ZERO} {} refs/heads/x|{ZERO} {ZERO} refs/heads/forged",
@@ -190,8 +198,9 @@ fn a_ref_name_cannot_forge_a_line_of_a_hooks_input() {
     );
     *request.iter_mut().find(|byte| **byte == b'|').unwrap() = b'\n';
     assert!(
-        crate::support::Report::of(push.raw("--stateless-rpc", &request)).lines[2]
-            .ends_with(" funny refname")
+        crate::support::StatusReport::from_output(push.send_raw("--stateless-rpc", &request)).lines
+            [2]
+        .ends_with(" funny refname")
     );
     assert_eq!(
         fs::read_to_string(server.home().join("input")).unwrap(),
@@ -213,7 +222,7 @@ fn reference_transaction_sees_each_state_and_can_stop_the_first_two() {
                 "hooks/reference-transaction",
                 &format!("echo $1 $(cat) $(git rev-parse -q --verify new); test $1 != {stop_at}"),
             );
-            let report = Push::ours(&server).send(&line, &RawPack::empty());
+            let report = ReceivePack::ours(&server).send(&line, &RawPack::empty());
             let expected = [
                 format!("preparing {line}\n"),
                 format!("prepared {line}\n"),
@@ -226,11 +235,11 @@ fn reference_transaction_sees_each_state_and_can_stop_the_first_two() {
             };
             let expected = expected[..states].concat() + &aborted;
             assert!(
-                report.verdicts() == [verdict] && report.messages.starts_with(&expected),
+                report.ref_statuses() == [verdict] && report.messages.starts_with(&expected),
                 "{}",
                 report.messages
             );
-            server.assert_sound();
+            server.assert_intact();
         }
     }
 }
@@ -239,17 +248,17 @@ fn reference_transaction_sees_each_state_and_can_stop_the_first_two() {
 fn proc_receive_takes_over_its_refs() {
     let (server, commits) = server_with_history("");
     let a = &commits[0];
-    let answers = packets(&format!(
+    let answers = pkt_lines(&format!(
         "version=1\n0000\nok refs/for/a\noption refname refs/changes/1\noption old-oid {a}\nng refs/for/b not today\nok refs/for/c\noption fall-through\n0000"
     ));
-    server.at("").write("answers", answers);
+    server.at_home().write("answers", answers);
     server.write_script("hooks/proc-receive", "cat ../answers; cat >../asked");
     server.write_script("hooks/post-receive", "cut -d' ' -f1,3");
     let commands = ["for/a", "for/b", "for/c", "for/d", "forum/e"]
         .map(|name| format!("{ZERO} {a} refs/{name}\n"))
         .concat();
-    let report = Push::ours(&server)
-        .with("report-status-v2")
+    let report = ReceivePack::ours(&server)
+        .with_capabilities("report-status-v2")
         .config("receive.procReceiveRefs=a:refs/for/")
         .send(&commands, &RawPack::empty());
     let old = format!("option old-oid {a}");

@@ -23,13 +23,13 @@ const FORMATS: [&str; 2] = ["--ref-format=files", "--ref-format=reftable"];
 /// commits and the server.
 fn client_and_server(count: usize, server_options: &str) -> (Repo, Vec<String>, Repo) {
     let (client, commits) = Repo::linear(count);
-    let server = client.sibling("target.git", server_options);
+    let server = client.init_sibling("target.git", server_options);
     (client, commits, server)
 }
 
 /// Creates a server with two commits on `main`, and returns their ids too.
 fn server_with_history(options: &str) -> (Repo, Vec<String>) {
-    let server = Repo::with(options);
-    let commits = server.extend("main", 2);
+    let server = Repo::init(options);
+    let commits = server.add_commits("main", 2);
     (server, commits)
 }

@@ -6,7 +6,9 @@ use std::os::unix::fs::PermissionsExt;
 use std::time::{Duration, SystemTime};
 
 use super::{FORMATS, client_and_server};
-use crate::support::{Layout, Push, RECEIVE_PACK, RawPack, Repo, Run, ZERO, random_repo};
+use crate::support::{
+    RECEIVE_PACK, RawPack, ReceivePack, Repo, RepoLayout, Run, ZERO, random_repo,
+};
 
 /// Asserts that each pack of `repo` has the name, index and reverse index that `git index-pack`
 /// gives it.
@@ -15,7 +17,7 @@ fn assert_indexes_match_gits(repo: &Repo) {
     assert!(!packs.is_empty());
     for (number, pack) in packs.iter().enumerate() {
         let copy = repo
-            .at("")
+            .at_home()
             .write(format!("copy-{number}.pack"), fs::read(pack).unwrap());
         let name = repo.git(&format!("index-pack {}", copy.display()));
         assert!(pack.ends_with(format!("pack-{name}.pack")));
@@ -32,23 +34,23 @@ fn assert_indexes_match_gits(repo: &Repo) {
 #[test]
 fn stock_git_pushes_random_histories_in_steps_with_no_git_on_the_server() {
     for (seed, layout, settings) in [
-        (1, Layout::Bitmap, "receive.unpackLimit=1"),
+        (1, RepoLayout::Bitmap, "receive.unpackLimit=1"),
         (
             2,
-            Layout::Loose,
+            RepoLayout::Loose,
             "receive.unpackLimit=1 repack.useDeltaBaseOffset=false",
         ),
-        (3, Layout::Busy, "receive.unpackLimit=9999"),
+        (3, RepoLayout::Mixed, "receive.unpackLimit=9999"),
         (
             4,
-            Layout::Sha256Reftable,
+            RepoLayout::Sha256Reftable,
             "receive.unpackLimit=60 transfer.fsckObjects=true",
         ),
     ] {
         let client = random_repo(seed, layout);
-        let server = client.sibling(
+        let server = client.init_sibling(
             "target.git",
-            if layout == Layout::Sha256Reftable {
+            if layout == RepoLayout::Sha256Reftable {
                 "--object-format=sha256 --ref-format=reftable"
             } else {
                 ""
@@ -58,11 +60,11 @@ fn stock_git_pushes_random_histories_in_steps_with_no_git_on_the_server() {
             server.git(&format!("config {}", setting.replace('=', " ")));
         }
         for what in ["tag-20", "tag-30", "tag-70", "--mirror"] {
-            let mut push = client.command(&format!("push {} {what}", server.path.display()));
+            let mut push = client.git_command(&format!("push {} {what}", server.path.display()));
             push.arg(format!("--receive-pack=PATH=/nonexistent '{RECEIVE_PACK}'"))
                 .run(b"")
                 .ok();
-            server.assert_sound();
+            server.assert_intact();
         }
         assert_eq!(server.refs(), client.refs());
         if settings.contains("9999") {
@@ -77,18 +79,18 @@ fn stock_git_pushes_random_histories_in_steps_with_no_git_on_the_server() {
 fn a_thin_pack_is_completed_above_and_below_the_unpack_limit() {
     for limit in [1, 100] {
         let server = Repo::new();
-        let base = server.store("blob", b"0123456789");
+        let base = server.write_object("blob", b"0123456789");
         let [middle, top] = ["012345678x", "012345678y"]
-            .map(|text| server.feed("hash-object --stdin", text.as_bytes()));
+            .map(|text| server.git_with_input("hash-object --stdin", text.as_bytes()));
         // The base of the first delta is the second, whose own base is in the repository.
         let pack = RawPack::default()
-            .delta_on(&middle, b"\x0a\x0a\x90\x09\x01y")
-            .delta_on(&base, b"\x0a\x0a\x90\x09\x01x")
+            .ref_delta(&middle, b"\x0a\x0a\x90\x09\x01y")
+            .ref_delta(&base, b"\x0a\x0a\x90\x09\x01x")
             .finish();
-        let report = Push::ours(&server)
+        let report = ReceivePack::ours(&server)
             .config(&format!("receive.unpackLimit={limit}"))
             .send(&format!("{ZERO} {top} refs/tags/top"), &pack);
-        assert_eq!(report.verdicts(), ["ok"]);
+        assert_eq!(report.ref_statuses(), ["ok"]);
         fs::remove_file(server.loose_path(&base)).unwrap();
         assert_eq!(server.git("cat-file blob top"), "012345678y");
         if limit == 1 {
@@ -104,7 +106,7 @@ fn a_thin_pack_is_completed_above_and_below_the_unpack_limit() {
 #[test]
 fn a_blob_larger_than_the_heap_is_received_loose_and_packed() {
     let client = Repo::new();
-    let path = client.at("").write("zeros", "");
+    let path = client.at_home().write("zeros", "");
     fs::File::options()
         .write(true)
         .open(&path)
@@ -115,17 +117,17 @@ fn a_blob_larger_than_the_heap_is_received_loose_and_packed() {
         "-c core.bigFileThreshold=1m -c pack.compression=1 hash-object -w {}",
         path.display()
     ));
-    let pack = client.pack(&blob);
+    let pack = client.thin_pack(&blob);
     for limit in [1, 100] {
-        let server = client.sibling(&format!("target-{limit}.git"), "");
-        let push = Push::ours_after(&server, "ulimit -d 65536")
+        let server = client.init_sibling(&format!("target-{limit}.git"), "");
+        let push = ReceivePack::ours_after_shell(&server, "ulimit -d 65536")
             .config(&format!("receive.unpackLimit={limit}"));
         assert_eq!(
             push.send(&format!("{ZERO} {blob} refs/tags/big"), &pack)
-                .verdicts(),
+                .ref_statuses(),
             ["ok"]
         );
-        server.assert_sound();
+        server.assert_intact();
     }
 }
 
@@ -148,17 +150,19 @@ fn deltas_too_large_or_too_late_for_the_first_pass_are_resolved() {
             "commit refs/heads/main\ncommitter test <test@example.com> 1700000000 +0000\ndata 0\nM 644 inline big\ndata <<.\n{text}{version}\n.\n"
         );
     }
-    client.feed(
+    client.git_with_input(
         "-c fastimport.unpackLimit=0 fast-import --quiet",
         script.as_bytes(),
     );
-    let server = client.sibling("target.git", "");
-    let report = Push::ours(&server).config("receive.unpackLimit=1").send(
-        &format!("{ZERO} {} refs/heads/main", client.id("main")),
-        &client.pack("main"),
-    );
+    let server = client.init_sibling("target.git", "");
+    let report = ReceivePack::ours(&server)
+        .config("receive.unpackLimit=1")
+        .send(
+            &format!("{ZERO} {} refs/heads/main", client.id("main")),
+            &client.thin_pack("main"),
+        );
     assert!(
-        report.verdicts() == ["ok"] && report.messages.contains("(2/2)"),
+        report.ref_statuses() == ["ok"] && report.messages.contains("(2/2)"),
         "{}",
         report.messages
     );
@@ -168,19 +172,19 @@ fn deltas_too_large_or_too_late_for_the_first_pass_are_resolved() {
 #[test]
 fn an_existing_loose_object_is_freshened() {
     let (client, commits, server) = client_and_server(1, "");
-    let path = server.loose_path(&server.store("blob", b"main 0\n"));
+    let path = server.loose_path(&server.write_object("blob", b"main 0\n"));
     let long_ago = SystemTime::UNIX_EPOCH + Duration::from_secs(1_000_000);
     fs::File::open(&path)
         .unwrap()
         .set_modified(long_ago)
         .unwrap();
     assert_eq!(
-        Push::ours(&server)
+        ReceivePack::ours(&server)
             .send(
                 &format!("{ZERO} {} refs/heads/main", commits[0]),
-                &client.pack("main")
+                &client.thin_pack("main")
             )
-            .verdicts(),
+            .ref_statuses(),
         ["ok"]
     );
     assert_ne!(path.metadata().unwrap().modified().unwrap(), long_ago);
@@ -204,14 +208,14 @@ fn shared_repository_decides_every_mode() {
                 (1, "main~1", "a/b", &commits[0]),
                 (100, "main ^main~1", "c/d", &commits[1]),
             ] {
-                let push = Push::ours_after(&server, "umask 077")
+                let push = ReceivePack::ours_after_shell(&server, "umask 077")
                     .config(&format!("{settings} receive.unpackLimit={limit}"));
                 assert_eq!(
                     push.send(
                         &format!("{ZERO} {tip} refs/heads/{name}"),
-                        &client.pack(revisions)
+                        &client.thin_pack(revisions)
                     )
-                    .verdicts(),
+                    .ref_statuses(),
                     ["ok"]
                 );
             }
@@ -291,14 +295,14 @@ fn maintenance_has_started_when_the_push_ends() {
             "programs/git",
             &format!("{start}\nsleep 0.2; echo \"$*\" >&2"),
         );
-        let push = Push::ours_after(
+        let push = ReceivePack::ours_after_shell(
             &server,
             &format!("PATH={}:$PATH", git.parent().unwrap().display()),
         );
         let push = push.config("receive.autogc=true maintenance.auto=true");
         let report = push.send(
             &format!("{ZERO} {} refs/heads/{number}", commits[0]),
-            &client.pack("main"),
+            &client.thin_pack("main"),
         );
         assert_eq!(report.messages, format!("maintenance run --auto {flags}\n"));
     }

@@ -1,26 +1,29 @@
 //! The advertisement of receive-pack, and requests that break the protocol.
 
 use super::server_with_history;
-use crate::support::{Layout, Push, RawPack, Repo, ZERO, packets, random_repo};
+use crate::support::{RawPack, ReceivePack, Repo, RepoLayout, ZERO, pkt_lines, random_repo};
 
 #[test]
 fn the_advertisement_matches_gits() {
     for repo in [
         Repo::new(),
-        random_repo(1, Layout::Busy),
-        random_repo(2, Layout::Sha256Reftable),
+        random_repo(1, RepoLayout::Mixed),
+        random_repo(2, RepoLayout::Sha256Reftable),
     ] {
         for settings in [
             "",
             "receive.advertisePushOptions receive.advertiseAtomic=false repack.useDeltaBaseOffset=false receive.hideRefs=refs/tags",
         ] {
             for version in ["version=0", "version=1", "version=2"] {
-                let lines = |push: Push<'_>| {
+                let lines = |push: ReceivePack<'_>| {
                     let mut push = push.config(settings);
                     push.command.env("GIT_PROTOCOL", version);
-                    push.raw("", b"0000").ok().lines
+                    push.send_raw("", b"0000").ok().lines
                 };
-                assert_eq!(lines(Push::ours(&repo)), lines(Push::git(&repo)));
+                assert_eq!(
+                    lines(ReceivePack::ours(&repo)),
+                    lines(ReceivePack::git(&repo))
+                );
             }
         }
     }
@@ -31,8 +34,8 @@ fn a_probe_gets_no_answer_and_changes_nothing() {
     let server = Repo::new();
     let before = server.files("");
     assert!(
-        Push::ours(&server)
-            .raw("--stateless-rpc", b"0000")
+        ReceivePack::ours(&server)
+            .send_raw("--stateless-rpc", b"0000")
             .ok()
             .lines
             .is_empty()
@@ -53,14 +56,16 @@ fn without_a_side_band_messages_go_to_standard_error_and_the_report_is_optional(
         ("b", "", &[]),
     ] {
         let request = [
-            packets(&format!(
+            pkt_lines(&format!(
                 "{ZERO} {} refs/heads/{name}{capabilities}\n0000",
                 commits[0].to_uppercase()
             )),
             RawPack::empty(),
         ]
         .concat();
-        let reply = Push::ours(&server).raw("--stateless-rpc", &request).ok();
+        let reply = ReceivePack::ours(&server)
+            .send_raw("--stateless-rpc", &request)
+            .ok();
         assert!(
             reply.lines == expected && reply.stderr == "hello\n" && server.id(name) == commits[0]
         );
@@ -91,19 +96,19 @@ fn bad_requests_are_refused_before_anything_is_stored() {
         ),
         ("push-cert\nx\n0000".to_owned(), "has no end"),
     ] {
-        Push::ours(&server)
-            .raw("--stateless-rpc", &packets(&lines))
-            .refused(reason);
+        ReceivePack::ours(&server)
+            .send_raw("--stateless-rpc", &pkt_lines(&lines))
+            .assert_refused(reason);
     }
-    let options = packets(&format!(
+    let options = pkt_lines(&format!(
         "{command}\0push-options\n0000\n{}",
         "option\n".repeat(20_000)
     ));
-    Push::ours(&server)
+    ReceivePack::ours(&server)
         .config("receive.advertisePushOptions")
-        .raw("--stateless-rpc", &options)
-        .refused("at most 16384 options");
-    let truncated = Push::ours(&server).raw("--stateless-rpc", &packets(&command));
+        .send_raw("--stateless-rpc", &options)
+        .assert_refused("at most 16384 options");
+    let truncated = ReceivePack::ours(&server).send_raw("--stateless-rpc", &pkt_lines(&command));
     assert_eq!(
         (truncated.code, truncated.stderr.as_str()),
         (Some(128), "fatal: the remote end hung up unexpectedly\n")

@@ -5,7 +5,7 @@ use std::process::Stdio;
 use std::thread;
 
 use super::{FORMATS, client_and_server};
-use crate::support::{Push, RawPack, Reply, Run, ZERO, run_maintenance};
+use crate::support::{RawPack, ReceivePack, Run, ServerOutput, ZERO, run_maintenance};
 
 #[test]
 fn exactly_one_of_twenty_racing_pushes_to_our_server_and_gits_wins() {
@@ -20,16 +20,16 @@ fn exactly_one_of_twenty_racing_pushes_to_our_server_and_gits_wins() {
         let mut racers = Vec::new();
         for (number, tip) in tips.iter().enumerate() {
             let push = if number % 2 == 0 {
-                Push::ours(&server)
+                ReceivePack::ours(&server)
             } else {
-                Push::git(&server)
+                ReceivePack::git(&server)
             };
             let request = push.request(
                 &format!("{} {tip} refs/heads/main", commits[0]),
-                &client.pack(&format!("{tip} ^main")),
+                &client.thin_pack(&format!("{tip} ^main")),
             );
             let racer = push
-                .prepare("--stateless-rpc")
+                .into_command("--stateless-rpc")
                 .stdin(Stdio::piped())
                 .stdout(Stdio::piped())
                 .stderr(Stdio::null())
@@ -43,14 +43,14 @@ fn exactly_one_of_twenty_racing_pushes_to_our_server_and_gits_wins() {
 
         let mut winners = Vec::new();
         for (racer, _, tip) in racers {
-            let reply = Reply::parse(&racer.wait_with_output().unwrap().stdout);
-            let report = Reply::parse(&reply.pack);
+            let reply = ServerOutput::parse(&racer.wait_with_output().unwrap().stdout);
+            let report = ServerOutput::parse(&reply.pack);
             if report.lines[1] == "ok refs/heads/main" {
                 winners.push(tip);
             }
         }
         assert_eq!(winners, [&server.id("main")]);
-        server.assert_sound();
+        server.assert_intact();
     }
 }
 
@@ -60,21 +60,24 @@ fn no_acknowledged_change_is_lost_to_gc_or_pack_refs() {
         let (client, commits, server) = client_and_server(24, format);
         let push_in_turn = |pusher: usize| {
             let without_lock_timeouts = || {
-                Push::ours(&server).config("core.filesRefLockTimeout=-1 core.packedRefsTimeout=-1 reftable.lockTimeout=-1 receive.unpackLimit=10")
+                ReceivePack::ours(&server).config("core.filesRefLockTimeout=-1 core.packedRefsTimeout=-1 reftable.lockTimeout=-1 receive.unpackLimit=10")
             };
             for (number, commit) in commits.iter().enumerate() {
                 let name = format!("refs/heads/{pusher}/{number}");
                 assert_eq!(
                     without_lock_timeouts()
-                        .send(&format!("{ZERO} {commit} {name}"), &client.pack(commit))
-                        .verdicts(),
+                        .send(
+                            &format!("{ZERO} {commit} {name}"),
+                            &client.thin_pack(commit)
+                        )
+                        .ref_statuses(),
                     ["ok"]
                 );
                 if number % 2 == 1 {
                     assert_eq!(
                         without_lock_timeouts()
                             .send(&format!("{commit} {ZERO} {name}"), &RawPack::empty())
-                            .verdicts(),
+                            .ref_statuses(),
                         ["ok"]
                     );
                 }
@@ -108,6 +111,6 @@ fn no_acknowledged_change_is_lost_to_gc_or_pack_refs() {
                 .collect::<Vec<_>>()
                 .join("\n")
         );
-        server.assert_sound();
+        server.assert_intact();
     }
 }

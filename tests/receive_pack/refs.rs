@@ -4,20 +4,20 @@
 use fastrand::Rng;
 
 use super::{FORMATS, server_with_history};
-use crate::support::{Push, RawPack, Repo, Run, UNKNOWN, ZERO};
+use crate::support::{RawPack, ReceivePack, Repo, Run, UNKNOWN, ZERO};
 
 #[test]
 fn each_failure_has_gits_reason_and_spares_the_other_commands() {
     for format in FORMATS {
         let (server, commits) = server_with_history(format);
         let [a, b] = &commits[..] else { unreachable!() };
-        server.feed(
+        server.git_with_input(
             "update-ref --stdin",
             format!("create refs/heads/packed {a}\ncreate refs/heads/in/directory {a}\n")
                 .as_bytes(),
         );
         server.git("pack-refs --all");
-        server.feed(
+        server.git_with_input(
             "update-ref --stdin",
             format!("create refs/heads/loose {a}\ncreate refs/heads/too/deep {a}\n").as_bytes(),
         );
@@ -74,24 +74,24 @@ fn each_failure_has_gits_reason_and_spares_the_other_commands() {
             (format!("{ZERO} {a} refs/heads/x.lock"), "funny refname"),
         ] {
             let commands = format!("{ZERO} {a} refs/tags/bystander\n{command}");
-            let all_or_nothing = Push::ours(&server)
-                .with("atomic")
+            let all_or_nothing = ReceivePack::ours(&server)
+                .with_capabilities("atomic")
                 .send(&commands, &RawPack::empty());
             assert!(
-                !all_or_nothing.verdicts().contains(&"ok") && server.refs() == before,
+                !all_or_nothing.ref_statuses().contains(&"ok") && server.refs() == before,
                 "{format} {command}"
             );
             assert_eq!(
-                Push::ours(&server)
+                ReceivePack::ours(&server)
                     .send(&commands, &RawPack::empty())
-                    .verdicts(),
+                    .ref_statuses(),
                 ["ok", reason],
                 "{format} {command}"
             );
             server.git("tag -d bystander");
             assert_eq!(server.refs(), before);
         }
-        server.assert_sound();
+        server.assert_intact();
     }
 }
 
@@ -118,7 +118,7 @@ fn random_pushes_leave_the_refs_and_reflogs_that_git_leaves() {
         for round in 0..40 {
             let name = format!("refs/{}", NAMES[rng.usize(..NAMES.len())]);
             let old = servers[0]
-                .command(&format!("rev-parse -q --verify {name}"))
+                .git_command(&format!("rev-parse -q --verify {name}"))
                 .run(b"")
                 .stdout;
             let old = if old.is_empty() {
@@ -134,12 +134,16 @@ fn random_pushes_leave_the_refs_and_reflogs_that_git_leaves() {
                 &commits[0]
             };
             let command = format!("{old} {new} {name}");
-            let accepted = [Push::ours(&servers[0]), Push::git(&servers[1])].map(|mut push| {
+            let accepted = [
+                ReceivePack::ours(&servers[0]),
+                ReceivePack::git(&servers[1]),
+            ]
+            .map(|mut push| {
                 push.command.env(
                     "GIT_COMMITTER_DATE",
                     format!("{} -0130", 1_700_000_000 + round),
                 );
-                push.send(&command, &RawPack::empty()).verdicts() == ["ok"]
+                push.send(&command, &RawPack::empty()).ref_statuses() == ["ok"]
             });
             let state = |server: &Repo| {
                 (
@@ -159,7 +163,7 @@ fn random_pushes_leave_the_refs_and_reflogs_that_git_leaves() {
                 }
             }
         }
-        servers[0].assert_sound();
+        servers[0].assert_intact();
     }
 }
 
@@ -169,14 +173,14 @@ fn a_deletion_needs_no_pack_frees_its_name_and_accepts_a_one_level_ref() {
         let (server, commits) = server_with_history(format);
         let a = &commits[0];
         server.git("tag -a -m kept kept main");
-        server.feed(
+        server.git_with_input(
             "update-ref --stdin",
             format!("create refs/odd {a}\ncreate refs/heads/x {a}\ncreate refs/heads/y/z {a}\n")
                 .as_bytes(),
         );
         server.git("pack-refs --all");
         assert_eq!(
-            Push::ours(&server)
+            ReceivePack::ours(&server)
                 .send(&format!("{a} {ZERO} refs/odd"), b"")
                 .lines,
             ["unpack ok", "ok refs/odd"]
@@ -185,9 +189,9 @@ fn a_deletion_needs_no_pack_frees_its_name_and_accepts_a_one_level_ref() {
             "{ZERO} {a} refs/heads/x/y\n{a} {ZERO} refs/heads/x\n{ZERO} {a} refs/heads/y\n{a} {ZERO} refs/heads/y/z"
         );
         assert_eq!(
-            Push::ours(&server)
+            ReceivePack::ours(&server)
                 .send(&swap, &RawPack::empty())
-                .verdicts(),
+                .ref_statuses(),
             ["ok"; 4]
         );
         let names = server
@@ -214,31 +218,34 @@ fn commands_of_one_push_may_not_contradict_each_other() {
         let (server, commits) = server_with_history(format);
         let [a, b] = &commits[..] else { unreachable!() };
         server.git("symbolic-ref refs/heads/alias refs/heads/main");
-        let send = |commands: String| Push::ours(&server).send(&commands, &RawPack::empty());
+        let send = |commands: String| ReceivePack::ours(&server).send(&commands, &RawPack::empty());
         assert_eq!(
-            send(format!("{ZERO} {a} refs/heads/n\n{ZERO} {b} refs/heads/n")).verdicts(),
+            send(format!("{ZERO} {a} refs/heads/n\n{ZERO} {b} refs/heads/n")).ref_statuses(),
             ["failed to update refs"; 2]
         );
         assert_eq!(
             send(format!(
                 "{ZERO} {a} refs/heads/m\n{ZERO} {a} refs/heads/m/n"
             ))
-            .verdicts(),
+            .ref_statuses(),
             ["refname conflict", "ok"]
         );
         assert_eq!(
-            send(format!("{b} {a} refs/heads/alias\n{b} {b} refs/heads/main")).verdicts(),
+            send(format!("{b} {a} refs/heads/alias\n{b} {b} refs/heads/main")).ref_statuses(),
             ["inconsistent aliased update"; 2]
         );
         assert_eq!(
-            send(format!("{a} {b} refs/heads/alias\n{a} {b} refs/heads/main")).verdicts(),
+            send(format!("{a} {b} refs/heads/alias\n{a} {b} refs/heads/main")).ref_statuses(),
             ["incorrect old value provided"; 2]
         );
         assert_eq!(
-            send(format!("{b} {a} refs/heads/alias\n{b} {a} refs/heads/main")).verdicts(),
+            send(format!("{b} {a} refs/heads/alias\n{b} {a} refs/heads/main")).ref_statuses(),
             ["ok"; 2]
         );
-        assert_eq!(send(format!("{a} {b} refs/heads/alias")).verdicts(), ["ok"]);
+        assert_eq!(
+            send(format!("{a} {b} refs/heads/alias")).ref_statuses(),
+            ["ok"]
+        );
         assert_eq!(
             (
                 &server.id("main"),
@@ -259,11 +266,11 @@ fn someone_elses_lock_is_named_and_left_alone() {
         let (server, commits) = server_with_history(format);
         server.git("branch x main");
         let path = server.write(lock, "");
-        let report = Push::ours(&server)
+        let report = ReceivePack::ours(&server)
             .config("core.packedRefsTimeout=0")
             .send(&format!("{} {ZERO} refs/heads/x", commits[1]), b"");
         assert!(
-            report.verdicts() == ["failed to update refs"] && report.messages.contains(lock),
+            report.ref_statuses() == ["failed to update refs"] && report.messages.contains(lock),
             "{}",
             report.messages
         );
@@ -283,10 +290,10 @@ fn a_push_may_hold_more_locks_than_descriptors() {
                 .map(|number| format!("{old} {new} refs/tags/{}/{number}\n", number % 9))
                 .collect();
             assert_eq!(
-                Push::ours_after(&server, "ulimit -n 32")
-                    .with("atomic")
+                ReceivePack::ours_after_shell(&server, "ulimit -n 32")
+                    .with_capabilities("atomic")
                     .send(&commands, &RawPack::empty())
-                    .verdicts(),
+                    .ref_statuses(),
                 ["ok"; 500]
             );
             assert_eq!(server.refs().lines().count(), left);
@@ -300,19 +307,19 @@ fn a_corrupt_ref_can_be_deleted_but_not_overwritten() {
     let (server, commits) = server_with_history("");
     server.write("refs/heads/damaged", "garbage\n");
     assert_eq!(
-        Push::ours(&server)
+        ReceivePack::ours(&server)
             .send(
                 &format!("{ZERO} {} refs/heads/damaged", commits[0]),
                 &RawPack::empty()
             )
-            .verdicts(),
+            .ref_statuses(),
         ["failed to update refs"]
     );
     assert_eq!(
-        Push::ours(&server)
+        ReceivePack::ours(&server)
             .send(&format!("{ZERO} {ZERO} refs/heads/damaged"), b"")
-            .verdicts(),
+            .ref_statuses(),
         ["ok"]
     );
-    server.assert_sound();
+    server.assert_intact();
 }

@@ -4,7 +4,7 @@
 use std::fs;
 
 use super::{FORMATS, server_with_history};
-use crate::support::{Push, RawPack, Server, ZERO};
+use crate::support::{RawPack, ReceivePack, UploadPack, ZERO};
 
 #[test]
 fn the_stack_stays_compact_and_keeps_every_ref_and_log() {
@@ -18,9 +18,9 @@ fn the_stack_stays_compact_and_keeps_every_ref_and_log() {
             commits[0]
         );
         assert_eq!(
-            Push::ours(&server)
+            ReceivePack::ours(&server)
                 .send(&command, &RawPack::empty())
-                .verdicts(),
+                .ref_statuses(),
             ["ok"; 2]
         );
         let listed = fs::read_to_string(server.path.join("reftable/tables.list"))
@@ -37,7 +37,7 @@ fn the_stack_stays_compact_and_keeps_every_ref_and_log() {
     }
     assert_eq!(server.refs().lines().count(), 75);
     assert_eq!(server.git("reflog main").lines().count(), 70);
-    server.assert_sound();
+    server.assert_intact();
 }
 
 #[test]
@@ -56,11 +56,11 @@ fn git_finds_each_ref_and_log_through_indexes_of_several_levels() {
                 )
             })
             .collect();
-        let push = Push::ours(&server).config(&format!(
+        let push = ReceivePack::ours(&server).config(&format!(
             "reftable.blockSize={block_size} core.logAllRefUpdates=always"
         ));
         assert_eq!(
-            push.send(&commands, &RawPack::empty()).verdicts(),
+            push.send(&commands, &RawPack::empty()).ref_statuses(),
             ["ok"; 3000]
         );
 
@@ -68,7 +68,8 @@ fn git_finds_each_ref_and_log_through_indexes_of_several_levels() {
             .map(|number| name(number) + "\n")
             .chain(["refs/zzz\n".into()])
             .collect();
-        let answers = server.feed("cat-file --batch-check=%(objecttype)", questions.as_bytes());
+        let answers =
+            server.git_with_input("cat-file --batch-check=%(objecttype)", questions.as_bytes());
         let expected = [
             "commit\ntag\n".repeat(1500),
             format!("{} missing\nrefs/zzz missing", name(3000)),
@@ -84,8 +85,10 @@ fn git_finds_each_ref_and_log_through_indexes_of_several_levels() {
         }
         for arguments in ["peel", "peel\nref-prefix refs/group-3/12"] {
             assert!(
-                Server::ours(&server).call("ls-refs", arguments).lines
-                    == Server::git(&server).call("ls-refs", arguments).lines
+                UploadPack::ours(&server)
+                    .call_v2("ls-refs", arguments)
+                    .lines
+                    == UploadPack::git(&server).call_v2("ls-refs", arguments).lines
             );
         }
     }
@@ -94,13 +97,13 @@ fn git_finds_each_ref_and_log_through_indexes_of_several_levels() {
 #[test]
 fn a_name_too_long_for_a_block_is_refused() {
     let (server, commits) = server_with_history(FORMATS[1]);
-    let report = Push::ours(&server).send(
+    let report = ReceivePack::ours(&server).send(
         &format!("{ZERO} {} refs/heads/{}", commits[0], "n".repeat(5000)),
         &RawPack::empty(),
     );
     assert!(
-        report.verdicts() == ["failed to update refs"]
+        report.ref_statuses() == ["failed to update refs"]
             && report.messages.contains("reftable.blockSize")
     );
-    server.assert_sound();
+    server.assert_intact();
 }

@@ -4,7 +4,7 @@
 use std::fs;
 
 use super::{client_and_server, server_with_history};
-use crate::support::{Push, RawPack, Run, ZERO};
+use crate::support::{RawPack, ReceivePack, Run, ZERO};
 
 #[test]
 fn each_setting_refuses_what_it_should_also_through_a_symbolic_ref() {
@@ -31,10 +31,10 @@ fn each_setting_refuses_what_it_should_also_through_a_symbolic_ref() {
     ] {
         for name in ["refs/heads/main", "refs/remotes/alias"] {
             assert_eq!(
-                Push::ours(&server)
+                ReceivePack::ours(&server)
                     .config(settings)
                     .send(&format!("{old} {new} {name}"), &RawPack::empty())
-                    .verdicts(),
+                    .ref_statuses(),
                 [reason],
                 "{name}"
             );
@@ -49,19 +49,19 @@ fn each_setting_refuses_what_it_should_also_through_a_symbolic_ref() {
         format!("{a} {b} refs/heads/x"),
     ] {
         assert_eq!(
-            Push::ours(&server)
+            ReceivePack::ours(&server)
                 .config(strict)
                 .send(&command, &RawPack::empty())
-                .verdicts(),
+                .ref_statuses(),
             ["ok"],
             "{command}"
         );
     }
-    let warned = Push::ours(&server)
+    let warned = ReceivePack::ours(&server)
         .config("receive.denyDeleteCurrent=warn")
         .send(&format!("{b} {ZERO} refs/heads/main"), b"");
     assert_eq!(
-        (warned.verdicts(), warned.messages.as_str()),
+        (warned.ref_statuses(), warned.messages.as_str()),
         (vec!["ok"], "warning: deleting the current branch\n")
     );
 }
@@ -70,14 +70,14 @@ fn each_setting_refuses_what_it_should_also_through_a_symbolic_ref() {
 fn a_push_to_nothing_but_hidden_refs_stores_nothing() {
     let (client, commits, server) = client_and_server(1, "");
     let before = server.files("");
-    let report = Push::ours(&server)
+    let report = ReceivePack::ours(&server)
         .config("transfer.hideRefs=refs/pull")
         .send(
             &format!("{ZERO} {} refs/pull/1/head", commits[0]),
-            &client.pack("main"),
+            &client.thin_pack("main"),
         );
     assert_eq!(
-        (report.verdicts(), server.files("")),
+        (report.ref_statuses(), server.files("")),
         (vec!["deny updating a hidden ref"], before)
     );
 }
@@ -86,18 +86,22 @@ fn a_push_to_nothing_but_hidden_refs_stores_nothing() {
 fn a_namespace_confines_the_push_and_shows_other_refs_only_as_haves() {
     let (server, commits) = server_with_history("");
     server.git("symbolic-ref refs/namespaces/one/refs/heads/way-out refs/heads/main");
-    let inside = |mut push: Push<'_>, flags: &str, commands: &str| {
+    let inside = |mut push: ReceivePack<'_>, flags: &str, commands: &str| {
         push.command.env("GIT_NAMESPACE", "one");
         let request = push.request(commands, &RawPack::empty());
-        push.raw(flags, &request)
+        push.send_raw(flags, &request)
     };
     let commands = format!(
         "{ZERO} {} refs/heads/main\n{} {} refs/heads/way-out",
         commits[0], commits[1], commits[0]
     );
     assert_eq!(
-        crate::support::Report::of(inside(Push::ours(&server), "--stateless-rpc", &commands))
-            .verdicts(),
+        crate::support::StatusReport::from_output(inside(
+            ReceivePack::ours(&server),
+            "--stateless-rpc",
+            &commands
+        ))
+        .ref_statuses(),
         ["ok", "broken symref"]
     );
     assert_eq!(
@@ -110,15 +114,15 @@ fn a_namespace_confines_the_push_and_shows_other_refs_only_as_haves() {
     server.git("symbolic-ref --delete refs/namespaces/one/refs/heads/way-out");
     let rewind = format!("{} {} refs/heads/main", commits[0], commits[1]);
     let checked_out = inside(
-        Push::ours(&server).config("core.bare=false"),
+        ReceivePack::ours(&server).config("core.bare=false"),
         "--stateless-rpc",
         &rewind,
     );
     assert_eq!(
-        crate::support::Report::of(checked_out).verdicts(),
+        crate::support::StatusReport::from_output(checked_out).ref_statuses(),
         ["branch is currently checked out"]
     );
-    let lines = inside(Push::ours(&server), "--advertise-refs", "").lines;
+    let lines = inside(ReceivePack::ours(&server), "--advertise-refs", "").lines;
     assert!(
         lines[0].starts_with(&format!("{} refs/heads/main\0", commits[0]))
             && lines[1..] == [format!("{} .have", commits[1]), "0000".into()]
@@ -128,7 +132,7 @@ fn a_namespace_confines_the_push_and_shows_other_refs_only_as_haves() {
 #[test]
 fn update_instead_moves_a_clean_work_tree_and_only_a_clean_one() {
     let (client, _, _) = client_and_server(3, "");
-    client.at("").git("init -b main site");
+    client.at_home().git("init -b main site");
     let site = client.at("site");
     site.git("config receive.denyCurrentBranch updateInstead");
     let shown = || fs::read_to_string(site.path.join("file")).unwrap();
@@ -169,15 +173,15 @@ fn a_branch_of_a_linked_work_tree_is_protected_even_during_a_bisection() {
     let (server, commits) = server_with_history("");
     server.git("worktree add -b side ../linked main");
     let rewind = || {
-        Push::ours(&server).send(
+        ReceivePack::ours(&server).send(
             &format!("{} {} refs/heads/side", commits[1], commits[0]),
             &RawPack::empty(),
         )
     };
-    assert_eq!(rewind().verdicts(), ["branch is currently checked out"]);
+    assert_eq!(rewind().ref_statuses(), ["branch is currently checked out"]);
     server.at("linked").git("bisect start");
     server.at("linked").git("checkout --detach");
-    assert_eq!(rewind().verdicts(), ["branch is currently checked out"]);
+    assert_eq!(rewind().ref_statuses(), ["branch is currently checked out"]);
     server.git("worktree remove --force ../linked");
-    assert_eq!(rewind().verdicts(), ["ok"]);
+    assert_eq!(rewind().ref_statuses(), ["ok"]);
 }

@@ -7,13 +7,15 @@ use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
 use super::{FORMATS, client_and_server, server_with_history};
-use crate::support::{Push, RawPack, Reply, Repo, Report, Run, ZERO, wait_until};
+use crate::support::{
+    RawPack, ReceivePack, Repo, Run, ServerOutput, StatusReport, ZERO, wait_until,
+};
 
 /// Starts the server and sends it a request. Its input stays open.
-fn start(push: Push<'_>, commands: &str, pack: &[u8]) -> Child {
+fn start(push: ReceivePack<'_>, commands: &str, pack: &[u8]) -> Child {
     let request = push.request(commands, pack);
     let mut server = push
-        .prepare("--stateless-rpc")
+        .into_command("--stateless-rpc")
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())
         .stderr(Stdio::null())
@@ -37,22 +39,22 @@ fn a_write_that_fails_at_any_size_moves_nothing_and_leaves_nothing() {
     for (format, limit) in FORMATS.into_iter().zip([1, 1000]) {
         let (client, commits, server) = client_and_server(20, format);
         let commands = format!("{ZERO} {} refs/heads/main", commits[19]);
-        let pack = client.pack("main");
+        let pack = client.thin_pack("main");
         let send = |blocks: usize| {
-            Push::ours_after(&server, &format!("ulimit -f {blocks}"))
+            ReceivePack::ours_after_shell(&server, &format!("ulimit -f {blocks}"))
                 .config(&format!("receive.unpackLimit={limit}"))
                 .send(&commands, &pack)
         };
         let enough = (0..100).find(|&blocks| {
             let report = send(blocks);
             if report.lines[0] != "unpack ok" {
-                report.unpack_failed("File too large");
+                report.assert_unpack_failed("File too large");
                 assert_eq!(
                     (server.refs().as_str(), server.git("count-objects").as_str()),
                     ("", "0 objects, 0 kilobytes")
                 );
             }
-            server.assert_sound();
+            server.assert_intact();
             report.lines[1] == "ok refs/heads/main"
         });
         assert!(enough > Some(2));
@@ -63,8 +65,8 @@ fn a_write_that_fails_at_any_size_moves_nothing_and_leaves_nothing() {
             "{} {ZERO} refs/heads/main\n{ZERO} {} refs/tags/new{packed}",
             commits[19], commits[0]
         );
-        let push = Push::ours_after(&server, "ulimit -f 1")
-            .with("atomic")
+        let push = ReceivePack::ours_after_shell(&server, "ulimit -f 1")
+            .with_capabilities("atomic")
             .config("receive.denyDeleteCurrent=ignore core.logAllRefUpdates=always");
         let long_name = format!(
             "{both}/{}",
@@ -77,7 +79,7 @@ fn a_write_that_fails_at_any_size_moves_nothing_and_leaves_nothing() {
             );
         }
         assert_eq!(
-            push.send(&long_name, &RawPack::empty()).verdicts(),
+            push.send(&long_name, &RawPack::empty()).ref_statuses(),
             ["atomic transaction failed"; 2]
         );
         assert_eq!((server.refs(), server.files(".lock")), (before, Vec::new()));
@@ -94,7 +96,7 @@ fn a_signal_leaves_no_lock_keep_or_quarantine() {
             ("reference-transaction", "TERM", 15),
         ] {
             let (client, commits, server) = client_and_server(2, format);
-            let mut pack = client.pack("main");
+            let mut pack = client.thin_pack("main");
             if hook.is_empty() {
                 pack.pop();
             } else {
@@ -105,7 +107,8 @@ fn a_signal_leaves_no_lock_keep_or_quarantine() {
             }
             // Reset the signal handlers: under `nohup` the server would inherit an ignored SIGHUP,
             // and would be right to keep running.
-            let push = Push::ours_after(&server, r#"exec env --default-signal "$0" "$@""#);
+            let push =
+                ReceivePack::ours_after_shell(&server, r#"exec env --default-signal "$0" "$@""#);
             let mut child = start(
                 push.config("receive.unpackLimit=1"),
                 &format!("{ZERO} {} refs/heads/main", commits[1]),
@@ -124,9 +127,9 @@ fn a_signal_leaves_no_lock_keep_or_quarantine() {
                 .run(b"")
                 .ok();
             assert_eq!(child.wait().unwrap().signal(), Some(number));
-            server.at("").write("go", "");
+            server.at_home().write("go", "");
             assert_eq!(server.refs(), "");
-            server.assert_sound();
+            server.assert_intact();
         }
     }
 }
@@ -135,9 +138,9 @@ fn a_signal_leaves_no_lock_keep_or_quarantine() {
 fn keepalives_start_only_once_the_pack_is_received() {
     let (client, commits, server) = client_and_server(1, "");
     server.write_script("hooks/pre-receive", PAUSE);
-    let pack = client.pack("main");
+    let pack = client.thin_pack("main");
     let mut child = start(
-        Push::ours(&server).config("receive.keepAlive=1"),
+        ReceivePack::ours(&server).config("receive.keepAlive=1"),
         &format!("{ZERO} {} refs/heads/main", commits[0]),
         &pack[..20],
     );
@@ -150,11 +153,11 @@ fn keepalives_start_only_once_the_pack_is_received() {
         child.stdin.take().unwrap().write_all(&pack[20..]).unwrap();
     });
     assert_eq!(answer, b"0005\x01");
-    server.at("").write("go", "");
+    server.at_home().write("go", "");
     output.read_to_end(&mut answer).unwrap();
-    let mut reply = Reply::parse(&answer);
+    let mut reply = ServerOutput::parse(&answer);
     reply.code = child.wait().unwrap().code();
-    assert_eq!(Report::of(reply).verdicts(), ["ok"]);
+    assert_eq!(StatusReport::from_output(reply).ref_statuses(), ["ok"]);
 }
 
 #[test]
@@ -166,9 +169,9 @@ fn post_receive_runs_even_if_the_client_has_gone() {
         "echo into the void; cat >../announced",
     );
     let command = format!("{ZERO} {} refs/heads/new", commits[0]);
-    let mut child = start(Push::ours(&server), &command, &RawPack::empty());
+    let mut child = start(ReceivePack::ours(&server), &command, &RawPack::empty());
     drop(child.stdout.take());
-    server.at("").write("go", "");
+    server.at_home().write("go", "");
     assert_eq!(child.wait().unwrap().code(), Some(128));
     assert_eq!(
         std::fs::read_to_string(server.home().join("announced")).unwrap(),

@@ -7,7 +7,9 @@ use std::process::{Command, Stdio};
 
 use packwire_core::{Environment, HashKind, ObjectId, PathRule, Repository};
 
-use crate::support::{Push, RawPack, Reply, Repo, Report, Server, UNKNOWN, ZERO, v2};
+use crate::support::{
+    RawPack, ReceivePack, Repo, ServerOutput, StatusReport, UNKNOWN, UploadPack, ZERO, v2_request,
+};
 
 /// Moves every object to a new directory, and adds that directory as an alternate.
 fn join_pool(repo: &Repo) {
@@ -23,7 +25,7 @@ fn join_pool(repo: &Repo) {
 }
 
 /// Waits for the server's advertisement, calls [`join_pool`], and only then sends `request`.
-fn ask_after_joining(repo: &Repo, mut command: Command, request: &[u8]) -> Reply {
+fn ask_after_joining(repo: &Repo, mut command: Command, request: &[u8]) -> ServerOutput {
     let mut child = command
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())
@@ -45,10 +47,10 @@ fn ask_after_joining(repo: &Repo, mut command: Command, request: &[u8]) -> Reply
     child.stdin.take().unwrap().write_all(request).unwrap();
     let output = child.wait_with_output().unwrap();
     let stderr = String::from_utf8_lossy(&output.stderr).into_owned();
-    Reply {
+    ServerOutput {
         code: output.status.code(),
         stderr,
-        ..Reply::parse(&output.stdout)
+        ..ServerOutput::parse(&output.stdout)
     }
 }
 
@@ -60,14 +62,14 @@ fn a_confined_fetch_finds_objects_that_have_moved_to_a_new_alternate() {
             if is_packed {
                 repo.git("repack -ad");
             }
-            let log = repo.audit();
-            let request = v2(&repo, "fetch", &format!("want {}\ndone", commits[1]));
+            let log = repo.enable_audit_log();
+            let request = v2_request(&repo, "fetch", &format!("want {}\ndone", commits[1]));
             let reply = ask_after_joining(
                 &repo,
-                Server::ours(&repo).config(settings).prepare(2, ""),
+                UploadPack::ours(&repo).config(settings).into_command(2, ""),
                 &request,
             );
-            assert_eq!(reply.ids(&repo), repo.objects("main~1"));
+            assert_eq!(reply.sent_objects(&repo), repo.objects("main~1"));
             assert!(
                 !log().pop().unwrap()["sandbox"]
                     .as_str()
@@ -81,20 +83,22 @@ fn a_confined_fetch_finds_objects_that_have_moved_to_a_new_alternate() {
 #[test]
 fn an_object_that_the_new_alternate_lacks_too_is_refused_as_usual() {
     let (repo, _) = Repo::linear(1);
-    let request = v2(&repo, "fetch", &format!("want {UNKNOWN}\ndone"));
-    ask_after_joining(&repo, Server::ours(&repo).prepare(2, ""), &request).refused("not our ref");
+    let request = v2_request(&repo, "fetch", &format!("want {UNKNOWN}\ndone"));
+    ask_after_joining(&repo, UploadPack::ours(&repo).into_command(2, ""), &request)
+        .assert_refused("not our ref");
 }
 
 #[test]
 fn a_push_builds_on_objects_that_have_moved_to_a_new_alternate() {
     let (repo, commits) = Repo::linear(3);
-    let push = Push::ours(&repo);
+    let push = ReceivePack::ours(&repo);
     let request = push.request(
         &format!("{ZERO} {} refs/heads/old", commits[0]),
         &RawPack::empty(),
     );
     assert_eq!(
-        Report::of(ask_after_joining(&repo, push.prepare(""), &request)).verdicts(),
+        StatusReport::from_output(ask_after_joining(&repo, push.into_command(""), &request))
+            .ref_statuses(),
         ["ok"]
     );
 }

@@ -3,7 +3,7 @@
 use std::fs;
 
 use super::repo_in;
-use crate::support::{Push, RawPack, Repo, Server, ZERO};
+use crate::support::{RawPack, ReceivePack, Repo, UploadPack, ZERO};
 
 const LIMITS: &str = "ulimit -d 200000 && ulimit -t 10";
 
@@ -36,13 +36,14 @@ fn names_too_long_to_store_cost_little() {
             let commands: String = (0..10)
                 .map(|top| format!("{old} {new} {}\n", deep_name(&top.to_string(), 30_000)))
                 .collect();
-            let report = Push::ours_after(&repo, LIMITS).send(&commands, &RawPack::empty());
-            assert!(new == ZERO || !report.verdicts().contains(&"ok"));
+            let report =
+                ReceivePack::ours_after_shell(&repo, LIMITS).send(&commands, &RawPack::empty());
+            assert!(new == ZERO || !report.ref_statuses().contains(&"ok"));
         }
         let prefix = format!("ref-prefix {}", deep_name("0", 30_000));
         assert_eq!(
-            Server::ours_limited(&repo, LIMITS)
-                .call("ls-refs", &prefix)
+            UploadPack::ours_after_shell(&repo, LIMITS)
+                .call_v2("ls-refs", &prefix)
                 .ok()
                 .lines,
             ["0000"]
@@ -59,9 +60,9 @@ fn a_deep_name_is_stored_checked_for_conflicts_and_deleted() {
         repo.git("config core.logAllRefUpdates true");
         let tip = &commits[1];
         let push = |old: &str, new: &str, name: &str| {
-            Push::ours_after(&repo, LIMITS)
+            ReceivePack::ours_after_shell(&repo, LIMITS)
                 .send(&format!("{old} {new} {name}"), &RawPack::empty())
-                .verdicts()
+                .ref_statuses()
                 .join(" ")
         };
         let name = deep_name("top", 200);
@@ -99,10 +100,10 @@ fn a_failed_update_leaves_no_directories() {
         commits[0],
         deep_name("top", 20)
     );
-    let report = Push::ours(&repo)
-        .with("atomic")
+    let report = ReceivePack::ours(&repo)
+        .with_capabilities("atomic")
         .send(&commands, &RawPack::empty());
-    assert_eq!(report.verdicts(), ["atomic transaction failed"; 2]);
+    assert_eq!(report.ref_statuses(), ["atomic transaction failed"; 2]);
     assert_no_directories_left(&repo);
 
     let overlong_component = format!(
@@ -111,9 +112,9 @@ fn a_failed_update_leaves_no_directories() {
         "x".repeat(300)
     );
     assert_ne!(
-        Push::ours(&repo)
+        ReceivePack::ours(&repo)
             .send(&overlong_component, &RawPack::empty())
-            .verdicts(),
+            .ref_statuses(),
         ["ok"]
     );
     assert_no_directories_left(&repo);

@@ -4,7 +4,7 @@
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 
-use crate::support::{FETCH_PACK, Push, Repo, Run, UPLOAD_PACK, ZERO};
+use crate::support::{FETCH_PACK, ReceivePack, Repo, Run, UPLOAD_PACK, ZERO};
 
 /// Corrupt copies of a file: empty, truncated, extended, and with a bit flipped at three offsets.
 fn damaged_forms(intact: &[u8]) -> Vec<Vec<u8>> {
@@ -40,21 +40,21 @@ fn assert_every_file_is_repaired(target: &Repo, receive: impl Fn()) {
             );
         }
     }
-    target.assert_sound();
+    target.assert_intact();
 }
 
 #[test]
 fn a_push_replaces_damaged_files_of_the_same_name() {
     for limit in [1, 100] {
         let (source, commits) = Repo::linear(1);
-        let target = source.sibling("target.git", "");
-        let pack = source.pack("main");
+        let target = source.init_sibling("target.git", "");
+        let pack = source.thin_pack("main");
         assert_every_file_is_repaired(&target, || {
-            let push = Push::ours(&target)
+            let push = ReceivePack::ours(&target)
                 .config(&format!("receive.unpackLimit={limit} receive.autogc=false"));
             assert_eq!(
                 push.send(&format!("{ZERO} {} refs/heads/main", commits[0]), &pack)
-                    .verdicts(),
+                    .ref_statuses(),
                 ["ok"]
             );
         });
@@ -65,13 +65,13 @@ fn a_push_replaces_damaged_files_of_the_same_name() {
 fn a_fetch_replaces_damaged_files_of_the_same_name() {
     for flags in ["--keep", ""] {
         let (source, _) = Repo::linear(1);
-        let target = source.sibling("target.git", "");
+        let target = source.init_sibling("target.git", "");
         let words = format!(
             "{flags} --refetch --upload-pack={UPLOAD_PACK} {} refs/heads/main",
             source.path.display()
         );
         assert_every_file_is_repaired(&target, || {
-            target.client(FETCH_PACK, &words).run(b"").ok();
+            target.program(FETCH_PACK, &words).run(b"").ok();
             for keep in target.files(".keep") {
                 fs::remove_file(keep).unwrap();
             }
@@ -82,17 +82,17 @@ fn a_fetch_replaces_damaged_files_of_the_same_name() {
 #[test]
 fn a_different_but_undamaged_pack_of_the_same_name_is_not_replaced() {
     let (source, commits) = Repo::linear(2);
-    let target = source.sibling("target.git", "");
-    let pack = source.pack("main");
+    let target = source.init_sibling("target.git", "");
+    let pack = source.thin_pack("main");
     let checksum: String = pack[pack.len() - 20..]
         .iter()
         .map(|byte| format!("{byte:02x}"))
         .collect();
-    let other = source.pack("main~1");
+    let other = source.thin_pack("main~1");
     let path = target.write(format!("objects/pack/pack-{checksum}.pack"), &other);
-    let push = Push::ours(&target).config("receive.unpackLimit=1");
+    let push = ReceivePack::ours(&target).config("receive.unpackLimit=1");
     let request = push.request(&format!("{ZERO} {} refs/heads/main", commits[1]), &pack);
-    let report = push.raw("--stateless-rpc", &request).pack;
+    let report = push.send_raw("--stateless-rpc", &request).pack;
     assert!(
         String::from_utf8_lossy(&report).contains("ng refs/heads/main unable to migrate objects")
     );
@@ -103,28 +103,28 @@ fn a_different_but_undamaged_pack_of_the_same_name_is_not_replaced() {
 #[test]
 fn a_push_is_refused_if_a_damaged_copy_in_another_pack_would_hide_its_object() {
     let (source, commits) = Repo::linear(2);
-    let target = source.sibling("target.git", "");
-    target.feed("index-pack --stdin", &source.pack("main~1"));
+    let target = source.init_sibling("target.git", "");
+    target.git_with_input("index-pack --stdin", &source.thin_pack("main~1"));
     let path = target.files(".pack").remove(0);
     let mut damaged = fs::read(&path).unwrap();
     // The first entry is the commit.
     damaged[30] ^= 1;
     target.write(&path, damaged);
     for limit in [1, 100] {
-        let push = Push::ours(&target).config(&format!("receive.unpackLimit={limit}"));
+        let push = ReceivePack::ours(&target).config(&format!("receive.unpackLimit={limit}"));
         let report = push.send(
             &format!("{ZERO} {} refs/heads/main", commits[1]),
-            &source.pack("main"),
+            &source.thin_pack("main"),
         );
-        report.unpack_failed(&format!("packed object {} is corrupt", commits[0]));
+        report.assert_unpack_failed(&format!("packed object {} is corrupt", commits[0]));
     }
 
-    let push = Push::ours(&target);
+    let push = ReceivePack::ours(&target);
     let request = push.request(
         &format!("{ZERO} {} refs/heads/main", commits[1]),
-        &source.pack("main"),
+        &source.thin_pack("main"),
     );
-    let reply = push.raw("--stateless-rpc", &request);
+    let reply = push.send_raw("--stateless-rpc", &request);
     let name = path.file_name().unwrap().to_str().unwrap();
     assert!(reply.stderr.contains(name), "{}", reply.stderr);
     assert!(!reply.progress.contains(name) && !String::from_utf8_lossy(&reply.pack).contains(name));
@@ -133,9 +133,9 @@ fn a_push_is_refused_if_a_damaged_copy_in_another_pack_would_hide_its_object() {
 #[test]
 fn a_pack_whose_damage_reads_as_other_objects_is_replaced() {
     let (source, commits) = Repo::linear(1);
-    let target = source.sibling("target.git", "");
-    let pack = source.pack("main");
-    target.feed("index-pack --stdin", &pack);
+    let target = source.init_sibling("target.git", "");
+    let pack = source.thin_pack("main");
+    target.git_with_input("index-pack --stdin", &pack);
     let count = source.objects("main").len();
     for ending in [".pack", ".idx"] {
         let path = target.files(ending).remove(0);
@@ -149,13 +149,13 @@ fn a_pack_whose_damage_reads_as_other_objects_is_replaced() {
             damaged.copy_within(offsets + 4..offsets + 8, offsets);
         }
         target.write(&path, damaged);
-        let push = Push::ours(&target).config("receive.unpackLimit=1 receive.autogc=false");
+        let push = ReceivePack::ours(&target).config("receive.unpackLimit=1 receive.autogc=false");
         assert_eq!(
             push.send(
                 &format!("{ZERO} {} refs/heads/a{ending}", commits[0]),
                 &pack
             )
-            .verdicts(),
+            .ref_statuses(),
             ["ok"]
         );
         assert!(fs::read(&path).unwrap() == intact);
@@ -167,10 +167,10 @@ fn an_intact_loose_object_is_kept_however_it_is_compressed() {
     let (repo, commits) = Repo::linear(1);
     let inode = || repo.loose_path(&commits[0]).metadata().unwrap().ino();
     let before = inode();
-    let report = Push::ours(&repo).send(
+    let report = ReceivePack::ours(&repo).send(
         &format!("{ZERO} {} refs/heads/copy", commits[0]),
-        &repo.pack("main"),
+        &repo.thin_pack("main"),
     );
-    assert_eq!(report.verdicts(), ["ok"]);
+    assert_eq!(report.ref_statuses(), ["ok"]);
     assert_eq!(inode(), before);
 }

@@ -5,7 +5,7 @@ use std::os::unix::fs::symlink;
 use std::path::PathBuf;
 
 use super::repo_in;
-use crate::support::{FETCH_PACK, Push, RawPack, Repo, Run, UPLOAD_PACK, ZERO};
+use crate::support::{FETCH_PACK, RawPack, ReceivePack, Repo, Run, UPLOAD_PACK, ZERO};
 
 /// Replaces `name` by a chain of two relative symbolic links, and moves the file to the end of the
 /// chain if it exists. Returns the path of that end.
@@ -30,16 +30,16 @@ fn packed_refs_is_locked_and_replaced_where_its_link_leads() {
     let real = link_away(&repo, "packed-refs");
     let deletion = format!("{} {ZERO} refs/heads/doomed", commits[0]);
     let delete = || {
-        Push::ours(&repo)
+        ReceivePack::ours(&repo)
             .config("core.packedRefsTimeout=0")
             .send(&deletion, b"")
     };
 
     let lock = repo.write(real.with_extension("lock"), "");
-    assert_eq!(delete().verdicts(), ["failed to update refs"]);
+    assert_eq!(delete().ref_statuses(), ["failed to update refs"]);
     fs::remove_file(lock).unwrap();
 
-    assert_eq!(delete().verdicts(), ["ok"]);
+    assert_eq!(delete().ref_statuses(), ["ok"]);
     assert!(repo.path.join("packed-refs").is_symlink());
     assert!(!fs::read_to_string(&real).unwrap().contains("doomed"));
     assert_eq!(repo.at("shared").files(""), [real]);
@@ -48,14 +48,14 @@ fn packed_refs_is_locked_and_replaced_where_its_link_leads() {
 #[test]
 fn the_shallow_file_is_made_replaced_and_removed_where_its_link_leads() {
     let (source, commits) = Repo::linear(3);
-    let target = source.sibling("target.git", "");
+    let target = source.init_sibling("target.git", "");
     let real = link_away(&target, "shallow");
     for (depth, shallow_commit) in [(1, Some(&commits[2])), (2, Some(&commits[1])), (9, None)] {
         let words = format!(
             "--depth={depth} --upload-pack={UPLOAD_PACK} {} refs/heads/main",
             source.path.display()
         );
-        target.client(FETCH_PACK, &words).run(b"").ok();
+        target.program(FETCH_PACK, &words).run(b"").ok();
         target.git(&format!("update-ref refs/heads/main {}", commits[2]));
         assert!(target.path.join("shallow").is_symlink());
         assert_eq!(
@@ -76,15 +76,15 @@ fn as_in_git_a_linked_loose_ref_or_list_of_tables_is_itself_replaced() {
             let real = link_away(&repo, name);
             let before = fs::read(&real).unwrap();
             let push = if is_ours {
-                Push::ours(&repo)
+                ReceivePack::ours(&repo)
             } else {
-                Push::git(&repo)
+                ReceivePack::git(&repo)
             };
             let report = push.send(
                 &format!("{} {} refs/heads/main", commits[1], commits[0]),
                 &RawPack::empty(),
             );
-            assert_eq!(report.verdicts(), ["ok"]);
+            assert_eq!(report.ref_statuses(), ["ok"]);
             assert!(!repo.path.join(name).is_symlink());
             assert_eq!(fs::read(&real).unwrap(), before);
         }

@@ -6,7 +6,7 @@ use packwire_core::refs::Update;
 use packwire_core::{Environment, HashKind, ObjectId, PathRule, Repository};
 
 use super::{listing, repo_in};
-use crate::support::{Push, RawPack, Repo, Server, ZERO, fetch};
+use crate::support::{RawPack, ReceivePack, Repo, UploadPack, ZERO, fetch};
 
 const NAMES: [&str; 3] = [
     "refs/namespaces/n/refs/tags/v1",
@@ -22,7 +22,7 @@ fn repo_with_unpeeled_tags(format: &str) -> (Repo, String, String) {
     let commit = commits.remove(1);
     let text =
         format!("object {commit}\ntype commit\ntag v1\ntagger t <t@example.com> 1 +0000\n\n");
-    let tag = repo.store("tag", text.as_bytes());
+    let tag = repo.write_object("tag", text.as_bytes());
     if format == "files" {
         let lines: String = NAMES.iter().map(|name| format!("{tag} {name}\n")).collect();
         let header = "# pack-refs with: peeled fully-peeled sorted ";
@@ -46,8 +46,8 @@ fn repo_with_unpeeled_tags(format: &str) -> (Repo, String, String) {
 
 #[track_caller]
 fn assert_peeled(repo: &Repo, tag: &str, commit: &str) {
-    let listed = listing(Server::ours(repo));
-    let advertised = Server::ours(repo).advertise(0).lines;
+    let listed = listing(UploadPack::ours(repo));
+    let advertised = UploadPack::ours(repo).advertise(0).lines;
     for name in NAMES {
         assert!(
             listed.contains(&format!("{tag} {name} peeled:{commit}")),
@@ -58,11 +58,11 @@ fn assert_peeled(repo: &Repo, tag: &str, commit: &str) {
             "{advertised:?}"
         );
     }
-    let in_namespace = listing(Server::ours(repo).env("GIT_NAMESPACE", "n"));
+    let in_namespace = listing(UploadPack::ours(repo).env("GIT_NAMESPACE", "n"));
     assert!(in_namespace.contains(&format!("{tag} refs/tags/v1 peeled:{commit}")));
     assert!(
         fetch(repo, &format!("want {commit}\ninclude-tag"))
-            .ids(repo)
+            .sent_objects(repo)
             .contains(tag)
     );
 }
@@ -78,13 +78,13 @@ fn unpeeled_tags_are_peeled_before_and_after_we_rewrite_the_refs() {
         for number in 0..20 {
             commands += &format!("{ZERO} {commit} refs/tags/light-{number}\n");
         }
-        let report = Push::ours(&repo)
+        let report = ReceivePack::ours(&repo)
             .config("receive.updateServerInfo=true")
             .send(&commands, &RawPack::empty());
-        assert_eq!(report.verdicts(), ["ok"; 21]);
+        assert_eq!(report.ref_statuses(), ["ok"; 21]);
         assert!(repo.files(".ref").len() <= 1);
         assert_peeled(&repo, &tag, &commit);
-        assert!(listing(Server::ours(&repo)).contains(&format!("{commit} refs/tags/light-0")));
+        assert!(listing(UploadPack::ours(&repo)).contains(&format!("{commit} refs/tags/light-0")));
         let for_dumb_clients = fs::read_to_string(repo.path.join("info/refs")).unwrap();
         assert!(for_dumb_clients.contains(&format!("{commit}\trefs/tags/v1^{{}}\n")));
     }
@@ -99,6 +99,12 @@ fn listing_branches_and_pull_request_refs_opens_no_pack() {
         // Opening the object store would print a warning about these files.
         repo.write("objects/pack/junk.idx", "junk");
         repo.write("objects/pack/junk.pack", "junk");
-        assert_eq!(Server::ours(&repo).call("ls-refs", "peel").ok().stderr, "");
+        assert_eq!(
+            UploadPack::ours(&repo)
+                .call_v2("ls-refs", "peel")
+                .ok()
+                .stderr,
+            ""
+        );
     }
 }

@@ -13,13 +13,13 @@ mod unreadable;
 
 use std::collections::BTreeSet;
 
-use crate::support::{Repo, Server};
+use crate::support::{Repo, UploadPack};
 
 /// The lines of `ls-refs` with peeled values, without the flush packet.
 #[track_caller]
-fn listing(server: Server<'_>) -> BTreeSet<String> {
+fn listing(server: UploadPack<'_>) -> BTreeSet<String> {
     server
-        .call("ls-refs", "peel")
+        .call_v2("ls-refs", "peel")
         .ok()
         .lines
         .into_iter()
@@ -30,7 +30,7 @@ fn listing(server: Server<'_>) -> BTreeSet<String> {
 /// Creates a repository in the ref storage `format` with two commits on `main`. Returns their ids
 /// too.
 fn repo_in(format: &str) -> (Repo, Vec<String>) {
-    let repo = Repo::with(&format!("--ref-format={format}"));
-    let commits = repo.extend("main", 2);
+    let repo = Repo::init(&format!("--ref-format={format}"));
+    let commits = repo.add_commits("main", 2);
     (repo, commits)
 }

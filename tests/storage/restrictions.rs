@@ -9,10 +9,10 @@ use std::process::Command;
 use nix::errno::Errno;
 use nix::libc::{self, c_long, c_ulong, sock_filter, sock_fprog};
 
-use crate::support::{Repo, Server};
+use crate::support::{Repo, UploadPack};
 
 /// Makes `command` subject to file permissions, even if it runs as root.
-pub(crate) fn obey_modes(command: &mut Command) {
+pub(crate) fn enforce_file_permissions(command: &mut Command) {
     const CAP_DAC_OVERRIDE: c_ulong = 1;
     const CAP_DAC_READ_SEARCH: c_ulong = 2;
     if !nix::unistd::geteuid().is_root() {
@@ -65,12 +65,14 @@ fn install_seccomp_filter(command: &mut Command, call: c_long, action: u32) {
 #[test]
 fn a_seccomp_filter_turns_the_sandbox_off_only_if_it_forbids_landlock() {
     let (repo, commits) = Repo::linear(2);
-    let log = repo.audit();
+    let log = repo.enable_audit_log();
     let state_under = |call, action| {
-        let mut server = Server::ours(&repo);
+        let mut server = UploadPack::ours(&repo);
         install_seccomp_filter(&mut server.command, call, action);
         assert_eq!(
-            server.fetch(&format!("want {}", commits[1])).ids(&repo),
+            server
+                .fetch(&format!("want {}", commits[1]))
+                .sent_objects(&repo),
             repo.objects("main")
         );
         log().pop().unwrap()["sandbox"].as_str().unwrap().to_owned()

@@ -1,6 +1,6 @@
 //! git's settings that affect a write: `core.fsync`, and the reflogs of linked work trees.
 
-use crate::support::{Push, RawPack, Repo};
+use crate::support::{RawPack, ReceivePack, Repo};
 
 #[test]
 fn core_fsync_takes_and_refuses_the_words_that_git_does() {
@@ -11,9 +11,9 @@ fn core_fsync_takes_and_refuses_the_words_that_git_does() {
         ("reference,none", true),
         ("none,reference", false),
     ] {
-        let push = Push::ours(&repo).config(&format!("core.fsync={value}"));
+        let push = ReceivePack::ours(&repo).config(&format!("core.fsync={value}"));
         let request = push.request(&command, &RawPack::empty());
-        let reply = push.raw("--stateless-rpc", &request).ok();
+        let reply = push.send_raw("--stateless-rpc", &request).ok();
         assert_eq!(
             !reply.stderr.contains("unknown core.fsync component"),
             is_known,
@@ -30,9 +30,9 @@ fn a_linked_work_trees_head_logs_a_push_to_its_branch() {
         let linked = repo.at("linked");
         let main_log = repo.git("reflog show HEAD");
         let push = |old: &str, new: &str| {
-            let push = Push::ours(&linked).config("receive.denyCurrentBranch=ignore");
+            let push = ReceivePack::ours(&linked).config("receive.denyCurrentBranch=ignore");
             push.send(&format!("{old} {new} refs/heads/side"), &RawPack::empty())
-                .verdicts()
+                .ref_statuses()
                 .join(" ")
         };
         assert_eq!(push(&commits[0], &commits[1]), "ok");
@@ -48,6 +48,6 @@ fn a_linked_work_trees_head_logs_a_push_to_its_branch() {
             .collect();
         assert_eq!(pushes, commits);
         assert_eq!(repo.git("reflog show HEAD"), main_log);
-        repo.assert_sound();
+        repo.assert_intact();
     }
 }

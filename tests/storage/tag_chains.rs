@@ -3,7 +3,7 @@
 use sha1::{Digest, Sha1};
 
 use super::listing;
-use crate::support::{Push, RawPack, Repo, Server, ZERO};
+use crate::support::{RawPack, ReceivePack, Repo, UploadPack, ZERO};
 
 /// A limit on processor time that is many times what one walk of the chain takes, and far less than
 /// what one walk for each ref would take.
@@ -20,7 +20,7 @@ fn a_chain_is_followed_once_for_all_refs() {
             "object {}\ntype {kind}\ntag t\ntagger t <t@example.com> 1 +0000\n\n",
             chain[number]
         );
-        pack = pack.entry(4, tag.len() as u64, b"", tag.as_bytes());
+        pack = pack.entry(RawPack::TAG, tag.len() as u64, b"", tag.as_bytes());
         let id = Sha1::digest(format!("tag {}\0{tag}", tag.len()));
         chain.push(id.iter().map(|byte| format!("{byte:02x}")).collect());
     }
@@ -33,9 +33,9 @@ fn a_chain_is_followed_once_for_all_refs() {
         .map(command)
         .collect();
     assert_eq!(
-        Push::ours_after(&repo, CPU_CAP)
+        ReceivePack::ours_after_shell(&repo, CPU_CAP)
             .send(&commands, &pack.finish())
-            .verdicts(),
+            .ref_statuses(),
         ["ok"; 500]
     );
     let wants: String = chain
@@ -44,7 +44,7 @@ fn a_chain_is_followed_once_for_all_refs() {
         .take(500)
         .map(|tag| format!("want {tag}\n"))
         .collect();
-    let pack = Server::ours_limited(&repo, CPU_CAP)
+    let pack = UploadPack::ours_after_shell(&repo, CPU_CAP)
         .fetch(wants.trim_end())
         .ok()
         .pack;
@@ -54,7 +54,7 @@ fn a_chain_is_followed_once_for_all_refs() {
     );
 
     let peeled = format!(" peeled:{}", commits[0]);
-    let lines = listing(Server::ours_limited(&repo, CPU_CAP));
+    let lines = listing(UploadPack::ours_after_shell(&repo, CPU_CAP));
     assert_eq!(
         lines.iter().filter(|line| line.ends_with(&peeled)).count(),
         500

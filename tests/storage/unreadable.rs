@@ -7,13 +7,15 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use super::listing;
-use super::restrictions::obey_modes;
-use crate::support::{Push, RECEIVE_PACK, RawPack, Repo, Run, SEND_PACK, Server, UNKNOWN, ZERO};
+use super::restrictions::enforce_file_permissions;
+use crate::support::{
+    RECEIVE_PACK, RawPack, ReceivePack, Repo, Run, SEND_PACK, UNKNOWN, UploadPack, ZERO,
+};
 
 /// A file or directory that nobody may read until this is dropped.
-struct Unreadable(PathBuf);
+struct UnreadablePath(PathBuf);
 
-impl Unreadable {
+impl UnreadablePath {
     fn new(repo: &Repo, name: impl AsRef<Path>) -> Self {
         let path = repo.path.join(name);
         fs::set_permissions(&path, Permissions::from_mode(0o000)).unwrap();
@@ -21,26 +23,26 @@ impl Unreadable {
     }
 }
 
-impl Drop for Unreadable {
+impl Drop for UnreadablePath {
     fn drop(&mut self) {
         let _ = fs::set_permissions(&self.0, Permissions::from_mode(0o755));
     }
 }
 
 /// Our upload-pack, subject to file permissions.
-fn server(repo: &Repo) -> Server<'_> {
-    let mut server = Server::ours(repo);
-    obey_modes(&mut server.command);
+fn server(repo: &Repo) -> UploadPack<'_> {
+    let mut server = UploadPack::ours(repo);
+    enforce_file_permissions(&mut server.command);
     server
 }
 
 /// Updates one ref through our receive-pack, subject to file permissions. Returns the ref's status.
 #[track_caller]
 fn push(repo: &Repo, old: &str, new: &str, name: &str) -> String {
-    let mut push = Push::ours(repo);
-    obey_modes(&mut push.command);
+    let mut push = ReceivePack::ours(repo);
+    enforce_file_permissions(&mut push.command);
     push.send(&format!("{old} {new} {name}"), &RawPack::empty())
-        .verdicts()
+        .ref_statuses()
         .join(" ")
 }
 
@@ -53,7 +55,7 @@ fn an_unreadable_ref_is_not_listed_and_never_changed() {
     repo.git("branch closed main~1");
     repo.git("pack-refs --all");
     repo.git("branch -f closed main");
-    let closed = Unreadable::new(&repo, "refs/heads/closed");
+    let closed = UnreadablePath::new(&repo, "refs/heads/closed");
 
     let expected = [format!("{tip} HEAD"), format!("{tip} refs/heads/main")];
     assert_eq!(listing(server(&repo)), BTreeSet::from(expected));
@@ -82,7 +84,7 @@ fn an_unreadable_directory_is_skipped_and_never_changed() {
         unreachable!()
     };
     repo.git("branch team/closed/one main");
-    let closed = Unreadable::new(&repo, "refs/heads/team/closed");
+    let closed = UnreadablePath::new(&repo, "refs/heads/team/closed");
 
     assert_eq!(
         listing(server(&repo)),
@@ -106,14 +108,14 @@ fn a_client_that_cannot_read_a_directory_neither_deletes_nor_rewinds_the_servers
     repo.git("branch team/two main");
     let mirror = repo.clone_to("mirror.git", "");
     let before = mirror.refs();
-    let _closed = Unreadable::new(&repo, "refs/heads/team");
+    let _closed = UnreadablePath::new(&repo, "refs/heads/team");
     let send = |flags: &str, refs: &str| {
         let words = format!(
             "{flags} --receive-pack={RECEIVE_PACK} {} {refs}",
             mirror.path.display()
         );
-        let mut command = repo.client(SEND_PACK, &words);
-        obey_modes(&mut command);
+        let mut command = repo.program(SEND_PACK, &words);
+        enforce_file_permissions(&mut command);
         command.run(b"")
     };
     send("--mirror", "").fails_with("cannot read the local refs in 'refs/heads/team/'");
@@ -132,8 +134,8 @@ fn a_directory_that_only_the_sandbox_hides_is_an_error() {
     )
     .unwrap();
     server(&repo)
-        .call("ls-refs", "")
-        .refused("packwire.sandbox");
+        .call_v2("ls-refs", "")
+        .assert_refused("packwire.sandbox");
 }
 
 #[test]
@@ -146,8 +148,8 @@ fn an_unreadable_work_tree_stops_no_push_and_others_stay_protected() {
         repo.git(&format!("worktree add -b {name} ../{name} main"));
     }
     let _closed = [
-        Unreadable::new(&repo, "worktrees/closed"),
-        Unreadable::new(&repo, "worktrees/half/gitdir"),
+        UnreadablePath::new(&repo, "worktrees/closed"),
+        UnreadablePath::new(&repo, "worktrees/half/gitdir"),
     ];
     assert_eq!(push(&repo, tip, old, "refs/heads/main"), "ok");
     for name in ["refs/heads/half", "refs/heads/open"] {
@@ -162,16 +164,16 @@ fn an_unreadable_work_tree_stops_no_push_and_others_stay_protected() {
 fn an_unreadable_pack_is_reported_for_any_object_that_it_may_hold() {
     let (repo, commits) = Repo::linear(2);
     repo.git("repack -ad");
-    let other = repo.extend("other", 1).remove(0);
+    let other = repo.add_commits("other", 1).remove(0);
     let other_objects = repo.objects("other");
     for ending in [".pack", ".idx"] {
-        let _closed = Unreadable::new(&repo, &repo.files(ending)[0]);
+        let _closed = UnreadablePath::new(&repo, &repo.files(ending)[0]);
         for settings in ["", "packwire.strictWants=true"] {
             for want in [&commits[1], UNKNOWN] {
                 server(&repo)
                     .config(settings)
                     .fetch(&format!("want {want}"))
-                    .refused("Permission denied");
+                    .assert_refused("Permission denied");
             }
         }
         assert_eq!(
@@ -181,7 +183,8 @@ fn an_unreadable_pack_is_reported_for_any_object_that_it_may_hold() {
         assert_eq!(listing(server(&repo)).len(), 3);
         let pack = server(&repo).fetch(&format!("want {other}")).ok().pack;
         assert_eq!(
-            repo.sibling("scratch.git", "").ids_in(&pack, false),
+            repo.init_sibling("scratch.git", "")
+                .objects_in_pack(&pack, false),
             other_objects
         );
     }
@@ -191,7 +194,7 @@ fn an_unreadable_pack_is_reported_for_any_object_that_it_may_hold() {
 fn a_pack_that_cannot_be_mapped_gets_that_as_its_error() {
     let (repo, commits) = Repo::linear(2);
     repo.git("repack -ad");
-    let request = crate::support::v2(&repo, "fetch", &format!("want {}\ndone", commits[1]));
+    let request = crate::support::v2_request(&repo, "fetch", &format!("want {}\ndone", commits[1]));
     let path = repo.files(".pack").remove(0);
     repo.write(&path, fs::read(&path).unwrap());
     File::options()
@@ -200,10 +203,10 @@ fn a_pack_that_cannot_be_mapped_gets_that_as_its_error() {
         .unwrap()
         .set_len(8 << 30)
         .unwrap();
-    let server = Server::ours_limited(&repo, "ulimit -v 2000000");
+    let server = UploadPack::ours_after_shell(&repo, "ulimit -v 2000000");
     server
-        .ask(2, "--stateless-rpc", &request)
-        .refused("Cannot allocate memory");
+        .send_raw(2, "--stateless-rpc", &request)
+        .assert_refused("Cannot allocate memory");
 }
 
 #[test]
@@ -226,8 +229,8 @@ fn a_link_that_loops_does_not_stop_a_clone() {
 /// Creates a repository and its alternate, each with one commit. Returns each with its commit's id.
 fn repo_with_alternate() -> ((Repo, String), (Repo, String)) {
     let (repo, mut own) = Repo::linear(1);
-    let alternate = repo.sibling("secret.git", "");
-    let in_alternate = alternate.extend("lent", 1).remove(0);
+    let alternate = repo.init_sibling("secret.git", "");
+    let in_alternate = alternate.add_commits("lent", 1).remove(0);
     alternate.git("repack -ad");
     repo.write(
         "objects/info/alternates",
@@ -240,7 +243,7 @@ fn repo_with_alternate() -> ((Repo, String), (Repo, String)) {
 fn an_unreadable_alternate_fails_only_requests_for_objects_that_it_may_hold() {
     let ((repo, own), (alternate, in_alternate)) = repo_with_alternate();
     let own_objects = repo.objects("main");
-    let scratch = repo.sibling("scratch.git", "");
+    let scratch = repo.init_sibling("scratch.git", "");
     let pack = alternate.files(".pack").remove(0);
     let paths = [
         (&repo, Path::new("objects/info")),
@@ -250,14 +253,14 @@ fn an_unreadable_alternate_fails_only_requests_for_objects_that_it_may_hold() {
         (&alternate, &pack),
     ];
     for (number, (owner, path)) in paths.into_iter().enumerate() {
-        let _closed = Unreadable::new(owner, path);
+        let _closed = UnreadablePath::new(owner, path);
         let reply = server(&repo).fetch(&format!("want {own}")).ok();
         assert!(
             reply.stderr.contains("warning: ignoring") && !reply.stderr.contains("secret"),
             "{}",
             reply.stderr
         );
-        assert_eq!(scratch.ids_in(&reply.pack, false), own_objects);
+        assert_eq!(scratch.objects_in_pack(&reply.pack, false), own_objects);
         assert_eq!(
             push(&repo, ZERO, &own, &format!("refs/heads/{number}")),
             "ok"
@@ -267,7 +270,7 @@ fn an_unreadable_alternate_fails_only_requests_for_objects_that_it_may_hold() {
                 .config(settings)
                 .fetch(&format!("want {in_alternate}"));
             assert!(!reply.stderr.contains("secret"), "{}", reply.stderr);
-            reply.refused("Permission denied");
+            reply.assert_refused("Permission denied");
         }
     }
 }
@@ -275,11 +278,11 @@ fn an_unreadable_alternate_fails_only_requests_for_objects_that_it_may_hold() {
 #[test]
 fn the_refs_of_an_alternate_are_only_a_hint() {
     let ((repo, _), (alternate, _)) = repo_with_alternate();
-    let _closed = Unreadable::new(&alternate, "refs/heads/lent");
+    let _closed = UnreadablePath::new(&alternate, "refs/heads/lent");
     alternate.write("packed-refs", "junk\n");
-    let mut push = Push::ours(&repo);
-    obey_modes(&mut push.command);
-    let reply = push.raw("--advertise-refs", b"").ok();
+    let mut push = ReceivePack::ours(&repo);
+    enforce_file_permissions(&mut push.command);
+    let reply = push.send_raw("--advertise-refs", b"").ok();
     assert_eq!(
         reply.stderr.trim(),
         "warning: ignoring the refs of an alternate, which cannot be read"

@@ -7,7 +7,7 @@ use super::{Ids, Repo, Run, UPLOAD_PACK, isolated};
 
 /// Encodes each non-empty line of `lines` as a pkt-line. The lines `0000`, `0001` and `0002` become
 /// flush, delimiter and response-end packets.
-pub(crate) fn packets(lines: &str) -> Vec<u8> {
+pub(crate) fn pkt_lines(lines: &str) -> Vec<u8> {
     let packet = |line: &str| match line {
         "0000" | "0001" | "0002" => line.to_owned(),
         _ => format!("{:04x}{line}\n", line.len() + 5),
@@ -21,25 +21,25 @@ pub(crate) fn packets(lines: &str) -> Vec<u8> {
 }
 
 /// Encodes a protocol version 2 request. `arguments` has one argument on each line.
-pub(crate) fn v2(repo: &Repo, command: &str, arguments: &str) -> Vec<u8> {
-    packets(&format!(
+pub(crate) fn v2_request(repo: &Repo, command: &str, arguments: &str) -> Vec<u8> {
+    pkt_lines(&format!(
         "command={command}\nobject-format={}\n0001\n{arguments}\n0000",
         repo.git("rev-parse --show-object-format")
     ))
 }
 
 /// Sends our upload-pack a version 2 `fetch` with `arguments` and `done`.
-pub(crate) fn fetch(repo: &Repo, arguments: &str) -> Reply {
-    Server::ours(repo).fetch(arguments)
+pub(crate) fn fetch(repo: &Repo, arguments: &str) -> ServerOutput {
+    UploadPack::ours(repo).fetch(arguments)
 }
 
 /// One run of upload-pack, ours or git's, that has not started yet.
-pub(crate) struct Server<'r> {
+pub(crate) struct UploadPack<'r> {
     repo: &'r Repo,
     pub(crate) command: Command,
 }
 
-impl<'r> Server<'r> {
+impl<'r> UploadPack<'r> {
     /// Our upload-pack, with no git on its `PATH`.
     pub(crate) fn ours(repo: &'r Repo) -> Self {
         Self {
@@ -50,7 +50,7 @@ impl<'r> Server<'r> {
     }
 
     /// Our upload-pack, started by a shell that first runs `setup`, such as `ulimit -n 16`.
-    pub(crate) fn ours_limited(repo: &'r Repo, setup: &str) -> Self {
+    pub(crate) fn ours_after_shell(repo: &'r Repo, setup: &str) -> Self {
         let mut command = isolated("/bin/sh", repo.home());
         command.args(["-c", &format!("{setup} && exec \"$0\" \"$@\""), UPLOAD_PACK]);
         Self { repo, command }
@@ -60,7 +60,7 @@ impl<'r> Server<'r> {
     pub(crate) fn git(repo: &'r Repo) -> Self {
         Self {
             repo,
-            command: repo.command("upload-pack"),
+            command: repo.git_command("upload-pack"),
         }
     }
 
@@ -83,7 +83,7 @@ impl<'r> Server<'r> {
     }
 
     /// Returns the complete command, for a test that drives the process itself.
-    pub(crate) fn prepare(mut self, version: u8, flags: &str) -> Command {
+    pub(crate) fn into_command(mut self, version: u8, flags: &str) -> Command {
         self.command
             .env("GIT_PROTOCOL", format!("version={version}"))
             .args(flags.split_whitespace())
@@ -92,49 +92,49 @@ impl<'r> Server<'r> {
     }
 
     /// Runs the server in protocol `version`, with `request` as its whole input.
-    pub(crate) fn ask(self, version: u8, flags: &str, request: &[u8]) -> Reply {
-        let finished = self.prepare(version, flags).run(request);
-        Reply {
+    pub(crate) fn send_raw(self, version: u8, flags: &str, request: &[u8]) -> ServerOutput {
+        let finished = self.into_command(version, flags).run(request);
+        ServerOutput {
             code: finished.code,
             stderr: finished.stderr,
-            ..Reply::parse(&finished.stdout)
+            ..ServerOutput::parse(&finished.stdout)
         }
     }
 
     /// Asks only for the advertisement. The agent is fixed, so that ours and git's can be compared.
-    pub(crate) fn advertise(self, version: u8) -> Reply {
+    pub(crate) fn advertise(self, version: u8) -> ServerOutput {
         self.env("GIT_USER_AGENT", "same")
-            .ask(version, "--advertise-refs", b"")
+            .send_raw(version, "--advertise-refs", b"")
     }
 
     /// Sends `lines` as one stateless RPC request of protocol version 0.
-    pub(crate) fn stateless_v0(self, lines: &str) -> Reply {
-        self.ask(0, "--stateless-rpc", &packets(lines))
+    pub(crate) fn stateless_v0(self, lines: &str) -> ServerOutput {
+        self.send_raw(0, "--stateless-rpc", &pkt_lines(lines))
     }
 
     /// Sends `lines` in a stateful version 0 session, and drops the advertisement from the reply.
-    pub(crate) fn stateful_v0(self, lines: &str) -> Reply {
-        let mut reply = self.ask(0, "", &packets(lines));
+    pub(crate) fn stateful_v0(self, lines: &str) -> ServerOutput {
+        let mut reply = self.send_raw(0, "", &pkt_lines(lines));
         let first_flush = reply.lines.iter().position(|line| line == "0000").unwrap();
         reply.lines.drain(..=first_flush);
         reply
     }
 
     /// Sends one version 2 command. `arguments` has one argument on each line.
-    pub(crate) fn call(self, command: &str, arguments: &str) -> Reply {
-        let request = v2(self.repo, command, arguments);
-        self.ask(2, "--stateless-rpc", &request)
+    pub(crate) fn call_v2(self, command: &str, arguments: &str) -> ServerOutput {
+        let request = v2_request(self.repo, command, arguments);
+        self.send_raw(2, "--stateless-rpc", &request)
     }
 
     /// Sends a version 2 `fetch` with `arguments` and `done`.
-    pub(crate) fn fetch(self, arguments: &str) -> Reply {
-        self.call("fetch", &format!("{arguments}\ndone"))
+    pub(crate) fn fetch(self, arguments: &str) -> ServerOutput {
+        self.call_v2("fetch", &format!("{arguments}\ndone"))
     }
 }
 
 /// What a server sent, split by side-band channel, and how the server ended.
 #[derive(Default)]
-pub(crate) struct Reply {
+pub(crate) struct ServerOutput {
     pub(crate) code: Option<i32>,
     pub(crate) stderr: String,
     /// Every packet outside the side-band, without its LF. A flush packet appears as `0000`.
@@ -149,7 +149,7 @@ pub(crate) struct Reply {
     pub(crate) longest_packet: usize,
 }
 
-impl Reply {
+impl ServerOutput {
     /// Parses a server's output. Fails unless it is only pkt-lines, perhaps followed by a pack.
     pub(crate) fn parse(mut bytes: &[u8]) -> Self {
         let mut reply = Self::default();
@@ -182,14 +182,14 @@ impl Reply {
 
     /// Asserts that the server succeeded, and returns the ids in its pack, which must not be thin.
     #[track_caller]
-    pub(crate) fn ids(self, repo: &Repo) -> Ids {
-        repo.ids_in(&self.ok().pack, false)
+    pub(crate) fn sent_objects(self, repo: &Repo) -> Ids {
+        repo.objects_in_pack(&self.ok().pack, false)
     }
 
     /// Asserts that the request failed before any pack was sent, and that `reason` is both in an
     /// `ERR` packet and on standard error.
     #[track_caller]
-    pub(crate) fn refused(self, reason: &str) {
+    pub(crate) fn assert_refused(self, reason: &str) {
         let last = self.lines.last().map_or("", String::as_str);
         assert!(
             last.starts_with("ERR ") && last.contains(reason),
@@ -207,7 +207,7 @@ impl Reply {
     /// Asserts that the server failed while it made the pack, that `reason` is both in band 2 and
     /// on standard error, and that git rejects whatever part of the pack was sent.
     #[track_caller]
-    pub(crate) fn aborted(self, repo: &Repo, reason: &str) {
+    pub(crate) fn assert_aborted(self, repo: &Repo, reason: &str) {
         assert!(
             self.progress.contains(reason) && self.stderr.contains(reason),
             "expected {reason:?}, got {:?}",
@@ -216,14 +216,14 @@ impl Reply {
         assert!(self.fatal.starts_with("aborting"));
         assert_eq!(self.code, Some(128));
         assert_ne!(
-            repo.command("unpack-objects -n").run(&self.pack).code,
+            repo.git_command("unpack-objects -n").run(&self.pack).code,
             Some(0)
         );
     }
 
     /// The number after `label` in the last progress line, which starts with `Total`.
     #[track_caller]
-    pub(crate) fn total(&self, label: &str) -> u32 {
+    pub(crate) fn pack_statistic(&self, label: &str) -> u32 {
         let line = self.progress.lines().last().unwrap();
         let (_, after_label) = line.split_once(label).unwrap();
         let digits = after_label

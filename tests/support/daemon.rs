@@ -54,14 +54,14 @@ pub(crate) fn read_to_end(mut connection: TcpStream) -> Vec<u8> {
 
 /// A server that listens on loopback. Dropping this kills the server, and fails the test if the
 /// server has panicked.
-pub(crate) struct Daemon {
+pub(crate) struct ServerProcess {
     pub(crate) child: Child,
     pub(crate) port: u16,
     /// The file that takes the server's standard error.
     messages: tempfile::NamedTempFile,
 }
 
-impl Daemon {
+impl ServerProcess {
     /// Starts `command`, and waits until it accepts connections on `port`.
     pub(crate) fn start(command: &mut Command, port: u16) -> Self {
         let messages = tempfile::NamedTempFile::new().unwrap();
@@ -117,7 +117,7 @@ impl Daemon {
     }
 }
 
-impl Drop for Daemon {
+impl Drop for ServerProcess {
     fn drop(&mut self) {
         let _ = self.child.kill();
         let _ = self.child.wait();

@@ -17,18 +17,18 @@ const BRANCHES: [&str; 4] = ["main", "next", "topic/a", "topic/b"];
 
 /// How the objects and refs of a repository are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Layout {
+pub(crate) enum RepoLayout {
     /// Only loose objects.
     Loose,
     /// One pack with a version 1 index, REF deltas and no reverse index.
-    Ancient,
+    OldFormats,
     /// One pack under an unusual name, whose index has 64-bit offsets like that of a pack over 4
     /// GiB.
     LargeOffsets,
     /// One pack with a reachability bitmap, a commit-graph and packed refs.
     Bitmap,
     /// A bitmap and a commit-graph for the oldest commits, with a newer pack and loose objects.
-    Busy,
+    Mixed,
     /// Overlapping packs under a multi-pack index with a bitmap.
     MultiPackBitmap,
     /// Chains of multi-pack indexes and of commit-graphs.
@@ -39,13 +39,13 @@ pub(crate) enum Layout {
     Sha256Reftable,
 }
 
-impl Layout {
+impl RepoLayout {
     pub(crate) const ALL: [Self; 9] = [
         Self::Loose,
-        Self::Ancient,
+        Self::OldFormats,
         Self::LargeOffsets,
         Self::Bitmap,
-        Self::Busy,
+        Self::Mixed,
         Self::MultiPackBitmap,
         Self::Chains,
         Self::Alternate,
@@ -55,21 +55,21 @@ impl Layout {
 
 /// How the commit dates run.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Clock {
+pub(crate) enum CommitClock {
     /// Every commit is newer than its parents.
-    Steady,
+    Monotonic,
     /// A commit is often older than its parents, or just as old.
-    Erratic,
+    Skewed,
 }
 
 /// Creates a repository with a random history whose commit dates are in order.
-pub(crate) fn random_repo(seed: u64, layout: Layout) -> Repo {
-    random_repo_with(seed, layout, Clock::Steady)
+pub(crate) fn random_repo(seed: u64, layout: RepoLayout) -> Repo {
+    random_repo_with(seed, layout, CommitClock::Monotonic)
 }
 
 /// Creates a repository with a random history whose commit dates follow `clock`.
-pub(crate) fn random_repo_with(seed: u64, layout: Layout, clock: Clock) -> Repo {
-    let repo = Repo::with(if layout == Layout::Sha256Reftable {
+pub(crate) fn random_repo_with(seed: u64, layout: RepoLayout, clock: CommitClock) -> Repo {
+    let repo = Repo::init(if layout == RepoLayout::Sha256Reftable {
         "--object-format=sha256 --ref-format=reftable"
     } else {
         ""
@@ -81,47 +81,48 @@ pub(crate) fn random_repo_with(seed: u64, layout: Layout, clock: Clock) -> Repo 
         clock,
     };
     for round in 0..ROUNDS {
-        let loose = layout == Layout::Loose || (layout == Layout::Busy && round == ROUNDS - 1);
+        let loose =
+            layout == RepoLayout::Loose || (layout == RepoLayout::Mixed && round == ROUNDS - 1);
         let marks = "--import-marks-if-exists=../marks --export-marks=../marks";
         let command = format!(
             "-c fastimport.unpackLimit={} fast-import --quiet --force {marks}",
             if loose { 99999 } else { 0 }
         );
-        repo.feed(&command, generator.round().as_bytes());
+        repo.git_with_input(&command, generator.round().as_bytes());
         maintain(&repo, layout, round);
     }
     repo.git("tag -a -m nested nested tag-10");
     repo.git("tag -a -m tree of-tree main~3^{tree}");
     repo.git(&format!(
         "tag -a -m blob of-blob {}",
-        repo.store("blob", b"only a tag reaches this")
+        repo.write_object("blob", b"only a tag reaches this")
     ));
     repo.git("symbolic-ref refs/remotes/origin/HEAD refs/heads/next");
     repo
 }
 
 /// Runs the maintenance that `layout` needs after the import of `round`.
-fn maintain(repo: &Repo, layout: Layout, round: usize) {
+fn maintain(repo: &Repo, layout: RepoLayout, round: usize) {
     let is_last = round == ROUNDS - 1;
     let steps: &[&str] = match layout {
-        Layout::Ancient if is_last => &[
+        RepoLayout::OldFormats if is_last => &[
             "-c pack.indexVersion=1 -c pack.writeReverseIndex=false -c repack.useDeltaBaseOffset=false repack -adf --no-write-bitmap-index",
         ],
-        Layout::Bitmap if is_last => &[
+        RepoLayout::Bitmap if is_last => &[
             "-c pack.writeBitmapLookupTable=true repack -adfb",
             "commit-graph write --reachable",
             "pack-refs --all",
         ],
-        Layout::Busy | Layout::Sha256Reftable | Layout::Alternate if round == 0 => &[
+        RepoLayout::Mixed | RepoLayout::Sha256Reftable | RepoLayout::Alternate if round == 0 => &[
             "repack -adfbk",
             "commit-graph write --reachable",
             "pack-refs --all",
         ],
-        Layout::MultiPackBitmap if is_last => &["multi-pack-index write --bitmap"],
-        Layout::MultiPackBitmap => {
+        RepoLayout::MultiPackBitmap if is_last => &["multi-pack-index write --bitmap"],
+        RepoLayout::MultiPackBitmap => {
             &["pack-objects --all --no-reuse-delta --delta-base-offset objects/pack/pack"]
         }
-        Layout::Chains => &["commit-graph write --reachable --split=no-merge"],
+        RepoLayout::Chains => &["commit-graph write --reachable --split=no-merge"],
         _ => &[],
     };
     // With several threads, git's deltas differ from run to run.
@@ -130,7 +131,7 @@ fn maintain(repo: &Repo, layout: Layout, round: usize) {
     }
 
     match layout {
-        Layout::LargeOffsets if is_last => {
+        RepoLayout::LargeOffsets if is_last => {
             repo.git("repack -adf --no-write-bitmap-index");
             fs::rename(
                 &repo.files(".pack")[0],
@@ -140,16 +141,16 @@ fn maintain(repo: &Repo, layout: Layout, round: usize) {
             fs::remove_file(&repo.files(".idx")[0]).unwrap();
             repo.git("index-pack --index-version=2,100 objects/pack/odd.name.pack");
         }
-        Layout::Chains => {
+        RepoLayout::Chains => {
             // git can write bitmaps for an incremental multi-pack index only since 2.50.
             let with_bitmap = repo
-                .command("multi-pack-index write --incremental --bitmap")
+                .git_command("multi-pack-index write --incremental --bitmap")
                 .run(b"");
             if with_bitmap.code != Some(0) {
                 repo.git("multi-pack-index write --incremental");
             }
         }
-        Layout::Alternate if round == 0 => {
+        RepoLayout::Alternate if round == 0 => {
             fs::rename(repo.path.join("objects"), repo.home().join("lender")).unwrap();
             // The file has a comment, and a quoted path with an octal escape.
             repo.write(
@@ -166,7 +167,7 @@ struct HistoryGenerator {
     rng: Rng,
     /// How many commits have been written. Each commit's mark is its number, counted from 1.
     commits: usize,
-    clock: Clock,
+    clock: CommitClock,
 }
 
 impl HistoryGenerator {
@@ -180,12 +181,12 @@ impl HistoryGenerator {
         self.commits += 1;
         let number = self.commits;
         let rng = &mut self.rng;
-        let branch = if number % COMMITS_PER_ROUND == 0 {
+        let branch = if number.is_multiple_of(COMMITS_PER_ROUND) {
             BRANCHES[0]
         } else {
             BRANCHES[rng.usize(..BRANCHES.len())]
         };
-        let step = if self.clock == Clock::Erratic && rng.u8(..3) == 0 {
+        let step = if self.clock == CommitClock::Skewed && rng.u8(..3) == 0 {
             rng.usize(..120)
         } else {
             number
@@ -211,7 +212,7 @@ impl HistoryGenerator {
         for _ in 0..changes {
             script += &self.change();
         }
-        if number % 10 == 0 {
+        if number.is_multiple_of(10) {
             script += &format!("\ntag tag-{number}\nfrom :{number}\ntagger {signature}\ndata 0\n");
             script += &format!("reset refs/tags/light-{number}\nfrom :{}\n", number - 1);
         }

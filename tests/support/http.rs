@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::net::TcpStream;
 
-use super::{Daemon, HTTP_BACKEND, Repo, free_port, read_to_end};
+use super::{HTTP_BACKEND, Repo, ServerProcess, free_port, read_to_end};
 
 /// Compresses `bytes` for a body with `Content-Encoding: gzip`.
 pub(crate) fn gzip(bytes: &[u8]) -> Vec<u8> {
@@ -13,20 +13,20 @@ pub(crate) fn gzip(bytes: &[u8]) -> Vec<u8> {
 }
 
 /// A running `git-http-backend --listen`.
-pub(crate) struct Http {
-    pub(crate) process: Daemon,
+pub(crate) struct HttpServer {
+    pub(crate) process: ServerProcess,
 }
 
 /// An HTTP response, in a form that can be compared with another server's.
 #[derive(Debug, PartialEq)]
-pub(crate) struct Answer {
+pub(crate) struct ParsedResponse {
     pub(crate) status: u16,
     /// The header lines in lower case, sorted, and without duplicates or dates.
     pub(crate) headers: Vec<String>,
     pub(crate) body: Vec<u8>,
 }
 
-impl Answer {
+impl ParsedResponse {
     /// Parses the response of an HTTP server or of a CGI program.
     pub(crate) fn parse(bytes: &[u8]) -> Self {
         let end = bytes
@@ -70,14 +70,14 @@ impl Answer {
     }
 }
 
-impl Http {
+impl HttpServer {
     /// Starts a server whose root is the home directory of `repo`.
     pub(crate) fn start(repo: &Repo, flags: &str) -> Self {
         let port = free_port();
-        let process = Daemon::start(
+        let process = ServerProcess::start(
             &mut repo
-                .at("")
-                .client(HTTP_BACKEND, &format!("--listen {port} --root . {flags}")),
+                .at_home()
+                .program(HTTP_BACKEND, &format!("--listen {port} --root . {flags}")),
             port,
         );
         Self { process }
@@ -90,7 +90,7 @@ impl Http {
 
     /// Sends one request. `line` is a method and a path. The request uses HTTP/1.0, so that the
     /// response is not chunked.
-    pub(crate) fn ask(&self, line: &str, headers: &[&str], body: &[u8]) -> Answer {
+    pub(crate) fn request(&self, line: &str, headers: &[&str], body: &[u8]) -> ParsedResponse {
         let headers: String = headers
             .iter()
             .map(|header| format!("{header}\r\n"))
@@ -99,11 +99,11 @@ impl Http {
             "{line} HTTP/1.0\r\n{headers}Content-Length: {}\r\n\r\n",
             body.len()
         );
-        Answer::parse(&self.process.exchange(&[head.as_bytes(), body].concat()))
+        ParsedResponse::parse(&self.process.exchange(&[head.as_bytes(), body].concat()))
     }
 
     /// Sends a `GET` request for `path`.
-    pub(crate) fn get(&self, path: &str) -> Answer {
-        self.ask(&format!("GET {path}"), &[], b"")
+    pub(crate) fn get(&self, path: &str) -> ParsedResponse {
+        self.request(&format!("GET {path}"), &[], b"")
     }
 }

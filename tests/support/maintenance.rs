@@ -7,7 +7,7 @@ use super::{Finished, Repo, Run};
 /// git's message.
 #[track_caller]
 pub(crate) fn run_maintenance(repo: &Repo, words: &str) {
-    let finished = repo.command(words).run(b"");
+    let finished = repo.git_command(words).run(b"");
     print!("git {words}: {:?}\n{}", finished.code, finished.stderr);
     if finished.code == Some(0) {
         return;

@@ -13,12 +13,12 @@ mod push;
 mod repo;
 mod run;
 
-pub(crate) use client::{Reply, Server, fetch, packets, v2};
-pub(crate) use daemon::{Daemon, eventually, free_port, read_to_end, signal, wait_until};
-pub(crate) use history::{Clock, Layout, random_repo, random_repo_with};
-pub(crate) use http::{Answer, Http, gzip};
+pub(crate) use client::{ServerOutput, UploadPack, fetch, pkt_lines, v2_request};
+pub(crate) use daemon::{ServerProcess, eventually, free_port, read_to_end, signal, wait_until};
+pub(crate) use history::{CommitClock, RepoLayout, random_repo, random_repo_with};
+pub(crate) use http::{HttpServer, ParsedResponse, gzip};
 pub(crate) use maintenance::run_maintenance;
-pub(crate) use push::{Push, RawPack, Report, ZERO};
+pub(crate) use push::{RawPack, ReceivePack, StatusReport, ZERO};
 pub(crate) use repo::{Ids, Repo, raw_id};
 pub(crate) use run::{Finished, Run, isolated};
 

@@ -5,13 +5,13 @@ use std::process::Command;
 
 use sha1::Digest;
 
-use super::{RECEIVE_PACK, Reply, Repo, Run, isolated, raw_id};
+use super::{RECEIVE_PACK, Repo, Run, ServerOutput, isolated, raw_id};
 
 /// The all-zero SHA-1 id. As an old value it creates a ref, and as a new value it deletes one.
 pub(crate) const ZERO: &str = "0000000000000000000000000000000000000000";
 
 /// One run of receive-pack, ours or git's, that has not started yet.
-pub(crate) struct Push<'r> {
+pub(crate) struct ReceivePack<'r> {
     repo: &'r Repo,
     pub(crate) command: Command,
     /// The capabilities that the first command asks for.
@@ -19,14 +19,14 @@ pub(crate) struct Push<'r> {
 }
 
 /// The status report of a push, taken out of the side-band.
-pub(crate) struct Report {
+pub(crate) struct StatusReport {
     /// The `unpack` line and the lines for the refs, without the closing flush packet.
     pub(crate) lines: Vec<String>,
     /// The text of band 2: errors, warnings and the output of hooks.
     pub(crate) messages: String,
 }
 
-impl<'r> Push<'r> {
+impl<'r> ReceivePack<'r> {
     fn new(repo: &'r Repo, command: Command) -> Self {
         Self {
             repo,
@@ -41,7 +41,7 @@ impl<'r> Push<'r> {
     }
 
     /// Our receive-pack, started by a shell that first runs `setup`, such as `ulimit -n 16`.
-    pub(crate) fn ours_after(repo: &'r Repo, setup: &str) -> Self {
+    pub(crate) fn ours_after_shell(repo: &'r Repo, setup: &str) -> Self {
         let mut command = isolated("/bin/sh", repo.home());
         command.args([
             "-c",
@@ -53,11 +53,11 @@ impl<'r> Push<'r> {
 
     /// git's receive-pack, for comparison.
     pub(crate) fn git(repo: &'r Repo) -> Self {
-        Self::new(repo, repo.command("receive-pack"))
+        Self::new(repo, repo.git_command("receive-pack"))
     }
 
     /// Asks for `capabilities` besides `report-status` and `side-band-64k`.
-    pub(crate) fn with(mut self, capabilities: &str) -> Self {
+    pub(crate) fn with_capabilities(mut self, capabilities: &str) -> Self {
         self.capabilities += &format!(" {capabilities}");
         self
     }
@@ -93,7 +93,7 @@ impl<'r> Push<'r> {
     }
 
     /// Returns the complete command, for a test that drives the process itself.
-    pub(crate) fn prepare(mut self, flags: &str) -> Command {
+    pub(crate) fn into_command(mut self, flags: &str) -> Command {
         self.command
             .args(flags.split_whitespace())
             .arg(&self.repo.path);
@@ -102,12 +102,12 @@ impl<'r> Push<'r> {
 
     /// Runs the server with `request` as its whole input. The agent is fixed, so that our
     /// advertisement and git's can be compared.
-    pub(crate) fn raw(self, flags: &str, request: &[u8]) -> Reply {
+    pub(crate) fn send_raw(self, flags: &str, request: &[u8]) -> ServerOutput {
         let finished = self
-            .prepare(flags)
+            .into_command(flags)
             .env("GIT_USER_AGENT", "same")
             .run(request);
-        let mut reply = Reply::parse(&finished.stdout);
+        let mut reply = ServerOutput::parse(&finished.stdout);
         reply.code = finished.code;
         reply.stderr = finished.stderr;
         reply
@@ -115,19 +115,19 @@ impl<'r> Push<'r> {
 
     /// Sends `commands` and `pack` as one stateless RPC request, and returns the report.
     #[track_caller]
-    pub(crate) fn send(self, commands: &str, pack: &[u8]) -> Report {
+    pub(crate) fn send(self, commands: &str, pack: &[u8]) -> StatusReport {
         let request = self.request(commands, pack);
-        Report::of(self.raw("--stateless-rpc", &request))
+        StatusReport::from_output(self.send_raw("--stateless-rpc", &request))
     }
 }
 
-impl Report {
+impl StatusReport {
     /// Takes the report out of `reply`. The server must have exited with success.
     #[track_caller]
-    pub(crate) fn of(reply: Reply) -> Self {
+    pub(crate) fn from_output(reply: ServerOutput) -> Self {
         let reply = reply.ok();
         assert_eq!(reply.lines, ["0000"], "the side-band must end with a flush");
-        let mut lines = Reply::parse(&reply.pack).lines;
+        let mut lines = ServerOutput::parse(&reply.pack).lines;
         assert_eq!(lines.pop().as_deref(), Some("0000"));
         Self {
             lines,
@@ -138,7 +138,7 @@ impl Report {
     /// Asserts that the pack was accepted. Returns, for each command, `ok` or the reason in its
     /// `ng` line.
     #[track_caller]
-    pub(crate) fn verdicts(&self) -> Vec<&str> {
+    pub(crate) fn ref_statuses(&self) -> Vec<&str> {
         assert_eq!(self.lines[0], "unpack ok", "{}", self.messages);
         self.lines[1..]
             .iter()
@@ -148,7 +148,7 @@ impl Report {
 
     /// Asserts that the pack was rejected for `reason`, and every command with it.
     #[track_caller]
-    pub(crate) fn unpack_failed(&self, reason: &str) {
+    pub(crate) fn assert_unpack_failed(&self, reason: &str) {
         assert!(
             self.lines[0].starts_with("unpack ") && self.lines[0].contains(reason),
             "expected {reason:?}, got {:?}",
@@ -227,14 +227,14 @@ impl RawPack {
     pub(crate) fn object(self, repo: &Repo, revision: &str) -> Self {
         let kind = repo.git(&format!("cat-file -t {revision}"));
         let data = repo
-            .command(&format!("cat-file {kind} {revision}"))
+            .git_command(&format!("cat-file {kind} {revision}"))
             .run(b"")
             .stdout;
         self.entry(Self::type_number(&kind), data.len() as u64, b"", &data)
     }
 
     /// Adds a REF delta whose base has the id `base`.
-    pub(crate) fn delta_on(self, base: &str, delta: &[u8]) -> Self {
+    pub(crate) fn ref_delta(self, base: &str, delta: &[u8]) -> Self {
         self.entry(Self::REF_DELTA, delta.len() as u64, &raw_id(base), delta)
     }
 

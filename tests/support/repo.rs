@@ -34,7 +34,7 @@ pub(crate) struct Repo {
 
 impl Repo {
     /// Creates the empty bare repository `server.git` in a new home. `options` are for `git init`.
-    pub(crate) fn with(options: &str) -> Self {
+    pub(crate) fn init(options: &str) -> Self {
         let home = Arc::new(TempDir::new().unwrap());
         fs::write(
             home.path().join(".gitconfig"),
@@ -45,7 +45,7 @@ impl Repo {
             path: home.path().join("server.git"),
             home,
         };
-        repo.at("").git(&format!(
+        repo.at_home().git(&format!(
             "init --bare --template= -b main {options} server.git"
         ));
         repo
@@ -53,20 +53,20 @@ impl Repo {
 
     /// Creates an empty bare repository in git's default formats, in a new home.
     pub(crate) fn new() -> Self {
-        Self::with("")
+        Self::init("")
     }
 
     /// Creates a bare repository with `count` commits on `main`. Returns their ids too, oldest
     /// first.
     pub(crate) fn linear(count: usize) -> (Self, Vec<String>) {
         let repo = Self::new();
-        let commits = repo.extend("main", count);
+        let commits = repo.add_commits("main", count);
         (repo, commits)
     }
 
     /// Adds `count` commits to `branch`, which need not exist. Each changes `file` and
     /// `directory/BRANCH`. Returns their ids, oldest first.
-    pub(crate) fn extend(&self, branch: &str, count: usize) -> Vec<String> {
+    pub(crate) fn add_commits(&self, branch: &str, count: usize) -> Vec<String> {
         let existing: usize = self.git("rev-list --count --all").parse().unwrap();
         let parent = self.git(&format!(
             "for-each-ref --format=%(objectname) refs/heads/{branch}"
@@ -84,7 +84,7 @@ impl Repo {
                 "M 644 inline file\ndata <<.\n{branch} {number}\n.\nM 644 inline directory/{branch}\ndata <<.\n{number}\n.\n"
             );
         }
-        self.feed("fast-import --quiet", script.as_bytes());
+        self.git_with_input("fast-import --quiet", script.as_bytes());
         self.git(&format!("rev-list --reverse -{count} refs/heads/{branch}"))
             .lines()
             .map(str::to_owned)
@@ -97,9 +97,9 @@ impl Repo {
     }
 
     /// Sets `key` in the global config file, which every repository in this home reads.
-    pub(crate) fn set_globally(&self, key: &str, value: impl AsRef<std::ffi::OsStr>) {
-        self.at("")
-            .command("config --global")
+    pub(crate) fn set_global_config(&self, key: &str, value: impl AsRef<std::ffi::OsStr>) {
+        self.at_home()
+            .git_command("config --global")
             .arg(key)
             .arg(value)
             .run(b"")
@@ -107,9 +107,9 @@ impl Repo {
     }
 
     /// Turns the audit log on. Returns a function that reads the complete lines logged so far.
-    pub(crate) fn audit(&self) -> impl Fn() -> Vec<serde_json::Value> + use<> {
-        let path = self.at("").write("audit.log", "");
-        self.set_globally("packwire.logFile", &path);
+    pub(crate) fn enable_audit_log(&self) -> impl Fn() -> Vec<serde_json::Value> + use<> {
+        let path = self.at_home().write("audit.log", "");
+        self.set_global_config("packwire.logFile", &path);
         move || {
             let text = fs::read_to_string(&path).unwrap();
             let complete_lines = text
@@ -123,7 +123,7 @@ impl Repo {
 
     /// Adds a commit to `main` with `count` files of `len` random bytes, which do not compress. The
     /// files are named `noise/NUMBER`. Returns the commit's id.
-    pub(crate) fn add_noise(&self, count: usize, len: usize) -> String {
+    pub(crate) fn add_random_files(&self, count: usize, len: usize) -> String {
         let mut rng = fastrand::Rng::with_seed(self.objects("--all").len() as u64);
         let parent = self.git("for-each-ref --format=from%20%(objectname) refs/heads/main");
         let header =
@@ -136,7 +136,7 @@ impl Repo {
             script.extend(format!("M 644 inline noise/{number}\ndata {len}\n").bytes());
             script.extend(std::iter::repeat_with(|| rng.u8(..)).take(len));
         }
-        self.feed(
+        self.git_with_input(
             "-c fastimport.unpackLimit=0 -c pack.compression=0 fast-import --quiet --depth=0",
             &script,
         );
@@ -157,7 +157,7 @@ impl Repo {
     }
 
     /// Builds the command `git WORDS`, to run in this directory.
-    pub(crate) fn command(&self, words: &str) -> Command {
+    pub(crate) fn git_command(&self, words: &str) -> Command {
         let mut command = isolated("git", self.home());
         command
             .args(words.split_whitespace())
@@ -168,13 +168,13 @@ impl Repo {
     /// Runs `git WORDS`, which must succeed. Returns its output without trailing white space.
     #[track_caller]
     pub(crate) fn git(&self, words: &str) -> String {
-        self.feed(words, b"")
+        self.git_with_input(words, b"")
     }
 
     /// Like [`git`](Self::git), with `input` on git's standard input.
     #[track_caller]
-    pub(crate) fn feed(&self, words: &str, input: &[u8]) -> String {
-        self.command(words).run(input).ok()
+    pub(crate) fn git_with_input(&self, words: &str, input: &[u8]) -> String {
+        self.git_command(words).run(input).ok()
     }
 
     /// The id of the object that `revision` names.
@@ -184,8 +184,8 @@ impl Repo {
     }
 
     /// Writes a loose object of type `kind` without checking its content. Returns its id.
-    pub(crate) fn store(&self, kind: &str, content: &[u8]) -> String {
-        self.feed(
+    pub(crate) fn write_object(&self, kind: &str, content: &[u8]) -> String {
+        self.git_with_input(
             &format!("hash-object -w --literally -t {kind} --stdin"),
             content,
         )
@@ -209,8 +209,8 @@ impl Repo {
 
     /// Builds the command `git VERB WORDS` with our upload-pack as the server. The server has no
     /// git on its `PATH`, so it cannot pass any work on to git.
-    pub(crate) fn through_us(&self, verb: &str, words: &str) -> Command {
-        let mut command = self.command(verb);
+    pub(crate) fn git_with_our_upload_pack(&self, verb: &str, words: &str) -> Command {
+        let mut command = self.git_command(verb);
         command
             .arg(format!("--upload-pack=PATH=/nonexistent '{UPLOAD_PACK}'"))
             .args(words.split_whitespace());
@@ -218,15 +218,15 @@ impl Repo {
     }
 
     /// Creates the empty bare repository `name` in the same home. `options` are for `git init`.
-    pub(crate) fn sibling(&self, name: &str, options: &str) -> Self {
-        self.at("")
+    pub(crate) fn init_sibling(&self, name: &str, options: &str) -> Self {
+        self.at_home()
             .git(&format!("init --bare --template= -b main {options} {name}"));
         self.at(name)
     }
 
     /// Builds the command `git push SERVER WORDS` with our receive-pack as the server.
     pub(crate) fn push_to(&self, server: &Self, words: &str) -> Command {
-        let mut command = self.command("push");
+        let mut command = self.git_command("push");
         command
             .arg(format!("--receive-pack='{RECEIVE_PACK}'"))
             .arg(&server.path)
@@ -235,7 +235,7 @@ impl Repo {
     }
 
     /// Builds the command `PROGRAM WORDS`, to run in this directory.
-    pub(crate) fn client(&self, program: &str, words: &str) -> Command {
+    pub(crate) fn program(&self, program: &str, words: &str) -> Command {
         let mut command = isolated(program, self.home());
         command
             .args(words.split_whitespace())
@@ -244,13 +244,13 @@ impl Repo {
     }
 
     /// Has git make a thin pack of `revisions`, which are separated by spaces.
-    pub(crate) fn pack(&self, revisions: &str) -> Vec<u8> {
+    pub(crate) fn thin_pack(&self, revisions: &str) -> Vec<u8> {
         let lines: String = revisions
             .split_whitespace()
             .map(|revision| format!("{revision}\n"))
             .collect();
         let finished = self
-            .command("pack-objects --revs --thin --stdout --delta-base-offset")
+            .git_command("pack-objects --revs --thin --stdout --delta-base-offset")
             .run(lines.as_bytes());
         assert_eq!(finished.code, Some(0), "{}", finished.stderr);
         finished.stdout
@@ -264,7 +264,7 @@ impl Repo {
     /// Asserts that `git fsck` passes, and that no lock, `.keep` file, temporary file or quarantine
     /// directory is left.
     #[track_caller]
-    pub(crate) fn assert_sound(&self) {
+    pub(crate) fn assert_intact(&self) {
         self.git("fsck --full --no-dangling");
         let is_leftover = |path: &PathBuf| {
             let name = path.strip_prefix(&self.path).unwrap().to_str().unwrap();
@@ -292,8 +292,8 @@ impl Repo {
     /// Has git make the bare clone `name` through our upload-pack, and checks its connectivity.
     #[track_caller]
     pub(crate) fn clone_to(&self, name: &str, options: &str) -> Self {
-        self.at("")
-            .through_us("clone", &format!("--bare {options} {} {name}", self.url()))
+        self.at_home()
+            .git_with_our_upload_pack("clone", &format!("--bare {options} {} {name}", self.url()))
             .run(b"")
             .ok();
         let clone = self.at(name);
@@ -366,23 +366,23 @@ impl Repo {
     /// The ids of the objects in `pack`, which `git index-pack` must accept. If `thin` is set, the
     /// pack may use objects of this repository as delta bases.
     #[track_caller]
-    pub(crate) fn ids_in(&self, pack: &[u8], thin: bool) -> Ids {
-        self.ids_and_bases(pack, thin).0
+    pub(crate) fn objects_in_pack(&self, pack: &[u8], thin: bool) -> Ids {
+        self.objects_and_bases_in_pack(pack, thin).0
     }
 
     /// Like [`objects_in_pack`](Self::objects_in_pack), but also returns the delta bases that git
     /// had to add to complete a thin pack.
     #[track_caller]
-    pub(crate) fn ids_and_bases(&self, pack: &[u8], thin: bool) -> (Ids, Ids) {
+    pub(crate) fn objects_and_bases_in_pack(&self, pack: &[u8], thin: bool) -> (Ids, Ids) {
         let scratch = TempDir::new().unwrap();
-        let mut command = self.command(if thin {
+        let mut command = self.git_command(if thin {
             "index-pack --stdin --fix-thin"
         } else {
             "index-pack --stdin"
         });
         command.arg(scratch.path().join("p.pack")).run(pack).ok();
         let hash = self.git("rev-parse --show-object-format");
-        let entries = self.feed(
+        let entries = self.git_with_input(
             &format!("show-index --object-format={hash}"),
             &fs::read(scratch.path().join("p.idx")).unwrap(),
         );

@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 
-use crate::support::{Repo, Server, UNKNOWN, fetch, packets, v2};
+use crate::support::{Repo, UNKNOWN, UploadPack, fetch, pkt_lines, v2_request};
 
 #[test]
 fn bad_framing_is_refused() {
@@ -14,9 +14,9 @@ fn bad_framing_is_refused() {
             ("ffff", "bad line length 65535"),
             ("GET / HTTP/1.1", "bad line length character: GET"),
         ] {
-            Server::ours(&repo)
-                .ask(version, "--stateless-rpc", bytes.as_bytes())
-                .refused(reason);
+            UploadPack::ours(&repo)
+                .send_raw(version, "--stateless-rpc", bytes.as_bytes())
+                .assert_refused(reason);
         }
     }
 }
@@ -26,11 +26,11 @@ fn a_request_truncated_anywhere_fails_without_a_pack() {
     let (repo, commits) = Repo::linear(2);
     let lines = format!("want {}\nhave {}\ndone", commits[1], commits[0]);
     for (version, request) in [
-        (0, packets(&lines.replacen('\n', "\n0000\n", 1))),
-        (2, v2(&repo, "fetch", &lines)),
+        (0, pkt_lines(&lines.replacen('\n', "\n0000\n", 1))),
+        (2, v2_request(&repo, "fetch", &lines)),
     ] {
         for len in (1..request.len()).step_by(3) {
-            let reply = Server::ours(&repo).ask(version, "", &request[..len]);
+            let reply = UploadPack::ours(&repo).send_raw(version, "", &request[..len]);
             assert_eq!(
                 (reply.code, reply.stderr.as_str(), reply.pack.len()),
                 (Some(128), "fatal: the remote end hung up unexpectedly\n", 0),
@@ -62,7 +62,9 @@ fn bad_version_0_lines_are_refused() {
         ),
         (format!("{want}\n0000\n{want}"), "expected SHA1 list"),
     ] {
-        Server::ours(&repo).stateless_v0(&lines).refused(reason);
+        UploadPack::ours(&repo)
+            .stateless_v0(&lines)
+            .assert_refused(reason);
     }
 }
 
@@ -97,9 +99,9 @@ fn bad_version_2_requests_and_features_not_advertised_are_refused() {
         ),
         ("command=ls-refs\n0002", "unexpected response end packet"),
     ] {
-        Server::ours(&repo)
-            .ask(2, "--stateless-rpc", &packets(lines))
-            .refused(reason);
+        UploadPack::ours(&repo)
+            .send_raw(2, "--stateless-rpc", &pkt_lines(lines))
+            .assert_refused(reason);
     }
     for line in [
         "filter blob:none",
@@ -107,10 +109,10 @@ fn bad_version_2_requests_and_features_not_advertised_are_refused() {
         "sideband-all",
         "packfile-uris https",
     ] {
-        fetch(&repo, line).refused(&format!("unexpected line: '{line}'"));
+        fetch(&repo, line).assert_refused(&format!("unexpected line: '{line}'"));
     }
     for command in ["object-info", "bundle-uri", "agent", "push"] {
-        let reply = Server::ours(&repo).call(command, "");
+        let reply = UploadPack::ours(&repo).call_v2(command, "");
         assert_eq!(
             (reply.code, reply.stderr),
             (Some(128), format!("fatal: invalid command '{command}'\n"))
@@ -121,7 +123,7 @@ fn bad_version_2_requests_and_features_not_advertised_are_refused() {
 #[test]
 fn text_from_the_client_cannot_forge_log_lines_or_drive_a_terminal() {
     let request = b"0012command=fetch\n00010012\x1b[2J\nfatal: x\n0000";
-    let reply = Server::ours(&Repo::new()).ask(2, "--stateless-rpc", request);
+    let reply = UploadPack::ours(&Repo::new()).send_raw(2, "--stateless-rpc", request);
     assert_eq!(
         reply.stderr,
         "fatal: unexpected line: '\\u{1b}[2J\\nfatal: x'\n"
@@ -131,18 +133,18 @@ fn text_from_the_client_cannot_forge_log_lines_or_drive_a_terminal() {
 #[test]
 fn long_lists_fit_in_little_memory() {
     let (repo, commits) = Repo::linear(2);
-    let server = || Server::ours_limited(&repo, "ulimit -d 32768");
+    let server = || UploadPack::ours_after_shell(&repo, "ulimit -d 32768");
     let repeated = format!(
         "want {}\nhave {}\nshallow {}\n",
         commits[1], commits[0], commits[0]
     )
     .repeat(20_000);
     assert_eq!(
-        server().fetch(&repeated).ids(&repo),
+        server().fetch(&repeated).sent_objects(&repo),
         repo.objects("main~1..main")
     );
     let prefixes = format!("ref-prefix {}\n", "x".repeat(60_000)).repeat(1000);
-    assert_eq!(server().call("ls-refs", &prefixes).ok().lines.len(), 3);
+    assert_eq!(server().call_v2("ls-refs", &prefixes).ok().lines.len(), 3);
 }
 
 #[test]
@@ -155,21 +157,19 @@ fn mangled_requests_end_in_an_answer_or_an_error() {
     let requests = [
         (
             0,
-            packets(&format!("{lines}0000\nhave {}\ndone", commits[1])),
+            pkt_lines(&format!("{lines}0000\nhave {}\ndone", commits[1])),
         ),
         (
             2,
-            v2(&repo, "fetch", &(lines.replace(" filter", "") + "done")),
+            v2_request(&repo, "fetch", &(lines.replace(" filter", "") + "done")),
         ),
     ];
     let mut rng = Rng::with_seed(1);
     for (version, request) in requests {
         let ask = |request: &[u8]| {
-            Server::ours(&repo).config("uploadpack.allowFilter").ask(
-                version,
-                "--stateless-rpc",
-                request,
-            )
+            UploadPack::ours(&repo)
+                .config("uploadpack.allowFilter")
+                .send_raw(version, "--stateless-rpc", request)
         };
         ask(&request).ok();
         for _ in 0..150 {

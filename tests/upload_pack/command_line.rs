@@ -4,12 +4,14 @@ use std::fs;
 use std::io::{Read, Write};
 use std::process::Stdio;
 
-use crate::support::{Layout, Repo, Run, Server, UPLOAD_PACK, isolated, random_repo, v2};
+use crate::support::{
+    Repo, RepoLayout, Run, UPLOAD_PACK, UploadPack, isolated, random_repo, v2_request,
+};
 
 #[test]
 fn paths_are_completed_as_in_git() {
     let (repo, _) = Repo::linear(1);
-    let home = repo.at("");
+    let home = repo.at_home();
     home.git("clone server.git work");
     home.git("init -b other work.git");
     home.git("init -b dotted dotted.git");
@@ -29,7 +31,7 @@ fn paths_are_completed_as_in_git() {
             };
             assert_eq!(
                 run(isolated(UPLOAD_PACK, repo.home())),
-                run(home.command("upload-pack")),
+                run(home.git_command("upload-pack")),
                 "{flag} {path}"
             );
         }
@@ -76,8 +78,8 @@ fn exit_codes_match_gits() {
 fn a_silent_client_is_timed_out_in_every_version() {
     let repo = Repo::new();
     let start = |version| {
-        Server::ours(&repo)
-            .prepare(version, "--timeout=1")
+        UploadPack::ours(&repo)
+            .into_command(version, "--timeout=1")
             .stdin(Stdio::piped())
             .stdout(Stdio::null())
             .stderr(Stdio::piped())
@@ -102,11 +104,11 @@ fn a_client_that_stops_reading_or_hangs_up_ends_the_server() {
     let repo = Repo::new();
     let mut noise = vec![0; 4 << 20];
     fastrand::Rng::with_seed(1).fill(&mut noise);
-    let tree = repo.feed(
+    let tree = repo.git_with_input(
         "mktree",
-        format!("100644 blob {}\tnoise\n", repo.store("blob", &noise)).as_bytes(),
+        format!("100644 blob {}\tnoise\n", repo.write_object("blob", &noise)).as_bytes(),
     );
-    let request = v2(
+    let request = v2_request(
         &repo,
         "fetch",
         &format!("want {}\nofs-delta\ndone", repo.commit_tree(&tree)),
@@ -114,7 +116,8 @@ fn a_client_that_stops_reading_or_hangs_up_ends_the_server() {
     for step in ["count-objects", "repack -ad"] {
         repo.git(step);
         for (hangs_up, message) in [(true, "hung up unexpectedly"), (false, "timed out")] {
-            let mut command = Server::ours(&repo).prepare(2, "--stateless-rpc --timeout=1");
+            let mut command =
+                UploadPack::ours(&repo).into_command(2, "--stateless-rpc --timeout=1");
             let mut server = command
                 .stdin(Stdio::piped())
                 .stdout(Stdio::piped())
@@ -139,7 +142,7 @@ fn a_client_that_stops_reading_or_hangs_up_ends_the_server() {
 
 #[test]
 fn the_repository_is_never_written() {
-    let repo = random_repo(3, Layout::Busy);
+    let repo = random_repo(3, RepoLayout::Mixed);
     let snapshot = || {
         repo.files("")
             .into_iter()
@@ -157,7 +160,7 @@ fn packets_and_events_can_be_traced() {
     let (repo, commits) = Repo::linear(1);
     let packet_log = repo.home().join("packets");
     let event_log = repo.home().join("events");
-    let server = Server::ours(&repo)
+    let server = UploadPack::ours(&repo)
         .env("GIT_TRACE_PACKET", &packet_log)
         .env("GIT_TRACE_BARE", "1")
         .env("GIT_TRACE2_EVENT", &event_log);

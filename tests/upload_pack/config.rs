@@ -3,12 +3,12 @@
 
 use std::fs;
 
-use crate::support::{Repo, Run, Server};
+use crate::support::{Repo, Run, UploadPack};
 
 /// The `bundle.*` settings as the server has read them. The `bundle-uri` command lists them, which
 /// lets a test see the result of parsing any config.
-fn bundle_settings(server: Server<'_>) -> Vec<String> {
-    server.call("bundle-uri", "").ok().lines
+fn bundle_settings(server: UploadPack<'_>) -> Vec<String> {
+    server.call_v2("bundle-uri", "").ok().lines
 }
 
 /// Creates a repository that offers the `bundle-uri` command.
@@ -30,9 +30,9 @@ fn append(repo: &Repo, text: &str) {
 fn a_bom_crlf_quotes_and_continuations_are_parsed_as_in_git() {
     let repo = repo_with_bundle_uri();
     let text = "\u{feff}; note\r\n[BUNDLE \"Sub \\\"x\\\"\"] URI = a  b\t# note\r\n\tMode=\" q;\\t\"\\\r\n tail\r\n[Bundle.Old]\r\nempty =\r\nlast = é";
-    repo.at("").write(".gitconfig", text);
-    let ours = bundle_settings(Server::ours(&repo));
-    assert_eq!(ours, bundle_settings(Server::git(&repo)));
+    repo.at_home().write(".gitconfig", text);
+    let ours = bundle_settings(UploadPack::ours(&repo));
+    assert_eq!(ours, bundle_settings(UploadPack::git(&repo)));
     assert_eq!(ours[0], "bundle.Sub \"x\".uri=a  b");
 }
 
@@ -40,7 +40,7 @@ fn a_bom_crlf_quotes_and_continuations_are_parsed_as_in_git() {
 fn every_source_is_read_in_gits_order() {
     let repo = repo_with_bundle_uri();
     let setting = |value: &str| format!("[bundle]\nfrom = {value}\n");
-    let home = repo.at("");
+    let home = repo.at_home();
     let system = home.write("system", setting("system"));
     home.write(".config/git/config", setting("xdg"));
     home.write(
@@ -54,7 +54,7 @@ fn every_source_is_read_in_gits_order() {
         &(setting("local") + "[extensions]\nworktreeConfig = true\n"),
     );
     repo.write("config.worktree", setting("worktree"));
-    let read = |server: Server<'_>| {
+    let read = |server: UploadPack<'_>| {
         let server = server
             .env("GIT_CONFIG_NOSYSTEM", "0")
             .env("GIT_CONFIG_SYSTEM", &system)
@@ -78,12 +78,12 @@ fn every_source_is_read_in_gits_order() {
         "parameter",
     ];
     assert_eq!(
-        read(Server::ours(&repo))[..9],
+        read(UploadPack::ours(&repo))[..9],
         order.map(|value| format!("bundle.from={value}"))
     );
     assert_eq!(
-        read(Server::ours(&repo).env("GIT_CONFIG_GLOBAL", "/dev/null")),
-        read(Server::git(&repo).env("GIT_CONFIG_GLOBAL", "/dev/null"))
+        read(UploadPack::ours(&repo).env("GIT_CONFIG_GLOBAL", "/dev/null")),
+        read(UploadPack::git(&repo).env("GIT_CONFIG_GLOBAL", "/dev/null"))
     );
 }
 
@@ -95,20 +95,20 @@ fn conditional_includes_match_as_in_git() {
         onbranch:main onbranch:ma* onbranch:main/ hasconfig:remote.*.url:https://example.com/** hasconfig:remote.*.url:https://* future:x";
     let mut global = String::new();
     for (number, condition) in conditions.split(' ').enumerate() {
-        repo.at("").write(
+        repo.at_home().write(
             format!("part-{number}"),
             format!("[bundle]\nmet = {number}\n"),
         );
         global += &format!("[includeIf \"{condition}\"]\npath = part-{number}\n");
     }
-    repo.at("").write(".gitconfig", global);
+    repo.at_home().write(".gitconfig", global);
     assert_eq!(
-        bundle_settings(Server::ours(&repo))[..7],
+        bundle_settings(UploadPack::ours(&repo))[..7],
         [0, 2, 3, 4, 7, 8, 10].map(|number| format!("bundle.met={number}"))
     );
     assert_eq!(
-        bundle_settings(Server::ours(&repo)),
-        bundle_settings(Server::git(&repo))
+        bundle_settings(UploadPack::ours(&repo)),
+        bundle_settings(UploadPack::git(&repo))
     );
 }
 
@@ -155,8 +155,8 @@ fn bad_settings_and_unknown_formats_stop_the_server_with_their_name() {
         // One case includes this file, which is in UTF-16.
         repo.write("other", b"\xff\xfe[\0a\0]\0");
         append(&repo, text);
-        Server::ours(&repo)
-            .prepare(0, "--advertise-refs")
+        UploadPack::ours(&repo)
+            .into_command(0, "--advertise-refs")
             .run(b"")
             .fails_with(message);
     }

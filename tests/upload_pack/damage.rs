@@ -8,8 +8,8 @@ use std::path::Path;
 use fastrand::Rng;
 
 use crate::support::{
-    Layout, Push, RawPack, Repo, Run, Server, UPLOAD_ARCHIVE, ZERO, fetch, packets, random_repo,
-    raw_id, v2,
+    RawPack, ReceivePack, Repo, RepoLayout, Run, UPLOAD_ARCHIVE, UploadPack, ZERO, fetch,
+    pkt_lines, random_repo, raw_id, v2_request,
 };
 
 /// Flips some bits of the byte at `offset` in the file.
@@ -20,7 +20,7 @@ fn flip(repo: &Repo, path: &Path, offset: usize) {
 }
 
 /// Fetches `main`. The ref is read from its file, so that git need not open the corrupt repository.
-fn clone_main(repo: &Repo) -> crate::support::Reply {
+fn clone_main(repo: &Repo) -> crate::support::ServerOutput {
     fetch(
         repo,
         &format!(
@@ -41,13 +41,13 @@ fn a_missing_or_corrupt_loose_object_is_named() {
         let id = repo.id(revision);
         let path = repo.loose_path(&id);
         flip(&repo, &path, fs::read(&path).unwrap().len() - 2);
-        clone_main(&repo).aborted(&repo, &format!("loose object {id} is corrupt"));
+        clone_main(&repo).assert_aborted(&repo, &format!("loose object {id} is corrupt"));
         repo.write(&path, "");
-        clone_main(&repo).aborted(&repo, &format!("loose object {id} is corrupt"));
+        clone_main(&repo).assert_aborted(&repo, &format!("loose object {id} is corrupt"));
         fs::remove_file(path).unwrap();
-        clone_main(&repo).aborted(&repo, &format!("{when_missing} {id}"));
-        repo.at("")
-            .through_us("clone", &format!("{} clone", repo.url()))
+        clone_main(&repo).assert_aborted(&repo, &format!("{when_missing} {id}"));
+        repo.at_home()
+            .git_with_our_upload_pack("clone", &format!("{} clone", repo.url()))
             .run(b"")
             .fails_with(&format!("remote: fatal: {when_missing} {id}"));
     }
@@ -59,7 +59,7 @@ fn a_corrupt_entry_is_not_passed_on_even_in_a_whole_pack() {
     repo.git("repack -adb");
     let blob = repo.id("main:file");
     let index = repo.files(".idx").remove(0);
-    let entries = repo.feed("show-index", &fs::read(&index).unwrap());
+    let entries = repo.git_with_input("show-index", &fs::read(&index).unwrap());
     let offset: usize = entries
         .lines()
         .find(|entry| entry.contains(&blob))
@@ -72,19 +72,19 @@ fn a_corrupt_entry_is_not_passed_on_even_in_a_whole_pack() {
 
     // A wrong CRC in the index is no reason to refuse a good entry.
     flip(&repo, &index, 8 + 1024 + 20 * entries.lines().count());
-    assert_eq!(clone_main(&repo).ids(&repo), repo.objects("main"));
+    assert_eq!(clone_main(&repo).sent_objects(&repo), repo.objects("main"));
 
     flip(&repo, &index.with_extension("pack"), offset + 5);
-    clone_main(&repo).aborted(&repo, &format!("packed object {blob} is corrupt"));
+    clone_main(&repo).assert_aborted(&repo, &format!("packed object {blob} is corrupt"));
     fetch(&repo, &format!("want {}\ndeepen 1", repo.id("main")))
-        .aborted(&repo, &format!("packed object {blob} is corrupt"));
+        .assert_aborted(&repo, &format!("packed object {blob} is corrupt"));
 }
 
 #[test]
 fn without_a_side_band_nothing_but_the_unfinished_pack_goes_to_stdout() {
     let (repo, commits) = Repo::linear(1);
     fs::remove_file(repo.loose_path(&repo.id("main:file"))).unwrap();
-    let reply = Server::ours(&repo).stateless_v0(&format!("want {}\n0000\ndone", commits[0]));
+    let reply = UploadPack::ours(&repo).stateless_v0(&format!("want {}\n0000\ndone", commits[0]));
     assert_eq!(
         (reply.code, reply.lines, reply.pack),
         (Some(128), vec!["NAK".to_owned()], Vec::new())
@@ -121,7 +121,7 @@ fn parts_of(file: &[u8]) -> Vec<Range<usize>> {
 /// flipped, three times for each part.
 fn damaged_forms(intact: &[u8], rng: &mut Rng) -> Vec<(String, Vec<u8>)> {
     let len = rng.usize(..intact.len());
-    let mut forms = vec![(format!("cut at {len}"), intact[..len].to_vec())];
+    let mut forms = vec![(format!("truncated at {len}"), intact[..len].to_vec())];
     for part in parts_of(intact) {
         // Flipping a low bit leaves a number plausible, and the first numbers of a part are used
         // most.
@@ -141,36 +141,37 @@ fn damaged_forms(intact: &[u8], rng: &mut Rng) -> Vec<(String, Vec<u8>)> {
 
 /// Corrupts each file whose name has one of `endings` in turn, and asserts that every kind of
 /// request that may use the file still gets the right answer.
-fn assert_damage_changes_nothing(layout: Layout, endings: &[&str]) {
+fn assert_damage_changes_nothing(layout: RepoLayout, endings: &[&str]) {
     let mut rng = Rng::with_seed(1);
     let repo = random_repo(5, layout);
-    let scratch = repo.sibling("scratch.git", "");
+    let scratch = repo.init_sibling("scratch.git", "");
     let [tip, old, blob] =
         ["main", "tag-30^{}", "light-10:1.txt"].map(|revision| repo.id(revision));
-    let hidden = repo.store("blob", b"no ref reaches this");
+    let hidden = repo.write_object("blob", b"no ref reaches this");
     let all = repo.objects("main");
     let new = &all - &repo.objects(&old);
-    let request = |arguments: String| v2(&repo, "fetch", &format!("{arguments}\nofs-delta\ndone"));
+    let request =
+        |arguments: String| v2_request(&repo, "fetch", &format!("{arguments}\nofs-delta\ndone"));
     let clone = request(format!("want {tip}\nwant {blob}"));
     let update = request(format!("want {tip}\nhave {old}"));
     let forbidden = request(format!("want {hidden}"));
     let ask = |request: &[u8]| {
-        Server::ours(&repo)
+        UploadPack::ours(&repo)
             .config("packwire.strictWants=true")
-            .ask(2, "--stateless-rpc", request)
+            .send_raw(2, "--stateless-rpc", request)
     };
     let archive = || {
-        repo.client(UPLOAD_ARCHIVE, ".")
-            .run(&packets("argument main\n0000"))
+        repo.program(UPLOAD_ARCHIVE, ".")
+            .run(&pkt_lines("argument main\n0000"))
             .ok()
     };
     let intact_archive = archive();
     // Most corruption does not change the pack, so git checks each distinct pack only once.
     let mut checked = std::collections::HashMap::new();
-    let mut ids_in = |pack: Vec<u8>| {
+    let mut objects_in_pack = |pack: Vec<u8>| {
         checked
             .entry(pack)
-            .or_insert_with_key(|pack| scratch.ids_in(pack, false))
+            .or_insert_with_key(|pack| scratch.objects_in_pack(pack, false))
             .clone()
     };
 
@@ -180,18 +181,18 @@ fn assert_damage_changes_nothing(layout: Layout, endings: &[&str]) {
         {
             println!("{}: {damage}", path.display());
             repo.write(&path, content);
-            assert_eq!(ids_in(ask(&clone).ok().pack), all);
-            let sent = ids_in(ask(&update).ok().pack);
+            assert_eq!(objects_in_pack(ask(&clone).ok().pack), all);
+            let sent = objects_in_pack(ask(&update).ok().pack);
             assert!(sent.is_superset(&new) && sent.is_subset(&all));
             if number % 3 == 1 {
-                ask(&forbidden).refused("not our ref");
+                ask(&forbidden).assert_refused("not our ref");
                 assert!(archive() == intact_archive);
-                let push =
-                    Push::ours(&repo).config("packwire.strictWants=true receive.autogc=false");
+                let push = ReceivePack::ours(&repo)
+                    .config("packwire.strictWants=true receive.autogc=false");
                 let commands =
                     format!("{ZERO} {old} refs/heads/pushed\n{ZERO} {hidden} refs/tags/pushed");
                 assert_eq!(
-                    push.send(&commands, &RawPack::empty()).verdicts(),
+                    push.send(&commands, &RawPack::empty()).ref_statuses(),
                     ["ok", "missing necessary objects"]
                 );
                 fs::remove_file(repo.path.join("refs/heads/pushed")).unwrap();
@@ -203,20 +204,23 @@ fn assert_damage_changes_nothing(layout: Layout, endings: &[&str]) {
 
 #[test]
 fn damage_anywhere_in_the_accelerators_of_a_pack_changes_nothing() {
-    assert_damage_changes_nothing(Layout::Bitmap, &[".bitmap", ".rev", "commit-graph"]);
+    assert_damage_changes_nothing(RepoLayout::Bitmap, &[".bitmap", ".rev", "commit-graph"]);
 }
 
 #[test]
 fn damage_anywhere_in_a_multi_pack_index_or_its_bitmap_changes_nothing() {
     assert_damage_changes_nothing(
-        Layout::MultiPackBitmap,
+        RepoLayout::MultiPackBitmap,
         &["multi-pack-index", ".bitmap", ".rev"],
     );
 }
 
 #[test]
 fn damage_anywhere_in_a_chain_of_accelerators_changes_nothing() {
-    assert_damage_changes_nothing(Layout::Chains, &["-chain", ".graph", ".midx", ".bitmap"]);
+    assert_damage_changes_nothing(
+        RepoLayout::Chains,
+        &["-chain", ".graph", ".midx", ".bitmap"],
+    );
 }
 
 #[test]
@@ -231,19 +235,21 @@ fn a_small_fetch_skips_the_checksums_of_large_accelerators_and_is_still_right() 
             number % 200
         );
     }
-    repo.feed("fast-import --quiet", script.as_bytes());
-    let commits = repo.extend("main", 3);
+    repo.git_with_input("fast-import --quiet", script.as_bytes());
+    let commits = repo.add_commits("main", 3);
     repo.git("repack -ad --window=0 --write-midx --write-bitmap-index");
     let expected = repo.objects("main~1..main");
-    let request = v2(
+    let request = v2_request(
         &repo,
         "fetch",
         &format!("want {}\nhave {}\ndone", commits[2], commits[1]),
     );
-    let scratch = repo.sibling("scratch.git", "");
+    let scratch = repo.init_sibling("scratch.git", "");
     let small_fetch = || {
-        let reply = Server::ours(&repo).ask(2, "--stateless-rpc", &request).ok();
-        assert_eq!(scratch.ids_in(&reply.pack, false), expected);
+        let reply = UploadPack::ours(&repo)
+            .send_raw(2, "--stateless-rpc", &request)
+            .ok();
+        assert_eq!(scratch.objects_in_pack(&reply.pack, false), expected);
         reply.stderr
     };
 
@@ -280,22 +286,22 @@ fn a_bitmap_of_another_pack_and_an_index_of_a_vanished_pack_are_ignored() {
     repo.git("multi-pack-index write");
     let bitmap = fs::read(&repo.files(".bitmap")[0]).unwrap();
     let multi = fs::read(&repo.files("multi-pack-index")[0]).unwrap();
-    repo.extend("main", 3);
+    repo.add_commits("main", 3);
     repo.git("repack -adb");
     let expected = repo.objects("main");
     repo.write(&repo.files(".bitmap")[0], bitmap);
     repo.write("objects/pack/multi-pack-index", multi);
     let reply = clone_main(&repo);
     assert!(reply.stderr.contains("it belongs to another pack"));
-    assert_eq!(reply.ids(&repo), expected);
+    assert_eq!(reply.sent_objects(&repo), expected);
 }
 
 #[test]
 fn damage_anywhere_in_a_pack_or_its_index_never_panics() {
     let mut rng = Rng::with_seed(2);
-    for layout in [Layout::Ancient, Layout::LargeOffsets] {
+    for layout in [RepoLayout::OldFormats, RepoLayout::LargeOffsets] {
         let repo = random_repo(6, layout);
-        let request = v2(
+        let request = v2_request(
             &repo,
             "fetch",
             &format!(
@@ -308,8 +314,10 @@ fn damage_anywhere_in_a_pack_or_its_index_never_panics() {
             let intact = fs::read(&path).unwrap();
             for _ in 0..60 {
                 repo.write(&path, &intact);
-                (0..4).for_each(|_| flip(&repo, &path, rng.usize(..intact.len())));
-                let reply = Server::ours_limited(&repo, "ulimit -d 262144").ask(
+                for _ in 0..4 {
+                    flip(&repo, &path, rng.usize(..intact.len()));
+                }
+                let reply = UploadPack::ours_after_shell(&repo, "ulimit -d 262144").send_raw(
                     2,
                     "--stateless-rpc",
                     &request,
@@ -324,9 +332,9 @@ fn damage_anywhere_in_a_pack_or_its_index_never_panics() {
 #[test]
 fn a_delta_cycle_is_refused() {
     let repo = Repo::new();
-    let blobs =
-        ["a", "b"].map(|end| repo.store("blob", ("shared text ".repeat(50) + end).as_bytes()));
-    let tree = repo.feed(
+    let blobs = ["a", "b"]
+        .map(|end| repo.write_object("blob", ("shared text ".repeat(50) + end).as_bytes()));
+    let tree = repo.git_with_input(
         "mktree",
         format!("100644 blob {}\ta\n100644 blob {}\tb\n", blobs[0], blobs[1]).as_bytes(),
     );
@@ -342,7 +350,7 @@ fn a_delta_cycle_is_refused() {
         .unwrap();
     pack[byte_offset..byte_offset + 20].copy_from_slice(&raw_id(&blobs[1 - base]));
     repo.write(path, pack);
-    Server::ours(&repo)
+    UploadPack::ours(&repo)
         .fetch(&format!("want {}", repo.id("main")))
-        .aborted(&repo, "its deltas form a cycle");
+        .assert_aborted(&repo, "its deltas form a cycle");
 }

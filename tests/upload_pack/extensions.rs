@@ -1,6 +1,6 @@
 //! The optional features of protocol version 2, and object filters as partial clones use them.
 
-use crate::support::{Ids, Repo, Run, Server, UNKNOWN, packets};
+use crate::support::{Ids, Repo, Run, UNKNOWN, UploadPack, pkt_lines};
 
 #[test]
 fn optional_capabilities_are_advertised_as_in_git() {
@@ -9,13 +9,16 @@ fn optional_capabilities_are_advertised_as_in_git() {
         uploadpack.allowAnySHA1InWant transfer.advertiseObjectInfo uploadpack.advertiseBundleURIs lsrefs.unborn=allow";
     for version in [0, 2] {
         assert_eq!(
-            Server::ours(&repo)
+            UploadPack::ours(&repo)
                 .config(settings)
                 .advertise(version)
                 .lines,
-            Server::git(&repo).config(settings).advertise(version).lines
+            UploadPack::git(&repo)
+                .config(settings)
+                .advertise(version)
+                .lines
         );
-        let with_id = Server::ours(&repo)
+        let with_id = UploadPack::ours(&repo)
             .config("transfer.advertiseSID")
             .advertise(version)
             .lines
@@ -28,9 +31,9 @@ fn optional_capabilities_are_advertised_as_in_git() {
 fn one_connection_serves_several_commands() {
     let (repo, commits) = Repo::linear(2);
     let request = "command=ls-refs\nserver-option=any\n0001\nref-prefix HEAD\n0000\ncommand=fetch\n0001\nwant-ref refs/heads/main\ndeepen 1\ndone\n0000\n0000";
-    let reply = Server::ours(&repo)
+    let reply = UploadPack::ours(&repo)
         .config("uploadpack.allowRefInWant")
-        .ask(2, "", &packets(request))
+        .send_raw(2, "", &pkt_lines(request))
         .ok();
     let tip = &commits[1];
     let expected = format!(
@@ -47,9 +50,9 @@ fn one_connection_serves_several_commands() {
 fn object_info_gives_sizes() {
     let (repo, _) = Repo::linear(1);
     let blob = repo.id("main:file");
-    let reply = Server::ours(&repo)
+    let reply = UploadPack::ours(&repo)
         .config("transfer.advertiseObjectInfo")
-        .call("object-info", &format!("size\noid {blob}\noid {UNKNOWN}"));
+        .call_v2("object-info", &format!("size\noid {blob}\noid {UNKNOWN}"));
     assert_eq!(
         reply.ok().lines,
         ["size", &format!("{blob} 7"), &format!("{UNKNOWN} "), "0000"]
@@ -65,7 +68,7 @@ fn stock_git_understands_sideband_all() {
             .git("rev-list --count main"),
         "2"
     );
-    let reply = Server::ours(&repo).fetch(&format!("sideband-all\nwant {UNKNOWN}"));
+    let reply = UploadPack::ours(&repo).fetch(&format!("sideband-all\nwant {UNKNOWN}"));
     assert_eq!(
         (reply.fatal, reply.lines.len()),
         (format!("upload-pack: not our ref {UNKNOWN}"), 0)
@@ -77,20 +80,23 @@ fn blobs_with_a_packfile_uri_are_left_out_of_the_pack() {
     let (repo, commits) = Repo::linear(1);
     let blob = repo.id("main:file");
     let line = format!("{UNKNOWN} https://example.com/one.pack");
-    repo.command("config uploadpack.blobPackfileUri")
+    repo.git_command("config uploadpack.blobPackfileUri")
         .arg(format!("{blob} {line}"))
         .run(b"")
         .ok();
     let ask = |protocols: &str| {
-        Server::ours(&repo).fetch(&format!("want {}\npackfile-uris {protocols}", commits[0]))
+        UploadPack::ours(&repo).fetch(&format!("want {}\npackfile-uris {protocols}", commits[0]))
     };
     let reply = ask("http,https");
     assert_eq!(
         reply.lines,
         ["packfile-uris", &line, "0001", "packfile", "0000"]
     );
-    assert_eq!(reply.ids(&repo), &repo.objects("main") - &Ids::from([blob]));
-    assert_eq!(ask("http").ids(&repo), repo.objects("main"));
+    assert_eq!(
+        reply.sent_objects(&repo),
+        &repo.objects("main") - &Ids::from([blob])
+    );
+    assert_eq!(ask("http").sent_objects(&repo), repo.objects("main"));
 }
 
 #[test]
@@ -99,7 +105,7 @@ fn missing_objects_are_omitted_for_a_client_that_accepts_our_promisor_remote() {
     origin.git("config uploadpack.allowFilter true");
     let partial = origin.clone_to("partial.git", "--filter=blob:none");
     let server = || {
-        Server::ours(&partial).config(
+        UploadPack::ours(&partial).config(
             "promisor.advertise promisor.sendFields=PartialCloneFilter remote.origin.url=https://example.com/a;b",
         )
     };
@@ -107,17 +113,17 @@ fn missing_objects_are_omitted_for_a_client_that_accepts_our_promisor_remote() {
         &"promisor-remote=name=origin,url=https://example.com/a%3Bb,partialCloneFilter=blob:none".to_owned()
     ));
     let ask = |name: &str| {
-        server().ask(
+        server().send_raw(
             2,
             "--stateless-rpc",
-            &packets(&format!(
+            &pkt_lines(&format!(
                 "command=fetch\npromisor-remote={name}\n0001\nwant {}\ndone\n0000",
                 commits[0]
             )),
         )
     };
     assert_eq!(
-        ask("other;origin").ids(&origin),
+        ask("other;origin").sent_objects(&origin),
         origin.objects("--filter=blob:none main")
     );
     assert_eq!(ask("other").code, Some(128));
@@ -131,7 +137,7 @@ fn a_partial_clone_gets_its_blobs_and_trees_later() {
         repo.git("repack -adb");
         let client = repo.clone_to("client.git", &format!("--filter={filter}"));
         client
-            .command("config remote.origin.uploadPack")
+            .git_command("config remote.origin.uploadPack")
             .arg(crate::support::UPLOAD_PACK)
             .run(b"")
             .ok();
@@ -148,15 +154,15 @@ fn a_partial_clone_gets_its_blobs_and_trees_later() {
 fn a_tree_asked_for_by_id_passes_the_filter_and_its_entries_count_as_roots() {
     let (repo, _) = Repo::linear(1);
     for filter in ["tree:0", "tree:1", "tree:2", "blob:none"] {
-        let ask = |server: Server<'_>| {
+        let ask = |server: UploadPack<'_>| {
             server
                 .config("uploadpack.allowFilter")
                 .fetch(&format!("want {}\nfilter {filter}", repo.id("main^{tree}")))
-                .ids(&repo)
+                .sent_objects(&repo)
         };
         assert_eq!(
-            ask(Server::ours(&repo)),
-            ask(Server::git(&repo)),
+            ask(UploadPack::ours(&repo)),
+            ask(UploadPack::git(&repo)),
             "{filter}"
         );
     }
@@ -166,27 +172,27 @@ fn a_tree_asked_for_by_id_passes_the_filter_and_its_entries_count_as_roots() {
 fn the_filter_policy_is_enforced() {
     let (repo, commits) = Repo::linear(1);
     let ask = |settings: &str, filter: &str| {
-        Server::ours(&repo)
+        UploadPack::ours(&repo)
             .config(&format!("uploadpack.allowFilter {settings}"))
             .fetch(&format!("want {}\nfilter {filter}", commits[0]))
     };
     let only_trees = "uploadpackfilter.allow=false uploadpackfilter.tree.maxDepth=1";
     assert_eq!(
-        ask(only_trees, "tree:1").ids(&repo),
+        ask(only_trees, "tree:1").sent_objects(&repo),
         repo.objects("--filter=tree:1 main")
     );
-    ask(only_trees, "tree:2").refused("tree filter allows max depth 1, but got 2");
-    ask(only_trees, "combine:tree:1").refused("filter 'combine' not supported");
+    ask(only_trees, "tree:2").assert_refused("tree filter allows max depth 1, but got 2");
+    ask(only_trees, "combine:tree:1").assert_refused("filter 'combine' not supported");
     ask(
         "uploadpackfilter.tree.allow=false uploadpackfilter.tree.maxDepth=1",
         "tree:0",
     )
-    .refused("filter 'tree' not supported");
+    .assert_refused("filter 'tree' not supported");
     ask(
         "uploadpackfilter.blob:none.allow=false",
         "combine:tree:1+blob:none",
     )
-    .refused("filter 'blob:none' not supported");
-    ask("", "blob:none\nfilter tree:0").refused("multiple filter-specs");
-    ask("", "sparse:oid=main").refused("unable to parse sparse filter data");
+    .assert_refused("filter 'blob:none' not supported");
+    ask("", "blob:none\nfilter tree:0").assert_refused("multiple filter-specs");
+    ask("", "sparse:oid=main").assert_refused("unable to parse sparse filter data");
 }

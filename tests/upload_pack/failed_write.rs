@@ -35,9 +35,9 @@ impl Sink for FailsOnce {}
 #[test]
 fn no_thread_writes_after_an_unfinished_entry() {
     let source = Repo::new();
-    let tip = source.add_noise(100, 30_000);
-    let loose = source.sibling("loose.git", "");
-    loose.feed("unpack-objects -q", &source.pack("main"));
+    let tip = source.add_random_files(100, 30_000);
+    let loose = source.init_sibling("loose.git", "");
+    loose.git_with_input("unpack-objects -q", &source.thin_pack("main"));
     loose.git("config pack.threads 4");
 
     let mut environment = Environment::default();

@@ -5,13 +5,13 @@ use std::fs;
 use std::io::{BufReader, Read, Write};
 use std::process::Stdio;
 
-use crate::support::{Reply, Repo, Run, Server, fetch, v2};
+use crate::support::{Repo, Run, ServerOutput, UploadPack, fetch, v2_request};
 
 /// Our server, with the shell script `body` as its `uploadpack.packObjectsHook` and git on its
 /// `PATH`.
-fn hooked<'r>(repo: &'r Repo, body: &str) -> Server<'r> {
-    repo.at("").write("hook", body);
-    let server = Server::ours(repo)
+fn hooked<'r>(repo: &'r Repo, body: &str) -> UploadPack<'r> {
+    repo.at_home().write("hook", body);
+    let server = UploadPack::ours(repo)
         .env("PATH", std::env::var_os("PATH").unwrap())
         .env("GIT_CONFIG_COUNT", "1");
     server
@@ -41,7 +41,7 @@ fn the_hook_gets_gits_arguments_and_input() {
         input
     );
     assert_eq!(
-        repo.ids_in(&reply.pack, true),
+        repo.objects_in_pack(&reply.pack, true),
         repo.objects("--filter=blob:none main~2..main")
     );
 }
@@ -52,10 +52,10 @@ fn a_hook_that_fails_after_writing_leaves_the_pack_unfinished() {
     let want = format!("want {}", commits[0]);
     hooked(&repo, "\"$@\"; exit 3")
         .fetch(&want)
-        .aborted(&repo, "packObjectsHook failed: exit status: 3");
+        .assert_aborted(&repo, "packObjectsHook failed: exit status: 3");
     hooked(&repo, "true")
         .fetch(&want)
-        .aborted(&repo, "it wrote no pack");
+        .assert_aborted(&repo, "it wrote no pack");
 }
 
 #[test]
@@ -68,7 +68,7 @@ fn keepalives_flow_while_the_pack_is_awaited() {
     )
     .config("uploadpack.keepAlive=1");
     let mut server = server
-        .prepare(2, "--stateless-rpc")
+        .into_command(2, "--stateless-rpc")
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())
         .spawn()
@@ -77,17 +77,21 @@ fn keepalives_flow_while_the_pack_is_awaited() {
         .stdin
         .take()
         .unwrap()
-        .write_all(&v2(&repo, "fetch", &format!("want {}\ndone", commits[0])))
+        .write_all(&v2_request(
+            &repo,
+            "fetch",
+            &format!("want {}\ndone", commits[0]),
+        ))
         .unwrap();
     let mut output = BufReader::new(server.stdout.take().unwrap());
     let mut answer = vec![0; 18];
     output.read_exact(&mut answer).unwrap();
     assert_eq!(answer, b"000dpackfile\n0005\x01");
-    repo.at("").write("go", "");
+    repo.at_home().write("go", "");
     output.read_to_end(&mut answer).unwrap();
     assert!(server.wait().unwrap().success());
     assert_eq!(
-        repo.ids_in(&Reply::parse(&answer).pack, false),
+        repo.objects_in_pack(&ServerOutput::parse(&answer).pack, false),
         repo.objects("main")
     );
 }
@@ -106,7 +110,7 @@ fn a_repository_cannot_set_the_hook_itself() {
         repo.git(&format!("config {words}"));
     }
     assert_eq!(
-        fetch(&repo, &format!("want {}", commits[0])).ids(&repo),
+        fetch(&repo, &format!("want {}", commits[0])).sent_objects(&repo),
         repo.objects("main")
     );
 }
@@ -116,7 +120,7 @@ fn a_partial_clone_fetches_lazily_only_if_the_operator_says_so() {
     let (origin, commits) = Repo::linear(2);
     origin.git("config uploadpack.allowFilter true");
     let partial = origin.clone_to("partial.git", "--filter=tree:0");
-    let script = origin.at("").write_script(
+    let script = origin.at_home().write_script(
         "remote",
         &format!(
             ": >{}/ran; exec git upload-pack \"$@\"",
@@ -124,24 +128,24 @@ fn a_partial_clone_fetches_lazily_only_if_the_operator_says_so() {
         ),
     );
     partial
-        .command("config remote.origin.uploadPack")
+        .git_command("config remote.origin.uploadPack")
         .arg(script)
         .run(b"")
         .ok();
-    let server = || Server::ours(&partial).env("PATH", std::env::var_os("PATH").unwrap());
+    let server = || UploadPack::ours(&partial).env("PATH", std::env::var_os("PATH").unwrap());
     let want = format!("want {}", commits[1]);
 
     let reply = server().fetch(&want);
     assert!(reply.code == Some(128) && reply.progress.contains("lazy fetching disabled"));
     server()
         .fetch(&format!("want {}", origin.id("main:file")))
-        .refused("not our ref");
+        .assert_refused("not our ref");
     assert!(!origin.home().join("ran").exists());
     assert_eq!(
         server()
             .env("GIT_NO_LAZY_FETCH", "0")
             .fetch(&want)
-            .ids(&origin),
+            .sent_objects(&origin),
         origin.objects("main")
     );
 }

@@ -3,14 +3,14 @@
 use std::io::Write;
 use std::process::Stdio;
 
-use crate::support::{Repo, Server, UNKNOWN, packets};
+use crate::support::{Repo, UNKNOWN, UploadPack, pkt_lines};
 
 /// Sends `start`, and then repeats `line` until the server stops reading. Asserts that the server
 /// fails for `reason`.
 #[track_caller]
 fn assert_refused(repo: &Repo, version: u8, start: &str, line: &str, reason: &str) {
-    let mut command =
-        Server::ours_limited(repo, "ulimit -d 65536 && ulimit -t 60").prepare(version, "");
+    let mut command = UploadPack::ours_after_shell(repo, "ulimit -d 65536 && ulimit -t 60")
+        .into_command(version, "");
     let mut server = command
         .stdin(Stdio::piped())
         .stdout(Stdio::null())
@@ -18,8 +18,8 @@ fn assert_refused(repo: &Repo, version: u8, start: &str, line: &str, reason: &st
         .spawn()
         .unwrap();
     let mut input = server.stdin.take().unwrap();
-    let lines = packets(line).repeat(100);
-    input.write_all(&packets(start)).unwrap();
+    let lines = pkt_lines(line).repeat(100);
+    input.write_all(&pkt_lines(start)).unwrap();
     while input.write_all(&lines).is_ok() {}
     let output = server.wait_with_output().unwrap();
     assert_eq!(
@@ -95,7 +95,7 @@ fn a_loose_object_is_still_found_after_many_unknown_ids() {
         .collect();
     let request = format!("{unknown}want {}\nhave {}", commits[2], commits[1]);
     assert_eq!(
-        Server::ours(&repo).fetch(&request).ids(&repo),
+        UploadPack::ours(&repo).fetch(&request).sent_objects(&repo),
         repo.objects("main~1..main")
     );
 }

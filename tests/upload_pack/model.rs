@@ -23,7 +23,7 @@ impl Model {
     /// Reads every object of `repo`.
     pub(super) fn of(repo: &Repo) -> Self {
         let dump = repo
-            .command("cat-file --batch-all-objects --batch")
+            .git_command("cat-file --batch-all-objects --batch")
             .run(b"")
             .stdout;
         let mut rest = &dump[..];

@@ -5,11 +5,13 @@ use std::process::Stdio;
 
 use fastrand::Rng;
 
-use crate::support::{Layout, Reply, Repo, Run, Server, UNKNOWN, packets, random_repo};
+use crate::support::{
+    Repo, RepoLayout, Run, ServerOutput, UNKNOWN, UploadPack, pkt_lines, random_repo,
+};
 
 #[test]
 fn every_ack_mode_answers_as_git_does() {
-    let repo = random_repo(7, Layout::Bitmap);
+    let repo = random_repo(7, RepoLayout::Bitmap);
     let commits = repo.git("rev-list --all");
     let mut rng = Rng::with_seed(7);
     let commits: Vec<_> = commits.lines().collect();
@@ -33,15 +35,15 @@ fn every_ack_mode_answers_as_git_does() {
             };
         }
         request += "done";
-        let ask = |server: Server<'_>| {
+        let ask = |server: UploadPack<'_>| {
             if trial % 8 < 4 {
                 server.stateless_v0(&request)
             } else {
                 server.stateful_v0(&request)
             }
         };
-        let ours = ask(Server::ours(&repo)).ok();
-        let gits = ask(Server::git(&repo)).ok();
+        let ours = ask(UploadPack::ours(&repo)).ok();
+        let gits = ask(UploadPack::git(&repo)).ok();
         assert_eq!(
             (ours.lines, ours.pack.is_empty()),
             (gits.lines, gits.pack.is_empty()),
@@ -53,10 +55,10 @@ fn every_ack_mode_answers_as_git_does() {
 #[test]
 fn an_unknown_have_and_done_get_one_nak_and_the_pack() {
     let (repo, commits) = Repo::linear(2);
-    let reply = Server::ours(&repo)
+    let reply = UploadPack::ours(&repo)
         .stateless_v0(&format!("want {}\n0000\nhave {UNKNOWN}\ndone", commits[1]));
     assert_eq!(reply.lines, ["NAK"]);
-    assert_eq!(reply.ids(&repo), repo.objects("main"));
+    assert_eq!(reply.sent_objects(&repo), repo.objects("main"));
 }
 
 #[test]
@@ -66,7 +68,7 @@ fn no_pack_comes_before_done_unless_ready_and_no_done() {
         .map(|number| format!("have {number:040x}\n"))
         .collect();
     let ask = |capabilities: &str, haves: &str| {
-        Server::ours(&repo)
+        UploadPack::ours(&repo)
             .stateless_v0(&format!(
                 "want {} {capabilities}\n0000\n{haves}\n0000",
                 commits[2]
@@ -90,16 +92,16 @@ fn no_pack_comes_before_done_unless_ready_and_no_done() {
     );
     let reply = ask("multi_ack_detailed no-done", &have);
     assert_eq!(reply.lines.last(), Some(&ack));
-    assert_eq!(reply.ids(&repo), repo.objects("main~1..main"));
+    assert_eq!(reply.sent_objects(&repo), repo.objects("main~1..main"));
 }
 
 #[test]
 fn version_2_says_ready_only_when_every_want_reaches_a_common_commit() {
     let (repo, main) = Repo::linear(3);
-    let other = repo.extend("other", 2);
+    let other = repo.add_commits("other", 2);
     let ask = |rest: String| {
-        Server::ours(&repo)
-            .call(
+        UploadPack::ours(&repo)
+            .call_v2(
                 "fetch",
                 &format!("want {}\nwant {}\n{rest}", main[2], other[1]),
             )
@@ -134,17 +136,17 @@ fn odd_capabilities_upper_case_ids_and_lines_without_lf_are_understood() {
         want.len() + 4,
         commits[0].to_uppercase()
     );
-    let reply = Server::ours(&repo).ask(0, "--stateless-rpc", request.as_bytes());
+    let reply = UploadPack::ours(&repo).send_raw(0, "--stateless-rpc", request.as_bytes());
     assert_eq!(reply.lines, [format!("ACK {}", commits[0]), "0000".into()]);
-    assert_eq!(reply.ids(&repo), repo.objects("main~1..main"));
+    assert_eq!(reply.sent_objects(&repo), repo.objects("main~1..main"));
 }
 
 #[test]
 fn a_probe_or_a_client_that_wants_nothing_gets_nothing() {
     let (repo, _) = Repo::linear(1);
     for version in [0, 2] {
-        let reply = Server::ours(&repo)
-            .ask(version, "--stateless-rpc", b"0000")
+        let reply = UploadPack::ours(&repo)
+            .send_raw(version, "--stateless-rpc", b"0000")
             .ok();
         assert!(reply.lines.is_empty() && reply.pack.is_empty());
     }
@@ -154,8 +156,8 @@ fn a_probe_or_a_client_that_wants_nothing_gets_nothing() {
 fn a_ref_that_moves_after_the_advertisement_is_still_served() {
     let (repo, commits) = Repo::linear(2);
     let expected = repo.objects("main");
-    let mut server = Server::ours(&repo)
-        .prepare(0, "")
+    let mut server = UploadPack::ours(&repo)
+        .into_command(0, "")
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())
         .spawn()
@@ -171,11 +173,14 @@ fn a_ref_that_moves_after_the_advertisement_is_still_served() {
         .stdin
         .take()
         .unwrap()
-        .write_all(&packets(&format!("want {}\n0000\ndone", commits[1])))
+        .write_all(&pkt_lines(&format!("want {}\n0000\ndone", commits[1])))
         .unwrap();
     output.read_to_end(&mut answer).unwrap();
     assert!(server.wait().unwrap().success());
-    assert_eq!(repo.ids_in(&Reply::parse(&answer).pack, false), expected);
+    assert_eq!(
+        repo.objects_in_pack(&ServerOutput::parse(&answer).pack, false),
+        expected
+    );
 }
 
 #[test]
@@ -183,10 +188,10 @@ fn stock_git_fetches_in_every_version_past_private_commits() {
     for version in 0..=2 {
         let (repo, _) = Repo::linear(5);
         let client = repo.clone_to("client.git", "");
-        client.extend("private", 100);
-        let tip = repo.extend("main", 5).pop().unwrap();
+        client.add_commits("private", 100);
+        let tip = repo.add_commits("main", 5).pop().unwrap();
         client
-            .through_us(
+            .git_with_our_upload_pack(
                 &format!("-c protocol.version={version} fetch"),
                 "origin main:main",
             )

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::support::{Layout, RawPack, Reply, Repo, Server, fetch, random_repo};
+use crate::support::{RawPack, Repo, RepoLayout, ServerOutput, UploadPack, fetch, random_repo};
 
 /// The arguments of a fetch of every ref.
 fn want_all(repo: &Repo) -> String {
@@ -11,7 +11,7 @@ fn want_all(repo: &Repo) -> String {
 
 /// The length of the longest delta chain in `pack`.
 fn deepest_chain(repo: &Repo, pack: &[u8]) -> u32 {
-    repo.at("").write("chains.pack", pack);
+    repo.at_home().write("chains.pack", pack);
     let _ = fs::remove_file(repo.home().join("chains.idx"));
     let report = repo.git("index-pack --no-rev-index ../chains.pack")
         + &repo.git("verify-pack -s ../chains.idx");
@@ -31,10 +31,10 @@ fn deepest_chain(repo: &Repo, pack: &[u8]) -> u32 {
 #[test]
 fn packs_are_at_most_five_percent_larger_than_gits() {
     for layout in [
-        Layout::Loose,
-        Layout::Bitmap,
-        Layout::Busy,
-        Layout::MultiPackBitmap,
+        RepoLayout::Loose,
+        RepoLayout::Bitmap,
+        RepoLayout::Mixed,
+        RepoLayout::MultiPackBitmap,
     ] {
         let repo = random_repo(11, layout);
         let tip = repo.id("main");
@@ -45,7 +45,7 @@ fn packs_are_at_most_five_percent_larger_than_gits() {
             format!("want {tip}\nhave {old}\nofs-delta\nthin-pack"),
         ] {
             // One thread keeps git's size steady. The benchmark compares sizes on all cores.
-            let [ours, gits] = [Server::ours(&repo), Server::git(&repo)].map(|server| {
+            let [ours, gits] = [UploadPack::ours(&repo), UploadPack::git(&repo)].map(|server| {
                 server
                     .config("pack.threads=1")
                     .fetch(&request)
@@ -63,18 +63,24 @@ fn packs_are_at_most_five_percent_larger_than_gits() {
 
 #[test]
 fn a_stored_pack_that_is_wanted_whole_is_sent_byte_for_byte() {
-    let repo = random_repo(12, Layout::Loose);
+    let repo = random_repo(12, RepoLayout::Loose);
     repo.git("repack -adb");
     let reply = fetch(&repo, &want_all(&repo)).ok();
     assert!(reply.pack == fs::read(&repo.files(".pack")[0]).unwrap());
-    assert_eq!(reply.total("pack-reused"), reply.total("Total"));
-    let reply = Server::ours(&repo)
+    assert_eq!(
+        reply.pack_statistic("pack-reused"),
+        reply.pack_statistic("Total")
+    );
+    let reply = UploadPack::ours(&repo)
         .config("pack.allowPackReuse=false")
         .fetch(&want_all(&repo))
         .ok();
     assert_eq!(
-        (reply.total("pack-reused"), reply.total("reused")),
-        (0, reply.total("Total"))
+        (
+            reply.pack_statistic("pack-reused"),
+            reply.pack_statistic("reused")
+        ),
+        (0, reply.pack_statistic("Total"))
     );
 }
 
@@ -84,17 +90,17 @@ fn a_bitmap_spares_reading_the_history() {
     repo.git("repack -adb");
     let request = format!("want {}", repo.id("main"));
     let lowest_limit = |setting: &str| {
-        Server::ours(&repo)
+        UploadPack::ours(&repo)
             .config(&format!("core.maxTreeDepth=0 {setting}"))
             .fetch(&request)
     };
-    assert_eq!(lowest_limit("").ids(&repo), repo.objects("main"));
-    lowest_limit("pack.useBitmaps=false").aborted(&repo, "tree depth");
+    assert_eq!(lowest_limit("").sent_objects(&repo), repo.objects("main"));
+    lowest_limit("pack.useBitmaps=false").assert_aborted(&repo, "tree depth");
 }
 
 #[test]
 fn a_thin_pack_is_sent_only_on_request() {
-    let repo = random_repo(13, Layout::Loose);
+    let repo = random_repo(13, RepoLayout::Loose);
     let request = format!("want {}\nhave {}", repo.id("main"), repo.id("tag-70"));
     let full = fetch(&repo, &request).ok();
     let thin = fetch(&repo, &format!("{request}\nthin-pack")).ok();
@@ -104,7 +110,10 @@ fn a_thin_pack_is_sent_only_on_request() {
         thin.pack.len(),
         full.pack.len()
     );
-    assert_eq!(repo.ids_in(&thin.pack, true), full.ids(&repo));
+    assert_eq!(
+        repo.objects_in_pack(&thin.pack, true),
+        full.sent_objects(&repo)
+    );
 }
 
 #[test]
@@ -127,7 +136,7 @@ fn every_changed_file_becomes_a_thin_delta_even_with_several_threads() {
                 rng.u64(..)
             );
         }
-        repo.feed(
+        repo.git_with_input(
             "-c fastimport.unpackLimit=999 fast-import --quiet",
             script.as_bytes(),
         );
@@ -138,22 +147,22 @@ fn every_changed_file_becomes_a_thin_delta_even_with_several_threads() {
         repo.id("main~1")
     );
     assert!(
-        Server::ours(&repo)
+        UploadPack::ours(&repo)
             .config("pack.threads=4")
             .fetch(&request)
             .ok()
-            .total("(delta")
+            .pack_statistic("(delta")
             >= 200
     );
 }
 
 #[test]
 fn ofs_deltas_are_sent_only_on_request() {
-    let repo = random_repo(14, Layout::Bitmap);
+    let repo = random_repo(14, RepoLayout::Bitmap);
     let pack = fetch(&repo, &format!("want {}", repo.id("main"))).ok().pack;
-    repo.at("").write("sent.pack", &pack);
+    repo.at_home().write("sent.pack", &pack);
     repo.git("index-pack ../sent.pack");
-    let entries = repo.feed(
+    let entries = repo.git_with_input(
         "show-index",
         &fs::read(repo.home().join("sent.idx")).unwrap(),
     );
@@ -166,9 +175,9 @@ fn ofs_deltas_are_sent_only_on_request() {
 
 #[test]
 fn pack_settings_take_effect() {
-    let repo = random_repo(15, Layout::Loose);
-    let with = |settings: &str| -> Reply {
-        Server::ours(&repo)
+    let repo = random_repo(15, RepoLayout::Loose);
+    let with = |settings: &str| -> ServerOutput {
+        UploadPack::ours(&repo)
             .config(settings)
             .fetch(&want_all(&repo))
             .ok()
@@ -177,7 +186,7 @@ fn pack_settings_take_effect() {
     assert!(deepest_chain(&repo, &usual.pack) > 2);
     assert_eq!(deepest_chain(&repo, &with("pack.depth=2").pack), 2);
     for no_deltas in ["pack.window=0", "pack.depth=0", "core.bigFileThreshold=10"] {
-        assert_eq!(with(no_deltas).total("(delta"), 0, "{no_deltas}");
+        assert_eq!(with(no_deltas).pack_statistic("(delta"), 0, "{no_deltas}");
     }
     for larger in [
         "pack.compression=0",
@@ -190,19 +199,19 @@ fn pack_settings_take_effect() {
         );
     }
     for threads in ["pack.threads=1", "pack.threads=7"] {
-        assert_eq!(with(threads).ids(&repo), repo.objects("--all"));
+        assert_eq!(with(threads).sent_objects(&repo), repo.objects("--all"));
     }
-    Server::ours(&repo)
+    UploadPack::ours(&repo)
         .config("pack.compression=10")
         .fetch(&want_all(&repo))
-        .aborted(&repo, "bad compression level");
+        .assert_aborted(&repo, "bad compression level");
 }
 
 #[test]
 fn each_side_band_keeps_to_its_size_and_progress_can_be_turned_off() {
-    let repo = random_repo(16, Layout::Loose);
+    let repo = random_repo(16, RepoLayout::Loose);
     let ask = |capabilities: &str| {
-        Server::ours(&repo)
+        UploadPack::ours(&repo)
             .config("pack.window=0")
             .stateless_v0(&format!(
                 "want {} {capabilities}\n0000\ndone",
@@ -215,12 +224,12 @@ fn each_side_band_keeps_to_its_size_and_progress_can_be_turned_off() {
         assert_eq!((reply.longest_packet, reply.stderr.as_str()), (longest, ""));
         assert!(reply.progress.contains(&format!(
             "Enumerating objects: {}, done.\n",
-            reply.total("Total")
+            reply.pack_statistic("Total")
         )));
-        assert_eq!(reply.ids(&repo), repo.objects("main"));
+        assert_eq!(reply.sent_objects(&repo), repo.objects("main"));
     }
     let bare = ask("");
     assert!(bare.lines == ["NAK"] && bare.stderr.contains("Total "));
-    assert_eq!(bare.ids(&repo), repo.objects("main"));
+    assert_eq!(bare.sent_objects(&repo), repo.objects("main"));
     assert_eq!(ask("side-band-64k no-progress").progress, "");
 }

@@ -6,7 +6,9 @@
 use fastrand::Rng;
 
 use super::model::{Model, ModelObject};
-use crate::support::{Clock, Ids, Layout, Reply, Repo, Server, packets, random_repo_with};
+use crate::support::{
+    CommitClock, Ids, Repo, RepoLayout, ServerOutput, UploadPack, pkt_lines, random_repo_with,
+};
 
 /// The number in the environment variable `variable`, or `usual` if it is not set.
 fn count(variable: &str, usual: usize) -> usize {
@@ -95,7 +97,7 @@ impl RandomRequest {
     }
 
     /// Encodes the request for the object format `hash`, and sends it to `server`.
-    fn send(&self, hash: &str, server: Server<'_>) -> Reply {
+    fn send(&self, hash: &str, server: UploadPack<'_>) -> ServerOutput {
         let lines = |word: &str, ids: Vec<&String>| {
             ids.iter()
                 .map(|id| format!("{word} {id}\n"))
@@ -126,7 +128,7 @@ impl RandomRequest {
         let settings = format!("uploadpack.allowAnySHA1InWant {}", self.setting);
         server
             .config(&settings)
-            .ask(self.version, "--stateless-rpc", &packets(&request))
+            .send_raw(self.version, "--stateless-rpc", &pkt_lines(&request))
     }
 
     /// Whether the request's filter lets through a tree or blob at `depth`.
@@ -142,11 +144,11 @@ impl RandomRequest {
 /// Sends `request`, and checks the reply against `model`. Returns whether there was a pack to
 /// check.
 fn check(repo: &Repo, hash: &str, model: &Model, request: &RandomRequest) -> bool {
-    let reply = request.send(hash, Server::ours(repo));
+    let reply = request.send(hash, UploadPack::ours(repo));
     if reply.code != Some(0) {
-        reply.refused("no commits selected");
+        reply.assert_refused("no commits selected");
         assert_ne!(
-            request.send(hash, Server::git(repo)).code,
+            request.send(hash, UploadPack::git(repo)).code,
             Some(0),
             "{request:?}"
         );
@@ -169,7 +171,7 @@ fn check(repo: &Repo, hash: &str, model: &Model, request: &RandomRequest) -> boo
         "{request:?}"
     );
 
-    let (sent, bases) = repo.ids_and_bases(&reply.pack, true);
+    let (sent, bases) = repo.objects_and_bases_in_pack(&reply.pack, true);
     let held = model.reach(&request.haves, &request.shallow, &|_, _| true);
     // Unshallowing a commit asks for its parents too.
     let tips = Vec::from_iter(
@@ -212,14 +214,18 @@ fn check(repo: &Repo, hash: &str, model: &Model, request: &RandomRequest) -> boo
 }
 
 /// Checks random requests on half of the histories. Each kind of `clock` takes a different half.
-fn check_all(clock: Clock) {
+fn check_all(clock: CommitClock) {
     let mut requests = 0;
     let mut packs = 0;
-    for seed in (0..count("PACKWIRE_TEST_HISTORIES", Layout::ALL.len()) as u64)
+    for seed in (0..count("PACKWIRE_TEST_HISTORIES", RepoLayout::ALL.len()) as u64)
         .filter(|seed| seed % 2 == clock as u64)
     {
         println!("seed {seed}");
-        let repo = random_repo_with(seed, Layout::ALL[seed as usize % Layout::ALL.len()], clock);
+        let repo = random_repo_with(
+            seed,
+            RepoLayout::ALL[seed as usize % RepoLayout::ALL.len()],
+            clock,
+        );
         let model = Model::of(&repo);
         let hash = repo.git("rev-parse --show-object-format");
         let mut rng = Rng::with_seed(seed);
@@ -237,10 +243,10 @@ fn check_all(clock: Clock) {
 
 #[test]
 fn with_dates_in_order() {
-    check_all(Clock::Steady);
+    check_all(CommitClock::Monotonic);
 }
 
 #[test]
 fn with_dates_out_of_order() {
-    check_all(Clock::Erratic);
+    check_all(CommitClock::Skewed);
 }

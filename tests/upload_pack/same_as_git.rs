@@ -3,14 +3,14 @@
 
 use fastrand::Rng;
 
-use crate::support::{Ids, Layout, Repo, Server, fetch, random_repo};
+use crate::support::{Ids, Repo, RepoLayout, UploadPack, fetch, random_repo};
 
 /// How many histories each layout is tested with. Set `PACKWIRE_TEST_SEEDS` for a longer search.
 fn seeds() -> u64 {
     std::env::var("PACKWIRE_TEST_SEEDS").map_or(1, |count| count.parse().unwrap())
 }
 
-fn check(layout: Layout) {
+fn check(layout: RepoLayout) {
     for seed in (0..seeds()).map(|number| number * 100 + layout as u64) {
         println!("seed {seed}");
         let repo = random_repo(seed, layout);
@@ -27,17 +27,17 @@ macro_rules! layouts {
     ($($name:ident: $layout:ident,)*) => {$(
         #[test]
         fn $name() {
-            check(Layout::$layout);
+            check(RepoLayout::$layout);
         }
     )*};
 }
 
 layouts! {
     loose: Loose,
-    old_formats: Ancient,
+    old_formats: OldFormats,
     large_offsets: LargeOffsets,
     bitmap: Bitmap,
-    mixed: Busy,
+    mixed: Mixed,
     multi_pack_bitmap: MultiPackBitmap,
     chains: Chains,
     alternate: Alternate,
@@ -58,8 +58,8 @@ fn some_commits(repo: &Repo, rng: &mut Rng, most: usize) -> Vec<String> {
 fn same_advertisements(repo: &Repo) {
     for version in 0..=2 {
         assert_eq!(
-            Server::ours(repo).advertise(version).ok().lines,
-            Server::git(repo).advertise(version).ok().lines
+            UploadPack::ours(repo).advertise(version).ok().lines,
+            UploadPack::git(repo).advertise(version).ok().lines
         );
     }
     for arguments in [
@@ -68,8 +68,14 @@ fn same_advertisements(repo: &Repo) {
         "peel\nref-prefix refs/tags/t\nref-prefix refs/heads/topic/\nref-prefix HEAD\nref-prefix refs/tags/tag-1",
     ] {
         assert_eq!(
-            Server::ours(repo).call("ls-refs", arguments).ok().lines,
-            Server::git(repo).call("ls-refs", arguments).ok().lines
+            UploadPack::ours(repo)
+                .call_v2("ls-refs", arguments)
+                .ok()
+                .lines,
+            UploadPack::git(repo)
+                .call_v2("ls-refs", arguments)
+                .ok()
+                .lines
         );
     }
 }
@@ -79,12 +85,12 @@ fn clones_hold_everything(repo: &Repo) {
     for options in ["", "ofs-delta"] {
         let reply = fetch(repo, &format!("{wants}\n{options}"));
         assert_eq!(reply.stderr, "", "every index should be usable");
-        assert_eq!(reply.ids(repo), repo.objects("--all"));
+        assert_eq!(reply.sent_objects(repo), repo.objects("--all"));
     }
     let branch = format!("want {}\ninclude-tag\nofs-delta", repo.id("next"));
     assert_eq!(
-        fetch(repo, &branch).ids(repo),
-        Server::git(repo).fetch(&branch).ids(repo)
+        fetch(repo, &branch).sent_objects(repo),
+        UploadPack::git(repo).fetch(&branch).sent_objects(repo)
     );
     repo.clone_to("clone.git", "").git("fsck --full");
 }
@@ -108,21 +114,25 @@ fn fetches_send_what_is_needed(repo: &Repo, rng: &mut Rng) {
             lines("have", &haves),
             ["", "ofs-delta"][rng.usize(..2)]
         );
-        let pack = Server::ours(repo).config(setting).fetch(&request).ok().pack;
+        let pack = UploadPack::ours(repo)
+            .config(setting)
+            .fetch(&request)
+            .ok()
+            .pack;
 
         // A client with nothing but `held` must be able to complete the pack.
-        let client = Repo::with(&format!(
+        let client = Repo::init(&format!(
             "--object-format={}",
             repo.git("rev-parse --show-object-format")
         ));
-        repo.feed(
+        repo.git_with_input(
             &format!(
                 "pack-objects --revs --window=0 {}/objects/pack/pack",
                 client.path.display()
             ),
             (haves.join("\n") + "\n").as_bytes(),
         );
-        let sent = client.ids_in(&pack, true);
+        let sent = client.objects_in_pack(&pack, true);
         assert!(
             sent.is_superset(&(&wanted - &held)) && sent.is_subset(&wanted),
             "{request}"
@@ -139,7 +149,7 @@ fn fetches_send_what_is_needed(repo: &Repo, rng: &mut Rng) {
 fn filters_agree(repo: &Repo, rng: &mut Rng) {
     let sparse = format!(
         "sparse:oid={}",
-        repo.store("blob", b"# note\n/a/\n!1.txt\nsrc/**/[23].txt \n!/a/b\n")
+        repo.write_object("blob", b"# note\n/a/\n!1.txt\nsrc/**/[23].txt \n!/a/b\n")
     );
     let simple = "blob:none blob:limit=2k tree:0 tree:1 tree:3 object:type=blob object:type=tree object:type=commit object:type=tag";
     for filter in simple
@@ -152,10 +162,10 @@ fn filters_agree(repo: &Repo, rng: &mut Rng) {
         // In git, the parts of a combined filter affect each other. So git is asked about each part
         // alone, and the results are intersected.
         let from_git = |part: &str| {
-            Server::git(repo)
+            UploadPack::git(repo)
                 .config("pack.useBitmaps=false")
                 .fetch(&request.replace(filter, part))
-                .ids(repo)
+                .sent_objects(repo)
         };
         let expected = filter
             .trim_start_matches("combine:")
@@ -163,7 +173,7 @@ fn filters_agree(repo: &Repo, rng: &mut Rng) {
             .map(from_git)
             .reduce(|left, right| &left & &right)
             .unwrap();
-        let sent = fetch(repo, &request).ids(repo);
+        let sent = fetch(repo, &request).sent_objects(repo);
         if filter.starts_with("object:type") {
             // git applies the filter to a commit that a wanted tag points at. We count that commit
             // as wanted, so it is left out of the comparison.
@@ -192,10 +202,14 @@ fn shallow_boundaries_agree(repo: &Repo, rng: &mut Rng) {
             lines("want", &some_commits(repo, rng, 1))
         );
         let mut ours = fetch(repo, &request);
-        let mut gits = Server::git(repo).fetch(&request);
+        let mut gits = UploadPack::git(repo).fetch(&request);
         ours.lines.sort();
         gits.lines.sort();
         assert_eq!(ours.lines, gits.lines, "{request}");
-        assert_eq!(ours.ids(repo), gits.ids(repo), "{request}");
+        assert_eq!(
+            ours.sent_objects(repo),
+            gits.sent_objects(repo),
+            "{request}"
+        );
     }
 }

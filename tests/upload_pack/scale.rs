@@ -4,7 +4,7 @@ use std::io::{self, Read, Write};
 use std::process::Stdio;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use crate::support::{Layout, Repo, Server, fetch, random_repo, raw_id, v2};
+use crate::support::{Repo, RepoLayout, UploadPack, fetch, random_repo, raw_id, v2_request};
 
 /// The `git fast-import` command for an empty commit on `main` with the mark `number`.
 fn commit_line(number: usize) -> String {
@@ -16,36 +16,39 @@ fn commit_line(number: usize) -> String {
 #[test]
 fn a_very_deep_history_needs_little_stack() {
     let repo = Repo::new();
-    repo.feed(
+    repo.git_with_input(
         "fast-import --quiet",
         (1..=50_000).map(commit_line).collect::<String>().as_bytes(),
     );
     let tip = repo.id("main");
     let root = repo.id("main~49999");
-    let server = || Server::ours_limited(&repo, "ulimit -s 256");
+    let server = || UploadPack::ours_after_shell(&repo, "ulimit -s 256");
     assert_eq!(
-        server().fetch(&format!("want {tip}")).ok().total("Total"),
+        server()
+            .fetch(&format!("want {tip}"))
+            .ok()
+            .pack_statistic("Total"),
         50_001
     );
     assert_eq!(
         server()
-            .call("fetch", &format!("want {tip}\nhave {root}"))
+            .call_v2("fetch", &format!("want {tip}\nhave {root}"))
             .ok()
-            .total("Total"),
+            .pack_statistic("Total"),
         49_999
     );
     assert_eq!(
         server()
             .fetch(&format!("want {tip}\ndeepen 40000"))
             .ok()
-            .total("Total"),
+            .pack_statistic("Total"),
         40_001
     );
     assert_eq!(
         server()
             .stateless_v0(&format!("want {root} side-band\n0000\ndone"))
             .ok()
-            .total("Total"),
+            .pack_statistic("Total"),
         2
     );
 }
@@ -61,29 +64,32 @@ fn a_ladder_of_merges_is_walked_once() {
                 String::new()
             }
     };
-    repo.feed(
+    repo.git_with_input(
         "fast-import --quiet",
         (1..=300).map(rung).collect::<String>().as_bytes(),
     );
-    let unrelated = repo.extend("unrelated", 1).remove(0);
+    let unrelated = repo.add_commits("unrelated", 1).remove(0);
     let request = format!("want {}\nhave {unrelated}\ndeepen 1000", repo.id("main"));
     assert!(
-        !Server::ours(&repo)
-            .call("fetch", &request)
+        !UploadPack::ours(&repo)
+            .call_v2("fetch", &request)
             .ok()
             .lines
             .contains(&"ready".to_owned())
     );
-    assert_eq!(fetch(&repo, &request).ids(&repo), repo.objects("main"));
+    assert_eq!(
+        fetch(&repo, &request).sent_objects(&repo),
+        repo.objects("main")
+    );
 }
 
 /// A commit whose tree holds the tree below it `width` times, `depth` levels down.
 fn nested_trees(repo: &Repo, width: usize, depth: usize) -> String {
-    let mut entry = format!("100644 blob {}", repo.store("blob", b"leaf"));
+    let mut entry = format!("100644 blob {}", repo.write_object("blob", b"leaf"));
     for _ in 0..depth {
         entry = format!(
             "040000 tree {}",
-            repo.feed(
+            repo.git_with_input(
                 "mktree",
                 (0..width)
                     .map(|name| format!("{entry}\t{name}\n"))
@@ -99,24 +105,24 @@ fn nested_trees(repo: &Repo, width: usize, depth: usize) -> String {
 fn each_tree_is_visited_once_and_depth_is_limited() {
     let repo = Repo::new();
     let want = format!("want {}", nested_trees(&repo, 10, 20));
-    assert_eq!(fetch(&repo, &want).ok().total("Total"), 22);
+    assert_eq!(fetch(&repo, &want).ok().pack_statistic("Total"), 22);
     assert_eq!(
-        Server::ours(&repo)
+        UploadPack::ours(&repo)
             .config("core.maxTreeDepth=19")
             .fetch(&want)
             .ok()
-            .total("Total"),
+            .pack_statistic("Total"),
         22
     );
-    Server::ours(&repo)
+    UploadPack::ours(&repo)
         .config("core.maxTreeDepth=18")
         .fetch(&want)
-        .aborted(&repo, "exceeded maximum allowed tree depth");
+        .assert_aborted(&repo, "exceeded maximum allowed tree depth");
     let sparse = format!(
         "{want}\nfilter sparse:oid={}",
-        repo.store("blob", b"/nothing\n")
+        repo.write_object("blob", b"/nothing\n")
     );
-    let reply = Server::ours_limited(&repo, "ulimit -d 262144")
+    let reply = UploadPack::ours_after_shell(&repo, "ulimit -d 262144")
         .config("uploadpack.allowFilter")
         .fetch(&sparse);
     // The request is at fault, so the client gets the real reason, not a warning of corruption.
@@ -141,16 +147,16 @@ fn objects_that_fsck_would_reject_are_served_byte_for_byte() {
         b"160000 module\0",
         &[7; 20],
     ];
-    let tree = repo.store("tree", &entries.concat());
-    let root = repo.store(
+    let tree = repo.write_object("tree", &entries.concat());
+    let root = repo.write_object(
         "commit",
         b"tree 4b825dc642cb6eb9a060e54bf8d69288fbee4904\nauthor nobody\ncommitter nobody <> never\n\n",
     );
-    let tip = repo.store(
+    let tip = repo.write_object(
         "commit",
         format!("tree {tree}\nparent {root}\n\n").as_bytes(),
     );
-    let sent = fetch(&repo, &format!("want {tip}")).ids(&repo);
+    let sent = fetch(&repo, &format!("want {tip}")).sent_objects(&repo);
     assert_eq!(sent, repo.objects(&tip));
     assert_eq!(sent.len(), 7);
 }
@@ -158,7 +164,7 @@ fn objects_that_fsck_would_reject_are_served_byte_for_byte() {
 #[test]
 fn a_blob_larger_than_the_heap_streams_from_a_file_and_from_a_pack() {
     let repo = Repo::new();
-    let path = repo.at("").write("zeros", "");
+    let path = repo.at_home().write("zeros", "");
     std::fs::File::options()
         .write(true)
         .open(&path)
@@ -166,17 +172,18 @@ fn a_blob_larger_than_the_heap_streams_from_a_file_and_from_a_pack() {
         .set_len(160 << 20)
         .unwrap();
     let blob = repo.git(&format!("hash-object -w {}", path.display()));
-    let commit =
-        repo.commit_tree(&repo.feed("mktree", format!("100644 blob {blob}\tzeros\n").as_bytes()));
+    let commit = repo.commit_tree(
+        &repo.git_with_input("mktree", format!("100644 blob {blob}\tzeros\n").as_bytes()),
+    );
     for step in [
         "count-objects",
         "-c pack.compression=0 -c core.bigFileThreshold=1m repack -ad",
     ] {
         repo.git(step);
         assert_eq!(
-            Server::ours_limited(&repo, "ulimit -d 65536")
+            UploadPack::ours_after_shell(&repo, "ulimit -d 65536")
                 .fetch(&format!("want {commit}"))
-                .ids(&repo),
+                .sent_objects(&repo),
             repo.objects("main")
         );
     }
@@ -188,27 +195,27 @@ fn there_may_be_more_packs_than_descriptors() {
     let script: String = (1..=60)
         .map(|number| commit_line(number) + "checkpoint\n")
         .collect();
-    repo.feed(
+    repo.git_with_input(
         "-c fastimport.unpackLimit=0 fast-import --quiet",
         script.as_bytes(),
     );
     // Some objects are in two packs.
-    repo.feed(
+    repo.git_with_input(
         "pack-objects objects/pack/pack",
         repo.git("rev-list -2 main~30").as_bytes(),
     );
     assert_eq!(repo.files(".pack").len(), 61);
     assert_eq!(
-        Server::ours_limited(&repo, "ulimit -n 16")
+        UploadPack::ours_after_shell(&repo, "ulimit -n 16")
             .fetch(&format!("want {}", repo.id("main")))
-            .ids(&repo),
+            .sent_objects(&repo),
         repo.objects("main")
     );
 }
 
 #[test]
 fn clones_survive_repacks_and_ref_packing() {
-    for layout in [Layout::Loose, Layout::Sha256Reftable] {
+    for layout in [RepoLayout::Loose, RepoLayout::Sha256Reftable] {
         let repo = random_repo(9, layout);
         let expected = repo.objects("main");
         let tags = repo.git("tag").lines().count();
@@ -219,8 +226,8 @@ fn clones_survive_repacks_and_ref_packing() {
                 let mut packs = std::collections::BTreeSet::new();
                 while !finished.load(Ordering::Relaxed) || packs.is_empty() {
                     assert_eq!(
-                        Server::ours(&repo)
-                            .call("ls-refs", "ref-prefix refs/tags/")
+                        UploadPack::ours(&repo)
+                            .call_v2("ls-refs", "ref-prefix refs/tags/")
                             .ok()
                             .lines
                             .len(),
@@ -240,7 +247,7 @@ fn clones_survive_repacks_and_ref_packing() {
                 ]
                 .repeat(2)
                 {
-                    repo.extend("other", 1);
+                    repo.add_commits("other", 1);
                     repo.git(step);
                 }
             });
@@ -249,7 +256,7 @@ fn clones_survive_repacks_and_ref_packing() {
             cloner.join().unwrap()
         });
         for pack in &packs {
-            assert_eq!(repo.ids_in(pack, false), expected);
+            assert_eq!(repo.objects_in_pack(pack, false), expected);
         }
     }
 }
@@ -257,11 +264,11 @@ fn clones_survive_repacks_and_ref_packing() {
 #[test]
 fn a_large_stored_entry_does_not_stay_resident() {
     let repo = Repo::new();
-    let tip = repo.add_noise(1, 96 << 20);
+    let tip = repo.add_random_files(1, 96 << 20);
     let blob = repo.id("main:noise/0");
     // The first want gets the stored pack as it is, and the second gets a newly written pack.
     for want in [tip, blob] {
-        let mut command = Server::ours(&repo).prepare(2, "");
+        let mut command = UploadPack::ours(&repo).into_command(2, "");
         let mut server = command
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
@@ -269,7 +276,7 @@ fn a_large_stored_entry_does_not_stay_resident() {
             .unwrap();
         let mut input = server.stdin.take().unwrap();
         input
-            .write_all(&v2(
+            .write_all(&v2_request(
                 &repo,
                 "fetch",
                 &format!("ofs-delta\nwant {want}\ndone"),

@@ -1,7 +1,7 @@
 //! Shallow clients and shallow servers: deepening, unshallowing, and the shallow boundary that is
 //! sent.
 
-use crate::support::{FETCH_PACK, Repo, Run, Server, UNKNOWN, fetch};
+use crate::support::{FETCH_PACK, Repo, Run, UNKNOWN, UploadPack, fetch};
 
 #[test]
 fn stock_git_moves_its_boundary_in_every_way() {
@@ -24,7 +24,7 @@ fn stock_git_moves_its_boundary_in_every_way() {
         ];
         for (option, expected) in steps {
             client
-                .through_us("fetch", &format!("{option} origin main:main"))
+                .git_with_our_upload_pack("fetch", &format!("{option} origin main:main"))
                 .run(b"")
                 .ok();
             assert_eq!(length(), expected, "{option}");
@@ -56,8 +56,8 @@ fn a_shallow_server_passes_on_its_boundary() {
         );
     }
     assert_eq!(
-        Server::ours(&middle).advertise(0).lines,
-        Server::git(&middle).advertise(0).lines
+        UploadPack::ours(&middle).advertise(0).lines,
+        UploadPack::git(&middle).advertise(0).lines
     );
 }
 
@@ -66,10 +66,13 @@ fn a_stateless_server_repeats_the_shallow_list_in_every_response() {
     let (repo, commits) = Repo::linear(3);
     let wants = format!("want {} multi_ack_detailed\ndeepen 2\n0000\n", commits[2]);
     let list = [format!("shallow {}", commits[1]), "0000".into()];
-    assert_eq!(Server::ours(&repo).stateless_v0(&wants).ok().lines, list);
+    assert_eq!(
+        UploadPack::ours(&repo).stateless_v0(&wants).ok().lines,
+        list
+    );
     for rest in [format!("have {UNKNOWN}\n0000"), "done".into()] {
         assert_eq!(
-            Server::ours(&repo)
+            UploadPack::ours(&repo)
                 .stateless_v0(&(wants.clone() + &rest))
                 .ok()
                 .lines,
@@ -81,12 +84,15 @@ fn a_stateless_server_repeats_the_shallow_list_in_every_response() {
 #[test]
 fn shallow_lines_without_deepen_get_no_shallow_list_but_limit_the_pack() {
     let (repo, commits) = Repo::linear(4);
-    let reply = Server::ours(&repo).stateless_v0(&format!(
+    let reply = UploadPack::ours(&repo).stateless_v0(&format!(
         "want {}\nshallow {}\nshallow {UNKNOWN}\n0000\ndone",
         commits[3], commits[2]
     ));
     assert_eq!(reply.lines, ["NAK"]);
-    assert_eq!(reply.ids(&repo), repo.objects("--no-walk main main~1"));
+    assert_eq!(
+        reply.sent_objects(&repo),
+        repo.objects("--no-walk main main~1")
+    );
 }
 
 #[test]
@@ -105,7 +111,7 @@ fn impossible_boundaries_are_refused() {
         ("deepen-not twice", "ambiguous deepen-not"),
         (&tree, "invalid shallow object"),
     ] {
-        fetch(&repo, &format!("want {}\n{lines}", commits[1])).refused(reason);
+        fetch(&repo, &format!("want {}\n{lines}", commits[1])).assert_refused(reason);
     }
 }
 
@@ -114,7 +120,7 @@ fn a_shallow_server_keeps_the_boundary_of_a_client_that_does_not_deepen() {
     let (repo, commits) = Repo::linear(8);
     let middle = repo.clone_to("middle.git", "--depth=5");
     let client = middle.clone_to("client.git", "--depth=2");
-    let new = middle.extend("main", 1).remove(0);
+    let new = middle.add_commits("main", 1).remove(0);
     let reply = fetch(
         &middle,
         &format!("want {new}\nshallow {}\nhave {}", commits[6], commits[7]),
@@ -126,11 +132,14 @@ fn a_shallow_server_keeps_the_boundary_of_a_client_that_does_not_deepen() {
         reply.lines
     );
 
-    client.through_us("fetch", "origin main:main").run(b"").ok();
-    assert_eq!(client.git("rev-list --count main"), "3");
-    let newer = middle.extend("main", 1).remove(0);
     client
-        .client(FETCH_PACK, "../middle.git refs/heads/main")
+        .git_with_our_upload_pack("fetch", "origin main:main")
+        .run(b"")
+        .ok();
+    assert_eq!(client.git("rev-list --count main"), "3");
+    let newer = middle.add_commits("main", 1).remove(0);
+    client
+        .program(FETCH_PACK, "../middle.git refs/heads/main")
         .run(b"")
         .ok();
     assert_eq!(client.git(&format!("rev-list --count {newer}")), "4");
@@ -147,7 +156,7 @@ fn many_shallow_branches_are_negotiated_in_few_rounds() {
                 from(number)
             )
         };
-        repo.feed(
+        repo.git_with_input(
             "fast-import --quiet",
             (0..300).map(commit).collect::<String>().as_bytes(),
         );
@@ -156,7 +165,7 @@ fn many_shallow_branches_are_negotiated_in_few_rounds() {
     let client = repo.clone_to("client.git", "--depth=1 --no-single-branch");
     commit_on_each(2000, &|number| format!("from refs/heads/{number}^0\n"));
     let finished = client
-        .client(FETCH_PACK, &format!("--all {}", repo.url()))
+        .program(FETCH_PACK, &format!("--all {}", repo.url()))
         .env("GIT_TRACE_PACKET", "1")
         .run(b"");
     assert_eq!(

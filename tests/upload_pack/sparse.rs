@@ -1,6 +1,6 @@
 //! A `sparse:oid` filter must match as in git, within fixed limits on memory and processor time.
 
-use crate::support::{Reply, Repo, Server};
+use crate::support::{Repo, ServerOutput, UploadPack};
 
 /// Writes a tree in which each of `names` points at the same object. `mode` is a mode and an object
 /// type, as `git mktree` takes them.
@@ -9,20 +9,23 @@ fn tree(repo: &Repo, mode: &str, id: &str, names: impl IntoIterator<Item = Strin
         .into_iter()
         .map(|name| format!("{mode} {id}\t{name}\n"))
         .collect();
-    repo.feed("mktree", lines.as_bytes())
+    repo.git_with_input("mktree", lines.as_bytes())
 }
 
 /// Fetches `main` with `filter`, with the pack cache on and limits on the server's resources.
-fn fetch(repo: &Repo, filter: &str) -> Reply {
-    repo.set_globally("packwire.cacheDir", repo.home().join("cache"));
-    let server = Server::ours_limited(repo, "ulimit -d 262144 && ulimit -t 30")
+fn fetch(repo: &Repo, filter: &str) -> ServerOutput {
+    repo.set_global_config("packwire.cacheDir", repo.home().join("cache"));
+    let server = UploadPack::ours_after_shell(repo, "ulimit -d 262144 && ulimit -t 30")
         .config("uploadpack.allowFilter=true");
     server.fetch(&format!("want {}\nfilter {filter}", repo.id("main")))
 }
 
 /// Stores `patterns` as a blob, and returns the filter spec that names it.
 fn sparse(repo: &Repo, patterns: &str) -> String {
-    format!("sparse:oid={}", repo.store("blob", patterns.as_bytes()))
+    format!(
+        "sparse:oid={}",
+        repo.write_object("blob", patterns.as_bytes())
+    )
 }
 
 /// The filter spec that combines `parts`.
@@ -36,7 +39,7 @@ fn a_repeated_blob_is_held_once() {
     let part = sparse(&repo, &format!("/directory\n#{}", "x".repeat(1_000_000)));
     let expected = repo.objects(&format!("--filter={part} main"));
     assert_eq!(
-        fetch(&repo, &combine(vec![part; 1000])).ids(&repo),
+        fetch(&repo, &combine(vec![part; 1000])).sent_objects(&repo),
         expected
     );
 }
@@ -47,21 +50,24 @@ fn different_blobs_are_limited_in_number_and_size() {
     let parts = |count, len| {
         combine((0..count).map(|number| sparse(&repo, &format!("*\n#{number}{}", "x".repeat(len)))))
     };
-    assert_eq!(fetch(&repo, &parts(8, 0)).ids(&repo), repo.objects("main"));
-    fetch(&repo, &parts(9, 0)).refused("at most 8 different sparse:oid filters");
-    fetch(&repo, &parts(3, 1_000_000)).refused("at most 2 MiB of sparse patterns");
+    assert_eq!(
+        fetch(&repo, &parts(8, 0)).sent_objects(&repo),
+        repo.objects("main")
+    );
+    fetch(&repo, &parts(9, 0)).assert_refused("at most 8 different sparse:oid filters");
+    fetch(&repo, &parts(3, 1_000_000)).assert_refused("at most 2 MiB of sparse patterns");
 }
 
 #[test]
 fn many_stars_are_matched_without_exponential_backtracking() {
     let repo = Repo::new();
-    let blob = repo.store("blob", b"content");
+    let blob = repo.write_object("blob", b"content");
     let leaf = tree(&repo, "100644 blob", &blob, ["file".into()]);
     repo.commit_tree(&(0..20).fold(leaf, |below, _| {
         tree(&repo, "040000 tree", &below, ["a".into()])
     }));
     for (ending, is_sent) in [("x?", false), ("f?le", true)] {
-        let sent = fetch(&repo, &sparse(&repo, &("**/".repeat(100) + ending))).ids(&repo);
+        let sent = fetch(&repo, &sparse(&repo, &("**/".repeat(100) + ending))).sent_objects(&repo);
         assert_eq!(sent.contains(&blob), is_sent);
     }
 }
@@ -69,7 +75,7 @@ fn many_stars_are_matched_without_exponential_backtracking() {
 #[test]
 fn matching_many_patterns_against_many_paths_is_bounded() {
     let repo = Repo::new();
-    let blob = repo.store("blob", b"content");
+    let blob = repo.write_object("blob", b"content");
     repo.commit_tree(&tree(
         &repo,
         "100644 blob",
@@ -81,7 +87,7 @@ fn matching_many_patterns_against_many_paths_is_bounded() {
         .collect();
     assert!(
         fetch(&repo, &sparse(&repo, &names))
-            .ids(&repo)
+            .sent_objects(&repo)
             .contains(&blob)
     );
     let reply = fetch(&repo, &sparse(&repo, &"*[xy]*\n".repeat(140_000)));
@@ -99,10 +105,10 @@ fn peeling_a_tag_to_itself_does_not_read_it_again() {
         "object {}\ntype commit\ntag v1\ntagger a <a@example.com> 1 +0000\n\n",
         commits[0]
     );
-    let tag = repo.store("tag", (header + &"x".repeat(32 << 20)).as_bytes());
+    let tag = repo.write_object("tag", (header + &"x".repeat(32 << 20)).as_bytes());
     let filter = format!("sparse:oid={tag}{}:file", "^{tag}^{object}".repeat(4000));
     assert_eq!(
-        fetch(&repo, &filter).ids(&repo),
+        fetch(&repo, &filter).sent_objects(&repo),
         repo.objects("--filter=blob:none main")
     );
 }
@@ -114,7 +120,7 @@ fn walking_a_tree_with_very_many_paths_is_bounded() {
     let wide = tree(
         &repo,
         "100644 blob",
-        &repo.store("blob", b"content"),
+        &repo.write_object("blob", b"content"),
         names(20_000),
     );
     repo.commit_tree(&(0..2).fold(wide, |below, _| {
@@ -135,7 +141,7 @@ fn long_paths_to_one_tree_cannot_fill_the_memory() {
     let leaf = tree(
         &repo,
         "100644 blob",
-        &repo.store("blob", b"content"),
+        &repo.write_object("blob", b"content"),
         ["file".into()],
     );
     repo.commit_tree(&(0..3).fold(leaf, |below, _| tree(&repo, "040000 tree", &below, names())));
@@ -146,7 +152,8 @@ fn long_paths_to_one_tree_cannot_fill_the_memory() {
 #[test]
 fn thousands_of_usual_patterns_are_served() {
     let repo = Repo::new();
-    let [wanted, other] = ["wanted", "other"].map(|content| repo.store("blob", content.as_bytes()));
+    let [wanted, other] =
+        ["wanted", "other"].map(|content| repo.write_object("blob", content.as_bytes()));
     let files = tree(
         &repo,
         "100644 blob",
@@ -158,7 +165,7 @@ fn thousands_of_usual_patterns_are_served() {
     repo.commit_tree(&tree(
         &repo,
         "040000 tree",
-        &repo.feed("mktree", services.as_bytes()),
+        &repo.git_with_input("mktree", services.as_bytes()),
         ["backend".into()],
     ));
     let lines =
@@ -167,7 +174,7 @@ fn thousands_of_usual_patterns_are_served() {
         &repo,
         &sparse(&repo, &(0..5000).map(lines).collect::<String>()),
     )
-    .ids(&repo);
+    .sent_objects(&repo);
     assert!(sent.contains(&wanted) && !sent.contains(&other));
 }
 
@@ -186,7 +193,7 @@ fn the_root_is_a_directory_with_an_empty_name() {
     ] {
         let filter = sparse(&repo, &format!("{patterns}\n"));
         assert_eq!(
-            fetch(&repo, &filter).ids(&repo),
+            fetch(&repo, &filter).sent_objects(&repo),
             repo.objects(&format!("--filter={filter} main")),
             "{patterns}"
         );

@@ -1,6 +1,6 @@
 //! Hidden refs, namespaces, and which objects a client may want.
 
-use crate::support::{Repo, Server, UNKNOWN, fetch};
+use crate::support::{Repo, UNKNOWN, UploadPack, fetch};
 
 const HIDE: &str = "uploadpack.hideRefs=refs/heads/secret";
 
@@ -8,14 +8,14 @@ const HIDE: &str = "uploadpack.hideRefs=refs/heads/secret";
 /// the repository, the public commits and the secret ones.
 fn with_secret() -> (Repo, Vec<String>, Vec<String>) {
     let (repo, public) = Repo::linear(2);
-    let secret = repo.extend("secret", 2);
+    let secret = repo.add_commits("secret", 2);
     (repo, public, secret)
 }
 
 #[test]
 fn version_0_serves_exactly_what_the_policy_allows() {
     let (repo, public, secret) = with_secret();
-    let loose = repo.store("blob", b"no ref reaches this");
+    let loose = repo.write_object("blob", b"no ref reaches this");
     let objects = [
         &public[1],
         &public[0],
@@ -41,7 +41,7 @@ fn version_0_serves_exactly_what_the_policy_allows() {
     ] {
         for (id, verdict) in objects.iter().zip(allowed.chars()) {
             println!("{setting} {stateless} {id}");
-            let server = Server::ours(&repo).config(&format!("{HIDE} {setting}"));
+            let server = UploadPack::ours(&repo).config(&format!("{HIDE} {setting}"));
             let request = format!("want {id}\n0000\ndone");
             let reply = if stateless {
                 server.stateless_v0(&request)
@@ -49,8 +49,8 @@ fn version_0_serves_exactly_what_the_policy_allows() {
                 server.stateful_v0(&request)
             };
             match verdict {
-                'y' => assert_eq!(reply.ids(&repo), repo.objects(id)),
-                _ => reply.refused(&format!("upload-pack: not our ref {id}")),
+                'y' => assert_eq!(reply.sent_objects(&repo), repo.objects(id)),
+                _ => reply.assert_refused(&format!("upload-pack: not our ref {id}")),
             }
         }
     }
@@ -60,13 +60,13 @@ fn version_0_serves_exactly_what_the_policy_allows() {
 fn version_2_serves_any_object_that_exists() {
     let (repo, _, secret) = with_secret();
     assert_eq!(
-        Server::ours(&repo)
+        UploadPack::ours(&repo)
             .config(HIDE)
             .fetch(&format!("want {}", secret[0]))
-            .ids(&repo),
+            .sent_objects(&repo),
         repo.objects(&secret[0])
     );
-    fetch(&repo, &format!("want {UNKNOWN}")).refused("not our ref");
+    fetch(&repo, &format!("want {UNKNOWN}")).assert_refused("not our ref");
 }
 
 #[test]
@@ -77,10 +77,10 @@ fn claiming_a_hidden_commit_as_shallow_does_not_get_its_parents() {
         public[1], secret[1]
     );
     assert_eq!(
-        Server::ours(&repo)
+        UploadPack::ours(&repo)
             .config(HIDE)
             .stateful_v0(&request)
-            .ids(&repo),
+            .sent_objects(&repo),
         repo.objects("main")
     );
 }
@@ -90,29 +90,31 @@ fn hidden_refs_cannot_be_named_and_hidden_tags_are_not_included() {
     let (repo, public, _) = with_secret();
     repo.git("tag -a -m embargoed private main");
     let server = || {
-        Server::ours(&repo).config(&format!(
+        UploadPack::ours(&repo).config(&format!(
             "{HIDE} transfer.hideRefs=refs/tags uploadpack.allowRefInWant uploadpack.allowFilter"
         ))
     };
     let want = format!("want {}", public[1]);
     assert_eq!(
-        server().fetch(&format!("{want}\ninclude-tag")).ids(&repo),
+        server()
+            .fetch(&format!("{want}\ninclude-tag"))
+            .sent_objects(&repo),
         repo.objects("main")
     );
     assert!(
         fetch(&repo, &format!("{want}\ninclude-tag"))
-            .ids(&repo)
+            .sent_objects(&repo)
             .contains(&repo.id("private"))
     );
     server()
         .fetch("want-ref refs/heads/secret")
-        .refused("unknown ref refs/heads/secret");
+        .assert_refused("unknown ref refs/heads/secret");
     server()
         .fetch(&format!("{want}\ndeepen-not secret"))
-        .refused("is not a ref");
+        .assert_refused("is not a ref");
     server()
         .fetch(&format!("{want}\nfilter sparse:oid=secret:file"))
-        .refused("unable to access sparse blob");
+        .assert_refused("unable to access sparse blob");
 }
 
 #[test]
@@ -128,14 +130,14 @@ fn a_ref_name_from_the_client_cannot_escape_the_refs_directory() {
         "refs/heads/../heads/main",
         "refs/heads/main\0",
     ] {
-        Server::ours(&repo)
+        UploadPack::ours(&repo)
             .config("uploadpack.allowRefInWant")
             .fetch(&format!("want-ref {name}"))
-            .refused("unknown ref");
+            .assert_refused("unknown ref");
     }
     assert_eq!(
-        Server::ours(&repo)
-            .call("ls-refs", "ref-prefix refs/../../\nref-prefix ../")
+        UploadPack::ours(&repo)
+            .call_v2("ls-refs", "ref-prefix refs/../../\nref-prefix ../")
             .ok()
             .lines,
         ["0000"]
@@ -145,8 +147,8 @@ fn a_ref_name_from_the_client_cannot_escape_the_refs_directory() {
 #[test]
 fn hiding_rules_and_namespaces_work_as_in_git() {
     let repos = ["files", "reftable"].map(|format| {
-        let repo = Repo::with(&format!("--ref-format={format}"));
-        let commit = repo.extend("main", 1).remove(0);
+        let repo = Repo::init(&format!("--ref-format={format}"));
+        let commit = repo.add_commits("main", 1).remove(0);
         let create = |names: &[&str]| {
             for prefix in [
                 "",
@@ -157,7 +159,7 @@ fn hiding_rules_and_namespaces_work_as_in_git() {
                     .iter()
                     .map(|name| format!("create {prefix}refs/{name} {commit}\n"))
                     .collect();
-                repo.feed("update-ref --stdin", script.as_bytes());
+                repo.git_with_input("update-ref --stdin", script.as_bytes());
             }
         };
         create(&["heads/a", "pull/1/head", "pull/2/head", "tags/v1"]);
@@ -183,7 +185,7 @@ fn hiding_rules_and_namespaces_work_as_in_git() {
                     .split_whitespace()
                     .map(|rule| format!("transfer.hideRefs={rule} "))
                     .collect();
-                let listings = |repo: &Repo, server: fn(&Repo) -> Server<'_>| {
+                let listings = |repo: &Repo, server: fn(&Repo) -> UploadPack<'_>| {
                     let server = || {
                         server(repo)
                             .config(&settings)
@@ -191,7 +193,7 @@ fn hiding_rules_and_namespaces_work_as_in_git() {
                     };
                     let lines = [
                         server().advertise(0).ok().lines,
-                        server().call("ls-refs", "symrefs").ok().lines,
+                        server().call_v2("ls-refs", "symrefs").ok().lines,
                     ];
                     // git lists a namespace's HEAD twice.
                     lines.map(|lines| {
@@ -204,8 +206,8 @@ fn hiding_rules_and_namespaces_work_as_in_git() {
                     })
                 };
                 assert_eq!(
-                    listings(repo, |repo| Server::ours(repo)),
-                    listings(&repos[0].1, |repo| Server::git(repo)),
+                    listings(repo, |repo| UploadPack::ours(repo)),
+                    listings(&repos[0].1, |repo| UploadPack::git(repo)),
                     "{format} {rules:?} {namespace:?}"
                 );
             }
@@ -220,9 +222,9 @@ fn a_rule_hides_whole_components_only() {
         repo.git(&format!("update-ref refs/{name} main"));
     }
     repo.git("pack-refs --all");
-    let listed = Server::ours(&repo)
+    let listed = UploadPack::ours(&repo)
         .config("transfer.hideRefs=refs/pull")
-        .call("ls-refs", "ref-prefix refs/p")
+        .call_v2("ls-refs", "ref-prefix refs/p")
         .lines;
     assert_eq!(
         listed,
@@ -236,7 +238,7 @@ fn a_rule_hides_whole_components_only() {
 
 #[test]
 fn a_bad_namespace_is_refused() {
-    let reply = Server::ours(&Repo::new())
+    let reply = UploadPack::ours(&Repo::new())
         .env("GIT_NAMESPACE", "../..")
         .advertise(0);
     assert!(reply.code == Some(128) && reply.stderr.contains("bad git namespace path"));
