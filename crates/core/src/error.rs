@@ -1,12 +1,20 @@
-//! The one error type, split by whose fault it is.
+//! The error type of all packwire crates.
+//!
+//! The variants say who is at fault: the peer, the operator, the stored data or the system. Callers
+//! decide by the variant, and never by the text of a message.
 
 use std::io;
 use std::path::{Path, PathBuf};
 
 use crate::hash::ObjectId;
 
+/// A result whose error is an [`Error`](enum@Error), unless another type is given.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+/// Why an operation failed.
+///
+/// The `Display` text may name paths on the server. Use [`for_peer`](Self::for_peer) for text that
+/// goes to a client.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -22,17 +30,29 @@ pub enum Error {
     /// The server has too much to do. The same request may succeed later.
     #[error("{0}")]
     Busy(String),
+    /// Another process holds the lock on a ref, on `packed-refs` or on a reftable stack, or has
+    /// crashed and left the lock file behind.
+    #[error("{0}")]
+    Locked(String),
     /// Stored data does not follow its format.
     #[error("{0}")]
     Corrupt(String),
-    /// Objects that the repository should hold are absent. `ids` is never empty.
+    /// Objects that the repository should hold are missing.
     #[error("{what} {}", .ids[0])]
     Missing {
+        /// The start of the message, such as "unable to read".
         what: &'static str,
+        /// The missing objects. There is at least one, and the message names the first.
         ids: Vec<ObjectId>,
     },
+    /// An operation on a file or a directory failed.
     #[error("unable to access '{}': {source}", .path.display())]
-    File { path: PathBuf, source: io::Error },
+    File {
+        /// The file or directory.
+        path: PathBuf,
+        /// What the operating system reported.
+        source: io::Error,
+    },
 }
 
 impl Error {
@@ -69,7 +89,7 @@ impl Error {
         }
     }
 
-    /// The `outcome` in the audit log of a request that ends with it.
+    /// The audit log's `outcome` field for a request that ends with this error.
     pub fn outcome(&self) -> &'static str {
         match self {
             Self::Busy(_) => "busy",
@@ -88,7 +108,8 @@ impl Error {
     }
 }
 
-/// Why a read or write failed, when a client that lagged had to give up what is named.
+/// The cause of a failed read or write when a slow client was evicted. The field names what the
+/// client had to release, such as its job slot.
 #[derive(Debug, thiserror::Error)]
 #[error("the server is full, and this client was idle or slow, so it had to give up its {0}")]
 pub(crate) struct GaveWay(pub(crate) &'static str);
@@ -100,10 +121,43 @@ impl From<GaveWay> for io::Error {
 }
 
 fn connection_failure(cause: &io::Error) -> String {
+    // This is git's wording, which users search for and scripts match.
     const HUNG_UP: &str = "the remote end hung up unexpectedly";
+
+    let was_evicted = cause.get_ref().is_some_and(|inner| inner.is::<GaveWay>());
+    if was_evicted {
+        return cause.to_string();
+    }
     match cause.kind() {
-        _ if cause.get_ref().is_some_and(|inner| inner.is::<GaveWay>()) => cause.to_string(),
         io::ErrorKind::UnexpectedEof | io::ErrorKind::BrokenPipe => HUNG_UP.into(),
         _ => format!("{HUNG_UP}: {cause}"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_error_has_an_outcome_and_a_text_without_paths() {
+        let file = Error::file(Path::new("/srv/secret"), io::Error::other("no space"));
+        for (error, outcome, text) in [
+            (Error::Request("no".into()), "refused", "no"),
+            (Error::Busy("later".into()), "busy", "later"),
+            (Error::Locked("held".into()), "error", "held"),
+            (
+                Error::hung_up(),
+                "disconnected",
+                "the remote end hung up unexpectedly",
+            ),
+            (
+                file,
+                "error",
+                "unable to access a file of the repository: no space",
+            ),
+        ] {
+            assert_eq!(error.outcome(), outcome);
+            assert_eq!(error.for_peer(), text);
+        }
     }
 }

@@ -1,7 +1,8 @@
-//! Making and removing chains of directories.
+//! Creating and removing chains of directories.
 //!
-//! A ref's name can ask for two thousand, and the kernel looks up every step of each path that it
-//! is given. So paths here start at an open directory nearby, or the cost would grow with the square.
+//! A ref's name can have two thousand components, and the kernel looks up every component of each
+//! path that it is given. So paths here are relative to an open directory nearby. With full paths
+//! the cost would be quadratic.
 
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, OwnedFd};
@@ -17,7 +18,7 @@ use super::sharing::Sharing;
 use super::temporary;
 use crate::{file, text};
 
-/// It need not be readable.
+/// Opens a directory only as a start for relative paths, which needs no permission to read it.
 fn open_directory(start: impl AsFd, path: &Path) -> io::Result<OwnedFd> {
     Ok(openat(
         start,
@@ -27,6 +28,7 @@ fn open_directory(start: impl AsFd, path: &Path) -> io::Result<OwnedFd> {
     )?)
 }
 
+/// Creates one directory, unless it exists. A relative `path` starts at `start`.
 fn make_one(start: impl AsFd, path: &Path, sharing: Sharing) -> io::Result<()> {
     // A quarantine that a signal has just removed must not come back.
     if temporary::is_abandoned() {
@@ -45,6 +47,8 @@ pub(super) fn make(path: &Path, sharing: Sharing) -> io::Result<()> {
         Err(error) if error.kind() == ErrorKind::NotFound => {}
         outcome => return outcome,
     }
+
+    // The missing directories are the deepest ones, so bisection finds how many there are.
     let ancestors: Vec<_> = path
         .ancestors()
         .filter(|directory| !directory.as_os_str().is_empty())
@@ -62,14 +66,17 @@ pub(super) fn make(path: &Path, sharing: Sharing) -> io::Result<()> {
     Ok(())
 }
 
-/// Removes the empty directories above the file `name` in `root`, except for the first `kept` steps of it.
+/// Removes the empty directories above the file `name` in `root`, deepest first. The first `kept`
+/// components of `name` always stay.
 pub(crate) fn remove_empty_above(root: &Path, name: &[u8], kept: usize) {
-    const STEPS_PER_START: usize = 32;
-    let mut ends: Vec<_> = memchr_iter(b'/', name).collect();
-    while ends.len() > kept {
-        let first = ends.len().saturating_sub(STEPS_PER_START).max(kept);
-        let start_len = ends[..first].last().map_or(0, |end| end + 1);
-        let batch = ends.split_off(first);
+    // How many directories are removed relative to one open directory.
+    const BATCH_LEN: usize = 32;
+
+    let mut slashes: Vec<_> = memchr_iter(b'/', name).collect();
+    while slashes.len() > kept {
+        let first = slashes.len().saturating_sub(BATCH_LEN).max(kept);
+        let start_len = slashes[..first].last().map_or(0, |end| end + 1);
+        let batch = slashes.split_off(first);
         let start = match open_directory(AT_FDCWD, &root.join(text::as_path(&name[..start_len]))) {
             Ok(start) => start,
             Err(error) if file::is_absent(&error) => continue,

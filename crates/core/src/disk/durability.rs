@@ -1,20 +1,22 @@
-//! `core.fsync`: which files must reach the disk before we go on.
+//! `core.fsync`: which files must reach the disk before an operation counts as done.
 
 use crate::config::Config;
 use crate::error::Result;
 use crate::text::Quoted;
 use crate::trace::warn;
 
+/// A class of files that `core.fsync` can name. Each value is a bit in a set of components.
 #[derive(Clone, Copy)]
 pub(crate) enum Component {
     LooseObject = 1,
     Pack = 2,
     PackMetadata = 4,
     Reference = 8,
-    /// Files that git can make again, and that no setting hardens.
+    /// Files that no setting covers, such as reflogs. They are never synced.
     Derived = 0,
 }
 
+/// The set of components that are synced.
 #[derive(Clone, Copy)]
 pub(super) struct Durability(u8);
 
@@ -22,7 +24,7 @@ const OBJECTS: u8 = Component::LooseObject as u8 | Component::Pack as u8;
 const COMMITTED: u8 = OBJECTS | Component::Reference as u8;
 const DEFAULT: u8 = Component::Pack as u8 | Component::PackMetadata as u8;
 
-/// The last three cover no file that we write.
+/// The names that `core.fsync` accepts. The last three cover no file that packwire writes.
 const NAMES: [(&str, u8); 12] = [
     ("loose-object", Component::LooseObject as u8),
     ("pack", Component::Pack as u8),
@@ -68,7 +70,7 @@ impl Durability {
         while let Some(word) = words.next() {
             match word {
                 b"" => {}
-                // Anywhere but at the end, git takes it for an unknown name.
+                // git knows `none` only as the last word, and elsewhere takes it for an unknown name.
                 b"none" if words.peek().is_none() => base = 0,
                 b"-" => {
                     warn("invalid value for variable core.fsync");
@@ -78,10 +80,11 @@ impl Durability {
                 name => added |= components_of(name),
             }
         }
+
         if config.boolean("core.fsyncobjectfiles")? == Some(true) {
             added |= Component::LooseObject as u8;
         }
-        Ok(Self(base & !removed | added))
+        Ok(Self((base & !removed) | added))
     }
 
     pub(super) fn includes(self, component: Component) -> bool {

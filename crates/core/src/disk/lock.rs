@@ -1,7 +1,7 @@
-//! git's lock files: `NAME.lock` excludes other writers, and becomes the new `NAME`.
+//! git's lock files: creating `NAME.lock` excludes other writers, and renaming it makes it the new `NAME`.
 //!
-//! A lock excludes git only if git takes the same one. So where `NAME` is a symbolic link, we
-//! follow it for just those files for which git does.
+//! A lock excludes git only if git takes the same one. So if `NAME` is a symbolic link, it is followed
+//! for exactly those files for which git follows it.
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
@@ -14,28 +14,35 @@ use super::{AtPath, Component, Disk, Temporary, WRITABLE};
 use crate::config::Config;
 use crate::error::Result;
 
-/// How long to wait for someone else's lock. `None` is for ever.
+// The pause between attempts to take a lock grows by half each time (exponential backoff).
+const FIRST_PAUSE: Duration = Duration::from_micros(200);
+const LONGEST_PAUSE: Duration = Duration::from_millis(20);
+
+/// A lock timeout: how long to wait for a lock that someone else holds. `None` means for ever.
 #[derive(Clone, Copy)]
 pub(crate) struct Patience(Option<Duration>);
 
 impl Patience {
+    /// Tries once, and does not wait.
     pub(crate) const NONE: Self = Self::milliseconds(0);
 
     pub(crate) const fn milliseconds(count: u64) -> Self {
         Self(Some(Duration::from_millis(count)))
     }
 
+    /// Reads a setting in milliseconds, for which a negative value means for ever.
     pub(crate) fn read(config: &Config, key: &str, default_milliseconds: i64) -> Result<Self> {
-        Ok(
-            u64::try_from(config.integer(key)?.unwrap_or(default_milliseconds))
-                .map_or(Self(None), Self::milliseconds),
-        )
+        let milliseconds = config.integer(key)?.unwrap_or(default_milliseconds);
+        match u64::try_from(milliseconds) {
+            Ok(count) => Ok(Self::milliseconds(count)),
+            Err(_) => Ok(Self(None)),
+        }
     }
 }
 
 /// The end of the chain of symbolic links that starts at `path`.
 fn follow_links(path: &Path) -> io::Result<PathBuf> {
-    // Linux gives up after as many.
+    // This is Linux's own limit.
     const MAX_LINKS: usize = 40;
     let mut path = path.to_owned();
     for _ in 0..=MAX_LINKS {
@@ -48,33 +55,33 @@ fn follow_links(path: &Path) -> io::Result<PathBuf> {
     Err(Errno::ELOOP.into())
 }
 
-/// Dropping it releases the lock and leaves the file as it was.
+/// A lock file that this process holds. Dropping it releases the lock, and leaves the target unchanged.
 pub(crate) struct Lock {
     target: PathBuf,
     temporary: Temporary,
-    /// Closed once written, since a push may hold more locks than we have descriptors.
+    /// Closed once written, since a push may hold more locks than a process may have open files.
     file: Option<File>,
 }
 
 impl Lock {
-    /// Locks the file that `path` leads to, which need not exist. Repositories share files through
-    /// symbolic links, and such a link stays as it is.
+    /// Locks the file that `path` leads to, which need not exist. Symbolic links are followed and left
+    /// in place, since repositories use them to share files.
     ///
-    /// Fails with [`ErrorKind::AlreadyExists`] if someone else keeps holding it.
-    pub(crate) fn acquire(disk: &Disk, path: &Path, patience: Patience) -> io::Result<Self> {
-        Self::acquire_in_place(disk, &follow_links(path)?, patience)
+    /// Fails with [`ErrorKind::AlreadyExists`] if someone else still holds the lock after the timeout.
+    pub(crate) fn acquire(disk: &Disk, path: &Path, timeout: Patience) -> io::Result<Self> {
+        Self::acquire_in_place(disk, &follow_links(path)?, timeout)
     }
 
-    /// As [`acquire`](Self::acquire), but a symbolic link is itself locked and replaced. That is
-    /// what git does with a loose ref, and with `tables.list`, whose names hold only in its own directory.
+    /// As [`acquire`](Self::acquire), but a symbolic link is itself locked and replaced. git does
+    /// that with a loose ref, and with `tables.list`, whose entries are relative to its own directory.
     pub(crate) fn acquire_in_place(
         disk: &Disk,
         target: &Path,
-        patience: Patience,
+        timeout: Patience,
     ) -> io::Result<Self> {
         let path = target.with_added_extension("lock");
         let start = Instant::now();
-        let mut pause = Duration::from_micros(200);
+        let mut pause = FIRST_PAUSE;
         loop {
             match Temporary::make(&path, || disk.create(&path, WRITABLE)) {
                 Ok((temporary, file)) => {
@@ -86,35 +93,39 @@ impl Lock {
                 }
                 Err(error)
                     if error.kind() == ErrorKind::AlreadyExists
-                        && patience.0.is_none_or(|limit| start.elapsed() < limit) => {}
+                        && timeout.0.is_none_or(|limit| start.elapsed() < limit) => {}
                 Err(error) => return Err(error),
             }
             std::thread::sleep(pause);
-            pause = (pause * 3 / 2).min(Duration::from_millis(20));
+            pause = (pause * 3 / 2).min(LONGEST_PAUSE);
         }
     }
 
+    /// The file that is locked, and not the lock file.
     pub(crate) fn target(&self) -> &Path {
         &self.target
     }
 
-    /// Writes all of the new content.
+    /// Writes the target's whole new content to the lock file, and closes it.
     pub(crate) fn write(
         &mut self,
         disk: &Disk,
         content: &[u8],
         component: Component,
     ) -> Result<()> {
-        self.file
-            .take()
-            .map_or(Ok(()), |file| disk.finish(&file, content, component))
+        let Some(file) = self.file.take() else {
+            return Ok(());
+        };
+        disk.finish(&file, content, component)
             .at(self.temporary.path())
     }
 
+    /// Closes the lock file. The lock is still held.
     pub(crate) fn close(&mut self) {
         self.file = None;
     }
 
+    /// Replaces the target by the lock file, which also releases the lock.
     pub(crate) fn commit(self) -> Result<()> {
         self.temporary.rename(&self.target)
     }

@@ -1,4 +1,6 @@
-//! Changing a repository's files: their modes, their durability, locks and temporary names.
+//! Changing a repository's files: their permissions, their durability, locks and temporary files.
+//!
+//! Files are created through [`Disk`], so that `core.sharedRepository` and `core.fsync` apply to them.
 
 mod directories;
 mod durability;
@@ -25,11 +27,13 @@ pub(crate) use temporary::{random_suffix, uninterrupted};
 use crate::config::Config;
 use crate::error::{Error, Result};
 
-/// Objects and packs never change.
+/// The mode for loose objects and packs, which never change. The umask still applies.
 pub(crate) const READ_ONLY: u32 = 0o444;
+/// The mode for all other files.
 pub(crate) const WRITABLE: u32 = 0o666;
 
-/// Other programs remove empty directories at any moment, so making something in one may take this many tries.
+/// How often to try creating something in a directory, since other programs may remove an empty
+/// directory at any moment.
 const TRIES: usize = 5;
 
 /// Adds the path to an I/O error.
@@ -70,12 +74,15 @@ impl Disk {
         )
     }
 
+    /// Opens a file that `options` may create, with any directories above it, and sets its permissions.
     pub(crate) fn open(&self, options: &fs::OpenOptions, path: &Path) -> io::Result<File> {
         let file = self.with_directories(path, || options.open(path))?;
-        self.sharing.apply(AT_FDCWD, path).map(|()| file)
+        self.sharing.apply(AT_FDCWD, path)?;
+        Ok(file)
     }
 
-    /// Runs `make`, which creates `path`, making the directories above it if it needs them.
+    /// Calls `make`, which creates `path`. If a directory above `path` is missing, creates it and
+    /// calls `make` again.
     pub(crate) fn with_directories<T>(
         &self,
         path: &Path,
@@ -92,6 +99,7 @@ impl Disk {
         make()
     }
 
+    /// Creates a directory and those above it, unless they exist.
     pub(crate) fn make_directory(&self, path: &Path) -> io::Result<()> {
         for _ in 1..TRIES {
             match directories::make(path, self.sharing) {
@@ -102,7 +110,7 @@ impl Disk {
         directories::make(path, self.sharing)
     }
 
-    /// Writes the last of a file, and waits for the disk if `component` is to be hardened.
+    /// Writes the last `bytes` of a file, and calls fsync if `core.fsync` includes `component`.
     pub(crate) fn finish(
         &self,
         mut file: &File,
@@ -111,36 +119,33 @@ impl Disk {
     ) -> io::Result<()> {
         file.write_all(bytes)?;
         if self.hardens(component) {
-            file.sync_all()
-        } else {
-            Ok(())
+            file.sync_all()?;
         }
+        Ok(())
     }
 
-    /// A new name survives a crash only once its directory has reached the disk.
+    /// Calls fsync on `directory` if `core.fsync` includes `component`. A new name survives a crash
+    /// only once its directory has reached the disk.
     pub(crate) fn sync_directory(&self, directory: &Path, component: Component) -> Result<()> {
-        match self
-            .hardens(component)
-            .then(|| File::open(directory)?.sync_all())
-        {
-            // The directory has gone with its last file, or the file system cannot sync one.
-            Some(Err(error))
-                if !matches!(
-                    error.kind(),
-                    ErrorKind::NotFound | ErrorKind::InvalidInput | ErrorKind::Unsupported
-                ) =>
-            {
-                Err(Error::file(directory, error))
-            }
-            _ => Ok(()),
+        if !self.hardens(component) {
+            return Ok(());
+        }
+        let Err(error) = File::open(directory).and_then(|opened| opened.sync_all()) else {
+            return Ok(());
+        };
+        match error.kind() {
+            // The directory was removed with its last file, or the file system cannot sync directories.
+            ErrorKind::NotFound | ErrorKind::InvalidInput | ErrorKind::Unsupported => Ok(()),
+            _ => Err(Error::file(directory, error)),
         }
     }
 
+    /// Whether `core.fsync` includes `component`.
     pub(crate) fn hardens(&self, component: Component) -> bool {
         self.durability.includes(component)
     }
 
-    /// A new file in `directory` whose name starts with `prefix`.
+    /// Creates a temporary file in `directory`, named `prefix` and a random suffix.
     pub(crate) fn temporary(
         &self,
         directory: &Path,

@@ -1,4 +1,4 @@
-//! `core.sharedRepository`: who besides the owner may use the files that we make.
+//! `core.sharedRepository`: who besides the owner may use the files that packwire creates.
 
 use std::io;
 use std::os::fd::AsFd;
@@ -12,12 +12,19 @@ use crate::config::Config;
 use crate::error::Result;
 
 const SET_GROUP_ID: u32 = 0o2000;
+const OWNER_WRITE: u32 = 0o200;
+const GROUP_READ_WRITE: u32 = 0o060;
+const ALL_READ: u32 = 0o444;
+const ALL_WRITE: u32 = 0o222;
+const PERMISSIONS: u32 = 0o777;
 
 #[derive(Clone, Copy)]
 pub(super) enum Sharing {
+    /// The umask alone decides.
     Umask,
     /// These permissions, besides those that the umask leaves.
     AtLeast(u32),
+    /// These permissions, whatever the umask.
     Exactly(u32),
 }
 
@@ -41,31 +48,32 @@ impl Sharing {
         })
     }
 
-    /// A relative `path` starts at the directory `start`.
+    /// Sets the permissions of a new file or directory. A relative `path` starts at `start`.
     pub(super) fn apply(self, start: impl AsFd, path: &Path) -> io::Result<()> {
         let (Self::AtLeast(mut granted) | Self::Exactly(mut granted)) = self else {
             return Ok(());
         };
         let mode = fstatat(&start, path, AtFlags::empty())?.st_mode;
         let before = mode & 0o7777;
-        if before & 0o200 == 0 {
-            granted &= !0o222;
+
+        // A read-only file stays read-only.
+        if before & OWNER_WRITE == 0 {
+            granted &= !ALL_WRITE;
         }
         if mode & S_IFMT == S_IFDIR {
-            // Whoever may read a directory may enter it, and what is made inside keeps its group.
-            granted |= (granted & 0o444) >> 2
-                | if granted & 0o060 != 0 {
-                    SET_GROUP_ID
-                } else {
-                    0
-                };
+            // Whoever may read a directory may enter it. Each execute bit is two below its read bit.
+            granted |= (granted & ALL_READ) >> 2;
+            // Files that are created in the directory inherit its group.
+            if granted & GROUP_READ_WRITE != 0 {
+                granted |= SET_GROUP_ID;
+            }
         }
-        let after = granted
-            | if let Self::Exactly(_) = self {
-                before & !0o777
-            } else {
-                before
-            };
+
+        let kept = match self {
+            Self::Exactly(_) => before & !PERMISSIONS,
+            _ => before,
+        };
+        let after = kept | granted;
         if after != before {
             fchmodat(
                 start,

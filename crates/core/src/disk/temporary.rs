@@ -10,12 +10,13 @@ use super::AtPath;
 use crate::error::Result;
 use crate::parallel::lock;
 
-/// A path is made, renamed or removed only under this lock, together with its entry. So a
-/// name that someone else has taken over since is never removed.
+/// The paths of all temporary files. A file is created, renamed or removed only under this mutex,
+/// together with its entry. So the cleanup never removes a lock that another process has taken since.
 static EXISTING: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
 /// Held for reading during steps that must not be left half done.
 static CHANGING: RwLock<()> = RwLock::new(());
 
+/// Set once [`abandon_changes`] has begun to remove files.
 static ABANDONED: AtomicBool = AtomicBool::new(false);
 
 pub(super) fn is_abandoned() -> bool {
@@ -26,6 +27,7 @@ pub(super) fn is_abandoned() -> bool {
 pub struct Temporary(Option<PathBuf>);
 
 impl Temporary {
+    /// Calls `create`, which must create `path` exclusively, and registers the path for removal.
     pub(crate) fn make<T>(
         path: &Path,
         create: impl FnOnce() -> io::Result<T>,
@@ -36,24 +38,30 @@ impl Temporary {
         Ok((Self(Some(path.to_owned())), created))
     }
 
+    /// Where the file or directory is.
     pub fn path(&self) -> &Path {
         self.0.as_deref().unwrap_or(Path::new(""))
     }
 
-    /// Gives it its final name, replacing any file there.
+    /// Renames the file to `to`, replacing any file there, and keeps it. If that fails it is removed.
     pub(crate) fn rename(mut self, to: &Path) -> Result<()> {
         let mut existing = lock(&EXISTING);
         let outcome = fs::rename(self.path(), to);
-        if outcome.is_ok() {
-            self.0.take().map(|path| existing.remove(&path));
+        if outcome.is_ok()
+            && let Some(path) = self.0.take()
+        {
+            existing.remove(&path);
         }
+        // After a failure `self` still has its path, and dropping it takes the mutex again.
         drop(existing);
         outcome.at(to)
     }
 
-    /// Lets it stay under the name that it has.
+    /// Keeps the file or directory under its present name.
     pub fn keep(mut self) {
-        self.0.take().map(|path| lock(&EXISTING).remove(&path));
+        if let Some(path) = self.0.take() {
+            lock(&EXISTING).remove(&path);
+        }
     }
 }
 
@@ -70,11 +78,14 @@ impl Drop for Temporary {
 fn remove(path: &Path) {
     // Another thread or a hook may still be adding to a directory.
     const TRIES: usize = 100;
-    if fs::remove_file(path).is_err() {
-        (0..TRIES).find(|_| {
-            !fs::remove_dir_all(path)
-                .is_err_and(|error| error.kind() == io::ErrorKind::DirectoryNotEmpty)
-        });
+    if fs::remove_file(path).is_ok() {
+        return;
+    }
+    for _ in 0..TRIES {
+        match fs::remove_dir_all(path) {
+            Err(error) if error.kind() == io::ErrorKind::DirectoryNotEmpty => {}
+            _ => return,
+        }
     }
 }
 
@@ -87,14 +98,18 @@ pub(crate) fn uninterrupted<T>(step: impl FnOnce() -> T) -> T {
 /// Removes every lock and temporary file of this process, and stops all threads from making
 /// more. The caller must end the process next.
 pub fn abandon_changes() {
+    // Both guards are leaked, so that any other thread that wants to change a file blocks for good.
     std::mem::forget(CHANGING.write());
     let existing = lock(&EXISTING);
     ABANDONED.store(true, Ordering::SeqCst);
-    existing.iter().for_each(|path| remove(path));
+    for path in existing.iter() {
+        remove(path);
+    }
     std::mem::forget(existing);
 }
 
-/// Makes a clash unlikely. It is no secret: files are still created exclusively.
+/// Eight hex digits that make a clash of names unlikely. They are no secret, so a file must still be
+/// created exclusively.
 pub(crate) fn random_suffix() -> String {
     use std::hash::BuildHasher;
     format!("{:08x}", std::hash::RandomState::new().hash_one(()) as u32)

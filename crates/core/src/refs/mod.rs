@@ -1,7 +1,8 @@
-//! Refs, in files or in reftables.
+//! Reading and changing refs, in the files format or the reftable format.
 //!
-//! Either format is a stack of sorted layers in which the top one wins: loose refs over
-//! `packed-refs`, or newer tables over older ones.
+//! Either format is a stack of sorted layers, and the top layer that has a name decides its value:
+//! loose refs over `packed-refs`, or newer tables over older ones. A name is checked with
+//! [`is_valid_name`] before it becomes a path. Refs change only through a [`Transaction`].
 
 mod files;
 mod merge;
@@ -19,7 +20,7 @@ pub use name::{full_names, is_valid_name};
 pub(crate) use prefixes::Prefixes;
 pub(crate) use reflog::LogEntry;
 pub(crate) use transaction::Writing;
-pub use transaction::{Failure, GENERAL_FAILURE, Transaction, Update};
+pub use transaction::{Failure, FailureKind, GENERAL_FAILURE, Transaction, Update};
 
 use crate::error::{Error, Result};
 use crate::file;
@@ -29,37 +30,44 @@ use crate::store::Reader;
 /// As in git, a longer chain of symbolic refs counts as a loop.
 const MAX_SYMBOLIC_DEPTH: usize = 5;
 
-/// Directories that each linked work tree has for itself.
+/// The directories of refs that each linked work tree has for itself.
 const PER_WORKTREE: [&[u8]; 3] = [b"refs/bisect/", b"refs/rewritten/", b"refs/worktree/"];
 
-/// What the ref store knows of the object behind a tag.
+/// What the ref store knows of a ref's peeled value, which is the object behind an annotated tag.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Peel {
+    /// The store keeps no peeled value for such a ref, as with any loose ref.
     Unknown,
-    /// The store would have a peeled value if this were a tag, and has none. That is no proof:
-    /// `git refs migrate` writes tags without theirs, and later rewrites keep them so.
+    /// The store keeps peeled values, and has none for this ref. The ref may still be a tag:
+    /// `git refs migrate` writes tags without their peeled values, and later rewrites do not add them.
     Omitted,
+    /// The ref is an annotated tag that peels to this object.
     To(ObjectId),
 }
 
+/// One ref of a listing.
 #[derive(Clone, Copy)]
 pub struct Ref<'a> {
+    /// The full name, such as `refs/heads/main`.
     pub name: &'a [u8],
-    /// Zero for a damaged or unreadable ref. Leaving it out would make mirrors delete their good copy.
+    /// The object that the ref points to, or zero if the ref is corrupt or unreadable. Such a ref
+    /// is still listed, since a mirror would otherwise delete its good copy.
     pub id: ObjectId,
-    /// For a symbolic ref, the name that it leads to in the end.
+    /// For a symbolic ref, the name at the end of the chain.
     pub target: Option<&'a [u8]>,
     pub(crate) peel: Peel,
+    /// Whether `id` is zero because the ref's file cannot be read.
     pub(crate) is_unreadable: bool,
 }
 
 impl Ref<'_> {
-    /// Whether it is known not to be an annotated tag, without a look at its object.
+    /// Whether the ref is known not to be an annotated tag, without reading its object.
     #[inline]
     pub(crate) fn is_plain(&self) -> bool {
-        self.id.is_zero()
-            || (self.peel == Peel::Omitted
-                && name::is_for_commits(self.target.unwrap_or(self.name)))
+        if self.id.is_zero() {
+            return true;
+        }
+        self.peel == Peel::Omitted && name::is_for_commits(self.target.unwrap_or(self.name))
     }
 
     /// The object behind an annotated tag. `None` for any other ref, and for a broken tag.
@@ -76,13 +84,14 @@ impl Ref<'_> {
     }
 }
 
-/// Where a name leads.
+/// The result of looking up a name and following any symbolic refs.
 pub struct Resolved {
     /// For a symbolic ref, the name at the end of the chain.
     pub target: Option<Vec<u8>>,
     /// `None` if the ref at the end does not exist.
     pub id: Option<ObjectId>,
-    /// It is a symbolic ref whose `target` the peer has no name for.
+    /// Whether the name is a symbolic ref to a ref outside the peer's namespace. `target` is then
+    /// `None`, as the peer has no name for that ref.
     pub leaves_namespace: bool,
     pub(crate) peel: Peel,
 }
@@ -100,16 +109,20 @@ impl Resolved {
     }
 }
 
+/// What the store holds under one name.
 #[derive(Clone, Debug)]
-enum Value {
+enum RefValue {
     Id(ObjectId, Peel),
     Symbolic(Vec<u8>),
+    /// There is no such ref. In a layer, this hides any record of the layers below.
     Deleted,
-    Damaged,
-    /// Its file cannot be read. Unlike a damaged ref it may hold a good value, and must not be changed.
+    /// The name is invalid, or the file holds neither an object id nor a symbolic ref.
+    Corrupt,
+    /// The file cannot be read. Unlike a corrupt ref it may hold a good value, so it must not be changed.
     Unreadable,
 }
 
+/// How a repository stores its refs: the value of `extensions.refStorage`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Format {
     Files,
@@ -118,11 +131,13 @@ pub(crate) enum Format {
 
 /// Where the refs are kept.
 pub(crate) struct Directories {
+    /// The common directory, which all work trees share.
     pub(crate) common: PathBuf,
     /// The git directory of a linked work tree.
     pub(crate) worktree: Option<PathBuf>,
 }
 
+/// Whether each work tree has its own ref of this name, as it has its own `HEAD`.
 fn is_per_worktree(name: &[u8]) -> bool {
     !name.starts_with(b"refs/")
         || PER_WORKTREE
@@ -130,7 +145,8 @@ fn is_per_worktree(name: &[u8]) -> bool {
             .any(|directory| name.starts_with(directory))
 }
 
-/// Names the setting in an error about a file that the account may read, and only the sandbox denies.
+/// Adds the name of the sandbox setting to an error that only the sandbox has caused, as the file's
+/// permissions would not explain it. Other errors are returned unchanged.
 fn blame_sandbox(error: Error) -> Error {
     if file::spoils_only_itself(&error) {
         return error;
@@ -149,6 +165,7 @@ fn blame_sandbox(error: Error) -> Error {
     }
 }
 
+/// All refs of a repository, under their full names and with none hidden.
 pub(crate) struct RefStore {
     hash: HashKind,
     backend: Backend,
@@ -160,7 +177,7 @@ enum Backend {
 }
 
 impl RefStore {
-    /// Reads nothing yet.
+    /// No file is read until a ref is asked for.
     pub(crate) fn new(format: Format, directories: Directories, hash: HashKind) -> Self {
         let backend = match format {
             Format::Files => Backend::Files(files::Files::new(directories, hash)),
@@ -176,15 +193,19 @@ impl RefStore {
         }
     }
 
-    fn read(&self, name: &[u8]) -> Result<Value> {
+    /// Reads one name, without following a symbolic ref.
+    fn read(&self, name: &[u8]) -> Result<RefValue> {
+        if !is_valid_name(name) {
+            return Ok(RefValue::Corrupt);
+        }
         match &self.backend {
-            _ if !is_valid_name(name) => Ok(Value::Damaged),
             Backend::Files(files) => files.read(name),
             Backend::Reftable(tables) => tables.read(name),
         }
     }
 
-    /// Some ref whose name starts with `name` and a slash. `name` must be valid.
+    /// Finds a ref that has `name` as a directory, such as `refs/heads/a/b` for `refs/heads/a`.
+    /// `name` must be valid.
     fn first_below(&self, name: &[u8]) -> Result<Option<Vec<u8>>> {
         let directory = [name, b"/"].concat();
         match &self.backend {
@@ -193,21 +214,22 @@ impl RefStore {
         }
     }
 
-    /// Some ref whose name, with a slash, is the start of `name`. `name` must be valid.
+    /// Finds a ref that is named like a directory of `name`, such as `refs/heads/a` for
+    /// `refs/heads/a/b`. `name` must be valid.
     fn first_above(&self, name: &[u8]) -> Result<Option<Vec<u8>>> {
         let candidates = match &self.backend {
             Backend::Files(files) => files.names_above(name)?,
             Backend::Reftable(tables) => tables.names_above(name)?,
         };
         for candidate in candidates {
-            if !matches!(self.read(candidate)?, Value::Deleted) {
+            if !matches!(self.read(candidate)?, RefValue::Deleted) {
                 return Ok(Some(candidate.to_vec()));
             }
         }
         Ok(None)
     }
 
-    /// The directories of loose refs that listings have had to pass over, each with its last slash.
+    /// The directories of loose refs that listings so far could not read. Each name ends in a slash.
     pub(crate) fn unreadable_directories(&self) -> Vec<Vec<u8>> {
         match &self.backend {
             Backend::Files(files) => files.unreadable_directories(),
@@ -215,7 +237,7 @@ impl RefStore {
         }
     }
 
-    /// The ids that a ref has had, as far as its log tells. `name` must be valid.
+    /// The new ids of the entries in a ref's reflog. `name` must be valid.
     pub(crate) fn logged_ids(&self, name: &[u8]) -> Result<Vec<ObjectId>> {
         match &self.backend {
             Backend::Files(files) => files.logged_ids(name),
@@ -223,13 +245,14 @@ impl RefStore {
         }
     }
 
-    /// Follows symbolic refs. `None` if the name is bad, a ref is damaged or unreadable, or they form a loop.
+    /// Looks up `name` and follows symbolic refs. Returns `None` if a name is invalid, a ref is
+    /// corrupt or unreadable, or the symbolic refs form a loop.
     pub(crate) fn resolve(&self, name: &[u8]) -> Result<Option<Resolved>> {
         let mut target: Option<Vec<u8>> = None;
         for _ in 0..MAX_SYMBOLIC_DEPTH {
             let name = target.as_deref().unwrap_or(name);
             match self.read(name)? {
-                Value::Id(id, peel) => {
+                RefValue::Id(id, peel) => {
                     return Ok(Some(Resolved {
                         target,
                         id: Some(id),
@@ -237,7 +260,7 @@ impl RefStore {
                         leaves_namespace: false,
                     }));
                 }
-                Value::Deleted => {
+                RefValue::Deleted => {
                     return Ok(Some(Resolved {
                         target,
                         id: None,
@@ -245,15 +268,15 @@ impl RefStore {
                         leaves_namespace: false,
                     }));
                 }
-                Value::Symbolic(next) => target = Some(next),
-                Value::Damaged | Value::Unreadable => break,
+                RefValue::Symbolic(next) => target = Some(next),
+                RefValue::Corrupt | RefValue::Unreadable => break,
             }
         }
         Ok(None)
     }
 
-    /// Visits in order the refs under `refs/` that start with one of `wanted` and with none
-    /// of `skipped`. Symbolic refs that lead nowhere are left out.
+    /// Visits, in order of name, the refs under `refs/` that start with a prefix in `wanted` and
+    /// with none in `skipped`. Dangling symbolic refs are left out.
     pub(crate) fn for_each(
         &self,
         wanted: &Prefixes,
@@ -264,8 +287,9 @@ impl RefStore {
         if wanted.is_empty() {
             return Ok(());
         }
-        let each = |name: &[u8], value: &Value| {
-            let damaged = Ref {
+
+        let each = |name: &[u8], value: &RefValue| {
+            let corrupt = Ref {
                 name,
                 id: ObjectId::zero(self.hash),
                 target: None,
@@ -273,8 +297,8 @@ impl RefStore {
                 is_unreadable: false,
             };
             match *value {
-                Value::Deleted => Ok(()),
-                Value::Id(id, peel) if is_valid_name(name) => visit(Ref {
+                RefValue::Deleted => Ok(()),
+                RefValue::Id(id, peel) if is_valid_name(name) => visit(Ref {
                     name,
                     id,
                     target: None,
@@ -283,18 +307,22 @@ impl RefStore {
                 }),
                 // Such a name would break the framing of an advertisement.
                 _ if name.iter().any(|&byte| byte <= b' ') => Ok(()),
-                Value::Id(..) | Value::Damaged => visit(damaged),
-                Value::Unreadable => visit(Ref {
+                RefValue::Id(..) | RefValue::Corrupt => visit(corrupt),
+                RefValue::Unreadable => visit(Ref {
                     is_unreadable: true,
-                    ..damaged
+                    ..corrupt
                 }),
-                Value::Symbolic(_) => self
-                    .resolve(name)?
-                    .as_ref()
-                    .and_then(|end| end.listed_as(name))
-                    .map_or(Ok(()), &mut visit),
+                RefValue::Symbolic(_) => {
+                    if let Some(resolved) = self.resolve(name)?
+                        && let Some(found) = resolved.listed_as(name)
+                    {
+                        visit(found)?;
+                    }
+                    Ok(())
+                }
             }
         };
+
         match &self.backend {
             Backend::Files(files) => files.with_layers(&wanted, skipped, |layers| {
                 merge::for_each(layers, &wanted, skipped, each)

@@ -1,4 +1,6 @@
-//! Which ref names are well formed.
+//! Which ref names are well formed, by the rules of git-check-ref-format(1).
+//!
+//! A valid name has no `..` and does not start with a slash, so it is safe to use as a path.
 
 use bstr::ByteSlice;
 
@@ -16,7 +18,7 @@ pub fn is_valid_name(name: &[u8]) -> bool {
     }
 }
 
-/// What a short name such as `main` can stand for, in git's order.
+/// The full names that a short name such as `main` can stand for, in the order of gitrevisions(7).
 pub fn full_names(short_name: &[u8]) -> [Vec<u8>; 6] {
     let forms = [
         ("", ""),
@@ -29,8 +31,10 @@ pub fn full_names(short_name: &[u8]) -> [Vec<u8>; 6] {
     forms.map(|(before, after)| [before.as_bytes(), short_name, after.as_bytes()].concat())
 }
 
-/// Whether `name` is where only commits are kept: git refuses anything else in a branch, and forges
-/// keep the commits under review in the other directories. A server may have a million such refs.
+/// Whether `name` is in a directory whose refs point only to commits, and so need no peeling.
+///
+/// git refuses any other object in a branch, and forges keep the commits under review in the other
+/// directories. A server may have a million such refs.
 #[inline]
 pub(super) fn is_for_commits(mut name: &[u8]) -> bool {
     const DIRECTORIES: [&[u8]; 5] = [
@@ -40,6 +44,7 @@ pub(super) fn is_for_commits(mut name: &[u8]) -> bool {
         b"refs/keep-around/",
         b"refs/changes/",
     ];
+
     while let Some((_, inner)) = name
         .strip_prefix(b"refs/namespaces/")
         .and_then(|rest| rest.split_once_str("/"))
@@ -51,13 +56,14 @@ pub(super) fn is_for_commits(mut name: &[u8]) -> bool {
         .any(|directory| name.starts_with(directory))
 }
 
+// The classes of bytes for `is_ordinary`, each a bit of its own.
 const WORD: u8 = 1;
 const SEPARATOR: u8 = 2;
 /// After a dot, an `l` may be the start of `.lock`.
 const LETTER_L: u8 = 4;
 const UNUSUAL: u8 = 8;
 
-/// For each byte: its class, and the classes that need a closer look if they follow it.
+/// For each byte: its class, and the classes that call for the full check if they come next.
 const CLASSES: [(u8, u8); 256] = {
     let mut classes = [(UNUSUAL, 0); 256];
     let mut byte = 0u8;
@@ -74,8 +80,8 @@ const CLASSES: [(u8, u8); 256] = {
     classes
 };
 
-/// Passes nearly all real names without a branch. The full check would take a quarter of
-/// the time of a large listing.
+/// A fast check that accepts nearly all real names, and no invalid one. Its loop has no branch.
+/// The full check would take a quarter of the time of a large listing.
 #[inline]
 fn is_ordinary(name: &[u8]) -> bool {
     let mut doubts = 0;
@@ -85,7 +91,10 @@ fn is_ordinary(name: &[u8]) -> bool {
         doubts |= class & doubtful_next;
         doubtful_next = next;
     }
-    doubts | doubtful_next & SEPARATOR == 0
+
+    // Only a slash or a dot objects to a separator after it, and a name may end in neither.
+    let final_separator = doubtful_next & SEPARATOR;
+    (doubts | final_separator) == 0
 }
 
 #[cfg(test)]
@@ -102,6 +111,40 @@ mod tests {
             for name in names {
                 prop_assert_eq!(is_valid_name(name.as_bytes()), gix_validate::reference::name_partial(name.as_str().into()).is_ok(), "{}", name);
             }
+        }
+    }
+
+    #[test]
+    fn names_are_valid_as_in_check_ref_format() {
+        for name in [
+            "HEAD",
+            "FETCH_HEAD",
+            "refs/stash",
+            "refs/heads/é",
+            "refs/heads/a.locked",
+            "refs/heads/@",
+        ] {
+            assert!(is_valid_name(name.as_bytes()), "{name}");
+        }
+        for name in [
+            "",
+            "main",
+            "refs/",
+            "refs/a/",
+            "refs//a",
+            "refs/a.",
+            "refs/.a",
+            "refs/a..b",
+            "refs/a.lock",
+            "refs/a.lock/b",
+            "refs/a b",
+            "refs/a@{b",
+            "refs/a:b",
+            "refs/a\\b",
+            "refs/a~",
+            "refs/a*",
+        ] {
+            assert!(!is_valid_name(name.as_bytes()), "{name}");
         }
     }
 

@@ -1,6 +1,7 @@
-//! Sets of name prefixes.
+//! Sets of ref name prefixes, such as those of `ls-refs` or of hidden refs.
 
-/// Sorted, and none starts with another.
+/// A set of prefixes. They are sorted and none starts with another, so a name matches at most
+/// one, and a binary search finds it.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Prefixes(Vec<Vec<u8>>);
 
@@ -29,7 +30,12 @@ impl Prefixes {
             .0
             .partition_point(|prefix| prefix.as_slice() <= name)
             .checked_sub(1)?;
-        Some(self.0[last_not_after].as_slice()).filter(|prefix| name.starts_with(prefix))
+        let prefix = self.0[last_not_after].as_slice();
+        if name.starts_with(prefix) {
+            Some(prefix)
+        } else {
+            None
+        }
     }
 
     /// Whether a name that starts with `directory` could match.
@@ -56,5 +62,32 @@ impl Prefixes {
                 .cloned()
                 .collect(),
         )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_matches_the_shortest_prefix() {
+        let set: Prefixes = ["b/c/", "a/x", "a/"].into_iter().map(Vec::from).collect();
+        for (name, matching, overlaps) in [
+            ("a/xy", Some("a/"), true),
+            ("b/c/", Some("b/c/"), true),
+            ("b/", None, true),
+            ("b/d", None, false),
+            ("", None, true),
+        ] {
+            assert_eq!(
+                set.matching(name.as_bytes()),
+                matching.map(str::as_bytes),
+                "{name}"
+            );
+            assert_eq!(set.overlaps(name.as_bytes()), overlaps, "{name}");
+        }
+        assert_eq!(set.within(b"a/z/").0, [b"a/z/"]);
+        assert_eq!(set.within(b"b/").0, [b"b/c/"]);
+        assert!(set.within(b"c/").is_empty());
     }
 }

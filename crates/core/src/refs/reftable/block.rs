@@ -1,36 +1,51 @@
-//! One block of a reftable: records whose names share prefixes, and restart points.
+//! One block of a reftable: a header, prefix-compressed records, and a table of restart points.
+//!
+//! A record stores only the end of its name that differs from the previous record's. At a restart
+//! point the name is stored whole, so a search can start there.
 
 use crate::format::take_offset_varint;
+
+/// A block starts with one byte for its type and three for its length.
+pub(super) const BLOCK_HEADER_LEN: usize = 4;
+/// The length of one restart point's offset.
+pub(super) const RESTART_LEN: usize = 3;
+/// A record's value type is in the low bits of the varint that has the length of its name's suffix.
+pub(super) const VALUE_TYPE_BITS: u32 = 3;
 
 #[derive(Clone, Copy)]
 pub(super) struct Block<'a> {
     pub(super) kind: u8,
-    /// From the start of the block, which restart offsets count from, to its last record.
+    /// The block up to the end of its last record. Restart offsets count from its start.
     bytes: &'a [u8],
     first_record: usize,
-    restarts: &'a [[u8; 3]],
-    /// Its length without padding.
+    restarts: &'a [[u8; RESTART_LEN]],
+    /// The block's length without padding.
     pub(super) len: usize,
 }
 
+/// Decodes a big-endian 24-bit number.
 pub(super) fn u24([high, middle, low]: [u8; 3]) -> usize {
     u32::from_be_bytes([0, high, middle, low]) as usize
 }
 
 impl<'a> Block<'a> {
-    /// The first block of a table starts with the file's header, of length `skip`.
+    /// Returns `None` if the block is malformed. The first block of a table includes the file's
+    /// header, and `skip` is the length of that header, or else zero.
     pub(super) fn parse(bytes: &'a [u8], skip: usize) -> Option<Self> {
         let &[kind, high, middle, low] = bytes.get(skip..)?.first_chunk()?;
         let len = u24([high, middle, low]);
-        let (body, count) = bytes.get(..len)?.split_last_chunk()?;
-        let (bytes, restarts) = body.split_at(
-            body.len()
-                .checked_sub(3 * usize::from(u16::from_be_bytes(*count)))?,
-        );
-        (bytes.len() >= skip + 4).then_some(Self {
+        let (body, restart_count) = bytes.get(..len)?.split_last_chunk()?;
+        let restarts_len = RESTART_LEN * usize::from(u16::from_be_bytes(*restart_count));
+        let (bytes, restarts) = body.split_at(body.len().checked_sub(restarts_len)?);
+
+        let first_record = skip + BLOCK_HEADER_LEN;
+        if bytes.len() < first_record {
+            return None;
+        }
+        Some(Self {
             kind,
             bytes,
-            first_record: skip + 4,
+            first_record,
             restarts: restarts.as_chunks().0,
             len,
         })
@@ -54,7 +69,8 @@ impl<'a> Block<'a> {
     }
 }
 
-/// Turns `name` from the previous record's into this one's, and returns the record's type.
+/// Reads the start of a record and returns its value type. `name` must hold the previous record's
+/// name, and is changed to this record's.
 #[inline]
 pub(super) fn take_name(records: &mut &[u8], name: &mut Vec<u8>) -> Option<u8> {
     let shared = usize::try_from(take_offset_varint(records)?)
@@ -62,6 +78,7 @@ pub(super) fn take_name(records: &mut &[u8], name: &mut Vec<u8>) -> Option<u8> {
         .filter(|&shared| shared <= name.len())?;
     let length_and_type = take_offset_varint(records)?;
     name.truncate(shared);
-    name.extend_from_slice(records.split_off(..usize::try_from(length_and_type >> 3).ok()?)?);
-    Some(length_and_type as u8 & 7)
+    let suffix_len = usize::try_from(length_and_type >> VALUE_TYPE_BITS).ok()?;
+    name.extend_from_slice(records.split_off(..suffix_len)?);
+    Some(length_and_type as u8 & ((1 << VALUE_TYPE_BITS) - 1))
 }

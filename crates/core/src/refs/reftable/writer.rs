@@ -1,20 +1,24 @@
-//! Writing one reftable. It has no object index, which is optional and which git never reads.
+//! Writing one reftable, in memory.
+//!
+//! The table gets no object blocks, which map ids back to refs and which the format makes optional.
 
 use std::ops::RangeInclusive;
 
+use super::block::{BLOCK_HEADER_LEN, RESTART_LEN, VALUE_TYPE_BITS};
 use super::log::{LOG_BLOCK, LogRecord};
-use super::table::{INDEX_BLOCK, REF_BLOCK};
+use super::table::{DELETION, ID_AND_PEELED, INDEX_BLOCK, ONE_ID, REF_BLOCK, SYMBOLIC};
 use super::{RefRecord, WriteOptions};
 use crate::error::{Error, Result};
 use crate::format::put_offset_varint;
 use crate::format::zlib::Deflater;
 use crate::hash::HashKind;
-use crate::refs::{Peel, Value};
+use crate::refs::{Peel, RefValue};
 
 /// The last key of each block of a section, and where the block starts.
-type Index = Vec<(Vec<u8>, usize)>;
+type BlockIndex = Vec<(Vec<u8>, usize)>;
 
-/// `refs` and `logs` are sorted.
+/// Returns the content of a table for the update indexes `indexes`. `refs` must be sorted by name,
+/// and `logs` by key.
 pub(in crate::refs) fn write(
     hash: HashKind,
     options: &WriteOptions,
@@ -22,10 +26,9 @@ pub(in crate::refs) fn write(
     refs: &[RefRecord],
     logs: &[LogRecord],
 ) -> Result<Vec<u8>> {
-    let (version, hash_id): (u8, &[u8]) = if hash == HashKind::Sha1 {
-        (1, b"")
-    } else {
-        (2, b"s256")
+    let (version, hash_id): (u8, &[u8]) = match hash {
+        HashKind::Sha1 => (1, b""),
+        HashKind::Sha256 => (2, b"s256"),
     };
     let header = [
         b"REFT",
@@ -36,7 +39,7 @@ pub(in crate::refs) fn write(
         hash_id,
     ]
     .concat();
-    let mut writer = Writer {
+    let mut writer = TableWriter {
         file: header.clone(),
         header_len: header.len(),
         options,
@@ -49,53 +52,52 @@ pub(in crate::refs) fn write(
             .map(|record| ref_fields(record, *indexes.start())),
     )?;
     let ref_index = writer.index(blocks)?;
-    // Log blocks are not aligned.
+
+    // Log blocks are not aligned, so the last block before them needs no padding.
     writer.padding = 0;
     let log_start = if logs.is_empty() {
         0
     } else {
         writer.next_block_start()
     };
-    let blocks = writer.section(
-        LOG_BLOCK,
-        logs.iter().map(|record| {
-            (
-                &record.key[..],
-                record.data.is_some().into(),
-                record.data.clone().unwrap_or_default(),
-            )
-        }),
-    )?;
+    let blocks = writer.section(LOG_BLOCK, logs.iter().map(log_fields))?;
     let log_index = writer.index(blocks)?;
 
+    // The two zeros are the positions of the object blocks and of their index.
     let mut footer = header;
-    footer.extend(
-        [ref_index, 0, 0, log_start, log_index]
-            .iter()
-            .flat_map(|&position| (position as u64).to_be_bytes()),
-    );
+    for position in [ref_index, 0, 0, log_start, log_index] {
+        footer.extend((position as u64).to_be_bytes());
+    }
     footer.extend(crc32fast::hash(&footer).to_be_bytes());
     writer.file.extend(footer);
     Ok(writer.file)
 }
 
-/// A record's key, its type, and what follows them.
-type Fields<'a> = (&'a [u8], u8, Vec<u8>);
+/// A record's key, its value type, and its encoded value.
+type RecordFields<'a> = (&'a [u8], u8, Vec<u8>);
 
-fn ref_fields(record: &RefRecord, first_index: u64) -> Fields<'_> {
+fn ref_fields(record: &RefRecord, first_index: u64) -> RecordFields<'_> {
     let mut body = Vec::new();
     put_offset_varint(&mut body, record.update_index.saturating_sub(first_index));
-    let (record_type, parts): (u8, [&[u8]; 2]) = match &record.value {
-        Value::Deleted | Value::Damaged | Value::Unreadable => (0, [b"", b""]),
-        Value::Id(id, Peel::To(peeled)) => (2, [id.as_bytes(), peeled.as_bytes()]),
-        Value::Id(id, _) => (1, [id.as_bytes(), b""]),
-        Value::Symbolic(target) => {
+    let (value_type, parts): (u8, [&[u8]; 2]) = match &record.value {
+        RefValue::Deleted | RefValue::Corrupt | RefValue::Unreadable => (DELETION, [b"", b""]),
+        RefValue::Id(id, Peel::To(peeled)) => (ID_AND_PEELED, [id.as_bytes(), peeled.as_bytes()]),
+        RefValue::Id(id, _) => (ONE_ID, [id.as_bytes(), b""]),
+        RefValue::Symbolic(target) => {
             put_offset_varint(&mut body, target.len() as u64);
-            (3, [target, b""])
+            (SYMBOLIC, [target, b""])
         }
     };
     body.extend(parts.concat());
-    (&record.name, record_type, body)
+    (&record.name, value_type, body)
+}
+
+fn log_fields(record: &LogRecord) -> RecordFields<'_> {
+    const ENTRY: u8 = 1;
+    match &record.data {
+        Some(data) => (&record.key, ENTRY, data.clone()),
+        None => (&record.key, DELETION, Vec::new()),
+    }
 }
 
 fn u24_bytes(value: usize) -> [u8; 3] {
@@ -103,24 +105,25 @@ fn u24_bytes(value: usize) -> [u8; 3] {
     [high, middle, low]
 }
 
-struct Writer<'o> {
+struct TableWriter<'o> {
     file: Vec<u8>,
     header_len: usize,
     options: &'o WriteOptions,
-    /// Owed by the last block, and written only if another follows.
+    /// The padding that the last block needs. It is written only if another block follows.
     padding: usize,
 }
 
-/// A block being filled. The first of a file starts with the file's header.
-struct Open {
+/// A block that is being filled.
+struct OpenBlock {
     bytes: Vec<u8>,
+    /// The length of the file's header in `bytes`. Only the first block of a table includes it.
     skip: usize,
     restarts: Vec<usize>,
     records: usize,
     last_key: Vec<u8>,
 }
 
-impl Writer<'_> {
+impl TableWriter<'_> {
     fn next_block_start(&self) -> usize {
         if self.file.len() == self.header_len {
             0
@@ -129,13 +132,13 @@ impl Writer<'_> {
         }
     }
 
-    fn open(&self, kind: u8) -> Open {
+    fn open(&self, kind: u8) -> OpenBlock {
         let skip = if self.next_block_start() == 0 {
             self.header_len
         } else {
             0
         };
-        Open {
+        OpenBlock {
             bytes: [&self.file[..skip], &[kind, 0, 0, 0]].concat(),
             skip,
             restarts: Vec::new(),
@@ -144,12 +147,13 @@ impl Writer<'_> {
         }
     }
 
+    /// Writes `records` into as many blocks of the type `kind` as they need.
     fn section<'a>(
         &mut self,
         kind: u8,
-        records: impl Iterator<Item = Fields<'a>>,
-    ) -> Result<Index> {
-        let mut index = Index::new();
+        records: impl Iterator<Item = RecordFields<'a>>,
+    ) -> Result<BlockIndex> {
+        let mut index = BlockIndex::new();
         let mut block = self.open(kind);
         for record in records {
             while !block.add(&record, self.options) {
@@ -162,29 +166,31 @@ impl Writer<'_> {
                 block = self.open(kind);
             }
         }
-        index.extend((block.records > 0).then(|| self.close(block)));
+        if block.records > 0 {
+            index.push(self.close(block));
+        }
         Ok(index)
     }
 
-    fn close(
-        &mut self,
-        Open {
+    /// Writes `block` to the file, and returns its entry for the index.
+    fn close(&mut self, block: OpenBlock) -> (Vec<u8>, usize) {
+        let OpenBlock {
             mut bytes,
             skip,
             restarts,
             last_key,
             ..
-        }: Open,
-    ) -> (Vec<u8>, usize) {
+        } = block;
         bytes.extend(restarts.iter().flat_map(|&restart| u24_bytes(restart)));
         bytes.extend((restarts.len() as u16).to_be_bytes());
         let len = bytes.len();
-        bytes[skip + 1..skip + 4].copy_from_slice(&u24_bytes(len));
+        bytes[skip + 1..skip + BLOCK_HEADER_LEN].copy_from_slice(&u24_bytes(len));
+
         let start = self.next_block_start();
         self.file.resize(self.file.len() + self.padding, 0);
         if bytes[skip] == LOG_BLOCK {
-            self.file.extend(&bytes[skip..skip + 4]);
-            Deflater::new(-1).deflate(&bytes[skip + 4..], &mut self.file);
+            self.file.extend(&bytes[skip..skip + BLOCK_HEADER_LEN]);
+            Deflater::new(-1).deflate(&bytes[skip + BLOCK_HEADER_LEN..], &mut self.file);
             self.padding = 0;
         } else {
             self.file.extend(&bytes[skip..]);
@@ -193,9 +199,9 @@ impl Writer<'_> {
         (last_key, start)
     }
 
-    /// Writes levels of index until one block covers all, and returns where that starts.
-    /// A single block needs no index, for which the position is 0.
-    fn index(&mut self, mut blocks: Index) -> Result<usize> {
+    /// Writes levels of index blocks until one block covers all of `blocks`, and returns where the
+    /// top level starts. A single block needs no index, and then the result is 0.
+    fn index(&mut self, mut blocks: BlockIndex) -> Result<usize> {
         let mut root = 0;
         while blocks.len() > 1 {
             let fields = blocks.iter().map(|(key, start)| {
@@ -205,7 +211,8 @@ impl Writer<'_> {
             });
             let above = self.section(INDEX_BLOCK, fields)?;
             root = above[0].1;
-            // With keys too long to share a block, readers go along this level instead.
+            // If no two keys fit in a block, further levels would be no smaller. A reader then scans
+            // the blocks of this level in turn.
             if above.len() == blocks.len() {
                 break;
             }
@@ -215,12 +222,12 @@ impl Writer<'_> {
     }
 }
 
-impl Open {
-    /// False if the record does not fit.
-    fn add(&mut self, (key, record_type, body): &Fields<'_>, options: &WriteOptions) -> bool {
-        let restarts = self.records.is_multiple_of(options.restart_interval)
+impl OpenBlock {
+    /// Appends a record. Returns false, and changes nothing, if it does not fit.
+    fn add(&mut self, (key, value_type, body): &RecordFields<'_>, options: &WriteOptions) -> bool {
+        let is_restart = self.records.is_multiple_of(options.restart_interval)
             && self.restarts.len() < usize::from(u16::MAX);
-        let shared = if restarts {
+        let shared = if is_restart {
             0
         } else {
             key.iter()
@@ -228,21 +235,27 @@ impl Open {
                 .take_while(|(left, right)| left == right)
                 .count()
         };
+
         let start = self.bytes.len();
         put_offset_varint(&mut self.bytes, shared as u64);
         put_offset_varint(
             &mut self.bytes,
-            ((key.len() - shared) as u64) << 3 | u64::from(*record_type),
+            ((key.len() - shared) as u64) << VALUE_TYPE_BITS | u64::from(*value_type),
         );
         self.bytes.extend_from_slice(&key[shared..]);
         self.bytes.extend_from_slice(body);
-        if self.bytes.len() + 3 * (self.restarts.len() + usize::from(restarts)) + 2
-            > options.block_size
-        {
+
+        // The block must keep room for its restart points and their count.
+        let restart_count = self.restarts.len() + usize::from(is_restart);
+        let trailer_len = RESTART_LEN * restart_count + size_of::<u16>();
+        if self.bytes.len() + trailer_len > options.block_size {
             self.bytes.truncate(start);
             return false;
         }
-        self.restarts.extend(restarts.then_some(start));
+
+        if is_restart {
+            self.restarts.push(start);
+        }
         self.records += 1;
         self.last_key.clear();
         self.last_key.extend_from_slice(key);

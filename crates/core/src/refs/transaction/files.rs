@@ -1,4 +1,7 @@
-//! A transaction on loose and packed refs.
+//! A transaction in the files format, on loose refs and `packed-refs`.
+//!
+//! Each new value is written to the ref's lock file, which the commit renames over the ref. The
+//! locks are the ones that git takes, so both programs can work on a repository at once.
 
 use std::fs::{self, File};
 use std::io::ErrorKind;
@@ -8,37 +11,39 @@ use std::path::{Path, PathBuf};
 use foldhash::HashSet;
 use nix::libc::PATH_MAX;
 
-use super::{GENERAL_FAILURE, Update, Writing};
+use super::{FailureKind, Update, Writing};
 use crate::disk::{self, AtPath, Component, Lock, Patience, Temporary, WRITABLE};
 use crate::error::{Error, Result};
 use crate::file;
 use crate::refs::files::Files;
 use crate::text::{self, Escaped};
 
-/// A lock needs a directory for each step of the name. With more steps than this, making and removing
-/// them costs far more than first finding out whether the update has anything to do.
-const MANY_STEPS: usize = 8;
+/// A lock file needs a directory for each slash in the ref's name. With more slashes than this, it is
+/// cheaper to check first whether the update can do anything than to make and remove the directories.
+const MANY_SLASHES: usize = 8;
 
-pub(super) struct Staged<'r> {
+/// The locks and new files of a prepared transaction.
+pub(super) struct StagedFiles<'r> {
     writing: Writing<'r>,
     store: &'r Files,
-    /// One for each update. A failed update has none.
+    /// The lock of each update, by index. An update that has failed or has nothing to do may have none.
     locks: Vec<Option<Lock>>,
-    /// Held while refs are deleted, so that `pack-refs` cannot pack one that is half gone.
+    /// Held while refs are deleted, so that `git pack-refs` cannot pack a ref that is half deleted.
     packed_lock: Option<Lock>,
-    /// The next `packed-refs`, beside the file that is locked.
+    /// `packed-refs.new`, if a ref that is to be deleted is packed.
     new_packed: Option<Temporary>,
-    // Last, so that it is dropped after the locks.
+    // This field must be last: the directories are empty only once the locks are dropped.
     directories: EmptyDirectories,
 }
 
+/// Locks and checks each ref, and writes its new value to the lock file.
 pub(super) fn stage<'r>(
     writing: Writing<'r>,
     store: &'r Files,
     updates: &mut [Update],
-) -> Result<Staged<'r>> {
-    let patience = Patience::read(writing.config, "core.filesreflocktimeout", 100)?;
-    let mut staged = Staged {
+) -> Result<StagedFiles<'r>> {
+    let timeout = Patience::read(writing.config, "core.filesreflocktimeout", 100)?;
+    let mut staged = StagedFiles {
         writing,
         store,
         locks: Vec::new(),
@@ -46,7 +51,8 @@ pub(super) fn stage<'r>(
         new_packed: None,
         directories: EmptyDirectories::default(),
     };
-    // Two pushes that take their locks in one order cannot each wait for the other.
+
+    // Taking locks in order of name keeps two transactions from deadlocking.
     let mut order: Vec<_> = (0..updates.len())
         .filter(|&number| updates[number].is_live())
         .collect();
@@ -54,15 +60,19 @@ pub(super) fn stage<'r>(
     staged.locks.resize_with(updates.len(), || None);
     for number in order {
         let update = &mut updates[number];
-        match staged.lock(update, patience) {
-            Ok(lock) => staged.locks[number] = lock.filter(|_| update.is_live()),
-            Err(error) => update.fail_to_lock(GENERAL_FAILURE, error.for_peer()),
+        match staged.lock(update, timeout) {
+            Ok(lock) if update.is_live() => staged.locks[number] = lock,
+            // The update has failed, so its lock is released at once.
+            Ok(lock) => drop(lock),
+            Err(error) => update.fail_to_lock(FailureKind::of_error(&error), error.for_peer()),
         }
     }
+
     let mut deleted = Vec::new();
     for (update, lock) in updates.iter().zip(&staged.locks) {
-        // A ref that was absent and is not locked may have been made since, and is not ours to delete.
-        if update.is_live() && update.new.is_zero() && (lock.is_some() || !update.found.is_zero()) {
+        // A ref that was absent and is not locked may have been created since by someone else.
+        let may_delete = lock.is_some() || !update.found.is_zero();
+        if update.is_live() && update.new.is_zero() && may_delete {
             deleted.push(&update.name[..]);
         }
     }
@@ -76,79 +86,83 @@ fn slashes(name: &[u8]) -> usize {
     name.iter().filter(|&&byte| byte == b'/').count()
 }
 
-fn stuck(name: &[u8]) -> Error {
-    Error::Setup(format!(
+/// The message starts as git's does, because scripts look for that text.
+fn lock_is_held(name: &[u8]) -> Error {
+    Error::Locked(format!(
         "Unable to create '{}.lock': File exists. Another process holds it, or one that crashed has left it",
         Escaped(name)
     ))
 }
 
-impl Staged<'_> {
-    fn lock(&mut self, update: &mut Update, patience: Patience) -> Result<Option<Lock>> {
+impl StagedFiles<'_> {
+    /// Locks and checks one ref, and writes its new value. Returns `None` if the update turns out,
+    /// without a lock, to have failed or to have nothing to do.
+    fn lock(&mut self, update: &mut Update, timeout: Patience) -> Result<Option<Lock>> {
         let disk = &self.writing.disk;
         let root = self.store.root_of(&update.name);
         let path = root.join(text::as_path(&update.name));
-        if slashes(&update.name) > MANY_STEPS && !path.parent().is_some_and(Path::is_dir) {
+
+        if slashes(&update.name) > MANY_SLASHES && !path.parent().is_some_and(Path::is_dir) {
             let mut trial = update.clone();
             self.writing.verify(&mut trial)?;
             if !trial.is_live() || (trial.new.is_zero() && trial.found.is_zero()) {
                 update.failure = trial.failure;
+                update.failure_kind = trial.failure_kind;
                 return Ok(None);
             }
         }
-        // Even an update that gets its lock may yet be given up.
+
+        // The lock may create directories, which must go again if the update is not committed.
         self.directories.watch(root, &update.name);
-        let mut lock = match Lock::acquire_in_place(disk, &path, patience) {
+        let mut lock = match Lock::acquire_in_place(disk, &path, timeout) {
             Ok(lock) => lock,
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {
-                return Err(stuck(&update.name));
+                return Err(lock_is_held(&update.name));
             }
-            // A ref stands where a directory would have to be, so this one does not exist.
+            // Another ref has the name of one of this ref's directories, so this ref does not exist.
             Err(error) if error.kind() == ErrorKind::NotADirectory => {
                 self.writing.verify(update)?;
-                return if update.is_live() && !update.new.is_zero() {
-                    Err(error).at(&path)
-                } else {
-                    Ok(None)
-                };
+                if update.is_live() && !update.new.is_zero() {
+                    return Err(error).at(&path);
+                }
+                return Ok(None);
             }
             Err(error) => return Err(error).at(&path),
         };
+
         self.writing.verify(update)?;
         if update.is_live() && !update.new.is_zero() {
+            // Deleted refs may have left empty directories where the new ref's file has to go.
             if update.found.is_zero() && path.is_dir() {
                 remove_empty_tree(&path).at(&path)?;
             }
-            lock.write(
-                disk,
-                format!("{}\n", update.new).as_bytes(),
-                Component::Reference,
-            )?;
+            let content = format!("{}\n", update.new);
+            lock.write(disk, content.as_bytes(), Component::Reference)?;
         }
         lock.close();
         Ok(Some(lock))
     }
 
+    /// Locks `packed-refs`, and writes a copy without the refs `deleted` if it has any of them.
     fn stage_packed_refs(&mut self, deleted: Vec<&[u8]>) -> Result<()> {
         let disk = &self.writing.disk;
         let path = self.store.packed_path();
-        let patience = Patience::read(self.writing.config, "core.packedrefstimeout", 1000)?;
-        let lock = match Lock::acquire(disk, &path, patience) {
+        let timeout = Patience::read(self.writing.config, "core.packedrefstimeout", 1000)?;
+        let lock = match Lock::acquire(disk, &path, timeout) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {
-                return Err(stuck(b"packed-refs"));
+                return Err(lock_is_held(b"packed-refs"));
             }
             lock => self.packed_lock.insert(lock.at(&path)?),
         };
-        let Some(content) = self
-            .store
-            .packed()?
-            .map(|packed| packed.without(deleted))
-            .transpose()?
-            .flatten()
-        else {
+
+        let Some(packed) = self.store.packed()? else {
             return Ok(());
         };
-        // Whoever holds the lock owns this name, so one that is there is left from a crash.
+        let Some(content) = packed.without(deleted)? else {
+            return Ok(());
+        };
+
+        // Only the holder of the lock writes this file, so an existing one is left from a crash.
         let path = lock.target().with_added_extension("new");
         let _ = fs::remove_file(&path);
         let (temporary, file) =
@@ -158,42 +172,41 @@ impl Staged<'_> {
     }
 
     pub(super) fn commit(mut self, updates: &mut [Update]) {
-        let fail_all = |updates: &mut [Update], error: &Error| {
-            updates
-                .iter_mut()
-                .for_each(|update| update.fail(GENERAL_FAILURE, error.for_peer()))
-        };
-        // Logs can run out of space, so they all go before the first ref moves. Packed copies
-        // go before loose ones, or a deleted ref would come back for a moment with an old value.
-        let logged = updates
-            .iter()
-            .filter(|update| update.is_live())
-            .try_for_each(|update| self.log(update));
-        if let Err(error) = logged.and_then(|()| self.replace_packed_refs()) {
+        // Writing a reflog can fail for lack of space, so all are written before the first ref moves.
+        if let Err(error) = self.write_reflogs(updates) {
             return fail_all(updates, &error);
         }
-        // Each changed file, with the number of directories above it that have changed.
-        let mut changed = Vec::from_iter(
-            self.packed_lock
-                .as_ref()
-                .map(|lock| (lock.target().to_owned(), 1)),
-        );
+        // Packed copies are removed before loose files. Otherwise a deleted ref would come back for
+        // a moment with its older, packed value.
+        if let Err(error) = self.replace_packed_refs() {
+            return fail_all(updates, &error);
+        }
+
+        // Each changed file, with the number of directories above it that may have changed.
+        let mut changed = Vec::new();
+        if let Some(lock) = &self.packed_lock {
+            changed.push((lock.target().to_owned(), 1));
+        }
         for (update, lock) in updates.iter_mut().zip(std::mem::take(&mut self.locks)) {
             let Some(lock) = lock else { continue };
-            // Directories above it may be new too.
+            // The directories above a new ref may be new too.
             let levels = if update.found.is_zero() {
                 slashes(&update.name)
             } else {
                 1
             };
             changed.push((lock.target().to_owned(), levels));
+
             let outcome = if update.new.is_zero() {
                 self.delete(update, &lock)
             } else {
                 lock.commit()
             };
-            outcome.unwrap_or_else(|error| update.fail(GENERAL_FAILURE, error.for_peer()));
+            if let Err(error) = outcome {
+                update.fail_with(&error);
+            }
         }
+
         if let Err(error) = self.sync_directories(&changed) {
             fail_all(updates, &error);
         }
@@ -222,6 +235,7 @@ impl Staged<'_> {
         Ok(())
     }
 
+    /// Removes a ref's reflog and its loose file, either of which may be absent.
     fn delete(&mut self, update: &Update, lock: &Lock) -> Result<()> {
         let logs = self.store.root_of(&update.name).join("logs");
         let _ = fs::remove_file(logs.join(text::as_path(&update.name)));
@@ -234,10 +248,16 @@ impl Staged<'_> {
         }
     }
 
-    fn log(&mut self, update: &Update) -> Result<()> {
+    fn write_reflogs(&mut self, updates: &[Update]) -> Result<()> {
+        for update in updates.iter().filter(|update| update.is_live()) {
+            self.append_to_reflogs(update)?;
+        }
+        Ok(())
+    }
+
+    fn append_to_reflogs(&mut self, update: &Update) -> Result<()> {
         let Writing { disk, reflog, .. } = &self.writing;
-        let own = (!update.new.is_zero() && update.found != update.new).then_some(&update.name);
-        for name in own.into_iter().chain(&update.aliases) {
+        for name in update.logged_names() {
             let logs = self.store.root_of(name).join("logs");
             let path = logs.join(text::as_path(name));
             if !path.is_file() {
@@ -247,19 +267,23 @@ impl Staged<'_> {
                 let _ = remove_empty_tree(&path);
                 self.directories.watch(&logs, name);
             }
+
             let file = if path.is_file() {
                 File::options().append(true).open(&path)
             } else {
                 disk.open(File::options().append(true).create(true), &path)
             };
-            disk.finish(
-                &file.at(&path)?,
-                &reflog.entry().line(&update.found, &update.new),
-                Component::Derived,
-            )
-            .at(&path)?;
+            let file = file.at(&path)?;
+            let line = reflog.entry().line(&update.found, &update.new);
+            disk.finish(&file, &line, Component::Derived).at(&path)?;
         }
         Ok(())
+    }
+}
+
+fn fail_all(updates: &mut [Update], error: &Error) {
+    for update in updates {
+        update.fail_with(error);
     }
 }
 
@@ -275,10 +299,16 @@ fn remove_empty_tree(root: &Path) -> std::io::Result<()> {
             .filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
         directories.extend(inside.map(|entry| entry.path()).collect::<Vec<_>>());
     }
-    directories.iter().rev().try_for_each(fs::remove_dir)
+
+    // Each directory was found after its parent, so it is removed before its parent.
+    for directory in directories.iter().rev() {
+        fs::remove_dir(directory)?;
+    }
+    Ok(())
 }
 
-/// Directories that a deletion or a lock may leave empty. They are removed on drop.
+/// Directories that a deletion or a lock may leave empty, each given as a root and the name of a
+/// file below it. Those that are empty are removed on drop.
 #[derive(Default)]
 struct EmptyDirectories(Vec<(PathBuf, Vec<u8>)>);
 

@@ -1,14 +1,20 @@
-//! Changing refs: lock, compare, then swap.
+//! Ref transactions: lock the refs, compare their old values, then swap in the new ones.
 //!
-//! All that can run out of space is written while preparing. Committing only renames.
+//! A ref's old value counts only when it is read under the lock. New values are written while
+//! preparing, so that a full disk is noticed before any ref moves, and a commit renames them into place.
 
+mod failure;
 mod files;
 mod reftable;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeSet;
 
+pub use failure::{Failure, FailureKind, GENERAL_FAILURE};
+
 use super::reflog::ReflogPolicy;
-use super::{Backend, RefStore, Resolved, Value, is_valid_name};
+use super::{Backend, RefStore, RefValue, is_valid_name};
 use crate::config::Config;
 use crate::disk::{self, Disk};
 use crate::environment::Environment;
@@ -16,35 +22,31 @@ use crate::error::{Error, Result};
 use crate::hash::ObjectId;
 use crate::text::{Escaped, Quoted};
 
+/// The change of one ref, as part of a [`Transaction`].
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct Update {
-    /// A full name. If it is a symbolic ref, preparing replaces it by the ref that it leads to.
+    /// The ref's full name. If it is a symbolic ref, preparing replaces the name by its target.
     pub name: Vec<u8>,
-    /// What the ref must hold now: zero if it must not exist, `None` for anything.
+    /// The value that the ref must have now. Zero means that it must not exist, and `None` accepts
+    /// any value.
     pub old: Option<ObjectId>,
-    /// Zero to delete it.
+    /// The new value, or zero to delete the ref.
     pub new: ObjectId,
     /// What `new` peels to, if it is a tag.
     pub peeled: Option<ObjectId>,
-    /// Why it will not be, or was not, carried out.
+    /// Why the update will not be, or was not, carried out.
     pub failure: Option<Failure>,
-    /// The symbolic refs whose logs record it too.
+    /// Meaningful only while there is a `failure`.
+    failure_kind: FailureKind,
+    /// The symbolic refs that point to the ref. Their reflogs record the update too.
     aliases: Vec<Vec<u8>>,
-    /// What the ref held under the lock. Zero if it did not exist.
+    /// The value that the ref had under the lock, or zero if it did not exist.
     found: ObjectId,
 }
 
-#[derive(Clone, Debug)]
-pub struct Failure {
-    /// A few fixed words, for the status that a client shows.
-    pub reason: &'static str,
-    pub message: String,
-}
-
-pub const GENERAL_FAILURE: &str = "failed to update refs";
-
 impl Update {
+    /// An update of the ref `name`. The arguments are as for the fields of the same names.
     pub fn new(name: Vec<u8>, old: Option<ObjectId>, new: ObjectId) -> Self {
         Self {
             name,
@@ -52,39 +54,73 @@ impl Update {
             new,
             peeled: None,
             failure: None,
+            failure_kind: FailureKind::Other,
             aliases: Vec::new(),
             found: ObjectId::zero(new.kind()),
         }
     }
 
-    fn fail(&mut self, reason: &'static str, message: String) {
-        self.failure.get_or_insert(Failure { reason, message });
+    /// The cause of [`failure`](Self::failure), or `None` if the update has not failed.
+    pub fn failure_kind(&self) -> Option<FailureKind> {
+        if self.is_live() {
+            None
+        } else {
+            Some(self.failure_kind)
+        }
     }
 
-    fn fail_to_lock(&mut self, reason: &'static str, detail: impl std::fmt::Display) {
-        self.fail(
-            reason,
-            format!("cannot lock ref {}: {detail}", Quoted(&self.name)),
-        );
+    /// Only the first failure is kept.
+    fn fail(&mut self, kind: FailureKind, message: String) {
+        if self.is_live() {
+            self.failure = Some(Failure {
+                reason: kind.reason(),
+                message,
+            });
+            self.failure_kind = kind;
+        }
     }
 
+    /// The message starts as git's does, because scripts look for "cannot lock ref".
+    fn fail_to_lock(&mut self, kind: FailureKind, detail: impl std::fmt::Display) {
+        let message = format!("cannot lock ref {}: {detail}", Quoted(&self.name));
+        self.fail(kind, message);
+    }
+
+    fn fail_with(&mut self, error: &Error) {
+        self.fail(FailureKind::of_error(error), error.for_peer());
+    }
+
+    /// Whether the update has not failed so far.
     fn is_live(&self) -> bool {
         self.failure.is_none()
     }
+
+    /// The refs whose reflogs record this update. The ref itself is among them only if it gets a
+    /// new value, as a deleted ref loses its reflog.
+    fn logged_names(&self) -> impl Iterator<Item = &Vec<u8>> {
+        let gets_new_value = !self.new.is_zero() && self.found != self.new;
+        let own = if gets_new_value {
+            Some(&self.name)
+        } else {
+            None
+        };
+        own.into_iter().chain(&self.aliases)
+    }
 }
 
-/// Updates whose refs are locked and checked. Dropping it gives them all up.
+/// A set of updates whose refs are locked and checked. Dropping it releases the locks, and
+/// changes no ref.
 pub struct Transaction<'r> {
     updates: Vec<Update>,
-    staged: Staged<'r>,
+    staged: StagedUpdates<'r>,
 }
 
-enum Staged<'r> {
-    Files(Box<files::Staged<'r>>),
-    Reftable(Vec<reftable::Staged<'r>>),
+enum StagedUpdates<'r> {
+    Files(Box<files::StagedFiles<'r>>),
+    Reftable(Vec<reftable::StagedTable<'r>>),
 }
 
-/// What both formats need in order to write.
+/// The ref store and the settings that a transaction needs in either format.
 pub(crate) struct Writing<'r> {
     refs: &'r RefStore,
     config: &'r Config,
@@ -93,6 +129,8 @@ pub(crate) struct Writing<'r> {
 }
 
 impl<'r> Writing<'r> {
+    /// `message` is for the reflogs. Fails inside a quarantine, since a ref must not point to
+    /// objects that may yet be discarded.
     pub(crate) fn new(
         refs: &'r RefStore,
         config: &'r Config,
@@ -113,45 +151,43 @@ impl<'r> Writing<'r> {
         })
     }
 
-    /// An update that cannot be made gets its `failure`. An error concerns all of them.
+    /// Locks and checks the refs. An update that cannot be made gets a `failure`, and the others go
+    /// on. An error means that none can be made.
     pub(crate) fn prepare(self, mut updates: Vec<Update>) -> Result<Transaction<'r>> {
-        self.follow_symbolic_refs(&mut updates)?;
+        self.resolve_names(&mut updates)?;
         let staged = match &self.refs.backend {
             Backend::Files(store) => {
-                Staged::Files(Box::new(files::stage(self, store, &mut updates)?))
+                StagedUpdates::Files(Box::new(files::stage(self, store, &mut updates)?))
             }
             Backend::Reftable(tables) => {
-                Staged::Reftable(reftable::stage(&self, tables, &mut updates)?)
+                StagedUpdates::Reftable(reftable::stage(&self, tables, &mut updates)?)
             }
         };
         Ok(Transaction { updates, staged })
     }
 
-    fn follow_symbolic_refs(&self, updates: &mut [Update]) -> Result<()> {
-        let head = self.refs.resolve(b"HEAD")?.and_then(|head| head.target);
+    /// Replaces each symbolic ref by its target, and fails the updates whose names are invalid or
+    /// conflict with each other.
+    fn resolve_names(&self, updates: &mut [Update]) -> Result<()> {
+        let head_target = self.refs.resolve(b"HEAD")?.and_then(|head| head.target);
         let mut names = BTreeSet::new();
         for update in updates.iter_mut() {
-            if let Some(Resolved {
-                target: Some(target),
-                ..
-            }) = self.refs.resolve(&update.name)?
+            if let Some(resolved) = self.refs.resolve(&update.name)?
+                && let Some(target) = resolved.target
             {
-                update
-                    .aliases
-                    .push(std::mem::replace(&mut update.name, target));
+                let symbolic_name = std::mem::replace(&mut update.name, target);
+                update.aliases.push(symbolic_name);
             }
             if !is_valid_name(&update.name) || !update.name.starts_with(b"refs/") {
-                update.fail(
-                    "funny refname",
-                    format!(
-                        "refusing to update ref with bad name {}",
-                        Quoted(&update.name)
-                    ),
+                let message = format!(
+                    "refusing to update ref with bad name {}",
+                    Quoted(&update.name)
                 );
+                update.fail(FailureKind::InvalidName, message);
             }
-            update
-                .aliases
-                .extend((head.as_ref() == Some(&update.name)).then(|| b"HEAD".to_vec()));
+            if head_target.as_ref() == Some(&update.name) {
+                update.aliases.push(b"HEAD".to_vec());
+            }
             if !names.insert(update.name.clone()) {
                 return Err(Error::Request(format!(
                     "multiple updates for ref {} not allowed",
@@ -159,72 +195,65 @@ impl<'r> Writing<'r> {
                 )));
             }
         }
+
         for update in updates.iter_mut().filter(|update| !update.new.is_zero()) {
             let directory = [&update.name[..], b"/"].concat();
-            if let Some(below) = names
-                .range(directory.clone()..)
-                .next()
-                .filter(|next| next.starts_with(&directory))
+            if let Some(next) = names.range(directory.clone()..).next()
+                && next.starts_with(&directory)
             {
-                update.fail(
-                    "refname conflict",
-                    format!(
-                        "cannot process {} and {} at the same time",
-                        Quoted(&update.name),
-                        Quoted(below)
-                    ),
+                let message = format!(
+                    "cannot process {} and {} at the same time",
+                    Quoted(&update.name),
+                    Quoted(next)
                 );
+                update.fail(FailureKind::NameConflict, message);
             }
         }
         Ok(())
     }
 
-    /// Compares what a locked ref holds with what the update expects.
+    /// Compares the ref's current value with the expected one, and fails the update if they differ.
     fn verify(&self, update: &mut Update) -> Result<()> {
         match (self.refs.read(&update.name)?, update.old) {
-            (Value::Id(found, _), Some(old)) if old.is_zero() => update.fail_to_lock(
-                "reference already exists",
+            (RefValue::Id(found, _), Some(old)) if old.is_zero() => update.fail_to_lock(
+                FailureKind::AlreadyExists,
                 format_args!("reference already exists at {found}"),
             ),
-            (Value::Id(found, _), Some(old)) if found != old => update.fail_to_lock(
-                "incorrect old value provided",
+            (RefValue::Id(found, _), Some(old)) if found != old => update.fail_to_lock(
+                FailureKind::IncorrectOldValue,
                 format_args!("is at {found} but expected {old}"),
             ),
-            (Value::Id(found, _), _) => update.found = found,
-            (Value::Deleted, Some(old)) if !old.is_zero() => {
-                update.fail_to_lock(
-                    "reference does not exist",
-                    format_args!(
-                        "unable to resolve reference {}",
-                        Quoted(&update.name.clone())
-                    ),
-                );
+            (RefValue::Id(found, _), _) => update.found = found,
+            (RefValue::Deleted, Some(old)) if !old.is_zero() => {
+                let detail = format!("unable to resolve reference {}", Quoted(&update.name));
+                update.fail_to_lock(FailureKind::DoesNotExist, detail);
             }
-            (Value::Deleted, _) if update.new.is_zero() => {}
-            (Value::Deleted, _) => self.check_room(update)?,
-            (Value::Unreadable, _) => {
-                update.fail_to_lock(GENERAL_FAILURE, "its file cannot be read")
+            (RefValue::Deleted, _) if update.new.is_zero() => {}
+            (RefValue::Deleted, _) => self.check_name_conflicts(update)?,
+            (RefValue::Unreadable, _) => {
+                update.fail_to_lock(FailureKind::Unreadable, "its file cannot be read")
             }
-            (Value::Damaged, None) => {}
-            (Value::Damaged | Value::Symbolic(_), _) => {
-                update.fail_to_lock(GENERAL_FAILURE, "reference broken")
+            (RefValue::Corrupt, None) => {}
+            (RefValue::Corrupt | RefValue::Symbolic(_), _) => {
+                update.fail_to_lock(FailureKind::Broken, "reference broken")
             }
         }
         Ok(())
     }
 
-    /// A name cannot be both a ref and a directory of refs.
-    fn check_room(&self, update: &mut Update) -> Result<()> {
-        let obstacle = match self.refs.first_below(&update.name)? {
+    /// Fails the update if an existing ref conflicts with its name, since no name can be both a ref
+    /// and a directory of refs.
+    fn check_name_conflicts(&self, update: &mut Update) -> Result<()> {
+        let conflicting = match self.refs.first_below(&update.name)? {
             None => self.refs.first_above(&update.name)?,
             below => below,
         };
-        if let Some(obstacle) = obstacle {
+        if let Some(conflicting) = conflicting {
             update.fail(
-                "refname conflict",
+                FailureKind::NameConflict,
                 format!(
                     "'{}' exists; cannot create {}",
-                    Escaped(&obstacle),
+                    Escaped(&conflicting),
                     Quoted(&update.name)
                 ),
             );
@@ -234,22 +263,30 @@ impl<'r> Writing<'r> {
 }
 
 impl Transaction<'_> {
+    /// The updates, in the order in which they were given. Those with a `failure` will be skipped.
     pub fn updates(&self) -> &[Update] {
         &self.updates
     }
 
-    /// Carries out the updates that have no `failure`. One that fails even now gets one.
+    /// Carries out the updates that have no `failure`, and returns all updates. An update that
+    /// fails at this stage gets a `failure` too.
     pub fn commit(mut self) -> Vec<Update> {
         match self.staged {
-            Staged::Files(staged) => disk::uninterrupted(|| staged.commit(&mut self.updates)),
-            Staged::Reftable(stacks) => {
-                let written: Vec<_> = disk::uninterrupted(|| {
-                    stacks
-                        .into_iter()
-                        .filter_map(|stack| stack.commit(&mut self.updates))
-                        .collect()
+            StagedUpdates::Files(staged) => {
+                disk::uninterrupted(|| staged.commit(&mut self.updates))
+            }
+            StagedUpdates::Reftable(stacks) => {
+                let mut written = Vec::new();
+                disk::uninterrupted(|| {
+                    for stack in stacks {
+                        if let Some(committed) = stack.commit(&mut self.updates) {
+                            written.push(committed);
+                        }
+                    }
                 });
-                written.into_iter().for_each(reftable::Committed::compact);
+                for stack in written {
+                    stack.compact();
+                }
             }
         }
         self.updates

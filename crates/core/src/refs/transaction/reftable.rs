@@ -1,39 +1,49 @@
-//! A transaction on reftables: one new table on top of the stack.
+//! A transaction in the reftable format, which adds one table on top of the stack.
+//!
+//! The lock on `tables.list` excludes all other writers. The new table takes effect only when the
+//! new list is renamed into place, so a reader sees all updates of a stack or none.
 
 use std::io::ErrorKind;
 
-use super::{GENERAL_FAILURE, Update, Writing};
+use super::{Update, Writing};
 use crate::disk::{AtPath, Component, Disk, Lock, Temporary};
 use crate::error::{Error, Result};
 use crate::refs::reftable::log::{self, LogRecord};
-use crate::refs::reftable::{RefRecord, Reftables, Stack, WriteOptions, compact, writer};
-use crate::refs::{Peel, Value};
+use crate::refs::reftable::{
+    RefRecord, Reftables, Stack, WriteOptions, compact, list_content, writer,
+};
+use crate::refs::{Peel, RefValue};
 use crate::trace::warn;
 
-pub(super) struct Staged<'r> {
+/// The lock and the new table of one stack.
+pub(super) struct StagedTable<'r> {
     list_lock: Lock,
-    /// The new table under its final name, which nothing refers to yet.
+    /// The new table, already under its final name. `None` if there is nothing to write.
     table: Option<Temporary>,
-    /// The updates whose refs it holds. Of others it may hold only log entries.
+    /// The indexes of the updates whose refs are in the table. It may have reflog entries for others.
     numbers: Vec<usize>,
-    committed: Committed<'r>,
+    committed: CommittedStack<'r>,
 }
 
-pub(super) struct Committed<'r> {
+/// A stack that has got a new table, and may need compaction.
+pub(super) struct CommittedStack<'r> {
     stack: &'r Stack,
     disk: Disk,
     options: WriteOptions,
 }
 
-/// There are two stacks only in a linked work tree. Its `HEAD` is logged in its own stack, even
-/// when the branch that moves is in the common one.
+/// Locks each stack that the updates touch, checks the refs, and writes the new tables.
+///
+/// There are two stacks only in a linked work tree. The reflog of its `HEAD` is in its own stack,
+/// even when the branch that moves is in the common one.
 pub(super) fn stage<'r>(
     writing: &Writing<'r>,
     tables: &'r Reftables,
     updates: &mut [Update],
-) -> Result<Vec<Staged<'r>>> {
+) -> Result<Vec<StagedTable<'r>>> {
     let disk = writing.disk;
     let options = WriteOptions::read(writing.config)?;
+
     let mut locked = Vec::new();
     for stack in tables.stacks() {
         let live = updates.iter().filter(|update| update.is_live());
@@ -71,23 +81,15 @@ pub(super) fn stage<'r>(
         if !refs.is_empty() || !logs.is_empty() {
             let content = writer::write(writing.refs.hash, &options, index..=index, &refs, &logs)?;
             let (file, name) = stack.add_file(&disk, index..=index, &content)?;
-            list_lock.write(
-                &disk,
-                &bstr::concat(
-                    snapshot
-                        .names()
-                        .chain([name.as_bytes()])
-                        .flat_map(|name| [name, b"\n"]),
-                ),
-                Component::Reference,
-            )?;
+            let list = list_content(snapshot.names().chain([name.as_bytes()]));
+            list_lock.write(&disk, &list, Component::Reference)?;
             table = Some(file);
         }
-        staged.push(Staged {
+        staged.push(StagedTable {
             list_lock,
             table,
             numbers,
-            committed: Committed {
+            committed: CommittedStack {
                 stack,
                 disk,
                 options,
@@ -98,8 +100,8 @@ pub(super) fn stage<'r>(
 }
 
 fn lock_list(disk: &Disk, stack: &Stack, options: &WriteOptions) -> Result<Lock> {
-    match Lock::acquire_in_place(disk, &stack.list_path(), options.patience) {
-        Err(error) if error.kind() == ErrorKind::AlreadyExists => Err(Error::Setup(
+    match Lock::acquire_in_place(disk, &stack.list_path(), options.lock_timeout) {
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => Err(Error::Locked(
             "cannot lock references: another process holds reftable/tables.list.lock, or one that crashed has left it"
                 .into(),
         )),
@@ -109,9 +111,9 @@ fn lock_list(disk: &Disk, stack: &Stack, options: &WriteOptions) -> Result<Lock>
 
 fn ref_record(update: &Update, update_index: u64) -> RefRecord {
     let value = if update.new.is_zero() {
-        Value::Deleted
+        RefValue::Deleted
     } else {
-        Value::Id(update.new, update.peeled.map_or(Peel::Omitted, Peel::To))
+        RefValue::Id(update.new, update.peeled.map_or(Peel::Omitted, Peel::To))
     };
     RefRecord {
         name: update.name.clone(),
@@ -120,6 +122,8 @@ fn ref_record(update: &Update, update_index: u64) -> RefRecord {
     }
 }
 
+/// The sorted log records for `stack`: a new entry for each ref that is logged, and a deletion for
+/// each old entry of a ref that is deleted. `belongs` says whether a ref is in this stack.
 fn log_records<'u>(
     writing: &Writing<'_>,
     stack: &Stack,
@@ -127,7 +131,8 @@ fn log_records<'u>(
     index: u64,
     belongs: impl Fn(&[u8]) -> bool,
 ) -> Result<Vec<LogRecord>> {
-    // Reading the logs is costly, and the usual update has no need to.
+    // `keys_of` returns the keys of a ref's existing entries. It reads the logs on its first call,
+    // as that is costly and most updates do not need them.
     let mut earlier = None;
     let mut keys_of = |name: &[u8]| -> Result<Vec<Vec<u8>>> {
         let earlier: &Vec<LogRecord> = match &mut earlier {
@@ -143,21 +148,15 @@ fn log_records<'u>(
             .map(|record| record.key.clone())
             .collect())
     };
+
     let mut records = Vec::new();
     for update in updates {
         if update.new.is_zero() && belongs(&update.name) {
-            records.extend(
-                keys_of(&update.name)?
-                    .into_iter()
-                    .map(|key| LogRecord { key, data: None }),
-            );
+            for key in keys_of(&update.name)? {
+                records.push(LogRecord { key, data: None });
+            }
         }
-        let own = (!update.new.is_zero() && update.found != update.new).then_some(&update.name);
-        for name in own
-            .into_iter()
-            .chain(&update.aliases)
-            .filter(|name| belongs(name))
-        {
+        for name in update.logged_names().filter(|name| belongs(name)) {
             if writing.reflog.starts_log_for(name) || !keys_of(name)?.is_empty() {
                 records.push(LogRecord::new(
                     name,
@@ -173,25 +172,24 @@ fn log_records<'u>(
     Ok(records)
 }
 
-impl<'r> Staged<'r> {
-    pub(super) fn commit(self, updates: &mut [Update]) -> Option<Committed<'r>> {
+impl<'r> StagedTable<'r> {
+    /// Puts the new list in place. Returns `None` if there was nothing to write, or if that failed.
+    pub(super) fn commit(self, updates: &mut [Update]) -> Option<CommittedStack<'r>> {
         let table = self.table?;
-        let Committed { stack, disk, .. } = &self.committed;
-        let outcome = self
-            .list_lock
-            .commit()
-            .map(|()| table.keep())
-            .and_then(|()| disk.sync_directory(&stack.directory, Component::Reference));
-        if let Err(error) = &outcome {
-            self.numbers
-                .iter()
-                .for_each(|&number| updates[number].fail(GENERAL_FAILURE, error.for_peer()));
+        let CommittedStack { stack, disk, .. } = &self.committed;
+        match stack.commit_list(disk, self.list_lock, table) {
+            Ok(()) => Some(self.committed),
+            Err(error) => {
+                for number in self.numbers {
+                    updates[number].fail_with(&error);
+                }
+                None
+            }
         }
-        outcome.ok().map(|()| self.committed)
     }
 }
 
-impl Committed<'_> {
+impl CommittedStack<'_> {
     /// The refs have moved already, so a failure here is only worth a warning.
     pub(super) fn compact(self) {
         if let Err(error) = compact::if_due(self.stack, &self.disk, &self.options) {
