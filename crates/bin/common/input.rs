@@ -30,8 +30,11 @@ impl<R: Read> BufRead for Input<R> {
             if self.end == self.buffer.len() {
                 self.buffer.resize(FULL_SIZE, 0);
             }
+            // The positions change only after the read has succeeded. Otherwise a retry after an
+            // error would deliver the old bytes again.
+            let count = self.source.read(&mut self.buffer)?;
             self.start = 0;
-            self.end = self.source.read(&mut self.buffer)?;
+            self.end = count;
         }
         Ok(&self.buffer[self.start..self.end])
     }
@@ -46,5 +49,31 @@ impl<R: Read> Read for Input<R> {
         let count = self.fill_buf()?.read(out)?;
         self.consume(count);
         Ok(count)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Fails on the first read, and is empty after that.
+    struct InterruptedOnce(bool);
+
+    impl Read for InterruptedOnce {
+        fn read(&mut self, _: &mut [u8]) -> io::Result<usize> {
+            if self.0 {
+                return Ok(0);
+            }
+            self.0 = true;
+            Err(io::ErrorKind::Interrupted.into())
+        }
+    }
+
+    #[test]
+    fn a_failed_read_does_not_repeat_earlier_bytes() {
+        let source = b"one ".chain(InterruptedOnce(false)).chain(&b"two"[..]);
+        let mut text = String::new();
+        Input::new(source).read_to_string(&mut text).unwrap();
+        assert_eq!(text, "one two");
     }
 }
