@@ -18,29 +18,29 @@ use packwire_daemon::{Daemon, Destination, Options, Standalone};
 #[derive(clap::Parser)]
 #[command(name = "git-daemon", version = concat!("(packwire) ", env!("CARGO_PKG_VERSION")), args_override_self = true)]
 struct Flags {
-    /// Serve repositories that have no git-daemon-export-ok too
+    /// Also serve repositories that have no git-daemon-export-ok file
     #[arg(long)]
     export_all: bool,
-    /// Serve only exactly the DIRECTORIES, and add no `.git`
+    /// Serve only paths that are exactly one of the DIRECTORIES, and append no `.git`
     #[arg(long)]
     strict_paths: bool,
-    /// Count paths from this directory
+    /// Treat requested paths as relative to this directory
     #[arg(long, value_name = "PATH")]
     base_path: Option<OsString>,
-    /// Try the path without the base too
+    /// If there is no repository under the base path, try the path without it
     #[arg(long)]
     base_path_relaxed: bool,
-    /// Allow `~user`, for the home or this directory in it
+    /// Allow `~user` paths, which lead to that user's home directory or to PATH inside it
     #[arg(long, value_name = "PATH", num_args = 0..=1, require_equals = true, default_missing_value = "")]
     user_path: Option<OsString>,
-    /// Build paths from %H, %CH, %IP, %P and %D
+    /// Build each path from this template, with %H, %CH, %IP, %P and %D
     #[arg(long, value_name = "TEMPLATE")]
     interpolated_path: Option<OsString>,
     #[command(flatten)]
-    switches: Switches,
+    switches: ServiceSwitches,
     #[command(flatten)]
     policy: policy::PolicyFlag,
-    /// A command that accepts or declines each request
+    /// Run this command to accept or refuse each request
     #[arg(long, value_name = "COMMAND")]
     access_hook: Option<OsString>,
     /// Tell clients why they are refused
@@ -49,23 +49,23 @@ struct Flags {
     #[arg(long, hide = true, overrides_with = "informative_errors")]
     no_informative_errors: bool,
 
-    /// Give up on a client that neither sends nor reads for this long
+    /// Disconnect a client that neither sends nor reads for this long
     #[arg(long, value_name = "SECONDS", allow_hyphen_values = true)]
     timeout: Option<String>,
-    /// Give a client this long for its first packet [default: 30]
+    /// Disconnect a client that has not sent its first packet after this long [default: 30]
     #[arg(long, value_name = "SECONDS", allow_hyphen_values = true)]
     init_timeout: Option<String>,
-    /// Serve this many clients at once; 0 for no limit [default: 32]
+    /// Serve at most this many clients at once; 0 for no limit [default: 32]
     #[arg(long, value_name = "COUNT", allow_hyphen_values = true)]
     max_connections: Option<String>,
 
     /// Serve one connection, on standard input and output
     #[arg(long)]
     inetd: bool,
-    /// Open with the greeting protocol, for git+greet:// URLs
+    /// Start each connection with the greeting protocol, for git+greet:// URLs
     #[arg(long)]
     greet: bool,
-    /// With --inetd as a key's forced command: who the key belongs to
+    /// The client's user name, when --inetd runs as the forced command of an ssh key
     #[arg(long, value_name = "NAME", requires = "inetd")]
     client_name: Option<OsString>,
     /// Listen on this host's addresses [default: all]
@@ -80,16 +80,16 @@ struct Flags {
     /// Go into the background
     #[arg(long)]
     detach: bool,
-    /// End at once on SIGTERM, and leave the transfers in flight to finish by themselves
+    /// Exit at once on SIGTERM, and let running transfers finish in their own processes
     #[arg(long, conflicts_with = "inetd")]
     hand_over: bool,
-    /// Write the process id here
+    /// Write the process id to this file
     #[arg(long, value_name = "FILE")]
     pid_file: Option<PathBuf>,
-    /// Become this user once the port is open
+    /// Switch to this user once the port is open
     #[arg(long, value_name = "NAME")]
     user: Option<String>,
-    /// With this group
+    /// Switch to this group, with --user
     #[arg(long, value_name = "NAME")]
     group: Option<String>,
 
@@ -103,14 +103,18 @@ struct Flags {
     #[arg(long, value_name = "WHERE")]
     log_destination: Option<String>,
 
-    /// Serve only the repositories in these
+    /// Serve only the repositories inside these directories
     directories: Vec<PathBuf>,
 }
 
-/// The flags that name a service, in the order given, since the last one counts.
-struct Switches(Vec<(&'static str, String)>);
+/// The flags that take a service, as pairs of flag and service, in command-line order.
+///
+/// The last flag for a service wins. clap's derive loses the order between different flags, so these
+/// are parsed by hand.
+struct ServiceSwitches(Vec<(&'static str, String)>);
 
-const SWITCHES: [(&str, &str); 4] = [
+/// Each flag's name and help text.
+const SERVICE_SWITCHES: [(&str, &str); 4] = [
     (
         "enable",
         "Turn on upload-pack, upload-archive or receive-pack",
@@ -120,10 +124,13 @@ const SWITCHES: [(&str, &str); 4] = [
         "allow-override",
         "Let a repository's settings turn a service on or off",
     ),
-    ("forbid-override", "Do not let them"),
+    (
+        "forbid-override",
+        "Ignore a repository's setting for a service",
+    ),
 ];
 
-impl clap::Args for Switches {
+impl clap::Args for ServiceSwitches {
     fn augment_args(command: clap::Command) -> clap::Command {
         let flag = |(name, help)| {
             clap::Arg::new(name)
@@ -132,7 +139,7 @@ impl clap::Args for Switches {
                 .value_name("SERVICE")
                 .action(clap::ArgAction::Append)
         };
-        command.args(SWITCHES.map(flag))
+        command.args(SERVICE_SWITCHES.map(flag))
     }
 
     fn augment_args_for_update(command: clap::Command) -> clap::Command {
@@ -140,10 +147,10 @@ impl clap::Args for Switches {
     }
 }
 
-impl clap::FromArgMatches for Switches {
+impl clap::FromArgMatches for ServiceSwitches {
     fn from_arg_matches(matches: &clap::ArgMatches) -> Result<Self, clap::Error> {
         let mut found = Vec::new();
-        for (flag, _) in SWITCHES {
+        for (flag, _) in SERVICE_SWITCHES {
             let values = matches
                 .get_many::<String>(flag)
                 .into_iter()
@@ -156,7 +163,8 @@ impl clap::FromArgMatches for Switches {
     }
 
     fn update_from_arg_matches(&mut self, matches: &clap::ArgMatches) -> Result<(), clap::Error> {
-        Self::from_arg_matches(matches).map(|switches| *self = switches)
+        *self = Self::from_arg_matches(matches)?;
+        Ok(())
     }
 }
 
@@ -172,8 +180,9 @@ fn serve(flags: Flags) -> Result<u8> {
     standalone.group = flags.group.clone();
     standalone.detach = flags.detach;
     standalone.pid_file = flags.pid_file.clone();
+
     let is_inetd = flags.inetd;
-    let greets = flags.greet;
+    let uses_greeting = flags.greet;
     if is_inetd && (flags.detach || flags.user.is_some() || flags.group.is_some()) {
         return Err(Error::Setup(
             "--detach, --user and --group are incompatible with --inetd".into(),
@@ -184,38 +193,44 @@ fn serve(flags: Flags) -> Result<u8> {
             "--listen= and --port= are incompatible with --inetd".into(),
         ));
     }
+
     let environment = flags.policy.environment()?;
-    let daemon = Daemon::new(options(flags)?, environment)?;
-    let daemon = if greets {
-        daemon.with_opening(packwire_proposals::greeting::OPENING)
-    } else {
-        daemon
-    };
+    let mut daemon = Daemon::new(options(flags)?, environment)?;
+    if uses_greeting {
+        daemon = daemon.with_opening(packwire_proposals::greeting::OPENING);
+    }
+
     if is_inetd {
-        daemon
-            .serve_inetd()
-            .map(|went_well| if went_well { 0 } else { 255 })
+        let succeeded = daemon.serve_inetd()?;
+        Ok(if succeeded { 0 } else { 255 })
     } else {
-        daemon.listen(&standalone).map(|()| 0)
+        daemon.listen(&standalone)?;
+        Ok(0)
+    }
+}
+
+/// Parses the value of the flag `name`. Zero means no timeout.
+///
+/// Numbers are parsed here and not by clap, because git's tests match git's messages for bad ones.
+fn parse_timeout(name: &str, value: &str) -> Result<Option<Duration>> {
+    match value.parse::<u32>() {
+        Ok(0) => Ok(None),
+        Ok(seconds) => Ok(Some(Duration::from_secs(seconds.into()))),
+        Err(_) => Err(Error::Setup(format!(
+            "invalid {name} '{value}', expecting a non-negative integer"
+        ))),
     }
 }
 
 fn options(flags: Flags) -> Result<Options> {
     let mut options = Options::default();
-    let seconds = |name, value: String| match value.parse::<u32>() {
-        Ok(seconds) => Ok((seconds > 0).then(|| Duration::from_secs(seconds.into()))),
-        Err(_) => Err(Error::Setup(format!(
-            "invalid {name} '{value}', expecting a non-negative integer"
-        ))),
+    options.timeout = match &flags.timeout {
+        Some(value) => parse_timeout("timeout", value)?,
+        None => None,
     };
-    options.timeout = flags
-        .timeout
-        .map_or(Ok(None), |value| seconds("timeout", value))?;
-    options.limits.init_timeout = flags
-        .init_timeout
-        .map_or(Ok(options.limits.init_timeout), |value| {
-            seconds("init-timeout", value)
-        })?;
+    if let Some(value) = &flags.init_timeout {
+        options.limits.init_timeout = parse_timeout("init-timeout", value)?;
+    }
     if let Some(value) = flags.max_connections {
         let invalid = |_| {
             Error::Setup(format!(
@@ -225,6 +240,7 @@ fn options(flags: Flags) -> Result<Options> {
         options.limits.connections = value.parse::<i32>().map_err(invalid)?.max(0) as usize;
     }
     options.limits.hands_over = flags.hand_over;
+
     options.log = match flags.log_destination.as_deref() {
         Some("syslog") => Destination::Syslog,
         None if flags.syslog || flags.inetd || flags.detach => Destination::Syslog,
@@ -232,6 +248,7 @@ fn options(flags: Flags) -> Result<Options> {
         Some("none") => Destination::None,
         Some(other) => return Err(Error::Setup(format!("unknown log destination '{other}'"))),
     };
+
     for (flag, name) in flags.switches.0 {
         let service = Service::from_name(name.as_bytes())
             .ok_or_else(|| Error::Setup(format!("No such service {name}")))?;
@@ -241,11 +258,15 @@ fn options(flags: Flags) -> Result<Options> {
             &mut options.enabled
         };
         list.retain(|&other| other != service);
-        list.extend(matches!(flag, "enable" | "forbid-override").then_some(service));
+        if matches!(flag, "enable" | "forbid-override") {
+            list.push(service);
+        }
     }
-    options.client = flags.client_name.map_or(User::Anonymous, |name| {
-        User::Named(name.into_encoded_bytes())
-    });
+
+    options.client = match flags.client_name {
+        Some(name) => User::Named(name.into_encoded_bytes()),
+        None => User::Anonymous,
+    };
     options.export_all = flags.export_all;
     options.strict_paths = flags.strict_paths;
     options.folders = flags.directories;

@@ -34,16 +34,16 @@ struct Flags {
     /// Show no progress
     #[arg(long)]
     no_progress: bool,
-    /// Say more
+    /// Report how many refs need fetching
     #[arg(short)]
     verbose: bool,
-    /// Store the objects as a pack. Given twice, always leave a .keep file
+    /// Store the objects as a pack, however few. Given twice, always create a .keep file
     #[arg(short, long, action = clap::ArgAction::Count)]
     keep: u8,
-    /// Let the pack lean on objects that are here
+    /// Ask for a thin pack, whose deltas may have bases that are already here
     #[arg(long)]
     thin: bool,
-    /// Fetch the tags of fetched objects too
+    /// Also fetch the annotated tags that point to fetched objects
     #[arg(long)]
     include_tag: bool,
     /// The command that starts the server
@@ -52,31 +52,31 @@ struct Flags {
     /// Fetch only this many commits from each tip
     #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u32).range(..=i32::MAX as i64))]
     depth: Option<u32>,
-    /// Count --depth from where the history ends now
+    /// Count --depth from the current shallow boundary
     #[arg(long)]
     deepen_relative: bool,
     /// Fetch only commits newer than this
     #[arg(long, value_name = "DATE")]
     shallow_since: Option<OsString>,
-    /// Fetch no commits that this remote ref reaches
+    /// Do not fetch commits that are reachable from this remote ref
     #[arg(long, value_name = "REF")]
     shallow_exclude: Vec<OsString>,
-    /// Let a shallow server make this repository shallow
+    /// Accept refs from a shallow server even if they add shallow commits here
     #[arg(long)]
     update_shallow: bool,
-    /// This is a new clone: as --update-shallow
+    /// This fetch is a new clone; implies --update-shallow
     #[arg(long)]
     cloning: bool,
-    /// Leave out the objects that a partial-clone filter names
+    /// Omit objects by this partial clone filter
     #[arg(long, value_name = "SPEC")]
     filter: Vec<OsString>,
     /// Cancel --filter
     #[arg(long, overrides_with = "filter")]
     no_filter: bool,
-    /// Mark the pack as one whose sender has promised the rest
+    /// Mark the pack as coming from a promisor remote
     #[arg(long)]
     from_promisor: bool,
-    /// Ask for everything, as if nothing were here
+    /// Fetch all objects again, without telling the server what is already here
     #[arg(long)]
     refetch: bool,
     /// Leave a .keep file beside a stored pack, and print its path
@@ -88,7 +88,7 @@ struct Flags {
     /// Talk through git's HTTP helper on standard input and output
     #[arg(long)]
     stateless_rpc: bool,
-    /// Print how the repository's address is understood, and stop
+    /// Print how the repository's address is parsed, then exit
     #[arg(long)]
     diag_url: bool,
 
@@ -104,11 +104,11 @@ common::main!(fetch);
 
 fn fetch(mut flags: Flags) -> Result<u8> {
     if flags.diag_url {
-        return client::print(
-            packwire_transport::diagnose(flags.repository.as_bytes())?.as_bytes(),
-        )
-        .map(|()| 0);
+        let description = packwire_transport::diagnose(flags.repository.as_bytes())?;
+        client::print(description.as_bytes())?;
+        return Ok(0);
     }
+
     let repository = Repository::discover(Environment::of_process())?;
     let options = options(&mut flags)?;
     let route = client::route(
@@ -116,16 +116,17 @@ fn fetch(mut flags: Flags) -> Result<u8> {
         flags.upload_pack.take(),
         flags.stateless_rpc,
     );
+
     packwire_core::clean_up_when_ended()?;
     let outcome = packwire_fetch_pack::fetch(&repository, &route, &options)?;
-    outcome
-        .failures
-        .iter()
-        .for_each(|failure| tell(format_args!("error: {failure}")));
+
+    for failure in &outcome.failures {
+        tell(format_args!("error: {failure}"));
+    }
     client::print(&results(&flags, &outcome))?;
-    Ok(u8::from(
-        outcome.refs.is_empty() || !outcome.failures.is_empty() || !outcome.ended_well,
-    ))
+
+    let failed = outcome.refs.is_empty() || !outcome.failures.is_empty() || !outcome.ended_well;
+    Ok(if failed { 1 } else { 0 })
 }
 
 fn options(flags: &mut Flags) -> Result<Options> {
@@ -140,11 +141,9 @@ fn options(flags: &mut Flags) -> Result<Options> {
     options.include_tags = flags.include_tag;
     options.deepen.depth = flags.depth.unwrap_or(0);
     options.deepen.relative = flags.deepen_relative;
-    options.deepen.since = flags
-        .shallow_since
-        .as_ref()
-        .map(|date| packwire_fetch_pack::parse_date(date.as_bytes()))
-        .transpose()?;
+    if let Some(date) = &flags.shallow_since {
+        options.deepen.since = Some(packwire_fetch_pack::parse_date(date.as_bytes())?);
+    }
     options.deepen.excluded_refs = flags
         .shallow_exclude
         .drain(..)
@@ -159,12 +158,13 @@ fn options(flags: &mut Flags) -> Result<Options> {
     options.keep_pack = flags.keep > 0;
     options.lock_pack = flags.keep > 1 || flags.lock_pack;
     options.accept_shallow = flags.cloning || flags.update_shallow;
-    // The helper has looked at the terminal already.
+    // git's HTTP helper decides about progress itself, and passes --no-progress to turn it off.
     options.show_progress =
-        !flags.quiet && !flags.no_progress && (flags.stateless_rpc || client::is_watched());
+        !flags.quiet && !flags.no_progress && (flags.stateless_rpc || client::stderr_is_terminal());
     Ok(options)
 }
 
+/// The lines for standard output. git's HTTP helper and scripts parse them, so they are git's.
 fn results(flags: &Flags, outcome: &Outcome) -> Vec<u8> {
     let mut text = Vec::new();
     if let Some(pack) = &outcome.pack {
@@ -180,8 +180,10 @@ fn results(flags: &Flags, outcome: &Outcome) -> Vec<u8> {
             text.extend(b"connectivity-ok\n");
         }
     }
-    for found in outcome.refs.iter().filter(|_| !flags.stateless_rpc) {
-        text.extend([found.id.hex().as_ref(), b" ", &found.name, b"\n"].concat());
+    if !flags.stateless_rpc {
+        for fetched in &outcome.refs {
+            text.extend([fetched.id.hex().as_ref(), b" ", &fetched.name, b"\n"].concat());
+        }
     }
     text
 }

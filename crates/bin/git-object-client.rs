@@ -21,17 +21,17 @@ struct Flags {
     /// The command that starts the server
     #[arg(long, value_name = "COMMAND")]
     exec: Option<OsString>,
-    /// Let a push lose the server's commits
+    /// Allow a push that is not a fast-forward
     #[arg(long, global = true)]
     force: bool,
     /// A path or an ssh URL
     repository: OsString,
     #[command(subcommand)]
-    action: Action,
+    action: ObjectSubcommand,
 }
 
 #[derive(clap::Subcommand)]
-enum Action {
+enum ObjectSubcommand {
     /// Print a ref's id, or move it from OLD to NEW
     Head {
         name: OsString,
@@ -45,9 +45,9 @@ enum Action {
         #[arg(value_parser = parse_id)]
         id: ObjectId,
     },
-    /// Bring a ref's history into this repository, and print its id
+    /// Fetch a ref's history into this repository, and print its id
     Fetch { name: OsString },
-    /// Point a ref at a revision of this repository, and print its id
+    /// Point a remote ref at a revision of this repository, and print its id
     Push { revision: OsString, name: OsString },
 }
 
@@ -61,7 +61,7 @@ common::main!(run);
 
 fn run(flags: Flags) -> Result<u8> {
     let line = |id: ObjectId| format!("{id}\n").into_bytes();
-    let text = context::with_settings(|context, repository| {
+    let text = context::with_context(|context, repository| {
         let connect = || {
             Client::connect(
                 context,
@@ -70,21 +70,21 @@ fn run(flags: Flags) -> Result<u8> {
             )
         };
         match &flags.action {
-            Action::Head {
+            ObjectSubcommand::Head {
                 name,
                 old: Some(old),
                 new: Some(new),
             } => connect()?
                 .swap(name.as_bytes(), *old, *new)
                 .map(|()| line(*new)),
-            Action::Head { name, .. } => connect()?.head(name.as_bytes()).map(line),
-            Action::Get { id } => connect()?.get(*id).map(|(_, content)| content),
-            Action::Fetch { name } => {
+            ObjectSubcommand::Head { name, .. } => connect()?.head(name.as_bytes()).map(line),
+            ObjectSubcommand::Get { id } => connect()?.get(*id).map(|(_, content)| content),
+            ObjectSubcommand::Fetch { name } => {
                 let repository = repository?;
                 packwire_core::clean_up_when_ended()?;
                 connect()?.fetch(repository, name.as_bytes()).map(line)
             }
-            Action::Push { revision, name } => {
+            ObjectSubcommand::Push { revision, name } => {
                 let repository = repository?;
                 let revision = revision.as_bytes();
                 let id = repository
@@ -96,10 +96,9 @@ fn run(flags: Flags) -> Result<u8> {
             }
         }
     })?;
+
     let mut output = io::stdout().lock();
-    output
-        .write_all(&text)
-        .and_then(|()| output.flush())
-        .map(|()| 0)
-        .map_err(Error::Connection)
+    output.write_all(&text).map_err(Error::Connection)?;
+    output.flush().map_err(Error::Connection)?;
+    Ok(0)
 }

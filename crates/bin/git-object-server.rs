@@ -1,4 +1,4 @@
-//! `git-object-server`: the object protocol on standard input and output.
+//! `git-object-server`: serves the object protocol on standard input and output.
 
 #![no_main]
 
@@ -13,7 +13,7 @@ use packwire_access::Request;
 use packwire_core::config::Config;
 use packwire_core::{Environment, Result};
 
-/// Serve refs and single objects, and take updates, on standard input and output.
+/// Serve refs and single objects, and accept updates, on standard input and output.
 #[derive(clap::Parser)]
 #[command(name = "git-object-server", version = concat!("(packwire) ", env!("CARGO_PKG_VERSION")))]
 struct Flags {

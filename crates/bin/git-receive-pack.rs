@@ -3,15 +3,15 @@
 #![no_main]
 
 mod common;
-#[path = "common/conversation.rs"]
-mod conversation;
+#[path = "common/mode.rs"]
+mod mode;
 #[path = "common/streams.rs"]
 mod streams;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 
-use conversation::Conversation;
+use mode::ModeFlags;
 use packwire_access::{Request, Service};
 use packwire_core::{Environment, Result};
 use packwire_receive_pack::Options;
@@ -24,11 +24,11 @@ struct Flags {
     /// Report no progress
     #[arg(short, long)]
     quiet: bool,
-    /// Do not check that the pushed history is complete
+    /// Skip the connectivity check of the pushed objects
     #[arg(long)]
     skip_connectivity_check: bool,
     #[command(flatten)]
-    conversation: Conversation,
+    mode_flags: ModeFlags,
 
     #[arg(long, hide = true)]
     reject_thin_pack_for_testing: bool,
@@ -42,10 +42,10 @@ struct Flags {
 }
 
 impl common::Flags for Flags {
-    fn of_usual_call(arguments: &[OsString]) -> Option<Self> {
-        let (conversation, directory) = Conversation::of_usual_call(arguments)?;
+    fn parse_fast(arguments: &[OsString]) -> Option<Self> {
+        let (mode_flags, directory) = ModeFlags::parse_fast(arguments)?;
         Some(Self {
-            conversation,
+            mode_flags,
             directory,
             ..Self::default()
         })
@@ -55,7 +55,7 @@ impl common::Flags for Flags {
 common::main!(serve);
 
 fn serve(flags: Flags) -> Result<u8> {
-    let mut options = Options::new(flags.conversation.mode(), flags.directory.as_bytes());
+    let mut options = Options::new(flags.mode_flags.mode(), flags.directory.as_bytes());
     options.quiet = flags.quiet;
     options.skip_connectivity_check = flags.skip_connectivity_check;
     options.reject_thin_pack = flags.reject_thin_pack_for_testing;

@@ -26,8 +26,8 @@ impl common::Flags for Flags {}
 common::main!(relay);
 
 fn relay(flags: Flags) -> Result<u8> {
-    context::with_settings(|context, _| {
+    context::with_context(|context, _| {
         packwire_proposals::greeting::relay_for_git(context, flags.url.as_bytes())
-    })
-    .map(|()| 0)
+    })?;
+    Ok(0)
 }

@@ -26,43 +26,43 @@ struct Flags {
     /// Push every branch
     #[arg(long, conflicts_with = "mirror")]
     all: bool,
-    /// Push every ref, and delete the remote's others
+    /// Push every ref, and delete the remote refs that do not exist here
     #[arg(long)]
     mirror: bool,
     /// Read more refspecs from standard input
     #[arg(long)]
     stdin: bool,
-    /// Allow updates that lose the remote's commits
+    /// Allow updates that are not fast-forwards
     #[arg(short, long)]
     force: bool,
-    /// Allow them if the remote's ref has the expected value
+    /// Force an update only if the remote ref has the expected value
     #[arg(long, value_name = "REF[:EXPECTED]", num_args = 0..=1, require_equals = true, default_missing_value = "")]
     force_with_lease: Vec<OsString>,
-    /// Trust a tracking ref only if the pushed branch has had its commit
+    /// Accept a remote-tracking ref as the expected value only if the pushed branch or its reflog reaches it
     #[arg(long)]
     force_if_includes: bool,
-    /// The remote whose tracking refs to consult and update
+    /// The remote whose remote-tracking refs to read and update
     #[arg(long, value_name = "NAME")]
     remote: Option<OsString>,
     /// Update all of the refs or none
     #[arg(long)]
     atomic: bool,
-    /// Send nothing
+    /// Show what would be updated, but send nothing
     #[arg(short = 'n', long)]
     dry_run: bool,
-    /// Let the pack lean on objects that the remote has
+    /// Send a thin pack, whose deltas may have bases that the remote already has
     #[arg(long)]
     thin: bool,
     /// Sign the push: yes, no or if-asked
-    #[arg(long, value_name = "WHEN", num_args = 0..=1, require_equals = true, default_missing_value = "yes", value_parser = signing)]
+    #[arg(long, value_name = "WHEN", num_args = 0..=1, require_equals = true, default_missing_value = "yes", value_parser = parse_signing)]
     signed: Option<Signing>,
-    /// A line for the remote's hooks
+    /// Pass this option to the remote's hooks; can be repeated
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
     push_option: Vec<OsString>,
     /// The command that starts the server
     #[arg(long, visible_alias = "exec", value_name = "COMMAND")]
     receive_pack: Option<OsString>,
-    /// List the refs that are up to date too
+    /// Also list the refs that are up to date
     #[arg(short, long, overrides_with = "quiet")]
     verbose: bool,
     /// Show no progress
@@ -74,7 +74,7 @@ struct Flags {
     /// Talk through git's HTTP helper on standard input and output
     #[arg(long)]
     stateless_rpc: bool,
-    /// Print each ref's status on standard output, for that helper
+    /// Print each ref's status on standard output, for git's HTTP helper
     #[arg(long)]
     helper_status: bool,
     /// Over HTTP, speak the first draft of the smart protocol
@@ -89,6 +89,7 @@ struct Flags {
     refspecs: Vec<OsString>,
 }
 
+/// Defines the hidden `--no-FLAG` options, which git accepts for each of its flags.
 macro_rules! negations {
     ($($name:ident cancels $flag:literal,)*) => {
         #[derive(clap::Args)]
@@ -120,7 +121,7 @@ negations! {
     no_verbose cancels "verbose",
 }
 
-fn signing(word: &str) -> Result<Signing, &'static str> {
+fn parse_signing(word: &str) -> Result<Signing, &'static str> {
     Signing::parse(word.as_bytes()).ok_or("use yes, no or if-asked")
 }
 
@@ -152,30 +153,33 @@ fn push(flags: Flags) -> Result<u8> {
     options.atomic = flags.atomic;
     options.dry_run = flags.dry_run;
     options.thin = flags.thin;
-    options.signing = flags
-        .signed
-        .or(flags.negations.no_signed.then_some(Signing::Never));
+    options.signing = flags.signed;
+    if options.signing.is_none() && flags.negations.no_signed {
+        options.signing = Some(Signing::Never);
+    }
     options.push_options = flags
         .push_option
         .into_iter()
         .map(OsString::into_vec)
         .collect();
-    options.show_progress =
-        flags.progress || !flags.quiet && !flags.negations.no_progress && client::is_watched();
+    let hides_progress = flags.quiet || flags.negations.no_progress;
+    options.show_progress = flags.progress || (!hides_progress && client::stderr_is_terminal());
+
     let mut route = client::route(flags.repository, flags.receive_pack, flags.stateless_rpc);
-    route.dialect = flags
-        .draft_http
-        .then_some(packwire_proposals::draft_http::DIALECT);
+    if flags.draft_http {
+        route.dialect = Some(packwire_proposals::draft_http::DIALECT);
+    }
 
     packwire_core::clean_up_when_ended()?;
     let outcome = packwire_send_pack::push(&repository, &route, &options)?;
     if flags.helper_status {
         client::print(&outcome.helper_lines())?;
-    } else if let Some(table) = outcome
-        .table(&repository, &route.url, flags.verbose)?
-        .strip_suffix('\n')
-    {
-        tell(table);
+    } else {
+        let table = outcome.table(&repository, &route.url, flags.verbose)?;
+        // `tell` adds the last newline back. An empty table prints nothing.
+        if let Some(lines) = table.strip_suffix('\n') {
+            tell(lines);
+        }
     }
     if outcome.is_up_to_date() {
         tell("Everything up-to-date");

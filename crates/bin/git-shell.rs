@@ -25,10 +25,10 @@ struct Flags {
     /// The client's command [default: SSH_ORIGINAL_COMMAND, or else a prompt]
     #[arg(short = 'c', allow_hyphen_values = true)]
     command: Option<OsString>,
-    /// Who the key belongs to [default: the login name]
+    /// The user name that the ssh key belongs to [default: the login name]
     #[arg(long, value_name = "NAME")]
     user: Option<OsString>,
-    /// Serve only what is in this directory, and count paths from it
+    /// Serve only repositories inside this directory, and treat paths as relative to it
     #[arg(long, value_name = "DIRECTORY")]
     root: Option<PathBuf>,
     /// Allow only fetches and archives
@@ -51,21 +51,26 @@ common::main!(run);
 
 fn run(flags: Flags) -> Result<u8> {
     let environment = flags.policy.environment()?;
-    let forced = environment.get("SSH_ORIGINAL_COMMAND").map(<[u8]>::to_vec);
+    let original_command = environment.get("SSH_ORIGINAL_COMMAND").map(<[u8]>::to_vec);
     let command = flags
         .command
         .map(OsString::into_vec)
         .or(flags.cvs.map(String::into_bytes))
-        .or(forced);
+        .or(original_command);
+
     let mut options = Options::default();
-    options.user = flags
-        .user
-        .map_or(User::Login, |name| User::Named(name.into_vec()));
+    options.user = match flags.user {
+        Some(name) => User::Named(name.into_vec()),
+        None => User::Login,
+    };
     options.root = flags.root;
-    options.only = flags
-        .fetch_only
-        .then_some(Only::Fetch)
-        .or(flags.push_only.then_some(Only::Push));
+    options.only = if flags.fetch_only {
+        Some(Only::Fetch)
+    } else if flags.push_only {
+        Some(Only::Push)
+    } else {
+        None
+    };
     let shell = Shell::new(options, environment)?;
     if let Some(path) =
         object_server_path(&shell, command.as_deref()).map_err(|error| shell.refuse(error))?
@@ -75,18 +80,19 @@ fn run(flags: Flags) -> Result<u8> {
             objects::serve(&|service| shell.request(service, &path), input, output)
         });
     }
-    match command.map(|line| shell.run(&line)).transpose()? {
-        Some(Outcome::Serve(admission)) => {
-            streams::serve(admission.timeout(None), |input, output| {
-                admission.serve(Mode::Stateful, input, output)
-            })
-        }
-        Some(Outcome::Done(code)) => Ok(code),
-        None => shell.converse(&mut std::io::stdin().lock()),
+
+    let Some(command) = command else {
+        return shell.converse(&mut std::io::stdin().lock());
+    };
+    match shell.run(&command)? {
+        Outcome::Serve(admission) => streams::serve(admission.timeout(None), |input, output| {
+            admission.serve(Mode::Stateful, input, output)
+        }),
+        Outcome::Done(code) => Ok(code),
     }
 }
 
-/// The repository, if `command` asks for the object protocol and that is turned on.
+/// The repository's path, if `command` asks for the object protocol and the operator has enabled that.
 fn object_server_path(shell: &Shell, command: Option<&[u8]>) -> Result<Option<Vec<u8>>> {
     if shell.config().boolean(objects::SHELL_SETTING)? != Some(true) {
         return Ok(None);

@@ -3,8 +3,8 @@
 #![no_main]
 
 mod common;
-#[path = "common/conversation.rs"]
-mod conversation;
+#[path = "common/mode.rs"]
+mod mode;
 #[path = "common/streams.rs"]
 mod streams;
 
@@ -12,7 +12,7 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
-use conversation::Conversation;
+use mode::ModeFlags;
 use packwire_access::{Request, Service};
 use packwire_core::{Environment, PathRule, Result, text};
 
@@ -21,14 +21,14 @@ use packwire_core::{Environment, PathRule, Result, text};
 #[command(name = "git-upload-pack", version = concat!("(packwire) ", env!("CARGO_PKG_VERSION")))]
 #[command(args_override_self = true, infer_long_args = true)]
 struct Flags {
-    /// Use DIRECTORY as it is: no `~`, and no added `.git`
+    /// Use DIRECTORY exactly as given: do not expand `~` or append `.git`
     #[arg(long)]
     strict: bool,
-    /// Give up when the client has neither sent nor read for this long
+    /// Exit if the client neither sends nor reads for this long
     #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
     timeout: Option<u64>,
     #[command(flatten)]
-    conversation: Conversation,
+    mode_flags: ModeFlags,
 
     #[arg(long, hide = true, overrides_with = "strict")]
     no_strict: bool,
@@ -39,6 +39,7 @@ struct Flags {
     directory: OsString,
 }
 
+/// Parses a number as git does, with an optional `k`, `m` or `g`. A negative one counts as zero.
 fn parse_seconds(value: &str) -> Result<u64, &'static str> {
     text::parse_scaled(value.as_bytes())
         .map(|seconds| seconds.max(0) as u64)
@@ -46,10 +47,10 @@ fn parse_seconds(value: &str) -> Result<u64, &'static str> {
 }
 
 impl common::Flags for Flags {
-    fn of_usual_call(arguments: &[OsString]) -> Option<Self> {
-        let (conversation, directory) = Conversation::of_usual_call(arguments)?;
+    fn parse_fast(arguments: &[OsString]) -> Option<Self> {
+        let (mode_flags, directory) = ModeFlags::parse_fast(arguments)?;
         Some(Self {
-            conversation,
+            mode_flags,
             directory,
             ..Self::default()
         })
@@ -70,13 +71,13 @@ fn serve(flags: Flags) -> Result<u8> {
         PathRule::Lenient
     };
     let admission = request.admit()?;
-    let timeout = admission.timeout(
-        flags
-            .timeout
-            .filter(|&seconds| seconds > 0)
-            .map(Duration::from_secs),
-    );
+
+    let requested_timeout = match flags.timeout {
+        None | Some(0) => None,
+        Some(seconds) => Some(Duration::from_secs(seconds)),
+    };
+    let timeout = admission.timeout(requested_timeout);
     streams::serve(timeout, |input, output| {
-        admission.upload_pack(flags.conversation.mode(), input, output)
+        admission.upload_pack(flags.mode_flags.mode(), input, output)
     })
 }

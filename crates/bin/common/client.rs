@@ -1,4 +1,4 @@
-//! For the clients: refs from standard input, and results to standard output.
+//! What `git-fetch-pack` and `git-send-pack` share: reading ref arguments, and printing results.
 
 use std::ffi::OsString;
 use std::fs::File;
@@ -10,6 +10,7 @@ use packwire_core::wire::PacketReader;
 use packwire_core::{Error, Result};
 use packwire_transport::Route;
 
+/// The route to `url`, with support for `git+greet://`.
 pub(crate) fn route(url: OsString, program: Option<OsString>, through_helper: bool) -> Route {
     let mut route = Route::default();
     route.url = url.into_vec();
@@ -19,7 +20,8 @@ pub(crate) fn route(url: OsString, program: Option<OsString>, through_helper: bo
     route
 }
 
-/// The refs of the command line, then those of standard input.
+/// The refs in `arguments`, followed by those on standard input if `from_stdin` is set. git's HTTP
+/// helper sends them as pkt-lines (`in_packets`). Otherwise there is one on each line.
 pub(crate) fn refs(
     arguments: Vec<OsString>,
     from_stdin: bool,
@@ -28,11 +30,9 @@ pub(crate) fn refs(
     let failed = |error| Error::Setup(format!("cannot read refs from standard input: {error}"));
     let mut refs: Vec<_> = arguments.into_iter().map(OsString::into_vec).collect();
     if from_stdin && in_packets {
-        // The server's greeting comes next, so not a byte more may be read.
-        let mut input = BufReader::with_capacity(
-            1,
-            File::from(io::stdin().as_fd().try_clone_to_owned().map_err(failed)?),
-        );
+        // The server's advertisement follows on the same stream, so nothing may be read ahead.
+        let stdin = io::stdin().as_fd().try_clone_to_owned().map_err(failed)?;
+        let mut input = BufReader::with_capacity(1, File::from(stdin));
         let mut reader = PacketReader::new(&mut input, None);
         while let Some(line) = reader.line_before_flush("the refs")? {
             refs.push(line.to_vec());
@@ -41,16 +41,19 @@ pub(crate) fn refs(
         for line in io::stdin().lock().split(b'\n') {
             let mut line = line.map_err(failed)?;
             line.pop_if(|end| *end == b'\r');
-            refs.extend((!line.is_empty()).then_some(line));
+            if !line.is_empty() {
+                refs.push(line);
+            }
         }
     }
     Ok(refs)
 }
 
-pub(crate) fn is_watched() -> bool {
+pub(crate) fn stderr_is_terminal() -> bool {
     io::stderr().is_terminal()
 }
 
+/// Writes `text` to standard output and flushes it, since the process exits without flushing.
 pub(crate) fn print(text: &[u8]) -> Result<()> {
     let mut output = io::stdout().lock();
     output

@@ -1,19 +1,20 @@
-//! For the clients that work with or without a repository.
+//! Finds the configuration for the clients that can run outside a repository.
 
 use packwire_core::config::Config;
 use packwire_core::{Environment, Repository, Result};
 use packwire_transport::Context;
 
-/// Runs `work` with the settings of the repository that the user is in, or else with their own.
-pub(crate) fn with_settings<T>(
+/// Runs `work` with the configuration of the current repository. Outside a repository it uses the
+/// system's and the user's configuration, and `work` gets the error in place of the repository.
+pub(crate) fn with_context<T>(
     work: impl FnOnce(Context<'_>, Result<&Repository>) -> Result<T>,
 ) -> Result<T> {
     let environment = Environment::of_process();
     match Repository::discover(environment.clone()) {
         Ok(repository) => work(Context::of(&repository), Ok(&repository)),
-        Err(error) => work(
-            Context::new(&Config::of_operator(&environment)?, &environment),
-            Err(error),
-        ),
+        Err(error) => {
+            let config = Config::of_operator(&environment)?;
+            work(Context::new(&config, &environment), Err(error))
+        }
     }
 }

@@ -1,19 +1,23 @@
-//! A read buffer that starts small. Clearing a large one would be a twentieth of a ref listing.
+//! A read buffer that starts small, and grows once a read has filled it.
+//!
+//! Zeroing a full-size buffer at the start would take a twentieth of the time of a ref listing.
 
 use std::io::{self, BufRead, Read};
 
 const FIRST_SIZE: usize = 2 << 10;
-/// The size of a pipe.
+/// The default capacity of a pipe.
 const FULL_SIZE: usize = 64 << 10;
 
-pub(super) struct Input<R> {
+/// A buffered reader whose unread bytes are `buffer[start..end]`.
+// `start.ld` finds this type's code by the word `Input` in its name.
+pub(super) struct GrowingInput<R> {
     source: R,
     buffer: Vec<u8>,
     start: usize,
     end: usize,
 }
 
-impl<R> Input<R> {
+impl<R> GrowingInput<R> {
     pub(super) fn new(source: R) -> Self {
         Self {
             source,
@@ -24,7 +28,7 @@ impl<R> Input<R> {
     }
 }
 
-impl<R: Read> BufRead for Input<R> {
+impl<R: Read> BufRead for GrowingInput<R> {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
         if self.start == self.end {
             if self.end == self.buffer.len() {
@@ -44,7 +48,7 @@ impl<R: Read> BufRead for Input<R> {
     }
 }
 
-impl<R: Read> Read for Input<R> {
+impl<R: Read> Read for GrowingInput<R> {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
         let count = self.fill_buf()?.read(out)?;
         self.consume(count);
@@ -73,7 +77,7 @@ mod tests {
     fn a_failed_read_does_not_repeat_earlier_bytes() {
         let source = b"one ".chain(InterruptedOnce(false)).chain(&b"two"[..]);
         let mut text = String::new();
-        Input::new(source).read_to_string(&mut text).unwrap();
+        GrowingInput::new(source).read_to_string(&mut text).unwrap();
         assert_eq!(text, "one two");
     }
 }

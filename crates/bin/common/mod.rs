@@ -1,4 +1,4 @@
-//! What every `main` shares: flags in, and git's exit codes out.
+//! What every program shares: parsing the command line, and turning the result into git's exit codes.
 
 mod start;
 
@@ -11,35 +11,43 @@ use packwire_core::Result;
 
 pub(crate) use start::{main, start};
 
+/// git's exit code after `fatal:`.
 const FATAL: u8 = 128;
+/// git's exit code for a bad command line.
 pub(crate) const USAGE: u8 = 129;
 
 /// A program's command line.
 pub(crate) trait Flags: clap::Parser {
-    /// Recognizes the calls that clients and web servers make. Setting up the full parser
-    /// would take a tenth of the time of a ref listing.
-    fn of_usual_call(_arguments: &[OsString]) -> Option<Self> {
+    /// Parses, without clap, the command lines that git clients and web servers use. Setting up clap
+    /// would take a tenth of the time of a ref listing. Returns `None` to leave the arguments to clap.
+    fn parse_fast(_arguments: &[OsString]) -> Option<Self> {
         None
     }
 }
 
-/// Parses the flags and runs the program, which returns its exit code. This is its one error boundary.
+/// Parses the flags, runs `program`, and returns the exit code. This is the program's one error boundary.
 fn run<F: Flags>(arguments: &[OsString], program: fn(F) -> Result<u8>) -> u8 {
-    match F::of_usual_call(arguments.get(1..).unwrap_or_default())
-        .map_or_else(|| F::try_parse_from(arguments), Ok)
-    {
-        Ok(flags) => program(flags).unwrap_or_else(fatal),
-        Err(message) => {
-            let _ = message.print().and_then(|()| io::stdout().flush());
-            // git counts `-h` as a usage message.
-            let is_short_help = message.kind() == ErrorKind::DisplayHelp
-                && arguments.iter().any(|argument| argument == "-h");
-            if message.use_stderr() || is_short_help {
-                USAGE
-            } else {
-                0
-            }
-        }
+    let flags = match F::parse_fast(arguments.get(1..).unwrap_or_default()) {
+        Some(flags) => flags,
+        None => match F::try_parse_from(arguments) {
+            Ok(flags) => flags,
+            Err(message) => return print_clap_message(&message, arguments),
+        },
+    };
+    program(flags).unwrap_or_else(fatal)
+}
+
+/// Prints a usage error, the help or the version, and returns the exit code.
+fn print_clap_message(message: &clap::Error, arguments: &[OsString]) -> u8 {
+    let _ = message.print().and_then(|()| io::stdout().flush());
+
+    // git exits with the usage code after `-h`.
+    let is_short_help = message.kind() == ErrorKind::DisplayHelp
+        && arguments.iter().any(|argument| argument == "-h");
+    if message.use_stderr() || is_short_help {
+        USAGE
+    } else {
+        0
     }
 }
 

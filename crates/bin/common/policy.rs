@@ -1,4 +1,4 @@
-//! For the front ends: `--policy`.
+//! The `--policy` flag of the front ends.
 
 use std::path::{Path, PathBuf};
 
@@ -7,13 +7,13 @@ use packwire_core::{Environment, Error, Result};
 
 #[derive(clap::Args, Default)]
 pub(crate) struct PolicyFlag {
-    /// Apply these access rules, whatever packwire.policy says
+    /// Use the access policy in this file instead of packwire.policy
     #[arg(long, value_name = "FILE")]
     pub(crate) policy: Option<PathBuf>,
 }
 
 impl PolicyFlag {
-    /// The variables of the process, with the one that names the policy to every request.
+    /// The environment of the process, plus the variable that passes `--policy` on to every request.
     pub(crate) fn environment(&self) -> Result<Environment> {
         let mut environment = Environment::of_process();
         if let Some(path) = &self.policy {
@@ -23,7 +23,7 @@ impl PolicyFlag {
     }
 }
 
-/// Hooks inherit the variable, and run in another directory.
+/// Makes the policy's path absolute, because hooks inherit the variable and run in another directory.
 fn absolute(path: &Path, environment: &Environment) -> Result<PathBuf> {
     let expanded = environment.expand_home(path.as_os_str().as_encoded_bytes());
     let absolute = expanded.and_then(|path| std::path::absolute(path).ok());

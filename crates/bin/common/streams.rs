@@ -1,4 +1,4 @@
-//! For the servers: standard input and output as the peer.
+//! Runs a service whose client is on standard input and output.
 
 #[path = "input.rs"]
 mod input;
@@ -6,11 +6,12 @@ mod input;
 use std::io::{BufRead, ErrorKind};
 use std::time::Duration;
 
-use input::Input;
+use input::GrowingInput;
 use packwire_core::wire::{self, Sink};
 use packwire_core::{Error, Result};
 
-/// Runs `service`. Its reads and writes fail if the peer keeps them waiting for `timeout`.
+/// Runs `service`, and returns the exit code. Its reads and writes fail if the client keeps one waiting
+/// for `timeout`.
 pub(crate) fn serve(
     timeout: Option<Duration>,
     service: impl FnOnce(&mut dyn BufRead, &mut dyn Sink) -> Result<()>,
@@ -18,14 +19,20 @@ pub(crate) fn serve(
     let outcome = match timeout {
         Some(timeout) => {
             wire::with_patient_streams(timeout, |input, output| service(input, output))
+                .map_err(Error::Connection)?
         }
-        None => wire::standard_streams(None)
-            .map(|(input, mut output)| service(&mut Input::new(input.into_inner()), &mut output)),
+        None => {
+            let (input, mut output) = wire::standard_streams(None).map_err(Error::Connection)?;
+            service(&mut GrowingInput::new(input.into_inner()), &mut output)
+        }
     };
-    match outcome.map_err(Error::Connection)? {
+
+    match outcome {
+        Ok(()) => Ok(0),
+        // A timeout is reported in its own words, not as a broken connection.
         Err(Error::Connection(cause)) if cause.kind() == ErrorKind::TimedOut => {
             Err(Error::Request(cause.to_string()))
         }
-        outcome => outcome.map(|()| 0),
+        Err(error) => Err(error),
     }
 }

@@ -1,16 +1,16 @@
-//! For the two pack services: which part of a conversation to hold.
+//! `--stateless-rpc` and `--advertise-refs`, shared by `git-upload-pack` and `git-receive-pack`.
 
 use std::ffi::OsString;
 
 use packwire_core::protocol::Mode;
 
-// The flags that choose which part of a conversation a service holds.
+// This has no doc comment, because clap would use one as the description of the program.
 #[derive(clap::Args, Default)]
-pub(crate) struct Conversation {
-    /// Answer one request, without advertising first
+pub(crate) struct ModeFlags {
+    /// Answer one request, without sending the advertisement first
     #[arg(long)]
     stateless_rpc: bool,
-    /// Advertise refs or capabilities, then stop
+    /// Send the advertisement, then exit
     #[arg(long, visible_alias = "http-backend-info-refs")]
     advertise_refs: bool,
     #[arg(long, hide = true, overrides_with = "stateless_rpc")]
@@ -24,23 +24,25 @@ pub(crate) struct Conversation {
     no_advertise_refs: bool,
 }
 
-impl Conversation {
-    /// For arguments that are nothing but these flags in full, and then a path.
-    pub(crate) fn of_usual_call(arguments: &[OsString]) -> Option<(Self, OsString)> {
-        let (path, flags) = arguments
-            .split_last()
-            .filter(|(path, _)| !path.as_encoded_bytes().starts_with(b"-"))?;
-        let mut conversation = Self::default();
+impl ModeFlags {
+    /// Parses arguments that consist only of these flags, unabbreviated, and then a path. Returns `None`
+    /// for anything else, which is left to clap.
+    pub(crate) fn parse_fast(arguments: &[OsString]) -> Option<(Self, OsString)> {
+        let (path, flags) = arguments.split_last()?;
+        if path.as_encoded_bytes().starts_with(b"-") {
+            return None;
+        }
+        let mut mode_flags = Self::default();
         for flag in flags {
             match flag.as_encoded_bytes() {
-                b"--stateless-rpc" => conversation.stateless_rpc = true,
+                b"--stateless-rpc" => mode_flags.stateless_rpc = true,
                 b"--advertise-refs" | b"--http-backend-info-refs" => {
-                    conversation.advertise_refs = true
+                    mode_flags.advertise_refs = true
                 }
                 _ => return None,
             }
         }
-        Some((conversation, path.clone()))
+        Some((mode_flags, path.clone()))
     }
 
     pub(crate) fn mode(&self) -> Mode {
