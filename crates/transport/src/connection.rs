@@ -1,7 +1,10 @@
-//! Requests and responses over any transport.
+//! Sends requests and reads responses, in the same way for every transport.
+//!
+//! A caller needs to know only whether the connection is stateless. On a direct connection and
+//! over HTTP, a large request is written while its response is read, so that neither side can block
+//! the other.
 
 use std::io::{self, BufRead, BufWriter, Write};
-
 use std::thread;
 
 use packwire_core::protocol::Version;
@@ -9,14 +12,17 @@ use packwire_core::trace::PacketTrace;
 use packwire_core::wire::{PacketWriter, Sink};
 use packwire_core::{Error, Repository, Result};
 
-use crate::address::{self, Scheme};
+use crate::address::{self, Address, Scheme};
 use crate::duplex::Duplex;
-use crate::http::Http;
+use crate::http::HttpClient;
 use crate::{Context, Handshake, HttpDialect, Response, daemon, policy, stream};
 
+/// The program that a client asks the server to run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Service {
+    /// `git-upload-pack`, which serves a fetch.
     UploadPack,
+    /// `git-receive-pack`, which accepts a push.
     ReceivePack,
 }
 
@@ -29,158 +35,190 @@ impl Service {
     }
 }
 
-/// How to reach a server.
+/// Where a server is, and how to reach it.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Route {
+    /// A URL, an scp-like address or a local path.
     pub url: Vec<u8>,
-    /// The command that starts the server, for ssh and local paths.
+    /// The command that starts the server, for ssh and local paths. The default is the service's name.
     pub program: Option<Vec<u8>>,
-    /// git's HTTP helper is on standard input and output, and carries our requests.
+    /// Talk to git's HTTP helper on standard input and output (`--stateless-rpc`) instead of connecting.
     pub through_helper: bool,
-    /// Adds a kind of URL.
+    /// Handles one more URL scheme.
     pub handshake: Option<&'static dyn Handshake>,
-    /// Takes the place of today's URLs and media types over HTTP.
+    /// Replaces the URLs and media types of smart HTTP.
     pub dialect: Option<&'static dyn HttpDialect>,
 }
 
-enum Link {
+/// What carries the bytes of a [`Connection`].
+enum Transport {
+    /// A local program, ssh or git://. The server keeps its state between requests.
     Direct(Duplex),
-    /// Each request is wrapped in packets and ended by a flush.
+    /// git's HTTP helper. Each request is wrapped in pkt-lines and ended by a flush packet.
     Helper(Duplex),
-    Http(Box<Http>),
+    Http(Box<HttpClient>),
 }
 
-pub struct Connection {
-    link: Link,
-    trace: Option<PacketTrace>,
-}
-
-impl Connection {
-    /// The first response, which comes unasked, is the server's greeting.
-    pub fn open(repository: &Repository, route: &Route, service: Service) -> Result<Self> {
-        let (client, version) = match (service, policy::preferred_version(repository)?) {
-            (Service::UploadPack, version) => ("fetch-pack", version),
-            // Version 2 has no push.
-            (Service::ReceivePack, Version::V2) => ("git", Version::V0),
-            (Service::ReceivePack, version) => ("git", version),
-        };
-        let with = |link| Self {
-            link,
-            trace: PacketTrace::open(repository.environment(), client),
-        };
+impl Transport {
+    /// Chooses the transport for `route` and connects. Every URL passes `protocol.allow` first.
+    /// For git://, also returns the address, since the server waits to be told the repository.
+    fn open(
+        repository: &Repository,
+        route: &Route,
+        service: Service,
+        version: Version,
+    ) -> Result<(Self, Option<Address>)> {
         if route.through_helper {
-            return Ok(with(Link::Helper(
-                Duplex::of_standard_streams().map_err(Error::Connection)?,
-            )));
+            let duplex = Duplex::of_standard_streams().map_err(Error::Connection)?;
+            return Ok((Self::Helper(duplex), None));
         }
         if address::is_http(&route.url) {
-            return Ok(with(Link::Http(Box::new(Http::open(
-                repository,
-                &route.url,
-                service,
-                version,
-                route.dialect,
-            )?))));
+            let http = HttpClient::open(repository, &route.url, service, version, route.dialect)?;
+            return Ok((Self::Http(Box::new(http)), None));
         }
+
         let context = Context::of(repository);
         if let Some(handshake) = route.handshake
-            && let Some(duplex) = stream::shake_hands(context, &route.url, service, handshake)?
+            && let Some(duplex) =
+                stream::connect_with_handshake(context, &route.url, service, handshake)?
         {
-            return Ok(with(Link::Direct(duplex)));
+            return Ok((Self::Direct(duplex), None));
         }
+
         let address = stream::checked_address(context, &route.url)?;
         if address.scheme == Scheme::Git {
-            let mut connection = with(Link::Direct(daemon::connect(context, &address)?));
-            connection.send(|writer| {
-                daemon::write_request(repository, &address, service, version, writer)
-            })?;
-            return Ok(connection);
+            let duplex = daemon::connect(context, &address)?;
+            return Ok((Self::Direct(duplex), Some(address)));
         }
+
         let program = route
             .program
             .as_deref()
             .unwrap_or(service.name().as_bytes());
-        Ok(with(Link::Direct(stream::start_program(
-            context, &address, program, version,
-        )?)))
+        let duplex = stream::start_program(context, &address, program, version)?;
+        Ok((Self::Direct(duplex), None))
+    }
+}
+
+/// An open connection to one service of one repository.
+pub struct Connection {
+    transport: Transport,
+    trace: Option<PacketTrace>,
+}
+
+impl Connection {
+    /// Connects to `service`. The server speaks first: the first [`response`](Self::response) is
+    /// its advertisement.
+    pub fn open(repository: &Repository, route: &Route, service: Service) -> Result<Self> {
+        let mut version = policy::preferred_version(repository)?;
+        // Protocol version 2 has no push.
+        if service == Service::ReceivePack && version == Version::V2 {
+            version = Version::V0;
+        }
+        let name_in_trace = match service {
+            Service::UploadPack => "fetch-pack",
+            Service::ReceivePack => "git",
+        };
+
+        let (transport, daemon_address) = Transport::open(repository, route, service, version)?;
+        let mut connection = Self {
+            transport,
+            trace: PacketTrace::open(repository.environment(), name_in_trace),
+        };
+        if let Some(address) = daemon_address {
+            connection.send(|writer| {
+                daemon::write_request(repository, &address, service, version, writer)
+            })?;
+        }
+        Ok(connection)
     }
 
-    /// Whether the server forgets each request once it has answered.
+    /// Whether this is stateless RPC, where the server remembers nothing of earlier requests.
     pub fn is_stateless(&self) -> bool {
-        !matches!(self.link, Link::Direct(_))
+        !matches!(self.transport, Transport::Direct(_))
     }
 
+    /// Reads on in the server's answer to the latest request, or in its advertisement.
     pub fn response(&mut self) -> Response<'_> {
-        let input: &mut dyn BufRead = match &mut self.link {
-            Link::Direct(duplex) | Link::Helper(duplex) => &mut duplex.input,
-            Link::Http(http) => http.body(),
+        let input: &mut dyn BufRead = match &mut self.transport {
+            Transport::Direct(duplex) | Transport::Helper(duplex) => &mut duplex.input,
+            Transport::Http(http) => http.body(),
         };
         Response::new(input, self.trace.clone())
     }
 
-    /// The packets that `write` makes, for the start of a [`stream`](Self::stream).
+    /// Returns the pkt-lines that `write` makes, and traces them, without sending them. They can
+    /// then be the start of a request given to [`stream`](Self::stream).
     pub fn encode(
         &self,
         write: impl FnOnce(&mut PacketWriter<'_>) -> Result<()>,
     ) -> Result<Vec<u8>> {
         let mut request = Vec::new();
         let mut writer = PacketWriter::new(&mut request, self.trace.clone());
-        write(&mut writer).and_then(|()| writer.send())?;
+        write(&mut writer)?;
+        writer.send()?;
         Ok(request)
     }
 
-    /// Sends one request.
+    /// Sends the pkt-lines that `write` makes as one request, which is built in memory.
     pub fn send(&mut self, write: impl FnOnce(&mut PacketWriter<'_>) -> Result<()>) -> Result<()> {
         let request = self.encode(write)?;
         let write = |sink: &mut dyn Sink| sink.write_all(&request).map_err(Error::Connection);
-        match &mut self.link {
-            Link::Direct(duplex) => match write(duplex.output.stream()?) {
-                // A server that has hung up may have said why, and the next read will tell.
+        match &mut self.transport {
+            Transport::Direct(duplex) => match write(duplex.output.stream()?) {
+                // A server that has hung up may have sent its reason, which the next read reports.
                 Err(Error::Connection(error)) if error.kind() == io::ErrorKind::BrokenPipe => {
                     Ok(())
                 }
                 outcome => outcome,
             },
-            Link::Helper(duplex) => write_wrapped(duplex.output.stream()?, write),
-            Link::Http(http) => http.post(&request),
+            Transport::Helper(duplex) => write_framed(duplex.output.stream()?, write),
+            Transport::Http(http) => http.post(&request),
         }
     }
 
-    /// Sends a request of any size, and reads its response. A server may answer before it has
-    /// read everything, so the writing can fail and the reading succeed.
+    /// Sends a request of any size with `write`, and reads the response with `read`.
+    ///
+    /// Returns both results. A server may answer before it has read the whole request, so the write
+    /// can fail while the read succeeds.
     pub fn stream<T: Send>(
         &mut self,
         write: impl FnOnce(&mut dyn Sink) -> Result<()>,
         read: impl FnOnce(Response<'_>) -> Result<T> + Send,
     ) -> (Result<()>, Result<T>) {
         let trace = self.trace.clone();
-        match &mut self.link {
-            Link::Direct(Duplex { input, output, .. }) => {
+        match &mut self.transport {
+            Transport::Direct(Duplex { input, output, .. }) => {
                 output.set_sending(true);
-                side_by_side(
-                    || {
-                        let written = output.stream().and_then(|sink| write(sink));
-                        output.set_sending(false);
-                        written.inspect_err(|_| output.close())
-                    },
-                    || read(Response::new(input, trace)),
-                )
+                let send = || {
+                    let written = output.stream().and_then(|sink| write(sink));
+                    output.set_sending(false);
+                    if written.is_err() {
+                        // Otherwise the server would wait for the rest, and the reader with it.
+                        output.close();
+                    }
+                    written
+                };
+                write_while_reading(send, || read(Response::new(input, trace)))
             }
-            Link::Helper(duplex) => match duplex
-                .output
-                .stream()
-                .and_then(|sink| write_wrapped(sink, write))
-            {
-                Ok(()) => (Ok(()), read(self.response())),
-                Err(error) => (Err(error), Err(Error::hung_up())),
-            },
-            Link::Http(http) => match io::pipe() {
-                Ok((body, pipe)) => side_by_side(
-                    move || write(&mut Plain(pipe)),
+            Transport::Helper(duplex) => {
+                let written = duplex
+                    .output
+                    .stream()
+                    .and_then(|sink| write_framed(sink, write));
+                match written {
+                    Ok(()) => (Ok(()), read(self.response())),
+                    Err(error) => (Err(error), Err(Error::hung_up())),
+                }
+            }
+            // The HTTP library pulls a request's body from a reader, so a pipe joins it to `write`.
+            Transport::Http(http) => match io::pipe() {
+                Ok((body, pipe)) => write_while_reading(
+                    move || write(&mut WriterSink(pipe)),
                     || {
-                        http.post_stream(body)
-                            .and_then(|()| read(Response::new(http.body(), trace)))
+                        http.post_stream(body)?;
+                        read(Response::new(http.body(), trace))
                     },
                 ),
                 Err(error) => (Err(Error::Connection(error)), Err(Error::hung_up())),
@@ -188,71 +226,80 @@ impl Connection {
         }
     }
 
-    /// Ends the conversation. `awaits_request` says that the server is still listening for
-    /// one. Returns whether the server's program ended well.
+    /// Closes the connection. Pass `awaits_request` if the server is still waiting for a request:
+    /// a flush packet then tells it that none will come.
+    ///
+    /// Returns `false` if the connection started a program and that program did not exit with success.
     pub fn close(mut self, awaits_request: bool) -> bool {
-        let says_goodbye = matches!(self.link, Link::Helper(_)) || awaits_request;
-        if says_goodbye && let Link::Direct(duplex) | Link::Helper(duplex) = &mut self.link {
-            // A server that has left already needs no goodbye.
-            let _ = duplex
-                .output
-                .stream()
-                .and_then(|sink| PacketWriter::new(sink, self.trace).flush_packet());
+        let needs_flush = match &mut self.transport {
+            Transport::Direct(duplex) if awaits_request => Some(duplex),
+            Transport::Helper(duplex) => Some(duplex),
+            Transport::Direct(_) | Transport::Http(_) => None,
+        };
+        if let Some(duplex) = needs_flush
+            && let Ok(sink) = duplex.output.stream()
+        {
+            // This fails only if the server has gone already, which is as good.
+            let _ = PacketWriter::new(sink, self.trace).flush_packet();
         }
-        match self.link {
-            Link::Direct(duplex) => duplex.finish(),
-            Link::Helper(_) | Link::Http(_) => true,
+
+        match self.transport {
+            Transport::Direct(duplex) => duplex.finish(),
+            Transport::Helper(_) | Transport::Http(_) => true,
         }
     }
 }
 
-fn side_by_side<T: Send>(
+/// Runs `write` on this thread and `read` on another, and returns both results.
+fn write_while_reading<T: Send>(
     write: impl FnOnce() -> Result<()>,
     read: impl FnOnce() -> Result<T> + Send,
 ) -> (Result<()>, Result<T>) {
-    thread::scope(
-        |scope| match thread::Builder::new().spawn_scoped(scope, read) {
-            Ok(reader) => (
-                write(),
-                reader
-                    .join()
-                    .unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
-            ),
-            Err(error) => (
-                Err(Error::Setup(format!("cannot start a thread: {error}"))),
-                Err(Error::hung_up()),
-            ),
-        },
-    )
+    thread::scope(|scope| {
+        let reader = match thread::Builder::new().spawn_scoped(scope, read) {
+            Ok(reader) => reader,
+            Err(error) => {
+                let error = Error::Setup(format!("cannot start a thread: {error}"));
+                return (Err(error), Err(Error::hung_up()));
+            }
+        };
+        let written = write();
+        let response = reader
+            .join()
+            .unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+        (written, response)
+    })
 }
 
-fn write_wrapped(
+/// Sends one request to git's HTTP helper: the bytes of `write` inside pkt-lines, then a flush packet.
+fn write_framed(
     output: &mut dyn Sink,
     write: impl FnOnce(&mut dyn Sink) -> Result<()>,
 ) -> Result<()> {
-    let mut wrapped = Plain(BufWriter::with_capacity(
-        Wrapper::MAX_PAYLOAD,
-        Wrapper(PacketWriter::new(output, None)),
-    ));
-    write(&mut wrapped)?;
-    wrapped.flush().map_err(Error::Connection)?;
-    wrapped.0.get_mut().0.flush_packet()
+    let framer = PacketFramer(PacketWriter::new(output, None));
+    let mut sink = WriterSink(BufWriter::with_capacity(PacketFramer::MAX_PAYLOAD, framer));
+    write(&mut sink)?;
+    sink.flush().map_err(Error::Connection)?;
+
+    let PacketFramer(writer) = sink.0.get_mut();
+    writer.flush_packet()
 }
 
-/// Makes a packet of each write.
-struct Wrapper<'a>(PacketWriter<'a>);
+/// Turns each write into one pkt-line.
+struct PacketFramer<'a>(PacketWriter<'a>);
 
-impl Wrapper<'_> {
+impl PacketFramer<'_> {
+    /// The largest pkt-line, 65520 bytes, less its four-byte length.
     const MAX_PAYLOAD: usize = 65516;
 }
 
-impl Write for Wrapper<'_> {
+impl Write for PacketFramer<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let payload = &bytes[..bytes.len().min(Self::MAX_PAYLOAD)];
         self.0
             .line_without_lf(&[payload])
-            .map(|()| payload.len())
-            .map_err(io::Error::other)
+            .map_err(io::Error::other)?;
+        Ok(payload.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -260,9 +307,10 @@ impl Write for Wrapper<'_> {
     }
 }
 
-struct Plain<W>(W);
+/// Lets any writer be used as a [`Sink`].
+struct WriterSink<W>(W);
 
-impl<W: Write> Write for Plain<W> {
+impl<W: Write> Write for WriterSink<W> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.0.write(bytes)
     }
@@ -272,4 +320,4 @@ impl<W: Write> Write for Plain<W> {
     }
 }
 
-impl<W: Write + Send> Sink for Plain<W> {}
+impl<W: Write + Send> Sink for WriterSink<W> {}

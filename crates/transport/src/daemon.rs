@@ -1,4 +1,6 @@
-//! `git://`: a TCP connection or a proxy command, and the line that names the repository.
+//! The git:// transport: a TCP connection or a proxy command, and the request that names the repository.
+//!
+//! Callers pass only an address that has passed [`Address::check`].
 
 use std::ffi::OsStr;
 use std::io;
@@ -12,27 +14,32 @@ use packwire_core::text::{self, Escaped};
 use packwire_core::wire::PacketWriter;
 use packwire_core::{Error, Repository, Result};
 
-use crate::address::Address;
+use crate::address::{Address, is_in_domain};
 use crate::duplex::Duplex;
 use crate::{Context, Service, policy};
 
+const DEFAULT_PORT: &[u8] = b"9418";
+
+/// Connects to the host of `address`, through the user's proxy command if one applies.
 pub(crate) fn connect(context: Context<'_>, address: &Address) -> Result<Duplex> {
     let (host, port) = address.host_and_port();
-    let patience = policy::patience(context.config)?;
-    let port = port.unwrap_or(b"9418");
+    let port = port.unwrap_or(DEFAULT_PORT);
+    let timeout = policy::stall_timeout(context.config)?;
+
     if let Some(proxy) = proxy_for(context, &host)? {
         let mut command = context.environment.command(text::as_path(proxy));
-        return Duplex::spawn(command.args([&host, port].map(OsStr::from_bytes)), patience);
+        command.args([&host, port].map(OsStr::from_bytes));
+        return Duplex::spawn(&mut command, timeout);
     }
-    dial(
-        &host.to_str_lossy(),
-        port.to_str_lossy().parse().unwrap_or_default(),
-        patience,
-    )
-    .and_then(|socket| Duplex::of_socket(socket, patience))
-    .map_err(|error| Error::Setup(format!("unable to connect to {}: {error}", Escaped(&host))))
+
+    let port = port.to_str_lossy().parse().unwrap_or_default();
+    connect_tcp(&host.to_str_lossy(), port, timeout)
+        .and_then(|socket| Duplex::of_socket(socket, timeout))
+        .map_err(|error| Error::Setup(format!("unable to connect to {}: {error}", Escaped(&host))))
 }
 
+/// Writes the first pkt-line: the service, the path, the virtual host, and the protocol version as
+/// an extra parameter.
 pub(crate) fn write_request(
     repository: &Repository,
     address: &Address,
@@ -58,35 +65,76 @@ pub(crate) fn write_request(
     ])
 }
 
-fn dial(host: &str, port: u16, patience: Option<Duration>) -> io::Result<TcpStream> {
-    let mut outcome = Err(io::Error::other("the host has no address"));
+/// Tries the host's addresses in order. If none accepts, returns the error of the last.
+fn connect_tcp(host: &str, port: u16, timeout: Option<Duration>) -> io::Result<TcpStream> {
+    let mut last_error = io::Error::other("the host has no address");
     for address in (host, port).to_socket_addrs()? {
-        outcome = patience.map_or_else(
-            || TcpStream::connect(address),
-            |time| TcpStream::connect_timeout(&address, time),
-        );
-        if outcome.is_ok() {
-            break;
+        let attempt = match timeout {
+            Some(timeout) => TcpStream::connect_timeout(&address, timeout),
+            None => TcpStream::connect(address),
+        };
+        match attempt {
+            Ok(socket) => return Ok(socket),
+            Err(error) => last_error = error,
         }
     }
-    outcome
+    Err(last_error)
 }
 
-/// The first `core.gitProxy` that fits wins. Each is `COMMAND` or `COMMAND for DOMAIN`.
+/// The proxy command for `host`: `GIT_PROXY_COMMAND`, or else the first `core.gitProxy` that
+/// matches. Each of those settings is `COMMAND` or `COMMAND for DOMAIN`.
 fn proxy_for<'r>(context: Context<'r>, host: &[u8]) -> Result<Option<&'r [u8]>> {
-    if let Some(command) = context.environment.get("GIT_PROXY_COMMAND") {
-        return Ok(Some(command).filter(|command| !command.is_empty()));
+    match context.environment.get("GIT_PROXY_COMMAND") {
+        Some(b"") => return Ok(None),
+        Some(command) => return Ok(Some(command)),
+        None => {}
     }
-    for entry in context
-        .config
-        .entries()
-        .filter(|entry| entry.key() == b"core.gitproxy")
-    {
+
+    for entry in context.config.entries() {
+        if entry.key() != b"core.gitproxy" {
+            continue;
+        }
         let value = entry.string()?;
         let (command, domain) = value.split_once_str(" for ").unwrap_or((value, host));
-        if matches!(host.strip_suffix(domain), Some([] | [.., b'.'])) {
-            return Ok(Some(command).filter(|command| !matches!(*command, b"none" | b"")));
+        if is_in_domain(host, domain) {
+            return Ok(match command {
+                b"none" | b"" => None,
+                command => Some(command),
+            });
         }
     }
     Ok(None)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::settings;
+
+    #[test]
+    fn the_first_matching_proxy_wins() {
+        let by_domain = [
+            "core.gitProxy=none for inner.example.com",
+            "core.gitProxy=special for example.com",
+            "core.gitProxy=general",
+        ];
+        let cases: [(&[&str], &str, Option<&str>); 7] = [
+            (&[], "example.com", None),
+            (&by_domain, "example.com", Some("special")),
+            (&by_domain, "git.example.com", Some("special")),
+            (&by_domain, "inner.example.com", None),
+            (&by_domain, "notexample.com", Some("general")),
+            (
+                &["core.gitProxy=a", "GIT_PROXY_COMMAND=b"],
+                "host",
+                Some("b"),
+            ),
+            (&["core.gitProxy=a", "GIT_PROXY_COMMAND="], "host", None),
+        ];
+        for (items, host, expected) in cases {
+            let (config, environment) = settings(items);
+            let proxy = proxy_for(Context::new(&config, &environment), host.as_bytes()).unwrap();
+            assert_eq!(proxy, expected.map(str::as_bytes), "{host} {items:?}");
+        }
+    }
 }

@@ -1,4 +1,7 @@
-//! A connection that carries bytes both ways at once: a program's pipes, or a socket.
+//! A connection that carries bytes both ways at once: the pipes of a child process, or a socket.
+//!
+//! Reads and writes time out when the server stalls. The exception is a read while the client is
+//! still sending, because the server is then rightly silent.
 
 use std::fs::File;
 use std::io::{self, BufReader, ErrorKind, Read};
@@ -15,94 +18,100 @@ use packwire_core::text::Quoted;
 use packwire_core::wire::{self, StandardInput, StandardOutput};
 use packwire_core::{Error, Result};
 
-/// The fields are dropped in this order, so the program sees its pipes close before we wait.
+const READ_BUFFER_SIZE: usize = 256 << 10;
+
+/// Both directions of a connection. The order of the fields matters: they are dropped in this order,
+/// so the child sees its pipes close before we wait for it to exit.
 pub(crate) struct Duplex {
-    pub(crate) output: Output,
-    pub(crate) input: BufReader<Input>,
-    pub(crate) program: Program,
+    pub(crate) output: DuplexWriter,
+    pub(crate) input: BufReader<DuplexReader>,
+    pub(crate) process: TransportProcess,
 }
 
-pub(crate) struct Input {
+/// The bytes that come from the server.
+pub(crate) struct DuplexReader {
     stream: StandardInput,
     is_sending: Arc<AtomicBool>,
 }
 
-pub(crate) struct Output {
+/// The bytes that go to the server.
+pub(crate) struct DuplexWriter {
+    /// `None` once closed.
     stream: Option<StandardOutput>,
+    /// Kept for `shutdown`. Closing our descriptor is not enough, as the reader has a duplicate of it.
     socket: Option<TcpStream>,
     is_sending: Arc<AtomicBool>,
 }
 
-pub(crate) struct Program {
+/// The child behind a connection, if it has one: ssh, a proxy command or a local server.
+pub(crate) struct TransportProcess {
     child: Option<Child>,
-    patience: Option<Duration>,
+    timeout: Option<Duration>,
 }
 
 impl Duplex {
-    fn new(input: OwnedFd, output: OwnedFd, patience: Option<Duration>) -> io::Result<Self> {
+    fn new(input: OwnedFd, output: OwnedFd, timeout: Option<Duration>) -> io::Result<Self> {
         let (input, output) =
-            wire::private_streams(File::from(input), File::from(output), patience)?;
+            wire::private_streams(File::from(input), File::from(output), timeout)?;
         let is_sending = Arc::<AtomicBool>::default();
         Ok(Self {
-            output: Output {
+            output: DuplexWriter {
                 stream: Some(output),
                 socket: None,
                 is_sending: Arc::clone(&is_sending),
             },
             input: BufReader::with_capacity(
-                256 << 10,
-                Input {
+                READ_BUFFER_SIZE,
+                DuplexReader {
                     stream: input,
                     is_sending,
                 },
             ),
-            program: Program {
+            process: TransportProcess {
                 child: None,
-                patience,
+                timeout,
             },
         })
     }
 
-    pub(crate) fn spawn(command: &mut Command, patience: Option<Duration>) -> Result<Self> {
-        let mut start = || {
-            let mut child = command
-                .stdin(Stdio::piped())
-                .stdout(Stdio::piped())
-                .spawn()?;
-            let pipes = child
-                .stdout
-                .take()
-                .zip(child.stdin.take())
-                .ok_or(ErrorKind::BrokenPipe)?;
-            let program = Program {
-                child: Some(child),
-                patience,
-            };
-            io::Result::Ok(Self {
-                program,
-                ..Self::new(pipes.0.into(), pipes.1.into(), patience)?
-            })
-        };
-        start().map_err(|error| {
-            Error::Setup(format!(
-                "cannot run {}: {error}",
-                Quoted(command.get_program().as_encoded_bytes())
-            ))
+    /// Starts `command`, and connects to its standard input and output.
+    pub(crate) fn spawn(command: &mut Command, timeout: Option<Duration>) -> Result<Self> {
+        Self::try_spawn(command, timeout).map_err(|error| {
+            let program = Quoted(command.get_program().as_encoded_bytes());
+            Error::Setup(format!("cannot run {program}: {error}"))
         })
     }
 
-    pub(crate) fn of_socket(socket: TcpStream, patience: Option<Duration>) -> io::Result<Self> {
+    fn try_spawn(command: &mut Command, timeout: Option<Duration>) -> io::Result<Self> {
+        let mut child = command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()?;
+        let from_child = child.stdout.take().ok_or(ErrorKind::BrokenPipe)?;
+        let to_child = child.stdin.take().ok_or(ErrorKind::BrokenPipe)?;
+        // This is made first, so that the child is waited for even if the next step fails.
+        let process = TransportProcess {
+            child: Some(child),
+            timeout,
+        };
+
+        let mut duplex = Self::new(from_child.into(), to_child.into(), timeout)?;
+        duplex.process = process;
+        Ok(duplex)
+    }
+
+    pub(crate) fn of_socket(socket: TcpStream, timeout: Option<Duration>) -> io::Result<Self> {
         socket.set_nodelay(true)?;
         let mut duplex = Self::new(
             socket.try_clone()?.into(),
             socket.try_clone()?.into(),
-            patience,
+            timeout,
         )?;
         duplex.output.socket = Some(socket);
         Ok(duplex)
     }
 
-    /// The helper at the other end has its own time limits.
+    /// Connects to git's HTTP helper, which started us. There is no timeout, as the helper has its own.
     pub(crate) fn of_standard_streams() -> io::Result<Self> {
         Self::new(
             io::stdin().as_fd().try_clone_to_owned()?,
@@ -111,24 +120,25 @@ impl Duplex {
         )
     }
 
-    /// Whether the program, if there is one, ended well.
+    /// Closes both directions and waits for the child. Returns `true` if it succeeded, or there is none.
     pub(crate) fn finish(self) -> bool {
         let Self {
             output,
             input,
-            mut program,
+            mut process,
         } = self;
-        drop((output, input));
-        program.wait(program.patience)
+        drop(output);
+        drop(input);
+        process.wait(process.timeout)
     }
 }
 
-impl Output {
+impl DuplexWriter {
     pub(crate) fn stream(&mut self) -> Result<&mut StandardOutput> {
         self.stream.as_mut().ok_or_else(Error::hung_up)
     }
 
-    /// While it is on, the server's silence is no stall: it is waiting for us.
+    /// While this is on, reads do not time out, because the server is waiting for the rest of a request.
     pub(crate) fn set_sending(&self, on: bool) {
         self.is_sending.store(on, Ordering::SeqCst);
     }
@@ -136,14 +146,13 @@ impl Output {
     /// Lets the server see the end of its input.
     pub(crate) fn close(&mut self) {
         self.stream = None;
-        let _ = self
-            .socket
-            .as_ref()
-            .map(|socket| socket.shutdown(Shutdown::Write));
+        if let Some(socket) = &self.socket {
+            let _ = socket.shutdown(Shutdown::Write);
+        }
     }
 }
 
-impl Read for Input {
+impl Read for DuplexReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         loop {
             let was_sending = self.is_sending.load(Ordering::SeqCst);
@@ -155,20 +164,25 @@ impl Read for Input {
     }
 }
 
-impl Program {
-    /// A program that outlasts `limit` is asked to end.
+impl TransportProcess {
+    /// Waits for the child to exit, and returns whether it succeeded. A child that is still running
+    /// after `limit` gets SIGTERM.
     fn wait(&mut self, limit: Option<Duration>) -> bool {
         let Some(mut child) = self.child.take() else {
             return true;
         };
+
         let start = Instant::now();
         while limit.is_none_or(|limit| start.elapsed() < limit) {
             match child.try_wait() {
-                Ok(None) => std::thread::sleep(
-                    (start.elapsed() / 8)
-                        .clamp(Duration::from_micros(100), Duration::from_millis(50)),
-                ),
-                ended => return ended.ok().flatten().is_some_and(|status| status.success()),
+                Ok(Some(status)) => return status.success(),
+                Err(_) => return false,
+                Ok(None) => {
+                    // Most children exit at once, so the polling starts fast and slows down.
+                    let pause = (start.elapsed() / 8)
+                        .clamp(Duration::from_micros(100), Duration::from_millis(50));
+                    std::thread::sleep(pause);
+                }
             }
         }
         // Unlike SIGKILL, this lets a local server remove its locks.
@@ -177,9 +191,9 @@ impl Program {
     }
 }
 
-impl Drop for Program {
+impl Drop for TransportProcess {
     fn drop(&mut self) {
-        // Time enough to say what went wrong.
+        // After an error, the child gets a moment to print its own explanation.
         self.wait(Some(Duration::from_secs(2)));
     }
 }

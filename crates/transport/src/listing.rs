@@ -1,7 +1,8 @@
-//! The lines of a server's listing, which may be very many, or never end.
+//! Reads a ref listing, which may be huge or, from a hostile server, endless.
 //!
-//! What is beyond any usual listing waits in a file until the end has come, so that an endless one
-//! is refused in little memory.
+//! The lines of a listing of usual size are handed over as they arrive. Lines beyond that are
+//! spooled to a temporary file until the flush packet comes. An endless listing is thus rejected
+//! before it has used much memory.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
@@ -14,65 +15,73 @@ use crate::Response;
 /// About what a ref takes in memory, apart from its name.
 const BYTES_PER_LINE: u64 = 96;
 
-/// In bytes, with `BYTES_PER_LINE` for each line.
+/// Sizes in bytes, where each line counts as its length plus [`BYTES_PER_LINE`].
 #[derive(Clone, Copy)]
-struct Limits {
-    at_once: u64,
+struct ListingLimits {
+    /// Up to this size, lines are handed over as they arrive.
+    immediate: u64,
+    /// A larger listing is rejected.
     total: u64,
 }
 
-/// A million refs are taken as they come, and ten million fit.
-const LIMITS: Limits = Limits {
-    at_once: 160 << 20,
+/// About a million refs are handled without the spool, and ten million are accepted.
+const LIMITS: ListingLimits = ListingLimits {
+    immediate: 160 << 20,
     total: 2 << 30,
 };
 
-/// Shows `take` each line up to the flush.
+/// Calls `take` with each line up to the flush packet, in order.
 pub(crate) fn for_each_line(
     response: Response<'_>,
     take: impl FnMut(&[u8]) -> Result<()>,
 ) -> Result<()> {
-    within(LIMITS, tempfile::tempfile, response, take)
+    for_each_line_within(LIMITS, tempfile::tempfile, response, take)
 }
 
-fn within(
-    limits: Limits,
+fn for_each_line_within(
+    limits: ListingLimits,
     new_file: impl Fn() -> io::Result<File>,
     mut response: Response<'_>,
     mut take: impl FnMut(&[u8]) -> Result<()>,
 ) -> Result<()> {
     let mut size = 0;
-    let mut backlog = None;
+    let mut spool = None;
     while let Some(line) = response.line_of_listing()? {
         size += line.len() as u64 + BYTES_PER_LINE;
         if size > limits.total {
             return Err(Error::Request("the server lists too many refs".into()));
-        } else if size > limits.at_once {
-            backlog
-                .get_or_insert_with(|| Backlog::new(new_file().ok()))
+        } else if size > limits.immediate {
+            spool
+                .get_or_insert_with(|| LineSpool::new(new_file().ok()))
                 .add(line);
         } else {
             take(line)?;
         }
     }
-    backlog.map_or(Ok(()), |backlog| backlog.replay(take))
+
+    match spool {
+        Some(spool) => spool.replay(take),
+        None => Ok(()),
+    }
 }
 
-/// Lines, each after its length in two bytes. Without a file, or once the disk is full, they stay in memory.
-struct Backlog {
+/// Lines kept for later, each after its length in two bytes. If there is no temporary file, or a
+/// write to it fails, the remaining lines stay in memory.
+struct LineSpool {
     file: Option<File>,
-    is_full: bool,
+    write_failed: bool,
+    /// The number of bytes in the file. They always end at the end of a line.
     written: u64,
     unwritten: Vec<u8>,
 }
 
-impl Backlog {
+impl LineSpool {
     const WRITE_SIZE: usize = 256 << 10;
 
     fn new(file: Option<File>) -> Self {
         Self {
             file,
-            is_full: false,
+            write_failed: false,
             written: 0,
             unwritten: Vec::new(),
         }
@@ -81,38 +90,44 @@ impl Backlog {
     fn add(&mut self, line: &[u8]) {
         self.unwritten.extend((line.len() as u16).to_be_bytes());
         self.unwritten.extend_from_slice(line);
-        if let Some(file) = self
-            .file
-            .as_ref()
-            .filter(|_| !self.is_full && self.unwritten.len() >= Self::WRITE_SIZE)
+        if let Some(file) = &self.file
+            && !self.write_failed
+            && self.unwritten.len() >= Self::WRITE_SIZE
         {
-            self.is_full = file.write_all_at(&self.unwritten, self.written).is_err();
-            if !self.is_full {
+            self.write_failed = file.write_all_at(&self.unwritten, self.written).is_err();
+            if !self.write_failed {
                 self.written += self.unwritten.len() as u64;
                 self.unwritten.clear();
             }
         }
     }
 
+    /// Calls `take` with each line, in the order added.
     fn replay(self, mut take: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
-        let lost = |error| Error::Setup(format!("cannot read back the server's listing: {error}"));
-        let mut replay = |lines: &mut dyn BufRead| {
-            let mut len = [0; 2];
-            let mut line = Vec::new();
-            while !lines.fill_buf().map_err(lost)?.is_empty() {
-                lines.read_exact(&mut len).map_err(lost)?;
-                line.resize(u16::from_be_bytes(len).into(), 0);
-                lines
-                    .read_exact(&mut line)
-                    .map_err(lost)
-                    .and_then(|()| take(&line))?;
-            }
-            Ok(())
-        };
-        if let Some(file) = self.file.filter(|_| self.written > 0) {
-            replay(&mut BufReader::new(file.take(self.written)))?;
+        if let Some(file) = self.file
+            && self.written > 0
+        {
+            // The writes were positional, so the file's offset is still zero.
+            Self::replay_from(&mut BufReader::new(file.take(self.written)), &mut take)?;
         }
-        replay(&mut &self.unwritten[..])
+        Self::replay_from(&mut &self.unwritten[..], &mut take)
+    }
+
+    fn replay_from(
+        lines: &mut dyn BufRead,
+        take: &mut impl FnMut(&[u8]) -> Result<()>,
+    ) -> Result<()> {
+        let unreadable =
+            |error| Error::Setup(format!("cannot read back the server's listing: {error}"));
+        let mut len = [0; 2];
+        let mut line = Vec::new();
+        while !lines.fill_buf().map_err(unreadable)?.is_empty() {
+            lines.read_exact(&mut len).map_err(unreadable)?;
+            line.resize(u16::from_be_bytes(len).into(), 0);
+            lines.read_exact(&mut line).map_err(unreadable)?;
+            take(&line)?;
+        }
+        Ok(())
     }
 }
 
@@ -120,8 +135,8 @@ impl Backlog {
 mod tests {
     use super::*;
 
-    const SMALL: Limits = Limits {
-        at_once: 10_000,
+    const SMALL: ListingLimits = ListingLimits {
+        immediate: 10_000,
         total: 4 << 20,
     };
 
@@ -138,7 +153,7 @@ mod tests {
             .collect();
         let input = packets + "0000";
         let mut taken = Vec::new();
-        let outcome = within(
+        let outcome = for_each_line_within(
             SMALL,
             new_file,
             Response::new(&mut input.as_bytes(), None),
@@ -151,7 +166,7 @@ mod tests {
     }
 
     #[test]
-    fn a_long_listing_arrives_whole_whatever_becomes_of_the_file() {
+    fn a_long_listing_is_complete_even_without_a_usable_file() {
         let unwritable = || File::open("/dev/null");
         for new_file in [tempfile::tempfile, unwritable, || {
             Err(io::ErrorKind::NotFound.into())
@@ -162,7 +177,7 @@ mod tests {
     }
 
     #[test]
-    fn little_is_kept_of_one_that_is_too_long() {
+    fn an_oversized_listing_is_rejected_with_few_lines_in_memory() {
         let (_, taken, outcome) = read(10_000, tempfile::tempfile);
         assert_eq!(
             outcome.unwrap_err().to_string(),

@@ -1,4 +1,6 @@
-//! A byte stream to a server, for which no repository is needed.
+//! Opens a plain byte stream to a server. No local repository is needed.
+//!
+//! Every way in checks the URL against `protocol.allow` and [`Address::check`] first.
 
 use std::ffi::OsStr;
 use std::fmt::Debug;
@@ -10,14 +12,16 @@ use packwire_core::protocol::Version;
 use packwire_core::{Error, Result};
 
 use crate::address::{Address, Scheme};
-use crate::duplex::{Duplex, Output, Program};
-use crate::policy::{self, Context};
+use crate::duplex::{Duplex, DuplexWriter, TransportProcess};
+use crate::policy::{self, Context, UrlSource};
 use crate::{Service, daemon, ssh};
 
-/// Another way to open a git:// connection, for URLs of its own.
+/// A URL scheme that connects as git:// does, but replaces its first request.
 pub trait Handshake: Debug + Sync + RefUnwindSafe {
+    /// The scheme, without `://`. It is also the name that `protocol.<name>.allow` uses.
     fn scheme(&self) -> &'static str;
-    /// Talks until the service starts.
+    /// Asks the server for `service` on the repository at `path`. On success, the next bytes of `input`
+    /// must be the service's own.
     fn begin(
         &self,
         service: Service,
@@ -27,16 +31,23 @@ pub trait Handshake: Debug + Sync + RefUnwindSafe {
     ) -> Result<()>;
 }
 
-/// The fields are dropped in this order, so that the server's program sees the end before we wait.
+/// Both directions of a connection to a server.
+///
+/// Dropping it closes the output, then the input, and then waits briefly for the child process, if
+/// there is one.
+// That order is the order of the fields.
 pub struct Stream {
+    /// The bytes that go to the server. Writes are not buffered.
     pub output: Box<dyn Write + Send>,
+    /// The bytes that come from the server.
     pub input: Box<dyn BufRead + Send>,
-    _program: Program,
+    _process: TransportProcess,
 }
 
-struct Closing(Output);
+/// A writer that lets the server see the end of its input when it is dropped.
+struct CloseOnDrop(DuplexWriter);
 
-impl Write for Closing {
+impl Write for CloseOnDrop {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.0.stream().map_err(io::Error::other)?.write(bytes)
     }
@@ -46,38 +57,32 @@ impl Write for Closing {
     }
 }
 
-impl Drop for Closing {
+impl Drop for CloseOnDrop {
     fn drop(&mut self) {
         self.0.close();
     }
 }
 
 impl Stream {
-    fn of(
-        Duplex {
-            output,
-            input,
-            program,
-        }: Duplex,
-    ) -> Self {
+    fn new(duplex: Duplex) -> Self {
         Self {
-            output: Box::new(Closing(output)),
-            input: Box::new(input),
-            _program: program,
+            output: Box::new(CloseOnDrop(duplex.output)),
+            input: Box::new(duplex.input),
+            _process: duplex.process,
         }
     }
 
-    /// Starts `program` for the repository at a path or an ssh URL.
+    /// Starts `program` for the repository at `url`, which is a local path or an ssh address.
     pub fn to_program(context: Context<'_>, url: &[u8], program: &[u8]) -> Result<Self> {
-        match checked_address(context, url)? {
-            address if address.scheme == Scheme::Git => {
-                Err(Error::Setup("use a path or an ssh URL".into()))
-            }
-            address => start_program(context, &address, program, Version::V0).map(Self::of),
+        let address = checked_address(context, url)?;
+        if address.scheme == Scheme::Git {
+            return Err(Error::Setup("use a path or an ssh URL".into()));
         }
+        start_program(context, &address, program, Version::V0).map(Self::new)
     }
 
-    /// For a caller that only passes bytes on, and so cannot tell a stall from a pause: reads never time out.
+    /// Connects through `handshake`, for a caller that only relays bytes. Such a caller cannot tell
+    /// whether the server has stalled or is waiting for the client, so reads never time out.
     pub fn to_relay(
         context: Context<'_>,
         url: &[u8],
@@ -86,20 +91,23 @@ impl Stream {
     ) -> Result<Self> {
         let unsupported =
             || Error::Setup(format!("the URL must start with {}://", handshake.scheme()));
-        let duplex = shake_hands(context, url, service, handshake)?.ok_or_else(unsupported)?;
+        let duplex =
+            connect_with_handshake(context, url, service, handshake)?.ok_or_else(unsupported)?;
         duplex.output.set_sending(true);
-        Ok(Self::of(duplex))
+        Ok(Self::new(duplex))
     }
 }
 
+/// Parses a URL from the command line, and fails unless it is allowed and safe to use.
 pub(crate) fn checked_address(context: Context<'_>, url: &[u8]) -> Result<Address> {
     let address = Address::parse(url)?;
-    policy::check_allowed(context, address.scheme.name(), true)?;
-    address.check().map(|()| address)
+    policy::check_allowed(context, address.scheme.name(), UrlSource::CommandLine)?;
+    address.check()?;
+    Ok(address)
 }
 
-/// `None` if the URL is not one of the handshake's.
-pub(crate) fn shake_hands(
+/// Connects and runs `handshake`. Returns `None` if `url` has a different scheme.
+pub(crate) fn connect_with_handshake(
     context: Context<'_>,
     url: &[u8],
     service: Service,
@@ -111,9 +119,11 @@ pub(crate) fn shake_hands(
     else {
         return Ok(None);
     };
-    policy::check_allowed(context, handshake.scheme(), true)?;
+
+    policy::check_allowed(context, handshake.scheme(), UrlSource::CommandLine)?;
     let address = Address::parse(&[b"git", rest].concat())?;
     address.check()?;
+
     let mut duplex = daemon::connect(context, &address)?;
     handshake.begin(
         service,
@@ -124,6 +134,7 @@ pub(crate) fn shake_hands(
     Ok(Some(duplex))
 }
 
+/// Starts the server `program`: through ssh for an ssh address, and otherwise in a local shell.
 pub(crate) fn start_program(
     context: Context<'_>,
     address: &Address,
@@ -132,13 +143,15 @@ pub(crate) fn start_program(
 ) -> Result<Duplex> {
     let mut environment = context.environment.clone();
     environment.leave_repository();
-    // `git -c` settings are meant for this repository, and a hook inherits its server's version.
-    ["GIT_CONFIG_PARAMETERS", "GIT_CONFIG_COUNT", "GIT_PROTOCOL"]
-        .iter()
-        .for_each(|name| environment.remove(name));
+    // `git -c` settings are meant for the local repository, not for the server's.
+    environment.remove("GIT_CONFIG_PARAMETERS");
+    environment.remove("GIT_CONFIG_COUNT");
+    // A client that runs in a hook has inherited the version of the hook's own server.
+    environment.remove("GIT_PROTOCOL");
     if let Some(request) = policy::version_request(version) {
         environment.set("GIT_PROTOCOL", request);
     }
+
     let mut command = if address.scheme == Scheme::Ssh {
         ssh::command(context.config, &environment, address, program)?
     } else {
@@ -146,5 +159,5 @@ pub(crate) fn start_program(
         shell.args([b"-c", &address.command_line(program)[..]].map(OsStr::from_bytes));
         shell
     };
-    Duplex::spawn(&mut command, policy::patience(context.config)?)
+    Duplex::spawn(&mut command, policy::stall_timeout(context.config)?)
 }

@@ -1,7 +1,10 @@
-//! A user name and password: from the URL, from credential helpers, or by asking.
+//! Finds a user name and password for HTTP Basic authentication: in the URL, from credential
+//! helpers, or by prompting.
+//!
+//! Nothing is sent until the server has answered 401. Helpers are told to store credentials that the
+//! server accepts, and to erase those that it rejects. No error message shows a user name or password.
 
 use std::io::{self, BufReader, Write};
-use std::path::Path;
 use std::process::Stdio;
 
 use base64::Engine;
@@ -11,7 +14,7 @@ use packwire_core::text::{self, Escaped};
 use packwire_core::{Environment, Error, Repository, Result};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
-use super::Url;
+use super::{Url, config_match};
 
 const UNSAFE_IN_USER: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'-')
@@ -19,26 +22,29 @@ const UNSAFE_IN_USER: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'_')
     .remove(b'~');
 
-/// For one origin only.
+/// The credentials for one origin. A redirect to another origin needs a new value.
 pub(super) struct Credentials {
     environment: Environment,
-    /// Shell lines.
+    /// The shell command of each `credential.helper`.
     helpers: Vec<Vec<u8>>,
-    ask_program: Option<Vec<u8>>,
-    may_ask: bool,
+    askpass: Option<Vec<u8>>,
+    is_interactive: bool,
     url: Url,
-    tells_path: bool,
+    use_http_path: bool,
     user: Option<Vec<u8>>,
     password: Option<Vec<u8>>,
-    /// What a helper said besides, which it wants back to store.
-    extras: Vec<u8>,
-    state: State,
+    /// Further lines that a helper returned, such as a token's expiry. They are passed on to later calls.
+    extra_attributes: Vec<u8>,
+    state: AuthState,
 }
 
 #[derive(PartialEq)]
-enum State {
+enum AuthState {
+    /// The server has not asked for credentials.
     NotNeeded,
+    /// Credentials are being sent, but no request has succeeded with them yet.
     Untested,
+    /// A request has succeeded, and the helpers have been told.
     Accepted,
 }
 
@@ -46,61 +52,77 @@ impl Credentials {
     pub(super) fn new(repository: &Repository, url: &Url) -> Result<Self> {
         let config = repository.config();
         let environment = repository.environment().clone();
-        let last = |name| url.settings(config, "credential", name).pop();
+        let setting = |name| config_match::all(config, "credential", name, url).pop();
+
         let mut helpers = Vec::new();
-        for entry in url.settings(config, "credential", "helper") {
+        for entry in config_match::all(config, "credential", "helper", url) {
             match entry.string()? {
+                // An empty value resets the list.
                 [] => helpers.clear(),
                 [b'!', line @ ..] | line @ [b'/', ..] => helpers.push(line.to_vec()),
                 line => helpers.push(named_helper(&environment, line)),
             }
         }
-        let ask_program = environment
+
+        let askpass = environment
             .get("GIT_ASKPASS")
             .or(config.string("core.askpass")?)
-            .or(environment.get("SSH_ASKPASS"));
-        let never_asks = |entry: &Entry| {
-            entry.string().is_ok_and(|word| word == b"never") || entry.boolean().is_ok_and(|on| !on)
+            .or(environment.get("SSH_ASKPASS"))
+            .filter(|program| !program.is_empty())
+            .map(<[u8]>::to_vec);
+        let forbids_prompts = |entry: &Entry| {
+            matches!(entry.string(), Ok(b"never")) || matches!(entry.boolean(), Ok(false))
         };
+        let use_http_path = match setting("usehttppath") {
+            Some(entry) => entry.boolean()?,
+            None => false,
+        };
+        let configured_user = match setting("username") {
+            Some(entry) => Some(entry.string()?.to_vec()),
+            None => None,
+        };
+
         Ok(Self {
             helpers,
-            ask_program: ask_program
-                .filter(|program| !program.is_empty())
-                .map(<[u8]>::to_vec),
-            may_ask: !last("interactive").is_some_and(never_asks),
+            askpass,
+            is_interactive: !setting("interactive").is_some_and(forbids_prompts),
             url: url.clone(),
-            tells_path: last("usehttppath").map_or(Ok(false), Entry::boolean)?,
-            user: url.user.clone().or(last("username")
-                .map(Entry::string)
-                .transpose()?
-                .map(<[u8]>::to_vec)),
+            use_http_path,
+            user: url.user.clone().or(configured_user),
             password: url.password.clone(),
-            extras: Vec::new(),
-            state: State::NotNeeded,
+            extra_attributes: Vec::new(),
+            state: AuthState::NotNeeded,
             environment,
         })
     }
 
-    /// The `Authorization` header, once the server has asked for one.
+    /// The value of the `Authorization` header, once the server has asked for one.
     pub(super) fn header(&self) -> Option<String> {
+        if self.state == AuthState::NotNeeded {
+            return None;
+        }
         let pair = [self.user.as_deref()?, b":", self.password.as_deref()?].concat();
-        (self.state != State::NotNeeded)
-            .then(|| format!("Basic {}", base64::prelude::BASE64_STANDARD.encode(pair)))
+        Some(format!(
+            "Basic {}",
+            base64::prelude::BASE64_STANDARD.encode(pair)
+        ))
     }
 
-    /// After a 401. Succeeds if there is something new to try.
-    pub(super) fn note_refusal(&mut self) -> Result<()> {
-        if self.state != State::NotNeeded {
+    /// Handles a 401. The first time, this finds credentials for a retry. After that the server has
+    /// rejected them, so this has the helpers erase them, and fails.
+    pub(super) fn handle_unauthorized(&mut self) -> Result<()> {
+        if self.state != AuthState::NotNeeded {
             self.tell_helpers("erase")?;
             return Err(Error::Setup(format!(
                 "Authentication failed for '{}/'",
                 self.url
             )));
         }
+
         for helper in self.helpers.clone() {
             if self.user.is_none() || self.password.is_none() {
-                let answer = self.run(&helper, "get")?;
-                self.take_answer(&answer)?;
+                let answer = self.run_helper(&helper, "get")?;
+                self.read_helper_output(&answer)?;
             }
         }
         if self.user.is_none() {
@@ -109,31 +131,33 @@ impl Credentials {
         if self.password.is_none() {
             self.password = Some(self.ask("Password")?);
         }
-        self.state = State::Untested;
+        self.state = AuthState::Untested;
         Ok(())
     }
 
-    pub(super) fn note_success(&mut self) -> Result<()> {
-        if self.state == State::Untested {
-            self.state = State::Accepted;
+    /// Handles a successful request. The first time that credentials work, the helpers store them.
+    pub(super) fn approve(&mut self) -> Result<()> {
+        if self.state == AuthState::Untested {
+            self.state = AuthState::Accepted;
             self.tell_helpers("store")?;
         }
         Ok(())
     }
 
     fn tell_helpers(&self, action: &str) -> Result<()> {
-        self.helpers
-            .iter()
-            .try_for_each(|helper| self.run(helper, action).map(drop))
+        for helper in &self.helpers {
+            self.run_helper(helper, action)?;
+        }
+        Ok(())
     }
 
-    fn take_answer(&mut self, answer: &[u8]) -> Result<()> {
+    fn read_helper_output(&mut self, answer: &[u8]) -> Result<()> {
         for line in answer.lines().take_while(|line| !line.is_empty()) {
             match line.split_once_str("=") {
                 Some((b"username", user)) => self.user = Some(user.to_vec()),
                 Some((b"password", password)) => self.password = Some(password.to_vec()),
                 Some((b"password_expiry_utc" | b"oauth_refresh_token", _)) => {
-                    self.extras.extend([line, b"\n"].concat())
+                    self.extra_attributes.extend([line, b"\n"].concat())
                 }
                 Some((b"quit", b"1" | b"true")) => {
                     return Err(Error::Setup("a credential helper told us to quit".into()));
@@ -144,29 +168,36 @@ impl Credentials {
         Ok(())
     }
 
-    /// A helper that fails has said why on standard error, and has nothing to offer.
-    fn run(&self, helper: &[u8], action: &str) -> Result<Vec<u8>> {
+    /// Runs a helper and returns its output. A helper that cannot be run counts as having no answer.
+    fn run_helper(&self, helper: &[u8], action: &str) -> Result<Vec<u8>> {
+        let input = self.helper_input()?;
+        let mut command = self.environment.shell_command(helper);
+        let output = packwire_core::signing::run(command.arg(action), &input);
+        Ok(output.map(|output| output.stdout).unwrap_or_default())
+    }
+
+    /// Describes the credential in the `name=value` lines of the helper protocol.
+    fn helper_input(&self) -> Result<Vec<u8>> {
         let authority = self.url.authority();
-        let fields = [
+        let path = if self.use_http_path {
+            self.url.path.strip_prefix('/')
+        } else {
+            None
+        };
+        let attributes = [
             ("protocol", Some(self.url.scheme().as_bytes())),
             ("host", Some(authority.as_bytes())),
-            (
-                "path",
-                self.url
-                    .path
-                    .strip_prefix('/')
-                    .filter(|_| self.tells_path)
-                    .map(str::as_bytes),
-            ),
+            ("path", path.map(str::as_bytes)),
             ("username", self.user.as_deref()),
             ("password", self.password.as_deref()),
         ];
+
         let mut input = Vec::new();
-        for (name, value) in fields
-            .into_iter()
-            .filter_map(|(name, value)| Some((name, value?)))
-        {
-            // A second line could ask the helper about another host.
+        for (name, value) in attributes {
+            let Some(value) = value else {
+                continue;
+            };
+            // A line break could add a `host=` line, and so fetch the password of another host.
             if value.find_byteset("\r\n\0").is_some() {
                 return Err(Error::Setup(format!(
                     "credential value for {name} contains a line break"
@@ -174,53 +205,72 @@ impl Credentials {
             }
             input.extend([name.as_bytes(), b"=", value, b"\n"].concat());
         }
-        input.extend(&self.extras);
-        let mut command = self.environment.shell_command(helper);
-        let output = packwire_core::signing::run(command.arg(action), &input);
-        Ok(output.map(|output| output.stdout).unwrap_or_default())
+        input.extend(&self.extra_attributes);
+        Ok(input)
     }
 
+    /// Prompts for `what`, which is `Username` or `Password`: through the askpass program if that
+    /// works, and otherwise on the terminal.
     fn ask(&self, what: &str) -> Result<Vec<u8>> {
-        // Messages leave the user name out, since it may be a token. A program needs it to find the password.
+        if self.is_interactive
+            && let Some(answer) = self.run_askpass(what)
+        {
+            return Ok(answer);
+        }
+
+        // The question leaves out the user name, which may be a token.
         let question = format!(
             "{what} for '{}://{}'",
             self.url.scheme(),
             self.url.authority()
         );
-        let prompt = format!("{question}: ");
         let fail =
             |reason: &[u8]| Error::Setup(format!("could not read {question}: {}", Escaped(reason)));
-        if let Some(program) = self.ask_program.as_deref().filter(|_| self.may_ask) {
-            let mut command = self.environment.command(text::as_path(program));
-            let user = self
-                .user
-                .as_ref()
-                .map(|user| format!("{}@", percent_encode(user, UNSAFE_IN_USER)));
-            let prompt = prompt.replacen("://", &format!("://{}", user.unwrap_or_default()), 1);
-            let output = command
-                .arg(prompt)
-                .stdin(Stdio::null())
-                .stderr(Stdio::inherit())
-                .output();
-            if let Some(output) = output.ok().filter(|output| output.status.success()) {
-                return Ok(output.stdout.lines().next().unwrap_or_default().to_vec());
-            }
-        }
-        if !self.may_ask || self.environment.boolean("GIT_TERMINAL_PROMPT")? == Some(false) {
+        if !self.is_interactive || self.environment.boolean("GIT_TERMINAL_PROMPT")? == Some(false) {
             return Err(fail(b"terminal prompts disabled"));
         }
+
+        let prompt = format!("{question}: ");
         let answer = if what == "Password" {
             rpassword::prompt_password(&prompt)
         } else {
-            ask_aloud(&prompt)
+            prompt_with_echo(&prompt)
         };
         answer
             .map(String::into_bytes)
             .map_err(|error| fail(error.to_string().as_bytes()))
     }
+
+    /// The first line that the askpass program prints. `None` if there is no program, or it fails.
+    fn run_askpass(&self, what: &str) -> Option<Vec<u8>> {
+        let program = self.askpass.as_deref()?;
+        // This prompt does include the user name, since the program looks the password up by it.
+        let user = match &self.user {
+            Some(user) => format!("{}@", percent_encode(user, UNSAFE_IN_USER)),
+            None => String::new(),
+        };
+        let prompt = format!(
+            "{what} for '{}://{user}{}': ",
+            self.url.scheme(),
+            self.url.authority()
+        );
+
+        let output = self
+            .environment
+            .command(text::as_path(program))
+            .arg(prompt)
+            .stdin(Stdio::null())
+            .stderr(Stdio::inherit())
+            .output()
+            .ok()?;
+        if !output.status.success() {
+            return None;
+        }
+        Some(output.stdout.lines().next().unwrap_or_default().to_vec())
+    }
 }
 
-fn ask_aloud(prompt: &str) -> io::Result<String> {
+fn prompt_with_echo(prompt: &str) -> io::Result<String> {
     let mut terminal = std::fs::File::options()
         .read(true)
         .write(true)
@@ -231,29 +281,28 @@ fn ask_aloud(prompt: &str) -> io::Result<String> {
         .unwrap_or(Ok(String::new()))
 }
 
-/// `git-credential-NAME` if that is on `PATH`. Otherwise it is one of the helpers inside git.
+/// The shell command for a helper given as `NAME [ARGUMENTS]`. It runs `git-credential-NAME` if
+/// that is on `PATH`. Otherwise it runs `git credential-NAME`, which finds git's own helpers.
 fn named_helper(environment: &Environment, line: &[u8]) -> Vec<u8> {
-    let program = [
-        b"git-credential-",
-        line.split(u8::is_ascii_whitespace)
-            .next()
-            .unwrap_or_default(),
-    ]
-    .concat();
-    let mut directories = environment
+    let name = line
+        .split(u8::is_ascii_whitespace)
+        .next()
+        .unwrap_or_default();
+    let program = [b"git-credential-", name].concat();
+    let is_on_path = environment
         .get("PATH")
         .unwrap_or_default()
         .split_str(":")
-        .map(text::as_path);
-    let is_on_path =
-        directories.any(|directory: &Path| directory.join(text::as_path(&program)).is_file());
-    [
-        if is_on_path {
-            b"git-credential-"
-        } else {
-            b"git credential-"
-        },
-        line,
-    ]
-    .concat()
+        .any(|directory| {
+            text::as_path(directory)
+                .join(text::as_path(&program))
+                .is_file()
+        });
+
+    let prefix = if is_on_path {
+        b"git-credential-"
+    } else {
+        b"git credential-"
+    };
+    [prefix, line].concat()
 }

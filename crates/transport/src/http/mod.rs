@@ -1,5 +1,9 @@
-//! Smart HTTP: one GET for the greeting, then a POST for each request.
+//! The smart HTTP transport: one GET for the advertisement, then one POST for each request.
+//!
+//! Only the GET follows redirects, and never from https to http. After a redirect to another origin
+//! the client starts afresh, so no password or extra header goes to a host that it was not meant for.
 
+mod config_match;
 mod credentials;
 mod settings;
 mod url;
@@ -20,44 +24,50 @@ use ureq::http::{self, HeaderName, HeaderValue, Method, StatusCode, header};
 use ureq::{Agent, AsSendBody, Body, SendBody};
 pub(crate) use url::Url;
 
-use crate::bands::Messages;
-use crate::{Context, Response, Service, policy, tell};
+use crate::policy::{self, UrlSource};
+use crate::sideband::RemoteMessages;
+use crate::{Context, Response, Service, tell};
 
 const MAX_REDIRECTS: usize = 20;
-/// A smaller request fits in a packet or two anyway.
-const COMPRESS_FROM: usize = 1024;
+/// A fetch request of more bytes than this is compressed. A smaller one fits in a TCP segment or two.
+const GZIP_THRESHOLD: usize = 1024;
 
-/// Another form of smart HTTP, which selects its two requests by their query.
+/// A variant of smart HTTP that selects the advertisement and the service by a query on the
+/// repository's URL.
 pub trait HttpDialect: Debug + Sync + RefUnwindSafe {
-    /// Of the listing, and of the request.
+    /// The queries, without `?`, of the GET for the advertisement and of the POST for a request.
     fn queries(&self) -> [&'static str; 2];
-    /// Of the listing, the request and the result.
+    /// The media types of the advertisement, the request and the result.
     fn media_types(&self) -> [&'static str; 3];
-    /// The header of the listing that holds the server's capabilities.
+    /// The response header in which the advertisement carries the server's capabilities.
     fn capabilities_header(&self) -> &'static str;
 }
 
+/// The three bodies of smart HTTP, in the order of [`HttpDialect::media_types`].
 #[derive(Clone, Copy, PartialEq)]
-enum Part {
+enum HttpMessage {
     Advertisement,
     Request,
     Result,
 }
 
-pub(crate) struct Http {
+/// A smart HTTP client for one service of one repository.
+pub(crate) struct HttpClient {
     dialect: Option<&'static dyn HttpDialect>,
     agent: Agent,
-    /// The repository.
+    /// The repository's URL, after any redirects.
     base: Url,
     service: Service,
     version: Version,
     extra_headers: Vec<(HeaderName, HeaderValue)>,
     credentials: Credentials,
+    /// `http.postBuffer`. A request of this size or more is streamed.
     post_buffer: u64,
     body: Box<dyn BufRead + Send>,
 }
 
-impl Http {
+impl HttpClient {
+    /// Requests the advertisement, which [`body`](Self::body) then yields.
     pub(crate) fn open(
         repository: &Repository,
         url: &[u8],
@@ -65,69 +75,84 @@ impl Http {
         version: Version,
         dialect: Option<&'static dyn HttpDialect>,
     ) -> Result<Self> {
-        let base = Url::parse(url)?;
-        policy::check_allowed(Context::of(repository), base.scheme(), true)?;
-        let mut http = Self {
-            dialect,
-            ..Self::new(repository, &base, service, version)?
-        };
-        let tail = http.tail(Part::Advertisement);
+        let url = Url::parse(url)?;
+        policy::check_allowed(
+            Context::of(repository),
+            url.scheme(),
+            UrlSource::CommandLine,
+        )?;
+        let mut http = Self::new(repository, &url, service, version, dialect)?;
+
+        let suffix = http.url_suffix(HttpMessage::Advertisement);
         for _ in 0..=MAX_REDIRECTS {
-            let base = http.base.clone();
             let mut response =
-                http.with_credentials(|http| http.run(http.request(Method::GET, &tail), ()))?;
-            let location = response
-                .headers()
-                .get(header::LOCATION)
-                .filter(|_| response.status().is_redirection());
-            let Some(location) = location else {
-                match dialect {
-                    Some(dialect) => http.take_listing(response, dialect, repository.hash())?,
-                    None => http
-                        .take(response, Part::Advertisement)
-                        .and_then(|()| http.skip_announcement())?,
+                http.with_credentials(|http| http.run(http.request(Method::GET, &suffix), ()))?;
+            let location = match response.headers().get(header::LOCATION) {
+                Some(location) if response.status().is_redirection() => location,
+                _ => {
+                    http.accept_advertisement(response, repository.hash())?;
+                    return Ok(http);
                 }
-                return Ok(http);
             };
-            if !(Settings {
+
+            let settings = Settings {
                 repository,
-                url: &base,
-            })
-            .follows_redirects()?
-            {
-                return Err(http.refusal(&mut response));
-            }
-            let mut next = Url {
-                path: base.path.clone() + &tail,
-                ..base.clone()
-            }
-            .join(location.as_bytes())?;
-            policy::check_allowed(Context::of(repository), next.scheme(), false)?;
-            next.path = match next.path.strip_suffix(&tail) {
-                _ if base.is_secure && !next.is_secure => {
-                    return Err(http.failure("refusing a redirect from https to http"));
-                }
-                Some(path) => path.to_owned(),
-                None => return Err(http.failure("it redirects to a page that is not a repository")),
+                url: &http.base,
             };
+            if !settings.follows_redirects()? {
+                return Err(http.status_error(&mut response));
+            }
+            let next = http.redirect_target(repository, &suffix, location.as_bytes())?;
             tell(format_args!("warning: redirecting to {next}/"));
-            if !next.has_origin_of(&base) {
-                // Headers that were set for every host may hold a secret too.
-                http = Self {
-                    dialect,
-                    extra_headers: Vec::new(),
-                    ..Self::new(repository, &next, service, version)?
-                };
+
+            if !next.has_origin_of(&http.base) {
+                http = Self::new(repository, &next, service, version, dialect)?;
+                // Even a header that was configured for every host may hold a secret.
+                http.extra_headers.clear();
             }
             http.base = next;
         }
-        Err(http.failure("too many redirects"))
+        Err(http.access_error("too many redirects"))
     }
 
-    fn new(repository: &Repository, url: &Url, service: Service, version: Version) -> Result<Self> {
+    /// The repository's new URL, after the request for `suffix` was redirected to `location`.
+    /// Fails if that redirect must not be followed.
+    fn redirect_target(
+        &self,
+        repository: &Repository,
+        suffix: &str,
+        location: &[u8],
+    ) -> Result<Url> {
+        let mut requested = self.base.clone();
+        requested.path.push_str(suffix);
+        let mut target = requested.join(location)?;
+
+        policy::check_allowed(
+            Context::of(repository),
+            target.scheme(),
+            UrlSource::Redirect,
+        )?;
+        if self.base.is_secure && !target.is_secure {
+            return Err(self.access_error("refusing a redirect from https to http"));
+        }
+        let Some(path) = target.path.strip_suffix(suffix) else {
+            return Err(self.access_error("it redirects to a page that is not a repository"));
+        };
+
+        target.path = path.to_owned();
+        Ok(target)
+    }
+
+    fn new(
+        repository: &Repository,
+        url: &Url,
+        service: Service,
+        version: Version,
+        dialect: Option<&'static dyn HttpDialect>,
+    ) -> Result<Self> {
         let settings = Settings { repository, url };
         Ok(Self {
-            dialect: None,
+            dialect,
             agent: settings.agent()?,
             base: url.clone(),
             service,
@@ -139,22 +164,19 @@ impl Http {
         })
     }
 
-    /// Of the latest response.
+    /// The unread part of the latest response.
     pub(crate) fn body(&mut self) -> &mut dyn BufRead {
         &mut self.body
     }
 
+    /// Sends a request that is held in memory, and so can be repeated with credentials.
     pub(crate) fn post(&mut self, request: &[u8]) -> Result<()> {
-        let compress = || {
-            let mut encoder = GzEncoder::new(Vec::new(), Compression::default());
-            encoder
-                .write_all(request)
-                .and_then(|()| encoder.finish())
-                .map_err(Error::Connection)
+        // A push is mostly a pack, which is compressed already.
+        let compressed = if self.service == Service::UploadPack && request.len() > GZIP_THRESHOLD {
+            Some(gzip(request).map_err(Error::Connection)?)
+        } else {
+            None
         };
-        let compressed = (self.service == Service::UploadPack && request.len() > COMPRESS_FROM)
-            .then(compress)
-            .transpose()?;
         // Reading the last response to its end frees its connection for this request.
         let _ = self.body.fill_buf();
         let response = self.with_credentials(|http| match &compressed {
@@ -164,9 +186,10 @@ impl Http {
             ),
             None => http.run(http.post_request(), request),
         })?;
-        self.take(response, Part::Result)
+        self.accept(response, HttpMessage::Result)
     }
 
+    /// Sends a request of unknown size. A large one is streamed with chunked encoding.
     pub(crate) fn post_stream(&mut self, mut request: impl Read) -> Result<()> {
         let mut start = Vec::new();
         request
@@ -177,64 +200,69 @@ impl Http {
         if (start.len() as u64) < self.post_buffer {
             return self.post(&start);
         }
-        // A stream cannot be sent twice, so an empty request finds out if a password is needed.
+
+        // A stream cannot be sent twice, so a probe that holds only a flush packet first finds out
+        // whether the server wants credentials.
         self.post(b"0000")?;
         let _ = self.body.fill_buf();
         let response = self.run(
             self.post_request(),
             SendBody::from_reader(&mut Cursor::new(start).chain(request)),
         )?;
-        self.take(response, Part::Result)
+        self.accept(response, HttpMessage::Result)
     }
 
-    fn request(&self, method: Method, tail: &str) -> http::request::Builder {
+    /// Starts a request with the headers that all requests share.
+    fn request(&self, method: Method, url_suffix: &str) -> http::request::Builder {
         let mut request = http::Request::builder()
             .method(method)
-            .uri(format!("{}{tail}", self.base));
+            .uri(format!("{}{url_suffix}", self.base));
         for (name, value) in &self.extra_headers {
             request = request.header(name, value);
         }
-        let own = [
-            ("Git-Protocol", policy::version_request(self.version)),
-            ("Authorization", self.credentials.header()),
-        ];
-        for (name, value) in own
-            .into_iter()
-            .filter_map(|(name, value)| Some((name, value?)))
-        {
-            request = request.header(name, value);
+        if let Some(version) = policy::version_request(self.version) {
+            request = request.header("Git-Protocol", version);
+        }
+        if let Some(authorization) = self.credentials.header() {
+            request = request.header("Authorization", authorization);
         }
         request.header(header::PRAGMA, "no-cache")
     }
 
     fn post_request(&self) -> http::request::Builder {
-        self.request(Method::POST, &self.tail(Part::Request))
-            .header(header::CONTENT_TYPE, self.media_type(Part::Request))
-            .header(header::ACCEPT, self.media_type(Part::Result))
+        self.request(Method::POST, &self.url_suffix(HttpMessage::Request))
+            .header(header::CONTENT_TYPE, self.media_type(HttpMessage::Request))
+            .header(header::ACCEPT, self.media_type(HttpMessage::Result))
     }
 
-    /// What follows the repository in the URL.
-    fn tail(&self, part: Part) -> String {
-        match (self.dialect, part) {
-            (Some(dialect), _) => format!(
-                "?{}",
-                dialect.queries()[usize::from(part != Part::Advertisement)]
-            ),
-            (None, Part::Advertisement) => format!("/info/refs?service={}", self.service.name()),
-            (None, _) => format!("/{}", self.service.name()),
+    /// What is appended to the repository's URL to exchange `message`.
+    fn url_suffix(&self, message: HttpMessage) -> String {
+        let is_advertisement = message == HttpMessage::Advertisement;
+        if let Some(dialect) = self.dialect {
+            let [get_query, post_query] = dialect.queries();
+            let query = if is_advertisement {
+                get_query
+            } else {
+                post_query
+            };
+            format!("?{query}")
+        } else if is_advertisement {
+            format!("/info/refs?service={}", self.service.name())
+        } else {
+            format!("/{}", self.service.name())
         }
     }
 
-    fn media_type(&self, part: Part) -> String {
-        let own = || {
-            format!(
-                "application/x-{}-{}",
-                self.service.name(),
-                ["advertisement", "request", "result"][part as usize]
-            )
+    fn media_type(&self, message: HttpMessage) -> String {
+        if let Some(dialect) = self.dialect {
+            return dialect.media_types()[message as usize].into();
+        }
+        let name = match message {
+            HttpMessage::Advertisement => "advertisement",
+            HttpMessage::Request => "request",
+            HttpMessage::Result => "result",
         };
-        self.dialect
-            .map_or_else(own, |dialect| dialect.media_types()[part as usize].into())
+        format!("application/x-{}-{name}", self.service.name())
     }
 
     fn run(
@@ -242,11 +270,16 @@ impl Http {
         request: http::request::Builder,
         body: impl AsSendBody,
     ) -> Result<http::Response<Body>> {
+        let request = request
+            .body(body)
+            .map_err(|error| self.access_error(error))?;
         self.agent
-            .run(request.body(body).map_err(|error| self.failure(error))?)
-            .map_err(|error| self.failure(error))
+            .run(request)
+            .map_err(|error| self.access_error(error))
     }
 
+    /// Calls `send`, and after a 401 calls it once more with credentials. A 401 for a request that had
+    /// credentials is an error.
     fn with_credentials(
         &mut self,
         send: impl Fn(&Self) -> Result<http::Response<Body>>,
@@ -256,33 +289,53 @@ impl Http {
             if response.status() != StatusCode::UNAUTHORIZED {
                 return Ok(response);
             }
-            self.credentials.note_refusal()?;
+            self.credentials.handle_unauthorized()?;
         }
     }
 
-    fn take(&mut self, mut response: http::Response<Body>, part: Part) -> Result<()> {
+    /// Checks the status and media type of `response`, and makes its body the one to read.
+    fn accept(&mut self, mut response: http::Response<Body>, message: HttpMessage) -> Result<()> {
+        const READ_BUFFER_SIZE: usize = 64 << 10;
         if response.status() != StatusCode::OK {
-            return Err(self.refusal(&mut response));
+            return Err(self.status_error(&mut response));
         }
-        // Some servers give the empty answer to a probe no type.
-        let media_type = response.body().mime_type().map(str::trim);
-        if media_type.map_or(part != Part::Result, |found| {
-            !found.eq_ignore_ascii_case(&self.media_type(part))
-        }) {
-            return Err(self.failure("it is not a git server, or speaks only the dumb protocol"));
+
+        let has_expected_type = match response.body().mime_type() {
+            Some(found) => found.trim().eq_ignore_ascii_case(&self.media_type(message)),
+            // Some servers send no media type with their empty answer to a probe.
+            None => message == HttpMessage::Result,
+        };
+        if !has_expected_type {
+            return Err(
+                self.access_error("it is not a git server, or speaks only the dumb protocol")
+            );
         }
-        self.body = Box::new(BufReader::with_capacity(
-            64 << 10,
-            response.into_body().into_reader(),
-        ));
-        self.credentials.note_success()
+
+        let body = response.into_body().into_reader();
+        self.body = Box::new(BufReader::with_capacity(READ_BUFFER_SIZE, body));
+        self.credentials.approve()
     }
 
-    /// Any answer but the dialect's own shows a dumb server. The capabilities are put in front
-    /// of the refs, as the line that an empty repository sends.
-    fn take_listing(
+    /// Accepts the answer to the GET, so that the body reads as on any other transport.
+    fn accept_advertisement(
         &mut self,
         response: http::Response<Body>,
+        hash: HashKind,
+    ) -> Result<()> {
+        if let Some(dialect) = self.dialect {
+            return self.accept_dialect_advertisement(response, dialect, hash);
+        }
+        self.accept(response, HttpMessage::Advertisement)?;
+        self.skip_service_header()
+    }
+
+    /// Accepts a dialect's advertisement. Any other status or media type means that the server is dumb.
+    ///
+    /// The capabilities come in a header. They are put in front of the refs as a `capabilities^{}` line,
+    /// the form that an empty repository sends.
+    fn accept_dialect_advertisement(
+        &mut self,
+        mut response: http::Response<Body>,
         dialect: &dyn HttpDialect,
         hash: HashKind,
     ) -> Result<()> {
@@ -294,76 +347,89 @@ impl Http {
         let media_type = response.body().mime_type().unwrap_or("no type").to_owned();
         if !media_type
             .trim()
-            .eq_ignore_ascii_case(&self.media_type(Part::Advertisement))
+            .eq_ignore_ascii_case(&self.media_type(HttpMessage::Advertisement))
             || status != StatusCode::OK
         {
-            self.refusal(&mut { response });
+            // This prints the server's explanation. The error below is the more specific one.
+            self.status_error(&mut response);
             let answer = format!(
                 "{} with {}",
                 status.as_u16(),
                 Escaped(media_type.as_bytes())
             );
-            return Err(self.failure(format_args!(
+            return Err(self.access_error(format_args!(
                 "it answers {} by {answer}, so it is a dumb server, which takes no pushes",
-                self.tail(Part::Advertisement)
+                self.url_suffix(HttpMessage::Advertisement)
             )));
         }
-        self.take(response, Part::Advertisement)?;
-        let mut first = Vec::new();
-        let mut writer = PacketWriter::new(&mut first, None);
+        self.accept(response, HttpMessage::Advertisement)?;
+
+        let mut first_line = Vec::new();
+        let mut writer = PacketWriter::new(&mut first_line, None);
         writer.line(&[
             ObjectId::zero(hash).hex().as_ref(),
             b" capabilities^{}\0",
             &capabilities.unwrap_or_default(),
         ])?;
         writer.send()?;
-        self.put_back(first);
+        self.put_back(first_line);
         Ok(())
     }
 
+    /// Makes `start` the next bytes of the body.
     fn put_back(&mut self, start: Vec<u8>) {
-        self.body = Box::new(
-            Cursor::new(start).chain(std::mem::replace(&mut self.body, Box::new(io::empty()))),
-        );
+        let rest = std::mem::replace(&mut self.body, Box::new(io::empty()));
+        self.body = Box::new(Cursor::new(start).chain(rest));
     }
 
-    /// Passes the `# service=` line and its flush, which a version 2 server may leave out.
-    fn skip_announcement(&mut self) -> Result<()> {
+    /// Skips the `# service=` line and its flush packet, which a version 2 server may leave out.
+    fn skip_service_header(&mut self) -> Result<()> {
+        // Peek at the four digits of the first pkt-line's length, and at its first byte.
         let mut start = Vec::new();
         self.body
             .by_ref()
             .take(5)
             .read_to_end(&mut start)
             .map_err(Error::Connection)?;
-        let is_announced = start.ends_with(b"#");
+        let has_header = start.ends_with(b"#");
         self.put_back(start);
-        let mut response = Response::new(&mut self.body, None);
-        while is_announced && response.line()?.is_some() {}
+
+        if has_header {
+            let mut response = Response::new(&mut self.body, None);
+            while response.line()?.is_some() {}
+        }
         Ok(())
     }
 
-    /// Shows what the server has to say in plain text, and names the status.
-    fn refusal(&self, response: &mut http::Response<Body>) -> Error {
-        const MOST_SHOWN: u64 = 16 << 10;
+    /// Prints the body of a failed response if it is plain text, and returns the error for its status.
+    /// The wording is git's, which scripts and git's tests match.
+    fn status_error(&self, response: &mut http::Response<Body>) -> Error {
+        const MAX_SHOWN_BYTES: u64 = 16 << 10;
         if response.body().mime_type() == Some("text/plain") {
             let mut text = Vec::new();
             let _ = response
                 .body_mut()
                 .as_reader()
-                .take(MOST_SHOWN)
+                .take(MAX_SHOWN_BYTES)
                 .read_to_end(&mut text);
-            Messages::default().show(&text);
+            RemoteMessages::default().show(&text);
         }
         match response.status() {
             StatusCode::NOT_FOUND => Error::Setup(format!("repository '{}/' not found", self.base)),
-            status => self.failure(format_args!(
+            status => self.access_error(format_args!(
                 "The requested URL returned error: {}",
                 status.as_u16()
             )),
         }
     }
 
-    fn failure(&self, reason: impl Display) -> Error {
+    fn access_error(&self, reason: impl Display) -> Error {
         Error::Setup(format!("unable to access '{}/': {reason}", self.base))
     }
+}
+
+fn gzip(data: &[u8]) -> io::Result<Vec<u8>> {
+    let mut encoder = GzEncoder::new(Vec::new(), Compression::default());
+    encoder.write_all(data)?;
+    encoder.finish()
 }
