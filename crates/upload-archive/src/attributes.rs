@@ -1,7 +1,7 @@
-//! The attributes of a path, from `.gitattributes` files and the server's own.
+//! Looks up the attributes of a path, in the tree's `.gitattributes` files and in the server's own.
 //!
-//! Whoever can push writes those files, so reading and matching them is paid for from a [`Budget`],
-//! and the rules that are in force at once have a limit on their memory.
+//! Anyone who can push controls the tree's files. So parsing and matching are charged to a
+//! [`Budget`], and the rules that are in force at one time have a memory limit.
 
 use std::collections::hash_map::Entry;
 
@@ -12,45 +12,51 @@ use gix_attributes::parse::Kind;
 use packwire_core::text::{Budget, PatternList};
 use packwire_core::{Error, Repository, Result, read_file};
 
-/// git ignores a line of this length.
+/// git ignores a line of this length or more.
 const LONG_LINE: usize = 2048;
 /// Room for over 100,000 usual lines.
 const MAX_MEMORY: usize = 128 << 20;
-/// About what each takes in memory, beside its text.
+/// The estimated memory of a parsed line, and of each of its assignments, apart from their text.
 const LINE_MEMORY: usize = 512;
 const ASSIGNMENT_MEMORY: usize = 128;
-/// The steps that it takes to parse a byte, and to look an attribute up.
+/// The cost, in steps of the budget, of parsing one byte and of handling one assignment.
 const STEPS_PER_BYTE: usize = 4;
 const STEPS_PER_ASSIGNMENT: usize = 16;
 
 type Assignments = Vec<(String, State)>;
 
-/// The lines of one file, and the directory that they count from.
+/// The parsed rules of one attributes file.
 #[derive(Default)]
-struct Rules {
+struct AttributeFile {
+    /// The length of the path, with its slash, of the directory that the patterns are relative to.
     directory_len: usize,
     patterns: PatternList,
-    /// By the pattern's number.
+    /// What each pattern assigns, in the order of `patterns`.
     assignments: Vec<Assignments>,
     memory: usize,
 }
 
+/// The rules in force at the current point of a tree walk. The walk calls [`enter`](Self::enter) and
+/// [`leave`](Self::leave) for each directory.
 pub(crate) struct Attributes {
-    /// In rising order of precedence: the system's, the user's, then a file for each directory.
-    stack: Vec<Rules>,
-    /// `info/attributes`, which comes above all.
-    repository: Vec<u8>,
-    top: Option<Rules>,
+    /// In rising order of precedence: the built-in macro, the system's file, the user's, and then one
+    /// for each directory from the root down.
+    stack: Vec<AttributeFile>,
+    /// The text of `info/attributes`, until [`enter_root`](Self::enter_root) parses it.
+    info_text: Vec<u8>,
+    /// The rules of `info/attributes`, which take precedence over all others.
+    info_rules: Option<AttributeFile>,
     macros: HashMap<String, Assignments>,
-    /// Of all the rules in force.
+    /// The estimated memory of all rules in force.
     memory: usize,
 }
 
-/// What is set for one path.
+/// The attributes of one path.
 #[derive(Default)]
-pub(crate) struct Values<'a>(HashMap<&'a str, &'a State>);
+pub(crate) struct PathAttributes<'a>(HashMap<&'a str, &'a State>);
 
-impl Values<'_> {
+impl PathAttributes<'_> {
+    /// The state of an attribute, or `None` if it is unspecified.
     pub(crate) fn get(&self, name: &str) -> Option<&State> {
         self.0
             .get(name)
@@ -62,6 +68,7 @@ impl Values<'_> {
         self.get(name) == Some(&State::Set)
     }
 
+    /// The value of an attribute that was given as `name=value`.
     pub(crate) fn text(&self, name: &str) -> Option<&[u8]> {
         if let Some(State::Value(value)) = self.get(name) {
             Some(value.as_ref().as_bstr())
@@ -72,10 +79,13 @@ impl Values<'_> {
 }
 
 impl Attributes {
+    /// Reads the system's file, the user's file, and the repository's `info/attributes`.
     pub(crate) fn outside_the_tree(repository: &Repository) -> Result<Self> {
         let environment = repository.environment();
-        let system = (environment.boolean("GIT_ATTR_NOSYSTEM")? != Some(true))
-            .then(|| "/etc/gitattributes".into());
+        let system = match environment.boolean("GIT_ATTR_NOSYSTEM")? {
+            Some(true) => None,
+            Some(false) | None => Some("/etc/gitattributes".into()),
+        };
         let user = match (
             repository.config().string("core.attributesfile")?,
             environment.path("XDG_CONFIG_HOME"),
@@ -84,37 +94,40 @@ impl Attributes {
             (None, Some(directory)) => Some(directory.join("git/attributes")),
             (None, None) => environment.expand_home(b"~/.config/git/attributes"),
         };
-        let own = read_file(&repository.common_dir().join("info/attributes"))?.unwrap_or_default();
+        let info_text =
+            read_file(&repository.common_dir().join("info/attributes"))?.unwrap_or_default();
+
         let mut attributes = Self {
             stack: Vec::new(),
-            repository: own,
-            top: None,
+            info_text,
+            info_rules: None,
             macros: HashMap::default(),
             memory: 0,
         };
         let mut budget = Budget::default();
         attributes.enter(0, b"[attr]binary -diff -merge -text", &mut budget)?;
-        // A server that has dropped its privileges often keeps a HOME it cannot read.
-        for text in [system, user]
-            .into_iter()
-            .flatten()
-            .filter_map(|path| read_file(&path).ok().flatten())
-        {
-            attributes.enter(0, &text, &mut budget)?;
+        for path in [system, user].into_iter().flatten() {
+            // Errors are ignored: a server that has dropped privileges often cannot read its HOME.
+            if let Ok(Some(text)) = read_file(&path) {
+                attributes.enter(0, &text, &mut budget)?;
+            }
         }
         Ok(attributes)
     }
 
-    /// Enters the root of the tree. Macros can be defined only up to here.
+    /// Enters the root of the tree, whose `.gitattributes` is `text`. No deeper file can define macros.
     pub(crate) fn enter_root(&mut self, text: &[u8], budget: &mut Budget) -> Result<()> {
         self.enter(0, text, budget)?;
-        let own = std::mem::take(&mut self.repository);
-        self.enter(0, &own, budget)?;
-        self.top = self.stack.pop();
+
+        // `info/attributes` is parsed last, so that its macros replace those of the tree.
+        let info_text = std::mem::take(&mut self.info_text);
+        self.enter(0, &info_text, budget)?;
+        self.info_rules = self.stack.pop();
         Ok(())
     }
 
-    /// Enters a directory whose path, with its slash, has `directory_len` bytes.
+    /// Enters a directory whose `.gitattributes` is `text`. Its path, with the slash, has
+    /// `directory_len` bytes.
     pub(crate) fn enter(
         &mut self,
         directory_len: usize,
@@ -122,9 +135,9 @@ impl Attributes {
         budget: &mut Budget,
     ) -> Result<()> {
         budget.spend(text.len() * STEPS_PER_BYTE)?;
-        let mut rules = Rules {
+        let mut rules = AttributeFile {
             directory_len,
-            ..Rules::default()
+            ..AttributeFile::default()
         };
         for line in text.lines().filter(|line| line.len() < LONG_LINE) {
             let Some((kind, assignments)) = parse_line(line) else {
@@ -159,14 +172,15 @@ impl Attributes {
         }
     }
 
+    /// The attributes of `path`, which must lie in the directory that was entered last.
     pub(crate) fn of(
         &self,
         path: &[u8],
         is_directory: bool,
         budget: &mut Budget,
-    ) -> Result<Values<'_>> {
-        let mut values = Values::default();
-        for rules in self.top.iter().chain(self.stack.iter().rev()) {
+    ) -> Result<PathAttributes<'_>> {
+        let mut values = PathAttributes::default();
+        for rules in self.info_rules.iter().chain(self.stack.iter().rev()) {
             let path = &path[rules.directory_len..];
             for number in rules.patterns.all_matches(path, is_directory, budget)? {
                 self.assign(&rules.assignments[number], &mut values, budget)?;
@@ -175,20 +189,21 @@ impl Attributes {
         Ok(values)
     }
 
-    /// Goes from the last to the first, and the first to give a value stands.
+    /// Applies the assignments of one line from last to first, expanding macros. Lines are visited in
+    /// falling order of precedence, so an attribute that already has a state keeps it.
     fn assign<'a>(
         &'a self,
         assignments: &'a Assignments,
-        values: &mut Values<'a>,
+        values: &mut PathAttributes<'a>,
         budget: &mut Budget,
     ) -> Result<()> {
         let mut pending: Vec<_> = assignments.iter().collect();
         while let Some((name, state)) = pending.pop() {
             budget.spend(STEPS_PER_ASSIGNMENT + name.len() / 4)?;
-            let Entry::Vacant(place) = values.0.entry(name) else {
+            let Entry::Vacant(unassigned) = values.0.entry(name) else {
                 continue;
             };
-            place.insert(state);
+            unassigned.insert(state);
             if *state == State::Set
                 && let Some(expansion) = self.macros.get(name)
             {
@@ -199,7 +214,7 @@ impl Attributes {
     }
 }
 
-/// `None` for a comment, and for a bad line, which git passes over too.
+/// Returns `None` for a comment or a malformed line. git skips a malformed line too.
 fn parse_line(line: &[u8]) -> Option<(Kind, Assignments)> {
     let (kind, written, _) = gix_attributes::parse(line).next()?.ok()?;
     let mut assignments = Vec::new();

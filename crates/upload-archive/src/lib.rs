@@ -1,43 +1,53 @@
-//! The upload-archive service: it sends a tree as tar, tar.gz or zip.
+//! The upload-archive service, which answers `git archive --remote` with a tar, tar.gz or zip.
 //!
-//! People checksum archives, so the bytes are those that git would send.
+//! A request is parsed (`request`), its tree is looked up (`treeish`), and that tree is walked
+//! (`walk`). Each file is converted as for a checkout (`convert`, `subst`) and handed to the writer
+//! of the chosen format (`format`).
+//!
+//! People publish checksums of archives, so the output must be git's, byte for byte. Where that
+//! cannot be guaranteed, the request fails.
 
 mod attributes;
 mod convert;
-mod extent;
 mod format;
+mod mode;
+mod path_count;
 mod pathspec;
 mod request;
-mod subject;
 mod subst;
+mod treeish;
 mod walk;
 
 use std::io::{BufRead, BufWriter, Write};
 use std::time::Duration;
 
 use attributes::Attributes;
-use format::{Formats, Plan};
+use format::{ArchiveContext, ArchiveFormats};
 use packwire_core::control::{JobLimits, Sandbox};
 use packwire_core::trace::PacketTrace;
 use packwire_core::wire::{Band, Framing, Multiplexer, PacketReader, PacketWriter, Sink};
 use packwire_core::{Error, Repository, Result};
 use pathspec::Pathspecs;
-use request::Request;
-use subject::Subject;
-use walk::Walk;
+use request::ArchiveRequest;
+use treeish::TreeIsh;
+use walk::ArchiveWalk;
 
-/// All that comes from outside the repository, read while that is still allowed.
+/// The data that fits in one side-band packet.
+const MAX_SIDEBAND_DATA: usize = 65515;
+const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(5);
+
+/// Everything that comes from outside the repository. It is read before the sandbox forbids that.
 struct Session<'r> {
     repository: &'r Repository,
-    formats: Formats,
+    formats: ArchiveFormats,
     attributes: Attributes,
     zone: jiff::tz::TimeZone,
     limits: Option<JobLimits>,
 }
 
-/// Serves one archive. It first puts the calling thread in the sandbox, which it can never leave.
+/// Serves one archive request. This confines the calling thread to the sandbox, for good.
 ///
-/// By the time an error is returned, the client has been told what it may know of it.
+/// If the request fails, the client is sent the error, without the server's paths, before it is returned.
 pub fn serve_confined(
     repository: &Repository,
     input: &mut dyn BufRead,
@@ -49,12 +59,16 @@ pub fn serve_confined(
     writer.line(&[b"ACK"])?;
     writer.flush_packet()?;
     let bands = Multiplexer::new(&mut writer, Framing::Large);
-    match Session::start(repository)
-        .and_then(|session| session.answer(&Request::read(&mut reader)?, &bands))
-    {
+
+    let outcome = Session::start(repository).and_then(|session| {
+        let request = ArchiveRequest::read(&mut reader)?;
+        session.answer(&request, &bands)
+    });
+    match outcome {
         Ok(()) => writer.flush_packet(),
         Err(error) => {
-            // The error in hand matters more than a failure to pass it on.
+            // These are the two messages that git sends. If they cannot be sent, the original
+            // error is still the one to return.
             let _ = bands.send(
                 Band::Progress,
                 format!("fatal: {}\n", error.for_peer()).as_bytes(),
@@ -71,21 +85,23 @@ impl<'r> Session<'r> {
         repository.check_ownership()?;
         let session = Self {
             repository,
-            formats: Formats::read(repository.config())?,
+            formats: ArchiveFormats::read(repository.config())?,
             attributes: Attributes::outside_the_tree(repository)?,
             zone: jiff::tz::TimeZone::system(),
             limits: JobLimits::open(repository)?,
         };
+
         let mut sandbox = Sandbox::default();
         sandbox.code_pages = true;
         sandbox.program_setting = session
             .formats
             .program_setting()
             .or(convert::program_setting(repository.config()));
-        sandbox.enter(repository).map(|()| session)
+        sandbox.enter(repository)?;
+        Ok(session)
     }
 
-    fn answer(self, request: &Request, bands: &Multiplexer<'_, '_>) -> Result<()> {
+    fn answer(self, request: &ArchiveRequest, bands: &Multiplexer<'_, '_>) -> Result<()> {
         let Self {
             repository,
             formats,
@@ -97,41 +113,51 @@ impl<'r> Session<'r> {
             return bands.send(Band::Data, &formats.list());
         };
         let format = formats.choose(request)?;
-        let subject = Subject::find(repository, tree_name)?;
-        let tell = |text: &[u8]| drop(bands.send(Band::Progress, text));
+        let treeish = TreeIsh::find(repository, tree_name)?;
+        let progress = |text: &[u8]| {
+            let _ = bands.send(Band::Progress, text);
+        };
+
+        // A slow client may have to release its job slot. Its pace must be watched before the
+        // keepalive thread starts to write.
         let pace = bands.client_pace();
         if let Some(pace) = pace
             && limits.is_some()
         {
             pace.watch();
         }
+
         let write = || {
-            limits
-                .iter()
-                .for_each(|_| repository.facts().phase("queue"));
-            let _job = limits
-                .as_ref()
-                .map(|limits| limits.admit_client(pace, &|line| tell(line.as_bytes())))
-                .transpose()?;
+            // The job slot is held until the archive has been sent.
+            let _job = match &limits {
+                Some(limits) => {
+                    repository.facts().phase("queue");
+                    Some(limits.admit_client(pace, &|line| progress(line.as_bytes()))?)
+                }
+                None => None,
+            };
+
             repository.facts().phase("write");
-            extent::check(repository, subject.tree)?;
-            let pathspecs = Pathspecs::check(repository, &subject.tree, &request.paths)?;
-            let time = request.time.unwrap_or(subject.time);
-            let plan = Plan {
+            path_count::check(repository, treeish.tree)?;
+            let pathspecs = Pathspecs::check(repository, &treeish.tree, &request.paths)?;
+            let time = request.time.unwrap_or(treeish.time);
+            let archive = ArchiveContext {
                 repository,
-                commit: subject.commit,
+                commit: treeish.commit,
                 time,
                 zone,
                 level: request.level,
-                tell: &tell,
+                progress: &progress,
                 client: pace,
             };
-            let walk = Walk::new(repository, request, &subject, attributes, &tell, pace)?;
-            let mut out = BufWriter::with_capacity(65515, bands);
-            format.write(&plan, &mut out, |writer| walk.run(pathspecs, writer))?;
+            let walk =
+                ArchiveWalk::new(repository, request, &treeish, attributes, &progress, pace)?;
+
+            let mut out = BufWriter::with_capacity(MAX_SIDEBAND_DATA, bands);
+            format.write(&archive, &mut out, |writer| walk.run(pathspecs, writer))?;
             out.flush().map_err(Error::Connection)
         };
-        // git's client takes an empty frame as it does in a fetch.
-        bands.while_working(|| Some(Duration::from_secs(5)), || (), write)
+        // git's client ignores an empty side-band packet here, as it does in a fetch.
+        bands.while_working(|| Some(KEEPALIVE_INTERVAL), || (), write)
     }
 }

@@ -1,6 +1,6 @@
-//! The paths that a client limits the archive to.
+//! The pathspecs by which a client limits an archive to some paths.
 //!
-//! All matching is paid for from a [`Budget`], as the client chooses the patterns.
+//! The client chooses the patterns, so all matching is charged to a [`Budget`].
 
 use std::path::Path;
 
@@ -10,14 +10,15 @@ use gix_pathspec::{Defaults, MagicSignature, SearchMode};
 use packwire_core::text::{Budget, Glob, Quoted};
 use packwire_core::{Error, ObjectId, Repository, Result};
 
-use crate::walk::{Mode, max_depth};
+use crate::mode::TreeEntryMode;
+use crate::walk::max_depth;
 
 struct Pathspec {
-    /// Without `.` and `..`, but with its last slash. Empty for the whole tree.
+    /// The pattern, with `.` and `..` resolved and any trailing slash kept. Empty for the whole tree.
     path: Vec<u8>,
     /// The length of what comes before the first wildcard.
     literal_len: usize,
-    /// Only `**` crosses a slash.
+    /// The `glob` magic: `*` does not match a slash, and only `**` does.
     is_glob: bool,
     ignore_case: bool,
     is_excluded: bool,
@@ -26,18 +27,20 @@ struct Pathspec {
 impl Pathspec {
     fn parse(written: &[u8]) -> Result<Self> {
         let mut pattern = gix_pathspec::parse(written, Defaults::default())
-            .map_err(|_| bad(written, "is not valid"))?;
+            .map_err(|_| bad_pathspec(written, "is not valid"))?;
         if !pattern.attributes.is_empty() {
-            return Err(bad(written, "uses 'attr', which is not supported"));
+            return Err(bad_pathspec(written, "uses 'attr', which is not supported"));
         }
-        // The parser takes a last slash off, and a lone slash with it.
+        // The parser strips a trailing slash, so `/` arrives as an empty path that must be a directory.
         let is_absolute = pattern.path().starts_with(b"/")
-            || pattern.path().is_empty() && pattern.signature.contains(MagicSignature::MUST_BE_DIR);
+            || (pattern.path().is_empty()
+                && pattern.signature.contains(MagicSignature::MUST_BE_DIR));
         // `a/.` and `a/b/..` both mean `a/`.
         let ends_in_dots = pattern.path().ends_with(b"/.") || pattern.path().ends_with(b"/..");
         if is_absolute || pattern.normalize(Path::new(""), Path::new("")).is_err() {
-            return Err(bad(written, "is outside the repository"));
+            return Err(bad_pathspec(written, "is outside the repository"));
         }
+
         let mut path = pattern.path().to_vec();
         if pattern.always_matches() {
             path.clear();
@@ -57,6 +60,7 @@ impl Pathspec {
         })
     }
 
+    /// Whether `text` starts with `start`, ignoring case if this pathspec does.
     fn starts_with(&self, text: &[u8], start: &[u8]) -> bool {
         let Some(found) = text.get(..start.len()) else {
             return false;
@@ -68,16 +72,18 @@ impl Pathspec {
         }
     }
 
-    /// Whether `path` is what this spells out, or lies below that. Wildcards stand for themselves.
+    /// Whether `path` equals this pathspec or lies below it, with wildcards taken literally.
     fn covers(&self, path: &[u8], is_directory: bool) -> bool {
-        let (own, wants_directory) = match self.path.strip_suffix(b"/") {
-            Some(own) => (own, true),
+        let (spec_path, wants_directory) = match self.path.strip_suffix(b"/") {
+            Some(spec_path) => (spec_path, true),
             None => (&self.path[..], false),
         };
-        match path.get(own.len()) {
-            _ if own.is_empty() => true,
-            Some(b'/') => self.starts_with(path, own),
-            None => self.starts_with(path, own) && (is_directory || !wants_directory),
+        if spec_path.is_empty() {
+            return true;
+        }
+        match path.get(spec_path.len()) {
+            Some(b'/') => self.starts_with(path, spec_path),
+            None => self.starts_with(path, spec_path) && (is_directory || !wants_directory),
             Some(_) => false,
         }
     }
@@ -87,15 +93,19 @@ impl Pathspec {
         if self.covers(path, is_directory) {
             return Ok(true);
         }
-        let (literal, wild) = self.path.split_at(self.literal_len);
-        if wild.is_empty() || !self.starts_with(path, literal) {
+        let (literal, wildcard_part) = self.path.split_at(self.literal_len);
+        if wildcard_part.is_empty() || !self.starts_with(path, literal) {
             return Ok(false);
         }
         // As in git, the glob starts at the first wildcard, so the stars of `a**/b` cross slashes.
-        if self.glob(wild).matches(&path[literal.len()..], budget)? {
+        if self
+            .glob(wildcard_part)
+            .matches(&path[literal.len()..], budget)?
+        {
             return Ok(true);
         }
-        // git also takes `app/[id]/*.js` for the files of a directory that is really called `[id]`.
+
+        // As in git, `app/[id]/*.js` also matches the files of a directory whose name is literally `[id]`.
         let name_start = path.rfind_byte(b'/').map_or(0, |slash| slash + 1);
         if name_start <= literal.len() || !self.starts_with(&self.path, &path[..name_start]) {
             return Ok(false);
@@ -112,21 +122,23 @@ impl Pathspec {
         }
     }
 
+    /// Whether a path below `directory` could match. If not, a walk need not enter the directory.
     fn may_match_below(&self, directory: &[u8], budget: &mut Budget) -> Result<bool> {
         budget.spend(2 + self.path.len().min(directory.len()) / 4)?;
-        let (literal, wild) = self.path.split_at(self.literal_len);
-        let leads_to_it =
+        let (literal, wildcard_part) = self.path.split_at(self.literal_len);
+        let is_ancestor =
             literal.get(directory.len()) == Some(&b'/') && self.starts_with(literal, directory);
-        Ok(leads_to_it
+        Ok(is_ancestor
             || self.covers(directory, true)
-            || !wild.is_empty() && self.starts_with(directory, literal))
+            || (!wildcard_part.is_empty() && self.starts_with(directory, literal)))
     }
 }
 
-fn bad(written: &[u8], reason: &str) -> Error {
+fn bad_pathspec(written: &[u8], reason: &str) -> Error {
     Error::Request(format!("pathspec {} {reason}", Quoted(written)))
 }
 
+/// The pathspecs of one request.
 pub(crate) struct Pathspecs {
     /// If there are none, all paths are included.
     included: Vec<Pathspec>,
@@ -134,7 +146,8 @@ pub(crate) struct Pathspecs {
 }
 
 impl Pathspecs {
-    /// Each must match something in `tree`, which is settled before the archive starts.
+    /// Parses the pathspecs, and fails unless each matches something in `tree`. This is checked before
+    /// any of the archive is sent.
     pub(crate) fn check(
         repository: &Repository,
         tree: &ObjectId,
@@ -145,7 +158,7 @@ impl Pathspecs {
             .map(|spec| Pathspec::parse(spec))
             .collect::<Result<Vec<_>>>()?;
         if let Some(number) = first_unmatched(repository, tree, &parsed)? {
-            return Err(bad(&written[number], "did not match any files"));
+            return Err(bad_pathspec(&written[number], "did not match any files"));
         }
         let (excluded, included) = parsed.into_iter().partition(|spec| spec.is_excluded);
         Ok(Self { included, excluded })
@@ -178,8 +191,10 @@ impl Pathspecs {
     }
 }
 
-/// Looks for all of `specs` in one walk, which ends when the last is found. As in git, one that
-/// excludes is found at the first path that it leaves in.
+/// The index of the first of `specs` that matches nothing below `root`.
+///
+/// One walk looks for all of them, and stops once each has matched. As in git, an excluding pathspec
+/// counts as matched by the first path that it does not exclude.
 fn first_unmatched(
     repository: &Repository,
     root: &ObjectId,
@@ -192,15 +207,17 @@ fn first_unmatched(
     let mut reader = repository.objects()?.reader();
     let max_depth = max_depth(repository)?;
     let mut budget = Budget::default();
-    let mut met = HashSet::default();
+    let mut seen_trees = HashSet::default();
     let mut path = Vec::new();
-    // The directories that lead to `path` are still at its start when one below them is taken up.
+
+    // Each item is the length of the parent's path, the name with a slash, the tree, and its depth.
+    // The walk is depth-first, so `path` still starts with the parent's path when an item is popped.
     let mut pending = vec![(0, Vec::new(), *root, 0)];
     while let Some((parent_len, name, tree, depth)) = pending.pop() {
         path.truncate(parent_len);
         path.extend(name);
         let directory_len = path.len();
-        let is_new = met.insert(tree);
+        let is_new = seen_trees.insert(tree);
         for item in reader.tree(&tree)? {
             path.truncate(directory_len);
             path.extend(&item.name);
@@ -208,13 +225,20 @@ fn first_unmatched(
                 budget.earn();
             }
             budget.visit(&path)?;
-            let mode = Mode::of(item.mode);
+
+            let mode = TreeEntryMode::of(item.mode);
             let mut may_match_below = false;
-            for place in (0..unmatched.len()).rev() {
-                let spec = &specs[unmatched[place]];
-                if spec.matches(&path, mode.is_directory(), &mut budget)? != spec.is_excluded {
-                    unmatched.remove(place);
-                } else if mode == Mode::Directory && !may_match_below {
+            for position in (0..unmatched.len()).rev() {
+                let spec = &specs[unmatched[position]];
+                let is_match = spec.matches(&path, mode.is_directory(), &mut budget)?;
+                let is_selected = if spec.is_excluded {
+                    !is_match
+                } else {
+                    is_match
+                };
+                if is_selected {
+                    unmatched.remove(position);
+                } else if mode == TreeEntryMode::Directory && !may_match_below {
                     may_match_below = spec.may_match_below(&path, &mut budget)?;
                 }
             }
@@ -232,4 +256,37 @@ fn first_unmatched(
         }
     }
     Ok(unmatched.first().copied())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn files_match_as_in_git() {
+        for (written, path, expected) in [
+            (".", "a/b", true),
+            ("a", "a/b", true),
+            ("a", "ab", false),
+            ("a/", "a", false),
+            ("a/b/..", "a/c", true),
+            ("*.c", "a/b.c", true),
+            (":(glob)*.c", "a/b.c", false),
+            (":(glob)**/*.c", "a/b.c", true),
+            (":(literal)*.c", "b.c", false),
+            (":(icase)README", "readme", true),
+            ("app/[id]/*.js", "app/[id]/page.js", true),
+        ] {
+            let spec = Pathspec::parse(written.as_bytes()).unwrap();
+            let is_match = spec.matches(path.as_bytes(), false, &mut Budget::default());
+            assert_eq!(is_match.unwrap(), expected, "{written} on {path}");
+        }
+    }
+
+    #[test]
+    fn a_pathspec_cannot_leave_the_tree() {
+        for written in ["/", "/a", "..", "a/../../b"] {
+            assert!(Pathspec::parse(written.as_bytes()).is_err(), "{written}");
+        }
+    }
 }

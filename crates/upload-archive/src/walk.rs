@@ -1,4 +1,7 @@
-//! Going through the tree in order, and giving a format its entries.
+//! Walks the tree depth-first, and hands each entry that belongs in the archive to the format's writer.
+//!
+//! The order of the entries is git's. A name that could escape the directory in which the archive
+//! is unpacked, or create a `.git` there, fails the request.
 
 use std::sync::Arc;
 
@@ -9,42 +12,19 @@ use packwire_core::text::{Budget, Quoted};
 use packwire_core::wire::Pace;
 use packwire_core::{Error, Kind, ObjectId, Repository, Result};
 
-use crate::attributes::{Attributes, State, Values};
+use crate::attributes::{Attributes, PathAttributes, State};
 use crate::convert::Converter;
-use crate::format::{Content, Entry, Writer};
+use crate::format::{ArchiveEntry, ArchiveWriter, EntryContent};
+use crate::mode::TreeEntryMode;
 use crate::pathspec::Pathspecs;
-use crate::request::Request;
-use crate::subject::Subject;
-use crate::subst::Expander;
+use crate::request::ArchiveRequest;
+use crate::subst::SubstExpander;
+use crate::treeish::TreeIsh;
 
-/// git ignores a larger one.
+/// git ignores a `.gitattributes` file of this size or more.
 const MAX_ATTRIBUTES_FILE: u64 = 100 << 20;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Mode {
-    Directory,
-    Submodule,
-    File,
-    Executable,
-    Link,
-}
-
-impl Mode {
-    pub(crate) fn of(bits: u32) -> Self {
-        match bits & 0o170000 {
-            0o040000 => Self::Directory,
-            0o100000 if bits & 0o100 == 0 => Self::File,
-            0o100000 => Self::Executable,
-            0o120000 => Self::Link,
-            _ => Self::Submodule,
-        }
-    }
-
-    pub(crate) fn is_directory(self) -> bool {
-        matches!(self, Self::Directory | Self::Submodule)
-    }
-}
-
+/// `core.maxTreeDepth`.
 pub(crate) fn max_depth(repository: &Repository) -> Result<usize> {
     Ok(repository
         .config()
@@ -52,75 +32,76 @@ pub(crate) fn max_depth(repository: &Repository) -> Result<usize> {
         .unwrap_or(2048))
 }
 
-struct Directory {
+/// A directory that the walk has entered and not yet left.
+struct WalkedDirectory {
     id: ObjectId,
-    /// Of its path, with the slash.
+    /// The length of its path, with the trailing slash. Zero for the root.
     path_len: usize,
     items: std::vec::IntoIter<TreeItem>,
 }
 
-pub(crate) struct Walk<'a> {
+pub(crate) struct ArchiveWalk<'a> {
     repository: &'a Repository,
-    request: &'a Request,
+    request: &'a ArchiveRequest,
     root: ObjectId,
     reader: Reader<'a>,
     attributes: Attributes,
     converter: Converter<'a>,
-    expander: Option<Expander<'a>>,
-    /// Larger files are streamed, and as in git get no conversion but `export-subst`.
-    big_file: u64,
-    tell: Relay<'a>,
+    /// `None` if a tree is archived without a commit, in which case `export-subst` does nothing.
+    expander: Option<SubstExpander<'a>>,
+    /// Larger files are streamed without conversion, as in git, unless they have `export-subst`.
+    big_file_threshold: u64,
+    progress: Relay<'a>,
     entries: u64,
-    /// For the pathspecs and the attributes.
+    /// Limits the work of matching pathspecs and attributes.
     budget: Budget,
-    /// A tree that is met again adds nothing to the budget.
-    met: HashSet<ObjectId>,
+    /// Only the first visit to a tree adds to the budget.
+    seen_trees: HashSet<ObjectId>,
 }
 
-impl<'a> Walk<'a> {
+impl<'a> ArchiveWalk<'a> {
     pub(crate) fn new(
         repository: &'a Repository,
-        request: &'a Request,
-        subject: &'a Subject<'a>,
+        request: &'a ArchiveRequest,
+        treeish: &'a TreeIsh<'a>,
         attributes: Attributes,
-        tell: Relay<'a>,
+        progress: Relay<'a>,
         client: Option<&'a Pace>,
     ) -> Result<Self> {
         Ok(Self {
             repository,
             request,
-            root: subject.tree,
+            root: treeish.tree,
             reader: repository.objects()?.reader(),
             attributes,
-            converter: Converter::new(repository, subject, tell, client)?,
-            expander: subject
+            converter: Converter::new(repository, treeish, progress, client)?,
+            expander: treeish
                 .commit
-                .map(|commit| Expander::new(repository, &subject.refs, commit)),
-            big_file: repository
+                .map(|commit| SubstExpander::new(repository, &treeish.refs, commit)),
+            big_file_threshold: repository
                 .config()
                 .integer("core.bigfilethreshold")?
                 .unwrap_or(512 << 20),
-            tell,
+            progress,
             entries: 0,
             budget: Budget::default(),
-            met: HashSet::default(),
+            seen_trees: HashSet::default(),
         })
     }
 
-    pub(crate) fn run(mut self, pathspecs: Pathspecs, writer: &mut dyn Writer) -> Result<()> {
-        let prefix = &self.request.prefix;
+    /// Adds every entry that `pathspecs` select and `export-ignore` does not exclude.
+    pub(crate) fn run(
+        mut self,
+        pathspecs: Pathspecs,
+        writer: &mut dyn ArchiveWriter,
+    ) -> Result<()> {
         let max_depth = max_depth(self.repository)?;
-        if prefix.ends_with(b"/") {
-            let end = prefix
-                .iter()
-                .rposition(|&byte| byte != b'/')
-                .map_or(1, |last| last + 2);
-            self.announce(&prefix[..end]);
-            writer.add(Entry::directory(&prefix[..end], self.root))?;
-        }
+        self.add_prefix_directory(writer)?;
+
         let mut path = Vec::new();
         let mut directories = vec![self.enter(self.root, 0)?];
-        // A directory gets its entry only once something in it is met.
+        // As in git, a directory gets its entry only once a file in it matches. This is how many of
+        // `directories` need none any more. The root never gets one.
         let mut written = 1;
         while let Some(directory) = directories.last_mut() {
             path.truncate(directory.path_len);
@@ -130,49 +111,61 @@ impl<'a> Walk<'a> {
                 self.attributes.leave();
                 continue;
             };
+
             path.extend(&item.name);
             self.budget.visit(&path)?;
-            if matches!(&item.name[..], b"." | b"..")
-                || item.name.eq_ignore_ascii_case(b".git")
-                || item.name.contains(&b'/')
-            {
+            if is_unsafe_name(&item.name) {
                 return Err(Error::Request(format!("invalid path {}", Quoted(&path))));
             }
-            let mode = Mode::of(item.mode);
-            if mode != Mode::Directory
-                && pathspecs.matches(&path, mode.is_directory(), &mut self.budget)?
-            {
-                for directory in &directories[std::mem::replace(&mut written, directories.len())..]
-                {
-                    self.add(
-                        &path[..directory.path_len - 1],
-                        directory.id,
-                        Mode::Directory,
-                        writer,
-                    )?;
+
+            let mode = TreeEntryMode::of(item.mode);
+            if mode == TreeEntryMode::Directory {
+                if !self.should_enter(&path, &pathspecs)? {
+                    continue;
                 }
-                self.add(&path, item.id, mode, writer)?;
-            } else if mode == Mode::Directory
-                && pathspecs.may_match_below(&path, &mut self.budget)?
-                && !self
-                    .attributes
-                    .of(&path, true, &mut self.budget)?
-                    .is_set("export-ignore")
-            {
                 if directories.len() > max_depth {
                     return Err(Error::Request("exceeded maximum allowed tree depth".into()));
                 }
                 path.push(b'/');
                 directories.push(self.enter(item.id, path.len())?);
+            } else if pathspecs.matches(&path, mode.is_directory(), &mut self.budget)? {
+                for parent in &directories[written..] {
+                    let parent_path = &path[..parent.path_len - 1];
+                    self.add(parent_path, parent.id, TreeEntryMode::Directory, writer)?;
+                }
+                written = directories.len();
+                self.add(&path, item.id, mode, writer)?;
             }
         }
+
         self.repository
             .facts()
             .record("objects", || self.entries.into());
         Ok(())
     }
 
-    fn slot(&self, id: &ObjectId) -> Result<ObjectNumber> {
+    /// A prefix that ends in a slash gets a directory entry, with repeated final slashes cut to one.
+    fn add_prefix_directory(&self, writer: &mut dyn ArchiveWriter) -> Result<()> {
+        let mut name = &self.request.prefix[..];
+        if !name.ends_with(b"/") {
+            return Ok(());
+        }
+        while name.ends_with(b"//") {
+            name = &name[..name.len() - 1];
+        }
+        self.list_if_verbose(name);
+        writer.add(ArchiveEntry::directory(name, self.root))
+    }
+
+    fn should_enter(&mut self, directory: &[u8], pathspecs: &Pathspecs) -> Result<bool> {
+        if !pathspecs.may_match_below(directory, &mut self.budget)? {
+            return Ok(false);
+        }
+        let attributes = self.attributes.of(directory, true, &mut self.budget)?;
+        Ok(!attributes.is_set("export-ignore"))
+    }
+
+    fn find_blob(&self, id: &ObjectId) -> Result<ObjectNumber> {
         self.repository
             .objects()?
             .find(id)?
@@ -182,83 +175,94 @@ impl<'a> Walk<'a> {
             })
     }
 
-    fn enter(&mut self, id: ObjectId, path_len: usize) -> Result<Directory> {
+    /// Reads a tree, and puts its `.gitattributes` in force.
+    fn enter(&mut self, id: ObjectId, path_len: usize) -> Result<WalkedDirectory> {
         let items = self.reader.tree(&id)?;
-        if self.met.insert(id) {
+        if self.seen_trees.insert(id) {
             for _ in &items {
                 self.budget.earn();
             }
         }
-        let file = items
-            .iter()
-            .find(|item| item.name == b".gitattributes" && !Mode::of(item.mode).is_directory());
-        let text = match file
-            .filter(|_| !self.request.worktree_attributes)
-            .map(|item| self.slot(&item.id))
-            .transpose()?
-        {
-            Some(slot) if self.reader.size(slot)? < MAX_ATTRIBUTES_FILE => {
-                self.reader.read_as(slot, Kind::Blob)?
-            }
-            _ => Arc::default(),
-        };
+
+        let text = self.read_gitattributes(&items)?;
         if path_len == 0 {
             self.attributes.enter_root(&text, &mut self.budget)?;
         } else {
             self.attributes.enter(path_len, &text, &mut self.budget)?;
         }
-        Ok(Directory {
+        Ok(WalkedDirectory {
             id,
             path_len,
             items: items.into_iter(),
         })
     }
 
-    fn announce(&self, name: &[u8]) {
+    /// The `.gitattributes` file among `items`. Empty if there is none, or if it is to be ignored.
+    fn read_gitattributes(&mut self, items: &[TreeItem]) -> Result<Arc<Vec<u8>>> {
+        if self.request.worktree_attributes {
+            return Ok(Arc::default());
+        }
+        let file = items.iter().find(|item| {
+            item.name == b".gitattributes" && !TreeEntryMode::of(item.mode).is_directory()
+        });
+        let Some(file) = file else {
+            return Ok(Arc::default());
+        };
+
+        let blob = self.find_blob(&file.id)?;
+        if self.reader.size(blob)? >= MAX_ATTRIBUTES_FILE {
+            return Ok(Arc::default());
+        }
+        self.reader.read_as(blob, Kind::Blob)
+    }
+
+    fn list_if_verbose(&self, name: &[u8]) {
         if self.request.verbose {
-            (self.tell)(&[name, b"\n"].concat());
+            (self.progress)(&[name, b"\n"].concat());
         }
     }
 
+    /// Converts one entry and writes it, unless it has `export-ignore`.
     fn add(
         &mut self,
         path: &[u8],
         id: ObjectId,
-        mode: Mode,
-        writer: &mut dyn Writer,
+        mode: TreeEntryMode,
+        writer: &mut dyn ArchiveWriter,
     ) -> Result<()> {
         // A directory's own attributes were looked at before it was entered.
-        let values = if mode == Mode::Directory {
-            Values::default()
+        let attributes = if mode == TreeEntryMode::Directory {
+            PathAttributes::default()
         } else {
             self.attributes
                 .of(path, mode.is_directory(), &mut self.budget)?
         };
-        if values.is_set("export-ignore") {
+        if attributes.is_set("export-ignore") {
             return Ok(());
         }
-        let name = [
-            &self.request.prefix[..],
-            path,
-            if mode.is_directory() { b"/" } else { b"" },
-        ]
-        .concat();
-        self.announce(&name);
+
+        let slash: &[u8] = if mode.is_directory() { b"/" } else { b"" };
+        let name = [&self.request.prefix[..], path, slash].concat();
+        self.list_if_verbose(&name);
         self.entries += 1;
         self.budget.earn();
         if mode.is_directory() {
-            return writer.add(Entry::directory(&name, id));
+            return writer.add(ArchiveEntry::directory(&name, id));
         }
-        let slot = self.slot(&id)?;
-        let is_binary = declared_binary(self.repository, &values)?;
-        let size = self.reader.size(slot)?;
-        if mode != Mode::Link && size > self.big_file && !values.is_set("export-subst") {
-            let content = Content::Stream {
+
+        let blob = self.find_blob(&id)?;
+        let is_binary = declared_binary(self.repository, &attributes);
+        let size = self.reader.size(blob)?;
+        if mode != TreeEntryMode::Symlink
+            && size > self.big_file_threshold
+            && !attributes.is_set("export-subst")
+        {
+            let content = EntryContent::Stream {
                 size,
                 reader: &mut self.reader,
-                slot,
+                blob,
             };
-            return writer.add(Entry {
+            return writer.add(ArchiveEntry {
                 name: &name,
                 id,
                 mode,
@@ -266,40 +270,44 @@ impl<'a> Walk<'a> {
                 content,
             });
         }
-        let mut data = self.reader.read_as(slot, Kind::Blob)?;
-        if mode != Mode::Link {
-            data = self.converter.convert(path, &id, &values, data)?;
-            if let Some(expander) = self
-                .expander
-                .as_mut()
-                .filter(|_| values.is_set("export-subst"))
+
+        let mut data = self.reader.read_as(blob, Kind::Blob)?;
+        if mode != TreeEntryMode::Symlink {
+            data = self.converter.convert(path, &id, &attributes, data)?;
+            if attributes.is_set("export-subst")
+                && let Some(expander) = &mut self.expander
             {
                 data = Arc::new(expander.expand_file(&data)?);
             }
         }
-        writer.add(Entry {
+        writer.add(ArchiveEntry {
             name: &name,
             id,
             mode,
             is_binary,
-            content: Content::Bytes(&data),
+            content: EntryContent::Bytes(&data),
         })
     }
 }
 
-/// What the `diff` attribute says, if it says anything.
-fn declared_binary(repository: &Repository, values: &Values<'_>) -> Result<Option<bool>> {
-    let of_driver = |name: &[u8]| {
+fn is_unsafe_name(name: &[u8]) -> bool {
+    matches!(name, b"." | b"..") || name.eq_ignore_ascii_case(b".git") || name.contains(&b'/')
+}
+
+/// Whether the `diff` attribute, or the diff driver that it names, declares a file binary. `None`
+/// if neither says.
+fn declared_binary(repository: &Repository, attributes: &PathAttributes<'_>) -> Option<bool> {
+    let driver_setting = |driver: &[u8]| {
         repository
             .config()
-            .last([b"diff.", name, b".binary"].concat())
+            .last([b"diff.", driver, b".binary"].concat())
     };
-    Ok(match values.get("diff") {
+    match attributes.get("diff") {
         Some(State::Set) => Some(false),
         Some(State::Unset) => Some(true),
-        _ => values
+        _ => attributes
             .text("diff")
-            .and_then(of_driver)
+            .and_then(driver_setting)
             .and_then(|entry| entry.boolean().ok()),
-    })
+    }
 }

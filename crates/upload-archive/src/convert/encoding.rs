@@ -1,14 +1,15 @@
-//! The encodings that git knows: its own spellings, and then whatever iconv has.
+//! Converts text between UTF-8 and another encoding, accepting the names that git accepts.
 //!
-//! UTF-16, UTF-32 and Latin-1 are done here, so they work on a machine without iconv's code pages.
+//! Latin-1, and conversions to UTF-16 and UTF-32, are done here, so that they work on a machine
+//! without iconv's modules. Everything else goes to iconv.
 
 use bstr::ByteSlice;
 
 use super::iconv;
-pub(crate) use super::iconv::Outcome;
+pub(crate) use super::iconv::Reencoding;
 
-/// In capitals, and with `UTF-` as `UTF`, which to git is the same.
-fn plain_name(encoding: &[u8]) -> Vec<u8> {
+/// The name in upper case, and with `UTF-` shortened to `UTF`, since git treats the two alike.
+fn canonical_name(encoding: &[u8]) -> Vec<u8> {
     let name = encoding.to_ascii_uppercase();
     match name.strip_prefix(b"UTF-") {
         Some(rest) => [b"UTF", rest].concat(),
@@ -16,61 +17,58 @@ fn plain_name(encoding: &[u8]) -> Vec<u8> {
     }
 }
 
-fn is_latin1(plain_name: &[u8]) -> bool {
+fn is_latin1(canonical_name: &[u8]) -> bool {
     matches!(
-        plain_name,
+        canonical_name,
         b"ISO-8859-1" | b"ISO8859-1" | b"ISO88591" | b"LATIN1" | b"LATIN-1"
     )
 }
 
 /// Whether text in this encoding needs no conversion.
 pub(crate) fn is_utf8(encoding: &[u8]) -> bool {
-    matches!(&plain_name(encoding)[..], b"" | b"UTF8")
+    matches!(&canonical_name(encoding)[..], b"" | b"UTF8")
 }
 
-pub(crate) fn encode(encoding: &[u8], data: &[u8]) -> Outcome {
-    let name = plain_name(encoding);
-    let text = data.to_str().ok();
-    let marked = |has_mark: bool| {
-        Some(
-            has_mark
-                .then_some('\u{feff}')
-                .into_iter()
-                .chain(text?.chars()),
-        )
-    };
-    let utf16 = |has_mark, bytes: fn(u16) -> [u8; 2]| {
-        Some(
-            marked(has_mark)?
-                .collect::<String>()
-                .encode_utf16()
-                .flat_map(bytes)
-                .collect(),
-        )
-    };
-    let utf32 = |has_mark, bytes: fn(u32) -> [u8; 4]| {
-        Some(marked(has_mark)?.map(u32::from).flat_map(bytes).collect())
-    };
+/// Converts `data` from UTF-8 to `encoding`.
+pub(crate) fn encode(encoding: &[u8], data: &[u8]) -> Reencoding {
+    const BOM: &str = "\u{feff}";
+    let name = canonical_name(encoding);
     let encoded = match &name[..] {
-        b"UTF16" => utf16(true, u16::to_ne_bytes),
-        b"UTF16LE" | b"UTF16LE-BOM" => utf16(name.ends_with(b"BOM"), u16::to_le_bytes),
-        b"UTF16BE" | b"UTF16BE-BOM" => utf16(name.ends_with(b"BOM"), u16::to_be_bytes),
-        b"UTF32" => utf32(true, u32::to_ne_bytes),
-        b"UTF32LE" => utf32(false, u32::to_le_bytes),
-        b"UTF32BE" => utf32(false, u32::to_be_bytes),
-        _ if is_latin1(&name) => text.and_then(|text| {
-            text.chars()
-                .map(|letter| u8::try_from(letter).ok())
-                .collect()
-        }),
+        b"UTF16" => to_utf16(BOM, data, u16::to_ne_bytes),
+        b"UTF16LE" => to_utf16("", data, u16::to_le_bytes),
+        b"UTF16BE" => to_utf16("", data, u16::to_be_bytes),
+        b"UTF16LE-BOM" => to_utf16(BOM, data, u16::to_le_bytes),
+        b"UTF16BE-BOM" => to_utf16(BOM, data, u16::to_be_bytes),
+        b"UTF32" => to_utf32(BOM, data, u32::to_ne_bytes),
+        b"UTF32LE" => to_utf32("", data, u32::to_le_bytes),
+        b"UTF32BE" => to_utf32("", data, u32::to_be_bytes),
+        _ if is_latin1(&name) => to_latin1(data),
         _ => return iconv::from_utf8(encoding, data),
     };
-    encoded.map_or(Outcome::Failed, Outcome::Converted)
+    encoded.map_or(Reencoding::Failed, Reencoding::Converted)
 }
 
-pub(crate) fn decode(encoding: &[u8], data: &[u8]) -> Outcome {
-    if is_latin1(&plain_name(encoding)) {
-        return Outcome::Converted(
+fn to_utf16(bom: &str, data: &[u8], to_bytes: fn(u16) -> [u8; 2]) -> Option<Vec<u8>> {
+    let units = bom.encode_utf16().chain(data.to_str().ok()?.encode_utf16());
+    Some(units.flat_map(to_bytes).collect())
+}
+
+fn to_utf32(bom: &str, data: &[u8], to_bytes: fn(u32) -> [u8; 4]) -> Option<Vec<u8>> {
+    let characters = bom.chars().chain(data.to_str().ok()?.chars());
+    Some(characters.map(u32::from).flat_map(to_bytes).collect())
+}
+
+fn to_latin1(data: &[u8]) -> Option<Vec<u8>> {
+    let characters = data.to_str().ok()?.chars();
+    characters
+        .map(|character| u8::try_from(character).ok())
+        .collect()
+}
+
+/// Converts `data` from `encoding` to UTF-8.
+pub(crate) fn decode(encoding: &[u8], data: &[u8]) -> Reencoding {
+    if is_latin1(&canonical_name(encoding)) {
+        return Reencoding::Converted(
             data.iter()
                 .map(|&byte| char::from(byte))
                 .collect::<String>()
@@ -78,4 +76,29 @@ pub(crate) fn decode(encoding: &[u8], data: &[u8]) -> Outcome {
         );
     }
     iconv::to_utf8(encoding, data)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn built_in_encodings() {
+        let cases: [(&str, &[u8]); 7] = [
+            ("UTF-16LE", b"\xe9\0"),
+            ("utf16be", b"\0\xe9"),
+            ("UTF-16LE-BOM", b"\xff\xfe\xe9\0"),
+            ("UTF-16BE-BOM", b"\xfe\xff\0\xe9"),
+            ("UTF-32LE", b"\xe9\0\0\0"),
+            ("UTF-32BE", b"\0\0\0\xe9"),
+            ("latin-1", b"\xe9"),
+        ];
+        for (name, expected) in cases {
+            let encoding = name.as_bytes();
+            let expected = Reencoding::Converted(expected.to_vec());
+            assert_eq!(encode(encoding, "é".as_bytes()), expected, "{name}");
+            assert_eq!(encode(encoding, b"\xff"), Reencoding::Failed, "{name}");
+        }
+        assert_eq!(encode(b"latin1", "€".as_bytes()), Reencoding::Failed);
+    }
 }

@@ -1,4 +1,8 @@
-//! The operator's smudge filters, such as git-lfs: one run for each file, or one for all.
+//! Runs the smudge filters that the operator has configured, such as git-lfs.
+//!
+//! `filter.<driver>.smudge` is run once for each file. `filter.<driver>.process` is started once,
+//! and speaks git's long-running filter protocol. The tree only chooses among the configured
+//! drivers. If a filter fails, the file is archived unfiltered, unless the driver is `required`.
 
 use std::io::{self, BufReader, Read, Write};
 use std::process::{Command, Stdio};
@@ -12,39 +16,48 @@ use packwire_core::text::Quoted;
 use packwire_core::wire::{Pace, PacketReader, PacketWriter};
 use packwire_core::{Error, ObjectId, Repository, Result};
 
+/// The most that one pkt-line can carry.
+const MAX_PACKET_DATA: usize = 65516;
+
+/// The name of the setting, if one is present, that makes an archive run a filter. The sandbox needs
+/// to know.
 pub(crate) fn program_setting(config: &Config) -> Option<&'static str> {
     let mut keys = config.entries().filter_map(|entry| entry.within("filter"));
-    keys.any(|(_, key)| key == b"smudge" || key == b"process")
-        .then_some("filter.<driver>")
+    if keys.any(|(_, key)| key == b"smudge" || key == b"process") {
+        Some("filter.<driver>")
+    } else {
+        None
+    }
 }
 
-pub(super) struct Filters<'a> {
+pub(super) struct SmudgeFilters<'a> {
     repository: &'a Repository,
     /// The commit or tree that is archived.
     source: ObjectId,
-    tell: Relay<'a>,
+    progress: Relay<'a>,
     client: Option<&'a Pace>,
-    /// By command. `None` for one that does not smudge, or has failed.
-    running: HashMap<&'a [u8], Option<Process>>,
+    /// The long-running filters, by command. `None` for one that cannot smudge or has failed, and so is
+    /// not started again.
+    running: HashMap<&'a [u8], Option<FilterProcess>>,
 }
 
-impl<'a> Filters<'a> {
+impl<'a> SmudgeFilters<'a> {
     pub(super) fn new(
         repository: &'a Repository,
         source: ObjectId,
-        tell: Relay<'a>,
+        progress: Relay<'a>,
         client: Option<&'a Pace>,
     ) -> Self {
         Self {
             repository,
             source,
-            tell,
+            progress,
             client,
             running: HashMap::default(),
         }
     }
 
-    /// `None` if the file stays as it is.
+    /// Filters `data` through `driver`. Returns `None` if the file stays as it is.
     pub(super) fn smudge(
         &mut self,
         driver: &[u8],
@@ -65,48 +78,61 @@ impl<'a> Filters<'a> {
             (None, Some(line)) => self.run_once(line, path, data).ok().flatten(),
             (None, None) => None,
         };
-        // A filter that was ended because the client has gone did not fail.
-        if smudged.is_none()
-            && let Some(client) = self.client
-        {
+        if smudged.is_some() {
+            return Ok(smudged);
+        }
+
+        // A filter is killed when the client disconnects. That is not the filter's failure.
+        if let Some(client) = self.client {
             client.check_present().map_err(Error::Connection)?;
         }
-        if smudged.is_none() && setting(b"required").map_or(Ok(false), |entry| entry.boolean())? {
+        if let Some(required) = setting(b"required")
+            && required.boolean()?
+        {
             return Err(Error::Setup(format!(
                 "{}: smudge filter {} failed",
                 Quoted(path),
                 Quoted(driver)
             )));
         }
-        Ok(smudged)
+        Ok(None)
     }
 
+    /// Runs the shell command `line`, in which `%f` stands for the path and `%%` for a percent sign.
+    /// Returns `None` if the command fails.
     fn run_once(&self, line: &[u8], path: &[u8], data: &[u8]) -> io::Result<Option<Vec<u8>>> {
         let quoted = [b"'", &path.replace("'", r"'\''")[..], b"'"].concat();
         let line = bstr::join(
             "%",
             line.split_str("%%").map(|part| part.replace("%f", &quoted)),
         );
+
         let mut filter = command(self.repository, &line);
         let (worker, mut input, mut output) =
             Worker::start(filter.stderr(Stdio::piped()), self.client)?;
         let messages = worker.messages()?;
-        let tell = self.tell;
+        let progress = self.progress;
         let mut smudged = Vec::new();
         thread::scope(|scope| {
-            thread::Builder::new().spawn_scoped(scope, move || hooks::relay_all(messages, tell))?;
-            // A filter need not read its input.
-            let feeding = thread::Builder::new().spawn_scoped(scope, move || input.write_all(data));
-            feeding
-                .and_then(|_| output.read_to_end(&mut smudged))
-                .inspect_err(|_| worker.end())
+            thread::Builder::new()
+                .spawn_scoped(scope, move || hooks::relay_all(messages, progress))?;
+            // The result of the write is ignored, because a filter need not read its input.
+            let feeder = thread::Builder::new().spawn_scoped(scope, move || input.write_all(data));
+            let outcome = feeder.and_then(|_| output.read_to_end(&mut smudged));
+            if outcome.is_err() {
+                // The scope waits for its threads, which end only when the filter does.
+                worker.end();
+            }
+            outcome
         })?;
-        Ok(worker
-            .wait()
-            .is_ok_and(|status| status.success())
-            .then_some(smudged))
+
+        match worker.wait() {
+            Ok(status) if status.success() => Ok(Some(smudged)),
+            _ => Ok(None),
+        }
     }
 
+    /// Sends one file to the long-running filter `line`, which is started on first use.
     fn ask_process(
         &mut self,
         line: &'a [u8],
@@ -117,7 +143,7 @@ impl<'a> Filters<'a> {
         let running = self
             .running
             .entry(line)
-            .or_insert_with(|| Process::start(self.repository, line, self.client));
+            .or_insert_with(|| FilterProcess::start(self.repository, line, self.client));
         let source = format!("treeish={}", self.source);
         let blob = format!("blob={id}");
         let request = [
@@ -126,11 +152,14 @@ impl<'a> Filters<'a> {
             source.as_bytes(),
             blob.as_bytes(),
         ];
-        running
-            .as_mut()?
-            .smudge(&request, data)
-            .inspect_err(|_| *running = None)
-            .ok()?
+
+        match running.as_mut()?.smudge(&request, data) {
+            Ok(smudged) => smudged,
+            Err(_) => {
+                *running = None;
+                None
+            }
+        }
     }
 }
 
@@ -145,58 +174,65 @@ fn command(repository: &Repository, line: &[u8]) -> Command {
 }
 
 /// A filter that speaks git's long-running protocol.
-struct Process {
+struct FilterProcess {
     worker: Worker,
+    /// The filter's input and output. They are closed on drop, which tells the filter to exit.
     pipes: Option<(WorkerPipe, BufReader<WorkerPipe>)>,
 }
 
-impl Process {
+impl FilterProcess {
+    /// Starts the filter and does the handshake. Returns `None` if that fails, or the filter cannot smudge.
     fn start(repository: &Repository, line: &[u8], client: Option<&Pace>) -> Option<Self> {
         let (worker, input, output) = Worker::start(&mut command(repository, line), client).ok()?;
         let mut process = Self {
             worker,
             pipes: Some((input, BufReader::new(output))),
         };
-        let mut offer = |lines: &[&[u8]], needed: &[u8]| {
-            process
-                .send(lines, None)
-                .and_then(|()| process.receive())
-                .ok()?
-                .iter()
-                .find(|line| line.trim_ascii_end() == needed)
-                .map(drop)
-        };
-        offer(&[b"git-filter-client", b"version=2"], b"version=2")?;
-        offer(
-            &[b"capability=clean", b"capability=smudge"],
-            b"capability=smudge",
-        )?;
+
+        let versions: [&[u8]; 2] = [b"git-filter-client", b"version=2"];
+        if !process.negotiate(&versions, b"version=2").ok()? {
+            return None;
+        }
+        let capabilities: [&[u8]; 2] = [b"capability=clean", b"capability=smudge"];
+        if !process
+            .negotiate(&capabilities, b"capability=smudge")
+            .ok()?
+        {
+            return None;
+        }
         Some(process)
     }
 
+    /// Sends `offer`, and returns whether the answer has the line `needed`.
+    fn negotiate(&mut self, offer: &[&[u8]], needed: &[u8]) -> Result<bool> {
+        self.send(offer, None)?;
+        let answer = self.receive()?;
+        Ok(answer.iter().any(|line| line.trim_ascii_end() == needed))
+    }
+
+    /// Sends `lines` and then any `content`, each followed by a flush packet.
     fn send(&mut self, lines: &[&[u8]], content: Option<&[u8]>) -> Result<()> {
         let mut packets = Vec::new();
         let mut writer = PacketWriter::new(&mut packets, None);
-        lines.iter().try_for_each(|line| writer.line(&[line]))?;
+        for line in lines {
+            writer.line(&[line])?;
+        }
         writer.flush_packet()?;
         if let Some(content) = content {
-            content
-                .chunks(65516)
-                .try_for_each(|piece| writer.line_without_lf(&[piece]))?;
+            for piece in content.chunks(MAX_PACKET_DATA) {
+                writer.line_without_lf(&[piece])?;
+            }
             writer.flush_packet()?;
         }
-        self.pipes
-            .as_mut()
-            .ok_or_else(Error::hung_up)?
-            .0
-            .write_all(&packets)
-            .map_err(Error::Connection)
+
+        let (input, _) = self.pipes.as_mut().ok_or_else(Error::hung_up)?;
+        input.write_all(&packets).map_err(Error::Connection)
     }
 
-    /// The packets up to a flush, exactly as they came.
+    /// Reads the payloads up to a flush packet, with any trailing newlines kept.
     fn receive(&mut self) -> Result<Vec<Vec<u8>>> {
-        let mut reader =
-            PacketReader::new(&mut self.pipes.as_mut().ok_or_else(Error::hung_up)?.1, None);
+        let (_, output) = self.pipes.as_mut().ok_or_else(Error::hung_up)?;
+        let mut reader = PacketReader::new(output, None);
         let mut packets = Vec::new();
         while reader.line_before_flush("a filter's answer")?.is_some() {
             packets.push(reader.last_payload().to_vec());
@@ -204,27 +240,34 @@ impl Process {
         Ok(packets)
     }
 
+    /// Reads a list of `key=value` lines, and returns whether its last `status` is `success`.
+    /// Returns `None` if the list has no status.
+    fn receive_status(&mut self) -> Result<Option<bool>> {
+        let lines = self.receive()?;
+        let status = lines
+            .iter()
+            .rev()
+            .find_map(|line| line.strip_prefix(b"status="));
+        Ok(status.map(|status| status.trim_ascii_end() == b"success"))
+    }
+
+    /// Returns `None` if the filter reports a failure for this file.
     fn smudge(&mut self, request: &[&[u8]], data: &[u8]) -> Result<Option<Vec<u8>>> {
-        let succeeded = |lines: Vec<Vec<u8>>| {
-            lines
-                .iter()
-                .rev()
-                .find_map(|line| line.strip_prefix(b"status="))
-                .map(|status| status.trim_ascii_end() == b"success")
-        };
         self.send(request, Some(data))?;
-        if succeeded(self.receive()?) != Some(true) {
+        if self.receive_status()? != Some(true) {
             return Ok(None);
         }
+
         let content = self.receive()?.concat();
-        // It can still change its mind.
-        Ok(succeeded(self.receive()?)
-            .unwrap_or(true)
-            .then_some(content))
+        // A second list follows the content, in which the filter can still report a failure.
+        if self.receive_status()? == Some(false) {
+            return Ok(None);
+        }
+        Ok(Some(content))
     }
 }
 
-impl Drop for Process {
+impl Drop for FilterProcess {
     fn drop(&mut self) {
         self.pipes = None;
         let _ = self.worker.wait();

@@ -1,7 +1,7 @@
-//! Code pages, through the C library's iconv.
+//! Converts between encodings with the C library's iconv.
 //!
-//! git calls the same library, so the names, the tables and the failures are git's. The encodings of
-//! the web go by the same names but have other tables.
+//! git calls the same library, so the names, the tables and the failures are git's. A library of
+//! the WHATWG encodings would not do: it uses the same names for different tables.
 
 #![allow(unsafe_code)]
 
@@ -11,57 +11,60 @@ use std::io::{self, ErrorKind};
 use bstr::ByteSlice;
 use nix::libc;
 
-/// Some versions of glibc write a few bytes past the room that they are given (CVE-2024-2961).
+/// Spare bytes after the output buffer. Some versions of glibc write a few bytes past the space that
+/// they are given (CVE-2024-2961).
 const SLACK: usize = 64;
 const PIECE: usize = 16 << 10;
 
+/// The result of converting text to another encoding.
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Outcome {
+pub(crate) enum Reencoding {
     Converted(Vec<u8>),
-    /// The text does not fit the encoding, or there is no such encoding. git then keeps the text.
+    /// The text cannot be converted, or the encoding does not exist. git then keeps the original text.
     Failed,
-    /// What git would make is not known.
+    /// We cannot tell what git would produce.
     Unsupported,
 }
 
-pub(crate) fn from_utf8(encoding: &[u8], text: &[u8]) -> Outcome {
-    convert(encoding, text, |name| Descriptor::open(name, c"UTF-8"))
+pub(crate) fn from_utf8(encoding: &[u8], text: &[u8]) -> Reencoding {
+    convert(encoding, text, |name| IconvDescriptor::open(name, c"UTF-8"))
 }
 
-pub(crate) fn to_utf8(encoding: &[u8], text: &[u8]) -> Outcome {
-    convert(encoding, text, |name| Descriptor::open(c"UTF-8", name))
+pub(crate) fn to_utf8(encoding: &[u8], text: &[u8]) -> Reencoding {
+    convert(encoding, text, |name| IconvDescriptor::open(c"UTF-8", name))
 }
 
 fn convert(
     encoding: &[u8],
     text: &[u8],
-    open: impl Fn(&CStr) -> io::Result<Descriptor>,
-) -> Outcome {
+    open: impl Fn(&CStr) -> io::Result<IconvDescriptor>,
+) -> Reencoding {
     // With options such as //TRANSLIT, or without a name, the result would depend on the locale.
     let has_options = encoding
         .trim_end_with(|letter| letter == '/')
         .find_byteset("/,")
         .is_some();
     if has_options || !encoding.iter().any(u8::is_ascii_alphanumeric) {
-        return Outcome::Unsupported;
+        return Reencoding::Unsupported;
     }
     let Ok(name) = CString::new(encoding) else {
-        return Outcome::Unsupported;
+        return Reencoding::Unsupported;
     };
     match open(&name) {
         Ok(descriptor) => descriptor.convert(text),
-        // A code page that cannot be loaded gives the same error as a name that is unknown.
+        // iconv gives this error both for an unknown name and when it cannot load its modules. If
+        // a common encoding opens, the modules are there, and so the name is unknown.
         Err(error) if error.kind() == ErrorKind::InvalidInput && open(c"CP1252").is_ok() => {
-            Outcome::Failed
+            Reencoding::Failed
         }
-        Err(_) => Outcome::Unsupported,
+        Err(_) => Reencoding::Unsupported,
     }
 }
 
 /// An open conversion.
-struct Descriptor(libc::iconv_t);
+struct IconvDescriptor(libc::iconv_t);
 
-impl Descriptor {
+impl IconvDescriptor {
     fn open(to: &CStr, from: &CStr) -> io::Result<Self> {
         // SAFETY: both names are C strings that outlive the call.
         let opened = unsafe { libc::iconv_open(to.as_ptr(), from.as_ptr()) };
@@ -72,8 +75,8 @@ impl Descriptor {
         }
     }
 
-    /// As in git, an encoding with shift states is left in the state that the text ends in.
-    fn convert(self, mut text: &[u8]) -> Outcome {
+    /// Converts all of `text`. As in git, no sequence is added at the end to reset a stateful encoding.
+    fn convert(self, mut text: &[u8]) -> Reencoding {
         let mut converted = Vec::with_capacity(text.len());
         let mut piece = [0u8; PIECE + SLACK];
         while !text.is_empty() {
@@ -88,21 +91,21 @@ impl Descriptor {
             if result == usize::MAX
                 && io::Error::last_os_error().raw_os_error() != Some(libc::E2BIG)
             {
-                return Outcome::Failed;
+                return Reencoding::Failed;
             }
-            // The subtraction wraps as the library's did, if that wrote past its room.
+            // If iconv wrote into the slack, `room` has wrapped below zero, and this wraps it back.
             converted.extend(&piece[..PIECE.wrapping_sub(room).min(piece.len())]);
-            // A converter that is stuck would fill the memory.
+            // A converter that consumes no input would loop until the memory is full.
             if unread == text.len() {
-                return Outcome::Unsupported;
+                return Reencoding::Unsupported;
             }
             text = &text[text.len() - unread..];
         }
-        Outcome::Converted(converted)
+        Reencoding::Converted(converted)
     }
 }
 
-impl Drop for Descriptor {
+impl Drop for IconvDescriptor {
     fn drop(&mut self) {
         // SAFETY: the descriptor is open, and is not used again.
         unsafe { libc::iconv_close(self.0) };

@@ -1,97 +1,105 @@
-//! What a checkout would do to a file: `ident`, line ends, its encoding, then a filter.
+//! Converts a blob as a checkout would.
+//!
+//! The order is git's: `ident`, line endings, `working-tree-encoding`, and then the smudge filter.
 
 pub(crate) mod encoding;
+mod eol;
 mod filter;
 mod iconv;
-mod line_ends;
 
 use std::sync::Arc;
 
 use bstr::ByteSlice;
-use encoding::Outcome;
-use filter::Filters;
+use encoding::Reencoding;
+use eol::EolSettings;
+use filter::SmudgeFilters;
 pub(crate) use filter::program_setting;
-use line_ends::LineEnds;
 use packwire_core::hooks::Relay;
 use packwire_core::text::{Escaped, Quoted};
 use packwire_core::wire::Pace;
 use packwire_core::{Error, ObjectId, Repository, Result};
 
-use crate::attributes::Values;
-use crate::subject::Subject;
+use crate::attributes::PathAttributes;
+use crate::treeish::TreeIsh;
 
 pub(crate) struct Converter<'a> {
-    line_ends: LineEnds,
-    filters: Filters<'a>,
-    tell: Relay<'a>,
+    eol: EolSettings,
+    filters: SmudgeFilters<'a>,
+    progress: Relay<'a>,
 }
 
 impl<'a> Converter<'a> {
     pub(crate) fn new(
         repository: &'a Repository,
-        subject: &Subject<'_>,
-        tell: Relay<'a>,
+        treeish: &TreeIsh<'_>,
+        progress: Relay<'a>,
         client: Option<&'a Pace>,
     ) -> Result<Self> {
-        let filters = Filters::new(
+        let filters = SmudgeFilters::new(
             repository,
-            subject.commit.unwrap_or(subject.tree),
-            tell,
+            treeish.commit.unwrap_or(treeish.tree),
+            progress,
             client,
         );
         Ok(Self {
-            line_ends: LineEnds::read(repository.config())?,
+            eol: EolSettings::read(repository.config())?,
             filters,
-            tell,
+            progress,
         })
     }
 
+    /// Applies the conversions that `attributes` ask for to `data`, the content of the blob `id`.
     pub(crate) fn convert(
         &mut self,
         path: &[u8],
         id: &ObjectId,
-        values: &Values<'_>,
+        attributes: &PathAttributes<'_>,
         mut data: Arc<Vec<u8>>,
     ) -> Result<Arc<Vec<u8>>> {
-        if values.is_set("ident") {
+        if attributes.is_set("ident") {
             data = Arc::new(expand_ident(&data, id));
         }
-        data = self.line_ends.convert(values, &data).map_or(data, Arc::new);
-        if values.is_set("working-tree-encoding") {
+        if let Some(converted) = self.eol.convert(attributes, &data) {
+            data = Arc::new(converted);
+        }
+        if attributes.is_set("working-tree-encoding") {
             return Err(Error::Request(
                 "true/false are no valid working-tree-encodings".into(),
             ));
         }
-        if let Some(encoding) = values.text("working-tree-encoding") {
-            data = self.encode(path, encoding, &data)?.map_or(data, Arc::new);
+        if let Some(encoding) = attributes.text("working-tree-encoding")
+            && let Some(encoded) = self.encode(path, encoding, &data)?
+        {
+            data = Arc::new(encoded);
         }
-        match values.text("filter") {
-            Some(driver) => Ok(self
-                .filters
-                .smudge(driver, path, id, &data)?
-                .map_or(data, Arc::new)),
-            None => Ok(data),
+
+        if let Some(driver) = attributes.text("filter")
+            && let Some(smudged) = self.filters.smudge(driver, path, id, &data)?
+        {
+            data = Arc::new(smudged);
         }
+        Ok(data)
     }
 
-    /// `None` if the file stays as it is, as in git one does that the encoding cannot hold.
+    /// Returns `None` if the file stays as it is. As in git, a file that cannot be converted stays as it
+    /// is, and the client gets an error message.
     fn encode(&self, path: &[u8], encoding: &[u8], data: &[u8]) -> Result<Option<Vec<u8>>> {
         if data.is_empty() || encoding::is_utf8(encoding) {
             return Ok(None);
         }
         match encoding::encode(encoding, data) {
-            Outcome::Converted(encoded) => Ok(Some(encoded)),
-            Outcome::Failed => {
+            Reencoding::Converted(encoded) => Ok(Some(encoded)),
+            Reencoding::Failed => {
                 let line = format!(
                     "error: failed to encode {} from UTF-8 to {}\n",
                     Quoted(path),
                     Escaped(encoding)
                 );
-                (self.tell)(line.as_bytes());
+                (self.progress)(line.as_bytes());
                 Ok(None)
             }
             // An archive that differs from git's would be worse than none.
-            Outcome::Unsupported => Err(Error::Request(format!(
+            Reencoding::Unsupported => Err(Error::Request(format!(
                 "{}: the encoding {} is not supported",
                 Quoted(path),
                 Quoted(encoding)
@@ -100,6 +108,7 @@ impl<'a> Converter<'a> {
     }
 }
 
+/// Replaces each `$Id$` or `$Id: old $` by `$Id: <id> $`.
 fn expand_ident(mut data: &[u8], id: &ObjectId) -> Vec<u8> {
     let mut out = Vec::new();
     while let Some((before, after)) = data.split_once_str("$Id") {
@@ -108,19 +117,21 @@ fn expand_ident(mut data: &[u8], id: &ObjectId) -> Vec<u8> {
         let Some((old, rest)) = after.split_once_str("$") else {
             break;
         };
-        // Spaces inside mark the keyword of another version control system.
-        let is_ours = |old: &[u8]| {
-            !old.contains(&b'\n')
-                && !old
-                    .get(1..old.len().saturating_sub(1))
-                    .unwrap_or_default()
-                    .contains(&b' ')
-        };
-        if old.is_empty() || old.strip_prefix(b":").is_some_and(is_ours) {
+        if old.is_empty() || old.strip_prefix(b":").is_some_and(is_git_ident) {
             out.extend(format!(": {id} $").bytes());
             data = rest;
         }
     }
     out.extend(data);
     out
+}
+
+/// Whether the text between `$Id:` and `$` may be replaced. A space anywhere but at its ends marks
+/// the keyword of another version control system.
+fn is_git_ident(value: &[u8]) -> bool {
+    let inner = match value {
+        [_, inner @ .., _] => inner,
+        _ => b"",
+    };
+    !value.contains(&b'\n') && !inner.contains(&b' ')
 }

@@ -1,5 +1,5 @@
-//! Compression by zlib itself. Every other deflater gives other bytes than git's, and so
-//! would change the checksum of every release's `.tar.gz` and `.zip`.
+//! Compresses with the original zlib. Any other implementation of deflate produces different bytes
+//! than git does, and so would change the checksum of every release's `.tar.gz` and `.zip`.
 #![allow(unsafe_code)]
 
 use std::ffi::c_int;
@@ -11,26 +11,30 @@ use libz_sys::{
     Z_STREAM_END, z_stream,
 };
 
+/// What surrounds the deflate stream.
 #[derive(Clone, Copy)]
-pub(super) enum Wrapper {
-    None,
+pub(super) enum DeflateContainer {
+    Raw,
     Gzip,
 }
 
-pub(super) struct Deflater<W> {
-    /// zlib keeps a pointer to it. Its null allocator fields are not valid for the Rust type.
+/// A writer that compresses into `out`. The stream is complete only after [`finish`](Self::finish).
+pub(super) struct ZlibCompressor<W> {
+    /// Boxed, because zlib keeps a pointer to it. `MaybeUninit`, because its allocator fields start as
+    /// null, which their Rust type does not allow.
     stream: Box<MaybeUninit<z_stream>>,
     buffer: Vec<u8>,
     out: W,
     written: u64,
 }
 
-impl<W: Write> Deflater<W> {
-    pub(super) fn new(out: W, wrapper: Wrapper, level: Option<u32>) -> io::Result<Self> {
+impl<W: Write> ZlibCompressor<W> {
+    pub(super) fn new(out: W, container: DeflateContainer, level: Option<u32>) -> io::Result<Self> {
         const MEMORY_LEVEL: c_int = 8;
-        let window_bits = match wrapper {
-            Wrapper::None => -15,
-            Wrapper::Gzip => 15 + 16,
+        // zlib's convention: a negative size means raw deflate, and adding 16 means gzip.
+        let window_bits = match container {
+            DeflateContainer::Raw => -15,
+            DeflateContainer::Gzip => 15 + 16,
         };
         let level = level.map_or(Z_DEFAULT_COMPRESSION, |level| level as c_int);
         let mut stream = Box::new(MaybeUninit::<z_stream>::zeroed());
@@ -66,20 +70,21 @@ impl<W: Write> Deflater<W> {
         let mut unread = input;
         loop {
             // SAFETY: the stream is set up, both buffers outlive the call, and zlib only reads the input.
-            let (status, left, room) = unsafe {
+            let status = unsafe {
                 (*stream).next_in = unread.as_ptr().cast_mut();
                 (*stream).avail_in = unread.len() as u32;
                 (*stream).next_out = self.buffer.as_mut_ptr();
                 (*stream).avail_out = self.buffer.len() as u32;
-                (
-                    libz_sys::deflate(stream, flush),
-                    (*stream).avail_in as usize,
-                    (*stream).avail_out as usize,
-                )
+                libz_sys::deflate(stream, flush)
             };
-            let made = self.buffer.len() - room;
-            self.out.write_all(&self.buffer[..made])?;
-            self.written += made as u64;
+            // SAFETY: the stream is set up, and zlib has returned.
+            let left = unsafe { (*stream).avail_in } as usize;
+            // SAFETY: as above.
+            let room = unsafe { (*stream).avail_out } as usize;
+
+            let produced = self.buffer.len() - room;
+            self.out.write_all(&self.buffer[..produced])?;
+            self.written += produced as u64;
             unread = &unread[unread.len() - left..];
             match status {
                 Z_STREAM_END => return Ok(()),
@@ -90,20 +95,21 @@ impl<W: Write> Deflater<W> {
         }
     }
 
-    /// Returns the size of the whole stream.
+    /// Ends the stream, and returns its compressed size.
     pub(super) fn finish(mut self) -> io::Result<u64> {
-        self.feed(&[], Z_FINISH).map(|()| self.written)
+        self.feed(&[], Z_FINISH)?;
+        Ok(self.written)
     }
 }
 
-impl<W: Write> Write for Deflater<W> {
+impl<W: Write> Write for ZlibCompressor<W> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        // zlib counts its input in 32 bits.
         let piece = &bytes[..bytes.len().min(1 << 30)];
-        if piece.is_empty() {
-            Ok(0)
-        } else {
-            self.feed(piece, Z_NO_FLUSH).map(|()| piece.len())
+        if !piece.is_empty() {
+            self.feed(piece, Z_NO_FLUSH)?;
         }
+        Ok(piece.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -111,7 +117,7 @@ impl<W: Write> Write for Deflater<W> {
     }
 }
 
-impl<W> Drop for Deflater<W> {
+impl<W> Drop for ZlibCompressor<W> {
     fn drop(&mut self) {
         // SAFETY: the stream was set up in `new`, and is not used again.
         unsafe { libz_sys::deflateEnd(self.stream.as_mut_ptr()) };

@@ -1,4 +1,6 @@
-//! The formats on offer, and what each is given.
+//! The archive formats that a client may ask for, and the interface of their writers.
+//!
+//! After an error a writer does not write the end of the archive, so that it cannot look complete.
 
 mod deflate;
 mod tar;
@@ -8,7 +10,7 @@ use std::io::{self, Write};
 use std::process::Stdio;
 use std::thread;
 
-use deflate::{Deflater, Wrapper};
+use deflate::{DeflateContainer, ZlibCompressor};
 use packwire_core::config::Config;
 use packwire_core::hooks::{self, Relay, Worker};
 use packwire_core::store::{ObjectNumber, Reader};
@@ -16,59 +18,65 @@ use packwire_core::text::Quoted;
 use packwire_core::wire::Pace;
 use packwire_core::{Error, ObjectId, Repository, Result};
 
-use crate::request::Request;
-use crate::walk::Mode;
+use crate::mode::TreeEntryMode;
+use crate::request::ArchiveRequest;
 
-/// The command that stands for the built-in gzip.
+/// The value of `tar.<format>.command` that selects the built-in gzip.
 const BUILT_IN_GZIP: &[u8] = b"git archive gzip";
 
-pub(crate) struct Entry<'a, 's> {
-    /// With the prefix, and a slash if it is a directory.
+/// One file, symlink or directory to add to an archive.
+pub(crate) struct ArchiveEntry<'a, 's> {
+    /// The path after `--prefix`, with a trailing slash if it is a directory.
     pub(crate) name: &'a [u8],
     pub(crate) id: ObjectId,
-    pub(crate) mode: Mode,
-    /// `None` if the content decides.
+    pub(crate) mode: TreeEntryMode,
+    /// What the attributes declare. `None` if the content decides.
     pub(crate) is_binary: Option<bool>,
-    pub(crate) content: Content<'a, 's>,
+    pub(crate) content: EntryContent<'a, 's>,
 }
 
-pub(crate) enum Content<'a, 's> {
+pub(crate) enum EntryContent<'a, 's> {
+    /// A converted file, or the target of a symlink.
     Bytes(&'a [u8]),
+    /// A blob that is too large to hold in memory.
     Stream {
         size: u64,
         reader: &'a mut Reader<'s>,
-        slot: ObjectNumber,
+        blob: ObjectNumber,
     },
 }
 
-impl<'a> Entry<'a, '_> {
+impl<'a> ArchiveEntry<'a, '_> {
     pub(crate) fn directory(name: &'a [u8], id: ObjectId) -> Self {
         Self {
             name,
             id,
-            mode: Mode::Directory,
+            mode: TreeEntryMode::Directory,
             is_binary: Some(true),
-            content: Content::Bytes(b""),
+            content: EntryContent::Bytes(b""),
         }
     }
 }
 
-pub(crate) trait Writer {
-    fn add(&mut self, entry: Entry<'_, '_>) -> Result<()>;
+/// Writes entries in one format.
+pub(crate) trait ArchiveWriter {
+    fn add(&mut self, entry: ArchiveEntry<'_, '_>) -> Result<()>;
 }
 
-/// What holds for the whole archive.
-pub(crate) struct Plan<'a> {
+/// What a writer needs to know of the archive as a whole.
+pub(crate) struct ArchiveContext<'a> {
     pub(crate) repository: &'a Repository,
     pub(crate) commit: Option<ObjectId>,
+    /// The modification time of every entry, in seconds since the epoch.
     pub(crate) time: u64,
     pub(crate) zone: jiff::tz::TimeZone,
     pub(crate) level: Option<u32>,
-    pub(crate) tell: Relay<'a>,
+    /// Sends text to the client's standard error.
+    pub(crate) progress: Relay<'a>,
     pub(crate) client: Option<&'a Pace>,
 }
 
-pub(crate) enum Format {
+pub(crate) enum ArchiveFormat {
     Tar,
     Zip,
     Gzip,
@@ -76,60 +84,83 @@ pub(crate) enum Format {
     Filter(Vec<u8>),
 }
 
-/// Those that a client may ask for, in the order that they are listed.
-pub(crate) struct Formats(Vec<(Vec<u8>, Format)>);
+/// The settings `tar.<name>.command` and `tar.<name>.remote`.
+struct TarFilter<'c> {
+    name: &'c [u8],
+    command: Option<&'c [u8]>,
+    is_remote: bool,
+}
 
-impl Formats {
-    pub(crate) fn read(config: &Config) -> Result<Self> {
-        let mut filters = ["tgz", "tar.gz"]
-            .map(|name| (name.as_bytes(), Some(BUILT_IN_GZIP), true))
-            .to_vec();
-        for (entry, (name, key)) in config
-            .entries()
-            .filter_map(|entry| Some((entry, entry.within("tar")?)))
-        {
-            let place = filters
-                .iter()
-                .position(|(found, ..)| *found == name)
-                .unwrap_or_else(|| {
-                    filters.push((name, None, false));
+impl<'c> TarFilter<'c> {
+    /// The two built-in filters, then the configured ones in the order of their first setting.
+    fn read_all(config: &'c Config) -> Result<Vec<Self>> {
+        let built_in = |name| Self {
+            name,
+            command: Some(BUILT_IN_GZIP),
+            is_remote: true,
+        };
+        let mut filters = vec![built_in(b"tgz"), built_in(b"tar.gz")];
+        for entry in config.entries() {
+            let Some((name, key)) = entry.within("tar") else {
+                continue;
+            };
+            let index = match filters.iter().position(|filter| filter.name == name) {
+                Some(index) => index,
+                None => {
+                    filters.push(Self {
+                        name,
+                        command: None,
+                        is_remote: false,
+                    });
                     filters.len() - 1
-                });
+                }
+            };
             match key {
-                b"command" => filters[place].1 = Some(entry.string()?),
-                b"remote" => filters[place].2 = entry.boolean()?,
+                b"command" => filters[index].command = Some(entry.string()?),
+                b"remote" => filters[index].is_remote = entry.boolean()?,
                 _ => {}
             }
         }
-        let filters = filters
-            .into_iter()
-            .filter_map(|(name, command, is_offered)| {
-                let command = command.filter(|_| is_offered)?;
-                Some((
-                    name.to_vec(),
-                    if command == BUILT_IN_GZIP {
-                        Format::Gzip
-                    } else {
-                        Format::Filter(command.to_vec())
-                    },
-                ))
-            });
-        Ok(Self(
-            [(b"tar".to_vec(), Format::Tar)]
-                .into_iter()
-                .chain(filters)
-                .chain([(b"zip".to_vec(), Format::Zip)])
-                .collect(),
-        ))
+        Ok(filters)
+    }
+}
+
+/// The formats that a client may ask for, by name, in the order of `--list`.
+pub(crate) struct ArchiveFormats(Vec<(Vec<u8>, ArchiveFormat)>);
+
+impl ArchiveFormats {
+    pub(crate) fn read(config: &Config) -> Result<Self> {
+        let mut formats = vec![(b"tar".to_vec(), ArchiveFormat::Tar)];
+        for filter in TarFilter::read_all(config)? {
+            if !filter.is_remote {
+                continue;
+            }
+            let format = match filter.command {
+                None => continue,
+                Some(BUILT_IN_GZIP) => ArchiveFormat::Gzip,
+                Some(command) => ArchiveFormat::Filter(command.to_vec()),
+            };
+            formats.push((filter.name.to_vec(), format));
+        }
+        formats.push((b"zip".to_vec(), ArchiveFormat::Zip));
+        Ok(Self(formats))
     }
 
+    /// The name of the setting, if one is present, that makes a format run a program. The sandbox
+    /// needs to know.
     pub(crate) fn program_setting(&self) -> Option<&'static str> {
-        self.0
+        if self
+            .0
             .iter()
-            .any(|(_, format)| matches!(format, Format::Filter(_)))
-            .then_some("tar.<format>.command")
+            .any(|(_, format)| matches!(format, ArchiveFormat::Filter(_)))
+        {
+            Some("tar.<format>.command")
+        } else {
+            None
+        }
     }
 
+    /// The answer to `--list`.
     pub(crate) fn list(&self) -> Vec<u8> {
         self.0
             .iter()
@@ -137,13 +168,15 @@ impl Formats {
             .collect()
     }
 
-    pub(crate) fn choose(&self, request: &Request) -> Result<&Format> {
+    /// The format that `request` names. Fails if it is not offered, or cannot take the compression level.
+    pub(crate) fn choose(&self, request: &ArchiveRequest) -> Result<&ArchiveFormat> {
         let name = request.format.as_deref().unwrap_or(b"tar");
         let found = self.0.iter().find(|(found, _)| found == name);
         let (_, format) = found
             .ok_or_else(|| Error::Request(format!("Unknown archive format {}", Quoted(name))))?;
         match (format, request.level) {
-            (Format::Tar, Some(level)) | (Format::Zip | Format::Gzip, Some(level @ 10..)) => {
+            (ArchiveFormat::Tar, Some(level))
+            | (ArchiveFormat::Zip | ArchiveFormat::Gzip, Some(level @ 10..)) => {
                 Err(Error::Request(format!(
                     "Argument not supported for format {}: -{level}",
                     Quoted(name)
@@ -154,68 +187,81 @@ impl Formats {
     }
 }
 
-impl Format {
-    /// `fill` adds the entries. After an error the archive's end is not written.
+impl ArchiveFormat {
+    /// Writes a whole archive to `out`. `fill` adds the entries.
     pub(crate) fn write(
         &self,
-        plan: &Plan<'_>,
+        archive: &ArchiveContext<'_>,
         out: &mut (dyn Write + Send),
-        fill: impl FnOnce(&mut dyn Writer) -> Result<()>,
+        fill: impl FnOnce(&mut dyn ArchiveWriter) -> Result<()>,
     ) -> Result<()> {
         match self {
-            Self::Tar => tar::write(plan, out, fill),
-            Self::Zip => zip::write(plan, out, fill),
+            Self::Tar => tar::write(archive, out, fill),
+            Self::Zip => zip::write(archive, out, fill),
             Self::Gzip => {
-                let mut gzip =
-                    Deflater::new(out, Wrapper::Gzip, plan.level).map_err(Error::Connection)?;
-                tar::write(plan, &mut gzip, fill)?;
+                let mut gzip = ZlibCompressor::new(out, DeflateContainer::Gzip, archive.level)
+                    .map_err(Error::Connection)?;
+                tar::write(archive, &mut gzip, fill)?;
                 gzip.finish().map(drop).map_err(Error::Connection)
             }
-            Self::Filter(command) => {
-                through_filter(command, plan, out, |input| tar::write(plan, input, fill))
-            }
+            Self::Filter(command) => through_filter(command, archive, out, |input| {
+                tar::write(archive, input, fill)
+            }),
         }
     }
 }
 
+/// Runs `command`, lets `feed` write its input, and copies its output to `out`.
 fn through_filter(
     command: &[u8],
-    plan: &Plan<'_>,
+    archive: &ArchiveContext<'_>,
     out: &mut (dyn Write + Send),
     feed: impl FnOnce(&mut dyn Write) -> Result<()>,
 ) -> Result<()> {
     let failed = |reason: &dyn std::fmt::Display| {
         Error::Setup(format!("the archive filter failed: {reason}"))
     };
-    let mut filter = plan.repository.environment().shell_command(command);
+    let mut filter = archive.repository.environment().shell_command(command);
     filter
-        .args(plan.level.map(|level| format!("-{level}")))
-        .current_dir(plan.repository.git_dir())
+        .args(archive.level.map(|level| format!("-{level}")))
+        .current_dir(archive.repository.git_dir())
         .env("GIT_DIR", ".");
     filter.stderr(Stdio::piped());
     let (worker, mut input, mut output) =
-        Worker::start(&mut filter, plan.client).map_err(|error| failed(&error))?;
+        Worker::start(&mut filter, archive.client).map_err(|error| failed(&error))?;
     let messages = worker.messages().map_err(|error| failed(&error))?;
-    let tell = plan.tell;
+
+    let progress = archive.progress;
     let (fed, copied) = thread::scope(|scope| {
         let worker = &worker;
-        let copy = move || io::copy(&mut output, out).inspect_err(|_| worker.end());
-        let copying = thread::Builder::new().spawn_scoped(scope, copy);
-        let relaying =
-            thread::Builder::new().spawn_scoped(scope, move || hooks::relay_all(messages, tell));
-        let copying = relaying
-            .and(copying)
-            .inspect_err(|_| worker.end())
-            .map_err(|error| failed(&error))?;
+        // If the output cannot be copied, the filter is killed so that `feed` does not block on it.
+        let copy = move || {
+            let copied = io::copy(&mut output, out);
+            if copied.is_err() {
+                worker.end();
+            }
+            copied
+        };
+        let copier = thread::Builder::new().spawn_scoped(scope, copy);
+        let relay = thread::Builder::new()
+            .spawn_scoped(scope, move || hooks::relay_all(messages, progress));
+        let copier = match relay.and(copier) {
+            Ok(copier) => copier,
+            Err(error) => {
+                worker.end();
+                return Err(failed(&error));
+            }
+        };
+
         let fed = feed(&mut input);
         drop(input);
-        Ok::<_, Error>((
-            fed,
-            copying
-                .join()
-                .unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
-        ))
+        let copied = copier
+            .join()
+            .unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+        Ok((fed, copied))
     })?;
+
+    // A failure of the client or of the filter also breaks the feeding, so those are reported first.
     copied.map_err(Error::Connection)?;
     match worker.wait()? {
         status if status.success() => fed,

@@ -1,4 +1,7 @@
-//! ZIP, with the 64-bit extensions where a size, an offset or the count needs them.
+//! Writes a ZIP archive as PKWARE's APPNOTE describes it, with Zip64 where a size, an offset or the
+//! number of entries needs it.
+//!
+//! Every choice that the format leaves open is made as git makes it, so that the bytes are the same.
 
 use std::io::Write;
 
@@ -7,42 +10,64 @@ use packwire_core::store::{ObjectNumber, Reader};
 use packwire_core::text::Quoted;
 use packwire_core::{Error, Result};
 
-use super::deflate::{Deflater, Wrapper};
-use super::{Content, Entry, Plan, Writer};
-use crate::walk::Mode;
+use super::deflate::{DeflateContainer, ZlibCompressor};
+use super::{ArchiveContext, ArchiveEntry, ArchiveWriter, EntryContent};
+use crate::mode::TreeEntryMode;
 
 const MAX_32: u64 = u32::MAX as u64;
-/// The directory is held in memory until the end. This is room for about a million usual paths.
-const MAX_DIRECTORY: usize = 128 << 20;
-const SIZES_FOLLOW: u64 = 1 << 3;
+/// The central directory is held in memory until the end. This is room for about a million usual paths.
+const MAX_CENTRAL_DIRECTORY: usize = 128 << 20;
+/// git calls a file binary if it has a NUL within this many bytes of its start.
+const BINARY_CHECK_LEN: usize = 8000;
+
+// The signatures that start each kind of record.
+const LOCAL_HEADER: &[u8] = b"PK\x03\x04";
+const DATA_DESCRIPTOR: &[u8] = b"PK\x07\x08";
+const CENTRAL_HEADER: &[u8] = b"PK\x01\x02";
+const ZIP64_END_RECORD: &[u8] = b"PK\x06\x06";
+const ZIP64_END_LOCATOR: &[u8] = b"PK\x06\x07";
+const END_RECORD: &[u8] = b"PK\x05\x06";
+
+// General purpose flags.
+const HAS_DATA_DESCRIPTOR: u64 = 1 << 3;
 const NAME_IS_UTF8: u64 = 1 << 11;
+
+// Compression methods.
+const STORED: u64 = 0;
 const DEFLATED: u64 = 8;
 
-struct Zip<'o> {
+// Values of "version needed to extract" and "version made by".
+const NEEDS_BASIC: u64 = 10;
+const NEEDS_ZIP64: u64 = 45;
+const MADE_BY_DOS: u64 = 0;
+const MADE_BY_UNIX: u64 = 0x0317;
+
+struct ZipWriter<'o> {
     out: &'o mut dyn Write,
     len: u64,
     level: Option<u32>,
-    /// The time, then the date, as DOS writes them.
+    /// The local time in MS-DOS format: the time of day in the low 16 bits, and the date above it.
     dos_time: u64,
-    /// The extra field that holds the time in UTC.
+    /// The "extended timestamp" extra field, which holds the time in UTC.
     time_field: Vec<u8>,
-    directory: Vec<u8>,
+    central_directory: Vec<u8>,
     count: u64,
     any_made_on_unix: bool,
 }
 
-/// What the header in front of a member and its line in the directory share.
+/// The values that a member's local header and its central directory header share.
 #[derive(Default)]
-struct Member {
-    is_64: bool,
+struct ZipMember {
+    is_zip64: bool,
     flags: u64,
     method: u64,
     crc: u32,
-    stored_size: u64,
+    compressed_size: u64,
     size: u64,
 }
 
-/// Little-endian numbers, each with its width. One that does not fit is all ones.
+/// Encodes numbers in little-endian order, each with its width in bytes. A number that does not fit
+/// becomes all ones, which tells a reader to look for it in the Zip64 fields.
 fn fields(numbers: &[(u64, usize)]) -> Vec<u8> {
     numbers
         .iter()
@@ -56,121 +81,137 @@ fn fields(numbers: &[(u64, usize)]) -> Vec<u8> {
         .collect()
 }
 
-fn field_64(numbers: &[u64]) -> Vec<u8> {
-    let header = [(1, 2), (8 * numbers.len() as u64, 2)]
-        .into_iter()
-        .filter(|_| !numbers.is_empty());
-    fields(
-        &header
-            .chain(numbers.iter().map(|&number| (number, 8)))
-            .collect::<Vec<_>>(),
-    )
+/// The Zip64 extra field that holds `numbers`. Empty if there are none.
+fn zip64_extra_field(numbers: &[u64]) -> Vec<u8> {
+    const TAG: u64 = 1;
+    if numbers.is_empty() {
+        return Vec::new();
+    }
+    let mut field = fields(&[(TAG, 2), (8 * numbers.len() as u64, 2)]);
+    for number in numbers {
+        field.extend(number.to_le_bytes());
+    }
+    field
 }
 
-fn looks_binary(start: &[u8]) -> bool {
-    start[..start.len().min(8000)].contains(&0)
+fn timestamp_extra_field(time: u64) -> Vec<u8> {
+    const TAG: u64 = 0x5455;
+    const DATA_LEN: u64 = 5;
+    const HAS_MTIME: u64 = 1;
+    fields(&[(TAG, 2), (DATA_LEN, 2), (HAS_MTIME, 1), (time & MAX_32, 4)])
 }
 
-pub(super) fn write(
-    plan: &Plan<'_>,
-    out: &mut dyn Write,
-    fill: impl FnOnce(&mut dyn Writer) -> Result<()>,
-) -> Result<()> {
-    let time = i64::try_from(plan.time)
+/// Converts seconds since the epoch to MS-DOS format. A year outside its range wraps, as in git.
+fn dos_time(time: u64, zone: &jiff::tz::TimeZone) -> Result<u64> {
+    let timestamp = i64::try_from(time)
         .ok()
-        .and_then(|seconds| jiff::Timestamp::from_second(seconds).ok());
-    let local = plan.zone.to_datetime(
-        time.ok_or_else(|| Error::Request(format!("timestamp too large: {}", plan.time)))?,
-    );
+        .and_then(|seconds| jiff::Timestamp::from_second(seconds).ok())
+        .ok_or_else(|| Error::Request(format!("timestamp too large: {time}")))?;
+    let local = zone.to_datetime(timestamp);
     let date = (i32::from(local.year()) - 1980) * 512
         + i32::from(local.month()) * 32
         + i32::from(local.day());
     let clock = i32::from(local.hour()) * 2048
         + i32::from(local.minute()) * 32
         + i32::from(local.second()) / 2;
-    let mut zip = Zip {
+    Ok(u64::from(date as u16) << 16 | clock as u64)
+}
+
+fn looks_binary(start: &[u8]) -> bool {
+    start[..start.len().min(BINARY_CHECK_LEN)].contains(&0)
+}
+
+pub(super) fn write(
+    archive: &ArchiveContext<'_>,
+    out: &mut dyn Write,
+    fill: impl FnOnce(&mut dyn ArchiveWriter) -> Result<()>,
+) -> Result<()> {
+    let mut zip = ZipWriter {
         out,
         len: 0,
-        level: plan.level,
-        dos_time: u64::from(date as u16) << 16 | clock as u64,
-        time_field: fields(&[(0x5455, 2), (5, 2), (1, 1), (plan.time & MAX_32, 4)]),
-        directory: Vec::new(),
+        level: archive.level,
+        dos_time: dos_time(archive.time, &archive.zone)?,
+        time_field: timestamp_extra_field(archive.time),
+        central_directory: Vec::new(),
         count: 0,
         any_made_on_unix: false,
     };
     fill(&mut zip)?;
-    zip.finish(
-        plan.commit
-            .map(|id| id.to_string())
-            .unwrap_or_default()
-            .as_bytes(),
-    )
+
+    let comment = archive.commit.map(|id| id.to_string()).unwrap_or_default();
+    zip.finish(comment.as_bytes())
 }
 
-impl Zip<'_> {
+impl ZipWriter<'_> {
     fn put(&mut self, parts: &[&[u8]]) -> Result<()> {
-        self.len += parts.iter().map(|part| part.len() as u64).sum::<u64>();
-        parts
-            .iter()
-            .try_for_each(|part| self.out.write_all(part))
-            .map_err(Error::Connection)
+        for part in parts {
+            self.out.write_all(part).map_err(Error::Connection)?;
+            self.len += part.len() as u64;
+        }
+        Ok(())
     }
 
+    /// The run of fields that is the same in a local header and a central directory header.
     fn shared_fields(
         &self,
-        member: &Member,
-        [stored_size, size]: [u64; 2],
+        member: &ZipMember,
+        [compressed_size, size]: [u64; 2],
         name: &[u8],
         extra: &[u8],
     ) -> Vec<u8> {
         fields(&[
-            (if member.is_64 { 45 } else { 10 }, 2),
+            (
+                if member.is_zip64 {
+                    NEEDS_ZIP64
+                } else {
+                    NEEDS_BASIC
+                },
+                2,
+            ),
             (member.flags, 2),
             (member.method, 2),
             (self.dos_time, 4),
             (member.crc.into(), 4),
-            (stored_size, 4),
+            (compressed_size, 4),
             (size, 4),
             (name.len() as u64, 2),
             (extra.len() as u64, 2),
         ])
     }
 
-    fn local_header(&mut self, member: &Member, name: &[u8]) -> Result<()> {
-        let sizes = if member.is_64 {
+    fn local_header(&mut self, member: &ZipMember, name: &[u8]) -> Result<()> {
+        let sizes = if member.is_zip64 {
             [MAX_32; 2]
         } else {
-            [member.stored_size, member.size]
+            [member.compressed_size, member.size]
         };
-        let wide = if member.is_64 {
-            field_64(&[member.size, member.stored_size])
+        let zip64_field = if member.is_zip64 {
+            zip64_extra_field(&[member.size, member.compressed_size])
         } else {
             Vec::new()
         };
-        let extra = [&self.time_field[..], &wide].concat();
+        let extra = [&self.time_field[..], &zip64_field].concat();
         self.put(&[
-            b"PK\x03\x04",
+            LOCAL_HEADER,
             &self.shared_fields(member, sizes, name, &extra),
             name,
             &extra,
         ])
     }
 
-    /// Returns whether it looks binary.
-    fn add_bytes(&mut self, member: &mut Member, name: &[u8], data: &[u8]) -> Result<bool> {
+    /// Writes a member that is in memory, uncompressed if compression does not shrink it. Returns
+    /// whether the content looks binary.
+    fn add_bytes(&mut self, member: &mut ZipMember, name: &[u8], data: &[u8]) -> Result<bool> {
         let mut deflated = Vec::new();
         if member.method == DEFLATED {
-            let mut deflater = Deflater::new(&mut deflated, Wrapper::None, self.level)
-                .map_err(Error::Connection)?;
-            deflater
-                .write_all(data)
-                .and_then(|()| deflater.finish())
-                .map_err(Error::Connection)?;
-            member.method = if deflated.len() < data.len() {
-                DEFLATED
-            } else {
-                0
-            };
+            let mut compressor =
+                ZlibCompressor::new(&mut deflated, DeflateContainer::Raw, self.level)
+                    .map_err(Error::Connection)?;
+            compressor.write_all(data).map_err(Error::Connection)?;
+            compressor.finish().map_err(Error::Connection)?;
+            if deflated.len() >= data.len() {
+                member.method = STORED;
+            }
         }
         let stored = if member.method == DEFLATED {
             &deflated
@@ -178,170 +219,201 @@ impl Zip<'_> {
             data
         };
         member.crc = crc32fast::hash(data);
-        member.stored_size = stored.len() as u64;
-        member.is_64 = member.size > MAX_32;
+        member.compressed_size = stored.len() as u64;
+        member.is_zip64 = member.size > MAX_32;
         self.local_header(member, name)?;
-        self.put(&[stored]).map(|()| looks_binary(data))
+        self.put(&[stored])?;
+        Ok(looks_binary(data))
     }
 
-    /// As [`add_bytes`](Self::add_bytes), with the CRC and sizes after the content.
+    /// Streams a large blob. Its CRC and sizes follow the content, in a data descriptor. Returns
+    /// whether the content looks binary.
     fn add_stream(
         &mut self,
-        member: &mut Member,
+        member: &mut ZipMember,
         name: &[u8],
         reader: &mut Reader<'_>,
-        slot: ObjectNumber,
+        blob: ObjectNumber,
     ) -> Result<bool> {
-        member.flags |= SIZES_FOLLOW;
-        member.stored_size = if member.method == DEFLATED {
+        member.flags |= HAS_DATA_DESCRIPTOR;
+        member.compressed_size = if member.method == DEFLATED {
             0
         } else {
             member.size
         };
-        // It might grow past 32 bits when deflated.
-        member.is_64 = member.size > MAX_32 / 2;
+        // The compressed size is not known yet, and may be larger than the original.
+        member.is_zip64 = member.size > MAX_32 / 2;
         self.local_header(member, name)?;
+
         let mut crc = crc32fast::Hasher::new();
         let mut start = Vec::new();
         let mut copy_to = |out: &mut dyn Write| {
-            reader.stream(slot, &mut |piece| {
+            reader.stream(blob, &mut |piece| {
                 crc.update(piece);
-                start.extend(piece.iter().take(8000 - start.len()));
+                start.extend(piece.iter().take(BINARY_CHECK_LEN - start.len()));
                 out.write_all(piece).map_err(Error::Connection)
             })
         };
         if member.method == DEFLATED {
-            let mut deflater = Deflater::new(&mut self.out, Wrapper::None, self.level)
-                .map_err(Error::Connection)?;
-            copy_to(&mut deflater)?;
-            member.stored_size = deflater.finish().map_err(Error::Connection)?;
+            let mut compressor =
+                ZlibCompressor::new(&mut self.out, DeflateContainer::Raw, self.level)
+                    .map_err(Error::Connection)?;
+            copy_to(&mut compressor)?;
+            member.compressed_size = compressor.finish().map_err(Error::Connection)?;
         } else {
             copy_to(self.out)?;
         }
-        self.len += member.stored_size;
+        self.len += member.compressed_size;
         member.crc = crc.finalize();
-        let width = if member.size.max(member.stored_size) >= MAX_32 {
+
+        let width = if member.size.max(member.compressed_size) >= MAX_32 {
             8
         } else {
             4
         };
         self.put(&[
-            b"PK\x07\x08",
+            DATA_DESCRIPTOR,
             &fields(&[
                 (member.crc.into(), 4),
-                (member.stored_size, width),
+                (member.compressed_size, width),
                 (member.size, width),
             ]),
         ])?;
         Ok(looks_binary(&start))
     }
 
+    /// Writes the central directory and the records that end the archive.
     fn finish(mut self, comment: &[u8]) -> Result<()> {
-        let directory = std::mem::take(&mut self.directory);
-        let start = self.len;
+        let central_directory = std::mem::take(&mut self.central_directory);
+        let offset = self.len;
+        let size = central_directory.len() as u64;
         let count = self.count;
-        let size = directory.len() as u64;
-        self.put(&[&directory])?;
-        if count > u16::MAX.into() || start > MAX_32 {
-            let made_by = if self.any_made_on_unix { 0x0317 } else { 0 };
+        self.put(&[&central_directory])?;
+
+        if count > u16::MAX.into() || offset > MAX_32 {
+            let made_by = if self.any_made_on_unix {
+                MADE_BY_UNIX
+            } else {
+                MADE_BY_DOS
+            };
             let end = fields(&[
-                (44, 8),
+                (44, 8), // The length of the rest of this record.
                 (made_by, 2),
-                (45, 2),
-                (0, 8),
+                (NEEDS_ZIP64, 2),
+                (0, 8), // Two disk numbers.
                 (count, 8),
                 (count, 8),
                 (size, 8),
-                (start, 8),
+                (offset, 8),
             ]);
-            self.put(&[
-                b"PK\x06\x06",
-                &end,
-                b"PK\x06\x07",
-                &fields(&[(0, 4), (start + size, 8), (1, 4)]),
-            ])?;
+            // The disk and the offset of the record above, and the number of disks.
+            let locator = fields(&[(0, 4), (offset + size, 8), (1, 4)]);
+            self.put(&[ZIP64_END_RECORD, &end, ZIP64_END_LOCATOR, &locator])?;
         }
+
         let end = fields(&[
-            (0, 4),
+            (0, 4), // Two disk numbers.
             (count, 2),
             (count, 2),
             (size, 4),
-            (start, 4),
+            (offset, 4),
             (comment.len() as u64, 2),
         ]);
-        self.put(&[b"PK\x05\x06", &end, comment])
+        self.put(&[END_RECORD, &end, comment])
+    }
+
+    /// Adds a member, whose local header is at `offset`, to the central directory.
+    fn add_central_header(
+        &mut self,
+        member: &ZipMember,
+        name: &[u8],
+        mode: TreeEntryMode,
+        is_text: bool,
+        offset: u64,
+    ) -> Result<()> {
+        const DOS_DIRECTORY: u64 = 0x10;
+        // A Unix mode goes in the upper half of the external attributes.
+        let (made_by, attributes) = match mode {
+            TreeEntryMode::Directory | TreeEntryMode::Submodule => (MADE_BY_DOS, DOS_DIRECTORY),
+            TreeEntryMode::File => (MADE_BY_DOS, 0),
+            TreeEntryMode::Executable => (MADE_BY_UNIX, 0o100755 << 16),
+            TreeEntryMode::Symlink => (MADE_BY_UNIX, 0o120777 << 16),
+        };
+        if made_by == MADE_BY_UNIX {
+            self.any_made_on_unix = true;
+        }
+
+        let too_large: Vec<_> = [member.size, member.compressed_size, offset]
+            .into_iter()
+            .filter(|&number| number >= MAX_32)
+            .collect();
+        let extra = [&self.time_field[..], &zip64_extra_field(&too_large)].concat();
+        let shared =
+            self.shared_fields(member, [member.compressed_size, member.size], name, &extra);
+        let central_only = fields(&[
+            (0, 4), // The length of the comment, and the disk number.
+            (is_text.into(), 2),
+            (attributes, 4),
+            (offset, 4),
+        ]);
+        let header = [
+            CENTRAL_HEADER,
+            &fields(&[(made_by, 2)]),
+            &shared,
+            &central_only,
+            name,
+            &extra,
+        ]
+        .concat();
+
+        if self.central_directory.len() + header.len() > MAX_CENTRAL_DIRECTORY {
+            return Err(Error::Request(
+                "the tree has too many paths for a ZIP: ask for tar".into(),
+            ));
+        }
+        self.central_directory.extend(header);
+        self.count += 1;
+        Ok(())
     }
 }
 
-impl Writer for Zip<'_> {
-    fn add(
-        &mut self,
-        Entry {
+impl ArchiveWriter for ZipWriter<'_> {
+    fn add(&mut self, entry: ArchiveEntry<'_, '_>) -> Result<()> {
+        let ArchiveEntry {
             name,
             mode,
             is_binary,
             content,
             ..
-        }: Entry<'_, '_>,
-    ) -> Result<()> {
+        } = entry;
         if name.len() > u16::MAX.into() {
             return Err(Error::Request(format!(
                 "path too long for ZIP: {}",
                 Quoted(name)
             )));
         }
-        let start = self.len;
-        let mut member = Member::default();
-        member.flags = if !name.is_ascii() && name.is_utf8() {
-            NAME_IS_UTF8
-        } else {
-            0
-        };
+
+        let offset = self.len;
+        let mut member = ZipMember::default();
+        if !name.is_ascii() && name.is_utf8() {
+            member.flags = NAME_IS_UTF8;
+        }
         member.size = match content {
-            Content::Bytes(data) => data.len() as u64,
-            Content::Stream { size, .. } => size,
+            EntryContent::Bytes(data) => data.len() as u64,
+            EntryContent::Stream { size, .. } => size,
         };
-        if mode != Mode::Link && member.size > 0 && self.level != Some(0) {
+        if mode != TreeEntryMode::Symlink && member.size > 0 && self.level != Some(0) {
             member.method = DEFLATED;
         }
+
         let looks_binary = match content {
-            Content::Bytes(data) => self.add_bytes(&mut member, name, data)?,
-            Content::Stream { reader, slot, .. } => {
-                self.add_stream(&mut member, name, reader, slot)?
+            EntryContent::Bytes(data) => self.add_bytes(&mut member, name, data)?,
+            EntryContent::Stream { reader, blob, .. } => {
+                self.add_stream(&mut member, name, reader, blob)?
             }
         };
 
-        let (made_by, attributes) = match mode {
-            Mode::Directory | Mode::Submodule => (0, 0x10),
-            Mode::File => (0, 0),
-            Mode::Executable => (0x0317, 0o100755 << 16),
-            Mode::Link => (0x0317, 0o120777 << 16),
-        };
-        self.any_made_on_unix |= made_by != 0;
-        let wide: Vec<_> = [member.size, member.stored_size, start]
-            .into_iter()
-            .filter(|&number| number >= MAX_32)
-            .collect();
-        let extra = [&self.time_field[..], &field_64(&wide)].concat();
-        let shared = self.shared_fields(&member, [member.stored_size, member.size], name, &extra);
         let is_text = !is_binary.unwrap_or(looks_binary);
-        let own = fields(&[(0, 4), (is_text.into(), 2), (attributes, 4), (start, 4)]);
-        let line = [
-            b"PK\x01\x02",
-            &fields(&[(made_by, 2)])[..],
-            &shared,
-            &own,
-            name,
-            &extra,
-        ]
-        .concat();
-        if self.directory.len() + line.len() > MAX_DIRECTORY {
-            return Err(Error::Request(
-                "the tree has too many paths for a ZIP: ask for tar".into(),
-            ));
-        }
-        self.directory.extend(line);
-        self.count += 1;
-        Ok(())
+        self.add_central_header(&member, name, mode, is_text, offset)
     }
 }

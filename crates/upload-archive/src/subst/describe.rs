@@ -1,4 +1,6 @@
-//! `%(describe)`: the nearest tag, the distance from it, and the commit's id.
+//! `%(describe)`: the nearest tag, the number of commits since it, and the commit's abbreviated id.
+//!
+//! The result must be that of `git describe`, so the search has the same order and the same limit.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -10,21 +12,22 @@ use packwire_core::store::ObjectNumber;
 use packwire_core::text::{Budget, Glob};
 use packwire_core::{Kind, Result, text};
 
-use super::Expander;
+use super::SubstExpander;
 
-/// As in git, only the first tags that the walk meets compete.
+/// As in git, only this many tags are considered: the first that the walk meets.
 const MAX_CANDIDATES: usize = 10;
 
+/// The options `tags`, `abbrev`, `match` and `exclude`.
 #[derive(Default)]
-pub(super) struct Options<'o> {
-    lightweight_too: bool,
-    digits: Option<usize>,
+pub(super) struct DescribeOptions<'o> {
+    include_lightweight: bool,
+    abbrev: Option<usize>,
     matching: Vec<&'o [u8]>,
     excluded: Vec<&'o [u8]>,
 }
 
-impl<'o> Options<'o> {
-    /// `None` if one is not understood.
+impl<'o> DescribeOptions<'o> {
+    /// Returns `None` if an option is unknown or has a bad value.
     pub(super) fn parse(
         written: impl Iterator<Item = (&'o [u8], Option<&'o [u8]>)>,
     ) -> Option<Self> {
@@ -32,10 +35,10 @@ impl<'o> Options<'o> {
         for option in written {
             match option {
                 (b"tags", value) => {
-                    options.lightweight_too = value.map_or(Some(true), text::parse_boolean)?
+                    options.include_lightweight = value.map_or(Some(true), text::parse_boolean)?
                 }
-                (b"abbrev", Some(digits)) => {
-                    options.digits = Some(text::parse_decimal(digits)? as usize)
+                (b"abbrev", Some(abbrev)) => {
+                    options.abbrev = Some(text::parse_decimal(abbrev)? as usize)
                 }
                 (b"match", Some(pattern @ [_, ..])) => options.matching.push(pattern),
                 (b"exclude", Some(pattern @ [_, ..])) => options.excluded.push(pattern),
@@ -45,7 +48,7 @@ impl<'o> Options<'o> {
         Some(options)
     }
 
-    fn takes(&self, name: &[u8], budget: &mut Budget) -> Result<bool> {
+    fn accepts_name(&self, name: &[u8], budget: &mut Budget) -> Result<bool> {
         budget.earn();
         let mut any_of = |patterns: &[&[u8]]| -> Result<bool> {
             for pattern in patterns {
@@ -59,14 +62,17 @@ impl<'o> Options<'o> {
     }
 }
 
-struct Tag {
+struct DescribeTag {
     name: Vec<u8>,
-    /// The tagger's date, if it is annotated. The latest of a commit's tags names it.
+    /// The tagger date, or `None` for a lightweight tag. Of several tags on a commit, the latest wins.
     date: Option<u64>,
 }
 
-/// Empty if no tag is an ancestor.
-pub(super) fn describe(expander: &Expander<'_>, options: &Options<'_>) -> Result<Vec<u8>> {
+/// Returns an empty text if no tag is reachable from the commit.
+pub(super) fn describe(
+    expander: &SubstExpander<'_>,
+    options: &DescribeOptions<'_>,
+) -> Result<Vec<u8>> {
     let store = expander.repository.objects()?;
     let mut commits = Commits::new(store, expander.repository.shallow_commits()?);
     let tags = tags_by_commit(expander, options, &mut commits)?;
@@ -76,47 +82,52 @@ pub(super) fn describe(expander: &Expander<'_>, options: &Options<'_>) -> Result
     let Some((tag, distance)) = nearest(&mut commits, start, &tags)? else {
         return Ok(Vec::new());
     };
-    let id = match options.digits {
-        _ if distance == 0 => return Ok(tag.name.clone()),
-        Some(0) => return Ok(tag.name.clone()),
-        Some(digits) => store.abbreviate_to(&expander.commit, digits)?,
+
+    if distance == 0 || options.abbrev == Some(0) {
+        return Ok(tag.name.clone());
+    }
+    let id = match options.abbrev {
+        Some(abbrev) => store.abbreviate_to(&expander.commit, abbrev)?,
         None => expander.abbreviate(&expander.commit)?,
     };
     Ok([&tag.name, format!("-{distance}-g{id}").as_bytes()].concat())
 }
 
+/// The best of the tags that `options` accept, for each object that has any.
 fn tags_by_commit(
-    expander: &Expander<'_>,
-    options: &Options<'_>,
+    expander: &SubstExpander<'_>,
+    options: &DescribeOptions<'_>,
     commits: &mut Commits<'_>,
-) -> Result<HashMap<ObjectNumber, Tag>> {
+) -> Result<HashMap<ObjectNumber, DescribeTag>> {
     let store = expander.repository.objects()?;
-    let mut tags = HashMap::<ObjectNumber, Tag>::default();
+    let mut tags = HashMap::<ObjectNumber, DescribeTag>::default();
     let mut budget = Budget::default();
     expander.refs.for_each(&[b"refs/tags/"], |found| {
         let name = &found.name["refs/tags/".len()..];
         let peeled = expander.refs.peel(&found)?;
-        if !options.takes(name, &mut budget)? || peeled.is_none() && !options.lightweight_too {
+        let is_annotated = peeled.is_some();
+        if !options.accepts_name(name, &mut budget)? {
             return Ok(());
         }
-        let Some((own, target)) = store
-            .find(&found.id)?
-            .zip(store.find(&peeled.unwrap_or(found.id))?)
-        else {
+        if !is_annotated && !options.include_lightweight {
+            return Ok(());
+        }
+
+        let tag_object = store.find(&found.id)?;
+        let target = store.find(&peeled.unwrap_or(found.id))?;
+        let Some((tag_object, target)) = tag_object.zip(target) else {
             return Ok(());
         };
-        let date = peeled
-            .map(|_| {
-                commits
-                    .reader()
-                    .read_as(own, Kind::Tag)
-                    .map(|tag| tagger_date(&tag).unwrap_or(0))
-            })
-            .transpose()?;
+        let date = if is_annotated {
+            let data = commits.reader().read_as(tag_object, Kind::Tag)?;
+            Some(tagger_date(&data).unwrap_or(0))
+        } else {
+            None
+        };
         if tags.get(&target).is_none_or(|earlier| earlier.date < date) {
             tags.insert(
                 target,
-                Tag {
+                DescribeTag {
                     name: name.to_vec(),
                     date,
                 },
@@ -135,55 +146,79 @@ fn tagger_date(tag: &[u8]) -> Option<u64> {
     text::parse_decimal(line.rsplit_once_str("> ")?.1.split_str(" ").next()?)
 }
 
-/// Walks by date. A tag's distance is the number of commits met that it does not reach.
+/// A tag that the walk has met.
+struct DescribeCandidate<'t> {
+    tag: &'t DescribeTag,
+    /// How many of the commits visited so far are not reachable from the tag.
+    distance: usize,
+}
+
+/// The index of the candidate with the least distance. The first one wins a tie.
+fn closest(candidates: &[DescribeCandidate<'_>]) -> Option<usize> {
+    (0..candidates.len()).min_by_key(|&index| candidates[index].distance)
+}
+
+/// Finds the tag nearest to `start`, and its distance, by walking from the newest commit to the oldest.
+///
+/// Once no more candidates can be added, the closest is chosen, and the walk goes on only to finish
+/// counting its distance.
 fn nearest<'t>(
     commits: &mut Commits<'_>,
     start: ObjectNumber,
-    tags: &'t HashMap<ObjectNumber, Tag>,
-) -> Result<Option<(&'t Tag, usize)>> {
-    let mut candidates: Vec<(&Tag, usize)> = Vec::new();
-    // For each commit, a bit for each candidate that reaches it.
-    let mut reached_by = HashMap::from_iter([(start, 0u16)]);
-    let mut queue = BinaryHeap::from([(0, Reverse(0), start)]);
-    let mut met = 0;
+    tags: &'t HashMap<ObjectNumber, DescribeTag>,
+) -> Result<Option<(&'t DescribeTag, usize)>> {
+    let mut candidates = Vec::new();
     let mut chosen = None;
-    while let Some((_, _, slot)) = queue.pop() {
-        let best = || (0..candidates.len()).min_by_key(|&number| candidates[number].1);
-        chosen = chosen
-            .or_else(|| best().filter(|_| candidates.len() == MAX_CANDIDATES.min(tags.len())));
-        let mut bits = reached_by[&slot];
-        if let Some(tag) = tags.get(&slot).filter(|_| chosen.is_none()) {
+    // For each commit seen, one bit for each candidate that reaches it.
+    let mut reached_by = HashMap::from_iter([(start, 0u16)]);
+    // Ordered by commit date, and for equal dates by the order of insertion.
+    let mut queue = BinaryHeap::from([(0, Reverse(0), start)]);
+    let mut visited = 0;
+
+    while let Some((_, _, commit)) = queue.pop() {
+        if chosen.is_none() && candidates.len() == MAX_CANDIDATES.min(tags.len()) {
+            chosen = closest(&candidates);
+        }
+
+        let mut bits = reached_by[&commit];
+        if chosen.is_none()
+            && let Some(tag) = tags.get(&commit)
+        {
             bits |= 1 << candidates.len();
-            candidates.push((tag, met));
+            candidates.push(DescribeCandidate {
+                tag,
+                distance: visited,
+            });
         }
-        met += 1;
-        for (number, (_, distance)) in candidates.iter_mut().enumerate() {
-            *distance += usize::from(bits & 1 << number == 0);
+        visited += 1;
+        for (index, candidate) in candidates.iter_mut().enumerate() {
+            if bits & (1 << index) == 0 {
+                candidate.distance += 1;
+            }
         }
-        // Once all that is left is reached by the nearest, nothing can change.
-        let nearest =
-            chosen.or_else(|| (0..candidates.len()).min_by_key(|&number| candidates[number].1));
-        if nearest.is_some_and(|number| {
-            bits & 1 << number != 0
+
+        // Once the best candidate reaches every remaining commit, its distance is final.
+        if let Some(best) = chosen.or_else(|| closest(&candidates)) {
+            let bit = 1 << best;
+            let reaches_the_rest = bits & bit != 0
                 && queue
                     .iter()
-                    .all(|(_, _, other)| reached_by[other] & 1 << number != 0)
-                && (chosen.is_some() || queue.is_empty())
-        }) {
-            return Ok(nearest.map(|number| candidates[number]));
+                    .all(|(_, _, queued)| reached_by[queued] & bit != 0);
+            if reaches_the_rest && (chosen.is_some() || queue.is_empty()) {
+                chosen = Some(best);
+                break;
+            }
         }
-        for &parent in commits.parents(slot)?.iter() {
+
+        for &parent in commits.parents(commit)?.iter() {
             if !reached_by.contains_key(&parent) {
-                queue.push((
-                    commits.time(parent)?.unwrap_or(0),
-                    Reverse(reached_by.len()),
-                    parent,
-                ));
+                let date = commits.time(parent)?.unwrap_or(0);
+                queue.push((date, Reverse(reached_by.len()), parent));
             }
             *reached_by.entry(parent).or_default() |= bits;
         }
     }
-    Ok(chosen
-        .map(|number| candidates[number])
-        .or(candidates.into_iter().min_by_key(|&(_, distance)| distance)))
+
+    let best = chosen.or_else(|| closest(&candidates));
+    Ok(best.map(|index| (candidates[index].tag, candidates[index].distance)))
 }

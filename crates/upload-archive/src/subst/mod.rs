@@ -1,46 +1,68 @@
-//! `export-subst`: filling in `$Format:...$` from the commit.
+//! The `export-subst` attribute: expands each `$Format:...$` in a file as `git log --format` would.
+//!
+//! Anyone who can push controls the format strings, so the output and the work that they cause are
+//! limited. A placeholder that git knows and we do not implement fails the request, because an
+//! archive that differs from git's would be worse than none.
 
+mod commit;
+mod decorate;
 mod describe;
-mod message;
-mod names;
 mod person;
 
 use std::collections::HashMap;
 use std::rc::Rc;
 
 use bstr::ByteSlice;
-use message::Message;
-use names::Decoration;
+use commit::CommitText;
+use decorate::Decoration;
+use describe::DescribeOptions;
 use packwire_core::protocol::VisibleRefs;
 use packwire_core::text::Quoted;
 use packwire_core::{Error, Kind, ObjectId, Repository, Result};
 use person::Person;
 
-/// A short placeholder can stand for a whole commit message, and be repeated.
-const MAX_ADDED_BYTES: usize = 64 << 20;
-/// Setting a conversion up counts as much as converting this many bytes.
-const CONVERSION_BYTES: usize = 1024;
-/// Each is a pass over the refs.
-const MAX_DECORATIONS: usize = 16;
-/// How far a placeholder's closing bracket is looked for.
-const MAX_BRACKETED: usize = 1024;
+use crate::request::split_key_value;
 
-pub(crate) struct Expander<'a> {
+/// The most that placeholders may add to one file. A short one can stand for a whole commit message,
+/// and can be repeated.
+const MAX_ADDED_BYTES: usize = 64 << 20;
+/// What setting up a conversion of encoding is charged against [`MAX_ADDED_BYTES`].
+const CONVERSION_BYTES: usize = 1024;
+/// The most distinct `%(decorate)` placeholders in an archive. Each costs a pass over the refs.
+const MAX_DECORATIONS: usize = 16;
+/// How far to search for the closing parenthesis of a placeholder.
+const MAX_PLACEHOLDER_LEN: usize = 1024;
+/// The starts of the placeholders for wrapping, padding, forced colour and trailers.
+const UNSUPPORTED_PREFIXES: [&str; 9] = [
+    "w(",
+    "<(",
+    "<|(",
+    ">(",
+    ">|(",
+    ">>",
+    "><",
+    "C(always",
+    "(trailers",
+];
+
+/// Expands the placeholders in all files of one archive.
+pub(crate) struct SubstExpander<'a> {
     repository: &'a Repository,
     refs: &'a VisibleRefs<'a>,
     commit: ObjectId,
-    /// As in git, only the first `%(describe)` is filled in, since each is a walk.
+    /// As in git, only an archive's first `%(describe)` is expanded, since each walks the history.
     may_describe: bool,
-    message: Option<Rc<Message>>,
-    /// The values of the placeholders that take work, by their text.
-    known: HashMap<Vec<u8>, Vec<u8>>,
+    /// Read on first use.
+    commit_text: Option<Rc<CommitText>>,
+    /// The values of the placeholders that are costly to compute, by their text.
+    cache: HashMap<Vec<u8>, Vec<u8>>,
     decorations: usize,
 }
 
-/// What a placeholder stands for, and the text after it. `None` if it is no placeholder.
+/// The value of a placeholder, and the text that follows it. `None` if the text is not a placeholder.
 type Expansion<'t> = Option<(Vec<u8>, &'t [u8])>;
 
-impl<'a> Expander<'a> {
+impl<'a> SubstExpander<'a> {
     pub(crate) fn new(
         repository: &'a Repository,
         refs: &'a VisibleRefs<'a>,
@@ -51,48 +73,51 @@ impl<'a> Expander<'a> {
             refs,
             commit,
             may_describe: true,
-            message: None,
-            known: HashMap::new(),
+            commit_text: None,
+            cache: HashMap::new(),
             decorations: 0,
         }
     }
 
-    fn message(&mut self) -> Result<Rc<Message>> {
-        if let Some(message) = &self.message {
-            return Ok(Rc::clone(message));
+    fn commit_text(&mut self) -> Result<Rc<CommitText>> {
+        if let Some(commit_text) = &self.commit_text {
+            return Ok(Rc::clone(commit_text));
         }
         let store = self.repository.objects()?;
         let missing = || Error::Missing {
             what: "unable to read",
             ids: vec![self.commit],
         };
-        let commit = store
-            .reader()
-            .read_as(store.find(&self.commit)?.ok_or_else(missing)?, Kind::Commit)?;
-        Ok(Rc::clone(
-            self.message.insert(Rc::new(Message::parse(&commit)?)),
-        ))
+        let commit = store.find(&self.commit)?.ok_or_else(missing)?;
+        let data = store.reader().read_as(commit, Kind::Commit)?;
+
+        let commit_text = Rc::new(CommitText::parse(&data)?);
+        self.commit_text = Some(Rc::clone(&commit_text));
+        Ok(commit_text)
     }
 
+    /// Returns `data` with each `$Format:...$` replaced.
     pub(crate) fn expand_file(&mut self, mut data: &[u8]) -> Result<Vec<u8>> {
-        let message = self.message()?;
+        let commit_text = self.commit_text()?;
         let mut room = data.len() + MAX_ADDED_BYTES;
         let mut out = Vec::new();
         while let Some((before, after)) = data.split_once_str("$Format:")
             && let Some((format, rest)) = after.split_once_str("$")
         {
             out.extend(before);
-            self.expand(&message, format, &mut room, &mut out)?;
+            self.expand(&commit_text, format, &mut room, &mut out)?;
             data = rest;
         }
         out.extend(data);
         Ok(out)
     }
 
-    /// What is filled in counts against `room` even if `%-` takes it away again, as the work was done.
+    /// Appends the expansion of one format string to `out`.
+    ///
+    /// Every value is charged to `room`, even if a later `%-` removes it, since the work has been done.
     fn expand(
         &mut self,
-        message: &Message,
+        commit_text: &CommitText,
         mut format: &[u8],
         room: &mut usize,
         out: &mut Vec<u8>,
@@ -100,14 +125,24 @@ impl<'a> Expander<'a> {
         let mut has_read_commit = false;
         while let Some((before, after)) = format.split_once_str("%") {
             out.extend(before);
-            let modifier = after.first().filter(|byte| b"+- ".contains(byte));
-            has_read_commit |= reads_commit(&after[usize::from(modifier.is_some())..]);
-            let (text, rest) = match (modifier, &after[usize::from(modifier.is_some())..]) {
-                (None, [b'%', rest @ ..]) => (b"%".to_vec(), rest),
-                // As in git, what is no placeholder stays, but for a modifier and its sign.
-                (_, start) => self
-                    .remembered(message, start)?
-                    .unwrap_or((Vec::from_iter(modifier.is_none().then_some(b'%')), start)),
+            // `%+x` puts a newline before a value that is not empty, and `% x` a space. `%-x` removes
+            // the newlines before an empty value.
+            let (modifier, start) = match after {
+                [modifier @ (b'+' | b'-' | b' '), start @ ..] => (Some(*modifier), start),
+                _ => (None, after),
+            };
+            has_read_commit |= reads_commit(start);
+
+            let (text, rest) = if let Some(rest) = after.strip_prefix(b"%") {
+                (b"%".to_vec(), rest)
+            } else if let Some(expansion) = self.cached_placeholder(commit_text, start)? {
+                expansion
+            } else if modifier.is_some() {
+                // As in git, an unknown placeholder loses its `%` and its modifier.
+                (Vec::new(), start)
+            } else {
+                // Without a modifier, an unknown placeholder stays as it is.
+                (b"%".to_vec(), start)
             };
             match (modifier, text.is_empty()) {
                 (Some(b'+'), false) => out.push(b'\n'),
@@ -122,82 +157,79 @@ impl<'a> Expander<'a> {
             format = rest;
         }
         out.extend(format);
-        // git now converts to the commit's encoding, and does so to all of the file up to here.
-        if has_read_commit && !message.is_stored_as_utf8() {
+
+        // At this point git converts to the commit's encoding. It converts the whole file so far,
+        // not just this expansion.
+        if has_read_commit && !commit_text.is_stored_as_utf8() {
             take_room(room, out.len() + CONVERSION_BYTES)?;
-            if let Some(encoded) = message.encode(out)? {
+            if let Some(encoded) = commit_text.encode(out)? {
                 *out = encoded;
             }
         }
         Ok(())
     }
 
-    fn remembered<'t>(&mut self, message: &Message, text: &'t [u8]) -> Result<Expansion<'t>> {
+    /// As [`placeholder`](Self::placeholder), but computes each costly value only once.
+    fn cached_placeholder<'t>(
+        &mut self,
+        commit_text: &CommitText,
+        text: &'t [u8],
+    ) -> Result<Expansion<'t>> {
         let key = match *text {
             [b'a' | b'c', _, ..] => &text[..2],
             [b'(', ..]
                 if text.starts_with(b"(decorate")
-                    && let Some((_, rest)) = in_brackets(text, 1) =>
+                    && let Some((_, rest)) = in_parentheses(text, 1) =>
             {
                 &text[..text.len() - rest.len()]
             }
             [letter, ..] if b"hTtPpdDesfbB".contains(&letter) => &text[..1],
-            _ => return self.placeholder(message, text),
+            _ => return self.placeholder(commit_text, text),
         };
-        if let Some(value) = self.known.get(key) {
+        if let Some(value) = self.cache.get(key) {
             return Ok(Some((value.clone(), &text[key.len()..])));
         }
-        let expansion = self.placeholder(message, text)?;
-        self.known.extend(
-            expansion
-                .as_ref()
-                .map(|(value, _)| (key.to_vec(), value.clone())),
-        );
+        let expansion = self.placeholder(commit_text, text)?;
+        if let Some((value, _)) = &expansion {
+            self.cache.insert(key.to_vec(), value.clone());
+        }
         Ok(expansion)
     }
 
-    fn placeholder<'t>(&mut self, message: &Message, text: &'t [u8]) -> Result<Expansion<'t>> {
-        let ids = |field| {
-            message
+    /// Expands the placeholder at the start of `text`, which is what follows a `%`.
+    fn placeholder<'t>(
+        &mut self,
+        commit_text: &CommitText,
+        text: &'t [u8],
+    ) -> Result<Expansion<'t>> {
+        let ids = |field| -> Vec<ObjectId> {
+            commit_text
                 .headers(field)
                 .filter_map(|hex| ObjectId::from_hex(self.repository.hash(), hex))
+                .collect()
         };
-        let show = |ids: Vec<ObjectId>, letter: u8| {
-            let one = |id: &ObjectId| {
-                if letter.is_ascii_uppercase() {
-                    Ok(id.to_string())
-                } else {
-                    self.abbreviate(id)
-                }
-            };
-            ids.iter()
-                .map(one)
-                .collect::<Result<Vec<_>>>()
-                .map(|ids| ids.join(" ").into_bytes())
-        };
+        let starts_with_any =
+            |prefixes: &[&str]| prefixes.iter().any(|prefix| text.starts_with_str(prefix));
 
         let (value, len) = match *text {
             [b'n', ..] => (b"\n".to_vec(), 1),
             [b'm', ..] => (b">".to_vec(), 1),
             [b'x', high, low, ..] if let Some(byte) = hex_byte(high, low) => (vec![byte], 3),
-            [letter @ (b'H' | b'h'), ..] => (show(vec![self.commit], letter)?, 1),
-            [letter @ (b'T' | b't'), ..] => (show(ids("tree").collect(), letter)?, 1),
-            [letter @ (b'P' | b'p'), ..] => (show(ids("parent").collect(), letter)?, 1),
+            [letter @ (b'H' | b'h'), ..] => (self.format_ids(&[self.commit], letter)?, 1),
+            [letter @ (b'T' | b't'), ..] => (self.format_ids(&ids("tree"), letter)?, 1),
+            [letter @ (b'P' | b'p'), ..] => (self.format_ids(&ids("parent"), letter)?, 1),
             [b'd', ..] => (Decoration::default().of(self.refs, &self.commit)?, 1),
             [b'D', ..] => (Decoration::bare().of(self.refs, &self.commit)?, 1),
-            [letter @ (b'e' | b's' | b'f' | b'b' | b'B'), ..] => (message.part(letter), 1),
+            [letter @ (b'e' | b's' | b'f' | b'b' | b'B'), ..] => (commit_text.part(letter), 1),
             [role @ (b'a' | b'c'), letter, ..] if b"nNeElLdDtiIs".contains(&letter) => {
-                let line = message
-                    .headers(if role == b'a' { "author" } else { "committer" })
-                    .next()
-                    .unwrap_or_default();
-                (
-                    Person::parse(line).map_or(Ok(Vec::new()), |person| {
-                        person.part(self.repository, letter)
-                    })?,
-                    2,
-                )
+                let field = if role == b'a' { "author" } else { "committer" };
+                let line = commit_text.headers(field).next().unwrap_or_default();
+                match Person::parse(line) {
+                    Some(person) => (person.part(self.repository, letter)?, 2),
+                    None => (Vec::new(), 2),
+                }
             }
+            // Reflog placeholders and colours are empty in an archive.
             [b'g', letter, ..] if b"DdnNeEs".contains(&letter) => (Vec::new(), 2),
             [b'C', ..]
                 if let Some(name) = ["Cred", "Cgreen", "Cblue", "Creset"]
@@ -207,46 +239,31 @@ impl<'a> Expander<'a> {
                 (Vec::new(), name.len())
             }
             [b'C', b'(', ..]
-                if let Some((_, rest)) =
-                    in_brackets(text, 2).filter(|(colour, _)| !colour.starts_with(b"always")) =>
+                if let Some((colour, rest)) = in_parentheses(text, 2)
+                    && !colour.starts_with(b"always") =>
             {
                 return Ok(Some((Vec::new(), rest)));
             }
             [b'(', ..]
-                if let Some((atom, rest)) =
-                    in_brackets(text, 1).filter(|(atom, _)| !atom.starts_with(b"trailers")) =>
+                if let Some((atom, rest)) = in_parentheses(text, 1)
+                    && !atom.starts_with(b"trailers") =>
             {
                 return Ok(self.atom(atom)?.map(|value| (value, rest)));
             }
-            // git would fill these in. An archive that differs from git's would be worse than none.
+            // Relative and "human" dates, notes, and signatures.
             [b'a' | b'c', b'r' | b'h', ..]
             | [b'N', ..]
             | [b'G', b'G' | b'?' | b'S' | b'K' | b'F' | b'P' | b'T', ..] => {
                 return Err(unsupported(text));
             }
-            _ if [
-                "w(",
-                "<(",
-                "<|(",
-                ">(",
-                ">|(",
-                ">>",
-                "><",
-                "C(always",
-                "(trailers",
-            ]
-            .iter()
-            .any(|start| text.starts_with_str(start)) =>
-            {
+            _ if starts_with_any(&UNSUPPORTED_PREFIXES) => {
                 return Err(unsupported(text));
             }
-            _ if text.len() > MAX_BRACKETED
-                && ["C(", "(decorate", "(describe"]
-                    .iter()
-                    .any(|start| text.starts_with_str(start)) =>
+            _ if text.len() > MAX_PLACEHOLDER_LEN
+                && starts_with_any(&["C(", "(decorate", "(describe"]) =>
             {
                 return Err(Error::Request(format!(
-                    "export-subst: a placeholder may have at most {MAX_BRACKETED} bytes"
+                    "export-subst: a placeholder may have at most {MAX_PLACEHOLDER_LEN} bytes"
                 )));
             }
             _ => return Ok(None),
@@ -254,22 +271,38 @@ impl<'a> Expander<'a> {
         Ok(Some((value, &text[len..])))
     }
 
+    /// Joins `ids` with spaces. They are abbreviated if the placeholder's `letter` is in lower case.
+    fn format_ids(&self, ids: &[ObjectId], letter: u8) -> Result<Vec<u8>> {
+        let mut words = Vec::new();
+        for id in ids {
+            if letter.is_ascii_uppercase() {
+                words.push(id.to_string());
+            } else {
+                words.push(self.abbreviate(id)?);
+            }
+        }
+        Ok(words.join(" ").into_bytes())
+    }
+
+    /// Expands `%(name:options)`, given the text between the parentheses. Returns `None` if it is to
+    /// stay as it is.
     fn atom(&mut self, atom: &[u8]) -> Result<Option<Vec<u8>>> {
         let (name, options) = atom.split_once_str(":").unwrap_or((atom, b""));
-        let options = options.split_str(",").filter(|option| !option.is_empty());
-        let options = options.map(|option| {
-            option
-                .split_once_str("=")
-                .map_or((option, None), |(key, value)| (key, Some(value)))
-        });
+        let options = options
+            .split_str(",")
+            .filter(|option| !option.is_empty())
+            .map(split_key_value);
         match name {
-            b"decorate" => Decoration::with(options)
-                .map(|style| self.decorate(style))
-                .transpose(),
-            b"describe" if std::mem::take(&mut self.may_describe) => {
-                describe::Options::parse(options)
-                    .map(|options| describe::describe(self, &options))
-                    .transpose()
+            b"decorate" => match Decoration::with(options) {
+                Some(style) => self.decorate(style).map(Some),
+                None => Ok(None),
+            },
+            b"describe" if self.may_describe => {
+                self.may_describe = false;
+                match DescribeOptions::parse(options) {
+                    Some(options) => describe::describe(self, &options).map(Some),
+                    None => Ok(None),
+                }
             }
             _ => Ok(None),
         }
@@ -285,10 +318,13 @@ impl<'a> Expander<'a> {
         style.of(self.refs, &self.commit)
     }
 
+    /// Abbreviates `id` as `core.abbrev` says.
     fn abbreviate(&self, id: &ObjectId) -> Result<String> {
         let store = self.repository.objects()?;
         match self.repository.config().last("core.abbrev") {
-            Some(entry) if let Ok(least) = entry.integer() => store.abbreviate_to(id, least),
+            Some(entry) if let Ok(min_digits) = entry.integer() => {
+                store.abbreviate_to(id, min_digits)
+            }
             Some(entry) if entry.boolean().is_ok_and(|is_on| !is_on) => Ok(id.to_string()),
             _ => store.abbreviate(id),
         }
@@ -306,8 +342,8 @@ fn take_room(room: &mut usize, len: usize) -> Result<()> {
     Ok(())
 }
 
-/// Whether git looks at the commit's text for the placeholder at the start of `text`. It does for
-/// most that it does not know, too.
+/// Whether git reads the commit's text to expand the placeholder at the start of `text`, which it
+/// also does for most unknown ones. Only then does git convert to the commit's encoding.
 fn reads_commit(text: &[u8]) -> bool {
     match *text {
         [b'x', high, low, ..] => hex_byte(high, low).is_none(),
@@ -317,9 +353,9 @@ fn reads_commit(text: &[u8]) -> bool {
     }
 }
 
-/// What stands between `start` and the closing bracket, and what follows that.
-fn in_brackets(text: &[u8], start: usize) -> Option<(&[u8], &[u8])> {
-    let end = text[..text.len().min(MAX_BRACKETED)].find_byte(b')')?;
+/// The text from `start` up to the closing parenthesis, and the text after that.
+fn in_parentheses(text: &[u8], start: usize) -> Option<(&[u8], &[u8])> {
+    let end = text[..text.len().min(MAX_PLACEHOLDER_LEN)].find_byte(b')')?;
     Some((text.get(start..end)?, &text[end + 1..]))
 }
 

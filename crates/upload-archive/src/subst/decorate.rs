@@ -1,9 +1,12 @@
-//! The refs that point at a commit, as `%d` and `%(decorate)` show them.
+//! `%d`, `%D` and `%(decorate)`: the refs that point to a commit.
+//!
+//! Only the refs that the client may see are shown.
 
 use bstr::ByteSlice;
 use packwire_core::protocol::VisibleRefs;
 use packwire_core::{ObjectId, Result};
 
+/// The texts around and between the ref names: the options of `%(decorate)`. The default is that of `%d`.
 pub(super) struct Decoration {
     prefix: Vec<u8>,
     suffix: Vec<u8>,
@@ -23,6 +26,7 @@ impl Default for Decoration {
 }
 
 impl Decoration {
+    /// The style of `%D`, which has no parentheses.
     pub(super) fn bare() -> Self {
         Self {
             prefix: Vec::new(),
@@ -33,25 +37,27 @@ impl Decoration {
         }
     }
 
-    /// `None` if an option is unknown.
+    /// Applies the options of `%(decorate)`. Returns `None` if one is unknown.
     pub(super) fn with<'o>(
         options: impl Iterator<Item = (&'o [u8], Option<&'o [u8]>)>,
     ) -> Option<Self> {
         let mut style = Self::default();
         for (key, value) in options {
-            *match key {
+            let field = match key {
                 b"prefix" => &mut style.prefix,
                 b"suffix" => &mut style.suffix,
                 b"separator" => &mut style.separator,
                 b"pointer" => &mut style.pointer,
                 b"tag" => &mut style.tag,
                 _ => return None,
-            } = unescape(value.unwrap_or_default());
+            };
+            *field = unescape(value.unwrap_or_default());
         }
         Some(style)
     }
 
-    /// `HEAD` comes first, then the refs from last to first.
+    /// Lists the refs that point to `commit`, in git's order: `HEAD` first, then the others in reverse
+    /// order of their full names.
     pub(super) fn of(&self, refs: &VisibleRefs<'_>, commit: &ObjectId) -> Result<Vec<u8>> {
         let head = refs
             .resolve(b"HEAD")?
@@ -68,6 +74,7 @@ impl Decoration {
                 .unwrap_or(name)
                 .to_vec()
         };
+
         let mut names = Vec::new();
         refs.for_each(&[b""], |found| {
             let peeled = refs.peel(&found)?;
@@ -80,12 +87,12 @@ impl Decoration {
             }
             Ok(())
         })?;
-        names.extend(head.as_ref().map(|_| {
-            bstr::join(
-                &self.pointer,
-                [Some(b"HEAD".to_vec()), branch.map(short)].iter().flatten(),
-            )
-        }));
+        // The branch that HEAD points to was skipped above, and is shown as `HEAD -> branch`.
+        if let Some(branch) = branch {
+            names.push([&b"HEAD"[..], &self.pointer, &short(branch)].concat());
+        } else if head.is_some() {
+            names.push(b"HEAD".to_vec());
+        }
         if names.is_empty() {
             return Ok(Vec::new());
         }
@@ -98,7 +105,7 @@ impl Decoration {
     }
 }
 
-/// Fills in `%n`, `%%` and `%xNN`.
+/// Expands `%n`, `%%` and `%xNN` in the value of an option.
 fn unescape(mut value: &[u8]) -> Vec<u8> {
     let mut plain = Vec::new();
     while let Some((before, after)) = value.split_once_str("%") {
