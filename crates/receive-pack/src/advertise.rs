@@ -1,4 +1,4 @@
-//! The first message: refs, other tips that we have, and capabilities.
+//! The advertisement: the visible refs, `.have` lines for other tips, and the capabilities.
 
 use foldhash::HashSet;
 use packwire_core::Result;
@@ -12,29 +12,32 @@ pub(crate) fn write(
     version: Version,
     writer: &mut PacketWriter<'_>,
 ) -> Result<()> {
-    let mut others = Vec::new();
-    // Under strict wants a push may not build on these, so the client must not think that it can.
+    // The tips of alternates and of other namespaces spare the client sending what they reach. Under
+    // strict wants a push may not build on them, so they are not offered.
+    let mut other_tips = Vec::new();
     if !session.settings.is_strict {
-        others = protocol::borrowed_tips(session.repository)?;
+        other_tips = protocol::borrowed_tips(session.repository)?;
         session.refs.for_each_outside(|id| {
-            others.push(id);
+            other_tips.push(id);
             Ok(())
         })?;
     }
-    let mut unsaid: HashSet<_> = others.iter().copied().collect();
+    let mut not_yet_shown: HashSet<_> = other_tips.iter().copied().collect();
 
     let mut advertisement =
         Advertisement::start(writer, version, capabilities(session).into_bytes())?;
     session.refs.for_each(&[b""], |found| {
-        if !unsaid.is_empty() {
-            unsaid.remove(&found.id);
+        if !not_yet_shown.is_empty() {
+            not_yet_shown.remove(&found.id);
         }
         advertisement.add(&found.id, found.name)
     })?;
-    others
-        .iter()
-        .filter(|id| !id.is_zero() && unsaid.remove(id))
-        .try_for_each(|id| advertisement.add(id, b".have"))?;
+    for id in &other_tips {
+        // An id needs no `.have` line if a ref or an earlier line has shown it.
+        if !id.is_zero() && not_yet_shown.remove(id) {
+            advertisement.add(id, b".have")?;
+        }
+    }
     advertisement.finish_within(session.repository, &session.refs)
 }
 
@@ -44,28 +47,27 @@ fn capabilities(session: &Session<'_>) -> String {
         repository,
         ..
     } = session;
-    let list = [
-        Some("report-status report-status-v2 delete-refs side-band-64k quiet".into()),
-        settings.advertise_atomic.then(|| "atomic".into()),
-        settings.offset_deltas.then(|| "ofs-delta".into()),
-        session
-            .nonce
-            .as_ref()
-            .map(|nonce| format!("push-cert={}", nonce.text)),
-        settings
-            .advertise_push_options
-            .then(|| "push-options".into()),
-        settings
-            .advertise_session_id
-            .then(|| format!("session-id={}", session.events.session_id())),
-        Some(format!(
-            "object-format={} agent={}",
-            repository.hash().name(),
-            protocol::agent(repository.environment())
-        )),
-    ];
-    list.into_iter()
-        .flatten()
-        .collect::<Vec<String>>()
-        .join(" ")
+    let mut list =
+        vec!["report-status report-status-v2 delete-refs side-band-64k quiet".to_owned()];
+    if settings.advertise_atomic {
+        list.push("atomic".into());
+    }
+    if settings.offset_deltas {
+        list.push("ofs-delta".into());
+    }
+    if let Some(nonce) = &session.nonce {
+        list.push(format!("push-cert={}", nonce.text));
+    }
+    if settings.advertise_push_options {
+        list.push("push-options".into());
+    }
+    if settings.advertise_session_id {
+        list.push(format!("session-id={}", session.events.session_id()));
+    }
+    list.push(format!("object-format={}", repository.hash().name()));
+    list.push(format!(
+        "agent={}",
+        protocol::agent(repository.environment())
+    ));
+    list.join(" ")
 }

@@ -1,4 +1,4 @@
-//! What the audit log is told of a push.
+//! What a push adds to the audit log: its refs, its outcome and the reason.
 
 use std::fmt::Debug;
 use std::io::{self, BufRead, Read};
@@ -10,30 +10,55 @@ use packwire_core::trace::Facts;
 use packwire_core::{Error, ObjectId, Result};
 use serde_json::{Value, json};
 
-use crate::command::Command;
+use crate::command::RefCommand;
 
-/// Hears of each batch of ref changes at once, where facts are read only when the push has ended.
-/// The refs are in the form of the audit log's `refs` field.
+/// Is told of each batch of ref changes as it happens. The audit log's other facts are read only when
+/// the push has ended, and would be lost if the process died.
+///
+/// Each ref is given as an entry of the audit log's `refs` field.
 pub trait ChangeObserver: Debug + Send + Sync + RefUnwindSafe {
-    /// These are about to change, and their `result` is `unknown`. An error stops that.
+    /// Called before `refs` change, with `unknown` as each `result`. An error prevents the change.
     fn before_change(&self, refs: Vec<Value>) -> Result<()>;
-    /// What became of them.
+    /// Called afterwards, with the `result` of each ref.
     fn after_change(&self, refs: Vec<Value>);
 }
 
-/// The `result` of a change that has been started.
-pub(crate) const UNKNOWN: &str = "unknown";
+/// The `result` field of an entry.
+#[derive(Clone, Copy)]
+enum EntryResult<'a> {
+    /// The change is about to be made.
+    Unknown,
+    Done,
+    Refused(&'a str),
+}
 
-/// One entry of `refs`. `name` is the full name of the ref that changes, and `requested` the client's.
-pub(crate) fn entry(
+/// The entry for a command that is about to change the ref with the full name `name`.
+pub(crate) fn pending_entry(name: &[u8], command: &RefCommand) -> Value {
+    entry(
+        name,
+        &command.name,
+        &command.old,
+        &command.new,
+        EntryResult::Unknown,
+    )
+}
+
+/// One entry of `refs`. `name` is the full name of the ref that changes, and `requested` is the name
+/// that the client sent.
+fn entry(
     name: &[u8],
     requested: &[u8],
     old: &ObjectId,
     new: &ObjectId,
-    result: &str,
+    result: EntryResult<'_>,
 ) -> Value {
-    // A client must not fill the log with names that were never stored.
-    let is_whole = result == "ok" || result == UNKNOWN;
+    // A refused name is shortened, so that a client cannot fill the log with names that were never stored.
+    let is_whole = !matches!(result, EntryResult::Refused(_));
+    let result = match result {
+        EntryResult::Unknown => "unknown",
+        EntryResult::Done => "ok",
+        EntryResult::Refused(reason) => reason,
+    };
     let shown = |name| {
         if is_whole {
             Escaped::whole(name)
@@ -48,14 +73,18 @@ pub(crate) fn entry(
     entry
 }
 
-/// The entries for a command that has been decided. The proc-receive hook can make several of one.
-pub(crate) fn entries(command: &Command, refs: &VisibleRefs<'_>) -> Vec<Value> {
-    let result = command.refusal.as_deref().unwrap_or("ok");
+/// The entries for a command that has been decided. There are several if the proc-receive hook has
+/// reported several updates for it.
+pub(crate) fn entries(command: &RefCommand, refs: &VisibleRefs<'_>) -> Vec<Value> {
+    let result = match &command.refusal {
+        Some(reason) => EntryResult::Refused(reason),
+        None => EntryResult::Done,
+    };
     let name = command
         .stored_name
         .clone()
         .unwrap_or_else(|| refs.full_name(&command.name));
-    if command.rewrites.is_empty() {
+    if command.reported_updates.is_empty() {
         return vec![entry(
             &name,
             &command.name,
@@ -64,12 +93,13 @@ pub(crate) fn entries(command: &Command, refs: &VisibleRefs<'_>) -> Vec<Value> {
             result,
         )];
     }
+
     let mut entries = Vec::new();
-    for rewrite in &command.rewrites {
-        let old = rewrite.old.unwrap_or(command.old);
-        let new = rewrite.new.unwrap_or(command.new);
+    for update in &command.reported_updates {
+        let old = update.old.unwrap_or(command.old);
+        let new = update.new.unwrap_or(command.new);
         entries.push(entry(
-            rewrite.name.as_ref().unwrap_or(&name),
+            update.name.as_ref().unwrap_or(&name),
             &command.name,
             &old,
             &new,
@@ -79,12 +109,13 @@ pub(crate) fn entries(command: &Command, refs: &VisibleRefs<'_>) -> Vec<Value> {
     entries
 }
 
-/// `error` is what stopped the whole push, if anything did.
+/// Records the fields `refs`, `outcome` and `reason`. `error` is what stopped the whole push, if
+/// anything did.
 pub(crate) fn note_outcome(
     facts: &Facts,
     refs: &VisibleRefs<'_>,
     error: Option<&Error>,
-    commands: &[Command],
+    commands: &[RefCommand],
 ) {
     facts.record("refs", || {
         commands
@@ -92,13 +123,14 @@ pub(crate) fn note_outcome(
             .flat_map(|command| entries(command, refs))
             .collect()
     });
+
     let first_refusal = commands.iter().find_map(|command| command.refusal.clone());
     let Some(reason) = error.map(Error::to_string).or(first_refusal) else {
         return;
     };
     let outcome = match error {
-        _ if commands.iter().any(Command::is_live) => "partial",
-        // A bad pack is the client's doing, whichever check finds it.
+        _ if commands.iter().any(RefCommand::is_live) => "partial",
+        // Corrupt or missing objects mean a bad pack here, which is the client's fault.
         None | Some(Error::Corrupt(_) | Error::Missing { .. }) => "refused",
         Some(error) => error.outcome(),
     };
@@ -106,10 +138,10 @@ pub(crate) fn note_outcome(
     facts.record("reason", || reason.into());
 }
 
-/// The stream of a pack. It tells a client that has gone from one that sent a bad pack.
+/// Wraps the stream of a pack, to tell a client that has disconnected from one that has sent a bad pack.
 pub(crate) struct PackInput<'i> {
     input: &'i mut dyn BufRead,
-    /// The stream ended while more of the pack was needed.
+    /// Whether the stream ended while more of the pack was needed.
     pub(crate) was_cut_short: bool,
 }
 
@@ -125,7 +157,9 @@ impl<'i> PackInput<'i> {
 impl Read for PackInput<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.input.read(buffer)?;
-        self.was_cut_short |= count == 0 && !buffer.is_empty();
+        if count == 0 && !buffer.is_empty() {
+            self.was_cut_short = true;
+        }
         Ok(count)
     }
 }
@@ -133,7 +167,9 @@ impl Read for PackInput<'_> {
 impl BufRead for PackInput<'_> {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
         let bytes = self.input.fill_buf()?;
-        self.was_cut_short |= bytes.is_empty();
+        if bytes.is_empty() {
+            self.was_cut_short = true;
+        }
         Ok(bytes)
     }
 

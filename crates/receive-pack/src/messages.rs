@@ -1,6 +1,10 @@
-//! Text for the person who pushes.
+//! Progress, warnings, errors and hook output for the person who pushes.
+//!
+//! Under stateless RPC our own messages are held back until the whole request has been read, since
+//! nginx ends an upload as soon as the response starts.
 
 use std::fmt::Display;
+use std::io::Write;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -8,26 +12,32 @@ use packwire_core::hooks::Relay;
 use packwire_core::ingest::Observer;
 use packwire_core::protocol::Mode;
 
-pub(crate) struct Messages<'a> {
+/// Sends text to the client on band 2, or to stderr if there is no side-band.
+pub(crate) struct ClientMessages<'a> {
     send: Relay<'a>,
-    /// Keepalives wait for this, since some proxies cannot pass a response during a request.
+    /// No keepalive is sent before this is set, as some proxies cannot pass a response during a request.
     request_is_read: AtomicBool,
-    /// Over HTTP, text waits here until then: nginx ends an upload once the response starts.
+    /// The text that is being held back. `None` if text is sent at once.
     held: Mutex<Option<Vec<u8>>>,
-    /// The end of what the hook that is running has printed.
+    /// The end of the running hook's output, for the audit log.
     hook_output: Mutex<Vec<u8>>,
 }
 
-impl<'a> Messages<'a> {
+impl<'a> ClientMessages<'a> {
     pub(crate) fn new(send: Relay<'a>, mode: Mode) -> Self {
+        let held = match mode {
+            Mode::Stateless => Some(Vec::new()),
+            _ => None,
+        };
         Self {
             send,
             request_is_read: AtomicBool::new(false),
-            held: Mutex::new((mode == Mode::Stateless).then(Vec::new)),
+            held: Mutex::new(held),
             hook_output: Mutex::default(),
         }
     }
 
+    /// Sends `text`, or holds it back. Once too much is held, further text is dropped.
     pub(crate) fn relay(&self, text: &[u8]) {
         const MAX_HELD: usize = 1 << 20;
         match self.held.lock().as_deref_mut() {
@@ -48,7 +58,7 @@ impl<'a> Messages<'a> {
         (self.send)(text);
     }
 
-    /// What hooks have printed since the last call.
+    /// Returns the end of what hooks have printed since the last call.
     pub(crate) fn take_hook_output(&self) -> Vec<u8> {
         self.hook_output
             .lock()
@@ -69,15 +79,15 @@ impl<'a> Messages<'a> {
     }
 }
 
-impl Observer for Messages<'_> {
+impl Observer for ClientMessages<'_> {
     fn arrived(&self) {
         self.request_is_read.store(true, Ordering::Relaxed);
-        if let Some(text) = self
-            .held
-            .lock()
-            .ok()
-            .and_then(|mut held| held.take())
-            .filter(|text| !text.is_empty())
+        let held = match self.held.lock() {
+            Ok(mut held) => held.take(),
+            Err(_) => None,
+        };
+        if let Some(text) = held
+            && !text.is_empty()
         {
             (self.send)(&text);
         }
@@ -86,4 +96,10 @@ impl Observer for Messages<'_> {
     fn message(&self, line: &str) {
         self.relay(line.as_bytes());
     }
+}
+
+/// Writes a line for the operator, who may see the paths that the client may not. A failure is
+/// ignored, where `eprintln!` would panic.
+pub(crate) fn tell_operator(line: impl Display) {
+    let _ = std::io::stderr().write_all(format!("{line}\n").as_bytes());
 }

@@ -1,4 +1,7 @@
-//! What the client sends before its pack.
+//! Parsing what the client sends before its pack: shallow commits, capabilities, commands or a push
+//! certificate, and push options.
+//!
+//! All of it is held in memory before any check, so its size is limited.
 
 use bstr::ByteSlice;
 use packwire_core::text::{Escaped, Quoted};
@@ -7,14 +10,15 @@ use packwire_core::{Error, ObjectId, Result};
 
 use crate::Session;
 use crate::certificate::Certificate;
-use crate::command::{Change, Command};
+use crate::command::{ParsedCommand, RefCommand};
 
-/// Room for a mirror push of a million refs.
+/// Enough for a mirror push of a million refs.
 const MAX_LINES: usize = 1 << 20;
 const MAX_BYTES: usize = 192 << 20;
-/// Each becomes a variable in the environment of a hook.
+/// Each push option becomes a variable in the environment of a hook.
 const MAX_PUSH_OPTIONS: usize = 1 << 14;
 
+/// Which report the client has asked for: none, `report-status` or `report-status-v2`.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum ReportStyle {
     #[default]
@@ -23,10 +27,11 @@ pub(crate) enum ReportStyle {
     V2,
 }
 
+/// All that the client has sent before its pack.
 #[derive(Default)]
-pub(crate) struct Request {
-    pub(crate) commands: Vec<Command>,
-    /// Where the client's own history ends.
+pub(crate) struct ReceiveRequest {
+    pub(crate) commands: Vec<RefCommand>,
+    /// The client's shallow commits, sorted.
     pub(crate) shallow: Vec<ObjectId>,
     pub(crate) certificate: Option<Certificate>,
     /// `None` if the client does not use the capability.
@@ -37,17 +42,17 @@ pub(crate) struct Request {
     pub(crate) atomic: bool,
 }
 
-/// Counts what the client makes us hold.
+/// Counts the lines and bytes of the request against the limits.
 #[derive(Default)]
-struct Budget {
+struct RequestBudget {
     lines: usize,
     bytes: usize,
 }
 
-impl Budget {
+impl RequestBudget {
     fn spend(&mut self, line: &[u8]) -> Result<()> {
-        self.lines = self.lines + 1;
-        self.bytes = self.bytes + line.len();
+        self.lines += 1;
+        self.bytes += line.len();
         if self.lines > MAX_LINES || self.bytes > MAX_BYTES {
             return Err(Error::Request(format!(
                 "a push may have at most {MAX_LINES} commands, in {} MiB",
@@ -58,78 +63,61 @@ impl Budget {
     }
 }
 
-impl Request {
+impl ReceiveRequest {
     pub(crate) fn read(session: &Session<'_>, reader: &mut PacketReader<'_>) -> Result<Self> {
         let mut request = Self::default();
-        let mut budget = Budget::default();
+        let mut budget = RequestBudget::default();
         let hash = session.repository.hash();
-        let mut changes = Vec::new();
-        let mut certificate = None;
-        while let Some(line) = reader.line_before_flush("the commands")? {
+        let mut parsed = Vec::new();
+        while let Some(mut line) = reader.line_before_flush("the commands")? {
             budget.spend(line)?;
-            let (line, capabilities) = line
-                .split_once_str("\0")
-                .map_or((line, None), |(line, capabilities)| {
-                    (line, Some(capabilities))
-                });
-            capabilities.map_or(Ok(()), |capabilities| {
-                request.take_capabilities(session, capabilities)
-            })?;
+            if let Some((before, capabilities)) = line.split_once_str("\0") {
+                request.take_capabilities(session, capabilities)?;
+                line = before;
+            }
+
             if let Some(hex) = line.strip_prefix(b"shallow ") {
-                let invalid = || {
-                    Error::Request(format!(
+                let Some(id) = ObjectId::from_hex(hash, hex) else {
+                    return Err(Error::Request(format!(
                         "protocol error: expected shallow sha, got {}",
                         Quoted(hex)
-                    ))
+                    )));
                 };
-                request
-                    .shallow
-                    .push(ObjectId::from_hex(hash, hex).ok_or_else(invalid)?);
-            } else if line == b"push-cert" && certificate.is_none() {
-                certificate = Some(read_certificate(reader, &mut budget)?);
+                request.shallow.push(id);
+            } else if line == b"push-cert" && request.certificate.is_none() {
+                request.certificate = Some(read_certificate(reader, &mut budget)?);
             } else {
-                changes.push(Change::parse(hash, line)?);
+                parsed.push(ParsedCommand::parse(hash, line)?);
             }
         }
-        if let Some(certificate) = certificate {
-            if !changes.is_empty() {
+
+        if let Some(certificate) = &request.certificate {
+            if !parsed.is_empty() {
                 return Err(Error::Request(
                     "protocol error: got both push certificate and unsigned commands".into(),
                 ));
             }
+            // One pkt-line of a certificate can hold many commands, so the budget has not counted them.
             if certificate.commands().count() > MAX_LINES {
                 return Err(Error::Request(format!(
                     "a push may have at most {MAX_LINES} commands"
                 )));
             }
-            changes = certificate
-                .commands()
-                .map(|line| Change::parse(hash, line))
-                .collect::<Result<_>>()?;
-            request.certificate = Some(certificate);
-        }
-        request.commands = changes.into_iter().map(Command::from).collect();
-        if let Some(options) = request
-            .push_options
-            .as_mut()
-            .filter(|_| !request.commands.is_empty())
-        {
-            while let Some(option) = reader.line_before_flush("the push options")? {
-                budget.spend(option)?;
-                if option.contains(&0) || options.len() == MAX_PUSH_OPTIONS {
-                    return Err(Error::Request(format!(
-                        "a push may have at most {MAX_PUSH_OPTIONS} options, and none with a NUL"
-                    )));
-                }
-                options.push(option.to_vec());
+            for line in certificate.commands() {
+                parsed.push(ParsedCommand::parse(hash, line)?);
             }
+        }
+        request.commands = parsed.into_iter().map(RefCommand::from).collect();
+
+        if request.push_options.is_some() && !request.commands.is_empty() {
+            request.push_options = Some(read_push_options(reader, &mut budget)?);
         }
         request.shallow.sort_unstable();
         request.shallow.dedup();
         Ok(request)
     }
 
-    /// Unknown ones are passed over.
+    /// Notes the capabilities in `list`. Unknown capabilities are ignored.
     fn take_capabilities(&mut self, session: &Session<'_>, list: &[u8]) -> Result<()> {
         let mut format: &[u8] = b"sha1";
         for word in list.split(u8::is_ascii_whitespace) {
@@ -142,7 +130,7 @@ impl Request {
                 (b"push-options", _) if session.settings.advertise_push_options => {
                     self.push_options = Some(Vec::new())
                 }
-                // Going on without one of these would do something else than was asked.
+                // Ignoring either of these would give the push another meaning than the client intends.
                 (b"atomic" | b"push-options", _) => {
                     return Err(Error::Request(format!(
                         "capability {} was not advertised",
@@ -160,6 +148,7 @@ impl Request {
                 _ => {}
             }
         }
+
         if format != session.repository.hash().name().as_bytes() {
             return Err(Error::Request(format!(
                 "unsupported object format {}",
@@ -169,12 +158,33 @@ impl Request {
         Ok(())
     }
 
+    /// Whether a pack follows. A push that only deletes refs has none.
     pub(crate) fn has_pack(&self) -> bool {
         self.commands.iter().any(|command| !command.new.is_zero())
     }
 }
 
-fn read_certificate(reader: &mut PacketReader<'_>, budget: &mut Budget) -> Result<Certificate> {
+fn read_push_options(
+    reader: &mut PacketReader<'_>,
+    budget: &mut RequestBudget,
+) -> Result<Vec<Vec<u8>>> {
+    let mut options = Vec::new();
+    while let Some(option) = reader.line_before_flush("the push options")? {
+        budget.spend(option)?;
+        if option.contains(&0) || options.len() == MAX_PUSH_OPTIONS {
+            return Err(Error::Request(format!(
+                "a push may have at most {MAX_PUSH_OPTIONS} options, and none with a NUL"
+            )));
+        }
+        options.push(option.to_vec());
+    }
+    Ok(options)
+}
+
+fn read_certificate(
+    reader: &mut PacketReader<'_>,
+    budget: &mut RequestBudget,
+) -> Result<Certificate> {
     let mut text = Vec::new();
     loop {
         match reader.read()? {
@@ -187,7 +197,7 @@ fn read_certificate(reader: &mut PacketReader<'_>, budget: &mut Budget) -> Resul
                 ));
             }
         }
-        // The signature covers the exact bytes.
+        // The signature covers the exact bytes, so the line is kept with its line feed.
         text.extend_from_slice(reader.last_payload());
     }
 }

@@ -1,4 +1,7 @@
-//! Signed pushes. We only establish the facts; the hooks decide what follows from them.
+//! The push certificate of a signed push.
+//!
+//! A bad signature or nonce does not refuse the push. The results are given to the hooks in the
+//! `GIT_PUSH_CERT*` variables, and the hooks decide.
 
 mod nonce;
 mod signature;
@@ -13,8 +16,9 @@ use packwire_core::protocol::Mode;
 use packwire_core::{Environment, Error, Result};
 
 use crate::Session;
-use crate::messages::Messages;
+use crate::messages::ClientMessages;
 
+/// Header lines, an empty line, the commands, and a signature over all of those.
 pub(crate) struct Certificate {
     text: Vec<u8>,
     /// Where the commands start, after the empty line.
@@ -25,11 +29,10 @@ pub(crate) struct Certificate {
 
 impl Certificate {
     pub(crate) fn parse(text: Vec<u8>) -> Result<Self> {
-        let body = text
-            .find(b"\n\n")
-            .filter(|_| !text.contains(&0))
-            .ok_or_else(|| Error::Request("malformed push certificate".into()))?
-            + 2;
+        let body = match text.find(b"\n\n") {
+            Some(headers_end) if !text.contains(&0) => headers_end + "\n\n".len(),
+            _ => return Err(Error::Request("malformed push certificate".into())),
+        };
         let signature = signature::start(&text[body..]).map_or(text.len(), |start| body + start);
         Ok(Self {
             text,
@@ -42,49 +45,57 @@ impl Certificate {
         self.text[self.body..self.signature].lines()
     }
 
+    /// The values of the header lines called `name`.
     fn headers<'c>(&'c self, name: &'c str) -> impl Iterator<Item = &'c [u8]> {
         self.text[..self.body]
             .split_str("\n")
             .filter_map(move |line| line.strip_prefix(name.as_bytes())?.strip_prefix(b" "))
     }
 
-    /// Options outside the signature could have been changed on the way.
+    /// Whether `push_options` are exactly those in the certificate. Any others are not signed, and
+    /// could have been changed on the way.
     pub(crate) fn covers(&self, push_options: &[Vec<u8>]) -> bool {
         self.headers("push-option")
             .eq(push_options.iter().map(Vec::as_slice))
     }
 
-    /// Stores and verifies it, and sets the `GIT_PUSH_CERT*` variables.
+    /// Stores the certificate as a blob, verifies it, and sets the `GIT_PUSH_CERT*` variables.
     pub(crate) fn describe(
         &self,
         session: &Session<'_>,
         quarantine: &Quarantine<'_>,
-        messages: &Messages<'_>,
+        messages: &ClientMessages<'_>,
         environment: &mut Environment,
     ) -> Result<()> {
         let mut set = |suffix: &str, value: &[u8]| {
             environment.set(&format!("GIT_PUSH_CERT{suffix}"), OsStr::from_bytes(value))
         };
         set("", quarantine.add_blob(&self.text)?.hex().as_ref());
+
         let (payload, signature) = self.text.split_at(self.signature);
-        let verdict =
-            signature::verify(session.repository, payload, signature).unwrap_or_else(|error| {
+        let check = match signature::verify(session.repository, payload, signature) {
+            Ok(check) => check,
+            Err(error) => {
                 messages.error(error.for_peer());
-                signature::Verdict::default()
-            });
-        set("_SIGNER", &verdict.signer);
-        set("_KEY", &verdict.key);
-        set("_STATUS", &[verdict.status]);
+                signature::SignatureCheck::default()
+            }
+        };
+        set("_SIGNER", &check.signer);
+        set("_KEY", &check.key);
+        set("_STATUS", &[check.status]);
 
         let quoted = self.headers("nonce").next();
         let Some(nonce) = &session.nonce else {
-            quoted.inspect(|_| set("_NONCE_STATUS", b"UNSOLICITED"));
+            if quoted.is_some() {
+                set("_NONCE_STATUS", b"UNSOLICITED");
+            }
             return Ok(());
         };
-        // Over HTTP the nonce came from an earlier process, so it is judged by its age.
-        let age = quoted
-            .filter(|_| session.options.mode == Mode::Stateless)
-            .and_then(|quoted| nonce.age_of(quoted));
+        // Under stateless RPC an earlier process has issued the nonce, so it is judged by its age.
+        let age = match quoted {
+            Some(quoted) if session.options.mode == Mode::Stateless => nonce.age_of(quoted),
+            _ => None,
+        };
         let (status, shown) = match (quoted, age) {
             (None, _) => ("MISSING", nonce.text.as_bytes()),
             (Some(quoted), _) if nonce.is(quoted) => ("OK", quoted),
@@ -100,5 +111,33 @@ impl Certificate {
         set("_NONCE", shown);
         set("_NONCE_STATUS", status.as_bytes());
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_commands_lie_between_the_headers_and_the_signature() {
+        let headers = "certificate version 0.1\npush-option a\npush-option b\n\n";
+        for signature in [
+            "",
+            "-----BEGIN PGP SIGNATURE-----\n\nx\n",
+            "-----BEGIN SSH SIGNATURE-----\nx\n",
+        ] {
+            let text = format!("{headers}one\ntwo\n{signature}");
+            let certificate = Certificate::parse(text.into()).unwrap();
+            assert_eq!(certificate.commands().collect::<Vec<_>>(), [b"one", b"two"]);
+            assert!(certificate.covers(&["a".into(), "b".into()]));
+            assert!(!certificate.covers(&["b".into(), "a".into()]));
+            assert!(!certificate.covers(&["a".into()]));
+        }
+        for malformed in ["no empty line\n", "a\0\n\nb\n"] {
+            assert!(
+                Certificate::parse(malformed.into()).is_err(),
+                "{malformed:?}"
+            );
+        }
     }
 }

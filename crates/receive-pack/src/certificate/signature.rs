@@ -10,6 +10,7 @@ use bstr::ByteSlice;
 use packwire_core::signing::{self, Format};
 use packwire_core::{Error, Repository, Result};
 
+/// The first line of a signature in each format.
 const MARKERS: [(&str, Format); 4] = [
     ("-----BEGIN PGP SIGNATURE-----", Format::OpenPgp),
     ("-----BEGIN PGP MESSAGE-----", Format::OpenPgp),
@@ -17,20 +18,23 @@ const MARKERS: [(&str, Format); 4] = [
     ("-----BEGIN SSH SIGNATURE-----", Format::Ssh),
 ];
 
-pub(super) struct Verdict {
-    /// The letter that `git log --format=%G?` would show.
+/// The result of verifying a signature.
+pub(super) struct SignatureCheck {
+    /// The letter that `git log --format=%G?` would show: `G` for a good signature, `B` for a bad one,
+    /// `U` for a good one by an unknown signer, `E` if it cannot be checked, `N` for none, and so on.
     pub(super) status: u8,
     pub(super) signer: Vec<u8>,
     pub(super) key: Vec<u8>,
 }
 
-impl Default for Verdict {
+impl Default for SignatureCheck {
     fn default() -> Self {
         Self::bare(b'N')
     }
 }
 
-impl Verdict {
+impl SignatureCheck {
+    /// A result without a signer or a key.
     fn bare(status: u8) -> Self {
         Self {
             status,
@@ -55,17 +59,23 @@ pub(super) fn start(text: &[u8]) -> Option<usize> {
         .last()
 }
 
-pub(super) fn verify(repository: &Repository, payload: &[u8], signature: &[u8]) -> Result<Verdict> {
+/// Checks `signature` over `payload`. An error means that the check could not be run.
+pub(super) fn verify(
+    repository: &Repository,
+    payload: &[u8],
+    signature: &[u8],
+) -> Result<SignatureCheck> {
     let Some(format) = format_of(signature) else {
-        return Ok(Verdict::default());
+        return Ok(SignatureCheck::default());
     };
     let program = format.program(repository)?;
-    let default = format.usual_program();
+    let usual_program = format.usual_program();
     let failed = |error| {
         Error::Setup(format!(
-            "cannot verify the signature with {default}: {error}"
+            "cannot verify the signature with {usual_program}: {error}"
         ))
     };
+
     let mut file = tempfile::NamedTempFile::new().map_err(failed)?;
     file.write_all(signature).map_err(failed)?;
     let verifier = Verifier {
@@ -74,31 +84,69 @@ pub(super) fn verify(repository: &Repository, payload: &[u8], signature: &[u8]) 
         payload,
         signature: file.path(),
     };
+
     match format {
         Format::OpenPgp => verifier.gpg(&["--keyid-format=long"]).map_err(failed),
         Format::X509 => verifier.gpg(&[]).map_err(failed),
         Format::Ssh => {
-            let path = |key: &str| {
-                Ok::<_, Error>(
-                    repository
-                        .config()
-                        .string(key)?
-                        .and_then(|path| repository.environment().expand_home(path)),
-                )
-            };
-            let needed = || {
-                Error::Setup(
+            let Some(allowed_signers) = configured_path(repository, "gpg.ssh.allowedsignersfile")?
+            else {
+                return Err(Error::Setup(
                     "gpg.ssh.allowedSignersFile needs to be configured and exist for ssh signature verification".into(),
-                )
+                ));
             };
-            verifier
-                .ssh(
-                    &path("gpg.ssh.allowedsignersfile")?.ok_or_else(needed)?,
-                    path("gpg.ssh.revocationfile")?,
-                )
-                .map_err(failed)
+            let revoked = configured_path(repository, "gpg.ssh.revocationfile")?;
+            verifier.ssh(&allowed_signers, revoked).map_err(failed)
         }
     }
+}
+
+fn configured_path(repository: &Repository, key: &str) -> Result<Option<PathBuf>> {
+    let path = repository.config().string(key)?;
+    Ok(path.and_then(|path| repository.environment().expand_home(path)))
+}
+
+/// Parses one line of gpg's `--status-fd` output, if it gives the result for a signature.
+fn parse_gpg_status(line: &[u8]) -> Option<SignatureCheck> {
+    const STATUSES: [(&str, u8); 6] = [
+        ("GOODSIG", b'G'),
+        ("BADSIG", b'B'),
+        ("ERRSIG", b'E'),
+        ("EXPSIG", b'X'),
+        ("EXPKEYSIG", b'Y'),
+        ("REVKEYSIG", b'R'),
+    ];
+
+    let mut fields = line.strip_prefix(b"[GNUPG:] ")?.splitn_str(3, " ");
+    let word = fields.next()?;
+    let &(_, status) = STATUSES.iter().find(|(name, _)| name.as_bytes() == word)?;
+    let key = fields.next()?.to_vec();
+    // After its key, ERRSIG has algorithms and a date, and no user id.
+    let signer = match fields.next() {
+        Some(user_id) if status != b'E' => user_id.to_vec(),
+        _ => Vec::new(),
+    };
+    Some(SignatureCheck {
+        status,
+        signer,
+        key,
+    })
+}
+
+/// The result with `status` and `signer`, if `output` is that of an ssh-keygen that has found the
+/// signature good.
+fn good_ssh_signature(output: &Output, status: u8, signer: &[u8]) -> Option<SignatureCheck> {
+    if !output.status.success() {
+        return None;
+    }
+    let first_line = output.stdout.lines().next()?;
+    let details = first_line.strip_prefix(b"Good \"git\" signature ")?;
+    let (_, key) = details.rsplit_once_str(" key ")?;
+    Some(SignatureCheck {
+        status,
+        signer: signer.to_vec(),
+        key: key.to_vec(),
+    })
 }
 
 struct Verifier<'a> {
@@ -118,42 +166,20 @@ impl Verifier<'_> {
         signing::run(command.stderr(Stdio::null()), self.payload)
     }
 
-    fn gpg(&self, options: &[&str]) -> std::io::Result<Verdict> {
-        const STATUSES: [(&str, u8); 6] = [
-            ("GOODSIG", b'G'),
-            ("BADSIG", b'B'),
-            ("ERRSIG", b'E'),
-            ("EXPSIG", b'X'),
-            ("EXPKEYSIG", b'Y'),
-            ("REVKEYSIG", b'R'),
-        ];
+    fn gpg(&self, options: &[&str]) -> std::io::Result<SignatureCheck> {
         let output = self.run(
             &[options, &["--status-fd=1", "--verify"]].concat(),
             &[self.signature.as_os_str(), OsStr::new("-")],
         )?;
-        let mut verdicts = output.stdout.lines().filter_map(|line| {
-            let mut fields = line.strip_prefix(b"[GNUPG:] ")?.splitn_str(3, " ");
-            let word = fields.next()?;
-            let &(_, status) = STATUSES.iter().find(|(name, _)| name.as_bytes() == word)?;
-            let key = fields.next()?.to_vec();
-            Some(Verdict {
-                status,
-                key,
-                signer: fields
-                    .next()
-                    .filter(|_| status != b'E')
-                    .unwrap_or_default()
-                    .to_vec(),
-            })
-        });
-        // With several signatures, a good one could hide a bad one.
-        Ok(match (verdicts.next(), verdicts.next()) {
+        let mut checks = output.stdout.lines().filter_map(parse_gpg_status);
+        // More than one signature is an error, since a good one could hide a bad one.
+        Ok(match (checks.next(), checks.next()) {
             (only, None) => only.unwrap_or_default(),
-            _ => Verdict::bare(b'E'),
+            _ => SignatureCheck::bare(b'E'),
         })
     }
 
-    fn ssh(&self, allowed: &Path, revoked: Option<PathBuf>) -> std::io::Result<Verdict> {
+    fn ssh(&self, allowed: &Path, revoked: Option<PathBuf>) -> std::io::Result<SignatureCheck> {
         let flag = |name: &str, value: &OsStr| [OsString::from(name), value.to_owned()];
         let run = |action: &str, flags: &[[OsString; 2]]| {
             let signature = flag("-s", self.signature.as_os_str());
@@ -172,25 +198,14 @@ impl Verifier<'_> {
         let revoked = revoked
             .filter(|path| self.repository.git_dir().join(path).exists())
             .map(|path| flag("-r", path.as_os_str()));
-        let good = |output: Output, status, signer: &[u8]| {
-            let key = output
-                .stdout
-                .lines()
-                .next()?
-                .strip_prefix(b"Good \"git\" signature ")?
-                .rsplit_once_str(" key ")?
-                .1;
-            output.status.success().then(|| Verdict {
-                status,
-                signer: signer.to_vec(),
-                key: key.to_vec(),
-            })
-        };
+
         let principals = run("find-principals", std::slice::from_ref(&allowed))?;
         if !principals.status.success() {
-            return Ok(good(run("check-novalidate", &[namespace])?, b'U', b"")
-                .unwrap_or(Verdict::bare(b'B')));
+            // The key is not an allowed signer's, but the signature itself may still be good.
+            let output = run("check-novalidate", &[namespace])?;
+            return Ok(good_ssh_signature(&output, b'U', b"").unwrap_or(SignatureCheck::bare(b'B')));
         }
+
         for principal in principals.stdout.lines().filter(|line| !line.is_empty()) {
             let flags: Vec<_> = [
                 allowed.clone(),
@@ -200,10 +215,10 @@ impl Verifier<'_> {
             .into_iter()
             .chain(revoked.clone())
             .collect();
-            if let Some(verdict) = good(run("verify", &flags)?, b'G', principal) {
-                return Ok(verdict);
+            if let Some(check) = good_ssh_signature(&run("verify", &flags)?, b'G', principal) {
+                return Ok(check);
             }
         }
-        Ok(Verdict::bare(b'B'))
+        Ok(SignatureCheck::bare(b'B'))
     }
 }

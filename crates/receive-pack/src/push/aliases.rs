@@ -1,48 +1,41 @@
-//! Commands that reach one ref under two names.
+//! Commands that reach one ref under two names: a symbolic ref and its target.
 
-use foldhash::HashMap;
 use packwire_core::Result;
-use packwire_core::refs::Resolved;
 use packwire_core::text::Quoted;
 
-use super::Push;
-use crate::command::{Command, Route};
+use super::ReceivedPush;
+use crate::command::{Executor, RefCommand, index_by_name};
 
-impl Push<'_, '_> {
-    /// A mirror push names a symbolic ref and its target both. They must agree.
-    pub(super) fn resolve_aliases(&self, commands: &mut [Command]) -> Result<()> {
+impl ReceivedPush<'_, '_> {
+    /// Finds pairs of commands for a symbolic ref and its target, as a mirror push sends them. If
+    /// the two agree, only the target's is carried out. Otherwise both are refused.
+    pub(super) fn resolve_aliases(&self, commands: &mut [RefCommand]) -> Result<()> {
         if commands.len() < 2 {
             return Ok(());
         }
-        let numbers: HashMap<Vec<u8>, usize> = commands
-            .iter()
-            .map(|command| command.name.clone())
-            .zip(0..)
-            .collect();
-        for number in 0..commands.len() {
-            let resolved = if commands[number].is_live() {
-                self.session.refs.resolve(&commands[number].name)?
-            } else {
-                None
-            };
-            let Some(Resolved {
-                target: Some(target),
-                ..
-            }) = resolved
-            else {
-                continue;
-            };
-            let Some(Ok([alias, real])) = numbers
-                .get(&target)
-                .map(|&other| commands.get_disjoint_mut([number, other]))
-            else {
-                continue;
-            };
-            if (alias.old, alias.new) == (real.old, real.new) {
-                alias.route = Route::SameAs(numbers[&target]);
+
+        let indexes = index_by_name(commands);
+        for index in 0..commands.len() {
+            if !commands[index].is_live() {
                 continue;
             }
-            let show = |command: &Command| {
+            let resolved = self.session.refs.resolve(&commands[index].name)?;
+            let Some(target) = resolved.and_then(|resolved| resolved.target) else {
+                continue;
+            };
+            let Some(&target_index) = indexes.get(&target) else {
+                continue;
+            };
+            let Ok([alias, real]) = commands.get_disjoint_mut([index, target_index]) else {
+                continue;
+            };
+
+            if alias.old == real.old && alias.new == real.new {
+                alias.executor = Executor::SameAs(target_index);
+                continue;
+            }
+
+            let show = |command: &RefCommand| {
                 format!(
                     "{} ({}..{})",
                     Quoted(&command.name),

@@ -4,16 +4,18 @@ use packwire_core::history::{self, AncestryQuestion, Commits};
 use packwire_core::store::ObjectNumber;
 use packwire_core::{Kind, ObjectId, Result};
 
-use super::Push;
-use crate::command::Command;
+use super::ReceivedPush;
+use crate::command::RefCommand;
 
-impl Push<'_, '_> {
-    /// A command that is passed over counts as forced, so no rule can let it through by mistake.
-    pub(super) fn mark_fast_forwards(&self, commands: &mut [Command]) -> Result<()> {
+impl ReceivedPush<'_, '_> {
+    /// Sets `is_fast_forward` where a rule depends on it. Any other command counts as forced, so a
+    /// command that is skipped here cannot be let through by mistake.
+    pub(super) fn mark_fast_forwards(&self, commands: &mut [RefCommand]) -> Result<()> {
         if !self.session.settings.deny_non_fast_forwards && self.session.options.ref_rules.is_none()
         {
             return Ok(());
         }
+
         let mut moves = Vec::new();
         for command in commands {
             if self.needs_ancestry(command)? {
@@ -23,13 +25,15 @@ impl Push<'_, '_> {
         if moves.is_empty() {
             return Ok(());
         }
-        let new_cuts = self
+
+        let new_shallow = self
             .completeness
             .cuts_for(moves.iter().map(|command| command.new));
         let mut commits = Commits::new(
             self.objects()?,
-            [self.known_shallow_commits()?, new_cuts].concat(),
+            [self.known_shallow_commits()?, new_shallow].concat(),
         );
+
         let mut asked = Vec::new();
         let mut questions = Vec::new();
         for command in moves {
@@ -40,16 +44,16 @@ impl Push<'_, '_> {
                 questions.push(AncestryQuestion::new(vec![new], old));
             }
         }
-        for (command, is_ancestor) in asked
-            .into_iter()
-            .zip(history::are_ancestors(&mut commits, &questions)?)
-        {
+
+        let answers = history::are_ancestors(&mut commits, &questions)?;
+        for (command, is_ancestor) in asked.into_iter().zip(answers) {
             command.is_fast_forward = is_ancestor;
         }
         Ok(())
     }
 
-    fn needs_ancestry(&self, command: &Command) -> Result<bool> {
+    /// Whether any rule treats a fast-forward by `command` differently from a forced update.
+    fn needs_ancestry(&self, command: &RefCommand) -> Result<bool> {
         if !command.is_live() || command.old.is_zero() || command.new.is_zero() {
             return Ok(false);
         }
@@ -62,13 +66,14 @@ impl Push<'_, '_> {
             .any(|name| is_guarded(name) || self.permission_needs_ancestry(command, name)))
     }
 
-    /// One that cannot be read is no commit: that spoils its own command, and no other.
+    /// Finds `id` if it is a commit that the client may know of. An object whose type cannot be read
+    /// counts as no commit, so that it affects only its own command.
     fn known_commit(
         &self,
         commits: &mut Commits<'_>,
         id: &ObjectId,
     ) -> Result<Option<ObjectNumber>> {
         let found = self.find_known(id)?;
-        Ok(found.filter(|&slot| matches!(commits.reader().kind(slot), Ok(Kind::Commit))))
+        Ok(found.filter(|&object| matches!(commits.reader().kind(object), Ok(Kind::Commit))))
     }
 }

@@ -1,33 +1,38 @@
-//! Moving the refs, with the reference-transaction hook.
+//! Updating the refs in transactions, with the reference-transaction hook.
+//!
+//! An atomic push is one transaction, which is given up if any command fails. Any other push is one
+//! transaction for its deletions and one for the rest, in which each command succeeds or fails alone.
 
 use packwire_core::hooks::{Call, Hook};
-use packwire_core::refs::{GENERAL_FAILURE, Transaction, Update};
+use packwire_core::refs::{FailureKind, GENERAL_FAILURE, Transaction, Update};
 use packwire_core::{Error, ObjectId, Result};
 
-use super::Push;
-use super::rules::Surroundings;
+use super::ReceivedPush;
+use super::rules::RuleContext;
 use crate::audit;
-use crate::command::{Command, Route, hook_line, refuse_all};
+use crate::command::{Executor, RefCommand, hook_line, refuse_all};
 
-impl Push<'_, '_> {
-    pub(super) fn apply(&self, commands: &mut [Command]) -> Result<()> {
-        let surroundings = Surroundings {
+impl ReceivedPush<'_, '_> {
+    /// Carries out the commands that have not been refused, and are not left to the proc-receive hook.
+    pub(super) fn apply(&self, commands: &mut [RefCommand]) -> Result<()> {
+        let context = RuleContext {
             worktrees: self.session.repository.worktrees()?,
             update_hooks: self.hooks.find("update")?,
         };
         let hooks = self.hooks.find("reference-transaction")?;
         if self.request.atomic {
-            return self.apply_atomically(commands, &surroundings, &hooks);
+            return self.apply_atomically(commands, &context, &hooks);
         }
-        // Deletions go first, since they may make room for a new name.
+
+        // Deletions go first, since deleting `refs/heads/a` may be what allows `refs/heads/a/b`.
         for deletions in [true, false] {
             let mut chosen = Vec::new();
             let mut updates = Vec::new();
             for command in commands
                 .iter_mut()
-                .filter(|command| is_ours(command) && command.new.is_zero() == deletions)
+                .filter(|command| is_for_transaction(command) && command.new.is_zero() == deletions)
             {
-                if let Some(update) = self.judge(command, &surroundings)? {
+                if let Some(update) = self.check_command(command, &context)? {
                     chosen.push(command);
                     updates.push(update);
                 }
@@ -39,22 +44,26 @@ impl Push<'_, '_> {
 
     fn apply_atomically(
         &self,
-        commands: &mut [Command],
-        surroundings: &Surroundings,
+        commands: &mut [RefCommand],
+        context: &RuleContext,
         hooks: &[Hook],
     ) -> Result<()> {
-        let mut all_pass = commands.iter().all(Command::is_live);
+        let mut all_pass = commands.iter().all(RefCommand::is_live);
         let mut chosen: Vec<_> = commands
             .iter_mut()
-            .filter(|command| is_ours(command))
+            .filter(|command| is_for_transaction(command))
             .collect();
         let mut updates = Vec::new();
         for command in &mut chosen {
-            if all_pass {
-                updates.extend(self.judge(command, surroundings)?);
-                all_pass = command.is_live();
+            if !all_pass {
+                break;
+            }
+            match self.check_command(command, context)? {
+                Some(update) => updates.push(update),
+                None => all_pass = false,
             }
         }
+
         if all_pass {
             self.transact(&mut chosen, updates, hooks);
         } else {
@@ -63,13 +72,9 @@ impl Push<'_, '_> {
         Ok(())
     }
 
-    /// `updates` has one entry for each of `commands`.
-    fn transact(&self, commands: &mut [&mut Command], updates: Vec<Update>, hooks: &[Hook]) {
-        let general = if self.request.atomic {
-            "atomic transaction failed"
-        } else {
-            GENERAL_FAILURE
-        };
+    /// Runs one transaction, and records its results in `commands`. `updates` has one entry for each
+    /// command, in the same order.
+    fn transact(&self, commands: &mut [&mut RefCommand], updates: Vec<Update>, hooks: &[Hook]) {
         if updates.is_empty() {
             return;
         }
@@ -77,12 +82,16 @@ impl Push<'_, '_> {
             Ok(transaction) => transaction,
             Err(error) => {
                 self.messages.error(error.for_peer());
-                commands
-                    .iter_mut()
-                    .for_each(|command| command.refuse(general));
+                for command in commands {
+                    command.fail(
+                        FailureKind::of_error(&error),
+                        self.reported_reason(GENERAL_FAILURE),
+                    );
+                }
                 return;
             }
         };
+
         let prepared: Vec<bool> = transaction
             .updates()
             .iter()
@@ -92,13 +101,11 @@ impl Push<'_, '_> {
         for (command, update) in commands.iter_mut().zip(&updates) {
             command.is_done = update.failure.is_none();
             command.stored_name = Some(update.name.clone());
-            if let Some(failure) = &update.failure {
+            if let Some(failure) = &update.failure
+                && let Some(kind) = update.failure_kind()
+            {
                 self.messages.error(&failure.message);
-                command.refuse(if self.request.atomic {
-                    general
-                } else {
-                    failure.reason
-                });
+                command.fail(kind, self.reported_reason(failure.reason));
             }
         }
         if let Some(observer) = &self.session.options.observer {
@@ -107,23 +114,31 @@ impl Push<'_, '_> {
                 .flat_map(|command| audit::entries(command, &self.session.refs));
             observer.after_change(refs.collect());
         }
-        let failed_late = updates
+
+        // The hook was told `prepared` for these updates, so it has to learn that they failed.
+        let failed_in_commit = updates
             .iter()
             .zip(prepared)
-            .filter(|(update, was_prepared)| *was_prepared && update.failure.is_some());
-        self.tell_hooks(
-            "aborted",
-            &self.hook_input(failed_late.map(|(update, _)| update), hooks),
-            hooks,
-        );
+            .filter(|(update, was_prepared)| *was_prepared && update.failure.is_some())
+            .map(|(update, _)| update);
+        self.tell_hooks("aborted", &self.hook_input(failed_in_commit, hooks), hooks);
         self.tell_hooks("committed", &self.hook_input(live(&updates), hooks), hooks);
     }
 
-    /// Locks the refs, and does all else that can refuse the change. Once the hook has refused, or
-    /// has heard `prepared`, it is told `aborted` if the change is given up.
+    /// In an atomic push, every failure of the transaction is reported with the same reason.
+    fn reported_reason(&self, reason: &'static str) -> &'static str {
+        if self.request.atomic {
+            "atomic transaction failed"
+        } else {
+            reason
+        }
+    }
+
+    /// Locks the refs, and takes every other step that can still refuse the change. If the change is
+    /// given up after the hook has refused it, or was told `prepared`, the hook is told `aborted`.
     fn prepare(
         &self,
-        commands: &[&mut Command],
+        commands: &mut [&mut RefCommand],
         updates: Vec<Update>,
         hooks: &[Hook],
     ) -> Result<Transaction<'_>> {
@@ -132,21 +147,25 @@ impl Push<'_, '_> {
             self.tell_hooks("aborted", &input, hooks);
             return Err(error);
         }
+
         let transaction = self.session.repository.prepare_updates(updates, "push")?;
-        if self.request.atomic
-            && let Some(failure) = transaction
-                .updates()
-                .iter()
-                .find_map(|update| update.failure.as_ref())
-        {
-            return Err(Error::Request(failure.message.clone()));
+        if self.request.atomic {
+            for (command, update) in commands.iter_mut().zip(transaction.updates()) {
+                if let Some(failure) = &update.failure
+                    && let Some(kind) = update.failure_kind()
+                {
+                    command.fail(kind, self.reported_reason(failure.reason));
+                    return Err(Error::Request(failure.message.clone()));
+                }
+            }
         }
+
         let input = self.hook_input(live(transaction.updates()), hooks);
         let ready = self
             .ask_about_phase("prepared", &input, hooks)
             .and_then(|()| self.before_commit(commands, transaction.updates()));
         if let Err(error) = ready {
-            // The hook may count on the locks being free by then.
+            // The hook may expect the locks to be released when it is told `aborted`.
             drop(transaction);
             self.tell_hooks("aborted", &input, hooks);
             return Err(error);
@@ -154,7 +173,8 @@ impl Push<'_, '_> {
         Ok(transaction)
     }
 
-    fn before_commit(&self, commands: &[&mut Command], updates: &[Update]) -> Result<()> {
+    /// Tells the observer which refs are about to change, and records the shallow commits they need.
+    fn before_commit(&self, commands: &[&mut RefCommand], updates: &[Update]) -> Result<()> {
         let locked: Vec<_> = commands
             .iter()
             .zip(updates)
@@ -163,29 +183,23 @@ impl Push<'_, '_> {
         if let Some(observer) = &self.session.options.observer
             && !locked.is_empty()
         {
-            let entry = |(command, update): &(&&mut Command, &Update)| {
-                audit::entry(
-                    &update.name,
-                    &command.name,
-                    &command.old,
-                    &command.new,
-                    audit::UNKNOWN,
-                )
-            };
-            observer.before_change(locked.iter().map(entry).collect())?;
+            let entries = locked
+                .iter()
+                .map(|(command, update)| audit::pending_entry(&update.name, command));
+            observer.before_change(entries.collect())?;
         }
-        // A ref must never reach a commit whose parents are missing before that commit is marked shallow.
+
+        // A commit whose parents are missing must be marked shallow before a ref can reach it.
         let shallow = self
             .completeness
             .cuts_for(locked.iter().map(|(_, update)| update.new));
-        if shallow.is_empty() {
-            Ok(())
-        } else {
-            self.session.repository.add_shallow_commits(&shallow)
+        if !shallow.is_empty() {
+            self.session.repository.add_shallow_commits(&shallow)?;
         }
+        Ok(())
     }
 
-    /// Empty if there is no hook to read it.
+    /// The reference-transaction hook's input for `updates`. It is empty if there is no such hook.
     fn hook_input<'u>(&self, updates: impl Iterator<Item = &'u Update>, hooks: &[Hook]) -> Vec<u8> {
         if hooks.is_empty() {
             return Vec::new();
@@ -196,6 +210,7 @@ impl Push<'_, '_> {
             .collect()
     }
 
+    /// Runs the hook for a phase in which it can abort the transaction.
     fn ask_about_phase(&self, phase: &str, input: &[u8], hooks: &[Hook]) -> Result<()> {
         let call = Call {
             arguments: &[phase.as_bytes()],
@@ -210,7 +225,7 @@ impl Push<'_, '_> {
         )))
     }
 
-    /// For the phases in which the hook's exit status is ignored.
+    /// Runs the hook for a phase in which its exit status is ignored.
     fn tell_hooks(&self, phase: &str, input: &[u8], hooks: &[Hook]) {
         if !input.is_empty() {
             self.hooks.run(
@@ -229,6 +244,6 @@ fn live(updates: &[Update]) -> impl Iterator<Item = &Update> {
     updates.iter().filter(|update| update.failure.is_none())
 }
 
-fn is_ours(command: &Command) -> bool {
-    command.is_live() && command.route == Route::Transaction
+fn is_for_transaction(command: &RefCommand) -> bool {
+    command.is_live() && command.executor == Executor::Transaction
 }

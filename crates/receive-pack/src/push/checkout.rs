@@ -5,21 +5,24 @@ use std::process::Stdio;
 use packwire_core::hooks::Call;
 use packwire_core::{ObjectId, Result, Worktree};
 
-use super::Push;
+use super::ReceivedPush;
+use super::rules::RuleResult;
 
-impl Push<'_, '_> {
-    /// The inner error is the reason for the `ng` line.
+impl ReceivedPush<'_, '_> {
+    /// Checks out `commit`, through the push-to-checkout hook if there is one. Otherwise the work tree
+    /// and the index must be clean.
     pub(super) fn update_worktree(
         &self,
         worktree: &Worktree,
         commit: &ObjectId,
-    ) -> Result<Result<(), &'static str>> {
+    ) -> Result<RuleResult<()>> {
         let Some(files) = &worktree.files else {
             return Ok(Ok(()));
         };
         let mut environment = self.environment.clone();
         let commit = commit.to_string();
         environment.set("GIT_DIR", &worktree.git_dir);
+
         let hooks = self.hooks.find("push-to-checkout")?;
         if !hooks.is_empty() {
             environment.set("GIT_WORK_TREE", files);
@@ -28,10 +31,10 @@ impl Push<'_, '_> {
                 input: b"",
                 environment: &environment,
             };
-            let accepted = self.ask_hooks("push-to-checkout", None, &hooks, &call);
-            return Ok(accepted
-                .then_some(())
-                .ok_or("push-to-checkout hook declined"));
+            if !self.ask_hooks("push-to-checkout", None, &hooks, &call) {
+                return Ok(Err("push-to-checkout hook declined"));
+            }
+            return Ok(Ok(()));
         }
 
         // A checkout is not transport, so it is left to git.
@@ -67,13 +70,11 @@ impl Push<'_, '_> {
         ];
         for (words, reason) in steps {
             let mut git = environment.command("git");
-            match git
-                .args(words)
+            git.args(words)
                 .current_dir(files)
                 .env("GIT_WORK_TREE", files)
-                .stdin(Stdio::null())
-                .output()
-            {
+                .stdin(Stdio::null());
+            match git.output() {
                 Ok(output) => {
                     self.messages.relay(&output.stderr);
                     if !output.status.success() {

@@ -1,15 +1,15 @@
-//! What a client may learn of the repository's objects.
+//! Looking up objects without revealing hidden ones.
 //!
-//! Under strict wants a hidden object must get the same answer as an absent one. So an id that the
-//! client chose is looked up here, and not in the store, until its history is shown to be complete.
+//! Under strict wants a hidden object must get the same answer as a missing one. So an id that the
+//! client has chosen is looked up here, and not in the store, until it has passed the connectivity check.
 
 use packwire_core::store::ObjectNumber;
 use packwire_core::{ObjectId, Result};
 
-use super::Push;
+use super::ReceivedPush;
 
-impl Push<'_, '_> {
-    /// Finds an object that the client has sent or may know of.
+impl ReceivedPush<'_, '_> {
+    /// Finds an object. Under strict wants it must be in the client's pack, or reachable from a visible ref.
     pub(super) fn find_known(&self, id: &ObjectId) -> Result<Option<ObjectNumber>> {
         let was_sent = self
             .received

@@ -1,26 +1,25 @@
-//! The checks that come before any hook: names, hidden refs, complete history and permissions.
+//! The checks that come before any hook: push options, names, hidden refs, the number of refs,
+//! connectivity and permissions.
 
 use packwire_core::ingest::{Completeness, Connectivity};
 use packwire_core::protocol::borrowed_tips;
 use packwire_core::text::Quoted;
 use packwire_core::{Error, ObjectId, Result};
 
-use super::Push;
+use super::ReceivedPush;
+use crate::command::{RefCommand, refuse_all};
+use crate::messages::tell_operator;
 
-use crate::command::{Command, refuse_all};
-
-impl Push<'_, '_> {
-    pub(super) fn verify(&mut self, commands: &mut [Command]) -> Result<()> {
-        if self
-            .request
-            .certificate
-            .as_ref()
-            .is_some_and(|certificate| {
-                !certificate.covers(self.request.push_options.as_deref().unwrap_or_default())
-            })
+impl ReceivedPush<'_, '_> {
+    /// Refuses the commands that fail a check. An error means that a check could not be made.
+    pub(super) fn verify(&mut self, commands: &mut [RefCommand]) -> Result<()> {
+        let push_options = self.request.push_options.as_deref().unwrap_or_default();
+        if let Some(certificate) = &self.request.certificate
+            && !certificate.covers(push_options)
         {
             refuse_all(&mut *commands, "inconsistent push options");
         }
+
         for command in commands.iter_mut() {
             if !command.has_plain_name() {
                 self.refuse_funny_name(command);
@@ -32,6 +31,7 @@ impl Push<'_, '_> {
                 });
             }
         }
+
         if let Some(limit) = self.session.settings.max_refs
             && let Some(first_over) = commands.get(limit as usize)
         {
@@ -42,21 +42,28 @@ impl Push<'_, '_> {
             ));
             refuse_all(&mut *commands, "too many refs in one push");
         }
+
+        // Strict wants rely on the connectivity check, so it cannot be skipped under them.
         if !self.session.options.skip_connectivity_check || self.reachable.is_some() {
             self.completeness = self.check_connectivity(commands)?;
         }
         self.mark_fast_forwards(commands)?;
         self.check_permissions(commands)?;
-        // The hooks hear of refused commands too.
-        let may_cut = commands
-            .iter()
-            .filter(|_| self.session.settings.shallow_update);
-        let cuts = self
+        if self.session.settings.shallow_update {
+            self.show_shallow_commits_to_hooks(commands)?;
+        }
+        Ok(())
+    }
+
+    /// Gives the hooks a temporary shallow file with the push's new shallow commits, so that a hook
+    /// that walks the new history knows where it ends.
+    fn show_shallow_commits_to_hooks(&mut self, commands: &[RefCommand]) -> Result<()> {
+        // Refused commands count too, because pre-receive is told of them.
+        let shallow = self
             .completeness
-            .cuts_for(may_cut.map(|command| command.new));
-        if !cuts.is_empty() {
-            // Hooks that walk the new commits must know where to stop.
-            let file = self.session.repository.trial_shallow_file(&cuts)?;
+            .cuts_for(commands.iter().map(|command| command.new));
+        if !shallow.is_empty() {
+            let file = self.session.repository.trial_shallow_file(&shallow)?;
             self.environment.set("GIT_SHALLOW_FILE", file.path());
             self.receive_environment
                 .set("GIT_SHALLOW_FILE", file.path());
@@ -65,7 +72,7 @@ impl Push<'_, '_> {
         Ok(())
     }
 
-    pub(super) fn refuse_funny_name(&self, command: &mut Command) {
+    pub(super) fn refuse_funny_name(&self, command: &mut RefCommand) {
         self.messages.error(format_args!(
             "refusing to update funny ref {} remotely",
             Quoted(&command.name)
@@ -73,7 +80,8 @@ impl Push<'_, '_> {
         command.refuse("funny refname");
     }
 
-    fn check_connectivity(&self, commands: &mut [Command]) -> Result<Completeness> {
+    /// Refuses each command whose new value does not have its complete history here.
+    fn check_connectivity(&self, commands: &mut [RefCommand]) -> Result<Completeness> {
         let Some(received) = &self.received else {
             return Ok(Completeness::default());
         };
@@ -83,16 +91,18 @@ impl Push<'_, '_> {
             .filter(|command| command.is_live() && !command.new.is_zero())
             .collect();
         let tips: Vec<ObjectId> = pending.iter().map(|command| command.new).collect();
-        // What the client says that a ref holds proves nothing.
+
+        // The refs' current values are complete, and are likely to be near the new ones. They are read
+        // from the refs, since the client's old ids prove nothing.
         let mut near = Vec::new();
         for command in pending.iter().filter(|command| !command.old.is_zero()) {
-            near.extend(
-                self.session
-                    .refs
-                    .resolve(&command.name)?
-                    .and_then(|current| current.id),
-            );
+            if let Some(current) = self.session.refs.resolve(&command.name)?
+                && let Some(id) = current.id
+            {
+                near.push(id);
+            }
         }
+
         let connectivity = match &self.reachable {
             Some(reachable) => Connectivity::within(repository, received, reachable)?,
             None => Connectivity::new(repository, received, &tips, &near, || {
@@ -100,20 +110,24 @@ impl Push<'_, '_> {
             })?,
         };
         let completeness = connectivity.check_each(&tips, &self.request.shallow)?;
-        let has_flaws = tips.iter().any(|tip| completeness.flaw(tip).is_some());
-        // What seems to be missing may be in such a pack, and then the client is not at fault.
-        let unopened_pack = if has_flaws {
+
+        let any_incomplete = tips.iter().any(|tip| completeness.flaw(tip).is_some());
+        // A missing object may be in a pack that could not be opened. The client is then not at fault.
+        let unopened_pack = if any_incomplete {
             received.objects.check_packs().err()
         } else {
             None
         };
+
         for command in pending {
-            let flaw = completeness.flaw(&command.new);
-            if let (Some(_), Some(error)) = (flaw, &unopened_pack) {
+            let failure = completeness.flaw(&command.new);
+            if failure.is_some()
+                && let Some(error) = &unopened_pack
+            {
                 self.report_incomplete(error);
                 command.refuse("unable to open a pack of the repository");
-            } else if let Some(flaw) = flaw {
-                self.report_incomplete(flaw);
+            } else if let Some(error) = failure {
+                self.report_incomplete(error);
                 command.refuse("missing necessary objects");
             } else if completeness.needs_cuts(&command.new) && !self.session.settings.shallow_update
             {
@@ -124,10 +138,8 @@ impl Push<'_, '_> {
     }
 
     fn report_incomplete(&self, error: &Error) {
-        let _ = std::io::Write::write_all(
-            &mut std::io::stderr(),
-            format!("fatal: {error}\n").as_bytes(),
-        );
+        tell_operator(format_args!("fatal: {error}"));
+        // Without side-band a message would go to stderr too, and so appear twice.
         if self.request.side_band {
             self.messages.error(error.for_peer());
         }
