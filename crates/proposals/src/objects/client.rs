@@ -1,4 +1,7 @@
-//! The client. Only `fetch` and `push` need a repository.
+//! The client of the object protocol.
+//!
+//! The server is not trusted: every object that it sends is checked against its id, and it is sent only
+//! objects that the pushed commit reaches.
 
 use std::collections::VecDeque;
 use std::io::{BufWriter, Write};
@@ -13,17 +16,25 @@ use packwire_core::text::Quoted;
 use packwire_core::{Error, Kind, ObjectId, Repository, Result};
 use packwire_transport::{Context, Stream, tell};
 
-use super::line::{Code, Fault, Line};
-use super::{Stock, transfer};
+use super::line::{ErrorCode, ErrorReply, ObjectLine};
+use super::{LocalObjects, transfer};
 
-/// Requests in flight. They fit in any pipe, so neither side can block the other.
+/// The most requests that a fetch has in flight. So many fit in any pipe, so the client never blocks in
+/// a write while the server does too.
 const WINDOW: usize = 48;
 
-pub struct Client(Stream);
+/// A connection to git-object-server(1). Only [`fetch`](Self::fetch) and [`push`](Self::push) need a
+/// local repository.
+///
+/// A ref's name may be a full name, `HEAD`, or the short name of a branch.
+pub struct Client {
+    stream: Stream,
+}
 
-struct Warnings;
+/// Shows the user the warnings that come up while a pack is taken in.
+struct WarningPrinter;
 
-impl Observer for Warnings {
+impl Observer for WarningPrinter {
     fn arrived(&self) {}
 
     fn message(&self, line: &str) {
@@ -31,67 +42,77 @@ impl Observer for Warnings {
     }
 }
 
-fn checked(name: &[u8]) -> Result<Vec<u8>> {
-    let is_valid = packwire_core::refs::is_valid_name(&super::full_name(name));
-    is_valid
-        .then(|| name.to_vec())
-        .ok_or_else(|| Error::Setup(format!("{} is not a valid ref name", Quoted(name))))
+/// A copy of `name`, if it is a valid name for a ref.
+fn checked_name(name: &[u8]) -> Result<Vec<u8>> {
+    if !packwire_core::refs::is_valid_name(&super::full_name(name)) {
+        return Err(Error::Setup(format!(
+            "{} is not a valid ref name",
+            Quoted(name)
+        )));
+    }
+    Ok(name.to_vec())
 }
 
 impl Client {
-    /// `program` is the command that starts the server, if it is not `git-object-server`.
+    /// Starts the server for `url`. `program` is its command, if that is not `git-object-server`.
     pub fn connect(context: Context<'_>, url: &[u8], program: Option<&[u8]>) -> Result<Self> {
-        Stream::to_program(context, url, program.unwrap_or(b"git-object-server")).map(Self)
+        let stream = Stream::to_program(context, url, program.unwrap_or(b"git-object-server"))?;
+        Ok(Self { stream })
     }
 
-    fn say(&mut self, line: Line) -> Result<()> {
-        line.write(&mut self.0.output)
+    fn send_line(&mut self, line: ObjectLine) -> Result<()> {
+        line.write(&mut self.stream.output)
     }
 
-    fn ask_head(&mut self, name: &[u8]) -> Result<Result<ObjectId, Fault>> {
-        self.say(Line::Query {
-            name: checked(name)?,
+    /// The inner error is the server's `error` line.
+    fn ask_head(&mut self, name: &[u8]) -> Result<Result<ObjectId, ErrorReply>> {
+        self.send_line(ObjectLine::Query {
+            name: checked_name(name)?,
         })?;
-        match Line::read(&mut self.0.input)? {
-            Line::Value { name: answered, id } if answered == name => Ok(Ok(id)),
-            Line::Fault(fault) => Ok(Err(fault)),
+        match ObjectLine::read(&mut self.stream.input)? {
+            ObjectLine::Value { name: answered, id } if answered == name => Ok(Ok(id)),
+            ObjectLine::Error(reply) => Ok(Err(reply)),
             other => Err(other.unexpected()),
         }
     }
 
+    /// The value of a ref. It is an error if the server has no such ref.
     pub fn head(&mut self, name: &[u8]) -> Result<ObjectId> {
         Ok(self.ask_head(name)??)
     }
 
+    /// Reads the line that announces the object `id`, and returns its deflated size.
     fn object_size(&mut self, id: ObjectId) -> Result<u64> {
-        match Line::read(&mut self.0.input)? {
-            Line::Object(sent, size) if sent == id => Ok(size),
+        match ObjectLine::read(&mut self.stream.input)? {
+            ObjectLine::Object(sent, size) if sent == id => Ok(size),
             other => Err(other.unexpected()),
         }
     }
 
-    /// An object's content, checked against its id.
+    /// An object's type and content, checked against its id.
     pub fn get(&mut self, id: ObjectId) -> Result<(Kind, Vec<u8>)> {
-        self.say(Line::Ask(id))?;
+        self.send_line(ObjectLine::Ask(id))?;
         let size = self.object_size(id)?;
         let mut content = Vec::new();
-        let kind = transfer::receive(&mut self.0.input, size, |object| {
+        let received = transfer::receive(&mut self.stream.input, size, |object| {
             let kind = object.kind;
-            object
-                .read(&id, &mut |piece| {
-                    content.write_all(piece).map_err(Error::Connection)
-                })
-                .map(|()| kind)
+            object.read(&id, &mut |piece| {
+                content.write_all(piece).map_err(Error::Connection)
+            })?;
+            Ok(kind)
         });
-        Ok((kind.map_err(|error| bad_object(id, error))?, content))
+        let kind = received.map_err(|error| bad_object(id, error))?;
+        Ok((kind, content))
     }
 
-    /// Moves a ref to an object that the server has.
+    /// Moves a ref from `old` to `new`, which the server must have already. A zero `old` creates the ref,
+    /// and a zero `new` deletes it.
     pub fn swap(&mut self, name: &[u8], old: ObjectId, new: ObjectId) -> Result<()> {
         self.update(name, old, new, |_, _| Ok(false))
     }
 
-    /// `offer` sends an object that the server asks for, or says that it cannot.
+    /// Sends an update, and answers the server's requests for objects until it confirms the update.
+    /// `offer` writes one object, or returns false if the server may not have it.
     fn update(
         &mut self,
         name: &[u8],
@@ -99,26 +120,28 @@ impl Client {
         new: ObjectId,
         mut offer: impl FnMut(ObjectId, &mut dyn Write) -> Result<bool>,
     ) -> Result<()> {
-        self.say(Line::Update {
-            name: checked(name)?,
+        self.send_line(ObjectLine::Update {
+            name: checked_name(name)?,
             old,
             new,
         })?;
-        let mut open = Vec::new();
+
+        // The objects that have been sent, and that the server has not yet confirmed with `exists`.
+        let mut unconfirmed = Vec::new();
         loop {
-            match Line::read(&mut self.0.input)? {
-                Line::Ask(id) => {
-                    let mut output = BufWriter::with_capacity(64 << 10, &mut self.0.output);
+            match ObjectLine::read(&mut self.stream.input)? {
+                ObjectLine::Ask(id) => {
+                    let mut output = BufWriter::with_capacity(64 << 10, &mut self.stream.output);
                     let sent = offer(id, &mut output)
                         .and_then(|sent| output.flush().map(|()| sent).map_err(Error::Connection));
                     drop(output);
                     match sent {
-                        // A server that has stopped reading has said why.
-                        Ok(true) | Err(Error::Connection(_)) => open.push(id),
+                        // If the server has stopped reading, its next line gives the reason.
+                        Ok(true) | Err(Error::Connection(_)) => unconfirmed.push(id),
                         Ok(false) => {
-                            let _ = self.say(Line::Fault(Fault::new(
+                            let _ = self.send_line(ObjectLine::Error(ErrorReply::new(
                                 id.hex(),
-                                Code::NotFound,
+                                ErrorCode::NotFound,
                                 "the client does not have it",
                             )));
                             return Err(Error::Request(format!(
@@ -128,9 +151,9 @@ impl Client {
                         Err(error) => return Err(error),
                     }
                 }
-                Line::Exists(id) if open.pop() == Some(id) => {}
-                Line::Value { name: answered, id }
-                    if answered == name && id == new && open.is_empty() =>
+                ObjectLine::Exists(id) if unconfirmed.pop() == Some(id) => {}
+                ObjectLine::Value { name: answered, id }
+                    if answered == name && id == new && unconfirmed.is_empty() =>
                 {
                     return Ok(());
                 }
@@ -139,7 +162,8 @@ impl Client {
         }
     }
 
-    /// Points the server's ref at `new`. Unless `force` is given, that must lose no commits.
+    /// Points the server's ref at `new`, and sends the objects that it lacks. Unless `force` is given, the
+    /// update must be a fast-forward, and an existing tag cannot be moved.
     pub fn push(
         &mut self,
         repository: &Repository,
@@ -148,9 +172,10 @@ impl Client {
         force: bool,
     ) -> Result<()> {
         let old = match self.ask_head(name)? {
-            Err(fault) if fault.is(Code::NotFound) => ObjectId::zero(repository.hash()),
+            Err(reply) if reply.is(ErrorCode::NotFound) => ObjectId::zero(repository.hash()),
             answer => answer?,
         };
+
         let store = repository.objects()?;
         let mut commits = Commits::new(store, repository.shallow_commits()?);
         let may_move = match (store.find(&old)?, store.find(&new)?) {
@@ -167,18 +192,19 @@ impl Client {
                 Quoted(name)
             )));
         }
-        // The server names the objects, and must not get those of other branches that way.
+
+        // The server chooses which objects to ask for, and must not get those of other branches that way.
         let pushed = Reachable::new(repository, [new])?;
         let mut reader = store.reader();
         self.update(name, old, new, |id, output| match store.find_quickly(&id) {
-            Some(slot) if pushed.contains(&id)? => {
-                transfer::send(&mut reader, slot, id, output).map(|()| true)
+            Some(object) if pushed.contains(&id)? => {
+                transfer::send(&mut reader, object, id, output).map(|()| true)
             }
             _ => Ok(false),
         })
     }
 
-    /// Brings in all that the ref reaches, and returns its id. No ref here moves.
+    /// Fetches all that the server's ref reaches, and returns the ref's value. No local ref is changed.
     pub fn fetch(&mut self, repository: &Repository, name: &[u8]) -> Result<ObjectId> {
         let tip = self.head(name)?;
         if tip.kind() != repository.hash() {
@@ -188,8 +214,9 @@ impl Client {
                 tip.kind().name()
             )));
         }
+
         let complete = Reachable::new(repository, VisibleRefs::all(repository).tips()?)?;
-        let mut stock = Stock {
+        let mut local = LocalObjects {
             repository,
             complete,
             is_strict: false,
@@ -199,25 +226,27 @@ impl Client {
         let mut pending = vec![tip];
         let mut asked = VecDeque::new();
         loop {
+            // Requests are sent in batches, once half of the window is free.
             if asked.len() <= WINDOW / 2 {
                 let mut requests = Vec::new();
                 while asked.len() < WINDOW
-                    && let Some(id) = stock.next_lacking(&mut pending)?
+                    && let Some(id) = local.next_missing(&mut pending)?
                 {
-                    Line::Ask(id).write(&mut requests)?;
+                    ObjectLine::Ask(id).write(&mut requests)?;
                     asked.push_back(id);
                 }
-                self.0
+                self.stream
                     .output
                     .write_all(&requests)
                     .map_err(Error::Connection)?;
             }
+
             let Some(id) = asked.pop_front() else { break };
             let size = self.object_size(id)?;
-            pending.extend(
-                transfer::receive(&mut self.0.input, size, |object| pack.add(&id, object))
-                    .map_err(|error| bad_object(id, error))?,
-            );
+            let links =
+                transfer::receive(&mut self.stream.input, size, |object| pack.add(&id, object))
+                    .map_err(|error| bad_object(id, error))?;
+            pending.extend(links);
         }
 
         let quarantine = Quarantine::new(repository)?;
@@ -225,9 +254,10 @@ impl Client {
         let mut options = IngestOptions::default();
         options.unpack_limit = repository.config().unpack_limit("fetch")?;
         options.fsck = fsck.as_ref();
-        let received = quarantine.receive(&mut pack.finish()?, &options, &Warnings)?;
+        let received = quarantine.receive(&mut pack.finish()?, &options, &WarningPrinter)?;
         Connectivity::new(repository, &received, &[tip], &[], || Ok(Vec::new()))?.check(&[tip])?;
-        quarantine.install().map(|_| tip)
+        quarantine.install()?;
+        Ok(tip)
     }
 }
 

@@ -1,4 +1,8 @@
-//! The object protocol: refs and single objects, one line at a time.
+//! The object protocol, an early proposal: refs and single objects are asked for one line at a time.
+//! git-object-server(1) describes the lines.
+//!
+//! The server admits every read and every update as it would a fetch or a push, and makes every update
+//! through receive-pack. So the same policy, hooks and limits apply.
 
 mod client;
 mod line;
@@ -14,7 +18,7 @@ pub use server::serve;
 /// The setting that lets `git-shell` start the server.
 pub const SHELL_SETTING: &str = "packwire.objectprotocol";
 
-/// A bare name is a branch's.
+/// The full name for a name in a command. One that is not `HEAD` or under `refs/` names a branch.
 fn full_name(name: &[u8]) -> Vec<u8> {
     if name == b"HEAD" || name.starts_with(b"refs/") {
         name.to_vec()
@@ -23,20 +27,21 @@ fn full_name(name: &[u8]) -> Vec<u8> {
     }
 }
 
-/// What the side that takes objects has already.
-struct Stock<'r> {
+/// Decides which objects the receiving side has to ask for.
+struct LocalObjects<'r> {
     repository: &'r Repository,
-    /// All that these reach is here.
+    /// The objects that the refs reach. All that they link to is here too.
     complete: Reachable<'r>,
-    /// Whether any other object counts as absent.
+    /// Whether an object that no ref reaches counts as missing, as it must under strict wants.
     is_strict: bool,
     seen: foldhash::HashSet<ObjectId>,
 }
 
-impl Stock<'_> {
-    /// Takes ids off `pending` until one is lacking. Each is looked at once. An object that is
-    /// here but that no ref reaches may be incomplete, so its links are added.
-    fn next_lacking(&mut self, pending: &mut Vec<ObjectId>) -> Result<Option<ObjectId>> {
+impl LocalObjects<'_> {
+    /// Pops ids from `pending` until one is missing, and returns that one. No id is returned twice.
+    ///
+    /// An object that is here but unreachable may link to missing ones, so its links are added to `pending`.
+    fn next_missing(&mut self, pending: &mut Vec<ObjectId>) -> Result<Option<ObjectId>> {
         let store = self.repository.objects()?;
         while let Some(id) = pending.pop() {
             if !self.seen.insert(id) {
@@ -44,7 +49,7 @@ impl Stock<'_> {
             }
             match store.find_quickly(&id) {
                 Some(_) if self.complete.contains(&id)? => {}
-                Some(slot) if !self.is_strict => pending.extend(store.reader().links(slot)?),
+                Some(object) if !self.is_strict => pending.extend(store.reader().links(object)?),
                 _ => return Ok(Some(id)),
             }
         }

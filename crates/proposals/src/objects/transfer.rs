@@ -1,4 +1,4 @@
-//! One object on the wire, in git's loose form.
+//! One object on the wire. It has the form of a loose object: a header and the content, in one zlib stream.
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 
@@ -9,21 +9,22 @@ use packwire_core::ingest::LooseObject;
 use packwire_core::store::{ObjectNumber, Reader};
 use packwire_core::{Error, ObjectId, Result};
 
-use super::line::Line;
+use super::line::ObjectLine;
 
-/// Keeps what it is given while that is little, and counts all of it.
+/// Counts the bytes that are written to it, and keeps them as long as they are few.
 #[derive(Default)]
-struct Measured {
+struct SizeCounter {
     kept: Vec<u8>,
     len: u64,
 }
 
-impl Write for Measured {
+impl Write for SizeCounter {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         const MAX_KEPT: u64 = 16 << 20;
         self.len += bytes.len() as u64;
-        self.kept
-            .extend_from_slice(if self.len <= MAX_KEPT { bytes } else { &[] });
+        if self.len <= MAX_KEPT {
+            self.kept.extend_from_slice(bytes);
+        }
         Ok(bytes.len())
     }
 
@@ -32,27 +33,29 @@ impl Write for Measured {
     }
 }
 
-/// The size comes first, so a large object is deflated twice rather than held.
+/// Writes the line `send ID SIZE` and the object. The deflated size has to be known first, so a large
+/// object is deflated twice, rather than held in memory.
 pub(super) fn send(
     reader: &mut Reader<'_>,
-    slot: ObjectNumber,
+    object: ObjectNumber,
     id: ObjectId,
     output: &mut dyn Write,
 ) -> Result<()> {
-    let header = format!("{} {}\0", reader.kind(slot)?.name(), reader.size(slot)?);
+    let header = format!("{} {}\0", reader.kind(object)?.name(), reader.size(object)?);
     let mut deflate = |out: &mut dyn Write| {
         let mut encoder = ZlibEncoder::new(out, Compression::new(2));
         encoder
             .write_all(header.as_bytes())
             .map_err(Error::Connection)?;
-        reader.stream(slot, &mut |piece| {
+        reader.stream(object, &mut |piece| {
             encoder.write_all(piece).map_err(Error::Connection)
         })?;
         encoder.finish().map(drop).map_err(Error::Connection)
     };
-    let mut measured = Measured::default();
+
+    let mut measured = SizeCounter::default();
     deflate(&mut measured)?;
-    Line::Object(id, measured.len).write(output)?;
+    ObjectLine::Object(id, measured.len).write(output)?;
     if measured.kept.len() as u64 == measured.len {
         output.write_all(&measured.kept).map_err(Error::Connection)
     } else {
@@ -60,7 +63,7 @@ pub(super) fn send(
     }
 }
 
-/// Gives `take` the object in the next `size` bytes, which must be exactly one zlib stream.
+/// Calls `take` with the object in the next `size` bytes, which must be exactly one zlib stream.
 pub(super) fn receive<T>(
     input: &mut dyn BufRead,
     size: u64,
@@ -70,6 +73,8 @@ pub(super) fn receive<T>(
     let outcome =
         LooseObject::start(&mut BufReader::new(ZlibDecoder::new(&mut body)) as &mut dyn BufRead)
             .and_then(take);
+
+    // The decoder reports bad data as an I/O error, which must not pass for a lost connection.
     let bad_length = || Error::Request("its length is not the declared one".into());
     match outcome {
         Ok(_) if body.limit() > 0 => Err(bad_length()),

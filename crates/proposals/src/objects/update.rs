@@ -1,4 +1,5 @@
-//! `head NAME OLD NEW`: asking for the objects, and then handing all of it to receive-pack.
+//! The command `head NAME OLD NEW`: the server asks for the objects that it lacks, gathers them in a
+//! pack, and pushes that pack through receive-pack. Nothing here changes the repository by itself.
 
 use std::io::{self, BufRead, BufWriter, Cursor, Read, Write};
 
@@ -10,138 +11,156 @@ use packwire_core::protocol::{self, Mode, VisibleRefs};
 use packwire_core::wire::{Packet, PacketReader, PacketWriter};
 use packwire_core::{Error, ObjectId, Repository, Result};
 
-use super::line::{Code, Fault, Line};
-use super::{Stock, full_name, transfer};
+use super::line::{ErrorCode, ErrorReply, ObjectLine};
+use super::{LocalObjects, full_name, transfer};
 
-pub(super) struct Update {
+/// The side-band that carries the report. The others carry messages.
+const DATA_BAND: u8 = 1;
+
+/// The arguments of `head NAME OLD NEW`.
+pub(super) struct RefUpdateRequest {
     pub(super) name: Vec<u8>,
     pub(super) old: ObjectId,
     pub(super) new: ObjectId,
 }
 
-/// An error ends the session: after a bad object there is no telling where the next line starts.
+/// An update that has failed before it reached receive-pack.
+enum EarlyFailure {
+    /// No object has been asked for, so the session can go on.
+    BeforeUpload(ErrorReply),
+    /// The session must end, as there is no telling where the next line starts after a bad object.
+    DuringUpload(ErrorReply),
+}
+
+/// Serves one update, and answers with the ref's new value or with an `error` line. An error that
+/// is returned ends the session.
 pub(super) fn run(
     admission: Admission,
-    update: Update,
+    update: RefUpdateRequest,
     input: &mut dyn BufRead,
     output: &mut dyn Write,
 ) -> Result<()> {
     let repository = admission.repository();
-    let name = &update.name;
-    let internal = |error: Error| Fault::of(name, &error, Code::Refused);
-    let gathered = update
-        .check(repository)
-        .map_err(internal)
-        .and_then(|checked| checked)
-        .map(|refs| gather(repository, &refs, &update, input, output));
-    let (fault, can_go_on) = match gathered {
-        Ok(Ok(pack)) => {
-            let answer = push(admission, &update, pack)
-                .map_err(internal)
-                .and_then(|outcome| outcome);
-            return answer
-                .map_or_else(Line::Fault, |()| Line::Value {
-                    name: update.name.clone(),
-                    id: update.new,
-                })
-                .write(output);
+    let gathered = match update.check(repository) {
+        Ok(refs) => {
+            gather(repository, &refs, &update, input, output).map_err(EarlyFailure::DuringUpload)
         }
-        Ok(Err(fault)) => (fault, false),
-        Err(fault) => (fault, true),
+        Err(reply) => Err(EarlyFailure::BeforeUpload(reply)),
     };
-    admission.refuse(&fault.text);
-    let line = Line::Fault(fault);
-    let written = line.write(output);
-    if can_go_on {
-        written
-    } else {
-        Err(line.unexpected())
-    }
+    let pack = match gathered {
+        Ok(pack) => pack,
+        Err(EarlyFailure::BeforeUpload(reply)) => {
+            admission.refuse(&reply.text);
+            return ObjectLine::Error(reply).write(output);
+        }
+        Err(EarlyFailure::DuringUpload(reply)) => {
+            admission.refuse(&reply.text);
+            let line = ObjectLine::Error(reply);
+            let _ = line.write(output);
+            return Err(line.unexpected());
+        }
+    };
+
+    let answer = match push(admission, &update, pack) {
+        Ok(None) => ObjectLine::Value {
+            name: update.name,
+            id: update.new,
+        },
+        Ok(Some(reply)) => ObjectLine::Error(reply),
+        Err(error) => ObjectLine::Error(update.reply_for(error)),
+    };
+    answer.write(output)
 }
 
-impl Update {
-    /// Spares the client an upload that is bound to fail. receive-pack decides again, under the lock.
-    fn check<'r>(&self, repository: &'r Repository) -> Result<Result<VisibleRefs<'r>, Fault>> {
-        repository.check_ownership()?;
-        let refs = VisibleRefs::new(repository, "receive")?;
-        let name = full_name(&self.name);
-        let current = refs
-            .resolve(&name)?
-            .map(|found| found.id.unwrap_or(ObjectId::zero(repository.hash())));
-        Ok(match current {
-            _ if [self.old, self.new]
-                .iter()
-                .any(|id| id.kind() != repository.hash()) =>
-            {
-                Err(Fault::new(
-                    &self.name,
-                    Code::BadCommand,
-                    format_args!("the repository uses {}", repository.hash().name()),
-                ))
-            }
-            Some(current) if current != self.old => Err(Fault::new(
+impl RefUpdateRequest {
+    /// The reply for an error that concerns the update as a whole, and not one object.
+    fn reply_for(&self, error: Error) -> ErrorReply {
+        ErrorReply::of(&self.name, &error, ErrorCode::Refused)
+    }
+
+    /// Spares the client an upload that is bound to fail. receive-pack compares the old value again,
+    /// under the lock. Returns the refs that the client may see.
+    fn check<'r>(&self, repository: &'r Repository) -> Result<VisibleRefs<'r>, ErrorReply> {
+        let failed = |error| self.reply_for(error);
+        repository.check_ownership().map_err(failed)?;
+        let refs = VisibleRefs::new(repository, "receive").map_err(failed)?;
+        let resolved = refs.resolve(&full_name(&self.name)).map_err(failed)?;
+
+        let hash = repository.hash();
+        if self.old.kind() != hash || self.new.kind() != hash {
+            return Err(ErrorReply::new(
                 &self.name,
-                Code::Stale,
-                format_args!("it is at {current}"),
-            )),
-            _ => Ok(refs),
-        })
+                ErrorCode::BadCommand,
+                format_args!("the repository uses {}", hash.name()),
+            ));
+        }
+        if let Some(resolved) = resolved {
+            let current = resolved.id.unwrap_or(ObjectId::zero(hash));
+            if current != self.old {
+                return Err(ErrorReply::new(
+                    &self.name,
+                    ErrorCode::Stale,
+                    format_args!("it is at {current}"),
+                ));
+            }
+        }
+        Ok(refs)
     }
 }
 
-/// The nested exchange. `None` for a deletion, which has no pack.
+/// Asks for each missing object, depth first, and confirms it with `exists` once all that it links to
+/// is here. Returns `None` for a deletion, which has no pack.
 fn gather(
     repository: &Repository,
     refs: &VisibleRefs<'_>,
-    update: &Update,
+    update: &RefUpdateRequest,
     input: &mut dyn BufRead,
     output: &mut dyn Write,
-) -> Result<Option<Gathering>, Fault> {
+) -> Result<Option<Gathering>, ErrorReply> {
     if update.new.is_zero() {
         return Ok(None);
     }
-    let own_fault = |error: Error| Fault::of(&update.name, &error, Code::Refused);
-    let mut intake = Intake::new(repository, refs).map_err(own_fault)?;
+    let failed = |error| update.reply_for(error);
+    let mut receiver = ObjectReceiver::new(repository, refs).map_err(failed)?;
     let mut output = BufWriter::new(output);
-    // Each object that has been sent, with the links that are still to be looked at. History can be
-    // a million commits deep, so this is no recursion.
+
+    // Each entry is an object that has arrived, with those of its links that are still to be checked.
+    // History can be a million commits deep, which is too deep for recursion.
     let mut stack = vec![(None, vec![update.new])];
     while let Some((sent, pending)) = stack.last_mut() {
-        match intake.stock.next_lacking(pending).map_err(own_fault)? {
+        match receiver.local.next_missing(pending).map_err(failed)? {
             Some(id) => {
-                Line::Ask(id)
-                    .write(&mut output)
-                    .and_then(|()| output.flush().map_err(Error::Connection))
-                    .map_err(own_fault)?;
-                stack.push((Some(id), intake.take(id, input)?));
+                ObjectLine::Ask(id).write(&mut output).map_err(failed)?;
+                output.flush().map_err(Error::Connection).map_err(failed)?;
+                let links = receiver.take(id, input)?;
+                stack.push((Some(id), links));
             }
             None => {
-                sent.map_or(Ok(()), |id| Line::Exists(id).write(&mut output))
-                    .map_err(own_fault)?;
+                if let Some(id) = *sent {
+                    ObjectLine::Exists(id).write(&mut output).map_err(failed)?;
+                }
                 stack.pop();
             }
         }
     }
-    output
-        .flush()
-        .map_err(Error::Connection)
-        .map_err(own_fault)?;
-    Ok(Some(intake.pack))
+    output.flush().map_err(Error::Connection).map_err(failed)?;
+    Ok(Some(receiver.pack))
 }
 
-struct Intake<'r> {
-    stock: Stock<'r>,
+/// Receives objects into a pack, within the size limits of a push.
+struct ObjectReceiver<'r> {
+    local: LocalObjects<'r>,
     pack: Gathering,
     max_object_size: u64,
     max_input_size: u64,
 }
 
-impl<'r> Intake<'r> {
+impl<'r> ObjectReceiver<'r> {
     fn new(repository: &'r Repository, refs: &VisibleRefs<'_>) -> Result<Self> {
         let config = repository.config();
         let complete = Reachable::new(repository, refs.tips()?)?;
         Ok(Self {
-            stock: Stock {
+            local: LocalObjects {
                 repository,
                 complete,
                 is_strict: protocol::is_strict(config)?,
@@ -157,24 +176,25 @@ impl<'r> Intake<'r> {
     }
 
     /// Reads the object that was asked for, and returns its links.
-    fn take(&mut self, id: ObjectId, input: &mut dyn BufRead) -> Result<Vec<ObjectId>, Fault> {
-        let fault = |code| move |error: Error| Fault::of(id.hex(), &error, code);
-        let size = match Line::read(input).map_err(fault(Code::BadCommand))? {
-            Line::Object(sent, size) if sent == id => size,
-            other => return Err(fault(Code::BadCommand)(other.unexpected())),
+    fn take(&mut self, id: ObjectId, input: &mut dyn BufRead) -> Result<Vec<ObjectId>, ErrorReply> {
+        let reply = |code| move |error: Error| ErrorReply::of(id.hex(), &error, code);
+        let size = match ObjectLine::read(input).map_err(reply(ErrorCode::BadCommand))? {
+            ObjectLine::Object(sent, size) if sent == id => size,
+            other => return Err(reply(ErrorCode::BadCommand)(other.unexpected())),
         };
         if size.saturating_add(self.pack.bytes()) > self.max_input_size {
-            return Err(Fault::new(
+            return Err(ErrorReply::new(
                 id.hex(),
-                Code::TooLarge,
+                ErrorCode::TooLarge,
                 format_args!("receive.maxInputSize is {}", self.max_input_size),
             ));
         }
+
         let limit = self.max_object_size;
-        let mut code = Code::BadObject;
+        let mut code = ErrorCode::BadObject;
         let taken = transfer::receive(input, size, |object| {
             if object.size > limit {
-                code = Code::TooLarge;
+                code = ErrorCode::TooLarge;
                 return Err(Error::Request(format!(
                     "it has {} bytes, but packwire.maxObjectSize is {limit}",
                     object.size
@@ -182,16 +202,17 @@ impl<'r> Intake<'r> {
             }
             self.pack.add(&id, object)
         });
-        taken.map_err(fault(code))
+        taken.map_err(reply(code))
     }
 }
 
-/// Every write goes through the one push path, with its quarantine, rules, hooks and limits.
+/// Makes the update as a push, so that it gets receive-pack's quarantine, rules, hooks and limits.
+/// Returns the error reply if the push is refused.
 fn push(
     admission: Admission,
-    update: &Update,
+    update: &RefUpdateRequest,
     pack: Option<Gathering>,
-) -> Result<Result<(), Fault>> {
+) -> Result<Option<ErrorReply>> {
     let capabilities = format!(
         "report-status side-band-64k quiet object-format={}",
         admission.repository().hash().name()
@@ -206,6 +227,7 @@ fn push(
         capabilities.as_bytes(),
     ])?;
     writer.flush_packet()?;
+
     let pack: Box<dyn BufRead> = match pack {
         Some(pack) => Box::new(pack.finish()?),
         None => Box::new(io::empty()),
@@ -219,41 +241,40 @@ fn push(
     let mut report = Vec::new();
     let mut messages = Vec::new();
     for frame in packets(&answer)? {
-        if frame.starts_with(&[1]) {
-            &mut report
-        } else {
-            &mut messages
+        match frame.split_first() {
+            Some((&DATA_BAND, data)) => report.extend(data),
+            Some((_, text)) => messages.extend(text),
+            None => {}
         }
-        .extend(frame.get(1..).unwrap_or_default());
     }
-    // The protocol has no place for what hooks say.
+    // The protocol has no line for messages, such as the output of hooks.
     let _ = io::stderr().write_all(&messages);
     let report = packets(&report)?;
     let lines: Vec<_> = report.iter().map(|line| line.trim_ascii_end()).collect();
     let (code, reason) = match lines[..] {
-        [b"unpack ok", [b'o', b'k', ..]] => return Ok(Ok(())),
+        [b"unpack ok", [b'o', b'k', ..]] => return Ok(None),
         [b"unpack ok", refusal] => match refusal.splitn_str(3, " ").nth(2).unwrap_or_default() {
             reason @ (b"incorrect old value provided"
             | b"reference already exists"
-            | b"reference does not exist") => (Code::Stale, reason),
+            | b"reference does not exist") => (ErrorCode::Stale, reason),
             _ if messages.contains_str("or one that crashed has left it") => {
-                (Code::Locked, &b"it is locked"[..])
+                (ErrorCode::Locked, &b"it is locked"[..])
             }
-            reason => (Code::Refused, reason),
+            reason => (ErrorCode::Refused, reason),
         },
         _ => match lines
             .first()
             .and_then(|line| line.strip_prefix(b"unpack "))
             .unwrap_or_default()
         {
-            reason if reason.starts_with(b"busy") => (Code::Busy, reason),
-            reason => (Code::Refused, reason),
+            reason if reason.starts_with(b"busy") => (ErrorCode::Busy, reason),
+            reason => (ErrorCode::Refused, reason),
         },
     };
-    Ok(Err(Fault::new(&update.name, code, reason.as_bstr())))
+    Ok(Some(ErrorReply::new(&update.name, code, reason.as_bstr())))
 }
 
-/// The payloads, up to a flush.
+/// The payloads of the pkt-lines in `bytes`, up to a flush packet.
 fn packets(mut bytes: &[u8]) -> Result<Vec<Vec<u8>>> {
     let mut reader = PacketReader::new(&mut bytes, None);
     let mut payloads = Vec::new();
