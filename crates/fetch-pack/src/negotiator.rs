@@ -1,89 +1,86 @@
-//! Choosing the `have` lines: our commits, newest first, until the server knows enough.
+//! The client's side of negotiation: batches of `have` lines, and the server's acknowledgments.
+//!
+//! [`HaveWalk`] chooses the commits. This module decides how many go into each batch, and when to
+//! give up. It does no network I/O, and serves every protocol version.
 
-use std::cmp::Reverse;
-use std::collections::BinaryHeap;
-
-use foldhash::HashMap;
+use packwire_core::config::Config;
 use packwire_core::history::Commits;
-use packwire_core::store::{ObjectNumber, ObjectStore};
+use packwire_core::store::ObjectStore;
 use packwire_core::text::Quoted;
 use packwire_core::{Error, ObjectId, Repository, Result};
 
-use crate::local::commit_behind;
+use crate::have_walk::{HaveWalk, NegotiationAlgorithm};
+use crate::local::peel_to_commit;
 
-/// Once something is known to be common, this many more commits without news end the search.
+/// Once a common commit is known, the client gives up after this many haves that find no other.
 const MAX_IN_VAIN: usize = 256;
 
-#[derive(Clone, Copy, PartialEq)]
-enum Algorithm {
-    Consecutive,
-    /// Leaves ever longer gaps between the commits that it offers.
-    Skipping,
-    Noop,
-}
-
-#[derive(Clone, Copy, Default)]
-struct Mark {
-    /// The server has it, so there is no point in offering it.
-    is_common: bool,
-    /// The server lists it. It must be offered, but its ancestors need not be.
-    is_listed: bool,
-    is_visited: bool,
-
-    /// The length of the gap that it lies in, and how much of that is left.
-    gap: u32,
-    to_skip: u32,
-}
-
+/// The state of one negotiation.
 pub(crate) struct Negotiator<'r> {
     store: &'r ObjectStore,
-    commits: Commits<'r>,
-    algorithm: Algorithm,
-    marks: HashMap<ObjectNumber, Mark>,
-    /// By date, and among equals in the order met.
-    queue: BinaryHeap<(u64, Reverse<usize>, ObjectNumber)>,
-    /// How many in the queue are not common.
-    open: usize,
-    /// What the server has acknowledged, which a stateless one must be told again.
+    walk: HaveWalk<Commits<'r>>,
+    /// The commits that the server has acknowledged. A stateless server forgets them, so each
+    /// request repeats them.
     common: Vec<ObjectId>,
+    /// How many haves have been sent since the last new common commit.
     in_vain: usize,
+    /// How many haves have been sent in all.
     offered: usize,
     /// How many lines each request repeats, besides its `have` lines.
     repeated_lines: usize,
 }
 
+fn configured_algorithm(config: &Config) -> Result<NegotiationAlgorithm> {
+    let name = config
+        .string("fetch.negotiationalgorithm")?
+        .map(<[u8]>::to_ascii_lowercase);
+    match name.as_deref().unwrap_or(b"default") {
+        b"default" if config.boolean("feature.experimental")?.unwrap_or(false) => {
+            Ok(NegotiationAlgorithm::Skipping)
+        }
+        b"default" | b"consecutive" => Ok(NegotiationAlgorithm::Consecutive),
+        b"skipping" => Ok(NegotiationAlgorithm::Skipping),
+        b"noop" => Ok(NegotiationAlgorithm::Noop),
+        other => Err(Error::Setup(format!(
+            "unknown fetch negotiation algorithm {}",
+            Quoted(other)
+        ))),
+    }
+}
+
+/// How many haves the next batch may hold, after `offered` haves in earlier batches.
+///
+/// Each round of stateless RPC is a request of its own, so those batches double in size at first.
+fn batch_size(offered: usize, is_stateless: bool, repeated_lines: usize) -> usize {
+    const FIRST: usize = 16;
+    /// Two batches of this size and their answers fit in the smallest pipe, so neither side blocks.
+    const MAX_STATEFUL: usize = 32;
+    const SLOW_GROWTH_FROM: usize = 16 << 10;
+
+    let size = if !is_stateless {
+        offered.clamp(FIRST, MAX_STATEFUL)
+    } else if offered < SLOW_GROWTH_FROM {
+        offered + FIRST
+    } else {
+        SLOW_GROWTH_FROM.max(offered / 10)
+    };
+    let worth_a_round = SLOW_GROWTH_FROM.min(repeated_lines / 4);
+    size.max(worth_a_round)
+}
+
 impl<'r> Negotiator<'r> {
+    /// With `offers_nothing`, as for `--refetch`, the configured algorithm is replaced by `noop`.
     pub(crate) fn new(repository: &'r Repository, offers_nothing: bool) -> Result<Self> {
-        let config = repository.config();
         let store = repository.objects()?;
-        let name = config
-            .string("fetch.negotiationalgorithm")?
-            .map(<[u8]>::to_ascii_lowercase);
-        let algorithm = match name.as_deref().unwrap_or(b"default") {
-            b"default" if config.boolean("feature.experimental")?.unwrap_or(false) => {
-                Algorithm::Skipping
-            }
-            b"default" | b"consecutive" => Algorithm::Consecutive,
-            b"skipping" => Algorithm::Skipping,
-            b"noop" => Algorithm::Noop,
-            other => {
-                return Err(Error::Setup(format!(
-                    "unknown fetch negotiation algorithm {}",
-                    Quoted(other)
-                )));
-            }
-        };
+        let mut algorithm = configured_algorithm(repository.config())?;
+        if offers_nothing {
+            algorithm = NegotiationAlgorithm::Noop;
+        }
+
+        let commits = Commits::new(store, repository.shallow_commits()?);
         Ok(Self {
             store,
-            commits: Commits::new(store, repository.shallow_commits()?),
-            algorithm: if offers_nothing {
-                Algorithm::Noop
-            } else {
-                algorithm
-            },
-            marks: HashMap::default(),
-            queue: BinaryHeap::new(),
-            open: 0,
+            walk: HaveWalk::new(commits, algorithm),
             common: Vec::new(),
             in_vain: 0,
             offered: 0,
@@ -91,138 +88,95 @@ impl<'r> Negotiator<'r> {
         })
     }
 
-    /// Adds a starting point, whose history must be complete.
-    pub(crate) fn offer(&mut self, id: &ObjectId, is_listed: bool) -> Result<()> {
-        match commit_behind(self.commits.reader(), self.store.find_quickly(id))? {
-            Some(slot) if self.algorithm != Algorithm::Noop => self
-                .meet(
-                    slot,
-                    Mark {
-                        is_listed,
-                        ..Mark::default()
-                    },
-                )
-                .map(drop),
-            _ => Ok(()),
+    /// Adds one of our tips, whose history must be complete.
+    pub(crate) fn add_tip(&mut self, id: &ObjectId) -> Result<()> {
+        self.start_at(id, false)
+    }
+
+    /// Adds a complete object that the server has advertised. Call this before adding the tips.
+    pub(crate) fn add_advertised(&mut self, id: &ObjectId) -> Result<()> {
+        self.start_at(id, true)
+    }
+
+    fn start_at(&mut self, id: &ObjectId, is_advertised: bool) -> Result<()> {
+        match peel_to_commit(self.walk.commits.reader(), self.store.find_quickly(id))? {
+            Some(commit) => self.walk.start_at(commit, is_advertised),
+            None => Ok(()),
         }
     }
 
-    /// Queues a commit that is new to us. Returns whether it is in the queue.
-    fn meet(&mut self, slot: ObjectNumber, mark: Mark) -> Result<bool> {
-        if let Some(known) = self.marks.get_mut(&slot) {
-            (known.gap, known.to_skip) = (known.gap, known.to_skip).max((mark.gap, mark.to_skip));
-            return Ok(!known.is_visited);
-        }
-        let Some(time) = self.commits.time(slot)? else {
-            return Ok(false);
-        };
-        self.queue.push((time, Reverse(self.marks.len()), slot));
-        self.marks.insert(slot, mark);
-        self.open += 1;
-        Ok(true)
-    }
-
-    /// Ancestors that have not been met yet inherit the mark when they are.
-    fn mark_common(&mut self, slot: ObjectNumber) -> Result<()> {
-        let mut pending = vec![slot];
-        while let Some(slot) = pending.pop() {
-            let Some(mark) = self.marks.get_mut(&slot).filter(|mark| !mark.is_common) else {
-                continue;
-            };
-            mark.is_common = true;
-            if mark.is_visited {
-                pending.extend_from_slice(&self.commits.parents(slot)?);
-            } else {
-                self.open -= 1;
-            }
-        }
-        Ok(())
-    }
-
-    fn next(&mut self) -> Result<Option<ObjectNumber>> {
-        while self.open > 0
-            && let Some((_, _, slot)) = self.queue.pop()
-        {
-            let mark = self.marks.entry(slot).or_default();
-            mark.is_visited = true;
-            let mark = *mark;
-            self.open -= usize::from(!mark.is_common);
-            let (gap, to_skip) = match mark.to_skip {
-                _ if self.algorithm != Algorithm::Skipping => (0, 0),
-                0 => (
-                    mark.gap.saturating_add(mark.gap / 2 + 1),
-                    mark.gap.saturating_add(mark.gap / 2 + 1),
-                ),
-                left => (mark.gap, left - 1),
-            };
-            let mut is_last = true;
-            for &parent in self.commits.parents(slot)?.iter() {
-                is_last &= !self.meet(
-                    parent,
-                    Mark {
-                        gap,
-                        to_skip,
-                        ..Mark::default()
-                    },
-                )?;
-                if mark.is_common || mark.is_listed {
-                    self.mark_common(parent)?;
-                }
-            }
-            if !mark.is_common && (mark.to_skip == 0 || mark.is_listed || is_last) {
-                return Ok(Some(slot));
-            }
-        }
-        Ok(None)
-    }
-
-    /// A round costs both sides as much as the lines that it repeats. With many, the batches start larger.
+    /// Sets how many lines, such as wants, every request repeats. They make each round costly for
+    /// both sides, so with many of them the batches start larger.
     pub(crate) fn set_repeated_lines(&mut self, count: usize) {
         self.repeated_lines = count;
     }
 
-    /// The next batch, which is empty when there is nothing more worth offering.
-    pub(crate) fn window(&mut self, is_stateless: bool) -> Result<Vec<ObjectId>> {
-        const FIRST: usize = 16;
-        /// Two such windows and their answers fit in the smallest pipe.
-        const STATEFUL: usize = 32;
-        const SLOW_GROWTH_FROM: usize = 16 << 10;
-        let size = match self.offered {
-            offered if !is_stateless => offered.clamp(FIRST, STATEFUL),
-            offered @ ..SLOW_GROWTH_FROM => offered + FIRST,
-            offered => SLOW_GROWTH_FROM.max(offered / 10),
-        };
-        let size = size.max(SLOW_GROWTH_FROM.min(self.repeated_lines / 4));
+    /// The next batch of haves. An empty batch means that it is time to send `done`.
+    pub(crate) fn next_batch(&mut self, is_stateless: bool) -> Result<Vec<ObjectId>> {
         let mut haves = Vec::new();
-        while (self.common.is_empty() || self.in_vain < MAX_IN_VAIN)
-            && haves.len() < size
-            && let Some(slot) = self.next()?
+        if !self.common.is_empty() && self.in_vain >= MAX_IN_VAIN {
+            return Ok(haves);
+        }
+
+        let size = batch_size(self.offered, is_stateless, self.repeated_lines);
+        while haves.len() < size
+            && let Some(commit) = self.walk.next()?
         {
-            haves.push(self.store.id(slot));
+            haves.push(self.store.id(commit));
         }
         self.offered += haves.len();
         self.in_vain += haves.len();
         Ok(haves)
     }
 
+    /// Records the server's `ACK` of `id`. Fails if the walk has not visited that commit.
     pub(crate) fn acknowledge(&mut self, id: &ObjectId) -> Result<()> {
-        let offered = self
-            .store
-            .find_quickly(id)
-            .and_then(|slot| Some((slot, self.marks.get(&slot)?)));
-        let Some((slot, mark)) = offered.filter(|(_, mark)| mark.is_visited) else {
-            return Err(Error::Request(format!(
-                "the server acknowledged {id}, which we did not offer"
-            )));
-        };
-        if !mark.is_common {
-            self.common.push(*id);
-            self.in_vain = 0;
+        if let Some(commit) = self.store.find_quickly(id)
+            && let Some(mark) = self.walk.mark_of(commit)
+            && mark.is_visited
+        {
+            if !mark.is_common {
+                self.common.push(*id);
+                self.in_vain = 0;
+            }
+            return self.walk.mark_common(commit);
         }
-        self.mark_common(slot)
+        Err(Error::Request(format!(
+            "the server acknowledged {id}, which we did not offer"
+        )))
     }
 
+    /// The acknowledged commits, except those that were already known to be common.
     pub(crate) fn common(&self) -> &[ObjectId] {
         &self.common
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn batches_grow_as_the_transport_allows() {
+        for (offered, is_stateless, repeated_lines, expected) in [
+            (0, false, 0, 16),
+            (16, false, 0, 16),
+            (32, false, 0, 32),
+            (100_000, false, 0, 32),
+            (0, true, 0, 16),
+            (16, true, 0, 32),
+            (48, true, 0, 64),
+            (20_000, true, 0, 16_384),
+            (500_000, true, 0, 50_000),
+            (0, true, 40, 16),
+            (0, true, 4_000, 1_000),
+            (0, true, 1_000_000, 16_384),
+        ] {
+            assert_eq!(
+                batch_size(offered, is_stateless, repeated_lines),
+                expected,
+                "{offered} offered, stateless: {is_stateless}, {repeated_lines} repeated"
+            );
+        }
     }
 }

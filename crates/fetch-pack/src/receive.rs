@@ -1,20 +1,22 @@
-//! Taking in the pack. It leaves quarantine only once it is shown to hold what was asked for.
+//! Receiving the pack.
+//!
+//! The objects leave quarantine only after the connectivity check. The list of shallow commits is
+//! locked before that and committed after it, so it never names a commit that is not installed.
 
 use std::sync::Mutex;
 
 use packwire_core::config::Config;
-
 use packwire_core::ingest::{FsckSettings, IngestOptions, Observer, Quarantine};
-
-use packwire_core::{Error, Result, Temporary};
+use packwire_core::{Error, Result};
 use packwire_transport::{Connection, Meter, RemoteRef, tell};
 
-use crate::request::Boundary;
-use crate::verify::{Ends, verify};
-use crate::{Fetch, Outcome, StoredPack};
+use crate::request::ShallowInfo;
+use crate::verify::{ShallowProposal, verify};
+use crate::{FetchContext, Outcome, StoredPack};
 
+/// The configuration that affects how a pack is received.
 pub(crate) struct Settings {
-    /// Zero for no limit.
+    /// `fetch.unpackLimit`: a pack with fewer objects is stored loose. Zero means no limit.
     unpack_limit: u32,
     fsck: Option<FsckSettings>,
 }
@@ -28,9 +30,18 @@ impl Settings {
     }
 }
 
-struct Display(Option<Mutex<Meter>>);
+/// Shows the "Receiving objects" meter, if there is one, and warnings about the objects.
+struct ReceiveProgress(Option<Mutex<Meter>>);
 
-impl Display {
+impl ReceiveProgress {
+    fn new(show_meter: bool) -> Self {
+        if show_meter {
+            Self(Some(Mutex::new(Meter::new("Receiving objects"))))
+        } else {
+            Self(None)
+        }
+    }
+
     fn with_meter(&self, change: impl FnOnce(&mut Meter)) {
         if let Some(Ok(mut meter)) = self.0.as_ref().map(Mutex::lock) {
             change(&mut meter);
@@ -38,7 +49,7 @@ impl Display {
     }
 }
 
-impl Observer for Display {
+impl Observer for ReceiveProgress {
     fn advanced(&self, objects: u32, of_objects: u32, bytes: u64) {
         self.with_meter(|meter| meter.update(Some(objects), of_objects, bytes));
     }
@@ -52,88 +63,105 @@ impl Observer for Display {
     }
 }
 
+/// Reads the pack from `connection`, checks it and installs it. Records the pack in `outcome`, and
+/// moves the refs that must be rejected to its failures.
 pub(crate) fn run(
-    fetch: &Fetch<'_>,
+    fetch: &FetchContext<'_>,
     settings: &Settings,
     connection: &mut Connection,
-    has_bands: bool,
-    boundary: Boundary,
+    has_side_band: bool,
+    shallow_info: ShallowInfo,
     outcome: &mut Outcome,
 ) -> Result<()> {
     let repository = fetch.repository;
     let options = fetch.options;
-    let old_shallow = fetch.repository.shallow_commits()?;
-    let mut ends = Ends::new(fetch, boundary);
-    if let Some(id) = ends
-        .lifted
-        .iter()
-        .find(|id| !options.deepen.is_asked() || old_shallow.binary_search(id).is_err())
-    {
-        return Err(Error::Request(format!("no shallow found: unshallow {id}")));
+    let old_shallow = repository.shallow_commits()?;
+    let mut update = ShallowProposal::new(fetch, shallow_info);
+    // The server may unshallow only our shallow commits, and only if we asked to deepen.
+    for id in &update.unshallow {
+        if !options.deepen.is_requested() || old_shallow.binary_search(id).is_err() {
+            return Err(Error::Request(format!("no shallow found: unshallow {id}")));
+        }
     }
+
     let is_checked = settings.fsck.is_some();
-    let keep_from = match settings.unpack_limit {
+    let min_objects_to_keep = match settings.unpack_limit {
         _ if options.keep_pack => 0,
         0 => u32::MAX,
         limit => limit,
     };
-    let any_shallow = [&old_shallow[..], &ends.asked, &ends.servers].concat();
+    let any_shallow = [&old_shallow[..], &update.requested, &update.of_server].concat();
     let mut ingest = IngestOptions::default();
     ingest.unpack_limit = if is_checked || options.from_promisor {
         0
     } else {
-        keep_from
+        min_objects_to_keep
     };
     ingest.fsck = settings.fsck.as_ref();
     ingest.shallow = &any_shallow;
     ingest.is_promised = options.from_promisor || options.filter.is_some();
 
     let quarantine = Quarantine::new(repository)?;
-    let display = Display(
-        options
-            .show_progress
-            .then(|| Mutex::new(Meter::new("Receiving objects"))),
-    );
-    let received = connection.response().data(has_bands, |pack| {
-        quarantine.receive(pack, &ingest, &display)
+    let progress = ReceiveProgress::new(options.show_progress);
+    let received = connection.response().data(has_side_band, |pack| {
+        quarantine.receive(pack, &ingest, &progress)
     })?;
 
-    ends.asked
+    update
+        .requested
         .retain(|id| received.objects.find_quickly(id).is_some());
     let is_partial = ingest.is_promised || !repository.promisor_remotes()?.is_empty();
-    let cuts = verify(fetch, &received, is_partial, &ends, outcome)?;
+    let new_shallow = verify(fetch, &received, is_partial, &update, outcome)?;
     if outcome.refs.is_empty() {
         return Ok(());
     }
-    let changes_shallow = !cuts.is_empty() || !ends.lifted.is_empty();
-    let shallow_change = changes_shallow
-        .then(|| repository.lock_shallow_commits(&cuts, &ends.lifted))
-        .transpose()?;
-    if let Some(name) = received.pack_name.filter(|_| options.from_promisor) {
-        let line = |found: &RemoteRef| [found.id.hex().as_ref(), b" ", &found.name, b"\n"].concat();
-        quarantine.mark_promised(
-            &name,
-            &outcome.refs.iter().flat_map(line).collect::<Vec<_>>(),
-        )?;
-    }
-    let keeps = quarantine.install()?;
-    shallow_change.map_or(Ok(()), |change| change.commit())?;
 
-    // A `.keep` stays only if the caller will be told of it.
-    let is_locked = received.count >= keep_from
-        && (options.lock_pack || settings.unpack_limit > 0 && !is_checked);
-    if is_locked {
-        keeps.into_iter().for_each(Temporary::keep);
+    let shallow_change = if new_shallow.is_empty() && update.unshallow.is_empty() {
+        None
+    } else {
+        Some(repository.lock_shallow_commits(&new_shallow, &update.unshallow)?)
+    };
+    if options.from_promisor
+        && let Some(name) = received.pack_name
+    {
+        quarantine.mark_promised(&name, &promisor_file(&outcome.refs))?;
     }
-    outcome.pack = received.pack_name.map(|name| StoredPack {
-        name,
-        keep_file: is_locked.then(|| {
-            repository
-                .objects_directory()
-                .join(format!("pack/pack-{name}.keep"))
-        }),
-        is_checked,
-        is_self_contained: received.is_self_contained(),
-    });
+    let keep_files = quarantine.install()?;
+    if let Some(change) = shallow_change {
+        change.commit()?;
+    }
+
+    // A `.keep` file stays only if the caller will be told of it, and so can remove it.
+    let is_locked = received.count >= min_objects_to_keep
+        && (options.lock_pack || (settings.unpack_limit > 0 && !is_checked));
+    if is_locked {
+        for file in keep_files {
+            file.keep();
+        }
+    }
+    if let Some(name) = received.pack_name {
+        let keep_file = if is_locked {
+            Some(
+                repository
+                    .objects_directory()
+                    .join(format!("pack/pack-{name}.keep")),
+            )
+        } else {
+            None
+        };
+        outcome.pack = Some(StoredPack {
+            name,
+            keep_file,
+            is_checked,
+            is_self_contained: received.is_self_contained(),
+        });
+    }
     Ok(())
+}
+
+/// The content of a pack's `.promisor` file: the id and name of each fetched ref.
+fn promisor_file(refs: &[RemoteRef]) -> Vec<u8> {
+    refs.iter()
+        .flat_map(|found| [found.id.hex().as_ref(), b" ", &found.name, b"\n"].concat())
+        .collect()
 }

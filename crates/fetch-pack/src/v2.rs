@@ -1,4 +1,7 @@
-//! The conversation of protocol version 2.
+//! The `ls-refs` and `fetch` commands of protocol version 2.
+//!
+//! The server remembers nothing between commands, on any transport. So each `fetch` request repeats
+//! the arguments, the wants and the common commits.
 
 use bstr::ByteSlice;
 use packwire_core::protocol::Version;
@@ -7,32 +10,33 @@ use packwire_core::{Error, HashKind, ObjectId, Result};
 use packwire_transport::{Connection, Response};
 
 use crate::negotiator::Negotiator;
-use crate::request::{self, Boundary, write_ids};
-use crate::{Fetch, sought};
+use crate::request::{self, ShallowInfo, write_ids};
+use crate::{FetchContext, sought};
 
-fn command(
-    fetch: &Fetch<'_>,
+fn send_command(
+    fetch: &FetchContext<'_>,
     connection: &mut Connection,
     name: &str,
     arguments: impl FnOnce(&mut PacketWriter<'_>) -> Result<()>,
 ) -> Result<()> {
-    if !fetch.greeting.capabilities.has(name) {
+    if !fetch.advertisement.capabilities.has(name) {
         return Err(Error::Request(format!("server doesn't support '{name}'")));
     }
     connection.send(|writer| {
         writer.line(&[b"command=", name.as_bytes()])?;
-        fetch
-            .introduction
-            .iter()
-            .try_for_each(|word| writer.line(&[word.as_bytes()]))?;
+        for capability in &fetch.client_capabilities {
+            writer.line(&[capability.as_bytes()])?;
+        }
         writer.delimiter();
-        arguments(writer).and_then(|()| writer.flush_packet())
+        arguments(writer)?;
+        writer.flush_packet()
     })
 }
 
-fn has_feature(fetch: &Fetch<'_>, name: &str) -> bool {
+/// Whether the server lists `name` in the value of its `fetch` capability.
+fn has_feature(fetch: &FetchContext<'_>, name: &str) -> bool {
     fetch
-        .greeting
+        .advertisement
         .capabilities
         .value("fetch")
         .unwrap_or_default()
@@ -40,77 +44,93 @@ fn has_feature(fetch: &Fetch<'_>, name: &str) -> bool {
         .any(|found| found == name.as_bytes())
 }
 
-pub(crate) fn list_refs(fetch: &mut Fetch<'_>, connection: &mut Connection) -> Result<()> {
+/// Asks for the refs that the fetch may need, and adds them to the advertisement.
+pub(crate) fn list_refs(fetch: &mut FetchContext<'_>, connection: &mut Connection) -> Result<()> {
     let options = fetch.options;
     let hash = fetch.repository.hash();
-    let names = options
-        .sought
-        .iter()
-        .map(|sought| sought::name(sought, hash));
-    let mut names = names
-        .filter(|name| !options.all && packwire_core::refs::is_valid_name(name))
-        .peekable();
-    if !options.all && names.peek().is_none() {
-        return Ok(());
+    let mut prefixes = Vec::new();
+    if !options.all {
+        prefixes = options
+            .sought
+            .iter()
+            .map(|sought| sought::name(sought, hash))
+            .filter(|name| packwire_core::refs::is_valid_name(name))
+            .collect();
+        // Without a prefix the server would list every ref, and none of them could match.
+        if prefixes.is_empty() {
+            return Ok(());
+        }
     }
-    command(fetch, connection, "ls-refs", |writer| {
-        names.try_for_each(|name| writer.line(&[b"ref-prefix ", name]))
+
+    send_command(fetch, connection, "ls-refs", |writer| {
+        for prefix in prefixes {
+            writer.line(&[b"ref-prefix ", prefix])?;
+        }
+        Ok(())
     })?;
-    fetch.greeting.read_listing(connection.response(), hash)
+    fetch
+        .advertisement
+        .read_listing(connection.response(), hash)
 }
 
+/// Negotiates, and then calls `receive` as [`v0::fetch`](crate::v0::fetch) does.
 pub(crate) fn fetch(
-    fetch: &Fetch<'_>,
+    fetch: &FetchContext<'_>,
     connection: &mut Connection,
     wants: &[ObjectId],
     mut negotiator: Negotiator<'_>,
-    receive: impl FnOnce(&mut Connection, bool, Boundary) -> Result<()>,
+    receive: impl FnOnce(&mut Connection, bool, ShallowInfo) -> Result<()>,
 ) -> Result<()> {
     let options = fetch.options;
     let hash = fetch.repository.hash();
-    let mut lines = request::limits(fetch, |name| {
+
+    // In version 2, the one feature `shallow` stands for all ways to deepen.
+    let mut lines = request::shallow_and_filter_lines(fetch, |name| {
         has_feature(fetch, if name == "filter" { name } else { "shallow" })
     })?;
     let flags = [
         ("thin-pack", options.thin),
         ("no-progress", !options.show_progress),
         ("include-tag", options.include_tags),
-        ("ofs-delta", request::takes_offset_deltas(fetch)?),
+        ("ofs-delta", request::wants_ofs_deltas(fetch)?),
         ("deepen-relative", options.deepen.relative),
     ];
-    lines.extend(
-        flags
-            .iter()
-            .filter(|(_, is_on)| *is_on)
-            .map(|(name, _)| name.as_bytes().to_vec()),
-    );
+    for (name, is_on) in flags {
+        if is_on {
+            lines.push(name.into());
+        }
+    }
+
     negotiator.set_repeated_lines(lines.len() + wants.len());
     loop {
-        let haves = negotiator.window(true)?;
-        command(fetch, connection, "fetch", |writer| {
-            lines.iter().try_for_each(|line| writer.line(&[line]))?;
+        let haves = negotiator.next_batch(true)?;
+        send_command(fetch, connection, "fetch", |writer| {
+            for line in &lines {
+                writer.line(&[line])?;
+            }
             write_ids(writer, "want", wants)?;
             write_ids(writer, "have", &[negotiator.common(), &haves].concat())?;
             if haves.is_empty() {
-                writer.line(&[b"done"])
-            } else {
-                Ok(())
+                writer.line(&[b"done"])?;
             }
+            Ok(())
         })?;
         if haves.is_empty() || read_acknowledgments(connection.response(), hash, &mut negotiator)? {
             break;
         }
     }
-    let boundary = read_up_to_pack(connection.response(), hash)?;
-    receive(connection, true, boundary)
+
+    let shallow_info = read_up_to_pack(connection.response(), hash)?;
+    receive(connection, true, shallow_info)
 }
 
+/// Negotiates without asking for a pack, and returns the common commits.
 pub(crate) fn negotiate_only(
-    fetch: &Fetch<'_>,
+    fetch: &FetchContext<'_>,
     connection: &mut Connection,
     mut negotiator: Negotiator<'_>,
 ) -> Result<Vec<ObjectId>> {
-    if fetch.greeting.version != Version::V2 {
+    if fetch.advertisement.version != Version::V2 {
         return Err(Error::Request(
             "--negotiate-only requires protocol v2".into(),
         ));
@@ -120,11 +140,15 @@ pub(crate) fn negotiate_only(
             "server does not support wait-for-done".into(),
         ));
     }
-    while let haves @ [_, ..] = &negotiator.window(true)?[..] {
-        command(fetch, connection, "fetch", |writer| {
-            writer
-                .line(&[b"wait-for-done"])
-                .and_then(|()| write_ids(writer, "have", haves))
+
+    loop {
+        let haves = negotiator.next_batch(true)?;
+        if haves.is_empty() {
+            break;
+        }
+        send_command(fetch, connection, "fetch", |writer| {
+            writer.line(&[b"wait-for-done"])?;
+            write_ids(writer, "have", &haves)
         })?;
         read_acknowledgments(
             connection.response(),
@@ -135,7 +159,8 @@ pub(crate) fn negotiate_only(
     Ok(negotiator.common().to_vec())
 }
 
-/// Returns whether the server is ready, and so goes on to send the pack.
+/// Reads the `acknowledgments` section. Returns whether the server said `ready`, in which case the
+/// pack follows in the same response.
 fn read_acknowledgments(
     mut response: Response<'_>,
     hash: HashKind,
@@ -150,6 +175,7 @@ fn read_acknowledgments(
             ));
         }
     }
+
     let mut is_ready = false;
     loop {
         match response.packet()? {
@@ -170,15 +196,16 @@ fn read_acknowledgments(
     }
 }
 
-fn read_up_to_pack(mut response: Response<'_>, hash: HashKind) -> Result<Boundary> {
-    let mut boundary = Boundary::default();
+/// Reads the optional `shallow-info` section and the header of the `packfile` section.
+fn read_up_to_pack(mut response: Response<'_>, hash: HashKind) -> Result<ShallowInfo> {
+    let mut shallow_info = ShallowInfo::default();
     let mut in_shallow_info = false;
     loop {
         match response.packet()? {
-            Packet::Line(line) if in_shallow_info => boundary.add_line(hash, line)?,
+            Packet::Line(line) if in_shallow_info => shallow_info.add_line(hash, line)?,
             Packet::Delimiter if in_shallow_info => in_shallow_info = false,
             Packet::Line(b"shallow-info") => in_shallow_info = true,
-            Packet::Line(b"packfile") => return Ok(boundary),
+            Packet::Line(b"packfile") => return Ok(shallow_info),
             Packet::Line(line) => return Err(Response::unexpected("'packfile'", line)),
             _ => {
                 return Err(Error::Request(

@@ -1,4 +1,8 @@
-//! Showing that what was asked for has arrived, and where its history ends.
+//! The connectivity check of a fetch, which also decides which commits become shallow.
+//!
+//! A shallow server must not make this repository shallow without permission. And even with
+//! permission, one of its shallow commits becomes shallow here only if a fetched ref needs that,
+//! since it would otherwise hide history that we have.
 
 use packwire_core::history::Commits;
 use packwire_core::ingest::{Connectivity, Received};
@@ -6,38 +10,38 @@ use packwire_core::store::ObjectStore;
 use packwire_core::text::Escaped;
 use packwire_core::{Error, ObjectId, Result, protocol};
 
-use crate::local::commit_behind;
-use crate::request::Boundary;
-use crate::{Fetch, Outcome};
+use crate::local::peel_to_commit;
+use crate::request::ShallowInfo;
+use crate::{FetchContext, Outcome};
 
-/// Commits at which history ends.
-pub(crate) struct Ends {
-    /// Where it does because of a limit that the user set.
-    pub(crate) asked: Vec<ObjectId>,
-    /// Where a shallow server's does. Ours ends there only if it must, lest history be hidden.
-    pub(crate) servers: Vec<ObjectId>,
-    /// Where it no longer does.
-    pub(crate) lifted: Vec<ObjectId>,
+/// The changes to our shallow commits that the server proposes.
+pub(crate) struct ShallowProposal {
+    /// The shallow boundary that results from the user's request to deepen.
+    pub(crate) requested: Vec<ObjectId>,
+    /// The server's own shallow commits.
+    pub(crate) of_server: Vec<ObjectId>,
+    /// Our shallow commits whose parents the server is sending.
+    pub(crate) unshallow: Vec<ObjectId>,
 }
 
-impl Ends {
-    pub(crate) fn new(fetch: &Fetch<'_>, mut boundary: Boundary) -> Self {
-        for ids in [&mut boundary.shallow, &mut boundary.unshallow] {
+impl ShallowProposal {
+    pub(crate) fn new(fetch: &FetchContext<'_>, mut shallow_info: ShallowInfo) -> Self {
+        for ids in [&mut shallow_info.shallow, &mut shallow_info.unshallow] {
             ids.sort_unstable();
             ids.dedup();
         }
-        let mut ends = Self {
-            asked: Vec::new(),
-            servers: fetch.greeting.shallow.clone(),
-            lifted: boundary.unshallow,
+
+        let mut update = Self {
+            requested: Vec::new(),
+            of_server: fetch.advertisement.shallow.clone(),
+            unshallow: shallow_info.unshallow,
         };
-        if fetch.options.deepen.is_asked() {
-            &mut ends.asked
+        if fetch.options.deepen.is_requested() {
+            update.requested.extend(shallow_info.shallow);
         } else {
-            &mut ends.servers
+            update.of_server.extend(shallow_info.shallow);
         }
-        .extend(boundary.shallow);
-        ends
+        update
     }
 }
 
@@ -47,77 +51,92 @@ fn incomplete(error: impl std::fmt::Display) -> Error {
     ))
 }
 
+/// The parents of the commit that `id` peels to, or none if there is no such commit.
 fn parents(store: &ObjectStore, commits: &mut Commits<'_>, id: &ObjectId) -> Result<Vec<ObjectId>> {
-    let Some(slot) = commit_behind(commits.reader(), store.find_quickly(id))? else {
+    let Some(commit) = peel_to_commit(commits.reader(), store.find_quickly(id))? else {
         return Ok(Vec::new());
     };
     Ok(commits
-        .parents(slot)?
+        .parents(commit)?
         .iter()
         .map(|&parent| store.id(parent))
         .collect())
 }
 
-/// Returns the commits at which the history is now to end. A ref that would need one of the
-/// server's ends without leave is moved to the failures.
+/// Checks that everything the fetched refs reach is present, and returns the commits that become
+/// shallow.
+///
+/// Rejects a ref whose history ends at a shallow commit of the server, unless `--update-shallow` is
+/// given or the fetch deepens. Such a ref is moved to the failures of `outcome`.
 pub(crate) fn verify(
-    fetch: &Fetch<'_>,
+    fetch: &FetchContext<'_>,
     received: &Received,
     is_partial: bool,
-    ends: &Ends,
+    update: &ShallowProposal,
     outcome: &mut Outcome,
 ) -> Result<Vec<ObjectId>> {
     let repository = fetch.repository;
     let store = &received.objects;
-    let mut cuts = ends.asked.clone();
-    let may_end_early = fetch.options.accept_shallow || fetch.options.deepen.is_asked();
-    let mut uncut = Commits::new(store, []);
-    let mut uncovered = Vec::new();
-    for id in &ends.lifted {
-        uncovered.extend(parents(store, &mut uncut, id)?);
+    let mut new_shallow = update.requested.clone();
+    let may_become_shallow = fetch.options.accept_shallow || fetch.options.deepen.is_requested();
+
+    // The history below an unshallowed commit must be complete too. To see the parents of such a
+    // commit, treat no commit as shallow.
+    let mut commits = Commits::new(store, []);
+    let mut unshallowed_parents = Vec::new();
+    for id in &update.unshallow {
+        unshallowed_parents.extend(parents(store, &mut commits, id)?);
     }
     let tips: Vec<_> = outcome
         .refs
         .iter()
         .map(|found| found.id)
-        .chain(uncovered.iter().copied())
+        .chain(unshallowed_parents.iter().copied())
         .collect();
     for id in &tips {
-        store.find(id)?.ok_or_else(|| {
-            incomplete(Error::Missing {
+        if store.find(id)?.is_none() {
+            return Err(incomplete(Error::Missing {
                 what: "it left out",
                 ids: vec![*id],
-            })
-        })?;
+            }));
+        }
     }
+
+    // In a partial clone, whatever the tips reach is promised, so nothing has to be walked. Only
+    // the parents of the server's shallow commits are not promised, since it lacks them too.
     if is_partial {
-        // Whatever the tips lead to has been promised, except for what the server lacks too.
-        for id in ends.servers.iter().filter(|_| may_end_early) {
-            if parents(store, &mut uncut, id)?
-                .iter()
-                .any(|parent| store.find_quickly(parent).is_none())
-            {
-                cuts.push(*id);
+        if may_become_shallow {
+            for id in &update.of_server {
+                let parents = parents(store, &mut commits, id)?;
+                if parents
+                    .iter()
+                    .any(|parent| store.find_quickly(parent).is_none())
+                {
+                    new_shallow.push(*id);
+                }
             }
         }
-        return Ok(cuts);
+        return Ok(new_shallow);
     }
+
     let mut connectivity = Connectivity::new(repository, received, &tips, &[], || {
         protocol::borrowed_tips(repository)
     })?;
-    connectivity.allow_cuts(&ends.asked);
-    if ends.servers.is_empty() {
+    connectivity.allow_cuts(&update.requested);
+    if update.of_server.is_empty() {
         connectivity.check(&tips).map_err(incomplete)?;
-        return Ok(cuts);
+        return Ok(new_shallow);
     }
+
     let completeness = connectivity
-        .check_each(&tips, &ends.servers)
+        .check_each(&tips, &update.of_server)
         .map_err(incomplete)?;
     if let Some(flaw) = tips.iter().find_map(|tip| completeness.flaw(tip)) {
         return Err(incomplete(flaw));
     }
+
     for found in std::mem::take(&mut outcome.refs) {
-        if may_end_early || !completeness.needs_cuts(&found.id) {
+        if may_become_shallow || !completeness.needs_cuts(&found.id) {
             outcome.refs.push(found);
         } else {
             let name = Escaped(&found.name);
@@ -126,6 +145,8 @@ pub(crate) fn verify(
             ));
         }
     }
-    cuts.extend(completeness.cuts_for(outcome.refs.iter().map(|found| found.id).chain(uncovered)));
-    Ok(cuts)
+
+    let accepted = outcome.refs.iter().map(|found| found.id);
+    new_shallow.extend(completeness.cuts_for(accepted.chain(unshallowed_parents)));
+    Ok(new_shallow)
 }
