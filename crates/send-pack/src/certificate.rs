@@ -1,4 +1,7 @@
-//! A push certificate, signed by gpg, gpgsm or ssh-keygen.
+//! The push certificate of a signed push, and the programs that sign it: gpg, gpgsm or ssh-keygen.
+//!
+//! The nonce is the only text of the certificate that the server is free to choose, so it is
+//! checked before anything is signed.
 
 use std::ffi::OsStr;
 use std::io::Write;
@@ -13,14 +16,15 @@ use packwire_core::text::{self, Escaped, Quoted};
 use packwire_core::{Error, Repository, Result};
 use packwire_transport::{tell, without_credentials};
 
-use crate::update::Update;
-use crate::{Push, Signing};
+use crate::update::RefPush;
+use crate::{PushContext, Signing};
 
-/// The certificate with its signature.
-pub(crate) fn make(push: &Push<'_>, nonce: &[u8], going: &[&Update]) -> Result<Vec<u8>> {
-    let signer = Signer::choose(push.repository)?;
+/// The certificate for the `accepted` updates, followed by its signature.
+pub(crate) fn make(push: &PushContext<'_>, nonce: &[u8], accepted: &[&RefPush]) -> Result<Vec<u8>> {
+    let signer = CertificateSigner::choose(push.repository)?;
     let time = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
     let pushee = Escaped(&without_credentials(&push.route.url)).to_string();
+
     let mut text = [
         b"certificate version 0.1\npusher ",
         &signer.name[..],
@@ -30,50 +34,46 @@ pub(crate) fn make(push: &Push<'_>, nonce: &[u8], going: &[&Update]) -> Result<V
     if !nonce.is_empty() {
         text.extend([b"nonce ", nonce, b"\n"].concat());
     }
-    text.extend(
-        push.options
-            .push_options
-            .iter()
-            .flat_map(|option| [b"push-option ", &option[..], b"\n"].concat()),
-    );
+    for option in &push.options.push_options {
+        text.extend([b"push-option ", &option[..], b"\n"].concat());
+    }
     text.push(b'\n');
-    text.extend(
-        going
-            .iter()
-            .flat_map(|update| [update.command(), b"\n".to_vec()].concat()),
-    );
+    for update in accepted {
+        text.extend(update.command());
+        text.push(b'\n');
+    }
+
     let signature = signer.sign(&text)?;
     Ok([text, signature].concat())
 }
 
-/// The server's nonce, if it takes certificates and the user wants to give one.
-pub(crate) fn nonce<'p>(push: &'p Push<'_>) -> Result<Option<&'p [u8]>> {
-    let setting = |entry: &packwire_core::config::Entry| {
-        Signing::parse(entry.string().unwrap_or(b"true"))
-            .ok_or_else(|| entry.bad("boolean or if-asked"))
+/// The value of `push.gpgSign`.
+fn configured_signing(repository: &Repository) -> Result<Signing> {
+    let Some(entry) = repository.config().last("push.gpgsign") else {
+        return Ok(Signing::Never);
     };
-    let configured = push
-        .repository
-        .config()
-        .last("push.gpgsign")
-        .map(setting)
-        .transpose()?;
-    let is_plain = |nonce: &[u8]| {
-        nonce.len() < 256
-            && nonce
-                .iter()
-                .all(|byte| byte.is_ascii_alphanumeric() || b"-./+=_".contains(byte))
-    };
-    match (
-        push.options
-            .signing
-            .or(configured)
-            .unwrap_or(Signing::Never),
-        push.greeting.capabilities.value("push-cert"),
-    ) {
+    // A key without a value means true.
+    Signing::parse(entry.string().unwrap_or(b"true"))
+        .ok_or_else(|| entry.bad("boolean or if-asked"))
+}
+
+/// Whether `nonce` is short and plain enough that the server cannot use it to make us sign a text
+/// of its choice.
+fn is_valid_nonce(nonce: &[u8]) -> bool {
+    const MAX_LEN: usize = 255;
+    nonce.len() <= MAX_LEN
+        && nonce
+            .iter()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"-./+=_".contains(byte))
+}
+
+/// The server's nonce if the push is to be signed, and otherwise `None`.
+pub(crate) fn nonce<'p>(push: &'p PushContext<'_>) -> Result<Option<&'p [u8]>> {
+    let configured = configured_signing(push.repository)?;
+    let signing = push.options.signing.unwrap_or(configured);
+    match (signing, push.advertisement.capabilities.value("push-cert")) {
         (Signing::Never, _) => Ok(None),
-        (_, Some(nonce)) if is_plain(nonce) => Ok(Some(nonce)),
-        // The server must not get to choose what we sign.
+        (_, Some(nonce)) if is_valid_nonce(nonce) => Ok(Some(nonce)),
         (_, Some(nonce)) => Err(Error::Request(format!(
             "the receiving end asked to sign an invalid nonce {}",
             Quoted(nonce)
@@ -90,15 +90,18 @@ pub(crate) fn nonce<'p>(push: &'p Push<'_>) -> Result<Option<&'p [u8]>> {
     }
 }
 
-struct Signer {
-    /// For the `pusher` line.
+/// A signing program that is ready to run.
+struct CertificateSigner {
+    /// The signer's key id, key fingerprint or committer identity, for the `pusher` line.
     name: Vec<u8>,
     command: Command,
-    /// A public key that the settings spell out.
+    /// Holds a public SSH key that the configuration gives literally. The file must exist until the
+    /// command has run.
     _key_file: Option<tempfile::NamedTempFile>,
 }
 
-impl Signer {
+impl CertificateSigner {
+    /// Sets up the program and the key that `gpg.format` and `user.signingKey` name.
     fn choose(repository: &Repository) -> Result<Self> {
         let config = repository.config();
         let environment = repository.environment();
@@ -118,7 +121,11 @@ impl Signer {
         if format == Format::Ssh {
             return Self::for_ssh(repository, program, key);
         }
-        let name = key.map_or_else(|| repository.committer(), <[u8]>::to_vec);
+
+        let name = match key {
+            Some(key) => key.to_vec(),
+            None => repository.committer(),
+        };
         let mut command = environment.command(program);
         command
             .args(["--status-fd=2", "-bsau"])
@@ -132,10 +139,8 @@ impl Signer {
 
     fn for_ssh(repository: &Repository, program: PathBuf, key: Option<&[u8]>) -> Result<Self> {
         let environment = repository.environment();
-        let key = match (
-            key,
-            repository.config().string("gpg.ssh.defaultkeycommand")?,
-        ) {
+        let default_key_command = repository.config().string("gpg.ssh.defaultkeycommand")?;
+        let key = match (key, default_key_command) {
             (Some(key), _) => key.to_vec(),
             (None, Some(line)) => run(&mut environment.shell_command(line), b"")?
                 .lines()
@@ -149,34 +154,28 @@ impl Signer {
                 ));
             }
         };
-        let write = |literal: &[u8]| {
-            let mut file = tempfile::NamedTempFile::new()?;
-            file.write_all(literal).map(|()| file)
+
+        let key_file = match literal_ssh_key(&key) {
+            Some(literal) => Some(write_key_file(literal).map_err(|error| failure(&error))?),
+            None => None,
         };
-        let literal = key
-            .strip_prefix(b"key::")
-            .or(key.starts_with(b"ssh-").then_some(&key));
-        let key_file = literal
-            .map(write)
-            .transpose()
-            .map_err(|error| failure(&error))?;
-        let named = || {
-            environment
+        let path = match &key_file {
+            Some(file) => file.path().to_owned(),
+            None => environment
                 .expand_home(&key)
-                .unwrap_or_else(|| text::as_path(&key).to_owned())
+                .unwrap_or_else(|| text::as_path(&key).to_owned()),
         };
-        let path = key_file
-            .as_ref()
-            .map_or_else(named, |file| file.path().to_owned());
         let listing = run(environment.command("ssh-keygen").arg("-lf").arg(&path), b"")?;
+        let fingerprint = listing.split_str(" ").nth(1).unwrap_or_default();
+
         let mut command = environment.command(program);
-        // With only the public half here, the agent must hold the other.
-        command
-            .args(["-Y", "sign", "-n", "git", "-f"])
-            .arg(path)
-            .args(key_file.as_ref().map(|_| "-U"));
+        command.args(["-Y", "sign", "-n", "git", "-f"]).arg(path);
+        if key_file.is_some() {
+            // The file has only the public key, so the private key must come from ssh-agent.
+            command.arg("-U");
+        }
         Ok(Self {
-            name: listing.split_str(" ").nth(1).unwrap_or_default().to_vec(),
+            name: fingerprint.to_vec(),
             command,
             _key_file: key_file,
         })
@@ -191,10 +190,25 @@ impl Signer {
     }
 }
 
+/// The public key itself, if the setting `key` is a key and not the path of one.
+fn literal_ssh_key(key: &[u8]) -> Option<&[u8]> {
+    if key.starts_with(b"ssh-") {
+        return Some(key);
+    }
+    key.strip_prefix(b"key::")
+}
+
+fn write_key_file(key: &[u8]) -> std::io::Result<tempfile::NamedTempFile> {
+    let mut file = tempfile::NamedTempFile::new()?;
+    file.write_all(key)?;
+    Ok(file)
+}
+
 fn failure(reason: &dyn std::fmt::Display) -> Error {
     Error::Setup(format!("failed to sign the push certificate: {reason}"))
 }
 
+/// Runs `command` on `input` and returns its output. If it fails, its standard error is the reason.
 fn run(command: &mut Command, input: &[u8]) -> Result<Vec<u8>> {
     let name = Escaped(command.get_program().as_bytes()).to_string();
     let output = signing::run(command.stderr(Stdio::piped()), input);

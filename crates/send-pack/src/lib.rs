@@ -1,7 +1,11 @@
-//! Makes a push: greet, match refs, judge each update, send commands and pack, read the report.
+//! The client side of a push, as in `git send-pack`.
+//!
+//! [`push`] reads the server's advertisement, matches refs by the refspecs, checks each update,
+//! sends the commands and the pack, and reads the server's report. Nothing is sent unless every
+//! refspec matches. The only local refs that it changes are remote-tracking refs.
 
 mod certificate;
-mod judge;
+mod checks;
 mod matching;
 mod options;
 mod refspec;
@@ -16,58 +20,67 @@ use packwire_core::trace::EventLog;
 use packwire_core::{Error, Repository, Result};
 use packwire_transport::{Connection, Greeting, Route, Service, tell};
 use refspec::Refspec;
-use tracking::Remote;
-use update::{State, Update};
+use tracking::ConfiguredRemote;
+use update::{PushStatus, RefPush};
 
+/// How a push ended as a whole.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Verdict {
+    /// Every matched ref was updated or was up to date.
     Success,
     /// At least one ref was not updated, or the server failed.
     Failure,
-    /// The refspecs do not fit the refs, and nothing was sent.
+    /// A refspec matched no ref or was ambiguous, and nothing was sent.
     NoMatch,
 }
 
+/// The result of a push. Its methods describe what happened to each ref.
 pub struct Outcome {
+    /// How the push ended as a whole.
     pub verdict: Verdict,
-    updates: Vec<Update>,
+    updates: Vec<RefPush>,
 }
 
 /// What the steps of a push share.
-struct Push<'a> {
+struct PushContext<'a> {
     repository: &'a Repository,
     route: &'a Route,
     options: &'a Options,
-    greeting: Greeting,
+    advertisement: Greeting,
     events: EventLog,
 }
 
-/// Complaints and the server's messages go to standard error as they come up.
+/// Pushes the refs that `options` names to the server at `route`.
+///
+/// A rejected ref is reported in the [`Outcome`], not as an error. Warnings, refspec errors and the
+/// server's messages go to standard error as they come up.
 pub fn push(repository: &Repository, route: &Route, options: &Options) -> Result<Outcome> {
     let refspecs = options
         .refspecs
         .iter()
         .map(|text| Refspec::parse(text))
         .collect::<Result<Vec<_>>>()?;
-    let remote = options
-        .remote
-        .as_deref()
-        .map(|name| Remote::read(repository, name, &route.url))
-        .transpose()?;
-    let leases = judge::resolve_leases(repository, &options.leases)?;
+    let remote = match &options.remote {
+        Some(name) => Some(ConfiguredRemote::read(repository, name, &route.url)?),
+        None => None,
+    };
+    let leases = checks::resolve_leases(repository, &options.leases)?;
     options.check()?;
 
     let mut connection = Connection::open(repository, route, Service::ReceivePack)?;
-    let greeting = Greeting::read(connection.response(), repository.hash())?;
-    let push = Push {
+    let advertisement = Greeting::read(connection.response(), repository.hash())?;
+    let push = PushContext {
         repository,
         route,
         options,
-        greeting,
+        advertisement,
         events: EventLog::open(repository.environment()),
     };
-    let mut updates = match matching::pair_refs(&push, &refspecs)? {
+
+    let remote_refs = &push.advertisement.refs;
+    let mut updates = match matching::match_refs(repository, remote_refs, &refspecs, options.scope)?
+    {
         Ok(updates) => updates,
         Err(verdict) => {
             connection.close(true);
@@ -83,32 +96,37 @@ pub fn push(repository: &Repository, route: &Route, options: &Options) -> Result
             "No refs in common and none specified; doing nothing.\nPerhaps you should specify a branch.".into(),
         ));
     }
+
     let capabilities = request::capabilities(&push)?;
     let nonce = certificate::nonce(&push)?;
-    judge::judge(&push, &leases, remote.as_ref(), &mut updates)?;
+    checks::check_updates(&push, &leases, remote.as_ref(), &mut updates)?;
 
-    let has_commands = !options.dry_run && updates.iter().any(Update::is_going);
-    let is_sent =
-        !has_commands || request::send(&push, &mut connection, &capabilities, nonce, &mut updates)?;
+    let has_commands = !options.dry_run && updates.iter().any(RefPush::is_accepted);
+    let pack_accepted = if has_commands {
+        request::send(&push, &mut connection, &capabilities, nonce, &mut updates)?
+    } else {
+        true
+    };
     let ended_well = connection.close(!has_commands);
-    if let Some(remote) = remote.filter(|_| !options.dry_run) {
-        // The push has happened, whatever becomes of our notes on it.
-        remote
-            .record(repository, &updates)
-            .unwrap_or_else(|error| tell(format_args!("error: {error}")));
+
+    // The push has happened, so failing to update a remote-tracking ref does not fail it.
+    if !options.dry_run
+        && let Some(remote) = remote
+        && let Err(error) = remote.update_tracking_refs(repository, &updates)
+    {
+        tell(format_args!("error: {error}"));
     }
+
     let all_passed = updates.iter().all(|update| {
         matches!(
-            update.state,
-            State::Unmatched | State::UpToDate | State::Done
+            update.status,
+            PushStatus::Unmatched | PushStatus::UpToDate | PushStatus::Accepted
         )
     });
-    Ok(Outcome {
-        verdict: if is_sent && ended_well && all_passed {
-            Verdict::Success
-        } else {
-            Verdict::Failure
-        },
-        updates,
-    })
+    let verdict = if pack_accepted && ended_well && all_passed {
+        Verdict::Success
+    } else {
+        Verdict::Failure
+    };
+    Ok(Outcome { verdict, updates })
 }

@@ -1,69 +1,92 @@
-//! What the caller asks of a push.
+//! The options of a push, and the parsing of those that are given as text.
 
 use packwire_core::{Error, Result};
 
+/// What to push, and how.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Options {
+    /// Which refs to push if there are no refspecs, or for the refspec `:`.
     pub scope: Scope,
+    /// The refspecs, such as `main` or `+refs/heads/*:refs/heads/*`.
     pub refspecs: Vec<Vec<u8>>,
+    /// Allow updates that are not fast-forwards (`--force`).
     pub force: bool,
+    /// The values of `--force-with-lease`. Of several for one ref, the first counts.
     pub leases: Vec<Lease>,
-    /// A lease on a tracking ref holds only if the pushed branch has had that commit.
+    /// Let a lease on a remote-tracking ref hold only if the pushed ref, or an entry of its reflog,
+    /// reaches that ref's commit (`--force-if-includes`).
     pub force_if_includes: bool,
-    /// The remote whose tracking refs stand for the server's.
+    /// The remote whose remote-tracking refs are used for leases, and updated after the push.
     pub remote: Option<Vec<u8>>,
+    /// Update either all refs or none (`--atomic`).
     pub atomic: bool,
+    /// Match and check the refs, but send nothing (`--dry-run`).
     pub dry_run: bool,
+    /// Send a thin pack, unless the server forbids it (`--thin`).
     pub thin: bool,
-    /// `None` leaves it to `push.gpgSign`.
+    /// Whether to send a push certificate (`--signed`). `None` leaves it to `push.gpgSign`.
     pub signing: Option<Signing>,
+    /// Strings for the server's hooks (`--push-option`). They must contain no newline or NUL.
     pub push_options: Vec<Vec<u8>>,
+    /// Show our progress and the server's on standard error.
     pub show_progress: bool,
 }
 
+/// Which refs a push covers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Scope {
-    /// What the refspecs name. Without any, the branches that both sides have.
+    /// The refs that the refspecs name. Without refspecs, the branches that both sides have.
     #[default]
     Named,
+    /// Every local branch (`--all`).
     AllBranches,
-    /// Every ref. The server's other refs are deleted.
+    /// Every local ref. The server's other refs are deleted (`--mirror`).
     Mirror,
 }
 
-/// Leave to force an update, as long as the server's ref has a known value.
+/// Permission to force an update, provided that the server's ref has the expected value
+/// (`--force-with-lease`).
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Lease {
-    /// `None` for every ref that has no lease of its own.
+    /// The server's ref, by its full or short name. `None` stands for every ref that has no lease
+    /// of its own.
     pub name: Option<Vec<u8>>,
-    /// A revision, or empty if the ref must not exist. `None` for the value of its tracking ref.
+    /// The expected value: a revision, or empty if the ref must not exist. `None` stands for the
+    /// value of the remote-tracking ref.
     pub expected: Option<Vec<u8>>,
 }
 
+/// When to send a push certificate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Signing {
+    /// Do not sign the push.
     Never,
+    /// Sign the push if the server supports signed pushes.
     IfAsked,
+    /// Sign the push, and fail if the server does not support that.
     Always,
 }
 
 impl Lease {
-    /// Reads `REF`, `REF:EXPECTED`, or nothing.
+    /// Parses the value of `--force-with-lease`: `REF`, `REF:EXPECTED`, or the empty string.
     pub fn parse(text: &[u8]) -> Self {
+        if text.is_empty() {
+            return Self::default();
+        }
         let mut parts = text.splitn(2, |&byte| byte == b':').map(<[u8]>::to_vec);
         Self {
-            name: parts.next().filter(|_| !text.is_empty()),
+            name: parts.next(),
             expected: parts.next(),
         }
     }
 }
 
 impl Signing {
-    /// Reads a boolean or `if-asked`.
+    /// Parses a boolean or `if-asked`. Returns `None` for anything else.
     pub fn parse(word: &[u8]) -> Option<Self> {
         match word.to_ascii_lowercase().as_slice() {
             b"if-asked" => Some(Self::IfAsked),
@@ -74,6 +97,7 @@ impl Signing {
 }
 
 impl Options {
+    /// Rejects values that must not be put into a request.
     pub(crate) fn check(&self) -> Result<()> {
         if self
             .push_options

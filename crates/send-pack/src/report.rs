@@ -1,4 +1,6 @@
-//! Reading the server's report.
+//! Reading the server's report, in the format of `report-status` or `report-status-v2`.
+//!
+//! The server may report only on refs that were sent, and an `ok` never overrides an `ng`.
 
 use bstr::ByteSlice;
 use foldhash::HashMap;
@@ -6,16 +8,25 @@ use packwire_core::text::Escaped;
 use packwire_core::{Error, HashKind, ObjectId, Result, refs};
 use packwire_transport::{Response, tell};
 
-use crate::update::{Rewrite, State, Update};
+use crate::update::{PushStatus, RefPush, ReportedUpdate};
 
-/// A report must end some time. One command can stand for several refs.
+/// How many lines a report may have beyond one for each command. One command can update several
+/// refs, but a server must not be able to make the report endless.
 const SPARE_LINES: usize = 1 << 20;
 
-/// Returns whether the pack was taken.
+/// The `ok` line that any following `option` lines belong to.
+struct LastOk {
+    /// The index of its update.
+    index: usize,
+    has_options: bool,
+}
+
+/// Sets the status of each update that the server reports on. Returns whether the server unpacked
+/// the pack.
 pub(crate) fn read(
     mut response: Response<'_>,
     hash: HashKind,
-    updates: &mut [Update],
+    updates: &mut [RefPush],
 ) -> Result<bool> {
     let first = response.line()?.unwrap_or_default();
     let unpack = first
@@ -28,50 +39,59 @@ pub(crate) fn read(
             Escaped(unpack)
         ));
     }
-    let sent = updates
+
+    let sent: HashMap<_, _> = updates
         .iter()
         .enumerate()
-        .filter(|(_, update)| update.state == State::Unreported);
-    let places: HashMap<_, _> = sent
-        .map(|(place, update)| (update.name.clone(), place))
+        .filter(|(_, update)| update.status == PushStatus::Unreported)
+        .map(|(index, update)| (update.name.clone(), index))
         .collect();
-    // The update that `option` lines are about, and whether they have begun.
-    let mut subject: Option<(usize, bool)> = None;
-    for _ in 0..places.len() + SPARE_LINES {
+    let mut last_ok: Option<LastOk> = None;
+    for _ in 0..sent.len() + SPARE_LINES {
         let Some(line) = response.line()? else {
             return Ok(is_unpacked);
         };
         let mut words = line.splitn_str(3, " ");
-        match (
-            words.next().unwrap_or_default(),
-            words.next().unwrap_or_default(),
-            words.next(),
-            &mut subject,
-        ) {
-            (b"option", key, value, Some((place, has_begun))) => {
-                let rewrites = &mut updates[*place].rewrites;
-                if !std::mem::replace(has_begun, true) {
-                    rewrites.push(Rewrite::default());
+        let keyword = words.next().unwrap_or_default();
+        let name = words.next().unwrap_or_default();
+        let rest = words.next();
+
+        match (keyword, &mut last_ok) {
+            (b"option", Some(ok)) => {
+                let reported = &mut updates[ok.index].reported;
+                if !ok.has_options {
+                    ok.has_options = true;
+                    reported.push(ReportedUpdate::default());
                 }
-                let rewrite = rewrites
-                    .last_mut()
-                    .and_then(|rewrite| set_option(rewrite, hash, key, value.unwrap_or_default()));
-                rewrite.ok_or_else(|| Response::unexpected("a valid option", line))?;
+                let value = rest.unwrap_or_default();
+                let is_valid = match reported.last_mut() {
+                    Some(current) => set_option(current, hash, name, value),
+                    None => false,
+                };
+                if !is_valid {
+                    return Err(Response::unexpected("a valid option", line));
+                }
             }
-            (verdict @ (b"ok" | b"ng"), name, reason, _) => {
-                let Some(&place) = places.get(name) else {
+            (b"ok" | b"ng", _) => {
+                let Some(&index) = sent.get(name) else {
                     return Err(Response::unexpected(
                         "the status of a ref that was pushed",
                         line,
                     ));
                 };
-                let state = &mut updates[place].state;
-                if verdict == b"ng" {
-                    *state = State::Refused(reason.unwrap_or(b"failed").to_vec());
-                } else if *state == State::Unreported {
-                    *state = State::Done;
+                let status = &mut updates[index].status;
+                if keyword == b"ng" {
+                    *status = PushStatus::RemoteRejected(rest.unwrap_or(b"failed").to_vec());
+                    last_ok = None;
+                } else {
+                    if *status == PushStatus::Unreported {
+                        *status = PushStatus::Accepted;
+                    }
+                    last_ok = Some(LastOk {
+                        index,
+                        has_options: false,
+                    });
                 }
-                subject = (verdict == b"ok").then_some((place, false));
             }
             _ => return Err(Response::unexpected("the status of a ref", line)),
         }
@@ -79,13 +99,15 @@ pub(crate) fn read(
     Err(Error::Request("the server's report is too long".into()))
 }
 
-fn set_option(rewrite: &mut Rewrite, hash: HashKind, key: &[u8], value: &[u8]) -> Option<()> {
-    match key {
-        b"refname" => rewrite.name = Some(refs::is_valid_name(value).then(|| value.to_vec())?),
-        b"old-oid" => rewrite.old = Some(ObjectId::from_hex(hash, value)?),
-        b"new-oid" => rewrite.new = Some(ObjectId::from_hex(hash, value)?),
-        b"forced-update" => rewrite.is_forced = true,
+/// Applies one `option` line, and returns whether its value is valid. An unknown key is ignored.
+fn set_option(update: &mut ReportedUpdate, hash: HashKind, key: &[u8], value: &[u8]) -> bool {
+    match (key, ObjectId::from_hex(hash, value)) {
+        (b"refname", _) if refs::is_valid_name(value) => update.name = Some(value.to_vec()),
+        (b"old-oid", Some(id)) => update.old = Some(id),
+        (b"new-oid", Some(id)) => update.new = Some(id),
+        (b"refname" | b"old-oid" | b"new-oid", _) => return false,
+        (b"forced-update", _) => update.is_forced = true,
         _ => {}
     }
-    Some(())
+    true
 }

@@ -1,4 +1,8 @@
 //! Sending the commands and the pack.
+//!
+//! Whatever can fail locally, such as choosing the objects or signing, is done before the first
+//! command is sent. The server's messages are read while the pack is written, so that neither side
+//! can block the other.
 
 use std::io::{self, Write};
 
@@ -7,39 +11,34 @@ use packwire_core::wire::{PacketWriter, Sink};
 use packwire_core::{Error, ObjectId, Result};
 use packwire_transport::{Connection, Meter, tell};
 
-use crate::update::{State, Update};
-use crate::{Push, certificate, report};
+use crate::update::{PushStatus, RefPush};
+use crate::{PushContext, certificate, report};
 
-/// What we ask of the server. It is an error if it lacks something that the user needs.
-pub(crate) fn capabilities(push: &Push<'_>) -> Result<String> {
+/// The capabilities to request, each with a space before it. Fails if the server lacks one that the
+/// options need.
+pub(crate) fn capabilities(push: &PushContext<'_>) -> Result<String> {
     let options = push.options;
-    let offered = &push.greeting.capabilities;
-    let needs = [
-        ("atomic", options.atomic, "--atomic push"),
-        (
-            "push-options",
-            !options.push_options.is_empty(),
-            "push options",
-        ),
-    ];
-    if let Some((_, _, what)) = needs
-        .iter()
-        .find(|(name, is_needed, _)| *is_needed && !offered.has(name))
-    {
-        return Err(Error::Request(format!(
-            "the receiving end does not support {what}"
-        )));
+    let offered = &push.advertisement.capabilities;
+    let has_push_options = !options.push_options.is_empty();
+    let unsupported =
+        |feature: &str| Error::Request(format!("the receiving end does not support {feature}"));
+    if options.atomic && !offered.has("atomic") {
+        return Err(unsupported("--atomic push"));
     }
-    let wishes = [
+    if has_push_options && !offered.has("push-options") {
+        return Err(unsupported("push options"));
+    }
+
+    let wanted = [
         ("report-status-v2", true),
         ("report-status", !offered.has("report-status-v2")),
         ("side-band-64k", true),
         ("quiet", !options.show_progress),
+        ("atomic", options.atomic),
+        ("push-options", has_push_options),
     ];
-    let wishes = wishes
+    let granted = wanted
         .into_iter()
-        .chain(needs.map(|(name, is_needed, _)| (name, is_needed)));
-    let granted = wishes
         .filter(|(name, is_wanted)| *is_wanted && offered.has(name))
         .map(|(name, _)| name.to_owned());
     Ok(granted
@@ -48,24 +47,29 @@ pub(crate) fn capabilities(push: &Push<'_>) -> Result<String> {
         .collect())
 }
 
-/// Returns whether the server took the pack. The updates get the states that it reports.
+/// Sends the accepted updates, and gives each the status that the server reports. Returns whether
+/// the server accepted the pack. With a `nonce`, the push is signed.
 pub(crate) fn send(
-    push: &Push<'_>,
+    push: &PushContext<'_>,
     connection: &mut Connection,
     capabilities: &str,
     nonce: Option<&[u8]>,
-    updates: &mut [Update],
+    updates: &mut [RefPush],
 ) -> Result<bool> {
-    let going: Vec<_> = updates.iter().filter(|update| update.is_going()).collect();
-    let request = pack_request(push, &going)?;
-    let certificate = nonce
-        .map(|nonce| certificate::make(push, nonce, &going))
-        .transpose()?;
+    let accepted: Vec<_> = updates
+        .iter()
+        .filter(|update| update.is_accepted())
+        .collect();
+    let request = pack_request(push, &accepted)?;
+    let certificate = match nonce {
+        Some(nonce) => Some(certificate::make(push, nonce, &accepted)?),
+        None => None,
+    };
     let commands = connection.encode(|writer| {
         write_commands(
             push,
             &request.shallow,
-            &going,
+            &accepted,
             certificate,
             capabilities,
             writer,
@@ -75,31 +79,34 @@ pub(crate) fn send(
     let show = |line: &str| drop(io::stderr().write_all(line.as_bytes()));
     let progress = Progress::new(push.options.show_progress.then_some(&show));
     let settings = PackSettings::read_for_push(push.repository.config())?;
-    // Choosing first means that a missing object ends the push before the server hears of it.
-    let has_pack = !request.wants.is_empty();
-    let selection = has_pack
-        .then(|| Selection::new(push.repository.objects()?, &request, settings, &progress))
-        .transpose()?;
+    // A push that only deletes refs has no pack.
+    let selection = if request.wants.is_empty() {
+        None
+    } else {
+        let store = push.repository.objects()?;
+        Some(Selection::new(store, &request, settings, &progress)?)
+    };
 
-    let offers = |name| push.greeting.capabilities.has(name);
+    let offers = |name| push.advertisement.capabilities.has(name);
     let has_report = offers("report-status") || offers("report-status-v2");
-    let has_bands = offers("side-band-64k");
-    for update in updates
-        .iter_mut()
-        .filter(|update| has_report && update.is_going())
-    {
-        update.state = State::Unreported;
+    let has_side_band = offers("side-band-64k");
+    if has_report {
+        for update in updates.iter_mut().filter(|update| update.is_accepted()) {
+            update.status = PushStatus::Unreported;
+        }
     }
+
     let hash = push.repository.hash();
     let (written, reported) = connection.stream(
         |sink| {
             sink.write_all(&commands).map_err(Error::Connection)?;
-            selection.map_or(Ok(()), |selection| {
-                write_pack(push, &selection, sink, &progress)
-            })
+            if let Some(selection) = selection {
+                write_pack(push, &selection, sink, &progress)?;
+            }
+            Ok(())
         },
         |mut response| {
-            response.inner(has_bands, |inner| {
+            response.inner(has_side_band, |inner| {
                 if has_report {
                     report::read(inner, hash, updates)
                 } else {
@@ -109,27 +116,29 @@ pub(crate) fn send(
         },
     );
     match (written, reported) {
-        // The server has said why it stopped reading.
+        // If the server stopped reading, its report explains more than our failed write does.
         (Err(Error::Connection(_)), reported) if has_report => reported.map(|_| false),
         (written, reported) => written.and(reported),
     }
 }
 
-fn pack_request(push: &Push<'_>, going: &[&Update]) -> Result<PackRequest> {
+/// Describes the pack: all that the new values reach, except what the server is known to have.
+fn pack_request(push: &PushContext<'_>, accepted: &[&RefPush]) -> Result<PackRequest> {
     let repository = push.repository;
-    let greeting = &push.greeting;
+    let advertisement = &push.advertisement;
     let store = push.repository.objects()?;
     let mut request = PackRequest::default();
-    request.wants = going
+    request.wants = accepted
         .iter()
         .map(|update| update.new)
         .filter(|id| !id.is_zero())
         .collect();
-    request.haves = greeting
+
+    request.haves = advertisement
         .refs
         .iter()
         .map(|found| found.id)
-        .chain(greeting.other_ids.iter().copied())
+        .chain(advertisement.other_ids.iter().copied())
         .collect();
     if !request.wants.is_empty()
         && repository
@@ -142,68 +151,77 @@ fn pack_request(push: &Push<'_>, going: &[&Update]) -> Result<PackRequest> {
     request.haves.sort_unstable();
     request.haves.dedup();
     request.haves.retain(|id| store.find_quickly(id).is_some());
+
     request.shallow = repository.shallow_commits()?;
-    request.thin = push.options.thin && !greeting.capabilities.has("no-thin");
-    request.offset_deltas = greeting.capabilities.has("ofs-delta");
+    request.thin = push.options.thin && !advertisement.capabilities.has("no-thin");
+    request.offset_deltas = advertisement.capabilities.has("ofs-delta");
     Ok(request)
 }
 
-/// Asks the server's fetch side, over a second connection, what else it has.
-fn negotiate(push: &Push<'_>, tips: &[ObjectId]) -> Vec<ObjectId> {
+/// Finds more common commits for `push.negotiate`, over a second connection to the server's
+/// upload-pack. A failure is only a warning, since it just makes the pack larger.
+fn negotiate(push: &PushContext<'_>, tips: &[ObjectId]) -> Vec<ObjectId> {
     let mut route = push.route.clone();
     route.program = None;
     route.through_helper = false;
     route.dialect = None;
-    packwire_fetch_pack::common_commits(push.repository, &route, tips).unwrap_or_else(|error| {
-        tell(format_args!(
-            "warning: {error}\nwarning: push negotiation failed; proceeding anyway with push"
-        ));
-        Vec::new()
-    })
+
+    match packwire_fetch_pack::common_commits(push.repository, &route, tips) {
+        Ok(common) => common,
+        Err(error) => {
+            tell(format_args!(
+                "warning: {error}\nwarning: push negotiation failed; proceeding anyway with push"
+            ));
+            Vec::new()
+        }
+    }
 }
 
+/// Writes all that comes before the pack: our shallow commits, the commands or the certificate that
+/// holds them, and the push options.
 fn write_commands(
-    push: &Push<'_>,
+    push: &PushContext<'_>,
     shallow: &[ObjectId],
-    going: &[&Update],
+    accepted: &[&RefPush],
     certificate: Option<Vec<u8>>,
     capabilities: &str,
     writer: &mut PacketWriter<'_>,
 ) -> Result<()> {
-    shallow
-        .iter()
-        .try_for_each(|id| writer.line(&[b"shallow ", id.hex().as_ref()]))?;
+    for id in shallow {
+        writer.line(&[b"shallow ", id.hex().as_ref()])?;
+    }
     if let Some(certificate) = certificate {
         writer.line_without_lf(&[b"push-cert\0", capabilities.as_bytes()])?;
-        certificate
-            .split_inclusive(|&byte| byte == b'\n')
-            .try_for_each(|line| writer.line_without_lf(&[line]))?;
+        for line in certificate.split_inclusive(|&byte| byte == b'\n') {
+            writer.line_without_lf(&[line])?;
+        }
         writer.line(&[b"push-cert-end"])?;
-    } else if let [first, rest @ ..] = going {
+    } else if let [first, rest @ ..] = accepted {
         writer.line_without_lf(&[&first.command(), b"\0", capabilities.as_bytes()])?;
-        rest.iter()
-            .try_for_each(|update| writer.line_without_lf(&[&update.command()]))?;
+        for update in rest {
+            writer.line_without_lf(&[&update.command()])?;
+        }
     }
     writer.flush_packet()?;
+
     if push.options.push_options.is_empty() {
         return Ok(());
     }
-    push.options
-        .push_options
-        .iter()
-        .try_for_each(|option| writer.line_without_lf(&[option]))?;
+    for option in &push.options.push_options {
+        writer.line_without_lf(&[option])?;
+    }
     writer.flush_packet()
 }
 
 fn write_pack(
-    push: &Push<'_>,
+    push: &PushContext<'_>,
     selection: &Selection<'_>,
     sink: &mut dyn Sink,
     progress: &Progress<'_>,
 ) -> Result<()> {
     let objects = selection.object_count() as u32;
     if push.options.show_progress {
-        let mut metered = Metered {
+        let mut metered = MeteredSink {
             sink,
             meter: Meter::new("Writing objects"),
             objects,
@@ -222,17 +240,20 @@ fn write_pack(
     Ok(())
 }
 
-struct Metered<'s> {
+/// Passes the pack on to `sink`, and shows the "Writing objects" meter.
+struct MeteredSink<'s> {
     sink: &'s mut dyn Sink,
     meter: Meter,
     objects: u32,
     bytes: u64,
 }
 
-impl Write for Metered<'_> {
+impl Write for MeteredSink<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        // Short writes keep the meter moving on a slow line.
-        let count = self.sink.write(&bytes[..bytes.len().min(64 << 10)])?;
+        // Short writes keep the meter moving on a slow connection.
+        const MAX_WRITE: usize = 64 << 10;
+
+        let count = self.sink.write(&bytes[..bytes.len().min(MAX_WRITE)])?;
         self.bytes += count as u64;
         self.meter.update(None, self.objects, self.bytes);
         Ok(count)
@@ -243,4 +264,4 @@ impl Write for Metered<'_> {
     }
 }
 
-impl Sink for Metered<'_> {}
+impl Sink for MeteredSink<'_> {}

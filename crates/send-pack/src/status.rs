@@ -1,25 +1,30 @@
-//! The outcome in words: git's table for people, and its lines for the HTTP helper.
+//! The result of a push as text: the status table for people, and the lines for git's remote
+//! helper.
+//!
+//! Both have git's exact wording and layout, because scripts and git itself parse them.
 
 use packwire_core::store::ObjectStore;
 use packwire_core::text::{self, Escaped};
 use packwire_core::{ObjectId, Repository, Result};
 use packwire_transport::without_credentials;
 
-use crate::update::{Rejection, Rewrite, State, Update};
+use crate::update::{PushStatus, RefPush, RejectReason, ReportedUpdate};
 use crate::{Outcome, Verdict};
 
 impl Outcome {
-    /// There was nothing to do, and nothing went wrong.
+    /// Whether the push succeeded without having anything to update.
     pub fn is_up_to_date(&self) -> bool {
-        self.verdict == Verdict::Success && !self.updates.iter().any(Update::is_going)
+        self.verdict == Verdict::Success && !self.updates.iter().any(RefPush::is_accepted)
     }
 
-    /// Successes come before failures. `verbose` adds the refs that were up to date.
+    /// The status table that `git push` prints, headed by `url` without its credentials. Successes
+    /// come before failures. `verbose` adds the refs that were up to date. The result is empty if
+    /// there is no ref to show.
     pub fn table(&self, repository: &Repository, url: &[u8], verbose: bool) -> Result<String> {
-        let rank = |update: &&Update| match update.state {
-            State::UpToDate => verbose.then_some(0),
-            State::Unmatched => None,
-            State::Done => Some(1),
+        let rank = |update: &&RefPush| match update.status {
+            PushStatus::UpToDate if verbose => Some(0),
+            PushStatus::UpToDate | PushStatus::Unmatched => None,
+            PushStatus::Accepted => Some(1),
             _ => Some(2),
         };
         let mut shown: Vec<_> = self
@@ -31,9 +36,10 @@ impl Outcome {
         if shown.is_empty() {
             return Ok(String::new());
         }
+
+        // The summary column must fit `OLD...NEW`. New refs show no ids, so theirs are not
+        // abbreviated here, which saves much work in a first push.
         let store = repository.objects()?;
-        let as_asked = [Rewrite::default()];
-        // New refs are many in a first push, and their rows show no ids.
         let changed = shown
             .iter()
             .filter(|update| !update.old.is_zero())
@@ -42,78 +48,84 @@ impl Outcome {
         for id in changed {
             digits = digits.max(store.abbreviate(&id)?.len());
         }
+        let width = 2 * digits + "...".len();
+
         let mut table = format!("To {}\n", Escaped(&without_credentials(url)));
         for update in shown {
-            for rewrite in if update.rewrites.is_empty() {
-                &as_asked[..]
-            } else {
-                &update.rewrites
-            } {
-                table += &row(store, update, rewrite, 2 * digits + 3)?;
+            if update.reported.is_empty() {
+                table += &table_row(store, update, &ReportedUpdate::default(), width)?;
+            }
+            for reported in &update.reported {
+                table += &table_row(store, update, reported, width)?;
             }
         }
         Ok(table)
     }
 
-    /// What `--helper-status` prints.
+    /// What `--helper-status` prints: an `ok` or `error` line for each ref, in the format of the
+    /// remote helper protocol.
     pub fn helper_lines(&self) -> Vec<u8> {
         let mut lines = Vec::new();
         for update in &self.updates {
-            let (word, remark): (_, &[u8]) = match &update.state {
-                State::Done => ("ok", b""),
-                State::UpToDate => ("ok", b"up to date"),
-                State::Unmatched => ("error", b"no match"),
-                State::Unreported => ("error", b"expecting report"),
-                State::Rejected(Rejection::NotFastForward) => ("error", b"non-fast forward"),
-                State::Rejected(rejection) => ("error", rejection.reason().as_bytes()),
-                State::Refused(reason) => ("error", reason),
+            let (word, reason): (_, &[u8]) = match &update.status {
+                PushStatus::Accepted => ("ok", b""),
+                PushStatus::UpToDate => ("ok", b"up to date"),
+                PushStatus::Unmatched => ("error", b"no match"),
+                PushStatus::Unreported => ("error", b"expecting report"),
+                // Unlike the table, the helper protocol has no second hyphen here.
+                PushStatus::Rejected(RejectReason::NotFastForward) => {
+                    ("error", b"non-fast forward")
+                }
+                PushStatus::Rejected(rejection) => ("error", rejection.reason().as_bytes()),
+                PushStatus::RemoteRejected(reason) => ("error", reason),
             };
-            let remark = Escaped(remark).to_string().into_bytes();
-            let remark = if remark.iter().any(|byte| b"\"\\".contains(byte)) {
-                text::quote_c(&remark)
+            let reason = Escaped(reason).to_string().into_bytes();
+            let reason = if reason.iter().any(|byte| b"\"\\".contains(byte)) {
+                text::quote_c(&reason)
             } else {
-                remark
+                reason
             };
-            let space: &[u8] = if remark.is_empty() { b"" } else { b" " };
-            let head = [word.as_bytes(), b" ", &update.name, space, &remark, b"\n"].concat();
-            for number in 0..update.rewrites.len().max(1) {
+            let space: &[u8] = if reason.is_empty() { b"" } else { b" " };
+            let head = [word.as_bytes(), b" ", &update.name, space, &reason, b"\n"].concat();
+
+            if update.reported.is_empty() {
                 lines.extend(&head);
-                let Some(Rewrite {
-                    name,
-                    old,
-                    new,
-                    is_forced,
-                }) = update.rewrites.get(number)
-                else {
-                    continue;
-                };
-                lines.extend(
-                    name.iter()
-                        .flat_map(|name| [b"option refname ", &name[..], b"\n"].concat()),
-                );
-                lines.extend(
-                    old.iter()
-                        .flat_map(|id| format!("option old-oid {id}\n").into_bytes()),
-                );
-                lines.extend(
-                    new.iter()
-                        .flat_map(|id| format!("option new-oid {id}\n").into_bytes()),
-                );
-                lines.extend(if *is_forced {
-                    &b"option forced-update\n"[..]
-                } else {
-                    b""
-                });
+            }
+            for reported in &update.reported {
+                lines.extend(&head);
+                write_option_lines(&mut lines, reported);
             }
         }
         lines
     }
 }
 
-fn row(store: &ObjectStore, update: &Update, rewrite: &Rewrite, width: usize) -> Result<String> {
-    let old = rewrite.old.unwrap_or(update.old);
-    let new = rewrite.new.unwrap_or(update.new);
-    let name = rewrite.name.as_deref().unwrap_or(&update.name);
+fn write_option_lines(lines: &mut Vec<u8>, reported: &ReportedUpdate) {
+    if let Some(name) = &reported.name {
+        lines.extend([b"option refname ", &name[..], b"\n"].concat());
+    }
+    if let Some(id) = reported.old {
+        lines.extend(format!("option old-oid {id}\n").into_bytes());
+    }
+    if let Some(id) = reported.new {
+        lines.extend(format!("option new-oid {id}\n").into_bytes());
+    }
+    if reported.is_forced {
+        lines.extend(b"option forced-update\n");
+    }
+}
+
+/// One line of the table: `FLAG SUMMARY FROM -> TO (REASON)`. The values in `reported` override
+/// those of `update`.
+fn table_row(
+    store: &ObjectStore,
+    update: &RefPush,
+    reported: &ReportedUpdate,
+    width: usize,
+) -> Result<String> {
+    let old = reported.old.unwrap_or(update.old);
+    let new = reported.new.unwrap_or(update.new);
+    let name = reported.name.as_deref().unwrap_or(&update.name);
     let range = |dots| {
         Ok::<_, packwire_core::Error>(format!(
             "{}{dots}{}",
@@ -121,45 +133,52 @@ fn row(store: &ObjectStore, update: &Update, rewrite: &Rewrite, width: usize) ->
             store.abbreviate(&new)?
         ))
     };
-    let (flag, summary, remark): (_, String, &[u8]) = match &update.state {
-        State::UpToDate | State::Unmatched => ('=', "[up to date]".into(), b""),
-        State::Rejected(rejection) => ('!', "[rejected]".into(), rejection.reason().as_bytes()),
-        State::Refused(reason) => ('!', "[remote rejected]".into(), reason),
-        State::Unreported => (
+
+    let (flag, summary, reason): (_, String, &[u8]) = match &update.status {
+        PushStatus::UpToDate | PushStatus::Unmatched => ('=', "[up to date]".into(), b""),
+        PushStatus::Rejected(rejection) => {
+            ('!', "[rejected]".into(), rejection.reason().as_bytes())
+        }
+        PushStatus::RemoteRejected(reason) => ('!', "[remote rejected]".into(), reason),
+        PushStatus::Unreported => (
             '!',
             "[remote failure]".into(),
             b"remote failed to report status",
         ),
-        State::Done if update.new.is_zero() => ('-', "[deleted]".into(), b""),
-        State::Done if old.is_zero() && name.starts_with(b"refs/tags/") => {
+        PushStatus::Accepted if update.new.is_zero() => ('-', "[deleted]".into(), b""),
+        PushStatus::Accepted if old.is_zero() && name.starts_with(b"refs/tags/") => {
             ('*', "[new tag]".into(), b"")
         }
-        State::Done if old.is_zero() && name.starts_with(b"refs/heads/") => {
+        PushStatus::Accepted if old.is_zero() && name.starts_with(b"refs/heads/") => {
             ('*', "[new branch]".into(), b"")
         }
-        State::Done if old.is_zero() => ('*', "[new reference]".into(), b""),
-        State::Done if update.is_forced || rewrite.is_forced => {
+        PushStatus::Accepted if old.is_zero() => ('*', "[new reference]".into(), b""),
+        PushStatus::Accepted if update.is_forced || reported.is_forced => {
             ('+', range("...")?, b"forced update")
         }
-        State::Done => (' ', range("..")?, b""),
+        PushStatus::Accepted => (' ', range("..")?, b""),
     };
-    let source = match update.state {
-        _ if !update.source.is_empty() => format!("{} -> ", short(&update.source)),
-        State::Rejected(rejection) if rejection != Rejection::NoDeletions => "(delete) -> ".into(),
+
+    let source = match update.status {
+        _ if !update.source.is_empty() => format!("{} -> ", short_name(&update.source)),
+        PushStatus::Rejected(rejection) if rejection != RejectReason::NoDeletions => {
+            "(delete) -> ".into()
+        }
         _ => String::new(),
     };
-    let remark = if remark.is_empty() {
+    let reason = if reason.is_empty() {
         String::new()
     } else {
-        format!(" ({})", Escaped(remark))
+        format!(" ({})", Escaped(reason))
     };
     Ok(format!(
-        " {flag} {summary:width$} {source}{}{remark}\n",
-        short(name)
+        " {flag} {summary:width$} {source}{}{reason}\n",
+        short_name(name)
     ))
 }
 
-fn short(name: &[u8]) -> Escaped<'_> {
+/// A ref name without the prefix of a branch, a tag or a remote-tracking ref.
+fn short_name(name: &[u8]) -> Escaped<'_> {
     let directories: [&[u8]; 3] = [b"refs/heads/", b"refs/tags/", b"refs/remotes/"];
     Escaped(
         directories

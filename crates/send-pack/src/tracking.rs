@@ -1,18 +1,21 @@
-//! A configured remote, whose tracking refs remember the server's.
+//! Remote-tracking refs: finding the one for a ref of the server, and updating them after a push.
 
 use bstr::ByteSlice;
 use packwire_core::text::{Escaped, Quoted};
 use packwire_core::{Error, Repository, Result, refs};
 use packwire_transport::without_credentials;
 
-use crate::refspec::{Form, Refspec, translate};
-use crate::update::{State, Update};
+use crate::refspec::{Refspec, RefspecForm, apply_pattern};
+use crate::update::{PushStatus, RefPush};
 
-pub(crate) struct Remote {
+/// The `remote.<name>.fetch` refspecs of one remote.
+pub(crate) struct ConfiguredRemote {
     fetch_refspecs: Vec<Refspec>,
 }
 
-impl Remote {
+impl ConfiguredRemote {
+    /// Reads the remote `name`. Fails unless `url` is one of its URLs or is the name itself, so
+    /// that a push to another server cannot change this remote's remote-tracking refs.
     pub(crate) fn read(repository: &Repository, name: &[u8], url: &[u8]) -> Result<Self> {
         let mut urls = Vec::new();
         let mut fetch_refspecs = Vec::new();
@@ -25,6 +28,7 @@ impl Remote {
                 _ => {}
             }
         }
+
         if !urls.contains(&url) && name != url {
             let url = without_credentials(url);
             let name = without_credentials(name);
@@ -37,38 +41,48 @@ impl Remote {
         Ok(Self { fetch_refspecs })
     }
 
+    /// The remote-tracking ref for the server's ref `name`, if the fetch refspecs give it one.
     pub(crate) fn tracking_name(&self, name: &[u8]) -> Option<Vec<u8>> {
         let tracking = self
             .fetch_refspecs
             .iter()
             .find_map(|refspec| match &refspec.form {
-                Form::Pattern { source, target } => translate(name, source, target),
-                Form::Single { source, target } if source == name => target.clone(),
+                RefspecForm::Pattern {
+                    source,
+                    destination,
+                } => apply_pattern(name, source, destination),
+                RefspecForm::Single {
+                    source,
+                    destination,
+                } if source == name => destination.clone(),
                 _ => None,
-            });
+            })?;
+
         let is_excluded = self
             .fetch_refspecs
             .iter()
             .any(|refspec| refspec.excludes(name));
-        tracking.filter(|tracking| {
-            !is_excluded && tracking.starts_with(b"refs/") && refs::is_valid_name(tracking)
-        })
+        if is_excluded || !tracking.starts_with(b"refs/") || !refs::is_valid_name(&tracking) {
+            return None;
+        }
+        Some(tracking)
     }
 
-    /// Moves the tracking refs of the updates that went through as they were asked.
-    pub(crate) fn record(&self, repository: &Repository, updates: &[Update]) -> Result<()> {
-        let settled = updates.iter().filter(|update| {
-            matches!(update.state, State::Done | State::UpToDate) && update.rewrites.is_empty()
-        });
-        let changes: Vec<_> = settled
-            .filter_map(|update| {
-                Some(refs::Update::new(
-                    self.tracking_name(&update.name)?,
-                    None,
-                    update.new,
-                ))
-            })
-            .collect();
+    /// Updates the remote-tracking ref of each ref that now has the pushed value on the server.
+    pub(crate) fn update_tracking_refs(
+        &self,
+        repository: &Repository,
+        updates: &[RefPush],
+    ) -> Result<()> {
+        let mut changes = Vec::new();
+        for update in updates {
+            let has_pushed_value =
+                matches!(update.status, PushStatus::Accepted | PushStatus::UpToDate)
+                    && update.reported.is_empty();
+            if has_pushed_value && let Some(tracking) = self.tracking_name(&update.name) {
+                changes.push(refs::Update::new(tracking, None, update.new));
+            }
+        }
         if changes.is_empty() {
             return Ok(());
         }
