@@ -1,12 +1,14 @@
-//! Finding what would make a server refuse every request, or leave a rule without effect.
+//! The checks behind `packwire-policy`: finds what would make a server refuse every request, or
+//! would leave a rule without effect.
 //!
-//! It leaves no file behind: one that root made here would be closed to the server's account.
+//! The checks must create none of the files that the settings name. If root ran them, the server's
+//! account could not open such a file afterwards.
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use nix::unistd::{AccessFlags, access};
 use packwire_core::config::Config;
@@ -18,23 +20,28 @@ use packwire_core::{Environment, Error, PathRule, Repository, Result, text};
 
 use crate::{Policy, audit, settings};
 
-/// Each is a sentence for the operator.
+/// What [`check`] has found. Each item is a sentence for the operator.
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct Faults {
+    /// Mistakes that make requests fail, or that leave a rule without effect.
     pub errors: Vec<String>,
+    /// Likely mistakes, with which a server still works.
     pub warnings: Vec<String>,
 }
 
 /// Checks the operator's settings and `policy`, for the account that this process runs as.
 pub fn check(policy: Option<&Policy>, config: &Config, environment: &Environment) -> Faults {
     let mut environment = environment.clone();
-    // The checker may be called from a hook.
+    // When run from a hook, the checks must not apply to that hook's repository.
     environment.leave_repository();
     let mut errors = check_settings(policy, config, &environment);
     let mut warnings = settings::setting_warnings(config);
-    // `includeIf "gitdir:..."` can give the repositories settings that do not hold outside them.
-    if let Some(path) = policy.and_then(|policy| policy.repositories().next())
+
+    // `includeIf "gitdir:..."` can give settings that apply only inside the repositories, so the
+    // checks are repeated in one of them.
+    if let Some(policy) = policy
+        && let Some(path) = policy.repositories().next()
         && let Ok(repository) = Repository::open(
             path.as_os_str().as_bytes(),
             PathRule::Lenient,
@@ -43,9 +50,10 @@ pub fn check(policy: Option<&Policy>, config: &Config, environment: &Environment
     {
         warnings = settings::setting_warnings(repository.config());
         if errors.is_empty() {
-            errors = check_settings(policy, repository.config(), &environment);
+            errors = check_settings(Some(policy), repository.config(), &environment);
         }
     }
+
     if errors.is_empty()
         && let Err(error) = try_services(&environment)
     {
@@ -69,20 +77,21 @@ fn check_settings(
     if let Err(error) = config.check_complete() {
         errors.push(error.to_string());
     }
-    // These read the same values, and would report them again.
-    if errors.is_empty() {
-        let outcomes = [
-            check_audit_log(config, environment),
-            check_slot_file(config, environment),
-            check_shell_root(policy, config, environment),
-            check_pack_objects_hook(config),
-        ];
-        errors.extend(
-            outcomes
-                .into_iter()
-                .filter_map(Result::err)
-                .map(|error| error.to_string()),
-        );
+    // The checks below read the same values, and would report the same errors again.
+    if !errors.is_empty() {
+        return errors;
+    }
+
+    let outcomes = [
+        check_audit_log(config, environment),
+        check_slot_file(config, environment),
+        check_shell_root(policy, config, environment),
+        check_pack_objects_hook(config),
+    ];
+    for outcome in outcomes {
+        if let Err(error) = outcome {
+            errors.push(error.to_string());
+        }
     }
     errors
 }
@@ -103,7 +112,7 @@ fn check_audit_log(config: &Config, environment: &Environment) -> Result<()> {
     audit::connect_to_syslog(config, environment).map(drop)
 }
 
-/// It is a shell command, so only a program that is named by its full path can be checked.
+/// The hook is a shell command, so it can be checked only if it starts with a plain absolute path.
 fn check_pack_objects_hook(config: &Config) -> Result<()> {
     let Some(entry) = config.protected("uploadpack.packobjectshook") else {
         return Ok(());
@@ -119,23 +128,23 @@ fn check_pack_objects_hook(config: &Config) -> Result<()> {
     if !is_plain || !first_word.starts_with(b"/") {
         return Ok(());
     }
+
     let program = text::as_path(first_word);
     access(program, AccessFlags::X_OK)
         .map_err(|error| unusable("uploadpack.packObjectsHook", program, error.into()))
 }
 
-/// A relative path counts from each repository, so it cannot be checked here.
+/// Checks `receive.fsck.skipList`. A relative path differs for each repository, and is not checked.
 fn check_skip_lists(config: &Config, environment: &Environment) -> Result<()> {
     if FsckSettings::read(config, "receive")?.is_none() {
         return Ok(());
     }
-    for entry in config
-        .entries()
-        .filter(|entry| entry.key() == b"receive.fsck.skiplist")
-    {
-        if let Some(path) = environment
-            .expand_home(entry.string()?)
-            .filter(|path| path.is_absolute())
+    for entry in config.entries() {
+        if entry.key() != b"receive.fsck.skiplist" {
+            continue;
+        }
+        if let Some(path) = environment.expand_home(entry.string()?)
+            && path.is_absolute()
         {
             File::open(&path).map_err(|error| unusable("receive.fsck.skipList", &path, error))?;
         }
@@ -144,19 +153,23 @@ fn check_skip_lists(config: &Config, environment: &Environment) -> Result<()> {
 }
 
 fn check_slot_file(config: &Config, environment: &Environment) -> Result<()> {
-    let mut has_cap = false;
+    let mut has_job_limit = false;
     for key in ["packwire.maxjobs", "packwire.maxjobsperuser"] {
-        if let Some(entry) = config.protected(key) {
-            has_cap |= entry.integer::<u64>()? > 0;
+        if let Some(entry) = config.protected(key)
+            && entry.integer::<u64>()? > 0
+        {
+            has_job_limit = true;
         }
     }
-    match config.protected_path("packwire.slotfile", environment)? {
-        _ if !has_cap => Ok(()),
-        Some(path) => {
-            check_writable(&path).map_err(|error| unusable("packwire.slotFile", &path, error))
-        }
-        None => Err(Error::Setup("a cap on jobs needs packwire.slotFile".into())),
+    let path = config.protected_path("packwire.slotfile", environment)?;
+    if !has_job_limit {
+        return Ok(());
     }
+
+    let Some(path) = path else {
+        return Err(Error::Setup("a cap on jobs needs packwire.slotFile".into()));
+    };
+    check_writable(&path).map_err(|error| unusable("packwire.slotFile", &path, error))
 }
 
 fn check_shell_root(
@@ -167,7 +180,8 @@ fn check_shell_root(
     let Some(path) = config.protected_path("packwire.shellroot", environment)? else {
         return Ok(());
     };
-    let root = enterable(&path).map_err(|error| unusable("packwire.shellRoot", &path, error))?;
+    let root =
+        enterable_directory(&path).map_err(|error| unusable("packwire.shellRoot", &path, error))?;
     if let Some(policy) = policy
         && !root.starts_with(policy.root())
         && !policy.root().starts_with(&root)
@@ -181,8 +195,8 @@ fn check_shell_root(
     Ok(())
 }
 
-/// The real path of a directory that this account can enter.
-pub(crate) fn enterable(directory: &Path) -> io::Result<std::path::PathBuf> {
+/// The real path of `directory`. Fails unless it is a directory that this account can enter.
+pub(crate) fn enterable_directory(directory: &Path) -> io::Result<PathBuf> {
     let real = directory.canonicalize()?;
     if !real.is_dir() {
         return Err(ErrorKind::NotADirectory.into());
@@ -195,7 +209,7 @@ fn unusable(key: &str, path: &Path, error: io::Error) -> Error {
     Error::Setup(format!("cannot use {key}, {path:?}: {error}"))
 }
 
-/// Whether the file could be opened for writing, or made.
+/// Fails unless the file could be opened for writing, or created.
 fn check_writable(path: &Path) -> io::Result<()> {
     match path.metadata() {
         Ok(metadata) if metadata.is_dir() => Err(ErrorKind::IsADirectory.into()),
@@ -204,26 +218,25 @@ fn check_writable(path: &Path) -> io::Result<()> {
             Err(ErrorKind::IsADirectory.into())
         }
         Err(error) if error.kind() == ErrorKind::NotFound => {
-            // Opening a link to nothing makes the file that it names.
-            let file = path
-                .with_file_name("")
-                .join(path.read_link().unwrap_or_else(|_| path.to_owned()));
-            Ok(access(
-                &file.with_file_name(""),
-                AccessFlags::W_OK | AccessFlags::X_OK,
-            )?)
+            // Opening a dangling symbolic link creates the file that the link names.
+            let target = path.read_link().unwrap_or_else(|_| path.to_owned());
+            let file = path.with_file_name("").join(target);
+            let directory = file.with_file_name("");
+            Ok(access(&directory, AccessFlags::W_OK | AccessFlags::X_OK)?)
         }
         Err(error) => Err(error),
     }
 }
 
-/// Has the services read git's own settings, on an empty repository, as they would for a client.
+/// Runs the services on an empty temporary repository, so that they read git's own settings as they
+/// would for a client.
 fn try_services(environment: &Environment) -> Result<()> {
     let scratch = tempfile::tempdir()
         .map_err(|error| Error::Setup(format!("cannot make a directory: {error}")))?;
     let path = scratch.path().join("trial.git");
+
+    // The cache and the job limits would create files. Their settings have already been checked.
     let mut environment = environment.clone();
-    // These would make files, and have been checked.
     let earlier = environment.get("GIT_CONFIG_PARAMETERS").unwrap_or_default();
     let overrides = [
         earlier,
@@ -234,6 +247,7 @@ fn try_services(environment: &Environment) -> Result<()> {
 
     Repository::create(&path, &Config::default(), &environment)?;
     let repository = Repository::open(path.as_os_str().as_bytes(), PathRule::Strict, environment)?;
+
     packwire_upload_pack::serve(
         &repository,
         Mode::Advertise,
@@ -241,6 +255,7 @@ fn try_services(environment: &Environment) -> Result<()> {
         &mut Vec::new(),
     )?;
     PackSettings::read(repository.config())?;
+
     let options = packwire_receive_pack::Options::new(Mode::Advertise, b"");
     packwire_receive_pack::serve(&repository, &options, &mut io::empty(), &mut Vec::new())?;
     check_skip_lists(repository.config(), repository.environment())?;
@@ -254,6 +269,7 @@ fn try_services(environment: &Environment) -> Result<()> {
     ] {
         hooks.find(event)?;
     }
+
     repository.objects()?;
     repository.prepare_updates(Vec::new(), "push").map(drop)
 }

@@ -1,24 +1,25 @@
-//! What every request passes through, whichever way it came: finding its repository, the
-//! access rules, the service, and the audit log.
+//! The steps that every request passes through, whichever transport it came by: finding the
+//! repository, applying the access policy, running the service, and writing the audit log.
+//!
+//! A front end builds a [`Request`] and calls [`Request::admit`]. It can reach a service only
+//! through the resulting [`Admission`], so the policy and the log are the same for all transports.
 
 mod admission;
 mod alternates;
 mod audit;
 mod check;
-mod counting;
 mod paths;
 mod policy;
 mod refusal;
 mod request;
 mod service;
 mod settings;
-mod witness;
 
 pub use admission::Admission;
 pub use check::{Faults, check};
-pub use paths::has_odd_steps;
+pub use paths::{has_odd_steps, path_below_root};
 pub use policy::{Action, Decision, POLICY_VARIABLE, Policy};
 pub use refusal::{Refusal, RefusalKind};
 pub use request::{Request, idle_timeout};
 pub use service::{Service, User};
-pub use settings::{require_readable_settings, setting_warnings};
+pub use settings::{Only, require_readable_settings, setting_warnings};

@@ -1,4 +1,6 @@
 //! Where the lines of the audit log go: a file, syslog, or both.
+//!
+//! Many processes append to the file at once, so each line must go out in a single write.
 
 use std::fs::File;
 use std::io::{self, ErrorKind, Write};
@@ -14,12 +16,13 @@ use packwire_core::trace::Syslog;
 use packwire_core::{Environment, Error, Result};
 use serde_json::Value;
 
-use super::Fields;
+use super::AuditFields;
 
-/// rsyslog cuts a message off at 8 KiB, its header included.
+/// rsyslog truncates a message at 8 KiB, including its header.
 const MAX_SYSLOG_LINE: usize = 7900;
 
-pub(super) struct Destination {
+/// The open destinations, of which there is at least one.
+pub(super) struct AuditLog {
     file: Option<File>,
     syslog: Option<Syslog>,
 }
@@ -29,49 +32,59 @@ fn cannot_open(error: io::Error) -> Error {
 }
 
 fn open_file(config: &Config, environment: &Environment) -> Result<Option<File>> {
+    const OWNER_AND_GROUP: u32 = 0o660;
     let Some(path) = config.protected_path("packwire.logfile", environment)? else {
         return Ok(None);
     };
     File::options()
         .append(true)
         .create(true)
-        .mode(0o660)
+        .mode(OWNER_AND_GROUP)
         .open(path)
         .map(Some)
         .map_err(cannot_open)
 }
 
+/// `None` unless `packwire.logToSyslog` is true.
 pub(crate) fn connect_to_syslog(
     config: &Config,
     environment: &Environment,
 ) -> Result<Option<Syslog>> {
-    match config.protected("packwire.logtosyslog") {
-        Some(entry) if entry.boolean()? => {
-            let socket = config.protected_path("packwire.syslogsocket", environment)?;
-            Syslog::connect(socket.as_deref(), "packwire")
-                .map(Some)
-                .map_err(cannot_open)
-        }
-        _ => Ok(None),
+    let Some(entry) = config.protected("packwire.logtosyslog") else {
+        return Ok(None);
+    };
+    if !entry.boolean()? {
+        return Ok(None);
     }
+    let socket = config.protected_path("packwire.syslogsocket", environment)?;
+    let syslog = Syslog::connect(socket.as_deref(), "packwire").map_err(cannot_open)?;
+    Ok(Some(syslog))
 }
 
-impl Destination {
-    /// What could be opened, and why the rest could not.
+impl AuditLog {
+    /// Returns the destinations that could be opened, if any, and the first error, if any.
     pub(super) fn open(
         config: &Config,
         environment: &Environment,
     ) -> (Option<Self>, Option<Error>) {
-        let (file, syslog, failure) = match (
-            open_file(config, environment),
-            connect_to_syslog(config, environment),
-        ) {
-            (Ok(file), Ok(syslog)) => (file, syslog, None),
-            (Ok(file), Err(error)) => (file, None, Some(error)),
-            (Err(error), syslog) => (None, syslog.ok().flatten(), Some(error)),
+        let mut log = Self {
+            file: None,
+            syslog: None,
         };
-        let is_open = file.is_some() || syslog.is_some();
-        (is_open.then_some(Self { file, syslog }), failure)
+        let mut first_error = None;
+        match open_file(config, environment) {
+            Ok(file) => log.file = file,
+            Err(error) => first_error = Some(error),
+        }
+        match connect_to_syslog(config, environment) {
+            Ok(syslog) => log.syslog = syslog,
+            Err(error) => first_error = first_error.or(Some(error)),
+        }
+
+        if log.file.is_none() && log.syslog.is_none() {
+            return (None, first_error);
+        }
+        (Some(log), first_error)
     }
 
     pub(super) fn descriptors(&self) -> impl Iterator<Item = RawFd> {
@@ -84,10 +97,14 @@ impl Destination {
     }
 
     pub(super) fn reserve(&self, len: usize) -> io::Result<()> {
-        self.file.as_ref().map_or(Ok(()), |file| reserve(file, len))
+        match &self.file {
+            Some(file) => reserve(file, len),
+            None => Ok(()),
+        }
     }
 
-    pub(super) fn write(&self, fields: Fields) -> io::Result<()> {
+    /// A failure to write to the file does not keep the line from syslog.
+    pub(super) fn write(&self, fields: AuditFields) -> io::Result<()> {
         let line = Value::from(fields);
         let mut to_file = Ok(());
         if let Some(mut file) = self.file.as_ref() {
@@ -105,18 +122,21 @@ impl Destination {
 
 /// Fails unless the file has room for a line of about `len` bytes.
 pub(crate) fn reserve(file: &File, len: usize) -> io::Result<()> {
-    // For the fields that come later, and for other requests' lines in the meantime.
+    // Room for the fields that are added later, and for other requests' lines in the meantime.
     const MARGIN: u64 = 64 << 10;
     let metadata = file.metadata()?;
     if !metadata.is_file() {
-        // A device that takes nothing says so even for no bytes.
-        return nix::unistd::write(file, b"").map(drop).map_err(Into::into);
+        // A device that accepts no data, such as /dev/full, fails even an empty write.
+        nix::unistd::write(file, b"")?;
+        return Ok(());
     }
+
     let needed = len as u64 + MARGIN;
     let (size_limit, _) = getrlimit(Resource::RLIMIT_FSIZE)?;
     if metadata.len().saturating_add(needed) > size_limit {
         return Err(ErrorKind::FileTooLarge.into());
     }
+
     match fallocate(
         file,
         FallocateFlags::FALLOC_FL_KEEP_SIZE,
@@ -127,29 +147,32 @@ pub(crate) fn reserve(file: &File, len: usize) -> io::Result<()> {
         Err(error @ (Errno::ENOSPC | Errno::EDQUOT | Errno::EFBIG | Errno::EIO)) => {
             Err(error.into())
         }
-        // Not every file system can set blocks aside.
-        Err(_) => {
-            let system = fstatvfs(file)?;
-            let is_full = system.blocks() > 0
-                && system
-                    .blocks_available()
-                    .saturating_mul(system.fragment_size())
-                    < needed;
-            if is_full {
-                Err(ErrorKind::StorageFull.into())
-            } else {
-                Ok(())
-            }
-        }
+        // Not every file system can allocate blocks ahead of a write.
+        Err(_) => check_free_space(file, needed),
     }
 }
 
-/// The line, or if that is too long, the line without its lists and then those in parts.
+fn check_free_space(file: &File, needed: u64) -> io::Result<()> {
+    let file_system = fstatvfs(file)?;
+    // Some file systems do not report their size.
+    let reports_size = file_system.blocks() > 0;
+    let free = file_system
+        .blocks_available()
+        .saturating_mul(file_system.fragment_size());
+    if reports_size && free < needed {
+        return Err(ErrorKind::StorageFull.into());
+    }
+    Ok(())
+}
+
+/// The messages that carry `line` to syslog. A line that is too long is sent without its lists of
+/// refs and hooks, which follow in further messages.
 fn syslog_messages(mut line: Value) -> Vec<String> {
     let whole = line.to_string();
     if whole.len() <= MAX_SYSLOG_LINE {
         return vec![whole];
     }
+
     let mut parts = Vec::new();
     for (list, count) in [("refs", "refs_left_out"), ("hooks", "hooks_left_out")] {
         let Some(Value::Array(items)) = line.get_mut(list) else {
@@ -157,13 +180,14 @@ fn syslog_messages(mut line: Value) -> Vec<String> {
         };
         let items = std::mem::take(items);
         line[count] = items.len().into();
-        parts.extend(in_parts(&line, list, items));
+        parts.extend(continuation_messages(&line, list, items));
     }
     std::iter::once(line.to_string()).chain(parts).collect()
 }
 
-/// Each part repeats the fields that tell whose it is.
-fn in_parts(line: &Value, list: &str, items: Vec<Value>) -> Vec<String> {
+/// Spreads the `items` of the field `list` over as many messages as they need. Each message repeats
+/// the fields of `line` that identify the request.
+fn continuation_messages(line: &Value, list: &str, items: Vec<Value>) -> Vec<String> {
     let mut part = serde_json::json!({ "continued": true });
     for key in ["format", "time", "user", "repository"] {
         part[key] = line[key].clone();
@@ -174,6 +198,7 @@ fn in_parts(line: &Value, list: &str, items: Vec<Value>) -> Vec<String> {
     let mut groups: Vec<Vec<Value>> = Vec::new();
     let mut used = 0;
     for item in items {
+        // One more byte for the comma.
         let len = item.to_string().len() + 1;
         match groups.last_mut() {
             Some(group) if used + len <= room => group.push(item),
@@ -184,6 +209,7 @@ fn in_parts(line: &Value, list: &str, items: Vec<Value>) -> Vec<String> {
         }
         used += len;
     }
+
     let mut messages = Vec::new();
     for group in groups {
         part[list] = group.into();

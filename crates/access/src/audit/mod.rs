@@ -1,7 +1,8 @@
-//! The audit log: one JSON line for each request.
+//! The audit log: one line of JSON for each request.
 //!
-//! Only the fields named here and the services' facts go in. Headers, push options, server
-//! options and variables, where credentials travel, never do.
+//! A line holds only the fields that are named here and the facts that the service records. It must
+//! never hold headers, push options, server options or environment variables, which can carry
+//! credentials.
 
 mod destination;
 mod standby;
@@ -10,31 +11,35 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::Instant;
 
-use destination::Destination;
+use destination::AuditLog;
 pub(crate) use destination::{connect_to_syslog, reserve};
 use packwire_core::config::Config;
 use packwire_core::text::Escaped;
 use packwire_core::trace::warn;
-use packwire_core::{Error, Result};
+use packwire_core::{Environment, Error, Result};
 use serde_json::{Map, Value};
 pub(crate) use standby::Standby;
 
 use crate::request::Request;
 
-/// Raised only if a field changes its meaning. Fields may be added at any time.
+/// The log's `format` field. Raise it only if a field changes its meaning, not for a new field.
 const FORMAT: u32 = 1;
 
-type Fields = Map<String, Value>;
+type AuditFields = Map<String, Value>;
 
-/// A request's line, until it is written.
-pub(crate) struct Record {
-    destination: Destination,
-    fields: Fields,
+/// A request's line while it is being filled in. The methods that consume it write it.
+pub(crate) struct AuditRecord {
+    log: AuditLog,
+    fields: AuditFields,
     start: Instant,
 }
 
-impl Record {
-    /// `None` if there is no log. A request that could not be logged is not served.
+impl AuditRecord {
+    /// Opens the log and fills in what is known of `request`. `found` is the path of its
+    /// repository.
+    ///
+    /// Returns `None` if no log is configured. Fails if the log cannot be opened, because a request
+    /// that cannot be logged must not be served.
     pub(crate) fn start(
         request: &Request,
         config: &Config,
@@ -42,50 +47,39 @@ impl Record {
         found: Option<&Path>,
     ) -> Result<Option<Self>> {
         let environment = &request.environment;
-        let (destination, failure) = Destination::open(config, environment);
-        let Some(destination) = destination else {
-            return failure.map_or(Ok(None), Err);
+        let (log, failure) = AuditLog::open(config, environment);
+        let Some(log) = log else {
+            return match failure {
+                Some(error) => Err(error),
+                None => Ok(None),
+            };
         };
-        let shown =
-            |bytes: Option<&[u8]>| Value::from(bytes.map(|bytes| Escaped(bytes).to_string()));
-        let over_ssh = || {
-            environment
-                .get("SSH_CONNECTION")?
-                .split(|&byte| byte == b' ')
-                .next()
-        };
-        let fields = [
-            ("format", FORMAT.into()),
-            ("time", format!("{:.3}", jiff::Timestamp::now()).into()),
-            ("user", shown(user)),
-            (
-                "address",
-                shown(environment.get("REMOTE_ADDR").or_else(over_ssh)),
-            ),
-            ("transport", request.transport.into()),
-            ("service", request.label.into()),
-            ("repository", shown(Some(&request.path))),
-        ];
-        let fields = fields
-            .into_iter()
-            .map(|(key, value)| (key.to_owned(), value))
-            .collect();
+
         let mut record = Self {
-            destination,
-            fields,
+            log,
+            fields: AuditFields::new(),
             start: Instant::now(),
         };
+        record.set("format", FORMAT);
+        record.set("time", format!("{:.3}", jiff::Timestamp::now()));
+        record.set("user", user.map(escape));
+        record.set("address", client_address(environment).map(escape));
+        record.set("transport", request.transport);
+        record.set("service", request.label);
+        record.set("repository", escape(&request.path));
         if let Some(path) = found {
             record.set_repository(path);
         }
+
         if let Some(error) = failure {
-            // The file or syslog, whichever works, still hears of the refusal.
+            // One of the two destinations works, so the refusal is logged there.
             record.refuse(&error.to_string());
             return Err(error);
         }
         Ok(Some(record))
     }
 
+    /// Replaces the requested path by the repository's real path.
     pub(crate) fn set_repository(&mut self, path: &Path) {
         if let Ok(real) = path.canonicalize() {
             self.set("repository", Escaped::whole(real.as_os_str().as_bytes()));
@@ -115,25 +109,38 @@ impl Record {
         self.write();
     }
 
+    /// Writes the line of a request whose service has run, with the `facts` that the service
+    /// recorded.
     pub(crate) fn finish(
         mut self,
-        facts: Fields,
-        [read, written]: [u64; 2],
+        facts: AuditFields,
+        bytes_in: u64,
+        bytes_out: u64,
         error: Option<&Error>,
     ) {
         self.fields.extend(facts);
-        self.set("bytes_in", read);
-        self.set("bytes_out", written);
+        self.set("bytes_in", bytes_in);
+        self.set("bytes_out", bytes_out);
+
+        // A service that has recorded its own outcome knows the first cause, which `error` only
+        // follows from.
+        if self.fields.contains_key("outcome") {
+            self.write();
+            return;
+        }
         match error {
-            // A service that has given its own outcome knows the first cause. The error followed from it.
-            _ if self.fields.contains_key("outcome") => self.write(),
             Some(error) => self.fail(error),
             None => self.succeed(),
         }
     }
 
-    /// Gets ready to log `refs` even if this process dies. Fails if the log has no room for them.
-    pub(crate) fn insure(&self, standby: &mut Option<Standby>, refs: &[Value]) -> Result<()> {
+    /// Makes sure that `refs` are logged even if this process dies, starting `standby` if need be.
+    /// Fails if the log has no room for the line.
+    pub(crate) fn hand_to_standby(
+        &self,
+        standby: &mut Option<Standby>,
+        refs: &[Value],
+    ) -> Result<()> {
         let unusable = |error| Error::Setup(format!("cannot write the audit log: {error}"));
         let mut fields = self.fields.clone();
         fields.insert("refs".into(), refs.into());
@@ -143,20 +150,32 @@ impl Record {
             "the process ended before the request did".into(),
         );
         let line = Value::from(fields).to_string();
+
         let standby = match standby {
             Some(standby) => standby,
-            None => standby.insert(Standby::start(&self.destination).map_err(unusable)?),
+            None => standby.insert(Standby::start(&self.log).map_err(unusable)?),
         };
-        standby
-            .set_line(&line)
-            .and_then(|()| self.destination.reserve(line.len()))
-            .map_err(unusable)
+        standby.set_line(&line).map_err(unusable)?;
+        self.log.reserve(line.len()).map_err(unusable)
     }
 
     fn write(mut self) {
         self.set("total_ms", self.start.elapsed().as_micros() as f64 / 1e3);
-        if let Err(error) = self.destination.write(self.fields) {
+        if let Err(error) = self.log.write(self.fields) {
             warn(format_args!("cannot write the audit log: {error}"));
         }
     }
+}
+
+fn escape(bytes: &[u8]) -> String {
+    Escaped(bytes).to_string()
+}
+
+/// The address that the front end has set, or else the one that sshd has.
+fn client_address(environment: &Environment) -> Option<&[u8]> {
+    if let Some(address) = environment.get("REMOTE_ADDR") {
+        return Some(address);
+    }
+    let connection = environment.get("SSH_CONNECTION")?;
+    connection.split(|&byte| byte == b' ').next()
 }

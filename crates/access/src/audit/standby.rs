@@ -1,8 +1,9 @@
-//! A process that writes a push's line if the push dies before it can.
+//! A process that writes a push's audit line if the push dies before it can do so itself.
 //!
-//! The log promises one line for each request, so a push cannot write one ahead of its changes and
-//! another at its end. Before it changes a ref, it gives the line so far to a child instead. The
-//! child reads lines from a pipe, and writes the last of them if the pipe closes before an empty one.
+//! The log promises one line for each request, so a push cannot write one line before its changes
+//! and another at its end. Instead, before it changes a ref, it sends the line so far down a pipe
+//! to a child process. An empty line tells the child that the push has ended properly. If the pipe
+//! closes without one, the child writes the last line that it received.
 #![allow(unsafe_code)]
 
 use std::fs;
@@ -14,9 +15,9 @@ use nix::sys::signal::{SigSet, SigmaskHow};
 use nix::sys::wait::waitpid;
 use nix::unistd::{ForkResult, Pid, fork, setpgid};
 
-use super::destination::Destination;
+use super::destination::AuditLog;
 
-/// Dropping it dismisses the child.
+/// The parent's handle on the child. Dropping it makes the child exit without writing anything.
 #[derive(Debug)]
 pub(crate) struct Standby {
     child: Pid,
@@ -24,19 +25,21 @@ pub(crate) struct Standby {
 }
 
 impl Standby {
-    pub(super) fn start(destination: &Destination) -> io::Result<Self> {
+    pub(super) fn start(log: &AuditLog) -> io::Result<Self> {
         let (reader, writer) = io::pipe()?;
-        // The child keeps every signal blocked: one that ends the push must not end it too.
+        // The child keeps every signal blocked, so that a signal that ends the push does not end it
+        // too.
         let usual_mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK)?;
         // SAFETY: other threads may hold locks, but the child takes none except the allocator's,
         // which the C library resets in a fork. It never returns, so it runs no destructor.
         let forked = unsafe { fork() };
         if let Ok(ForkResult::Child) = forked {
             drop(writer);
-            stand_by(reader, destination);
-            // SAFETY: what the parent would clean up is not the child's.
+            run_child(reader, log);
+            // SAFETY: `_exit` skips only the clean-up, which is the parent's to do.
             unsafe { nix::libc::_exit(0) }
         }
+
         usual_mask.thread_set_mask()?;
         let ForkResult::Parent { child } = forked? else {
             unreachable!("the child has exited")
@@ -45,12 +48,12 @@ impl Standby {
             child,
             lines: writer,
         };
-        // In a group of its own, it outlives a SIGKILL to the push's group.
+        // In a process group of its own, the child survives a SIGKILL to the push's group.
         setpgid(child, child)?;
         Ok(standby)
     }
 
-    /// `line` replaces the one before.
+    /// Sets the line that the child writes if this process dies, replacing any earlier one.
     pub(super) fn set_line(&mut self, line: &str) -> io::Result<()> {
         self.lines.write_all(format!("{line}\n").as_bytes())
     }
@@ -63,13 +66,15 @@ impl Drop for Standby {
     }
 }
 
-fn stand_by(lines: PipeReader, destination: &Destination) {
-    // With the standard streams open, a client on a pipe sees the end only once the line is written.
+fn run_child(lines: PipeReader, log: &AuditLog) {
+    // The standard streams stay open, so that a client on a pipe sees the end of the connection
+    // only after the line has been written.
     let kept: Vec<RawFd> = [0, 1, 2, lines.as_raw_fd()]
         .into_iter()
-        .chain(destination.descriptors())
+        .chain(log.descriptors())
         .collect();
     close_all_but(&kept);
+
     let mut lines = BufReader::new(lines);
     let mut last = String::new();
     loop {
@@ -82,12 +87,14 @@ fn stand_by(lines: PipeReader, destination: &Destination) {
         }
         last = line;
     }
+
     if let Ok(fields) = serde_json::from_str(&last) {
-        let _ = destination.write(fields);
+        let _ = log.write(fields);
     }
 }
 
-/// The child must not keep a lock of its parent's, or a hook's pipe, from closing.
+/// Closes the inherited descriptors, which would otherwise keep the parent's locks held and its
+/// hooks' pipes open.
 fn close_all_but(kept: &[RawFd]) {
     let entries = fs::read_dir("/proc/self/fd")
         .into_iter()

@@ -1,25 +1,26 @@
-//! Counting the bytes of a conversation.
+//! Counts the bytes that a service reads and writes, for the audit log.
 
 use std::io::{self, BufRead, Read, Write};
 
 use packwire_core::wire::{Frozen, Pace, Sink};
 
-pub(crate) struct Counted<S> {
+/// A stream that passes everything on to `stream`, and adds it up in `bytes`.
+pub(super) struct Counted<S> {
     stream: S,
-    pub(crate) bytes: u64,
+    pub(super) bytes: u64,
 }
 
 impl<S> Counted<S> {
-    pub(crate) fn new(stream: S) -> Self {
+    pub(super) fn new(stream: S) -> Self {
         Self { stream, bytes: 0 }
     }
 }
 
 impl<S: Read> Read for Counted<S> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.stream
-            .read(buffer)
-            .inspect(|&count| self.bytes += count as u64)
+        let count = self.stream.read(buffer)?;
+        self.bytes += count as u64;
+        Ok(count)
     }
 }
 
@@ -36,9 +37,9 @@ impl<S: BufRead> BufRead for Counted<S> {
 
 impl<S: Write> Write for Counted<S> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.stream
-            .write(bytes)
-            .inspect(|&count| self.bytes += count as u64)
+        let count = self.stream.write(bytes)?;
+        self.bytes += count as u64;
+        Ok(count)
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -49,10 +50,9 @@ impl<S: Write> Write for Counted<S> {
 impl Sink for Counted<&mut dyn Sink> {
     fn write_frozen(&mut self, parts: &[Frozen<'_>]) -> io::Result<()> {
         self.stream.write_frozen(parts)?;
-        self.bytes += parts
-            .iter()
-            .map(|part| part.bytes().len() as u64)
-            .sum::<u64>();
+        for part in parts {
+            self.bytes += part.bytes().len() as u64;
+        }
         Ok(())
     }
 

@@ -1,9 +1,10 @@
-//! Rules that are well formed but can have no effect.
+//! Finds rules that are well formed but can never have an effect.
 //!
-//! A server still loads such a policy, as earlier releases did. `packwire-policy` fails on it.
+//! A server still loads such a policy, so that an upgrade does not lock users out. Only
+//! `packwire-policy` fails on it.
 //!
-//! A pattern is tried on an example: the name that it gives with a harmless letter for each wildcard.
-//! Wildcards filled in any other way cannot mend what is wrong with that name.
+//! A pattern is tested through one example: the name that results from putting a harmless letter
+//! for each wildcard. If that name is invalid, so is every other name that the pattern matches.
 
 use std::os::unix::ffi::OsStrExt;
 
@@ -13,15 +14,16 @@ use packwire_core::refs;
 use packwire_core::text::{self, Quoted};
 use packwire_receive_pack::RefChange;
 
-use super::{Action, Policy, Rule};
+use super::warnings::matches_any_name;
+use super::{Action, Policy, PolicyRule, USER_PLACEHOLDER};
 use crate::{check, paths};
 
 impl Policy {
-    /// A sentence for each, which starts with its place in the file.
+    /// A sentence for each error, starting with the file and, for a rule, its line.
     pub(crate) fn faults(&self) -> Vec<String> {
         let file = self.file.display();
         let mut faults = Vec::new();
-        if let Err(error) = check::enterable(&self.root) {
+        if let Err(error) = check::enterable_directory(&self.root) {
             faults.push(format!(
                 "{file}: cannot use the root {:?}: {error}",
                 self.root
@@ -44,30 +46,31 @@ impl Policy {
         faults
     }
 
+    /// Whether some `read` rule that no later rule overrides has a user in its list.
     fn lets_anyone_read(&self) -> bool {
-        let mut replaced = HashSet::default();
-        for rule in self
-            .rules
-            .iter()
-            .rev()
-            .filter(|rule| rule.action == Action::Read)
-        {
-            if replaced.insert(&rule.repositories) && self.names_a_user(&rule.allowed) {
+        let mut later_patterns = HashSet::default();
+        for rule in self.rules.iter().rev() {
+            if rule.action != Action::Read {
+                continue;
+            }
+            let is_last_with_pattern = later_patterns.insert(&rule.repository_pattern);
+            if is_last_with_pattern && self.names_a_user(&rule.allowed) {
                 return true;
             }
-            if rule.repositories == b"**" {
+            // This pattern matches every repository, so it overrides all earlier rules.
+            if rule.repository_pattern == b"**" {
                 break;
             }
         }
         false
     }
 
-    /// False if `listed` holds nothing but groups without members.
-    fn names_a_user(&self, listed: &[Vec<u8>]) -> bool {
-        let mut pending = Vec::from_iter(listed);
+    /// False if `list` holds nothing but groups without members.
+    fn names_a_user(&self, list: &[Vec<u8>]) -> bool {
+        let mut pending = Vec::from_iter(list);
         let mut seen = HashSet::default();
         while let Some(word) = pending.pop() {
-            // Users and the built-in groups are not in there.
+            // A word that is not in `groups` is a user or a built-in group.
             let Some(members) = self.groups.get(word) else {
                 return true;
             };
@@ -78,45 +81,52 @@ impl Policy {
         false
     }
 
-    fn dead_pattern<'r>(&self, rule: &'r Rule) -> Option<(&'r [u8], &'static str)> {
-        if let Some(problem) = self.repository_problem(&rule.repositories) {
-            return Some((&rule.repositories, problem));
+    /// The pattern of `rule` that can never match, and the reason.
+    fn dead_pattern<'r>(&self, rule: &'r PolicyRule) -> Option<(&'r [u8], &'static str)> {
+        if let Some(problem) = self.repository_problem(&rule.repository_pattern) {
+            return Some((&rule.repository_pattern, problem));
         }
-        let refs = rule.refs.as_deref()?;
-        Some((refs, ref_problem(refs, rule.action)?))
+        if let Some(pattern) = &rule.ref_pattern
+            && let Some(problem) = ref_problem(pattern, rule.action)
+        {
+            return Some((pattern, problem));
+        }
+        None
     }
 
     fn repository_problem(&self, pattern: &[u8]) -> Option<&'static str> {
-        if let Some(problem) = shape_problem(pattern) {
+        if let Some(problem) = syntax_problem(pattern) {
             return Some(problem);
         }
-        let name = example(pattern)?;
+        let name = example_name(pattern)?;
         if name.is_empty() || name.starts_with(b"/") || paths::has_odd_steps(&name) {
             return Some("a name is a plain path, without empty, . or .. steps");
         }
-        if is_unlikely_name(&name) && !self.matches_any(pattern, &self.existing(&[])) {
+        if is_unlikely_name(&name) && !matches_any_name(pattern, &self.existing_names(&[])) {
             return Some(
                 "no repository has such a name, and no push can create one; a pattern is a single glob",
             );
         }
-        // Such a name is possible, so it counts as a mistake only if there is no such directory.
-        let is_mistaken_start = |start: &[u8]| {
-            let start = text::as_path(start.strip_prefix(b"/").unwrap_or(start));
-            text::as_path(&name).starts_with(start) && !self.root.join(start).exists()
-        };
-        let starts = [
+
+        // A name that starts with the root's own path or with `~` is possible. So it counts as a
+        // mistake only if there is no such directory below the root.
+        let prefixes = [
             self.root.as_os_str().as_bytes(),
             self.written_root.as_os_str().as_bytes(),
             b"~",
         ];
-        starts
-            .into_iter()
-            .any(is_mistaken_start)
-            .then_some("a name starts below the root")
+        for prefix in prefixes {
+            let prefix = text::as_path(prefix.strip_prefix(b"/").unwrap_or(prefix));
+            if text::as_path(&name).starts_with(prefix) && !self.root.join(prefix).exists() {
+                return Some("a name starts below the root");
+            }
+        }
+        None
     }
 }
 
-/// Whether it has what a regular expression, a list, a refspec or a careless paste leaves in a pattern.
+/// Whether `name` has characters that come from a regular expression, a list or a refspec, or
+/// invisible ones that come from pasting text.
 fn is_unlikely_name(name: &[u8]) -> bool {
     let is_invisible = |letter: char| {
         matches!(
@@ -130,35 +140,37 @@ fn is_unlikely_name(name: &[u8]) -> bool {
 }
 
 fn ref_problem(pattern: &[u8], action: Action) -> Option<&'static str> {
-    if let Some(problem) = shape_problem(pattern) {
+    if let Some(problem) = syntax_problem(pattern) {
         return Some(problem);
     }
-    let name = example(pattern)?;
+    let name = example_name(pattern)?;
     if !refs::is_valid_name(&name) {
         return Some("no ref can have such a name; a pattern is a glob, not a regular expression");
     }
-    // A push can delete a ref such as `refs/stash`, but can neither make nor move one.
+
+    // A push can delete a ref such as `refs/stash`, but can neither create nor update one.
     let is_one_level = name.iter().filter(|&&byte| byte == b'/').count() < 2;
     let is_directory = matches!(&name[..], b"refs/heads" | b"refs/tags");
-    if is_directory || is_one_level && action != Action::Ref(RefChange::Delete) {
+    if is_directory || (is_one_level && action != Action::Ref(RefChange::Delete)) {
         return Some("it stops short of a branch or tag; end it with /** for all that is below");
     }
     None
 }
 
-fn shape_problem(pattern: &[u8]) -> Option<&'static str> {
+/// The mistakes that a repository pattern and a ref pattern can both have.
+fn syntax_problem(pattern: &[u8]) -> Option<&'static str> {
     if pattern.ends_with(b"/") {
         return Some("no name ends with a slash; end it with /** for all that is below");
     }
-    if example(pattern).is_none() {
+    if example_name(pattern).is_none() {
         return Some("it has an unfinished or empty [set], or ends with a backslash");
     }
     None
 }
 
 /// The most ordinary name that `pattern` matches. `None` if it matches none at all.
-fn example(pattern: &[u8]) -> Option<Vec<u8>> {
-    let pattern = pattern.replace("%u", "x");
+fn example_name(pattern: &[u8]) -> Option<Vec<u8>> {
+    let pattern = pattern.replace(USER_PLACEHOLDER, "x");
     let mut name = Vec::new();
     let mut rest = &pattern[..];
     loop {
@@ -170,10 +182,11 @@ fn example(pattern: &[u8]) -> Option<Vec<u8>> {
                 after
             }
             [b'*', ..] => {
-                let after = &rest[rest.iter().take_while(|&&byte| byte == b'*').count()..];
-                let is_whole_step =
+                let stars = rest.iter().take_while(|&&byte| byte == b'*').count();
+                let after = &rest[stars..];
+                let is_whole_component =
                     matches!(name[..], [] | [.., b'/']) && matches!(after, [] | [b'/', ..]);
-                let crosses_slashes = is_whole_step && rest.starts_with(b"**");
+                let crosses_slashes = is_whole_component && stars >= 2;
                 name.extend_from_slice(if crosses_slashes { b"x/x" } else { b"x" });
                 after
             }
@@ -182,7 +195,7 @@ fn example(pattern: &[u8]) -> Option<Vec<u8>> {
                 after
             }
             [b'[', ..] => {
-                let (member, len) = member_of_set(rest)?;
+                let (member, len) = member_of_bracket_expression(rest)?;
                 name.push(member);
                 &rest[len..]
             }
@@ -194,11 +207,12 @@ fn example(pattern: &[u8]) -> Option<Vec<u8>> {
     }
 }
 
-/// A byte that the set at the start of `pattern` matches, and the set's length. The matcher itself
-/// is asked, so that there is one grammar of sets.
-fn member_of_set(pattern: &[u8]) -> Option<(u8, usize)> {
+/// A byte that the `[...]` at the start of `pattern` matches, and the length of that expression.
+///
+/// Each possible end is tried on the glob matcher, so that its grammar is not repeated here.
+fn member_of_bracket_expression(pattern: &[u8]) -> Option<(u8, usize)> {
     let harmless = (0..=u8::MAX)
-        .filter(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(byte) || *byte > 127);
+        .filter(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(byte) || !byte.is_ascii());
     let candidates: Vec<u8> = harmless.chain(b' '..=b'~').collect();
     for end in pattern.find_iter("]") {
         let set = &pattern[..=end];
