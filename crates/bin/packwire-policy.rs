@@ -16,7 +16,8 @@ use packwire_core::text::Quoted;
 use packwire_core::trace::warn;
 use packwire_core::{Environment, Error, Result};
 
-/// Check an access policy and the server's settings. Given a question, also say whether it is allowed, and by which rule.
+/// Check an access policy and the server's settings. Given a question, also say whether it is
+/// allowed, and by which rule.
 #[derive(clap::Parser)]
 #[command(name = "packwire-policy", version = concat!("(packwire) ", env!("CARGO_PKG_VERSION")))]
 struct Flags {
@@ -36,70 +37,102 @@ struct Flags {
 
 impl common::Flags for Flags {}
 
-common::main!(check);
+common::main!(run);
 
-fn check(flags: Flags) -> Result<u8> {
+/// The exit code for a question that the policy answers with no.
+const DENIED: u8 = 1;
+
+fn run(flags: Flags) -> Result<u8> {
     let policy = checked_policy(flags.file.as_deref())?;
-    let (Some(user), Some(word), Some(repository)) = (flags.user, flags.action, flags.repository)
+    let (Some(user), Some(action), Some(repository)) = (flags.user, flags.action, flags.repository)
     else {
-        policy.doubts().into_iter().for_each(warn);
-        say("The policy is valid.")?;
+        for warning in policy.doubts() {
+            warn(warning);
+        }
+        print_line("The policy is valid.")?;
         return Ok(0);
     };
-    let user = Some(user.as_bytes()).filter(|user| !user.is_empty());
+
+    let user = if user.is_empty() {
+        None
+    } else {
+        Some(user.as_bytes())
+    };
     let ref_name = flags.r#ref.as_deref().map(OsStrExt::as_bytes);
-    let Some(action) = Action::parse(word.to_ascii_lowercase().as_bytes(), ref_name.is_some())
-    else {
+    answer(&policy, user, &action, repository.as_bytes(), ref_name)
+}
+
+/// Prints each decision up to the first denial, and returns the exit code.
+fn answer(
+    policy: &Policy,
+    user: Option<&[u8]>,
+    action_name: &str,
+    repository: &[u8],
+    ref_name: Option<&[u8]>,
+) -> Result<u8> {
+    let key = action_name.to_ascii_lowercase();
+    let Some(action) = Action::parse(key.as_bytes(), ref_name.is_some()) else {
         let relation = if ref_name.is_some() { "on" } else { "without" };
         return Err(Error::Setup(format!(
-            "'{word}' is no action {relation} a ref"
+            "'{action_name}' is no action {relation} a ref"
         )));
     };
     if let Some(name) = ref_name
         && !(name.starts_with(b"refs/") && packwire_core::refs::is_valid_name(name))
     {
-        say(format_args!(
-            "nobody may {word} {}: it is not a ref's full name",
+        print_line(format_args!(
+            "nobody may {action_name} {}: it is not a ref's full name",
             Quoted(name)
         ))?;
-        return Ok(1);
+        return Ok(DENIED);
     }
-    for decision in policy.explain(user, action, repository.as_bytes(), ref_name) {
-        say(&decision)?;
+
+    for decision in policy.explain(user, action, repository, ref_name) {
+        print_line(&decision)?;
         if !decision.is_allowed {
-            return Ok(1);
+            return Ok(DENIED);
         }
     }
     Ok(0)
 }
 
-/// The policy, if nothing is wrong with it or with the settings. Otherwise every fault is named.
+/// Returns the policy if nothing is wrong with it or with the settings. Otherwise the error has a
+/// line for everything that is wrong.
 fn checked_policy(file: Option<&Path>) -> Result<Policy> {
     let environment = Environment::of_process();
     let config = Config::of_operator(&environment)?;
-    let policy = match file {
-        Some(path) => Policy::read(path).map(Some),
-        None => Policy::configured(&config, &environment),
+    let file = match file {
+        Some(path) => Ok(Some(path.to_owned())),
+        None => Policy::configured_file(&config, &environment),
     };
-    let mut faults = packwire_access::check(
-        policy.as_ref().ok().and_then(Option::as_ref),
-        &config,
-        &environment,
-    );
-    faults.warnings.iter().for_each(warn);
-    match policy {
-        Ok(Some(policy)) if faults.errors.is_empty() => return Ok(policy),
-        Ok(Some(_)) => {}
-        Ok(None) => faults
-            .errors
-            .push("packwire.policy is not set, and there is no --file".into()),
-        Err(refusal) if faults.errors.contains(&refusal.reason) => {}
-        Err(refusal) => faults.errors.push(refusal.reason),
+
+    let mut policy = None;
+    let mut policy_error = None;
+    match file {
+        Ok(Some(path)) => match Policy::read(&path) {
+            Ok(parsed) => policy = Some(parsed),
+            Err(refusal) => policy_error = Some(refusal.reason),
+        },
+        Ok(None) => {
+            policy_error = Some("packwire.policy is not set, and there is no --file".into())
+        }
+        // The error is in the settings, so `check` reports it below.
+        Err(_) => {}
     }
-    Err(Error::Setup(faults.errors.join("\nfatal: ")))
+
+    let mut faults = packwire_access::check(policy.as_ref(), &config, &environment);
+    for warning in &faults.warnings {
+        warn(warning);
+    }
+    faults.errors.extend(policy_error);
+    match policy {
+        Some(policy) if faults.errors.is_empty() => Ok(policy),
+        // The error boundary puts `fatal: ` before the first line only.
+        _ => Err(Error::Setup(faults.errors.join("\nfatal: "))),
+    }
 }
 
-fn say(line: impl Display) -> Result<()> {
+fn print_line(line: impl Display) -> Result<()> {
     io::stdout()
         .write_all(format!("{line}\n").as_bytes())
         .map_err(Error::Connection)
