@@ -1,24 +1,28 @@
-//! The daemon's own log.
+//! The daemon's own log of errors and connections, which is separate from the audit log.
 
 use std::fmt::Display;
 use std::io::{self, Write};
 
 use packwire_core::trace::Syslog;
 
+/// Where the daemon's log goes: the value of `--log-destination`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Destination {
+    /// Standard error, with the process id before each line.
     StandardError,
+    /// Syslog, under the name `git-daemon`.
     Syslog,
+    /// Nowhere.
     None,
 }
 
-pub(crate) struct Log {
+pub(crate) struct DaemonLog {
     destination: Destination,
     verbose: bool,
 }
 
-impl Log {
+impl DaemonLog {
     pub(crate) fn new(destination: Destination, verbose: bool) -> Self {
         Self {
             destination,
@@ -26,6 +30,7 @@ impl Log {
         }
     }
 
+    /// Logs `line` only under `--verbose`.
     pub(crate) fn info(&self, line: impl Display) {
         if self.verbose {
             self.write(false, &line.to_string());
@@ -42,11 +47,14 @@ impl Log {
             Destination::StandardError => {
                 io::stderr().write_all(format!("[{}] {line}\n", std::process::id()).as_bytes())
             }
-            // Connecting each time outlives a restart of the logger.
-            Destination::Syslog => {
-                Syslog::connect(None, "git-daemon").and_then(|syslog| syslog.send(is_error, line))
-            }
+            // Connecting anew for each line keeps the log working after syslog has been restarted.
+            Destination::Syslog => send_to_syslog(is_error, line),
             Destination::None => Ok(()),
         };
     }
+}
+
+fn send_to_syslog(is_error: bool, line: &str) -> io::Result<()> {
+    let syslog = Syslog::connect(None, "git-daemon")?;
+    syslog.send(is_error, line)
 }

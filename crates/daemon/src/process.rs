@@ -1,4 +1,4 @@
-//! Leaving the terminal, and giving up root.
+//! Changes to the daemon's own process: detaching from the terminal, and dropping privileges.
 
 use std::ffi::CString;
 use std::fs::File;
@@ -8,58 +8,62 @@ use packwire_core::{Error, Result};
 
 use crate::Standalone;
 
-pub(crate) struct Account {
+/// The account that `--user` and `--group` name.
+pub(crate) struct ServiceAccount {
     user: User,
     group: Gid,
 }
 
-impl Account {
+impl ServiceAccount {
+    /// Returns `None` if the daemon is to keep its account.
     pub(crate) fn find(standalone: &Standalone) -> Result<Option<Self>> {
-        let Some(name) = &standalone.user else {
-            return standalone.group.as_ref().map_or(Ok(None), |_| {
-                Err(Error::Setup("--group supplied without --user".into()))
-            });
+        let Some(user_name) = &standalone.user else {
+            if standalone.group.is_some() {
+                return Err(Error::Setup("--group supplied without --user".into()));
+            }
+            return Ok(None);
         };
-        let user = User::from_name(name)
-            .ok()
-            .flatten()
-            .ok_or_else(|| Error::Setup(format!("user not found - {name}")))?;
-        let group = |name: &String| {
-            Group::from_name(name)
-                .ok()
-                .flatten()
-                .ok_or_else(|| Error::Setup(format!("group not found - {name}")))
+        let Ok(Some(user)) = User::from_name(user_name) else {
+            return Err(Error::Setup(format!("user not found - {user_name}")));
         };
-        let group = standalone
-            .group
-            .as_ref()
-            .map(group)
-            .transpose()?
-            .map_or(user.gid, |group| group.gid);
+
+        let group = match &standalone.group {
+            Some(name) => match Group::from_name(name) {
+                Ok(Some(group)) => group.gid,
+                Ok(None) | Err(_) => return Err(Error::Setup(format!("group not found - {name}"))),
+            },
+            None => user.gid,
+        };
         Ok(Some(Self { user, group }))
     }
 
-    pub(crate) fn assume(self) -> Result<()> {
+    /// Switches the process to this account. The user id goes last, as setting groups needs root.
+    pub(crate) fn drop_privileges(self) -> Result<()> {
+        let failed = |error| Error::Setup(format!("cannot drop privileges: {error}"));
         let name = CString::new(self.user.name).unwrap_or_default();
-        unistd::initgroups(&name, self.group)
-            .and_then(|()| unistd::setgid(self.group))
-            .and_then(|()| unistd::setuid(self.user.uid))
-            .map_err(|error| Error::Setup(format!("cannot drop privileges: {error}")))
+        unistd::initgroups(&name, self.group).map_err(failed)?;
+        unistd::setgid(self.group).map_err(failed)?;
+        unistd::setuid(self.user.uid).map_err(failed)
     }
 }
 
-/// Only the child returns.
+/// Forks into the background. The parent exits, so this returns only in the child.
 pub(crate) fn detach() -> Result<()> {
     crate::listener::require_one_thread()?;
     unistd::daemon(true, false).map_err(|error| Error::Setup(format!("--detach failed: {error}")))
 }
 
-/// Puts `/dev/null` in the place of a standard stream.
-pub(crate) fn silence(replace: fn(File) -> nix::Result<()>) -> Result<()> {
-    let null = File::options().read(true).write(true).open("/dev/null");
-    null.and_then(|null| Ok(replace(null)?))
-        .map_err(|source| Error::File {
-            path: "/dev/null".into(),
-            source,
-        })
+/// Redirects standard error to `/dev/null`.
+pub(crate) fn silence_stderr() -> Result<()> {
+    const NULL: &str = "/dev/null";
+    let failed = |source| Error::File {
+        path: NULL.into(),
+        source,
+    };
+    let null = File::options()
+        .read(true)
+        .write(true)
+        .open(NULL)
+        .map_err(failed)?;
+    unistd::dup2_stderr(null).map_err(|error| failed(error.into()))
 }

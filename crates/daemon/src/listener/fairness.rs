@@ -1,142 +1,160 @@
-//! Sharing the listener's places among the parties, which are the clients' addresses.
+//! Shares the connection limit fairly among client identities, which here are addresses.
 //!
-//! No party has a cap of its own: one may use every place for as long as nobody else needs any.
+//! No identity has a limit of its own. One may use every connection for as long as no other needs
+//! one.
 
+use std::cmp::Reverse;
 use std::collections::{HashMap, VecDeque};
 use std::net::IpAddr;
 
-use super::{Child, Waiting};
+use super::children::ServedConnection;
+use super::waiting::WaitingConnection;
 
-/// How many connections each party has.
-struct Shares(HashMap<IpAddr, usize>);
+/// How many connections each client identity has.
+struct ConnectionCounts(HashMap<IpAddr, usize>);
 
-impl Shares {
-    fn of(parties: impl Iterator<Item = IpAddr>) -> Self {
-        let mut shares = Self(HashMap::new());
-        for party in parties {
-            shares.add(party);
+impl ConnectionCounts {
+    fn of(identities: impl Iterator<Item = IpAddr>) -> Self {
+        let mut counts = Self(HashMap::new());
+        for identity in identities {
+            counts.add(identity);
         }
-        shares
+        counts
     }
 
-    fn get(&self, party: IpAddr) -> usize {
-        self.0.get(&party).copied().unwrap_or(0)
+    fn get(&self, identity: IpAddr) -> usize {
+        self.0.get(&identity).copied().unwrap_or(0)
     }
 
-    fn add(&mut self, party: IpAddr) {
-        *self.0.entry(party).or_default() += 1;
+    fn add(&mut self, identity: IpAddr) {
+        *self.0.entry(identity).or_default() += 1;
     }
 
-    fn remove(&mut self, party: IpAddr) {
-        self.0.insert(party, self.get(party).saturating_sub(1));
+    fn remove(&mut self, identity: IpAddr) {
+        self.0
+            .insert(identity, self.get(identity).saturating_sub(1));
     }
 }
 
-/// The oldest whole request of the party that holds the fewest places.
-pub(super) fn next_to_serve(waiting: &VecDeque<Waiting>, children: &[Child]) -> Option<usize> {
-    let whole: Vec<_> = (0..waiting.len())
-        .filter(|&number| waiting[number].is_whole)
+/// The index of the request to serve next: the oldest among those whose identity has the fewest
+/// connections being served.
+pub(super) fn next_to_serve(
+    waiting: &VecDeque<WaitingConnection>,
+    children: &[ServedConnection],
+) -> Option<usize> {
+    let candidates: Vec<_> = (0..waiting.len())
+        .filter(|&index| waiting[index].has_request)
         .collect();
-    if whole.len() <= 1 {
-        return whole.first().copied();
+    if candidates.len() <= 1 {
+        return candidates.first().copied();
     }
-    let served = Shares::of(children.iter().map(|child| child.party));
-    whole
+
+    let served = ConnectionCounts::of(children.iter().map(|child| child.identity));
+    candidates
         .into_iter()
-        .min_by_key(|&number| served.get(waiting[number].party))
+        .min_by_key(|&index| served.get(waiting[index].identity))
 }
 
-/// Who goes when too many wait: of the party with the most, its slowest client or else its newest.
-pub(super) fn next_to_drop(waiting: &VecDeque<Waiting>) -> Option<usize> {
-    let shares = Shares::of(waiting.iter().map(|one| one.party));
-    let most = *shares.0.values().max()?;
-    let is_of_largest = |one: &Waiting| shares.get(one.party) == most;
-    let slowest = waiting
+/// The index of the connection to refuse when too many are waiting. It belongs to an identity with
+/// the most waiting connections, and is the oldest that has not sent its request, or else the
+/// newest.
+pub(super) fn next_to_drop(waiting: &VecDeque<WaitingConnection>) -> Option<usize> {
+    let counts = ConnectionCounts::of(waiting.iter().map(|connection| connection.identity));
+    let most = *counts.0.values().max()?;
+    let has_most = |connection: &WaitingConnection| counts.get(connection.identity) == most;
+
+    let oldest_without_request = waiting
         .iter()
-        .position(|one| is_of_largest(one) && !one.is_whole);
-    slowest.or_else(|| waiting.iter().rposition(is_of_largest))
+        .position(|connection| has_most(connection) && !connection.has_request);
+    oldest_without_request.or_else(|| waiting.iter().rposition(has_most))
 }
 
-/// Asks one lagging connection to give way for each whole request that waits, and no others.
-pub(super) fn ask_for_places(waiting: &VecDeque<Waiting>, children: &[Child], places: usize) {
-    let mut served = Shares::of(children.iter().map(|child| child.party));
-    let mut needy: Vec<_> = waiting
+/// Marks at most one slow client for eviction for each waiting request, and unmarks all others.
+pub(super) fn choose_evictions(
+    waiting: &VecDeque<WaitingConnection>,
+    children: &[ServedConnection],
+    connection_limit: usize,
+) {
+    let mut served = ConnectionCounts::of(children.iter().map(|child| child.identity));
+    let mut requesters: Vec<_> = waiting
         .iter()
-        .filter(|one| one.is_whole)
-        .map(|one| one.party)
+        .filter(|connection| connection.has_request)
+        .map(|connection| connection.identity)
         .collect();
-    needy.sort_by_key(|&party| served.get(party));
+    requesters.sort_by_key(|&identity| served.get(identity));
 
-    let mut lagging = Vec::new();
+    let mut slow_clients = Vec::new();
     for child in children {
-        let Some(seat) = &child.seat else { continue };
-        match seat.lag() {
-            Some(lag) => lagging.push((seat, lag, child.party)),
-            None => seat.ask(false),
+        let Some(entry) = &child.entry else { continue };
+        match entry.lag() {
+            Some(lag) => slow_clients.push((entry, lag, child.identity)),
+            None => entry.mark_for_eviction(false),
         }
     }
-    // One that has been asked may be on its way out, so it stays the first choice.
-    lagging.sort_by_key(|&(seat, lag, party)| {
-        std::cmp::Reverse((seat.is_asked(), lag, served.get(party)))
+    // A client that is already marked may be disconnecting, so it stays the first choice. Next come
+    // stalled clients before slow ones, and then the identities with the most connections.
+    slow_clients.sort_by_key(|&(entry, lag, identity)| {
+        Reverse((entry.is_marked_for_eviction(), lag, served.get(identity)))
     });
-    for party in needy {
-        let held = served.get(party);
-        let found = lagging
-            .iter()
-            .position(|&(_, lag, holder)| held < lag.gives_way_below(served.get(holder), places));
-        let Some(found) = found else { continue };
-        let (seat, _, holder) = lagging.remove(found);
-        seat.ask(true);
+
+    for requester in requesters {
+        let requester_count = served.get(requester);
+        let evictable = slow_clients.iter().position(|&(_, lag, holder)| {
+            requester_count < lag.gives_way_below(served.get(holder), connection_limit)
+        });
+        let Some(index) = evictable else { continue };
+
+        let (entry, _, holder) = slow_clients.remove(index);
+        entry.mark_for_eviction(true);
         served.remove(holder);
-        served.add(party);
+        served.add(requester);
     }
-    for (seat, ..) in lagging {
-        seat.ask(false);
+    for (entry, ..) in slow_clients {
+        entry.mark_for_eviction(false);
     }
 }
 
 #[cfg(test)]
 mod tests {
     use std::net::{TcpListener, TcpStream};
-    use std::time::Instant;
 
     use nix::unistd::Pid;
     use packwire_core::wire::{Holding, Lag};
 
     use super::*;
-    use crate::listener::seats::Seats;
+    use crate::listener::table::ConnectionTable;
 
-    fn party(letter: char) -> IpAddr {
+    fn identity(letter: char) -> IpAddr {
         [192, 0, 2, letter.to_ascii_lowercase() as u8].into()
     }
 
-    /// A letter is a party. A capital has sent its whole request.
-    fn waiting(letters: &str) -> VecDeque<Waiting> {
+    /// Each letter is a connection of that identity. A capital letter has sent its request.
+    fn waiting(letters: &str) -> VecDeque<WaitingConnection> {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let one = |letter: char| Waiting {
-            connection: TcpStream::connect(listener.local_addr().unwrap()).unwrap(),
-            peer: party(letter),
-            client: party(letter),
-            party: party(letter),
-            since: Instant::now(),
-            seen: 0,
-            is_whole: letter.is_uppercase(),
-        };
-        letters.chars().map(one).collect()
+        let mut waiting = VecDeque::new();
+        for letter in letters.chars() {
+            let stream = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+            waiting.push_back(WaitingConnection::new(
+                stream,
+                identity(letter),
+                letter.is_uppercase(),
+            ));
+        }
+        waiting
     }
 
-    fn children(clients: &[(char, Option<Lag>)]) -> Vec<Child> {
-        let mut seats = Seats::new(clients.len()).unwrap();
+    fn children(clients: &[(char, Option<Lag>)]) -> Vec<ServedConnection> {
+        let mut table = ConnectionTable::new(clients.len()).unwrap();
         let mut children = Vec::new();
         for &(letter, lag) in clients {
-            let seat = seats.take().unwrap();
+            let entry = table.take().unwrap();
             if let Some(lag) = lag {
-                seat.must_give_way(lag);
+                entry.must_give_way(lag);
             }
-            children.push(Child {
+            children.push(ServedConnection {
                 process: Pid::this(),
-                party: party(letter),
-                seat: Some(seat),
+                identity: identity(letter),
+                entry: Some(entry),
             });
         }
         children
@@ -153,28 +171,34 @@ mod tests {
     }
 
     #[test]
-    fn one_that_lags_is_asked_for_each_that_waits() {
-        let asked = |letters, clients: &[(char, Option<Lag>)]| {
+    fn one_slow_client_is_evicted_for_each_waiting_request() {
+        let evicted = |letters, clients: &[(char, Option<Lag>)]| {
             let waiting = waiting(letters);
             let children = children(clients);
-            ask_for_places(&waiting, &children, clients.len());
-            Vec::from_iter(
-                (0..children.len())
-                    .filter(|&number| children[number].seat.as_ref().unwrap().is_asked()),
-            )
+            choose_evictions(&waiting, &children, clients.len());
+            Vec::from_iter((0..children.len()).filter(|&index| {
+                children[index]
+                    .entry
+                    .as_ref()
+                    .unwrap()
+                    .is_marked_for_eviction()
+            }))
         };
         let [slow, stalled] = [Lag::Slow, Lag::Stalled].map(Some);
-        assert_eq!(asked("B", &[('a', None), ('a', slow), ('c', stalled)]), [2]);
-        assert_eq!(asked("Ab", &[('a', stalled), ('a', stalled)]), [0]);
         assert_eq!(
-            asked("BBBB", &[('a', slow); 4]),
+            evicted("B", &[('a', None), ('a', slow), ('c', stalled)]),
+            [2]
+        );
+        assert_eq!(evicted("Ab", &[('a', stalled), ('a', stalled)]), [0]);
+        assert_eq!(
+            evicted("BBBB", &[('a', slow); 4]),
             [0, 1],
             "only until the shares are even"
         );
         assert!(
-            asked("AA", &[('a', slow); 4]).is_empty(),
+            evicted("AA", &[('a', slow); 4]).is_empty(),
             "a thin link that many share"
         );
-        assert!(asked("B", &[('a', None); 4]).is_empty());
+        assert!(evicted("B", &[('a', None); 4]).is_empty());
     }
 }

@@ -1,7 +1,7 @@
-//! The refusals that have yet to be logged.
+//! The refused connections that have yet to be logged.
 //!
-//! Writing to a log can block for ever, and the listener must not. So it only notes each refusal
-//! here, and one short-lived process at a time logs all that have gathered.
+//! Writing to a log can block for ever, and the listener must not. So the listener only notes each
+//! refusal here, and one short-lived process at a time logs all that have accumulated.
 
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -9,16 +9,16 @@ use packwire_core::Error;
 
 use super::{Excuse, Protocol};
 
-/// While the log is stuck, any more are only counted.
+/// While the log is blocked, refusals beyond this many are only counted.
 const MAX_KEPT: usize = 1 << 16;
 
 #[derive(Default)]
-pub(super) struct Refusals {
+pub(super) struct PendingRefusals {
     kept: Vec<(IpAddr, Excuse)>,
     left_out: u64,
 }
 
-impl Refusals {
+impl PendingRefusals {
     pub(super) fn add(&mut self, client: IpAddr, reason: Excuse) {
         if self.kept.len() < MAX_KEPT {
             self.kept.push((client, reason));

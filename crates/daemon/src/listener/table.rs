@@ -1,8 +1,10 @@
-//! Memory that the listener shares with the processes of its connections.
+//! The connection table: memory that the listener shares with the processes of its connections.
 //!
 //! Only a connection's process knows whether it is waiting for its client, and only the listener
-//! knows who else needs the place. So the one shows its client's lag here, and the other may ask
-//! it to give way. The process looks only while it waits, so its own work is never cut short.
+//! knows whether another request needs the room. So the process reports a slow client in its entry,
+//! and the listener marks the entry for eviction. The process looks at that mark only while it
+//! waits for the client, so the server's own work is never interrupted.
+#![allow(unsafe_code)]
 
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -11,37 +13,41 @@ use std::time::{Duration, Instant};
 use nix::libc;
 use packwire_core::wire::{Holding, Lag};
 
-/// Connections beyond so many are served, but never asked to give way.
-const MAX_SEATS: usize = 1 << 16;
-/// A process shows its lag several times a second for as long as there is any.
-const LAG_LASTS: Duration = Duration::from_secs(1);
+/// Connections beyond this many are served, but never evicted.
+const MAX_ENTRIES: usize = 1 << 16;
+/// How long a report of a slow client counts. A process repeats it several times a second.
+const REPORT_LIFETIME: Duration = Duration::from_secs(1);
 
-/// All zeros is a valid value.
-struct Cell {
-    /// Milliseconds from the epoch to when the lag that was last shown stops counting.
-    lags_until: AtomicU64,
+/// One entry in the shared memory. All zeros is a valid value.
+struct SharedEntry {
+    /// When the last report of a slow client expires, in milliseconds after the table's `epoch`.
+    slow_until: AtomicU64,
+    /// Whether that report said stalled rather than merely slow.
     is_stalled: AtomicBool,
-    is_asked: AtomicBool,
+    is_marked_for_eviction: AtomicBool,
 }
 
-/// The seats that no connection has.
-pub(super) struct Seats {
-    unused: std::slice::Iter<'static, Cell>,
-    returned: Vec<Seat>,
+/// Hands out the entries that no connection is using.
+pub(super) struct ConnectionTable {
+    unused: std::slice::Iter<'static, SharedEntry>,
+    released: Vec<Seat>,
     epoch: Instant,
 }
 
-/// A connection's place among those that are served at once.
+/// A connection's entry in the listener's connection table, through which its client can be
+/// evicted.
+///
+/// Pass it to [`Pace::hold`](packwire_core::wire::Pace::hold) for the connection's streams.
 #[derive(Clone)]
 pub struct Seat {
-    cell: &'static Cell,
+    shared: &'static SharedEntry,
     epoch: Instant,
 }
 
-impl Seats {
+impl ConnectionTable {
     pub(super) fn new(count: usize) -> io::Result<Self> {
-        let count = count.min(MAX_SEATS);
-        let len = count.max(1) * size_of::<Cell>();
+        let count = count.min(MAX_ENTRIES);
+        let len = count.max(1) * size_of::<SharedEntry>();
         let access = libc::PROT_READ | libc::PROT_WRITE;
         // SAFETY: a new mapping, at an address of the kernel's choice, touches no other memory.
         let start = unsafe {
@@ -59,49 +65,56 @@ impl Seats {
         }
         // SAFETY: the mapping is aligned, zeroed, long enough and never removed. Every process
         // uses it through these atomics alone.
-        let cells: &'static [Cell] = unsafe { std::slice::from_raw_parts(start.cast(), count) };
+        let entries: &'static [SharedEntry] =
+            unsafe { std::slice::from_raw_parts(start.cast(), count) };
         Ok(Self {
-            unused: cells.iter(),
-            returned: Vec::new(),
+            unused: entries.iter(),
+            released: Vec::new(),
             epoch: Instant::now(),
         })
     }
 
+    /// Returns `None` if every entry is in use. The table is empty if there is no connection limit.
     pub(super) fn take(&mut self) -> Option<Seat> {
-        self.returned.pop().or_else(|| {
-            Some(Seat {
-                cell: self.unused.next()?,
-                epoch: self.epoch,
-            })
+        if let Some(entry) = self.released.pop() {
+            return Some(entry);
+        }
+        let shared = self.unused.next()?;
+        Some(Seat {
+            shared,
+            epoch: self.epoch,
         })
     }
 
-    /// Its process must have ended.
-    pub(super) fn give_back(&mut self, seat: Seat) {
-        seat.cell.lags_until.store(0, Ordering::Relaxed);
-        seat.ask(false);
-        self.returned.push(seat);
+    /// Makes `entry` available again. The process that used it must have ended.
+    pub(super) fn release(&mut self, entry: Seat) {
+        entry.shared.slow_until.store(0, Ordering::Relaxed);
+        entry.mark_for_eviction(false);
+        self.released.push(entry);
     }
 }
 
 impl Seat {
+    /// How far behind the client is, if its process has reported that recently.
     pub(super) fn lag(&self) -> Option<Lag> {
-        if self.epoch.elapsed().as_millis() as u64 >= self.cell.lags_until.load(Ordering::Relaxed) {
-            return None;
-        }
-        Some(if self.cell.is_stalled.load(Ordering::Relaxed) {
-            Lag::Stalled
+        let now = self.epoch.elapsed().as_millis() as u64;
+        if now >= self.shared.slow_until.load(Ordering::Relaxed) {
+            None
+        } else if self.shared.is_stalled.load(Ordering::Relaxed) {
+            Some(Lag::Stalled)
         } else {
-            Lag::Slow
-        })
+            Some(Lag::Slow)
+        }
     }
 
-    pub(super) fn is_asked(&self) -> bool {
-        self.cell.is_asked.load(Ordering::Relaxed)
+    pub(super) fn is_marked_for_eviction(&self) -> bool {
+        self.shared.is_marked_for_eviction.load(Ordering::Relaxed)
     }
 
-    pub(super) fn ask(&self, is_needed: bool) {
-        self.cell.is_asked.store(is_needed, Ordering::Relaxed);
+    pub(super) fn mark_for_eviction(&self, is_marked: bool) {
+        self.shared
+            .is_marked_for_eviction
+            .store(is_marked, Ordering::Relaxed);
     }
 }
 
@@ -111,13 +124,11 @@ impl Holding for Seat {
     }
 
     fn must_give_way(&self, lag: Lag) -> bool {
-        self.cell
+        self.shared
             .is_stalled
             .store(lag == Lag::Stalled, Ordering::Relaxed);
-        self.cell.lags_until.store(
-            (self.epoch.elapsed() + LAG_LASTS).as_millis() as u64,
-            Ordering::Relaxed,
-        );
-        self.is_asked()
+        let expiry = (self.epoch.elapsed() + REPORT_LIFETIME).as_millis() as u64;
+        self.shared.slow_until.store(expiry, Ordering::Relaxed);
+        self.is_marked_for_eviction()
     }
 }
