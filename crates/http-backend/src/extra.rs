@@ -1,4 +1,4 @@
-//! Routes that a program adds to git's. They pass the same checks.
+//! Routes that a program adds to those of git. They pass the same access checks as git's own.
 
 use std::io::BufRead;
 
@@ -6,16 +6,20 @@ use packwire_access::{Admission, Service};
 use packwire_core::Result;
 use packwire_core::wire::Sink;
 
+/// An additional route, selected by its query string. The URL's path is that of the repository.
 pub trait ExtraRoute: Sync {
-    /// The whole query that selects it. The URL's path is the repository's.
+    /// The whole query string that selects this route. It is also the `service` in the audit log.
     fn query(&self) -> &'static str;
-    /// The operator's setting that turns it on, in lower case.
+    /// The key, in lower case, of the operator's boolean setting that turns this route on.
     fn setting(&self) -> &'static str;
-    /// Whose permissions and settings apply.
+    /// The service whose permissions and settings apply to this route.
     fn service(&self) -> Service;
-    /// The media type that is posted, or `None` for a GET.
+    /// The media type that is posted to this route, or `None` if it takes GET and HEAD.
     fn request_type(&self) -> Option<&'static str>;
+    /// The media type of a successful response.
     fn response_type(&self) -> &'static str;
+    /// Answers a request that has passed the access checks. If it fails before it has written
+    /// anything, the client gets an error status.
     fn serve(
         &self,
         admission: Admission,
@@ -24,10 +28,11 @@ pub trait ExtraRoute: Sync {
     ) -> Result<()>;
 }
 
+/// The additional routes of a program.
 pub type ExtraRoutes = &'static [&'static dyn ExtraRoute];
 
 /// The body of a response.
 pub trait Reply: Sink {
-    /// It has no effect once the body has started.
+    /// Adds a header to the response. This has no effect once the body has started.
     fn add_header(&mut self, name: &'static str, value: String);
 }

@@ -1,78 +1,42 @@
-//! One HTTP request, from its route to its service.
+//! Handles one HTTP request, from its route to its service. The CGI program and the server share
+//! this.
+//!
+//! Every request that gets here ends with one line in the audit log. Its body is not read until the
+//! request has passed every access check.
 
 use std::io::{self, BufRead};
 use std::path::PathBuf;
 
 use hyper::StatusCode;
-use packwire_access::{Admission, Refusal, RefusalKind, Request, Service, User};
+use packwire_access::{Admission, Request, Service, User};
 use packwire_core::config::Config;
-use packwire_core::protocol::{self, Mode, Version};
+use packwire_core::protocol::{Mode, Version};
 use packwire_core::text::{self, Quoted};
 use packwire_core::wire::PacketWriter;
 use packwire_core::{Environment, Error, Repository, Result};
 
-use crate::response::{Head, Rejection, Response};
-use crate::route::{Resource, Route};
+use crate::permissions::PushAccess;
+use crate::response::{HttpFailure, HttpRejection, ResponseHead, ResponseWriter};
+use crate::route::{DumbResource, HttpRoute};
 use crate::{ExtraRoutes, body, dumb};
 
-/// A request, in the variables of CGI, and what the front end allows.
-pub(crate) struct Exchange {
-    /// The repository's path on this machine, and then the rest of the URL's.
+/// The default of `http.maxRequestBuffer`.
+const DEFAULT_MAX_REQUEST_BUFFER: u64 = 10 << 20;
+
+/// An HTTP request in the form of CGI variables, with the limits that the front end puts on it.
+pub(crate) struct CgiRequest {
+    /// The repository's path on this machine, followed by the rest of the URL's path.
     pub(crate) path: Vec<u8>,
     pub(crate) environment: Environment,
+    /// The directories that the repository must really lie in.
     pub(crate) roots: Vec<PathBuf>,
-    pub(crate) pushes: Pushes,
-    /// Whether a client that is sent 401 can come back as a user.
+    pub(crate) push_access: PushAccess,
+    /// Whether a client that gets 401 can come back as an authenticated user.
     pub(crate) has_logins: bool,
     pub(crate) extra_routes: ExtraRoutes,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Pushes {
-    Never,
-    /// By users, unless `http.receivepack` is false.
-    ByUsers,
-    /// By anyone, likewise.
-    ByAnyone,
-    /// As `http.receivepack` says, or else by users.
-    AsConfigured,
-}
-
-/// How a request failed.
-pub(crate) enum Failure {
-    /// Nothing has been sent.
-    Rejected(Rejection),
-    /// The response has started, and has said what it could.
-    Broken(Error),
-}
-
-impl From<Rejection> for Failure {
-    fn from(rejection: Rejection) -> Self {
-        Self::Rejected(rejection)
-    }
-}
-
-impl From<Error> for Rejection {
-    fn from(error: Error) -> Self {
-        let status = match &error {
-            Error::Connection(cause) => body::status_for(cause),
-            Error::Request(_) => StatusCode::BAD_REQUEST,
-            _ => {
-                return Self::new(
-                    StatusCode::INTERNAL_SERVER_ERROR,
-                    format_args!("fatal: {error}"),
-                );
-            }
-        };
-        Self::public(status, format_args!("fatal: {error}"))
-    }
-}
-
-fn ask_for_login(reason: impl ToString) -> Rejection {
-    Rejection::new(StatusCode::UNAUTHORIZED, reason).with("WWW-Authenticate", "Basic realm=\"git\"")
-}
-
-/// For logging a request that was refused before its service was known.
+/// A request that serves only to log a client that was refused before its service was known.
 pub(crate) fn unparsed_request(path: &[u8], environment: Environment) -> Request {
     let user = environment.get("REMOTE_USER").unwrap_or_default().to_vec();
     let mut request = Request::unparsed(path, environment);
@@ -81,323 +45,254 @@ pub(crate) fn unparsed_request(path: &[u8], environment: Environment) -> Request
     request
 }
 
-impl Exchange {
+impl CgiRequest {
+    /// A variable that is not set reads as empty.
     fn variable(&self, name: &str) -> &[u8] {
         self.environment.get(name).unwrap_or_default()
     }
 
-    fn user(&self) -> Option<&[u8]> {
-        Some(self.variable("REMOTE_USER")).filter(|user| !user.is_empty())
+    /// The authenticated user, if there is one.
+    pub(crate) fn user(&self) -> Option<&[u8]> {
+        match self.variable("REMOTE_USER") {
+            b"" => None,
+            user => Some(user),
+        }
     }
 
     pub(crate) fn handle(
         &self,
         body: &mut dyn BufRead,
-        response: &mut dyn Response,
-    ) -> Result<(), Failure> {
-        let (path, route) = self.route().inspect_err(|rejection| {
-            unparsed_request(&self.path, self.environment.clone()).refuse(&rejection.reason);
-        })?;
-        if let Err(rejection) = self.check_method(&route) {
-            self.request(path, &route).refuse(&rejection.reason);
-            return Err(rejection.into());
-        }
-        let admission = self
-            .request(path, &route)
-            .admit()
-            .map_err(|refusal| self.reject(refusal))?;
-        admission
-            .timeout(None)
-            .into_iter()
-            .for_each(|timeout| response.set_timeout(timeout));
-        let mut input = match self
-            .check(&admission, &route)
-            .and_then(|()| self.open_body(admission.repository(), &route, body))
-        {
-            Ok(input) => input,
+        response: &mut dyn ResponseWriter,
+    ) -> Result<(), HttpFailure> {
+        let (path, route) = match self.route() {
+            Ok(found) => found,
             Err(rejection) => {
-                admission.refuse(&rejection.reason);
+                unparsed_request(&self.path, self.environment.clone()).refuse(&rejection.reason);
                 return Err(rejection.into());
             }
         };
+        let request = self.access_request(path, &route);
+        if let Err(rejection) = self.check_method(&route) {
+            request.refuse(&rejection.reason);
+            return Err(rejection.into());
+        }
+
+        let admission = match request.admit() {
+            Ok(admission) => admission,
+            Err(refusal) => return Err(self.rejection_for(refusal).into()),
+        };
+        if let Some(timeout) = admission.timeout(None) {
+            response.set_timeout(timeout);
+        }
+        if let Err(rejection) = self.check_permissions(&admission, &route) {
+            return Err(refuse(admission, rejection));
+        }
+        let mut input = match self.open_body(admission.repository(), &route, body) {
+            Ok(input) => input,
+            Err(rejection) => return Err(refuse(admission, rejection)),
+        };
+
         let outcome = match route {
-            Route::Dumb(resource) => return self.send_file(admission, resource, response),
-            Route::Advertise(service) => advertise(admission, service, response),
-            Route::Extra(route) => {
-                response.set_head(
-                    Head::uncached(StatusCode::OK).with("Content-Type", route.response_type()),
-                );
-                route.serve(admission, &mut input, response)
-            }
-            Route::Call(service) => {
+            HttpRoute::Dumb(resource) => return self.send_file(admission, resource, response),
+            HttpRoute::Advertise(service) => advertise(admission, service, response),
+            HttpRoute::StatelessRpc(service) => {
                 response.set_head(smart_head(service, "result"));
                 admission.serve(Mode::Stateless, &mut input, response)
             }
-        };
-        outcome.map_err(|error| {
-            if response.has_started() {
-                Failure::Broken(error)
-            } else {
-                Failure::Rejected(error.into())
+            HttpRoute::Extra(route) => {
+                let head = ResponseHead::uncached(StatusCode::OK);
+                response.set_head(head.with("Content-Type", route.response_type()));
+                route.serve(admission, &mut input, response)
             }
-        })
-    }
-
-    fn check_method(&self, route: &Route<'_>) -> Result<(), Rejection> {
-        let method = self.variable("REQUEST_METHOD");
-        if route
-            .methods()
-            .split(", ")
-            .any(|allowed| allowed.as_bytes() == method)
-        {
-            return Ok(());
+        };
+        match outcome {
+            Ok(()) => Ok(()),
+            Err(error) if response.has_started() => Err(HttpFailure::Interrupted(error)),
+            Err(error) => Err(HttpFailure::Rejected(error.into())),
         }
-        let reason = format!("{} is not allowed here", Quoted(method));
-        Err(match self.variable("SERVER_PROTOCOL") {
-            b"" | b"HTTP/1.0" => Rejection::new(StatusCode::BAD_REQUEST, reason),
-            _ => Rejection::new(StatusCode::METHOD_NOT_ALLOWED, reason)
-                .with("Allow", route.methods()),
-        })
     }
 
-    fn route(&self) -> Result<(&[u8], Route<'_>), Rejection> {
+    /// Returns the repository's path and the route.
+    fn route(&self) -> Result<(&[u8], HttpRoute<'_>), HttpRejection> {
         let query = self.variable("QUERY_STRING");
-        match self
+        let extra_route = self
             .extra_routes
             .iter()
-            .find(|route| route.query().as_bytes() == query)
-        {
-            Some(&route)
-                if Config::of_operator(&self.environment)?.boolean(route.setting())?
-                    == Some(true) =>
-            {
-                Ok((&self.path, Route::Extra(route)))
+            .find(|route| route.query().as_bytes() == query);
+        if let Some(&route) = extra_route {
+            let config = Config::of_operator(&self.environment)?;
+            if config.boolean(route.setting())? == Some(true) {
+                return Ok((&self.path, HttpRoute::Extra(route)));
             }
-            _ => Route::parse(&self.path, query),
         }
+        HttpRoute::parse(&self.path, query)
     }
 
-    fn request(&self, path: &[u8], route: &Route<'_>) -> Request {
-        let mut environment = self.environment.clone();
-        let user = self.user().unwrap_or(b"anonymous");
-        let address = environment.get("REMOTE_ADDR").unwrap_or(b"(none)");
-        let defaults = [
-            ("GIT_COMMITTER_NAME", user.to_vec()),
-            ("GIT_COMMITTER_EMAIL", [user, b"@http.", address].concat()),
-            ("GIT_PROTOCOL", self.variable("HTTP_GIT_PROTOCOL").to_vec()),
-        ];
-        for (name, value) in defaults
-            .iter()
-            .filter(|(name, _)| self.environment.get(name).is_none())
-        {
-            environment.set(name, text::as_path(value));
+    fn check_method(&self, route: &HttpRoute<'_>) -> Result<(), HttpRejection> {
+        let method = self.variable("REQUEST_METHOD");
+        let allowed = route.methods();
+        if allowed.iter().any(|allowed| allowed.as_bytes() == method) {
+            return Ok(());
         }
-        let mut request = Request::new(route.service(), path, environment);
-        request.user = self
-            .user()
-            .map_or(User::Anonymous, |user| User::Named(user.to_vec()));
+
+        let reason = format!("{} is not allowed here", Quoted(method));
+        let rejection = match self.variable("SERVER_PROTOCOL") {
+            // HTTP/1.0 has no status 405.
+            b"" | b"HTTP/1.0" => HttpRejection::new(StatusCode::BAD_REQUEST, reason),
+            _ => HttpRejection::new(StatusCode::METHOD_NOT_ALLOWED, reason)
+                .with("Allow", &allowed.join(", ")),
+        };
+        Err(rejection)
+    }
+
+    /// The request to admit, for the repository at `path`.
+    fn access_request(&self, path: &[u8], route: &HttpRoute<'_>) -> Request {
+        let mut request = Request::new(route.service(), path, self.service_environment());
+        request.user = match self.user() {
+            Some(user) => User::Named(user.to_vec()),
+            None => User::Anonymous,
+        };
         request.transport = "http";
         request.roots = self.roots.clone();
         if self.roots.is_empty() {
             request.base = self.environment.path("GIT_PROJECT_ROOT").map(Into::into);
         }
-        // A new repository has neither the mark of export nor settings that could allow the push.
-        request.may_create = self.exports_all() && self.may_push(None);
+        request.may_create = self.may_create();
         match route {
-            Route::Dumb(_) => request.label = "dumb",
-            Route::Extra(route) => request.label = route.query(),
-            Route::Advertise(_) | Route::Call(_) => {}
+            HttpRoute::Dumb(_) => request.label = "dumb",
+            HttpRoute::Extra(route) => request.label = route.query(),
+            HttpRoute::Advertise(_) | HttpRoute::StatelessRpc(_) => {}
         }
         request
     }
 
-    fn exports_all(&self) -> bool {
-        self.environment.get("GIT_HTTP_EXPORT_ALL").is_some()
-    }
+    /// Adds the identity for reflogs and the client's protocol version, unless they are already
+    /// set.
+    fn service_environment(&self) -> Environment {
+        let user = self.user().unwrap_or(b"anonymous");
+        let address = self.environment.get("REMOTE_ADDR").unwrap_or(b"(none)");
+        let email = [user, b"@http.", address].concat();
+        let defaults = [
+            ("GIT_COMMITTER_NAME", user),
+            ("GIT_COMMITTER_EMAIL", &email),
+            ("GIT_PROTOCOL", self.variable("HTTP_GIT_PROTOCOL")),
+        ];
 
-    fn may_push(&self, setting: Option<bool>) -> bool {
-        match self.pushes {
-            Pushes::Never => false,
-            Pushes::ByUsers => self.user().is_some() && setting != Some(false),
-            Pushes::ByAnyone => setting != Some(false),
-            Pushes::AsConfigured => setting.unwrap_or(self.user().is_some()),
-        }
-    }
-
-    fn could_log_in(&self) -> bool {
-        self.has_logins && self.user().is_none()
-    }
-
-    /// The same for what is absent, unexported or not for this user.
-    fn not_found(&self, is_under_policy: bool, reason: impl ToString) -> Rejection {
-        if is_under_policy && self.could_log_in() {
-            ask_for_login(reason)
-        } else {
-            Rejection::new(StatusCode::NOT_FOUND, reason)
-        }
-    }
-
-    fn reject(
-        &self,
-        Refusal {
-            kind,
-            message,
-            reason,
-            ..
-        }: Refusal,
-    ) -> Rejection {
-        match kind {
-            RefusalKind::Absent | RefusalKind::Unseen => {
-                self.not_found(kind == RefusalKind::Unseen, reason)
+        let mut environment = self.environment.clone();
+        for (name, value) in defaults {
+            if environment.get(name).is_none() {
+                environment.set(name, text::as_path(value));
             }
-            RefusalKind::Forbidden if self.could_log_in() => ask_for_login(reason),
-            RefusalKind::Forbidden => Rejection::public(StatusCode::FORBIDDEN, message),
-            _ => Rejection {
-                message: Some(message),
-                ..Rejection::new(
-                    StatusCode::INTERNAL_SERVER_ERROR,
-                    format_args!("fatal: {reason}"),
-                )
-            },
         }
-    }
-
-    fn check(&self, admission: &Admission, route: &Route<'_>) -> Result<(), Rejection> {
-        let repository = admission.repository();
-        let config = admission.repository().config();
-        if !self.exports_all() && !admission.is_exported() {
-            return Err(self.not_found(
-                admission.is_under_policy(),
-                format_args!("Repository not exported: {:?}", admission.path()),
-            ));
-        }
-        repository.check_ownership()?;
-        let is_enabled = match (route, route.service()) {
-            // These routes give out any object.
-            (Route::Dumb(_), _) => {
-                config.boolean("http.getanyfile")? != Some(false) && !protocol::is_strict(config)?
-            }
-            (_, Service::ReceivePack) => self.may_push(config.boolean("http.receivepack")?),
-            (_, Service::UploadArchive) => config
-                .boolean("http.uploadarchive")?
-                .unwrap_or(self.user().is_some()),
-            _ => config.boolean("http.uploadpack")? != Some(false),
-        };
-        let name = if let Route::Dumb(_) = route {
-            "getanyfile"
-        } else {
-            route.service().name()
-        };
-        match route.service() {
-            _ if is_enabled => Ok(()),
-            Service::ReceivePack if self.pushes == Pushes::ByUsers && self.could_log_in() => {
-                Err(ask_for_login("a push needs a user"))
-            }
-            // git's own CGI program gives 403 here, and so does ours unless a policy has it ask for users.
-            Service::UploadArchive
-                if (self.pushes != Pushes::AsConfigured || admission.is_under_policy())
-                    && self.could_log_in()
-                    && config.last("http.uploadarchive").is_none() =>
-            {
-                Err(ask_for_login("an archive needs a user"))
-            }
-            _ => Err(Rejection::new(
-                StatusCode::FORBIDDEN,
-                format_args!("Service not enabled: '{name}'"),
-            )),
-        }
+        environment
     }
 
     fn open_body<'b>(
         &self,
         repository: &Repository,
-        route: &Route<'_>,
+        route: &HttpRoute<'_>,
         body: &'b mut dyn BufRead,
-    ) -> Result<Box<dyn BufRead + 'b>, Rejection> {
+    ) -> Result<Box<dyn BufRead + 'b>, HttpRejection> {
         let Some(expected) = route.request_type() else {
             return Ok(Box::new(io::empty()));
         };
-        // A web page cannot make a browser send this type to another site.
+
+        // This also stops cross-site request forgery: a web page cannot make a browser post such a
+        // media type to another site.
         let found = self.variable("CONTENT_TYPE");
         if found != expected.as_bytes() {
             let reason = format!(
                 "Expected POST with Content-Type '{expected}', but received {} instead.",
                 Quoted(found)
             );
-            return Err(Rejection::public(
+            return Err(HttpRejection::public(
                 StatusCode::UNSUPPORTED_MEDIA_TYPE,
                 reason,
             ));
         }
-        let limit = match self.environment.get("GIT_HTTP_MAX_REQUEST_BUFFER") {
-            Some(size) => text::parse_scaled(size)
-                .and_then(|size| size.try_into().ok())
-                .ok_or_else(|| {
-                    Error::Setup("failed to parse GIT_HTTP_MAX_REQUEST_BUFFER".into())
-                })?,
-            None => repository
-                .config()
-                .integer("http.maxrequestbuffer")?
-                .unwrap_or(10 << 20),
-        };
-        body::open(
-            route.service(),
-            self.variable("HTTP_CONTENT_ENCODING"),
-            limit,
-            body,
-        )
+
+        let limit = self.max_request_buffer(repository.config())?;
+        let encoding = self.variable("HTTP_CONTENT_ENCODING");
+        body::open(route.service(), encoding, limit, body)
     }
 
+    fn max_request_buffer(&self, config: &Config) -> Result<u64> {
+        let Some(variable) = self.environment.get("GIT_HTTP_MAX_REQUEST_BUFFER") else {
+            let setting = config.integer("http.maxrequestbuffer")?;
+            return Ok(setting.unwrap_or(DEFAULT_MAX_REQUEST_BUFFER));
+        };
+        if let Some(size) = text::parse_scaled(variable)
+            && let Ok(size) = u64::try_from(size)
+        {
+            return Ok(size);
+        }
+        Err(Error::Setup(
+            "failed to parse GIT_HTTP_MAX_REQUEST_BUFFER".into(),
+        ))
+    }
+
+    /// Answers a request of the dumb protocol.
     fn send_file(
         &self,
         admission: Admission,
-        resource: Resource<'_>,
-        response: &mut dyn Response,
-    ) -> Result<(), Failure> {
-        let is_personal = self.user().is_some() || admission.is_under_policy();
-        let found =
-            dumb::find(admission.repository(), resource, is_personal).map_err(Rejection::from);
-        match found.and_then(|found| {
-            found.ok_or_else(|| Rejection::new(StatusCode::NOT_FOUND, "no such file"))
-        }) {
-            Ok((head, mut content)) => {
-                response.set_head(head);
-                let is_wanted = self.variable("REQUEST_METHOD") != b"HEAD";
-                admission
-                    .run(&mut io::empty(), response, |_, _, output| {
-                        is_wanted
-                            .then(|| io::copy(&mut content, output))
-                            .transpose()
-                            .map_err(Error::Connection)
-                    })
-                    .map(drop)
-                    .map_err(Failure::Broken)
+        resource: DumbResource<'_>,
+        response: &mut dyn ResponseWriter,
+    ) -> Result<(), HttpFailure> {
+        let is_private = self.user().is_some() || admission.is_under_policy();
+        let (head, mut content) = match dumb::find(admission.repository(), resource, is_private) {
+            Ok(Some(found)) => found,
+            Ok(None) => {
+                let rejection = HttpRejection::new(StatusCode::NOT_FOUND, "no such file");
+                return Err(refuse(admission, rejection));
             }
-            Err(rejection) => {
-                admission.refuse(&rejection.reason);
-                Err(rejection.into())
+            Err(error) => return Err(refuse(admission, error.into())),
+        };
+
+        response.set_head(head);
+        let wants_body = self.variable("REQUEST_METHOD") != b"HEAD";
+        let outcome = admission.run(&mut io::empty(), response, |_, _, output| {
+            if wants_body {
+                io::copy(&mut content, output).map_err(Error::Connection)?;
             }
-        }
+            Ok(())
+        });
+        outcome.map_err(HttpFailure::Interrupted)
     }
 }
 
-fn smart_head(service: Service, part: &str) -> Head {
-    Head::uncached(StatusCode::OK).with(
+/// Ends an admitted request with `rejection`, and logs that.
+fn refuse(admission: Admission, rejection: HttpRejection) -> HttpFailure {
+    admission.refuse(&rejection.reason);
+    HttpFailure::Rejected(rejection)
+}
+
+/// The head of a response in the smart protocol. `suffix` is the last word of its media type.
+fn smart_head(service: Service, suffix: &str) -> ResponseHead {
+    ResponseHead::uncached(StatusCode::OK).with(
         "Content-Type",
-        format_args!("application/x-git-{}-{part}", service.name()),
+        format_args!("application/x-git-{}-{suffix}", service.name()),
     )
 }
 
-fn advertise(admission: Admission, service: Service, response: &mut dyn Response) -> Result<()> {
+fn advertise(
+    admission: Admission,
+    service: Service,
+    response: &mut dyn ResponseWriter,
+) -> Result<()> {
     response.set_head(smart_head(service, "advertisement"));
-    if service != Service::UploadPack
-        || Version::requested(admission.repository().environment()) != Version::V2
-    {
-        let mut writer = PacketWriter::new(response, None);
-        // If the client has gone, the service finds that too, and logs it.
-        let _ = writer
-            .line(&[b"# service=git-", service.name().as_bytes()])
-            .and_then(|()| writer.flush_packet());
+
+    // Only a fetch has a protocol version 2, and its advertisement has no `# service=` line.
+    let is_version_2 = service == Service::UploadPack
+        && Version::requested(admission.repository().environment()) == Version::V2;
+    if !is_version_2 {
+        // If the client has disconnected, the service will find that too, and will log it.
+        let _ = write_service_line(service, response);
     }
     admission.serve(Mode::Advertise, &mut io::empty(), response)
+}
+
+fn write_service_line(service: Service, response: &mut dyn ResponseWriter) -> Result<()> {
+    let mut writer = PacketWriter::new(response, None);
+    writer.line(&[b"# service=git-", service.name().as_bytes()])?;
+    writer.flush_packet()
 }

@@ -1,7 +1,8 @@
-//! The connection as hyper uses it, with a watch on whether the client keeps us waiting.
+//! The socket as hyper uses it, watched so that a slow or idle client can be evicted.
 //!
-//! That is so between requests, in the middle of a request's headers, and while a response is
-//! not read. A request's thread reports its own waits for the body.
+//! The client keeps the server waiting between requests, in the middle of a request's headers, and
+//! while it does not read a response. Those waits are reported to its [`Pace`] from here. A
+//! request's thread reports its own waits for the body.
 
 use std::cell::Cell;
 use std::io::{self, ErrorKind, IoSlice, Write};
@@ -13,50 +14,55 @@ use std::task::{Context, Poll, ready};
 use packwire_core::wire::Pace;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-pub(super) struct Watch<'c> {
+/// Tracks whether the server is waiting for the client of one connection.
+pub(super) struct ClientWatch<'c> {
     connection: &'c TcpStream,
     pace: &'c Pace,
-    /// Each request that is being worked on has a clone.
-    at_work: Arc<()>,
+    /// Each request in progress holds a clone, so a count of one means that there is none.
+    active_requests: Arc<()>,
     is_write_blocked: Cell<bool>,
+    /// Set at each tick, to have a blocked write tried again without waiting for the kernel.
     is_retry_due: Cell<bool>,
 }
 
-pub(super) struct Socket<'w> {
+pub(super) struct WatchedSocket<'w> {
     stream: tokio::net::TcpStream,
-    watch: &'w Watch<'w>,
+    watch: &'w ClientWatch<'w>,
 }
 
-impl<'c> Watch<'c> {
+impl<'c> ClientWatch<'c> {
     pub(super) fn new(connection: &'c TcpStream, pace: &'c Pace) -> Self {
         Self {
             connection,
             pace,
-            at_work: Arc::default(),
+            active_requests: Arc::default(),
             is_write_blocked: Cell::default(),
             is_retry_due: Cell::default(),
         }
     }
 
-    pub(super) fn socket(&self) -> io::Result<Socket<'_>> {
-        Ok(Socket {
+    pub(super) fn socket(&self) -> io::Result<WatchedSocket<'_>> {
+        Ok(WatchedSocket {
             stream: tokio::net::TcpStream::from_std(self.connection.try_clone()?)?,
             watch: self,
         })
     }
 
-    /// The client is not idle until this is dropped.
-    pub(super) fn start_work(&self) -> Arc<()> {
-        Arc::clone(&self.at_work)
+    /// Returns a guard. The client does not count as idle until that is dropped.
+    pub(super) fn start_request(&self) -> Arc<()> {
+        Arc::clone(&self.active_requests)
     }
 
-    /// Ends once the client has to give way. It must run in the same task as the connection.
-    pub(super) async fn until_it_gives_way(&self) -> io::Error {
+    /// Completes when the client is evicted. It must run in the same task as the connection, so
+    /// that each tick also polls a blocked write.
+    pub(super) async fn until_evicted(&self) -> io::Error {
         let mut was_waiting = false;
         loop {
             tokio::time::sleep(Pace::TICK).await;
-            let is_waiting = self.is_write_blocked.get() || Arc::strong_count(&self.at_work) == 1;
-            // Two looks in a row, so that a response that has only just been finished gets sent.
+            let is_idle = Arc::strong_count(&self.active_requests) == 1;
+            let is_waiting = is_idle || self.is_write_blocked.get();
+            // Only two ticks in a row count, so that a response that has just been finished is
+            // sent.
             if was_waiting
                 && is_waiting
                 && let Err(error) = self.pace.waited(Pace::TICK)
@@ -69,7 +75,7 @@ impl<'c> Watch<'c> {
     }
 }
 
-impl AsyncRead for Socket<'_> {
+impl AsyncRead for WatchedSocket<'_> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -82,7 +88,7 @@ impl AsyncRead for Socket<'_> {
     }
 }
 
-impl AsyncWrite for Socket<'_> {
+impl AsyncWrite for WatchedSocket<'_> {
     fn poll_write(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -98,8 +104,9 @@ impl AsyncWrite for Socket<'_> {
     ) -> Poll<io::Result<usize>> {
         let watch = self.watch;
         let mut outcome = Pin::new(&mut self.stream).poll_write_vectored(context, slices);
-        // The kernel wakes us only once a third of its buffer is free, which can be a megabyte.
-        // A client that reads steadily would look idle until then.
+
+        // The kernel reports a socket as writable only once a third of its buffer is free, which
+        // can be a megabyte. A client that reads steadily would look idle until then.
         if outcome.is_pending() && watch.is_retry_due.take() {
             let mut connection = watch.connection;
             match connection.write_vectored(slices) {
@@ -107,6 +114,7 @@ impl AsyncWrite for Socket<'_> {
                 written => outcome = Poll::Ready(written),
             }
         }
+
         watch.is_write_blocked.set(outcome.is_pending());
         if let Poll::Ready(Ok(count)) = outcome {
             watch.pace.wrote(count);

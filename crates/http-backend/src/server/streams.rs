@@ -1,4 +1,6 @@
-//! A request's two bodies, as blocking streams for the thread that serves it.
+//! The bodies of a request and of its response, as blocking streams for the thread that serves it.
+//!
+//! hyper runs on the connection's own thread. Neither body is ever held whole in memory here.
 
 use std::convert::Infallible;
 use std::io::{self, BufRead, ErrorKind, Read, Write};
@@ -6,7 +8,7 @@ use std::net::TcpStream;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
 use http_body_util::BodyExt;
@@ -18,141 +20,168 @@ use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::Reply;
-use crate::response::{Head, Response};
+use crate::response::{ResponseHead, ResponseWriter};
 
-/// Each second of waiting for a body, beyond the timeout, must bring this many bytes.
+/// The total wait for a body may exceed the timeout by one second for each this many bytes
+/// received.
 const MIN_BYTES_PER_SECOND: u64 = 500;
 
-/// The connection, and how long its client may keep us waiting.
+/// The connection and its timeout, as the two bodies of one request share them.
 #[derive(Clone)]
-pub(super) struct Line {
+pub(super) struct ClientSocket {
     socket: Arc<TcpStream>,
     runtime: Handle,
     pace: Pace,
-    /// Zero for no limit.
-    milliseconds: Arc<AtomicU32>,
+    /// Zero means no timeout.
+    timeout_ms: Arc<AtomicU32>,
 }
 
-impl Line {
+impl ClientSocket {
     pub(super) fn new(socket: Arc<TcpStream>, pace: Pace, timeout: Option<Duration>) -> Self {
-        let line = Self {
+        let client = Self {
             socket,
             runtime: Handle::current(),
             pace,
-            milliseconds: Arc::default(),
+            timeout_ms: Arc::default(),
         };
-        timeout
-            .into_iter()
-            .for_each(|timeout| line.shorten(timeout));
-        line
+        if let Some(timeout) = timeout {
+            client.shorten_timeout(timeout);
+        }
+        client
     }
 
     fn timeout(&self) -> Option<Duration> {
-        Some(Duration::from_millis(
-            self.milliseconds.load(Ordering::Relaxed).into(),
-        ))
-        .filter(|timeout| !timeout.is_zero())
+        match self.timeout_ms.load(Ordering::Relaxed) {
+            0 => None,
+            timeout_ms => Some(Duration::from_millis(timeout_ms.into())),
+        }
     }
 
-    fn shorten(&self, timeout: Duration) {
-        let milliseconds = timeout
-            .min(self.timeout().unwrap_or(timeout))
-            .as_millis()
-            .min(i32::MAX as u128) as u32;
-        self.milliseconds.store(milliseconds, Ordering::Relaxed);
-        // The kernel then drops a client that stops reading.
-        let _ = setsockopt(&self.socket, sockopt::TcpUserTimeout, &milliseconds);
+    /// Sets the timeout, unless a shorter one is already set.
+    fn shorten_timeout(&self, timeout: Duration) {
+        let shortest = match self.timeout() {
+            Some(current) => current.min(timeout),
+            None => timeout,
+        };
+        // `TCP_USER_TIMEOUT` takes a C int.
+        let timeout_ms = shortest.as_millis().min(i32::MAX as u128) as u32;
+        self.timeout_ms.store(timeout_ms, Ordering::Relaxed);
+        // With this option, the kernel drops a client that stops reading.
+        let _ = setsockopt(&self.socket, sockopt::TcpUserTimeout, &timeout_ms);
     }
 }
 
-pub(super) struct Input {
+/// Reads the body of a request from hyper.
+pub(super) struct RequestBody {
     body: Incoming,
-    line: Line,
-    piece: Bytes,
+    client: ClientSocket,
+    /// Bytes that have been received but not yet consumed.
+    chunk: Bytes,
     received: u64,
+    /// The total time spent waiting for this body.
     waited: Duration,
     has_failed: bool,
 }
 
-impl Input {
-    pub(super) fn new(body: Incoming, line: Line) -> Self {
+impl RequestBody {
+    pub(super) fn new(body: Incoming, client: ClientSocket) -> Self {
         Self {
             body,
-            line,
-            piece: Bytes::new(),
+            client,
+            chunk: Bytes::new(),
             received: 0,
             waited: Duration::ZERO,
             has_failed: false,
         }
     }
 
-    /// False at the end of the body.
-    fn receive(&mut self) -> io::Result<bool> {
+    /// How long the next chunk may take. This also ends a client that sends just often enough to
+    /// stay within the timeout, but too little.
+    fn wait_limit(&self) -> Duration {
+        let Some(timeout) = self.client.timeout() else {
+            return Duration::MAX;
+        };
         let earned = Duration::from_secs(self.received / MIN_BYTES_PER_SECOND);
-        let limit = self.line.timeout().map_or(Duration::MAX, |timeout| {
-            timeout.min((timeout + earned).saturating_sub(self.waited))
-        });
+        let total_left = (timeout + earned).saturating_sub(self.waited);
+        timeout.min(total_left)
+    }
+
+    /// Waits for the next chunk. Returns false at the end of the body.
+    fn receive(&mut self) -> io::Result<bool> {
+        let limit = self.wait_limit();
         let start = Instant::now();
+        // The wait is split into ticks, after each of which the client may be evicted.
         let frame = loop {
-            let asked = Instant::now();
-            let left = limit.saturating_sub(start.elapsed());
-            let frame = self
-                .line
-                .runtime
-                .block_on(until(left.min(Pace::TICK), self.body.frame()));
-            self.line.pace.waited(asked.elapsed())?;
-            match frame {
-                Some(frame) => break frame,
-                None if left > Pace::TICK => {}
-                None => {
-                    return Err(io::Error::new(
-                        ErrorKind::TimedOut,
-                        "timed out waiting for the request",
-                    ));
-                }
+            let tick_start = Instant::now();
+            let time_left = limit.saturating_sub(start.elapsed());
+            let next_frame = with_timeout(time_left.min(Pace::TICK), self.body.frame());
+            let outcome = self.client.runtime.block_on(next_frame);
+            self.client.pace.waited(tick_start.elapsed())?;
+
+            if let Some(frame) = outcome {
+                break frame;
+            }
+            if time_left <= Pace::TICK {
+                return Err(io::Error::new(
+                    ErrorKind::TimedOut,
+                    "timed out waiting for the request",
+                ));
             }
         };
         self.waited += start.elapsed();
+
         let Some(frame) = frame else { return Ok(false) };
-        self.piece = frame
-            .map_err(io::Error::other)?
-            .into_data()
-            .unwrap_or_default();
-        self.received += self.piece.len() as u64;
+        let frame = frame.map_err(io::Error::other)?;
+        // A frame of trailers has no data.
+        self.chunk = frame.into_data().unwrap_or_default();
+        self.received += self.chunk.len() as u64;
         Ok(true)
     }
 
-    /// Reads on for a while, since a client hears the answer only once it has sent everything.
+    /// Reads and drops the rest of the body for a few seconds, because a client may not read the
+    /// response until it has sent everything.
     pub(super) fn discard(mut self) {
-        const PATIENCE: Duration = Duration::from_secs(5);
+        const TIMEOUT: Duration = Duration::from_secs(5);
+        if self.has_failed {
+            return;
+        }
         let start = Instant::now();
-        while !self.has_failed && !self.body.is_end_stream() && start.elapsed() < PATIENCE {
-            self.has_failed = !matches!(
-                self.line
-                    .runtime
-                    .block_on(until(PATIENCE, self.body.frame())),
-                Some(Some(Ok(_)))
-            );
+        while !self.body.is_end_stream() && start.elapsed() < TIMEOUT {
+            let next_frame = with_timeout(TIMEOUT, self.body.frame());
+            let Some(Some(Ok(_))) = self.client.runtime.block_on(next_frame) else {
+                break;
+            };
         }
     }
 }
 
-async fn until<T>(limit: Duration, work: impl Future<Output = T>) -> Option<T> {
+/// Returns `None` if `work` takes longer than `limit`. Being `async`, this creates its timer only
+/// when it is first polled, which is inside the runtime.
+async fn with_timeout<T>(limit: Duration, work: impl Future<Output = T>) -> Option<T> {
     tokio::time::timeout(limit, work).await.ok()
 }
 
-impl BufRead for Input {
+impl BufRead for RequestBody {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
-        while self.piece.is_empty() && self.receive().inspect_err(|_| self.has_failed = true)? {}
-        Ok(&self.piece)
+        while self.chunk.is_empty() {
+            match self.receive() {
+                Ok(true) => {}
+                Ok(false) => break,
+                Err(error) => {
+                    self.has_failed = true;
+                    return Err(error);
+                }
+            }
+        }
+        Ok(&self.chunk)
     }
 
     fn consume(&mut self, count: usize) {
-        self.piece.advance(count);
+        self.chunk.advance(count);
     }
 }
 
-impl Read for Input {
+impl Read for RequestBody {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.fill_buf()?.read(buffer)?;
         self.consume(count);
@@ -160,9 +189,10 @@ impl Read for Input {
     }
 }
 
-pub(super) struct Outgoing(mpsc::Receiver<Bytes>);
+/// The end from which hyper reads what a [`ResponseSender`] writes.
+pub(super) struct ResponseBody(mpsc::Receiver<Bytes>);
 
-impl Body for Outgoing {
+impl Body for ResponseBody {
     type Data = Bytes;
     type Error = Infallible;
 
@@ -170,75 +200,76 @@ impl Body for Outgoing {
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Infallible>>> {
-        self.0
-            .poll_recv(context)
-            .map(|piece| piece.map(|piece| Ok(Frame::data(piece))))
+        let chunk = ready!(self.0.poll_recv(context));
+        Poll::Ready(chunk.map(|chunk| Ok(Frame::data(chunk))))
     }
 }
 
-/// Dropping it ends the response.
-pub(super) struct Output {
-    line: Line,
-    /// `None` once the head has been sent.
-    start: Option<(Head, oneshot::Sender<Head>)>,
-    pieces: mpsc::Sender<Bytes>,
+/// Writes a response to hyper. Dropping it ends the response.
+pub(super) struct ResponseSender {
+    client: ClientSocket,
+    /// The head and the channel to send it on. `None` once it has been sent.
+    unsent_head: Option<(ResponseHead, oneshot::Sender<ResponseHead>)>,
+    chunks: mpsc::Sender<Bytes>,
 }
 
-impl Output {
+impl ResponseSender {
+    /// Also returns the future for hyper, which completes when the head has been sent.
     pub(super) fn new(
-        line: Line,
+        client: ClientSocket,
     ) -> (
         Self,
-        impl Future<Output = io::Result<hyper::Response<Outgoing>>> + use<>,
+        impl Future<Output = io::Result<hyper::Response<ResponseBody>>> + use<>,
     ) {
-        const PIECES_IN_FLIGHT: usize = 8;
-        let (give_head, head) = oneshot::channel::<Head>();
-        let (pieces, body) = mpsc::channel(PIECES_IN_FLIGHT);
+        const CHUNKS_IN_FLIGHT: usize = 8;
+        let (head_sender, head_receiver) = oneshot::channel::<ResponseHead>();
+        let (chunk_sender, chunk_receiver) = mpsc::channel(CHUNKS_IN_FLIGHT);
         let response = async move {
-            let Head { status, headers } = head.await.map_err(io::Error::other)?;
-            let start = hyper::Response::builder().status(status);
-            headers
-                .into_iter()
-                .fold(start, |start, (name, value)| start.header(name, value))
-                .body(Outgoing(body))
+            let head = head_receiver.await.map_err(io::Error::other)?;
+            let mut builder = hyper::Response::builder().status(head.status);
+            for (name, value) in head.headers {
+                builder = builder.header(name, value);
+            }
+            builder
+                .body(ResponseBody(chunk_receiver))
                 .map_err(io::Error::other)
         };
-        // This head stands if no thread can be started.
-        (
-            Self {
-                line,
-                start: Some((Head::uncached(StatusCode::SERVICE_UNAVAILABLE), give_head)),
-                pieces,
-            },
-            response,
-        )
+
+        // The client gets this head if no thread can be started for its request.
+        let default_head = ResponseHead::uncached(StatusCode::SERVICE_UNAVAILABLE);
+        let sender = Self {
+            client,
+            unsent_head: Some((default_head, head_sender)),
+            chunks: chunk_sender,
+        };
+        (sender, response)
     }
 
     fn send_head(&mut self) {
-        // If the client has gone, the next write finds that.
-        self.start
-            .take()
-            .into_iter()
-            .for_each(|(head, give)| drop(give.send(head)));
+        if let Some((head, sender)) = self.unsent_head.take() {
+            // If the client has disconnected, the next write reports that.
+            let _ = sender.send(head);
+        }
     }
 }
 
-impl Drop for Output {
+impl Drop for ResponseSender {
     fn drop(&mut self) {
         self.send_head();
     }
 }
 
-impl Write for Output {
+impl Write for ResponseSender {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if !bytes.is_empty() {
-            let has_room = self.pieces.blocking_send(Bytes::copy_from_slice(bytes));
-            self.send_head();
-            if has_room.is_err() {
-                // The connection has ended, perhaps because its client had to give way.
-                self.line.pace.check()?;
-                return Err(ErrorKind::BrokenPipe.into());
-            }
+        if bytes.is_empty() {
+            return Ok(0);
+        }
+        let sent = self.chunks.blocking_send(Bytes::copy_from_slice(bytes));
+        self.send_head();
+        if sent.is_err() {
+            // The connection has ended. If the client was evicted, that is the error to report.
+            self.client.pace.check()?;
+            return Err(ErrorKind::BrokenPipe.into());
         }
         Ok(bytes.len())
     }
@@ -248,33 +279,32 @@ impl Write for Output {
     }
 }
 
-impl Sink for Output {
+impl Sink for ResponseSender {
     fn pace(&self) -> Option<Pace> {
-        Some(self.line.pace.clone())
+        Some(self.client.pace.clone())
     }
 }
 
-impl Reply for Output {
+impl Reply for ResponseSender {
     fn add_header(&mut self, name: &'static str, value: String) {
-        self.start = self
-            .start
-            .take()
-            .map(|(head, give)| (head.with(name, value), give));
+        if let Some((head, _)) = &mut self.unsent_head {
+            head.headers.push((name, value));
+        }
     }
 }
 
-impl Response for Output {
-    fn set_head(&mut self, head: Head) {
-        if let Some((pending, _)) = &mut self.start {
+impl ResponseWriter for ResponseSender {
+    fn set_head(&mut self, head: ResponseHead) {
+        if let Some((pending, _)) = &mut self.unsent_head {
             *pending = head;
         }
     }
 
     fn has_started(&self) -> bool {
-        self.start.is_none()
+        self.unsent_head.is_none()
     }
 
     fn set_timeout(&mut self, timeout: Duration) {
-        self.line.shorten(timeout);
+        self.client.shorten_timeout(timeout);
     }
 }

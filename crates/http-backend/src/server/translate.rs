@@ -1,18 +1,23 @@
-//! From an HTTP request to the variables that a CGI program would get.
+//! Turns an HTTP request into the variables that a CGI program would get.
+//!
+//! Each variable is set even if its value is empty, so that none is inherited from the server's own
+//! environment. That matters most for `REMOTE_USER`.
 
 use std::net::{IpAddr, SocketAddr};
 use std::os::unix::ffi::OsStrExt;
 
 use hyper::StatusCode;
 use hyper::http::request::Parts;
+use packwire_core::Environment;
 use packwire_core::text::{self, Quoted};
 
-use super::Site;
+use super::ServerSetup;
 use super::proxy::FORWARDED_FOR;
-use crate::handler::{self, Exchange, Pushes};
-use crate::response::Rejection;
+use crate::handler::{self, CgiRequest};
+use crate::permissions::PushAccess;
+use crate::response::HttpRejection;
 
-/// No other header reaches a hook, so neither does a credential.
+/// The headers that become variables. No other header reaches a hook, so no credential does.
 const HEADERS: [(&str, &str); 4] = [
     ("content-type", "CONTENT_TYPE"),
     ("content-encoding", "HTTP_CONTENT_ENCODING"),
@@ -20,8 +25,8 @@ const HEADERS: [(&str, &str); 4] = [
     ("user-agent", "HTTP_USER_AGENT"),
 ];
 
-impl Site {
-    /// `None` if a trusted proxy has named the client in a way that cannot be read.
+impl ServerSetup {
+    /// The client's address. `None` if a trusted proxy has given one that cannot be parsed.
     pub(super) fn client_address(&self, request: &Parts, peer: SocketAddr) -> Option<IpAddr> {
         let headers: Vec<_> = request
             .headers
@@ -32,82 +37,98 @@ impl Site {
         self.proxies.client(peer.ip(), &headers)
     }
 
+    /// A rejection has been written to the audit log by the time it is returned.
     pub(super) fn translate(
         &self,
         request: &Parts,
         peer: SocketAddr,
-    ) -> Result<Exchange, Rejection> {
+    ) -> Result<CgiRequest, HttpRejection> {
         let path: Vec<u8> = percent_encoding::percent_decode_str(request.uri.path()).collect();
         let client = self.client_address(request, peer);
-        let is_client_named = client.is_some();
-        let client = client.unwrap_or(peer.ip());
+        let users = self.named_users(request);
+
         let mut environment = self.environment.clone();
-        let mut set = |name, value: &[u8]| environment.set(name, text::as_path(value));
-        for (header, name) in HEADERS {
-            set(
-                name,
-                request
-                    .headers
-                    .get(header)
-                    .map(|value| value.as_bytes())
-                    .unwrap_or_default(),
-            );
-        }
-        set("REQUEST_METHOD", request.method.as_str().as_bytes());
-        set("SERVER_PROTOCOL", b"HTTP/1.1");
-        set("PATH_INFO", &path);
-        set(
-            "QUERY_STRING",
-            request.uri.query().unwrap_or_default().as_bytes(),
-        );
-        set("REMOTE_ADDR", client.to_string().as_bytes());
-        // A proxy's port says nothing of the client.
-        let port = if client == peer.ip() {
-            peer.port().to_string()
-        } else {
-            String::new()
-        };
-        set("REMOTE_PORT", port.as_bytes());
-        let users = Vec::from_iter(
-            self.user_header
-                .iter()
-                .flat_map(|name| request.headers.get_all(name)),
-        );
+        set_request_variables(&mut environment, request, &path);
+        set_address_variables(&mut environment, client.unwrap_or(peer.ip()), peer);
         match users[..] {
-            [user] => set("REMOTE_USER", user.as_bytes()),
-            _ => set("REMOTE_USER", b""),
+            [user] => environment.set("REMOTE_USER", text::as_path(user)),
+            _ => environment.set("REMOTE_USER", ""),
         }
         if self.options.export_all {
-            set("GIT_HTTP_EXPORT_ALL", b"1");
+            environment.set("GIT_HTTP_EXPORT_ALL", "1");
         }
-        let problem = if !path.starts_with(b"/") || packwire_access::has_odd_steps(&path) {
-            Some(format!("bad path {}", Quoted(&path)))
-        } else if !is_client_named {
-            Some("X-Forwarded-For holds no address".into())
-        } else if users.len() > 1 {
-            // If a proxy adds its header to the client's own, there is no telling which is which.
-            Some("the user is named twice".into())
-        } else {
-            None
-        };
-        if let Some(problem) = problem {
-            handler::unparsed_request(&path, environment).refuse(&problem);
-            return Err(Rejection::public(StatusCode::BAD_REQUEST, problem));
+
+        if !path.starts_with(b"/") || packwire_access::has_odd_steps(&path) {
+            let problem = format!("bad path {}", Quoted(&path));
+            return Err(bad_request(&path, environment, &problem));
         }
-        let pushes = match (self.options.anonymous_push, &self.user_header) {
-            (true, _) => Pushes::ByAnyone,
-            (false, Some(_)) => Pushes::ByUsers,
-            (false, None) => Pushes::Never,
-        };
+        if client.is_none() {
+            return Err(bad_request(
+                &path,
+                environment,
+                "X-Forwarded-For holds no address",
+            ));
+        }
+        // If a proxy has added its header to one that the client sent, either could be the
+        // client's.
+        if users.len() > 1 {
+            return Err(bad_request(&path, environment, "the user is named twice"));
+        }
+
         let root = &self.options.root;
-        let has_logins = self.user_header.is_some();
-        Ok(Exchange {
+        Ok(CgiRequest {
             path: [root.as_os_str().as_bytes(), &path].concat(),
             environment,
             roots: vec![root.clone()],
-            pushes,
-            has_logins,
+            push_access: self.push_access(),
+            has_logins: self.user_header.is_some(),
             extra_routes: self.extra_routes,
         })
     }
+
+    /// Every value of the header that `--user-header` names.
+    fn named_users<'r>(&self, request: &'r Parts) -> Vec<&'r [u8]> {
+        let Some(name) = &self.user_header else {
+            return Vec::new();
+        };
+        let values = request.headers.get_all(name);
+        values.iter().map(|value| value.as_bytes()).collect()
+    }
+
+    fn push_access(&self) -> PushAccess {
+        if self.options.anonymous_push {
+            PushAccess::ByAnyone
+        } else if self.user_header.is_some() {
+            PushAccess::ByUsers
+        } else {
+            PushAccess::Never
+        }
+    }
+}
+
+fn set_request_variables(environment: &mut Environment, request: &Parts, path: &[u8]) {
+    for (header, variable) in HEADERS {
+        let value = request.headers.get(header).map(|value| value.as_bytes());
+        environment.set(variable, text::as_path(value.unwrap_or_default()));
+    }
+    environment.set("REQUEST_METHOD", request.method.as_str());
+    environment.set("SERVER_PROTOCOL", "HTTP/1.1");
+    environment.set("PATH_INFO", text::as_path(path));
+    environment.set("QUERY_STRING", request.uri.query().unwrap_or_default());
+}
+
+fn set_address_variables(environment: &mut Environment, client: IpAddr, peer: SocketAddr) {
+    environment.set("REMOTE_ADDR", client.to_string());
+    if client == peer.ip() {
+        environment.set("REMOTE_PORT", peer.port().to_string());
+    } else {
+        // The peer is a proxy, whose port says nothing about the client.
+        environment.set("REMOTE_PORT", "");
+    }
+}
+
+/// Logs a refusal, and returns the answer for it.
+fn bad_request(path: &[u8], environment: Environment, problem: &str) -> HttpRejection {
+    handler::unparsed_request(path, environment).refuse(problem);
+    HttpRejection::public(StatusCode::BAD_REQUEST, problem)
 }
