@@ -99,7 +99,7 @@ fn check_settings(
 fn check_audit_log(config: &Config, environment: &Environment) -> Result<()> {
     if let Some(path) = config.protected_path("packwire.logfile", environment)? {
         let unusable = |error| unusable("packwire.logFile", &path, error);
-        check_writable(&path).map_err(unusable)?;
+        check_can_open(&path, AccessFlags::W_OK).map_err(unusable)?;
         // Without O_NONBLOCK, opening a FIFO would wait for its reader.
         if let Ok(file) = File::options()
             .append(true)
@@ -169,7 +169,9 @@ fn check_slot_file(config: &Config, environment: &Environment) -> Result<()> {
     let Some(path) = path else {
         return Err(Error::Setup("a cap on jobs needs packwire.slotFile".into()));
     };
-    check_writable(&path).map_err(|error| unusable("packwire.slotFile", &path, error))
+    // The servers open it for both reading and writing.
+    check_can_open(&path, AccessFlags::R_OK | AccessFlags::W_OK)
+        .map_err(|error| unusable("packwire.slotFile", &path, error))
 }
 
 fn check_shell_root(
@@ -209,11 +211,11 @@ fn unusable(key: &str, path: &Path, error: io::Error) -> Error {
     Error::Setup(format!("cannot use {key}, {path:?}: {error}"))
 }
 
-/// Fails unless the file could be opened for writing, or created.
-fn check_writable(path: &Path) -> io::Result<()> {
+/// Fails unless this account has `needed` access to the file, or could create the file.
+fn check_can_open(path: &Path, needed: AccessFlags) -> io::Result<()> {
     match path.metadata() {
         Ok(metadata) if metadata.is_dir() => Err(ErrorKind::IsADirectory.into()),
-        Ok(_) => Ok(access(path, AccessFlags::W_OK)?),
+        Ok(_) => Ok(access(path, needed)?),
         Err(_) if path.as_os_str().as_bytes().ends_with(b"/") => {
             Err(ErrorKind::IsADirectory.into())
         }
@@ -272,4 +274,64 @@ fn try_services(environment: &Environment) -> Result<()> {
 
     repository.objects()?;
     repository.prepare_updates(Vec::new(), "push").map(drop)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs::{self, Permissions};
+    use std::os::unix::fs::PermissionsExt;
+    use std::process::Command;
+
+    use super::*;
+
+    /// Root can open any file. So under root this runs the current test again in a process that
+    /// lacks that capability, and returns true.
+    fn rerun_if_root() -> bool {
+        const MARKER: &str = "PACKWIRE_TEST_IS_RERUN";
+        if !nix::unistd::geteuid().is_root() || std::env::var_os(MARKER).is_some() {
+            return false;
+        }
+        let output = Command::new("setpriv")
+            .args([
+                "--bounding-set=-dac_override,-dac_read_search",
+                "--inh-caps=-all",
+            ])
+            .arg(std::env::current_exe().unwrap())
+            .args(["--exact", std::thread::current().name().unwrap()])
+            .env(MARKER, "1")
+            .output()
+            .unwrap();
+        let report = String::from_utf8_lossy(&output.stdout);
+        assert!(report.contains("ok. 1 passed"), "{output:?}");
+        true
+    }
+
+    #[test]
+    fn the_slot_file_must_be_readable_and_writable() {
+        if rerun_if_root() {
+            return;
+        }
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("slots");
+        let settings = format!(
+            "'packwire.maxJobs=1' 'packwire.slotFile={}'",
+            path.display()
+        );
+        let mut environment = Environment::default();
+        environment.set("GIT_CONFIG_NOSYSTEM", "1");
+        environment.set("GIT_CONFIG_GLOBAL", "/dev/null");
+        environment.set("GIT_CONFIG_PARAMETERS", settings);
+        let config = Config::of_operator(&environment).unwrap();
+
+        assert!(
+            check_slot_file(&config, &environment).is_ok(),
+            "it can be created"
+        );
+        fs::write(&path, "").unwrap();
+        for (mode, is_usable) in [(0o600, true), (0o400, false), (0o200, false)] {
+            fs::set_permissions(&path, Permissions::from_mode(mode)).unwrap();
+            let outcome = check_slot_file(&config, &environment);
+            assert_eq!(outcome.is_ok(), is_usable, "mode {mode:o}");
+        }
+    }
 }
