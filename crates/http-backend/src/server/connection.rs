@@ -22,11 +22,11 @@ use tokio::net::unix::pipe;
 
 use super::socket::ClientWatch;
 use super::streams::{ClientSocket, RequestBody, ResponseSender};
-use super::{HttpServer, log};
+use super::{HttpProtocol, log};
 
 const MAX_HEADER_SIZE: usize = 64 << 10;
 
-impl HttpServer {
+impl HttpProtocol {
     /// Returns whether the connection ended without an error. `closing` is a pipe that reaches its
     /// end when the server shuts down.
     pub(super) fn serve_connection(

@@ -77,7 +77,8 @@ struct ServerSetup {
     environment: Environment,
 }
 
-struct HttpServer {
+/// HTTP, as the listener serves it.
+struct HttpProtocol {
     setup: Arc<ServerSetup>,
     addresses: Vec<SocketAddr>,
 }
@@ -116,7 +117,7 @@ pub fn listen(
         proxies,
         environment,
     });
-    let server = HttpServer {
+    let server = HttpProtocol {
         setup,
         addresses: listener.addresses(),
     };
@@ -146,7 +147,7 @@ fn parse_address(address: &str) -> Result<(&str, u16)> {
     }
 }
 
-impl Protocol for HttpServer {
+impl Protocol for HttpProtocol {
     fn ready(&self) {
         for address in &self.addresses {
             log(format_args!("listening on http://{address}"));
