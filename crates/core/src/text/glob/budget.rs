@@ -1,21 +1,24 @@
-//! The bound on the work that a request's patterns can cause.
+//! The bound on the work that the patterns of one request can cause.
 //!
-//! Each match is cheap, but a peer chooses how many patterns meet how many paths. The work that
-//! is allowed grows only with what the repository really holds, or the peer is really sent.
+//! Each match is cheap, but a peer chooses how many patterns are tried on how many paths. The
+//! budget grows only with the names that the repository really stores, or that the peer is really
+//! sent.
 
 use crate::error::{Error, Result};
 
-/// Some tenths of a second.
-const FREE_STEPS: u64 = 1 << 27;
-/// Enough for all the pathspecs of a request, or for a list of usual patterns, which is indexed.
+/// The steps that every request gets. They take some tenths of a second.
+const INITIAL_STEPS: u64 = 1 << 27;
+/// Enough to try one name against all the pathspecs of a request, or against a
+/// [`PatternList`](super::PatternList) of typical patterns.
 const STEPS_PER_NAME: u64 = 1 << 12;
 
-/// The steps that are left. A step is about the work of comparing one byte.
+/// The steps of pattern matching that a request has left. A step is about the work of comparing one
+/// byte.
 pub struct Budget(u64);
 
 impl Default for Budget {
     fn default() -> Self {
-        Self::of(FREE_STEPS)
+        Self::of(INITIAL_STEPS)
     }
 }
 
@@ -24,19 +27,20 @@ impl Budget {
         Self(steps)
     }
 
-    /// Allows for one more name. A name that is met again, as a tree is that has many paths, must
-    /// not be counted again unless it is sent.
+    /// Adds the steps for one more name. Do not call this again for a name that is seen again, as
+    /// in a tree that has many paths, unless the name is sent to the peer again.
     #[inline]
     pub fn earn(&mut self) {
         self.0 = self.0.saturating_add(STEPS_PER_NAME);
     }
 
-    /// Pays for coming to a path, whatever is then matched against it.
+    /// Charges the fixed cost of handling `path`, whatever is then matched against it.
     #[inline]
     pub fn visit(&mut self, path: &[u8]) -> Result<()> {
         self.spend(32 + path.len() / 4)
     }
 
+    /// Charges `steps`. Fails with [`Error::Request`] if fewer are left.
     #[inline]
     pub fn spend(&mut self, steps: usize) -> Result<()> {
         self.0 = self.0.checked_sub(steps as u64).ok_or_else(exhausted)?;

@@ -1,8 +1,9 @@
-//! The lines of a file of patterns, such as `.gitattributes`, in which later lines come first.
+//! A list of patterns, as in `.gitattributes`, in which a later pattern overrides an earlier one.
 //!
-//! Tools write such files with a line for each path, directory or extension, so a path must not have
-//! to try them all. Lines without wildcards are found by their hash. The others are found by the
-//! directory that they spell out, and within that by a [fragment](super::fragments) of their text.
+//! Tools write such files with a line for each path, directory or extension, so trying every
+//! pattern on every path would be too slow. Patterns without wildcards are found by their hash. The
+//! others are indexed by their leading directory, and then by a [fragment](super::fragments) of
+//! their text. The index must never miss a pattern that matches.
 
 use std::collections::BTreeSet;
 use std::hash::BuildHasher;
@@ -16,32 +17,36 @@ use super::fragments::FragmentIndex;
 use super::{Budget, Glob};
 use crate::error::Result;
 
+/// Patterns in the syntax of `.gitignore`, indexed so that a path is tried against few of them.
 #[derive(Default)]
 pub struct PatternList {
-    lines: Vec<Line>,
+    patterns: Vec<IndexedPattern>,
     /// The hash and the number of each pattern without wildcards.
     literal: BTreeSet<(u64, usize)>,
-    /// The others, by their directory with its slash. Those that start with no directory are under "".
-    wild: HashMap<Vec<u8>, FragmentIndex>,
+    /// The other patterns, by the literal directory that they start with, including its slash.
+    /// Patterns that start with no directory are under the empty key.
+    with_wildcards: HashMap<Vec<u8>, FragmentIndex>,
+    /// The length of the longest key of `with_wildcards`.
     longest_directory: usize,
     hasher: foldhash::fast::RandomState,
 }
 
-struct Line {
+struct IndexedPattern {
     pattern: Pattern,
-    /// Of the directory that it is kept under. That much is known to match when it is found.
+    /// The length of the directory that the pattern is indexed under. That much of a path is
+    /// already known to match when the pattern is found.
     directory_len: usize,
 }
 
 impl PatternList {
-    /// Patterns are numbered from 0 as they are added.
+    /// Adds a pattern. Patterns are numbered from 0 in the order in which they are added.
     pub fn push(&mut self, pattern: Pattern) {
-        let number = self.lines.len();
+        let number = self.patterns.len();
         let mut directory_len = 0;
         if let Some(wildcard) = pattern.first_wildcard_pos {
-            directory_len = name_start(&pattern.text[..wildcard]);
+            directory_len = basename_start(&pattern.text[..wildcard]);
             let (directory, rest) = pattern.text.split_at(directory_len);
-            self.wild
+            self.with_wildcards
                 .entry(directory.to_vec())
                 .or_default()
                 .insert(rest, number);
@@ -50,13 +55,15 @@ impl PatternList {
             self.literal
                 .insert((self.hasher.hash_one(pattern.text.as_bytes()), number));
         }
-        self.lines.push(Line {
+
+        self.patterns.push(IndexedPattern {
             pattern,
             directory_len,
         });
     }
 
-    /// The highest number whose pattern matches `path`, which counts from the file's directory.
+    /// The number of the last pattern that matches `path`, which is relative to the directory of
+    /// the pattern file. Fails only if the budget runs out.
     pub fn last_match(
         &self,
         path: &[u8],
@@ -64,14 +71,15 @@ impl PatternList {
         budget: &mut Budget,
     ) -> Result<Option<usize>> {
         for number in self.candidates(path, budget)?.into_iter().rev() {
-            if self.lines[number].matches(path, is_directory, budget)? {
+            if self.patterns[number].matches(path, is_directory, budget)? {
                 return Ok(Some(number));
             }
         }
         Ok(None)
     }
 
-    /// The numbers of all the patterns that match, from the highest down.
+    /// Like [`last_match`](Self::last_match), but returns every match, from the highest number
+    /// down.
     pub fn all_matches(
         &self,
         path: &[u8],
@@ -80,22 +88,23 @@ impl PatternList {
     ) -> Result<Vec<usize>> {
         let mut numbers = Vec::new();
         for number in self.candidates(path, budget)?.into_iter().rev() {
-            if self.lines[number].matches(path, is_directory, budget)? {
+            if self.patterns[number].matches(path, is_directory, budget)? {
                 numbers.push(number);
             }
         }
         Ok(numbers)
     }
 
-    /// The numbers of the patterns that may match, in order.
+    /// The numbers of the patterns that may match, in ascending order.
     fn candidates(&self, path: &[u8], budget: &mut Budget) -> Result<Vec<usize>> {
         budget.spend(1)?;
         let mut numbers = Vec::new();
-        if self.lines.is_empty() {
+        if self.patterns.is_empty() {
             return Ok(numbers);
         }
         budget.visit(path)?;
-        for text in [&path[name_start(path)..], path] {
+
+        for text in [&path[basename_start(path)..], path] {
             let hash = self.hasher.hash_one(text);
             numbers.extend(
                 self.literal
@@ -103,30 +112,33 @@ impl PatternList {
                     .map(|&(_, number)| number),
             );
         }
+
         let slashes = memchr::memchr_iter(b'/', &path[..path.len().min(self.longest_directory)]);
         for directory_len in [0].into_iter().chain(slashes.map(|slash| slash + 1)) {
             budget.spend(4 + directory_len / 8)?;
-            if let Some(index) = self.wild.get(&path[..directory_len]) {
+            if let Some(index) = self.with_wildcards.get(&path[..directory_len]) {
                 index.find(&path[directory_len..], &mut numbers, budget)?;
             }
         }
+
         budget.spend(2 * numbers.len())?;
-        // This sort only merges the runs, each of which is in order already.
+        // The numbers form a few sorted runs, which the stable sort only has to merge.
         numbers.sort();
         numbers.dedup();
         Ok(numbers)
     }
 }
 
-impl Line {
+impl IndexedPattern {
     fn matches(&self, path: &[u8], is_directory: bool, budget: &mut Budget) -> Result<bool> {
         let mode = self.pattern.mode;
         if mode.contains(Mode::MUST_BE_DIR) && !is_directory {
             return Ok(false);
         }
+
         let mut start = self.directory_len;
         if mode.contains(Mode::NO_SUB_DIR) && !mode.contains(Mode::ABSOLUTE) {
-            start = name_start(path);
+            start = basename_start(path);
             budget.spend(1 + (path.len() - start) / 32)?;
         }
         Glob::for_paths(&self.pattern.text[self.directory_len..], false)
@@ -134,7 +146,7 @@ impl Line {
     }
 }
 
-fn name_start(path: &[u8]) -> usize {
+fn basename_start(path: &[u8]) -> usize {
     path.rfind_byte(b'/').map_or(0, |slash| slash + 1)
 }
 
@@ -146,7 +158,7 @@ mod tests {
 
     proptest! {
         #[test]
-        fn the_index_loses_no_match(
+        fn the_index_misses_no_match(
             lines in prop::collection::vec(
                 r"(a|B|ab|abababab|/|/|\*|\*\*|\*\*/|\?|\\/|\\a|\[bB\]|\[ab\]|\[!a\]|\[\]a\]|\[){1,5}",
                 200,
@@ -157,7 +169,7 @@ mod tests {
             let mut plain = Vec::new();
             for pattern in lines.iter().filter_map(|line| Pattern::from_bytes(line.as_bytes())) {
                 list.push(pattern.clone());
-                plain.push(Line { pattern, directory_len: 0 });
+                plain.push(IndexedPattern { pattern, directory_len: 0 });
             }
             let budget = &mut Budget::default();
             for path in paths.iter().map(String::as_bytes) {
@@ -169,7 +181,7 @@ mod tests {
         }
     }
 
-    /// Then no number of paths can use the budget up.
+    /// If each path earns more than it costs, no number of paths can use the budget up.
     #[test]
     fn a_path_earns_more_than_many_usual_lines_cost_it() {
         let shapes = [
