@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::Write;
+use std::path::Path;
 use std::sync::OnceLock;
 use std::time::Instant;
 
@@ -10,6 +11,7 @@ use serde_json::{Value, json};
 use crate::environment::Environment;
 use crate::text::Escaped;
 
+/// The trace2 event log of one request. Only `data` and `data_json` events are written.
 pub struct EventLog {
     target: Option<File>,
     parent_id: Option<Vec<u8>>,
@@ -18,6 +20,8 @@ pub struct EventLog {
 }
 
 impl EventLog {
+    /// Opens the target that `GIT_TRACE2_EVENT` names. If that is a directory, the log is a file in
+    /// it that is named after the session. Without a usable target, the log discards its events.
     pub fn open(environment: &Environment) -> Self {
         const VARIABLE: &str = "GIT_TRACE2_EVENT";
         let parent_id = environment
@@ -30,40 +34,44 @@ impl EventLog {
             session_id: OnceLock::new(),
             start: Instant::now(),
         };
+
         log.target = match environment.path(VARIABLE) {
-            Some(directory) if directory.is_absolute() && directory.is_dir() => log
-                .session_id()
-                .rsplit('/')
-                .next()
-                .and_then(|own_id| super::append(&directory.join(own_id)).ok()),
-            // A collector's socket is meant for git; saying so on every request would be noise.
+            Some(directory) if directory.is_absolute() && directory.is_dir() => {
+                log.open_in(directory)
+            }
+            // Sockets are not supported. The setting is meant for git, so a warning on every
+            // request would only be noise.
             Some(socket) if socket.to_string_lossy().starts_with("af_unix:") => None,
             _ => super::open_target(environment, VARIABLE),
         };
         log
     }
 
-    /// Names this request in the log and in the `session-id` capability.
+    /// Opens the file in `directory` that is named after the last component of the session id.
+    fn open_in(&self, directory: &Path) -> Option<File> {
+        let own_id = self.session_id().rsplit('/').next()?;
+        super::append(&directory.join(own_id)).ok()
+    }
+
+    /// The id of this request in the log and in the `session-id` capability. It starts with the id
+    /// of the parent session, if `GIT_TRACE2_PARENT_SID` gives one.
     pub fn session_id(&self) -> &str {
         self.session_id.get_or_init(|| {
-            let parent = self
-                .parent_id
-                .as_ref()
-                .map(|id| format!("{}/", Escaped(id)).replace(' ', "."));
+            let parent = match &self.parent_id {
+                Some(id) => format!("{}/", Escaped(id)).replace(' ', "."),
+                None => String::new(),
+            };
             let now = jiff::Timestamp::now().strftime("%Y%m%dT%H%M%S.%6fZ");
-            format!(
-                "{}{now}-P{:08x}",
-                parent.unwrap_or_default(),
-                std::process::id()
-            )
+            format!("{parent}{now}-P{:08x}", std::process::id())
         })
     }
 
-    /// Logs a value, which is only computed if there is a log.
+    /// Logs one event. `value` is called only if the log has a target.
     pub fn record(&self, category: &str, key: &str, value: impl FnOnce() -> Value) {
         let Some(mut target) = self.target.as_ref() else {
             return;
         };
+
         let value = value();
         let elapsed = self.start.elapsed().as_secs_f64();
         let event = json!({

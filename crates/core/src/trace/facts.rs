@@ -7,19 +7,28 @@ use serde_json::{Map, Value};
 
 use crate::parallel::lock;
 
-/// Does nothing unless the repository was told to keep facts.
-#[derive(Default)]
-pub struct Facts(Option<Mutex<Gathered>>);
+/// The phase that time is counted for until another is named.
+const FIRST_PHASE: &str = "request";
 
-struct Gathered {
+/// The values and phase timings of one request. Nothing is recorded unless the repository was told
+/// to keep facts.
+#[derive(Default)]
+pub struct Facts(Option<Mutex<GatheredFacts>>);
+
+struct GatheredFacts {
     values: Map<String, Value>,
-    phase: (&'static str, Instant),
+    phase: &'static str,
+    phase_start: Instant,
+    /// The total time of each phase so far.
     milliseconds: Map<String, Value>,
 }
 
-impl Gathered {
+impl GatheredFacts {
     fn start_phase(&mut self, next: &'static str) {
-        let (name, start) = std::mem::replace(&mut self.phase, (next, Instant::now()));
+        let name = std::mem::replace(&mut self.phase, next);
+        let start = std::mem::replace(&mut self.phase_start, Instant::now());
+
+        // A phase can be entered more than once. Adding whole microseconds keeps the sum short in JSON.
         let earlier = self
             .milliseconds
             .get(name)
@@ -33,14 +42,16 @@ impl Gathered {
 
 impl Facts {
     pub(crate) fn kept() -> Self {
-        Self(Some(Mutex::new(Gathered {
+        Self(Some(Mutex::new(GatheredFacts {
             values: Map::new(),
-            phase: ("request", Instant::now()),
+            phase: FIRST_PHASE,
+            phase_start: Instant::now(),
             milliseconds: Map::new(),
         })))
     }
 
-    /// `value` is only computed if facts are kept.
+    /// Records a value, replacing any earlier one for `key`. `value` is called only if facts are
+    /// kept.
     pub fn record(&self, key: &str, value: impl FnOnce() -> Value) {
         if let Some(gathered) = &self.0 {
             let value = value();
@@ -48,24 +59,24 @@ impl Facts {
         }
     }
 
-    /// Time counts for this phase from now on.
+    /// Ends the current phase, and counts the time from now on for the phase `name`.
     pub fn phase(&self, name: &'static str) {
-        self.0
-            .iter()
-            .for_each(|gathered| lock(gathered).start_phase(name));
+        if let Some(gathered) = &self.0 {
+            lock(gathered).start_phase(name);
+        }
     }
 
-    /// All that has been recorded, with the phases under `ms`.
+    /// Removes and returns all that has been recorded. The key `ms` holds the milliseconds of each
+    /// phase.
     pub fn take(&self) -> Map<String, Value> {
         let Some(mut gathered) = self.0.as_ref().map(lock) else {
             return Map::new();
         };
-        gathered.start_phase("request");
+        gathered.start_phase(FIRST_PHASE);
+
         let mut values = std::mem::take(&mut gathered.values);
-        values.insert(
-            "ms".into(),
-            std::mem::take(&mut gathered.milliseconds).into(),
-        );
+        let milliseconds = std::mem::take(&mut gathered.milliseconds);
+        values.insert("ms".into(), milliseconds.into());
         values
     }
 }

@@ -1,4 +1,7 @@
-//! The logs that git's `GIT_TRACE*` variables turn on.
+//! Diagnostics: the traces that git's `GIT_TRACE*` variables turn on, warnings, syslog, and the
+//! facts that go into the audit log.
+//!
+//! A trace or a warning that cannot be written never fails a request.
 
 mod events;
 mod facts;
@@ -18,7 +21,8 @@ pub use syslog::Syslog;
 use crate::environment::Environment;
 use crate::text::{self, Quoted};
 
-/// Opens what a trace variable names: standard error, a descriptor, or a file to append to.
+/// Opens the target of a trace variable: standard error, a descriptor, or a file to append to.
+/// Returns `None` if the trace is off, or after warning that the target cannot be opened.
 fn open_target(environment: &Environment, variable: &str) -> Option<File> {
     let value = environment.get(variable)?;
     let opened = match value.to_ascii_lowercase().as_slice() {
@@ -28,21 +32,24 @@ fn open_target(environment: &Environment, variable: &str) -> Option<File> {
         [b'/', ..] => append(text::as_path(value)),
         _ => Err(io::Error::other("use 1, a descriptor or an absolute path")),
     };
-    opened
-        .inspect_err(|error| {
+
+    match opened {
+        Ok(file) => Some(file),
+        Err(error) => {
             warn(format_args!(
                 "could not open {} for {variable}: {error}",
                 Quoted(value)
-            ))
-        })
-        .ok()
+            ));
+            None
+        }
+    }
 }
 
 fn append(path: &Path) -> io::Result<File> {
     File::options().append(true).create(true).open(path)
 }
 
-/// Tells the operator of a fault that the request survives.
+/// Prints a warning to standard error, for a problem that does not end the request.
 pub fn warn(message: impl std::fmt::Display) {
     let _ = writeln!(io::stderr(), "warning: {message}");
 }

@@ -1,4 +1,4 @@
-//! Lines for the system's logger.
+//! Sending lines to the system's logger through its Unix socket.
 
 use std::io::{self, Write};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
@@ -11,42 +11,45 @@ use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, UnixAddr};
 /// A logger that has stopped reading must not stop the server.
 const TIMEOUT: Duration = Duration::from_secs(1);
 
+/// A connection to the system's logger.
 pub struct Syslog {
     path: PathBuf,
-    socket: Socket,
+    socket: SyslogSocket,
     tag: &'static str,
 }
 
-enum Socket {
+enum SyslogSocket {
     Datagram(UnixDatagram),
-    /// syslog-ng's `unix-stream` source, for one.
+    /// Some loggers listen on a stream, such as syslog-ng with a `unix-stream` source.
     Stream(UnixStream),
 }
 
 impl Syslog {
-    /// Connects now, so that it still works in the sandbox. `socket` defaults to the system's.
+    /// Connects to `socket`, or else to `/dev/log`. It connects at once, so that logging still
+    /// works after the process enters the sandbox. `tag` names the program in each line.
     pub fn connect(socket: Option<&Path>, tag: &'static str) -> io::Result<Self> {
         let path = socket.unwrap_or(Path::new("/dev/log")).to_owned();
         Ok(Self {
-            socket: Socket::connect(&path)?,
+            socket: SyslogSocket::connect(&path)?,
             path,
             tag,
         })
     }
 
-    /// Logs under the facility `daemon`, as `err` or as `info`.
+    /// Logs a line under the facility `daemon`, at the level `err` or `info`.
     pub fn send(&self, is_error: bool, line: &str) -> io::Result<()> {
-        let priority = nix::libc::LOG_DAEMON
-            | if is_error {
-                nix::libc::LOG_ERR
-            } else {
-                nix::libc::LOG_INFO
-            };
+        let level = if is_error {
+            nix::libc::LOG_ERR
+        } else {
+            nix::libc::LOG_INFO
+        };
+        let priority = nix::libc::LOG_DAEMON | level;
         let message = format!("<{priority}>{}[{}]: {line}", self.tag, std::process::id());
+
         match self.socket.send(&message) {
             // The logger may have been restarted during a long request.
             Err(error) if error.kind() != io::ErrorKind::WouldBlock => {
-                Socket::connect(&self.path)?.send(&message)
+                SyslogSocket::connect(&self.path)?.send(&message)
             }
             outcome => outcome,
         }
@@ -56,13 +59,13 @@ impl Syslog {
 impl AsFd for Syslog {
     fn as_fd(&self) -> BorrowedFd<'_> {
         match &self.socket {
-            Socket::Datagram(socket) => socket.as_fd(),
-            Socket::Stream(socket) => socket.as_fd(),
+            SyslogSocket::Datagram(socket) => socket.as_fd(),
+            SyslogSocket::Stream(socket) => socket.as_fd(),
         }
     }
 }
 
-impl Socket {
+impl SyslogSocket {
     fn connect(path: &Path) -> io::Result<Self> {
         let datagram = UnixDatagram::unbound()?;
         match datagram.connect(path) {
@@ -70,6 +73,7 @@ impl Socket {
                 datagram.set_write_timeout(Some(TIMEOUT))?;
                 Ok(Self::Datagram(datagram))
             }
+            // The logger listens on a stream socket.
             Err(error) if error.raw_os_error() == Some(nix::libc::EPROTOTYPE) => {
                 let socket = socket::socket(
                     AddressFamily::Unix,
@@ -78,7 +82,8 @@ impl Socket {
                     None,
                 )?;
                 let stream = UnixStream::from(socket);
-                // This comes first, as it also limits the wait for a logger that accepts nobody.
+                // Set the timeout before connecting, because it also limits the wait for a logger
+                // that does not accept connections.
                 stream.set_write_timeout(Some(TIMEOUT))?;
                 socket::connect(stream.as_raw_fd(), &UnixAddr::new(path)?)?;
                 Ok(Self::Stream(stream))

@@ -1,45 +1,51 @@
-//! Telling a client that reads through large buffers from one that does not read.
+//! Telling a client that reads through large buffers from a client that does not read at all.
 //!
-//! A proxy, sshd or the client's own kernel takes up to megabytes at once, and then nothing until
-//! the client has worked through much of that. So what has left this end buys the client time.
-//! What still lies in our own pipe or socket buys none.
+//! A proxy, sshd or the client's own kernel accepts up to megabytes at once, and then nothing more
+//! until the client has read much of that. So bytes that have left this machine's pipe or socket
+//! earn the client time before it counts as stalled. Bytes that are still queued there earn none.
 
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::time::Duration;
 
 use nix::libc;
 
-/// Half of the default `packwire.queueTimeout`, so that a waiter outlasts a client that has stopped.
+/// Half of the default `packwire.queueTimeout`, so that a client that has stopped reading can be
+/// evicted before a queued request times out.
 const MAX_CREDIT: Duration = Duration::from_secs(30);
 
-/// How long the client may still be busy with what it has taken.
+/// How long the client may still be busy reading the bytes that were delivered to it.
 #[derive(Default)]
-pub(super) struct Credit {
+pub(super) struct BufferCredit {
     written: u64,
-    taken: u64,
+    /// How many of the written bytes have left our pipe or socket.
+    delivered: u64,
     time: Duration,
 }
 
-impl Credit {
+impl BufferCredit {
     pub(super) fn wrote(&mut self, bytes: usize) {
         self.written += bytes as u64;
     }
 
-    /// Counts a wait that has left so many bytes `unread`, and says whether the credit covers it.
+    /// Adds the time that newly delivered bytes take at `bytes_per_second`, and subtracts `waited`.
+    /// Returns whether any credit is left. `unread` is the number of bytes still in our pipe or
+    /// socket.
     pub(super) fn covers(&mut self, waited: Duration, unread: u64, bytes_per_second: u32) -> bool {
-        let taken = self.written.saturating_sub(unread).max(self.taken);
-        let earned = Duration::from_secs(taken - self.taken) / bytes_per_second;
-        self.taken = taken;
+        let delivered = self.written.saturating_sub(unread).max(self.delivered);
+        let earned = Duration::from_secs(delivered - self.delivered) / bytes_per_second;
+        self.delivered = delivered;
         self.time = MAX_CREDIT.min(self.time + earned).saturating_sub(waited);
-        // With nothing unread, we are waiting for the client to send, which no buffer holds back.
+
+        // If nothing is unread, we are waiting for the client to send, which no buffer delays.
         unread > 0 && !self.time.is_zero()
     }
 }
 
-/// How much of what was written to a socket or pipe has not left it. Zero if there is no telling.
+/// The number of bytes written to a socket or pipe that are still queued in it, or 0 if that is
+/// unknown.
 #[allow(unsafe_code)]
 pub(super) fn unread_bytes(connection: BorrowedFd<'_>) -> u64 {
-    // A socket answers the first, and a pipe only the second.
+    // A socket supports the first request, and a pipe only the second.
     for request in [libc::TIOCOUTQ, libc::FIONREAD] {
         let mut count: libc::c_int = 0;
         // SAFETY: both requests write one int, which lives through the call.
@@ -55,7 +61,7 @@ mod tests {
     use super::*;
 
     fn seconds_covered(written: usize, unread: u64) -> usize {
-        let mut credit = Credit::default();
+        let mut credit = BufferCredit::default();
         credit.wrote(written);
         (0..1000)
             .take_while(|_| credit.covers(Duration::from_secs(1), unread, 1000))
@@ -63,7 +69,7 @@ mod tests {
     }
 
     #[test]
-    fn only_what_was_taken_buys_time_and_only_so_much() {
+    fn only_delivered_bytes_earn_time_up_to_a_limit() {
         assert_eq!(seconds_covered(1_000_000, 1_000_000), 0);
         assert_eq!(seconds_covered(1_010_500, 1_000_000), 10);
         assert_eq!(seconds_covered(1 << 30, 1), 29);

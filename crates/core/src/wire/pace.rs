@@ -1,10 +1,11 @@
-//! The rule by which an idle or slow client gives way.
+//! Detecting idle and slow clients, and evicting them when the server is full.
 //!
-//! A connection's streams report how long they wait for the client, and how many bytes move.
-//! Whatever the client holds that is scarce is asked, once the client lags, whether somebody
-//! else needs it. If so, the read or write that is waiting fails.
+//! A connection's streams report how long they wait for the client, and how many bytes move. Once
+//! the client is slow, each scarce resource that it holds is asked whether another client needs it.
+//! If so, the read or write that is waiting fails.
 //!
-//! So our own work never counts against a client, and nobody gives way on a server with room.
+//! Only waits are measured, so our own work never counts against a client. On a server that has
+//! room, no client is evicted.
 
 use std::io;
 use std::os::fd::AsFd;
@@ -16,82 +17,88 @@ use std::time::Duration;
 use nix::libc;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-use super::credit::{Credit, unread_bytes};
+use super::credit::{BufferCredit, unread_bytes};
 use crate::error::GaveWay;
 use crate::parallel::lock;
 
-/// How far a client may fall behind a rate before it lags.
-const GRACE: Duration = Duration::from_secs(3);
-/// Arrears stop growing here, so that a client that comes back from a long pause soon catches up.
-const MAX_ARREARS: Duration = Duration::from_secs(5);
+/// How far a client may fall behind one of the rates below before it counts as stalled or slow.
+const TOLERATED_DELAY: Duration = Duration::from_secs(3);
+/// A delay stops growing here, so that a client that resumes after a long pause soon catches up.
+const MAX_DELAY: Duration = Duration::from_secs(5);
 const STALLED_BYTES_PER_SECOND: u32 = 4 << 10;
 const SLOW_BYTES_PER_SECOND: u32 = 128 << 10;
 
-/// How badly a client keeps us waiting.
+/// How slow a client is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Lag {
-    /// It is getting on, as over a poor link, or may still be reading what it has taken.
+    /// The client makes some progress, as over a poor link, or may still be reading buffered data.
     Slow,
-    /// It is idle, or as good as idle.
+    /// The client is idle, or nearly so.
     Stalled,
 }
 
 impl Lag {
-    /// The client gives way to a party that holds fewer places than this. Its own party, which is
-    /// a user or an address, holds `held` of all the `places`.
+    /// The threshold for evicting this client: it is evicted for a client identity that holds fewer
+    /// units of a resource than the result. A client identity is a user name, or else an address.
+    /// This client's identity holds `held` of the `capacity` units.
     ///
-    /// A slow client gives way only if that makes the shares more even, or if there is just one
-    /// place. Clients that share a thin link thus never end each other's transfers.
-    pub fn gives_way_below(self, held: usize, places: usize) -> usize {
+    /// A stalled client is evicted for anyone. A slow client is evicted only if that makes the
+    /// shares more even, or if there is just one unit. So clients that share a slow link never end
+    /// each other's transfers.
+    pub fn gives_way_below(self, held: usize, capacity: usize) -> usize {
         match self {
             Self::Stalled => usize::MAX,
-            Self::Slow if places == 1 => 1,
+            Self::Slow if capacity == 1 => 1,
             Self::Slow => held.saturating_sub(1),
         }
     }
 }
 
-/// Something scarce that a client holds, such as a connection's place or a job slot.
+/// A scarce resource that a client holds, such as a connection entry or a job slot.
 pub trait Holding: Send + Sync {
-    /// What it is, for the log.
+    /// The name of the resource, for the error message and the log.
     fn name(&self) -> &'static str;
-    /// Called after each wait while the client lags. True ends the request.
+    /// Whether the client must be evicted to release this resource, which ends its request. It is
+    /// called after each wait while the client is slow or stalled.
     fn must_give_way(&self, lag: Lag) -> bool;
 }
 
-/// How one client keeps up. Its clones are the same.
+/// Tracks how well one client keeps up. Its clones share their state.
 #[derive(Clone, Default)]
-pub struct Pace(Arc<Shared>);
+pub struct Pace(Arc<SharedPace>);
 
 #[derive(Default)]
-struct Shared {
+struct SharedPace {
     is_watched: AtomicBool,
-    state: Mutex<State>,
-    /// What we write to the client through.
+    state: Mutex<PaceState>,
+    /// The pipe or socket through which we write to the client.
     connection: OnceLock<Weak<dyn AsFd + Send + Sync + RefUnwindSafe>>,
 }
 
 #[derive(Default)]
-struct State {
-    accounts: Vec<Account>,
-    credit: Credit,
-    given_up: Option<&'static str>,
+struct PaceState {
+    accounts: Vec<HoldingAccount>,
+    credit: BufferCredit,
+    /// The name of the resource that the client was evicted to release.
+    evicted_from: Option<&'static str>,
 }
 
-/// Each holding counts from when it was taken: an earlier pause did not keep it from anyone.
-struct Account {
+/// The client's delays since it took one resource. An earlier pause does not count, because it did
+/// not keep that resource from anyone.
+struct HoldingAccount {
     holding: Weak<dyn Holding>,
-    stalled: Arrears,
-    slow: Arrears,
+    stalled: Delay,
+    slow: Delay,
 }
 
-/// The time that a client has kept us waiting, less the time that its bytes would take at a rate.
-struct Arrears {
+/// How far a client has fallen behind a rate: the time that we have waited for it, minus the time
+/// that its bytes would take at that rate. It is never negative, so a fast start earns nothing.
+struct Delay {
     bytes_per_second: u32,
     time: Duration,
 }
 
-impl Arrears {
+impl Delay {
     fn at(bytes_per_second: u32) -> Self {
         Self {
             bytes_per_second,
@@ -99,22 +106,21 @@ impl Arrears {
         }
     }
 
-    fn add(&mut self, waited: Duration) {
-        self.time = MAX_ARREARS.min(self.time + waited);
+    fn add_wait(&mut self, waited: Duration) {
+        self.time = MAX_DELAY.min(self.time + waited);
     }
 
-    fn pay(&mut self, bytes: usize) {
-        self.time = self
-            .time
-            .saturating_sub(Duration::from_secs(bytes as u64) / self.bytes_per_second);
+    fn subtract_transfer(&mut self, bytes: usize) {
+        let time_at_rate = Duration::from_secs(bytes as u64) / self.bytes_per_second;
+        self.time = self.time.saturating_sub(time_at_rate);
     }
 }
 
-impl Account {
+impl HoldingAccount {
     fn lag(&self, has_credit: bool) -> Option<Lag> {
-        if self.stalled.time >= GRACE && !has_credit {
+        if self.stalled.time >= TOLERATED_DELAY && !has_credit {
             Some(Lag::Stalled)
-        } else if self.slow.time >= GRACE {
+        } else if self.slow.time >= TOLERATED_DELAY {
             Some(Lag::Slow)
         } else {
             None
@@ -123,26 +129,30 @@ impl Account {
 }
 
 impl Pace {
-    /// A stream that waits for the client reports at least this often.
+    /// A stream that is waiting for the client must call [`waited`](Self::waited) at least this
+    /// often.
     pub const TICK: Duration = Duration::from_millis(200);
 
-    /// Makes the client answer for `holding`, until that is dropped.
+    /// Registers a resource that the client holds, and calls [`watch`](Self::watch). The client can
+    /// be evicted to release `holding` until that is dropped.
     pub fn hold(&self, holding: &Arc<impl Holding + 'static>) {
         let holding = Arc::downgrade(holding);
         self.watch();
+
         let mut state = lock(&self.0.state);
         state
             .accounts
             .retain(|account| account.holding.strong_count() > 0);
-        state.accounts.push(Account {
+        state.accounts.push(HoldingAccount {
             holding,
-            stalled: Arrears::at(STALLED_BYTES_PER_SECOND),
-            slow: Arrears::at(SLOW_BYTES_PER_SECOND),
+            stalled: Delay::at(STALLED_BYTES_PER_SECOND),
+            slow: Delay::at(SLOW_BYTES_PER_SECOND),
         });
     }
 
-    /// Makes the streams report from now on. A write that is already blocked cannot, so call
-    /// this before several threads write if one of them may come to hold something.
+    /// Makes the streams report their waits from now on. A write that is already blocked cannot
+    /// report, so call this before several threads start to write if one of them may later call
+    /// [`hold`](Self::hold).
     pub fn watch(&self) {
         self.0.is_watched.store(true, Ordering::Relaxed);
     }
@@ -151,53 +161,59 @@ impl Pace {
         self.0.is_watched.load(Ordering::Relaxed)
     }
 
-    /// We have written so many bytes to the client.
+    /// Reports that `bytes` bytes were written to the client.
     pub fn wrote(&self, bytes: usize) {
         lock(&self.0.state).credit.wrote(bytes);
         self.moved(bytes);
     }
 
-    /// The client has sent so many bytes.
+    /// Reports that `bytes` bytes were received from the client.
     pub fn moved(&self, bytes: usize) {
         for account in &mut lock(&self.0.state).accounts {
-            account.stalled.pay(bytes);
-            account.slow.pay(bytes);
+            account.stalled.subtract_transfer(bytes);
+            account.slow.subtract_transfer(bytes);
         }
     }
 
-    /// We have waited so long for the client. Fails if it has to give way.
+    /// Reports a wait for the client that took `time`. Fails if the client is evicted, now or
+    /// earlier.
     pub fn waited(&self, time: Duration) -> io::Result<()> {
-        // Any more is time in which this process was not run, which is not the client's fault.
+        // A longer wait means that this process was not scheduled, which is not the client's fault.
         let time = time.min(2 * Self::TICK);
         self.check()?;
+
         let mut state = lock(&self.0.state);
         if state.accounts.is_empty() {
             return Ok(());
         }
+
         let connection = self.0.connection.get().and_then(Weak::upgrade);
         let unread = connection.map_or(0, |connection| unread_bytes(connection.as_fd()));
         let has_credit = state.credit.covers(time, unread, STALLED_BYTES_PER_SECOND);
+
         for account in &mut state.accounts {
-            account.stalled.add(time);
-            account.slow.add(time);
+            account.stalled.add_wait(time);
+            account.slow.add_wait(time);
             if let Some(lag) = account.lag(has_credit)
                 && let Some(holding) = account.holding.upgrade()
                 && holding.must_give_way(lag)
             {
-                state.given_up = Some(holding.name());
+                state.evicted_from = Some(holding.name());
                 return Err(GaveWay(holding.name()).into());
             }
         }
         Ok(())
     }
 
-    /// Names the pipe or socket that leads to the client, which shows if it is there and what it has taken.
+    /// Registers the pipe or socket that leads to the client. It shows whether the client is still
+    /// there, and how much of our output is unread. Only the first call has an effect.
     pub fn connect(&self, connection: &Arc<impl AsFd + Send + Sync + RefUnwindSafe + 'static>) {
         let connection = Arc::downgrade(connection);
         let _ = self.0.connection.set(connection);
     }
 
-    /// Fails if nothing that we write can reach the client any more. It costs a system call.
+    /// Fails if the client was evicted, or if our output can no longer reach it. This costs a
+    /// system call.
     pub fn check_present(&self) -> io::Result<()> {
         self.check()?;
         if self.has_event(PollFlags::empty()) {
@@ -207,25 +223,25 @@ impl Pace {
         }
     }
 
-    /// Whether the client has closed its side of a socket. Only a write shows if it still reads.
+    /// Whether the client has shut down its sending side of a socket. Only a write can show whether
+    /// it still reads.
     pub(super) fn has_stopped_sending(&self) -> bool {
         self.has_event(PollFlags::from_bits_retain(libc::POLLRDHUP))
     }
 
-    /// An error or a hang-up always counts as an event.
+    /// Polls the connection for `events` without waiting. An error or a hang-up always counts as an
+    /// event.
     fn has_event(&self, events: PollFlags) -> bool {
         let Some(connection) = self.0.connection.get().and_then(Weak::upgrade) else {
             return false;
         };
-        poll(
-            &mut [PollFd::new(connection.as_fd(), events)],
-            PollTimeout::ZERO,
-        ) == Ok(1)
+        let mut descriptors = [PollFd::new(connection.as_fd(), events)];
+        poll(&mut descriptors, PollTimeout::ZERO) == Ok(1)
     }
 
-    /// Fails if the client has had to give way.
+    /// Fails if the client has been evicted.
     pub fn check(&self) -> io::Result<()> {
-        match lock(&self.0.state).given_up {
+        match lock(&self.0.state).evicted_from {
             Some(name) => Err(GaveWay(name).into()),
             None => Ok(()),
         }
@@ -237,11 +253,11 @@ mod tests {
     use super::*;
 
     #[derive(Default)]
-    struct Witness(Mutex<Option<Lag>>);
+    struct RecordingHolding(Mutex<Option<Lag>>);
 
-    impl Holding for Witness {
+    impl Holding for RecordingHolding {
         fn name(&self) -> &'static str {
-            "place"
+            "connection"
         }
 
         fn must_give_way(&self, lag: Lag) -> bool {
@@ -250,21 +266,21 @@ mod tests {
         }
     }
 
-    /// The lag after the client has moved so many bytes in each of some seconds.
+    /// How the client is judged after a run of seconds, given the bytes that it moved in each.
     fn lag_after(seconds: &[usize]) -> Option<Lag> {
         let pace = Pace::default();
-        let witness = Arc::new(Witness::default());
-        pace.hold(&witness);
+        let holding = Arc::new(RecordingHolding::default());
+        pace.hold(&holding);
         for bytes in seconds.iter().flat_map(|bytes| [bytes / 5; 5]) {
-            *lock(&witness.0) = None;
+            *lock(&holding.0) = None;
             pace.moved(bytes);
             pace.waited(Pace::TICK).unwrap();
         }
-        *lock(&witness.0)
+        *lock(&holding.0)
     }
 
     #[test]
-    fn a_client_lags_by_its_recent_rate() {
+    fn a_client_is_judged_by_its_recent_rate() {
         assert_eq!(lag_after(&[0; 2]), None);
         assert_eq!(lag_after(&[0; 3]), Some(Lag::Stalled));
         assert_eq!(lag_after(&[100; 4]), Some(Lag::Stalled));

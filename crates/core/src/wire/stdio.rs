@@ -1,4 +1,8 @@
 //! Standard input and output, or other descriptors, as a connection to a peer.
+//!
+//! A stream blocks in the kernel unless it has a timeout or its [`Pace`] is watched. In those cases
+//! the descriptor is non-blocking and the stream waits in poll(2), so that it can measure each wait
+//! and give up.
 
 use std::fs::File;
 use std::io::{self, BufReader, ErrorKind, IoSlice, Read, Write};
@@ -10,54 +14,62 @@ use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::watchdog::timed;
-use super::{Pace, Sink, Watchdog};
+use super::{Pace, Sink, Watchdog, pipe};
 use crate::mapped::Frozen;
 
-/// With a watchdog, one write is kept this short, so that a slow reader is not taken for a
-/// dead one.
-const TIMED_WRITE: usize = 16 << 10;
+/// With a watchdog, no write is longer than this, so that a slow reader is not mistaken for a dead
+/// one.
+const MAX_TIMED_WRITE: usize = 16 << 10;
+/// The first write of this length or more enlarges the pipe. Short responses skip the system calls.
+const LARGE_WRITE: usize = 16 << 10;
+const INPUT_BUFFER_LEN: usize = 64 << 10;
 
-pub struct StandardInput(End);
+/// The reading half of a connection to a peer.
+pub struct StandardInput(HalfConnection);
 
-/// Unbuffered, unlike [`io::Stdout`], which would search the pack for line ends.
+/// The writing half of a connection to a peer. It is unbuffered, unlike [`io::Stdout`], which would
+/// search a pack for line ends.
 pub struct StandardOutput {
-    end: End,
-    /// Unknown until there is something big to send.
+    half: HalfConnection,
+    /// `None` until there is something large to send.
     is_pipe: Option<bool>,
-    /// A write that gave way may have ended inside a packet, so nothing may follow it.
-    has_given_way: bool,
+    /// Whether a write failed because the client was evicted. That write may have stopped inside a
+    /// packet, so nothing may be written after it.
+    was_evicted: bool,
 }
 
 /// One direction of the connection.
-struct End {
+struct HalfConnection {
     file: Arc<File>,
-    patience: Option<Duration>,
+    timeout: Option<Duration>,
     watchdog: Option<Watchdog>,
     pace: Pace,
-    unblocked: Option<Unblocked>,
+    non_blocking: Option<NonBlockingGuard>,
 }
 
-/// Keeps a file from blocking, and then leaves it as it was for whoever shares it.
-struct Unblocked {
-    /// `None` if it did not block anyway.
+/// Makes a file non-blocking, and restores its flags when dropped, because other processes may
+/// share the open file.
+struct NonBlockingGuard {
+    /// `None` if the file was already non-blocking.
     to_restore: Option<(File, OFlag)>,
 }
 
-impl Unblocked {
+impl NonBlockingGuard {
     fn new(file: &File) -> io::Result<Self> {
         let flags = flags_of(file)?;
         if flags.contains(OFlag::O_NONBLOCK) {
             return Ok(Self { to_restore: None });
         }
-        let unblocked = Self {
+
+        let guard = Self {
             to_restore: Some((file.try_clone()?, flags)),
         };
         fcntl(file, FcntlArg::F_SETFL(flags | OFlag::O_NONBLOCK))?;
-        Ok(unblocked)
+        Ok(guard)
     }
 }
 
-impl Drop for Unblocked {
+impl Drop for NonBlockingGuard {
     fn drop(&mut self) {
         if let Some((file, flags)) = &self.to_restore {
             let _ = fcntl(file, FcntlArg::F_SETFL(*flags));
@@ -68,93 +80,102 @@ impl Drop for Unblocked {
 fn streams(
     input: File,
     output: File,
-    patience: Option<Duration>,
+    timeout: Option<Duration>,
     watchdog: Option<Watchdog>,
 ) -> (StandardInput, StandardOutput) {
     let pace = Pace::default();
     let output = Arc::new(output);
     pace.connect(&output);
-    let end = |file| End {
+
+    let half = |file| HalfConnection {
         file,
-        patience,
+        timeout,
         watchdog: watchdog.clone(),
         pace: pace.clone(),
-        unblocked: None,
+        non_blocking: None,
     };
-    (
-        StandardInput(end(Arc::new(input))),
-        StandardOutput {
-            end: end(output),
-            is_pipe: None,
-            has_given_way: false,
-        },
-    )
+    let input = StandardInput(half(Arc::new(input)));
+    let output = StandardOutput {
+        half: half(output),
+        is_pipe: None,
+        was_evicted: false,
+    };
+    (input, output)
 }
 
+/// Duplicates the descriptors of standard input and output.
 fn standard_files() -> io::Result<(File, File)> {
-    Ok((
-        io::stdin().as_fd().try_clone_to_owned()?.into(),
-        io::stdout().as_fd().try_clone_to_owned()?.into(),
-    ))
+    let input = io::stdin().as_fd().try_clone_to_owned()?;
+    let output = io::stdout().as_fd().try_clone_to_owned()?;
+    Ok((input.into(), output.into()))
 }
 
+/// Returns standard input and output as a connection without a timeout. If there is a `watchdog`,
+/// it times each read and write.
 pub fn standard_streams(
     watchdog: Option<Watchdog>,
 ) -> io::Result<(BufReader<StandardInput>, StandardOutput)> {
     let (input, output) = standard_files()?;
     let (input, output) = streams(input, output, None, watchdog);
-    Ok((BufReader::with_capacity(64 << 10, input), output))
+    Ok((BufReader::with_capacity(INPUT_BUFFER_LEN, input), output))
 }
 
-/// Pipes or a socket that no other process uses. A read or write that has to wait for longer
-/// than `patience` fails.
+/// Makes a connection from pipes or a socket that no other process uses. A read or write fails if
+/// it has to wait for longer than `timeout`. With a timeout, both files are left non-blocking.
 pub fn private_streams(
     input: File,
     output: File,
-    patience: Option<Duration>,
+    timeout: Option<Duration>,
 ) -> io::Result<(StandardInput, StandardOutput)> {
-    pipe::widen(&input);
-    for file in [&input, &output].into_iter().filter(|_| patience.is_some()) {
-        fcntl(file, FcntlArg::F_SETFL(flags_of(file)? | OFlag::O_NONBLOCK))?;
+    pipe::enlarge(&input);
+    if timeout.is_some() {
+        for file in [&input, &output] {
+            fcntl(file, FcntlArg::F_SETFL(flags_of(file)? | OFlag::O_NONBLOCK))?;
+        }
     }
-    Ok(streams(input, output, patience, None))
+    Ok(streams(input, output, timeout, None))
 }
 
 fn flags_of(file: &File) -> io::Result<OFlag> {
     Ok(OFlag::from_bits_retain(fcntl(file, FcntlArg::F_GETFL)?))
 }
 
-/// Lends `serve` standard input and output as [`private_streams`], and then leaves them as
-/// they were for whoever shares them.
+/// Calls `serve` with standard input and output, on which a read or write fails if it has to wait
+/// for longer than `timeout`. The flags of both descriptors are restored afterwards, because other
+/// processes may share them.
 pub fn with_patient_streams<T>(
-    patience: Duration,
+    timeout: Duration,
     serve: impl FnOnce(&mut BufReader<StandardInput>, &mut StandardOutput) -> T,
 ) -> io::Result<T> {
     let (input, output) = standard_files()?;
-    let _unblocked = [Unblocked::new(&input)?, Unblocked::new(&output)?];
-    pipe::widen(&input);
-    let (input, mut output) = streams(input, output, Some(patience), None);
-    Ok(serve(
-        &mut BufReader::with_capacity(64 << 10, input),
-        &mut output,
-    ))
+    let _non_blocking = [
+        NonBlockingGuard::new(&input)?,
+        NonBlockingGuard::new(&output)?,
+    ];
+    pipe::enlarge(&input);
+
+    let (input, mut output) = streams(input, output, Some(timeout), None);
+    let mut input = BufReader::with_capacity(INPUT_BUFFER_LEN, input);
+    Ok(serve(&mut input, &mut output))
 }
 
-impl End {
-    /// Whether a read or write can be left to wait in the kernel for as long as it takes.
+impl HalfConnection {
+    /// Whether a read or write may block in the kernel for as long as it takes.
     fn may_block(&self) -> bool {
-        self.patience.is_none() && !self.pace.is_watched()
+        self.timeout.is_none() && !self.pace.is_watched()
     }
 
-    /// Repeats `attempt` until the file is ready for it.
+    /// Calls `attempt` until it does not fail with `WouldBlock`, and waits for `event` in between.
+    /// Tells the pace how many bytes were moved.
     fn transfer(
         &mut self,
         event: PollFlags,
         mut attempt: impl FnMut(&File) -> io::Result<usize>,
     ) -> io::Result<usize> {
-        if self.pace.is_watched() && self.unblocked.is_none() {
-            self.unblocked = Some(Unblocked::new(&self.file)?);
+        if self.pace.is_watched() && self.non_blocking.is_none() {
+            self.non_blocking = Some(NonBlockingGuard::new(&self.file)?);
         }
+
         timed(self.watchdog.as_ref(), || {
             let mut waited = Duration::ZERO;
             loop {
@@ -176,30 +197,32 @@ impl End {
         })
     }
 
-    /// Waits until another attempt is worth making, and returns how long that took.
+    /// Waits for `event`, but no longer than until the next check of the timeout or the pace.
+    /// `waited` is the time that this transfer has already waited. Returns the time of this wait.
     fn wait(&self, event: PollFlags, waited: Duration) -> io::Result<Duration> {
         self.pace.check()?;
+
         let mut limit = if self.pace.is_watched() {
             Pace::TICK
         } else {
             Duration::MAX
         };
-        if let Some(patience) = self.patience {
-            if waited >= patience {
-                let message = format!("timed out after {} s without activity", patience.as_secs());
+        if let Some(timeout) = self.timeout {
+            if waited >= timeout {
+                let message = format!("timed out after {} s without activity", timeout.as_secs());
                 return Err(io::Error::new(ErrorKind::TimedOut, message));
             }
             // `poll` rounds down to milliseconds.
-            limit = limit.min((patience - waited).max(Duration::from_millis(1)));
+            limit = limit.min((timeout - waited).max(Duration::from_millis(1)));
         }
+        let limit = limit.try_into().unwrap_or(PollTimeout::MAX);
+
         let start = Instant::now();
-        match poll(
-            &mut [PollFd::new(self.file.as_fd(), event)],
-            limit.try_into().unwrap_or(PollTimeout::MAX),
-        ) {
+        match poll(&mut [PollFd::new(self.file.as_fd(), event)], limit) {
             Ok(_) | Err(nix::Error::EINTR) => {}
             Err(error) => return Err(error.into()),
         }
+
         let time = start.elapsed();
         self.pace.waited(time)?;
         Ok(time)
@@ -207,24 +230,33 @@ impl End {
 }
 
 impl StandardInput {
-    /// For one of [`private_streams`] that was made with some patience.
-    pub fn set_patience(&mut self, patience: Option<Duration>) {
-        self.0.patience = patience;
+    /// Changes the timeout. This works only on a stream that [`private_streams`] made with a
+    /// timeout, because any other stream may block.
+    pub fn set_patience(&mut self, timeout: Option<Duration>) {
+        self.0.timeout = timeout;
     }
 }
 
 impl StandardOutput {
-    /// For one of [`private_streams`] that was made with some patience.
-    pub fn set_patience(&mut self, patience: Option<Duration>) {
-        self.end.patience = patience;
+    /// Changes the timeout. This works only on a stream that [`private_streams`] made with a
+    /// timeout, because any other stream may block.
+    pub fn set_patience(&mut self, timeout: Option<Duration>) {
+        self.half.timeout = timeout;
+    }
+
+    /// Returns whether the output is a pipe. The first call also enlarges the pipe.
+    fn detect_pipe(&mut self) -> bool {
+        *self
+            .is_pipe
+            .get_or_insert_with(|| pipe::enlarge(&self.half.file))
     }
 
     fn attempt(&mut self, write: impl Fn(&File) -> io::Result<usize>) -> io::Result<usize> {
-        if self.has_given_way {
-            self.end.pace.check()?;
+        if self.was_evicted {
+            self.half.pace.check()?;
         }
-        let outcome = self.end.transfer(PollFlags::POLLOUT, write);
-        self.has_given_way = outcome.is_err() && self.end.pace.check().is_err();
+        let outcome = self.half.transfer(PollFlags::POLLOUT, write);
+        self.was_evicted = outcome.is_err() && self.half.pace.check().is_err();
         outcome
     }
 }
@@ -238,12 +270,11 @@ impl Read for StandardInput {
 
 impl Write for StandardOutput {
     fn write(&mut self, mut bytes: &[u8]) -> io::Result<usize> {
-        if bytes.len() >= TIMED_WRITE {
-            self.is_pipe
-                .get_or_insert_with(|| pipe::widen(&self.end.file));
+        if bytes.len() >= LARGE_WRITE {
+            self.detect_pipe();
         }
-        if self.end.watchdog.is_some() {
-            bytes = &bytes[..bytes.len().min(TIMED_WRITE)];
+        if self.half.watchdog.is_some() {
+            bytes = &bytes[..bytes.len().min(MAX_TIMED_WRITE)];
         }
         self.attempt(|mut file| file.write(bytes))
     }
@@ -260,26 +291,28 @@ impl Sink for StandardOutput {
             .map(|part| IoSlice::new(part.bytes()))
             .collect();
         let mut unsent = &mut slices[..];
+        // Advancing by zero drops the empty slices at the start.
         IoSlice::advance_slices(&mut unsent, 0);
+
         while !unsent.is_empty() {
-            let written = if *self
-                .is_pipe
-                .get_or_insert_with(|| pipe::widen(&self.end.file))
-            {
-                let may_block = self.end.may_block();
-                // This returns as soon as any of it fits, so a slow reader keeps the time fresh.
-                self.attempt(|file| pipe::lend_pages(file, unsent, may_block))
-            } else if self.end.watchdog.is_some() {
+            let written = if self.detect_pipe() {
+                let may_block = self.half.may_block();
+                // This returns as soon as any bytes fit, so it needs no limit on its length to keep
+                // the watchdog from expiring on a slow reader.
+                self.attempt(|file| pipe::splice_pages(file, unsent, may_block))
+            } else if self.half.watchdog.is_some() {
                 self.write(&unsent[0])
             } else {
                 self.attempt(|mut file| file.write_vectored(unsent))
             };
+
             match written {
                 Ok(0) => return Err(ErrorKind::WriteZero.into()),
                 Ok(count) => IoSlice::advance_slices(&mut unsent, count),
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 Err(error) if error.kind() == ErrorKind::TimedOut => return Err(error),
-                // Some sandboxes forbid vmsplice. A plain write reports any real fault again.
+                // Some sandboxes forbid vmsplice, so retry with plain writes. If the error has
+                // another cause, they report it again.
                 Err(_) if self.is_pipe == Some(true) => self.is_pipe = Some(false),
                 Err(error) => return Err(error),
             }
@@ -288,60 +321,6 @@ impl Sink for StandardOutput {
     }
 
     fn pace(&self) -> Option<Pace> {
-        Some(self.end.pace.clone())
-    }
-}
-
-#[cfg(target_os = "linux")]
-mod pipe {
-    use std::fs::File;
-    use std::io::{self, IoSlice};
-
-    use nix::fcntl::{FcntlArg, SpliceFFlags, fcntl, vmsplice};
-
-    /// Fewer wake-ups than the default 64 KiB. It stays modest because all the pipes of a
-    /// user share one allowance, 64 MiB by default.
-    const SIZE: i32 = 256 << 10;
-
-    /// Whether `file` is a pipe. If so, it is made larger where the system allows.
-    pub(super) fn widen(file: &File) -> bool {
-        let Ok(size) = fcntl(file, FcntlArg::F_GETPIPE_SZ) else {
-            return false;
-        };
-        if size < SIZE {
-            let _ = fcntl(file, FcntlArg::F_SETPIPE_SZ(SIZE));
-        }
-        true
-    }
-
-    /// `slices` must be of [`Frozen`](crate::mapped::Frozen) bytes.
-    #[allow(unsafe_code)]
-    pub(super) fn lend_pages(
-        file: &File,
-        slices: &[IoSlice<'_>],
-        may_block: bool,
-    ) -> io::Result<usize> {
-        let flags = if may_block {
-            SpliceFFlags::empty()
-        } else {
-            SpliceFFlags::SPLICE_F_NONBLOCK
-        };
-        // SAFETY: the pipe goes on referring to these pages, and they are never written.
-        // Were `file` a pipe's read end, the kernel would fail on read-only memory.
-        Ok(unsafe { vmsplice(file, slices, flags) }?)
-    }
-}
-
-#[cfg(not(target_os = "linux"))]
-mod pipe {
-    use std::fs::File;
-    use std::io::{self, IoSlice};
-
-    pub(super) fn widen(_: &File) -> bool {
-        false
-    }
-
-    pub(super) fn lend_pages(_: &File, _: &[IoSlice<'_>], _: bool) -> io::Result<usize> {
-        Err(io::ErrorKind::Unsupported.into())
+        Some(self.half.pace.clone())
     }
 }

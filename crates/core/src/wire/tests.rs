@@ -1,3 +1,5 @@
+//! Tests of pkt-line and side-band framing, in memory.
+
 use std::io::Write;
 use std::sync::mpsc;
 use std::time::Duration;
@@ -51,7 +53,7 @@ proptest! {
 
     #[test]
     fn side_band_frames_carry_the_data_within_their_limit(len in 0usize..200_000, large: bool, frozen: bool) {
-        let data: Vec<u8> = (0..len).map(|place| (place % 251) as u8).collect();
+        let data: Vec<u8> = (0..len).map(|index| (index % 251) as u8).collect();
         let mut file = tempfile::NamedTempFile::new().unwrap();
         file.write_all(&data).unwrap();
         let mapped = Mapped::open(file.path()).unwrap().unwrap();
@@ -99,9 +101,9 @@ fn a_line_too_long_for_a_packet_is_not_written() {
     assert_eq!((&bytes[..4], bytes.len()), (&b"fff0"[..], 65520));
 }
 
-struct Reporting(mpsc::Sender<Vec<u8>>);
+struct ChannelSink(mpsc::Sender<Vec<u8>>);
 
-impl Write for Reporting {
+impl Write for ChannelSink {
     fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
         self.0.send(bytes.to_vec()).unwrap();
         Ok(bytes.len())
@@ -112,13 +114,13 @@ impl Write for Reporting {
     }
 }
 
-impl Sink for Reporting {}
+impl Sink for ChannelSink {}
 
 #[test]
 fn silent_work_is_covered_by_keepalives() {
     for (lines_multiplexed, expected) in [(false, b"0005\x01"), (true, b"0005\x02")] {
         let (sender, written) = mpsc::channel();
-        let mut sink = Reporting(sender);
+        let mut sink = ChannelSink(sender);
         let mut writer = PacketWriter::new(&mut sink, None);
         writer.multiplex_lines(lines_multiplexed);
         let bands = Multiplexer::new(&mut writer, Framing::Large);
