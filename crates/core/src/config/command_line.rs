@@ -1,5 +1,7 @@
-//! Settings passed in the environment: `GIT_CONFIG_COUNT`, and `git -c` in
-//! `GIT_CONFIG_PARAMETERS`.
+//! Settings of the command scope, which are passed in the environment: `GIT_CONFIG_COUNT` with its
+//! numbered variables, and `GIT_CONFIG_PARAMETERS`, in which git passes on its `-c` options.
+//!
+//! The errors use git's wording, because scripts and git's tests match it.
 
 use bstr::ByteSlice;
 
@@ -8,35 +10,44 @@ use crate::environment::Environment;
 use crate::error::{Error, Result};
 use crate::text::{self, Quoted};
 
+/// Returns the settings in rising order of precedence, with their keys normalized.
 pub(super) fn settings(environment: &Environment) -> Result<Vec<Setting>> {
-    let mut settings = counted(environment)?;
+    let mut settings = numbered_settings(environment)?;
     if let Some(parameters) = environment.get("GIT_CONFIG_PARAMETERS") {
         let bogus = || Error::Setup("bogus format in GIT_CONFIG_PARAMETERS".into());
         settings.extend(split_parameters(parameters).ok_or_else(bogus)?);
     }
+
     settings
         .into_iter()
-        .map(|(key, value)| Ok((normalize(&key)?, value)))
+        .map(|(key, value)| Ok((normalize_key(&key)?, value)))
         .collect()
 }
 
-fn counted(environment: &Environment) -> Result<Vec<Setting>> {
+/// Reads the pairs of `GIT_CONFIG_KEY_<n>` and `GIT_CONFIG_VALUE_<n>`.
+fn numbered_settings(environment: &Environment) -> Result<Vec<Setting>> {
     let count = match environment.get("GIT_CONFIG_COUNT") {
         None | Some(b"") => 0,
         Some(count) => text::parse_decimal(count)
             .ok_or_else(|| Error::Setup("bogus count in GIT_CONFIG_COUNT".into()))?,
     };
+
     let variable = |part: &str, number: u64| {
         let name = format!("GIT_CONFIG_{}_{number}", part.to_uppercase());
         let value = environment.get(&name).map(<[u8]>::to_vec);
         value.ok_or_else(|| Error::Setup(format!("missing config {part} {name}")))
     };
-    (0..count)
-        .map(|number| Ok((variable("key", number)?, Some(variable("value", number)?))))
-        .collect()
+
+    let mut settings = Vec::new();
+    for number in 0..count {
+        let key = variable("key", number)?;
+        let value = variable("value", number)?;
+        settings.push((key, Some(value)));
+    }
+    Ok(settings)
 }
 
-/// Splits words of the forms `'key'='value'`, `'key'=` and the older `'key=value'`.
+/// Splits `GIT_CONFIG_PARAMETERS` into settings, which must be separated by white space.
 fn split_parameters(mut rest: &[u8]) -> Option<Vec<Setting>> {
     let mut settings = Vec::new();
     loop {
@@ -44,25 +55,29 @@ fn split_parameters(mut rest: &[u8]) -> Option<Vec<Setting>> {
         if rest.is_empty() {
             return Some(settings);
         }
-        let word = take_quoted(&mut rest)?;
-        settings.push(if let Some(after) = rest.strip_prefix(b"=") {
-            rest = after;
-            (
-                word,
-                if rest.starts_with(b"'") {
-                    Some(take_quoted(&mut rest)?)
-                } else {
-                    None
-                },
-            )
-        } else if let Some((key, value)) = word.split_once_str("=") {
-            (key.trim_ascii().to_vec(), Some(value.to_vec()))
-        } else {
-            (word, None)
-        });
+        settings.push(take_parameter(&mut rest)?);
         if rest.first().is_some_and(|byte| !byte.is_ascii_whitespace()) {
             return None;
         }
+    }
+}
+
+/// Takes one setting of the form `'key'='value'` or `'key'=`, or the older `'key=value'` or `'key'`.
+fn take_parameter(rest: &mut &[u8]) -> Option<Setting> {
+    let word = take_quoted(rest)?;
+
+    if let Some(after_equals) = rest.strip_prefix(b"=") {
+        *rest = after_equals;
+        if !rest.starts_with(b"'") {
+            return Some((word, None));
+        }
+        let value = take_quoted(rest)?;
+        return Some((word, Some(value)));
+    }
+
+    match word.split_once_str("=") {
+        Some((key, value)) => Some((key.trim_ascii().to_vec(), Some(value.to_vec()))),
+        None => Some((word, None)),
     }
 }
 
@@ -81,26 +96,26 @@ fn take_quoted(rest: &mut &[u8]) -> Option<Vec<u8>> {
     }
 }
 
-fn normalize(key: &[u8]) -> Result<Vec<u8>> {
+/// Checks a key, and puts its section and its name in lower case.
+fn normalize_key(key: &[u8]) -> Result<Vec<u8>> {
     let invalid = || Error::Setup(format!("invalid key: {}", Quoted(key)));
-    let (first_dot, last_dot) = key
-        .find_byte(b'.')
-        .zip(key.rfind_byte(b'.'))
-        .ok_or_else(invalid)?;
+    let first_dot = key.find_byte(b'.').ok_or_else(invalid)?;
+    let last_dot = key.rfind_byte(b'.').ok_or_else(invalid)?;
     let section = &key[..first_dot];
-    let subsection = &key[first_dot..=last_dot];
+    let subsection_and_dots = &key[first_dot..=last_dot];
     let name = &key[last_dot + 1..];
-    let valid = last_dot > 0
+
+    let is_valid = last_dot > 0
         && name.first().is_some_and(u8::is_ascii_alphabetic)
         && section.iter().chain(name).copied().all(is_name_byte)
-        && !subsection.contains(&b'\n');
-    let normal = [
-        &section.to_ascii_lowercase()[..],
-        subsection,
-        &name.to_ascii_lowercase(),
-    ]
-    .concat();
-    valid.then_some(normal).ok_or_else(invalid)
+        && !subsection_and_dots.contains(&b'\n');
+    if !is_valid {
+        return Err(invalid());
+    }
+
+    let section = section.to_ascii_lowercase();
+    let name = name.to_ascii_lowercase();
+    Ok([&section, subsection_and_dots, &name].concat())
 }
 
 #[cfg(test)]
@@ -131,6 +146,46 @@ mod tests {
             parameters(r"'A.B'='it'\''s'\!'' 'a.X=y.C'= 'd.e=f=g' 'h.i'").unwrap(),
             expected
         );
+    }
+
+    #[test]
+    fn keys_are_checked_and_normalized() {
+        for (key, expected) in [
+            ("Core.Bare", Some("core.bare")),
+            (
+                "URL.Any_Thing.At All.InsteadOf",
+                Some("url.Any_Thing.At All.insteadof"),
+            ),
+            ("1-a.b-2", Some("1-a.b-2")),
+            ("core", None),
+            ("core.", None),
+            (".bare", None),
+            ("a_b.c", None),
+            ("a.b_c", None),
+            ("a.x\ny.b", None),
+        ] {
+            let normalized = normalize_key(key.as_bytes()).ok();
+            assert_eq!(normalized.as_deref(), expected.map(str::as_bytes), "{key}");
+        }
+    }
+
+    #[test]
+    fn the_count_says_how_many_numbered_variables_are_read() {
+        let mut environment = Environment::default();
+        environment.set("GIT_CONFIG_KEY_0", "a.b");
+        environment.set("GIT_CONFIG_VALUE_0", "c");
+        environment.set("GIT_CONFIG_KEY_1", "a.no-value");
+        for (count, expected) in [
+            ("", Some(0)),
+            ("0", Some(0)),
+            ("1", Some(1)),
+            ("2", None),
+            ("x", None),
+        ] {
+            environment.set("GIT_CONFIG_COUNT", count);
+            let found = settings(&environment).ok().map(|settings| settings.len());
+            assert_eq!(found, expected, "{count}");
+        }
     }
 
     #[test]

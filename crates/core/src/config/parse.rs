@@ -1,23 +1,33 @@
-//! The grammar of a config file.
+//! The grammar of a config file, as git-config(1) describes it.
+//!
+//! Section names and variable names are folded to lower case. Quoted subsections and values are
+//! kept as they are. Includes are ordinary settings here, and [`sources`](super::sources) follows
+//! them.
 
-/// A key and its value. A name without `=` has none.
+const UTF8_BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
+const BACKSPACE: u8 = 0x08;
+
+/// A key and its value. A variable without `=` has no value.
 pub(super) type Setting = (Vec<u8>, Option<Vec<u8>>);
 
-/// The settings of a file, or the number of its first bad line.
+/// Returns the settings of a file, or the number of its first bad line.
 pub(super) fn parse(text: &[u8]) -> Result<Vec<Setting>, usize> {
     let (settings, bad_line) = parse_start(text);
-    bad_line.map_or(Ok(settings), Err)
+    match bad_line {
+        Some(line) => Err(line),
+        None => Ok(settings),
+    }
 }
 
-/// The settings up to the first bad line, and its number if there is one.
+/// Returns the settings before the first bad line, and the number of that line if there is one.
 pub(crate) fn parse_start(text: &[u8]) -> (Vec<Setting>, Option<usize>) {
     let mut settings = Vec::new();
     let bad_line = visit(text, |_, setting| settings.push(setting));
     (settings, bad_line)
 }
 
-/// Where a setting stands.
-pub(super) struct Position<'a> {
+/// Where a setting is in its file.
+pub(super) struct SettingPosition<'a> {
     /// The file, without a byte-order mark.
     pub(super) text: &'a [u8],
     pub(super) offset: usize,
@@ -25,15 +35,23 @@ pub(super) struct Position<'a> {
     pub(super) starts_section: bool,
 }
 
-/// Gives `take` each setting. Returns the first bad line.
-pub(super) fn visit(text: &[u8], take: impl FnMut(Position<'_>, Setting)) -> Option<usize> {
-    let text = text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(text);
-    let mut parser = Parser { text, place: 0 };
-    let failed = parser.settings(take).is_none();
-    // The byte that was refused has been taken, and may itself be a line end.
-    failed.then(|| 1 + memchr::memchr_iter(b'\n', &text[..parser.place.saturating_sub(1)]).count())
+/// Calls `on_setting` for each setting, up to the first bad line. Returns the number of that line.
+pub(super) fn visit(
+    text: &[u8],
+    on_setting: impl FnMut(SettingPosition<'_>, Setting),
+) -> Option<usize> {
+    let text = text.strip_prefix(UTF8_BYTE_ORDER_MARK).unwrap_or(text);
+    let mut parser = ConfigParser { text, offset: 0 };
+    if parser.settings(on_setting).is_some() {
+        return None;
+    }
+
+    // The bad byte has already been taken. It may itself be a line end, which must not be counted.
+    let before_bad_byte = &text[..parser.offset.saturating_sub(1)];
+    Some(1 + memchr::memchr_iter(b'\n', before_bad_byte).count())
 }
 
+/// Whether `byte` may appear in the name of a section or a variable.
 pub(super) fn is_name_byte(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || byte == b'-'
 }
@@ -42,23 +60,25 @@ fn is_blank(byte: u8) -> bool {
     matches!(byte, b' ' | b'\t' | b'\r')
 }
 
-struct Parser<'a> {
+/// A cursor in a file. Its methods return `None` at a syntax error.
+struct ConfigParser<'a> {
     text: &'a [u8],
-    place: usize,
+    offset: usize,
 }
 
-impl Parser<'_> {
-    /// The next byte. CRLF and the end of the file both read as LF.
+impl ConfigParser<'_> {
+    /// Takes the next byte. CRLF and the end of the file both read as LF.
     fn take(&mut self) -> u8 {
-        let (byte, used) = match self.text[self.place..] {
+        let (byte, used) = match self.text[self.offset..] {
             [] => (b'\n', 0),
             [b'\r', b'\n', ..] => (b'\n', 2),
             [byte, ..] => (byte, 1),
         };
-        self.place += used;
+        self.offset += used;
         byte
     }
 
+    /// Returns the first byte that is not blank, starting with `byte`, which was just taken.
     fn skip_blanks(&mut self, mut byte: u8) -> u8 {
         while is_blank(byte) {
             byte = self.take();
@@ -70,10 +90,10 @@ impl Parser<'_> {
         while self.take() != b'\n' {}
     }
 
-    fn settings(&mut self, mut take: impl FnMut(Position<'_>, Setting)) -> Option<()> {
+    fn settings(&mut self, mut on_setting: impl FnMut(SettingPosition<'_>, Setting)) -> Option<()> {
         let mut section = Vec::new();
         let mut starts_section = true;
-        while self.place < self.text.len() {
+        while self.offset < self.text.len() {
             match self.take() {
                 b'#' | b';' => self.skip_line(),
                 b'[' => {
@@ -81,12 +101,12 @@ impl Parser<'_> {
                     starts_section = true;
                 }
                 first if first.is_ascii_alphabetic() => {
-                    let position = Position {
+                    let position = SettingPosition {
                         text: self.text,
-                        offset: self.place,
+                        offset: self.offset,
                         starts_section,
                     };
-                    take(position, self.setting(&section, first)?);
+                    on_setting(position, self.setting(&section, first)?);
                     starts_section = false;
                 }
                 byte if byte == b'\n' || is_blank(byte) => {}
@@ -96,7 +116,8 @@ impl Parser<'_> {
         Some(())
     }
 
-    /// Reads a header after its `[`, as the start of a key: `section.subsection.`.
+    /// Reads a section header after its `[`. Returns the prefix of the keys in that section, which
+    /// is `section.` or `section.subsection.`.
     fn section(&mut self) -> Option<Vec<u8>> {
         let mut prefix = Vec::new();
         let mut byte = self.take();
@@ -104,15 +125,24 @@ impl Parser<'_> {
             prefix.push(byte.to_ascii_lowercase());
             byte = self.take();
         }
+
         if is_blank(byte) {
-            (self.skip_blanks(byte) == b'"').then_some(())?;
+            if self.skip_blanks(byte) != b'"' {
+                return None;
+            }
             prefix.push(b'.');
             self.subsection(&mut prefix)?;
             byte = self.take();
         }
-        (byte == b']' && !prefix.is_empty()).then(|| [&prefix[..], b"."].concat())
+
+        if byte != b']' || prefix.is_empty() {
+            return None;
+        }
+        prefix.push(b'.');
+        Some(prefix)
     }
 
+    /// Reads a subsection name after its opening quote, and appends it to `prefix`.
     fn subsection(&mut self, prefix: &mut Vec<u8>) -> Option<()> {
         loop {
             let byte = match self.take() {
@@ -127,12 +157,14 @@ impl Parser<'_> {
         }
     }
 
+    /// Reads a variable, whose first `byte` was just taken, and its value.
     fn setting(&mut self, section: &[u8], mut byte: u8) -> Option<Setting> {
         let mut key = section.to_vec();
         while is_name_byte(byte) {
             key.push(byte.to_ascii_lowercase());
             byte = self.take();
         }
+
         match self.skip_blanks(byte) {
             b'\n' => Some((key, None)),
             b'=' => Some((key, Some(self.value()?))),
@@ -140,18 +172,24 @@ impl Parser<'_> {
         }
     }
 
+    /// Reads a value after its `=`, through the end of its line.
     fn value(&mut self) -> Option<Vec<u8>> {
         let mut value = Vec::new();
         let mut quoted = false;
-        // Blanks outside quotes count only once something follows them.
+        // The length without trailing blanks. Blanks outside quotes are kept only if more follows.
         let mut significant_len = 0;
         loop {
             match self.take() {
                 b'\n' if quoted => return None,
                 b'\n' => break,
-                b'#' | b';' if !quoted => break self.skip_line(),
+                b'#' | b';' if !quoted => {
+                    self.skip_line();
+                    break;
+                }
                 blank if !quoted && is_blank(blank) => {
-                    value.extend((!value.is_empty()).then_some(blank));
+                    if !value.is_empty() {
+                        value.push(blank);
+                    }
                     continue;
                 }
                 b'"' => quoted = !quoted,
@@ -159,7 +197,7 @@ impl Parser<'_> {
                     b'\n' => {}
                     b'n' => value.push(b'\n'),
                     b't' => value.push(b'\t'),
-                    b'b' => value.push(8),
+                    b'b' => value.push(BACKSPACE),
                     literal @ (b'\\' | b'"') => value.push(literal),
                     _ => return None,
                 },
@@ -167,6 +205,7 @@ impl Parser<'_> {
             }
             significant_len = value.len();
         }
+
         value.truncate(significant_len);
         Some(value)
     }
@@ -201,11 +240,68 @@ mod tests {
     }
 
     #[test]
+    fn section_headers() {
+        for (header, key) in [
+            ("[a]", "a.k"),
+            ("[A-1]", "a-1.k"),
+            ("[A.B]", "a.b.k"),
+            (r#"[A "B"]"#, "a.B.k"),
+            ("[a \t \"b c.d]\"]", "a.b c.d].k"),
+            (r#"[a ""]"#, "a..k"),
+            (r#"[a "\\\"\t"]"#, r#"a.\"t.k"#),
+            ("[other][a] ; note", "a.k"),
+        ] {
+            assert_eq!(
+                listed(&format!("{header}\nK\n")).unwrap(),
+                [key],
+                "{header}"
+            );
+        }
+    }
+
+    #[test]
+    fn values() {
+        for (written, value) in [
+            ("", ""),
+            (" \t ", ""),
+            ("  Two  words  ", "Two  words"),
+            ("a=b", "a=b"),
+            ("a # note", "a"),
+            ("a;note", "a"),
+            (r#"" a ""#, " a "),
+            (r#"a" # ; "b"#, "a # ; b"),
+            (r#""" a"#, "a"),
+            (r#"a """#, "a "),
+            (r#"\n\t\b\\\""#, "\n\t\x08\\\""),
+            ("a\\\n  b", "a  b"),
+            ("\"a\\\nb\"", "ab"),
+            ("a # note \\", "a"),
+            ("a\r", "a"),
+        ] {
+            let text = format!("[s]\nk ={written}\nnext\n");
+            let expected = [format!("s.k={value}"), "s.next".into()];
+            assert_eq!(listed(&text).unwrap(), expected, "{written:?}");
+        }
+    }
+
+    #[test]
+    fn settings_before_a_bad_line_are_kept() {
+        let (settings, bad_line) = super::parse_start(b"[s]\ngood\n\n_bad\nlater\n");
+        assert_eq!(settings, [(b"s.good".to_vec(), None)]);
+        assert_eq!(bad_line, Some(4));
+    }
+
+    #[test]
     fn a_bad_line_is_named() {
         for bad in [
             "[a",
             "[]",
             "[a b]",
+            "[a_b]",
+            "[ a]",
+            "[a \"b]",
+            "x_y = z",
+            "= y",
             "[a \"b\" ]",
             "1x = y",
             "x y",
