@@ -1,4 +1,7 @@
-//! Memory-mapped files.
+//! Read-only memory maps of files.
+//!
+//! Mapping is sound only for files that are never changed in place. git writes packs, indexes,
+//! loose objects and ref tables under a temporary name and then renames them, so these qualify.
 #![allow(unsafe_code)]
 
 use std::fs::{File, Metadata};
@@ -15,12 +18,15 @@ use crate::hash::{Checksum, HashKind};
 pub(crate) struct Mapped(Mmap);
 
 impl Mapped {
+    /// Maps the file at `path`. Returns `None` if it is absent.
     pub(crate) fn open(path: &Path) -> Result<Option<Self>> {
-        file::open(path)?
-            .map(|(file, _)| Self::of(&file, path))
-            .transpose()
+        let Some((file, _)) = file::open(path)? else {
+            return Ok(None);
+        };
+        Self::of(&file, path).map(Some)
     }
 
+    /// Maps an open file. `path` is used only in the error.
     pub(crate) fn of(file: &File, path: &Path) -> Result<Self> {
         // SAFETY: packs, indexes, loose objects and ref tables are written once under a
         // temporary name. Deleting or replacing one leaves this mapping as it was.
@@ -33,22 +39,34 @@ impl Mapped {
         Frozen(&self.0[range])
     }
 
-    /// Whether it ends with the checksum of all that is before. Reading it leaves little of it resident.
+    /// Whether the file ends with the checksum of everything before that checksum.
+    pub(crate) fn trailer_matches(&self, hash: HashKind) -> bool {
+        self.check_trailer(hash, |_| {})
+    }
+
+    /// Like [`trailer_matches`](Self::trailer_matches), but releases the pages as it goes, so that
+    /// checking a large file leaves little of it resident.
     pub(crate) fn is_sealed(&self, hash: HashKind) -> bool {
-        const PIECE: usize = 2 << 20;
+        self.check_trailer(hash, |piece| self.release(piece))
+    }
+
+    /// Hashes the file piece by piece, and calls `after_hashing` with the range of each piece.
+    fn check_trailer(&self, hash: HashKind, after_hashing: impl Fn(Range<usize>)) -> bool {
+        const PIECE_LEN: usize = 2 << 20;
         let Some(body_len) = self.len().checked_sub(hash.len()) else {
             return false;
         };
+
         let mut checksum = Checksum::new(hash);
-        for start in (0..body_len).step_by(PIECE) {
-            let piece = start..body_len.min(start + PIECE);
+        for start in (0..body_len).step_by(PIECE_LEN) {
+            let piece = start..body_len.min(start + PIECE_LEN);
             checksum.update(&self[piece.clone()]);
-            self.release(piece);
+            after_hashing(piece);
         }
         checksum.finish().as_bytes() == &self[body_len..]
     }
 
-    /// Takes a range that is done with out of this process's resident memory.
+    /// Drops the pages of `range` from this process's resident memory. They can still be read.
     pub(crate) fn release(&self, range: Range<usize>) {
         assert!(range.start <= range.end && range.end <= self.0.len());
         // SAFETY: the range lies in a shared, read-only file mapping, where a later access
@@ -69,7 +87,8 @@ impl Deref for Mapped {
     }
 }
 
-/// A file's bytes: read if it is small, because a mapping costs more to set up and tear down.
+/// The bytes of a file. A large file is mapped. A small one is read, because that costs less than
+/// setting up and tearing down a mapping.
 pub(crate) enum Contents {
     Read(Vec<u8>),
     Mapped(Mapped),
@@ -77,8 +96,8 @@ pub(crate) enum Contents {
 
 impl Contents {
     pub(crate) fn of(file: &File, metadata: &Metadata, path: &Path) -> Result<Self> {
-        const MAP_FROM: u64 = 256 << 10;
-        if metadata.len() < MAP_FROM {
+        const MIN_MAPPED_LEN: u64 = 256 << 10;
+        if metadata.len() < MIN_MAPPED_LEN {
             file::read_opened(file, metadata, path).map(Self::Read)
         } else {
             Mapped::of(file, path).map(Self::Mapped)
@@ -104,11 +123,13 @@ impl Deref for Contents {
 pub struct Frozen<'a>(&'a [u8]);
 
 impl<'a> Frozen<'a> {
-    /// `bytes` must be a constant, not leaked heap.
+    /// Wraps a constant. `bytes` must be in read-only memory, so it must not be a leaked
+    /// allocation.
     pub(crate) const fn constant(bytes: &'static [u8]) -> Self {
         Self(bytes)
     }
 
+    /// The bytes as a plain slice.
     pub fn bytes(self) -> &'a [u8] {
         self.0
     }

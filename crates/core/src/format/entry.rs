@@ -1,19 +1,29 @@
 //! The header in front of each object in a pack.
+//!
+//! From its top bit down, the first byte holds a flag that more size bytes follow, three bits of
+//! type, and the lowest four bits of the size. For a delta, the reference to its base comes after
+//! the size.
 
 use super::{put_offset_varint, put_size_varint, take_offset_varint, take_size_varint};
 use crate::error::{Error, Result};
 use crate::hash::{HashKind, ObjectId};
 use crate::object::Kind;
 
-const OFFSET_DELTA: u8 = 6;
-const ID_DELTA: u8 = 7;
+/// Set in each byte of a variable-length number but the last.
+const CONTINUES: u8 = 0x80;
 
-/// How an entry holds its object.
+/// The type numbers of deltas. The other types have the numbers of [`Kind`].
+const OFS_DELTA: u8 = 6;
+const REF_DELTA: u8 = 7;
+
+/// How an entry stores its object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Form {
+    /// The object itself, not a delta.
     Whole(Kind),
-    /// A delta on the entry that starts this many bytes earlier.
+    /// An OFS delta, whose base starts this many bytes before this entry.
     DeltaBack(u64),
+    /// A REF delta, whose base has this id.
     DeltaOn(ObjectId),
 }
 
@@ -24,8 +34,13 @@ pub(crate) struct EntryHeader {
     pub(crate) size: u64,
 }
 
+#[inline]
+fn type_number(first_byte: u8) -> u8 {
+    first_byte >> 4 & 7
+}
+
 impl EntryHeader {
-    /// Takes a header from `bytes`, which are left at the zlib stream.
+    /// Takes a header from the start of `bytes`, and leaves `bytes` at the entry's zlib stream.
     #[inline]
     pub(crate) fn take(hash: HashKind, bytes: &mut &[u8]) -> Result<Self> {
         Self::try_take(hash, bytes).ok_or_else(|| Error::corrupt("bad entry header"))
@@ -34,48 +49,62 @@ impl EntryHeader {
     #[inline]
     fn try_take(hash: HashKind, bytes: &mut &[u8]) -> Option<Self> {
         let first = *bytes.split_off_first()?;
-        let upper = if first & 0x80 == 0 {
+        let upper_size = if first & CONTINUES == 0 {
             0
         } else {
             take_size_varint(bytes)?.checked_mul(16)?
         };
-        let form = match first >> 4 & 7 {
-            OFFSET_DELTA => {
-                Form::DeltaBack(take_offset_varint(bytes).filter(|&distance| distance != 0)?)
+
+        let form = match type_number(first) {
+            OFS_DELTA => {
+                let distance = take_offset_varint(bytes)?;
+                if distance == 0 {
+                    return None;
+                }
+                Form::DeltaBack(distance)
             }
-            ID_DELTA => Form::DeltaOn(ObjectId::from_bytes(bytes.split_off(..hash.len())?)),
-            number => Form::Whole(*Kind::ALL.get(usize::from(number).checked_sub(1)?)?),
+            REF_DELTA => Form::DeltaOn(ObjectId::from_bytes(bytes.split_off(..hash.len())?)),
+            number => {
+                let index = usize::from(number).checked_sub(1)?;
+                Form::Whole(*Kind::ALL.get(index)?)
+            }
         };
         Some(Self {
             form,
-            size: upper | u64::from(first & 15),
+            size: upper_size | u64::from(first & 15),
         })
     }
 
-    /// Whether `bytes`, the start of a header, are all of it.
+    /// Whether `bytes`, which start with a header, contain all of that header.
     pub(crate) fn is_complete(hash: HashKind, bytes: &[u8]) -> bool {
-        let Some(size_len) = bytes.iter().position(|byte| byte & 0x80 == 0) else {
+        let Some(size_len) = bytes.iter().position(|byte| byte & CONTINUES == 0) else {
             return false;
         };
         let base = &bytes[size_len + 1..];
-        match bytes[0] >> 4 & 7 {
-            OFFSET_DELTA => base.iter().any(|byte| byte & 0x80 == 0),
-            ID_DELTA => base.len() >= hash.len(),
+        match type_number(bytes[0]) {
+            OFS_DELTA => base.iter().any(|byte| byte & CONTINUES == 0),
+            REF_DELTA => base.len() >= hash.len(),
             _ => true,
         }
     }
 
+    /// Appends the header to `out`.
     pub(crate) fn put(&self, out: &mut Vec<u8>) {
         let number = match self.form {
             Form::Whole(kind) => kind as u8,
-            Form::DeltaBack(_) => OFFSET_DELTA,
-            Form::DeltaOn(_) => ID_DELTA,
+            Form::DeltaBack(_) => OFS_DELTA,
+            Form::DeltaOn(_) => REF_DELTA,
         };
-        let upper = self.size >> 4;
-        out.push(u8::from(upper != 0) << 7 | number << 4 | self.size as u8 & 15);
-        if upper != 0 {
-            put_size_varint(out, upper);
+
+        let upper_size = self.size >> 4;
+        let first = number << 4 | self.size as u8 & 15;
+        if upper_size == 0 {
+            out.push(first);
+        } else {
+            out.push(first | CONTINUES);
+            put_size_varint(out, upper_size);
         }
+
         match self.form {
             Form::Whole(_) => {}
             Form::DeltaBack(distance) => put_offset_varint(out, distance),
@@ -107,7 +136,7 @@ mod tests {
     }
 
     #[test]
-    fn reserved_kinds_endless_sizes_and_a_delta_on_itself_are_refused() {
+    fn reserved_types_endless_sizes_and_a_delta_on_itself_are_refused() {
         for bad in [
             &b"\x00"[..],
             b"\x50",

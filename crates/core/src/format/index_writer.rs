@@ -1,10 +1,11 @@
-//! Writing a pack's `.idx` and `.rev` files.
+//! Writing a pack's index (`.idx`, version 2) and reverse index (`.rev`).
 
 use std::io::{self, Write};
 
+use super::LARGE_OFFSET_FLAG;
 use crate::hash::{Checksum, ObjectId};
 
-/// One entry of a pack.
+/// What the index records about one object of a pack.
 #[derive(Clone, Copy)]
 pub(crate) struct Row {
     pub(crate) id: ObjectId,
@@ -12,78 +13,89 @@ pub(crate) struct Row {
     pub(crate) crc: u32,
 }
 
-/// Offsets from here on go in the table of 64-bit ones.
-const LARGE_OFFSET: u64 = 1 << 31;
+/// How many records are gathered at once. They are scattered in memory, and gathering many lets
+/// their cache misses overlap.
+const GATHER_BATCH: usize = 256;
+const BUFFER_LEN: usize = 128 << 10;
 
-/// `rows` are in pack order, and `by_id` lists their positions in id order.
+/// Writes an `.idx` file. `records` are in pack order, and `by_id` lists their pack positions in id
+/// order.
 pub(crate) fn write_index(
     out: impl Write,
-    rows: &[Row],
+    records: &[Row],
     by_id: &[u32],
     pack_checksum: &ObjectId,
 ) -> io::Result<()> {
-    let mut out = Summed::new(out, pack_checksum);
-    // Fetching many rows in one go lets the waits for memory overlap.
+    let record_at = |&pack_position: &u32| records[pack_position as usize];
     let sorted = || {
         by_id
-            .chunks(256)
-            .flat_map(|some| Vec::from_iter(some.iter().map(|&position| rows[position as usize])))
+            .chunks(GATHER_BATCH)
+            .flat_map(|batch| Vec::from_iter(batch.iter().map(record_at)))
     };
+
+    let mut out = ChecksumWriter::new(out, pack_checksum);
     out.put(b"\xfftOc\0\0\0\x02")?;
+
+    // The fan-out table.
     for first_byte in 0..=u8::MAX {
-        out.put(
-            &(by_id
-                .partition_point(|&position| rows[position as usize].id.as_bytes()[0] <= first_byte)
-                as u32)
-                .to_be_bytes(),
-        )?;
+        let count = by_id.partition_point(|&pack_position| {
+            records[pack_position as usize].id.as_bytes()[0] <= first_byte
+        });
+        out.put(&(count as u32).to_be_bytes())?;
     }
-    sorted().try_for_each(|row| out.put(row.id.as_bytes()))?;
-    sorted().try_for_each(|row| out.put(&row.crc.to_be_bytes()))?;
-    let mut large = Vec::new();
+
+    for record in sorted() {
+        out.put(record.id.as_bytes())?;
+    }
+    for record in sorted() {
+        out.put(&record.crc.to_be_bytes())?;
+    }
+
+    let mut large_offsets = Vec::new();
     for Row { offset, .. } in sorted() {
-        out.put(
-            &(if offset < LARGE_OFFSET {
-                offset
-            } else {
-                LARGE_OFFSET | large.len() as u64
-            } as u32)
-                .to_be_bytes(),
-        )?;
-        large.extend((offset >= LARGE_OFFSET).then_some(offset));
+        if offset < u64::from(LARGE_OFFSET_FLAG) {
+            out.put(&(offset as u32).to_be_bytes())?;
+        } else {
+            let reference = LARGE_OFFSET_FLAG | large_offsets.len() as u32;
+            out.put(&reference.to_be_bytes())?;
+            large_offsets.push(offset);
+        }
     }
-    large
-        .iter()
-        .try_for_each(|offset| out.put(&offset.to_be_bytes()))?;
+    for offset in large_offsets {
+        out.put(&offset.to_be_bytes())?;
+    }
+
     out.finish(pack_checksum)
 }
 
+/// Writes a `.rev` file. `by_id` lists the pack positions in id order.
 pub(crate) fn write_reverse_index(
     out: impl Write,
     by_id: &[u32],
     pack_checksum: &ObjectId,
 ) -> io::Result<()> {
-    let mut rows = vec![0u32; by_id.len()];
-    by_id
-        .iter()
-        .zip(0..)
-        .for_each(|(&position, row)| rows[position as usize] = row);
-    let mut out = Summed::new(out, pack_checksum);
+    let mut index_positions = vec![0u32; by_id.len()];
+    for (&pack_position, index_position) in by_id.iter().zip(0..) {
+        index_positions[pack_position as usize] = index_position;
+    }
+
+    let mut out = ChecksumWriter::new(out, pack_checksum);
     out.put(b"RIDX\0\0\0\x01")?;
     out.put(&u32::from(pack_checksum.kind().format_number()).to_be_bytes())?;
-    rows.iter()
-        .try_for_each(|row| out.put(&row.to_be_bytes()))?;
+    for index_position in index_positions {
+        out.put(&index_position.to_be_bytes())?;
+    }
     out.finish(pack_checksum)
 }
 
-/// Buffers a file that ends with the pack's checksum and then its own.
-struct Summed<W> {
+/// A buffered writer for a file that ends with the pack's checksum and then its own.
+struct ChecksumWriter<W> {
     out: W,
     buffer: Vec<u8>,
     checksum: Checksum,
 }
 
-impl<W: Write> Summed<W> {
+impl<W: Write> ChecksumWriter<W> {
     fn new(out: W, pack_checksum: &ObjectId) -> Self {
         Self {
             out,
@@ -95,7 +107,7 @@ impl<W: Write> Summed<W> {
     #[inline]
     fn put(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.buffer.extend_from_slice(bytes);
-        if self.buffer.len() >= 128 << 10 {
+        if self.buffer.len() >= BUFFER_LEN {
             self.checksum.update(&self.buffer);
             self.out.write_all(&self.buffer)?;
             self.buffer.clear();

@@ -1,4 +1,4 @@
-//! Loose objects: one zlib stream per file, holding a header and the content.
+//! Loose objects. Each file is one zlib stream that holds a header and the content.
 
 use std::path::{Path, PathBuf};
 
@@ -7,14 +7,15 @@ use zlib_rs::adler32::{adler32, adler32_combine};
 
 use super::zlib::{Deflater, Inflater};
 use crate::error::{Error, Result};
-use crate::hash::{Checksum, ObjectId};
+use crate::hash::ObjectId;
 use crate::mapped::Contents;
 use crate::object::{Header, Kind};
 use crate::{file, text};
 
-/// `commit`, a space, twenty digits and a NUL fit.
+/// Enough for the longest header: `commit`, a space, twenty digits and a NUL.
 pub(crate) const MAX_HEADER: usize = 32;
 
+/// The path of a loose object in the object directory `objects`.
 pub(crate) fn path(objects: &Path, id: &ObjectId) -> PathBuf {
     let hex = id.hex();
     let (directory, name) = hex.as_ref().split_at(2);
@@ -23,13 +24,15 @@ pub(crate) fn path(objects: &Path, id: &ObjectId) -> PathBuf {
         .collect()
 }
 
+/// The compressed bytes of a loose object.
 pub(crate) struct LooseFile(Contents);
 
-/// An object whose header has been inflated. The inflater holds the place in the rest.
-pub(crate) struct Opened<'f> {
+/// A loose object whose header has been inflated. The same inflater must be used for the rest.
+pub(crate) struct OpenedLooseObject<'f> {
     pub(crate) header: Header,
-    /// Content that came out along with the header.
+    /// The start of the content, which was inflated along with the header.
     pub(crate) start: Vec<u8>,
+    /// The compressed bytes that the inflater has not consumed yet.
     pub(crate) rest: &'f [u8],
 }
 
@@ -41,14 +44,16 @@ impl LooseFile {
         Contents::of(&file, &metadata, path).map(Self).map(Some)
     }
 
-    pub(crate) fn begin(&self, inflater: &mut Inflater) -> Result<Opened<'_>> {
+    /// Restarts `inflater`, and inflates the header.
+    pub(crate) fn begin(&self, inflater: &mut Inflater) -> Result<OpenedLooseObject<'_>> {
         let mut rest = &self.0[..];
         let mut first = [0; MAX_HEADER];
         inflater.restart();
-        let made = inflater.fill(&mut rest, &mut first)?;
+        let len = inflater.fill(&mut rest, &mut first)?;
+
         let (header, start) =
-            parse_header(&first[..made]).ok_or_else(|| Error::corrupt("bad object header"))?;
-        Ok(Opened {
+            parse_header(&first[..len]).ok_or_else(|| Error::corrupt("bad object header"))?;
+        Ok(OpenedLooseObject {
             header,
             start: start.to_vec(),
             rest,
@@ -59,16 +64,15 @@ impl LooseFile {
     pub(crate) fn verify(&self, id: &ObjectId) -> Result<()> {
         let mut inflater = Inflater::new();
         let opened = self.begin(&mut inflater)?;
-        let mut checksum: Checksum = opened.header.start_id(id.kind());
+
+        let mut checksum = opened.header.start_id(id.kind());
         checksum.update(&opened.start);
-        inflater.stream(
-            opened.rest,
-            opened.header.size - opened.start.len() as u64,
-            &mut |piece| {
-                checksum.update(piece);
-                Ok(())
-            },
-        )?;
+        let remaining = opened.header.size - opened.start.len() as u64;
+        inflater.stream(opened.rest, remaining, &mut |piece| {
+            checksum.update(piece);
+            Ok(())
+        })?;
+
         if checksum.finish() != *id || inflater.used() != self.0.len() as u64 {
             return Err(Error::corrupt("it does not match its id"));
         }
@@ -76,6 +80,8 @@ impl LooseFile {
     }
 }
 
+/// Splits the first inflated bytes into the header and the start of the content. Returns `None` if
+/// the header is malformed, or if there is already more content than it declares.
 pub(crate) fn parse_header(bytes: &[u8]) -> Option<(Header, &[u8])> {
     let (header, content) = bytes.split_once_str(b"\0")?;
     let (kind, size) = header.split_once_str(" ")?;
@@ -83,44 +89,48 @@ pub(crate) fn parse_header(bytes: &[u8]) -> Option<(Header, &[u8])> {
         kind: Kind::from_name(kind)?,
         size: text::parse_decimal(size)?,
     };
-    (content.len() as u64 <= header.size).then_some((header, content))
+    if content.len() as u64 > header.size {
+        return None;
+    }
+    Some((header, content))
 }
 
-/// The bytes of a loose object.
+/// Compresses an object into the bytes of a loose object file.
 pub(crate) fn encode(deflater: &mut Deflater, kind: Kind, data: &[u8]) -> Vec<u8> {
+    let header = Header {
+        kind,
+        size: data.len() as u64,
+    };
+
     let mut file = Vec::new();
     deflater.restart();
-    deflater.feed(
-        Header {
-            kind,
-            size: data.len() as u64,
-        }
-        .text()
-        .as_bytes(),
-        false,
-        &mut file,
-    );
+    deflater.feed(header.text().as_bytes(), false, &mut file);
     deflater.feed(data, true, &mut file);
     file
 }
 
-/// Makes a loose object from a pack's zlib `stream` of its content without deflating again:
-/// the header goes in front as a stored block. Returns the three parts of the file.
+/// Turns the zlib `stream` of a pack entry into a loose object without compressing it again. The
+/// object's header is put in front as an uncompressed deflate block.
+///
+/// Returns the three parts of the file: a new start, the blocks of `stream`, and the new Adler-32.
 pub(crate) fn wrap(header: Header, stream: &[u8]) -> Option<(Vec<u8>, &[u8], [u8; 4])> {
-    let (blocks, content_sum) = stream.get(2..)?.split_last_chunk()?;
+    const ZLIB_HEADER: [u8; 2] = [0x78, 0x01];
+    /// Starts an uncompressed block that is not the last one.
+    const STORED_BLOCK: u8 = 0;
+    let (blocks, content_sum) = stream.get(ZLIB_HEADER.len()..)?.split_last_chunk()?;
+
     let text = header.text().into_bytes();
     let len = text.len() as u16;
     let start = [
-        &[0x78, 0x01, 0][..],
+        &ZLIB_HEADER[..],
+        &[STORED_BLOCK],
         &len.to_le_bytes(),
         &(!len).to_le_bytes(),
         &text,
     ]
     .concat();
-    let sum = adler32_combine(
-        adler32(1, &text),
-        u32::from_be_bytes(*content_sum),
-        header.size,
-    );
+
+    let header_sum = adler32(1, &text);
+    let sum = adler32_combine(header_sum, u32::from_be_bytes(*content_sum), header.size);
     Some((start, blocks, sum.to_be_bytes()))
 }

@@ -1,4 +1,7 @@
-//! Object ids and the two hash functions.
+//! Object ids, and the two hash functions that a repository can use.
+//!
+//! This is the lowest layer of the crate. Errors carry object ids, so this module cannot use the
+//! crate's error type.
 
 mod hashers;
 
@@ -7,21 +10,27 @@ use std::fmt;
 
 pub(crate) use hashers::{Checksum, IdHasher};
 
+/// The length in bytes of the longer hash, SHA-256.
 const MAX_LEN: usize = 32;
 
+/// The hash function of a repository, which git also calls its object format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum HashKind {
+    /// SHA-1, whose ids have 20 bytes.
     Sha1,
+    /// SHA-256, whose ids have 32 bytes.
     Sha256,
 }
 
 impl HashKind {
+    /// Parses `sha1` or `sha256`.
     pub fn from_name(name: &[u8]) -> Option<Self> {
         [Self::Sha1, Self::Sha256]
             .into_iter()
             .find(|kind| kind.name().as_bytes() == name)
     }
 
+    /// The name used by the `object-format` capability and by `extensions.objectFormat`.
     pub fn name(self) -> &'static str {
         match self {
             Self::Sha1 => "sha1",
@@ -29,6 +38,7 @@ impl HashKind {
         }
     }
 
+    /// The length of an id in bytes.
     pub(crate) fn len(self) -> usize {
         match self {
             Self::Sha1 => 20,
@@ -36,37 +46,33 @@ impl HashKind {
         }
     }
 
+    /// The number of hex digits in an id.
     pub fn hex_len(self) -> usize {
         self.len() * 2
     }
 
-    /// How multi-pack indexes and commit-graphs name the function.
+    /// The number that identifies the function in the header of a multi-pack index, a reverse index
+    /// or a commit-graph.
     pub(crate) fn format_number(self) -> u8 {
         match self {
             Self::Sha1 => 1,
             Self::Sha256 => 2,
         }
     }
-
-    /// Whether `file` ends with the checksum of everything before it.
-    pub(crate) fn trailer_matches(self, file: &[u8]) -> bool {
-        let Some(body_len) = file.len().checked_sub(self.len()) else {
-            return false;
-        };
-        let mut checksum = Checksum::new(self);
-        checksum.update(&file[..body_len]);
-        checksum.finish().as_bytes() == &file[body_len..]
-    }
 }
 
+/// The name of an object: the hash of its type, size and content. The checksum at the end of a pack
+/// or an index has this type too.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct ObjectId {
+    /// A SHA-1 is padded with zeros.
     bytes: [u8; MAX_LEN],
     kind: HashKind,
 }
 
 impl std::hash::Hash for ObjectId {
-    /// Words hash faster than a slice. Every byte counts, as a peer can make up ids that share a prefix.
+    /// Feeds the id as two 128-bit words, which is faster than feeding a slice. Every byte is used,
+    /// because a peer can make up ids that share a prefix.
     #[inline]
     fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
         for half in self.bytes.as_chunks().0 {
@@ -76,7 +82,8 @@ impl std::hash::Hash for ObjectId {
 }
 
 impl Ord for ObjectId {
-    /// Byte order. The first word nearly always decides, and is far quicker to compare.
+    /// Compares byte by byte. The first eight bytes nearly always decide, so they are compared
+    /// first, as one number.
     #[inline]
     fn cmp(&self, other: &Self) -> Ordering {
         let first_word = |id: &Self| u64::from_be_bytes(id.bytes.as_chunks().0[0]);
@@ -94,6 +101,7 @@ impl PartialOrd for ObjectId {
 }
 
 impl ObjectId {
+    /// The all-zero id, which the protocol uses for a ref that does not exist.
     pub fn zero(kind: HashKind) -> Self {
         Self {
             bytes: [0; MAX_LEN],
@@ -101,7 +109,8 @@ impl ObjectId {
         }
     }
 
-    /// `bytes` must be as long as one of the two hashes.
+    /// Makes an id from its binary form. Panics unless `bytes` has the length of one of the two
+    /// hashes.
     #[inline]
     pub(crate) fn from_bytes(bytes: &[u8]) -> Self {
         let mut id = Self::zero(HashKind::Sha1);
@@ -114,24 +123,25 @@ impl ObjectId {
         id
     }
 
-    /// Takes exactly one id, in either letter case.
+    /// Parses hex digits of either case. Returns `None` unless `hex` is exactly one id.
     #[inline]
     pub fn from_hex(kind: HashKind, hex: &[u8]) -> Option<Self> {
-        // The library would skip a `0x` prefix, which the length check rules out.
+        // This also rules out a `0x` prefix, which `const_hex` would skip.
         if hex.len() != kind.hex_len() {
             return None;
         }
+
         let mut id = Self::zero(kind);
         const_hex::decode_to_slice(hex, &mut id.bytes[..kind.len()]).ok()?;
         Some(id)
     }
 
-    /// As [`from_hex`](Self::from_hex), with the hash that the length implies.
+    /// Like [`from_hex`](Self::from_hex), but infers the hash function from the length.
     pub fn from_any_hex(hex: &[u8]) -> Option<Self> {
         Self::from_hex(HashKind::Sha1, hex).or_else(|| Self::from_hex(HashKind::Sha256, hex))
     }
 
-    /// Takes an id from the start of `text`, and returns the rest too.
+    /// Parses the id at the start of `text`, and returns it with the rest of `text`.
     #[inline]
     pub fn from_hex_prefix(kind: HashKind, text: &[u8]) -> Option<(Self, &[u8])> {
         let (hex, rest) = text.split_at_checked(kind.hex_len())?;
@@ -143,10 +153,12 @@ impl ObjectId {
         &self.bytes[..self.kind.len()]
     }
 
+    /// The hash function that this id belongs to.
     pub fn kind(&self) -> HashKind {
         self.kind
     }
 
+    /// Whether this is the [all-zero id](Self::zero).
     pub fn is_zero(&self) -> bool {
         self.bytes == [0; MAX_LEN]
     }
@@ -156,19 +168,19 @@ impl ObjectId {
     pub fn hex(&self) -> impl AsRef<[u8]> + use<> {
         let mut digits = const_hex::Buffer::<MAX_LEN>::new();
         digits.format(&self.bytes);
-        Hex {
+        HexId {
             digits,
             len: self.kind.hex_len(),
         }
     }
 }
 
-struct Hex {
+struct HexId {
     digits: const_hex::Buffer<MAX_LEN>,
     len: usize,
 }
 
-impl AsRef<[u8]> for Hex {
+impl AsRef<[u8]> for HexId {
     fn as_ref(&self) -> &[u8] {
         &self.digits.as_str().as_bytes()[..self.len]
     }

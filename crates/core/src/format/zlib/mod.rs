@@ -1,4 +1,7 @@
-//! zlib streams, with state that is reused from one object to the next.
+//! Inflating and deflating zlib streams, with state that is reused from one object to the next.
+//!
+//! A declared size may come from a peer. So memory is allocated only as the data really appears,
+//! and the real size must turn out to be the declared one.
 
 mod short;
 
@@ -7,15 +10,16 @@ use zlib_rs::{Deflate, DeflateFlush, Inflate, InflateFlush, Status};
 use crate::error::{Error, Result};
 
 const WINDOW_BITS: u8 = 15;
-/// The fast inflate loop stops this far from the end of its buffer.
+/// The spare room to leave after the expected output, because the fast inflate loop stops this far
+/// from the end of its buffer.
 pub(crate) const SLACK: u64 = 320;
-/// Beyond this size the library is as fast as [`short`].
+/// Above this size, `zlib-rs` is as fast as [`short`].
 const MAX_SHORT: u64 = 32 << 10;
 
 pub(crate) struct Inflater {
     state: Inflate,
     finished: bool,
-    short: short::Decoder,
+    short: short::ShortInflater,
 }
 
 impl Inflater {
@@ -23,46 +27,51 @@ impl Inflater {
         Self {
             state: Inflate::new(true, WINDOW_BITS),
             finished: false,
-            short: short::Decoder::default(),
+            short: short::ShortInflater::default(),
         }
     }
 
+    /// Prepares for a new stream.
     pub(crate) fn restart(&mut self) {
         self.state.reset(true);
         self.finished = false;
     }
 
+    /// Whether the end of the current stream has been reached.
     pub(crate) fn is_finished(&self) -> bool {
         self.finished
     }
 
-    /// How much input the current stream has used.
+    /// The number of input bytes that the current stream has consumed.
     pub(crate) fn used(&self) -> u64 {
         self.state.total_in()
     }
 
-    /// Inflates what it can of `input` into `out`, and returns how much it wrote.
+    /// Inflates as much of `input` as fits in `out`, advances `input`, and returns the number of
+    /// bytes written. Fails if it can make no progress.
     pub(crate) fn step(&mut self, input: &mut &[u8], out: &mut [u8]) -> Result<usize> {
         // The library counts each call in 32 bits.
-        const MOST_PER_CALL: usize = 1 << 30;
-        let before = (self.state.total_in(), self.state.total_out());
-        let room = out.len().min(MOST_PER_CALL);
+        const MAX_PER_CALL: usize = 1 << 30;
+        let in_before = self.state.total_in();
+        let out_before = self.state.total_out();
+        let room = out.len().min(MAX_PER_CALL);
         let status = self
             .state
             .decompress(
-                &input[..input.len().min(MOST_PER_CALL)],
+                &input[..input.len().min(MAX_PER_CALL)],
                 &mut out[..room],
                 InflateFlush::Finish,
             )
             .map_err(|error| Error::corrupt(format!("inflate: {}", error.as_str())))?;
-        let used = self.state.total_in() - before.0;
-        let made = self.state.total_out() - before.1;
+
+        let used = self.state.total_in() - in_before;
+        let produced = self.state.total_out() - out_before;
         *input = &input[used as usize..];
         self.finished = status == Status::StreamEnd;
-        if !self.finished && used == 0 && made == 0 {
+        if !self.finished && used == 0 && produced == 0 {
             return Err(Error::corrupt("inflate: the data is cut short"));
         }
-        Ok(made as usize)
+        Ok(produced as usize)
     }
 
     /// Fills `out` from `input`, and returns how much it wrote. That is less than the whole
@@ -75,21 +84,27 @@ impl Inflater {
         Ok(written)
     }
 
-    /// Tries to inflate a whole stream from the start of `input`, and returns how much it wrote.
-    /// `None` says nothing about the stream, which must then be read in steps.
+    /// Tries to inflate a whole short stream from the start of `input`, and returns the number of
+    /// bytes written. `None` does not mean that the stream is corrupt: it must then be read in
+    /// steps.
     pub(crate) fn at_once(&mut self, input: &mut &[u8], out: &mut [u8]) -> Option<usize> {
-        (out.len() as u64 <= MAX_SHORT + SLACK).then(|| self.short.decode(input, out))?
+        if out.len() as u64 > MAX_SHORT + SLACK {
+            return None;
+        }
+        self.short.decode(input, out)
     }
 
     /// Inflates one whole stream, which must hold `size` bytes, into `out`.
     pub(crate) fn inflate(&mut self, input: &[u8], size: u64, out: &mut Vec<u8>) -> Result<()> {
         if size <= MAX_SHORT {
             out.resize((size + SLACK) as usize, 0);
-            if let Some(made) = self.at_once(&mut { input }, out) {
-                out.truncate(made);
-                return check_size(made as u64, size);
+            let mut unread = input;
+            if let Some(produced) = self.at_once(&mut unread, out) {
+                out.truncate(produced);
+                return check_size(produced as u64, size);
             }
         }
+
         self.restart();
         out.clear();
         self.finish(input, size, out)
@@ -97,16 +112,19 @@ impl Inflater {
 
     /// Appends the rest of the stream to `out`, which must then hold `size` bytes.
     pub(crate) fn finish(&mut self, mut input: &[u8], size: u64, out: &mut Vec<u8>) -> Result<()> {
-        // The declared size is believed only this far beyond the bytes that have appeared.
+        // The declared size may be false. So the buffer grows by at most this much, or by as much
+        // as has been inflated so far.
         const FIRST_STEP: u64 = 1 << 20;
         while !self.finished && out.len() as u64 <= size {
             let start = out.len();
-            let step = ((size - start as u64).min(FIRST_STEP.max(start as u64)) + SLACK) as usize;
+            let remaining = size - start as u64;
+            let max_step = FIRST_STEP.max(start as u64);
+            let step = (remaining.min(max_step) + SLACK) as usize;
             out.try_reserve_exact(step)
                 .map_err(|_| Error::corrupt("the object does not fit in memory"))?;
             out.resize(start + step, 0);
-            let made = self.fill(&mut input, &mut out[start..])?;
-            out.truncate(start + made);
+            let produced = self.fill(&mut input, &mut out[start..])?;
+            out.truncate(start + produced);
         }
         check_size(out.len() as u64, size)
     }
@@ -118,12 +136,14 @@ impl Inflater {
         size: u64,
         consume: &mut dyn FnMut(&[u8]) -> Result<()>,
     ) -> Result<()> {
-        let mut piece = vec![0; size.saturating_add(1).min(128 << 10) as usize];
+        const MAX_PIECE: u64 = 128 << 10;
+        // The extra byte shows whether the stream is longer than declared.
+        let mut piece = vec![0; size.saturating_add(1).min(MAX_PIECE) as usize];
         let mut total = 0;
         while !self.finished && total <= size {
-            let made = self.fill(&mut input, &mut piece)?;
-            total += made as u64;
-            consume(&piece[..made])?;
+            let produced = self.fill(&mut input, &mut piece)?;
+            total += produced as u64;
+            consume(&piece[..produced])?;
         }
         check_size(total, size)
     }
@@ -157,23 +177,25 @@ impl Deflater {
 
     /// Adds `data` to the stream, and ends it if this is the `last` piece.
     pub(crate) fn feed(&mut self, mut data: &[u8], last: bool, out: &mut Vec<u8>) {
-        const MOST_PER_CALL: usize = 1 << 20;
+        const MAX_PER_CALL: usize = 1 << 20;
         while last || !data.is_empty() {
-            let piece = &data[..data.len().min(MOST_PER_CALL)];
+            let piece = &data[..data.len().min(MAX_PER_CALL)];
             let flush = if last && piece.len() == data.len() {
                 DeflateFlush::Finish
             } else {
                 DeflateFlush::NoFlush
             };
             let start = out.len();
-            let before = (self.0.total_in(), self.0.total_out());
+            let in_before = self.0.total_in();
+            let out_before = self.0.total_out();
             out.resize(start + piece.len() / 2 + 4096, 0);
             let status = self
                 .0
                 .compress(piece, &mut out[start..], flush)
                 .expect("deflate accepts any input");
-            data = &data[(self.0.total_in() - before.0) as usize..];
-            out.truncate(start + (self.0.total_out() - before.1) as usize);
+
+            data = &data[(self.0.total_in() - in_before) as usize..];
+            out.truncate(start + (self.0.total_out() - out_before) as usize);
             if status == Status::StreamEnd {
                 break;
             }

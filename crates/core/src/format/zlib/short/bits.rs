@@ -1,15 +1,18 @@
-//! Reading a deflate stream's bits, lowest first.
+//! Reading the bits of a deflate stream, lowest first.
+//!
+//! Only [`BitReader::refill`] checks for the end of the input, so a caller must not consume more
+//! than 56 bits between two refills.
 
 #[derive(Clone, Copy)]
-pub(super) struct Bits<'a> {
-    /// What has not been counted into `buffer`.
+pub(super) struct BitReader<'a> {
+    /// The input that `count` does not cover yet.
     rest: &'a [u8],
     buffer: u64,
-    /// How many bits of `buffer` are ready. Only its lowest six bits mean anything.
+    /// How many bits of `buffer` are ready. Only the lowest six bits of this field are meaningful.
     count: u32,
 }
 
-impl<'a> Bits<'a> {
+impl<'a> BitReader<'a> {
     pub(super) fn new(input: &'a [u8]) -> Self {
         Self {
             rest: input,
@@ -18,21 +21,26 @@ impl<'a> Bits<'a> {
         }
     }
 
-    /// Makes 56 bits ready. `None` near the end of the input.
+    /// Makes at least 56 bits ready, without branching on `count`. Returns `None` if fewer than
+    /// eight bytes of input are left.
     #[inline(always)]
     pub(super) fn refill(&mut self) -> Option<()> {
         self.buffer |= u64::from_le_bytes(*self.rest.first_chunk()?).wrapping_shl(self.count);
-        self.rest = &self.rest[(!self.count as usize >> 3) & 7..];
+        // This is `(63 - count) / 8`: the number of whole bytes that fitted in the buffer.
+        let bytes_added = (!self.count as usize >> 3) & 7;
+        self.rest = &self.rest[bytes_added..];
         self.count |= 56;
         Some(())
     }
 
+    /// The next 32 bits, which are not consumed.
     #[inline(always)]
     pub(super) fn peek(&self) -> u32 {
         self.buffer as u32
     }
 
-    /// It too heeds only the lowest six bits of `count`, which spares a step between two lookups.
+    /// Consumes `count` bits. Only the lowest six bits of `count` matter, so a caller can pass a
+    /// whole table entry. That saves a masking step between two look-ups.
     #[inline(always)]
     pub(super) fn skip(&mut self, count: u32) {
         self.buffer = self.buffer.wrapping_shr(count);
@@ -46,8 +54,10 @@ impl<'a> Bits<'a> {
         value as usize
     }
 
-    /// The end of `input`, from the next whole byte on.
+    /// The unread part of `input`, from the next byte boundary. `input` must end where this
+    /// reader's input does.
     pub(super) fn whole_bytes(self, input: &[u8]) -> &[u8] {
-        &input[input.len() - self.rest.len() - (self.count as usize >> 3 & 7)..]
+        let buffered_bytes = self.count as usize >> 3 & 7;
+        &input[input.len() - self.rest.len() - buffered_bytes..]
     }
 }

@@ -1,13 +1,16 @@
+//! Tests that compare the short inflater with `zlib-rs`.
+
 use proptest::collection::vec;
 use proptest::prelude::*;
 use zlib_rs::{Deflate, DeflateFlush};
 
 use super::super::Inflater;
-use super::Decoder;
+use super::ShortInflater;
 
 const SPARE: [u8; 16] = [0; _];
 
-/// Its bytes are so uneven in number that some get long code words, and it repeats itself near and far.
+/// Generates text with matches at short and long distances. Its byte frequencies are so uneven that
+/// some bytes get long code words.
 fn text() -> impl Strategy<Value = Vec<u8>> {
     vec(
         (vec(any::<u32>(), 0..300), 1usize..20_000, 0usize..300),
@@ -22,17 +25,19 @@ fn text() -> impl Strategy<Value = Vec<u8>> {
                     .map(|bits| bits.trailing_zeros() as u8 * 7 + (bits >> 30) as u8),
             );
             let distance = (distance >> (len % 16)).clamp(1, text.len().max(1));
-            (0..len.min(300 * text.len())).for_each(|_| text.push(text[text.len() - distance]));
+            for _ in 0..len.min(300 * text.len()) {
+                text.push(text[text.len() - distance]);
+            }
         }
         text
     })
 }
 
-/// A block ends at `cut`, and an empty stored one follows.
-fn deflate(text: &[u8], level: i32, cut: usize) -> Vec<u8> {
+/// Compresses `text` with a block boundary at `split`, followed by an empty stored block.
+fn deflate(text: &[u8], level: i32, split: usize) -> Vec<u8> {
     let mut deflate = Deflate::new(level, true, 15);
     let mut stream = vec![0; 2 * text.len() + 100];
-    let (first, second) = text.split_at(cut % (text.len() + 1));
+    let (first, second) = text.split_at(split % (text.len() + 1));
     for (piece, flush) in [
         (first, DeflateFlush::SyncFlush),
         (second, DeflateFlush::Finish),
@@ -46,46 +51,46 @@ fn deflate(text: &[u8], level: i32, cut: usize) -> Vec<u8> {
 }
 
 /// The content, and how many bytes are left after the stream.
-fn decode(decoder: &mut Decoder, mut input: &[u8], room: usize) -> Option<(Vec<u8>, usize)> {
+fn decode(decoder: &mut ShortInflater, mut input: &[u8], room: usize) -> Option<(Vec<u8>, usize)> {
     let mut out = vec![0xee; room];
     decoder
         .decode(&mut input, &mut out)
-        .map(|made| (out[..made].to_vec(), input.len()))
+        .map(|written| (out[..written].to_vec(), input.len()))
 }
 
 fn by_library(mut input: &[u8], room: usize) -> Option<(Vec<u8>, usize)> {
     let mut inflater = Inflater::new();
     let mut out = vec![0; room + 1];
-    let made = inflater.fill(&mut input, &mut out).ok()?;
+    let written = inflater.fill(&mut input, &mut out).ok()?;
     inflater
         .is_finished()
-        .then(|| (out[..made].to_vec(), input.len()))
+        .then(|| (out[..written].to_vec(), input.len()))
 }
 
 proptest! {
     #![proptest_config(crate::testing::seeded())]
 
     #[test]
-    fn it_takes_what_a_deflater_writes(text in text(), level in 0..10, cut: usize) {
-        let input = [&deflate(&text, level, cut)[..], &SPARE].concat();
-        prop_assert!(decode(&mut Decoder::default(), &input, text.len() + 32) == Some((text, SPARE.len())));
+    fn whatever_a_deflater_writes_is_accepted(text in text(), level in 0..10, split: usize) {
+        let input = [&deflate(&text, level, split)[..], &SPARE].concat();
+        prop_assert!(decode(&mut ShortInflater::default(), &input, text.len() + 32) == Some((text, SPARE.len())));
     }
 
     #[test]
-    fn it_declines_what_is_cut_short_or_does_not_fit(text in text(), level in 0..10, cut: usize) {
-let stream = deflate(&text, level, 0);
-let mut decoder = Decoder::default();
-        prop_assert!(decode(&mut decoder, &stream[..cut % stream.len()], text.len() + 32).is_none());
-        prop_assert!(text.is_empty() || decode(&mut decoder, &[&stream[..], &SPARE].concat(), cut % text.len()).is_none());
+    fn truncated_input_and_too_little_room_are_declined(text in text(), level in 0..10, split: usize) {
+        let stream = deflate(&text, level, 0);
+        let mut decoder = ShortInflater::default();
+        prop_assert!(decode(&mut decoder, &stream[..split % stream.len()], text.len() + 32).is_none());
+        prop_assert!(text.is_empty() || decode(&mut decoder, &[&stream[..], &SPARE].concat(), split % text.len()).is_none());
     }
 }
 
 #[test]
-fn it_agrees_with_the_library_on_any_flipped_bit() {
+fn the_result_agrees_with_the_library_on_any_flipped_bit() {
     let text = (0..300u32)
         .flat_map(|number| format!("{} ", number * number % 97).into_bytes())
         .collect::<Vec<_>>();
-    let mut decoder = Decoder::default();
+    let mut decoder = ShortInflater::default();
     for level in [0, 1, 6] {
         let mut input = [&deflate(&text, level, 20)[..], &SPARE].concat();
         let room = 2 * text.len();
@@ -114,12 +119,13 @@ fn block_with_codes(literals: &[u32], distances: &[u32]) -> Vec<u8> {
     put(literals.len() as u32 - 257, 5);
     put(distances.len() as u32 - 1, 5);
     put(15, 4);
-    // The three kinds of repeat come first, and get no words. Each length gets one of four bits.
-    (0..19).for_each(|place| put(if place < 3 { 0 } else { 4 }, 3));
-    literals
-        .iter()
-        .chain(distances)
-        .for_each(|length| put(length.reverse_bits() >> 28, 4));
+    // The three repeat symbols come first, and get no code words. Each length gets a four-bit word.
+    for index in 0..19 {
+        put(if index < 3 { 0 } else { 4 }, 3);
+    }
+    for length in literals.iter().chain(distances) {
+        put(length.reverse_bits() >> 28, 4);
+    }
     put(0, literals[256]);
     let bytes = bits
         .chunks(8)
@@ -142,7 +148,7 @@ fn codes_that_zlib_refuses_are_declined_though_the_content_is_sound() {
     let outcomes = |literals: &[u32], distances: &[u32]| {
         let input = block_with_codes(literals, distances);
         [
-            decode(&mut Decoder::default(), &input, 32),
+            decode(&mut ShortInflater::default(), &input, 32),
             by_library(&input, 32),
         ]
         .map(|outcome| outcome.is_some())
