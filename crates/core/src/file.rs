@@ -1,4 +1,7 @@
-//! Reading files and directories that may be absent, or may vanish at any moment.
+//! Reading files and directories that may be absent, or that may vanish at any moment.
+//!
+//! git can repack a repository or prune its refs while we read it, so an absent file is a normal
+//! result here and not an error.
 
 use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind, Read};
@@ -11,6 +14,7 @@ use nix::unistd::{AccessFlags, access};
 
 use crate::error::{Error, Result};
 
+/// Whether `error` means that nothing exists at the path.
 pub(crate) fn is_absent(error: &io::Error) -> bool {
     matches!(
         error.kind(),
@@ -18,27 +22,30 @@ pub(crate) fn is_absent(error: &io::Error) -> bool {
     )
 }
 
-/// Whether this process has run out of memory or descriptors, which says nothing about the file.
-fn is_shortage(error: &io::Error) -> bool {
+/// Whether this process has run out of memory or descriptors. That says nothing about the file.
+fn is_resource_exhaustion(error: &io::Error) -> bool {
     error.kind() == ErrorKind::OutOfMemory
         || matches!(error.raw_os_error(), Some(EMFILE | ENFILE | EAGAIN))
 }
 
-/// Whether `error` is the fault of one file or directory, so that others are still worth reading.
+/// Whether `error` concerns only one file or directory, so that the caller may skip it and go on.
 pub(crate) fn spoils_only_itself(error: &Error) -> bool {
     let Error::File { path, source } = error else {
         return false;
     };
-    // `access` does not see the sandbox. What only the sandbox denies is a fault of the set-up.
-    let is_confined =
+
+    // access(2) ignores the sandbox. If it allows what was just denied, then the sandbox is set up
+    // wrongly, and the file is not at fault.
+    let is_denied_by_sandbox =
         source.kind() == ErrorKind::PermissionDenied && access(path, AccessFlags::R_OK).is_ok();
-    !is_shortage(source) && !is_confined
+    !is_resource_exhaustion(source) && !is_denied_by_sandbox
 }
 
-/// Opens a regular file. A directory in its place counts as absent.
+/// Opens a regular file. Returns `None` if it is absent, or if `path` is a directory or
+/// `/dev/null`.
 ///
-/// A repository may belong to someone else, so a FIFO or a device must not make us wait or
-/// read without end.
+/// Any other type of file is an error. A repository may belong to someone else, who could use a
+/// FIFO or a device to make us wait or read forever.
 pub fn open(path: &Path) -> Result<Option<(File, Metadata)>> {
     let opened = File::options()
         .read(true)
@@ -49,6 +56,7 @@ pub fn open(path: &Path) -> Result<Option<(File, Metadata)>> {
         Err(error) if is_absent(&error) => return Ok(None),
         Err(error) => return Err(Error::file(path, error)),
     };
+
     let metadata = file.metadata().map_err(|error| Error::file(path, error))?;
     if metadata.is_file() {
         Ok(Some((file, metadata)))
@@ -59,7 +67,7 @@ pub fn open(path: &Path) -> Result<Option<(File, Metadata)>> {
     }
 }
 
-/// A regular file's content, or `None` if it is absent.
+/// Reads a regular file. Returns `None` in the same cases as [`open_file`](crate::open_file).
 pub fn read(path: &Path) -> Result<Option<Vec<u8>>> {
     let Some((file, metadata)) = open(path)? else {
         return Ok(None);
@@ -67,18 +75,21 @@ pub fn read(path: &Path) -> Result<Option<Vec<u8>>> {
     read_opened(&file, &metadata, path).map(Some)
 }
 
+/// Reads a file that [`open`] returned, up to the length in its `metadata`.
 pub(crate) fn read_opened(file: &File, metadata: &Metadata, path: &Path) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    // Knowing the length spares the read that would only find the end.
     bytes
         .try_reserve_exact(metadata.len() as usize)
-        .map_err(io::Error::from)
-        .and_then(|()| file.take(metadata.len()).read_to_end(&mut bytes))
+        .map_err(|error| Error::file(path, error.into()))?;
+
+    // Stopping at the known length saves the last read(2), which would only report the end.
+    file.take(metadata.len())
+        .read_to_end(&mut bytes)
         .map_err(|error| Error::file(path, error))?;
     Ok(bytes)
 }
 
-/// The entries of a directory, or none if it is absent.
+/// Lists the entries of a directory. An absent directory has none.
 pub(crate) fn list(directory: &Path) -> Result<Vec<fs::DirEntry>> {
     match fs::read_dir(directory).and_then(Iterator::collect) {
         Ok(entries) => Ok(entries),

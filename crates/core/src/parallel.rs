@@ -1,4 +1,7 @@
-//! Sharing numbered jobs among scoped threads.
+//! Running jobs on scoped threads.
+//!
+//! The calling thread always takes part. So the work still gets done when no thread can be started,
+//! as happens at the process limit.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -6,8 +9,8 @@ use std::thread;
 
 use crate::error::Result;
 
-/// Runs jobs `0..count` on up to `threads` threads, the caller's among them, and returns
-/// each thread's state. The first error stops the rest.
+/// Runs the jobs numbered `0..count` on up to `threads` threads, including the caller's, and
+/// returns each thread's state. Once a job fails, no further job is started.
 pub(crate) fn run<State: Send>(
     threads: usize,
     count: usize,
@@ -22,50 +25,64 @@ pub(crate) fn run<State: Send>(
             if number >= count {
                 return Ok(state);
             }
-            job(&mut state, number).inspect_err(|_| next.store(count, Ordering::Relaxed))?;
+            if let Err(error) = job(&mut state, number) {
+                next.store(count, Ordering::Relaxed);
+                return Err(error);
+            }
         }
     };
+
     thread::scope(|scope| {
-        // At the process limit there are fewer helpers, and the work is still done.
-        let helpers: Vec<_> = (1..threads.min(count))
-            .filter_map(|_| thread::Builder::new().spawn_scoped(scope, work).ok())
-            .collect();
-        let own = work();
-        std::iter::once(own)
-            .chain(helpers.into_iter().map(join))
-            .collect()
+        let mut workers = Vec::new();
+        for _ in 1..threads.min(count) {
+            if let Ok(worker) = thread::Builder::new().spawn_scoped(scope, work) {
+                workers.push(worker);
+            }
+        }
+
+        let mut states = vec![work()?];
+        for worker in workers {
+            states.push(join(worker)?);
+        }
+        Ok(states)
     })
 }
 
-/// Runs two jobs, side by side if `is_worth_a_thread`.
+/// Runs `own` on this thread, and returns its result and that of `other`. If `is_worth_a_thread`,
+/// `other` runs at the same time on a new thread. Otherwise it runs after `own`.
 pub(crate) fn both<A, B: Send>(
     is_worth_a_thread: bool,
     own: impl FnOnce() -> A,
     other: impl FnOnce() -> B + Send,
 ) -> (A, B) {
+    // A failed spawn drops its closure, so the job is kept where either thread can take it.
     let other = Mutex::new(Some(other));
     let run_other = || lock(&other).take().map(|job| job());
+
     thread::scope(|scope| {
-        let helper = is_worth_a_thread
-            .then(|| thread::Builder::new().spawn_scoped(scope, run_other).ok())
-            .flatten();
-        let first = own();
-        (
-            first,
-            helper
-                .map_or_else(run_other, join)
-                .expect("the job is taken once"),
-        )
+        let worker = if is_worth_a_thread {
+            thread::Builder::new().spawn_scoped(scope, run_other).ok()
+        } else {
+            None
+        };
+
+        let own_result = own();
+        let other_result = match worker {
+            Some(worker) => join(worker),
+            None => run_other(),
+        };
+        (own_result, other_result.expect("the job is taken once"))
     })
 }
 
-pub(crate) fn join<T>(helper: thread::ScopedJoinHandle<'_, T>) -> T {
-    helper
+/// Waits for a thread and returns its result. If the thread panicked, the panic resumes here.
+pub(crate) fn join<T>(worker: thread::ScopedJoinHandle<'_, T>) -> T {
+    worker
         .join()
         .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
-/// A panic is passed on when its thread is joined, so poisoning adds nothing.
+/// Locks a mutex and ignores poisoning, because a panic is passed on when its thread is joined.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -2,7 +2,7 @@
 
 use proptest::test_runner::{Config, RngSeed};
 
-/// The same cases on every run, and no regression files.
+/// Returns settings that generate the same cases on every run and write no regression files.
 pub(crate) fn seeded() -> Config {
     Config {
         rng_seed: RngSeed::Fixed(1),
