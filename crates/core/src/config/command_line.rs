@@ -62,7 +62,8 @@ fn split_parameters(mut rest: &[u8]) -> Option<Vec<Setting>> {
     }
 }
 
-/// Takes one setting of the form `'key'='value'` or `'key'=`, or the older `'key=value'` or `'key'`.
+/// Takes one setting of the form `'key'='value'` or `'key'=`, or the older `'key=value'` or
+/// `'key'`.
 fn take_parameter(rest: &mut &[u8]) -> Option<Setting> {
     let word = take_quoted(rest)?;
 

@@ -11,7 +11,8 @@ use super::u32_at;
 
 /// Moves `*offset` past one serialized bitmap, and returns the range of its words in `file`.
 pub(super) fn take(file: &[u8], offset: &mut usize) -> Option<Range<usize>> {
-    // The words come after the numbers of bits and of words, and before the position of the last marker.
+    // The words come after the counts of bits and of words, and before the position of the last
+    // marker.
     const HEADER_LEN: usize = 8;
     const TRAILER_LEN: usize = 4;
 

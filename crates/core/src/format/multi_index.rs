@@ -119,21 +119,21 @@ impl MultiIndex {
         self.table.id(&self.file, index_position)
     }
 
+    /// Where an object's record in the object offsets chunk starts.
+    #[inline]
+    fn location(&self, index_position: u32) -> usize {
+        self.locations + LOCATION_LEN * index_position as usize
+    }
+
     /// The number of the pack whose copy of the object the MIDX selects. It may be out of range.
     #[inline]
     pub(crate) fn pack_number(&self, index_position: u32) -> usize {
-        u32_at(
-            &self.file,
-            self.locations + LOCATION_LEN * index_position as usize,
-        ) as usize
+        u32_at(&self.file, self.location(index_position)) as usize
     }
 
     /// The object's offset in that pack. Returns `None` if the record is corrupt.
     pub(crate) fn offset(&self, index_position: u32) -> Option<u64> {
-        let short = u32_at(
-            &self.file,
-            self.locations + LOCATION_LEN * index_position as usize + 4,
-        );
+        let short = u32_at(&self.file, self.location(index_position) + 4);
         // Without a table of large offsets, all 32 bits are the offset.
         if let Some(chunk) = &self.large_offsets
             && short & LARGE_OFFSET_FLAG != 0

@@ -1,6 +1,6 @@
 //! A stored pack with its index and its reverse index.
 //!
-//! Opening a pack checks that the index matches_index to it, but reads no entry. Each offset is checked
+//! Opening a pack checks that the index belongs to it, but reads no entry. Each offset is checked
 //! when it is used.
 
 use std::ops::Range;

@@ -1,6 +1,6 @@
 //! C-style quoting, which git uses for paths that contain special bytes.
 
-/// The characters that may follow a backslash, and the bytes that they stand for, in the same order.
+/// The characters that may follow a backslash, and in the same order the bytes that they stand for.
 const ESCAPE_LETTERS: &[u8] = b"abtnvfr\\\"";
 const ESCAPED_BYTES: &[u8] = b"\x07\x08\t\n\x0b\x0c\r\\\"";
 

@@ -28,7 +28,8 @@ impl GatheredFacts {
         let name = std::mem::replace(&mut self.phase, next);
         let start = std::mem::replace(&mut self.phase_start, Instant::now());
 
-        // A phase can be entered more than once. Adding whole microseconds keeps the sum short in JSON.
+        // A phase can be entered more than once. Adding whole microseconds keeps the sum short in
+        // JSON.
         let earlier = self
             .milliseconds
             .get(name)
