@@ -1,19 +1,26 @@
 //! The ref advertisement of protocol versions 0 and 1.
+//!
+//! The capabilities follow a NUL on the first line. A repository with no refs to show still has to
+//! send them, and does so with the placeholder ref `capabilities^{}`.
 
-use super::{Version, VisibleRefs, is_strict};
+use super::strict::is_strict;
+use super::version::Version;
+use super::visible::VisibleRefs;
 use crate::error::Result;
 use crate::hash::ObjectId;
 use crate::packgen::Reachable;
 use crate::repository::Repository;
 use crate::wire::PacketWriter;
 
+/// A ref advertisement that is being written: start it, add each ref, and finish it.
 pub struct Advertisement<'w, 's> {
     writer: &'w mut PacketWriter<'s>,
-    /// They go out with the first line.
+    /// `None` once the first line has carried them.
     capabilities: Option<Vec<u8>>,
 }
 
 impl<'w, 's> Advertisement<'w, 's> {
+    /// Starts an advertisement. `capabilities` is a list separated by spaces.
     pub fn start(
         writer: &'w mut PacketWriter<'s>,
         version: Version,
@@ -28,6 +35,7 @@ impl<'w, 's> Advertisement<'w, 's> {
         })
     }
 
+    /// Advertises that the ref `name` points to `id`.
     #[inline]
     pub fn add(&mut self, id: &ObjectId, name: &[u8]) -> Result<()> {
         match self.capabilities.take() {
@@ -39,17 +47,18 @@ impl<'w, 's> Advertisement<'w, 's> {
         }
     }
 
-    /// What the tag `name`, which was just added, peels to.
+    /// Advertises that the tag `name`, which was just added, peels to `id`.
     pub fn add_peeled(&mut self, id: &ObjectId, name: &[u8]) -> Result<()> {
         self.writer.line(&[id.hex().as_ref(), b" ", name, b"^{}"])
     }
 
-    /// Ends with all of the repository's shallow commits.
+    /// Writes a `shallow` line for each shallow commit of the repository, and the flush packet.
     pub fn finish(self, repository: &Repository) -> Result<()> {
         self.finish_with(repository, &repository.shallow_commits()?)
     }
 
-    /// As [`finish`](Self::finish), but under strict wants it names only the commits that `refs` reach.
+    /// As [`finish`](Self::finish), but under strict wants it names only the shallow commits that
+    /// are reachable from `refs`.
     pub fn finish_within(self, repository: &Repository, refs: &VisibleRefs<'_>) -> Result<()> {
         let mut shallow = repository.shallow_commits()?;
         if !shallow.is_empty() && is_strict(repository.config())? {
