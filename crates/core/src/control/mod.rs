@@ -1,12 +1,15 @@
-//! What holds a request in check: limits on concurrent work, and the sandbox.
+//! The limits that an operator puts on a request: job slots, the sandbox, and the directories and
+//! size of the pack cache.
+//!
+//! This layer comes before `packgen` and must not import it. It keeps all its state in files, so
+//! the limits hold across processes without a daemon.
 
+pub(crate) mod byte_lock;
+pub(crate) mod cache_settings;
+mod identity;
 mod jobs;
-mod party;
 mod sandbox;
 
+pub use identity::{USER_VARIABLE, counted_address};
 pub use jobs::{Job, JobLimits};
-pub use party::counted_address;
 pub use sandbox::Sandbox;
-
-/// The variable that names the user to hooks, and to the limits.
-pub const USER_VARIABLE: &str = "PACKWIRE_USER";

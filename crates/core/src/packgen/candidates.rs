@@ -1,12 +1,14 @@
-//! The list that the delta search goes through: objects that need a new form, next to the
-//! objects that are most likely to resemble them.
+//! The list that the delta search goes through: the objects that must be encoded anew, sorted next
+//! to the objects that are most likely to resemble them.
+//!
+//! The order follows git's packing heuristics: by type, then by name hash, then by falling size.
 
 use std::cmp::Reverse;
 
 use foldhash::{HashMap, HashSet};
 
-use super::Selection;
-use super::reuse::Leftovers;
+use super::reuse::{DeferredObjects, WaitingDeltas};
+use super::selection::Selection;
 use super::writer::PackWriter;
 use crate::error::{Error, Result};
 use crate::history::{Found, PathKey};
@@ -14,229 +16,229 @@ use crate::object::Header;
 use crate::parallel;
 use crate::store::{ObjectNumber, ObjectSet};
 
-/// Of the versions of one path that need no work, this many are offered as bases.
+/// The most preferred bases, and the most written objects, that are listed for one path.
 const BASES_PER_PATH: usize = 3;
 
-/// In the order in which they stand in the list, since a base must come before its delta.
+/// Why an object is in the list. The versions of one path are sorted in this order, since a base
+/// must come before its delta.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Role {
-    Held,
+pub(super) enum CandidateRole {
+    /// The receiver has the object, so it can be a base in a thin pack.
+    PreferredBase,
+    /// The object is already in the pack, so it can be a base.
     Written,
+    /// The object is yet to be written, as a delta if a good base is found.
     Target,
 }
 
-pub(super) struct Candidate {
-    pub(super) slot: ObjectNumber,
+pub(super) struct DeltaCandidate {
+    pub(super) object: ObjectNumber,
     pub(super) path: PathKey,
-    pub(super) role: Role,
+    pub(super) role: CandidateRole,
     pub(super) header: Header,
-    /// The longest chain of stored deltas that waits for it.
+    /// The length of the longest chain of stored deltas that waits for this object. It adds to the
+    /// object's own depth, and the sum must stay within `pack.depth`.
     pub(super) height: u32,
 }
 
-/// Objects that should be searched even if they are stored whole. Whoever wrote their pack
-/// could not know what the reader has, or what lies in other packs.
-pub(super) fn worth_another_try(selection: &Selection<'_>) -> ObjectSet {
+/// Returns the objects that go through the delta search even though they are stored as non-deltas.
+/// The search that made their pack could not use what the receiver has, or what is in other packs.
+pub(super) fn worth_searching_again(selection: &Selection<'_>) -> ObjectSet {
     let Selection {
         store,
         send,
         settings,
         ..
     } = selection;
-    let retry = ObjectSet::new(store);
+    let objects = ObjectSet::new(store);
     if settings.window == 0 || settings.max_depth == 0 {
-        return retry;
+        return objects;
     }
-    if !selection.held_versions.is_empty() {
-        let changed: HashSet<PathKey> = selection
-            .held_versions
+
+    if !selection.preferred_bases.is_empty() {
+        let paths: HashSet<PathKey> = selection
+            .preferred_bases
             .iter()
             .map(|found| found.path)
             .collect();
-        retry.extend(
-            selection
-                .found()
-                .filter(|found| changed.contains(&found.path))
-                .map(|found| found.slot),
-        );
+        let changed = selection
+            .walked_objects()
+            .filter(|found| paths.contains(&found.path));
+        objects.extend(changed.map(|found| found.slot));
     }
-    let numbers_of = |number: usize| {
-        store.catalog.number_of(number, 0)
-            ..store
-                .catalog
-                .number_of(number, store.catalog.packs[number].count())
+
+    let catalog = &store.catalog;
+    let objects_of_pack = |pack_number: usize| {
+        let count = catalog.packs[pack_number].count();
+        catalog.number_of(pack_number, 0)..catalog.number_of(pack_number, count)
     };
-    let main_pack = (0..store.catalog.packs.len())
+    // The main pack is the one that holds the most selected objects, or the first such pack.
+    let main_pack = (0..catalog.packs.len())
         .rev()
-        .max_by_key(|&number| send.count_within(numbers_of(number)));
-    match main_pack.map(numbers_of) {
-        // A few objects from elsewhere cannot improve much on it.
-        Some(main) if send.count_within(main.clone()) >= send.len() - send.len() / 8 => {
-            retry.extend(
-                send.iter()
-                    .take_while(|&slot| slot < main.start)
-                    .chain(send.iter_from(main.end)),
-            );
-        }
-        _ => retry.add_all(send),
+        .max_by_key(|&pack_number| send.count_within(objects_of_pack(pack_number)))
+        .map(objects_of_pack);
+    let seven_eighths = |total: usize| total - total / 8;
+    if let Some(main) = main_pack
+        && send.count_within(main.clone()) >= seven_eighths(send.len())
+    {
+        // The few objects from elsewhere cannot improve the main pack's entries by much.
+        let before = send.iter().take_while(|&object| object < main.start);
+        objects.extend(before.chain(send.iter_from(main.end)));
+    } else {
+        objects.add_all(send);
     }
-    retry
+    objects
 }
 
-impl Selection<'_> {
-    fn found(&self) -> impl Iterator<Item = &Found> {
-        self.trees.iter().chain(&self.blobs)
-    }
-}
-
+/// Returns the deferred targets and their likely bases, in the order of the search.
 pub(super) fn list(
     selection: &Selection<'_>,
-    leftovers: &Leftovers,
+    deferred: &DeferredObjects,
     writer: &PackWriter<'_, '_>,
-) -> Result<Vec<Candidate>> {
-    if leftovers.targets.is_empty() {
+) -> Result<Vec<DeltaCandidate>> {
+    if deferred.targets.is_empty() {
         return Ok(Vec::new());
     }
-    let targets = with_paths(selection, &leftovers.targets);
+
+    let targets = with_paths(selection, &deferred.targets);
     let bases = bases_for(selection, &targets, writer);
     let listed: Vec<_> = targets
         .into_iter()
-        .map(|found| (found, Role::Target))
+        .map(|found| (found, CandidateRole::Target))
         .chain(bases)
         .collect();
-    let mut candidates = describe(selection, &listed, leftovers)?;
+    let mut candidates = read_headers(selection, &listed, &deferred.waiting)?;
 
-    // Versions of one path stay together. Paths that end alike are ordered by size.
+    // The versions of one path stay together. Paths with the same name hash are ordered by the
+    // size of their largest version.
     let mut largest: HashMap<PathKey, u64> = HashMap::default();
     for candidate in &candidates {
         let size = largest.entry(candidate.path).or_default();
         *size = candidate.header.size.max(*size);
     }
-    candidates.sort_by_cached_key(
-        |&Candidate {
-             slot,
-             path,
-             role,
-             header,
-             ..
-         }| {
-            (
-                header.kind,
-                path.ending,
-                Reverse(largest[&path]),
-                path.whole,
-                role,
-                Reverse(header.size),
-                slot,
-            )
-        },
-    );
+    candidates.sort_by_cached_key(|candidate| {
+        (
+            candidate.header.kind,
+            candidate.path.ending,
+            Reverse(largest[&candidate.path]),
+            candidate.path.whole,
+            candidate.role,
+            Reverse(candidate.header.size),
+            candidate.object,
+        )
+    });
     Ok(candidates)
 }
 
+/// Gives each target the path at which the tree walk found it. A target that no walk found gets
+/// only the name hash that the bitmap file records, if there is one.
 fn with_paths(selection: &Selection<'_>, targets: &[ObjectNumber]) -> Vec<Found> {
     let mut unnamed = ObjectSet::new(selection.store);
     unnamed.extend(targets.iter().copied());
+
     let mut named = Vec::with_capacity(targets.len());
-    for found in selection.found() {
+    for found in selection.walked_objects() {
         if unnamed.contains(found.slot) {
             unnamed.remove(found.slot);
             named.push(*found);
         }
     }
-    let ending = |slot| {
-        selection
+
+    for object in unnamed.iter() {
+        let name_hash = selection
             .bitmaps
             .as_ref()
-            .and_then(|bitmaps| bitmaps.name_hash(slot))
-            .unwrap_or(0)
-    };
-    named.extend(unnamed.iter().map(|slot| Found {
-        slot,
-        path: PathKey {
-            ending: ending(slot),
+            .and_then(|bitmaps| bitmaps.name_hash(object));
+        let path = PathKey {
+            ending: name_hash.unwrap_or(0),
             whole: 0,
-        },
-    }));
+        };
+        named.push(Found { slot: object, path });
+    }
     named
 }
 
+/// Chooses the preferred bases and the written objects that are worth listing beside `targets`.
 fn bases_for(
     selection: &Selection<'_>,
     targets: &[Found],
     writer: &PackWriter<'_, '_>,
-) -> Vec<(Found, Role)> {
-    // Where targets are few, most objects would be next to none of them.
-    let endings: HashSet<u32> = targets.iter().map(|target| target.path.ending).collect();
-    let take_all = targets.len() * 16 >= selection.trees.len() + selection.blobs.len();
-    let is_near = |found: &&Found| take_all || endings.contains(&found.path.ending);
-    let held = selection.held_versions.iter().filter(|found| {
-        endings.contains(&found.path.ending) && !selection.send.contains(found.slot)
-    });
-    let written = selection
-        .found()
-        .filter(is_near)
-        .filter(|found| writer.has_written(found.slot));
-    let mut bases: Vec<_> = held
-        .map(|found| (*found, Role::Held))
-        .chain(written.map(|found| (*found, Role::Written)))
-        .collect();
-    // The newest versions are loose, or else early in their pack.
+) -> Vec<(Found, CandidateRole)> {
+    /// With fewer targets than one in this many objects, most objects would be in the window of
+    /// no target. Then only those that share a name hash with a target are listed.
+    const OBJECTS_PER_TARGET: usize = 16;
+    let name_hashes: HashSet<u32> = targets.iter().map(|target| target.path.ending).collect();
+    let has_many_targets =
+        targets.len() * OBJECTS_PER_TARGET >= selection.trees.len() + selection.blobs.len();
+
+    let mut bases = Vec::new();
+    for found in &selection.preferred_bases {
+        if name_hashes.contains(&found.path.ending) && !selection.send.contains(found.slot) {
+            bases.push((*found, CandidateRole::PreferredBase));
+        }
+    }
+    for found in selection.walked_objects() {
+        let is_near_a_target = has_many_targets || name_hashes.contains(&found.path.ending);
+        if is_near_a_target && writer.has_written(found.slot) {
+            bases.push((*found, CandidateRole::Written));
+        }
+    }
+
+    // Keep the newest versions of each path, which are loose, or else early in their pack.
     bases.sort_unstable_by_key(|&(found, role)| {
-        (
-            found.path,
-            role,
-            selection.store.packed(found.slot).is_some(),
-            found.slot,
-        )
+        let is_packed = selection.store.packed(found.slot).is_some();
+        (found.path, role, is_packed, found.slot)
     });
-    let versions = bases.chunk_by(|left, right| (left.0.path, left.1) == (right.0.path, right.1));
-    versions
+    bases
+        .chunk_by(|(left, left_role), (right, right_role)| {
+            left.path == right.path && left_role == right_role
+        })
         .flat_map(|versions| versions.iter().take(BASES_PER_PATH).copied())
         .collect()
 }
 
-fn height(waiting: &HashMap<ObjectNumber, Vec<ObjectNumber>>, base: ObjectNumber) -> u32 {
+/// The length of the longest chain of stored deltas that waits for `base`.
+fn height(waiting: &WaitingDeltas, base: ObjectNumber) -> u32 {
     let mut pending = vec![(base, 0)];
     let mut height = 0;
-    while let Some((slot, depth)) = pending.pop() {
+    while let Some((object, depth)) = pending.pop() {
         height = depth.max(height);
-        pending.extend(
-            waiting
-                .get(&slot)
-                .into_iter()
-                .flatten()
-                .map(|&delta| (delta, depth + 1)),
-        );
+        if let Some(deltas) = waiting.get(&object) {
+            pending.extend(deltas.iter().map(|&delta| (delta, depth + 1)));
+        }
     }
     height
 }
 
-/// Reads each kind and size. A version that the reader has and we lack is dropped.
-fn describe(
+/// Reads the type and size of each object, on all cores. A preferred base that is missing from
+/// this repository is dropped.
+fn read_headers(
     selection: &Selection<'_>,
-    listed: &[(Found, Role)],
-    leftovers: &Leftovers,
-) -> Result<Vec<Candidate>> {
-    const PER_JOB: usize = 128;
+    listed: &[(Found, CandidateRole)],
+    waiting: &WaitingDeltas,
+) -> Result<Vec<DeltaCandidate>> {
+    const OBJECTS_PER_JOB: usize = 128;
     let store = selection.store;
-    let jobs: Vec<_> = listed.chunks(PER_JOB).collect();
+    let jobs: Vec<_> = listed.chunks(OBJECTS_PER_JOB).collect();
     let results = parallel::run(
         store.threads(),
         jobs.len(),
         || (store.reader(), Vec::new()),
         |(reader, candidates), job| {
-            for &(Found { slot, path }, role) in jobs[job] {
-                match reader.header(slot) {
-                    Err(Error::Missing { .. }) if role == Role::Held => {}
-                    header => candidates.push(Candidate {
-                        slot,
-                        path,
-                        role,
-                        header: header?,
-                        height: height(&leftovers.waiting, slot),
-                    }),
-                }
+            for &(found, role) in jobs[job] {
+                let object = found.slot;
+                let header = match reader.header(object) {
+                    Ok(header) => header,
+                    Err(Error::Missing { .. }) if role == CandidateRole::PreferredBase => continue,
+                    Err(error) => return Err(error),
+                };
+                candidates.push(DeltaCandidate {
+                    object,
+                    path: found.path,
+                    role,
+                    header,
+                    height: height(waiting, object),
+                });
             }
             Ok(())
         },

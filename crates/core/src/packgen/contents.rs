@@ -1,44 +1,60 @@
-//! Choosing the trees and blobs below the selected commits.
+//! Selecting the trees and blobs of the selected commits.
+//!
+//! The wanted trees are walked one level at a time. The trees of the edge commits are walked in
+//! step with them, and only at paths that have changed, which is the idea of git's
+//! `pack.useSparse`. Corruption among the receiver's trees only makes the pack larger.
 
 use foldhash::HashSet;
 
-use super::select::Roots;
-use super::{Progress, Selection, sparse};
+use super::progress::Progress;
+use super::selection::Selection;
+use super::sparse;
 use crate::error::{Error, Result};
 use crate::history::{Found, Level, PathKey, TreeWalk, unless_damaged};
 use crate::object::Kind;
 use crate::parallel;
 use crate::store::{ObjectNumber, ObjectSet};
 
+/// The root trees that the commit walk leaves to the tree walk.
+pub(super) struct RootTrees {
+    /// The trees of the wanted commits.
+    pub(super) wanted: Vec<ObjectNumber>,
+    /// The trees of the edge commits, which are opened only at paths that have changed.
+    pub(super) edges: Vec<ObjectNumber>,
+    /// Trees of the receiver whose whole contents must be marked as uninteresting.
+    pub(super) uninteresting: Vec<ObjectNumber>,
+}
+
 impl Selection<'_> {
-    /// On entry `send` holds the commits, and whatever bitmaps added.
+    /// Adds trees and blobs to `send`, which so far holds the commits and whatever bitmaps added.
+    /// `tip_trees` are the trees that are wanted by id.
     pub(super) fn select_contents(
         &mut self,
-        roots: Roots,
-        wanted_trees: &[ObjectNumber],
+        roots: RootTrees,
+        tip_trees: &[ObjectNumber],
         progress: &Progress<'_>,
     ) -> Result<()> {
         let wants_contents = self.limits.allows(Kind::Tree) || self.limits.allows(Kind::Blob);
         if wants_contents {
-            self.mark_all_held(&roots.held)?;
+            self.mark_uninteresting(&roots.uninteresting)?;
         }
+
+        // This comes before the filter, so that the walk also skips what the filter removes.
         let seen = ObjectSet::new(self.store);
         seen.add_all(&self.send);
-        seen.add_all(&self.held);
+        seen.add_all(&self.uninteresting);
         self.filter_bitmap_objects()?;
         if !wants_contents {
             return Ok(());
         }
-        let opened = self.walk(&roots, wanted_trees, &seen, progress)?;
+
+        let opened = self.walk_trees(&roots, tip_trees, &seen, progress)?;
         for patterns in &self.request.sparse_patterns {
-            let matching = sparse::matching_blobs(
-                self.store,
-                patterns,
-                &[wanted_trees, &roots.wanted].concat(),
-                &opened,
-            )?;
+            let all_roots = [tip_trees, &roots.wanted].concat();
+            let matching = sparse::matching_blobs(self.store, patterns, &all_roots, &opened)?;
             self.blobs.retain(|blob| matching.contains(blob.slot));
         }
+
         let blobs: Vec<_> = self.blobs.iter().map(|blob| blob.slot).collect();
         self.send.extend(blobs.iter().copied());
         self.drop_large_blobs(&blobs)?;
@@ -48,131 +64,123 @@ impl Selection<'_> {
         Ok(())
     }
 
-    fn mark_all_held(&self, roots: &[ObjectNumber]) -> Result<()> {
+    /// Marks `roots` and everything in them as uninteresting.
+    fn mark_uninteresting(&self, roots: &[ObjectNumber]) -> Result<()> {
         let walk = TreeWalk {
             store: self.store,
-            seen: Some(&self.held),
+            seen: Some(&self.uninteresting),
             blobs: self.limits.allows(Kind::Blob),
         };
-        let mut level: Vec<_> = roots
-            .iter()
-            .copied()
-            .filter(|&root| self.held.insert(root))
-            .map(Found::root)
-            .collect();
-        while !level.is_empty() {
-            // Damage among the reader's trees only means that less is known to be held.
-            level = unless_damaged(walk.expand(&mut level))?
-                .unwrap_or_default()
-                .trees;
+        let mut trees = insert_roots(&self.uninteresting, roots);
+        while !trees.is_empty() {
+            let Some(level) = unless_damaged(walk.expand(&mut trees))? else {
+                break;
+            };
+            trees = level.trees;
         }
         Ok(())
     }
 
+    /// Applies the filter to the objects that came from bitmaps.
     fn filter_bitmap_objects(&mut self) -> Result<()> {
         let Some(bitmaps) = &self.bitmaps else {
             return Ok(());
         };
-        for kind in Kind::ALL
-            .into_iter()
-            .filter(|&kind| !self.limits.allows(kind))
-        {
-            self.send.remove_all(&bitmaps.of_kind(kind)?);
+        for kind in Kind::ALL {
+            if !self.limits.allows(kind) {
+                self.send.remove_all(&bitmaps.of_kind(kind)?);
+            }
         }
+
         if self.limits.blob_size.is_none() {
             return Ok(());
         }
-        let is_sent = |&slot: &ObjectNumber| self.send.contains(slot) && !self.held.contains(slot);
-        self.drop_large_blobs(
-            &bitmaps
-                .of_kind(Kind::Blob)?
-                .iter()
-                .filter(is_sent)
-                .collect::<Vec<_>>(),
-        )
+        let is_sent =
+            |&blob: &ObjectNumber| self.send.contains(blob) && !self.uninteresting.contains(blob);
+        let blobs: Vec<_> = bitmaps
+            .of_kind(Kind::Blob)?
+            .iter()
+            .filter(is_sent)
+            .collect();
+        self.drop_large_blobs(&blobs)
     }
 
-    /// Fills `trees` and `blobs`, and returns the trees that were read. The reader's trees
-    /// are read in step with ours, so that they need be opened only where ours are.
-    fn walk(
+    /// Fills `trees`, `blobs` and `preferred_bases`. Returns the wanted trees that were read.
+    fn walk_trees(
         &mut self,
-        roots: &Roots,
-        wanted_trees: &[ObjectNumber],
+        roots: &RootTrees,
+        tip_trees: &[ObjectNumber],
         seen: &ObjectSet,
         progress: &Progress<'_>,
     ) -> Result<ObjectSet> {
-        let walk = TreeWalk {
+        let wanted_walk = TreeWalk {
             store: self.store,
             seen: Some(seen),
             blobs: self.limits.allows(Kind::Blob),
         };
+        let edge_walk = TreeWalk {
+            seen: None,
+            ..wanted_walk
+        };
         let opened = ObjectSet::new(self.store);
 
-        // The entries of a tree that is asked for by id are at the depth of a root.
-        let mut asked_for: Vec<_> = wanted_trees
-            .iter()
-            .copied()
-            .filter(|&tree| opened.insert(tree))
-            .map(Found::root)
-            .collect();
-        let mut level = walk.expand(&mut asked_for)?;
-        level.trees.extend(
-            roots
-                .wanted
-                .iter()
-                .copied()
-                .filter(|&root| seen.insert(root))
-                .map(Found::root),
-        );
-        let mut theirs = Level {
+        // For the `tree:DEPTH` filter, the entries of a tree that is wanted by id are at the same
+        // depth as a commit's root tree.
+        let mut tips = insert_roots(&opened, tip_trees);
+        let mut wanted = wanted_walk.expand(&mut tips)?;
+        wanted.trees.extend(insert_roots(seen, &roots.wanted));
+        let mut edges = Level {
             trees: roots.edges.iter().copied().map(Found::root).collect(),
             ..Level::default()
         };
 
         for depth in 0.. {
-            self.match_with_held(&mut level, &mut theirs);
-            progress.advance(level.trees.len() + level.blobs.len());
-            self.blobs.append(&mut level.blobs);
-            self.trees.extend(&level.trees);
-            if level.trees.is_empty() || depth + 1 >= self.limits.tree_depth {
+            self.subtract_edges(&mut wanted.trees, &mut edges.trees);
+            self.subtract_edges(&mut wanted.blobs, &mut edges.blobs);
+            progress.advance(wanted.trees.len() + wanted.blobs.len());
+            self.blobs.append(&mut wanted.blobs);
+            self.trees.extend(&wanted.trees);
+
+            if wanted.trees.is_empty() || depth + 1 >= self.limits.tree_depth {
                 break;
             }
             if depth > self.settings.max_tree_depth {
                 return Err(Error::Setup("exceeded maximum allowed tree depth".into()));
             }
-            theirs = unless_damaged(TreeWalk { seen: None, ..walk }.expand(&mut theirs.trees))?
-                .unwrap_or_default();
-            opened.extend(level.trees.iter().map(|tree| tree.slot));
-            level = walk.expand(&mut level.trees)?;
-            self.drop_missing(&level.missing, "bad tree object")?;
+
+            edges = unless_damaged(edge_walk.expand(&mut edges.trees))?.unwrap_or_default();
+            opened.extend(wanted.trees.iter().map(|tree| tree.slot));
+            wanted = wanted_walk.expand(&mut wanted.trees)?;
+            self.omit_missing(&wanted.missing, "bad tree object")?;
         }
         Ok(opened)
     }
 
-    /// Takes out of `ours` what the reader has, and leaves in `theirs` only the paths that
-    /// remain in `ours`.
-    fn match_with_held(&mut self, ours: &mut Level, theirs: &mut Level) {
-        for (ours, theirs) in [
-            (&mut ours.trees, &mut theirs.trees),
-            (&mut ours.blobs, &mut theirs.blobs),
-        ] {
-            self.held.extend(theirs.iter().map(|found| found.slot));
-            ours.retain(|found| !self.held.contains(found.slot));
-            if !theirs.is_empty() {
-                let paths: HashSet<PathKey> = ours.iter().map(|found| found.path).collect();
-                let mut kept = HashSet::default();
-                theirs.retain(|found| paths.contains(&found.path) && kept.insert(found.slot));
-                self.held_versions
-                    .extend(theirs.iter().filter(|_| self.request.thin));
-            }
+    /// Compares the two sides at one level. It removes from `wanted` what the receiver has, and
+    /// keeps in `edges` only the objects at paths that are still in `wanted`, each once.
+    fn subtract_edges(&mut self, wanted: &mut Vec<Found>, edges: &mut Vec<Found>) {
+        self.uninteresting
+            .extend(edges.iter().map(|found| found.slot));
+        wanted.retain(|found| !self.uninteresting.contains(found.slot));
+        if edges.is_empty() {
+            return;
+        }
+
+        let changed_paths: HashSet<PathKey> = wanted.iter().map(|found| found.path).collect();
+        let mut kept = HashSet::default();
+        edges.retain(|found| changed_paths.contains(&found.path) && kept.insert(found.slot));
+        if self.request.thin {
+            self.preferred_bases.extend_from_slice(edges);
         }
     }
 
+    /// Applies `blob:limit` to `blobs`, reading their sizes on all cores.
     fn drop_large_blobs(&mut self, blobs: &[ObjectNumber]) -> Result<()> {
         const BLOBS_PER_JOB: usize = 1024;
         let Some(limit) = self.limits.blob_size else {
             return Ok(());
         };
+
         let store = self.store;
         let large = ObjectSet::new(self.store);
         let jobs: Vec<_> = blobs.chunks(BLOBS_PER_JOB).collect();
@@ -181,11 +189,14 @@ impl Selection<'_> {
             jobs.len(),
             || store.reader(),
             |reader, job| {
-                for &slot in jobs[job] {
-                    match reader.size(slot) {
-                        Ok(size) if size >= limit => drop(large.insert(slot)),
-                        // It stays in, and is reported with all others that are missing.
-                        Ok(_) | Err(Error::Missing { .. }) => {}
+                for &blob in jobs[job] {
+                    match reader.size(blob) {
+                        Ok(size) if size >= limit => {
+                            large.insert(blob);
+                        }
+                        Ok(_) => {}
+                        // The blob stays selected, and is reported later with all missing objects.
+                        Err(Error::Missing { .. }) => {}
                         Err(error) => return Err(error),
                     }
                 }
@@ -195,4 +206,15 @@ impl Selection<'_> {
         self.send.remove_all(&large);
         Ok(())
     }
+}
+
+/// Inserts `roots` into `set`, and returns the ones that were new as the first level of a walk.
+fn insert_roots(set: &ObjectSet, roots: &[ObjectNumber]) -> Vec<Found> {
+    let mut level = Vec::new();
+    for &root in roots {
+        if set.insert(root) {
+            level.push(Found::root(root));
+        }
+    }
+    level
 }

@@ -1,20 +1,23 @@
-//! Giving back the pages of a pack some way behind the place being read, so that resident
-//! memory grows neither with the pack nor with one entry.
+//! Releasing the mapped pages of a pack that a sequential read has passed, so that resident memory
+//! grows neither with the size of the pack nor with that of one entry.
 
 use crate::format::pack::Pack;
 
+/// Follows a read through a pack, and releases the pages that are well behind it.
 #[derive(Default)]
-pub(super) struct Trail<'s> {
+pub(super) struct PageReleaser<'s> {
     pack: Option<&'s Pack>,
+    /// The offset at which the next release starts.
     released: usize,
 }
 
-impl<'s> Trail<'s> {
-    /// Farther back than the pieces that are still being hashed.
-    const LAG: usize = 8 << 20;
+impl<'s> PageReleaser<'s> {
+    /// How much stays mapped behind the read. This covers the chunks that are still being hashed.
+    const KEEP_BEHIND: usize = 8 << 20;
+    /// The least that is released at a time.
     const STEP: usize = 8 << 20;
 
-    /// It leaves alone what lies before `start`.
+    /// The pages before `start` are left alone.
     pub(super) fn starting_at(pack: &'s Pack, start: usize) -> Self {
         Self {
             pack: Some(pack),
@@ -22,14 +25,16 @@ impl<'s> Trail<'s> {
         }
     }
 
+    /// Notes that the read has reached `offset` in `pack`, which may differ from the last pack.
     #[inline]
-    pub(super) fn advance(&mut self, pack: &'s Pack, place: usize) {
+    pub(super) fn advance(&mut self, pack: &'s Pack, offset: usize) {
         if !self.pack.is_some_and(|current| std::ptr::eq(current, pack)) {
             *self = Self::starting_at(pack, 0);
         }
-        if place >= self.released + Self::STEP + Self::LAG {
-            pack.data.release(self.released..place - Self::LAG);
-            self.released = place - Self::LAG;
+        if offset >= self.released + Self::STEP + Self::KEEP_BEHIND {
+            let end = offset - Self::KEEP_BEHIND;
+            pack.data.release(self.released..end);
+            self.released = end;
         }
     }
 }

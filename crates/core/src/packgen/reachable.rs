@@ -1,12 +1,18 @@
-//! Which objects a set of tips reaches.
+//! Checking whether objects are reachable from a set of tips, as strict wants need.
 //!
-//! An object that they do not reach gets the same answer as an absent one, and the same error.
+//! An unreachable object must get the same answer, and the same error, as an absent one. Otherwise a
+//! client could find out that a hidden object exists.
 
 use std::sync::{Mutex, OnceLock};
 
 use foldhash::HashSet;
 
-use super::{Filter, PackRequest, PackSettings, Progress, Selection, salvage};
+use super::filter::Filter;
+use super::progress::Progress;
+use super::request::PackRequest;
+use super::salvage;
+use super::selection::Selection;
+use super::settings::PackSettings;
 use crate::error::Result;
 use crate::hash::ObjectId;
 use crate::history::{Bitmaps, Boundary, Commits, Descent, unless_damaged};
@@ -20,23 +26,30 @@ const RECENT_COMMITS: usize = 2048;
 /// About how many commits have their trees searched before all trees are listed.
 const COMMITS_WITH_RECENT_CONTENTS: usize = 32;
 
-/// Works out no more than the questions need: nothing for a tip, no trees for a commit, and no
-/// old history for a recent object. Bitmaps are used where there are some.
+/// The set of objects that are reachable from some tips.
+///
+/// It is computed lazily, and no further than the queries need: no walk for a tip, no trees for a
+/// commit, and no old history for a recent object. Reachability bitmaps are used where they exist.
 pub struct Reachable<'r> {
     store: &'r ObjectStore,
     settings: PackSettings,
     shallow: Vec<ObjectId>,
     tips: HashSet<ObjectId>,
+    /// The commits that the tips peel to.
     tip_commits: OnceLock<Vec<ObjectNumber>>,
+    /// A walk down from the tips, which each query continues.
     recent_commits: OnceLock<Mutex<Descent>>,
+    /// The objects of the newest commits, or `None` if listing them failed.
     recent_contents: OnceLock<Option<ObjectSet>>,
+    /// All reachable commits and tags.
     commits: OnceLock<ObjectSet>,
     everything: OnceLock<ObjectSet>,
-    /// Set once every pack is known to open.
+    /// Set once it is known that every pack can be opened.
     packs_checked: OnceLock<()>,
 }
 
 impl<'r> Reachable<'r> {
+    /// Prepares for queries about `tips`. No history is read yet.
     pub fn new(
         repository: &'r Repository,
         tips: impl IntoIterator<Item = ObjectId>,
@@ -55,11 +68,12 @@ impl<'r> Reachable<'r> {
         })
     }
 
+    /// The tips, in no particular order.
     pub(crate) fn tips(&self) -> impl Iterator<Item = ObjectId> {
         self.tips.iter().copied()
     }
 
-    /// Those of the repository's shallow commits that the tips reach.
+    /// Returns the repository's shallow commits that are reachable from the tips.
     pub fn shallow_commits(&self) -> Result<Vec<ObjectId>> {
         let mut reached = Vec::new();
         for id in &self.shallow {
@@ -70,8 +84,10 @@ impl<'r> Reachable<'r> {
         Ok(reached)
     }
 
-    /// False for an object that is absent. While a pack cannot be opened, that is the error in
-    /// place of any "no": the pack may hold the object, or the way to it.
+    /// Whether the object exists and is reachable from the tips.
+    ///
+    /// While a pack cannot be opened, this fails wherever it would return false, since that pack
+    /// may hold the object or the history that leads to it.
     pub fn contains(&self, id: &ObjectId) -> Result<bool> {
         if self.reaches(id)? {
             return Ok(true);
@@ -84,28 +100,30 @@ impl<'r> Reachable<'r> {
     }
 
     fn reaches(&self, id: &ObjectId) -> Result<bool> {
-        let Some(slot) = self.store.find(id)? else {
+        let Some(object) = self.store.find(id)? else {
             return Ok(false);
         };
         if self.tips.contains(id) {
             return Ok(true);
         }
         if let Some(everything) = self.everything.get() {
-            return Ok(everything.contains(slot));
+            return Ok(everything.contains(object));
         }
-        // The kind only chooses the way. An error here would tell of a hidden object that is damaged.
-        match self.store.reader().kind(slot) {
-            Ok(Kind::Commit) if self.is_recent_commit(slot) => Ok(true),
-            Ok(Kind::Tree | Kind::Blob) if self.is_recent_content(slot) => Ok(true),
+
+        // The type only chooses the cheapest search. Returning an error from here would reveal that
+        // a corrupt, hidden object exists.
+        match self.store.reader().kind(object) {
+            Ok(Kind::Commit) if self.is_recent_commit(object) => Ok(true),
+            Ok(Kind::Tree | Kind::Blob) if self.is_recent_content(object) => Ok(true),
             Ok(Kind::Commit | Kind::Tag) => {
-                self.is_listed(slot, &self.commits, Some(Filter::TreeDepth(0)))
+                self.is_listed(object, &self.commits, Some(Filter::TreeDepth(0)))
             }
-            Ok(Kind::Tree | Kind::Blob) | Err(_) => self.is_listed(slot, &self.everything, None),
+            Ok(Kind::Tree | Kind::Blob) | Err(_) => self.is_listed(object, &self.everything, None),
         }
     }
 
-    /// False proves nothing.
-    fn is_recent_commit(&self, slot: ObjectNumber) -> bool {
+    /// A shortcut for a commit near the tips. If it returns false, the commit may still be reachable.
+    fn is_recent_commit(&self, object: ObjectNumber) -> bool {
         if self.has_small_bitmaps() || self.commits.get().is_some() {
             return false;
         }
@@ -113,26 +131,30 @@ impl<'r> Reachable<'r> {
             .recent_commits
             .get_or_init(|| Mutex::new(Descent::new(self.store, self.tip_commits())));
         let mut descent = lock(descent);
-        descent.has_reached(slot)
+        descent.has_reached(object)
             || descent
-                .seek(&mut self.history(), slot, RECENT_COMMITS)
+                .seek(&mut self.history(), object, RECENT_COMMITS)
                 .unwrap_or(false)
     }
 
-    /// False proves nothing.
-    fn is_recent_content(&self, slot: ObjectNumber) -> bool {
+    /// The same shortcut for a tree or a blob of the newest commits.
+    fn is_recent_content(&self, object: ObjectNumber) -> bool {
         if self.has_small_bitmaps() {
             return false;
         }
         let recent = self.recent_contents.get_or_init(|| self.list_recent().ok());
-        recent.as_ref().is_some_and(|recent| recent.contains(slot))
+        recent
+            .as_ref()
+            .is_some_and(|recent| recent.contains(object))
     }
 
-    /// With them, listing everything costs no more than a look at recent history.
+    /// Whether bitmaps make listing everything as cheap as searching recent history.
     fn has_small_bitmaps(&self) -> bool {
-        const CHEAP: usize = 256;
-        let apply = self.settings.use_bitmaps && self.shallow.is_empty();
-        apply && Bitmaps::cost_in_commits(self.store).is_some_and(|cost| cost <= CHEAP)
+        const MAX_COST_IN_COMMITS: usize = 256;
+        if !self.settings.use_bitmaps || !self.shallow.is_empty() {
+            return false;
+        }
+        Bitmaps::cost_in_commits(self.store).is_some_and(|cost| cost <= MAX_COST_IN_COMMITS)
     }
 
     fn history(&self) -> Commits<'r> {
@@ -144,44 +166,41 @@ impl<'r> Reachable<'r> {
             let mut reader = self.store.reader();
             let mut commits = Vec::new();
             for tip in &self.tips {
-                if let Ok((slot, Kind::Commit)) = reader.peel(self.store.number_of(tip)) {
-                    commits.push(slot);
+                if let Ok((object, Kind::Commit)) = reader.peel(self.store.number_of(tip)) {
+                    commits.push(object);
                 }
             }
             commits
         })
     }
 
+    /// Lists the objects that a shallow clone of the tips would get.
     fn list_recent(&self) -> Result<ObjectSet> {
         let tips = self.tip_commits();
-        // An amended commit builds on the parent of a tip, so that is always among them.
+        // An amended commit builds on the parent of a tip, so the parents are always included.
         let depth = (COMMITS_WITH_RECENT_CONTENTS / tips.len().max(1)).max(2);
         let boundary = Boundary::at_depth(&mut self.history(), tips, depth as u64)?;
-        self.list(
-            boundary
-                .shallow
-                .iter()
-                .map(|&slot| self.store.id(slot))
-                .collect(),
-            None,
-        )
+        let shallow = boundary.shallow.iter().map(|&commit| self.store.id(commit));
+        self.list(shallow.collect(), None)
     }
 
+    /// Looks `object` up among all reachable objects that pass `filter`, listing them on first use.
     fn is_listed(
         &self,
-        slot: ObjectNumber,
-        known: &OnceLock<ObjectSet>,
+        object: ObjectNumber,
+        cached: &OnceLock<ObjectSet>,
         filter: Option<Filter>,
     ) -> Result<bool> {
-        if let Some(set) = known.get() {
-            return Ok(set.contains(slot));
+        if let Some(set) = cached.get() {
+            return Ok(set.contains(object));
         }
         let set = self.list(self.shallow.clone(), filter)?;
-        Ok(known.get_or_init(|| set).contains(slot))
+        Ok(cached.get_or_init(|| set).contains(object))
     }
 
+    /// Lists the reachable objects that pass `filter`, down to the `shallow` commits.
     fn list(&self, shallow: Vec<ObjectId>, filter: Option<Filter>) -> Result<ObjectSet> {
-        // A damaged ref vouches for nothing, and must not fail requests for other refs.
+        // A tip that cannot be peeled is skipped, so that it does not fail requests for other refs.
         let mut reader = self.store.reader();
         let wants = self
             .tips()
@@ -194,18 +213,19 @@ impl<'r> Reachable<'r> {
             omit_missing: true,
             ..PackRequest::default()
         };
-        let selection = unless_damaged(Selection::new(
-            self.store,
-            &request,
-            self.settings,
-            &Progress::new(None),
-        ))?;
-        // Tips that were left out because the client has gone would make the list too short.
+
+        let quiet = Progress::new(None);
+        let selection = Selection::new(self.store, &request, self.settings, &quiet);
+        let selection = unless_damaged(selection)?;
+        // Reads also fail once the client has disconnected. If tips were skipped for that reason,
+        // the list is too short and must not be used.
         self.store.demand.check()?;
         if let Some(selection) = selection {
             return Ok(selection.send);
         }
-        // The reason is told to nobody: only a question about an object that exists gets this far.
+
+        // The selection's error is not reported. Only a query about an object that exists gets this
+        // far, so the error would reveal that it exists.
         let listed = ObjectSet::new(self.store);
         let mut commits = Commits::new(self.store, request.shallow.iter().copied());
         let roots = salvage::list_history(&mut commits, &request.wants, &listed)?;

@@ -1,62 +1,37 @@
-//! Sending stored entries without inflating them.
+//! Reusing stored packs and entries without inflating them.
+//!
+//! A stored delta is reused only if its base is sent before it, or if the pack is thin and the
+//! receiver has the base.
 
 use std::ops::Range;
 
 use foldhash::HashMap;
 
-use super::stream::PIECE;
-use super::trail::Trail;
-use super::writer::{PackWriter, Stored};
-use super::{PackSummary, Selection};
+use super::pages::PageReleaser;
+use super::selection::Selection;
+use super::stored::{StoredEntry, checked_extent};
+use super::stream::CHUNK_LEN;
+use super::summary::PackSummary;
+use super::writer::PackWriter;
 use crate::error::{Error, Result};
 use crate::format::entry::Form;
-use crate::format::pack::{self, Pack};
+use crate::format::pack;
 use crate::store::{ObjectNumber, ObjectSet, ObjectStore, Packed};
 use crate::wire::Sink;
 
-/// What the pass over the stored entries could not send.
+/// For each delta base that has not been written yet, the stored deltas that wait for it.
+pub(super) type WaitingDeltas = HashMap<ObjectNumber, Vec<ObjectNumber>>;
+
+/// The objects that [`send_stored`] leaves to the later steps.
 #[derive(Default)]
-pub(super) struct Leftovers {
-    /// Objects that need a new form.
+pub(super) struct DeferredObjects {
+    /// The objects that go through the delta search.
     pub(super) targets: Vec<ObjectNumber>,
-    /// For a base that is yet to be sent, the stored deltas that rest on it.
-    pub(super) waiting: HashMap<ObjectNumber, Vec<ObjectNumber>>,
+    pub(super) waiting: WaitingDeltas,
 }
 
-/// The entry's bytes, once their CRC has shown them to be undamaged.
-#[inline]
-pub(super) fn checked_extent(
-    store: &ObjectStore,
-    slot: ObjectNumber,
-    Packed { pack, position, .. }: Packed<'_>,
-) -> Result<Range<usize>> {
-    pack.look_ahead(position);
-    let extent = pack
-        .extent(position)
-        .map_err(|error| store.blame(slot, error))?;
-    if pack
-        .index
-        .crc(pack.row(position))
-        .is_some_and(|crc| crc != crc_of(pack, extent.clone()))
-    {
-        // The damage may be in the index, and then the entry is fine.
-        store.reader().verify(slot)?;
-    }
-    Ok(extent)
-}
-
-#[inline]
-fn crc_of(pack: &Pack, extent: Range<usize>) -> u32 {
-    let mut crc = crc32fast::Hasher::new();
-    let mut trail = Trail::starting_at(pack, extent.start);
-    for start in extent.clone().step_by(PIECE) {
-        crc.update(&pack.data[start..extent.end.min(start + PIECE)]);
-        trail.advance(pack, start);
-    }
-    crc.finalize()
-}
-
-/// The pack whose objects are exactly the selected ones, if it may be sent as it is.
+/// Returns the number of the stored pack that holds exactly the selected objects, if there is one
+/// and it may be sent as it is.
 pub(super) fn whole_pack(selection: &Selection<'_>) -> Option<usize> {
     let first = selection.send.iter().next()?;
     let Packed {
@@ -64,18 +39,24 @@ pub(super) fn whole_pack(selection: &Selection<'_>) -> Option<usize> {
         pack_number,
         position,
     } = selection.store.packed(first)?;
-    let exact = position == 0
-        && selection.send.len() == pack.count() as usize
-        && selection
-            .send
-            .iter_from(ObjectNumber(first.0 + pack.count()))
-            .next()
-            .is_none();
-    (exact && selection.request.offset_deltas && selection.settings.whole_pack_reuse)
-        .then_some(pack_number)
+    if position != 0 || selection.send.len() != pack.count() as usize {
+        return None;
+    }
+
+    // The objects of one pack have consecutive numbers.
+    let after_pack = ObjectNumber(first.0 + pack.count());
+    if selection.send.iter_from(after_pack).next().is_some() {
+        return None;
+    }
+    // A stored pack may hold OFS deltas.
+    if !selection.request.offset_deltas || !selection.settings.whole_pack_reuse {
+        return None;
+    }
+    Some(pack_number)
 }
 
-/// The stored checksum is right for these bytes, so nothing is hashed.
+/// Sends a stored pack, each entry only after its CRC has been checked. The stored checksum is
+/// right for these bytes, so nothing is hashed.
 pub(super) fn send_whole_pack(
     store: &ObjectStore,
     pack_number: usize,
@@ -86,27 +67,26 @@ pub(super) fn send_whole_pack(
         sink.write_frozen(&[pack.data.frozen(range)])
             .map_err(Error::Connection)
     };
+
     let mut sent = 0;
-    let mut trail = Trail::default();
+    let mut pages = PageReleaser::default();
     for position in 0..pack.count() {
-        let checked = checked_extent(
-            store,
-            store.catalog.number_of(pack_number, position),
-            Packed {
-                pack,
-                pack_number,
-                position,
-            },
-        )?
-        .end;
-        while sent + PIECE <= checked {
-            send(sent..sent + PIECE)?;
-            sent += PIECE;
-            trail.advance(pack, sent);
+        let object = store.catalog.number_of(pack_number, position);
+        let packed = Packed {
+            pack,
+            pack_number,
+            position,
+        };
+        let checked = checked_extent(store, object, packed)?.end;
+        while sent + CHUNK_LEN <= checked {
+            send(sent..sent + CHUNK_LEN)?;
+            sent += CHUNK_LEN;
+            pages.advance(pack, sent);
         }
     }
     send(sent..pack.data.len())?;
     sink.flush().map_err(Error::Connection)?;
+
     Ok(PackSummary {
         objects: pack.count(),
         pack_reused: pack.count(),
@@ -114,102 +94,101 @@ pub(super) fn send_whole_pack(
     })
 }
 
-/// Sends, in the order of the packs, every entry that is whole or whose base is already
-/// with the reader. Those in `retry` are left for the delta search.
+/// Sends, in pack order, every stored entry that is not a delta, and every stored delta whose base
+/// the receiver has by then. A non-delta in `search_again` is left to the delta search instead.
 pub(super) fn send_stored<'s>(
     selection: &'s Selection<'s>,
-    retry: &ObjectSet,
+    search_again: &ObjectSet,
     writer: &mut PackWriter<'_, 's>,
-) -> Result<Leftovers> {
-    let mut leftovers = Leftovers::default();
-    let mut trail = Trail::default();
-    for slot in selection.send.iter() {
-        let Some(stored) = Stored::of(selection, slot)? else {
-            leftovers.targets.push(slot);
+) -> Result<DeferredObjects> {
+    let mut deferred = DeferredObjects::default();
+    let mut pages = PageReleaser::default();
+    for object in selection.send.iter() {
+        let Some(stored) = StoredEntry::of(selection.store, object)? else {
+            deferred.targets.push(object);
             continue;
         };
-        trail.advance(stored.packed.pack, stored.extent.start);
+        pages.advance(stored.packed.pack, stored.extent.start);
+
         match stored.entry.header.form {
-            Form::Whole(_) if retry.contains(slot) => leftovers.targets.push(slot),
+            Form::Whole(_) if search_again.contains(object) => deferred.targets.push(object),
             form @ Form::Whole(_) => writer.copy(&stored, form)?,
-            form if writer.keeps_distance(&stored) => writer.copy(&stored, form)?,
-            _ => match base_slot(selection, &stored)? {
-                base if writer.has_written(base) => writer.copy(&stored, writer.delta_on(base))?,
-                base if selection.send.contains(base) => {
-                    leftovers.waiting.entry(base).or_default().push(slot)
+            form if writer.keeps_base_offset(&stored) => writer.copy(&stored, form)?,
+            _ => {
+                let base = delta_base(selection, &stored)?;
+                if writer.has_written(base) {
+                    writer.copy(&stored, writer.delta_on(base))?;
+                } else if selection.send.contains(base) {
+                    deferred.waiting.entry(base).or_default().push(object);
+                } else if selection.request.thin && selection.uninteresting.contains(base) {
+                    writer.copy(&stored, writer.delta_on(base))?;
+                } else {
+                    deferred.targets.push(object);
                 }
-                base if selection.request.thin && selection.held.contains(base) => {
-                    writer.copy(&stored, writer.delta_on(base))?
-                }
-                _ => leftovers.targets.push(slot),
-            },
+            }
         }
     }
-    Ok(leftovers)
+    Ok(deferred)
 }
 
+/// Returns the base of a stored delta.
 #[inline]
-fn base_slot(selection: &Selection<'_>, stored: &Stored<'_>) -> Result<ObjectNumber> {
-    let (
-        store,
-        Packed {
-            pack, pack_number, ..
-        },
-    ) = (selection.store, stored.packed);
+fn delta_base(selection: &Selection<'_>, stored: &StoredEntry<'_>) -> Result<ObjectNumber> {
+    let store = selection.store;
+    let Packed {
+        pack, pack_number, ..
+    } = stored.packed;
     if let Form::DeltaOn(id) = &stored.entry.header.form {
         return Ok(store.number_of(id));
     }
-    let position = pack
-        .base_offset(&stored.entry)
-        .ok()
-        .flatten()
-        .and_then(|offset| pack.position_at(offset));
-    let position = position.ok_or_else(|| {
-        store.blame(
-            stored.slot,
-            Error::corrupt("its delta base is not in the pack"),
-        )
-    })?;
-    let copy = store.catalog.number_of(pack_number, position);
-    // The copy that has the object's slot may be in another pack.
-    Ok(
-        if selection.send.contains(copy) || store.catalog.packs.len() == 1 {
-            copy
-        } else {
-            store.number_of(&store.id(copy))
-        },
-    )
+
+    let offset = pack.base_offset(&stored.entry).ok().flatten();
+    let Some(position) = offset.and_then(|offset| pack.position_at(offset)) else {
+        let error = Error::corrupt("its delta base is not in the pack");
+        return Err(store.blame(stored.object, error));
+    };
+
+    let base = store.catalog.number_of(pack_number, position);
+    if selection.send.contains(base) || store.catalog.packs.len() == 1 {
+        return Ok(base);
+    }
+    // An object that is in several packs goes by the number of one copy, which may be another.
+    Ok(store.number_of(&store.id(base)))
 }
 
 /// Sends the stored deltas that had to wait for their bases.
 pub(super) fn send_waiting<'s>(
     selection: &'s Selection<'s>,
-    mut waiting: HashMap<ObjectNumber, Vec<ObjectNumber>>,
+    mut waiting: WaitingDeltas,
     writer: &mut PackWriter<'_, 's>,
 ) -> Result<()> {
+    // A stack of bases that have been written, with the lowest number on top.
     let mut ready: Vec<_> = waiting
         .keys()
         .copied()
         .filter(|&base| writer.has_written(base))
         .collect();
     ready.sort_unstable_by(|left, right| right.cmp(left));
+
     loop {
         while let Some(base) = ready.pop() {
-            for slot in waiting.remove(&base).unwrap_or_default() {
-                if !writer.has_written(slot) {
-                    writer.copy(
-                        &Stored::of(selection, slot)?.ok_or_else(pack::delta_cycle)?,
-                        writer.delta_on(base),
-                    )?;
-                    ready.push(slot);
+            for delta in waiting.remove(&base).unwrap_or_default() {
+                if writer.has_written(delta) {
+                    continue;
                 }
+                let stored =
+                    StoredEntry::of(selection.store, delta)?.ok_or_else(pack::delta_cycle)?;
+                writer.copy(&stored, writer.delta_on(base))?;
+                ready.push(delta);
             }
         }
-        // Two packs can each hold one object as a delta on the other. One must go whole.
+
+        // Whatever still waits depends on a cycle: two packs can each hold one object as a delta
+        // on the other. Sending a base as a non-delta lets its deltas go on.
         let Some(&base) = waiting.keys().min() else {
             return Ok(());
         };
-        super::search::stream_whole(selection, base, writer)?;
+        writer.stream_whole(base)?;
         ready.push(base);
     }
 }

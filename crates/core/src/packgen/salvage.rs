@@ -1,15 +1,17 @@
-//! Listing what some tips reach in a history that cannot be sent whole.
+//! Listing what is reachable from some tips, in a history that is too corrupt or too deep to pack.
 //!
-//! An object that cannot be read is a dead end, and trees may be of any depth. So nothing that the
-//! repository holds can make the listing fail, and healthy refs still vouch for their objects.
+//! The walk stops at an object that cannot be read, and it takes trees of any depth. So nothing in
+//! the repository can make the listing fail, and the objects of healthy refs are still reachable.
 
+use super::tags::follow_tag_chain;
 use crate::error::Result;
 use crate::hash::ObjectId;
 use crate::history::{Commits, Found, Level, TreeWalk, unless_damaged};
 use crate::object::{self, Kind};
 use crate::store::{ObjectNumber, ObjectSet, ObjectStore};
 
-/// Adds the tags and commits that `tips` reach to `listed`. Returns the root trees, which are not added.
+/// Adds the tags and commits that are reachable from `tips` to `listed`, and any tip that is a blob.
+/// Returns the root trees, which are not added.
 pub(super) fn list_history(
     commits: &mut Commits<'_>,
     tips: &[ObjectId],
@@ -18,23 +20,22 @@ pub(super) fn list_history(
     let store = commits.store();
     let mut roots = Vec::new();
     let mut pending = Vec::new();
-    for tip in tips {
-        let mut slot = store.number_of(tip);
-        let Some((end, kind)) = unless_damaged(commits.reader.peel(slot))? else {
+    for id in tips {
+        let tip = store.number_of(id);
+        let Some((peeled, kind)) = unless_damaged(commits.reader.peel(tip))? else {
             continue;
         };
-        while slot != end && listed.insert(slot) {
-            slot = commits.reader.tag_target(slot)?;
-        }
+        follow_tag_chain(&mut commits.reader, tip, peeled, |tag| listed.insert(tag))?;
         match kind {
-            Kind::Commit => pending.push(end),
-            Kind::Tree => roots.push(end),
-            Kind::Blob | Kind::Tag => listed.extend([end]),
+            Kind::Commit => pending.push(peeled),
+            Kind::Tree => roots.push(peeled),
+            Kind::Blob | Kind::Tag => listed.extend([peeled]),
         }
     }
-    while let Some(slot) = pending.pop() {
-        if listed.insert(slot)
-            && let Some(commit) = unless_damaged(commits.get(slot))?
+
+    while let Some(number) = pending.pop() {
+        if listed.insert(number)
+            && let Some(commit) = unless_damaged(commits.get(number))?
         {
             roots.push(commit.tree);
             pending.extend_from_slice(&commit.parents);
@@ -43,13 +44,14 @@ pub(super) fn list_history(
     Ok(roots)
 }
 
-/// Adds `roots` and all that they hold to `listed`.
+/// Adds `roots` and everything in them to `listed`.
 pub(super) fn list_contents(
     store: &ObjectStore,
     roots: Vec<ObjectNumber>,
     listed: &ObjectSet,
 ) -> Result<()> {
-    // A walk that fails has marked entries that it never returns, so it gets a set of its own.
+    // The walk gets a set of its own. When a level fails, the walk has already marked entries that
+    // it never returns, and those must not count as listed.
     let seen = ObjectSet::new(store);
     let walk = TreeWalk {
         store,
@@ -69,7 +71,8 @@ pub(super) fn list_contents(
     Ok(())
 }
 
-/// Slower than a [`TreeWalk`], but a damaged tree spoils only itself.
+/// Returns the entries of `trees`. This is slower than a [`TreeWalk`], but a corrupt tree does not
+/// keep the others from being read.
 fn expand_one_by_one(store: &ObjectStore, trees: &[Found]) -> Result<Level> {
     let mut reader = store.reader();
     let mut level = Level::default();
@@ -84,9 +87,9 @@ fn expand_one_by_one(store: &ObjectStore, trees: &[Found]) -> Result<Level> {
                 Some(_) => &mut level.blobs,
                 None => continue,
             };
-            let slot = store.number_of(&entry.id());
-            if seen.insert(slot) {
-                list.push(Found::root(slot));
+            let object = store.number_of(&entry.id());
+            if seen.insert(object) {
+                list.push(Found::root(object));
             }
         }
     }

@@ -1,54 +1,68 @@
-//! Searching for deltas, on all cores, and sending each object as soon as it has its form.
+//! The delta search, on all cores. Each object is sent as soon as it has been encoded.
+//!
+//! As in git, a window of `pack.window` objects slides over the sorted candidates, and each target
+//! is compared with the objects in the window. An object enters the window only once the receiver
+//! has it or it has been written, so a base always comes before its delta.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::candidates::{Candidate, Role};
+use super::candidates::{CandidateRole, DeltaCandidate};
+use super::progress::Progress;
+use super::selection::Selection;
 use super::shared_writer::SharedWriter;
-use super::writer::{PackWriter, Stored};
-use super::{Progress, Selection};
+use super::stored::StoredEntry;
+use super::writer::PackWriter;
 use crate::error::Result;
 use crate::format::delta::BaseIndex;
 use crate::format::entry::{EntryHeader, Form};
 use crate::format::zlib::Deflater;
 use crate::parallel;
-use crate::store::{ObjectNumber, Packed, Reader};
+use crate::store::{ObjectNumber, ObjectStore, Reader};
 
 /// A smaller object takes hardly more room than a delta would.
 const MIN_SIZE: u64 = 50;
-/// A base that holds less of the target than this cannot give a delta of half its size.
+/// A base that holds a smaller share of the target cannot give a delta of half the target's size.
 const MIN_LIKENESS: f32 = 0.2;
+/// A base is tried only if its likeness is at most this much below that of the best base so far.
+const LIKENESS_MARGIN: f32 = 0.1;
+/// A base is not tried if it is this many times larger than the target.
+const MAX_SIZE_RATIO: u64 = 32;
+/// A larger object is streamed, unless the search has already loaded it.
+const STREAM_ABOVE: u64 = 8 << 20;
 
+/// Writes every target in `candidates`, as a delta where a good base is found.
 pub(super) fn send_targets<'s>(
     selection: &'s Selection<'s>,
-    candidates: &[Candidate],
+    candidates: &[DeltaCandidate],
     writer: &mut PackWriter<'_, 's>,
     progress: &Progress<'_>,
 ) -> Result<()> {
     if candidates.is_empty() {
         return Ok(());
     }
-    progress.start_compressing(
-        candidates
-            .iter()
-            .filter(|candidate| candidate.role == Role::Target)
-            .count(),
-    );
+    let targets = candidates
+        .iter()
+        .filter(|candidate| candidate.role == CandidateRole::Target);
+    progress.start_compressing(targets.count());
+
     let threads = selection.store.threads();
-    let jobs = split(candidates, threads);
+    let jobs = split_into_jobs(candidates, threads);
     let writer = SharedWriter::new(writer);
     parallel::run(
         threads,
         jobs.len(),
-        || Searcher::new(selection),
+        || DeltaSearcher::new(selection),
         |searcher, job| {
             searcher.window.clear();
-            for candidate in with_bases_forward(jobs[job], selection.settings.window / 3) {
+            for candidate in with_written_moved_up(jobs[job], selection.settings.window / 3) {
                 if writer.has_failed() {
                     break;
                 }
-                searcher.take(candidate, &writer)?;
-                progress.advance(usize::from(candidate.role == Role::Target));
+                searcher.process(candidate, &writer)?;
+                if candidate.role == CandidateRole::Target {
+                    progress.advance(1);
+                }
             }
             Ok(())
         },
@@ -57,84 +71,123 @@ pub(super) fn send_targets<'s>(
     Ok(())
 }
 
-/// Cuts the list into jobs, heaviest first. No delta crosses a cut, so cuts are few and,
-/// where the load allows, fall between unrelated paths.
-fn split(candidates: &[Candidate], threads: usize) -> Vec<&[Candidate]> {
+/// Splits the list into jobs, and returns the heaviest first. A delta and its base are always in
+/// one job, so splits are few and, where the load allows, fall between unrelated paths.
+fn split_into_jobs(candidates: &[DeltaCandidate], threads: usize) -> Vec<&[DeltaCandidate]> {
     const JOBS_PER_THREAD: u64 = 8;
-    const MIN_WEIGHT: u64 = 256 << 10;
-    let weight = |candidate: &Candidate| {
-        if candidate.role == Role::Target {
-            candidate.header.size.min(1 << 32) + 1024
-        } else {
-            0
-        }
-    };
-    let share = (candidates.iter().map(weight).sum::<u64>()
-        / (threads as u64).saturating_mul(JOBS_PER_THREAD))
-    .max(MIN_WEIGHT);
+    const MIN_JOB_WEIGHT: u64 = 256 << 10;
+    let total_weight: u64 = candidates.iter().map(weight).sum();
+    let job_count = (threads as u64).saturating_mul(JOBS_PER_THREAD);
+    let share = (total_weight / job_count).max(MIN_JOB_WEIGHT);
+
     let mut jobs = Vec::new();
     let mut start = 0;
     let mut load = 0;
-    for (place, candidate) in candidates.iter().enumerate() {
+    for (index, candidate) in candidates.iter().enumerate() {
         load += weight(candidate);
-        let cut = candidates.get(place + 1).is_none_or(|next| {
-            let (needed_load, needed_len) = match (
-                next.path.ending >> 16 == candidate.path.ending >> 16,
-                next.path == candidate.path,
-            ) {
-                (false, _) => (share, 0),
-                (true, false) => (2 * share, 0),
-                // A cut within one path costs a whole copy of the file.
-                (true, true) => (4 * share, 500),
-            };
-            threads > 1 && load >= needed_load && place - start >= needed_len
-        });
-        if cut {
-            jobs.push((load, &candidates[start..=place]));
-            start = place + 1;
+        let ends_job = match candidates.get(index + 1) {
+            Some(next) => threads > 1 && may_split(candidate, next, index - start, load, share),
+            None => true,
+        };
+        if ends_job {
+            jobs.push((load, &candidates[start..=index]));
+            start = index + 1;
             load = 0;
         }
     }
+
     jobs.sort_by_key(|&(load, _)| std::cmp::Reverse(load));
     jobs.into_iter().map(|(_, job)| job).collect()
 }
 
-/// The search looks only backwards, but an object that has been written can serve the few
-/// targets before it just as well.
-fn with_bases_forward(job: &[Candidate], places: usize) -> impl Iterator<Item = &Candidate> {
+/// Estimates the work for a candidate, in bytes.
+fn weight(candidate: &DeltaCandidate) -> u64 {
+    const MAX_COUNTED_SIZE: u64 = 1 << 32;
+    const COST_PER_OBJECT: u64 = 1024;
+    if candidate.role == CandidateRole::Target {
+        candidate.header.size.min(MAX_COUNTED_SIZE) + COST_PER_OBJECT
+    } else {
+        0
+    }
+}
+
+/// Whether a job that has `len` candidates before `last`, and weighs `load`, may end before `next`.
+/// The more alike the two paths are, the further the load must be above the fair `share`.
+fn may_split(
+    last: &DeltaCandidate,
+    next: &DeltaCandidate,
+    len: usize,
+    load: u64,
+    share: u64,
+) -> bool {
+    const MIN_LEN_TO_SPLIT_A_PATH: usize = 500;
+    // The high bits of a name hash come from the last characters of the path.
+    let suffix = |candidate: &DeltaCandidate| candidate.path.ending >> 16;
+    if suffix(last) != suffix(next) {
+        load >= share
+    } else if last.path != next.path {
+        load >= 2 * share
+    } else {
+        // A split within one path costs a whole extra copy of the file.
+        load >= 4 * share && len >= MIN_LEN_TO_SPLIT_A_PATH
+    }
+}
+
+/// Yields the candidates of a job with each written object moved up by `distance` positions. The
+/// window looks only backwards, but a written object is also a good base for the targets just
+/// before it.
+fn with_written_moved_up(
+    job: &[DeltaCandidate],
+    distance: usize,
+) -> impl Iterator<Item = &DeltaCandidate> {
     let mut numbered: Vec<_> = job.iter().enumerate().collect();
-    numbered.sort_by_key(|(place, candidate)| {
-        place
-            + if candidate.role == Role::Written {
-                0
-            } else {
-                places
-            }
+    numbered.sort_by_key(|&(index, candidate)| match candidate.role {
+        CandidateRole::Written => index,
+        CandidateRole::PreferredBase | CandidateRole::Target => index + distance,
     });
     numbered.into_iter().map(|(_, candidate)| candidate)
 }
 
 /// An object in the window. It is read and indexed only when a target needs it.
-struct Neighbour<'c> {
-    candidate: &'c Candidate,
+struct WindowEntry<'c> {
+    candidate: &'c DeltaCandidate,
     data: Option<Arc<Vec<u8>>>,
     index: Option<BaseIndex>,
-    /// How many deltas lie between it and a whole object, in the pack being sent.
+    /// The length of the object's delta chain in the pack that is being sent.
     depth: u32,
 }
 
-struct Searcher<'s, 'c> {
+impl WindowEntry<'_> {
+    /// Returns the object's content, which is read on the first call.
+    fn load(&mut self, reader: &mut Reader<'_>) -> Result<Arc<Vec<u8>>> {
+        let data = match self.data.take() {
+            Some(data) => data,
+            None => reader.read(self.candidate.object)?.data,
+        };
+        Ok(Arc::clone(self.data.insert(data)))
+    }
+
+    /// The bytes that count against `pack.windowMemory`.
+    fn memory(&self) -> usize {
+        let data = self.data.as_ref().map_or(0, |data| data.len());
+        let index = self.index.as_ref().map_or(0, BaseIndex::memory);
+        data + index
+    }
+}
+
+/// The state of one thread of the search.
+struct DeltaSearcher<'s, 'c> {
     selection: &'s Selection<'s>,
     reader: Reader<'s>,
     deflater: Deflater,
-    /// The latest first.
-    window: VecDeque<Neighbour<'c>>,
+    /// The most recent object is at the front.
+    window: VecDeque<WindowEntry<'c>>,
     best_delta: Vec<u8>,
     trial_delta: Vec<u8>,
     deflated: Vec<u8>,
 }
 
-impl<'s, 'c> Searcher<'s, 'c> {
+impl<'s, 'c> DeltaSearcher<'s, 'c> {
     fn new(selection: &'s Selection<'s>) -> Self {
         Self {
             selection,
@@ -147,203 +200,190 @@ impl<'s, 'c> Searcher<'s, 'c> {
         }
     }
 
-    fn take(&mut self, candidate: &'c Candidate, writer: &SharedWriter<'_, '_, 's>) -> Result<()> {
-        let settings = &self.selection.settings;
-        let mut neighbour = Neighbour {
+    /// Sends the candidate if it is a target, and then slides the window over it.
+    fn process(
+        &mut self,
+        candidate: &'c DeltaCandidate,
+        writer: &SharedWriter<'_, '_, 's>,
+    ) -> Result<()> {
+        let mut entry = WindowEntry {
             candidate,
             data: None,
             index: None,
             depth: 0,
         };
         match candidate.role {
-            Role::Held => {}
-            Role::Written => neighbour.depth = self.stored_depth(candidate.slot),
-            Role::Target => self.send(&mut neighbour, writer)?,
+            CandidateRole::PreferredBase => {}
+            CandidateRole::Written => entry.depth = self.stored_depth(candidate.object),
+            CandidateRole::Target => self.send(&mut entry, writer)?,
         }
-        if (MIN_SIZE..settings.big_object).contains(&candidate.header.size)
-            && neighbour.depth < settings.max_depth
-        {
-            self.window.push_front(neighbour);
+
+        if self.has_searchable_size(candidate) && entry.depth < self.selection.settings.max_depth {
+            self.window.push_front(entry);
         }
-        if self.window.len() > settings.window {
-            // The reader's version of a path stays, for when a chain on it has grown too long.
-            let may_go = |old: &Neighbour<'_>| {
-                old.candidate.role != Role::Held || old.candidate.path != candidate.path
-            };
-            let place = self
-                .window
-                .iter()
-                .rposition(may_go)
-                .filter(|&place| place > 0);
-            self.window.remove(place.unwrap_or(self.window.len() - 1));
-        }
-        let memory = |neighbour: &Neighbour<'_>| {
-            neighbour.data.as_ref().map_or(0, |data| data.len())
-                + neighbour.index.as_ref().map_or(0, BaseIndex::memory)
-        };
-        while self.window.len() > 1
-            && self.window.iter().map(memory).sum::<usize>() > settings.window_memory
-        {
-            self.window.pop_back();
-        }
+        self.trim_window(candidate);
         Ok(())
     }
 
-    fn stored_depth(&self, slot: ObjectNumber) -> u32 {
-        let packed = self.selection.store.packed(slot);
-        packed.map_or(0, |packed| {
-            packed
-                .pack
-                .chain(packed.pack.offset(packed.position))
-                .skip(1)
-                .count() as u32
-        })
+    fn has_searchable_size(&self, candidate: &DeltaCandidate) -> bool {
+        (MIN_SIZE..self.selection.settings.big_object).contains(&candidate.header.size)
     }
 
+    /// Evicts the oldest objects until the window is within `pack.window` and `pack.windowMemory`.
+    fn trim_window(&mut self, current: &DeltaCandidate) {
+        let settings = &self.selection.settings;
+        if self.window.len() > settings.window {
+            // A preferred base for the current path stays if it can, so that a new chain can start
+            // from it when the present one has reached `pack.depth`.
+            let may_evict = |entry: &WindowEntry<'_>| {
+                entry.candidate.role != CandidateRole::PreferredBase
+                    || entry.candidate.path != current.path
+            };
+            let evicted = match self.window.iter().rposition(may_evict) {
+                Some(index) if index > 0 => index,
+                _ => self.window.len() - 1,
+            };
+            self.window.remove(evicted);
+        }
+
+        while self.window.len() > 1
+            && self.window.iter().map(WindowEntry::memory).sum::<usize>() > settings.window_memory
+        {
+            self.window.pop_back();
+        }
+    }
+
+    /// The length of the object's delta chain in the pack that stores it.
+    fn stored_depth(&self, object: ObjectNumber) -> u32 {
+        let Some(packed) = self.selection.store.packed(object) else {
+            return 0;
+        };
+        let offset = packed.pack.offset(packed.position);
+        packed.pack.chain(offset).skip(1).count() as u32
+    }
+
+    /// Writes a target: as a delta if the window has a good base, and otherwise as a non-delta.
     fn send(
         &mut self,
-        target: &mut Neighbour<'c>,
+        target: &mut WindowEntry<'c>,
         writer: &SharedWriter<'_, '_, 's>,
     ) -> Result<()> {
-        let Candidate { slot, header, .. } = *target.candidate;
-        let searchable = (MIN_SIZE..self.selection.settings.big_object).contains(&header.size);
+        let DeltaCandidate { object, header, .. } = *target.candidate;
         self.deflated.clear();
-        if searchable && let Some(place) = self.find_base(target)? {
+
+        if self.has_searchable_size(target.candidate)
+            && let Some(index) = self.find_base(target)?
+        {
             self.deflater.deflate(&self.best_delta, &mut self.deflated);
-            let base = &self.window[place];
+            let base = &self.window[index];
             target.depth = base.depth + 1;
-            return writer.in_turn(|writer| {
-                let form = writer.delta_on(base.candidate.slot);
-                writer.start(
-                    slot,
-                    EntryHeader {
-                        form,
-                        size: self.best_delta.len() as u64,
-                    },
-                )?;
-                writer.write(&self.deflated)
+            let size = self.best_delta.len() as u64;
+            return writer.with_lock(|writer| {
+                let form = writer.delta_on(base.candidate.object);
+                writer.write_entry(object, EntryHeader { form, size }, &self.deflated)
             });
         }
+
         let form = Form::Whole(header.kind);
-        if let Some(stored) =
-            Stored::of(self.selection, slot)?.filter(|stored| stored.entry.header.form == form)
+        if let Some(stored) = StoredEntry::of(self.selection.store, object)?
+            && stored.entry.header.form == form
         {
-            return writer.in_turn(|writer| writer.copy(&stored, form));
+            return writer.with_lock(|writer| writer.copy(&stored, form));
         }
-        // A large object that no search has loaded need not be held at all.
-        if target.data.is_none() && header.size > 8 << 20 {
-            return writer.in_turn(|writer| stream_whole(self.selection, slot, writer));
+        if target.data.is_none() && header.size > STREAM_ABOVE {
+            return writer.with_lock(|writer| writer.stream_whole(object));
         }
-        let data = load(&mut self.reader, target)?;
+
+        let data = target.load(&mut self.reader)?;
         self.deflater.deflate(&data, &mut self.deflated);
-        writer.in_turn(|writer| {
-            writer.start(
-                slot,
-                EntryHeader {
-                    form,
-                    size: data.len() as u64,
-                },
-            )?;
-            writer.write(&self.deflated)
+        let size = data.len() as u64;
+        writer.with_lock(|writer| {
+            writer.write_entry(object, EntryHeader { form, size }, &self.deflated)
         })
     }
 
-    /// Returns the place in the window of the best base, with its delta in `best_delta`.
-    fn find_base(&mut self, target: &mut Neighbour<'c>) -> Result<Option<usize>> {
-        let Candidate {
-            slot,
+    /// Returns the index in the window of the best base, and leaves its delta in `best_delta`.
+    fn find_base(&mut self, target: &mut WindowEntry<'c>) -> Result<Option<usize>> {
+        let DeltaCandidate {
+            object,
             header,
             height,
             ..
         } = *target.candidate;
         let store = self.selection.store;
-        // Whoever stored it whole has already tried the other objects of that pack.
-        let is_whole = |packed: &Packed<'_>| {
-            packed
-                .pack
-                .entry(packed.pack.offset(packed.position))
-                .is_ok_and(|entry| matches!(entry.header.form, Form::Whole(_)))
-        };
-        let tried_pack = store
-            .packed(slot)
-            .filter(is_whole)
-            .map(|packed| packed.pack_number);
-        let was_tried = |base: &Candidate| {
-            base.role != Role::Held
-                && store
-                    .packed(base.slot)
-                    .is_some_and(|packed| Some(packed.pack_number) == tried_pack)
-        };
         let max_depth = u64::from(self.selection.settings.max_depth);
-        // A delta must halve the object and pay for naming its base. The deeper the base,
-        // the more it must save, or one chain would use up the depth that others need.
+
+        // If a pack stores the target as a non-delta, the search that made that pack has already
+        // tried its other objects.
+        let searched_pack = pack_with_non_delta(store, object);
+        let was_tried = |base: &DeltaCandidate| {
+            base.role != CandidateRole::PreferredBase
+                && store
+                    .packed(base.object)
+                    .is_some_and(|packed| Some(packed.pack_number) == searched_pack)
+        };
+
+        // A delta must halve the object and pay for naming its base. Its cost is its size, scaled
+        // up by the depth of its base. Otherwise one chain would use up the depth that others need.
         let mut best_cost = (header.size / 2).saturating_sub(store.hash().len() as u64);
         let mut best = None;
         let mut best_likeness = 0.0;
-        for (place, base) in self.window.iter_mut().enumerate() {
-            // Once the delta is a sliver of the object, better ones are hardly worth the search.
-            if best.is_some_and(|best| {
-                place > best + 1 && best_cost < header.size / 16 || best_cost < header.size / 256
-            }) {
-                break;
+        for (index, base) in self.window.iter_mut().enumerate() {
+            // Once the delta is a small fraction of the object, a better one would save little.
+            if let Some(best_index) = best {
+                let is_tiny = best_cost < header.size / 256;
+                let is_small = best_cost < header.size / 16;
+                let next_was_no_better = index > best_index + 1;
+                if is_tiny || (is_small && next_was_no_better) {
+                    break;
+                }
             }
-            let room = max_depth.saturating_sub(base.depth.into());
-            let limit = best_cost * room / max_depth.max(1);
+
+            let depth_left = max_depth.saturating_sub(base.depth.into());
+            let size_limit = best_cost * depth_left / max_depth.max(1);
             let base_header = base.candidate.header;
-            let plausible = base_header.kind == header.kind
-                && header.size < base_header.size + limit
-                && header.size >= base_header.size / 32;
-            if !plausible || room <= height.into() || limit == 0 || was_tried(base.candidate) {
-                continue;
-            }
-            let data = load(&mut self.reader, target)?;
-            let base_data = load(&mut self.reader, base)?;
-            let index = base.index.get_or_insert_with(|| BaseIndex::new(&base_data));
-            let likeness = index.likeness(&base_data, &data);
-            if likeness < MIN_LIKENESS.max(best_likeness - 0.1)
-                || !index.encode(&base_data, &data, limit as usize - 1, &mut self.trial_delta)
+            let is_plausible = base_header.kind == header.kind
+                && header.size < base_header.size + size_limit
+                && header.size >= base_header.size / MAX_SIZE_RATIO;
+            if !is_plausible
+                || depth_left <= height.into()
+                || size_limit == 0
+                || was_tried(base.candidate)
             {
                 continue;
             }
+
+            let data = target.load(&mut self.reader)?;
+            let base_data = base.load(&mut self.reader)?;
+            let base_index = base.index.get_or_insert_with(|| BaseIndex::new(&base_data));
+            let likeness = base_index.likeness(&base_data, &data);
+            if likeness < MIN_LIKENESS.max(best_likeness - LIKENESS_MARGIN) {
+                continue;
+            }
+            let max_len = size_limit as usize - 1;
+            let fits = base_index.encode(&base_data, &data, max_len, &mut self.trial_delta);
+            if !fits {
+                continue;
+            }
+
             std::mem::swap(&mut self.best_delta, &mut self.trial_delta);
-            best = Some(place);
+            best = Some(index);
             best_likeness = likeness;
-            best_cost = self.best_delta.len() as u64 * max_depth / room;
+            best_cost = self.best_delta.len() as u64 * max_depth / depth_left;
         }
         Ok(best)
     }
 }
 
-fn load(reader: &mut Reader<'_>, neighbour: &mut Neighbour<'_>) -> Result<Arc<Vec<u8>>> {
-    let data = match neighbour.data.take() {
-        Some(data) => data,
-        None => reader.read(neighbour.candidate.slot)?.data,
-    };
-    Ok(Arc::clone(neighbour.data.insert(data)))
-}
-
-/// Sends an object whole, a piece at a time.
-pub(super) fn stream_whole(
-    selection: &Selection<'_>,
-    slot: ObjectNumber,
-    writer: &mut PackWriter<'_, '_>,
-) -> Result<()> {
-    let mut reader = selection.store.reader();
-    let header = reader.header(slot)?;
-    writer.start(
-        slot,
-        EntryHeader {
-            form: Form::Whole(header.kind),
-            size: header.size,
-        },
-    )?;
-    let mut deflater = Deflater::new(selection.settings.compression);
-    let mut deflated = Vec::new();
-    let mut feed = |piece: &[u8], last| {
-        deflated.clear();
-        deflater.feed(piece, last, &mut deflated);
-        writer.write(&deflated)
-    };
-    reader.stream(slot, &mut |piece| feed(piece, false))?;
-    feed(&[], true)
+/// Returns the number of the object's pack, if that pack stores it as a non-delta.
+fn pack_with_non_delta(store: &ObjectStore, object: ObjectNumber) -> Option<usize> {
+    let packed = store.packed(object)?;
+    let entry = packed
+        .pack
+        .entry(packed.pack.offset(packed.position))
+        .ok()?;
+    match entry.header.form {
+        Form::Whole(_) => Some(packed.pack_number),
+        _ => None,
+    }
 }

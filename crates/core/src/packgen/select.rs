@@ -1,53 +1,49 @@
-//! Choosing the objects of a pack: tips, then commits, then their contents, then tags.
+//! Selecting the objects of a pack: the tips, then the commits, then their contents, then tags.
+//!
+//! The selection may hold objects that the receiver already has, but must never lack one that it
+//! needs. So corruption on the side of the haves is ignored, which only makes the pack larger.
 
-use super::filter::Limits;
-use super::{PackRequest, PackSettings, Progress};
-use crate::error::{Error, Result};
+use foldhash::HashSet;
+
+use super::contents::RootTrees;
+use super::filter::FilterLimits;
+use super::progress::Progress;
+use super::request::PackRequest;
+use super::selection::Selection;
+use super::settings::PackSettings;
+use super::tags::follow_tag_chain;
+use crate::error::Result;
 use crate::hash::ObjectId;
-use crate::history::{Bitmaps, Commits, Found, commits_between, unless_damaged};
+use crate::history::{Bitmaps, Commits, commits_between, unless_damaged};
 use crate::object::Kind;
 use crate::store::{ObjectNumber, ObjectSet, ObjectStore, Reader};
 
-/// The objects that a pack will hold.
-pub struct Selection<'s> {
-    pub(super) store: &'s ObjectStore,
-    pub(super) request: &'s PackRequest,
-    pub(super) settings: PackSettings,
-    pub(super) limits: Limits,
-    pub(super) bitmaps: Option<Bitmaps<'s>>,
-    pub(super) send: ObjectSet,
-    /// Objects that the reader is known to have. It has many more.
-    pub(super) held: ObjectSet,
-    /// The trees and blobs that a walk found. Not all of them are sent.
-    pub(super) trees: Vec<Found>,
-    pub(super) blobs: Vec<Found>,
-    /// The reader's versions of the paths that have changed.
-    pub(super) held_versions: Vec<Found>,
-}
-
-/// Objects named in a request, with their tags peeled off.
+/// The wants or the haves of a request, peeled and sorted by type.
 #[derive(Default)]
-pub(super) struct Tips {
-    pub(super) commits: Vec<ObjectNumber>,
-    pub(super) trees: Vec<ObjectNumber>,
-    /// Blobs and tags.
-    others: Vec<ObjectNumber>,
-    seen_tags: foldhash::HashSet<ObjectNumber>,
+struct PeeledTips {
+    commits: Vec<ObjectNumber>,
+    trees: Vec<ObjectNumber>,
+    /// This includes the tags that were peeled off.
+    blobs_and_tags: Vec<ObjectNumber>,
+    seen_tags: HashSet<ObjectNumber>,
 }
 
-impl Tips {
+impl PeeledTips {
     fn add(&mut self, reader: &mut Reader<'_>, id: &ObjectId) -> Result<()> {
-        let mut slot = reader.store.number_of(id);
-        let (end, kind) = reader.peel(slot)?;
-        // Many tips may lead into one chain of tags, which is then followed only once.
-        while slot != end && self.seen_tags.insert(slot) {
-            self.others.push(slot);
-            slot = reader.tag_target(slot)?;
-        }
+        let tip = reader.store.number_of(id);
+        let (peeled, kind) = reader.peel(tip)?;
+        follow_tag_chain(reader, tip, peeled, |tag| {
+            let is_new = self.seen_tags.insert(tag);
+            if is_new {
+                self.blobs_and_tags.push(tag);
+            }
+            is_new
+        })?;
+
         match kind {
-            Kind::Commit => self.commits.push(end),
-            Kind::Tree => self.trees.push(end),
-            Kind::Blob | Kind::Tag => self.others.push(end),
+            Kind::Commit => self.commits.push(peeled),
+            Kind::Tree => self.trees.push(peeled),
+            Kind::Blob | Kind::Tag => self.blobs_and_tags.push(peeled),
         }
         Ok(())
     }
@@ -56,44 +52,45 @@ impl Tips {
         self.commits
             .iter()
             .chain(&self.trees)
-            .chain(&self.others)
+            .chain(&self.blobs_and_tags)
             .copied()
     }
 }
 
-/// The root trees that the commit walk leaves to be looked into.
-pub(super) struct Roots {
-    pub(super) wanted: Vec<ObjectNumber>,
-    /// Of the reader's commits next to the wanted ones.
-    pub(super) edges: Vec<ObjectNumber>,
-    /// Of the reader's commits whose contents must all be found.
-    pub(super) held: Vec<ObjectNumber>,
+/// The commits whose trees still have to be walked, because no bitmap covers them.
+struct WalkedCommits {
+    wanted: Vec<ObjectNumber>,
+    uninteresting: Vec<ObjectNumber>,
 }
 
 impl<'s> Selection<'s> {
+    /// Selects the objects that are reachable from the request's wants but not from its haves, and
+    /// that pass its filter.
     pub fn new(
         store: &'s ObjectStore,
         request: &'s PackRequest,
         settings: PackSettings,
         progress: &Progress<'_>,
     ) -> Result<Self> {
-        let limits = Limits::of(request.filter.as_ref());
-        // Bitmaps know neither paths nor depths, and reach past any cut.
+        let limits = FilterLimits::of(request.filter.as_ref());
+        let mut commits = Commits::new(store, request.shallow.iter().copied());
+        let (wants, haves) = read_tips(&mut commits.reader, request)?;
+
+        // A bitmap knows neither paths nor depths, and it reaches past a shallow boundary.
         let bitmaps_apply = request.shallow.is_empty()
             && request.sparse_patterns.is_empty()
             && matches!(limits.tree_depth, 0 | u64::MAX);
-        let mut commits = Commits::new(store, request.shallow.iter().copied());
-        let (wants, haves) = read_tips(&mut commits.reader, request)?;
         let mut bitmaps = None;
         if settings.use_bitmaps && bitmaps_apply {
-            // Only bitmaps can tell how much of a wanted tree the reader's commits hold.
-            let needs_them = !wants.trees.is_empty() && !haves.commits.is_empty();
-            if needs_them
+            // Only bitmaps can tell how much of a wanted tree is in the receiver's commits.
+            let needs_bitmaps = !wants.trees.is_empty() && !haves.commits.is_empty();
+            if needs_bitmaps
                 || Bitmaps::are_worth_opening(&mut commits, &wants.commits, &haves.commits)
             {
                 bitmaps = Bitmaps::open(store);
             }
         }
+
         let mut selection = Self {
             store,
             request,
@@ -101,200 +98,195 @@ impl<'s> Selection<'s> {
             limits,
             bitmaps,
             send: ObjectSet::new(store),
-            held: ObjectSet::new(store),
+            uninteresting: ObjectSet::new(store),
             trees: Vec::new(),
             blobs: Vec::new(),
-            held_versions: Vec::new(),
+            preferred_bases: Vec::new(),
         };
         let mut roots = selection.select_commits(&mut commits, &wants, &haves)?;
         drop(commits);
         progress.advance(selection.send.len());
-        roots.held.extend(&haves.trees);
+
+        roots.uninteresting.extend(&haves.trees);
         selection.select_contents(roots, &wants.trees, progress)?;
-        selection.held.extend(haves.all());
-        selection.send.remove_all(&selection.held);
+        selection.uninteresting.extend(haves.all());
+        selection.send.remove_all(&selection.uninteresting);
+
         selection.add_tips(&wants, &haves);
         selection.check_presence()?;
         selection.add_tags()?;
         Ok(selection)
     }
 
-    pub fn object_count(&self) -> usize {
-        self.send.len()
-    }
-
-    pub(crate) fn ids(&self) -> impl Iterator<Item = ObjectId> {
-        self.send.iter().map(|slot| self.store.id(slot))
-    }
-
-    pub fn contains(&self, id: &ObjectId) -> bool {
-        self.send.contains(self.store.number_of(id))
-    }
-
-    /// Checks that what the trees call blobs are blobs, which serving takes on trust.
-    pub(crate) fn check_blob_kinds(&self) -> Result<()> {
-        let mut reader = self.store.reader();
-        let mut sent = self
-            .blobs
-            .iter()
-            .map(|blob| blob.slot)
-            .filter(|&slot| self.send.contains(slot));
-        sent.try_for_each(|slot| self.store.expect_kind(slot, reader.kind(slot)?, Kind::Blob))
-    }
-
-    /// Takes out an object that the reader will get by other means. False if it was not in.
-    pub fn leave_out(&mut self, id: &ObjectId) -> bool {
-        let was_in = self.contains(id);
-        self.send.remove(self.store.number_of(id));
-        was_in
-    }
-
+    /// Selects the commits, and returns the root trees that are left to walk.
     fn select_commits(
         &mut self,
         commits: &mut Commits<'_>,
-        wants: &Tips,
-        haves: &Tips,
-    ) -> Result<Roots> {
-        let (walked, mut held_commits) = match self.select_with_bitmaps(commits, wants, haves)? {
-            Some(outcome) => outcome,
-            None => (
-                commits_between(commits, &wants.commits, &haves.commits, 0, &self.held)?,
-                Vec::new(),
-            ),
+        wants: &PeeledTips,
+        haves: &PeeledTips,
+    ) -> Result<RootTrees> {
+        let mut walked = match self.select_with_bitmaps(commits, wants, haves)? {
+            Some(walked) => walked,
+            None => WalkedCommits {
+                wanted: commits_between(
+                    commits,
+                    &wants.commits,
+                    &haves.commits,
+                    0,
+                    &self.uninteresting,
+                )?,
+                uninteresting: Vec::new(),
+            },
         };
-        let mut roots = Roots {
-            wanted: Vec::with_capacity(walked.len()),
-            edges: Vec::new(),
-            held: Vec::new(),
-        };
+
+        // An edge is an uninteresting parent of a wanted commit.
         let mut edges = Vec::new();
-        for &slot in &walked {
-            let commit = commits.get(slot)?;
-            roots.wanted.push(commit.tree);
-            edges.extend(
-                commit
-                    .parents
-                    .iter()
-                    .filter(|&&parent| self.held.contains(parent)),
-            );
-        }
-        if !self.request.shallow.is_empty() {
-            // Across a cut the reader's commits are not next to ours, but are still alike.
-            edges.extend(&haves.commits);
-        }
-        if !self.request.shallow.is_empty() || !self.settings.changed_paths_only {
-            held_commits.extend(&edges);
-        }
-        for (slots, trees) in [(edges, &mut roots.edges), (held_commits, &mut roots.held)] {
-            for slot in slots {
-                trees.extend(unless_damaged(commits.get(slot))?.map(|commit| commit.tree));
+        let mut wanted_trees = Vec::with_capacity(walked.wanted.len());
+        for &number in &walked.wanted {
+            let commit = commits.get(number)?;
+            wanted_trees.push(commit.tree);
+            for &parent in commit.parents.iter() {
+                if self.uninteresting.contains(parent) {
+                    edges.push(parent);
+                }
             }
         }
+
+        let is_shallow = !self.request.shallow.is_empty();
+        if is_shallow {
+            // Across a shallow boundary the receiver's commits are not parents of the wanted
+            // ones, but their trees are still similar.
+            edges.extend(&haves.commits);
+        }
+        if is_shallow || !self.settings.changed_paths_only {
+            walked.uninteresting.extend(&edges);
+        }
+
+        let roots = RootTrees {
+            wanted: wanted_trees,
+            edges: readable_root_trees(commits, edges)?,
+            uninteresting: readable_root_trees(commits, walked.uninteresting)?,
+        };
         if self.limits.allows(Kind::Commit) {
-            self.send.extend(walked);
+            self.send.extend(walked.wanted);
         }
         Ok(roots)
     }
 
-    /// Fills `held` and `send` from bitmaps. Returns the wanted commits and the reader's
-    /// commits whose trees are still to be walked, or `None` if bitmaps are of no use.
+    /// Fills `uninteresting` and `send` as far as bitmaps cover the two sides. Returns `None` if
+    /// no bitmaps are in use.
     fn select_with_bitmaps(
         &mut self,
         commits: &mut Commits<'_>,
-        wants: &Tips,
-        haves: &Tips,
-    ) -> Result<Option<(Vec<ObjectNumber>, Vec<ObjectNumber>)>> {
+        wants: &PeeledTips,
+        haves: &PeeledTips,
+    ) -> Result<Option<WalkedCommits>> {
         let Some(bitmaps) = &self.bitmaps else {
             return Ok(None);
         };
-        let mut held_commits = bitmaps.cover(commits, &haves.commits, None, &self.held)?;
-        let reached_a_bitmap = self.held.len() > 0;
-        self.held.extend(held_commits.iter().copied());
-        let walked = bitmaps.cover(commits, &wants.commits, Some(&self.held), &self.send)?;
-        // A bitmap on the wanted side brings in all of history, so then all that the reader
-        // has must be known. Otherwise that is only worth it if little is left to walk.
-        if self.send.len() == 0 && (self.settings.boundary_only || !reached_a_bitmap) {
-            held_commits.clear();
+
+        let mut uninteresting =
+            bitmaps.cover(commits, &haves.commits, None, &self.uninteresting)?;
+        let haves_reached_a_bitmap = self.uninteresting.len() > 0;
+        self.uninteresting.extend(uninteresting.iter().copied());
+
+        let wanted = bitmaps.cover(
+            commits,
+            &wants.commits,
+            Some(&self.uninteresting),
+            &self.send,
+        )?;
+        let wants_reached_a_bitmap = self.send.len() > 0;
+
+        // A bitmap on the side of the wants brings in all of history, so everything that the
+        // receiver has must then be found and subtracted. Otherwise walking the trees of the
+        // receiver's commits pays only if a bitmap has left few of them.
+        if !wants_reached_a_bitmap && (self.settings.boundary_only || !haves_reached_a_bitmap) {
+            uninteresting.clear();
         }
-        Ok(Some((walked, held_commits)))
+        Ok(Some(WalkedCommits {
+            wanted,
+            uninteresting,
+        }))
     }
 
-    /// What is asked for by id passes every filter. The reader may lack a tree or a blob
-    /// that its commits reach, so only a `have` of that very object keeps one back.
-    fn add_tips(&mut self, wants: &Tips, haves: &Tips) {
+    /// Adds the objects that are wanted by id, which pass every filter.
+    ///
+    /// A partial clone may lack a tree or a blob that is reachable from its commits. So a want
+    /// that is not a commit is left out only for a have of that very object.
+    fn add_tips(&mut self, wants: &PeeledTips, haves: &PeeledTips) {
         let named_haves = ObjectSet::new(self.store);
         named_haves.extend(haves.all());
-        self.send.extend(
-            wants
-                .commits
-                .iter()
-                .copied()
-                .filter(|&slot| !self.held.contains(slot)),
-        );
-        self.send.extend(
-            wants
-                .trees
-                .iter()
-                .chain(&wants.others)
-                .copied()
-                .filter(|&slot| !named_haves.contains(slot)),
-        );
+
+        let commits = wants.commits.iter().copied();
+        self.send
+            .extend(commits.filter(|&commit| !self.uninteresting.contains(commit)));
+
+        let others = wants.trees.iter().chain(&wants.blobs_and_tags).copied();
+        self.send
+            .extend(others.filter(|&object| !named_haves.contains(object)));
     }
 
-    /// The pack's header gives the count, so this must be settled before it starts.
+    /// Checks that each selected object that is in no known pack exists. The pack's header gives
+    /// the number of objects, so a missing one must be found before writing begins.
     fn check_presence(&mut self) -> Result<()> {
+        let first_unpacked = ObjectNumber(self.store.catalog.packed_count());
         let mut missing = Vec::new();
-        for slot in self
-            .send
-            .iter_from(ObjectNumber(self.store.catalog.packed_count()))
-        {
-            missing.extend((!self.store.exists(slot)?).then_some(slot));
+        for object in self.send.iter_from(first_unpacked) {
+            if !self.store.exists(object)? {
+                missing.push(object);
+            }
         }
-        self.drop_missing(&missing, "unable to read")
+        self.omit_missing(&missing, "unable to read")
     }
 
-    pub(super) fn drop_missing(
-        &mut self,
-        missing: &[ObjectNumber],
-        what: &'static str,
-    ) -> Result<()> {
-        if !missing.is_empty() && !self.request.omit_missing {
-            return Err(Error::Missing {
-                what,
-                ids: missing.iter().map(|&slot| self.store.id(slot)).collect(),
-            });
-        }
-        missing.iter().for_each(|&slot| self.send.remove(slot));
-        Ok(())
-    }
-
+    /// For `include-tag`: adds each of the request's tags that peels to a selected object.
     fn add_tags(&mut self) -> Result<()> {
         let mut reader = self.store.reader();
-        let mut added = foldhash::HashSet::default();
-        for (tag, target) in &self.request.tags {
-            let mut slot = self.store.number_of(tag);
-            if self.send.contains(slot) || !self.contains(target) {
+        let mut added = HashSet::default();
+        for (id, target) in &self.request.tags {
+            let outermost = self.store.number_of(id);
+            if self.send.contains(outermost) || !self.contains(target) {
                 continue;
             }
-            let (end, _) = reader.peel(slot)?;
-            while slot != end && added.insert(slot) {
-                self.send.insert(slot);
-                slot = reader.tag_target(slot)?;
-            }
+
+            let (peeled, _) = reader.peel(outermost)?;
+            follow_tag_chain(&mut reader, outermost, peeled, |tag| {
+                let is_new = added.insert(tag);
+                if is_new {
+                    self.send.insert(tag);
+                }
+                is_new
+            })?;
         }
         Ok(())
     }
 }
 
-fn read_tips(reader: &mut Reader<'_>, request: &PackRequest) -> Result<(Tips, Tips)> {
-    let mut wants = Tips::default();
-    let mut haves = Tips::default();
-    request
-        .wants
-        .iter()
-        .try_for_each(|id| wants.add(reader, id))?;
+/// Returns the wants and the haves. A have that is missing or corrupt is ignored.
+fn read_tips(reader: &mut Reader<'_>, request: &PackRequest) -> Result<(PeeledTips, PeeledTips)> {
+    let mut wants = PeeledTips::default();
+    for id in &request.wants {
+        wants.add(reader, id)?;
+    }
+
+    let mut haves = PeeledTips::default();
     for id in &request.haves {
         unless_damaged(haves.add(reader, id))?;
     }
     Ok((wants, haves))
+}
+
+/// Returns the root trees of those commits that are neither missing nor corrupt.
+fn readable_root_trees(
+    commits: &mut Commits<'_>,
+    numbers: Vec<ObjectNumber>,
+) -> Result<Vec<ObjectNumber>> {
+    let mut trees = Vec::new();
+    for number in numbers {
+        if let Some(commit) = unless_damaged(commits.get(number))? {
+            trees.push(commit.tree);
+        }
+    }
+    Ok(trees)
 }

@@ -1,4 +1,7 @@
 //! One pack, written to by several threads.
+//!
+//! A failed write leaves an entry unfinished. In the pack cache, whatever followed that entry would
+//! pass for part of a valid pack. So nothing more is written after the first failure.
 
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -7,8 +10,7 @@ use super::writer::PackWriter;
 use crate::error::Result;
 use crate::parallel::lock;
 
-/// A failure leaves an entry unfinished. Whatever followed it would pass for part of a sound
-/// pack in the cache, so after one nothing more is written.
+/// A [`PackWriter`] behind a lock.
 pub(super) struct SharedWriter<'w, 'scope, 'env> {
     writer: Mutex<&'w mut PackWriter<'scope, 'env>>,
     has_failed: AtomicBool,
@@ -26,8 +28,9 @@ impl<'w, 'scope, 'env> SharedWriter<'w, 'scope, 'env> {
         self.has_failed.load(Ordering::Relaxed)
     }
 
-    /// `write` must write whole entries. Only the thread that meets the failure gets the error.
-    pub(super) fn in_turn(
+    /// Runs `write`, which must write whole entries, unless an earlier call has failed. Only the
+    /// call that fails returns the error.
+    pub(super) fn with_lock(
         &self,
         write: impl FnOnce(&mut PackWriter<'scope, 'env>) -> Result<()>,
     ) -> Result<()> {
@@ -35,6 +38,11 @@ impl<'w, 'scope, 'env> SharedWriter<'w, 'scope, 'env> {
         if self.has_failed() {
             return Ok(());
         }
-        write(&mut writer).inspect_err(|_| self.has_failed.store(true, Ordering::Relaxed))
+
+        let outcome = write(&mut writer);
+        if outcome.is_err() {
+            self.has_failed.store(true, Ordering::Relaxed);
+        }
+        outcome
     }
 }

@@ -1,7 +1,8 @@
-//! The `sparse:oid` filter: blobs chosen by the patterns of a sparse checkout.
+//! The `sparse:oid` filter, which chooses blobs by the patterns of a sparse checkout.
 //!
-//! The answer depends on the path, so a tree is read once for each path that it has. A few trees
-//! that hold each other many times can have billions of paths, so memory and work are both bounded.
+//! Whether a blob is chosen depends on its path, so a tree is read once for each path that it has.
+//! A few trees that hold each other many times can have billions of paths, so both memory and work
+//! must be bounded.
 
 use bstr::ByteSlice;
 use foldhash::HashSet;
@@ -12,23 +13,26 @@ use crate::object::{self, Kind};
 use crate::store::{ObjectNumber, ObjectSet, ObjectStore};
 use crate::text::{Budget, PatternList};
 
-/// The memory for paths, beyond one of usual length for each tree.
+/// The most memory for paths, on top of one path of `USUAL_PATH_LEN` bytes for each tree.
 const MAX_EXTRA_BYTES: usize = 64 << 20;
 const USUAL_PATH_LEN: usize = 512;
+/// What remembering one more path of a tree costs, besides the bytes of the path.
+const PATH_OVERHEAD: usize = 64;
+const UTF8_BOM: &[u8] = b"\xef\xbb\xbf";
 
 #[derive(Default)]
-struct Patterns {
+struct SparsePatterns {
     list: PatternList,
-    /// By the pattern's number.
+    /// Whether each pattern of `list` starts with `!`.
     is_negative: Vec<bool>,
-    /// What holds for the paths that no pattern decides.
+    /// Whether the root is included. A path that no pattern matches inherits from its directory.
     includes_root: bool,
 }
 
-impl Patterns {
+impl SparsePatterns {
     fn parse(text: &[u8]) -> Self {
         let mut patterns = Self::default();
-        let lines = text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(text).lines();
+        let lines = text.strip_prefix(UTF8_BOM).unwrap_or(text).lines();
         for line in lines.filter(|line| !line.starts_with(b"#")) {
             let line = without_trailing_spaces(line);
             if matches_root(line.strip_prefix(b"!").unwrap_or(line)) {
@@ -42,7 +46,7 @@ impl Patterns {
         patterns
     }
 
-    /// The last pattern that matches decides. `None` if none does.
+    /// Whether the last pattern that matches `path` includes it. Returns `None` if none matches.
     fn includes(
         &self,
         path: &[u8],
@@ -71,71 +75,82 @@ fn without_trailing_spaces(mut line: &[u8]) -> &[u8] {
     line
 }
 
-/// The blobs below `roots` that `patterns` take in at one of their paths. Only the trees
-/// in `opened` are looked into.
+/// Returns the blobs below `roots` that `patterns` include at one or more of their paths. Only the
+/// trees in `opened` are read.
 pub(super) fn matching_blobs(
     store: &ObjectStore,
     patterns: &[u8],
     roots: &[ObjectNumber],
     opened: &ObjectSet,
 ) -> Result<ObjectSet> {
-    let patterns = Patterns::parse(patterns);
+    let patterns = SparsePatterns::parse(patterns);
     let mut reader = store.reader();
     let mut budget = Budget::default();
     let matching = ObjectSet::new(store);
-    let met_before = ObjectSet::new(store);
-    let read_before = ObjectSet::new(store);
+    let seen_trees = ObjectSet::new(store);
+    let read_trees = ObjectSet::new(store);
     let mut visited = HashSet::default();
     let mut extra_bytes = 0;
+
+    // Each item is a tree, its path with a final slash, and whether that directory is included.
     let mut pending = Vec::new();
     for &root in roots.iter().rev() {
-        if met_before.insert(root) {
+        if seen_trees.insert(root) {
             pending.push((root, Vec::new(), patterns.includes_root));
         }
     }
-    while let Some((tree, mut path, inherited)) = pending.pop() {
+
+    while let Some((tree, mut path, parent_is_included)) = pending.pop() {
         let name_start = path.len();
         if !opened.contains(tree) {
             continue;
         }
-        let is_first_reading = read_before.insert(tree);
+
+        let is_first_reading = read_trees.insert(tree);
         for entry in object::tree_entries(store.hash(), &reader.read_as(tree, Kind::Tree)?) {
             let entry = entry?;
             path.truncate(name_start);
             path.extend_from_slice(entry.name);
+
+            // Only an entry's first path earns budget, so repeated trees run out of it.
             if is_first_reading {
                 budget.earn();
             }
             budget.visit(&path)?;
-            // A name with a slash is invalid, and the matcher must not be given one.
-            let Some(kind) = entry.kind.filter(|_| !entry.name.contains(&b'/')) else {
+
+            let Some(kind) = entry.kind else {
                 continue;
             };
-            let slot = store.number_of(&entry.id());
+            // A name with a slash is invalid, and the matcher must not be given one.
+            if entry.name.contains(&b'/') {
+                continue;
+            }
+
+            let object = store.number_of(&entry.id());
             if kind == Kind::Blob {
-                if !matching.contains(slot)
-                    && patterns
-                        .includes(&path, false, &mut budget)?
-                        .unwrap_or(inherited)
-                {
-                    matching.insert(slot);
+                if matching.contains(object) {
+                    continue;
                 }
-            } else if visited.insert((slot, path.clone())) {
-                let is_new = met_before.insert(slot);
-                extra_bytes += if is_new {
+                let decision = patterns.includes(&path, false, &mut budget)?;
+                if decision.unwrap_or(parent_is_included) {
+                    matching.insert(object);
+                }
+            } else if visited.insert((object, path.clone())) {
+                let is_first_path = seen_trees.insert(object);
+                extra_bytes += if is_first_path {
                     path.len().saturating_sub(USUAL_PATH_LEN)
                 } else {
-                    path.len() + 64
+                    path.len() + PATH_OVERHEAD
                 };
                 if extra_bytes > MAX_EXTRA_BYTES {
                     return Err(Error::Request(
                         "the trees have too many paths for a sparse filter".into(),
                     ));
                 }
-                let is_included = patterns
-                    .includes(&path, true, &mut budget)?
-                    .unwrap_or(inherited);
-                pending.push((slot, [&path[..], b"/"].concat(), is_included));
+
+                let decision = patterns.includes(&path, true, &mut budget)?;
+                let is_included = decision.unwrap_or(parent_is_included);
+                pending.push((object, [&path[..], b"/"].concat(), is_included));
             }
         }
     }

@@ -1,64 +1,49 @@
-//! Writing entries, and remembering where each went so that deltas can name it.
+//! Writing the entries of a pack, and remembering their offsets so that OFS deltas can name them.
+//!
+//! Stored entries that follow each other, and need no new header, are joined into a run and sent
+//! straight from the mapped pack. A run must be ended before any other bytes are written.
 
 use std::ops::Range;
 
 use foldhash::HashMap;
 
-use super::stream::{PIECE, PackStream};
-use super::trail::Trail;
-use super::{Marker, PackSummary, Selection};
+use super::pages::PageReleaser;
+use super::selection::Selection;
+use super::stored::StoredEntry;
+use super::stream::{CHUNK_LEN, PackStream};
+use super::summary::PackSummary;
 use crate::error::{Error, Result};
 use crate::format::entry::{EntryHeader, Form};
-use crate::format::pack::{Entry, Pack};
-use crate::store::{ObjectNumber, ObjectSet, Packed};
+use crate::format::pack::Pack;
+use crate::format::zlib::Deflater;
+use crate::store::{ObjectNumber, ObjectSet};
 
-/// A stored entry that has passed its check.
-pub(super) struct Stored<'s> {
-    pub(super) slot: ObjectNumber,
-    pub(super) packed: Packed<'s>,
-    pub(super) extent: Range<usize>,
-    pub(super) entry: Entry<'s>,
-}
+/// Called with each object and the offset of its entry, before the entry's bytes are written.
+pub(super) type OnEntryStart<'a> = &'a (dyn Fn(ObjectNumber, u64) + Sync);
 
-impl<'s> Stored<'s> {
-    /// `None` for a stray.
-    #[inline]
-    pub(super) fn of(selection: &Selection<'s>, slot: ObjectNumber) -> Result<Option<Self>> {
-        let Some(packed) = selection.store.packed(slot) else {
-            return Ok(None);
-        };
-        let extent = super::reuse::checked_extent(selection.store, slot, packed)?;
-        let entry = packed
-            .pack
-            .entry(extent.start as u64)
-            .map_err(|error| selection.store.blame(slot, error))?;
-        Ok(Some(Self {
-            slot,
-            packed,
-            extent,
-            entry,
-        }))
-    }
-}
-
-/// Consecutive stored entries that go out unchanged.
-struct Run<'s> {
+/// Consecutive entries of a stored pack that are sent unchanged.
+struct ReusedRun<'s> {
     pack: &'s Pack,
+    /// The offset of the run's first entry in `pack`.
     start: usize,
+    /// The end of the run, which has not been passed to the stream yet.
     unsent: Range<usize>,
 }
 
 pub(super) struct PackWriter<'scope, 'env> {
     selection: &'env Selection<'env>,
     stream: PackStream<'scope, 'env>,
-    marker: Marker<'env>,
-    run: Option<Run<'env>>,
+    on_entry_start: OnEntryStart<'env>,
+    run: Option<ReusedRun<'env>>,
     written: ObjectSet,
-    /// For entries written in slot order: from this slot on, add this to the stored offset.
+    /// The offsets of the entries that were copied in order of object number, in a compact form:
+    /// from this object on, add this amount (with wrapping) to the offset in the stored pack.
     shifts: Vec<(ObjectNumber, u64)>,
-    /// The offsets of the other entries.
+    /// The offsets of all other entries.
     offsets: HashMap<ObjectNumber, u64>,
+    /// The last object that `shifts` covers.
     last_in_order: Option<ObjectNumber>,
+    /// A buffer for encoding an entry's header.
     header: Vec<u8>,
     summary: PackSummary,
 }
@@ -67,12 +52,12 @@ impl<'scope, 'env> PackWriter<'scope, 'env> {
     pub(super) fn new(
         selection: &'env Selection<'env>,
         stream: PackStream<'scope, 'env>,
-        marker: Marker<'env>,
+        on_entry_start: OnEntryStart<'env>,
     ) -> Self {
         Self {
-            marker,
             selection,
             stream,
+            on_entry_start,
             run: None,
             written: ObjectSet::new(selection.store),
             shifts: Vec::new(),
@@ -83,46 +68,53 @@ impl<'scope, 'env> PackWriter<'scope, 'env> {
         }
     }
 
-    pub(super) fn has_written(&self, slot: ObjectNumber) -> bool {
-        self.written.contains(slot)
+    pub(super) fn has_written(&self, object: ObjectNumber) -> bool {
+        self.written.contains(object)
     }
 
+    /// The offset at which the next entry will start.
     fn offset(&self) -> u64 {
-        self.stream.offset() + self.run.as_ref().map_or(0, |run| run.unsent.len() as u64)
+        let unsent = self.run.as_ref().map_or(0, |run| run.unsent.len());
+        self.stream.offset() + unsent as u64
     }
 
-    fn offset_of(&self, slot: ObjectNumber) -> Option<u64> {
-        self.has_written(slot).then_some(())?;
-        self.offsets.get(&slot).copied().or_else(|| {
-            let packed = self.selection.store.packed(slot)?;
-            let (_, shift) = self.shifts[self
-                .shifts
-                .partition_point(|&(first, _)| first <= slot)
-                .checked_sub(1)?];
-            Some(packed.pack.offset(packed.position).wrapping_add(shift))
-        })
-    }
-
-    /// How the next entry names `base`, which has been written or is held by the reader.
-    pub(super) fn delta_on(&self, base: ObjectNumber) -> Form {
-        match self
-            .offset_of(base)
-            .filter(|_| self.selection.request.offset_deltas)
-        {
-            Some(offset) => Form::DeltaBack(self.offset() - offset),
-            None => Form::DeltaOn(self.selection.store.id(base)),
+    /// The offset of an object's entry, if it has been written.
+    fn offset_of(&self, object: ObjectNumber) -> Option<u64> {
+        if !self.has_written(object) {
+            return None;
         }
+        if let Some(&offset) = self.offsets.get(&object) {
+            return Some(offset);
+        }
+
+        let packed = self.selection.store.packed(object)?;
+        let later_shifts = self.shifts.partition_point(|&(first, _)| first <= object);
+        let (_, shift) = self.shifts[later_shifts.checked_sub(1)?];
+        Some(packed.pack.offset(packed.position).wrapping_add(shift))
     }
 
-    fn run_before(&self, stored: &Stored<'_>) -> Option<&Run<'env>> {
+    /// Chooses how the next entry names its delta base: as an OFS delta if `base` has been written
+    /// and the receiver supports that, and otherwise as a REF delta.
+    pub(super) fn delta_on(&self, base: ObjectNumber) -> Form {
+        if self.selection.request.offset_deltas
+            && let Some(offset) = self.offset_of(base)
+        {
+            return Form::DeltaBack(self.offset() - offset);
+        }
+        Form::DeltaOn(self.selection.store.id(base))
+    }
+
+    /// The current run, if `stored` follows it directly in the stored pack.
+    fn run_before(&self, stored: &StoredEntry<'_>) -> Option<&ReusedRun<'env>> {
         self.run.as_ref().filter(|run| {
             std::ptr::eq(run.pack, stored.packed.pack) && run.unsent.end == stored.extent.start
         })
     }
 
-    /// Whether the entry's base is in the run that it would extend, so that its offset holds.
+    /// Whether `stored` is an OFS delta that can be copied unchanged, because its base is in the
+    /// run that it would extend.
     #[inline]
-    pub(super) fn keeps_distance(&self, stored: &Stored<'_>) -> bool {
+    pub(super) fn keeps_base_offset(&self, stored: &StoredEntry<'_>) -> bool {
         let Form::DeltaBack(distance) = stored.entry.header.form else {
             return false;
         };
@@ -134,76 +126,114 @@ impl<'scope, 'env> PackWriter<'scope, 'env> {
 
     /// Copies a stored entry, with `form` in its header.
     #[inline]
-    pub(super) fn copy(&mut self, stored: &Stored<'env>, form: Form) -> Result<()> {
-        let Stored {
-            slot,
-            packed: Packed { pack, .. },
-            ref extent,
-            ref entry,
-        } = *stored;
-        self.note_place(stored);
-        self.count(slot, form);
+    pub(super) fn copy(&mut self, stored: &StoredEntry<'env>, form: Form) -> Result<()> {
+        let pack = stored.packed.pack;
+        let extent = &stored.extent;
+        let entry = &stored.entry;
+
+        self.record_offset(stored);
+        self.count(stored.object, form);
         self.summary.reused += 1;
-        self.summary.reused_deltas += u32::from(!matches!(form, Form::Whole(_)));
+        if is_delta(form) {
+            self.summary.reused_deltas += 1;
+        }
+
         if form != entry.header.form {
             self.write_header(EntryHeader {
                 form,
                 ..entry.header
             })?;
-            let body = pack.data.len() - entry.stream.len();
-            return self
-                .stream
-                .write_stored(pack.data.frozen(body.min(extent.end)..extent.end));
+            // `entry.stream` goes from the entry's zlib data to the end of the pack.
+            let data_start = pack.data.len() - entry.stream.len();
+            let data = data_start.min(extent.end)..extent.end;
+            return self.stream.write_stored(pack.data.frozen(data));
         }
+
         if self.run_before(stored).is_none() {
             self.end_run()?;
         }
-        let run = self.run.get_or_insert(Run {
+        let run = self.run.get_or_insert(ReusedRun {
             pack,
             start: extent.start,
             unsent: extent.clone(),
         });
         run.unsent.end = extent.end;
-        let mut trail = Trail::starting_at(pack, extent.start);
-        while run.unsent.len() >= PIECE {
-            self.stream
-                .write_stored(pack.data.frozen(run.unsent.start..run.unsent.start + PIECE))?;
-            run.unsent.start += PIECE;
-            trail.advance(pack, run.unsent.start);
+
+        let mut pages = PageReleaser::starting_at(pack, extent.start);
+        while run.unsent.len() >= CHUNK_LEN {
+            let chunk = run.unsent.start..run.unsent.start + CHUNK_LEN;
+            self.stream.write_stored(pack.data.frozen(chunk))?;
+            run.unsent.start += CHUNK_LEN;
+            pages.advance(pack, run.unsent.start);
         }
         Ok(())
     }
 
+    /// Remembers that the copy of `stored` starts at the current offset.
     #[inline]
-    fn note_place(&mut self, stored: &Stored<'_>) {
-        if self.last_in_order > Some(stored.slot) {
-            self.offsets.insert(stored.slot, self.offset());
+    fn record_offset(&mut self, stored: &StoredEntry<'_>) {
+        if self.last_in_order > Some(stored.object) {
+            self.offsets.insert(stored.object, self.offset());
             return;
         }
-        self.last_in_order = Some(stored.slot);
+
+        self.last_in_order = Some(stored.object);
         let shift = self.offset().wrapping_sub(stored.extent.start as u64);
         if self.shifts.last().is_none_or(|&(_, last)| last != shift) {
-            self.shifts.push((stored.slot, shift));
+            self.shifts.push((stored.object, shift));
         }
     }
 
-    /// Starts a new entry. Its zlib stream follows through [`write`](Self::write).
-    pub(super) fn start(&mut self, slot: ObjectNumber, header: EntryHeader) -> Result<()> {
-        self.offsets.insert(slot, self.offset());
-        self.count(slot, header.form);
+    /// Writes a new entry whose data has already been deflated.
+    pub(super) fn write_entry(
+        &mut self,
+        object: ObjectNumber,
+        header: EntryHeader,
+        deflated: &[u8],
+    ) -> Result<()> {
+        self.start_entry(object, header)?;
+        self.stream.write(deflated)
+    }
+
+    /// Writes an object as a non-delta, reading and deflating it a piece at a time.
+    pub(super) fn stream_whole(&mut self, object: ObjectNumber) -> Result<()> {
+        let mut reader = self.selection.store.reader();
+        let header = reader.header(object)?;
+        let form = Form::Whole(header.kind);
+        self.start_entry(
+            object,
+            EntryHeader {
+                form,
+                size: header.size,
+            },
+        )?;
+
+        let mut deflater = Deflater::new(self.selection.settings.compression);
+        let mut deflated = Vec::new();
+        let mut feed = |piece: &[u8], is_last| {
+            deflated.clear();
+            deflater.feed(piece, is_last, &mut deflated);
+            self.stream.write(&deflated)
+        };
+        reader.stream(object, &mut |piece| feed(piece, false))?;
+        feed(&[], true)
+    }
+
+    fn start_entry(&mut self, object: ObjectNumber, header: EntryHeader) -> Result<()> {
+        self.offsets.insert(object, self.offset());
+        self.count(object, header.form);
         self.write_header(header)
     }
 
-    pub(super) fn write(&mut self, bytes: &[u8]) -> Result<()> {
-        self.stream.write(bytes)
-    }
-
+    /// Does the bookkeeping for an entry that is about to be written.
     #[inline]
-    fn count(&mut self, slot: ObjectNumber, form: Form) {
-        (self.marker)(slot, self.offset());
+    fn count(&mut self, object: ObjectNumber, form: Form) {
+        (self.on_entry_start)(object, self.offset());
         self.summary.objects += 1;
-        self.summary.deltas += u32::from(!matches!(form, Form::Whole(_)));
-        self.written.insert(slot);
+        if is_delta(form) {
+            self.summary.deltas += 1;
+        }
+        self.written.insert(object);
     }
 
     fn write_header(&mut self, header: EntryHeader) -> Result<()> {
@@ -214,11 +244,13 @@ impl<'scope, 'env> PackWriter<'scope, 'env> {
     }
 
     fn end_run(&mut self) -> Result<()> {
-        self.run.take().map_or(Ok(()), |run| {
-            self.stream.write_stored(run.pack.data.frozen(run.unsent))
-        })
+        if let Some(run) = self.run.take() {
+            self.stream.write_stored(run.pack.data.frozen(run.unsent))?;
+        }
+        Ok(())
     }
 
+    /// Writes the checksum, unless the number of entries differs from the number selected.
     pub(super) fn finish(mut self) -> Result<PackSummary> {
         if self.summary.objects as usize != self.selection.send.len() {
             return Err(Error::corrupt(
@@ -226,6 +258,12 @@ impl<'scope, 'env> PackWriter<'scope, 'env> {
             ));
         }
         self.end_run()?;
-        self.stream.finish().map(|()| self.summary)
+        self.stream.finish()?;
+        Ok(self.summary)
     }
+}
+
+#[inline]
+fn is_delta(form: Form) -> bool {
+    !matches!(form, Form::Whole(_))
 }

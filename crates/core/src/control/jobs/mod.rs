@@ -1,9 +1,9 @@
-//! Caps on concurrent pack work, across all processes of a host.
+//! Limits on how many requests do pack work at once, across all processes of a host.
 //!
 //! All the state is in locks on the bytes of one file, so a process that dies leaves none behind.
 
 mod area;
-mod gate;
+mod pool;
 mod queue;
 mod slot_file;
 
@@ -12,31 +12,36 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use area::Area;
-use gate::{Gate, JobSlot};
-use queue::{RETRY, TOO_LATE, Wait};
-use slot_file::{Lock, SlotFile};
+use pool::{JobSlot, SlotPool};
+use queue::{POLL_INTERVAL, SlotWait, TIMED_OUT};
+use slot_file::{ByteLock, SlotFile};
 
-use super::party;
+use super::identity::client_identity;
 use crate::error::{Error, Result};
 use crate::repository::Repository;
 use crate::wire::Pace;
 
+const DEFAULT_MAX_QUEUED: u64 = 256;
+const DEFAULT_TIMEOUT_SECONDS: u64 = 60;
+
+/// `packwire.maxJobs` and `packwire.maxJobsPerUser`, as they apply to one request.
 pub struct JobLimits {
-    /// At least one. The user's gate comes first, so that one user's backlog waits outside the host's.
-    gates: Vec<Arc<Gate>>,
-    patience: Duration,
+    /// One pool for each limit that is set, so one or two. The user's pool comes first, which
+    /// keeps one user's backlog out of the host's queue.
+    pools: Vec<Arc<SlotPool>>,
+    queue_timeout: Duration,
 }
 
-/// Leave to do pack work, until it is dropped.
+/// Permission to do pack work: a job slot under each limit. Dropping it releases the slots.
 pub struct Job<'l> {
     slots: Vec<Arc<JobSlot>>,
-    /// Keeps the party's other requests for the same work out of the queue.
-    first_in_line: Option<Lock>,
+    /// Keeps the identity's other requests for the same work out of the queue.
+    work_lock: Option<ByteLock>,
     _limits: PhantomData<&'l JobLimits>,
 }
 
 impl JobLimits {
-    /// `None` if no cap is set.
+    /// Reads the limits and opens `packwire.slotFile`. Returns `None` if no limit is set.
     pub fn open(repository: &Repository) -> Result<Option<Self>> {
         let config = repository.config();
         let per_user = config
@@ -46,64 +51,61 @@ impl JobLimits {
         if per_user == 0 && per_host == 0 {
             return Ok(None);
         }
-        let path = config
-            .protected_path("packwire.slotfile", repository.environment())?
-            .ok_or_else(|| Error::Setup("a cap on jobs needs packwire.slotFile".into()))?;
+
+        let Some(path) = config.protected_path("packwire.slotfile", repository.environment())?
+        else {
+            return Err(Error::Setup("a cap on jobs needs packwire.slotFile".into()));
+        };
         let file = SlotFile::open(path)?;
-        let queue = config.protected_count("packwire.maxqueue")?.unwrap_or(256);
-        let patience = Duration::from_secs(
-            config
-                .protected_count("packwire.queuetimeout")?
-                .unwrap_or(60),
-        );
-        let party = party::name(repository.environment());
-        let mut gates = Vec::new();
+        let max_queued = config
+            .protected_count("packwire.maxqueue")?
+            .unwrap_or(DEFAULT_MAX_QUEUED);
+        let timeout = config
+            .protected_count("packwire.queuetimeout")?
+            .unwrap_or(DEFAULT_TIMEOUT_SECONDS);
+
+        let identity = client_identity(repository.environment());
+        let pool = |area, owner, max_slots| {
+            SlotPool::new(&file, area, owner, &identity, max_slots, max_queued)
+        };
+        let mut pools = Vec::new();
         if per_user > 0 {
-            gates.push(Gate::new(
-                &file,
-                Area::named(&party),
-                "your",
-                &party,
-                per_user,
-                queue,
-            ));
+            pools.push(pool(Area::named(&identity), "your", per_user));
         }
         if per_host > 0 {
-            gates.push(Gate::new(
-                &file,
-                Area::HOST,
-                "the server's",
-                &party,
-                per_host,
-                queue,
-            ));
+            pools.push(pool(Area::HOST, "the server's", per_host));
         }
-        Ok(Some(Self { gates, patience }))
+        Ok(Some(Self {
+            pools,
+            queue_timeout: Duration::from_secs(timeout),
+        }))
     }
 
-    /// Waits for a place at each gate. `tell` gets a line for the user if that takes time.
+    /// Waits for a job slot under each limit. If there is a wait, `tell` gets a line for the user.
+    ///
+    /// Fails with [`Error::Busy`] if the queue is full, or after `packwire.queueTimeout`.
     pub fn admit(&self, tell: &dyn Fn(&str)) -> Result<Job<'_>> {
         self.admit_client(None, tell)
     }
 
-    /// As [`admit`](Self::admit), for work that goes at a client's `pace`. If the client lags
-    /// while another request waits for its slot, its read or write fails.
+    /// As [`admit`](Self::admit), for work that goes at a client's `pace`. If the client is slow
+    /// while another request waits for its slot, the pending read or write of that client fails.
     pub fn admit_client(&self, pace: Option<&Pace>, tell: &dyn Fn(&str)) -> Result<Job<'_>> {
-        let wait = Wait {
+        let wait = SlotWait {
             start: Instant::now(),
-            patience: self.patience,
+            timeout: self.queue_timeout,
             pace,
             tell,
-            is_needless: &|| false,
+            is_cancelled: &|| false,
         };
-        Ok(self
-            .pass_gates(&wait)?
-            .expect("this job never becomes needless"))
+        let job = self.acquire_slots(&wait)?;
+        Ok(job.expect("this wait is never cancelled"))
     }
 
-    /// For `work` that several requests can share. `None` once another has begun it, or the client has gone.
+    /// As [`admit`](Self::admit), for work that several requests can share, which `work` names.
+    /// Returns `None` once another request has begun the work, or the client has disconnected.
     ///
-    /// A party's requests for the same work take one place in the queue between them.
+    /// All requests of one identity for the same work take a single queue entry between them.
     pub(crate) fn admit_unless_begun(
         &self,
         work: &[u8],
@@ -111,69 +113,80 @@ impl JobLimits {
         pace: Option<&Pace>,
         tell: &dyn Fn(&str),
     ) -> Result<Option<Job<'_>>> {
-        // The work does not go at the client's pace, so the client only has to be there.
-        let is_needless = || has_begun() || pace.is_some_and(|pace| pace.check_present().is_err());
-        let wait = Wait {
+        // Shared work does not go at the client's pace, so a slow client is not evicted. It only
+        // has to stay connected.
+        let is_cancelled = || has_begun() || pace.is_some_and(|pace| pace.check_present().is_err());
+        let wait = SlotWait {
             start: Instant::now(),
-            patience: self.patience,
+            timeout: self.queue_timeout,
             pace: None,
             tell,
-            is_needless: &is_needless,
+            is_cancelled: &is_cancelled,
         };
-        let gate = &self.gates[0];
-        let line = gate.party.annex("work", work).turn();
-        let mut first_in_line = gate.file.take(line.clone())?;
-        let mut was_told = false;
-        while first_in_line.is_none() {
-            std::thread::sleep(RETRY);
-            if is_needless() {
-                return Ok(None);
-            }
-            if wait.is_over() {
-                return Err(self.fullest_gate()?.busy(TOO_LATE));
-            }
-            if !was_told {
-                tell(&self.fullest_gate()?.waiting_line());
-                was_told = true;
-            }
-            first_in_line = gate.file.take(line.clone())?;
-        }
-        let Some(mut job) = self.pass_gates(&wait)? else {
+
+        let Some(work_lock) = self.lock_work(work, &wait)? else {
             return Ok(None);
         };
-        job.first_in_line = first_in_line;
+        let Some(mut job) = self.acquire_slots(&wait)? else {
+            return Ok(None);
+        };
+        job.work_lock = Some(work_lock);
         Ok(Some(job))
     }
 
-    /// Whether a job that came now would at least get to wait.
+    /// Whether a request that came now would get its job slots, or at least be allowed to wait.
     pub fn has_room(&self) -> Result<bool> {
-        for gate in &self.gates {
-            if !gate.has_room()? {
+        for pool in &self.pools {
+            if !pool.has_room()? {
                 return Ok(false);
             }
         }
         Ok(true)
     }
 
-    /// The gate at which a request of this party would have to wait.
-    fn fullest_gate(&self) -> Result<&Gate> {
-        let first = &self.gates[0];
-        let is_full = first.file.count(first.area.places(first.places))? >= first.places;
-        Ok(if is_full {
-            first
-        } else {
-            &self.gates[self.gates.len() - 1]
-        })
+    /// Waits, outside the queue, until no other request of our identity is queued for `work`.
+    /// Returns `None` if the wait is cancelled.
+    fn lock_work(&self, work: &[u8], wait: &SlotWait<'_>) -> Result<Option<ByteLock>> {
+        let pool = &self.pools[0];
+        let byte = pool.identity.derived("work", work).turn();
+        let mut was_told = false;
+        loop {
+            if let Some(lock) = pool.file.lock_first_free(byte.clone())? {
+                return Ok(Some(lock));
+            }
+
+            std::thread::sleep(POLL_INTERVAL);
+            if (wait.is_cancelled)() {
+                return Ok(None);
+            }
+            if wait.has_timed_out() {
+                return Err(self.blocking_pool()?.busy_error(TIMED_OUT));
+            }
+            if !was_told {
+                (wait.tell)(&self.blocking_pool()?.waiting_message());
+                was_told = true;
+            }
+        }
     }
 
-    fn pass_gates(&self, wait: &Wait<'_>) -> Result<Option<Job<'_>>> {
+    /// The pool in which a request of our identity would have to wait.
+    fn blocking_pool(&self) -> Result<&SlotPool> {
+        let first = &self.pools[0];
+        if first.slots_in_use()? >= first.max_slots {
+            return Ok(first);
+        }
+        Ok(&self.pools[self.pools.len() - 1])
+    }
+
+    /// Waits for a slot of each pool in turn. Returns `None` if the wait is cancelled.
+    fn acquire_slots(&self, wait: &SlotWait<'_>) -> Result<Option<Job<'_>>> {
         let mut job = Job {
             slots: Vec::new(),
-            first_in_line: None,
+            work_lock: None,
             _limits: PhantomData,
         };
-        for gate in &self.gates {
-            let Some(slot) = wait.pass(gate)? else {
+        for pool in &self.pools {
+            let Some(slot) = wait.acquire(pool)? else {
                 return Ok(None);
             };
             let slot = Arc::new(slot);

@@ -1,199 +1,236 @@
-//! One cap: its places, and who gets the next one.
+//! One limit's pool of job slots, and the choice of which request gets the next free slot.
 //!
-//! A free place goes to the waiting party that holds the fewest. A holder whose client lags
-//! gives its place up if somebody waits for it.
+//! A free slot goes to the waiting client identity that holds the fewest. A request whose client
+//! is slow releases its slot if another request is waiting for it.
 
 use std::sync::{Arc, Mutex};
 
-use super::area::{Area, MAX_PLACES};
-use super::slot_file::{Lock, SlotFile};
+use super::area::{Area, MAX_SLOTS};
+use super::slot_file::{ByteLock, SlotFile};
 use crate::error::{Error, Result};
 use crate::parallel::lock;
 use crate::wire::{Holding, Lag};
 
-/// In [`Gate::signs`]: somebody here might give way, so a full queue is no final answer.
-const MAY_GIVE_WAY: u64 = 0;
-/// Held by the one holder that is giving way, so that one waiter does not drive out several.
-const LEAVING_A_PLACE: u64 = 1;
-/// The same for the queue.
-pub(super) const LEAVING_THE_QUEUE: u64 = 2;
+/// A byte of [`SlotPool::flags`]. Its holders might release a slot or a queue entry, so a
+/// request that finds the queue full need not fail at once.
+const MAY_RELEASE: u64 = 0;
+/// A byte of [`SlotPool::flags`], locked by the one request that is releasing its slot. It keeps
+/// a single waiting request from evicting several holders.
+const RELEASING_A_SLOT: u64 = 1;
+/// As [`RELEASING_A_SLOT`], for the one request that is releasing its queue entry.
+pub(super) const RELEASING_A_QUEUE_ENTRY: u64 = 2;
 
-pub(super) struct Gate {
+/// The job slots and the queue of one limit, as one request sees them.
+pub(super) struct SlotPool {
     pub(super) file: Arc<SlotFile>,
-    pub(super) places: u64,
-    pub(super) queue: u64,
-    /// Whose work it counts, for messages.
-    pub(super) subject: &'static str,
+    pub(super) max_slots: u64,
+    pub(super) max_queued: u64,
+    /// Whose slots these are, as messages word it: "your" or "the server's".
+    owner: &'static str,
+    /// The turn, the slots and the queue.
     pub(super) area: Area,
-    /// Laid out as a gate. Our party locks a byte here for each place or queue place that it has.
-    pub(super) party: Area,
-    /// A party that waits for a place shows the byte whose number is how many it holds.
-    wants: Area,
-    /// One that waits to get into the queue shows how many places of both kinds it holds.
-    pub(super) knocks: Area,
-    pub(super) signs: Area,
+    /// Counts what our client identity holds. It is laid out like `area`, and each request of the
+    /// identity locks a byte here along with its slot or its queue entry.
+    pub(super) identity: Area,
+    /// An identity that waits for a slot, and already holds N slots, locks byte N.
+    slot_waiters: Area,
+    /// A request that waits to enter the full queue locks byte N, where N is the number of slots
+    /// and queue entries that its identity holds.
+    pub(super) queue_waiters: Area,
+    pub(super) flags: Area,
 }
 
-/// A place at a gate.
+/// One of a pool's job slots, held until it is dropped.
 pub(super) struct JobSlot {
-    gate: Arc<Gate>,
-    _counted_for_party: Option<Lock>,
-    _place: Lock,
-    /// These are dropped after the place, so that the next holder to look finds it free.
-    signs: Mutex<Signs>,
+    pool: Arc<SlotPool>,
+    _counted_for_identity: Option<ByteLock>,
+    _slot: ByteLock,
+    /// This field must be dropped after the slot, so that the next holder to consider releasing
+    /// its own slot finds this one free.
+    flags: Mutex<ReleaseFlags>,
 }
 
+/// The locks that a request holds in [`SlotPool::flags`].
 #[derive(Default)]
-pub(super) struct Signs {
-    pub(super) may_give_way: Option<Lock>,
-    pub(super) leaving: Option<Lock>,
+pub(super) struct ReleaseFlags {
+    may_release: Option<ByteLock>,
+    pub(super) releasing: Option<ByteLock>,
 }
 
-/// How far a request has come towards being the next to get a place.
+/// The locks that a waiting request collects, in this order, to become the next to get a slot.
 #[derive(Default)]
-pub(super) struct Standing {
-    /// Only one of a party's requests competes, so that a backlog neither wins by numbers nor costs much.
-    party_turn: Option<Lock>,
-    want: Option<Lock>,
-    turn: Option<Lock>,
+pub(super) struct WaiterLocks {
+    /// Only one request of each identity competes at a time. An identity with a backlog thus has
+    /// no better chance than others, and its backlog makes few system calls.
+    identity_turn: Option<ByteLock>,
+    /// The identity's byte in [`SlotPool::slot_waiters`].
+    waiting: Option<ByteLock>,
+    pool_turn: Option<ByteLock>,
 }
 
-impl Standing {
+impl WaiterLocks {
     pub(super) fn is_next(&self) -> bool {
-        self.turn.is_some()
+        self.pool_turn.is_some()
     }
 }
 
-impl Gate {
+impl SlotPool {
     pub(super) fn new(
         file: &Arc<SlotFile>,
         area: Area,
-        subject: &'static str,
-        party: &[u8],
-        places: u64,
-        queue: u64,
+        owner: &'static str,
+        identity: &[u8],
+        max_slots: u64,
+        max_queued: u64,
     ) -> Arc<Self> {
+        // The strings are part of the slot file's layout, which other releases share.
         Arc::new(Self {
             file: Arc::clone(file),
-            places: places.min(MAX_PLACES),
-            queue: queue.min(MAX_PLACES),
-            subject,
+            max_slots: max_slots.min(MAX_SLOTS),
+            max_queued: max_queued.min(MAX_SLOTS),
+            owner,
             area,
-            party: area.annex("party", party),
-            wants: area.annex("wants", b""),
-            knocks: area.annex("knocks", b""),
-            signs: area.annex("signs", b""),
+            identity: area.derived("party", identity),
+            slot_waiters: area.derived("wants", b""),
+            queue_waiters: area.derived("knocks", b""),
+            flags: area.derived("signs", b""),
         })
     }
 
-    pub(super) fn busy(&self, why: &str) -> Error {
-        let Self {
-            subject, places, ..
-        } = self;
+    pub(super) fn busy_error(&self, reason: &str) -> Error {
         Error::Busy(format!(
-            "busy: {subject} {places} job slots are in use and {why}; try again later"
+            "busy: {} {} job slots are in use and {reason}; try again later",
+            self.owner, self.max_slots
         ))
     }
 
-    pub(super) fn waiting_line(&self) -> String {
+    pub(super) fn waiting_message(&self) -> String {
         format!(
             "Waiting for one of {} {} job slots...\n",
-            self.subject, self.places
+            self.owner, self.max_slots
         )
     }
 
-    /// Whether a job that came now would at least get to wait.
+    /// Counts the slots that other requests hold.
+    pub(super) fn slots_in_use(&self) -> Result<u64> {
+        self.file.count(self.area.slots(self.max_slots))
+    }
+
+    /// Counts the queue entries that other requests hold.
+    pub(super) fn queue_len(&self) -> Result<u64> {
+        self.file.count(self.area.queue(self.max_queued))
+    }
+
+    /// Counts the slots that other requests of our identity hold.
+    pub(super) fn slots_of_identity(&self) -> Result<u64> {
+        self.file.count(self.identity.slots(MAX_SLOTS))
+    }
+
+    /// Whether a request that came now would get a slot, or at least be allowed to wait.
     pub(super) fn has_room(&self) -> Result<bool> {
-        Ok(
-            self.file.count(self.area.places(self.places))? < self.places
-                || self.file.count(self.area.queue(self.queue))? < self.queue
-                || self.has_one_that_may_give_way()?,
-        )
+        Ok(self.slots_in_use()? < self.max_slots
+            || self.queue_len()? < self.max_queued
+            || self.another_may_release()?)
     }
 
-    pub(super) fn has_one_that_may_give_way(&self) -> Result<bool> {
-        self.file.has_lock(self.signs.only(MAY_GIVE_WAY))
+    /// Whether another request might release its slot or its queue entry if we waited for it.
+    pub(super) fn another_may_release(&self) -> Result<bool> {
+        self.file.has_lock(self.flags.only(MAY_RELEASE))
     }
 
-    pub(super) fn offer_to_give_way(&self, signs: &mut Signs) -> Result<()> {
-        if signs.may_give_way.is_none() {
-            signs.may_give_way = Some(self.file.show(self.signs.byte(MAY_GIVE_WAY))?);
+    /// Shows other requests that this one might release what it holds.
+    pub(super) fn offer_to_release(&self, flags: &mut ReleaseFlags) -> Result<()> {
+        if flags.may_release.is_none() {
+            flags.may_release = Some(self.file.lock_shared(self.flags.byte(MAY_RELEASE))?);
         }
         Ok(())
     }
 
-    /// For a newcomer, which must not slip past those who wait.
-    pub(super) fn walk_in(self: &Arc<Self>) -> Result<Option<JobSlot>> {
-        if self.file.has_lock(self.wants.all())? || self.file.has_lock(self.area.turn())? {
+    /// Takes a free slot for a request that has just arrived, unless another request is waiting.
+    pub(super) fn try_acquire_at_once(self: &Arc<Self>) -> Result<Option<JobSlot>> {
+        if self.file.has_lock(self.slot_waiters.all())? || self.file.has_lock(self.area.turn())? {
             return Ok(None);
         }
-        self.take_place()
+        self.take_free_slot()
     }
 
-    /// For a request that waits. It gets a place if one is free and no party has a better claim.
-    pub(super) fn compete(self: &Arc<Self>, standing: &mut Standing) -> Result<Option<JobSlot>> {
-        if standing.party_turn.is_none() {
-            standing.party_turn = self.file.take(self.party.turn())?;
+    /// Makes one attempt for a waiting request. The request gets a slot if one is free, and no
+    /// waiting identity holds fewer slots than ours.
+    pub(super) fn try_acquire_in_turn(
+        self: &Arc<Self>,
+        locks: &mut WaiterLocks,
+    ) -> Result<Option<JobSlot>> {
+        if locks.identity_turn.is_none() {
+            locks.identity_turn = self.file.lock_first_free(self.identity.turn())?;
         }
-        if standing.party_turn.is_none() {
+        if locks.identity_turn.is_none() {
             return Ok(None);
         }
-        let held = self.held_by_party()?;
-        let want = self.wants.byte(held);
-        if standing
-            .want
-            .as_ref()
-            .is_none_or(|shown| shown.byte != want)
-        {
-            standing.want = Some(self.file.show(want)?);
+
+        // Keep our byte up to date, since the identity's other requests come and go.
+        let held = self.slots_of_identity()?;
+        let byte = self.slot_waiters.byte(held);
+        if locks.waiting.as_ref().is_none_or(|lock| lock.byte != byte) {
+            locks.waiting = Some(self.file.lock_shared(byte)?);
         }
-        if self.file.has_lock(self.wants.below(held))? {
-            standing.turn = None;
-        } else if standing.turn.is_none() {
-            standing.turn = self.file.take(self.area.turn())?;
+
+        let another_holds_fewer = self.file.has_lock(self.slot_waiters.below(held))?;
+        if another_holds_fewer {
+            locks.pool_turn = None;
+        } else if locks.pool_turn.is_none() {
+            locks.pool_turn = self.file.lock_first_free(self.area.turn())?;
         }
-        if standing.is_next() {
-            self.take_place()
-        } else {
-            Ok(None)
+
+        if !locks.is_next() {
+            return Ok(None);
         }
+        self.take_free_slot()
     }
 
-    /// By the party's other requests.
-    fn held_by_party(&self) -> Result<u64> {
-        self.file.count(self.party.places(MAX_PLACES))
-    }
-
-    fn take_place(self: &Arc<Self>) -> Result<Option<JobSlot>> {
-        let Some(place) = self.file.take(self.area.places(self.places))? else {
+    fn take_free_slot(self: &Arc<Self>) -> Result<Option<JobSlot>> {
+        let Some(slot) = self.file.lock_first_free(self.area.slots(self.max_slots))? else {
             return Ok(None);
         };
         Ok(Some(JobSlot {
-            gate: Arc::clone(self),
-            _counted_for_party: self.file.take(self.party.places(MAX_PLACES))?,
-            _place: place,
-            signs: Mutex::default(),
+            pool: Arc::clone(self),
+            _counted_for_identity: self.file.lock_first_free(self.identity.slots(MAX_SLOTS))?,
+            _slot: slot,
+            flags: Mutex::default(),
         }))
     }
 }
 
 impl JobSlot {
-    fn is_needed(&self, lag: Lag) -> Result<bool> {
-        let gate = &self.gate;
-        let mut signs = lock(&self.signs);
-        gate.offer_to_give_way(&mut signs)?;
-        if !gate.file.has_lock(gate.wants.all())? {
+    /// Whether this request, whose client is slow or stalled, must release its slot to a waiting
+    /// request.
+    fn must_release(&self, lag: Lag) -> Result<bool> {
+        let pool = &self.pool;
+        let mut flags = lock(&self.flags);
+        pool.offer_to_release(&mut flags)?;
+        if !pool.file.has_lock(pool.slot_waiters.all())? {
             return Ok(false);
         }
-        let Some(leaving) = gate.file.take(gate.signs.only(LEAVING_A_PLACE))? else {
+        let Some(releasing) = pool
+            .file
+            .lock_first_free(pool.flags.only(RELEASING_A_SLOT))?
+        else {
             return Ok(false);
         };
-        let is_full = gate.file.count(gate.area.places(gate.places))? + 1 >= gate.places;
-        let fewer = lag.gives_way_below(gate.held_by_party()? as usize + 1, gate.places as usize);
-        if !is_full || !gate.file.has_lock(gate.wants.below(fewer as u64))? {
+
+        // The counts leave out this request's own slot.
+        let is_full = pool.slots_in_use()? + 1 >= pool.max_slots;
+        let held = pool.slots_of_identity()? as usize + 1;
+        // Only an identity that holds fewer slots than this can evict us.
+        let threshold = lag.gives_way_below(held, pool.max_slots as usize);
+        if !is_full
+            || !pool
+                .file
+                .has_lock(pool.slot_waiters.below(threshold as u64))?
+        {
             return Ok(false);
         }
-        signs.leaving = Some(leaving);
+
+        flags.releasing = Some(releasing);
         Ok(true)
     }
 }
@@ -204,7 +241,7 @@ impl Holding for JobSlot {
     }
 
     fn must_give_way(&self, lag: Lag) -> bool {
-        // A transfer is not ended on a guess.
-        self.is_needed(lag).unwrap_or(false)
+        // If the slot file cannot be queried, the transfer goes on.
+        self.must_release(lag).unwrap_or(false)
     }
 }

@@ -1,171 +1,204 @@
-//! Waiting at a gate.
+//! Waiting in a pool's queue for a job slot.
 //!
-//! No party can keep the queue to itself. A newcomer that finds it full knocks, and a request
-//! whose party has at least two more places at this gate than the newcomer's leaves.
+//! No client identity can keep the queue to itself. A request that finds the queue full asks for
+//! an entry. A queued request then leaves if its identity holds at least two more slots and queue
+//! entries in this pool than the newcomer's does.
 
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use super::area::MAX_PLACES;
-use super::gate::{Gate, JobSlot, LEAVING_THE_QUEUE, Signs, Standing};
-use super::slot_file::Lock;
+use super::area::MAX_SLOTS;
+use super::pool::{JobSlot, RELEASING_A_QUEUE_ENTRY, ReleaseFlags, SlotPool, WaiterLocks};
+use super::slot_file::ByteLock;
 use crate::error::{Error, Result};
 use crate::parallel::lock;
 use crate::wire::{Holding, Lag, Pace};
 
-pub(super) const RETRY: Duration = Duration::from_millis(20);
-/// Long enough for anyone who is going to give way to notice the knock.
-const KNOCK_TIME: Duration = Duration::from_secs(1);
-const FULL: &str = "the queue is full";
-pub(super) const TOO_LATE: &str = "none came free in time";
+pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(20);
+/// How long a request waits to enter a full queue. This is long enough for any request that will
+/// release its entry to notice.
+const QUEUE_ENTRY_TIMEOUT: Duration = Duration::from_secs(1);
+const QUEUE_FULL: &str = "the queue is full";
+pub(super) const TIMED_OUT: &str = "none came free in time";
 
-/// The terms on which a request waits.
-pub(super) struct Wait<'a> {
+/// One request's wait for its job slots.
+pub(super) struct SlotWait<'a> {
     pub(super) start: Instant,
-    pub(super) patience: Duration,
+    pub(super) timeout: Duration,
+    /// The client's pace, if the request must release what it holds when that client is slow.
     pub(super) pace: Option<&'a Pace>,
+    /// Shows a line to the user.
     pub(super) tell: &'a dyn Fn(&str),
-    pub(super) is_needless: &'a dyn Fn() -> bool,
+    /// Returns true once the request no longer needs a slot.
+    pub(super) is_cancelled: &'a dyn Fn() -> bool,
 }
 
-/// A place in a gate's queue.
-struct Queued {
-    gate: Arc<Gate>,
-    /// How many places of both kinds its party had when it came.
-    ahead: u64,
-    _counted_for_party: Option<Lock>,
-    _place: Lock,
-    signs: Mutex<Signs>,
+/// An entry in a pool's queue, held until it is dropped.
+struct QueueEntry {
+    pool: Arc<SlotPool>,
+    /// How many slots and queue entries the identity held when this request arrived.
+    held_on_arrival: u64,
+    _counted_for_identity: Option<ByteLock>,
+    _entry: ByteLock,
+    flags: Mutex<ReleaseFlags>,
 }
 
-impl Wait<'_> {
-    pub(super) fn is_over(&self) -> bool {
-        self.start.elapsed() >= self.patience
+impl SlotWait<'_> {
+    pub(super) fn has_timed_out(&self) -> bool {
+        self.start.elapsed() >= self.timeout
     }
 
-    /// `None` if the place has become needless.
-    pub(super) fn pass(&self, gate: &Arc<Gate>) -> Result<Option<JobSlot>> {
-        if let Some(slot) = gate.walk_in()? {
+    /// Waits for a slot of `pool`. Returns `None` if the wait is cancelled.
+    pub(super) fn acquire(&self, pool: &Arc<SlotPool>) -> Result<Option<JobSlot>> {
+        if let Some(slot) = pool.try_acquire_at_once()? {
             return Ok(Some(slot));
         }
+
         let arrival = Instant::now();
-        let ahead = places_of_party(gate)?;
-        let mut queued = self.join(gate, ahead)?;
-        let mut knock = None;
-        let mut standing = Standing::default();
-        while !(self.is_needless)() {
-            if let Some(slot) = gate.compete(&mut standing)? {
+        let held = held_by_identity(pool)?;
+        let mut queued = None;
+        if let Some(entry) = QueueEntry::try_take(pool, held)? {
+            queued = Some(self.announce(entry));
+        }
+
+        // Our lock in `queue_waiters`, while we ask for an entry in the full queue.
+        let mut entry_request = None;
+        let mut locks = WaiterLocks::default();
+        while !(self.is_cancelled)() {
+            if let Some(slot) = pool.try_acquire_in_turn(&mut locks)? {
                 return Ok(Some(slot));
             }
-            match &queued {
-                Some(queued) if queued.must_make_room()? => return Err(gate.busy(FULL)),
-                Some(_) if self.is_over() => return Err(gate.busy(TOO_LATE)),
-                Some(_) => {}
-                None if knock.is_none() && gate.has_one_that_may_give_way()? => {
-                    knock = Some(gate.file.show(gate.knocks.byte(ahead))?);
+
+            if let Some(entry) = &queued {
+                if entry.must_make_room()? {
+                    return Err(pool.busy_error(QUEUE_FULL));
                 }
-                None if knock.is_none() || arrival.elapsed() >= KNOCK_TIME => {
-                    return Err(gate.busy(FULL));
+                if self.has_timed_out() {
+                    return Err(pool.busy_error(TIMED_OUT));
                 }
-                None => {
-                    // Joining tells the client, which may block. Nobody must wait on us meanwhile.
-                    if let Some(place) = Queued::take(gate, ahead)? {
-                        knock = None;
-                        standing = Standing::default();
-                        queued = Some(self.announce(place));
-                    }
+            } else if entry_request.is_none() {
+                if !pool.another_may_release()? {
+                    return Err(pool.busy_error(QUEUE_FULL));
                 }
+                entry_request = Some(pool.file.lock_shared(pool.queue_waiters.byte(held))?);
+            } else if arrival.elapsed() >= QUEUE_ENTRY_TIMEOUT {
+                return Err(pool.busy_error(QUEUE_FULL));
+            } else if let Some(entry) = QueueEntry::try_take(pool, held)? {
+                // Announcing writes to the client, which may block. So first drop the locks that
+                // other requests would wait on.
+                entry_request = None;
+                locks = WaiterLocks::default();
+                queued = Some(self.announce(entry));
             }
+
             if let Some(pace) = self.pace {
                 pace.check_present().map_err(Error::Connection)?;
             }
-            std::thread::sleep(if standing.is_next() { RETRY / 4 } else { RETRY });
+            // The request that is next polls more often, so that a free slot is not left idle.
+            let pause = if locks.is_next() {
+                POLL_INTERVAL / 4
+            } else {
+                POLL_INTERVAL
+            };
+            std::thread::sleep(pause);
         }
         Ok(None)
     }
 
-    fn join(&self, gate: &Arc<Gate>, ahead: u64) -> Result<Option<Arc<Queued>>> {
-        match Queued::take(gate, ahead)? {
-            Some(place) => Ok(Some(self.announce(place))),
-            None => Ok(None),
-        }
-    }
-
-    fn announce(&self, place: Queued) -> Arc<Queued> {
-        let place = Arc::new(place);
+    /// Registers the entry with the client's pace, and tells the user about the wait.
+    fn announce(&self, entry: QueueEntry) -> Arc<QueueEntry> {
+        let entry = Arc::new(entry);
         if let Some(pace) = self.pace {
-            pace.hold(&place);
+            pace.hold(&entry);
         }
-        (self.tell)(&place.gate.waiting_line());
-        place
+        (self.tell)(&entry.pool.waiting_message());
+        entry
     }
 }
 
-/// Those of the party's other requests, in the queue or past it.
-fn places_of_party(gate: &Gate) -> Result<u64> {
-    Ok(gate.file.count(gate.party.places(MAX_PLACES))?
-        + gate.file.count(gate.party.queue(MAX_PLACES))?)
+/// Counts the slots and queue entries that other requests of our identity hold.
+fn held_by_identity(pool: &SlotPool) -> Result<u64> {
+    let slots = pool.slots_of_identity()?;
+    let queued = pool.file.count(pool.identity.queue(MAX_SLOTS))?;
+    Ok(slots + queued)
 }
 
-impl Queued {
-    fn take(gate: &Arc<Gate>, ahead: u64) -> Result<Option<Self>> {
-        // Room that was made for a smaller party is not ours.
-        if gate.file.has_lock(gate.knocks.below(ahead))? {
+impl QueueEntry {
+    /// Takes a free entry for a request whose identity already holds `held` slots and entries.
+    fn try_take(pool: &Arc<SlotPool>, held: u64) -> Result<Option<Self>> {
+        // A free entry may have been released for an identity that holds fewer than ours.
+        if pool.file.has_lock(pool.queue_waiters.below(held))? {
             return Ok(None);
         }
-        let Some(place) = gate.file.take(gate.area.queue(gate.queue))? else {
+        let Some(entry) = pool
+            .file
+            .lock_first_free(pool.area.queue(pool.max_queued))?
+        else {
             return Ok(None);
         };
-        let mut signs = Signs::default();
-        if ahead > 0 {
-            gate.offer_to_give_way(&mut signs)?;
+
+        let mut flags = ReleaseFlags::default();
+        if held > 0 {
+            pool.offer_to_release(&mut flags)?;
         }
         Ok(Some(Self {
-            gate: Arc::clone(gate),
-            ahead,
-            _counted_for_party: gate.file.take(gate.party.queue(MAX_PLACES))?,
-            _place: place,
-            signs: Mutex::new(signs),
+            pool: Arc::clone(pool),
+            held_on_arrival: held,
+            _counted_for_identity: pool.file.lock_first_free(pool.identity.queue(MAX_SLOTS))?,
+            _entry: entry,
+            flags: Mutex::new(flags),
         }))
     }
 
+    /// Whether this request must leave the queue for one whose identity holds less.
     fn must_make_room(&self) -> Result<bool> {
-        // Counting the party anew is dear, so the old count rules out most knocks first.
-        if !self
-            .gate
+        let pool = &self.pool;
+        // A new count is expensive, so first try the old one, which rules out most cases.
+        if !pool
             .file
-            .has_lock(self.gate.knocks.below(self.ahead))?
+            .has_lock(pool.queue_waiters.below(self.held_on_arrival))?
         {
             return Ok(false);
         }
-        self.leave_for_knock_below(places_of_party(&self.gate)?)
+        self.must_release_below(held_by_identity(pool)?)
     }
 
-    /// Whether this is the request to leave for a party that has fewer than so many places.
-    fn leave_for_knock_below(&self, places: u64) -> Result<bool> {
-        let gate = &self.gate;
-        let Some(leaving) = gate.file.take(gate.signs.only(LEAVING_THE_QUEUE))? else {
+    /// Whether this is the request that must release its entry to a newcomer whose identity holds
+    /// fewer than `threshold` slots and entries.
+    fn must_release_below(&self, threshold: u64) -> Result<bool> {
+        let pool = &self.pool;
+        let Some(releasing) = pool
+            .file
+            .lock_first_free(pool.flags.only(RELEASING_A_QUEUE_ENTRY))?
+        else {
             return Ok(false);
         };
-        let is_full = gate.file.count(gate.area.queue(gate.queue))? + 1 >= gate.queue;
-        if !is_full || !gate.file.has_lock(gate.knocks.below(places))? {
+
+        // The count leaves out this request's own entry.
+        let is_full = pool.queue_len()? + 1 >= pool.max_queued;
+        if !is_full || !pool.file.has_lock(pool.queue_waiters.below(threshold))? {
             return Ok(false);
         }
-        lock(&self.signs).leaving = Some(leaving);
+
+        lock(&self.flags).releasing = Some(releasing);
         Ok(true)
     }
 }
 
-/// A client that does not read can keep its request stuck at the line that tells it to wait.
-impl Holding for Queued {
+/// A client that does not read can block its request in the write of the waiting message. Such a
+/// request releases its entry to any newcomer.
+impl Holding for QueueEntry {
     fn name(&self) -> &'static str {
         "place in the queue"
     }
 
     fn must_give_way(&self, lag: Lag) -> bool {
-        if lag != Lag::Stalled || self.gate.offer_to_give_way(&mut lock(&self.signs)).is_err() {
+        if lag != Lag::Stalled {
             return false;
         }
-        self.leave_for_knock_below(u64::MAX).unwrap_or(false)
+        if self.pool.offer_to_release(&mut lock(&self.flags)).is_err() {
+            return false;
+        }
+        self.must_release_below(u64::MAX).unwrap_or(false)
     }
 }

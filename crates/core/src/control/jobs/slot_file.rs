@@ -1,7 +1,8 @@
-//! Locks on single bytes of a shared, empty file.
+//! The slot file: an empty file, shared by all requests, whose byte locks hold the state of the
+//! job limits.
 //!
-//! The kernel frees a lock when its holder ends, however that happens. A request sees the locks
-//! of all others, but not its own.
+//! Each request opens the file for itself. It therefore sees the locks of all other requests,
+//! but never its own, and every count here leaves out the caller.
 
 use std::fs::File;
 use std::ops::Range;
@@ -9,9 +10,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use nix::errno::Errno;
-use nix::fcntl::{FcntlArg, fcntl};
-use nix::libc;
 
+use crate::control::byte_lock;
 use crate::disk::AtPath;
 use crate::error::{Error, Result};
 
@@ -20,16 +20,16 @@ pub(super) struct SlotFile {
     path: PathBuf,
 }
 
-/// Held until it is dropped.
-pub(super) struct Lock {
+/// A lock on one byte of the slot file. Dropping it releases the lock.
+pub(super) struct ByteLock {
     file: Arc<SlotFile>,
     pub(super) byte: u64,
 }
 
-impl Drop for Lock {
+impl Drop for ByteLock {
     fn drop(&mut self) {
-        // Closing the file frees it too.
-        let _ = self.file.set(self.byte, libc::F_UNLCK);
+        // If this fails, the lock is still released when the file is closed.
+        let _ = byte_lock::unlock(&self.file.file, self.byte);
     }
 }
 
@@ -45,44 +45,37 @@ impl SlotFile {
         Ok(Arc::new(Self { file, path }))
     }
 
-    /// Locks the first of `bytes` that is free, for this request alone.
-    pub(super) fn take(self: &Arc<Self>, bytes: Range<u64>) -> Result<Option<Lock>> {
+    /// Takes an exclusive lock on the first of `bytes` that is free. Returns `None` if none is.
+    pub(super) fn lock_first_free(self: &Arc<Self>, bytes: Range<u64>) -> Result<Option<ByteLock>> {
         for byte in bytes {
-            match self.set(byte, libc::F_WRLCK) {
-                Ok(()) => {
-                    return Ok(Some(Lock {
-                        file: Arc::clone(self),
-                        byte,
-                    }));
-                }
+            match byte_lock::lock_exclusive(&self.file, byte) {
+                Ok(()) => return Ok(Some(self.guard(byte))),
                 Err(Errno::EAGAIN | Errno::EACCES) => {}
-                Err(error) => return Err(Error::file(&self.path, error.into())),
+                Err(errno) => return Err(self.error(errno)),
             }
         }
         Ok(None)
     }
 
-    /// Puts up a sign: a lock that any number of requests can hold, and that is only looked at.
-    pub(super) fn show(self: &Arc<Self>, byte: u64) -> Result<Lock> {
-        self.set(byte, libc::F_RDLCK)
-            .map_err(Into::into)
-            .at(&self.path)?;
-        Ok(Lock {
-            file: Arc::clone(self),
-            byte,
-        })
+    /// Takes a shared lock, which serves as a flag: any number of requests can hold it, and the
+    /// others only test for it.
+    pub(super) fn lock_shared(self: &Arc<Self>, byte: u64) -> Result<ByteLock> {
+        byte_lock::lock_shared(&self.file, byte).map_err(|errno| self.error(errno))?;
+        Ok(self.guard(byte))
     }
 
+    /// Whether another request has locked any of `bytes`.
     pub(super) fn has_lock(&self, bytes: Range<u64>) -> Result<bool> {
-        Ok(self.find(bytes)?.is_some())
+        Ok(self.find_locked(bytes)?.is_some())
     }
 
-    /// How many of `bytes` are locked. The cost follows that number, not the length of the range.
+    /// Counts the `bytes` that other requests have locked. The cost grows with the result, and
+    /// not with the length of the range.
     pub(super) fn count(&self, bytes: Range<u64>) -> Result<u64> {
         let mut count = 0;
         let mut unsearched = vec![bytes];
         while let Some(bytes) = unsearched.pop() {
-            if let Some(locked) = self.find(bytes.clone())? {
+            if let Some(locked) = self.find_locked(bytes.clone())? {
                 count += 1;
                 unsearched.push(bytes.start..locked);
                 unsearched.push(locked + 1..bytes.end);
@@ -91,37 +84,18 @@ impl SlotFile {
         Ok(count)
     }
 
-    /// Any one of `bytes` that is locked.
-    fn find(&self, bytes: Range<u64>) -> Result<Option<u64>> {
-        // To the kernel, a length of zero means the rest of the file.
-        if bytes.is_empty() {
-            return Ok(None);
-        }
-        let mut lock = lock_on(bytes.clone(), libc::F_WRLCK);
-        fcntl(&self.file, FcntlArg::F_OFD_GETLK(&mut lock))
-            .map_err(Into::into)
-            .at(&self.path)?;
-        if lock.l_type == libc::F_UNLCK as libc::c_short {
-            return Ok(None);
-        }
-        Ok(Some(bytes.start.max(lock.l_start as u64)))
+    fn find_locked(&self, bytes: Range<u64>) -> Result<Option<u64>> {
+        byte_lock::find_locked(&self.file, bytes).map_err(|errno| self.error(errno))
     }
 
-    fn set(&self, byte: u64, kind: libc::c_int) -> nix::Result<()> {
-        fcntl(
-            &self.file,
-            FcntlArg::F_OFD_SETLK(&lock_on(byte..byte + 1, kind)),
-        )
-        .map(drop)
+    fn guard(self: &Arc<Self>, byte: u64) -> ByteLock {
+        ByteLock {
+            file: Arc::clone(self),
+            byte,
+        }
     }
-}
 
-fn lock_on(bytes: Range<u64>, kind: libc::c_int) -> libc::flock {
-    libc::flock {
-        l_type: kind as _,
-        l_whence: libc::SEEK_SET as _,
-        l_start: bytes.start as _,
-        l_len: (bytes.end - bytes.start) as _,
-        l_pid: 0,
+    fn error(&self, errno: Errno) -> Error {
+        Error::file(&self.path, errno.into())
     }
 }

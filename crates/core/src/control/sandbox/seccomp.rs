@@ -1,7 +1,7 @@
-//! Whether a seccomp filter lets this process call Landlock.
+//! Finding out whether a seccomp filter lets this process call Landlock.
 //!
-//! A filter cannot be read back, and may kill whoever makes a call that it does not list. So
-//! where there is a filter, a child process makes the calls first.
+//! A filter cannot be read back, and may kill a process that makes a system call which it does not
+//! list. So where there is a filter, a child process tries the calls first.
 #![allow(unsafe_code)]
 
 use std::ffi::{c_int, c_void};
@@ -17,13 +17,15 @@ use nix::unistd::Pid;
 const ALLOWED: c_int = 0;
 const REFUSED: c_int = 1;
 
-/// Why Landlock must not be called, if there is a reason.
-pub(super) fn obstacle() -> Option<String> {
+/// Returns why Landlock must not be called, or `None` if calling it is safe.
+pub(super) fn reason_to_avoid_landlock() -> Option<String> {
     // SAFETY: this only reads the calling thread's mode.
     if unsafe { libc::prctl(libc::PR_GET_SECCOMP) } != libc::SECCOMP_MODE_FILTER as c_int {
         return None;
     }
-    // The child shares our memory, and with it this flag. Its death must not dump that memory.
+
+    // The child shares our memory, and with it the dumpable flag. If the filter kills the child,
+    // no core file must be written of that memory.
     let was_dumpable = prctl::get_dumpable().unwrap_or(false);
     let outcome = prctl::set_dumpable(false).and_then(|()| try_in_child());
     let _ = prctl::set_dumpable(was_dumpable);
@@ -36,12 +38,14 @@ pub(super) fn obstacle() -> Option<String> {
     }
 }
 
-/// Sharing memory makes the child several times cheaper than a fork. In a container, every request pays for it.
+/// Runs [`call_landlock`] in a child that shares our memory, which is several times cheaper than a
+/// fork. That matters because containers usually have a filter, so every request there comes here.
 fn try_in_child() -> nix::Result<WaitStatus> {
-    // Enough for a signal handler too. The element type gives the alignment that a stack needs.
+    // 64 KiB is enough for a signal handler too. `u128` gives the alignment that a stack needs.
     let mut stack = Vec::<u128>::with_capacity(4 << 10);
     let top = stack.spare_capacity_mut().as_mut_ptr_range().end.cast();
-    // The flags name no signal for the child's end, so nobody else who waits for children is given it.
+
+    // The flags name no exit signal, so other code that waits for children cannot reap this one.
     // SAFETY: CLONE_VFORK stops this thread until the child has ended, so the stack outlives it and
     // the two never use `errno` at once. The child touches no other memory.
     let child = unsafe {

@@ -1,117 +1,125 @@
-//! The records of a cache entry: a checked stretch of the pack, and the ids of its objects.
+//! The format of a cache entry: a sequence of records, each with a range of the pack and a CRC.
 //!
-//! A record is its CRC, kind and two lengths, as 32-bit big-endian numbers, then the two parts.
+//! A record's header is four 32-bit big-endian numbers: the CRC, the kind, the length of the pack
+//! data, and the length of the ids. The pack data follows, and then the ids of the objects that the
+//! record completes. Any change here needs a new `FORMAT_VERSION` in the key.
 
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 
-use super::directory::Key;
+use super::key::PackCacheKey;
 use crate::format::{pack, u32_at};
 
-/// Part of every key, so that a change of format finds no old entry.
-pub(super) const FORMAT: u32 = 1;
 pub(super) const HEADER_LEN: usize = 16;
-/// Far above any that is written.
-const MAX_LEN: usize = 32 << 20;
+/// Bounds what a corrupt header can make us allocate. No record that is written comes near it.
+const MAX_PART_LEN: usize = 32 << 20;
 
+/// The discriminants are stored in the file.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Kind {
-    /// The stretch ends inside one of the pack's entries.
-    Partial,
-    /// It ends between two, so that the pack could go on in another way from here.
-    Boundary,
-    /// It ends the pack. The count of objects stands in place of the ids.
-    Last,
+pub(super) enum CacheRecordKind {
+    /// The pack data ends inside an object.
+    Partial = 0,
+    /// The pack data ends between two objects, so the pack can be resumed from here.
+    Boundary = 1,
+    /// The pack data ends the pack. In place of ids, the record has the number of objects.
+    Last = 2,
     /// This pack is not to be cached.
-    Uncached,
+    Uncached = 3,
 }
 
-pub(super) struct Record<'b> {
-    pub(super) kind: Kind,
+pub(super) struct CacheRecord<'b> {
+    pub(super) kind: CacheRecordKind,
     pub(super) pack: &'b [u8],
     pub(super) ids: &'b [u8],
-    /// Where the next one starts.
+    /// The offset in the file of the next record.
     pub(super) end: u64,
 }
 
-pub(super) enum Unreadable {
-    /// The file ends first.
+pub(super) enum CacheRecordError {
+    /// The file ends before the record does. The producer may still be writing it.
     Unfinished,
-    Damaged,
+    Corrupt,
 }
 
-/// A record is valid only in its own place in its own entry.
-fn crc(key: &Key, offset: u64, parts: &[&[u8]]) -> u32 {
+/// The CRC also covers the key and the offset, so a record is valid only where it was written.
+fn crc(key: &PackCacheKey, offset: u64, parts: &[&[u8]]) -> u32 {
     let mut crc = crc32fast::Hasher::new();
-    [key.0.as_bytes(), &offset.to_be_bytes()]
-        .iter()
-        .chain(parts)
-        .for_each(|part| crc.update(part));
+    crc.update(key.0.as_bytes());
+    crc.update(&offset.to_be_bytes());
+    for part in parts {
+        crc.update(part);
+    }
     crc.finalize()
 }
 
-/// Returns where the next one starts.
+/// Writes a record at `offset`, and returns the offset of the next one.
 pub(super) fn write(
     file: &File,
-    key: &Key,
+    key: &PackCacheKey,
     offset: u64,
-    kind: Kind,
+    kind: CacheRecordKind,
     pack: &[u8],
     ids: &[u8],
 ) -> io::Result<u64> {
     let fields = [kind as u32, pack.len() as u32, ids.len() as u32]
         .map(u32::to_be_bytes)
         .concat();
-    let record = [
-        &crc(key, offset, &[&fields, pack, ids]).to_be_bytes(),
-        &fields[..],
-        pack,
-        ids,
-    ]
-    .concat();
-    file.write_all_at(&record, offset)
-        .map(|()| offset + record.len() as u64)
+    let crc = crc(key, offset, &[&fields, pack, ids]);
+    let record = [&crc.to_be_bytes(), &fields[..], pack, ids].concat();
+
+    file.write_all_at(&record, offset)?;
+    Ok(offset + record.len() as u64)
 }
 
+/// Reads the record at `offset` into `buffer`, and checks it.
 pub(super) fn read<'b>(
     file: &File,
-    key: &Key,
+    key: &PackCacheKey,
     offset: u64,
     buffer: &'b mut Vec<u8>,
-) -> Result<Record<'b>, Unreadable> {
+) -> Result<CacheRecord<'b>, CacheRecordError> {
     let fill = |out: &mut [u8], offset| {
         file.read_exact_at(out, offset).map_err(|error| {
             if error.kind() == io::ErrorKind::UnexpectedEof {
-                Unreadable::Unfinished
+                CacheRecordError::Unfinished
             } else {
-                Unreadable::Damaged
+                CacheRecordError::Corrupt
             }
         })
     };
+
     let mut header = [0; HEADER_LEN];
     fill(&mut header, offset)?;
-    let [kind, pack_len, ids_len] = [4, 8, 12].map(|place| u32_at(&header, place) as usize);
-    let kind = [Kind::Partial, Kind::Boundary, Kind::Last, Kind::Uncached]
-        .get(kind)
-        .filter(|_| pack_len.max(ids_len) <= MAX_LEN);
-    let has_its_parts = |kind: &Kind| match kind {
-        Kind::Uncached => true,
-        Kind::Last if ids_len != 4 => false,
+    let kind = match u32_at(&header, 4) {
+        0 => CacheRecordKind::Partial,
+        1 => CacheRecordKind::Boundary,
+        2 => CacheRecordKind::Last,
+        3 => CacheRecordKind::Uncached,
+        _ => return Err(CacheRecordError::Corrupt),
+    };
+    let pack_len = u32_at(&header, 8) as usize;
+    let ids_len = u32_at(&header, 12) as usize;
+
+    // Callers read the last record's count, and the pack header in the first record, unchecked.
+    let has_its_parts = match kind {
+        CacheRecordKind::Uncached => true,
+        CacheRecordKind::Last if ids_len != size_of::<u32>() => false,
         _ => offset > 0 || pack_len >= pack::HEADER_LEN,
     };
-    let kind = kind
-        .copied()
-        .filter(has_its_parts)
-        .ok_or(Unreadable::Damaged)?;
+    if pack_len > MAX_PART_LEN || ids_len > MAX_PART_LEN || !has_its_parts {
+        return Err(CacheRecordError::Corrupt);
+    }
+
     let len = pack_len + ids_len;
     buffer.resize(len.max(buffer.len()), 0);
     fill(&mut buffer[..len], offset + HEADER_LEN as u64)?;
     if crc(key, offset, &[&header[4..], &buffer[..len]]) != u32_at(&header, 0) {
-        return Err(Unreadable::Damaged);
+        return Err(CacheRecordError::Corrupt);
     }
+
     let (pack, ids) = buffer[..len].split_at(pack_len);
-    Ok(Record {
+    Ok(CacheRecord {
         kind,
         pack,
         ids,
@@ -125,16 +133,19 @@ mod tests {
     use crate::hash::{HashKind, ObjectId};
 
     #[test]
-    fn a_record_that_lacks_a_part_is_damaged_whatever_its_crc() {
-        let key = Key(ObjectId::zero(HashKind::Sha256));
+    fn a_record_that_lacks_a_part_is_corrupt_whatever_its_crc() {
+        let key = PackCacheKey(ObjectId::zero(HashKind::Sha256));
         let header = pack::header(0);
-        let is_sound = |kind, pack: &[u8], ids: &[u8]| {
+        let is_valid = |kind, pack: &[u8], ids: &[u8]| {
             let file = tempfile::tempfile().unwrap();
             write(&file, &key, 0, kind, pack, ids).unwrap();
             read(&file, &key, 0, &mut Vec::new()).is_ok()
         };
-        assert!(is_sound(Kind::Last, &header, &[0; 4]) && is_sound(Kind::Uncached, &[], &[]));
-        assert!(!is_sound(Kind::Last, &header, &[]));
-        assert!(!is_sound(Kind::Boundary, &header[..11], &[]));
+        assert!(
+            is_valid(CacheRecordKind::Last, &header, &[0; 4])
+                && is_valid(CacheRecordKind::Uncached, &[], &[])
+        );
+        assert!(!is_valid(CacheRecordKind::Last, &header, &[]));
+        assert!(!is_valid(CacheRecordKind::Boundary, &header[..11], &[]));
     }
 }

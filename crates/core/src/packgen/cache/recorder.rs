@@ -1,47 +1,51 @@
-//! Writing a cache entry, and sending one while it is written.
+//! Writing a cache entry: the pack is split into records while it is made.
+//!
+//! A record ends between two objects wherever it can, and then lists the objects that it
+//! completes. A follower can resume the pack from the end of any such record.
 
 use std::collections::VecDeque;
 use std::fs::File;
 use std::io::{self, ErrorKind, Write};
-use std::sync::{Arc, Mutex};
-use std::thread::{self, Thread};
-use std::time::Duration;
+use std::sync::Mutex;
+use std::thread::Thread;
 
-use super::directory::Key;
-use super::reading::Reading;
-use super::record::{self, Kind, Record, Unreadable};
-use crate::error::{Error, Result};
-use crate::format::u32_at;
-use crate::hash::{Checksum, HashKind, ObjectId};
-use crate::packgen::SentPart;
+use super::key::PackCacheKey;
+use super::record::{self, CacheRecordKind};
+use crate::hash::ObjectId;
 use crate::parallel::lock;
 use crate::wire::Sink;
 
+/// A record is written once this much of the pack is buffered.
 const RECORD_BYTES: usize = 128 << 10;
-/// A maker that is alive touches its file every second.
-const STALLED_AFTER: Duration = Duration::from_secs(5);
 
-/// Cuts a pack into records as it is made.
+/// The sink to which an entry's producer writes the pack.
 pub(super) struct Recorder<'a> {
     file: &'a File,
-    key: &'a Key,
+    key: &'a PackCacheKey,
     max_bytes: u64,
+    /// The thread of this request that sends the entry. It is woken after each record.
     follower: &'a Thread,
-    state: Mutex<Unwritten>,
+    state: Mutex<RecorderState>,
 }
 
 #[derive(Default)]
-struct Unwritten {
-    pack: Vec<u8>,
-    /// Where in the pack those bytes start.
-    start: u64,
-    /// The objects that no record names yet, and where each starts.
-    marks: VecDeque<(ObjectId, u64)>,
+struct RecorderState {
+    /// The bytes of the pack that are in no record yet.
+    buffer: Vec<u8>,
+    /// The offset in the pack at which `buffer` starts.
+    buffer_offset: u64,
+    /// The objects that no record lists yet, each with its offset in the pack.
+    objects: VecDeque<(ObjectId, u64)>,
     file_len: u64,
 }
 
 impl<'a> Recorder<'a> {
-    pub(super) fn new(file: &'a File, key: &'a Key, max_bytes: u64, follower: &'a Thread) -> Self {
+    pub(super) fn new(
+        file: &'a File,
+        key: &'a PackCacheKey,
+        max_bytes: u64,
+        follower: &'a Thread,
+    ) -> Self {
         Self {
             file,
             key,
@@ -51,68 +55,80 @@ impl<'a> Recorder<'a> {
         }
     }
 
-    /// Notes that an object starts at `offset`. This comes before its bytes do.
-    pub(super) fn mark(&self, id: ObjectId, offset: u64) {
-        lock(&self.state).marks.push_back((id, offset));
+    /// Notes that an object starts at `offset` in the pack. Call it before writing its bytes.
+    pub(super) fn start_object(&self, id: ObjectId, offset: u64) {
+        lock(&self.state).objects.push_back((id, offset));
     }
 
+    /// Whether the entry has outgrown the whole cache.
     pub(super) fn is_too_large(&self) -> bool {
         lock(&self.state).file_len > self.max_bytes
     }
 
-    fn put(&self, state: &mut Unwritten, kind: Kind, len: usize, ids: &[u8]) -> io::Result<()> {
-        state.file_len = record::write(
-            self.file,
-            self.key,
-            state.file_len,
-            kind,
-            &state.pack[..len],
-            ids,
-        )?;
-        state.pack.drain(..len);
-        state.start += len as u64;
-        self.follower.unpark();
-        if state.file_len > self.max_bytes {
-            Err(ErrorKind::FileTooLarge.into())
-        } else {
-            Ok(())
-        }
+    /// Ends the entry with a record that tells followers to bypass the cache.
+    pub(super) fn finish_as_uncached(&self) -> io::Result<()> {
+        self.write_record(&mut lock(&self.state), CacheRecordKind::Uncached, 0, &[])
     }
 
-    pub(super) fn give_up(&self) -> io::Result<()> {
-        self.put(&mut lock(&self.state), Kind::Uncached, 0, &[])
-    }
-
+    /// Ends the entry with the rest of the pack, which holds `objects` objects in all.
     pub(super) fn finish(&self, objects: u32) -> io::Result<()> {
         let mut state = lock(&self.state);
-        let len = state.pack.len();
-        self.put(&mut state, Kind::Last, len, &objects.to_be_bytes())
+        let len = state.buffer.len();
+        self.write_record(
+            &mut state,
+            CacheRecordKind::Last,
+            len,
+            &objects.to_be_bytes(),
+        )
+    }
+
+    /// Writes the buffer up to the end of its last complete object, or all of it if it has none.
+    fn write_buffered(&self, state: &mut RecorderState) -> io::Result<()> {
+        let len = state.buffer.len();
+        let end = state.buffer_offset + len as u64;
+        let started = state.objects.partition_point(|&(_, offset)| offset <= end);
+        // An object is known to be complete once the next one has started.
+        let complete = started.saturating_sub(1);
+        if complete == 0 {
+            return self.write_record(state, CacheRecordKind::Partial, len, &[]);
+        }
+
+        let (_, next_offset) = state.objects[complete];
+        let boundary = (next_offset - state.buffer_offset) as usize;
+        let mut ids = Vec::new();
+        for (id, _) in state.objects.drain(..complete) {
+            ids.extend_from_slice(id.as_bytes());
+        }
+        self.write_record(state, CacheRecordKind::Boundary, boundary, &ids)
+    }
+
+    /// Moves the first `len` bytes of the buffer into a record. Fails once the entry is too large.
+    fn write_record(
+        &self,
+        state: &mut RecorderState,
+        kind: CacheRecordKind,
+        len: usize,
+        ids: &[u8],
+    ) -> io::Result<()> {
+        let pack = &state.buffer[..len];
+        state.file_len = record::write(self.file, self.key, state.file_len, kind, pack, ids)?;
+        state.buffer.drain(..len);
+        state.buffer_offset += len as u64;
+        self.follower.unpark();
+
+        if state.file_len > self.max_bytes {
+            return Err(ErrorKind::FileTooLarge.into());
+        }
+        Ok(())
     }
 }
 
 impl Write for &Recorder<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let mut state = lock(&self.state);
-        state.pack.extend_from_slice(bytes);
-        if state.pack.len() >= RECORD_BYTES {
-            let start = state.start;
-            let len = state.pack.len();
-            // All before the last object that has started are whole.
-            match state
-                .marks
-                .partition_point(|&(_, offset)| offset <= start + len as u64)
-            {
-                started @ 2.. => {
-                    let boundary = (state.marks[started - 1].1 - start) as usize;
-                    let ids: Vec<u8> = state
-                        .marks
-                        .drain(..started - 1)
-                        .flat_map(|(id, _)| id.as_bytes().to_vec())
-                        .collect();
-                    self.put(&mut state, Kind::Boundary, boundary, &ids)?;
-                }
-                _ => self.put(&mut state, Kind::Partial, len, &[])?,
-            }
+        state.buffer.extend_from_slice(bytes);
+        if state.buffer.len() >= RECORD_BYTES {
+            self.write_buffered(&mut state)?;
         }
         Ok(bytes.len())
     }
@@ -123,142 +139,3 @@ impl Write for &Recorder<'_> {
 }
 
 impl Sink for &Recorder<'_> {}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum End {
-    Whole {
-        objects: u32,
-    },
-    Uncached,
-    /// The entry is damaged, its maker has gone or stalled, or its room is needed.
-    Broken,
-}
-
-/// Sends only whole objects, so that the pack can be finished whatever becomes of the entry.
-pub(super) struct Follower<'k> {
-    reading: Arc<Reading>,
-    key: &'k Key,
-    /// The records before this offset have been sent.
-    sent: u64,
-    buffer: Vec<u8>,
-}
-
-impl<'k> Follower<'k> {
-    pub(super) fn new(reading: Arc<Reading>, key: &'k Key) -> Self {
-        Self {
-            reading,
-            key,
-            sent: 0,
-            buffer: Vec::new(),
-        }
-    }
-
-    pub(super) fn file(&self) -> &File {
-        &self.reading.file
-    }
-
-    pub(super) fn send(&mut self, sink: &mut dyn Sink) -> Result<End> {
-        const PAUSES: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(32));
-        let mut checked = 0;
-        let mut pause = PAUSES.0;
-        let mut is_abandoned = false;
-        let mut pass_on = |pack: &[u8]| {
-            sink.write_all(pack)
-                .and_then(|()| sink.flush())
-                .map_err(Error::Connection)
-        };
-        loop {
-            match record::read(&self.reading.file, self.key, checked, &mut self.buffer) {
-                Ok(Record {
-                    kind: Kind::Uncached,
-                    ..
-                }) => return Ok(End::Uncached),
-                Ok(Record {
-                    kind: Kind::Partial,
-                    end,
-                    ..
-                }) => checked = end,
-                Ok(Record {
-                    kind,
-                    pack,
-                    ids,
-                    end,
-                }) => {
-                    self.reading.commit_to(end - self.sent);
-                    reread(&self.reading.file, self.key, self.sent..checked, |record| {
-                        pass_on(record.pack)
-                    })?;
-                    pass_on(pack)?;
-                    self.sent = end;
-                    checked = end;
-                    pause = PAUSES.0;
-                    if kind == Kind::Last {
-                        return Ok(End::Whole {
-                            objects: u32_at(ids, 0),
-                        });
-                    }
-                    if self.reading.must_let_go() {
-                        return Ok(End::Broken);
-                    }
-                }
-                Err(Unreadable::Unfinished) if !is_abandoned => {
-                    // It may have written its last since we looked, so there is one more try.
-                    is_abandoned = !self.has_live_maker();
-                    if !is_abandoned {
-                        thread::park_timeout(pause);
-                        pause = (pause * 2).min(PAUSES.1);
-                    }
-                }
-                Err(_) => return Ok(End::Broken),
-            }
-        }
-    }
-
-    fn has_live_maker(&self) -> bool {
-        let touched = self
-            .file()
-            .metadata()
-            .and_then(|metadata| metadata.modified());
-        self.file().try_lock_shared().is_err()
-            && touched.is_ok_and(|time| time.elapsed().unwrap_or_default() < STALLED_AFTER)
-    }
-
-    /// `None` if nothing has been sent.
-    pub(super) fn sent_part(&self, hash: HashKind) -> Result<Option<SentPart>> {
-        let mut part: Option<SentPart> = None;
-        reread(
-            &self.reading.file,
-            self.key,
-            0..self.sent,
-            |Record { pack, ids, .. }| {
-                let part = part.get_or_insert_with(|| SentPart {
-                    declared: u32_at(pack, 8),
-                    ids: Vec::new(),
-                    checksum: Checksum::new(hash),
-                });
-                part.checksum.update(pack);
-                part.ids
-                    .extend(ids.chunks_exact(hash.len()).map(ObjectId::from_bytes));
-                Ok(())
-            },
-        )?;
-        Ok(part)
-    }
-}
-
-/// Visits records that have been found sound.
-fn reread(
-    file: &File,
-    key: &Key,
-    mut range: std::ops::Range<u64>,
-    mut visit: impl FnMut(Record<'_>) -> Result<()>,
-) -> Result<()> {
-    let mut buffer = Vec::new();
-    while !range.is_empty() {
-        let record = record::read(file, key, range.start, &mut buffer)
-            .map_err(|_| Error::corrupt("a cached pack changed while it was being sent"))?;
-        range.start = record.end;
-        visit(record)?;
-    }
-    Ok(())
-}
