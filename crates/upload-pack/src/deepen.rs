@@ -1,118 +1,106 @@
 //! How a fetch moves the client's shallow boundary.
+//!
+//! A commit is unshallowed only if the client is allowed to have its parents, since they are then
+//! added to the wants.
 
 use packwire_core::history::{Boundary, Commits};
 use packwire_core::packgen::PackRequest;
-use packwire_core::store::{ObjectNumber, ObjectSet};
+use packwire_core::store::{ObjectNumber, ObjectSet, ObjectStore};
 use packwire_core::wire::PacketWriter;
-use packwire_core::{Error, Kind, ObjectId, Result};
+use packwire_core::{Kind, ObjectId, Result};
 
+use crate::error::{ServeError, ServeResult};
 use crate::request::FetchRequest;
 use crate::session::Session;
 
 /// The depth that `git fetch --unshallow` asks for.
-const INFINITE: u64 = 0x7fff_ffff;
+const INFINITE_DEPTH: u64 = 0x7fff_ffff;
 
+/// The changes to the client's shallow boundary.
 #[derive(Default)]
 pub(crate) struct ShallowUpdate {
-    /// Commits that become shallow for the client.
+    /// The commits that become shallow for the client.
     shallow: Vec<ObjectId>,
-    /// Its shallow commits that get their parents.
+    /// The client's shallow commits that get their parents.
     unshallow: Vec<ObjectId>,
-    /// Those parents.
+    /// The parents of the commits in `unshallow`.
     parents: Vec<ObjectId>,
 }
 
 impl ShallowUpdate {
-    /// Without a `deepen*` line, this only tells where our own history ends, and unshallows nothing.
+    /// Computes the update. For a request with no `deepen*` line, it names only the server's own
+    /// shallow commits, and unshallows nothing.
     ///
-    /// `unshallowable` is asked for the client's shallow commits whose parents it may have
-    /// even though its wants may not reach them.
+    /// `unshallowable` is called for a request of unlimited depth. It returns the client's shallow
+    /// commits whose parents the client may have, even if they are not reachable from its wants.
     pub(crate) fn compute(
         session: &Session<'_>,
         request: &FetchRequest,
         unshallowable: impl FnOnce() -> Result<Vec<ObjectNumber>>,
-    ) -> Result<Self> {
+    ) -> ServeResult<Self> {
         let store = session.repository.objects()?;
-        let mut cuts = session.repository.shallow_commits()?;
-        let is_complete = cuts.is_empty();
-        if !request.deepen.is_requested() {
-            // The client's boundary stays where it is, so nothing below it is of interest.
-            cuts.extend(&request.shallow.ids);
-        }
-        let mut commits = Commits::new(store, cuts);
-        let tips = peeled_commits(&mut commits, &request.wants.slots)?;
-        let unchanged = Boundary {
-            shallow: Vec::new(),
-            inner: ObjectSet::new(store),
-        };
         let deepen = &request.deepen;
-        let boundary = match deepen.depth.unwrap_or(INFINITE) {
-            _ if deepen.has_limits() && deepen.depth.is_some() => {
-                return Err(Error::Request(
-                    "git upload-pack: deepen and deepen-since (or deepen-not) cannot be used together".into(),
-                ));
-            }
-            _ if deepen.has_limits() => {
-                let excluded = peeled_commits(&mut commits, &deepen.not.slots)?;
-                Boundary::by_limits(&mut commits, &tips, deepen.since.unwrap_or(0), &excluded)?
-            }
-            INFINITE.. if is_complete => {
-                unchanged.inner.extend(unshallowable()?);
-                unchanged
-            }
-            // There is no boundary to go on from, and a search for one would walk all history.
-            _ if deepen.relative && deepen.depth.is_some() && request.shallow.is_empty() => {
-                unchanged
-            }
-            depth if deepen.relative && deepen.depth.is_some() => {
-                let current = ObjectSet::new(store);
-                current.extend(request.shallow.slots.iter().copied());
-                match Boundary::depth_of_nearest(&mut commits, &tips, &current)? {
-                    Some(reached) => {
-                        Boundary::at_depth(&mut commits, &tips, reached.saturating_add(depth))?
-                    }
-                    None => unchanged,
-                }
-            }
-            depth => Boundary::at_depth(&mut commits, &tips, depth)?,
+        let mut shallow = session.repository.shallow_commits()?;
+        let server_is_complete = shallow.is_empty();
+        if !deepen.is_requested() {
+            // The client's boundary stays where it is, so the walk need not go below it.
+            shallow.extend(&request.shallow.ids);
+        }
+        let mut commits = Commits::new(store, shallow);
+        let tips = peeled_commits(&mut commits, &request.wants.numbers)?;
+
+        if deepen.has_since_or_not() && deepen.depth.is_some() {
+            let reason = "deepen and deepen-since (or deepen-not) cannot be used together";
+            return Err(ServeError::Refused(reason.into()));
+        }
+
+        let depth = deepen.depth.unwrap_or(INFINITE_DEPTH);
+        let boundary = if deepen.has_since_or_not() {
+            let excluded = peeled_commits(&mut commits, &deepen.not.numbers)?;
+            Boundary::by_limits(&mut commits, &tips, deepen.since.unwrap_or(0), &excluded)?
+        } else if depth >= INFINITE_DEPTH && server_is_complete {
+            let boundary = empty_boundary(store);
+            boundary.inner.extend(unshallowable()?);
+            boundary
+        } else if deepen.relative && deepen.depth.is_some() {
+            let current = &request.shallow.numbers;
+            relative_boundary(store, &mut commits, &tips, current, depth)?
+        } else {
+            Boundary::at_depth(&mut commits, &tips, depth)?
         };
 
         let mut update = Self::default();
-        update.shallow.extend(
-            boundary
-                .shallow
-                .iter()
-                .filter(|&&slot| !request.shallow.contains(slot))
-                .map(|&slot| store.id(slot)),
-        );
-        for &slot in request
-            .shallow
-            .slots
-            .iter()
-            .filter(|&&slot| boundary.inner.contains(slot))
-        {
-            update.unshallow.push(store.id(slot));
-            update.parents.extend(
-                commits
-                    .parents(slot)?
-                    .iter()
-                    .map(|&parent| store.id(parent)),
-            );
+        for &commit in &boundary.shallow {
+            if !request.shallow.contains(commit) {
+                update.shallow.push(store.id(commit));
+            }
+        }
+        for &commit in &request.shallow.numbers {
+            if boundary.inner.contains(commit) {
+                update.unshallow.push(store.id(commit));
+                let parents = commits.parents(commit)?;
+                update
+                    .parents
+                    .extend(parents.iter().map(|&parent| store.id(parent)));
+            }
         }
         Ok(update)
     }
 
+    /// Writes the `shallow` and `unshallow` lines.
     pub(crate) fn write(&self, writer: &mut PacketWriter<'_>) -> Result<()> {
-        self.shallow
-            .iter()
-            .try_for_each(|id| writer.line_without_lf(&[b"shallow ", id.hex().as_ref()]))?;
-        self.unshallow
-            .iter()
-            .try_for_each(|id| writer.line_without_lf(&[b"unshallow ", id.hex().as_ref()]))
+        for id in &self.shallow {
+            writer.line_without_lf(&[b"shallow ", id.hex().as_ref()])?;
+        }
+        for id in &self.unshallow {
+            writer.line_without_lf(&[b"unshallow ", id.hex().as_ref()])?;
+        }
+        Ok(())
     }
 
-    /// A commit that gets its parents stays a cut, since the client has nothing below it.
-    /// Its parents are wanted in their own right.
+    /// Adds the update to a pack's request. An unshallowed commit is a have, but it stays among
+    /// the pack's shallow commits, since the client has nothing below it yet. Its parents become
+    /// wants.
     pub(crate) fn apply(self, pack: &mut PackRequest) {
         pack.shallow.extend(self.shallow);
         pack.haves.extend(self.unshallow);
@@ -120,10 +108,44 @@ impl ShallowUpdate {
     }
 }
 
-fn peeled_commits(commits: &mut Commits<'_>, slots: &[ObjectNumber]) -> Result<Vec<ObjectNumber>> {
+/// A boundary that makes no commit shallow, and unshallows none.
+fn empty_boundary(store: &ObjectStore) -> Boundary {
+    Boundary {
+        shallow: Vec::new(),
+        inner: ObjectSet::new(store),
+    }
+}
+
+/// For `deepen-relative`: the boundary `depth` commits below the nearest of the client's `current`
+/// shallow commits. If the tips reach none of those, nothing changes.
+fn relative_boundary(
+    store: &ObjectStore,
+    commits: &mut Commits<'_>,
+    tips: &[ObjectNumber],
+    current: &[ObjectNumber],
+    depth: u64,
+) -> Result<Boundary> {
+    // A search for a boundary that does not exist would walk all of history.
+    if current.is_empty() {
+        return Ok(empty_boundary(store));
+    }
+
+    let current_set = ObjectSet::new(store);
+    current_set.extend(current.iter().copied());
+    match Boundary::depth_of_nearest(commits, tips, &current_set)? {
+        Some(nearest) => Boundary::at_depth(commits, tips, nearest.saturating_add(depth)),
+        None => Ok(empty_boundary(store)),
+    }
+}
+
+/// Peels `objects`, and returns the results that are commits.
+fn peeled_commits(
+    commits: &mut Commits<'_>,
+    objects: &[ObjectNumber],
+) -> Result<Vec<ObjectNumber>> {
     let mut peeled = Vec::new();
-    for &slot in slots {
-        if let (commit, Kind::Commit) = commits.reader().peel(slot)? {
+    for &object in objects {
+        if let (commit, Kind::Commit) = commits.reader().peel(object)? {
             peeled.push(commit);
         }
     }

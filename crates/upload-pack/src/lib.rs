@@ -1,9 +1,12 @@
-//! The upload-pack service: it serves a clone or a fetch.
+//! The upload-pack service, which serves a clone or a fetch.
 //!
-//! A fetch runs top to bottom: parse, authorize, negotiate, select, write. `v0` and
-//! `v2` each put those steps in their own framing.
+//! A fetch has five steps: parse the request, authorize the wants, negotiate, select the objects and
+//! write the pack. The modules `v0` and `v2` each run those steps in their own protocol's framing.
+//! Errors use git's words where git has the same error, since scripts and git's tests match them.
 
 mod deepen;
+mod error;
+mod lines;
 mod negotiate;
 mod pack;
 mod promisor;
@@ -24,9 +27,9 @@ use packwire_core::wire::{PacketReader, PacketWriter, Sink};
 use packwire_core::{Error, Repository, Result};
 use session::Session;
 
-/// Serves `repository` in the protocol version that its environment asks for.
+/// Serves `repository` in the protocol version that `GIT_PROTOCOL` in its environment asks for.
 ///
-/// By the time an error is returned, the client has been told what it may know of it.
+/// If the conversation fails, the client has already been told why, as far as it may know.
 pub fn serve(
     repository: &Repository,
     mode: Mode,
@@ -47,17 +50,20 @@ pub fn serve_confined(
     let mut sandbox = Sandbox::default();
     sandbox.program_setting = session.settings.program_setting();
     sandbox.cache = session.cache.as_ref();
+
     let confine = |reader: &mut PacketReader<'_>| {
         let only_lists_refs = only_lists_refs(&session, reader);
         sandbox.only_lists_refs = matches!(only_lists_refs, Ok(true));
         sandbox.enter(repository)?;
-        only_lists_refs.map(drop)
+        // A failure to read is returned only now, so that the facts record the sandbox's state.
+        only_lists_refs?;
+        Ok(())
     };
     run(&session, confine, input, output)
 }
 
-/// Whether the conversation is sure to end after a listing. The request is not parsed before the
-/// sandbox is on: its first bytes are only compared.
+/// Whether the conversation is sure to end after a listing of refs. Nothing from the client is
+/// parsed before the sandbox is on, so this only compares the first bytes of the request.
 fn only_lists_refs(session: &Session<'_>, reader: &mut PacketReader<'_>) -> Result<bool> {
     let version = Version::requested(session.repository.environment());
     if session.mode != Mode::Stateless || version != Version::V2 {
@@ -66,11 +72,14 @@ fn only_lists_refs(session: &Session<'_>, reader: &mut PacketReader<'_>) -> Resu
     if reader.at_end()? {
         return Ok(true);
     }
+
+    // The pkt-line of the command, with and without its optional LF.
     let start = reader.unframed().fill_buf().map_err(Error::Connection)?;
     Ok(start.starts_with(b"0014command=ls-refs\n") || start.starts_with(b"0013command=ls-refs"))
 }
 
-/// `confine` is called once the traces are open.
+/// Runs the conversation. `confine` is called after the trace files have been opened, since the
+/// sandbox would not allow that.
 fn run(
     session: &Session<'_>,
     confine: impl FnOnce(&mut PacketReader<'_>) -> Result<()>,
@@ -82,6 +91,7 @@ fn run(
     let mut reader = PacketReader::new(input, trace.clone());
     confine(&mut reader)?;
     let mut writer = PacketWriter::new(output, trace);
+
     let version = Version::requested(repository.environment());
     session.events.record("transfer", "negotiated-version", || {
         (version as u8).to_string().into()
@@ -89,9 +99,14 @@ fn run(
     repository
         .facts()
         .record("protocol", || (version as u8).into());
+
     let outcome = match version {
         Version::V0 | Version::V1 => v0::serve(session, version, &mut reader, &mut writer),
         Version::V2 => v2::serve(session, &mut reader, &mut writer),
     };
-    outcome.inspect_err(|error| session.report(error, &mut writer))
+    if let Err(error) = outcome {
+        session.report(&error, &mut writer);
+        return Err(error.into());
+    }
+    Ok(())
 }

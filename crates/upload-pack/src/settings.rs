@@ -1,4 +1,4 @@
-//! The service's settings, read once.
+//! The service's settings, read once for each conversation.
 
 use std::time::Duration;
 
@@ -7,35 +7,54 @@ use packwire_core::packgen::Filter;
 use packwire_core::text::Quoted;
 use packwire_core::{Error, Repository, Result};
 
+const DEFAULT_KEEPALIVE_SECONDS: i32 = 5;
+
 pub(crate) struct Settings {
     pub(crate) wants: WantPolicy,
+    /// `uploadpack.allowFilter`.
     pub(crate) allow_filter: bool,
     pub(crate) filters: FilterPolicy,
+    /// `uploadpack.allowRefInWant`.
     pub(crate) allow_ref_in_want: bool,
+    /// `uploadpack.allowSidebandAll`.
     pub(crate) allow_sideband_all: bool,
+    /// `transfer.advertiseSID`.
     pub(crate) advertise_session_id: bool,
+    /// `transfer.advertiseObjectInfo`.
     pub(crate) advertise_object_info: bool,
+    /// `uploadpack.advertiseBundleURIs`.
     pub(crate) advertise_bundle_uris: bool,
+    /// `promisor.advertise`.
     pub(crate) advertise_promisors: bool,
+    /// Whether `uploadpack.blobPackfileUri` is set.
     pub(crate) offer_packfile_uris: bool,
     pub(crate) unborn: Unborn,
+    /// `uploadpack.keepAlive`, or `None` if keepalives are off.
     pub(crate) keepalive: Option<Duration>,
+    /// `uploadpack.packObjectsHook`. It names a command, so the repository's own config cannot set it.
     pub(crate) pack_objects_hook: Option<Vec<u8>>,
+    /// Whether `GIT_NO_LAZY_FETCH` is set to false.
     pub(crate) lazy_fetch: bool,
+    /// `packwire.strictWants`.
     pub(crate) is_strict: bool,
 }
 
 /// What a version 0 client may ask for beyond the advertised refs.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct WantPolicy {
+    /// `uploadpack.allowTipSHA1InWant`: the tips of hidden refs.
     pub(crate) hidden_tips: bool,
+    /// `uploadpack.allowReachableSHA1InWant`: anything that is reachable from a ref.
     pub(crate) reachable: bool,
+    /// `uploadpack.allowAnySHA1InWant`: any object.
     pub(crate) any: bool,
 }
 
+/// `lsrefs.unborn`: whether `ls-refs` tells of a `HEAD` that points to a branch with no commits.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Unborn {
     Advertise,
+    /// The `unborn` argument is obeyed, but not advertised.
     Allow,
     Ignore,
 }
@@ -44,7 +63,14 @@ impl Settings {
     pub(crate) fn read(repository: &Repository) -> Result<Self> {
         let config = repository.config();
         let is_on = |key| config.boolean(key).map(|value| value.unwrap_or(false));
-        let keepalive = config.integer::<i32>("uploadpack.keepalive")?.unwrap_or(5);
+        let keepalive = config
+            .integer::<i32>("uploadpack.keepalive")?
+            .unwrap_or(DEFAULT_KEEPALIVE_SECONDS);
+        let keepalive = if keepalive > 0 {
+            Some(Duration::from_secs(keepalive as u64))
+        } else {
+            None
+        };
         let hook = config
             .protected("uploadpack.packobjectshook")
             .map(|entry| entry.string())
@@ -62,36 +88,42 @@ impl Settings {
             offer_packfile_uris: config
                 .last("uploadpack.blobpackfileuri")
                 .is_some_and(|entry| entry.string().is_ok()),
-            unborn: match config.string("lsrefs.unborn")?.unwrap_or(b"advertise") {
-                b"advertise" => Unborn::Advertise,
-                b"allow" => Unborn::Allow,
-                b"ignore" => Unborn::Ignore,
-                other => {
-                    return Err(Error::Setup(format!(
-                        "invalid value for 'lsrefs.unborn': {}",
-                        Quoted(other)
-                    )));
-                }
-            },
-            keepalive: (keepalive > 0).then(|| Duration::from_secs(keepalive as u64)),
+            unborn: Unborn::read(config)?,
+            keepalive,
             pack_objects_hook: hook.map(<[u8]>::to_vec),
             lazy_fetch: repository.environment().boolean("GIT_NO_LAZY_FETCH")? == Some(false),
             is_strict: packwire_core::protocol::is_strict(config)?,
         })
     }
 
-    /// What makes the service start a program, if anything does.
+    /// The name of a setting that makes the service start a program, if any does.
     pub(crate) fn program_setting(&self) -> Option<&'static str> {
-        let hook = self
-            .pack_objects_hook
-            .as_ref()
-            .map(|_| "uploadpack.packObjectsHook");
-        hook.or(self.lazy_fetch.then_some("GIT_NO_LAZY_FETCH=0"))
+        if self.pack_objects_hook.is_some() {
+            Some("uploadpack.packObjectsHook")
+        } else if self.lazy_fetch {
+            Some("GIT_NO_LAZY_FETCH=0")
+        } else {
+            None
+        }
+    }
+}
+
+impl Unborn {
+    fn read(config: &Config) -> Result<Self> {
+        match config.string("lsrefs.unborn")? {
+            None | Some(b"advertise") => Ok(Self::Advertise),
+            Some(b"allow") => Ok(Self::Allow),
+            Some(b"ignore") => Ok(Self::Ignore),
+            Some(other) => Err(Error::Setup(format!(
+                "invalid value for 'lsrefs.unborn': {}",
+                Quoted(other)
+            ))),
+        }
     }
 }
 
 impl WantPolicy {
-    /// The settings overlap, so their order counts.
+    /// `allowAnySHA1InWant` also sets the other two, so the order of the settings matters.
     fn read(config: &Config) -> Result<Self> {
         let mut policy = Self::default();
         for entry in config.entries() {
@@ -109,24 +141,28 @@ impl WantPolicy {
                 _ => {}
             }
         }
-        policy.any &= policy.hidden_tips && policy.reachable;
+
+        // Turning off one of the narrower settings afterwards also turns off the widest.
+        if !policy.hidden_tips || !policy.reachable {
+            policy.any = false;
+        }
         Ok(policy)
     }
 }
 
 /// The `uploadpackfilter.*` settings.
 pub(crate) struct FilterPolicy {
-    by_default: bool,
-    /// The last for a name wins.
+    allow_by_default: bool,
+    /// Whether the filter of each name is allowed. The last entry for a name wins.
     by_name: Vec<(Vec<u8>, bool)>,
     max_tree_depth: u64,
 }
 
 impl FilterPolicy {
     fn read(config: &Config) -> Result<Self> {
-        let by_default = config.boolean("uploadpackfilter.allow")?.unwrap_or(true);
+        let allow_by_default = config.boolean("uploadpackfilter.allow")?.unwrap_or(true);
         let mut policy = Self {
-            by_default,
+            allow_by_default,
             by_name: Vec::new(),
             max_tree_depth: u64::MAX,
         };
@@ -140,7 +176,8 @@ impl FilterPolicy {
                         ))
                     };
                     policy.max_tree_depth = entry.integer().map_err(unparsed)?;
-                    // A depth implies that the filter is allowed, unless that is set outright.
+                    // Setting a depth implies that the filter is allowed. This entry goes first, so
+                    // that an explicit `uploadpackfilter.tree.allow` wins.
                     policy.by_name.insert(0, (b"tree".to_vec(), true));
                 }
                 _ => {}
@@ -149,13 +186,17 @@ impl FilterPolicy {
         Ok(policy)
     }
 
+    fn allows(&self, name: &str) -> bool {
+        match self.by_name.iter().rfind(|(key, _)| key == name.as_bytes()) {
+            Some(&(_, is_allowed)) => is_allowed,
+            None => self.allow_by_default,
+        }
+    }
+
+    /// Refuses a filter of which any part is not allowed.
     pub(crate) fn check(&self, filter: &Filter) -> Result<()> {
         for part in filter.parts() {
-            let rule = self
-                .by_name
-                .iter()
-                .rfind(|(name, _)| name == part.name().as_bytes());
-            if !rule.map_or(self.by_default, |&(_, allowed)| allowed) {
+            if !self.allows(part.name()) {
                 return Err(Error::Request(format!(
                     "filter '{}' not supported",
                     part.name()
@@ -171,5 +212,42 @@ impl FilterPolicy {
             }
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_part_of_a_filter_must_be_allowed() {
+        let rules = [
+            ("combine", true),
+            ("tree", true),
+            ("blob:limit", true),
+            ("blob:limit", false),
+        ];
+        let policy = FilterPolicy {
+            allow_by_default: false,
+            by_name: rules
+                .map(|(name, is_allowed)| (name.into(), is_allowed))
+                .to_vec(),
+            max_tree_depth: 2,
+        };
+        for (spec, refusal) in [
+            ("tree:2", None),
+            ("combine:tree:1+tree:2", None),
+            ("tree:3", Some("tree filter allows max depth 2, but got 3")),
+            ("blob:none", Some("filter 'blob:none' not supported")),
+            ("blob:limit=1", Some("filter 'blob:limit' not supported")),
+            (
+                "combine:tree:1+blob:none",
+                Some("filter 'blob:none' not supported"),
+            ),
+        ] {
+            let outcome = policy.check(&Filter::parse(spec.as_bytes()).unwrap());
+            let message = outcome.err().map(|error| error.to_string());
+            assert_eq!(message.as_deref(), refusal, "{spec}");
+        }
     }
 }

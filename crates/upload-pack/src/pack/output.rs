@@ -1,4 +1,7 @@
-//! Where a pack and the messages around it go.
+//! Where a pack, and the messages around it, are written.
+//!
+//! Text for the user may be sent only once the client is reading side-band packets. Text that
+//! comes earlier is dropped.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, mpsc};
@@ -7,72 +10,77 @@ use std::thread;
 use packwire_core::Result;
 use packwire_core::wire::{Band, Framing, Multiplexer, PacketWriter};
 
-/// How the pack is set into the response.
+/// How the pack is framed in the response.
 #[derive(Clone, Copy)]
-pub(crate) enum Envelope {
-    /// Version 0: it follows the negotiation directly.
-    Bare(Framing),
-    /// Version 2: a `packfile` section, perhaps after a `packfile-uris` one.
-    Section { sideband_all: bool },
+pub(crate) enum PackFraming {
+    /// The pack follows the negotiation directly, with the side-band that the client chose, if any.
+    V0(Framing),
+    /// The pack is a `packfile` section, which may follow a `packfile-uris` section.
+    V2 { sideband_all: bool },
 }
 
-pub(super) struct Output<'w, 's> {
+impl PackFraming {
+    pub(super) fn side_band(self) -> Framing {
+        match self {
+            Self::V0(side_band) => side_band,
+            Self::V2 { .. } => Framing::Large,
+        }
+    }
+}
+
+pub(super) struct PackOutput<'w, 's> {
     pub(super) bands: Multiplexer<'w, 's>,
-    envelope: Envelope,
+    framing: PackFraming,
     /// Whether the client is reading pack data yet.
-    is_open: AtomicBool,
-    /// Where text goes while the one who says it must not wait for the client.
-    relay: Mutex<Option<mpsc::Sender<Vec<u8>>>>,
+    has_started: AtomicBool,
+    /// Where text is queued during [`with_queued_messages`](Self::with_queued_messages).
+    queue: Mutex<Option<mpsc::Sender<Vec<u8>>>>,
 }
 
-impl Envelope {
-    pub(super) fn framing(self) -> Framing {
-        if let Self::Bare(framing) = self {
-            framing
-        } else {
-            Framing::Large
-        }
-    }
-}
-
-impl<'w, 's> Output<'w, 's> {
-    pub(super) fn new(writer: &'w mut PacketWriter<'s>, envelope: Envelope) -> Self {
-        let bands = Multiplexer::new(writer, envelope.framing());
+impl<'w, 's> PackOutput<'w, 's> {
+    pub(super) fn new(writer: &'w mut PacketWriter<'s>, framing: PackFraming) -> Self {
         Self {
-            bands,
-            envelope,
-            is_open: AtomicBool::new(false),
-            relay: Mutex::default(),
+            bands: Multiplexer::new(writer, framing.side_band()),
+            framing,
+            has_started: AtomicBool::new(false),
+            queue: Mutex::default(),
         }
     }
 
-    /// Writes what must come before the pack's data. Only the first call does anything.
-    pub(super) fn open(&self, uris: &[Vec<u8>]) -> Result<()> {
+    /// Writes what must come before the pack's data. Only the first call writes any lines.
+    pub(super) fn start(&self, uris: &[Vec<u8>]) -> Result<()> {
         self.bands.with_writer(|writer| {
-            if self.is_open.swap(true, Ordering::Relaxed)
-                || matches!(self.envelope, Envelope::Bare(_))
-            {
+            let had_started = self.has_started.swap(true, Ordering::Relaxed);
+            if had_started || matches!(self.framing, PackFraming::V0(_)) {
                 return writer.send();
             }
+
             if !uris.is_empty() {
                 writer.line(&[b"packfile-uris"])?;
-                uris.iter().try_for_each(|uri| writer.line(&[uri]))?;
+                for uri in uris {
+                    writer.line(&[uri])?;
+                }
                 writer.delimiter();
             }
-            writer.line(&[b"packfile"]).and_then(|()| writer.send())
+            writer.line(&[b"packfile"])?;
+            writer.send()
         })
     }
 
+    /// Whether output now goes through `bands`, and no longer as plain pkt-lines.
     pub(super) fn has_bands(&self) -> bool {
-        self.is_open.load(Ordering::Relaxed)
-            || matches!(self.envelope, Envelope::Section { sideband_all: true })
+        self.has_started.load(Ordering::Relaxed)
+            || matches!(self.framing, PackFraming::V2 { sideband_all: true })
     }
 
-    /// Shows text to the user if that is possible yet. A peer that is gone is noticed by
-    /// the next write of data.
+    /// Shows text to the user, if that is possible yet. A failure is ignored, since the next write
+    /// of pack data will notice that the client has disconnected.
     pub(super) fn tell(&self, text: &[u8]) {
-        match self.relay.lock().ok().and_then(|relay| relay.clone()) {
-            Some(relay) => drop(relay.send(text.to_vec())),
+        let queue = self.queue.lock().ok().and_then(|queue| queue.clone());
+        match queue {
+            Some(queue) => {
+                let _ = queue.send(text.to_vec());
+            }
             None => self.tell_now(text),
         }
     }
@@ -83,20 +91,29 @@ impl<'w, 's> Output<'w, 's> {
         }
     }
 
-    /// Runs `work`, which others are waiting for, so that a stalled client cannot hold it up
-    /// at a line of progress.
-    pub(super) fn without_waiting_to_tell<T>(&self, work: impl FnOnce() -> T) -> T {
-        let (relay, texts) = mpsc::channel::<Vec<u8>>();
-        let set_relay = |relay| drop(self.relay.lock().map(|mut place| *place = relay));
+    /// Runs `work` while another thread sends the text given to [`tell`](Self::tell). This is for
+    /// work that other requests wait for, which a stalled client must not block at a progress line.
+    pub(super) fn with_queued_messages<T>(&self, work: impl FnOnce() -> T) -> T {
+        let (sender, messages) = mpsc::channel::<Vec<u8>>();
         thread::scope(|scope| {
-            // At the process limit the work is still done, only silently.
+            // If no thread can be started, the work is still done, but its messages are lost.
             let _ = thread::Builder::new().spawn_scoped(scope, || {
-                texts.into_iter().for_each(|text| self.tell_now(&text))
+                for text in messages {
+                    self.tell_now(&text);
+                }
             });
-            set_relay(Some(relay));
+
+            self.set_queue(Some(sender));
             let outcome = work();
-            set_relay(None);
+            // Dropping the sender ends the thread.
+            self.set_queue(None);
             outcome
         })
+    }
+
+    fn set_queue(&self, sender: Option<mpsc::Sender<Vec<u8>>>) {
+        if let Ok(mut queue) = self.queue.lock() {
+            *queue = sender;
+        }
     }
 }

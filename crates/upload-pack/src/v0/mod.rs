@@ -1,41 +1,36 @@
-//! Protocol versions 0 and 1: refs, wants, rounds of haves, the pack.
+//! Protocol versions 0 and 1: the ref advertisement, the wants, rounds of haves, and the pack.
+//!
+//! The wants are authorized before anything is computed from them.
 
 mod acks;
 mod advertise;
 mod authorize;
+mod capabilities;
 
-use acks::{AckMode, Outcome};
-use authorize::Authority;
+use acks::NegotiationEnd;
+use authorize::AllowedWants;
 use bstr::ByteSlice;
-use packwire_core::protocol::Version;
-use packwire_core::text::Quoted;
-use packwire_core::wire::{Framing, PacketReader, PacketWriter};
-use packwire_core::{Error, Result};
+use capabilities::ClientCapabilities;
+use packwire_core::protocol::{Mode, Version};
+use packwire_core::wire::{PacketReader, PacketWriter};
 
 use crate::deepen::ShallowUpdate;
-use crate::negotiate::Negotiation;
-use crate::pack::{self, Envelope};
-use crate::quota::{FEW, Quota};
-use crate::request::{FetchRequest, parse_id, split_word};
+use crate::error::{ServeError, ServeResult};
+use crate::lines::{FetchOption, ShallowLine, expected_object_id, parse_id, split_word};
+use crate::negotiate::{HaveTracker, Negotiation};
+use crate::pack::{self, PackFraming};
+use crate::quota::{MAX_OPTIONS, Quota};
+use crate::request::FetchRequest;
 use crate::session::Session;
-use packwire_core::protocol::Mode;
-
-/// The capabilities that shape the conversation rather than the pack.
-#[derive(Default)]
-struct Dialect {
-    acks: AckMode,
-    no_done: bool,
-    framing: Framing,
-    may_filter: bool,
-}
 
 pub(crate) fn serve(
     session: &Session<'_>,
     version: Version,
     reader: &mut PacketReader<'_>,
     writer: &mut PacketWriter<'_>,
-) -> Result<()> {
-    let advertised = if session.mode == Mode::Stateless {
+) -> ServeResult<()> {
+    let is_stateless = session.mode == Mode::Stateless;
+    let advertised = if is_stateless {
         None
     } else {
         Some(advertise::write(session, version, writer)?)
@@ -43,106 +38,110 @@ pub(crate) fn serve(
     if session.mode == Mode::Advertise {
         return Ok(());
     }
-    writer.hold(session.mode == Mode::Stateless);
+
+    // A stateless client sends its whole request before it reads, so the answer is held back.
+    writer.hold(is_stateless);
     reader.expect_an_end();
-    let (request, dialect) = read_wants(session, reader)?;
+    let (request, capabilities) = read_request(session, reader)?;
     if request.wants.is_empty() {
         return Ok(());
     }
-    let authority = Authority::new(session, advertised)?;
-    authority.check(&request.wants)?;
+    let allowed = AllowedWants::new(session, advertised)?;
+    allowed.check(&request.wants)?;
 
     let mut update = ShallowUpdate::default();
     if request.deepen.is_requested() {
-        update = ShallowUpdate::compute(session, &request, || {
-            authority.unshallowable(&request.shallow)
-        })?;
+        let unshallowable = || allowed.unshallowable(&request.shallow);
+        update = ShallowUpdate::compute(session, &request, unshallowable)?;
         update.write(writer)?;
         writer.flush_packet()?;
     }
 
-    let mut negotiation = Negotiation::new(session, &request.wants.slots)?;
-    // A stateless client's first request may ask only for the shallow list.
-    let outcome = if reader.at_end()? && session.mode == Mode::Stateless {
-        Outcome::NextRequest
+    let mut negotiation = Negotiation::new(session, &request.wants.numbers)?;
+    // A stateless client's first request may ask only for the shallow update.
+    let end = if reader.at_end()? && is_stateless {
+        NegotiationEnd::NextRequest
     } else {
-        acks::negotiate(session, &dialect, &mut negotiation, reader, writer)?
+        let hash = session.repository.hash();
+        acks::negotiate(
+            &mut negotiation,
+            &capabilities,
+            hash,
+            is_stateless,
+            reader,
+            writer,
+        )?
     };
     writer.hold(false);
-    if outcome == Outcome::NextRequest {
-        return writer.send();
+    if end == NegotiationEnd::NextRequest {
+        return Ok(writer.send()?);
     }
-    request.log(session, negotiation.news.len(), 0);
-    pack::send(
-        session,
-        request,
-        negotiation.common.ids,
-        update,
-        Envelope::Bare(dialect.framing),
-        writer,
-    )
+
+    request.log(session, negotiation.new_common().len(), 0);
+    let haves = negotiation.common.ids;
+    let framing = PackFraming::V0(capabilities.side_band);
+    Ok(pack::send(
+        session, request, haves, update, framing, writer,
+    )?)
 }
 
-fn read_wants(
+/// Reads the `want`, `shallow`, `deepen*` and `filter` lines, up to the flush packet.
+fn read_request(
     session: &Session<'_>,
     reader: &mut PacketReader<'_>,
-) -> Result<(FetchRequest, Dialect)> {
+) -> ServeResult<(FetchRequest, ClientCapabilities)> {
+    let hash = session.repository.hash();
     let mut request = FetchRequest::default();
-    let mut dialect = Dialect::default();
-    let mut words = Quota::<FEW>::default();
-    let mut last_capabilities = Vec::new();
+    let mut capabilities = ClientCapabilities::default();
+    let mut quota = Quota::<MAX_OPTIONS>::default();
+    let mut last_words = Vec::new();
     while let Some(line) = reader.line_before_flush("the wants")? {
         match split_word(line) {
             (b"want", Some(rest)) => {
-                let (hex, capabilities) = split_word(rest);
-                request.add_want(session, parse_id(session, hex)?)?;
-                // A client may repeat them on every line.
-                let Some(capabilities) =
-                    capabilities.filter(|&capabilities| capabilities != last_capabilities)
-                else {
-                    continue;
-                };
-                capabilities.clone_into(&mut last_capabilities);
-                for word in capabilities.split_str(" ") {
-                    words.spend("capabilities")?;
-                    if !request.take_option(word) {
-                        dialect.take(session, word);
+                let (hex, words) = split_word(rest);
+                request.add_want(session, parse_id(hash, hex)?)?;
+
+                // A client may repeat its capabilities on every line, and that must not use up
+                // the quota.
+                if let Some(words) = words
+                    && words != last_words
+                {
+                    words.clone_into(&mut last_words);
+                    for word in words.split_str(" ") {
+                        quota.spend("capabilities")?;
+                        add_capability(session, word, &mut request, &mut capabilities);
                     }
                 }
             }
-            (b"filter", Some(spec)) if dialect.may_filter => request.set_filter(session, spec)?,
-            (b"filter", Some(_)) => {
-                return Err(Error::Request(
-                    "git upload-pack: filtering capability not negotiated".into(),
-                ));
+            (b"filter", Some(spec)) => {
+                if !capabilities.filter || !session.settings.allow_filter {
+                    let reason = "filtering capability not negotiated";
+                    return Err(ServeError::Refused(reason.into()));
+                }
+                request.set_filter(session, spec)?;
             }
-            _ if request.take_shallow_line(session, line)? => {}
-            _ => {
-                return Err(Error::Request(format!(
-                    "git upload-pack: protocol error, expected to get object ID, not {}",
-                    Quoted(line)
-                )));
-            }
-        }
-    }
-    Ok((request, dialect))
-}
-
-impl Dialect {
-    /// Capabilities come in any order, and unknown ones are passed over.
-    fn take(&mut self, session: &Session<'_>, capability: &[u8]) {
-        match capability {
-            b"multi_ack_detailed" => self.acks = AckMode::Detailed,
-            b"multi_ack" if self.acks == AckMode::Single => self.acks = AckMode::Multi,
-            b"no-done" => self.no_done = true,
-            b"side-band-64k" => self.framing = Framing::Large,
-            b"side-band" if self.framing == Framing::None => self.framing = Framing::Small,
-            b"filter" => self.may_filter = session.settings.allow_filter,
-            _ => match capability.split_once_str("=") {
-                Some((b"session-id", id)) => session.note_client_session(id),
-                Some((b"agent", agent)) => session.note_client_agent(agent),
-                _ => {}
+            _ => match ShallowLine::parse(hash, line)? {
+                Some(line) => request.add_shallow_line(session, line)?,
+                None => return Err(expected_object_id(line)),
             },
         }
+    }
+    Ok((request, capabilities))
+}
+
+fn add_capability(
+    session: &Session<'_>,
+    word: &[u8],
+    request: &mut FetchRequest,
+    capabilities: &mut ClientCapabilities,
+) {
+    if let Some(option) = FetchOption::parse(word) {
+        request.set_option(option);
+    } else if let Some(id) = word.strip_prefix(b"session-id=") {
+        session.log_client_session_id(id);
+    } else if let Some(agent) = word.strip_prefix(b"agent=") {
+        session.log_client_agent(agent);
+    } else {
+        capabilities.add(word);
     }
 }

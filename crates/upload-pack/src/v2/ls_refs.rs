@@ -1,76 +1,100 @@
-//! The `ls-refs` command.
+//! The `ls-refs` command, which lists `HEAD` and then the visible refs in order of name.
 
 use packwire_core::Result;
 use packwire_core::refs::Ref;
 use packwire_core::wire::PacketWriter;
 
-use super::Call;
-use crate::request::{split_word, unexpected_line};
+use super::arguments::CommandArguments;
+use crate::error::{ServeResult, unexpected_line};
+use crate::lines::split_word;
+use crate::session::Session;
 use crate::settings::Unborn;
 
-/// Prefixes are only a hint. Past either limit they are dropped, and every ref is listed.
+/// The protocol lets a server ignore prefixes. At either of these limits all of them are dropped,
+/// and every ref is listed.
 const MAX_PREFIXES: usize = 65536;
 const MAX_PREFIX_BYTES: usize = 16 << 20;
 
-pub(super) fn run(
-    Call {
-        session,
-        mut arguments,
-        writer,
-        ..
-    }: Call<'_, '_, '_, '_>,
-) -> Result<()> {
-    let mut peel = false;
-    let mut symrefs = false;
-    let mut unborn = false;
-    let mut prefixes = Vec::new();
-    let mut prefix_bytes = 0;
-    let is_too_many = |count, bytes| count >= MAX_PREFIXES || bytes >= MAX_PREFIX_BYTES;
-    while let Some(line) = arguments.next()? {
-        match split_word(line) {
-            (b"peel", None) => peel = true,
-            (b"symrefs", None) => symrefs = true,
-            (b"unborn", None) => unborn = session.settings.unborn != Unborn::Ignore,
-            (b"ref-prefix", Some(_)) if is_too_many(prefixes.len(), prefix_bytes) => {}
-            (b"ref-prefix", Some(prefix)) => {
-                prefix_bytes += prefix.len();
-                prefixes.push(prefix.to_vec());
+#[derive(Default)]
+struct LsRefsRequest {
+    peel: bool,
+    symrefs: bool,
+    unborn: bool,
+    prefixes: Vec<Vec<u8>>,
+    prefix_bytes: usize,
+}
+
+impl LsRefsRequest {
+    fn read(session: &Session<'_>, arguments: &mut CommandArguments<'_, '_>) -> Result<Self> {
+        let mut request = Self::default();
+        while let Some(line) = arguments.next()? {
+            match split_word(line) {
+                (b"peel", None) => request.peel = true,
+                (b"symrefs", None) => request.symrefs = true,
+                (b"unborn", None) => request.unborn = session.settings.unborn != Unborn::Ignore,
+                (b"ref-prefix", Some(_)) if request.has_too_many_prefixes() => {}
+                (b"ref-prefix", Some(prefix)) => {
+                    request.prefix_bytes += prefix.len();
+                    request.prefixes.push(prefix.to_vec());
+                }
+                _ => return Err(unexpected_line(line)),
             }
-            _ => return Err(unexpected_line(line)),
         }
+        Ok(request)
     }
-    let prefixes: Vec<&[u8]> = if prefixes.is_empty() || is_too_many(prefixes.len(), prefix_bytes) {
-        vec![b""]
-    } else {
-        prefixes.iter().map(Vec::as_slice).collect()
-    };
+
+    fn has_too_many_prefixes(&self) -> bool {
+        self.prefixes.len() >= MAX_PREFIXES || self.prefix_bytes >= MAX_PREFIX_BYTES
+    }
+
+    /// The prefixes to list. The empty prefix stands for every ref.
+    fn effective_prefixes(&self) -> Vec<&[u8]> {
+        if self.prefixes.is_empty() || self.has_too_many_prefixes() {
+            return vec![b""];
+        }
+        self.prefixes.iter().map(Vec::as_slice).collect()
+    }
+}
+
+pub(super) fn run(
+    session: &Session<'_>,
+    mut arguments: CommandArguments<'_, '_>,
+    writer: &mut PacketWriter<'_>,
+) -> ServeResult<()> {
+    let request = LsRefsRequest::read(session, &mut arguments)?;
+    let prefixes = request.effective_prefixes();
 
     let mut attributes = Vec::new();
     let mut list = |found: Ref<'_>, writer: &mut PacketWriter<'_>| {
         attributes.clear();
-        if let Some(target) = found.target.filter(|_| symrefs) {
+        if request.symrefs
+            && let Some(target) = found.target
+        {
             attributes.extend_from_slice(b" symref-target:");
             attributes.extend_from_slice(target);
         }
-        if peel && let Some(peeled) = session.refs.peel(&found)? {
+        if request.peel
+            && let Some(peeled) = session.refs.peel(&found)?
+        {
             attributes.extend_from_slice(b" peeled:");
             attributes.extend_from_slice(peeled.hex().as_ref());
         }
         writer.line(&[found.id.hex().as_ref(), b" ", found.name, &attributes])
     };
-    if prefixes.iter().any(|prefix| b"HEAD".starts_with(prefix))
-        && let Some(head) = session.refs.resolve(b"HEAD")?
-    {
-        match (head.listed_as(b"HEAD"), &head.target) {
-            (Some(found), _) => list(found, writer)?,
-            (None, Some(branch)) if unborn && symrefs => {
-                writer.line(&[b"unborn HEAD symref-target:", branch])?
-            }
-            (None, _) => {}
+
+    let wants_head = prefixes.iter().any(|prefix| b"HEAD".starts_with(prefix));
+    if wants_head && let Some(head) = session.refs.resolve(b"HEAD")? {
+        if let Some(found) = head.listed_as(b"HEAD") {
+            list(found, writer)?;
+        } else if request.unborn
+            && request.symrefs
+            && let Some(branch) = &head.target
+        {
+            writer.line(&[b"unborn HEAD symref-target:", branch])?;
         }
     }
     session
         .refs
         .for_each_readable(&prefixes, |found| list(found, writer))?;
-    writer.flush_packet()
+    Ok(writer.flush_packet()?)
 }

@@ -1,58 +1,48 @@
-//! Protocol version 2: capabilities, then one command after another.
+//! Protocol version 2: the capability advertisement, then one command after another.
+//!
+//! A request is a command and capabilities, then a delimiter and the command's arguments, then a
+//! flush packet. A client may use only what was advertised.
 
+mod arguments;
 mod capabilities;
 mod fetch;
+mod fetch_arguments;
 mod listings;
 mod ls_refs;
 
+use arguments::CommandArguments;
 use bstr::ByteSlice;
-use capabilities::{CAPABILITIES, Command, Use};
+use capabilities::{CAPABILITIES, CapabilityUse, RunCommand};
+use packwire_core::protocol::Mode;
 use packwire_core::text::Quoted;
 use packwire_core::wire::{Packet, PacketReader, PacketWriter};
 use packwire_core::{Error, HashKind, Result};
 
-use crate::quota::{FEW, Quota};
+use crate::error::ServeResult;
+use crate::quota::{MAX_OPTIONS, Quota};
 use crate::session::Session;
-use packwire_core::protocol::Mode;
 
-/// What the client says about itself in front of a command.
-struct Client {
-    hash: HashKind,
-}
-
-/// One command being served.
-struct Call<'c, 'r, 'i, 'o> {
-    session: &'c Session<'r>,
-
-    arguments: Arguments<'c, 'i>,
-    writer: &'c mut PacketWriter<'o>,
-}
-
-struct Arguments<'c, 'i> {
-    /// `None` if the request ended without the delimiter.
-    reader: Option<&'c mut PacketReader<'i>>,
-    description: String,
-}
-
-impl Arguments<'_, '_> {
-    fn next(&mut self) -> Result<Option<&[u8]>> {
-        self.reader.as_mut().map_or(Ok(None), |reader| {
-            reader.line_before_flush(&self.description)
-        })
-    }
+/// The part of a request that comes before the arguments.
+struct CommandRequest {
+    name: &'static str,
+    run: RunCommand,
+    /// Whether a delimiter ended this part. If not, the flush packet did.
+    has_arguments: bool,
 }
 
 pub(crate) fn serve(
     session: &Session<'_>,
     reader: &mut PacketReader<'_>,
     writer: &mut PacketWriter<'_>,
-) -> Result<()> {
+) -> ServeResult<()> {
     if session.mode != Mode::Stateless {
         advertise(session, writer)?;
     }
     match session.mode {
         Mode::Advertise => {}
-        Mode::Stateless => drop(serve_request(session, reader, writer)?),
+        Mode::Stateless => {
+            serve_request(session, reader, writer)?;
+        }
         Mode::Stateful => while serve_request(session, reader, writer)? {},
     }
     Ok(())
@@ -61,34 +51,51 @@ pub(crate) fn serve(
 fn advertise(session: &Session<'_>, writer: &mut PacketWriter<'_>) -> Result<()> {
     writer.line(&[b"version 2"])?;
     for capability in CAPABILITIES {
-        if let Some(value) = (capability.offer)(session)? {
-            writer.line(&[
-                capability.name.as_bytes(),
-                if value.is_empty() { b"" } else { b"=" },
-                value.as_bytes(),
-            ])?;
+        let name = capability.name.as_bytes();
+        match (capability.offer)(session)? {
+            Some(value) if value.is_empty() => writer.line(&[name])?,
+            Some(value) => writer.line(&[name, b"=", value.as_bytes()])?,
+            None => {}
         }
     }
     writer.flush_packet()
 }
 
-/// Returns false if the client has no more to ask.
+/// Serves one request. Returns false if the client had no more to ask.
 fn serve_request(
     session: &Session<'_>,
     reader: &mut PacketReader<'_>,
     writer: &mut PacketWriter<'_>,
-) -> Result<bool> {
-    let mut client = Client {
-        hash: HashKind::Sha1,
+) -> ServeResult<bool> {
+    let Some(command) = read_command(session, reader)? else {
+        return Ok(false);
     };
-    let mut command: Option<(&str, Command)> = None;
+    let reader = if command.has_arguments {
+        Some(reader)
+    } else {
+        None
+    };
+    (command.run)(session, CommandArguments::new(command.name, reader), writer)?;
+
+    // `sideband-all` lasts for one command.
+    writer.multiplex_lines(false);
+    Ok(true)
+}
+
+/// Reads the command and the capabilities. Returns `None` for an empty request.
+fn read_command(
+    session: &Session<'_>,
+    reader: &mut PacketReader<'_>,
+) -> Result<Option<CommandRequest>> {
+    let mut client_hash = HashKind::Sha1;
+    let mut command = None;
     let mut is_empty = true;
-    let mut remarks = Quota::<FEW>::default();
+    let mut quota = Quota::<MAX_OPTIONS>::default();
     reader.expect_an_end();
     let has_arguments = loop {
         let line = match reader.read()? {
             Packet::Line(line) => line,
-            Packet::Flush | Packet::End if is_empty => return Ok(false),
+            Packet::Flush | Packet::End if is_empty => return Ok(None),
             Packet::Flush => break false,
             Packet::Delimiter => break true,
             Packet::End => return Err(Error::hung_up()),
@@ -97,19 +104,27 @@ fn serve_request(
             }
         };
         is_empty = false;
-        remarks.spend("capabilities")?;
-        let (key, value) = line
-            .split_once_str("=")
-            .map_or((line, None), |(key, value)| (key, Some(value)));
-        if let (b"command", Some(name)) = (key, value) {
-            if let Some((earlier, _)) = command.replace(find_command(session, name)?) {
+        quota.spend("capabilities")?;
+
+        let (key, value) = match line.split_once_str("=") {
+            Some((key, value)) => (key, Some(value)),
+            None => (line, None),
+        };
+        if key == b"command"
+            && let Some(name) = value
+        {
+            let requested = find_command(session, name)?;
+            if let Some((earlier, _)) = command {
                 return Err(Error::Request(format!(
                     "command {} requested after already requesting command '{earlier}'",
                     Quoted(name)
                 )));
             }
-        } else if let Some((_, Use::Remark(take))) = capabilities::offered(session, key)? {
-            take(session, &mut client, value)?;
+            command = Some(requested);
+        } else if let Some((_, CapabilityUse::Option(receive))) =
+            capabilities::offered(session, key)?
+        {
+            receive(session, &mut client_hash, value)?;
         } else {
             return Err(Error::Request(format!(
                 "unknown capability {}",
@@ -118,33 +133,29 @@ fn serve_request(
         }
     };
 
-    let (name, run) = command.ok_or_else(|| Error::Request("no command requested".into()))?;
-    let hash = session.repository.hash();
-    if client.hash != hash {
+    let Some((name, run)) = command else {
+        return Err(Error::Request("no command requested".into()));
+    };
+    let server_hash = session.repository.hash();
+    if client_hash != server_hash {
         return Err(Error::Request(format!(
             "mismatched object format: server {}; client {}",
-            hash.name(),
-            client.hash.name()
+            server_hash.name(),
+            client_hash.name()
         )));
     }
-    let arguments = Arguments {
-        reader: has_arguments.then_some(reader),
-        description: format!("{name} arguments"),
-    };
-    run(Call {
-        session,
-        arguments,
-        writer,
-    })?;
-    writer.multiplex_lines(false);
-    Ok(true)
+    Ok(Some(CommandRequest {
+        name,
+        run,
+        has_arguments,
+    }))
 }
 
-fn find_command(session: &Session<'_>, name: &[u8]) -> Result<(&'static str, Command)> {
-    if let Some((name, Use::Command(run))) = capabilities::offered(session, name)? {
+fn find_command(session: &Session<'_>, name: &[u8]) -> Result<(&'static str, RunCommand)> {
+    if let Some((name, CapabilityUse::Command(run))) = capabilities::offered(session, name)? {
         return Ok((name, run));
     }
-    // The response to a command that we do not have has no grammar, so as in git there is none.
+    // The protocol defines no response to an unknown command, so like git we send none.
     session.may_send_err.set(false);
     Err(Error::Request(format!("invalid command {}", Quoted(name))))
 }
