@@ -1,8 +1,9 @@
 //! The upload-pack service, which serves a clone or a fetch.
 //!
-//! A fetch has five steps: parse the request, authorize the wants, negotiate, select the objects and
-//! write the pack. The modules `v0` and `v2` each run those steps in their own protocol's framing.
-//! Errors use git's words where git has the same error, since scripts and git's tests match them.
+//! A fetch has five steps: parse the request, authorize the wants, negotiate, select the objects
+//! and write the pack. The modules `v0` and `v2` each run those steps in their own protocol's
+//! framing. Errors use git's words where git has the same error, since scripts and git's tests
+//! match them.
 
 mod deepen;
 mod error;

@@ -21,7 +21,8 @@ const RESERVED: &AsciiSet = &CONTROLS.add(b' ').add(b',').add(b';').add(b'%');
 /// The settings of a remote that are advertised only if `promisor.sendFields` names them.
 const OPTIONAL_FIELDS: [&str; 2] = ["partialCloneFilter", "token"];
 
-/// Returns the value of the `promisor-remote` capability, or `None` if no promisor remote has a URL.
+/// Returns the value of the `promisor-remote` capability, or `None` if no promisor remote has a
+/// URL.
 pub(crate) fn advertisement(repository: &Repository) -> Result<Option<String>> {
     let config = repository.config();
     let send_fields = config.string("promisor.sendfields")?.unwrap_or_default();

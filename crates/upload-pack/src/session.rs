@@ -1,7 +1,7 @@
 //! The state that every step of one conversation needs.
 //!
-//! Every id that a client names is looked up through the methods here. They apply strict wants, under
-//! which an object that the client may not see must look exactly like an absent one.
+//! Every id that a client names is looked up through the methods here. They apply strict wants,
+//! under which an object that the client may not see must look exactly like an absent one.
 
 use std::cell::{Cell, OnceCell};
 
@@ -78,8 +78,8 @@ impl<'r> Session<'r> {
         }
     }
 
-    /// Finds one of a list of objects that the repository may well lack. `misses` counts the objects
-    /// of that list that were not found so far.
+    /// Finds one of a list of objects that the repository may well lack. `misses` counts the
+    /// objects of that list that were not found so far.
     pub(crate) fn find_listed(
         &self,
         id: &ObjectId,
@@ -131,8 +131,8 @@ impl<'r> Session<'r> {
             .record("transfer", "client-sid", || Escaped(id).to_string().into());
     }
 
-    /// Tells the client why the conversation ends. Over HTTP and git:// it does not see our standard
-    /// error, so an `ERR` packet is all that it can show.
+    /// Tells the client why the conversation ends. Over HTTP and git:// it does not see our
+    /// standard error, so an `ERR` packet is all that it can show.
     pub(crate) fn report(&self, error: &ServeError, writer: &mut PacketWriter<'_>) {
         if self.may_send_err.get()
             && let Some(message) = error.for_client()

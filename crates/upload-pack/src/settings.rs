@@ -31,7 +31,8 @@ pub(crate) struct Settings {
     pub(crate) unborn: Unborn,
     /// `uploadpack.keepAlive`, or `None` if keepalives are off.
     pub(crate) keepalive: Option<Duration>,
-    /// `uploadpack.packObjectsHook`. It names a command, so the repository's own config cannot set it.
+    /// `uploadpack.packObjectsHook`. It names a command, so the repository's own config cannot set
+    /// it.
     pub(crate) pack_objects_hook: Option<Vec<u8>>,
     /// Whether `GIT_NO_LAZY_FETCH` is set to false.
     pub(crate) lazy_fetch: bool,

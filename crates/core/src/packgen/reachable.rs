@@ -1,7 +1,7 @@
 //! Checking whether objects are reachable from a set of tips, as strict wants need.
 //!
-//! An unreachable object must get the same answer, and the same error, as an absent one. Otherwise a
-//! client could find out that a hidden object exists.
+//! An unreachable object must get the same answer, and the same error, as an absent one. Otherwise
+//! a client could find out that a hidden object exists.
 
 use std::sync::{Mutex, OnceLock};
 
@@ -122,7 +122,8 @@ impl<'r> Reachable<'r> {
         }
     }
 
-    /// A shortcut for a commit near the tips. If it returns false, the commit may still be reachable.
+    /// A shortcut for a commit near the tips. If it returns false, the commit may still be
+    /// reachable.
     fn is_recent_commit(&self, object: ObjectNumber) -> bool {
         if self.has_small_bitmaps() || self.commits.get().is_some() {
             return false;

@@ -10,8 +10,8 @@ use crate::history::{Commits, Found, Level, TreeWalk, unless_damaged};
 use crate::object::{self, Kind};
 use crate::store::{ObjectNumber, ObjectSet, ObjectStore};
 
-/// Adds the tags and commits that are reachable from `tips` to `listed`, and any tip that is a blob.
-/// Returns the root trees, which are not added.
+/// Adds the tags and commits that are reachable from `tips` to `listed`, and any tip that is a
+/// blob. Returns the root trees, which are not added.
 pub(super) fn list_history(
     commits: &mut Commits<'_>,
     tips: &[ObjectId],

@@ -61,7 +61,8 @@ impl Selection<'_> {
         Ok(())
     }
 
-    /// Removes an object that the receiver will get by other means. Returns whether it was selected.
+    /// Removes an object that the receiver will get by other means. Returns whether it was
+    /// selected.
     pub fn leave_out(&mut self, id: &ObjectId) -> bool {
         let was_selected = self.contains(id);
         self.send.remove(self.store.number_of(id));

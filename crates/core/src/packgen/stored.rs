@@ -41,7 +41,8 @@ impl<'s> StoredEntry<'s> {
     }
 }
 
-/// Returns the range of an entry's bytes in its pack, after checking their CRC if the index has one.
+/// Returns the range of an entry's bytes in its pack, after checking their CRC if the index has
+/// one.
 #[inline]
 pub(super) fn checked_extent(
     store: &ObjectStore,

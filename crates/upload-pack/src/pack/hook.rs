@@ -52,7 +52,8 @@ pub(super) fn run(
     let messages = worker.messages().map_err(failed)?;
     let revisions = revisions(&request.pack);
     let relayed = thread::scope(|scope| {
-        // A hook that answers from a cache need not read its input, so this write may block or fail.
+        // A hook that answers from a cache need not read its input, so this write may block or
+        // fail.
         let write_input = move || input.write_all(revisions.as_bytes());
         thread::Builder::new()
             .spawn_scoped(scope, write_input)

@@ -39,7 +39,7 @@ pub(crate) fn serve(
         return Ok(());
     }
 
-    // A stateless client sends its whole request before it reads, so the answer is held back.
+    // Some web servers deadlock if the response starts before the whole request has been read.
     writer.hold(is_stateless);
     reader.expect_an_end();
     let (request, capabilities) = read_request(session, reader)?;

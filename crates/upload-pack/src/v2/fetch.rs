@@ -90,7 +90,8 @@ impl FetchCommand {
                 FetchArgument::WaitForDone => fetch.wait_for_done = true,
                 FetchArgument::Filter(spec) => fetch.request.set_filter(session, spec)?,
                 FetchArgument::SidebandAll => {
-                    // This takes effect at once, so that an error in a later line uses the side-band.
+                    // This takes effect at once, so that an error in a later line uses the
+                    // side-band.
                     fetch.sideband_all = true;
                     writer.multiplex_lines(true);
                 }

@@ -9,7 +9,8 @@ use crate::error::ServeResult;
 use crate::lines::{parse_id, split_word};
 use crate::session::Session;
 
-/// The response has a line for each `oid` line, so repeats must be kept, and the list needs a bound.
+/// The response has a line for each `oid` line, so repeats must be kept, and the list needs a
+/// bound.
 const MAX_OBJECTS: usize = 1 << 20;
 
 /// Lists the sizes of objects. An object that the client may not see is listed like an absent one,

@@ -20,7 +20,8 @@ use super::cache_settings::PackCache;
 use crate::error::Result;
 use crate::repository::Repository;
 
-/// The newest Landlock ABI that this was tested on. An older kernel enforces the part that it knows.
+/// The newest Landlock ABI that this was tested on. An older kernel enforces the part that it
+/// knows.
 const LANDLOCK_ABI: ABI = ABI::V7;
 
 /// What a request needs beyond reading its repository. Files that are already open stay usable.

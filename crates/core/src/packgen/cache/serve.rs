@@ -180,7 +180,8 @@ impl PackCache {
                     self.evict(key, &draft);
                 }
 
-                // Closing the draft releases its lock, which tells followers that no more will come.
+                // Closing the draft releases its lock, which tells followers that no more will
+                // come.
                 drop(draft);
                 follower_thread.unpark();
                 self.sweep();
