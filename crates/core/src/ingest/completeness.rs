@@ -1,168 +1,205 @@
-//! The verdict on each of many tips, and the shallow commits that each of them needs.
+//! The connectivity check with a result for each of many tips, and the shallow commits that each
+//! of them needs.
 //!
-//! The cost is a few walks of the new history, whatever the number of tips and of cuts.
+//! The cost is a few walks of the new history, whatever the number of tips and shallow commits.
 
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
-use super::Connectivity;
-use super::flaws::{Flaw, FlawSearch, commits_behind};
+use super::connectivity::{Connectivity, peel_to_commits};
+use super::tip_search::{SharedError, TipSearch};
 use crate::error::{Error, Result};
 use crate::hash::ObjectId;
 use crate::store::ObjectNumber;
 
-/// What [`Connectivity::check_each`] has found. The default says that every tip is complete.
+/// The result of [`Connectivity::check_each`]. The default says that every tip is complete.
 #[derive(Debug, Default)]
 pub struct Completeness {
-    flaws: HashMap<ObjectId, Flaw>,
-    /// The cuts below which history really is lacking.
-    cuts: HashMap<ObjectNumber, ObjectId>,
-    /// For each commit above such a cut, the parents that lead to one. A list of cuts for each
-    /// tip could take the square of this room.
-    ways_down: HashMap<ObjectNumber, Vec<ObjectNumber>>,
-    /// The tips that need a cut, with their commits.
-    cut_tips: HashMap<ObjectId, ObjectNumber>,
+    /// The incomplete tips, with the reason for each.
+    errors: HashMap<ObjectId, SharedError>,
+    /// The sender's shallow commits whose history really is missing here.
+    needed_shallow: HashMap<ObjectNumber, ObjectId>,
+    /// For each descendant of a needed shallow commit, the parents that lead to one. Listing the
+    /// shallow commits for each tip instead could take quadratic space.
+    parents_toward_shallow: HashMap<ObjectNumber, Vec<ObjectNumber>>,
+    /// The tips that reach a needed shallow commit, with the commits that they peel to.
+    shallow_tips: HashMap<ObjectId, ObjectNumber>,
 }
 
 impl Completeness {
-    /// Why the tip is incomplete even with all the cuts, if it is.
+    /// Why `tip` is incomplete even with all of the sender's shallow commits, if it is.
     pub fn flaw(&self, tip: &ObjectId) -> Option<&Error> {
-        self.flaws.get(tip).map(Arc::as_ref)
+        self.errors.get(tip).map(Arc::as_ref)
     }
 
-    /// Whether the tip is complete only if history is cut.
+    /// Whether `tip` is complete only if the repository takes on new shallow commits.
     pub fn needs_cuts(&self, tip: &ObjectId) -> bool {
-        self.cut_tips.contains_key(tip)
+        self.shallow_tips.contains_key(tip)
     }
 
     /// The commits that must become shallow before refs point at `tips`.
     pub fn cuts_for(&self, tips: impl IntoIterator<Item = ObjectId>) -> Vec<ObjectId> {
         let mut pending: Vec<ObjectNumber> = tips
             .into_iter()
-            .filter_map(|tip| self.cut_tips.get(&tip).copied())
+            .filter_map(|tip| self.shallow_tips.get(&tip).copied())
             .collect();
         let mut seen = HashSet::default();
-        let mut cuts = Vec::new();
-        while let Some(slot) = pending.pop() {
-            if seen.insert(slot) {
-                cuts.extend(self.cuts.get(&slot));
-                pending.extend(self.ways_down.get(&slot).into_iter().flatten());
+        let mut shallow = Vec::new();
+        while let Some(commit) = pending.pop() {
+            if !seen.insert(commit) {
+                continue;
+            }
+            if let Some(id) = self.needed_shallow.get(&commit) {
+                shallow.push(*id);
+            }
+            if let Some(parents) = self.parents_toward_shallow.get(&commit) {
+                pending.extend(parents);
             }
         }
-        cuts
+        shallow
     }
 
-    /// Notes the ways from the new commits down to the cuts.
-    fn trace_ways(&mut self, search: &mut FlawSearch<'_>) -> Result<()> {
+    /// Fills `parents_toward_shallow`, by walking up from the needed shallow commits.
+    fn find_paths_to_shallow(&mut self, search: &mut TipSearch<'_>) -> Result<()> {
         let mut children: HashMap<ObjectNumber, Vec<ObjectNumber>> = HashMap::default();
-        for &slot in &search.new_commits {
-            for &parent in search.commits.get(slot)?.parents.iter() {
-                children.entry(parent).or_default().push(slot);
+        for &commit in &search.new_commits {
+            for &parent in search.commits.get(commit)?.parents.iter() {
+                children.entry(parent).or_default().push(commit);
             }
         }
-        let mut pending: Vec<ObjectNumber> = self.cuts.keys().copied().collect();
-        while let Some(slot) = pending.pop() {
-            for child in children.remove(&slot).unwrap_or_default() {
-                self.ways_down.entry(child).or_default().push(slot);
+
+        let mut pending: Vec<ObjectNumber> = self.needed_shallow.keys().copied().collect();
+        while let Some(parent) = pending.pop() {
+            for child in children.remove(&parent).unwrap_or_default() {
+                self.parents_toward_shallow
+                    .entry(child)
+                    .or_default()
+                    .push(parent);
                 pending.push(child);
             }
         }
         Ok(())
     }
+
+    fn reaches_needed_shallow(&self, commit: ObjectNumber) -> bool {
+        self.needed_shallow.contains_key(&commit)
+            || self.parents_toward_shallow.contains_key(&commit)
+    }
 }
 
 impl Connectivity<'_> {
-    /// As [`check`](Self::check) for each of `tips` by itself, if the history may also end at `cuts`.
-    pub fn check_each(&self, tips: &[ObjectId], cuts: &[ObjectId]) -> Result<Completeness> {
-        // A cut that came in the pack is all but sure to be needed.
-        if !cuts.iter().any(|cut| self.received.holds(cut)) && self.check(tips).is_ok() {
+    /// As [`check`](Self::check), with a result for each of `tips`. The history may also end at the
+    /// sender's `shallow` commits, and the result says which tips rely on that.
+    pub fn check_each(&self, tips: &[ObjectId], shallow: &[ObjectId]) -> Result<Completeness> {
+        // The plain check usually passes. But a shallow commit that came in the pack is almost
+        // certain to be needed, so in that case the attempt would be wasted.
+        let has_new_shallow = shallow.iter().any(|id| self.received.holds(id));
+        if !has_new_shallow && self.check(tips).is_ok() {
             return Ok(Completeness::default());
         }
-        let mut search = FlawSearch::new(self, tips, cuts)?;
-        let mut found = Completeness {
-            flaws: self.flaws(&mut search, tips, cuts)?,
+
+        let mut search = TipSearch::new(self, tips, shallow)?;
+        let mut result = Completeness {
+            errors: self.incomplete_tips(&mut search, tips, shallow)?,
             ..Completeness::default()
         };
 
         let store = &self.received.objects;
-        let offered: HashSet<ObjectNumber> = cuts.iter().map(|cut| store.number_of(cut)).collect();
-        let met: Vec<_> = search
+        let offered: HashSet<ObjectNumber> = shallow.iter().map(|id| store.number_of(id)).collect();
+        let reached: Vec<_> = search
             .new_commits
             .iter()
-            .filter(|slot| offered.contains(slot))
-            .map(|&slot| store.id(slot))
+            .filter(|commit| offered.contains(commit))
+            .map(|&commit| store.id(commit))
             .collect();
-        if met.is_empty() {
-            return Ok(found);
+        if reached.is_empty() {
+            return Ok(result);
         }
-        // Cutting below a commit whose history we have would hide that history.
-        let needed = self.flaws(&mut FlawSearch::new(self, &met, &[])?, &met, &[])?;
-        found.cuts = needed
+
+        // Making a commit shallow would hide its history if we have that. So of the shallow commits
+        // that the tips reach, only the incomplete ones are needed.
+        let needed =
+            self.incomplete_tips(&mut TipSearch::new(self, &reached, &[])?, &reached, &[])?;
+        result.needed_shallow = needed
             .into_keys()
-            .map(|cut| (store.number_of(&cut), cut))
+            .map(|id| (store.number_of(&id), id))
             .collect();
-        found.trace_ways(&mut search)?;
-        for tip in tips.iter().filter(|tip| !found.flaws.contains_key(tip)) {
-            if let [commit] = commits_behind(&mut search.commits, &[*tip])[..]
-                && (found.cuts.contains_key(&commit) || found.ways_down.contains_key(&commit))
+        result.find_paths_to_shallow(&mut search)?;
+
+        for tip in tips {
+            if !result.errors.contains_key(tip)
+                && let [commit] = peel_to_commits(&mut search.commits, &[*tip])[..]
+                && result.reaches_needed_shallow(commit)
             {
-                found.cut_tips.insert(*tip, commit);
+                result.shallow_tips.insert(*tip, commit);
             }
         }
-        Ok(found)
+        Ok(result)
     }
 
-    /// As [`check`](Self::check) if the history may also end at `cuts`. Returns those that it does end at.
+    /// As [`check`](Self::check), but the history may also end at the sender's `shallow` commits.
+    /// Returns those of them that `tip` needs.
+    ///
     /// For more than one tip, [`check_each`](Self::check_each) is far cheaper.
-    pub fn check_with_cuts(&self, tip: &ObjectId, cuts: &[ObjectId]) -> Result<Vec<ObjectId>> {
-        let mut found = self.check_each(&[*tip], cuts)?;
-        if let Some(flaw) = found.flaws.remove(tip) {
-            return Err(
-                Arc::try_unwrap(flaw).unwrap_or_else(|shared| Error::Request(shared.for_peer()))
-            );
+    pub fn check_with_cuts(&self, tip: &ObjectId, shallow: &[ObjectId]) -> Result<Vec<ObjectId>> {
+        let mut result = self.check_each(&[*tip], shallow)?;
+        if let Some(error) = result.errors.remove(tip) {
+            return match Arc::try_unwrap(error) {
+                Ok(error) => Err(error),
+                // An `Error` cannot be cloned, so only its text is passed on.
+                Err(shared) => Err(Error::Request(shared.for_peer())),
+            };
         }
-        let needed: HashSet<_> = found.cuts_for([*tip]).into_iter().collect();
-        Ok(cuts
+        let needed: HashSet<_> = result.cuts_for([*tip]).into_iter().collect();
+        Ok(shallow
             .iter()
             .copied()
-            .filter(|cut| needed.contains(cut))
+            .filter(|id| needed.contains(id))
             .collect())
     }
 
-    fn flaws(
+    /// The `tips` that are incomplete, each with its reason.
+    fn incomplete_tips(
         &self,
-        search: &mut FlawSearch<'_>,
+        search: &mut TipSearch<'_>,
         tips: &[ObjectId],
-        cuts: &[ObjectId],
-    ) -> Result<HashMap<ObjectId, Flaw>> {
-        let mut flaws = HashMap::default();
-        let mut others = Vec::new();
+        shallow: &[ObjectId],
+    ) -> Result<HashMap<ObjectId, SharedError>> {
+        // First look only at commits and tags.
+        let mut errors = HashMap::default();
+        let mut undecided = Vec::new();
         for tip in tips {
-            match search.flaw_of(tip) {
-                Some(flaw) => drop(flaws.insert(*tip, flaw)),
-                None => others.push(*tip),
+            if let Err(error) = search.check_tip(tip) {
+                errors.insert(*tip, error);
+            } else {
+                undecided.push(*tip);
             }
         }
-        // This walk uses all cores, but can only say whether all of its tips are complete.
-        let Err(error) = self.walk(others.clone(), cuts) else {
-            return Ok(flaws);
+
+        // This walk covers trees and blobs on all cores, but has one answer for all of its tips.
+        let Err(walk_error) = self.walk(undecided.clone(), shallow) else {
+            return Ok(errors);
         };
-        let mut culprits = Vec::new();
-        if others.len() > 1 {
-            search.include_contents()?;
-            culprits.extend(
-                others
-                    .iter()
-                    .filter_map(|tip| Some((*tip, search.flaw_of(tip)?))),
-            );
+
+        // Find out which of the tips made the walk fail.
+        let mut has_found_cause = false;
+        if undecided.len() > 1 {
+            search.include_trees_and_blobs()?;
+            for tip in &undecided {
+                if let Err(error) = search.check_tip(tip) {
+                    errors.insert(*tip, error);
+                    has_found_cause = true;
+                }
+            }
         }
-        if culprits.is_empty() {
-            // Something is wrong, and none of them can be cleared.
-            let flaw = Arc::new(error);
-            culprits.extend(others.iter().map(|tip| (*tip, Arc::clone(&flaw))));
+        if !has_found_cause {
+            // Any of the tips could be the cause, so all are refused.
+            let error = Arc::new(walk_error);
+            for tip in undecided {
+                errors.insert(tip, Arc::clone(&error));
+            }
         }
-        flaws.extend(culprits);
-        Ok(flaws)
+        Ok(errors)
     }
 }

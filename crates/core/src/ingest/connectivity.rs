@@ -1,15 +1,15 @@
-//! Showing that new tips reach only objects that are here.
+//! The connectivity check: showing that every object reachable from a new tip is present.
 //!
-//! That an object exists is not enough: it may be left from a push that was refused. Only
-//! what the refs reach is known to be complete, and a ref whose own object is lost vouches for nothing.
+//! That an object exists is not enough, since it may be left from a push that was refused, with
+//! parts of its history missing. Only what the refs reach is known to be complete, so a walk may
+//! stop only there. A ref whose own object is missing or corrupt proves nothing.
 
 use std::sync::OnceLock;
 
 use foldhash::HashSet;
 
-use super::Received;
-use super::flaws::commits_behind;
-use super::verify::check_copy;
+use super::collisions::check_copy;
+use super::received::Received;
 use crate::error::{Error, Result};
 use crate::hash::ObjectId;
 use crate::history::{Commits, commits_between};
@@ -17,60 +17,76 @@ use crate::object::Kind;
 use crate::packgen::{PackRequest, PackSettings, Progress, Reachable, Selection};
 use crate::refs::Prefixes;
 use crate::repository::Repository;
-use crate::store::{ObjectSet, Reader};
+use crate::store::{ObjectNumber, ObjectSet, Reader};
 
+/// The default of `core.maxTreeDepth`.
+const DEFAULT_MAX_TREE_DEPTH: u64 = 2048;
+
+/// Checks whether tips are *complete* once a pack is in quarantine: whether every object that is
+/// reachable from them is present.
 pub struct Connectivity<'a> {
     pub(super) received: &'a Received,
     settings: PackSettings,
     pub(super) max_tree_depth: u64,
+    /// The commits whose parents need not be present.
     pub(super) shallow: Vec<ObjectId>,
-    /// Tips whose history is complete, enough of them to keep the walk short. Sorted.
+    /// Tips whose history is taken to be complete, enough of them to keep the walk short. Sorted.
     trusted: Vec<ObjectId>,
-    sound_tips: OnceLock<Vec<ObjectId>>,
+    /// The result of [`uninteresting_tips`](Self::uninteresting_tips), once it is needed.
+    uninteresting_tips: OnceLock<Vec<ObjectId>>,
+    /// If set, the only objects of the repository that count as present.
     pub(super) within: Option<&'a Reachable<'a>>,
 }
 
 impl<'a> Connectivity<'a> {
-    /// `tips` are all that will be asked about. `near` are current values of refs that they
-    /// are likely to build on, and `borrowed` lists the refs of alternates if it comes to that.
+    /// Prepares to check `tips`, which must include every tip that will be asked about.
+    ///
+    /// As few refs as possible are read. `near` are the current values of refs that the tips are
+    /// likely to build on, such as the refs being updated. If those are not enough, the branches
+    /// are tried. Only after that are all refs listed, and `alternate_tips` called for the refs of
+    /// the alternates.
     pub fn new(
         repository: &Repository,
         received: &'a Received,
         tips: &[ObjectId],
         near: &[ObjectId],
-        borrowed: impl FnOnce() -> Result<Vec<ObjectId>>,
+        alternate_tips: impl FnOnce() -> Result<Vec<ObjectId>>,
     ) -> Result<Self> {
         let mut check = Self::trusting(repository, received, near.to_vec())?;
         let near: HashSet<_> = check.trusted.iter().copied().collect();
-        let foundations = received
+        // The existing objects that the new history builds on, other than those already trusted.
+        let existing_tips = tips.iter().filter(|tip| !received.holds(tip));
+        let prerequisites: Vec<_> = received
             .outside_commits
             .iter()
-            .chain(tips.iter().filter(|tip| !received.holds(tip)));
-        let foundations: Vec<_> = foundations
+            .chain(existing_tips)
             .filter(|id| !near.contains(id))
             .copied()
             .collect();
-        if foundations.is_empty() && received.outside.is_some() {
+        if prerequisites.is_empty() && received.outside.is_some() {
             return Ok(check);
         }
+
         // A server may have a million refs, but pushes mostly build on its branches.
-        let branches =
-            received.without_resent(repository, distinct_ids(repository, b"refs/heads/")?)?;
-        if let Some(reached) = check.commits_if_all_reached(&foundations, &branches) {
-            // No later walk has to go all the way down from the branches again.
+        let branches = distinct_ref_values(repository, b"refs/heads/")?;
+        let branches = without_repaired(repository, received, branches)?;
+        if let Some(reached) = check.commits_if_all_reachable(&prerequisites, &branches) {
+            // Trusting these commits spares later walks the way down from the branches.
             check.trusted.extend(reached);
             check.trusted.extend(branches);
         } else {
-            let all = [distinct_ids(repository, b"refs/")?, borrowed()?].concat();
+            let mut all = distinct_ref_values(repository, b"refs/")?;
+            all.extend(alternate_tips()?);
             check
                 .trusted
-                .extend(received.without_resent(repository, all)?);
+                .extend(without_repaired(repository, received, all)?);
         }
         check.trusted.sort_unstable();
         Ok(check)
     }
 
-    /// Takes an object as present only if it came in the pack or is in `reachable`.
+    /// Prepares a check in which an object counts as present only if it came in the pack or is in
+    /// `reachable`. Its errors name no object, so they reveal nothing about hidden ones.
     pub fn within(
         repository: &Repository,
         received: &'a Received,
@@ -89,88 +105,94 @@ impl<'a> Connectivity<'a> {
         received: &'a Received,
         tips: Vec<ObjectId>,
     ) -> Result<Self> {
-        let mut trusted = received.without_resent(repository, tips)?;
+        let mut trusted = without_repaired(repository, received, tips)?;
         trusted.sort_unstable();
-        let settings = PackSettings::read(repository.config())?.without_bitmaps();
-        let max_tree_depth = repository
-            .config()
-            .integer("core.maxtreedepth")?
-            .unwrap_or(2048);
+        let config = repository.config();
+        let settings = PackSettings::read(config)?.without_bitmaps();
+        let max_tree_depth = config.integer("core.maxtreedepth")?;
         Ok(Self {
             received,
             settings,
-            max_tree_depth,
+            max_tree_depth: max_tree_depth.unwrap_or(DEFAULT_MAX_TREE_DEPTH),
             shallow: repository.shallow_commits()?,
             trusted,
-            sound_tips: OnceLock::new(),
+            uninteresting_tips: OnceLock::new(),
             within: None,
         })
     }
 
-    /// The commits that `ids` are or tag, if `from` reach them all.
-    fn commits_if_all_reached(&self, ids: &[ObjectId], from: &[ObjectId]) -> Option<Vec<ObjectId>> {
-        if from.is_empty() {
+    /// The commits that `ids` peel to, if all of those are reachable from `tips`.
+    fn commits_if_all_reachable(
+        &self,
+        ids: &[ObjectId],
+        tips: &[ObjectId],
+    ) -> Option<Vec<ObjectId>> {
+        if tips.is_empty() {
             return None;
         }
         let store = &self.received.objects;
         let mut commits = Commits::new(store, self.shallow.iter().copied());
-        let targets = commits_behind(&mut commits, ids);
-        let from = commits_behind(&mut commits, from);
-        let unreached =
-            commits_between(&mut commits, &targets, &from, 0, &ObjectSet::new(store)).ok()?;
-        if !unreached.is_empty() {
+        let targets = peel_to_commits(&mut commits, ids);
+        let tips = peel_to_commits(&mut commits, tips);
+        let unreachable =
+            commits_between(&mut commits, &targets, &tips, 0, &ObjectSet::new(store)).ok()?;
+        if !unreachable.is_empty() {
             return None;
         }
-        // One that the pack brings may have been lost here, with what it reaches.
-        Some(
-            targets
-                .iter()
-                .map(|&slot| store.id(slot))
-                .filter(|id| !self.received.holds(id))
-                .collect(),
-        )
+
+        // A commit that came in the pack may have been missing before, and its history with it.
+        let target_ids = targets.iter().map(|&commit| store.id(commit));
+        Some(target_ids.filter(|id| !self.received.holds(id)).collect())
     }
 
-    /// Succeeds if all that `tips` reach is here.
+    /// Succeeds if every object that is reachable from `tips` is present.
     pub fn check(&self, tips: &[ObjectId]) -> Result<()> {
-        // The links inside the pack were checked as it came. Where few leave it, following
-        // those few saves reading every tree again. But only a walk can refuse trees for their depth.
-        if let Some(outside) = &self.received.outside
-            && self.received.tree_depth_bound <= self.max_tree_depth
-        {
-            let roots = outside
-                .iter()
-                .map(|(id, _)| id)
-                .chain(tips.iter().filter(|tip| !self.received.holds(tip)));
-            let mut reader = self.received.objects.reader();
-            let roots: Vec<_> = roots
-                .copied()
-                .filter(|id| !self.is_sound_tip(&mut reader, id))
-                .collect();
-            if roots.len() <= tips.len() + self.received.ids.len() / 4
-                && self.walk(roots, &[]).is_ok()
-            {
-                return Ok(());
-            }
+        if self.passes_by_outside_links(tips) {
+            return Ok(());
         }
         self.walk(tips.to_vec(), &[])
     }
 
-    /// Whether the object is trusted, and can really be read, as can what it tags.
-    fn is_sound_tip(&self, reader: &mut Reader<'_>, id: &ObjectId) -> bool {
+    /// The fast path. The links inside the pack were checked when it came, so it is enough to
+    /// follow the links that leave it, and the pack's trees need not be read again.
+    ///
+    /// False means only that a full walk must decide.
+    fn passes_by_outside_links(&self, tips: &[ObjectId]) -> bool {
+        let Some(outside) = &self.received.outside else {
+            return false;
+        };
+        // Only a walk of the pack's trees can tell whether they really are nested too deeply.
+        if self.received.tree_depth_bound > self.max_tree_depth {
+            return false;
+        }
+
+        let existing_tips = tips.iter().filter(|tip| !self.received.holds(tip));
+        let mut reader = self.received.objects.reader();
+        let mut roots = Vec::new();
+        for id in outside.iter().map(|(id, _)| id).chain(existing_tips) {
+            if !self.is_trusted_and_readable(&mut reader, id) {
+                roots.push(*id);
+            }
+        }
+        let is_cheaper = roots.len() <= tips.len() + self.received.ids.len() / 4;
+        is_cheaper && self.walk(roots, &[]).is_ok()
+    }
+
+    /// Whether `id` is a trusted tip that can be read, as can the object that it peels to.
+    fn is_trusted_and_readable(&self, reader: &mut Reader<'_>, id: &ObjectId) -> bool {
         if self.trusted.binary_search(id).is_err() {
             return false;
         }
-        let Some(end) = self.peel_trusted(reader, id) else {
+        let Some(peeled) = self.peel_trusted(reader, id) else {
             return false;
         };
-        // A blob may be too large to read for this.
-        matches!(reader.kind_of(&end), Ok(Some(Kind::Blob))) || reader.read_of(&end).is_ok()
+        // For a blob the header has to do, since the content may be very large.
+        matches!(reader.kind_of(&peeled), Ok(Some(Kind::Blob))) || reader.read_of(&peeled).is_ok()
     }
 
-    /// The trusted tips at which a walk may stop.
-    pub(super) fn sound_tips(&self) -> &[ObjectId] {
-        self.sound_tips.get_or_init(|| {
+    /// The trusted tips at which a walk may stop: those that can be peeled.
+    pub(super) fn uninteresting_tips(&self) -> &[ObjectId] {
+        self.uninteresting_tips.get_or_init(|| {
             let mut reader = self.received.objects.reader();
             self.trusted
                 .iter()
@@ -180,37 +202,41 @@ impl<'a> Connectivity<'a> {
         })
     }
 
-    /// What a trusted tip is or tags. `None` if that is lost, or may be here only because the pack brings it.
+    /// What a trusted tip peels to. `None` if that object is missing, or if a tag points to an
+    /// object that came in the pack and so may have been missing before.
     fn peel_trusted(&self, reader: &mut Reader<'_>, id: &ObjectId) -> Option<ObjectId> {
         match reader.peel_id(id).ok()? {
-            Some(tagged) if self.received.holds(&tagged) => None,
-            Some(tagged) => Some(tagged),
+            Some(peeled) if self.received.holds(&peeled) => None,
+            Some(peeled) => Some(peeled),
             None => Some(*id),
         }
     }
 
-    /// Lets the history end at `cuts` too.
-    pub fn allow_cuts(&mut self, cuts: &[ObjectId]) {
-        self.shallow.extend(cuts);
+    /// Treats the commits `shallow` as shallow in all later checks, so their parents may be missing.
+    pub fn allow_cuts(&mut self, shallow: &[ObjectId]) {
+        self.shallow.extend(shallow);
     }
 
-    /// Succeeds if all that `roots` reach is here, as far down as `cuts`.
-    pub(super) fn walk(&self, roots: Vec<ObjectId>, cuts: &[ObjectId]) -> Result<()> {
-        self.walk_openly(roots, cuts)
-            .map_err(|error| self.explain(error))
+    /// Succeeds if everything that `roots` reach is present, with `extra_shallow` taken as shallow
+    /// commits too. The error is fit to show to the sender.
+    pub(super) fn walk(&self, roots: Vec<ObjectId>, extra_shallow: &[ObjectId]) -> Result<()> {
+        self.walk_with_raw_error(roots, extra_shallow)
+            .map_err(|error| self.error_for_sender(error))
     }
 
-    /// Words the reason why a tip is incomplete for whoever sent it.
-    pub(super) fn explain(&self, error: Error) -> Error {
+    /// Rewords the reason why a tip is incomplete for the peer that sent it.
+    pub(super) fn error_for_sender(&self, error: Error) -> Error {
+        if self.within.is_some() {
+            // The real reason could name a hidden object, or tell a hidden one from a missing one.
+            return Error::Request("the pushed history needs objects that were not sent".into());
+        }
+        let outside_commits = &self.received.outside_commits;
         match error {
-            // The reason could name a hidden object, or tell one from an absent one.
-            _ if self.within.is_some() => {
-                Error::Request("the pushed history needs objects that were not sent".into())
-            }
+            // git says this of a missing parent, and its tests match the words.
             Error::Missing {
                 what: "unable to read",
                 ids,
-            } if self.received.outside_commits.binary_search(&ids[0]).is_ok() => Error::Missing {
+            } if outside_commits.binary_search(&ids[0]).is_ok() => Error::Missing {
                 what: "Failed to traverse parents: unable to read commit",
                 ids,
             },
@@ -218,68 +244,68 @@ impl<'a> Connectivity<'a> {
         }
     }
 
-    fn walk_openly(&self, roots: Vec<ObjectId>, cuts: &[ObjectId]) -> Result<()> {
+    /// Lists the objects that a pack for `roots` would hold, which fails if one is missing.
+    fn walk_with_raw_error(&self, roots: Vec<ObjectId>, extra_shallow: &[ObjectId]) -> Result<()> {
         if roots.is_empty() {
             return Ok(());
         }
         let request = PackRequest {
             wants: roots,
-            haves: self.sound_tips().to_vec(),
-            shallow: [&self.shallow, cuts].concat(),
+            haves: self.uninteresting_tips().to_vec(),
+            shallow: [&self.shallow, extra_shallow].concat(),
             ..PackRequest::default()
         };
         let store = &self.received.objects;
         let selection = Selection::new(store, &request, self.settings, &Progress::new(None))?;
         selection.check_blob_kinds()?;
+
         if let Some(reachable) = self.within {
-            for id in selection.ids().filter(|id| !self.received.holds(id)) {
-                reachable
-                    .contains(&id)?
-                    .then_some(())
-                    .ok_or_else(|| Error::missing(id))?;
+            for id in selection.ids() {
+                if !self.received.holds(&id) && !reachable.contains(&id)? {
+                    return Err(Error::missing(id));
+                }
             }
         }
         Ok(())
     }
 }
 
-impl Received {
-    /// Whether its objects are known to refer only to each other.
-    pub fn is_self_contained(&self) -> bool {
-        self.outside.as_ref().is_some_and(Vec::is_empty)
+/// The commits that `ids` peel to. Ids that peel to another type, or cannot be read, are left out.
+pub(super) fn peel_to_commits(commits: &mut Commits<'_>, ids: &[ObjectId]) -> Vec<ObjectNumber> {
+    let store = commits.store();
+    let mut found = Vec::new();
+    for id in ids {
+        if let Ok((commit, Kind::Commit)) = commits.reader.peel(store.number_of(id)) {
+            found.push(commit);
+        }
     }
-
-    /// Whether the object came in the pack.
-    pub fn holds(&self, id: &ObjectId) -> bool {
-        self.ids.binary_search(id).is_ok()
-    }
-
-    /// Leaves out the tips that were lost or damaged and have come again in the pack. What they reach
-    /// may be lost too, so they are checked like any new object.
-    fn without_resent(
-        &self,
-        repository: &Repository,
-        mut tips: Vec<ObjectId>,
-    ) -> Result<Vec<ObjectId>> {
-        let existing = repository.objects()?;
-        let mut reader = existing.reader();
-        let mut was_sound = |id: &ObjectId| {
-            existing.holds(id) && check_copy(&mut reader, existing.number_of(id), id).is_ok()
-        };
-        tips.retain(|id| !self.holds(id) || was_sound(id));
-        Ok(tips)
-    }
+    found
 }
 
-fn distinct_ids(repository: &Repository, prefix: &[u8]) -> Result<Vec<ObjectId>> {
+/// Leaves out the `tips` that were missing or corrupt in the repository and have come again in the
+/// pack. Their history may be missing too, so they must be checked like any new object.
+fn without_repaired(
+    repository: &Repository,
+    received: &Received,
+    mut tips: Vec<ObjectId>,
+) -> Result<Vec<ObjectId>> {
+    let existing = repository.objects()?;
+    let mut reader = existing.reader();
+    let mut was_intact = |id: &ObjectId| {
+        existing.holds(id) && check_copy(&mut reader, existing.number_of(id), id).is_ok()
+    };
+    tips.retain(|id| !received.holds(id) || was_intact(id));
+    Ok(tips)
+}
+
+/// The ids that the refs under `prefix` point to, each once, in no order.
+fn distinct_ref_values(repository: &Repository, prefix: &[u8]) -> Result<Vec<ObjectId>> {
+    let included = Prefixes::from_iter([prefix.to_vec()]);
+    let excluded = Prefixes::default();
     let mut ids = HashSet::default();
-    repository.refs.for_each(
-        &Prefixes::from_iter([prefix.to_vec()]),
-        &Prefixes::default(),
-        |found| {
-            ids.insert(found.id);
-            Ok(())
-        },
-    )?;
+    repository.refs.for_each(&included, &excluded, |found| {
+        ids.insert(found.id);
+        Ok(())
+    })?;
     Ok(ids.into_iter().collect())
 }

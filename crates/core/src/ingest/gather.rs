@@ -1,78 +1,33 @@
-//! Making a pack of objects that arrive one by one, so that they can be taken in as any pack is.
+//! Building a pack from objects that arrive one by one, so that they go through the same checks as
+//! any other pack.
 
 use std::fs::File;
-use std::io::{BufRead, BufReader, BufWriter, Read, Seek, Write};
+use std::io::{BufRead, BufReader, BufWriter, Seek, Write};
 use std::path::PathBuf;
 
-use super::keep::reseal;
-use super::refuse;
+use super::loose_object::LooseObject;
+use super::refusal::refuse;
+use super::store_pack::rewrite_header_and_checksum;
 use crate::disk::{AtPath, Disk};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::format::entry::{EntryHeader, Form};
+use crate::format::pack;
 use crate::format::zlib::Deflater;
-use crate::format::{loose, pack};
-use crate::hash::{Checksum, HashKind, IdHasher, ObjectId};
-use crate::object::{self, Header, Kind};
+use crate::hash::{HashKind, ObjectId};
+use crate::object::{self, Kind};
 use crate::repository::Repository;
 
-/// The content of an object in git's loose form, as it comes out of zlib.
-pub struct LooseObject<R> {
-    pub kind: Kind,
-    pub size: u64,
-    input: R,
-}
+/// The largest commit, tree or tag. Those are held in memory so that their links can be read.
+const MAX_IN_MEMORY: u64 = 128 << 20;
+const DEFAULT_COMPRESSION: i32 = 2;
+const READ_BUFFER: usize = 64 << 10;
 
-impl<R: BufRead> LooseObject<R> {
-    /// Reads the header.
-    pub fn start(mut input: R) -> Result<Self> {
-        let mut text = Vec::new();
-        input
-            .by_ref()
-            .take(loose::MAX_HEADER as u64)
-            .read_until(0, &mut text)
-            .map_err(Error::Connection)?;
-        let header = loose::parse_header(&text)
-            .map(|(header, _)| header)
-            .filter(|header| header.text().as_bytes() == text);
-        let Header { kind, size } = header.ok_or_else(|| refuse("bad object header"))?;
-        Ok(Self { kind, size, input })
-    }
-
-    /// Passes on the content, and then checks it against `id`, with collision detection.
-    pub fn read(
-        mut self,
-        id: &ObjectId,
-        consume: &mut dyn FnMut(&[u8]) -> Result<()>,
-    ) -> Result<()> {
-        let mut hasher = IdHasher::new(id.kind());
-        let mut left = self.size;
-        hasher.update(
-            Header {
-                kind: self.kind,
-                size: self.size,
-            }
-            .text()
-            .as_bytes(),
-        );
-        let wrong_size = || refuse("its size is not the declared one");
-        while let piece @ [_, ..] = self.input.fill_buf().map_err(Error::Connection)? {
-            let len = piece.len();
-            left = left.checked_sub(len as u64).ok_or_else(wrong_size)?;
-            hasher.update(piece);
-            consume(piece)?;
-            self.input.consume(len);
-        }
-        match left {
-            0 if hasher.finish()? == *id => Ok(()),
-            0 => Err(refuse("it does not match its id")),
-            _ => Err(wrong_size()),
-        }
-    }
-}
-
-/// The pack has no name, so nothing is left of it however the process ends.
+/// A pack that is being built from loose objects, without deltas.
+///
+/// Its file is unlinked at once, so nothing is left of it however the process ends.
 pub struct Gathering {
     file: BufWriter<File>,
+    /// Where the file was made, for error messages.
     directory: PathBuf,
     hash: HashKind,
     deflater: Deflater,
@@ -81,90 +36,97 @@ pub struct Gathering {
 }
 
 impl Gathering {
+    /// Starts an empty pack in the objects directory of `repository`.
     pub fn new(repository: &Repository) -> Result<Self> {
+        let config = repository.config();
         let directory = repository.objects_directory();
-        let (_, file) =
-            Disk::new(repository.config())?.temporary(&directory, "tmp_pack_", 0o600)?;
-        let deflater = Deflater::new(
-            repository
-                .config()
-                .compression("pack.compression")?
-                .unwrap_or(2),
-        );
+        let (name, file) = Disk::new(config)?.temporary(&directory, "tmp_pack_", 0o600)?;
+        drop(name);
+
+        let level = config.compression("pack.compression")?;
         let mut gathering = Self {
             file: BufWriter::new(file),
             directory,
             hash: repository.hash(),
-            deflater,
+            deflater: Deflater::new(level.unwrap_or(DEFAULT_COMPRESSION)),
             count: 0,
             len: 0,
         };
-        gathering.put(&pack::header(0)).map(|()| gathering)
+        // The real object count is filled in at the end.
+        gathering.write(&pack::header(0))?;
+        Ok(gathering)
     }
 
+    /// The size of the pack so far.
     pub fn bytes(&self) -> u64 {
         self.len
     }
 
-    fn put(&mut self, bytes: &[u8]) -> Result<()> {
+    fn write(&mut self, bytes: &[u8]) -> Result<()> {
         self.len += bytes.len() as u64;
         self.file.write_all(bytes).at(&self.directory)
     }
 
-    /// Returns what the object links to, each once. After an error the pack is of no more use.
+    /// Adds `object`, which must hash to `id`, and returns the ids that it links to, each once.
+    /// After an error the pack cannot be used any more.
     pub fn add(
         &mut self,
         id: &ObjectId,
         object: LooseObject<impl BufRead>,
     ) -> Result<Vec<ObjectId>> {
-        const MAX_IN_MEMORY: u64 = 128 << 20;
         let LooseObject { kind, size, .. } = object;
-        if kind != Kind::Blob && size > MAX_IN_MEMORY {
+        let has_links = kind != Kind::Blob;
+        if has_links && size > MAX_IN_MEMORY {
             return Err(refuse(format!(
                 "a {} may have at most {MAX_IN_MEMORY} bytes",
                 kind.name()
             )));
         }
-        let mut out = Vec::new();
-        let mut kept = Vec::new();
-        EntryHeader {
+
+        let mut unwritten = Vec::new();
+        let mut content = Vec::new();
+        let header = EntryHeader {
             form: Form::Whole(kind),
             size,
-        }
-        .put(&mut out);
+        };
+        header.put(&mut unwritten);
         self.deflater.restart();
         object.read(id, &mut |piece| {
-            kept.extend_from_slice(if kind == Kind::Blob { &[] } else { piece });
-            self.deflater.feed(piece, false, &mut out);
-            self.put(&std::mem::take(&mut out))
+            if has_links {
+                content.extend_from_slice(piece);
+            }
+            self.deflater.feed(piece, false, &mut unwritten);
+            self.write(&std::mem::take(&mut unwritten))
         })?;
-        self.deflater.feed(&[], true, &mut out);
-        self.put(&out)?;
+        self.deflater.feed(&[], true, &mut unwritten);
+        self.write(&unwritten)?;
         self.count = self
             .count
             .checked_add(1)
             .ok_or_else(|| refuse("too many objects"))?;
-        // The caller holds these for long, and repeats cost the sender next to nothing.
-        let links = object::links(self.hash, kind, &kept);
+
+        // The caller keeps the links for long, and duplicates would cost the sender almost nothing.
+        let links =
+            object::links(self.hash, kind, &content).map_err(|error| refuse(error.to_string()))?;
         let mut seen = foldhash::HashSet::default();
-        Ok(links
-            .map_err(|error| refuse(error.to_string()))?
-            .iter()
-            .copied()
-            .filter(|link| seen.insert(*link))
-            .collect())
+        let mut distinct = Vec::new();
+        for &link in links.iter() {
+            if seen.insert(link) {
+                distinct.push(link);
+            }
+        }
+        Ok(distinct)
     }
 
-    /// The whole pack.
+    /// Completes the pack, and returns a reader of it from the start.
     pub fn finish(self) -> Result<impl BufRead + use<>> {
         let mut file = self
             .file
             .into_inner()
             .map_err(|error| error.into_error())
             .at(&self.directory)?;
-        reseal(&file, self.count, self.len, Checksum::new(self.hash))
-            .and_then(|_| file.rewind())
-            .at(&self.directory)?;
-        Ok(BufReader::with_capacity(64 << 10, file))
+        rewrite_header_and_checksum(&file, self.count, self.len, self.hash).at(&self.directory)?;
+        file.rewind().at(&self.directory)?;
+        Ok(BufReader::with_capacity(READ_BUFFER, file))
     }
 }

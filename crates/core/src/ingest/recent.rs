@@ -1,7 +1,8 @@
-//! The latest objects of an arriving pack. git writes the deltas on one base close together.
+//! The most recent objects of an arriving pack, kept as bases for the deltas that follow.
 //!
-//! They lie end to end in batches, which go to the threads that hash them as they are. That
-//! spares an allocation for each object.
+//! git writes the deltas on one base close together, so a small window serves most of them. The
+//! objects lie end to end in batches, which spares an allocation for each object. A full batch is
+//! shared, without a copy, with the thread that hashes it.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -11,149 +12,168 @@ use crate::error::Result;
 use crate::format::delta::{Delta, Instruction};
 use crate::object::Kind;
 
-const RECENT_BYTES: usize = 12 << 20;
+/// The size of the window.
+const MAX_RECENT_BYTES: usize = 12 << 20;
+/// A batch is full once it has this many bytes, or `BATCH_OBJECTS` objects.
 const BATCH_BYTES: usize = 256 << 10;
 const BATCH_OBJECTS: usize = 256;
+/// Leaves space for the object that fills a batch to go past `BATCH_BYTES`.
+const BATCH_CAPACITY: usize = 2 * BATCH_BYTES;
 
 #[derive(Clone)]
-pub(super) struct Resolved {
+pub(super) struct BatchedObject {
+    /// The number of its entry in the pack.
     pub(super) number: u32,
     pub(super) kind: Kind,
     pub(super) from_delta: bool,
-    place: Range<usize>,
+    /// Where its content is among the batch's bytes.
+    range: Range<usize>,
 }
 
 #[derive(Default)]
-pub(super) struct Batch {
-    /// In the order of their numbers.
-    objects: Vec<Resolved>,
+pub(super) struct ObjectBatch {
+    /// In pack order.
+    objects: Vec<BatchedObject>,
     bytes: Vec<u8>,
 }
 
-impl Batch {
-    pub(super) fn iter(&self) -> impl Iterator<Item = (&Resolved, &[u8])> {
+impl ObjectBatch {
+    /// Each object with its content.
+    pub(super) fn iter(&self) -> impl Iterator<Item = (&BatchedObject, &[u8])> {
         self.objects
             .iter()
-            .map(|object| (object, &self.bytes[object.place.clone()]))
+            .map(|object| (object, &self.bytes[object.range.clone()]))
     }
 
-    fn starts_by(&self, number: u32) -> bool {
+    fn starts_at_or_before(&self, number: u32) -> bool {
         self.objects
             .first()
             .is_some_and(|first| first.number <= number)
     }
 
+    /// How much of the window the batch counts for.
     fn cost(&self) -> usize {
         self.bytes.len().max(BATCH_BYTES)
     }
 }
 
-/// Where an object is, until the next batch is closed.
+/// Where a recent object is. This is valid only until the next batch is closed.
 pub(super) struct RecentBase {
-    /// `None` for the open one.
-    batch: Option<usize>,
-    object: Resolved,
+    /// The position of its batch among the closed ones, or `None` for the open batch.
+    closed_batch: Option<usize>,
+    object: BatchedObject,
 }
 
 #[derive(Default)]
-pub(super) struct Recent {
-    closed: VecDeque<Arc<Batch>>,
+pub(super) struct RecentObjects {
+    /// The full batches, oldest first.
+    closed: VecDeque<Arc<ObjectBatch>>,
     closed_cost: usize,
-    pub(super) open: Batch,
+    /// The batch that new objects are added to.
+    pub(super) open: ObjectBatch,
 }
 
-impl Recent {
+impl RecentObjects {
+    /// Finds the object of entry `number`, if it is in the window.
     pub(super) fn find(&self, number: u32) -> Option<RecentBase> {
-        let place = match self.open.starts_by(number) {
-            true => None,
-            false => Some(
-                self.closed
-                    .partition_point(|batch| batch.starts_by(number))
-                    .checked_sub(1)?,
-            ),
-        };
-        let objects = &place
-            .map_or(&self.open, |place| &self.closed[place])
-            .objects;
-        let found = objects
+        let mut closed_batch = None;
+        let mut batch = &self.open;
+        if !batch.starts_at_or_before(number) {
+            let first_later = self
+                .closed
+                .partition_point(|batch| batch.starts_at_or_before(number));
+            let position = first_later.checked_sub(1)?;
+            closed_batch = Some(position);
+            batch = &self.closed[position];
+        }
+        let found = batch
+            .objects
             .binary_search_by_key(&number, |object| object.number)
             .ok()?;
         Some(RecentBase {
-            batch: place,
-            object: objects[found].clone(),
+            closed_batch,
+            object: batch.objects[found].clone(),
         })
     }
 
-    /// `append` adds the object's content to the bytes that it is given.
+    /// Adds an object that is not a delta. `append` must add its content to the given bytes.
     pub(super) fn add(
         &mut self,
         number: u32,
         kind: Kind,
         append: impl FnOnce(&mut Vec<u8>) -> Result<()>,
     ) -> Result<()> {
-        let Batch { objects, bytes } = &mut self.open;
+        let ObjectBatch { objects, bytes } = &mut self.open;
         let start = bytes.len();
-        append(bytes).map(|()| {
-            objects.push(Resolved {
-                number,
-                kind,
-                from_delta: false,
-                place: start..bytes.len(),
-            })
-        })
+        append(bytes)?;
+        objects.push(BatchedObject {
+            number,
+            kind,
+            from_delta: false,
+            range: start..bytes.len(),
+        });
+        Ok(())
     }
 
+    /// Adds the result of applying `delta` to `base`.
     pub(super) fn add_delta(
         &mut self,
         number: u32,
         delta: Delta<'_>,
         base: RecentBase,
     ) -> Result<()> {
-        let (Batch { objects, bytes }, Resolved { kind, place, .. }) =
-            (&mut self.open, base.object);
+        let ObjectBatch { objects, bytes } = &mut self.open;
+        let base_range = base.object.range;
+        let closed_bytes = base.closed_batch.map(|batch| &self.closed[batch].bytes);
+
         let start = bytes.len();
-        let closed = base.batch.map(|batch| &self.closed[batch].bytes);
-        delta.append(place.len(), bytes, |bytes, instruction| match instruction {
-            Instruction::Insert(new) => bytes.extend_from_slice(new),
-            Instruction::Copy(range) => {
-                let range = place.start + range.start..place.start + range.end;
-                match closed {
-                    Some(closed) => bytes.extend_from_slice(&closed[range]),
-                    None => bytes.extend_from_within(range),
+        delta.append(
+            base_range.len(),
+            bytes,
+            |bytes, instruction| match instruction {
+                Instruction::Insert(new) => bytes.extend_from_slice(new),
+                Instruction::Copy(range) => {
+                    let source = base_range.start + range.start..base_range.start + range.end;
+                    match closed_bytes {
+                        Some(closed_bytes) => bytes.extend_from_slice(&closed_bytes[source]),
+                        None => bytes.extend_from_within(source),
+                    }
                 }
-            }
-        })?;
-        objects.push(Resolved {
+            },
+        )?;
+        objects.push(BatchedObject {
             number,
-            kind,
+            kind: base.object.kind,
             from_delta: true,
-            place: start..bytes.len(),
+            range: start..bytes.len(),
         });
         Ok(())
     }
 
-    /// Returns the open batch if it is full, and opens another.
-    pub(super) fn close_if_full(&mut self) -> Option<Arc<Batch>> {
+    /// If the open batch is full, closes and returns it, and opens another.
+    pub(super) fn close_if_full(&mut self) -> Option<Arc<ObjectBatch>> {
         if self.open.bytes.len() < BATCH_BYTES && self.open.objects.len() < BATCH_OBJECTS {
             return None;
         }
         let full = Arc::new(std::mem::take(&mut self.open));
         self.closed_cost += full.cost();
         self.closed.push_back(Arc::clone(&full));
-        while self.closed_cost > RECENT_BYTES
+
+        while self.closed_cost > MAX_RECENT_BYTES
             && let Some(oldest) = self.closed.pop_front()
         {
             self.closed_cost -= oldest.cost();
-            // The room that a large object took is not kept.
-            if let Some(spare) =
-                Arc::into_inner(oldest).filter(|spare| spare.bytes.capacity() <= 2 * BATCH_BYTES)
+            // Reuse its memory, unless a helper thread still has it or a large object has grown it.
+            if let Some(spare) = Arc::into_inner(oldest)
+                && spare.bytes.capacity() <= BATCH_CAPACITY
             {
                 self.open = spare;
             }
         }
+
         self.open.objects.clear();
         self.open.bytes.clear();
-        self.open.bytes.reserve_exact(2 * BATCH_BYTES);
+        self.open.bytes.reserve_exact(BATCH_CAPACITY);
         Some(full)
     }
 }

@@ -1,15 +1,22 @@
-//! Resolving what the scan left, on all cores: depth first from each whole object, and from
-//! each base that a thin pack expects us to have.
+//! The second pass over a pack: resolving, on all cores, the entries that the scan left.
+//!
+//! Each job starts at one object and goes depth first through the deltas that depend on it. The
+//! first jobs start at the pack's entries that are not deltas. The later ones start at the bases
+//! that a thin pack expects the repository to have.
 
-use super::examine::{Context, Examiner, Findings};
-use super::forest::Forest;
-use super::room::Room;
-use super::spool::Spooled;
-use super::{Entries, refuse};
+use std::sync::Arc;
+
+use super::context::IngestContext;
+use super::delta_graph::DeltaGraph;
+use super::delta_limits::{ChainLimits, check_fits_in_memory};
+use super::entries::PackEntries;
+use super::examine::Examiner;
+use super::findings::{Findings, ObjectLink};
+use super::refusal::refuse;
+use super::spool::SpooledPack;
 use crate::error::{Error, Result};
 use crate::format::delta::Delta;
 use crate::format::entry::{EntryHeader, Form};
-
 use crate::format::zlib::Inflater;
 use crate::hash::ObjectId;
 use crate::history::Outline;
@@ -18,105 +25,144 @@ use crate::parallel;
 use crate::store::Reader;
 
 const ENTRIES_PER_THREAD: usize = 32;
+/// How many buffers a thread keeps from one job to the next.
+const MAX_SPARE_BUFFERS: usize = 4;
 
-/// Gives every entry its id. Returns the bases that were taken from the repository.
+/// Gives every entry its id. Returns the delta bases that were taken from the repository, in the
+/// pack order of their first deltas.
 pub(super) fn resolve(
-    pack: &Spooled,
-    entries: &mut Entries,
-    context: &Context<'_>,
+    pack: &SpooledPack,
+    entries: &mut PackEntries,
+    context: &IngestContext<'_>,
     findings: &mut Findings,
-) -> Result<Vec<(ObjectId, Kind)>> {
-    let unresolved = |entries: &Entries| {
-        entries
-            .details
-            .iter()
-            .filter(|detail| detail.kind.is_none())
-            .count()
-    };
-    let wanted_threads = unresolved(entries) / ENTRIES_PER_THREAD;
+) -> Result<Vec<ObjectLink>> {
+    let wanted_threads = entries.unresolved_count() / ENTRIES_PER_THREAD;
     let threads = if wanted_threads > 1 {
         wanted_threads.min(context.existing.threads())
     } else {
         1
     };
-    let forest = Forest::new(pack, entries);
-    let new_worker = || Worker::new(&forest, context);
+    let graph = DeltaGraph::new(entries);
+    let new_resolver = || DeltaResolver::new(pack, &graph, context);
 
-    let mut workers = parallel::run(threads, forest.roots.len(), new_worker, |worker, job| {
-        worker.start_in_pack(forest.roots[job])
+    let from_pack = parallel::run(threads, graph.roots.len(), new_resolver, |resolver, job| {
+        resolver.resolve_from_entry(graph.roots[job])
     })?;
-    let expected = forest.awaited();
-    workers.extend(parallel::run(
-        threads,
-        expected.len(),
-        new_worker,
-        |worker, job| worker.start_in_repository(&expected[job]),
-    )?);
+    let missing = graph.missing_bases();
+    let from_repository = parallel::run(threads, missing.len(), new_resolver, |resolver, job| {
+        resolver.resolve_from_thin_base(&missing[job])
+    })?;
 
-    let mut bases = Vec::new();
-    for worker in workers {
-        findings.merge(worker.examiner.findings);
-        bases.extend(worker.bases_used);
+    let mut thin_bases = Vec::new();
+    for resolver in from_pack.into_iter().chain(from_repository) {
+        findings.merge(resolver.examiner.findings);
+        thin_bases.extend(resolver.thin_bases);
     }
-    bases.sort_unstable_by_key(|(id, _)| entries.by_base_id[id][0]);
+    thin_bases.sort_unstable_by_key(|(id, _)| entries.ref_deltas[id][0]);
     entries.record(findings);
-    match unresolved(entries) {
-        0 => Ok(bases),
-        count => Err(refuse(format!(
-            "pack has {count} unresolved delta{}",
-            if count == 1 { "" } else { "s" }
-        ))),
+
+    let unresolved = entries.unresolved_count();
+    if unresolved > 0 {
+        let plural = if unresolved == 1 { "" } else { "s" };
+        return Err(refuse(format!(
+            "pack has {unresolved} unresolved delta{plural}"
+        )));
     }
+    Ok(thin_bases)
 }
 
-/// An object with deltas on it still to resolve.
-struct Frame {
+/// An object that is in memory until the deltas on it have been resolved.
+struct BaseFrame {
     id: ObjectId,
     kind: Kind,
-    /// Whether it is a tree of the pack that may hold other trees.
-    may_nest: bool,
+    /// Whether it is a tree of the pack that may have subtrees.
+    may_have_subtrees: bool,
     data: Vec<u8>,
+    /// For a tree, where its entries start. A delta on it can then skip the entries that it copies.
     outline: Outline,
+    /// The deltas on it that are still to be resolved, the last first.
     deltas: Vec<u32>,
 }
 
-struct Worker<'a> {
-    forest: &'a Forest<'a>,
-    context: &'a Context<'a>,
-    examiner: Examiner<'a>,
-    reader: Option<Reader<'a>>,
-    room: Room,
+/// Reads entries back from the spooled pack.
+struct SpoolReader<'a> {
+    pack: &'a SpooledPack,
+    entries: &'a PackEntries,
     inflater: Inflater,
-    stored: Vec<u8>,
-    delta: Vec<u8>,
-    buffers: Vec<Vec<u8>>,
-    bases_used: Vec<(ObjectId, Kind)>,
+    compressed: Vec<u8>,
 }
 
-impl<'a> Worker<'a> {
-    fn new(forest: &'a Forest<'a>, context: &'a Context<'a>) -> Self {
+impl SpoolReader<'_> {
+    /// Replaces `out` with the inflated data of entry `number`, and returns the entry's form.
+    fn inflate(&mut self, number: u32, out: &mut Vec<u8>) -> Result<Form> {
+        let hash = self.pack.checksum.kind();
+        let extent = self.entries.extent(number);
+        check_fits_in_memory(extent.end - extent.start)?;
+        // The fast inflater reads a little past the end of a stream. Even the last entry is
+        // followed by enough bytes for that, in the pack's checksum.
+        let padded_end = extent.end + hash.len() as u64;
+        self.pack
+            .read(extent.start..padded_end, &mut self.compressed)?;
+
+        let mut stream = &self.compressed[..];
+        let header = EntryHeader::take(hash, &mut stream)?;
+        check_fits_in_memory(header.size)?;
+        self.inflater.inflate(stream, header.size, out)?;
+        Ok(header.form)
+    }
+}
+
+/// The state of one thread.
+struct DeltaResolver<'a> {
+    graph: &'a DeltaGraph<'a>,
+    context: &'a IngestContext<'a>,
+    examiner: Examiner<'a>,
+    spool: SpoolReader<'a>,
+    /// Reads the repository. Only a thin pack needs it.
+    reader: Option<Reader<'a>>,
+    /// The limits of the current job.
+    limits: ChainLimits,
+    delta: Vec<u8>,
+    spare_buffers: Vec<Vec<u8>>,
+    /// The bases that this thread has taken from the repository.
+    thin_bases: Vec<ObjectLink>,
+}
+
+impl<'a> DeltaResolver<'a> {
+    fn new(
+        pack: &'a SpooledPack,
+        graph: &'a DeltaGraph<'a>,
+        context: &'a IngestContext<'a>,
+    ) -> Self {
         Self {
-            forest,
+            graph,
             context,
             examiner: Examiner::new(context),
+            spool: SpoolReader {
+                pack,
+                entries: graph.entries,
+                inflater: Inflater::new(),
+                compressed: Vec::new(),
+            },
             reader: None,
-            room: Room::default(),
-            inflater: Inflater::new(),
-            stored: Vec::new(),
+            limits: ChainLimits::default(),
             delta: Vec::new(),
-            buffers: Vec::new(),
-            bases_used: Vec::new(),
+            spare_buffers: Vec::new(),
+            thin_bases: Vec::new(),
         }
     }
 
-    fn start_in_pack(&mut self, root: u32) -> Result<()> {
-        self.room = Room::new(self.context, self.forest.entries, 0);
-        let frame = self.unpack(root, None)?;
-        self.descend(frame)
+    /// Resolves the entry `root`, which is not a delta, and all that depends on it.
+    fn resolve_from_entry(&mut self, root: u32) -> Result<()> {
+        self.limits = ChainLimits::new(self.context, self.graph.entries, 0);
+        let frame = self.resolve_entry(root, None)?;
+        self.resolve_descendants(frame)
     }
 
-    /// A base that we lack may yet come out of another delta.
-    fn start_in_repository(&mut self, id: &ObjectId) -> Result<()> {
+    /// Resolves all that depends on the repository's object `id`.
+    ///
+    /// It is no error if that object is missing or hidden, since another delta may yet produce it.
+    fn resolve_from_thin_base(&mut self, id: &ObjectId) -> Result<()> {
         if !self.context.may_use(id)? {
             return Ok(());
         }
@@ -125,149 +171,141 @@ impl<'a> Worker<'a> {
         let Some(size) = reader.size_of(id)? else {
             return Ok(());
         };
-        let deltas = self.forest.deltas_naming(id);
+        let deltas = self.graph.take_ref_deltas(id);
         if deltas.is_empty() {
             return Ok(());
         }
 
-        Room::check_stored(size)?;
-        self.room = Room::new(self.context, self.forest.entries, size);
+        check_fits_in_memory(size)?;
+        self.limits = ChainLimits::new(self.context, self.graph.entries, size);
         let object = reader.read_of(id)?;
-        self.bases_used.push((*id, object.kind));
-        let mut outline = (object.kind == Kind::Tree)
-            .then(|| Outline::of(store.hash(), &object.data, None))
-            .flatten()
-            .unwrap_or_default();
+        self.thin_bases.push((*id, object.kind));
+
+        let mut outline = Outline::default();
+        if object.kind == Kind::Tree {
+            outline = Outline::of(store.hash(), &object.data, None).unwrap_or_default();
+        }
+        // The base as a whole goes to the connectivity check. Marking its entries as reported keeps
+        // the deltas on it from adding them as links one by one.
         outline.report(store.hash(), &object.data, |_| ());
-        let data = std::sync::Arc::unwrap_or_clone(object.data);
-        self.descend(Frame {
+
+        self.resolve_descendants(BaseFrame {
             id: *id,
             kind: object.kind,
-            may_nest: false,
-            data,
+            may_have_subtrees: false,
+            data: Arc::unwrap_or_clone(object.data),
             outline,
             deltas,
         })
     }
 
-    fn descend(&mut self, root: Frame) -> Result<()> {
-        let mut held = root.data.len() as u64;
-        let mut frames = vec![root];
-        while let Some(base) = frames.last_mut() {
-            let next = base
-                .deltas
-                .pop()
-                .map(|number| self.unpack(number, Some(base)))
-                .transpose()?;
-            // Dropping a base with its last delta keeps a long chain in constant memory.
-            if let Some(done) = frames.pop_if(|base| base.deltas.is_empty()) {
-                held -= done.data.len() as u64;
-                self.buffers.push(done.data);
+    fn resolve_descendants(&mut self, root: BaseFrame) -> Result<()> {
+        let mut bytes_in_memory = root.data.len() as u64;
+        let mut stack = vec![root];
+        while let Some(base) = stack.last_mut() {
+            let child = match base.deltas.pop() {
+                Some(number) => Some(self.resolve_entry(number, Some(base))?),
+                None => None,
+            };
+            // Freeing a base after its last delta keeps a long delta chain in constant memory.
+            if let Some(finished) = stack.pop_if(|base| base.deltas.is_empty()) {
+                bytes_in_memory -= finished.data.len() as u64;
+                self.spare_buffers.push(finished.data);
             }
-            held += next.as_ref().map_or(0, |next| next.data.len() as u64);
-            self.room.check_held(held)?;
-            frames.extend(next);
+            if let Some(child) = child {
+                bytes_in_memory += child.data.len() as u64;
+                stack.push(child);
+            }
+            self.limits.check_bases_in_memory(bytes_in_memory)?;
         }
-        self.buffers.truncate(4);
+        self.spare_buffers.truncate(MAX_SPARE_BUFFERS);
         Ok(())
     }
 
-    fn unpack(&mut self, number: u32, base: Option<&Frame>) -> Result<Frame> {
-        let Forest { pack, entries, .. } = self.forest;
-        let mut data = self.buffers.pop().unwrap_or_default();
-        let stashed = &entries.details[number as usize].stashed;
-        let stashed = &entries.stash[stashed.start as usize..stashed.end as usize];
-        let mut inflate = |out: &mut Vec<u8>| {
-            let extent = entries.extent(number);
-            Room::check_stored(extent.end - extent.start)?;
-            // The quick way to inflate reads a little past the end. The pack's checksum is there at least.
-            pack.read(
-                extent.start..extent.end + pack.checksum.as_bytes().len() as u64,
-                &mut self.stored,
-            )?;
-            let mut stream = &self.stored[..];
-            let header = EntryHeader::take(self.context.existing.hash(), &mut stream)?;
-            Room::check_stored(header.size)?;
-            self.inflater
-                .inflate(stream, header.size, out)
-                .map(|()| header.form)
+    /// Builds and examines the object of entry `number`. `base` is set if the entry is a delta.
+    fn resolve_entry(&mut self, number: u32, base: Option<&BaseFrame>) -> Result<BaseFrame> {
+        let entries = self.graph.entries;
+        let detail = &entries.details[number as usize];
+        let stashed = &entries.stash[detail.stashed.start as usize..detail.stashed.end as usize];
+        let mut data = self.spare_buffers.pop().unwrap_or_default();
+
+        let mut derived_from = None;
+        let kind = if let Some(base) = base {
+            let delta = if stashed.is_empty() {
+                self.spool.inflate(number, &mut self.delta)?;
+                Delta::parse(&self.delta)?
+            } else {
+                Delta::parse(stashed)?
+            };
+            let hash = self.context.existing.hash();
+            self.context
+                .size_limit
+                .check_result(number, hash, base.kind, &base.data, delta)?;
+            self.limits.check_result(number, delta.result_size)?;
+            delta.apply(&base.data, &mut data)?;
+            derived_from = Some((&base.outline, delta));
+            base.kind
+        } else if stashed.is_empty() {
+            let Form::Whole(kind) = self.spool.inflate(number, &mut data)? else {
+                return Err(Error::corrupt("a delta has no base"));
+            };
+            kind
+        } else {
+            // Apart from deltas, the scan stashes only trees.
+            stashed.clone_into(&mut data);
+            Kind::Tree
         };
-        let (kind, derived) = match base {
-            Some(base) => {
-                let delta = if stashed.is_empty() {
-                    inflate(&mut self.delta).map(|_| &self.delta[..])?
-                } else {
-                    stashed
-                };
-                let delta = Delta::parse(delta)?;
-                self.context.size_limit.check_result(
-                    number,
-                    self.context.existing.hash(),
-                    base.kind,
-                    &base.data,
-                    delta,
-                )?;
-                self.room.check_result(number, delta.result_size)?;
-                delta.apply(&base.data, &mut data)?;
-                (base.kind, Some((&base.outline, delta)))
-            }
-            None if stashed.is_empty() => match inflate(&mut data)? {
-                Form::Whole(kind) => (kind, None),
-                _ => return Err(Error::corrupt("a delta has no base")),
-            },
-            None => {
-                stashed.clone_into(&mut data);
-                (Kind::Tree, None)
-            }
+
+        // An entry that the scan resolved is built again only to serve as a base.
+        let id = match detail.kind {
+            Some(_) => entries.index[number as usize].id,
+            None => self.examiner.examine(number, kind, &data, base.is_some())?,
         };
-        let id = match entries.details[number as usize].kind {
-            Some(_) => entries.rows[number as usize].id,
-            None => self
-                .examiner
-                .examine(number, kind, &data, derived.is_some())?,
-        };
-        let deltas = self.forest.deltas_on(number, &id);
-        let mut frame = Frame {
+        let mut frame = BaseFrame {
             id,
             kind,
-            may_nest: false,
+            may_have_subtrees: false,
             data,
             outline: Outline::default(),
-            deltas,
+            deltas: self.graph.take_deltas(number, &id),
         };
+
+        let findings = &mut self.examiner.findings;
         if kind == Kind::Tree {
-            add_tree_links(
-                self.forest,
-                &mut self.examiner.findings,
-                &mut frame,
-                derived,
-            );
+            add_tree_links(self.graph, findings, &mut frame, derived_from);
         }
-        if let Some(base) = base.filter(|base| base.may_nest) {
-            self.examiner.findings.nesting.add_base(&id, &base.id);
-            frame.may_nest = true;
+        if let Some(base) = base
+            && base.may_have_subtrees
+        {
+            findings.nesting.add_base(&id, &base.id);
+            frame.may_have_subtrees = true;
         }
         Ok(frame)
     }
 }
 
+/// Collects the links of `tree`, except those that were collected for one of its delta bases.
 fn add_tree_links(
-    forest: &Forest<'_>,
+    graph: &DeltaGraph<'_>,
     findings: &mut Findings,
-    tree: &mut Frame,
-    derived: Option<(&Outline, Delta<'_>)>,
+    tree: &mut BaseFrame,
+    derived_from: Option<(&Outline, Delta<'_>)>,
 ) {
-    let outline = Outline::of(tree.id.kind(), &tree.data, derived);
-    findings.some_links_unknown |= outline.is_none();
-    tree.outline = outline.unwrap_or_default();
-    tree.outline.report(tree.id.kind(), &tree.data, |entry| {
+    let hash = tree.id.kind();
+    let Some(outline) = Outline::of(hash, &tree.data, derived_from) else {
+        findings.some_links_unknown = true;
+        return;
+    };
+    tree.outline = outline;
+    tree.outline.report(hash, &tree.data, |entry| {
+        // A gitlink has no type, and its commit need not be present.
         let Some(kind) = entry.kind else { return };
         let id = entry.id();
         if kind == Kind::Tree {
             findings.nesting.add_subtree(&tree.id, &id);
-            tree.may_nest = true;
+            tree.may_have_subtrees = true;
         }
-        if !forest.is_resolved_as(&id, kind) {
+        if !graph.is_resolved_as(&id, kind) {
             findings.add_link((id, kind));
         }
     });

@@ -1,12 +1,17 @@
-//! Reading a pack from the peer, and copying it to a file on the way.
+//! Reading a pack from the peer while copying it to a file in quarantine.
+//!
+//! The peer keeps the connection open after the pack. So no byte past the pack's checksum is consumed,
+//! and no read waits for more bytes than the pack must still have.
 
 use std::fs::File;
-use std::io::{BufRead, ErrorKind, Write};
+use std::io::{BufRead, ErrorKind, Seek, Write};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
-use super::{Observer, Quarantine, refuse};
+use super::options::Observer;
+use super::quarantine::Quarantine;
+use super::refusal::refuse;
 use crate::disk::{AtPath, READ_ONLY};
 use crate::error::{Error, Result};
 use crate::format::entry::EntryHeader;
@@ -17,8 +22,12 @@ use crate::hash::{Checksum, HashKind, ObjectId};
 use crate::mapped::Contents;
 use crate::store::MAX_PACKED_OBJECTS;
 
+/// The file is written whenever this many bytes are waiting.
 const WRITE_SIZE: usize = 256 << 10;
+/// No valid entry header is this long.
+const ENTRY_HEADER_BOUND: usize = 64;
 
+/// A pack that is still arriving.
 pub(super) struct Spool<'i> {
     input: &'i mut dyn BufRead,
     observer: &'i dyn Observer,
@@ -26,27 +35,30 @@ pub(super) struct Spool<'i> {
     pub(super) hash: HashKind,
     /// The number of entries that the header declares.
     pub(super) count: u32,
-    /// How many bytes have been taken.
+    /// How many bytes have been consumed.
     pub(super) offset: u64,
     max_bytes: u64,
-    /// Of the current entry's bytes before `summed`, a place in `unwritten`.
+    /// The CRC of the current entry, up to `crc_position`.
     crc: crc32fast::Hasher,
-    summed: usize,
+    /// The position in `unwritten` of the first byte that is not in `crc` yet.
+    crc_position: usize,
+    /// The checksum of the bytes that have been written to the file.
     checksum: Checksum,
+    /// The bytes that have been consumed but not written yet.
     unwritten: Vec<u8>,
     file: File,
     path: PathBuf,
 }
 
-/// A pack that has arrived whole.
-pub(super) struct Spooled {
+/// A pack that has arrived in full, with the right checksum.
+pub(super) struct SpooledPack {
     pub(super) file: File,
     pub(super) path: PathBuf,
     pub(super) checksum: ObjectId,
 }
 
 impl<'i> Spool<'i> {
-    /// Reads the pack's header.
+    /// Creates the file, and reads and checks the pack's header.
     pub(super) fn start(
         quarantine: &Quarantine<'_>,
         input: &'i mut dyn BufRead,
@@ -64,32 +76,37 @@ impl<'i> Spool<'i> {
             offset: 0,
             max_bytes: max_bytes.unwrap_or(u64::MAX),
             crc: crc32fast::Hasher::new(),
-            summed: 0,
+            crc_position: 0,
             checksum: Checksum::new(hash),
             unwritten: Vec::new(),
             file: quarantine.disk.create(&path, READ_ONLY).at(&path)?,
             path,
         };
-        let header = spool.take_until(|bytes| bytes.len() == HEADER_LEN)?;
+
+        let header = spool.consume_until(|bytes| bytes.len() == HEADER_LEN)?;
+        let version = u32_at(&header, 4);
+        spool.count = u32_at(&header, 8);
         if !header.starts_with(b"PACK") {
             return Err(refuse("protocol error (pack signature mismatch detected)"));
         }
-        if !matches!(u32_at(&header, 4), 2 | 3) {
+        if !matches!(version, 2 | 3) {
             return Err(refuse("protocol error (pack version unsupported)"));
         }
-        spool.count = u32_at(&header, 8);
         if spool.count > MAX_PACKED_OBJECTS {
             return Err(refuse(format!(
                 "a pack may have at most {MAX_PACKED_OBJECTS} objects"
             )));
         }
-        spool.summed = spool.unwritten.len();
+
+        // The header is no part of the first entry's CRC.
+        spool.crc_position = spool.unwritten.len();
         Ok(spool)
     }
 
-    /// Offers `use_some` what has arrived, at least a byte, and takes what it advances over.
+    /// Calls `parse` on the bytes that have arrived, of which there is at least one. The bytes that
+    /// `parse` advances over are consumed and copied to the file.
     #[inline]
-    fn take<T>(&mut self, use_some: impl FnOnce(&mut &[u8]) -> Result<T>) -> Result<T> {
+    fn consume<T>(&mut self, parse: impl FnOnce(&mut &[u8]) -> Result<T>) -> Result<T> {
         let available = loop {
             match self.input.fill_buf() {
                 Ok(available) => break available,
@@ -100,13 +117,14 @@ impl<'i> Spool<'i> {
         if available.is_empty() {
             return Err(refuse("early EOF"));
         }
+
         let mut rest = available;
-        let outcome = use_some(&mut rest)?;
-        let taken = &available[..available.len() - rest.len()];
-        self.unwritten.extend_from_slice(taken);
-        let count = taken.len();
-        self.input.consume(count);
-        self.offset += count as u64;
+        let parsed = parse(&mut rest)?;
+        let len = available.len() - rest.len();
+        self.unwritten.extend_from_slice(&available[..len]);
+        self.input.consume(len);
+        self.offset += len as u64;
+
         if self.offset > self.max_bytes {
             return Err(refuse(format!(
                 "pack exceeds maximum allowed size ({} bytes)",
@@ -117,24 +135,28 @@ impl<'i> Spool<'i> {
             self.checksum.update(&self.unwritten);
             self.write_out()?;
         }
-        Ok(outcome)
+        Ok(parsed)
     }
 
     fn write_out(&mut self) -> Result<()> {
         self.file.write_all(&self.unwritten).at(&self.path)?;
-        self.crc
-            .update(&self.unwritten[std::mem::take(&mut self.summed)..]);
+        self.crc.update(&self.unwritten[self.crc_position..]);
+        self.crc_position = 0;
         self.unwritten.clear();
-        self.observer
-            .advanced(self.entries_read, self.count, self.offset);
+        self.report_progress();
         Ok(())
     }
 
-    /// Takes a few bytes, one by one, so as never to wait for more than the peer owes.
-    fn take_until(&mut self, is_enough: impl Fn(&[u8]) -> bool) -> Result<Vec<u8>> {
+    fn report_progress(&self) {
+        self.observer
+            .advanced(self.entries_read, self.count, self.offset);
+    }
+
+    /// Consumes and returns a few bytes, one at a time until they are enough.
+    fn consume_until(&mut self, is_enough: impl Fn(&[u8]) -> bool) -> Result<Vec<u8>> {
         let mut bytes = Vec::with_capacity(32);
         while !is_enough(&bytes) {
-            self.take(|available| {
+            self.consume(|available| {
                 while !is_enough(&bytes)
                     && let Some(&byte) = available.split_off_first()
                 {
@@ -146,70 +168,74 @@ impl<'i> Spool<'i> {
         Ok(bytes)
     }
 
+    /// Reads the header of the next entry.
     pub(super) fn entry_header(&mut self) -> Result<EntryHeader> {
-        const LONGER_THAN_ANY: usize = 64;
         let hash = self.hash;
-        let at_once = self.take(|available| {
-            (available.len() >= LONGER_THAN_ANY)
-                .then(|| EntryHeader::take(hash, available))
-                .transpose()
+        let parsed_in_place = self.consume(|available| {
+            if available.len() < ENTRY_HEADER_BOUND {
+                return Ok(None);
+            }
+            EntryHeader::take(hash, available).map(Some)
         })?;
-        if let Some(header) = at_once {
+        if let Some(header) = parsed_in_place {
             return Ok(header);
         }
-        EntryHeader::take(
-            hash,
-            &mut &self.take_until(|bytes| {
-                bytes.len() >= LONGER_THAN_ANY || EntryHeader::is_complete(hash, bytes)
-            })?[..],
-        )
+
+        // The header may be split between two reads.
+        let bytes = self.consume_until(|bytes| {
+            bytes.len() >= ENTRY_HEADER_BOUND || EntryHeader::is_complete(hash, bytes)
+        })?;
+        EntryHeader::take(hash, &mut &bytes[..])
     }
 
-    /// Fills `out`, unless the zlib stream ends first. Returns how much it wrote.
+    /// Inflates until `out` is full or the zlib stream ends. Returns how many bytes it wrote.
     pub(super) fn inflate(&mut self, inflater: &mut Inflater, out: &mut [u8]) -> Result<usize> {
         let mut written = 0;
         while !inflater.is_finished() && written < out.len() {
-            written += self.take(|available| inflater.step(available, &mut out[written..]))?;
+            written += self.consume(|available| inflater.step(available, &mut out[written..]))?;
         }
         Ok(written)
     }
 
-    /// As [`inflate`](Self::inflate), from the start of a stream that should fit in `out`.
+    /// As [`inflate`](Self::inflate), for a whole stream that is expected to fit in `out`. This is
+    /// faster if all of the stream has arrived already.
     pub(super) fn inflate_whole(
         &mut self,
         inflater: &mut Inflater,
         out: &mut [u8],
     ) -> Result<usize> {
-        if let Some(made) = self.take(|available| Ok(inflater.at_once(available, out)))? {
-            return Ok(made);
+        if let Some(written) = self.consume(|available| Ok(inflater.at_once(available, out)))? {
+            return Ok(written);
         }
         inflater.restart();
         self.inflate(inflater, out)
     }
 
-    /// Returns the CRC of the entry.
+    /// Ends the current entry, and returns its CRC for the pack index.
     pub(super) fn finish_entry(&mut self) -> u32 {
         self.entries_read += 1;
-        self.observer
-            .advanced(self.entries_read, self.count, self.offset);
-        self.crc.update(&self.unwritten[self.summed..]);
-        self.summed = self.unwritten.len();
+        self.report_progress();
+
+        self.crc.update(&self.unwritten[self.crc_position..]);
+        self.crc_position = self.unwritten.len();
         let crc = self.crc.clone().finalize();
         self.crc.reset();
         crc
     }
 
-    /// Reads and checks the trailer.
-    pub(super) fn finish(mut self) -> Result<Spooled> {
+    /// Reads and checks the pack's checksum.
+    pub(super) fn finish(mut self) -> Result<SpooledPack> {
         let mut checksum = self.checksum.clone();
         checksum.update(&self.unwritten);
         let checksum = checksum.finish();
+
         let len = self.hash.len();
-        if self.take_until(|bytes| bytes.len() == len)? != checksum.as_bytes() {
+        let trailer = self.consume_until(|bytes| bytes.len() == len)?;
+        if trailer != checksum.as_bytes() {
             return Err(refuse("pack is corrupted (checksum mismatch)"));
         }
         self.write_out()?;
-        Ok(Spooled {
+        Ok(SpooledPack {
             file: self.file,
             path: self.path,
             checksum,
@@ -217,20 +243,19 @@ impl<'i> Spool<'i> {
     }
 }
 
-impl Spooled {
-    /// Unlike a mapping, this leaves none of the pack in resident memory.
+impl SpooledPack {
+    /// Replaces `out` with a range of the pack. Unlike a mapping, this leaves none of the pack in the
+    /// resident memory of the process.
     pub(super) fn read(&self, extent: Range<u64>, out: &mut Vec<u8>) -> Result<()> {
         out.resize((extent.end - extent.start) as usize, 0);
         self.file.read_exact_at(out, extent.start).at(&self.path)
     }
 
-    /// The result must be dropped before the file is changed.
+    /// The whole pack. The result may be a mapping, so it must be dropped before the file changes.
     pub(super) fn map(&self) -> Result<Contents> {
-        std::io::Seek::rewind(&mut &self.file).at(&self.path)?;
-        Contents::of(
-            &self.file,
-            &self.file.metadata().at(&self.path)?,
-            &self.path,
-        )
+        let mut file = &self.file;
+        file.rewind().at(&self.path)?;
+        let metadata = file.metadata().at(&self.path)?;
+        Contents::of(file, &metadata, &self.path)
     }
 }
