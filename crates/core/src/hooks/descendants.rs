@@ -1,7 +1,8 @@
-//! Killing what a child of ours has started, when it has no process group of its own.
+//! Killing the descendants of a child process that has no process group of its own.
 //!
-//! No other process may be signalled. So each one is stopped before its children are listed: it can
-//! then start no more, and cannot reap one, which would free that id for a stranger.
+//! No other process may ever be signalled. So each process is stopped before its children are
+//! listed. It can then start no more children, and cannot reap one, which would free that process
+//! id for an unrelated process.
 
 use std::path::{Path, PathBuf};
 use std::process::Child;
@@ -12,22 +13,22 @@ use bstr::ByteSlice;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-/// A thread in a long system call stops only when that returns. It runs none of its own code before then.
-const MOST_PAUSES: usize = 200;
+/// How many times to wait for a process to stop. A thread in a long system call stops only when the
+/// call returns, but it runs none of its own code before then, so it is safe to go on.
+const MAX_PAUSES: usize = 200;
 const PAUSE: Duration = Duration::from_millis(1);
 
-/// `child` must not have been reaped. It is left stopped, for the caller to kill.
-pub(super) fn kill_below(child: &Child) {
-    // The /proc of another PID namespace would give us the ids of strangers.
-    if !fs::read_link("/proc/self")
-        .is_ok_and(|own| own == Path::new(&std::process::id().to_string()))
-    {
+/// Kills the descendants of `child`, which must not have been reaped. `child` itself is left
+/// stopped, for the caller to kill.
+pub(super) fn kill_descendants(child: &Child) {
+    if !is_proc_of_our_namespace() {
         return;
     }
     let root = Pid::from_raw(child.id() as i32);
     if !stop(root) {
         return;
     }
+
     let mut stopped = Vec::new();
     let mut pending = children(root);
     while let Some(process) = pending.pop() {
@@ -36,18 +37,26 @@ pub(super) fn kill_below(child: &Child) {
             pending.extend(children(process));
         }
     }
-    // Children go first, while their parents still keep their ids from being used again.
+
+    // Children are killed first, while their stopped parents keep their ids from being reused.
     for &process in stopped.iter().rev() {
         let _ = kill(process, Signal::SIGKILL);
     }
 }
 
-/// False if it has gone, or is not ours to signal.
+/// The `/proc` of another PID namespace would give us the ids of unrelated processes.
+fn is_proc_of_our_namespace() -> bool {
+    let own_id = std::process::id().to_string();
+    fs::read_link("/proc/self").is_ok_and(|target| target == Path::new(&own_id))
+}
+
+/// Stops `process` and waits for that to take effect. Returns false if the process no longer exists,
+/// or if we are not allowed to signal it.
 fn stop(process: Pid) -> bool {
     if kill(process, Signal::SIGSTOP).is_err() {
         return false;
     }
-    for _ in 0..MOST_PAUSES {
+    for _ in 0..MAX_PAUSES {
         if !threads(process).iter().any(|thread| can_run(thread)) {
             break;
         }
@@ -56,7 +65,7 @@ fn stop(process: Pid) -> bool {
     kill(process, None).is_ok()
 }
 
-/// The directory in /proc of each thread.
+/// The directory in `/proc` of each thread of `process`.
 fn threads(process: Pid) -> Vec<PathBuf> {
     let Ok(entries) = fs::read_dir(format!("/proc/{process}/task")) else {
         return Vec::new();
@@ -64,9 +73,10 @@ fn threads(process: Pid) -> Vec<PathBuf> {
     entries.flatten().map(|entry| entry.path()).collect()
 }
 
+/// Whether a thread exists and is not stopped (`T`, `t`), a zombie (`Z`) or dead (`X`).
 fn can_run(thread: &Path) -> bool {
     let stat = fs::read(thread.join("stat")).unwrap_or_default();
-    // The state follows the program's name, which is in brackets and can hold any byte.
+    // The state follows the program's name, which is in parentheses and can hold any byte.
     let state = stat
         .rsplit_once_str(") ")
         .and_then(|(_, rest)| rest.first());
@@ -77,7 +87,7 @@ fn children(process: Pid) -> Vec<Pid> {
     let mut children = Vec::new();
     for thread in threads(process) {
         let list = fs::read_to_string(thread.join("children")).unwrap_or_default();
-        // To `kill`, an id below 1 means many processes.
+        // `kill` takes an id below 1 for a process group or for all processes.
         let ids = list
             .split_whitespace()
             .filter_map(|id| id.parse().ok())

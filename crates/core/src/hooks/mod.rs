@@ -1,4 +1,8 @@
-//! Running the operator's hooks, from the hooks directory and from settings.
+//! Finding and running hooks, both from the hooks directory and from `hook.*` settings.
+//!
+//! A hook runs in the git directory. What it prints never goes straight to our own standard output,
+//! which carries the protocol: it is passed to a [`Relay`]. A hook that cannot be run counts as one
+//! that has failed.
 
 mod configured;
 mod descendants;
@@ -6,12 +10,13 @@ mod worker;
 
 use std::cell::OnceCell;
 use std::ffi::OsStr;
-use std::io::{self, Read, Write};
+use std::io::{self, PipeReader, Read, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::thread;
 
+use nix::errno::Errno;
 use nix::unistd::{AccessFlags, access};
 
 pub use worker::{Worker, WorkerPipe};
@@ -21,31 +26,42 @@ use crate::error::{Error, Result};
 use crate::repository::Repository;
 use crate::text::{self, Quoted};
 
-/// Takes what hooks print, as it comes.
+/// The search path for a hook whose environment has no `PATH`.
+const DEFAULT_PATH: &[u8] = b"/usr/local/bin:/usr/bin:/bin";
+
+/// Receives what hooks print, piece by piece as it comes.
 pub type Relay<'a> = &'a (dyn Fn(&[u8]) + Sync);
 
+/// Finds and runs the hooks of one repository.
 pub struct Hooks<'r> {
     repository: &'r Repository,
     relay: Relay<'r>,
+    /// git's exec path, once it has been looked for.
     exec_path: OnceCell<Option<Vec<u8>>>,
 }
 
-pub struct Hook(Program);
+/// One hook that [`Hooks`] has found: an executable file or a configured command.
+pub struct Hook(HookCommand);
 
-enum Program {
-    /// Relative to the git directory, or absolute.
+enum HookCommand {
+    /// The path of an executable, either absolute or relative to the git directory.
     File(PathBuf),
+    /// A `hook.NAME.command`, which the shell runs.
     Shell(Vec<u8>),
 }
 
-/// What one run of an event's hooks gets.
+/// What each hook of an event is given.
 pub struct Call<'a> {
+    /// The command-line arguments.
     pub arguments: &'a [&'a [u8]],
+    /// The standard input. [`Hooks::converse`] does not use this.
     pub input: &'a [u8],
+    /// The environment variables.
     pub environment: &'a Environment,
 }
 
 impl<'r> Hooks<'r> {
+    /// `relay` receives what the hooks print, and our own messages about them.
     pub fn new(repository: &'r Repository, relay: Relay<'r>) -> Self {
         Self {
             repository,
@@ -54,24 +70,40 @@ impl<'r> Hooks<'r> {
         }
     }
 
-    /// The hooks of `event` in the order that they run: those in settings, then the file.
+    /// The hooks of `event` in the order to run them: the configured ones, then the file in the
+    /// hooks directory.
     pub fn find(&self, event: &str) -> Result<Vec<Hook>> {
         let config = self.repository.config();
         if config.boolean(&format!("hook.{event}.enabled"))? == Some(false) {
             return Ok(Vec::new());
         }
-        let commands = configured::commands(config, event)?;
-        Ok(commands
-            .into_iter()
-            .map(Program::Shell)
-            .chain(self.find_file(event)?.map(Program::File))
-            .map(Hook)
-            .collect())
+        let mut hooks = Vec::new();
+        for command in configured::commands(config, event)? {
+            hooks.push(Hook(HookCommand::Shell(command)));
+        }
+        if let Some(hook) = self.find_in_directory(event)? {
+            hooks.push(hook);
+        }
+        Ok(hooks)
     }
 
-    /// The executable file for `event`, if there is one.
+    /// The executable file for `event` in the hooks directory, if there is one.
     pub fn find_in_directory(&self, event: &str) -> Result<Option<Hook>> {
-        Ok(self.find_file(event)?.map(Program::File).map(Hook))
+        let path = self.hooks_directory()?.join(event);
+        match access(&self.repository.git_dir().join(&path), AccessFlags::X_OK) {
+            Ok(()) => Ok(Some(Hook(HookCommand::File(path)))),
+            Err(Errno::EACCES) => {
+                if self.repository.config().boolean("advice.ignoredhook")? != Some(false) {
+                    let hint = format!(
+                        "hint: The '{}' hook was ignored because it's not set as executable.\n",
+                        path.display()
+                    );
+                    (self.relay)(hint.as_bytes());
+                }
+                Ok(None)
+            }
+            Err(_) => Ok(None),
+        }
     }
 
     /// The former name of [`find_in_directory`](Self::find_in_directory).
@@ -80,61 +112,53 @@ impl<'r> Hooks<'r> {
         self.find_in_directory(event)
     }
 
-    fn find_file(&self, event: &str) -> Result<Option<PathBuf>> {
-        let repository = self.repository;
-        let directory = match repository.config().string("core.hookspath")? {
-            Some(written) => repository
-                .environment()
-                .expand_home(written)
-                .ok_or_else(|| {
-                    Error::Setup(format!("failed to expand user dir in: {}", Quoted(written)))
-                })?,
-            None => repository.default_hooks_directory()?,
+    /// The hooks directory, either absolute or relative to the git directory.
+    fn hooks_directory(&self) -> Result<PathBuf> {
+        let Some(written) = self.repository.config().string("core.hookspath")? else {
+            return self.repository.default_hooks_directory();
         };
-        // An empty setting must not turn the name into one that PATH is searched for.
-        let path = if directory.as_os_str().is_empty() {
-            PathBuf::from("/").join(event)
-        } else {
-            directory.join(event)
+        let Some(directory) = self.repository.environment().expand_home(written) else {
+            return Err(Error::Setup(format!(
+                "failed to expand user dir in: {}",
+                Quoted(written)
+            )));
         };
-        let outcome = access(&repository.git_dir().join(&path), AccessFlags::X_OK);
-        if outcome == Err(nix::errno::Errno::EACCES)
-            && repository.config().boolean("advice.ignoredhook")? != Some(false)
-        {
-            (self.relay)(
-                format!(
-                    "hint: The '{}' hook was ignored because it's not set as executable.\n",
-                    path.display()
-                )
-                .as_bytes(),
-            );
+        // With an empty directory, a hook's path would be a bare name that `PATH` is searched for.
+        if directory.as_os_str().is_empty() {
+            return Ok(PathBuf::from("/"));
         }
-        Ok(outcome.ok().map(|()| path))
+        Ok(directory)
     }
 
-    /// Runs all of `hooks`, one after another, and returns whether all succeeded.
+    /// Runs all of `hooks` in turn, even after one has failed, and returns whether all succeeded.
     pub fn run(&self, hooks: &[Hook], call: &Call<'_>) -> bool {
-        hooks
-            .iter()
-            .filter(|hook| !self.run_one(hook, call))
-            .count()
-            == 0
+        let mut all_succeeded = true;
+        for hook in hooks {
+            if !self.run_one(hook, call) {
+                all_succeeded = false;
+            }
+        }
+        all_succeeded
     }
 
     fn run_one(&self, hook: &Hook, call: &Call<'_>) -> bool {
-        let feed = |child: &mut Child| {
-            // A hook need not read its input.
-            let _ = child
-                .stdin
-                .take()
-                .map(|mut input| input.write_all(call.input));
+        let write_input = |child: &mut Child| {
+            if let Some(mut input) = child.stdin.take() {
+                // A hook need not read its input, so a broken pipe is no error.
+                let _ = input.write_all(call.input);
+            }
         };
-        self.converse(hook, call, false, feed)
-            .is_some_and(|((), succeeded)| succeeded)
+        match self.converse(hook, call, false, write_input) {
+            Some(((), succeeded)) => succeeded,
+            None => false,
+        }
     }
 
-    /// Runs `talk` on the started hook while its messages are relayed. With `reads_stdout`,
-    /// only standard error is relayed. `None` if the hook cannot be run, which is relayed too.
+    /// Starts `hook`, and calls `talk` on its process while another thread relays its messages.
+    /// Returns the result of `talk`, and whether the hook then exited with success.
+    ///
+    /// With `reads_stdout`, the hook's standard output is a pipe for `talk`, and only its standard
+    /// error is relayed. If the hook cannot be run, the reason is relayed and `None` is returned.
     pub fn converse<T>(
         &self,
         hook: &Hook,
@@ -142,114 +166,127 @@ impl<'r> Hooks<'r> {
         reads_stdout: bool,
         talk: impl FnOnce(&mut Child) -> T,
     ) -> Option<(T, bool)> {
-        let start = |through_shell| {
-            let mut command = self.command(hook, call, through_shell);
-            let (messages, writer) = io::pipe()?;
-            command
-                .stdin(Stdio::piped())
-                .stdout(if reads_stdout {
-                    Stdio::piped()
-                } else {
-                    writer.try_clone()?.into()
-                })
-                .stderr(writer);
-            Ok((command.spawn()?, messages))
-        };
-        // A script without `#!` is the shell's, as it is for git.
-        let started = start(false).or_else(|error: io::Error| {
-            if error.raw_os_error() == Some(nix::libc::ENOEXEC) {
-                start(true)
-            } else {
-                Err(error)
+        match self.try_converse(hook, call, reads_stdout, talk) {
+            Ok(outcome) => Some(outcome),
+            Err(error) => {
+                let name = match &hook.0 {
+                    HookCommand::File(path) => path.as_os_str().as_bytes(),
+                    HookCommand::Shell(line) => line,
+                };
+                (self.relay)(format!("error: cannot run {}: {error}\n", Quoted(name)).as_bytes());
+                None
             }
-        });
-        let relay = self.relay;
-        let outcome = started.and_then(|(mut child, messages)| {
-            let said = thread::scope(|scope| {
-                let relaying =
-                    thread::Builder::new().spawn_scoped(scope, move || relay_all(messages, relay));
-                let said = relaying.map(|_| talk(&mut child));
-                drop((child.stdin.take(), child.stdout.take()));
-                said
-            });
-            let status = child.wait()?;
-            Ok((said?, status.success()))
-        });
-        let name = match &hook.0 {
-            Program::File(path) => path.as_os_str().as_bytes(),
-            Program::Shell(line) => line,
+        }
+    }
+
+    fn try_converse<T>(
+        &self,
+        hook: &Hook,
+        call: &Call<'_>,
+        reads_stdout: bool,
+        talk: impl FnOnce(&mut Child) -> T,
+    ) -> io::Result<(T, bool)> {
+        let start = |through_shell| spawn(self.command(hook, call, through_shell), reads_stdout);
+        let (mut child, messages) = match start(false) {
+            // As in git, a script without `#!` is run by the shell.
+            Err(error) if error.raw_os_error() == Some(nix::libc::ENOEXEC) => start(true)?,
+            started => started?,
         };
-        outcome
-            .inspect_err(|error| {
-                relay(format!("error: cannot run {}: {error}\n", Quoted(name)).as_bytes())
-            })
-            .ok()
+
+        let relay = self.relay;
+        let talked = thread::scope(|scope| {
+            let relaying =
+                thread::Builder::new().spawn_scoped(scope, move || relay_all(messages, relay));
+            let talked = match relaying {
+                Ok(_) => Ok(talk(&mut child)),
+                Err(error) => Err(error),
+            };
+            // The scope waits for the relay, and the hook may not exit until its pipes are closed.
+            drop(child.stdin.take());
+            drop(child.stdout.take());
+            talked
+        });
+        let status = child.wait()?;
+        Ok((talked?, status.success()))
     }
 
     fn command(&self, hook: &Hook, call: &Call<'_>, through_shell: bool) -> Command {
         let mut command = match &hook.0 {
-            Program::Shell(line) => call.environment.shell_command(line),
-            Program::File(_) if through_shell => call.environment.command("/bin/sh"),
-            Program::File(path) => call.environment.command(path),
+            HookCommand::Shell(line) => call.environment.shell_command(line),
+            HookCommand::File(path) if through_shell => {
+                let mut shell = call.environment.command("/bin/sh");
+                shell.arg(path);
+                shell
+            }
+            HookCommand::File(path) => call.environment.command(path),
         };
-        if let (Program::File(path), true) = (&hook.0, through_shell) {
-            command.arg(path);
+        for argument in call.arguments {
+            command.arg(OsStr::from_bytes(argument));
         }
-        command
-            .args(
-                call.arguments
-                    .iter()
-                    .map(|argument| OsStr::from_bytes(argument)),
-            )
-            .current_dir(self.repository.git_dir());
-        // Old hooks source `git-sh-setup` from git's exec path. It goes last on PATH, so that
+        command.current_dir(self.repository.git_dir());
+
+        // Old hooks source `git-sh-setup` from git's exec path. That goes last on `PATH`, so that
         // a hook that calls `git-send-pack` still gets the one that the operator installed.
         if let Some(exec_path) = self.exec_path() {
-            let path = call
-                .environment
-                .get("PATH")
-                .unwrap_or(b"/usr/local/bin:/usr/bin:/bin");
-            command
-                .env("GIT_EXEC_PATH", text::as_path(exec_path))
-                .env("PATH", text::as_path(&[path, b":", exec_path].concat()));
+            let path = call.environment.get("PATH").unwrap_or(DEFAULT_PATH);
+            command.env("GIT_EXEC_PATH", text::as_path(exec_path));
+            command.env("PATH", text::as_path(&[path, b":", exec_path].concat()));
         }
         command
     }
 
     fn exec_path(&self) -> Option<&[u8]> {
-        let environment = self.repository.environment();
-        let ask_git = || {
-            let output = environment
-                .command("git")
-                .arg("--exec-path")
-                .stdin(Stdio::null())
-                .output()
-                .ok()?;
-            output
-                .status
-                .success()
-                .then(|| output.stdout.trim_ascii_end().to_vec())
-        };
         self.exec_path
-            .get_or_init(|| {
-                environment
-                    .get("GIT_EXEC_PATH")
-                    .map(<[u8]>::to_vec)
-                    .or_else(ask_git)
-            })
+            .get_or_init(|| find_exec_path(self.repository.environment()))
             .as_deref()
     }
 }
 
-/// Ends when the hook, and any child that it leaves behind, has closed the pipe. Stopping
-/// sooner would kill such a child at its next write.
+/// Starts a hook, and returns it with the pipe that its messages come through.
+///
+/// `command` is consumed because it holds the writing end of that pipe, which must be closed here
+/// for the reader ever to see the end.
+fn spawn(mut command: Command, reads_stdout: bool) -> io::Result<(Child, PipeReader)> {
+    let (messages, writer) = io::pipe()?;
+    command.stdin(Stdio::piped());
+    if reads_stdout {
+        command.stdout(Stdio::piped());
+    } else {
+        command.stdout(writer.try_clone()?);
+    }
+    command.stderr(writer);
+    Ok((command.spawn()?, messages))
+}
+
+/// `GIT_EXEC_PATH`, or else what `git --exec-path` prints. `None` if git is not installed.
+fn find_exec_path(environment: &Environment) -> Option<Vec<u8>> {
+    if let Some(path) = environment.get("GIT_EXEC_PATH") {
+        return Some(path.to_vec());
+    }
+    let output = environment
+        .command("git")
+        .arg("--exec-path")
+        .stdin(Stdio::null())
+        .output()
+        .ok()?;
+    if !output.status.success() {
+        return None;
+    }
+    Some(output.stdout.trim_ascii_end().to_vec())
+}
+
+/// Passes all that is read from `messages` to `relay`.
+///
+/// This returns only when the hook, and any child that it leaves behind, has closed the pipe.
+/// Stopping sooner would kill such a child with SIGPIPE at its next write.
 pub fn relay_all(mut messages: impl Read, relay: Relay<'_>) {
     let mut buffer = [0; 8192];
     loop {
         match messages.read(&mut buffer) {
-            Ok(count @ 1..) => relay(&buffer[..count]),
+            Ok(0) => return,
+            Ok(count) => relay(&buffer[..count]),
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            _ => return,
+            Err(_) => return,
         }
     }
 }

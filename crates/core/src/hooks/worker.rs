@@ -1,8 +1,9 @@
-//! An operator's program that works for one client, such as a filter or `uploadpack.packObjectsHook`.
+//! Running a configured program for one client, such as a filter or `uploadpack.packObjectsHook`.
 //!
-//! It is ended, with its descendants, once the client has gone. Every wait for it, on a pipe or for
-//! its exit, looks for the client, so not even a process that it has left behind can hold us.
-//! It stays in our process group, so that a signal to the group, as from Ctrl-C, ends it too.
+//! The program and its descendants are killed once the client has disconnected. Every wait for the
+//! program, on a pipe or for its exit, also checks the client. So not even a process that the
+//! program has left behind can keep the request alive. The program stays in our process group, so
+//! that a signal to the group, as from Ctrl-C, ends it too.
 
 use std::fs::File;
 use std::io::{self, Read, Write};
@@ -22,24 +23,30 @@ use crate::error::{Error, Result};
 use crate::parallel::lock;
 use crate::wire::Pace;
 
-/// The running program. Dropping this ends it.
-pub struct Worker(Arc<Shared>);
+/// The first pause while waiting for a program to exit. Each later pause is a quarter longer.
+const FIRST_PAUSE: Duration = Duration::from_micros(20);
 
-struct Shared {
-    /// It is reaped only under this lock, so whoever holds the lock knows that its id is still its own.
+/// A running program that works for one client. Dropping this kills the program.
+pub struct Worker(Arc<WorkerProcess>);
+
+/// What a [`Worker`] shares with its pipes.
+struct WorkerProcess {
+    /// The child is reaped only under this lock. So while the lock is held, its process id cannot
+    /// go to another process.
     child: Mutex<Child>,
     client: Option<Pace>,
     is_ended: AtomicBool,
 }
 
-/// Our end of a pipe to or from a [`Worker`]. It fails once that has been ended.
+/// Our end of a pipe to or from a [`Worker`]. Reads and writes fail once the worker has been ended.
 pub struct WorkerPipe {
     file: File,
-    worker: Arc<Shared>,
+    worker: Arc<WorkerProcess>,
 }
 
 impl Worker {
-    /// Returns the program's input and output too.
+    /// Starts `command`, and returns it with pipes to its standard input and from its standard
+    /// output. It is killed if `client` disconnects.
     pub fn start(
         command: &mut Command,
         client: Option<&Pace>,
@@ -50,23 +57,24 @@ impl Worker {
             .spawn()?;
         let input = child.stdin.take();
         let output = child.stdout.take();
-        let shared = Shared {
+        let process = WorkerProcess {
             child: Mutex::new(child),
             client: client.cloned(),
             is_ended: AtomicBool::new(false),
         };
-        let worker = Self(Arc::new(shared));
+        let worker = Self(Arc::new(process));
         let input = worker.pipe(input)?;
         let output = worker.pipe(output)?;
         Ok((worker, input, output))
     }
 
-    /// Its standard error, which the command must have been told to pipe.
+    /// Takes the program's standard error. The command must have been set up to pipe it.
     pub fn messages(&self) -> io::Result<WorkerPipe> {
         let messages = lock(&self.0.child).stderr.take();
         self.pipe(messages)
     }
 
+    /// Makes our end of a pipe non-blocking, so that a wait on it can check the client.
     fn pipe(&self, end: Option<impl Into<OwnedFd>>) -> io::Result<WorkerPipe> {
         let end: OwnedFd = end
             .ok_or_else(|| io::Error::other("it has no pipes"))?
@@ -78,22 +86,25 @@ impl Worker {
         })
     }
 
-    /// Kills it and its descendants, unless it has exited.
+    /// Kills the program and its descendants, unless it has exited.
     pub fn end(&self) {
         self.0.end();
     }
 
-    /// Waits for it to exit. If the client has gone, that is the error, whatever became of the program.
+    /// Waits for the program to exit. If the client has disconnected, that is the error, whatever
+    /// became of the program.
     pub fn wait(&self) -> Result<ExitStatus> {
-        // It has usually closed its pipes by now, and is about to exit.
-        let mut pause = Duration::from_micros(20);
+        // The program has usually closed its pipes by now and is about to exit, so pauses start short.
+        let mut pause = FIRST_PAUSE;
         loop {
             self.0.check_client().map_err(Error::Connection)?;
             let status = lock(&self.0.child).try_wait();
-            if let Some(status) = status
-                .map_err(|error| Error::Setup(format!("cannot wait for a program: {error}")))?
-            {
-                return Ok(status);
+            match status {
+                Ok(Some(status)) => return Ok(status),
+                Ok(None) => {}
+                Err(error) => {
+                    return Err(Error::Setup(format!("cannot wait for a program: {error}")));
+                }
             }
             thread::sleep(pause);
             pause = Pace::TICK.min(pause + pause / 4);
@@ -107,7 +118,8 @@ impl Drop for Worker {
     }
 }
 
-impl Shared {
+impl WorkerProcess {
+    /// Ends the program and fails if the client has disconnected.
     fn check_client(&self) -> io::Result<()> {
         if let Some(client) = &self.client
             && let Err(error) = client.check_present()
@@ -122,8 +134,8 @@ impl Shared {
         self.is_ended.store(true, Ordering::Relaxed);
         let mut child = lock(&self.child);
         if matches!(child.try_wait(), Ok(None)) {
-            descendants::kill_below(&child);
-            // One that has become another user cannot be killed, and is not waited for.
+            descendants::kill_descendants(&child);
+            // A program that has changed to another user cannot be killed, so waiting could hang.
             if child.kill().is_ok() {
                 let _ = child.wait();
             }
@@ -132,6 +144,7 @@ impl Shared {
 }
 
 impl WorkerPipe {
+    /// Tries `transfer` until it does not block, and checks the client at least once a tick.
     fn when_ready(
         &self,
         event: PollFlags,

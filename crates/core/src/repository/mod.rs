@@ -1,83 +1,91 @@
 //! A repository: its directories, format, settings, refs and objects.
+//!
+//! Opening one reads only its configuration. The refs are read when they are asked for, and the
+//! object store is opened on first use, so a ref listing never pays for it. Variables such as
+//! `GIT_OBJECT_DIRECTORY` come from the repository's own [`Environment`], not from the process.
 
-mod change;
 mod create;
 mod discover;
 mod format;
 mod locate;
-mod nesting;
 mod ownership;
 mod provisional;
+mod pushed_area;
+mod ref_updates;
 mod revision;
+mod server_info;
+mod shallow;
 mod worktree;
 
 use std::panic::RefUnwindSafe;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
-use bstr::ByteSlice;
-pub use change::ShallowChange;
-use format::Format;
+use format::RepositoryFormat;
 pub use locate::{Located, PathRule};
 pub use provisional::Provisional;
+pub use shallow::ShallowChange;
 pub use worktree::Worktree;
 
 use crate::config::{Config, Location};
 use crate::environment::Environment;
 use crate::error::{Error, Result};
-use crate::file;
-use crate::hash::{HashKind, ObjectId};
+use crate::hash::HashKind;
 use crate::refs::RefStore;
 use crate::store::{self, AlternateFilter, Demand, NewAlternates, ObjectStore, StoreSettings};
-use crate::text::{self, Escaped};
 use crate::trace::Facts;
 use crate::wire::Pace;
 
+/// An open git repository, with the environment of the request that it is opened for.
 pub struct Repository {
     git_dir: PathBuf,
     common_dir: PathBuf,
-    format: Format,
+    format: RepositoryFormat,
     environment: Environment,
     config: Config,
     pub(crate) refs: RefStore,
     objects: OnceLock<ObjectStore>,
     object_directories: OnceLock<Vec<PathBuf>>,
+    /// Decides which of the alternates that are added after opening may be read.
     alternate_filter: Option<AlternateFilter>,
     new_alternates: OnceLock<Arc<NewAlternates>>,
+    /// Lets every object store of this repository notice that the client has disconnected.
     demand: Arc<Demand>,
     facts: Facts,
 }
 
 impl Repository {
-    /// Opens the repository that a client's `path` names. It reads only the settings.
+    /// Opens the repository that a client's `path` names. This reads only the configuration.
     pub fn open(path: &[u8], rule: PathRule, environment: Environment) -> Result<Self> {
         Located::find(path, rule, &environment)?.open(environment)
     }
 
+    /// Opens the repository in these directories, which the caller has found and checked.
     fn at(git_dir: PathBuf, common_dir: PathBuf, environment: Environment) -> Result<Self> {
-        let read = |path: PathBuf| Config::of_file(&path).map(|config| (path, config));
-        let mut files = vec![read(common_dir.join("config"))?];
-        let format = Format::read(&files[0].1, &environment)?;
-        files.extend(
-            format
-                .worktree_config
-                .then(|| read(git_dir.join("config.worktree")))
-                .transpose()?,
-        );
+        let config_path = common_dir.join("config");
+        let local_config = Config::of_file(&config_path)?;
+        let format = RepositoryFormat::read(&local_config, &environment)?;
+        let mut files = vec![(config_path, local_config)];
+        if format.worktree_config {
+            let path = git_dir.join("config.worktree");
+            let worktree_config = Config::of_file(&path)?;
+            files.push((path, worktree_config));
+        }
+
         let refs = RefStore::new(
             format.refs,
             format.ref_directories(&git_dir, &common_dir),
             format.hash,
         );
+        // `includeIf "onbranch:"` depends on the current branch.
         let branch = || refs.resolve(b"HEAD").ok()??.target;
-        let config = Config::load(
-            &environment,
-            &Location {
-                git_dir: &git_dir,
-                files: &files,
-                branch: &branch,
-            },
-        )?;
+        let location = Location {
+            git_dir: &git_dir,
+            files: &files,
+            branch: &branch,
+        };
+        let config = Config::load(&environment, &location)?;
+
         Ok(Self {
             git_dir,
             common_dir,
@@ -94,23 +102,28 @@ impl Repository {
         })
     }
 
+    /// The git directory (`$GIT_DIR`). The path may be relative.
     pub fn git_dir(&self) -> &Path {
         &self.git_dir
     }
 
+    /// The hash function of the object ids (`extensions.objectFormat`).
     pub fn hash(&self) -> HashKind {
         self.format.hash
     }
 
+    /// The configuration from all scopes, as it was when the repository was opened.
     pub fn config(&self) -> &Config {
         &self.config
     }
 
+    /// The variables of this request. Services read these and pass them on to hooks.
     pub fn environment(&self) -> &Environment {
         &self.environment
     }
 
-    /// For variables that hooks and services are to see. Those that locate files have been read.
+    /// Gives access for setting variables that hooks and services are to see. This does not change
+    /// the git directory or the configuration, which have been read already.
     pub fn environment_mut(&mut self) -> &mut Environment {
         &mut self.environment
     }
@@ -120,60 +133,66 @@ impl Repository {
         self.config.add_override("packwire.strictwants", "true");
     }
 
-    /// Makes reads of objects fail once `client` has gone. It is for requests that change nothing.
+    /// Makes reads of objects fail once `client` has disconnected. Use this only for a request that
+    /// changes nothing, such as a fetch.
     pub fn stop_reading_without(&self, client: Pace) {
         self.demand.set_client(client);
     }
 
-    /// From now on, services note what they do in [`facts`](Self::facts).
+    /// Makes services record what they do in [`facts`](Self::facts), for the audit log.
     pub fn keep_facts(&mut self) {
         self.facts = Facts::kept();
     }
 
+    /// What services have recorded about this request. Nothing is recorded until
+    /// [`keep_facts`](Self::keep_facts) is called.
     pub fn facts(&self) -> &Facts {
         &self.facts
     }
 
-    /// The directory that all work trees share.
+    /// The directory that all work trees share (`$GIT_COMMON_DIR`). It differs from the git
+    /// directory in a linked work tree.
     pub fn common_dir(&self) -> &Path {
         &self.common_dir
     }
 
-    /// Where its files are, objects aside.
+    /// The paths that hold the repository's files other than its objects.
     pub(crate) fn own_places(&self) -> Vec<PathBuf> {
-        let refs = self
-            .format
-            .ref_directories(&self.git_dir, &self.common_dir)
-            .common;
-        let mut places = vec![self.git_dir.clone(), self.common_dir.clone(), refs];
-        places.extend(
-            self.environment
-                .path("GIT_SHALLOW_FILE")
-                .map(|_| self.shallow_path()),
-        );
-        places.dedup();
-        places
+        let ref_directories = self.format.ref_directories(&self.git_dir, &self.common_dir);
+        let mut paths = vec![
+            self.git_dir.clone(),
+            self.common_dir.clone(),
+            ref_directories.common,
+        ];
+        if self.environment.path("GIT_SHALLOW_FILE").is_some() {
+            paths.push(self.shallow_path());
+        }
+        paths.dedup();
+        paths
     }
 
-    /// An alternate that is added from now on is looked in only if `may_use` accepts its real path. It
-    /// is for a caller that has judged the [`object_directories`](Self::object_directories).
+    /// Lets an alternate that is added from now on be read only if `may_use` accepts its real path.
+    /// This is for a caller that has checked the current
+    /// [`object_directories`](Self::object_directories) against its own rules.
     pub fn filter_new_alternates(
         &mut self,
         may_use: impl Fn(&Path) -> bool + Send + Sync + RefUnwindSafe + 'static,
     ) {
         self.alternate_filter = Some(Arc::new(may_use));
-        // A store that is open may have looked further already.
+        // A store that is already open may have picked up an alternate without the filter.
         self.objects.take();
         self.new_alternates.take();
     }
 
+    /// The lookup in alternates that were added after the object directories were listed.
     pub(crate) fn new_alternates(&self) -> Result<&Arc<NewAlternates>> {
         let known = self.object_directories()?;
         let new = || NewAlternates::new(known.to_vec(), self.hash(), self.alternate_filter.clone());
         Ok(self.new_alternates.get_or_init(|| Arc::new(new())))
     }
 
-    /// Its own objects directory, then those that it borrows from, as they were when first asked for.
+    /// The repository's own objects directory, followed by its alternates. The list is read once,
+    /// on the first call.
     pub fn object_directories(&self) -> Result<&[PathBuf]> {
         if let Some(found) = self.object_directories.get() {
             return Ok(found);
@@ -198,15 +217,14 @@ impl Repository {
 
     /// The object store, opened on first use.
     pub fn objects(&self) -> Result<&ObjectStore> {
-        match self.objects.get() {
-            Some(store) => Ok(store),
-            None => self
-                .fresh_objects()
-                .map(|store| self.objects.get_or_init(|| store)),
+        if let Some(store) = self.objects.get() {
+            return Ok(store);
         }
+        let store = self.fresh_objects()?;
+        Ok(self.objects.get_or_init(|| store))
     }
 
-    /// A second view of the objects, with the packs that exist now.
+    /// Opens the object store anew, with the packs that exist now.
     pub fn fresh_objects(&self) -> Result<ObjectStore> {
         let settings = StoreSettings::read(&self.config)?;
         let mut store = ObjectStore::of_directories(
@@ -220,6 +238,8 @@ impl Repository {
         Ok(store)
     }
 
+    /// The repository's own objects directory: `$GIT_OBJECT_DIRECTORY`, or else `objects` in the
+    /// common directory.
     pub fn objects_directory(&self) -> PathBuf {
         locate::objects_directory(&self.git_dir, &self.common_dir, &self.environment)
     }
@@ -230,7 +250,8 @@ impl Repository {
         self.objects_directory()
     }
 
-    /// As seen from the git directory.
+    /// Where hooks are without `core.hooksPath`. The path is absolute, or relative to the git
+    /// directory.
     pub(crate) fn default_hooks_directory(&self) -> Result<PathBuf> {
         if self.git_dir == self.common_dir {
             return Ok("hooks".into());
@@ -239,31 +260,8 @@ impl Repository {
             .map_err(|error| Error::file(&self.common_dir, error))
     }
 
-    fn shallow_path(&self) -> PathBuf {
-        match self.environment.get("GIT_SHALLOW_FILE") {
-            Some(path) => self.git_dir.join(text::as_path(path)),
-            None => self.common_dir.join("shallow"),
-        }
-    }
-
-    /// The commits whose parents this repository lacks, sorted.
-    pub fn shallow_commits(&self) -> Result<Vec<ObjectId>> {
-        let path = self.shallow_path();
-        let parse = |line| {
-            ObjectId::from_hex(self.hash(), line)
-                .ok_or_else(|| Error::corrupt(format!("bad shallow line: {}", Escaped(line))))
-        };
-        let mut ids = file::read(&path)?
-            .unwrap_or_default()
-            .lines()
-            .map(parse)
-            .collect::<Result<Vec<_>>>()?;
-        ids.sort_unstable();
-        ids.dedup();
-        Ok(ids)
-    }
-
-    /// The remotes that have promised the objects this repository lacks, in the order to try them.
+    /// The names of the promisor remotes, in the order to try them. The one that
+    /// `extensions.partialClone` names comes last.
     pub fn promisor_remotes(&self) -> Result<Vec<&[u8]>> {
         let mut names = Vec::new();
         for entry in self.config.entries() {

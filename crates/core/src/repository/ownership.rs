@@ -1,4 +1,7 @@
-//! `safe.directory`: a repository's hooks and settings are run only on its owner's word.
+//! The `safe.directory` check.
+//!
+//! A repository's hooks and settings can run any command. So a repository that belongs to another
+//! user is used only if the system, global or command-line configuration allows it.
 
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
@@ -11,63 +14,89 @@ use crate::disk::AtPath;
 use crate::error::{Error, Result};
 use crate::text::{self, Quoted};
 
+const ROOT: u64 = 0;
+
 impl Repository {
     /// Fails unless this user owns the repository, or the operator has declared it safe.
     pub fn check_ownership(&self) -> Result<()> {
         self.check_ownership_of(&self.git_dir)
     }
 
-    /// `place` is the git directory or its work tree, whichever `safe.directory` must name.
-    pub(super) fn check_ownership_of(&self, place: &Path) -> Result<()> {
-        self.check_ownership_for(geteuid().as_raw().into(), place)
+    /// `directory` is the git directory or its work tree, whichever `safe.directory` must name.
+    pub(super) fn check_ownership_of(&self, directory: &Path) -> Result<()> {
+        self.check_ownership_for(geteuid().as_raw().into(), directory)
     }
 
-    fn check_ownership_for(&self, me: u64, place: &Path) -> Result<()> {
-        let sudo_user = self
-            .environment
-            .get("SUDO_UID")
-            .and_then(text::parse_decimal)
-            .filter(|_| me == 0);
-        let is_mine = |path: &Path| {
-            path.metadata()
-                .is_ok_and(|metadata| [Some(me), sudo_user].contains(&Some(metadata.uid().into())))
-        };
-        // The hooks of a linked work tree come from the common directory.
-        if is_mine(&self.git_dir)
-            && (place == self.git_dir || is_mine(place))
-            && (self.git_dir == self.common_dir || is_mine(&self.common_dir))
-        {
+    fn check_ownership_for(&self, user: u64, directory: &Path) -> Result<()> {
+        if self.is_owned_by(user, directory) {
             return Ok(());
         }
-        let real = place.canonicalize().at(place)?;
-        let mut is_safe = false;
-        for entry in self.config.all_protected("safe.directory") {
-            let listed = entry.string().unwrap_or_default();
-            is_safe = !listed.is_empty() && (is_safe || self.declares_safe(listed, &real));
+        let real = directory.canonicalize().at(directory)?;
+        if self.is_listed_as_safe(&real) {
+            return Ok(());
         }
+
         let path = Quoted(real.as_os_str().as_bytes());
         let advice = format!(
             "To add an exception for this directory, call:\n\n\tgit config --global --add safe.directory {path}"
         );
-        is_safe.then_some(()).ok_or_else(|| {
-            Error::Setup(format!(
-                "detected dubious ownership in repository at {path}\n{advice}"
-            ))
-        })
+        Err(Error::Setup(format!(
+            "detected dubious ownership in repository at {path}\n{advice}"
+        )))
     }
 
-    fn declares_safe(&self, listed: &[u8], real: &Path) -> bool {
+    /// Whether `user` owns `directory`, the git directory and the common directory.
+    fn is_owned_by(&self, user: u64, directory: &Path) -> bool {
+        // For root, the files of the user who ran `sudo` count as its own.
+        let mut sudo_user = None;
+        if user == ROOT {
+            sudo_user = self
+                .environment
+                .get("SUDO_UID")
+                .and_then(text::parse_decimal);
+        }
+        let owns = |path: &Path| {
+            let Ok(metadata) = path.metadata() else {
+                return false;
+            };
+            let owner = u64::from(metadata.uid());
+            owner == user || Some(owner) == sudo_user
+        };
+
+        // The common directory counts because the hooks of a linked work tree come from there.
+        owns(&self.git_dir)
+            && (directory == self.git_dir || owns(directory))
+            && (self.common_dir == self.git_dir || owns(&self.common_dir))
+    }
+
+    fn is_listed_as_safe(&self, real: &Path) -> bool {
+        let mut is_safe = false;
+        for entry in self.config.all_protected("safe.directory") {
+            let listed = entry.string().unwrap_or_default();
+            if listed.is_empty() {
+                // An empty value resets the list.
+                is_safe = false;
+            } else if !is_safe {
+                is_safe = self.safe_directory_matches(listed, real);
+            }
+        }
+        is_safe
+    }
+
+    /// Whether one value of `safe.directory` covers the directory whose real path is `real`.
+    fn safe_directory_matches(&self, listed: &[u8], real: &Path) -> bool {
         let resolve = |path: &[u8]| {
-            self.environment
-                .expand_home(path)
-                .filter(|path| path.is_absolute())?
-                .canonicalize()
-                .ok()
+            let expanded = self.environment.expand_home(path)?;
+            if !expanded.is_absolute() {
+                return None;
+            }
+            expanded.canonicalize().ok()
         };
         match listed {
+            // git's servers change into the repository first, so for them `.` matches any.
             b"*" | b"." => true,
             [.., b'/', b'*'] => resolve(&listed[..listed.len() - 1])
-                .is_some_and(|directory| real.starts_with(&directory) && real != directory),
+                .is_some_and(|parent| real.starts_with(&parent) && real != parent),
             _ => resolve(listed).is_some_and(|path| path == real),
         }
     }
@@ -81,12 +110,12 @@ mod tests {
     use crate::{Environment, PathRule};
 
     #[test]
-    fn only_the_operator_can_vouch_for_someone_elses_repository() {
+    fn only_protected_config_makes_another_users_repository_safe() {
         let home = tempfile::tempdir().unwrap();
         let path = home.path().join("theirs.git");
-        ["objects", "refs"]
-            .iter()
-            .for_each(|directory| fs::create_dir_all(path.join(directory)).unwrap());
+        for directory in ["objects", "refs"] {
+            fs::create_dir_all(path.join(directory)).unwrap();
+        }
         fs::write(path.join("HEAD"), "ref: refs/heads/main\n").unwrap();
         fs::write(path.join("config"), "[safe]\ndirectory = *\n").unwrap();
         let owner = u64::from(path.metadata().unwrap().uid());
