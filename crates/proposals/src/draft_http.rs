@@ -1,12 +1,16 @@
-//! The first draft of smart HTTP: `GET REPO?show-ref` and `POST REPO?receive-pack`.
+//! The first draft of smart HTTP, which has only pushes: `GET REPO?show-ref` lists the refs, and
+//! `POST REPO?receive-pack` sends the commands and the pack.
+//!
+//! Both requests go to the ordinary receive-pack service. The server answers them only with
+//! `packwire.draftHttp`.
 
 use std::io::{self, BufRead, Write};
 
 use bstr::ByteSlice;
 use packwire_access::{Admission, Service};
-use packwire_core::Result;
 use packwire_core::protocol::Mode;
 use packwire_core::wire::{Packet, PacketReader, PacketWriter, Sink};
+use packwire_core::{Error, Result};
 use packwire_http_backend::{ExtraRoute, ExtraRoutes, Reply};
 use packwire_transport::HttpDialect;
 
@@ -15,19 +19,19 @@ const RECEIVE_PACK: &str = "receive-pack";
 const REFS_TYPE: &str = "x-application/git-refs";
 const REQUEST_TYPE: &str = "x-application/git-receive-pack";
 const STATUS_TYPE: &str = "x-application/git-status";
-/// The draft's listing has no place for them.
+/// The draft's ref listing has no place for capabilities, so they go in this HTTP header.
 const CAPABILITIES_HEADER: &str = "Git-Capabilities";
 
-/// For the server.
-pub const ROUTES: ExtraRoutes = &[&Route::ShowRef, &Route::ReceivePack];
+/// The draft's two routes, for the HTTP server.
+pub const ROUTES: ExtraRoutes = &[&DraftRoute::ShowRef, &DraftRoute::ReceivePack];
 
-/// For `git-send-pack`.
-pub const DIALECT: &dyn HttpDialect = &Draft;
+/// The draft's queries and media types, for `git-send-pack`.
+pub const DIALECT: &dyn HttpDialect = &DraftDialect;
 
 #[derive(Debug)]
-struct Draft;
+struct DraftDialect;
 
-impl HttpDialect for Draft {
+impl HttpDialect for DraftDialect {
     fn queries(&self) -> [&'static str; 2] {
         [SHOW_REF, RECEIVE_PACK]
     }
@@ -41,18 +45,16 @@ impl HttpDialect for Draft {
     }
 }
 
-#[derive(PartialEq)]
-enum Route {
+enum DraftRoute {
     ShowRef,
     ReceivePack,
 }
 
-impl ExtraRoute for Route {
+impl ExtraRoute for DraftRoute {
     fn query(&self) -> &'static str {
-        if *self == Self::ShowRef {
-            SHOW_REF
-        } else {
-            RECEIVE_PACK
+        match self {
+            Self::ShowRef => SHOW_REF,
+            Self::ReceivePack => RECEIVE_PACK,
         }
     }
 
@@ -65,14 +67,16 @@ impl ExtraRoute for Route {
     }
 
     fn request_type(&self) -> Option<&'static str> {
-        (*self == Self::ReceivePack).then_some(REQUEST_TYPE)
+        match self {
+            Self::ShowRef => None,
+            Self::ReceivePack => Some(REQUEST_TYPE),
+        }
     }
 
     fn response_type(&self) -> &'static str {
-        if *self == Self::ShowRef {
-            REFS_TYPE
-        } else {
-            STATUS_TYPE
+        match self {
+            Self::ShowRef => REFS_TYPE,
+            Self::ReceivePack => STATUS_TYPE,
         }
     }
 
@@ -89,7 +93,10 @@ impl ExtraRoute for Route {
     }
 }
 
-/// Takes an advertisement, in whole packets, and passes on only its refs.
+/// Turns an advertisement into the draft's ref listing. Refs and errors are passed on, the
+/// capabilities become a header, and other lines, such as `.have`, are dropped.
+///
+/// Each write must hold whole pkt-lines.
 struct RefsOnly<'o>(&'o mut dyn Reply);
 
 impl RefsOnly<'_> {
@@ -106,33 +113,30 @@ impl RefsOnly<'_> {
                     continue;
                 }
             };
-            let (line, capabilities) = line
-                .split_once_str("\0")
-                .map_or((line, None), |(line, rest)| (line, Some(rest)));
-            capabilities.into_iter().for_each(|list| {
-                self.0
-                    .add_header(CAPABILITIES_HEADER, list.to_str_lossy().into())
-            });
-            if line.starts_with(b"ERR ")
-                || line
-                    .split_once_str(" ")
-                    .is_some_and(|(_, name)| name.starts_with(b"refs/"))
-            {
+            let line = match line.split_once_str("\0") {
+                Some((line, capabilities)) => {
+                    self.0
+                        .add_header(CAPABILITIES_HEADER, capabilities.to_str_lossy().into());
+                    line
+                }
+                None => line,
+            };
+            let is_ref = line
+                .split_once_str(" ")
+                .is_some_and(|(_, name)| name.starts_with(b"refs/"));
+            if is_ref || line.starts_with(b"ERR ") {
                 writer.line(&[line])?;
             }
         }
         writer.send()?;
-        self.0
-            .write_all(&kept)
-            .map_err(packwire_core::Error::Connection)
+        self.0.write_all(&kept).map_err(Error::Connection)
     }
 }
 
 impl Write for RefsOnly<'_> {
     fn write(&mut self, packets: &[u8]) -> io::Result<usize> {
-        self.pass_on(packets)
-            .map(|()| packets.len())
-            .map_err(io::Error::other)
+        self.pass_on(packets).map_err(io::Error::other)?;
+        Ok(packets.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {

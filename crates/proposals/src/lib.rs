@@ -1,6 +1,7 @@
-//! Three protocols that were proposed before today's, as framing on the same services.
+//! Three early protocols that were proposed for git before today's. Each is only a different framing
+//! around the same services.
 //!
-//! No other library depends on this one. The programs plug it in, and each part stays off until
+//! No other library depends on this crate. The programs plug it in, and each protocol stays off until
 //! the operator or the URL asks for it.
 
 pub mod draft_http;
