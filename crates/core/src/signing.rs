@@ -52,7 +52,8 @@ impl Format {
 
 /// Runs `command` with `input` as its standard input, and collects its output.
 ///
-/// Another thread writes the input, since the program may fill its output pipe before it has read all.
+/// Another thread writes the input, since the program may fill its output pipe before it has read
+/// all.
 pub fn run(command: &mut Command, input: &[u8]) -> io::Result<Output> {
     let mut child = command
         .stdin(Stdio::piped())

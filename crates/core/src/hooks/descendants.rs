@@ -50,8 +50,8 @@ fn is_proc_of_our_namespace() -> bool {
     fs::read_link("/proc/self").is_ok_and(|target| target == Path::new(&own_id))
 }
 
-/// Stops `process` and waits for that to take effect. Returns false if the process no longer exists,
-/// or if we are not allowed to signal it.
+/// Stops `process` and waits for that to take effect. Returns false if the process no longer
+/// exists, or if we are not allowed to signal it.
 fn stop(process: Pid) -> bool {
     if kill(process, Signal::SIGSTOP).is_err() {
         return false;

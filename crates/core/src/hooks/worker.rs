@@ -94,7 +94,8 @@ impl Worker {
     /// Waits for the program to exit. If the client has disconnected, that is the error, whatever
     /// became of the program.
     pub fn wait(&self) -> Result<ExitStatus> {
-        // The program has usually closed its pipes by now and is about to exit, so pauses start short.
+        // The program has usually closed its pipes by now and is about to exit, so pauses start
+        // short.
         let mut pause = FIRST_PAUSE;
         loop {
             self.0.check_client().map_err(Error::Connection)?;

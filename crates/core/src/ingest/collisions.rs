@@ -1,7 +1,8 @@
 //! Comparing incoming objects with the repository's copies under the same ids.
 //!
-//! The two must be identical. If they differ, either the hash has collided, and the pack is refused,
-//! or the stored copy is corrupt, and the new one is accepted if readers will then find it.
+//! The two must be identical. If they differ, either the hash has collided, and the pack is
+//! refused, or the stored copy is corrupt, and the new one is accepted if readers will then find
+//! it.
 
 use std::path::Path;
 

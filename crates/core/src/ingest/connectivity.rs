@@ -212,7 +212,8 @@ impl<'a> Connectivity<'a> {
         }
     }
 
-    /// Treats the commits `shallow` as shallow in all later checks, so their parents may be missing.
+    /// Treats the commits `shallow` as shallow in all later checks, so their parents may be
+    /// missing.
     pub fn allow_cuts(&mut self, shallow: &[ObjectId]) {
         self.shallow.extend(shallow);
     }

@@ -53,7 +53,8 @@ impl<'a> DeltaGraph<'a> {
             resolved: HashMap::default(),
         };
 
-        // An OFS delta comes after its base, so a backward pass sees all children of an entry first.
+        // An OFS delta comes after its base, so a backward pass sees all children of an entry
+        // first.
         for (number, (entry, detail)) in
             entries.index.iter().zip(&entries.details).enumerate().rev()
         {
@@ -80,7 +81,8 @@ impl<'a> DeltaGraph<'a> {
         graph
     }
 
-    /// The ids of the bases that REF deltas still wait for, in the pack order of their first deltas.
+    /// The ids of the bases that REF deltas still wait for, in the pack order of their first
+    /// deltas.
     pub(super) fn missing_bases(&self) -> Vec<ObjectId> {
         let mut missing: Vec<_> = lock(&self.waiting)
             .iter()

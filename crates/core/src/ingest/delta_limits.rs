@@ -28,7 +28,8 @@ const PER_BASE_BYTE: u64 = 32;
 
 const REMEDY: &str = "packwire.extraDeltaRoom raises it";
 
-/// The limit on the sum of all delta results in a pack of `pack_bytes`, before thin bases add to it.
+/// The limit on the sum of all delta results in a pack of `pack_bytes`, before thin bases add to
+/// it.
 pub(super) fn max_total(context: &IngestContext<'_>, pack_bytes: u64) -> u64 {
     pack_bytes
         .saturating_mul(TOTAL_PER_PACK_BYTE)

@@ -17,7 +17,8 @@ const ENTRIES_WORTH_A_THREAD: usize = 4096;
 /// `index` and `details` have one element for each entry, by number.
 #[derive(Default)]
 pub(super) struct PackEntries {
-    /// What the pack index will say: id, offset and CRC. The id is zero until the entry is resolved.
+    /// What the pack index will say: id, offset and CRC. The id is zero until the entry is
+    /// resolved.
     pub(super) index: Vec<Row>,
     pub(super) details: Vec<EntryDetail>,
     /// The numbers of the REF deltas, by the id of their base.
@@ -33,7 +34,8 @@ pub(super) struct PackEntries {
 #[derive(Clone)]
 pub(super) struct EntryDetail {
     pub(super) base: EntryBase,
-    /// Where the entry's data is in the stash, or an empty range. A stashed entry is a delta or a tree.
+    /// Where the entry's data is in the stash, or an empty range. A stashed entry is a delta or a
+    /// tree.
     pub(super) stashed: Range<u32>,
     /// The object type. `None` until the entry is resolved.
     pub(super) kind: Option<Kind>,

@@ -128,8 +128,8 @@ impl Quarantine<'_> {
                 || name.extension().is_some_and(|found| found == "promisor");
             let existing_will_do = is_marker || have_same_content(&from, &to).unwrap_or(false);
             if !existing_will_do && role == PackFileRole::Pack && self.has_valid_checksum(&to) {
-                // Pack checksums can be made to collide. The existing pack is intact and may hold the
-                // only copy of an object, so it must not be replaced.
+                // Pack checksums can be made to collide. The existing pack is intact and may hold
+                // the only copy of an object, so it must not be replaced.
                 return Err(Error::corrupt(format!(
                     "a different pack is already named {}",
                     name.display()
@@ -148,7 +148,8 @@ impl Quarantine<'_> {
         matches!(Mapped::open(pack), Ok(Some(file)) if file.is_sealed(self.repository.hash()))
     }
 
-    /// Creates a `.keep` file. Returns `None` if one exists already, since that is not ours to remove.
+    /// Creates a `.keep` file. Returns `None` if one exists already, since that is not ours to
+    /// remove.
     fn make_keep(&self, path: &Path) -> Result<Option<Temporary>> {
         match Temporary::make(path, || self.disk.create(path, WRITABLE)) {
             Ok((keep, mut file)) => {
@@ -175,7 +176,8 @@ impl Quarantine<'_> {
                 if existing_will_do() && freshen(to) {
                     return Ok(());
                 }
-                // Refs may rely on the old file, so a crash must not leave an empty one in its place.
+                // Refs may rely on the old file, so a crash must not leave an empty one in its
+                // place.
                 File::open(from).and_then(|file| file.sync_all()).at(from)?;
             }
             // Some file systems have no hard links.

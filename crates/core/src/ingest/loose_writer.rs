@@ -50,7 +50,8 @@ impl<'q> LooseWriter<'q> {
         self.write_file(id, &[], &file)
     }
 
-    /// Writes the entries of `pack` that are not deltas. They keep the compression that they came with.
+    /// Writes the entries of `pack` that are not deltas. They keep the compression that they came
+    /// with.
     pub(super) fn write_whole_entries(&self, pack: &[u8], entries: &PackEntries) -> Result<()> {
         for (number, entry) in entries.index.iter().enumerate() {
             if entries.details[number].base != EntryBase::None {

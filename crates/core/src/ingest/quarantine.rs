@@ -1,7 +1,7 @@
 //! The quarantine: a private object directory for objects that have not been accepted yet.
 //!
-//! It lies inside the repository's objects directory, so that its files can be moved out by renaming
-//! or linking. No reader of the repository looks into it unless it is told to.
+//! It lies inside the repository's objects directory, so that its files can be moved out by
+//! renaming or linking. No reader of the repository looks into it unless it is told to.
 
 use std::fs::DirBuilder;
 use std::os::unix::ffi::OsStrExt;
@@ -32,7 +32,8 @@ impl<'r> Quarantine<'r> {
     pub fn new(repository: &'r Repository) -> Result<Self> {
         let config = repository.config();
         if config.last("extensions.compatobjectformat").is_some() {
-            // Each new object would need its second id recorded, in a format that is still changing.
+            // Each new object would need its second id recorded, in a format that is still
+            // changing.
             return Err(Error::Setup(
                 "cannot add objects under the extension compatObjectFormat".into(),
             ));

@@ -31,9 +31,7 @@ impl Quarantine<'_> {
     /// Reads exactly one pack from `input` into the quarantine, and checks its objects. A thin pack
     /// is completed with delta bases from the repository.
     ///
-    /// This does not show that any history is complete: use [`Connectivity`] for that.
-    ///
-    /// [`Connectivity`]: crate::ingest::Connectivity
+    /// This does not show that any history is complete: use `Connectivity` for that.
     pub fn receive(
         &self,
         input: &mut dyn BufRead,

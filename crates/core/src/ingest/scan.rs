@@ -1,8 +1,8 @@
 //! The first pass over a pack, made while it arrives.
 //!
 //! Only inflating an entry shows where it ends, so one thread inflates them all. That thread also
-//! applies each OFS delta whose base is still in memory. Hashing is most of the work and can be done
-//! in any order, so helper threads share it.
+//! applies each OFS delta whose base is still in memory. Hashing is most of the work and can be
+//! done in any order, so helper threads share it.
 //!
 //! Trees and all other deltas are left for the second pass, in `resolve`.
 

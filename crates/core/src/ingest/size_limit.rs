@@ -1,8 +1,8 @@
 //! Enforcing `packwire.maxObjectSize`.
 //!
-//! An object is refused by the size that its header declares, so one over the limit is never held in
-//! memory. If it is quick to do, its content is streamed through the hash, since the id tells the user
-//! which file to remove. Otherwise the message gives the entry's position in the pack.
+//! An object is refused by the size that its header declares, so one over the limit is never held
+//! in memory. If it is quick to do, its content is streamed through the hash, since the id tells
+//! the user which file to remove. Otherwise the message gives the entry's position in the pack.
 
 use super::refusal::refuse;
 use crate::error::{Error, Result};
@@ -63,8 +63,9 @@ impl SizeLimit {
         Ok(())
     }
 
-    /// Checks a delta's result size while the pack arrives. A result that is over the limit but small
-    /// enough to hash passes here, so that [`check_result`](Self::check_result) can give its id.
+    /// Checks a delta's result size while the pack arrives. A result that is over the limit but
+    /// small enough to hash passes here, so that [`check_result`](Self::check_result) can give its
+    /// id.
     pub(super) fn check_declared_result(self, entry: u32, size: u64) -> Result<()> {
         if !self.allows(size) && size > MAX_HASHED_RESULT {
             return Err(self.refusal_by_position(entry, size));

@@ -1,7 +1,7 @@
 //! Reading a pack from the peer while copying it to a file in quarantine.
 //!
-//! The peer keeps the connection open after the pack. So no byte past the pack's checksum is consumed,
-//! and no read waits for more bytes than the pack must still have.
+//! The peer keeps the connection open after the pack. So no byte past the pack's checksum is
+//! consumed, and no read waits for more bytes than the pack must still have.
 
 use std::fs::File;
 use std::io::{BufRead, ErrorKind, Seek, Write};
@@ -244,8 +244,8 @@ impl<'i> Spool<'i> {
 }
 
 impl SpooledPack {
-    /// Replaces `out` with a range of the pack. Unlike a mapping, this leaves none of the pack in the
-    /// resident memory of the process.
+    /// Replaces `out` with a range of the pack. Unlike a mapping, this leaves none of the pack in
+    /// the resident memory of the process.
     pub(super) fn read(&self, extent: Range<u64>, out: &mut Vec<u8>) -> Result<()> {
         out.resize((extent.end - extent.start) as usize, 0);
         self.file.read_exact_at(out, extent.start).at(&self.path)

@@ -14,7 +14,8 @@ use foldhash::HashMap;
 use crate::format::u64_at;
 use crate::hash::ObjectId;
 
-/// Trees are named by the first eight bytes of their ids. If two share those, the bound can only rise.
+/// Trees are named by the first eight bytes of their ids. If two share those, the bound can only
+/// rise.
 struct NestingEdge {
     from: u64,
     to: u64,
@@ -161,8 +162,8 @@ impl<'e> ComponentSearch<'e> {
 
     /// Gives one depth to all trees of the component whose first visited tree is `root`.
     ///
-    /// No tree really contains itself, so a real path takes each subtree edge inside the component at
-    /// most once, and then leaves by at most one edge.
+    /// No tree really contains itself, so a real path takes each subtree edge inside the component
+    /// at most once, and then leaves by at most one edge.
     fn finish_component(&mut self, root: usize) {
         let start = self
             .stack

@@ -13,7 +13,8 @@ use crate::store::{ObjectNumber, Reader};
 use crate::{refs, text};
 
 impl Repository {
-    /// The object that an expression such as `main~2` or `v1.0^{}` names, or `None` if it names none.
+    /// The object that an expression such as `main~2` or `v1.0^{}` names, or `None` if it names
+    /// none.
     pub fn resolve_revision(&self, expression: &[u8]) -> Result<Option<ObjectId>> {
         let store = self.objects()?;
         // A ref takes precedence over an abbreviated id.
@@ -100,8 +101,8 @@ impl Reader<'_> {
         object: ObjectNumber,
         type_name: &[u8],
     ) -> Result<Option<ObjectNumber>> {
-        // These two leave the object as it is, so an expression can repeat them. They must not peel,
-        // or each repeat would go down the whole of a long chain of tags.
+        // These two leave the object as it is, so an expression can repeat them. They must not
+        // peel, or each repeat would go down the whole of a long chain of tags.
         if type_name == b"object" || type_name == b"tag" {
             let kind = self.kind(object)?;
             if type_name == b"tag" && kind != Kind::Tag {

@@ -13,8 +13,8 @@ use crate::refs::RefStore;
 use crate::trace::warn;
 use crate::{file, text};
 
-/// The files of a git directory that name the branch being rebased or bisected, each with the prefix
-/// that makes its content a full ref name.
+/// The files of a git directory that name the branch being rebased or bisected, each with the
+/// prefix that makes its content a full ref name.
 const BRANCH_IN_PROGRESS: [(&str, &str); 3] = [
     ("rebase-merge/head-name", ""),
     ("rebase-apply/head-name", ""),

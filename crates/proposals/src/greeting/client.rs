@@ -55,7 +55,8 @@ impl Handshake for GreetingClient {
         let mut commands = Vec::new();
         let mut offers_fetch = false;
         for option in read_options(input)? {
-            // An option is `R` (required), `O` (optional) or `I` (information), a name, and a value.
+            // An option is `R` (required), `O` (optional) or `I` (information), a name, and a
+            // value.
             let mut words = option.splitn_str(3, " ");
             let importance = words.next().unwrap_or_default();
             let name = words.next().unwrap_or_default();

@@ -1,7 +1,7 @@
 //! What both sides of the greeting protocol share: its strings, and the answer to its challenge.
 //!
-//! A string is four lower-case hex digits and then that many bytes. Unlike a pkt-line's length, this
-//! one does not count its own digits.
+//! A string is four lower-case hex digits and then that many bytes. Unlike a pkt-line's length,
+//! this one does not count its own digits.
 
 use std::io::{self, BufRead, ErrorKind};
 use std::time::Instant;
