@@ -43,25 +43,22 @@ pub(crate) fn fetch_from(repository: &Repository, lines: &[&str]) {
 }
 
 fn fetch(fixture: &Fixture, lines: &[&str]) {
-    let _ = fixture
-        .open(2)
-        .inspect(|repository| fetch_from(repository, lines));
+    if let Ok(repository) = fixture.open(2) {
+        fetch_from(&repository, lines);
+    }
 }
 
 pub(crate) fn serve_everything(fixture: &Fixture) {
-    let _ = fixture
-        .open(2)
-        .inspect(|repository| call(repository, "command=ls-refs", &["peel", "symrefs"]));
-    [
-        &[][..],
-        &["deepen-not refs/tags/old"],
-        &["filter blob:none"],
-    ]
-    .iter()
-    .for_each(|lines| fetch(fixture, lines));
+    if let Ok(repository) = fixture.open(2) {
+        call(&repository, "command=ls-refs", &["peel", "symrefs"]);
+    }
+    fetch(fixture, &[]);
+    fetch(fixture, &["deepen-not refs/tags/old"]);
+    fetch(fixture, &["filter blob:none"]);
 }
 
-/// `is_kind` gets each file's path and content.
+/// Serves each repository with `content` in place of each file that `is_kind` accepts, one file
+/// at a time. `is_kind` gets the file's path and original content.
 fn in_place_of(is_kind: impl Fn(&Path, &[u8]) -> bool, content: &[u8]) {
     for fixture in [&*FILES, &*TABLE] {
         for (path, original) in fixture
@@ -107,10 +104,12 @@ pub fn ref_file(input: &[u8]) {
     }
 }
 
+/// A repository's config file.
 pub fn config_file(input: &[u8]) {
     in_place_of(|path, _| path.ends_with("files.git/config"), input);
 }
 
+/// A policy file. If it can be read, it is asked for some decisions.
 pub fn policy_file(input: &[u8]) {
     let path = home().join("policy");
     replace(&path, input);

@@ -66,7 +66,10 @@ impl Fixture {
         while let Some(next) = pending.pop() {
             match fs::read_dir(&next) {
                 Ok(entries) => pending.extend(entries.map(|entry| entry.unwrap().path())),
-                Err(_) => drop(files.insert(next.clone(), fs::read(next).unwrap())),
+                Err(_) => {
+                    let content = fs::read(&next).unwrap();
+                    files.insert(next, content);
+                }
             }
         }
         Self { path, files }
@@ -94,15 +97,14 @@ impl Fixture {
     /// Undoes whatever an input has changed.
     pub(crate) fn restore(&self) {
         fs::remove_dir_all(&self.path).unwrap();
-        self.files
-            .iter()
-            .for_each(|(path, content)| replace(path, content));
+        for (path, content) in &self.files {
+            replace(path, content);
+        }
     }
 }
 
 pub(crate) fn replace(path: &Path, content: &[u8]) {
     let _ = fs::remove_file(path);
-    fs::create_dir_all(path.parent().unwrap())
-        .and_then(|()| fs::write(path, content))
-        .unwrap();
+    fs::create_dir_all(path.parent().unwrap()).unwrap();
+    fs::write(path, content).unwrap();
 }

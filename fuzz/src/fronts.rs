@@ -25,9 +25,9 @@ pub fn daemon_request(input: &[u8]) {
     options.export_all = true;
     options.base_path = Some(home().into());
     options.folders = vec![home()];
-    options.interpolated_path = input
-        .contains_str("=b")
-        .then(|| home().join("%H/%P%D").into());
+    if input.contains_str("=b") {
+        options.interpolated_path = Some(home().join("%H/%P%D").into());
+    }
     options.enabled.push(Service::UploadArchive);
     let daemon = || Daemon::new(options.clone(), environment()).unwrap();
     replace(&home().join("request"), input);
@@ -51,10 +51,9 @@ pub fn http_request(input: &[u8]) {
     ];
     let mut environment = environment();
     let mut lines = input.splitn_str(names.len() + 1, "\n");
-    names
-        .iter()
-        .zip(&mut lines)
-        .for_each(|(name, value)| environment.set(name, OsStr::from_bytes(value)));
+    for (name, value) in names.iter().zip(&mut lines) {
+        environment.set(name, OsStr::from_bytes(value));
+    }
     environment.set("GIT_PROJECT_ROOT", home());
     environment.set("GIT_HTTP_EXPORT_ALL", "");
     // A push would take over the signal with which libFuzzer finds a hang.
@@ -69,10 +68,8 @@ pub fn http_request(input: &[u8]) {
 
 /// A URL, an ssh command, a revision, or settings as `git -c` passes them. Nothing is connected to or run.
 pub fn typed_text(input: &[u8]) {
-    let _ = (
-        packwire_transport::diagnose(input),
-        packwire_transport::without_credentials(input),
-    );
+    let _ = packwire_transport::diagnose(input);
+    let _ = packwire_transport::without_credentials(input);
     let _ = packwire_shell::path_for("upload-pack", input);
     let _ = [&*FILES, &*TABLE][input.len() % 2]
         .open(0)

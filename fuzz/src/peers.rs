@@ -12,7 +12,7 @@ use sha1::Digest;
 
 use crate::fixture::{FILES, Fixture, TABLE, environment, packet, with_checksum};
 
-/// The length decides what the content does not.
+/// Picks a repository by the input's length, so that the fuzzer reaches both ref formats.
 fn either(input: &[u8]) -> &'static Fixture {
     if input.len().is_multiple_of(2) {
         &FILES
@@ -21,6 +21,7 @@ fn either(input: &[u8]) -> &'static Fixture {
     }
 }
 
+/// All that a client sends to upload-pack, tried in each protocol version.
 pub fn fetch_request(input: &[u8]) {
     for (version, mode) in [
         (2, Mode::Stateful),
@@ -36,6 +37,7 @@ pub fn fetch_request(input: &[u8]) {
     }
 }
 
+/// All that a client sends to upload-archive.
 pub fn archive_request(input: &[u8]) {
     let _ = packwire_upload_archive::serve_confined(
         &FILES.open(0).unwrap(),
@@ -55,13 +57,14 @@ pub(crate) fn push_with(fixture: &Fixture, settings: &str, mut request: &[u8]) {
     fixture.restore();
 }
 
+/// All that a client sends to receive-pack.
 pub fn push_request(input: &[u8]) {
     push_with(either(input), "", input);
 }
 
-/// Entries, each a type digit and its content, with `@@` between them. A delta rests on the entry before.
+/// Entries, each a type digit and its content, with `@@` between them. An OFS delta's base is the entry before it.
 ///
-/// They are compressed and sealed here, since no change would get past the checksums.
+/// They are compressed and given their checksums here, since a mutated pack would fail on those.
 pub fn pack(input: &[u8]) {
     push_request(&push_of_entries(input));
 }
@@ -79,7 +82,7 @@ pub(crate) fn push_of_entries(input: &[u8]) -> Vec<u8> {
         while rest > 0 {
             entries.push(byte | 0x80);
             byte = rest as u8 & 0x7f;
-            rest = rest >> 7;
+            rest >>= 7;
         }
         entries.push(byte);
         match (type_number, start - previous) {
@@ -103,13 +106,14 @@ pub(crate) fn push_of_entries(input: &[u8]) -> Vec<u8> {
             let id: String = digest.iter().map(|byte| format!("{byte:02x}")).collect();
             commands += &packet(&format!("{} {id} refs/tags/{count}", "0".repeat(40)));
         }
-        count = count + 1;
+        count += 1;
         previous = start;
     }
     let pack = with_checksum(&[b"PACK\0\0\0\x02", &count.to_be_bytes()[..], &entries].concat());
     [commands.as_bytes(), b"0000", &pack].concat()
 }
 
+/// All that a client sends to the object server.
 pub fn object_protocol(input: &[u8]) {
     let request = |service| {
         Ok(Request::new(

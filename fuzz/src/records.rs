@@ -107,9 +107,9 @@ pub fn layout_file(input: &[u8]) {
         return;
     };
     // A chain is read only where there is no single file.
-    ["objects/info/commit-graph", "objects/pack/multi-pack-index"]
-        .iter()
-        .for_each(|single| drop(fs::remove_file(TABLE.path.join(single))));
+    for single in ["objects/info/commit-graph", "objects/pack/multi-pack-index"] {
+        let _ = fs::remove_file(TABLE.path.join(single));
+    }
     replace(
         &TABLE.path.join("worktrees/one/gitdir"),
         b"../../one/.git\n",

@@ -112,10 +112,9 @@ fn http_route(start: &[u8], body: &[u8]) -> Route {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let address = listener.local_addr().unwrap();
         std::thread::spawn(move || {
-            listener
-                .incoming()
-                .flatten()
-                .for_each(|client| answer(client, &ANSWER))
+            for client in listener.incoming().flatten() {
+                answer(client, &ANSWER);
+            }
         });
         address
     });

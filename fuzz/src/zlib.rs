@@ -1,16 +1,17 @@
-//! The core's inflater for short streams, against the library that judges what it declines.
+//! Compares the core's inflater for short streams with zlib-rs. Ours may decline any stream, but
+//! what it does inflate must be what zlib-rs makes of it.
 
 #[path = "../../crates/core/src/format/zlib/short/mod.rs"]
 mod short;
 
 use zlib_rs::{Inflate, InflateFlush, Status};
 
-const ROOM: usize = 40_000;
+const MAX_OUTPUT: usize = 40_000;
 
 /// The content as far as it is sound, and the stream's length if all of it is.
 fn by_library(input: &[u8], has_header: bool) -> (Vec<u8>, Option<usize>) {
     let mut inflate = Inflate::new(has_header, 15);
-    let mut out = vec![0; ROOM];
+    let mut out = vec![0; MAX_OUTPUT];
     let is_whole =
         inflate.decompress(input, &mut out, InflateFlush::Finish) == Ok(Status::StreamEnd);
     out.truncate(inflate.total_out() as usize);
@@ -33,7 +34,7 @@ pub fn zlib_stream(input: &[u8]) {
         .concat(),
     ] {
         let mut rest = stream;
-        let mut out = vec![0; ROOM];
+        let mut out = vec![0; MAX_OUTPUT];
         if let Some(made) = decoder.decode(&mut rest, &mut out) {
             assert!(
                 by_library(stream, true) == (out[..made].to_vec(), Some(stream.len() - rest.len()))

@@ -15,7 +15,7 @@ pub(crate) fn run(repository: &Path) -> Result<()> {
     let repository = repository
         .canonicalize()
         .with_context(|| format!("cannot find {}", repository.display()))?;
-    let programs = crate::build()?;
+    let programs = crate::build(crate::Profile::Release)?;
     let scratch = tempfile::tempdir()?;
     let git = Git {
         program: "git".into(),
@@ -24,11 +24,9 @@ pub(crate) fn run(repository: &Path) -> Result<()> {
     let source = git.at(&repository);
     let clone = git.at("clone.git");
     let ours = |service: &str| {
-        let program = programs
-            .join(format!("git-{service}"))
-            .to_string_lossy()
-            .replace('\'', r"'\''");
-        format!("--{service}=PATH=/nonexistent '{program}'")
+        let program = programs.join(format!("git-{service}"));
+        let program = crate::shell_quoted(&program.to_string_lossy());
+        format!("--{service}=PATH=/nonexistent {program}")
     };
     println!("Client: {}", git.run(["--version"])?);
     println!(

@@ -64,16 +64,12 @@ impl Git {
     pub(crate) fn empty_like(&self, directory: &Path) -> Result<Self> {
         std::fs::create_dir_all(directory)?;
         let empty = self.at(directory);
-        empty
-            .run([
-                "init",
-                "--bare",
-                &format!("--object-format={}", self.object_format()?),
-            ])
-            .map(|_| empty)
+        let format = format!("--object-format={}", self.object_format()?);
+        empty.run(["init", "--bare", &format])?;
+        Ok(empty)
     }
 
-    /// As [`empty_like`](Self::empty_like), but borrowing this bare repository's objects.
+    /// As [`empty_like`](Self::empty_like), but with this bare repository as its alternate.
     pub(crate) fn borrower(&self, directory: &Path) -> Result<Self> {
         let borrower = self.empty_like(directory)?;
         std::fs::write(

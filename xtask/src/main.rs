@@ -1,6 +1,7 @@
 //! Developer commands, run as `cargo xtask COMMAND`.
 
 mod bench;
+mod conformance;
 mod demo;
 mod dist;
 mod git;
@@ -21,6 +22,8 @@ enum Task {
     },
     /// Time packwire beside git on a repository
     Bench(bench::Options),
+    /// Run git's own test scripts with our programs in place of git's
+    Conformance(conformance::Options),
     /// Time the servers at a usual size and at ten times it
     Growth,
     /// Time the refusal of requests that are past a limit
@@ -39,6 +42,7 @@ fn main() -> Result<()> {
     match Task::parse() {
         Task::Demo { repository } => demo::run(repository.as_deref().unwrap_or(workspace())),
         Task::Bench(options) => bench::run(&options),
+        Task::Conformance(options) => conformance::run(&options),
         Task::Growth => bench::strain::growth::run(),
         Task::Limits => bench::strain::limits::run(),
         Task::E2e => e2e(),
@@ -68,16 +72,32 @@ fn e2e() -> Result<()> {
     Ok(())
 }
 
-/// Builds the programs for release, and returns the directory that holds them.
-fn build() -> Result<PathBuf> {
-    let target = std::env::var_os("CARGO_TARGET_DIR")
-        .map_or_else(|| Ok(workspace().join("target")), std::path::absolute)?;
-    ensure!(
-        cargo("build --release --locked --package packwire --target-dir")
-            .arg(&target)
-            .status()?
-            .success(),
-        "the build failed"
-    );
-    Ok(target.join("release"))
+/// A build profile of the workspace's Cargo.toml.
+#[derive(Clone, Copy)]
+enum Profile {
+    Release,
+    Dist,
+}
+
+/// Builds the programs, and returns the directory that holds them.
+fn build(profile: Profile) -> Result<PathBuf> {
+    let profile = match profile {
+        Profile::Release => "release",
+        Profile::Dist => "dist",
+    };
+    let target = match std::env::var_os("CARGO_TARGET_DIR") {
+        Some(directory) => std::path::absolute(directory)?,
+        None => workspace().join("target"),
+    };
+    let status = cargo("build --locked --package packwire")
+        .args(["--profile", profile, "--target-dir"])
+        .arg(&target)
+        .status()?;
+    ensure!(status.success(), "the build failed");
+    Ok(target.join(profile))
+}
+
+/// `word` in the quotes that keep a shell from interpreting it.
+fn shell_quoted(word: &str) -> String {
+    format!("'{}'", word.replace('\'', r"'\''"))
 }

@@ -1,4 +1,4 @@
-//! What an answer holds, as judged by git, so that two answers can be compared.
+//! Lists what a server's answer holds, with git indexing its pack, so that two answers can be compared.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -7,13 +7,13 @@ use anyhow::{Context, Result, ensure};
 
 use crate::git::Git;
 
-pub(super) struct Judge<'g> {
+pub(super) struct AnswerReader<'g> {
     served: &'g Git,
-    /// Indexing a pack is slow, and servers often send the very same one.
+    /// The previous pack and its object ids. Indexing is slow, and servers often send the same pack.
     last_pack: (Vec<u8>, Vec<String>),
 }
 
-impl<'g> Judge<'g> {
+impl<'g> AnswerReader<'g> {
     pub(super) fn new(served: &'g Git) -> Self {
         Self {
             served,
@@ -35,9 +35,12 @@ impl<'g> Judge<'g> {
                 .split_off(..len.saturating_sub(4))
                 .context("the answer is cut short")?
             {
+                // Side-band 1 carries the pack, and side-band 2 progress.
                 [] | [2, ..] => {}
                 [1, data @ ..] => pack.extend_from_slice(data),
-                line => drop(items.insert(String::from_utf8_lossy(line).trim_end().to_owned())),
+                line => {
+                    items.insert(String::from_utf8_lossy(line).trim_end().to_owned());
+                }
             }
         }
         ensure!(

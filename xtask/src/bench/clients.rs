@@ -6,7 +6,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
-use super::measure::{Figures, Server};
+use super::measure::{Figures, TimedProgram};
 use super::states::{State, States};
 use super::{Options, locate, print_row, pushes};
 use crate::git::Git;
@@ -14,17 +14,17 @@ use crate::git::Git;
 const FETCH: &str = "fetch-pack everything";
 const SEND: &str = "send-pack everything, CPU";
 
-struct Bench<'a> {
+struct ClientBench<'a> {
     options: &'a Options,
     programs: &'a Path,
     gits: &'a [Git],
     states: &'a States,
-    /// Empty before each run.
+    /// The repository that receives the objects. It is emptied before each run.
     target: Git,
 }
 
 pub(super) fn run(options: &Options, programs: &Path, gits: &[Git], states: &States) -> Result<()> {
-    let bench = Bench {
+    let bench = ClientBench {
         options,
         programs,
         gits,
@@ -56,9 +56,9 @@ fn pack_bytes(repository: &Git) -> Result<u64> {
         .sum()
 }
 
-impl Bench<'_> {
-    /// Ours first, each run in `repository`.
-    fn clients(&self, name: &str, repository: &Git, flags: &[&str]) -> Result<Vec<Server>> {
+impl ClientBench<'_> {
+    /// Our client `name`, and then each git's. All run in `repository`.
+    fn clients(&self, name: &str, repository: &Git, flags: &[&str]) -> Result<Vec<TimedProgram>> {
         let mut location = OsString::from("GIT_DIR=");
         location.push(&repository.directory);
         let client = |label, start: Vec<OsString>| {
@@ -66,7 +66,7 @@ impl Bench<'_> {
                 .into_iter()
                 .chain(start)
                 .chain(flags.iter().map(OsString::from));
-            Server::new(label, words.collect())
+            TimedProgram::new(label, words.collect())
         };
         let mut clients = vec![client(
             "packwire".into(),
@@ -89,20 +89,22 @@ impl Bench<'_> {
     }
 
     /// Runs each client once into the target. Returns the size of each one's pack.
-    fn check(&self, clients: &[Server], remote: &Path) -> Result<Vec<u64>> {
-        let mut ours = None;
-        let check = |client: &Server| {
+    fn check(&self, clients: &[TimedProgram], remote: &Path) -> Result<Vec<u64>> {
+        let mut first_objects = None;
+        let mut sizes = Vec::new();
+        for client in clients {
             self.reset()?;
             client.answer(remote, Path::new("/dev/null"))?;
             let found = objects(&self.target)?;
+            let expected = first_objects.get_or_insert_with(|| found.clone());
             ensure!(
-                !found.is_empty() && *ours.get_or_insert(found.clone()) == found,
+                !found.is_empty() && found == *expected,
                 "{} moved other objects",
                 client.name
             );
-            pack_bytes(&self.target)
-        };
-        clients.iter().map(check).collect()
+            sizes.push(pack_bytes(&self.target)?);
+        }
+        Ok(sizes)
     }
 
     fn medians(
@@ -150,7 +152,7 @@ impl Bench<'_> {
                 "--bare".into(),
                 url.into(),
             ];
-            clients.push(Server::new("gix".into(), words.into()));
+            clients.push(TimedProgram::new("gix".into(), words.into()));
             self.reset()?;
             clients[git_count + 1].answer(&clone, Path::new("/dev/null"))?;
             sizes.push(pack_bytes(&self.target.at("clone.git"))?);
@@ -176,7 +178,7 @@ impl Bench<'_> {
     }
 
     /// The timed runs push to a stand-in that discards the pack in a process of its own, so
-    /// only the client's time counts. The row's first times are CPU times too.
+    /// only the client's time counts. The row shows CPU time in its wall column too.
     fn send(&self) -> Result<()> {
         let source = self.states.get(State::Plain);
         let with_server = |command: &str| {
@@ -193,9 +195,9 @@ impl Bench<'_> {
             "{zero} capabilities^{{}}\0ofs-delta object-format={}",
             source.object_format()?
         );
-        let greeting = format!("{:04x}{}0000", line.len() + 4, line.replace('\0', "\\0"));
+        let advertisement = format!("{:04x}{}0000", line.len() + 4, line.replace('\0', "\\0"));
         let clients = with_server(&format!(
-            "printf '{greeting}'; exec 3<&0; (cat <&3 >/dev/null 2>&1 &); :"
+            "printf '{advertisement}'; exec 3<&0; (cat <&3 >/dev/null 2>&1 &); :"
         ))?;
         let figures = self.medians(&sizes, |number| {
             clients[number]

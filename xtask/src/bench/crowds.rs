@@ -3,7 +3,7 @@
 use std::fs;
 use std::io::{BufReader, Read, Write};
 use std::net::TcpStream;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
@@ -93,21 +93,19 @@ impl Visit {
         let socket = TcpStream::connect(("127.0.0.1", port))?;
         socket.set_nodelay(true)?;
         let mut input = BufReader::with_capacity(64 << 10, &socket);
-        let greeting = format!(
+        let request_line = format!(
             "git-upload-pack /{}\0host=localhost\0\0version=2\0",
             self.repository
         );
-        (&socket).write_all(format!("{:04x}{greeting}", greeting.len() + 4).as_bytes())?;
+        (&socket).write_all(format!("{:04x}{request_line}", request_line.len() + 4).as_bytes())?;
         digest(&mut input)?;
-        let answers = self.requests.iter().map(|request| {
-            (&socket)
-                .write_all(request)
-                .map_err(Into::into)
-                .and_then(|()| digest(&mut input))
-        });
-        let answers = answers.collect::<Result<Vec<_>>>()?;
+        let mut answers = Vec::new();
+        for request in &self.requests {
+            (&socket).write_all(request)?;
+            answers.extend(digest(&mut input)?);
+        }
         (&socket).write_all(b"0000")?;
-        Ok(answers.concat())
+        Ok(answers)
     }
 
     fn over_http(&self, port: u16) -> Result<Vec<u8>> {
@@ -157,10 +155,10 @@ fn crowd(
         for _ in 0..AT_ONCE {
             scope.spawn(|| {
                 while next.fetch_add(1, Ordering::Relaxed) < count {
-                    failures.fetch_add(
-                        usize::from(!visit().is_ok_and(|answer| answer == expected)),
-                        Ordering::Relaxed,
-                    );
+                    let is_right = visit().is_ok_and(|answer| answer == expected);
+                    if !is_right {
+                        failures.fetch_add(1, Ordering::Relaxed);
+                    }
                 }
             });
         }
@@ -168,120 +166,182 @@ fn crowd(
     (start.elapsed(), failures.into_inner())
 }
 
-pub(super) fn run(options: &Options, programs: &Path, gits: &[Git], states: &States) -> Result<()> {
-    let root = &states.root.directory;
-    let scratch = tempfile::tempdir()?;
-    let mut has_heading = false;
-    for (transport, target) in [("daemon", 2.0), ("HTTP", 3.0)] {
-        for (job, count, state) in [
-            ("2,000 ref listings", 2000, State::Tuned),
-            ("200 small clones", 200, State::Small),
-        ] {
-            let name = format!("{transport}, {job}");
-            if !name.contains(&options.only) {
-                continue;
-            }
-            let is_http = transport == "HTTP";
-            let mut servers = vec![match is_http {
-                true => Running::new("packwire").with(|port| {
-                    command(
-                        programs.join("git-http-backend"),
-                        &format!("--listen {port} --export-all --root"),
-                        root,
-                    )
-                })?,
-                false => daemon("packwire", &programs.join("git-daemon"), root)?,
-            }];
-            for git in gits {
-                let version = git.version()?;
-                let directory = git.run(["--exec-path"])?;
-                servers.push(match is_http {
-                    true => behind_nginx(
-                        &version,
-                        &Path::new(&directory).join("git-http-backend"),
-                        root,
-                        scratch.path(),
-                    )?,
-                    false => daemon(&version, &Path::new(&directory).join("git-daemon"), root)?,
-                });
-            }
-            let repository = states.get(state);
-            let mut requests = vec![request(&repository, "ls-refs", "peel\nsymrefs")?];
-            if let State::Small = state {
-                requests.push(request(
-                    &repository,
-                    "fetch",
-                    &format!(
-                        "thin-pack\nno-progress\nofs-delta\n{}\ndone",
-                        every_tip(&repository)?
-                    ),
-                )?);
-            }
-            let visit = Visit {
-                repository: repository
-                    .directory
-                    .file_name()
-                    .context("no name")?
-                    .display()
-                    .to_string(),
-                requests,
-            };
-            let visit = |server: &Running| {
-                if is_http {
-                    visit.over_http(server.port)
-                } else {
-                    visit.over_git(server.port)
-                }
-            };
-            let expected = visit(&servers[1]).with_context(|| format!("in the row '{name}'"))?;
-            ensure!(!expected.is_empty(), "git's answer is empty");
+#[derive(Clone, Copy)]
+enum Transport {
+    Daemon,
+    Http,
+}
 
-            let mut samples = vec![Vec::new(); servers.len()];
-            for _ in 0..options.runs.div_ceil(3) {
-                servers
-                    .iter()
-                    .zip(&mut samples)
-                    .for_each(|(server, samples)| {
-                        samples.push(crowd(count, &expected, || visit(server)))
-                    });
-            }
-            samples
-                .iter_mut()
-                .for_each(|samples| samples.sort_unstable());
-            let wall = |number: usize| samples[number][samples[number].len() / 2].0;
-            let failed = |number: usize| {
-                samples[number]
-                    .iter()
-                    .map(|(_, failures)| failures)
-                    .sum::<usize>()
-            };
-            let git = (1..servers.len())
-                .min_by_key(|&number| wall(number))
-                .context("no git to compare with")?;
-            let speed_up = wall(git).as_secs_f64() / wall(0).as_secs_f64();
-            let missed: Vec<_> = [("speed", speed_up < target), ("failures", failed(0) > 0)]
-                .into_iter()
-                .filter(|miss| miss.1)
-                .map(|miss| miss.0)
-                .collect();
-            if !std::mem::replace(&mut has_heading, true) {
-                println!(
-                    "\n| Workload | git | Wall ms (git / ours) | Speed-up | Target | Failed | Missed |\n|{}",
-                    " --- |".repeat(7)
-                );
-            }
-            let times = [git, 0].map(|number| wall(number).as_millis());
-            let failures = [git, 0].map(failed);
-            println!(
-                "| {name} | {} | {} / {} | {speed_up:.1}× | {target}× | {} / {} | {} |",
-                servers[git].name,
-                times[0],
-                times[1],
-                failures[0],
-                failures[1],
-                missed.join(", ")
-            );
-        }
+/// One row of the table.
+struct CrowdRow {
+    name: &'static str,
+    transport: Transport,
+    visits: usize,
+    /// The small state is cloned. In any other, the refs are only listed.
+    state: State,
+    /// The speed-up to reach.
+    target: f64,
+}
+
+const ROWS: [CrowdRow; 4] = [
+    CrowdRow {
+        name: "daemon, 2,000 ref listings",
+        transport: Transport::Daemon,
+        visits: 2000,
+        state: State::Tuned,
+        target: 2.0,
+    },
+    CrowdRow {
+        name: "daemon, 200 small clones",
+        transport: Transport::Daemon,
+        visits: 200,
+        state: State::Small,
+        target: 2.0,
+    },
+    CrowdRow {
+        name: "HTTP, 2,000 ref listings",
+        transport: Transport::Http,
+        visits: 2000,
+        state: State::Tuned,
+        target: 3.0,
+    },
+    CrowdRow {
+        name: "HTTP, 200 small clones",
+        transport: Transport::Http,
+        visits: 200,
+        state: State::Small,
+        target: 3.0,
+    },
+];
+
+/// How one server did in one row.
+struct CrowdFigures {
+    median_wall: Duration,
+    failures: usize,
+}
+
+pub(super) fn run(options: &Options, programs: &Path, gits: &[Git], states: &States) -> Result<()> {
+    let rows: Vec<_> = ROWS
+        .iter()
+        .filter(|row| row.name.contains(&options.only))
+        .collect();
+    if rows.is_empty() {
+        return Ok(());
+    }
+    println!("\n| Workload | git | Wall ms (git / ours) | Speed-up | Target | Failed | Missed |");
+    println!("|{}", " --- |".repeat(7));
+
+    let scratch = tempfile::tempdir()?;
+    for row in rows {
+        let servers = row.start_servers(programs, gits, &states.root.directory, scratch.path())?;
+        let figures = row
+            .measure(&servers, states, options.runs.div_ceil(3))
+            .with_context(|| format!("in the row '{}'", row.name))?;
+        let fastest = (1..servers.len())
+            .min_by_key(|&number| figures[number].median_wall)
+            .context("no git to compare with")?;
+        row.print(&servers[fastest].name, &figures[fastest], &figures[0]);
     }
     Ok(())
+}
+
+impl CrowdRow {
+    /// Our server, and then each git's.
+    fn start_servers(
+        &self,
+        programs: &Path,
+        gits: &[Git],
+        root: &Path,
+        scratch: &Path,
+    ) -> Result<Vec<Running>> {
+        let ours = match self.transport {
+            Transport::Daemon => daemon("packwire", &programs.join("git-daemon"), root)?,
+            Transport::Http => Running::new("packwire").with(|port| {
+                let flags = format!("--listen {port} --export-all --root");
+                command(programs.join("git-http-backend"), &flags, root)
+            })?,
+        };
+        let mut servers = vec![ours];
+        for git in gits {
+            let version = git.version()?;
+            let exec_path = PathBuf::from(git.run(["--exec-path"])?);
+            servers.push(match self.transport {
+                Transport::Daemon => daemon(&version, &exec_path.join("git-daemon"), root)?,
+                Transport::Http => {
+                    behind_nginx(&version, &exec_path.join("git-http-backend"), root, scratch)?
+                }
+            });
+        }
+        Ok(servers)
+    }
+
+    fn visit(&self, states: &States) -> Result<Visit> {
+        let repository = states.get(self.state);
+        let mut requests = vec![request(&repository, "ls-refs", "peel\nsymrefs")?];
+        if let State::Small = self.state {
+            let wants = every_tip(&repository)?;
+            let arguments = format!("thin-pack\nno-progress\nofs-delta\n{wants}\ndone");
+            requests.push(request(&repository, "fetch", &arguments)?);
+        }
+        let name = repository.directory.file_name().context("no name")?;
+        Ok(Visit {
+            repository: name.display().to_string(),
+            requests,
+        })
+    }
+
+    fn measure(
+        &self,
+        servers: &[Running],
+        states: &States,
+        runs: u16,
+    ) -> Result<Vec<CrowdFigures>> {
+        let visit = self.visit(states)?;
+        let visit = |server: &Running| match self.transport {
+            Transport::Daemon => visit.over_git(server.port),
+            Transport::Http => visit.over_http(server.port),
+        };
+        let expected = visit(&servers[1])?;
+        ensure!(!expected.is_empty(), "git's answer is empty");
+
+        let mut samples = vec![Vec::new(); servers.len()];
+        for _ in 0..runs {
+            for (server, samples) in servers.iter().zip(&mut samples) {
+                samples.push(crowd(self.visits, &expected, || visit(server)));
+            }
+        }
+
+        let mut figures = Vec::new();
+        for mut samples in samples {
+            samples.sort_unstable();
+            let (median_wall, _) = samples[samples.len() / 2];
+            let failures = samples.iter().map(|(_, failures)| failures).sum();
+            figures.push(CrowdFigures {
+                median_wall,
+                failures,
+            });
+        }
+        Ok(figures)
+    }
+
+    fn print(&self, peer: &str, git: &CrowdFigures, ours: &CrowdFigures) {
+        let speed_up = git.median_wall.as_secs_f64() / ours.median_wall.as_secs_f64();
+        let mut missed = Vec::new();
+        if speed_up < self.target {
+            missed.push("speed");
+        }
+        if ours.failures > 0 {
+            missed.push("failures");
+        }
+        println!(
+            "| {} | {peer} | {} / {} | {speed_up:.1}× | {}× | {} / {} | {} |",
+            self.name,
+            git.median_wall.as_millis(),
+            ours.median_wall.as_millis(),
+            self.target,
+            git.failures,
+            ours.failures,
+            missed.join(", ")
+        );
+    }
 }

@@ -1,4 +1,4 @@
-//! Timing one run of a server.
+//! Timing one run of a program.
 //!
 //! Each run has a small parent of its own, `xtask measure`. The kernel's peak-memory figure
 //! covers all children that a process ever had, and starts at the size of the parent.
@@ -51,16 +51,18 @@ impl Figures {
     }
 }
 
-pub(super) struct Server {
+/// One of our programs or git's, as a row of the benchmark runs it.
+pub(super) struct TimedProgram {
     pub(super) name: String,
     /// The program and its flags.
     pub(super) command: Vec<OsString>,
-    /// Settings of ours, which git passes over.
+    /// `packwire.*` settings, which git ignores.
     pub(super) settings: Vec<(&'static str, OsString)>,
+    /// How many run at once.
     pub(super) copies: usize,
 }
 
-impl Server {
+impl TimedProgram {
     pub(super) fn new(name: String, command: Vec<OsString>) -> Self {
         Self {
             name,
@@ -146,18 +148,18 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         ensure!(child.wait()?.success(), "the server failed");
         Ok(bytes)
     };
+    // The buffer is filled so that its pages are touched before the clock starts.
     let buffer = vec![1; 64 << 10];
     let start = Instant::now();
     let bytes = std::thread::scope(|scope| {
         let others: Vec<_> = (1..options.copies)
             .map(|_| scope.spawn(|| run_one(vec![1; 64 << 10])))
             .collect();
-        let own = run_one(buffer);
-        others
-            .into_iter()
-            .map(|other| other.join().expect("it does not panic"))
-            .chain([own])
-            .sum::<Result<usize>>()
+        let mut bytes: usize = run_one(buffer)?;
+        for other in others {
+            bytes += other.join().expect("nothing panics")?;
+        }
+        anyhow::Ok(bytes)
     })?;
     let wall = start.elapsed().as_micros();
     let usage = getrusage(UsageWho::RUSAGE_CHILDREN)?;

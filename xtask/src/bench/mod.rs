@@ -15,9 +15,9 @@ use std::ffi::OsStr;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use answer::Judge;
+use answer::AnswerReader;
 use anyhow::{Context, Result, ensure};
-use measure::{Figures, Server};
+use measure::{Figures, TimedProgram};
 use states::States;
 use workloads::{Control, WORKLOADS, Workload};
 
@@ -102,7 +102,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 fn install(scratch: &Path) -> Result<PathBuf> {
     let directory = scratch.join("bin");
     fs::create_dir(&directory)?;
-    for entry in fs::read_dir(crate::build()?)? {
+    for entry in fs::read_dir(crate::build(crate::Profile::Release)?)? {
         let entry = entry?;
         if entry.file_name().as_encoded_bytes().starts_with(b"git-")
             && entry.path().extension().is_none()
@@ -113,20 +113,25 @@ fn install(scratch: &Path) -> Result<PathBuf> {
     Ok(directory)
 }
 
-/// Ours first. A fetch is one stateless request; a push is the whole conversation.
+/// Our server, and then each git's. A fetch is one stateless request; a push is the whole conversation.
 fn servers(
     workload: &Workload,
     programs: &Path,
     gits: &[Git],
     states: &States,
-) -> Result<Vec<Server>> {
-    let (service, flags): (_, &[&str]) = if workload.is_push() {
-        ("receive-pack", &[])
+) -> Result<Vec<TimedProgram>> {
+    let service = if workload.is_push() {
+        "receive-pack"
     } else {
-        ("upload-pack", &["--stateless-rpc"])
+        "upload-pack"
+    };
+    let flags: &[&str] = if workload.is_push() {
+        &[]
+    } else {
+        &["--stateless-rpc"]
     };
     let server = |name: String, start: &[&OsStr]| {
-        let server = Server::new(
+        let server = TimedProgram::new(
             name,
             start
                 .iter()
@@ -137,11 +142,11 @@ fn servers(
         );
         match workload.control {
             Control::None => server,
-            Control::Strict => Server {
+            Control::Strict => TimedProgram {
                 settings: vec![("packwire.strictWants", "true".into())],
                 ..server
             },
-            Control::Cache => Server {
+            Control::Cache => TimedProgram {
                 settings: vec![("packwire.cacheDir", states.cache().into())],
                 copies: crowds::AT_ONCE,
                 ..server
@@ -161,7 +166,8 @@ fn servers(
     Ok(servers)
 }
 
-/// git runs in other directories, and the search of PATH should not be timed.
+/// The absolute path of `program`. It runs in other directories, and a search of PATH should not
+/// be timed.
 fn locate(program: &Path) -> Result<PathBuf> {
     if program.components().count() > 1 {
         return Ok(std::path::absolute(program)?);
@@ -178,7 +184,7 @@ fn locate(program: &Path) -> Result<PathBuf> {
 fn compare(
     workload: &Workload,
     states: &States,
-    servers: &[Server],
+    servers: &[TimedProgram],
     runs: usize,
 ) -> Result<Vec<Figures>> {
     let state = states.get(workload.state);
@@ -207,8 +213,8 @@ fn compare(
 
     // This pass also warms the cache.
     let held = workload.held_objects(&repository)?;
-    let mut judge = Judge::new(&repository);
-    let mut contents = |server: &Server| {
+    let mut reader = AnswerReader::new(&repository);
+    let mut contents = |server: &TimedProgram| {
         reset()?;
         let answer = server.answer(&repository.directory, &request)?;
         if workload.is_push() {
@@ -219,7 +225,7 @@ fn compare(
             );
             return pushes::contents(&repository);
         }
-        let items = judge.contents(&answer, workload.makes_pack())?;
+        let items = reader.contents(&answer, workload.makes_pack())?;
         anyhow::Ok(&items - &held)
     };
     let ours = contents(&servers[0])?;
@@ -270,7 +276,7 @@ fn print_row(name: &str, target: f64, peer: &str, git: &Figures, ours: &Figures)
         .map(|(name, _)| *name)
         .collect();
     let both = |value: fn(&Figures) -> f64| {
-        let decimals = usize::from(value(ours) < 20.0);
+        let decimals = if value(ours) < 20.0 { 1 } else { 0 };
         format!("{:.decimals$} / {:.decimals$}", value(git), value(ours))
     };
     println!(

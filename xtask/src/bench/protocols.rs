@@ -27,17 +27,20 @@ struct Traffic {
     down: u64,
 }
 
+/// Copies one direction of a connection and counts its bytes. "Up" is from the client to the server.
 fn pass_on(mut from: &TcpStream, mut to: &TcpStream, is_up: bool, traffic: &Mutex<Traffic>) {
     let mut buffer = vec![0; 64 << 10];
     while let Ok(count @ 1..) = from.read(&mut buffer) {
         let mut traffic = traffic.lock().expect("nothing panics");
-        traffic.round_trips +=
-            u64::from(std::mem::replace(&mut traffic.client_spoke_last, is_up) && !is_up);
-        *if is_up {
-            &mut traffic.up
+        if is_up {
+            traffic.up += count as u64;
         } else {
-            &mut traffic.down
-        } += count as u64;
+            traffic.down += count as u64;
+            if traffic.client_spoke_last {
+                traffic.round_trips += 1;
+            }
+        }
+        traffic.client_spoke_last = is_up;
         drop(traffic);
         if to.write_all(&buffer[..count]).is_err() {
             break;
@@ -46,7 +49,8 @@ fn pass_on(mut from: &TcpStream, mut to: &TcpStream, is_up: bool, traffic: &Mute
     let _ = to.shutdown(Shutdown::Write);
 }
 
-/// Runs `client`, given a port whose connections lead through a counter to those of `connect`.
+/// Runs `client` against a proxy that counts the traffic. `client` gets the port of the proxy, and
+/// `connect` opens a connection to the real server.
 fn through_counter(
     connect: &(dyn Fn() -> io::Result<TcpStream> + Sync),
     client: impl FnOnce(u16) -> Result<()>,
@@ -73,7 +77,9 @@ fn through_counter(
         });
         let outcome = client(address.port());
         drop(running);
-        TcpStream::connect(address).map_err(Into::into).and(outcome)
+        // One more connection wakes the accepting thread, which then sees that it is finished.
+        TcpStream::connect(address)?;
+        outcome
     })?;
     Ok(traffic.into_inner()?)
 }
@@ -136,10 +142,8 @@ pub(super) fn run(programs: &Path, states: &States) -> Result<()> {
     };
     let daemon_flags =
         |port| format!("--listen=127.0.0.1 --port={port} --base-path=. --enable=receive-pack");
-    let (daemon, greeter) = (
-        start("git-daemon", &daemon_flags)?,
-        start("git-daemon", &|port| daemon_flags(port) + " --greet")?,
-    );
+    let daemon = start("git-daemon", &daemon_flags)?;
+    let greeter = start("git-daemon", &|port| daemon_flags(port) + " --greet")?;
     let http = start("git-http-backend", &|port| {
         format!("--listen {port} --root . --anonymous-push")
     })?;
@@ -201,20 +205,19 @@ pub(super) fn run(programs: &Path, states: &States) -> Result<()> {
             vec![format!("{push} --draft-http")],
         ),
     ] {
-        let [target, copy] = ["server.git", "copy.git"].map(|name| {
+        let empty = |name: &str| {
             let _ = fs::remove_dir_all(root.join(name));
             source.empty_like(&root.join(name))
-        });
-        let target = target?;
-        let copy = copy?;
+        };
+        let target = empty("server.git")?;
+        let copy = empty("copy.git")?;
         for (line, (job, from, into)) in jobs
             .iter()
             .zip([("push", &source, &target), ("fetch", &copy, &copy)])
         {
-            let reach_server = || {
-                server.map_or_else(to_object_server, |server| {
-                    TcpStream::connect(("127.0.0.1", server.port))
-                })
+            let reach_server = || match server {
+                Some(server) => TcpStream::connect(("127.0.0.1", server.port)),
+                None => to_object_server(),
             };
             let start = Instant::now();
             let traffic = through_counter(&reach_server, |port| {

@@ -66,13 +66,12 @@ fn request(source: &Git, commands: &str, revisions: &str) -> Result<Vec<u8>> {
         "\0report-status-v2 side-band-64k quiet object-format={}",
         source.object_format()?
     );
-    let packet =
-        |(line, end): (&str, &str)| format!("{:04x}{line}{end}", 4 + line.len() + end.len());
-    let packets: String = commands
-        .lines()
-        .zip(std::iter::once(&capabilities[..]).chain(std::iter::repeat("")))
-        .map(packet)
-        .collect();
+    let mut packets = String::new();
+    for (number, line) in commands.lines().enumerate() {
+        // Only the first command carries the capabilities.
+        let end = if number == 0 { &capabilities[..] } else { "" };
+        packets += &format!("{:04x}{line}{end}", 4 + line.len() + end.len());
+    }
     let pack = source.bytes(
         [
             "pack-objects",
@@ -87,8 +86,8 @@ fn request(source: &Git, commands: &str, revisions: &str) -> Result<Vec<u8>> {
     Ok([packets.as_bytes(), b"0000", &pack].concat())
 }
 
-/// Replaces `target` by a copy of `state`. git and we replace files and never change them,
-/// so links will do.
+/// Replaces `target` by a copy of `state`. Hard links are enough, because neither git nor
+/// packwire changes a file in place.
 pub(super) fn reset(state: &Path, target: &Path) -> Result<()> {
     if target.exists() {
         fs::remove_dir_all(target)?;

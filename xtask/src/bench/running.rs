@@ -20,7 +20,7 @@ pub(super) struct Running {
 impl Drop for Running {
     fn drop(&mut self) {
         for child in &mut self.processes {
-            // Each has a group of its own, with its workers.
+            // Each server leads a process group, so this ends its workers too.
             let _ = nix::sys::signal::killpg(
                 nix::unistd::Pid::from_raw(child.id() as i32),
                 nix::sys::signal::SIGKILL,
@@ -39,7 +39,7 @@ impl Running {
         }
     }
 
-    /// Starts the command that `make` gives for a free port, which becomes the server's.
+    /// Picks a free port, starts the command that `make` returns for it, and waits until it listens.
     pub(super) fn with(mut self, make: impl FnOnce(u16) -> Result<Command>) -> Result<Self> {
         self.port = TcpListener::bind("127.0.0.1:0")?.local_addr()?.port();
         let mut command = make(self.port)?;

@@ -133,7 +133,7 @@ pub(super) fn request(repository: &Git, command: &str, arguments: &str) -> Resul
     ))
 }
 
-/// `0000` and `0001` stand for themselves.
+/// Frames each line as a pkt-line. `0000` and `0001` are the flush and delimiter packets.
 pub(super) fn packets(lines: impl IntoIterator<Item = String>) -> Vec<u8> {
     let packet = |line: String| {
         if line.starts_with("000") && line.len() == 4 {

@@ -15,9 +15,10 @@ fn flag(line: &'static str) -> Option<Arg> {
             .split([' ', ',', '[', '='])
             .filter(|word| !word.is_empty())
     };
-    let long = words()
-        .find_map(|word| word.strip_prefix("--"))
-        .filter(|_| names.starts_with('-'))?;
+    if !names.starts_with('-') {
+        return None;
+    }
+    let long = words().find_map(|word| word.strip_prefix("--"))?;
     let short = words()
         .next()
         .and_then(|word| word.strip_prefix('-')?.parse::<char>().ok());
@@ -34,8 +35,9 @@ fn flag(line: &'static str) -> Option<Arg> {
 }
 
 pub(super) fn write(program: String, help: String, share: &Path) -> Result<()> {
-    // clap wants names that last.
-    let (program, help): (&str, &str) = (program.leak(), help.leak());
+    // clap takes only `&'static str` as a name.
+    let program: &str = program.leak();
+    let help: &str = help.leak();
     let flags: Vec<_> = help.lines().filter_map(flag).collect();
     ensure!(!flags.is_empty(), "the help of {program} shows no flags");
     let paths = Arg::new("path")

@@ -24,13 +24,14 @@ pub(crate) struct Options {
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
-    let programs = options.programs.clone().map_or_else(crate::build, Ok)?;
+    let programs = match &options.programs {
+        Some(programs) => programs.clone(),
+        None => crate::build(crate::Profile::Dist)?,
+    };
     nix::sys::stat::umask(nix::sys::stat::Mode::from_bits_truncate(0o022));
     let stage = tempfile::tempdir()?;
-    let (root, home) = (
-        stage.path().join("root"),
-        stage.path().join("root/opt/packwire"),
-    );
+    let root = stage.path().join("root");
+    let home = root.join("opt/packwire");
     fs::create_dir_all(&options.out)?;
     lay_out(&programs, &home)?;
 
@@ -72,7 +73,7 @@ fn files_in(directory: &str) -> Result<Vec<PathBuf>> {
         .collect()
 }
 
-/// Returns the copy.
+/// Copies `file` into `directory`, and returns the path of the copy.
 fn install(file: &Path, directory: &Path, mode: u32) -> Result<PathBuf> {
     let copy = directory.join(file.file_name().context("a file has no name")?);
     fs::create_dir_all(directory)?;
@@ -112,9 +113,9 @@ fn lay_out(programs: &Path, home: &Path) -> Result<()> {
         ),
         (files_in("dist/systemd")?, "lib/systemd/system"),
     ] {
-        files
-            .iter()
-            .try_for_each(|file| install(file, &home.join(directory), 0o644).map(drop))?;
+        for file in files {
+            install(&file, &home.join(directory), 0o644)?;
+        }
     }
     Ok(())
 }
@@ -122,9 +123,9 @@ fn lay_out(programs: &Path, home: &Path) -> Result<()> {
 fn make_deb(root: &Path, out: &Path) -> Result<PathBuf> {
     let architecture = output(Command::new("dpkg").arg("--print-architecture"))?;
     let libc = output(Command::new("getconf").arg("GNU_LIBC_VERSION"))?.replace("glibc ", "");
-    files_in("dist/debian")?
-        .iter()
-        .try_for_each(|script| install(script, &root.join("DEBIAN"), 0o755).map(drop))?;
+    for script in files_in("dist/debian")? {
+        install(&script, &root.join("DEBIAN"), 0o755)?;
+    }
     let control = format!(
         "Package: packwire\nVersion: {VERSION}\nArchitecture: {architecture}\nMaintainer: packwire developers\n\
          Section: vcs\nPriority: optional\nDepends: libc6 (>= {libc})\nSuggests: git\n\

@@ -9,7 +9,7 @@ use super::super::{pushes, workloads};
 use super::{Request, Rig};
 use crate::git::Git;
 
-/// What is done, to which repository.
+/// The name of each job, the repository that it runs in, and its request.
 type Jobs = Vec<(&'static str, Git, Request)>;
 type Make = fn(&Rig, usize) -> Result<Jobs>;
 
@@ -80,9 +80,8 @@ fn history(rig: &Rig, commits: usize, files: usize, after_each: &str) -> Result<
     }
     let flags =
         "-c fastimport.unpackLimit=0 -c core.fsync=none -c pack.compression=0 fast-import --quiet";
-    repository
-        .feed(flags.split(' '), script.as_bytes())
-        .map(|_| repository)
+    repository.feed(flags.split(' '), script.as_bytes())?;
+    Ok(repository)
 }
 
 fn fetch(repository: &Git, more: &str) -> Result<Request> {

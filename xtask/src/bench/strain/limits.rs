@@ -39,7 +39,7 @@ pub(crate) fn run() -> Result<()> {
         Request::Fetch(list(&["command=fetch", "0001"], ENDLESS, line))
     };
     let v0 = |line: &str| {
-        Request::OldFetch(list(
+        Request::FetchV0(list(
             &[&format!("want {tip} multi_ack"), "0000"],
             ENDLESS,
             &|_| line.into(),
@@ -88,10 +88,10 @@ pub(crate) fn run() -> Result<()> {
         (
             "A delta that expands to 400 MB",
             "entry 2 of the pack expands",
-            &|| swelling(1, 6000),
+            &|| expanding_deltas(1, 6000),
         ),
         ("1,000 deltas of 40 MB each", "deltas expand to", &|| {
-            swelling(1000, 600)
+            expanding_deltas(1000, 600)
         }),
         ("An archive of 10²⁰ paths", "paths", &|| {
             Request::Archive(packets(["argument bomb".into(), "0000".into()]))
@@ -131,19 +131,19 @@ pub(crate) fn run() -> Result<()> {
     Ok(())
 }
 
-/// Seven bits at a time, the lowest first.
-fn number(value: u64) -> Vec<u8> {
+/// The size encoding of packs: seven bits to a byte, the lowest first.
+fn encode_size(value: u64) -> Vec<u8> {
     if value < 0x80 {
         vec![value as u8]
     } else {
-        [vec![value as u8 | 0x80], number(value >> 7)].concat()
+        [vec![value as u8 | 0x80], encode_size(value >> 7)].concat()
     }
 }
 
 fn entry(type_number: u8, size: u64, base: &[u8], data: &[u8]) -> Vec<u8> {
     let header = [
         &[0x80 | type_number << 4 | size as u8 & 15],
-        &number(size >> 4)[..],
+        &encode_size(size >> 4)[..],
         base,
     ]
     .concat();
@@ -168,13 +168,13 @@ fn push(count: u32, entries: &[u8]) -> Request {
 }
 
 /// A block of zeros, and `count` deltas that each copy it `copies` times.
-fn swelling(count: u32, copies: u64) -> Request {
+fn expanding_deltas(count: u32, copies: u64) -> Request {
     const BLOCK: u64 = 1 << 16;
     let zeros = vec![0; BLOCK as usize];
     let base = sha1::Sha1::digest([format!("blob {BLOCK}\0").as_bytes(), &zeros].concat());
     let delta = [
-        number(BLOCK),
-        number(copies * BLOCK),
+        encode_size(BLOCK),
+        encode_size(copies * BLOCK),
         vec![0x80; copies as usize],
     ]
     .concat();

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
-use super::measure::{Figures, Server};
+use super::measure::{Figures, TimedProgram};
 use super::pushes;
 use crate::git::Git;
 
@@ -18,26 +18,27 @@ const RUNS: usize = 3;
 enum Request {
     /// In protocol version 2.
     Fetch(Vec<u8>),
-    OldFetch(Vec<u8>),
+    FetchV0(Vec<u8>),
     Push(Vec<u8>),
     Archive(Vec<u8>),
     /// A line that a server repeats to fetch-pack without end.
     Listing(Vec<u8>),
 }
 
+/// The built programs, and a scratch directory to run them in.
 struct Rig {
     programs: PathBuf,
     scratch: tempfile::TempDir,
     /// Shell commands that set the limits of each run.
-    caps: &'static str,
+    ulimits: &'static str,
 }
 
 impl Rig {
-    fn new(caps: &'static str) -> Result<Self> {
+    fn new(ulimits: &'static str) -> Result<Self> {
         Ok(Self {
-            programs: crate::build()?,
+            programs: crate::build(crate::Profile::Release)?,
             scratch: tempfile::tempdir()?,
-            caps,
+            ulimits,
         })
     }
 
@@ -58,16 +59,17 @@ impl Rig {
             "--ref-format",
             ref_format,
         ])?;
-        git.run(["config", "receive.autogc", "false"]).map(|_| git)
+        git.run(["config", "receive.autogc", "false"])?;
+        Ok(git)
     }
 
-    /// Returns the end of the answer too. Each run has a fresh copy of `repository`.
+    /// Returns the median figures and the last bytes of the answer. Each run has a fresh copy of `repository`.
     fn measure(&self, repository: &Path, request: &Request) -> Result<(Figures, String)> {
         const SERVE: &str = r#""$0" "$@""#;
         const LISTEN: &str = r#"GIT_DIR=$1 "$0" --all --upload-pack="yes '$(cat)' #" . 2>&1"#;
         let (program, version, bytes) = match request {
             Request::Fetch(bytes) => ("git-upload-pack", 2, bytes),
-            Request::OldFetch(bytes) => ("git-upload-pack", 0, bytes),
+            Request::FetchV0(bytes) => ("git-upload-pack", 0, bytes),
             Request::Push(bytes) => ("git-receive-pack", 0, bytes),
             Request::Archive(bytes) => ("git-upload-archive", 0, bytes),
             Request::Listing(line) => ("git-fetch-pack", 0, line),
@@ -77,10 +79,10 @@ impl Rig {
         } else {
             SERVE
         };
-        // A refusal is an answer like any other. Death by a signal is not.
+        // Exit code 128 is a refusal, which is expected. A higher one means death by a signal.
         let script = format!(
             "{} && GIT_PROTOCOL=version={version} {call}; [ $? -le 128 ]",
-            self.caps
+            self.ulimits
         );
         let words = [
             "/bin/sh".into(),
@@ -88,14 +90,17 @@ impl Rig {
             OsString::from(script),
             self.programs.join(program).into(),
         ];
-        let server = Server::new("packwire".into(), words.into());
+        let server = TimedProgram::new("packwire".into(), words.into());
         let copy = self.scratch.path().join("copy");
         let file = self.scratch.path().join("request");
         fs::write(&file, bytes)?;
         pushes::reset(repository, &copy)?;
         let answer = server.answer(&copy, &file)?;
-        let run = |_| pushes::reset(repository, &copy).and_then(|()| server.measure(&copy, &file));
-        let samples = (0..RUNS).map(run).collect::<Result<Vec<_>>>()?;
+        let mut samples = Vec::new();
+        for _ in 0..RUNS {
+            pushes::reset(repository, &copy)?;
+            samples.push(server.measure(&copy, &file)?);
+        }
         Ok((
             Figures::median(&samples),
             String::from_utf8_lossy(&answer[answer.len().saturating_sub(400)..]).into_owned(),
