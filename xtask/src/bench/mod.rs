@@ -39,6 +39,9 @@ pub(crate) struct Options {
     /// Only the rows whose name contains this
     #[arg(long, default_value = "")]
     only: String,
+    /// Time the programs in this directory [default: build them]
+    #[arg(long, value_name = "DIRECTORY")]
+    programs: Option<PathBuf>,
     /// Keep the repository's states and the requests here, and use them again
     #[arg(long, value_name = "DIRECTORY")]
     keep: Option<PathBuf>,
@@ -50,7 +53,11 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         .canonicalize()
         .with_context(|| format!("cannot find {}", options.repository.display()))?;
     let scratch = tempfile::tempdir()?;
-    let programs = install(scratch.path())?;
+    let built = match &options.programs {
+        Some(directory) => directory.clone(),
+        None => crate::build(crate::Profile::Release)?,
+    };
+    let programs = install(&built, scratch.path())?;
     let directory = std::path::absolute(options.keep.as_deref().unwrap_or(scratch.path()))?;
     fs::create_dir_all(&directory)?;
     let gits = options
@@ -99,10 +106,10 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 
 /// Copies the programs, as installing does. A file fresh from the linker is cached in smaller
 /// pieces than git's is, and so takes longer to start.
-fn install(scratch: &Path) -> Result<PathBuf> {
+fn install(built: &Path, scratch: &Path) -> Result<PathBuf> {
     let directory = scratch.join("bin");
     fs::create_dir(&directory)?;
-    for entry in fs::read_dir(crate::build(crate::Profile::Release)?)? {
+    for entry in fs::read_dir(built)? {
         let entry = entry?;
         if entry.file_name().as_encoded_bytes().starts_with(b"git-")
             && entry.path().extension().is_none()
