@@ -4,6 +4,7 @@
 //! own temporary directory and on its own loopback ports, and changes no state of the process. The
 //! `e2e` feature adds the tests that need more than git.
 
+mod architecture;
 mod auto_traits;
 mod clients;
 mod controls;

@@ -2,23 +2,10 @@
 
 use std::collections::BTreeSet;
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 
-use crate::support::{Run, UPLOAD_PACK};
-
-/// Lists every file below `directory`, which is relative to the root of the workspace.
-fn files_below(directory: &str) -> Vec<PathBuf> {
-    let mut pending = vec![Path::new(env!("CARGO_MANIFEST_DIR")).join(directory)];
-    let mut files = Vec::new();
-    while let Some(path) = pending.pop() {
-        match fs::read_dir(&path) {
-            Ok(entries) => pending.extend(entries.map(|entry| entry.unwrap().path())),
-            Err(_) => files.push(path),
-        }
-    }
-    files
-}
+use crate::support::{Run, UPLOAD_PACK, files_below};
 
 /// The word that follows each `mark` in `text`, in lower case.
 fn words_after(text: &str, mark: &str) -> BTreeSet<String> {

@@ -12,6 +12,7 @@ mod maintenance;
 mod push;
 mod repo;
 mod run;
+mod source;
 
 pub(crate) use client::{ServerOutput, UploadPack, fetch, pkt_lines, v2_request};
 pub(crate) use daemon::{ServerProcess, eventually, free_port, read_to_end, signal, wait_until};
@@ -21,6 +22,7 @@ pub(crate) use maintenance::run_maintenance;
 pub(crate) use push::{RawPack, ReceivePack, StatusReport, ZERO};
 pub(crate) use repo::{Ids, Repo, raw_id};
 pub(crate) use run::{Finished, Run, isolated};
+pub(crate) use source::files_below;
 
 /// The path of our `git-upload-pack`.
 pub(crate) const UPLOAD_PACK: &str = env!("CARGO_BIN_EXE_git-upload-pack");
