@@ -2,14 +2,17 @@
 //! pack, and pushes that pack through receive-pack. Nothing here changes the repository by itself.
 
 use std::io::{self, BufRead, BufWriter, Cursor, Read, Write};
+use std::sync::mpsc;
 
-use bstr::ByteSlice;
 use packwire_access::Admission;
 use packwire_core::ingest::Gathering;
 use packwire_core::packgen::Reachable;
 use packwire_core::protocol::{self, Mode, VisibleRefs};
+use packwire_core::refs::FailureKind;
+use packwire_core::text::Escaped;
 use packwire_core::wire::{Packet, PacketReader, PacketWriter};
 use packwire_core::{Error, ObjectId, Repository, Result};
+use packwire_receive_pack::{CommandOutcome, Options};
 
 use super::line::{ErrorCode, ErrorReply, ObjectLine};
 use super::{LocalObjects, full_name, transfer};
@@ -232,54 +235,86 @@ fn push(
         Some(pack) => Box::new(pack.finish()?),
         None => Box::new(io::empty()),
     };
-    admission.serve(
-        Mode::Stateless,
-        &mut Cursor::new(commands).chain(pack),
-        &mut answer,
-    )?;
+    let (sender, outcomes) = mpsc::channel();
+    // The path matters only for the nonce of a signed push.
+    let mut options = Options::new(Mode::Stateless, b"");
+    options.outcomes = Some(sender);
+    admission.receive_pack(options, &mut Cursor::new(commands).chain(pack), &mut answer)?;
 
-    let mut report = Vec::new();
-    let mut messages = Vec::new();
-    for frame in packets(&answer)? {
-        match frame.split_first() {
-            Some((&DATA_BAND, data)) => report.extend(data),
-            Some((_, text)) => messages.extend(text),
-            None => {}
-        }
-    }
     // The protocol has no line for messages, such as the output of hooks.
-    let _ = io::stderr().write_all(&messages);
-    let report = packets(&report)?;
-    let lines: Vec<_> = report.iter().map(|line| line.trim_ascii_end()).collect();
-    let (code, reason) = match lines[..] {
-        [b"unpack ok", [b'o', b'k', ..]] => return Ok(None),
-        [b"unpack ok", refusal] => match refusal.splitn_str(3, " ").nth(2).unwrap_or_default() {
-            reason @ (b"incorrect old value provided"
-            | b"reference already exists"
-            | b"reference does not exist") => (ErrorCode::Stale, reason),
-            _ if messages.contains_str("or one that crashed has left it") => {
-                (ErrorCode::Locked, &b"it is locked"[..])
-            }
-            reason => (ErrorCode::Refused, reason),
-        },
-        _ => match lines
-            .first()
-            .and_then(|line| line.strip_prefix(b"unpack "))
-            .unwrap_or_default()
-        {
-            reason if reason.starts_with(b"busy") => (ErrorCode::Busy, reason),
-            reason => (ErrorCode::Refused, reason),
-        },
-    };
-    Ok(Some(ErrorReply::new(&update.name, code, reason.as_bstr())))
+    let _ = io::stderr().write_all(&messages_in(&answer)?);
+    let outcome = outcomes
+        .try_recv()
+        .map_err(|_| Error::Setup("receive-pack gave no outcome".into()))?;
+    Ok(reply_for_outcome(&update.name, outcome))
 }
 
-/// The payloads of the pkt-lines in `bytes`, up to a flush packet.
-fn packets(mut bytes: &[u8]) -> Result<Vec<Vec<u8>>> {
-    let mut reader = PacketReader::new(&mut bytes, None);
-    let mut payloads = Vec::new();
+/// The error reply for the update of the ref `name`, unless it was accepted.
+fn reply_for_outcome(name: &[u8], outcome: CommandOutcome) -> Option<ErrorReply> {
+    let (code, reason) = match outcome {
+        CommandOutcome::Accepted => return None,
+        CommandOutcome::Busy(reason) => (ErrorCode::Busy, reason),
+        CommandOutcome::UpdateFailed(FailureKind::Locked, _) => {
+            (ErrorCode::Locked, "it is locked".into())
+        }
+        CommandOutcome::UpdateFailed(kind, reason) if kind.is_stale() => (ErrorCode::Stale, reason),
+        CommandOutcome::UpdateFailed(_, reason) | CommandOutcome::Refused(reason) => {
+            (ErrorCode::Refused, reason)
+        }
+        _ => (ErrorCode::Refused, "refused".into()),
+    };
+    // The client sees the reason as the report of a push shows it.
+    let reason = Escaped(reason.as_bytes()).to_string();
+    Some(ErrorReply::new(name, code, reason.trim_ascii_end()))
+}
+
+/// The text on the message bands of receive-pack's `answer`.
+fn messages_in(mut answer: &[u8]) -> Result<Vec<u8>> {
+    let mut reader = PacketReader::new(&mut answer, None);
+    let mut messages = Vec::new();
     while let Packet::Line(_) = reader.read()? {
-        payloads.push(reader.last_payload().to_vec());
+        if let Some((&band, text)) = reader.last_payload().split_first()
+            && band != DATA_BAND
+        {
+            messages.extend(text);
+        }
     }
-    Ok(payloads)
+    Ok(messages)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_code_follows_the_outcome_and_not_its_words() {
+        let failed = |kind| CommandOutcome::UpdateFailed(kind, "why".into());
+        for (outcome, code, text) in [
+            (CommandOutcome::Busy("why".into()), ErrorCode::Busy, "why"),
+            (
+                failed(FailureKind::Locked),
+                ErrorCode::Locked,
+                "it is locked",
+            ),
+            (
+                failed(FailureKind::IncorrectOldValue),
+                ErrorCode::Stale,
+                "why",
+            ),
+            (failed(FailureKind::AlreadyExists), ErrorCode::Stale, "why"),
+            (failed(FailureKind::DoesNotExist), ErrorCode::Stale, "why"),
+            (failed(FailureKind::NameConflict), ErrorCode::Refused, "why"),
+            (
+                CommandOutcome::Refused("busy".into()),
+                ErrorCode::Refused,
+                "busy",
+            ),
+        ] {
+            assert_eq!(
+                reply_for_outcome(b"main", outcome),
+                Some(ErrorReply::new("main", code, text))
+            );
+        }
+        assert_eq!(reply_for_outcome(b"main", CommandOutcome::Accepted), None);
+    }
 }
