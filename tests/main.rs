@@ -11,9 +11,13 @@ mod controls;
 #[cfg(feature = "e2e")]
 mod e2e;
 mod fronts;
+// The programs have no test harness of their own, so this runs the unit tests of their input.
+#[path = "../crates/bin/common/input.rs"]
+mod growing_input;
 mod manual;
 mod proposals;
 mod receive_pack;
+mod released_names;
 mod storage;
 mod support;
 mod upload_pack;

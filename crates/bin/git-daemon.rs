@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use packwire_access::{Service, User};
 use packwire_core::{Error, Result};
-use packwire_daemon::{Daemon, Destination, Options, Standalone};
+use packwire_daemon::{Daemon, LogDestination, Options, Standalone};
 
 /// Serve repositories over git://, without authentication.
 #[derive(clap::Parser)]
@@ -242,10 +242,10 @@ fn options(flags: Flags) -> Result<Options> {
     options.limits.hands_over = flags.hand_over;
 
     options.log = match flags.log_destination.as_deref() {
-        Some("syslog") => Destination::Syslog,
-        None if flags.syslog || flags.inetd || flags.detach => Destination::Syslog,
-        Some("stderr") | None => Destination::StandardError,
-        Some("none") => Destination::None,
+        Some("syslog") => LogDestination::Syslog,
+        None if flags.syslog || flags.inetd || flags.detach => LogDestination::Syslog,
+        Some("stderr") | None => LogDestination::StandardError,
+        Some("none") => LogDestination::None,
         Some(other) => return Err(Error::Setup(format!("unknown log destination '{other}'"))),
     };
 

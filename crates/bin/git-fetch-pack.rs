@@ -10,7 +10,7 @@ use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
 use packwire_core::{Environment, Repository, Result};
-use packwire_fetch_pack::{Options, Outcome};
+use packwire_fetch_pack::{FetchOutcome, Options};
 use packwire_transport::tell;
 
 /// Fetch objects from another repository, and print the refs that they belong to.
@@ -165,7 +165,7 @@ fn options(flags: &mut Flags) -> Result<Options> {
 }
 
 /// The lines for standard output. git's HTTP helper and scripts parse them, so they are git's.
-fn results(flags: &Flags, outcome: &Outcome) -> Vec<u8> {
+fn results(flags: &Flags, outcome: &FetchOutcome) -> Vec<u8> {
     let mut text = Vec::new();
     if let Some(pack) = &outcome.pack {
         match &pack.keep_file {

@@ -16,7 +16,7 @@ use packwire_access::User;
 use packwire_core::Result;
 use packwire_core::protocol::Mode;
 use packwire_proposals::objects;
-use packwire_shell::{Only, Options, Outcome, Shell};
+use packwire_shell::{Only, Options, Shell, ShellOutcome};
 
 /// Run one git service or one of the operator's commands, for a client of sshd.
 #[derive(clap::Parser)]
@@ -82,13 +82,15 @@ fn run(flags: Flags) -> Result<u8> {
     }
 
     let Some(command) = command else {
-        return shell.converse(&mut std::io::stdin().lock());
+        return shell.run_interactive(&mut std::io::stdin().lock());
     };
     match shell.run(&command)? {
-        Outcome::Serve(admission) => streams::serve(admission.timeout(None), |input, output| {
-            admission.serve(Mode::Stateful, input, output)
-        }),
-        Outcome::Done(code) => Ok(code),
+        ShellOutcome::Serve(admission) => {
+            streams::serve(admission.timeout(None), |input, output| {
+                admission.serve(Mode::Stateful, input, output)
+            })
+        }
+        ShellOutcome::Done(code) => Ok(code),
     }
 }
 

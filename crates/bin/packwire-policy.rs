@@ -46,7 +46,7 @@ fn run(flags: Flags) -> Result<u8> {
     let policy = checked_policy(flags.file.as_deref())?;
     let (Some(user), Some(action), Some(repository)) = (flags.user, flags.action, flags.repository)
     else {
-        for warning in policy.doubts() {
+        for warning in policy.warnings() {
             warn(warning);
         }
         print_line("The policy is valid.")?;

@@ -16,7 +16,7 @@ use crate::fixture::{FILES, TABLE, environment, home, replace};
 /// All that a client says over git:// or in the greeting protocol, and all that a greeting server says.
 pub fn daemon_request(input: &[u8]) {
     let _ = greeting::HANDSHAKE.begin(
-        packwire_transport::Service::UploadPack,
+        packwire_transport::RemoteService::UploadPack,
         b"/",
         &mut &*input,
         &mut io::sink(),

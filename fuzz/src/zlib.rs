@@ -23,7 +23,7 @@ pub fn zlib_stream(input: &[u8]) {
     let Some(blocks) = input.get(2..) else { return };
     let (content, len) = by_library(blocks, false);
     let checksum = zlib_rs::adler32::adler32(1, &content).to_be_bytes();
-    let mut decoder = short::Decoder::default();
+    let mut decoder = short::ShortInflater::default();
     for stream in [
         input,
         &[

@@ -17,7 +17,9 @@ mod settings;
 
 pub use admission::Admission;
 pub use check::{Faults, check};
-pub use paths::{has_odd_steps, path_below_root};
+#[allow(deprecated)]
+pub use paths::has_odd_steps;
+pub use paths::{has_unsafe_components, path_below_root};
 pub use policy::{Action, Decision, POLICY_VARIABLE, Policy};
 pub use refusal::{Refusal, RefusalKind};
 pub use request::{Request, idle_timeout};

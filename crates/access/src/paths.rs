@@ -12,7 +12,7 @@ use packwire_core::{Located, text};
 ///
 /// Such a path could give a repository a second name, or lead out of a directory. One leading and
 /// one trailing slash do not count as empty components.
-pub fn has_odd_steps(path: &[u8]) -> bool {
+pub fn has_unsafe_components(path: &[u8]) -> bool {
     if path.iter().any(u8::is_ascii_control) || path.starts_with(b"//") {
         return true;
     }
@@ -27,7 +27,13 @@ pub fn has_odd_steps(path: &[u8]) -> bool {
         .any(|component| matches!(component, b"" | b"." | b".."))
 }
 
-/// The path below `root` that a client means by `requested`, or `None` if [`has_odd_steps`] is true
+/// The former name of [`has_unsafe_components`].
+#[deprecated(note = "renamed to `has_unsafe_components`")]
+pub fn has_odd_steps(path: &[u8]) -> bool {
+    has_unsafe_components(path)
+}
+
+/// The path below `root` that a client means by `requested`, or `None` if [`has_unsafe_components`] is true
 /// of `requested`.
 ///
 /// `a`, `/a` and `~/a` all mean `root/a`. So does a path that starts with `root` itself, or with
@@ -37,7 +43,7 @@ pub fn path_below_root(
     root: &Path,
     root_alias: Option<&Path>,
 ) -> Option<PathBuf> {
-    if has_odd_steps(requested) {
+    if has_unsafe_components(requested) {
         return None;
     }
 
@@ -134,13 +140,13 @@ mod tests {
     #[test]
     fn only_plain_paths_pass() {
         for plain in ["/", "/a", "a/b.git/", "/a/.git", "/a..b/...", "~user/a"] {
-            assert!(!has_odd_steps(plain.as_bytes()), "{plain}");
+            assert!(!has_unsafe_components(plain.as_bytes()), "{plain}");
         }
         for odd in [
             "..", "//", "//a", "/a//b", "/a/./b", "/a/..", "/a/../", "../a", "/a//", "/a\nb",
             "/a\0",
         ] {
-            assert!(has_odd_steps(odd.as_bytes()), "{odd}");
+            assert!(has_unsafe_components(odd.as_bytes()), "{odd}");
         }
     }
 

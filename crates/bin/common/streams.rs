@@ -18,7 +18,7 @@ pub(crate) fn serve(
 ) -> Result<u8> {
     let outcome = match timeout {
         Some(timeout) => {
-            wire::with_patient_streams(timeout, |input, output| service(input, output))
+            wire::with_timeout_streams(timeout, |input, output| service(input, output))
                 .map_err(Error::Connection)?
         }
         None => {

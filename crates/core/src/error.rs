@@ -56,6 +56,9 @@ pub enum Error {
 }
 
 impl Error {
+    /// The `what` of an object that a plain read did not find.
+    pub(crate) const UNABLE_TO_READ: &str = "unable to read";
+
     pub(crate) fn corrupt(message: impl Into<String>) -> Self {
         Self::Corrupt(message.into())
     }
@@ -69,7 +72,7 @@ impl Error {
 
     pub(crate) fn missing(id: ObjectId) -> Self {
         Self::Missing {
-            what: "unable to read",
+            what: Self::UNABLE_TO_READ,
             ids: vec![id],
         }
     }
@@ -112,10 +115,10 @@ impl Error {
 /// client had to release, such as its job slot.
 #[derive(Debug, thiserror::Error)]
 #[error("the server is full, and this client was idle or slow, so it had to give up its {0}")]
-pub(crate) struct GaveWay(pub(crate) &'static str);
+pub(crate) struct Evicted(pub(crate) &'static str);
 
-impl From<GaveWay> for io::Error {
-    fn from(cause: GaveWay) -> Self {
+impl From<Evicted> for io::Error {
+    fn from(cause: Evicted) -> Self {
         Self::new(io::ErrorKind::TimedOut, cause)
     }
 }
@@ -124,7 +127,7 @@ fn connection_failure(cause: &io::Error) -> String {
     // This is git's wording, which users search for and scripts match.
     const HUNG_UP: &str = "the remote end hung up unexpectedly";
 
-    let was_evicted = cause.get_ref().is_some_and(|inner| inner.is::<GaveWay>());
+    let was_evicted = cause.get_ref().is_some_and(|inner| inner.is::<Evicted>());
     if was_evicted {
         return cause.to_string();
     }

@@ -29,7 +29,7 @@ fn is_resource_exhaustion(error: &io::Error) -> bool {
 }
 
 /// Whether `error` concerns only one file or directory, so that the caller may skip it and go on.
-pub(crate) fn spoils_only_itself(error: &Error) -> bool {
+pub(crate) fn affects_only_one_path(error: &Error) -> bool {
     let Error::File { path, source } = error else {
         return false;
     };

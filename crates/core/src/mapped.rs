@@ -46,7 +46,7 @@ impl Mapped {
 
     /// Like [`trailer_matches`](Self::trailer_matches), but releases the pages as it goes, so that
     /// checking a large file leaves little of it resident.
-    pub(crate) fn is_sealed(&self, hash: HashKind) -> bool {
+    pub(crate) fn trailer_matches_releasing(&self, hash: HashKind) -> bool {
         self.check_trailer(hash, |piece| self.release(piece))
     }
 

@@ -65,12 +65,12 @@ impl Kind {
 
 /// An object's type and its uncompressed size.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Header {
+pub(crate) struct ObjectHeader {
     pub(crate) kind: Kind,
     pub(crate) size: u64,
 }
 
-impl Header {
+impl ObjectHeader {
     /// Formats the header as `TYPE SIZE\0`. This precedes the content both in a loose object and in
     /// the data that is hashed for the id.
     pub(crate) fn text(self) -> String {
@@ -88,7 +88,7 @@ impl Header {
 impl ObjectId {
     /// The id of the tree that has no entries.
     pub fn empty_tree(hash: HashKind) -> Self {
-        let header = Header {
+        let header = ObjectHeader {
             kind: Kind::Tree,
             size: 0,
         };

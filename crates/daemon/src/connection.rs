@@ -17,14 +17,18 @@ use packwire_core::{Environment, Error, Result};
 
 use crate::Daemon;
 use crate::admit::DaemonDenial;
-use crate::listener::{self, Seat};
+use crate::listener::{self, ConnectionEntry};
 use crate::paths::VirtualHost;
 
 const READ_BUFFER_SIZE: usize = 64 << 10;
 
 impl Daemon {
     /// Returns whether the request was served successfully.
-    pub(crate) fn serve_socket(&self, connection: TcpStream, entry: Option<Seat>) -> bool {
+    pub(crate) fn serve_socket(
+        &self,
+        connection: TcpStream,
+        entry: Option<ConnectionEntry>,
+    ) -> bool {
         let input = OwnedFd::from(connection);
         let Ok(output) = input.try_clone() else {
             return false;
@@ -38,7 +42,7 @@ impl Daemon {
         &self,
         input: OwnedFd,
         output: OwnedFd,
-        entry: Option<Seat>,
+        entry: Option<ConnectionEntry>,
     ) -> bool {
         let socket = as_tcp_socket(&input);
         // The pace keeps only a weak reference, so this one must last as long as the request.
@@ -137,8 +141,8 @@ impl Daemon {
         }
 
         let timeout = admission.timeout(self.options.timeout);
-        input.get_mut().set_patience(timeout);
-        output.set_patience(timeout);
+        input.get_mut().set_timeout(timeout);
+        output.set_timeout(timeout);
         admission.serve(Mode::Stateful, &mut input, &mut output)?;
         Ok(true)
     }

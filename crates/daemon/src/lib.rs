@@ -19,13 +19,22 @@ use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use listener::{Limits, Listener, Protocol, Seat};
+use listener::{ConnectionEntry, Limits, Listener, Protocol};
 use log::DaemonLog;
-pub use log::Destination;
-pub use opening::{Greeting, Opening};
+pub use log::LogDestination;
+pub use opening::{DaemonRequest, Opening};
 use packwire_access::{Service, User};
 use packwire_core::config::Config;
 use packwire_core::{Environment, Error, Result};
+
+/// The former name of [`LogDestination`].
+// A type alias would break `use Destination::*`.
+#[deprecated(note = "renamed to `LogDestination`")]
+pub use self::LogDestination as Destination;
+
+/// The former name of [`DaemonRequest`].
+#[deprecated(note = "renamed to `DaemonRequest`")]
+pub type Greeting = DaemonRequest;
 
 const DEFAULT_PORT: u16 = 9418;
 const DEFAULT_MAX_CONNECTIONS: usize = 32;
@@ -67,7 +76,7 @@ pub struct Options {
     /// Log each connection and request, and not only errors.
     pub verbose: bool,
     /// Where the daemon's own log goes.
-    pub log: Destination,
+    pub log: LogDestination,
 }
 
 impl Default for Options {
@@ -88,7 +97,7 @@ impl Default for Options {
             timeout: None,
             limits: Limits::new(DEFAULT_MAX_CONNECTIONS),
             verbose: false,
-            log: Destination::StandardError,
+            log: LogDestination::StandardError,
         }
     }
 }
@@ -140,7 +149,7 @@ impl Daemon {
         let log = DaemonLog::new(options.log, options.verbose);
         // Each request prints these warnings on standard error. Nobody reads that when the log goes
         // elsewhere, so they are logged once here.
-        if options.log != Destination::StandardError
+        if options.log != LogDestination::StandardError
             && let Ok(config) = Config::of_operator(&environment)
         {
             for warning in packwire_access::setting_warnings(&config) {
@@ -164,7 +173,7 @@ impl Daemon {
     pub fn serve_inetd(&self) -> Result<bool> {
         // inetd connects standard error to the client too, where a warning would corrupt the
         // protocol.
-        if self.options.log != Destination::StandardError {
+        if self.options.log != LogDestination::StandardError {
             process::silence_stderr()?;
         }
 
@@ -220,11 +229,11 @@ impl Protocol for Daemon {
         self.serve_socket(connection, None)
     }
 
-    fn serve_seated(&self, connection: TcpStream, _closing: File, entry: Seat) -> bool {
+    fn serve_seated(&self, connection: TcpStream, _closing: File, entry: ConnectionEntry) -> bool {
         self.serve_socket(connection, Some(entry))
     }
 
-    fn turn_away(&self, mut connection: &TcpStream, reason: listener::Excuse) {
+    fn turn_away(&self, mut connection: &TcpStream, reason: listener::RefusalReason) {
         let _ = connection.write_all(&self.opening.excuse(reason));
     }
 

@@ -8,7 +8,7 @@ use packwire_core::trace::Syslog;
 /// Where the daemon's log goes: the value of `--log-destination`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum Destination {
+pub enum LogDestination {
     /// Standard error, with the process id before each line.
     StandardError,
     /// Syslog, under the name `git-daemon`.
@@ -18,12 +18,12 @@ pub enum Destination {
 }
 
 pub(crate) struct DaemonLog {
-    destination: Destination,
+    destination: LogDestination,
     verbose: bool,
 }
 
 impl DaemonLog {
-    pub(crate) fn new(destination: Destination, verbose: bool) -> Self {
+    pub(crate) fn new(destination: LogDestination, verbose: bool) -> Self {
         Self {
             destination,
             verbose,
@@ -44,12 +44,12 @@ impl DaemonLog {
     fn write(&self, is_error: bool, line: &str) {
         // A log that cannot be written must not fail the transfer.
         let _ = match self.destination {
-            Destination::StandardError => {
+            LogDestination::StandardError => {
                 io::stderr().write_all(format!("[{}] {line}\n", std::process::id()).as_bytes())
             }
             // Connecting anew for each line keeps the log working after syslog has been restarted.
-            Destination::Syslog => send_to_syslog(is_error, line),
-            Destination::None => Ok(()),
+            LogDestination::Syslog => send_to_syslog(is_error, line),
+            LogDestination::None => Ok(()),
         };
     }
 }

@@ -13,7 +13,7 @@ use packwire_core::text::Quoted;
 use packwire_core::wire::{Packet, PacketReader, PacketWriter, Sink};
 use packwire_core::{Error, Result};
 
-use crate::listener::Excuse;
+use crate::listener::RefusalReason;
 
 /// The exchange that comes before a connection's service starts. The default is that of git://.
 pub trait Opening: Sync {
@@ -23,7 +23,7 @@ pub trait Opening: Sync {
     /// get its process.
     fn has_arrived(&self, start: &[u8]) -> bool;
     /// The whole reply to a client that the listener refuses.
-    fn excuse(&self, reason: Excuse) -> Vec<u8>;
+    fn excuse(&self, reason: RefusalReason) -> Vec<u8>;
     /// Reads the client's request, for which `timeout` is the daemon's `--init-timeout`. By the
     /// time an error is returned, the client has been told of it.
     fn read_request(
@@ -31,7 +31,7 @@ pub trait Opening: Sync {
         input: &mut dyn BufRead,
         output: &mut dyn Sink,
         timeout: Option<Duration>,
-    ) -> Result<Greeting>;
+    ) -> Result<DaemonRequest>;
     /// Called last before the service starts. An error refuses the request, and the client must
     /// have been told of it.
     fn accept(&self, admission: &Admission, output: &mut dyn Sink) -> Result<()>;
@@ -40,7 +40,7 @@ pub trait Opening: Sync {
 }
 
 /// The request that opens a connection: a service and a path, and optionally a host and parameters.
-pub struct Greeting {
+pub struct DaemonRequest {
     pub(crate) service: Service,
     pub(crate) path: Vec<u8>,
     /// In lower case, and safe to use as one component of a path.
@@ -67,7 +67,7 @@ impl Opening for GitOpening {
         )
     }
 
-    fn excuse(&self, reason: Excuse) -> Vec<u8> {
+    fn excuse(&self, reason: RefusalReason) -> Vec<u8> {
         let mut packet = Vec::new();
         let _ = self.deny(&reason.to_string(), &mut packet);
         packet
@@ -78,8 +78,8 @@ impl Opening for GitOpening {
         input: &mut dyn BufRead,
         output: &mut dyn Sink,
         _: Option<Duration>,
-    ) -> Result<Greeting> {
-        let request = Greeting::read(&mut PacketReader::new(input, None));
+    ) -> Result<DaemonRequest> {
+        let request = DaemonRequest::read(&mut PacketReader::new(input, None));
         if let Err(error) = &request {
             let _ = self.deny(&error.for_peer(), output);
         }
@@ -95,7 +95,7 @@ impl Opening for GitOpening {
     }
 }
 
-impl Greeting {
+impl DaemonRequest {
     /// A request with no host and no extra parameters.
     pub fn new(service: Service, path: &[u8]) -> Self {
         Self {
@@ -193,7 +193,7 @@ mod tests {
             ),
         ];
         for (line, service, path) in cases {
-            let request = Greeting::parse(line.as_bytes()).unwrap();
+            let request = DaemonRequest::parse(line.as_bytes()).unwrap();
             assert_eq!(request.service, service, "{line:?}");
             assert_eq!(request.path, path.as_bytes(), "{line:?}");
         }
@@ -205,12 +205,12 @@ mod tests {
             "git-shell /a",
             "GIT-UPLOAD-PACK /a",
         ] {
-            assert!(Greeting::parse(line.as_bytes()).is_err(), "{line:?}");
+            assert!(DaemonRequest::parse(line.as_bytes()).is_err(), "{line:?}");
         }
     }
 
-    fn with_fields(fields: &str) -> Result<Greeting> {
-        Greeting::parse(format!("git-upload-pack /a\0{fields}").as_bytes())
+    fn with_fields(fields: &str) -> Result<DaemonRequest> {
+        DaemonRequest::parse(format!("git-upload-pack /a\0{fields}").as_bytes())
     }
 
     #[test]

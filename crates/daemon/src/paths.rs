@@ -10,11 +10,11 @@ use bstr::ByteSlice;
 use packwire_core::{Environment, Located, PathRule};
 
 use crate::Options;
-use crate::opening::Greeting;
+use crate::opening::DaemonRequest;
 
 /// A request, with the names and the address by which its client reached this server.
 pub(crate) struct VirtualHost<'a> {
-    pub(crate) request: &'a Greeting,
+    pub(crate) request: &'a DaemonRequest,
     /// The server's IP address on this connection. Empty if the connection is not a socket.
     pub(crate) address: String,
 }
@@ -105,7 +105,9 @@ impl Options {
         environment: &Environment,
     ) -> Result<Vec<u8>, &'static str> {
         let requested = &host.request.path[..];
-        if packwire_access::has_odd_steps(requested) || !matches!(requested, [b'/' | b'~', ..]) {
+        if packwire_access::has_unsafe_components(requested)
+            || !matches!(requested, [b'/' | b'~', ..])
+        {
             return Err("aliased");
         }
         if requested.starts_with(b"~") {
@@ -173,7 +175,7 @@ mod tests {
 
     /// Maps `path` for a client that named `host` and port 9418, and reached 192.0.2.1.
     fn map(options: &Options, host: Option<&str>, path: &str) -> Option<String> {
-        let mut request = Greeting::new(Service::UploadPack, path.as_bytes());
+        let mut request = DaemonRequest::new(Service::UploadPack, path.as_bytes());
         request.host = host.map(String::from);
         request.port = "9418".into();
         let host = VirtualHost {

@@ -23,12 +23,12 @@ pub use options::{Deepen, Options, combine_filters, parse_date};
 use packwire_core::protocol::Version;
 use packwire_core::trace::EventLog;
 use packwire_core::{Error, ObjectId, Repository, Result};
-use packwire_transport::{Connection, Greeting, RemoteRef, Route, Service};
+use packwire_transport::{Connection, RemoteAdvertisement, RemoteRef, RemoteService, Route};
 
 /// What a fetch achieved.
 #[derive(Debug, Default)]
 #[non_exhaustive]
-pub struct Outcome {
+pub struct FetchOutcome {
     /// The chosen refs whose objects are now in the repository.
     pub refs: Vec<RemoteRef>,
     /// A message for each ref that was asked for and could not be fetched.
@@ -38,6 +38,10 @@ pub struct Outcome {
     /// False if the server's program ended with an error.
     pub ended_well: bool,
 }
+
+/// The former name of [`FetchOutcome`].
+#[deprecated(note = "renamed to `FetchOutcome`")]
+pub type Outcome = FetchOutcome;
 
 /// A pack that a fetch added to the repository.
 #[derive(Debug)]
@@ -58,7 +62,7 @@ pub struct StoredPack {
 struct FetchContext<'a> {
     repository: &'a Repository,
     options: &'a Options,
-    advertisement: Greeting,
+    advertisement: RemoteAdvertisement,
     /// The capabilities that describe the client, such as `agent`. Every request carries them.
     client_capabilities: Vec<String>,
 }
@@ -69,7 +73,7 @@ impl<'a> FetchContext<'a> {
         options: &'a Options,
         connection: &mut Connection,
     ) -> Result<Self> {
-        let advertisement = Greeting::read(connection.response(), repository.hash())?;
+        let advertisement = RemoteAdvertisement::read(connection.response(), repository.hash())?;
         let client_capabilities = advertisement
             .capabilities
             .introduction(repository, &EventLog::open(repository.environment()))?;
@@ -90,14 +94,14 @@ impl<'a> FetchContext<'a> {
 
 /// Fetches the objects of the refs that `options` names from the server at `route`.
 ///
-/// A ref that cannot be fetched is listed in [`Outcome::failures`], and does not stop the others.
+/// A ref that cannot be fetched is listed in [`FetchOutcome::failures`], and does not stop the others.
 /// Progress and the server's messages go to standard error.
-pub fn fetch(repository: &Repository, route: &Route, options: &Options) -> Result<Outcome> {
+pub fn fetch(repository: &Repository, route: &Route, options: &Options) -> Result<FetchOutcome> {
     options.check()?;
     let settings = receive::Settings::read(repository.config())?;
     let mut negotiator = Negotiator::new(repository, options.refetch)?;
 
-    let mut connection = Connection::open(repository, route, Service::UploadPack)?;
+    let mut connection = Connection::open(repository, route, RemoteService::UploadPack)?;
     let mut fetch = FetchContext::read_advertisement(repository, options, &mut connection)?;
     let is_v2 = fetch.advertisement.version == Version::V2;
     if is_v2 {
@@ -108,10 +112,10 @@ pub fn fetch(repository: &Repository, route: &Route, options: &Options) -> Resul
     }
 
     let (refs, failures) = sought::choose(options, &fetch.advertisement, repository.hash());
-    let mut outcome = Outcome {
+    let mut outcome = FetchOutcome {
         refs,
         failures,
-        ..Outcome::default()
+        ..FetchOutcome::default()
     };
     let local = LocalHistory::read(&fetch, &outcome.refs)?;
     let wants = local.choose_wants(&fetch, &outcome.refs, &mut negotiator)?;
@@ -152,7 +156,7 @@ pub fn common_commits(
         negotiator.add_tip(tip)?;
     }
 
-    let mut connection = Connection::open(repository, route, Service::UploadPack)?;
+    let mut connection = Connection::open(repository, route, RemoteService::UploadPack)?;
     let fetch = FetchContext::read_advertisement(repository, &options, &mut connection)?;
     let common = v2::negotiate_only(&fetch, &mut connection, negotiator);
     connection.close(true);

@@ -73,7 +73,7 @@ impl LocalHistory {
             return Ok(local);
         }
 
-        let mut ref_values = protocol::borrowed_tips(repository)?;
+        let mut ref_values = protocol::alternate_tips(repository)?;
         VisibleRefs::all(repository).for_each(&[b""], |found| {
             ref_values.push(found.id);
             Ok(())

@@ -12,7 +12,7 @@ use packwire_transport::{Connection, Meter, RemoteRef, tell};
 
 use crate::request::ShallowInfo;
 use crate::verify::{ShallowProposal, verify};
-use crate::{FetchContext, Outcome, StoredPack};
+use crate::{FetchContext, FetchOutcome, StoredPack};
 
 /// The configuration that affects how a pack is received.
 pub(crate) struct Settings {
@@ -71,7 +71,7 @@ pub(crate) fn run(
     connection: &mut Connection,
     has_side_band: bool,
     shallow_info: ShallowInfo,
-    outcome: &mut Outcome,
+    outcome: &mut FetchOutcome,
 ) -> Result<()> {
     let repository = fetch.repository;
     let options = fetch.options;

@@ -6,7 +6,7 @@ use foldhash::HashSet;
 use packwire_core::protocol::Version;
 use packwire_core::text::Escaped;
 use packwire_core::{HashKind, ObjectId};
-use packwire_transport::{Greeting, RemoteRef};
+use packwire_transport::{RemoteAdvertisement, RemoteRef};
 
 use crate::Options;
 
@@ -22,7 +22,7 @@ pub(crate) fn name(sought: &[u8], hash: HashKind) -> &[u8] {
 /// Returns the refs to fetch, each once, and a message for each one that cannot be fetched.
 pub(crate) fn choose(
     options: &Options,
-    advertisement: &Greeting,
+    advertisement: &RemoteAdvertisement,
     hash: HashKind,
 ) -> (Vec<RemoteRef>, Vec<String>) {
     let mut unmatched: HashSet<_> = options
@@ -79,7 +79,7 @@ fn is_included_by_all(options: &Options, name: &[u8]) -> bool {
     options.all && !(options.deepen.is_requested() && name.starts_with(b"refs/tags/"))
 }
 
-fn allows_unadvertised_wants(advertisement: &Greeting) -> bool {
+fn allows_unadvertised_wants(advertisement: &RemoteAdvertisement) -> bool {
     advertisement.version == Version::V2
         || advertisement.capabilities.has("allow-tip-sha1-in-want")
         || advertisement
@@ -109,8 +109,8 @@ mod tests {
             .collect()
     }
 
-    fn server(version: Version, refs: &[(&str, &str)]) -> Greeting {
-        let mut advertisement = Greeting::default();
+    fn server(version: Version, refs: &[(&str, &str)]) -> RemoteAdvertisement {
+        let mut advertisement = RemoteAdvertisement::default();
         advertisement.version = version;
         advertisement.refs = remote_refs(refs);
         advertisement

@@ -12,7 +12,7 @@ use packwire_core::{Error, ObjectId, Result, protocol};
 
 use crate::local::peel_to_commit;
 use crate::request::ShallowInfo;
-use crate::{FetchContext, Outcome};
+use crate::{FetchContext, FetchOutcome};
 
 /// The changes to our shallow commits that the server proposes.
 pub(crate) struct ShallowProposal {
@@ -73,7 +73,7 @@ pub(crate) fn verify(
     received: &Received,
     is_partial: bool,
     update: &ShallowProposal,
-    outcome: &mut Outcome,
+    outcome: &mut FetchOutcome,
 ) -> Result<Vec<ObjectId>> {
     let repository = fetch.repository;
     let store = &received.objects;
@@ -120,9 +120,9 @@ pub(crate) fn verify(
     }
 
     let mut connectivity = Connectivity::new(repository, received, &tips, &[], || {
-        protocol::borrowed_tips(repository)
+        protocol::alternate_tips(repository)
     })?;
-    connectivity.allow_cuts(&update.requested);
+    connectivity.allow_shallow(&update.requested);
     if update.of_server.is_empty() {
         connectivity.check(&tips).map_err(incomplete)?;
         return Ok(new_shallow);
@@ -131,12 +131,12 @@ pub(crate) fn verify(
     let completeness = connectivity
         .check_each(&tips, &update.of_server)
         .map_err(incomplete)?;
-    if let Some(flaw) = tips.iter().find_map(|tip| completeness.flaw(tip)) {
-        return Err(incomplete(flaw));
+    if let Some(error) = tips.iter().find_map(|tip| completeness.error_for(tip)) {
+        return Err(incomplete(error));
     }
 
     for found in std::mem::take(&mut outcome.refs) {
-        if may_become_shallow || !completeness.needs_cuts(&found.id) {
+        if may_become_shallow || !completeness.needs_shallow_update(&found.id) {
             outcome.refs.push(found);
         } else {
             let name = Escaped(&found.name);
@@ -147,6 +147,6 @@ pub(crate) fn verify(
     }
 
     let accepted = outcome.refs.iter().map(|found| found.id);
-    new_shallow.extend(completeness.cuts_for(accepted.chain(unshallowed_parents)));
+    new_shallow.extend(completeness.shallow_commits_for(accepted.chain(unshallowed_parents)));
     Ok(new_shallow)
 }

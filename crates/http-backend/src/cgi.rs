@@ -165,7 +165,7 @@ fn translated_path(environment: &Environment) -> Result<Vec<u8>, String> {
     let Some(path) = variable(environment, "PATH_INFO") else {
         return Err("GIT_PROJECT_ROOT is set but PATH_INFO is not".into());
     };
-    if !path.starts_with(b"/") || packwire_access::has_odd_steps(path) {
+    if !path.starts_with(b"/") || packwire_access::has_unsafe_components(path) {
         // git's tests match this wording.
         return Err(format!("{}: aliased", Quoted(path)));
     }

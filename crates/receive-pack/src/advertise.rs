@@ -16,7 +16,7 @@ pub(crate) fn write(
     // strict wants a push may not build on them, so they are not offered.
     let mut other_tips = Vec::new();
     if !session.settings.is_strict {
-        other_tips = protocol::borrowed_tips(session.repository)?;
+        other_tips = protocol::alternate_tips(session.repository)?;
         session.refs.for_each_outside(|id| {
             other_tips.push(id);
             Ok(())

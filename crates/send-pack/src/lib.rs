@@ -18,7 +18,7 @@ mod update;
 pub use options::{Lease, Options, Scope, Signing};
 use packwire_core::trace::EventLog;
 use packwire_core::{Error, Repository, Result};
-use packwire_transport::{Connection, Greeting, Route, Service, tell};
+use packwire_transport::{Connection, RemoteAdvertisement, RemoteService, Route, tell};
 use refspec::Refspec;
 use tracking::ConfiguredRemote;
 use update::{PushStatus, RefPush};
@@ -36,26 +36,30 @@ pub enum Verdict {
 }
 
 /// The result of a push. Its methods describe what happened to each ref.
-pub struct Outcome {
+pub struct PushOutcome {
     /// How the push ended as a whole.
     pub verdict: Verdict,
     updates: Vec<RefPush>,
 }
+
+/// The former name of [`PushOutcome`].
+#[deprecated(note = "renamed to `PushOutcome`")]
+pub type Outcome = PushOutcome;
 
 /// What the steps of a push share.
 struct PushContext<'a> {
     repository: &'a Repository,
     route: &'a Route,
     options: &'a Options,
-    advertisement: Greeting,
+    advertisement: RemoteAdvertisement,
     events: EventLog,
 }
 
 /// Pushes the refs that `options` names to the server at `route`.
 ///
-/// A rejected ref is reported in the [`Outcome`], not as an error. Warnings, refspec errors and the
+/// A rejected ref is reported in the [`PushOutcome`], not as an error. Warnings, refspec errors and the
 /// server's messages go to standard error as they come up.
-pub fn push(repository: &Repository, route: &Route, options: &Options) -> Result<Outcome> {
+pub fn push(repository: &Repository, route: &Route, options: &Options) -> Result<PushOutcome> {
     let refspecs = options
         .refspecs
         .iter()
@@ -68,8 +72,8 @@ pub fn push(repository: &Repository, route: &Route, options: &Options) -> Result
     let leases = checks::resolve_leases(repository, &options.leases)?;
     options.check()?;
 
-    let mut connection = Connection::open(repository, route, Service::ReceivePack)?;
-    let advertisement = Greeting::read(connection.response(), repository.hash())?;
+    let mut connection = Connection::open(repository, route, RemoteService::ReceivePack)?;
+    let advertisement = RemoteAdvertisement::read(connection.response(), repository.hash())?;
     let push = PushContext {
         repository,
         route,
@@ -84,7 +88,7 @@ pub fn push(repository: &Repository, route: &Route, options: &Options) -> Result
         Ok(updates) => updates,
         Err(verdict) => {
             connection.close(true);
-            return Ok(Outcome {
+            return Ok(PushOutcome {
                 verdict,
                 updates: Vec::new(),
             });
@@ -128,5 +132,5 @@ pub fn push(repository: &Repository, route: &Route, options: &Options) -> Result
     } else {
         Verdict::Failure
     };
-    Ok(Outcome { verdict, updates })
+    Ok(PushOutcome { verdict, updates })
 }

@@ -8,7 +8,7 @@ use packwire_core::text::Escaped;
 use packwire_core::{Error, HashKind, ObjectId, Result, refs};
 use packwire_transport::{Response, tell};
 
-use crate::update::{PushStatus, RefPush, ReportedUpdate};
+use crate::update::{PushStatus, RefPush, ReportOptions};
 
 /// How many lines a report may have beyond one for each command. One command can update several
 /// refs, but a server must not be able to make the report endless.
@@ -61,7 +61,7 @@ pub(crate) fn read(
                 let reported = &mut updates[ok.index].reported;
                 if !ok.has_options {
                     ok.has_options = true;
-                    reported.push(ReportedUpdate::default());
+                    reported.push(ReportOptions::default());
                 }
                 let value = rest.unwrap_or_default();
                 let is_valid = match reported.last_mut() {
@@ -100,7 +100,7 @@ pub(crate) fn read(
 }
 
 /// Applies one `option` line, and returns whether its value is valid. An unknown key is ignored.
-fn set_option(update: &mut ReportedUpdate, hash: HashKind, key: &[u8], value: &[u8]) -> bool {
+fn set_option(update: &mut ReportOptions, hash: HashKind, key: &[u8], value: &[u8]) -> bool {
     match (key, ObjectId::from_hex(hash, value)) {
         (b"refname", _) if refs::is_valid_name(value) => update.name = Some(value.to_vec()),
         (b"old-oid", Some(id)) => update.old = Some(id),

@@ -8,10 +8,10 @@ use packwire_core::text::{self, Escaped};
 use packwire_core::{ObjectId, Repository, Result};
 use packwire_transport::without_credentials;
 
-use crate::update::{PushStatus, RefPush, RejectReason, ReportedUpdate};
-use crate::{Outcome, Verdict};
+use crate::update::{PushStatus, RefPush, RejectReason, ReportOptions};
+use crate::{PushOutcome, Verdict};
 
-impl Outcome {
+impl PushOutcome {
     /// Whether the push succeeded without having anything to update.
     pub fn is_up_to_date(&self) -> bool {
         self.verdict == Verdict::Success && !self.updates.iter().any(RefPush::is_accepted)
@@ -53,7 +53,7 @@ impl Outcome {
         let mut table = format!("To {}\n", Escaped(&without_credentials(url)));
         for update in shown {
             if update.reported.is_empty() {
-                table += &table_row(store, update, &ReportedUpdate::default(), width)?;
+                table += &table_row(store, update, &ReportOptions::default(), width)?;
             }
             for reported in &update.reported {
                 table += &table_row(store, update, reported, width)?;
@@ -100,7 +100,7 @@ impl Outcome {
     }
 }
 
-fn write_option_lines(lines: &mut Vec<u8>, reported: &ReportedUpdate) {
+fn write_option_lines(lines: &mut Vec<u8>, reported: &ReportOptions) {
     if let Some(name) = &reported.name {
         lines.extend([b"option refname ", &name[..], b"\n"].concat());
     }
@@ -120,7 +120,7 @@ fn write_option_lines(lines: &mut Vec<u8>, reported: &ReportedUpdate) {
 fn table_row(
     store: &ObjectStore,
     update: &RefPush,
-    reported: &ReportedUpdate,
+    reported: &ReportOptions,
     width: usize,
 ) -> Result<String> {
     let old = reported.old.unwrap_or(update.old);

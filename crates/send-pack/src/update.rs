@@ -18,7 +18,7 @@ pub(crate) struct RefPush {
     pub(crate) is_forced: bool,
     pub(crate) status: PushStatus,
     /// What the server did instead of the plain update, if `report-status-v2` says so.
-    pub(crate) reported: Vec<ReportedUpdate>,
+    pub(crate) reported: Vec<ReportOptions>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -60,7 +60,7 @@ pub(crate) enum RejectReason {
 /// The `option` lines after an `ok` of `report-status-v2`. With them a `proc-receive` hook tells
 /// which ref it really updated. `None` means "as in the command".
 #[derive(Clone, Default)]
-pub(crate) struct ReportedUpdate {
+pub(crate) struct ReportOptions {
     pub(crate) name: Option<Vec<u8>>,
     pub(crate) old: Option<ObjectId>,
     pub(crate) new: Option<ObjectId>,

@@ -109,7 +109,7 @@ impl Shell {
     /// ends or says `exit`. Returns the exit code.
     ///
     /// If the command `no-interactive-login` exists, only that is run.
-    pub fn converse(&self, input: &mut dyn BufRead) -> Result<u8> {
+    pub fn run_interactive(&self, input: &mut dyn BufRead) -> Result<u8> {
         if let Some(code) = self.run_program(b"no-interactive-login", &[])? {
             return Ok(code);
         }
@@ -146,6 +146,12 @@ impl Shell {
             }
         }
         Ok(0)
+    }
+
+    /// The former name of [`run_interactive`](Self::run_interactive).
+    #[deprecated(note = "renamed to `run_interactive`")]
+    pub fn converse(&self, input: &mut dyn BufRead) -> Result<u8> {
+        self.run_interactive(input)
     }
 }
 

@@ -32,12 +32,17 @@ pub struct Options {
 }
 
 /// The result of [`Shell::run`].
-pub enum Outcome {
+pub enum ShellOutcome {
     /// The command is a service, which has been admitted. The caller runs it on the connection.
     Serve(Box<Admission>),
     /// The command has been run, and ended with this exit code.
     Done(u8),
 }
+
+/// The former name of [`ShellOutcome`].
+// A type alias would break `use Outcome::*`.
+#[deprecated(note = "renamed to `ShellOutcome`")]
+pub use self::ShellOutcome as Outcome;
 
 /// The shell of one ssh session.
 pub struct Shell {
@@ -95,12 +100,12 @@ impl Shell {
 
     /// Handles the client's command `line`. It is tried as a service, then as a built-in command,
     /// and then as one of the operator's commands.
-    pub fn run(&self, line: &[u8]) -> Result<Outcome> {
+    pub fn run(&self, line: &[u8]) -> Result<ShellOutcome> {
         for &service in Service::ALL {
             match path_for(service.name(), line) {
                 Ok(Some(path)) => {
                     let admission = self.request(service, &path)?.admit()?;
-                    return Ok(Outcome::Serve(Box::new(admission)));
+                    return Ok(ShellOutcome::Serve(Box::new(admission)));
                 }
                 Ok(None) => {}
                 Err(error) => return Err(self.refuse(error)),
@@ -114,10 +119,10 @@ impl Shell {
             return Err(self.refuse_unrecognized(line));
         };
         if let Some(code) = self.run_built_in(&words)? {
-            return Ok(Outcome::Done(code));
+            return Ok(ShellOutcome::Done(code));
         }
         if let Some(code) = self.run_custom(&words)? {
-            return Ok(Outcome::Done(code));
+            return Ok(ShellOutcome::Done(code));
         }
         Err(self.refuse_unrecognized(line))
     }

@@ -72,7 +72,7 @@ impl Capabilities {
 /// A server's advertisement.
 #[derive(Default)]
 #[non_exhaustive]
-pub struct Greeting {
+pub struct RemoteAdvertisement {
     /// The protocol version that the server chose.
     pub version: Version,
     /// What the server supports.
@@ -85,7 +85,7 @@ pub struct Greeting {
     pub shallow: Vec<ObjectId>,
 }
 
-impl Greeting {
+impl RemoteAdvertisement {
     /// Reads the advertisement. Fails if the server's object format is not `hash`.
     pub fn read(mut response: Response<'_>, hash: HashKind) -> Result<Self> {
         if response.at_end()? {

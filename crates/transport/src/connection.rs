@@ -19,14 +19,14 @@ use crate::{Context, Handshake, HttpDialect, Response, daemon, policy, stream};
 
 /// The program that a client asks the server to run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Service {
+pub enum RemoteService {
     /// `git-upload-pack`, which serves a fetch.
     UploadPack,
     /// `git-receive-pack`, which accepts a push.
     ReceivePack,
 }
 
-impl Service {
+impl RemoteService {
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::UploadPack => "git-upload-pack",
@@ -66,7 +66,7 @@ impl Transport {
     fn open(
         repository: &Repository,
         route: &Route,
-        service: Service,
+        service: RemoteService,
         version: Version,
     ) -> Result<(Self, Option<Address>)> {
         if route.through_helper {
@@ -110,15 +110,15 @@ pub struct Connection {
 impl Connection {
     /// Connects to `service`. The server speaks first: the first [`response`](Self::response) is
     /// its advertisement.
-    pub fn open(repository: &Repository, route: &Route, service: Service) -> Result<Self> {
+    pub fn open(repository: &Repository, route: &Route, service: RemoteService) -> Result<Self> {
         let mut version = policy::preferred_version(repository)?;
         // Protocol version 2 has no push.
-        if service == Service::ReceivePack && version == Version::V2 {
+        if service == RemoteService::ReceivePack && version == Version::V2 {
             version = Version::V0;
         }
         let name_in_trace = match service {
-            Service::UploadPack => "fetch-pack",
-            Service::ReceivePack => "git",
+            RemoteService::UploadPack => "fetch-pack",
+            RemoteService::ReceivePack => "git",
         };
 
         let (transport, daemon_address) = Transport::open(repository, route, service, version)?;

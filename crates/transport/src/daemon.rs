@@ -16,7 +16,7 @@ use packwire_core::{Error, Repository, Result};
 
 use crate::address::{Address, is_in_domain};
 use crate::duplex::Duplex;
-use crate::{Context, Service, policy};
+use crate::{Context, RemoteService, policy};
 
 const DEFAULT_PORT: &[u8] = b"9418";
 
@@ -43,7 +43,7 @@ pub(crate) fn connect(context: Context<'_>, address: &Address) -> Result<Duplex>
 pub(crate) fn write_request(
     repository: &Repository,
     address: &Address,
-    service: Service,
+    service: RemoteService,
     version: Version,
     writer: &mut PacketWriter<'_>,
 ) -> Result<()> {

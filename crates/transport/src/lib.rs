@@ -27,13 +27,22 @@ use std::fmt::Display;
 use std::io::Write;
 
 pub use address::{diagnose, without_credentials};
-pub use advertisement::{Capabilities, Greeting, RemoteRef};
-pub use connection::{Connection, Route, Service};
+pub use advertisement::{Capabilities, RemoteAdvertisement, RemoteRef};
+pub use connection::{Connection, RemoteService, Route};
 pub use http::HttpDialect;
 pub use meter::Meter;
 pub use policy::Context;
 pub use response::Response;
 pub use stream::{Handshake, Stream};
+
+/// The former name of [`RemoteService`].
+// A type alias would break `use Service::*`.
+#[deprecated(note = "renamed to `RemoteService`")]
+pub use self::RemoteService as Service;
+
+/// The former name of [`RemoteAdvertisement`].
+#[deprecated(note = "renamed to `RemoteAdvertisement`")]
+pub type Greeting = RemoteAdvertisement;
 
 /// Prints a line for the user on standard error. The line is one write, so that it does not
 /// interleave with the output of a local server or of ssh.

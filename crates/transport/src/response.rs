@@ -21,14 +21,14 @@ pub struct Response<'a> {
 impl<'a> Response<'a> {
     pub(crate) fn new(input: &'a mut dyn BufRead, trace: Option<PacketTrace>) -> Self {
         let mut reader = PacketReader::new(input, trace.clone());
-        reader.expect_an_end();
+        reader.limit_message_size();
         Self { reader, trace }
     }
 
     /// As [`line`](Self::line), but restarts the count that limits a list's length. A ref listing may
     /// be longer than that, and has its own limit.
     pub(crate) fn line_of_listing(&mut self) -> Result<Option<&[u8]>> {
-        self.reader.expect_an_end();
+        self.reader.limit_message_size();
         self.line()
     }
 

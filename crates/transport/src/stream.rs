@@ -14,7 +14,7 @@ use packwire_core::{Error, Result};
 use crate::address::{Address, Scheme};
 use crate::duplex::{Duplex, DuplexWriter, TransportProcess};
 use crate::policy::{self, Context, UrlSource};
-use crate::{Service, daemon, ssh};
+use crate::{RemoteService, daemon, ssh};
 
 /// A URL scheme that connects as git:// does, but replaces its first request.
 pub trait Handshake: Debug + Sync + RefUnwindSafe {
@@ -24,7 +24,7 @@ pub trait Handshake: Debug + Sync + RefUnwindSafe {
     /// must be the service's own.
     fn begin(
         &self,
-        service: Service,
+        service: RemoteService,
         path: &[u8],
         input: &mut dyn BufRead,
         output: &mut dyn Write,
@@ -86,7 +86,7 @@ impl Stream {
     pub fn to_relay(
         context: Context<'_>,
         url: &[u8],
-        service: Service,
+        service: RemoteService,
         handshake: &dyn Handshake,
     ) -> Result<Self> {
         let unsupported =
@@ -110,7 +110,7 @@ pub(crate) fn checked_address(context: Context<'_>, url: &[u8]) -> Result<Addres
 pub(crate) fn connect_with_handshake(
     context: Context<'_>,
     url: &[u8],
-    service: Service,
+    service: RemoteService,
     handshake: &dyn Handshake,
 ) -> Result<Option<Duplex>> {
     let Some(rest) = url

@@ -3,7 +3,7 @@
 //! An object that the client may not see is treated as one that the repository lacks, so that an
 //! acknowledgment reveals nothing about it.
 
-use packwire_core::history::{Commits, CommonGround};
+use packwire_core::history::{Commits, CommonCommits};
 use packwire_core::store::{ObjectNumber, ObjectSet};
 use packwire_core::{Kind, ObjectId, Result};
 
@@ -26,7 +26,7 @@ pub(crate) struct Negotiation<'s, 'r> {
     session: &'s Session<'r>,
     commits: Commits<'r>,
     /// Works out whether every want reaches a common commit.
-    ground: CommonGround,
+    ground: CommonCommits,
     /// Every have that the repository has too.
     pub(crate) common: ObjectList,
     new_common: Vec<ObjectId>,
@@ -39,7 +39,7 @@ impl<'s, 'r> Negotiation<'s, 'r> {
         session.repository.facts().phase("negotiate");
         let store = session.repository.objects()?;
         let commits = Commits::new(store, session.repository.shallow_commits()?);
-        let ground = CommonGround::new(&commits, wants.to_vec());
+        let ground = CommonCommits::new(&commits, wants.to_vec());
         Ok(Self {
             session,
             commits,

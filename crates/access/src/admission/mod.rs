@@ -147,7 +147,7 @@ impl Admission {
         if self.service != Service::ReceivePack
             && let Some(client) = output.pace()
         {
-            self.repository.stop_reading_without(client);
+            self.repository.stop_reading_on_disconnect(client);
         }
         if !self.tracker.has_log() {
             return service(&self.repository, input, output);

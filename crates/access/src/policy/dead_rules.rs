@@ -99,7 +99,7 @@ impl Policy {
             return Some(problem);
         }
         let name = example_name(pattern)?;
-        if name.is_empty() || name.starts_with(b"/") || paths::has_odd_steps(&name) {
+        if name.is_empty() || name.starts_with(b"/") || paths::has_unsafe_components(&name) {
             return Some("a name is a plain path, without empty, . or .. steps");
         }
         if is_unlikely_name(&name) && !matches_any_name(pattern, &self.existing_names(&[])) {

@@ -12,7 +12,7 @@ use super::{Action, Policy, PolicyRule, USER_PLACEHOLDER, group_key};
 impl Policy {
     /// A warning for each likely mistake, starting with its file and line. This lists every
     /// repository below the root, so it is not meant to be called for each request.
-    pub fn doubts(&self) -> Vec<String> {
+    pub fn warnings(&self) -> Vec<String> {
         let file = self.file.display();
         let existing = self.existing_names(&[]);
         let mut warnings = Vec::new();
@@ -50,6 +50,12 @@ impl Policy {
             }
         }
         warnings
+    }
+
+    /// The former name of [`warnings`](Self::warnings).
+    #[deprecated(note = "renamed to `warnings`")]
+    pub fn doubts(&self) -> Vec<String> {
+        self.warnings()
     }
 
     /// Whether a `create` rule has the same repository pattern, which then need not match anything

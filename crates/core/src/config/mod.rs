@@ -17,7 +17,7 @@ mod sources;
 use std::path::PathBuf;
 
 pub use entry::Entry;
-pub(crate) use parse::parse_start;
+pub(crate) use parse::parse_until_error;
 pub(crate) use sources::Location;
 
 use crate::environment::Environment;

@@ -12,7 +12,7 @@ pub(super) type Setting = (Vec<u8>, Option<Vec<u8>>);
 
 /// Returns the settings of a file, or the number of its first bad line.
 pub(super) fn parse(text: &[u8]) -> Result<Vec<Setting>, usize> {
-    let (settings, bad_line) = parse_start(text);
+    let (settings, bad_line) = parse_until_error(text);
     match bad_line {
         Some(line) => Err(line),
         None => Ok(settings),
@@ -20,7 +20,7 @@ pub(super) fn parse(text: &[u8]) -> Result<Vec<Setting>, usize> {
 }
 
 /// Returns the settings before the first bad line, and the number of that line if there is one.
-pub(crate) fn parse_start(text: &[u8]) -> (Vec<Setting>, Option<usize>) {
+pub(crate) fn parse_until_error(text: &[u8]) -> (Vec<Setting>, Option<usize>) {
     let mut settings = Vec::new();
     let bad_line = visit(text, |_, setting| settings.push(setting));
     (settings, bad_line)
@@ -286,7 +286,7 @@ mod tests {
 
     #[test]
     fn settings_before_a_bad_line_are_kept() {
-        let (settings, bad_line) = super::parse_start(b"[s]\ngood\n\n_bad\nlater\n");
+        let (settings, bad_line) = super::parse_until_error(b"[s]\ngood\n\n_bad\nlater\n");
         assert_eq!(settings, [(b"s.good".to_vec(), None)]);
         assert_eq!(bad_line, Some(4));
     }

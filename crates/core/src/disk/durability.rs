@@ -7,7 +7,7 @@ use crate::trace::warn;
 
 /// A class of files that `core.fsync` can name. Each value is a bit in a set of components.
 #[derive(Clone, Copy)]
-pub(crate) enum Component {
+pub(crate) enum FsyncComponent {
     LooseObject = 1,
     Pack = 2,
     PackMetadata = 4,
@@ -20,17 +20,17 @@ pub(crate) enum Component {
 #[derive(Clone, Copy)]
 pub(super) struct Durability(u8);
 
-const OBJECTS: u8 = Component::LooseObject as u8 | Component::Pack as u8;
-const COMMITTED: u8 = OBJECTS | Component::Reference as u8;
-const DEFAULT: u8 = Component::Pack as u8 | Component::PackMetadata as u8;
+const OBJECTS: u8 = FsyncComponent::LooseObject as u8 | FsyncComponent::Pack as u8;
+const COMMITTED: u8 = OBJECTS | FsyncComponent::Reference as u8;
+const DEFAULT: u8 = FsyncComponent::Pack as u8 | FsyncComponent::PackMetadata as u8;
 
 /// The names that `core.fsync` accepts. The last three cover no file that packwire writes.
 const NAMES: [(&str, u8); 12] = [
-    ("loose-object", Component::LooseObject as u8),
-    ("pack", Component::Pack as u8),
-    ("pack-metadata", Component::PackMetadata as u8),
-    ("derived-metadata", Component::PackMetadata as u8),
-    ("reference", Component::Reference as u8),
+    ("loose-object", FsyncComponent::LooseObject as u8),
+    ("pack", FsyncComponent::Pack as u8),
+    ("pack-metadata", FsyncComponent::PackMetadata as u8),
+    ("derived-metadata", FsyncComponent::PackMetadata as u8),
+    ("reference", FsyncComponent::Reference as u8),
     ("objects", OBJECTS),
     ("committed", COMMITTED),
     ("added", COMMITTED),
@@ -82,12 +82,12 @@ impl Durability {
         }
 
         if config.boolean("core.fsyncobjectfiles")? == Some(true) {
-            added |= Component::LooseObject as u8;
+            added |= FsyncComponent::LooseObject as u8;
         }
         Ok(Self((base & !removed) | added))
     }
 
-    pub(super) fn includes(self, component: Component) -> bool {
+    pub(super) fn includes(self, component: FsyncComponent) -> bool {
         self.0 & component as u8 != 0
     }
 }
@@ -98,7 +98,7 @@ mod tests {
 
     #[test]
     fn a_list_hardens_what_it_does_in_git() {
-        const REFERENCE: u8 = Component::Reference as u8;
+        const REFERENCE: u8 = FsyncComponent::Reference as u8;
         let directory = tempfile::tempdir().unwrap();
         for (list, expected) in [
             ("ref", DEFAULT | REFERENCE),
@@ -108,9 +108,9 @@ mod tests {
             ("none,", DEFAULT),
             ("-none", DEFAULT),
             ("-pack", 0),
-            ("-p,pack-m", Component::PackMetadata as u8),
+            ("-p,pack-m", FsyncComponent::PackMetadata as u8),
             ("-,ref", DEFAULT),
-            ("ref ,loose", DEFAULT | Component::LooseObject as u8),
+            ("ref ,loose", DEFAULT | FsyncComponent::LooseObject as u8),
         ] {
             let path = directory.path().join("config");
             std::fs::write(&path, format!("[core]\nfsync = \"{list}\"\n")).unwrap();

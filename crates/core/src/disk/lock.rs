@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 
-use super::{AtPath, Component, Disk, Temporary, WRITABLE};
+use super::{AtPath, Disk, FsyncComponent, Temporary, WRITABLE};
 use crate::config::Config;
 use crate::error::Result;
 
@@ -20,9 +20,9 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(20);
 
 /// A lock timeout: how long to wait for a lock that someone else holds. `None` means for ever.
 #[derive(Clone, Copy)]
-pub(crate) struct Patience(Option<Duration>);
+pub(crate) struct LockTimeout(Option<Duration>);
 
-impl Patience {
+impl LockTimeout {
     /// Tries once, and does not wait.
     pub(crate) const NONE: Self = Self::milliseconds(0);
 
@@ -56,19 +56,19 @@ fn follow_links(path: &Path) -> io::Result<PathBuf> {
 }
 
 /// A lock file that this process holds. Dropping it releases the lock, and leaves the target unchanged.
-pub(crate) struct Lock {
+pub(crate) struct LockFile {
     target: PathBuf,
     temporary: Temporary,
     /// Closed once written, since a push may hold more locks than a process may have open files.
     file: Option<File>,
 }
 
-impl Lock {
+impl LockFile {
     /// Locks the file that `path` leads to, which need not exist. Symbolic links are followed and left
     /// in place, since repositories use them to share files.
     ///
     /// Fails with [`ErrorKind::AlreadyExists`] if someone else still holds the lock after the timeout.
-    pub(crate) fn acquire(disk: &Disk, path: &Path, timeout: Patience) -> io::Result<Self> {
+    pub(crate) fn acquire(disk: &Disk, path: &Path, timeout: LockTimeout) -> io::Result<Self> {
         Self::acquire_in_place(disk, &follow_links(path)?, timeout)
     }
 
@@ -77,7 +77,7 @@ impl Lock {
     pub(crate) fn acquire_in_place(
         disk: &Disk,
         target: &Path,
-        timeout: Patience,
+        timeout: LockTimeout,
     ) -> io::Result<Self> {
         let path = target.with_added_extension("lock");
         let start = Instant::now();
@@ -111,7 +111,7 @@ impl Lock {
         &mut self,
         disk: &Disk,
         content: &[u8],
-        component: Component,
+        component: FsyncComponent,
     ) -> Result<()> {
         let Some(file) = self.file.take() else {
             return Ok(());

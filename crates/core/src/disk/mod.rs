@@ -15,9 +15,9 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 pub(crate) use directories::remove_empty_above;
-pub(crate) use durability::Component;
 use durability::Durability;
-pub(crate) use lock::{Lock, Patience};
+pub(crate) use durability::FsyncComponent;
+pub(crate) use lock::{LockFile, LockTimeout};
 use nix::fcntl::AT_FDCWD;
 use sharing::Sharing;
 pub use signals::clean_up_when_ended;
@@ -115,10 +115,10 @@ impl Disk {
         &self,
         mut file: &File,
         bytes: &[u8],
-        component: Component,
+        component: FsyncComponent,
     ) -> io::Result<()> {
         file.write_all(bytes)?;
-        if self.hardens(component) {
+        if self.syncs(component) {
             file.sync_all()?;
         }
         Ok(())
@@ -126,8 +126,8 @@ impl Disk {
 
     /// Calls fsync on `directory` if `core.fsync` includes `component`. A new name survives a crash
     /// only once its directory has reached the disk.
-    pub(crate) fn sync_directory(&self, directory: &Path, component: Component) -> Result<()> {
-        if !self.hardens(component) {
+    pub(crate) fn sync_directory(&self, directory: &Path, component: FsyncComponent) -> Result<()> {
+        if !self.syncs(component) {
             return Ok(());
         }
         let Err(error) = File::open(directory).and_then(|opened| opened.sync_all()) else {
@@ -141,7 +141,7 @@ impl Disk {
     }
 
     /// Whether `core.fsync` includes `component`.
-    pub(crate) fn hardens(&self, component: Component) -> bool {
+    pub(crate) fn syncs(&self, component: FsyncComponent) -> bool {
         self.durability.includes(component)
     }
 

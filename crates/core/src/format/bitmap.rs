@@ -96,7 +96,7 @@ impl BitmapFile {
     }
 
     /// The index position of each entry's commit, in the order of the entries.
-    pub(crate) fn commit_rows(&self) -> impl Iterator<Item = u32> {
+    pub(crate) fn commit_index_positions(&self) -> impl Iterator<Item = u32> {
         self.entries.iter().map(|entry| entry.commit_index_position)
     }
 

@@ -30,7 +30,7 @@ const OVERFLOW_FLAG: u32 = 1 << 31;
 /// A commit in the graph. It sorts after all its ancestors, provided that the graph was written
 /// correctly.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Node {
+pub(crate) struct GraphCommit {
     /// The generation number: the corrected commit date if every layer has those, or else the
     /// topological level.
     pub(crate) generation: u64,
@@ -141,14 +141,14 @@ impl CommitGraph {
     /// Returns `None` if `position` is out of range, or if the graph has no generation number for
     /// it.
     #[inline]
-    pub(crate) fn node(&self, position: u32) -> Option<Node> {
+    pub(crate) fn node(&self, position: u32) -> Option<GraphCommit> {
         // Higher levels are stored as this value, and 0 means that no level was computed.
         const MAX_LEVEL: u32 = (1 << 30) - 1;
         let (layer, local_position) = self.locate(position)?;
         let (_, fields) = layer.record(local_position, self.hash);
         if self.has_corrected_dates {
             let generation = commit_date(fields).checked_add(layer.date_offset(local_position)?)?;
-            return Some(Node {
+            return Some(GraphCommit {
                 generation,
                 position,
             });
@@ -158,7 +158,7 @@ impl CommitGraph {
         if !(1..MAX_LEVEL).contains(&level) {
             return None;
         }
-        Some(Node {
+        Some(GraphCommit {
             generation: level.into(),
             position,
         })

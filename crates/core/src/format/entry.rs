@@ -18,18 +18,18 @@ const REF_DELTA: u8 = 7;
 
 /// How an entry stores its object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Form {
+pub(crate) enum EntryForm {
     /// The object itself, not a delta.
     Whole(Kind),
     /// An OFS delta, whose base starts this many bytes before this entry.
-    DeltaBack(u64),
+    OfsDelta(u64),
     /// A REF delta, whose base has this id.
-    DeltaOn(ObjectId),
+    RefDelta(ObjectId),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct EntryHeader {
-    pub(crate) form: Form,
+    pub(crate) form: EntryForm,
     /// The inflated size of what follows: the object, or the delta.
     pub(crate) size: u64,
 }
@@ -61,12 +61,12 @@ impl EntryHeader {
                 if distance == 0 {
                     return None;
                 }
-                Form::DeltaBack(distance)
+                EntryForm::OfsDelta(distance)
             }
-            REF_DELTA => Form::DeltaOn(ObjectId::from_bytes(bytes.split_off(..hash.len())?)),
+            REF_DELTA => EntryForm::RefDelta(ObjectId::from_bytes(bytes.split_off(..hash.len())?)),
             number => {
                 let index = usize::from(number).checked_sub(1)?;
-                Form::Whole(*Kind::ALL.get(index)?)
+                EntryForm::Whole(*Kind::ALL.get(index)?)
             }
         };
         Some(Self {
@@ -91,9 +91,9 @@ impl EntryHeader {
     /// Appends the header to `out`.
     pub(crate) fn put(&self, out: &mut Vec<u8>) {
         let number = match self.form {
-            Form::Whole(kind) => kind as u8,
-            Form::DeltaBack(_) => OFS_DELTA,
-            Form::DeltaOn(_) => REF_DELTA,
+            EntryForm::Whole(kind) => kind as u8,
+            EntryForm::OfsDelta(_) => OFS_DELTA,
+            EntryForm::RefDelta(_) => REF_DELTA,
         };
 
         let upper_size = self.size >> 4;
@@ -106,9 +106,9 @@ impl EntryHeader {
         }
 
         match self.form {
-            Form::Whole(_) => {}
-            Form::DeltaBack(distance) => put_offset_varint(out, distance),
-            Form::DeltaOn(base) => out.extend_from_slice(base.as_bytes()),
+            EntryForm::Whole(_) => {}
+            EntryForm::OfsDelta(distance) => put_offset_varint(out, distance),
+            EntryForm::RefDelta(base) => out.extend_from_slice(base.as_bytes()),
         }
     }
 }
@@ -124,7 +124,7 @@ mod tests {
 
         #[test]
         fn headers_round_trip(size: u64, distance: u64, shift in 0u32..64, id: [u8; 32]) {
-            for form in [Form::Whole(Kind::Tag), Form::DeltaBack((distance >> shift).max(1)), Form::DeltaOn(ObjectId::from_bytes(&id))] {
+            for form in [EntryForm::Whole(Kind::Tag), EntryForm::OfsDelta((distance >> shift).max(1)), EntryForm::RefDelta(ObjectId::from_bytes(&id))] {
                 let header = EntryHeader { form, size: size >> shift };
                 let mut bytes = Vec::new();
                 header.put(&mut bytes);

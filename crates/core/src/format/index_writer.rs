@@ -7,7 +7,7 @@ use crate::hash::{Checksum, ObjectId};
 
 /// What the index records about one object of a pack.
 #[derive(Clone, Copy)]
-pub(crate) struct Row {
+pub(crate) struct IndexRecord {
     pub(crate) id: ObjectId,
     pub(crate) offset: u64,
     pub(crate) crc: u32,
@@ -22,7 +22,7 @@ const BUFFER_LEN: usize = 128 << 10;
 /// order.
 pub(crate) fn write_index(
     out: impl Write,
-    records: &[Row],
+    records: &[IndexRecord],
     by_id: &[u32],
     pack_checksum: &ObjectId,
 ) -> io::Result<()> {
@@ -52,7 +52,7 @@ pub(crate) fn write_index(
     }
 
     let mut large_offsets = Vec::new();
-    for Row { offset, .. } in sorted() {
+    for IndexRecord { offset, .. } in sorted() {
         if offset < u64::from(LARGE_OFFSET_FLAG) {
             out.put(&(offset as u32).to_be_bytes())?;
         } else {

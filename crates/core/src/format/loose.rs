@@ -9,7 +9,7 @@ use super::zlib::{Deflater, Inflater};
 use crate::error::{Error, Result};
 use crate::hash::ObjectId;
 use crate::mapped::Contents;
-use crate::object::{Header, Kind};
+use crate::object::{Kind, ObjectHeader};
 use crate::{file, text};
 
 /// Enough for the longest header: `commit`, a space, twenty digits and a NUL.
@@ -29,7 +29,7 @@ pub(crate) struct LooseFile(Contents);
 
 /// A loose object whose header has been inflated. The same inflater must be used for the rest.
 pub(crate) struct OpenedLooseObject<'f> {
-    pub(crate) header: Header,
+    pub(crate) header: ObjectHeader,
     /// The start of the content, which was inflated along with the header.
     pub(crate) start: Vec<u8>,
     /// The compressed bytes that the inflater has not consumed yet.
@@ -82,10 +82,10 @@ impl LooseFile {
 
 /// Splits the first inflated bytes into the header and the start of the content. Returns `None` if
 /// the header is malformed, or if there is already more content than it declares.
-pub(crate) fn parse_header(bytes: &[u8]) -> Option<(Header, &[u8])> {
+pub(crate) fn parse_header(bytes: &[u8]) -> Option<(ObjectHeader, &[u8])> {
     let (header, content) = bytes.split_once_str(b"\0")?;
     let (kind, size) = header.split_once_str(" ")?;
-    let header = Header {
+    let header = ObjectHeader {
         kind: Kind::from_name(kind)?,
         size: text::parse_decimal(size)?,
     };
@@ -97,7 +97,7 @@ pub(crate) fn parse_header(bytes: &[u8]) -> Option<(Header, &[u8])> {
 
 /// Compresses an object into the bytes of a loose object file.
 pub(crate) fn encode(deflater: &mut Deflater, kind: Kind, data: &[u8]) -> Vec<u8> {
-    let header = Header {
+    let header = ObjectHeader {
         kind,
         size: data.len() as u64,
     };
@@ -113,7 +113,7 @@ pub(crate) fn encode(deflater: &mut Deflater, kind: Kind, data: &[u8]) -> Vec<u8
 /// object's header is put in front as an uncompressed deflate block.
 ///
 /// Returns the three parts of the file: a new start, the blocks of `stream`, and the new Adler-32.
-pub(crate) fn wrap(header: Header, stream: &[u8]) -> Option<(Vec<u8>, &[u8], [u8; 4])> {
+pub(crate) fn wrap(header: ObjectHeader, stream: &[u8]) -> Option<(Vec<u8>, &[u8], [u8; 4])> {
     const ZLIB_HEADER: [u8; 2] = [0x78, 0x01];
     /// Starts an uncompressed block that is not the last one.
     const STORED_BLOCK: u8 = 0;

@@ -1,6 +1,6 @@
 //! A multi-pack index (MIDX), or one layer of a chain of them.
 //!
-//! The file can be too large to verify for a small request. Until [`MultiIndex::is_intact`] has
+//! The file can be too large to verify for a small request. Until [`MultiPackIndex::is_intact`] has
 //! returned true, each of its answers is only a hint, which the pack's own index must confirm.
 
 use std::ops::Range;
@@ -19,7 +19,7 @@ const HEADER_LEN: usize = 12;
 /// One record of the object offsets chunk: a pack number and a 32-bit offset.
 const LOCATION_LEN: usize = 8;
 
-pub(crate) struct MultiIndex {
+pub(crate) struct MultiPackIndex {
     file: Mapped,
     table: IdTable,
     /// Where the object offsets chunk starts.
@@ -34,7 +34,7 @@ pub(crate) struct MultiIndex {
     pub(crate) bitmap_path: PathBuf,
 }
 
-impl MultiIndex {
+impl MultiPackIndex {
     /// Opens the layers in a `pack` directory, oldest first. A MIDX that is not a chain is one
     /// layer.
     pub(crate) fn open_layers(directory: &Path, hash: HashKind) -> Result<Vec<Self>> {
@@ -102,7 +102,7 @@ impl MultiIndex {
     pub(crate) fn is_intact(&self) -> bool {
         *self
             .is_intact
-            .get_or_init(|| self.file.is_sealed(self.checksum.kind()))
+            .get_or_init(|| self.file.trailer_matches_releasing(self.checksum.kind()))
     }
 
     pub(crate) fn count(&self) -> u32 {
@@ -149,7 +149,7 @@ impl MultiIndex {
 
     /// The index position of the object that a bit of a bitmap stands for. Both count from the
     /// start of this layer. `earlier_objects` is the number of objects in the layers below.
-    pub(crate) fn row_of_bit(&self, bit: u32, earlier_objects: u32) -> Option<u32> {
+    pub(crate) fn index_position_of_bit(&self, bit: u32, earlier_objects: u32) -> Option<u32> {
         if bit >= self.count() {
             return None;
         }

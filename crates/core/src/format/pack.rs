@@ -6,7 +6,7 @@
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use super::entry::{EntryHeader, Form};
+use super::entry::{EntryForm, EntryHeader};
 use super::index::PackIndex;
 use super::reverse_index::ReverseIndex;
 use super::u32_at;
@@ -35,7 +35,7 @@ pub(crate) struct Pack {
 }
 
 /// One object as a pack stores it.
-pub(crate) struct Entry<'p> {
+pub(crate) struct PackEntry<'p> {
     pub(crate) offset: u64,
     pub(crate) header: EntryHeader,
     /// The bytes from the start of the entry's zlib stream to the end of the pack.
@@ -97,7 +97,7 @@ impl Pack {
 
     /// Converts a pack position to an index position.
     #[inline]
-    pub(crate) fn row(&self, pack_position: u32) -> u32 {
+    pub(crate) fn index_position(&self, pack_position: u32) -> u32 {
         self.reverse_index
             .index_position(&self.index, pack_position)
     }
@@ -109,7 +109,7 @@ impl Pack {
 
     /// Converts an index position to a pack position.
     #[inline]
-    pub(crate) fn position_of_row(&self, index_position: u32) -> Option<u32> {
+    pub(crate) fn pack_position(&self, index_position: u32) -> Option<u32> {
         self.reverse_index
             .pack_position(&self.index, index_position)
     }
@@ -124,13 +124,16 @@ impl Pack {
     /// order. Those records are scattered over the index. Reading many at once lets their cache
     /// misses overlap, which cannot happen while the entries are processed one by one.
     #[inline]
-    pub(crate) fn look_ahead(&self, pack_position: u32) {
+    pub(crate) fn prefetch(&self, pack_position: u32) {
         const BATCH: u32 = 64;
         if pack_position.is_multiple_of(BATCH) {
             let ahead = pack_position..self.count().min(pack_position + BATCH + 1);
             let touch = |pack_position| {
                 self.offset(pack_position) as u32
-                    ^ self.index.crc(self.row(pack_position)).unwrap_or(0)
+                    ^ self
+                        .index
+                        .crc(self.index_position(pack_position))
+                        .unwrap_or(0)
             };
             std::hint::black_box(ahead.map(touch).fold(0, u32::wrapping_add));
         }
@@ -154,14 +157,14 @@ impl Pack {
 
     /// Parses the header of the entry at `offset`.
     #[inline]
-    pub(crate) fn entry(&self, offset: u64) -> Result<Entry<'_>> {
+    pub(crate) fn entry(&self, offset: u64) -> Result<PackEntry<'_>> {
         if !(HEADER_LEN as u64..self.end() as u64).contains(&offset) {
             return Err(Error::corrupt("its offset is outside the pack"));
         }
 
         let mut stream = &self.data[offset as usize..];
         let header = EntryHeader::take(self.hash, &mut stream)?;
-        Ok(Entry {
+        Ok(PackEntry {
             offset,
             header,
             stream,
@@ -171,11 +174,11 @@ impl Pack {
     /// The offset of the delta base of `entry`, or `None` if it is not a delta. A stored pack is
     /// never thin, so a base that is not in the pack is an error.
     #[inline]
-    pub(crate) fn base_offset(&self, entry: &Entry<'_>) -> Result<Option<u64>> {
+    pub(crate) fn base_offset(&self, entry: &PackEntry<'_>) -> Result<Option<u64>> {
         let base = match &entry.header.form {
-            Form::Whole(_) => return Ok(None),
-            Form::DeltaBack(distance) => entry.offset.checked_sub(*distance),
-            Form::DeltaOn(id) => self.index.find(id).map(|found| self.index.offset(found)),
+            EntryForm::Whole(_) => return Ok(None),
+            EntryForm::OfsDelta(distance) => entry.offset.checked_sub(*distance),
+            EntryForm::RefDelta(id) => self.index.find(id).map(|found| self.index.offset(found)),
         };
         match base {
             Some(offset) => Ok(Some(offset)),
@@ -186,7 +189,7 @@ impl Pack {
     /// Iterates over a delta chain: the entry at `offset`, then its base, and so on to an entry
     /// that is not a delta. A chain that is longer than the pack must be a cycle, and ends with an
     /// error.
-    pub(crate) fn chain(&self, offset: u64) -> impl Iterator<Item = Result<Entry<'_>>> {
+    pub(crate) fn chain(&self, offset: u64) -> impl Iterator<Item = Result<PackEntry<'_>>> {
         let mut next = Some(offset);
         let mut steps = 0;
         std::iter::from_fn(move || {

@@ -111,7 +111,7 @@ impl ObjectCheck<'_> {
 
     fn gitmodules(&self, data: &[u8]) -> Result<()> {
         // git acts on the settings that come before a bad line, so they are checked in any case.
-        let (settings, bad_line) = config::parse_start(data);
+        let (settings, bad_line) = config::parse_until_error(data);
         for (key, value) in &settings {
             // git reads keys and values as C strings.
             let key = before_nul(key);

@@ -12,7 +12,7 @@ use super::Commits;
 use super::date_queue::DateQueue;
 use crate::error::{Error, Result};
 use crate::format::bitmap::BitmapFile;
-use crate::format::multi_index::MultiIndex;
+use crate::format::multi_index::MultiPackIndex;
 use crate::hash::ObjectId;
 use crate::mapped::Mapped;
 use crate::object::Kind;
@@ -203,7 +203,7 @@ impl<'s> Bitmaps<'s> {
         }
 
         for (file_number, file) in self.files.iter().enumerate() {
-            for (entry, index_position) in file.commit_rows().enumerate() {
+            for (entry, index_position) in file.commit_index_positions().enumerate() {
                 let commit = self
                     .id_at(index_position)
                     .and_then(|id| catalog.find(&id))
@@ -231,11 +231,11 @@ impl<'s> Bitmaps<'s> {
 
     /// Maps the bits of a MIDX layer. They go through the layer's packs one by one, in offset
     /// order, and skip each duplicate for which the MIDX chose another pack's copy.
-    fn add_layer(&mut self, layer: &MultiIndex, pack_numbers: &[usize]) -> Option<()> {
+    fn add_layer(&mut self, layer: &MultiPackIndex, pack_numbers: &[usize]) -> Option<()> {
         let catalog = &self.store.catalog;
         let earlier = self.bit_count;
         let locate = |bit: u32| {
-            let index_position = layer.row_of_bit(bit, earlier)?;
+            let index_position = layer.index_position_of_bit(bit, earlier)?;
             Some((
                 *pack_numbers.get(layer.pack_number(index_position))?,
                 layer.offset(index_position)?,

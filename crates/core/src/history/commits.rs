@@ -214,8 +214,8 @@ impl<'s> Commits<'s> {
         }
 
         let data = self.reader.read_as(number, Kind::Commit)?;
-        let links =
-            CommitLinks::parse(store.hash(), &data).map_err(|error| store.blame(number, error))?;
+        let links = CommitLinks::parse(store.hash(), &data)
+            .map_err(|error| store.name_in_error(number, error))?;
         self.remember(number, Commit::new(store, &links));
         Ok(())
     }

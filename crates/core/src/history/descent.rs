@@ -7,7 +7,7 @@ use crate::store::{ObjectNumber, ObjectSet, ObjectStore};
 
 /// Each query resumes the walk where the last one stopped, so all queries together visit each
 /// commit once. The parents of an unreadable commit are not followed.
-pub(crate) struct Descent {
+pub(crate) struct LazyWalk {
     reached: ObjectSet,
     /// Reached commits that have to be read, for their dates, before they can join the queue.
     undated: Vec<ObjectNumber>,
@@ -15,7 +15,7 @@ pub(crate) struct Descent {
     visited: usize,
 }
 
-impl Descent {
+impl LazyWalk {
     pub(crate) fn new(store: &ObjectStore, tips: &[ObjectNumber]) -> Self {
         let mut descent = Self {
             reached: ObjectSet::new(store),

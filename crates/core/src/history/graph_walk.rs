@@ -9,7 +9,7 @@ use foldhash::HashSet;
 
 use super::Commits;
 use super::ancestry::Questions;
-use crate::format::commit_graph::Node;
+use crate::format::commit_graph::GraphCommit;
 use crate::store::ObjectNumber;
 
 /// Collects the commits at which a walk enters the commit-graph, and then continues from all of
@@ -23,7 +23,7 @@ pub(super) struct GraphWalk {
 }
 
 struct GraphTarget {
-    node: Node,
+    node: GraphCommit,
     /// The target's index in the caller's list.
     index: usize,
     /// The questions about this target.

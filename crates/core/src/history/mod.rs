@@ -20,9 +20,13 @@ pub use ancestry::{AncestryQuestion, are_ancestors, unreachable_from};
 pub(crate) use bitmaps::Bitmaps;
 pub use commits::Commits;
 pub(crate) use damage::unless_damaged;
-pub(crate) use descent::Descent;
-pub use negotiation::CommonGround;
-pub(crate) use outline::Outline;
+pub(crate) use descent::LazyWalk;
+pub use negotiation::CommonCommits;
+pub(crate) use outline::TreeOutline;
 pub(crate) use range::{commits_between, readable_commits_between};
 pub use shallow::Boundary;
-pub(crate) use trees::{Found, Level, PathKey, TreeWalk};
+pub(crate) use trees::{ObjectAtPath, PathKey, TreeLevel, TreeWalk};
+
+/// The former name of [`CommonCommits`].
+#[deprecated(note = "renamed to `CommonCommits`")]
+pub type CommonGround = CommonCommits;

@@ -13,7 +13,7 @@ use crate::store::{ObjectNumber, ObjectSet};
 ///
 /// The walk down from the wants is kept between calls, so a whole negotiation visits each commit
 /// once, however many `have` lines it takes.
-pub struct CommonGround {
+pub struct CommonCommits {
     /// The wants that have not been looked at yet.
     unpeeled_wants: Vec<ObjectNumber>,
     /// The wanted commits that are not yet known to reach a common commit.
@@ -29,7 +29,7 @@ pub struct CommonGround {
     oldest_common: u64,
 }
 
-impl CommonGround {
+impl CommonCommits {
     /// Starts a negotiation for `wants`, with no common commit yet.
     pub fn new(commits: &Commits<'_>, wants: Vec<ObjectNumber>) -> Self {
         Self {

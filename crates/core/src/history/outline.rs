@@ -16,7 +16,7 @@ const UNREPORTED: u32 = 1 << 31;
 /// The default value stands for a tree that could not be parsed. A delta against such a tree shares
 /// no entries with it.
 #[derive(Default)]
-pub(crate) struct Outline {
+pub(crate) struct TreeOutline {
     /// The offset of each entry, perhaps with [`UNREPORTED`] set, followed by the tree's length.
     starts: Vec<u32>,
     /// The indexes in `starts` of the entries that were parsed, rather than copied from the base.
@@ -27,7 +27,7 @@ pub(crate) struct Outline {
     reported: bool,
 }
 
-impl Outline {
+impl TreeOutline {
     /// The outline of the tree `data`, or `None` if that is not a well-formed tree. If the tree is
     /// stored as a delta, `base_and_delta` gives the outline of its base and the delta.
     pub(crate) fn of(

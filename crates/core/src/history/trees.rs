@@ -4,7 +4,7 @@
 //! chains. A delta shows which entries a tree shares with its base, and those entries need not be
 //! parsed or looked up again.
 
-use super::Outline;
+use super::TreeOutline;
 use crate::error::{Error, Result};
 use crate::object::{Kind, TreeEntry};
 use crate::store::batch::{self, Visit, Visitor};
@@ -15,9 +15,9 @@ use crate::store::{ObjectNumber, ObjectSet, ObjectStore};
 pub(crate) struct PathKey {
     /// The name hash, as a bitmap's name-hash cache stores it. The path's last characters count
     /// most.
-    pub(crate) ending: u32,
-    /// A hash of the whole path. Zero at the root, and where only `ending` is known.
-    pub(crate) whole: u32,
+    pub(crate) name_hash: u32,
+    /// A hash of the whole path. Zero at the root, and where only `name_hash` is known.
+    pub(crate) path_hash: u32,
 }
 
 impl PathKey {
@@ -28,9 +28,10 @@ impl PathKey {
 
         let separator: &[u8] = if self == Self::default() { b"" } else { b"/" };
         for &byte in separator.iter().chain(name) {
-            self.whole = (self.whole.rotate_left(5) ^ u32::from(byte)).wrapping_mul(MULTIPLIER);
+            self.path_hash =
+                (self.path_hash.rotate_left(5) ^ u32::from(byte)).wrapping_mul(MULTIPLIER);
             if !byte.is_ascii_whitespace() {
-                self.ending = (self.ending >> 2).wrapping_add(u32::from(byte) << 24);
+                self.name_hash = (self.name_hash >> 2).wrapping_add(u32::from(byte) << 24);
             }
         }
         self
@@ -39,16 +40,16 @@ impl PathKey {
 
 /// An object, and one of the paths at which it was found.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Found {
-    pub(crate) slot: ObjectNumber,
+pub(crate) struct ObjectAtPath {
+    pub(crate) object: ObjectNumber,
     pub(crate) path: PathKey,
 }
 
-impl Found {
+impl ObjectAtPath {
     /// An object that has no path, such as a commit's root tree.
     pub(crate) fn root(object: ObjectNumber) -> Self {
         Self {
-            slot: object,
+            object,
             path: PathKey::default(),
         }
     }
@@ -56,9 +57,9 @@ impl Found {
 
 /// The entries of the trees of one level. Submodules are left out.
 #[derive(Default)]
-pub(crate) struct Level {
-    pub(crate) trees: Vec<Found>,
-    pub(crate) blobs: Vec<Found>,
+pub(crate) struct TreeLevel {
+    pub(crate) trees: Vec<ObjectAtPath>,
+    pub(crate) blobs: Vec<ObjectAtPath>,
     /// Trees that could not be read because the repository lacks them.
     pub(crate) missing: Vec<ObjectNumber>,
 }
@@ -77,13 +78,13 @@ pub(crate) struct TreeWalk<'w> {
 
 impl TreeWalk<'_> {
     /// Lists the entries of `trees`, which must be distinct.
-    pub(crate) fn expand(&self, trees: &mut [Found]) -> Result<Level> {
-        trees.sort_unstable_by_key(|tree| tree.slot);
-        let numbers: Vec<_> = trees.iter().map(|tree| tree.slot).collect();
+    pub(crate) fn expand(&self, trees: &mut [ObjectAtPath]) -> Result<TreeLevel> {
+        trees.sort_unstable_by_key(|tree| tree.object);
+        let numbers: Vec<_> = trees.iter().map(|tree| tree.object).collect();
         let scanners = batch::read(self.store, &numbers, || TreeScanner {
             walk: *self,
             trees,
-            level: Level::default(),
+            level: TreeLevel::default(),
         })?;
 
         let mut parts = scanners.into_iter().map(|scanner| scanner.level);
@@ -100,8 +101,8 @@ impl TreeWalk<'_> {
 /// Collects one thread's part of a level.
 struct TreeScanner<'w> {
     walk: TreeWalk<'w>,
-    trees: &'w [Found],
-    level: Level,
+    trees: &'w [ObjectAtPath],
+    level: TreeLevel,
 }
 
 impl TreeScanner<'_> {
@@ -117,8 +118,8 @@ impl TreeScanner<'_> {
             None => true,
         };
         if is_new {
-            list.push(Found {
-                slot: object,
+            list.push(ObjectAtPath {
+                object,
                 path: directory.child(entry.name),
             });
         }
@@ -126,20 +127,21 @@ impl TreeScanner<'_> {
 }
 
 impl Visitor for TreeScanner<'_> {
-    type BaseInfo = Outline;
+    type BaseInfo = TreeOutline;
 
-    fn visit(&mut self, object: Visit<'_, Outline>) -> Result<Outline> {
+    fn visit(&mut self, object: Visit<'_, TreeOutline>) -> Result<TreeOutline> {
         let store = self.walk.store;
-        let outline = Outline::of(store.hash(), object.data, object.base_and_delta);
+        let outline = TreeOutline::of(store.hash(), object.data, object.base_and_delta);
         // An object that is read only as a delta base need not be a well-formed tree.
         let Some(member) = object.member else {
             return Ok(outline.unwrap_or_default());
         };
 
         let tree = self.trees[member];
-        store.expect_kind(tree.slot, object.kind, Kind::Tree)?;
-        let mut outline = outline
-            .ok_or_else(|| store.blame(tree.slot, Error::corrupt("malformed tree entry")))?;
+        store.expect_kind(tree.object, object.kind, Kind::Tree)?;
+        let mut outline = outline.ok_or_else(|| {
+            store.name_in_error(tree.object, Error::corrupt("malformed tree entry"))
+        })?;
         outline.report(store.hash(), object.data, |entry| {
             self.report(entry, tree.path)
         });
@@ -147,6 +149,6 @@ impl Visitor for TreeScanner<'_> {
     }
 
     fn missing(&mut self, member: usize) {
-        self.level.missing.push(self.trees[member].slot);
+        self.level.missing.push(self.trees[member].object);
     }
 }

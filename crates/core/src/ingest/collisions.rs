@@ -25,7 +25,7 @@ struct ResentObject<'a> {
 
 /// Checks each of `ids`, which are in the directory `quarantine`, that `existing` has too.
 pub(super) fn check(quarantine: &Path, existing: &ObjectStore, ids: &[ObjectId]) -> Result<()> {
-    let resent_ids: Vec<_> = ids.iter().filter(|id| existing.holds(id)).collect();
+    let resent_ids: Vec<_> = ids.iter().filter(|id| existing.contains(id)).collect();
     if resent_ids.is_empty() {
         return Ok(());
     }
@@ -84,7 +84,7 @@ impl CopyComparer<'_> {
 
         let store = self.existing.store;
         if let Some(packed) = store.packed(object.existing)
-            && !store.gives_way_to(object.existing, self.incoming.store)
+            && !store.is_replaced_by(object.existing, self.incoming.store)
         {
             // The operator needs the pack's path, which the error for the peer does not have.
             let path = packed.pack.index_path.with_extension("pack");

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
-use super::connectivity::{Connectivity, peel_to_commits};
+use super::connectivity::Connectivity;
 use super::tip_search::{SharedError, TipSearch};
 use crate::error::{Error, Result};
 use crate::hash::ObjectId;
@@ -29,17 +29,29 @@ pub struct Completeness {
 
 impl Completeness {
     /// Why `tip` is incomplete even with all of the sender's shallow commits, if it is.
-    pub fn flaw(&self, tip: &ObjectId) -> Option<&Error> {
+    pub fn error_for(&self, tip: &ObjectId) -> Option<&Error> {
         self.errors.get(tip).map(Arc::as_ref)
     }
 
+    /// The former name of [`error_for`](Self::error_for).
+    #[deprecated(note = "renamed to `error_for`")]
+    pub fn flaw(&self, tip: &ObjectId) -> Option<&Error> {
+        self.error_for(tip)
+    }
+
     /// Whether `tip` is complete only if the repository takes on new shallow commits.
-    pub fn needs_cuts(&self, tip: &ObjectId) -> bool {
+    pub fn needs_shallow_update(&self, tip: &ObjectId) -> bool {
         self.shallow_tips.contains_key(tip)
     }
 
+    /// The former name of [`needs_shallow_update`](Self::needs_shallow_update).
+    #[deprecated(note = "renamed to `needs_shallow_update`")]
+    pub fn needs_cuts(&self, tip: &ObjectId) -> bool {
+        self.needs_shallow_update(tip)
+    }
+
     /// The commits that must become shallow before refs point at `tips`.
-    pub fn cuts_for(&self, tips: impl IntoIterator<Item = ObjectId>) -> Vec<ObjectId> {
+    pub fn shallow_commits_for(&self, tips: impl IntoIterator<Item = ObjectId>) -> Vec<ObjectId> {
         let mut pending: Vec<ObjectNumber> = tips
             .into_iter()
             .filter_map(|tip| self.shallow_tips.get(&tip).copied())
@@ -58,6 +70,12 @@ impl Completeness {
             }
         }
         shallow
+    }
+
+    /// The former name of [`shallow_commits_for`](Self::shallow_commits_for).
+    #[deprecated(note = "renamed to `shallow_commits_for`")]
+    pub fn cuts_for(&self, tips: impl IntoIterator<Item = ObjectId>) -> Vec<ObjectId> {
+        self.shallow_commits_for(tips)
     }
 
     /// Fills `parents_toward_shallow`, by walking up from the needed shallow commits.
@@ -129,7 +147,7 @@ impl Connectivity<'_> {
 
         for tip in tips {
             if !result.errors.contains_key(tip)
-                && let [commit] = peel_to_commits(&mut search.commits, &[*tip])[..]
+                && let [commit] = search.commits.reader.peel_to_commits(&[*tip])[..]
                 && result.reaches_needed_shallow(commit)
             {
                 result.shallow_tips.insert(*tip, commit);
@@ -142,7 +160,11 @@ impl Connectivity<'_> {
     /// Returns those of them that `tip` needs.
     ///
     /// For more than one tip, [`check_each`](Self::check_each) is far cheaper.
-    pub fn check_with_cuts(&self, tip: &ObjectId, shallow: &[ObjectId]) -> Result<Vec<ObjectId>> {
+    pub fn check_with_shallow(
+        &self,
+        tip: &ObjectId,
+        shallow: &[ObjectId],
+    ) -> Result<Vec<ObjectId>> {
         let mut result = self.check_each(&[*tip], shallow)?;
         if let Some(error) = result.errors.remove(tip) {
             return match Arc::try_unwrap(error) {
@@ -151,12 +173,18 @@ impl Connectivity<'_> {
                 Err(shared) => Err(Error::Request(shared.for_peer())),
             };
         }
-        let needed: HashSet<_> = result.cuts_for([*tip]).into_iter().collect();
+        let needed: HashSet<_> = result.shallow_commits_for([*tip]).into_iter().collect();
         Ok(shallow
             .iter()
             .copied()
             .filter(|id| needed.contains(id))
             .collect())
+    }
+
+    /// The former name of [`check_with_shallow`](Self::check_with_shallow).
+    #[deprecated(note = "renamed to `check_with_shallow`")]
+    pub fn check_with_cuts(&self, tip: &ObjectId, shallow: &[ObjectId]) -> Result<Vec<ObjectId>> {
+        self.check_with_shallow(tip, shallow)
     }
 
     /// The `tips` that are incomplete, each with its reason.

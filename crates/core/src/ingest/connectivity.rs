@@ -17,7 +17,7 @@ use crate::object::Kind;
 use crate::packgen::{PackRequest, PackSettings, Progress, Reachable, Selection};
 use crate::refs::Prefixes;
 use crate::repository::Repository;
-use crate::store::{ObjectNumber, ObjectSet, Reader};
+use crate::store::{ObjectSet, Reader};
 
 /// The default of `core.maxTreeDepth`.
 const DEFAULT_MAX_TREE_DEPTH: u64 = 2048;
@@ -132,8 +132,8 @@ impl<'a> Connectivity<'a> {
         }
         let store = &self.received.objects;
         let mut commits = Commits::new(store, self.shallow.iter().copied());
-        let targets = peel_to_commits(&mut commits, ids);
-        let tips = peel_to_commits(&mut commits, tips);
+        let targets = commits.reader.peel_to_commits(ids);
+        let tips = commits.reader.peel_to_commits(tips);
         let unreachable =
             commits_between(&mut commits, &targets, &tips, 0, &ObjectSet::new(store)).ok()?;
         if !unreachable.is_empty() {
@@ -214,8 +214,14 @@ impl<'a> Connectivity<'a> {
 
     /// Treats the commits `shallow` as shallow in all later checks, so their parents may be
     /// missing.
-    pub fn allow_cuts(&mut self, shallow: &[ObjectId]) {
+    pub fn allow_shallow(&mut self, shallow: &[ObjectId]) {
         self.shallow.extend(shallow);
+    }
+
+    /// The former name of [`allow_shallow`](Self::allow_shallow).
+    #[deprecated(note = "renamed to `allow_shallow`")]
+    pub fn allow_cuts(&mut self, shallow: &[ObjectId]) {
+        self.allow_shallow(shallow)
     }
 
     /// Succeeds if everything that `roots` reach is present, with `extra_shallow` taken as shallow
@@ -235,7 +241,7 @@ impl<'a> Connectivity<'a> {
         match error {
             // git says this of a missing parent, and its tests match the words.
             Error::Missing {
-                what: "unable to read",
+                what: Error::UNABLE_TO_READ,
                 ids,
             } if outside_commits.binary_search(&ids[0]).is_ok() => Error::Missing {
                 what: "Failed to traverse parents: unable to read commit",
@@ -258,7 +264,7 @@ impl<'a> Connectivity<'a> {
         };
         let store = &self.received.objects;
         let selection = Selection::new(store, &request, self.settings, &Progress::new(None))?;
-        selection.check_blob_kinds()?;
+        selection.check_blob_types()?;
 
         if let Some(reachable) = self.within {
             for id in selection.ids() {
@@ -271,18 +277,6 @@ impl<'a> Connectivity<'a> {
     }
 }
 
-/// The commits that `ids` peel to. Ids that peel to another type, or cannot be read, are left out.
-pub(super) fn peel_to_commits(commits: &mut Commits<'_>, ids: &[ObjectId]) -> Vec<ObjectNumber> {
-    let store = commits.store();
-    let mut found = Vec::new();
-    for id in ids {
-        if let Ok((commit, Kind::Commit)) = commits.reader.peel(store.number_of(id)) {
-            found.push(commit);
-        }
-    }
-    found
-}
-
 /// Leaves out the `tips` that were missing or corrupt in the repository and have come again in the
 /// pack. Their history may be missing too, so they must be checked like any new object.
 fn without_repaired(
@@ -293,7 +287,7 @@ fn without_repaired(
     let existing = repository.objects()?;
     let mut reader = existing.reader();
     let mut was_intact = |id: &ObjectId| {
-        existing.holds(id) && check_copy(&mut reader, existing.number_of(id), id).is_ok()
+        existing.contains(id) && check_copy(&mut reader, existing.number_of(id), id).is_ok()
     };
     tips.retain(|id| !received.holds(id) || was_intact(id));
     Ok(tips)

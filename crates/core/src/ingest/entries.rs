@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use super::findings::Findings;
-use crate::format::index_writer::Row;
+use crate::format::index_writer::IndexRecord;
 use crate::format::u32_at;
 use crate::hash::ObjectId;
 use crate::object::Kind;
@@ -19,7 +19,7 @@ const ENTRIES_WORTH_A_THREAD: usize = 4096;
 pub(super) struct PackEntries {
     /// What the pack index will say: id, offset and CRC. The id is zero until the entry is
     /// resolved.
-    pub(super) index: Vec<Row>,
+    pub(super) index: Vec<IndexRecord>,
     pub(super) details: Vec<EntryDetail>,
     /// The numbers of the REF deltas, by the id of their base.
     pub(super) ref_deltas: foldhash::HashMap<ObjectId, Vec<u32>>,

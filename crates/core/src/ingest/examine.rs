@@ -5,7 +5,7 @@ use super::context::IngestContext;
 use super::findings::Findings;
 use crate::error::Result;
 use crate::hash::{IdHasher, ObjectId};
-use crate::object::{self, CommitLinks, Header, Kind};
+use crate::object::{self, CommitLinks, Kind, ObjectHeader};
 
 /// Examines objects for one thread.
 pub(super) struct Examiner<'a> {
@@ -24,7 +24,7 @@ impl<'a> Examiner<'a> {
     }
 
     /// Starts on the id of an object. The caller then feeds its content to `hasher`.
-    pub(super) fn start_hash(&mut self, header: Header) {
+    pub(super) fn start_hash(&mut self, header: ObjectHeader) {
         self.hasher.update(header.text().as_bytes());
     }
 
@@ -46,7 +46,7 @@ impl<'a> Examiner<'a> {
         from_delta: bool,
     ) -> Result<ObjectId> {
         let size = data.len() as u64;
-        self.start_hash(Header { kind, size });
+        self.start_hash(ObjectHeader { kind, size });
         self.hasher.update(data);
         let id = self.finish_hash(number, kind)?;
 

@@ -10,7 +10,7 @@ use super::refusal::refuse;
 use super::store_pack::rewrite_header_and_checksum;
 use crate::disk::{AtPath, Disk};
 use crate::error::Result;
-use crate::format::entry::{EntryHeader, Form};
+use crate::format::entry::{EntryForm, EntryHeader};
 use crate::format::pack;
 use crate::format::zlib::Deflater;
 use crate::hash::{HashKind, ObjectId};
@@ -25,7 +25,7 @@ const READ_BUFFER: usize = 64 << 10;
 /// A pack that is being built from loose objects, without deltas.
 ///
 /// Its file is unlinked at once, so nothing is left of it however the process ends.
-pub struct Gathering {
+pub struct LoosePackBuilder {
     file: BufWriter<File>,
     /// Where the file was made, for error messages.
     directory: PathBuf,
@@ -35,7 +35,7 @@ pub struct Gathering {
     len: u64,
 }
 
-impl Gathering {
+impl LoosePackBuilder {
     /// Starts an empty pack in the objects directory of `repository`.
     pub fn new(repository: &Repository) -> Result<Self> {
         let config = repository.config();
@@ -86,7 +86,7 @@ impl Gathering {
         let mut unwritten = Vec::new();
         let mut content = Vec::new();
         let header = EntryHeader {
-            form: Form::Whole(kind),
+            form: EntryForm::Whole(kind),
             size,
         };
         header.put(&mut unwritten);

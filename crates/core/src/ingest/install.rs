@@ -13,7 +13,7 @@ use nix::sys::stat::{UtimensatFlags, utimensat};
 use nix::sys::time::TimeSpec;
 
 use super::quarantine::Quarantine;
-use crate::disk::{self, AtPath, Component, Temporary, WRITABLE};
+use crate::disk::{self, AtPath, FsyncComponent, Temporary, WRITABLE};
 use crate::error::{Error, Result};
 use crate::file;
 use crate::format::loose::LooseFile;
@@ -64,13 +64,14 @@ impl Quarantine<'_> {
                     if fs::rename(entry.path(), &target).is_err() {
                         self.install_loose_objects(&entry, &target)?;
                     }
-                    self.disk.sync_directory(&target, Component::LooseObject)?;
+                    self.disk
+                        .sync_directory(&target, FsyncComponent::LooseObject)?;
                     has_loose_objects = true;
                 }
             }
             if has_loose_objects {
                 self.disk
-                    .sync_directory(&self.objects_directory, Component::LooseObject)?;
+                    .sync_directory(&self.objects_directory, FsyncComponent::LooseObject)?;
             }
             Ok(keeps)
         })
@@ -139,13 +140,13 @@ impl Quarantine<'_> {
         }
 
         if !names.is_empty() {
-            self.disk.sync_directory(target, Component::Pack)?;
+            self.disk.sync_directory(target, FsyncComponent::Pack)?;
         }
         Ok(keeps)
     }
 
     fn has_valid_checksum(&self, pack: &Path) -> bool {
-        matches!(Mapped::open(pack), Ok(Some(file)) if file.is_sealed(self.repository.hash()))
+        matches!(Mapped::open(pack), Ok(Some(file)) if file.trailer_matches_releasing(self.repository.hash()))
     }
 
     /// Creates a `.keep` file. Returns `None` if one exists already, since that is not ours to

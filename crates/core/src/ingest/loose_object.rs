@@ -6,7 +6,7 @@ use super::refusal::refuse;
 use crate::error::{Error, Result};
 use crate::format::loose;
 use crate::hash::{IdHasher, ObjectId};
-use crate::object::{Header, Kind};
+use crate::object::{Kind, ObjectHeader};
 
 /// A loose object that is read from an already inflated stream: `TYPE SIZE\0`, then the content.
 pub struct LooseObject<R> {
@@ -43,7 +43,7 @@ impl<R: BufRead> LooseObject<R> {
         id: &ObjectId,
         consume: &mut dyn FnMut(&[u8]) -> Result<()>,
     ) -> Result<()> {
-        let header = Header {
+        let header = ObjectHeader {
             kind: self.kind,
             size: self.size,
         };

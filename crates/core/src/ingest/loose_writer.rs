@@ -8,13 +8,13 @@ use std::sync::Mutex;
 
 use super::entries::{EntryBase, PackEntries};
 use crate::config::Config;
-use crate::disk::{AtPath, Component, Disk, READ_ONLY};
+use crate::disk::{AtPath, Disk, FsyncComponent, READ_ONLY};
 use crate::error::{Error, Result};
-use crate::format::entry::{EntryHeader, Form};
+use crate::format::entry::{EntryForm, EntryHeader};
 use crate::format::loose;
 use crate::format::zlib::Deflater;
 use crate::hash::ObjectId;
-use crate::object::{Header, Kind};
+use crate::object::{Kind, ObjectHeader};
 use crate::parallel::lock;
 
 /// Level 2 of our zlib compresses as well as git's default, which is level 1 of classic zlib.
@@ -60,11 +60,12 @@ impl<'q> LooseWriter<'q> {
             let extent = entries.extent(number as u32);
             let mut stream = &pack[extent.start as usize..extent.end as usize];
             let EntryHeader { form, size } = EntryHeader::take(entry.id.kind(), &mut stream)?;
-            let Form::Whole(kind) = form else {
+            let EntryForm::Whole(kind) = form else {
                 continue;
             };
 
-            let Some((start, blocks, end)) = loose::wrap(Header { kind, size }, stream) else {
+            let Some((start, blocks, end)) = loose::wrap(ObjectHeader { kind, size }, stream)
+            else {
                 return Err(Error::corrupt("bad zlib stream"));
             };
             if blocks.len() < SINGLE_WRITE_LIMIT {
@@ -87,7 +88,7 @@ impl<'q> LooseWriter<'q> {
             file.write_all(part).at(&path)?;
         }
         self.disk
-            .finish(&file, last_part, Component::LooseObject)
+            .finish(&file, last_part, FsyncComponent::LooseObject)
             .at(&path)
     }
 }

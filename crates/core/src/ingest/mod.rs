@@ -44,10 +44,14 @@ mod tree_depth;
 
 pub use completeness::Completeness;
 pub use connectivity::Connectivity;
-pub use gather::Gathering;
+pub use gather::LoosePackBuilder;
 pub use loose_object::LooseObject;
 pub use options::{IngestOptions, Observer};
 pub use quarantine::Quarantine;
 pub use received::Received;
 
 pub use crate::fsck::FsckSettings;
+
+/// The former name of [`LoosePackBuilder`].
+#[deprecated(note = "renamed to `LoosePackBuilder`")]
+pub type Gathering = LoosePackBuilder;

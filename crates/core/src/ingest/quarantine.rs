@@ -9,11 +9,11 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use super::loose_writer::LooseWriter;
-use crate::disk::{self, AtPath, Component, Disk, Temporary, WRITABLE};
+use crate::disk::{self, AtPath, Disk, FsyncComponent, Temporary, WRITABLE};
 use crate::environment::Environment;
 use crate::error::{Error, Result};
 use crate::hash::{IdHasher, ObjectId};
-use crate::object::{Header, Kind};
+use crate::object::{Kind, ObjectHeader};
 use crate::repository::Repository;
 use crate::text;
 
@@ -88,7 +88,7 @@ impl<'r> Quarantine<'r> {
 
     /// Writes `data` as a loose blob, and returns its id.
     pub fn add_blob(&self, data: &[u8]) -> Result<ObjectId> {
-        let header = Header {
+        let header = ObjectHeader {
             kind: Kind::Blob,
             size: data.len() as u64,
         };
@@ -107,7 +107,7 @@ impl<'r> Quarantine<'r> {
         let path = self.path().join(format!("pack/pack-{pack_name}.promisor"));
         let file = self.disk.create(&path, WRITABLE).at(&path)?;
         self.disk
-            .finish(&file, notes, Component::PackMetadata)
+            .finish(&file, notes, FsyncComponent::PackMetadata)
             .at(&path)
     }
 }

@@ -20,7 +20,7 @@ use super::received::Received;
 use super::size_limit::SizeLimit;
 use super::spool::{Spool, SpooledPack};
 use super::{collisions, delta_limits, duplicates, inherited, links, resolve, scan, store_pack};
-use crate::disk::{AtPath, Component};
+use crate::disk::{AtPath, FsyncComponent};
 use crate::error::Result;
 use crate::fsck::Fsck;
 use crate::hash::ObjectId;
@@ -70,7 +70,7 @@ impl Quarantine<'_> {
         observer.arrived();
         delta_limits::check_total(&context, &entries)?;
         entries.record(&mut findings);
-        let needs_fsync = keeps_pack && self.disk.hardens(Component::Pack);
+        let needs_fsync = keeps_pack && self.disk.syncs(FsyncComponent::Pack);
         let thin_bases =
             resolve_while_syncing(&spooled, needs_fsync, &mut entries, &context, &mut findings)?;
         entries.stash = Vec::new();

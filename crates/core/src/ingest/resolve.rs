@@ -16,10 +16,10 @@ use super::refusal::refuse;
 use super::spool::SpooledPack;
 use crate::error::{Error, Result};
 use crate::format::delta::Delta;
-use crate::format::entry::{EntryHeader, Form};
+use crate::format::entry::{EntryForm, EntryHeader};
 use crate::format::zlib::Inflater;
 use crate::hash::ObjectId;
-use crate::history::Outline;
+use crate::history::TreeOutline;
 use crate::object::Kind;
 use crate::parallel;
 use crate::store::Reader;
@@ -79,7 +79,7 @@ struct BaseFrame {
     may_have_subtrees: bool,
     data: Vec<u8>,
     /// For a tree, where its entries start. A delta on it can then skip the entries that it copies.
-    outline: Outline,
+    outline: TreeOutline,
     /// The deltas on it that are still to be resolved, the last first.
     deltas: Vec<u32>,
 }
@@ -94,7 +94,7 @@ struct SpoolReader<'a> {
 
 impl SpoolReader<'_> {
     /// Replaces `out` with the inflated data of entry `number`, and returns the entry's form.
-    fn inflate(&mut self, number: u32, out: &mut Vec<u8>) -> Result<Form> {
+    fn inflate(&mut self, number: u32, out: &mut Vec<u8>) -> Result<EntryForm> {
         let hash = self.pack.checksum.kind();
         let extent = self.entries.extent(number);
         check_fits_in_memory(extent.end - extent.start)?;
@@ -181,9 +181,9 @@ impl<'a> DeltaResolver<'a> {
         let object = reader.read_of(id)?;
         self.thin_bases.push((*id, object.kind));
 
-        let mut outline = Outline::default();
+        let mut outline = TreeOutline::default();
         if object.kind == Kind::Tree {
-            outline = Outline::of(store.hash(), &object.data, None).unwrap_or_default();
+            outline = TreeOutline::of(store.hash(), &object.data, None).unwrap_or_default();
         }
         // The base as a whole goes to the connectivity check. Marking its entries as reported keeps
         // the deltas on it from adding them as links one by one.
@@ -246,7 +246,7 @@ impl<'a> DeltaResolver<'a> {
             derived_from = Some((&base.outline, delta));
             base.kind
         } else if stashed.is_empty() {
-            let Form::Whole(kind) = self.spool.inflate(number, &mut data)? else {
+            let EntryForm::Whole(kind) = self.spool.inflate(number, &mut data)? else {
                 return Err(Error::corrupt("a delta has no base"));
             };
             kind
@@ -266,7 +266,7 @@ impl<'a> DeltaResolver<'a> {
             kind,
             may_have_subtrees: false,
             data,
-            outline: Outline::default(),
+            outline: TreeOutline::default(),
             deltas: self.graph.take_deltas(number, &id),
         };
 
@@ -289,10 +289,10 @@ fn add_tree_links(
     graph: &DeltaGraph<'_>,
     findings: &mut Findings,
     tree: &mut BaseFrame,
-    derived_from: Option<(&Outline, Delta<'_>)>,
+    derived_from: Option<(&TreeOutline, Delta<'_>)>,
 ) {
     let hash = tree.id.kind();
-    let Some(outline) = Outline::of(hash, &tree.data, derived_from) else {
+    let Some(outline) = TreeOutline::of(hash, &tree.data, derived_from) else {
         findings.some_links_unknown = true;
         return;
     };

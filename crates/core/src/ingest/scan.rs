@@ -19,11 +19,11 @@ use super::recent::{ObjectBatch, RecentBase, RecentObjects};
 use super::spool::Spool;
 use crate::error::{Error, Result};
 use crate::format::delta::Delta;
-use crate::format::entry::{EntryHeader, Form};
-use crate::format::index_writer::Row;
+use crate::format::entry::{EntryForm, EntryHeader};
+use crate::format::index_writer::IndexRecord;
 use crate::format::zlib::{self, Inflater};
 use crate::hash::ObjectId;
-use crate::object::{Header, Kind};
+use crate::object::{Kind, ObjectHeader};
 use crate::parallel::{self, lock};
 
 /// A larger entry is streamed, in pieces of `STREAM_PIECE` bytes.
@@ -143,7 +143,7 @@ impl PackScanner<'_, '_> {
             self.examine_batch_if_full()?;
             let stash_end = self.entries.stash.len() as u32;
 
-            self.entries.index.push(Row {
+            self.entries.index.push(IndexRecord {
                 id: ObjectId::zero(self.spool.hash),
                 offset,
                 crc: self.spool.finish_entry(),
@@ -159,10 +159,10 @@ impl PackScanner<'_, '_> {
     }
 
     /// Finds the base of an OFS delta, or lists a REF delta under the id of its base.
-    fn record_base(&mut self, form: Form, number: u32, offset: u64) -> Result<EntryBase> {
+    fn record_base(&mut self, form: EntryForm, number: u32, offset: u64) -> Result<EntryBase> {
         match form {
-            Form::Whole(_) => Ok(EntryBase::None),
-            Form::DeltaBack(distance) => {
+            EntryForm::Whole(_) => Ok(EntryBase::None),
+            EntryForm::OfsDelta(distance) => {
                 if let Some(base_offset) = offset.checked_sub(distance)
                     && let Some(base) = entry_at(&self.entries.index, base_offset)
                 {
@@ -172,7 +172,7 @@ impl PackScanner<'_, '_> {
                     "a delta's base offset is not that of an entry",
                 ))
             }
-            Form::DeltaOn(id) => {
+            EntryForm::RefDelta(id) => {
                 self.entries.ref_deltas.entry(id).or_default().push(number);
                 Ok(EntryBase::Ref)
             }
@@ -184,11 +184,13 @@ impl PackScanner<'_, '_> {
         let EntryHeader { form, size } = header;
         let limit = self.context.size_limit;
         match form {
-            Form::Whole(kind) => {
-                let header = Header { kind, size };
+            EntryForm::Whole(kind) => {
+                let header = ObjectHeader { kind, size };
                 limit.check_whole(number, header, || self.id_of_oversized(number, header))?;
             }
-            Form::DeltaBack(_) | Form::DeltaOn(_) => limit.check_delta_data(number, size)?,
+            EntryForm::OfsDelta(_) | EntryForm::RefDelta(_) => {
+                limit.check_delta_data(number, size)?
+            }
         }
 
         let recent_base = match base {
@@ -197,14 +199,14 @@ impl PackScanner<'_, '_> {
         };
         match (form, recent_base) {
             // Trees wait for the second pass, where each can be compared with its delta base.
-            (Form::Whole(kind), _) if kind != Kind::Tree && size <= MAX_IN_MEMORY => {
+            (EntryForm::Whole(kind), _) if kind != Kind::Tree && size <= MAX_IN_MEMORY => {
                 self.recent.add(number, kind, |bytes| {
                     inflate_whole(self.spool, &mut self.inflater, size, bytes)
                 })
             }
             // A large blob needs only its id, so it never has to be in memory.
-            (Form::Whole(kind @ Kind::Blob), _) => {
-                self.examiner.start_hash(Header { kind, size });
+            (EntryForm::Whole(kind @ Kind::Blob), _) => {
+                self.examiner.start_hash(ObjectHeader { kind, size });
                 self.stream(number, form, size, StreamedData::Hash)?;
                 self.examiner.finish_hash(number, kind)?;
                 Ok(())
@@ -222,7 +224,7 @@ impl PackScanner<'_, '_> {
         }
     }
 
-    fn inflate_to_buffer(&mut self, number: u32, form: Form, size: u64) -> Result<()> {
+    fn inflate_to_buffer(&mut self, number: u32, form: EntryForm, size: u64) -> Result<()> {
         self.buffer.clear();
         inflate_whole(self.spool, &mut self.inflater, size, &mut self.buffer)?;
         self.count_result_size(number, form, self.buffer.len())
@@ -243,11 +245,11 @@ impl PackScanner<'_, '_> {
     }
 
     /// Computes the id of an object that is over the size limit, for the message that refuses it.
-    fn id_of_oversized(&mut self, number: u32, header: Header) -> Result<ObjectId> {
+    fn id_of_oversized(&mut self, number: u32, header: ObjectHeader) -> Result<ObjectId> {
         self.examiner.start_hash(header);
         self.stream(
             number,
-            Form::Whole(header.kind),
+            EntryForm::Whole(header.kind),
             header.size,
             StreamedData::Hash,
         )?;
@@ -258,8 +260,8 @@ impl PackScanner<'_, '_> {
     ///
     /// The first `len` bytes of the buffer are the start of the entry's data. A malformed delta
     /// passes here, and is refused when it is resolved.
-    fn count_result_size(&mut self, number: u32, form: Form, len: usize) -> Result<()> {
-        if !matches!(form, Form::Whole(_))
+    fn count_result_size(&mut self, number: u32, form: EntryForm, len: usize) -> Result<()> {
+        if !matches!(form, EntryForm::Whole(_))
             && let Ok(delta) = Delta::parse(&self.buffer[..len])
         {
             self.context
@@ -274,7 +276,13 @@ impl PackScanner<'_, '_> {
     }
 
     /// Inflates an entry piece by piece, and checks that it has the declared `size`.
-    fn stream(&mut self, number: u32, form: Form, size: u64, data: StreamedData) -> Result<()> {
+    fn stream(
+        &mut self,
+        number: u32,
+        form: EntryForm,
+        size: u64,
+        data: StreamedData,
+    ) -> Result<()> {
         let piece_len = size.min(STREAM_PIECE) + zlib::SLACK;
         self.buffer.resize(piece_len as usize, 0);
         self.inflater.restart();
@@ -313,7 +321,7 @@ impl PackScanner<'_, '_> {
 /// The number of the entry that starts at `offset`.
 ///
 /// A base is usually just before its delta, so this is an exponential search from the end.
-fn entry_at(index: &[Row], offset: u64) -> Option<usize> {
+fn entry_at(index: &[IndexRecord], offset: u64) -> Option<usize> {
     const GROWTH: usize = 8;
     let mut start = index.len();
     let mut step = GROWTH;
@@ -349,7 +357,7 @@ mod tests {
     #[test]
     fn an_offset_is_found_only_at_the_start_of_an_entry() {
         let index: Vec<_> = (0..600)
-            .map(|number| Row {
+            .map(|number| IndexRecord {
                 id: ObjectId::zero(HashKind::Sha1),
                 offset: 12 + 10 * number,
                 crc: 0,

@@ -8,7 +8,7 @@ use super::refusal::refuse;
 use crate::error::{Error, Result};
 use crate::format::delta::{Delta, Instruction};
 use crate::hash::{HashKind, ObjectId};
-use crate::object::{Header, Kind};
+use crate::object::{Kind, ObjectHeader};
 
 /// The largest refused object whose id is computed. Hashing this much takes half a second.
 const MAX_HASHED_WHOLE: u64 = 512 << 20;
@@ -36,7 +36,7 @@ impl SizeLimit {
     pub(super) fn check_whole(
         self,
         entry: u32,
-        header: Header,
+        header: ObjectHeader,
         compute_id: impl FnOnce() -> Result<ObjectId>,
     ) -> Result<()> {
         if self.allows(header.size) {
@@ -84,11 +84,11 @@ impl SizeLimit {
     ) -> Result<()> {
         let size = delta.result_size;
         self.check_declared_result(entry, size)?;
-        let header = Header { kind, size };
+        let header = ObjectHeader { kind, size };
         self.check_whole(entry, header, || id_of_result(hash, header, base, delta))
     }
 
-    fn refusal_by_id(self, Header { kind, size }: Header, id: &ObjectId) -> Error {
+    fn refusal_by_id(self, ObjectHeader { kind, size }: ObjectHeader, id: &ObjectId) -> Error {
         self.refusal(format!("{} {id} has {size} bytes", kind.name()))
     }
 
@@ -107,7 +107,7 @@ impl SizeLimit {
 /// The id of the result of `delta`, computed without building that result.
 fn id_of_result(
     hash: HashKind,
-    header: Header,
+    header: ObjectHeader,
     base: &[u8],
     mut delta: Delta<'_>,
 ) -> Result<ObjectId> {

@@ -9,10 +9,10 @@ use super::entries::PackEntries;
 use super::quarantine::Quarantine;
 use super::refusal::refuse;
 use super::spool::SpooledPack;
-use crate::disk::{AtPath, Component, READ_ONLY};
+use crate::disk::{AtPath, FsyncComponent, READ_ONLY};
 use crate::error::Result;
-use crate::format::entry::{EntryHeader, Form};
-use crate::format::index_writer::{self, Row};
+use crate::format::entry::{EntryForm, EntryHeader};
+use crate::format::index_writer::{self, IndexRecord};
 use crate::format::pack;
 use crate::format::zlib::Deflater;
 use crate::hash::{Checksum, HashKind, ObjectId};
@@ -36,7 +36,7 @@ pub(super) fn store(
         append_bases(quarantine, &mut spooled, &mut entries, thin_bases)?;
         numbers_by_id = entries.numbers_by_id();
     }
-    disk.finish(&spooled.file, b"", Component::Pack)
+    disk.finish(&spooled.file, b"", FsyncComponent::Pack)
         .at(&spooled.path)?;
 
     let checksum = spooled.checksum;
@@ -50,7 +50,8 @@ pub(super) fn store(
         let path = path_for(extension);
         let file = disk.create(&path, READ_ONLY).at(&path)?;
         fill(&file).at(&path)?;
-        disk.finish(&file, b"", Component::PackMetadata).at(&path)
+        disk.finish(&file, b"", FsyncComponent::PackMetadata)
+            .at(&path)
     };
     let config = quarantine.repository.config();
     let wants_reverse_index = config.boolean("pack.writereverseindex")?.unwrap_or(true);
@@ -101,14 +102,14 @@ fn append_bases(
         let object = reader.read(number)?;
 
         let header = EntryHeader {
-            form: Form::Whole(object.kind),
+            form: EntryForm::Whole(object.kind),
             size: object.data.len() as u64,
         };
         let mut entry = Vec::new();
         header.put(&mut entry);
         deflater.deflate(&object.data, &mut entry);
         out.write_all(&entry).at(path)?;
-        entries.index.push(Row {
+        entries.index.push(IndexRecord {
             id: *id,
             offset: entries.end,
             crc: crc32fast::hash(&entry),

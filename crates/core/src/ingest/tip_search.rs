@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::connectivity::{Connectivity, peel_to_commits};
+use super::connectivity::Connectivity;
 use crate::error::{Error, Result};
 use crate::hash::ObjectId;
-use crate::history::{Commits, Found, TreeWalk, readable_commits_between};
+use crate::history::{Commits, ObjectAtPath, TreeWalk, readable_commits_between};
 use crate::object::{self, Kind};
 use crate::store::{ObjectNumber, ObjectSet};
 
@@ -61,8 +61,10 @@ impl<'a> TipSearch<'a> {
         let store = &connectivity.received.objects;
         let shallow = connectivity.shallow.iter().chain(extra_shallow).copied();
         let mut commits = Commits::new(store, shallow);
-        let tips = peel_to_commits(&mut commits, tips);
-        let trusted = peel_to_commits(&mut commits, connectivity.uninteresting_tips());
+        let tips = commits.reader.peel_to_commits(tips);
+        let trusted = commits
+            .reader
+            .peel_to_commits(connectivity.uninteresting_tips());
         let uninteresting = ObjectSet::new(store);
         let new_commits = readable_commits_between(&mut commits, &tips, &trusted, &uninteresting)?;
         Ok(Self {
@@ -89,7 +91,7 @@ impl<'a> TipSearch<'a> {
                     && let Ok(parent) = self.commits.get(parent)
                     && self.uninteresting.insert(parent.tree)
                 {
-                    level.push(Found::root(parent.tree));
+                    level.push(ObjectAtPath::root(parent.tree));
                 }
             }
         }
@@ -157,7 +159,9 @@ impl<'a> TipSearch<'a> {
             // The object is still on the stack. Only corrupt data can form such a cycle.
             None => {
                 let cycle = Error::corrupt("it leads to itself");
-                Some(Err(self.share(self.commits.store().blame(object, cycle))))
+                Some(Err(
+                    self.share(self.commits.store().name_in_error(object, cycle))
+                ))
             }
         }
     }
@@ -220,7 +224,7 @@ impl<'a> TipSearch<'a> {
             Kind::Tree => {
                 let tree = self.commits.reader.read(number)?;
                 for entry in object::tree_entries(store.hash(), &tree.data) {
-                    let entry = entry.map_err(|error| store.blame(number, error))?;
+                    let entry = entry.map_err(|error| store.name_in_error(number, error))?;
                     // A gitlink has no type, and its commit need not be present.
                     if let Some(kind) = entry.kind {
                         links.push((store.number_of(&entry.id()), kind));
@@ -230,7 +234,7 @@ impl<'a> TipSearch<'a> {
             Kind::Tag => {
                 let target_id =
                     object::tag_target(store.hash(), &self.commits.reader.read(number)?.data)
-                        .map_err(|error| store.blame(number, error))?;
+                        .map_err(|error| store.name_in_error(number, error))?;
                 let target = store.number_of(&target_id);
                 links.push((target, self.commits.reader.kind(target)?));
             }

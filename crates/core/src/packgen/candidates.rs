@@ -11,8 +11,8 @@ use super::reuse::{DeferredObjects, WaitingDeltas};
 use super::selection::Selection;
 use super::writer::PackWriter;
 use crate::error::{Error, Result};
-use crate::history::{Found, PathKey};
-use crate::object::Header;
+use crate::history::{ObjectAtPath, PathKey};
+use crate::object::ObjectHeader;
 use crate::parallel;
 use crate::store::{ObjectNumber, ObjectSet};
 
@@ -35,7 +35,7 @@ pub(super) struct DeltaCandidate {
     pub(super) object: ObjectNumber,
     pub(super) path: PathKey,
     pub(super) role: CandidateRole,
-    pub(super) header: Header,
+    pub(super) header: ObjectHeader,
     /// The length of the longest chain of stored deltas that waits for this object. It adds to the
     /// object's own depth, and the sum must stay within `pack.depth`.
     pub(super) height: u32,
@@ -64,7 +64,7 @@ pub(super) fn worth_searching_again(selection: &Selection<'_>) -> ObjectSet {
         let changed = selection
             .walked_objects()
             .filter(|found| paths.contains(&found.path));
-        objects.extend(changed.map(|found| found.slot));
+        objects.extend(changed.map(|found| found.object));
     }
 
     let catalog = &store.catalog;
@@ -119,9 +119,9 @@ pub(super) fn list(
     candidates.sort_by_cached_key(|candidate| {
         (
             candidate.header.kind,
-            candidate.path.ending,
+            candidate.path.name_hash,
             Reverse(largest[&candidate.path]),
-            candidate.path.whole,
+            candidate.path.path_hash,
             candidate.role,
             Reverse(candidate.header.size),
             candidate.object,
@@ -132,14 +132,14 @@ pub(super) fn list(
 
 /// Gives each target the path at which the tree walk found it. A target that no walk found gets
 /// only the name hash that the bitmap file records, if there is one.
-fn with_paths(selection: &Selection<'_>, targets: &[ObjectNumber]) -> Vec<Found> {
+fn with_paths(selection: &Selection<'_>, targets: &[ObjectNumber]) -> Vec<ObjectAtPath> {
     let mut unnamed = ObjectSet::new(selection.store);
     unnamed.extend(targets.iter().copied());
 
     let mut named = Vec::with_capacity(targets.len());
     for found in selection.walked_objects() {
-        if unnamed.contains(found.slot) {
-            unnamed.remove(found.slot);
+        if unnamed.contains(found.object) {
+            unnamed.remove(found.object);
             named.push(*found);
         }
     }
@@ -150,10 +150,10 @@ fn with_paths(selection: &Selection<'_>, targets: &[ObjectNumber]) -> Vec<Found>
             .as_ref()
             .and_then(|bitmaps| bitmaps.name_hash(object));
         let path = PathKey {
-            ending: name_hash.unwrap_or(0),
-            whole: 0,
+            name_hash: name_hash.unwrap_or(0),
+            path_hash: 0,
         };
-        named.push(Found { slot: object, path });
+        named.push(ObjectAtPath { object, path });
     }
     named
 }
@@ -161,33 +161,33 @@ fn with_paths(selection: &Selection<'_>, targets: &[ObjectNumber]) -> Vec<Found>
 /// Chooses the preferred bases and the written objects that are worth listing beside `targets`.
 fn bases_for(
     selection: &Selection<'_>,
-    targets: &[Found],
+    targets: &[ObjectAtPath],
     writer: &PackWriter<'_, '_>,
-) -> Vec<(Found, CandidateRole)> {
+) -> Vec<(ObjectAtPath, CandidateRole)> {
     /// With fewer targets than one in this many objects, most objects would be in the window of
     /// no target. Then only those that share a name hash with a target are listed.
     const OBJECTS_PER_TARGET: usize = 16;
-    let name_hashes: HashSet<u32> = targets.iter().map(|target| target.path.ending).collect();
+    let name_hashes: HashSet<u32> = targets.iter().map(|target| target.path.name_hash).collect();
     let has_many_targets =
         targets.len() * OBJECTS_PER_TARGET >= selection.trees.len() + selection.blobs.len();
 
     let mut bases = Vec::new();
     for found in &selection.preferred_bases {
-        if name_hashes.contains(&found.path.ending) && !selection.send.contains(found.slot) {
+        if name_hashes.contains(&found.path.name_hash) && !selection.send.contains(found.object) {
             bases.push((*found, CandidateRole::PreferredBase));
         }
     }
     for found in selection.walked_objects() {
-        let is_near_a_target = has_many_targets || name_hashes.contains(&found.path.ending);
-        if is_near_a_target && writer.has_written(found.slot) {
+        let is_near_a_target = has_many_targets || name_hashes.contains(&found.path.name_hash);
+        if is_near_a_target && writer.has_written(found.object) {
             bases.push((*found, CandidateRole::Written));
         }
     }
 
     // Keep the newest versions of each path, which are loose, or else early in their pack.
     bases.sort_unstable_by_key(|&(found, role)| {
-        let is_packed = selection.store.packed(found.slot).is_some();
-        (found.path, role, is_packed, found.slot)
+        let is_packed = selection.store.packed(found.object).is_some();
+        (found.path, role, is_packed, found.object)
     });
     bases
         .chunk_by(|(left, left_role), (right, right_role)| {
@@ -214,7 +214,7 @@ fn height(waiting: &WaitingDeltas, base: ObjectNumber) -> u32 {
 /// this repository is dropped.
 fn read_headers(
     selection: &Selection<'_>,
-    listed: &[(Found, CandidateRole)],
+    listed: &[(ObjectAtPath, CandidateRole)],
     waiting: &WaitingDeltas,
 ) -> Result<Vec<DeltaCandidate>> {
     const OBJECTS_PER_JOB: usize = 128;
@@ -226,7 +226,7 @@ fn read_headers(
         || (store.reader(), Vec::new()),
         |(reader, candidates), job| {
             for &(found, role) in jobs[job] {
-                let object = found.slot;
+                let object = found.object;
                 let header = match reader.header(object) {
                     Ok(header) => header,
                     Err(Error::Missing { .. }) if role == CandidateRole::PreferredBase => continue,

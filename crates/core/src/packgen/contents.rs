@@ -10,7 +10,7 @@ use super::progress::Progress;
 use super::selection::Selection;
 use super::sparse;
 use crate::error::{Error, Result};
-use crate::history::{Found, Level, PathKey, TreeWalk, unless_damaged};
+use crate::history::{ObjectAtPath, PathKey, TreeLevel, TreeWalk, unless_damaged};
 use crate::object::Kind;
 use crate::parallel;
 use crate::store::{ObjectNumber, ObjectSet};
@@ -52,14 +52,14 @@ impl Selection<'_> {
         for patterns in &self.request.sparse_patterns {
             let all_roots = [tip_trees, &roots.wanted].concat();
             let matching = sparse::matching_blobs(self.store, patterns, &all_roots, &opened)?;
-            self.blobs.retain(|blob| matching.contains(blob.slot));
+            self.blobs.retain(|blob| matching.contains(blob.object));
         }
 
-        let blobs: Vec<_> = self.blobs.iter().map(|blob| blob.slot).collect();
+        let blobs: Vec<_> = self.blobs.iter().map(|blob| blob.object).collect();
         self.send.extend(blobs.iter().copied());
         self.drop_large_blobs(&blobs)?;
         if self.limits.allows(Kind::Tree) {
-            self.send.extend(self.trees.iter().map(|tree| tree.slot));
+            self.send.extend(self.trees.iter().map(|tree| tree.object));
         }
         Ok(())
     }
@@ -129,9 +129,14 @@ impl Selection<'_> {
         let mut tips = insert_roots(&opened, tip_trees);
         let mut wanted = wanted_walk.expand(&mut tips)?;
         wanted.trees.extend(insert_roots(seen, &roots.wanted));
-        let mut edges = Level {
-            trees: roots.edges.iter().copied().map(Found::root).collect(),
-            ..Level::default()
+        let mut edges = TreeLevel {
+            trees: roots
+                .edges
+                .iter()
+                .copied()
+                .map(ObjectAtPath::root)
+                .collect(),
+            ..TreeLevel::default()
         };
 
         for depth in 0.. {
@@ -149,7 +154,7 @@ impl Selection<'_> {
             }
 
             edges = unless_damaged(edge_walk.expand(&mut edges.trees))?.unwrap_or_default();
-            opened.extend(wanted.trees.iter().map(|tree| tree.slot));
+            opened.extend(wanted.trees.iter().map(|tree| tree.object));
             wanted = wanted_walk.expand(&mut wanted.trees)?;
             self.omit_missing(&wanted.missing, "bad tree object")?;
         }
@@ -158,17 +163,17 @@ impl Selection<'_> {
 
     /// Compares the two sides at one level. It removes from `wanted` what the receiver has, and
     /// keeps in `edges` only the objects at paths that are still in `wanted`, each once.
-    fn subtract_edges(&mut self, wanted: &mut Vec<Found>, edges: &mut Vec<Found>) {
+    fn subtract_edges(&mut self, wanted: &mut Vec<ObjectAtPath>, edges: &mut Vec<ObjectAtPath>) {
         self.uninteresting
-            .extend(edges.iter().map(|found| found.slot));
-        wanted.retain(|found| !self.uninteresting.contains(found.slot));
+            .extend(edges.iter().map(|found| found.object));
+        wanted.retain(|found| !self.uninteresting.contains(found.object));
         if edges.is_empty() {
             return;
         }
 
         let changed_paths: HashSet<PathKey> = wanted.iter().map(|found| found.path).collect();
         let mut kept = HashSet::default();
-        edges.retain(|found| changed_paths.contains(&found.path) && kept.insert(found.slot));
+        edges.retain(|found| changed_paths.contains(&found.path) && kept.insert(found.object));
         if self.request.thin {
             self.preferred_bases.extend_from_slice(edges);
         }
@@ -209,11 +214,11 @@ impl Selection<'_> {
 }
 
 /// Inserts `roots` into `set`, and returns the ones that were new as the first level of a walk.
-fn insert_roots(set: &ObjectSet, roots: &[ObjectNumber]) -> Vec<Found> {
+fn insert_roots(set: &ObjectSet, roots: &[ObjectNumber]) -> Vec<ObjectAtPath> {
     let mut level = Vec::new();
     for &root in roots {
         if set.insert(root) {
-            level.push(Found::root(root));
+            level.push(ObjectAtPath::root(root));
         }
     }
     level

@@ -29,7 +29,7 @@ mod summary;
 mod tags;
 mod writer;
 
-pub use cache::Order;
+pub use cache::CachedPackRequest;
 pub use filter::Filter;
 pub use progress::Progress;
 pub use reachable::Reachable;
@@ -39,3 +39,7 @@ pub use settings::PackSettings;
 pub use summary::PackSummary;
 
 pub use crate::control::cache_settings::PackCache;
+
+/// The former name of [`CachedPackRequest`].
+#[deprecated(note = "renamed to `CachedPackRequest`")]
+pub type Order<'a> = CachedPackRequest<'a>;

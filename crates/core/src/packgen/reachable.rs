@@ -15,7 +15,7 @@ use super::selection::Selection;
 use super::settings::PackSettings;
 use crate::error::Result;
 use crate::hash::ObjectId;
-use crate::history::{Bitmaps, Boundary, Commits, Descent, unless_damaged};
+use crate::history::{Bitmaps, Boundary, Commits, LazyWalk, unless_damaged};
 use crate::object::Kind;
 use crate::parallel::lock;
 use crate::repository::Repository;
@@ -38,7 +38,7 @@ pub struct Reachable<'r> {
     /// The commits that the tips peel to.
     tip_commits: OnceLock<Vec<ObjectNumber>>,
     /// A walk down from the tips, which each query continues.
-    recent_commits: OnceLock<Mutex<Descent>>,
+    recent_commits: OnceLock<Mutex<LazyWalk>>,
     /// The objects of the newest commits, or `None` if listing them failed.
     recent_contents: OnceLock<Option<ObjectSet>>,
     /// All reachable commits and tags.
@@ -130,7 +130,7 @@ impl<'r> Reachable<'r> {
         }
         let descent = self
             .recent_commits
-            .get_or_init(|| Mutex::new(Descent::new(self.store, self.tip_commits())));
+            .get_or_init(|| Mutex::new(LazyWalk::new(self.store, self.tip_commits())));
         let mut descent = lock(descent);
         descent.has_reached(object)
             || descent
@@ -163,16 +163,8 @@ impl<'r> Reachable<'r> {
     }
 
     fn tip_commits(&self) -> &[ObjectNumber] {
-        self.tip_commits.get_or_init(|| {
-            let mut reader = self.store.reader();
-            let mut commits = Vec::new();
-            for tip in &self.tips {
-                if let Ok((object, Kind::Commit)) = reader.peel(self.store.number_of(tip)) {
-                    commits.push(object);
-                }
-            }
-            commits
-        })
+        self.tip_commits
+            .get_or_init(|| self.store.reader().peel_to_commits(&self.tips))
     }
 
     /// Lists the objects that a shallow clone of the tips would get.

@@ -14,9 +14,9 @@ use super::stream::CHUNK_LEN;
 use super::summary::PackSummary;
 use super::writer::PackWriter;
 use crate::error::{Error, Result};
-use crate::format::entry::Form;
+use crate::format::entry::EntryForm;
 use crate::format::pack;
-use crate::store::{ObjectNumber, ObjectSet, ObjectStore, Packed};
+use crate::store::{ObjectNumber, ObjectSet, ObjectStore, PackedObject};
 use crate::wire::Sink;
 
 /// For each delta base that has not been written yet, the stored deltas that wait for it.
@@ -34,7 +34,7 @@ pub(super) struct DeferredObjects {
 /// and it may be sent as it is.
 pub(super) fn whole_pack(selection: &Selection<'_>) -> Option<usize> {
     let first = selection.send.iter().next()?;
-    let Packed {
+    let PackedObject {
         pack,
         pack_number,
         position,
@@ -72,7 +72,7 @@ pub(super) fn send_whole_pack(
     let mut pages = PageReleaser::default();
     for position in 0..pack.count() {
         let object = store.catalog.number_of(pack_number, position);
-        let packed = Packed {
+        let packed = PackedObject {
             pack,
             pack_number,
             position,
@@ -111,8 +111,8 @@ pub(super) fn send_stored<'s>(
         pages.advance(stored.packed.pack, stored.extent.start);
 
         match stored.entry.header.form {
-            Form::Whole(_) if search_again.contains(object) => deferred.targets.push(object),
-            form @ Form::Whole(_) => writer.copy(&stored, form)?,
+            EntryForm::Whole(_) if search_again.contains(object) => deferred.targets.push(object),
+            form @ EntryForm::Whole(_) => writer.copy(&stored, form)?,
             form if writer.keeps_base_offset(&stored) => writer.copy(&stored, form)?,
             _ => {
                 let base = delta_base(selection, &stored)?;
@@ -135,17 +135,17 @@ pub(super) fn send_stored<'s>(
 #[inline]
 fn delta_base(selection: &Selection<'_>, stored: &StoredEntry<'_>) -> Result<ObjectNumber> {
     let store = selection.store;
-    let Packed {
+    let PackedObject {
         pack, pack_number, ..
     } = stored.packed;
-    if let Form::DeltaOn(id) = &stored.entry.header.form {
+    if let EntryForm::RefDelta(id) = &stored.entry.header.form {
         return Ok(store.number_of(id));
     }
 
     let offset = pack.base_offset(&stored.entry).ok().flatten();
     let Some(position) = offset.and_then(|offset| pack.position_at(offset)) else {
         let error = Error::corrupt("its delta base is not in the pack");
-        return Err(store.blame(stored.object, error));
+        return Err(store.name_in_error(stored.object, error));
     };
 
     let base = store.catalog.number_of(pack_number, position);

@@ -6,7 +6,7 @@
 use super::tags::follow_tag_chain;
 use crate::error::Result;
 use crate::hash::ObjectId;
-use crate::history::{Commits, Found, Level, TreeWalk, unless_damaged};
+use crate::history::{Commits, ObjectAtPath, TreeLevel, TreeWalk, unless_damaged};
 use crate::object::{self, Kind};
 use crate::store::{ObjectNumber, ObjectSet, ObjectStore};
 
@@ -58,14 +58,14 @@ pub(super) fn list_contents(
         seen: Some(&seen),
         blobs: true,
     };
-    let mut trees: Vec<_> = roots.into_iter().map(Found::root).collect();
+    let mut trees: Vec<_> = roots.into_iter().map(ObjectAtPath::root).collect();
     while !trees.is_empty() {
-        trees.retain(|tree| listed.insert(tree.slot));
+        trees.retain(|tree| listed.insert(tree.object));
         let level = match unless_damaged(walk.expand(&mut trees))? {
             Some(level) => level,
             None => expand_one_by_one(store, &trees)?,
         };
-        listed.extend(level.blobs.iter().map(|blob| blob.slot));
+        listed.extend(level.blobs.iter().map(|blob| blob.object));
         trees = level.trees;
     }
     Ok(())
@@ -73,12 +73,12 @@ pub(super) fn list_contents(
 
 /// Returns the entries of `trees`. This is slower than a [`TreeWalk`], but a corrupt tree does not
 /// keep the others from being read.
-fn expand_one_by_one(store: &ObjectStore, trees: &[Found]) -> Result<Level> {
+fn expand_one_by_one(store: &ObjectStore, trees: &[ObjectAtPath]) -> Result<TreeLevel> {
     let mut reader = store.reader();
-    let mut level = Level::default();
+    let mut level = TreeLevel::default();
     let seen = ObjectSet::new(store);
     for tree in trees {
-        let Some(data) = unless_damaged(reader.read_as(tree.slot, Kind::Tree))? else {
+        let Some(data) = unless_damaged(reader.read_as(tree.object, Kind::Tree))? else {
             continue;
         };
         for entry in object::tree_entries(store.hash(), &data).map_while(Result::ok) {
@@ -89,7 +89,7 @@ fn expand_one_by_one(store: &ObjectStore, trees: &[Found]) -> Result<Level> {
             };
             let object = store.number_of(&entry.id());
             if seen.insert(object) {
-                list.push(Found::root(object));
+                list.push(ObjectAtPath::root(object));
             }
         }
     }

@@ -15,7 +15,7 @@ use super::stored::StoredEntry;
 use super::writer::PackWriter;
 use crate::error::Result;
 use crate::format::delta::BaseIndex;
-use crate::format::entry::{EntryHeader, Form};
+use crate::format::entry::{EntryForm, EntryHeader};
 use crate::format::zlib::Deflater;
 use crate::parallel;
 use crate::store::{ObjectNumber, ObjectStore, Reader};
@@ -122,7 +122,7 @@ fn may_split(
 ) -> bool {
     const MIN_LEN_TO_SPLIT_A_PATH: usize = 500;
     // The high bits of a name hash come from the last characters of the path.
-    let suffix = |candidate: &DeltaCandidate| candidate.path.ending >> 16;
+    let suffix = |candidate: &DeltaCandidate| candidate.path.name_hash >> 16;
     if suffix(last) != suffix(next) {
         load >= share
     } else if last.path != next.path {
@@ -284,7 +284,7 @@ impl<'s, 'c> DeltaSearcher<'s, 'c> {
             });
         }
 
-        let form = Form::Whole(header.kind);
+        let form = EntryForm::Whole(header.kind);
         if let Some(stored) = StoredEntry::of(self.selection.store, object)?
             && stored.entry.header.form == form
         {
@@ -356,8 +356,8 @@ impl<'s, 'c> DeltaSearcher<'s, 'c> {
             let data = target.load(&mut self.reader)?;
             let base_data = base.load(&mut self.reader)?;
             let base_index = base.index.get_or_insert_with(|| BaseIndex::new(&base_data));
-            let likeness = base_index.likeness(&base_data, &data);
-            if likeness < MIN_LIKENESS.max(best_likeness - LIKENESS_MARGIN) {
+            let similarity = base_index.similarity(&base_data, &data);
+            if similarity < MIN_LIKENESS.max(best_likeness - LIKENESS_MARGIN) {
                 continue;
             }
             let max_len = size_limit as usize - 1;
@@ -368,7 +368,7 @@ impl<'s, 'c> DeltaSearcher<'s, 'c> {
 
             std::mem::swap(&mut self.best_delta, &mut self.trial_delta);
             best = Some(index);
-            best_likeness = likeness;
+            best_likeness = similarity;
             best_cost = self.best_delta.len() as u64 * max_depth / depth_left;
         }
         Ok(best)
@@ -383,7 +383,7 @@ fn pack_with_non_delta(store: &ObjectStore, object: ObjectNumber) -> Option<usiz
         .entry(packed.pack.offset(packed.position))
         .ok()?;
     match entry.header.form {
-        Form::Whole(_) => Some(packed.pack_number),
+        EntryForm::Whole(_) => Some(packed.pack_number),
         _ => None,
     }
 }

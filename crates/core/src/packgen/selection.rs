@@ -8,7 +8,7 @@ use super::request::PackRequest;
 use super::settings::PackSettings;
 use crate::error::{Error, Result};
 use crate::hash::ObjectId;
-use crate::history::{Bitmaps, Found};
+use crate::history::{Bitmaps, ObjectAtPath};
 use crate::object::Kind;
 use crate::store::{ObjectNumber, ObjectSet, ObjectStore};
 
@@ -24,11 +24,11 @@ pub struct Selection<'s> {
     /// Objects that the receiver is known to have. It usually has many more.
     pub(super) uninteresting: ObjectSet,
     /// The trees that the tree walk found, with their paths. Not all of them are sent.
-    pub(super) trees: Vec<Found>,
+    pub(super) trees: Vec<ObjectAtPath>,
     /// The same for blobs.
-    pub(super) blobs: Vec<Found>,
+    pub(super) blobs: Vec<ObjectAtPath>,
     /// For a thin pack: the receiver's versions of the paths that have changed.
-    pub(super) preferred_bases: Vec<Found>,
+    pub(super) preferred_bases: Vec<ObjectAtPath>,
 }
 
 impl Selection<'_> {
@@ -49,10 +49,10 @@ impl Selection<'_> {
 
     /// Checks that each selected object that a tree lists as a blob really is one. Serving a fetch
     /// skips this check, but a connectivity check needs it.
-    pub(crate) fn check_blob_kinds(&self) -> Result<()> {
+    pub(crate) fn check_blob_types(&self) -> Result<()> {
         let mut reader = self.store.reader();
         for found in &self.blobs {
-            let blob = found.slot;
+            let blob = found.object;
             if self.send.contains(blob) {
                 self.store
                     .expect_kind(blob, reader.kind(blob)?, Kind::Blob)?;
@@ -70,7 +70,7 @@ impl Selection<'_> {
     }
 
     /// The trees and blobs that the tree walk found.
-    pub(super) fn walked_objects(&self) -> impl Iterator<Item = &Found> {
+    pub(super) fn walked_objects(&self) -> impl Iterator<Item = &ObjectAtPath> {
         self.trees.iter().chain(&self.blobs)
     }
 

@@ -8,16 +8,16 @@ use std::ops::Range;
 use super::pages::PageReleaser;
 use super::stream::CHUNK_LEN;
 use crate::error::Result;
-use crate::format::pack::{Entry, Pack};
-use crate::store::{ObjectNumber, ObjectStore, Packed};
+use crate::format::pack::{Pack, PackEntry};
+use crate::store::{ObjectNumber, ObjectStore, PackedObject};
 
 /// An entry of a stored pack that has passed [`checked_extent`].
 pub(super) struct StoredEntry<'s> {
     pub(super) object: ObjectNumber,
-    pub(super) packed: Packed<'s>,
+    pub(super) packed: PackedObject<'s>,
     /// The entry's bytes in its pack, with the header.
     pub(super) extent: Range<usize>,
-    pub(super) entry: Entry<'s>,
+    pub(super) entry: PackEntry<'s>,
 }
 
 impl<'s> StoredEntry<'s> {
@@ -31,7 +31,7 @@ impl<'s> StoredEntry<'s> {
         let entry = packed
             .pack
             .entry(extent.start as u64)
-            .map_err(|error| store.blame(object, error))?;
+            .map_err(|error| store.name_in_error(object, error))?;
         Ok(Some(Self {
             object,
             packed,
@@ -47,15 +47,15 @@ impl<'s> StoredEntry<'s> {
 pub(super) fn checked_extent(
     store: &ObjectStore,
     object: ObjectNumber,
-    packed: Packed<'_>,
+    packed: PackedObject<'_>,
 ) -> Result<Range<usize>> {
-    let Packed { pack, position, .. } = packed;
-    pack.look_ahead(position);
+    let PackedObject { pack, position, .. } = packed;
+    pack.prefetch(position);
     let extent = pack
         .extent(position)
-        .map_err(|error| store.blame(object, error))?;
+        .map_err(|error| store.name_in_error(object, error))?;
 
-    if let Some(expected) = pack.index.crc(pack.row(position))
+    if let Some(expected) = pack.index.crc(pack.index_position(position))
         && expected != crc_of(pack, extent.clone())
     {
         // It may be the index that is corrupt. If the object itself verifies, the entry is fine.

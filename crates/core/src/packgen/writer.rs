@@ -13,7 +13,7 @@ use super::stored::StoredEntry;
 use super::stream::{CHUNK_LEN, PackStream};
 use super::summary::PackSummary;
 use crate::error::{Error, Result};
-use crate::format::entry::{EntryHeader, Form};
+use crate::format::entry::{EntryForm, EntryHeader};
 use crate::format::pack::Pack;
 use crate::format::zlib::Deflater;
 use crate::store::{ObjectNumber, ObjectSet};
@@ -95,13 +95,13 @@ impl<'scope, 'env> PackWriter<'scope, 'env> {
 
     /// Chooses how the next entry names its delta base: as an OFS delta if `base` has been written
     /// and the receiver supports that, and otherwise as a REF delta.
-    pub(super) fn delta_on(&self, base: ObjectNumber) -> Form {
+    pub(super) fn delta_on(&self, base: ObjectNumber) -> EntryForm {
         if self.selection.request.offset_deltas
             && let Some(offset) = self.offset_of(base)
         {
-            return Form::DeltaBack(self.offset() - offset);
+            return EntryForm::OfsDelta(self.offset() - offset);
         }
-        Form::DeltaOn(self.selection.store.id(base))
+        EntryForm::RefDelta(self.selection.store.id(base))
     }
 
     /// The current run, if `stored` follows it directly in the stored pack.
@@ -115,7 +115,7 @@ impl<'scope, 'env> PackWriter<'scope, 'env> {
     /// run that it would extend.
     #[inline]
     pub(super) fn keeps_base_offset(&self, stored: &StoredEntry<'_>) -> bool {
-        let Form::DeltaBack(distance) = stored.entry.header.form else {
+        let EntryForm::OfsDelta(distance) = stored.entry.header.form else {
             return false;
         };
         self.selection.request.offset_deltas
@@ -126,7 +126,7 @@ impl<'scope, 'env> PackWriter<'scope, 'env> {
 
     /// Copies a stored entry, with `form` in its header.
     #[inline]
-    pub(super) fn copy(&mut self, stored: &StoredEntry<'env>, form: Form) -> Result<()> {
+    pub(super) fn copy(&mut self, stored: &StoredEntry<'env>, form: EntryForm) -> Result<()> {
         let pack = stored.packed.pack;
         let extent = &stored.extent;
         let entry = &stored.entry;
@@ -199,7 +199,7 @@ impl<'scope, 'env> PackWriter<'scope, 'env> {
     pub(super) fn stream_whole(&mut self, object: ObjectNumber) -> Result<()> {
         let mut reader = self.selection.store.reader();
         let header = reader.header(object)?;
-        let form = Form::Whole(header.kind);
+        let form = EntryForm::Whole(header.kind);
         self.start_entry(
             object,
             EntryHeader {
@@ -227,7 +227,7 @@ impl<'scope, 'env> PackWriter<'scope, 'env> {
 
     /// Does the bookkeeping for an entry that is about to be written.
     #[inline]
-    fn count(&mut self, object: ObjectNumber, form: Form) {
+    fn count(&mut self, object: ObjectNumber, form: EntryForm) {
         (self.on_entry_start)(object, self.offset());
         self.summary.objects += 1;
         if is_delta(form) {
@@ -264,6 +264,6 @@ impl<'scope, 'env> PackWriter<'scope, 'env> {
 }
 
 #[inline]
-fn is_delta(form: Form) -> bool {
-    !matches!(form, Form::Whole(_))
+fn is_delta(form: EntryForm) -> bool {
+    !matches!(form, EntryForm::Whole(_))
 }

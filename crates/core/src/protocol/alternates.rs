@@ -21,7 +21,7 @@ use crate::trace::warn;
 ///
 /// It obeys `core.alternateRefsCommand` and `core.alternateRefsPrefixes`. An alternate that is only
 /// an object directory, with no repository around it, has no tips.
-pub fn borrowed_tips(repository: &Repository) -> Result<Vec<ObjectId>> {
+pub fn alternate_tips(repository: &Repository) -> Result<Vec<ObjectId>> {
     let mut tips = Vec::new();
     for objects in repository.objects()?.alternates() {
         if objects.ends_with("objects")
@@ -32,6 +32,12 @@ pub fn borrowed_tips(repository: &Repository) -> Result<Vec<ObjectId>> {
         }
     }
     Ok(tips)
+}
+
+/// The former name of [`alternate_tips`].
+#[deprecated(note = "renamed to `alternate_tips`")]
+pub fn borrowed_tips(repository: &Repository) -> Result<Vec<ObjectId>> {
+    alternate_tips(repository)
 }
 
 /// Adds the tips of the alternate at `git_dir`.

@@ -15,6 +15,8 @@ mod visible;
 
 pub use advertisement::Advertisement;
 pub use agent::agent;
+pub use alternates::alternate_tips;
+#[allow(deprecated)]
 pub use alternates::borrowed_tips;
 pub use mode::Mode;
 pub use strict::is_strict;

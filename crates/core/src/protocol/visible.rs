@@ -13,7 +13,7 @@ use crate::hash::ObjectId;
 use crate::object::Kind;
 use crate::refs::{self, Peel, Prefixes, Ref, Resolved};
 use crate::repository::Repository;
-use crate::store::{Glance, Reader};
+use crate::store::{Reader, TypeProbe};
 use crate::text::Quoted;
 
 /// A view of a repository's refs that applies `GIT_NAMESPACE` and the `hideRefs` settings.
@@ -27,7 +27,7 @@ pub struct VisibleRefs<'r> {
     /// Created on first use, since most listings never need the object store.
     reader: RefCell<Option<Reader<'r>>>,
     /// Looks up the types of a few objects without mapping a pack.
-    glance: RefCell<Option<Glance>>,
+    type_probe: RefCell<Option<TypeProbe>>,
     /// Some ids that have turned out not to be tags. Many refs often name the same few commits.
     not_tags: RefCell<HashSet<ObjectId>>,
 }
@@ -51,7 +51,7 @@ impl<'r> VisibleRefs<'r> {
             namespace,
             hidden,
             reader: RefCell::default(),
-            glance: RefCell::default(),
+            type_probe: RefCell::default(),
             not_tags: RefCell::default(),
         }
     }
@@ -208,7 +208,7 @@ impl<'r> VisibleRefs<'r> {
     pub fn peel(&self, found: &Ref<'_>) -> Result<Option<ObjectId>> {
         match found.peel {
             Peel::To(id) => Ok(Some(id)),
-            _ if found.is_plain() => Ok(None),
+            _ if found.is_known_non_tag() => Ok(None),
             Peel::Unknown | Peel::Omitted => self.peel_object(found),
         }
     }
@@ -236,9 +236,9 @@ impl<'r> VisibleRefs<'r> {
         if self.reader.borrow().is_some() {
             return None;
         }
-        self.glance
+        self.type_probe
             .borrow_mut()
-            .get_or_insert_with(|| Glance::new(&self.repository.objects_directory()))
+            .get_or_insert_with(|| TypeProbe::new(&self.repository.objects_directory()))
             .kind(id)
     }
 

@@ -185,7 +185,7 @@ impl Files {
         let content = match file::read(path) {
             Ok(Some(content)) => content,
             Ok(None) => return Ok(None),
-            Err(error) if file::spoils_only_itself(&error) => {
+            Err(error) if file::affects_only_one_path(&error) => {
                 if !self.is_quiet {
                     warn(format_args!("ignoring a ref: {error}"));
                 }
@@ -209,7 +209,7 @@ impl Files {
         match file::list(&root.join(text::as_path(directory))) {
             // An unreadable directory is skipped for the sake of the other loose refs. If it is
             // `refs/` itself there are no others, and the listing fails.
-            Err(error) if directory != b"refs/" && file::spoils_only_itself(&error) => {
+            Err(error) if directory != b"refs/" && file::affects_only_one_path(&error) => {
                 let is_new = lock(&self.unreadable_directories).insert(directory.to_vec());
                 if is_new && !self.is_quiet {
                     warn(format_args!("ignoring a folder of refs: {error}"));

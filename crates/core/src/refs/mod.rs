@@ -18,8 +18,8 @@ use std::path::PathBuf;
 
 pub use name::{full_names, is_valid_name};
 pub(crate) use prefixes::Prefixes;
-pub(crate) use reflog::LogEntry;
-pub(crate) use transaction::Writing;
+pub(crate) use reflog::ReflogEntry;
+pub(crate) use transaction::TransactionContext;
 pub use transaction::{Failure, FailureKind, GENERAL_FAILURE, Transaction, Update};
 
 use crate::error::{Error, Result};
@@ -63,7 +63,7 @@ pub struct Ref<'a> {
 impl Ref<'_> {
     /// Whether the ref is known not to be an annotated tag, without reading its object.
     #[inline]
-    pub(crate) fn is_plain(&self) -> bool {
+    pub(crate) fn is_known_non_tag(&self) -> bool {
         if self.id.is_zero() {
             return true;
         }
@@ -74,10 +74,10 @@ impl Ref<'_> {
     pub(crate) fn peeled(&self, reader: &mut Reader<'_>) -> Result<Option<ObjectId>> {
         match self.peel {
             Peel::To(id) => Ok(Some(id)),
-            _ if self.is_plain() => Ok(None),
+            _ if self.is_known_non_tag() => Ok(None),
             Peel::Unknown | Peel::Omitted => match reader.peel_id(&self.id) {
                 Err(Error::Missing { .. } | Error::Corrupt(_)) => Ok(None),
-                Err(error) if file::spoils_only_itself(&error) => Ok(None),
+                Err(error) if file::affects_only_one_path(&error) => Ok(None),
                 other => other,
             },
         }
@@ -124,7 +124,7 @@ enum RefValue {
 
 /// How a repository stores its refs: the value of `extensions.refStorage`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Format {
+pub(crate) enum RefFormat {
     Files,
     Reftable,
 }
@@ -148,7 +148,7 @@ fn is_per_worktree(name: &[u8]) -> bool {
 /// Adds the name of the sandbox setting to an error that only the sandbox has caused, as the file's
 /// permissions would not explain it. Other errors are returned unchanged.
 fn blame_sandbox(error: Error) -> Error {
-    if file::spoils_only_itself(&error) {
+    if file::affects_only_one_path(&error) {
         return error;
     }
     match error {
@@ -178,10 +178,10 @@ enum Backend {
 
 impl RefStore {
     /// No file is read until a ref is asked for.
-    pub(crate) fn new(format: Format, directories: Directories, hash: HashKind) -> Self {
+    pub(crate) fn new(format: RefFormat, directories: Directories, hash: HashKind) -> Self {
         let backend = match format {
-            Format::Files => Backend::Files(files::Files::new(directories, hash)),
-            Format::Reftable => Backend::Reftable(reftable::Reftables::new(directories, hash)),
+            RefFormat::Files => Backend::Files(files::Files::new(directories, hash)),
+            RefFormat::Reftable => Backend::Reftable(reftable::Reftables::new(directories, hash)),
         };
         Self { hash, backend }
     }

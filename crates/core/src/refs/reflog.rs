@@ -26,11 +26,11 @@ pub(super) struct ReflogPolicy<'r> {
     environment: &'r Environment,
     message: &'r str,
     /// Made on first use, since looking up the user is slow and most bare repositories log nothing.
-    entry: OnceCell<LogEntry>,
+    entry: OnceCell<ReflogEntry>,
 }
 
 /// The fields that all reflog entries of one transaction share.
-pub(crate) struct LogEntry {
+pub(crate) struct ReflogEntry {
     pub(super) name: Vec<u8>,
     pub(super) email: Vec<u8>,
     /// Seconds since the epoch.
@@ -82,9 +82,9 @@ impl<'r> ReflogPolicy<'r> {
         }
     }
 
-    pub(super) fn entry(&self) -> &LogEntry {
+    pub(super) fn entry(&self) -> &ReflogEntry {
         self.entry
-            .get_or_init(|| LogEntry::new(self.config, self.environment, self.message))
+            .get_or_init(|| ReflogEntry::new(self.config, self.environment, self.message))
     }
 }
 
@@ -106,7 +106,7 @@ fn now() -> (u64, i16) {
     (seconds, zone)
 }
 
-impl LogEntry {
+impl ReflogEntry {
     /// Takes the committer from the environment, or else the config, or else the user's account.
     pub(crate) fn new(config: &Config, environment: &Environment, message: &str) -> Self {
         let configured = |variable: &str, field: &str| {
@@ -152,7 +152,7 @@ impl LogEntry {
                 .filter(|byte| !b"<>\n\0".contains(byte))
                 .collect()
         };
-        LogEntry {
+        ReflogEntry {
             name: clean(name),
             email: clean(email),
             time,

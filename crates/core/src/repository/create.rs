@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use super::Repository;
 use crate::config::Config;
-use crate::disk::{self, AtPath, Component, Disk, Temporary, WRITABLE};
+use crate::disk::{self, AtPath, Disk, FsyncComponent, Temporary, WRITABLE};
 use crate::environment::Environment;
 use crate::error::{Error, Result};
 use crate::hash::HashKind;
@@ -76,7 +76,7 @@ impl StagedRepository {
         }
         staged.write_durably("config", settings.trim_ascii_start())?;
         staged.write_durably("HEAD", &[b"ref: ", &head[..], b"\n"].concat())?;
-        staged.disk.sync_directory(root, Component::Pack)?;
+        staged.disk.sync_directory(root, FsyncComponent::Pack)?;
         Ok(staged)
     }
 
@@ -86,7 +86,9 @@ impl StagedRepository {
         let path = self.directory.path().join(name);
         let _ = fs::remove_file(&path);
         let file = self.disk.create(&path, WRITABLE).at(&path)?;
-        self.disk.finish(&file, content, Component::Pack).at(&path)
+        self.disk
+            .finish(&file, content, FsyncComponent::Pack)
+            .at(&path)
     }
 
     /// Adds an empty file.
@@ -106,7 +108,7 @@ impl StagedRepository {
             Err(error) => return Err(error),
         }
         self.disk
-            .sync_directory(&path.join(".."), Component::Pack)?;
+            .sync_directory(&path.join(".."), FsyncComponent::Pack)?;
         Ok(true)
     }
 }

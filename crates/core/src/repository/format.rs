@@ -33,7 +33,7 @@ const IN_VERSION_1: [&[u8]; 6] = [
 
 pub(super) struct RepositoryFormat {
     pub(super) hash: HashKind,
-    pub(super) refs: refs::Format,
+    pub(super) refs: refs::RefFormat,
     /// The directory in a ref storage of the form `FORMAT://DIRECTORY`.
     refs_directory: Option<PathBuf>,
     /// The promisor remote that `extensions.partialClone` names.
@@ -60,8 +60,8 @@ impl RepositoryFormat {
         };
         let (backend, directory) = storage.split_once_str("://").unwrap_or((storage, b""));
         let refs = match backend {
-            b"files" => refs::Format::Files,
-            b"reftable" => refs::Format::Reftable,
+            b"files" => refs::RefFormat::Files,
+            b"reftable" => refs::RefFormat::Reftable,
             _ => return Err(invalid("extensions.refstorage", storage)),
         };
         let refs_directory = match directory {

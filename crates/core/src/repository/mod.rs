@@ -135,8 +135,14 @@ impl Repository {
 
     /// Makes reads of objects fail once `client` has disconnected. Use this only for a request that
     /// changes nothing, such as a fetch.
-    pub fn stop_reading_without(&self, client: Pace) {
+    pub fn stop_reading_on_disconnect(&self, client: Pace) {
         self.demand.set_client(client);
+    }
+
+    /// The former name of [`stop_reading_on_disconnect`](Self::stop_reading_on_disconnect).
+    #[deprecated(note = "renamed to `stop_reading_on_disconnect`")]
+    pub fn stop_reading_without(&self, client: Pace) {
+        self.stop_reading_on_disconnect(client)
     }
 
     /// Makes services record what they do in [`facts`](Self::facts), for the audit log.
@@ -157,7 +163,7 @@ impl Repository {
     }
 
     /// The paths that hold the repository's files other than its objects.
-    pub(crate) fn own_places(&self) -> Vec<PathBuf> {
+    pub(crate) fn own_paths(&self) -> Vec<PathBuf> {
         let ref_directories = self.format.ref_directories(&self.git_dir, &self.common_dir);
         let mut paths = vec![
             self.git_dir.clone(),

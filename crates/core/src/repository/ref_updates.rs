@@ -2,7 +2,7 @@
 
 use super::Repository;
 use crate::error::Result;
-use crate::refs::{LogEntry, Transaction, Update, Writing};
+use crate::refs::{ReflogEntry, Transaction, TransactionContext, Update};
 
 impl Repository {
     /// Locks the refs of `updates` and checks their old values. `message` is for the reflogs.
@@ -12,7 +12,7 @@ impl Repository {
         message: &'r str,
     ) -> Result<Transaction<'r>> {
         let is_bare = self.is_bare()?;
-        Writing::new(
+        TransactionContext::new(
             &self.refs,
             &self.config,
             &self.environment,
@@ -24,6 +24,6 @@ impl Repository {
 
     /// The committer as `Name <email>`, as a reflog entry would give it.
     pub fn committer(&self) -> Vec<u8> {
-        LogEntry::new(&self.config, &self.environment, "").person()
+        ReflogEntry::new(&self.config, &self.environment, "").person()
     }
 }

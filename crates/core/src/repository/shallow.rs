@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use bstr::ByteSlice;
 
 use super::Repository;
-use crate::disk::{AtPath, Component, Disk, Lock, Patience, Temporary, WRITABLE};
+use crate::disk::{AtPath, Disk, FsyncComponent, LockFile, LockTimeout, Temporary, WRITABLE};
 use crate::error::{Error, Result};
 use crate::file;
 use crate::hash::ObjectId;
@@ -19,7 +19,7 @@ use crate::text::{self, Escaped};
 
 /// A new list of shallow commits, locked but not yet in force. Dropping it changes nothing.
 pub struct ShallowChange {
-    lock: Lock,
+    lock: LockFile,
     is_empty: bool,
 }
 
@@ -76,16 +76,20 @@ impl Repository {
     ) -> Result<ShallowChange> {
         let disk = Disk::new(&self.config)?;
         let path = self.shallow_path();
-        let timeout = Patience::milliseconds(1000);
+        let timeout = LockTimeout::milliseconds(1000);
         let mut lock =
-            Lock::acquire(&disk, &path, timeout).at(&path.with_added_extension("lock"))?;
+            LockFile::acquire(&disk, &path, timeout).at(&path.with_added_extension("lock"))?;
 
         let mut ids = BTreeSet::from_iter(self.shallow_commits()?);
         ids.extend(added);
         for id in removed {
             ids.remove(id);
         }
-        lock.write(&disk, shallow_lines(&ids).as_bytes(), Component::Reference)?;
+        lock.write(
+            &disk,
+            shallow_lines(&ids).as_bytes(),
+            FsyncComponent::Reference,
+        )?;
         Ok(ShallowChange {
             lock,
             is_empty: ids.is_empty(),

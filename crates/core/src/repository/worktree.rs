@@ -38,7 +38,7 @@ pub struct Worktree {
 /// is skipped, so that it does not stop every push.
 fn unless_unreadable<T>(outcome: Result<T>) -> Result<Option<T>> {
     match outcome {
-        Err(error) if file::spoils_only_itself(&error) || matches!(error, Error::Corrupt(_)) => {
+        Err(error) if file::affects_only_one_path(&error) || matches!(error, Error::Corrupt(_)) => {
             warn(format_args!(
                 "ignoring part of a work tree's state: {error}"
             ));

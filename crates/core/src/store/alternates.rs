@@ -53,7 +53,7 @@ pub(super) fn added_since(known: &[PathBuf]) -> Result<Vec<PathBuf>> {
 pub(super) fn may_have_grown(known: &[PathBuf]) -> Result<bool> {
     for objects in known {
         let listed = match listed_in(objects) {
-            Err(error) if file::spoils_only_itself(&error) => continue,
+            Err(error) if file::affects_only_one_path(&error) => continue,
             outcome => outcome?,
         };
         for (_, path) in listed {
@@ -70,7 +70,7 @@ pub(super) fn may_have_grown(known: &[PathBuf]) -> Result<bool> {
 pub(super) fn check_lists(known: &[PathBuf]) -> Result<()> {
     for objects in known {
         if let Err(error) = listed_in(objects)
-            && file::spoils_only_itself(&error)
+            && file::affects_only_one_path(&error)
         {
             return Err(hide_alternate_path(error, &known[0]));
         }
@@ -106,7 +106,7 @@ fn collect_directories(
 ) -> Result<Vec<PathBuf>> {
     let readable_list =
         |directory: &Path, origin: Option<AlternateOrigin>| match listed_in(directory) {
-            Err(error) if file::spoils_only_itself(&error) => {
+            Err(error) if file::affects_only_one_path(&error) => {
                 let reason = error.for_peer();
                 match origin {
                     Some(origin) => report(format_args!(

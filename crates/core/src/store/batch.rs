@@ -11,7 +11,7 @@ use foldhash::{HashMap, HashMapExt};
 use super::{ObjectNumber, ObjectStore, Reader};
 use crate::error::{Error, Result};
 use crate::format::delta::Delta;
-use crate::format::entry::Form;
+use crate::format::entry::EntryForm;
 use crate::format::pack::{self, Pack};
 use crate::object::Kind;
 use crate::parallel;
@@ -110,7 +110,7 @@ impl DeltaForest {
             let offset = packed.pack.offset(packed.position);
             let node = forest
                 .add_chain(&mut node_at, packed.pack, packed.pack_number as u32, offset)
-                .map_err(|error| store.blame(object, error))?;
+                .map_err(|error| store.name_in_error(object, error))?;
             forest.nodes[node as usize].member = member as u32;
         }
         Ok(forest)
@@ -239,7 +239,7 @@ impl<V: Visitor> BatchWorker<'_, V> {
         let inflated = pack
             .entry(node.offset)
             .and_then(|entry| match (entry.header.form, base) {
-                (Form::Whole(kind), _) => inflater
+                (EntryForm::Whole(kind), _) => inflater
                     .inflate(entry.stream, entry.header.size, &mut data)
                     .map(|()| kind),
                 (_, Some(base)) => {
@@ -251,7 +251,7 @@ impl<V: Visitor> BatchWorker<'_, V> {
                 (_, None) => Err(pack::delta_cycle()),
             });
         let kind = inflated.map_err(|error| match pack.position_at(node.offset) {
-            Some(position) => store.blame(
+            Some(position) => store.name_in_error(
                 store.catalog.number_of(node.pack_number as usize, position),
                 error,
             ),

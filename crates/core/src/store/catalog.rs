@@ -12,10 +12,10 @@ use foldhash::{HashMap, HashSet};
 
 use super::alternates::{hide_alternate_path, shown_path};
 use super::small_packs::SmallPacks;
-use super::{ObjectNumber, Packed, StoreSettings};
+use super::{ObjectNumber, PackedObject, StoreSettings};
 use crate::error::{Error, Result};
 use crate::file;
-use crate::format::multi_index::MultiIndex;
+use crate::format::multi_index::MultiPackIndex;
 use crate::format::pack::Pack;
 use crate::hash::{HashKind, ObjectId};
 use crate::trace::warn;
@@ -44,7 +44,7 @@ pub(crate) enum LookupIndex {
     /// The index of the pack with this pack number.
     Pack(usize),
     /// The layers of a multi-pack index, each with the catalog's numbers for its packs.
-    Midx(Vec<(MultiIndex, Vec<usize>)>),
+    Midx(Vec<(MultiPackIndex, Vec<usize>)>),
 }
 
 /// The names of the files in one `objects/pack` directory.
@@ -69,7 +69,7 @@ impl PackDirectory {
     /// with a warning. `own` is the repository's own objects directory.
     fn read_or_warn(objects: &Path, own: &Path) -> Result<Self> {
         match Self::read(objects) {
-            Err(error) if !objects.starts_with(own) && file::spoils_only_itself(&error) => {
+            Err(error) if !objects.starts_with(own) && file::affects_only_one_path(&error) => {
                 warn(format_args!(
                     "ignoring the packs of an alternate: {}",
                     hide_alternate_path(error, own)
@@ -272,12 +272,12 @@ impl Catalog {
     }
 
     #[inline]
-    pub(super) fn packed(&self, object: ObjectNumber) -> Option<Packed<'_>> {
+    pub(super) fn packed(&self, object: ObjectNumber) -> Option<PackedObject<'_>> {
         let pack_number = self
             .first_numbers
             .partition_point(|&first| first <= object.0)
             - 1;
-        Some(Packed {
+        Some(PackedObject {
             pack: self.packs.get(pack_number)?,
             pack_number,
             position: object.0 - self.first_numbers[pack_number],
@@ -288,7 +288,7 @@ impl Catalog {
     #[inline]
     pub(crate) fn find(&self, id: &ObjectId) -> Option<ObjectNumber> {
         let (pack_number, index_position) = self.locate(id)?;
-        let pack_position = self.packs[pack_number].position_of_row(index_position)?;
+        let pack_position = self.packs[pack_number].pack_position(index_position)?;
         Some(self.number_of(pack_number, pack_position))
     }
 
@@ -336,7 +336,7 @@ fn open_midx(
     packs: &[Arc<Pack>],
     hash: HashKind,
 ) -> Option<LookupIndex> {
-    let layers = match MultiIndex::open_layers(&listing.directory, hash) {
+    let layers = match MultiPackIndex::open_layers(&listing.directory, hash) {
         Ok(layers) => layers,
         Err(error) => {
             let directory = shown_path(&listing.directory, own);

@@ -85,7 +85,7 @@ impl LatePacks {
         for objects in directories {
             let listing = match PackDirectory::read(objects) {
                 Ok(listing) => listing,
-                Err(error) if file::spoils_only_itself(&error) => {
+                Err(error) if file::affects_only_one_path(&error) => {
                     self.failure = Some(hide_alternate_path(error, &self.own));
                     continue;
                 }

@@ -16,7 +16,6 @@ pub(crate) mod batch;
 mod cache;
 mod catalog;
 mod demand;
-mod glance;
 mod late_packs;
 mod loose_ids;
 mod new_alternates;
@@ -25,6 +24,7 @@ mod peel;
 mod reader;
 mod set;
 mod small_packs;
+mod type_probe;
 mod unpacked;
 
 use std::path::{Path, PathBuf};
@@ -33,13 +33,13 @@ use std::sync::Arc;
 pub(crate) use alternates::{directories, split_list as split_alternates};
 pub(crate) use catalog::{Catalog, LookupIndex, MAX_PACKED_OBJECTS};
 pub(crate) use demand::Demand;
-pub(crate) use glance::Glance;
 use loose_ids::LooseIds;
 pub(crate) use new_alternates::{AlternateFilter, NewAlternates};
 pub(crate) use object_map::ObjectMap;
 pub(crate) use reader::unless_missing;
 pub use reader::{Reader, TreeItem};
 pub use set::ObjectSet;
+pub(crate) use type_probe::TypeProbe;
 use unpacked::UnpackedObjects;
 
 use crate::config::Config;
@@ -58,7 +58,7 @@ pub type Slot = ObjectNumber;
 
 /// The pack entry that an object number stands for.
 #[derive(Clone, Copy)]
-pub(crate) struct Packed<'s> {
+pub(crate) struct PackedObject<'s> {
     pub(crate) pack: &'s Pack,
     /// The index of `pack` in [`Catalog::packs`].
     pub(crate) pack_number: usize,
@@ -257,15 +257,15 @@ impl ObjectStore {
     }
 
     /// Whether [`find_quickly`](Self::find_quickly) would find `id`. This needs no reverse index.
-    pub(crate) fn holds(&self, id: &ObjectId) -> bool {
+    pub(crate) fn contains(&self, id: &ObjectId) -> bool {
         self.catalog.locate(id).is_some() || self.loose.contains(&self.directories, id)
     }
 
     /// Whether readers will stop finding this copy of an object once the objects of `incoming` are
     /// installed. A loose copy is always replaced or shadowed. A packed copy is replaced only if a
     /// new pack has the same name as its pack.
-    pub(crate) fn gives_way_to(&self, number: ObjectNumber, incoming: &Self) -> bool {
-        let Some(Packed { pack, .. }) = self.packed(number) else {
+    pub(crate) fn is_replaced_by(&self, number: ObjectNumber, incoming: &Self) -> bool {
+        let Some(PackedObject { pack, .. }) = self.packed(number) else {
             return true;
         };
 
@@ -286,20 +286,22 @@ impl ObjectStore {
     /// The id of the object with this number, which must come from this store.
     pub fn id(&self, number: ObjectNumber) -> ObjectId {
         match self.packed(number) {
-            Some(Packed { pack, position, .. }) => pack.index.id(pack.row(position)),
+            Some(PackedObject { pack, position, .. }) => {
+                pack.index.id(pack.index_position(position))
+            }
             None => self.unpacked.id(number.0 - self.catalog.packed_count()),
         }
     }
 
     /// The object's pack entry, or `None` if the object is unpacked.
     #[inline]
-    pub(crate) fn packed(&self, number: ObjectNumber) -> Option<Packed<'_>> {
+    pub(crate) fn packed(&self, number: ObjectNumber) -> Option<PackedObject<'_>> {
         self.catalog.packed(number)
     }
 
     /// Adds the object's id, and whether it is packed or loose, to an error about corrupt data.
     #[cold]
-    pub(crate) fn blame(&self, number: ObjectNumber, error: Error) -> Error {
+    pub(crate) fn name_in_error(&self, number: ObjectNumber, error: Error) -> Error {
         self.blame_id(&self.id(number), error)
     }
 

@@ -57,7 +57,7 @@ impl NewAlternates {
 
     /// Starts the thread that does all later searches. The thread runs `prepare` first, and ends
     /// when `self` is dropped.
-    pub(crate) fn start_scout(&self, prepare: fn()) {
+    pub(crate) fn start_lookup_thread(&self, prepare: fn()) {
         let known = self.known.clone();
         let filter = self.filter.clone();
         let mut packs = LatePacks::new(self.hash, &known[0], &[]);

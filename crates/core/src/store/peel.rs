@@ -54,7 +54,7 @@ impl Reader<'_> {
     /// The object that `tag` points to, which may be another tag.
     pub(crate) fn tag_target(&mut self, tag: ObjectNumber) -> Result<ObjectNumber> {
         let target = object::tag_target(self.store.hash, &self.read(tag)?.data)
-            .map_err(|error| self.store.blame(tag, error))?;
+            .map_err(|error| self.store.name_in_error(tag, error))?;
         Ok(self.store.number_of(&target))
     }
 
@@ -66,6 +66,20 @@ impl Reader<'_> {
         }
         let (end, kind) = self.end_of_chain(&self.store.id(object))?;
         Ok((self.store.number_of(&end), kind))
+    }
+
+    /// The commits that `ids` peel to. Ids that peel to another type, or cannot be read, are left out.
+    pub(crate) fn peel_to_commits<'i>(
+        &mut self,
+        ids: impl IntoIterator<Item = &'i ObjectId>,
+    ) -> Vec<ObjectNumber> {
+        let mut commits = Vec::new();
+        for id in ids {
+            if let Ok((commit, Kind::Commit)) = self.peel(self.store.number_of(id)) {
+                commits.push(commit);
+            }
+        }
+        commits
     }
 
     /// What `id` peels to, or `None` if it is not a tag.

@@ -11,12 +11,12 @@ use super::unpacked::UnpackedCopy;
 use super::{ObjectNumber, ObjectStore};
 use crate::error::{Error, Result};
 use crate::format::delta::Delta;
-use crate::format::entry::Form;
+use crate::format::entry::EntryForm;
 use crate::format::loose::LooseFile;
-use crate::format::pack::{self, Entry, Pack};
+use crate::format::pack::{self, Pack, PackEntry};
 use crate::format::zlib::Inflater;
 use crate::hash::ObjectId;
-use crate::object::{self, Header, Kind};
+use crate::object::{self, Kind, ObjectHeader};
 
 /// An object's type and content.
 #[derive(Clone)]
@@ -53,7 +53,7 @@ pub struct Reader<'s> {
 #[derive(Clone, Copy)]
 enum ObjectSource<'a> {
     /// A pack, and the offset of the entry.
-    Packed(&'a Pack, u64),
+    PackedObject(&'a Pack, u64),
     Loose(&'a LooseFile),
     EmptyTree,
 }
@@ -81,11 +81,11 @@ impl<'s> Reader<'s> {
         let outcome = match store.packed(number) {
             Some(packed) => read(
                 self,
-                ObjectSource::Packed(packed.pack, packed.pack.offset(packed.position)),
+                ObjectSource::PackedObject(packed.pack, packed.pack.offset(packed.position)),
             ),
             None => self.with_unpacked(&store.id(number), read),
         };
-        outcome.map_err(|error| store.blame(number, error))
+        outcome.map_err(|error| store.name_in_error(number, error))
     }
 
     /// Like [`with_source`](Self::with_source), but by id, which needs no reverse index.
@@ -101,7 +101,7 @@ impl<'s> Reader<'s> {
                 let pack = &store.catalog.packs[pack_number];
                 read(
                     self,
-                    ObjectSource::Packed(pack, pack.index.offset(index_position)),
+                    ObjectSource::PackedObject(pack, pack.index.offset(index_position)),
                 )
             }
             None => self.with_unpacked(id, read),
@@ -120,7 +120,7 @@ impl<'s> Reader<'s> {
         match copy {
             UnpackedCopy::Loose(file) => read(self, ObjectSource::Loose(&file)),
             UnpackedCopy::InNewPack(pack, offset) => {
-                read(self, ObjectSource::Packed(&pack, offset))
+                read(self, ObjectSource::PackedObject(&pack, offset))
             }
             UnpackedCopy::EmptyTree => read(self, ObjectSource::EmptyTree),
         }
@@ -152,37 +152,37 @@ impl<'s> Reader<'s> {
 
     fn size_in(&mut self, source: ObjectSource<'_>) -> Result<u64> {
         match source {
-            ObjectSource::Packed(pack, offset) => self.result_size(&pack.entry(offset)?),
+            ObjectSource::PackedObject(pack, offset) => self.result_size(&pack.entry(offset)?),
             other => Ok(self.header_in(other)?.size),
         }
     }
 
-    pub(crate) fn header(&mut self, number: ObjectNumber) -> Result<Header> {
+    pub(crate) fn header(&mut self, number: ObjectNumber) -> Result<ObjectHeader> {
         self.with_source(number, Self::header_in)
     }
 
     fn kind_in(&mut self, source: ObjectSource<'_>) -> Result<Kind> {
-        let ObjectSource::Packed(pack, offset) = source else {
+        let ObjectSource::PackedObject(pack, offset) = source else {
             return Ok(self.header_in(source)?.kind);
         };
 
         // A delta has the type of the base at the end of its chain.
         for entry in pack.chain(offset) {
-            if let Form::Whole(kind) = entry?.header.form {
+            if let EntryForm::Whole(kind) = entry?.header.form {
                 return Ok(kind);
             }
         }
         Err(pack::delta_cycle())
     }
 
-    fn header_in(&mut self, source: ObjectSource<'_>) -> Result<Header> {
+    fn header_in(&mut self, source: ObjectSource<'_>) -> Result<ObjectHeader> {
         match source {
-            ObjectSource::Packed(pack, offset) => Ok(Header {
+            ObjectSource::PackedObject(pack, offset) => Ok(ObjectHeader {
                 kind: self.kind_in(source)?,
                 size: self.result_size(&pack.entry(offset)?)?,
             }),
             ObjectSource::Loose(file) => Ok(file.begin(&mut self.inflater)?.header),
-            ObjectSource::EmptyTree => Ok(Header {
+            ObjectSource::EmptyTree => Ok(ObjectHeader {
                 kind: Kind::Tree,
                 size: 0,
             }),
@@ -190,8 +190,8 @@ impl<'s> Reader<'s> {
     }
 
     /// The size of the object that `entry` stands for. A delta gives that size in its header.
-    fn result_size(&mut self, entry: &Entry<'_>) -> Result<u64> {
-        if let Form::Whole(_) = entry.header.form {
+    fn result_size(&mut self, entry: &PackEntry<'_>) -> Result<u64> {
+        if let EntryForm::Whole(_) = entry.header.form {
             return Ok(entry.header.size);
         }
 
@@ -224,7 +224,11 @@ impl<'s> Reader<'s> {
         };
         let data = self.read_as(number, Kind::Tree)?;
         object::tree_entries(store.hash, &data)
-            .map(|entry| entry.map(item).map_err(|error| store.blame(number, error)))
+            .map(|entry| {
+                entry
+                    .map(item)
+                    .map_err(|error| store.name_in_error(number, error))
+            })
             .collect()
     }
 
@@ -233,13 +237,13 @@ impl<'s> Reader<'s> {
         match self.kind(number)? {
             Kind::Blob => Ok(Vec::new()),
             kind => object::links(self.store.hash, kind, &self.read(number)?.data)
-                .map_err(|error| self.store.blame(number, error)),
+                .map_err(|error| self.store.name_in_error(number, error)),
         }
     }
 
     fn read_in(&mut self, source: ObjectSource<'_>) -> Result<Object> {
         let object = match source {
-            ObjectSource::Packed(pack, offset) => self.resolve_delta_chain(pack, offset)?,
+            ObjectSource::PackedObject(pack, offset) => self.resolve_delta_chain(pack, offset)?,
             ObjectSource::Loose(file) => {
                 let mut opened = file.begin(&mut self.inflater)?;
                 self.inflater
@@ -275,9 +279,9 @@ impl<'s> Reader<'s> {
                     consume,
                 );
             }
-            if let ObjectSource::Packed(pack, offset) = source
+            if let ObjectSource::PackedObject(pack, offset) = source
                 && let entry = pack.entry(offset)?
-                && let Form::Whole(_) = entry.header.form
+                && let EntryForm::Whole(_) = entry.header.form
             {
                 reader.inflater.restart();
                 return reader
@@ -300,7 +304,7 @@ impl<'s> Reader<'s> {
         } else {
             Err(self
                 .store
-                .blame(number, Error::corrupt("it does not match its id")))
+                .name_in_error(number, Error::corrupt("it does not match its id")))
         }
     }
 
@@ -317,7 +321,7 @@ impl<'s> Reader<'s> {
             if let Some(object) = self.cache.get(pack, entry.offset) {
                 break object;
             }
-            if let Form::Whole(kind) = entry.header.form {
+            if let EntryForm::Whole(kind) = entry.header.form {
                 let mut data = Vec::new();
                 self.inflater
                     .inflate(entry.stream, entry.header.size, &mut data)?;

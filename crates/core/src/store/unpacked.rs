@@ -122,7 +122,7 @@ pub(super) fn find_loose<'d>(
         match LooseFile::open(&loose::path(objects, id)) {
             Ok(Some(file)) => return Ok(Some(UnpackedCopy::Loose(file))),
             Ok(None) => {}
-            Err(error) if file::spoils_only_itself(&error) => failure = failure.or(Some(error)),
+            Err(error) if file::affects_only_one_path(&error) => failure = failure.or(Some(error)),
             Err(error) => return Err(error),
         }
     }

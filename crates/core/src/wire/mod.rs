@@ -18,17 +18,24 @@ mod stdio;
 mod watchdog;
 mod writer;
 
-pub use pace::{Holding, Lag, Pace};
+pub use pace::{Holding, Pace, Slowness};
 pub use reader::{Packet, PacketReader};
 pub use sideband::{Band, Framing, Multiplexer};
 pub use sink::Sink;
+#[allow(deprecated)]
+pub use stdio::with_patient_streams;
 pub use stdio::{
-    StandardInput, StandardOutput, private_streams, standard_streams, with_patient_streams,
+    StandardInput, StandardOutput, private_streams, standard_streams, with_timeout_streams,
 };
 pub use watchdog::Watchdog;
 pub use writer::PacketWriter;
 
 pub use crate::mapped::Frozen;
+
+/// The former name of [`Slowness`].
+// A type alias would break `use Lag::*`.
+#[deprecated(note = "renamed to `Slowness`")]
+pub use self::Slowness as Lag;
 
 /// The number of hex digits that give the length of a pkt-line.
 const LENGTH_DIGITS: usize = 4;

@@ -18,7 +18,7 @@ use nix::libc;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::credit::{BufferCredit, unread_bytes};
-use crate::error::GaveWay;
+use crate::error::Evicted;
 use crate::parallel::lock;
 
 /// How far a client may fall behind one of the rates below before it counts as stalled or slow.
@@ -30,14 +30,14 @@ const SLOW_BYTES_PER_SECOND: u32 = 128 << 10;
 
 /// How slow a client is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Lag {
+pub enum Slowness {
     /// The client makes some progress, as over a poor link, or may still be reading buffered data.
     Slow,
     /// The client is idle, or nearly so.
     Stalled,
 }
 
-impl Lag {
+impl Slowness {
     /// The threshold for evicting this client: it is evicted for a client identity that holds fewer
     /// units of a resource than the result. A client identity is a user name, or else an address.
     /// This client's identity holds `held` of the `capacity` units.
@@ -45,12 +45,18 @@ impl Lag {
     /// A stalled client is evicted for anyone. A slow client is evicted only if that makes the
     /// shares more even, or if there is just one unit. So clients that share a slow link never end
     /// each other's transfers.
-    pub fn gives_way_below(self, held: usize, capacity: usize) -> usize {
+    pub fn eviction_threshold(self, held: usize, capacity: usize) -> usize {
         match self {
             Self::Stalled => usize::MAX,
             Self::Slow if capacity == 1 => 1,
             Self::Slow => held.saturating_sub(1),
         }
+    }
+
+    /// The former name of [`eviction_threshold`](Self::eviction_threshold).
+    #[deprecated(note = "renamed to `eviction_threshold`")]
+    pub fn gives_way_below(self, held: usize, capacity: usize) -> usize {
+        self.eviction_threshold(held, capacity)
     }
 }
 
@@ -60,7 +66,7 @@ pub trait Holding: Send + Sync {
     fn name(&self) -> &'static str;
     /// Whether the client must be evicted to release this resource, which ends its request. It is
     /// called after each wait while the client is slow or stalled.
-    fn must_give_way(&self, lag: Lag) -> bool;
+    fn must_give_way(&self, slowness: Slowness) -> bool;
 }
 
 /// Tracks how well one client keeps up. Its clones share their state.
@@ -117,11 +123,11 @@ impl Delay {
 }
 
 impl HoldingAccount {
-    fn lag(&self, has_credit: bool) -> Option<Lag> {
+    fn slowness(&self, has_credit: bool) -> Option<Slowness> {
         if self.stalled.time >= TOLERATED_DELAY && !has_credit {
-            Some(Lag::Stalled)
+            Some(Slowness::Stalled)
         } else if self.slow.time >= TOLERATED_DELAY {
-            Some(Lag::Slow)
+            Some(Slowness::Slow)
         } else {
             None
         }
@@ -194,12 +200,12 @@ impl Pace {
         for account in &mut state.accounts {
             account.stalled.add_wait(time);
             account.slow.add_wait(time);
-            if let Some(lag) = account.lag(has_credit)
+            if let Some(slowness) = account.slowness(has_credit)
                 && let Some(holding) = account.holding.upgrade()
-                && holding.must_give_way(lag)
+                && holding.must_give_way(slowness)
             {
                 state.evicted_from = Some(holding.name());
-                return Err(GaveWay(holding.name()).into());
+                return Err(Evicted(holding.name()).into());
             }
         }
         Ok(())
@@ -242,7 +248,7 @@ impl Pace {
     /// Fails if the client has been evicted.
     pub fn check(&self) -> io::Result<()> {
         match lock(&self.0.state).evicted_from {
-            Some(name) => Err(GaveWay(name).into()),
+            Some(name) => Err(Evicted(name).into()),
             None => Ok(()),
         }
     }
@@ -253,21 +259,21 @@ mod tests {
     use super::*;
 
     #[derive(Default)]
-    struct RecordingHolding(Mutex<Option<Lag>>);
+    struct RecordingHolding(Mutex<Option<Slowness>>);
 
     impl Holding for RecordingHolding {
         fn name(&self) -> &'static str {
             "connection"
         }
 
-        fn must_give_way(&self, lag: Lag) -> bool {
-            *lock(&self.0) = Some(lag);
+        fn must_give_way(&self, slowness: Slowness) -> bool {
+            *lock(&self.0) = Some(slowness);
             false
         }
     }
 
     /// How the client is judged after a run of seconds, given the bytes that it moved in each.
-    fn lag_after(seconds: &[usize]) -> Option<Lag> {
+    fn lag_after(seconds: &[usize]) -> Option<Slowness> {
         let pace = Pace::default();
         let holding = Arc::new(RecordingHolding::default());
         pace.hold(&holding);
@@ -282,13 +288,13 @@ mod tests {
     #[test]
     fn a_client_is_judged_by_its_recent_rate() {
         assert_eq!(lag_after(&[0; 2]), None);
-        assert_eq!(lag_after(&[0; 3]), Some(Lag::Stalled));
-        assert_eq!(lag_after(&[100; 4]), Some(Lag::Stalled));
-        assert_eq!(lag_after(&[20_000; 60]), Some(Lag::Slow));
+        assert_eq!(lag_after(&[0; 3]), Some(Slowness::Stalled));
+        assert_eq!(lag_after(&[100; 4]), Some(Slowness::Stalled));
+        assert_eq!(lag_after(&[20_000; 60]), Some(Slowness::Slow));
         assert_eq!(lag_after(&[200_000; 60]), None);
         assert_eq!(
             lag_after(&[1 << 30, 0, 0, 0]),
-            Some(Lag::Stalled),
+            Some(Slowness::Stalled),
             "a fast start buys no idle time"
         );
         assert_eq!(

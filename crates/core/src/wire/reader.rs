@@ -38,7 +38,7 @@ pub struct PacketReader<'a> {
     input: &'a mut dyn BufRead,
     payload: Vec<u8>,
     trace: Option<PacketTrace>,
-    /// The packets and bytes read since the last call of `expect_an_end`.
+    /// The packets and bytes read since the last call of `limit_message_size`.
     packets: u64,
     bytes: u64,
     is_limited: bool,
@@ -60,10 +60,16 @@ impl<'a> PacketReader<'a> {
     /// Limits the number and the total size of the packets from here on, so that a peer cannot send
     /// an endless list. The limits are above what any real list needs. Each call restarts the
     /// count.
-    pub fn expect_an_end(&mut self) {
+    pub fn limit_message_size(&mut self) {
         self.packets = 0;
         self.bytes = 0;
         self.is_limited = true;
+    }
+
+    /// The former name of [`limit_message_size`](Self::limit_message_size).
+    #[deprecated(note = "renamed to `limit_message_size`")]
+    pub fn expect_an_end(&mut self) {
+        self.limit_message_size()
     }
 
     /// Waits until the peer sends something or closes the stream, and returns whether it closed it.

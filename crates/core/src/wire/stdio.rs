@@ -143,7 +143,7 @@ fn flags_of(file: &File) -> io::Result<OFlag> {
 /// Calls `serve` with standard input and output, on which a read or write fails if it has to wait
 /// for longer than `timeout`. The flags of both descriptors are restored afterwards, because other
 /// processes may share them.
-pub fn with_patient_streams<T>(
+pub fn with_timeout_streams<T>(
     timeout: Duration,
     serve: impl FnOnce(&mut BufReader<StandardInput>, &mut StandardOutput) -> T,
 ) -> io::Result<T> {
@@ -157,6 +157,15 @@ pub fn with_patient_streams<T>(
     let (input, mut output) = streams(input, output, Some(timeout), None);
     let mut input = BufReader::with_capacity(INPUT_BUFFER_LEN, input);
     Ok(serve(&mut input, &mut output))
+}
+
+/// The former name of [`with_timeout_streams`].
+#[deprecated(note = "renamed to `with_timeout_streams`")]
+pub fn with_patient_streams<T>(
+    timeout: Duration,
+    serve: impl FnOnce(&mut BufReader<StandardInput>, &mut StandardOutput) -> T,
+) -> io::Result<T> {
+    with_timeout_streams(timeout, serve)
 }
 
 impl HalfConnection {
@@ -232,16 +241,28 @@ impl HalfConnection {
 impl StandardInput {
     /// Changes the timeout. This works only on a stream that [`private_streams`] made with a
     /// timeout, because any other stream may block.
-    pub fn set_patience(&mut self, timeout: Option<Duration>) {
+    pub fn set_timeout(&mut self, timeout: Option<Duration>) {
         self.0.timeout = timeout;
+    }
+
+    /// The former name of [`set_timeout`](Self::set_timeout).
+    #[deprecated(note = "renamed to `set_timeout`")]
+    pub fn set_patience(&mut self, timeout: Option<Duration>) {
+        self.set_timeout(timeout)
     }
 }
 
 impl StandardOutput {
     /// Changes the timeout. This works only on a stream that [`private_streams`] made with a
     /// timeout, because any other stream may block.
-    pub fn set_patience(&mut self, timeout: Option<Duration>) {
+    pub fn set_timeout(&mut self, timeout: Option<Duration>) {
         self.half.timeout = timeout;
+    }
+
+    /// The former name of [`set_timeout`](Self::set_timeout).
+    #[deprecated(note = "renamed to `set_timeout`")]
+    pub fn set_patience(&mut self, timeout: Option<Duration>) {
+        self.set_timeout(timeout)
     }
 
     /// Returns whether the output is a pipe. The first call also enlarges the pipe.

@@ -9,7 +9,7 @@ use crate::parallel::lock;
 
 /// A thread that times each blocking read and write. Our own work between them does not count.
 ///
-/// packwire's programs use [`with_patient_streams`](super::with_patient_streams) instead, which
+/// packwire's programs use [`with_timeout_streams`](super::with_timeout_streams) instead, which
 /// needs no thread.
 #[derive(Clone)]
 pub struct Watchdog {

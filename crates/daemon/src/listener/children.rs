@@ -17,7 +17,7 @@ use nix::unistd::{ForkResult, Pid, fork};
 
 use super::event_loop::{EventLoop, watched_signals};
 use super::refusals::PendingRefusals;
-use super::table::{ConnectionTable, Seat};
+use super::table::{ConnectionEntry, ConnectionTable};
 use super::{fairness, sockets};
 
 /// A connection that has its process.
@@ -26,14 +26,14 @@ pub(super) struct ServedConnection {
     /// The client identity that limits are counted by.
     pub(super) identity: IpAddr,
     /// Its entry in the connection table. Without one, the client is never evicted.
-    pub(super) entry: Option<Seat>,
+    pub(super) entry: Option<ConnectionEntry>,
 }
 
 impl ServedConnection {
     /// Whether the process has reported that its client is slow or stalled.
     pub(super) fn has_slow_client(&self) -> bool {
         match &self.entry {
-            Some(entry) => entry.lag().is_some(),
+            Some(entry) => entry.slowness().is_some(),
             None => false,
         }
     }
@@ -79,7 +79,7 @@ impl EventLoop<'_> {
     }
 
     /// Serves the waiting connection at `index`, and returns whether that succeeded.
-    fn serve_in_child(&mut self, index: usize, entry: Option<Seat>) -> io::Result<bool> {
+    fn serve_in_child(&mut self, index: usize, entry: Option<ConnectionEntry>) -> io::Result<bool> {
         let Some(connection) = self.waiting.swap_remove_back(index) else {
             return Err(ErrorKind::NotFound.into());
         };

@@ -86,21 +86,25 @@ pub(super) fn choose_evictions(
     let mut slow_clients = Vec::new();
     for child in children {
         let Some(entry) = &child.entry else { continue };
-        match entry.lag() {
-            Some(lag) => slow_clients.push((entry, lag, child.identity)),
+        match entry.slowness() {
+            Some(slowness) => slow_clients.push((entry, slowness, child.identity)),
             None => entry.mark_for_eviction(false),
         }
     }
     // A client that is already marked may be disconnecting, so it stays the first choice. Next come
     // stalled clients before slow ones, and then the identities with the most connections.
-    slow_clients.sort_by_key(|&(entry, lag, identity)| {
-        Reverse((entry.is_marked_for_eviction(), lag, served.get(identity)))
+    slow_clients.sort_by_key(|&(entry, slowness, identity)| {
+        Reverse((
+            entry.is_marked_for_eviction(),
+            slowness,
+            served.get(identity),
+        ))
     });
 
     for requester in requesters {
         let requester_count = served.get(requester);
-        let evictable = slow_clients.iter().position(|&(_, lag, holder)| {
-            requester_count < lag.gives_way_below(served.get(holder), connection_limit)
+        let evictable = slow_clients.iter().position(|&(_, slowness, holder)| {
+            requester_count < slowness.eviction_threshold(served.get(holder), connection_limit)
         });
         let Some(index) = evictable else { continue };
 
@@ -119,7 +123,7 @@ mod tests {
     use std::net::{TcpListener, TcpStream};
 
     use nix::unistd::Pid;
-    use packwire_core::wire::{Holding, Lag};
+    use packwire_core::wire::{Holding, Slowness};
 
     use super::*;
     use crate::listener::table::ConnectionTable;
@@ -143,13 +147,13 @@ mod tests {
         waiting
     }
 
-    fn children(clients: &[(char, Option<Lag>)]) -> Vec<ServedConnection> {
+    fn children(clients: &[(char, Option<Slowness>)]) -> Vec<ServedConnection> {
         let mut table = ConnectionTable::new(clients.len()).unwrap();
         let mut children = Vec::new();
-        for &(letter, lag) in clients {
+        for &(letter, slowness) in clients {
             let entry = table.take().unwrap();
-            if let Some(lag) = lag {
-                entry.must_give_way(lag);
+            if let Some(slowness) = slowness {
+                entry.must_give_way(slowness);
             }
             children.push(ServedConnection {
                 process: Pid::this(),
@@ -172,7 +176,7 @@ mod tests {
 
     #[test]
     fn one_slow_client_is_evicted_for_each_waiting_request() {
-        let evicted = |letters, clients: &[(char, Option<Lag>)]| {
+        let evicted = |letters, clients: &[(char, Option<Slowness>)]| {
             let waiting = waiting(letters);
             let children = children(clients);
             choose_evictions(&waiting, &children, clients.len());
@@ -184,7 +188,7 @@ mod tests {
                     .is_marked_for_eviction()
             }))
         };
-        let [slow, stalled] = [Lag::Slow, Lag::Stalled].map(Some);
+        let [slow, stalled] = [Slowness::Slow, Slowness::Stalled].map(Some);
         assert_eq!(
             evicted("B", &[('a', None), ('a', slow), ('c', stalled)]),
             [2]

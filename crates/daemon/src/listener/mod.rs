@@ -23,9 +23,18 @@ use std::time::Duration;
 
 use event_loop::EventLoop;
 use packwire_core::{Error, Result};
-pub use protocol::{Excuse, Protocol};
+pub use protocol::{Protocol, RefusalReason};
 pub use sockets::{linger, plain_address};
-pub use table::Seat;
+pub use table::ConnectionEntry;
+
+/// The former name of [`RefusalReason`].
+// A type alias would break `use Excuse::*`.
+#[deprecated(note = "renamed to `RefusalReason`")]
+pub use self::RefusalReason as Excuse;
+
+/// The former name of [`ConnectionEntry`].
+#[deprecated(note = "renamed to `ConnectionEntry`")]
+pub type Seat = ConnectionEntry;
 
 /// How many connections a listener serves, how long it waits for them, and how it shuts down.
 #[derive(Clone, Copy, Debug)]

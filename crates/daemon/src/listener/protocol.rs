@@ -6,19 +6,19 @@ use std::net::{IpAddr, TcpStream};
 
 use packwire_core::Error;
 
-use super::table::Seat;
+use super::table::ConnectionEntry;
 
 /// Why the listener refuses a connection. It is displayed as the message for the client.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum Excuse {
+pub enum RefusalReason {
     /// The client did not send its first request in time.
     TooSlow,
     /// The request has arrived, but the server has no room for it.
     Busy,
 }
 
-impl fmt::Display for Excuse {
+impl fmt::Display for RefusalReason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::TooSlow => "timed out waiting for the request",
@@ -46,7 +46,7 @@ pub trait Protocol {
     /// Called in place of [`serve`](Self::serve) where there is a connection limit. The client can
     /// be evicted only if this gives `seat` to the [`Pace`](packwire_core::wire::Pace) of its
     /// streams.
-    fn serve_seated(&self, connection: TcpStream, closing: File, _seat: Seat) -> bool {
+    fn serve_seated(&self, connection: TcpStream, closing: File, _seat: ConnectionEntry) -> bool {
         self.serve(connection, closing)
     }
 
@@ -57,7 +57,7 @@ pub trait Protocol {
     }
 
     /// Tells the client why it is refused. `connection` is in non-blocking mode.
-    fn turn_away(&self, connection: &TcpStream, reason: Excuse);
+    fn turn_away(&self, connection: &TcpStream, reason: RefusalReason);
 
     /// Logs a refusal, some time after [`turn_away`](Self::turn_away). It runs in a separate
     /// process, so it may block.

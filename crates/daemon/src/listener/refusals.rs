@@ -7,19 +7,19 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use packwire_core::Error;
 
-use super::{Excuse, Protocol};
+use super::{Protocol, RefusalReason};
 
 /// While the log is blocked, refusals beyond this many are only counted.
 const MAX_KEPT: usize = 1 << 16;
 
 #[derive(Default)]
 pub(super) struct PendingRefusals {
-    kept: Vec<(IpAddr, Excuse)>,
+    kept: Vec<(IpAddr, RefusalReason)>,
     left_out: u64,
 }
 
 impl PendingRefusals {
-    pub(super) fn add(&mut self, client: IpAddr, reason: Excuse) {
+    pub(super) fn add(&mut self, client: IpAddr, reason: RefusalReason) {
         if self.kept.len() < MAX_KEPT {
             self.kept.push((client, reason));
         } else {
@@ -34,8 +34,8 @@ impl PendingRefusals {
     pub(super) fn log(&self, protocol: &dyn Protocol) {
         for &(client, reason) in &self.kept {
             let error = match reason {
-                Excuse::Busy => Error::Busy(reason.to_string()),
-                Excuse::TooSlow => Error::Request(reason.to_string()),
+                RefusalReason::Busy => Error::Busy(reason.to_string()),
+                RefusalReason::TooSlow => Error::Request(reason.to_string()),
             };
             protocol.log_refusal(client, &error);
         }

@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use nix::libc;
-use packwire_core::wire::{Holding, Lag};
+use packwire_core::wire::{Holding, Slowness};
 
 /// Connections beyond this many are served, but never evicted.
 const MAX_ENTRIES: usize = 1 << 16;
@@ -30,7 +30,7 @@ struct SharedEntry {
 /// Hands out the entries that no connection is using.
 pub(super) struct ConnectionTable {
     unused: std::slice::Iter<'static, SharedEntry>,
-    released: Vec<Seat>,
+    released: Vec<ConnectionEntry>,
     epoch: Instant,
 }
 
@@ -39,7 +39,7 @@ pub(super) struct ConnectionTable {
 ///
 /// Pass it to [`Pace::hold`](packwire_core::wire::Pace::hold) for the connection's streams.
 #[derive(Clone)]
-pub struct Seat {
+pub struct ConnectionEntry {
     shared: &'static SharedEntry,
     epoch: Instant,
 }
@@ -75,35 +75,35 @@ impl ConnectionTable {
     }
 
     /// Returns `None` if every entry is in use. The table is empty if there is no connection limit.
-    pub(super) fn take(&mut self) -> Option<Seat> {
+    pub(super) fn take(&mut self) -> Option<ConnectionEntry> {
         if let Some(entry) = self.released.pop() {
             return Some(entry);
         }
         let shared = self.unused.next()?;
-        Some(Seat {
+        Some(ConnectionEntry {
             shared,
             epoch: self.epoch,
         })
     }
 
     /// Makes `entry` available again. The process that used it must have ended.
-    pub(super) fn release(&mut self, entry: Seat) {
+    pub(super) fn release(&mut self, entry: ConnectionEntry) {
         entry.shared.slow_until.store(0, Ordering::Relaxed);
         entry.mark_for_eviction(false);
         self.released.push(entry);
     }
 }
 
-impl Seat {
+impl ConnectionEntry {
     /// How far behind the client is, if its process has reported that recently.
-    pub(super) fn lag(&self) -> Option<Lag> {
+    pub(super) fn slowness(&self) -> Option<Slowness> {
         let now = self.epoch.elapsed().as_millis() as u64;
         if now >= self.shared.slow_until.load(Ordering::Relaxed) {
             None
         } else if self.shared.is_stalled.load(Ordering::Relaxed) {
-            Some(Lag::Stalled)
+            Some(Slowness::Stalled)
         } else {
-            Some(Lag::Slow)
+            Some(Slowness::Slow)
         }
     }
 
@@ -118,15 +118,15 @@ impl Seat {
     }
 }
 
-impl Holding for Seat {
+impl Holding for ConnectionEntry {
     fn name(&self) -> &'static str {
         "connection"
     }
 
-    fn must_give_way(&self, lag: Lag) -> bool {
+    fn must_give_way(&self, slowness: Slowness) -> bool {
         self.shared
             .is_stalled
-            .store(lag == Lag::Stalled, Ordering::Relaxed);
+            .store(slowness == Slowness::Stalled, Ordering::Relaxed);
         let expiry = (self.epoch.elapsed() + REPORT_LIFETIME).as_millis() as u64;
         self.shared.slow_until.store(expiry, Ordering::Relaxed);
         self.is_marked_for_eviction()

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use packwire_core::control::counted_address;
 
 use super::event_loop::EventLoop;
-use super::{Excuse, Protocol, fairness, sockets};
+use super::{Protocol, RefusalReason, fairness, sockets};
 
 /// Half of the usual limit on open descriptors.
 const MAX_WAITING: usize = 512;
@@ -146,9 +146,9 @@ impl EventLoop<'_> {
         let _ = connection.stream.read(&mut [0; MAX_PEEK]);
 
         let reason = if connection.has_request {
-            Excuse::Busy
+            RefusalReason::Busy
         } else {
-            Excuse::TooSlow
+            RefusalReason::TooSlow
         };
         self.protocol.turn_away(&connection.stream, reason);
         self.refusals.add(connection.client, reason);

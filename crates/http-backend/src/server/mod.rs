@@ -22,7 +22,7 @@ use hyper::StatusCode;
 use hyper::header::HeaderName;
 use packwire_core::wire::Pace;
 use packwire_core::{Environment, Error, Result};
-use packwire_daemon::listener::{Excuse, Limits, Listener, Protocol, Seat};
+use packwire_daemon::listener::{ConnectionEntry, Limits, Listener, Protocol, RefusalReason};
 use proxy::TrustedProxies;
 
 use crate::ExtraRoutes;
@@ -167,7 +167,7 @@ impl Protocol for HttpProtocol {
         self.serve_connection(&Pace::default(), connection, closing)
     }
 
-    fn serve_seated(&self, connection: TcpStream, closing: File, entry: Seat) -> bool {
+    fn serve_seated(&self, connection: TcpStream, closing: File, entry: ConnectionEntry) -> bool {
         let pace = Pace::default();
         // The pace keeps only a weak reference, so this one must last as long as the connection.
         let entry = Arc::new(entry);
@@ -186,8 +186,8 @@ impl Protocol for HttpProtocol {
         self.setup.log_unparsed(client, error);
     }
 
-    fn turn_away(&self, mut connection: &TcpStream, reason: Excuse) {
-        let status = if reason == Excuse::TooSlow {
+    fn turn_away(&self, mut connection: &TcpStream, reason: RefusalReason) {
+        let status = if reason == RefusalReason::TooSlow {
             StatusCode::REQUEST_TIMEOUT
         } else {
             StatusCode::SERVICE_UNAVAILABLE

@@ -58,7 +58,7 @@ impl ServerSetup {
             environment.set("GIT_HTTP_EXPORT_ALL", "1");
         }
 
-        if !path.starts_with(b"/") || packwire_access::has_odd_steps(&path) {
+        if !path.starts_with(b"/") || packwire_access::has_unsafe_components(&path) {
             let problem = format!("bad path {}", Quoted(&path));
             return Err(bad_request(&path, environment, &problem));
         }

@@ -5,7 +5,7 @@ use std::io::{BufRead, Write};
 use bstr::ByteSlice;
 use packwire_core::text::{self, Escaped, Quoted};
 use packwire_core::{Error, Result};
-use packwire_transport::{Handshake, Service};
+use packwire_transport::{Handshake, RemoteService};
 
 use super::framing::{challenge_response, encode_string, read_string};
 
@@ -44,7 +44,7 @@ impl Handshake for GreetingClient {
 
     fn begin(
         &self,
-        service: Service,
+        service: RemoteService,
         path: &[u8],
         input: &mut dyn BufRead,
         output: &mut dyn Write,
@@ -72,9 +72,9 @@ impl Handshake for GreetingClient {
             }
         }
         let command: &[u8] = match service {
-            Service::ReceivePack => b"send-pack ",
-            Service::UploadPack if offers_fetch => b"fetch-pack ",
-            Service::UploadPack => {
+            RemoteService::ReceivePack => b"send-pack ",
+            RemoteService::UploadPack if offers_fetch => b"fetch-pack ",
+            RemoteService::UploadPack => {
                 return Err(Error::Request(
                     "the server does not offer fetch-pack".into(),
                 ));

@@ -7,7 +7,7 @@ use std::io::{self, BufRead, Read, Write};
 
 use packwire_core::text::Quoted;
 use packwire_core::{Error, Result, wire};
-use packwire_transport::{Context, Service, Stream};
+use packwire_transport::{Context, RemoteService, Stream};
 
 use super::client::GreetingClient;
 
@@ -38,7 +38,7 @@ pub fn relay_for_git(context: Context<'_>, url: &[u8]) -> Result<()> {
 fn answer_until_connect(
     from_git: &mut impl BufRead,
     to_git: &mut impl Write,
-) -> Result<Option<Service>> {
+) -> Result<Option<RemoteService>> {
     loop {
         let mut line = Vec::new();
         from_git
@@ -51,8 +51,8 @@ fn answer_until_connect(
             b"capabilities" => to_git
                 .write_all(b"connect\n\n")
                 .map_err(Error::Connection)?,
-            b"connect git-upload-pack" => return Ok(Some(Service::UploadPack)),
-            b"connect git-receive-pack" => return Ok(Some(Service::ReceivePack)),
+            b"connect git-upload-pack" => return Ok(Some(RemoteService::UploadPack)),
+            b"connect git-receive-pack" => return Ok(Some(RemoteService::ReceivePack)),
             other => {
                 return Err(Error::Request(format!(
                     "the greeting protocol cannot do {}",

@@ -15,8 +15,8 @@ use packwire_core::protocol::VisibleRefs;
 use packwire_core::text::Escaped;
 use packwire_core::wire::Sink;
 use packwire_core::{Error, Repository, Result};
-use packwire_daemon::listener::Excuse;
-use packwire_daemon::{Greeting, Opening};
+use packwire_daemon::listener::RefusalReason;
+use packwire_daemon::{DaemonRequest, Opening};
 
 use super::framing::{challenge_response, encode_strings, read_string};
 
@@ -88,8 +88,8 @@ impl Opening for GreetingServer {
         true
     }
 
-    fn excuse(&self, reason: Excuse) -> Vec<u8> {
-        let reply = if reason == Excuse::Busy {
+    fn excuse(&self, reason: RefusalReason) -> Vec<u8> {
+        let reply = if reason == RefusalReason::Busy {
             LOAD_TOO_HIGH
         } else {
             TIMED_OUT
@@ -103,7 +103,7 @@ impl Opening for GreetingServer {
         input: &mut dyn BufRead,
         output: &mut dyn Sink,
         timeout: Option<Duration>,
-    ) -> Result<Greeting> {
+    ) -> Result<DaemonRequest> {
         let seed = new_seed();
         let challenge_option = format!("R challenge {seed}");
         let timeout_option = format!("I timeout {}", timeout.unwrap_or_default().as_secs());
@@ -136,8 +136,8 @@ impl Opening for GreetingServer {
                 }
                 b"response" => "5.2.1 Invalid response",
                 b"send-pack" | b"fetch-pack" if !has_responded => "5.2 Answer the challenge first",
-                b"send-pack" => return Ok(Greeting::new(Service::ReceivePack, argument)),
-                b"fetch-pack" => return Ok(Greeting::new(Service::UploadPack, argument)),
+                b"send-pack" => return Ok(DaemonRequest::new(Service::ReceivePack, argument)),
+                b"fetch-pack" => return Ok(DaemonRequest::new(Service::UploadPack, argument)),
                 _ => "5.1 Unknown command",
             };
             return Err(close(output, refusal, Escaped(&command)));

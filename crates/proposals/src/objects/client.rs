@@ -8,7 +8,7 @@ use std::io::{BufWriter, Write};
 
 use packwire_core::history::{self, Commits};
 use packwire_core::ingest::{
-    Connectivity, FsckSettings, Gathering, IngestOptions, Observer, Quarantine,
+    Connectivity, FsckSettings, IngestOptions, LoosePackBuilder, Observer, Quarantine,
 };
 use packwire_core::packgen::Reachable;
 use packwire_core::protocol::VisibleRefs;
@@ -222,7 +222,7 @@ impl Client {
             is_strict: false,
             seen: Default::default(),
         };
-        let mut pack = Gathering::new(repository)?;
+        let mut pack = LoosePackBuilder::new(repository)?;
         let mut pending = vec![tip];
         let mut asked = VecDeque::new();
         loop {

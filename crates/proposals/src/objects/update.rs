@@ -5,7 +5,7 @@ use std::io::{self, BufRead, BufWriter, Cursor, Read, Write};
 use std::sync::mpsc;
 
 use packwire_access::Admission;
-use packwire_core::ingest::Gathering;
+use packwire_core::ingest::LoosePackBuilder;
 use packwire_core::packgen::Reachable;
 use packwire_core::protocol::{self, Mode, VisibleRefs};
 use packwire_core::refs::FailureKind;
@@ -119,7 +119,7 @@ fn gather(
     update: &RefUpdateRequest,
     input: &mut dyn BufRead,
     output: &mut dyn Write,
-) -> Result<Option<Gathering>, ErrorReply> {
+) -> Result<Option<LoosePackBuilder>, ErrorReply> {
     if update.new.is_zero() {
         return Ok(None);
     }
@@ -153,7 +153,7 @@ fn gather(
 /// Receives objects into a pack, within the size limits of a push.
 struct ObjectReceiver<'r> {
     local: LocalObjects<'r>,
-    pack: Gathering,
+    pack: LoosePackBuilder,
     max_object_size: u64,
     max_input_size: u64,
 }
@@ -169,7 +169,7 @@ impl<'r> ObjectReceiver<'r> {
                 is_strict: protocol::is_strict(config)?,
                 seen: Default::default(),
             },
-            pack: Gathering::new(repository)?,
+            pack: LoosePackBuilder::new(repository)?,
             max_object_size: config.limit("packwire.maxobjectsize")?.unwrap_or(u64::MAX),
             max_input_size: config
                 .integer("receive.maxinputsize")?
@@ -214,7 +214,7 @@ impl<'r> ObjectReceiver<'r> {
 fn push(
     admission: Admission,
     update: &RefUpdateRequest,
-    pack: Option<Gathering>,
+    pack: Option<LoosePackBuilder>,
 ) -> Result<Option<ErrorReply>> {
     let capabilities = format!(
         "report-status side-band-64k quiet object-format={}",

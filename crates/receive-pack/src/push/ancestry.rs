@@ -28,7 +28,7 @@ impl ReceivedPush<'_, '_> {
 
         let new_shallow = self
             .completeness
-            .cuts_for(moves.iter().map(|command| command.new));
+            .shallow_commits_for(moves.iter().map(|command| command.new));
         let mut commits = Commits::new(
             self.objects()?,
             [self.known_shallow_commits()?, new_shallow].concat(),

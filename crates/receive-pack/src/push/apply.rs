@@ -192,7 +192,7 @@ impl ReceivedPush<'_, '_> {
         // A commit whose parents are missing must be marked shallow before a ref can reach it.
         let shallow = self
             .completeness
-            .cuts_for(locked.iter().map(|(_, update)| update.new));
+            .shallow_commits_for(locked.iter().map(|(_, update)| update.new));
         if !shallow.is_empty() {
             self.session.repository.add_shallow_commits(&shallow)?;
         }

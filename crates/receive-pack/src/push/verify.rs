@@ -2,7 +2,7 @@
 //! connectivity and permissions.
 
 use packwire_core::ingest::{Completeness, Connectivity};
-use packwire_core::protocol::borrowed_tips;
+use packwire_core::protocol::alternate_tips;
 use packwire_core::text::Quoted;
 use packwire_core::{Error, ObjectId, Result};
 
@@ -61,7 +61,7 @@ impl ReceivedPush<'_, '_> {
         // Refused commands count too, because pre-receive is told of them.
         let shallow = self
             .completeness
-            .cuts_for(commands.iter().map(|command| command.new));
+            .shallow_commits_for(commands.iter().map(|command| command.new));
         if !shallow.is_empty() {
             let file = self.session.repository.trial_shallow_file(&shallow)?;
             self.environment.set("GIT_SHALLOW_FILE", file.path());
@@ -106,12 +106,12 @@ impl ReceivedPush<'_, '_> {
         let connectivity = match &self.reachable {
             Some(reachable) => Connectivity::within(repository, received, reachable)?,
             None => Connectivity::new(repository, received, &tips, &near, || {
-                borrowed_tips(repository)
+                alternate_tips(repository)
             })?,
         };
         let completeness = connectivity.check_each(&tips, &self.request.shallow)?;
 
-        let any_incomplete = tips.iter().any(|tip| completeness.flaw(tip).is_some());
+        let any_incomplete = tips.iter().any(|tip| completeness.error_for(tip).is_some());
         // A missing object may be in a pack that could not be opened. The client is then not at fault.
         let unopened_pack = if any_incomplete {
             received.objects.check_packs().err()
@@ -120,7 +120,7 @@ impl ReceivedPush<'_, '_> {
         };
 
         for command in pending {
-            let failure = completeness.flaw(&command.new);
+            let failure = completeness.error_for(&command.new);
             if failure.is_some()
                 && let Some(error) = &unopened_pack
             {
@@ -129,7 +129,8 @@ impl ReceivedPush<'_, '_> {
             } else if let Some(error) = failure {
                 self.report_incomplete(error);
                 command.refuse("missing necessary objects");
-            } else if completeness.needs_cuts(&command.new) && !self.session.settings.shallow_update
+            } else if completeness.needs_shallow_update(&command.new)
+                && !self.session.settings.shallow_update
             {
                 command.refuse("shallow update not allowed");
             }

@@ -26,7 +26,7 @@ pub(crate) use url::Url;
 
 use crate::policy::{self, UrlSource};
 use crate::sideband::RemoteMessages;
-use crate::{Context, Response, Service, tell};
+use crate::{Context, RemoteService, Response, tell};
 
 const MAX_REDIRECTS: usize = 20;
 /// A fetch request of more bytes than this is compressed. A smaller one fits in a TCP segment or two.
@@ -57,7 +57,7 @@ pub(crate) struct HttpClient {
     agent: Agent,
     /// The repository's URL, after any redirects.
     base: Url,
-    service: Service,
+    service: RemoteService,
     version: Version,
     extra_headers: Vec<(HeaderName, HeaderValue)>,
     credentials: Credentials,
@@ -71,7 +71,7 @@ impl HttpClient {
     pub(crate) fn open(
         repository: &Repository,
         url: &[u8],
-        service: Service,
+        service: RemoteService,
         version: Version,
         dialect: Option<&'static dyn HttpDialect>,
     ) -> Result<Self> {
@@ -146,7 +146,7 @@ impl HttpClient {
     fn new(
         repository: &Repository,
         url: &Url,
-        service: Service,
+        service: RemoteService,
         version: Version,
         dialect: Option<&'static dyn HttpDialect>,
     ) -> Result<Self> {
@@ -172,11 +172,12 @@ impl HttpClient {
     /// Sends a request that is held in memory, and so can be repeated with credentials.
     pub(crate) fn post(&mut self, request: &[u8]) -> Result<()> {
         // A push is mostly a pack, which is compressed already.
-        let compressed = if self.service == Service::UploadPack && request.len() > GZIP_THRESHOLD {
-            Some(gzip(request).map_err(Error::Connection)?)
-        } else {
-            None
-        };
+        let compressed =
+            if self.service == RemoteService::UploadPack && request.len() > GZIP_THRESHOLD {
+                Some(gzip(request).map_err(Error::Connection)?)
+            } else {
+                None
+            };
         // Reading the last response to its end frees its connection for this request.
         let _ = self.body.fill_buf();
         let response = self.with_credentials(|http| match &compressed {

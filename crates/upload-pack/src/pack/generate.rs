@@ -4,7 +4,9 @@
 //! neither, and needs no slot.
 
 use packwire_core::control::{Job, JobLimits};
-use packwire_core::packgen::{Order, PackCache, PackSettings, PackSummary, Progress, Selection};
+use packwire_core::packgen::{
+    CachedPackRequest, PackCache, PackSettings, PackSummary, Progress, Selection,
+};
 use packwire_core::store::ObjectStore;
 use packwire_core::trace::Facts;
 use packwire_core::{Error, Result};
@@ -65,7 +67,7 @@ fn send_cached(
 ) -> Result<()> {
     let limits = session.limits.as_ref();
     let facts = session.repository.facts();
-    let order = Order {
+    let order = CachedPackRequest {
         store: session.repository.objects()?,
         request: &request.pack,
         settings,

@@ -41,7 +41,7 @@ pub(crate) fn serve(
 
     // Some web servers deadlock if the response starts before the whole request has been read.
     writer.hold(is_stateless);
-    reader.expect_an_end();
+    reader.limit_message_size();
     let (request, capabilities) = read_request(session, reader)?;
     if request.wants.is_empty() {
         return Ok(());

@@ -91,7 +91,7 @@ fn read_command(
     let mut command = None;
     let mut is_empty = true;
     let mut quota = Quota::<MAX_OPTIONS>::default();
-    reader.expect_an_end();
+    reader.limit_message_size();
     let has_arguments = loop {
         let line = match reader.read()? {
             Packet::Line(line) => line,

@@ -9,7 +9,7 @@ use super::area::{Area, MAX_SLOTS};
 use super::slot_file::{ByteLock, SlotFile};
 use crate::error::{Error, Result};
 use crate::parallel::lock;
-use crate::wire::{Holding, Lag};
+use crate::wire::{Holding, Slowness};
 
 /// A byte of [`SlotPool::flags`]. Its holders might release a slot or a queue entry, so a
 /// request that finds the queue full need not fail at once.
@@ -203,7 +203,7 @@ impl SlotPool {
 impl JobSlot {
     /// Whether this request, whose client is slow or stalled, must release its slot to a waiting
     /// request.
-    fn must_release(&self, lag: Lag) -> Result<bool> {
+    fn must_release(&self, slowness: Slowness) -> Result<bool> {
         let pool = &self.pool;
         let mut flags = lock(&self.flags);
         pool.offer_to_release(&mut flags)?;
@@ -221,7 +221,7 @@ impl JobSlot {
         let is_full = pool.slots_in_use()? + 1 >= pool.max_slots;
         let held = pool.slots_of_identity()? as usize + 1;
         // Only an identity that holds fewer slots than this can evict us.
-        let threshold = lag.gives_way_below(held, pool.max_slots as usize);
+        let threshold = slowness.eviction_threshold(held, pool.max_slots as usize);
         if !is_full
             || !pool
                 .file
@@ -240,8 +240,8 @@ impl Holding for JobSlot {
         "job slot"
     }
 
-    fn must_give_way(&self, lag: Lag) -> bool {
+    fn must_give_way(&self, slowness: Slowness) -> bool {
         // If the slot file cannot be queried, the transfer goes on.
-        self.must_release(lag).unwrap_or(false)
+        self.must_release(slowness).unwrap_or(false)
     }
 }

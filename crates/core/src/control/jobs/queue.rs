@@ -12,7 +12,7 @@ use super::pool::{JobSlot, RELEASING_A_QUEUE_ENTRY, ReleaseFlags, SlotPool, Wait
 use super::slot_file::ByteLock;
 use crate::error::{Error, Result};
 use crate::parallel::lock;
-use crate::wire::{Holding, Lag, Pace};
+use crate::wire::{Holding, Pace, Slowness};
 
 pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(20);
 /// How long a request waits to enter a full queue. This is long enough for any request that will
@@ -192,8 +192,8 @@ impl Holding for QueueEntry {
         "place in the queue"
     }
 
-    fn must_give_way(&self, lag: Lag) -> bool {
-        if lag != Lag::Stalled {
+    fn must_give_way(&self, slowness: Slowness) -> bool {
+        if slowness != Slowness::Stalled {
             return false;
         }
         if self.pool.offer_to_release(&mut lock(&self.flags)).is_err() {

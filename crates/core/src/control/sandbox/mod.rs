@@ -61,7 +61,9 @@ impl Sandbox<'_> {
     /// Applies the rules, and returns the value for the `sandbox` field.
     fn confine(self, repository: &Repository) -> Result<String> {
         if !self.only_lists_refs {
-            repository.new_alternates()?.start_scout(allow_only_reading);
+            repository
+                .new_alternates()?
+                .start_lookup_thread(allow_only_reading);
         }
 
         let rules = self.rules(repository)?;
@@ -87,7 +89,7 @@ impl Sandbox<'_> {
             }
         };
 
-        let own_paths = repository.own_places();
+        let own_paths = repository.own_paths();
         let object_directories = repository.object_directories()?;
         for path in &own_paths {
             allow(path, read);

@@ -11,7 +11,7 @@ use crate::format::put_size_varint;
 const BLOCK: usize = 16;
 /// How many blocks in one hash bucket are compared, which bounds the work on repetitive data.
 const MAX_PROBES: usize = 24;
-/// The same bound for [`BaseIndex::likeness`], which needs only an estimate.
+/// The same bound for [`BaseIndex::similarity`], which needs only an estimate.
 const SAMPLE_PROBES: usize = 4;
 /// A match this long is taken without looking for a longer one.
 const GOOD_MATCH: usize = 2048;
@@ -116,7 +116,7 @@ impl BaseIndex {
 
     /// Estimates from a few samples what fraction of `target` is in the base, from 0 to 1. This
     /// costs far less than encoding against a base that turns out to be unrelated.
-    pub(crate) fn likeness(&self, base: &[u8], target: &[u8]) -> f32 {
+    pub(crate) fn similarity(&self, base: &[u8], target: &[u8]) -> f32 {
         const SPAN: usize = 4 * BLOCK;
         let samples = (target.len() / SPAN).clamp(1, 32);
 

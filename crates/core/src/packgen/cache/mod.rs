@@ -17,4 +17,4 @@ mod record;
 mod recorder;
 mod serve;
 
-pub use order::Order;
+pub use order::CachedPackRequest;

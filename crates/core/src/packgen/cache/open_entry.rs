@@ -19,7 +19,7 @@ use crate::control::byte_lock;
 use crate::control::cache_settings::PackCache;
 use crate::parallel::lock;
 use crate::text;
-use crate::wire::{Holding, Lag};
+use crate::wire::{Holding, Slowness};
 
 /// A marker is named `KEY.INODE.held-SIZE`.
 const MARKER_PREFIX: &str = "held-";
@@ -158,14 +158,14 @@ impl Holding for OpenCacheEntry {
 
     /// A slow client may reach the end of a small object. Its request then closes the entry and
     /// computes the rest of the pack, so the fetch still succeeds.
-    fn must_give_way(&self, lag: Lag) -> bool {
+    fn must_give_way(&self, slowness: Slowness) -> bool {
         if !self.must_close() && self.overfills_cache().unwrap_or(false) {
             self.must_close.store(true, Ordering::Relaxed);
         }
         if !self.must_close() {
             return false;
         }
-        lag == Lag::Stalled || self.is_in_large_object.load(Ordering::Relaxed)
+        slowness == Slowness::Stalled || self.is_in_large_object.load(Ordering::Relaxed)
     }
 }
 

@@ -11,7 +11,7 @@ use crate::trace::Facts;
 
 /// A request to the pack cache for one pack. The caller must have checked that the client is
 /// allowed to have the objects.
-pub struct Order<'a> {
+pub struct CachedPackRequest<'a> {
     /// The objects to make the pack from.
     pub store: &'a ObjectStore,
     /// What the pack must hold.
@@ -27,7 +27,7 @@ pub struct Order<'a> {
     pub start_job: &'a (dyn Fn() -> Result<Option<Job<'a>>> + Sync),
 }
 
-impl<'a> Order<'a> {
+impl<'a> CachedPackRequest<'a> {
     pub(super) fn select(&self) -> Result<Selection<'a>> {
         self.facts.phase("select");
         let selection = Selection::new(self.store, self.request, self.settings, self.progress)?;

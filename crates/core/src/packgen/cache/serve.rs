@@ -13,7 +13,7 @@ use super::directory::ClaimedEntry;
 use super::follower::{FollowOutcome, Follower};
 use super::key::PackCacheKey;
 use super::open_entry::{self, OpenCacheEntry};
-use super::order::Order;
+use super::order::CachedPackRequest;
 use super::recorder::Recorder;
 use crate::control::cache_settings::PackCache;
 use crate::control::{Job, JobLimits};
@@ -38,7 +38,7 @@ enum SlotWaitOutcome<'j> {
 
 impl PackCache {
     /// Streams the pack to `sink`. If the cache does not have it, it is stored while it is sent.
-    pub fn send(&self, order: &Order<'_>, sink: &mut dyn Sink) -> Result<PackSummary> {
+    pub fn send(&self, order: &CachedPackRequest<'_>, sink: &mut dyn Sink) -> Result<PackSummary> {
         let wait_for_slot = |_: &PackCacheKey| (order.start_job)().map(SlotWaitOutcome::Granted);
         self.serve(order, &wait_for_slot, sink)
     }
@@ -50,7 +50,7 @@ impl PackCache {
         &self,
         limits: &JobLimits,
         tell: &dyn Fn(&str),
-        order: &Order<'_>,
+        order: &CachedPackRequest<'_>,
         sink: &mut dyn Sink,
     ) -> Result<PackSummary> {
         let pace = sink.pace();
@@ -73,7 +73,7 @@ impl PackCache {
 
     fn serve<'j>(
         &self,
-        order: &Order<'_>,
+        order: &CachedPackRequest<'_>,
         wait_for_slot: &dyn Fn(&PackCacheKey) -> Result<SlotWaitOutcome<'j>>,
         sink: &mut dyn Sink,
     ) -> Result<PackSummary> {
@@ -155,7 +155,7 @@ impl PackCache {
     /// disconnects, the entry is still finished as long as another request reads it.
     fn produce_and_follow(
         &self,
-        order: &Order<'_>,
+        order: &CachedPackRequest<'_>,
         key: &PackCacheKey,
         job: Option<Job<'_>>,
         draft: File,
@@ -204,7 +204,7 @@ impl PackCache {
     /// Makes the pack and writes it to `draft`, waking `follower` after each record.
     fn produce(
         &self,
-        order: &Order<'_>,
+        order: &CachedPackRequest<'_>,
         key: &PackCacheKey,
         draft: &File,
         follower: &thread::Thread,

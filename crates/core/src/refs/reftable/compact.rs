@@ -10,7 +10,7 @@ use std::path::Path;
 use super::log::LogRecord;
 use super::table::Table;
 use super::{RefRecord, Stack, WriteOptions, list_content, log, writer};
-use crate::disk::{self, AtPath, Component, Disk, Lock, Patience};
+use crate::disk::{self, AtPath, Disk, FsyncComponent, LockFile, LockTimeout};
 use crate::error::Result;
 use crate::refs::RefValue;
 use crate::text;
@@ -35,8 +35,8 @@ fn tables_due(tables: &[Table], factor: u64) -> usize {
 }
 
 /// Returns `None` if another process holds the lock.
-fn try_lock(disk: &Disk, path: &Path, timeout: Patience) -> Result<Option<Lock>> {
-    match Lock::acquire_in_place(disk, path, timeout) {
+fn try_lock(disk: &Disk, path: &Path, timeout: LockTimeout) -> Result<Option<LockFile>> {
+    match LockFile::acquire_in_place(disk, path, timeout) {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(None),
         lock => lock.map(Some).at(path),
     }
@@ -73,7 +73,7 @@ pub(in crate::refs) fn if_due(stack: &Stack, disk: &Disk, options: &WriteOptions
 
     // The list is locked only while the tables are chosen and locked. Their own locks keep other
     // compactions away, so writers need not wait during the merge.
-    let Some(list_lock) = try_lock(disk, &stack.list_path(), Patience::NONE)? else {
+    let Some(list_lock) = try_lock(disk, &stack.list_path(), LockTimeout::NONE)? else {
         return Ok(());
     };
     let snapshot = stack.current()?;
@@ -81,7 +81,7 @@ pub(in crate::refs) fn if_due(stack: &Stack, disk: &Disk, options: &WriteOptions
     let mut table_locks = Vec::new();
     for name in snapshot.names().rev().take(due) {
         let path = stack.directory.join(text::as_path(name));
-        let Some(mut lock) = try_lock(disk, &path, Patience::NONE)? else {
+        let Some(mut lock) = try_lock(disk, &path, LockTimeout::NONE)? else {
             break;
         };
         lock.close();
@@ -115,7 +115,11 @@ pub(in crate::refs) fn if_due(stack: &Stack, disk: &Disk, options: &WriteOptions
     // not name.
     let (table, name) = stack.add_file(disk, indexes, &content)?;
     names.splice(start..start + replaced.len(), [name.as_bytes()]);
-    list_lock.write(disk, &list_content(names.into_iter()), Component::Reference)?;
+    list_lock.write(
+        disk,
+        &list_content(names.into_iter()),
+        FsyncComponent::Reference,
+    )?;
     disk::uninterrupted(|| {
         stack.commit_list(disk, list_lock, table)?;
         for lock in &table_locks {

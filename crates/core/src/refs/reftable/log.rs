@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::format::zlib::Inflater;
 use crate::format::{put_offset_varint, take_offset_varint};
 use crate::hash::ObjectId;
-use crate::refs::reflog::LogEntry;
+use crate::refs::reflog::ReflogEntry;
 
 pub(super) const LOG_BLOCK: u8 = b'g';
 
@@ -27,7 +27,7 @@ impl LogRecord {
         update_index: u64,
         old: &ObjectId,
         new: &ObjectId,
-        entry: &LogEntry,
+        entry: &ReflogEntry,
     ) -> Self {
         let mut data = [old.as_bytes(), new.as_bytes()].concat();
         let put_text = |data: &mut Vec<u8>, text: &[u8]| {

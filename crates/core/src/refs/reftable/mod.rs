@@ -19,7 +19,7 @@ use table::Table;
 use super::merge::{self, Cursor, MemoryCursor};
 use super::{Directories, PER_WORKTREE, Prefixes, RefValue, is_per_worktree};
 use crate::config::Config;
-use crate::disk::{self, AtPath, Component, Disk, Lock, Patience, Temporary, WRITABLE};
+use crate::disk::{self, AtPath, Disk, FsyncComponent, LockFile, LockTimeout, Temporary, WRITABLE};
 use crate::error::{Error, Result};
 use crate::file;
 use crate::hash::{HashKind, ObjectId};
@@ -152,7 +152,7 @@ pub(super) struct WriteOptions {
     restart_interval: usize,
     /// Compaction keeps each table at least this many times as large as the next newer one.
     geometric_factor: u64,
-    pub(super) lock_timeout: Patience,
+    pub(super) lock_timeout: LockTimeout,
 }
 
 impl WriteOptions {
@@ -172,7 +172,7 @@ impl WriteOptions {
             block_size: number("reftable.blocksize", 4096, (1 << 24) - 1)?,
             restart_interval: number("reftable.restartinterval", 16, 65535)?,
             geometric_factor: number("reftable.geometricfactor", 2, 256)? as u64,
-            lock_timeout: Patience::read(config, "reftable.locktimeout", 100)?,
+            lock_timeout: LockTimeout::read(config, "reftable.locktimeout", 100)?,
         })
     }
 }
@@ -213,17 +213,22 @@ impl Stack {
         );
         let path = self.directory.join(&name);
         let (table, file) = Temporary::make(&path, || disk.create(&path, WRITABLE)).at(&path)?;
-        disk.finish(&file, content, Component::Reference)
+        disk.finish(&file, content, FsyncComponent::Reference)
             .at(&path)?;
         Ok((table, name))
     }
 
     /// Puts in place the list that was written to `list_lock`, which names the new `table`. The
     /// table is removed if that fails.
-    pub(super) fn commit_list(&self, disk: &Disk, list_lock: Lock, table: Temporary) -> Result<()> {
+    pub(super) fn commit_list(
+        &self,
+        disk: &Disk,
+        list_lock: LockFile,
+        table: Temporary,
+    ) -> Result<()> {
         list_lock.commit()?;
         table.keep();
-        disk.sync_directory(&self.directory, Component::Reference)
+        disk.sync_directory(&self.directory, FsyncComponent::Reference)
     }
 
     /// The tables that the list names now. They are opened again only if the list has changed.

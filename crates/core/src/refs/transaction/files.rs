@@ -11,8 +11,8 @@ use std::path::{Path, PathBuf};
 use foldhash::HashSet;
 use nix::libc::PATH_MAX;
 
-use super::{FailureKind, Update, Writing};
-use crate::disk::{self, AtPath, Component, Lock, Patience, Temporary, WRITABLE};
+use super::{FailureKind, TransactionContext, Update};
+use crate::disk::{self, AtPath, FsyncComponent, LockFile, LockTimeout, Temporary, WRITABLE};
 use crate::error::{Error, Result};
 use crate::file;
 use crate::refs::files::Files;
@@ -24,12 +24,12 @@ const MANY_SLASHES: usize = 8;
 
 /// The locks and new files of a prepared transaction.
 pub(super) struct StagedFiles<'r> {
-    writing: Writing<'r>,
+    writing: TransactionContext<'r>,
     store: &'r Files,
     /// The lock of each update, by index. An update that has failed or has nothing to do may have none.
-    locks: Vec<Option<Lock>>,
+    locks: Vec<Option<LockFile>>,
     /// Held while refs are deleted, so that `git pack-refs` cannot pack a ref that is half deleted.
-    packed_lock: Option<Lock>,
+    packed_lock: Option<LockFile>,
     /// `packed-refs.new`, if a ref that is to be deleted is packed.
     new_packed: Option<Temporary>,
     // This field must be last: the directories are empty only once the locks are dropped.
@@ -38,11 +38,11 @@ pub(super) struct StagedFiles<'r> {
 
 /// Locks and checks each ref, and writes its new value to the lock file.
 pub(super) fn stage<'r>(
-    writing: Writing<'r>,
+    writing: TransactionContext<'r>,
     store: &'r Files,
     updates: &mut [Update],
 ) -> Result<StagedFiles<'r>> {
-    let timeout = Patience::read(writing.config, "core.filesreflocktimeout", 100)?;
+    let timeout = LockTimeout::read(writing.config, "core.filesreflocktimeout", 100)?;
     let mut staged = StagedFiles {
         writing,
         store,
@@ -97,7 +97,7 @@ fn lock_is_held(name: &[u8]) -> Error {
 impl StagedFiles<'_> {
     /// Locks and checks one ref, and writes its new value. Returns `None` if the update turns out,
     /// without a lock, to have failed or to have nothing to do.
-    fn lock(&mut self, update: &mut Update, timeout: Patience) -> Result<Option<Lock>> {
+    fn lock(&mut self, update: &mut Update, timeout: LockTimeout) -> Result<Option<LockFile>> {
         let disk = &self.writing.disk;
         let root = self.store.root_of(&update.name);
         let path = root.join(text::as_path(&update.name));
@@ -114,7 +114,7 @@ impl StagedFiles<'_> {
 
         // The lock may create directories, which must go again if the update is not committed.
         self.directories.watch(root, &update.name);
-        let mut lock = match Lock::acquire_in_place(disk, &path, timeout) {
+        let mut lock = match LockFile::acquire_in_place(disk, &path, timeout) {
             Ok(lock) => lock,
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {
                 return Err(lock_is_held(&update.name));
@@ -137,7 +137,7 @@ impl StagedFiles<'_> {
                 remove_empty_tree(&path).at(&path)?;
             }
             let content = format!("{}\n", update.new);
-            lock.write(disk, content.as_bytes(), Component::Reference)?;
+            lock.write(disk, content.as_bytes(), FsyncComponent::Reference)?;
         }
         lock.close();
         Ok(Some(lock))
@@ -147,8 +147,8 @@ impl StagedFiles<'_> {
     fn stage_packed_refs(&mut self, deleted: Vec<&[u8]>) -> Result<()> {
         let disk = &self.writing.disk;
         let path = self.store.packed_path();
-        let timeout = Patience::read(self.writing.config, "core.packedrefstimeout", 1000)?;
-        let lock = match Lock::acquire(disk, &path, timeout) {
+        let timeout = LockTimeout::read(self.writing.config, "core.packedrefstimeout", 1000)?;
+        let lock = match LockFile::acquire(disk, &path, timeout) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {
                 return Err(lock_is_held(b"packed-refs"));
             }
@@ -168,7 +168,8 @@ impl StagedFiles<'_> {
         let (temporary, file) =
             Temporary::make(&path, || disk.create(&path, WRITABLE)).at(&path)?;
         self.new_packed = Some(temporary);
-        disk.finish(&file, &content, Component::Reference).at(&path)
+        disk.finish(&file, &content, FsyncComponent::Reference)
+            .at(&path)
     }
 
     pub(super) fn commit(mut self, updates: &mut [Update]) {
@@ -221,14 +222,14 @@ impl StagedFiles<'_> {
 
     fn sync_directories(&self, changed: &[(PathBuf, usize)]) -> Result<()> {
         let disk = &self.writing.disk;
-        if !disk.hardens(Component::Reference) {
+        if !disk.syncs(FsyncComponent::Reference) {
             return Ok(());
         }
         let mut synced = HashSet::default();
         for (file, levels) in changed {
             for directory in file.ancestors().skip(1).take(*levels) {
                 if synced.insert(directory.as_os_str().as_bytes()) {
-                    disk.sync_directory(directory, Component::Reference)?;
+                    disk.sync_directory(directory, FsyncComponent::Reference)?;
                 }
             }
         }
@@ -236,7 +237,7 @@ impl StagedFiles<'_> {
     }
 
     /// Removes a ref's reflog and its loose file, either of which may be absent.
-    fn delete(&mut self, update: &Update, lock: &Lock) -> Result<()> {
+    fn delete(&mut self, update: &Update, lock: &LockFile) -> Result<()> {
         let logs = self.store.root_of(&update.name).join("logs");
         let _ = fs::remove_file(logs.join(text::as_path(&update.name)));
         self.directories.watch(&logs, &update.name);
@@ -256,7 +257,7 @@ impl StagedFiles<'_> {
     }
 
     fn append_to_reflogs(&mut self, update: &Update) -> Result<()> {
-        let Writing { disk, reflog, .. } = &self.writing;
+        let TransactionContext { disk, reflog, .. } = &self.writing;
         for name in update.logged_names() {
             let logs = self.store.root_of(name).join("logs");
             let path = logs.join(text::as_path(name));
@@ -275,7 +276,8 @@ impl StagedFiles<'_> {
             };
             let file = file.at(&path)?;
             let line = reflog.entry().line(&update.found, &update.new);
-            disk.finish(&file, &line, Component::Derived).at(&path)?;
+            disk.finish(&file, &line, FsyncComponent::Derived)
+                .at(&path)?;
         }
         Ok(())
     }

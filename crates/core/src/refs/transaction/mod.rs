@@ -121,14 +121,14 @@ enum StagedUpdates<'r> {
 }
 
 /// The ref store and the settings that a transaction needs in either format.
-pub(crate) struct Writing<'r> {
+pub(crate) struct TransactionContext<'r> {
     refs: &'r RefStore,
     config: &'r Config,
     disk: Disk,
     reflog: ReflogPolicy<'r>,
 }
 
-impl<'r> Writing<'r> {
+impl<'r> TransactionContext<'r> {
     /// `message` is for the reflogs. Fails inside a quarantine, since a ref must not point to
     /// objects that may yet be discarded.
     pub(crate) fn new(

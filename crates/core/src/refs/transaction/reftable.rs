@@ -5,8 +5,8 @@
 
 use std::io::ErrorKind;
 
-use super::{Update, Writing};
-use crate::disk::{AtPath, Component, Disk, Lock, Temporary};
+use super::{TransactionContext, Update};
+use crate::disk::{AtPath, Disk, FsyncComponent, LockFile, Temporary};
 use crate::error::{Error, Result};
 use crate::refs::reftable::log::{self, LogRecord};
 use crate::refs::reftable::{
@@ -17,7 +17,7 @@ use crate::trace::warn;
 
 /// The lock and the new table of one stack.
 pub(super) struct StagedTable<'r> {
-    list_lock: Lock,
+    list_lock: LockFile,
     /// The new table, already under its final name. `None` if there is nothing to write.
     table: Option<Temporary>,
     /// The indexes of the updates whose refs are in the table. It may have reflog entries for others.
@@ -37,7 +37,7 @@ pub(super) struct CommittedStack<'r> {
 /// There are two stacks only in a linked work tree. The reflog of its `HEAD` is in its own stack,
 /// even when the branch that moves is in the common one.
 pub(super) fn stage<'r>(
-    writing: &Writing<'r>,
+    writing: &TransactionContext<'r>,
     tables: &'r Reftables,
     updates: &mut [Update],
 ) -> Result<Vec<StagedTable<'r>>> {
@@ -82,7 +82,7 @@ pub(super) fn stage<'r>(
             let content = writer::write(writing.refs.hash, &options, index..=index, &refs, &logs)?;
             let (file, name) = stack.add_file(&disk, index..=index, &content)?;
             let list = list_content(snapshot.names().chain([name.as_bytes()]));
-            list_lock.write(&disk, &list, Component::Reference)?;
+            list_lock.write(&disk, &list, FsyncComponent::Reference)?;
             table = Some(file);
         }
         staged.push(StagedTable {
@@ -99,8 +99,8 @@ pub(super) fn stage<'r>(
     Ok(staged)
 }
 
-fn lock_list(disk: &Disk, stack: &Stack, options: &WriteOptions) -> Result<Lock> {
-    match Lock::acquire_in_place(disk, &stack.list_path(), options.lock_timeout) {
+fn lock_list(disk: &Disk, stack: &Stack, options: &WriteOptions) -> Result<LockFile> {
+    match LockFile::acquire_in_place(disk, &stack.list_path(), options.lock_timeout) {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => Err(Error::Locked(
             "cannot lock references: another process holds reftable/tables.list.lock, or one that crashed has left it"
                 .into(),
@@ -125,7 +125,7 @@ fn ref_record(update: &Update, update_index: u64) -> RefRecord {
 /// The sorted log records for `stack`: a new entry for each ref that is logged, and a deletion for
 /// each old entry of a ref that is deleted. `belongs` says whether a ref is in this stack.
 fn log_records<'u>(
-    writing: &Writing<'_>,
+    writing: &TransactionContext<'_>,
     stack: &Stack,
     updates: impl Iterator<Item = &'u Update>,
     index: u64,

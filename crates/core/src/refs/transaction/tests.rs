@@ -6,7 +6,7 @@ use tempfile::TempDir;
 
 use super::*;
 use crate::hash::HashKind;
-use crate::refs::{Directories, Format};
+use crate::refs::{Directories, RefFormat};
 
 const MAIN: &str = "refs/heads/main";
 
@@ -24,7 +24,7 @@ struct TestRefs {
 }
 
 impl TestRefs {
-    fn new(format: Format) -> Self {
+    fn new(format: RefFormat) -> Self {
         let directory = tempfile::tempdir().unwrap();
         let path = directory.path().join("config");
         let settings =
@@ -53,7 +53,8 @@ impl TestRefs {
             .iter()
             .map(|&(name, old, new)| Update::new(name.into(), Some(id(old)), id(new)))
             .collect();
-        Writing::new(&self.refs, &self.config, &self.environment, true, "test")?.prepare(updates)
+        TransactionContext::new(&self.refs, &self.config, &self.environment, true, "test")?
+            .prepare(updates)
     }
 
     /// The failure of the first of `updates`.
@@ -73,7 +74,7 @@ fn each_failure_has_its_kind_and_gits_reason() {
     use FailureKind::*;
     const DEEP: &str = "refs/heads/a/b/c/d/e/f/g/h/i";
 
-    for format in [Format::Files, Format::Reftable] {
+    for format in [RefFormat::Files, RefFormat::Reftable] {
         let store = TestRefs::new(format);
         for (name, old, kind, reason, is_stale) in [
             (
@@ -121,7 +122,7 @@ fn each_failure_has_its_kind_and_gits_reason() {
 
 #[test]
 fn a_held_ref_lock_fails_only_its_update() {
-    let store = TestRefs::new(Format::Files);
+    let store = TestRefs::new(RefFormat::Files);
     store.write("refs/heads/main.lock", "");
     let updates = store
         .prepare(&[(MAIN, 1, 2), ("refs/heads/new", 0, 2)])
@@ -134,8 +135,8 @@ fn a_held_ref_lock_fails_only_its_update() {
 #[test]
 fn a_held_shared_lock_fails_the_transaction() {
     for (format, lock) in [
-        (Format::Files, "packed-refs.lock"),
-        (Format::Reftable, "reftable/tables.list.lock"),
+        (RefFormat::Files, "packed-refs.lock"),
+        (RefFormat::Reftable, "reftable/tables.list.lock"),
     ] {
         let store = TestRefs::new(format);
         store.write(lock, "");
@@ -148,7 +149,7 @@ fn a_held_shared_lock_fails_the_transaction() {
 
 #[test]
 fn a_corrupt_ref_is_not_an_unreadable_one() {
-    let mut store = TestRefs::new(Format::Files);
+    let mut store = TestRefs::new(RefFormat::Files);
     store.refs.keep_quiet();
     store.write(MAIN, "nonsense\n");
     assert_eq!(

@@ -11,7 +11,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use crate::file;
-use crate::format::entry::{EntryHeader, Form};
+use crate::format::entry::{EntryForm, EntryHeader};
 use crate::format::u32_at;
 use crate::hash::ObjectId;
 use crate::object::Kind;
@@ -28,7 +28,7 @@ const IDS_PER_READ: u64 = 64;
 const MAX_READS_PER_STEP: usize = 8;
 
 /// Looks up object types in the repository's own packs, with plain reads.
-pub(crate) struct Glance {
+pub(crate) struct TypeProbe {
     packs: Vec<PackFiles>,
     /// How many more lookups will be tried.
     objects_left: usize,
@@ -43,7 +43,7 @@ struct PackFiles {
     data: OnceCell<Option<File>>,
 }
 
-impl Glance {
+impl TypeProbe {
     pub(crate) fn new(objects: &Path) -> Self {
         let entries = file::list(&objects.join("pack")).unwrap_or_default();
         let mut indexes: Vec<_> = entries.iter().map(|entry| entry.path()).collect();
@@ -99,8 +99,8 @@ impl PackFiles {
             let mut start = [0; 20];
             data.read_exact_at(&mut start, offset).ok()?;
             match EntryHeader::take(id.kind(), &mut &start[..]).ok()?.form {
-                Form::Whole(kind) => return Some(kind),
-                Form::DeltaBack(distance) => offset = offset.checked_sub(distance)?,
+                EntryForm::Whole(kind) => return Some(kind),
+                EntryForm::OfsDelta(distance) => offset = offset.checked_sub(distance)?,
                 _ => return None,
             }
         }
@@ -206,19 +206,23 @@ mod tests {
             script += "tag v1\nfrom refs/heads/main\ntagger a <a@example.com> 1 +0000\ndata 0\n";
             git("-c fastimport.unpackLimit=0 fast-import --quiet", &script);
 
-            let mut glance = Glance::new(&home.path().join("objects"));
+            let mut type_probe = TypeProbe::new(&home.path().join("objects"));
             let listing = git(
                 "cat-file --batch-all-objects --batch-check=%(objectname):%(objecttype)",
                 "",
             );
             assert_eq!(listing.lines().count(), count + 3);
             for (hex, kind) in listing.lines().map(|line| line.split_once(':').unwrap()) {
-                glance.objects_left = 1;
+                type_probe.objects_left = 1;
                 let id = ObjectId::from_hex(hash, hex.as_bytes()).unwrap();
-                assert_eq!(glance.kind(&id), Kind::from_name(kind.as_bytes()), "{hex}");
+                assert_eq!(
+                    type_probe.kind(&id),
+                    Kind::from_name(kind.as_bytes()),
+                    "{hex}"
+                );
             }
-            glance.objects_left = 1;
-            assert_eq!(glance.kind(&ObjectId::zero(hash)), None);
+            type_probe.objects_left = 1;
+            assert_eq!(type_probe.kind(&ObjectId::zero(hash)), None);
         }
     }
 }
