@@ -163,3 +163,35 @@ fn with_ref_files_nothing_is_lost_broken_or_leaked() {
 fn with_a_reftable_nothing_is_lost_broken_or_leaked() {
     check("--ref-format=reftable");
 }
+
+/// The listener forks without `exec`, so its children start from one state, random seeds included.
+#[test]
+fn pushes_through_one_listener_never_share_a_quarantine() {
+    const PUSHES: usize = 8;
+    let (client, _) = Repo::linear(1);
+    let server = client.init_sibling("server.git", "");
+    let log = server.write("quarantines", "");
+    server.write_script(
+        "hooks/pre-receive",
+        "echo $GIT_QUARANTINE_PATH >>quarantines; sleep 0.1",
+    );
+    // With clients waiting, the listener makes a hash map, and thereby its seed.
+    let daemon = start_daemon(
+        &server,
+        "--export-all --enable=receive-pack --max-connections=2",
+    );
+
+    thread::scope(|scope| {
+        for number in 0..PUSHES {
+            let words = format!(
+                "push git://127.0.0.1:{}/server.git main:refs/heads/{number}",
+                daemon.port
+            );
+            let mut push = client.git_command(&words);
+            scope.spawn(move || push.run(b"").ok());
+        }
+    });
+
+    let log = fs::read_to_string(log).unwrap();
+    assert_eq!(log.lines().collect::<BTreeSet<_>>().len(), PUSHES, "{log}");
+}

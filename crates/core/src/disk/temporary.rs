@@ -112,5 +112,10 @@ pub fn abandon_changes() {
 /// created exclusively.
 pub(crate) fn random_suffix() -> String {
     use std::hash::BuildHasher;
-    format!("{:08x}", std::hash::RandomState::new().hash_one(()) as u32)
+    // The hasher's seed alone is not enough: a listener's children all inherit the same one.
+    let unique = (std::process::id(), std::time::Instant::now());
+    format!(
+        "{:08x}",
+        std::hash::RandomState::new().hash_one(unique) as u32
+    )
 }

@@ -123,7 +123,11 @@ pub(in crate::refs) fn if_due(stack: &Stack, disk: &Disk, options: &WriteOptions
     disk::uninterrupted(|| {
         stack.commit_list(disk, list_lock, table)?;
         for lock in &table_locks {
-            fs::remove_file(lock.target()).at(lock.target())?;
+            match fs::remove_file(lock.target()) {
+                // Once the list no longer names the table, git's cleanup may remove it first.
+                Err(error) if error.kind() == ErrorKind::NotFound => {}
+                outcome => outcome.at(lock.target())?,
+            }
         }
         Ok(())
     })
