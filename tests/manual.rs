@@ -5,7 +5,7 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use crate::support::{Run, UPLOAD_PACK, files_below};
+use crate::support::{Run, UPLOAD_PACK, code_of, files_below};
 
 /// The word that follows each `mark` in `text`, in lower case.
 fn words_after(text: &str, mark: &str) -> BTreeSet<String> {
@@ -66,7 +66,8 @@ fn every_program_has_a_page_with_exactly_its_flags() {
 fn every_setting_of_ours_is_in_its_page() {
     let code: String = files_below("crates")
         .iter()
-        .map(|path| fs::read_to_string(path).unwrap())
+        .filter(|path| !path.ends_with("tests.rs"))
+        .map(|path| code_of(&fs::read_to_string(path).unwrap()))
         .collect();
     let read = words_after(&code, "\"packwire.");
     assert_eq!(

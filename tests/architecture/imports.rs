@@ -6,22 +6,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::Path;
 
-use crate::support::files_below;
+use crate::support::{code_of, files_below};
 
 /// A path from the crate's root, such as `["packgen", "cache", "entry"]`.
 pub(super) type ModulePath = Vec<String>;
 
 /// For each file, the files that define what it uses. Re-exports are followed to the definition.
 pub(super) type ImportGraph = BTreeMap<ModulePath, BTreeSet<ModulePath>>;
-
-/// A file's text without its comments and its unit tests.
-pub(super) fn code_of(text: &str) -> String {
-    let end = text.find("#[cfg(test)]\nmod tests").unwrap_or(text.len());
-    let lines = text[..end]
-        .lines()
-        .filter(|line| !line.trim_start().starts_with("//"));
-    lines.collect::<Vec<_>>().join("\n")
-}
 
 pub(super) fn core_imports() -> ImportGraph {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("crates/core/src");

@@ -5,9 +5,9 @@ mod imports;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 
-use imports::{ModulePath, code_of, core_imports, files_in_circles, import_graph};
+use imports::{ModulePath, core_imports, files_in_circles, import_graph};
 
-use crate::support::files_below;
+use crate::support::{code_of, files_below};
 
 const GUIDE: &str = include_str!("../../docs/architecture.md");
 

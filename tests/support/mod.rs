@@ -22,7 +22,7 @@ pub(crate) use maintenance::run_maintenance;
 pub(crate) use push::{RawPack, ReceivePack, StatusReport, ZERO};
 pub(crate) use repo::{Ids, Repo, raw_id};
 pub(crate) use run::{Finished, Run, isolated};
-pub(crate) use source::files_below;
+pub(crate) use source::{code_of, files_below};
 
 /// The path of our `git-upload-pack`.
 pub(crate) const UPLOAD_PACK: &str = env!("CARGO_BIN_EXE_git-upload-pack");

@@ -15,3 +15,12 @@ pub(crate) fn files_below(directory: impl AsRef<Path>) -> Vec<PathBuf> {
     }
     files
 }
+
+/// A file's text without its comments and its unit tests, which must come last.
+pub(crate) fn code_of(text: &str) -> String {
+    let end = text.find("#[cfg(test)]\nmod tests").unwrap_or(text.len());
+    let lines = text[..end]
+        .lines()
+        .filter(|line| !line.trim_start().starts_with("//"));
+    lines.collect::<Vec<_>>().join("\n")
+}
