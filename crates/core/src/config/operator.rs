@@ -1,8 +1,8 @@
 //! Finding and reading the operator's config files: the system's and the user's.
 //!
-//! git skips such a file if it cannot read it, and so do our clients. But the file may hold a
-//! server's access rules, so the failure is kept for
-//! [`Config::check_complete`](super::Config::check_complete).
+//! Our clients skip such a file if they lack permission to read it. git does that for the user's
+//! files, but fails for the system's. The file may hold a server's access rules, so the failure is
+//! kept for [`Config::check_complete`](super::Config::check_complete).
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};

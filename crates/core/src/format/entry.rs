@@ -77,10 +77,10 @@ impl EntryHeader {
 
     /// Whether `bytes`, which start with a header, contain all of that header.
     pub(crate) fn is_complete(hash: HashKind, bytes: &[u8]) -> bool {
-        let Some(size_len) = bytes.iter().position(|byte| byte & CONTINUES == 0) else {
+        let Some(last_size_byte) = bytes.iter().position(|byte| byte & CONTINUES == 0) else {
             return false;
         };
-        let base = &bytes[size_len + 1..];
+        let base = &bytes[last_size_byte + 1..];
         match type_number(bytes[0]) {
             OFS_DELTA => base.iter().any(|byte| byte & CONTINUES == 0),
             REF_DELTA => base.len() >= hash.len(),

@@ -302,11 +302,12 @@ impl ObjectStore {
     /// Adds the object's id, and whether it is packed or loose, to an error about corrupt data.
     #[cold]
     pub(crate) fn name_in_error(&self, number: ObjectNumber, error: Error) -> Error {
-        self.blame_id(&self.id(number), error)
+        self.name_id_in_error(&self.id(number), error)
     }
 
+    /// Like [`name_in_error`](Self::name_in_error), but by id.
     #[cold]
-    fn blame_id(&self, id: &ObjectId, error: Error) -> Error {
+    fn name_id_in_error(&self, id: &ObjectId, error: Error) -> Error {
         let storage = if self.catalog.locate(id).is_some() {
             "packed"
         } else {

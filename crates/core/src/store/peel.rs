@@ -68,7 +68,8 @@ impl Reader<'_> {
         Ok((self.store.number_of(&end), kind))
     }
 
-    /// The commits that `ids` peel to. Ids that peel to another type, or cannot be read, are left out.
+    /// The commits that `ids` peel to. Ids that peel to another type, or cannot be read, are left
+    /// out.
     pub(crate) fn peel_to_commits<'i>(
         &mut self,
         ids: impl IntoIterator<Item = &'i ObjectId>,
@@ -119,7 +120,7 @@ impl Reader<'_> {
 
             let data = self.read_of(&id)?.data;
             walk.current = object::tag_target(store.hash, &data)
-                .map_err(|error| store.blame_id(&id, error))?;
+                .map_err(|error| store.name_id_in_error(&id, error))?;
             segment_bytes += BYTES_PER_TAG + data.len();
             if segment_bytes >= BYTES_PER_SHORTCUT {
                 walk.shortcut_from.push(segment_start);
@@ -127,6 +128,6 @@ impl Reader<'_> {
                 segment_bytes = 0;
             }
         }
-        Err(store.blame_id(&walk.current, Error::corrupt("its tags form a cycle")))
+        Err(store.name_id_in_error(&walk.current, Error::corrupt("its tags form a cycle")))
     }
 }

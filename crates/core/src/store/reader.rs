@@ -53,7 +53,7 @@ pub struct Reader<'s> {
 #[derive(Clone, Copy)]
 enum ObjectSource<'a> {
     /// A pack, and the offset of the entry.
-    PackedObject(&'a Pack, u64),
+    Packed(&'a Pack, u64),
     Loose(&'a LooseFile),
     EmptyTree,
 }
@@ -81,7 +81,7 @@ impl<'s> Reader<'s> {
         let outcome = match store.packed(number) {
             Some(packed) => read(
                 self,
-                ObjectSource::PackedObject(packed.pack, packed.pack.offset(packed.position)),
+                ObjectSource::Packed(packed.pack, packed.pack.offset(packed.position)),
             ),
             None => self.with_unpacked(&store.id(number), read),
         };
@@ -101,12 +101,12 @@ impl<'s> Reader<'s> {
                 let pack = &store.catalog.packs[pack_number];
                 read(
                     self,
-                    ObjectSource::PackedObject(pack, pack.index.offset(index_position)),
+                    ObjectSource::Packed(pack, pack.index.offset(index_position)),
                 )
             }
             None => self.with_unpacked(id, read),
         };
-        outcome.map_err(|error| store.blame_id(id, error))
+        outcome.map_err(|error| store.name_id_in_error(id, error))
     }
 
     fn with_unpacked<T>(
@@ -120,7 +120,7 @@ impl<'s> Reader<'s> {
         match copy {
             UnpackedCopy::Loose(file) => read(self, ObjectSource::Loose(&file)),
             UnpackedCopy::InNewPack(pack, offset) => {
-                read(self, ObjectSource::PackedObject(&pack, offset))
+                read(self, ObjectSource::Packed(&pack, offset))
             }
             UnpackedCopy::EmptyTree => read(self, ObjectSource::EmptyTree),
         }
@@ -152,7 +152,7 @@ impl<'s> Reader<'s> {
 
     fn size_in(&mut self, source: ObjectSource<'_>) -> Result<u64> {
         match source {
-            ObjectSource::PackedObject(pack, offset) => self.result_size(&pack.entry(offset)?),
+            ObjectSource::Packed(pack, offset) => self.result_size(&pack.entry(offset)?),
             other => Ok(self.header_in(other)?.size),
         }
     }
@@ -162,7 +162,7 @@ impl<'s> Reader<'s> {
     }
 
     fn kind_in(&mut self, source: ObjectSource<'_>) -> Result<Kind> {
-        let ObjectSource::PackedObject(pack, offset) = source else {
+        let ObjectSource::Packed(pack, offset) = source else {
             return Ok(self.header_in(source)?.kind);
         };
 
@@ -177,7 +177,7 @@ impl<'s> Reader<'s> {
 
     fn header_in(&mut self, source: ObjectSource<'_>) -> Result<ObjectHeader> {
         match source {
-            ObjectSource::PackedObject(pack, offset) => Ok(ObjectHeader {
+            ObjectSource::Packed(pack, offset) => Ok(ObjectHeader {
                 kind: self.kind_in(source)?,
                 size: self.result_size(&pack.entry(offset)?)?,
             }),
@@ -197,7 +197,8 @@ impl<'s> Reader<'s> {
 
         let mut start = [0; Delta::MAX_HEADER];
         self.inflater.restart();
-        let filled = self.inflater.fill(&mut { entry.stream }, &mut start)?;
+        let mut unread = entry.stream;
+        let filled = self.inflater.fill(&mut unread, &mut start)?;
         Ok(Delta::parse(&start[..filled])?.result_size)
     }
 
@@ -243,7 +244,7 @@ impl<'s> Reader<'s> {
 
     fn read_in(&mut self, source: ObjectSource<'_>) -> Result<Object> {
         let object = match source {
-            ObjectSource::PackedObject(pack, offset) => self.resolve_delta_chain(pack, offset)?,
+            ObjectSource::Packed(pack, offset) => self.resolve_delta_chain(pack, offset)?,
             ObjectSource::Loose(file) => {
                 let mut opened = file.begin(&mut self.inflater)?;
                 self.inflater
@@ -279,7 +280,7 @@ impl<'s> Reader<'s> {
                     consume,
                 );
             }
-            if let ObjectSource::PackedObject(pack, offset) = source
+            if let ObjectSource::Packed(pack, offset) = source
                 && let entry = pack.entry(offset)?
                 && let EntryForm::Whole(_) = entry.header.form
             {

@@ -1,7 +1,7 @@
 //! A canonical Huffman code (RFC 1951, 3.2.2), decoded through a table that is indexed by the next
 //! bits of the input.
 //!
-//! HuffmanCode words that are too long for the table are rare, and are found by a slower search.
+//! Code words that are too long for the table are rare, and are found by a slower search.
 
 const MAX_CODE_BITS: usize = 15;
 

@@ -17,14 +17,14 @@ pub(crate) struct LazyWalk {
 
 impl LazyWalk {
     pub(crate) fn new(store: &ObjectStore, tips: &[ObjectNumber]) -> Self {
-        let mut descent = Self {
+        let mut walk = Self {
             reached: ObjectSet::new(store),
             undated: Vec::new(),
             queue: DateQueue::default(),
             visited: 0,
         };
-        descent.reach(tips);
-        descent
+        walk.reach(tips);
+        walk
     }
 
     /// Whether the walk so far has found `commit` to be reachable.
