@@ -46,7 +46,7 @@ impl Repository {
             };
 
             let repository = Self::at(git_dir, common_dir, environment)?;
-            repository.check_ownership_of(directory)?;
+            repository.check_ownership_of(directory, &here)?;
             // A malformed setting is an error even if the repository is not bare.
             let bare_must_be_explicit = repository.bare_must_be_explicit()?;
             if is_bare && bare_must_be_explicit {

@@ -19,20 +19,22 @@ const ROOT: u64 = 0;
 impl Repository {
     /// Fails unless this user owns the repository, or the operator has declared it safe.
     pub fn check_ownership(&self) -> Result<()> {
-        self.check_ownership_of(&self.git_dir)
+        // git's servers change into the repository first, so for them `.` names any repository.
+        self.check_ownership_of(&self.git_dir, &self.git_dir)
     }
 
     /// `directory` is the git directory or its work tree, whichever `safe.directory` must name.
-    pub(super) fn check_ownership_of(&self, directory: &Path) -> Result<()> {
-        self.check_ownership_for(geteuid().as_raw().into(), directory)
+    /// `here` is the directory that the value `.` stands for.
+    pub(super) fn check_ownership_of(&self, directory: &Path, here: &Path) -> Result<()> {
+        self.check_ownership_for(geteuid().as_raw().into(), directory, here)
     }
 
-    fn check_ownership_for(&self, user: u64, directory: &Path) -> Result<()> {
+    fn check_ownership_for(&self, user: u64, directory: &Path, here: &Path) -> Result<()> {
         if self.is_owned_by(user, directory) {
             return Ok(());
         }
         let real = directory.canonicalize().at(directory)?;
-        if self.is_listed_as_safe(&real) {
+        if self.is_listed_as_safe(&real, here) {
             return Ok(());
         }
 
@@ -69,7 +71,7 @@ impl Repository {
             && (self.common_dir == self.git_dir || owns(&self.common_dir))
     }
 
-    fn is_listed_as_safe(&self, real: &Path) -> bool {
+    fn is_listed_as_safe(&self, real: &Path, here: &Path) -> bool {
         let mut is_safe = false;
         for entry in self.config.all_protected("safe.directory") {
             let listed = entry.string().unwrap_or_default();
@@ -77,14 +79,14 @@ impl Repository {
                 // An empty value resets the list.
                 is_safe = false;
             } else if !is_safe {
-                is_safe = self.safe_directory_matches(listed, real);
+                is_safe = self.safe_directory_matches(listed, real, here);
             }
         }
         is_safe
     }
 
     /// Whether one value of `safe.directory` covers the directory whose real path is `real`.
-    fn safe_directory_matches(&self, listed: &[u8], real: &Path) -> bool {
+    fn safe_directory_matches(&self, listed: &[u8], real: &Path, here: &Path) -> bool {
         let resolve = |path: &[u8]| {
             let expanded = self.environment.expand_home(path)?;
             if !expanded.is_absolute() {
@@ -93,8 +95,8 @@ impl Repository {
             expanded.canonicalize().ok()
         };
         match listed {
-            // git's servers change into the repository first, so for them `.` matches any.
-            b"*" | b"." => true,
+            b"*" => true,
+            b"." => here.canonicalize().is_ok_and(|path| path == real),
             [.., b'/', b'*'] => resolve(&listed[..listed.len() - 1])
                 .is_some_and(|parent| real.starts_with(&parent) && real != parent),
             _ => resolve(listed).is_some_and(|path| path == real),
@@ -119,7 +121,7 @@ mod tests {
         fs::write(path.join("HEAD"), "ref: refs/heads/main\n").unwrap();
         fs::write(path.join("config"), "[safe]\ndirectory = *\n").unwrap();
         let owner = u64::from(path.metadata().unwrap().uid());
-        let allows = |user: u64, listed: &[&str]| {
+        let allows_from = |here: &Path, user: u64, listed: &[&str]| {
             let mut environment = Environment::default();
             environment.set("HOME", home.path());
             environment.set("GIT_CONFIG_NOSYSTEM", "1");
@@ -132,9 +134,10 @@ mod tests {
             );
             Repository::open(path.as_os_str().as_bytes(), PathRule::Strict, environment)
                 .unwrap()
-                .check_ownership_for(user, &path)
+                .check_ownership_for(user, &path, here)
                 .is_ok()
         };
+        let allows = |user: u64, listed: &[&str]| allows_from(&path, user, listed);
         assert!(allows(owner, &[]));
         for listed in [
             &[][..],
@@ -146,8 +149,10 @@ mod tests {
         ] {
             assert!(!allows(owner + 1, listed), "{listed:?}");
         }
-        for listed in ["*", "~/theirs.git", "~/*"] {
+        for listed in ["*", ".", "~/theirs.git", "~/*"] {
             assert!(allows(owner + 1, &[listed]), "{listed}");
         }
+        // `.` does not cover a repository that discovery finds above the current directory.
+        assert!(!allows_from(&path.join("refs"), owner + 1, &["."]));
     }
 }
