@@ -1,5 +1,6 @@
-//! The config settings that a push uses. They are read before the advertisement, so a bad value
-//! stops the service before the client has sent anything.
+//! The config settings that a push uses. Those here are read before the advertisement, so a bad
+//! value stops the service before the client has sent anything. The exceptions are fsck's
+//! severities and skip lists, which are parsed when a pack arrives.
 
 use std::time::Duration;
 

@@ -1,4 +1,6 @@
-//! git's fsck message ids, and the severity that each has by default.
+//! git's fsck message ids for objects, and the severity that each has by default.
+//!
+//! Some are never reported, and are listed only so that a setting may name them.
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Severity {
@@ -22,7 +24,7 @@ macro_rules! problems {
     };
 }
 
-// A transfer is checked in strict mode, so what `git fsck` only warns of is an error here.
+// A transfer is checked in strict mode: git's level WARN is an error here, and INFO is a warning.
 problems! {
     Fatal: NulInHeader UnterminatedHeader;
     Error: BadDate BadDateOverflow BadEmail BadGpgsig BadHeaderContinuation BadName BadObjectSha1 BadParentSha1

@@ -44,7 +44,7 @@ impl LoosePackBuilder {
         drop(name);
 
         let level = config.compression("pack.compression")?;
-        let mut gathering = Self {
+        let mut builder = Self {
             file: BufWriter::new(file),
             directory,
             hash: repository.hash(),
@@ -53,8 +53,8 @@ impl LoosePackBuilder {
             len: 0,
         };
         // The real object count is filled in at the end.
-        gathering.write(&pack::header(0))?;
-        Ok(gathering)
+        builder.write(&pack::header(0))?;
+        Ok(builder)
     }
 
     /// The size of the pack so far.

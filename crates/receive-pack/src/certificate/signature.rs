@@ -20,8 +20,9 @@ const MARKERS: [(&str, Format); 4] = [
 
 /// The result of verifying a signature.
 pub(super) struct SignatureCheck {
-    /// The letter that `git log --format=%G?` would show: `G` for a good signature, `B` for a bad one,
-    /// `U` for a good one by an unknown signer, `E` if it cannot be checked, `N` for none, and so on.
+    /// One of the letters of `git log --format=%G?`: `G` for a good signature, `B` for a bad one,
+    /// `U` for a good one by an unknown SSH key, `E` if it cannot be checked, `N` for none, and so
+    /// on. How far gpg trusts the key does not count: any key in its keyring can give `G`.
     pub(super) status: u8,
     pub(super) signer: Vec<u8>,
     pub(super) key: Vec<u8>,

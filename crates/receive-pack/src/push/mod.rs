@@ -284,7 +284,7 @@ impl<'a, 'r> ReceivedPush<'a, 'r> {
         let Session {
             repository,
             settings,
-            options: flags,
+            options,
             ..
         } = self.session;
         // A certificate is stored as a blob, so it needs a quarantine even without a pack.
@@ -296,19 +296,19 @@ impl<'a, 'r> ReceivedPush<'a, 'r> {
         if settings.is_strict {
             self.reachable = Some(Reachable::new(repository, self.session.refs.tips()?)?);
         }
-        let (Some(pack), Some(held)) = (pack, &quarantine) else {
+        let (Some(pack), Some(destination)) = (pack, &quarantine) else {
             return Ok(quarantine);
         };
 
         let shallow = [&self.known_shallow_commits()?[..], &self.request.shallow].concat();
-        let mut options = IngestOptions::default();
-        options.max_object_size = settings.max_object_size;
-        options.within = self.reachable.as_ref();
-        options.unpack_limit = settings.unpack_limit;
-        options.max_bytes = settings.max_input_size;
-        options.fsck = settings.fsck.as_ref();
-        options.shallow = &shallow;
-        let received = held.receive(pack, &options, self.messages)?;
+        let mut ingest = IngestOptions::default();
+        ingest.max_object_size = settings.max_object_size;
+        ingest.within = self.reachable.as_ref();
+        ingest.unpack_limit = settings.unpack_limit;
+        ingest.max_bytes = settings.max_input_size;
+        ingest.fsck = settings.fsck.as_ref();
+        ingest.shallow = &shallow;
+        let received = destination.receive(pack, &ingest, self.messages)?;
         repository
             .facts()
             .record("objects", || received.count.into());
@@ -319,10 +319,10 @@ impl<'a, 'r> ReceivedPush<'a, 'r> {
             added_bases,
             ..
         } = received;
-        if flags.reject_thin_pack && added_bases > 0 {
+        if options.reject_thin_pack && added_bases > 0 {
             return Err(Error::Request("the pack is thin".into()));
         }
-        let shows_progress = self.request.side_band && !self.request.quiet && !flags.quiet;
+        let shows_progress = self.request.side_band && !self.request.quiet && !options.quiet;
         if shows_progress && pack_name.is_some() && deltas > 0 {
             let end = match added_bases {
                 0 => "done".to_owned(),

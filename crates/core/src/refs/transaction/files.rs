@@ -24,7 +24,7 @@ const MANY_SLASHES: usize = 8;
 
 /// The locks and new files of a prepared transaction.
 pub(super) struct StagedFiles<'r> {
-    writing: TransactionContext<'r>,
+    context: TransactionContext<'r>,
     store: &'r Files,
     /// The lock of each update, by index. An update that has failed or has nothing to do may have none.
     locks: Vec<Option<LockFile>>,
@@ -38,13 +38,13 @@ pub(super) struct StagedFiles<'r> {
 
 /// Locks and checks each ref, and writes its new value to the lock file.
 pub(super) fn stage<'r>(
-    writing: TransactionContext<'r>,
+    context: TransactionContext<'r>,
     store: &'r Files,
     updates: &mut [Update],
 ) -> Result<StagedFiles<'r>> {
-    let timeout = LockTimeout::read(writing.config, "core.filesreflocktimeout", 100)?;
+    let timeout = LockTimeout::read(context.config, "core.filesreflocktimeout", 100)?;
     let mut staged = StagedFiles {
-        writing,
+        context,
         store,
         locks: Vec::new(),
         packed_lock: None,
@@ -98,13 +98,13 @@ impl StagedFiles<'_> {
     /// Locks and checks one ref, and writes its new value. Returns `None` if the update turns out,
     /// without a lock, to have failed or to have nothing to do.
     fn lock(&mut self, update: &mut Update, timeout: LockTimeout) -> Result<Option<LockFile>> {
-        let disk = &self.writing.disk;
+        let disk = &self.context.disk;
         let root = self.store.root_of(&update.name);
         let path = root.join(text::as_path(&update.name));
 
         if slashes(&update.name) > MANY_SLASHES && !path.parent().is_some_and(Path::is_dir) {
             let mut trial = update.clone();
-            self.writing.verify(&mut trial)?;
+            self.context.verify(&mut trial)?;
             if !trial.is_live() || (trial.new.is_zero() && trial.found.is_zero()) {
                 update.failure = trial.failure;
                 update.failure_kind = trial.failure_kind;
@@ -121,7 +121,7 @@ impl StagedFiles<'_> {
             }
             // Another ref has the name of one of this ref's directories, so this ref does not exist.
             Err(error) if error.kind() == ErrorKind::NotADirectory => {
-                self.writing.verify(update)?;
+                self.context.verify(update)?;
                 if update.is_live() && !update.new.is_zero() {
                     return Err(error).at(&path);
                 }
@@ -130,7 +130,7 @@ impl StagedFiles<'_> {
             Err(error) => return Err(error).at(&path),
         };
 
-        self.writing.verify(update)?;
+        self.context.verify(update)?;
         if update.is_live() && !update.new.is_zero() {
             // Deleted refs may have left empty directories where the new ref's file has to go.
             if update.found.is_zero() && path.is_dir() {
@@ -145,9 +145,9 @@ impl StagedFiles<'_> {
 
     /// Locks `packed-refs`, and writes a copy without the refs `deleted` if it has any of them.
     fn stage_packed_refs(&mut self, deleted: Vec<&[u8]>) -> Result<()> {
-        let disk = &self.writing.disk;
+        let disk = &self.context.disk;
         let path = self.store.packed_path();
-        let timeout = LockTimeout::read(self.writing.config, "core.packedrefstimeout", 1000)?;
+        let timeout = LockTimeout::read(self.context.config, "core.packedrefstimeout", 1000)?;
         let lock = match LockFile::acquire(disk, &path, timeout) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {
                 return Err(lock_is_held(b"packed-refs"));
@@ -221,7 +221,7 @@ impl StagedFiles<'_> {
     }
 
     fn sync_directories(&self, changed: &[(PathBuf, usize)]) -> Result<()> {
-        let disk = &self.writing.disk;
+        let disk = &self.context.disk;
         if !disk.syncs(FsyncComponent::Reference) {
             return Ok(());
         }
@@ -257,7 +257,7 @@ impl StagedFiles<'_> {
     }
 
     fn append_to_reflogs(&mut self, update: &Update) -> Result<()> {
-        let TransactionContext { disk, reflog, .. } = &self.writing;
+        let TransactionContext { disk, reflog, .. } = &self.context;
         for name in update.logged_names() {
             let logs = self.store.root_of(name).join("logs");
             let path = logs.join(text::as_path(name));

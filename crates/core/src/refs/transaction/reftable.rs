@@ -37,12 +37,12 @@ pub(super) struct CommittedStack<'r> {
 /// There are two stacks only in a linked work tree. The reflog of its `HEAD` is in its own stack,
 /// even when the branch that moves is in the common one.
 pub(super) fn stage<'r>(
-    writing: &TransactionContext<'r>,
+    context: &TransactionContext<'r>,
     tables: &'r Reftables,
     updates: &mut [Update],
 ) -> Result<Vec<StagedTable<'r>>> {
-    let disk = writing.disk;
-    let options = WriteOptions::read(writing.config)?;
+    let disk = context.disk;
+    let options = WriteOptions::read(context.config)?;
 
     let mut locked = Vec::new();
     for stack in tables.stacks() {
@@ -53,7 +53,7 @@ pub(super) fn stage<'r>(
         }
     }
     for update in updates.iter_mut().filter(|update| update.is_live()) {
-        writing.verify(update)?;
+        context.verify(update)?;
     }
 
     let mut staged = Vec::new();
@@ -70,7 +70,7 @@ pub(super) fn stage<'r>(
             .collect();
         refs.sort_by(|left, right| left.name.cmp(&right.name));
         let logs = log_records(
-            writing,
+            context,
             stack,
             updates.iter().filter(|update| update.is_live()),
             index,
@@ -79,7 +79,7 @@ pub(super) fn stage<'r>(
 
         let mut table = None;
         if !refs.is_empty() || !logs.is_empty() {
-            let content = writer::write(writing.refs.hash, &options, index..=index, &refs, &logs)?;
+            let content = writer::write(context.refs.hash, &options, index..=index, &refs, &logs)?;
             let (file, name) = stack.add_file(&disk, index..=index, &content)?;
             let list = list_content(snapshot.names().chain([name.as_bytes()]));
             list_lock.write(&disk, &list, FsyncComponent::Reference)?;
@@ -125,7 +125,7 @@ fn ref_record(update: &Update, update_index: u64) -> RefRecord {
 /// The sorted log records for `stack`: a new entry for each ref that is logged, and a deletion for
 /// each old entry of a ref that is deleted. `belongs` says whether a ref is in this stack.
 fn log_records<'u>(
-    writing: &TransactionContext<'_>,
+    context: &TransactionContext<'_>,
     stack: &Stack,
     updates: impl Iterator<Item = &'u Update>,
     index: u64,
@@ -157,13 +157,13 @@ fn log_records<'u>(
             }
         }
         for name in update.logged_names().filter(|name| belongs(name)) {
-            if writing.reflog.starts_log_for(name) || !keys_of(name)?.is_empty() {
+            if context.reflog.starts_log_for(name) || !keys_of(name)?.is_empty() {
                 records.push(LogRecord::new(
                     name,
                     index,
                     &update.found,
                     &update.new,
-                    writing.reflog.entry(),
+                    context.reflog.entry(),
                 ));
             }
         }
