@@ -12,8 +12,8 @@ use nix::sys::stat::Mode;
 use packwire_core::trace::Syslog;
 
 use crate::support::{
-    HTTP_BACKEND, HttpServer, ParsedResponse, Repo, Run, ServerOutput, eventually, signal,
-    v2_request, wait_until,
+    HTTP_BACKEND, HttpServer, ParsedResponse, Repo, Run, ServerOutput, ServerProcess, eventually,
+    free_port, signal, v2_request, wait_until,
 };
 
 /// The start of a version 2 request to upload-pack, without its `Content-Length`.
@@ -59,6 +59,21 @@ fn git_clones_in_every_way_and_pushes_in_chunks() {
         "listening on {}",
         http.url("").trim_end_matches('/')
     )));
+}
+
+#[test]
+fn the_client_chooses_the_protocol_version_whatever_the_server_was_started_with() {
+    let (server, _) = Repo::linear(1);
+    let port = free_port();
+    let flags = format!("--listen {port} --root . --export-all");
+    let mut command = server.at_home().program(HTTP_BACKEND, &flags);
+    command.env("GIT_PROTOCOL", "version=2");
+    let _process = ServerProcess::start(&mut command, port);
+
+    let url = format!("http://127.0.0.1:{port}/server.git");
+    let listing = server.git(&format!("-c protocol.version=0 ls-remote {url}"));
+
+    assert!(listing == server.git("ls-remote ."));
 }
 
 #[test]

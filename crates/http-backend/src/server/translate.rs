@@ -1,7 +1,7 @@
 //! Turns an HTTP request into the variables that a CGI program would get.
 //!
-//! Each variable is set even if its value is empty, so that none is inherited from the server's own
-//! environment. That matters most for `REMOTE_USER`.
+//! Each variable that describes the request is set even if its value is empty, so that none is
+//! inherited from the server's own environment. That matters most for `REMOTE_USER`.
 
 use std::net::{IpAddr, SocketAddr};
 use std::os::unix::ffi::OsStrExt;
@@ -111,6 +111,9 @@ fn set_request_variables(environment: &mut Environment, request: &Parts, path: &
         let value = request.headers.get(header).map(|value| value.as_bytes());
         environment.set(variable, text::as_path(value.unwrap_or_default()));
     }
+    // The handler prefers this variable to the client's header, as git's CGI program does. Here it
+    // could only come from whoever started the server.
+    environment.remove("GIT_PROTOCOL");
     environment.set("REQUEST_METHOD", request.method.as_str());
     environment.set("SERVER_PROTOCOL", "HTTP/1.1");
     environment.set("PATH_INFO", text::as_path(path));
