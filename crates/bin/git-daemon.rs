@@ -109,8 +109,8 @@ struct Flags {
 
 /// The flags that take a service, as pairs of flag and service, in command-line order.
 ///
-/// The last flag for a service wins. clap's derive loses the order between different flags, so these
-/// are parsed by hand.
+/// The last flag for a service wins. clap's derive loses the order between different flags, so
+/// these are parsed by hand.
 struct ServiceSwitches(Vec<(&'static str, String)>);
 
 /// Each flag's name and help text.

@@ -56,8 +56,8 @@ struct Flags {
 }
 
 impl common::Flags for Flags {
-    /// Handles every CGI call. A web server may pass the words of a client's query as arguments, so all
-    /// flags are ignored except `--policy`. Ignoring that one would turn the access rules off.
+    /// Handles every CGI call. A web server may pass the words of a client's query as arguments, so
+    /// all flags are ignored except `--policy`. Ignoring that one would turn the access rules off.
     fn parse_fast(arguments: &[OsString]) -> Option<Self> {
         let is_cgi = arguments.is_empty() || std::env::var_os("REQUEST_METHOD").is_some();
         if !is_cgi {
@@ -75,7 +75,8 @@ common::main!(serve);
 fn serve(flags: Flags) -> Result<u8> {
     let environment = flags.policy.environment()?;
     let Some((address, root)) = flags.listen.zip(flags.root) else {
-        // An error in the configuration is ignored here. `serve_cgi` reports it in an HTTP response.
+        // An error in the configuration is ignored here. `serve_cgi` reports it in an HTTP
+        // response.
         let timeout = Config::of_operator(&environment)
             .and_then(|config| packwire_access::idle_timeout(&config));
         return streams::serve(timeout.ok().flatten(), |input, output| {

@@ -94,7 +94,8 @@ fn run(flags: Flags) -> Result<u8> {
     }
 }
 
-/// The repository's path, if `command` asks for the object protocol and the operator has enabled that.
+/// The repository's path, if `command` asks for the object protocol and the operator has enabled
+/// that.
 fn object_server_path(shell: &Shell, command: Option<&[u8]>) -> Result<Option<Vec<u8>>> {
     if shell.config().boolean(objects::SHELL_SETTING)? != Some(true) {
         return Ok(None);

@@ -33,8 +33,8 @@ pub fn has_odd_steps(path: &[u8]) -> bool {
     has_unsafe_components(path)
 }
 
-/// The path below `root` that a client means by `requested`, or `None` if [`has_unsafe_components`] is true
-/// of `requested`.
+/// The path below `root` that a client means by `requested`, or `None` if [`has_unsafe_components`]
+/// is true of `requested`.
 ///
 /// `a`, `/a` and `~/a` all mean `root/a`. So does a path that starts with `root` itself, or with
 /// `root_alias`, which is another spelling of the same directory. Symbolic links are not resolved.

@@ -216,7 +216,8 @@ fn intended_setting(key: &[u8]) -> Option<&'static str> {
     names.min_by_key(|name| strsim::osa_distance(&key, &name.to_ascii_lowercase()))
 }
 
-/// Whether `section` is within two edits of `packwire`. None of git's own sections is that close.
+/// Whether `section` starts with `p` and is within two edits of `packwire`. None of git's own
+/// sections is that close.
 fn is_misspelt_section(section: &[u8]) -> bool {
     const MAX_EDITS: usize = 2;
     section.len().abs_diff(SECTION.len()) <= MAX_EDITS

@@ -1,4 +1,5 @@
-//! What every program shares: parsing the command line, and turning the result into git's exit codes.
+//! What every program shares: parsing the command line, and turning the result into git's exit
+//! codes.
 
 mod start;
 
@@ -18,14 +19,16 @@ pub(crate) const USAGE: u8 = 129;
 
 /// A program's command line.
 pub(crate) trait Flags: clap::Parser {
-    /// Parses, without clap, the command lines that git clients and web servers use. Setting up clap
-    /// would take a tenth of the time of a ref listing. Returns `None` to leave the arguments to clap.
+    /// Parses, without clap, the command lines that git clients and web servers use. Setting up
+    /// clap would take a tenth of the time of a ref listing. Returns `None` to leave the arguments
+    /// to clap.
     fn parse_fast(_arguments: &[OsString]) -> Option<Self> {
         None
     }
 }
 
-/// Parses the flags, runs `program`, and returns the exit code. This is the program's one error boundary.
+/// Parses the flags, runs `program`, and returns the exit code. This is the program's one error
+/// boundary.
 fn run<F: Flags>(arguments: &[OsString], program: fn(F) -> Result<u8>) -> u8 {
     let flags = match F::parse_fast(arguments.get(1..).unwrap_or_default()) {
         Some(flags) => flags,

@@ -25,8 +25,8 @@ pub(crate) struct ModeFlags {
 }
 
 impl ModeFlags {
-    /// Parses arguments that consist only of these flags, unabbreviated, and then a path. Returns `None`
-    /// for anything else, which is left to clap.
+    /// Parses arguments that consist only of these flags, unabbreviated, and then a path. Returns
+    /// `None` for anything else, which is left to clap.
     pub(crate) fn parse_fast(arguments: &[OsString]) -> Option<(Self, OsString)> {
         let (path, flags) = arguments.split_last()?;
         if path.as_encoded_bytes().starts_with(b"-") {

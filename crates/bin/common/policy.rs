@@ -13,7 +13,8 @@ pub(crate) struct PolicyFlag {
 }
 
 impl PolicyFlag {
-    /// The environment of the process, plus the variable that passes `--policy` on to every request.
+    /// The environment of the process, plus the variable that passes `--policy` on to every
+    /// request.
     pub(crate) fn environment(&self) -> Result<Environment> {
         let mut environment = Environment::of_process();
         if let Some(path) = &self.policy {
@@ -23,7 +24,8 @@ impl PolicyFlag {
     }
 }
 
-/// Makes the policy's path absolute, because hooks inherit the variable and run in another directory.
+/// Makes the policy's path absolute, because hooks inherit the variable and run in another
+/// directory.
 fn absolute(path: &Path, environment: &Environment) -> Result<PathBuf> {
     let expanded = environment.expand_home(path.as_os_str().as_encoded_bytes());
     let absolute = expanded.and_then(|path| std::path::absolute(path).ok());

@@ -10,8 +10,8 @@ use input::GrowingInput;
 use packwire_core::wire::{self, Sink};
 use packwire_core::{Error, Result};
 
-/// Runs `service`, and returns the exit code. Its reads and writes fail if the client keeps one waiting
-/// for `timeout`.
+/// Runs `service`, and returns the exit code. Its reads and writes fail if the client keeps one
+/// waiting for `timeout`.
 pub(crate) fn serve(
     timeout: Option<Duration>,
     service: impl FnOnce(&mut dyn BufRead, &mut dyn Sink) -> Result<()>,

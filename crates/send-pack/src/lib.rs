@@ -57,8 +57,8 @@ struct PushContext<'a> {
 
 /// Pushes the refs that `options` names to the server at `route`.
 ///
-/// A rejected ref is reported in the [`PushOutcome`], not as an error. Warnings, refspec errors and the
-/// server's messages go to standard error as they come up.
+/// A rejected ref is reported in the [`PushOutcome`], not as an error. Warnings, refspec errors and
+/// the server's messages go to standard error as they come up.
 pub fn push(repository: &Repository, route: &Route, options: &Options) -> Result<PushOutcome> {
     let refspecs = options
         .refspecs

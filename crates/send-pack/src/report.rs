@@ -100,13 +100,13 @@ pub(crate) fn read(
 }
 
 /// Applies one `option` line, and returns whether its value is valid. An unknown key is ignored.
-fn set_option(update: &mut ReportOptions, hash: HashKind, key: &[u8], value: &[u8]) -> bool {
+fn set_option(options: &mut ReportOptions, hash: HashKind, key: &[u8], value: &[u8]) -> bool {
     match (key, ObjectId::from_hex(hash, value)) {
-        (b"refname", _) if refs::is_valid_name(value) => update.name = Some(value.to_vec()),
-        (b"old-oid", Some(id)) => update.old = Some(id),
-        (b"new-oid", Some(id)) => update.new = Some(id),
+        (b"refname", _) if refs::is_valid_name(value) => options.name = Some(value.to_vec()),
+        (b"old-oid", Some(id)) => options.old = Some(id),
+        (b"new-oid", Some(id)) => options.new = Some(id),
         (b"refname" | b"old-oid" | b"new-oid", _) => return false,
-        (b"forced-update", _) => update.is_forced = true,
+        (b"forced-update", _) => options.is_forced = true,
         _ => {}
     }
     true

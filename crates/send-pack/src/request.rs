@@ -1,7 +1,7 @@
 //! Sending the commands and the pack.
 //!
-//! Whatever can fail locally, such as choosing the objects or signing, is done before the first
-//! command is sent. The server's messages are read while the pack is written, so that neither side
+//! The objects are chosen and the certificate is signed first, so that the server gets no command
+//! if either fails. The server's messages are read while the pack is written, so that neither side
 //! can block the other.
 
 use std::io::{self, Write};

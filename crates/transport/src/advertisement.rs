@@ -26,8 +26,8 @@ pub struct RemoteRef {
 pub struct Capabilities(Vec<Vec<u8>>);
 
 impl Capabilities {
-    /// The value of a capability. It is empty if the capability has no value, and `None` if the server
-    /// does not advertise the capability.
+    /// The value of a capability. It is empty if the capability has no value, and `None` if the
+    /// server does not advertise the capability.
     pub fn value(&self, name: &str) -> Option<&[u8]> {
         self.0
             .iter()
@@ -77,7 +77,8 @@ pub struct RemoteAdvertisement {
     pub version: Version,
     /// What the server supports.
     pub capabilities: Capabilities,
-    /// The refs, in the order sent. In version 2, [`read_listing`](Self::read_listing) fills this in.
+    /// The refs, in the order sent. In version 2, [`read_listing`](Self::read_listing) fills this
+    /// in.
     pub refs: Vec<RemoteRef>,
     /// Other objects that the server has: those of `.have` lines, and peeled tags.
     pub other_ids: Vec<ObjectId>,
@@ -128,7 +129,8 @@ impl RemoteAdvertisement {
         Ok(advertisement)
     }
 
-    /// Reads the response to version 2's `ls-refs`, and adds its refs. Their attributes are ignored.
+    /// Reads the response to version 2's `ls-refs`, and adds its refs. Their attributes are
+    /// ignored.
     pub fn read_listing(&mut self, response: Response<'_>, hash: HashKind) -> Result<()> {
         for_each_line(response, |line| {
             let (id, rest) = split_id(line, hash)?;
@@ -149,7 +151,8 @@ impl RemoteAdvertisement {
         Ok(())
     }
 
-    /// Adds a line of a version 0 or 1 advertisement. The first carries the capabilities after a NUL.
+    /// Adds a line of a version 0 or 1 advertisement. The first carries the capabilities after a
+    /// NUL.
     fn add_v0_line(&mut self, line: &[u8], hash: HashKind) -> Result<()> {
         if let Some(hex) = line.strip_prefix(b"shallow ") {
             let id = ObjectId::from_hex(hash, hex)

@@ -41,9 +41,11 @@ impl RemoteService {
 pub struct Route {
     /// A URL, an scp-like address or a local path.
     pub url: Vec<u8>,
-    /// The command that starts the server, for ssh and local paths. The default is the service's name.
+    /// The command that starts the server, for ssh and local paths. The default is the service's
+    /// name.
     pub program: Option<Vec<u8>>,
-    /// Talk to git's HTTP helper on standard input and output (`--stateless-rpc`) instead of connecting.
+    /// Talk to git's HTTP helper on standard input and output (`--stateless-rpc`) instead of
+    /// connecting.
     pub through_helper: bool,
     /// Handles one more URL scheme.
     pub handshake: Option<&'static dyn Handshake>,
@@ -229,7 +231,8 @@ impl Connection {
     /// Closes the connection. Pass `awaits_request` if the server is still waiting for a request:
     /// a flush packet then tells it that none will come.
     ///
-    /// Returns `false` if the connection started a program and that program did not exit with success.
+    /// Returns `false` if the connection started a program and that program did not exit with
+    /// success.
     pub fn close(mut self, awaits_request: bool) -> bool {
         let needs_flush = match &mut self.transport {
             Transport::Direct(duplex) if awaits_request => Some(duplex),
@@ -271,7 +274,8 @@ fn write_while_reading<T: Send>(
     })
 }
 
-/// Sends one request to git's HTTP helper: the bytes of `write` inside pkt-lines, then a flush packet.
+/// Sends one request to git's HTTP helper: the bytes of `write` inside pkt-lines, then a flush
+/// packet.
 fn write_framed(
     output: &mut dyn Sink,
     write: impl FnOnce(&mut dyn Sink) -> Result<()>,

@@ -1,4 +1,5 @@
-//! The git:// transport: a TCP connection or a proxy command, and the request that names the repository.
+//! The git:// transport: a TCP connection or a proxy command, and the request that names the
+//! repository.
 //!
 //! Callers pass only an address that has passed [`Address::check`].
 

@@ -20,8 +20,8 @@ use packwire_core::{Error, Result};
 
 const READ_BUFFER_SIZE: usize = 256 << 10;
 
-/// Both directions of a connection. The order of the fields matters: they are dropped in this order,
-/// so the child sees its pipes close before we wait for it to exit.
+/// Both directions of a connection. The order of the fields matters: they are dropped in this
+/// order, so the child sees its pipes close before we wait for it to exit.
 pub(crate) struct Duplex {
     pub(crate) output: DuplexWriter,
     pub(crate) input: BufReader<DuplexReader>,
@@ -38,7 +38,8 @@ pub(crate) struct DuplexReader {
 pub(crate) struct DuplexWriter {
     /// `None` once closed.
     stream: Option<StandardOutput>,
-    /// Kept for `shutdown`. Closing our descriptor is not enough, as the reader has a duplicate of it.
+    /// Kept for `shutdown`. Closing our descriptor is not enough, as the reader has a duplicate of
+    /// it.
     socket: Option<TcpStream>,
     is_sending: Arc<AtomicBool>,
 }
@@ -111,7 +112,8 @@ impl Duplex {
         Ok(duplex)
     }
 
-    /// Connects to git's HTTP helper, which started us. There is no timeout, as the helper has its own.
+    /// Connects to git's HTTP helper, which started us. There is no timeout, as the helper has its
+    /// own.
     pub(crate) fn of_standard_streams() -> io::Result<Self> {
         Self::new(
             io::stdin().as_fd().try_clone_to_owned()?,
@@ -120,7 +122,8 @@ impl Duplex {
         )
     }
 
-    /// Closes both directions and waits for the child. Returns `true` if it succeeded, or there is none.
+    /// Closes both directions and waits for the child. Returns `true` if it succeeded, or there is
+    /// none.
     pub(crate) fn finish(self) -> bool {
         let Self {
             output,
@@ -138,7 +141,8 @@ impl DuplexWriter {
         self.stream.as_mut().ok_or_else(Error::hung_up)
     }
 
-    /// While this is on, reads do not time out, because the server is waiting for the rest of a request.
+    /// While this is on, reads do not time out, because the server is waiting for the rest of a
+    /// request.
     pub(crate) fn set_sending(&self, on: bool) {
         self.is_sending.store(on, Ordering::SeqCst);
     }

@@ -33,8 +33,8 @@ impl Meter {
         }
     }
 
-    /// Records the totals so far, and redraws the line at most five times a second. `objects` is `None`
-    /// if the caller can count only bytes.
+    /// Records the totals so far, and redraws the line at most five times a second. `objects` is
+    /// `None` if the caller can count only bytes.
     pub fn update(&mut self, objects: Option<u32>, total_objects: u32, bytes: u64) {
         self.objects = objects;
         self.total_objects = total_objects;

@@ -35,7 +35,8 @@ impl<'a> Context<'a> {
 /// Who supplied a URL. A protocol whose policy is `user` is allowed only for the user's own URLs.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum UrlSource {
-    /// The command line. git sets `GIT_PROTOCOL_FROM_USER=0` if it did not get the URL from the user.
+    /// The command line. git sets `GIT_PROTOCOL_FROM_USER=0` if it did not get the URL from the
+    /// user.
     CommandLine,
     /// A server's redirect.
     Redirect,
@@ -136,7 +137,8 @@ mod tests {
 
     #[test]
     fn protocols_are_allowed_as_in_git() {
-        // The settings, the scheme, and whether it is allowed on the command line and in a redirect.
+        // The settings, the scheme, and whether it is allowed on the command line and in a
+        // redirect.
         for (items, scheme, on_command_line, in_redirect) in [
             ("", "ssh", true, true),
             ("", "git", true, true),

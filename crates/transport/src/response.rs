@@ -25,8 +25,8 @@ impl<'a> Response<'a> {
         Self { reader, trace }
     }
 
-    /// As [`line`](Self::line), but restarts the count that limits a list's length. A ref listing may
-    /// be longer than that, and has its own limit.
+    /// As [`line`](Self::line), but restarts the count that limits a list's length. A ref listing
+    /// may be longer than that, and has its own limit.
     pub(crate) fn line_of_listing(&mut self) -> Result<Option<&[u8]>> {
         self.reader.limit_message_size();
         self.line()
@@ -57,8 +57,8 @@ impl<'a> Response<'a> {
         }
     }
 
-    /// Calls `read` with the raw bytes that follow, such as a pack. With a side-band these are the data
-    /// of band 1, and the server's messages are printed up to the final flush packet.
+    /// Calls `read` with the raw bytes that follow, such as a pack. With a side-band these are the
+    /// data of band 1, and the server's messages are printed up to the final flush packet.
     pub fn data<T>(
         &mut self,
         has_sideband: bool,
@@ -72,7 +72,8 @@ impl<'a> Response<'a> {
         sideband.finish(outcome)
     }
 
-    /// As [`data`](Self::data), for data that is itself made of pkt-lines, such as a push's status report.
+    /// As [`data`](Self::data), for data that is itself made of pkt-lines, such as a push's status
+    /// report.
     pub fn inner<T>(
         &mut self,
         has_sideband: bool,

@@ -1,4 +1,5 @@
-//! Demultiplexes a side-band stream: band 1 is data, band 2 is progress, and band 3 is a fatal error.
+//! Demultiplexes a side-band stream: band 1 is data, band 2 is progress, and band 3 is a fatal
+//! error.
 //!
 //! The server's text is untrusted, so its control characters are escaped before it is shown.
 

@@ -20,8 +20,8 @@ use crate::{RemoteService, daemon, ssh};
 pub trait Handshake: Debug + Sync + RefUnwindSafe {
     /// The scheme, without `://`. It is also the name that `protocol.<name>.allow` uses.
     fn scheme(&self) -> &'static str;
-    /// Asks the server for `service` on the repository at `path`. On success, the next bytes of `input`
-    /// must be the service's own.
+    /// Asks the server for `service` on the repository at `path`. On success, the next bytes of
+    /// `input` must be the service's own.
     fn begin(
         &self,
         service: RemoteService,

@@ -17,8 +17,8 @@ use super::{Request, idle_timeout};
 use crate::policy::{self, Action, Policy};
 use crate::{Refusal, RefusalKind, Service, alternates, paths};
 
-/// How often a push looks again for a repository that other pushes are creating or removing. Each
-/// push to a new repository that ends without changing a ref may remove it under the others.
+/// How many times a push looks again for a repository that other pushes are creating or removing.
+/// Each push to a new repository that ends without changing a ref may remove it under the others.
 const MAX_RETRIES: u32 = 30;
 
 /// What an admitted request is given.

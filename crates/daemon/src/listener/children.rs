@@ -1,8 +1,11 @@
 //! The processes that the listener forks: one for each connection, one to log refusals, and one
 //! that stays behind at a hand-over.
 //!
-//! None of them calls `exec`, so each must close the listener's descriptors itself. Forking is safe
+//! None of them calls `exec`, so each must close the listener's sockets itself. Forking is safe
 //! only because [`Listener::run`](super::Listener::run) has checked that there is a single thread.
+//!
+//! They all start with the listener's memory, including any random seed that it has drawn. They
+//! also stay in its process group, so a signal to the group, as from Ctrl-C, ends their transfers.
 #![allow(unsafe_code)]
 
 use std::io::{self, ErrorKind};

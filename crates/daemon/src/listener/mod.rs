@@ -6,7 +6,7 @@
 //! is evicted.
 //!
 //! The listening process forks without `exec`, so it must have only one thread. It must also never
-//! block on a client or on a log.
+//! block on a client, or on logging a refusal.
 
 mod children;
 mod event_loop;

@@ -44,9 +44,9 @@ pub trait Protocol {
     fn serve(&self, connection: TcpStream, closing: File) -> bool;
 
     /// Called in place of [`serve`](Self::serve) where there is a connection limit. The client can
-    /// be evicted only if this gives `seat` to the [`Pace`](packwire_core::wire::Pace) of its
+    /// be evicted only if this gives `entry` to the [`Pace`](packwire_core::wire::Pace) of its
     /// streams.
-    fn serve_seated(&self, connection: TcpStream, closing: File, _seat: ConnectionEntry) -> bool {
+    fn serve_seated(&self, connection: TcpStream, closing: File, _entry: ConnectionEntry) -> bool {
         self.serve(connection, closing)
     }
 

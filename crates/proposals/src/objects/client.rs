@@ -1,7 +1,7 @@
 //! The client of the object protocol.
 //!
-//! The server is not trusted: every object that it sends is checked against its id, and it is sent only
-//! objects that the pushed commit reaches.
+//! The server is not trusted: every object that it sends is checked against its id, and it is sent
+//! only objects that the pushed commit reaches.
 
 use std::collections::VecDeque;
 use std::io::{BufWriter, Write};
@@ -19,12 +19,12 @@ use packwire_transport::{Context, Stream, tell};
 use super::line::{ErrorCode, ErrorReply, ObjectLine};
 use super::{LocalObjects, transfer};
 
-/// The most requests that a fetch has in flight. So many fit in any pipe, so the client never blocks in
-/// a write while the server does too.
+/// The most requests that a fetch has in flight. So many fit in any pipe, so the client never
+/// blocks in a write while the server does too.
 const WINDOW: usize = 48;
 
-/// A connection to git-object-server(1). Only [`fetch`](Self::fetch) and [`push`](Self::push) need a
-/// local repository.
+/// A connection to git-object-server(1). Only [`fetch`](Self::fetch) and [`push`](Self::push) need
+/// a local repository.
 ///
 /// A ref's name may be a full name, `HEAD`, or the short name of a branch.
 pub struct Client {
@@ -105,8 +105,8 @@ impl Client {
         Ok((kind, content))
     }
 
-    /// Moves a ref from `old` to `new`, which the server must have already. A zero `old` creates the ref,
-    /// and a zero `new` deletes it.
+    /// Moves a ref from `old` to `new`, which the server must have already. A zero `old` creates
+    /// the ref, and a zero `new` deletes it.
     pub fn swap(&mut self, name: &[u8], old: ObjectId, new: ObjectId) -> Result<()> {
         self.update(name, old, new, |_, _| Ok(false))
     }
@@ -132,8 +132,12 @@ impl Client {
             match ObjectLine::read(&mut self.stream.input)? {
                 ObjectLine::Ask(id) => {
                     let mut output = BufWriter::with_capacity(64 << 10, &mut self.stream.output);
-                    let sent = offer(id, &mut output)
-                        .and_then(|sent| output.flush().map(|()| sent).map_err(Error::Connection));
+                    let mut sent = offer(id, &mut output);
+                    if sent.is_ok()
+                        && let Err(error) = output.flush()
+                    {
+                        sent = Err(Error::Connection(error));
+                    }
                     drop(output);
                     match sent {
                         // If the server has stopped reading, its next line gives the reason.
@@ -162,8 +166,8 @@ impl Client {
         }
     }
 
-    /// Points the server's ref at `new`, and sends the objects that it lacks. Unless `force` is given, the
-    /// update must be a fast-forward, and an existing tag cannot be moved.
+    /// Points the server's ref at `new`, and sends the objects that it lacks. Unless `force` is
+    /// given, the update must be a fast-forward, and an existing tag cannot be moved.
     pub fn push(
         &mut self,
         repository: &Repository,
@@ -193,7 +197,8 @@ impl Client {
             )));
         }
 
-        // The server chooses which objects to ask for, and must not get those of other branches that way.
+        // The server chooses which objects to ask for, and must not get those of other branches
+        // that way.
         let pushed = Reachable::new(repository, [new])?;
         let mut reader = store.reader();
         self.update(name, old, new, |id, output| match store.find_quickly(&id) {
@@ -204,7 +209,8 @@ impl Client {
         })
     }
 
-    /// Fetches all that the server's ref reaches, and returns the ref's value. No local ref is changed.
+    /// Fetches all that the server's ref reaches, and returns the ref's value. No local ref is
+    /// changed.
     pub fn fetch(&mut self, repository: &Repository, name: &[u8]) -> Result<ObjectId> {
         let tip = self.head(name)?;
         if tip.kind() != repository.hash() {

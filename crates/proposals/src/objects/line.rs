@@ -55,7 +55,7 @@ pub(super) enum ObjectLine {
 pub(super) struct ErrorReply {
     /// A ref's name, an id, or `-`.
     pub(super) subject: Vec<u8>,
-    /// A [`ErrorCode`], or any other number that a peer has sent.
+    /// An [`ErrorCode`], or any other number that a peer has sent.
     pub(super) code: u64,
     pub(super) text: String,
 }
@@ -196,7 +196,8 @@ impl ObjectLine {
             .map_err(Error::Connection)
     }
 
-    /// The error for receiving this line where another was expected. An `error` line gives its own text.
+    /// The error for receiving this line where another was expected. An `error` line gives its own
+    /// text.
     pub(super) fn unexpected(self) -> Error {
         match self {
             Self::Error(reply) => reply.into(),

@@ -1,8 +1,8 @@
-//! The object protocol, an early proposal: refs and single objects are asked for one line at a time.
-//! git-object-server(1) describes the lines.
+//! The object protocol, an early proposal: refs and single objects are asked for one line at a
+//! time. git-object-server(1) describes the lines.
 //!
-//! The server admits every read and every update as it would a fetch or a push, and makes every update
-//! through receive-pack. So the same policy, hooks and limits apply.
+//! The server admits every read and every update as it would a fetch or a push, and makes every
+//! update through receive-pack. So the same policy, hooks and limits apply.
 
 mod client;
 mod line;
@@ -40,7 +40,8 @@ struct LocalObjects<'r> {
 impl LocalObjects<'_> {
     /// Pops ids from `pending` until one is missing, and returns that one. No id is returned twice.
     ///
-    /// An object that is here but unreachable may link to missing ones, so its links are added to `pending`.
+    /// An object that is here but unreachable may link to missing ones, so its links are added to
+    /// `pending`.
     fn next_missing(&mut self, pending: &mut Vec<ObjectId>) -> Result<Option<ObjectId>> {
         let store = self.repository.objects()?;
         while let Some(id) = pending.pop() {

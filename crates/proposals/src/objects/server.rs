@@ -18,7 +18,8 @@ use super::{full_name, transfer, update};
 /// Serves commands until the input ends. `request` makes the request to admit, for
 /// [`Service::UploadPack`] before reads and for [`Service::ReceivePack`] before an update.
 ///
-/// Each update, and each run of reads, is admitted separately, and so sees the refs as they are then.
+/// Each update, and each run of reads, is admitted separately, and so sees the refs as they are
+/// then.
 pub fn serve(
     request: &dyn Fn(Service) -> Result<Request>,
     input: &mut dyn BufRead,
@@ -78,7 +79,8 @@ fn admit(
     })
 }
 
-/// Reads the next command, and answers any other line with an error. Returns `None` at the end of the input.
+/// Reads the next command, and answers any other line with an error. Returns `None` at the end of
+/// the input.
 fn read_command(input: &mut dyn BufRead, output: &mut dyn Write) -> Result<Option<ObjectLine>> {
     loop {
         let text = match ObjectLine::read_text(input) {
@@ -147,7 +149,8 @@ impl VisibleObjects<'_, '_> {
     }
 }
 
-/// Answers `first` and the reads that follow it. Returns the next update, or `None` at the end of the input.
+/// Answers `first` and the reads that follow it. Returns the next update, or `None` at the end of
+/// the input.
 fn serve_reads(
     repository: &Repository,
     first: ObjectLine,
@@ -167,8 +170,8 @@ fn serve_reads(
         may_be_stale: false,
     };
     loop {
-        // `answered` is false if the ref or the object was not found.
         let subject: Vec<u8>;
+        // This is `Ok(false)` if the ref or the object was not found.
         let answered = match next {
             Some(ObjectLine::Query { name }) => {
                 // The ref may have moved, and its new objects are about to be asked for.

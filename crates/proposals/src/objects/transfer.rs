@@ -1,4 +1,5 @@
-//! One object on the wire. It has the form of a loose object: a header and the content, in one zlib stream.
+//! One object on the wire. It has the form of a loose object: a header and the content, in one zlib
+//! stream.
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 
@@ -33,8 +34,8 @@ impl Write for SizeCounter {
     }
 }
 
-/// Writes the line `send ID SIZE` and the object. The deflated size has to be known first, so a large
-/// object is deflated twice, rather than held in memory.
+/// Writes the line `send ID SIZE` and the object. The deflated size has to be known first, so a
+/// large object is deflated twice, rather than held in memory.
 pub(super) fn send(
     reader: &mut Reader<'_>,
     object: ObjectNumber,

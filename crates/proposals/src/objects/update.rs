@@ -1,5 +1,6 @@
-//! The command `head NAME OLD NEW`: the server asks for the objects that it lacks, gathers them in a
-//! pack, and pushes that pack through receive-pack. Nothing here changes the repository by itself.
+//! The command `head NAME OLD NEW`: the server asks for the objects that it lacks, gathers them in
+//! a pack, and pushes that pack through receive-pack. Nothing here changes the repository by
+//! itself.
 
 use std::io::{self, BufRead, BufWriter, Cursor, Read, Write};
 use std::sync::mpsc;
@@ -81,8 +82,8 @@ impl RefUpdateRequest {
         ErrorReply::of(&self.name, &error, ErrorCode::Refused)
     }
 
-    /// Spares the client an upload that is bound to fail. receive-pack compares the old value again,
-    /// under the lock. Returns the refs that the client may see.
+    /// Spares the client an upload that is bound to fail. receive-pack compares the old value
+    /// again, under the lock. Returns the refs that the client may see.
     fn check<'r>(&self, repository: &'r Repository) -> Result<VisibleRefs<'r>, ErrorReply> {
         let failed = |error| self.reply_for(error);
         repository.check_ownership().map_err(failed)?;
@@ -111,8 +112,8 @@ impl RefUpdateRequest {
     }
 }
 
-/// Asks for each missing object, depth first, and confirms it with `exists` once all that it links to
-/// is here. Returns `None` for a deletion, which has no pack.
+/// Asks for each missing object, depth first, and confirms it with `exists` once all that it links
+/// to is here. Returns `None` for a deletion, which has no pack.
 fn gather(
     repository: &Repository,
     refs: &VisibleRefs<'_>,
@@ -127,8 +128,8 @@ fn gather(
     let mut receiver = ObjectReceiver::new(repository, refs).map_err(failed)?;
     let mut output = BufWriter::new(output);
 
-    // Each entry is an object that has arrived, with those of its links that are still to be checked.
-    // History can be a million commits deep, which is too deep for recursion.
+    // Each entry is an object that has arrived, with those of its links that are still to be
+    // checked. History can be a million commits deep, which is too deep for recursion.
     let mut stack = vec![(None, vec![update.new])];
     while let Some((sent, pending)) = stack.last_mut() {
         match receiver.local.next_missing(pending).map_err(failed)? {
@@ -180,10 +181,11 @@ impl<'r> ObjectReceiver<'r> {
 
     /// Reads the object that was asked for, and returns its links.
     fn take(&mut self, id: ObjectId, input: &mut dyn BufRead) -> Result<Vec<ObjectId>, ErrorReply> {
-        let reply = |code| move |error: Error| ErrorReply::of(id.hex(), &error, code);
-        let size = match ObjectLine::read(input).map_err(reply(ErrorCode::BadCommand))? {
-            ObjectLine::Object(sent, size) if sent == id => size,
-            other => return Err(reply(ErrorCode::BadCommand)(other.unexpected())),
+        let reply = |error: Error, code| ErrorReply::of(id.hex(), &error, code);
+        let size = match ObjectLine::read(input) {
+            Ok(ObjectLine::Object(sent, size)) if sent == id => size,
+            Ok(other) => return Err(reply(other.unexpected(), ErrorCode::BadCommand)),
+            Err(error) => return Err(reply(error, ErrorCode::BadCommand)),
         };
         if size.saturating_add(self.pack.bytes()) > self.max_input_size {
             return Err(ErrorReply::new(
@@ -205,7 +207,7 @@ impl<'r> ObjectReceiver<'r> {
             }
             self.pack.add(&id, object)
         });
-        taken.map_err(reply(code))
+        taken.map_err(|error| reply(error, code))
     }
 }
 

@@ -64,7 +64,8 @@ fn matching_entries<'c>(
     matches
 }
 
-/// Returns `None` if `pattern` does not match `url`. A pattern without a scheme matches either scheme.
+/// Returns `None` if `pattern` does not match `url`. A pattern without a scheme matches either
+/// scheme.
 fn match_pattern(pattern: &[u8], url: &Url) -> Option<UrlSpecificity> {
     if pattern.is_empty() {
         return Some(UrlSpecificity::default());

@@ -1,8 +1,9 @@
 //! Finds a user name and password for HTTP Basic authentication: in the URL, from credential
 //! helpers, or by prompting.
 //!
-//! Nothing is sent until the server has answered 401. Helpers are told to store credentials that the
-//! server accepts, and to erase those that it rejects. No error message shows a user name or password.
+//! Nothing is sent until the server has answered 401. Helpers are told to store credentials that
+//! the server accepts, and to erase those that it rejects. No error message shows a user name or
+//! password.
 
 use std::io::{self, BufReader, Write};
 use std::process::Stdio;
@@ -33,7 +34,8 @@ pub(super) struct Credentials {
     use_http_path: bool,
     user: Option<Vec<u8>>,
     password: Option<Vec<u8>>,
-    /// Further lines that a helper returned, such as a token's expiry. They are passed on to later calls.
+    /// Further lines that a helper returned, such as a token's expiry. They are passed on to later
+    /// calls.
     extra_attributes: Vec<u8>,
     state: AuthState,
 }
@@ -168,7 +170,8 @@ impl Credentials {
         Ok(())
     }
 
-    /// Runs a helper and returns its output. A helper that cannot be run counts as having no answer.
+    /// Runs a helper and returns its output. A helper that cannot be run counts as having no
+    /// answer.
     fn run_helper(&self, helper: &[u8], action: &str) -> Result<Vec<u8>> {
         let input = self.helper_input()?;
         let mut command = self.environment.shell_command(helper);

@@ -1,7 +1,8 @@
 //! The smart HTTP transport: one GET for the advertisement, then one POST for each request.
 //!
 //! Only the GET follows redirects, and never from https to http. After a redirect to another origin
-//! the client starts afresh, so no password or extra header goes to a host that it was not meant for.
+//! the client starts afresh, so no password or extra header goes to a host that it was not meant
+//! for.
 
 mod config_match;
 mod credentials;
@@ -29,7 +30,8 @@ use crate::sideband::RemoteMessages;
 use crate::{Context, RemoteService, Response, tell};
 
 const MAX_REDIRECTS: usize = 20;
-/// A fetch request of more bytes than this is compressed. A smaller one fits in a TCP segment or two.
+/// A fetch request of more bytes than this is compressed. A smaller one fits in a TCP segment or
+/// two.
 const GZIP_THRESHOLD: usize = 1024;
 
 /// A variant of smart HTTP that selects the advertisement and the service by a query on the
@@ -279,8 +281,8 @@ impl HttpClient {
             .map_err(|error| self.access_error(error))
     }
 
-    /// Calls `send`, and after a 401 calls it once more with credentials. A 401 for a request that had
-    /// credentials is an error.
+    /// Calls `send`, and after a 401 calls it once more with credentials. A 401 for a request that
+    /// had credentials is an error.
     fn with_credentials(
         &mut self,
         send: impl Fn(&Self) -> Result<http::Response<Body>>,
@@ -330,10 +332,11 @@ impl HttpClient {
         self.skip_service_header()
     }
 
-    /// Accepts a dialect's advertisement. Any other status or media type means that the server is dumb.
+    /// Accepts a dialect's advertisement. Any other status or media type means that the server is
+    /// dumb.
     ///
-    /// The capabilities come in a header. They are put in front of the refs as a `capabilities^{}` line,
-    /// the form that an empty repository sends.
+    /// The capabilities come in a header. They are put in front of the refs as a `capabilities^{}`
+    /// line, the form that an empty repository sends.
     fn accept_dialect_advertisement(
         &mut self,
         mut response: http::Response<Body>,
@@ -402,8 +405,8 @@ impl HttpClient {
         Ok(())
     }
 
-    /// Prints the body of a failed response if it is plain text, and returns the error for its status.
-    /// The wording is git's, which scripts and git's tests match.
+    /// Prints the body of a failed response if it is plain text, and returns the error for its
+    /// status. The wording is git's, which scripts and git's tests match.
     fn status_error(&self, response: &mut http::Response<Body>) -> Error {
         const MAX_SHOWN_BYTES: u64 = 16 << 10;
         if response.body().mime_type() == Some("text/plain") {

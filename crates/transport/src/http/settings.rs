@@ -45,7 +45,8 @@ impl<'a> Settings<'a> {
         Ok(path.and_then(|path| self.repository.environment().expand_home(path)))
     }
 
-    /// `http.followRedirects`. `true` and `initial` are the same, as only the first request follows any.
+    /// `http.followRedirects`. `true` and `initial` are the same, as only the first request follows
+    /// any.
     pub(super) fn follows_redirects(&self) -> Result<bool> {
         match self.entry("followredirects") {
             None => Ok(true),
@@ -131,7 +132,8 @@ impl<'a> Settings<'a> {
             .new_agent())
     }
 
-    /// The proxy from `http.proxy` or else from the usual variables, unless `NO_PROXY` exempts the host.
+    /// The proxy from `http.proxy` or else from the usual variables, unless `NO_PROXY` exempts the
+    /// host.
     fn proxy(&self) -> Result<Option<Proxy>> {
         let environment = self.repository.environment();
         let variable = |names: &[&str]| names.iter().find_map(|name| environment.get(name));
@@ -163,7 +165,8 @@ impl<'a> Settings<'a> {
         }
     }
 
-    /// Whether the server's certificate is checked. Any value of `GIT_SSL_NO_VERIFY` turns that off.
+    /// Whether the server's certificate is checked. Any value of `GIT_SSL_NO_VERIFY` turns that
+    /// off.
     fn verifies_certificate(&self) -> Result<bool> {
         if self
             .repository

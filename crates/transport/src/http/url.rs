@@ -27,7 +27,8 @@ pub(crate) struct Url {
     /// In lower case. An IPv6 address keeps its brackets.
     pub(super) host: String,
     pub(super) port: u16,
-    /// Percent-encoded, with any query, and without trailing slashes. It is empty or starts with a slash.
+    /// Percent-encoded, with any query, and without trailing slashes. It is empty or starts with a
+    /// slash.
     pub(crate) path: String,
 }
 
@@ -56,7 +57,8 @@ fn parse_host_and_port(text: &[u8]) -> Option<(&str, Option<u16>)> {
 
 impl Url {
     pub(crate) fn parse(text: &[u8]) -> Result<Self> {
-        // The message does not quote the URL, because any part of a malformed one may be a password.
+        // The message does not quote the URL, because any part of a malformed one may be a
+        // password.
         Self::try_parse(text).ok_or_else(|| {
             Error::Setup("the URL is malformed, or is not an http or https one".into())
         })
