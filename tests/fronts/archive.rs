@@ -309,6 +309,73 @@ fn a_long_running_filter_serves_every_file() {
 }
 
 #[test]
+fn how_a_long_running_filter_fails_decides_about_later_files() {
+    let handshake =
+        "printf '0016git-filter-server\\n000eversion=2\\n00000016capability=smudge\\n0000'";
+    let status = |word: &str| format!("printf '{:04x}status={word}\\n0000'", word.len() + 12);
+    let content = |text: &str| {
+        format!(
+            "{}; printf '{:04x}{text}0000'",
+            status("success"),
+            text.len() + 4
+        )
+    };
+    let answer = |text| format!("{}; printf 0000; exec cat >/dev/null", content(text));
+
+    for (failure, expected) in [
+        (status("error"), "from the first process"),
+        (status("abort"), "unfiltered"),
+        (
+            format!("{}; {}", content("x"), status("abort")),
+            "unfiltered",
+        ),
+        (status("unknown"), "from a new process"),
+        ("grep -aq 'file a'; exit".into(), "from a new process"),
+    ] {
+        let repo = Repo::new();
+        commit(
+            &repo,
+            &[
+                ("644", ".gitattributes", b"*.big filter=store\n"),
+                ("644", "a.big", b"file a\n"),
+                ("644", "b.big", b"unfiltered"),
+            ],
+        );
+        let script = format!(
+            "{handshake}; if test -e ../started; then {}; fi; : >../started; {failure}; {}",
+            answer("from a new process"),
+            answer("from the first process"),
+        );
+        let filter = repo.write_script("filter", &script);
+        repo.git(&format!("config filter.store.process {}", filter.display()));
+
+        let archive = ours(&repo, "main").ok();
+        assert!(archive.contains("file a"), "{failure}");
+        assert!(archive.contains(expected), "{failure}");
+    }
+}
+
+#[test]
+fn an_empty_process_setting_turns_the_smudge_command_off() {
+    let repo = Repo::new();
+    commit(
+        &repo,
+        &[
+            ("644", ".gitattributes", b"file filter=upper\n"),
+            ("644", "file", b"unfiltered"),
+        ],
+    );
+    for (key, value) in [
+        ("filter.upper.smudge", "tr a-z A-Z"),
+        ("filter.upper.process", ""),
+    ] {
+        repo.git_command("config").args([key, value]).run(b"").ok();
+    }
+    assert_same(&repo, "main");
+    assert!(ours(&repo, "main").ok().contains("unfiltered"));
+}
+
+#[test]
 fn only_formats_enabled_for_remote_use_are_run() {
     let repo = repo_with_varied_files();
     for (key, value) in [

@@ -36,8 +36,8 @@ pub(super) struct SmudgeFilters<'a> {
     source: ObjectId,
     progress: Relay<'a>,
     client: Option<&'a Pace>,
-    /// The long-running filters, by command. `None` for one that cannot smudge or has failed, and so is
-    /// not started again.
+    /// The long-running filters, by command. `None` for one that has failed its handshake or
+    /// answered `abort`, and so is not started again.
     running: HashMap<&'a [u8], Option<FilterProcess>>,
 }
 
@@ -67,16 +67,12 @@ impl<'a> SmudgeFilters<'a> {
     ) -> Result<Option<Vec<u8>>> {
         let config = self.repository.config();
         let setting = |name: &[u8]| config.last([b"filter.", driver, b".", name].concat());
-        let command = |name| {
-            setting(name)
-                .map(|entry| entry.string())
-                .transpose()
-                .map(|line| line.filter(|line| !line.is_empty()))
-        };
+        let command = |name| setting(name).map(|entry| entry.string()).transpose();
         let smudged = match (command(b"process")?, command(b"smudge")?) {
+            // As in git, `process` overrides `smudge` even if it is empty.
+            (Some(b""), _) | (None, Some(b"") | None) => None,
             (Some(line), _) => self.ask_process(line, path, id, data),
             (None, Some(line)) => self.run_once(line, path, data).ok().flatten(),
-            (None, None) => None,
         };
         if smudged.is_some() {
             return Ok(smudged);
@@ -154,12 +150,15 @@ impl<'a> SmudgeFilters<'a> {
         ];
 
         match running.as_mut()?.smudge(&request, data) {
-            Ok(smudged) => smudged,
-            Err(_) => {
-                *running = None;
-                None
+            Ok(FilterAnswer::Success(smudged)) => return Some(smudged),
+            Ok(FilterAnswer::Error) => {}
+            Ok(FilterAnswer::Abort) => *running = None,
+            // The next file that needs this filter starts it again.
+            Ok(FilterAnswer::Invalid) | Err(_) => {
+                self.running.remove(line);
             }
         }
+        None
     }
 }
 
@@ -171,6 +170,17 @@ fn command(repository: &Repository, line: &[u8]) -> Command {
         .current_dir(repository.git_dir())
         .env("GIT_DIR", ".");
     command
+}
+
+/// What a long-running filter answers for one file.
+enum FilterAnswer {
+    Success(Vec<u8>),
+    /// It cannot filter this file.
+    Error,
+    /// It will filter neither this file nor any later one.
+    Abort,
+    /// The status is absent or unknown.
+    Invalid,
 }
 
 /// A filter that speaks git's long-running protocol.
@@ -240,30 +250,35 @@ impl FilterProcess {
         Ok(packets)
     }
 
-    /// Reads a list of `key=value` lines, and returns whether its last `status` is `success`.
-    /// Returns `None` if the list has no status.
-    fn receive_status(&mut self) -> Result<Option<bool>> {
+    /// Reads a list of `key=value` lines, and returns the value of its last `status`.
+    fn receive_status(&mut self) -> Result<Option<Vec<u8>>> {
         let lines = self.receive()?;
         let status = lines
             .iter()
             .rev()
             .find_map(|line| line.strip_prefix(b"status="));
-        Ok(status.map(|status| status.trim_ascii_end() == b"success"))
+        Ok(status.map(|status| status.trim_ascii_end().to_vec()))
     }
 
-    /// Returns `None` if the filter reports a failure for this file.
-    fn smudge(&mut self, request: &[&[u8]], data: &[u8]) -> Result<Option<Vec<u8>>> {
+    /// Sends one file, and reads the answer. Fails if the filter has died.
+    fn smudge(&mut self, request: &[&[u8]], data: &[u8]) -> Result<FilterAnswer> {
         self.send(request, Some(data))?;
-        if self.receive_status()? != Some(true) {
-            return Ok(None);
+        let mut status = self.receive_status()?.unwrap_or_default();
+        let mut content = Vec::new();
+        if status == b"success" {
+            content = self.receive()?.concat();
+            // A second list follows the content, in which the filter can still report a failure.
+            if let Some(final_status) = self.receive_status()? {
+                status = final_status;
+            }
         }
 
-        let content = self.receive()?.concat();
-        // A second list follows the content, in which the filter can still report a failure.
-        if self.receive_status()? == Some(false) {
-            return Ok(None);
-        }
-        Ok(Some(content))
+        Ok(match &status[..] {
+            b"success" => FilterAnswer::Success(content),
+            b"error" => FilterAnswer::Error,
+            b"abort" => FilterAnswer::Abort,
+            _ => FilterAnswer::Invalid,
+        })
     }
 }
 
