@@ -75,7 +75,11 @@ impl<'a> Person<'a> {
     fn date(&self, letter: u8) -> Option<String> {
         let (seconds, zone) = self.date.trim_ascii().split_once_str(" ")?;
         let seconds = i64::try_from(text::parse_decimal(seconds)?).ok()?;
-        let zone = zone.to_str().ok()?.parse::<i32>().ok()?;
+        let zone = match zone.to_str().ok()?.parse::<i128>().ok()? {
+            zone if zone > i32::MIN.into() && zone < i32::MAX.into() => zone as i32,
+            // git shows a zone that is out of range as UTC.
+            _ => 0,
+        };
         let offset_minutes = zone / 100 * 60 + zone % 100;
         let local_seconds = seconds.checked_add(i64::from(offset_minutes) * 60)?;
         let local = jiff::Timestamp::from_second(local_seconds).ok()?;
@@ -133,6 +137,15 @@ mod tests {
             (b'I', "2005-04-07T14:43:13-07:30"),
         ] {
             assert_eq!(person.date(letter).unwrap(), expected);
+        }
+    }
+
+    #[test]
+    fn a_zone_out_of_range_is_utc() {
+        for zone in ["-2147483648", "+2147483647", "+99999999999"] {
+            let line = format!("Ann <ann@old> 1112911993 {zone}");
+            let person = Person::parse(line.as_bytes()).unwrap();
+            assert_eq!(person.date(b'I').unwrap(), "2005-04-07T22:13:13Z", "{zone}");
         }
     }
 
