@@ -94,8 +94,8 @@ impl<'a> FetchContext<'a> {
 
 /// Fetches the objects of the refs that `options` names from the server at `route`.
 ///
-/// A ref that cannot be fetched is listed in [`FetchOutcome::failures`], and does not stop the others.
-/// Progress and the server's messages go to standard error.
+/// A ref that cannot be fetched is listed in [`FetchOutcome::failures`], and does not stop the
+/// others. Progress and the server's messages go to standard error.
 pub fn fetch(repository: &Repository, route: &Route, options: &Options) -> Result<FetchOutcome> {
     options.check()?;
     let settings = receive::Settings::read(repository.config())?;

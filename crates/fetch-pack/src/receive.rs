@@ -1,7 +1,7 @@
 //! Receiving the pack.
 //!
 //! The objects leave quarantine only after the connectivity check. The list of shallow commits is
-//! locked before that and committed after it, so it never names a commit that is not installed.
+//! locked before they are installed and committed afterwards, so it never names a missing commit.
 
 use std::sync::Mutex;
 
@@ -76,9 +76,9 @@ pub(crate) fn run(
     let repository = fetch.repository;
     let options = fetch.options;
     let old_shallow = repository.shallow_commits()?;
-    let mut update = ShallowProposal::new(fetch, shallow_info);
+    let mut proposal = ShallowProposal::new(fetch, shallow_info);
     // The server may unshallow only our shallow commits, and only if we asked to deepen.
-    for id in &update.unshallow {
+    for id in &proposal.unshallow {
         if !options.deepen.is_requested() || old_shallow.binary_search(id).is_err() {
             return Err(Error::Request(format!("no shallow found: unshallow {id}")));
         }
@@ -90,7 +90,7 @@ pub(crate) fn run(
         0 => u32::MAX,
         limit => limit,
     };
-    let any_shallow = [&old_shallow[..], &update.requested, &update.of_server].concat();
+    let any_shallow = [&old_shallow[..], &proposal.requested, &proposal.of_server].concat();
     let mut ingest = IngestOptions::default();
     ingest.unpack_limit = if is_checked || options.from_promisor {
         0
@@ -107,19 +107,19 @@ pub(crate) fn run(
         quarantine.receive(pack, &ingest, &progress)
     })?;
 
-    update
+    proposal
         .requested
         .retain(|id| received.objects.find_quickly(id).is_some());
     let is_partial = ingest.is_promised || !repository.promisor_remotes()?.is_empty();
-    let new_shallow = verify(fetch, &received, is_partial, &update, outcome)?;
+    let new_shallow = verify(fetch, &received, is_partial, &proposal, outcome)?;
     if outcome.refs.is_empty() {
         return Ok(());
     }
 
-    let shallow_change = if new_shallow.is_empty() && update.unshallow.is_empty() {
+    let shallow_change = if new_shallow.is_empty() && proposal.unshallow.is_empty() {
         None
     } else {
-        Some(repository.lock_shallow_commits(&new_shallow, &update.unshallow)?)
+        Some(repository.lock_shallow_commits(&new_shallow, &proposal.unshallow)?)
     };
     if options.from_promisor
         && let Some(name) = received.pack_name

@@ -31,17 +31,17 @@ impl ShallowProposal {
             ids.dedup();
         }
 
-        let mut update = Self {
+        let mut proposal = Self {
             requested: Vec::new(),
             of_server: fetch.advertisement.shallow.clone(),
             unshallow: shallow_info.unshallow,
         };
         if fetch.options.deepen.is_requested() {
-            update.requested.extend(shallow_info.shallow);
+            proposal.requested.extend(shallow_info.shallow);
         } else {
-            update.of_server.extend(shallow_info.shallow);
+            proposal.of_server.extend(shallow_info.shallow);
         }
-        update
+        proposal
     }
 }
 
@@ -72,19 +72,19 @@ pub(crate) fn verify(
     fetch: &FetchContext<'_>,
     received: &Received,
     is_partial: bool,
-    update: &ShallowProposal,
+    proposal: &ShallowProposal,
     outcome: &mut FetchOutcome,
 ) -> Result<Vec<ObjectId>> {
     let repository = fetch.repository;
     let store = &received.objects;
-    let mut new_shallow = update.requested.clone();
+    let mut new_shallow = proposal.requested.clone();
     let may_become_shallow = fetch.options.accept_shallow || fetch.options.deepen.is_requested();
 
     // The history below an unshallowed commit must be complete too. To see the parents of such a
     // commit, treat no commit as shallow.
     let mut commits = Commits::new(store, []);
     let mut unshallowed_parents = Vec::new();
-    for id in &update.unshallow {
+    for id in &proposal.unshallow {
         unshallowed_parents.extend(parents(store, &mut commits, id)?);
     }
     let tips: Vec<_> = outcome
@@ -106,7 +106,7 @@ pub(crate) fn verify(
     // the parents of the server's shallow commits are not promised, since it lacks them too.
     if is_partial {
         if may_become_shallow {
-            for id in &update.of_server {
+            for id in &proposal.of_server {
                 let parents = parents(store, &mut commits, id)?;
                 if parents
                     .iter()
@@ -122,14 +122,14 @@ pub(crate) fn verify(
     let mut connectivity = Connectivity::new(repository, received, &tips, &[], || {
         protocol::alternate_tips(repository)
     })?;
-    connectivity.allow_shallow(&update.requested);
-    if update.of_server.is_empty() {
+    connectivity.allow_shallow(&proposal.requested);
+    if proposal.of_server.is_empty() {
         connectivity.check(&tips).map_err(incomplete)?;
         return Ok(new_shallow);
     }
 
     let completeness = connectivity
-        .check_each(&tips, &update.of_server)
+        .check_each(&tips, &proposal.of_server)
         .map_err(incomplete)?;
     if let Some(error) = tips.iter().find_map(|tip| completeness.error_for(tip)) {
         return Err(incomplete(error));

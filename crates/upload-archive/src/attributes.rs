@@ -36,11 +36,11 @@ struct AttributeFile {
     memory: usize,
 }
 
-/// The rules in force at the current point of a tree walk. The walk calls [`enter`](Self::enter) and
-/// [`leave`](Self::leave) for each directory.
+/// The rules in force at the current point of a tree walk. The walk calls [`enter`](Self::enter)
+/// and [`leave`](Self::leave) for each directory.
 pub(crate) struct Attributes {
-    /// In rising order of precedence: the built-in macro, the system's file, the user's, and then one
-    /// for each directory from the root down.
+    /// In rising order of precedence: the built-in macro, the system's file, the user's, and then
+    /// one for each directory from the root down.
     stack: Vec<AttributeFile>,
     /// The text of `info/attributes`, until [`enter_root`](Self::enter_root) parses it.
     info_text: Vec<u8>,
@@ -115,7 +115,8 @@ impl Attributes {
         Ok(attributes)
     }
 
-    /// Enters the root of the tree, whose `.gitattributes` is `text`. No deeper file can define macros.
+    /// Enters the root of the tree, whose `.gitattributes` is `text`. No deeper file can define
+    /// macros.
     pub(crate) fn enter_root(&mut self, text: &[u8], budget: &mut Budget) -> Result<()> {
         self.enter(0, text, budget)?;
 
@@ -189,8 +190,8 @@ impl Attributes {
         Ok(values)
     }
 
-    /// Applies the assignments of one line from last to first, expanding macros. Lines are visited in
-    /// falling order of precedence, so an attribute that already has a state keeps it.
+    /// Applies the assignments of one line from last to first, expanding macros. Lines are visited
+    /// in falling order of precedence, so an attribute that already has a state keeps it.
     fn assign<'a>(
         &'a self,
         assignments: &'a Assignments,

@@ -47,7 +47,8 @@ struct Session<'r> {
 
 /// Serves one archive request. This confines the calling thread to the sandbox, for good.
 ///
-/// If the request fails, the client is sent the error, without the server's paths, before it is returned.
+/// If the request fails, the client is sent the error, without the server's paths, before it is
+/// returned.
 pub fn serve_confined(
     repository: &Repository,
     input: &mut dyn BufRead,

@@ -14,7 +14,8 @@ use crate::mode::TreeEntryMode;
 use crate::walk::max_depth;
 
 struct Pathspec {
-    /// The pattern, with `.` and `..` resolved and any trailing slash kept. Empty for the whole tree.
+    /// The pattern, with `.` and `..` resolved and any trailing slash kept. Empty for the whole
+    /// tree.
     path: Vec<u8>,
     /// The length of what comes before the first wildcard.
     literal_len: usize,
@@ -31,7 +32,8 @@ impl Pathspec {
         if !pattern.attributes.is_empty() {
             return Err(bad_pathspec(written, "uses 'attr', which is not supported"));
         }
-        // The parser strips a trailing slash, so `/` arrives as an empty path that must be a directory.
+        // The parser strips a trailing slash, so `/` arrives as an empty path that must be a
+        // directory.
         let is_absolute = pattern.path().starts_with(b"/")
             || (pattern.path().is_empty()
                 && pattern.signature.contains(MagicSignature::MUST_BE_DIR));
@@ -105,7 +107,8 @@ impl Pathspec {
             return Ok(true);
         }
 
-        // As in git, `app/[id]/*.js` also matches the files of a directory whose name is literally `[id]`.
+        // As in git, `app/[id]/*.js` also matches the files of a directory whose name is literally
+        // `[id]`.
         let name_start = path.rfind_byte(b'/').map_or(0, |slash| slash + 1);
         if name_start <= literal.len() || !self.starts_with(&self.path, &path[..name_start]) {
             return Ok(false);
@@ -146,8 +149,8 @@ pub(crate) struct Pathspecs {
 }
 
 impl Pathspecs {
-    /// Parses the pathspecs, and fails unless each matches something in `tree`. This is checked before
-    /// any of the archive is sent.
+    /// Parses the pathspecs, and fails unless each matches something in `tree`. This is checked
+    /// before any of the archive is sent.
     pub(crate) fn check(
         repository: &Repository,
         tree: &ObjectId,
@@ -193,8 +196,8 @@ impl Pathspecs {
 
 /// The index of the first of `specs` that matches nothing below `root`.
 ///
-/// One walk looks for all of them, and stops once each has matched. As in git, an excluding pathspec
-/// counts as matched by the first path that it does not exclude.
+/// One walk looks for all of them, and stops once each has matched. As in git, an excluding
+/// pathspec counts as matched by the first path that it does not exclude.
 fn first_unmatched(
     repository: &Repository,
     root: &ObjectId,
@@ -211,7 +214,8 @@ fn first_unmatched(
     let mut path = Vec::new();
 
     // Each item is the length of the parent's path, the name with a slash, the tree, and its depth.
-    // The walk is depth-first, so `path` still starts with the parent's path when an item is popped.
+    // The walk is depth-first, so `path` still starts with the parent's path when an item is
+    // popped.
     let mut pending = vec![(0, Vec::new(), *root, 0)];
     while let Some((parent_len, name, tree, depth)) = pending.pop() {
         path.truncate(parent_len);

@@ -1,4 +1,5 @@
-//! Parses the client's request: the command line of `git archive`, one `argument` pkt-line per word.
+//! Parses the client's request: the command line of `git archive`, one `argument` pkt-line per
+//! word.
 //!
 //! Options that would read or write the server's files, or run a program there, are rejected.
 
@@ -11,8 +12,8 @@ use packwire_core::{Error, Result};
 const MAX_ARGUMENTS: usize = 64;
 /// The prefix is repeated in every entry, and no system could unpack a longer path.
 const MAX_PREFIX: usize = 4096;
-/// The long options of `git archive`. Those that are rejected are here too, so that an abbreviation is
-/// ambiguous where it is in git.
+/// The long options of `git archive`. Those that are rejected are here too, so that an abbreviation
+/// is ambiguous where it is in git.
 const OPTIONS: [&str; 11] = [
     "add-file",
     "add-virtual-file",

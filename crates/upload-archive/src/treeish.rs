@@ -1,8 +1,9 @@
 //! Resolves the tree-ish that a client names, and decides whether the client may have it.
 //!
 //! By default the name must be a ref, optionally followed by `:path`. An object that no ref points
-//! to may have been removed from history for a reason, and so needs `uploadArchive.allowUnreachable`.
-//! With strict wants, even that setting allows only what the client's visible refs reach.
+//! to may have been removed from history for a reason, and so needs
+//! `uploadArchive.allowUnreachable`. With strict wants, even that setting allows only what the
+//! client's visible refs reach.
 
 use bstr::ByteSlice;
 use packwire_core::history::Commits;

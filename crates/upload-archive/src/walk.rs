@@ -1,4 +1,5 @@
-//! Walks the tree depth-first, and hands each entry that belongs in the archive to the format's writer.
+//! Walks the tree depth-first, and hands each entry that belongs in the archive to the format's
+//! writer.
 //!
 //! The order of the entries is git's. A name that could escape the directory in which the archive
 //! is unpacked, or create a `.git` there, fails the request.
@@ -144,7 +145,8 @@ impl<'a> ArchiveWalk<'a> {
         Ok(())
     }
 
-    /// A prefix that ends in a slash gets a directory entry, with repeated final slashes cut to one.
+    /// A prefix that ends in a slash gets a directory entry, with repeated final slashes cut to
+    /// one.
     fn add_prefix_directory(&self, writer: &mut dyn ArchiveWriter) -> Result<()> {
         let mut name = &self.request.prefix[..];
         if !name.ends_with(b"/") {

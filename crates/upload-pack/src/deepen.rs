@@ -31,8 +31,9 @@ impl ShallowUpdate {
     /// Computes the update. For a request with no `deepen*` line, it names only the server's own
     /// shallow commits, and unshallows nothing.
     ///
-    /// `unshallowable` is called for a request of unlimited depth. It returns the client's shallow
-    /// commits whose parents the client may have, even if they are not reachable from its wants.
+    /// `unshallowable` is called for a request of unlimited depth, unless the server is shallow.
+    /// It returns the client's shallow commits whose parents the client may have, even if they are
+    /// not reachable from its wants.
     pub(crate) fn compute(
         session: &Session<'_>,
         request: &FetchRequest,

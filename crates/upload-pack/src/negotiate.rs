@@ -26,7 +26,7 @@ pub(crate) struct Negotiation<'s, 'r> {
     session: &'s Session<'r>,
     commits: Commits<'r>,
     /// Works out whether every want reaches a common commit.
-    ground: CommonCommits,
+    common_commits: CommonCommits,
     /// Every have that the repository has too.
     pub(crate) common: ObjectList,
     new_common: Vec<ObjectId>,
@@ -39,11 +39,11 @@ impl<'s, 'r> Negotiation<'s, 'r> {
         session.repository.facts().phase("negotiate");
         let store = session.repository.objects()?;
         let commits = Commits::new(store, session.repository.shallow_commits()?);
-        let ground = CommonCommits::new(&commits, wants.to_vec());
+        let common_commits = CommonCommits::new(&commits, wants.to_vec());
         Ok(Self {
             session,
             commits,
-            ground,
+            common_commits,
             common: ObjectList::default(),
             new_common: Vec::new(),
             client_has: ObjectSet::new(store),
@@ -67,7 +67,7 @@ impl HaveTracker for Negotiation<'_, '_> {
         if self.commits.reader().kind(object)? == Kind::Commit {
             let parents = self.commits.parents(object)?;
             self.client_has.extend(parents.iter().copied());
-            self.ground.add(&mut self.commits, object)?;
+            self.common_commits.add(&mut self.commits, object)?;
         }
         Ok(true)
     }
@@ -80,6 +80,6 @@ impl HaveTracker for Negotiation<'_, '_> {
         if self.new_common.is_empty() {
             return Ok(false);
         }
-        self.ground.is_enough(&mut self.commits)
+        self.common_commits.is_enough(&mut self.commits)
     }
 }

@@ -84,7 +84,7 @@ pub(crate) enum LazyFetch {
     Attempted,
 }
 
-/// Has git fetch `ids` from one promisor remote after another, until none of them is missing.
+/// Has git fetch `ids` from one promisor remote after another, until no object is missing.
 pub(crate) fn fetch_missing(
     repository: &Repository,
     settings: &Settings,

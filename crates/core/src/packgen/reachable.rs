@@ -128,12 +128,12 @@ impl<'r> Reachable<'r> {
         if self.has_small_bitmaps() || self.commits.get().is_some() {
             return false;
         }
-        let descent = self
+        let walk = self
             .recent_commits
             .get_or_init(|| Mutex::new(LazyWalk::new(self.store, self.tip_commits())));
-        let mut descent = lock(descent);
-        descent.has_reached(object)
-            || descent
+        let mut walk = lock(walk);
+        walk.has_reached(object)
+            || walk
                 .seek(&mut self.history(), object, RECENT_COMMITS)
                 .unwrap_or(false)
     }

@@ -23,9 +23,9 @@ use crate::store::{ObjectNumber, ObjectStore, Reader};
 /// A smaller object takes hardly more room than a delta would.
 const MIN_SIZE: u64 = 50;
 /// A base that holds a smaller share of the target cannot give a delta of half the target's size.
-const MIN_LIKENESS: f32 = 0.2;
-/// A base is tried only if its likeness is at most this much below that of the best base so far.
-const LIKENESS_MARGIN: f32 = 0.1;
+const MIN_SIMILARITY: f32 = 0.2;
+/// A base is tried only if its similarity is at most this much below that of the best base so far.
+const SIMILARITY_MARGIN: f32 = 0.1;
 /// A base is not tried if it is this many times larger than the target.
 const MAX_SIZE_RATIO: u64 = 32;
 /// A larger object is streamed, unless the search has already loaded it.
@@ -327,7 +327,7 @@ impl<'s, 'c> DeltaSearcher<'s, 'c> {
         // up by the depth of its base. Otherwise one chain would use up the depth that others need.
         let mut best_cost = (header.size / 2).saturating_sub(store.hash().len() as u64);
         let mut best = None;
-        let mut best_likeness = 0.0;
+        let mut best_similarity = 0.0;
         for (index, base) in self.window.iter_mut().enumerate() {
             // Once the delta is a small fraction of the object, a better one would save little.
             if let Some(best_index) = best {
@@ -357,7 +357,7 @@ impl<'s, 'c> DeltaSearcher<'s, 'c> {
             let base_data = base.load(&mut self.reader)?;
             let base_index = base.index.get_or_insert_with(|| BaseIndex::new(&base_data));
             let similarity = base_index.similarity(&base_data, &data);
-            if similarity < MIN_LIKENESS.max(best_likeness - LIKENESS_MARGIN) {
+            if similarity < MIN_SIMILARITY.max(best_similarity - SIMILARITY_MARGIN) {
                 continue;
             }
             let max_len = size_limit as usize - 1;
@@ -368,7 +368,7 @@ impl<'s, 'c> DeltaSearcher<'s, 'c> {
 
             std::mem::swap(&mut self.best_delta, &mut self.trial_delta);
             best = Some(index);
-            best_likeness = similarity;
+            best_similarity = similarity;
             best_cost = self.best_delta.len() as u64 * max_depth / depth_left;
         }
         Ok(best)

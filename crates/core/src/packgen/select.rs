@@ -18,7 +18,7 @@ use crate::history::{Bitmaps, Commits, commits_between, unless_damaged};
 use crate::object::Kind;
 use crate::store::{ObjectNumber, ObjectSet, ObjectStore, Reader};
 
-/// The wants or the haves of a request, peeled and sorted by type.
+/// The wants or the haves of a request, peeled and grouped by type.
 #[derive(Default)]
 struct PeeledTips {
     commits: Vec<ObjectNumber>,

@@ -8,7 +8,7 @@ use std::fmt;
 pub struct PackSummary {
     pub(super) objects: u32,
     pub(super) deltas: u32,
-    /// Entries that were copied one by one from a stored pack.
+    /// Entries that were copied one by one from a stored pack, or that came from the pack cache.
     pub(super) reused: u32,
     pub(super) reused_deltas: u32,
     /// Objects that were sent as part of one whole stored pack.

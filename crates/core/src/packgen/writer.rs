@@ -26,7 +26,7 @@ struct ReusedRun<'s> {
     pack: &'s Pack,
     /// The offset of the run's first entry in `pack`.
     start: usize,
-    /// The end of the run, which has not been passed to the stream yet.
+    /// The part of the run that has not been passed to the stream yet.
     unsent: Range<usize>,
 }
 

@@ -19,8 +19,8 @@ use packwire_core::{Error, ObjectId, Repository, Result};
 /// The most that one pkt-line can carry.
 const MAX_PACKET_DATA: usize = 65516;
 
-/// The name of the setting, if one is present, that makes an archive run a filter. The sandbox needs
-/// to know.
+/// The name of the setting, if one is present, that makes an archive run a filter. The sandbox
+/// needs to know.
 pub(crate) fn program_setting(config: &Config) -> Option<&'static str> {
     let mut keys = config.entries().filter_map(|entry| entry.within("filter"));
     if keys.any(|(_, key)| key == b"smudge" || key == b"process") {
@@ -94,8 +94,8 @@ impl<'a> SmudgeFilters<'a> {
         Ok(None)
     }
 
-    /// Runs the shell command `line`, in which `%f` stands for the path and `%%` for a percent sign.
-    /// Returns `None` if the command fails.
+    /// Runs the shell command `line`, in which `%f` stands for the path and `%%` for a percent
+    /// sign. Returns `None` if the command fails.
     fn run_once(&self, line: &[u8], path: &[u8], data: &[u8]) -> io::Result<Option<Vec<u8>>> {
         let quoted = [b"'", &path.replace("'", r"'\''")[..], b"'"].concat();
         let line = bstr::join(
@@ -191,7 +191,8 @@ struct FilterProcess {
 }
 
 impl FilterProcess {
-    /// Starts the filter and does the handshake. Returns `None` if that fails, or the filter cannot smudge.
+    /// Starts the filter and does the handshake. Returns `None` if that fails, or the filter cannot
+    /// smudge.
     fn start(repository: &Repository, line: &[u8], client: Option<&Pace>) -> Option<Self> {
         let (worker, input, output) = Worker::start(&mut command(repository, line), client).ok()?;
         let mut process = Self {

@@ -11,8 +11,8 @@ use std::io::{self, ErrorKind};
 use bstr::ByteSlice;
 use nix::libc;
 
-/// Spare bytes after the output buffer. Some versions of glibc write a few bytes past the space that
-/// they are given (CVE-2024-2961).
+/// Spare bytes after the output buffer. Some versions of glibc write a few bytes past the space
+/// that they are given (CVE-2024-2961).
 const SLACK: usize = 64;
 const PIECE: usize = 16 << 10;
 
@@ -20,7 +20,8 @@ const PIECE: usize = 16 << 10;
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Reencoding {
     Converted(Vec<u8>),
-    /// The text cannot be converted, or the encoding does not exist. git then keeps the original text.
+    /// The text cannot be converted, or the encoding does not exist. git then keeps the original
+    /// text.
     Failed,
     /// We cannot tell what git would produce.
     Unsupported,
@@ -75,7 +76,8 @@ impl IconvDescriptor {
         }
     }
 
-    /// Converts all of `text`. As in git, no sequence is added at the end to reset a stateful encoding.
+    /// Converts all of `text`. As in git, no sequence is added at the end to reset a stateful
+    /// encoding.
     fn convert(self, mut text: &[u8]) -> Reencoding {
         let mut converted = Vec::with_capacity(text.len());
         let mut piece = [0u8; PIECE + SLACK];
@@ -84,8 +86,8 @@ impl IconvDescriptor {
             let mut unread = text.len();
             let mut output = piece.as_mut_ptr().cast();
             let mut room = PIECE;
-            // SAFETY: the descriptor is open. iconv only reads `unread` bytes of `text`, and writes `room`
-            // bytes of `piece`.
+            // SAFETY: the descriptor is open. iconv only reads `unread` bytes of `text`, and writes
+            // `room` bytes of `piece`.
             let result =
                 unsafe { libc::iconv(self.0, &mut input, &mut unread, &mut output, &mut room) };
             if result == usize::MAX

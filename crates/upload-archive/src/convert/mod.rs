@@ -81,8 +81,8 @@ impl<'a> Converter<'a> {
         Ok(data)
     }
 
-    /// Returns `None` if the file stays as it is. As in git, a file that cannot be converted stays as it
-    /// is, and the client gets an error message.
+    /// Returns `None` if the file stays as it is. As in git, a file that cannot be converted stays
+    /// as it is, and the client gets an error message.
     fn encode(&self, path: &[u8], encoding: &[u8], data: &[u8]) -> Result<Option<Vec<u8>>> {
         if data.is_empty() || encoding::is_utf8(encoding) {
             return Ok(None);

@@ -20,8 +20,8 @@ pub(super) enum DeflateContainer {
 
 /// A writer that compresses into `out`. The stream is complete only after [`finish`](Self::finish).
 pub(super) struct ZlibCompressor<W> {
-    /// Boxed, because zlib keeps a pointer to it. `MaybeUninit`, because its allocator fields start as
-    /// null, which their Rust type does not allow.
+    /// Boxed, because zlib keeps a pointer to it. `MaybeUninit`, because its allocator fields start
+    /// as null, which their Rust type does not allow.
     stream: Box<MaybeUninit<z_stream>>,
     buffer: Vec<u8>,
     out: W,
@@ -69,7 +69,8 @@ impl<W: Write> ZlibCompressor<W> {
         let stream = self.stream.as_mut_ptr();
         let mut unread = input;
         loop {
-            // SAFETY: the stream is set up, both buffers outlive the call, and zlib only reads the input.
+            // SAFETY: the stream is set up, both buffers outlive the call, and zlib only reads the
+            // input.
             let status = unsafe {
                 (*stream).next_in = unread.as_ptr().cast_mut();
                 (*stream).avail_in = unread.len() as u32;

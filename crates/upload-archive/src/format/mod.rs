@@ -26,7 +26,7 @@ const BUILT_IN_GZIP: &[u8] = b"git archive gzip";
 
 /// One file, symlink or directory to add to an archive.
 pub(crate) struct ArchiveEntry<'a, 's> {
-    /// The path after `--prefix`, with a trailing slash if it is a directory.
+    /// The value of `--prefix`, then the path, then a slash if it is a directory.
     pub(crate) name: &'a [u8],
     pub(crate) id: ObjectId,
     pub(crate) mode: TreeEntryMode,
@@ -168,7 +168,8 @@ impl ArchiveFormats {
             .collect()
     }
 
-    /// The format that `request` names. Fails if it is not offered, or cannot take the compression level.
+    /// The format that `request` names. Fails if it is not offered, or cannot take the compression
+    /// level.
     pub(crate) fn choose(&self, request: &ArchiveRequest) -> Result<&ArchiveFormat> {
         let name = request.format.as_deref().unwrap_or(b"tar");
         let found = self.0.iter().find(|(found, _)| found == name);
@@ -261,7 +262,8 @@ fn through_filter(
         Ok((fed, copied))
     })?;
 
-    // A failure of the client or of the filter also breaks the feeding, so those are reported first.
+    // A failure of the client or of the filter also breaks the feeding, so those are reported
+    // first.
     copied.map_err(Error::Connection)?;
     match worker.wait()? {
         status if status.success() => fed,

@@ -1,6 +1,7 @@
 //! Writes a POSIX tar archive: ustar headers, with pax extended headers for values that do not fit.
 //!
-//! Every choice that the format leaves open is made as git makes it, so that the bytes are the same.
+//! Every choice that the format leaves open is made as git makes it, so that the bytes are the
+//! same.
 
 use std::io::{BufWriter, Write};
 
@@ -87,7 +88,8 @@ fn read_umask(config: &Config) -> Result<u32> {
     Ok(umask.bits())
 }
 
-/// Formats `<length> <key>=<value>\n`. The length is that of the whole record, its own digits included.
+/// Formats `<length> <key>=<value>\n`. The length is that of the whole record, its own digits
+/// included.
 fn pax_record(key: &str, value: &[u8]) -> Vec<u8> {
     let len_without_digits = key.len() + value.len() + " =\n".len();
     let digits = |number: usize| number.to_string().len();
@@ -97,8 +99,8 @@ fn pax_record(key: &str, value: &[u8]) -> Vec<u8> {
     [format!("{len} {key}=").as_bytes(), value, b"\n"].concat()
 }
 
-/// Splits a name into ustar's `prefix` and `name` fields, at the last slash that lets the prefix fit.
-/// Returns `None` if the name does not fit that way.
+/// Splits a name into ustar's `prefix` and `name` fields, at the last slash that lets the prefix
+/// fit. Returns `None` if the name does not fit that way.
 fn split_name(name: &[u8]) -> Option<(&[u8], &[u8])> {
     if name.len() <= NAME_LEN {
         return Some((b"", name));
@@ -116,8 +118,8 @@ fn split_name(name: &[u8]) -> Option<(&[u8], &[u8])> {
 
 impl TarWriter<'_> {
     fn put(&mut self, mut bytes: &[u8]) -> Result<()> {
-        // Output leaves in whole blocks, as git's does. This matters for gzip at level 0, whose bytes
-        // depend on the sizes of the writes.
+        // Output leaves in whole blocks, as git's does. This matters for gzip at level 0, whose
+        // bytes depend on the sizes of the writes.
         while !bytes.is_empty() {
             let room = (BLOCK - self.len % BLOCK) as usize;
             let (piece, rest) = bytes.split_at(room.min(bytes.len()));

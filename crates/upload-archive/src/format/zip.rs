@@ -1,7 +1,8 @@
 //! Writes a ZIP archive as PKWARE's APPNOTE describes it, with Zip64 where a size, an offset or the
 //! number of entries needs it.
 //!
-//! Every choice that the format leaves open is made as git makes it, so that the bytes are the same.
+//! Every choice that the format leaves open is made as git makes it, so that the bytes are the
+//! same.
 
 use std::io::Write;
 
@@ -15,7 +16,8 @@ use super::{ArchiveContext, ArchiveEntry, ArchiveWriter, EntryContent};
 use crate::mode::TreeEntryMode;
 
 const MAX_32: u64 = u32::MAX as u64;
-/// The central directory is held in memory until the end. This is room for about a million usual paths.
+/// The central directory is held in memory until the end. This is room for about a million usual
+/// paths.
 const MAX_CENTRAL_DIRECTORY: usize = 128 << 20;
 /// git calls a file binary if it has a NUL within this many bytes of its start.
 const BINARY_CHECK_LEN: usize = 8000;

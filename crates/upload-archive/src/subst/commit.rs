@@ -6,7 +6,8 @@ use packwire_core::{Error, Result};
 
 use crate::convert::encoding::{self, Reencoding};
 
-/// The text of a commit, converted to UTF-8. If that conversion fails, the text is kept as it is, as in git.
+/// The text of a commit, converted to UTF-8. If that conversion fails, the text is kept as it is,
+/// as in git.
 pub(super) struct CommitText {
     headers: Vec<u8>,
     text: Vec<u8>,
@@ -36,7 +37,8 @@ impl CommitText {
         encoding::is_utf8(&self.encoding)
     }
 
-    /// Converts `text` to the encoding that the commit is stored in. Returns `None` if it stays as it is.
+    /// Converts `text` to the encoding that the commit is stored in. Returns `None` if it stays as
+    /// it is.
     pub(super) fn encode(&self, text: &[u8]) -> Result<Option<Vec<u8>>> {
         converted_text(encoding::encode(&self.encoding, text), &self.encoding, text)
     }
@@ -57,8 +59,8 @@ impl CommitText {
             .filter_map(move |line| line.strip_prefix(field.as_bytes())?.strip_prefix(b" "))
     }
 
-    /// The value of `%e` (encoding), `%s` (subject), `%f` (subject as a file name), `%b` (body) or `%B`
-    /// (whole message).
+    /// The value of `%e` (encoding), `%s` (subject), `%f` (subject as a file name), `%b` (body) or
+    /// `%B` (whole message).
     pub(super) fn part(&self, letter: u8) -> Vec<u8> {
         let is_blank = |line: &&[u8]| line.trim_ascii().is_empty();
         let lines = || self.text.lines_with_terminator().skip_while(is_blank);
@@ -86,8 +88,8 @@ fn converted_text(outcome: Reencoding, encoding: &[u8], text: &[u8]) -> Result<O
     match outcome {
         Reencoding::Converted(converted) => Ok(Some(converted)),
         Reencoding::Failed => Ok(None),
-        // Plain ASCII is the same in any encoding that commits use, except for ESC (ISO 2022), and the
-        // backslash and tilde (Shift JIS).
+        // Plain ASCII is the same in any encoding that commits use, except for ESC (ISO 2022), and
+        // the backslash and tilde (Shift JIS).
         Reencoding::Unsupported if text.is_ascii() && text.find_byteset("\x1b\\~").is_none() => {
             Ok(None)
         }

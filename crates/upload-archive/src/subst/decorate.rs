@@ -1,12 +1,13 @@
 //! `%d`, `%D` and `%(decorate)`: the refs that point to a commit.
 //!
-//! Only the refs that the client may see are shown.
+//! As in git, hidden refs are shown too, unless strict wants are on.
 
 use bstr::ByteSlice;
 use packwire_core::protocol::VisibleRefs;
 use packwire_core::{ObjectId, Result};
 
-/// The texts around and between the ref names: the options of `%(decorate)`. The default is that of `%d`.
+/// The texts around and between the ref names: the options of `%(decorate)`. The default is that of
+/// `%d`.
 pub(super) struct Decoration {
     prefix: Vec<u8>,
     suffix: Vec<u8>,
@@ -56,8 +57,8 @@ impl Decoration {
         Some(style)
     }
 
-    /// Lists the refs that point to `commit`, in git's order: `HEAD` first, then the others in reverse
-    /// order of their full names.
+    /// Lists the refs that point to `commit`, in git's order: `HEAD` first, then the others in
+    /// reverse order of their full names.
     pub(super) fn of(&self, refs: &VisibleRefs<'_>, commit: &ObjectId) -> Result<Vec<u8>> {
         let head = refs
             .resolve(b"HEAD")?

@@ -64,7 +64,8 @@ impl<'o> DescribeOptions<'o> {
 
 struct DescribeTag {
     name: Vec<u8>,
-    /// The tagger date, or `None` for a lightweight tag. Of several tags on a commit, the latest wins.
+    /// The tagger date, or `None` for a lightweight tag. Of several tags on a commit, the latest
+    /// wins.
     date: Option<u64>,
 }
 
@@ -158,7 +159,8 @@ fn closest(candidates: &[DescribeCandidate<'_>]) -> Option<usize> {
     (0..candidates.len()).min_by_key(|&index| candidates[index].distance)
 }
 
-/// Finds the tag nearest to `start`, and its distance, by walking from the newest commit to the oldest.
+/// Finds the tag nearest to `start`, and its distance, by walking from the newest commit to the
+/// oldest.
 ///
 /// Once no more candidates can be added, the closest is chosen, and the walk goes on only to finish
 /// counting its distance.

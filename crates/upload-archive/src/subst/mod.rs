@@ -23,8 +23,8 @@ use person::Person;
 
 use crate::request::split_key_value;
 
-/// The most that placeholders may add to one file. A short one can stand for a whole commit message,
-/// and can be repeated.
+/// The most that placeholders may add to one file. A short one can stand for a whole commit
+/// message, and can be repeated.
 const MAX_ADDED_BYTES: usize = 64 << 20;
 /// What setting up a conversion of encoding is charged against [`MAX_ADDED_BYTES`].
 const CONVERSION_BYTES: usize = 1024;
@@ -59,7 +59,8 @@ pub(crate) struct SubstExpander<'a> {
     decorations: usize,
 }
 
-/// The value of a placeholder, and the text that follows it. `None` if the text is not a placeholder.
+/// The value of a placeholder, and the text that follows it. `None` if the text is not a
+/// placeholder.
 type Expansion<'t> = Option<(Vec<u8>, &'t [u8])>;
 
 impl<'a> SubstExpander<'a> {
@@ -114,7 +115,8 @@ impl<'a> SubstExpander<'a> {
 
     /// Appends the expansion of one format string to `out`.
     ///
-    /// Every value is charged to `room`, even if a later `%-` removes it, since the work has been done.
+    /// Every value is charged to `room`, even if a later `%-` removes it, since the work has been
+    /// done.
     fn expand(
         &mut self,
         commit_text: &CommitText,
@@ -125,8 +127,8 @@ impl<'a> SubstExpander<'a> {
         let mut has_read_commit = false;
         while let Some((before, after)) = format.split_once_str("%") {
             out.extend(before);
-            // `%+x` puts a newline before a value that is not empty, and `% x` a space. `%-x` removes
-            // the newlines before an empty value.
+            // `%+x` puts a newline before a value that is not empty, and `% x` a space. `%-x`
+            // removes the newlines before an empty value.
             let (modifier, start) = match after {
                 [modifier @ (b'+' | b'-' | b' '), start @ ..] => (Some(*modifier), start),
                 _ => (None, after),
@@ -271,7 +273,8 @@ impl<'a> SubstExpander<'a> {
         Ok(Some((value, &text[len..])))
     }
 
-    /// Joins `ids` with spaces. They are abbreviated if the placeholder's `letter` is in lower case.
+    /// Joins `ids` with spaces. They are abbreviated if the placeholder's `letter` is in lower
+    /// case.
     fn format_ids(&self, ids: &[ObjectId], letter: u8) -> Result<Vec<u8>> {
         let mut words = Vec::new();
         for id in ids {
@@ -284,8 +287,8 @@ impl<'a> SubstExpander<'a> {
         Ok(words.join(" ").into_bytes())
     }
 
-    /// Expands `%(name:options)`, given the text between the parentheses. Returns `None` if it is to
-    /// stay as it is.
+    /// Expands `%(name:options)`, given the text between the parentheses. Returns `None` if it is
+    /// to stay as it is.
     fn atom(&mut self, atom: &[u8]) -> Result<Option<Vec<u8>>> {
         let (name, options) = atom.split_once_str(":").unwrap_or((atom, b""));
         let options = options

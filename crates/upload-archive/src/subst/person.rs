@@ -70,8 +70,8 @@ impl<'a> Person<'a> {
         by_name_and_email.unwrap_or(by_email)
     }
 
-    /// The date in the person's own time zone, in the format that `letter` selects. Returns `None` if
-    /// the date is malformed.
+    /// The date in the person's own time zone, in the format that `letter` selects. Returns `None`
+    /// if the date is malformed.
     fn date(&self, letter: u8) -> Option<String> {
         let (seconds, zone) = self.date.trim_ascii().split_once_str(" ")?;
         let seconds = i64::try_from(text::parse_decimal(seconds)?).ok()?;
@@ -103,7 +103,8 @@ impl<'a> Person<'a> {
     }
 }
 
-/// The blob that `mailmap.blob` names, by default `HEAD:.mailmap`. Empty if it is missing or unreadable.
+/// The blob that `mailmap.blob` names, by default `HEAD:.mailmap`. Empty if it is missing or
+/// unreadable.
 fn read_mailmap(repository: &Repository) -> Result<Vec<u8>> {
     let store = repository.objects()?;
     let name = repository

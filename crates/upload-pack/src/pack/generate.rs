@@ -67,7 +67,7 @@ fn send_cached(
 ) -> Result<()> {
     let limits = session.limits.as_ref();
     let facts = session.repository.facts();
-    let order = CachedPackRequest {
+    let wanted = CachedPackRequest {
         store: session.repository.objects()?,
         request: &request.pack,
         settings,
@@ -78,8 +78,8 @@ fn send_cached(
 
     let tell = |line: &str| output.tell(line.as_bytes());
     let summary = output.with_queued_messages(|| match limits {
-        Some(limits) => cache.send_under(limits, &tell, &order, &mut &output.bands),
-        None => cache.send(&order, &mut &output.bands),
+        Some(limits) => cache.send_under(limits, &tell, &wanted, &mut &output.bands),
+        None => cache.send(&wanted, &mut &output.bands),
     })?;
     report_summary(session, request, output, summary);
     Ok(())

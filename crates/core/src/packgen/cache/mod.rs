@@ -12,9 +12,9 @@ mod directory;
 mod follower;
 mod key;
 mod open_entry;
-mod order;
 mod record;
 mod recorder;
+mod request;
 mod serve;
 
-pub use order::CachedPackRequest;
+pub use request::CachedPackRequest;

@@ -13,8 +13,8 @@ use super::directory::ClaimedEntry;
 use super::follower::{FollowOutcome, Follower};
 use super::key::PackCacheKey;
 use super::open_entry::{self, OpenCacheEntry};
-use super::order::CachedPackRequest;
 use super::recorder::Recorder;
+use super::request::CachedPackRequest;
 use crate::control::cache_settings::PackCache;
 use crate::control::{Job, JobLimits};
 use crate::error::{Error, Result};
@@ -23,8 +23,9 @@ use crate::packgen::summary::PackSummary;
 use crate::parallel;
 use crate::wire::Sink;
 
-/// How often a request looks for the entry before it bypasses the cache. It looks again if another
-/// request started the entry during its wait, or if an entry broke off before its first byte.
+/// How many times a request looks for the entry before it bypasses the cache. It looks again if
+/// another request started the entry during its wait, or if an entry broke off before its first
+/// byte.
 const MAX_ATTEMPTS: usize = 4;
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -38,9 +39,9 @@ enum SlotWaitOutcome<'j> {
 
 impl PackCache {
     /// Streams the pack to `sink`. If the cache does not have it, it is stored while it is sent.
-    pub fn send(&self, order: &CachedPackRequest<'_>, sink: &mut dyn Sink) -> Result<PackSummary> {
-        let wait_for_slot = |_: &PackCacheKey| (order.start_job)().map(SlotWaitOutcome::Granted);
-        self.serve(order, &wait_for_slot, sink)
+    pub fn send(&self, wanted: &CachedPackRequest<'_>, sink: &mut dyn Sink) -> Result<PackSummary> {
+        let wait_for_slot = |_: &PackCacheKey| (wanted.start_job)().map(SlotWaitOutcome::Granted);
+        self.serve(wanted, &wait_for_slot, sink)
     }
 
     /// As [`send`](Self::send), but a request that waits under `limits` to make the pack stops
@@ -50,12 +51,12 @@ impl PackCache {
         &self,
         limits: &JobLimits,
         tell: &dyn Fn(&str),
-        order: &CachedPackRequest<'_>,
+        wanted: &CachedPackRequest<'_>,
         sink: &mut dyn Sink,
     ) -> Result<PackSummary> {
         let pace = sink.pace();
         let wait_for_slot = |key: &PackCacheKey| {
-            order.facts.phase("queue");
+            wanted.facts.phase("queue");
             let path = self.path(key);
             let work = path.as_os_str().as_encoded_bytes();
             let job = limits.admit_unless_begun(work, &|| self.has(key), pace.as_ref(), tell)?;
@@ -68,17 +69,17 @@ impl PackCache {
                 None => Ok(SlotWaitOutcome::AlreadyStarted),
             }
         };
-        self.serve(order, &wait_for_slot, sink)
+        self.serve(wanted, &wait_for_slot, sink)
     }
 
     fn serve<'j>(
         &self,
-        order: &CachedPackRequest<'_>,
+        wanted: &CachedPackRequest<'_>,
         wait_for_slot: &dyn Fn(&PackCacheKey) -> Result<SlotWaitOutcome<'j>>,
         sink: &mut dyn Sink,
     ) -> Result<PackSummary> {
-        let key = PackCacheKey::of(order.request, &order.settings);
-        let record = |outcome: &str| order.facts.record("cache", || outcome.into());
+        let key = PackCacheKey::of(wanted.request, &wanted.settings);
+        let record = |outcome: &str| wanted.facts.record("cache", || outcome.into());
         let mut sent_part = None;
         for _ in 0..MAX_ATTEMPTS {
             let mut job = None;
@@ -97,7 +98,7 @@ impl PackCache {
                 break;
             };
 
-            order.facts.phase("write");
+            wanted.facts.phase("write");
             let is_producer = draft.is_some();
             if !is_producer {
                 open_entry::announce_reader(&file);
@@ -111,15 +112,15 @@ impl PackCache {
 
             let outcome = match draft {
                 Some(draft) => {
-                    self.produce_and_follow(order, &key, job, draft, &mut follower, sink)?
+                    self.produce_and_follow(wanted, &key, job, draft, &mut follower, sink)?
                 }
                 None => {
                     drop(job);
-                    order.progress.silence();
+                    wanted.progress.silence();
                     follower.send(sink)?
                 }
             };
-            order.store.demand.check()?;
+            wanted.store.demand.check()?;
             match outcome {
                 FollowOutcome::Complete { objects } => {
                     return Ok(PackSummary {
@@ -132,7 +133,7 @@ impl PackCache {
                 FollowOutcome::Broken => self.evict(&key, follower.file()),
             }
 
-            sent_part = follower.sent_part(order.store.hash())?;
+            sent_part = follower.sent_part(wanted.store.hash())?;
             if sent_part.is_some() || is_producer || outcome == FollowOutcome::Uncached {
                 break;
             }
@@ -143,11 +144,11 @@ impl PackCache {
         } else {
             "bypass"
         });
-        let _job = (order.start_job)()?;
-        let selection = order.select()?;
+        let _job = (wanted.start_job)()?;
+        let selection = wanted.select()?;
         match sent_part {
-            Some(sent) => selection.write_rest(sent, sink, order.progress),
-            None => selection.write(sink, order.progress),
+            Some(sent) => selection.write_rest(sent, sink, wanted.progress),
+            None => selection.write(sink, wanted.progress),
         }
     }
 
@@ -155,7 +156,7 @@ impl PackCache {
     /// disconnects, the entry is still finished as long as another request reads it.
     fn produce_and_follow(
         &self,
-        order: &CachedPackRequest<'_>,
+        wanted: &CachedPackRequest<'_>,
         key: &PackCacheKey,
         job: Option<Job<'_>>,
         draft: File,
@@ -167,15 +168,15 @@ impl PackCache {
             return Ok(FollowOutcome::Broken);
         };
         let has_other_readers = move || open_entry::has_other_readers(&watched);
-        order.store.demand.share(Some(Box::new(has_other_readers)));
+        wanted.store.demand.share(Some(Box::new(has_other_readers)));
 
         thread::scope(|scope| {
             let produce = move || {
                 let produced = with_heartbeat(&draft, || {
-                    self.produce(order, key, &draft, &follower_thread)
+                    self.produce(wanted, key, &draft, &follower_thread)
                 });
                 drop(job);
-                order.store.demand.share(None);
+                wanted.store.demand.share(None);
                 if produced.is_err() {
                     self.evict(key, &draft);
                 }
@@ -204,23 +205,24 @@ impl PackCache {
     /// Makes the pack and writes it to `draft`, waking `follower` after each record.
     fn produce(
         &self,
-        order: &CachedPackRequest<'_>,
+        wanted: &CachedPackRequest<'_>,
         key: &PackCacheKey,
         draft: &File,
         follower: &thread::Thread,
     ) -> Result<()> {
-        let selection = order.select()?;
-        order.store.demand.check()?;
+        let selection = wanted.select()?;
+        wanted.store.demand.check()?;
         let recorder = Recorder::new(draft, key, self.max_bytes, follower);
         // A whole stored pack is sent faster from the repository than from a copy.
         if reuse::whole_pack(&selection).is_some() {
             return recorder.finish_as_uncached().map_err(Error::Connection);
         }
 
-        order.progress.finish_counting(selection.send.len());
-        let on_entry_start = |object, offset| recorder.start_object(order.store.id(object), offset);
+        wanted.progress.finish_counting(selection.send.len());
+        let on_entry_start =
+            |object, offset| recorder.start_object(wanted.store.id(object), offset);
         let written =
-            selection.write_entries(None, &on_entry_start, &mut &recorder, order.progress);
+            selection.write_entries(None, &on_entry_start, &mut &recorder, wanted.progress);
         if recorder.is_too_large() {
             self.mark_uncached(key);
             return Ok(());
