@@ -28,6 +28,8 @@ enum Task {
     Growth,
     /// Time the refusal of requests that are past a limit
     Limits,
+    /// Write the linker script that keeps the code of a ref listing together
+    LinkOrder,
     /// Test with real sshd, nginx, systemd sockets and other clients, as docs/deployment.md sets them up
     E2e,
     /// Build a tarball and a Debian package
@@ -45,6 +47,7 @@ fn main() -> Result<()> {
         Task::Conformance(options) => conformance::run(&options),
         Task::Growth => bench::strain::growth::run(),
         Task::Limits => bench::strain::limits::run(),
+        Task::LinkOrder => bench::link_order::run(),
         Task::E2e => e2e(),
         Task::Dist(options) => dist::run(&options),
         Task::Connect { port } => bench::protocols::connect(port),

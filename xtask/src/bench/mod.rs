@@ -3,6 +3,7 @@
 mod answer;
 mod clients;
 mod crowds;
+pub(crate) mod link_order;
 pub(crate) mod measure;
 pub(crate) mod protocols;
 mod pushes;
