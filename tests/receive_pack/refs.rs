@@ -323,3 +323,25 @@ fn a_corrupt_ref_can_be_deleted_but_not_overwritten() {
     );
     server.assert_intact();
 }
+
+#[test]
+fn under_strict_wants_a_name_conflict_does_not_name_a_hidden_ref() {
+    for format in FORMATS {
+        let (server, commits) = server_with_history(format);
+        server.git("update-ref refs/heads/embargo/secret main");
+        server.git("config transfer.hideRefs refs/heads/embargo/secret");
+        server.git("config packwire.strictWants true");
+        for capabilities in ["", "atomic"] {
+            let command = format!("{ZERO} {} refs/heads/embargo", commits[0]);
+            let report = ReceivePack::ours(&server)
+                .with_capabilities(capabilities)
+                .send(&command, &RawPack::empty());
+            assert!(
+                report.messages.contains("conflicts with another ref"),
+                "{}",
+                report.messages
+            );
+            assert!(!report.messages.contains("secret"), "{}", report.messages);
+        }
+    }
+}

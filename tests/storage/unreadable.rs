@@ -248,6 +248,7 @@ fn an_unreadable_alternate_fails_only_requests_for_objects_that_it_may_hold() {
     let paths = [
         (&repo, Path::new("objects/info")),
         (&repo, Path::new("objects/info/alternates")),
+        (&alternate, Path::new("")),
         (&alternate, Path::new("objects")),
         (&alternate, Path::new("objects/pack")),
         (&alternate, &pack),
@@ -298,4 +299,21 @@ fn a_missing_alternate_is_named_by_its_line() {
         stderr.contains("line 2 of objects/info/alternates") && !stderr.contains("secret"),
         "{stderr}"
     );
+}
+
+#[test]
+fn a_corrupt_ref_is_named_in_a_warning() {
+    let (repo, _) = Repo::linear(1);
+    repo.write("refs/heads/empty", "");
+    let listing = repo
+        .git_with_our_upload_pack("ls-remote", &repo.url())
+        .run(b"");
+    assert!(
+        listing
+            .stderr
+            .contains("warning: the ref 'refs/heads/empty' is corrupt"),
+        "{}",
+        listing.stderr
+    );
+    assert!(listing.ok().contains(&format!("{ZERO}\trefs/heads/empty")));
 }

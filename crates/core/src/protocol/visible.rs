@@ -15,6 +15,7 @@ use crate::refs::{self, Peel, Prefixes, Ref, Resolved};
 use crate::repository::Repository;
 use crate::store::{Reader, TypeProbe};
 use crate::text::Quoted;
+use crate::trace::warn;
 
 /// A view of a repository's refs that applies `GIT_NAMESPACE` and the `hideRefs` settings.
 ///
@@ -177,10 +178,14 @@ impl<'r> VisibleRefs<'r> {
     ) -> Result<()> {
         self.for_each(prefixes, |found| {
             if found.is_unreadable {
-                Ok(())
-            } else {
-                visit(found)
+                return Ok(());
             }
+            // As in git, a corrupt ref is listed with the zero id, so that no mirror prunes its copy.
+            // The fetch then fails on that id, and only this warning names the ref.
+            if found.id.is_zero() {
+                warn(format_args!("the ref {} is corrupt", Quoted(found.name)));
+            }
+            visit(found)
         })
     }
 

@@ -65,14 +65,24 @@ pub(super) fn may_have_grown(known: &[PathBuf]) -> Result<bool> {
     Ok(false)
 }
 
-/// Fails if one of the `known` directories has an unreadable list of alternates, in which case no
-/// object may be reported as absent.
+/// Fails if one of the `known` directories has an unreadable list of alternates, or lists one whose
+/// path cannot be followed. No object may then be reported as absent.
 pub(super) fn check_lists(known: &[PathBuf]) -> Result<()> {
     for objects in known {
-        if let Err(error) = listed_in(objects)
-            && file::affects_only_one_path(&error)
-        {
-            return Err(hide_alternate_path(error, &known[0]));
+        let listed = match listed_in(objects) {
+            Ok(listed) => listed,
+            Err(error) if file::affects_only_one_path(&error) => {
+                return Err(hide_alternate_path(error, &known[0]));
+            }
+            Err(_) => continue,
+        };
+        for (_, path) in listed {
+            // An alternate that no longer exists holds nothing, and git tolerates such a line.
+            if let Err(error) = path.canonicalize()
+                && !file::is_absent(&error)
+            {
+                return Err(Error::file(Path::new("(alternate)"), error));
+            }
         }
     }
     Ok(())

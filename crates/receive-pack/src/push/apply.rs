@@ -4,7 +4,8 @@
 //! transaction for its deletions and one for the rest, in which each command succeeds or fails alone.
 
 use packwire_core::hooks::{Call, Hook};
-use packwire_core::refs::{FailureKind, GENERAL_FAILURE, Transaction, Update};
+use packwire_core::refs::{Failure, FailureKind, GENERAL_FAILURE, Transaction, Update};
+use packwire_core::text::Quoted;
 use packwire_core::{Error, ObjectId, Result};
 
 use super::ReceivedPush;
@@ -104,7 +105,7 @@ impl ReceivedPush<'_, '_> {
             if let Some(failure) = &update.failure
                 && let Some(kind) = update.failure_kind()
             {
-                self.messages.error(&failure.message);
+                self.messages.error(&self.shown_message(update, failure));
                 command.fail(kind, self.reported_reason(failure.reason));
             }
         }
@@ -123,6 +124,19 @@ impl ReceivedPush<'_, '_> {
             .map(|(update, _)| update);
         self.tell_hooks("aborted", &self.hook_input(failed_in_commit, hooks), hooks);
         self.tell_hooks("committed", &self.hook_input(live(&updates), hooks), hooks);
+    }
+
+    /// The message about a name conflict gives the name of the other ref, which may be hidden. Under
+    /// strict wants it is replaced by one that does not.
+    fn shown_message(&self, update: &Update, failure: &Failure) -> String {
+        let is_conflict = update.failure_kind() == Some(FailureKind::NameConflict);
+        if is_conflict && self.session.settings.is_strict {
+            return format!(
+                "cannot create {}: its name conflicts with another ref's",
+                Quoted(&update.name)
+            );
+        }
+        failure.message.clone()
     }
 
     /// In an atomic push, every failure of the transaction is reported with the same reason.
@@ -155,7 +169,7 @@ impl ReceivedPush<'_, '_> {
                     && let Some(kind) = update.failure_kind()
                 {
                     command.fail(kind, self.reported_reason(failure.reason));
-                    return Err(Error::Request(failure.message.clone()));
+                    return Err(Error::Request(self.shown_message(update, failure)));
                 }
             }
         }
