@@ -1,10 +1,11 @@
 //! Which client is evicted when a server is at its connection limit.
 //!
-//! A client that keeps the server waiting is evicted once another client needs its connection. A
-//! client for which the server is working is never evicted.
+//! A client that keeps the server waiting is evicted once another client needs its connection, and
+//! so is one that is only queued for a job slot. A client for which the server is working is never
+//! evicted.
 
 use std::io::{Read, Write};
-use std::net::TcpStream;
+use std::net::{Shutdown, TcpStream};
 use std::os::fd::AsRawFd;
 use std::thread;
 use std::time::Duration;
@@ -36,6 +37,11 @@ fn post(service: &str, len: usize) -> Vec<u8> {
 /// Connects with a tiny receive buffer and sends `start`. The server's writes then block soon after
 /// the client stops reading.
 fn connect_unbuffered(daemon: &ServerProcess, start: &[u8]) -> TcpStream {
+    connect_from(1, daemon, start)
+}
+
+/// As [`connect_unbuffered`], from the address 127.0.0.`host`.
+fn connect_from(host: u8, daemon: &ServerProcess, start: &[u8]) -> TcpStream {
     let own = socket::socket(
         AddressFamily::Inet,
         SockType::Stream,
@@ -44,6 +50,7 @@ fn connect_unbuffered(daemon: &ServerProcess, start: &[u8]) -> TcpStream {
     )
     .unwrap();
     socket::setsockopt(&own, sockopt::RcvBuf, &4096).unwrap();
+    socket::bind(own.as_raw_fd(), &SockaddrIn::new(127, 0, 0, host, 0)).unwrap();
     socket::connect(own.as_raw_fd(), &SockaddrIn::new(127, 0, 0, 1, daemon.port)).unwrap();
     let mut connection = TcpStream::from(own);
     connection.write_all(start).unwrap();
@@ -247,6 +254,101 @@ fn many_busy_clients_of_one_address_take_turns() {
             repo.objects("main")
         );
     }
+}
+
+/// Reads up to and including `mark`.
+fn read_past(mut connection: &TcpStream, mark: &str) {
+    let mut seen = Vec::new();
+    while !seen.ends_with(mark.as_bytes()) {
+        let mut byte = [0];
+        let outcome = connection.read_exact(&mut byte);
+        assert!(outcome.is_ok(), "no {mark} in {}", seen.escape_ascii());
+        seen.push(byte[0]);
+    }
+}
+
+/// One address fills a server with a running fetch and three queued ones. With a cache, one of those
+/// is to produce the entry, and two wait for it.
+fn check_queued_fetches(is_http: bool, has_cache: bool) {
+    let (repo, _) = Repo::linear(3);
+    let log = repo.enable_audit_log();
+    repo.set_global_config("packwire.slotFile", repo.home().join("slots"));
+    repo.set_global_config("packwire.maxJobsPerUser", "1");
+    if has_cache {
+        repo.set_global_config("packwire.cacheDir", repo.home().join("cache"));
+    }
+    let fetch = v2_request(&repo, "fetch", &format!("want {}\ndone", repo.id("main")));
+    let (server, request) = if is_http {
+        let http = HttpServer::start(&repo, "--export-all --max-connections 4");
+        let head = String::from_utf8(post("upload-pack", fetch.len())).unwrap();
+        let kept_alive = head.replace("HTTP/1.0", "HTTP/1.1\r\nHost: a");
+        (http.process, [kept_alive.as_bytes(), &fetch].concat())
+    } else {
+        let daemon = start_daemon(&repo, "--export-all --max-connections=4");
+        (daemon, [GIT_REQUEST, &fetch, b"0000"].concat())
+    };
+
+    // Only the first fetch gets the hook, as it bypasses the cache.
+    let pause = Pause::new(&repo);
+    repo.set_global_config("uploadpack.packObjectsHook", &pause.script);
+    let mut crowd = vec![connect_from(2, &server, &request)];
+    pause.await_arrivals(1);
+    repo.git("config --global --unset uploadpack.packObjectsHook");
+    for _ in 0..3 {
+        let queued = connect_from(2, &server, &request);
+        read_past(&queued, "Waiting for one of your 1 job slots");
+        crowd.push(queued);
+    }
+
+    // Nobody gives way to the same address, in more time than a queued request is left alone.
+    crowd.push(connect_from(2, &server, &request));
+    thread::sleep(Duration::from_secs(4));
+    assert!(log().is_empty(), "{:?}", log());
+
+    // These ask for something else, so that they do not fill the crowd's cache entry. The crowd's
+    // fifth client takes the connection that the first of them leaves.
+    let [tip, parent] = ["main", "main~"].map(|name| repo.id(name));
+    let other_request = str::from_utf8(&request).unwrap().replace(&tip, &parent);
+    for round in 0..2 {
+        read_past(&connect_from(3, &server, other_request.as_bytes()), "PACK");
+        if round == 0 {
+            read_past(&crowd[4], "Waiting for one of your 1 job slots");
+        }
+    }
+
+    drop(pause);
+    let answers = crowd.into_iter().map(|client| {
+        client.shutdown(Shutdown::Write).unwrap();
+        String::from_utf8_lossy(&read_to_end(client)).into_owned()
+    });
+    let mut refused = Vec::new();
+    for (index, answer) in answers.enumerate() {
+        if answer.contains("busy: your 1 job slots are in use and another client needs") {
+            refused.push(index);
+        } else {
+            assert!(answer.contains("PACK"), "{answer}");
+        }
+    }
+    assert!(matches!(refused[..], [1..=4, 1..=4]), "{refused:?}");
+    let lines = log();
+    let busy = lines.iter().filter(|line| line["outcome"] == "busy");
+    assert_eq!(busy.count(), refused.len());
+}
+
+#[test]
+fn a_queued_git_client_gives_way_only_to_another_address() {
+    thread::scope(|scope| {
+        scope.spawn(|| check_queued_fetches(false, false));
+        scope.spawn(|| check_queued_fetches(false, true));
+    });
+}
+
+#[test]
+fn a_queued_http_client_gives_way_only_to_another_address() {
+    thread::scope(|scope| {
+        scope.spawn(|| check_queued_fetches(true, false));
+        scope.spawn(|| check_queued_fetches(true, true));
+    });
 }
 
 #[test]

@@ -6,6 +6,9 @@
 //!
 //! Only waits are measured, so our own work never counts against a client. On a server that has
 //! room, no client is evicted.
+//!
+//! A request that is queued for a job slot makes no use of its connection, so it may have to give
+//! that up too, although its client is not at fault.
 
 use std::io;
 use std::os::fd::AsFd;
@@ -67,6 +70,11 @@ pub trait Holding: Send + Sync {
     /// Whether the client must be evicted to release this resource, which ends its request. It is
     /// called after each wait while the client is slow or stalled.
     fn must_give_way(&self, slowness: Slowness) -> bool;
+    /// Whether a request that is queued for a job slot must end as busy, to release this resource.
+    /// It is called many times a second once the wait has lasted a few seconds.
+    fn must_give_way_while_queued(&self) -> bool {
+        false
+    }
 }
 
 /// Tracks how well one client keeps up. Its clones share their state.
@@ -209,6 +217,19 @@ impl Pace {
             }
         }
         Ok(())
+    }
+
+    /// Reports that the request has been queued for a job slot for `time` in all. Returns whether it
+    /// must leave the queue. The streams go on working, so that the client can be told.
+    pub(crate) fn must_leave_queue(&self, time: Duration) -> bool {
+        if time < TOLERATED_DELAY {
+            return false;
+        }
+        lock(&self.0.state)
+            .accounts
+            .iter()
+            .filter_map(|account| account.holding.upgrade())
+            .any(|holding| holding.must_give_way_while_queued())
     }
 
     /// Registers the pipe or socket that leads to the client. It shows whether the client is still

@@ -92,12 +92,15 @@ pub(super) fn choose_evictions(
         }
     }
     // A client that is already marked may be disconnecting, so it stays the first choice. Next come
-    // stalled clients before slow ones, and then the identities with the most connections.
-    slow_clients.sort_by_key(|&(entry, slowness, identity)| {
+    // stalled clients before slow ones, and then the identities with the most connections. Among
+    // equals a queued request goes before a transfer, as it has no work to lose.
+    // The keys are cached because other processes change the entries during the sort.
+    slow_clients.sort_by_cached_key(|&(entry, slowness, identity)| {
         Reverse((
             entry.is_marked_for_eviction(),
             slowness,
             served.get(identity),
+            entry.is_queued(),
         ))
     });
 
@@ -172,6 +175,18 @@ mod tests {
         );
         assert_eq!(next_to_drop(&waiting("bAAAB")), Some(3));
         assert_eq!(next_to_drop(&waiting("bAaaB")), Some(2));
+    }
+
+    #[test]
+    fn a_queued_request_goes_before_a_slow_transfer_but_not_for_its_own_address() {
+        let children = children(&[('a', Some(Slowness::Slow)), ('a', None)]);
+        let [slow, queued] = [0, 1].map(|index| children[index].entry.as_ref().unwrap());
+        for (letters, gives_way) in [("AA", false), ("AB", true)] {
+            queued.must_give_way_while_queued();
+            choose_evictions(&waiting(letters), &children, children.len());
+            assert_eq!(queued.must_give_way_while_queued(), gives_way);
+            assert!(!slow.is_marked_for_eviction());
+        }
     }
 
     #[test]

@@ -3,7 +3,8 @@
 //! Only a connection's process knows whether it is waiting for its client, and only the listener
 //! knows whether another request needs the room. So the process reports a slow client in its entry,
 //! and the listener marks the entry for eviction. The process looks at that mark only while it
-//! waits for the client, so the server's own work is never interrupted.
+//! waits for the client or for a job slot, so the server's own work is never interrupted. A request
+//! that is queued for a job slot is reported as a slow client.
 #![allow(unsafe_code)]
 
 use std::io;
@@ -17,6 +18,9 @@ use packwire_core::wire::{Holding, Slowness};
 const MAX_ENTRIES: usize = 1 << 16;
 /// How long a report of a slow client counts. A process repeats it several times a second.
 const REPORT_LIFETIME: Duration = Duration::from_secs(1);
+/// How long the last report of a queued request that gives way counts. It covers the time that the
+/// client gets to [read its answer](super::linger), so that no second one is evicted meanwhile.
+const LAST_REPORT_LIFETIME: Duration = Duration::from_secs(3);
 
 /// One entry in the shared memory. All zeros is a valid value.
 struct SharedEntry {
@@ -24,6 +28,8 @@ struct SharedEntry {
     slow_until: AtomicU64,
     /// Whether that report said stalled rather than merely slow.
     is_stalled: AtomicBool,
+    /// Whether that report came from a wait for a job slot.
+    is_queued: AtomicBool,
     is_marked_for_eviction: AtomicBool,
 }
 
@@ -107,6 +113,19 @@ impl ConnectionEntry {
         }
     }
 
+    pub(super) fn is_queued(&self) -> bool {
+        self.shared.is_queued.load(Ordering::Relaxed)
+    }
+
+    fn report(&self, slowness: Slowness, is_queued: bool, lifetime: Duration) {
+        self.shared
+            .is_stalled
+            .store(slowness == Slowness::Stalled, Ordering::Relaxed);
+        self.shared.is_queued.store(is_queued, Ordering::Relaxed);
+        let expiry = (self.epoch.elapsed() + lifetime).as_millis() as u64;
+        self.shared.slow_until.store(expiry, Ordering::Relaxed);
+    }
+
     pub(super) fn is_marked_for_eviction(&self) -> bool {
         self.shared.is_marked_for_eviction.load(Ordering::Relaxed)
     }
@@ -124,11 +143,18 @@ impl Holding for ConnectionEntry {
     }
 
     fn must_give_way(&self, slowness: Slowness) -> bool {
-        self.shared
-            .is_stalled
-            .store(slowness == Slowness::Stalled, Ordering::Relaxed);
-        let expiry = (self.epoch.elapsed() + REPORT_LIFETIME).as_millis() as u64;
-        self.shared.slow_until.store(expiry, Ordering::Relaxed);
+        self.report(slowness, false, REPORT_LIFETIME);
         self.is_marked_for_eviction()
+    }
+
+    fn must_give_way_while_queued(&self) -> bool {
+        let is_marked = self.is_marked_for_eviction();
+        let lifetime = if is_marked {
+            LAST_REPORT_LIFETIME
+        } else {
+            REPORT_LIFETIME
+        };
+        self.report(Slowness::Slow, true, lifetime);
+        is_marked
     }
 }

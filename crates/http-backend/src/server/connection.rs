@@ -19,6 +19,7 @@ use packwire_core::Error;
 use packwire_core::wire::Pace;
 use packwire_daemon::listener;
 use tokio::net::unix::pipe;
+use tokio::sync::Notify;
 
 use super::socket::ClientWatch;
 use super::streams::{ClientSocket, RequestBody, ResponseSender};
@@ -28,14 +29,16 @@ const MAX_HEADER_SIZE: usize = 64 << 10;
 
 impl HttpProtocol {
     /// Returns whether the connection ended without an error. `closing` is a pipe that reaches its
-    /// end when the server shuts down.
+    /// end when the server shuts down. That, or a notice on `gave_way`, closes the connection after
+    /// the current response.
     pub(super) fn serve_connection(
         &self,
         pace: &Pace,
+        gave_way: &Notify,
         connection: TcpStream,
         closing: File,
     ) -> bool {
-        let outcome = self.run_to_completion(&connection, closing, pace);
+        let outcome = self.run_to_completion(&connection, closing, pace, gave_way);
 
         // A client gets time to read its response, unless it was evicted for a request that is
         // waiting.
@@ -58,13 +61,15 @@ impl HttpProtocol {
         connection: &TcpStream,
         closing: File,
         pace: &Pace,
+        gave_way: &Notify,
     ) -> io::Result<()> {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_io()
             .enable_time()
             .build()?;
         let threads = RefCell::new(Vec::new());
-        let outcome = runtime.block_on(self.serve_requests(connection, closing, pace, &threads));
+        let outcome =
+            runtime.block_on(self.serve_requests(connection, closing, pace, gave_way, &threads));
 
         // A push must be allowed to finish even if its client has disconnected.
         for thread in threads.take() {
@@ -80,6 +85,7 @@ impl HttpProtocol {
         socket: &TcpStream,
         closing: File,
         pace: &Pace,
+        gave_way: &Notify,
         threads: &RefCell<Vec<JoinHandle<()>>>,
     ) -> io::Result<()> {
         let peer = listener::plain_address(socket.peer_addr()?);
@@ -129,12 +135,13 @@ impl HttpProtocol {
         let serve_until_shutdown = async {
             tokio::select! {
                 biased;
-                outcome = &mut connection => outcome,
-                _ = closing.readable() => {
-                    connection.as_mut().graceful_shutdown();
-                    connection.await
-                }
+                // This comes first, so that hyper starts no further request.
+                () = gave_way.notified() => {}
+                outcome = &mut connection => return outcome,
+                _ = closing.readable() => {}
             }
+            connection.as_mut().graceful_shutdown();
+            connection.await
         };
         let outcome = tokio::select! {
             biased;

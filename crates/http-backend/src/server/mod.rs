@@ -20,10 +20,11 @@ use std::time::Duration;
 use bstr::ByteSlice;
 use hyper::StatusCode;
 use hyper::header::HeaderName;
-use packwire_core::wire::Pace;
+use packwire_core::wire::{Holding, Pace, Slowness};
 use packwire_core::{Environment, Error, Result};
 use packwire_daemon::listener::{ConnectionEntry, Limits, Listener, Protocol, RefusalReason};
 use proxy::TrustedProxies;
+use tokio::sync::Notify;
 
 use crate::ExtraRoutes;
 
@@ -147,6 +148,31 @@ fn parse_address(address: &str) -> Result<(&str, u16)> {
     }
 }
 
+/// The entry of a connection that would outlive a request that gives way, unless it is told to
+/// close.
+struct KeptAliveEntry {
+    entry: ConnectionEntry,
+    gave_way: Notify,
+}
+
+impl Holding for KeptAliveEntry {
+    fn name(&self) -> &'static str {
+        self.entry.name()
+    }
+
+    fn must_give_way(&self, slowness: Slowness) -> bool {
+        self.entry.must_give_way(slowness)
+    }
+
+    fn must_give_way_while_queued(&self) -> bool {
+        let must_give_way = self.entry.must_give_way_while_queued();
+        if must_give_way {
+            self.gave_way.notify_one();
+        }
+        must_give_way
+    }
+}
+
 impl Protocol for HttpProtocol {
     fn ready(&self) {
         for address in &self.addresses {
@@ -164,15 +190,18 @@ impl Protocol for HttpProtocol {
     }
 
     fn serve(&self, connection: TcpStream, closing: File) -> bool {
-        self.serve_connection(&Pace::default(), connection, closing)
+        self.serve_connection(&Pace::default(), &Notify::new(), connection, closing)
     }
 
     fn serve_seated(&self, connection: TcpStream, closing: File, entry: ConnectionEntry) -> bool {
         let pace = Pace::default();
         // The pace keeps only a weak reference, so this one must last as long as the connection.
-        let entry = Arc::new(entry);
+        let entry = Arc::new(KeptAliveEntry {
+            entry,
+            gave_way: Notify::new(),
+        });
         pace.hold(&entry);
-        self.serve_connection(&pace, connection, closing)
+        self.serve_connection(&pace, &entry.gave_way, connection, closing)
     }
 
     fn client_address(&self, peer: IpAddr, start: &[u8]) -> IpAddr {

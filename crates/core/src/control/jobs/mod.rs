@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use area::Area;
 use pool::{JobSlot, SlotPool};
-use queue::{POLL_INTERVAL, SlotWait, TIMED_OUT};
+use queue::{CONNECTION_NEEDED, POLL_INTERVAL, SlotWait, TIMED_OUT};
 use slot_file::{ByteLock, SlotFile};
 
 use super::identity::client_identity;
@@ -90,11 +90,14 @@ impl JobLimits {
 
     /// As [`admit`](Self::admit), for work that goes at a client's `pace`. If the client is slow
     /// while another request waits for its slot, the pending read or write of that client fails.
+    ///
+    /// The wait also ends with [`Error::Busy`] if another client needs this one's connection.
     pub fn admit_client(&self, pace: Option<&Pace>, tell: &dyn Fn(&str)) -> Result<Job<'_>> {
         let wait = SlotWait {
             start: Instant::now(),
             timeout: self.queue_timeout,
             pace,
+            client: pace,
             tell,
             is_cancelled: &|| false,
         };
@@ -120,6 +123,7 @@ impl JobLimits {
             start: Instant::now(),
             timeout: self.queue_timeout,
             pace: None,
+            client: pace,
             tell,
             is_cancelled: &is_cancelled,
         };
@@ -161,6 +165,9 @@ impl JobLimits {
             }
             if wait.has_timed_out() {
                 return Err(self.blocking_pool()?.busy_error(TIMED_OUT));
+            }
+            if wait.must_give_way() {
+                return Err(self.blocking_pool()?.busy_error(CONNECTION_NEEDED));
             }
             if !was_told {
                 (wait.tell)(&self.blocking_pool()?.waiting_message());

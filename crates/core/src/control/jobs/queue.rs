@@ -20,6 +20,7 @@ pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(20);
 const QUEUE_ENTRY_TIMEOUT: Duration = Duration::from_secs(1);
 const QUEUE_FULL: &str = "the queue is full";
 pub(super) const TIMED_OUT: &str = "none came free in time";
+pub(super) const CONNECTION_NEEDED: &str = "another client needs this connection";
 
 /// One request's wait for its job slots.
 pub(super) struct SlotWait<'a> {
@@ -27,6 +28,8 @@ pub(super) struct SlotWait<'a> {
     pub(super) timeout: Duration,
     /// The client's pace, if the request must release what it holds when that client is slow.
     pub(super) pace: Option<&'a Pace>,
+    /// The client's pace, for any kind of work. Through it the wait can lose its connection.
+    pub(super) client: Option<&'a Pace>,
     /// Shows a line to the user.
     pub(super) tell: &'a dyn Fn(&str),
     /// Returns true once the request no longer needs a slot.
@@ -46,6 +49,13 @@ struct QueueEntry {
 impl SlotWait<'_> {
     pub(super) fn has_timed_out(&self) -> bool {
         self.start.elapsed() >= self.timeout
+    }
+
+    /// Whether the wait must end because another client needs its connection. Every loop that waits
+    /// must ask, as only that tells the listener that the request is queued.
+    pub(super) fn must_give_way(&self) -> bool {
+        self.client
+            .is_some_and(|client| client.must_leave_queue(self.start.elapsed()))
     }
 
     /// Waits for a slot of `pool`. Returns `None` if the wait is cancelled.
@@ -93,6 +103,9 @@ impl SlotWait<'_> {
 
             if let Some(pace) = self.pace {
                 pace.check_present().map_err(Error::Connection)?;
+            }
+            if self.must_give_way() {
+                return Err(pool.busy_error(CONNECTION_NEEDED));
             }
             // The request that is next polls more often, so that a free slot is not left idle.
             let pause = if locks.is_next() {
