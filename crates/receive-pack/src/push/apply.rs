@@ -105,7 +105,7 @@ impl ReceivedPush<'_, '_> {
             if let Some(failure) = &update.failure
                 && let Some(kind) = update.failure_kind()
             {
-                self.messages.error(&self.shown_message(update, failure));
+                self.messages.error(self.shown_message(update, failure));
                 command.fail(kind, self.reported_reason(failure.reason));
             }
         }
