@@ -1,10 +1,13 @@
 //! The audit log: one line for each request, with its true outcome and the state of the sandbox,
 //! and never a credential.
 
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixDatagram;
 
 use serde_json::{Value, json};
 
+use super::settings::without_permission_override;
 use crate::fronts::{start_daemon, through_shell};
 use crate::support::{
     HTTP_BACKEND, HttpServer, RawPack, ReceivePack, Repo, Run, SHELL, UPLOAD_ARCHIVE, UploadPack,
@@ -381,5 +384,38 @@ fn a_connection_that_the_listener_turns_away_is_logged() {
             "timed out waiting for the request"
         ]);
         assert_eq!(fields(line, "address service outcome reason"), expected);
+    }
+}
+
+#[test]
+fn a_record_starts_on_a_line_of_its_own() {
+    let (repo, _) = Repo::linear(1);
+    let path = repo.home().join("audit.log");
+    repo.set_global_config("packwire.logFile", &path);
+    let fetch = format!("git-upload-pack '{}'", repo.path.display());
+    for (mode, before, separator) in [
+        (0o600, "", ""),
+        (0o600, "{}\n", ""),
+        (0o600, "{}\n{\"form", "\n"),
+        (0o200, "", ""),
+        (0o200, "{}\n", "\n"),
+        (0o200, "{}\n{\"form", "\n"),
+    ] {
+        fs::write(&path, before).unwrap();
+        // A reader that holds a lock does not stop the server.
+        let reader = fs::File::open(&path).unwrap();
+        reader.lock_shared().unwrap();
+        fs::set_permissions(&path, Permissions::from_mode(mode)).unwrap();
+        without_permission_override(&repo, SHELL)
+            .args(["-c", &fetch])
+            .run(b"0000")
+            .ok();
+
+        fs::set_permissions(&path, Permissions::from_mode(0o600)).unwrap();
+        let text = fs::read_to_string(&path).unwrap();
+        let added = text.strip_prefix(&format!("{before}{separator}")).unwrap();
+        assert!(added.starts_with('{') && added.ends_with("}\n"), "{text}");
+        let record: Value = serde_json::from_str(added).unwrap();
+        assert_eq!(record["outcome"], "ok", "{mode:o} {before}");
     }
 }

@@ -12,7 +12,7 @@ use crate::support::{
 
 /// Builds a command for `program` that is subject to file permissions. If the tests run as root,
 /// the command drops the capabilities that let root read every file.
-fn without_permission_override(client: &Repo, program: &str) -> Command {
+pub(super) fn without_permission_override(client: &Repo, program: &str) -> Command {
     if !nix::unistd::geteuid().is_root() {
         return client.program(program, "");
     }

@@ -3,9 +3,8 @@
 //! Many processes append to the file at once, so each line must go out in a single write.
 
 use std::fs::File;
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, AsRawFd, RawFd};
-use std::os::unix::fs::OpenOptionsExt;
 
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
@@ -17,13 +16,14 @@ use packwire_core::{Environment, Error, Result};
 use serde_json::Value;
 
 use super::AuditFields;
+use super::file::LogFile;
 
 /// rsyslog truncates a message at 8 KiB, including its header.
 const MAX_SYSLOG_LINE: usize = 7900;
 
 /// The open destinations, of which there is at least one.
 pub(super) struct AuditLog {
-    file: Option<File>,
+    file: Option<LogFile>,
     syslog: Option<Syslog>,
 }
 
@@ -31,18 +31,11 @@ fn cannot_open(error: io::Error) -> Error {
     Error::Setup(format!("cannot open the audit log: {error}"))
 }
 
-fn open_file(config: &Config, environment: &Environment) -> Result<Option<File>> {
-    const OWNER_AND_GROUP: u32 = 0o660;
+fn open_file(config: &Config, environment: &Environment) -> Result<Option<LogFile>> {
     let Some(path) = config.protected_path("packwire.logfile", environment)? else {
         return Ok(None);
     };
-    File::options()
-        .append(true)
-        .create(true)
-        .mode(OWNER_AND_GROUP)
-        .open(path)
-        .map(Some)
-        .map_err(cannot_open)
+    LogFile::open(&path).map(Some).map_err(cannot_open)
 }
 
 /// `None` unless `packwire.logToSyslog` is true.
@@ -88,17 +81,17 @@ impl AuditLog {
     }
 
     pub(super) fn descriptors(&self) -> impl Iterator<Item = RawFd> {
-        let file = self.file.as_ref().map(AsRawFd::as_raw_fd);
+        let file = self.file.iter().flat_map(LogFile::descriptors);
         let syslog = self
             .syslog
             .as_ref()
             .map(|syslog| syslog.as_fd().as_raw_fd());
-        file.into_iter().chain(syslog)
+        file.chain(syslog)
     }
 
     pub(super) fn reserve(&self, len: usize) -> io::Result<()> {
         match &self.file {
-            Some(file) => reserve(file, len),
+            Some(file) => reserve(file.writer(), len),
             None => Ok(()),
         }
     }
@@ -107,9 +100,8 @@ impl AuditLog {
     pub(super) fn write(&self, fields: AuditFields) -> io::Result<()> {
         let line = Value::from(fields);
         let mut to_file = Ok(());
-        if let Some(mut file) = self.file.as_ref() {
-            // One write to a file that is open for appending, so that lines never mix.
-            to_file = file.write_all(format!("{line}\n").as_bytes());
+        if let Some(file) = &self.file {
+            to_file = file.append(&line.to_string());
         }
         if let Some(syslog) = &self.syslog {
             for message in syslog_messages(line) {

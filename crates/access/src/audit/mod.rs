@@ -5,6 +5,7 @@
 //! credentials.
 
 mod destination;
+mod file;
 mod standby;
 
 use std::os::unix::ffi::OsStrExt;
