@@ -7,7 +7,8 @@ use std::process::Command;
 use super::policy::{git_as, site};
 use crate::fronts::{start_daemon, through_shell};
 use crate::support::{
-    HTTP_BACKEND, HttpServer, POLICY, ParsedResponse, Repo, Run, SHELL, UploadPack, isolated,
+    HTTP_BACKEND, HttpServer, POLICY, ParsedResponse, Repo, Run, SHELL, UPLOAD_PACK, UploadPack,
+    isolated,
 };
 
 /// Builds a command for `program` that is subject to file permissions. If the tests run as root,
@@ -290,4 +291,67 @@ fn the_checker_fails_on_each_setting_that_stops_the_server() {
             .iter()
             .all(|name| !client.home().join(name).exists())
     );
+}
+
+#[test]
+fn a_syntax_error_is_named_in_the_log_and_not_to_peers() {
+    const NEUTRAL: &str = "the server's settings cannot be read";
+    let client = site();
+    let log = client.enable_audit_log();
+    let daemon = start_daemon(&client, "--export-all");
+    let http = HttpServer::start(&client, "--root root --export-all");
+    let path = client.home().join(".gitconfig");
+    let valid = fs::read_to_string(&path).unwrap();
+    fs::write(&path, format!("{valid}[broken\n")).unwrap();
+    let line = valid.lines().count() + 1;
+    let reason = format!("bad config line {line} in file {}", path.display());
+
+    let list = |url: String| {
+        let mut git = isolated("git", client.home());
+        git.env("GIT_CONFIG_GLOBAL", "/dev/null");
+        git.current_dir(client.home());
+        git.args(["ls-remote", &url]).run(b"")
+    };
+    let mut shell = client.program(SHELL, "");
+    for refused in [
+        list(format!("git://127.0.0.1:{}/root/public", daemon.port)),
+        shell.args(["-c", "git-upload-pack 'public'"]).run(b""),
+    ] {
+        assert!(!refused.stderr.contains(".gitconfig"), "{}", refused.stderr);
+        refused.fails_with(NEUTRAL);
+    }
+    let response = http.get("/public/info/refs?service=git-upload-pack");
+    assert_eq!(response.status, 500);
+    assert_eq!(
+        String::from_utf8_lossy(&response.body),
+        format!("{NEUTRAL}; packwire-policy tells its operator why\n")
+    );
+
+    let records = log();
+    for transport in ["git", "local", "http"] {
+        let is_logged = records
+            .iter()
+            .any(|record| record["transport"] == transport && record["reason"] == reason);
+        assert!(is_logged, "{transport}: {records:?}");
+    }
+    client
+        .program(UPLOAD_PACK, ".")
+        .run(b"")
+        .fails_with(&reason);
+}
+
+#[test]
+fn the_shell_does_not_name_its_root() {
+    let client = site();
+    for has_policy in [true, false] {
+        if !has_policy {
+            client.git("config --global --unset packwire.policy");
+        }
+        let mut shell = client.program(SHELL, "--user bob");
+        let refused = shell.args(["-c", "git-upload-pack 'absent'"]).run(b"");
+        assert_eq!(
+            refused.stderr,
+            "fatal: 'absent' does not appear to be a git repository, or access to it is denied\n"
+        );
+    }
 }

@@ -32,6 +32,17 @@ pub enum RefusalKind {
 }
 
 impl Refusal {
+    /// The refusal for an `error` in loading the operator's settings. Such an error names the
+    /// server's files, so only the reason has it.
+    pub fn unreadable_settings(error: &Error) -> Self {
+        Self {
+            kind: RefusalKind::Broken,
+            message: "the server's settings cannot be read; packwire-policy tells its operator why"
+                .into(),
+            reason: error.to_string(),
+        }
+    }
+
     /// A refusal whose reason the client may be told.
     pub(crate) fn forbidden(reason: String) -> Self {
         Self {

@@ -8,7 +8,7 @@ use packwire_core::config::{Config, Entry};
 use packwire_core::text::{Escaped, Quoted};
 use packwire_core::{Environment, Result};
 
-use crate::{Refusal, RefusalKind};
+use crate::Refusal;
 
 /// A restriction of a key or an account to one direction of transfer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -141,12 +141,9 @@ const GIT_SECTIONS: &[&[u8]] = &[
 /// Refuses if one of the operator's config files could not be read, since that file might restrict
 /// access. The client is not told which file it is.
 pub fn require_readable_settings(config: &Config) -> Result<(), Refusal> {
-    config.check_complete().map_err(|error| Refusal {
-        kind: RefusalKind::Broken,
-        message: "the server's settings cannot be read; packwire-policy tells its operator why"
-            .into(),
-        reason: error.to_string(),
-    })
+    config
+        .check_complete()
+        .map_err(|error| Refusal::unreadable_settings(&error))
 }
 
 /// A warning for each likely mistake in the operator's config, such as a misspelt `packwire.*` key.

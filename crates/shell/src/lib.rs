@@ -13,7 +13,7 @@ use std::path::PathBuf;
 
 pub use command_line::path_for;
 pub use packwire_access::Only;
-use packwire_access::{Admission, Policy, Request, Service, User};
+use packwire_access::{Admission, Policy, Refusal, Request, Service, User};
 use packwire_core::config::Config;
 use packwire_core::text::Quoted;
 use packwire_core::trace::warn;
@@ -59,7 +59,16 @@ pub struct Shell {
 impl Shell {
     /// Reads the account's settings and adds their restrictions to those in `options`.
     pub fn new(options: Options, environment: Environment) -> Result<Self> {
-        let config = Config::of_operator(&environment)?;
+        let config = match Config::of_operator(&environment) {
+            Ok(config) => config,
+            Err(error) => {
+                let refusal = Refusal::unreadable_settings(&error);
+                let mut request = Request::unparsed(b"", environment);
+                request.user = options.user;
+                request.refuse(&refusal.reason);
+                return Err(refusal.into());
+            }
+        };
         let mut shell = Self {
             user: options.user,
             roots: Vec::from_iter(options.root),
@@ -133,6 +142,7 @@ impl Shell {
     pub fn request(&self, service: Service, path: &[u8]) -> Result<Request> {
         let mut request = Request::new(service, path, self.environment.clone());
         request.user = self.user.clone();
+        request.client_path = Some(path.to_vec());
         request.roots = self.roots.clone();
         match self.resolve_path(path) {
             Ok(path) => request.path = path,

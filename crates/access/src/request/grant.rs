@@ -109,7 +109,7 @@ impl Request {
     fn grant_without_policy(&self, lookup: RepositoryLookup) -> Result<Grant, Refusal> {
         let repository = match lookup.opened {
             Ok(repository) => repository,
-            Err(failure) => return Err(self.absent(&failure.error)),
+            Err(failure) => return Err(self.absent(&failure.error, lookup.path.is_some())),
         };
         let idle_timeout = idle_timeout(repository.config())?;
         Ok(Grant {
@@ -200,11 +200,12 @@ impl Request {
     }
 
     /// The refusal for a repository that cannot be opened, where there is no policy.
-    fn absent(&self, error: &Error) -> Refusal {
+    fn absent(&self, error: &Error, was_found: bool) -> Refusal {
         let reason = error.to_string();
         // A client that is confined to a root is not told the reason, which could name paths
-        // outside it.
-        let message = if self.roots.is_empty() {
+        // outside it. Nor is a peer told why a repository did not open, which names config files.
+        let may_know = self.roots.is_empty() && (!was_found || self.is_from_plain_program());
+        let message = if may_know {
             reason.clone()
         } else {
             self.not_found_message()
@@ -219,7 +220,7 @@ impl Request {
     fn not_found_message(&self) -> String {
         format!(
             "{} does not appear to be a git repository, or access to it is denied",
-            Quoted(&self.path)
+            Quoted(self.client_path.as_ref().unwrap_or(&self.path))
         )
     }
 }

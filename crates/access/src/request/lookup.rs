@@ -9,7 +9,7 @@ use packwire_core::config::Config;
 use packwire_core::{Error, Located, Repository, Result};
 
 use super::Request;
-use crate::paths;
+use crate::{Refusal, paths};
 
 /// The result of looking for a request's repository.
 pub(super) struct RepositoryLookup {
@@ -40,7 +40,7 @@ impl RepositoryLookup {
 impl Request {
     /// Fails only if the repository cannot be opened and the operator's settings cannot be loaded
     /// either.
-    pub(super) fn look_up(&self) -> Result<RepositoryLookup> {
+    pub(super) fn look_up(&self) -> Result<RepositoryLookup, Refusal> {
         let found = match self.locate() {
             Ok(found) => found,
             Err(error) => {
@@ -65,9 +65,12 @@ impl Request {
         })
     }
 
-    fn open_failure(&self, error: Error) -> Result<OpenFailure> {
-        let config = Config::of_operator(&self.environment)?;
-        Ok(OpenFailure { error, config })
+    fn open_failure(&self, error: Error) -> Result<OpenFailure, Refusal> {
+        match Config::of_operator(&self.environment) {
+            Ok(config) => Ok(OpenFailure { error, config }),
+            Err(error) if self.is_from_plain_program() => Err(error.into()),
+            Err(error) => Err(Refusal::unreadable_settings(&error)),
+        }
     }
 
     /// Finds the repository, and checks that it lies where this request may be served from.

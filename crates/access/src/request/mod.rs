@@ -26,6 +26,9 @@ pub struct Request {
     pub service: Service,
     /// The repository's path on this machine.
     pub path: Vec<u8>,
+    /// The path as the client wrote it. If it is set, refusals name it in place of `path`, and name
+    /// none of the server's files.
+    pub client_path: Option<Vec<u8>>,
     /// Whether `path` must name the git directory exactly, or suffixes such as `.git` are tried.
     pub rule: PathRule,
     /// The variables that the service and its hooks see.
@@ -64,6 +67,7 @@ impl Request {
         Self {
             service,
             path: path.to_vec(),
+            client_path: None,
             rule: PathRule::Lenient,
             user: User::Login,
             roots: Vec::new(),
@@ -87,7 +91,13 @@ impl Request {
     ///
     /// By the time a refusal is returned it has been logged, and no new repository is left behind.
     pub fn admit(self) -> Result<Admission, Refusal> {
-        let lookup = self.look_up()?;
+        let lookup = match self.look_up() {
+            Ok(lookup) => lookup,
+            Err(refusal) => {
+                self.refuse(&refusal.reason);
+                return Err(refusal);
+            }
+        };
         let config = lookup.config();
         let user = if self.needs_user_name(config) {
             self.user.name()
@@ -139,6 +149,12 @@ impl Request {
         })
     }
 
+    /// Whether the caller ran a service's own program, such as `git-upload-pack`. Such a caller has
+    /// an account on this machine, and gets git's messages with their paths.
+    fn is_from_plain_program(&self) -> bool {
+        self.client_path.is_none() && matches!(self.transport, "local" | "ssh")
+    }
+
     /// Looking up the login name takes a tenth of a ref listing's time. It is skipped where there
     /// is no policy and no `packwire.*` setting that could use the name.
     fn needs_user_name(&self, config: &Config) -> bool {
@@ -179,7 +195,8 @@ impl Request {
 
     /// `None` if there is no audit log, or if it cannot be opened.
     fn record_without_repository(&self) -> Option<AuditRecord> {
-        let config = Config::of_operator(&self.environment).ok()?;
+        let config = Config::of_operator(&self.environment)
+            .unwrap_or_else(|_| Config::of_operator_until_error(&self.environment));
         AuditRecord::start(self, &config, self.user.name().as_deref(), None).ok()?
     }
 }

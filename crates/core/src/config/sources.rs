@@ -62,6 +62,29 @@ impl Config {
         Self::load(environment, &nowhere)
     }
 
+    /// The operator's settings up to the first fault in each file. When
+    /// [`of_operator`](Self::of_operator) fails, these tell where to log that. They must not be used
+    /// to serve, and [`check_complete`](Self::check_complete) fails on them.
+    pub fn of_operator_until_error(environment: &Environment) -> Self {
+        let nowhere = Location {
+            git_dir: Path::new(""),
+            files: &[],
+            branch: &|| None,
+        };
+        let mut loader = ConfigLoader::new(environment, &nowhere, None);
+        for (scope, path) in operator::files(environment).unwrap_or_default() {
+            if let Ok(Some(text)) = file::read(&path) {
+                let (settings, _) = parse::parse_until_error(&text);
+                let _ = loader.add(settings, SettingOrigin::top(scope, Some(&path)));
+            }
+        }
+        if let Ok(settings) = command_line::settings(environment) {
+            let _ = loader.add(settings, SettingOrigin::top(ConfigScope::Command, None));
+        }
+        loader.config.unreadable = Some("the settings were read only in part".into());
+        loader.config
+    }
+
     /// Reads one file of a repository without following includes, which is how git reads the
     /// repository's format.
     pub(crate) fn of_file(path: &Path) -> Result<Self> {
