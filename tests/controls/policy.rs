@@ -612,3 +612,30 @@ fn a_fork_shows_nothing_of_a_parent_that_the_user_may_not_read() {
     assert!(learns("ann")[1]);
     assert_eq!(learns("bob"), [false; 3]);
 }
+
+#[test]
+fn a_push_does_not_show_whether_an_unreadable_repository_exists() {
+    let client = site();
+    let http = HttpServer::start(&client, "--root root --export-all --user-header X-User");
+    let answers = || {
+        [
+            "secret",
+            "secret.git",
+            "secret.git/.git",
+            "secret.git/a",
+            "secret.git/a/b.git",
+        ]
+        .map(|name| {
+            let over_ssh = git_as(&client, "bob", &format!("push host:{name} main"));
+            let request = format!("GET /{name}/info/refs?service=git-receive-pack");
+            let over_http = http.request(&request, &["X-User: bob"], b"");
+            assert_eq!(over_http.status, 404, "{name}");
+            assert!(over_ssh.stderr.contains("does not appear to be"), "{name}");
+            (over_ssh.code, over_ssh.stderr, over_http.body)
+        })
+    };
+    let while_present = answers();
+    std::fs::remove_dir_all(client.home().join("root/secret.git")).unwrap();
+    assert_eq!(answers(), while_present);
+    git_as(&client, "bob", "push host:absent main").fails_with("bob may not create 'absent'");
+}

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use bstr::ByteSlice;
 use packwire_core::config::Config;
 use packwire_core::text::Quoted;
 use packwire_core::{Error, Provisional, Repository, Result};
@@ -55,6 +56,9 @@ impl Request {
                 return self.grant_without_policy(lookup);
             };
             let (git_dir, name) = self.identify_repository(&policy, &lookup)?;
+            if lookup.path.is_none() {
+                self.authorize_enclosing(&policy, user, &name)?;
+            }
             self.authorize(&policy, user, &name)?;
 
             if self.service == Service::ReceivePack && provisional.is_none() {
@@ -153,6 +157,28 @@ impl Request {
             let write = policy.decide_by_name(user, Action::Write, name, None);
             if !write.is_allowed {
                 return Err(Refusal::forbidden(write.explanation));
+            }
+        }
+        Ok(())
+    }
+
+    /// `a.git/b` is refused as unseen if the repository `a` exists. So a user who may not read `a`
+    /// must get that answer if it does not exist, too.
+    fn authorize_enclosing(
+        &self,
+        policy: &Policy,
+        user: Option<&[u8]>,
+        name: &[u8],
+    ) -> Result<(), Refusal> {
+        // The policy is asked once for each, so a path must not be able to hold thousands.
+        const MAX_ENCLOSING: usize = 8;
+        for (count, end) in name.find_iter(".git/").enumerate() {
+            if count == MAX_ENCLOSING {
+                return Err(self.unseen("too many parts of its path end with .git".into()));
+            }
+            let read = policy.decide_by_name(user, Action::Read, &name[..end], None);
+            if !read.is_allowed {
+                return Err(self.unseen(read.explanation));
             }
         }
         Ok(())
