@@ -62,7 +62,8 @@ fn run(flags: Flags) -> Result<u8> {
     answer(&policy, user, &action, repository.as_bytes(), ref_name)
 }
 
-/// Prints each decision up to the first denial, and returns the exit code.
+/// Prints each decision up to the first denial, and returns the exit code. Fails if the policy
+/// allows the action, but the repository's settings would make a server refuse it.
 fn answer(
     policy: &Policy,
     user: Option<&[u8]>,
@@ -92,6 +93,15 @@ fn answer(
         if !decision.is_allowed {
             return Ok(DENIED);
         }
+    }
+
+    let faults =
+        packwire_access::check_repository(policy, action, repository, &Environment::of_process());
+    for warning in &faults.warnings {
+        warn(warning);
+    }
+    if !faults.errors.is_empty() {
+        return Err(fatal_lines(&faults.errors));
     }
     Ok(0)
 }
@@ -127,9 +137,13 @@ fn checked_policy(file: Option<&Path>) -> Result<Policy> {
     faults.errors.extend(policy_error);
     match policy {
         Some(policy) if faults.errors.is_empty() => Ok(policy),
-        // The error boundary puts `fatal: ` before the first line only.
-        _ => Err(Error::Setup(faults.errors.join("\nfatal: "))),
+        _ => Err(fatal_lines(&faults.errors)),
     }
+}
+
+fn fatal_lines(errors: &[String]) -> Error {
+    // The error boundary puts `fatal: ` before the first line only.
+    Error::Setup(errors.join("\nfatal: "))
 }
 
 fn print_line(line: impl Display) -> Result<()> {

@@ -4,7 +4,7 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
-use super::policy::{git_as, site};
+use super::policy::{add_rules, git_as, site};
 use crate::fronts::{start_daemon, through_shell};
 use crate::support::{
     HTTP_BACKEND, HttpServer, POLICY, ParsedResponse, Repo, Run, SHELL, UPLOAD_PACK, UploadPack,
@@ -353,5 +353,101 @@ fn the_shell_does_not_name_its_root() {
             refused.stderr,
             "fatal: 'absent' does not appear to be a git repository, or access to it is denied\n"
         );
+    }
+}
+
+#[test]
+fn the_checker_fails_on_settings_that_stop_all_creation() {
+    for (key, value, fault) in [
+        ("init.templateDir", "/absent", "cannot use init.templateDir"),
+        ("init.defaultBranch", "a..b", "invalid init.defaultBranch"),
+    ] {
+        let client = site();
+        client.set_global_config(key, value);
+        assert_eq!(
+            git_as(&client, "ann", "push host:users/ann/new main").code,
+            Some(128)
+        );
+        client.program(POLICY, "").run(b"").fails_with(fault);
+
+        add_rules(&client, "[repository \"**\"]\ncreate =");
+        client.program(POLICY, "").run(b"").ok();
+    }
+}
+
+#[test]
+fn the_checker_warns_of_likely_mistakes() {
+    let client = site();
+    let warnings = || {
+        let finished = client.program(POLICY, "").run(b"");
+        assert_eq!(finished.code, Some(0), "{}", finished.stderr);
+        finished.stderr
+    };
+    client.set_global_config("packwire.slotFile", "~/slots");
+    client.set_global_config("packwire.maxJobs", "4095");
+    client.set_global_config("packwire.cacheDir", "~/not/yet");
+    client.set_global_config("init.defaultObjectFormat", "sha256");
+    assert_eq!(warnings(), "");
+
+    client.init_sibling("root/project", "");
+    add_rules(
+        &client,
+        "[repository \"project\"]\nwrite = @team !bob\n[group \"team\"]\nmember = -eve",
+    );
+    client.set_global_config("packwire.maxJobs", "4096");
+    client.set_global_config("packwire.cacheDir", "~/policy");
+    client.set_global_config("init.defaultObjectFormat", "sha265");
+    let warnings = warnings();
+    for expected in [
+        "'!bob' is taken for one user's name: a list cannot leave anyone out",
+        "in '@team', '-eve' is taken for one user's name",
+        "'project' names more than one repository",
+        "packwire.maxJobs is 4096, which counts as 4095",
+        "packwire.cacheDir has no effect",
+        "unknown init.defaultObjectFormat 'sha265'",
+    ] {
+        assert!(warnings.contains(expected), "{expected}: {warnings}");
+    }
+}
+
+#[test]
+fn the_checker_agrees_with_the_server_on_a_repositorys_own_config() {
+    let client = site();
+    let path = client.home().join("root/project.git/config");
+    let valid = fs::read_to_string(&path).unwrap();
+    for (number, (line, may_fetch, may_push)) in [
+        ("strictWants = ture", false, false),
+        ("idleTimeout = soon", false, false),
+        ("[broken", false, false),
+        ("sandbox = maybe", false, true),
+        ("maxObjectSize = big", true, false),
+        ("maxRefsPerPush = -1", true, false),
+        ("maxJobs = eight", true, true),
+        ("stallTimeout = soon", true, true),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        fs::write(&path, format!("{valid}[packwire]\n{line}\n")).unwrap();
+        for (action, words, works) in [
+            (
+                "read",
+                format!("clone --bare host:project ../copy{number}.git"),
+                may_fetch,
+            ),
+            (
+                "write",
+                format!("push host:project main:new{number}"),
+                may_push,
+            ),
+        ] {
+            let served = git_as(&client, "bob", &words);
+            assert_eq!(served.code == Some(0), works, "{line}: {words}");
+            let checked = client
+                .program(POLICY, &format!("bob {action} project"))
+                .run(b"");
+            let code = if works { 0 } else { 128 };
+            assert_eq!(checked.code, Some(code), "{line}: {action}");
+        }
     }
 }

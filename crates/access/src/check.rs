@@ -16,9 +16,10 @@ use packwire_core::hooks::Hooks;
 use packwire_core::ingest::FsckSettings;
 use packwire_core::packgen::PackSettings;
 use packwire_core::protocol::Mode;
-use packwire_core::{Environment, Error, PathRule, Repository, Result, text};
+use packwire_core::text::Quoted;
+use packwire_core::{Environment, Error, HashKind, PathRule, Repository, Result, text};
 
-use crate::{Policy, audit, settings};
+use crate::{Action, Policy, audit, settings};
 
 /// What [`check`] has found. Each item is a sentence for the operator.
 #[derive(Debug, Default)]
@@ -36,7 +37,7 @@ pub fn check(policy: Option<&Policy>, config: &Config, environment: &Environment
     // When run from a hook, the checks must not apply to that hook's repository.
     environment.leave_repository();
     let mut errors = check_settings(policy, config, &environment);
-    let mut warnings = settings::setting_warnings(config);
+    let mut warnings = likely_mistakes(config, &environment);
 
     // `includeIf "gitdir:..."` can give settings that apply only inside the repositories, so the
     // checks are repeated in one of them.
@@ -48,7 +49,7 @@ pub fn check(policy: Option<&Policy>, config: &Config, environment: &Environment
             environment.clone(),
         )
     {
-        warnings = settings::setting_warnings(repository.config());
+        warnings = likely_mistakes(repository.config(), &environment);
         if errors.is_empty() {
             errors = check_settings(Some(policy), repository.config(), &environment);
         }
@@ -59,6 +60,12 @@ pub fn check(policy: Option<&Policy>, config: &Config, environment: &Environment
     {
         errors.push(error.to_string());
     }
+    if errors.is_empty()
+        && policy.is_some_and(|policy| policy.lets_anyone(Action::Create))
+        && let Err(error) = try_creation(config, &environment)
+    {
+        errors.push(format!("no push can create a repository: {error}"));
+    }
     if let Some(policy) = policy {
         errors.extend(policy.faults());
     }
@@ -66,6 +73,92 @@ pub fn check(policy: Option<&Policy>, config: &Config, environment: &Environment
         warnings.push(format!("the included file {path:?} does not exist"));
     }
     Faults { errors, warnings }
+}
+
+/// Checks the settings of the repository that a client gets for `path`, as far as a server reads
+/// them for `action`. Finds nothing if there is no such repository.
+pub fn check_repository(
+    policy: &Policy,
+    action: Action,
+    path: &[u8],
+    environment: &Environment,
+) -> Faults {
+    let mut faults = Faults::default();
+    let Some(found) = policy.locate(path) else {
+        return faults;
+    };
+    let mut environment = environment.clone();
+    environment.leave_repository();
+    let repository = match found.open(environment.clone()) {
+        Ok(repository) => repository,
+        Err(error) => {
+            faults.errors.push(error.to_string());
+            return faults;
+        }
+    };
+
+    let config = repository.config();
+    faults.warnings = settings::repository_warnings(config);
+    faults.errors = check_settings(Some(policy), config, &environment);
+    if faults.errors.is_empty()
+        && let Err(error) = check_own_values(config, action)
+    {
+        faults
+            .errors
+            .push(format!("in the config of {}: {error}", Quoted(path)));
+    }
+    faults
+}
+
+/// Reads the `packwire.*` settings that a repository can set, as the service for `action` does.
+fn check_own_values(config: &Config, action: Action) -> Result<()> {
+    crate::idle_timeout(config)?;
+    packwire_core::protocol::is_strict(config)?;
+    if action == Action::Read {
+        config.is_guard_on("packwire.sandbox", true)?;
+    } else {
+        config.limit("packwire.maxobjectsize")?;
+        config.limit("packwire.maxrefsperpush")?;
+    }
+    Ok(())
+}
+
+/// A warning for each of the operator's settings that a server accepts, but does not follow.
+fn likely_mistakes(config: &Config, environment: &Environment) -> Vec<String> {
+    /// The slot file has this many slots, and this many places in the queue, for each cap.
+    const MAX_SLOTS: u64 = 4095;
+    let mut warnings = settings::setting_warnings(config);
+
+    for name in [
+        "packwire.maxJobs",
+        "packwire.maxJobsPerUser",
+        "packwire.maxQueue",
+    ] {
+        if let Some(entry) = config.protected(&name.to_ascii_lowercase())
+            && let Ok(count) = entry.integer::<u64>()
+            && count > MAX_SLOTS
+        {
+            warnings.push(format!("{name} is {count}, which counts as {MAX_SLOTS}"));
+        }
+    }
+    if let Ok(Some(path)) = config.protected_path("packwire.cachedir", environment)
+        && let Some(existing) = path.ancestors().find(|ancestor| ancestor.exists())
+        && !existing.is_dir()
+    {
+        warnings.push(format!(
+            "packwire.cacheDir has no effect: {existing:?} is not a directory"
+        ));
+    }
+    if let Some(entry) = config.protected("init.defaultobjectformat")
+        && let Ok(name) = entry.string()
+        && HashKind::from_name(name).is_none()
+    {
+        warnings.push(format!(
+            "unknown init.defaultObjectFormat {}; new repositories get sha1",
+            Quoted(name)
+        ));
+    }
+    warnings
 }
 
 fn check_settings(
@@ -230,11 +323,32 @@ fn check_can_open(path: &Path, needed: AccessFlags) -> io::Result<()> {
     }
 }
 
+fn scratch_directory() -> Result<tempfile::TempDir> {
+    tempfile::tempdir().map_err(|error| Error::Setup(format!("cannot make a directory: {error}")))
+}
+
+/// Creates and opens a temporary repository, with the `init.*` settings that a push would follow.
+fn try_creation(config: &Config, environment: &Environment) -> Result<()> {
+    if let Some(template) = config.protected_path("init.templatedir", environment)? {
+        template
+            .read_dir()
+            .map_err(|error| unusable("init.templateDir", &template, error))?;
+    }
+    let scratch = scratch_directory()?;
+    let path = scratch.path().join("trial.git");
+    Repository::create(&path, config, environment)?;
+    Repository::open(
+        path.as_os_str().as_bytes(),
+        PathRule::Strict,
+        environment.clone(),
+    )
+    .map(drop)
+}
+
 /// Runs the services on an empty temporary repository, so that they read git's own settings as they
 /// would for a client.
 fn try_services(environment: &Environment) -> Result<()> {
-    let scratch = tempfile::tempdir()
-        .map_err(|error| Error::Setup(format!("cannot make a directory: {error}")))?;
+    let scratch = scratch_directory()?;
     let path = scratch.path().join("trial.git");
 
     // The cache and the job limits would create files. Their settings have already been checked.

@@ -16,7 +16,7 @@ mod service;
 mod settings;
 
 pub use admission::Admission;
-pub use check::{Faults, check};
+pub use check::{Faults, check, check_repository};
 #[allow(deprecated)]
 pub use paths::has_odd_steps;
 pub use paths::{has_unsafe_components, path_below_root};

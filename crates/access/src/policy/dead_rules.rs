@@ -29,7 +29,7 @@ impl Policy {
                 self.root
             ));
         }
-        if !self.lets_anyone_read() {
+        if !self.lets_anyone(Action::Read) {
             faults.push(format!(
                 "{file}: no rule lets anyone read, so every request is refused"
             ));
@@ -46,11 +46,11 @@ impl Policy {
         faults
     }
 
-    /// Whether some `read` rule that no later rule overrides has a user in its list.
-    fn lets_anyone_read(&self) -> bool {
+    /// Whether some rule for `action` that no later rule overrides has a user in its list.
+    pub(crate) fn lets_anyone(&self, action: Action) -> bool {
         let mut later_patterns = HashSet::default();
         for rule in self.rules.iter().rev() {
-            if rule.action != Action::Read {
+            if rule.action != action {
                 continue;
             }
             let is_last_with_pattern = later_patterns.insert(&rule.repository_pattern);

@@ -3,7 +3,7 @@
 //! The servers, the shell's `info` and `packwire-policy` all get names from [`Policy::name_of`], so
 //! they agree. A repository has at most one name, whichever path or link a client reaches it by.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -84,6 +84,35 @@ impl Policy {
             Some(git_dir) => self.name_of(&git_dir),
             None => Err(NOT_PLAIN),
         }
+    }
+
+    /// The repository that a client gets by asking for `requested` below the root, if there is one.
+    pub(crate) fn locate(&self, requested: &[u8]) -> Option<Located> {
+        let path = paths::path_below_root(requested, &self.root, Some(&self.written_root))?;
+        Located::find(
+            path.as_os_str().as_bytes(),
+            PathRule::Lenient,
+            &Environment::default(),
+        )
+        .ok()
+    }
+
+    /// The real common directories of the repositories below the root, by name. `a` and `a.git`
+    /// share one.
+    pub(super) fn directories_by_name(&self) -> BTreeMap<Vec<u8>, BTreeSet<PathBuf>> {
+        let mut by_name: BTreeMap<_, BTreeSet<_>> = BTreeMap::new();
+        for path in self.repositories() {
+            let Some(found) = self.locate(path.as_os_str().as_bytes()) else {
+                continue;
+            };
+            let [_, common_dir, _] = found.directories(&Environment::default());
+            if let Ok(name) = self.name_of(&common_dir)
+                && let Some(real) = paths::real_path(&common_dir)
+            {
+                by_name.entry(name).or_default().insert(real);
+            }
+        }
+        by_name
     }
 
     /// The real path for a new repository called `name`. The error says why the name is not valid.

@@ -2,7 +2,7 @@
 //!
 //! `packwire-policy` prints these as warnings. They change no decision.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bstr::ByteSlice;
 use packwire_core::text::{self, Quoted};
@@ -10,8 +10,8 @@ use packwire_core::text::{self, Quoted};
 use super::{Action, Policy, PolicyRule, USER_PLACEHOLDER, group_key};
 
 impl Policy {
-    /// A warning for each likely mistake, starting with its file and line. This lists every
-    /// repository below the root, so it is not meant to be called for each request.
+    /// A warning for each likely mistake, starting with the file and, for a rule, its line. This
+    /// lists every repository below the root, so it is not meant to be called for each request.
     pub fn warnings(&self) -> Vec<String> {
         let file = self.file.display();
         let existing = self.existing_names(&[]);
@@ -21,6 +21,26 @@ impl Policy {
                 "{file}: there is no repository below the root, {:?}",
                 self.root
             ));
+        }
+
+        for (name, directories) in self.directories_by_name() {
+            if directories.len() > 1 {
+                warnings.push(format!(
+                    "{file}: {} names more than one repository, and its rules apply to each: {:?}",
+                    Quoted(&name),
+                    Vec::from_iter(directories)
+                ));
+            }
+        }
+        for (group, members) in BTreeMap::from_iter(&self.groups) {
+            for word in members {
+                // A user may have a group of the same name.
+                if group_key(word) != *group
+                    && let Some(problem) = self.user_name_warning(word)
+                {
+                    warnings.push(format!("{file}: in {}, {problem}", Quoted(group)));
+                }
+            }
         }
 
         let mut checked_headers = BTreeSet::new();
@@ -69,6 +89,8 @@ impl Policy {
     fn user_name_warning(&self, word: &[u8]) -> Option<String> {
         let advice = if self.groups.contains_key(&group_key(word)) {
             "the group is written with @"
+        } else if matches!(word, [b'!' | b'-' | b'^', ..]) {
+            "a list cannot leave anyone out"
         } else if word.find_byteset("*%").is_some() {
             "a list has no patterns, and @users is everyone"
         } else if word.chars().any(char::is_whitespace) {
