@@ -451,3 +451,33 @@ fn the_checker_agrees_with_the_server_on_a_repositorys_own_config() {
         }
     }
 }
+
+#[test]
+fn zero_limits_pattern_spellings_and_the_ref_format_are_as_documented() {
+    let client = site();
+    for key in [
+        "maxJobs",
+        "maxJobsPerUser",
+        "maxObjectSize",
+        "maxRefsPerPush",
+    ] {
+        client.set_global_config(&format!("packwire.{key}"), "0");
+    }
+    client.set_global_config("init.defaultRefFormat", "reftable");
+    add_rules(
+        &client,
+        "[repository \"/new.git\"]\ncreate = bob\n[ref \"/new.git:refs/heads/no\"]\ncreate =",
+    );
+    git_as(&client, "bob", "push host:new main main:other").ok();
+    assert!(
+        client
+            .home()
+            .join("root/new.git/refs/heads/other")
+            .is_file()
+    );
+    git_as(&client, "bob", "push host:new main:no").fails_with("bob may not create");
+
+    client.set_global_config("packwire.slotFile", "~/slots");
+    client.set_global_config("packwire.maxJobs", "5000");
+    git_as(&client, "bob", "clone --bare host:new ../copy.git").ok();
+}
