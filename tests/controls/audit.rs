@@ -398,8 +398,7 @@ fn a_record_starts_on_a_line_of_its_own() {
         (0o600, "{}\n", ""),
         (0o600, "{}\n{\"form", "\n"),
         (0o200, "", ""),
-        (0o200, "{}\n", "\n"),
-        (0o200, "{}\n{\"form", "\n"),
+        (0o200, "{}\n", ""),
     ] {
         fs::write(&path, before).unwrap();
         // A reader that holds a lock does not stop the server.

@@ -1,7 +1,8 @@
 //! Appends lines to the audit log's file, so that each starts on a line of its own.
 //!
 //! A full disk or a crash can leave half a line at the end, and a reader would lose a record that
-//! was joined to it. So a line gets a newline before it, unless the file is known to end with one.
+//! was joined to it. So a line gets a newline before it if the file is seen to end without one.
+//! It never gets one on a guess, since readers of the log do not expect empty lines.
 
 use std::fs::{File, TryLockError};
 use std::io::{self, Write};
@@ -17,8 +18,6 @@ const LOCK_POLL_INTERVAL: Duration = Duration::from_micros(200);
 /// The open file of `packwire.logFile`.
 pub(super) struct LogFile {
     writer: File,
-    /// False for a pipe or a device, which has no end to look at.
-    is_regular: bool,
     /// `None` if this account may not read the file, or if it is not a regular one.
     reader: Option<File>,
 }
@@ -43,11 +42,7 @@ impl LogFile {
         {
             reader = Some(file);
         }
-        Ok(Self {
-            writer,
-            is_regular: written.is_file(),
-            reader,
-        })
+        Ok(Self { writer, reader })
     }
 
     pub(super) fn writer(&self) -> &File {
@@ -64,7 +59,7 @@ impl LogFile {
     pub(super) fn append(&self, line: &str) -> io::Result<()> {
         // The lock keeps other requests from changing the end between the look and the write.
         let is_locked = self.reader.is_some() && self.lock();
-        let start = if self.is_at_line_start() { "" } else { "\n" };
+        let start = if self.ends_in_half_a_line() { "\n" } else { "" };
         // One write to a file that is open for appending, so that lines never mix.
         let outcome = (&self.writer).write_all(format!("{start}{line}\n").as_bytes());
         if is_locked {
@@ -87,21 +82,18 @@ impl LogFile {
         }
     }
 
-    /// False if the file ends in the middle of a line, or if that cannot be found out.
-    fn is_at_line_start(&self) -> bool {
-        if !self.is_regular {
-            return true;
-        }
-        let Ok(metadata) = self.writer.metadata() else {
-            return false;
-        };
-        let Some(last_offset) = metadata.len().checked_sub(1) else {
-            return true;
-        };
+    /// False also if the end of the file cannot be read.
+    fn ends_in_half_a_line(&self) -> bool {
         let Some(reader) = &self.reader else {
             return false;
         };
+        let Ok(metadata) = reader.metadata() else {
+            return false;
+        };
+        let Some(last_offset) = metadata.len().checked_sub(1) else {
+            return false;
+        };
         let mut last = [0];
-        reader.read_exact_at(&mut last, last_offset).is_ok() && last == *b"\n"
+        reader.read_exact_at(&mut last, last_offset).is_ok() && last != *b"\n"
     }
 }
