@@ -62,12 +62,12 @@ pub struct Ref<'a> {
 
 impl Ref<'_> {
     /// Whether the ref is known not to be an annotated tag, without reading its object.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn is_known_non_tag(&self) -> bool {
         if self.id.is_zero() {
             return true;
         }
-        self.peel == Peel::Omitted && name::is_for_commits(self.target.unwrap_or(self.name))
+        matches!(self.peel, Peel::Omitted) && name::is_for_commits(self.target.unwrap_or(self.name))
     }
 
     /// The object behind an annotated tag. `None` for any other ref, and for a broken tag.

@@ -48,7 +48,7 @@ impl<'a> PacketWriter<'a> {
     }
 
     /// Writes `parts` and an LF as one packet. Fails if they are too long for a packet.
-    #[inline]
+    #[inline(always)]
     pub fn line(&mut self, parts: &[&[u8]]) -> Result<()> {
         self.text_packet(parts, b"\n")
     }
@@ -58,17 +58,16 @@ impl<'a> PacketWriter<'a> {
         self.text_packet(parts, b"")
     }
 
-    #[inline]
+    // A listing writes a line for each ref. Inlined, the loops over `parts` are unrolled for it.
+    #[inline(always)]
     fn text_packet(&mut self, parts: &[&[u8]], end: &[u8]) -> Result<()> {
-        let band: &[u8] = if self.lines_on_data_band {
-            &[Band::Data as u8]
-        } else {
-            &[]
-        };
-        let len = band.len() + parts.iter().map(|part| part.len()).sum::<usize>() + end.len();
+        let band_len = usize::from(self.lines_on_data_band);
+        let len = band_len + parts.iter().map(|part| part.len()).sum::<usize>() + end.len();
 
         let start = self.start_packet(len)?;
-        self.buffer.extend_from_slice(band);
+        if self.lines_on_data_band {
+            self.buffer.push(Band::Data as u8);
+        }
         for part in parts {
             self.buffer.extend_from_slice(part);
         }
@@ -169,7 +168,7 @@ impl<'a> PacketWriter<'a> {
     }
 
     /// Writes the length digits, and returns where the payload starts in the buffer.
-    #[inline]
+    #[inline(always)]
     fn start_packet(&mut self, payload_len: usize) -> Result<usize> {
         let len = LENGTH_DIGITS + payload_len;
         if len > MAX_PACKET {
